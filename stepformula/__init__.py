@@ -1,8 +1,8 @@
 """Stepwise and best-subset model selection from a formula and a DataFrame."""
 
 from stepformula import datasets
+from stepformula.data.moments import Moments
 from stepformula.errors import StepFormulaError, StepFormulaWarning
-from stepformula.moments import Moments
 from stepformula.resampling import (
     CrossValidationResults,
     StabilityResults,

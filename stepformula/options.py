@@ -39,7 +39,7 @@ class Options:
     missing: str = "drop"
     trace: bool | Callable[[Any], object] = False
     progress: bool | None = None
-    eval_env: Any = 0  # after `at_the_door`, the names themselves
+    eval_env: Any = 0  # after `validate_options`, the names themselves
     family: Any = None
     rule: Rule = field(init=False, repr=False)
 
@@ -97,7 +97,7 @@ class Options:
         return replace(changed, criterion=criterion, **settings).rule
 
 
-def at_the_door(
+def validate_options(
     function: str, given: Mapping[str, Any], allowed: Collection[str] | None = None
 ) -> Options:
     """Check a public function's options. It must call this itself, for `eval_env` to count."""

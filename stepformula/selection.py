@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
-from stepformula.options import Options, at_the_door
+from stepformula.opening import open_problem
+from stepformula.options import Options, validate_options
 from stepformula.resampling.choosing import Choosing, by_cross_validation, by_validation
 from stepformula.results.step_results import StepResults
-from stepformula.sources.opening import open_problem
 from stepformula.stepper import Stepper
 from stepformula.trace import Event
 
@@ -115,7 +115,7 @@ def step(
     given = dict(locals())
     del given["formula"], given["data"]
     choosing = Choosing(*[given.pop(option.name) for option in fields(Choosing)])
-    options = at_the_door("step", given)
+    options = validate_options("step", given)
     if choose is not None:
         return by_cross_validation(formula, data, options, choosing)
     if validation is not None:

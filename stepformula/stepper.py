@@ -7,26 +7,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepformula.core.engine import Note
+from stepformula.core.engine import FitStatus
 from stepformula.errors import InputError
-from stepformula.options import Options, at_the_door
+from stepformula.models import families
+from stepformula.opening import open_problem
+from stepformula.options import Options, validate_options
+from stepformula.problem import Problem
 from stepformula.progress import Progress
 from stepformula.results import tables
 from stepformula.results.convergence import Watch
 from stepformula.results.step_results import StepResults
+from stepformula.search import starting
 from stepformula.search.record import Step
 from stepformula.search.rule import Rule
-from stepformula.sources import family, starting
-from stepformula.sources.opening import open_problem
-from stepformula.sources.problem import Problem
 from stepformula.trace import Printer, Reporter
 
 _REFUSALS = {
-    Note.ALIASED: "it is collinear with the model, and adds no rank",
-    Note.TOLERANCE: "it is collinear with the model: its 1 - R² is within the tolerance",
-    Note.INFLATION: "it would push a variance inflation factor in the model past 1 / tolerance",
-    Note.SATURATED: "it would leave no residual degrees of freedom",
-    Note.DIVERGED: "the fit would not converge",
+    FitStatus.ALIASED: "it is collinear with the model, and adds no rank",
+    FitStatus.TOLERANCE: "it is collinear with the model: its 1 - R² is within the tolerance",
+    FitStatus.INFLATION: (
+        "it would push a variance inflation factor in the model past 1 / tolerance"
+    ),
+    FitStatus.SATURATED: "it would leave no residual degrees of freedom",
+    FitStatus.DIVERGED: "the fit would not converge",
 }
 
 
@@ -81,7 +84,7 @@ class Stepper:
     """
 
     def __init__(self, formula: str, data: Any, **options: Any) -> None:
-        checked = at_the_door("Stepper", options)
+        checked = validate_options("Stepper", options)
         self._begin(open_problem(formula, data, checked), checked)
         self._warn()
 
@@ -125,12 +128,12 @@ class Stepper:
             self._watch.warn()
 
     def _last_move(self) -> Move:
-        search, yardstick = self._search, self._problem.yardstick
+        search, criteria = self._search, self._problem.criteria
         step = search.steps[-1]
-        weighed = next(r for r in reversed(search.rounds) if r.chosen >= 0)
+        scored = next(r for r in reversed(search.rounds) if r.chosen >= 0)
         with np.errstate(all="ignore"):
-            statistic = weighed.statistics(yardstick).item(weighed.chosen)
-            p_value = float(np.exp(weighed.log_p(yardstick)[weighed.chosen]))
+            statistic = scored.statistics(criteria).item(scored.chosen)
+            p_value = float(np.exp(scored.log_p(criteria)[scored.chosen]))
         action, label = "add" if step.adding else "drop", self._problem.scope.labels[step.term]
         return Move(action, label, step.df, step.change, statistic, p_value)
 
@@ -172,7 +175,7 @@ class Stepper:
 
     def _check(self, rule: Rule) -> None:
         if self._problem.family is not None:
-            family.check_rule(rule)
+            families.check_rule(rule)
         starting.check_rule(self._problem, rule)
 
     def __iter__(self) -> Iterator[Move]:
@@ -188,7 +191,7 @@ class Stepper:
         >>> round(Stepper("y ~ .", datasets.hald()).add("x3").f_value, 3)
         4.403
         """
-        return self._impose(term, adding=True)
+        return self._move(term, adding=True)
 
     def drop(self, term: str) -> Move:
         """Drop a term, whatever it scores. An illegal move is an error, and changes nothing.
@@ -199,9 +202,9 @@ class Stepper:
         >>> round(Stepper("y ~ .", datasets.hald(), start="full").drop("x3").ss_change, 4)
         0.1091
         """
-        return self._impose(term, adding=False)
+        return self._move(term, adding=False)
 
-    def _impose(self, term: str, adding: bool) -> Move:
+    def _move(self, term: str, adding: bool) -> Move:
         search, verb = self._search, "add" if adding else "drop"
         found = self._problem.design.formula.find(term, verb)
         if len(found) != 1:
@@ -210,11 +213,11 @@ class Stepper:
         if why is None and adding and search.at_cap(rule):
             why = f"the model already has max_terms={rule.max_terms}"
         if why is None:
-            weighed = search.weigh(np.array(found), adding, rule.criterion)
-            why = _REFUSALS.get(weighed.scores.note.item(0))
+            scored = search.score_moves(np.array(found), adding, rule.criterion)
+            why = _REFUSALS.get(scored.scores.note.item(0))
         if why is not None:
             raise InputError(f"Cannot {verb} {self._problem.scope.labels[found[0]]!r}: {why}.")
-        self._noted(search.impose(weighed))
+        self._noted(search.apply_move(scored))
         self._warn()
         return self._last_move()
 
@@ -248,7 +251,9 @@ class Stepper:
         >>> Stepper("y ~ .", datasets.hald()).add1().f_value.idxmax()
         'x4'
         """
-        return tables.moves(self._problem, self._search.survey(True, self._options.rule.criterion))
+        return tables.moves(
+            self._problem, self._search.score_legal_moves(True, self._options.rule.criterion)
+        )
 
     def drop1(self) -> pd.DataFrame:
         """What each legal removal would do.
@@ -259,7 +264,9 @@ class Stepper:
         >>> Stepper("y ~ .", datasets.hald(), start="full").drop1().f_value.idxmin()
         'x3'
         """
-        return tables.moves(self._problem, self._search.survey(False, self._options.rule.criterion))
+        return tables.moves(
+            self._problem, self._search.score_legal_moves(False, self._options.rule.criterion)
+        )
 
     def result(self) -> StepResults:
         """The current model and the path to it. Later moves do not alter this result.

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stepformula.problem import Problem
 from stepformula.results import tables
 from stepformula.search.record import COLLINEAR, Round, Step
 from stepformula.search.rule import Rule
 from stepformula.search.stepwise import Search
-from stepformula.sources.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Reporter:
 
     def _rounds(self, step: Step | None) -> list[Round]:
         number = len(self._search.steps) + (step is None)
-        return [weighed for weighed in self._search.rounds[-2:] if weighed.step == number]
+        return [scored for scored in self._search.rounds[-2:] if scored.step == number]
 
     def stepped(self, step: Step | None) -> None:
         for event in self._events(step):
@@ -76,12 +76,12 @@ class Reporter:
 
     def _events(self, step: Step | None) -> Iterator[Event]:
         before, made = self._selected(step.term if step else None), []
-        statistic = tables.column_names(self._problem.yardstick)[2]
-        for weighed in self._rounds(step):
-            number = weighed.step
-            yield Event("forward" if weighed.adding else "backward", number, before)
-            rows = tables.candidates(self._problem, [weighed]).itertuples(index=False)
-            for row, note in zip(rows, weighed.scores.note.tolist()):
+        statistic = tables.column_names(self._problem.criteria)[2]
+        for scored in self._rounds(step):
+            number = scored.step
+            yield Event("forward" if scored.adding else "backward", number, before)
+            rows = tables.candidates(self._problem, [scored]).itertuples(index=False)
+            for row, note in zip(rows, scored.scores.note.tolist()):
                 figures = (
                     row.term,
                     row.df,
@@ -94,9 +94,9 @@ class Reporter:
                     "collinear" if note in COLLINEAR else "candidate", number, before, *figures
                 )
                 if row.chosen:
-                    kind = "added" if weighed.adding else "dropped"
+                    kind = "added" if scored.adding else "dropped"
                     made.append(Event(kind, number, self._selected(), *figures))
-            if not weighed.adding and weighed.chosen < 0:
+            if not scored.adding and scored.chosen < 0:
                 yield Event("nothing_dropped", number, before)
         yield from made
         if step is None:
@@ -112,15 +112,15 @@ class Printer(Reporter):
         super().__init__(problem, search, print)
 
     def _model(self, criterion: str | float) -> str:
-        problem, fit, yardstick = self._problem, self._search.fit, self._problem.yardstick
+        problem, fit, criteria = self._problem, self._search.fit, self._problem.criteria
         text = problem.design.spelled(self._search.model.terms, problem.family is None)
-        figures = f"{tables.column_names(yardstick)[1]} {fit.loss:.6g}"
+        figures = f"{tables.column_names(criteria)[1]} {fit.loss:.6g}"
         rule = Rule("both", criterion)
         if not rule.by_tests:
             with np.errstate(all="ignore"):
-                measure = yardstick.key if yardstick.by_deviance else yardstick.value
+                measure = criteria.key if criteria.by_deviance else criteria.value
                 value = measure(criterion, fit.loss, fit.rank, fit.llf, fit.constant)
-            figures += f", {tables.deciding_column(yardstick, rule)} {float(value):.6g}"
+            figures += f", {tables.deciding_column(criteria, rule)} {float(value):.6g}"
         return f"{text if len(text) <= 200 else text[:196] + ' ...'}  ({figures})"
 
     def started(self, rule: Rule) -> None:
@@ -151,7 +151,7 @@ class Printer(Reporter):
         hidden = ["step", "action", "term", "chosen"] + ["score"] * rule.by_tests
         table = table.drop(columns=hidden + ["note"] * (not table.note.any()))
         shown = table.rename(
-            columns={"score": tables.deciding_column(self._problem.yardstick, rule)}
+            columns={"score": tables.deciding_column(self._problem.criteria, rule)}
         ).head(self._ROWS)
         more = f"\n... and {len(table) - self._ROWS:,} more" if len(table) > self._ROWS else ""
         return shown.to_string(float_format="{:.6g}".format) + more

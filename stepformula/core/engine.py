@@ -9,7 +9,7 @@ import numpy as np
 from stepformula.core.arrays import Bools, Floats, Ints
 
 
-class Note(IntEnum):
+class FitStatus(IntEnum):
     """What is special about a fit. Those up to SEPARATED do not stand in a move's way."""
 
     NONE = 0
@@ -39,7 +39,7 @@ class Fit(NamedTuple):
     constant: bool  # whether its columns span a constant
     llf: float | None = None  # None for least squares, where these two follow from the loss
     dispersion: float | None = None
-    note: int = Note.NONE
+    note: int = FitStatus.NONE
 
 
 @dataclass(slots=True)

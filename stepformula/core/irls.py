@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from stepformula.core.arrays import Floats, invert_triangle, safe_cholesky, symmetric, triangle
-from stepformula.core.engine import Note
+from stepformula.core.engine import FitStatus
 from stepformula.core.likelihood import Likelihood
 
 # The Newton decrement g'inv(H)g is the deviance still to be gained, in chi-squared units.
@@ -18,7 +18,7 @@ class Estimate(NamedTuple):
     coefficients: Floats
     predictor: Floats
     deviance: float
-    note: int = Note.NONE
+    note: int = FitStatus.NONE
 
 
 def combine(design: Floats, coefficients: Floats) -> Floats:
@@ -48,7 +48,7 @@ def fit(design: Floats, likelihood: Likelihood, start: Floats | None = None) -> 
     """Fisher scoring with step halving, from `start` if that works and else from scratch."""
     with np.errstate(all="ignore"):
         estimate = None if start is None else _score(design, likelihood, start)
-        if estimate is None or estimate.note == Note.DIVERGED:
+        if estimate is None or estimate.note == FitStatus.DIVERGED:
             for guess in likelihood.first_guesses():
                 weights = likelihood.information(guess)
                 if not np.isfinite(weights.sum() + guess.sum()):
@@ -56,13 +56,13 @@ def fit(design: Floats, likelihood: Likelihood, start: Floats | None = None) -> 
                 root = covariance_root(design, weights)
                 start = root @ (root.T @ project(design, weights * guess))
                 estimate = _score(design, likelihood, start)
-                if estimate.note == Note.DIVERGED and np.isfinite(estimate.deviance):
+                if estimate.note == FitStatus.DIVERGED and np.isfinite(estimate.deviance):
                     estimate = _score(design, likelihood, estimate.coefficients, newton=True)
-                if estimate.note != Note.DIVERGED:
+                if estimate.note != FitStatus.DIVERGED:
                     break
     if estimate is None:
         zeros = np.zeros(len(design))
-        return Estimate(zeros, combine(design, zeros), np.inf, Note.DIVERGED)
+        return Estimate(zeros, combine(design, zeros), np.inf, FitStatus.DIVERGED)
     return estimate
 
 
@@ -93,7 +93,7 @@ def _score(
             # An outlier's predictor is large already, and moves in proportion.
             pace = np.abs(shift) / np.maximum(1.0, np.abs(predictor) / 30)
             if pace[likelihood.edge].max(initial=0.0) > 0.01:
-                return Estimate(coefficients, predictor, deviance, Note.SEPARATED)
+                return Estimate(coefficients, predictor, deviance, FitStatus.SEPARATED)
             if decrement < _EXACT or stalled:
                 return Estimate(coefficients, predictor, deviance)
         for _ in range(40):
@@ -108,7 +108,7 @@ def _score(
         promised = decrement * likelihood.unit(deviance)
         gaining = promised > 1e-12 * deviance and 0.5 < (deviance - reached) / promised < 2
         deviance, previous = reached, decrement
-    return Estimate(coefficients, predictor, deviance, Note.DIVERGED)
+    return Estimate(coefficients, predictor, deviance, FitStatus.DIVERGED)
 
 
 def fit_nearby(

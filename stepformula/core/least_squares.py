@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.core.engine import Factorisation, Fit, Groups, Note, Scores
+from stepformula.core.engine import Factorisation, Fit, FitStatus, Groups, Scores
 from stepformula.core.qr import SUSPECT
 
 _RESPONSE = np.array([-1])
@@ -100,7 +100,7 @@ class LeastSquares:
             scores.change[list(groups.several)] = np.nan
         if not self._plain or groups.several:
             self._settle(scores, groups, adding=True)
-            scores.note[scores.df == 0] = Note.ALIASED
+            scores.note[scores.df == 0] = FitStatus.ALIASED
         return self._rescaled(scores)
 
     def score_removals(self, groups: Groups) -> Scores:
@@ -155,8 +155,8 @@ class LeastSquares:
             df[aliased], squares[aliased] = 0, np.inf
         if self._tolerance is not None:
             raised = self.inflation()[:, None] + self._solver.coefficients(columns) ** 2 / squares
-            note[raised.max(axis=0, initial=1.0) * self._tolerance > 1] = Note.INFLATION
-            note[squares <= self._tolerance] = Note.TOLERANCE
+            note[raised.max(axis=0, initial=1.0) * self._tolerance > 1] = FitStatus.INFLATION
+            note[squares <= self._tolerance] = FitStatus.TOLERANCE
         return Scores(df, products * products / squares, squares, note)
 
     def _score_single_removals(self, columns: Ints) -> Scores:
@@ -196,7 +196,7 @@ class LeastSquares:
                 refused = trial.inflation() * self._tolerance > 1
                 if refused.any():
                     own = refused[len(self.basis) :].any()
-                    scores.note[at] = Note.TOLERANCE if own else Note.INFLATION
+                    scores.note[at] = FitStatus.TOLERANCE if own else FitStatus.INFLATION
         if not self._plain:
             idle = scores.df == 0
             scores.change[idle], scores.loss[idle] = 0.0, ssr

@@ -11,7 +11,7 @@ from math import comb
 
 from stepformula.formula import limits
 from stepformula.formula.tokens import OPENERS, Source, closing
-from stepformula.formula.translation import Reader
+from stepformula.formula.translation import VariableReader
 from stepformula.formula.variables import Variable
 
 Term = tuple[int, ...]  # variables by number, in the order written
@@ -23,7 +23,7 @@ _OPERATORS = frozenset(["~", "+", "-", "*", "/", ":", "**", "^", "%in%", ")", ""
 class Registry:
     """Numbers the distinct variables."""
 
-    def __init__(self, reader: Reader, variables: Iterable[Variable] = ()) -> None:
+    def __init__(self, reader: VariableReader, variables: Iterable[Variable] = ()) -> None:
         self.reader = reader
         self.variables = list(variables)
         self._numbers: dict[Hashable, int] = {v.key: n for n, v in enumerate(self.variables)}

@@ -11,7 +11,7 @@ from stepformula.core.arrays import Bools, Floats
 from stepformula.errors import InputError, counted, listing, warn
 from stepformula.formula import expressions, transforms
 from stepformula.formula.columns import Values, absent, read_column
-from stepformula.formula.expressions import Lesson
+from stepformula.formula.expressions import UnfittedTransform
 from stepformula.formula.formula import Formula
 from stepformula.formula.frames import Columns
 from stepformula.formula.levels import Factor
@@ -21,7 +21,7 @@ Knowledge = dict[int, dict[int, Learned]]  # by variable, then by transform with
 
 
 @dataclass
-class Tally:
+class RowCounts:
     """How many rows there were, and why some were not used."""
 
     rows: int = 0
@@ -29,8 +29,8 @@ class Tally:
     dropped: int = 0
     causes: dict[str, int] = field(default_factory=dict)  # missing values by column or transform
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(
+    def __add__(self, other: "RowCounts") -> "RowCounts":
+        return RowCounts(
             self.rows + other.rows,
             self.weightless + other.weightless,
             self.dropped + other.dropped,
@@ -132,7 +132,7 @@ class Evaluation:
                 gaps = self._gaps[name] = series.isna().to_numpy()
                 self._drop(name, gaps)
 
-    def advance(self, knowledge: Knowledge) -> dict[int, Lesson]:
+    def advance(self, knowledge: Knowledge) -> dict[int, UnfittedTransform]:
         """Evaluate what can be; return what the other variables must learn first."""
         self._check_finite()
         lessons = {}
@@ -149,7 +149,7 @@ class Evaluation:
                 values = expressions.evaluate(
                     variable, self.columns, self.keep, learned, self._index
                 )
-            except Lesson as lesson:
+            except UnfittedTransform as lesson:
                 lessons[number] = lesson
             else:
                 self.values[number] = values
@@ -176,9 +176,11 @@ class Evaluation:
                 teach(self._formula, knowledge, number, lesson.number, kept, args, lesson.kwargs)
         return knowledge
 
-    def tally(self) -> Tally:
+    def tally(self) -> RowCounts:
         rows, offered = len(self.keep), int(np.count_nonzero(self._offered))
-        return Tally(rows, rows - offered, offered - int(np.count_nonzero(self.keep)), self._causes)
+        return RowCounts(
+            rows, rows - offered, offered - int(np.count_nonzero(self.keep)), self._causes
+        )
 
 
 def teach(

@@ -28,7 +28,7 @@ _HANDLES_MISSING = re.compile(
 
 
 @dataclass
-class Lesson(Exception):
+class UnfittedTransform(Exception):
     """Raised by a transform that has yet to learn, with what it was called on."""
 
     number: int
@@ -94,7 +94,7 @@ def _evaluate(
         try:
             with np.errstate(all="ignore"):
                 result = eval(compiled(variable.source), namespace)
-        except (Lesson, InputError, StepFormulaWarning):
+        except (UnfittedTransform, InputError, StepFormulaWarning):
             raise
         except Exception as error:
             failures.append(error)
@@ -179,7 +179,7 @@ def _transform(
         return np.full(len(keep), np.nan)
     if state is None:
         transforms.check_size(variable.stateful[number], args, kwargs, label)
-        raise Lesson(number, args, kwargs, usable)
+        raise UnfittedTransform(number, args, kwargs, usable)
     found = state.apply(*_on_rows(args, usable), **kwargs)
     result = np.full(
         (len(keep), *found.shape[1:]), np.nan, float if found.dtype.kind in "fiu" else object

@@ -12,7 +12,7 @@ import numpy as np
 from stepformula.errors import InputError, listing, nearest, warn
 from stepformula.formula.algebra import Mark, Parser, Registry, Term
 from stepformula.formula.tokens import Source
-from stepformula.formula.translation import Reader
+from stepformula.formula.translation import VariableReader
 from stepformula.formula.variables import Variable
 
 
@@ -143,7 +143,7 @@ class Formula:
     def _registry(self) -> Registry:
         columns = {name: name for name in self.columns_of(range(len(self.variables))) + self.dot}
         names = {name: value for v in self.variables for name, value in v.names.items()}
-        return Registry(Reader(columns, names), self.variables)
+        return Registry(VariableReader(columns, names), self.variables)
 
     def _not_a_term(self, label: str, argument: str) -> InputError:
         hint = nearest(label, self.labels) or f" Its terms are {listing(self.labels)}."
@@ -216,7 +216,7 @@ def read_formula(
             f"formula: expected a string such as 'y ~ x1 + x2', not a {type(text).__name__}. "
             "The formula comes first, then the data."
         )
-    registry = Registry(Reader(columns, scope))
+    registry = Registry(VariableReader(columns, scope))
     parser = Parser(Source("formula", text), registry)
     response = parser.response()
     offsets = parser.offsets()

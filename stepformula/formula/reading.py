@@ -19,7 +19,7 @@ from stepformula.formula.weights import read_weights
 
 
 @dataclass
-class Findings:
+class VariableTypes:
     """What the variables turned out to be."""
 
     widths: dict[int, int]
@@ -51,11 +51,11 @@ class Reading:
         offered = np.all(given, axis=0) if given else None
         self.evaluation = Evaluation(formula, formula.needed, frame, offered)
 
-    def finish(self, binary: bool = False) -> tuple[Rows, Findings]:
+    def finish(self, binary: bool = False) -> tuple[Rows, VariableTypes]:
         """Once all is evaluated. `binary` admits a response of two levels."""
         formula, evaluation = self._formula, self.evaluation
         positions = None if evaluation.keep.all() else np.flatnonzero(evaluation.keep)
-        values, found = {}, Findings({}, {}, None, self._categories())
+        values, found = {}, VariableTypes({}, {}, None, self._categories())
         for v in formula.variables_of(formula.usable):
             value = evaluation.values[v]
             if isinstance(value, Factor):

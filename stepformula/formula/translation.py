@@ -25,7 +25,7 @@ _PYTHON_KINDS = {"number": tokenize.NUMBER, "string": tokenize.STRING, "operator
 _ABSENT = object()
 
 
-class Reader:
+class VariableReader:
     """Turns runs of tokens into variables. `columns` maps names as text to the frame's labels."""
 
     def __init__(self, columns: Mapping[str, Hashable], scope: Mapping[str, Any]) -> None:
@@ -63,7 +63,7 @@ class Reader:
 class _Expression:
     """One pass over an expression's tokens."""
 
-    def __init__(self, reader: Reader, source: Source, tokens: list[Token]) -> None:
+    def __init__(self, reader: VariableReader, source: Source, tokens: list[Token]) -> None:
         self._reader, self._source, self._tokens = reader, source, tokens
         self._label: list[tuple[int, str]] = []
         self._code: list[tuple[int, str]] = []

@@ -8,12 +8,12 @@ import pandas as pd
 from stepformula.core.arrays import Bools, Floats, column_norms
 from stepformula.plots import canvas
 from stepformula.plots.canvas import ACCENT, FAINT, LINE, LITERAL, MAIN
+from stepformula.problem import Problem
 from stepformula.results import tables
 from stepformula.results.generalised import GeneralisedFit
 from stepformula.results.linear import LinearFit
 from stepformula.search.record import Path
 from stepformula.search.rule import Rule
-from stepformula.sources.problem import Problem
 
 _MOST_NAMED = 60  # coefficients
 
@@ -21,7 +21,7 @@ _MOST_NAMED = 60  # coefficients
 def history(problem: Problem, path: Path, step: int, ax: Any = None) -> Any:
     """The criterion after each move or, under an F or p rule, the move's own test."""
     table, rule = tables.history(problem, path), path.rule
-    values = table[tables.deciding_column(problem.yardstick, rule)].to_numpy(dtype=float)
+    values = table[tables.deciding_column(problem.criteria, rule)].to_numpy(dtype=float)
     adding = np.array([False, *(move.adding for move in path.steps)])
     names = canvas.shortened(table["term"].tolist())
     labels = ["start", *(f"{'+' if a else '−'} {name}" for a, name in zip(adding[1:], names[1:]))]

@@ -9,18 +9,18 @@ from scipy.linalg import blas
 
 from stepformula.core.arrays import Floats, safe_cholesky, symmetric
 from stepformula.core.reduction import Reduction
+from stepformula.data.reducing import reduce_rows
 from stepformula.errors import InputError, warn
-from stepformula.options import at_the_door, check_count
+from stepformula.opening import open_problem
+from stepformula.options import check_count, validate_options
+from stepformula.problem import Problem
 from stepformula.progress import Progress
 from stepformula.resampling import draws, lockstep, reruns
-from stepformula.resampling.draws import Part
+from stepformula.resampling.draws import Draw
 from stepformula.resampling.naming import Naming, free_directions
 from stepformula.resampling.results import StabilityResults
+from stepformula.search import starting
 from stepformula.search.rule import Rule
-from stepformula.sources import starting
-from stepformula.sources.opening import open_problem
-from stepformula.sources.problem import Problem
-from stepformula.sources.reducing import reduce_rows
 
 _HELD_CELLS = 2**22  # the largest design that is formed once and kept
 _STACKED_CELLS = 2**19  # in the tableaux of one lockstep
@@ -53,7 +53,7 @@ def stability(
     >>> stable.inclusion.idxmax()
     'x1'
     """
-    checked = at_the_door("stability", options, reruns.OPTIONS)
+    checked = validate_options("stability", options, reruns.OPTIONS)
     count = check_count("n_resamples", n_resamples, 1)
     rng = draws.generator(random_state)
     problem = open_problem(formula, reruns.in_memory(data, "stability()"), checked)
@@ -81,7 +81,7 @@ def stability(
     )
 
 
-def _resampled(problem: Problem, parts: Iterable[Part]) -> Iterator[Problem]:
+def _resampled(problem: Problem, parts: Iterable[Draw]) -> Iterator[Problem]:
     """From one copy of the design where that is small and cross-products are safe."""
     design, origin, rows = problem.design, problem.reduction.origin, problem.rows_for("Resampling")
     held = None

@@ -12,17 +12,18 @@ from stepformula.formula import frames
 from stepformula.formula.new_data import read_new
 from stepformula.formula.rows import Rows
 from stepformula.formula.weights import is_name, read_weights, source_column
+from stepformula.models import families
+from stepformula.opening import open_problem
 from stepformula.options import Options, check_choice
+from stepformula.problem import Problem
 from stepformula.resampling import reruns
 from stepformula.resampling.folds import by_step, pooled, repeats, run_folds
 from stepformula.resampling.held_out import held_out, terms_met
 from stepformula.resampling.splits import FOLDS, Splits, read_splits
 from stepformula.results.prediction import check_rowwise
 from stepformula.results.step_results import StepResults
+from stepformula.search import starting
 from stepformula.search.record import Choice, Path
-from stepformula.sources import family, starting
-from stepformula.sources.opening import open_problem
-from stepformula.sources.problem import Problem
 from stepformula.stepper import Stepper
 
 METHODS = ("cv", "cv1se")
@@ -167,6 +168,6 @@ def _validation_rows(
             "missing values in the response or in terms of the path."
         )
     if problem.family is not None:
-        family.check_range(problem.family, rows.get("response"), "validation: the response")
+        families.check_range(problem.family, rows.get("response"), "validation: the response")
     weights, counts = (None if values is None else values[offered] for values in (weights, counts))
     return replace(rows, weights=weights, counts=counts)

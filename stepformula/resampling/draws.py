@@ -15,14 +15,14 @@ from stepformula.formula.rows import Rows
 _LISTED = 200_000
 
 
-class Part(NamedTuple):
+class Draw(NamedTuple):
     """Some of the rows in use, with new frequencies or with their own."""
 
     chosen: Ints
     counts: Floats | None = None
 
     @classmethod
-    def of(cls, counts: Floats) -> "Part":
+    def of(cls, counts: Floats) -> "Draw":
         chosen = counts.nonzero()[0]
         return cls(chosen, counts[chosen].astype(float))
 
@@ -54,33 +54,33 @@ def _frequencies(rows: Rows) -> Ints:
     return rows.used(np.asarray(rows.counts)).astype(np.int64)
 
 
-def resamples(rows: Rows, count: int, rng: np.random.Generator) -> Iterator[Part]:
+def resamples(rows: Rows, count: int, rng: np.random.Generator) -> Iterator[Draw]:
     """Each is as many observations as there are, drawn with replacement."""
     owners = _owners(rows)
     for _ in range(count):
         if owners is None:
             counts = _frequencies(rows)
-            yield Part.of(rng.multinomial(counts.sum(), counts / counts.sum()))
+            yield Draw.of(rng.multinomial(counts.sum(), counts / counts.sum()))
         else:
             drawn = owners[rng.integers(len(owners), size=len(owners))]
-            yield Part.of(np.bincount(drawn, minlength=len(rows)))
+            yield Draw.of(np.bincount(drawn, minlength=len(rows)))
 
 
-def dealt(rows: Rows, count: int, rng: np.random.Generator) -> list[Part]:
+def dealt(rows: Rows, count: int, rng: np.random.Generator) -> list[Draw]:
     """The observations, shuffled and dealt into folds."""
     owners = _owners(rows)
     if owners is None:
         shares = rng.multinomial(_frequencies(rows), np.full(count, 1 / count))
-        return [Part.of(share) for share in shares.T if share.any()]
+        return [Draw.of(share) for share in shares.T if share.any()]
     shuffled = rng.permutation(owners)
     hands = (shuffled[fold::count] for fold in range(count))
     if rows.counts is None:
-        return [Part(np.sort(hand)) for hand in hands]
-    return [Part(*np.unique(hand, return_counts=True)) for hand in hands]
+        return [Draw(np.sort(hand)) for hand in hands]
+    return [Draw(*np.unique(hand, return_counts=True)) for hand in hands]
 
 
-def dealt_whole(groups: Ints, count: int, rng: np.random.Generator) -> list[Part]:
+def dealt_whole(groups: Ints, count: int, rng: np.random.Generator) -> list[Draw]:
     """The groups, which are numbered from 0, shuffled and dealt into folds."""
     folds = (rng.permutation(groups.max() + 1) % count)[groups]
     ends = np.bincount(folds).cumsum()
-    return [Part(chosen) for chosen in np.split(folds.argsort(kind="stable"), ends[:-1])]
+    return [Draw(chosen) for chosen in np.split(folds.argsort(kind="stable"), ends[:-1])]

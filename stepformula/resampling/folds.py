@@ -8,17 +8,17 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.reduction import Reduction
+from stepformula.data.reducing import reduce_rows
 from stepformula.errors import InputError
 from stepformula.formula.rows import Rows
+from stepformula.problem import Problem
 from stepformula.progress import Progress
 from stepformula.resampling.held_out import held_out, stand_ins, terms_met
 from stepformula.resampling.reruns import Troubles, coefficients_along
 from stepformula.resampling.splits import Split, Splits
+from stepformula.search import starting
 from stepformula.search.record import Path
 from stepformula.search.rule import Rule
-from stepformula.sources import starting
-from stepformula.sources.problem import Problem
-from stepformula.sources.reducing import reduce_rows
 
 _MERGED_FROM = 10  # rows a column, from which merging factors beats reading rows again
 

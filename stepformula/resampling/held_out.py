@@ -9,8 +9,8 @@ from stepformula.core.arrays import Floats
 from stepformula.core.likelihood import likelihood_for
 from stepformula.formula.design import Block
 from stepformula.formula.rows import Rows, batch_size
+from stepformula.problem import Problem
 from stepformula.search.record import Path
-from stepformula.sources.problem import Problem
 
 
 class HeldOut(NamedTuple):

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg import blas
 
 from stepformula.core.arrays import Bools, Floats, Ints
+from stepformula.problem import Problem
 from stepformula.search.rule import Rule
-from stepformula.sources.problem import Problem
 
 _WIDEST = 200  # columns
 _MOST_STEPS = 400  # beyond which rounding errors might pile up
@@ -61,7 +61,7 @@ class Lockstep:
         # Losses are in units of each total sum of squares, which changes no comparison.
         variances = self._variances() if rule.criterion == "cp" else np.nan
         variance: Any = lambda: variances  # noqa: E731
-        self._yardstick = replace(first.yardstick, centred_total=1.0, variance=variance)
+        self._criteria = replace(first.criteria, centred_total=1.0, variance=variance)
         for place in np.flatnonzero(np.isin(self._terms, start)):
             self._pivot(self._all, np.full(len(problems), place))
 
@@ -123,16 +123,16 @@ class Lockstep:
 
     def _keys(self, adding: bool, loss: Floats, change: Floats) -> tuple[Floats, Any]:
         """As in `ranking`: a move is made if its key is under the bar."""
-        rule, yardstick, sign = self._rule, self._yardstick, 1 if adding else -1
+        rule, criteria, sign = self._rule, self._criteria, 1 if adding else -1
         rank = self._inside.sum(axis=1) + 1
         if not rule.by_tests:
-            after = yardstick.key(rule.criterion, loss + change, rank + sign)
-            return after, yardstick.key(rule.criterion, loss, rank)
+            after = criteria.key(rule.criterion, loss + change, rank + sign)
+            return after, criteria.key(rule.criterion, loss, rank)
         threshold: Any = rule.enter if adding else rule.remove
-        ratio = yardstick.statistic(np.abs(change), 1, loss + change * adding, rank + adding, None)
+        ratio = criteria.statistic(np.abs(change), 1, loss + change * adding, rank + adding, None)
         if rule.criterion == "f":
             return -sign * ratio, -sign * threshold
-        return sign * yardstick.log_p(ratio, 1, rank + adding), sign * np.log(threshold)
+        return sign * criteria.log_p(ratio, 1, rank + adding), sign * np.log(threshold)
 
     def _pivot(self, searches: Ints, places: Ints) -> None:
         """Sweep one pivot in or out in each of these tableaux, as `Sweep` does in one."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.sources.problem import Problem
+from stepformula.problem import Problem
 
 _NEGLIGIBLE = 1e-7
 

@@ -8,24 +8,24 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.engine import Engine, Note
-from stepformula.core.glm import Generalised
+from stepformula.core.engine import Engine, FitStatus
 from stepformula.core.least_squares import LeastSquares
+from stepformula.core.newton import NewtonEngine
+from stepformula.data.moments import Moments
+from stepformula.data.partitions import is_dask
+from stepformula.data.streams import is_stream
 from stepformula.errors import InputError, listing
 from stepformula.formula import frames
-from stepformula.moments import Moments
 from stepformula.options import Options
+from stepformula.problem import Problem
 from stepformula.search.record import Path
 from stepformula.search.stepwise import Search
-from stepformula.sources.partitions import is_dask
-from stepformula.sources.problem import Problem
-from stepformula.sources.streams import is_stream
 
 OPTIONS = [option.name for option in fields(Options) if option.init and option.name != "trace"]
 
-_TROUBLES = {
-    Note.SEPARATED: "the response is separated",
-    Note.DIVERGED: "a fit does not converge",
+_TROUBLES: dict[int, str] = {
+    FitStatus.SEPARATED: "the response is separated",
+    FitStatus.DIVERGED: "a fit does not converge",
 }
 
 
@@ -49,7 +49,7 @@ def coefficients(problem: Problem, engine: Engine) -> tuple[Ints, Floats]:
     """Independent columns of the design that span an engine's model, and their coefficients."""
     if isinstance(engine, LeastSquares):
         return problem.standardised.coefficients(engine)
-    assert isinstance(engine, Generalised)
+    assert isinstance(engine, NewtonEngine)
     (columns, estimate), (centres, spreads) = engine.estimate(), problem.scaling
     slopes = estimate.coefficients / spreads[columns]
     if problem.design.formula.intercept:
@@ -60,13 +60,13 @@ def coefficients(problem: Problem, engine: Engine) -> tuple[Ints, Floats]:
 def coefficients_along(problem: Problem, path: Path) -> Floats:
     """A row for each step, over the design's columns; NaN where a fit does not converge."""
     found = np.zeros((len(path.steps) + 1, problem.design.width))
-    search = Search(problem.scope, problem.engine(), problem.yardstick, path.start)
+    search = Search(problem.scope, problem.engine(), problem.criteria, path.start)
     for row, step in zip(found, [None, *path.steps]):
         if step is not None:
             with np.errstate(all="ignore"):
-                search.impose(search.weigh(np.array([step.term]), step.adding, "aic"))
+                search.apply_move(search.score_moves(np.array([step.term]), step.adding, "aic"))
         columns, values = coefficients(problem, search.engine)
-        row[columns] = np.nan if search.fit.note == Note.DIVERGED else values
+        row[columns] = np.nan if search.fit.note == FitStatus.DIVERGED else values
     return found
 
 
@@ -85,12 +85,12 @@ class Troubles:
         for note in _TROUBLES if self._problem.family is not None else ():
             # At fault are the terms that bring it as they enter, or cure it as they leave.
             guilty: set[int] = set()
-            for weighed in path.rounds:
-                if (weighed.before.note == note) != weighed.adding:
-                    blamed = ((weighed.scores.note == note) == weighed.adding) & (
-                        weighed.scores.df > 0
+            for scored in path.rounds:
+                if (scored.before.note == note) != scored.adding:
+                    blamed = ((scored.scores.note == note) == scored.adding) & (
+                        scored.scores.df > 0
                     )
-                    guilty.update(weighed.terms[blamed].tolist())
+                    guilty.update(scored.terms[blamed].tolist())
             if guilty or any(fit.note == note for fit in path.fits):
                 self._searches[note] += 1
                 self._terms[note].update(sorted(guilty))
@@ -101,5 +101,5 @@ class Troubles:
         for note, count in sorted(self._searches.items()):
             labels = [self._problem.scope.labels[t] for t, _ in self._terms[note].most_common()]
             cause = f", with {listing(labels)}" if labels else ""
-            sentences.append(f"In {count:,} of {total:,} {unit} {_TROUBLES[Note(note)]}{cause}.")
+            sentences.append(f"In {count:,} of {total:,} {unit} {_TROUBLES[note]}{cause}.")
         return sentences

@@ -13,22 +13,22 @@ from stepformula.formula.rows import Rows
 from stepformula.formula.weights import by_row
 from stepformula.options import check_count
 from stepformula.resampling import draws
-from stepformula.resampling.draws import Part
+from stepformula.resampling.draws import Draw
 
 FOLDS = 10
 
 
 class Split(NamedTuple):
-    test: Part
-    train: Part | None = None  # None for every observation that is not held out
+    test: Draw
+    train: Draw | None = None  # None for every observation that is not held out
 
-    def training(self, rows: Rows) -> Part:
+    def training(self, rows: Rows) -> Draw:
         if self.train is not None:
             return self.train
         counts = rows.get("counts")
         if self.test.counts is None or counts is None:
-            return Part(np.delete(np.arange(len(rows)), self.test.chosen))
-        return Part.of(counts - _spread(self.test, rows))
+            return Draw(np.delete(np.arange(len(rows)), self.test.chosen))
+        return Draw.of(counts - _spread(self.test, rows))
 
 
 class Splits(NamedTuple):
@@ -39,10 +39,10 @@ class Splits(NamedTuple):
         """Of a partition: the other folds, as splits of what this one trains on."""
         left = _spread(self.each[fold].training(rows), rows)
         others = [split.test for at, split in enumerate(self.each) if at != fold]
-        return Splits([Split(test, Part.of(left - _spread(test, rows))) for test in others], True)
+        return Splits([Split(test, Draw.of(left - _spread(test, rows))) for test in others], True)
 
 
-def _spread(part: Part, rows: Rows) -> Floats:
+def _spread(part: Draw, rows: Rows) -> Floats:
     """How many of each row's observations a part holds."""
     counts = rows.subset(*part).get("counts")
     return np.bincount(part.chosen, counts, len(rows))
@@ -131,7 +131,7 @@ def _given_splits(pairs: Iterable[Any], groups: Ints | None, rows: Rows) -> Spli
             )
         straddled |= groups is not None and bool(np.isin(groups[test], groups[train]).any())
         times_held += held
-        splits.append(Split(Part(test), None if (trained + held == 1).all() else Part(train)))
+        splits.append(Split(Draw(test), None if (trained + held == 1).all() else Draw(train)))
     if not splits:
         raise InputError(
             "cv: it gave no split with a complete row to test on. A generator of splits can be "

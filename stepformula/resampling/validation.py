@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from stepformula.errors import InputError, warn
-from stepformula.options import at_the_door, check_choice
+from stepformula.opening import open_problem
+from stepformula.options import check_choice, validate_options
+from stepformula.problem import Problem
 from stepformula.resampling import reruns
 from stepformula.resampling.choosing import METHODS, choose_step
 from stepformula.resampling.folds import by_step, repeats, run_folds
 from stepformula.resampling.results import CrossValidationResults
 from stepformula.resampling.splits import FOLDS, Splits, read_splits
+from stepformula.search import starting
 from stepformula.search.record import Path
-from stepformula.sources import starting
-from stepformula.sources.opening import open_problem
-from stepformula.sources.problem import Problem
 
 
 def cross_validate(
@@ -59,7 +59,7 @@ def cross_validate(
     >>> round(validated.score, 2)
     11.47
     """
-    checked = at_the_door("cross_validate", options, reruns.OPTIONS)
+    checked = validate_options("cross_validate", options, reruns.OPTIONS)
     if choose is not None:
         check_choice("choose", choose, METHODS)
     frame = reruns.in_memory(data, "cross_validate()")

@@ -133,11 +133,11 @@ def anova(fit: ModelFit, typ: Any) -> pd.DataFrame:
         names, lines = ["Intercept", *names], [_intercept(fit, model), *lines]
 
     df, change = np.array(lines, dtype=float).reshape(-1, 2).T
-    yardstick, rank = fit.problem.yardstick, fit.found.rank
+    criteria, rank = fit.problem.criteria, fit.found.rank
     loss = fit.ssr if isinstance(fit, LinearFit) else fit.found.loss
     with np.errstate(all="ignore"):
-        statistic = yardstick.statistic(change, df, loss, rank, fit.scale)
-        p_value = np.exp(yardstick.log_p(statistic, df, rank))
+        statistic = criteria.statistic(change, df, loss, rank, fit.scale)
+        p_value = np.exp(criteria.log_p(statistic, df, rank))
     table = pd.DataFrame({"df": np.append(df, fit.df_resid)}, [*names, "Residual"])
     table["sum_sq" if linear else "deviance"] = np.append(change, loss)
     if linear and kind == 1:

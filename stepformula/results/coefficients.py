@@ -13,7 +13,7 @@ from stepformula.core.engine import Fit
 from stepformula.core.reduction import Reduction
 from stepformula.errors import InputError
 from stepformula.options import check_number
-from stepformula.sources.problem import Problem
+from stepformula.problem import Problem
 
 
 class ModelFit(ABC):

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from stepformula.core.engine import Note
+from stepformula.core.engine import FitStatus
 from stepformula.errors import listing, warn
 from stepformula.search.stepwise import Search
 
 _MEANINGS = {
-    Note.SEPARATED: (
+    FitStatus.SEPARATED: (
         "With {} the response is separated: some fitted means reach the edge of their range, so "
         "coefficients and standard errors run off to infinity, though the deviance is sound. "
         "Exclude the term, or if it is a factor merge the levels at fault."
     ),
-    Note.DIVERGED: (
+    FitStatus.DIVERGED: (
         "With {} added or dropped the fit does not converge, and no move is made on such a fit's "
         "figures. Try another link, or force or exclude the term."
     ),
@@ -33,7 +33,7 @@ class Watch:
         terms = np.array(search.model.terms, dtype=np.intp)
         if not len(terms):
             return [(search.fit.note, "Intercept")] * search.fit.rank
-        cured = search.weigh(terms, False, "aic").scores.note != search.fit.note
+        cured = search.score_moves(terms, False, "aic").scores.note != search.fit.note
         return [
             (search.fit.note, labels[term]) for term in (terms[cured] if cured.any() else terms)
         ]
@@ -41,11 +41,11 @@ class Watch:
     def look(self) -> None:
         """After a step, at the rounds that it took."""
         labels = self._search.model.scope.labels
-        for weighed in self._search.rounds[-2:]:
+        for scored in self._search.rounds[-2:]:
             # Without an intercept some links have no empty model, which is no term's fault.
-            for note in _MEANINGS.keys() - {weighed.before.note}:
-                troubled = (weighed.scores.note == note) & (weighed.ranks() > 0)
-                self._found += [(note, labels[term]) for term in weighed.terms[troubled]]
+            for note in _MEANINGS.keys() - {scored.before.note}:
+                troubled = (scored.scores.note == note) & (scored.ranks() > 0)
+                self._found += [(note, labels[term]) for term in scored.terms[troubled]]
 
     def warn(self) -> None:
         new = [found for found in dict.fromkeys(self._found) if found not in self._named]

@@ -6,9 +6,9 @@ import numpy as np
 
 from stepformula.core import irls, solution
 from stepformula.core.arrays import Floats
-from stepformula.core.engine import Fit, Note
-from stepformula.core.glm import Generalised
+from stepformula.core.engine import Fit, FitStatus
 from stepformula.core.irls import Estimate
+from stepformula.core.newton import NewtonEngine
 from stepformula.core.reduction import Reduction, householder
 from stepformula.formula.rows import batch_size
 from stepformula.results.coefficients import ModelFit
@@ -20,7 +20,7 @@ class GeneralisedFit(ModelFit):
     @cached_property
     def _fitted(self) -> tuple[list[int], Estimate, Fit]:
         engine = self.problem.engine()
-        assert isinstance(engine, Generalised)
+        assert isinstance(engine, NewtonEngine)
         engine.add(self.problem.scope.columns(self.terms))
         return *engine.estimate(), engine.fit()
 
@@ -62,7 +62,7 @@ class GeneralisedFit(ModelFit):
 
     @property
     def converged(self) -> bool:
-        return self._fitted[2].note == Note.NONE
+        return self._fitted[2].note == FitStatus.NONE
 
     @property
     def deviance(self) -> float:

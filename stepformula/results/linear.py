@@ -65,11 +65,11 @@ class LinearFit(ModelFit):
 
     @property
     def centered_tss(self) -> float:
-        return self.problem.yardstick.centred_total
+        return self.problem.criteria.centred_total
 
     @property
     def uncentered_tss(self) -> float:
-        return self.problem.yardstick.raw_total
+        return self.problem.criteria.raw_total
 
     @property
     def _total(self) -> float:
@@ -105,4 +105,4 @@ class LinearFit(ModelFit):
 
     @property
     def llf(self) -> float:
-        return float(self.problem.yardstick.llf(self.ssr)) if self.ssr else np.inf
+        return float(self.problem.criteria.llf(self.ssr)) if self.ssr else np.inf

@@ -13,8 +13,8 @@ from stepformula.errors import InputError, UnavailableError, counted, listing, w
 from stepformula.formula.new_data import as_new_frame, cross_row_labels, read_new
 from stepformula.formula.rows import Rows, batch_size
 from stepformula.formula.weights import is_name, read_weights
+from stepformula.problem import Problem
 from stepformula.results.coefficients import ModelFit
-from stepformula.sources.problem import Problem
 
 
 class Predicted(NamedTuple):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from stepformula.errors import InputError, UnavailableError, nearest
 from stepformula.options import check_choice
+from stepformula.problem import Problem
 from stepformula.results import tables
 from stepformula.results.anova import anova
 from stepformula.results.coefficients import ModelFit
@@ -18,7 +19,6 @@ from stepformula.results.prediction import predicted, prediction_results, press
 from stepformula.search.record import Choice, Path
 from stepformula.search.rule import Rule
 from stepformula.search.stepwise import Search
-from stepformula.sources.problem import Problem
 from stepformula.storage import Storable
 
 
@@ -163,8 +163,8 @@ class StepResults(Storable):
 
     def _moves(self, adding: bool) -> pd.DataFrame:
         problem = self._problem
-        search = Search(problem.scope, problem.engine(), problem.yardstick, self._terms)
-        return tables.moves(problem, search.survey(adding, self._path.rule.criterion))
+        search = Search(problem.scope, problem.engine(), problem.criteria, self._terms)
+        return tables.moves(problem, search.score_legal_moves(adding, self._path.rule.criterion))
 
     def at_step(self, k: int) -> "StepResults":
         """The result as it stood after `k` steps. Negative numbers count from the end.
@@ -339,7 +339,7 @@ class StepResults(Storable):
         >>> result.selective_inference().p_value.round(3).to_dict()
         {'Intercept': 0.0, 'x1': 0.0, 'x2': 0.043, 'x4': 0.738}
         """
-        from stepformula.selective import selective_inference
+        from stepformula.inference.selective import selective_inference
 
         return selective_inference(self._fit, self._path, self._choice, alpha, scale)
 
@@ -410,5 +410,5 @@ def _either(new: Any, exog: Any) -> Any:
 
 def fitted(problem: Problem, terms: list[int], rule: Rule, reason: str) -> StepResults:
     """The result for a model that was found some other way than by steps."""
-    search = Search(problem.scope, problem.engine(), problem.yardstick, terms)
+    search = Search(problem.scope, problem.engine(), problem.criteria, terms)
     return StepResults(problem, replace(search.path(rule), stop_reason=reason, stepwise=False))

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stepformula.core.engine import Note
+from stepformula.core.engine import FitStatus
 from stepformula.errors import counted, listing
+from stepformula.models.families import is_binomial
 from stepformula.results import tables
 from stepformula.results.rendering import SelectionSummary, Table, printable
-from stepformula.sources.family import is_binomial
 
 if TYPE_CHECKING:
     from stepformula.results.step_results import StepResults
@@ -120,12 +120,12 @@ def _shown_steps(last: int, kept: int) -> list[int]:
 def _steps(result: "StepResults") -> Table:
     problem, path, choice = result._problem, result._path, result._choice
     history = result._history()
-    _, loss, statistic = tables.column_names(problem.yardstick)
+    _, loss, statistic = tables.column_names(problem.criteria)
     figures = [loss, "rsquared" if problem.family is None else "aic"]
     if not path.rule.by_tests:
-        figures[1] = tables.deciding_column(problem.yardstick, path.rule)
+        figures[1] = tables.deciding_column(problem.criteria, path.rule)
     figures += [name for name in ("cv_error", "validation_error") if name in history]
-    test = "chi2" if problem.yardstick.fixed_dispersion else "F"
+    test = "chi2" if problem.criteria.fixed_dispersion else "F"
     headers = ["step", "action", "term", "df", test, "p", *(_HEADINGS[name] for name in figures)]
 
     rows: list[list[str]] = []
@@ -189,7 +189,7 @@ def _about_the_fit(result: "StepResults") -> list[str]:
             "unique: those of least norm are shown."
         )
     if problem.family is not None and not result.converged:
-        separated = fit.found.note == Note.SEPARATED
+        separated = fit.found.note == FitStatus.SEPARATED
         notes.append(
             f"Warning: the {'response is separated' if separated else 'fit did not converge'}, so "
             "the coefficients and their standard errors cannot be trusted."

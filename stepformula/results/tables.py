@@ -6,50 +6,50 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats
-from stepformula.core.engine import Note
-from stepformula.search.criteria import Yardstick
+from stepformula.core.engine import FitStatus
+from stepformula.models.criteria import Criteria
+from stepformula.problem import Problem
 from stepformula.search.record import Path, Round
 from stepformula.search.rule import TESTS, Rule
-from stepformula.sources.problem import Problem
 
 NOTES = {
-    Note.NONE: "",
-    Note.SEPARATED: "separation",
-    Note.ALIASED: "collinear: adds no rank",
-    Note.TOLERANCE: "collinear: below the tolerance",
-    Note.INFLATION: "collinear: inflates another term",
-    Note.SATURATED: "no residual degrees of freedom",
-    Note.DIVERGED: "did not converge",
+    FitStatus.NONE: "",
+    FitStatus.SEPARATED: "separation",
+    FitStatus.ALIASED: "collinear: adds no rank",
+    FitStatus.TOLERANCE: "collinear: below the tolerance",
+    FitStatus.INFLATION: "collinear: inflates another term",
+    FitStatus.SATURATED: "no residual degrees of freedom",
+    FitStatus.DIVERGED: "did not converge",
 }
-_NOTE_TEXTS = np.array([NOTES[note] for note in Note], dtype=object)
+_NOTE_TEXTS = np.array([NOTES[note] for note in FitStatus], dtype=object)
 
 
-def column_names(yardstick: Yardstick) -> tuple[str, str, str]:
+def column_names(criteria: Criteria) -> tuple[str, str, str]:
     """Of the change in loss, the loss and the test's statistic."""
-    if yardstick.generalised:
+    if criteria.generalised:
         return "deviance_change", "deviance", "statistic"
     return "ss_change", "ssr", "f_value"
 
 
-def deciding_column(yardstick: Yardstick, rule: Rule) -> str:
+def deciding_column(criteria: Criteria, rule: Rule) -> str:
     """The column of the history that the search went by."""
-    return "criterion" if yardstick.by_deviance and not rule.by_tests else rule.column
+    return "criterion" if criteria.by_deviance and not rule.by_tests else rule.column
 
 
 def history(problem: Problem, path: Path) -> pd.DataFrame:
-    yardstick, steps, fits = problem.yardstick, path.steps, path.fits
-    change_name, loss_name, statistic_name = column_names(yardstick)
+    criteria, steps, fits = problem.criteria, path.steps, path.fits
+    change_name, loss_name, statistic_name = column_names(criteria)
     loss, rank, constant = (np.array(values) for values in list(zip(*fits))[:3])
     llf = dispersion = None
     df = np.array([0, *(step.df for step in steps)])
     change = np.array([np.nan, *(step.change for step in steps)])
     larger = np.array([0, *(at + step.adding for at, step in enumerate(steps))])
-    if yardstick.generalised:
+    if criteria.generalised:
         llf = np.array([fit.llf for fit in fits])
         dispersion = np.array([fit.dispersion for fit in fits])[larger]
-    nobs = int(yardstick.nobs) if yardstick.nobs % 1 == 0 else yardstick.nobs
+    nobs = int(criteria.nobs) if criteria.nobs % 1 == 0 else criteria.nobs
     with np.errstate(all="ignore"):
-        statistic = yardstick.statistic(change, df, loss[larger], rank[larger], dispersion)
+        statistic = criteria.statistic(change, df, loss[larger], rank[larger], dispersion)
         table: dict[str, Any] = {
             "step": np.arange(len(fits)),
             "action": ["start", *("add" if step.adding else "drop" for step in steps)],
@@ -59,30 +59,30 @@ def history(problem: Problem, path: Path) -> pd.DataFrame:
             loss_name: loss,
             "df_resid": nobs - rank,
             statistic_name: statistic,
-            "p_value": np.exp(yardstick.log_p(statistic, df, rank[larger])),
+            "p_value": np.exp(criteria.log_p(statistic, df, rank[larger])),
         }
-        criteria: dict[str, str | float] = {"aic": "aic", "bic": "bic"}
-        if not yardstick.generalised:
-            table["rsquared"] = yardstick.rsquared(loss, constant)
-            criteria = {"rsquared_adj": "adjr2", "cp": "cp"} | criteria
+        shown: dict[str, str | float] = {"aic": "aic", "bic": "bic"}
+        if not criteria.generalised:
+            table["rsquared"] = criteria.rsquared(loss, constant)
+            shown = {"rsquared_adj": "adjr2", "cp": "cp"} | shown
         if not path.rule.by_tests:
-            criteria[path.rule.column] = path.rule.criterion
-        for name, criterion in criteria.items():
-            table[name] = yardstick.value(criterion, loss, rank, llf, constant)
-        if yardstick.by_deviance and not path.rule.by_tests:
-            table["criterion"] = yardstick.key(path.rule.criterion, loss, rank)
+            shown[path.rule.column] = path.rule.criterion
+        for name, criterion in shown.items():
+            table[name] = criteria.value(criterion, loss, rank, llf, constant)
+        if criteria.by_deviance and not path.rule.by_tests:
+            table["criterion"] = criteria.key(path.rule.criterion, loss, rank)
     return pd.DataFrame(table, copy=False)
 
 
 def candidates(problem: Problem, rounds: list[Round], with_loss: bool = False) -> pd.DataFrame:
-    yardstick, labels = problem.yardstick, np.array(problem.scope.labels, dtype=object)
-    change_name, loss_name, statistic_name = column_names(yardstick)
-    sizes = [len(weighed.terms) for weighed in rounds]
+    criteria, labels = problem.criteria, np.array(problem.scope.labels, dtype=object)
+    change_name, loss_name, statistic_name = column_names(criteria)
+    sizes = [len(scored.terms) for scored in rounds]
 
     def joined(parts: list[Any], dtype: Any = float) -> Any:
         return np.concatenate([np.empty(0, dtype), *parts])
 
-    adding = np.repeat([weighed.adding for weighed in rounds], sizes)
+    adding = np.repeat([scored.adding for scored in rounds], sizes)
     with np.errstate(all="ignore"):
         table = {
             "step": np.repeat(np.array([r.step for r in rounds], dtype=int), sizes),
@@ -91,28 +91,28 @@ def candidates(problem: Problem, rounds: list[Round], with_loss: bool = False) -
             "df": joined([r.scores.df for r in rounds], int),
             change_name: joined([r.scores.change for r in rounds]),
             loss_name: joined([r.scores.loss for r in rounds]),
-            statistic_name: joined([r.statistics(yardstick) for r in rounds]),
-            "p_value": np.exp(joined([r.log_p(yardstick) for r in rounds])),
-            "score": joined([r.values(yardstick) for r in rounds]),
+            statistic_name: joined([r.statistics(criteria) for r in rounds]),
+            "p_value": np.exp(joined([r.log_p(criteria) for r in rounds])),
+            "score": joined([r.values(criteria) for r in rounds]),
         }
-        if yardstick.by_deviance and any(r.criterion not in TESTS for r in rounds):
-            table["criterion"] = joined([_ranked_by(r, yardstick) for r in rounds])
+        if criteria.by_deviance and any(r.criterion not in TESTS for r in rounds):
+            table["criterion"] = joined([_ranked_by(r, criteria) for r in rounds])
     table["chosen"] = joined([np.arange(len(r.terms)) == r.chosen for r in rounds], bool)
     table["note"] = _NOTE_TEXTS[joined([r.scores.note for r in rounds], int)]
-    if not (with_loss or yardstick.generalised):
+    if not (with_loss or criteria.generalised):
         del table[loss_name]
     return pd.DataFrame(table)
 
 
-def _ranked_by(weighed: Round, yardstick: Yardstick) -> Floats:
-    if weighed.criterion in TESTS:
-        return weighed.values(yardstick)
-    return yardstick.key(weighed.criterion, *weighed.models())
+def _ranked_by(scored: Round, criteria: Criteria) -> Floats:
+    if scored.criterion in TESTS:
+        return scored.values(criteria)
+    return criteria.key(scored.criterion, *scored.models())
 
 
-def moves(problem: Problem, weighed: Round | None) -> pd.DataFrame:
+def moves(problem: Problem, scored: Round | None) -> pd.DataFrame:
     """One round by term, with the loss that each move leads to."""
-    table = candidates(problem, [weighed] if weighed else [], with_loss=True)
+    table = candidates(problem, [scored] if scored else [], with_loss=True)
     return table.drop(columns=["step", "action", "chosen"]).set_index("term")
 
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.engine import Fit, Note, Scores
-from stepformula.search.criteria import Yardstick
+from stepformula.core.engine import Fit, FitStatus, Scores
+from stepformula.models.criteria import Criteria
 from stepformula.search.rule import Rule
 
-COLLINEAR = (Note.ALIASED, Note.TOLERANCE, Note.INFLATION)
+COLLINEAR = (FitStatus.ALIASED, FitStatus.TOLERANCE, FitStatus.INFLATION)
 
 
 @dataclass(slots=True)
@@ -35,19 +35,19 @@ class Round:
             return self.scores.loss, self.ranks(), self.scores.dispersion
         return self.before.loss, self.before.rank, self.before.dispersion
 
-    def statistics(self, yardstick: Yardstick) -> Floats:
-        return yardstick.statistic(self.scores.change, self.scores.df, *self._larger())
+    def statistics(self, criteria: Criteria) -> Floats:
+        return criteria.statistic(self.scores.change, self.scores.df, *self._larger())
 
-    def log_p(self, yardstick: Yardstick) -> Floats:
-        return yardstick.log_p(self.statistics(yardstick), self.scores.df, self._larger()[1])
+    def log_p(self, criteria: Criteria) -> Floats:
+        return criteria.log_p(self.statistics(criteria), self.scores.df, self._larger()[1])
 
-    def values(self, yardstick: Yardstick) -> Floats:
+    def values(self, criteria: Criteria) -> Floats:
         """Each move's score under the round's criterion."""
         if self.criterion == "f":
-            return self.statistics(yardstick)
+            return self.statistics(criteria)
         if self.criterion == "p":
-            return np.exp(self.log_p(yardstick))
-        return yardstick.value(self.criterion, *self.models())
+            return np.exp(self.log_p(criteria))
+        return criteria.value(self.criterion, *self.models())
 
     def models(self) -> tuple[Floats, Ints, Floats | None, Any]:
         """The loss, rank, log-likelihood and constant of the model that each move leads to."""
@@ -97,18 +97,18 @@ class Path:
         return sorted(inside)
 
     def until(self, step: int, reason: str) -> "Path":
-        rounds = [weighed for weighed in self.rounds if weighed.step <= step]
+        rounds = [scored for scored in self.rounds if scored.step <= step]
         return replace(self, steps=self.steps[:step], rounds=rounds, stop_reason=reason)
 
     def collinear(self, step: int | None = None) -> set[int]:
         """The terms that were refused, or dropped, as collinear when they were last weighed."""
         found = set(self.refused)
-        for weighed in self.rounds:
-            if step is not None and weighed.step > step + weighed.adding:
+        for scored in self.rounds:
+            if step is not None and scored.step > step + scored.adding:
                 continue
-            if weighed.adding:
-                found.difference_update(weighed.terms.tolist() if found else ())
-                found.update(weighed.terms[np.isin(weighed.scores.note, COLLINEAR)].tolist())
-            elif weighed.chosen >= 0 and weighed.scores.df[weighed.chosen] == 0:
-                found.add(int(weighed.terms[weighed.chosen]))
+            if scored.adding:
+                found.difference_update(scored.terms.tolist() if found else ())
+                found.update(scored.terms[np.isin(scored.scores.note, COLLINEAR)].tolist())
+            elif scored.chosen >= 0 and scored.scores.df[scored.chosen] == 0:
+                found.add(int(scored.terms[scored.chosen]))
         return found.difference(self.terms(step))

@@ -55,7 +55,7 @@ def _joined(blocks: Iterable[range]) -> Ints:
     return np.array([column for block in blocks for column in block], dtype=np.intp)
 
 
-class Model:
+class TermSet:
     """A set of terms, at first empty."""
 
     def __init__(self, scope: Scope) -> None:

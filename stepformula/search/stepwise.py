@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from stepformula.core.arrays import Ints
-from stepformula.core.engine import Engine, Note
+from stepformula.core.engine import Engine, FitStatus
+from stepformula.models.criteria import Criteria
 from stepformula.search import ranking
-from stepformula.search.criteria import Yardstick
 from stepformula.search.record import Path, Round, Step
 from stepformula.search.rule import Rule
-from stepformula.search.scope import Model, Scope
+from stepformula.search.scope import Scope, TermSet
 
 _UNFINISHED = "The search was not run to its end."
 
@@ -24,11 +24,11 @@ class Search:
         self,
         scope: Scope,
         engine: Engine,
-        yardstick: Yardstick,
+        criteria: Criteria,
         start: Sequence[int],
         refused: Sequence[int] = (),
     ) -> None:
-        self.model, self.engine, self.yardstick = Model(scope), engine, yardstick
+        self.model, self.engine, self.criteria = TermSet(scope), engine, criteria
         self._start, self._refused = sorted(start), list(refused)
         for term in start:
             self.model.toggle(term)
@@ -67,42 +67,42 @@ class Search:
         """Forward and backward rounds take turns; the first to find a move makes it."""
         just_added = bool(self.steps) and self.steps[-1].adding
         for adding in (False, True) if just_added else (True, False):
-            if (weighed := self._round(rule, adding)) is None:
+            if (scored := self._round(rule, adding)) is None:
                 continue
-            if not adding and (position := self._compelled(rule, weighed)) is not None:
-                return weighed, position
-            pick = ranking.best(weighed, self.yardstick)
-            if pick and pick.key < ranking.bar(rule, adding, self.fit, self.yardstick):
-                return weighed, pick.position
+            if not adding and (position := self._compelled(rule, scored)) is not None:
+                return scored, position
+            pick = ranking.best(scored, self.criteria)
+            if pick and pick.key < ranking.threshold(rule, adding, self.fit, self.criteria):
+                return scored, pick.position
             if math.isnan(self.fit.loss):  # no test is possible against a model without a fit
-                pick = ranking.best(replace(weighed, criterion="aic"), self.yardstick)
+                pick = ranking.best(replace(scored, criterion="aic"), self.criteria)
                 if pick:
-                    return weighed, pick.position
+                    return scored, pick.position
         return None
 
     def _by_criterion(self, rule: Rule) -> tuple[Round, int] | None:
         """All additions and removals compete, and the best must improve on the model."""
         picks = []
         for adding in (False, True):
-            if (weighed := self._round(rule, adding)) is None:
+            if (scored := self._round(rule, adding)) is None:
                 continue
-            if not adding and (position := self._compelled(rule, weighed)) is not None:
-                return weighed, position
-            if pick := ranking.best(weighed, self.yardstick):
-                picks.append((pick, weighed))
+            if not adding and (position := self._compelled(rule, scored)) is not None:
+                return scored, position
+            if pick := ranking.best(scored, self.criteria):
+                picks.append((pick, scored))
         if picks:
-            pick, weighed = min(picks, key=lambda entry: entry[0])
-            if pick.key < ranking.bar(rule, weighed.adding, self.fit, self.yardstick):
-                return weighed, pick.position
+            pick, scored = min(picks, key=lambda entry: entry[0])
+            if pick.key < ranking.threshold(rule, scored.adding, self.fit, self.criteria):
+                return scored, pick.position
         return None
 
     def _compelled(self, rule: Rule, removals: Round) -> int | None:
         """A removal that is due whatever it scores."""
-        if (position := ranking.idle(removals)) is not None:
+        if (position := ranking.redundant_removal(removals)) is not None:
             return position
         crowded = rule.max_terms is not None and self.model.size > rule.max_terms
-        if crowded or (rule.criterion == "aicc" and self.fit.rank >= self.yardstick.nobs - 1):
-            pick = ranking.best(removals, self.yardstick)
+        if crowded or (rule.criterion == "aicc" and self.fit.rank >= self.criteria.nobs - 1):
+            pick = ranking.best(removals, self.criteria)
             return pick.position if pick else None
         if math.isnan(self.fit.loss) and np.isnan(removals.scores.loss).all():
             return len(removals.terms) - 1  # until some model converges
@@ -114,31 +114,31 @@ class Search:
             return None
         if adding and (self._perfect() or self.at_cap(rule)):
             return None
-        if (weighed := self.survey(adding, rule.criterion)) is not None:
-            self.rounds.append(weighed)
-        return weighed
+        if (scored := self.score_legal_moves(adding, rule.criterion)) is not None:
+            self.rounds.append(scored)
+        return scored
 
     def _perfect(self) -> bool:
-        return self.fit.loss == 0 and not self.yardstick.fixed_dispersion
+        return self.fit.loss == 0 and not self.criteria.fixed_dispersion
 
     def at_cap(self, rule: Rule) -> bool:
         return rule.max_terms is not None and self.model.size >= rule.max_terms
 
-    def weigh(self, terms: Ints, adding: bool, criterion: str | float) -> Round:
+    def score_moves(self, terms: Ints, adding: bool, criterion: str | float) -> Round:
         """Score some moves, and leave no trace."""
-        engine, yardstick, groups = self.engine, self.yardstick, self.model.groups(terms)
+        engine, criteria, groups = self.engine, self.criteria, self.model.groups(terms)
         scores = engine.score_additions(groups) if adding else engine.score_removals(groups)
-        room = yardstick.max_rank - self.fit.rank
+        room = criteria.max_rank - self.fit.rank
         if adding and (groups.several or room < 1):
-            scores.note[(scores.df > room) & (scores.df > 0)] = Note.SATURATED
-        if criterion == "adjr2" and not yardstick.intercept:
+            scores.note[(scores.df > room) & (scores.df > 0)] = FitStatus.SATURATED
+        if criterion == "adjr2" and not criteria.intercept:
             scores.constant = np.array([self._constant_after(term) for term in terms.tolist()])
         return Round(len(self.steps) + 1, adding, criterion, self.fit, terms, scores)
 
-    def survey(self, adding: bool, criterion: str | float) -> Round | None:
+    def score_legal_moves(self, adding: bool, criterion: str | float) -> Round | None:
         """Score all legal moves of one kind, if there are any."""
         terms = self.model.legal(adding)
-        return self.weigh(terms, adding, criterion) if len(terms) else None
+        return self.score_moves(terms, adding, criterion) if len(terms) else None
 
     def _constant_after(self, term: int) -> bool:
         self._toggle(term)
@@ -151,20 +151,20 @@ class Search:
         move(self.model.columns(term))
         self.model.toggle(term)
 
-    def _make(self, weighed: Round, position: int) -> Step:
-        weighed.chosen, term, scores = position, weighed.terms.item(position), weighed.scores
+    def _make(self, scored: Round, position: int) -> Step:
+        scored.chosen, term, scores = position, scored.terms.item(position), scored.scores
         self._toggle(term)
         self.fit, self.stop_reason = self.engine.fit(), _UNFINISHED
         df, change = scores.df.item(position), scores.change.item(position)
-        self.steps.append(Step(term, weighed.adding, df, change, self.fit))
+        self.steps.append(Step(term, scored.adding, df, change, self.fit))
         return self.steps[-1]
 
-    def impose(self, weighed: Round) -> Step:
+    def apply_move(self, scored: Round) -> Step:
         """Make the one move that was weighed, whatever it scored."""
         self._forget_rounds()
         self._rule = None
-        self.rounds.append(weighed)
-        return self._make(weighed, 0)
+        self.rounds.append(scored)
+        return self._make(scored, 0)
 
     def undo(self) -> Step:
         step = self.steps.pop()
@@ -179,7 +179,7 @@ class Search:
             self.rounds.pop()
 
     def _why_not(self, rule: Rule) -> str:
-        last = [weighed for weighed in self.rounds[-2:] if weighed.step > len(self.steps)]
+        last = [scored for scored in self.rounds[-2:] if scored.step > len(self.steps)]
         notes = {note for r in last if r.adding for note in np.unique(r.scores.note).tolist()}
         if not self.model.scope.free.any():
             return "There are no free terms to select from."
@@ -190,10 +190,10 @@ class Search:
         if not last:
             state = "is out of" if rule.direction == "backward" else "is in"
             return f"Every free term {state} the model."
-        if notes and min(notes) > Note.SEPARATED:
-            if Note.SATURATED in notes:
+        if notes and min(notes) > FitStatus.SEPARATED:
+            if FitStatus.SATURATED in notes:
                 return "No residual degree of freedom is left for another term."
-            if Note.DIVERGED not in notes and len(last) == 1:
+            if FitStatus.DIVERGED not in notes and len(last) == 1:
                 return "Every remaining term is collinear with the model."
         if not rule.by_tests:
             moves = {"both": "addition or removal", "forward": "addition", "backward": "removal"}

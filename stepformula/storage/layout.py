@@ -53,13 +53,16 @@ RECORDS = {
         "_",
     ),
     "moments": Record(
-        "moments.Moments", "labels mean cov nobs weight log_weights tally", "_", constructed=False
+        "data.moments.Moments",
+        "labels mean cov nobs weight log_weights tally",
+        "_",
+        constructed=False,
     ),
     "problem": Record(
-        "sources.problem.Problem", "design reduction tally rows source kind tolerance scale family"
+        "problem.Problem", "design reduction tally rows source kind tolerance scale family"
     ),
     "reduction": Record("core.reduction.Reduction", "factor origin nobs log_weights precision"),
-    "tally": Record("formula.evaluation.Tally", "rows weightless dropped causes"),
+    "tally": Record("formula.evaluation.RowCounts", "rows weightless dropped causes"),
     "rows": Record("formula.rows.Rows", "frame values positions response offset weights counts"),
     "design": Record(
         "formula.design.Design", "formula widths codings knowledge response_levels categories"

@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from stepformula.core.engine import Note
+from stepformula.core.engine import FitStatus
 
 _ZONEINFO = "zoneinfo/"
 
@@ -78,6 +78,6 @@ FORMS = {
     "interval": Form(pd.Interval, lambda v: (v.left, v.right, v.closed), pd.Interval),
     "NA": Form(type(pd.NA), lambda v: (), lambda: pd.NA),
     "NaT": Form(type(pd.NaT), lambda v: (), lambda: pd.NaT),
-    "note": Form(Note, lambda v: (int(v),), Note),
+    "note": Form(FitStatus, lambda v: (int(v),), FitStatus),
 }
 TAGS = {form.kind: tag for tag, form in FORMS.items()}

@@ -8,7 +8,7 @@ import numpy as np
 from stepformula.errors import InputError
 from stepformula.formula.design import Design
 from stepformula.formula.variables import Variable
-from stepformula.sources.problem import Problem
+from stepformula.problem import Problem
 from stepformula.storage import layout, libraries, scalars, tables
 from stepformula.storage.absent import Absent
 from stepformula.storage.layout import ATOMS, Node

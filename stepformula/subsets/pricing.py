@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from stepformula.core.subsets.ordering import Price
+from stepformula.core.subsets.ordering import Penalty
 from stepformula.errors import InputError
-from stepformula.sources.problem import Problem
+from stepformula.problem import Problem
 
 # Sums of squares that are not 0 differ by a factor of less than e^100.
 _DECISIVE = 100.0
@@ -14,14 +14,14 @@ _DECISIVE = 100.0
 
 def largest_rank(problem: Problem, criterion: str | float | None = None) -> int:
     """A model needs a residual degree of freedom, and for AICc more than one."""
-    yardstick = problem.yardstick
-    return math.ceil(yardstick.nobs) - 2 if criterion == "aicc" else int(yardstick.max_rank)
+    criteria = problem.criteria
+    return math.ceil(criteria.nobs) - 2 if criterion == "aicc" else int(criteria.max_rank)
 
 
-def price_of(problem: Problem, criterion: str | float) -> Price:
+def penalty_of(problem: Problem, criterion: str | float) -> Penalty:
     """It orders the models up to `largest_rank` as the criterion does."""
-    yardstick, total = problem.yardstick, problem.standardised.total
-    n, sizes = yardstick.nobs, np.arange(problem.design.width + 2)
+    criteria, total = problem.criteria, problem.standardised.total
+    n, sizes = criteria.nobs, np.arange(problem.design.width + 2)
     ranks = np.minimum(sizes, max(largest_rank(problem, criterion), 0))
     addend, penalty = np.zeros(len(sizes)), np.zeros((2, len(sizes)))
     if criterion == "cp":
@@ -34,10 +34,10 @@ def price_of(problem: Problem, criterion: str | float) -> Price:
         addend += ranks * min(2 * variance / total, 2.0)  # no model leaves more than the total
     elif criterion == "adjr2":
         penalty -= np.log1p(-ranks / n)
-        if not yardstick.intercept:  # R-squared is uncentred where no constant is spanned
-            penalty[0] += math.log(yardstick.centred_total / yardstick.raw_total * n / (n - 1))
+        if not criteria.intercept:  # R-squared is uncentred where no constant is spanned
+            penalty[0] += math.log(criteria.centred_total / criteria.raw_total * n / (n - 1))
     else:
         capped = criterion if isinstance(criterion, str) else min(criterion, _DECISIVE * n)
         with np.errstate(all="ignore"):
-            penalty += np.minimum(yardstick.value(capped, None, ranks, llf=0.0) / n, 1e9)
-    return Price(addend, penalty)
+            penalty += np.minimum(criteria.value(capped, None, ranks, llf=0.0) / n, 1e9)
+    return Penalty(addend, penalty)

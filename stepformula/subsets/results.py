@@ -12,11 +12,11 @@ from stepformula.core.subsets.ordering import ranked, term_counts
 from stepformula.core.subsets.space import Models
 from stepformula.errors import InputError, counted, warn
 from stepformula.options import check_criterion
+from stepformula.problem import Problem
 from stepformula.results.step_results import StepResults, fitted
 from stepformula.search.rule import PENALISED, Rule
-from stepformula.sources.problem import Problem
 from stepformula.storage import Storable
-from stepformula.subsets.pricing import largest_rank, price_of
+from stepformula.subsets.pricing import largest_rank, penalty_of
 
 
 class SubsetResults(Storable):
@@ -53,21 +53,21 @@ class SubsetResults(Storable):
     @cached_property
     def table(self) -> pd.DataFrame:
         """A row a model: by size and then best first, or best first by the search's criterion."""
-        yardstick, rank, constant = self._problem.yardstick, self._rank, self._constant
-        total = yardstick.centred_total if yardstick.intercept else yardstick.raw_total
+        criteria, rank, constant = self._problem.criteria, self._rank, self._constant
+        total = criteria.centred_total if criteria.intercept else criteria.raw_total
         # The model of no columns leaves the total itself, so that its R-squared is exactly 0.
-        ssr = np.where(rank == yardstick.intercept, 1.0, np.minimum(self._ssr, 1.0)) * total
+        ssr = np.where(rank == criteria.intercept, 1.0, np.minimum(self._ssr, 1.0)) * total
         columns = {
             "terms": _tuples(self._members, self._problem.scope.labels),
             "n_terms": term_counts(self._members),
             "n_params": rank,
             "ssr": ssr,
-            "rsquared": yardstick.rsquared(ssr, constant),
+            "rsquared": criteria.rsquared(ssr, constant),
         }
         with np.errstate(all="ignore"):
             for criterion in dict.fromkeys(["adjr2", "cp", "aic", "bic", self._criterion]):
                 if criterion is not None:
-                    values = yardstick.value(criterion, ssr, rank, None, constant)
+                    values = criteria.value(criterion, ssr, rank, None, constant)
                     columns[Rule("both", criterion).column] = values
         return pd.DataFrame(columns)
 
@@ -88,7 +88,7 @@ class SubsetResults(Storable):
         """
         asked = check_criterion(criterion, PENALISED)
         criterion = self._default if asked is None else asked
-        title, price = Rule("both", criterion).title, price_of(self._problem, criterion)
+        title, price = Rule("both", criterion).title, penalty_of(self._problem, criterion)
         models = Models.plain(self._members, self._rank, self._ssr, self._constant)
         models = models.take(models.rank <= largest_rank(self._problem, criterion))
         if not len(models.rank):

@@ -7,22 +7,22 @@ from stepformula.core.subsets.crew import core_count
 from stepformula.core.subsets.enumeration import count_models, enumerate_models
 from stepformula.core.subsets.ordering import ranked
 from stepformula.core.subsets.records import Records
-from stepformula.core.subsets.search import Search
+from stepformula.core.subsets.search import BranchAndBound
 from stepformula.core.subsets.space import Models, Space
 from stepformula.errors import InputError, counted, warn
+from stepformula.opening import open_problem
 from stepformula.options import (
     Options,
-    at_the_door,
     check_cap,
     check_count,
     check_criterion,
     check_number,
+    validate_options,
 )
+from stepformula.problem import Problem
 from stepformula.progress import Progress
 from stepformula.search.rule import PENALISED
-from stepformula.sources.opening import open_problem
-from stepformula.sources.problem import Problem
-from stepformula.subsets.pricing import largest_rank, price_of
+from stepformula.subsets.pricing import largest_rank, penalty_of
 from stepformula.subsets.results import SubsetResults
 
 _MOST_TERMS = 22  # if they are free of each other
@@ -75,7 +75,7 @@ def all_subsets(
     """
     given = dict(locals())
     del given["formula"], given["data"]
-    problem, space = _open("all_subsets", formula, data, at_the_door("all_subsets", given))
+    problem, space = _open("all_subsets", formula, data, validate_options("all_subsets", given))
     count = count_models(space, _MOST_MODELS)
     if count > _MOST_MODELS:
         raise InputError(
@@ -149,7 +149,7 @@ def best_subsets(
     given = dict(locals())
     for own in ("formula", "data", "nbest", "max_size", "criterion", "time_limit", "threads"):
         del given[own]
-    options = at_the_door("best_subsets", given)
+    options = validate_options("best_subsets", given)
     wanted, max_size = check_count("nbest", nbest, 1), check_cap("max_size", max_size)
     threads = core_count() if threads is None else check_count("threads", threads, 1)
     criterion = check_criterion(criterion, PENALISED)
@@ -158,11 +158,13 @@ def best_subsets(
         raise InputError(f"time_limit: expected a positive number of seconds, not {time_limit!r}.")
 
     problem, space = _open("best_subsets", formula, data, options)
-    price = None if criterion is None else price_of(problem, criterion)
+    price = None if criterion is None else penalty_of(problem, criterion)
     largest = _largest_size(problem, space, max_size, criterion)
     records = Records(space, min(wanted, 2**62), largest, price)
     with Progress(progress, "Best subsets", "models") as bar:
-        exact = Search(records, threads, seconds, bar.reach, lambda: _note_slowness(space)).run()
+        exact = BranchAndBound(
+            records, threads, seconds, bar.reach, lambda: _note_slowness(space)
+        ).run()
     if not exact:
         warn(
             f"best_subsets() stopped at time_limit={seconds:g} seconds, so better models may "

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from stepformula import step
-from stepformula.sources import reducing
+from stepformula.data import reducing
 from tests.formula.cases import assert_same_fit, full, ols
 
 SPELLINGS = {

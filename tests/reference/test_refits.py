@@ -24,13 +24,11 @@ def test_generalised(seed):
 
 def check(case, engines, tolerance):
     book = Textbook(case.problem)
-    models, made, weighed = book.search(
-        case.direction, case.start, case.criterion, *case.thresholds
-    )
+    models, made, scored = book.search(case.direction, case.start, case.criterion, *case.thresholds)
     for engine in engines:
         result = case.run(engine=engine)
         assert_tables_agree(result.history, history(book, models, made), tolerance)
-        assert_tables_agree(result.candidates, candidates(book, made, weighed), tolerance)
+        assert_tables_agree(result.candidates, candidates(book, made, scored), tolerance)
         assert result.selected == [term for term in case.problem.terms if term in models[-1]]
         check_fit(result, book, models[-1], tolerance)
 
@@ -61,9 +59,9 @@ def history(book, models, made):
     return rows
 
 
-def candidates(book, made, weighed):
+def candidates(book, made, scored):
     chosen = {move[:3] for move in made}
-    return [move_columns(book, m) | {"score": m.score, "chosen": m[:3] in chosen} for m in weighed]
+    return [move_columns(book, m) | {"score": m.score, "chosen": m[:3] in chosen} for m in scored]
 
 
 def assert_tables_agree(table, rows, tolerance):

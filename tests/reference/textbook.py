@@ -153,7 +153,7 @@ class Textbook:
     def search(self, direction, start, criterion, enter=None, remove=None):
         """The model at each step, the moves made, and the moves weighed."""
         models = [frozenset(self.usable if start == "full" else self.forced)]
-        made, weighed = [], []
+        made, scored = [], []
         while models[-1] not in models[:-1]:
             actions = ["add", "drop"]
             if criterion not in ("f", "p") or (made and made[-1].action == "add"):
@@ -162,7 +162,7 @@ class Textbook:
             move, rivals = None, []
             for action in (action for action in actions if action != barred):
                 moves = self.moves(len(models), models[-1], action, criterion)
-                weighed += moves
+                scored += moves
                 idle = [m for m in moves if m.df == 0 and action == "drop"]
                 rivals += [m for m in moves if m.df]
                 if idle:
@@ -184,7 +184,7 @@ class Textbook:
                 break
             made.append(move)
             models.append(models[-1] ^ {move.term})
-        return models, made, weighed
+        return models, made, scored
 
     def _best(self, moves, sign, bar):
         """The smallest of sign * score if it is under the bar; of ties, the first term."""

@@ -5,7 +5,7 @@ import pandas as pd
 import patsy
 
 from stepformula import step
-from stepformula.selective.inference import _positions
+from stepformula.inference.selective.inference import _positions
 
 NUMERIC = "y ~ x0 + x1 + x2 + x3 + x4"
 FACTORS = "y ~ x0 + x1 + x2 + a + b + a:b + x0:a"

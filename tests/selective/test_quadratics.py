@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from stepformula.selective.quadratics import Race, between_roots
+from stepformula.inference.selective.quadratics import Race, between_roots
 
 WHOLE = (-1000.0, 1000.0)
 

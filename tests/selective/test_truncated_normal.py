@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from stepformula.selective.truncated_normal import TruncatedNormal
+from stepformula.inference.selective.truncated_normal import TruncatedNormal
 
 UNION = [(-9.0, -4.0), (-0.3, 0.8), (2.0, 2.5)]
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stepformula import step
-from stepformula.selective.inference import _positions
+from stepformula.inference.selective.inference import _positions
 from tests.selective.cases import FACTORS, NUMERIC, disagreements, frame, shifts
 
 GRID = [-900, -40, -9, -5.5, -3.3, -1.7, -0.6, 0, 0.4, 1.5, 3.1, 7, 30, 900]

@@ -9,7 +9,7 @@ import pytest
 
 import stepformula as sf
 from stepformula import storage
-from stepformula.core.engine import Note
+from stepformula.core.engine import FitStatus
 from stepformula.formula import transforms
 from stepformula.storage import layout
 from stepformula.storage.writer import Writer
@@ -49,7 +49,7 @@ def test_whatever_a_transform_learns_has_a_record():
 
 def test_the_codes_of_the_notes_are_fixed():
     names = ["NONE", "SEPARATED", "ALIASED", "TOLERANCE", "INFLATION", "SATURATED", "DIVERGED"]
-    assert [Note[name] for name in names] == list(range(7))
+    assert [FitStatus[name] for name in names] == list(range(7))
 
 
 def test_a_class_without_a_record_is_refused():

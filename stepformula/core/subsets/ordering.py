@@ -10,7 +10,7 @@ from stepformula.core.subsets.space import Models
 _BITS = np.array([byte.bit_count() for byte in range(256)], np.uint8)
 
 
-class Price(NamedTuple):
+class Penalty(NamedTuple):
     """A criterion in the form log(ssr + addend) + penalty. Smaller is better."""
 
     addend: Floats  # by rank
@@ -36,7 +36,7 @@ def tie_keys(models: Models) -> list[Ints]:
     return [*(~models.members).T[::-1], term_counts(models.members), models.rank]
 
 
-def ranked(models: Models, price: Price | None = None) -> Models:
+def ranked(models: Models, price: Penalty | None = None) -> Models:
     """Best first by a criterion, or else within each size, where ties get the very same ssr."""
     if price is None:
         order = np.argsort(models.ssr)

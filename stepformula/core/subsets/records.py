@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.subsets.ordering import Price, places, ranked, tie_keys
+from stepformula.core.subsets.ordering import Penalty, places, ranked, tie_keys
 from stepformula.core.subsets.space import Models, Space
 
 SLACK = 1 + 1e-8
@@ -30,10 +30,10 @@ class Bar(NamedTuple):
 class Records:
     """For each rank up to `largest`, or for all of them together if there is a `price`."""
 
-    def __init__(self, space: Space, nbest: int, largest: int, price: Price | None) -> None:
+    def __init__(self, space: Space, nbest: int, largest: int, price: Penalty | None) -> None:
         self.space, self.nbest, self.largest, self.price = space, nbest, largest, price
         sizes = size_count(space)
-        self._price = price or Price(np.zeros(sizes), np.zeros((2, sizes)))
+        self._price = price or Penalty(np.zeros(sizes), np.zeros((2, sizes)))
         self._groups = np.arange(sizes) * (price is None)
         self._lock = threading.Lock()
         self.models = Models.plain(space.packed([])[None][:0], np.empty(0, int), np.empty(0), True)

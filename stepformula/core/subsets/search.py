@@ -26,7 +26,7 @@ class _OutOfTime(Exception):
 
 
 @dataclass
-class Search:
+class BranchAndBound:
     records: Records
     threads: int
     time_limit: float

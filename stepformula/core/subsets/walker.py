@@ -16,8 +16,8 @@ from stepformula.core.subsets.kernel.state import (
     NEXT,
     UNSORTED,
     VISITED,
+    Descent,
     Limits,
-    Path,
     Scratch,
     Terms,
 )
@@ -26,7 +26,7 @@ from stepformula.core.subsets.space import Models, Space
 
 _FIRST_SLOTS = 16
 _INDEX = np.uint32  # unsigned, which spares compiled code its test for a negative index
-_BY_SLOT = Path._fields[: Path._fields.index("slots")]
+_BY_SLOT = Descent._fields[: Descent._fields.index("slots")]
 
 
 class Task(NamedTuple):
@@ -69,7 +69,7 @@ class Walker:
         self._bar: Bar | None = None
         columns, terms = len(tree.owners), len(tree.free)
         slots = _FIRST_SLOTS
-        self._path = Path(
+        self._path = Descent(
             inverse=np.empty((slots, columns, columns)),
             coefficients=np.empty((slots, columns)),
             weights=np.empty((slots, columns)),

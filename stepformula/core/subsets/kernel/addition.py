@@ -8,7 +8,15 @@ addition, where nearly all the models are, costs a few operations each.
 from math import inf
 
 from stepformula.core.subsets.kernel.finds import mark_present, record
-from stepformula.core.subsets.kernel.state import FOUND, SIZE, VISITED, Limits, Path, Scratch, Terms
+from stepformula.core.subsets.kernel.state import (
+    FOUND,
+    SIZE,
+    VISITED,
+    Descent,
+    Limits,
+    Scratch,
+    Terms,
+)
 
 MOST_ADDED = 8
 
@@ -25,7 +33,7 @@ def effort_of(count: int, most: int) -> float:
 
 
 def add_up(
-    path: Path,
+    path: Descent,
     terms: Terms,
     limits: Limits,
     scratch: Scratch,
@@ -66,7 +74,7 @@ def add_up(
     return True
 
 
-def _invert(path: Path, scratch: Scratch, node: int, count: int, deleted: int) -> float:
+def _invert(path: Descent, scratch: Scratch, node: int, count: int, deleted: int) -> float:
     """Fill level 0 by sweeping the child's V. Returns the cost of deleting every free column."""
     gram, products, column = scratch.gram[0], scratch.products[0], scratch.values
     kept, pivots = scratch.kept, scratch.pivots
@@ -113,7 +121,7 @@ def _add(scratch: Scratch, level: int, column: int, whole: bool) -> None:
 
 
 def _may_follow(
-    path: Path, terms: Terms, scratch: Scratch, node: int, count: int, level: int
+    path: Descent, terms: Terms, scratch: Scratch, node: int, count: int, level: int
 ) -> bool:
     """Whether the column at this level continues a term, or starts one whose margins are in."""
     owners, kept, chosen = path.owners[node], scratch.kept, scratch.chosen
@@ -130,7 +138,7 @@ def _may_follow(
 
 
 def _offer(
-    path: Path,
+    path: Descent,
     terms: Terms,
     limits: Limits,
     scratch: Scratch,

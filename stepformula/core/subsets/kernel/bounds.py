@@ -11,10 +11,10 @@ shrinks V, which lets a child be judged by its own b and its parent's loads, bef
 """
 
 from stepformula.core.subsets.kernel.finds import first_in_order, precedes
-from stepformula.core.subsets.kernel.state import SIZE, Limits, Path, Scratch, Terms
+from stepformula.core.subsets.kernel.state import SIZE, Descent, Limits, Scratch, Terms
 
 
-def load(path: Path, node: int, start: int, stop: int) -> None:
+def load(path: Descent, node: int, start: int, stop: int) -> None:
     """Count these columns among the free ones in the loads."""
     for i in range(start, stop):
         row, weights, loads = path.inverse[node, i], path.weights[node], path.loads[node]
@@ -26,7 +26,7 @@ def load(path: Path, node: int, start: int, stop: int) -> None:
         loads[i] = total + weight * weight * row[i] + 1e-300
 
 
-def within_reach(path: Path, limits: Limits, node: int, start: int, stop: int) -> bool:
+def within_reach(path: Descent, limits: Limits, node: int, start: int, stop: int) -> bool:
     """Whether the child's own ssr is within the limit of any size below it."""
     ssr, size = path.ssr[node] + path.costs[node, start], path.state[node, SIZE]
     for smaller in range(size - stop, size - stop + start):  # noqa: SIM110 (numba has no generators)
@@ -36,7 +36,7 @@ def within_reach(path: Path, limits: Limits, node: int, start: int, stop: int) -
 
 
 def most_kept(
-    path: Path, terms: Terms, limits: Limits, scratch: Scratch, node: int, child: int, count: int
+    path: Descent, terms: Terms, limits: Limits, scratch: Scratch, node: int, child: int, count: int
 ) -> int:
     """The most free columns that a wanted model below the child may keep; -1 if there is none."""
     shares, weights, loads = scratch.values, path.weights[node], path.loads[node]

@@ -2,10 +2,10 @@
 
 from math import sqrt
 
-from stepformula.core.subsets.kernel.state import END, GONE, SIZE, Path, Scratch, Terms
+from stepformula.core.subsets.kernel.state import END, GONE, SIZE, Descent, Scratch, Terms
 
 
-def keep_all(path: Path, scratch: Scratch, node: int, child: int) -> int:
+def keep_all(path: Descent, scratch: Scratch, node: int, child: int) -> int:
     count = path.state[node, END]
     for j in range(count):
         scratch.kept[j], scratch.pivots[0, j] = j, 0.0
@@ -16,7 +16,7 @@ def keep_all(path: Path, scratch: Scratch, node: int, child: int) -> int:
 
 
 def delete(
-    path: Path, terms: Terms, scratch: Scratch, node: int, child: int, start: int, stop: int
+    path: Descent, terms: Terms, scratch: Scratch, node: int, child: int, start: int, stop: int
 ) -> tuple[int, int]:
     """Find the child's coefficients. Returns the numbers of columns left free and deleted."""
     inverse, owners, pivots = path.inverse[node], path.owners[node], scratch.pivots
@@ -61,7 +61,7 @@ def delete(
 
 
 def arrange(
-    path: Path, terms: Terms, scratch: Scratch, node: int, child: int, count: int, deleted: int
+    path: Descent, terms: Terms, scratch: Scratch, node: int, child: int, count: int, deleted: int
 ) -> None:
     """Cost the child's deletions and sort its columns; `chosen` says where each came from."""
     values, order, costs = scratch.values, scratch.chosen, path.costs[child]
@@ -83,7 +83,7 @@ def arrange(
 
 
 def _cost_terms(
-    path: Path, terms: Terms, scratch: Scratch, node: int, count: int, deleted: int
+    path: Descent, terms: Terms, scratch: Scratch, node: int, count: int, deleted: int
 ) -> None:
     """The cost and the width of deleting each term with those that contain it."""
     inverse, block, kept, chosen = scratch.inverse, scratch.block, scratch.kept, scratch.chosen
@@ -125,7 +125,7 @@ def _cost_terms(
         start = stop
 
 
-def gather(path: Path, terms: Terms, scratch: Scratch, node: int, child: int) -> None:
+def gather(path: Descent, terms: Terms, scratch: Scratch, node: int, child: int) -> None:
     """Form the child's inverse, in its own order, as far as its children need it."""
     order, target, pivot = scratch.chosen, path.inverse[child], scratch.values
     source = path.inverse[node] if terms.plain else scratch.inverse

@@ -3,10 +3,10 @@
 from math import sqrt
 
 from stepformula.core.arrays import Bools
-from stepformula.core.subsets.kernel.state import FOUND, GONE, Limits, Path, Scratch, Terms
+from stepformula.core.subsets.kernel.state import FOUND, GONE, Descent, Limits, Scratch, Terms
 
 
-def record(path: Path, limits: Limits, size: int, ssr: float) -> None:
+def record(path: Descent, limits: Limits, size: int, ssr: float) -> None:
     """Keep the set of terms that has been put in the next row of `found`, if it is wanted."""
     at = path.cursor[FOUND]
     if ssr < limits.tied[size] or precedes(path.found[at], limits, size):
@@ -16,7 +16,7 @@ def record(path: Path, limits: Limits, size: int, ssr: float) -> None:
             limits.ssr[size] = min(limits.ssr[size], ssr * limits.slack + 1e-13 * sqrt(ssr))
 
 
-def mark_present(path: Path, node: int, inside: Bools) -> None:
+def mark_present(path: Descent, node: int, inside: Bools) -> None:
     """The terms of a node's own model."""
     for term in range(len(inside)):
         inside[term] = True
@@ -25,7 +25,7 @@ def mark_present(path: Path, node: int, inside: Bools) -> None:
 
 
 def first_in_order(
-    path: Path, terms: Terms, scratch: Scratch, node: int, child: int, count: int, keep: int
+    path: Descent, terms: Terms, scratch: Scratch, node: int, child: int, count: int, keep: int
 ) -> None:
     """Put in `inside` a set that no model below the child with `keep` free columns precedes."""
     inside, free = scratch.inside, scratch.widths

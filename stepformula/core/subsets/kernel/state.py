@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from stepformula.core.arrays import Bools, Floats, Ints
 
-# The columns of `Path.state`.
+# The columns of `Descent.state`.
 NEXT, END, SIZE, GONE = range(4)
-# The entries of `Path.cursor`.
+# The entries of `Descent.cursor`.
 DEPTH, FOUND, VISITED = range(3)
 UNSORTED = -1  # as NEXT: a root that has yet to be arranged
 
@@ -31,7 +31,7 @@ class Limits(NamedTuple):
     slack: float  # a find lowers its size's limit to this multiple of its own ssr; 0 for never
 
 
-class Path(NamedTuple):
+class Descent(NamedTuple):
     """A depth-first search that can be paused. Nodes live in slots, and `slots` is the stack."""
 
     inverse: Floats  # by slot, column and column

@@ -12,14 +12,14 @@ from stepformula.core.subsets.kernel.state import (
     SIZE,
     UNSORTED,
     VISITED,
+    Descent,
     Limits,
-    Path,
     Scratch,
     Terms,
 )
 
 
-def walk(path: Path, terms: Terms, limits: Limits, scratch: Scratch, budget: int) -> None:
+def walk(path: Descent, terms: Terms, limits: Limits, scratch: Scratch, budget: int) -> None:
     """Search until done, or out of budget, of slots or of room for finds."""
     state, slots, cursor = path.state, path.slots, path.cursor
     depth = cursor[DEPTH]
@@ -64,7 +64,7 @@ def walk(path: Path, terms: Terms, limits: Limits, scratch: Scratch, budget: int
 
 
 def offer_children(
-    path: Path, terms: Terms, limits: Limits, scratch: Scratch, node: int, count: int
+    path: Descent, terms: Terms, limits: Limits, scratch: Scratch, node: int, count: int
 ) -> bool:
     """Record the children that are wanted. Returns whether any needs a visit."""
     size, end, loosest, width = path.state[node, SIZE], 0, -1.0, 1

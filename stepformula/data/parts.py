@@ -12,14 +12,14 @@ import numpy as np
 
 from stepformula.core.arrays import Ints
 from stepformula.core.reduction import Reduction
+from stepformula.data.sketches import Settings, Sketches, merge_settings, merge_sketches
 from stepformula.errors import InputError
 from stepformula.formula import limits
 from stepformula.formula.design import Design, build_design
-from stepformula.formula.evaluation import Knowledge, Tally
+from stepformula.formula.evaluation import Knowledge, RowCounts
 from stepformula.formula.formula import Formula
 from stepformula.formula.levels import Levels, check_levels, check_text, common_spelling
-from stepformula.formula.reading import Findings
-from stepformula.sources.sketches import Settings, Sketches, merge_settings, merge_sketches
+from stepformula.formula.reading import VariableTypes
 
 _COSTLY_LEVELS = 500
 
@@ -39,16 +39,16 @@ class Plan:
 
 
 @dataclass
-class Part:
+class ChunkSummary:
     """Of a size that does not depend on the number of rows."""
 
-    tally: Tally = field(default_factory=Tally)
+    tally: RowCounts = field(default_factory=RowCounts)
     fingerprint: int = 0
     types: Counter[tuple[str, str]] = field(default_factory=Counter)  # rows by column and type
     settings: Settings = field(default_factory=dict)
     sketches: Sketches = field(default_factory=dict)  # for transforms that have yet to learn
     knowledge: Knowledge = field(default_factory=dict)
-    found: Findings | None = None  # None if no row is complete, or there are sketches
+    found: VariableTypes | None = None  # None if no row is complete, or there are sketches
     references: dict[int, int] = field(default_factory=dict)  # each factor's level left out
     reduction: Reduction | None = None  # None also where the pass will have to be made again
 
@@ -67,13 +67,13 @@ class Part:
         return design
 
 
-def merge(plan: Plan, first: Part, *others: Part) -> Part:
+def merge(plan: Plan, first: ChunkSummary, *others: ChunkSummary) -> ChunkSummary:
     for other in others:
         first = _merged(plan, first, other)
     return first
 
 
-def _merged(plan: Plan, first: Part, second: Part) -> Part:
+def _merged(plan: Plan, first: ChunkSummary, second: ChunkSummary) -> ChunkSummary:
     larger = (
         first if second.found is None or (first.found and first.used >= second.used) else second
     )
@@ -97,7 +97,7 @@ def _merged(plan: Plan, first: Part, second: Part) -> Part:
     return both
 
 
-def _together(formula: Formula, first: Findings, second: Findings) -> Findings:
+def _together(formula: Formula, first: VariableTypes, second: VariableTypes) -> VariableTypes:
     for v, width in first.widths.items():
         if second.widths.get(v, width) != width:
             raise InputError(
@@ -108,12 +108,12 @@ def _together(formula: Formula, first: Findings, second: Findings) -> Findings:
     for v in first.levels.keys() & second.levels.keys():
         levels[v] = first.levels[v].merged(second.levels[v])
     response = first.response_levels and second.response_levels
-    return Findings(
+    return VariableTypes(
         first.widths | second.widths, levels, response, second.categories | first.categories
     )
 
 
-def worth_reducing(plan: Plan, found: Findings) -> bool:
+def worth_reducing(plan: Plan, found: VariableTypes) -> bool:
     """Not if a variable is of two types, nor if many levels will probably be refused.
 
     Only the counts of all chunks can tell an identifier from a factor, but to reduce an
@@ -132,7 +132,7 @@ def worth_reducing(plan: Plan, found: Findings) -> bool:
     return worth
 
 
-def _places(part: Part, found: Findings) -> dict[int, Ints]:
+def _places(part: ChunkSummary, found: VariableTypes) -> dict[int, Ints]:
     """Where each of a part's levels is among those found."""
     assert part.found is not None
     places = {}
@@ -144,7 +144,7 @@ def _places(part: Part, found: Findings) -> dict[int, Ints]:
     return places
 
 
-def _in_common(formula: Formula, part: Part, both: Part) -> Reduction:
+def _in_common(formula: Formula, part: ChunkSummary, both: ChunkSummary) -> Reduction:
     assert part.found is not None and both.found is not None and part.reduction is not None
     same = part.references == both.references and all(
         part.found.levels[v].names == levels.names for v, levels in both.found.levels.items()
@@ -152,7 +152,7 @@ def _in_common(formula: Formula, part: Part, both: Part) -> Reduction:
     return part.reduction if same else recoded(part, both.design(formula), both.found)
 
 
-def recoded(part: Part, target: Design, found: Findings) -> Reduction:
+def recoded(part: ChunkSummary, target: Design, found: VariableTypes) -> Reduction:
     """A part's reduction in the columns of a design that has the levels found."""
     assert part.reduction is not None
     if not target.codings:

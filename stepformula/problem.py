@@ -8,15 +8,15 @@ import numpy as np
 
 from stepformula.core.arrays import Floats
 from stepformula.core.engine import Engine, Fit
-from stepformula.core.glm import Generalised
 from stepformula.core.likelihood import Likelihood, has_fixed_dispersion, likelihood_for
+from stepformula.core.newton import NewtonEngine
 from stepformula.core.reduction import Reduction
 from stepformula.core.standardised import Standardised
 from stepformula.errors import InputError, UnavailableError
 from stepformula.formula.design import Design
-from stepformula.formula.evaluation import Tally
+from stepformula.formula.evaluation import RowCounts
 from stepformula.formula.rows import Rows
-from stepformula.search.criteria import Yardstick
+from stepformula.models.criteria import Criteria
 from stepformula.search.scope import Scope
 
 
@@ -24,7 +24,7 @@ from stepformula.search.scope import Scope
 class Problem:
     design: Design
     reduction: Reduction
-    tally: Tally
+    tally: RowCounts
     rows: Rows | None  # None if the data was not a frame in memory
     source: str  # what it was, as in "the fit was made from ..."
     kind: str = "auto"  # of engine
@@ -43,9 +43,9 @@ class Problem:
         return Standardised(self.reduction, self.design.formula.intercept, self.kind)
 
     @cached_property
-    def yardstick(self) -> Yardstick:
+    def criteria(self) -> Criteria:
         reduction, family = self.reduction, self.family
-        return Yardstick(
+        return Criteria(
             reduction.nobs,
             reduction.log_weights,
             *reduction.totals(),
@@ -82,7 +82,7 @@ class Problem:
         ranks = self.standardised.engine(self.tolerance)
         if self.family is None:
             return ranks
-        return Generalised(self.matrix, self.likelihood, ranks, self.design.formula.intercept)
+        return NewtonEngine(self.matrix, self.likelihood, ranks, self.design.formula.intercept)
 
     @cached_property
     def likelihood(self) -> Likelihood:

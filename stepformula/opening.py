@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from stepformula.data.frame import from_frame
+from stepformula.data.moments import Moments
+from stepformula.data.partitions import Partitions, is_dask
+from stepformula.data.passes import from_chunks
+from stepformula.data.streams import Stream, is_stream
+from stepformula.data.summaries import from_moments
 from stepformula.errors import InputError, listing
 from stepformula.formula.reading import constant_response
-from stepformula.moments import Moments
 from stepformula.options import Options
-from stepformula.search.scope import Model
-from stepformula.sources.frame import from_frame
-from stepformula.sources.partitions import Partitions, is_dask
-from stepformula.sources.passes import from_chunks
-from stepformula.sources.problem import Problem
-from stepformula.sources.streams import Stream, is_stream
-from stepformula.sources.summaries import from_moments
+from stepformula.problem import Problem
+from stepformula.search.scope import TermSet
 
 _EXTENDED_COLUMNS = 2_000
 
@@ -78,7 +78,7 @@ def _check_forced(problem: Problem) -> None:
         )
     engine, columns = problem.standardised.engine(), scope.columns(scope.forced)
     engine.add(columns)
-    if engine.fit().rank > problem.yardstick.max_rank:
+    if engine.fit().rank > problem.criteria.max_rank:
         raise InputError(
             f"force: the forced terms leave no residual degrees of freedom in "
             f"{problem.reduction.nobs:,.0f} observations. Force fewer terms."
@@ -87,7 +87,7 @@ def _check_forced(problem: Problem) -> None:
     why = ""
     if len(engine.basis) < len(columns):
         # Empty cells cost a term some of its rank; it is an error only to have none left.
-        model = Model(scope)
+        model = TermSet(scope)
         for term in scope.forced:
             model.toggle(term)
         df = engine.score_removals(model.groups(np.array(scope.forced))).df

@@ -9,7 +9,7 @@ from stepformula.core.arrays import Floats
 from stepformula.errors import InputError
 from stepformula.formula import transforms
 from stepformula.formula.evaluation import Knowledge, teach
-from stepformula.formula.expressions import Lesson
+from stepformula.formula.expressions import UnfittedTransform
 from stepformula.formula.formula import Formula
 
 
@@ -30,7 +30,7 @@ Sketches = dict[tuple[int, int], Sketch]
 Settings = dict[tuple[int, int], tuple[Any, ...]]  # a call's arguments other than the rows
 
 
-def is_given(kind: Any, lesson: Lesson) -> bool:
+def is_given(kind: Any, lesson: UnfittedTransform) -> bool:
     """Whether the call leaves nothing to learn, so that any one chunk can teach it."""
     if kind == "poly":
         return bool(lesson.given[2] if len(lesson.given) > 2 else lesson.kwargs.get("raw"))
@@ -40,7 +40,7 @@ def is_given(kind: Any, lesson: Lesson) -> bool:
 
 
 def sketch_of(
-    formula: Formula, number: int, lesson: Lesson, args: tuple[Any, ...], counts: Floats
+    formula: Formula, number: int, lesson: UnfittedTransform, args: tuple[Any, ...], counts: Floats
 ) -> Sketch:
     """`args` are the lesson's arguments on the rows in use, and `counts` their frequencies."""
     variable = formula.variables[number]

@@ -5,13 +5,13 @@ import pandas as pd
 
 from stepformula.core.arrays import Floats, column_norms, safe_cholesky
 from stepformula.core.reduction import Reduction
+from stepformula.data.frame import formula_on
+from stepformula.data.moments import Moments
 from stepformula.errors import InputError, listing, warn
 from stepformula.formula.design import build_design
 from stepformula.formula.formula import Formula
-from stepformula.moments import Moments
 from stepformula.options import Options
-from stepformula.sources.frame import formula_on
-from stepformula.sources.problem import Problem
+from stepformula.problem import Problem
 
 # Covariances are squares: rounding them leaves a factor only half of the digits.
 _PRECISION = 1e-7

@@ -5,14 +5,14 @@ from typing import Any
 
 import pandas as pd
 
+from stepformula.data.chunk import read_chunk
+from stepformula.data.frame import formula_on
+from stepformula.data.parts import ChunkSummary, Plan, merge
 from stepformula.errors import InputError, import_extra
 from stepformula.formula import frames
 from stepformula.formula.formula import Formula
 from stepformula.options import Options
 from stepformula.progress import Progress
-from stepformula.sources.chunk import read_chunk
-from stepformula.sources.frame import formula_on
-from stepformula.sources.parts import Part, Plan, merge
 
 _BRANCHES = 4  # parts that one task merges
 
@@ -45,7 +45,7 @@ class Partitions:
     def rewind(self, reason: str) -> None:
         """A graph can be computed any number of times."""
 
-    def fold(self, plan: Plan, progress: bool | None, title: str) -> Part:
+    def fold(self, plan: Plan, progress: bool | None, title: str) -> ChunkSummary:
         dask = import_extra("dask", "dask")
         # With the columns chosen first, a columnar file is read only for those.
         partitions = self._frame[[self._labels[name] for name in plan.columns]].to_delayed()
@@ -64,7 +64,7 @@ class Partitions:
             return _locally(level[0], {leaf.key for leaf in leaves}, bar)
 
 
-def _locally(root: Any, leaves: set[Any], bar: Progress) -> Part:
+def _locally(root: Any, leaves: set[Any], bar: Progress) -> ChunkSummary:
     def finished(key: Any, *details: Any) -> None:
         if key in leaves:
             bar.advance()
@@ -72,7 +72,7 @@ def _locally(root: Any, leaves: set[Any], bar: Progress) -> Part:
     return root.compute(callbacks=[(None, None, None, finished, None)])
 
 
-def _on_cluster(client: Any, root: Any, marks: list[Any], bar: Progress) -> Part:
+def _on_cluster(client: Any, root: Any, marks: list[Any], bar: Progress) -> ChunkSummary:
     """The bar follows `marks`, as to watch the parts themselves would keep them all in memory."""
     distributed = import_extra("distributed", "dask")
     result, *futures = client.compute([root, *marks])

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stepformula.inference.selective.decisions import Decider, Decision, negligible
+from stepformula.inference.selective.lines import Lines
+from stepformula.inference.selective.quadratics import Interval
 from stepformula.progress import Progress
 from stepformula.search.rule import Rule
-from stepformula.selective.decisions import Decider, Decision, negligible
-from stepformula.selective.lines import Lines
-from stepformula.selective.quadratics import Interval
 
 Terms = frozenset[int]
 

@@ -9,15 +9,15 @@ import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats
 from stepformula.core.reduction import cross_products
+from stepformula.data import labelled
 from stepformula.errors import InputError, listing
 from stepformula.formula import frames
 from stepformula.formula.columns import read_column
-from stepformula.formula.evaluation import Tally
+from stepformula.formula.evaluation import RowCounts
 from stepformula.formula.expressions import infinite
 from stepformula.formula.levels import Factor
 from stepformula.formula.weights import read_weights, source_column
 from stepformula.options import check_number
-from stepformula.sources import labelled
 from stepformula.storage import Storable
 
 
@@ -55,7 +55,7 @@ class Moments(Storable):
             raise InputError(f"nobs: a covariance needs more than 1 observation, not {nobs!r}.")
         # Precision weights set these apart from nobs and 0.
         self._weight, self._log_weights = self._nobs, 0.0
-        self._tally = Tally(round(self._nobs))
+        self._tally = RowCounts(round(self._nobs))
 
     @property
     def mean(self) -> pd.Series:
@@ -179,7 +179,7 @@ class Moments(Storable):
 
 def _complete_rows(
     frame: pd.DataFrame, labels: list[Hashable], offered: Bools
-) -> tuple[Floats, Tally, Bools]:
+) -> tuple[Floats, RowCounts, Bools]:
     """[1 | columns] with one column a row, the count of what was dropped, and the rows kept."""
     columns = np.ones((len(labels) + 1, len(frame)))
     for at, label in enumerate(labels, 1):
@@ -195,7 +195,7 @@ def _complete_rows(
     gaps = np.isnan(columns[1:]) & offered
     keep = offered & ~gaps.any(axis=0)
     causes = {str(label): int(n) for label, n in zip(labels, gaps.sum(axis=1)) if n}
-    tally = Tally(len(frame), int((~offered).sum()), int((offered & ~keep).sum()), causes)
+    tally = RowCounts(len(frame), int((~offered).sum()), int((offered & ~keep).sum()), causes)
     tally.check("drop")
     columns = columns if keep.all() else columns.compress(keep, axis=1)
     if (endless := np.isinf(columns[1:]).any(axis=1)).any():

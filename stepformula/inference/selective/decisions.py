@@ -12,14 +12,14 @@ import numpy as np
 from scipy import special
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.core.engine import Note, Scores
+from stepformula.core.engine import FitStatus, Scores
 from stepformula.core.least_squares import LeastSquares
+from stepformula.inference.selective import quadratics
+from stepformula.inference.selective.lines import Lines, Neighbourhood
+from stepformula.inference.selective.quadratics import Interval, Race
 from stepformula.search.record import Round, Step
 from stepformula.search.rule import Rule
 from stepformula.search.stepwise import Search
-from stepformula.selective import quadratics
-from stepformula.selective.lines import Lines, Neighbourhood
-from stepformula.selective.quadratics import Interval, Race
 
 _OFF_CENTRE = 0.4817  # where an interval is probed; symmetric data has its ties at the middle
 _CLEARANCE = 1e-3  # the least share of an interval between its probe and its ends
@@ -45,7 +45,7 @@ class Decider(Search):
 
     def __init__(self, lines: Lines, rule: Rule) -> None:
         problem = lines.problem
-        super().__init__(problem.scope, problem.engine(), lines.yardstick, [])
+        super().__init__(problem.scope, problem.engine(), lines.criteria, [])
         self._lines, self._followed, self._terms = lines, rule, frozenset[int]()
 
     def visit(self, terms: frozenset[int]) -> None:
@@ -53,22 +53,22 @@ class Decider(Search):
         for term in terms ^ self._terms:
             self._toggle(term)
         self._terms, self.fit, rule = terms, self.engine.fit(), self._followed
-        self._surveys: dict[bool, tuple[Round, slice]] = {}
+        self._scored: dict[bool, tuple[Round, slice]] = {}
         ranks, constants = [[self.fit.rank]], [[self.fit.constant]]
         allowed, end = [[True]], 1
         for adding in {"both": (False, True), "forward": (True,)}.get(rule.direction, (False,)):
-            if (weighed := super().survey(adding, rule.criterion)) is None:
+            if (scored := super().score_legal_moves(adding, rule.criterion)) is None:
                 continue
-            scores, count = weighed.scores, len(weighed.terms)
-            self._surveys[adding], end = (weighed, slice(end, end + count)), end + count
-            ranks.append(weighed.ranks().tolist())
+            scores, count = scored.scores, len(scored.terms)
+            self._scored[adding], end = (scored, slice(end, end + count)), end + count
+            ranks.append(scored.ranks().tolist())
             spanned = scores.constant
             constants.append([self.fit.constant] * count if spanned is None else spanned.tolist())
-            allowed.append(((scores.note <= Note.SEPARATED) & (scores.df > 0)).tolist())
+            allowed.append(((scores.note <= FitStatus.SEPARATED) & (scores.df > 0)).tolist())
         self._ranks, self._constants = np.concatenate(ranks), np.concatenate(constants)
         self._allowed: Bools = np.concatenate(allowed)
         self._df = np.abs(self._ranks - self.fit.rank)
-        rounds = [weighed for weighed, _ in self._surveys.values()]
+        rounds = [scored for scored, _ in self._scored.values()]
         self._near = Neighbourhood(self._lines, self.model, cast(LeastSquares, self.engine), rounds)
 
     def follow(self, line: int) -> None:
@@ -76,13 +76,13 @@ class Decider(Search):
         self._line = line
         self._loss, self._change = self._near.sums_of_squares(line)
 
-    def survey(self, adding: bool, criterion: str | float) -> Round | None:
-        if adding not in self._surveys:
+    def score_legal_moves(self, adding: bool, criterion: str | float) -> Round | None:
+        if adding not in self._scored:
             return None
-        weighed, moves = self._surveys[adding]
-        found, (loss, change) = weighed.scores, self._here
+        scored, moves = self._scored[adding]
+        found, (loss, change) = scored.scores, self._here
         scores = Scores(found.df, change[moves], loss[moves], found.note, constant=found.constant)
-        return Round(weighed.step, adding, criterion, self.fit, weighed.terms, scores)
+        return Round(scored.step, adding, criterion, self.fit, scored.terms, scores)
 
     def decisions(self, interval: Interval, just_added: bool) -> Iterator[Decision]:
         """Divide an interval by the next move, in no particular order."""
@@ -107,29 +107,29 @@ class Decider(Search):
         self._here = [quadratics.values(part, position) for part in (self._loss, self._change)]
         self.fit = self.fit._replace(loss=self._here[0].item(0))
         if rule.criterion == "adjr2":
-            self.yardstick = self._lines.yardstick_at(self._line, position)
+            self.criteria = self._lines.criteria_at(self._line, position)
         self.rounds, self.steps = [], [Step(0, True, 1, 0.0, self.fit)] if just_added else []
         found = self._by_tests(rule) if rule.by_tests else self._by_criterion(rule)
         winner, term = 0, None
         if found is not None:
-            winner = self._surveys[found[0].adding][1].start + found[1]
+            winner = self._scored[found[0].adding][1].start + found[1]
             term = found[0].terms.item(found[1])
             if self._df[winner] == 0:  # a term of no rank leaves whatever the response
                 return Decision(*within, term)
         holds = self._test_holds if rule.by_tests else self._criterion_holds
         return Decision(*holds(winner, position, within), term)
 
-    def _rivals(self, weighed: Round) -> Ints:
-        moves = self._surveys[weighed.adding][1]
+    def _rivals(self, scored: Round) -> Ints:
+        moves = self._scored[scored.adding][1]
         return moves.start + self._allowed[moves].nonzero()[0]
 
     def _criterion_holds(self, winner: int, position: float, within: Interval) -> Interval:
         """Every penalised criterion orders models as some a + b ssr does."""
-        criterion, yardstick = self._followed.criterion, self.yardstick
+        criterion, criteria = self._followed.criterion, self.criteria
         moves = np.concatenate([[winner, 0], *map(self._rivals, self.rounds)])
-        loss, ranks, n = self._loss[:, moves], self._ranks[moves], yardstick.nobs
+        loss, ranks, n = self._loss[:, moves], self._ranks[moves], criteria.nobs
         if criterion == "cp":
-            loss[0] += 2 * yardstick.variance() * ranks
+            loss[0] += 2 * criteria.variance() * ranks
         elif criterion == "adjr2":
             constants = self._constants[moves]
             loss *= (n - constants) / (n - ranks)
@@ -137,14 +137,14 @@ class Decider(Search):
                 totals = self._lines.totals(self._line)[:, 1 - constants]
                 return Race(loss, totals, np.log).lead(position, within)
         else:
-            penalties = yardstick.value(criterion, 1.0, ranks)
+            penalties = criteria.value(criterion, 1.0, ranks)
             loss *= np.exp(np.minimum((penalties - penalties[0]) / n, 100.0))
         return quadratics.between_roots(loss - loss[:, :1], position, within)
 
     def _test_holds(self, winner: int, position: float, within: Interval) -> Interval:
         """Every move of a fruitless round must still fail, and a winner must pass and lead."""
-        for weighed in self.rounds[:-1] if winner else self.rounds:
-            margins = self._margins(self._rivals(weighed), weighed.adding)
+        for scored in self.rounds[:-1] if winner else self.rounds:
+            margins = self._margins(self._rivals(scored), scored.adding)
             within = quadratics.between_roots(margins, position, within)
         if not winner:
             return within
@@ -166,7 +166,7 @@ class Decider(Search):
         """Quadratics that are zero where a move's F or p is at its threshold."""
         rule, df = self._followed, self._df[moves]
         loss, ranks = self._larger(moves, adding)
-        threshold, left = rule.enter if adding else rule.remove, self.yardstick.nobs - ranks
+        threshold, left = rule.enter if adding else rule.remove, self.criteria.nobs - ranks
         assert threshold is not None
         # At the threshold, the larger model's ssr is this share of the smaller one's.
         if rule.criterion == "f":
@@ -176,13 +176,13 @@ class Decider(Search):
         return share * self._change[:, moves] - (1 - share) * loss
 
     def _race(self, moves: Ints, adding: bool) -> Race:
-        yardstick, df, sign = self.yardstick, self._df[moves], 1 if adding else -1
+        criteria, df, sign = self.criteria, self._df[moves], 1 if adding else -1
         loss, ranks = self._larger(moves, adding)
 
         def key(ratios: Floats) -> Floats:
-            statistics = yardstick.statistic(ratios, df, 1.0, ranks, None)
+            statistics = criteria.statistic(ratios, df, 1.0, ranks, None)
             if self._followed.criterion == "f":
                 return -sign * statistics
-            return sign * yardstick.log_p(statistics, df, ranks)
+            return sign * criteria.log_p(statistics, df, ranks)
 
         return Race(self._change[:, moves], loss, key)

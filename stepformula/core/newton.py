@@ -10,13 +10,13 @@ from scipy.linalg import blas
 
 from stepformula.core import irls
 from stepformula.core.arrays import Floats, Ints, invert_triangle, safe_cholesky
-from stepformula.core.engine import Fit, Groups, Note, Scores
+from stepformula.core.engine import Fit, FitStatus, Groups, Scores
 from stepformula.core.irls import Estimate
 from stepformula.core.least_squares import LeastSquares
 from stepformula.core.likelihood import Likelihood
 
 
-class Generalised:
+class NewtonEngine:
     def __init__(
         self, design: Floats, likelihood: Likelihood, ranks: LeastSquares, intercept: bool
     ) -> None:
@@ -52,7 +52,7 @@ class Generalised:
         return Fit(deviance, len(columns), constant, llf, dispersion, estimate.note)
 
     def _figures(self, estimate: Estimate, rank: int) -> tuple[float, float, float]:
-        if estimate.note == Note.DIVERGED:
+        if estimate.note == FitStatus.DIVERGED:
             return np.nan, np.nan, np.nan
         likelihood, deviance = self._likelihood, estimate.deviance
         if not likelihood.fixed_dispersion and deviance < likelihood.rounding:
@@ -79,7 +79,7 @@ class Generalised:
                 moved = groups.columns(at)
                 columns = self._columns_after(moved, scores.df[at], adding)
                 estimate = nearby.fit(columns)
-                if estimate.note == Note.NONE:
+                if estimate.note == FitStatus.NONE:
                     self._starts[frozenset(columns)] = dict(zip(columns, estimate.coefficients))
                 figures = self._figures(estimate, len(columns))
                 scores.loss[at], scores.llf[at], scores.dispersion[at] = figures
@@ -103,7 +103,7 @@ class _Neighbourhood:
         self, design: Floats, likelihood: Likelihood, columns: list[int], fit: Estimate, df: Ints
     ) -> None:
         self._design, self._likelihood, self._columns, self._fit = design, likelihood, columns, fit
-        self._usable = fit.note == Note.NONE and bool(columns) and bool(df.any())
+        self._usable = fit.note == FitStatus.NONE and bool(columns) and bool(df.any())
         if self._usable:
             # The model's columns, with room after them for any one candidate's.
             self._work = np.empty((len(columns) + df.max(), design.shape[1]))
@@ -128,8 +128,8 @@ class _Neighbourhood:
         # A start that has lost the terms that did the work is worse than none.
         warm = reached < self._fit.deviance + 0.5 * self._likelihood.spread
         estimate = irls.fit(design, self._likelihood, start if warm else None)
-        if larger and self._fit.note == Note.SEPARATED and estimate.note == Note.NONE:
-            return estimate._replace(note=Note.SEPARATED)  # too far out for the fit to notice
+        if larger and self._fit.note == FitStatus.SEPARATED and estimate.note == FitStatus.NONE:
+            return estimate._replace(note=FitStatus.SEPARATED)  # too far out for the fit to notice
         return estimate
 
     def _fit_larger(self, new: list[int]) -> Estimate | None:

@@ -12,11 +12,11 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints, column_norms, invert_triangle
 from stepformula.core.least_squares import LeastSquares
+from stepformula.inference.selective import quadratics
+from stepformula.models.criteria import Criteria
 from stepformula.results.coefficients import ModelFit
-from stepformula.search.criteria import Yardstick
 from stepformula.search.record import Round
-from stepformula.search.scope import Model
-from stepformula.selective import quadratics
+from stepformula.search.scope import TermSet
 
 
 class Lines:
@@ -32,7 +32,7 @@ class Lines:
         self.response = reduction.uncentred(slice(-1, None))[top:] / sigma
         self.design = standardised.matrix()
         variance = problem.variance() / sigma**2
-        self.yardstick = replace(problem.yardstick, variance=lambda: variance)
+        self.criteria = replace(problem.criteria, variance=lambda: variance)
 
     def totals(self, line: int) -> Floats:
         """The response's sum of squares about its mean, and the one for a model of no constant."""
@@ -40,16 +40,16 @@ class Lines:
         about_mean = quadratics.squared_norms(origin[centred:], slope[centred:])
         return np.hstack([about_mean, quadratics.squared_norms(origin, slope)])
 
-    def yardstick_at(self, line: int, position: float) -> Yardstick:
+    def criteria_at(self, line: int, position: float) -> Criteria:
         centred, raw = quadratics.values(self.totals(line), position).tolist()
-        return replace(self.yardstick, centred_total=centred, raw_total=raw)
+        return replace(self.criteria, centred_total=centred, raw_total=raw)
 
 
 class Neighbourhood:
     """A model and the moves from it. Column 0 of a result is the model, and the moves follow."""
 
     def __init__(
-        self, lines: Lines, model: Model, engine: LeastSquares, rounds: list[Round]
+        self, lines: Lines, model: TermSet, engine: LeastSquares, rounds: list[Round]
     ) -> None:
         """The engine stands at the model, and has found each move's change in rank."""
         self._lines, self._model, self._engine = lines, model, engine
@@ -58,10 +58,10 @@ class Neighbourhood:
         # Each move gains or loses the span of a few orthonormal vectors.
         spans = [np.zeros((len(lines.design), 1))]
         widths, signs = [np.ones(1, int)], [np.zeros(1)]
-        for weighed in rounds:
-            spans.append(self._moved(weighed))
-            widths.append(np.maximum(weighed.scores.df, 1))
-            signs.append(np.full(len(weighed.terms), -1.0 if weighed.adding else 1.0))
+        for scored in rounds:
+            spans.append(self._moved(scored))
+            widths.append(np.maximum(scored.scores.df, 1))
+            signs.append(np.full(len(scored.terms), -1.0 if scored.adding else 1.0))
         self._vectors, self._signs = np.hstack(spans), np.concatenate(signs)
         self._starts = np.append(0, np.concatenate(widths).cumsum()[:-1])
         self._origins = self._split(lines.response)
@@ -82,15 +82,15 @@ class Neighbourhood:
             shifted = np.add.reduceat(shifted, self._starts, axis=1)
         return _residuals(vector, self._span) + self._signs * shifted, shifted
 
-    def _moved(self, weighed: Round) -> Floats:
+    def _moved(self, scored: Round) -> Floats:
         """The vectors of a round's moves side by side; one of zeros for a move of no rank."""
         groups, df, design = (
-            self._model.groups(weighed.terms),
-            weighed.scores.df,
+            self._model.groups(scored.terms),
+            scored.scores.df,
             self._lines.design,
         )
         simple = (groups.single >= 0) & (df == 1)
-        vectors = self._own(groups.single[simple], weighed.adding)
+        vectors = self._own(groups.single[simple], scored.adding)
         vectors /= np.sqrt(np.einsum("ij,ij->j", vectors, vectors))
         if simple.all():
             return vectors
@@ -100,12 +100,10 @@ class Neighbourhood:
         for at in np.flatnonzero(~simple & (df > 0)).tolist():
             columns = groups.columns(at)
             if df[at] == len(columns):
-                block = _orthonormal(self._own(columns, weighed.adding))[0]
+                block = _orthonormal(self._own(columns, scored.adding))[0]
             else:
-                other = _orthonormal(design[:, self._engine.basis_after(columns, weighed.adding)])[
-                    0
-                ]
-                larger, smaller = (other, self._span) if weighed.adding else (self._span, other)
+                other = _orthonormal(design[:, self._engine.basis_after(columns, scored.adding)])[0]
+                larger, smaller = (other, self._span) if scored.adding else (self._span, other)
                 block = np.linalg.svd(_residuals(larger, smaller), full_matrices=False)[0]
             moved[:, starts[at] : starts[at + 1]] = block[:, : df[at]]
         return moved

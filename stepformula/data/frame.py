@@ -5,16 +5,16 @@ from typing import Any
 
 import pandas as pd
 
+from stepformula.data.reducing import reduce_rows
 from stepformula.errors import listing, warn
 from stepformula.formula import frames
 from stepformula.formula.formula import Formula, read_formula
 from stepformula.formula.new_data import cross_row_labels
 from stepformula.formula.reading import Reading
 from stepformula.formula.weights import source_column
+from stepformula.models import families
 from stepformula.options import Options
-from stepformula.sources import family as families
-from stepformula.sources.problem import Problem
-from stepformula.sources.reducing import reduce_rows
+from stepformula.problem import Problem
 
 
 def formula_on(

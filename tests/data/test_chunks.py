@@ -16,7 +16,7 @@ from stepformula import (
     best_subsets,
     step,
 )
-from tests.sources.cases import assert_same, awkward, split
+from tests.data.cases import assert_same, awkward, split
 
 DATA = awkward()
 

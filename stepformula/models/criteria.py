@@ -16,7 +16,7 @@ from stepformula.core.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class Criteria:
     """`loss` is a residual sum of squares or a deviance, and `rank` counts the intercept."""
 
     nobs: float

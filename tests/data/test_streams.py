@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from stepformula import StepFormulaError, step
-from tests.sources.cases import assert_same, awkward, split
+from tests.data.cases import assert_same, awkward, split
 
 DATA = awkward()
 CHUNKS = split(DATA, 150)

@@ -9,15 +9,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from stepformula.data.chunk import read_chunk
+from stepformula.data.frame import formula_on
+from stepformula.data.parts import ChunkSummary, Plan, merge
+from stepformula.data.passes import learning
 from stepformula.errors import InputError, listing
 from stepformula.formula import frames
 from stepformula.formula.formula import Formula
 from stepformula.options import Options
 from stepformula.progress import Progress
-from stepformula.sources.chunk import read_chunk
-from stepformula.sources.frame import formula_on
-from stepformula.sources.parts import Part, Plan, merge
-from stepformula.sources.passes import learning
 
 _REMEDY = (
     "Pass a function that returns a fresh iterator on every call, such as "
@@ -111,8 +111,8 @@ class Stream:
             )
         self._open()
 
-    def fold(self, plan: Plan, progress: bool | None, title: str) -> Part:
-        whole, known = Part(), set(self._names)
+    def fold(self, plan: Plan, progress: bool | None, title: str) -> ChunkSummary:
+        whole, known = ChunkSummary(), set(self._names)
         with Progress(progress, title, "rows") as bar:
             while (chunk := self._waiting.pop() if self._waiting else self._next()) is not None:
                 part = read_chunk(plan, chunk, f"chunk {self._number}")

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from stepformula.core.arrays import Floats
-from stepformula.selective.quadratics import Interval
+from stepformula.inference.selective.quadratics import Interval
 
 _ROOT_2 = math.sqrt(2)
 

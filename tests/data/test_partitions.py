@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from stepformula import StepFormulaError, Stepper, all_subsets, step
-from tests.sources.cases import assert_same, awkward, split
+from tests.data.cases import assert_same, awkward, split
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")

@@ -8,15 +8,15 @@ import pandas as pd
 
 from stepformula.core.arrays import column_norms
 from stepformula.errors import InputError, listing, warn
+from stepformula.inference.selective.lines import Lines
+from stepformula.inference.selective.quadratics import Interval
+from stepformula.inference.selective.replay import rule_of
+from stepformula.inference.selective.truncated_normal import TruncatedNormal
+from stepformula.inference.selective.truncation import truncation_sets
 from stepformula.options import check_scale
+from stepformula.problem import Problem
 from stepformula.results.coefficients import ModelFit
 from stepformula.search.record import Choice, Path
-from stepformula.selective.lines import Lines
-from stepformula.selective.quadratics import Interval
-from stepformula.selective.replay import rule_of
-from stepformula.selective.truncated_normal import TruncatedNormal
-from stepformula.selective.truncation import truncation_sets
-from stepformula.sources.problem import Problem
 
 _LIMIT = 1000.0  # standard errors, more than the estimate's own size, in which ends are sought
 _TIE = 1e-8  # standard errors from a boundary, within which the data are on it

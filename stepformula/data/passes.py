@@ -4,15 +4,15 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, Protocol
 
+from stepformula.data import column_types
+from stepformula.data.parts import ChunkSummary, Plan, recoded
+from stepformula.data.sketches import taught
 from stepformula.errors import InputError, listing, nearest
 from stepformula.formula.formula import Formula
 from stepformula.formula.levels import check_text
 from stepformula.formula.weights import is_name
 from stepformula.options import Options
-from stepformula.sources import column_types
-from stepformula.sources.parts import Part, Plan, recoded
-from stepformula.sources.problem import Problem
-from stepformula.sources.sketches import taught
+from stepformula.problem import Problem
 
 
 class Chunked(Protocol):
@@ -25,7 +25,7 @@ class Chunked(Protocol):
     def names(self) -> list[str]:
         """Those columns, once the formula has been read."""
 
-    def fold(self, plan: Plan, progress: bool | None, title: str) -> Part:
+    def fold(self, plan: Plan, progress: bool | None, title: str) -> ChunkSummary:
         """One pass: the part of all chunks together."""
 
     def rewind(self, reason: str) -> None:
@@ -75,7 +75,7 @@ def _column(argument: str, options: Options, source: Chunked) -> str | None:
     return None if given is None else str(given)
 
 
-def _another_pass(plan: Plan, whole: Part, missing: str) -> tuple[Plan, str] | None:
+def _another_pass(plan: Plan, whole: ChunkSummary, missing: str) -> tuple[Plan, str] | None:
     """The plan for the next pass and why it is needed, or None if this one has done it all."""
     formula = plan.formula
     if casts := column_types.casts_needed(plan, whole):
@@ -103,7 +103,9 @@ def learning(formula: Formula, variables: Iterable[int]) -> str:
     return f"{listing(labels)} must first learn from all rows"
 
 
-def _check_same_rows(previous: Part, whole: Part, source: Chunked, reason: str) -> None:
+def _check_same_rows(
+    previous: ChunkSummary, whole: ChunkSummary, source: Chunked, reason: str
+) -> None:
     before, after = previous.tally.rows, whole.tally.rows
     if before != after or previous.fingerprint != whole.fingerprint:
         change = "other values" if before == after else f"{after:,} rows, not {before:,}"

@@ -6,10 +6,10 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
+from stepformula.data.parts import ChunkSummary, Plan
 from stepformula.errors import InputError, listing
 from stepformula.formula.levels import common_spelling
 from stepformula.formula.variables import Variable
-from stepformula.sources.parts import Part, Plan
 
 _TYPES = {
     "integer": "integer",
@@ -52,7 +52,7 @@ def cast(frame: pd.DataFrame, casts: dict[str, str]) -> pd.DataFrame:
     return frame
 
 
-def casts_needed(plan: Plan, whole: Part) -> dict[str, str]:
+def casts_needed(plan: Plan, whole: ChunkSummary) -> dict[str, str]:
     """The columns that were misread in some chunks, and the type that each should have had."""
     formula, types, casts = plan.formula, whole.types, {}
     for v in formula.needed:
@@ -111,7 +111,7 @@ def _check_spelling(column: str, names: list[object]) -> None:
         )
 
 
-def check_agreement(plan: Plan, whole: Part) -> None:
+def check_agreement(plan: Plan, whole: ChunkSummary) -> None:
     assert whole.found is not None
     for v in whole.found.widths.keys() & whole.found.levels.keys():
         raise InputError(

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from stepformula.errors import InputError
+from stepformula.problem import Problem
 from stepformula.search.record import Path, Round
 from stepformula.search.rule import Rule
 from stepformula.search.stepwise import Search
-from stepformula.sources.problem import Problem
 
 
 def rule_of(problem: Problem, path: Path) -> Rule:
@@ -16,12 +16,12 @@ def rule_of(problem: Problem, path: Path) -> Rule:
             "selective_inference allows for a stepwise search, but this model comes from a "
             "search of subsets. Select with step(), or test this model on new data."
         )
-    again = Search(problem.scope, problem.engine(), problem.yardstick, path.start).run(path.rule)
-    for at, weighed in enumerate(path.rounds):
-        if at >= len(again.rounds) or _outline(weighed) != _outline(again.rounds[at]):
+    again = Search(problem.scope, problem.engine(), problem.criteria, path.start).run(path.rule)
+    for at, scored in enumerate(path.rounds):
+        if at >= len(again.rounds) or _outline(scored) != _outline(again.rounds[at]):
             raise InputError(
                 f"selective_inference allows for a search by one rule ({path.rule.title}), but "
-                f"step {weighed.step} was a manual move or used other settings. Run step() "
+                f"step {scored.step} was a manual move or used other settings. Run step() "
                 "with one rule, and give terms that you chose beforehand as force= or start=."
             )
     if len(path.rounds) == len(again.rounds):
@@ -29,6 +29,6 @@ def rule_of(problem: Problem, path: Path) -> Rule:
     return replace(path.rule, max_steps=len(path.steps))
 
 
-def _outline(weighed: Round) -> tuple[object, ...]:
+def _outline(scored: Round) -> tuple[object, ...]:
     """What was weighed and what was chosen."""
-    return weighed.adding, weighed.criterion, weighed.terms.tolist(), weighed.chosen
+    return scored.adding, scored.criterion, scored.terms.tolist(), scored.chosen

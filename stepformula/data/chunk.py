@@ -4,37 +4,37 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Ints
+from stepformula.data import column_types, sketches
+from stepformula.data.parts import ChunkSummary, Plan, worth_reducing
+from stepformula.data.reducing import reduce_rows
 from stepformula.errors import InputError, listing
 from stepformula.formula import expressions, frames
 from stepformula.formula.columns import Values
 from stepformula.formula.evaluation import Evaluation, teach
 from stepformula.formula.levels import Factor, common_spelling
 from stepformula.formula.reading import Reading
-from stepformula.sources import column_types, sketches
-from stepformula.sources.parts import Part, Plan, worth_reducing
-from stepformula.sources.reducing import reduce_rows
 
 _SAMPLE = 300  # rows on which an expression is tried in pieces
 _SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # odd, so that to multiply by it loses nothing
 
 
-def read_chunk(plan: Plan, chunk: pd.DataFrame, where: str) -> Part:
+def read_chunk(plan: Plan, chunk: pd.DataFrame, where: str) -> ChunkSummary:
     """`where` names the chunk in errors."""
     if not len(chunk):
-        return Part()
+        return ChunkSummary()
     try:
         return _read(plan, chunk)
     except InputError as error:
         raise InputError(f"{error} (Found in {where}.)") from error.__cause__
 
 
-def _read(plan: Plan, chunk: pd.DataFrame) -> Part:
+def _read(plan: Plan, chunk: pd.DataFrame) -> ChunkSummary:
     formula, labels = plan.formula, frames.column_labels(chunk.columns)
     if lacking := [name for name in plan.columns if name not in labels]:
         raise InputError(f"data: a chunk lacks {listing(lacking)}. Give all the same columns.")
     chunk = frames.narrowed(chunk, plan.columns)
     columns = frames.series_of(chunk)
-    part = Part(types=column_types.types_in(columns))
+    part = ChunkSummary(types=column_types.types_in(columns))
     if any(formula.variables[v].stateful for v in formula.needed):
         part.fingerprint = _fingerprint(columns, len(chunk))
     chunk = column_types.cast(chunk, plan.casts)
@@ -59,7 +59,7 @@ def _read(plan: Plan, chunk: pd.DataFrame) -> Part:
     return part
 
 
-def _evaluate(plan: Plan, reading: Reading, part: Part) -> None:
+def _evaluate(plan: Plan, reading: Reading, part: ChunkSummary) -> None:
     """Evaluate the variables, or sketch what their transforms must learn from all chunks."""
     formula, evaluation = plan.formula, reading.evaluation
     part.knowledge = {number: dict(learned) for number, learned in plan.knowledge.items()}
@@ -110,7 +110,7 @@ def _check_response(plan: Plan, evaluation: Evaluation) -> None:
             )
 
 
-def _check_rowwise(plan: Plan, evaluation: Evaluation, part: Part) -> None:
+def _check_rowwise(plan: Plan, evaluation: Evaluation, part: ChunkSummary) -> None:
     """Refuse an expression whose values would change with the bounds of the chunks."""
     for v in plan.formula.needed:
         variable = plan.formula.variables[v]
@@ -128,7 +128,7 @@ def _check_rowwise(plan: Plan, evaluation: Evaluation, part: Part) -> None:
             )
 
 
-def _entangled(plan: Plan, number: int, evaluation: Evaluation, part: Part) -> bool:
+def _entangled(plan: Plan, number: int, evaluation: Evaluation, part: ChunkSummary) -> bool:
     variable, learned = plan.formula.variables[number], part.knowledge.get(number, {})
     columns = {name: evaluation.columns[name] for name in variable.columns}
     if not columns:

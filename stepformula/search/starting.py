@@ -7,10 +7,10 @@ import numpy as np
 
 from stepformula.errors import InputError, listing
 from stepformula.formula.formula import closure
+from stepformula.problem import Problem
 from stepformula.search.record import COLLINEAR
 from stepformula.search.rule import Rule
 from stepformula.search.stepwise import Search
-from stepformula.sources.problem import Problem
 
 
 def start_terms(problem: Problem, start: Any, rule: Rule) -> list[int]:
@@ -43,7 +43,7 @@ def begin(problem: Problem, terms: Sequence[int], rule: Rule) -> Search:
         if problem.tolerance:
             refused = _refused(problem, terms)
     kept = sorted(set(terms).difference(refused))
-    return Search(scope, problem.engine(), problem.yardstick, kept, refused)
+    return Search(scope, problem.engine(), problem.criteria, kept, refused)
 
 
 def check_rule(problem: Problem, rule: Rule) -> None:
@@ -52,7 +52,7 @@ def check_rule(problem: Problem, rule: Rule) -> None:
 
 
 def _check_room(problem: Problem, terms: Sequence[int]) -> None:
-    columns, most = problem.scope.columns(terms), problem.yardstick.max_rank
+    columns, most = problem.scope.columns(terms), problem.criteria.max_rank
     if len(columns) + 1 > most and problem.standardised.fit(columns).rank > most:
         raise InputError(
             f"start: the starting model has {len(columns):,} columns for "
@@ -65,11 +65,11 @@ def _refused(problem: Problem, terms: Sequence[int]) -> list[int]:
     """Enter the terms one by one, margins first, and see which the tolerance keeps out."""
     scope, every = problem.scope, problem.design.formula.terms
     ranks = problem.standardised.engine(problem.tolerance)
-    search, refused = Search(scope, ranks, problem.yardstick, scope.forced), []
+    search, refused = Search(scope, ranks, problem.criteria, scope.forced), []
     for term in sorted(set(terms) - set(scope.forced), key=lambda at: (len(every[at]), at)):
-        weighed = search.weigh(np.array([term]), True, "aic")
-        if search.model.obstacle(term, True) or weighed.scores.note[0] in COLLINEAR:
+        scored = search.score_moves(np.array([term]), True, "aic")
+        if search.model.obstacle(term, True) or scored.scores.note[0] in COLLINEAR:
             refused.append(term)
         else:
-            search.impose(weighed)
+            search.apply_move(scored)
     return refused

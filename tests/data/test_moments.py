@@ -15,7 +15,7 @@ from stepformula import (
     datasets,
     step,
 )
-from tests.sources.cases import assert_same, awkward
+from tests.data.cases import assert_same, awkward
 
 HALD = datasets.hald()
 MEAN, COV = HALD.mean(), HALD.cov()
