@@ -20,6 +20,7 @@ _DATE = re.compile(
     r"|\s*\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?\s*"
 )
 _MEASURE = re.compile(r"\s*(?:[+\-−]?\d[\d.,]*\s*([^\d\s.,]{1,8})|(\D{1,4})\d[\d,]*[.,]\d+)\s*")
+_SIGNS = " _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"  # in the order of the Unicode collation algorithm
 _DOSES = 12  # up to so many levels, "5 mg" and "10 mg" may well be a factor
 _GAP_MARKS = frozenset(["", "?", ".", "n/a", "#n/a", "nan", "<na>", "null"])
 
@@ -94,6 +95,24 @@ def ordering(names: list[Any]) -> list[int]:
 def in_order(names: Iterable[Any]) -> list[Any]:
     names = list(names)
     return [names[at] for at in ordering(names)]
+
+
+def response_order(levels: Levels) -> list[Any]:
+    """A response's levels in the order that the user declared, or else as R would sort them.
+
+    The last is a binomial model's event, which must be "Yes" whether the other is "No" or "no".
+    """
+    if levels.declared is not None or not all(isinstance(name, str) for name in levels.names):
+        return levels.names
+    return sorted(levels.names, key=_dictionary_key)
+
+
+def _dictionary_key(name: str) -> tuple[list[int], str, str]:
+    """Signs sort before digits and letters. Accents, and then case, only break ties."""
+    folded = unicodedata.normalize("NFKD", name.casefold())
+    bare = (char for char in folded if not unicodedata.combining(char))
+    ranks = [_SIGNS.index(char) - len(_SIGNS) if char in _SIGNS else ord(char) for char in bare]
+    return ranks, folded, name.swapcase()
 
 
 def check_levels(levels: Levels, label: str, code: str) -> None:
