@@ -1,6 +1,6 @@
 """Rows reduced to a small factor that holds all that least squares needs, and merges."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from stepformula.core.arrays import Floats, Ints, column_norms, symmetric, triangle
-from stepformula.core.unlocked import add_cross_products
+from stepformula.core.threads import one_blas_thread
 
 # Some rows of [1 | X | y], stored with one column a row, and their weights. The reducers
 # overwrite the first array, so one buffer can serve every batch.
@@ -112,7 +112,7 @@ def cross_products(
     starts = np.cumsum([0, *(levels for _, levels in factors)])
     gram, sums, roots, done = None, np.zeros(()), [], 0
     for rows in shifted:
-        gram = add_cross_products(rows, gram)
+        gram = blas.dsyrk(1.0, rows, beta=1.0, c=gram, trans=1, overwrite_c=True)
         if factors:
             size, count = len(rows), len(factors)
             cells = np.column_stack([codes[done : done + size] for codes, _ in factors])
@@ -133,16 +133,30 @@ def cross_products(
     return symmetric(gram), np.append(shifted.origin, np.zeros(starts[-1]))
 
 
-def shared_cross_products(first: Iterable[Batch], second: Iterable[Batch]) -> tuple[Floats, Floats]:
-    """Of both sets of batches, the second in another thread."""
-    with ThreadPoolExecutor(1) as pool:
-        pending = pool.submit(cross_products, second)
-        gram, origin = cross_products(first)
-        other, own = pending.result()
-    # A change of origin adds multiples of the constant, which is column 0, to the others.
-    other += np.outer(own - origin, other[0])
-    other += np.outer(other[:, 0], own - origin)
-    return gram + other, origin
+def striped_cross_products(
+    stripes: Sequence[Iterable[Batch]], report: Callable[[int], None]
+) -> tuple[Floats, Floats]:
+    """Z'WZ and its origin, with the stripes of batches shared among threads.
+
+    For columns so few that BLAS would use one core. `report` is told how many stripes are done.
+    """
+    with one_blas_thread() as threads, ThreadPoolExecutor(threads) as pool:
+        parts = (pool.map if threads > 1 else map)(_unlocked_cross_products, stripes)
+        gram, origin = next(parts)
+        for done, (other, own) in enumerate(parts, 2):
+            # A change of origin adds multiples of the constant, which is column 0, to the others.
+            other += np.outer(own - origin, other[0])
+            other += np.outer(other[:, 0], own - origin)
+            gram += other
+            report(done)
+    return gram, origin
+
+
+def _unlocked_cross_products(batches: Iterable[Batch]) -> tuple[Floats, Floats]:
+    """By numpy's product, which releases Python's global lock where scipy's keeps it."""
+    shifted = _Shifted(batches)
+    with np.errstate(all="ignore"):  # squares that overflow send the caller to QR
+        return np.asarray(sum(rows.T @ rows for rows in shifted)), shifted.origin
 
 
 def householder(batches: Iterable[Batch]) -> tuple[Floats, Floats]:

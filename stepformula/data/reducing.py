@@ -1,6 +1,7 @@
 """One pass over the rows, by the quickest route that keeps the digits."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -13,24 +14,20 @@ from stepformula.formula.rows import Rows, batch_size
 from stepformula.progress import Progress
 
 _COUNTED_FROM = 32  # levels in all, from which counting factors beats multiplying them
-# BLAS takes the cross-products of so few columns on one core, so two threads share the rows.
-# The split depends on the data alone, and the rounding therefore not on the machine's cores.
-_SHARED_WIDTHS, _SHARED_FROM = range(16, 120), 50_000
+# BLAS takes the cross-products of so few columns on one core, so threads share the rows.
+# The stripes depend on the data alone, and the rounding therefore not on the machine's cores.
+_STRIPED_WIDTHS, _STRIPE_ROWS, _MOST_STRIPES = range(16, 120), 25_000, 16
 
 
 def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = False) -> Reduction:
     """`kind` is the engine asked for."""
 
-    def batches(
-        blocks: Sequence[Block], size: int | None = None, lane: int = 0, lanes: int = 1
-    ) -> Iterator[Batch]:
+    def batches(blocks: Sequence[Block], size: int | None = None) -> Iterator[Batch]:
         size = size or batch_size(sum(len(design.blocks[block]) for block in blocks))
-        pieces, done = [design.piece(block) for block in blocks], 0
-        with Progress(progress if lane == 0 else False, "Reading", "rows", len(rows)) as bar:
-            for batch in rows.batches(design, pieces, size, share=slice(lane, None, lanes)):
+        with Progress(progress, "Reading", "rows", len(rows)) as bar:
+            for batch in rows.batches(design, [design.piece(block) for block in blocks], size):
                 yield batch
-                done += lanes * batch[0].shape[1]
-                bar.reach(min(done, len(rows)))
+                bar.advance(batch[0].shape[1])
 
     blocks, factor = list(design.blocks), None
     if len(rows) <= design.width:
@@ -45,15 +42,23 @@ def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = F
             codes = [(rows.used(rows.values[v]), len(design.codings[v].levels)) for (v,) in counted]
             found = reduction.cross_products(batches(formed), codes)
             gram, origin = _in_design_order(design, formed, counted, *found)
-        elif design.width in _SHARED_WIDTHS and len(rows) >= _SHARED_FROM:
-            halves = (batches(blocks, lane=lane, lanes=2) for lane in range(2))
-            gram, origin = reduction.shared_cross_products(*halves)
+        elif design.width in _STRIPED_WIDTHS and len(rows) >= 2 * _STRIPE_ROWS:
+            gram, origin = _in_stripes(design, rows, progress)
         else:
             gram, origin = reduction.cross_products(batches(blocks))
         factor = safe_cholesky(gram)
     if factor is None:
         factor, origin = reduction.householder(batches(blocks))
     return Reduction(factor, origin, *rows.totals())
+
+
+def _in_stripes(design: Design, rows: Rows, progress: bool | None) -> tuple[Floats, Floats]:
+    count = min(len(rows) // (2 * _STRIPE_ROWS) * 2, _MOST_STRIPES)
+    ends = [len(rows) * k // count for k in range(count + 1)]
+    pieces, size = [design.piece(block) for block in design.blocks], batch_size(design.width)
+    stripes = [rows.batches(design, pieces, size, within=range(*ab)) for ab in pairwise(ends)]
+    with Progress(progress, "Reading", "rows", len(rows)) as bar:
+        return reduction.striped_cross_products(stripes, lambda done: bar.reach(ends[done]))
 
 
 def _in_design_order(

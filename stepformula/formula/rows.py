@@ -3,15 +3,16 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.reduction import Batch
+from stepformula.core.strides import column_sums, side_by_side
 from stepformula.errors import InputError
 from stepformula.formula.design import Design, Piece
-from stepformula.formula.evaluation import checksum
 
 
 @dataclass
@@ -68,9 +69,13 @@ class Rows:
 
     def verify(self, design: Design) -> None:
         """Notice writes to the user's own array, which copy-on-write cannot see."""
-        for variable, expected in self.checksums.items():
-            found = checksum(self.values[variable])
-            if np.isfinite(expected) and not abs(found - expected) <= 1e-12 * abs(expected):
+        arrays = [self.values[variable] for variable in self.checksums]
+        for (variable, expected), found, array in zip(
+            self.checksums.items(), column_sums(arrays), arrays
+        ):
+            # The order of summation may differ, and rounds in proportion to the values' size.
+            rounding = 1e-12 * (abs(expected) + len(array) ** 0.5 * np.abs(array[:99] * 1.0).max())
+            if np.isfinite(expected) and not abs(found - expected) <= rounding:
                 raise InputError(
                     f"The array behind {design.formula.variables[variable].label!r} has been "
                     "written to since the search, so the rows are lost. Run it again, and pass "
@@ -83,29 +88,33 @@ class Rows:
         pieces: Sequence[Piece],
         size: int,
         response: bool = True,
-        share: slice = slice(None),
+        within: range | None = None,
     ) -> Iterator[Batch]:
         """The pieces' columns, then the response less the offset. One buffer serves them all.
 
-        `share` picks some of the batches.
+        `within` picks a stretch of the rows in use.
         """
         widths = [design.width_of(piece) for piece in pieces]
-        height, count, weights = sum(widths) + response, len(self), self.combined_weights
-        ends = np.cumsum(widths, dtype=int).tolist()
-        copied, made = [], []
-        for piece, width, end in zip(pieces, widths, ends):
-            if len(piece) == width == 1 and piece[0][1] is None:
-                copied.append((end - 1, self.values[piece[0][0]]))
-            elif width:
-                made.append((slice(end - width, end), piece))
-        buffer = np.empty(height * min(size, count))
-        for start in range(0, count, size)[share]:
-            span = slice(start, min(start + size, count))
+        height, weights = sum(widths) + response, self.combined_weights
+        within = range(len(self)) if within is None else within
+        copied, made, end = [], [], 0
+        for plain, group in groupby(zip(pieces, widths), lambda pair: _is_plain(*pair)):
+            if plain:
+                arrays = [self.values[piece[0][0]] for piece, _ in group]
+                runs = side_by_side(arrays) if self.positions is None else enumerate(arrays)
+                copied += [(_place(end + at, run), run) for at, run in runs]
+                end += len(arrays)
+            for piece, width in () if plain else group:
+                made += [(slice(end, end + width), piece)] * bool(width)
+                end += width
+        buffer = np.empty(height * min(size, len(within)))
+        for start in within[::size]:
+            span = slice(start, min(start + size, within.stop))
             rows = span if self.positions is None else self.positions[span]
             length = span.stop - start
             columns = buffer[: height * length].reshape(height, length)
             for at, values in copied:
-                columns[at] = values[rows]
+                columns[at] = values[rows] if values.ndim == 1 else values[:, rows]
             for place, piece in made:
                 columns[place] = self._product(piece, rows)
             if response:
@@ -134,6 +143,15 @@ class Rows:
         """The pieces' columns times coefficients, without ever holding all of them."""
         batches = self.batches(design, pieces, batch_size(len(coefficients)), response=False)
         return np.concatenate([np.empty(0), *(coefficients @ columns for columns, _ in batches)])
+
+
+def _is_plain(piece: Piece, width: int) -> bool:
+    """Whether a piece is one numeric column as it stands."""
+    return len(piece) == width == 1 and piece[0][1] is None
+
+
+def _place(start: int, run: Floats) -> int | slice:
+    return start if run.ndim == 1 else slice(start, start + len(run))
 
 
 def batch_size(columns: int) -> int:

@@ -1,0 +1,45 @@
+"""Sharing the cores with BLAS.
+
+BLAS has its own pool of threads. Python's threads on top of it would fight it for the cores, so
+work that runs in several threads holds BLAS to one, and takes only as many as BLAS was allowed.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+_held = threading.Lock()
+
+
+@cache
+def _libraries() -> Any:
+    """The BLAS of numpy and that of scipy. Finding them takes milliseconds, so it is done once."""
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[int]:
+    """Hold BLAS to one thread, and yield how many threads the caller may use in its place.
+
+    The setting belongs to the whole process, and threadpoolctl lets only the thread that changed
+    it change it back. So the first holder alone touches it, and any other is told to use one
+    thread, as the cores are taken already.
+    """
+    if not _held.acquire(blocking=False):
+        yield 1
+        return
+    try:
+        allowed = _blas_threads()
+        with _libraries().limit(limits=1):
+            yield allowed if _blas_threads() == 1 else 1
+    finally:
+        _held.release()
+
+
+def _blas_threads() -> int:
+    return max((pool.num_threads for pool in _libraries().lib_controllers), default=1)

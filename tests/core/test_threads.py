@@ -1,0 +1,63 @@
+"""Tall data is read in stripes by several threads, whatever its layout in memory."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from stepformula import step
+from stepformula.core.strides import column_sums, side_by_side
+from stepformula.core.threads import one_blas_thread
+
+VALUES = np.random.default_rng(0).normal(size=(51_003, 18)) + np.arange(18) * 100.0
+VALUES[:, 3] += np.linspace(0, 50, len(VALUES))  # so that each stripe has its own origin
+NAMES = [*(f"x{j}" for j in range(17)), "y"]
+LAYOUTS = {
+    "by column": lambda: pd.DataFrame(np.asfortranarray(VALUES), columns=NAMES, copy=False),
+    "by row": lambda: pd.DataFrame(VALUES.copy(), columns=NAMES, copy=False),
+    "separate": lambda: pd.DataFrame(dict(zip(NAMES, map(np.array, VALUES.T))), copy=False),
+}
+
+
+def blas_threads():
+    return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("order", [range(17), [16, 15, 14, 0, 2, 4, 6, 1, 3, 5, *range(7, 14)]])
+def test_any_layout_and_any_threads_give_one_fit(layout, order):
+    formula, fits = "y ~ " + " + ".join(NAMES[j] for j in order), []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            before = blas_threads()
+            fits.append(step(formula, LAYOUTS[layout](), start="full", max_steps=0))
+            assert blas_threads() == before
+    centred = VALUES - VALUES.mean(axis=0)
+    expected = np.linalg.lstsq(centred[:, list(order)], centred[:, -1], rcond=None)[0]
+    assert_allclose(fits[0].params[1:], expected, atol=1e-11)
+    assert_allclose(fits[0].history.ssr, fits[1].history.ssr, rtol=1e-14)
+
+
+def test_a_block_is_read_as_one_and_only_where_it_is_one():
+    columns = [*VALUES.T[:4], VALUES[:, 9], VALUES[:, 9], VALUES[:, 1].astype("float32")]
+    runs = [run for _, run in side_by_side(columns)]
+    assert [len(run) for run in runs] == [4, 1, 1, 1]
+    assert_array_equal(np.vstack(runs), columns)
+    assert_allclose(column_sums(columns), np.sum(columns, axis=1))
+
+
+def test_overlapping_holders_leave_the_setting_as_found():
+    def hold(_):
+        with one_blas_thread() as allowed:
+            return allowed
+
+    before = blas_threads()
+    with ThreadPoolExecutor(4) as pool:
+        with one_blas_thread() as allowed:
+            assert allowed == max(before) and set(blas_threads()) == {1}
+            assert set(pool.map(hold, range(8))) == {1}
+        list(pool.map(hold, range(40)))
+    assert blas_threads() == before
