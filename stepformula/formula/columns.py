@@ -12,6 +12,7 @@ from pandas.api import types
 
 from stepformula.core.arrays import Bools, Floats
 from stepformula.errors import InputError, listing
+from stepformula.formula.foreign import Unreadable, from_arrow
 from stepformula.formula.levels import Factor, Levels, ordering
 
 Values = Floats | Factor  # numbers keep their dtype until they are used; missing ones are NaN
@@ -20,16 +21,17 @@ _DATES = datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetim
 
 
 def read_column(series: pd.Series, label: str) -> Values:
+    """A column as numbers if it holds numbers, and otherwise as a factor."""
+    series = _without_arrow(series)
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "fiu":
         return series.to_numpy()
-    series = _undictionary(series)
-    if isinstance(series.dtype, pd.CategoricalDtype):
+    if isinstance(dtype, pd.CategoricalDtype):
         return read_factor(series, label)
     if types.is_complex_dtype(dtype):
         raise InputError(f"{label!r} holds complex numbers. Use its real part or its modulus.")
     if types.is_numeric_dtype(dtype) and not types.is_bool_dtype(dtype):
-        return series.to_numpy(dtype=float, na_value=np.nan)
+        return series.to_numpy(dtype=float_type(dtype), na_value=np.nan)
     codes, names = _factorise(series, label)
     kinds: set[Any] = set(map(type, names))
     if kinds != {bool} and all(issubclass(kind, Real | Decimal) for kind in kinds):
@@ -45,22 +47,38 @@ def read_column(series: pd.Series, label: str) -> Values:
     return _sorted_factor(codes, names, explicit=False)
 
 
+def float_type(dtype: Any) -> np.dtype[Any]:
+    """The numpy floats that hold a numeric type's values: single precision stays single."""
+    plain = getattr(dtype, "numpy_dtype", None) or getattr(dtype, "subtype", dtype)
+    return plain if isinstance(plain, np.dtype) and plain.kind == "f" else np.dtype(float)
+
+
 def read_factor(series: pd.Series, label: str) -> Factor:
-    """As a factor, whatever the type."""
-    series = _undictionary(series)
+    """A column as a factor, whatever its type."""
+    series = _without_arrow(series)
     if isinstance(series.dtype, pd.CategoricalDtype):
         names = series.dtype.categories.tolist()
         return Factor(np.asarray(series.array.codes), Levels(names, names, explicit=True))
     return _sorted_factor(*_factorise(series, label), explicit=True)
 
 
-def _undictionary(series: pd.Series) -> pd.Series:
-    if isinstance(series.dtype, pd.ArrowDtype) and series.dtype.name.startswith("dictionary"):
-        return pd.Series(series.array.__arrow_array__().to_pandas().array, index=series.index)
-    return series
+def _without_arrow(series: pd.Series) -> pd.Series:
+    """An Arrow-backed column in pandas' own types, whose methods differ in small ways."""
+    if not isinstance(series.dtype, pd.ArrowDtype):
+        return series
+    return pd.Series(from_arrow(series.array.__arrow_array__()), series.index, name=series.name)
+
+
+def _check_readable(series: pd.Series, label: str) -> None:
+    if series.dtype == object and len(series) and isinstance(first := series.iloc[0], Unreadable):
+        raise InputError(
+            f"{label!r} has the type {first.dtype}, with values that pandas cannot hold. Cast it "
+            "to numbers or text, or leave it out."
+        )
 
 
 def _factorise(series: pd.Series, label: str) -> tuple[Any, list[Any]]:
+    _check_readable(series, label)
     try:
         codes, names = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:
@@ -131,13 +149,14 @@ def for_expression(series: pd.Series, label: str, whole_numbers: bool) -> pd.Ser
     """
     if series.dtype == np.float64:
         return series.copy()
-    series = _undictionary(series)
+    series = _without_arrow(series)
+    _check_readable(series, label)
     kind = types.infer_dtype(series, skipna=True)
     if kind == "boolean":
         return series.astype("boolean" if series.hasnans else bool)
     if kind == "integer" and whole_numbers:
         if series.dtype.kind in "uO" and (abs(series.dropna()) > 2**63 - 1).any():
-            return series.astype(object)
+            return series.astype(object).where(series.notna(), None)
         return series.astype("Int64" if series.hasnans else "int64")
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "mixed", "mixed-integer"):
         values = read_column(series, label)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.errors import InputError, listing
+from stepformula.formula.foreign import from_arrow, from_arrow_table, from_polars
 
 _ALWAYS_COPIED = 500_000  # cells
 
@@ -18,8 +19,8 @@ def library_of(data: object) -> str:
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    """Any kind of table as a DataFrame. `argument` names it in errors."""
     frame = _converted(data, argument)
-    # pandas can hold these types, but fails to select rows or find the levels of them.
     awkward = [at for at, dtype in enumerate(frame.dtypes.tolist()) if _is_awkward(dtype)]
     frame = frame.copy(deep=False) if awkward else frame
     for at in awkward:
@@ -27,21 +28,24 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
         if isinstance(column.dtype, np.dtype):
             frame.isetitem(at, column.to_numpy().astype(column.dtype.newbyteorder("=")))
         else:
-            frame.isetitem(at, np.array(column.array.__arrow_array__().to_pylist(), dtype=object))
+            frame.isetitem(at, from_arrow(column.array.__arrow_array__()))
     return frame
 
 
 def _is_awkward(dtype: Any) -> bool:
-    return not dtype.isnative if isinstance(dtype, np.dtype) else "string_view" in str(dtype)
+    """Whether pandas holds this type, but cannot select its rows or does not see its levels."""
+    if isinstance(dtype, pd.ArrowDtype):
+        return dtype.name.startswith(("dictionary", "run_end")) or "_view" in dtype.name
+    return isinstance(dtype, np.dtype) and not dtype.isnative
 
 
 def _converted(data: Any, argument: str) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if library_of(data) == "polars" and hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+        return pd.DataFrame({column.name: from_polars(column) for column in data.get_columns()})
     if library_of(data) == "pyarrow" and hasattr(data, "column_names"):
-        return data.to_pandas()
+        return from_arrow_table(data)
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
     if isinstance(data, Mapping):
@@ -57,22 +61,6 @@ def _converted(data: Any, argument: str) -> pd.DataFrame:
         f"{argument}: expected a DataFrame (pandas or Polars), an Arrow table or a dict of "
         f"arrays, not {type(data).__name__}.{advice}"
     )
-
-
-def _from_polars(column: Any) -> Any:
-    """By way of numpy or lists, since Polars' own conversion needs pyarrow."""
-    kind = type(column.dtype).__name__
-    if kind == "Enum":
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
-    if kind == "Categorical":
-        return pd.Categorical(column.to_list())
-    if kind in ("Array", "List", "Struct"):
-        return pd.Series(column.to_list(), dtype=object)
-    if kind in ("Int128", "UInt128"):
-        return pd.Series(column.to_list(), dtype=object)
-    if column.dtype.is_integer() and column.null_count():
-        return pd.array(column.to_list(), dtype="Int64")
-    return column.to_numpy()
 
 
 def _from_mapping(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
@@ -91,9 +79,9 @@ def _from_mapping(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
 
 def _one_column(values: Any, name: Hashable, argument: str) -> Any:
     if library_of(values) == "polars" and hasattr(values, "dtype"):
-        return _from_polars(values)
-    if library_of(values) == "pyarrow" and hasattr(values, "to_pandas"):
-        return values.to_pandas().array
+        return from_polars(values)
+    if library_of(values) == "pyarrow" and hasattr(values, "to_pylist"):
+        return from_arrow(values)
     if not isinstance(values, np.ndarray) or values.ndim == 1:
         return values
     if values.ndim == 0:
