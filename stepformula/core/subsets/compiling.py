@@ -2,9 +2,11 @@
 
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from inspect import getsource, isfunction
 from types import FunctionType
+from typing import Any
 
 from stepformula.core.subsets.kernel import addition, bounds, deletion, finds, state, walking
 
@@ -16,7 +18,7 @@ _OPTIONS = {"error_model": "numpy", "fastmath": _FAST_MATH, "_nrt": False}
 
 @cache
 def compiled_walk() -> Callable[..., None] | None:
-    """None if numba is missing or switched off."""
+    """The kernel, to be compiled at its first call; None if numba is missing or switched off."""
     try:
         import numba
         from numba.extending import register_jitable
@@ -34,4 +36,29 @@ def compiled_walk() -> Callable[..., None] | None:
         entry.__qualname__ = f"walk_{zlib.crc32(sources.encode()):x}"
         return numba.njit(entry, nogil=True, cache=True, **_OPTIONS)
     except (OSError, RuntimeError):  # no source to read, or no folder to write the cache to
-        return numba.njit(entry, nogil=True, **_OPTIONS)
+        return _uncached_walk()
+
+
+@cache
+def _uncached_walk() -> Callable[..., None]:
+    import numba
+
+    return numba.njit(walking.walk, nogil=True, **_OPTIONS)
+
+
+def loaded(walk: Any, trial: Callable[[Callable[..., None]], object]) -> Callable[..., None]:
+    """The compiled kernel, ready to run whatever state numba's cache on disk is in.
+
+    `trial` makes a first call, at which numba reads the cache, or compiles and writes it. A
+    damaged file can raise any error; one that is not the cache's comes again at the last trial.
+    """
+    with suppress(Exception):
+        trial(walk)
+        return walk
+    if not walk.signatures:  # it has one if the code was compiled, and only saving it failed
+        with suppress(Exception):
+            walk.recompile()  # empties the cache's index, so that the next call writes it afresh
+            trial(walk)
+    ready = walk if walk.signatures else _uncached_walk()
+    trial(ready)
+    return ready

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from stepformula.core.subsets.branching import Branch, Root, examine
-from stepformula.core.subsets.compiling import compiled_walk
+from stepformula.core.subsets.compiling import compiled_walk, loaded
 from stepformula.core.subsets.crew import Crew
 from stepformula.core.subsets.enumeration import count_models, enumerate_models
 from stepformula.core.subsets.greedy import greedy_models
@@ -30,9 +30,9 @@ class BranchAndBound:
     records: Records
     threads: int
     time_limit: float
-    report: Callable[[int], None]  # is told the number of models weighed so far
+    report: Callable[[int], None]  # is told the number of models scored so far
     uncompiled: Callable[[], None]  # is called once if the kernel is needed and numba is missing
-    _weighed: int = 0
+    _scored: int = 0
     _started: float = field(default_factory=time.monotonic)
     _walk: Callable[..., None] | None = None
 
@@ -59,12 +59,12 @@ class BranchAndBound:
                     waiting += outcome
         except _OutOfTime:
             return False
-        self.report(self._weighed)
+        self.report(self._scored)
         return True
 
-    def _check(self, weighed: int) -> None:
-        self._weighed += weighed
-        self.report(self._weighed)
+    def _check(self, scored: int) -> None:
+        self._scored += scored
+        self.report(self._scored)
         if time.monotonic() - self._started > self.time_limit:
             raise _OutOfTime
 
@@ -92,15 +92,15 @@ class BranchAndBound:
             _COMPILED_BUDGET if compiled else _PLAIN_BUDGET,
         )
         rest = crew.finish(tree.first_task(), self._check)
-        self._weighed += rest
+        self._scored += rest
 
     def _load(self, tree: Tree) -> Callable[..., None]:
-        """The time that numba takes over this is not the search's."""
+        """The kernel, compiled if it can be. The time limit does not count the time this takes."""
         before = time.monotonic()
         walk = compiled_walk()
         if walk is None:
             self.uncompiled()
             return walking.walk
-        Walker(tree, self.records, walk).advance(0)
+        walk = loaded(walk, lambda kernel: Walker(tree, self.records, kernel).advance(0))
         self._started += time.monotonic() - before
         return walk
