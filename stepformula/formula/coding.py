@@ -27,21 +27,22 @@ class Coding:
         return np.eye(len(self.levels)) if self.full is None else self.full
 
     def expressed(self, matrix: Floats) -> Floats:
-        """A such that [1 | reduced] @ A is the matrix."""
+        """The coefficients A for which [1 | reduced] @ A is the given matrix."""
         basis = np.column_stack([np.ones(len(self.levels)), self.reduced])
         return np.linalg.solve(basis, matrix)
 
 
 def code_levels(levels: Levels, label: str) -> Coding:
+    """The matrices of a factor's contrast. `label` names the factor in errors."""
     from patsy import PatsyError, Treatment
     from patsy.contrasts import code_contrast_matrix
 
-    names, contrast = levels.names, levels.contrast
+    names = levels.names
     if len(names) == 1:
         return Coding(names, np.empty((1, 0)), [], None, [f"[{names[0]}]"])
     try:
         reduced, full = (
-            code_contrast_matrix(constant, names, _by_level(contrast, levels), default=Treatment)
+            code_contrast_matrix(constant, names, _for_levels_used(levels), default=Treatment)
             for constant in (False, True)
         )
     except (PatsyError, AttributeError, IndexError, TypeError, ValueError) as error:
@@ -69,16 +70,28 @@ def code_levels(levels: Levels, label: str) -> Coding:
     )
 
 
-def _by_level(contrast: Any, levels: Levels) -> Any:
-    """A reference given by position means the same level after unused ones are dropped."""
-    reference = getattr(contrast, "reference", None)
+def _for_levels_used(levels: Levels) -> Any:
+    """The contrast, whose positions and scores keep their levels when unused ones are dropped."""
+    from patsy import Poly, Sum, Treatment
+
+    contrast, declared = levels.contrast, levels.declared or levels.names
+    if type(contrast) is Treatment and isinstance(contrast.reference, int):
+        return Treatment(_level_at(contrast.reference, levels, "reference level"))
+    if type(contrast) is Sum and isinstance(contrast.omit, int):
+        return Sum(_level_at(contrast.omit, levels, "omitted level"))
+    if type(contrast) is Poly and np.shape(contrast.scores) == (len(declared),):
+        scores = dict(zip(declared, contrast.scores))
+        return Poly([scores[name] for name in levels.names])
+    return contrast
+
+
+def _level_at(given: int, levels: Levels, role: str) -> Any:
+    """The level that a whole number stands for in patsy: itself, or else the one at that place."""
     declared = levels.declared or levels.names
-    if type(contrast).__name__ != "Treatment" or not isinstance(reference, int):
-        return contrast
     numbers = all(isinstance(name, int | float) for name in declared)
-    if numbers and reference not in declared and min(declared) < reference < max(declared):
-        raise ValueError(f"the reference level {reference!r} is not among them")
-    level = reference if reference in declared else declared[reference]
+    if numbers and given not in declared and min(declared) < given < max(declared):
+        raise ValueError(f"the {role} {given!r} is not among them")
+    level = given if given in declared else declared[given]
     if level not in levels.names:
-        raise ValueError(f"the reference level {level!r} is not among them")
-    return type(contrast)(level)
+        raise ValueError(f"the {role} {level!r} is not among them")
+    return level

@@ -1,8 +1,8 @@
 """A factor's levels, and the signs that a text column is not the factor it seems."""
 
-import re
+import datetime
 import unicodedata
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,18 +11,9 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.errors import InputError, listing, warn
-from stepformula.formula import limits
+from stepformula.formula import limits, text
 
-_NUMBER = re.compile(r"[\s$€£¥(+\-−<>]*[.,]?\d[\d\s.,'’]*([eE][+-]?\d+)?[\s%)$€£¥\-]*")
-_DATE = re.compile(
-    r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4})"
-    r"|\d\d?[ -][A-Za-z]{3,9}[ -](\d\d|\d{4})|[A-Za-z]{3,9} \d\d?, \d{4})([ T]\d\d?:\d\d.*)?\s*"
-    r"|\s*\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?\s*"
-)
-_MEASURE = re.compile(r"\s*(?:[+\-−]?\d[\d.,]*\s*([^\d\s.,]{1,8})|(\D{1,4})\d[\d,]*[.,]\d+)\s*")
 _SIGNS = " _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"  # in the order of the Unicode collation algorithm
-_DOSES = 12  # up to so many levels, "5 mg" and "10 mg" may well be a factor
-_GAP_MARKS = frozenset(["", "?", ".", "n/a", "#n/a", "nan", "<na>", "null"])
 
 
 @dataclass(frozen=True)
@@ -42,6 +33,9 @@ class Levels:
             for name, count in zip(part.names, part.counts.tolist()):
                 totals[spell(name)] += count
         declared = self.declared if self.declared == other.declared else None
+        if declared is None and self.contrast is not None:  # it may count on levels that are lost
+            every = (*(self.declared or self.names), *(other.declared or other.names))
+            declared = in_order(set(map(spell, every)))
         names = in_order(totals) if declared is None else [n for n in declared if n in totals]
         counts = np.array([totals[name] for name in names])
         return Levels(names, declared, self.contrast, self.explicit and other.explicit, counts)
@@ -52,7 +46,7 @@ class Factor(NamedTuple):
     levels: Levels
 
     def observed(self, rows: Ints | None, frequencies: Floats | None = None) -> "Factor":
-        """Without the levels that these rows lack."""
+        """The factor without the levels that these rows lack, and with the others' counts."""
         codes = self.codes if rows is None else self.codes[rows]
         if rows is not None and frequencies is not None:
             frequencies = frequencies[rows]
@@ -69,9 +63,16 @@ class Factor(NamedTuple):
 
     def coded_as(self, names: list[Any]) -> Ints:
         """Codes in another list of levels: -1 where missing or not in that list."""
-        number = {name: at for at, name in enumerate(names)}
-        table = [number.get(name, -1) for name in self.levels.names]
+        number = {_identity(name): at for at, name in enumerate(names)}
+        table = [number.get(_identity(name), -1) for name in self.levels.names]
         return np.array([*table, -1], dtype=np.int32)[self.codes]
+
+
+def _identity(name: Any) -> Any:
+    """A day is one level, whether a library gives it as a date or as a timestamp."""
+    if type(name) is datetime.date:
+        return datetime.datetime.combine(name, datetime.time())
+    return name
 
 
 def common_spelling(names: list[Any]) -> Any:
@@ -127,30 +128,23 @@ def check_levels(levels: Levels, label: str, code: str) -> None:
     twins = defaultdict(list)
     for name in levels.names:
         if isinstance(name, str):
-            twins[_folded(name)].append(name)
+            twins[text.folded(name)].append(name)
     if alike := [name for names in twins.values() if len(names) > 1 for name in names]:
         warn(
             f"{label!r} has levels that differ only in case, spaces or unseen characters: "
             f"{listing(alike)}. They count as different levels. If they are one, clean the "
             "column, as with .str.strip().str.lower()."
         )
-    gaps = [name for mark in sorted(_GAP_MARKS) for name in twins.get(mark, ())]
-    if gaps and not levels.explicit:
+    texts = [] if levels.explicit else [name for name in levels.names if isinstance(name, str)]
+    if gaps := [name for name, gap in zip(texts, text.look_missing(texts)) if gap]:
         warn(
             f"{label!r} has {listing(gaps)}, which counts as a level but looks like a missing "
             f"value. Set it to None to drop those rows, or write C({code}) to keep the level."
         )
 
 
-def _folded(name: str) -> str:
-    """What a reader sees of a level, without its case and spacing."""
-    if not (name.isascii() and name.isprintable()):
-        name = unicodedata.normalize("NFKC", name)
-        name = "".join(c for c in name if c.isspace() or unicodedata.category(c)[0] != "C")
-    return "".join(name.casefold().split())
-
-
 def check_text(levels: Levels, label: str, code: str) -> None:
+    """Refuse a text column that holds dates, numbers or a label for each row."""
     names, counts = levels.names, levels.counts
     assert counts is not None
     if all(isinstance(name, bool) for name in names):
@@ -160,18 +154,16 @@ def check_text(levels: Levels, label: str, code: str) -> None:
     texts = [
         str(name, "latin-1") if isinstance(name, bytes) else str(name) for name in names[sample]
     ]
-    present = np.array([text.strip().casefold() not in _GAP_MARKS for text in texts])
+    present = ~text.look_missing(texts)
     if not present.any():
         return
     shares = counts[sample] * present / (counts[sample] @ present)
-    if shares @ [bool(_DATE.fullmatch(text)) for text in texts] > 0.5:
+    if shares @ text.look_like_dates(texts) > 0.5:
         raise InputError(
             f"{label!r} is text that holds dates or times, such as {listing(texts[:3])}. Convert "
             f"it with pd.to_datetime and use a part, such as the year or elapsed days, {as_factor}"
         )
-    numeric = np.array([bool(_NUMBER.fullmatch(text)) for text in texts])
-    if len(names) > _DOSES:
-        numeric |= _in_one_unit(texts)
+    numeric = text.look_like_numbers(texts, present)
     if shares @ numeric > 0.5 or numeric[present].mean() > 0.5:
         odd = [name for name in names if not _is_float(name)]
         shown = f"values such as {listing(odd, 5)}" if odd else f"numbers: {listing(names, 5)}"
@@ -184,13 +176,6 @@ def check_text(levels: Levels, label: str, code: str) -> None:
             f"{label!r} is text with {len(names):,} levels in {counts.sum():,} rows, like an "
             f"identifier. Leave it out with '- {code}' or exclude({code}), {as_factor}"
         )
-
-
-def _in_one_unit(texts: list[str]) -> list[bool]:
-    """Which are like "12 kg" or "EUR 1.50", in the unit that is most common."""
-    units = [match and (match[1] or match[2]) for match in map(_MEASURE.fullmatch, texts)]
-    common = [unit for unit, _ in Counter(filter(None, units)).most_common(1)]
-    return [unit in common for unit in units]
 
 
 def _is_float(name: Any) -> bool:

@@ -122,6 +122,9 @@ def _with_fitted_categories(design: Design, frame: pd.DataFrame, argument: str) 
             codes = _codes(read_factor(frame[label], name), levels, name, rows, argument)
             frame = frame.copy(deep=False)
             frame[label] = pd.Categorical.from_codes(codes, levels, ordered)
+        elif getattr(frame[label].dtype, "ordered", False):  # the fit knew no such order
+            frame = frame.copy(deep=False)
+            frame[label] = frame[label].astype(object)
     return frame
 
 
