@@ -2,13 +2,23 @@
 
 import re
 from collections import Counter
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from stepformula.data.categories import (
+    CategoryOrder,
+    is_plain_factor,
+    may_use_order,
+    with_categories,
+)
 from stepformula.data.parts import ChunkSummary, Plan
 from stepformula.errors import InputError, listing
-from stepformula.formula.levels import common_spelling
+from stepformula.formula.formula import Formula
+from stepformula.formula.levels import common_spelling, in_order
+from stepformula.formula.reading import VariableTypes
 from stepformula.formula.variables import Variable
 
 _TYPES = {
@@ -21,7 +31,6 @@ _TYPES = {
     "mixed": "text",
     "mixed-integer": "text",
 }
-_PLAIN_FACTOR = re.compile(r"C\(_column0_(,[^=]*)?\)")
 _SEES_INTEGERS = re.compile(r"\b(C|Categorical)\(|\.astype\(")
 _ONE_TYPE = "Give it one type in all chunks, as with read_csv's dtype="
 
@@ -32,17 +41,21 @@ def types_in(columns: dict[str, pd.Series]) -> Counter[tuple[str, str]]:
 
 
 def _type_of(series: pd.Series) -> str:
+    if series.dtype.kind in "iu":  # nullable integers stay integers among any number of gaps
+        return "integer"
     if series.array[:1].isna()[0] and series.isna().all():
         return "empty"
     values = series.cat.categories if isinstance(series.dtype, pd.CategoricalDtype) else series
     return _TYPES.get(pd.api.types.infer_dtype(values, skipna=True), "other")
 
 
-def cast(frame: pd.DataFrame, casts: dict[str, str]) -> pd.DataFrame:
+def cast(frame: pd.DataFrame, casts: dict[str, Any]) -> pd.DataFrame:
     """A chunk with the types that its columns would have if all rows were read at once."""
     frame = frame.copy(deep=False) if casts else frame
     for label in (label for label in frame.columns.tolist() if str(label) in casts):
-        if casts[str(label)] == "float":
+        if isinstance(casts[str(label)], pd.CategoricalDtype):
+            frame[label] = with_categories(frame[label], casts[str(label)])
+        elif casts[str(label)] == "float":
             frame[label] = frame[label].to_numpy(dtype=float, na_value=np.nan)
         else:
             codes, names = pd.factorize(frame[label])
@@ -52,15 +65,16 @@ def cast(frame: pd.DataFrame, casts: dict[str, str]) -> pd.DataFrame:
     return frame
 
 
-def casts_needed(plan: Plan, whole: ChunkSummary) -> dict[str, str]:
+def casts_needed(plan: Plan, whole: ChunkSummary) -> dict[str, Any]:
     """The columns that were misread in some chunks, and the type that each should have had."""
-    formula, types, casts = plan.formula, whole.types, {}
+    formula, types = plan.formula, whole.types
+    casts: dict[str, Any] = {}
     for v in formula.needed:
         variable = formula.variables[v]
         levels = whole.found.levels.get(v) if whole.found else None
         names = [] if levels is None else levels.names
         # Levels are brought to one spelling as they merge, so C(x) is right as it stands.
-        merges = _PLAIN_FACTOR.fullmatch(variable.source or "") is not None
+        merges = is_plain_factor(variable)
         for name in variable.columns:
             text, integers, floats, booleans = (
                 types[name, kind] for kind in ("text", "integer", "float", "boolean")
@@ -76,7 +90,36 @@ def casts_needed(plan: Plan, whole: ChunkSummary) -> dict[str, str]:
                 spelled = any(isinstance(level, str) for level in names)
                 if spelled and _SEES_INTEGERS.search(variable.source or ""):  # "1" is not "1.0"
                     casts[name] = "float"
+    for name in read_by_order(formula, whole.categories):
+        order = whole.categories[name]
+        if order.differs or order.rows < sum(n for key, n in types.items() if key[0] == name):
+            casts[name] = order.common_type(name)
     return {name: kind for name, kind in casts.items() if name not in plan.casts}
+
+
+def read_by_order(formula: Formula, categories: dict[str, CategoryOrder]) -> list[str]:
+    """The categorical columns whose list of categories an expression may depend on."""
+    return [
+        name
+        for variable in (formula.variables[v] for v in formula.needed if categories)
+        for name in variable.columns
+        if name in categories and may_use_order(variable, categories[name].ordered)
+    ]
+
+
+def in_common_order(formula: Formula, whole: ChunkSummary) -> VariableTypes:
+    """What the variables are, with categorical columns' levels in the order of all chunks."""
+    assert whole.found is not None
+    levels, categories = dict(whole.found.levels), dict(whole.found.categories)
+    for v in levels:
+        variable = formula.variables[v]
+        plain = variable.source is None or is_plain_factor(variable)
+        if plain and (order := whole.categories.get(variable.columns[0])):
+            levels[v] = order.arranged(levels[v])
+    for name in categories.keys() & whole.categories.keys():
+        order = whole.categories[name]
+        categories[name] = order.agreed() or in_order(order.names), order.ordered
+    return replace(whole.found, levels=levels, categories=categories)
 
 
 def _number(name: object) -> float | None:

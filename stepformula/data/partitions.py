@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from stepformula.data.chunk import read_chunk
 from stepformula.data.frame import formula_on
 from stepformula.data.parts import ChunkSummary, Plan, merge
+from stepformula.data.summarising import summarise
 from stepformula.errors import InputError, import_extra
 from stepformula.formula import frames
 from stepformula.formula.formula import Formula
@@ -51,7 +51,7 @@ class Partitions:
         partitions = self._frame[[self._labels[name] for name in plan.columns]].to_delayed()
         shared = dask.delayed(plan, traverse=False)
         level = leaves = [
-            dask.delayed(read_chunk)(shared, partition, f"partition {at}")
+            dask.delayed(_summarise)(shared, partition, f"partition {at}")
             for at, partition in enumerate(partitions)
         ]
         while len(level) > 1:
@@ -62,6 +62,10 @@ class Partitions:
             if hasattr(client, "scheduler_info"):
                 return _on_cluster(client, level[0], [dask.delayed(bool)(x) for x in leaves], bar)
             return _locally(level[0], {leaf.key for leaf in leaves}, bar)
+
+
+def _summarise(plan: Plan, partition: pd.DataFrame, where: str) -> ChunkSummary:
+    return summarise(plan, frames.as_frame(partition), where)
 
 
 def _locally(root: Any, leaves: set[Any], bar: Progress) -> ChunkSummary:

@@ -7,12 +7,15 @@ parts are mapped to the union of their levels and merged; the whole, to the user
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from stepformula.core.arrays import Ints
 from stepformula.core.reduction import Reduction
+from stepformula.data.categories import CategoryOrder
 from stepformula.data.sketches import Settings, Sketches, merge_settings, merge_sketches
+from stepformula.data.totals import LargestRow
 from stepformula.errors import InputError
 from stepformula.formula import limits
 from stepformula.formula.design import Design, build_design
@@ -34,13 +37,13 @@ class Plan:
     counts: str | None
     engine: str
     knowledge: Knowledge = field(default_factory=dict)
-    casts: dict[str, str] = field(default_factory=dict)  # the type that a column must be given
+    casts: dict[str, Any] = field(default_factory=dict)  # the type that a column must be given
     wary: bool = True  # whether text that looks like a mistake is only counted, not reduced
 
 
 @dataclass
 class ChunkSummary:
-    """Of a size that does not depend on the number of rows."""
+    """What is kept of some chunks. Its size does not depend on the number of rows."""
 
     tally: RowCounts = field(default_factory=RowCounts)
     fingerprint: int = 0
@@ -51,6 +54,9 @@ class ChunkSummary:
     found: VariableTypes | None = None  # None if no row is complete, or there are sketches
     references: dict[int, int] = field(default_factory=dict)  # each factor's level left out
     reduction: Reduction | None = None  # None also where the pass will have to be made again
+    categories: dict[str, CategoryOrder] = field(default_factory=dict)  # by categorical column
+    largest: LargestRow | None = None  # in case it is a row of totals
+    failure: str | None = None  # an error that the other chunks' categories may yet remove
 
     @property
     def used(self) -> int:
@@ -84,7 +90,14 @@ def _merged(plan: Plan, first: ChunkSummary, second: ChunkSummary) -> ChunkSumma
         types=first.types + second.types,
         settings=merge_settings(plan.formula, first.settings, second.settings),
         sketches=merge_sketches(first.sketches, second.sketches),
+        categories=first.categories | second.categories,
+        largest=first.largest or second.largest,
+        failure=first.failure or second.failure,
     )
+    for name in first.categories.keys() & second.categories.keys():
+        both.categories[name] = first.categories[name] + second.categories[name]
+    if first.largest and second.largest:
+        both.largest = first.largest.merged(second.largest)
     if first.found is None or second.found is None:
         return both
     both.found, both.reduction = _together(plan.formula, first.found, second.found), None
@@ -114,7 +127,7 @@ def _together(formula: Formula, first: VariableTypes, second: VariableTypes) -> 
 
 
 def worth_reducing(plan: Plan, found: VariableTypes) -> bool:
-    """Not if a variable is of two types, nor if many levels will probably be refused.
+    """Whether to reduce the rows: not if a variable is of two types, or will likely be refused.
 
     Only the counts of all chunks can tell an identifier from a factor, but to reduce an
     identifier meanwhile would take minutes.

@@ -44,10 +44,12 @@ def from_chunks(text: str, source: Chunked, options: Options, aside: Iterable[An
         source.rewind(reason)
         number += 1
         previous, whole = whole, source.fold(plan, options.progress, f"Reading, pass {number}")
-        _check_same_rows(previous, whole, source, reason)
+        if previous.failure is None:
+            _check_same_rows(previous, whole, source, reason)
     whole.tally.check(options.missing)
-    found = whole.found
-    assert found is not None
+    if whole.largest is not None:
+        whole.largest.warn_if_total()
+    found = column_types.in_common_order(formula, whole)
     design = found.design(formula, whole.knowledge, whole.used)
     return Problem(design, recoded(whole, design, found), whole.tally, None, source.name)
 
@@ -81,6 +83,8 @@ def _another_pass(plan: Plan, whole: ChunkSummary, missing: str) -> tuple[Plan, 
     if casts := column_types.casts_needed(plan, whole):
         reason = f"the type of {listing(casts)} differs between chunks (dtype= would fix it)"
         return replace(plan, casts=plan.casts | casts, knowledge={}), reason
+    if whole.failure is not None:
+        raise InputError(whole.failure)
     if whole.sketches:
         if missing == "raise":
             whole.tally.check(missing)

@@ -9,10 +9,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from stepformula.data.chunk import read_chunk
 from stepformula.data.frame import formula_on
 from stepformula.data.parts import ChunkSummary, Plan, merge
 from stepformula.data.passes import learning
+from stepformula.data.summarising import summarise
 from stepformula.errors import InputError, listing
 from stepformula.formula import frames
 from stepformula.formula.formula import Formula
@@ -115,7 +115,7 @@ class Stream:
         whole, known = ChunkSummary(), set(self._names)
         with Progress(progress, title, "rows") as bar:
             while (chunk := self._waiting.pop() if self._waiting else self._next()) is not None:
-                part = read_chunk(plan, chunk, f"chunk {self._number}")
+                part = summarise(plan, chunk, f"chunk {self._number}")
                 if len(chunk) and (new := [c for c in chunk.columns if str(c) not in known]):
                     self._check_new_columns(plan.formula, chunk, new)
                     known.update(map(str, new))
