@@ -44,7 +44,12 @@ class Fit(NamedTuple):
 
 @dataclass(slots=True)
 class Scores:
-    """The models that several moves lead to."""
+    """The models that several moves lead to.
+
+    A move that is `pending` has not been fitted. Its `loss` is then no greater than that of the
+    fit, and its `llf` and `change` are those that go with that loss. Its `df`, `note` and
+    `statistic` are exact.
+    """
 
     df: Ints  # change in rank, never negative
     change: Floats  # change in loss, never negative
@@ -53,6 +58,8 @@ class Scores:
     llf: Floats | None = None
     dispersion: Floats | None = None
     constant: Bools | None = None  # None where it is as in the current model
+    statistic: Floats | None = None  # Wald or score chi-squared; None where `change` is the test
+    pending: Bools | None = None  # None where every move is fitted
 
     @classmethod
     def blank(cls, count: int) -> "Scores":
@@ -60,11 +67,21 @@ class Scores:
 
 
 class Engine(Protocol):
+    """A current model that can score moves and make them."""
+
     def fit(self) -> Fit: ...
 
-    def score_additions(self, groups: Groups) -> Scores: ...
+    def score_additions(self, groups: Groups, lazy: bool = False) -> Scores:
+        """Score the addition of each group. Only if `lazy` may moves be left pending."""
 
-    def score_removals(self, groups: Groups) -> Scores: ...
+    def score_removals(self, groups: Groups, lazy: bool = False) -> Scores:
+        """Score the removal of each group. Only if `lazy` may moves be left pending."""
+
+    def refine(self, groups: Groups, scores: Scores, adding: bool, position: int) -> None:
+        """Tighten a pending move's bound in place, or fit it. Finitely many calls fit it.
+
+        The current model must be the one that the moves were scored from.
+        """
 
     def add(self, columns: Ints) -> None: ...
 

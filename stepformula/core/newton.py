@@ -60,11 +60,14 @@ class NewtonEngine:
         with np.errstate(all="ignore"):
             return deviance, *likelihood.figures(estimate.predictor, deviance, rank)
 
-    def score_additions(self, groups: Groups) -> Scores:
+    def score_additions(self, groups: Groups, lazy: bool = False) -> Scores:
         return self._score(groups, self._ranks.score_additions(groups), adding=True)
 
-    def score_removals(self, groups: Groups) -> Scores:
+    def score_removals(self, groups: Groups, lazy: bool = False) -> Scores:
         return self._score(groups, self._ranks.score_removals(groups), adding=False)
+
+    def refine(self, groups: Groups, scores: Scores, adding: bool, position: int) -> None:
+        """No move is ever left pending."""
 
     def _score(self, groups: Groups, scores: Scores, adding: bool) -> Scores:
         current = self.fit()
