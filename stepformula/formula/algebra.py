@@ -4,12 +4,12 @@ patsy's own parser recurses once a term, and knows none of the additions. This o
 sums, so its depth is that of the brackets.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass
 from itertools import combinations
 from math import comb
 
-from stepformula.formula import limits
+from stepformula.formula import limits, sides
 from stepformula.formula.tokens import OPENERS, Source, closing
 from stepformula.formula.translation import VariableReader
 from stepformula.formula.variables import Variable
@@ -58,39 +58,30 @@ class Parser:
         self.dot = dot or []
         self.used_dot = False
         self.marks: list[Mark] = []
+        self._added = {"offset"}  # the functions whose calls are no terms
 
-    def response(self) -> int:
+    def response(self, paired: bool = False) -> int:
         """Read up to and past the tilde."""
-        tokens = self._tokens
-        tilde = 0
-        while tokens[tilde].text not in ("~", ""):
-            tilde = closing(tokens, tilde) + 1 if tokens[tilde].text in OPENERS else tilde + 1
-        if tilde == 0 or tokens[tilde].kind == "end":
-            raise self._source.error("it needs a response, as in 'y ~ x1 + x2'.", tokens[0])
-        written = self._source.text[tokens[0].start : tokens[tilde - 1].end]
-        if self._expression_end(0) != tilde and written not in self._registry.reader.columns:
-            raise self._source.error(
-                "the response must be one variable. Wrap arithmetic in I(...); for successes "
-                "and failures, give the proportion, and the trials as weights=.",
-                tokens[0],
-                tokens[tilde - 1],
-            )
-        self._position = tilde + 1
-        if written in self._registry.reader.columns:
-            return self._registry.number(self._registry.reader.column(written))
-        return self._variable(0, tilde)
+        tilde = sides.tilde_in(self._tokens)
+        if not tilde:
+            raise self._source.error("it needs a response, as in 'y ~ x1 + x2'.", self._tokens[0])
+        self._position, left = tilde + 1, self._tokens[:tilde]
+        return self._registry.number(
+            sides.read_response(self._registry.reader, self._source, left, paired)
+        )
 
-    def offsets(self) -> list[int]:
-        """The offsets ahead. They are read first because the dot leaves their columns out."""
-        tokens, found = self._tokens, []
-        for at in range(self._position, len(tokens) - 1):
-            if tokens[at].text == "offset" and tokens[at + 1].text == "(":
-                end = closing(tokens, at + 1)
-                before, after = tokens[at - 1].text, tokens[end + 1].text
-                if before not in ("~", "+") or after not in ("+", "-", ""):
-                    raise self._source.error("offset() can only be added, with '+'.", tokens[at])
-                found.append(self._variable(at + 2, end))
-        return list(dict.fromkeys(found))
+    def offsets_and_strata(self, specials: Collection[str]) -> tuple[list[int], list[int]]:
+        """Read these ahead of the terms, because the dot leaves their columns out."""
+        reader, source = self._registry.reader, self._source
+        right = self._tokens[self._position - 1 :]
+        offsets = [reader.read(source, call) for call in sides.added_calls(source, right, "offset")]
+        strata = []
+        if "strata" in specials:
+            self._added.add("strata")
+            for call in sides.added_calls(source, right, "strata"):
+                strata += sides.read_strata(reader, source, call)
+        number = self._registry.number
+        return list(dict.fromkeys(map(number, offsets))), list(dict.fromkeys(map(number, strata)))
 
     def terms(self) -> Sum:
         """Read to the end."""
@@ -234,8 +225,8 @@ class Parser:
                     token,
                 )
             return Sum({}, token.text == "1")
-        if token.text in ("force", "exclude", "offset") and self._tokens[start + 1].text == "(":
-            return Sum({}) if token.text == "offset" else self._marked(start)
+        if token.text in ("force", "exclude", *self._added) and self._tokens[start + 1].text == "(":
+            return Sum({}) if token.text in self._added else self._marked(start)
         number = self._variable(start, end)
         self._named.append(number)
         return Sum({frozenset([number]): (number,)})

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from stepformula.errors import InputError, listing, nearest, warn
+from stepformula.formula import sides
 from stepformula.formula.algebra import Mark, Parser, Registry, Term
+from stepformula.formula.sides import response_function as response_function
 from stepformula.formula.tokens import Source
 from stepformula.formula.translation import VariableReader
 from stepformula.formula.variables import Variable
@@ -27,6 +29,12 @@ class Formula:
     dot: list[str]  # the columns that a dot stands for
     forced: list[int] = field(default_factory=list)
     excluded: list[int] = field(default_factory=list)
+    strata: list[int] = field(default_factory=list)  # variables, each a factor
+
+    @property
+    def response_call(self) -> tuple[str, list[str]] | None:
+        """For a response of several columns: "cbind" or "Surv", and each column's label."""
+        return sides.response_call(self.variables[self.response])
 
     @cached_property
     def labels(self) -> list[str]:
@@ -83,7 +91,8 @@ class Formula:
     @cached_property
     def needed(self) -> list[int]:
         """The variables that a fit needs."""
-        return list(dict.fromkeys([self.response, *self.offsets, *self.variables_of(self.usable)]))
+        fixed = [self.response, *self.offsets, *self.strata]
+        return list(dict.fromkeys([*fixed, *self.variables_of(self.usable)]))
 
     def columns_of(self, variables: Iterable[int]) -> list[str]:
         return list(dict.fromkeys(c for v in variables for c in self.variables[v].columns))
@@ -209,8 +218,14 @@ def read_formula(
     force: Any,
     exclude: Any,
     hierarchy: bool,
+    paired: bool = False,
+    specials: Collection[str] = (),
 ) -> Formula:
-    """`reserved` names the columns, such as the weights, that a dot leaves out."""
+    """Read a formula against the names of a table's columns and the caller's scope.
+
+    `reserved` names the columns, such as the weights, that a dot leaves out. With `paired`, the
+    response `k + failures` is cbind(k, failures). With "strata" in `specials`, strata() is read.
+    """
     if not isinstance(text, str):
         raise InputError(
             f"formula: expected a string such as 'y ~ x1 + x2', not a {type(text).__name__}. "
@@ -218,9 +233,9 @@ def read_formula(
         )
     registry = Registry(VariableReader(columns, scope))
     parser = Parser(Source("formula", text), registry)
-    response = parser.response()
-    offsets = parser.offsets()
-    left = [response, *offsets]
+    response = parser.response(paired)
+    offsets, strata = parser.offsets_and_strata(specials)
+    left = [response, *offsets, *strata]
     skipped = {*reserved, *(c for v in left for c in registry.variables[v].mentions)}
     parser.dot = [name for name in columns if name not in skipped]
     total = parser.terms()
@@ -235,6 +250,7 @@ def read_formula(
         total.intercept is not False,
         hierarchy,
         parser.dot,
+        strata=strata,
     )
     formula.apply_marks(parser.marks, force, exclude)
     unnamed = [c for c in parser.dot if c.startswith("Unnamed: ") and c not in text]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stepformula.formula import transforms
+from stepformula.formula import functions, transforms
 from stepformula.formula.tokens import CLOSERS, OPENERS, Source, Token
 
 _NUMPY = ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "sin", "cos", "tan", "floor")
@@ -27,7 +27,7 @@ LIKELY_COLUMNS = ("id", "type", "range", "format", "filter", "input", "open", "s
 
 _CONTRASTS = {"sum": "Sum", "helmert": "Helmert", "poly": "Poly", "treatment": "Treatment"}
 ADVICE = {
-    "cbind": "there is one response. Give successes as a proportion, and the trials as weights=.",
+    "strata": "strata() belongs to survival models, whose response is Surv(time, status).",
     "ns": "R's ns() is not available; cr(x, df=4, constraints='center') is a natural spline.",
     "s": "there are no penalised smooths. Use a spline of fixed size, as in bs(x, df=5).",
     "relevel": "set a reference level with C(x, Treatment('level')).",
@@ -61,7 +61,7 @@ _COMPARISONS = frozenset(["<", ">", "<=", ">=", "==", "!="])
 def built_in_names() -> dict[str, Any]:
     import patsy.builtins
 
-    return {"np": np} | {name: getattr(patsy.builtins, name) for name in PATSY}
+    return {"np": np, "_r_": functions} | {name: getattr(patsy.builtins, name) for name in PATSY}
 
 
 def is_ours(name: str, value: object) -> bool:

@@ -1,6 +1,7 @@
 """Splitting a formula into tokens, and pointing at them in errors."""
 
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from stepformula.errors import InputError
@@ -9,16 +10,20 @@ from stepformula.formula import limits
 _LETTER = r"(?:\w|[^\s\x00-\x7f])"  # \w alone misses the vowel signs of Indic scripts
 _TOKEN = re.compile(
     rf"""
-    (?P<string>(?:[rRbBuU]{{1,2}})?(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'))
+    (?P<package>(?:base|splines|stats|survival)::(?=[A-Za-z][\w.]*\())
+  | (?P<string>(?:[rRbBuU]{{1,2}})?(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'))
   | (?P<quoted>`(?:[^`]|``)*`)
   | (?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?!{_LETTER}))
   | (?P<name>{_LETTER}(?:{_LETTER}|\.)*)
-  | (?P<operator>%in%|%/?%|\*\*|//|<<|>>|[<>=!]=|\S)
+  | (?P<operator>%in%|%/?%|\*\*|//|&&|\|\||<<|>>|[<>=!]=|\S)
     """,
     re.VERBOSE,
 )
 OPENERS = {"(": ")", "[": "]", "{": "}"}
 CLOSERS = frozenset(OPENERS.values())
+COMPARISONS = frozenset(["<", ">", "<=", ">=", "==", "!="])
+CONNECTIVES = frozenset(["&", "&&", "|", "||"])
+TERM_OPERATORS = frozenset(["+", "-", "*", "/", ":", "**", "^", "%in%"])
 
 
 class Token(NamedTuple):
@@ -29,6 +34,11 @@ class Token(NamedTuple):
     @property
     def end(self) -> int:
         return self.start + len(self.text)
+
+    @property
+    def is_logical(self) -> bool:
+        """Whether this is a comparison, an 'and' or an 'or'."""
+        return self.text in COMPARISONS or self.text in CONNECTIVES
 
 
 class Source(NamedTuple):
@@ -45,9 +55,13 @@ class Source(NamedTuple):
         carets = " " * (first.start - start) + "^" * max(1, end - first.start)
         return InputError(f"{self.argument}: {message}\n    {shown}\n    {carets}")
 
+    def between(self, tokens: list[Token]) -> str:
+        """The text from the first of these tokens to the last."""
+        return self.text[tokens[0].start : tokens[-1].end]
+
     def tokens(self) -> list[Token]:
         """The tokens, with their brackets checked, and an end marker."""
-        found = [Token(m.lastgroup or "", m[0], m.start()) for m in _TOKEN.finditer(self.text)]
+        found = split(self.text)
         opened: list[Token] = []
         for token in found:
             if token.kind != "operator":
@@ -67,6 +81,27 @@ class Source(NamedTuple):
         if opened:
             raise self.error("this bracket is never closed.", opened[-1])
         return [*found, Token("end", "", len(self.text))]
+
+
+def split(text: str) -> list[Token]:
+    """The tokens of a text, without prefixes such as the one in splines::ns(x)."""
+    matches = (match for match in _TOKEN.finditer(text) if match.lastgroup != "package")
+    return [Token(match.lastgroup or "", match[0], match.start()) for match in matches]
+
+
+def outermost(tokens: list[Token], start: int = 0) -> Iterator[int]:
+    """The positions from `start` that are in no further bracket, up to a closing one or the end."""
+    while start < len(tokens) and tokens[start].text and tokens[start].text not in CLOSERS:
+        yield start
+        start = closing(tokens, start) + 1 if tokens[start].text in OPENERS else start + 1
+
+
+def arguments(inside: list[Token]) -> list[tuple[str, list[Token]]]:
+    """Each argument between a call's brackets: its keyword or "", and the tokens of its value."""
+    commas = [at for at in outermost(inside) if inside[at].text == ","]
+    parts = [inside[a + 1 : b] for a, b in zip([-1, *commas], [*commas, len(inside)])]
+    parts = parts if parts[-1] else parts[:-1]
+    return [(p[0].text, p[2:]) if len(p) > 1 and p[1].text == "=" else ("", p) for p in parts]
 
 
 def closing(tokens: list[Token], opening: int) -> int:

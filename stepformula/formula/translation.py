@@ -18,7 +18,15 @@ import pandas as pd
 
 from stepformula.errors import counted, listing, nearest
 from stepformula.formula import limits, spellings, transforms
-from stepformula.formula.tokens import CLOSERS, OPENERS, Source, Token, closing
+from stepformula.formula.tokens import (
+    CLOSERS,
+    OPENERS,
+    TERM_OPERATORS,
+    Source,
+    Token,
+    closing,
+    outermost,
+)
 from stepformula.formula.variables import Variable, spell_column
 
 _PYTHON_KINDS = {"number": tokenize.NUMBER, "string": tokenize.STRING, "operator": tokenize.OP}
@@ -34,11 +42,15 @@ class VariableReader:
     def column(self, name: str, code: str | None = None) -> Variable:
         return Variable(name, code or spell_column(self.columns[name]), (name,))
 
-    def read(self, source: Source, tokens: list[Token]) -> Variable:
+    def read(self, source: Source, tokens: list[Token], response: bool = False) -> Variable:
         """Text that is a column's exact name is that column, even if it could be run."""
         written = source.text[tokens[0].start : tokens[-1].end]
         if written in self.columns:
             return self.column(written)
+        if not response and [t.text for t in tokens[:2]] == ["Surv", "("]:
+            raise source.error("Surv() is a response: put it on the left of '~'.", tokens[0])
+        if response and any(tokens[at].text in TERM_OPERATORS for at in outermost(tokens)):
+            return self.read(*_wrapped(source, written))
         spellings.check_operators(source, tokens)
         return _Expression(self, source, tokens).variable()
 
@@ -150,6 +162,8 @@ class _Expression:
         value = self._reader.scope.get(pieces[0], _ABSENT) if pieces[0] != "np" else _ABSENT
         if value is not _ABSENT and not (called and spellings.is_ours(text, value)):
             self._callers(token, value, called)
+        elif called and text in ("cbind", "Surv"):
+            self._write(tokenize.NAME, text, text, f"_r_.{text}")
         elif called and text in spellings.FUNCTIONS:
             self._r_function(position)
         elif called and text in transforms.NAMES:
@@ -252,6 +266,11 @@ class _Expression:
             first,
             last,
         )
+
+
+def _wrapped(source: Source, written: str) -> tuple[Source, list[Token]]:
+    source = Source(source.argument, f"I({written})")
+    return source, source.tokens()[:-1]
 
 
 def _commas(tokens: list[Token], at: int, end: int) -> list[int]:

@@ -69,7 +69,7 @@ RECORDS = {
     ),
     "formula": Record(
         "formula.formula.Formula",
-        "variables response offsets terms intercept hierarchy dot forced excluded",
+        "variables response offsets terms intercept hierarchy dot forced excluded strata",
     ),
     "variable": Record("formula.variables.Variable", "label code columns source names stateful"),
     "coding": Record(

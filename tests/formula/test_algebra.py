@@ -64,7 +64,6 @@ def test_spellings_of_one_variable_are_one_term():
     [
         ("a + b", "needs a response"),
         ("~ a", "needs a response"),
-        ("y + a ~ b", "response must be one variable"),
         ("y ~ a +", "term is missing"),
         ("y ~ a ~ b", "'~' is not expected"),
         ("y ~ (a + b", "never closed"),
@@ -91,7 +90,6 @@ def test_spellings_of_one_variable_are_one_term():
         ("y ~ total", "Its columns are 'y', 'a'"),
         ("y ~ C(a, contr.sum)", "calls this contrast Sum"),
         ("y ~ ns(a, 3)", "natural spline"),
-        ("cbind(a, b) ~ c", "as a proportion"),
         ("y ~ a:offset(b)", "can only be added"),
         ("y ~ log(force(a))", "whole terms"),
     ],
