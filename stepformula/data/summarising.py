@@ -1,5 +1,6 @@
 """A chunk's summary, with what only all chunks together can judge: categories and totals."""
 
+import numpy as np
 import pandas as pd
 
 from stepformula.data import column_types
@@ -32,6 +33,6 @@ def summarise(plan: Plan, chunk: pd.DataFrame, where: str) -> ChunkSummary:
         types = column_types.types_in({name: columns[name] for name in categories})
         part = ChunkSummary(types=types, failure=str(error))
     else:
-        part.largest = largest_row(chunk, plan.formula)
+        part.largest = largest_row(chunk, plan.formula, np.ones(len(chunk), bool))
     part.categories = categories
     return part

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from stepformula.core.arrays import Floats, Ints
+from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.errors import listing, warn
 from stepformula.formula.columns import read_column
 from stepformula.formula.formula import Formula
@@ -39,8 +39,16 @@ class _Others(NamedTuple):
 
     total: float
     largest: float  # in size
-    count: int
-    sample: Floats
+    runner_up: float
+    count: int  # of those that are not 0
+    unit: float  # to which they are rounded
+
+    def merged(self, other: "_Others") -> "_Others":
+        *_, runner_up, largest = sorted(
+            [self.largest, self.runner_up, other.largest, other.runner_up]
+        )
+        total, count = self.total + other.total, self.count + other.count
+        return _Others(total, largest, runner_up, count, min(self.unit, other.unit))
 
 
 def warn_of_totals(frame: pd.DataFrame, formula: Formula, positions: Ints | None) -> None:
@@ -105,8 +113,9 @@ def _largest(cells: Any) -> float:
 
 
 def _others(values: Floats) -> _Others:
-    sample = values[:: len(values) // _SAMPLE + 1].copy()
-    return _Others(float(values.sum()), _largest(values), int(np.count_nonzero(values)), sample)
+    sample, largest = values[:: len(values) // _SAMPLE + 1], _largest(values)
+    runner_up, count = _largest(sample[np.abs(sample) < largest]), int(np.count_nonzero(values))
+    return _Others(float(values.sum()), largest, runner_up, count, _unit(sample))
 
 
 def _label(frame: pd.DataFrame, columns: Columns, row: int) -> str | None:
@@ -122,29 +131,24 @@ def _label(frame: pd.DataFrame, columns: Columns, row: int) -> str | None:
 
 def _unit(values: Floats) -> float:
     """The power of ten, 1 at most, that these values are rounded to; or their precision."""
-    precision = 2e-7 * _largest(values)
-    for unit in 10.0 ** -np.arange(7):
-        if (np.abs(values - np.rint(values / unit) * unit) <= min(precision, unit / 100)).all():
-            return max(float(unit), precision)
-    return precision
+    precision, units = 2e-7 * _largest(values), 10.0 ** -np.arange(7)
+    errors = np.abs(values[:, None] - np.rint(values[:, None] / units) * units)
+    fitting = (errors <= np.minimum(precision, units / 100)).all(axis=0)
+    return float(units[fitting].max(initial=precision))
 
 
 def _chance(value: float, others: _Others) -> float:
     """How likely an ordinary value is to be as near to the sum; 1 if rounding cannot explain it."""
     miss, size = abs(value - others.total), abs(value)
     # In a series that doubles, every value is about the sum of those before it.
-    doubles = (
-        abs(2 * others.largest - size) <= size / 20
-        and np.isclose(np.abs(others.sample), others.largest / 2, rtol=0.05).any()
-    )
+    doubles = np.allclose([2 * others.largest, 4 * others.runner_up], size, rtol=0.05, atol=0)
     if others.count < 3 or miss >= size / 4 or doubles:
         return 1.0
-    unit, own = _unit(others.sample), _unit(np.array([value]))
+    unit, own = max(others.unit, 2e-7 * others.largest), _unit(np.array([value]))
     if miss > unit * np.sqrt(others.count) + own / 2:
         return 1.0
-    return min(1.0, (2 * miss + max(unit, own)) / max(size, others.largest)) * min(
-        1.0, (others.largest / size) ** 2
-    )
+    width = (2 * miss + max(unit, own)) / max(size, others.largest)
+    return min(1.0, width) * min(1.0, others.largest / size) ** 2
 
 
 def _judge(row: Hashable, label: str | None, cells: dict[str, tuple[float, _Others]]) -> bool:
@@ -185,15 +189,7 @@ class LargestRow:
         cells = {}
         for name in names:
             (value, one), (lesser, two) = large.cells[name], small.cells[name]
-            cells[name] = (
-                value,
-                _Others(
-                    one.total + two.total + lesser,
-                    max(one.largest, two.largest, abs(lesser)),
-                    one.count + two.count + bool(lesser),
-                    np.concatenate([[lesser], one.sample, two.sample])[:_SAMPLE],
-                ),
-            )
+            cells[name] = value, one.merged(two).merged(_others(np.array([lesser])))
         return replace(large, cells=cells)
 
     def warn_if_total(self) -> None:
@@ -201,8 +197,8 @@ class LargestRow:
             _judge(self.row, self.label, self.cells)
 
 
-def largest_row(chunk: pd.DataFrame, formula: Formula) -> LargestRow | None:
-    """A chunk's row of the largest response, with the first few numeric columns."""
+def largest_row(chunk: pd.DataFrame, formula: Formula, offered: Bools) -> LargestRow | None:
+    """A chunk's row of the largest response, in a few columns. Only `offered` rows are fitted."""
     columns = Columns(chunk)
     numbers = list(_numeric_columns(columns, formula, []).items())[:3]
     if not numbers:
@@ -215,4 +211,5 @@ def largest_row(chunk: pd.DataFrame, formula: Formula) -> LargestRow | None:
     plain = (formula.variables[v] for v in formula.needed if formula.variables[v].source is None)
     arrays = ((columns.numbers(one.columns[0]), one.columns[0]) for one in plain)
     gap = any(pd.isna((columns[n].array if a is None else a)[row]) is True for a, n in arrays)
-    return LargestRow(chunk.index[row], _label(chunk, columns, row), not gap, cells)
+    used = bool(offered[row]) and not gap
+    return LargestRow(chunk.index[row], _label(chunk, columns, row), used, cells)
