@@ -1,10 +1,12 @@
 """A Dask DataFrame: partitions are reduced where they live, and the parts merged as a tree."""
 
 from collections.abc import Iterable
+from contextlib import nullcontext
 from typing import Any
 
 import pandas as pd
 
+from stepformula.core.threads import one_blas_thread
 from stepformula.data.frame import formula_on
 from stepformula.data.parts import ChunkSummary, Plan, merge
 from stepformula.data.summarising import summarise
@@ -50,22 +52,32 @@ class Partitions:
         # With the columns chosen first, a columnar file is read only for those.
         partitions = self._frame[[self._labels[name] for name in plan.columns]].to_delayed()
         shared = dask.delayed(plan, traverse=False)
+        scheduler = dask.base.get_scheduler(collections=partitions)
+        # scipy's QR keeps Python's global lock, so threads take turns in it and BLAS may spread.
+        in_turn = plan.engine == "qr" and scheduler is dask.threaded.get
+        parallel = len(partitions) > 1 and scheduler is not dask.local.get_sync and not in_turn
         level = leaves = [
-            dask.delayed(_summarise)(shared, partition, f"partition {at}")
+            dask.delayed(_summarise)(shared, partition, f"partition {at}", parallel)
             for at, partition in enumerate(partitions)
         ]
         while len(level) > 1:
             groups = (level[at : at + _BRANCHES] for at in range(0, len(level), _BRANCHES))
             level = [dask.delayed(merge)(shared, *group) for group in groups]
-        client = getattr(dask.base.get_scheduler(collections=level), "__self__", None)
-        with Progress(progress, title, "partitions", len(leaves)) as bar:
+        client = getattr(scheduler, "__self__", None)
+        # Dask's workers take the cores. This holds BLAS back for those that are our own threads.
+        with (
+            one_blas_thread() if parallel else nullcontext(),
+            Progress(progress, title, "partitions", len(leaves)) as bar,
+        ):
             if hasattr(client, "scheduler_info"):
                 return _on_cluster(client, level[0], [dask.delayed(bool)(x) for x in leaves], bar)
             return _locally(level[0], {leaf.key for leaf in leaves}, bar)
 
 
-def _summarise(plan: Plan, partition: pd.DataFrame, where: str) -> ChunkSummary:
-    return summarise(plan, frames.as_frame(partition), where)
+def _summarise(plan: Plan, partition: pd.DataFrame, where: str, parallel: bool) -> ChunkSummary:
+    """One partition's task, which holds BLAS back where a worker is a process of its own."""
+    with one_blas_thread() if parallel else nullcontext():
+        return summarise(plan, frames.as_frame(partition), where)
 
 
 def _locally(root: Any, leaves: set[Any], bar: Progress) -> ChunkSummary:

@@ -5,6 +5,7 @@ import os
 import numpy as np
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from stepformula import StepFormulaError, Stepper, all_subsets, step
 from tests.data.cases import assert_same, awkward, split
@@ -46,6 +47,21 @@ def test_local_schedulers(scheduler, partitions, capsys):
         found = step(FORMULA, frame, weights="w", freq_weights="n", progress=True)
     assert_same(found, step(FORMULA, DATA, weights="w", freq_weights="n"))
     assert f"{partitions}/{partitions}" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("scheduler", "threads"), [("synchronous", 2), ("threads", 1)])
+def test_blas_is_held_back_while_workers_share_the_cores(scheduler, threads):
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def watched(values):
+        seen.update(blas_threads())
+        return values
+
+    seen = set()
+    with threadpool_limits(2, "blas"), dask.config.set(scheduler=scheduler):
+        step("y ~ watched(z)", dd.from_pandas(DATA, npartitions=2))
+        assert (seen, blas_threads()) == ({threads}, {2})
 
 
 def test_entry_points_on_a_filtered_frame():
