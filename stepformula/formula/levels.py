@@ -128,10 +128,10 @@ def check_levels(levels: Levels, label: str, code: str) -> None:
     twins = defaultdict(list)
     for name in levels.names:
         if isinstance(name, str):
-            twins[text.folded(name)].append(name)
+            twins[text.unadorned(name)].append(name)
     if alike := [name for names in twins.values() if len(names) > 1 for name in names]:
         warn(
-            f"{label!r} has levels that differ only in case, spaces or unseen characters: "
+            f"{label!r} has levels that differ only in case, spaces, markup or unseen characters: "
             f"{listing(alike)}. They count as different levels. If they are one, clean the "
             "column, as with .str.strip().str.lower()."
         )

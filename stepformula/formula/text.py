@@ -1,5 +1,6 @@
 """What a level's text looks like: a number, a date, a band, or a mark for a missing value."""
 
+import html
 import re
 import unicodedata
 from collections import Counter
@@ -16,6 +17,9 @@ _DATE = re.compile(
 )
 _MEASURE = re.compile(r"\s*(?:[+\-−]?\d[\d.,]*\s*([^\d\s.,]{1,8})|(\D{1,4})\d[\d,]*[.,]\d+)\s*")
 _BAND = re.compile(r"(?:[<>]=?|[≤≥])[$€£]?[\d.,]+|[$€£]?[\d.,]+(?:\+|[-–][$€£]?[\d.,]*)")
+_MARKUP = re.compile(
+    r"\x1b\[[\d;]*m|</?(?:[abipu]|br|em|strong|span|div|font)(?:\s[^<>]*)?/?>|^(\*\*|__|`)(\w.*)\1$"
+)
 _DOSES = 12  # up to so many levels, "5 mg" and "10 mg" may well be a factor
 # On folded text: signs alone, abbreviations, and what spreadsheets show for a failed formula.
 _GAP = re.compile(
@@ -30,6 +34,11 @@ def folded(name: str) -> str:
         name = unicodedata.normalize("NFKC", name)
         name = "".join(c for c in name if c.isspace() or unicodedata.category(c)[0] != "C")
     return "".join(name.casefold().split())
+
+
+def unadorned(name: str) -> str:
+    """A level folded, and without the colour codes, HTML or Markdown left on it by an export."""
+    return folded(html.unescape(_MARKUP.sub(lambda found: found[2] or "", name)))
 
 
 def look_missing(texts: list[str]) -> Bools:

@@ -151,6 +151,9 @@ def test_parts_of_a_date():
         "São\xa0Paulo",
         "Sa\u0303o Paulo",
         "São Paulo\u200b",
+        "\x1b[31mSão Paulo\x1b[0m",
+        "<b>S&atilde;o Paulo</b>",
+        "**São Paulo**",
     ],
     ids=ascii,
 )
