@@ -10,7 +10,7 @@ the width of the target times a generous bound on being so far out. Columns' cha
 """
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -40,17 +40,18 @@ class _Others(NamedTuple):
     total: float
     largest: float  # in size
     runner_up: float
-    count: int  # of those that are not 0
+    nonzero: int
     unit: float  # to which they are rounded
 
     def merged(self, other: "_Others") -> "_Others":
         *_, runner_up, largest = sorted(
             [self.largest, self.runner_up, other.largest, other.runner_up]
         )
-        total, count = self.total + other.total, self.count + other.count
-        return _Others(total, largest, runner_up, count, min(self.unit, other.unit))
+        total, nonzero = self.total + other.total, self.nonzero + other.nonzero
+        return _Others(total, largest, runner_up, nonzero, min(self.unit, other.unit))
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def warn_of_totals(frame: pd.DataFrame, formula: Formula, positions: Ints | None) -> None:
     """Warn if one of the rows used, at these positions or else all, sums the table's others."""
     used = range(len(frame)) if positions is None else positions
@@ -59,8 +60,7 @@ def warn_of_totals(frame: pd.DataFrame, formula: Formula, positions: Ints | None
     numbers = _numeric_columns(columns, formula, ends)
     if not numbers or len(frame) < 4:
         return
-    table = np.array(list(numbers.values()), dtype=float)
-    table[~np.isfinite(table)] = 0.0
+    table = np.array([_finite(values) for values in numbers.values()])
     sizes, running = np.abs(table), table.cumsum(axis=1)
     rows = np.array([*ends, used[int(sizes[0, positions].argmax())]])
     values, above = table[:, rows], running[:, rows] - table[:, rows]
@@ -69,16 +69,15 @@ def warn_of_totals(frame: pd.DataFrame, formula: Formula, positions: Ints | None
     suspect = np.any([*near, sizes[:, rows] == sizes.max(axis=1, keepdims=True)], axis=0)
     for row in dict.fromkeys(rows[suspect.any(axis=0)].tolist()):
         label = _label(frame, columns, row)
-        everything = np.arange(len(frame)) != row
         # Notes or averages may follow a total, and a title may come before one.
-        spans: list[Any] = [everything, slice(row), slice(row + 1, None)]
-        for at, span in enumerate(spans):
-            if label is None and not near[at][:, rows == row].any():
-                continue
-            if at and (table[:, span].shape[1] < len(frame) / 2):
+        before, after = slice(row), slice(row + 1, None)
+        for spans, close in zip([(before, after), (before,), (after,)], near):
+            wanted = close[:, rows == row].any(axis=1) | (label is not None)
+            if not wanted.any() or sum(len(table[0, span]) for span in spans) < len(frame) / 2:
                 continue
             cells = {
-                name: (table[j, row], _others(table[j, span])) for j, name in enumerate(numbers)
+                name: (column[row], _others(*(column[span] for span in spans))) if one else None
+                for name, column, one in zip(numbers, table, wanted)
             }
             if _judge(frame.index[row], label, cells):
                 return
@@ -86,15 +85,18 @@ def warn_of_totals(frame: pd.DataFrame, formula: Formula, positions: Ints | None
 
 def _numeric_columns(columns: Columns, formula: Formula, ends: list[int]) -> dict[str, Floats]:
     """The formula's first numeric columns; of a long table, those that stand out at an end."""
-    found = {}
+    found: dict[str, Any] = {}
+    inside = None
     for name in _names(formula):
         values = columns.numbers(name)
         if values is None and columns[name].dtype.kind not in "fiu":
             continue
         cells = columns[name].array if values is None else values
         if ends and len(cells) > 4 * _SAMPLE:
-            inside = np.arange(_FIRST, len(cells) - _LAST, len(cells) // _SAMPLE)
-            edge, usual = (_largest(cells[rows]) for rows in (ends, np.setdiff1d(inside, ends)))
+            if inside is None:
+                inside = np.arange(_FIRST, len(cells) - _LAST, len(cells) // _SAMPLE)
+                inside = inside[(inside[:, None] != ends).all(axis=1)]
+            edge, usual = _largest(cells[ends]), _largest(cells[inside])
             if not edge > max(5 * usual, 2.0 * (usual == 0)):
                 continue
         found[name] = read_column(columns[name], name) if values is None else values
@@ -112,10 +114,20 @@ def _largest(cells: Any) -> float:
     return float(np.fmax.reduce(np.abs(cells, dtype=float), initial=0.0))
 
 
-def _others(values: Floats) -> _Others:
-    sample, largest = values[:: len(values) // _SAMPLE + 1], _largest(values)
-    runner_up, count = _largest(sample[np.abs(sample) < largest]), int(np.count_nonzero(values))
-    return _Others(float(values.sum()), largest, runner_up, count, _unit(sample))
+def _finite(values: Floats) -> Floats:
+    """The values as doubles, with gaps counting as 0 as they do in a spreadsheet's sum."""
+    values = values.astype(float, copy=False)
+    return values if np.isfinite(values.sum()) else np.where(np.isfinite(values), values, 0.0)
+
+
+def _others(*runs: Floats) -> _Others:
+    """The figures of some runs of values. Those that need not be exact come from a sample."""
+    size = sum(map(len, runs))
+    sample = np.concatenate([run[:: size // _SAMPLE + 1] for run in runs])
+    largest = max(max(run.max(initial=0), -run.min(initial=0)) for run in runs)
+    runner_up = _largest(sample[np.abs(sample) < largest])
+    nonzero = int(np.count_nonzero(sample)) * (size // _SAMPLE + 1)
+    return _Others(sum(run.sum() for run in runs), largest, runner_up, nonzero, _unit(sample))
 
 
 def _label(frame: pd.DataFrame, columns: Columns, row: int) -> str | None:
@@ -129,6 +141,7 @@ def _label(frame: pd.DataFrame, columns: Columns, row: int) -> str | None:
     return None
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _unit(values: Floats) -> float:
     """The power of ten, 1 at most, that these values are rounded to; or their precision."""
     precision, units = 2e-7 * _largest(values), 10.0 ** -np.arange(7)
@@ -142,23 +155,25 @@ def _chance(value: float, others: _Others) -> float:
     miss, size = abs(value - others.total), abs(value)
     # In a series that doubles, every value is about the sum of those before it.
     doubles = np.allclose([2 * others.largest, 4 * others.runner_up], size, rtol=0.05, atol=0)
-    if others.count < 3 or miss >= size / 4 or doubles:
+    if others.nonzero < 3 or miss >= size / 4 or doubles:
         return 1.0
     unit, own = max(others.unit, 2e-7 * others.largest), _unit(np.array([value]))
-    if miss > unit * np.sqrt(others.count) + own / 2:
+    if miss > unit * np.sqrt(others.nonzero) + own / 2:
         return 1.0
     width = (2 * miss + max(unit, own)) / max(size, others.largest)
     return min(1.0, width) * min(1.0, others.largest / size) ** 2
 
 
-def _judge(row: Hashable, label: str | None, cells: dict[str, tuple[float, _Others]]) -> bool:
+def _judge(
+    row: Hashable, label: str | None, cells: Mapping[str, tuple[float, _Others] | None]
+) -> bool:
     """Warn if these cells, each beside the rest of its column, are totals. Say whether they are."""
-    chances = {name: _chance(*cell) for name, cell in cells.items()}
+    chances = {name: _chance(*cell) if cell else 1.0 for name, cell in cells.items()}
     sums = [name for name, chance in chances.items() if chance < 0.25]
     # Any of the predictors might match by chance, so each counts for less than the response.
     first, *rest = chances.values()
     together = first * np.prod([min(1.0, chance * len(chances)) for chance in rest])
-    peaks = [name for name, (value, others) in cells.items() if abs(value) > 1.5 * others.largest]
+    peaks = [name for name, cell in cells.items() if cell and abs(cell[0]) > 1.5 * cell[1].largest]
     if together >= _CHANCE and (label is None or not (sums or peaks)):
         return False
     row = row.item() if isinstance(row, np.generic) else row
@@ -197,17 +212,20 @@ class LargestRow:
             _judge(self.row, self.label, self.cells)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def largest_row(chunk: pd.DataFrame, formula: Formula, offered: Bools) -> LargestRow | None:
     """A chunk's row of the largest response, in a few columns. Only `offered` rows are fitted."""
     columns = Columns(chunk)
-    numbers = list(_numeric_columns(columns, formula, []).items())[:3]
+    first = list(_numeric_columns(columns, formula, []).items())[:3]
+    numbers = {name: _finite(values) for name, values in first}
     if not numbers:
         return None
-    table = np.array([values for _, values in numbers], dtype=float)
-    table[~np.isfinite(table)] = 0.0
-    row = int(np.abs(table[0]).argmax())
-    values, table[:, row] = table[:, row].tolist(), 0.0
-    cells = {name: (values[j], _others(table[j])) for j, (name, _) in enumerate(numbers)}
+    response = next(iter(numbers.values()))
+    row = int(max(response.argmax(), response.argmin(), key=lambda at: abs(response[at])))
+    cells = {
+        name: (float(values[row]), _others(values[:row], values[row + 1 :]))
+        for name, values in numbers.items()
+    }
     plain = (formula.variables[v] for v in formula.needed if formula.variables[v].source is None)
     arrays = ((columns.numbers(one.columns[0]), one.columns[0]) for one in plain)
     gap = any(pd.isna((columns[n].array if a is None else a)[row]) is True for a, n in arrays)
