@@ -1,146 +1,163 @@
-"""Fitting one generalised linear model. A design is stored with one column a row."""
+"""Fitting one model by Newton's method, which for a GLM is iteratively reweighted least squares.
 
+With gradient g and information H, a step is inv(H) g, halved until the deviance falls. The Newton
+decrement g' inv(H) g is the deviance still to be gained. Under separation it vanishes while the
+steps keep their length, which is how separation is told from convergence.
+"""
+
+from collections.abc import Iterable
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas
 
-from stepformula.core.arrays import Floats, invert_triangle, safe_cholesky, symmetric, triangle
+from stepformula.core.arrays import Floats
 from stepformula.core.engine import FitStatus
-from stepformula.core.likelihood import Likelihood
+from stepformula.core.likelihoods.base import NO_ANCILLARY, Likelihood
+from stepformula.core.objective import Model, Objective, Point, inverse_root
 
-# The Newton decrement g'inv(H)g is the deviance still to be gained, in chi-squared units.
-_SETTLED = 1e-10
+SETTLED = 1e-10  # decrements, in chi-squared units
 _EXACT = 1e-18
+_RUNNING = 0.01  # a step in a predictor that is too long for a fit that has settled
+
+
+class Optimum(NamedTuple):
+    """Where a fit ended."""
+
+    parameters: Floats
+    deviance: float
+    note: int = FitStatus.NONE
+    boundary: bool = False  # whether some fitted mean is held at a limit of its range
+    exact: bool = True  # False if only the deviance has all its digits
 
 
 class Estimate(NamedTuple):
-    coefficients: Floats
-    predictor: Floats
+    """A fit, in the parts that a result needs."""
+
+    coefficients: Floats  # (columns,) or (columns, equations)
+    predictor: Floats  # (n,) or (equations, n), without the offset
     deviance: float
     note: int = FitStatus.NONE
+    ancillary: Floats = NO_ANCILLARY
+    boundary: bool = False
 
-
-def combine(design: Floats, coefficients: Floats) -> Floats:
-    if not len(design):
-        return np.zeros(design.shape[1])
-    return blas.dgemv(1.0, design.T, coefficients)
-
-
-def project(design: Floats, values: Floats) -> Floats:
-    return blas.dgemv(1.0, design.T, values, trans=1) if len(design) else np.empty(0)
-
-
-def covariance_root(design: Floats, weights: Floats) -> Floats:
-    """S with SS' = inv(X'WX): by cross-products where they are safe, else by QR."""
-    if not len(design):
-        return np.empty((0, 0))
-    rows = (design * np.sqrt(weights)).T
-    upper = safe_cholesky(symmetric(blas.dsyrk(1.0, rows, trans=1)))
-    if upper is None or len(upper) < len(design):
-        # The ridge is far below rounding unless separation has emptied a direction.
-        ridge = 1e-15 * np.sqrt(weights.sum() + 1e-200) * np.eye(len(design))
-        upper = triangle(np.vstack([rows, ridge]))
-    return invert_triangle(upper)
+    @property
+    def parameters(self) -> Floats:
+        """The ancillary parameters, then each column's coefficients: the order of a covariance."""
+        return np.append(self.ancillary, self.coefficients)
 
 
 def fit(design: Floats, likelihood: Likelihood, start: Floats | None = None) -> Estimate:
-    """Fisher scoring with step halving, from `start` if that works and else from scratch."""
+    """Fit all columns of a design that is stored with one column a row."""
+    objective, model = Objective(design, likelihood), range(len(design))
+    return describe(objective, model, maximise(objective, model, start))
+
+
+def describe(objective: Objective, model: Model, optimum: Optimum) -> Estimate:
+    """Split an optimum's parameters, and add its predictor."""
+    parameters, deviance, note, boundary, _ = optimum
+    coefficients, ancillary = objective.likelihood.split(parameters)
+    predictor = objective.predictor(model, parameters)
+    return Estimate(coefficients, predictor, deviance, note, ancillary, boundary)
+
+
+def maximise(objective: Objective, model: Model, start: Floats | None = None) -> Optimum:
+    """Fit some columns, from `start` if that works and else from scratch."""
+    likelihood = objective.likelihood
     with np.errstate(all="ignore"):
-        estimate = None if start is None else _score(design, likelihood, start)
-        if estimate is None or estimate.note == FitStatus.DIVERGED:
-            for guess in likelihood.first_guesses():
-                weights = likelihood.information(guess)
-                if not np.isfinite(weights.sum() + guess.sum()):
-                    continue
-                root = covariance_root(design, weights)
-                start = root @ (root.T @ project(design, weights * guess))
-                estimate = _score(design, likelihood, start)
-                if estimate.note == FitStatus.DIVERGED and np.isfinite(estimate.deviance):
-                    estimate = _score(design, likelihood, estimate.coefficients, newton=True)
-                if estimate.note != FitStatus.DIVERGED:
-                    break
-    if estimate is None:
-        zeros = np.zeros(len(design))
-        return Estimate(zeros, combine(design, zeros), np.inf, FitStatus.DIVERGED)
-    return estimate
+        barriers = likelihood.barriers() if len(model) else []
+        optimum = _first_to_converge(objective, model, start, 15 if barriers else 200)
+        if not barriers:
+            return optimum
+        # Near a wall the expected information is so large that any step looks like the last.
+        stuck = likelihood.on_boundary(objective.predictor(model, optimum.parameters))
+        if optimum.note != FitStatus.DIVERGED and not stuck:
+            return optimum
+        parameters = None
+        for barrier in barriers:
+            inside = _first_to_converge(Objective(objective.design, barrier), model, parameters)
+            if inside.note == FitStatus.DIVERGED:
+                return _first_to_converge(objective, model, start)
+            parameters = inside.parameters
+        stuck = likelihood.on_boundary(objective.predictor(model, inside.parameters))
+        deviance = objective.evaluate(model, inside.parameters).deviance
+        return inside._replace(deviance=deviance, boundary=stuck)
 
 
-def _observed_root(design: Floats, likelihood: Likelihood, predictor: Floats) -> Floats | None:
-    """As `covariance_root`, of the observed information; None unless that is positive definite."""
-    upper = safe_cholesky(symmetric(np.triu((design * likelihood.curvature(predictor)) @ design.T)))
-    return None if upper is None or len(upper) < len(design) else invert_triangle(upper)
+def _first_to_converge(
+    objective: Objective, model: Model, start: Floats | None, iterations: int = 200
+) -> Optimum:
+    likelihood = objective.likelihood
+    size = likelihood.n_ancillary + len(model) * likelihood.equations
+    optimum = Optimum(np.zeros(size), np.inf, FitStatus.DIVERGED)
+    starts: Iterable[Floats] = likelihood.starts(objective.columns(model))
+    for parameters in chain([] if start is None else [start], starts):
+        optimum = _newton(objective, model, parameters, iterations)
+        if optimum.note != FitStatus.DIVERGED:
+            break
+    return optimum
 
 
-def _score(
-    design: Floats, likelihood: Likelihood, coefficients: Floats, newton: bool = False
-) -> Estimate:
-    """Newton's method finishes where a link that is not canonical leaves scoring to zigzag."""
-    predictor = combine(design, coefficients)
-    deviance, scores = likelihood.evaluate(predictor)
+def less_rounding(deviance: float) -> float:
+    """A deviance less the most that rounding can have added to it."""
+    return deviance * (1 - 1e-12 if deviance > 0 else 1 + 1e-12)
+
+
+def held_in_range(likelihood: Likelihood, parameters: Floats, step: Floats, pull: Floats) -> Floats:
+    """The best step that keeps a nonnegative parameter so. `pull` is its column of inv(H)."""
+    if likelihood.nonnegative and parameters[0] + step[0] < 0:
+        step = step - pull * ((parameters[0] + step[0]) / pull[0])
+        step[0] = -parameters[0]
+    return step
+
+
+def _direction(objective: Objective, model: Model, point: Point, observed: bool) -> Floats:
+    """Newton's step, or Fisher's where the observed information is not positive definite."""
+    likelihood, root = objective.likelihood, None
+    if observed and not likelihood.canonical:
+        assert point.information is not None
+        if (root := inverse_root(point.information)) is None:
+            point = objective.evaluate(model, point.parameters, observed=False)
+    if root is None:
+        root = objective.root(model, point)
+    step = root @ (root.T @ point.gradient)
+    return held_in_range(likelihood, point.parameters, step, root @ root[:1].ravel())
+
+
+def _newton(objective: Objective, model: Model, parameters: Floats, iterations: int) -> Optimum:
+    likelihood = objective.likelihood
+    observed = not likelihood.scoring_steps
+    point = objective.evaluate(model, parameters, observed)
     previous, gaining = np.inf, True
-    for _ in range(200 if np.isfinite(deviance) else 0):
-        root = _observed_root(design, likelihood, predictor) if newton else None
-        if root is None:
-            root = covariance_root(design, likelihood.information(predictor))
-        effects = root.T @ project(design, scores)
-        decrement = float(effects @ effects) / likelihood.unit(deviance)
-        step = root @ effects
-        shift = combine(design, step)
+    for iteration in range(1, iterations + 1 if point.deviance < np.inf else 0):
+        parameters, deviance, unit = point.parameters, point.deviance, likelihood.unit(point[1])
+        step = _direction(objective, model, point, observed)
+        promised = float(point.gradient @ step)
+        if not np.isfinite(promised):
+            break
+        decrement = promised / unit
         stalled = previous <= decrement < 1e-6 and not gaining  # at the limit of the arithmetic
-        if decrement < _SETTLED or stalled:
-            # Under separation the deviance settles while the predictor keeps its pace.
-            # An outlier's predictor is large already, and moves in proportion.
-            pace = np.abs(shift) / np.maximum(1.0, np.abs(predictor) / 30)
-            if pace[likelihood.edge].max(initial=0.0) > 0.01:
-                return Estimate(coefficients, predictor, deviance, FitStatus.SEPARATED)
+        if decrement < max(SETTLED, likelihood.resolution * deviance) or stalled:
+            if objective.pace(model, parameters, step, _RUNNING, far=True) > _RUNNING:
+                return Optimum(parameters, deviance, FitStatus.SEPARATED)
             if decrement < _EXACT or stalled:
-                return Estimate(coefficients, predictor, deviance)
-        for _ in range(40):
-            reached, scores = likelihood.evaluate(predictor + shift)
-            slack = 1e-12 * deviance + 1e-6 * likelihood.unit(deviance) * (decrement < 1e-6)
-            if reached <= deviance + slack:
+                return Optimum(parameters, deviance)
+        # A leap to where a row's information has underflowed would hide separation.
+        stride = likelihood.stride
+        if (pace := objective.pace(model, parameters, step, stride, far=False)) > stride:
+            step = step * (stride / pace)
+        observed = iteration >= likelihood.scoring_steps
+        ceiling = deviance + 1e-12 * abs(deviance) + 1e-6 * unit * (decrement < 1e-6)
+        for halvings in range(60):
+            trial = objective.evaluate(model, parameters + step, None if halvings else observed)
+            if trial.deviance <= ceiling:
                 break
-            step, shift = step / 2, shift / 2
+            step = step / 2
         else:
             break
-        coefficients, predictor = coefficients + step, predictor + shift
-        promised = decrement * likelihood.unit(deviance)
-        gaining = promised > 1e-12 * deviance and 0.5 < (deviance - reached) / promised < 2
-        deviance, previous = reached, decrement
-    return Estimate(coefficients, predictor, deviance, FitStatus.DIVERGED)
-
-
-def fit_nearby(
-    design: Floats,
-    likelihood: Likelihood,
-    start: Estimate,
-    gradient: Floats,
-    inverse: Floats,
-    first: Floats | None = None,
-) -> Estimate | None:
-    """Fit a model next to a fitted one without any cross-products, or give up with None.
-
-    `inverse` is the inverse information at `start`, which BFGS updates then correct. A
-    coefficient whose row in it is zero stays where the `first` step puts it.
-    """
-    coefficients, deviance = start.coefficients, start.deviance
-    step = inverse @ gradient if first is None else first
-    for iteration in range(16):
-        coefficients = coefficients + step
-        predictor = combine(design, coefficients)
-        reached, scores = likelihood.evaluate(predictor)
-        constrained = iteration == 0 and first is not None
-        if not reached <= (np.finfo(float).max if constrained else deviance * (1 + 1e-12)):
-            return None
-        deviance, old, gradient = reached, gradient, project(design, scores)
-        change = old - gradient
-        curvature = float(step @ change)
-        if curvature > 0 and not constrained:
-            image = inverse @ change
-            cross = np.outer(step, (1 + change @ image / curvature) / 2 * step - image)
-            inverse = inverse + (cross + cross.T) / curvature
-        step = inverse @ gradient
-        if gradient @ step < _SETTLED * likelihood.unit(deviance):
-            return Estimate(coefficients, predictor, deviance)
-    return None
+        point = objective.evaluate(model, trial.parameters, observed) if halvings else trial
+        gaining = (
+            promised > 1e-12 * abs(deviance) and 0.5 < (deviance - point.deviance) / promised < 2
+        )
+        previous = decrement
+    return Optimum(point.parameters, point.deviance, FitStatus.DIVERGED)

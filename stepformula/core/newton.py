@@ -1,175 +1,192 @@
-"""The engine for generalised linear models.
+"""The engine for models that are fitted by maximum likelihood.
 
-A least-squares engine on the same columns keeps the books on rank and collinearity. Every
-candidate is fitted to convergence, starting from the current model and sharing its information
-matrix; one that does not settle quickly gets a full fit of its own.
+A least-squares engine on the same columns keeps the books on rank and collinearity. Each move
+gets a proven bound on its deviance where there is one, and is fitted when that does not suffice.
 """
 
 import numpy as np
-from scipy.linalg import blas
 
-from stepformula.core import irls
-from stepformula.core.arrays import Floats, Ints, invert_triangle, safe_cholesky
+from stepformula.core import hypotheses, irls
+from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import Fit, FitStatus, Groups, Scores
-from stepformula.core.irls import Estimate
+from stepformula.core.irls import Estimate, Optimum
 from stepformula.core.least_squares import LeastSquares
-from stepformula.core.likelihood import Likelihood
+from stepformula.core.likelihoods.base import Likelihood
+from stepformula.core.moves import Move, Moves
+from stepformula.core.objective import Objective
+from stepformula.core.robust import Robust, wald
 
 
 class NewtonEngine:
+    """Scores and applies moves.
+
+    `design` is [1 | X] with one column a row, at a common scale. `tests` names the test for entry
+    and that for removal, each "lr", "wald" or "score". `robust` makes Wald statistics robust.
+    """
+
     def __init__(
-        self, design: Floats, likelihood: Likelihood, ranks: LeastSquares, intercept: bool
+        self,
+        design: Floats,
+        likelihood: Likelihood,
+        ranks: LeastSquares,
+        intercept: bool,
+        tests: tuple[str, str] = ("lr", "lr"),
+        robust: Robust | None = None,
     ) -> None:
-        """`design` is [1 | X] with one column a row, at a common scale."""
-        self._design, self._likelihood, self._ranks = design, likelihood, ranks
-        self._fixed = [0] if intercept else []
-        self._columns: list[int] = []
-        self._estimate: Estimate | None = None
-        self._starts: dict[frozenset[int], dict[int, float]] = {}  # the last candidates' fits
+        self.objective, self._likelihood = Objective(design, likelihood), likelihood
+        self._ranks, self._tests, self._robust = ranks, tests, robust
+        self._fixed = [0] if intercept and not likelihood.absorbs_intercept else []
+        self._moves = Moves(self.objective, exact=tests != ("lr", "lr"))
+        self._fit: Fit | None = None
 
     def add(self, columns: Ints) -> None:
         self._ranks.add(columns)
-        self._estimate = None
+        self._fit = None
 
     def remove(self, columns: Ints) -> None:
         self._ranks.remove(columns)
-        self._estimate = None
+        self._fit = None
+
+    def fit(self) -> Fit:
+        if self._fit is None:
+            with np.errstate(all="ignore"):
+                self._moves.go_to(self._fixed + self._ranks.basis)
+                model, optimum = self._moves.model, self._moves.optimum
+                loss, llf, dispersion = self._figures(model, optimum)
+            rank, constant = len(optimum.parameters), self._ranks.fit().constant
+            self._fit = Fit(loss, rank, constant, llf, dispersion, optimum.note)
+        return self._fit
 
     def estimate(self) -> tuple[list[int], Estimate]:
         """The current model's columns and its fit."""
-        if self._estimate is None:
-            self._columns = self._fixed + self._ranks.basis
-            known = self._starts.get(frozenset(self._columns))
-            start = None if known is None else np.array([known[j] for j in self._columns])
-            self._estimate = irls.fit(self._design[self._columns], self._likelihood, start)
-            self._starts = {}
-        return self._columns, self._estimate
+        self.fit()
+        model = self._moves.model
+        return model, irls.describe(self.objective, model, self._exact(model, self._moves.optimum))
 
-    def fit(self) -> Fit:
-        columns, estimate = self.estimate()
-        deviance, llf, dispersion = self._figures(estimate, len(columns))
-        constant = self._ranks.fit().constant
-        return Fit(deviance, len(columns), constant, llf, dispersion, estimate.note)
+    def covariance(self, robust: Robust | None = None) -> Floats:
+        """The covariance of the current estimate's `parameters`, its dispersion included."""
+        self.fit()
+        return self._covariance(self._moves.model, self._moves.optimum, robust)[1]
 
-    def _figures(self, estimate: Estimate, rank: int) -> tuple[float, float, float]:
-        if estimate.note == FitStatus.DIVERGED:
-            return np.nan, np.nan, np.nan
-        likelihood, deviance = self._likelihood, estimate.deviance
-        if not likelihood.fixed_dispersion and deviance < likelihood.rounding:
-            deviance = 0.0
+    def row_scores(self) -> Floats:
+        """Each row's part of the gradient at the current estimate: (parameters, n)."""
+        model, estimate = self.estimate()
+        columns = self.objective.columns(model)
         with np.errstate(all="ignore"):
-            return deviance, *likelihood.figures(estimate.predictor, deviance, rank)
+            return self._likelihood.row_scores(columns, estimate.predictor, estimate.ancillary)
 
     def score_additions(self, groups: Groups, lazy: bool = False) -> Scores:
-        return self._score(groups, self._ranks.score_additions(groups), adding=True)
+        return self._score(groups, self._ranks.score_additions(groups), True, lazy)
 
     def score_removals(self, groups: Groups, lazy: bool = False) -> Scores:
-        return self._score(groups, self._ranks.score_removals(groups), adding=False)
+        return self._score(groups, self._ranks.score_removals(groups), False, lazy)
 
     def refine(self, groups: Groups, scores: Scores, adding: bool, position: int) -> None:
-        """No move is ever left pending."""
+        self.fit()
+        move = self._move(groups, scores.df.item(position), adding, position)
+        with np.errstate(all="ignore"):
+            self._moves.advance(move)
+            self._enter(scores, position, move)
 
-    def _score(self, groups: Groups, scores: Scores, adding: bool) -> Scores:
-        current = self.fit()
-        count = len(groups.single)
-        scores.loss = np.full(count, current.loss)
+    def _score(self, groups: Groups, scores: Scores, adding: bool, lazy: bool) -> Scores:
+        current, count, test = self.fit(), len(groups.single), self._tests[not adding]
+        scores.df *= self._likelihood.equations
+        scores.loss, scores.change = np.full(count, current.loss), np.zeros(count)
         scores.llf = np.full(count, current.llf)
         scores.dispersion = np.full(count, current.dispersion)
-        movers = np.flatnonzero(scores.df).tolist()
+        scores.pending = np.zeros(count, bool) if lazy else None
+        scores.statistic = None if test == "lr" else np.full(count, np.nan)
+        dfs = enumerate(scores.df.tolist())
+        moves = {at: self._move(groups, df, adding, at) for at, df in dfs if df}
+        # Such a test, or a dispersion of the candidate's own, needs the candidate's fit.
+        fitted = test == ("wald" if adding else "score") or not self._likelihood.fixed_dispersion
         with np.errstate(all="ignore"):
-            nearby = _Neighbourhood(self._design, self._likelihood, *self.estimate(), scores.df)
-            for at in movers:
-                moved = groups.columns(at)
-                columns = self._columns_after(moved, scores.df[at], adding)
-                estimate = nearby.fit(columns)
-                if estimate.note == FitStatus.NONE:
-                    self._starts[frozenset(columns)] = dict(zip(columns, estimate.coefficients))
-                figures = self._figures(estimate, len(columns))
-                scores.loss[at], scores.llf[at], scores.dispersion[at] = figures
-                scores.note[at] = scores.note[at] or estimate.note
-        scores.change = np.maximum((current.loss - scores.loss) * (1 if adding else -1), 0.0)
+            self._moves.open(list(moves.values()), adding, lazy and not fitted)
+            for at, move in moves.items():
+                self._enter(scores, at, move)
+            if scores.statistic is not None:
+                statistics = self._wald_statistics if test == "wald" else self._score_statistics
+                scores.statistic[list(moves)] = statistics(list(moves.values()))
         return scores
 
-    def _columns_after(self, moved: Ints, df: int, adding: bool) -> list[int]:
-        if df < len(moved):
-            return self._fixed + self._ranks.basis_after(moved, adding)
-        if adding:
-            return self._columns + moved.tolist()
-        leaving = set(moved.tolist())
-        return [column for column in self._columns if column not in leaving]
+    def _move(self, groups: Groups, df: int, adding: bool, position: int) -> Move:
+        moved = groups.columns(position)
+        if df == len(moved) * self._likelihood.equations:
+            return self._moves.move(tuple(moved.tolist()), adding)
+        return self._moves.move_to(self._fixed + self._ranks.basis_after(moved, adding))
 
+    def _enter(self, scores: Scores, at: int, move: Move) -> None:
+        """Write a move's figures, or their bounds, into the scores."""
+        assert scores.llf is not None and scores.dispersion is not None
+        if move.optimum is None:
+            figures = self._likelihood.figures(move.floor, 0, None)
+        else:
+            figures = self._figures(self._moves.after(move), move.optimum)
+            scores.note[at] = scores.note[at] or move.optimum.note
+        scores.loss[at], scores.llf[at], scores.dispersion[at] = figures
+        scores.change[at] = max((self.fit().loss - figures[0]) * (1 if move.adding else -1), 0.0)
+        if scores.pending is not None:
+            scores.pending[at] = move.optimum is None
 
-class _Neighbourhood:
-    """What the candidates of one round share: the current fit and its information matrix."""
+    def _figures(self, model: list[int], optimum: Optimum) -> tuple[float, ...]:
+        if optimum.note == FitStatus.DIVERGED:
+            return np.nan, np.nan, np.nan
+        fixed, parameters = self._likelihood.fixed_dispersion, optimum.parameters
+        predictor = None if fixed else self.objective.predictor(model, parameters)
+        return self._likelihood.figures(optimum.deviance, len(parameters), predictor)
 
-    def __init__(
-        self, design: Floats, likelihood: Likelihood, columns: list[int], fit: Estimate, df: Ints
-    ) -> None:
-        self._design, self._likelihood, self._columns, self._fit = design, likelihood, columns, fit
-        self._usable = fit.note == FitStatus.NONE and bool(columns) and bool(df.any())
-        if self._usable:
-            # The model's columns, with room after them for any one candidate's.
-            self._work = np.empty((len(columns) + df.max(), design.shape[1]))
-            model = np.take(design, columns, axis=0, out=self._work[: len(columns)], mode="clip")
-            self._weights = likelihood.information(fit.predictor)
-            self._scores = likelihood.evaluate(fit.predictor)[1]
-            weighted = model * self._weights
-            self._information = blas.dgemm(1.0, weighted.T, model.T, trans_a=1)
+    def _exact(self, model: list[int], optimum: Optimum) -> Optimum:
+        if optimum.exact:
+            return optimum
+        return irls.maximise(self.objective, model, optimum.parameters)
 
-    def fit(self, columns: list[int]) -> Estimate:
-        estimate = None
-        if self._usable and columns[: len(self._columns)] == self._columns:
-            estimate = self._fit_larger(columns[len(self._columns) :])
-        elif self._usable and set(columns) < set(self._columns):
-            estimate = self._fit_smaller(columns)
-        if estimate is not None:
-            return estimate
-        design, known = self._design[columns], dict(zip(self._columns, self._fit.coefficients))
-        start = np.array([known.get(column, 0.0) for column in columns])
-        larger = known.keys() <= set(columns)
-        reached = self._likelihood.evaluate(irls.combine(design, start))[0]
-        # A start that has lost the terms that did the work is worse than none.
-        warm = reached < self._fit.deviance + 0.5 * self._likelihood.spread
-        estimate = irls.fit(design, self._likelihood, start if warm else None)
-        if larger and self._fit.note == FitStatus.SEPARATED and estimate.note == FitStatus.NONE:
-            return estimate._replace(note=FitStatus.SEPARATED)  # too far out for the fit to notice
-        return estimate
+    def _covariance(
+        self, model: list[int], optimum: Optimum, robust: Robust | None
+    ) -> tuple[Floats, Floats]:
+        """A fit's parameters to all their digits, and their covariance."""
+        optimum = self._exact(model, optimum)
+        parameters = optimum.parameters
+        if optimum.note == FitStatus.DIVERGED:
+            return parameters, np.full((len(parameters),) * 2, np.nan)
+        with np.errstate(all="ignore"):
+            scale = self._figures(model, optimum)[2]
+        return parameters, hypotheses.covariance(self.objective, model, parameters, scale, robust)
 
-    def _fit_larger(self, new: list[int]) -> Estimate | None:
-        k = len(self._columns)
-        design = self._work[: k + len(new)]
-        design[k:] = self._design[new]
-        information = np.empty((len(design),) * 2)
-        information[:k, :k] = self._information
-        for j in range(k, len(design)):
-            information[j] = information[:, j] = irls.project(design, design[j] * self._weights)
-        inverse = _inverse(information)
-        if inverse is None:
-            return None
-        gradient = np.append(np.zeros(k), irls.project(design[k:], self._scores))
-        start = self._fit._replace(coefficients=np.append(self._fit.coefficients, [0.0] * len(new)))
-        return irls.fit_nearby(design, self._likelihood, start, gradient, inverse)
+    def _wald_statistics(self, moves: list[Move]) -> list[float]:
+        objective, model, optimum = self.objective, self._moves.model, self._moves.optimum
+        statistics, current = [], None
+        for move in moves:
+            if move.adding:
+                assert move.optimum is not None
+                larger, tested = self._moves.after(move), list(move.group)
+                parameters, covariance = self._covariance(larger, move.optimum, self._robust)
+            elif move.model is None:
+                larger, tested = model, list(move.group)
+                current = current or self._covariance(model, optimum, self._robust)
+                parameters, covariance = current
+            else:
+                tested = hypotheses.tested_columns(objective, move.model, model)
+                larger = move.model + tested
+                refit = irls.maximise(objective, larger)
+                parameters, covariance = self._covariance(larger, refit, self._robust)
+            at = objective.places([larger.index(column) for column in tested])
+            statistics.append(wald(parameters[at], covariance[at[:, None], at]))
+        return statistics
 
-    def _fit_smaller(self, columns: list[int]) -> Estimate | None:
-        place = {column: at for at, column in enumerate(self._columns)}
-        kept = np.array([place[column] for column in columns], dtype=np.intp)
-        reduced = _inverse(self._information[np.ix_(kept, kept)])
-        if reduced is None:
-            return None
-        inverse = np.zeros_like(self._information)
-        inverse[np.ix_(kept, kept)] = reduced
-        lost = self._fit.coefficients.copy()
-        lost[kept] = 0.0
-        first = inverse @ (self._information @ lost) - lost  # the others take up what they can
-        estimate = irls.fit_nearby(
-            self._work[: len(lost)], self._likelihood, self._fit, 0 * lost, inverse, first
-        )
-        return estimate and estimate._replace(coefficients=estimate.coefficients[kept])
-
-
-def _inverse(information: Floats) -> Floats | None:
-    upper = safe_cholesky(information)
-    if upper is None or len(upper) < len(information):
-        return None
-    root = invert_triangle(upper)
-    return root @ root.T
+    def _score_statistics(self, moves: list[Move]) -> list[float]:
+        """Each is divided by the dispersion of the smaller model."""
+        objective, model, statistics = self.objective, self._moves.model, []
+        for move in moves:
+            if move.adding:
+                smaller, optimum, tested = model, self._moves.optimum, list(move.group)
+                statistic, dispersion = move.score, self.fit().dispersion
+            else:
+                assert move.optimum is not None
+                smaller = self._moves.after(move)
+                optimum, statistic = self._exact(smaller, move.optimum), None
+                tested = hypotheses.tested_columns(objective, smaller, model)
+                dispersion = self._figures(smaller, optimum)[2]
+            if statistic is None:
+                statistic = hypotheses.score_statistic(objective, smaller, optimum[0], tested)
+            statistics.append(float(np.float64(statistic) / np.float64(dispersion)))
+        return statistics

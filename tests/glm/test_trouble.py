@@ -55,13 +55,13 @@ def test_a_level_without_counts_separates_a_poisson_model():
 
 
 def test_a_fit_that_does_not_converge_is_passed_over():
-    # Under the identity link the likelihood of x1 is greatest on the edge of the range.
-    family = sm.families.Binomial(sm.families.links.Identity(), check_link=False)
-    with pytest.warns(StepFormulaWarning, match="With 'x1' .* not converge") as caught:
-        result = step("y ~ x1 + a", DATA, family=family, criterion=0)
+    # x1 has both signs, so no multiple of it alone is the inverse of a positive mean.
+    data = DATA.assign(y=np.exp(DATA.x3), size=5 + DATA.x2)
+    with pytest.warns(StepFormulaWarning, match="With 'size' .* not converge") as caught:
+        result = step("y ~ 0 + force(x1) + size", data, family="gamma", direction="backward")
     assert len(caught) == 1
-    assert result.selected == ["a"]
-    failed = result.candidates.query("term == 'x1'")
+    assert "size" in result.selected
+    failed = result.candidates.query("term == 'size'")
     assert failed.score.isna().all() and set(failed.note) == {"did not converge"}
 
 

@@ -1,0 +1,124 @@
+"""Fitting a model next to a fitted one, a pass at a time, without any cross-products.
+
+The neighbour's information serves as a first guess at the candidate's, and BFGS updates correct
+it (Nocedal and Wright 2006, Numerical Optimization, 6.1). A pass then costs two matrix-vector
+products. After each, `bounds` limits how much deviance is left to gain.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stepformula.core import bounds, irls
+from stepformula.core.arrays import Floats
+from stepformula.core.engine import FitStatus
+from stepformula.core.irls import Optimum
+from stepformula.core.objective import Model, Objective, Point
+
+_PASSES = 20
+
+
+class Anchor(NamedTuple):
+    """The point whose information is borrowed, from which distances are measured."""
+
+    predictor: Floats
+    ancillary: Floats
+    rates: Floats  # the likelihood's `ancillary_rates` there
+
+    def share(self, point: Point) -> np.float64:
+        """The part of the anchor's information that a point is sure to have."""
+        moved = self.rates @ (point.parameters[: len(self.ancillary)] - self.ancillary)
+        return np.exp(-point.distance - np.abs(moved).max())
+
+
+class Candidate:
+    """A fit in progress: `optimum` is None until it ends, and `floor` bounds its deviance.
+
+    `start` has an infinite deviance and no gradient if the first pass is to be at its parameters.
+    `inverse` is the inverse information at the anchor. There is no bound without a finite `reach`.
+    `finite` says that the optimum is known to be.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        model: Model,
+        start: Point,
+        inverse: Floats,
+        anchor: Anchor,
+        reach: float,
+        finite: bool,
+    ) -> None:
+        self._objective, self.model, self._point = objective, model, start
+        self._metric = self._inverse = inverse
+        self._anchor, self._reach, self.finite = anchor, reach, finite
+        self._step = self._next_step() if start.deviance < np.inf else np.zeros(len(inverse))
+        self._passes = 0
+        self.floor = -np.inf
+        self.optimum: Optimum | None = None
+
+    def finish(self) -> Optimum:
+        """Fit to convergence."""
+        while self.optimum is None:
+            self.advance(bound=not self.finite)
+        return self.optimum
+
+    def advance(self, bound: bool = True) -> None:
+        """Make one pass, or hand over to Newton's method if the passes do not serve."""
+        objective, last, anchor = self._objective, self._point, self._anchor
+        origin = anchor.predictor if bound else None
+        point = objective.evaluate(self.model, last.parameters + self._step, origin=origin)
+        self._passes += 1
+        leapt = not self.finite and point.distance > objective.likelihood.stride
+        if (
+            leapt
+            or self._passes > _PASSES
+            or not irls.less_rounding(point.deviance) < last.deviance
+        ):
+            self._hand_over()
+            return
+        if last.deviance < np.inf:
+            self._update(last.gradient - point.gradient)
+        self._point = point
+        self._step = self._next_step()
+        left = float(point.gradient @ self._step)
+        if left < 10 * irls.SETTLED * objective.likelihood.unit(point.deviance):
+            deviance = point.deviance - min(left, abs(point.deviance))
+            self.optimum = Optimum(point.parameters + self._step, deviance, exact=False)
+        elif bound and self._reach < np.inf:
+            score = max(float(point.gradient @ self._metric @ point.gradient), 0.0)
+            gain = bounds.most_gained(score, self._reach, anchor.share(point))
+            self.floor = max(self.floor, irls.less_rounding(point.deviance) - float(gain))
+            self.finite = self.finite or self.floor > -np.inf
+
+    def _next_step(self) -> Floats:
+        parameters, step = self._point.parameters, self._inverse @ self._point.gradient
+        pull = self._inverse[:1].ravel()
+        return irls.held_in_range(self._objective.likelihood, parameters, step, pull)
+
+    def _update(self, change: Floats) -> None:
+        """Make the inverse information map the change in the gradient to the step."""
+        step = self._step
+        if (curvature := float(step @ change)) > 0:
+            image = self._inverse @ change
+            factor = (1 + change @ image / curvature) / 2
+            cross = step[:, None] * ((factor * step - image) / curvature)
+            self._inverse = self._inverse + cross + cross.T
+
+    def _hand_over(self) -> None:
+        start = self._point.parameters if self._point.deviance < np.inf else None
+        self.optimum = irls.maximise(self._objective, self.model, start)
+
+
+def fit_afresh(objective: Objective, model: Model, near: Model, fit: Optimum) -> Optimum:
+    """Fit a model by Newton's method, starting from a neighbour's fit if that is of any use."""
+    start = objective.carry(fit.parameters, near, model)
+    larger = set(near) <= set(model)
+    # A start that has lost the terms that did the work is worse than none.
+    lost = 0.0 if larger else objective.evaluate(model, start).deviance - fit.deviance
+    likelihood = objective.likelihood
+    warm = lost < 0.5 * likelihood.unit(fit.deviance) * likelihood.prior.sum()
+    optimum = irls.maximise(objective, model, start if warm and not fit.boundary else None)
+    if larger and fit.note == FitStatus.SEPARATED and optimum.note == FitStatus.NONE:
+        return optimum._replace(note=FitStatus.SEPARATED)  # too far out for the fit to notice
+    return optimum

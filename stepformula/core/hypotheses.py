@@ -1,0 +1,90 @@
+"""Covariances of a fitted likelihood, and the Wald and score tests of some of its columns.
+
+The Wald statistic is b' inv(V) b, at the larger model's fit. The score statistic is g' inv(H) g,
+with the larger model's gradient and information taken at the smaller model's fit (Rao 1948).
+Both use the expected information, as R and statsmodels do for a GLM.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import qr
+
+from stepformula.core.arrays import Floats
+from stepformula.core.objective import Model, Objective
+from stepformula.core.robust import Robust, RowScores, sandwich
+
+
+def covariance(
+    objective: Objective,
+    model: Model,
+    parameters: Floats,
+    dispersion: float = 1.0,
+    robust: Robust | None = None,
+) -> Floats:
+    """The covariance of all parameters. A sandwich has the observed information for its bread."""
+    likelihood = objective.likelihood
+    with np.errstate(all="ignore"):
+        if robust is None:
+            root = _root(objective, model, parameters, False)
+            return dispersion * (root @ root.T)
+        # A parameter that is held at its limit takes no part.
+        observed = not (likelihood.nonnegative and parameters[0] == 0)
+        root = hat = _root(objective, model, parameters, observed)
+        if robust.needs_leverage and not likelihood.canonical:
+            hat = _root(objective, model, parameters, False)
+        blocks = _row_scores(objective, model, parameters, hat if robust.needs_leverage else None)
+        return sandwich(robust, root, blocks, likelihood.counts)
+
+
+def _root(objective: Objective, model: Model, parameters: Floats, observed: bool) -> Floats:
+    point = objective.evaluate(model, parameters, observed)
+    if point.deviance == np.inf:
+        return np.full((len(parameters),) * 2, np.nan)
+    return objective.root(model, point, observed)
+
+
+def _row_scores(
+    objective: Objective, model: Model, parameters: Floats, hat: Floats | None
+) -> Iterator[RowScores]:
+    ancillary = objective.likelihood.split(parameters)[1]
+    for rows, block, columns, predictor in objective.blocks(model, parameters):
+        leverage = None
+        if hat is not None and (weights := block.working_weights(predictor, ancillary)) is not None:
+            leverage = weights * ((hat[len(ancillary) :].T @ columns.take()) ** 2).sum(axis=0)
+        yield RowScores(rows, block.row_scores(columns, predictor, ancillary), leverage)
+
+
+def score_statistic(objective: Objective, model: Model, parameters: Floats, new: Model) -> float:
+    """The statistic, at unit dispersion, for adding columns to a fitted model."""
+    larger = [*model, *new]
+    point = objective.evaluate(larger, objective.carry(parameters, model, larger), False)
+    if point.deviance == np.inf:
+        return np.nan
+    effects = objective.root(larger, point)[len(parameters) :].T @ point.gradient[len(parameters) :]
+    return float(effects @ effects)
+
+
+def complement(gram: Floats, kept: int, count: int) -> list[int]:
+    """Which `count` of the columns after the first `kept` best complete those, by number there."""
+    explained = np.linalg.lstsq(gram[:kept, :kept], gram[:kept, kept:], rcond=None)[0]
+    own = gram[kept:, kept:] - gram[kept:, :kept] @ explained
+    return qr(own, mode="r", pivoting=True)[1][:count].tolist()
+
+
+def tested_columns(objective: Objective, smaller: Model, larger: Model) -> list[int]:
+    """The columns of the larger model that, with the smaller's, span it.
+
+    An aliased column may take the place of one that leaves, so the smaller model's columns need
+    not all be among the larger's.
+    """
+    kept, likelihood = set(smaller), objective.likelihood
+    extra = [column for column in larger if column not in kept]
+    if len(extra) == len(larger) - len(smaller):
+        return extra
+    both, count = [*smaller, *extra], likelihood.n_ancillary
+    start = objective.carry(next(likelihood.starts(objective.columns(larger))), larger, both)
+    information = objective.evaluate(both, start, False).information
+    assert information is not None
+    gram = information[count :: likelihood.equations, count :: likelihood.equations]
+    return [extra[at] for at in complement(gram, len(smaller), len(larger) - len(smaller))]

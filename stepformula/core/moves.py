@@ -1,0 +1,183 @@
+"""The fits of a current model and of the models one move away, each made only when needed.
+
+A move that is not fitted has a floor under its deviance. The floor comes from `bounds`, or from
+a model fitted earlier that holds all of its columns, and so fits at least as well.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stepformula.core import irls
+from stepformula.core.bounds import Reach
+from stepformula.core.candidate import Candidate, fit_afresh
+from stepformula.core.engine import FitStatus
+from stepformula.core.irls import Optimum
+from stepformula.core.neighbourhood import BATCH, Expansion, Group, Neighbourhood
+from stepformula.core.objective import Objective
+
+
+@dataclass(slots=True)
+class Move:
+    """What is known of the model that a move leads to."""
+
+    group: Group
+    adding: bool
+    model: list[int] | None = None  # given only if aliased columns take the place of the group's
+    floor: float = -np.inf  # finite once the optimum is proven to be
+    score: float | None = None  # the score statistic of an addition
+    candidate: Candidate | None = None
+    optimum: Optimum | None = None
+
+
+class Moves:
+    """With `exact`, the current model's parameters and information have all their digits."""
+
+    def __init__(self, objective: Objective, exact: bool) -> None:
+        self._objective, self._likelihood, self._exact = objective, objective.likelihood, exact
+        self.model: list[int] = []
+        self.optimum = Optimum(np.empty(0), np.inf, FitStatus.DIVERGED)
+        self._started = False
+        self._moves: dict[tuple[Group, bool], Move] = {}
+        self._nearby: Neighbourhood | None = None
+        self._expansion: Expansion | None = None
+        self._reach = Reach(objective) if self._likelihood.concordant else None
+        self._offered: list[int] = []  # the columns that were last in the model or up for entry
+        # The latest sound fit that each move led to: its columns, and a floor under its deviance.
+        self._floors: dict[tuple[Group, bool], tuple[frozenset[int], float]] = {}
+
+    def go_to(self, model: list[int]) -> None:
+        """Make this the current model."""
+        if self._started and model == self.model:
+            return
+        objective, last, left = self._objective, self.model, self.optimum
+        inside, before = set(model), set(last)
+        added = tuple(column for column in model if column not in before)
+        removed = tuple(column for column in last if column not in inside)
+        key = (added, True) if added else (removed, False)
+        move = None if added and removed else self._moves.get(key)
+        if move is None:
+            move = next(
+                (m for m in self._moves.values() if m.model and set(m.model) == inside), None
+            )
+        if move is not None and move.optimum is None:
+            self._finish(move)
+        if move is None or move.optimum is None or move.optimum.note != FitStatus.NONE:
+            optimum = irls.maximise(objective, model)
+        else:
+            parameters = objective.carry(move.optimum.parameters, self.after(move), model)
+            optimum = move.optimum._replace(parameters=parameters)
+            rough = self._exact or move.floor == -np.inf or not self._likelihood.concordant
+            if not optimum.exact and rough:
+                optimum = irls.maximise(objective, model, parameters)
+        self.model, self.optimum, self._moves, self._nearby = model, optimum, {}, None
+        if self._started and left.note == FitStatus.NONE and bool(added) != bool(removed):
+            back = self.move(added or removed, not added)
+            parameters = objective.carry(left.parameters, last, self.after(back))
+            back.optimum, back.floor = left._replace(parameters=parameters), left.deviance
+            self._remember(back)
+        self._started = True
+
+    def move(self, group: Group, adding: bool) -> Move:
+        """The move that adds or removes these columns, none of them aliased."""
+        if (move := self._moves.get((group, adding))) is None:
+            move = self._moves[group, adding] = Move(group, adding)
+        return move
+
+    def move_to(self, model: list[int]) -> Move:
+        """The move to the model of these columns."""
+        inside, current = set(model), set(self.model)
+        if inside >= current:
+            return self.move(tuple(column for column in model if column not in current), True)
+        group = tuple(column for column in self.model if column not in inside)
+        move = self.move(group, False)
+        move.model = None if inside <= current else model
+        return move
+
+    def after(self, move: Move) -> list[int]:
+        """The columns of the model that a move leads to, in the order of its parameters."""
+        if move.model is not None:
+            return move.model
+        if move.adding:
+            return [*self.model, *move.group]
+        return [column for column in self.model if column not in move.group]
+
+    def open(self, moves: list[Move], adding: bool, lazy: bool) -> None:
+        """Fit these moves or, if `lazy`, go only as far as to prove a floor for each."""
+        if adding:
+            self._offered = [*self.model, *(column for move in moves for column in move.group)]
+        sound = self.optimum.note == FitStatus.NONE and not self.optimum.boundary
+        lazy = lazy and sound and self._likelihood.regular
+        plain = [move for move in moves if move.optimum is None and move.model is None]
+        groups, deviance = [move.group for move in plain], irls.less_rounding(self.optimum.deviance)
+        nearby = self._neighbourhood(groups if adding else []) if plain else None
+        if nearby is not None and adding:
+            for move, addition in zip(plain, nearby.additions(groups)):
+                if addition is not None:
+                    move.floor = max(move.floor, deviance - addition.gain)
+                    move.score = addition.score if self._exact else None
+        elif nearby is not None and lazy:
+            for move, lost in zip(plain, nearby.least_lost(groups).tolist()):
+                move.floor = max(move.floor, deviance + lost)
+        for move in moves:
+            known = self._floors.get((move.group, adding))
+            if known and known[1] > move.floor and known[0].issuperset(self.after(move)):
+                move.floor = known[1]
+            while lazy and move.optimum is None and move.floor == -np.inf:
+                self.advance(move)
+            if not lazy and move.optimum is None:
+                self._finish(move)
+
+    def advance(self, move: Move) -> None:
+        """Raise a move's floor by one pass, or fit it if passes give no floor."""
+        if self._reach is None or (candidate := self._candidate(move)) is None:
+            self._finish(move)
+            return
+        candidate.advance()
+        move.floor = max(move.floor, candidate.floor)
+        if candidate.optimum is not None:
+            self._finish(move)
+
+    def _finish(self, move: Move) -> None:
+        objective, model = self._objective, self.after(move)
+        if (candidate := self._candidate(move)) is None:
+            optimum = fit_afresh(objective, model, self.model, self.optimum)
+        else:
+            optimum = candidate.finish()
+            move.floor = irls.less_rounding(optimum.deviance) if candidate.finite else move.floor
+            if self._likelihood.barriers() and not optimum.exact:
+                optimum = irls.maximise(objective, model, optimum.parameters)
+        move.optimum, move.candidate = optimum, None
+        self._remember(move)
+
+    def _remember(self, move: Move) -> None:
+        if move.optimum is not None and move.optimum.note == FitStatus.NONE:
+            floor = irls.less_rounding(move.optimum.deviance) - 1e-8
+            self._floors[move.group, move.adding] = frozenset(self.after(move)), floor
+
+    def _candidate(self, move: Move) -> Candidate | None:
+        unopened = move.candidate is None and move.model is None
+        if unopened and (nearby := self._neighbourhood([move.group] if move.adding else [])):
+            move.candidate = (nearby.larger if move.adding else nearby.smaller)(move.group)
+        return move.candidate
+
+    def _neighbourhood(self, groups: list[Group]) -> Neighbourhood | None:
+        """That of the current model, able to add these groups; None if the model has none."""
+        if self.optimum.note != FitStatus.NONE or self.optimum.boundary:
+            return None
+        if self._nearby is None or not self._nearby.covers(groups):
+            inside = set(self.model)
+            others = [column for column in dict.fromkeys(self._offered) if column not in inside]
+            few = len(others) <= max(BATCH, len(self.model))
+            # An earlier model's information is no use for tests, or for columns that it lacks.
+            reuse = self._nearby is None and not self._exact and (few or not others)
+            self._nearby = Neighbourhood(
+                self._objective,
+                self.model,
+                self.optimum,
+                others if few else [],
+                self._expansion if reuse and self._reach is not None else None,
+                self._reach,
+            )
+            self._expansion = self._nearby.expansion
+        return self._nearby if self._nearby.usable else None

@@ -1,0 +1,208 @@
+"""What the moves from one fitted model share: its gradient and its information matrix.
+
+With H the information of the model's parameters, and B and C the blocks that new columns add to
+it, those columns have information C - B' inv(H) B of their own. That and their gradient give the
+score statistic, the first Newton step and a bound, for all additions from one pass over the rows.
+The inverse of H gives the same for all removals.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from stepformula.core import bounds
+from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats
+from stepformula.core.candidate import Anchor, Candidate
+from stepformula.core.irls import Optimum
+from stepformula.core.objective import Objective, Point, inverse_root
+
+Group = tuple[int, ...]  # the columns that a move adds or removes
+
+BATCH = 48  # new columns whose cross-products are taken together, if the model has fewer
+_NEAR = 0.8  # the least share of an earlier model's information that makes it worth reusing
+
+
+class Expansion(NamedTuple):
+    """The information of some columns at a point."""
+
+    columns: list[int]
+    information: Floats
+    anchor: Anchor
+
+
+class Addition(NamedTuple):
+    """The quadratic approximation to the likelihood with a group of columns added."""
+
+    score: float  # the score statistic of the new columns
+    gain: float  # a bound on the fall in deviance; infinite if there is no proof
+    reach: float
+    gradient: Floats  # of the new coefficients
+    cross: Floats  # B' S, where SS' = inv(H)
+    root: Floats  # of the inverse of the new columns' own information
+
+
+class Neighbourhood:
+    """The moves from a model whose optimum is finite and inside its range.
+
+    `others` are columns that are likely to be added. The information of an `earlier` model is
+    used if it covers all the columns and is near enough. There are bounds only with a `reach`.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        model: list[int],
+        fit: Optimum,
+        others: list[int],
+        earlier: Expansion | None,
+        reach: bounds.Reach | None,
+    ) -> None:
+        self._objective, self._model, self._fit, self._reacher = objective, model, fit, reach
+        self._additions: dict[Group, Addition | None] = {}
+        self._columns, size = model + others, len(fit.parameters)
+        parameters = objective.carry(fit.parameters, model, self._columns)
+        self._share = 0.0
+        if earlier is not None and set(self._columns) <= set(earlier.columns):
+            point = objective.evaluate(self._columns, parameters, origin=earlier.anchor.predictor)
+            self._share = earlier.anchor.share(point)
+        if earlier is not None and self._share >= _NEAR:
+            at = objective.shared(earlier.columns, self._columns)
+            self._point = point._replace(information=earlier.information[at[:, None], at])
+            self.expansion = earlier
+        else:
+            self._point, self._share = objective.evaluate(self._columns, parameters, False), 1.0
+            ancillary = objective.likelihood.split(parameters)[1]
+            rates = objective.likelihood.ancillary_rates(ancillary)
+            anchor = Anchor(objective.predictor(model, fit.parameters), ancillary, rates)
+            self.expansion = Expansion(self._columns, self._information(self._point), anchor)
+        self._own = self._information(self._point)[:size, :size]
+        root = inverse_root(self._own) if self._point.deviance < np.inf else None
+        self.usable = root is not None
+        self._root = np.zeros((size, size)) if root is None else root
+        self._effects = self._root.T @ self._point.gradient[:size]
+        self._left = float(self._effects @ self._effects)
+
+    @staticmethod
+    def _information(point: Point) -> Floats:
+        assert point.information is not None
+        return point.information
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        return self._root @ self._root.T
+
+    @cached_property
+    def _reach(self) -> float:
+        if self._reacher is None:
+            return np.inf
+        return self._reacher.of(self._model, self._root, self.expansion.anchor.rates)
+
+    def least_lost(self, groups: list[Group]) -> Floats:
+        """For each group of the model's columns, a bound on the deviance that removing it adds."""
+        if self._reacher is None:
+            return np.zeros(len(groups))
+        wald, position = np.empty(len(groups)), {c: at for at, c in enumerate(self._model)}
+        for numbers in _by_width(groups):
+            at = self._objective.places([[position[c] for c in groups[k]] for k in numbers])
+            values = self._fit.parameters[at][..., None]
+            solved = np.linalg.solve(self._inverse[at[:, :, None], at[:, None, :]], values)
+            wald[numbers] = (values * solved).sum(axis=(1, 2))
+        return bounds.least_lost(wald, self._left, self._reach, self._share)
+
+    def additions(self, groups: list[Group]) -> list[Addition | None]:
+        """Each group's approximation, or None where cross-products would lose too many digits."""
+        covered = set(self._columns)
+        new = [group for group in groups if group not in self._additions]
+        self._approximate([g for g in new if covered.issuperset(g)], self._columns, self._point)
+        rest = [group for group in new if not covered.issuperset(group)]
+        if rest and self.expansion.columns is not self._columns:
+            self._additions.update(dict.fromkeys(rest))  # the anchor's information lacks them
+        else:
+            for batch in _batches(rest, max(BATCH, len(self._model))):
+                columns = self._model + list(dict.fromkeys(c for group in batch for c in group))
+                parameters = self._objective.carry(self._fit.parameters, self._model, columns)
+                point = self._objective.evaluate(columns, parameters, False)
+                self._approximate(batch, columns, point)
+        return [self._additions[group] for group in groups]
+
+    def covers(self, groups: list[Group]) -> bool:
+        """Whether `additions` can approximate these groups."""
+        fresh = self.expansion.columns is self._columns
+        return fresh or set(self._columns).issuperset(c for group in groups for c in group)
+
+    def _approximate(self, groups: list[Group], columns: list[int], point: Point) -> None:
+        objective, information = self._objective, self._information(point)
+        position, size = {column: at for at, column in enumerate(columns)}, len(self._root)
+        for numbers in _by_width(groups):
+            at = objective.places([[position[c] for c in groups[k]] for k in numbers])
+            cross, whole = (
+                information[at, :size] @ self._root,
+                information[at[..., None], at[:, None]],
+            )
+            explained = cross @ cross.transpose(0, 2, 1)
+            values, vectors = np.linalg.eigh(np.nan_to_num(whole - explained))
+            safe = values[:, 0] * SAFE_INVERSE_NORM > whole.max(axis=(1, 2))
+            roots = vectors / np.sqrt(np.where(safe[:, None], values, 1.0))[:, None]
+            gradient = point.gradient[at]
+            effects = np.einsum("mi,mij->mj", gradient - cross @ self._effects, roots)
+            scores = (effects**2).sum(axis=1)
+            reach = gains = np.full(len(numbers), np.inf)
+            if self._reacher is not None:
+                undone = np.linalg.eigvalsh(roots.transpose(0, 2, 1) @ explained @ roots)[:, -1]
+                sizes = np.array([objective.size(groups[k]) for k in numbers])
+                sizes *= np.linalg.norm(objective.likelihood.contrasts, axis=1).max()
+                own = sizes / np.sqrt(values[:, 0])
+                reach = bounds.widened(self._reach, np.sqrt(np.abs(undone)), own)
+                gains = bounds.most_gained(scores + self._left, reach, self._share)
+            found = map(Addition, scores.tolist(), gains.tolist(), reach, gradient, cross, roots)
+            for number, sound, addition in zip(numbers, safe.tolist(), found):
+                self._additions[groups[number]] = addition if sound else None
+
+    def larger(self, group: Group) -> Candidate | None:
+        """The fit, not yet begun, of the model with these columns added."""
+        if (addition := self.additions([group])[0]) is None:
+            return None
+        size, new = len(self._root), len(addition.gradient)
+        through = np.vstack([-self._root @ addition.cross.T, np.eye(new)]) @ addition.root
+        inverse = through @ through.T
+        inverse[:size, :size] += self._inverse
+        parameters = np.append(self._fit.parameters, np.zeros(new))
+        gradient = np.append(self._point.gradient[:size], addition.gradient)
+        start, model = Point(parameters, self._point.deviance, gradient), [*self._model, *group]
+        anchor, finite = self.expansion.anchor, addition.gain < np.inf
+        return Candidate(self._objective, model, start, inverse, anchor, addition.reach, finite)
+
+    def smaller(self, group: Group) -> Candidate | None:
+        """The fit, not yet begun, of the model without these columns."""
+        model = [column for column in self._model if column not in group]
+        kept = self._objective.shared(self._model, model)
+        if (root := inverse_root(self._own[kept[:, None], kept])) is None:
+            return None
+        # The other parameters take up what they can.
+        inverse, lost = root @ root.T, self._fit.parameters.copy()
+        lost[kept] = 0.0
+        parameters = self._fit.parameters[kept] + inverse @ (self._own[kept] @ lost)
+        start = Point(parameters, np.inf, np.zeros(len(kept)))
+        anchor, finite = self.expansion.anchor, self._objective.likelihood.regular
+        return Candidate(self._objective, model, start, inverse, anchor, self._reach, finite)
+
+
+def _by_width(groups: list[Group]) -> list[list[int]]:
+    """The numbers of the groups, in lists of groups of equal size."""
+    numbers = defaultdict(list)
+    for number, group in enumerate(groups):
+        numbers[len(group)].append(number)
+    return list(numbers.values())
+
+
+def _batches(groups: list[Group], limit: int) -> Iterator[list[Group]]:
+    """Runs of groups that have about `limit` columns together."""
+    first = width = 0
+    for number, group in enumerate(groups, 1):
+        width += len(group)
+        if width >= limit or number == len(groups):
+            yield groups[first:number]
+            first, width = number, 0
