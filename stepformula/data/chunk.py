@@ -3,16 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from stepformula.core.arrays import Ints
 from stepformula.data import column_types, sketches
 from stepformula.data.parts import ChunkSummary, Plan, worth_reducing
 from stepformula.data.reducing import reduce_rows
 from stepformula.errors import InputError, listing
 from stepformula.formula import expressions, frames
-from stepformula.formula.columns import Values
-from stepformula.formula.evaluation import Evaluation, teach
-from stepformula.formula.levels import Factor, common_spelling
+from stepformula.formula.evaluation import Evaluation
+from stepformula.formula.levels import Factor
 from stepformula.formula.reading import Reading
+from stepformula.formula.stateful import fit_transform
 
 _SAMPLE = 300  # rows on which an expression is tried in pieces
 _SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # odd, so that to multiply by it loses nothing
@@ -61,20 +60,18 @@ def _read(plan: Plan, chunk: pd.DataFrame) -> ChunkSummary:
 
 def _evaluate(plan: Plan, reading: Reading, part: ChunkSummary) -> None:
     """Evaluate the variables, or sketch what their transforms must learn from all chunks."""
-    formula, evaluation = plan.formula, reading.evaluation
+    evaluation = reading.evaluation
     part.knowledge = {number: dict(learned) for number, learned in plan.knowledge.items()}
-    while not part.sketches and (lessons := evaluation.advance(part.knowledge)):
-        keep = evaluation.keep
-        counts = np.ones(keep.sum()) if reading.counts is None else reading.counts[keep]
-        for number, lesson in lessons.items():
-            lesson.__traceback__ = None  # a cycle, which would keep the chunk alive
-            args = lesson.arguments(keep)
-            part.settings[number, lesson.number] = (*args[1:], *lesson.kwargs.values())
-            if sketches.is_given(formula.variables[number].stateful[lesson.number], lesson):
-                teach(formula, part.knowledge, number, lesson.number, counts, args, lesson.kwargs)
+    while not part.sketches and (unfitted := evaluation.advance(part.knowledge)):
+        for number, call in unfitted.items():
+            counts, args = call.sample(evaluation.keep, reading.counts)
+            part.settings[number, call.number] = (*args[1:], *call.kwargs.values())
+            if sketches.is_given(call):
+                learned = fit_transform(call.variable, call.number, counts, args, call.kwargs)
+                part.knowledge.setdefault(number, {})[call.number] = learned
             else:
-                sketch = sketches.sketch_of(formula, number, lesson, args, counts)
-                part.sketches[number, lesson.number] = sketch
+                sketch = sketches.sketch_of(call, evaluation.keep, reading.counts)
+                part.sketches[number, call.number] = sketch
 
 
 def _fingerprint(columns: dict[str, pd.Series], rows: int) -> int:
@@ -141,23 +138,10 @@ def _entangled(plan: Plan, number: int, evaluation: Evaluation, part: ChunkSumma
             return True
     # Two more trials against the chunk's own values: a row taken twice, which shows up sums and
     # lags in the smallest chunk, and a gap taken alone, which shows up x.fillna(x.mean()).
-    trials = [kept[-1:].repeat(2)]
-    if expressions.handles_missing(variable):
-        gaps = np.any([series.isna().to_numpy()[kept] for series in columns.values()], axis=0)
-        trials.append(kept[gaps][-1:])
-    for rows in (rows for rows in trials if len(rows)):
-        alone = {name: series.iloc[rows] for name, series in columns.items()}
-        found = expressions.evaluate(variable, alone, np.ones(len(rows), bool), learned)
-        if not _same(found, evaluation.values[number], rows):
-            return True
-    return False
-
-
-def _same(found: Values, whole: Values, rows: Ints) -> bool:
-    if isinstance(found, Factor) and isinstance(whole, Factor):
-        spell = common_spelling(found.levels.names + whole.levels.names)
-        one, two = ([*map(spell, f.levels.names), None] for f in (found, whole))
-        return all(one[a] == two[b] for a, b in zip(found.codes, whole.codes[rows]))
-    if isinstance(found, Factor) or isinstance(whole, Factor):
-        return True  # one row may not show the type of a column of objects
-    return found.shape == whole[rows].shape and np.allclose(found, whole[rows], rtol=1e-6, atol=0)
+    gaps = expressions.input_gaps(variable, columns, len(evaluation.keep))
+    trials, whole = [kept[-1:].repeat(2), kept[gaps[kept]][-1:]], evaluation.values[number]
+    return any(
+        expressions.differs_alone(variable, columns, learned, whole, rows, 1e-6)
+        for rows in trials
+        if len(rows)
+    )

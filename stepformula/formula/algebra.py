@@ -9,15 +9,15 @@ from dataclasses import dataclass
 from itertools import combinations
 from math import comb
 
-from stepformula.formula import limits, sides
-from stepformula.formula.tokens import OPENERS, Source, closing
+from stepformula.errors import InputError, warn
+from stepformula.formula import comparisons, limits, sides
+from stepformula.formula.comparisons import Reading
+from stepformula.formula.tokens import COMPARISONS, Source, closing, outermost
 from stepformula.formula.translation import VariableReader
 from stepformula.formula.variables import Variable
 
 Term = tuple[int, ...]  # variables by number, in the order written
 Terms = dict[frozenset[int], Term]  # ordered, and blind to the order within a term
-
-_OPERATORS = frozenset(["~", "+", "-", "*", "/", ":", "**", "^", "%in%", ")", ""])
 
 
 class Registry:
@@ -27,9 +27,14 @@ class Registry:
         self.reader = reader
         self.variables = list(variables)
         self._numbers: dict[Hashable, int] = {v.key: n for n, v in enumerate(self.variables)}
+        self._by_code = {v.code: n for n, v in enumerate(self.variables) if v.source}
 
     def number(self, variable: Variable) -> int:
-        number = self._numbers.setdefault(variable.key, len(self.variables))
+        """The variable's number. Expressions with the same code, or the same tree, share one."""
+        number = self._numbers.get(variable.key, len(self.variables))
+        if variable.source:
+            number = self._by_code.setdefault(variable.code, number)
+        self._numbers.setdefault(variable.key, number)
         if number == len(self.variables):
             self.variables.append(variable)
         return number
@@ -46,6 +51,7 @@ class Mark:
     kind: str  # "force" or "exclude"
     terms: Terms
     named: frozenset[int]  # variables written out, as against reached by a dot
+    intercept: bool | None = None
 
 
 class Parser:
@@ -56,6 +62,7 @@ class Parser:
         self._position = 0
         self._named: list[int] = []
         self.dot = dot or []
+        self.dot_terms: list[Term] | None = None  # if set, the dot stands for these instead
         self.used_dot = False
         self.marks: list[Mark] = []
         self._added = {"offset"}  # the functions whose calls are no terms
@@ -69,6 +76,12 @@ class Parser:
         return self._registry.number(
             sides.read_response(self._registry.reader, self._source, left, paired)
         )
+
+    def past_tilde(self) -> bool:
+        """Move past a tilde at the start, or past ". ~"; say whether there was one."""
+        texts = [token.text for token in self._tokens[:2]]
+        self._position = 1 if texts[0] == "~" else 2 if texts == [".", "~"] else 0
+        return bool(self._position)
 
     def offsets_and_strata(self, specials: Collection[str]) -> tuple[list[int], list[int]]:
         """Read these ahead of the terms, because the dot leaves their columns out."""
@@ -91,7 +104,8 @@ class Parser:
 
     def mark(self, kind: str) -> Mark:
         """Read to the end, as if all of it stood inside a mark."""
-        return Mark(kind, self.terms().terms, frozenset(self._named))
+        total = self.terms()
+        return Mark(kind, total.terms, frozenset(self._named), total.intercept)
 
     def _accept(self, *texts: str) -> str | None:
         text = self._tokens[self._position].text
@@ -105,8 +119,46 @@ class Parser:
         if self._accept(text) is None:
             raise self._source.error(f"{token.text!r} is not expected here.", token)
 
-    def _sum(self) -> Sum:
+    def _sum(self, bracketed: bool = False) -> Sum:
+        """Read up to a closing bracket or the end, as a sum of terms or as one comparison."""
+        start, marks, named = self._position, len(self.marks), len(self._named)
+        reading = comparisons.reading_of(self._tokens, start, bracketed)
+        if reading is Reading.TERMS:
+            return self._sum_of_terms()
+        end = comparisons.sum_end(self._tokens, start)
+        written = self._source.between(self._tokens[start:end])
+        if reading is Reading.ONE_TERM:
+            total = self._term(start, end)
+        else:
+            try:
+                total = self._sum_of_terms()
+            except InputError as error:
+                del self.marks[marks:], self._named[named:]
+                try:
+                    total = self._term(start, end)
+                except InputError:
+                    raise error from None
+            else:
+                if comparisons.looks_like_arithmetic(self._tokens, start):
+                    warn(
+                        f"{self._source.argument}: in {written!r} the comparison is made first, "
+                        "as in patsy, and the other signs join terms. R would read all of it as "
+                        "one term. Put brackets around the comparison that you mean."
+                    )
+                return total
+        adds = any(self._tokens[at].text == "+" for at in outermost(self._tokens, start))
+        if adds and not bracketed:
+            warn(
+                f"{self._source.argument}: all of {written!r} is read as one term, as in R, where "
+                "'+' comes before a comparison. Put brackets around the comparison that you mean."
+            )
+        return total
+
+    def _sum_of_terms(self) -> Sum:
         total = Sum({})
+        compares = any(
+            self._tokens[at].text in COMPARISONS for at in outermost(self._tokens, self._position)
+        )
         sign: str | None = "+"
         first = True
         while sign:
@@ -124,6 +176,12 @@ class Parser:
             elif first and part.terms:
                 raise self._source.error(
                     "there is nothing to remove this from. Removals come last, as in '. - id'.",
+                    token,
+                )
+            elif compares and not part.terms.keys() <= total.terms.keys():
+                raise self._source.error(
+                    "this is not among the terms, so it cannot be removed. To compare a "
+                    "difference, put brackets around it all, as in (a - b > 0).",
                     token,
                 )
             else:
@@ -206,15 +264,19 @@ class Parser:
     def _atom(self) -> Sum:
         start = self._position
         token = self._tokens[start]
-        if self._accept("("):
-            inner = self._sum()
+        end = comparisons.expression_end(self._tokens, start)
+        if token.text == "(" and closing(self._tokens, start) == end - 1:
+            self._position += 1
+            inner = self._sum(bracketed=True)
             self._expect(")")
             return inner
-        end = self._position = self._expression_end(start)
+        self._position = end
         if end == start:
             raise self._source.error("a term is missing here.", token)
         if token.text == "." and end == start + 1:
             self.used_dot = True
+            if self.dot_terms is not None:
+                return Sum({frozenset(term): term for term in self.dot_terms})
             numbers = (self._registry.number(self._registry.reader.column(c)) for c in self.dot)
             return Sum({frozenset([number]): (number,) for number in numbers})
         if token.kind == "number" and end == start + 1:
@@ -227,7 +289,15 @@ class Parser:
             return Sum({}, token.text == "1")
         if token.text in ("force", "exclude", *self._added) and self._tokens[start + 1].text == "(":
             return Sum({}) if token.text in self._added else self._marked(start)
-        number = self._variable(start, end)
+        return self._term(start, end)
+
+    def _term(self, start: int, end: int) -> Sum:
+        """Read these tokens as one variable."""
+        tokens, self._position = self._tokens[start:end], end
+        if self._source.between(tokens) not in self._registry.reader.columns:
+            comparisons.check_not_grouping(self._source, tokens)
+        variable = self._registry.reader.read(self._source, tokens).as_one_term()
+        number = self._registry.number(variable)
         self._named.append(number)
         return Sum({frozenset([number]): (number,)})
 
@@ -238,17 +308,6 @@ class Parser:
         mark = Mark(self._tokens[start].text, dict(inner.terms), frozenset(self._named[named:]))
         self.marks.append(mark)
         return inner
-
-    def _expression_end(self, position: int) -> int:
-        while (text := self._tokens[position].text) not in _OPERATORS:
-            position = closing(self._tokens, position) + 1 if text in OPENERS else position + 1
-        return position
-
-    def _variable(self, start: int, end: int) -> int:
-        if start == end:
-            raise self._source.error("a variable is missing here.", self._tokens[start])
-        variable = self._registry.reader.read(self._source, self._tokens[start:end])
-        return self._registry.number(variable)
 
 
 def _crossed(outer: list[Term], inner: list[Term]) -> list[Term]:

@@ -1,23 +1,28 @@
 """Evaluating all of a formula's variables on one table, and finding its complete rows."""
 
+import ast
 import math
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats
+from stepformula.core.strides import column_sums
 from stepformula.errors import InputError, counted, listing, warn
-from stepformula.formula import expressions, transforms
+from stepformula.formula import expressions
+from stepformula.formula.centring import STATISTICS, Statistic
 from stepformula.formula.columns import Values, absent, read_column
-from stepformula.formula.expressions import UnfittedTransform
 from stepformula.formula.formula import Formula
 from stepformula.formula.frames import Columns
 from stepformula.formula.levels import Factor
+from stepformula.formula.stateful import UnfittedTransform, fit_transform
 from stepformula.formula.transforms import Learned
+from stepformula.formula.variables import Variable
 
-Knowledge = dict[int, dict[int, Learned]]  # by variable, then by transform within it
+Knowledge = dict[int, dict[int, Learned]]  # what was learned, by variable and by transform
 
 
 @dataclass
@@ -28,6 +33,7 @@ class RowCounts:
     weightless: int = 0
     dropped: int = 0
     causes: dict[str, int] = field(default_factory=dict)  # missing values by column or transform
+    unselected: int = 0  # left out by subset=
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
         return RowCounts(
@@ -35,17 +41,22 @@ class RowCounts:
             self.weightless + other.weightless,
             self.dropped + other.dropped,
             dict(Counter(self.causes) + Counter(other.causes)),
+            self.unselected + other.unselected,
         )
 
     def blame(self) -> str:
+        """The columns and terms that cost the most rows, each with its count."""
         worst = sorted(self.causes.items(), key=lambda cause: -cause[1])
         shown = ", ".join(f"{name!r} ({count:,})" for name, count in worst[:8])
         return shown if len(worst) <= 8 else f"{shown} and {len(worst) - 8:,} more"
 
     def check(self, missing: str) -> None:
-        offered = self.rows - self.weightless
+        """Refuse, or warn of, the loss of rows, as the option `missing` says."""
+        offered = self.rows - self.weightless - self.unselected
         if not offered:
             why = "every weight is 0" if self.rows else "it is empty"
+            if self.unselected:
+                why = "subset= selects none" + " with a positive weight" * bool(self.weightless)
             raise InputError(f"data: there are no rows left to fit, as {why}.")
         if self.dropped == offered:
             empty = [name for name, count in self.causes.items() if count == offered]
@@ -67,7 +78,7 @@ class RowCounts:
 
 
 class Evaluation:
-    """The values of some variables, at full length, and the rows to keep."""
+    """The values of some variables, at full length, and the rows where they all have one."""
 
     def __init__(
         self, formula: Formula, variables: list[int], frame: pd.DataFrame, offered: Bools | None
@@ -78,133 +89,124 @@ class Evaluation:
         self.keep = self._offered.copy()
         self.values: dict[int, Values] = {}
         self.checksums: dict[int, float] = {}
-        self._causes: dict[str, int] = {}
+        self._causes: dict[str, Bools] = {}  # the rows lost to each column or expression
         self._infinite: dict[str, Bools] = {}
-        self._gaps: dict[str, Bools | None] = {}
-        self._waiting = []
-        for number in variables:
-            variable = formula.variables[number]
-            if variable.source is None:
-                name = variable.columns[0]
-                self.values[number] = self._column(name)
-                self._gaps[name], self.checksums[number] = self._screen(name, self.values[number])
-            else:
-                self._waiting.append(number)
-        for number in self._waiting:
-            self._screen_inputs(number)
+        plain = {v: formula.variables[v] for v in variables if not formula.variables[v].source}
+        for number, variable in plain.items():
+            name = variable.columns[0]
+            numbers = self.columns.numbers(name)
+            self.values[number] = (
+                read_column(self.columns[name], name) if numbers is None else numbers
+            )
+        numeric = {v: values for v, values in self.values.items() if not isinstance(values, Factor)}
+        sums = dict(zip(numeric, column_sums(list(numeric.values()))))
+        for number, variable in plain.items():
+            values = self.values[number]
+            self.checksums[number] = sums[number] if number in sums else checksum(values)
+            self._screen(variable, values, self.checksums[number])
+        self._waiting = [number for number in variables if number not in plain]
         self._waiting.sort(key=lambda number: bool(formula.variables[number].stateful))
 
-    def _column(self, name: str) -> Values:
-        numbers = self.columns.numbers(name)
-        return read_column(self.columns[name], name) if numbers is None else numbers
-
-    def _screen(
-        self, label: str, values: Values, known: Bools | None = None
-    ) -> tuple[Bools | None, float]:
-        """Drop the rows where values are missing; return those rows and the values' sum."""
-        total = checksum(values)
+    def _screen(self, variable: Variable, values: Values, total: float) -> None:
+        """Drop the rows where a variable is missing, and note those where it is infinite."""
         if math.isfinite(total):
-            return None, total
+            return
         if not isinstance(values, Factor):
-            infinite = np.asarray(np.isinf(values).reshape(len(values), -1).any(axis=1))
-            if infinite.any():
-                self._infinite[label] = infinite
-        gaps = absent(values)
-        self._drop(label, gaps if known is None else gaps & ~known)
-        return gaps, total
+            self._note_infinite(variable, np.isinf(values).reshape(len(values), -1).any(axis=1))
+        self._drop(variable, absent(values))
 
-    def _drop(self, label: str, gaps: Bools) -> None:
-        if count := np.count_nonzero(gaps & self._offered):
-            self._causes[label] = int(count)
-            self.keep &= ~gaps
+    def _drop(self, variable: Variable, gaps: Bools) -> None:
+        """Each row is put down to the variable's columns that lack it, or else to the variable."""
+        gaps = gaps & self._offered
+        if not gaps.any():
+            return
+        causes, own = {}, gaps
+        for name in variable.columns if variable.source else ():
+            causes[name] = gaps & self.columns[name].isna().to_numpy()
+            own = own & ~causes[name]
+        if variable.stateful:  # it may have no value in a row because that row was dropped
+            own = own & self.keep
+        for label, rows in (causes | {variable.label: own}).items():
+            if rows.any():
+                self._causes[label] = rows | self._causes.get(label, False)
+        self.keep &= ~gaps
 
-    def _screen_inputs(self, number: int) -> None:
-        variable = self._formula.variables[number]
-        if expressions.handles_missing(variable):
+    def _note_infinite(self, variable: Variable, rows: Any) -> None:
+        if not rows.any():
             return
         for name in variable.columns:
-            if name in self._gaps:
-                continue
-            series = self.columns[name]
-            if pd.api.types.is_float_dtype(series):
-                self._gaps[name] = self._screen(name, self._column(name))[0]
-            else:
-                gaps = self._gaps[name] = series.isna().to_numpy()
-                self._drop(name, gaps)
+            if self.columns[name].dtype.kind == "f":
+                column = np.isinf(self.columns[name].to_numpy(dtype=float, na_value=np.nan))
+                self._infinite[name] = (rows & column) | self._infinite.get(name, False)
+        self._infinite[variable.label] = rows | self._infinite.get(variable.label, False)
 
     def advance(self, knowledge: Knowledge) -> dict[int, UnfittedTransform]:
-        """Evaluate what can be; return what the other variables must learn first."""
-        self._check_finite()
-        lessons = {}
+        """Evaluate what can be; return each other variable's transform that must learn first."""
+        unfitted = {}
         for number in self._waiting:
-            variable = self._formula.variables[number]
-            earlier = ~self.keep
-            if not variable.stateful:  # its missing values are its own unless a column's
-                earlier = np.zeros_like(earlier)
-                for name in variable.columns:
-                    if (gaps := self._gaps.get(name)) is not None:
-                        earlier |= gaps
+            variable, learned = self._formula.variables[number], knowledge.get(number, {})
             try:
-                learned = knowledge.get(number, {})
                 values = expressions.evaluate(
                     variable, self.columns, self.keep, learned, self._index
                 )
-            except UnfittedTransform as lesson:
-                lessons[number] = lesson
+            except UnfittedTransform as call:
+                call.__traceback__ = None  # a cycle, which would keep the table alive
+                unfitted[number] = call
+                self._note_infinite(variable, call.infinite & call.present)
+                self._drop(variable, self._bound_to_be_missing(call, learned))
             else:
                 self.values[number] = values
-                self._screen(variable.label, values, earlier)
-            if number in lessons:
-                self._drop(variable.label, ~lessons[number].usable & ~earlier)
-        self._waiting = list(lessons)
-        self._check_finite()
-        return lessons if self.keep.any() else {}
-
-    def _check_finite(self) -> None:
+                self._screen(variable, values, checksum(values))
+        self._waiting = list(unfitted)
         for label, rows in self._infinite.items():
             if (rows & self.keep).any():
                 raise expressions.infinite(label)
+        return unfitted if self.keep.any() else {}
+
+    def _bound_to_be_missing(self, call: UnfittedTransform, learned: dict[int, Learned]) -> Bools:
+        """The rows that a variable will lack, which no transform may learn from.
+
+        Where there are gaps, as in ifelse(has, center(m), 0), a trial fit tells which are filled.
+        """
+        variable = call.variable
+        outer = ast.parse(str(variable.source), mode="eval").body
+        outermost = getattr(getattr(outer, "func", None), "id", "") == f"_learned{call.number}_"
+        if outermost and call.kind not in STATISTICS:
+            return ~call.present
+        doubtful = ~call.present | expressions.input_gaps(variable, self.columns, len(self.keep))
+        trial = dict(learned)
+        while (doubtful & self.keep).any():
+            counts, args = call.sample(self.keep, None)
+            try:
+                trial[call.number] = (
+                    Statistic(0.0)
+                    if call.kind in STATISTICS and not len(counts)
+                    else fit_transform(variable, call.number, counts, args, call.kwargs)
+                )
+                values = expressions.evaluate(variable, self.columns, self.keep, trial, self._index)
+                return doubtful & absent(values)
+            except UnfittedTransform as following:
+                call = following
+            except InputError:  # too few rows, perhaps; a real fault comes back in the real fit
+                break
+        return doubtful
 
     def learn(self, counts: Floats | None) -> Knowledge:
         """Evaluate everything, with the transforms learning from this table alone."""
         knowledge: Knowledge = {}
         # With no rows left the tally has the better message: an empty column has no type.
-        while self.keep.any() and (lessons := self.advance(knowledge)):
-            kept = np.ones(self.keep.sum()) if counts is None else counts[self.keep]
-            for number, lesson in lessons.items():
-                args = lesson.arguments(self.keep)
-                teach(self._formula, knowledge, number, lesson.number, kept, args, lesson.kwargs)
+        while self.keep.any() and (unfitted := self.advance(knowledge)):
+            for number, call in unfitted.items():
+                knowledge.setdefault(number, {})[call.number] = fit_transform(
+                    call.variable, call.number, *call.sample(self.keep, counts), call.kwargs
+                )
         return knowledge
 
     def tally(self) -> RowCounts:
+        """Count the rows that were offered, and those dropped for each cause."""
         rows, offered = len(self.keep), int(np.count_nonzero(self._offered))
-        return RowCounts(
-            rows, rows - offered, offered - int(np.count_nonzero(self.keep)), self._causes
-        )
-
-
-def teach(
-    formula: Formula,
-    knowledge: Knowledge,
-    number: int,
-    transform: int,
-    counts: Floats,
-    args: tuple[object, ...],
-    kwargs: dict[str, object],
-) -> None:
-    variable = formula.variables[number]
-    try:
-        learned = transforms.learn(variable.stateful[transform], counts, args, kwargs)
-    except (TypeError, ValueError) as error:
-        reason = str(error).lstrip("_").rstrip(".")
-        given = np.asarray(args[0])
-        if given.dtype.kind != "f":
-            texts = pd.Series(given.ravel()).astype(str)
-            odd = texts[pd.to_numeric(texts, errors="coerce").isna()]
-            shown = listing((odd if len(odd) else texts).unique().tolist(), 3)
-            reason = f"it needs numbers, but is given text or dates such as {shown}"
-        raise InputError(f"{variable.label!r} cannot be evaluated: {reason}.") from error
-    knowledge.setdefault(number, {})[transform] = learned
+        causes = {label: int(np.count_nonzero(lost)) for label, lost in self._causes.items()}
+        return RowCounts(rows, rows - offered, offered - int(np.count_nonzero(self.keep)), causes)
 
 
 def checksum(values: Values) -> float:

@@ -1,52 +1,28 @@
-"""Evaluating one expression on a table, with its stateful transforms."""
+"""Evaluating one expression on a table."""
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stepformula.core.arrays import Bools, Floats
+from stepformula.core.arrays import Bools, Ints
 from stepformula.errors import InputError, StepFormulaWarning, listing
-from stepformula.formula import transforms
 from stepformula.formula.columns import Values, absent, for_expression, read_result
-from stepformula.formula.compiling import Hooks, compiled
-from stepformula.formula.levels import Factor
+from stepformula.formula.compiling import compiled
+from stepformula.formula.gaps import blanked, plugged
+from stepformula.formula.levels import Factor, common_spelling
+from stepformula.formula.operations import Operations
 from stepformula.formula.spellings import built_in_names
+from stepformula.formula.stateful import UnfittedTransform, call_transform
+from stepformula.formula.stored_types import with_stored_types
 from stepformula.formula.transforms import Learned
 from stepformula.formula.variables import Variable
 
-_MAKES_LEVELS = re.compile(r"\b(C|Categorical)\(|\.astype\(")
-_HANDLES_MISSING = re.compile(
-    r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num|ffill|bfill|interpolate"
-    r"|isfinite|combine_first|nan(?:sum|mean|min|max|median))\("
-)
-
-
-@dataclass
-class UnfittedTransform(Exception):
-    """Raised by a transform that has yet to learn, with what it was called on."""
-
-    number: int
-    given: tuple[Any, ...]
-    kwargs: dict[str, Any]
-    usable: Bools
-
-    def arguments(self, keep: Bools) -> tuple[Any, ...]:
-        return _on_rows(self.given, keep)
-
-
-def _on_rows(args: tuple[Any, ...], keep: Bools) -> tuple[Any, ...]:
-    return tuple(a[keep] if transforms.is_rows(a, len(keep)) else a for a in args)
-
-
-def handles_missing(variable: Variable) -> bool:
-    """Whether the expression deals with missing values itself, as x.fillna(0) does."""
-    return variable.source is not None and _HANDLES_MISSING.search(variable.source) is not None
+_MAKES_LEVELS = re.compile(r"\b(C|Categorical|_r_\.factor|_r_\.relevel)\(|\.astype\(")
+_SAMPLE = 300  # rows on which an expression is tried in pieces
 
 
 def evaluate(
@@ -56,76 +32,79 @@ def evaluate(
     learned: Mapping[int, Learned],
     index: pd.Index | None = None,
 ) -> Values:
-    """On all rows, so that lags keep their meaning; transforms see only those to `keep`."""
-    hooks = Hooks(variable.label, len(keep), guess=False)
-    values = _evaluate(variable, columns, keep, learned, index, hooks)
-    if not (hooks.guessed & keep).any():
-        return values
-    other = _evaluate(
-        variable, columns, keep, learned, index, Hooks(variable.label, len(keep), True)
-    )
-    differing = (_plain(values) != _plain(other)).reshape(len(keep), -1).any(axis=1)
-    return _blanked(values, hooks.guessed & differing)
+    """An expression's values in all rows, so that lags keep their meaning.
 
-
-def _plain(values: Values) -> Floats:
-    """With a factor's levels in place of its codes."""
-    if not isinstance(values, Factor):
-        return values
-    return pd.Series([*values.levels.names, None], dtype=object).to_numpy()[values.codes]
-
-
-def _evaluate(
-    variable: Variable,
-    columns: Mapping[str, pd.Series],
-    keep: Bools,
-    learned: Mapping[int, Learned],
-    index: pd.Index | None,
-    hooks: Hooks,
-) -> Values:
+    A transform that is not among those `learned` raises `UnfittedTransform`, if it has any row
+    to `keep`. `index` is the table's, which a resulting Series must have too.
+    """
     assert variable.source is not None
-    namespace = {"__name__": __name__, **built_in_names(), **variable.names, "_hooks_": hooks}
+    given = {name: columns[name] for name in variable.columns}
+    rows = next((series.index for series in given.values()), index)
+    rows = pd.RangeIndex(len(keep)) if rows is None else rows
+    namespace = {"__name__": __name__, **built_in_names(), **variable.names}
     for number in range(len(variable.stateful)):
-        call = partial(_transform, variable, number, learned.get(number), keep)
+        call = partial(call_transform, variable, number, learned.get(number), keep, rows)
         namespace[f"_learned{number}_"] = call
     failures = []
-    for inputs in _inputs(variable, columns):
-        namespace |= {f"_column{number}_": series for number, series in enumerate(inputs)}
+    for inputs, whole, stand_ins in _attempts(variable.source, given):
+        source, stored = with_stored_types(variable.source, list(inputs.values()))
+        operations = Operations(variable.label, rows)
+        namespace |= stored | {"_operations_": operations}
+        for number, (name, series) in enumerate(inputs.items()):
+            namespace[f"_column{number}_"] = for_expression(series, name, whole)
         try:
             with np.errstate(all="ignore"):
-                result = eval(compiled(variable.source), namespace)
+                result = eval(compiled(source), namespace)
         except (UnfittedTransform, InputError, StepFormulaWarning):
             raise
         except Exception as error:
             failures.append(error)
-        else:
-            return read_result(result, len(keep), variable.label, index)
+            continue
+        values = read_result(result, len(keep), variable.label, index)
+        if stand_ins or operations.compared_a_gap:
+            return _blanked(values, input_gaps(variable, columns, len(keep)), rows)
+        return values
+    if any(series.isna().all() for series in given.values()):  # it has no type to compute with
+        return np.full(len(keep), np.nan)
     raise _failure(variable, columns, failures[0]) from failures[0]
 
 
-def _inputs(variable: Variable, columns: Mapping[str, pd.Series]) -> Iterator[list[pd.Series]]:
-    """The columns as first offered, then in the other forms that an expression may insist on."""
-    given = {name: columns[name] for name in variable.columns}
-    forms = (True,) if _MAKES_LEVELS.search(variable.source or "") else (False, True)
-    for whole in forms:
-        yield [for_expression(series, name, whole) for name, series in given.items()]
-    # Incomplete rows are dropped whatever comes of them, so any value can stand in their gaps.
-    if not handles_missing(variable) and any(series.hasnans for series in given.values()):
-        for whole in forms:
-            yield [for_expression(_plugged(s), name, whole) for name, s in given.items()]
+def _attempts(
+    source: str, given: dict[str, pd.Series]
+) -> Iterator[tuple[dict[str, pd.Series], bool, bool]]:
+    """The columns in each form that an expression may insist on, best first.
+
+    With each come whether integers are to stay integers, and whether gaps have stand-ins.
+    """
+    forms = (True,) if _MAKES_LEVELS.search(source) else (False, True)
+    untyped = [name for name, s in given.items() if s.dtype == object and _is_empty(s)]
+    if untyped:
+        as_numbers = {name: pd.Series(np.nan, given[name].index) for name in untyped}
+        yield from ((given | as_numbers, whole, False) for whole in forms)
+    yield from ((given, whole, False) for whole in forms)
+    if empty := [name for name, s in given.items() if s.dtype.kind == "f" and _is_empty(s)]:
+        yield given | {name: given[name].astype(object) for name in empty}, forms[0], False
+    if any(series.hasnans for series in given.values()):
+        filled = {name: plugged(series) for name, series in given.items()}
+        yield from ((filled, whole, True) for whole in forms)
 
 
-def _plugged(series: pd.Series) -> pd.Series:
-    gaps = series.isna().to_numpy()
-    return series.iloc[np.where(gaps, gaps.argmin(), np.arange(len(gaps)))].set_axis(series.index)
+def _is_empty(series: pd.Series) -> bool:
+    return bool(series.iloc[:1].isna().all() and series.isna().all())
 
 
-def _blanked(values: Values, rows: Bools) -> Values:
-    if not rows.any():
-        return values
+def input_gaps(variable: Variable, columns: Mapping[str, pd.Series], rows: int) -> Bools:
+    """The rows where any of the variable's columns is missing."""
+    gaps = np.zeros(rows, bool)
+    for name in variable.columns:
+        gaps |= columns[name].isna().to_numpy()
+    return gaps
+
+
+def _blanked(values: Values, gaps: Bools, index: pd.Index) -> Values:
     if isinstance(values, Factor):
-        return Factor(np.where(rows, -1, values.codes), values.levels)
-    return np.where(rows, np.nan, values.T).T
+        return Factor(np.where(gaps, -1, values.codes), values.levels)
+    return np.asarray(blanked(values.astype(float), gaps, index))
 
 
 def _failure(variable: Variable, columns: Mapping[str, pd.Series], error: Exception) -> InputError:
@@ -151,56 +130,8 @@ def _not_numeric(name: str, series: pd.Series) -> str:
     return f"Column {name!r} is not numeric: it holds {shown}."
 
 
-def _transform(
-    variable: Variable,
-    number: int,
-    state: Learned | None,
-    keep: Bools,
-    /,
-    *args: Any,
-    **kwargs: Any,
-) -> Any:
-    label = variable.label
-    if "x" in kwargs:
-        args = (kwargs.pop("x"), *args)
-    if args and isinstance(args[0], list):
-        args = (np.asarray(args[0]), *args[1:])
-    if not args or not transforms.is_rows(args[0], len(keep)):
-        raise InputError(f"{label!r} cannot be evaluated: the first argument must be a column.")
-    index = getattr(args[0], "index", None)
-    args = tuple(_numeric(a) if transforms.is_rows(a, len(keep)) else a for a in args)
-    usable = keep.copy()
-    for argument in args:
-        if transforms.is_rows(argument, len(keep)) and argument.dtype.kind == "f":
-            usable &= ~absent(argument)
-            if np.isinf(argument[usable]).any():
-                raise infinite(label)
-    if not usable.any():
-        return np.full(len(keep), np.nan)
-    if state is None:
-        transforms.check_size(variable.stateful[number], args, kwargs, label)
-        raise UnfittedTransform(number, args, kwargs, usable)
-    found = state.apply(*_on_rows(args, usable), **kwargs)
-    result = np.full(
-        (len(keep), *found.shape[1:]), np.nan, float if found.dtype.kind in "fiu" else object
-    )
-    result[usable] = found
-    return (
-        pd.Series(result, index=index)
-        if result.ndim == 1 and isinstance(index, pd.Index)
-        else result
-    )
-
-
-def _numeric(argument: Any) -> Floats:
-    """Floats if the values are numbers or booleans."""
-    if isinstance(argument, pd.Series) and pd.api.types.is_numeric_dtype(argument):
-        return argument.to_numpy(dtype=float, na_value=np.nan)
-    argument = np.asarray(argument)
-    return argument.astype(float) if argument.dtype.kind in "biuf" else argument
-
-
 def infinite(label: str) -> InputError:
+    """The error for a column or an expression that has infinite values."""
     made = re.search(r"\blog(2|10)?\(|I\(.* / ", label)
     example = (
         f", as from {'the logarithm of' if made[0][0] == 'l' else 'a division by'} 0"
@@ -219,25 +150,40 @@ def depends_on_other_rows(
     """Whether a row's value changes with the rows around it, as with x - x.mean() or a lag."""
     if not variable.columns:
         return True
-    size = min(len(columns[variable.columns[0]]), 300)
-    gaps = np.any([columns[name].iloc[:size].isna() for name in variable.columns], axis=0)
-    usable = ~gaps | handles_missing(variable)
-
-    def on(rows: slice) -> Floats:
-        part = {name: columns[name].iloc[rows] for name in variable.columns}
-        keep = usable[rows]
-        if not keep.any():
-            return np.empty(0)
-        return _plain(evaluate(variable, part, keep, learned))[keep]
-
-    whole = on(slice(size))
-    alone = np.flatnonzero(gaps & usable)[-1:]  # shows up x.fillna(x.mean()) and x.ffill()
+    size = min(len(columns[variable.columns[0]]), _SAMPLE)
+    sample = {name: columns[name].iloc[:size] for name in variable.columns}
+    whole = evaluate(variable, sample, np.ones(size, bool), learned)
+    alone = np.flatnonzero(input_gaps(variable, sample, size))[-1:]  # shows up x.ffill()
     cuts = sorted({0, min(size, 1), size // 3, size, *alone, *(alone + 1)})
-    try:
-        parts = [part for ends in pairwise(cuts) if len(part := on(slice(*ends)))]
-        pieced = np.concatenate(parts) if parts else whole
-    except ValueError:
+    pieces = (np.arange(*ends) for ends in pairwise(cuts))
+    return any(differs_alone(variable, sample, learned, whole, rows, 1e-10) for rows in pieces)
+
+
+def differs_alone(
+    variable: Variable,
+    columns: Mapping[str, pd.Series],
+    learned: Mapping[int, Learned],
+    whole: Values,
+    rows: Ints,
+    tolerance: float,
+) -> bool:
+    """Whether some rows, evaluated without the others, get other values than in `whole`."""
+    alone = {name: columns[name].iloc[rows] for name in variable.columns}
+    found = evaluate(variable, alone, np.ones(len(rows), bool), learned)
+    present = ~absent(found)
+    if not np.array_equal(present, ~absent(whole)[rows]):
         return True
-    if object in (whole.dtype, pieced.dtype):
-        return not bool(((whole == pieced) | (pd.isna(whole) & pd.isna(pieced))).all())
-    return not np.allclose(whole, pieced, rtol=1e-10, atol=0, equal_nan=True)
+    if not present.any():
+        return False
+    if isinstance(found, Factor) and isinstance(whole, Factor):
+        spell = common_spelling(found.levels.names + whole.levels.names)
+        one, two = (list(map(spell, factor.levels.names)) for factor in (found, whole))
+        pairs = zip(found.codes[present], whole.codes[rows[present]])
+        return any(one[a] != two[b] for a, b in pairs)
+    if isinstance(found, Factor) or isinstance(whole, Factor):
+        return False  # a few rows may not show the type of a column of objects
+    ours, theirs = found[present], whole[rows[present]]
+    if ours.shape != theirs.shape:
+        return True
+    rounding = 1e-14 * np.abs(theirs[np.isfinite(theirs)]).max(initial=0) * (ours.ndim == 2)
+    return not np.allclose(ours, theirs, rtol=tolerance, atol=rounding)

@@ -116,6 +116,8 @@ class Formula:
             text = str(item)
             if named := self._by_labels(text):
                 marks += [Mark(argument, {frozenset(t): t}, frozenset(t)) for t in named]
+            elif self._has_tilde(text):
+                marks.append(self._read_as_formula(text, argument))
             elif text.strip():
                 registry = registry or self._registry()
                 try:
@@ -126,11 +128,52 @@ class Formula:
                         raise self._not_a_term(text, argument) from None
                     marks += self._read(pieces, argument)
                     continue
-                for key, term in marks[-1].terms.items():
-                    if key not in self._by_variables:
-                        label = ":".join(registry.variables[v].label for v in term)
-                        raise self._not_a_term(label, argument)
+                self._check_terms(marks[-1], registry, argument)
         return marks
+
+    def _check_terms(self, mark: Mark, registry: Registry, argument: str) -> None:
+        for key, term in mark.terms.items():
+            if key not in self._by_variables:
+                label = ":".join(registry.variables[v].label for v in term)
+                raise self._not_a_term(label, argument)
+
+    def _has_tilde(self, text: str) -> bool:
+        try:
+            return "~" in text and sides.tilde_in(Source("", text).tokens()) is not None
+        except InputError:  # a sum of labels, one of which has a stray quote or bracket
+            return False
+
+    def _read_as_formula(self, text: str, argument: str) -> Mark:
+        """The terms of "~ a + b" or "y ~ a + b". All else in it must agree with the formula."""
+        registry = self._registry()
+        parser = Parser(Source(argument, text), registry, self.dot)
+        mains = {self.variables[t[0]].key for t in self.terms if len(t) == 1}
+        if not mains.issuperset(self.dot):
+            parser.dot_terms = self.terms
+        if not parser.past_tilde():
+            try:
+                response = parser.response(paired=self.response_call is not None)
+            except InputError:
+                response = None
+            if response != self.response:
+                raise InputError(
+                    f"{argument}: {text!r} has another response than the formula, whose response "
+                    f"is {self.variables[self.response].label!r}. Leave it out, as in '~ a + b'."
+                )
+        offsets, strata = parser.offsets_and_strata(["strata"] if self.strata else [])
+        if extra := [v for v in offsets + strata if v not in self.offsets + self.strata]:
+            raise InputError(
+                f"{argument}: the formula has no offset or stratum "
+                f"{registry.variables[extra[0]].label!r}. Add it there, and every model has it."
+            )
+        mark = parser.mark(argument)
+        if mark.intercept not in (None, self.intercept) and (mark.terms or self.intercept):
+            raise InputError(
+                f"{argument}: {text!r} {'has an' if mark.intercept else 'has no'} intercept, "
+                "unlike the formula. A search never adds or drops it: set it in the formula."
+            )
+        self._check_terms(mark, registry, argument)
+        return mark
 
     @cached_property
     def _variable_by_label(self) -> dict[str, int]:

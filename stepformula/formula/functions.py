@@ -10,6 +10,13 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats
+from stepformula.errors import listing
+from stepformula.formula.bins import cut as cut
+from stepformula.formula.factors import contrast as contrast
+from stepformula.formula.factors import factor as factor
+from stepformula.formula.factors import interaction as interaction
+from stepformula.formula.factors import relevel as relevel
+from stepformula.formula.factors import spelled, unboxed
 
 
 def cbind(*columns: Any, **named: Any) -> Floats:
@@ -36,7 +43,7 @@ def _side_by_side(given: dict[str, Any]) -> Floats:
         if np.ndim(values) == 2:
             columns += list(np.asarray(values, dtype=float).T)
             continue
-        series = pd.Series(values)
+        series = pd.Series(unboxed(values))
         kind = pd.api.types.infer_dtype(series, skipna=True)
         if kind not in ("floating", "integer", "mixed-integer-float", "boolean", "empty"):
             raise ValueError(
@@ -45,3 +52,63 @@ def _side_by_side(given: dict[str, Any]) -> Floats:
             )
         columns.append(series.to_numpy(dtype=float, na_value=np.nan))
     return np.column_stack(np.broadcast_arrays(*columns))
+
+
+def c(*parts: Any) -> Any:
+    """Values and vectors joined into one vector."""
+    return [value for part in parts for value in np.ravel(part).tolist()]
+
+
+def seq(from_: float = 1, to: Any = None, by: Any = None, length_out: Any = None) -> Any:
+    """Evenly spaced numbers, with both ends."""
+    if np.ndim(from_) or np.ndim(to) or [to, by, length_out].count(None) in (0, 3):
+        raise ValueError("a range takes two single numbers, and then by= or length.out=")
+    if length_out is not None:
+        end = from_ + (by or 1) * (length_out - 1) if to is None else to
+        return np.linspace(from_, end, int(length_out))
+    by = by or (1 if to >= from_ else -1)
+    if (to - from_) / by < 0:
+        raise ValueError("by= leads away from the end")
+    values = from_ + by * np.arange(int((to - from_) / by + 1e-10) + 1)
+    return np.minimum(values, to) if by > 0 else np.maximum(values, to)
+
+
+def is_in(values: Any, wanted: Any) -> Any:
+    """R's %in%, which is False for a missing value unless NA is among those wanted."""
+    wanted = list(wanted) if isinstance(wanted, list | set | range) else np.ravel(wanted).tolist()
+    series = pd.Series(unboxed(values))
+    found = series.isin(wanted).to_numpy(dtype=bool)
+    found = np.where(series.isna(), any(map(pd.isna, wanted)), found)
+    return found if np.ndim(unboxed(values)) else bool(found[0])
+
+
+def is_na(values: Any) -> Any:
+    """Whether each value is missing."""
+    return pd.isna(unboxed(values))
+
+
+def as_numeric(values: Any) -> Floats:
+    """Numbers from booleans or text. A factor gives its levels' places, counting from 1."""
+    series = pd.Series(unboxed(values))
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return np.where(series.isna(), np.nan, series.cat.codes + 1.0)
+    if series.dtype.kind in "mM":
+        raise ValueError("a date or a time needs a unit, as in .dt.year or .dt.days")
+    numbers = pd.to_numeric(series, errors="coerce")
+    if series.notna().any() and numbers.isna().all():
+        shown = listing(series.dropna().unique().tolist(), 3)
+        raise ValueError(f"none of {shown} is a number. For a factor's codes, use factor()")
+    return numbers.to_numpy(dtype=float, na_value=np.nan)
+
+
+def as_character(values: Any) -> Any:
+    """Each value as the text that R would print."""
+    codes, names = pd.factorize(pd.Series(unboxed(values)))
+    return np.array([*map(spelled, names.tolist()), None], dtype=object)[codes]
+
+
+def special(name: str, values: Any) -> Floats:
+    """One of scipy's special functions."""
+    import scipy.special
+
+    return getattr(scipy.special, name)(values * 1.0)

@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 from stepformula.errors import InputError
+from stepformula.formula.spellings import SURV_ARGUMENTS, matched
 from stepformula.formula.tokens import Source, Token, arguments, closing, outermost
 from stepformula.formula.translation import VariableReader
 from stepformula.formula.variables import Variable
 
 _SEVERAL_COLUMNS = ("Surv", "cbind")
-_SURV_ARGUMENTS = ("time", "time2", "event")
 
 
 def tilde_in(tokens: list[Token]) -> int | None:
@@ -30,7 +30,7 @@ def read_response(
                 source.argument, f"cbind({source.between(left)}, {source.between(right)})"
             )
             tokens = source.tokens()[:-1]
-    return reader.read(source, tokens, response=True)
+    return reader.read(source, tokens, response=True).as_one_term()
 
 
 def _called(tokens: list[Token]) -> str | None:
@@ -58,10 +58,8 @@ def response_call(variable: Variable) -> tuple[str, list[str]] | None:
         return None
     given = arguments(tokens[2:-1])
     if function == "Surv":
-        named = {name: value for name, value in given if name}
-        unnamed = [value for name, value in given if not name]
-        places = [named.get(n) or (unnamed.pop(0) if unnamed else []) for n in _SURV_ARGUMENTS]
-        return function, [source.between(value) for value in places if value]
+        found = matched(given, SURV_ARGUMENTS)
+        given = [(name, found[name]) for name in SURV_ARGUMENTS if name in found]
     return function, [source.between(value) for _, value in given]
 
 

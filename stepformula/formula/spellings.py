@@ -1,67 +1,79 @@
-"""R's names and habits: how patsy spells them, or what to write in their place."""
+"""R's names: how each is spelled as patsy code, and which Python computes it.
 
-from functools import cache
-from typing import Any
+The code is plain patsy wherever patsy and numpy have the same function. Elsewhere it keeps R's
+spelling, so that it can always be read again here.
+"""
+
+import re
+from functools import cache, partial, reduce
+from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
-from stepformula.formula import functions, transforms
-from stepformula.formula.tokens import CLOSERS, OPENERS, Source, Token
+from stepformula.errors import counted
+from stepformula.formula import centring, functions, transforms
+from stepformula.formula.precedence import Piece, filled, joined
 
-_NUMPY = ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "sin", "cos", "tan", "floor")
-FUNCTIONS = {name: f"np.{name}" for name in _NUMPY} | {
-    "ceiling": "np.ceil",
-    "ifelse": "np.where",
-    "pmin": "np.minimum",
-    "pmax": "np.maximum",
-    "factor": "C",
-    "as.factor": "C",
-    "c": "[",
+T = TypeVar("T")
+Arguments = list[tuple[str, Piece]]  # each with its keyword, or with ""
+
+_SAME_IN_NUMPY = "log2 log10 log1p exp expm1 sqrt sin cos tan floor sinh cosh tanh sign trunc"
+_INVERSES = "sin cos tan sinh cosh tanh"
+# Functions of one argument. numpy would take a second one as the place to write its answer.
+_NUMPY = {
+    **{name: name for name in _SAME_IN_NUMPY.split()},
+    **{f"a{name}": f"arc{name}" for name in _INVERSES.split()},
+    **{"ceiling": "ceil", "is.finite": "isfinite"},
 }
-CONSTANTS = {"TRUE": "True", "FALSE": "False", "pi": "np.pi"}
+_SCIPY = {
+    **{"gamma": "gamma", "lgamma": "gammaln", "digamma": "digamma"},
+    **{"plogis": "expit", "qlogis": "logit", "pnorm": "ndtr", "qnorm": "ndtri"},
+}
+_CONTRASTS = {f"contr.{name.lower()}": name for name in ("Sum", "Helmert", "Poly", "Treatment")}
+_OURS = {
+    **{name: name for name in ("cbind", "interaction", "seq")},
+    **{"as.numeric": "as_numeric", "as.double": "as_numeric", "as.character": "as_character"},
+}
+_SEQ_KEYWORDS = {"from": "from_", "length": "length_out"}
+_RESHAPED = "c log atan2 ifelse pmin pmax xor is.na as.integer as.logical relevel Surv"
+_FACTORS = ("factor", "as.factor", "ordered", "as.ordered")
+FUNCTIONS = (*_NUMPY, *_SCIPY, *_CONTRASTS, *_OURS, *_RESHAPED.split(), *_FACTORS)
+
+CONSTANTS = {
+    **{"TRUE": "True", "FALSE": "False", "NULL": "None", "pi": "np.pi", "Inf": "np.inf"},
+    **{"NA": "np.nan", "NaN": "np.nan", "contr.SAS": "Treatment(-1)", **_CONTRASTS},
+}
 FLAGS = {"T": "True", "F": "False"}  # only as in raw=T: elsewhere it may be a missing column
 PATSY = ("I", "C", "Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")
 CALLABLE = (*FUNCTIONS, *transforms.NAMES, *PATSY)
 # Python's own names that, unless they are called, are far more likely a column that is missing.
 LIKELY_COLUMNS = ("id", "type", "range", "format", "filter", "input", "open", "set", "bin", "sum")
+SURV_ARGUMENTS = ("time", "time2", "event")
 
-_CONTRASTS = {"sum": "Sum", "helmert": "Helmert", "poly": "Poly", "treatment": "Treatment"}
 ADVICE = {
+    "s": "there are no penalised smooths. Use a spline of fixed size, as in ns(x, df=4).",
     "strata": "strata() belongs to survival models, whose response is Surv(time, status).",
-    "ns": "R's ns() is not available; cr(x, df=4, constraints='center') is a natural spline.",
-    "s": "there are no penalised smooths. Use a spline of fixed size, as in bs(x, df=5).",
-    "relevel": "set a reference level with C(x, Treatment('level')).",
-    "ordered": "for R's coding of an ordered factor, write C(x, Poly).",
-    "as.numeric": "write x.astype(float), or convert the column beforehand with pd.to_numeric.",
-    "cut": "use pd.cut(x, bins), with pandas imported as pd.",
-    "mean": "to subtract a column's mean, write center(x).",
-    "sd": "to divide by a column's standard deviation, write standardize(x).",
-    "is.na": "write x.isna().",
-    **{f"contr.{r}": f"patsy calls this contrast {ours}." for r, ours in _CONTRASTS.items()},
     **{
         mark: f"{mark}() takes whole terms, and cannot stand inside an expression."
         for mark in ("force", "exclude", "offset")
     },
 }
-_NOT_PYTHON = {
-    "$": "name a column alone, without its table and '$'.",
-    "!": "Python negates with '~', as in I(~(x > 0)).",
-    "%%": "Python's remainder is '%', as in I(x % 2).",
-    "%/%": "Python's whole division is '//', as in I(x // 2).",
-    "%in%": "inside an expression, write x.isin(['a', 'b']).",
-}
-_AT_THE_TOP = {
-    ",": "join terms with '+', not with commas.",
-    "|": "there are no random effects or groups. For a logical 'or', write I(a | b).",
-}
-_COMPARISONS = frozenset(["<", ">", "<=", ">=", "==", "!="])
+# numpy's functions of these names do what R's do, so one that the caller imported is used as it is.
+_NUMPY_WILL_DO = (
+    *centring.STATISTICS,
+    *["sinh", "cosh", "tanh", "sign", "trunc", "atan2"],
+    *(f"a{name}" for name in _INVERSES.split()),
+)
 
 
 @cache
 def built_in_names() -> dict[str, Any]:
+    """What the Python of every expression can use."""
     import patsy.builtins
 
-    return {"np": np, "_r_": functions} | {name: getattr(patsy.builtins, name) for name in PATSY}
+    patsys = {name: getattr(patsy.builtins, name) for name in PATSY}
+    return {"np": np, "pd": pd, "_r_": functions} | patsys
 
 
 def is_ours(name: str, value: object) -> bool:
@@ -72,32 +84,115 @@ def is_ours(name: str, value: object) -> bool:
     if name not in CALLABLE:
         return False
     module = str(getattr(value, "__module__", None)).partition(".")[0]
-    library = module in ("math", "numpy", "patsy", "sympy") or isinstance(value, np.ufunc)
-    return library or not callable(value)
+    if module == "numpy" or isinstance(value, np.ufunc):
+        return name not in (*_NUMPY_WILL_DO, *_SCIPY)
+    return module in ("math", "patsy", "sympy") or not callable(value)
 
 
-def check_operators(source: Source, tokens: list[Token]) -> None:
-    """Refuse operators that Python lacks, or would read otherwise than R does."""
-    if len(tokens) == 1 and tokens[0].kind == "string":
-        raise source.error("put a column's name in back-ticks, not in quotes.", tokens[0])
-    met: list[set[str]] = [set()]  # within each open bracket, since its last comma
-    for at, token in enumerate(tokens):
-        text = token.text
-        if text in _NOT_PYTHON or (text in _AT_THE_TOP and len(met) == 1):
-            raise source.error((_NOT_PYTHON | _AT_THE_TOP)[text], token)
-        if text == "." and (not at or tokens[at - 1].text in (*OPENERS, ",")):
-            raise source.error("the dot stands for terms, not for a value. Name a column.", token)
-        if text in OPENERS:
-            met.append(set())
-        elif text in CLOSERS:
-            met.pop()
-        elif text == ",":
-            met[-1].clear()
-        elif text in _COMPARISONS or text in ("&", "|"):
-            met[-1].add("comparison" if text in _COMPARISONS else "logic")
-            if len(met[-1]) == 2:
-                raise source.error(
-                    "Python applies '&' and '|' before it compares. Put each comparison in "
-                    "brackets, as in I((x > 0) & (z > 0)).",
-                    token,
-                )
+def matched(given: list[tuple[str, T]], names: tuple[str, ...]) -> dict[str, T]:
+    """Arguments by name as R matches them: keywords first, and then the others in order."""
+    found = {name: value for name, value in given if name}
+    unnamed = [value for name, value in given if not name]
+    free = [name for name in names if name not in found]
+    if len(unnamed) > len(free) or len(found) + len(unnamed) < len(given):
+        raise ValueError(f"takes at most {counted(len(names), 'argument')}, each once")
+    found |= dict(zip(free, unnamed))
+    return {name: found.pop(name) for name in names if name in found} | found
+
+
+def _exactly(given: Arguments, *names: str) -> list[Piece]:
+    found = matched(given, names)
+    if tuple(found) != names:
+        raise ValueError(f"takes {counted(len(names), 'argument')}: {', '.join(names)}")
+    return list(found.values())
+
+
+def listed(given: Arguments) -> Piece:
+    """A call's arguments as Python takes them: keywords last, and without dots in their names."""
+    pieces = [value for name, value in given if not name]
+    for name, value in given:
+        if name:
+            pieces.append(filled(f"{name.replace('.', '_')}={{}}", value))
+    return joined(pieces, ", ")
+
+
+def our_call(name: str, ours: str, given: Arguments) -> Piece:
+    """A call that keeps R's spelling, and runs a function of the `functions` module."""
+    given = [(_SEQ_KEYWORDS.get(k, k) if name == "seq" else k, value) for k, value in given]
+    return filled(f"{name}({{}})", listed(given), python=f"_r_.{ours}({{}})")
+
+
+def r_call(name: str, given: Arguments) -> Piece:
+    """A call of one of FUNCTIONS. A ValueError says what the function takes."""
+    if name in _NUMPY:
+        return filled(f"np.{_NUMPY[name]}({{}})", *_exactly(given, "x"))
+    if name in _SCIPY:
+        python = f"_r_.special({_SCIPY[name]!r}, {{}})"
+        return filled(f"{name}({{}})", *_exactly(given, "x"), python=python)
+    if name in _CONTRASTS:
+        python = f"_r_.contrast({_CONTRASTS[name]!r}, {{}})"
+        return filled(f"{name}({{}})", listed(given), python=python)
+    if name in _OURS:
+        return our_call(name, _OURS[name], given)
+    return _factor(name, given) if name in _FACTORS else _reshaped(name, given)
+
+
+def _reshaped(name: str, given: Arguments) -> Piece:
+    match name:
+        case "c":
+            if any(re.match(r"\[|(c|seq|quantile|np\.arange) ?\(", v.code) for _, v in given):
+                return our_call("c", "c", given)
+            return filled("[{}]", listed(given), kind="vector")
+        case "log" if len(given) > 1:
+            return filled("np.divide(np.log({}), np.log({}))", *_exactly(given, "x", "base"))
+        case "log":
+            return filled("np.log({})", *_exactly(given, "x"))
+        case "atan2":
+            return filled("np.arctan2({}, {})", *_exactly(given, "y", "x"))
+        case "ifelse":
+            return filled("np.where({}, {}, {})", *_exactly(given, "test", "yes", "no"))
+        case "xor":
+            return filled("np.logical_xor({}, {})", *_exactly(given, "x", "y"), kind="logical")
+        case "pmin" | "pmax":
+            return _extreme(name, given)
+        case "is.na":
+            (x,) = _exactly(given, "x")
+            code = "{}.isna()" if x.kind == "column" else "is.na({})"
+            return filled(code, x, python="_r_.is_na({})", kind="logical")
+        case "as.integer":
+            python = "np.trunc(_r_.as_numeric({}))"
+            return filled("as.integer({})", *_exactly(given, "x"), python=python)
+        case "as.logical":
+            return filled("I(({}) != 0)", *_exactly(given, "x"), kind="logical")
+        case "relevel":
+            x, ref = _exactly(given, "x", "ref")
+            word = re.fullmatch(r"['\"](?!TRUE|FALSE)[^\W\d].*", ref.code)  # and so not a number
+            code = "C({}, Treatment({}))" if word and x.kind == "column" else "relevel({}, {})"
+            return filled(code, x, ref, python="_r_.relevel({}, {})")
+    found = matched(given, SURV_ARGUMENTS)
+    if "time" not in found:
+        raise ValueError("needs a time and an event, as in Surv(time, status)")
+    return our_call(name, name, [("" if n in SURV_ARGUMENTS else n, v) for n, v in found.items()])
+
+
+def _extreme(name: str, given: Arguments) -> Piece:
+    options = {keyword: value.code for keyword, value in given if keyword}
+    values = [value for keyword, value in given if not keyword]
+    if not values or options not in ({}, {"na.rm": "True"}, {"na.rm": "False"}):
+        raise ValueError("takes columns or numbers, and na.rm=TRUE or FALSE")
+    function = f"f{name[1:]}" if options.get("na.rm") == "True" else f"{name[1:]}imum"
+    pair = partial(filled, f"np.{function}({{}}, {{}})")
+    return reduce(pair, values) if len(values) > 1 else filled("I({})", values[0])
+
+
+def _factor(name: str, given: Arguments) -> Piece:
+    """patsy's C() where it can do the same. It would take R's levels for a contrast."""
+    keywords = {keyword for keyword, _ in given if keyword}
+    second = given[1][1] if len(given) > 1 and not given[1][0] else Piece("", "")
+    has_levels = second.kind == "vector" or re.match(r"(c|seq|np\.arange)\(", second.code)
+    plain = not has_levels and keywords <= {"levels", "contrast"} and len(given) <= 3
+    if name.endswith("factor"):
+        return filled("C({})", listed(given)) if plain else our_call(name, "factor", given)
+    if plain and not second.code:
+        return filled("C({})", listed([*given, ("", Piece("Poly", "Poly"))]))
+    return our_call("factor", "factor", [*given, ("ordered", Piece("True", "True"))])

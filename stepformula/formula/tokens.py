@@ -1,6 +1,7 @@
 """Splitting a formula into tokens, and pointing at them in errors."""
 
 import re
+import tokenize
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -87,6 +88,23 @@ def split(text: str) -> list[Token]:
     """The tokens of a text, without prefixes such as the one in splines::ns(x)."""
     matches = (match for match in _TOKEN.finditer(text) if match.lastgroup != "package")
     return [Token(match.lastgroup or "", match[0], match.start()) for match in matches]
+
+
+def tidy(tokens: list[Token]) -> str:
+    """Tokens as one text, spaced as patsy spaces them, and with `**` for `^`."""
+    from patsy.tokens import pretty_untokenize
+
+    has_lambda = any(token.text == "lambda" for token in tokens)
+    typed, opened = [], ["("]
+    for kind, text, _ in tokens:
+        opened = [*opened, text] if text in OPENERS else opened[: -1 if text in CLOSERS else None]
+        if text in ("%in%", "%%", "%/%", "&&", "||"):
+            text = f" {text} "
+        elif text == ":" and opened[-1] == "(" and not has_lambda:
+            text = "\0"  # the colon of 1:3, after which patsy would put a space
+        typed.append((tokenize.OP if kind == "operator" else tokenize.NAME, text))
+    typed = [(kind, "**" if text == "^" else text) for kind, text in typed]
+    return str(pretty_untokenize(typed)).replace("\0", ":")
 
 
 def outermost(tokens: list[Token], start: int = 0) -> Iterator[int]:

@@ -8,7 +8,7 @@ import ast
 import builtins
 import copy
 import keyword
-import tokenize
+import re
 from collections.abc import Hashable, Mapping
 from types import ModuleType
 from typing import Any
@@ -16,21 +16,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepformula.errors import counted, listing, nearest
+from stepformula.errors import listing, nearest
 from stepformula.formula import limits, spellings, transforms
+from stepformula.formula.precedence import Piece, filled, joined, with_r_precedence
 from stepformula.formula.tokens import (
     CLOSERS,
     OPENERS,
-    TERM_OPERATORS,
     Source,
     Token,
+    arguments,
     closing,
     outermost,
+    split,
+    tidy,
 )
 from stepformula.formula.variables import Variable, spell_column
 
-_PYTHON_KINDS = {"number": tokenize.NUMBER, "string": tokenize.STRING, "operator": tokenize.OP}
 _ABSENT = object()
+_FOREIGN_SIGNS = {
+    "$": "name a column alone, without its table and '$'.",
+    "#": "a formula has no comments. Put a column's name that has a '#' in back-ticks.",
+}
 
 
 class VariableReader:
@@ -44,14 +50,16 @@ class VariableReader:
 
     def read(self, source: Source, tokens: list[Token], response: bool = False) -> Variable:
         """Text that is a column's exact name is that column, even if it could be run."""
-        written = source.text[tokens[0].start : tokens[-1].end]
+        written = source.between(tokens)
         if written in self.columns:
             return self.column(written)
-        if not response and [t.text for t in tokens[:2]] == ["Surv", "("]:
+        if len(tokens) == 1 and tokens[0].kind == "string":
+            raise source.error("put a column's name in back-ticks, not in quotes.", tokens[0])
+        if not response and [token.text for token in tokens[:2]] == ["Surv", "("]:
             raise source.error("Surv() is a response: put it on the left of '~'.", tokens[0])
-        if response and any(tokens[at].text in TERM_OPERATORS for at in outermost(tokens)):
-            return self.read(*_wrapped(source, written))
-        spellings.check_operators(source, tokens)
+        for at in outermost(tokens):
+            if tokens[at].text == ",":
+                raise source.error("join terms with '+', not with commas.", tokens[at])
         return _Expression(self, source, tokens).variable()
 
     def hint(self, name: str) -> str:
@@ -77,152 +85,181 @@ class _Expression:
 
     def __init__(self, reader: VariableReader, source: Source, tokens: list[Token]) -> None:
         self._reader, self._source, self._tokens = reader, source, tokens
-        self._label: list[tuple[int, str]] = []
-        self._code: list[tuple[int, str]] = []
-        self._python: list[tuple[int, str]] = []
-        self._respelled: dict[int, str] = {}  # tokens ahead, by position
         self._columns: dict[str, int] = {}
         self._stateful: list[Any] = []
         self._names: dict[str, Any] = {}
         self._unknown: dict[str, tuple[Token, bool]] = {}
 
     def variable(self) -> Variable:
-        from patsy.tokens import pretty_untokenize
-
-        position = 0
-        while position < len(self._tokens):
-            position += self._take(position)
-        label, code, python = map(pretty_untokenize, (self._label, self._code, self._python))
-        columns = tuple(self._columns)
+        piece = self._translated(self._tokens, ranges=True)
+        code, python, columns = tidy(split(piece.code)), tidy(split(piece.python)), self._columns
         if python == "_column0_" and columns:
-            return self._reader.column(columns[0], code)
+            return self._reader.column(next(iter(columns)), code)
         self._check(python)
-        return Variable(label, code, columns, python, self._names, tuple(self._stateful))
+        label, stateful = tidy(self._tokens), tuple(self._stateful)
+        return Variable(label, code, tuple(columns), python, self._names, stateful)
 
-    def _at(self, position: int) -> Token:
-        inside = 0 <= position < len(self._tokens)
-        return self._tokens[position] if inside else Token("end", "", 0)
+    def _translated(self, tokens: list[Token], ranges: bool, argument: bool = False) -> Piece:
+        """A run of tokens. With `argument`, it is the value of a keyword."""
+        pieces: list[Piece] = []
+        at = 0
+        while at < len(tokens):
+            piece, at = self._next(tokens, at, argument)
+            if piece.kind != "operator" and pieces and pieces[-1].kind != "operator":
+                piece = joined([pieces.pop(), piece])  # a call, an index or an attribute
+            pieces.append(piece)
+        return with_r_precedence(pieces, ranges)
 
-    def _write(self, kind: int, label: str, code: str, python: str) -> None:
-        self._label.append((kind, label))
-        self._code.append((kind, code))
-        self._python.append((kind, python))
-
-    def _take(self, position: int) -> int:
-        """Translate the token at a position, and say how many were used."""
-        token, before, after = self._at(position), self._at(position - 1), self._at(position + 1)
+    def _next(self, tokens: list[Token], at: int, argument: bool) -> tuple[Piece, int]:
+        """The piece that starts at a position, and the position after it."""
+        token, before, after = (_token_at(tokens, at + step) for step in (0, -1, 1))
         text = "**" if token.text == "^" else token.text
-        if position in self._respelled:
-            self._respell(token, self._respelled[position])
-        elif token.kind == "quoted":
-            self._column(text[1:-1].replace("``", "`"), token, text)
-        elif text == "Q" and after.text == "(":
-            end = closing(self._tokens, position + 1)
-            literal = self._source.text[after.end : self._at(end).start].strip()
-            try:
-                name = str(ast.literal_eval(literal))
-            except (SyntaxError, ValueError):
-                raise self._source.error("Q() takes a column name in quotes.", token) from None
-            self._column(name, self._at(position + 2), f"Q({literal})", f"Q({literal})")
-            return end + 1 - position
-        elif token.kind == "name" and before.text != "." and after.text != "=":
-            self._name(position)
-        else:
-            self._write(_PYTHON_KINDS.get(token.kind, tokenize.NAME), text, text, text)
-        return 1
+        if text in _FOREIGN_SIGNS:
+            raise self._source.error(_FOREIGN_SIGNS[text], token)
+        if text == "." and before.text in ("", ","):
+            raise self._source.error(
+                "the dot stands for terms, not for a value. Name a column.", token
+            )
+        if text in OPENERS:
+            end = closing(tokens, at)
+            inner = self._translated(tokens[at + 1 : end], ranges=text == "(")
+            left, right = (b.replace("{", "{{").replace("}", "}}") for b in (text, OPENERS[text]))
+            kind = "logical" if text == "(" and inner.kind == "logical" else "value"
+            return filled(f"{left}{{}}{right}", inner, kind=kind), end + 1
+        if token.kind == "quoted":
+            return self._column(text[1:-1].replace("``", "`"), token), at + 1
+        if token.kind != "name" or before.text == ".":
+            kind = "operator" if token.kind == "operator" and text != "." else "value"
+            return Piece(text, text, kind), at + 1
+        if after.text == "=":
+            return filled(text.replace(".", "_")), at + 1
+        is_setting = before.text == "=" or (argument and len(tokens) == 1)
+        is_taken = text in spellings.FLAGS and (
+            text in self._reader.columns or text in self._reader.scope
+        )
+        if text in spellings.FLAGS and is_setting and not is_taken:
+            return filled(spellings.FLAGS[text]), at + 1
+        if after.text == "(":
+            end = closing(tokens, at + 1)
+            if call := self._call(token, tokens[at + 2 : end]):
+                return call, end + 1
+        return self._name(token, before, after), at + 1
 
-    def _respell(self, token: Token, code: str) -> None:
-        self._label.append((_PYTHON_KINDS.get(token.kind, tokenize.NAME), token.text))
-        parts = [(tokenize.OP if len(text) == 1 else tokenize.NAME, text) for text in code.split()]
-        self._code += parts
-        self._python += parts
-
-    def _column(
-        self, name: str, token: Token, label: str, code: str | None = None, rest: str = ""
-    ) -> None:
+    def _column(self, name: str, token: Token, code: str | None = None) -> Piece:
         if name not in self._reader.columns:
             raise self._source.error(self._reader.unknown(name), token)
         placeholder = f"_column{self._columns.setdefault(name, len(self._columns))}_"
-        code = code or spell_column(self._reader.columns[name])
-        self._write(tokenize.NAME, label + rest, code + rest, placeholder + rest)
+        return Piece(code or spell_column(self._reader.columns[name]), placeholder, "column")
 
-    def _name(self, position: int) -> None:
-        token, before, after = self._at(position), self._at(position - 1), self._at(position + 1)
+    def _column_in(self, text: str, called: bool) -> str | None:
+        """The longest start of a dotted name that is a column, as Sepal.Length.abs has one."""
+        parts = text.split(".")
+        starts = (".".join(parts[:count]) for count in range(len(parts) - called, 0, -1))
+        return next(
+            (s for s in starts if s in self._reader.columns and (s != "np" or s == text)), None
+        )
+
+    def _callers_value(self, text: str, called: bool) -> Any:
+        """What the caller's scope has under the first part of a name, if that may be meant."""
+        root = text.partition(".")[0]
+        value = self._reader.scope.get(root, _ABSENT) if root != "np" else _ABSENT
+        return (
+            _ABSENT if value is not _ABSENT and called and spellings.is_ours(text, value) else value
+        )
+
+    def _name(self, token: Token, before: Token, after: Token) -> Piece:
         text, called = token.text, after.text == "("
-        pieces = text.split(".")
-        if not keyword.iskeyword(text) or _stands_alone(before, after):
-            for count in range(len(pieces) - called, 0, -1):
-                name = ".".join(pieces[:count])
-                if name in self._reader.columns and (name != "np" or name == text):
-                    self._column(name, token, name, rest=text[len(name) :])
-                    return
-        if keyword.iskeyword(text):
-            self._write(tokenize.NAME, text, text, text)
-            return
-        value = self._reader.scope.get(pieces[0], _ABSENT) if pieces[0] != "np" else _ABSENT
-        if value is not _ABSENT and not (called and spellings.is_ours(text, value)):
-            self._callers(token, value, called)
-        elif called and text in ("cbind", "Surv"):
-            self._write(tokenize.NAME, text, text, f"_r_.{text}")
-        elif called and text in spellings.FUNCTIONS:
-            self._r_function(position)
-        elif called and text in transforms.NAMES:
-            self._transform(text, text)
-        elif not called and text in spellings.CONSTANTS and len(self._tokens) > 1:
-            self._respell(token, spellings.CONSTANTS[text])
-        elif text in spellings.FLAGS and before.text == "=":
-            self._respell(token, spellings.FLAGS[text])
+        root = text.partition(".")[0]
+        is_keyword = keyword.iskeyword(text)
+        if (not is_keyword or _stands_alone(before, after)) and (
+            name := self._column_in(text, called)
+        ):
+            column = self._column(name, token)
+            return column if name == text else filled("{}" + text[len(name) :], column)
+        if is_keyword:
+            return Piece(text, text, "value" if text in ("True", "False", "None") else "operator")
+        alone = len(self._tokens) == 1
+        if (value := self._callers_value(text, called)) is not _ABSENT:
+            if alone and root == text and not _has_rows(value):
+                self._unknown[root] = token, False
+            self._names[root] = copy.copy(value) if _has_rows(value) else value
+        elif not called and not alone and text in spellings.CONSTANTS:
+            return filled(spellings.CONSTANTS[text])
+        elif not alone and re.fullmatch(r"\d+L", text):
+            return filled(text[:-1])
+        elif called and text in spellings.ADVICE:
+            raise self._source.error(spellings.ADVICE[text], token)
         else:
-            python = hasattr(builtins, pieces[0]) and (
-                called or text not in spellings.LIKELY_COLUMNS
-            )
-            known = python or pieces[0] in spellings.built_in_names()
-            if text in spellings.ADVICE:
-                raise self._source.error(spellings.ADVICE[text], token)
-            if not known or len(self._tokens) == 1:
-                self._unknown.setdefault(pieces[0], (token, called and len(pieces) == 1))
-            self._write(tokenize.NAME, text, text, text)
+            pythons = hasattr(builtins, root) and (called or text not in spellings.LIKELY_COLUMNS)
+            if alone or not (pythons or root in spellings.built_in_names()):
+                self._unknown.setdefault(root, (token, called and root == text))
+        return filled(text)
 
-    def _r_function(self, position: int) -> None:
-        token, end = self._at(position), closing(self._tokens, position + 1)
-        code = spellings.FUNCTIONS[token.text]
-        commas = _commas(self._tokens, position + 2, end)
-        most = {"c": len(commas) + 1, "factor": 3, "as.factor": 3, "ifelse": 3}
-        most |= dict.fromkeys(("log", "pmin", "pmax"), 2)
-        if len([comma for comma in commas if comma < end - 1]) >= most.get(token.text, 1):
-            # numpy would take the extra one as the place to write its answer.
-            takes = counted(most.get(token.text, 1), "argument")
-            nest = f" Nest the calls, as in {token.text}({token.text}(a, b), c)."
-            advice = nest if token.text in ("pmin", "pmax") else ""
-            raise self._source.error(f"{token.text}() takes at most {takes}.{advice}", token)
-        at = commas[0] if commas else end
-        if token.text == "c":
-            self._respelled |= {position + 1: "", end: "]"}
-        elif token.text == "log" and at < end - 1:  # numpy would write into the second argument
-            code = "np.divide ( np.log"
-            self._respelled |= {at: ") , np.log (", end: ") )"}
-            if self._at(at + 1).text == "base" and self._at(at + 2).text == "=":
-                self._respelled |= {at + 1: "", at + 2: ""}
-        self._respell(token, code)
-
-    def _callers(self, token: Token, value: Any, called: bool) -> None:
-        """A name from the caller's scope."""
-        root, *attributes = token.text.split(".")
-        if len(self._tokens) == 1 and not attributes and not _has_rows(value):
-            self._unknown[root] = token, False
-        self._names[root] = copy.copy(value) if _has_rows(value) else value
-        for attribute in attributes:
-            value = getattr(value, attribute, None) if isinstance(value, ModuleType) else None
-        kind = getattr(value, "__patsy_stateful_transform__", None) if called else None
+    def _call(self, token: Token, inside: list[Token]) -> Piece | None:
+        """A call of Q, of one of R's functions or of a stateful transform; None for any other."""
+        name = token.text
+        if name == "Q":
+            try:
+                literal = self._source.between(inside)
+                column = str(ast.literal_eval(literal))
+            except (SyntaxError, ValueError, IndexError):
+                raise self._source.error("Q() takes a column name in quotes.", token) from None
+            return self._column(column, inside[0], f"Q({literal})")
+        if self._column_in(name, called=True):
+            return None
+        value = self._callers_value(name, called=True)
+        if value is _ABSENT and name in spellings.FUNCTIONS:
+            given = self._arguments(inside)
+            try:
+                return spellings.r_call(name, given)
+            except ValueError as error:
+                raise self._source.error(f"{name}() {error}.", token) from None
+        kind = self._transform_kind(name, value, inside)
         if kind is None:
-            self._write(tokenize.NAME, token.text, token.text, token.text)
-        else:
-            patsys = kind.__module__.startswith("patsy.")
-            self._transform(token.text, kind.__name__.lower() if patsys else kind)
-
-    def _transform(self, text: str, kind: Any) -> None:
-        self._write(tokenize.NAME, text, text, f"_learned{len(self._stateful)}_")
+            return None
+        if value is not _ABSENT:
+            self._names[name.partition(".")[0]] = value
+        if kind == "cut" and self._has_fixed_breaks(inside, "breaks"):
+            return spellings.our_call(name, kind, self._arguments(inside))
+        python = f"_learned{len(self._stateful)}_({{}})"
         self._stateful.append(kind)
+        given = self._arguments(inside)
+        if kind == "scale":  # in patsy's words, where it can do the same
+            given = [("rescale" if (k, v.code) == ("scale", "False") else k, v) for k, v in given]
+        return filled(f"{name}({{}})", spellings.listed(given), python=python)
+
+    def _arguments(self, inside: list[Token]) -> spellings.Arguments:
+        return [(name, self._translated(v, True, bool(name))) for name, v in arguments(inside)]
+
+    def _transform_kind(self, name: str, value: Any, inside: list[Token]) -> Any:
+        """The kind of stateful transform that a call is of, or None."""
+        if value is _ABSENT and not name.startswith("pd."):
+            # Python has its own min and max, which cannot pass over gaps.
+            pythons = (
+                name in ("min", "max") and not {"na.rm", "na_rm"} & dict(arguments(inside)).keys()
+            )
+            name = "poly" if name == "polym" else name
+            return name if name in transforms.NAMES and not pythons else None
+        value = pd if value is _ABSENT else value
+        for attribute in name.split(".")[1:]:
+            value = getattr(value, attribute, None) if isinstance(value, ModuleType) else None
+        if value is pd.qcut or value is pd.cut:
+            fixed = value is pd.cut and self._has_fixed_breaks(inside, "bins")
+            return None if fixed else f"pd.{value.__name__}"
+        kind = getattr(value, "__patsy_stateful_transform__", None)
+        return kind.__name__.lower() if kind and kind.__module__.startswith("patsy.") else kind
+
+    def _has_fixed_breaks(self, inside: list[Token], keyword: str) -> bool:
+        """Whether a call that cuts a column is given a list of breaks that no column goes into."""
+        given = arguments(inside)
+        breaks = dict(given).get(keyword) or (given[1][1] if len(given) > 1 else [])
+        if not breaks:
+            return False
+        trial = _Expression(self._reader, self._source, self._tokens)
+        piece = trial._translated(breaks, ranges=True)
+        if len(breaks) == 1:
+            return np.ndim(trial._names.get(breaks[0].text, 0)) == 1
+        return not trial._columns and "," in piece.code
 
     def _check(self, python: str) -> None:
         nodes = self._parsed(python)
@@ -268,18 +305,8 @@ class _Expression:
         )
 
 
-def _wrapped(source: Source, written: str) -> tuple[Source, list[Token]]:
-    source = Source(source.argument, f"I({written})")
-    return source, source.tokens()[:-1]
-
-
-def _commas(tokens: list[Token], at: int, end: int) -> list[int]:
-    """The positions of those that are in no bracket."""
-    found = []
-    while at < end:
-        found += [at] * (tokens[at].text == ",")
-        at = closing(tokens, at) + 1 if tokens[at].text in OPENERS else at + 1
-    return found
+def _token_at(tokens: list[Token], at: int) -> Token:
+    return tokens[at] if 0 <= at < len(tokens) else Token("end", "", 0)
 
 
 def _has_rows(value: object) -> bool:

@@ -5,12 +5,14 @@ import keyword
 import re
 import unicodedata
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from stepformula.formula.tokens import TERM_OPERATORS, closing, outermost, split
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,23 @@ class Variable:
         if self.source is None:
             return self.columns[0]
         return _structure(self.source), self.columns, self.stateful
+
+    @property
+    def uses_category_order(self) -> bool:
+        """Whether its values may depend on the list of a categorical column's categories."""
+        return (
+            re.search(r"\.cat\.|_r_\.(as_numeric|factor|interaction)\(", self.source or "")
+            is not None
+        )
+
+    def as_one_term(self) -> "Variable":
+        """The variable with its code in I(), where a formula would read that code as several."""
+        tokens = split(self.code) if self.source else []
+        signs = {tokens[at].text for at in outermost(tokens)} & {*TERM_OPERATORS, "~", "|"}
+        if not signs and not self.code.startswith("("):
+            return self
+        enclosed = tokens[0].text == "(" and closing(tokens, 0) == len(tokens) - 1
+        return replace(self, code=f"I{self.code}" if enclosed else f"I({self.code})")
 
     @property
     def arrays(self) -> list[str]:

@@ -62,7 +62,7 @@ RECORDS = {
         "problem.Problem", "design reduction tally rows source kind tolerance scale family"
     ),
     "reduction": Record("core.reduction.Reduction", "factor origin nobs log_weights precision"),
-    "tally": Record("formula.evaluation.RowCounts", "rows weightless dropped causes"),
+    "tally": Record("formula.evaluation.RowCounts", "rows weightless dropped causes unselected"),
     "rows": Record("formula.rows.Rows", "frame values positions response offset weights counts"),
     "design": Record(
         "formula.design.Design", "formula widths codings knowledge response_levels categories"
@@ -75,10 +75,15 @@ RECORDS = {
     "coding": Record(
         "formula.coding.Coding", "levels reduced reduced_suffixes full full_suffixes fixed"
     ),
-    "centring": Record("formula.transforms.Centring", "mean scale"),
-    "polynomials": Record("formula.transforms.Polynomials", "a b"),
-    "powers": Record("formula.transforms.Powers", "degree"),
-    "splines": Record("formula.transforms.Splines", "knots degree include_intercept"),
+    "centring": Record("formula.centring.Centring", "mean scale"),
+    "statistic": Record("formula.centring.Statistic", "value"),
+    "polynomials": Record("formula.polynomials.Polynomials", "a b"),
+    "powers": Record("formula.polynomials.Powers", "degree"),
+    "products": Record("formula.polynomials.Products", "bases"),
+    "splines": Record("formula.splines.Splines", "knots degree include_intercept"),
+    "natural splines": Record("formula.splines.NaturalSplines", "splines combinations"),
+    "bins": Record("formula.bins.Bins", "edges labels right include_lowest ordered"),
+    "pandas bins": Record("formula.bins.PandasBins", "edges by_quantiles"),
     "memorised": Record("formula.transforms.Memorised", "kind attributes"),
     "path": Record(
         "search.record.Path", "rule start refused start_fit steps rounds stop_reason stepwise"

@@ -220,7 +220,7 @@ def later(**columns):
         ("y ~ I(z.shift(1))", split(DATA[:20], 2), "not computed from each row alone"),
         ("y ~ I(x.fillna(x.mean()))", later(), "not computed from each row alone"),
         ("y ~ I(x.ffill())", later(), "not computed from each row alone"),
-        ("y ~ pd.qcut(z, 3)", later(), "not computed from each row alone"),
+        ("y ~ pd.qcut(z, 3)", later(), "needs all rows at once"),
         ("y ~ center(z / z.max())", later(), "not computed from each row alone"),
     ],
 )

@@ -41,7 +41,7 @@ def test_a_polars_enum_is_ordered():
     assert full("y ~ I(size >= 'mid')", table).ssr == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("term", ["pmax(x1, x2, x3)", "sqrt(k, x1)", "log(k, 2, x1)"])
+@pytest.mark.parametrize("term", ["asin(x1, x2)", "sqrt(k, x1)", "log(k, 2, x1)"])
 def test_an_extra_argument_is_refused(term):
     with pytest.raises(ValueError, match="takes at most"):
         step(f"y ~ {term}", DATA)

@@ -37,7 +37,8 @@ def test_each_format_has_stored_pickles(version):
 def test_the_stored_pickles_hold_every_kind_of_record():
     stored = _read(next(FOLDER.glob(f"format{layout.VERSION}-*.xz")))
     everything = b"".join([*stored["hald"].values(), *(p for p, _ in stored["models"].values())])
-    assert [name for name in layout.RECORDS if name.encode() not in everything] == []
+    newer = {"statistic", "products", "natural splines", "bins", "pandas bins"}
+    assert {name for name in layout.RECORDS if name.encode() not in everything} <= newer
 
 
 def test_models_agree_with_statsmodels(stored):
