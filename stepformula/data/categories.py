@@ -19,7 +19,6 @@ from stepformula.formula.levels import Levels, in_order
 from stepformula.formula.variables import Variable
 
 _PLAIN_FACTOR = re.compile(r"C\(_column0_(,[^=]*)?\)")
-_SEES_CODES = re.compile(r"\.(cat|codes|categories)\b")
 
 
 @dataclass(frozen=True)
@@ -93,7 +92,7 @@ def may_use_order(variable: Variable, ordered: bool) -> bool:
     """Whether an expression's value could depend on the list of a column's categories."""
     if variable.source is None or is_plain_factor(variable):
         return False
-    if _SEES_CODES.search(variable.source) or any(map(isfunction, variable.names.values())):
+    if variable.uses_category_order or any(map(isfunction, variable.names.values())):
         return True
     return ordered and re.fullmatch(r"I?\(?_column0_ [=!]= '[^']*'\)?", variable.source) is None
 

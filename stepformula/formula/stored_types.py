@@ -18,7 +18,7 @@ from stepformula.formula.columns import float_type, for_expression
 
 _METHODS = "between", "eq", "ne", "lt", "le", "gt", "ge"
 _COMPARING = *_METHODS, "equal", "not_equal", "less", "less_equal", "greater", "greater_equal"
-_MAY_MATTER = re.compile(rf"[<>%]|[=!]=|\.(dt|isin|map|{'|'.join(_COMPARING)})\b")
+_MAY_MATTER = re.compile(rf"[<>%]|[=!]=|\.(dt|is_?in|map|{'|'.join(_COMPARING)})\b")
 _COLUMN = re.compile(r"_column(\d+)_")
 
 
@@ -72,7 +72,7 @@ def _uses(source: str) -> list[tuple[int, int, frozenset[str]]]:
         elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
             if node.func.attr in _COMPARING:
                 operands = [node.func.value, *node.args]
-            elif node.func.attr in ("isin", "map"):
+            elif node.func.attr in ("isin", "is_in", "map"):
                 mark("digits", node.func.value, *node.args)
         elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mod):
             mark("digits", node.left)
