@@ -26,7 +26,7 @@ _MARGIN = 1e-6  # relative, for the rounding error of an information matrix
 def most_gained(score: Any, reach: Any, share: Any) -> Any:
     """The largest fall in deviance, given the score statistic; infinite without a proof."""
     extent = reach * np.sqrt(score) / share
-    return np.where(extent < 0.99, (1 + _MARGIN) * score / share / (1 - extent / 2), np.inf)
+    return np.where(extent < 0.99, (1 + _MARGIN) * score / (share * (1 - extent / 2)), np.inf)
 
 
 def least_lost(wald: Floats, score: float, reach: float, share: float) -> Floats:

@@ -18,6 +18,11 @@ from stepformula.core.objective import Model, Objective, Point
 _PASSES = 20
 
 
+def tolerance(deviance: float, unit: float = 1.0) -> float:
+    """The estimated gain at which a fit ends. That gain is credited, so its error is far less."""
+    return max(1e-9 * unit, 1e-12 * abs(deviance))
+
+
 class Anchor(NamedTuple):
     """The point whose information is borrowed, from which distances are measured."""
 
@@ -27,6 +32,8 @@ class Anchor(NamedTuple):
 
     def share(self, point: Point) -> np.float64:
         """The part of the anchor's information that a point is sure to have."""
+        if not len(self.ancillary):
+            return np.exp(-point.distance)
         moved = self.rates @ (point.parameters[: len(self.ancillary)] - self.ancillary)
         return np.exp(-point.distance - np.abs(moved).max())
 
@@ -82,7 +89,10 @@ class Candidate:
         self._point = point
         self._step = self._next_step()
         left = float(point.gradient @ self._step)
-        if left < 10 * irls.SETTLED * objective.likelihood.unit(point.deviance):
+        # A fit that may be running off is followed further.
+        settled = self.finite or point.distance < 2
+        unit = objective.likelihood.unit(point.deviance)
+        if left < (tolerance(point.deviance, unit) if settled else irls.SETTLED * unit):
             deviance = point.deviance - min(left, abs(point.deviance))
             self.optimum = Optimum(point.parameters + self._step, deviance, exact=False)
         elif bound and self._reach < np.inf:

@@ -2,12 +2,23 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 
 _PIECE = 2**16  # numbers in a piece that is copied: half a megabyte, which stays in the cache
+
+
+class Border(NamedTuple):
+    """The cross-products that are wanted of a model's columns followed by candidates.
+
+    They are those with the model's columns, each column's own, and those within each group.
+    """
+
+    size: int  # of the model
+    groups: list[Ints]  # the positions of each candidate that has several columns
 
 
 @dataclass(slots=True)
@@ -17,6 +28,7 @@ class Columns:
     matrix: Floats
     at: Ints
     transform: Floats | None = None  # k by k
+    border: Border | None = None  # if given, all other cross-products may be wrong
 
     def __len__(self) -> int:
         return len(self.at)
@@ -28,7 +40,7 @@ class Columns:
 
     def of_rows(self, rows: slice) -> "Columns":
         """The same columns on a range of rows."""
-        return Columns(self.matrix[:, rows], self.at, self.transform)
+        return Columns(self.matrix[:, rows], self.at, self.transform, self.border)
 
     def combine(self, coefficients: Floats) -> Floats:
         """The predictor (n) of k coefficients, or the predictors (m, n) of (k, m)."""
@@ -70,8 +82,21 @@ class Columns:
                 total += (piece * weights[rows]) @ piece.T
             else:
                 piece *= roots[rows]
-                total += piece @ piece.T
+                total += self.products(piece)
         return total
+
+    def products(self, piece: Floats) -> Floats:
+        """`piece @ piece.T`, for an array that has a row for each of the columns."""
+        if self.border is None:
+            return piece @ piece.T
+        size, groups = self.border
+        products = np.diag(np.einsum("ij,ij->i", piece, piece))
+        products[:size] = piece[:size] @ piece.T
+        products[size:, :size] = products[:size, size:].T
+        for group in groups:
+            own = piece[group]
+            products[group[:, None], group] = own @ own.T
+        return products
 
     def _transformed(self, values: Floats) -> Floats:
         return values if self.transform is None else self.transform.T @ values

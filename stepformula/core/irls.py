@@ -14,7 +14,7 @@ import numpy as np
 from stepformula.core.arrays import Floats
 from stepformula.core.engine import FitStatus
 from stepformula.core.likelihoods.base import NO_ANCILLARY, Likelihood
-from stepformula.core.objective import Model, Objective, Point, inverse_root
+from stepformula.core.objective import Model, Objective, Point
 
 SETTLED = 1e-10  # decrements, in chi-squared units
 _EXACT = 1e-18
@@ -112,14 +112,8 @@ def held_in_range(likelihood: Likelihood, parameters: Floats, step: Floats, pull
 
 
 def _direction(objective: Objective, model: Model, point: Point, observed: bool) -> Floats:
-    """Newton's step, or Fisher's where the observed information is not positive definite."""
-    likelihood, root = objective.likelihood, None
-    if observed and not likelihood.canonical:
-        assert point.information is not None
-        if (root := inverse_root(point.information)) is None:
-            point = objective.evaluate(model, point.parameters, observed=False)
-    if root is None:
-        root = objective.root(model, point)
+    """Newton's step from a point."""
+    likelihood, root = objective.likelihood, objective.root(model, point, observed)
     step = root @ (root.T @ point.gradient)
     return held_in_range(likelihood, point.parameters, step, root @ root[:1].ravel())
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from stepformula.core import irls
 from stepformula.core.bounds import Reach
-from stepformula.core.candidate import Candidate, fit_afresh
+from stepformula.core.candidate import Candidate, fit_afresh, tolerance
 from stepformula.core.engine import FitStatus
 from stepformula.core.irls import Optimum
-from stepformula.core.neighbourhood import BATCH, Expansion, Group, Neighbourhood
+from stepformula.core.neighbourhood import Expansion, Group, Neighbourhood
 from stepformula.core.objective import Objective
 
 
@@ -42,7 +42,7 @@ class Moves:
         self._nearby: Neighbourhood | None = None
         self._expansion: Expansion | None = None
         self._reach = Reach(objective) if self._likelihood.concordant else None
-        self._offered: list[int] = []  # the columns that were last in the model or up for entry
+        self._offered: list[Group] = []  # the additions that are likely to be asked for
         # The latest sound fit that each move led to: its columns, and a floor under its deviance.
         self._floors: dict[tuple[Group, bool], tuple[frozenset[int], float]] = {}
 
@@ -67,7 +67,7 @@ class Moves:
         else:
             parameters = objective.carry(move.optimum.parameters, self.after(move), model)
             optimum = move.optimum._replace(parameters=parameters)
-            rough = self._exact or move.floor == -np.inf or not self._likelihood.concordant
+            rough = self._exact or move.floor == -np.inf or not self._likelihood.regular
             if not optimum.exact and rough:
                 optimum = irls.maximise(objective, model, parameters)
         self.model, self.optimum, self._moves, self._nearby = model, optimum, {}, None
@@ -76,6 +76,8 @@ class Moves:
             parameters = objective.carry(left.parameters, last, self.after(back))
             back.optimum, back.floor = left._replace(parameters=parameters), left.deviance
             self._remember(back)
+            if removed and self._offered and removed not in self._offered:
+                self._offered.append(removed)
         self._started = True
 
     def move(self, group: Group, adding: bool) -> Move:
@@ -105,7 +107,7 @@ class Moves:
     def open(self, moves: list[Move], adding: bool, lazy: bool) -> None:
         """Fit these moves or, if `lazy`, go only as far as to prove a floor for each."""
         if adding:
-            self._offered = [*self.model, *(column for move in moves for column in move.group)]
+            self._offered = [move.group for move in moves]
         sound = self.optimum.note == FitStatus.NONE and not self.optimum.boundary
         lazy = lazy and sound and self._likelihood.regular
         plain = [move for move in moves if move.optimum is None and move.model is None]
@@ -152,7 +154,7 @@ class Moves:
 
     def _remember(self, move: Move) -> None:
         if move.optimum is not None and move.optimum.note == FitStatus.NONE:
-            floor = irls.less_rounding(move.optimum.deviance) - 1e-8
+            floor = move.optimum.deviance - 20 * tolerance(move.optimum.deviance)
             self._floors[move.group, move.adding] = frozenset(self.after(move)), floor
 
     def _candidate(self, move: Move) -> Candidate | None:
@@ -166,18 +168,15 @@ class Moves:
         if self.optimum.note != FitStatus.NONE or self.optimum.boundary:
             return None
         if self._nearby is None or not self._nearby.covers(groups):
-            inside = set(self.model)
-            others = [column for column in dict.fromkeys(self._offered) if column not in inside]
-            few = len(others) <= max(BATCH, len(self.model))
-            # An earlier model's information is no use for tests, or for columns that it lacks.
-            reuse = self._nearby is None and not self._exact and (few or not others)
+            inside, likelihood = set(self.model), self._likelihood
+            expected = [group for group in self._offered if inside.isdisjoint(group)]
+            # Tests need the expected information, and at this very model.
+            borrow = self._nearby is None and self._reach is not None and not self._exact
+            earlier = self._expansion if borrow else None
+            held = likelihood.nonnegative and self.optimum.parameters[0] == 0
+            observed = likelihood.regular and not (self._exact or held)
             self._nearby = Neighbourhood(
-                self._objective,
-                self.model,
-                self.optimum,
-                others if few else [],
-                self._expansion if reuse and self._reach is not None else None,
-                self._reach,
+                self._objective, self.model, self.optimum, expected, earlier, self._reach, observed
             )
             self._expansion = self._nearby.expansion
         return self._nearby if self._nearby.usable else None

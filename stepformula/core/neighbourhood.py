@@ -16,12 +16,13 @@ import numpy as np
 from stepformula.core import bounds
 from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats
 from stepformula.core.candidate import Anchor, Candidate
+from stepformula.core.columns import Border
 from stepformula.core.irls import Optimum
 from stepformula.core.objective import Objective, Point, inverse_root
 
 Group = tuple[int, ...]  # the columns that a move adds or removes
 
-BATCH = 48  # new columns whose cross-products are taken together, if the model has fewer
+_BATCH = 48  # new columns whose cross-products are taken together, if the model has fewer
 _NEAR = 0.8  # the least share of an earlier model's information that makes it worth reusing
 
 
@@ -47,8 +48,9 @@ class Addition(NamedTuple):
 class Neighbourhood:
     """The moves from a model whose optimum is finite and inside its range.
 
-    `others` are columns that are likely to be added. The information of an `earlier` model is
-    used if it covers all the columns and is near enough. There are bounds only with a `reach`.
+    The `expected` additions share the model's own pass if they are few. The information of an
+    `earlier` model is used if it has all the columns and is near enough. There are bounds only
+    with a `reach`. `observed` says which information to use.
     """
 
     def __init__(
@@ -56,39 +58,62 @@ class Neighbourhood:
         objective: Objective,
         model: list[int],
         fit: Optimum,
-        others: list[int],
+        expected: list[Group],
         earlier: Expansion | None,
         reach: bounds.Reach | None,
+        observed: bool,
     ) -> None:
-        self._objective, self._model, self._fit, self._reacher = objective, model, fit, reach
+        self._objective, self._model, self._fit = objective, model, fit
+        self._reacher, self._observed, self._share = reach, observed, 1.0
         self._additions: dict[Group, Addition | None] = {}
-        self._columns, size = model + others, len(fit.parameters)
-        parameters = objective.carry(fit.parameters, model, self._columns)
-        self._share = 0.0
-        if earlier is not None and set(self._columns) <= set(earlier.columns):
-            point = objective.evaluate(self._columns, parameters, origin=earlier.anchor.predictor)
-            self._share = earlier.anchor.share(point)
-        if earlier is not None and self._share >= _NEAR:
-            at = objective.shared(earlier.columns, self._columns)
-            self._point = point._replace(information=earlier.information[at[:, None], at])
-            self.expansion = earlier
-        else:
-            self._point, self._share = objective.evaluate(self._columns, parameters, False), 1.0
-            ancillary = objective.likelihood.split(parameters)[1]
+        if sum(map(len, expected)) > max(_BATCH, len(model)):
+            expected, earlier = [], None
+        columns, size = self._with(expected), len(fit.parameters)
+        point = None if earlier is None else self._borrow(earlier, columns)
+        self._borrowed = point is not None
+        self.expansion = earlier  # for later models to borrow
+        if point is None or earlier is None:
+            point, whole = self._expand(expected)
+            ancillary = objective.likelihood.split(fit.parameters)[1]
             rates = objective.likelihood.ancillary_rates(ancillary)
             anchor = Anchor(objective.predictor(model, fit.parameters), ancillary, rates)
-            self.expansion = Expansion(self._columns, self._information(self._point), anchor)
-        self._own = self._information(self._point)[:size, :size]
-        root = inverse_root(self._own) if self._point.deviance < np.inf else None
+            earlier = Expansion(columns, _information(point), anchor)
+            self.expansion = earlier if whole else None
+        self._point, self._anchor = point, earlier.anchor
+        self._own = _information(point)[:size, :size]
+        root = inverse_root(self._own) if point.deviance < np.inf else None
         self.usable = root is not None
         self._root = np.zeros((size, size)) if root is None else root
-        self._effects = self._root.T @ self._point.gradient[:size]
+        self._effects = self._root.T @ point.gradient[:size]
         self._left = float(self._effects @ self._effects)
+        if self.usable:
+            self._approximate(expected, point)
 
-    @staticmethod
-    def _information(point: Point) -> Floats:
-        assert point.information is not None
-        return point.information
+    def _with(self, groups: list[Group]) -> list[int]:
+        """The model's columns, and then those of the groups."""
+        return self._model + list(dict.fromkeys(column for group in groups for column in group))
+
+    def _borrow(self, earlier: Expansion, columns: list[int]) -> Point | None:
+        """The model's gradient with an earlier model's information, if that will serve."""
+        if not set(columns) <= set(earlier.columns):
+            return None
+        parameters = self._objective.carry(self._fit.parameters, self._model, columns)
+        point = self._objective.evaluate(columns, parameters, origin=earlier.anchor.predictor)
+        if not (share := earlier.anchor.share(point)) >= _NEAR:
+            return None
+        self._share, at = float(share), self._objective.shared(earlier.columns, columns)
+        return point._replace(information=earlier.information[at[:, None], at])
+
+    def _expand(self, groups: list[Group]) -> tuple[Point, bool]:
+        """The derivatives with these groups added, and whether all cross-products are there."""
+        columns, border = self._with(groups), None
+        if 3 * len(self._model) < len(columns):
+            wide = [np.array([columns.index(c) for c in group]) for group in groups if group[1:]]
+            border = Border(len(self._model), wide)
+        parameters = self._objective.carry(self._fit.parameters, self._model, columns)
+        return self._objective.evaluate(
+            columns, parameters, self._observed, border=border
+        ), not border
 
     @cached_property
     def _inverse(self) -> Floats:
@@ -98,7 +123,7 @@ class Neighbourhood:
     def _reach(self) -> float:
         if self._reacher is None:
             return np.inf
-        return self._reacher.of(self._model, self._root, self.expansion.anchor.rates)
+        return self._reacher.of(self._model, self._root, self._anchor.rates)
 
     def least_lost(self, groups: list[Group]) -> Floats:
         """For each group of the model's columns, a bound on the deviance that removing it adds."""
@@ -114,34 +139,22 @@ class Neighbourhood:
 
     def additions(self, groups: list[Group]) -> list[Addition | None]:
         """Each group's approximation, or None where cross-products would lose too many digits."""
-        covered = set(self._columns)
         new = [group for group in groups if group not in self._additions]
-        self._approximate([g for g in new if covered.issuperset(g)], self._columns, self._point)
-        rest = [group for group in new if not covered.issuperset(group)]
-        if rest and self.expansion.columns is not self._columns:
-            self._additions.update(dict.fromkeys(rest))  # the anchor's information lacks them
-        else:
-            for batch in _batches(rest, max(BATCH, len(self._model))):
-                columns = self._model + list(dict.fromkeys(c for group in batch for c in group))
-                parameters = self._objective.carry(self._fit.parameters, self._model, columns)
-                point = self._objective.evaluate(columns, parameters, False)
-                self._approximate(batch, columns, point)
+        for batch in _batches(new, max(_BATCH, len(self._model))):
+            self._approximate(batch, self._expand(batch)[0])
         return [self._additions[group] for group in groups]
 
     def covers(self, groups: list[Group]) -> bool:
-        """Whether `additions` can approximate these groups."""
-        fresh = self.expansion.columns is self._columns
-        return fresh or set(self._columns).issuperset(c for group in groups for c in group)
+        """Whether `additions` may be asked for these. Borrowed information cannot be extended."""
+        return not self._borrowed or all(group in self._additions for group in groups)
 
-    def _approximate(self, groups: list[Group], columns: list[int], point: Point) -> None:
-        objective, information = self._objective, self._information(point)
-        position, size = {column: at for at, column in enumerate(columns)}, len(self._root)
+    def _approximate(self, groups: list[Group], point: Point) -> None:
+        objective, information, size = self._objective, _information(point), len(self._root)
+        position = {column: at for at, column in enumerate(self._with(groups))}
         for numbers in _by_width(groups):
             at = objective.places([[position[c] for c in groups[k]] for k in numbers])
-            cross, whole = (
-                information[at, :size] @ self._root,
-                information[at[..., None], at[:, None]],
-            )
+            cross = information[at, :size] @ self._root
+            whole = information[at[..., None], at[:, None]]
             explained = cross @ cross.transpose(0, 2, 1)
             values, vectors = np.linalg.eigh(np.nan_to_num(whole - explained))
             safe = values[:, 0] * SAFE_INVERSE_NORM > whole.max(axis=(1, 2))
@@ -166,13 +179,13 @@ class Neighbourhood:
         if (addition := self.additions([group])[0]) is None:
             return None
         size, new = len(self._root), len(addition.gradient)
-        through = np.vstack([-self._root @ addition.cross.T, np.eye(new)]) @ addition.root
+        through = np.concatenate([-self._root @ (addition.cross.T @ addition.root), addition.root])
         inverse = through @ through.T
         inverse[:size, :size] += self._inverse
-        parameters = np.append(self._fit.parameters, np.zeros(new))
-        gradient = np.append(self._point.gradient[:size], addition.gradient)
+        parameters = np.concatenate([self._fit.parameters, np.zeros(new)])
+        gradient = np.concatenate([self._point.gradient[:size], addition.gradient])
         start, model = Point(parameters, self._point.deviance, gradient), [*self._model, *group]
-        anchor, finite = self.expansion.anchor, addition.gain < np.inf
+        anchor, finite = self._anchor, addition.gain < np.inf
         return Candidate(self._objective, model, start, inverse, anchor, addition.reach, finite)
 
     def smaller(self, group: Group) -> Candidate | None:
@@ -186,8 +199,13 @@ class Neighbourhood:
         lost[kept] = 0.0
         parameters = self._fit.parameters[kept] + inverse @ (self._own[kept] @ lost)
         start = Point(parameters, np.inf, np.zeros(len(kept)))
-        anchor, finite = self.expansion.anchor, self._objective.likelihood.regular
+        anchor, finite = self._anchor, self._objective.likelihood.regular
         return Candidate(self._objective, model, start, inverse, anchor, self._reach, finite)
+
+
+def _information(point: Point) -> Floats:
+    assert point.information is not None
+    return point.information
 
 
 def _by_width(groups: list[Group]) -> list[list[int]]:

@@ -5,17 +5,17 @@ figure for each block of rows. The fitting and the bounds above see only small a
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints, invert_triangle, safe_cholesky
-from stepformula.core.columns import Columns
+from stepformula.core.columns import Border, Columns
 from stepformula.core.likelihoods.base import Likelihood
 
 Model = Sequence[int]  # columns of the design
 
+_SMALL = 2**18  # numbers that may be copied, whatever share of the design they are
 _FAR = 30.0  # a predictor beyond which a logistic row's information is lost in rounding
 
 
@@ -34,42 +34,44 @@ class Objective:
 
     def __init__(self, design: Floats, likelihood: Likelihood) -> None:
         self.design, self.likelihood = design, likelihood
-        self._work = np.empty((0, design.shape[1]))
+        room = min(max(len(design) // 4, _SMALL // design.shape[1]), len(design))
+        self._work = np.empty((room, design.shape[1]))
+        self._last: tuple[list[int], Columns] | None = None
         self._slots: dict[int, int] = {}  # of the columns that are in `_work`
         self._sizes: dict[tuple[int, ...], float] = {}
 
     def columns(self, model: Model) -> Columns:
-        """A model's columns, valid until the next call.
+        """A model's columns, valid until those of another model are asked for.
 
         A few are copied side by side, and stay there for the next model. Many are left in the
         design, where multiplying the others by 0 costs less than a copy would.
         """
-        room, slots = len(self.design) // 4, self._slots
-        if len(model) > room:
-            return Columns(self.design[: max(model) + 1], np.array(model, dtype=np.intp))
+        if self._last is None or self._last[0] != (model := list(model)):
+            self._last = list(model), self._gather(model)
+        return self._last[1]
+
+    def _gather(self, model: Model) -> Columns:
+        slots, width = self._slots, max(model, default=-1) + 1
+        if len(model) > len(self._work) or 4 * len(model) >= 3 * width:
+            return Columns(self.design[:width], np.array(model, dtype=np.intp))
         if missing := [column for column in model if column not in slots]:
-            if not len(self._work):
-                self._work = np.zeros((room, self.design.shape[1]))
             kept = {slots[column] for column in model if column in slots}
-            free = (slot for slot in range(room) if slot not in kept)
+            free = (slot for slot in range(len(self._work)) if slot not in kept)
             loaded = dict(zip(free, missing))
             slots = self._slots = {c: slot for c, slot in slots.items() if slot not in loaded}
             for slot, column in loaded.items():
                 self._work[slot], slots[column] = self.design[column], slot
         at = [slots[column] for column in model]
-        return Columns(self._work[: max(at, default=-1) + 1], np.array(at, dtype=np.intp))
+        return Columns(self._work[: max(at) + 1], np.array(at, dtype=np.intp))
 
     def blocks(
-        self, model: Model, parameters: Floats, transform: Floats | None = None
+        self, model: Model, parameters: Floats
     ) -> Iterator[tuple[slice, Likelihood, Columns, Floats]]:
-        """Each block's rows, likelihood, columns and predictor. The transform is for columns."""
+        """Each block's rows, likelihood, columns and predictor."""
         whole, coefficients = self.columns(model), self.likelihood.split(parameters)[0]
         for rows, block in self.likelihood.blocks():
             columns = whole.of_rows(rows)
-            predictor = columns.combine(coefficients)
-            if transform is not None:
-                columns = replace(columns, transform=transform)
-            yield rows, block, columns, predictor
+            yield rows, block, columns, columns.combine(coefficients)
 
     def predictor(self, model: Model, parameters: Floats) -> Floats:
         """The linear predictor of all rows, without the offset."""
@@ -82,22 +84,26 @@ class Objective:
         observed: bool | None = None,
         origin: Floats | None = None,
         transform: Floats | None = None,
+        border: Border | None = None,
     ) -> Point:
         """The deviance and the gradient, and the information unless `observed` is None.
 
         `origin` is a predictor to measure the distance from. With a `transform`, the derivatives
-        are those with respect to the coefficients of the columns X @ transform.
+        are those with respect to the coefficients of the columns X @ transform. With a `border`,
+        only that part of the information is found.
         """
         count, size = self.likelihood.n_ancillary, len(parameters)
         deviance, distance, gradient = 0.0, 0.0, np.zeros(size)
         information = None if observed is None else np.zeros((size, size))
         ancillary = parameters[:count]
-        for rows, block, columns, predictor in self.blocks(model, parameters, transform):
+        for rows, block, columns, predictor in self.blocks(model, parameters):
+            columns.transform, columns.border = transform, border
             part = block.derivatives(predictor, ancillary)
             deviance += part.deviance
             if not deviance < np.inf:
                 return Point(parameters, np.inf, gradient, information)
-            gradient[:count] += part.ancillary
+            if count:
+                gradient[:count] += part.ancillary
             gradient[count:] += columns.project(part.scores).ravel()
             if information is not None:
                 information += block.information_matrix(
@@ -113,23 +119,36 @@ class Objective:
         Cross-products lose digits where columns are nearly dependent, or separation has emptied a
         direction. They are then taken again of columns that the first attempt has made nearly
         orthogonal, which is as accurate as a QR factorisation (Fukaya and others 2020).
+
+        Where the `observed` information is not positive definite, the expected takes its place.
         """
         information, size = point.information, len(point.parameters)
-        assert information is not None
         count, equations = self.likelihood.n_ancillary, self.likelihood.equations
-        transform, whole = np.eye(len(model)), np.eye(size)
+        transform = whole = None
         for attempt in range(3):
+            assert information is not None
             if (root := inverse_root(information)) is not None:
-                return whole @ root if attempt else root
-            if not np.isfinite(information).all():
+                break
+            finite = np.isfinite(information).all()
+            if (
+                observed
+                and not self.likelihood.canonical
+                and (not finite or _indefinite(information))
+            ):
+                return self.root(model, self.evaluate(model, point.parameters, observed=False))
+            if not finite:
                 return np.full((size, size), np.nan)
-            if attempt < 2:
-                own = information[count:, count:].reshape((len(model), equations) * 2)
-                transform = transform @ _floored_root(np.trace(own, axis1=1, axis2=3))
-                whole[count:, count:] = np.kron(transform, np.eye(equations))
-                information = self.evaluate(model, point.parameters, observed, None, transform)[3]
-                assert information is not None
-        return whole @ _floored_root(information)
+            if attempt == 2:
+                root = _floored_root(information)
+                break
+            own = information[count:, count:].reshape((len(model), equations) * 2)
+            further = _floored_root(np.trace(own, axis1=1, axis2=3))
+            transform = further if transform is None else transform @ further
+            whole = np.eye(size)
+            whole[count:, count:] = np.kron(transform, np.eye(equations))
+            information = self.evaluate(model, point.parameters, observed, transform=transform)[3]
+        assert root is not None
+        return root if whole is None else whole @ root
 
     def pace(
         self, model: Model, parameters: Floats, step: Floats, limit: float, far: bool
@@ -197,6 +216,12 @@ def inverse_root(information: Floats) -> Floats | None:
         return information
     upper = safe_cholesky(information)
     return None if upper is None or len(upper) < len(information) else invert_triangle(upper)
+
+
+def _indefinite(information: Floats) -> bool:
+    """Whether some direction has negative information, by more than rounding could explain."""
+    scale = np.sqrt(np.abs(information.diagonal())) + 1e-100
+    return bool(np.linalg.eigvalsh(information / scale / scale[:, None])[0] < -1e-6)
 
 
 def _floored_root(information: Floats) -> Floats:

@@ -154,7 +154,16 @@ class Likelihood:
 
     def total(self, values: Floats) -> float:
         """The sum of a value for each row, with weights and counts."""
-        return float(np.einsum("i,i", self.prior, values) if self.weighted else values.sum())
+        return float(self.prior @ values)
+
+    def total_log(self, values: Floats) -> float:
+        """The `total` of the logarithms of values from 1 to exp(40), by way of their products."""
+        if self.weighted or len(values) < 2000:
+            return self.total(np.log(values))
+        whole = len(values) // 16 * 16
+        products = values[:whole].reshape(16, -1).prod(axis=0)
+        products[: len(values) - whole] *= values[whole:]
+        return float(np.log(products).sum())
 
     def weigh(self, values: Floats) -> Floats:
         """Multiply a value for each row by its weight and count, in place."""

@@ -115,8 +115,8 @@ class Cox(Likelihood):
         relative = eta[self._events] - risks.shift[self._time]
         own = self._event_weights * np.exp(relative)
         denominators = self._less_ties(risks.sums(), own)
-        llf = np.einsum("i,i", self._event_weights, relative)
-        llf -= np.einsum("i,i", self._a, np.log(denominators))
+        llf = np.dot(self._event_weights, relative)
+        llf -= np.dot(self._a, np.log(denominators))
         expected = self._spread(risks, own, self._a / denominators)
         return _State(float(llf), risks, own, denominators, expected)
 
@@ -148,7 +148,7 @@ class Cox(Likelihood):
                 among = slice(*np.searchsorted(tied, [times.start, times.stop]))
                 at_ties[:, among] = sums.take(tied[among] - times.start, axis=1)
             sums *= roots[times]
-            matrix -= sums @ sums.T
+            matrix -= columns.products(sums)
         if self._efron:
             deaths = np.empty_like(at_ties)
             for position in range(len(columns)):

@@ -210,11 +210,10 @@ class _Logistic(GLM):
         odds = np.exp(eta if moderate else np.minimum(eta, 700))
         odds += 1
         # -log(1 - mean) is log(1 + odds), and -log(mean) is that less the predictor.
-        losses = np.log(odds)
         if moderate:
-            loss = self.total(losses) - float(np.einsum("i,i", events, eta))
+            loss = self.total_log(odds) - float(events @ eta)
         else:
-            loss = self.total(np.maximum(losses, eta) - self.response * eta)
+            loss = self.total(np.maximum(np.log(odds), eta) - self.response * eta)
         scores = np.divide(self.prior, odds, out=odds)
         scores -= others
         return (max(2 * (entropy + loss), 0.0) if np.isfinite(loss) else np.inf), scores

@@ -72,8 +72,7 @@ class Multinomial(Likelihood):
         grams = np.zeros((len(pairs), k, k))
         for rows, piece in columns.pieces():
             for gram, (e, f) in zip(grams, pairs):
-                weighted = piece * (roots[e, rows] * roots[f, rows])
-                gram += weighted @ weighted.T
+                gram += columns.products(piece * (roots[e, rows] * roots[f, rows]))
         whole = np.zeros((k, classes, k, classes))
         for gram, (e, f) in zip(grams, pairs):
             whole[:, e, :, e] += gram

@@ -118,8 +118,8 @@ class NegativeBinomial(Likelihood):
         else:
             h, slope = self.total(_h(mean, alpha, 0)), self.total(_h(mean, alpha, 1))
         events = self.prior * y if self.weighted else y
-        kernel = sizes @ _g(values, alpha, 0) + np.einsum("i,i", events, eta - logs) - h
-        gradient = sizes @ _g(values, alpha, 1) - np.einsum("i,i", events, damped) - slope
+        kernel = sizes @ _g(values, alpha, 0) + np.dot(events, eta - logs) - h
+        gradient = sizes @ _g(values, alpha, 1) - np.dot(events, damped) - slope
         deviance = 2 * float(self._saturated_kernel - kernel)
         scores = self.weigh(y / z - damped)
         finite = np.isfinite(deviance + gradient)
