@@ -14,8 +14,9 @@ from stepformula.selection import step
 from stepformula.stepper import Move, Stepper
 from stepformula.subsets import SubsetResults, all_subsets, best_subsets, rsquared_cp
 from stepformula.trace import Event
+from stepformula.version import RELEASE
 
-__version__ = "0.1.0"
+__version__ = RELEASE
 
 __all__ = [
     "CrossValidationResults",

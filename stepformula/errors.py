@@ -50,6 +50,10 @@ class UnavailableError(InputError, AttributeError):
     """This result lacks what was asked for; ``hasattr`` answers False."""
 
 
+class UnknownOptionError(InputError, TypeError):
+    """A function was given a keyword that it does not have."""
+
+
 class MissingExtraError(StepFormulaError, ImportError):
     """An optional dependency is not installed."""
 

@@ -6,64 +6,63 @@ from typing import Any
 import numpy as np
 
 from stepformula.data.frame import from_frame
-from stepformula.data.moments import Moments
+from stepformula.data.moments import Moments, sums_of
 from stepformula.data.partitions import Partitions, is_dask
 from stepformula.data.passes import from_chunks
+from stepformula.data.sample import Sample
 from stepformula.data.streams import Stream, is_stream
 from stepformula.data.summaries import from_moments
 from stepformula.errors import InputError, listing
-from stepformula.formula.reading import constant_response
+from stepformula.models.families import read_model
+from stepformula.models.model import Model
 from stepformula.options import Options
 from stepformula.problem import Problem
-from stepformula.search.scope import TermSet
-
-_EXTENDED_COLUMNS = 2_000
+from stepformula.search.moves import TermSet
 
 
 def open_problem(formula: str, data: Any, options: Options, aside: Iterable[Any] = ()) -> Problem:
     """`aside` are further by-row arguments, such as groups, whose columns a dot leaves out."""
-    problem = _from_any(formula, data, options, aside)
-    problem.kind, problem.tolerance, problem.scale = (
-        options.engine,
-        options.tolerance,
-        options.scale,
-    )
-    _check_response(problem)
-    _check_engine(problem)
+    model = read_model(options)
+    sample = _read(formula, data, options, aside, model)
+    settings = options.engine, options.tolerance, options.scale
+    given = sample.design, sample.reduction, sample.row_counts, sample.rows, sample.source
+    problem = Problem(*given, *settings, model=model, options=options.given)
+    model.check_sample(problem)
+    _check_size(problem)
     _check_forced(problem)
     return problem
 
 
-def _from_any(formula: str, data: Any, options: Options, aside: Iterable[Any]) -> Problem:
+def without_rows(data: Any) -> str | None:
+    """What the data is, if it is not a table in memory."""
     if isinstance(data, Moments):
-        return from_moments(formula, data, options)
+        return "Moments"
+    return "a Dask DataFrame" if is_dask(data) else "chunks" if is_stream(data) else None
+
+
+def _read(formula: str, data: Any, options: Options, aside: Iterable[Any], model: Model) -> Sample:
+    if (source := without_rows(data)) is None:
+        return from_frame(formula, data, options, aside, model)
+    if not model.reducible:
+        raise InputError(
+            f"family: {model.title} needs the rows in memory, and cannot be fitted from {source}. "
+            "Pass a DataFrame as the data."
+        )
+    if isinstance(data, Moments):
+        return from_moments(formula, sums_of(data), options)
     if is_dask(data):
         return from_chunks(formula, Partitions(data), options, aside)
-    if is_stream(data):
-        with Stream(data) as stream:
-            return from_chunks(formula, stream, options, aside)
-    return from_frame(formula, data, options, aside)
+    with Stream(data) as stream:
+        return from_chunks(formula, stream, options, aside)
 
 
-def _check_response(problem: Problem) -> None:
-    formula, reduction = problem.design.formula, problem.reduction
+def _check_size(problem: Problem) -> None:
+    formula, raw = problem.design.formula, problem.reduction.norms()[1][-1]
     label = formula.variables[formula.response].label
-    centred, raw = (norms[-1] for norms in reduction.norms())
-    if problem.family is None and not centred > 4e-15 * raw:
-        raise constant_response(label)
     if raw and not 1e-140 < raw < 1e140:
         raise InputError(
             f"The response {label!r} is too {'large' if raw > 1 else 'small'} for its squares "
             "to be represented. Rescale it."
-        )
-
-
-def _check_engine(problem: Problem) -> None:
-    unsafe = problem.kind == "sweep" and problem.standardised.correlation is None
-    if unsafe and problem.design.width > _EXTENDED_COLUMNS:
-        raise InputError(
-            f"engine='sweep': these {problem.design.width:,} columns are nearly dependent, and "
-            f"it copes with at most {_EXTENDED_COLUMNS:,} such. Use engine='auto'."
         )
 
 
@@ -87,9 +86,7 @@ def _check_forced(problem: Problem) -> None:
     why = ""
     if len(engine.basis) < len(columns):
         # Empty cells cost a term some of its rank; it is an error only to have none left.
-        model = TermSet(scope)
-        for term in scope.forced:
-            model.toggle(term)
+        model = TermSet(scope, scope.forced)
         df = engine.score_removals(model.groups(np.array(scope.forced))).df
         widths = np.array([len(model.columns(term)) for term in scope.forced])
         if ((df == 0) & (widths > 0)).any():

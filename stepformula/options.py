@@ -10,17 +10,28 @@ from typing import Any
 
 import numpy as np
 
-from stepformula.errors import InputError, listing, nearest, warn
-from stepformula.search.rule import PENALISED, TESTS, Rule
+from stepformula.errors import InputError, UnknownOptionError, listing, nearest, warn
+from stepformula.rule import PENALISED, TESTS, Rule
 
 F_ENTER, P_ENTER, P_REMOVE = 4.0, 0.05, 0.10
-_R_NAMES = {"k": "criterion", "steps": "max_steps", "scope": "force", "nvmax": "max_terms"}
+_ELSEWHERE = {
+    "steps": " Did you mean 'max_steps'?",
+    "nvmax": " Did you mean 'max_terms'?",
+    "scope": (
+        " The formula is the largest model, R's upper scope. Give the lower one as force=, and "
+        "the first model as start=."
+    ),
+    "offset": " Add offset(...) to the formula.",
+}
 
 
 @dataclass(frozen=True)
 class Options:
+    """The keyword arguments of `step`, less those that choose by out-of-sample error."""
+
     direction: str = "both"
     criterion: str | float | None = None
+    k: float | None = None
     f_enter: float | None = None
     f_remove: float | None = None
     p_enter: float | None = None
@@ -31,6 +42,7 @@ class Options:
     hierarchy: bool = True
     weights: Any = None
     freq_weights: Any = None
+    subset: Any = None
     max_terms: int | None = None
     max_steps: int | None = None
     tolerance: float | None = None
@@ -57,18 +69,25 @@ class Options:
             check_scale(self.scale)
         object.__setattr__(self, "rule", self._rule())
 
+    @property
+    def given(self) -> frozenset[str]:
+        """The names of the options that are not at their defaults."""
+        values = ((f.name, getattr(self, f.name), f.default) for f in fields(self) if f.init)
+        return frozenset(n for n, v, usual in values if type(v) is not type(usual) or v != usual)
+
     def _rule(self) -> Rule:
         check_choice("direction", self.direction, ("both", "forward", "backward"))
         caps = [check_cap(name, getattr(self, name)) for name in ("max_terms", "max_steps")]
         names = ("f_enter", "f_remove", "p_enter", "p_remove")
         given = [name for name in names if getattr(self, name) is not None]
-        criterion = check_criterion(self.criterion, (*PENALISED, *TESTS))
+        criterion = check_criterion(self.criterion, (*PENALISED, *TESTS), self.k)
         if criterion is None:
             criterion = given[0][0] if given else "aic"
         for name in given:
             check_number(name, getattr(self, name))
             if name[0] != criterion:
                 other = given[0] if self.criterion is None else f"criterion={criterion!r}"
+                other = other if self.k is None else f"k={self.k!r}"
                 raise InputError(
                     f"{name} is a threshold of criterion={name[0]!r}, and conflicts with "
                     f"{other}. Give one or the other."
@@ -94,19 +113,25 @@ class Options:
                 given.setdefault(entering, stricter(rule.enter, given.get(removing, rule.enter)))
                 given.setdefault(removing, looser(rule.remove, given[entering]))
         settings: dict[str, Any] = dict.fromkeys(thresholds) | given
-        return replace(changed, criterion=criterion, **settings).rule
+        return replace(changed, criterion=criterion, k=None, **settings).rule
+
+
+# The options that are spent once the data is read and reduced, or that only report on a search.
+READING = frozenset(
+    ["weights", "freq_weights", "subset", "missing", "eval_env", "engine", "trace", "progress"]
+)
+NAMES = [option.name for option in fields(Options) if option.init]
 
 
 def validate_options(
     function: str, given: Mapping[str, Any], allowed: Collection[str] | None = None
 ) -> Options:
     """Check a public function's options. It must call this itself, for `eval_env` to count."""
-    every = [option.name for option in fields(Options) if option.init]
-    known = allowed or every
+    known = allowed or NAMES
     for name in given:
         if name not in known:
-            hint = "" if name in every else nearest(_R_NAMES.get(name, name), known)
-            raise InputError(f"{function}() has no option {name!r}.{hint}")
+            hint = "" if name in NAMES else _ELSEWHERE.get(name) or nearest(name, known)
+            raise UnknownOptionError(f"{function}() has no option {name!r}.{hint}")
     options = Options(**{**given, "eval_env": _namespace(given.get("eval_env", Options.eval_env))})
     _warn_of_idle_threshold(options)
     return options
@@ -166,8 +191,17 @@ def _p_thresholds(enter: float | None, remove: float | None) -> tuple[float, flo
     return float(enter), float(remove)
 
 
-def check_criterion(criterion: Any, names: Collection[str]) -> str | float | None:
-    """One of the names, in lower case, or a penalty."""
+def check_criterion(criterion: Any, names: Collection[str], k: Any = None) -> str | float | None:
+    """One of the names, in lower case, or a penalty, which R's users give as `k`."""
+    if k is not None:
+        if criterion is not None:
+            raise InputError(
+                f"k={k!r} is a criterion of its own, and conflicts with criterion={criterion!r}. "
+                "Give one or the other."
+            )
+        if not 0 <= check_number("k", k) < math.inf:
+            raise InputError(f"k: expected a penalty of 0 or more for each coefficient, not {k!r}.")
+        return float(k)
     if criterion is None:
         return None
     if isinstance(criterion, str) and criterion.lower() in names:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any
+from typing import Any, Never
 
 from stepformula.opening import open_problem
 from stepformula.options import Options, validate_options
 from stepformula.resampling.choosing import Choosing, by_cross_validation, by_validation
 from stepformula.results.step_results import StepResults
-from stepformula.stepper import Stepper
+from stepformula.running import WatchedSearch
 from stepformula.trace import Event
 
 
@@ -18,6 +18,7 @@ def step(
     *,
     direction: str = Options.direction,
     criterion: str | float | None = None,
+    k: float | None = None,
     f_enter: float | None = None,
     f_remove: float | None = None,
     p_enter: float | None = None,
@@ -28,6 +29,7 @@ def step(
     hierarchy: bool = Options.hierarchy,
     weights: Any = None,
     freq_weights: Any = None,
+    subset: Any = None,
     max_terms: int | None = None,
     max_steps: int | None = None,
     tolerance: float | None = None,
@@ -43,6 +45,7 @@ def step(
     groups: Any = None,
     random_state: Any = None,
     validation: Any = None,
+    **unknown: Never,
 ) -> StepResults:
     """Select a model's terms step by step, and fit it.
 
@@ -57,6 +60,8 @@ def step(
     criterion : {"aic", "aicc", "bic", "cp", "adjr2", "f", "p"} or float, optional
         A number is the penalty for each coefficient. The default is "f" if an F threshold is
         given, "p" if a p threshold is, and else "aic".
+    k : float, optional
+        R's name for a criterion that is a number: 2 gives AIC, and log(n) BIC.
     f_enter, f_remove : float, optional
         A term enters if its F exceeds `f_enter` (4), and leaves if it is below `f_remove`
         (the same).
@@ -64,7 +69,7 @@ def step(
         A term enters if its p-value is below `p_enter` (0.05), and leaves if it exceeds
         `p_remove` (0.10). A threshold given alone moves the other's default out of its way.
     force, exclude : str or list of str, optional
-        Terms that are always in, or never in.
+        Terms that are always in, or never in. A formula such as ``"~ a + b"`` will do.
     start : "empty", "full", str or list of str, optional
         The first model. The default is "full" for a backward search, and else the forced terms.
     hierarchy : bool
@@ -73,6 +78,8 @@ def step(
         Precision weights, or a binomial response's trials. Rows of weight 0 do not count.
     freq_weights : str or array, optional
         Counts, with the same result as repeating the rows.
+    subset : str or array, optional
+        The rows to use: a condition such as ``"age > 30"``, or True or False for each row.
     max_terms, max_steps : int, optional
         Caps on the model's terms, forced ones included, and on the number of moves.
     tolerance : float, optional
@@ -90,8 +97,9 @@ def step(
     eval_env : int, dict or patsy.EvalEnvironment
         Where the formula's own functions and variables are: so many frames above the caller,
         or in this namespace.
-    family : {"binomial", "poisson", "gamma", "gaussian"} or statsmodels family, optional
-        Select a generalised linear model.
+    family : str or statsmodels family, optional
+        Select a generalised linear model: "binomial", "poisson", "gamma", "gaussian" or
+        "inverse.gaussian", with a link as in ``"binomial(probit)"``.
     choose : {"cv", "cv1se"}, optional
         Keep the step of the path with the least cross-validated error, or the simplest within
         one standard error of that. By default the last step is kept.
@@ -113,11 +121,12 @@ def step(
     ['COD', 'TS']
     """
     given = dict(locals())
-    del given["formula"], given["data"]
+    del given["formula"], given["data"], given["unknown"]  # it is only there for a clear error
     choosing = Choosing(*[given.pop(option.name) for option in fields(Choosing)])
-    options = validate_options("step", given)
+    options = validate_options("step", given | unknown)
     if choose is not None:
         return by_cross_validation(formula, data, options, choosing)
     if validation is not None:
         return by_validation(formula, data, options, validation)
-    return Stepper._on(open_problem(formula, data, options), options)._run()
+    problem = open_problem(formula, data, options)
+    return StepResults(problem, WatchedSearch(problem, options).finish())

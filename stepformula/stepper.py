@@ -9,18 +9,14 @@ import pandas as pd
 
 from stepformula.core.engine import FitStatus
 from stepformula.errors import InputError
-from stepformula.models import families
+from stepformula.formats import abridged
 from stepformula.opening import open_problem
-from stepformula.options import Options, validate_options
-from stepformula.problem import Problem
-from stepformula.progress import Progress
+from stepformula.options import check_criterion, validate_options
 from stepformula.results import tables
-from stepformula.results.convergence import Watch
 from stepformula.results.step_results import StepResults
+from stepformula.running import WatchedSearch
 from stepformula.search import starting
 from stepformula.search.record import Step
-from stepformula.search.rule import Rule
-from stepformula.trace import Printer, Reporter
 
 _REFUSALS = {
     FitStatus.ALIASED: "it is collinear with the model, and adds no rank",
@@ -66,7 +62,7 @@ class Move:
 
 
 class Stepper:
-    """A stepwise search under manual control. Moves update the factorisation; none refits.
+    """A stepwise search under manual control. The data is read once, whatever the moves.
 
     Parameters
     ----------
@@ -84,48 +80,11 @@ class Stepper:
     """
 
     def __init__(self, formula: str, data: Any, **options: Any) -> None:
-        checked = validate_options("Stepper", options)
-        self._begin(open_problem(formula, data, checked), checked)
-        self._warn()
-
-    @classmethod
-    def _on(cls, problem: Problem, options: Options) -> "Stepper":
-        stepper = cls.__new__(cls)
-        stepper._begin(problem, options)
-        return stepper
-
-    def _begin(self, problem: Problem, options: Options) -> None:
-        self._problem, self._options, rule = problem, options, options.rule
-        terms = starting.start_terms(problem, options.start, rule)
-        self._search = search = starting.begin(problem, terms, rule)
-        self._watch = None if problem.family is None else Watch(search)
-        self._reporter: Reporter | None = None
-        if options.trace:
-            receive = options.trace
-            self._reporter = (
-                Reporter(problem, search, receive)
-                if callable(receive)
-                else Printer(problem, search)
-            )
-            self._reporter.started(rule)
-
-    def _run(self) -> StepResults:
-        with Progress(self._options.progress, "Searching", "steps") as bar:
-            while self._noted(self._search.step(self._options.rule)) is not None:
-                bar.advance()
-        self._warn()
-        return self.result()
-
-    def _noted(self, step: Step | None) -> Step | None:
-        if self._reporter is not None:
-            self._reporter.stepped(step)
-        if self._watch is not None:
-            self._watch.look()
-        return step
-
-    def _warn(self) -> None:
-        if self._watch is not None:
-            self._watch.warn()
+        self._options = validate_options("Stepper", options)
+        self._problem = open_problem(formula, data, self._options)
+        self._watched = WatchedSearch(self._problem, self._options)
+        self._search = self._watched.search
+        self._watched.warnings.warn()
 
     def _last_move(self) -> Move:
         search, criteria = self._search, self._problem.criteria
@@ -142,6 +101,7 @@ class Stepper:
         *,
         direction: str | None = None,
         criterion: str | float | None = None,
+        k: float | None = None,
         f_enter: float | None = None,
         f_remove: float | None = None,
         p_enter: float | None = None,
@@ -162,21 +122,19 @@ class Stepper:
         """
         rule = self._options.rule_with(
             direction,
-            criterion,
+            criterion if k is None else check_criterion(criterion, (), k),
             f_enter=f_enter,
             f_remove=f_remove,
             p_enter=p_enter,
             p_remove=p_remove,
         )
-        self._check(rule)
-        step = self._noted(self._search.step(rule))
-        self._warn()
-        return None if step is None else self._last_move()
-
-    def _check(self, rule: Rule) -> None:
-        if self._problem.family is not None:
-            families.check_rule(rule)
         starting.check_rule(self._problem, rule)
+        return self._made(self._search.step(rule))
+
+    def _made(self, step: Step | None) -> Move | None:
+        self._watched.noted(step)
+        self._watched.warnings.warn()
+        return None if step is None else self._last_move()
 
     def __iter__(self) -> Iterator[Move]:
         while (move := self.step()) is not None:
@@ -210,15 +168,14 @@ class Stepper:
         if len(found) != 1:
             raise InputError(f"{verb}: expected one term, but {term!r} names {len(found)}.")
         why, rule = search.model.obstacle(found[0], adding), self._options.rule
-        if why is None and adding and search.at_cap(rule):
+        if why is None and adding and search.model.is_full(rule):
             why = f"the model already has max_terms={rule.max_terms}"
         if why is None:
             scored = search.score_moves(np.array(found), adding, rule.criterion)
             why = _REFUSALS.get(scored.scores.note.item(0))
         if why is not None:
             raise InputError(f"Cannot {verb} {self._problem.scope.labels[found[0]]!r}: {why}.")
-        self._noted(search.apply_move(scored))
-        self._warn()
+        self._made(search.apply_move(scored))
         return self._last_move()
 
     def undo(self) -> Move:
@@ -277,7 +234,9 @@ class Stepper:
         >>> Stepper("y ~ .", datasets.hald(), start="x2").result()
         <StepResults: y ~ x2>
         """
-        return StepResults(self._problem, self._search.path(self._options.rule))
+        path = self._search.path(self._options.rule)
+        self._watched.warn_of_doubts(path)
+        return StepResults(self._problem, path)
 
     def __repr__(self) -> str:
-        return repr(self.result()).replace("StepResults", "Stepper", 1)
+        return f"<Stepper: {abridged(self._problem.spelled(self._search.model.terms))}>"

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stepformula.problem import Problem
+from stepformula.formats import abridged
+from stepformula.models.criteria import Figures
 from stepformula.results import tables
+from stepformula.rule import Rule
 from stepformula.search.record import COLLINEAR, Round, Step
-from stepformula.search.rule import Rule
 from stepformula.search.stepwise import Search
 
 
@@ -54,10 +55,8 @@ class Event:
 class Reporter:
     """Turns each step into events."""
 
-    def __init__(
-        self, problem: Problem, search: Search, receive: Callable[[Event], object]
-    ) -> None:
-        self._problem, self._search, self._receive = problem, search, receive
+    def __init__(self, search: Search, receive: Callable[[Event], object]) -> None:
+        self._problem, self._search, self._receive = search.problem, search, receive
 
     def _selected(self, toggled: int | None = None) -> tuple[str, ...]:
         terms = set(self._search.model.terms) ^ (set() if toggled is None else {toggled})
@@ -76,7 +75,7 @@ class Reporter:
 
     def _events(self, step: Step | None) -> Iterator[Event]:
         before, made = self._selected(step.term if step else None), []
-        statistic = tables.column_names(self._problem.criteria)[2]
+        statistic = self._problem.criteria.headings.statistic
         for scored in self._rounds(step):
             number = scored.step
             yield Event("forward" if scored.adding else "backward", number, before)
@@ -108,20 +107,18 @@ class Printer(Reporter):
 
     _ROWS = 25
 
-    def __init__(self, problem: Problem, search: Search) -> None:
-        super().__init__(problem, search, print)
+    def __init__(self, search: Search) -> None:
+        super().__init__(search, print)
 
     def _model(self, criterion: str | float) -> str:
-        problem, fit, criteria = self._problem, self._search.fit, self._problem.criteria
-        text = problem.design.spelled(self._search.model.terms, problem.family is None)
-        figures = f"{tables.column_names(criteria)[1]} {fit.loss:.6g}"
-        rule = Rule("both", criterion)
+        fit, criteria, rule = self._search.fit, self._problem.criteria, Rule("both", criterion)
+        figures = f"{criteria.headings.loss} {fit.loss:.6g}"
         if not rule.by_tests:
             with np.errstate(all="ignore"):
-                measure = criteria.key if criteria.by_deviance else criteria.value
-                value = measure(criterion, fit.loss, fit.rank, fit.llf, fit.constant)
+                measure = criteria.value if criteria.ranks_as_reported else criteria.key
+                value = measure(criterion, Figures(*fit[:4]))
             figures += f", {tables.deciding_column(criteria, rule)} {float(value):.6g}"
-        return f"{text if len(text) <= 200 else text[:196] + ' ...'}  ({figures})"
+        return f"{abridged(self._problem.spelled(self._search.model.terms))}  ({figures})"
 
     def started(self, rule: Rule) -> None:
         print(f"Start: {self._model(rule.criterion)}")

@@ -51,6 +51,16 @@ def column_norms(matrix: Floats) -> Floats:
     return norms
 
 
+def matrix_root(covariance: Floats) -> Floats:
+    """S with SS' = covariance, which may be singular; NaN if it is not finite."""
+    if not np.isfinite(covariance).all():
+        return np.full(covariance.shape, np.nan)
+    errors = np.sqrt(np.abs(covariance.diagonal()))
+    scale = np.where(errors > 0, errors, 1.0)
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    return errors[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+
+
 def safe_cholesky(gram: Floats) -> Floats | None:
     """F with F'F = gram, or None where cross-products would lose too many digits.
 

@@ -39,12 +39,6 @@ def multiply(a: Pair, b: Pair) -> Pair:
     return high, low + (a[0] * b[1] + a[1] * b[0])
 
 
-def divide(a: Pair, b: Pair) -> Pair:
-    first = a[0] / b[0]
-    left = add(a, multiply((-first, np.zeros_like(first)), b))
-    return two_sum(first, left[0] / b[0])
-
-
 def total(a: Pair, axis: int) -> Pair:
     """The sum along an axis.
 
@@ -56,20 +50,3 @@ def total(a: Pair, axis: int) -> Pair:
     large = np.ldexp(1.0, np.frexp(bound)[1])
     coarse = (high + large) - large
     return two_sum(coarse.sum(axis=axis), ((high - coarse) + low).sum(axis=axis))
-
-
-def gram(matrix: Floats) -> Pair:
-    """Cross-products of columns of norm at most 1, after rounding them to 2**-57.
-
-    Slices of 19 bits multiply and add without error in BLAS for up to 2**15 rows.
-    """
-    slices = []
-    for bits in (19, 38, 57):
-        slices.append(np.ldexp(np.rint(np.ldexp(matrix, bits)), -bits))
-        matrix = matrix - slices[-1]
-    zero = np.zeros((matrix.shape[1],) * 2)
-    result = (zero, zero)
-    for left in reversed(slices):
-        for right in reversed(slices):
-            result = add(result, (left.T @ right, zero))
-    return result

@@ -88,7 +88,7 @@ class LeastSquares:
         trial, kept = self._trial(columns, adding)
         return kept[trial.basis].tolist()
 
-    def score_additions(self, groups: Groups) -> Scores:
+    def score_additions(self, groups: Groups, lazy: bool = False) -> Scores:
         ssr = self._solver.ssr()
         scores = self._score(groups, self._score_single_additions, self._solver.gains)
         scores.loss = ssr - scores.change
@@ -103,7 +103,7 @@ class LeastSquares:
             scores.note[scores.df == 0] = FitStatus.ALIASED
         return self._rescaled(scores)
 
-    def score_removals(self, groups: Groups) -> Scores:
+    def score_removals(self, groups: Groups, lazy: bool = False) -> Scores:
         entangled = self._entangled()
         if entangled is None:
             scores = self._score(groups, self._score_single_removals, self._solver.costs)
@@ -115,6 +115,13 @@ class LeastSquares:
                 scores.change[scores.loss < 100 * self._floor() ** 2] = np.nan
             self._settle(scores, groups, adding=False)
         return self._rescaled(scores)
+
+    def refine(self, groups: Groups, scores: Scores, adding: bool, position: int) -> None:
+        """Least squares scores every move exactly, so none is ever pending."""
+
+    def unexplained(self, columns: Ints) -> Floats:
+        """1 - R² on the model, of columns that are not in it."""
+        return self._solver.residuals(columns)[0]
 
     def _rescaled(self, scores: Scores) -> Scores:
         scores.change *= self._total

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from stepformula.core.arrays import Floats, Ints, column_norms, symmetric, triangle
-from stepformula.core.threads import one_blas_thread
+from stepformula.core.threads import blas_is_held, one_blas_thread
 
 # Some rows of [1 | X | y], stored with one column a row, and their weights. The reducers
 # overwrite the first array, so one buffer can serve every batch.
@@ -34,6 +34,19 @@ class Reduction:
     nobs: float
     log_weights: float = 0.0  # sum of the logarithms of the precision weights
     precision: float = 1e-12  # error of a column of the factor, relative to its norm
+    rounding: Floats | None = None  # of each column's stored values, if any has fewer digits
+
+    @property
+    def stored_rounding(self) -> Floats:
+        """The relative error that each column's values may have."""
+        return np.full(len(self.origin), DATA_ROUNDING) if self.rounding is None else self.rounding
+
+    def taken(self, columns: Ints) -> "Reduction":
+        """The reduction of some columns; the constant must stay first."""
+        factor, origin, rounding = self.factor, self.origin, self.stored_rounding
+        return replace(
+            self, factor=factor[:, columns], origin=origin[columns], rounding=rounding[columns]
+        )
 
     def uncentred(self, columns: Ints | slice = slice(None)) -> Floats:
         """Columns of a factor of [1 | X | y] itself."""
@@ -64,15 +77,32 @@ class Reduction:
             self.nobs + other.nobs,
             self.log_weights + other.log_weights,
             max(self.precision, other.precision),
+            np.maximum(self.stored_rounding, other.stored_rounding),
         )
 
     def recoded(self, recoding: Floats) -> "Reduction":
         """The reduction of [[1 | X] @ recoding | y]; the constant must stay first."""
+        rounding = self.stored_rounding
+        inherited = (rounding[:-1, None] * (recoding != 0)).max(axis=0, initial=DATA_ROUNDING)
         return replace(
             self,
+            rounding=np.append(inherited, rounding[-1]),
             factor=np.column_stack([self.factor[:, :-1] @ recoding, self.factor[:, -1]]),
             origin=np.append(self.origin[:-1] @ recoding, self.origin[-1]),
         )
+
+    def recoded_with_zeros(self, recoding: Floats) -> "Reduction":
+        """As `recoded`, with exact zeros for a column that cancels out, as an empty cell's does.
+
+        What rounding leaves of such a column would pass for data once it is scaled.
+        """
+        centred, raw = (norms[:-1] @ np.abs(recoding) for norms in self.norms())
+        noise = np.append(self.precision * centred + DATA_ROUNDING * raw, -1.0)
+        recoded = self.recoded(recoding)
+        constant, null = (norms <= noise for norms in recoded.norms())
+        recoded.factor[1:, constant] = 0.0
+        recoded.factor[0, null] = recoded.origin[null] = 0.0
+        return recoded
 
 
 def typical_row(columns: Floats) -> Floats:
@@ -108,6 +138,8 @@ def cross_products(
     Each of `factors` is the level codes of all rows and the number of levels. Their
     indicator columns follow those of the batches, and are counted, never formed.
     """
+    if not factors and blas_is_held():
+        return _unlocked_cross_products(batches)
     shifted = _Shifted(batches)
     starts = np.cumsum([0, *(levels for _, levels in factors)])
     gram, sums, roots, done = None, np.zeros(()), [], 0

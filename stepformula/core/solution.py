@@ -37,6 +37,17 @@ def solve(factor: Floats, basis: Floats | None = None) -> Solution:
     return Solution(coefficients, root, float(upper[rank:, -1] @ upper[rank:, -1]))
 
 
+def regressions(columns: Floats, targets: Floats, basis: Floats | None = None) -> Floats:
+    """The coefficients of each target on the columns, with `basis` as for `solve`."""
+    width = columns.shape[1]
+    if basis is None:
+        upper = triangle(np.column_stack([columns, targets]))[:width]
+        return solve_triangle(upper[:, :width], upper[:, width:])
+    rank = basis.shape[1]
+    upper = triangle(np.column_stack([basis, columns, targets]))[:rank, rank:]
+    return least_norm_inverse(upper[:, :width]) @ upper[:, width:]
+
+
 def least_norm_inverse(wide: Floats) -> Floats:
     """The pseudo-inverse of a matrix of full row rank, with no cut-off to misjudge that rank."""
     # Householder QR copes with rows of very different sizes if the large ones come first.

@@ -3,30 +3,29 @@
 import numpy as np
 from scipy.linalg import blas
 
-from stepformula.core import extended
 from stepformula.core.arrays import Floats, Ints, safe_cholesky, symmetric
 from stepformula.core.engine import Factorisation, Fit
 from stepformula.core.least_squares import LeastSquares
 from stepformula.core.qr import QR
-from stepformula.core.reduction import DATA_ROUNDING, Reduction
-from stepformula.core.sweep import DeferredSweep, ExtendedSweep, Sweep
+from stepformula.core.reduction import Reduction
+from stepformula.core.sweep import DeferredSweep, Sweep
 
 
 class Standardised:
     """Columns of unit length, centred if there is an intercept; null columns are zero."""
 
     def __init__(self, reduction: Reduction, intercept: bool, kind: str) -> None:
-        self.reduction, self.intercept, self._kind = reduction, intercept, kind
+        self.reduction, self.intercept = reduction, intercept
         centred, raw = reduction.norms()
         self.norms = centred if intercept else raw
-        rounding = reduction.precision * self.norms + DATA_ROUNDING * raw
+        rounding = reduction.precision * self.norms + reduction.stored_rounding * raw
         live = self.norms > rounding
         self._divisors = np.where(live, self.norms, np.inf)
         self.noise = np.where(live, rounding / self._divisors, np.inf)
         self.total = float(self.norms[-1]) ** 2
         self.correlation: Floats | None = None  # present only where the sweep is safe
         tall = min(len(reduction.factor), reduction.nobs) >= live.sum() + intercept
-        if kind != "qr" and tall and live[-1] and self.noise[live].max() < 1e-6:
+        if kind != "qr" and tall and live[-1] and self.noise[live].max() < 3e-5:
             correlation = symmetric(blas.dsyrk(1.0, self.matrix(), trans=1))
             if (upper := safe_cholesky(correlation)) is not None:
                 self.correlation = correlation
@@ -45,9 +44,7 @@ class Standardised:
         solver: Factorisation
         if self.correlation is not None:
             solver = (Sweep if len(self.correlation) < 90 else DeferredSweep)(self.correlation)
-        elif self._kind == "sweep":
-            solver = ExtendedSweep(extended.gram(self.matrix()))
-        else:
+        else:  # sweeping would lose the digits that tell these columns apart
             solver = QR(self.matrix())
         safe = self.correlation is not None
         return LeastSquares(solver, self.noise, self.total, self.intercept, tolerance, safe)

@@ -11,7 +11,6 @@ that is, the variance inflation factors, every regression on S, and all residual
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from stepformula.core import extended
 from stepformula.core.arrays import Floats, Ints, invert_triangle, symmetric
 
 
@@ -167,35 +166,3 @@ class DeferredSweep(Sweep):
     def restricted(self, free: Ints) -> Sweep:
         self._catch_up()
         return super().restricted(free)
-
-
-class ExtendedSweep(Sweep):
-    """For an ill-conditioned matrix: twice the digits, as squaring doubles their loss."""
-
-    def __init__(self, correlation: extended.Pair) -> None:
-        super().__init__(correlation[0])
-        self._low = correlation[1].copy()
-
-    def enter(self, columns: list[int]) -> None:
-        for column in columns:
-            self.active.append(column)
-            self._pivot(column, 1.0)
-
-    def _pivot(self, k: int, sign: float) -> None:
-        high, low = self._table[k].copy(), self._low[k].copy()
-        pivot = high[k : k + 1].copy(), low[k : k + 1].copy()
-        high[k], low[k] = -sign, 0.0
-        ratios = extended.divide((high, low), pivot)
-        update = extended.multiply((-high[:, None], -low[:, None]), ratios)
-        self._table, self._low = extended.add((self._table, self._low), update)
-        for part, ratio in zip((self._table, self._low), ratios):
-            part[k] = part[:, k] = sign * ratio
-
-    def gains(self, blocks: Ints) -> Floats:
-        return np.full(len(blocks), np.nan)
-
-    def restricted(self, free: Ints) -> "ExtendedSweep":
-        kept = self._kept(free)
-        copy = ExtendedSweep((self._table[kept], self._low[kept]))
-        copy.active = list(range(len(self.active)))
-        return copy

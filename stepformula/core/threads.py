@@ -41,5 +41,10 @@ def one_blas_thread() -> Iterator[int]:
         _held.release()
 
 
+def blas_is_held() -> bool:
+    """Whether some threads are sharing the cores, so that a call should release Python's lock."""
+    return _held.locked()
+
+
 def _blas_threads() -> int:
     return max((pool.num_threads for pool in _libraries().lib_controllers), default=1)

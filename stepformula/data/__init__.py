@@ -1,1 +1,1 @@
-"""From a formula and data of any kind to one `Problem`, on which every search runs."""
+"""From a formula and data of any kind to one `Sample`, on which every model is fitted."""

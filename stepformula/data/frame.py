@@ -1,4 +1,4 @@
-"""A table in memory as the source of a problem."""
+"""A table in memory as the source of a sample."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,25 +6,30 @@ from typing import Any
 import pandas as pd
 
 from stepformula.data.reducing import reduce_rows
+from stepformula.data.sample import Sample
+from stepformula.data.totals import warn_of_totals
 from stepformula.errors import listing, warn
 from stepformula.formula import frames
 from stepformula.formula.formula import Formula, read_formula
 from stepformula.formula.new_data import cross_row_labels
 from stepformula.formula.reading import Reading
-from stepformula.formula.weights import source_column
-from stepformula.models import families
+from stepformula.formula.response import ResponseReader
+from stepformula.formula.weights import read_subset, source_column
 from stepformula.options import Options
-from stepformula.problem import Problem
 
 
 def formula_on(
-    text: str, frame: pd.DataFrame, options: Options, aside: Iterable[Any] = ()
+    text: str,
+    frame: pd.DataFrame,
+    options: Options,
+    aside: Iterable[Any] = (),
+    reader: ResponseReader | None = None,
 ) -> Formula:
     """The dot leaves out the columns that the weights, or the arguments `aside`, stand for."""
     labels = frames.column_labels(frame.columns)
     given = (options.weights, options.freq_weights, *aside)
     reserved = [name for values in given for name in source_column(values, frame, labels)]
-    return read_formula(
+    formula = read_formula(
         text,
         labels,
         options.eval_env,
@@ -32,21 +37,30 @@ def formula_on(
         force=options.force,
         exclude=options.exclude,
         hierarchy=options.hierarchy,
+        paired=reader is not None and reader.paired_response,
+        specials=() if reader is None else reader.specials,
     )
+    formula.intercept |= reader is not None and reader.absorbs_intercept
+    return formula
 
 
-def from_frame(text: str, data: Any, options: Options, aside: Iterable[Any] = ()) -> Problem:
-    family = families.read_family(options)
+def from_frame(
+    text: str, data: Any, options: Options, aside: Iterable[Any], reader: ResponseReader
+) -> Sample:
+    """Read a table's rows, and reduce them."""
     whole = frames.as_frame(data)
-    formula = formula_on(text, whole, options, aside)
+    formula = formula_on(text, whole, options, aside, reader)
     frame, shared = frames.snapshot(frames.narrowed(whole, formula.columns_of(formula.needed)))
-    reading = Reading(formula, frame, whole, options.weights, options.freq_weights)
+    subset = read_subset(options.subset, whole, options.eval_env)
+    reading = Reading(formula, frame, whole, options.weights, options.freq_weights, subset)
     knowledge = reading.evaluation.learn(reading.counts)
-    tally = reading.evaluation.tally()
-    tally.check(options.missing)
-    rows, found = reading.finish(binary=families.is_binomial(family))
+    counts = reading.row_counts()
+    counts.check(options.missing)
+    rows, found = reading.finish(reader.read_response)
+    counts.weightless = counts.rows - counts.unselected - counts.dropped - len(rows)
     design = found.design(formula, knowledge, len(rows))
-    weighted = rows.counts is not None or tally.weightless
+    warn_of_totals(whole, formula, rows.positions)
+    weighted = rows.counts is not None or counts.weightless
     if weighted and (labels := cross_row_labels(design, rows, formula.needed)):
         warn(
             f"{listing(labels)} is computed across the table's rows as they stand, without regard "
@@ -54,9 +68,8 @@ def from_frame(text: str, data: Any, options: Options, aside: Iterable[Any] = ()
             "for them, or make it a column beforehand."
         )
     if shared:
-        numeric = {*found.widths, *([formula.response] if found.response_levels is None else [])}
+        response = reading.evaluation.values[formula.response]
+        numeric = {*found.widths, *[formula.response] * (rows.response is response)}
         rows.checksums = {v: s for v, s in reading.evaluation.checksums.items() if v in numeric}
-    if family is not None:
-        families.check_response(family, design, rows)
     reduction = reduce_rows(design, rows, options.engine, options.progress)
-    return Problem(design, reduction, tally, rows, "a DataFrame", family=family)
+    return Sample(design, reduction, counts, rows, "a DataFrame")

@@ -10,6 +10,8 @@ import pandas as pd
 from stepformula.core.arrays import Bools, Floats
 from stepformula.core.reduction import cross_products
 from stepformula.data import labelled
+from stepformula.data.records import row_counts_record
+from stepformula.data.summaries import Sums
 from stepformula.errors import InputError, listing
 from stepformula.formula import frames
 from stepformula.formula.columns import read_column
@@ -21,7 +23,7 @@ from stepformula.options import check_number
 from stepformula.storage import Storable
 
 
-class Moments(Storable):
+class Moments(Storable, stored_as="moments"):
     """Summary statistics, to pass as `data` when the rows are not at hand.
 
     The terms must be plain columns. ``a + b`` pools two samples of the same columns.
@@ -55,7 +57,7 @@ class Moments(Storable):
             raise InputError(f"nobs: a covariance needs more than 1 observation, not {nobs!r}.")
         # Precision weights set these apart from nobs and 0.
         self._weight, self._log_weights = self._nobs, 0.0
-        self._tally = RowCounts(round(self._nobs))
+        self._row_counts = RowCounts(round(self._nobs))
 
     @property
     def mean(self) -> pd.Series:
@@ -149,7 +151,7 @@ class Moments(Storable):
         cov = (gram[1:, 1:] - gram[0, 0] * np.outer(shift, shift)) / (counts.sum() - 1)
         cov = pd.DataFrame(labelled.covariances(cov, labels, "frame"), labels, labels)
         moments = cls(origin[1:] + shift, cov, counts.sum())
-        moments._weight, moments._tally = float(gram[0, 0]), tally
+        moments._weight, moments._row_counts = float(gram[0, 0]), tally
         moments._log_weights = float(counts @ np.log(precision))
         return moments
 
@@ -165,7 +167,7 @@ class Moments(Storable):
         pooled = Moments(
             self.mean + gap * other._weight / weight, (within + between) / (nobs - 1), nobs
         )
-        pooled._weight, pooled._tally = weight, self._tally + other._tally
+        pooled._weight, pooled._row_counts = weight, self._row_counts + other._row_counts
         pooled._log_weights = self._log_weights + other._log_weights
         return pooled
 
@@ -173,8 +175,23 @@ class Moments(Storable):
         """For sum(), which starts from 0."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
+    def _record(self) -> dict[str, Any]:
+        return sums_of(self)._asdict() | {"row_counts": row_counts_record(self._row_counts)}
+
+    @classmethod
+    def _from_record(cls, record: dict[str, Any]) -> "Moments":
+        moments = cls.__new__(cls)
+        record = record | {"row_counts": RowCounts(**record["row_counts"])}
+        vars(moments).update({f"_{name}": record[name] for name in Sums._fields})
+        return moments
+
     def __repr__(self) -> str:
         return f"<Moments: {self._nobs:,.12g} observations of {listing(self._labels)}>"
+
+
+def sums_of(moments: Moments) -> Sums:
+    """All that the moments hold."""
+    return Sums(*(getattr(moments, f"_{name}") for name in Sums._fields))
 
 
 def _complete_rows(

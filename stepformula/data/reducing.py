@@ -9,6 +9,7 @@ from scipy import sparse
 from stepformula.core import reduction
 from stepformula.core.arrays import Floats, safe_cholesky
 from stepformula.core.reduction import Batch, Reduction
+from stepformula.data.precision import stored_rounding
 from stepformula.formula.design import Block, Design
 from stepformula.formula.rows import Rows, batch_size
 from stepformula.progress import Progress
@@ -20,7 +21,7 @@ _STRIPED_WIDTHS, _STRIPE_ROWS, _MOST_STRIPES = range(16, 120), 25_000, 16
 
 
 def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = False) -> Reduction:
-    """`kind` is the engine asked for."""
+    """The factor of the design and the response. `kind` is the option `engine`."""
 
     def batches(blocks: Sequence[Block], size: int | None = None) -> Iterator[Batch]:
         size = size or batch_size(sum(len(design.blocks[block]) for block in blocks))
@@ -29,10 +30,10 @@ def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = F
                 yield batch
                 bar.advance(batch[0].shape[1])
 
-    blocks, factor = list(design.blocks), None
+    blocks, factor, rounding = list(design.blocks), None, stored_rounding(design, rows)
     if len(rows) <= design.width:
         (batch,) = batches(blocks, len(rows))
-        return Reduction(*reduction.centred_rows(batch), *rows.totals())
+        return Reduction(*reduction.centred_rows(batch), *rows.totals(), rounding=rounding)
     if kind != "qr":
         counted: list[Block] = [
             block for block in blocks if len(block) == 1 and block[0] in design.codings
@@ -49,7 +50,7 @@ def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = F
         factor = safe_cholesky(gram)
     if factor is None:
         factor, origin = reduction.householder(batches(blocks))
-    return Reduction(factor, origin, *rows.totals())
+    return Reduction(factor, origin, *rows.totals(), rounding=rounding)
 
 
 def _in_stripes(design: Design, rows: Rows, progress: bool | None) -> tuple[Floats, Floats]:

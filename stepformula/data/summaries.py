@@ -1,4 +1,7 @@
-"""Means and covariances as the source of a problem."""
+"""Means and covariances as the source of a sample."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -6,47 +9,56 @@ import pandas as pd
 from stepformula.core.arrays import Floats, column_norms, safe_cholesky
 from stepformula.core.reduction import Reduction
 from stepformula.data.frame import formula_on
-from stepformula.data.moments import Moments
+from stepformula.data.sample import Sample
 from stepformula.errors import InputError, listing, warn
 from stepformula.formula.design import build_design
+from stepformula.formula.evaluation import RowCounts
 from stepformula.formula.formula import Formula
 from stepformula.options import Options
-from stepformula.problem import Problem
 
 # Covariances are squares: rounding them leaves a factor only half of the digits.
 _PRECISION = 1e-7
 
 
-def from_moments(text: str, moments: Moments, options: Options) -> Problem:
+class Sums(NamedTuple):
+    """What a `Moments` holds."""
+
+    labels: list[Hashable]
+    mean: Floats
+    cov: Floats
+    nobs: float
+    weight: float  # the sum of all weights; with the next, precision weights set it apart
+    log_weights: float
+    row_counts: RowCounts
+
+
+def from_moments(text: str, sums: Sums, options: Options) -> Sample:
     _check_options(options)
-    formula = formula_on(text, pd.DataFrame(columns=moments._labels), options)
+    formula = formula_on(text, pd.DataFrame(columns=sums.labels), options)
     _check_plain(formula)
-    nobs = moments.nobs
+    nobs = sums.nobs
     design = build_design(
-        formula, dict.fromkeys(formula.variables_of(formula.usable), 1), {}, len(moments._labels)
+        formula, dict.fromkeys(formula.variables_of(formula.usable), 1), {}, len(sums.labels)
     )
-    places = {str(label): at for at, label in enumerate(moments._labels)}
+    places = {str(label): at for at, label in enumerate(sums.labels)}
     used = [places[formula.variables[v].columns[0]] for v in formula.needed]
-    root, precision = _root(moments._cov[np.ix_(used, used)], [moments._labels[at] for at in used])
+    root, precision = _root(sums.cov[np.ix_(used, used)], [sums.labels[at] for at in used])
     # The means ride on top, to be arranged with the columns that they belong to.
-    table = np.vstack([moments._mean[used], root * np.sqrt(nobs - 1)])
+    table = np.vstack([sums.mean[used], root * np.sqrt(nobs - 1)])
     column = dict(zip(formula.needed, table.T))
     response = column[formula.response] - sum(column[v] for v in formula.offsets)
     slopes = [column[block[0]] for block in design.blocks if block]
     factor = np.column_stack([np.zeros(len(table)), *slopes, response])
     origin = factor[0].copy()
     factor[0] = 0.0
-    factor[0, 0] = np.sqrt(moments._weight)
-    reduction = Reduction(factor, origin, nobs, moments._log_weights, precision)
-    return Problem(design, reduction, moments._tally, None, "Moments")
+    factor[0, 0] = np.sqrt(sums.weight)
+    reduction = Reduction(factor, origin, nobs, sums.log_weights, precision)
+    return Sample(design, reduction, sums.row_counts, None, "Moments")
 
 
 def _check_options(options: Options) -> None:
-    if options.family is not None:
-        raise InputError(
-            "family: a GLM needs the rows, and Moments holds only means and covariances. Pass a "
-            "DataFrame as the data."
-        )
+    if options.subset is not None:
+        raise InputError("subset: Moments has no rows to choose from. Take the subset's moments.")
     for argument in ("weights", "freq_weights"):
         if getattr(options, argument) is not None:
             raise InputError(

@@ -29,6 +29,7 @@ from stepformula.formula.coding import Coding, code_levels
 from stepformula.formula.evaluation import Knowledge
 from stepformula.formula.formula import Formula
 from stepformula.formula.levels import Levels
+from stepformula.formula.scope import Scope
 
 Block = tuple[int, ...]  # variables in increasing order; () is the constant
 # Columns made by multiplying variables, each factor through a contrast matrix. The first
@@ -52,7 +53,7 @@ class Design:
     widths: dict[int, int]  # columns of each variable, under reduced contrasts for a factor
     codings: dict[int, Coding] = field(default_factory=dict)
     knowledge: Knowledge = field(default_factory=dict)
-    response_levels: list[Any] | None = None  # of a response that is coded 0 and 1
+    response_levels: list[Any] | None = None  # of a response that is coded 0, 1 and so on
     categories: Categories = field(default_factory=dict)
 
     @cached_property
@@ -83,13 +84,16 @@ class Design:
     def width_of(self, piece: Piece) -> int:
         return prod([self.widths[v] if matrix is None else matrix.shape[1] for v, matrix in piece])
 
-    def term_columns(self) -> list[list[range]]:
-        """Every term's blocks of columns: none if it is excluded or has a one-level factor."""
-        spans: list[list[range]] = [[] for _ in self.formula.terms]
+    @cached_property
+    def scope(self) -> Scope:
+        """The terms with their blocks: none for one that is excluded or has a one-level factor."""
+        formula = self.formula
+        spans: list[list[range]] = [[] for _ in formula.terms]
         for at, blocks in self.term_blocks.items():
-            if not self.codings or all(self.widths[v] for v in self.formula.terms[at]):
-                spans[at] = [self.blocks[b] for b in blocks if b or not self.formula.intercept]
-        return spans
+            if not self.codings or all(self.widths[v] for v in formula.terms[at]):
+                spans[at] = [self.blocks[b] for b in blocks if b or not formula.intercept]
+        links = formula.margins, formula.containers
+        return Scope(formula.labels, spans, *links, formula.forced, formula.excluded)
 
     def subterms(self, terms: Iterable[int]) -> list[Subterm]:
         """The columns that patsy would make for a formula of these terms, in its order."""
@@ -169,15 +173,15 @@ class Design:
         expressed = self.codings[variable].expressed(matrix)
         return [(None, expressed[:1]), (variable, expressed[1:])]
 
-    def spelled(self, terms: Iterable[int], subtract_offsets: bool) -> str:
-        """A model as a plain patsy formula."""
+    def spelled_terms(self, terms: Iterable[int]) -> str:
+        """A model's right-hand side in plain patsy."""
         formula = self.formula
         codes = [variable.code for variable in formula.variables]
         right = [":".join(codes[v] for v in formula.terms[at]) for at in terms]
-        right = (right or ["1"]) if formula.intercept else ["0", *right]
-        return f"{self.spelled_response(subtract_offsets)} ~ {' + '.join(right)}"
+        return " + ".join((right or ["1"]) if formula.intercept else ["0", *right])
 
     def spelled_response(self, subtract_offsets: bool) -> str:
+        """A response of numbers or of two levels, as the patsy code of its numbers."""
         variables = self.formula.variables
         plain = left = variables[self.formula.response].code
         if self.response_levels is not None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
+from math import prod
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,7 @@ class Rows:
     offset: Floats | None = None
     weights: Floats | None = None
     counts: Floats | None = None
+    extras: dict[str, Floats] = field(default_factory=dict)  # that a kind of model asked for
     checksums: dict[int, float] = field(default_factory=dict)  # of arrays shared with the user
 
     def __len__(self) -> int:
@@ -35,9 +37,18 @@ class Rows:
         return values if self.positions is None else values[self.positions]
 
     def get(self, name: str) -> Floats | None:
-        """The response, offset, weights or counts of the rows in use, as floats."""
-        values = getattr(self, name)
+        """The response, offset, weights, counts or an extra, as floats for the rows in use."""
+        values = getattr(self, name) if hasattr(self, name) else self.extras.get(name)
         return None if values is None else np.asarray(self.used(values), dtype=float)
+
+    def observations(self) -> tuple[Floats, Floats | None, Floats | None, Floats | None]:
+        """The response, offset, weights and counts of the rows in use, as likelihoods take them."""
+        return (
+            np.asarray(self.get("response")),
+            self.get("offset"),
+            self.get("weights"),
+            self.get("counts"),
+        )
 
     @property
     def index(self) -> pd.Index:
@@ -140,9 +151,13 @@ class Rows:
         return np.empty((sum(map(design.width_of, pieces)), 0))
 
     def combination(self, design: Design, pieces: Sequence[Piece], coefficients: Floats) -> Floats:
-        """The pieces' columns times coefficients, without ever holding all of them."""
-        batches = self.batches(design, pieces, batch_size(len(coefficients)), response=False)
-        return np.concatenate([np.empty(0), *(coefficients @ columns for columns, _ in batches)])
+        """The pieces' columns times coefficients, which may be stacked, a batch at a time."""
+        *stack, width = coefficients.shape
+        flat, size = coefficients.reshape(prod(stack), width), batch_size(width)
+        parts = [
+            flat @ columns for columns, _ in self.batches(design, pieces, size, response=False)
+        ]
+        return np.concatenate([np.empty((len(flat), 0)), *parts], axis=1).reshape(*stack, len(self))
 
 
 def _is_plain(piece: Piece, width: int) -> bool:

@@ -1,4 +1,4 @@
-"""Arguments that give a value for each row: weights, counts and groups."""
+"""Arguments that give a value for each row: weights, counts, groups and a subset."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepformula.core.arrays import Floats
+from stepformula.core.arrays import Bools, Floats
 from stepformula.errors import InputError, counted, nearest
 from stepformula.formula.columns import read_column
+from stepformula.formula.conditions import rows_where
 from stepformula.formula.frames import library_of
 from stepformula.formula.levels import Factor
 
@@ -57,7 +58,25 @@ def by_row(given: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
     return pd.Series(given if np.ma.is_masked(given) else values).infer_objects()
 
 
-def read_weights(given: Any, frame: pd.DataFrame, argument: str) -> Floats | None:
+def read_subset(given: Any, frame: pd.DataFrame, scope: Mapping[str, Any]) -> Bools | None:
+    """Which rows an expression or a mask selects. As in R, a missing value selects none."""
+    if given is None:
+        return None
+    if isinstance(given, str):
+        return rows_where(given, frame, scope)
+    mask = None if np.isscalar(given) or len(np.shape(given)) != 1 else pd.Series(given)
+    if mask is None or pd.api.types.infer_dtype(mask.dropna().astype(object)) != "boolean":
+        raise InputError(
+            "subset: expected a condition such as 'age > 30', or True or False for each row. "
+            "For rows by label or position, pass data.loc[...] or data.iloc[...] as the data."
+        )
+    return by_row(given, frame, "subset").astype("boolean").to_numpy(bool, na_value=False)
+
+
+def read_weights(
+    given: Any, frame: pd.DataFrame, argument: str, subset: Bools | None = None
+) -> Floats | None:
+    """Precision weights or counts, checked. They are 0 outside the subset."""
     if given is None:
         return None
     name = f"{argument}: column {given!r}" if is_name(given) else f"{argument}: it"
@@ -68,6 +87,8 @@ def read_weights(given: Any, frame: pd.DataFrame, argument: str) -> Floats | Non
     if isinstance(values, Factor):
         raise InputError(f"{name} must hold numbers, not values like {values.levels.names[-1]!r}.")
     values = values.astype(float)
+    if subset is not None:
+        values[~subset] = 0.0
     for wrong, what in (
         (np.isnan(values), "missing"),
         (np.isinf(values), "infinite"),

@@ -1,97 +1,164 @@
 """The figures that models are compared by, for one model or an array of them.
 
-All follow statsmodels' conventions. Callers silence numpy's warnings: a perfect fit has an
-infinite likelihood, and a saturated model has no F ratio.
+`loss` is a deviance or a residual sum of squares, `rank` counts the estimated parameters, `llf`
+is the log-likelihood, and `constant` says whether the columns span a constant. Callers silence
+numpy's warnings: a perfect fit has an infinite likelihood, and a saturated model has no F ratio.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from stepformula.core import tails
 from stepformula.core.arrays import Floats
+from stepformula.data.sample import Sample
+
+
+class Figures(NamedTuple):
+    """What a criterion needs to know of a model, or of an array of models."""
+
+    loss: Any
+    rank: Any
+    constant: Any = True
+    llf: Any = None
+
+
+class Headings(NamedTuple):
+    """What the tables call the change in loss, the loss, and a test's statistic."""
+
+    change: str
+    loss: str
+    statistic: str
 
 
 @dataclass(frozen=True)
 class Criteria:
-    """`loss` is a residual sum of squares or a deviance, and `rank` counts the intercept."""
+    """For a likelihood that has no dispersion to estimate. Its tests are chi-squared."""
 
     nobs: float
-    log_weights: float
-    centred_total: float
-    raw_total: float
-    variance: Callable[[], float]  # for Cp; NaN where the full model gives none
-    intercept: bool
-    generalised: bool = False
-    fixed_dispersion: bool = False
+    bic_n: float  # the sample size in BIC and AICc
+
+    headings: ClassVar = Headings("deviance_change", "deviance", "statistic")
+    distribution: ClassVar = "chi2"
+    rounding: ClassVar = 1e-11  # the share of a loss by which two equal ones may differ
+    ranks_as_reported: ClassVar = True  # whether `key` orders models as `value` does
+    lists_loss: ClassVar = True  # whether the table of candidates shows the loss
+    always_shown: ClassVar[dict[str, str]] = {"aic": "aic", "bic": "bic"}  # by column
 
     @property
     def max_rank(self) -> float:
-        """A dispersion that is estimated needs one residual degree of freedom."""
-        return self.nobs - (not self.fixed_dispersion)
+        """The most parameters that a model may have."""
+        return self.nobs
+
+    def is_perfect(self, loss: float) -> bool:
+        """Whether a fit leaves nothing to test a further term against."""
+        return False
+
+    def value(self, criterion: str | float, model: Figures) -> Any:
+        """A penalised criterion, as it is reported."""
+        return -2 * model.llf + self.penalty(criterion, model)
+
+    def key(self, criterion: str | float, model: Figures) -> Any:
+        """A penalised criterion to rank by, smallest first."""
+        return self.value(criterion, model)
+
+    def penalty(self, criterion: str | float, model: Figures) -> Any:
+        """What an information criterion adds to -2 log-likelihood."""
+        n, rank = self.bic_n, model.rank
+        if criterion == "aicc":
+            return np.where(n - rank > 1, np.divide(2 * n * rank, n - rank - 1), np.inf)
+        return rank * (
+            2.0 if criterion == "aic" else math.log(n) if criterion == "bic" else criterion
+        )
+
+    def statistic(self, change: Any, df: Any, loss: Any, rank: Any, dispersion: Any) -> Floats:
+        """The test of a change in loss. The last three figures are the larger model's."""
+        return np.where(df > 0, change, np.nan)
+
+    def log_p(self, statistic: Floats, df: Any, rank: Any) -> Floats:
+        """The logarithm of a statistic's p-value. `rank` is the larger model's."""
+        return tails.log_chi2(statistic, df)
+
+
+@dataclass(frozen=True)
+class DispersionCriteria(Criteria):
+    """For a model that estimates a dispersion. Its tests are F tests.
+
+    statsmodels reports the likelihood at each model's Pearson dispersion, which does not maximise
+    it: on skewed data a real effect can lower it, and noise raise it. So models are ranked as if
+    the deviance were a sum of squares.
+    """
+
+    log_weights: float = 0.0  # the sum of the logarithms of the precision weights
+
+    distribution: ClassVar = "F"
+    ranks_as_reported: ClassVar = False
 
     @property
-    def by_deviance(self) -> bool:
-        """Whether a GLM's models are ranked as if the deviance were a sum of squares.
+    def max_rank(self) -> float:
+        return self.nobs - 1  # the dispersion needs a residual degree of freedom
 
-        statsmodels takes the likelihood at each model's Pearson dispersion, which does not
-        maximise it. On skewed data a real effect can then lower it, and noise raise it.
-        """
-        return self.generalised and not self.fixed_dispersion
+    def is_perfect(self, loss: float) -> bool:
+        return loss == 0
 
-    def llf(self, ssr: Any) -> Any:
-        """Of least squares."""
+    def gaussian_llf(self, ssr: Any) -> Any:
+        """The Gaussian log-likelihood at this residual sum of squares."""
         n = self.nobs
         return np.log(ssr) * (-n / 2) + (self.log_weights - n * (1 + math.log(2 * math.pi / n))) / 2
 
-    def rsquared(self, ssr: Any, constant: Any = True) -> Any:
-        return _complement(ssr / np.where(constant, self.centred_total, self.raw_total))
-
-    def value(
-        self, criterion: str | float, loss: Any, rank: Any, llf: Any = None, constant: Any = True
-    ) -> Any:
-        """A penalised criterion, as it is reported."""
-        key = self._measure(criterion, loss, rank, llf, constant)
-        return _complement(key) if criterion == "adjr2" else key
-
-    def key(
-        self, criterion: str | float, loss: Any, rank: Any, llf: Any = None, constant: Any = True
-    ) -> Any:
-        """To rank by, smallest first. 1 - adjusted R² keeps its digits in a near-perfect fit."""
-        return self._measure(criterion, loss, rank, None if self.by_deviance else llf, constant)
-
-    def _measure(
-        self, criterion: str | float, loss: Any, rank: Any, llf: Any, constant: Any
-    ) -> Any:
-        n = self.nobs
-        if criterion == "cp":
-            return loss / self.variance() - n + 2 * rank
-        if criterion == "adjr2":
-            variance = np.where(constant, self.centred_total / (n - 1), self.raw_total / n)
-            return loss / np.where(n > rank, n - rank, np.nan) / variance
-        misfit = -2 * (self.llf(loss) if llf is None else llf)
-        if criterion == "aicc":
-            return np.where(n - rank > 1, misfit + np.divide(2 * n * rank, n - rank - 1), np.inf)
-        penalty = 2.0 if criterion == "aic" else math.log(n) if criterion == "bic" else criterion
-        return misfit + penalty * rank
+    def key(self, criterion: str | float, model: Figures) -> Any:
+        penalty = self.penalty(criterion, model)
+        key = -2 * self.gaussian_llf(model.loss) + penalty
+        return np.where(penalty < np.inf, key, np.inf) if criterion == "aicc" else key
 
     def statistic(self, change: Any, df: Any, loss: Any, rank: Any, dispersion: Any) -> Floats:
-        """F, or chi-squared if the dispersion is fixed. The last three are the larger model's."""
-        if self.fixed_dispersion:
-            return np.where(df > 0, change, np.nan)
         if dispersion is None:
             dispersion = np.divide(loss, self.nobs - rank)
         return np.divide(change, df * dispersion)
 
     def log_p(self, statistic: Floats, df: Any, rank: Any) -> Floats:
-        if self.fixed_dispersion:
-            return tails.log_chi2(statistic, df)
         return tails.log_f(statistic, df, self.nobs - rank)
 
 
-def _complement(share: Any) -> Any:
-    """1 - share, and exactly 0 for the model of no terms, whichever way rounding falls."""
-    return np.where(np.abs(1 - share) < 1e-14, 0.0, 1 - share)
+@dataclass(frozen=True, kw_only=True)
+class LeastSquaresCriteria(DispersionCriteria):
+    """For a linear model, which also has R-squared and Mallows' Cp."""
+
+    centred_total: float
+    raw_total: float
+    variance: Callable[[], Any]  # for Cp; NaN where the full model gives none
+
+    headings: ClassVar = Headings("ss_change", "ssr", "f_value")
+    rounding: ClassVar = 1e-13
+    lists_loss: ClassVar = False
+    ranks_as_reported: ClassVar = True
+    always_shown: ClassVar = {"rsquared": "r2", "rsquared_adj": "adjr2", "cp": "cp"} | (
+        Criteria.always_shown
+    )
+
+    @classmethod
+    def of(cls, sample: Sample) -> "LeastSquaresCriteria":
+        reduction, (centred, raw) = sample.reduction, sample.reduction.totals()
+        sizes = reduction.nobs, reduction.nobs, reduction.log_weights
+        return cls(*sizes, centred_total=centred, raw_total=raw, variance=sample.variance)
+
+    def value(self, criterion: str | float, model: Figures) -> Any:
+        key = self.key(criterion, model)
+        if criterion in ("r2", "adjr2"):  # exactly 0 for the model of no terms
+            return np.where(np.abs(1 - key) < 1e-14, 0.0, 1 - key)
+        return key
+
+    def key(self, criterion: str | float, model: Figures) -> Any:
+        """R-squared is ranked by its complement, which keeps its digits in a near-perfect fit."""
+        n, (ssr, rank, constant) = self.nobs, model[:3]
+        if criterion == "cp":
+            return ssr / self.variance() - n + 2 * rank
+        if criterion == "r2":
+            return ssr / np.where(constant, self.centred_total, self.raw_total)
+        if criterion == "adjr2":
+            variance = np.where(constant, self.centred_total / (n - 1), self.raw_total / n)
+            return ssr / np.where(n > rank, n - rank, np.nan) / variance
+        return super().key(criterion, model)

@@ -1,95 +1,91 @@
-"""The `family` option, and the responses that each family admits."""
+"""The table of kinds of model, and the option `family` that picks one."""
 
 import copy
+import re
 from typing import Any
 
-from stepformula.core.likelihood import belongs
-from stepformula.errors import InputError, counted, listing, nearest, warn
-from stepformula.formula.design import Design
-from stepformula.formula.reading import constant_response
-from stepformula.formula.rows import Rows
+from stepformula.errors import InputError, listing, nearest
+from stepformula.models.glm import GLM
+from stepformula.models.linear import Linear
+from stepformula.models.model import Model
 from stepformula.options import Options
-from stepformula.search.rule import Rule
 
-_NAMES = {"binomial": "Binomial", "poisson": "Poisson", "gamma": "Gamma", "gaussian": "Gaussian"}
+# A result is stored with its kind's name, so a name never changes.
+KINDS: dict[str, type[Model]] = {"linear": Linear, "glm": GLM}
+
+# R's families and links, and their classes in statsmodels.
+_FAMILIES = {
+    "binomial": "Binomial",
+    "poisson": "Poisson",
+    "gamma": "Gamma",
+    "gaussian": "Gaussian",
+    "inverse.gaussian": "InverseGaussian",
+}
+_LINKS = {
+    "logit": "Logit",
+    "probit": "Probit",
+    "cloglog": "CLogLog",
+    "cauchit": "Cauchy",
+    "log": "Log",
+    "identity": "Identity",
+    "sqrt": "Sqrt",
+    "inverse": "InversePower",
+    "1/mu^2": "InverseSquared",
+}
+_CALL = re.compile(r"""\s*([\w. -]+?)\s*(?:\(\s*(?:link\s*=\s*)?["']?([^"'()\s]*)["']?\s*\))?\s*""")
 _ELSEWHERE = {
     "quasip": " For quasi-Poisson, pass sm.families.Tweedie(var_power=1) and criterion='p'.",
     "quasi": " Of the quasi families, only quasi-Poisson can be had.",
     "neg": " Pass sm.families.NegativeBinomial(alpha=...), with its alpha given.",
     "logi": " Logistic regression is family='binomial'.",
-    "probit": " Pass sm.families.Binomial(sm.families.links.Probit()).",
+    "probit": " Probit regression is family='binomial(probit)'.",
     "multinom": " There is no multinomial model.",
 }
 
 
-def read_family(options: Options) -> Any:
-    """A statsmodels family of our own, or None for least squares."""
+def read_model(options: Options) -> Model:
+    """The kind of model that the options ask for, checked against the other options."""
     family = options.family
-    if family is None:
-        return None
-    check_rule(options.rule)
-    if options.scale is not None:
-        raise InputError("scale: it is the variance for Cp, which does not apply to a GLM.")
+    model = Linear() if family is None else family if isinstance(family, Model) else _named(family)
+    model.check_rule(options.rule)
+    if options.scale is not None and not model.reducible:
+        raise InputError(
+            f"scale: it is the variance for Cp, which does not apply to {model.title}."
+        )
+    return model
+
+
+def _named(given: Any) -> Model:
     from statsmodels.genmod import families
 
-    if isinstance(family, str) and family.lower() in _NAMES:
-        family = getattr(families, _NAMES[family.lower()])
+    family, kinds = given, [name for name in KINDS if name not in ("linear", "glm")]
+    if isinstance(given, str) and (call := _CALL.fullmatch(given.lower())):
+        name, link = re.sub(r"^inverse\W?_?", "inverse.", call[1]), call[2]
+        if name in kinds and not link:
+            return KINDS[name]()
+        if name in _FAMILIES:
+            family = _with_link(getattr(families, _FAMILIES[name]), link, families.links)
     if isinstance(family, type) and issubclass(family, families.Family):
         family = family()
     if not isinstance(family, families.Family):
-        name = str(family).lower()
-        hints = [hint for start, hint in _ELSEWHERE.items() if name.startswith(start)]
+        hints = [hint for start, hint in _ELSEWHERE.items() if str(given).lower().startswith(start)]
         raise InputError(
-            f"family: expected {listing(_NAMES)} or a statsmodels family such as "
-            f"sm.families.Tweedie(var_power=1.5), not {family!r}."
-            f"{hints[0] if hints else nearest(family, _NAMES)}"
+            f"family: expected {listing([*_FAMILIES, *kinds], 20)} or a statsmodels family such "
+            f"as sm.families.Tweedie(var_power=1.5), not {given!r}."
+            f"{hints[0] if hints else nearest(given, [*_FAMILIES, *kinds])}"
         )
-    family = copy.deepcopy(family)
-    if is_binomial(family):
-        family.n = 1  # statsmodels leaves the trials of its last fit here
-    return family
+    model = GLM(copy.deepcopy(family))
+    if model.binomial:
+        model.family.n = 1  # statsmodels leaves the trials of its last fit here
+    return model
 
 
-def check_rule(rule: Rule) -> None:
-    if rule.criterion in ("f", "cp", "adjr2"):
-        given = f"criterion={rule.criterion!r}" + " (f_enter, f_remove)" * (rule.criterion == "f")
+def _with_link(family: Any, link: str | None, links: Any) -> Any:
+    if not link:
+        return family()
+    if link not in _LINKS:
         raise InputError(
-            f"family: {given} is for least squares and does not apply to a GLM. Use 'aic', "
-            "'aicc', 'bic', a penalty, or 'p' with p_enter and p_remove."
+            f"family: the link must be one of {listing(_LINKS, 20)}, not {link!r}."
+            f"{nearest(link, _LINKS)}"
         )
-
-
-def is_binomial(family: Any) -> bool:
-    return belongs(family, "Binomial")
-
-
-def check_response(family: Any, design: Design, rows: Rows) -> None:
-    label = design.formula.variables[design.formula.response].label
-    response = rows.get("response")
-    assert response is not None
-    check_range(family, response, f"The response {label!r}")
-    if response.min() == response.max() and (rows.offset is None or not response.any()):
-        raise constant_response(label)
-    if is_binomial(family) and rows.weights is None and (response % 1).any():
-        warn(
-            f"The response {label!r} holds proportions, and each counts as one trial. Give the "
-            "numbers of trials as weights=."
-        )
-
-
-def check_range(family: Any, response: Any, subject: str) -> None:
-    power = getattr(family, "var_power", None) if belongs(family, "Tweedie") else None
-    if is_binomial(family):
-        wrong = (response < 0) | (response > 1)
-        needs = "values from 0 to 1: give counts as proportions, with the trials as weights="
-    elif belongs(family, "Gamma", "InverseGaussian") or (power is not None and power >= 2):
-        wrong, needs = response <= 0, "positive values: drop those rows, or use another family"
-    elif belongs(family, "Poisson", "NegativeBinomial") or (power is not None and power >= 1):
-        wrong, needs = response < 0, "values of 0 or more: drop those rows, or use another family"
-    else:
-        return
-    if wrong.any():
-        raise InputError(
-            f"{subject} has {counted(wrong.sum(), 'value')} outside the range of the "
-            f"{type(family).__name__} family, such as {response[wrong][0]:g}. It needs {needs}."
-        )
+    return family(getattr(links, _LINKS[link])(), check_link=False)

@@ -5,24 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepformula.core.arrays import Bools, Floats, column_norms
+from stepformula.core.arrays import Bools, Floats
 from stepformula.plots import canvas
 from stepformula.plots.canvas import ACCENT, FAINT, LINE, LITERAL, MAIN
-from stepformula.problem import Problem
-from stepformula.results import tables
-from stepformula.results.generalised import GeneralisedFit
-from stepformula.results.linear import LinearFit
-from stepformula.search.record import Path
-from stepformula.search.rule import Rule
+from stepformula.rule import Rule
 
 _MOST_NAMED = 60  # coefficients
 
 
-def history(problem: Problem, path: Path, step: int, ax: Any = None) -> Any:
+def history(table: pd.DataFrame, column: str, rule: Rule, step: int, ax: Any = None) -> Any:
     """The criterion after each move or, under an F or p rule, the move's own test."""
-    table, rule = tables.history(problem, path), path.rule
-    values = table[tables.deciding_column(problem.criteria, rule)].to_numpy(dtype=float)
-    adding = np.array([False, *(move.adding for move in path.steps)])
+    values, adding = table[column].to_numpy(dtype=float), (table["action"] == "add").to_numpy()
     names = canvas.shortened(table["term"].tolist())
     labels = ["start", *(f"{'+' if a else '−'} {name}" for a, name in zip(adding[1:], names[1:]))]
     width, text = max(6.0, 1.2 + LINE * len(labels)), canvas.text_width(labels)
@@ -74,29 +67,9 @@ def _mark_kept(ax: Any, step: int) -> Any:
     return ax.axvline(step, color=ACCENT, lw=1, alpha=0.7, zorder=1, label=f"kept: step {step}")
 
 
-def standardised_coefficients(problem: Problem, path: Path) -> pd.DataFrame:
-    """By step: each coefficient times its column's standard deviation, over the response's.
-
-    A GLM's stay on the scale of the link. A column that is out of the model has 0.
-    """
-    kind, rows = LinearFit if problem.family is None else GeneralisedFit, []
-    for at, found in enumerate(path.fits):
-        fit, row = kind(problem, path.terms(at), found), {}
-        if fit.terms:
-            # Below its first row, the factor is one of the centred columns.
-            norms = column_norms(fit.factor(problem.reduction)[1:])
-            unit = norms[-1] if problem.family is None else abs(problem.reduction.factor[0, 0])
-            scaled = fit.coefficients * norms[:-1] / unit
-            row = dict(list(zip(fit.names, scaled))[problem.design.formula.intercept :])
-        rows.append(row)
-    return pd.DataFrame(rows, index=pd.RangeIndex(len(rows), name="step"), dtype=float).fillna(0.0)
-
-
-def coefficients(problem: Problem, path: Path, step: int, ax: Any = None) -> Any:
+def coefficients(table: pd.DataFrame, scale: str, step: int, ax: Any = None) -> Any:
     """One line a coefficient, named at its right end; the largest, if not all names fit."""
-    table = standardised_coefficients(problem, path)
-    plain = {v.code: v.label for v in problem.design.formula.variables if v.source is None}
-    names = canvas.shortened([plain.get(name, name) for name in table.columns])
+    names = canvas.shortened(table.columns.tolist())
     height = max(3.8, 0.8 + LINE * min(len(names), _MOST_NAMED))
     ax = canvas.axes_for(ax, 6.0 + canvas.text_width(names), height)
 
@@ -107,8 +80,7 @@ def coefficients(problem: Problem, path: Path, step: int, ax: Any = None) -> Any
     ]
     ax.axhline(0, color=FAINT, lw=0.8, zorder=1)
     ax.legend(handles=[_mark_kept(ax, step)], fontsize="small")
-    on_link = "" if problem.family is None else ", on the link's scale"
-    ax.set(xlabel="Step", ylabel=f"Standardised coefficient{on_link}")
+    ax.set(xlabel="Step", ylabel=f"Standardised coefficient{scale}")
     canvas.whole_ticks(ax)
 
     size, most = canvas.lettering(ax, "y", min(len(names), _MOST_NAMED))

@@ -11,8 +11,11 @@ from stepformula.plots.canvas import ACCENT, FAINT, LINE, MAIN
 _MOST_BARS = 80
 
 
-def error_by_step(table: pd.DataFrame, ax: Any = None) -> Any:
-    """The out-of-sample error, in a band of one standard error on either side."""
+def error_by_step(table: pd.DataFrame, ax: Any = None, kept: int | None = None) -> Any:
+    """The out-of-sample error, in a band of one standard error on either side.
+
+    `kept` is the step that the rule of one standard error keeps, if that is known.
+    """
     steps = np.asarray(table.get("step", table.index))
     errors, spread = (table[name].to_numpy(dtype=float) for name in ("error", "standard_error"))
     ax = canvas.axes_for(ax)
@@ -28,8 +31,10 @@ def error_by_step(table: pd.DataFrame, ax: Any = None) -> Any:
         ax.plot(steps[least], errors[least], "o", color=ACCENT, ms=11, mfc="none", label=label)
         if known[least]:
             limit = errors[least] + spread[least]
-            first = steps[np.argmax(errors <= limit)]
-            label = f"first within a standard error of it: step {first}"
+            label = "one standard error above it"
+            if kept is not None:
+                label = f"simplest within a standard error of it: step {kept}"
+                ax.plot(kept, errors[min(kept, len(errors) - 1)], "s", color=ACCENT, ms=7)
             ax.axhline(limit, color=FAINT, ls="--", lw=1, label=label)
     ax.set(xlabel="Step", ylabel="Cross-validated error")
     canvas.whole_ticks(ax)

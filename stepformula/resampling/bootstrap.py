@@ -19,8 +19,9 @@ from stepformula.resampling import draws, lockstep, reruns
 from stepformula.resampling.draws import Draw
 from stepformula.resampling.naming import Naming, free_directions
 from stepformula.resampling.results import StabilityResults
+from stepformula.rule import Rule
 from stepformula.search import starting
-from stepformula.search.rule import Rule
+from stepformula.search.convergence import ConvergenceWarnings
 
 _HELD_CELLS = 2**22  # the largest design that is formed once and kept
 _STACKED_CELLS = 2**19  # in the tableaux of one lockstep
@@ -95,13 +96,17 @@ def _resampled(problem: Problem, parts: Iterable[Draw]) -> Iterator[Problem]:
             scaled *= np.sqrt(np.asarray(drawn.combined_weights))[:, None]
             factor = safe_cholesky(symmetric(blas.dsyrk(1.0, scaled.T)))
         if factor is None:
-            reduction = reduce_rows(design, drawn, problem.kind)
+            reduction = reduce_rows(design, drawn, problem.factorisation)
         else:
-            reduction = Reduction(factor, origin, *drawn.totals())
-        yield problem.on(reduction, None if problem.family is None else drawn)
+            reduction = Reduction(
+                factor, origin, *drawn.totals(), rounding=problem.reduction.rounding
+            )
+        yield problem.on(reduction, drawn)
 
 
 class _Outcome(NamedTuple):
+    """One resample's selected terms and named coefficients."""
+
     terms: list[int]
     params: Floats
 
@@ -111,17 +116,18 @@ class _Searches:
 
     def __init__(self, problem: Problem, start: list[int], rule: Rule, naming: Naming) -> None:
         self._problem, self._start, self._rule, self._naming = problem, start, rule, naming
-        self._troubles = reruns.Troubles(problem)
+        self._troubles = ConvergenceWarnings()
         self._refusals: list[str] = []
 
     def one(self, problem: Problem) -> _Outcome:
         search = starting.begin(problem, self._start, self._rule)
-        self._troubles.look(search.run(self._rule))
-        terms, found = search.model.terms, np.zeros(problem.design.width)
+        self._troubles.run(search, self._rule)
+        terms = search.model.terms
         if search.fit.note:
             return _Outcome(terms, np.full(len(self._naming.names), np.nan))
-        basis, values = reruns.coefficients(problem, search.engine)
-        found[basis] = values
+        basis, values, _ = problem.model.parameters(problem, search.engine)
+        found = np.zeros((len(values), problem.design.width))
+        found[:, basis] = values
         return _Outcome(terms, self._naming.named(found, free_directions(problem, terms, basis)))
 
     def many(self, problems: Iterator[Problem]) -> Iterator[_Outcome]:
@@ -136,7 +142,7 @@ class _Searches:
                 clear = dict(zip(safe, stack.run()))
             for at, problem in enumerate(block):
                 if (found := clear.get(at)) is not None:
-                    yield _Outcome(found[0], self._naming.named(found[1]))
+                    yield _Outcome(found[0], self._naming.named(found[1][None]))
                     continue
                 try:
                     yield self.one(problem)
@@ -145,7 +151,7 @@ class _Searches:
 
     def report(self, count: int) -> None:
         """One warning for all that went wrong in so many resamples."""
-        refusals, sentences = self._refusals, self._troubles.report(count, "resamples")
+        refusals, sentences = self._refusals, self._troubles.sentences(count, "resamples")
         if len(refusals) == count:
             raise InputError(f"The search cannot start on any resample. {refusals[0]}")
         if sentences:

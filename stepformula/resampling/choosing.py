@@ -10,21 +10,20 @@ from stepformula.core.arrays import Floats
 from stepformula.errors import InputError, counted, warn
 from stepformula.formula import frames
 from stepformula.formula.new_data import read_new
+from stepformula.formula.response import RawResponse
 from stepformula.formula.rows import Rows
 from stepformula.formula.weights import is_name, read_weights, source_column
-from stepformula.models import families
+from stepformula.models.prediction import check_rowwise
 from stepformula.opening import open_problem
 from stepformula.options import Options, check_choice
 from stepformula.problem import Problem
 from stepformula.resampling import reruns
-from stepformula.resampling.folds import by_step, pooled, repeats, run_folds
+from stepformula.resampling.folds import Fold, by_step, pooled, repeats, run_folds
 from stepformula.resampling.held_out import held_out, terms_met
 from stepformula.resampling.splits import FOLDS, Splits, read_splits
-from stepformula.results.prediction import check_rowwise
 from stepformula.results.step_results import StepResults
-from stepformula.search import starting
+from stepformula.running import WatchedSearch
 from stepformula.search.record import Choice, Path
-from stepformula.stepper import Stepper
 
 METHODS = ("cv", "cv1se")
 
@@ -64,12 +63,13 @@ def by_cross_validation(formula: str, data: Any, options: Options, how: Choosing
     splits = read_splits(cv, how.groups, how.random_state, problem.rows_for(what), frame)
     if how.choose == "cv1se" and len(splits.each) < 2:
         raise InputError(f"{what} needs two or more splits for a standard error; cv gave one.")
-    path = Stepper._on(problem, options)._run()._path
-    start = starting.start_terms(problem, options.start, options.rule)
-    choice, sentences = choose_step(problem, splits, start, path, how.choose, options.progress)
-    met = reruns.Troubles(problem)
-    met.look(path)
-    if sentences and not met:  # or else the search on all rows has given the warning
+    watched = WatchedSearch(problem, options)
+    path = watched.finish(keeps_last=False)
+    choice, sentences = choose_step(
+        problem, splits, watched.start, path, how.choose, options.progress
+    )
+    watched.warn_of_doubts(path.until(choice.step, ""))
+    if sentences and not watched.warnings:  # or else the search on all rows has given the warning
         warn(" ".join(sentences))
     return StepResults(problem, path, choice)
 
@@ -85,6 +85,11 @@ def choose_step(
     """Each fold makes its own search, and its step k stands for step k of the path."""
     rule = replace(path.rule, max_steps=len(path.steps))
     folds, sentences = run_folds(problem, splits, start, rule, progress)
+    return choice_among(problem, folds, path, method), sentences
+
+
+def choice_among(problem: Problem, folds: list[Fold], path: Path, method: str) -> Choice:
+    """The step of a path to keep, given the errors of the folds' own searches."""
     table = by_step([fold.errors for fold in folds], len(path.fits))
     errors, spreads = pooled(
         table, np.array([fold.weight for fold in folds]), repeats(problem, folds)
@@ -96,18 +101,20 @@ def choose_step(
         reason = f"Step {kept} is kept: it is the simplest within one standard error of {why}."
     else:
         reason = f"Step {kept} is kept: it has {why}."
-    return Choice(method, kept, errors, spreads, reason), sentences
+    return Choice(method, kept, errors, spreads, reason)
 
 
 def by_validation(formula: str, data: Any, options: Options, validation: Any) -> StepResults:
     frame = frames.as_frame(validation, "validation")
     weights = [_weights(name, options, data, frame) for name in ("weights", "freq_weights")]
     problem = open_problem(formula, data, options)
-    path = Stepper._on(problem, options)._run()._path
+    watched = WatchedSearch(problem, options)
+    path = watched.finish(keeps_last=False)
     met = terms_met(path)
     rows = _validation_rows(problem, met, frame, *weights)
-    errors = held_out(problem, met, reruns.coefficients_along(problem, path), rows, {}).errors
+    errors = held_out(problem, met, reruns.parameters_along(problem, path), rows, {}).errors
     kept = _simplest(path, errors, errors.min())
+    watched.warn_of_doubts(path.until(kept, ""))
     reason = f"Step {kept} is kept: it has the least error on {counted(len(rows), 'held-out row')}."
     return StepResults(problem, path, Choice("validation", kept, errors, None, reason))
 
@@ -167,7 +174,13 @@ def _validation_rows(
             f"validation: {len(frame) - len(rows):,} of {len(frame):,} rows are left out for "
             "missing values in the response or in terms of the path."
         )
-    if problem.family is not None:
-        families.check_range(problem.family, rows.get("response"), "validation: the response")
+    if design.response_levels is None:
+        raw = RawResponse(
+            design.formula, np.asarray(rows.response), rows.positions, "validation: the response"
+        )
+        response = problem.model.read_response(raw)
+        rows = replace(rows, response=response.values, extras=dict(response.extras))
+        if response.informative is not None:
+            rows = rows.subset(np.flatnonzero(rows.used(response.informative)))
     weights, counts = (None if values is None else values[offered] for values in (weights, counts))
     return replace(rows, weights=weights, counts=counts)

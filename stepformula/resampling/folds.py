@@ -14,11 +14,12 @@ from stepformula.formula.rows import Rows
 from stepformula.problem import Problem
 from stepformula.progress import Progress
 from stepformula.resampling.held_out import held_out, stand_ins, terms_met
-from stepformula.resampling.reruns import Troubles, coefficients_along
+from stepformula.resampling.reruns import parameters_along
 from stepformula.resampling.splits import Split, Splits
+from stepformula.rule import Rule
 from stepformula.search import starting
+from stepformula.search.convergence import ConvergenceWarnings
 from stepformula.search.record import Path
-from stepformula.search.rule import Rule
 
 _MERGED_FROM = 10  # rows a column, from which merging factors beats reading rows again
 
@@ -40,27 +41,26 @@ def run_folds(
     keep: Callable[[int, Path], int] | None = None,
 ) -> tuple[list[Fold], list[str]]:
     """Also the sentences of a warning, if one is due. `keep` picks a step of a fold's path."""
-    rows, troubles = problem.rows_for("Cross-validation"), Troubles(problem)
+    rows, troubles = problem.rows_for("Cross-validation"), ConvergenceWarnings()
     folds: list[Fold] = []
     with Progress(progress, "Cross-validating", "folds", len(splits.each)) as bar:
         for split, training in zip(splits.each, _training_problems(problem, rows, splits)):
             try:
-                path = starting.begin(training, start, rule).run(rule)
+                path = troubles.run(starting.begin(training, start, rule), rule)
             except InputError as error:
                 raise InputError(
                     f"cv: the search cannot start on the {training.reduction.nobs:,.0f} training "
                     f"observations of fold {len(folds)}; more folds would leave it more. {error}"
                 ) from None
-            troubles.look(path)
             if keep is not None:
                 path = path.until(keep(len(folds), path), path.stop_reason)
             met, test = terms_met(path), rows.subset(*split.test)
             contrasts = stand_ins(problem, met, test, partial(_training_rows, rows, split))
-            scored = held_out(problem, met, coefficients_along(training, path), test, contrasts)
+            scored = held_out(problem, met, parameters_along(training, path), test, contrasts)
             sizes = np.cumsum([len(path.start), *(2 * step.adding - 1 for step in path.steps)])
             folds.append(Fold(path.terms(), sizes, *scored))
             bar.advance()
-    sentences = troubles.report(len(folds), "folds")
+    sentences = troubles.sentences(len(folds), "folds")
     if sentences:
         sentences.append(
             "Such fits can make the held-out deviance very large. Merge rare levels, or exclude "
@@ -79,7 +79,7 @@ def _training_rows(rows: Rows, split: Split) -> Rows:
 
 
 def _training_problems(problem: Problem, rows: Rows, splits: Splits) -> Iterator[Problem]:
-    design, kind = problem.design, problem.kind
+    design, kind = problem.design, problem.factorisation
     if not splits.partition or len(rows) < _MERGED_FROM * design.width:
         for split in splits.each:
             training = _training_rows(rows, split)
@@ -87,7 +87,7 @@ def _training_problems(problem: Problem, rows: Rows, splits: Splits) -> Iterator
         return
     parts = [reduce_rows(design, rows.subset(*split.test), kind) for split in splits.each]
     for split, reduction in zip(splits.each, all_but_one(parts)):
-        yield problem.on(reduction, None if problem.family is None else _training_rows(rows, split))
+        yield problem.on(reduction, _training_rows(rows, split))
 
 
 def all_but_one(parts: Sequence[Reduction]) -> Iterator[Reduction]:

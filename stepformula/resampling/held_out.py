@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Floats
-from stepformula.core.likelihood import likelihood_for
 from stepformula.formula.design import Block
-from stepformula.formula.rows import Rows, batch_size
+from stepformula.formula.rows import Rows
+from stepformula.models.model import Parameters
 from stepformula.problem import Problem
 from stepformula.search.record import Path
+
+_CELLS = 2**24  # of the predictors that are held at once
 
 
 class HeldOut(NamedTuple):
@@ -20,6 +22,7 @@ class HeldOut(NamedTuple):
 
 
 def terms_met(path: Path) -> list[int]:
+    """The terms that are in any model of a path."""
     return sorted({*path.start, *(step.term for step in path.steps)})
 
 
@@ -45,29 +48,26 @@ def stand_ins(
 def held_out(
     problem: Problem,
     terms: Iterable[int],
-    coefficients: Floats,
+    models: list[Parameters],
     rows: Rows,
     contrasts: dict[int, Floats],
 ) -> HeldOut:
-    """For models within these terms, each a row of coefficients of the design's columns."""
+    """The errors of some fitted models, all within these terms."""
     design = problem.design
     blocks: list[Block] = [(), *(block for term in terms for block in design.term_blocks[term])]
     blocks = list(dict.fromkeys(blocks))
     pieces = [tuple((v, contrasts.get(v, m)) for v, m in design.piece(block)) for block in blocks]
-    coefficients = coefficients[:, [j for block in blocks for j in design.blocks[block]]]
-    given = [rows.get(name) for name in ("response", "offset", "weights", "counts")]
-    losses, size = np.zeros(len(coefficients)), batch_size(max(coefficients.shape))
+    coefficients = np.zeros((len(models), len(models[0].coefficients), design.width))
+    for spread, model in zip(coefficients, models):
+        spread[:, model.columns] = model.coefficients
+    coefficients = coefficients[:, :, [j for block in blocks for j in design.blocks[block]]]
+    losses, together = np.empty(len(models)), max(_CELLS // len(rows), 1)
     with np.errstate(all="ignore"):
-        for number, (columns, weights) in enumerate(rows.batches(design, pieces, size)):
-            predictors = coefficients @ columns[:-1]
-            if problem.family is None:
-                squares = (columns[-1] - predictors) ** 2
-                losses += squares.sum(axis=1) if weights is None else squares @ weights
-            else:
-                span = slice(number * size, (number + 1) * size)
-                batch: list = [None if values is None else values[span] for values in given]
-                likelihood = likelihood_for(problem.family)(problem.family, *batch)
-                losses += [likelihood.evaluate(predictor)[0] for predictor in predictors]
-    weight = len(rows) if rows.combined_weights is None else rows.combined_weights.sum()
+        for start in range(0, len(models), together):
+            some = slice(start, start + together)
+            predictors = rows.combination(design, pieces, coefficients[some])
+            ancillary = [model.ancillary for model in models[some]]
+            losses[some] = list(problem.model.held_out_losses(design, rows, predictors, ancillary))
+    weight = problem.model.total_weight(rows)
     errors = np.where(np.isnan(losses), np.inf, losses / weight)
     return HeldOut(errors, float(weight), rows.totals()[0])

@@ -2,32 +2,46 @@
 
 On small problems a search spends its time in Python, not in arithmetic. Where every term is one
 column, the best addition is the largest gain and the best removal the smallest cost under any
-rule, so one round of array operations serves all the searches. This decides clear cases only:
-a search that meets a tie or a close call is given up, and left to the ordinary `Search`.
+rule, so one round of array operations finds them for all the searches, and `next_move` decides
+between them. This takes clear cases only: a search that meets a tie or a close call is given up,
+and left to the ordinary `Search`.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import blas
 
 from stepformula.core.arrays import Bools, Floats, Ints
+from stepformula.core.engine import Fit, Scores
+from stepformula.models.criteria import Figures, LeastSquaresCriteria
+from stepformula.options import READING
 from stepformula.problem import Problem
-from stepformula.search.rule import Rule
+from stepformula.rule import Rule
+from stepformula.search import ranking
+from stepformula.search.record import Round
+from stepformula.search.rule import Candidate, next_move
 
 _WIDEST = 200  # columns
 _MOST_STEPS = 400  # beyond which rounding errors might pile up
 _CLOSE = 1e-8
 
 
+# What the lockstep honours. With any other option or criterion, each search is run alone.
+_OPTIONS = READING | {"direction", "criterion", "k", "f_enter", "f_remove", "p_enter", "p_remove"}
+_OPTIONS |= {"force", "exclude", "start", "hierarchy", "max_terms", "max_steps", "scale"}
+_CRITERIA = ("aic", "aicc", "bic", "cp", "adjr2", "f", "p")
+
+
 def applies(problem: Problem, start: Sequence[int], rule: Rule) -> bool:
-    """Whether the lockstep knows every rule that these searches could meet."""
+    """Whether these are least-squares searches of one-column terms, by options that it knows."""
     scope, width = problem.scope, problem.design.width
     return (
-        problem.family is None
-        and problem.tolerance is None
+        problem.model.reducible
+        and problem.options <= _OPTIONS
+        and (rule.criterion in _CRITERIA or isinstance(rule.criterion, float))
         and problem.design.formula.intercept
         and 1 < width <= _WIDEST
         and width == len(scope.full) + 1
@@ -41,6 +55,22 @@ def is_safe(problem: Problem) -> bool:
     """Whether one resample's columns all vary, and are far from dependent."""
     standardised = problem.standardised
     return standardised.correlation is not None and bool(np.isfinite(standardised.noise[1:]).all())
+
+
+class _Best(NamedTuple):
+    """The best addition, or the best removal, of each search."""
+
+    places: Ints
+    keys: Floats
+    able: Bools  # whether there is any such move
+    passes: Bools
+    unsure: Bools  # whether rounding could change the move or its verdict
+
+    def candidates(self, adding: bool) -> list[Candidate | None]:
+        moves = zip(*(part.tolist() for part in self[:4]))
+        return [
+            Candidate(key, at, adding, passes) if able else None for at, key, able, passes in moves
+        ]
 
 
 class Lockstep:
@@ -61,7 +91,9 @@ class Lockstep:
         # Losses are in units of each total sum of squares, which changes no comparison.
         variances = self._variances() if rule.criterion == "cp" else np.nan
         variance: Any = lambda: variances  # noqa: E731
-        self._criteria = replace(first.criteria, centred_total=1.0, variance=variance)
+        self._criteria = replace(
+            LeastSquaresCriteria.of(first), centred_total=1.0, variance=variance
+        )
         for place in np.flatnonzero(np.isin(self._terms, start)):
             self._pivot(self._all, np.full(len(problems), place))
 
@@ -81,18 +113,20 @@ class Lockstep:
 
     def run(self) -> list[tuple[list[int], Floats] | None]:
         """For each search that was clear: its terms, and the design's coefficients."""
-        rule, going = self._rule, np.ones(len(self._all), bool)
-        just_added, steps = ~going, 0
-        while going.any() and steps != rule.max_steps:
+        going, just_added, steps = self._all.tolist(), [False] * len(self._all), 0
+        while going and steps != self._rule.max_steps:
             with np.errstate(all="ignore"):
-                entering, entry_key, enters, unsure_in = self._best(adding=True)
-                leaving, exit_key, leaves, unsure_out = self._best(adding=False)
-                level = enters & leaves & _close(entry_key, exit_key)
-            adding = enters & ~(leaves & (just_added if rule.by_tests else exit_key < entry_key))
-            self._doubtful |= going & (unsure_in | unsure_out | level | (steps == _MOST_STEPS))
-            going &= (enters | leaves) & ~self._doubtful
-            self._pivot(self._all[going], np.where(adding, entering, leaving)[going])
-            just_added, steps = adding, steps + 1
+                removals, additions = self._best(adding=False), self._best(adding=True)
+                level = additions.passes & removals.passes & _close(additions.keys, removals.keys)
+            self._doubtful[going] |= (additions.unsure | removals.unsure | level)[going]
+            self._doubtful[going] |= steps == _MOST_STEPS
+            offers = list(zip(removals.candidates(False), additions.candidates(True)))
+            moves = {}
+            for search in (search for search in going if not self._doubtful[search]):
+                if move := next_move(self._rule, just_added[search], offers[search].__getitem__):
+                    moves[search], just_added[search] = move.term, move.adding
+            going, steps = list(moves), steps + 1
+            self._pivot(np.array(going, np.intp), np.array(list(moves.values()), np.intp))
         return [
             None if doubtful else (self._terms[inside].tolist(), found)
             for doubtful, inside, found in zip(self._doubtful, self._inside, self._coefficients())
@@ -101,38 +135,35 @@ class Lockstep:
     def _legal(self, adding: bool) -> Bools:
         rule, inside = self._rule, self._inside
         movable = inside != adding
-        legal = movable & self._free & (rule.direction != ("backward" if adding else "forward"))
+        legal = movable & self._free & rule.allows(adding)
         if (links := self._margins if adding else self._containers) is not None:
             legal &= movable @ links == 0
         if adding and rule.max_terms is not None:
             legal &= inside.sum(axis=1, keepdims=True) < rule.max_terms
         return legal
 
-    def _best(self, adding: bool) -> tuple[Ints, Floats, Bools, Bools]:
-        """Each search's best move of one kind, its key, whether it passes, and any doubt."""
+    def _best(self, adding: bool) -> _Best:
+        """Each search's best move of one kind."""
         tables, legal = self._tables, self._legal(adding)
         # A swept pivot is negative, so this is the change in loss for both kinds of move.
         changes = -(tables[:, -1, :-1] ** 2) / tables.diagonal(axis1=1, axis2=2)[:, :-1]
         changes[~legal] = np.inf
         places = changes.argmin(axis=1)
         change, loss = changes[self._all, places], tables[:, -1, -1]
-        key, bar = self._keys(adding, loss, np.where(np.isfinite(change), change, 0.0))
-        able, passes = legal.any(axis=1), key < bar
+        able, rank = np.asarray(legal.any(axis=1)), self._inside.sum(axis=1) + 1
+        # One round, whose moves are the best of each search.
+        moved, ones = np.where(able, change, 0.0), np.ones(len(loss), int)
+        scores = Scores(ones, np.abs(moved), loss + moved, 0 * ones)
+        before: Any = Fit(loss, rank, True)  # type: ignore[arg-type]
+        keys = ranking.keys(
+            Round(0, adding, self._rule.criterion, before, places, scores), self._criteria
+        )
+        limit = ranking.threshold(self._rule, adding, Figures(loss, rank), self._criteria)
+        passes = able & (keys < limit)
         tied = (changes <= (change + _CLOSE * np.abs(change) + 1e-11 * loss)[:, None]).sum(axis=1)
-        return places, key, able & passes, able & ((passes & (tied > 1)) | _close(key, bar))
-
-    def _keys(self, adding: bool, loss: Floats, change: Floats) -> tuple[Floats, Any]:
-        """As in `ranking`: a move is made if its key is under the bar."""
-        rule, criteria, sign = self._rule, self._criteria, 1 if adding else -1
-        rank = self._inside.sum(axis=1) + 1
-        if not rule.by_tests:
-            after = criteria.key(rule.criterion, loss + change, rank + sign)
-            return after, criteria.key(rule.criterion, loss, rank)
-        threshold: Any = rule.enter if adding else rule.remove
-        ratio = criteria.statistic(np.abs(change), 1, loss + change * adding, rank + adding, None)
-        if rule.criterion == "f":
-            return -sign * ratio, -sign * threshold
-        return sign * criteria.log_p(ratio, 1, rank + adding), sign * np.log(threshold)
+        return _Best(
+            places, keys, able, passes, (passes & (tied > 1)) | (able & _close(keys, limit))
+        )
 
     def _pivot(self, searches: Ints, places: Ints) -> None:
         """Sweep one pivot in or out in each of these tableaux, as `Sweep` does in one."""

@@ -15,25 +15,31 @@ class Naming:
         design = problem.design
         subterms = design.subterms(problem.scope.full)
         pieces = [subterm.piece for subterm in subterms]
-        self.names = [name for subterm in subterms for name in subterm.names]
-        owners = [-1 if each.term is None else each.term for each in subterms for _ in each.names]
-        self.owners = np.array(owners, dtype=np.intp)  # each one's term, or -1 for the intercept
+        columns = [(name, each.term) for each in subterms for name in each.names]
+        self._shown = slice(problem.model.absorbs_intercept, None)
+        named = [
+            (f"{equation}: {name}" if equation else name, -1 if term is None else term)
+            for equation in problem.model.equations(design)
+            for name, term in columns[self._shown]
+        ]
+        self.names = [name for name, _ in named]
+        self.owners = np.array([term for _, term in named], dtype=np.intp)  # -1 for the intercept
         self._positions = design.positions(pieces)
         if self._positions is None:
             self._recoding = np.linalg.pinv(design.recoding(pieces)).T
             self._recoding[np.abs(self._recoding) < 1e-12] = 0.0
 
     def named(self, coefficients: Floats, free: Floats | None = None) -> Floats:
-        """NaN for one that changes along any of the `free` directions."""
+        """From a row for each equation. NaN for one that changes along any `free` direction."""
         if self._positions is not None:
-            found = coefficients[self._positions]
-            if free is not None:
-                found[free[:, self._positions].any(axis=0)] = np.nan
-            return found
-        found = coefficients @ self._recoding
-        if free is not None:
-            found[_product(free, self._recoding).any(axis=0)] = np.nan
-        return found
+            found = coefficients[:, self._positions]
+            loose = None if free is None else free[:, self._positions]
+        else:
+            found = coefficients @ self._recoding
+            loose = None if free is None else _product(free, self._recoding)
+        if loose is not None:
+            found[:, loose.any(axis=0)] = np.nan
+        return found[:, self._shown].ravel()
 
 
 def free_directions(problem: Problem, terms: list[int], basis: Ints) -> Floats | None:

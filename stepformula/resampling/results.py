@@ -12,7 +12,7 @@ from stepformula.resampling.folds import pooled
 from stepformula.storage import Storable
 
 
-class CrossValidationResults(Storable):
+class CrossValidationResults(Storable, stored_as="cross-validation results"):
     """The out-of-sample error of a selection, as `cross_validate` returns it.
 
     Examples
@@ -33,10 +33,16 @@ class CrossValidationResults(Storable):
         errors: Floats,
         sizes: Ints,
         repeats: float,
+        kept: int | None = None,
     ) -> None:
         # By fold; errors and sizes have a column for each step of the longest search.
         self._measure, self._terms, self._steps, self._nobs = measure, terms, steps, nobs
         self._weights, self._errors, self._sizes, self._repeats = weights, errors, sizes, repeats
+        self._kept = kept  # the step that choose="cv1se" keeps on these folds
+
+    def _record(self) -> dict[str, Any]:
+        names = "measure", "terms", "steps", "nobs", "weights", "errors", "sizes", "repeats", "kept"
+        return {name: getattr(self, f"_{name}") for name in names}
 
     def _pooled(self) -> tuple[Floats, Floats]:
         return pooled(self._errors, self._weights, self._repeats)
@@ -56,7 +62,7 @@ class CrossValidationResults(Storable):
         """By fold: its selected `terms`, `n_steps`, the `nobs` held out and their `error`."""
         table = {
             "terms": [tuple(terms) for terms in self._terms],
-            "n_steps": self._steps,
+            "n_steps": self._steps.copy(),
             "nobs": self._nobs.astype(np.int64),
             "error": self._errors[:, -1],
         }
@@ -82,6 +88,8 @@ class CrossValidationResults(Storable):
     def plot(self, ax: Any = None) -> Any:
         """Draw the error by step with a band of one standard error, and return the axes.
 
+        It marks the least error, and the step that ``choose="cv1se"`` keeps on the same folds.
+
         Examples
         --------
         >>> from stepformula import cross_validate, datasets
@@ -89,7 +97,7 @@ class CrossValidationResults(Storable):
         """
         from stepformula.plots.resampling import error_by_step
 
-        return error_by_step(self.table, ax)
+        return error_by_step(self.table, ax, self._kept)
 
     def __repr__(self) -> str:
         return (
@@ -98,7 +106,7 @@ class CrossValidationResults(Storable):
         )
 
 
-class StabilityResults(Storable):
+class StabilityResults(Storable, stored_as="stability results"):
     """A selection on many bootstrap resamples, as `stability` returns it.
 
     Examples
@@ -123,6 +131,10 @@ class StabilityResults(Storable):
         self._labels, self._selected, self._inside = labels, selected, inside
         self._names, self._estimates, self._params = names, estimates, params
         self._owners = owners  # each coefficient's term, or -1 for the intercept
+
+    def _record(self) -> dict[str, Any]:
+        names = "labels", "selected", "inside", "names", "owners", "estimates", "params"
+        return {name: getattr(self, f"_{name}") for name in names}
 
     def _terms(self, inside: Bools) -> list[str]:
         return [self._labels[term] for term in np.flatnonzero(inside)]

@@ -10,10 +10,11 @@ from stepformula.opening import open_problem
 from stepformula.options import check_choice, validate_options
 from stepformula.problem import Problem
 from stepformula.resampling import reruns
-from stepformula.resampling.choosing import METHODS, choose_step
-from stepformula.resampling.folds import by_step, repeats, run_folds
+from stepformula.resampling.choosing import METHODS, choice_among, choose_step
+from stepformula.resampling.folds import Fold, by_step, repeats, run_folds
 from stepformula.resampling.results import CrossValidationResults
 from stepformula.resampling.splits import FOLDS, Splits, read_splits
+from stepformula.rule import Rule
 from stepformula.search import starting
 from stepformula.search.record import Path
 
@@ -73,7 +74,7 @@ def cross_validate(
         warn(" ".join(sentences))
     length = max(len(fold.errors) for fold in folds)
     return CrossValidationResults(
-        measure="mean squared error" if problem.family is None else "mean deviance",
+        measure=problem.model.measure,
         terms=[[problem.scope.labels[term] for term in fold.terms] for fold in folds],
         steps=np.array([len(fold.errors) - 1 for fold in folds]),
         nobs=np.array([fold.nobs for fold in folds]),
@@ -81,7 +82,18 @@ def cross_validate(
         errors=by_step([fold.errors for fold in folds], length),
         sizes=by_step([fold.sizes for fold in folds], length),
         repeats=repeats(problem, folds),
+        kept=_kept(problem, folds, start, checked.rule) if choose is None else None,
     )
+
+
+def _kept(problem: Problem, folds: list[Fold], start: list[int], rule: Rule) -> int | None:
+    """The step that choose="cv1se" keeps on these folds, or None if it cannot choose."""
+    try:
+        return choice_among(
+            problem, folds, starting.begin(problem, start, rule).run(rule), "cv1se"
+        ).step
+    except InputError:
+        return None
 
 
 def _nested(

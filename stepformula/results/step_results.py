@@ -1,25 +1,32 @@
 """The result of a search: the path that it took, and the model that it ended at."""
 
 from dataclasses import replace
-from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import pandas as pd
 
 from stepformula.errors import InputError, UnavailableError, nearest
+from stepformula.formats import abridged
+from stepformula.formula.frames import snapshot
+from stepformula.models.fit import ModelFit
+from stepformula.models.prediction import predicted
 from stepformula.options import check_choice
 from stepformula.problem import Problem
-from stepformula.results import tables
+from stepformula.results import records, tables
 from stepformula.results.anova import anova
-from stepformula.results.coefficients import ModelFit
-from stepformula.results.generalised import GeneralisedFit
-from stepformula.results.linear import LinearFit
-from stepformula.results.prediction import predicted, prediction_results, press
+from stepformula.results.outcome import Outcome
+from stepformula.results.printing import brief
+from stepformula.rule import Rule
+from stepformula.search.doubts import warn_of_near_aliasing
 from stepformula.search.record import Choice, Path
-from stepformula.search.rule import Rule
 from stepformula.search.stepwise import Search
 from stepformula.storage import Storable
+
+# What statsmodels sets on a result itself, so that its class does not show it.
+_SET_ON_TWINS = {"model", "k_constant", "normalized_cov_params", "cov_type", "cov_kwds"}
+# These would store or change the statsmodels result, where the user means ours.
+_NOT_PASSED_ON = {"initialize", "load", "save"}
 
 
 class _Figure:
@@ -36,13 +43,12 @@ class _Figure:
             return self
         fit = result._fit
         if not hasattr(type(fit), self._name) and self._name not in vars(fit):
-            linear = isinstance(fit, LinearFit)
-            kind, other = ("a linear model", "ssr") if linear else ("a GLM", "deviance")
-            raise UnavailableError(f"{self._name} does not apply to {kind}; see {other}.")
+            advice = fit.instead.get(self._name, fit.instead[""])
+            raise UnavailableError(f"{self._name} does not apply to {fit.model.title}; {advice}.")
         return getattr(fit, self._name)
 
 
-class StepResults(Storable):
+class StepResults(Storable, stored_as="step results"):
     """A selected model: how the search got there, and its fit under statsmodels' names.
 
     `step`, `Stepper.result` and the subset searches return these. An attribute that is not
@@ -86,58 +92,49 @@ class StepResults(Storable):
     null_deviance = _Figure("A GLM's deviance with the constant and the offset alone.")
     pearson_chi2 = _Figure("A GLM's Pearson statistic.")
     converged = _Figure("Whether a GLM's fit converged to finite coefficients.")
+    press = _Figure("The sum of squared leave-one-out errors, with the terms held fixed.")
 
     def __init__(self, problem: Problem, path: Path, choice: Choice | None = None) -> None:
-        self._problem, self._path, self._choice = problem, path, choice
-        self._step = len(path.steps) if choice is None else choice.step
-        self._terms = path.terms(self._step)
+        self._problem, self._path, self._outcome = problem, path, Outcome(problem, path, choice)
 
-    @cached_property
+    @property
     def _fit(self) -> ModelFit:
-        kind = LinearFit if self._problem.family is None else GeneralisedFit
-        return kind(self._problem, self._terms, self._path.fits[self._step])
+        return self._outcome.fit
 
     @property
     def selected(self) -> list[str]:
         """The model's terms in formula order, forced ones too, without the intercept."""
-        return [self._problem.scope.labels[term] for term in self._terms]
+        return [self._problem.scope.labels[term] for term in self._outcome.terms]
 
     @property
     def formula(self) -> str:
         """The model as a plain patsy formula."""
-        return self._problem.design.spelled(self._terms, self._problem.family is None)
+        return self._problem.spelled(self._outcome.terms)
 
     @property
     def status(self) -> pd.Series:
-        """By term: forced, selected, not selected, excluded or collinear."""
-        return tables.status(self._problem, self._path, self._step)
+        """By term: forced, selected, not selected, excluded, or collinear with this model."""
+        return self._outcome.status.copy()
 
     @property
     def stop_reason(self) -> str:
         """Why the search ended at this model, as a sentence."""
-        reason = self._path.stop_reason
-        return reason if self._choice is None else f"{reason} {self._choice.reason}"
+        return self._outcome.stop_reason
 
     @property
     def chosen_step(self) -> int:
         """The step whose model this is: the last, unless validation kept an earlier one."""
-        return self._step
+        return self._outcome.step
 
-    @cached_property
+    @property
     def history(self) -> pd.DataFrame:
         """One row a step; row 0 is the start."""
-        return self._history()
+        return snapshot(self._outcome.history)[0]
 
-    def _history(self) -> pd.DataFrame:
-        table, choice = tables.history(self._problem, self._path), self._choice
-        if choice is not None and choice.method in ("cv", "cv1se"):
-            return table.assign(cv_error=choice.errors, cv_se=choice.standard_errors)
-        return table if choice is None else table.assign(validation_error=choice.errors)
-
-    @cached_property
+    @property
     def candidates(self) -> pd.DataFrame:
-        """Every move that was weighed, under the number of the step that it competed for."""
-        return tables.candidates(self._problem, self._path.rounds)
+        """Every move that was scored, under the number of the step that it competed for."""
+        return snapshot(self._outcome.candidates)[0]
 
     def add1(self) -> pd.DataFrame:
         """What each legal addition would do to this model.
@@ -162,9 +159,10 @@ class StepResults(Storable):
         return self._moves(adding=False)
 
     def _moves(self, adding: bool) -> pd.DataFrame:
-        problem = self._problem
-        search = Search(problem.scope, problem.engine(), problem.criteria, self._terms)
-        return tables.moves(problem, search.score_legal_moves(adding, self._path.rule.criterion))
+        search = Search(self._problem, self._outcome.terms)
+        return tables.moves(
+            self._problem, search.score_legal_moves(adding, self._path.rule.criterion)
+        )
 
     def at_step(self, k: int) -> "StepResults":
         """The result as it stood after `k` steps. Negative numbers count from the end.
@@ -180,7 +178,9 @@ class StepResults(Storable):
             raise InputError(f"at_step: expected a step from 0 to {last}, not {k!r}.")
         k %= last + 1
         reason = f"This is step {k} of a search that took {last}."
-        return StepResults(self._problem, self._path if k == last else self._path.until(k, reason))
+        path = self._path if k == last else self._path.until(k, reason)
+        figures = self._outcome.figures if k == self.chosen_step else {}
+        return self._of(Outcome(self._problem, path, None, figures))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals for the coefficients, which ignore the selection.
@@ -226,7 +226,7 @@ class StepResults(Storable):
         """
         check_choice("which", which, ("mean", "linear"))
         index, predictor, _ = predicted(self._fit, _either(new, exog))
-        return pd.Series(self._fit.mean(predictor) if which == "mean" else predictor, index)
+        return self._fit.predictions(index, predictor, which)
 
     def get_prediction(self, new: Any = None, weights: Any = None, *, exog: Any = None) -> Any:
         """Predictions with standard errors and intervals, as statsmodels' prediction results.
@@ -248,7 +248,7 @@ class StepResults(Storable):
         >>> result.get_prediction({"x1": [7], "x2": [26]}).conf_int(obs=True).round(1).tolist()
         [[74.1, 86.1]]
         """
-        return prediction_results(self._fit, _either(new, exog), weights)
+        return self._fit.prediction_results(_either(new, exog), weights)
 
     def anova(self, typ: int | str = 1) -> pd.DataFrame:
         """The analysis of variance by term, or for a GLM the analysis of deviance.
@@ -286,7 +286,7 @@ class StepResults(Storable):
         """
         from stepformula.results.summary import summarise
 
-        return summarise(self, alpha)
+        return summarise(self._outcome, alpha)
 
     def to_statsmodels(self) -> Any:
         """The model as a statsmodels OLS, WLS or GLM result on the same rows, with its formula.
@@ -306,16 +306,33 @@ class StepResults(Storable):
 
     def _statsmodels_for(self, what: str) -> Any:
         if "_statsmodels" not in self.__dict__:
-            from stepformula.results import bridge
-
-            built = bridge.to_statsmodels(self, self._problem.rows_for(what))
+            built = self._fit.twin(self._problem.rows_for(what))
+            built.model.data.model_spec.result = self
             self.__dict__.setdefault("_statsmodels", built)  # threads that race get the same one
         return self.__dict__["_statsmodels"]
 
-    @property
-    def press(self) -> float:
-        """The sum of squared leave-one-out errors of this model, with its terms held fixed."""
-        return press(self._fit)
+    def _passed_on(self) -> set[str]:
+        """The names that are looked up on `to_statsmodels()`."""
+        names = self._fit.twin_names()
+        return {name for name in names and names | _SET_ON_TWINS if name[0] != "_"} - _NOT_PASSED_ON
+
+    def remove_data(self) -> None:
+        """Forget the rows, as statsmodels' method does, so that a pickle is small.
+
+        The tables, the coefficients, the summary and predictions for new rows remain. What needs
+        the rows, such as `resid` and `to_statsmodels()`, is then an error.
+
+        Examples
+        --------
+        >>> from stepformula import datasets, step
+        >>> result = step("y ~ .", datasets.hald(), f_enter=4)
+        >>> result.remove_data()
+        >>> result.predict({"x1": [7], "x2": [26]}).round(2).tolist()
+        [80.07]
+        """
+        self._outcome = self._outcome.without_rows()
+        self._problem, self._path = self._outcome.problem, self._outcome.path
+        self.__dict__.pop("_statsmodels", None)
 
     def selective_inference(self, alpha: float = 0.05, scale: float | None = None) -> pd.DataFrame:
         """P-values and intervals that allow for the search, for a linear model.
@@ -341,7 +358,9 @@ class StepResults(Storable):
         """
         from stepformula.inference.selective import selective_inference
 
-        return selective_inference(self._fit, self._path, self._choice, alpha, scale)
+        return selective_inference(
+            self._problem, self._fit, self._path, self._outcome.choice, alpha, scale
+        )
 
     def plot_history(self, ax: Any = None) -> Any:
         """Draw the criterion at each step, on `ax` or on new matplotlib axes, and return them.
@@ -355,7 +374,9 @@ class StepResults(Storable):
         """
         from stepformula.plots import path
 
-        return path.history(self._problem, self._path, self._step, ax)
+        rule = self._path.rule
+        column = tables.deciding_column(self._problem.criteria, rule)
+        return path.history(self._outcome.history, column, rule, self.chosen_step, ax)
 
     def plot_coefficients(self, ax: Any = None) -> Any:
         """Draw the coefficients at each step, on `ax` or on new matplotlib axes, and return them.
@@ -369,15 +390,18 @@ class StepResults(Storable):
         """
         from stepformula.plots import path
 
-        return path.coefficients(self._problem, self._path, self._step, ax)
+        table, variables = (
+            self._outcome.standardised_coefficients(),
+            self._problem.design.formula.variables,
+        )
+        table = table.rename(columns={v.code: v.label for v in variables if v.source is None})
+        return path.coefficients(table, self._fit.standardised_scale, self.chosen_step, ax)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or hasattr(type(self), name):
             # Python also comes here when a property raises, and has discarded that error.
             return object.__getattribute__(self, name)
-        from stepformula.results import bridge
-
-        offered = bridge.offered(self)
+        offered = self._passed_on()
         if name in offered:
             return getattr(self._statsmodels_for(name), name)
         own = [known for known in dir(type(self)) if not known.startswith("_")]
@@ -389,17 +413,30 @@ class StepResults(Storable):
         raise AttributeError(f"StepResults has no attribute {name!r}.{hint}")
 
     def __dir__(self) -> list[str]:
-        from stepformula.results import bridge
-
-        offered = () if self._problem.rows is None else bridge.offered(self)
+        offered = () if self._problem.rows is None else self._passed_on()
         return sorted({*super().__dir__(), *offered})
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
     def __repr__(self) -> str:
-        formula = self.formula if len(self.formula) <= 200 else f"{self.formula[:196]} ..."
-        return f"<StepResults: {formula}>"
+        return f"<StepResults: {abridged(self.formula)}>"
+
+    def __str__(self) -> str:
+        return brief(self._outcome)
+
+    def _record(self) -> dict[str, Any]:
+        return records.outcome_record(self._outcome)
+
+    @classmethod
+    def _from_record(cls, record: dict[str, Any]) -> "StepResults":
+        return cls._of(records.read_outcome(record))
+
+    @classmethod
+    def _of(cls, outcome: Outcome) -> "StepResults":
+        result = cls(outcome.problem, outcome.path)
+        result._outcome = outcome
+        return result
 
 
 def _either(new: Any, exog: Any) -> Any:
@@ -410,5 +447,6 @@ def _either(new: Any, exog: Any) -> Any:
 
 def fitted(problem: Problem, terms: list[int], rule: Rule, reason: str) -> StepResults:
     """The result for a model that was found some other way than by steps."""
-    search = Search(problem.scope, problem.engine(), problem.criteria, terms)
+    search = Search(problem, terms)
+    warn_of_near_aliasing(problem, terms)
     return StepResults(problem, replace(search.path(rule), stop_reason=reason, stepwise=False))

@@ -7,10 +7,11 @@ import pandas as pd
 
 from stepformula.core.arrays import Floats
 from stepformula.core.engine import FitStatus
-from stepformula.models.criteria import Criteria
+from stepformula.models.criteria import Criteria, Figures
 from stepformula.problem import Problem
-from stepformula.search.record import Path, Round
-from stepformula.search.rule import TESTS, Rule
+from stepformula.rule import TESTS, Rule
+from stepformula.search.moves import TermSet
+from stepformula.search.record import COLLINEAR, Choice, Path, Round
 
 NOTES = {
     FitStatus.NONE: "",
@@ -24,29 +25,23 @@ NOTES = {
 _NOTE_TEXTS = np.array([NOTES[note] for note in FitStatus], dtype=object)
 
 
-def column_names(criteria: Criteria) -> tuple[str, str, str]:
-    """Of the change in loss, the loss and the test's statistic."""
-    if criteria.generalised:
-        return "deviance_change", "deviance", "statistic"
-    return "ss_change", "ssr", "f_value"
-
-
 def deciding_column(criteria: Criteria, rule: Rule) -> str:
     """The column of the history that the search went by."""
-    return "criterion" if criteria.by_deviance and not rule.by_tests else rule.column
+    return rule.column if criteria.ranks_as_reported or rule.by_tests else "criterion"
 
 
-def history(problem: Problem, path: Path) -> pd.DataFrame:
-    criteria, steps, fits = problem.criteria, path.steps, path.fits
-    change_name, loss_name, statistic_name = column_names(criteria)
-    loss, rank, constant = (np.array(values) for values in list(zip(*fits))[:3])
-    llf = dispersion = None
+def history(problem: Problem, path: Path, choice: Choice | None = None) -> pd.DataFrame:
+    """One row for the start, and one for each step."""
+    criteria, rule, steps, fits = problem.criteria, path.rule, path.steps, path.fits
+    loss, rank, constant, llf, dispersion, _ = (
+        None if values[0] is None else np.array(values) for values in zip(*fits)
+    )
+    assert loss is not None and rank is not None
+    models, names = Figures(loss, rank, constant, llf), criteria.headings
     df = np.array([0, *(step.df for step in steps)])
     change = np.array([np.nan, *(step.change for step in steps)])
     larger = np.array([0, *(at + step.adding for at, step in enumerate(steps))])
-    if criteria.generalised:
-        llf = np.array([fit.llf for fit in fits])
-        dispersion = np.array([fit.dispersion for fit in fits])[larger]
+    dispersion = None if dispersion is None else dispersion[larger]
     nobs = int(criteria.nobs) if criteria.nobs % 1 == 0 else criteria.nobs
     with np.errstate(all="ignore"):
         statistic = criteria.statistic(change, df, loss[larger], rank[larger], dispersion)
@@ -55,28 +50,28 @@ def history(problem: Problem, path: Path) -> pd.DataFrame:
             "action": ["start", *("add" if step.adding else "drop" for step in steps)],
             "term": ["", *(problem.scope.labels[step.term] for step in steps)],
             "df": df,
-            change_name: change,
-            loss_name: loss,
+            names.change: change,
+            names.loss: loss,
             "df_resid": nobs - rank,
-            statistic_name: statistic,
+            names.statistic: statistic,
             "p_value": np.exp(criteria.log_p(statistic, df, rank[larger])),
         }
-        shown: dict[str, str | float] = {"aic": "aic", "bic": "bic"}
-        if not criteria.generalised:
-            table["rsquared"] = criteria.rsquared(loss, constant)
-            shown = {"rsquared_adj": "adjr2", "cp": "cp"} | shown
-        if not path.rule.by_tests:
-            shown[path.rule.column] = path.rule.criterion
-        for name, criterion in shown.items():
-            table[name] = criteria.value(criterion, loss, rank, llf, constant)
-        if criteria.by_deviance and not path.rule.by_tests:
-            table["criterion"] = criteria.key(path.rule.criterion, loss, rank)
+        own = {} if rule.by_tests else {rule.column: rule.criterion}
+        for name, criterion in (criteria.always_shown | own).items():
+            table[name] = criteria.value(criterion, models)
+        if not criteria.ranks_as_reported and not rule.by_tests:
+            table["criterion"] = criteria.key(rule.criterion, models)
+    if choice is not None and choice.method in ("cv", "cv1se"):
+        table |= {"cv_error": choice.errors.copy(), "cv_se": np.array(choice.standard_errors)}
+    elif choice is not None:
+        table["validation_error"] = choice.errors.copy()
     return pd.DataFrame(table, copy=False)
 
 
 def candidates(problem: Problem, rounds: list[Round], with_loss: bool = False) -> pd.DataFrame:
+    """One row for each move of these rounds."""
     criteria, labels = problem.criteria, np.array(problem.scope.labels, dtype=object)
-    change_name, loss_name, statistic_name = column_names(criteria)
+    change_name, loss_name, statistic_name = criteria.headings
     sizes = [len(scored.terms) for scored in rounds]
 
     def joined(parts: list[Any], dtype: Any = float) -> Any:
@@ -95,11 +90,11 @@ def candidates(problem: Problem, rounds: list[Round], with_loss: bool = False) -
             "p_value": np.exp(joined([r.log_p(criteria) for r in rounds])),
             "score": joined([r.values(criteria) for r in rounds]),
         }
-        if criteria.by_deviance and any(r.criterion not in TESTS for r in rounds):
+        if not criteria.ranks_as_reported and any(r.criterion not in TESTS for r in rounds):
             table["criterion"] = joined([_ranked_by(r, criteria) for r in rounds])
     table["chosen"] = joined([np.arange(len(r.terms)) == r.chosen for r in rounds], bool)
     table["note"] = _NOTE_TEXTS[joined([r.scores.note for r in rounds], int)]
-    if not (with_loss or criteria.generalised):
+    if not (with_loss or criteria.lists_loss):
         del table[loss_name]
     return pd.DataFrame(table)
 
@@ -107,7 +102,7 @@ def candidates(problem: Problem, rounds: list[Round], with_loss: bool = False) -
 def _ranked_by(scored: Round, criteria: Criteria) -> Floats:
     if scored.criterion in TESTS:
         return scored.values(criteria)
-    return criteria.key(scored.criterion, *scored.models())
+    return criteria.key(scored.criterion, scored.models())
 
 
 def moves(problem: Problem, scored: Round | None) -> pd.DataFrame:
@@ -116,11 +111,16 @@ def moves(problem: Problem, scored: Round | None) -> pd.DataFrame:
     return table.drop(columns=["step", "action", "chosen"]).set_index("term")
 
 
-def status(problem: Problem, path: Path, step: int | None) -> pd.Series:
+def status(problem: Problem, terms: list[int]) -> pd.Series:
+    """Each term's standing beside the model of these terms."""
     scope = problem.scope
     states = np.array(["not selected" if span else "collinear" for span in scope.spans], object)
-    states[list(path.collinear(step))] = "collinear"
-    states[path.terms(step)] = "selected"
+    outside = np.setdiff1d(scope.full, terms).astype(np.intp)
+    if len(outside):
+        groups = TermSet(scope, terms).groups(outside)
+        scores = problem.least_squares(scope.columns(terms)).score_additions(groups)
+        states[outside[np.isin(scores.note, COLLINEAR)]] = "collinear"
+    states[terms] = "selected"
     states[scope.forced] = "forced"
     states[scope.excluded] = "excluded"
     return pd.Series(states, pd.Index(scope.labels, name="term"), name="status")

@@ -1,72 +1,62 @@
-"""The best move of a round, and whether it is good enough."""
+"""The best move of a round, and the threshold that it must pass.
+
+Under every criterion a move has a key, smaller is better, and it passes if its key is under the
+threshold.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from stepformula.core.arrays import Floats
-from stepformula.core.engine import Fit, FitStatus
-from stepformula.models.criteria import Criteria
+from stepformula.core.engine import FitStatus
+from stepformula.models.criteria import Criteria, Figures
+from stepformula.rule import Rule
 from stepformula.search.record import Round
-from stepformula.search.rule import Rule
 
 
-class Pick(NamedTuple):
-    """Ordered best first: by the key, and then as in the formula."""
+def keys(scored: Round, criteria: Criteria) -> Floats:
+    """Each move's key."""
+    sign = 1 if scored.adding else -1
+    if scored.criterion == "f":
+        return scored.statistics(criteria) * -sign
+    if scored.criterion == "p":
+        return scored.log_p(criteria) * sign
+    return criteria.key(scored.criterion, scored.models())
 
-    key: float
-    term: int
-    position: int
+
+def threshold(rule: Rule, adding: bool, current: Figures, criteria: Criteria) -> Any:
+    """The key that a move from the current model must get under."""
+    if rule.by_tests:
+        limit, sign = (rule.enter, 1) if adding else (rule.remove, -1)
+        assert limit is not None
+        return -sign * limit if rule.criterion == "f" else sign * np.log(limit)
+    value = criteria.key(rule.criterion, current)
+    return np.where(value < math.inf, value - 1e-13 * abs(value), math.inf)
 
 
-def best(scored: Round, criteria: Criteria) -> Pick | None:
-    """None if no move of the round can be made."""
-    scores, keys = scored.scores, _keys(scored, criteria)
-    if scored.adding or criteria.generalised:
-        keys[scores.note > FitStatus.SEPARATED] = np.nan
-    at = int(keys.argmin())
-    if not math.isfinite(keys[at]):
+def best(scored: Round, criteria: Criteria) -> tuple[float, list[int]] | None:
+    """The least key, and the positions of the moves that tie for it; None if none can be made."""
+    scores, found = scored.scores, keys(scored, criteria)
+    found[scores.note > FitStatus.SEPARATED] = np.nan
+    at = int(found.argmin())
+    if not math.isfinite(found[at]):
         # Perfect fits, and models too large for AICc, have keys that cannot tell them apart.
-        able = (~np.isnan(keys)).nonzero()[0]
+        able = (~np.isnan(found)).nonzero()[0]
         if not len(able):
             return None
-        at = int(able[np.lexsort((scores.df[able], scores.loss[able], keys[able]))[0]])
+        at = int(able[np.lexsort((scores.df[able], scores.loss[able], found[able]))[0]])
     # Moves that differ by rounding alone are tied, whichever engine did the rounding.
     change, loss = scores.change.item(at), scores.loss.item(at)
-    slack = 1e-9 * min(change, loss) + (1e-11 if criteria.generalised else 1e-13) * loss
-    for tied in (np.abs(scores.loss[:at] - loss) <= slack).nonzero()[0].tolist():
-        if scores.df[tied] == scores.df[at] and not math.isnan(keys[tied]):
-            return Pick(keys.item(at), scored.terms.item(tied), tied)
-    return Pick(keys.item(at), scored.terms.item(at), at)
-
-
-def _keys(scored: Round, criteria: Criteria) -> Floats:
-    """Smaller is better."""
-    if scored.criterion == "f":
-        return scored.statistics(criteria) * (-1 if scored.adding else 1)
-    if scored.criterion == "p":
-        return scored.log_p(criteria) * (1 if scored.adding else -1)
-    return criteria.key(scored.criterion, *scored.models())
-
-
-def threshold(rule: Rule, adding: bool, current: Fit, criteria: Criteria) -> float:
-    """The key that a move must get under."""
-    if rule.by_tests:
-        limit = rule.enter if adding else rule.remove
-        assert limit is not None
-        if rule.criterion == "f":
-            return -limit if adding else limit
-        return float(np.log(limit)) * (1 if adding else -1)
-    loss, rank, constant, llf = current[:4]
-    value = float(criteria.key(rule.criterion, loss, rank, llf, constant))
-    if math.isnan(value) or value == math.inf:
-        return math.inf
-    return value - 1e-13 * abs(value)
+    slack = 1e-9 * min(change, loss) + criteria.rounding * loss
+    near = (np.abs(scores.loss[:at] - loss) <= slack).nonzero()[0].tolist()
+    tied = [k for k in near if scores.df[k] == scores.df[at] and not math.isnan(found[k])]
+    return found.item(at), [*tied, at]
 
 
 def redundant_removal(scored: Round) -> int | None:
-    """A removal that loses nothing: of no rank, or from a perfect fit that stays perfect.
+    """The position of a removal that loses nothing: no rank, or nothing of a perfect fit.
 
     Of terms that repeat each other the last goes, so that the first in the formula stays.
     """

@@ -1,4 +1,4 @@
-"""What a search weighed and what it did, as arrays. Tables are made from this on demand."""
+"""What a search scored and what it did, as arrays. Tables are made from this on demand."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -7,8 +7,8 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import Fit, FitStatus, Scores
-from stepformula.models.criteria import Criteria
-from stepformula.search.rule import Rule
+from stepformula.models.criteria import Criteria, Figures
+from stepformula.rule import Rule
 
 COLLINEAR = (FitStatus.ALIASED, FitStatus.TOLERANCE, FitStatus.INFLATION)
 
@@ -26,19 +26,23 @@ class Round:
     chosen: int = -1  # position of the move that was made
 
     def ranks(self) -> Ints:
+        """The rank of the model that each move leads to."""
         return (
             self.before.rank + self.scores.df if self.adding else self.before.rank - self.scores.df
         )
 
     def _larger(self) -> tuple[Any, Any, Any]:
+        """The loss, rank and dispersion of the larger of each move's two models."""
         if self.adding:
             return self.scores.loss, self.ranks(), self.scores.dispersion
         return self.before.loss, self.before.rank, self.before.dispersion
 
     def statistics(self, criteria: Criteria) -> Floats:
+        """Each move's F ratio or chi-squared."""
         return criteria.statistic(self.scores.change, self.scores.df, *self._larger())
 
     def log_p(self, criteria: Criteria) -> Floats:
+        """The logarithm of each move's p-value."""
         return criteria.log_p(self.statistics(criteria), self.scores.df, self._larger()[1])
 
     def values(self, criteria: Criteria) -> Floats:
@@ -47,16 +51,18 @@ class Round:
             return self.statistics(criteria)
         if self.criterion == "p":
             return np.exp(self.log_p(criteria))
-        return criteria.value(self.criterion, *self.models())
+        return criteria.value(self.criterion, self.models())
 
-    def models(self) -> tuple[Floats, Ints, Floats | None, Any]:
-        """The loss, rank, log-likelihood and constant of the model that each move leads to."""
+    def models(self) -> Figures:
+        """The figures of the model that each move leads to."""
         scores = self.scores
         constant = self.before.constant if scores.constant is None else scores.constant
-        return scores.loss, self.ranks(), scores.llf, constant
+        return Figures(scores.loss, self.ranks(), constant, scores.llf)
 
 
 class Step(NamedTuple):
+    """A move that was made."""
+
     term: int
     adding: bool
     df: int
@@ -76,9 +82,10 @@ class Choice(NamedTuple):
 
 @dataclass(frozen=True)
 class Path:
+    """A whole search: where it started, its moves, and all that it scored on the way."""
+
     rule: Rule
     start: list[int]
-    refused: list[int]  # asked for at the start, but collinear
     start_fit: Fit
     steps: list[Step]
     rounds: list[Round]
@@ -97,18 +104,6 @@ class Path:
         return sorted(inside)
 
     def until(self, step: int, reason: str) -> "Path":
+        """The path as it was after so many steps."""
         rounds = [scored for scored in self.rounds if scored.step <= step]
         return replace(self, steps=self.steps[:step], rounds=rounds, stop_reason=reason)
-
-    def collinear(self, step: int | None = None) -> set[int]:
-        """The terms that were refused, or dropped, as collinear when they were last weighed."""
-        found = set(self.refused)
-        for scored in self.rounds:
-            if step is not None and scored.step > step + scored.adding:
-                continue
-            if scored.adding:
-                found.difference_update(scored.terms.tolist() if found else ())
-                found.update(scored.terms[np.isin(scored.scores.note, COLLINEAR)].tolist())
-            elif scored.chosen >= 0 and scored.scores.df[scored.chosen] == 0:
-                found.add(int(scored.terms[scored.chosen]))
-        return found.difference(self.terms(step))

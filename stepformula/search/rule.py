@@ -1,40 +1,41 @@
-"""What a search goes by: a direction, a criterion with its thresholds, and caps."""
+"""The selection rule: given the best addition and the best removal, which move is made?
 
-from dataclasses import dataclass
+This is its only statement. The plain search, the batched resampler and selective inference each
+find the best moves in their own way, and ask `next_move`.
+"""
 
-PENALISED = ("aic", "aicc", "bic", "cp", "adjr2")
-TESTS = ("f", "p")
-_TITLES = {"aic": "AIC", "aicc": "AICc", "bic": "BIC", "cp": "Cp", "adjr2": "adjusted R-squared"}
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from stepformula.rule import Rule
 
 
-@dataclass(frozen=True)
-class Rule:
-    direction: str
-    criterion: str | float  # a number is the penalty for each coefficient
-    enter: float | None = None  # thresholds of F or p, where the criterion is a test
-    remove: float | None = None
-    max_terms: int | None = None
-    max_steps: int | None = None
+class Candidate(NamedTuple):
+    """The best addition or the best removal. Candidates sort by key, then in formula order."""
 
-    @property
-    def by_tests(self) -> bool:
-        return self.criterion in TESTS
+    key: float  # smaller is better
+    term: int
+    adding: bool
+    passes: bool  # its test, or whether it improves the criterion
+    due: bool = False  # a removal that is made whatever any other move scores
+    origin: Any = None  # whatever the caller needs to make the move
 
-    @property
-    def title(self) -> str:
-        """The criterion in words."""
-        if not isinstance(self.criterion, str):
-            return f"-2 log-likelihood + {self.criterion:g} a coefficient"
-        if not self.by_tests:
-            return _TITLES[self.criterion]
-        name = self.criterion.replace("f", "F")
-        limits = [f"{name} to enter {self.enter:g}", f"{name} to remove {self.remove:g}"]
-        return ", ".join(limits[self.direction == "backward" : 2 - (self.direction == "forward")])
 
-    @property
-    def column(self) -> str:
-        """The column of the history that holds the criterion."""
-        if not isinstance(self.criterion, str):
-            return "criterion"
-        names = {"adjr2": "rsquared_adj", "f": "f_value", "p": "p_value"}
-        return names.get(self.criterion, self.criterion)
+def next_move(
+    rule: Rule, just_added: bool, best: Callable[[bool], Candidate | None]
+) -> Candidate | None:
+    """The move to make, or None to stop. `best(adding)` scores one kind of move when asked."""
+    if rule.by_tests:
+        # Efroymson's rule: entry and removal take turns, and the first move to pass is made.
+        for adding in (False, True) if just_added else (True, False):
+            if rule.allows(adding) and (move := best(adding)) and move.passes:
+                return move
+        return None
+
+    # R's rule: all moves compete, and the best is made if it improves the criterion.
+    removal = best(False) if rule.allows(False) else None
+    if removal and removal.due:
+        return removal
+    addition = best(True) if rule.allows(True) else None
+    move = min(filter(None, (removal, addition)), default=None)
+    return move if move and move.passes else None

@@ -8,8 +8,8 @@ import numpy as np
 from stepformula.errors import InputError, listing
 from stepformula.formula.formula import closure
 from stepformula.problem import Problem
+from stepformula.rule import Rule
 from stepformula.search.record import COLLINEAR
-from stepformula.search.rule import Rule
 from stepformula.search.stepwise import Search
 
 
@@ -43,10 +43,12 @@ def begin(problem: Problem, terms: Sequence[int], rule: Rule) -> Search:
         if problem.tolerance:
             refused = _refused(problem, terms)
     kept = sorted(set(terms).difference(refused))
-    return Search(scope, problem.engine(), problem.criteria, kept, refused)
+    return Search(problem, kept)
 
 
 def check_rule(problem: Problem, rule: Rule) -> None:
+    """Refuse a criterion that this problem cannot be searched by."""
+    problem.model.check_rule(rule)
     if rule.criterion == "cp":
         problem.variance_for("criterion='cp'", "Give scale=, or use another criterion.")
 
@@ -64,8 +66,7 @@ def _check_room(problem: Problem, terms: Sequence[int]) -> None:
 def _refused(problem: Problem, terms: Sequence[int]) -> list[int]:
     """Enter the terms one by one, margins first, and see which the tolerance keeps out."""
     scope, every = problem.scope, problem.design.formula.terms
-    ranks = problem.standardised.engine(problem.tolerance)
-    search, refused = Search(scope, ranks, problem.criteria, scope.forced), []
+    search, refused = Search(problem, scope.forced, problem.least_squares()), []
     for term in sorted(set(terms) - set(scope.forced), key=lambda at: (len(every[at]), at)):
         scored = search.score_moves(np.array([term]), True, "aic")
         if search.model.obstacle(term, True) or scored.scores.note[0] in COLLINEAR:

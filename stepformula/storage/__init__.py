@@ -1,48 +1,62 @@
 """Pickles that every later release opens: one function, a version number and plain state.
 
-docs/pickle-format.md gives the format's rules.
+A result describes itself as a *record*: a dict of names, numbers and arrays that mentions none of
+our classes. docs/pickle-format.md gives the format's rules.
 """
 
-from typing import Any, Self
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Self
 
 from stepformula.errors import InputError
-from stepformula.storage import layout
+from stepformula.storage import migrations
 from stepformula.storage.reader import Reader
 from stepformula.storage.writer import Writer
+from stepformula.version import RELEASE
+
+_RESULTS: dict[str, type["Storable"]] = {}
 
 
 def restore(version: int, state: dict[str, Any]) -> Any:
     """Rebuild a result. Every pickle calls this by name, so it must never move or change form."""
-    if version > layout.VERSION:
-        import stepformula
-
+    if version > migrations.VERSION:
         raise InputError(
             f"This result was saved by stepformula {state.get('release', '(unknown)')} in format "
-            f"{version}, but stepformula {stepformula.__version__} reads formats up to "
-            f"{layout.VERSION}. Upgrade stepformula to open it."
+            f"{version}, but stepformula {RELEASE} reads formats up to {migrations.VERSION}. "
+            "Upgrade stepformula to open it."
         )
-    return Reader(version).read(state["result"])
+    record = Reader().read(state["result"])
+    for older in range(version, migrations.VERSION):
+        record = migrations.FROM[older](record)
+    return _RESULTS[record.pop("record")]._from_record(record)
 
 
-def reduce_result(result: Any) -> tuple[Any, ...]:
-    """What a result's `__reduce__` returns."""
-    import stepformula
+class Storable(ABC):
+    """A result that pickles as a record, under a name that never changes."""
 
-    state = {"release": stepformula.__version__, "result": Writer(result).write(result)}
-    return restore, (layout.VERSION, state)
+    _stored_as: ClassVar[str]
 
+    def __init_subclass__(cls, stored_as: str | None = None) -> None:
+        if stored_as is not None:
+            cls._stored_as, _RESULTS[stored_as] = stored_as, cls
 
-class Storable:
-    """The base of the results that `layout.RECORDS` lists."""
+    @abstractmethod
+    def _record(self) -> dict[str, Any]:
+        """All that is needed to rebuild this result."""
+
+    @classmethod
+    def _from_record(cls, record: dict[str, Any]) -> "Storable":
+        """The result that a record of the current format describes."""
+        return cls(**record)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return reduce_result(self)
+        node = Writer().write({"record": self._stored_as} | self._record())
+        return restore, (migrations.VERSION, {"release": RELEASE, "result": node})
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
         vars(other).update(vars(self))
         return other
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Storable":
         """The user's own objects are shared with the copy, so they need not pickle."""
-        return Reader(layout.VERSION).read(Writer(self, copying=True).write(self))
+        return self._from_record(Reader().read(Writer(copying=True).write(self._record())))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from stepformula.errors import UnavailableError
-from stepformula.storage.layout import Node
+from stepformula.storage.nodes import Node
 
 
 class Absent:
@@ -42,6 +42,11 @@ class Absent:
 
     def __repr__(self) -> str:
         return f"<absent: {self._node[1]}>"
+
+
+def node_of(absent: Absent) -> Node:
+    """What was stored, so that it can be stored again."""
+    return absent._node
 
 
 def unloadable(what: str, error: Exception) -> UnavailableError:

@@ -1,4 +1,4 @@
-"""From plain state back to a result."""
+"""From plain state back to a record."""
 
 import pickle
 from collections.abc import Callable
@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from stepformula.storage import layout, libraries, scalars, tables
+from stepformula.formula.transforms import LEARNED
+from stepformula.storage import libraries, scalars, tables
 from stepformula.storage.absent import Absent, unloadable
-from stepformula.storage.layout import ATOMS, Node
+from stepformula.storage.nodes import ATOMS, Node
 
 _JOINERS: dict[str, Callable[..., Any]] = {
     "tuple": lambda *items: items,
@@ -25,8 +26,7 @@ _JOINERS: dict[str, Callable[..., Any]] = {
 class Reader:
     """A node that occurs twice gives one object, as the writer made one node of one object."""
 
-    def __init__(self, version: int) -> None:
-        self._version = version
+    def __init__(self) -> None:
         self._seen: dict[int, Any] = {}
         self._buffers: dict[int, bytearray] = {}
 
@@ -61,14 +61,13 @@ class Reader:
         return array if kind.isnative else array.astype(kind.newbyteorder("="))
 
     def _record(self, name: str, stored: dict[str, Node]) -> Any:
+        """What a transform learned. Format 1 stored every class so, and those become dicts."""
         fields = {field: self.read(node) for field, node in stored.items()}
-        for version in range(self._version, layout.VERSION):
-            name, fields = layout.MIGRATIONS[version](name, fields)
-        return layout.RECORDS[name].build(fields)
+        return LEARNED[name](**fields) if name in LEARNED else {"record": name} | fields
 
     def _optional(self, node: Node) -> Any:
-        stored, version = node[2], self._version
-        absent = Absent(node, lambda: Reader(version).read(stored))
+        stored = node[2]
+        absent = Absent(node, lambda: Reader().read(stored))
         try:
             return absent if stored is None else self.read(stored)
         except Exception:  # the user's code may fail in any way; the error comes back on use

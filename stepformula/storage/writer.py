@@ -1,34 +1,29 @@
-"""From a result to plain state."""
+"""From a record to plain state."""
 
 import pickle
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from stepformula.errors import InputError
-from stepformula.formula.design import Design
-from stepformula.formula.variables import Variable
-from stepformula.problem import Problem
-from stepformula.storage import layout, libraries, scalars, tables
-from stepformula.storage.absent import Absent
-from stepformula.storage.layout import ATOMS, Node
+from stepformula.formula.transforms import LEARNED
+from stepformula.storage import libraries, scalars, tables
+from stepformula.storage.absent import Absent, node_of
+from stepformula.storage.nodes import ATOMS, Node, OfTerm, Required
 
 _PROTOCOL = 4  # of the user's own objects
-_NAMES = {f"stepformula.{record.home}": name for name, record in layout.RECORDS.items()}
+_LEARNED_NAMES = {kind: name for name, kind in LEARNED.items()}
 
 
 class Writer:
     """One object gives one node, however often it is met; pickle then stores the node once."""
 
-    def __init__(self, result: Any, copying: bool = False) -> None:
+    def __init__(self, copying: bool = False) -> None:
         self._copying = copying
         # The objects are kept beside their nodes so that no id or address is used again.
         self._seen: dict[Any, tuple[Any, Node]] = {}
-        # A step result needs only its own model's variables. Any other may need them all.
-        self._terms: list[int] | None = vars(result).get("_terms")
-        self._owners: dict[int, tuple[str, bool]] = {}
-        # The term that is being written, the name in it, and whether the model can do without it.
-        self._label, self._name, self._spare = "", "", False
+        self._term = OfTerm(None, "", "", False)  # the one that is being written
 
     def write(self, value: Any) -> Node:
         kind = type(value)
@@ -40,8 +35,17 @@ class Writer:
             return "tuple", *self.write(list(value))
         if kind is dict:
             return "dict", self.write(list(value)), self.write(list(value.values()))
+        if kind is OfTerm:
+            outer, self._term = self._term, value
+            node, self._term = self.write(value.value), outer
+            return node
+        if kind is Required:
+            node = self.write(value.value)
+            return (
+                ("required", *node[1:]) if type(node) is tuple and node[0] == "optional" else node
+            )
         # What a spare term may leave out, a term of the model may not.
-        key = id(value), self._spare and not isinstance(value, np.ndarray)
+        key = id(value), self._term.spare and not isinstance(value, np.ndarray)
         if key not in self._seen:
             self._seen[key] = value, self._build(value)
         return self._seen[key][1]
@@ -63,12 +67,11 @@ class Writer:
         if isinstance(value, tables.KINDS):
             return self._tagged(*tables.parts(value))
         if kind is Absent:
-            return value._node
-        for base in kind.__mro__:
-            if name := _NAMES.get(f"{base.__module__}.{base.__qualname__}"):
-                return self._owned(name, value)
+            return node_of(value)
+        if kind in _LEARNED_NAMES:
+            return self._learned(_LEARNED_NAMES[kind], value)
         if kind.__module__.startswith("stepformula."):
-            raise TypeError(f"{kind.__qualname__} is not in stepformula.storage.layout.RECORDS.")
+            raise TypeError(f"A record holds plain values, not a {kind.__qualname__}.")
         return self._foreign(value)
 
     def _array(self, array: Any) -> Node:
@@ -82,55 +85,27 @@ class Writer:
         dtype = self.write(np.lib.format.dtype_to_descr(array.dtype))
         return "array", dtype, list(array.shape), order, self._seen[place][1]
 
-    def _owned(self, name: str, value: Any) -> Node:
-        """A record, written in the knowledge of which variable it belongs to."""
-        if isinstance(value, Problem) and value.rows is not None:
-            value.rows.verify(value.design)
-        if isinstance(value, Design):
-            self._note_owners(value)
-        before = self._label, self._name, self._spare
-        self._label, self._spare = self._owners.get(id(value), (self._label, self._spare))
-        if isinstance(value, Variable):
-            for self._name, item in value.names.items():
-                self.write(item)
-            self._name = ""
-        node = self._record(name, value)
-        self._label, self._name, self._spare = before
-        return node
-
-    def _record(self, name: str, value: Any) -> Node:
-        record = layout.RECORDS[name]
-        fields = record.fields.split()
-        nodes = {field: self.write(getattr(value, record.prefix + field)) for field in fields}
-        match name, nodes:
-            case "problem", {"family": ("optional", what, stored)}:
-                nodes["family"] = "required", what, stored  # even the history depends on it
-            case "memorised", {"kind": ("optional", what, stored)}:
+    def _learned(self, name: str, value: Any) -> Node:
+        nodes = {field.name: self.write(getattr(value, field.name)) for field in fields(value)}
+        match nodes:
+            case {"kind": ("optional", what, stored)}:
                 # What a transform learned is of no use without its class: the two load as one.
                 return "optional", what, stored and ("record", name, nodes | {"kind": stored})
         return "record", name, nodes
-
-    def _note_owners(self, design: Design) -> None:
-        formula = design.formula
-        terms = formula.usable if self._terms is None else self._terms
-        used = {formula.response, *formula.offsets, *formula.variables_of(terms)}
-        for number, variable in enumerate(formula.variables):
-            for part in (variable, *design.knowledge.get(number, {}).values()):
-                self._owners[id(part)] = variable.label, number not in used
 
     def _foreign(self, value: Any) -> Node:
         """Another library's object or the user's own, which may be missing when it is read."""
         if self._copying:
             return "live", value
-        name = self._name or getattr(value, "__name__", None)
+        name = self._term.name or getattr(value, "__name__", None)
         what = repr(name) if isinstance(name, str) else f"A {type(value).__name__} object"
-        what += f" in {self._label!r}" if self._label else ""
+        what += f" in {self._term.label!r}" if self._term.label else ""
         if parts := libraries.parts(value):
             return "optional", what, self._tagged(*parts)
         try:
             return "optional", what, ("pickle", pickle.dumps(value, _PROTOCOL))
         except Exception as error:
-            if self._spare:
+            if self._term.spare:
                 return "optional", what, None
             raise InputError(
                 f"The result cannot be saved. {what} cannot be pickled: {error}. A function or "

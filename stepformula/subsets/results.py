@@ -11,15 +11,18 @@ from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.core.subsets.ordering import ranked, term_counts
 from stepformula.core.subsets.space import Models
 from stepformula.errors import InputError, counted, warn
+from stepformula.formula.frames import snapshot
+from stepformula.models.criteria import Figures, LeastSquaresCriteria
 from stepformula.options import check_criterion
 from stepformula.problem import Problem
+from stepformula.results import records
 from stepformula.results.step_results import StepResults, fitted
-from stepformula.search.rule import PENALISED, Rule
+from stepformula.rule import PENALISED, Rule
 from stepformula.storage import Storable
-from stepformula.subsets.pricing import largest_rank, penalty_of
+from stepformula.subsets.penalties import largest_rank, penalty_of
 
 
-class SubsetResults(Storable):
+class SubsetResults(Storable, stored_as="subset results"):
     """The models that `all_subsets` or `best_subsets` found.
 
     Examples
@@ -50,24 +53,33 @@ class SubsetResults(Storable):
         """False if the search stopped at its time limit, so that better models may exist."""
         return self._exact
 
-    @cached_property
+    @property
     def table(self) -> pd.DataFrame:
         """A row a model: by size and then best first, or best first by the search's criterion."""
-        criteria, rank, constant = self._problem.criteria, self._rank, self._constant
-        total = criteria.centred_total if criteria.intercept else criteria.raw_total
+        return snapshot(self._table)[0]
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        criteria, rank, constant = (
+            LeastSquaresCriteria.of(self._problem),
+            self._rank,
+            self._constant,
+        )
+        intercept = self._problem.design.formula.intercept
+        total = criteria.centred_total if intercept else criteria.raw_total
         # The model of no columns leaves the total itself, so that its R-squared is exactly 0.
-        ssr = np.where(rank == criteria.intercept, 1.0, np.minimum(self._ssr, 1.0)) * total
+        ssr = np.where(rank == intercept, 1.0, np.minimum(self._ssr, 1.0)) * total
         columns = {
             "terms": _tuples(self._members, self._problem.scope.labels),
             "n_terms": term_counts(self._members),
             "n_params": rank,
             "ssr": ssr,
-            "rsquared": criteria.rsquared(ssr, constant),
+            "rsquared": criteria.value("r2", Figures(ssr, rank, constant)),
         }
         with np.errstate(all="ignore"):
             for criterion in dict.fromkeys(["adjr2", "cp", "aic", "bic", self._criterion]):
                 if criterion is not None:
-                    values = criteria.value(criterion, ssr, rank, None, constant)
+                    values = criteria.value(criterion, Figures(ssr, rank, constant))
                     columns[Rule("both", criterion).column] = values
         return pd.DataFrame(columns)
 
@@ -164,6 +176,28 @@ class SubsetResults(Storable):
         scope = self._problem.scope
         labels = [scope.labels[term] for term in scope.full]
         return subsets.terms_grid(self.table, labels, criterion, ax)
+
+    def remove_data(self) -> None:
+        """Forget the rows, so that a pickle is small. See `StepResults.remove_data`.
+
+        Examples
+        --------
+        >>> from stepformula import all_subsets, datasets
+        >>> subsets = all_subsets("y ~ .", datasets.hald())
+        >>> subsets.remove_data()
+        >>> subsets.best("cp").selected
+        ['x1', 'x2']
+        """
+        self._problem = self._problem.without_rows()
+
+    def _record(self) -> dict[str, Any]:
+        names = "members", "rank", "ssr", "constant", "criterion", "exact"
+        problem = records.problem_record(self._problem, self._problem.design.formula.usable)
+        return {"problem": problem} | {name: getattr(self, f"_{name}") for name in names}
+
+    @classmethod
+    def _from_record(cls, record: dict[str, Any]) -> "SubsetResults":
+        return cls(records.read_problem(record.pop("problem")), **record)
 
     def _heading(self) -> str:
         order = "size" if self._criterion is None else Rule("both", self._criterion).title

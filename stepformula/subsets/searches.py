@@ -1,7 +1,7 @@
 """The two entry points: list every model, or search for the best."""
 
 import math
-from typing import Any
+from typing import Any, Never
 
 from stepformula.core.subsets.crew import core_count
 from stepformula.core.subsets.enumeration import count_models, enumerate_models
@@ -10,6 +10,7 @@ from stepformula.core.subsets.records import Records
 from stepformula.core.subsets.search import BranchAndBound
 from stepformula.core.subsets.space import Models, Space
 from stepformula.errors import InputError, counted, warn
+from stepformula.models.families import read_model
 from stepformula.opening import open_problem
 from stepformula.options import (
     Options,
@@ -21,8 +22,8 @@ from stepformula.options import (
 )
 from stepformula.problem import Problem
 from stepformula.progress import Progress
-from stepformula.search.rule import PENALISED
-from stepformula.subsets.pricing import largest_rank, penalty_of
+from stepformula.rule import PENALISED
+from stepformula.subsets.penalties import largest_rank, penalty_of
 from stepformula.subsets.results import SubsetResults
 
 _MOST_TERMS = 22  # if they are free of each other
@@ -39,11 +40,13 @@ def all_subsets(
     hierarchy: bool = Options.hierarchy,
     weights: Any = None,
     freq_weights: Any = None,
+    subset: Any = None,
     scale: float | None = None,
     missing: str = Options.missing,
     progress: bool | None = None,
     eval_env: Any = Options.eval_env,
     family: None = None,
+    **unknown: Never,
 ) -> SubsetResults:
     """Fit every legal model of a formula's terms, by least squares.
 
@@ -51,8 +54,8 @@ def all_subsets(
 
     Parameters
     ----------
-    formula, data, force, exclude, hierarchy, weights, freq_weights, missing, progress, eval_env
-        As for `step`.
+    formula, data, force, exclude, hierarchy, weights, freq_weights, subset
+        As for `step`, as are `missing`, `progress` and `eval_env`.
     scale : float, optional
         The error variance for Cp, in place of the full model's.
     family : None
@@ -74,8 +77,10 @@ def all_subsets(
     3  (x1, x2, x3)         4     0.982    4.000
     """
     given = dict(locals())
-    del given["formula"], given["data"]
-    problem, space = _open("all_subsets", formula, data, validate_options("all_subsets", given))
+    del given["formula"], given["data"], given["unknown"]
+    problem, space = _open(
+        "all_subsets", formula, data, validate_options("all_subsets", given | unknown, given)
+    )
     count = count_models(space, _MOST_MODELS)
     if count > _MOST_MODELS:
         raise InputError(
@@ -99,24 +104,27 @@ def best_subsets(
     criterion: str | float | None = None,
     time_limit: float | None = None,
     *,
+    k: float | None = None,
     force: Any = None,
     exclude: Any = None,
     hierarchy: bool = Options.hierarchy,
     weights: Any = None,
     freq_weights: Any = None,
+    subset: Any = None,
     scale: float | None = None,
     missing: str = Options.missing,
     threads: int | None = None,
     progress: bool | None = None,
     eval_env: Any = Options.eval_env,
     family: None = None,
+    **unknown: Never,
 ) -> SubsetResults:
     """Find the best least-squares models of a formula's terms exactly, by branch and bound.
 
     Parameters
     ----------
-    formula, data, force, exclude, hierarchy, weights, freq_weights, missing, progress, eval_env
-        As for `step`.
+    formula, data, force, exclude, hierarchy, weights, freq_weights, subset
+        As for `step`, as are `missing`, `progress` and `eval_env`.
     nbest : int
         How many models to find: of each size, or in all if there is a criterion.
     max_size : int, optional
@@ -124,6 +132,8 @@ def best_subsets(
     criterion : {"aic", "aicc", "bic", "cp", "adjr2"} or float, optional
         Find the best models of any size by this, which is much quicker. A number is the penalty
         for each coefficient.
+    k : float, optional
+        R's name for a criterion that is a number.
     time_limit : float, optional
         Stop searching after so many seconds, and return the best models found with a warning
         and with `exact` false.
@@ -147,12 +157,22 @@ def best_subsets(
     ['x1', 'x2']
     """
     given = dict(locals())
-    for own in ("formula", "data", "nbest", "max_size", "criterion", "time_limit", "threads"):
+    for own in (
+        "formula",
+        "data",
+        "nbest",
+        "max_size",
+        "criterion",
+        "k",
+        "time_limit",
+        "threads",
+        "unknown",
+    ):
         del given[own]
-    options = validate_options("best_subsets", given)
+    options = validate_options("best_subsets", given | unknown, given)
     wanted, max_size = check_count("nbest", nbest, 1), check_cap("max_size", max_size)
     threads = core_count() if threads is None else check_count("threads", threads, 1)
-    criterion = check_criterion(criterion, PENALISED)
+    criterion = check_criterion(criterion, PENALISED, k)
     seconds = math.inf if time_limit is None else check_number("time_limit", time_limit)
     if not seconds > 0:
         raise InputError(f"time_limit: expected a positive number of seconds, not {time_limit!r}.")
@@ -174,7 +194,7 @@ def best_subsets(
 
 
 def _open(function: str, formula: str, data: Any, options: Options) -> tuple[Problem, Space]:
-    if options.family is not None:
+    if not read_model(options).reducible:
         raise InputError(
             f"family: {function}() works by least squares only. Use step() to select a "
             "generalised linear model."

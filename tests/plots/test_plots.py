@@ -204,10 +204,24 @@ def test_error_by_step_and_its_band():
 
 def test_the_one_standard_error_rule_and_a_single_split():
     table = pd.DataFrame({"error": [9.0, 4.5, 4.0, 4.2], "standard_error": 1.0})
-    lines = _lines(resampling.error_by_step(table))
+    lines = _lines(resampling.error_by_step(table, kept=1))
     assert lines["least: step 2"].get_ydata()[0] == 4
-    assert lines["first within a standard error of it: step 1"].get_ydata()[0] == 5
+    assert lines["simplest within a standard error of it: step 1"].get_ydata()[0] == 5
     assert not resampling.error_by_step(table.assign(standard_error=np.nan)).collections
+
+
+@pytest.mark.parametrize("direction", ["backward", "forward"])
+def test_the_plot_marks_the_step_that_cv1se_keeps(direction):
+    options = {
+        "direction": direction,
+        "criterion": 30 * (direction == "backward"),
+        "random_state": 1,
+    }
+    kept = sf.step("y ~ .", HALD, choose="cv1se", **options).chosen_step
+    assert kept > 0
+    assert f"simplest within a standard error of it: step {kept}" in _lines(
+        sf.cross_validate("y ~ .", HALD, **options).plot()
+    )
 
 
 def test_inclusion_shares():

@@ -57,6 +57,7 @@ def digits(found, certified):
 
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("name", SETS)
+@pytest.mark.filterwarnings("ignore:.*nearly collinear")
 def test_certified_values(name, engine):
     result, params, bse = fit(name, engine)
     assert digits(result.params, params) >= SETS[name][1] - 1

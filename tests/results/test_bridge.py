@@ -176,7 +176,7 @@ def test_a_glm_predicts_with_the_formulas_offset_unless_given_one():
     same(ours.predict(NEW, True, None, None, "linear"), np.log(expected), 1e-6)
     same(ours.get_prediction(NEW).predicted_mean, expected.to_numpy(), 1e-6)
     same(ours.predict(NEW[["x", "a"]], exposure=2 * NEW.t), 2 * expected, 1e-6)
-    assert ours.family is not result._problem.family
+    assert ours.family is not result._problem.model.family
 
 
 def test_one_row_and_one_column_as_a_series():
@@ -193,6 +193,7 @@ def test_aliased_columns_keep_type_one_sums_right():
     assert (ours.df_model, ours.df_resid) == (5, len(ours.resid) - 6)
 
 
+@pytest.mark.filterwarnings("ignore:.*nearly collinear")
 def test_badly_conditioned_columns_keep_their_rank():
     x = np.arange(21)
     data = pd.DataFrame({f"x{k}": (x + 100) ** k for k in range(1, 6)})
@@ -233,7 +234,7 @@ def test_what_cannot_be_built_says_why(monkeypatch):
 def test_a_result_offers_all_that_statsmodels_does(name):
     ours, theirs = pair(name)
     lacking = {name for name in dir(theirs) if name[0] != "_"} - set(dir(ours))
-    assert lacking == {"initialize", "load", "remove_data", "save"}
+    assert lacking == {"initialize", "load", "save"}
     same(ours.t_test("x = 1").pvalue, theirs.t_test("x = 1").pvalue, 1e-5)
     assert ours.model is ours.to_statsmodels().model
 

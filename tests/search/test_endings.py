@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from stepformula import datasets, step
-from stepformula.search.rule import Rule
+from stepformula.rule import Rule
 from stepformula.stepper import Stepper
 from tests.simulated import ENGINES, mixed, normal, path
 
@@ -63,6 +63,7 @@ def test_a_nearly_perfect_fit_keeps_its_digits(engine):
 
 
 @pytest.mark.parametrize("options", [{}, {"f_enter": 0.0}, {"p_enter": 1.0}])
+@pytest.mark.filterwarnings("ignore:The search ran on")
 def test_forward_with_more_columns_than_rows(engine, options):
     data = normal(8, 30)
     result = step("y ~ .", data, direction="forward", engine=engine, **options)

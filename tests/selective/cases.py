@@ -37,7 +37,7 @@ def shifts(result, data, options, sigma):
 def disagreements(formula, data, options, grid, sigma=1.0, most=None):
     """Where reruns contradict the truncation sets, and the number of boundaries tried."""
     result = step(formula, data, **options)
-    sets = _positions(result._fit, result._path, sigma)
+    sets = _positions(result._problem, result._fit, result._path, sigma)
     moves, wrong, boundaries = shifts(result, data, options, sigma), [], 0
     for name, intervals, shift in list(zip(result.params.index, sets, moves))[::-1][:most]:
         ends = np.array([end for pair in intervals for end in pair if abs(end) < 2000])

@@ -84,6 +84,7 @@ def test_more_columns_than_rows():
     check("y ~ .", data, {"max_terms": 3})
 
 
+@pytest.mark.filterwarnings("ignore:The search ran on")
 def test_a_search_that_runs_out_of_rows():
     data = frame(11, rows=8, columns=9).drop(columns=["a", "b", "w", "k"])
     check("y ~ .", data, {"criterion": "aicc"})
@@ -106,5 +107,5 @@ def test_one_candidate_is_selected_outside_its_threshold():
     data = frame(11).assign(y=lambda d: d.y + d.x0)
     result = step("y ~ x0", data, criterion="cp", scale=1.0)
     score = result.tvalues["x0"] * np.sqrt(result.scale)
-    (_, gap_from), (gap_to, _) = _positions(result._fit, result._path, 1.0)[1]
+    (_, gap_from), (gap_to, _) = _positions(result._problem, result._fit, result._path, 1.0)[1]
     assert [score + gap_from, score + gap_to] == pytest.approx([-np.sqrt(2), np.sqrt(2)])

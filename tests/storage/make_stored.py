@@ -19,7 +19,7 @@ from patsy import EvalEnvironment
 from sklearn.model_selection import LeaveOneOut
 
 import stepformula as sf
-from stepformula.storage.layout import VERSION
+from stepformula.storage.migrations import VERSION
 from tests.storage import cases, own, values
 
 FOLDER = Path(__file__).with_name("stored")

@@ -136,4 +136,7 @@ def test_a_family_of_the_users_is_needed_to_open_the_result(monkeypatch):
 def test_a_family_with_a_changed_variance_keeps_it():
     family = families.Gamma(families.links.Log())
     family.variance = families.varfuncs.Power(1.5)
-    assert reloaded(step("y ~ force(x)", sample(), family=family))._problem.family.variance(4) == 8
+    assert (
+        reloaded(step("y ~ force(x)", sample(), family=family))._problem.model.family.variance(4)
+        == 8
+    )

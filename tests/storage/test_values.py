@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from stepformula import step
+from stepformula.formula.frames import as_frame
 from stepformula.storage import tables
 from tests.storage.cases import assert_same, reloaded
 from tests.storage.values import FACTORS, INDEXES, NUMBERS, TABLES, frame
@@ -17,7 +18,7 @@ def test_a_table_comes_back_with_its_types(name):
     result = step(formula, data, start="full", max_steps=0)
     loaded = reloaded(result)
     assert_same(loaded, result, data)
-    pd.testing.assert_frame_equal(loaded._problem.rows.frame, data, check_index_type=True)
+    pd.testing.assert_frame_equal(loaded._problem.rows.frame, as_frame(data), check_index_type=True)
     assert b"\x06pickle" not in pickle.dumps(result)
 
 

@@ -17,8 +17,9 @@ from stepformula.core.least_squares import LeastSquares
 from stepformula.inference.selective import quadratics
 from stepformula.inference.selective.lines import Lines, Neighbourhood
 from stepformula.inference.selective.quadratics import Interval, Race
-from stepformula.search.record import Round, Step
-from stepformula.search.rule import Rule
+from stepformula.models.criteria import Figures, LeastSquaresCriteria
+from stepformula.rule import Rule
+from stepformula.search.record import Round
 from stepformula.search.stepwise import Search
 
 _OFF_CENTRE = 0.4817  # where an interval is probed; symmetric data has its ties at the middle
@@ -44,19 +45,19 @@ class Decider(Search):
     """
 
     def __init__(self, lines: Lines, rule: Rule) -> None:
-        problem = lines.problem
-        super().__init__(problem.scope, problem.engine(), lines.criteria, [])
+        super().__init__(lines.problem, [])
+        self.criteria: LeastSquaresCriteria = lines.criteria
         self._lines, self._followed, self._terms = lines, rule, frozenset[int]()
 
     def visit(self, terms: frozenset[int]) -> None:
         """Stand at the model of these terms."""
         for term in terms ^ self._terms:
-            self._toggle(term)
+            self.toggle(term)
         self._terms, self.fit, rule = terms, self.engine.fit(), self._followed
         self._scored: dict[bool, tuple[Round, slice]] = {}
         ranks, constants = [[self.fit.rank]], [[self.fit.constant]]
         allowed, end = [[True]], 1
-        for adding in {"both": (False, True), "forward": (True,)}.get(rule.direction, (False,)):
+        for adding in filter(rule.allows, (False, True)):
             if (scored := super().score_legal_moves(adding, rule.criterion)) is None:
                 continue
             scores, count = scored.scores, len(scored.terms)
@@ -108,12 +109,9 @@ class Decider(Search):
         self.fit = self.fit._replace(loss=self._here[0].item(0))
         if rule.criterion == "adjr2":
             self.criteria = self._lines.criteria_at(self._line, position)
-        self.rounds, self.steps = [], [Step(0, True, 1, 0.0, self.fit)] if just_added else []
-        found = self._by_tests(rule) if rule.by_tests else self._by_criterion(rule)
-        winner, term = 0, None
-        if found is not None:
-            winner = self._scored[found[0].adding][1].start + found[1]
-            term = found[0].terms.item(found[1])
+        self.rounds, winner, term = [], 0, None
+        if (move := self.choose(rule, just_added)) is not None:
+            winner, term = self._scored[move.adding][1].start + move.origin[1], move.term
             if self._df[winner] == 0:  # a term of no rank leaves whatever the response
                 return Decision(*within, term)
         holds = self._test_holds if rule.by_tests else self._criterion_holds
@@ -137,7 +135,7 @@ class Decider(Search):
                 totals = self._lines.totals(self._line)[:, 1 - constants]
                 return Race(loss, totals, np.log).lead(position, within)
         else:
-            penalties = criteria.value(criterion, 1.0, ranks)
+            penalties = criteria.penalty(criterion, Figures(1.0, ranks))
             loss *= np.exp(np.minimum((penalties - penalties[0]) / n, 100.0))
         return quadratics.between_roots(loss - loss[:, :1], position, within)
 

@@ -13,26 +13,27 @@ import numpy as np
 from stepformula.core.arrays import Floats, Ints, column_norms, invert_triangle
 from stepformula.core.least_squares import LeastSquares
 from stepformula.inference.selective import quadratics
-from stepformula.models.criteria import Criteria
-from stepformula.results.coefficients import ModelFit
+from stepformula.models.criteria import LeastSquaresCriteria
+from stepformula.models.linear import LinearFit
+from stepformula.problem import Problem
+from stepformula.search.moves import TermSet
 from stepformula.search.record import Round
-from stepformula.search.scope import TermSet
 
 
 class Lines:
     """One line for each coefficient of a fit."""
 
-    def __init__(self, fit: ModelFit, sigma: float) -> None:
-        problem = self.problem = fit.problem
+    def __init__(self, problem: Problem, fit: LinearFit, sigma: float) -> None:
+        self.problem = problem
         reduction, standardised = problem.reduction, problem.standardised
         # Row 0 of a factor is along the constant, which an intercept takes out of every model.
         self._first_row = top = int(standardised.intercept)
-        orthonormal = fit.factor(reduction)[top:, :-1] @ fit.root
+        orthonormal = fit.factor()[top:, :-1] @ fit.root
         self.directions = orthonormal @ (fit.root.T / column_norms(fit.root.T))
         self.response = reduction.uncentred(slice(-1, None))[top:] / sigma
         self.design = standardised.matrix()
         variance = problem.variance() / sigma**2
-        self.criteria = replace(problem.criteria, variance=lambda: variance)
+        self.criteria = replace(LeastSquaresCriteria.of(problem), variance=lambda: variance)
 
     def totals(self, line: int) -> Floats:
         """The response's sum of squares about its mean, and the one for a model of no constant."""
@@ -40,7 +41,7 @@ class Lines:
         about_mean = quadratics.squared_norms(origin[centred:], slope[centred:])
         return np.hstack([about_mean, quadratics.squared_norms(origin, slope)])
 
-    def criteria_at(self, line: int, position: float) -> Criteria:
+    def criteria_at(self, line: int, position: float) -> LeastSquaresCriteria:
         centred, raw = quadratics.values(self.totals(line), position).tolist()
         return replace(self.criteria, centred_total=centred, raw_total=raw)
 

@@ -4,19 +4,14 @@ from dataclasses import replace
 
 from stepformula.errors import InputError
 from stepformula.problem import Problem
+from stepformula.rule import Rule
 from stepformula.search.record import Path, Round
-from stepformula.search.rule import Rule
 from stepformula.search.stepwise import Search
 
 
 def rule_of(problem: Problem, path: Path) -> Rule:
     """The rule that gives this path. One that was cut short at step k has max_steps=k."""
-    if not path.stepwise:
-        raise InputError(
-            "selective_inference allows for a stepwise search, but this model comes from a "
-            "search of subsets. Select with step(), or test this model on new data."
-        )
-    again = Search(problem.scope, problem.engine(), problem.criteria, path.start).run(path.rule)
+    again = Search(problem, path.start).run(path.rule)
     for at, scored in enumerate(path.rounds):
         if at >= len(again.rounds) or _outline(scored) != _outline(again.rounds[at]):
             raise InputError(

@@ -16,7 +16,7 @@ from stepformula.inference.selective.decisions import Decider, Decision, negligi
 from stepformula.inference.selective.lines import Lines
 from stepformula.inference.selective.quadratics import Interval
 from stepformula.progress import Progress
-from stepformula.search.rule import Rule
+from stepformula.rule import Rule
 
 Terms = frozenset[int]
 

@@ -3,13 +3,14 @@
 import csv
 import html
 import io
-import re
 import textwrap
 from itertools import zip_longest
 from typing import Any
 
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
+
+from stepformula.formats import printable
 
 WIDTH = 78
 _WIDEST_CELL = 56
@@ -27,11 +28,6 @@ _LATEX = {character: "\\" + character for character in "#$%&_{}"} | {
     "]": "{]}",
     "*": "{*}",
 }
-
-
-def printable(text: object) -> str:
-    """With line breaks and other control characters spelled out."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", lambda m: repr(m[0])[1:-1], str(text))
 
 
 def _html(text: object) -> str:
@@ -77,6 +73,17 @@ class EscapedTable(SimpleTable):
         rows = [[self.title]] * bool(self.title) + self.data
         csv.writer(text, lineterminator="\n").writerows(rows)
         return text.getvalue().removesuffix("\n")
+
+
+class _TheirTable(EscapedTable):
+    """A table that statsmodels made, whose text stays as it laid it out."""
+
+    def __init__(self, table: SimpleTable) -> None:
+        super().__init__([[""]], title=table.title)
+        self[:], self._table = table, table
+
+    def as_text(self, **fmt_dict: Any) -> str:
+        return self._table.as_text(**fmt_dict)
 
 
 class Table(EscapedTable):
@@ -178,11 +185,11 @@ class SecondSummary(summary2.Summary):
 
 
 def escaped(plain: Any) -> Any:
-    """One of statsmodels' own summaries, with its text as it was."""
+    """A copy of one of statsmodels' own summaries, in which names stay text in HTML and LaTeX."""
     if isinstance(plain, summary2.Summary):
-        plain.__class__ = SecondSummary
-        return plain
-    plain.__class__ = Summary
-    for table in plain.tables:
-        table.__class__ = EscapedTable
-    return plain
+        second = SecondSummary()
+        second.__dict__.update(vars(plain))
+        return second
+    safe = Summary()
+    safe.tables, safe.extra_txt = [*map(_TheirTable, plain.tables)], plain.extra_txt
+    return safe

@@ -5,7 +5,7 @@ covariance, which are the more accurate where the columns are badly conditioned.
 """
 
 import copy
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,29 +13,23 @@ from statsmodels.base.data import PandasData
 from statsmodels.genmod import generalized_linear_model as glm
 from statsmodels.regression import linear_model as lm
 
-from stepformula.core.arrays import Floats, Ints, triangle
+from stepformula.core.arrays import Floats, triangle
 from stepformula.errors import UnavailableError
 from stepformula.formula import limits
 from stepformula.formula.frames import narrowed
 from stepformula.formula.rows import Rows
-from stepformula.results.anova import CodedModel
-from stepformula.results.coefficients import ModelFit
-from stepformula.results.prediction import new_columns
-from stepformula.results.rendering import escaped
-from stepformula.results.specification import Specification
-
-if TYPE_CHECKING:
-    from stepformula.results.step_results import StepResults
-
-# What statsmodels sets on a result itself, so that its class does not show it.
-_SET_ON_ALL = ("model", "k_constant", "normalized_cov_params", "cov_type", "cov_kwds")
-_SET_ON_GLM = ("family", "method", "fit_history", "mle_settings")
-# These would store or change the statsmodels result, where the user means ours.
-_NOT_PASSED_ON = {"initialize", "load", "remove_data", "save"}
+from stepformula.models.coded import CodedModel
+from stepformula.models.fit import ModelFit
+from stepformula.models.prediction import new_columns
+from stepformula.models.specification import Specification
+from stepformula.rendering import escaped
 
 
 class _Data(PandasData):
     """statsmodels would drop the terms from a pickle, and parse the formula to get them back."""
+
+    def __init__(self, state: dict[str, Any]) -> None:
+        self.__setstate__(state)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__
@@ -44,7 +38,7 @@ class _Data(PandasData):
         self.__dict__.update(state)
 
 
-class _FromSelection:
+class FromSelection:
     """The methods that read formulas or data, made independent of statsmodels' formula engine."""
 
     model: Any
@@ -55,8 +49,8 @@ class _FromSelection:
         """The model's columns for new data, and a GLM's offset unless the caller gives one."""
         if exog is None or not transform:
             return exog, {}
-        fit = self.model.data.model_spec.result._fit
-        formula = fit.problem.design.formula
+        fit = self.model.data.model_spec.fit
+        formula = fit.sample.design.formula
         names = formula.columns_of(formula.variables_of(fit.terms))
         if isinstance(exog, pd.Series) and str(exog.name) in names:
             exog = exog.to_frame()
@@ -94,7 +88,7 @@ def _gives_offset(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
     return any(value is not None for value in (*args, kwargs.get("exposure"), kwargs.get("offset")))
 
 
-class RegressionResults(_FromSelection, lm.RegressionResults):
+class RegressionResults(FromSelection, lm.RegressionResults):
     """statsmodels' results of weighted least squares, for a selected model."""
 
     @property
@@ -112,7 +106,7 @@ class OLSResults(RegressionResults, lm.OLSResults):
     """statsmodels' results of ordinary least squares, for a selected model."""
 
 
-class GLMResults(_FromSelection, glm.GLMResults):
+class GLMResults(FromSelection, glm.GLMResults):
     """statsmodels' results of a GLM, for a selected model."""
 
     def get_prediction(
@@ -126,64 +120,67 @@ class GLMResults(_FromSelection, glm.GLMResults):
     ) -> Any:
         exog, own = self._new(exog, transform, _gives_offset((exposure, offset), {}))
         offset = own.get("offset", offset)
-        return super().get_prediction(exog, exposure, offset, False, *args, **kwargs)
+        # Some of statsmodels' routes forget transform=False, so they get a model with no formula.
+        plain = copy.copy(self)
+        plain.model = copy.copy(self.model)
+        del plain.model.formula
+        return glm.GLMResults.get_prediction(plain, exog, exposure, offset, False, *args, **kwargs)
 
 
-def offered(result: "StepResults") -> set[str]:
-    """The names that a result passes on to statsmodels, found without building anything."""
-    problem = result._problem
-    if problem.family is not None:
-        names = {*dir(GLMResults), *_SET_ON_GLM}
-    else:
-        weighted = problem.rows is not None and problem.rows.weights is not None
-        names = set(dir(RegressionResults if weighted else OLSResults))
-    return {name for name in (*names, *_SET_ON_ALL) if name[0] != "_"} - _NOT_PASSED_ON
-
-
-def to_statsmodels(result: "StepResults", rows: Rows) -> Any:
-    fit, design = result._fit, result._problem.design
+def frames(
+    fit: ModelFit, rows: Rows, response: Floats, name: str
+) -> tuple[pd.Series, pd.DataFrame]:
+    """A fit's response and columns, labelled as statsmodels wants them."""
     if not fit.names:
         raise UnavailableError("statsmodels cannot hold a model without any coefficient.")
-    linear, formula = fit.problem.family is None, design.formula
-    if linear and rows.counts is not None:
-        rows = rows.subset(_repeats(rows))
-    response, offset = np.array(rows.get("response")), rows.get("offset")
-    if linear and offset is not None:
-        response -= offset
-    endog = pd.Series(response, rows.index, name=design.spelled_response(linear))
-    exog = pd.DataFrame(rows.matrix(design, fit.pieces).T, rows.index, fit.labels, copy=False)
-    found = (_linear if linear else _generalised)(fit, rows, endog, exog)
-
-    model, specification = found.model, Specification(result)
-    model.data.__class__ = _Data
-    model.data.model_spec = model.data.design_info = specification  # 0.15's name, and 0.14's
-    model.formula = model.data.formula = result.formula
-    used = formula.columns_of(
-        [formula.response, *formula.offsets, *formula.variables_of(fit.terms)]
-    )
-    model.data.frame = narrowed(rows.frame, used).take(rows.used(np.arange(len(rows.frame))))
-    return found
+    columns = rows.matrix(fit.sample.design, fit.pieces).T
+    exog = pd.DataFrame(columns, rows.index, fit.names, copy=False)
+    return pd.Series(response, rows.index, name=name, copy=True), exog
 
 
-def _repeats(rows: Rows) -> Ints:
+def give_formula(model: Any, fit: ModelFit, rows: Rows) -> None:
+    """Make a statsmodels model look as if it had been built from the fit's formula."""
+    design, formula = fit.sample.design, fit.sample.design.formula
+    data = model.data = _Data(vars(model.data))
+    data.model_spec = data.design_info = Specification(fit)  # 0.15's name, and 0.14's
+    model.formula = data.formula = fit.model.spelled(design, fit.terms)
+    variables = [
+        formula.response,
+        *formula.offsets,
+        *formula.strata,
+        *formula.variables_of(fit.terms),
+    ]
+    used = narrowed(rows.frame, formula.columns_of(variables))
+    data.frame = used.take(rows.used(np.arange(len(rows.frame))))
+
+
+def repeated(rows: Rows) -> Rows:
+    """The rows as often as their frequencies say, for a model that takes no frequencies."""
+    if rows.counts is None:
+        return rows
     counts = np.asarray(rows.get("counts"))
     if counts.sum() > limits.REPEATED_ROWS:
         raise UnavailableError(
-            f"statsmodels' linear models have no freq_weights, and repeating the rows would make "
+            f"This model of statsmodels has no freq_weights, and repeating the rows would make "
             f"{counts.sum():,.0f}; the limit is {limits.REPEATED_ROWS:,}. The result's own "
             "figures, anova() and get_prediction() need no repeats."
         )
-    return np.repeat(np.arange(len(rows)), counts.astype(np.intp))
+    return rows.subset(np.repeat(np.arange(len(rows)), counts.astype(np.intp)))
 
 
-def _linear(fit: ModelFit, rows: Rows, endog: pd.Series, exog: pd.DataFrame) -> Any:
+def least_squares(fit: Any, rows: Rows) -> Any:
+    """A linear fit as the result of OLS or WLS."""
+    rows = repeated(rows)
+    response, offset = np.asarray(rows.get("response")), rows.get("offset")
+    response = response if offset is None else response - offset
+    endog, exog = frames(fit, rows, response, fit.sample.design.spelled_response(True))
     weights, constant, rank = rows.get("weights"), bool(fit.found.constant), fit.found.rank
     if weights is None:
         model = lm.OLS(endog, exog, hasconst=constant)
     else:
         model = lm.WLS(endog, exog, weights.copy(), hasconst=constant)
     # What model.fit() leaves on the model, for the robust covariances and the influence measures.
-    factor = fit.factor(fit.problem.reduction)
+    factor = fit.factor()
     model.rank, model.df_model, model.df_resid = rank, float(rank - constant), fit.df_resid
     model.normalized_cov_params = covariance = fit.root @ fit.root.T
     model.pinv_wexog = fit.root @ (model.wexog @ fit.root).T
@@ -191,19 +188,30 @@ def _linear(fit: ModelFit, rows: Rows, endog: pd.Series, exog: pd.DataFrame) -> 
     kept = np.arange(rank) if rank == len(fit.names) else CodedModel(fit).independent()
     model._effects = np.zeros(len(fit.names))
     model._effects[kept] = triangle(factor[:, np.append(kept, -1)])[: len(kept), -1]
+    give_formula(model, fit, rows)
     kind = OLSResults if weights is None else RegressionResults
     return lm.RegressionResultsWrapper(kind(model, fit.coefficients.copy(), covariance))
 
 
-def _generalised(fit: Any, rows: Rows, endog: pd.Series, exog: pd.DataFrame) -> Any:
+def generalised(fit: Any, rows: Rows) -> Any:
+    """A GLM's fit as the result of statsmodels' GLM."""
+    design, response = fit.sample.design, np.asarray(rows.get("response"))
+    endog, exog = frames(fit, rows, response, design.spelled_response(False))
+    if (trials := rows.get("trials")) is not None:
+        names = (design.formula.response_call or ("", ["successes", "failures"]))[1]
+        pairs = np.column_stack([response, 1 - response]) * trials[:, None]
+        endog = pd.DataFrame(pairs.round(9), rows.index, names)
     offset, weights, counts = (copy.copy(rows.get(n)) for n in ("offset", "weights", "counts"))
-    family = copy.deepcopy(fit.problem.family)
+    family = copy.deepcopy(fit.model.family)
     model = glm.GLM(endog, exog, family, offset, var_weights=weights, freq_weights=counts)
     model.df_model, model.df_resid, model.scale = fit.df_model, fit.df_resid, fit.scale
     with np.errstate(all="ignore"):
         model.mu = model.predict(fit.coefficients)
-        model.weights = model.iweights * family.weights(model.mu)
-    found = GLMResults(model, fit.coefficients.copy(), fit.root @ fit.root.T, fit.scale)
+        model.weights = model.iweights * model.n_trials * family.weights(model.mu)
+    give_formula(model, fit, rows)
+    found = GLMResults(
+        model, fit.coefficients.copy(), fit.spread @ fit.spread.T / (fit.scale or 1.0), fit.scale
+    )
     found.method, found.converged = "IRLS", fit.converged
     found.mle_settings = {"optimizer": "IRLS", "wls_method": "lstsq"}
     found.fit_history = {"iteration": 0, "params": [found.params], "deviance": [fit.deviance]}

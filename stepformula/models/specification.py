@@ -7,7 +7,7 @@ names, and these classes answer to both.
 
 from collections import OrderedDict
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,7 @@ import patsy
 
 from stepformula.formula.design import Design, Subterm
 from stepformula.formula.new_data import as_new_frame, read_new
-
-if TYPE_CHECKING:
-    from stepformula.results.step_results import StepResults
+from stepformula.models.fit import ModelFit
 
 
 class _Factor:
@@ -69,8 +67,11 @@ class _Term(patsy.Term):
 
 
 class Specification(patsy.DesignInfo):
-    def __init__(self, result: "StepResults") -> None:
-        self.result, fit, design = result, result._fit, result._problem.design
+    """A fit's terms and columns. It is pickled as the result that it belongs to."""
+
+    def __init__(self, fit: ModelFit) -> None:
+        self.fit, design = fit, fit.sample.design
+        self.result: Any = None
         self._factors = {v: _Factor(design, v) for v in design.formula.variables_of(fit.terms)}
         codings: OrderedDict[_Term, list[patsy.SubtermInfo]] = OrderedDict()
         for subterm in fit.subterms:
@@ -93,7 +94,7 @@ class Specification(patsy.DesignInfo):
         return patsy.SubtermInfo(factors, contrasts, len(subterm.names))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Specification, (self.result,)
+        return _specification_of, (self.result,)
 
     # What statsmodels asks of formulaic's ModelSpec.
 
@@ -124,3 +125,7 @@ class Specification(patsy.DesignInfo):
             for subterm in reversed(subterms)
             for factor, contrast in subterm.contrast_matrices.items()
         }
+
+
+def _specification_of(result: Any) -> Specification:
+    return result.to_statsmodels().model.data.model_spec

@@ -1,0 +1,83 @@
+"""A sample as part of a stored record, and back. The names here are in users' files."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from stepformula.core.reduction import Reduction
+from stepformula.data.sample import Sample
+from stepformula.formula.coding import Coding
+from stepformula.formula.design import Design
+from stepformula.formula.evaluation import RowCounts
+from stepformula.formula.formula import Formula
+from stepformula.formula.rows import Rows
+from stepformula.formula.variables import Variable
+from stepformula.storage.nodes import OfTerm, named
+
+Record = dict[str, Any]
+
+_SAMPLE = "source factorisation tolerance scale across_rows"
+_FORMULA = "response offsets strata terms intercept hierarchy dot forced excluded"
+_DESIGN = "response_levels categories"
+_VARIABLE = "label code columns source names stateful"
+_CODING = "levels reduced reduced_suffixes full full_suffixes fixed"
+_REDUCTION = "factor origin nobs log_weights precision rounding"
+_ROWS = "frame values positions response offset weights counts extras"
+_ROW_COUNTS = "rows weightless dropped causes unselected"
+
+
+def row_counts_record(counts: RowCounts) -> Record:
+    return named(counts, _ROW_COUNTS)
+
+
+def sample_record(sample: Sample, terms: Iterable[int]) -> Record:
+    """Only the functions that these terms call have to pickle."""
+    design, formula = sample.design, sample.design.formula
+    used = {formula.response, *formula.offsets, *formula.strata, *formula.variables_of(terms)}
+    variables = [_variable(design, v, v not in used) for v in range(len(formula.variables))]
+    return named(sample, _SAMPLE) | {
+        "design": named(formula, _FORMULA) | named(design, _DESIGN) | {"variables": variables},
+        "reduction": named(sample.reduction, _REDUCTION),
+        "row_counts": row_counts_record(sample.row_counts),
+        "rows": None if sample.rows is None else named(sample.rows_for("Saving"), _ROWS),
+    }
+
+
+def _variable(design: Design, number: int, spare: bool) -> Record:
+    variable, coding = design.formula.variables[number], design.codings.get(number)
+    names = {n: OfTerm(value, variable.label, n, spare) for n, value in variable.names.items()}
+    return (
+        {"names": names}
+        | named(variable, "label code columns source")
+        | {
+            "stateful": OfTerm(variable.stateful, variable.label, "", spare),
+            "learned": OfTerm(design.knowledge.get(number, {}), variable.label, "", spare),
+            "width": design.widths.get(number),
+            "coding": coding and named(coding, _CODING),
+        }
+    )
+
+
+def read_sample(record: Record) -> Record:
+    """The arguments that make the sample."""
+    stored, rows = record["design"], record["rows"]
+    variables = stored["variables"]
+    formula = Formula(
+        [Variable(**named(v, _VARIABLE)) for v in variables], **named(stored, _FORMULA)
+    )
+    design = Design(
+        formula,
+        {at: v["width"] for at, v in enumerate(variables) if v["width"] is not None},
+        {
+            at: Coding(**named(v["coding"], _CODING))
+            for at, v in enumerate(variables)
+            if v["coding"]
+        },
+        {at: v["learned"] for at, v in enumerate(variables) if v["learned"]},
+        **named(stored, _DESIGN),
+    )
+    return named(record, _SAMPLE) | {
+        "design": design,
+        "reduction": Reduction(**named(record["reduction"], _REDUCTION)),
+        "row_counts": RowCounts(**record["row_counts"]),
+        "rows": rows and Rows(**named(rows, _ROWS)),
+    }

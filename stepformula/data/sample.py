@@ -1,0 +1,129 @@
+"""A design with its observations, reduced: all that a kind of model needs of the data."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from stepformula.core.arrays import Floats, Ints
+from stepformula.core.engine import Fit
+from stepformula.core.least_squares import LeastSquares
+from stepformula.core.reduction import Reduction
+from stepformula.core.standardised import Standardised
+from stepformula.errors import InputError, UnavailableError
+from stepformula.formula.design import Design, Piece
+from stepformula.formula.evaluation import RowCounts
+from stepformula.formula.new_data import cross_row_labels
+from stepformula.formula.rows import Rows
+from stepformula.formula.scope import Scope
+
+
+@dataclass
+class Sample:
+    """What every source of data is turned into."""
+
+    design: Design
+    reduction: Reduction
+    row_counts: RowCounts
+    rows: Rows | None  # None if the data was not a frame in memory
+    source: str  # what it was, as in "the fit was made from ..."
+    factorisation: str = "auto"  # the option `engine`
+    tolerance: float | None = None
+    scale: float | None = None  # the user's variance for Cp
+    pieces: list[Piece] | None = None  # the reduction's columns, if not the design's blocks
+    across_rows: dict[int, bool] = field(default_factory=dict)  # what `looks_across_rows` found
+
+    @property
+    def scope(self) -> Scope:
+        return self.design.scope
+
+    @cached_property
+    def standardised(self) -> Standardised:
+        return Standardised(self.reduction, self.design.formula.intercept, self.factorisation)
+
+    def least_squares(self, columns: Ints | None = None) -> LeastSquares:
+        """A new engine at the model of these columns. Any kind of model takes its ranks from it."""
+        engine = self.standardised.engine(self.tolerance)
+        if columns is not None:
+            engine.add(columns)
+        return engine
+
+    @cached_property
+    def full_fit(self) -> Fit:
+        """Least squares on all terms that are not excluded."""
+        return self.standardised.fit(self.scope.columns(self.scope.full))
+
+    def variance(self) -> float:
+        """The user's `scale`, or the full model's; NaN where that model leaves no residual."""
+        if self.scale is not None:
+            return self.scale
+        left = self.reduction.nobs - self.full_fit.rank
+        return self.full_fit.loss / left if left > 0 and self.full_fit.loss > 0 else np.nan
+
+    def variance_for(self, what: str, remedy: str) -> float:
+        """The variance, or an error that says what needed it."""
+        if np.isnan(variance := self.variance()):
+            saturated = self.full_fit.rank >= self.reduction.nobs
+            why = "has no residual degrees of freedom" if saturated else "fits perfectly"
+            raise InputError(
+                f"{what} takes its variance from the model of all terms, which {why}. {remedy}"
+            )
+        return variance
+
+    @cached_property
+    def scaling(self) -> tuple[Floats, Floats]:
+        """The centres and spreads that put the design's columns on a common scale."""
+        top, standardised = self.reduction.factor[0], self.standardised
+        centres = (top / top[0] + self.reduction.origin)[:-1] * standardised.intercept
+        spreads = np.where(
+            np.isfinite(standardised.noise), standardised.norms / abs(top[0]), np.inf
+        )
+        centres[0], spreads[0] = 0.0, 1.0
+        return centres, spreads[:-1]
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """The whole design on that scale, with one column a row. Least squares does without."""
+        design, (centres, spreads) = self.design, self.scaling
+        pieces = self.pieces or [design.piece(block) for block in design.blocks]
+        matrix = self.rows_for("This kind of model").matrix(design, pieces)
+        matrix -= centres[:, None]
+        matrix /= spreads[:, None]
+        return matrix
+
+    def rows_for(self, what: str) -> Rows:
+        """The rows, or an error that says what needed them."""
+        if self.rows is None:
+            raise UnavailableError(
+                f"{what} needs the rows, but the fit was made from {self.source}. Pass a "
+                "DataFrame in memory as the data, or use predict() on the rows that you have."
+            )
+        self.rows.verify(self.design)
+        return self.rows
+
+    def looks_across_rows(self, variable: int) -> bool:
+        """Whether a variable, such as I(x - x.mean()), would mean something else on new rows."""
+        if variable not in self.across_rows and self.rows is not None:
+            self.across_rows[variable] = bool(cross_row_labels(self.design, self.rows, [variable]))
+        return self.across_rows.get(variable, False)  # chunks refuse them, and moments have none
+
+    def without_rows(self) -> Self:
+        """The same sample with nothing that is as long as the table."""
+        if self.rows is None:
+            return self
+        formula, length = self.design.formula, len(self.rows.frame)
+        for variable in formula.needed:
+            self.looks_across_rows(variable)
+        variables = [
+            replace(
+                v, names=v.names | {n: np.empty(0) for n in v.arrays if len(v.names[n]) == length}
+            )
+            for v in formula.variables
+        ]
+        design = replace(self.design, formula=replace(formula, variables=variables))
+        return replace(self, design=design, rows=None, source="rows that remove_data() discarded")
+
+    def on(self, reduction: Reduction, rows: Rows | None) -> Self:
+        """The same design on other observations."""
+        return replace(self, reduction=reduction, rows=rows)

@@ -1,0 +1,118 @@
+"""The left-hand side of a formula, from its values to the numbers that a model fits."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from stepformula.core.arrays import Bools, Floats, Ints
+from stepformula.errors import InputError, counted, listing
+from stepformula.formula.columns import Values
+from stepformula.formula.formula import Formula
+from stepformula.formula.levels import Factor, check_levels, response_order
+
+
+class Response(NamedTuple):
+    """A response as a model has read it. Every array is as long as the frame."""
+
+    values: Floats
+    levels: list[Any] | None = None  # the classes, if the values are their codes
+    extras: Mapping[str, Floats] = {}  # further columns, such as the trials, for `Rows.get`
+    informative: Bools | None = None  # False for a row that counts as having no weight
+
+
+@dataclass(frozen=True)
+class RawResponse:
+    """A response as the formula gave it."""
+
+    formula: Formula
+    values: Values
+    positions: Ints | None  # of the rows in use, if they are not all
+    subject: str  # how errors begin, as in "The response 'y'"
+
+    @property
+    def code(self) -> str:
+        return self.formula.variables[self.formula.response].code
+
+    def used(self, values: Floats) -> Floats:
+        return values if self.positions is None else values[self.positions]
+
+    def classes(self) -> list[Any]:
+        """A factor's levels in the rows used: in the order declared, or else alphabetical."""
+        assert isinstance(self.values, Factor)
+        levels = self.values.observed(self.positions).levels
+        if all(isinstance(name, bool) for name in levels.names):
+            return [False, True]
+        if len(levels.names) == 1:
+            raise constant_response(self.formula)
+        return response_order(levels)
+
+    def coded(self, classes: list[Any]) -> Response:
+        """A factor as the numbers 0, 1 and so on, with a warning of levels that look alike."""
+        assert isinstance(self.values, Factor)
+        levels = replace(self.values.observed(self.positions).levels, explicit=True)
+        check_levels(levels, self.formula.variables[self.formula.response].label, self.code)
+        return Response(self.values.coded_as(classes).astype(float), classes)
+
+    def refuse(self, wrong: Bools, values: Floats, what: str, needs: str) -> None:
+        """Raise an error if any value in the rows used is wrong."""
+        if count := int(self.used(wrong).sum()):
+            raise InputError(
+                f"{self.subject} has {counted(count, 'value')} {what}, such as "
+                f"{self.used(values)[self.used(wrong)][0]:g}. It needs {needs}."
+            )
+
+
+class ResponseReader:
+    """What the reading of a formula needs to know of the kind of model."""
+
+    specials: tuple[str, ...] = ()  # functions, such as strata(), that are no terms
+    absorbs_intercept = False  # whether a constant is in every model without a coefficient
+
+    @property
+    def paired_response(self) -> bool:
+        """Whether `a + b` on the left is two columns, and not their sum."""
+        return False
+
+    def read_response(self, raw: RawResponse) -> Response:
+        """The numbers to fit, or an error if the model does not admit these values."""
+        return numeric_response(raw)
+
+
+def numeric_response(raw: RawResponse) -> Response:
+    """One column of numbers or of booleans."""
+    if call := raw.formula.response_call:
+        remedy = "Pass family='binomial'" if call[0] == "cbind" else "Leave out family="
+        raise InputError(f"{raw.subject} must be one column of numbers for this model. {remedy}.")
+    if not isinstance(raw.values, Factor):
+        return Response(one_column(raw.values, raw.subject))
+    names = raw.classes()
+    if all(isinstance(name, bool) for name in names):
+        return raw.coded(names)
+    # From all rows: the cell that made the column text, such as a unit, may be in a dropped one.
+    every = pd.Series(raw.values.levels.names, dtype=object)
+    odd = every[pd.to_numeric(every.astype(str), errors="coerce").isna()].tolist()
+    event = f"I({raw.code} == {names[-1]!r})"
+    remedy = "Convert it with pd.to_numeric, or with read_csv's decimal=, thousands= or na_values=."
+    if len(names) == 2:
+        remedy = f"Pass family='binomial', or model it as 0 and 1 with {event}."
+    elif len(odd) == len(every) and not any(char.isdigit() for name in odd for char in str(name)):
+        remedy = f"Pass family='multinomial' or 'ordinal', or name one event, as in {event}."
+    raise InputError(
+        f"{raw.subject} is text or categorical, with values such as {listing(odd or names, 5)}, "
+        f"but this model needs numbers. {remedy}"
+    )
+
+
+def constant_response(formula: Formula) -> InputError:
+    return InputError(
+        f"The response {formula.variables[formula.response].label!r} is constant in the rows "
+        "used, so there is nothing to explain."
+    )
+
+
+def one_column(values: Values, what: str) -> Floats:
+    if isinstance(values, Factor) or values.ndim != 1:
+        raise InputError(f"{what} must be one column of numbers.")
+    return values

@@ -1,0 +1,197 @@
+"""Generalised linear models, with the figures of statsmodels' GLM."""
+
+import copy
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stepformula.core import irls
+from stepformula.core.arrays import Floats
+from stepformula.core.engine import Fit
+from stepformula.core.likelihoods.glm import belongs, has_fixed_dispersion, likelihood_for
+from stepformula.data.sample import Sample
+from stepformula.errors import InputError, listing, warn
+from stepformula.formats import number
+from stepformula.formula.design import Design
+from stepformula.formula.levels import Factor
+from stepformula.formula.response import RawResponse, Response, constant_response, numeric_response
+from stepformula.formula.rows import Rows
+from stepformula.models.criteria import Criteria, DispersionCriteria
+from stepformula.models.fit import ModelFit
+from stepformula.models.likelihood import LikelihoodFit, LikelihoodModel
+from stepformula.models.prediction import predicted
+
+
+@dataclass(frozen=True)
+class GLM(LikelihoodModel):
+    """Any of statsmodels' families, with any of its links."""
+
+    family: Any
+
+    title = "a GLM"
+
+    @property
+    def paired_response(self) -> bool:
+        return self.binomial
+
+    @property
+    def binomial(self) -> bool:
+        return belongs(self.family, "Binomial")
+
+    def read_response(self, raw: RawResponse) -> Response:
+        if self.binomial:
+            return _binomial_response(raw)
+        response, family = numeric_response(raw), self.family
+        values, power = response.values, family.var_power if belongs(family, "Tweedie") else 0
+        outside, remedy = _outside(type(family).__name__), "drop those rows, or use another family"
+        if belongs(family, "Gamma", "InverseGaussian") or power >= 2:
+            raw.refuse(values <= 0, values, outside, f"positive values: {remedy}")
+        elif belongs(family, "Poisson", "NegativeBinomial") or power >= 1:
+            raw.refuse(values < 0, values, outside, f"values of 0 or more: {remedy}")
+        return response
+
+    def check_sample(self, sample: Sample) -> None:
+        rows, formula = sample.rows_for("A GLM"), sample.design.formula
+        response = np.asarray(rows.get("response"))
+        if response.min() == response.max() and (rows.offset is None or not response.any()):
+            raise constant_response(formula)
+        counted = rows.weights is not None or "trials" in rows.extras
+        if self.binomial and not counted and (response % 1).any():
+            warn(
+                f"The response {formula.variables[formula.response].label!r} holds proportions, "
+                "and each counts as one trial. Give the numbers of trials as weights=."
+            )
+
+    def criteria(self, sample: Sample) -> Criteria:
+        if has_fixed_dispersion(self.family):
+            return super().criteria(sample)
+        nobs = sample.reduction.nobs
+        return DispersionCriteria(nobs, nobs, sample.reduction.log_weights)
+
+    def total_weight(self, rows: Rows) -> float:
+        if (trials := rows.get("trials")) is None:
+            return super().total_weight(rows)
+        return float(
+            trials.sum() if rows.combined_weights is None else trials @ rows.combined_weights
+        )
+
+    def spelled(self, design: Design, terms: Iterable[int]) -> str:
+        return f"{design.spelled_response(False)} ~ {design.spelled_terms(terms)}"
+
+    def likelihood(self, design: Design, rows: Rows) -> Any:
+        return likelihood_for(self.family)(self.family, *rows.observations(), rows.get("trials"))
+
+    def mean(self, predictor: Floats) -> Floats:
+        return self.family.link.inverse(predictor)
+
+    def fit(self, sample: Sample, terms: list[int], found: Fit) -> ModelFit:
+        return GLMFit(self, sample, terms, found)
+
+
+def _outside(family: str) -> str:
+    return f"outside the range of the {family} family"
+
+
+def _binomial_response(raw: RawResponse) -> Response:
+    """Proportions, from two levels, from numbers, or from successes and failures."""
+    values, call = raw.values, raw.formula.response_call
+    if isinstance(values, Factor):
+        if len(names := raw.classes()) != 2:
+            raise InputError(
+                f"{raw.subject} has {len(names)} levels, {listing(names)}, but a binomial model "
+                f"needs two. Name the event, as in I({raw.code} == {names[-1]!r}), or pass "
+                "family='multinomial' or 'ordinal'."
+            )
+        return raw.coded(names)
+    if values.shape[1:] == (2,) and (call is None or call[0] == "cbind"):
+        least, trials = values.min(axis=1), values.sum(axis=1)
+        raw.refuse(least < 0, least, "below 0", "counts of successes and of failures")
+        if not raw.used(trials).any():
+            raise InputError(f"{raw.subject} has no trials in any row. Check the two counts.")
+        if (raw.used(values) % 1).any():
+            warn(f"{raw.subject} should count successes and failures, but holds fractions.")
+        shares = values[:, 0] / np.where(trials > 0, trials, 1.0)
+        return Response(shares, None, {"trials": trials}, trials > 0)
+    response = numeric_response(raw)
+    wrong = (values < 0) | (values > 1)
+    needs = (
+        "values from 0 to 1: give counts as cbind(successes, failures), or as proportions with "
+        "the trials as weights="
+    )
+    if raw.used(wrong).any() and len(codes := np.unique(raw.used(values))) == 2:
+        needs = (
+            f"0 and 1: for two classes write C({raw.code}), or name the event, as in "
+            f"{raw.code} == {codes[1]:g}"
+        )
+    raw.refuse(wrong, values, _outside("Binomial"), needs)
+    return response
+
+
+class GLMFit(LikelihoodFit):
+    """The fit of a generalised linear model."""
+
+    from_rows = (*LikelihoodFit.from_rows, "null_deviance", "pearson_chi2")
+
+    @property
+    def df_model(self) -> float:
+        return float(self.found.rank - 1)
+
+    @cached_property
+    def null_deviance(self) -> float:
+        """The deviance of the constant and the offset alone."""
+        return irls.fit(np.ones((1, len(self.likelihood.response))), self.likelihood).deviance
+
+    @cached_property
+    def pearson_chi2(self) -> float:
+        with np.errstate(all="ignore"):
+            return self.likelihood.pearson(self.mean(self.predictor))
+
+    def description(self) -> tuple[dict[str, str], dict[str, str]]:
+        family = self.model.family
+        left = {"Model": "GLM", "Model Family": type(family).__name__}
+        return left | {"Link Function": type(family.link).__name__, **self.counts()}, {
+            "Deviance": number(self.deviance, 2),
+            "Null Deviance": number(self.null_deviance, 2),
+            "Pearson chi2": number(self.pearson_chi2, 2),
+            "Scale": number(self.scale, 3),
+        }
+
+    def notes(self) -> list[str]:
+        formula, binomial = self.sample.design.formula, self.model.binomial
+        notes = self.coding_note("The event is" if binomial else "The response is 1 for")
+        if binomial and (call := formula.response_call):
+            notes.append(f"The successes are {call[1][0]}, and the failures {call[1][1]}.")
+        elif binomial and not notes:
+            notes.append(f"The event is {formula.variables[formula.response].label} = 1.")
+        return notes + super().notes()
+
+    def prediction_results(self, new: Any, weights: Any) -> Any:
+        from statsmodels.base._prediction_inference import PredictionResultsMean
+        from statsmodels.regression._prediction import PredictionResults
+
+        if weights is not None:
+            raise InputError(
+                "weights: a GLM's intervals are for the mean, which weights do not affect. Leave "
+                "them out."
+            )
+        labels, predictor, variance = predicted(self, new, self.spread)
+        link, scale, df = copy.deepcopy(self.model.family.link), self.scale, self.df_resid
+        linear = PredictionResults(predictor, variance, scale, df, "norm", labels)
+        with np.errstate(all="ignore"):
+            variance = link.inverse_deriv(predictor) ** 2 * variance
+        link.inverse = np.errstate(divide="ignore")(link.inverse)  # statsmodels probes it at 0
+        mean = self.mean(predictor)
+        return PredictionResultsMean(mean, variance, scale, df, "norm", labels, linear, link)
+
+    def twin(self, rows: Rows) -> Any:
+        from stepformula.models import twins
+
+        return twins.generalised(self, rows)
+
+    def twin_names(self) -> set[str]:
+        from stepformula.models import twins
+
+        return {*dir(twins.GLMResults), "family", "method", "fit_history", "mle_settings"}

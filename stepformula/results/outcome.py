@@ -1,0 +1,69 @@
+"""Where a search ended: its path, the step that was kept, and that step's fit."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from stepformula.models.fit import ModelFit
+from stepformula.problem import Problem
+from stepformula.results import tables
+from stepformula.search.record import Choice, Path
+
+
+@dataclass
+class Outcome:
+    """What a `StepResults` shows. Tables and the fit are made when first asked for."""
+
+    problem: Problem
+    path: Path
+    choice: Choice | None = None
+    figures: dict[str, Any] = field(default_factory=dict)  # of the fit, if its rows were removed
+
+    @property
+    def step(self) -> int:
+        """The step that was kept."""
+        return len(self.path.steps) if self.choice is None else self.choice.step
+
+    @cached_property
+    def terms(self) -> list[int]:
+        return self.path.terms(self.step)
+
+    @cached_property
+    def fit(self) -> ModelFit:
+        fit = self.problem.fit(self.terms, self.path.fits[self.step])
+        vars(fit).update(self.figures)
+        return fit
+
+    def without_rows(self) -> "Outcome":
+        """The same, with the figures that need the rows worked out first."""
+        if self.problem.rows is None:
+            return self
+        figures = {name: getattr(self.fit, name) for name in self.fit.from_rows}
+        return Outcome(self.problem.without_rows(), self.path, self.choice, figures)
+
+    @property
+    def stop_reason(self) -> str:
+        reason = self.path.stop_reason
+        return reason if self.choice is None else f"{reason} {self.choice.reason}"
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        return tables.history(self.problem, self.path, self.choice)
+
+    @cached_property
+    def candidates(self) -> pd.DataFrame:
+        return tables.candidates(self.problem, self.path.rounds)
+
+    @cached_property
+    def status(self) -> pd.Series:
+        return tables.status(self.problem, self.terms)
+
+    def standardised_coefficients(self) -> pd.DataFrame:
+        """A row for each step, with 0 for a column that is out of the model."""
+        models = [(self.path.terms(at), found) for at, found in enumerate(self.path.fits)]
+        rows = [
+            dict(self.problem.fit(*model).standardised()) if model[0] else {} for model in models
+        ]
+        return pd.DataFrame(rows, pd.RangeIndex(len(rows), name="step"), dtype=float).fillna(0.0)

@@ -1,0 +1,72 @@
+"""A problem and a search as a stored record, and back. The names here are in users' files."""
+
+from collections.abc import Iterable
+from dataclasses import fields
+from typing import Any
+
+from stepformula.core.engine import Fit, Scores
+from stepformula.data.records import Record, read_sample, sample_record
+from stepformula.models.families import KINDS
+from stepformula.problem import Problem
+from stepformula.results.outcome import Outcome
+from stepformula.rule import Rule
+from stepformula.search.record import Choice, Path, Round, Step
+from stepformula.storage.nodes import Required, named
+
+_RULE = "direction criterion enter remove max_terms max_steps"
+_PATH = "start stop_reason stepwise"
+_FIT = "loss rank constant llf dispersion note"
+_STEP = "term adding df change"
+_ROUND = "step adding criterion terms chosen"
+_SCORES = "df change loss note llf dispersion constant statistic"
+_CHOICE = "method step errors standard_errors reason"
+
+
+def problem_record(problem: Problem, terms: Iterable[int]) -> Record:
+    """Only the functions that these terms call have to pickle."""
+    model: Any = problem.model
+    return sample_record(problem, terms) | {
+        "kind": next(name for name, kind in KINDS.items() if kind is type(model)),
+        "settings": {field.name: Required(getattr(model, field.name)) for field in fields(model)},
+        "options": sorted(problem.options),
+    }
+
+
+def read_problem(record: Record) -> Problem:
+    model = KINDS[record["kind"]](**record["settings"])
+    return Problem(**read_sample(record), model=model, options=frozenset(record["options"]))
+
+
+def outcome_record(outcome: Outcome) -> Record:
+    path = outcome.path
+    return {
+        "problem": problem_record(outcome.problem, outcome.terms),
+        "path": named(path, _PATH)
+        | {
+            "rule": named(path.rule, _RULE),
+            "fits": [named(fit, _FIT) for fit in path.fits],
+            "steps": [named(step, _STEP) for step in path.steps],
+            "rounds": [named(r, _ROUND) | named(r.scores, _SCORES) for r in path.rounds],
+        },
+        "choice": outcome.choice and named(outcome.choice, _CHOICE),
+        "figures": outcome.figures,
+    }
+
+
+def read_outcome(record: Record) -> Outcome:
+    stored, choice = record["path"], record["choice"]
+    fits = [Fit(**named(fit, _FIT)) for fit in stored["fits"]]
+    path = Path(
+        rule=Rule(**named(stored["rule"], _RULE)),
+        start_fit=fits[0],
+        steps=[Step(**named(step, _STEP), fit=fit) for step, fit in zip(stored["steps"], fits[1:])],
+        rounds=[
+            Round(
+                **named(r, _ROUND), before=fits[r["step"] - 1], scores=Scores(**named(r, _SCORES))
+            )
+            for r in stored["rounds"]
+        ],
+        **named(stored, _PATH),
+    )
+    choice = choice and Choice(**named(choice, _CHOICE))
+    return Outcome(read_problem(record["problem"]), path, choice, record.get("figures", {}))

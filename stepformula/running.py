@@ -1,0 +1,49 @@
+"""A search as the user sees it run: with its trace, its progress bar and its warnings."""
+
+from stepformula.options import Options
+from stepformula.problem import Problem
+from stepformula.progress import Progress
+from stepformula.search import starting
+from stepformula.search.convergence import ConvergenceWarnings
+from stepformula.search.doubts import warn_of_near_aliasing, warn_of_overfitting
+from stepformula.search.record import Path, Step
+from stepformula.trace import Printer, Reporter
+
+
+class WatchedSearch:
+    """It stands at the start that the options give."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self._problem, self._options, rule = problem, options, options.rule
+        self.start = starting.start_terms(problem, options.start, rule)
+        self.search = search = starting.begin(problem, self.start, rule)
+        self.warnings = ConvergenceWarnings()
+        self.warnings.begin(search)
+        self._reporter: Reporter | None = None
+        if receive := options.trace:
+            self._reporter = Reporter(search, receive) if callable(receive) else Printer(search)
+            self._reporter.started(rule)
+
+    def noted(self, step: Step | None) -> Step | None:
+        """Report a step that was just made, or the end of the search."""
+        if self._reporter is not None:
+            self._reporter.stepped(step)
+        self.warnings.look(self.search, self.search.rounds[-2:])
+        return step
+
+    def finish(self, keeps_last: bool = True) -> Path:
+        """Run to the end. `keeps_last` is False if some earlier step may be chosen."""
+        rule = self._options.rule
+        with Progress(self._options.progress, "Searching", "steps") as bar:
+            while self.noted(self.search.step(rule)) is not None:
+                bar.advance()
+        self.warnings.warn()
+        path = self.search.path(rule)
+        if keeps_last:
+            self.warn_of_doubts(path)
+        return path
+
+    def warn_of_doubts(self, path: Path) -> None:
+        """Warn if the model at the end of a path fits too well to be believed."""
+        warn_of_overfitting(self._problem, path)
+        warn_of_near_aliasing(self._problem, path.terms())

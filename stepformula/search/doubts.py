@@ -1,0 +1,47 @@
+"""Warnings about a chosen model that fits too well to be believed."""
+
+import numpy as np
+
+from stepformula.core.engine import FitStatus
+from stepformula.errors import counted, listing, warn
+from stepformula.problem import Problem
+from stepformula.search.record import Path
+
+_NEARLY_ALIASED = 1e-12  # 1 - R²
+
+
+def warn_of_overfitting(problem: Problem, path: Path) -> None:
+    """Warn of a search that had columns enough to fit any response, and went on until it did."""
+    first, last, most = path.start_fit, path.fits[-1], problem.criteria.max_rank
+    capped = path.rule.max_terms == len(path.terms()) or path.rule.max_steps == len(path.steps)
+    if capped or problem.design.width <= most or not last.loss < 0.05 * first.loss:
+        return
+    if last.rank > most / 2 or last.note == FitStatus.SEPARATED:
+        warn(
+            f"The search ran on to a perfect or nearly perfect fit, with "
+            f"{counted(len(path.terms()), 'term')} for {problem.reduction.nobs:,.0f} observations. "
+            f"From {problem.design.width - 1:,} columns it would do so on pure noise. Stop it "
+            "sooner with max_terms=, or with a stricter criterion, such as a small p_enter."
+        )
+
+
+def warn_of_near_aliasing(problem: Problem, terms: list[int]) -> None:
+    """Warn of terms that differ from a combination of the others by little more than rounding."""
+    if problem.standardised.correlation is not None:  # no column is anywhere near the others
+        return
+    scope, engine = problem.scope, problem.least_squares(problem.scope.columns(terms))
+    inflated = np.array(engine.basis, dtype=np.intp)[engine.inflation() * _NEARLY_ALIASED > 1]
+    guilty = []
+    for term in terms if len(inflated) else ():
+        own = scope.columns([term])
+        suspects = np.intersect1d(own, inflated)
+        if len(suspects) and len(own) > 1:  # its columns may be near each other alone
+            others = problem.least_squares(np.setdiff1d(scope.columns(terms), own))
+            suspects = suspects[others.unexplained(suspects) < _NEARLY_ALIASED]
+        guilty += [scope.labels[term]] * bool(len(suspects))
+    if guilty:
+        warn(
+            f"{listing(guilty)}: nearly collinear with the model's other terms (1 - R² is below "
+            "1e-12), so the coefficients may fit nothing but the data's rounding. Exclude one of "
+            "the terms, or pass tolerance=1e-10."
+        )

@@ -1,0 +1,36 @@
+"""Why a search stopped, in a sentence."""
+
+import numpy as np
+
+from stepformula.core.engine import FitStatus
+from stepformula.rule import Rule
+from stepformula.search.moves import TermSet
+from stepformula.search.record import Round
+
+
+def why_stopped(rule: Rule, model: TermSet, last: list[Round], perfect: bool) -> str:
+    """`last` holds the rounds that found no move, and `perfect` says whether the fit is."""
+    notes = {note for r in last if r.adding for note in np.unique(r.scores.note).tolist()}
+    if not model.scope.free.any():
+        return "There are no free terms to select from."
+    if perfect:
+        return "The fit is perfect."
+    if model.is_full(rule):
+        return f"max_terms={rule.max_terms} was reached."
+    if not last:
+        state = "is out of" if rule.direction == "backward" else "is in"
+        return f"Every free term {state} the model."
+    if notes and min(notes) > FitStatus.SEPARATED:
+        if FitStatus.SATURATED in notes:
+            return "No residual degree of freedom is left for another term."
+        if FitStatus.DIVERGED not in notes and len(last) == 1:
+            return "Every remaining term is collinear with the model."
+    if not rule.by_tests:
+        moves = {"both": "addition or removal", "forward": "addition", "backward": "removal"}
+        name = rule.title if isinstance(rule.criterion, str) else "the criterion"
+        return f"No {moves[rule.direction]} improves {name}."
+    name, better, worse = ("F", ">", "<") if rule.criterion == "f" else ("p", "<", ">")
+    enter = f"outside the model has {name} {better} {rule.enter:g}"
+    leave = f"in the model has {name} {worse} {rule.remove:g}"
+    findings = {"forward": enter, "backward": leave, "both": f"{enter}, and none {leave}"}
+    return f"No free term {findings[rule.direction]}."
