@@ -90,18 +90,24 @@ def casts_needed(plan: Plan, whole: ChunkSummary) -> dict[str, Any]:
                 spelled = any(isinstance(level, str) for level in names)
                 if spelled and _SEES_INTEGERS.search(variable.source or ""):  # "1" is not "1.0"
                     casts[name] = "float"
-    for name in read_by_order(formula, whole.categories):
+    for name in plan.subset.columns if plan.subset else ():
+        if types[name, "text"] and any(
+            types[name, kind] for kind in ("integer", "float", "boolean")
+        ):
+            casts[name] = "text"
+    for name in read_by_order(plan, whole.categories):
         order = whole.categories[name]
         if order.differs or order.rows < sum(n for key, n in types.items() if key[0] == name):
             casts[name] = order.common_type(name)
     return {name: kind for name, kind in casts.items() if name not in plan.casts}
 
 
-def read_by_order(formula: Formula, categories: dict[str, CategoryOrder]) -> list[str]:
+def read_by_order(plan: Plan, categories: dict[str, CategoryOrder]) -> list[str]:
     """The categorical columns whose list of categories an expression may depend on."""
+    variables = [plan.formula.variables[v] for v in plan.formula.needed if categories]
     return [
         name
-        for variable in (formula.variables[v] for v in formula.needed if categories)
+        for variable in filter(None, [*variables, plan.subset])
         for name in variable.columns
         if name in categories and may_use_order(variable, categories[name].ordered)
     ]

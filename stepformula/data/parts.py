@@ -23,6 +23,7 @@ from stepformula.formula.evaluation import Knowledge, RowCounts
 from stepformula.formula.formula import Formula
 from stepformula.formula.levels import Levels, check_levels, check_text, common_spelling
 from stepformula.formula.reading import VariableTypes
+from stepformula.formula.variables import Variable
 
 _COSTLY_LEVELS = 500
 
@@ -32,10 +33,11 @@ class Plan:
     """All that a chunk needs to know for one pass. It travels to the workers."""
 
     formula: Formula
-    columns: list[str]  # those of the formula and of the weights
+    columns: list[str]  # those of the formula, the weights and the subset
     weights: str | None
     counts: str | None
     engine: str
+    subset: Variable | None = None  # the condition on rows, whose label is its text
     knowledge: Knowledge = field(default_factory=dict)
     casts: dict[str, Any] = field(default_factory=dict)  # the type that a column must be given
     wary: bool = True  # whether text that looks like a mistake is only counted, not reduced
@@ -60,7 +62,8 @@ class ChunkSummary:
 
     @property
     def used(self) -> int:
-        return self.tally.rows - self.tally.weightless - self.tally.dropped
+        counts = self.tally
+        return counts.rows - counts.unselected - counts.weightless - counts.dropped
 
     def design(self, formula: Formula) -> Design:
         """The coding that the reduction is in."""

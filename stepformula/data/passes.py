@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from stepformula.data import column_types
 from stepformula.data.parts import ChunkSummary, Plan, recoded
 from stepformula.data.sketches import taught
+from stepformula.data.subsetting import read_condition
 from stepformula.errors import InputError, listing, nearest
 from stepformula.formula.formula import Formula
 from stepformula.formula.levels import check_text
@@ -37,14 +38,20 @@ def from_chunks(text: str, source: Chunked, options: Options, aside: Iterable[An
     formula = source.formula(text, options, [given for given in aside if is_name(given)])
     weights, counts = (_column(name, options, source) for name in ("weights", "freq_weights"))
     columns = formula.columns_of(formula.needed) + [c for c in (weights, counts) if c is not None]
-    plan = Plan(formula, list(dict.fromkeys(columns)), weights, counts, options.engine)
+    subset = None
+    if options.subset is not None:
+        subset = read_condition(options.subset, source.names(), options.eval_env)
+        columns += subset.columns
+    plan = Plan(formula, list(dict.fromkeys(columns)), weights, counts, options.engine, subset)
     whole, number = source.fold(plan, options.progress, "Reading"), 1
     while (again := _another_pass(plan, whole, options.missing)) is not None:
+        # Columns of other types may pass the subset in other rows.
+        comparable = whole.failure is None and (subset is None or again[0].casts == plan.casts)
         plan, reason = again
         source.rewind(reason)
         number += 1
         previous, whole = whole, source.fold(plan, options.progress, f"Reading, pass {number}")
-        if previous.failure is None:
+        if comparable:
             _check_same_rows(previous, whole, source, reason)
     whole.tally.check(options.missing)
     if whole.largest is not None:
@@ -59,6 +66,12 @@ def _check_options(options: Options, source: Chunked) -> None:
         raise InputError(
             f"family: a GLM needs the rows in memory, and cannot be fitted from {source.name}. "
             "Pass a DataFrame as the data."
+        )
+    if options.subset is not None and not isinstance(options.subset, str):
+        raise InputError(
+            f"subset: with {source.name} it must be a condition on columns, such as 'age > 30', "
+            f"not a {type(options.subset).__name__}. Write it so, or put the mask in the data and "
+            "name its column."
         )
     for argument in ("weights", "freq_weights"):
         given = getattr(options, argument)

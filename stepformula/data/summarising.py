@@ -1,4 +1,6 @@
-"""A chunk's summary, with what only all chunks together can judge: categories and totals."""
+"""A chunk's summary: that of its selected rows, with what only all chunks together can judge."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ from stepformula.data import column_types
 from stepformula.data.categories import CategoryOrder
 from stepformula.data.chunk import read_chunk
 from stepformula.data.parts import ChunkSummary, Plan
+from stepformula.data.subsetting import selected_rows
 from stepformula.data.totals import largest_row
 from stepformula.errors import InputError
 from stepformula.formula import frames
@@ -25,14 +28,30 @@ def summarise(plan: Plan, chunk: pd.DataFrame, where: str) -> ChunkSummary:
         and isinstance(columns[name].dtype, pd.CategoricalDtype)
     }
     try:
-        part = read_chunk(plan, chunk, where)
+        part = _of_selected_rows(plan, chunk, columns, where)
     except InputError as error:
         # An expression may fail only because this chunk lacks a category that another has.
-        if plan.casts.keys() >= set(column_types.read_by_order(plan.formula, categories)):
+        if plan.casts.keys() >= set(column_types.read_by_order(plan, categories)):
             raise
         types = column_types.types_in({name: columns[name] for name in categories})
         part = ChunkSummary(types=types, failure=str(error))
-    else:
-        part.largest = largest_row(chunk, plan.formula, np.ones(len(chunk), bool))
     part.categories = categories
+    return part
+
+
+def _of_selected_rows(
+    plan: Plan, chunk: pd.DataFrame, columns: frames.Columns, where: str
+) -> ChunkSummary:
+    if plan.subset is None or not all(name in columns for name in plan.columns):
+        part, selected = read_chunk(plan, chunk, where), np.ones(len(chunk), bool)
+    else:
+        needed = frames.narrowed(chunk, plan.columns)
+        try:
+            selected = selected_rows(plan.subset, column_types.cast(needed, plan.casts))
+        except InputError as error:
+            raise InputError(f"{error} (Found in {where}.)") from error.__cause__
+        part = read_chunk(plan, needed[selected], where)
+        part.tally = replace(part.tally, rows=len(chunk), unselected=int((~selected).sum()))
+        part.types = column_types.types_in({name: columns[name] for name in plan.columns})
+    part.largest = largest_row(chunk, plan.formula, selected)
     return part
