@@ -1,4 +1,4 @@
-"""Passes over data that comes in chunks, until its problem is known. One is usually enough."""
+"""Passes over data that comes in chunks, until it is reduced. One is usually enough."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from stepformula.data import column_types
 from stepformula.data.parts import ChunkSummary, Plan, recoded
+from stepformula.data.sample import Sample
 from stepformula.data.sketches import taught
 from stepformula.data.subsetting import read_condition
 from stepformula.errors import InputError, listing, nearest
@@ -13,7 +14,6 @@ from stepformula.formula.formula import Formula
 from stepformula.formula.levels import check_text
 from stepformula.formula.weights import is_name
 from stepformula.options import Options
-from stepformula.problem import Problem
 
 
 class Chunked(Protocol):
@@ -33,7 +33,8 @@ class Chunked(Protocol):
         """Get ready for another pass, or refuse it for the reason given."""
 
 
-def from_chunks(text: str, source: Chunked, options: Options, aside: Iterable[Any]) -> Problem:
+def from_chunks(text: str, source: Chunked, options: Options, aside: Iterable[Any]) -> Sample:
+    """Read the chunks as often as the formula needs, and reduce them."""
     _check_options(options, source)
     formula = source.formula(text, options, [given for given in aside if is_name(given)])
     weights, counts = (_column(name, options, source) for name in ("weights", "freq_weights"))
@@ -58,15 +59,10 @@ def from_chunks(text: str, source: Chunked, options: Options, aside: Iterable[An
         whole.largest.warn_if_total()
     found = column_types.in_common_order(formula, whole)
     design = found.design(formula, whole.knowledge, whole.used)
-    return Problem(design, recoded(whole, design, found), whole.tally, None, source.name)
+    return Sample(design, recoded(whole, design, found), whole.tally, None, source.name)
 
 
 def _check_options(options: Options, source: Chunked) -> None:
-    if options.family is not None:
-        raise InputError(
-            f"family: a GLM needs the rows in memory, and cannot be fitted from {source.name}. "
-            "Pass a DataFrame as the data."
-        )
     if options.subset is not None and not isinstance(options.subset, str):
         raise InputError(
             f"subset: with {source.name} it must be a condition on columns, such as 'age > 30', "

@@ -15,7 +15,8 @@ from stepformula.formula.expressions import depends_on_other_rows
 from stepformula.formula.formula import Formula
 from stepformula.formula.frames import as_frame, column_labels, narrowed, series_of
 from stepformula.formula.levels import Factor
-from stepformula.formula.reading import offset_of, one_column
+from stepformula.formula.reading import offset_of
+from stepformula.formula.response import one_column
 from stepformula.formula.rows import Rows
 
 
@@ -59,7 +60,10 @@ def read_new(
         variable, values = formula.variables[formula.response], evaluation.values[formula.response]
         if design.response_levels is not None:
             values = _codes(values, design.response_levels, variable.label, rows, argument)
-        rows.response = one_column(values, f"{argument}: the response {variable.label!r}")
+        if formula.response_call and not isinstance(values, Factor):  # as cbind(), of two columns
+            rows.response = values
+        else:
+            rows.response = one_column(values, f"{argument}: the response {variable.label!r}")
     return rows
 
 
