@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import eigh_tridiagonal
 
 from stepformula.core.arrays import Bools, Floats
@@ -19,6 +20,7 @@ from stepformula.formula.formula import Formula
 from stepformula.formula.polynomials import Polynomials, Products, recurrence
 from stepformula.formula.stateful import UnfittedTransform, fit_transform
 
+_LEVELS = -1  # in place of an order, for a sketch that holds the distinct values
 _SPLINES = ("bs", "ns", "cr", "cc")
 _CENTRING = ("center", "standardize", "scale")
 
@@ -28,7 +30,7 @@ class Sketch:
     """A transform's call, with its rows replaced by points from which it learns the same."""
 
     origin: Any  # of the points: a large mean would round away the gaps between them
-    points: Floats
+    points: Any
     counts: Floats
     order: int
     args: tuple[Any, ...]  # after the rows
@@ -81,6 +83,9 @@ def _can_shift(call: UnfittedTransform) -> bool:
 def sketch_of(call: UnfittedTransform, keep: Bools, frequencies: Floats | None) -> Sketch:
     """One chunk's share of what a transform learns from, on the rows to keep."""
     counts, args = call.sample(keep, frequencies)
+    if call.kind == "factor.levels":
+        distinct = args[0].drop_duplicates()
+        return Sketch(0.0, distinct, np.ones(len(distinct)), _LEVELS, (), {})
     try:
         order = _order(call)
         if order is not None:
@@ -144,8 +149,12 @@ def merge_sketches(first: Sketches, second: Sketches) -> Sketches:
     merged = first | second
     for key in first.keys() & second.keys():
         one, two = sorted((first[key], second[key]), key=lambda sketch: not len(sketch.counts))
-        points = np.concatenate([one.points, two.points + (two.origin - one.origin)])
-        points, counts = _points(points, np.append(one.counts, two.counts), one.order)
+        if one.order == _LEVELS:
+            both = pd.concat([one.points, two.points]) if len(two.points) else one.points
+            points, counts = both.drop_duplicates(), np.ones(both.nunique())
+        else:
+            points = np.concatenate([one.points, two.points + (two.origin - one.origin)])
+            points, counts = _points(points, np.append(one.counts, two.counts), one.order)
         merged[key] = replace(one, points=points, counts=counts)
     return merged
 

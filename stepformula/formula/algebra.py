@@ -11,7 +11,7 @@ from math import comb
 
 from stepformula.errors import InputError, warn
 from stepformula.formula import comparisons, limits, sides
-from stepformula.formula.comparisons import Reading
+from stepformula.formula.comparisons import SumKind
 from stepformula.formula.tokens import COMPARISONS, Source, closing, outermost
 from stepformula.formula.translation import VariableReader
 from stepformula.formula.variables import Variable
@@ -122,12 +122,12 @@ class Parser:
     def _sum(self, bracketed: bool = False) -> Sum:
         """Read up to a closing bracket or the end, as a sum of terms or as one comparison."""
         start, marks, named = self._position, len(self.marks), len(self._named)
-        reading = comparisons.reading_of(self._tokens, start, bracketed)
-        if reading is Reading.TERMS:
+        kind = comparisons.kind_of_sum(self._tokens, start, bracketed)
+        if kind is SumKind.TERMS:
             return self._sum_of_terms()
         end = comparisons.sum_end(self._tokens, start)
         written = self._source.between(self._tokens[start:end])
-        if reading is Reading.ONE_TERM:
+        if kind is SumKind.ONE_TERM:
             total = self._term(start, end)
         else:
             try:

@@ -24,7 +24,9 @@ _TESTS = frozenset([*COMPARISONS, "!", "%in%", "is.na"])
 _ONLY_TERMS = frozenset([".", "force", "exclude", "offset", "strata", "~"])
 
 
-class Reading(Enum):
+class SumKind(Enum):
+    """How a sum is to be read."""
+
     TERMS = auto()
     ONE_TERM = auto()
     TERMS_IF_POSSIBLE = auto()
@@ -57,26 +59,26 @@ def sum_end(tokens: list[Token], start: int) -> int:
     return closing(tokens, last) + 1 if last >= start and tokens[last].text in OPENERS else last + 1
 
 
-def reading_of(tokens: list[Token], start: int, bracketed: bool) -> Reading:
+def kind_of_sum(tokens: list[Token], start: int, bracketed: bool) -> SumKind:
     """How to read the sum that starts at a position."""
     places = list(outermost(tokens, start))
     texts = [tokens[at].text for at in places]
     before_negation = texts[: texts.index("!")] if "!" in texts else texts
     connects = not CONNECTIVES.isdisjoint(texts)
     if not connects and COMPARISONS.isdisjoint(before_negation):
-        return Reading.TERMS
+        return SumKind.TERMS
     operands = (list(run) for _, run in groupby(texts, lambda t: t in CONNECTIVES or t == "!"))
     chained = any(sum(text in COMPARISONS for text in operand) > 1 for operand in operands)
     if chained or not _ONLY_TERMS.isdisjoint(texts):
-        return Reading.TERMS
+        return SumKind.TERMS
     terms = groupby(places, lambda at: joins_terms(tokens, at))
     runs = [[tokens[at].text for at in run] for _, run in terms]
     mixed = any("&" in run and (run[0] == "(" or not _TESTS.isdisjoint(run)) for run in runs)
     if mixed or not _ONLY_IN_R.isdisjoint(texts):
-        return Reading.ONE_TERM
+        return SumKind.ONE_TERM
     if COMPARISONS.isdisjoint(texts):
-        return Reading.TERMS
-    return Reading.ONE_TERM if bracketed and ":" not in texts else Reading.TERMS_IF_POSSIBLE
+        return SumKind.TERMS
+    return SumKind.ONE_TERM if bracketed and ":" not in texts else SumKind.TERMS_IF_POSSIBLE
 
 
 def check_not_grouping(source: Source, tokens: list[Token]) -> None:

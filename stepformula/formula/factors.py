@@ -10,6 +10,7 @@ import pandas as pd
 
 from stepformula.errors import listing
 from stepformula.formula import limits
+from stepformula.formula.centring import Statistic
 from stepformula.formula.columns import read_factor
 
 
@@ -28,7 +29,9 @@ def unboxed(values: Any, index: pd.Index | None = None) -> Any:
     return pd.Series(found.as_ordered() if values.contrast is Poly else found, index)
 
 
-def _categorical(values: Any, levels: Any = None) -> pd.Categorical:
+def _categorical(
+    values: Any, levels: Any = None, stray: str = "levels= does not list"
+) -> pd.Categorical:
     """A column under its own levels, or under the given ones, which must include them."""
     found = read_factor(pd.Series(unboxed(values)), "a factor")
     names = found.levels.names if levels is None else list(levels)
@@ -37,7 +40,7 @@ def _categorical(values: Any, levels: Any = None) -> pd.Categorical:
     codes = found.codes if levels is None else np.array([*table, -1])[found.codes]
     if strays := np.unique(found.codes[(codes < 0) & (found.codes >= 0)]).tolist():
         shown = listing(found.levels.names[code] for code in strays)
-        raise ValueError(f"the data has {shown}, which levels= does not list")
+        raise ValueError(f"the data has {shown}, which {stray}")
     return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object, tupleize_cols=False))
 
 
@@ -71,6 +74,16 @@ def factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = False
     if labels is not None:
         found = relabelled(found.codes, labels, len(found.categories))
     return with_polynomial_contrasts(found) if ordered else found
+
+
+def learn_levels(counts: Any, x: Any) -> Statistic:
+    """A factor's levels in the fit, for a call that gives them labels or numbers by place."""
+    return Statistic(_categorical(x).remove_unused_categories().categories.tolist())
+
+
+def under_levels(x: Any, levels: list[Any]) -> pd.Categorical:
+    """A column as a factor with the levels that were learned."""
+    return _categorical(x, levels, "the fit never saw")
 
 
 def interaction(*factors: Any, sep: str = ".", lex_order: bool = False, drop: bool = False) -> Any:
@@ -113,7 +126,7 @@ class _Contrast:
         known = list(map(spelled, levels)) if isinstance(self.base, str) else None
         if self.base not in (known or range(1, len(levels) + 1)):
             raise ValueError(f"the reference level {self.base!r} is not among them")
-        return patsy.Treatment(levels[known.index(self.base) if known else int(self.base) - 1])
+        return patsy.Treatment(levels[known.index(str(self.base)) if known else int(self.base) - 1])
 
     def code_with_intercept(self, levels: list[Any]) -> Any:
         return self._patsys(levels).code_with_intercept(levels)

@@ -7,11 +7,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from stepformula.errors import InputError, listing, nearest, warn
+from stepformula.errors import InputError, listing, warn
 from stepformula.formula import sides
 from stepformula.formula.algebra import Mark, Parser, Registry, Term
+from stepformula.formula.lookup import TermFinder
 from stepformula.formula.sides import response_function as response_function
 from stepformula.formula.tokens import Source
 from stepformula.formula.translation import VariableReader
@@ -48,11 +47,12 @@ class Formula:
         return labels
 
     @cached_property
-    def _by_label(self) -> dict[str, int]:
-        return {label: at for at, label in enumerate(self.labels)}
+    def _finder(self) -> TermFinder:
+        return TermFinder(self)
 
     @cached_property
-    def _by_variables(self) -> dict[frozenset[int], int]:
+    def term_numbers(self) -> dict[frozenset[int], int]:
+        """Each term's number, by the set of its variables."""
         return {frozenset(term): at for at, term in enumerate(self.terms)}
 
     @cached_property
@@ -66,8 +66,8 @@ class Formula:
         found, layer = [], {variables}
         while layer:
             smaller = {key - {v} for key in layer if len(key) > 1 for v in key}
-            found += [self._by_variables[key] for key in smaller if key in self._by_variables]
-            layer = {key for key in smaller if key not in self._by_variables}
+            found += [self.term_numbers[key] for key in smaller if key in self.term_numbers]
+            layer = {key for key in smaller if key not in self.term_numbers}
         return sorted(found)
 
     @cached_property
@@ -99,121 +99,22 @@ class Formula:
 
     def find(self, terms: Any, argument: str) -> list[int]:
         """The terms that an argument names: by label, as a piece of formula, or in a list."""
-        marks = self._read(terms, argument)
+        marks = self._finder.marks(terms, argument)
         return list(dict.fromkeys(at for mark in marks for at in self._located(mark, argument)))
-
-    def _read(self, terms: Any, argument: str) -> list[Mark]:
-        if terms is None:
-            return []
-        single = isinstance(terms, str) or not isinstance(terms, Iterable)
-        marks, registry = [], None
-        for item in [terms] if single else terms:
-            if isinstance(item, bool) or not isinstance(item, str | int | np.integer):
-                raise InputError(
-                    f"{argument}: expected a term, a string like 'a + b' or a list of terms, "
-                    f"not {item!r}."
-                )
-            text = str(item)
-            if named := self._by_labels(text):
-                marks += [Mark(argument, {frozenset(t): t}, frozenset(t)) for t in named]
-            elif self._has_tilde(text):
-                marks.append(self._read_as_formula(text, argument))
-            elif text.strip():
-                registry = registry or self._registry()
-                try:
-                    marks.append(Parser(Source(argument, text), registry, self.dot).mark(argument))
-                except InputError:
-                    pieces = [piece.strip() for piece in text.split(" + ")]
-                    if len(pieces) == 1:
-                        raise self._not_a_term(text, argument) from None
-                    marks += self._read(pieces, argument)
-                    continue
-                self._check_terms(marks[-1], registry, argument)
-        return marks
-
-    def _check_terms(self, mark: Mark, registry: Registry, argument: str) -> None:
-        for key, term in mark.terms.items():
-            if key not in self._by_variables:
-                label = ":".join(registry.variables[v].label for v in term)
-                raise self._not_a_term(label, argument)
-
-    def _has_tilde(self, text: str) -> bool:
-        try:
-            return "~" in text and sides.tilde_in(Source("", text).tokens()) is not None
-        except InputError:  # a sum of labels, one of which has a stray quote or bracket
-            return False
-
-    def _read_as_formula(self, text: str, argument: str) -> Mark:
-        """The terms of "~ a + b" or "y ~ a + b". All else in it must agree with the formula."""
-        registry = self._registry()
-        parser = Parser(Source(argument, text), registry, self.dot)
-        mains = {self.variables[t[0]].key for t in self.terms if len(t) == 1}
-        if not mains.issuperset(self.dot):
-            parser.dot_terms = self.terms
-        if not parser.past_tilde():
-            try:
-                response = parser.response(paired=self.response_call is not None)
-            except InputError:
-                response = None
-            if response != self.response:
-                raise InputError(
-                    f"{argument}: {text!r} has another response than the formula, whose response "
-                    f"is {self.variables[self.response].label!r}. Leave it out, as in '~ a + b'."
-                )
-        offsets, strata = parser.offsets_and_strata(["strata"] if self.strata else [])
-        if extra := [v for v in offsets + strata if v not in self.offsets + self.strata]:
-            raise InputError(
-                f"{argument}: the formula has no offset or stratum "
-                f"{registry.variables[extra[0]].label!r}. Add it there, and every model has it."
-            )
-        mark = parser.mark(argument)
-        if mark.intercept not in (None, self.intercept) and (mark.terms or self.intercept):
-            raise InputError(
-                f"{argument}: {text!r} {'has an' if mark.intercept else 'has no'} intercept, "
-                "unlike the formula. A search never adds or drops it: set it in the formula."
-            )
-        self._check_terms(mark, registry, argument)
-        return mark
-
-    @cached_property
-    def _variable_by_label(self) -> dict[str, int]:
-        return {variable.label: number for number, variable in enumerate(self.variables)}
-
-    def _by_labels(self, text: str) -> list[Term]:
-        """The terms of a label, or of a sum of labels, whose names may hold operators."""
-        if text in self._by_label:
-            return [self.terms[self._by_label[text]]]
-        found = []
-        for piece in map(str.strip, text.split(" + " if " + " in text else "+")):
-            key = frozenset(self._variable_by_label.get(p.strip(), -1) for p in piece.split(":"))
-            at = self._by_label.get(piece, self._by_variables.get(key))
-            if at is None:
-                return []
-            found.append(self.terms[at])
-        return found
-
-    def _registry(self) -> Registry:
-        columns = {name: name for name in self.columns_of(range(len(self.variables))) + self.dot}
-        names = {name: value for v in self.variables for name, value in v.names.items()}
-        return Registry(VariableReader(columns, names), self.variables)
-
-    def _not_a_term(self, label: str, argument: str) -> InputError:
-        hint = nearest(label, self.labels) or f" Its terms are {listing(self.labels)}."
-        return InputError(f"{argument}: {label!r} is not a term of the formula.{hint}")
 
     def _located(self, mark: Mark, argument: str) -> list[int]:
         for key, term in mark.terms.items():
-            if key not in self._by_variables and key <= mark.named:
+            if key not in self.term_numbers and key <= mark.named:
                 label = ":".join(self.variables[v].label for v in term)
                 raise InputError(
                     f"{argument}: {label!r} is marked with {mark.kind}() but is not a term of the "
                     f"formula. Put the mark around whole terms, as in {mark.kind}(a:b), and do "
                     "not remove them with '-'."
                 )
-        return [self._by_variables[key] for key in mark.terms if key in self._by_variables]
+        return [self.term_numbers[key] for key in mark.terms if key in self.term_numbers]
 
     def apply_marks(self, marks: list[Mark], force: Any, exclude: Any) -> None:
-        marks = marks + self._read(force, "force") + self._read(exclude, "exclude")
+        marks = marks + self._finder.marks(force, "force") + self._finder.marks(exclude, "exclude")
         named: dict[str, set[int]] = {"force": set(), "exclude": set()}
         dotted: dict[str, set[int]] = {"force": set(), "exclude": set()}
         for mark in marks:

@@ -75,7 +75,7 @@ def seq(from_: float = 1, to: Any = None, by: Any = None, length_out: Any = None
 
 def is_in(values: Any, wanted: Any) -> Any:
     """R's %in%, which is False for a missing value unless NA is among those wanted."""
-    wanted = list(wanted) if isinstance(wanted, list | set | range) else np.ravel(wanted).tolist()
+    wanted = c(*wanted) if isinstance(wanted, list | tuple | set | range) else c(wanted)
     series = pd.Series(unboxed(values))
     found = series.isin(wanted).to_numpy(dtype=bool)
     found = np.where(series.isna(), any(map(pd.isna, wanted)), found)
@@ -87,8 +87,10 @@ def is_na(values: Any) -> Any:
     return pd.isna(unboxed(values))
 
 
-def as_numeric(values: Any) -> Floats:
+def as_numeric(values: Any) -> Any:
     """Numbers from booleans or text. A factor gives its levels' places, counting from 1."""
+    if np.isscalar(values):
+        return as_numeric([values])[0]
     series = pd.Series(unboxed(values))
     if isinstance(series.dtype, pd.CategoricalDtype):
         return np.where(series.isna(), np.nan, series.cat.codes + 1.0)

@@ -8,6 +8,7 @@ pandas' nullable types, whose `&` and `|` follow the same three-valued logic as 
 
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -42,15 +43,15 @@ def blanked(values: Any, gaps: Bools, index: pd.Index) -> Any:
 
 
 def plugged(values: Any) -> Any:
-    """A column with one of its own values standing in for each missing one."""
+    """A column with one of its own values standing in for each gap, or with 1 if it has none."""
     gaps = gaps_in(values)
     rows = np.where(gaps, gaps.argmin(), np.arange(len(gaps)))
     if not isinstance(values, pd.Series):
         return values[rows]
     series = values.iloc[rows].set_axis(values.index)
     if str(series.dtype) in ("boolean", "Int64", "UInt64", "Float64"):
-        return series.fillna(series.dtype.type(0)).astype(series.dtype.numpy_dtype)
-    return series
+        return series.fillna(series.dtype.type(1)).astype(series.dtype.numpy_dtype)
+    return series.fillna(1.0) if series.dtype.kind == "f" else series
 
 
 def _reversible(name: str) -> Callable[[Any, Any], Any]:
@@ -89,8 +90,8 @@ def undecided_rows(
 
     undecided = np.zeros(len(result), bool)
     for single in (None, *range(_SINGLE_TRIALS)):
-        reversals = (single in (None, at) for at in range(2**62))
-        token = _REVERSALS.set(reversals)
+        comparisons = count()
+        token = _REVERSALS.set(single in (None, at) for at in comparisons)
         try:
             other = function(*map(on_trial, args), **{k: on_trial(v) for k, v in kwargs.items()})
             differing = cells(other) != cells(result)
@@ -98,7 +99,11 @@ def undecided_rows(
             break
         finally:
             _REVERSALS.reset(token)
+        if not (made := next(comparisons)):
+            break
         undecided |= differing
+        if made == 1:
+            break
     return undecided
 
 

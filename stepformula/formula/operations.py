@@ -150,9 +150,15 @@ class Operations:
             return result
         if function is round and args and isinstance(args[0], np.ndarray) and not kwargs:
             function = np.round
-        if isinstance(function, np.ufunc) and function.nin == len(args) == 1:
-            logical = name.startswith(("logical", "bitwise", "invert"))
-            args = args if logical else (_as_floats(args[0]),)  # exp(True) has 3 digits only
+        if isinstance(function, np.ufunc) and not name.startswith(("logical", "bitwise", "invert")):
+            if function.nin == len(args) == 1:
+                args = (_as_floats(args[0]),)  # exp(True) has 3 digits only
+            if any(map(_has_masked_gaps, args)) and not name.endswith("shift"):
+                # pandas keeps every NA, also where the function has an answer for NaN.
+                plain = function(*(a.astype(float) if _has_masked_gaps(a) else a for a in args))
+                if not self._gaps(plain)[self._gaps(args)].all():
+                    blind = _BLIND_TO_GAPS.fullmatch(name)
+                    return self._missing_with(plain, args) if blind else plain
         if function is functions.is_in or (name == "isin" and args):
             values, wanted = args[:2] if len(args) > 1 else (owner, args[0])
             listed = list(wanted) if isinstance(wanted, list | tuple | set) else [wanted]
@@ -219,6 +225,12 @@ class Operations:
 
 def _is_boolean(values: Any) -> bool:
     return isinstance(values, np.ndarray | pd.Series) and values.dtype.kind == "b"
+
+
+def _has_masked_gaps(values: Any) -> bool:
+    """Whether this is a column of pandas' nullable numbers or booleans, with an NA in it."""
+    masked = isinstance(values, pd.Series) and not isinstance(values.dtype, np.dtype)
+    return masked and values.dtype.kind in "biuf" and values.hasnans
 
 
 def _counted(values: Any) -> Any:

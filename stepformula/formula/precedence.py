@@ -42,11 +42,8 @@ def joined(pieces: list[Piece], separator: str = " ", kind: str = "value") -> Pi
     """Several pieces as one."""
     if len(pieces) == 1:
         return pieces[0]
-    return Piece(*(separator.join(texts) for texts in _texts(pieces)), kind)
-
-
-def _texts(pieces: list[Piece]) -> tuple[list[str], list[str]]:
-    return [piece.code for piece in pieces], [piece.python for piece in pieces]
+    codes, pythons = [piece.code for piece in pieces], [piece.python for piece in pieces]
+    return Piece(separator.join(codes), separator.join(pythons), kind)
 
 
 def with_r_precedence(pieces: list[Piece], ranges: bool) -> Piece:
@@ -91,7 +88,8 @@ def _negation(pieces: list[Piece]) -> Piece:
     """`!` takes in all that follows it."""
     for at in reversed([at for at, piece in enumerate(pieces) if piece.operator == "!"]):
         operand = _comparison(pieces[at + 1 :])
-        template = "~({})" if operand.kind == "logical" else "({} == 0)"
+        negation = "~{}" if len(pieces) == at + 2 else "~({})"
+        template = negation if operand.kind == "logical" else "({} == 0)"
         pieces = [*pieces[:at], filled(template, operand, kind="logical")]
     return _comparison(pieces)
 
@@ -151,7 +149,7 @@ def _range(first: Piece, last: Piece) -> Piece:
 def _membership(left: Piece, right: Piece) -> Piece:
     if "np.nan" in right.code:  # numpy and pandas do not match every kind of missing value
         template = "({} %in% {})"
-    elif left.kind == "column" and right.kind == "vector":
+    elif left.kind == "column" and right.kind == "vector" and "[[" not in right.code:
         return filled("{}.isin({})", left, right, kind="logical")
     else:
         template = "np.isin({}, {})"

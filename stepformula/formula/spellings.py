@@ -122,6 +122,16 @@ def our_call(name: str, ours: str, given: Arguments) -> Piece:
     return filled(f"{name}({{}})", listed(given), python=f"_r_.{ours}({{}})")
 
 
+def counts_on_levels(name: str, given: Arguments) -> bool:
+    """Whether a call goes by the places of its first argument's levels, without listing them."""
+    keywords = [keyword for keyword, _ in given]
+    if name in _FACTORS:
+        unlisted = "levels" not in keywords and keywords.count("") <= 1
+        return "labels" in keywords and unlisted and keywords[0] in ("", "x")
+    numbered = name in ("as.numeric", "as.double", "as.integer") and len(given) == 1
+    return numbered and given[0][1].code.startswith("C(") and "levels" not in given[0][1].code
+
+
 def r_call(name: str, given: Arguments) -> Piece:
     """A call of one of FUNCTIONS. A ValueError says what the function takes."""
     if name in _NUMPY:
@@ -140,7 +150,10 @@ def r_call(name: str, given: Arguments) -> Piece:
 def _reshaped(name: str, given: Arguments) -> Piece:
     match name:
         case "c":
-            if any(re.match(r"\[|(c|seq|quantile|np\.arange) ?\(", v.code) for _, v in given):
+            is_matrix = all(value.kind == "vector" for _, value in given)  # a contrast, by rows
+            if not is_matrix and any(
+                re.match(r"\[|(c|seq|quantile|np\.arange) ?\(", v.code) for _, v in given
+            ):
                 return our_call("c", "c", given)
             return filled("[{}]", listed(given), kind="vector")
         case "log" if len(given) > 1:
@@ -191,8 +204,11 @@ def _factor(name: str, given: Arguments) -> Piece:
     second = given[1][1] if len(given) > 1 and not given[1][0] else Piece("", "")
     has_levels = second.kind == "vector" or re.match(r"(c|seq|np\.arange)\(", second.code)
     plain = not has_levels and keywords <= {"levels", "contrast"} and len(given) <= 3
-    if name.endswith("factor"):
-        return filled("C({})", listed(given)) if plain else our_call(name, "factor", given)
+    if plain and name.endswith("factor"):
+        return filled("C({})", listed(given))
     if plain and not second.code:
         return filled("C({})", listed([*given, ("", Piece("Poly", "Poly"))]))
-    return our_call("factor", "factor", [*given, ("ordered", Piece("True", "True"))])
+    found = matched(given, ("x", "levels", "labels"))
+    if name.endswith("ordered"):
+        found["ordered"] = Piece("True", "True")
+    return our_call("factor", "factor", [("" if k == "x" else k, v) for k, v in found.items()])

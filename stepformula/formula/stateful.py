@@ -11,6 +11,7 @@ from stepformula.errors import InputError, listing
 from stepformula.formula import transforms
 from stepformula.formula.bins import Bins, PandasBins
 from stepformula.formula.centring import STATISTICS, Statistic
+from stepformula.formula.factors import unboxed, under_levels
 from stepformula.formula.gaps import gaps_in
 from stepformula.formula.splines import Splines
 from stepformula.formula.transforms import Learned
@@ -40,6 +41,8 @@ class UnfittedTransform(Exception):
     def sample(self, keep: Bools, counts: Floats | None) -> tuple[Floats, tuple[Any, ...]]:
         """The frequencies and the arguments on the kept rows that it can learn from."""
         rows = keep & self.present & ~self.infinite
+        if self.kind == "factor.levels":  # labels are written for the levels of all rows
+            rows = self.present
         return np.ones(rows.sum()) if counts is None else counts[rows], self.arguments(rows)
 
 
@@ -54,7 +57,7 @@ def fit_transform(
         if "() " in reason:  # Python's own complaint, which starts with our name for the function
             reason = f"{variable.stateful[number]}() {reason.partition('() ')[2]}"
         given = np.asarray(args[0])
-        if given.dtype.kind != "f":
+        if given.dtype.kind != "f" and len(given):
             texts = pd.Series(given.ravel()).astype(str)
             odd = texts[pd.to_numeric(texts, errors="coerce").isna()]
             shown = listing((odd if len(odd) else texts).unique().tolist(), 3)
@@ -76,10 +79,12 @@ def call_transform(
     call = _read_call(variable, number, len(keep), args, kwargs)
     usable = keep & call.present
     if learned is None:
-        if not usable.any() and call.kind not in STATISTICS:
+        if not usable.any() and call.kind not in (*STATISTICS, "factor.levels"):
             return pd.Series(np.nan, index)
         transforms.check_size(call.kind, call.given, call.kwargs, variable.label)
         raise call
+    if call.kind == "factor.levels":
+        return pd.Series(under_levels(call.given[0], learned.apply()), index)
     if isinstance(learned, Statistic | Bins | PandasBins):  # which cope with gaps
         found = learned.apply(*call.given, **call.kwargs)
         is_column = not isinstance(learned, Statistic) and hasattr(found, "ndim")
@@ -99,6 +104,11 @@ def _read_call(
     variable: Variable, number: int, rows: int, args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> UnfittedTransform:
     kind = variable.stateful[number]
+    if kind == "factor.levels":
+        values = pd.Series(unboxed(args[0]))
+        return UnfittedTransform(
+            variable, number, (values,), {}, ~gaps_in(values), np.zeros(rows, bool)
+        )
     if "x" in kwargs:
         args = (kwargs.pop("x"), *args)
     if args and isinstance(args[0], list):

@@ -104,7 +104,7 @@ def tidy(tokens: list[Token]) -> str:
             text = "\0"  # the colon of 1:3, after which patsy would put a space
         typed.append((tokenize.OP if kind == "operator" else tokenize.NAME, text))
     typed = [(kind, "**" if text == "^" else text) for kind, text in typed]
-    return str(pretty_untokenize(typed)).replace("\0", ":")
+    return str(pretty_untokenize(typed)).replace("\0", ":").strip()
 
 
 def outermost(tokens: list[Token], start: int = 0) -> Iterator[int]:

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from stepformula.core.arrays import Floats
-from stepformula.formula import bins, centring, limits, polynomials, splines
+from stepformula.formula import bins, centring, factors, limits, polynomials, splines
 
 
 class Learned(Protocol):
@@ -47,8 +47,10 @@ _OWN: dict[Any, Any] = {
     "cut": bins.learn_cut,
     "pd.cut": bins.learn_pandas_cut,
     "pd.qcut": bins.learn_pandas_qcut,
+    "factor.levels": factors.learn_levels,
     **centring.STATISTICS,
 }
+# A kind with a dot is never called by that name, and takes other values than numbers too.
 NAMES = (*(name for name in _OWN if "." not in name), "cr", "cc", "te")
 # Every class of what is learned, by the name that it has in saved results.
 LEARNED: dict[str, Any] = {
@@ -67,7 +69,7 @@ LEARNED: dict[str, Any] = {
 
 def learn(kind: Any, counts: Floats, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Learned:
     """Learn from a call's arguments on the rows in use, whose frequencies are `counts`."""
-    if isinstance(kind, str) and args[0].dtype.kind != "f" and not kind.startswith("pd."):
+    if isinstance(kind, str) and args[0].dtype.kind != "f" and "." not in kind:
         raise TypeError("it needs numbers")
     if not len(counts):
         raise ValueError("its column has no value in the rows used")

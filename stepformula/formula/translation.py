@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepformula.errors import listing, nearest
-from stepformula.formula import limits, spellings, transforms
+from stepformula.formula import spellings, transforms
+from stepformula.formula.mistakes import check_python, not_a_column
 from stepformula.formula.precedence import Piece, filled, joined, with_r_precedence
 from stepformula.formula.tokens import (
     CLOSERS,
@@ -62,23 +62,6 @@ class VariableReader:
                 raise source.error("join terms with '+', not with commas.", tokens[at])
         return _Expression(self, source, tokens).variable()
 
-    def hint(self, name: str) -> str:
-        """What may have been meant by a name that is no column."""
-        longer = [c for c in self.columns if name in c and not c.isidentifier()]
-        for column in longer:
-            if any(mark in column for mark in ";\t|") or column.count(",") > 1:
-                return f" It is part of {column[:80]!r}: was the file read with the wrong sep=?"
-            if column.strip() == name:
-                return f" There is {column!r}: trim the names with data.columns.str.strip()."
-        hint = nearest(name, self.columns)
-        if longer and (not hint or any(repr(column) in hint for column in longer)):
-            return f" Did you mean {longer[0]!r}? Write it in back-ticks: `{longer[0]}`."
-        return hint
-
-    def unknown(self, name: str) -> str:
-        present = f" Its columns are {listing(self.columns)}." if self.columns else " It has none."
-        return f"{name!r} is not a column of the data.{self.hint(name) or present}"
-
 
 class _Expression:
     """One pass over an expression's tokens."""
@@ -95,7 +78,7 @@ class _Expression:
         code, python, columns = tidy(split(piece.code)), tidy(split(piece.python)), self._columns
         if python == "_column0_" and columns:
             return self._reader.column(next(iter(columns)), code)
-        self._check(python)
+        check_python(python, self._source, self._tokens, self._reader.columns, self._unknown)
         label, stateful = tidy(self._tokens), tuple(self._stateful)
         return Variable(label, code, tuple(columns), python, self._names, stateful)
 
@@ -147,7 +130,7 @@ class _Expression:
 
     def _column(self, name: str, token: Token, code: str | None = None) -> Piece:
         if name not in self._reader.columns:
-            raise self._source.error(self._reader.unknown(name), token)
+            raise self._source.error(not_a_column(name, self._reader.columns), token)
         placeholder = f"_column{self._columns.setdefault(name, len(self._columns))}_"
         return Piece(code or spell_column(self._reader.columns[name]), placeholder, "column")
 
@@ -209,7 +192,7 @@ class _Expression:
             return None
         value = self._callers_value(name, called=True)
         if value is _ABSENT and name in spellings.FUNCTIONS:
-            given = self._arguments(inside)
+            given = self._with_learned_levels(name, self._arguments(inside))
             try:
                 return spellings.r_call(name, given)
             except ValueError as error:
@@ -230,6 +213,14 @@ class _Expression:
 
     def _arguments(self, inside: list[Token]) -> spellings.Arguments:
         return [(name, self._translated(v, True, bool(name))) for name, v in arguments(inside)]
+
+    def _with_learned_levels(self, name: str, given: spellings.Arguments) -> spellings.Arguments:
+        """Have a factor remember its levels, if a call gives them labels or numbers by place."""
+        if not spellings.counts_on_levels(name, given):
+            return given
+        python = f"_learned{len(self._stateful)}_({{}})"
+        self._stateful.append("factor.levels")
+        return [(given[0][0], filled("{}", given[0][1], python=python)), *given[1:]]
 
     def _transform_kind(self, name: str, value: Any, inside: list[Token]) -> Any:
         """The kind of stateful transform that a call is of, or None."""
@@ -260,49 +251,6 @@ class _Expression:
         if len(breaks) == 1:
             return np.ndim(trial._names.get(breaks[0].text, 0)) == 1
         return not trial._columns and "," in piece.code
-
-    def _check(self, python: str) -> None:
-        nodes = self._parsed(python)
-        bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
-        bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-        for name, (token, called) in self._unknown.items():
-            if name in bound:
-                continue
-            if not called:
-                raise self._source.error(self._reader.unknown(token.text), token)
-            alike = [c for c in (*spellings.CALLABLE, "force", "exclude") if c[0] == name[0]]
-            raise self._source.error(
-                f"there is no function {name!r}.{nearest(name, alike)} If it is yours and the "
-                "call goes through a wrapper, pass eval_env=1.",
-                token,
-            )
-
-    def _parsed(self, python: str) -> list[ast.AST]:
-        first, last = self._tokens[0], self._tokens[-1]
-        try:
-            nodes: list[ast.AST] = []
-            layer: list[ast.AST] = [ast.parse(python, mode="eval").body]
-            for _ in range(limits.DEPTH):
-                nodes += layer
-                if not (layer := [c for node in layer for c in ast.iter_child_nodes(node)]):
-                    return nodes
-        except (RecursionError, MemoryError):
-            pass
-        except (SyntaxError, ValueError):
-            written = self._source.text[first.start : last.end][:80]
-            raise self._source.error(
-                f"{written!r} is neither a column nor a Python expression."
-                f"{self._reader.hint(written)} Join terms with '+', and put an unusual column "
-                "name in back-ticks.",
-                first,
-                last,
-            ) from None
-        raise self._source.error(
-            f"this expression chains operations past the limit of {limits.DEPTH}. Compute the "
-            "column beforehand.",
-            first,
-            last,
-        )
 
 
 def _token_at(tokens: list[Token], at: int) -> Token:

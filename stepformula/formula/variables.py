@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepformula.formula.tokens import TERM_OPERATORS, closing, outermost, split
+from stepformula.formula.tokens import TERM_OPERATORS, closing, outermost, split, tidy
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Variable:
         if not signs and not self.code.startswith("("):
             return self
         enclosed = tokens[0].text == "(" and closing(tokens, 0) == len(tokens) - 1
-        return replace(self, code=f"I{self.code}" if enclosed else f"I({self.code})")
+        return replace(self, code=tidy(split(f"I{self.code}" if enclosed else f"I({self.code})")))
 
     @property
     def arrays(self) -> list[str]:
