@@ -72,10 +72,13 @@ def _from_arrow(column: Any) -> Any:
     except (pa.ArrowException, ValueError, TypeError):
         if not pa.types.is_dictionary(column.type):
             return _objects(column.to_pylist())
-        # pandas takes no dictionary that repeats a value or holds a null.
-        listed = (name for chunk in column.chunks for name in chunk.dictionary.to_pylist())
-        names = pd.Index(list(dict.fromkeys(listed))).dropna()
-        return pd.Categorical(column.to_pylist(), names, ordered=column.type.ordered)
+        # Arrow converts no dictionary that repeats a value, or holds a null or intervals.
+        listed = pa.chunked_array([chunk.dictionary for chunk in column.chunks])
+        decoded = pa.chunked_array(
+            [chunk.dictionary.take(chunk.indices) for chunk in column.chunks]
+        )
+        names = pd.Index(from_arrow(listed)).dropna().unique()
+        return pd.Categorical(from_arrow(decoded), names, ordered=column.type.ordered)
     return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
 
 

@@ -230,6 +230,13 @@ def test_an_index_that_pandas_saved_is_a_column_if_it_has_a_name():
         assert unnamed.resid.index.equals(saved.index)
 
 
+def test_bins_that_pandas_cut_come_back_from_arrow():
+    frame = pd.DataFrame(plain()).assign(bin=lambda data: pd.qcut(data.x, 3))
+    pd.testing.assert_series_equal(
+        full("y ~ bin", pa.table(frame)).params, full("y ~ bin", frame).params
+    )
+
+
 def test_text_is_compared_as_text_though_the_new_rows_are_ordered():
     frame, _ = drawn("text", np.random.default_rng(0), gaps=0)
     result = full("y ~ I(v >= 'medium')", frame)
