@@ -1,6 +1,7 @@
 """Opening data of any kind as a problem, and refusing one that has no answer."""
 
 from collections.abc import Iterable
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -22,11 +23,15 @@ from stepformula.search.moves import TermSet
 
 def open_problem(formula: str, data: Any, options: Options, aside: Iterable[Any] = ()) -> Problem:
     """`aside` are further by-row arguments, such as groups, whose columns a dot leaves out."""
-    model = read_model(options)
+    model = read_model(formula, options)
     sample = _read(formula, data, options, aside, model)
-    settings = options.engine, options.tolerance, options.scale
-    given = sample.design, sample.reduction, sample.row_counts, sample.rows, sample.source
-    problem = Problem(*given, *settings, model=model, options=options.given)
+    given = {field.name: getattr(sample, field.name) for field in fields(Sample)}
+    given |= {
+        "factorisation": options.engine,
+        "tolerance": options.tolerance,
+        "scale": options.scale,
+    }
+    problem = Problem(**given, model=model, options=options.given)
     model.check_sample(problem)
     _check_size(problem)
     _check_forced(problem)
@@ -46,6 +51,11 @@ def _read(formula: str, data: Any, options: Options, aside: Iterable[Any], model
     if not model.reducible:
         raise InputError(
             f"family: {model.title} needs the rows in memory, and cannot be fitted from {source}. "
+            "Pass a DataFrame as the data."
+        )
+    if model.testing.cov_type is not None:
+        raise InputError(
+            f"cov_type: robust errors need the rows in memory, and cannot be had from {source}. "
             "Pass a DataFrame as the data."
         )
     if isinstance(data, Moments):

@@ -53,6 +53,10 @@ class Options:
     progress: bool | None = None
     eval_env: Any = 0  # after `validate_options`, the names themselves
     family: Any = None
+    ties: str | None = None
+    test: str | tuple[str, str] | None = None
+    cov_type: str | None = None
+    cov_kwds: Mapping[str, Any] | None = None
     rule: Rule = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -65,9 +69,16 @@ class Options:
             check_flag("trace", self.trace, " or a function that takes an event")
         if self.tolerance is not None and not 0 <= check_number("tolerance", self.tolerance) < 1:
             raise InputError(f"tolerance: expected 0 or more and below 1, not {self.tolerance!r}.")
+        if self.ties is not None:
+            check_choice("ties", self.ties, ("efron", "breslow"))
         if self.scale is not None:
             check_scale(self.scale)
         object.__setattr__(self, "rule", self._rule())
+
+    @property
+    def clusters(self) -> Any:
+        """Each row's cluster, as `cov_kwds` gives it, or None."""
+        return self.cov_kwds.get("groups") if isinstance(self.cov_kwds, Mapping) else None
 
     @property
     def given(self) -> frozenset[str]:
@@ -82,7 +93,13 @@ class Options:
         given = [name for name in names if getattr(self, name) is not None]
         criterion = check_criterion(self.criterion, (*PENALISED, *TESTS), self.k)
         if criterion is None:
-            criterion = given[0][0] if given else "aic"
+            quasi = isinstance(self.family, str) and self.family.strip().lower().startswith("quasi")
+            criterion = given[0][0] if given else "p" if quasi or self.test is not None else "aic"
+        if self.test is not None and criterion not in TESTS:
+            raise InputError(
+                f"test={self.test!r} decides a search by p-values, and conflicts with "
+                f"criterion={criterion!r}. Give one or the other."
+            )
         for name in given:
             check_number(name, getattr(self, name))
             if name[0] != criterion:
@@ -113,7 +130,7 @@ class Options:
                 given.setdefault(entering, stricter(rule.enter, given.get(removing, rule.enter)))
                 given.setdefault(removing, looser(rule.remove, given[entering]))
         settings: dict[str, Any] = dict.fromkeys(thresholds) | given
-        return replace(changed, criterion=criterion, k=None, **settings).rule
+        return replace(changed, criterion=criterion, k=None, test=None, **settings).rule
 
 
 # The options that are spent once the data is read and reduced, or that only report on a search.

@@ -21,6 +21,7 @@ class WatchedSearch:
         self.warnings.begin(search)
         self._reporter: Reporter | None = None
         if receive := options.trace:
+            search.lazy = False  # a trace shows every candidate's figures
             self._reporter = Reporter(search, receive) if callable(receive) else Printer(search)
             self._reporter.started(rule)
 

@@ -1,6 +1,6 @@
 """The main job: from a formula and data to a selected, fitted model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any, Never
 
@@ -40,6 +40,10 @@ def step(
     progress: bool | None = None,
     eval_env: Any = Options.eval_env,
     family: Any = None,
+    ties: str | None = None,
+    test: str | tuple[str, str] | None = None,
+    cov_type: str | None = None,
+    cov_kwds: Mapping[str, Any] | None = None,
     choose: str | None = None,
     cv: Any = None,
     groups: Any = None,
@@ -59,7 +63,7 @@ def step(
     direction : {"both", "forward", "backward"}
     criterion : {"aic", "aicc", "bic", "cp", "adjr2", "f", "p"} or float, optional
         A number is the penalty for each coefficient. The default is "f" if an F threshold is
-        given, "p" if a p threshold is, and else "aic".
+        given; "p" if a p threshold or a `test` is, or for a quasi family; and else "aic".
     k : float, optional
         R's name for a criterion that is a number: 2 gives AIC, and log(n) BIC.
     f_enter, f_remove : float, optional
@@ -98,8 +102,20 @@ def step(
         Where the formula's own functions and variables are: so many frames above the caller,
         or in this namespace.
     family : str or statsmodels family, optional
-        Select a generalised linear model: "binomial", "poisson", "gamma", "gaussian" or
-        "inverse.gaussian", with a link as in ``"binomial(probit)"``.
+        The kind of model, if not linear. The GLMs are "binomial", "poisson", "gamma", "gaussian",
+        "inverse.gaussian", "quasibinomial" and "quasipoisson", with a link as in
+        ``"binomial(probit)"``. The others are "negbin", "ordinal", "multinomial" and "cox",
+        which a response ``Surv(...)`` implies.
+    ties : {"efron", "breslow"}, optional
+        How a Cox model treats tied times. The default is "efron".
+    test : {"lr", "wald", "score"} or a pair of them, optional
+        The test of a search by p-values, or those for entry and for removal. The default is the
+        likelihood-ratio test.
+    cov_type : {"HC0", "HC1", "HC2", "HC3", "cluster"}, optional
+        Give robust standard errors and, in a search by tests, select by robust Wald tests.
+    cov_kwds : dict, optional
+        For clusters: `groups`, a column's name or an array, and statsmodels' `use_correction`
+        and `df_correction`.
     choose : {"cv", "cv1se"}, optional
         Keep the step of the path with the least cross-validated error, or the simplest within
         one standard error of that. By default the last step is kept.

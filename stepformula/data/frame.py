@@ -3,18 +3,21 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from stepformula.core.arrays import Ints
 from stepformula.data.reducing import reduce_rows
 from stepformula.data.sample import Sample
 from stepformula.data.totals import warn_of_totals
-from stepformula.errors import listing, warn
+from stepformula.errors import InputError, listing, warn
 from stepformula.formula import frames
 from stepformula.formula.formula import Formula, read_formula
 from stepformula.formula.new_data import cross_row_labels
 from stepformula.formula.reading import Reading
 from stepformula.formula.response import ResponseReader
-from stepformula.formula.weights import read_subset, source_column
+from stepformula.formula.rows import Rows
+from stepformula.formula.weights import read_groups, read_subset, source_column
 from stepformula.options import Options
 
 
@@ -27,7 +30,7 @@ def formula_on(
 ) -> Formula:
     """The dot leaves out the columns that the weights, or the arguments `aside`, stand for."""
     labels = frames.column_labels(frame.columns)
-    given = (options.weights, options.freq_weights, *aside)
+    given = (options.weights, options.freq_weights, options.clusters, *aside)
     reserved = [name for values in given for name in source_column(values, frame, labels)]
     formula = read_formula(
         text,
@@ -59,6 +62,8 @@ def from_frame(
     rows, found = reading.finish(reader.read_response)
     counts.weightless = counts.rows - counts.unselected - counts.dropped - len(rows)
     design = found.design(formula, knowledge, len(rows))
+    if options.clusters is not None:
+        rows.extras["clusters"] = _clusters(options.clusters, whole, rows)
     warn_of_totals(whole, formula, rows.positions)
     weighted = rows.counts is not None or counts.weightless
     if weighted and (labels := cross_row_labels(design, rows, formula.needed)):
@@ -72,4 +77,14 @@ def from_frame(
         numeric = {*found.widths, *[formula.response] * (rows.response is response)}
         rows.checksums = {v: s for v, s in reading.evaluation.checksums.items() if v in numeric}
     reduction = reduce_rows(design, rows, options.engine, options.progress)
-    return Sample(design, reduction, counts, rows, "a DataFrame")
+    return Sample(
+        design, reduction, counts, rows, "a DataFrame", n_clusters=rows.count_of("clusters")
+    )
+
+
+def _clusters(given: Any, whole: pd.DataFrame, rows: Rows) -> Ints:
+    """A code for each row's cluster."""
+    codes = pd.factorize(read_groups(given, whole, rows.positions, "cov_kwds: groups"))[0]
+    if np.ptp(rows.used(codes)) == 0:
+        raise InputError("cov_kwds: groups has one cluster, and a covariance needs two or more.")
+    return codes

@@ -32,6 +32,7 @@ class Sample:
     tolerance: float | None = None
     scale: float | None = None  # the user's variance for Cp
     pieces: list[Piece] | None = None  # the reduction's columns, if not the design's blocks
+    n_clusters: int = 0  # of a robust covariance
     across_rows: dict[int, bool] = field(default_factory=dict)  # what `looks_across_rows` found
 
     @property
@@ -126,4 +127,5 @@ class Sample:
 
     def on(self, reduction: Reduction, rows: Rows | None) -> Self:
         """The same design on other observations."""
-        return replace(self, reduction=reduction, rows=rows)
+        clusters = rows.count_of("clusters") if rows is not None else 0
+        return replace(self, reduction=reduction, rows=rows, n_clusters=clusters)

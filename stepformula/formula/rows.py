@@ -50,6 +50,10 @@ class Rows:
             self.get("counts"),
         )
 
+    def count_of(self, name: str) -> int:
+        """How many different codes an extra has in the rows in use; 0 if there is no such extra."""
+        return len(np.unique(self.used(self.extras[name]))) if name in self.extras else 0
+
     @property
     def index(self) -> pd.Index:
         return self.used(self.frame.index)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepformula.core.arrays import Bools, Floats
+from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.errors import InputError, counted, nearest
 from stepformula.formula.columns import read_column
 from stepformula.formula.conditions import rows_where
@@ -102,3 +102,15 @@ def read_weights(
     if argument == "freq_weights" and (values != np.rint(values)).any():
         raise InputError(f"{name} must hold whole counts. For precision weights use weights=.")
     return values
+
+
+def read_groups(given: Any, frame: pd.DataFrame, positions: Ints | None, argument: str) -> Any:
+    """Each row's label, which the rows at these positions must all have."""
+    labels = by_row(given, frame, argument).to_numpy()
+    used = np.arange(len(frame)) if positions is None else positions
+    if len(lacking := used[pd.isna(labels[used])]):
+        raise InputError(
+            f"{argument}: it has {counted(len(lacking), 'missing value')}, the first in row "
+            f"{frame.index[lacking].tolist()[0]!r}. Give those rows a group, or drop them."
+        )
+    return labels

@@ -7,7 +7,7 @@ numpy's warnings: a perfect fit has an infinite likelihood, and a saturated mode
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -40,9 +40,12 @@ class Criteria:
 
     nobs: float
     bic_n: float  # the sample size in BIC and AICc
+    # The denominator's degrees of freedom in a robust F test, if they are not the residual's.
+    test_df: float | None = field(default=None, kw_only=True)
 
     headings: ClassVar = Headings("deviance_change", "deviance", "statistic")
     distribution: ClassVar = "chi2"
+    small_sample: ClassVar = False  # whether Wald and score tests are F tests too
     rounding: ClassVar = 1e-11  # the share of a loss by which two equal ones may differ
     ranks_as_reported: ClassVar = True  # whether `key` orders models as `value` does
     lists_loss: ClassVar = True  # whether the table of candidates shows the loss
@@ -81,6 +84,16 @@ class Criteria:
     def log_p(self, statistic: Floats, df: Any, rank: Any) -> Floats:
         """The logarithm of a statistic's p-value. `rank` is the larger model's."""
         return tails.log_chi2(statistic, df)
+
+    def distribution_of(self, own: bool) -> str:
+        """What a test is referred to: one with its `own` statistic, or one of a change in loss."""
+        return "chi2" if own and not self.small_sample else self.distribution
+
+    def own_test(self, chi2: Floats, df: Any, rank: Any) -> tuple[Floats, Floats]:
+        """A Wald or score statistic as it is shown, and the logarithm of its p-value."""
+        if not self.small_sample:
+            return chi2, tails.log_chi2(chi2, df)
+        return chi2 / df, tails.log_f(chi2 / df, df, self.test_df or self.nobs - rank)
 
 
 @dataclass(frozen=True)
@@ -132,6 +145,7 @@ class LeastSquaresCriteria(DispersionCriteria):
     variance: Callable[[], Any]  # for Cp; NaN where the full model gives none
 
     headings: ClassVar = Headings("ss_change", "ssr", "f_value")
+    small_sample: ClassVar = True
     rounding: ClassVar = 1e-13
     lists_loss: ClassVar = False
     ranks_as_reported: ClassVar = True

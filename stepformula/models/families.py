@@ -2,12 +2,15 @@
 
 import copy
 import re
+from dataclasses import replace
 from typing import Any
 
 from stepformula.errors import InputError, listing, nearest
+from stepformula.formula.sides import response_function
 from stepformula.models.glm import GLM
 from stepformula.models.linear import Linear
 from stepformula.models.model import Model
+from stepformula.models.testing import read_testing
 from stepformula.options import Options
 
 # A result is stored with its kind's name, so a name never changes.
@@ -43,10 +46,18 @@ _ELSEWHERE = {
 }
 
 
-def read_model(options: Options) -> Model:
-    """The kind of model that the options ask for, checked against the other options."""
+def read_model(formula: Any, options: Options) -> Model:
+    """The kind of model that the formula and the options ask for, checked against the others."""
     family = options.family
+    if family is None and isinstance(formula, str) and response_function(formula) == "Surv":
+        family = "cox"
     model = Linear() if family is None else family if isinstance(family, Model) else _named(family)
+    own = {name for kind in KINDS.values() for name in kind.own_options} & options.given
+    for name in own.difference(model.own_options):
+        titles = " or ".join(kind.title for kind in KINDS.values() if name in kind.own_options)
+        raise InputError(f"{name} is for {titles}, and does not apply to {model.title}.")
+    model = replace(model, testing=read_testing(options), **{n: getattr(options, n) for n in own})
+    model.check_testing()
     model.check_rule(options.rule)
     if options.scale is not None and not model.reducible:
         raise InputError(

@@ -38,6 +38,7 @@ class ModelFit(ABC):
         self.names = [name for subterm in self.subterms for name in subterm.names]
         self.nobs = float(sample.reduction.nobs)
         self.df_resid = self.nobs - found.rank
+        self.df_resid_inference = model.testing.test_df(sample.n_clusters) or self.df_resid
 
     @property
     @abstractmethod
@@ -185,7 +186,9 @@ class ModelFit(ABC):
     @property
     def _p_values(self) -> Floats:
         lower = -np.abs(self._ratios)
-        return 2 * (special.stdtr(self.df_resid, lower) if self.use_t else special.ndtr(lower))
+        return 2 * (
+            special.stdtr(self.df_resid_inference, lower) if self.use_t else special.ndtr(lower)
+        )
 
     @property
     def tvalues(self) -> pd.Series:
@@ -202,7 +205,9 @@ class ModelFit(ABC):
                 f"alpha: expected a number between 0 and 1, such as 0.05, not {alpha}."
             )
         tail = alpha / 2
-        return -float(special.stdtrit(self.df_resid, tail) if self.use_t else special.ndtri(tail))
+        return -float(
+            special.stdtrit(self.df_resid_inference, tail) if self.use_t else special.ndtri(tail)
+        )
 
     def conf_int(self, alpha: float) -> pd.DataFrame:
         reach = self.quantile(alpha) * self.errors

@@ -33,9 +33,19 @@ class LikelihoodModel(Model):
         return predictor
 
     def engine(self, sample: Sample) -> NewtonEngine:
-        likelihood = self.likelihood(sample.design, sample.rows_for(f"Fitting {self.title}"))
-        intercept = sample.design.formula.intercept
-        return NewtonEngine(sample.matrix, likelihood, sample.least_squares(), intercept)
+        rows, testing = sample.rows_for(f"Fitting {self.title}"), self.testing
+        return NewtonEngine(
+            sample.matrix,
+            self.search_likelihood(sample, rows),
+            sample.least_squares(),
+            sample.design.formula.intercept,
+            testing.tests,
+            testing.robust(rows) if testing.selects_robustly else None,
+        )
+
+    def search_likelihood(self, sample: Sample, rows: Rows) -> Any:
+        """The likelihood that a sample's models are fitted and compared by."""
+        return self.likelihood(sample.design, rows)
 
     def parameters(self, sample: Sample, engine: NewtonEngine) -> Parameters:
         """Where the constant has no coefficient, column 0 takes what the centring leaves."""
@@ -122,7 +132,10 @@ class LikelihoodFit(ModelFit):
 
     @cached_property
     def spread(self) -> Floats:
-        root, count = matrix_root(self.engine.covariance()), len(self.ancillary)
+        root, count = (
+            matrix_root(self.engine.covariance(self.model.testing.robust(self.sample.rows))),
+            len(self.ancillary),
+        )
         shape = len(self._estimate[0]), self.likelihood.equations, len(root)
         recoded = np.einsum(
             "ik,kej->eij", self._recoding, root[count:].reshape(shape), optimize=True

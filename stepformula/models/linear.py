@@ -1,7 +1,7 @@
 """Linear models, fitted by least squares on the reduction alone."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar
@@ -11,9 +11,10 @@ import pandas as pd
 from scipy import special
 
 from stepformula.core import solution
-from stepformula.core.arrays import Floats
+from stepformula.core.arrays import Floats, matrix_root
 from stepformula.core.engine import Engine, Fit, Groups
-from stepformula.core.least_squares import LeastSquares
+from stepformula.core.robust import RowScores, sandwich, wald
+from stepformula.core.robust_least_squares import RobustLeastSquares
 from stepformula.core.solution import Solution
 from stepformula.core.standardised import Standardised
 from stepformula.data.sample import Sample
@@ -52,16 +53,31 @@ class Linear(Model):
         """Least squares has every criterion."""
 
     def criteria(self, sample: Sample) -> LeastSquaresCriteria:
-        return LeastSquaresCriteria.of(sample)
+        test_df = self.testing.test_df(sample.n_clusters)
+        return replace(LeastSquaresCriteria.of(sample), test_df=test_df)
+
+    def check_testing(self) -> None:
+        if "score" in self.testing.tests:
+            raise InputError(
+                "test='score' is a large-sample test, and a linear model has the exact F test, "
+                "which is both its 'lr' and its 'wald'. Leave out test=."
+            )
 
     def spelled(self, design: Design, terms: Iterable[int]) -> str:
         return f"{design.spelled_response(True)} ~ {design.spelled_terms(terms)}"
 
     def engine(self, sample: Sample) -> Engine:
-        return sample.least_squares()
+        if not self.testing.selects_robustly:
+            return sample.least_squares()
+        rows = sample.rows_for("A robust test")
+        (response, offset, weights, counts), robust = rows.observations(), self.testing.robust(rows)
+        assert robust is not None
+        given = response if offset is None else response - offset, weights, counts
+        intercept = sample.design.formula.intercept
+        return RobustLeastSquares(sample.least_squares(), sample.matrix, *given, intercept, robust)
 
-    def parameters(self, sample: Sample, engine: LeastSquares) -> Parameters:
-        columns, coefficients = sample.standardised.coefficients(engine)
+    def parameters(self, sample: Sample, engine: Any) -> Parameters:
+        columns, coefficients = sample.standardised.coefficients(getattr(engine, "inner", engine))
         return Parameters(columns, coefficients[None])
 
     def held_out_losses(
@@ -115,7 +131,22 @@ class LinearFit(ModelFit):
 
     @cached_property
     def spread(self) -> Floats:
-        return self.root * np.sqrt(self.scale)
+        if (robust := self.model.testing.robust(self.sample.rows)) is None:
+            return self.root * np.sqrt(self.scale)
+        rows = self.sample.rows_for("A robust covariance")
+        meat = sandwich(robust, np.eye(self.found.rank), self._scores(rows), rows.get("counts"))
+        return self.root @ matrix_root(meat)
+
+    def _scores(self, rows: Rows) -> Iterator[RowScores]:
+        """The rows' scores and leverages, in coordinates whose information is the identity."""
+        size = batch_size(len(self.names))
+        for at, (columns, weights) in enumerate(
+            rows.batches(self.sample.design, self.pieces, size)
+        ):
+            whitened, prior = self.root.T @ columns[:-1], 1.0 if weights is None else weights
+            scores = whitened * (prior * (columns[-1] - self.coefficients @ columns[:-1]))
+            leverage = prior * np.einsum("ij,ij->j", whitened, whitened)
+            yield RowScores(slice(at * size, (at + 1) * size), scores, leverage)
 
     @cached_property
     def ssr(self) -> float:
@@ -167,11 +198,18 @@ class LinearFit(ModelFit):
 
     @property
     def fvalue(self) -> float:
-        return self.mse_model / self.scale if self.scale else np.inf
+        if self.model.testing.cov_type is None or not self.df_model or not self.scale:
+            return self.mse_model / self.scale if self.scale else np.inf
+        # Test the fitted values' part that is not along the constant, which is row 0 of a factor.
+        varying = self.factor()[self.k_constant :, :-1] @ self.root
+        directions = np.linalg.svd(varying, full_matrices=False)[0][:, : int(self.df_model)]
+        tested = directions.T @ self.factor()[self.k_constant :, :-1]
+        spread = tested @ self.spread
+        return wald(tested @ self.coefficients, spread @ spread.T) / self.df_model
 
     @property
     def f_pvalue(self) -> float:
-        return float(special.fdtrc(self.df_model, self.df_resid, self.fvalue))
+        return float(special.fdtrc(self.df_model, self.df_resid_inference, self.fvalue))
 
     @property
     def llf(self) -> float:
@@ -241,7 +279,7 @@ class LinearFit(ModelFit):
         new = None if new is None else as_new_frame(new, "predict")
         noise = _observation_variance(self, new, weights)
         labels, predictor, variance = predicted(self, new, self.spread)
-        return PredictionResults(predictor, variance, noise, self.df_resid, "t", labels)
+        return PredictionResults(predictor, variance, noise, self.df_resid_inference, "t", labels)
 
     def twin(self, rows: Rows) -> Any:
         from stepformula.models import twins

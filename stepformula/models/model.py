@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from stepformula.formula.response import ResponseReader
 from stepformula.formula.rows import Rows
 from stepformula.models.criteria import Criteria
 from stepformula.models.fit import ModelFit
+from stepformula.models.testing import Testing
 from stepformula.rule import Rule
 
 
@@ -26,17 +28,22 @@ class Parameters(NamedTuple):
     ancillary: Floats = np.empty(0)  # such as cutpoints
 
 
+@dataclass(frozen=True)
 class Model(ResponseReader, ABC):
     """A kind of model with its settings. It holds no data, and is given a `Sample` to work on.
 
     A subclass is a frozen dataclass, whose fields are stored with a result.
     """
 
+    testing: Testing = field(default=Testing(), kw_only=True)
+
     title: ClassVar[str]  # as in "does not apply to a linear model"
     measure: ClassVar[str] = "mean deviance"  # of its error on held-out rows
     # Whether it is least squares on the reduction alone. Moments, branch and bound, the batched
     # resampler and selective inference work on that reduction, and so ask for this.
     reducible: ClassVar[bool] = False
+    own_options: ClassVar[tuple[str, ...]] = ()  # that only this kind has: each is a field of it
+    has_leverage: ClassVar[bool] = True  # which HC2 and HC3 need
 
     def check_sample(self, sample: Sample) -> None:
         """Refuse data from which this kind of model can learn nothing."""
@@ -49,6 +56,14 @@ class Model(ResponseReader, ABC):
                 f"family: criterion={rule.criterion!r}{thresholds} is for least squares and does "
                 f"not apply to {self.title}. Use 'aic', 'aicc', 'bic', a penalty, or 'p' with "
                 "p_enter and p_remove."
+            )
+
+    def check_testing(self) -> None:
+        """Refuse a test or a covariance that this kind of model does not have."""
+        if self.testing.cov_type in ("HC2", "HC3") and not self.has_leverage:
+            raise InputError(
+                f"cov_type={self.testing.cov_type!r} needs each row's leverage, which "
+                f"{self.title} does not define. Use 'HC0', 'HC1' or 'cluster'."
             )
 
     def criteria(self, sample: Sample) -> Criteria:

@@ -154,6 +154,15 @@ def give_formula(model: Any, fit: ModelFit, rows: Rows) -> None:
     data.frame = used.take(rows.used(np.arange(len(rows.frame))))
 
 
+def give_covariance(results: Any, fit: ModelFit) -> None:
+    """Make statsmodels' results use the fit's robust covariance, if it has one."""
+    if (cov_type := fit.model.testing.cov_type) is not None:
+        (description,) = fit.model.testing.notes(fit.sample.n_clusters)
+        results.cov_type, results.cov_params_default = cov_type, fit.spread @ fit.spread.T
+        results.cov_kwds = {"use_t": fit.use_t, "description": description.partition(". ")[0]}
+        results.use_t, results.df_resid_inference = fit.use_t, fit.df_resid_inference
+
+
 def repeated(rows: Rows) -> Rows:
     """The rows as often as their frequencies say, for a model that takes no frequencies."""
     if rows.counts is None:
@@ -190,7 +199,9 @@ def least_squares(fit: Any, rows: Rows) -> Any:
     model._effects[kept] = triangle(factor[:, np.append(kept, -1)])[: len(kept), -1]
     give_formula(model, fit, rows)
     kind = OLSResults if weights is None else RegressionResults
-    return lm.RegressionResultsWrapper(kind(model, fit.coefficients.copy(), covariance))
+    found = kind(model, fit.coefficients.copy(), covariance)
+    give_covariance(found, fit)
+    return lm.RegressionResultsWrapper(found)
 
 
 def generalised(fit: Any, rows: Rows) -> Any:
@@ -212,6 +223,7 @@ def generalised(fit: Any, rows: Rows) -> Any:
     found = GLMResults(
         model, fit.coefficients.copy(), fit.spread @ fit.spread.T / (fit.scale or 1.0), fit.scale
     )
+    give_covariance(found, fit)
     found.method, found.converged = "IRLS", fit.converged
     found.mle_settings = {"optimizer": "IRLS", "wls_method": "lstsq"}
     found.fit_history = {"iteration": 0, "params": [found.params], "deviance": [fit.deviance]}

@@ -10,7 +10,7 @@ import pandas as pd
 from stepformula.core.arrays import Floats, Ints
 from stepformula.errors import InputError, counted, warn
 from stepformula.formula.rows import Rows
-from stepformula.formula.weights import by_row
+from stepformula.formula.weights import read_groups
 from stepformula.options import check_count
 from stepformula.resampling import draws
 from stepformula.resampling.draws import Draw
@@ -50,7 +50,8 @@ def _spread(part: Draw, rows: Rows) -> Floats:
 
 def read_splits(cv: Any, groups: Any, random_state: Any, rows: Rows, frame: pd.DataFrame) -> Splits:
     """`frame` is the user's whole table, with the rows and columns that are not in use."""
-    labels = None if groups is None else _read_groups(groups, rows, frame)
+    labels = None if groups is None else read_groups(groups, frame, rows.positions, "groups")
+    labels = None if labels is None else _filled(labels, pd.isna(labels), rows)
     codes = None if labels is None else pd.factorize(rows.used(labels))[0]
     if isinstance(cv, Real):
         return _random_splits(check_count("cv", cv, 2), codes, random_state, rows)
@@ -65,17 +66,6 @@ def read_splits(cv: Any, groups: Any, random_state: Any, rows: Rows, frame: pd.D
             "pass a number of folds."
         )
     return _given_splits(_pairs(cv, labels, rows, frame), codes, rows)
-
-
-def _read_groups(groups: Any, rows: Rows, frame: pd.DataFrame) -> Any:
-    labels = by_row(groups, frame, "groups").to_numpy()
-    absent = pd.isna(labels)
-    if (lacking := rows.used(absent)).any():
-        raise InputError(
-            f"groups: it has {counted(lacking.sum(), 'missing value')}, the first in row "
-            f"{rows.index[lacking].tolist()[0]!r}. Give those rows a group, or drop them."
-        )
-    return _filled(labels, absent, rows)
 
 
 def _filled(values: Any, absent: Any, rows: Rows) -> Any:

@@ -10,6 +10,7 @@ from stepformula.models.fit import ModelFit
 from stepformula.problem import Problem
 from stepformula.results import tables
 from stepformula.search.record import Choice, Path
+from stepformula.search.stepwise import settle
 
 
 @dataclass
@@ -40,6 +41,7 @@ class Outcome:
         """The same, with the figures that need the rows worked out first."""
         if self.problem.rows is None:
             return self
+        settle(self.problem, self.path)
         figures = {name: getattr(self.fit, name) for name in self.fit.from_rows}
         return Outcome(self.problem.without_rows(), self.path, self.choice, figures)
 
@@ -54,6 +56,7 @@ class Outcome:
 
     @cached_property
     def candidates(self) -> pd.DataFrame:
+        settle(self.problem, self.path)
         return tables.candidates(self.problem, self.path.rounds)
 
     @cached_property

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import fields
-from typing import Any
 
 from stepformula.core.engine import Fit, Scores
 from stepformula.data.records import Record, read_sample, sample_record
 from stepformula.models.families import KINDS
+from stepformula.models.testing import Testing
 from stepformula.problem import Problem
 from stepformula.results.outcome import Outcome
 from stepformula.rule import Rule
@@ -14,26 +14,31 @@ from stepformula.search.record import Choice, Path, Round, Step
 from stepformula.storage.nodes import Required, named
 
 _RULE = "direction criterion enter remove max_terms max_steps"
+_TESTING = "entry removal cov_type use_correction df_correction"
 _PATH = "start stop_reason stepwise"
 _FIT = "loss rank constant llf dispersion note"
-_STEP = "term adding df change"
+_STEP = "term adding df change statistic"
 _ROUND = "step adding criterion terms chosen"
-_SCORES = "df change loss note llf dispersion constant statistic"
+_SCORES = "df change loss note llf dispersion constant statistic pending"
 _CHOICE = "method step errors standard_errors reason"
 
 
 def problem_record(problem: Problem, terms: Iterable[int]) -> Record:
     """Only the functions that these terms call have to pickle."""
-    model: Any = problem.model
+    model = problem.model
+    settings = [field.name for field in fields(model) if field.name != "testing"]
     return sample_record(problem, terms) | {
         "kind": next(name for name, kind in KINDS.items() if kind is type(model)),
-        "settings": {field.name: Required(getattr(model, field.name)) for field in fields(model)},
+        "settings": {name: Required(getattr(model, name)) for name in settings},
+        "testing": named(model.testing, _TESTING),
         "options": sorted(problem.options),
     }
 
 
 def read_problem(record: Record) -> Problem:
-    model = KINDS[record["kind"]](**record["settings"])
+    model = KINDS[record["kind"]](
+        **record["settings"], testing=Testing(**record.get("testing", {}))
+    )
     return Problem(**read_sample(record), model=model, options=frozenset(record["options"]))
 
 

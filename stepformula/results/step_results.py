@@ -39,13 +39,7 @@ class _Figure:
         self._name = name
 
     def __get__(self, result: "StepResults | None", owner: type | None = None) -> Any:
-        if result is None:
-            return self
-        fit = result._fit
-        if not hasattr(type(fit), self._name) and self._name not in vars(fit):
-            advice = fit.instead.get(self._name, fit.instead[""])
-            raise UnavailableError(f"{self._name} does not apply to {fit.model.title}; {advice}.")
-        return getattr(fit, self._name)
+        return self if result is None else result._of_kind(self._name)
 
 
 class StepResults(Storable, stored_as="step results"):
@@ -396,6 +390,14 @@ class StepResults(Storable, stored_as="step results"):
         )
         table = table.rename(columns={v.code: v.label for v in variables if v.source is None})
         return path.coefficients(table, self._fit.standardised_scale, self.chosen_step, ax)
+
+    def _of_kind(self, name: str) -> Any:
+        """An attribute of the fit, or an error if this kind of model lacks it."""
+        fit = self._fit
+        if not hasattr(type(fit), name) and name not in vars(fit):
+            advice = fit.instead.get(name, fit.instead[""])
+            raise UnavailableError(f"{name} does not apply to {fit.model.title}; {advice}.")
+        return getattr(fit, name)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or hasattr(type(self), name):

@@ -70,7 +70,8 @@ def _steps(outcome: Outcome) -> Table:
     if not path.rule.by_tests:
         figures[1] = tables.deciding_column(problem.criteria, path.rule)
     figures += [name for name in ("cv_error", "validation_error") if name in history]
-    test = problem.criteria.distribution
+    tests = {problem.criteria.distribution_of(step.statistic is not None) for step in path.steps}
+    test = "/".join(sorted(tests))
     headers = ["step", "action", "term", "df", test, "p", *(_HEADINGS[name] for name in figures)]
 
     rows: list[list[str]] = []
@@ -118,6 +119,7 @@ def _notes(outcome: Outcome) -> list[str]:
 
 def _about_the_fit(fit: ModelFit) -> list[str]:
     formula, notes = fit.sample.design.formula, fit.notes()
+    notes += fit.model.testing.notes(fit.sample.n_clusters)
     if formula.offsets:
         notes.append(f"Offset: {' + '.join(formula.variables[v].label for v in formula.offsets)}.")
     if fit.aliased:

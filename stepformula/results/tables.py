@@ -45,6 +45,10 @@ def history(problem: Problem, path: Path, choice: Choice | None = None) -> pd.Da
     nobs = int(criteria.nobs) if criteria.nobs % 1 == 0 else criteria.nobs
     with np.errstate(all="ignore"):
         statistic = criteria.statistic(change, df, loss[larger], rank[larger], dispersion)
+        log_p = criteria.log_p(statistic, df, rank[larger])
+        if own := [at for at, step in enumerate(steps, 1) if step.statistic is not None]:
+            chi2 = np.array([steps[at - 1].statistic for at in own])
+            statistic[own], log_p[own] = criteria.own_test(chi2, df[own], rank[larger][own])
         table: dict[str, Any] = {
             "step": np.arange(len(fits)),
             "action": ["start", *("add" if step.adding else "drop" for step in steps)],
@@ -54,10 +58,10 @@ def history(problem: Problem, path: Path, choice: Choice | None = None) -> pd.Da
             names.loss: loss,
             "df_resid": nobs - rank,
             names.statistic: statistic,
-            "p_value": np.exp(criteria.log_p(statistic, df, rank[larger])),
+            "p_value": np.exp(log_p),
         }
-        own = {} if rule.by_tests else {rule.column: rule.criterion}
-        for name, criterion in (criteria.always_shown | own).items():
+        deciding = {} if rule.by_tests else {rule.column: rule.criterion}
+        for name, criterion in (criteria.always_shown | deciding).items():
             table[name] = criteria.value(criterion, models)
         if not criteria.ranks_as_reported and not rule.by_tests:
             table["criterion"] = criteria.key(rule.criterion, models)

@@ -12,7 +12,7 @@ import numpy as np
 from stepformula.core.arrays import Floats
 from stepformula.core.engine import FitStatus
 from stepformula.models.criteria import Criteria, Figures
-from stepformula.rule import Rule
+from stepformula.rule import TESTS, Rule
 from stepformula.search.record import Round
 
 
@@ -50,7 +50,10 @@ def best(scored: Round, criteria: Criteria) -> tuple[float, list[int]] | None:
     # Moves that differ by rounding alone are tied, whichever engine did the rounding.
     change, loss = scores.change.item(at), scores.loss.item(at)
     slack = 1e-9 * min(change, loss) + criteria.rounding * loss
-    near = (np.abs(scores.loss[:at] - loss) <= slack).nonzero()[0].tolist()
+    close = np.abs(scores.loss[:at] - loss) <= slack
+    if scores.statistic is not None and scored.criterion in TESTS:
+        close = np.abs(scores.statistic[:at] - scores.statistic[at]) <= 1e-8 * scores.statistic[at]
+    near = close.nonzero()[0].tolist()
     tied = [k for k in near if scores.df[k] == scores.df[at] and not math.isnan(found[k])]
     return found.item(at), [*tied, at]
 

@@ -39,10 +39,14 @@ class Round:
 
     def statistics(self, criteria: Criteria) -> Floats:
         """Each move's F ratio or chi-squared."""
+        if self.scores.statistic is not None:
+            return criteria.own_test(self.scores.statistic, self.scores.df, self._larger()[1])[0]
         return criteria.statistic(self.scores.change, self.scores.df, *self._larger())
 
     def log_p(self, criteria: Criteria) -> Floats:
         """The logarithm of each move's p-value."""
+        if self.scores.statistic is not None:
+            return criteria.own_test(self.scores.statistic, self.scores.df, self._larger()[1])[1]
         return criteria.log_p(self.statistics(criteria), self.scores.df, self._larger()[1])
 
     def values(self, criteria: Criteria) -> Floats:
@@ -68,6 +72,7 @@ class Step(NamedTuple):
     df: int
     change: float
     fit: Fit  # of the model that it leads to
+    statistic: float | None = None  # Wald or score chi-squared, if that was the test
 
 
 class Choice(NamedTuple):

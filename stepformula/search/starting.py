@@ -49,6 +49,12 @@ def begin(problem: Problem, terms: Sequence[int], rule: Rule) -> Search:
 def check_rule(problem: Problem, rule: Rule) -> None:
     """Refuse a criterion that this problem cannot be searched by."""
     problem.model.check_rule(rule)
+    testing = problem.model.testing
+    if testing.cov_type is not None and rule.by_tests and not testing.selects_robustly:
+        raise InputError(
+            f"criterion={rule.criterion!r}: this Stepper was made with cov_type and an information "
+            "criterion, so its tests are not robust. Make it with criterion='p'."
+        )
     if rule.criterion == "cp":
         problem.variance_for("criterion='cp'", "Give scale=, or use another criterion.")
 

@@ -34,6 +34,8 @@ class Search:
         self.steps: list[Step] = []
         self.rounds: list[Round] = []
         self.stop_reason = _UNFINISHED
+        self.lazy = True  # whether moves that cannot win may be left pending
+        self._to_beat = math.inf  # the key of a move that the next round competes with
         self._rule: Rule | None = None  # under which the models in _seen were met
         self._seen: set[bytes] = set()
         self._cycled = False
@@ -74,13 +76,14 @@ class Search:
 
     def choose(self, rule: Rule, just_added: bool) -> Candidate | None:
         """The move that the rule calls for. Its origin is its round and its position there."""
+        self._to_beat = math.inf
         return next_move(rule, just_added, lambda adding: self._best(rule, adding))
 
     def _best(self, rule: Rule, adding: bool) -> Candidate | None:
         """Score and record all moves of one kind, and return the best."""
         if adding and (self.criteria.is_perfect(self.fit.loss) or self.model.is_full(rule)):
             return None
-        if (scored := self.score_legal_moves(adding, rule.criterion)) is None:
+        if (scored := self.score_legal_moves(adding, rule.criterion, self.lazy)) is None:
             return None
         self.rounds.append(scored)
         if not adding and (at := self._due_removal(rule, scored)) is not None:
@@ -89,10 +92,26 @@ class Search:
         ranked = scored
         if rule.by_tests and math.isnan(self.fit.loss):  # there is no fit to test a move against
             ranked, limit = replace(scored, criterion="aic"), math.inf
-        if (leaders := ranking.best(ranked, self.criteria)) is None:
+        if (leader := self._leader(ranked, min(limit, self._to_beat))) is None:
             return None
-        key, (at, *_) = leaders
+        key, at = leader
+        self._to_beat = math.inf if rule.by_tests else key
         return Candidate(key, scored.terms.item(at), adding, key < limit, False, (scored, at))
+
+    def _leader(self, scored: Round, limit: float = math.inf) -> tuple[float, int] | None:
+        """The best move's key and position.
+
+        A pending move has an optimistic key. It is fitted only while it leads and is within the
+        limit, as otherwise it cannot be made whatever its fit.
+        """
+        scores, groups = scored.scores, None
+        while (leaders := ranking.best(scored, self.criteria)) is not None:
+            key, tied = leaders
+            if scores.pending is None or key > limit or not scores.pending[tied].any():
+                return key, tied[0]
+            groups = groups or self.model.groups(scored.terms)
+            self.engine.refine(groups, scores, scored.adding, max(tied, key=scores.pending.item))
+        return None
 
     def _due_removal(self, rule: Rule, removals: Round) -> int | None:
         """The position of a removal that is due whatever it scores."""
@@ -100,16 +119,18 @@ class Search:
             return position
         crowded = rule.max_terms is not None and self.model.size > rule.max_terms
         if crowded or (rule.criterion == "aicc" and self.fit.rank >= self.criteria.bic_n - 1):
-            leaders = ranking.best(removals, self.criteria)
-            return leaders[1][0] if leaders else None
+            leader = self._leader(removals)
+            return None if leader is None else leader[1]
         if math.isnan(self.fit.loss) and np.isnan(removals.scores.loss).all():
             return len(removals.terms) - 1  # until some model converges
         return None
 
-    def score_moves(self, terms: Ints, adding: bool, criterion: str | float) -> Round:
-        """Score the moves of some terms, without recording them."""
+    def score_moves(
+        self, terms: Ints, adding: bool, criterion: str | float, lazy: bool = False
+    ) -> Round:
+        """Score the moves of some terms, without recording them. `lazy` lets some be pending."""
         engine, groups = self.engine, self.model.groups(terms)
-        scores = engine.score_additions(groups) if adding else engine.score_removals(groups)
+        scores = (engine.score_additions if adding else engine.score_removals)(groups, lazy)
         if adding:
             room = max(self.criteria.max_rank - self.fit.rank, 0)
             scores.note[scores.df > room] = FitStatus.SATURATED
@@ -117,10 +138,12 @@ class Search:
             scores.constant = np.array([self._constant_after(term) for term in terms.tolist()])
         return Round(len(self.steps) + 1, adding, criterion, self.fit, terms, scores)
 
-    def score_legal_moves(self, adding: bool, criterion: str | float) -> Round | None:
+    def score_legal_moves(
+        self, adding: bool, criterion: str | float, lazy: bool = False
+    ) -> Round | None:
         """Score all legal moves of one kind, if there are any."""
         terms = self.model.legal(adding)
-        return self.score_moves(terms, adding, criterion) if len(terms) else None
+        return self.score_moves(terms, adding, criterion, lazy) if len(terms) else None
 
     def _constant_after(self, term: int) -> bool:
         self.toggle(term)
@@ -139,7 +162,8 @@ class Search:
         self.toggle(term)
         self.fit, self.stop_reason = self.engine.fit(), _UNFINISHED
         df, change = scores.df.item(position), scores.change.item(position)
-        self.steps.append(Step(term, scored.adding, df, change, self.fit))
+        statistic = None if scores.statistic is None else scores.statistic.item(position)
+        self.steps.append(Step(term, scored.adding, df, change, self.fit, statistic))
         return self.steps[-1]
 
     def apply_move(self, scored: Round) -> Step:
@@ -161,3 +185,20 @@ class Search:
         """Discard the scored rounds that led to no move."""
         while self.rounds and self.rounds[-1].step > len(self.steps):
             self.rounds.pop()
+
+
+def settle(problem: Problem, path: Path) -> None:
+    """Fit the moves that a search left pending, and put their figures in its rounds."""
+    waiting = [r for r in path.rounds if r.scores.pending is not None and r.scores.pending.any()]
+    if not waiting:
+        return
+    search = Search(problem, path.terms(waiting[0].step - 1))
+    for scored in waiting:
+        pending = np.flatnonzero(np.asarray(scored.scores.pending))
+        for term in set(search.model.terms) ^ set(path.terms(scored.step - 1)):
+            search.toggle(term)
+        with np.errstate(all="ignore"):
+            fitted = search.score_moves(scored.terms[pending], scored.adding, "aic").scores
+        for name in ("change", "loss", "llf", "dispersion"):
+            getattr(scored.scores, name)[pending] = getattr(fitted, name)
+        scored.scores.pending = None

@@ -194,7 +194,7 @@ def best_subsets(
 
 
 def _open(function: str, formula: str, data: Any, options: Options) -> tuple[Problem, Space]:
-    if not read_model(options).reducible:
+    if not read_model(formula, options).reducible:
         raise InputError(
             f"family: {function}() works by least squares only. Use step() to select a "
             "generalised linear model."

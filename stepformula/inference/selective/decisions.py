@@ -77,7 +77,9 @@ class Decider(Search):
         self._line = line
         self._loss, self._change = self._near.sums_of_squares(line)
 
-    def score_legal_moves(self, adding: bool, criterion: str | float) -> Round | None:
+    def score_legal_moves(
+        self, adding: bool, criterion: str | float, lazy: bool = False
+    ) -> Round | None:
         if adding not in self._scored:
             return None
         scored, moves = self._scored[adding]
