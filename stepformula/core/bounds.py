@@ -20,7 +20,9 @@ import numpy as np
 from stepformula.core.arrays import Floats
 from stepformula.core.objective import Model, Objective
 
-_MARGIN = 1e-6  # relative, for the rounding error of an information matrix
+# The most that an information matrix may magnify rounding errors, and an allowance for them.
+CONDITION = 1e10
+_MARGIN = 1e-3
 
 
 def most_gained(score: Any, reach: Any, share: Any) -> Any:

@@ -16,6 +16,7 @@ from stepformula.core.irls import Optimum
 from stepformula.core.objective import Model, Objective, Point
 
 _PASSES = 20
+_NEAR = 2.0  # a move in a predictor that cannot change a row's part by an order of magnitude
 
 
 def tolerance(deviance: float, unit: float = 1.0) -> float:
@@ -29,6 +30,7 @@ class Anchor(NamedTuple):
     predictor: Floats
     ancillary: Floats
     rates: Floats  # the likelihood's `ancillary_rates` there
+    note: int  # that of the fit there
 
     def share(self, point: Point) -> np.float64:
         """The part of the anchor's information that a point is sure to have."""
@@ -73,15 +75,14 @@ class Candidate:
     def advance(self, bound: bool = True) -> None:
         """Make one pass, or hand over to Newton's method if the passes do not serve."""
         objective, last, anchor = self._objective, self._point, self._anchor
-        origin = anchor.predictor if bound else None
+        origin = anchor.predictor if bound or anchor.note else None
         point = objective.evaluate(self.model, last.parameters + self._step, origin=origin)
         self._passes += 1
         leapt = not self.finite and point.distance > objective.likelihood.stride
-        if (
-            leapt
-            or self._passes > _PASSES
-            or not irls.less_rounding(point.deviance) < last.deviance
-        ):
+        # Separated rows are only held still, and a long move would bring them back into play.
+        leapt = leapt or (anchor.note == FitStatus.SEPARATED and point.distance > 2 * _NEAR)
+        gained = irls.less_rounding(point.deviance) < last.deviance
+        if leapt or not gained or self._passes > _PASSES:
             self._hand_over()
             return
         if last.deviance < np.inf:
@@ -90,7 +91,7 @@ class Candidate:
         self._step = self._next_step()
         left = float(point.gradient @ self._step)
         # A fit that may be running off is followed further.
-        settled = self.finite or point.distance < 2
+        settled = self.finite or point.distance < _NEAR
         unit = objective.likelihood.unit(point.deviance)
         if left < (tolerance(point.deviance, unit) if settled else irls.SETTLED * unit):
             deviance = point.deviance - min(left, abs(point.deviance))
@@ -128,7 +129,5 @@ def fit_afresh(objective: Objective, model: Model, near: Model, fit: Optimum) ->
     lost = 0.0 if larger else objective.evaluate(model, start).deviance - fit.deviance
     likelihood = objective.likelihood
     warm = lost < 0.5 * likelihood.unit(fit.deviance) * likelihood.prior.sum()
-    optimum = irls.maximise(objective, model, start if warm and not fit.boundary else None)
-    if larger and fit.note == FitStatus.SEPARATED and optimum.note == FitStatus.NONE:
-        return optimum._replace(note=FitStatus.SEPARATED)  # too far out for the fit to notice
-    return optimum
+    warm = warm and not fit.boundary and (larger or fit.note != FitStatus.SEPARATED)
+    return irls.maximise(objective, model, start if warm else None)

@@ -24,7 +24,8 @@ class Move:
     group: Group
     adding: bool
     model: list[int] | None = None  # given only if aliased columns take the place of the group's
-    floor: float = -np.inf  # finite once the optimum is proven to be
+    floor: float = -np.inf  # finite only if the move is proven to bring no new trouble
+    note: int = FitStatus.NONE  # what the optimum's is sure to be, if there is a floor
     score: float | None = None  # the score statistic of an addition
     candidate: Candidate | None = None
     optimum: Optimum | None = None
@@ -41,7 +42,9 @@ class Moves:
         self._moves: dict[tuple[Group, bool], Move] = {}
         self._nearby: Neighbourhood | None = None
         self._expansion: Expansion | None = None
-        self._reach = Reach(objective) if self._likelihood.concordant else None
+        # Bounds rest on the observed information, and tests on the expected.
+        bounded = self._likelihood.concordant and (self._likelihood.canonical or not exact)
+        self._reach = Reach(objective) if bounded else None
         self._offered: list[Group] = []  # the additions that are likely to be asked for
         # The latest sound fit that each move led to: its columns, and a floor under its deviance.
         self._floors: dict[tuple[Group, bool], tuple[frozenset[int], float]] = {}
@@ -62,14 +65,16 @@ class Moves:
             )
         if move is not None and move.optimum is None:
             self._finish(move)
-        if move is None or move.optimum is None or move.optimum.note != FitStatus.NONE:
+        if move is None or move.optimum is None or move.optimum.note == FitStatus.DIVERGED:
             optimum = irls.maximise(objective, model)
         else:
             parameters = objective.carry(move.optimum.parameters, self.after(move), model)
             optimum = move.optimum._replace(parameters=parameters)
-            rough = self._exact or move.floor == -np.inf or not self._likelihood.regular
-            if not optimum.exact and rough:
+            proven = move.floor > -np.inf and self._likelihood.regular
+            if optimum.note or not (optimum.exact or (proven and not self._exact)):
                 optimum = irls.maximise(objective, model, parameters)
+            if optimum.note != move.optimum.note:
+                optimum = irls.maximise(objective, model)
         self.model, self.optimum, self._moves, self._nearby = model, optimum, {}, None
         if self._started and left.note == FitStatus.NONE and bool(added) != bool(removed):
             back = self.move(added or removed, not added)
@@ -83,7 +88,7 @@ class Moves:
     def move(self, group: Group, adding: bool) -> Move:
         """The move that adds or removes these columns, none of them aliased."""
         if (move := self._moves.get((group, adding))) is None:
-            move = self._moves[group, adding] = Move(group, adding)
+            move = self._moves[group, adding] = Move(group, adding, note=self.optimum.note)
         return move
 
     def move_to(self, model: list[int]) -> Move:
@@ -108,8 +113,7 @@ class Moves:
         """Fit these moves or, if `lazy`, go only as far as to prove a floor for each."""
         if adding:
             self._offered = [move.group for move in moves]
-        sound = self.optimum.note == FitStatus.NONE and not self.optimum.boundary
-        lazy = lazy and sound and self._likelihood.regular
+        lazy = lazy and self._likelihood.regular
         plain = [move for move in moves if move.optimum is None and move.model is None]
         groups, deviance = [move.group for move in plain], irls.less_rounding(self.optimum.deviance)
         nearby = self._neighbourhood(groups if adding else []) if plain else None
@@ -124,7 +128,7 @@ class Moves:
         for move in moves:
             known = self._floors.get((move.group, adding))
             if known and known[1] > move.floor and known[0].issuperset(self.after(move)):
-                move.floor = known[1]
+                move.floor, move.note = known[1], FitStatus.NONE
             while lazy and move.optimum is None and move.floor == -np.inf:
                 self.advance(move)
             if not lazy and move.optimum is None:
@@ -147,8 +151,13 @@ class Moves:
         else:
             optimum = candidate.finish()
             move.floor = irls.less_rounding(optimum.deviance) if candidate.finite else move.floor
-            if self._likelihood.barriers() and not optimum.exact:
+            # Passes can stop short against a wall, or where a thin tail holds separated rows.
+            thin = self.optimum.note == FitStatus.SEPARATED and not self._likelihood.concordant
+            if not optimum.exact and (thin or self._likelihood.barriers()):
                 optimum = irls.maximise(objective, model, optimum.parameters)
+        inherited = self.optimum.note == FitStatus.SEPARATED and (move.adding or candidate)
+        if inherited and optimum.note == FitStatus.NONE:  # too far out for the fit to notice
+            optimum = optimum._replace(note=FitStatus.SEPARATED)
         move.optimum, move.candidate = optimum, None
         self._remember(move)
 
@@ -165,7 +174,8 @@ class Moves:
 
     def _neighbourhood(self, groups: list[Group]) -> Neighbourhood | None:
         """That of the current model, able to add these groups; None if the model has none."""
-        if self.optimum.note != FitStatus.NONE or self.optimum.boundary:
+        held = self.optimum.note == FitStatus.SEPARATED and self._likelihood.regular
+        if not (held or self.optimum.note == FitStatus.NONE) or self.optimum.boundary:
             return None
         if self._nearby is None or not self._nearby.covers(groups):
             inside, likelihood = set(self.model), self._likelihood
@@ -173,8 +183,8 @@ class Moves:
             # Tests need the expected information, and at this very model.
             borrow = self._nearby is None and self._reach is not None and not self._exact
             earlier = self._expansion if borrow else None
-            held = likelihood.nonnegative and self.optimum.parameters[0] == 0
-            observed = likelihood.regular and not (self._exact or held)
+            at_limit = likelihood.nonnegative and self.optimum.parameters[0] == 0
+            observed = likelihood.regular and not (self._exact or at_limit)
             self._nearby = Neighbourhood(
                 self._objective, self.model, self.optimum, expected, earlier, self._reach, observed
             )

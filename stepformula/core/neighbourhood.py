@@ -17,8 +17,10 @@ from stepformula.core import bounds
 from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats
 from stepformula.core.candidate import Anchor, Candidate
 from stepformula.core.columns import Border
+from stepformula.core.engine import FitStatus
 from stepformula.core.irls import Optimum
 from stepformula.core.objective import Objective, Point, inverse_root
+from stepformula.core.separation import hold_still
 
 Group = tuple[int, ...]  # the columns that a move adds or removes
 
@@ -37,7 +39,7 @@ class Expansion(NamedTuple):
 class Addition(NamedTuple):
     """The quadratic approximation to the likelihood with a group of columns added."""
 
-    score: float  # the score statistic of the new columns
+    score: float | None  # the score statistic of the new columns, if it has all its digits
     gain: float  # a bound on the fall in deviance; infinite if there is no proof
     reach: float
     gradient: Floats  # of the new coefficients
@@ -46,7 +48,7 @@ class Addition(NamedTuple):
 
 
 class Neighbourhood:
-    """The moves from a model whose optimum is finite and inside its range.
+    """The moves from a model whose fit converged inside its range, or is separated.
 
     The `expected` additions share the model's own pass if they are few. The information of an
     `earlier` model is used if it has all the columns and is near enough. There are bounds only
@@ -68,6 +70,8 @@ class Neighbourhood:
         self._additions: dict[Group, Addition | None] = {}
         if sum(map(len, expected)) > max(_BATCH, len(model)):
             expected, earlier = [], None
+        if fit.note == FitStatus.SEPARATED:
+            earlier = None
         columns, size = self._with(expected), len(fit.parameters)
         point = None if earlier is None else self._borrow(earlier, columns)
         self._borrowed = point is not None
@@ -76,12 +80,17 @@ class Neighbourhood:
             point, whole = self._expand(expected)
             ancillary = objective.likelihood.split(fit.parameters)[1]
             rates = objective.likelihood.ancillary_rates(ancillary)
-            anchor = Anchor(objective.predictor(model, fit.parameters), ancillary, rates)
+            anchor = Anchor(objective.predictor(model, fit.parameters), ancillary, rates, fit.note)
             earlier = Expansion(columns, _information(point), anchor)
             self.expansion = earlier if whole else None
         self._point, self._anchor = point, earlier.anchor
         self._own = _information(point)[:size, :size]
-        root = inverse_root(self._own) if point.deviance < np.inf else None
+        self._running, sound = np.zeros(size, bool), point.deviance < np.inf
+        if fit.note == FitStatus.SEPARATED:
+            held = hold_still(objective, model, self._own)
+            self._own, self._running = held or (self._own, self._running)
+            sound, self.expansion = sound and held is not None, None
+        root = inverse_root(self._own, bounds.CONDITION) if sound else None
         self.usable = root is not None
         self._root = np.zeros((size, size)) if root is None else root
         self._effects = self._root.T @ point.gradient[:size]
@@ -126,16 +135,20 @@ class Neighbourhood:
         return self._reacher.of(self._model, self._root, self._anchor.rates)
 
     def least_lost(self, groups: list[Group]) -> Floats:
-        """For each group of the model's columns, a bound on the deviance that removing it adds."""
-        if self._reacher is None:
-            return np.zeros(len(groups))
+        """For each group of the model's columns, a bound on the deviance that removing it adds.
+
+        It is minus infinity for a group that has a part in separation.
+        """
         wald, position = np.empty(len(groups)), {c: at for at, c in enumerate(self._model)}
+        running = np.zeros(len(groups), bool)
         for numbers in _by_width(groups):
             at = self._objective.places([[position[c] for c in groups[k]] for k in numbers])
             values = self._fit.parameters[at][..., None]
             solved = np.linalg.solve(self._inverse[at[:, :, None], at[:, None, :]], values)
             wald[numbers] = (values * solved).sum(axis=(1, 2))
-        return bounds.least_lost(wald, self._left, self._reach, self._share)
+            running[numbers] = self._running[at].any(axis=1)
+        lost = bounds.least_lost(wald, self._left, self._reach, self._share) if self._reacher else 0
+        return np.where(running, -np.inf, lost)
 
     def additions(self, groups: list[Group]) -> list[Addition | None]:
         """Each group's approximation, or None where cross-products would lose too many digits."""
@@ -157,7 +170,10 @@ class Neighbourhood:
             whole = information[at[..., None], at[:, None]]
             explained = cross @ cross.transpose(0, 2, 1)
             values, vectors = np.linalg.eigh(np.nan_to_num(whole - explained))
-            safe = values[:, 0] * SAFE_INVERSE_NORM > whole.max(axis=(1, 2))
+            # What is left of the new columns has the rounding errors of all that was taken out.
+            taken = ((cross @ self._root.T) ** 2 @ self._own.diagonal()).sum(axis=1)
+            left = values[:, 0] / (whole.max(axis=(1, 2)) + taken)
+            safe = left * bounds.CONDITION > 1
             roots = vectors / np.sqrt(np.where(safe[:, None], values, 1.0))[:, None]
             gradient = point.gradient[at]
             effects = np.einsum("mi,mij->mj", gradient - cross @ self._effects, roots)
@@ -170,7 +186,8 @@ class Neighbourhood:
                 own = sizes / np.sqrt(values[:, 0])
                 reach = bounds.widened(self._reach, np.sqrt(np.abs(undone)), own)
                 gains = bounds.most_gained(scores + self._left, reach, self._share)
-            found = map(Addition, scores.tolist(), gains.tolist(), reach, gradient, cross, roots)
+            exact = np.where(left * SAFE_INVERSE_NORM > 1, scores, None)
+            found = map(Addition, exact.tolist(), gains.tolist(), reach, gradient, cross, roots)
             for number, sound, addition in zip(numbers, safe.tolist(), found):
                 self._additions[groups[number]] = addition if sound else None
 
@@ -192,7 +209,8 @@ class Neighbourhood:
         """The fit, not yet begun, of the model without these columns."""
         model = [column for column in self._model if column not in group]
         kept = self._objective.shared(self._model, model)
-        if (root := inverse_root(self._own[kept[:, None], kept])) is None:
+        root = inverse_root(self._own[kept[:, None], kept], bounds.CONDITION)
+        if root is None or self._running[kept].sum() < self._running.sum():
             return None
         # The other parameters take up what they can.
         inverse, lost = root @ root.T, self._fit.parameters.copy()

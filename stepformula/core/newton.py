@@ -119,10 +119,11 @@ class NewtonEngine:
         """Write a move's figures, or their bounds, into the scores."""
         assert scores.llf is not None and scores.dispersion is not None
         if move.optimum is None:
-            figures = self._likelihood.figures(move.floor, 0, None)
+            figures, note = self._likelihood.figures(move.floor, 0, None), move.note
         else:
-            figures = self._figures(self._moves.after(move), move.optimum)
-            scores.note[at] = scores.note[at] or move.optimum.note
+            figures, note = self._figures(self._moves.after(move), move.optimum), move.optimum.note
+        if scores.note[at] <= FitStatus.SEPARATED:
+            scores.note[at] = note
         scores.loss[at], scores.llf[at], scores.dispersion[at] = figures
         scores.change[at] = max((self.fit().loss - figures[0]) * (1 if move.adding else -1), 0.0)
         if scores.pending is not None:
@@ -138,7 +139,8 @@ class NewtonEngine:
     def _exact(self, model: list[int], optimum: Optimum) -> Optimum:
         if optimum.exact:
             return optimum
-        return irls.maximise(self.objective, model, optimum.parameters)
+        exact = irls.maximise(self.objective, model, optimum.parameters)
+        return exact._replace(note=exact.note or optimum.note)
 
     def _covariance(
         self, model: list[int], optimum: Optimum, robust: Robust | None

@@ -8,8 +8,9 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
-from stepformula.core.arrays import Floats, Ints, invert_triangle, safe_cholesky
+from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats, Ints, invert_triangle
 from stepformula.core.columns import Border, Columns
 from stepformula.core.likelihoods.base import Likelihood
 
@@ -210,12 +211,20 @@ class Objective:
         return np.append(ancillary, padded[[position.get(column, -1) for column in target]])
 
 
-def inverse_root(information: Floats) -> Floats | None:
-    """S with SS' = inv(information), or None unless it is safely positive definite."""
+def inverse_root(information: Floats, limit: float = SAFE_INVERSE_NORM) -> Floats | None:
+    """S with SS' = inv(information), or None unless the matrix is positive definite.
+
+    The `limit` is on the norm of the inverse of its unit-diagonal form.
+    """
     if not len(information):
         return information
-    upper = safe_cholesky(information)
-    return None if upper is None or len(upper) < len(information) else invert_triangle(upper)
+    if not information.diagonal().min() > 1e-280:
+        return None
+    scale = np.sqrt(information.diagonal())[:, None]
+    upper, failed = lapack.dpotrf((information / scale / scale.T).T, overwrite_a=True)
+    if failed or not lapack.dpocon(upper, 1.0)[0] > 1 / limit:
+        return None
+    return invert_triangle(upper) / scale
 
 
 def _indefinite(information: Floats) -> bool:

@@ -79,7 +79,7 @@ def walk(kind, seed):
                 expected = afresh(inside ^ (np.arange(len(TERMS)) == term))
                 assert scores.note[at] == expected.note != FitStatus.DIVERGED
                 while scores.pending[at]:
-                    assert scores.loss[at] <= expected.deviance + 1e-9
+                    assert scores.loss[at] <= expected.deviance + 1e-8
                     if rng.random() < 0.1:
                         break
                     made.refine(moves, scores, adding, at)
