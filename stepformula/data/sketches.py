@@ -77,7 +77,7 @@ def _can_shift(call: UnfittedTransform) -> bool:
     if call.kind not in _CENTRING:
         return call.kind in ("poly", "sd", "var")
     center = _argument(call, 1, "center", True)
-    return is_flag(center) and bool(center or "scale" not in call.kwargs)
+    return center is True if "scale" in call.kwargs else is_flag(center)
 
 
 def sketch_of(call: UnfittedTransform, keep: Bools, frequencies: Floats | None) -> Sketch:

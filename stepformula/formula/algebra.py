@@ -123,7 +123,13 @@ class Parser:
         """Read up to a closing bracket or the end, as a sum of terms or as one comparison."""
         start, marks, named = self._position, len(self.marks), len(self._named)
         kind = comparisons.kind_of_sum(self._tokens, start, bracketed)
+        signs = [self._tokens[at].text for at in outermost(self._tokens, start)]
         if kind is SumKind.TERMS:
+            if not bracketed and "!" in signs and "+" in signs[signs.index("!") :]:
+                warn(
+                    f"{self._source.argument}: as in R, '!' takes in all that follows it, so the "
+                    "'+' after it adds values and not terms. Use brackets, as in (!a) + b."
+                )
             return self._sum_of_terms()
         end = comparisons.sum_end(self._tokens, start)
         written = self._source.between(self._tokens[start:end])
@@ -146,8 +152,7 @@ class Parser:
                         "one term. Put brackets around the comparison that you mean."
                     )
                 return total
-        adds = any(self._tokens[at].text == "+" for at in outermost(self._tokens, start))
-        if adds and not bracketed:
+        if "+" in signs and not bracketed:
             warn(
                 f"{self._source.argument}: all of {written!r} is read as one term, as in R, where "
                 "'+' comes before a comparison. Put brackets around the comparison that you mean."

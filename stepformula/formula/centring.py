@@ -64,7 +64,7 @@ def scale(counts: Floats, x: Floats, *args: Any, **kwargs: Any) -> Centring:
 
 
 def _r_scale(counts: Floats, x: Floats, center: Any = True, *, scale: Any) -> Centring:
-    origin = standardize(counts, x, center).mean
+    origin = np.asarray(_mean(counts, x) * center if isinstance(center, bool) else center, float)
     if isinstance(scale, bool | np.bool_):
         spread = _spread(counts, x, origin, ddof=1)
         scale = np.where(scale & (spread > 0), spread, 1.0)

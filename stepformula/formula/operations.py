@@ -97,6 +97,11 @@ class Operations:
         left, right = (unboxed(side, self._index) for side in (left, right))
         self._check_kinds(left, right)
         self._check_kinds(right, left)
+        if name in ("Eq", "NotEq"):
+            if isinstance(left, str) and self._holds_numbers(right):
+                left = _spelled_number(left)
+            elif isinstance(right, str) and self._holds_numbers(left):
+                right = _spelled_number(right)
         answers = _OPERATORS[name](left, right)
         if looped and is_scalar(answers) and left is not right:
             self.compared_a_gap |= bool(pd.isna(left) or pd.isna(right))
@@ -106,8 +111,7 @@ class Operations:
         """Text never equals a number, so to compare them would be False in every row."""
         if type(number) not in (int, float) or number != number or not self._is_column(values):
             return
-        categorical = isinstance(values.dtype, pd.CategoricalDtype)
-        if infer_dtype(values.dtype.categories if categorical else values) == "string":
+        if _kind_of(values) == "string":
             texts = pd.Series(pd.Series(values).dropna().unique().tolist(), dtype=object)
             odd = texts[pd.to_numeric(texts, errors="coerce").isna()]
             raise InputError(
@@ -115,6 +119,11 @@ class Operations:
                 f"{listing(odd if len(odd) else texts, 3)}. Convert the column with "
                 "pd.to_numeric, or put the value in quotes."
             )
+
+    def _holds_numbers(self, column: Any) -> bool:
+        if not self._is_column(column):
+            return False
+        return _kind_of(column) in ("integer", "floating", "mixed-integer-float")
 
     def codes(self, owner: Any) -> Any:
         """A categorical's codes, in which pandas writes -1 for a gap."""
@@ -148,6 +157,8 @@ class Operations:
             for test, value in reversed(list(zip(args[0], args[1], strict=True))):
                 result = self._choose(test, value, result)
             return result
+        if (function is min or function is max) and len(args) == 1 and self._is_column(args[0]):
+            args = (args[0][~self._gaps(args[0])],)  # or the answer would hang on where gaps are
         if function is round and args and isinstance(args[0], np.ndarray) and not kwargs:
             function = np.round
         if isinstance(function, np.ufunc) and not name.startswith(("logical", "bitwise", "invert")):
@@ -159,11 +170,14 @@ class Operations:
                 if not self._gaps(plain)[self._gaps(args)].all():
                     blind = _BLIND_TO_GAPS.fullmatch(name)
                     return self._missing_with(plain, args) if blind else plain
-        if function is functions.is_in or (name == "isin" and args):
+        if function is functions.is_in or (name == "isin" and len(args) > (owner is None)):
             values, wanted = args[:2] if len(args) > 1 else (owner, args[0])
             listed = list(wanted) if isinstance(wanted, list | tuple | set) else [wanted]
             if listed and set(map(type, listed)) <= {int, float}:
                 self._check_kinds(values, listed[0])
+            elif set(map(type, listed)) == {str} and self._holds_numbers(unboxed(values)):
+                levels = list(map(_spelled_number, listed))
+                args = (values, levels, *args[2:]) if len(args) > 1 else (levels,)
         result = self._call_despite_gaps(function, owner, args, kwargs)
         if not self._has_rows(result):
             return result
@@ -221,6 +235,18 @@ class Operations:
                 missing = missing | (taken & self._gaps(value))
             branches.append(self._plugged(value) if self._gaps(value).any() else value)
         return gaps.blanked(np.where(holds, *branches), missing, self._index)
+
+
+def _kind_of(column: Any) -> str:
+    """pandas' word for the type of a column's values, or of its categories."""
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    return str(infer_dtype(column.dtype.categories if categorical else column))
+
+
+def _spelled_number(text: str) -> Any:
+    """The number in a text such as '2', which R matches with 2. Other text stays as it is."""
+    number = pd.to_numeric(text, errors="coerce")
+    return text if pd.isna(number) else number
 
 
 def _is_boolean(values: Any) -> bool:

@@ -36,7 +36,7 @@ _OURS = {
     **{"as.numeric": "as_numeric", "as.double": "as_numeric", "as.character": "as_character"},
 }
 _SEQ_KEYWORDS = {"from": "from_", "length": "length_out"}
-_RESHAPED = "c log atan2 ifelse pmin pmax xor is.na as.integer as.logical relevel Surv"
+_RESHAPED = "c log atan2 ifelse pmin pmax xor is.na as.integer as.logical relevel round Surv"
 _FACTORS = ("factor", "as.factor", "ordered", "as.ordered")
 FUNCTIONS = (*_NUMPY, *_SCIPY, *_CONTRASTS, *_OURS, *_RESHAPED.split(), *_FACTORS)
 
@@ -62,6 +62,7 @@ ADVICE = {
 # numpy's functions of these names do what R's do, so one that the caller imported is used as it is.
 _NUMPY_WILL_DO = (
     *centring.STATISTICS,
+    "round",
     *["sinh", "cosh", "tanh", "sign", "trunc", "atan2"],
     *(f"a{name}" for name in _INVERSES.split()),
 )
@@ -122,14 +123,17 @@ def our_call(name: str, ours: str, given: Arguments) -> Piece:
     return filled(f"{name}({{}})", listed(given), python=f"_r_.{ours}({{}})")
 
 
-def counts_on_levels(name: str, given: Arguments) -> bool:
-    """Whether a call goes by the places of its first argument's levels, without listing them."""
+def arguments_with_levels(name: str, given: Arguments) -> list[int]:
+    """The arguments whose levels a call labels, numbers or crosses by place, unlisted."""
     keywords = [keyword for keyword, _ in given]
+    if name == "interaction":
+        return [at for at, keyword in enumerate(keywords) if not keyword]
     if name in _FACTORS:
         unlisted = "levels" not in keywords and keywords.count("") <= 1
-        return "labels" in keywords and unlisted and keywords[0] in ("", "x")
+        return [0] if "labels" in keywords and unlisted and keywords[0] in ("", "x") else []
     numbered = name in ("as.numeric", "as.double", "as.integer") and len(given) == 1
-    return numbered and given[0][1].code.startswith("C(") and "levels" not in given[0][1].code
+    code = given[0][1].code if numbered else ""
+    return [0] if code.startswith("C(") and "levels" not in code else []
 
 
 def r_call(name: str, given: Arguments) -> Piece:
@@ -160,6 +164,10 @@ def _reshaped(name: str, given: Arguments) -> Piece:
             return filled("np.divide(np.log({}), np.log({}))", *_exactly(given, "x", "base"))
         case "log":
             return filled("np.log({})", *_exactly(given, "x"))
+        case "round" if any(keyword == "digits" for keyword, _ in given):
+            return filled("np.round({}, {})", *_exactly(given, "x", "digits"))
+        case "round":
+            return filled("round({})", listed(given))
         case "atan2":
             return filled("np.arctan2({}, {})", *_exactly(given, "y", "x"))
         case "ifelse":

@@ -207,7 +207,8 @@ class _Expression:
         python = f"_learned{len(self._stateful)}_({{}})"
         self._stateful.append(kind)
         given = self._arguments(inside)
-        if kind == "scale":  # in patsy's words, where it can do the same
+        if kind == "scale" and not any(v.code[:1].isdigit() for _, v in given[1:]):
+            # In patsy's words, where it can do the same.
             given = [("rescale" if (k, v.code) == ("scale", "False") else k, v) for k, v in given]
         return filled(f"{name}({{}})", spellings.listed(given), python=python)
 
@@ -215,12 +216,13 @@ class _Expression:
         return [(name, self._translated(v, True, bool(name))) for name, v in arguments(inside)]
 
     def _with_learned_levels(self, name: str, given: spellings.Arguments) -> spellings.Arguments:
-        """Have a factor remember its levels, if a call gives them labels or numbers by place."""
-        if not spellings.counts_on_levels(name, given):
-            return given
-        python = f"_learned{len(self._stateful)}_({{}})"
-        self._stateful.append("factor.levels")
-        return [(given[0][0], filled("{}", given[0][1], python=python)), *given[1:]]
+        """Have factors remember their levels, if a call goes by the places of those."""
+        given = list(given)
+        for at in spellings.arguments_with_levels(name, given):
+            python = f"_learned{len(self._stateful)}_({{}})"
+            self._stateful.append("factor.levels")
+            given[at] = given[at][0], filled("{}", given[at][1], python=python)
+        return given
 
     def _transform_kind(self, name: str, value: Any, inside: list[Token]) -> Any:
         """The kind of stateful transform that a call is of, or None."""

@@ -23,7 +23,7 @@ def model_matrix(text):
     rows, types = reading.finish()
     design = types.design(formula, learned, len(rows))
     matrix = rows.matrix(design, [subterm.piece for subterm in design.subterms(formula.usable)])
-    return matrix, rows.index.to_numpy(), design.spelled(formula.usable, False)
+    return matrix, rows.index.to_numpy(), f"y ~ {design.spelled_terms(formula.usable)}"
 
 
 @pytest.mark.parametrize("case", CASES, ids=[case.formula for case in CASES])

@@ -71,6 +71,7 @@ def test_residual_sums_of_squares_are_rs(formula, ssr):
         ("y ~ ordered(a) + C(b, contr.sum)", "y ~ C(a, Poly) + C(b, Sum)"),
         ("y ~ pmax(x, z, k)", "y ~ np.maximum(np.maximum(x, z), k)"),
         ("y ~ scale(x, scale=F)", "y ~ scale(x, rescale=False)"),
+        ("y ~ round(x, digits=1)", "y ~ np.round(x, 1)"),
         ("y - x ~ z", "I(y - x) ~ z"),
         ("-y^2 / 2 ~ z", "I(-y ** 2 / 2) ~ z"),
     ],
@@ -87,6 +88,7 @@ def test_the_results_formula_is_plain_patsy(ours, patsys):
         ("w + x > 4 & z < 0", ["w + x > 4 & z < 0"], "one term, as in R"),
         ("w + x - k > 2", ["w + x - k > 2"], "one term, as in R"),
         ("x * z > 1", ["x", "z > 1", "x:z > 1"], "comparison is made first"),
+        ("!k + -1", ["!k + -1"], "takes in all that follows"),
         ("x > k - 1", ["x > k"], "comparison is made first"),
     ],
 )
@@ -140,11 +142,13 @@ IN_CHUNKS = [
     "factor(k, 1:4, c('d', 'c', 'b', 'a'))",
     "as.numeric(factor(a))",
     "cbind(x, log(w))",
+    "interaction(a, k)",
+    "scale(x, center=1, scale=FALSE)",
 ]
 ALL_ROWS = ["ns(x, df=4)", "pd.qcut(x, 4)", "cut(x, quantile(x), include.lowest=T)"]
 
 
-@pytest.mark.parametrize("term", [*IN_CHUNKS, *ALL_ROWS, "I(x > median(x))", "interaction(a, k)"])
+@pytest.mark.parametrize("term", [*IN_CHUNKS, *ALL_ROWS, "I(x > median(x))"])
 def test_what_was_learned_is_remembered(term):
     result = full(f"y ~ {term}", DATA)
     loaded = pickle.loads(pickle.dumps(result))
@@ -180,6 +184,21 @@ def test_pandas_bins_are_pandas_own(term):
     assert_same_fit(result, expected, names=False)
     assert [n.replace(term, "v") for n in result.params.index] == list(expected.params.index)
     assert result.predict({"x": [9.0]}).isna().all()
+
+
+@pytest.mark.parametrize(
+    ("term", "same"),
+    [
+        ("I(factor(k) == '2')", "I(k == 2)"),
+        ("I(k != '2')", "I(k != 2)"),
+        ("I(k %in% c('1', '2'))", "I(k < 3)"),
+        ("I(factor(k) %in% c('1', '2'))", "I(k < 3)"),
+        ("scale(x, center=1, scale=FALSE)", "I(x - 1)"),
+        ("I(x - min(x.shift(1)))", "I(x - x[:-1].min())"),
+    ],
+)
+def test_values_are_matched_as_in_r(term, same):
+    assert_same_fit(full(f"y ~ {term}", DATA), ols(f"y ~ {same}", DATA), names=False)
 
 
 def test_levels_have_rs_names():

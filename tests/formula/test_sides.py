@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from stepformula import StepFormulaError
+from stepformula import StepFormulaError, step
 from stepformula.formula.evaluation import Evaluation
 from stepformula.formula.formula import read_formula, response_function
 
@@ -80,3 +80,10 @@ def test_strata_are_factors_and_no_terms():
 def test_mistakes(text, message):
     with pytest.raises(StepFormulaError, match=message):
         values(read(text))
+
+
+@pytest.mark.parametrize("start", ["cbind(k, n) ~ x", "k + n ~ x"])
+def test_a_start_may_repeat_a_response_of_two_columns(start):
+    data = {"k": [2, 6, 9, 15], "n": [18, 14, 11, 5], "x": [1, 2, 3, 4]}
+    result = step("k + n ~ x", data, family="binomial", start=start, max_steps=0)
+    assert result.selected == ["x"]
