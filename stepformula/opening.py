@@ -1,7 +1,7 @@
 """Opening data of any kind as a problem, and refusing one that has no answer."""
 
 from collections.abc import Iterable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from stepformula.data.sample import Sample
 from stepformula.data.streams import Stream, is_stream
 from stepformula.data.summaries import from_moments
 from stepformula.errors import InputError, listing
+from stepformula.formula.constraints import Constraints, read_constraints
 from stepformula.models.families import read_model
 from stepformula.models.model import Model
 from stepformula.options import Options
@@ -28,10 +29,18 @@ def open_problem(formula: str, data: Any, options: Options, aside: Iterable[Any]
     given = {field.name: getattr(sample, field.name) for field in fields(Sample)}
     given |= {
         "factorisation": options.engine,
-        "tolerance": options.tolerance,
+        "tolerance": options.least_tolerance,
         "scale": options.scale,
     }
     problem = Problem(**given, model=model, options=options.given)
+    problem.gamma = problem.gamma if options.gamma is None else float(options.gamma)
+    constraints = options.together, options.alternatives, options.signs
+    if any(given is not None for given in constraints):
+        problem.constraints = read_constraints(
+            sample.design, model.equations(sample.design), *constraints
+        )
+    if model.absorbs_intercept and any(sign.term is None for sign in problem.constraints.signs):
+        raise InputError(f"signs: {model.title} has no intercept. Leave out its sign.")
     model.check_sample(problem)
     _check_size(problem)
     _check_forced(problem)
@@ -96,7 +105,7 @@ def _check_forced(problem: Problem) -> None:
     why = ""
     if len(engine.basis) < len(columns):
         # Empty cells cost a term some of its rank; it is an error only to have none left.
-        model = TermSet(scope, scope.forced)
+        model = TermSet(replace(problem, constraints=Constraints()), scope.forced)
         df = engine.score_removals(model.groups(np.array(scope.forced))).df
         widths = np.array([len(model.columns(term)) for term in scope.forced])
         if ((df == 0) & (widths > 0)).any():
@@ -105,6 +114,7 @@ def _check_forced(problem: Problem) -> None:
         inflated = np.array(engine.basis)[engine.inflation() * problem.tolerance > 1]
         guilty = [term for term in scope.forced if np.isin(scope.columns([term]), inflated).any()]
         why = f" at tolerance={problem.tolerance:g}"
+        why = f" at max_vif={1 / problem.tolerance:g}" if "max_vif" in problem.options else why
     if guilty:
         partner = "each other" if len(guilty) > 1 else "the constant or the other forced terms"
         raise InputError(

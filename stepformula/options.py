@@ -46,6 +46,11 @@ class Options:
     max_terms: int | None = None
     max_steps: int | None = None
     tolerance: float | None = None
+    max_vif: float | None = None
+    signs: Mapping[str, Any] | None = None
+    together: Any = None
+    alternatives: Any = None
+    gamma: float | None = None
     scale: float | None = None
     engine: str = "auto"
     missing: str = "drop"
@@ -69,11 +74,24 @@ class Options:
             check_flag("trace", self.trace, " or a function that takes an event")
         if self.tolerance is not None and not 0 <= check_number("tolerance", self.tolerance) < 1:
             raise InputError(f"tolerance: expected 0 or more and below 1, not {self.tolerance!r}.")
+        if self.max_vif is not None and not check_number("max_vif", self.max_vif) > 1:
+            raise InputError(
+                f"max_vif: expected a number above 1, such as 5, not {self.max_vif!r}."
+            )
+        if self.max_vif is not None and self.tolerance is not None:
+            raise InputError("max_vif is 1 / tolerance. Give one or the other.")
+        if self.gamma is not None and not 0 <= check_number("gamma", self.gamma) < math.inf:
+            raise InputError(f"gamma: expected 0 or more, usually up to 1, not {self.gamma!r}.")
         if self.ties is not None:
             check_choice("ties", self.ties, ("efron", "breslow"))
         if self.scale is not None:
             check_scale(self.scale)
         object.__setattr__(self, "rule", self._rule())
+
+    @property
+    def least_tolerance(self) -> float | None:
+        """The option `tolerance`, under either of its spellings."""
+        return self.tolerance if self.max_vif is None else 1 / self.max_vif
 
     @property
     def clusters(self) -> Any:
@@ -150,6 +168,9 @@ def validate_options(
             hint = "" if name in NAMES else _ELSEWHERE.get(name) or nearest(name, known)
             raise UnknownOptionError(f"{function}() has no option {name!r}.{hint}")
     options = Options(**{**given, "eval_env": _namespace(given.get("eval_env", Options.eval_env))})
+    # Where the criterion is not among the options, it is the function's own business.
+    if "criterion" in known and options.gamma is not None and options.rule.criterion != "ebic":
+        raise InputError("gamma has no effect without criterion='ebic'. Add that, or leave it out.")
     _warn_of_idle_threshold(options)
     return options
 

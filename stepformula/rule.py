@@ -2,9 +2,16 @@
 
 from dataclasses import dataclass
 
-PENALISED = ("aic", "aicc", "bic", "cp", "adjr2")
+PENALISED = ("aic", "aicc", "bic", "ebic", "cp", "adjr2")
 TESTS = ("f", "p")
-_TITLES = {"aic": "AIC", "aicc": "AICc", "bic": "BIC", "cp": "Cp", "adjr2": "adjusted R-squared"}
+_TITLES = {
+    "aic": "AIC",
+    "aicc": "AICc",
+    "bic": "BIC",
+    "ebic": "extended BIC",
+    "cp": "Cp",
+    "adjr2": "adjusted R-squared",
+}
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,11 @@ def step(
     max_terms: int | None = None,
     max_steps: int | None = None,
     tolerance: float | None = None,
+    max_vif: float | None = None,
+    signs: Mapping[str, str] | None = None,
+    together: Any = None,
+    alternatives: Any = None,
+    gamma: float | None = None,
     scale: float | None = None,
     engine: str = Options.engine,
     missing: str = Options.missing,
@@ -61,7 +66,7 @@ def step(
     data : DataFrame or other table, Moments, function or Dask DataFrame
         A function must return a fresh iterator of DataFrames. The data is never changed.
     direction : {"both", "forward", "backward"}
-    criterion : {"aic", "aicc", "bic", "cp", "adjr2", "f", "p"} or float, optional
+    criterion : {"aic", "aicc", "bic", "ebic", "cp", "adjr2", "f", "p"} or float, optional
         A number is the penalty for each coefficient. The default is "f" if an F threshold is
         given; "p" if a p threshold or a `test` is, or for a quasi family; and else "aic".
     k : float, optional
@@ -89,6 +94,16 @@ def step(
     tolerance : float, optional
         Refuse a term whose 1 - R² on the model is at most this, or that would push a variance
         inflation factor past its reciprocal. By default only aliased columns are refused.
+    max_vif : float, optional
+        The largest variance inflation factor allowed: another spelling of 1 / `tolerance`.
+    signs : dict, optional
+        The sign, "+" or "-", that a one-column term or a named coefficient must have.
+    together : list of lists of str, optional
+        Terms that enter and leave as one move.
+    alternatives : list of lists of str, optional
+        Terms of which a model has at most one. A two-way search may swap one for another.
+    gamma : float, optional
+        The weight, by default 1, of the number of possible models in the extended BIC.
     scale : float, optional
         The error variance for Cp, in place of the full model's.
     engine : {"auto", "sweep", "qr"}

@@ -16,9 +16,10 @@ from stepformula.results import tables
 from stepformula.results.step_results import StepResults
 from stepformula.running import WatchedSearch
 from stepformula.search import starting
+from stepformula.search.moves import Held
 from stepformula.search.record import Step
 
-_REFUSALS = {
+_REFUSALS: dict[int, str] = {
     FitStatus.ALIASED: "it is collinear with the model, and adds no rank",
     FitStatus.TOLERANCE: "it is collinear with the model: its 1 - R² is within the tolerance",
     FitStatus.INFLATION: (
@@ -26,6 +27,8 @@ _REFUSALS = {
     ),
     FitStatus.SATURATED: "it would leave no residual degrees of freedom",
     FitStatus.DIVERGED: "the fit would not converge",
+    Held.WRONG_SIGN: "a coefficient would have another sign than signs= gives it",
+    Held.ALTERNATIVE: "one of its alternatives is in the model, and must leave first",
 }
 
 
@@ -93,7 +96,7 @@ class Stepper:
         with np.errstate(all="ignore"):
             statistic = scored.statistics(criteria).item(scored.chosen)
             p_value = float(np.exp(scored.log_p(criteria)[scored.chosen]))
-        action, label = "add" if step.adding else "drop", self._problem.scope.labels[step.term]
+        action, label = "add" if step.adding else "drop", self._problem.move_labels[step.term]
         return Move(action, label, step.df, step.change, statistic, p_value)
 
     def step(
@@ -165,16 +168,20 @@ class Stepper:
     def _move(self, term: str, adding: bool) -> Move:
         search, verb = self._search, "add" if adding else "drop"
         found = self._problem.design.formula.find(term, verb)
+        found = list(dict.fromkeys(search.model.moved(at)[0] for at in found))
         if len(found) != 1:
             raise InputError(f"{verb}: expected one term, but {term!r} names {len(found)}.")
         why, rule = search.model.obstacle(found[0], adding), self._options.rule
-        if why is None and adding and search.model.is_full(rule):
+        if why is None and adding and search.model.is_full(rule, len(search.model.moved(found[0]))):
             why = f"the model already has max_terms={rule.max_terms}"
+            why = (
+                why if search.model.is_full(rule) else f"max_terms={rule.max_terms} leaves no room"
+            )
         if why is None:
             scored = search.score_moves(np.array(found), adding, rule.criterion)
             why = _REFUSALS.get(scored.scores.note.item(0))
         if why is not None:
-            raise InputError(f"Cannot {verb} {self._problem.scope.labels[found[0]]!r}: {why}.")
+            raise InputError(f"Cannot {verb} {self._problem.move_labels[found[0]]!r}: {why}.")
         self._made(search.apply_move(scored))
         return self._last_move()
 

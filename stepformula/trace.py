@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from stepformula.formats import abridged
-from stepformula.models.criteria import Figures
 from stepformula.results import tables
 from stepformula.rule import Rule
 from stepformula.search.record import COLLINEAR, Round, Step
@@ -59,7 +58,9 @@ class Reporter:
         self._problem, self._search, self._receive = search.problem, search, receive
 
     def _selected(self, toggled: int | None = None) -> tuple[str, ...]:
-        terms = set(self._search.model.terms) ^ (set() if toggled is None else {toggled})
+        terms = set(self._search.model.terms) ^ set(
+            () if toggled is None else self._search.model.moved(toggled)
+        )
         return tuple(self._problem.scope.labels[term] for term in sorted(terms))
 
     def started(self, rule: Rule) -> None:
@@ -116,7 +117,7 @@ class Printer(Reporter):
         if not rule.by_tests:
             with np.errstate(all="ignore"):
                 measure = criteria.value if criteria.ranks_as_reported else criteria.key
-                value = measure(criterion, Figures(*fit[:4]))
+                value = measure(criterion, self._search.figures)
             figures += f", {tables.deciding_column(criteria, rule)} {float(value):.6g}"
         return f"{abridged(self._problem.spelled(self._search.model.terms))}  ({figures})"
 
@@ -130,7 +131,7 @@ class Printer(Reporter):
         if step is None:
             print(f"Stop: {self._search.stop_reason}")
         else:
-            move = f"{'add' if step.adding else 'drop'} {self._problem.scope.labels[step.term]}"
+            move = f"{'add' if step.adding else 'drop'} {self._problem.move_labels[step.term]}"
             print(f"Step {rounds[0].step}, {move}: {self._model(rounds[0].criterion)}")
 
     def _table(self, rounds: list[Round]) -> str:

@@ -12,6 +12,7 @@ from stepformula.data.sample import Sample
 from stepformula.data.totals import warn_of_totals
 from stepformula.errors import InputError, listing, warn
 from stepformula.formula import frames
+from stepformula.formula.constraints import spread_marks
 from stepformula.formula.formula import Formula, read_formula
 from stepformula.formula.new_data import cross_row_labels
 from stepformula.formula.reading import Reading
@@ -43,6 +44,8 @@ def formula_on(
         paired=reader is not None and reader.paired_response,
         specials=() if reader is None else reader.specials,
     )
+    if options.together is not None:
+        spread_marks(formula, options.together)
     formula.intercept |= reader is not None and reader.absorbs_intercept
     return formula
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from scipy.special import betaln
 
 from stepformula.core import tails
 from stepformula.core.arrays import Floats
@@ -24,6 +25,7 @@ class Figures(NamedTuple):
     rank: Any
     constant: Any = True
     llf: Any = None
+    size: Any = None  # the number of free terms, which the extended BIC alone needs
 
 
 class Headings(NamedTuple):
@@ -42,6 +44,8 @@ class Criteria:
     bic_n: float  # the sample size in BIC and AICc
     # The denominator's degrees of freedom in a robust F test, if they are not the residual's.
     test_df: float | None = field(default=None, kw_only=True)
+    n_free: int = field(default=0, kw_only=True)  # terms to select from, and
+    gamma: float = field(default=1.0, kw_only=True)  # the weight of that in the extended BIC
 
     headings: ClassVar = Headings("deviance_change", "deviance", "statistic")
     distribution: ClassVar = "chi2"
@@ -71,6 +75,11 @@ class Criteria:
     def penalty(self, criterion: str | float, model: Figures) -> Any:
         """What an information criterion adds to -2 log-likelihood."""
         n, rank = self.bic_n, model.rank
+        if criterion == "ebic":  # Chen and Chen (2008): BIC + 2 gamma log C(P, k)
+            log_models = -math.log1p(self.n_free) - betaln(
+                self.n_free - model.size + 1, model.size + 1
+            )
+            return rank * math.log(n) + 2 * self.gamma * log_models
         if criterion == "aicc":
             return np.where(n - rank > 1, np.divide(2 * n * rank, n - rank - 1), np.inf)
         return rank * (

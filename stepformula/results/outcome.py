@@ -10,7 +10,7 @@ from stepformula.models.fit import ModelFit
 from stepformula.problem import Problem
 from stepformula.results import tables
 from stepformula.search.record import Choice, Path
-from stepformula.search.stepwise import settle
+from stepformula.search.settling import settle
 
 
 @dataclass
@@ -41,7 +41,7 @@ class Outcome:
         """The same, with the figures that need the rows worked out first."""
         if self.problem.rows is None:
             return self
-        settle(self.problem, self.path)
+        settle(self.problem, self.path, self.path.rounds)
         figures = {name: getattr(self.fit, name) for name in self.fit.from_rows}
         return Outcome(self.problem.without_rows(), self.path, self.choice, figures)
 
@@ -56,12 +56,15 @@ class Outcome:
 
     @cached_property
     def candidates(self) -> pd.DataFrame:
-        settle(self.problem, self.path)
+        settle(self.problem, self.path, self.path.rounds)
         return tables.candidates(self.problem, self.path.rounds)
 
     @cached_property
     def status(self) -> pd.Series:
-        return tables.status(self.problem, self.terms)
+        last = [r for r in self.path.rounds if r.step == self.step + 1 and r.adding]
+        if self.problem.constraints.signs:
+            settle(self.problem, self.path, last)
+        return tables.status(self.problem, self.terms, self.path.held_out, last)
 
     def standardised_coefficients(self) -> pd.DataFrame:
         """A row for each step, with 0 for a column that is out of the model."""

@@ -5,6 +5,7 @@ from dataclasses import fields
 
 from stepformula.core.engine import Fit, Scores
 from stepformula.data.records import Record, read_sample, sample_record
+from stepformula.formula.constraints import Constraints, Sign
 from stepformula.models.families import KINDS
 from stepformula.models.testing import Testing
 from stepformula.problem import Problem
@@ -15,10 +16,10 @@ from stepformula.storage.nodes import Required, named
 
 _RULE = "direction criterion enter remove max_terms max_steps"
 _TESTING = "entry removal cov_type use_correction df_correction"
-_PATH = "start stop_reason stepwise"
+_PATH = "start stop_reason stepwise held_out"
 _FIT = "loss rank constant llf dispersion note"
-_STEP = "term adding df change statistic"
-_ROUND = "step adding criterion terms chosen"
+_STEP = "term adding df change statistic partners"
+_ROUND = "step adding criterion terms chosen sizes signs_checked"
 _SCORES = "df change loss note llf dispersion constant statistic pending"
 _CHOICE = "method step errors standard_errors reason"
 
@@ -32,6 +33,10 @@ def problem_record(problem: Problem, terms: Iterable[int]) -> Record:
         "settings": {name: Required(getattr(model, name)) for name in settings},
         "testing": named(model.testing, _TESTING),
         "options": sorted(problem.options),
+        "gamma": problem.gamma,
+        "together": problem.constraints.together,
+        "alternatives": problem.constraints.alternatives,
+        "signs": [named(sign, "name equation sign term") for sign in problem.constraints.signs],
     }
 
 
@@ -39,7 +44,13 @@ def read_problem(record: Record) -> Problem:
     model = KINDS[record["kind"]](
         **record["settings"], testing=Testing(**record.get("testing", {}))
     )
-    return Problem(**read_sample(record), model=model, options=frozenset(record["options"]))
+    signs = [Sign(**sign) for sign in record.get("signs", [])]
+    return Problem(
+        **read_sample(record) | named(record, "gamma"),
+        model=model,
+        options=frozenset(record["options"]),
+        constraints=Constraints(**named(record, "together alternatives"), signs=signs),
+    )
 
 
 def outcome_record(outcome: Outcome) -> Record:

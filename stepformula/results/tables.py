@@ -10,10 +10,10 @@ from stepformula.core.engine import FitStatus
 from stepformula.models.criteria import Criteria, Figures
 from stepformula.problem import Problem
 from stepformula.rule import TESTS, Rule
-from stepformula.search.moves import TermSet
+from stepformula.search.moves import Held, TermSet
 from stepformula.search.record import COLLINEAR, Choice, Path, Round
 
-NOTES = {
+NOTES: dict[int, str] = {
     FitStatus.NONE: "",
     FitStatus.SEPARATED: "separation",
     FitStatus.ALIASED: "collinear: adds no rank",
@@ -21,8 +21,10 @@ NOTES = {
     FitStatus.INFLATION: "collinear: inflates another term",
     FitStatus.SATURATED: "no residual degrees of freedom",
     FitStatus.DIVERGED: "did not converge",
+    Held.WRONG_SIGN: "wrong sign",
+    Held.ALTERNATIVE: "alternative to a term in the model",
 }
-_NOTE_TEXTS = np.array([NOTES[note] for note in FitStatus], dtype=object)
+_NOTE_TEXTS = np.array([NOTES[note] for note in (*FitStatus, *Held)], dtype=object)
 
 
 def deciding_column(criteria: Criteria, rule: Rule) -> str:
@@ -37,7 +39,10 @@ def history(problem: Problem, path: Path, choice: Choice | None = None) -> pd.Da
         None if values[0] is None else np.array(values) for values in zip(*fits)
     )
     assert loss is not None and rank is not None
-    models, names = Figures(loss, rank, constant, llf), criteria.headings
+    models, names = (
+        Figures(loss, rank, constant, llf, path.sizes - len(problem.scope.forced)),
+        criteria.headings,
+    )
     df = np.array([0, *(step.df for step in steps)])
     change = np.array([np.nan, *(step.change for step in steps)])
     larger = np.array([0, *(at + step.adding for at, step in enumerate(steps))])
@@ -52,7 +57,7 @@ def history(problem: Problem, path: Path, choice: Choice | None = None) -> pd.Da
         table: dict[str, Any] = {
             "step": np.arange(len(fits)),
             "action": ["start", *("add" if step.adding else "drop" for step in steps)],
-            "term": ["", *(problem.scope.labels[step.term] for step in steps)],
+            "term": ["", *(problem.move_labels[step.term] for step in steps)],
             "df": df,
             names.change: change,
             names.loss: loss,
@@ -74,7 +79,7 @@ def history(problem: Problem, path: Path, choice: Choice | None = None) -> pd.Da
 
 def candidates(problem: Problem, rounds: list[Round], with_loss: bool = False) -> pd.DataFrame:
     """One row for each move of these rounds."""
-    criteria, labels = problem.criteria, np.array(problem.scope.labels, dtype=object)
+    criteria, labels = problem.criteria, np.array(problem.move_labels, dtype=object)
     change_name, loss_name, statistic_name = criteria.headings
     sizes = [len(scored.terms) for scored in rounds]
 
@@ -115,15 +120,25 @@ def moves(problem: Problem, scored: Round | None) -> pd.DataFrame:
     return table.drop(columns=["step", "action", "chosen"]).set_index("term")
 
 
-def status(problem: Problem, terms: list[int]) -> pd.Series:
-    """Each term's standing beside the model of these terms."""
-    scope = problem.scope
+def status(
+    problem: Problem, terms: list[int], held_out: dict[int, int], additions: list[Round]
+) -> pd.Series:
+    """Each term's standing beside the model of these terms.
+
+    `held_out` is the path's, and `additions` holds any round of additions to this model.
+    """
+    scope, model = problem.scope, TermSet(problem, terms)
     states = np.array(["not selected" if span else "collinear" for span in scope.spans], object)
-    outside = np.setdiff1d(scope.full, terms).astype(np.intp)
+    outside, notes = np.setdiff1d(scope.full, terms).astype(np.intp), dict(held_out)
+    for scored in additions:
+        for term, note in zip(scored.terms.tolist(), scored.scores.note.tolist()):
+            notes |= dict.fromkeys(model.moved(term), note)
+    states[[term for term, note in notes.items() if note == Held.WRONG_SIGN]] = "wrong sign"
     if len(outside):
-        groups = TermSet(scope, terms).groups(outside)
-        scores = problem.least_squares(scope.columns(terms)).score_additions(groups)
+        scores = problem.least_squares(scope.columns(terms)).score_additions(model.groups(outside))
         states[outside[np.isin(scores.note, COLLINEAR)]] = "collinear"
+    if problem.constraints.alternatives:
+        states[[term for term in outside.tolist() if model.rivals(term)]] = "alternative"
     states[terms] = "selected"
     states[scope.forced] = "forced"
     states[scope.excluded] = "excluded"

@@ -49,7 +49,7 @@ class ConvergenceWarnings:
         if not len(terms):
             self._blame(status, ["Intercept"] * bool(search.fit.rank))
             return
-        cured = search.score_moves(terms, False, "aic").scores.note != status
+        cured = search.score_moves(terms, False, "aic", signs=False).scores.note != status
         self._blame(status, [labels[term] for term in (terms[cured] if cured.any() else terms)])
 
     def look(self, search: Search, rounds: Iterable[Round]) -> None:
@@ -67,6 +67,12 @@ class ConvergenceWarnings:
         path = search.run(rule)
         self.look(search, path.rounds)
         return path
+
+    def merge(self, other: "ConvergenceWarnings") -> None:
+        """Take in what was collected from other searches."""
+        self._searches.update(other._searches)
+        for status, terms in other._terms.items():
+            self._terms[status].update(terms)
 
     def _blame(self, status: int, labels: list[str]) -> None:
         self._terms[status].update(labels)

@@ -21,7 +21,7 @@ def warn_of_overfitting(problem: Problem, path: Path) -> None:
             f"The search ran on to a perfect or nearly perfect fit, with "
             f"{counted(len(path.terms()), 'term')} for {problem.reduction.nobs:,.0f} observations. "
             f"From {problem.design.width - 1:,} columns it would do so on pure noise. Stop it "
-            "sooner with max_terms=, or with a stricter criterion, such as a small p_enter."
+            "sooner with max_terms=, or with a stricter criterion, such as criterion='ebic'."
         )
 
 

@@ -1,21 +1,37 @@
-"""A set of terms, and the one place that decides which moves from it are legal."""
+"""A set of terms, and the one place that decides which moves from it are legal.
+
+Marks and hierarchy say which terms can move at all. Terms that go together are one move, named
+by the first of them. A move that another constraint rules out is still scored, so that the tables
+can say why it was passed over.
+"""
 
 from collections import Counter
 from collections.abc import Iterable
+from enum import IntEnum
 
 import numpy as np
 
 from stepformula.core.arrays import Ints
 from stepformula.core.engine import Groups
-from stepformula.formula.scope import Scope, joined
+from stepformula.errors import listing
+from stepformula.formula.scope import joined
+from stepformula.problem import Problem
 from stepformula.rule import Rule
+
+
+class Held(IntEnum):
+    """The constraint that rules a move out. These codes follow those of `FitStatus`."""
+
+    WRONG_SIGN = 7
+    ALTERNATIVE = 8
 
 
 class TermSet:
     """The terms of a model."""
 
-    def __init__(self, scope: Scope, terms: Iterable[int] = ()) -> None:
-        self.scope = scope
+    def __init__(self, problem: Problem, terms: Iterable[int] = ()) -> None:
+        scope = self.scope = problem.scope
+        self._constraints = problem.constraints
         self.inside = np.zeros(len(scope.labels), bool)
         self.size = 0
         self._users: Counter[range] = Counter()  # how many terms inside have each block
@@ -24,33 +40,70 @@ class TermSet:
         self._held_in = self._held_out + 1
         for term, margins in scope.margins.items():
             self._held_out[term] += len(margins)
+        self._single = scope.single.copy()
+        self._single[list(self._constraints.groups)] = -1
         for term in terms:
-            self.toggle(term)
+            self._flip(term)
 
     @property
     def terms(self) -> list[int]:
         return self.inside.nonzero()[0].tolist()
 
-    def legal(self, adding: bool) -> Ints:
-        """The terms that may enter, or those that may leave."""
-        return ((self._held_out if adding else self._held_in) == 0).nonzero()[0]
+    @property
+    def n_free(self) -> int:
+        """The number of terms that are in the model and not forced."""
+        return self.size - len(self.scope.forced)
 
-    def is_full(self, rule: Rule) -> bool:
-        """Whether `max_terms` leaves no room for another term."""
-        return rule.max_terms is not None and self.size >= rule.max_terms
+    def moved(self, term: int) -> list[int]:
+        """The terms that move when this one does, itself included."""
+        return self._constraints.groups.get(term) or [term]
+
+    def is_full(self, rule: Rule, more: int = 1) -> bool:
+        """Whether `max_terms` leaves no room for so many more terms."""
+        return rule.max_terms is not None and self.size + more > rule.max_terms
+
+    def legal(self, adding: bool, rule: Rule | None = None) -> Ints:
+        """The terms that may enter, or those that may leave."""
+        able = (self._held_out if adding else self._held_in) == 0
+        for group in self._constraints.together:
+            crowded = adding and rule is not None and self.is_full(rule, len(group))
+            able[group] = False
+            able[group[0]] = not crowded and self.obstacle(group[0], adding) is None
+        return able.nonzero()[0]
+
+    def obstacle(self, term: int, adding: bool) -> str | None:
+        """Why the marks or hierarchy forbid a move, if they do."""
+        scope, moved = self.scope, self.moved(term)
+        if self.inside[term] == adding:
+            return f"it is {'already' if adding else 'not'} in the model"
+        if not scope.free[term]:
+            return f"it is {'excluded' if adding else 'forced'}"
+        links = scope.margins if adding else scope.containers
+        linked = dict.fromkeys(t for member in moved for t in links.get(member, ()))
+        if others := [t for t in linked if self.inside[t] != adding and t not in moved]:
+            first = "enter" if adding else "leave"
+            names = listing(scope.labels[t] for t in others)
+            return f"under hierarchy {names} must {first} first (or pass hierarchy=False)"
+        return None
+
+    def rivals(self, term: int) -> list[int]:
+        """The terms of the model that are alternatives to an addition."""
+        rivals = self._constraints.rivals
+        return [t for member in self.moved(term) for t in rivals.get(member, ()) if self.inside[t]]
 
     def columns(self, term: int) -> Ints:
-        """The columns that moving this term would bring or take."""
-        if self.scope.single[term] >= 0:
-            return self.scope.single[term : term + 1]
-        own = int(self.inside[term])
-        return joined(block for block in self.scope.spans[term] if self._users[block] == own)
+        """The columns that a move would bring or take."""
+        if self._single[term] >= 0:
+            return self._single[term : term + 1]
+        blocks = Counter(block for member in self.moved(term) for block in self.scope.spans[member])
+        inside = int(self.inside[term])
+        return joined(block for block, own in blocks.items() if self._users[block] == own * inside)
 
     def groups(self, terms: Ints) -> Groups:
         """The columns of each of these moves, as an engine takes them."""
-        single, several = self.scope.single[terms], {}
+        single, several = self._single[terms], {}
         for position in (single < 0).nonzero()[0].tolist():
-            columns = self.columns(terms[position])
+            columns = self.columns(terms.item(position))
             if len(columns) == 1:
                 single[position] = columns[0]
             else:
@@ -58,7 +111,11 @@ class TermSet:
         return Groups(single, several)
 
     def toggle(self, term: int) -> None:
-        """Put a term in if it is out, and out if it is in."""
+        """Put a term and its group in if they are out, and out if they are in."""
+        for member in self.moved(term):
+            self._flip(member)
+
+    def _flip(self, term: int) -> None:
         scope = self.scope
         sign = -1 if self.inside[term] else 1
         self.inside[term] = sign > 0
@@ -71,17 +128,3 @@ class TermSet:
             self._held_out[scope.containers[term]] -= sign
         if term in scope.margins:
             self._held_in[scope.margins[term]] += sign
-
-    def obstacle(self, term: int, adding: bool) -> str | None:
-        """Why a move is not legal, if it is not."""
-        scope = self.scope
-        if self.inside[term] == adding:
-            return f"it is {'already' if adding else 'not'} in the model"
-        if not scope.free[term]:
-            return f"it is {'excluded' if adding else 'forced'}"
-        links = (scope.margins if adding else scope.containers).get(term, [])
-        others = ", ".join(repr(scope.labels[t]) for t in links if self.inside[t] != adding)
-        if others:
-            first = "enter" if adding else "leave"
-            return f"under hierarchy {others} must {first} first (or pass hierarchy=False)"
-        return None

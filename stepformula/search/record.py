@@ -1,6 +1,6 @@
 """What a search scored and what it did, as arrays. Tables are made from this on demand."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,9 @@ class Round:
     terms: Ints
     scores: Scores
     chosen: int = -1  # position of the move that was made
+    sizes: Ints | None = None  # the free terms after each move, if the criterion needs that
+    # Whether the note of every move says if it breaks a sign, and not only that of the best.
+    signs_checked: bool = True
 
     def ranks(self) -> Ints:
         """The rank of the model that each move leads to."""
@@ -61,7 +64,7 @@ class Round:
         """The figures of the model that each move leads to."""
         scores = self.scores
         constant = self.before.constant if scores.constant is None else scores.constant
-        return Figures(scores.loss, self.ranks(), constant, scores.llf)
+        return Figures(scores.loss, self.ranks(), constant, scores.llf, self.sizes)
 
 
 class Step(NamedTuple):
@@ -73,6 +76,7 @@ class Step(NamedTuple):
     change: float
     fit: Fit  # of the model that it leads to
     statistic: float | None = None  # Wald or score chi-squared, if that was the test
+    partners: tuple[int, ...] = ()  # the terms that moved together with `term`
 
 
 class Choice(NamedTuple):
@@ -96,6 +100,8 @@ class Path:
     rounds: list[Round]
     stop_reason: str
     stepwise: bool = True  # False where a search of subsets chose the start
+    # The terms that the start had to do without, each with the code of the constraint.
+    held_out: dict[int, int] = field(default_factory=dict)
 
     @property
     def fits(self) -> list[Fit]:
@@ -105,8 +111,21 @@ class Path:
         """The model after so many steps, by default all."""
         inside = set(self.start)
         for move in self.steps[:step]:
-            inside ^= {move.term}
+            inside ^= {move.term, *move.partners}
         return sorted(inside)
+
+    @property
+    def met(self) -> list[int]:
+        """The terms that are in any model of the path."""
+        return sorted(
+            {*self.start, *(t for step in self.steps for t in (step.term, *step.partners))}
+        )
+
+    @property
+    def sizes(self) -> Ints:
+        """The number of terms at each step."""
+        changes = ((2 * step.adding - 1) * (1 + len(step.partners)) for step in self.steps)
+        return np.cumsum([len(self.start), *changes])
 
     def until(self, step: int, reason: str) -> "Path":
         """The path as it was after so many steps."""

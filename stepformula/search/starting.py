@@ -6,10 +6,14 @@ from typing import Any
 import numpy as np
 
 from stepformula.errors import InputError, listing
+from stepformula.formula.constraints import Sign
 from stepformula.formula.formula import closure
 from stepformula.problem import Problem
 from stepformula.rule import Rule
+from stepformula.search import ranking
+from stepformula.search.moves import Held, TermSet
 from stepformula.search.record import COLLINEAR
+from stepformula.search.signs import wrong_signs
 from stepformula.search.stepwise import Search
 
 
@@ -24,7 +28,13 @@ def start_terms(problem: Problem, start: Any, rule: Rule) -> list[int]:
         asked = problem.design.formula.find(start, "start")
         if barred := [scope.labels[term] for term in asked if term in scope.excluded]:
             raise InputError(f"start: {listing(barred)} is excluded. Remove it, or the mark.")
-        terms = sorted(t for t in closure(asked + scope.forced, scope.margins) if scope.spans[t])
+        needs = problem.constraints.with_groups(scope.margins)
+        terms = sorted(t for t in closure(asked + scope.forced, needs) if scope.spans[t])
+        if clash := problem.constraints.clash(terms):
+            raise InputError(
+                f"start has {listing(scope.labels[term] for term in clash)}, with the forced terms "
+                "and margins, but alternatives allows one of them. Start with one at most."
+            )
     least = len(terms if rule.direction == "forward" else scope.forced)
     if rule.max_terms is not None and least > rule.max_terms:
         raise InputError(
@@ -35,15 +45,21 @@ def start_terms(problem: Problem, start: Any, rule: Rule) -> list[int]:
 
 
 def begin(problem: Problem, terms: Sequence[int], rule: Rule) -> Search:
-    """A search that stands at these terms, less any that the tolerance refuses."""
+    """A search that stands at these terms, less any that a constraint or the tolerance refuses."""
     check_rule(problem, rule)
-    scope, refused = problem.scope, []
+    scope, held_out = problem.scope, {}
+    if problem.constraints.alternatives:
+        terms = _one_of_each(problem, terms, rule)
     if len(terms) > len(scope.forced):
         _check_room(problem, terms)
         if problem.tolerance:
-            refused = _refused(problem, terms)
-    kept = sorted(set(terms).difference(refused))
-    return Search(problem, kept)
+            terms = _tolerated(problem, terms)
+    if problem.constraints.signs:
+        asked, terms = terms, _with_right_signs(problem, terms, rule)
+        held_out = dict.fromkeys(set(asked).difference(terms), int(Held.WRONG_SIGN))
+    search = Search(problem, terms)
+    search.held_out = held_out
+    return search
 
 
 def check_rule(problem: Problem, rule: Rule) -> None:
@@ -69,14 +85,79 @@ def _check_room(problem: Problem, terms: Sequence[int]) -> None:
         )
 
 
-def _refused(problem: Problem, terms: Sequence[int]) -> list[int]:
-    """Enter the terms one by one, margins first, and see which the tolerance keeps out."""
+def _tolerated(problem: Problem, terms: Sequence[int]) -> list[int]:
+    """Enter the terms one by one, margins first, and keep those that the tolerance lets in."""
     scope, every = problem.scope, problem.design.formula.terms
-    search, refused = Search(problem, scope.forced, problem.least_squares()), []
-    for term in sorted(set(terms) - set(scope.forced), key=lambda at: (len(every[at]), at)):
-        scored = search.score_moves(np.array([term]), True, "aic")
-        if search.model.obstacle(term, True) or scored.scores.note[0] in COLLINEAR:
-            refused.append(term)
-        else:
-            search.apply_move(scored)
-    return refused
+    model, ranks = (
+        TermSet(problem, scope.forced),
+        problem.least_squares(scope.columns(scope.forced)),
+    )
+    for term in sorted(terms, key=lambda at: (len(every[at]), at)):
+        if model.obstacle(term, True) is not None:
+            continue
+        if ranks.score_additions(model.groups(np.array([term]))).note[0] not in COLLINEAR:
+            ranks.add(model.columns(term))
+            model.toggle(term)
+    return model.terms
+
+
+def _one_of_each(problem: Problem, terms: Sequence[int], rule: Rule) -> list[int]:
+    """Of each set of alternatives, keep the one that does best beside all the other terms."""
+    scope, constraints, kept = problem.scope, problem.constraints, set(terms)
+    dependants, criterion = (
+        constraints.with_groups(scope.containers),
+        "aic" if rule.by_tests else rule.criterion,
+    )
+    while clash := constraints.clash(kept):
+        models = [kept - closure(set(clash) - {term}, dependants) for term in clash]
+        models = [model for model in models if model.issuperset(scope.forced)]
+        kept = min(models, key=lambda model: _standing(problem, sorted(model), criterion))
+    return sorted(kept)
+
+
+def _standing(problem: Problem, terms: list[int], criterion: str | float) -> tuple[bool, float]:
+    """Smaller is better: first whether a model breaks a sign, then its criterion."""
+    search = Search(problem, terms)
+    with np.errstate(all="ignore"):
+        key = np.nan_to_num(problem.criteria.key(criterion, search.figures), nan=np.inf)
+    return bool(wrong_signs(problem, search.engine, terms)), float(f"{key:.11g}")
+
+
+def _with_right_signs(problem: Problem, terms: Sequence[int], rule: Rule) -> list[int]:
+    """Drop the least significant term of a wrong sign, again and again.
+
+    One that is a margin first loses the terms that contain it. If only forced terms are wrong,
+    the other terms go, the least significant first, and at last one addition may put them right.
+    """
+    search, scope = Search(problem, terms), problem.scope
+    dependants = problem.constraints.with_groups(scope.containers)
+    while broken := wrong_signs(problem, search.engine, search.model.terms):
+        offenders = closure(
+            [s.term for s in broken if s.term is not None and scope.free[s.term]], dependants
+        )
+        legal = search.model.legal(False)
+        legal = legal[np.isin(legal, list(offenders))] if offenders else legal
+        if not len(legal):
+            return _rescued(search, broken, rule)
+        with np.errstate(all="ignore"):
+            log_p = search.score_moves(legal, False, "p", signs=False).log_p(search.criteria)
+        search.go_to(
+            set(search.model.terms) - set(search.model.moved(legal.item(np.argmax(log_p))))
+        )
+    return search.model.terms
+
+
+def _rescued(search: Search, broken: list[Sign], rule: Rule) -> list[int]:
+    """The forced terms, with the best one addition that gives them their signs."""
+    legal = search.model.legal(True, rule)
+    with np.errstate(all="ignore"):
+        scored = search.score_moves(legal, True, "aic") if len(legal) else None
+        leaders = (
+            scored and not search.model.is_full(rule) and ranking.best(scored, search.criteria)
+        )
+    if not scored or not leaders:
+        raise InputError(
+            f"signs: {listing(sign.name for sign in broken)} has the other sign, but force keeps "
+            "it in the model, and no one further term turns it. Drop its sign, or do not force it."
+        )
+    return sorted([*search.model.terms, *search.model.moved(scored.terms.item(leaders[1][0]))])

@@ -1,7 +1,8 @@
 """A stepwise search: a model that moves by the rule, and the record of its moves."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +14,10 @@ from stepformula.problem import Problem
 from stepformula.rule import Rule
 from stepformula.search import ranking
 from stepformula.search.endings import why_stopped
-from stepformula.search.moves import TermSet
+from stepformula.search.moves import Held, TermSet
 from stepformula.search.record import Path, Round, Step
 from stepformula.search.rule import Candidate, next_move
+from stepformula.search.signs import wrong_signs
 
 _UNFINISHED = "The search was not run to its end."
 
@@ -27,7 +29,7 @@ class Search:
         self, problem: Problem, start: Sequence[int], engine: Engine | None = None
     ) -> None:
         self.problem, self.criteria = problem, problem.criteria
-        self.model, self.engine = TermSet(problem.scope, start), engine or problem.engine()
+        self.model, self.engine = TermSet(problem, start), engine or problem.engine()
         self._start = sorted(start)
         self.engine.add(problem.scope.columns(self._start))
         self.fit = self._start_fit = self.engine.fit()
@@ -39,6 +41,13 @@ class Search:
         self._rule: Rule | None = None  # under which the models in _seen were met
         self._seen: set[bytes] = set()
         self._cycled = False
+        self._incoming: int | None = None  # the term of a swap whose other half has been made
+        self.held_out: dict[int, int] = {}  # for `Path`
+
+    @property
+    def figures(self) -> Figures:
+        """The figures of the current model."""
+        return Figures(*self.fit[:4], self.model.n_free)
 
     def run(self, rule: Rule) -> Path:
         """Make moves until there is none."""
@@ -49,12 +58,21 @@ class Search:
     def path(self, rule: Rule) -> Path:
         """The record so far, which later moves do not alter."""
         steps, rounds = list(self.steps), list(self.rounds)
-        return Path(rule, self._start, self._start_fit, steps, rounds, self.stop_reason)
+        return Path(
+            rule,
+            self._start,
+            self._start_fit,
+            steps,
+            rounds,
+            self.stop_reason,
+            held_out=self.held_out,
+        )
 
     def step(self, rule: Rule) -> Step | None:
         """Make the next move, or say in `stop_reason` why there is none."""
         if rule is not self._rule and rule != self._rule:
             self._rule, self._seen, self._cycled = rule, {self.model.inside.tobytes()}, False
+            self._incoming = None
         self._discard_rounds()
         if self._cycled:
             self.stop_reason = "The search came back to a model that it had already met."
@@ -62,16 +80,18 @@ class Search:
         if rule.max_steps is not None and len(self.steps) >= rule.max_steps:
             self.stop_reason = f"max_steps={rule.max_steps} was reached."
             return None
+        just_added = bool(self.steps) and self.steps[-1].adding
         with np.errstate(all="ignore"):
-            move = self.choose(rule, just_added=bool(self.steps) and self.steps[-1].adding)
+            move = self._second_half(rule) or self.choose(rule, just_added) or self._swap(rule)
         if move is None:
             last = [scored for scored in self.rounds[-2:] if scored.step > len(self.steps)]
             perfect = self.criteria.is_perfect(self.fit.loss)
             self.stop_reason = why_stopped(rule, self.model, last, perfect)
             return None
         step, model = self._make(*move.origin), self.model.inside.tobytes()
-        self._cycled = model in self._seen
-        self._seen.add(model)
+        if self._incoming is None:
+            self._cycled = model in self._seen
+            self._seen.add(model)
         return step
 
     def choose(self, rule: Rule, just_added: bool) -> Candidate | None:
@@ -88,7 +108,7 @@ class Search:
         self.rounds.append(scored)
         if not adding and (at := self._due_removal(rule, scored)) is not None:
             return Candidate(-math.inf, scored.terms.item(at), False, True, True, (scored, at))
-        limit = float(ranking.threshold(rule, adding, Figures(*self.fit[:4]), self.criteria))
+        limit = float(ranking.threshold(rule, adding, self.figures, self.criteria))
         ranked = scored
         if rule.by_tests and math.isnan(self.fit.loss):  # there is no fit to test a move against
             ranked, limit = replace(scored, criterion="aic"), math.inf
@@ -107,11 +127,72 @@ class Search:
         scores, groups = scored.scores, None
         while (leaders := ranking.best(scored, self.criteria)) is not None:
             key, tied = leaders
-            if scores.pending is None or key > limit or not scores.pending[tied].any():
+            if key > limit:
                 return key, tied[0]
-            groups = groups or self.model.groups(scored.terms)
-            self.engine.refine(groups, scores, scored.adding, max(tied, key=scores.pending.item))
+            if scores.pending is not None and scores.pending[tied].any():
+                groups = groups or self.model.groups(scored.terms)
+                self.engine.refine(
+                    groups, scores, scored.adding, max(tied, key=scores.pending.item)
+                )
+            elif scored.signs_checked or self.check_signs(scored, tied[0]):
+                return key, tied[0]
         return None
+
+    def check_signs(self, scored: Round, position: int) -> bool:
+        """Whether a move can be made and keeps the signs. If it breaks one, its note says so."""
+        if scored.scores.note[position] > FitStatus.SEPARATED:
+            return False
+        with self.trying(scored.terms.item(position)):
+            broken = wrong_signs(self.problem, self.engine, self.model.terms)
+        if broken:
+            scored.scores.note[position] = Held.WRONG_SIGN
+        return not broken
+
+    def _swap(self, rule: Rule) -> Candidate | None:
+        """Where no move is left: the removal of a term for which a better alternative can enter."""
+        last = [r for r in self.rounds[-2:] if r.step > len(self.steps) and not r.adding]
+        room = rule.max_steps is None or len(self.steps) + 2 <= rule.max_steps
+        if not (
+            self.problem.constraints.alternatives and rule.direction == "both" and last and room
+        ):
+            return None
+        swaps = []
+        for at, term in enumerate(last[0].terms.tolist()):
+            has_rivals = self.problem.constraints.rivals.keys() & self.model.moved(term)
+            if (
+                has_rivals
+                and self.check_signs(last[0], at)
+                and (found := self._better_rival(rule, term))
+            ):
+                swaps.append((*found, at))
+        if not swaps:
+            return None
+        key, self._incoming, at = min(swaps)
+        return Candidate(key, last[0].terms.item(at), False, True, True, (last[0], at))
+
+    def _better_rival(self, rule: Rule, term: int) -> tuple[float, int] | None:
+        """The key and the term of the best alternative, if it does better in this term's place."""
+        outside = [t for t in self.problem.constraints.rivals if not self.model.inside[t]]
+        moved, current = self.model.moved(term), self.fit
+        rivals = [self.model.moved(t)[0] for t in outside if set(self.model.rivals(t)) & set(moved)]
+        with self.trying(term):
+            self.fit = self.engine.fit()
+            terms = np.intersect1d(self.model.legal(True, rule), [term, *rivals])
+            scored = self.score_moves(terms, True, rule.criterion)
+            keys, leader = ranking.keys(scored, self.criteria), self._leader(scored)
+            limit = ranking.threshold(rule, True, self.figures, self.criteria)
+        self.fit, own = current, keys[terms == term].min(initial=math.inf)
+        if leader is None or not leader[0] < min(limit, own - 1e-10 * abs(own)):
+            return None
+        return leader[0], terms.item(leader[1])
+
+    def _second_half(self, rule: Rule) -> Candidate | None:
+        """The entry that completes a swap."""
+        if (term := self._incoming) is None:
+            return None
+        self._incoming = None
+        self.rounds.append(self.score_moves(np.array([term]), True, rule.criterion))
+        return Candidate(-math.inf, term, True, True, True, (self.rounds[-1], 0))
 
     def _due_removal(self, rule: Rule, removals: Round) -> int | None:
         """The position of a removal that is due whatever it scores."""
@@ -126,9 +207,17 @@ class Search:
         return None
 
     def score_moves(
-        self, terms: Ints, adding: bool, criterion: str | float, lazy: bool = False
+        self,
+        terms: Ints,
+        adding: bool,
+        criterion: str | float,
+        lazy: bool = False,
+        signs: bool = True,
     ) -> Round:
-        """Score the moves of some terms, without recording them. `lazy` lets some be pending."""
+        """Score the moves of some terms, without recording them.
+
+        `lazy` lets some be pending. That, or `signs=False`, leaves their signs unchecked.
+        """
         engine, groups = self.engine, self.model.groups(terms)
         scores = (engine.score_additions if adding else engine.score_removals)(groups, lazy)
         if adding:
@@ -136,20 +225,51 @@ class Search:
             scores.note[scores.df > room] = FitStatus.SATURATED
         if criterion == "adjr2" and not self.problem.design.formula.intercept:
             scores.constant = np.array([self._constant_after(term) for term in terms.tolist()])
-        return Round(len(self.steps) + 1, adding, criterion, self.fit, terms, scores)
+        scored = Round(len(self.steps) + 1, adding, criterion, self.fit, terms, scores)
+        if criterion == "ebic":
+            moved = np.array([len(self.model.moved(term)) for term in terms.tolist()])
+            scored.sizes = self.model.n_free + (moved if adding else -moved)
+        if self.problem.constraints:
+            self._note_constraints(scored, lazy or not signs)
+        return scored
+
+    def _note_constraints(self, scored: Round, lazy: bool) -> None:
+        """Mark the moves that a constraint rules out. Signs need fits, and so may wait."""
+        if scored.adding and self.problem.constraints.alternatives:
+            rivalled = [bool(self.model.rivals(term)) for term in scored.terms.tolist()]
+            scored.scores.note[rivalled] = Held.ALTERNATIVE
+        if self.problem.constraints.signs:
+            scored.signs_checked = not lazy
+            for position in () if lazy else range(len(scored.terms)):
+                self.check_signs(scored, position)
 
     def score_legal_moves(
         self, adding: bool, criterion: str | float, lazy: bool = False
     ) -> Round | None:
         """Score all legal moves of one kind, if there are any."""
-        terms = self.model.legal(adding)
+        terms = self.model.legal(adding, self._rule)
         return self.score_moves(terms, adding, criterion, lazy) if len(terms) else None
 
     def _constant_after(self, term: int) -> bool:
+        with self.trying(term):
+            return self.engine.fit().constant
+
+    @contextmanager
+    def trying(self, term: int) -> Iterator[None]:
+        """Make a move in the model and in the engine, and take it back afterwards."""
         self.toggle(term)
-        constant = self.engine.fit().constant
-        self.toggle(term)
-        return constant
+        try:
+            yield
+        finally:
+            self.toggle(term)
+
+    def go_to(self, terms: Iterable[int]) -> None:
+        """Stand at another model, without recording the moves."""
+        for term in {
+            self.model.moved(t)[0] for t in set(self.model.terms).symmetric_difference(terms)
+        }:
+            self.toggle(term)
+        self.fit = self.engine.fit()
 
     def toggle(self, term: int) -> None:
         """Move a term in the model and in the engine, without recording it."""
@@ -162,8 +282,9 @@ class Search:
         self.toggle(term)
         self.fit, self.stop_reason = self.engine.fit(), _UNFINISHED
         df, change = scores.df.item(position), scores.change.item(position)
+        partners = tuple(t for t in self.model.moved(term) if t != term)
         statistic = None if scores.statistic is None else scores.statistic.item(position)
-        self.steps.append(Step(term, scored.adding, df, change, self.fit, statistic))
+        self.steps.append(Step(term, scored.adding, df, change, self.fit, statistic, partners))
         return self.steps[-1]
 
     def apply_move(self, scored: Round) -> Step:
@@ -185,20 +306,3 @@ class Search:
         """Discard the scored rounds that led to no move."""
         while self.rounds and self.rounds[-1].step > len(self.steps):
             self.rounds.pop()
-
-
-def settle(problem: Problem, path: Path) -> None:
-    """Fit the moves that a search left pending, and put their figures in its rounds."""
-    waiting = [r for r in path.rounds if r.scores.pending is not None and r.scores.pending.any()]
-    if not waiting:
-        return
-    search = Search(problem, path.terms(waiting[0].step - 1))
-    for scored in waiting:
-        pending = np.flatnonzero(np.asarray(scored.scores.pending))
-        for term in set(search.model.terms) ^ set(path.terms(scored.step - 1)):
-            search.toggle(term)
-        with np.errstate(all="ignore"):
-            fitted = search.score_moves(scored.terms[pending], scored.adding, "aic").scores
-        for name in ("change", "loss", "llf", "dispersion"):
-            getattr(scored.scores, name)[pending] = getattr(fitted, name)
-        scored.scores.pending = None
