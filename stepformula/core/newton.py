@@ -98,8 +98,10 @@ class NewtonEngine:
         scores.statistic = None if test == "lr" else np.full(count, np.nan)
         dfs = enumerate(scores.df.tolist())
         moves = {at: self._move(groups, df, adding, at) for at, df in dfs if df}
-        # Such a test, or a dispersion of the candidate's own, needs the candidate's fit.
-        fitted = test == ("wald" if adding else "score") or not self._likelihood.fixed_dispersion
+        # Some tests need the candidate's fit, as does an F test for the larger model's dispersion.
+        estimated = not self._likelihood.fixed_dispersion
+        fitted = (test == "wald" or estimated) if adding else test == "score"
+        fitted = fitted or abs(current.loss) < 1e-6  # a bound of 0 would pass for a perfect fit
         with np.errstate(all="ignore"):
             self._moves.open(list(moves.values()), adding, lazy and not fitted)
             for at, move in moves.items():

@@ -121,7 +121,7 @@ class Likelihood:
     def figures(self, deviance: float, rank: int, predictor: Floats | None) -> tuple[float, ...]:
         """The deviance as reported, the log-likelihood and the dispersion.
 
-        The predictor is given only if the dispersion is estimated.
+        The predictor is given only if the dispersion is estimated, and not for a mere bound.
         """
         return deviance, self.saturated_llf - deviance / 2, 1.0
 

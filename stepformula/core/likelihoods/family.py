@@ -64,6 +64,7 @@ class GLM(RowLikelihood):
             self.stride = 8.0 if names(family)[1] in ("Logit", "Log") else 2.0
         self._bounded = belongs(family, "Binomial")
         self._normal = belongs(family, "Gaussian") or getattr(family, "var_power", None) == 0
+        self._squared = not self._normal and getattr(family.link, "power", None) == 0.5
         self.edge = ((response == 0) | (self._bounded & (response == 1))) & (not self._normal)
 
     def mean(self, predictor: Floats) -> Floats:
@@ -87,6 +88,9 @@ class GLM(RowLikelihood):
     def evaluate(self, predictor: Floats) -> tuple[float, Floats]:
         mean = self.mean(predictor)
         if (not self._normal and mean.min() < 0) or (self._bounded and mean.max() > 1):
+            return np.inf, mean
+        # The square of a negative predictor is a valid mean, but one of another local optimum.
+        if self._squared and ((self.shifted(predictor) <= 0) & (self.response > 0)).any():
             return np.inf, mean
         deviance, scores = self._deviance(mean), self._scores(predictor, mean)
         return (deviance if np.isfinite(deviance + scores.sum()) else np.inf), scores
@@ -178,8 +182,10 @@ class GLM(RowLikelihood):
 
     def figures(self, deviance: float, rank: int, predictor: Floats | None) -> tuple[float, ...]:
         """The deviance, the log-likelihood and the dispersion, by statsmodels' conventions."""
-        if predictor is None:
+        if self.fixed_dispersion:
             return deviance, (self.saturated_llf - deviance / 2) / self._scale, self._scale
+        if predictor is None:
+            return deviance, np.inf, np.nan
         if deviance <= self._rounding:
             return 0.0, np.nan if self._quasi else np.inf, 0.0
         mean = self.mean(predictor)
