@@ -40,6 +40,10 @@ class Anchor(NamedTuple):
         return np.exp(-point.distance - np.abs(moved).max())
 
 
+# The derivatives at a point, with the anchor that its distance was measured from.
+Sighting = tuple[Point, Anchor]
+
+
 class Candidate:
     """A fit in progress: `optimum` is None until it ends, and `floor` bounds its deviance.
 
@@ -65,6 +69,7 @@ class Candidate:
         self._passes = 0
         self.floor = -np.inf
         self.optimum: Optimum | None = None
+        self.seen: Sighting | None = None  # where the fit ended, all but for the last step
 
     def finish(self) -> Optimum:
         """Fit to convergence."""
@@ -96,6 +101,7 @@ class Candidate:
         if left < (tolerance(point.deviance, unit) if settled else irls.SETTLED * unit):
             deviance = point.deviance - min(left, abs(point.deviance))
             self.optimum = Optimum(point.parameters + self._step, deviance, exact=False)
+            self.seen = None if origin is None else (point, anchor)
         elif bound and self._reach < np.inf:
             score = max(float(point.gradient @ self._metric @ point.gradient), 0.0)
             gain = bounds.most_gained(score, self._reach, anchor.share(point))
@@ -104,8 +110,7 @@ class Candidate:
 
     def _next_step(self) -> Floats:
         parameters, step = self._point.parameters, self._inverse @ self._point.gradient
-        pull = self._inverse[:1].ravel()
-        return irls.held_in_range(self._objective.likelihood, parameters, step, pull)
+        return irls.held_in_range(self._objective.likelihood, parameters, step, self._inverse)
 
     def _update(self, change: Floats) -> None:
         """Make the inverse information map the change in the gradient to the step."""

@@ -75,6 +75,8 @@ class Columns:
 
     def gram(self, weights: Floats) -> Floats:
         """The weighted cross-products X'WX. The weights may be of either sign."""
+        if self.border is not None and not self.border.groups and self._is_most():
+            return self._bordered_gram(weights, self.border.size)
         total = np.zeros((len(self), len(self)))
         roots = np.sqrt(weights) if weights.min(initial=0.0) >= 0 else None
         for rows, piece in self.pieces():
@@ -83,6 +85,22 @@ class Columns:
             else:
                 piece *= roots[rows]
                 total += self.products(piece)
+        return total
+
+    def _is_most(self) -> bool:
+        return self.transform is None and 5 * len(self) > 4 * len(self.matrix)
+
+    def _bordered_gram(self, weights: Floats, size: int) -> Floats:
+        """The products with the first `size` columns, and the squares, without copying the rest."""
+        cross, squares = np.zeros((size, len(self.matrix))), np.zeros(len(self.matrix))
+        for first in range(0, len(weights), self.piece_size):
+            rows = slice(first, first + self.piece_size)
+            piece = self.matrix[:, rows]
+            cross += (piece[self.at[:size]] * weights[rows]) @ piece.T
+            squares += np.square(piece) @ weights[rows]
+        total = np.diag(squares[self.at])
+        total[:size] = cross[:, self.at]
+        total[size:, :size] = total[:size, size:].T
         return total
 
     def products(self, piece: Floats) -> Floats:

@@ -103,10 +103,12 @@ def less_rounding(deviance: float) -> float:
     return deviance * (1 - 1e-12 if deviance > 0 else 1 + 1e-12)
 
 
-def held_in_range(likelihood: Likelihood, parameters: Floats, step: Floats, pull: Floats) -> Floats:
-    """The best step that keeps a nonnegative parameter so. `pull` is its column of inv(H)."""
+def held_in_range(
+    likelihood: Likelihood, parameters: Floats, step: Floats, inverse: Floats
+) -> Floats:
+    """The best step that keeps a nonnegative parameter so, given the first rows of inv(H)."""
     if likelihood.nonnegative and parameters[0] + step[0] < 0:
-        step = step - pull * ((parameters[0] + step[0]) / pull[0])
+        step = step - inverse[0] * ((parameters[0] + step[0]) / inverse[0, 0])
         step[0] = -parameters[0]
     return step
 
@@ -115,7 +117,7 @@ def _direction(objective: Objective, model: Model, point: Point, observed: bool)
     """Newton's step from a point."""
     likelihood, root = objective.likelihood, objective.root(model, point, observed)
     step = root @ (root.T @ point.gradient)
-    return held_in_range(likelihood, point.parameters, step, root @ root[:1].ravel())
+    return held_in_range(likelihood, point.parameters, step, root[:1] @ root.T)
 
 
 def _newton(objective: Objective, model: Model, parameters: Floats, iterations: int) -> Optimum:

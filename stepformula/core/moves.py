@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stepformula.core import irls
+from stepformula.core.arrays import Floats
 from stepformula.core.bounds import Reach
-from stepformula.core.candidate import Candidate, fit_afresh, tolerance
+from stepformula.core.candidate import Candidate, Sighting, fit_afresh, tolerance
 from stepformula.core.engine import FitStatus
 from stepformula.core.irls import Optimum
 from stepformula.core.neighbourhood import Expansion, Group, Neighbourhood
@@ -29,6 +30,7 @@ class Move:
     score: float | None = None  # the score statistic of an addition
     candidate: Candidate | None = None
     optimum: Optimum | None = None
+    seen: Sighting | None = None  # the candidate's last pass
 
 
 class Moves:
@@ -42,6 +44,7 @@ class Moves:
         self._moves: dict[tuple[Group, bool], Move] = {}
         self._nearby: Neighbourhood | None = None
         self._expansion: Expansion | None = None
+        self._seen: Sighting | None = None
         # Bounds rest on the observed information, and tests on the expected.
         bounded = self._likelihood.concordant and (self._likelihood.canonical or not exact)
         self._reach = Reach(objective) if bounded else None
@@ -49,8 +52,8 @@ class Moves:
         # The latest sound fit that each move led to: its columns, and a floor under its deviance.
         self._floors: dict[tuple[Group, bool], tuple[frozenset[int], float]] = {}
 
-    def go_to(self, model: list[int]) -> None:
-        """Make this the current model."""
+    def go_to(self, model: list[int], start: Floats | None = None) -> None:
+        """Make this the current model. `start` serves if it is not one move away."""
         if self._started and model == self.model:
             return
         objective, last, left = self._objective, self.model, self.optimum
@@ -66,7 +69,7 @@ class Moves:
         if move is not None and move.optimum is None:
             self._finish(move)
         if move is None or move.optimum is None or move.optimum.note == FitStatus.DIVERGED:
-            optimum = irls.maximise(objective, model)
+            optimum = irls.maximise(objective, model, start)
         else:
             parameters = objective.carry(move.optimum.parameters, self.after(move), model)
             optimum = move.optimum._replace(parameters=parameters)
@@ -75,6 +78,11 @@ class Moves:
                 optimum = irls.maximise(objective, model, parameters)
             if optimum.note != move.optimum.note:
                 optimum = irls.maximise(objective, model)
+        self._seen = None
+        if move is not None and move.seen is not None and not optimum.exact:
+            (point, anchor), order = move.seen, objective.shared(self.after(move), model)
+            point = point._replace(parameters=point[0][order], gradient=point.gradient[order])
+            self._seen = point, anchor
         self.model, self.optimum, self._moves, self._nearby = model, optimum, {}, None
         if self._started and left.note == FitStatus.NONE and bool(added) != bool(removed):
             back = self.move(added or removed, not added)
@@ -149,7 +157,7 @@ class Moves:
         if (candidate := self._candidate(move)) is None:
             optimum = fit_afresh(objective, model, self.model, self.optimum)
         else:
-            optimum = candidate.finish()
+            optimum, move.seen = candidate.finish(), candidate.seen
             move.floor = irls.less_rounding(optimum.deviance) if candidate.finite else move.floor
             # Passes can stop short against a wall, or where a thin tail holds separated rows.
             thin = self.optimum.note == FitStatus.SEPARATED and not self._likelihood.concordant
@@ -186,7 +194,14 @@ class Moves:
             at_limit = likelihood.nonnegative and self.optimum.parameters[0] == 0
             observed = likelihood.regular and not (self._exact or at_limit)
             self._nearby = Neighbourhood(
-                self._objective, self.model, self.optimum, expected, earlier, self._reach, observed
+                self._objective,
+                self.model,
+                self.optimum,
+                expected,
+                earlier,
+                self._seen,
+                self._reach,
+                observed,
             )
             self._expansion = self._nearby.expansion
         return self._nearby if self._nearby.usable else None

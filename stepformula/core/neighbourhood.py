@@ -15,7 +15,7 @@ import numpy as np
 
 from stepformula.core import bounds
 from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats
-from stepformula.core.candidate import Anchor, Candidate
+from stepformula.core.candidate import Anchor, Candidate, Sighting
 from stepformula.core.columns import Border
 from stepformula.core.engine import FitStatus
 from stepformula.core.irls import Optimum
@@ -51,8 +51,9 @@ class Neighbourhood:
     """The moves from a model whose fit converged inside its range, or is separated.
 
     The `expected` additions share the model's own pass if they are few. The information of an
-    `earlier` model is used if it has all the columns and is near enough. There are bounds only
-    with a `reach`. `observed` says which information to use.
+    `earlier` model is used if it has all the columns and is near enough, and the pass that
+    `seen` records then spares another. There are bounds only with a `reach`. `observed` says which
+    information to use.
     """
 
     def __init__(
@@ -62,6 +63,7 @@ class Neighbourhood:
         fit: Optimum,
         expected: list[Group],
         earlier: Expansion | None,
+        seen: Sighting | None,
         reach: bounds.Reach | None,
         observed: bool,
     ) -> None:
@@ -73,7 +75,7 @@ class Neighbourhood:
         if fit.note == FitStatus.SEPARATED:
             earlier = None
         columns, size = self._with(expected), len(fit.parameters)
-        point = None if earlier is None else self._borrow(earlier, columns)
+        point = None if earlier is None else self._borrow(earlier, columns, seen)
         self._borrowed = point is not None
         self.expansion = earlier  # for later models to borrow
         if point is None or earlier is None:
@@ -102,14 +104,20 @@ class Neighbourhood:
         """The model's columns, and then those of the groups."""
         return self._model + list(dict.fromkeys(column for group in groups for column in group))
 
-    def _borrow(self, earlier: Expansion, columns: list[int]) -> Point | None:
+    def _borrow(
+        self, earlier: Expansion, columns: list[int], seen: Sighting | None
+    ) -> Point | None:
         """The model's gradient with an earlier model's information, if that will serve."""
-        if not set(columns) <= set(earlier.columns):
+        anchor = earlier.anchor
+        point = seen[0] if seen is not None and seen[1] is anchor else None
+        if not set(columns) <= set(earlier.columns) or (point and anchor.share(point) < _NEAR):
             return None
-        parameters = self._objective.carry(self._fit.parameters, self._model, columns)
-        point = self._objective.evaluate(columns, parameters, origin=earlier.anchor.predictor)
-        if not (share := earlier.anchor.share(point)) >= _NEAR:
+        if point is None or columns != self._model:
+            parameters = self._objective.carry(self._fit.parameters, self._model, columns)
+            point = self._objective.evaluate(columns, parameters, origin=anchor.predictor)
+        if not (share := anchor.share(point)) >= _NEAR:
             return None
+        self._fit = self._fit._replace(parameters=point.parameters[: len(self._fit.parameters)])
         self._share, at = float(share), self._objective.shared(earlier.columns, columns)
         return point._replace(information=earlier.information[at[:, None], at])
 
@@ -120,9 +128,8 @@ class Neighbourhood:
             wide = [np.array([columns.index(c) for c in group]) for group in groups if group[1:]]
             border = Border(len(self._model), wide)
         parameters = self._objective.carry(self._fit.parameters, self._model, columns)
-        return self._objective.evaluate(
-            columns, parameters, self._observed, border=border
-        ), not border
+        point = self._objective.evaluate(columns, parameters, self._observed, border=border)
+        return point, border is None
 
     @cached_property
     def _inverse(self) -> Floats:

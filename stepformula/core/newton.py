@@ -4,6 +4,8 @@ A least-squares engine on the same columns keeps the books on rank and collinear
 gets a proven bound on its deviance where there is one, and is fitted when that does not suffice.
 """
 
+from typing import Any
+
 import numpy as np
 
 from stepformula.core import hypotheses, irls
@@ -22,6 +24,9 @@ class NewtonEngine:
 
     `design` is [1 | X] with one column a row, at a common scale. `tests` names the test for entry
     and that for removal, each "lr", "wald" or "score". `robust` makes Wald statistics robust.
+
+    Engines on the same design may share a dictionary, `latest`. It holds the coefficients of the
+    last model that any of them reached, so that another need not fit that model from scratch.
     """
 
     def __init__(
@@ -32,12 +37,15 @@ class NewtonEngine:
         intercept: bool,
         tests: tuple[str, str] = ("lr", "lr"),
         robust: Robust | None = None,
+        latest: dict[str, Any] | None = None,
     ) -> None:
         self.objective, self._likelihood = Objective(design, likelihood), likelihood
         self._ranks, self._tests, self._robust = ranks, tests, robust
         self._fixed = [0] if intercept and not likelihood.absorbs_intercept else []
         self._moves = Moves(self.objective, exact=tests != ("lr", "lr"))
         self._fit: Fit | None = None
+        self._polished: Optimum | None = None
+        self._latest = {} if latest is None else latest
 
     def add(self, columns: Ints) -> None:
         self._ranks.add(columns)
@@ -50,23 +58,38 @@ class NewtonEngine:
     def fit(self) -> Fit:
         if self._fit is None:
             with np.errstate(all="ignore"):
-                self._moves.go_to(self._fixed + self._ranks.basis)
-                model, optimum = self._moves.model, self._moves.optimum
+                model = self._fixed + self._ranks.basis
+                self._moves.go_to(model, self._recall(model))
+                optimum, self._polished = self._moves.optimum, None
                 loss, llf, dispersion = self._figures(model, optimum)
             rank, constant = len(optimum.parameters), self._ranks.fit().constant
             self._fit = Fit(loss, rank, constant, llf, dispersion, optimum.note)
+            if optimum.note == FitStatus.NONE and not optimum.boundary:
+                self._latest["fit"] = model, optimum.parameters
         return self._fit
+
+    def _recall(self, model: list[int]) -> Floats | None:
+        """The parameters that the latest fit left, if it was of these columns."""
+        columns, parameters = self._latest.get("fit", (None, None))
+        if columns is None or set(columns) != set(model):
+            return None
+        return self.objective.carry(parameters, columns, model)
+
+    def _current(self) -> Optimum:
+        """The current model's fit, to all its digits."""
+        self.fit()
+        self._polished = self._polished or self._exact(self._moves.model, self._moves.optimum)
+        return self._polished
 
     def estimate(self) -> tuple[list[int], Estimate]:
         """The current model's columns and its fit."""
-        self.fit()
-        model = self._moves.model
-        return model, irls.describe(self.objective, model, self._exact(model, self._moves.optimum))
+        optimum, model = self._current(), self._moves.model
+        return model, irls.describe(self.objective, model, optimum)
 
     def covariance(self, robust: Robust | None = None) -> Floats:
         """The covariance of the current estimate's `parameters`, its dispersion included."""
-        self.fit()
-        return self._covariance(self._moves.model, self._moves.optimum, robust)[1]
+        optimum = self._current()
+        return self._covariance(self._moves.model, optimum, robust)[1]
 
     def row_scores(self) -> Floats:
         """Each row's part of the gradient at the current estimate: (parameters, n)."""
@@ -86,7 +109,7 @@ class NewtonEngine:
         move = self._move(groups, scores.df.item(position), adding, position)
         with np.errstate(all="ignore"):
             self._moves.advance(move)
-            self._enter(scores, position, move)
+            self._enter(scores, {position: move}, adding)
 
     def _score(self, groups: Groups, scores: Scores, adding: bool, lazy: bool) -> Scores:
         current, count, test = self.fit(), len(groups.single), self._tests[not adding]
@@ -104,8 +127,7 @@ class NewtonEngine:
         fitted = fitted or abs(current.loss) < 1e-6  # a bound of 0 would pass for a perfect fit
         with np.errstate(all="ignore"):
             self._moves.open(list(moves.values()), adding, lazy and not fitted)
-            for at, move in moves.items():
-                self._enter(scores, at, move)
+            self._enter(scores, moves, adding)
             if scores.statistic is not None:
                 statistics = self._wald_statistics if test == "wald" else self._score_statistics
                 scores.statistic[list(moves)] = statistics(list(moves.values()))
@@ -117,19 +139,22 @@ class NewtonEngine:
             return self._moves.move(tuple(moved.tolist()), adding)
         return self._moves.move_to(self._fixed + self._ranks.basis_after(moved, adding))
 
-    def _enter(self, scores: Scores, at: int, move: Move) -> None:
-        """Write a move's figures, or their bounds, into the scores."""
+    def _enter(self, scores: Scores, moves: dict[int, Move], adding: bool) -> None:
+        """Write the figures of the moves at some positions, or their bounds, into the scores."""
         assert scores.llf is not None and scores.dispersion is not None
-        if move.optimum is None:
-            figures, note = self._likelihood.figures(move.floor, 0, None), move.note
-        else:
-            figures, note = self._figures(self._moves.after(move), move.optimum), move.optimum.note
-        if scores.note[at] <= FitStatus.SEPARATED:
-            scores.note[at] = note
-        scores.loss[at], scores.llf[at], scores.dispersion[at] = figures
-        scores.change[at] = max((self.fit().loss - figures[0]) * (1 if move.adding else -1), 0.0)
+        at, rows = np.fromiter(moves, np.intp), []
+        for move in moves.values():
+            if (optimum := move.optimum) is None:
+                rows.append((*self._likelihood.figures(move.floor, 0, None), move.note, True))
+            else:
+                rows.append((*self._figures(self._moves.after(move), optimum), optimum.note, False))
+        table = np.array(rows, float).reshape(-1, 5)
+        loss, scores.llf[at], scores.dispersion[at], notes, pending = table.T
+        barred = scores.note[at] > FitStatus.SEPARATED
+        scores.loss[at], scores.note[at] = loss, np.where(barred, scores.note[at], notes)
+        scores.change[at] = np.maximum((self.fit().loss - loss) * (1 if adding else -1), 0.0)
         if scores.pending is not None:
-            scores.pending[at] = move.optimum is None
+            scores.pending[at] = pending
 
     def _figures(self, model: list[int], optimum: Optimum) -> tuple[float, ...]:
         if optimum.note == FitStatus.DIVERGED:

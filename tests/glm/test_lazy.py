@@ -1,0 +1,69 @@
+"""A search that fits only what can win, against one that fits every candidate from scratch."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy.special import expit
+
+from stepformula import step
+from stepformula.core.moves import Moves
+
+FAMILIES = {
+    "logistic": "binomial",
+    "rare": "binomial",
+    "poisson": "poisson",
+    "probit": sm.families.Binomial(sm.families.links.Probit()),
+    "gamma": sm.families.Gamma(sm.families.links.Log()),
+}
+SEARCHES = [
+    {},
+    {"direction": "backward", "criterion": "bic"},
+    {"criterion": "p"},
+    {"start": "full"},
+    {"criterion": "p", "direction": "backward"},
+]
+
+
+def simulate(kind, seed):
+    rng = np.random.default_rng([seed, list(FAMILIES).index(kind)])
+    n = int(rng.choice([80, 300, 1500]))
+    data = pd.DataFrame(rng.normal(size=(n, 5)), columns=list("abcde"))
+    data["g"] = rng.choice(list("pqrs"), n, p=[0.5, 0.3, 0.18, 0.02])
+    data["twin"] = 2 * data.b  # an exact tie
+    data["close"] = data.a + 10.0 ** -rng.integers(2, 6) * rng.normal(size=n)  # a near tie
+    data["total"] = data.c + data.d
+    eta = data[list("abc")] @ rng.choice([0.1, 0.3, 1.0], 3) + 0.6 * (data.g == "q")
+    if kind == "gamma":
+        data["y"] = rng.gamma(2, np.exp(eta))
+    elif kind == "poisson":
+        data["y"] = rng.poisson(np.exp(eta - 1))
+    else:
+        data["y"] = 1 * (rng.random(n) < expit(eta - 4 * (kind == "rare")))
+        data.loc[:2, "y"] = 1
+    return data.assign(leak=1 * ((data.y == data.y.min()) & (rng.random(n) < 0.05)))
+
+
+def search(kind, seed):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        formula = "y ~ a + b + twin + close + c * g + d + total + e + leak"
+        options = SEARCHES[seed % len(SEARCHES)]
+        result = step(formula, simulate(kind, seed), family=FAMILIES[kind], **options)
+    return result.history, result.candidates, [str(warning.message) for warning in caught]
+
+
+@pytest.mark.parametrize("kind", FAMILIES)
+@pytest.mark.parametrize("seed", range(len(SEARCHES)))
+def test_the_path_is_that_of_refitting_every_candidate(kind, seed, monkeypatch):
+    history, candidates, warned = search(kind, seed)
+    opened = Moves.open
+    monkeypatch.setattr(Moves, "open", lambda self, *given: opened(self, *given[:2], lazy=False))
+    monkeypatch.setattr(Moves, "_neighbourhood", lambda *_: None)
+    expected = search(kind, seed)
+    pd.testing.assert_frame_equal(history, expected[0], rtol=1e-5, atol=1e-3)
+    columns = ["step", "term", "action", "df", "note", "deviance_change"]
+    pd.testing.assert_frame_equal(candidates[columns], expected[1][columns], rtol=0, atol=1e-6)
+    assert warned == expected[2]
