@@ -116,7 +116,13 @@ def held_in_range(
 def _direction(objective: Objective, model: Model, point: Point, observed: bool) -> Floats:
     """Newton's step from a point."""
     likelihood, root = objective.likelihood, objective.root(model, point, observed)
-    step = root @ (root.T @ point.gradient)
+    effects = root.T @ point.gradient
+    if len(effects):
+        # Along a direction that separation has emptied, the gradient is all rounding error.
+        assert point.information is not None
+        size = np.abs(point.information.diagonal()).max() * likelihood.unit(point.deviance)
+        effects[effects**2 < 1e-30 * size * np.einsum("ij,ij->j", root, root)] = 0.0
+    step = root @ effects
     return held_in_range(likelihood, point.parameters, step, root[:1] @ root.T)
 
 

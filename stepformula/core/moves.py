@@ -129,7 +129,7 @@ class Moves:
             for move, addition in zip(plain, nearby.additions(groups)):
                 if addition is not None:
                     move.floor = max(move.floor, deviance - addition.gain)
-                    move.score = addition.score if self._exact else None
+                    move.score = addition.score if self._exact and addition.score >= 0 else None
         elif nearby is not None and lazy:
             for move, lost in zip(plain, nearby.least_lost(groups).tolist()):
                 move.floor = max(move.floor, deviance + lost)

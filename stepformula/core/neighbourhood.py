@@ -39,7 +39,7 @@ class Expansion(NamedTuple):
 class Addition(NamedTuple):
     """The quadratic approximation to the likelihood with a group of columns added."""
 
-    score: float | None  # the score statistic of the new columns, if it has all its digits
+    score: float  # the score statistic of the new columns; NaN unless it has all its digits
     gain: float  # a bound on the fall in deviance; infinite if there is no proof
     reach: float
     gradient: Floats  # of the new coefficients
@@ -193,7 +193,7 @@ class Neighbourhood:
                 own = sizes / np.sqrt(values[:, 0])
                 reach = bounds.widened(self._reach, np.sqrt(np.abs(undone)), own)
                 gains = bounds.most_gained(scores + self._left, reach, self._share)
-            exact = np.where(left * SAFE_INVERSE_NORM > 1, scores, None)
+            exact = np.where(left * SAFE_INVERSE_NORM > 1, scores, np.nan)
             found = map(Addition, exact.tolist(), gains.tolist(), reach, gradient, cross, roots)
             for number, sound, addition in zip(numbers, safe.tolist(), found):
                 self._additions[groups[number]] = addition if sound else None

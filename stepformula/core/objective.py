@@ -140,10 +140,10 @@ class Objective:
             if not finite:
                 return np.full((size, size), np.nan)
             if attempt == 2:
-                root = _floored_root(information)
+                root = _shifted_root(information)
                 break
             own = information[count:, count:].reshape((len(model), equations) * 2)
-            further = _floored_root(np.trace(own, axis1=1, axis2=3))
+            further = (_shifted_root if attempt else _floored_root)(np.trace(own, axis1=1, axis2=3))
             transform = further if transform is None else transform @ further
             whole = np.eye(size)
             whole[count:, count:] = np.kron(transform, np.eye(equations))
@@ -234,7 +234,19 @@ def _indefinite(information: Floats) -> bool:
 
 
 def _floored_root(information: Floats) -> Floats:
-    """As `inverse_root`, with the eigenvalues that are lost in rounding raised to that level."""
+    """As `inverse_root`, with the eigenvalues that are lost in rounding raised to that level.
+
+    Its columns run from the best determined direction to the worst.
+    """
     values, vectors = np.linalg.eigh(information)
     values = np.abs(values)
-    return vectors / np.sqrt(np.maximum(values, 1e-15 * values.max(initial=0.0) + 1e-100))
+    return (vectors / np.sqrt(np.maximum(values, 1e-15 * values.max(initial=0.0) + 1e-100)))[
+        :, ::-1
+    ]
+
+
+def _shifted_root(information: Floats) -> Floats:
+    """As `_floored_root`, but triangular, so that directions keep their order."""
+    values = np.linalg.eigvalsh(information)
+    shift = 1e-14 * values.max(initial=0.0) - 2 * values.min(initial=0.0) + 1e-100
+    return invert_triangle(np.linalg.cholesky(information + shift * np.eye(len(values))).T)
