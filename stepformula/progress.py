@@ -8,6 +8,7 @@ from typing import Any, Self, TypeVar
 Item = TypeVar("Item")
 
 _PATIENCE = 1.0  # seconds before work counts as long
+LONG = 1e11  # operations that take some seconds
 
 
 def _watched() -> bool:
@@ -15,15 +16,26 @@ def _watched() -> bool:
 
 
 class Progress:
-    """Counts work done. True shows a bar at once, None on long work that someone watches."""
+    """Counts work done. True shows a bar at once, None on long work that someone watches.
 
-    def __init__(self, show: bool | None, what: str, unit: str, total: int | None = None) -> None:
+    `operations` is a guess at the arithmetic ahead. One call of LAPACK can take minutes, during
+    which no bar could appear, so work that is sure to be long shows its bar before it starts.
+    """
+
+    def __init__(
+        self,
+        show: bool | None,
+        what: str,
+        unit: str,
+        total: int | None = None,
+        operations: float = 0.0,
+    ) -> None:
         self._settings = {"desc": what, "unit": f" {unit}", "total": total, "leave": bool(show)}
-        self._done = 0
+        self._done, self._long = 0, operations > LONG
         self._bar: Any = None
         self._due = float("inf")
         if show or (show is None and _watched()):
-            self._due = time.monotonic() + (0.0 if show else _PATIENCE)
+            self._due = time.monotonic() + (0.0 if show or self._long else _PATIENCE)
 
     def advance(self, amount: int = 1) -> None:
         self.reach(self._done + amount)
@@ -44,6 +56,8 @@ class Progress:
                 self.advance()
 
     def __enter__(self) -> Self:
+        if self._long:
+            self.reach(0)
         return self
 
     def __exit__(self, *details: object) -> None:

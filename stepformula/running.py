@@ -2,7 +2,7 @@
 
 from stepformula.options import Options
 from stepformula.problem import Problem
-from stepformula.progress import Progress
+from stepformula.progress import LONG, Progress
 from stepformula.search import starting
 from stepformula.search.convergence import ConvergenceWarnings
 from stepformula.search.doubts import warn_of_near_aliasing, warn_of_overfitting
@@ -16,7 +16,17 @@ class WatchedSearch:
     def __init__(self, problem: Problem, options: Options) -> None:
         self._problem, self._options, rule = problem, options, options.rule
         self.start = starting.start_terms(problem, options.start, rule)
-        self.search = search = starting.begin(problem, self.start, rule)
+        # A fit costs the square of the columns for each row, or for each row of their factor.
+        width, rows = problem.design.width, problem.reduction.nobs
+        self._work = (
+            0.0
+            if problem.absorption
+            else width**2 * (min(width, rows) if problem.model.reducible else rows)
+        )
+        with Progress(
+            options.progress if self._work > LONG else False, "Preparing", "models", 1, self._work
+        ):
+            self.search = search = starting.begin(problem, self.start, rule)
         self.warnings = ConvergenceWarnings()
         self.warnings.begin(search)
         self._reporter: Reporter | None = None
@@ -35,7 +45,7 @@ class WatchedSearch:
     def finish(self, keeps_last: bool = True) -> Path:
         """Run to the end. `keeps_last` is False if some earlier step may be chosen."""
         rule = self._options.rule
-        with Progress(self._options.progress, "Searching", "steps") as bar:
+        with Progress(self._options.progress, "Searching", "steps", None, self._work) as bar:
             while self.noted(self.search.step(rule)) is not None:
                 bar.advance()
         self.warnings.warn()

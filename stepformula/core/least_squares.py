@@ -47,13 +47,18 @@ class LeastSquares:
         self._dormant: list[int] = []  # in the model, but aliased with the active columns
 
     @property
-    def basis(self) -> list[int]:
-        """Independent columns that span the model, the intercept apart."""
+    def active(self) -> list[int]:
+        """The columns that are in the factorisation."""
         return self._solver.active
 
+    @property
+    def basis(self) -> list[int]:
+        """Independent columns that span the model, the intercept apart."""
+        return self.active
+
     def fit(self) -> Fit:
-        constant = self._intercept or 0 in self.basis or bool(self._aliased(_CONSTANT)[0])
-        return Fit(self._ssr() * self._total, len(self.basis) + self._intercept, constant)
+        constant = self._intercept or 0 in self.active or bool(self._aliased(_CONSTANT)[0])
+        return Fit(self._ssr() * self._total, len(self.active) + self._intercept, constant)
 
     def coefficients(self) -> Floats:
         """Of the response on the basis, all scaled to unit length."""
@@ -61,7 +66,10 @@ class LeastSquares:
 
     def inflation(self) -> Floats:
         """The variance inflation factors of the basis."""
-        return self._solver.estimates(np.array(self.basis, dtype=np.intp))[1]
+        return self._active_inflation()
+
+    def _active_inflation(self) -> Floats:
+        return self._solver.estimates(np.array(self.active, dtype=np.intp))[1]
 
     def add(self, columns: Ints) -> None:
         columns = columns if self._plain else columns[self._live[columns]]
@@ -86,7 +94,7 @@ class LeastSquares:
 
     def basis_after(self, columns: Ints, adding: bool) -> list[int]:
         trial, kept = self._trial(columns, adding)
-        return kept[trial.basis].tolist()
+        return kept[trial.active].tolist()
 
     def score_additions(self, groups: Groups, lazy: bool = False) -> Scores:
         ssr = self._solver.ssr()
@@ -161,7 +169,10 @@ class LeastSquares:
             aliased = self._aliased(columns, squares)
             df[aliased], squares[aliased] = 0, np.inf
         if self._tolerance is not None:
-            raised = self.inflation()[:, None] + self._solver.coefficients(columns) ** 2 / squares
+            raised = (
+                self._active_inflation()[:, None]
+                + self._solver.coefficients(columns) ** 2 / squares
+            )
             note[raised.max(axis=0, initial=1.0) * self._tolerance > 1] = FitStatus.INFLATION
             note[squares <= self._tolerance] = FitStatus.TOLERANCE
         return Scores(df, products * products / squares, squares, note)
@@ -177,7 +188,9 @@ class LeastSquares:
             return None
         reach = np.abs(self._solver.coefficients(np.array(self._dormant))).max(axis=1)
         entangled = np.zeros(len(self._noise), bool)
-        entangled[self.basis] = reach > 0.05 * self._noise.min() * np.sqrt(self.inflation())
+        entangled[self.active] = reach > 0.05 * self._noise.min() * np.sqrt(
+            self._active_inflation()
+        )
         entangled[self._dormant] = True
         return entangled
 
@@ -196,13 +209,13 @@ class LeastSquares:
         ssr = self._ssr()
         for at in np.flatnonzero(np.isnan(scores.change)).tolist():
             trial, _ = self._trial(groups.columns(at), adding)
-            scores.df[at] = abs(len(trial.basis) - len(self.basis))
+            scores.df[at] = abs(len(trial.active) - len(self.active))
             scores.loss[at] = trial._ssr()
             scores.change[at] = abs(scores.loss[at] - ssr)
             if adding and self._tolerance is not None:
                 refused = trial.inflation() * self._tolerance > 1
                 if refused.any():
-                    own = refused[len(self.basis) :].any()
+                    own = refused[len(self.active) :].any()
                     scores.note[at] = FitStatus.TOLERANCE if own else FitStatus.INFLATION
         if not self._plain:
             idle = scores.df == 0
@@ -211,11 +224,11 @@ class LeastSquares:
     def _trial(self, columns: Ints, adding: bool) -> tuple["LeastSquares", Ints]:
         """A small copy with the move made, and this engine's number for each of its columns."""
         free = columns if adding else np.array(self._dormant, dtype=np.intp)
-        kept = np.array([*self.basis, *free, -1], dtype=np.intp)
+        kept = np.array([*self.active, *free, -1], dtype=np.intp)
         trial = LeastSquares(
             self._solver.restricted(free), self._noise[kept], 1.0, False, None, self._independent
         )
-        newcomers = np.arange(len(self.basis), len(kept) - 1)
+        newcomers = np.arange(len(self.active), len(kept) - 1)
         if adding:
             trial.add(newcomers)
         else:
@@ -237,7 +250,7 @@ class LeastSquares:
     def _inherited(self, columns: Ints) -> Floats:
         """The rounding error that the model's columns pass on to these columns' residuals."""
         coefficients = np.abs(self._solver.coefficients(columns))
-        return np.minimum(self._noise[self.basis] @ coefficients, SUSPECT**0.5)
+        return np.minimum(self._noise[self.active] @ coefficients, SUSPECT**0.5)
 
     def _floor(self) -> float:
         """The norm of a residual of the response that is all rounding."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Ints
+from stepformula.data.absorption import absorb, absorbable
 from stepformula.data.reducing import reduce_rows
 from stepformula.data.sample import Sample
 from stepformula.data.totals import warn_of_totals
@@ -79,7 +80,13 @@ def from_frame(
         response = reading.evaluation.values[formula.response]
         numeric = {*found.widths, *[formula.response] * (rows.response is response)}
         rows.checksums = {v: s for v, s in reading.evaluation.checksums.items() if v in numeric}
-    reduction = reduce_rows(design, rows, options.engine, options.progress)
+    # A tolerance and a robust covariance concern the factor's own columns too.
+    plain = reader.reducible and options.least_tolerance is None and options.cov_type is None
+    reduction: Any
+    if plain and (term := absorbable(design)) is not None and len(rows) > design.width:
+        reduction = absorb(design, rows, term)
+    else:
+        reduction = reduce_rows(design, rows, options.engine, options.progress)
     return Sample(
         design, reduction, counts, rows, "a DataFrame", n_clusters=rows.count_of("clusters")
     )

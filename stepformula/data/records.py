@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from stepformula.core.reduction import Reduction
+from stepformula.data.absorption import Absorption
 from stepformula.data.sample import Sample
 from stepformula.formula.coding import Coding
 from stepformula.formula.design import Design
@@ -21,6 +22,7 @@ _DESIGN = "response_levels categories"
 _VARIABLE = "label code columns source names stateful"
 _CODING = "levels reduced reduced_suffixes full full_suffixes fixed"
 _REDUCTION = "factor origin nobs log_weights precision rounding"
+_ABSORPTION = "term sizes means within nobs log_weights rounding"
 _ROWS = "frame values positions response offset weights counts extras"
 _ROW_COUNTS = "rows weightless dropped causes unselected"
 
@@ -36,7 +38,8 @@ def sample_record(sample: Sample, terms: Iterable[int]) -> Record:
     variables = [_variable(design, v, v not in used) for v in range(len(formula.variables))]
     return named(sample, _SAMPLE) | {
         "design": named(formula, _FORMULA) | named(design, _DESIGN) | {"variables": variables},
-        "reduction": named(sample.reduction, _REDUCTION),
+        "reduction": None if sample.absorption else named(sample.reduction, _REDUCTION),
+        "absorption": sample.absorption and named(sample.absorption, _ABSORPTION),
         "row_counts": row_counts_record(sample.row_counts),
         "rows": None if sample.rows is None else named(sample.rows_for("Saving"), _ROWS),
     }
@@ -52,14 +55,15 @@ def _variable(design: Design, number: int, spare: bool) -> Record:
             "stateful": OfTerm(variable.stateful, variable.label, "", spare),
             "learned": OfTerm(design.knowledge.get(number, {}), variable.label, "", spare),
             "width": design.widths.get(number),
-            "coding": coding and named(coding, _CODING),
+            "coding": coding
+            and named(coding, _CODING if coding.reference is None else "levels reference"),
         }
     )
 
 
 def read_sample(record: Record) -> Record:
     """The arguments that make the sample."""
-    stored, rows = record["design"], record["rows"]
+    stored, rows = record["design"], record["rows"] and Rows(**named(record["rows"], _ROWS))
     variables = stored["variables"]
     formula = Formula(
         [Variable(**named(v, _VARIABLE)) for v in variables], **named(stored, _FORMULA)
@@ -67,17 +71,20 @@ def read_sample(record: Record) -> Record:
     design = Design(
         formula,
         {at: v["width"] for at, v in enumerate(variables) if v["width"] is not None},
-        {
-            at: Coding(**named(v["coding"], _CODING))
-            for at, v in enumerate(variables)
-            if v["coding"]
-        },
+        {at: _coding(v["coding"]) for at, v in enumerate(variables) if v["coding"]},
         {at: v["learned"] for at, v in enumerate(variables) if v["learned"]},
         **named(stored, _DESIGN),
     )
+    reduction: Any = record["reduction"] and Reduction(**named(record["reduction"], _REDUCTION))
     return named(record, _SAMPLE) | {
         "design": design,
-        "reduction": Reduction(**named(record["reduction"], _REDUCTION)),
+        "reduction": reduction or Absorption(design, **record["absorption"], rows=rows),
         "row_counts": RowCounts(**record["row_counts"]),
-        "rows": rows and Rows(**named(rows, _ROWS)),
+        "rows": rows,
     }
+
+
+def _coding(record: Record) -> Coding:
+    if "reference" in record:
+        return Coding.of_indicators(record["levels"], record["reference"])
+    return Coding(**named(record, _CODING))

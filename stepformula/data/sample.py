@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from stepformula.core.engine import Fit
 from stepformula.core.least_squares import LeastSquares
 from stepformula.core.reduction import Reduction
 from stepformula.core.standardised import Standardised
+from stepformula.data.absorption import Absorption
 from stepformula.errors import InputError, UnavailableError
 from stepformula.formula.design import Design, Piece
 from stepformula.formula.evaluation import RowCounts
@@ -39,13 +40,19 @@ class Sample:
     def scope(self) -> Scope:
         return self.design.scope
 
+    @property
+    def absorption(self) -> Absorption | None:
+        """What stands in for the reduction, if a large forced factor was absorbed."""
+        return self.reduction if isinstance(self.reduction, Absorption) else None
+
     @cached_property
     def standardised(self) -> Standardised:
         return Standardised(self.reduction, self.design.formula.intercept, self.factorisation)
 
     def least_squares(self, columns: Ints | None = None) -> LeastSquares:
         """A new engine at the model of these columns. Any kind of model takes its ranks from it."""
-        engine = self.standardised.engine(self.tolerance)
+        absorption = self.absorption
+        engine = absorption.engine() if absorption else self.standardised.engine(self.tolerance)
         if columns is not None:
             engine.add(columns)
         return engine
@@ -53,7 +60,15 @@ class Sample:
     @cached_property
     def full_fit(self) -> Fit:
         """Least squares on all terms that are not excluded."""
-        return self.standardised.fit(self.scope.columns(self.scope.full))
+        columns = self.scope.columns(self.scope.full)
+        return (
+            self.least_squares(columns).fit() if self.absorption else self.standardised.fit(columns)
+        )
+
+    @property
+    def well_conditioned(self) -> bool:
+        """Whether it is known that no column is anywhere near the span of the others."""
+        return not self.absorption and self.standardised.correlation is not None
 
     def variance(self) -> float:
         """The user's `scale`, or the full model's; NaN where that model leaves no residual."""
@@ -123,7 +138,11 @@ class Sample:
             for v in formula.variables
         ]
         design = replace(self.design, formula=replace(formula, variables=variables))
-        return replace(self, design=design, rows=None, source="rows that remove_data() discarded")
+        reduction: Any = self.reduction
+        if self.absorption:
+            reduction = replace(self.absorption, design=design, rows=None)
+        source = "rows that remove_data() discarded"
+        return replace(self, design=design, reduction=reduction, rows=None, source=source)
 
     def on(self, reduction: Reduction, rows: Rows | None) -> Self:
         """The same design on other observations."""

@@ -9,6 +9,8 @@ from stepformula.core.arrays import Floats
 from stepformula.errors import InputError, listing
 from stepformula.formula.levels import Levels
 
+MANY_LEVELS = 200
+
 
 @dataclass(frozen=True)
 class Coding:
@@ -20,6 +22,19 @@ class Coding:
     full: Floats | None  # None for the identity
     full_suffixes: list[str]
     fixed: bool = False  # a matrix of the user's, which patsy takes for both
+    reference: int | None = None  # the level left out, if `of_indicators` made this
+
+    @classmethod
+    def of_indicators(cls, levels: list[Any], reference: int) -> "Coding":
+        """Treatment contrasts, as patsy makes them but without its copies of the matrix."""
+        others = np.delete(np.arange(len(levels)), reference)
+        matrix = np.zeros((len(levels), len(others)))
+        matrix[others, np.arange(len(others))] = 1.0
+        names = [level if isinstance(level, str) else repr(level) for level in levels]
+        suffixes = [f"[T.{names[at]}]" for at in others.tolist()]
+        return cls(
+            levels, matrix, suffixes, None, [f"[{name}]" for name in names], False, reference
+        )
 
     def matrix(self, full: bool) -> Floats:
         if not full:
@@ -41,8 +56,11 @@ def code_levels(levels: Levels, label: str) -> Coding:
     if len(names) == 1:
         return Coding(names, np.empty((1, 0)), [], None, [f"[{names[0]}]"])
     try:
+        contrast = _for_levels_used(levels)
+        if (reference := _reference_among_many(contrast, names)) is not None:
+            return Coding.of_indicators(names, reference)
         reduced, full = (
-            code_contrast_matrix(constant, names, _for_levels_used(levels), default=Treatment)
+            code_contrast_matrix(constant, names, contrast, default=Treatment)
             for constant in (False, True)
         )
     except (PatsyError, AttributeError, IndexError, TypeError, ValueError) as error:
@@ -68,6 +86,19 @@ def code_levels(levels: Levels, label: str) -> Coding:
         list(full.column_suffixes),
         fixed,
     )
+
+
+def _reference_among_many(contrast: Any, names: list[Any]) -> int | None:
+    """The position of the reference level, if these are treatment contrasts of many levels."""
+    from patsy import Treatment
+
+    if len(names) < MANY_LEVELS or any(isinstance(name, bytes) for name in names):
+        return None
+    if contrast is None or contrast is Treatment:
+        return 0
+    if type(contrast) is Treatment and contrast.reference in (None, *names):
+        return 0 if contrast.reference is None else names.index(contrast.reference)
+    return None
 
 
 def _for_levels_used(levels: Levels) -> Any:

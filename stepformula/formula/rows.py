@@ -157,11 +157,20 @@ class Rows:
     def combination(self, design: Design, pieces: Sequence[Piece], coefficients: Floats) -> Floats:
         """The pieces' columns times coefficients, which may be stacked, a batch at a time."""
         *stack, width = coefficients.shape
-        flat, size = coefficients.reshape(prod(stack), width), batch_size(width)
-        parts = [
-            flat @ columns for columns, _ in self.batches(design, pieces, size, response=False)
-        ]
-        return np.concatenate([np.empty((len(flat), 0)), *parts], axis=1).reshape(*stack, len(self))
+        flat, total = coefficients.reshape(prod(stack), width), np.zeros((prod(stack), len(self)))
+        formed, end = [], 0
+        places: list[int] = []
+        for piece in pieces:
+            start, end = end, end + design.width_of(piece)
+            if len(piece) == 1 and (matrix := piece[0][1]) is not None:  # a value for each level
+                total += (flat[:, start:end] @ matrix.T)[:, self.used(self.values[piece[0][0]])]
+            else:
+                formed.append(piece)
+                places += range(start, end)
+        flat, size = flat[:, places], batch_size(len(places))
+        for at, (columns, _) in enumerate(self.batches(design, formed, size, response=False)):
+            total[:, at * size : (at + 1) * size] += flat @ columns
+        return total.reshape(*stack, len(self))
 
 
 def _is_plain(piece: Piece, width: int) -> bool:

@@ -27,7 +27,7 @@ def warn_of_overfitting(problem: Problem, path: Path) -> None:
 
 def warn_of_near_aliasing(problem: Problem, terms: list[int]) -> None:
     """Warn of terms that differ from a combination of the others by little more than rounding."""
-    if problem.standardised.correlation is not None:  # no column is anywhere near the others
+    if problem.well_conditioned:
         return
     scope, engine = problem.scope, problem.least_squares(problem.scope.columns(terms))
     inflated = np.array(engine.basis, dtype=np.intp)[engine.inflation() * _NEARLY_ALIASED > 1]

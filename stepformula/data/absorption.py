@@ -1,0 +1,137 @@
+"""A forced factor of many levels, taken out of the data so that its columns are never formed."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from stepformula.core.absorbing import AbsorbingLeastSquares
+from stepformula.core.arrays import Floats, Ints, column_norms
+from stepformula.core.reduction import Batch, Reduction, householder, typical_row
+from stepformula.core.standardised import Standardised
+from stepformula.data.precision import stored_rounding
+from stepformula.data.reducing import reduce_rows
+from stepformula.errors import UnavailableError
+from stepformula.formula.design import Design
+from stepformula.formula.rows import Rows, batch_size
+
+
+@dataclass
+class Absorption:
+    """The other columns and the response, as their means by level and a factor of the rest.
+
+    It stands in for the design's `Reduction`. The search and the coefficients need no more than
+    it holds. Whatever asks for more is passed on to that reduction, which is then made.
+    """
+
+    design: Design
+    term: int
+    sizes: Floats  # the weight of each level
+    means: Floats  # by level and kept column
+    within: Floats  # a factor of the kept columns, demeaned
+    nobs: float
+    log_weights: float
+    rounding: Floats | None
+    rows: Rows | None = field(default=None, repr=False)
+
+    @property
+    def variable(self) -> int:
+        return self.design.formula.terms[self.term][0]
+
+    @cached_property
+    def absorbed(self) -> Ints:
+        """The columns of the factor's term."""
+        return self.design.scope.columns([self.term])
+
+    @cached_property
+    def kept(self) -> Ints:
+        """The columns of [1 | X | y] other than the factor's contrasts."""
+        return np.delete(np.arange(self.design.width + 1), self.design.blocks[self.variable,])
+
+    def norms(self) -> tuple[Floats, Floats]:
+        """Every column's norm about its mean and about zero."""
+        total, roots = self.sizes.sum(), np.sqrt(self.sizes)[:, None]
+        own = np.delete(self.sizes, self.design.codings[self.variable].reference or 0)
+        norms = np.empty((2, self.design.width + 1))
+        norms[:, self.design.blocks[self.variable,]] = np.sqrt([own * (1 - own / total), own])
+        for row, centre in zip(norms, (self.sizes @ self.means / total, 0.0)):
+            row[self.kept] = column_norms(np.vstack([self.within, roots * (self.means - centre)]))
+        return norms[0], norms[1]
+
+    def totals(self) -> tuple[float, float]:
+        """The response's sums of squares about its mean and about zero."""
+        centred, raw = self.norms()
+        return float(centred[-1]) ** 2, float(raw[-1]) ** 2
+
+    @cached_property
+    def standardised(self) -> Standardised:
+        """The demeaned columns, whose origin is such that they keep the rounding of the raw ones."""
+        factor = np.zeros((len(self.within) + 1, self.design.width + 1), order="F")
+        factor[0, 0], factor[1:, self.kept] = np.sqrt(self.sizes.sum()), self.within
+        origin = np.append(0.0, self.norms()[1][1:] / factor[0, 0])
+        return Standardised(
+            Reduction(factor, origin, self.nobs, rounding=self.rounding), True, "qr"
+        )
+
+    def engine(self) -> AbsorbingLeastSquares:
+        """A new engine, at the model of the factor alone."""
+        with np.errstate(all="ignore"):
+            between = (self.norms()[0] / self.standardised.norms) ** 2
+        return AbsorbingLeastSquares(self.standardised, self.absorbed, len(self.sizes), between)
+
+    @cached_property
+    def whole(self) -> Reduction:
+        """The reduction of all the design's columns."""
+        if self.rows is None:
+            raise UnavailableError(
+                f"This needs the columns of {self.design.formula.labels[self.term]!r}, which were "
+                "absorbed, and the rows that remove_data() discarded. Run the search again."
+            )
+        return reduce_rows(self.design, self.rows, "auto", None)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or hasattr(type(self), name) or "design" not in vars(self):
+            return object.__getattribute__(self, name)
+        return getattr(self.whole, name)
+
+
+def absorbable(design: Design) -> int | None:
+    """The forced term of most levels that is one factor, in no other term, if it has many."""
+    formula, sizes = design.formula, {}
+    for term in formula.forced:
+        variable, *others = formula.terms[term]
+        coding = design.codings.get(variable)
+        if coding is None or coding.reference is None or others:
+            continue
+        if sum(variable in formula.terms[at] for at in formula.usable) == 1:
+            sizes[term] = len(coding.levels)
+    return max(sizes, key=sizes.__getitem__, default=None)
+
+
+def absorb(design: Design, rows: Rows, term: int) -> Absorption:
+    """Two passes over the rows: one for the means by level, and one for what they leave."""
+    (variable,) = design.formula.terms[term]
+    pieces = [design.piece(block) for block in design.blocks if block != (variable,)]
+    codes, levels = rows.used(rows.values[variable]), len(design.codings[variable].levels)
+    size = batch_size(design.width - levels + 1)
+    origin, sums = None, np.zeros(())
+    for at, (columns, weights) in enumerate(rows.batches(design, pieces, size)):
+        origin = typical_row(columns) if origin is None else origin  # large means cost no digits
+        count = columns.shape[1]
+        entries = np.ones(count) if weights is None else weights
+        layout = codes[at * size : at * size + count], np.arange(count + 1)
+        sums = sums + sparse.csc_array((entries, *layout), (levels, count)) @ (columns.T - origin)
+    means = sums / sums[:, :1] + origin
+
+    def demeaned(at: int, batch: Batch) -> Batch:
+        batch[0][1:] -= means[codes[at * size : (at + 1) * size], 1:].T
+        return batch
+
+    upper, _ = householder(
+        demeaned(*each) for each in enumerate(rows.batches(design, pieces, size))
+    )
+    nobs, log_weights = rows.totals()
+    rounding = stored_rounding(design, rows)
+    return Absorption(design, term, sums[:, 0], means, upper[1:], nobs, log_weights, rounding, rows)
