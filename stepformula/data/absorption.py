@@ -67,7 +67,7 @@ class Absorption:
 
     @cached_property
     def standardised(self) -> Standardised:
-        """The demeaned columns, whose origin is such that they keep the rounding of the raw ones."""
+        """The demeaned columns, at an origin that gives them the rounding of the raw ones."""
         factor = np.zeros((len(self.within) + 1, self.design.width + 1), order="F")
         factor[0, 0], factor[1:, self.kept] = np.sqrt(self.sizes.sum()), self.within
         origin = np.append(0.0, self.norms()[1][1:] / factor[0, 0])
@@ -116,9 +116,9 @@ def absorb(design: Design, rows: Rows, term: int) -> Absorption:
     pieces = [design.piece(block) for block in design.blocks if block != (variable,)]
     codes, levels = rows.used(rows.values[variable]), len(design.codings[variable].levels)
     size = batch_size(design.width - levels + 1)
-    origin, sums = None, np.zeros(())
+    origin = sums = np.zeros(())
     for at, (columns, weights) in enumerate(rows.batches(design, pieces, size)):
-        origin = typical_row(columns) if origin is None else origin  # large means cost no digits
+        origin = origin if at else typical_row(columns)  # large means cost no digits
         count = columns.shape[1]
         entries = np.ones(count) if weights is None else weights
         layout = codes[at * size : at * size + count], np.arange(count + 1)

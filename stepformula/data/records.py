@@ -16,7 +16,7 @@ from stepformula.storage.nodes import OfTerm, named
 
 Record = dict[str, Any]
 
-_SAMPLE = "source factorisation tolerance scale across_rows n_clusters"
+_SAMPLE = "source factorisation tolerance scale across_rows n_clusters known"
 _FORMULA = "response offsets strata terms intercept hierarchy dot forced excluded"
 _DESIGN = "response_levels categories"
 _VARIABLE = "label code columns source names stateful"

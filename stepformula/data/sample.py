@@ -35,6 +35,7 @@ class Sample:
     pieces: list[Piece] | None = None  # the reduction's columns, if not the design's blocks
     n_clusters: int = 0  # of a robust covariance
     across_rows: dict[int, bool] = field(default_factory=dict)  # what `looks_across_rows` found
+    known: dict[str, float] = field(default_factory=dict)  # of the rows, kept by a kind of model
 
     @property
     def scope(self) -> Scope:
@@ -147,4 +148,4 @@ class Sample:
     def on(self, reduction: Reduction, rows: Rows | None) -> Self:
         """The same design on other observations."""
         clusters = rows.count_of("clusters") if rows is not None else 0
-        return replace(self, reduction=reduction, rows=rows, n_clusters=clusters)
+        return replace(self, reduction=reduction, rows=rows, n_clusters=clusters, known={})
