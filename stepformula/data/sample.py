@@ -50,6 +50,11 @@ class Sample:
     def standardised(self) -> Standardised:
         return Standardised(self.reduction, self.design.formula.intercept, self.factorisation)
 
+    @cached_property
+    def latest_fit(self) -> dict[Any, Any]:
+        """Where an engine leaves its last fit, for the next engine on this sample to start from."""
+        return {}
+
     def least_squares(self, columns: Ints | None = None) -> LeastSquares:
         """A new engine at the model of these columns. Any kind of model takes its ranks from it."""
         absorption = self.absorption
