@@ -21,12 +21,18 @@ _STRIPED_WIDTHS, _STRIPE_ROWS, _MOST_STRIPES = range(16, 120), 25_000, 16
 
 
 def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = False) -> Reduction:
-    """The factor of the design and the response. `kind` is the option `engine`."""
+    """The factor of the design and the response. `kind` is the option `engine`.
+
+    The extra "absorbed" puts rows in groups that each have a constant of their own. The columns
+    are then reduced by their variation within the groups, so that ranks are those of the model.
+    """
+    within = None if can_merge(rows) else _WithinGroups(design, rows)
 
     def batches(blocks: Sequence[Block], size: int | None = None) -> Iterator[Batch]:
         size = size or batch_size(sum(len(design.blocks[block]) for block in blocks))
         with Progress(progress, "Reading", "rows", len(rows)) as bar:
-            for batch in rows.batches(design, [design.piece(block) for block in blocks], size):
+            found = rows.batches(design, [design.piece(block) for block in blocks], size)
+            for batch in found if within is None else within.centred(found):
                 yield batch
                 bar.advance(batch[0].shape[1])
 
@@ -38,7 +44,9 @@ def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = F
         counted: list[Block] = [
             block for block in blocks if len(block) == 1 and block[0] in design.codings
         ]
-        if sum(len(design.blocks[block]) for block in counted) >= _COUNTED_FROM:
+        if within is not None:
+            gram, origin = reduction.cross_products(batches(blocks))
+        elif sum(len(design.blocks[block]) for block in counted) >= _COUNTED_FROM:
             formed = [block for block in blocks if block not in counted]
             codes = [(rows.used(rows.values[v]), len(design.codings[v].levels)) for (v,) in counted]
             found = reduction.cross_products(batches(formed), codes)
@@ -51,6 +59,42 @@ def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = F
     if factor is None:
         factor, origin = reduction.householder(batches(blocks))
     return Reduction(factor, origin, *rows.totals(), rounding=rounding)
+
+
+def can_merge(rows: Rows) -> bool:
+    """Whether the reductions of parts of these rows merge into that of the whole."""
+    return "absorbed" not in rows.extras
+
+
+class _WithinGroups:
+    """Columns less their group's mean, plus the overall mean."""
+
+    def __init__(self, design: Design, rows: Rows) -> None:
+        absorbed = rows.used(rows.extras["absorbed"])
+        _, firsts, self._codes = np.unique(absorbed, return_index=True, return_inverse=True)
+        pieces, size = [design.piece(block) for block in design.blocks], batch_size(design.width)
+        # Measured from a group's first row, a column that is constant in it is exactly 0.
+        ((first, _),) = rows.subset(firsts).batches(design, pieces, len(firsts))
+        self._firsts, self._means = first.T.copy(), np.zeros(first.T.shape)
+        for at, (columns, weights) in enumerate(rows.batches(design, pieces, size)):
+            codes = self._codes[at * size : (at + 1) * size]
+            present, places = np.unique(codes, return_inverse=True)
+            weights = np.ones(len(codes)) if weights is None else weights
+            members = sparse.csc_array((weights, places, np.arange(len(codes) + 1)))
+            self._means[present] += members @ (columns.T - self._firsts[codes])
+        sizes = np.bincount(self._codes, rows.combined_weights)
+        self._means /= sizes[:, None]
+        self._overall = sizes @ (self._firsts + self._means) / sizes.sum()
+        self._overall[0] = 1.0
+
+    def centred(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        end = 0
+        for columns, weights in batches:
+            codes = self._codes[end : (end := end + columns.shape[1])]
+            columns -= self._firsts[codes].T
+            columns -= self._means[codes].T
+            columns += self._overall[:, None]
+            yield columns, weights
 
 
 def _in_stripes(design: Design, rows: Rows, progress: bool | None) -> tuple[Floats, Floats]:

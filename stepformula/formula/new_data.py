@@ -15,7 +15,7 @@ from stepformula.formula.expressions import depends_on_other_rows
 from stepformula.formula.formula import Formula
 from stepformula.formula.frames import as_frame, column_labels, narrowed, series_of
 from stepformula.formula.levels import Factor
-from stepformula.formula.reading import offset_of
+from stepformula.formula.reading import offset_of, strata_of
 from stepformula.formula.response import one_column
 from stepformula.formula.rows import Rows
 
@@ -35,7 +35,7 @@ def read_new(
 ) -> Rows:
     """The complete rows of new data, under the fitted levels, centres and knots."""
     formula = design.formula
-    extra = formula.offsets * offsets + [formula.response] * response
+    extra = formula.offsets * offsets + [formula.response, *formula.strata] * response
     wanted = list(dict.fromkeys(variables + extra))
     formula = _with_outside_values(formula, wanted, frame, argument)
     names = formula.columns_of(wanted)
@@ -57,6 +57,7 @@ def read_new(
     if offsets:
         rows.offset = offset_of(formula, evaluation)
     if response:
+        rows.extras |= strata_of(formula, evaluation)
         variable, values = formula.variables[formula.response], evaluation.values[formula.response]
         if design.response_levels is not None:
             values = _codes(values, design.response_levels, variable.label, rows, argument)

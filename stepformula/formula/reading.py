@@ -1,13 +1,14 @@
 """From a frame to the rows of a fit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stepformula.core.arrays import Bools, Floats
+from stepformula.core.arrays import Bools, Floats, Ints
+from stepformula.formula.coding import Coding
 from stepformula.formula.design import Categories, Design, build_design
 from stepformula.formula.evaluation import Evaluation, Knowledge, RowCounts
 from stepformula.formula.formula import Formula
@@ -25,6 +26,7 @@ class VariableTypes:
     levels: dict[int, Levels]
     response_levels: list[Any] | None
     categories: Categories
+    strata: dict[int, list[Any]] = field(default_factory=dict)  # each variable's levels
 
     def design(self, formula: Formula, knowledge: Knowledge, rows: int) -> Design:
         """The design, once these are the types found in all rows."""
@@ -33,6 +35,8 @@ class VariableTypes:
         design = build_design(formula, self.widths, self.levels, rows)
         design.knowledge, design.response_levels = knowledge, self.response_levels
         design.categories = self.categories
+        for v, names in self.strata.items():  # a factor without columns
+            design.codings[v] = Coding(names, np.empty((len(names), 0)), [], None, [])
         return design
 
 
@@ -70,7 +74,8 @@ class Reading:
         formula, evaluation = self._formula, self.evaluation
         positions = None if evaluation.keep.all() else np.flatnonzero(evaluation.keep)
         subject = f"The response {formula.variables[formula.response].label!r}"
-        raw = RawResponse(formula, evaluation.values[formula.response], positions, subject)
+        extras, left = strata_of(formula, evaluation), evaluation.values[formula.response]
+        raw = RawResponse(formula, left, positions, subject, extras.get("strata"), self._unordered)
         response = read_response(raw)
         if response.informative is not None:
             positions = np.flatnonzero(evaluation.keep & response.informative)
@@ -81,9 +86,21 @@ class Reading:
                 values[v], found.levels[v] = value.observed(positions, self.counts)
             else:
                 values[v], found.widths[v] = value, 1 if value.ndim == 1 else value.shape[1]
+        for v in formula.strata:
+            values[v], levels = _factor(evaluation, v).observed(positions)
+            found.strata[v] = levels.names
         values.setdefault(formula.response, response.values)
-        given = offset_of(formula, evaluation), self._weights, self.counts, dict(response.extras)
+        extras |= response.extras
+        given = offset_of(formula, evaluation), self._weights, self.counts, extras
         return Rows(self._frame, values, positions, response.values, *given), found
+
+    @property
+    def _unordered(self) -> bool:
+        response = self._formula.variables[self._formula.response]
+        if response.source is not None:
+            return False
+        dtype = self.evaluation.columns[response.columns[0]].dtype
+        return isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered
 
     def _categories(self) -> Categories:
         found = {}
@@ -95,6 +112,22 @@ class Reading:
                 ):
                     found[name] = dtype.categories.tolist(), bool(dtype.ordered)
         return found
+
+
+def strata_of(formula: Formula, evaluation: Evaluation) -> dict[str, Ints]:
+    """The extra "strata", with a code for each combination of levels, if the formula has any."""
+    if not formula.strata:
+        return {}
+    codes = np.zeros(len(evaluation.keep), np.intp)
+    for factor in (_factor(evaluation, v) for v in formula.strata):
+        codes = pd.factorize(codes * (len(factor.levels.names) + 1) + factor.codes + 1)[0]
+    return {"strata": codes}
+
+
+def _factor(evaluation: Evaluation, variable: int) -> Factor:
+    values = evaluation.values[variable]
+    assert isinstance(values, Factor)
+    return values
 
 
 def offset_of(formula: Formula, evaluation: Evaluation) -> Floats | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import pandas as pd
 
@@ -30,6 +30,8 @@ class RawResponse:
     values: Values
     positions: Ints | None  # of the rows in use, if they are not all
     subject: str  # how errors begin, as in "The response 'y'"
+    strata: Ints | None = None  # a code for each row, if the formula has strata()
+    unordered: bool = False  # whether it is a categorical column whose categories have no order
 
     @property
     def code(self) -> str:
@@ -69,6 +71,9 @@ class ResponseReader:
 
     specials: tuple[str, ...] = ()  # functions, such as strata(), that are no terms
     absorbs_intercept = False  # whether a constant is in every model without a coefficient
+    # Whether it is least squares on the reduction alone. Moments, branch and bound, the batched
+    # resampler and selective inference work on that reduction, and so ask for this.
+    reducible: ClassVar[bool] = False
 
     @property
     def paired_response(self) -> bool:

@@ -46,6 +46,7 @@ class Criteria:
     test_df: float | None = field(default=None, kw_only=True)
     n_free: int = field(default=0, kw_only=True)  # terms to select from, and
     gamma: float = field(default=1.0, kw_only=True)  # the weight of that in the extended BIC
+    most: float | None = field(default=None, kw_only=True)  # parameters, if not one a row
 
     headings: ClassVar = Headings("deviance_change", "deviance", "statistic")
     distribution: ClassVar = "chi2"
@@ -58,7 +59,7 @@ class Criteria:
     @property
     def max_rank(self) -> float:
         """The most parameters that a model may have."""
-        return self.nobs
+        return self.nobs if self.most is None else self.most
 
     def is_perfect(self, loss: float) -> bool:
         """Whether a fit leaves nothing to test a further term against."""

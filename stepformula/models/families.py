@@ -7,14 +7,27 @@ from typing import Any
 
 from stepformula.errors import InputError, listing, nearest
 from stepformula.formula.sides import response_function
+from stepformula.models.cox import Cox
 from stepformula.models.glm import GLM
 from stepformula.models.linear import Linear
 from stepformula.models.model import Model
+from stepformula.models.multinomial import Multinomial
+from stepformula.models.negative_binomial import NegativeBinomial
+from stepformula.models.ordinal import Ordinal
+from stepformula.models.quasi import Quasi
 from stepformula.models.testing import read_testing
 from stepformula.options import Options
 
 # A result is stored with its kind's name, so a name never changes.
-KINDS: dict[str, type[Model]] = {"linear": Linear, "glm": GLM}
+KINDS: dict[str, type[Model]] = {
+    "linear": Linear,
+    "glm": GLM,
+    "quasi": Quasi,
+    "cox": Cox,
+    "negbin": NegativeBinomial,
+    "ordinal": Ordinal,
+    "multinomial": Multinomial,
+}
 
 # R's families and links, and their classes in statsmodels.
 _FAMILIES = {
@@ -23,6 +36,8 @@ _FAMILIES = {
     "gamma": "Gamma",
     "gaussian": "Gaussian",
     "inverse.gaussian": "InverseGaussian",
+    "quasibinomial": "Binomial",
+    "quasipoisson": "Poisson",
 }
 _LINKS = {
     "logit": "Logit",
@@ -37,12 +52,11 @@ _LINKS = {
 }
 _CALL = re.compile(r"""\s*([\w. -]+?)\s*(?:\(\s*(?:link\s*=\s*)?["']?([^"'()\s]*)["']?\s*\))?\s*""")
 _ELSEWHERE = {
-    "quasip": " For quasi-Poisson, pass sm.families.Tweedie(var_power=1) and criterion='p'.",
-    "quasi": " Of the quasi families, only quasi-Poisson can be had.",
-    "neg": " Pass sm.families.NegativeBinomial(alpha=...), with its alpha given.",
+    "quasi(": " For a variance that is a power of the mean, pass sm.families.Tweedie.",
+    "neg": " The negative binomial is 'negbin', or for a known alpha sm.families.NegativeBinomial.",
+    "polr": " Proportional odds is family='ordinal'.",
     "logi": " Logistic regression is family='binomial'.",
     "probit": " Probit regression is family='binomial(probit)'.",
-    "multinom": " There is no multinomial model.",
 }
 
 
@@ -59,9 +73,10 @@ def read_model(formula: Any, options: Options) -> Model:
     model = replace(model, testing=read_testing(options), **{n: getattr(options, n) for n in own})
     model.check_testing()
     model.check_rule(options.rule)
-    if options.scale is not None and not model.reducible:
+    if options.scale is not None and not model.takes_scale:
         raise InputError(
-            f"scale: it is the variance for Cp, which does not apply to {model.title}."
+            f"scale: it is the variance for Cp or the dispersion for QAIC, and does not apply to "
+            f"{model.title}."
         )
     return model
 
@@ -69,12 +84,19 @@ def read_model(formula: Any, options: Options) -> Model:
 def _named(given: Any) -> Model:
     from statsmodels.genmod import families
 
-    family, kinds = given, [name for name in KINDS if name not in ("linear", "glm")]
+    family, kinds = given, [name for name in KINDS if name not in ("linear", "glm", "quasi")]
+    kind = GLM
     if isinstance(given, str) and (call := _CALL.fullmatch(given.lower())):
         name, link = re.sub(r"^inverse\W?_?", "inverse.", call[1]), call[2]
-        if name in kinds and not link:
+        name = re.sub(r"^quasi\W?_?(?=[bp])", "quasi", name)
+        if name in kinds:
+            if link:
+                raise InputError(
+                    f"family: {name!r} takes no link or other argument, as in {given!r}."
+                )
             return KINDS[name]()
         if name in _FAMILIES:
+            kind = Quasi if name.startswith("quasi") else GLM
             family = _with_link(getattr(families, _FAMILIES[name]), link, families.links)
     if isinstance(family, type) and issubclass(family, families.Family):
         family = family()
@@ -85,7 +107,7 @@ def _named(given: Any) -> Model:
             f"as sm.families.Tweedie(var_power=1.5), not {given!r}."
             f"{hints[0] if hints else nearest(given, [*_FAMILIES, *kinds])}"
         )
-    model = GLM(copy.deepcopy(family))
+    model = kind(copy.deepcopy(family))
     if model.binomial:
         model.family.n = 1  # statsmodels leaves the trials of its last fit here
     return model

@@ -29,6 +29,8 @@ class ModelFit(ABC):
     # The cached properties that need the rows, and are kept, by these names, when those go.
     from_rows: ClassVar[tuple[str, ...]] = ("coefficients", "spread")
     standardised_scale: ClassVar[str] = ", on the link's scale"
+    scales: ClassVar[tuple[str, ...]] = ("mean", "linear")  # of `predict`, its default first
+    own_names: ClassVar[tuple[str, ...]] = ()  # further attributes that a result passes on
 
     def __init__(self, model: Any, sample: Sample, terms: list[int], found: Fit) -> None:
         """`model` is the `Model` that made this fit, and `found` the search's account of it."""
@@ -80,6 +82,14 @@ class ModelFit(ABC):
     def notes(self) -> list[str]:
         """What the summary should say of this fit, below its tables."""
         return []
+
+    def criterion_lines(self) -> dict[str, float]:
+        """The summary's lines on the likelihood and the information criteria."""
+        return {"Log-Likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
+
+    def further_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
+        """Tables of text, by title, that the summary shows after the coefficients."""
+        return {}
 
     def coding_note(self, subject: str) -> list[str]:
         """The note on which of two levels is coded 1, if the response has levels."""
@@ -151,8 +161,10 @@ class ModelFit(ABC):
         """Each slope times its column's standard deviation, over the response's if it has one."""
         # Below its first row, the factor is one of the centred columns.
         spreads = column_norms(self.factor()[1:, :-1]) / abs(self.sample.reduction.factor[0, 0])
-        scaled = pd.Series(self.coefficients * spreads / self.response_spread, self.names)
-        return scaled.iloc[int(self.sample.design.formula.intercept) :]
+        design, slopes = self.sample.design, np.atleast_2d(self.coefficients * spreads)
+        first, equations = int(design.formula.intercept), self.model.equations(design)
+        names = [f"{e}: {name}" if e else name for e in equations for name in self.names[first:]]
+        return pd.Series(slopes[:, first:].ravel() / self.response_spread, names)
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -224,7 +236,8 @@ class ModelFit(ABC):
             f"[{alpha / 2:g}": map(number, lower),
             f"{1 - alpha / 2:g}]": map(number, upper),
         }
-        return pd.DataFrame({name: list(cells) for name, cells in columns.items()}, self.labels)
+        names = [": ".join(map(str, n)) if isinstance(n, tuple) else n for n in self.labels]
+        return pd.DataFrame({name: list(cells) for name, cells in columns.items()}, names)
 
     def cov_params(self) -> pd.DataFrame:
         return pd.DataFrame(self.spread @ self.spread.T, self.labels, self.labels)
@@ -252,7 +265,7 @@ class ModelFit(ABC):
     @property
     def fittedvalues(self) -> pd.Series:
         index = self.sample.rows_for("fittedvalues").index
-        return self.predictions(index, self.predictor, "mean")
+        return self.predictions(index, self.predictor, self.scales[0])
 
     @property
     def resid(self) -> pd.Series:

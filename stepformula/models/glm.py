@@ -1,6 +1,5 @@
 """Generalised linear models, with the figures of statsmodels' GLM."""
 
-import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,7 +21,7 @@ from stepformula.formula.rows import Rows
 from stepformula.models.criteria import Criteria, DispersionCriteria
 from stepformula.models.fit import ModelFit
 from stepformula.models.likelihood import LikelihoodFit, LikelihoodModel
-from stepformula.models.prediction import predicted
+from stepformula.models.prediction import mean_intervals
 
 
 @dataclass(frozen=True)
@@ -32,6 +31,10 @@ class GLM(LikelihoodModel):
     family: Any
 
     title = "a GLM"
+
+    @property
+    def outcome(self) -> str:
+        return "event" if self.binomial else "number"
 
     @property
     def paired_response(self) -> bool:
@@ -59,7 +62,7 @@ class GLM(LikelihoodModel):
         if response.min() == response.max() and (rows.offset is None or not response.any()):
             raise constant_response(formula)
         counted = rows.weights is not None or "trials" in rows.extras
-        if self.binomial and not counted and (response % 1).any():
+        if self.binomial and not (counted or self.takes_scale) and (response % 1).any():
             warn(
                 f"The response {formula.variables[formula.response].label!r} holds proportions, "
                 "and each counts as one trial. Give the numbers of trials as weights=."
@@ -169,27 +172,12 @@ class GLMFit(LikelihoodFit):
         return notes + super().notes()
 
     def prediction_results(self, new: Any, weights: Any) -> Any:
-        from statsmodels.base._prediction_inference import PredictionResultsMean
-        from statsmodels.regression._prediction import PredictionResults
-
-        if weights is not None:
-            raise InputError(
-                "weights: a GLM's intervals are for the mean, which weights do not affect. Leave "
-                "them out."
-            )
-        labels, predictor, variance = predicted(self, new, self.spread)
-        link, scale, df = copy.deepcopy(self.model.family.link), self.scale, self.df_resid
-        linear = PredictionResults(predictor, variance, scale, df, "norm", labels)
-        with np.errstate(all="ignore"):
-            variance = link.inverse_deriv(predictor) ** 2 * variance
-        link.inverse = np.errstate(divide="ignore")(link.inverse)  # statsmodels probes it at 0
-        mean = self.mean(predictor)
-        return PredictionResultsMean(mean, variance, scale, df, "norm", labels, linear, link)
+        return mean_intervals(self, self.model.family.link, self.spread, new, weights)
 
     def twin(self, rows: Rows) -> Any:
         from stepformula.models import twins
 
-        return twins.generalised(self, rows)
+        return twins.generalised(self, rows, self.model.family, self.spread)
 
     def twin_names(self) -> set[str]:
         from stepformula.models import twins

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from stepformula.core import solution
 from stepformula.core.arrays import Floats, matrix_root
@@ -14,7 +15,7 @@ from stepformula.core.irls import Estimate
 from stepformula.core.newton import NewtonEngine
 from stepformula.data.sample import Sample
 from stepformula.errors import warn
-from stepformula.formats import number
+from stepformula.formats import number, probability
 from stepformula.formula.design import Design
 from stepformula.formula.rows import Rows
 from stepformula.models.fit import ModelFit
@@ -100,51 +101,68 @@ class LikelihoodFit(ModelFit):
         centres, spreads = self.sample.scaling
         targets = reduction.uncentred(np.array(columns, dtype=np.intp))
         targets[0] -= reduction.factor[0, 0] * centres[columns]
-        return solution.regressions(self.factor()[:, :-1], targets / spreads[columns], self.basis())
+        own, targets, basis = self.factor()[:, :-1], targets / spreads[columns], self.basis()
+        if not self.model.absorbs_intercept:
+            return solution.regressions(own, targets, basis)
+        # Row 0 is the constant's, which must not count in the choice among aliased slopes.
+        slopes = np.zeros((own.shape[1] - 1, len(columns)))
+        if columns:
+            centred = None if basis is None else basis[1:, 1:]
+            slopes = solution.regressions(own[1:, 1:], targets[1:], centred)
+        return np.vstack([(targets[0] - own[0, 1:] @ slopes) / own[0, 0], slopes])
 
     @cached_property
     def coefficients(self) -> Floats:
-        """With a row for each equation if there are several.
-
-        Where the constant has no coefficient, its place holds what the centring leaves, so that
-        the predictor is the one that the ancillary parameters go with.
-        """
-        return (self._recoding @ self._estimate[1].coefficients).T
+        """With a row for each equation if there are several, and 0 for an absorbed constant."""
+        coefficients = self._recoding @ self._estimate[1].coefficients
+        coefficients[: self.model.absorbs_intercept] = 0.0
+        return coefficients.T
 
     @cached_property
     def ancillary(self) -> Floats:
         """The parameters that are no coefficients, as the likelihood has them."""
-        return self._estimate[1].ancillary
+        estimate = self._estimate[1]
+        if not self.model.absorbs_intercept:
+            return estimate.ancillary
+        return estimate.ancillary - self._recoding[0] @ estimate.coefficients
 
-    def reported(self, coefficients: Floats, ancillary: Floats) -> Floats:
+    def _reported(self, coefficients: Floats, ancillary: Floats) -> Floats:
         """The entries of `params`, as a linear map that also serves for their errors.
 
         `coefficients` is by equation, column and case, and `ancillary` by parameter and case.
+        Cutpoints take over what the centring leaves to an absorbed constant.
         """
+        if self.model.absorbs_intercept:
+            ancillary = ancillary - coefficients[0, 0]
         shown = coefficients[:, int(self.model.absorbs_intercept) :]
         return np.vstack([*shown, ancillary])
 
     @cached_property
     def estimates(self) -> Floats:
-        return self.reported(np.atleast_2d(self.coefficients)[..., None], self.ancillary[:, None])[
-            :, 0
-        ]
+        coefficients = np.atleast_2d(self.coefficients)[..., None]
+        return self._reported(coefficients, self.ancillary[:, None])[:, 0]
 
     @cached_property
     def spread(self) -> Floats:
-        root, count = (
-            matrix_root(self.engine.covariance(self.model.testing.robust(self.sample.rows))),
-            len(self.ancillary),
-        )
+        covariance = self.engine.covariance(self.model.testing.robust(self.sample.rows))
+        root, count = matrix_root(covariance), len(self.ancillary)
         shape = len(self._estimate[0]), self.likelihood.equations, len(root)
         recoded = np.einsum(
             "ik,kej->eij", self._recoding, root[count:].reshape(shape), optimize=True
         )
-        return self.reported(recoded, root[:count])
+        return self._reported(recoded, root[:count])
 
     @property
     def aliased(self) -> int:
         return len(self.names) - len(self.independent)
+
+    @property
+    def df_model(self) -> float:
+        return float((len(self.independent) - self.found.constant) * self._equations)
+
+    @property
+    def _equations(self) -> int:
+        return len(np.atleast_2d(self.coefficients))
 
     @property
     def likelihood(self) -> Any:
@@ -182,3 +200,37 @@ class LikelihoodFit(ModelFit):
             f"Warning: the {'response is separated' if separated else 'fit did not converge'}, so "
             "the coefficients and their standard errors cannot be trusted."
         ]
+
+
+class NullTestedFit(LikelihoodFit):
+    """A fit that is described by its likelihood-ratio test against the model with no terms."""
+
+    from_rows: ClassVar[tuple[str, ...]] = (*LikelihoodFit.from_rows, "llnull")
+    own_names: ClassVar[tuple[str, ...]] = ("llnull", "llr", "llr_pvalue")
+
+    @cached_property
+    def llnull(self) -> float:
+        """The log-likelihood of the model with no terms."""
+        engine = self.model.engine(self.sample)
+        return float(np.float64(engine.fit().llf))
+
+    @property
+    def llr(self) -> float:
+        """The likelihood-ratio statistic of all the terms together."""
+        return max(2 * (self.llf - self.llnull), 0.0)
+
+    @property
+    def llr_pvalue(self) -> float:
+        df = self.found.rank - len(self.ancillary)
+        df -= self._equations * (
+            self.sample.design.formula.intercept - self.model.absorbs_intercept
+        )
+        return float(special.chdtrc(df, self.llr)) if df else np.nan
+
+    def null_test(self) -> dict[str, str]:
+        """The summary's lines on that test."""
+        return {
+            "LL-Null": number(self.llnull, 2),
+            "LLR chi2": number(self.llr, 2),
+            "LLR p-value": probability(self.llr_pvalue),
+        }

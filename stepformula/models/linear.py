@@ -28,7 +28,8 @@ class Linear(Model):
 
     title = "a linear model"
     measure = "mean squared error"
-    reducible = True
+    outcome = "number"
+    reducible = takes_scale = True
 
     def check_sample(self, sample: Sample) -> None:
         centred, raw = (norms[-1] for norms in sample.reduction.norms())

@@ -39,14 +39,23 @@ class Model(ResponseReader, ABC):
 
     title: ClassVar[str]  # as in "does not apply to a linear model"
     measure: ClassVar[str] = "mean deviance"  # of its error on held-out rows
-    # Whether it is least squares on the reduction alone. Moments, branch and bound, the batched
-    # resampler and selective inference work on that reduction, and so ask for this.
-    reducible: ClassVar[bool] = False
     own_options: ClassVar[tuple[str, ...]] = ()  # that only this kind has: each is a field of it
     has_leverage: ClassVar[bool] = True  # which HC2 and HC3 need
+    takes_scale: ClassVar[bool] = False  # whether the option `scale` means anything
+    # Whether the loss joins rows, as risk sets do, so that it is no sum over them. The loss of a
+    # fold is then that of all rows less that of the training rows.
+    coupled: ClassVar[bool] = False
+
+    @property
+    def outcome(self) -> str | None:
+        """What it predicts, which names its measures in `performance.py`; None if it has none."""
+        return None
 
     def check_sample(self, sample: Sample) -> None:
         """Refuse data from which this kind of model can learn nothing."""
+
+    def check_held_out(self, design: Design, rows: Rows) -> None:
+        """Refuse validation rows that cannot tell one model from another."""
 
     def check_rule(self, rule: Rule) -> None:
         """Refuse a criterion that this kind of model does not have."""

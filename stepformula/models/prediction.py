@@ -1,5 +1,6 @@
 """A fitted model on new rows."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.linalg import null_space
 
 from stepformula.core.arrays import Floats
 from stepformula.data.sample import Sample
-from stepformula.errors import counted, listing, warn
+from stepformula.errors import InputError, counted, listing, warn
 from stepformula.formula.new_data import as_new_frame, read_new
 from stepformula.formula.rows import Rows, batch_size
 from stepformula.models.fit import ModelFit
@@ -38,18 +39,40 @@ def predicted(fit: ModelFit, new: Any, root: Floats | None = None) -> Predicted:
     return Predicted(rows.frame.index.view(), predictor, variance)
 
 
+def mean_intervals(fit: ModelFit, link: Any, root: Floats, new: Any, weights: Any) -> Any:
+    """statsmodels' prediction results for a mean under one of its links."""
+    from statsmodels.base._prediction_inference import PredictionResultsMean
+    from statsmodels.regression._prediction import PredictionResults
+
+    if weights is not None:
+        raise InputError(
+            f"weights: {fit.model.title}'s intervals are for the mean, which weights do not "
+            "affect. Leave them out."
+        )
+    labels, predictor, variance = predicted(fit, new, root)
+    link = copy.deepcopy(link)
+    law = fit.scale, fit.df_resid_inference, "t" if fit.use_t else "norm", labels
+    linear = PredictionResults(predictor, variance, *law)
+    with np.errstate(all="ignore"):
+        mean, variance = link.inverse(predictor), link.inverse_deriv(predictor) ** 2 * variance
+    link.inverse = np.errstate(divide="ignore")(link.inverse)  # statsmodels probes it at 0
+    return PredictionResultsMean(mean, variance, *law, linear, link)
+
+
 def new_columns(fit: ModelFit, new: Any, offsets: bool) -> tuple[pd.DataFrame, Floats | None]:
     """The model's columns for new rows, with NaN for an incomplete one, and their offset."""
     rows = new_rows(fit, new, offsets)
     columns = np.full((len(rows.frame), len(fit.names)), np.nan)
     columns[rows.used(np.arange(len(columns)))] = rows.matrix(fit.sample.design, fit.pieces).T
-    return pd.DataFrame(columns, rows.frame.index, fit.labels, copy=False), rows.offset
+    table = pd.DataFrame(columns, rows.frame.index, fit.names, copy=False)
+    return table.iloc[:, fit.model.absorbs_intercept * 1 :], rows.offset
 
 
-def new_rows(fit: ModelFit, new: Any, offsets: bool) -> Rows:
+def new_rows(fit: ModelFit, new: Any, offsets: bool, strata: bool = False) -> Rows:
     """The complete rows of new data, with warnings of what the fit cannot predict."""
     design = fit.sample.design
     frame, variables = as_new_frame(new, "predict"), design.formula.variables_of(fit.terms)
+    variables += design.formula.strata * strata
     rows = read_new(design, frame, variables, "predict", offsets)
     check_rowwise(fit.sample, variables + design.formula.offsets * offsets)
     if len(rows) and fit.aliased:

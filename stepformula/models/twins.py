@@ -154,11 +154,11 @@ def give_formula(model: Any, fit: ModelFit, rows: Rows) -> None:
     data.frame = used.take(rows.used(np.arange(len(rows.frame))))
 
 
-def give_covariance(results: Any, fit: ModelFit) -> None:
+def give_covariance(results: Any, fit: ModelFit, covariance: Floats) -> None:
     """Make statsmodels' results use the fit's robust covariance, if it has one."""
     if (cov_type := fit.model.testing.cov_type) is not None:
         (description,) = fit.model.testing.notes(fit.sample.n_clusters)
-        results.cov_type, results.cov_params_default = cov_type, fit.spread @ fit.spread.T
+        results.cov_type, results.cov_params_default = cov_type, covariance
         results.cov_kwds = {"use_t": fit.use_t, "description": description.partition(". ")[0]}
         results.use_t, results.df_resid_inference = fit.use_t, fit.df_resid_inference
 
@@ -200,12 +200,12 @@ def least_squares(fit: Any, rows: Rows) -> Any:
     give_formula(model, fit, rows)
     kind = OLSResults if weights is None else RegressionResults
     found = kind(model, fit.coefficients.copy(), covariance)
-    give_covariance(found, fit)
+    give_covariance(found, fit, fit.spread @ fit.spread.T)
     return lm.RegressionResultsWrapper(found)
 
 
-def generalised(fit: Any, rows: Rows) -> Any:
-    """A GLM's fit as the result of statsmodels' GLM."""
+def generalised(fit: Any, rows: Rows, family: Any, spread: Floats) -> Any:
+    """A fit as the result of statsmodels' GLM. `spread` is the part that is the coefficients'."""
     design, response = fit.sample.design, np.asarray(rows.get("response"))
     endog, exog = frames(fit, rows, response, design.spelled_response(False))
     if (trials := rows.get("trials")) is not None:
@@ -213,17 +213,17 @@ def generalised(fit: Any, rows: Rows) -> Any:
         pairs = np.column_stack([response, 1 - response]) * trials[:, None]
         endog = pd.DataFrame(pairs.round(9), rows.index, names)
     offset, weights, counts = (copy.copy(rows.get(n)) for n in ("offset", "weights", "counts"))
-    family = copy.deepcopy(fit.model.family)
+    family = copy.deepcopy(family)
     model = glm.GLM(endog, exog, family, offset, var_weights=weights, freq_weights=counts)
     model.df_model, model.df_resid, model.scale = fit.df_model, fit.df_resid, fit.scale
     with np.errstate(all="ignore"):
         model.mu = model.predict(fit.coefficients)
         model.weights = model.iweights * model.n_trials * family.weights(model.mu)
     give_formula(model, fit, rows)
-    found = GLMResults(
-        model, fit.coefficients.copy(), fit.spread @ fit.spread.T / (fit.scale or 1.0), fit.scale
-    )
-    give_covariance(found, fit)
+    covariance = spread @ spread.T
+    unscaled = covariance / (fit.scale or 1.0)
+    found = GLMResults(model, fit.coefficients.copy(), unscaled, fit.scale, use_t=fit.use_t)
+    give_covariance(found, fit, covariance)
     found.method, found.converged = "IRLS", fit.converged
     found.mle_settings = {"optimizer": "IRLS", "wls_method": "lstsq"}
     found.fit_history = {"iteration": 0, "params": [found.params], "deviance": [fit.deviance]}

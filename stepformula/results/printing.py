@@ -25,7 +25,7 @@ def brief(outcome: Outcome) -> str:
             lines += shown.to_string().splitlines()
     if len(table) > _MOST_COEFFICIENTS:
         lines.append(f"... and {len(table) - _MOST_COEFFICIENTS:,} more; see summary().")
-    lines += [note for note in outcome.fit.notes() if note.startswith("Warning")]
+    lines += [note for note in outcome.fit.notes() if note.startswith(("Warning", "Note"))]
     return "\n".join(lines)
 
 

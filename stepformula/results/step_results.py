@@ -15,6 +15,7 @@ from stepformula.options import check_choice
 from stepformula.problem import Problem
 from stepformula.results import records, tables
 from stepformula.results.anova import anova
+from stepformula.results.inflation import variance_inflation
 from stepformula.results.outcome import Outcome
 from stepformula.results.printing import brief
 from stepformula.rule import Rule
@@ -86,6 +87,11 @@ class StepResults(Storable, stored_as="step results"):
     null_deviance = _Figure("A GLM's deviance with the constant and the offset alone.")
     pearson_chi2 = _Figure("A GLM's Pearson statistic.")
     converged = _Figure("Whether a GLM's fit converged to finite coefficients.")
+    theta = _Figure("A negative binomial model's theta; infinite at the Poisson limit.")
+    thresholds = _Figure("An ordinal model's cutpoints.")
+    concordance = _Figure("A Cox model's share of comparable pairs that it orders rightly.")
+    n_events = _Figure("The number of events in a Cox model's rows.")
+    hazard_ratios = _Figure("A Cox model's coefficients, exponentiated.")
     press = _Figure("The sum of squared leave-one-out errors, with the terms held fixed.")
 
     def __init__(self, problem: Problem, path: Path, choice: Choice | None = None) -> None:
@@ -107,8 +113,20 @@ class StepResults(Storable, stored_as="step results"):
 
     @property
     def status(self) -> pd.Series:
-        """By term: forced, selected, not selected, excluded, or collinear with this model."""
+        """By term: forced, selected, not selected, excluded, collinear, wrong sign, alternative."""
         return self._outcome.status.copy()
+
+    @property
+    def standardized_params(self) -> pd.Series:
+        """Each slope times its column's standard deviation, over the response's if linear.
+
+        Examples
+        --------
+        >>> from stepformula import datasets, step
+        >>> step("y ~ .", datasets.hald(), f_enter=4).standardized_params.round(3).to_dict()
+        {'x1': 0.574, 'x2': 0.685}
+        """
+        return self._fit.standardised()
 
     @property
     def stop_reason(self) -> str:
@@ -198,7 +216,7 @@ class StepResults(Storable, stored_as="step results"):
         """
         return self._fit.cov_params()
 
-    def predict(self, new: Any = None, *, which: str = "mean", exog: Any = None) -> pd.Series:
+    def predict(self, new: Any = None, *, which: str | None = None, exog: Any = None) -> Any:
         """The model's values on new rows; NaN for a row that is incomplete.
 
         Parameters
@@ -206,8 +224,10 @@ class StepResults(Storable, stored_as="step results"):
         new : DataFrame, dict or any other table, optional
             Needs only the columns of the selected terms and the offset. By default, the
             rows of the fit.
-        which : {"mean", "linear"}
-            For a GLM: the scale of the response, or the linear predictor.
+        which : {"mean", "linear", "class", "risk"}, optional
+            By default the mean, which for ordinal and multinomial models is a table with each
+            class's probability; "class" gives the likeliest. "linear" is the linear predictor.
+            That is a Cox model's default, and "risk" its exponential.
         exog
             statsmodels' name for `new`.
 
@@ -218,9 +238,35 @@ class StepResults(Storable, stored_as="step results"):
         >>> result.predict({"x1": [7, 1], "x2": [26, 29]}).round(2).tolist()
         [80.07, 73.25]
         """
-        check_choice("which", which, ("mean", "linear"))
+        which = self._fit.scales[0] if which is None else which
+        check_choice("which", which, self._fit.scales)
         index, predictor, _ = predicted(self._fit, _either(new, exog))
         return self._fit.predictions(index, predictor, which)
+
+    def predict_survival(self, new: Any = None, times: Any = None) -> pd.DataFrame:
+        """A Cox model's probabilities of surviving beyond some times; NaN for an incomplete row.
+
+        Parameters
+        ----------
+        new : DataFrame, dict or any other table, optional
+            As for `predict`, with the columns of the strata too.
+        times : number or list of numbers, optional
+            By default, every time at which the fit saw an event.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row of `new`, and a column for each time.
+
+        Examples
+        --------
+        >>> from stepformula import step
+        >>> data = {"t": [2, 3, 5, 7, 8, 9], "dead": [1, 1, 0, 1, 1, 0], "x": [3, 1, 2, 2, 0, 1]}
+        >>> result = step("Surv(t, dead) ~ force(x)", data)
+        >>> result.predict_survival({"x": [0, 3]}, [2, 7]).shape
+        (2, 2)
+        """
+        return self._of_kind("predict_survival")(new, times)
 
     def get_prediction(self, new: Any = None, weights: Any = None, *, exog: Any = None) -> Any:
         """Predictions with standard errors and intervals, as statsmodels' prediction results.
@@ -261,6 +307,17 @@ class StepResults(Storable, stored_as="step results"):
         """
         return anova(self._fit, typ)
 
+    def vif(self) -> pd.Series:
+        """Each term's variance inflation factor, generalised for a term of several columns.
+
+        Examples
+        --------
+        >>> from stepformula import datasets, step
+        >>> step("y ~ .", datasets.hald(), f_enter=4).vif().round(2).to_dict()
+        {'x1': 1.06, 'x2': 1.06}
+        """
+        return variance_inflation(self._fit)
+
     def summary(self, alpha: float = 0.05) -> Any:
         """The fit, the coefficients, the steps and notes, as a statsmodels `Summary`.
 
@@ -283,7 +340,7 @@ class StepResults(Storable, stored_as="step results"):
         return summarise(self._outcome, alpha)
 
     def to_statsmodels(self) -> Any:
-        """The model as a statsmodels OLS, WLS or GLM result on the same rows, with its formula.
+        """The model as the result of its counterpart in statsmodels, on the same rows.
 
         It is built on first use and then kept.
 
@@ -403,6 +460,8 @@ class StepResults(Storable, stored_as="step results"):
         if name.startswith("_") or hasattr(type(self), name):
             # Python also comes here when a property raises, and has discarded that error.
             return object.__getattribute__(self, name)
+        if name in self._fit.own_names:
+            return getattr(self._fit, name)
         offered = self._passed_on()
         if name in offered:
             return getattr(self._statsmodels_for(name), name)
@@ -416,7 +475,7 @@ class StepResults(Storable, stored_as="step results"):
 
     def __dir__(self) -> list[str]:
         offered = () if self._problem.rows is None else self._passed_on()
-        return sorted({*super().__dir__(), *offered})
+        return sorted({*super().__dir__(), *self._fit.own_names, *offered})
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

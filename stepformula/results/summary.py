@@ -20,6 +20,7 @@ _HEADINGS = {
     "aic": "AIC",
     "aicc": "AICc",
     "bic": "BIC",
+    "ebic": "EBIC",
     "cp": "Cp",
     "criterion": "criterion",
     "rsquared": "R-sq.",
@@ -35,6 +36,11 @@ def summarise(outcome: Outcome, alpha: float) -> SelectionSummary:
     summary.tables += [_fit(outcome.fit), _coefficients(outcome.fit, alpha)]
     if outcome.path.steps:
         summary.tables.append(_steps(outcome))
+    for title, table in outcome.fit.further_tables(alpha).items():
+        rows = [[name, *cells] for name, cells in zip(table.index, table.to_numpy().tolist())]
+        summary.tables.insert(
+            len(summary.tables) - bool(outcome.path.steps), Table(rows, ["", *table], {0}, title)
+        )
     summary.add_extra_txt([printable(note) for note in _notes(outcome)])
     return summary
 
@@ -42,8 +48,7 @@ def summarise(outcome: Outcome, alpha: float) -> SelectionSummary:
 def _fit(fit: ModelFit) -> Table:
     formula, (left, right) = fit.sample.design.formula, fit.description()
     left = {"Dep. Variable": formula.variables[formula.response].label} | left
-    figures = {"Log-Likelihood": fit.llf, "AIC": fit.aic, "BIC": fit.bic}
-    right |= {name: number(value, 2) for name, value in figures.items()}
+    right |= {name: number(value, 2) for name, value in fit.criterion_lines().items()}
     sides = ([[f"{name}:", value] for name, value in side.items()] for side in (left, right))
     rows = [first + second for first, second in zip_longest(*sides, fillvalue=["", ""])]
     return Table(rows, None, {0, 2}, "Model Selection Results")
@@ -93,7 +98,7 @@ def _notes(outcome: Outcome) -> list[str]:
     problem, path, status = outcome.problem, outcome.path, outcome.status
     formula = abridged(problem.spelled(outcome.terms), 400)
     notes = [f"Formula: {formula}", *_about_the_fit(outcome.fit)]
-    for state in ("forced", "excluded", "collinear"):
+    for state in ("forced", "excluded", "collinear", "wrong sign", "alternative"):
         if labels := status.index[status == state].tolist():
             notes.append(f"{state.capitalize()}: {listing(labels, _TERMS_LISTED)}.")
     counts = problem.row_counts

@@ -101,8 +101,6 @@ def test_proportions_without_trials_get_a_warning():
 
 def test_quasi_poisson_is_selected_by_tests():
     data = DATA.assign(y=np.random.default_rng(0).negative_binomial(1, 1 / (3 + 5 * DATA.y)))
-    with pytest.raises(ValueError, match=r"Tweedie\(var_power=1\) and criterion='p'"):
-        step("y ~ x1", data, family="quasipoisson")
     family = sm.families.Tweedie(var_power=1)
     result = step("y ~ x1", data, family=family, criterion="p")
     quasi = smf.glm("y ~ x1", data, family=sm.families.Poisson()).fit(scale="X2")

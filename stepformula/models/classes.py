@@ -1,0 +1,126 @@
+"""What ordinal and multinomial models share: a response of classes, and their probabilities."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from stepformula.core.arrays import Floats, Ints
+from stepformula.data.sample import Sample
+from stepformula.errors import InputError
+from stepformula.formula.design import Design
+from stepformula.formula.levels import Factor
+from stepformula.formula.response import RawResponse, Response, numeric_response
+from stepformula.formula.rows import Rows
+from stepformula.models.likelihood import LikelihoodModel, NullTestedFit
+
+
+class ClassModel(LikelihoodModel):
+    """A resample may lack a class. It is fitted to those that it has."""
+
+    has_leverage = False
+    most_classes: ClassVar[int]
+
+    @abstractmethod
+    def of_codes(self, codes: Ints, classes: int, rows: Rows) -> Any:
+        """The likelihood of rows whose classes have these codes, out of so many."""
+
+    def read_response(self, raw: RawResponse) -> Response:
+        if isinstance(raw.values, Factor):
+            if raw.values.levels.contrast is not None:
+                raise InputError(
+                    f"{raw.subject} has a contrast, which a response cannot use. To put its "
+                    "classes in another order, write factor(y, levels=[...]) or relevel(y, ...)."
+                )
+            names = raw.values.observed(raw.positions).levels.names
+        else:
+            values = numeric_response(raw).values
+            distinct = np.unique(raw.used(values))
+            names = distinct.tolist() if (distinct % 1).any() else list(map(int, distinct))
+        if len(names) == 1:
+            raise InputError(
+                f"{raw.subject} is constant: it has one class, {names[0]!r}, in the rows used, "
+                f"and {self.title} needs two or more."
+            )
+        if len(names) > self.most_classes:
+            raise InputError(
+                f"{raw.subject} has {len(names):,} classes, and the limit for {self.title} is "
+                f"{self.most_classes:,}. Merge classes, or for a measurement leave out family=."
+            )
+        if isinstance(raw.values, Factor):
+            return raw.coded(raw.classes())
+        return Response(np.searchsorted(distinct, values).astype(float), names)
+
+    def likelihood(self, design: Design, rows: Rows) -> Any:
+        return self.of_codes(codes_of(rows), len(classes_of(design)), rows)
+
+    def search_likelihood(self, sample: Sample, rows: Rows) -> Any:
+        present, codes = np.unique(codes_of(rows), return_inverse=True)
+        if len(present) == 1:
+            name = classes_of(sample.design)[present[0]]
+            raise InputError(f"These rows have one class, {name!r}, and {self.title} needs two.")
+        return self.of_codes(codes, len(present), rows)
+
+    def present(self, sample: Sample) -> Ints:
+        """The codes of the classes that a sample has."""
+        if sample.rows is None:
+            return np.arange(len(classes_of(sample.design)))
+        return np.flatnonzero(np.bincount(codes_of(sample.rows)))
+
+
+def classes_of(design: Design) -> list[Any]:
+    """The response's classes in order."""
+    assert design.response_levels is not None
+    return design.response_levels
+
+
+def codes_of(rows: Rows) -> Ints:
+    """Each row's place among the classes."""
+    return np.asarray(rows.get("response")).astype(np.intp)
+
+
+class ClassFit(NullTestedFit):
+    """Its mean is a probability for each class."""
+
+    scales = ("mean", "linear", "class")
+    own_names = (*NullTestedFit.own_names, "classes", "prsquared")
+
+    @abstractmethod
+    def probabilities(self, predictor: Floats) -> Floats:
+        """By class and row, for a predictor with its offset."""
+
+    @property
+    def classes(self) -> list[Any]:
+        names = classes_of(self.sample.design)
+        return [names[code] for code in self.model.present(self.sample)]
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R-squared."""
+        return 1 - self.llf / self.llnull
+
+    def predictions(self, index: pd.Index, predictor: Floats, which: str) -> Any:
+        classes = pd.Index(self.classes, tupleize_cols=False)
+        if which == "linear":
+            if predictor.ndim == 1:
+                return pd.Series(predictor, index, copy=True)
+            return pd.DataFrame(predictor.T, index, classes[1:], copy=True)
+        with np.errstate(all="ignore"):
+            table = self.probabilities(predictor).T
+        if which == "mean":
+            return pd.DataFrame(table, index, classes)
+        codes = np.where(np.isnan(table[:, 0]), -1, table.argmax(axis=1))
+        ordered = self.model.outcome == "rank"
+        return pd.Series(pd.Categorical.from_codes(codes, classes, ordered), index)
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """Each class's indicator less its probability."""
+        codes = codes_of(self.sample.rows_for("resid"))
+        return 1.0 * (codes[:, None] == self.model.present(self.sample)) - self.fittedvalues
+
+    def described(self, name: str) -> tuple[dict[str, str], dict[str, str]]:
+        """The `description` of a model of this name."""
+        left = {"Model": name, "No. Classes": f"{len(self.classes)}", **self.counts()}
+        return left, {"Pseudo R-squared": f"{self.prsquared:.3f}", **self.null_test()}

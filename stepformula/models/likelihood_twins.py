@@ -1,0 +1,182 @@
+"""Cox, negative binomial, ordinal and multinomial fits as results of statsmodels.
+
+As in `twins`, nothing is fitted again. None of these models of statsmodels takes weights.
+"""
+
+import copy
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.discrete import discrete_model as dm
+from statsmodels.duration import hazard_regression as hr
+from statsmodels.miscmodels import ordinal_model as om
+
+from stepformula.core.arrays import Floats
+from stepformula.errors import InputError, UnavailableError
+from stepformula.formula.rows import Rows
+from stepformula.models.classes import codes_of
+from stepformula.models.prediction import new_rows
+from stepformula.models.survival import Survival
+from stepformula.models.twins import FromSelection, frames, give_covariance, give_formula, repeated
+from stepformula.rendering import escaped
+
+
+class _WithOffset(FromSelection):
+    """For results whose `predict` takes an offset by name."""
+
+    def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
+        given = any(kwargs.get(name) is not None for name in ("offset", "exposure"))
+        exog, offset = self._new(exog, transform, given)
+        return super().predict(exog, False, *args, **kwargs | offset)
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any
+    ) -> Any:
+        given = any(kwargs.get(name) is not None for name in ("offset", "exposure"))
+        exog, offset = self._new(exog, transform, given)
+        return super().get_prediction(exog, False, *args, **kwargs | offset)  # type: ignore[misc]
+
+
+class NegativeBinomialResults(_WithOffset, dm.NegativeBinomialResults):
+    """statsmodels' results of a negative binomial model, for a selected one."""
+
+
+class OrderedResults(_WithOffset, om.OrderedResults):
+    """statsmodels' results of an ordered logit model, for a selected one."""
+
+
+class MultinomialResults(FromSelection, dm.MultinomialResults):
+    """statsmodels' results of a multinomial logit model, for a selected one."""
+
+
+class PHRegResults(FromSelection, hr.PHRegResults):
+    """statsmodels' results of a Cox model, for a selected one."""
+
+    def predict(  # type: ignore[override]
+        self,
+        endog: Any = None,
+        exog: Any = None,
+        strata: Any = None,
+        offset: Any = None,
+        transform: bool = True,
+        pred_type: str = "lhr",
+    ) -> Any:
+        if np.ndim(endog) == 2:
+            raise InputError("predict: PHReg's first argument is the times. Pass exog=new.")
+        fit = self.model.data.model_spec.fit
+        by_stratum = fit.sample.design.formula.strata and pred_type.lower() not in ("lhr", "hr")
+        if by_stratum and transform and strata is None and exog is not None:
+            rows = new_rows(fit, exog, offsets=False, strata=True)
+            strata = np.zeros(len(rows.frame), np.intp)
+            strata[rows.used(np.arange(len(strata)))] = fit.strata_of(rows)
+        exog, own = self._new(exog, transform, offset is not None)
+        given = endog, None if exog is None else np.asarray(exog), strata, own.get("offset", offset)
+        return self.model.predict(
+            self.params, given[1], self.cov_params(), given[0], *given[2:], pred_type
+        )
+
+    def summary(self, *args: Any, **kwargs: Any) -> Any:
+        return escaped(hr.PHRegResults.summary(self, *args, **kwargs))
+
+
+def _plain_rows(fit: Any, rows: Rows, name: str) -> Rows:
+    if rows.weights is not None:
+        raise UnavailableError(
+            f"statsmodels' {name} takes no weights, so it cannot hold this fit. The result's own "
+            "figures, summary() and predict() allow for them."
+        )
+    return repeated(rows)
+
+
+def _frames(fit: Any, rows: Rows, response: Any) -> tuple[pd.Series, pd.DataFrame]:
+    formula, first = fit.sample.design.formula, int(fit.model.absorbs_intercept)
+    endog, exog = frames(fit, rows, response, formula.variables[formula.response].code)
+    if exog.shape[1] == first:
+        raise UnavailableError("statsmodels cannot hold this kind of model without any term.")
+    return endog, exog.iloc[:, first:]
+
+
+def _maximum(model: Any, fit: Any, params: Floats, covariance: Floats) -> Any:
+    """What statsmodels' optimiser would have left."""
+    found = LikelihoodModelResults(model, params, covariance)
+    found.mle_retvals = {"converged": fit.converged, "iterations": 0}
+    found.mle_settings = {"optimizer": "newton"}
+    return found
+
+
+def _finished(found: Any, fit: Any, covariance: Floats) -> Any:
+    give_covariance(found, fit, covariance)
+    vars(found).setdefault("_cache", {})["llnull"] = fit.llnull
+    return found
+
+
+def proportional_hazards(fit: Any, rows: Rows) -> Any:
+    """A Cox fit as the result of PHReg."""
+    rows = _plain_rows(fit, rows, "PHReg")
+    stop, event, start, strata = Survival.of(rows)
+    endog, exog = _frames(fit, rows, stop)
+    model = hr.PHReg(
+        endog,
+        exog,
+        status=event * 1,
+        entry=None if start is None else np.nextafter(start, np.inf),  # PHReg's is inclusive
+        strata=None if strata is None else fit.strata_of(rows),
+        offset=copy.copy(rows.get("offset")),
+        ties=fit.model.ties,
+    )
+    model.groups = None
+    give_formula(model, fit, rows)
+    robust = fit.model.testing.cov_type is not None
+    covariance = fit.spread @ fit.spread.T
+    found = PHRegResults(
+        model, fit.estimates.copy(), covariance, 1.0, "robust" if robust else "naive"
+    )
+    return _finished(found, fit, covariance)
+
+
+def negative_binomial(fit: Any, rows: Rows) -> Any:
+    """An unweighted fit, short of the Poisson limit, as the result of NegativeBinomial."""
+    endog, exog = _frames(fit, rows, rows.get("response"))
+    model = dm.NegativeBinomial(endog, exog, offset=copy.copy(rows.get("offset")), check_rank=False)
+    model.df_model, model.df_resid, model._transparams = fit.df_model, fit.df_resid, False
+    give_formula(model, fit, rows)
+    model.data.xnames = list(fit.labels)
+    covariance = fit.spread @ fit.spread.T
+    found = NegativeBinomialResults(model, _maximum(model, fit, fit.estimates.copy(), covariance))
+    return dm.NegativeBinomialResultsWrapper(_finished(found, fit, covariance))
+
+
+def ordered(fit: Any, rows: Rows) -> Any:
+    """An ordinal fit as the result of OrderedModel, which has log gaps for later cutpoints."""
+    rows = _plain_rows(fit, rows, "OrderedModel")
+    endog, exog = _frames(fit, rows, pd.Categorical.from_codes(codes_of(rows), fit.classes, True))
+    offset = copy.copy(rows.get("offset"))
+    model = om.OrderedModel(endog, exog, offset, "logit", hasconst=False)
+    model.df_model, model.df_resid = fit.df_model, fit.df_resid
+    give_formula(model, fit, rows)
+    params, spread, second = fit.estimates.copy(), fit.spread.copy(), exog.shape[1] + 1
+    gaps = np.diff(fit.ancillary)
+    params[second:] = np.log(gaps)
+    spread[second:] = np.diff(spread[second - 1 :], axis=0) / gaps[:, None]
+    covariance = spread @ spread.T
+    found = OrderedResults(model, _maximum(model, fit, params, covariance))
+    found.hasconst = 0
+    return om.OrderedResultsWrapper(_finished(found, fit, covariance))
+
+
+def multinomial(fit: Any, rows: Rows) -> Any:
+    """A multinomial fit as the result of MNLogit."""
+    rows = _plain_rows(fit, rows, "MNLogit")
+    endog, exog = _frames(fit, rows, codes_of(rows))
+    with warnings.catch_warnings(action="ignore"):
+        model = dm.MNLogit(endog, exog, check_rank=False)
+    model._ynames_map = dict(enumerate(map(str, fit.classes)))
+    model.df_model, model.df_resid = fit.df_model, fit.df_resid
+    give_formula(model, fit, rows)
+    model.data.cov_names = pd.MultiIndex.from_product([map(str, fit.classes[1:]), fit.names])
+    covariance = fit.spread @ fit.spread.T
+    found = MultinomialResults(model, _maximum(model, fit, fit.coefficients.T.copy(), covariance))
+    return dm.MultinomialResultsWrapper(_finished(found, fit, covariance))

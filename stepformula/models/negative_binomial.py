@@ -1,0 +1,151 @@
+"""Negative binomial counts with a log link, whose theta is estimated anew for every model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepformula.core.arrays import Floats
+from stepformula.core.engine import Fit
+from stepformula.core.likelihoods import negative_binomial
+from stepformula.data.sample import Sample
+from stepformula.errors import warn
+from stepformula.formats import number
+from stepformula.formula.design import Design
+from stepformula.formula.response import RawResponse, Response, constant_response, numeric_response
+from stepformula.formula.rows import Rows
+from stepformula.models.criteria import Criteria
+from stepformula.models.fit import ModelFit
+from stepformula.models.likelihood import LikelihoodModel, NullTestedFit
+from stepformula.models.prediction import mean_intervals
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(LikelihoodModel):
+    """The variance is mean + mean² / theta. statsmodels' alpha is 1 / theta."""
+
+    title = "a negative binomial model"
+    outcome = "number"
+
+    def read_response(self, raw: RawResponse) -> Response:
+        response = numeric_response(raw)
+        needs = "counts of 0 or more: drop those rows, or use another family"
+        raw.refuse(response.values < 0, response.values, "below 0", needs)
+        if (raw.used(response.values) % 1).any():
+            warn(
+                f"{raw.subject} should hold counts, but has fractions. For a rate, model the "
+                "count, and add offset(log(exposure))."
+            )
+        return response
+
+    def check_sample(self, sample: Sample) -> None:
+        rows = sample.rows_for("A negative binomial model")
+        response = np.asarray(rows.get("response"))
+        if response.min() == response.max() and (rows.offset is None or not response.any()):
+            raise constant_response(sample.design.formula)
+
+    def criteria(self, sample: Sample) -> Criteria:
+        nobs = sample.reduction.nobs
+        return Criteria(nobs, nobs, most=nobs + 1)
+
+    def likelihood(self, design: Design, rows: Rows) -> Any:
+        return negative_binomial.NegativeBinomial(*rows.observations())
+
+    def mean(self, predictor: Floats) -> Floats:
+        return np.exp(predictor)
+
+    def fit(self, sample: Sample, terms: list[int], found: Fit) -> ModelFit:
+        return NegativeBinomialFit(self, sample, terms, found)
+
+
+class NegativeBinomialFit(NullTestedFit):
+    """Its `params` end with alpha, as statsmodels' do. Its standard errors are glm.nb's."""
+
+    from_rows = (*NullTestedFit.from_rows, "deviance", "pearson_chi2")
+    own_names = (*NullTestedFit.own_names, "alpha", "theta_se")
+
+    def __init__(self, model: Any, sample: Sample, terms: list[int], found: Fit) -> None:
+        super().__init__(model, sample, terms, found)
+        self.df_resid += 1  # neither R nor statsmodels counts theta here
+
+    @property
+    def alpha(self) -> float:
+        return float(self.ancillary[0])
+
+    @property
+    def theta(self) -> float:
+        return 1 / self.alpha if self.alpha else np.inf
+
+    @property
+    def theta_se(self) -> float:
+        return float(self.errors[-1] * self.theta**2)
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        return pd.Index([*self.names, "alpha (1/theta)" if "alpha" in self.names else "alpha"])
+
+    @cached_property
+    def spread(self) -> Floats:
+        """At the Poisson limit alpha is on the edge of its range, and has no standard error."""
+        spread = super().spread
+        spread[-1] *= 1.0 if self.alpha else np.nan
+        return spread
+
+    @cached_property
+    def deviance(self) -> float:
+        """The deviance of the GLM with this theta, which no other theta's is comparable with."""
+        offset = self.likelihood.offset
+        predictor = self.predictor if offset is None else self.predictor - offset
+        with np.errstate(all="ignore"):
+            return self.likelihood.residual_deviance(predictor, self.ancillary)
+
+    @cached_property
+    def pearson_chi2(self) -> float:
+        mean, likelihood = np.maximum(self.mean(self.predictor), 1e-300), self.likelihood
+        return likelihood.total((likelihood.response - mean) ** 2 / mean / (1 + self.alpha * mean))
+
+    def description(self) -> tuple[dict[str, str], dict[str, str]]:
+        left = {"Model": "Negative binomial", "Link Function": "Log", **self.counts()}
+        left |= {"Theta": number(self.theta), "Theta std err": number(self.theta_se)}
+        return left, {"Deviance": number(self.deviance, 2), **self.null_test()}
+
+    def notes(self) -> list[str]:
+        notes = [
+            "Each model has its own theta = 1 / alpha, so the steps' deviances are all measured "
+            "from the saturated Poisson model."
+        ]
+        if not self.alpha:
+            notes.append(
+                "Note: there is no overdispersion, so the fit is at the Poisson limit, where "
+                "theta is infinite."
+            )
+        return notes + super().notes()
+
+    def prediction_results(self, new: Any, weights: Any) -> Any:
+        from statsmodels.genmod.families.links import Log
+
+        return mean_intervals(self, Log(), self.spread[:-1], new, weights)
+
+    @property
+    def _twin_is_glm(self) -> bool:
+        """statsmodels' NegativeBinomial takes neither weights nor an alpha of 0."""
+        rows = self.sample.rows
+        return not self.alpha or (rows is not None and rows.combined_weights is not None)
+
+    def twin(self, rows: Rows) -> Any:
+        from statsmodels.genmod import families
+
+        from stepformula.models import likelihood_twins, twins
+
+        if not self._twin_is_glm:
+            return likelihood_twins.negative_binomial(self, rows)
+        family = families.NegativeBinomial(alpha=self.alpha) if self.alpha else families.Poisson()
+        return twins.generalised(self, rows, family, self.spread[:-1])
+
+    def twin_names(self) -> set[str]:
+        from stepformula.models import likelihood_twins, twins
+
+        kind = twins.GLMResults if self._twin_is_glm else likelihood_twins.NegativeBinomialResults
+        return set(dir(kind))

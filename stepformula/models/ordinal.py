@@ -1,0 +1,103 @@
+"""The proportional-odds model, with the signs and cutpoints of R's polr."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepformula.core.arrays import Floats, Ints
+from stepformula.core.engine import Fit
+from stepformula.core.likelihoods import ordinal
+from stepformula.core.newton import NewtonEngine
+from stepformula.data.sample import Sample
+from stepformula.errors import InputError, listing
+from stepformula.formats import abridged
+from stepformula.formula.levels import Factor
+from stepformula.formula.response import RawResponse, Response
+from stepformula.formula.rows import Rows
+from stepformula.models.classes import ClassFit, ClassModel, classes_of
+from stepformula.models.criteria import Criteria
+from stepformula.models.fit import ModelFit
+from stepformula.models.model import Parameters
+
+
+@dataclass(frozen=True)
+class Ordinal(ClassModel):
+    """logit P(class <= j) is cutpoint j less the linear predictor."""
+
+    title = "an ordinal model"
+    outcome = "rank"
+    absorbs_intercept = True
+    most_classes = 1000
+
+    def read_response(self, raw: RawResponse) -> Response:
+        response = super().read_response(raw)
+        names = response.levels or []
+        undeclared = isinstance(raw.values, Factor) and raw.values.levels.declared is None
+        if (undeclared or raw.unordered) and any(isinstance(name, str | bytes) for name in names):
+            column = (*raw.formula.variables[raw.formula.response].columns, "y")[0]
+            raise InputError(
+                f"{raw.subject} has the classes {listing(names)}, which have no order. List them "
+                f"from lowest to highest, as in data[{column!r}] = pd.Categorical("
+                f"data[{column!r}], [{listing(names)}], ordered=True), or pass family='multinomial'."
+            )
+        return response
+
+    def of_codes(self, codes: Ints, classes: int, rows: Rows) -> Any:
+        return ordinal.Ordinal(codes, classes, *rows.observations()[1:])
+
+    def criteria(self, sample: Sample) -> Criteria:
+        nobs = sample.reduction.nobs
+        return Criteria(nobs, nobs, most=nobs - 2 + len(self.present(sample)))
+
+    def parameters(self, sample: Sample, engine: NewtonEngine) -> Parameters:
+        """A class that the sample lacks gets a probability of at most half an observation's."""
+        found, classes = super().parameters(sample, engine), len(classes_of(sample.design))
+        if len(present := self.present(sample)) == classes:
+            return found
+        own, n = found.ancillary, sample.reduction.nobs
+        padded = np.concatenate([own[:1] - np.log(2 * n), own, own[-1:] + np.log(2 * n)])
+        places = np.searchsorted(present, np.arange(classes - 1), "right")
+        repeats = np.arange(classes - 1) - np.searchsorted(places, places)
+        gap = min(2 / n, np.diff(padded).min() / classes)
+        return found._replace(ancillary=padded[places] + gap * repeats)
+
+    def fit(self, sample: Sample, terms: list[int], found: Fit) -> ModelFit:
+        return OrdinalFit(self, sample, terms, found)
+
+
+class OrdinalFit(ClassFit):
+    """Its `params` are the slopes and then the cutpoints."""
+
+    standardised_scale = ", as log odds ratios"
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        return pd.Index([*self.names[1:], *(f"{a}/{b}" for a, b in pairwise(self.classes))])
+
+    @property
+    def thresholds(self) -> pd.Series:
+        return self.params.iloc[len(self.names) - 1 :]
+
+    def probabilities(self, predictor: Floats) -> Floats:
+        return ordinal.class_probabilities(predictor, self.ancillary)
+
+    def description(self) -> tuple[dict[str, str], dict[str, str]]:
+        return self.described("Proportional odds")
+
+    def notes(self) -> list[str]:
+        order = abridged(" < ".join(map(str, self.classes)))
+        return [f"The classes are {order}. A positive slope favours the higher.", *super().notes()]
+
+    def twin(self, rows: Rows) -> Any:
+        from stepformula.models import likelihood_twins
+
+        return likelihood_twins.ordered(self, rows)
+
+    def twin_names(self) -> set[str]:
+        from stepformula.models import likelihood_twins
+
+        return set(dir(likelihood_twins.OrderedResults))

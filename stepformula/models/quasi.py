@@ -1,0 +1,133 @@
+"""Quasi-binomial and quasi-Poisson models: the variance has a dispersion, and no likelihood.
+
+Tests are F tests, with the larger model's Pearson dispersion. QAIC divides the binomial or Poisson
+log-likelihood by one dispersion for all models, that of the model of all terms (Burnham and
+Anderson 2002, section 2.5). The search's `llf` is that quotient.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, ClassVar
+
+import numpy as np
+
+from stepformula.core.arrays import Floats
+from stepformula.core.engine import Fit
+from stepformula.core.likelihoods.glm import likelihood_for
+from stepformula.core.newton import NewtonEngine
+from stepformula.data.sample import Sample
+from stepformula.errors import InputError
+from stepformula.formula.rows import Rows
+from stepformula.models.criteria import Criteria, DispersionCriteria, Figures
+from stepformula.models.fit import ModelFit
+from stepformula.models.glm import GLM, GLMFit
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuasiCriteria(DispersionCriteria):
+    """Models are ranked by QAIC and its relatives, as they are reported."""
+
+    dispersion: Callable[[], float]
+
+    small_sample: ClassVar = True
+    ranks_as_reported: ClassVar = True
+
+    def value(self, criterion: str | float, model: Figures) -> Any:
+        return -2 * model.llf + self.penalty(criterion, model)
+
+    def key(self, criterion: str | float, model: Figures) -> Any:
+        if np.isnan(self.dispersion()):
+            raise InputError(
+                "criterion: QAIC takes its dispersion from the model of all terms, which fits "
+                "perfectly or does not converge. Give the dispersion as scale=, or use 'p'."
+            )
+        return self.value(criterion, model)
+
+
+@dataclass(frozen=True)
+class Quasi(GLM):
+    """Its `family` is statsmodels' Binomial or Poisson."""
+
+    title = "a quasi-likelihood model"
+    takes_scale = True
+
+    def criteria(self, sample: Sample) -> Criteria:
+        nobs, test_df = sample.reduction.nobs, self.testing.test_df(sample.n_clusters)
+        return QuasiCriteria(
+            nobs, nobs, test_df=test_df, dispersion=lambda: self.full_dispersion(sample)
+        )
+
+    def search_likelihood(self, sample: Sample, rows: Rows) -> Any:
+        return self._scaled(rows, self.full_dispersion(sample))
+
+    def _scaled(self, rows: Rows, dispersion: float) -> Any:
+        plain: Any = likelihood_for(self.family)
+        kind = _with_scaled_llf(plain)
+        likelihood = kind(self.family, *rows.observations(), rows.get("trials"), "pearson")
+        likelihood.full_dispersion = dispersion
+        return likelihood
+
+    def full_dispersion(self, sample: Sample) -> float:
+        """The user's `scale`, or the full model's dispersion; NaN if that model gives none."""
+        if sample.scale is not None:
+            return sample.scale
+        if "dispersion" not in vars(sample).setdefault("known", {}):
+            sample.known["dispersion"] = self._estimated(sample)
+        return sample.known["dispersion"]
+
+    def _estimated(self, sample: Sample) -> float:
+        if sample.full_fit.rank >= sample.reduction.nobs:
+            return np.nan
+        likelihood = self._scaled(sample.rows_for("The dispersion"), 1.0)
+        ranks = sample.standardised.engine()
+        engine = NewtonEngine(sample.matrix, likelihood, ranks, sample.design.formula.intercept)
+        engine.add(sample.scope.columns(sample.scope.full))
+        dispersion = float(np.float64(engine.fit().dispersion))
+        return dispersion if dispersion > 1e-8 else np.nan
+
+    def fit(self, sample: Sample, terms: list[int], found: Fit) -> ModelFit:
+        return QuasiFit(self, sample, terms, found)
+
+
+@cache
+def _with_scaled_llf(kind: Any) -> Any:
+    """The subclass of a likelihood that reports its log-likelihood over a fixed dispersion."""
+
+    class Scaled(kind):
+        full_dispersion = 1.0
+
+        def figures(self, deviance: float, rank: int, predictor: Floats) -> tuple[float, ...]:
+            deviance, _, dispersion = super().figures(deviance, rank, predictor)
+            return deviance, (self.saturated_llf - deviance / 2) / self.full_dispersion, dispersion
+
+    return Scaled
+
+
+class QuasiFit(GLMFit):
+    """Its scale and standard errors are its own, and its `aic` and `bic` are QAIC and QBIC."""
+
+    use_t = True
+
+    @property
+    def llf(self) -> float:
+        return np.nan
+
+    def _penalised(self, criterion: str) -> float:
+        model = Figures(self.found.loss, self.found.rank, llf=self.found.llf)
+        return float(self.model.criteria(self.sample).value(criterion, model))
+
+    def description(self) -> tuple[dict[str, str], dict[str, str]]:
+        left, right = super().description()
+        return left | {"Model Family": f"Quasi-{left['Model Family']}"}, right
+
+    def criterion_lines(self) -> dict[str, float]:
+        return {"QAIC": self.aic, "QBIC": self.bic}
+
+    def notes(self) -> list[str]:
+        dispersion = self.model.full_dispersion(self.sample)
+        if np.isnan(dispersion):
+            return super().notes()
+        whose = "the full model's" if self.sample.scale is None else "the given"
+        note = f"AIC and BIC are QAIC and QBIC, with {whose} dispersion of {dispersion:.4g}."
+        return [note, *super().notes()]

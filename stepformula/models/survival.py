@@ -1,0 +1,102 @@
+"""The response Surv(time, event) or Surv(start, stop, event), checked and read."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stepformula.core.arrays import Bools, Floats, Ints
+from stepformula.errors import InputError, listing
+from stepformula.formula.levels import Factor
+from stepformula.formula.response import RawResponse, Response
+from stepformula.formula.rows import Rows
+
+_SAME_TIME = 1e-13  # the relative difference that arithmetic on times can leave between equals
+
+
+class Survival(NamedTuple):
+    """Rows that are at risk in (start, stop]."""
+
+    stop: Floats
+    event: Bools
+    start: Floats | None
+    strata: Ints | None
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Survival":
+        """The times, events and strata of the rows in use."""
+        strata = rows.used(rows.extras["strata"]) if "strata" in rows.extras else None
+        event = np.asarray(rows.get("response")) > 0
+        return cls(np.asarray(rows.get("stop")), event, rows.get("start"), strata)
+
+    def linked(self) -> Ints:
+        """A code for each set of rows that risk sets join. Only within one are rows compared.
+
+        These are the strata, unless some row is never at risk at an event or late entry breaks
+        the chain of risk sets.
+        """
+        stop, event, start, strata = self
+        clock = np.unique(stop[event])
+        base = np.zeros(len(stop), np.int64) if strata is None else strata * (len(clock) + 1)
+        stops = base + np.searchsorted(clock, stop, "right")
+        starts = base if start is None else base + np.searchsorted(clock, start, "right")
+        keys = np.unique(stops[event])
+        first, last = (np.searchsorted(keys, ends, "right") for ends in (starts, stops))
+        present, size = last > first, len(keys) + 1
+        bridges = np.bincount(first[present] + 1, minlength=size)
+        bridges -= np.bincount(last[present], minlength=size)
+        sets = (bridges.cumsum() == 0).cumsum()
+        return np.where(present, sets[first], size + 1 + np.arange(len(stop)))
+
+
+def read_survival(raw: RawResponse) -> Response:
+    """The events as the response, with the times as extras."""
+    call, values = raw.formula.response_call, raw.values
+    if call is None or call[0] != "Surv" or isinstance(values, Factor):
+        raise InputError(
+            f"{raw.subject} is not a survival time with its event. A Cox model needs "
+            "Surv(time, event) or Surv(start, stop, event) on the left."
+        )
+    if values.shape[1] != len(call[1]):
+        raise InputError(f"{raw.subject} needs one column for each of its arguments.")
+    *labels, status = call[1]
+    for label, times in zip(labels, values.T):
+        raw.refuse(times < 0, times, f"below 0 in {label!r}", "times of 0 or more")
+    times = _tidied(values[:, :-1])
+    extras = {"stop": times[:, -1].copy()}
+    if len(labels) == 2:
+        start = extras["start"] = times[:, 0].copy()
+        what = f"of {labels[1]!r} not after {labels[0]!r}"
+        needs = "each stop to be later than its start: correct or drop those rows"
+        raw.refuse(extras["stop"] <= start, extras["stop"], what, needs)
+    event = _events(raw, values[:, -1], status)
+    used = (None if v is None else raw.used(v) for v in (extras.get("start"), raw.strata))
+    linked = Survival(raw.used(extras["stop"]), raw.used(event), *used).linked()
+    if np.ptp(linked):
+        extras["absorbed"] = np.zeros(len(event), np.int64)
+        extras["absorbed"][slice(None) if raw.positions is None else raw.positions] = linked
+    return Response(event.astype(float), None, extras)
+
+
+def _events(raw: RawResponse, codes: Floats, label: str) -> Bools:
+    """As in R, the codes are 0 and 1, or else 1 for censored and 2 for an event."""
+    seen = np.unique(raw.used(codes))
+    event = 2 if (codes == 2).any() and 0 not in seen else 1
+    if not np.isin(seen, [event - 1, event]).all():
+        shown = listing(int(code) if code % 1 == 0 else code for code in seen.tolist())
+        raise InputError(
+            f"{raw.subject} has the event codes {shown} in {label!r}, but needs 0 and 1, 1 and 2, "
+            f"or booleans. Name the event, as in {label} == {seen[-1]:g}."
+        )
+    if event not in seen:
+        raise InputError(
+            f"{raw.subject} has no events: {label!r} marks every row used as censored. An event "
+            "is 1 beside 0, 2 beside 1, or True."
+        )
+    return codes == event
+
+
+def _tidied(times: Floats) -> Floats:
+    """Times that differ only by rounding, as 0.1 + 0.2 and 0.3 do, made equal."""
+    distinct, places = np.unique(np.nan_to_num(times).ravel(), return_inverse=True)
+    new = np.append(True, np.diff(distinct) > _SAME_TIME * np.abs(distinct[1:]))
+    return distinct[new][new.cumsum() - 1][places].reshape(times.shape)
