@@ -204,3 +204,16 @@ def test_a_new_kind_needs_only_its_terms():
     fit = sm.GLM(y, design(X).T, family, offset=D["off"]).fit(tol=1e-13)
     llf = fitted.score_additions(groups([2, 3])).llf[0]
     assert llf == pytest.approx(stats.expon.logpdf(y, scale=fit.mu).sum())
+
+
+@pytest.mark.parametrize("size", [1e6, 1e11])
+def test_huge_negative_binomial_counts_are_fitted_as_gamma_responses(size):
+    """The limit of a large mean, in which theta is the gamma's shape."""
+    rng = np.random.default_rng(0)
+    y = np.round(size * np.exp(0.5 * D["x1"]) * rng.gamma(4, 1 / 4, len(X)))
+    fitted = engine(X, NegativeBinomial(y), [1])
+    gamma = sm.GLM(y, design(X)[:2].T, sm.families.Gamma(sm.families.links.Log())).fit(tol=1e-13)
+    shape = stats.gamma.fit(y / gamma.mu, floc=0, fscale=None)[0]
+    assert_allclose(fitted.estimate()[1].parameters, [1 / shape, *gamma.params], 100 / size + 1e-7)
+    llf = stats.gamma.logpdf(y, shape, scale=gamma.mu / shape).sum()
+    assert fitted.fit().llf == pytest.approx(llf, abs=1000 / size + 1e-9)
