@@ -6,8 +6,6 @@ score statistic, the first Newton step and a bound, for all additions from one p
 The inverse of H gives the same for all removals.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,14 +13,13 @@ import numpy as np
 
 from stepformula.core import bounds
 from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats
-from stepformula.core.candidate import Anchor, Candidate, Sighting
+from stepformula.core.candidate import Anchor, Candidate, Sighting, tolerance
 from stepformula.core.columns import Border
 from stepformula.core.engine import FitStatus
+from stepformula.core.grouping import Group, batches, by_width, pools
 from stepformula.core.irls import Optimum
 from stepformula.core.objective import Objective, Point, inverse_root
 from stepformula.core.separation import hold_still
-
-Group = tuple[int, ...]  # the columns that a move adds or removes
 
 _BATCH = 48  # new columns whose cross-products are taken together, if the model has fewer
 _NEAR = 0.8  # the least share of an earlier model's information that makes it worth reusing
@@ -148,7 +145,7 @@ class Neighbourhood:
         """
         wald, position = np.empty(len(groups)), {c: at for at, c in enumerate(self._model)}
         running = np.zeros(len(groups), bool)
-        for numbers in _by_width(groups):
+        for numbers in by_width(groups):
             at = self._objective.places([[position[c] for c in groups[k]] for k in numbers])
             values = self._fit.parameters[at][..., None]
             solved = np.linalg.solve(self._inverse[at[:, :, None], at[:, None, :]], values)
@@ -160,9 +157,22 @@ class Neighbourhood:
     def additions(self, groups: list[Group]) -> list[Addition | None]:
         """Each group's approximation, or None where cross-products would lose too many digits."""
         new = [group for group in groups if group not in self._additions]
-        for batch in _batches(new, max(_BATCH, len(self._model))):
+        for batch in batches(new, max(_BATCH, len(self._model))):
             self._approximate(batch, self._expand(batch)[0])
+        likelihood = self._objective.likelihood
+        boundless = self._reacher is None and likelihood.regular and likelihood.fixed_dispersion
+        if boundless and len(groups) > 3 and not self._fit.note:
+            self._bound_together(groups)
         return [self._additions[group] for group in groups]
+
+    def _bound_together(self, groups: list[Group]) -> None:
+        """Bound weak additions by fitting several of them at once."""
+        known = {g: a for g in groups if (a := self._additions[g]) is not None and a.score >= 0}
+        for pool in pools({group: a.score for group, a in known.items()}, _BATCH // 2):
+            candidate = self.larger(tuple(self._with(pool)[len(self._model) :]))
+            if candidate is not None and (fit := candidate.finish()).note == FitStatus.NONE:
+                gain = self._fit.deviance - fit.deviance + 20 * tolerance(fit.deviance)
+                self._additions.update({group: known[group]._replace(gain=gain) for group in pool})
 
     def covers(self, groups: list[Group]) -> bool:
         """Whether `additions` may be asked for these. Borrowed information cannot be extended."""
@@ -171,7 +181,7 @@ class Neighbourhood:
     def _approximate(self, groups: list[Group], point: Point) -> None:
         objective, information, size = self._objective, _information(point), len(self._root)
         position = {column: at for at, column in enumerate(self._with(groups))}
-        for numbers in _by_width(groups):
+        for numbers in by_width(groups):
             at = objective.places([[position[c] for c in groups[k]] for k in numbers])
             cross = information[at, :size] @ self._root
             whole = information[at[..., None], at[:, None]]
@@ -231,21 +241,3 @@ class Neighbourhood:
 def _information(point: Point) -> Floats:
     assert point.information is not None
     return point.information
-
-
-def _by_width(groups: list[Group]) -> list[list[int]]:
-    """The numbers of the groups, in lists of groups of equal size."""
-    numbers = defaultdict(list)
-    for number, group in enumerate(groups):
-        numbers[len(group)].append(number)
-    return list(numbers.values())
-
-
-def _batches(groups: list[Group], limit: int) -> Iterator[list[Group]]:
-    """Runs of groups that have about `limit` columns together."""
-    first = width = 0
-    for number, group in enumerate(groups, 1):
-        width += len(group)
-        if width >= limit or number == len(groups):
-            yield groups[first:number]
-            first, width = number, 0
