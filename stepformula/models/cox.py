@@ -64,7 +64,7 @@ class Cox(LikelihoodModel):
 
     def n_events(self, sample: Sample) -> float:
         """The number of events, each as often as its frequency weight says."""
-        if "events" not in vars(sample).setdefault("known", {}):
+        if "events" not in sample.known:
             event, _, _, counts = sample.rows_for("Counting events").observations()
             sample.known["events"] = float(event.sum() if counts is None else event @ counts)
         return sample.known["events"]

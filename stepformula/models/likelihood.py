@@ -42,6 +42,7 @@ class LikelihoodModel(Model):
             sample.design.formula.intercept,
             testing.tests,
             testing.robust(rows) if testing.selects_robustly else None,
+            sample.latest_fit,
         )
 
     def search_likelihood(self, sample: Sample, rows: Rows) -> Any:

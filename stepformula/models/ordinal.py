@@ -42,7 +42,8 @@ class Ordinal(ClassModel):
             raise InputError(
                 f"{raw.subject} has the classes {listing(names)}, which have no order. List them "
                 f"from lowest to highest, as in data[{column!r}] = pd.Categorical("
-                f"data[{column!r}], [{listing(names)}], ordered=True), or pass family='multinomial'."
+                f"data[{column!r}], [{listing(names)}], ordered=True), or pass "
+                "family='multinomial'."
             )
         return response
 

@@ -72,7 +72,7 @@ class Quasi(GLM):
         """The user's `scale`, or the full model's dispersion; NaN if that model gives none."""
         if sample.scale is not None:
             return sample.scale
-        if "dispersion" not in vars(sample).setdefault("known", {}):
+        if "dispersion" not in sample.known:
             sample.known["dispersion"] = self._estimated(sample)
         return sample.known["dispersion"]
 

@@ -506,6 +506,11 @@ def _either(new: Any, exog: Any) -> Any:
     return exog if new is None else new
 
 
+def outcome_of(result: StepResults) -> Outcome:
+    """The problem, the terms and the fit behind a result."""
+    return result._outcome
+
+
 def fitted(problem: Problem, terms: list[int], rule: Rule, reason: str) -> StepResults:
     """The result for a model that was found some other way than by steps."""
     search = Search(problem, terms)
