@@ -7,15 +7,18 @@ least of several runs. R's time is that of its search call alone, with the data 
 """
 
 import argparse
+import io
 import subprocess
 import tempfile
 import time
 import tracemalloc
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
+from threadpoolctl import threadpool_limits
 
 from stepformula import datasets, step
 
@@ -40,8 +43,8 @@ def least_time(work, runs):
     return min(times)
 
 
-def call(frame, **options):
-    result = step("y ~ .", frame, **options)
+def call(frame, formula="y ~ .", **options):
+    result = step(formula, frame, **options)
     return result.selected, result.params, result.bse, result.history
 
 
@@ -133,15 +136,42 @@ def forward(use_r):
     race(frame, use_r, "leaps forward", search, terms, 15, direction="forward", criterion="bic")
 
 
+def gram_time(matrix, threads=(1, None)):
+    """The time of Z.T @ Z, on one thread or on BLAS's default number, whichever is faster."""
+    times = []
+    for count in threads:
+        with threadpool_limits(count):
+            times.append(least_time(lambda: matrix.T @ matrix, 7))
+    return min(times)
+
+
 def tall(use_r):
     """1,000,000 x 50, 10 active, both directions, BIC"""
     frame = correlated(1_000_000, 50, 10)
-    matrix = frame.to_numpy()
-    floor = least_time(lambda: matrix.T @ matrix, 7)
+    matrix, names = np.asfortranarray(frame), frame.columns
+    frame = pd.DataFrame(matrix, columns=names, copy=False)
+    floor = gram_time(matrix)
     seconds, selected = ours(frame, criterion="bic")
     assert {f"x{j}" for j in range(0, 50, 5)} <= set(selected), "an active column is missing"
     report("Z.T @ Z", floor)
-    report("stepformula", seconds, verdict(seconds / floor, 3, at_most=True))
+    report("one column-major block", seconds, verdict(seconds / floor, 1.5, at_most=True))
+    with threadpool_limits(1):
+        alone, single = gram_time(matrix, [1]), ours(frame, criterion="bic")[0]
+    report("the same, all on one BLAS thread", single, verdict(single / alone, 1.5, at_most=True))
+    layouts = {
+        "separate columns, as from read_csv": {
+            name: frame[name].to_numpy(copy=True) for name in names
+        },
+        "one row-major block": np.ascontiguousarray(matrix),
+    }
+    if find_spec("pyarrow"):
+        layouts["from read_parquet"] = pd.read_parquet(
+            io.BytesIO(frame.to_parquet(use_dictionary=False))
+        )
+    for label in list(layouts):
+        other = pd.DataFrame(layouts.pop(label), copy=False).set_axis(names, axis=1)
+        taken = ours(other, criterion="bic")[0]
+        report(label, taken, verdict(taken / floor, 3, at_most=True))
     print(f"  extra memory {verdict(extra_memory(frame, criterion='bic'), 0.25, at_most=True)}")
     tenth = ours(frame.iloc[:100_000].copy(), criterion="bic")[0]
     report("a tenth of the rows", tenth, f"ten times the rows take {seconds / tenth:.1f}x")
@@ -182,16 +212,25 @@ def factors(use_r):
     report("one smf.ols().fit()", theirs, verdict(theirs / seconds, 20))
 
 
-def logistic(use_r):
-    """logistic, 20,000 x 30, 8 active, both directions, AIC"""
-    frame = correlated(20_000, 30, 8)
-    signal = frame.iloc[:, :24:3].sum(axis=1)
-    frame["y"] = 1.0 * (signal + np.random.default_rng(1).logistic(size=len(frame)) > 0)
-    search = "step(glm(y ~ 1, binomial, d), upper, direction = 'both', trace = 0)"
-    race(frame, use_r, "R step", search, STEP_TERMS, 10, family="binomial")
+def absorbed(use_r):
+    """100,000 rows, a forced factor of 4,000 levels and 20 free columns"""
+    frame, rng = correlated(100_000, 20, 5), np.random.default_rng(1)
+    frame["firm"] = rng.integers(4_000, size=len(frame))
+    frame["y"] += rng.standard_normal(4_000)[frame.firm]
+
+    def demeaned():
+        columns = frame.drop(columns="firm")
+        return call(columns - columns.groupby(frame.firm).transform("mean"), criterion="bic")
+
+    formula = "y ~ force(C(firm)) + . - firm"
+    seconds, selected = ours(frame, formula=formula, criterion="bic")
+    assert selected[1:] == demeaned()[0], "demeaning selects other terms"
+    by_hand = least_time(demeaned, 7)
+    report("demeaning with pandas, then step", by_hand)
+    report("stepformula", seconds, verdict(seconds / by_hand, 20, at_most=True))
 
 
-WORKLOADS = {w.__name__: w for w in (hald, backward, forward, tall, many, wide, factors, logistic)}
+WORKLOADS = {w.__name__: w for w in (hald, backward, forward, tall, many, wide, factors, absorbed)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
