@@ -8,7 +8,7 @@ from typing import Any, Self, TypeVar
 Item = TypeVar("Item")
 
 _PATIENCE = 1.0  # seconds before work counts as long
-LONG = 1e11  # operations that take some seconds
+_LONG = 1e11  # operations that take some seconds
 
 
 def _watched() -> bool:
@@ -31,11 +31,16 @@ class Progress:
         operations: float = 0.0,
     ) -> None:
         self._settings = {"desc": what, "unit": f" {unit}", "total": total, "leave": bool(show)}
-        self._done, self._long = 0, operations > LONG
+        self._done, self._long = 0, operations > _LONG
         self._bar: Any = None
         self._due = float("inf")
         if show or (show is None and _watched()):
             self._due = time.monotonic() + (0.0 if show or self._long else _PATIENCE)
+
+    @classmethod
+    def if_long(cls, show: bool | None, what: str, operations: float) -> Self:
+        """A bar for one piece of work that cannot be counted, if that is sure to be long."""
+        return cls(show if operations > _LONG else False, what, "steps", 1, operations)
 
     def advance(self, amount: int = 1) -> None:
         self.reach(self._done + amount)

@@ -2,7 +2,7 @@
 
 from stepformula.options import Options
 from stepformula.problem import Problem
-from stepformula.progress import LONG, Progress
+from stepformula.progress import Progress
 from stepformula.search import starting
 from stepformula.search.convergence import ConvergenceWarnings
 from stepformula.search.doubts import warn_of_near_aliasing, warn_of_overfitting
@@ -23,9 +23,7 @@ class WatchedSearch:
             if problem.absorption
             else width**2 * (min(width, rows) if problem.model.reducible else rows)
         )
-        with Progress(
-            options.progress if self._work > LONG else False, "Preparing", "models", 1, self._work
-        ):
+        with Progress.if_long(options.progress, "Preparing", self._work):
             self.search = search = starting.begin(problem, self.start, rule)
         self.warnings = ConvergenceWarnings()
         self.warnings.begin(search)

@@ -1,6 +1,7 @@
 import pytest
 
 from stepformula import datasets, step
+from stepformula.progress import Progress
 
 
 def test_events_follow_the_published_hald_search():
@@ -40,3 +41,9 @@ def test_progress_is_shown_on_request_only(capsys):
     assert capsys.readouterr() == ("", "")
     step("y ~ .", datasets.hald(), progress=True)
     assert "3 steps" in capsys.readouterr().err
+
+
+def test_work_that_is_sure_to_be_long_shows_its_bar_before_it_starts(capsys):
+    for operations, shown in ((1e3, False), (1e13, True)):
+        with Progress.if_long(True, "Factorising", operations):
+            assert ("Factorising" in capsys.readouterr().err) == shown

@@ -5,12 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from stepformula.core.absorbing import AbsorbingLeastSquares
 from stepformula.core.arrays import Floats, Ints, column_norms
-from stepformula.core.reduction import Batch, Reduction, householder, typical_row
+from stepformula.core.reduction import Reduction, householder
 from stepformula.core.standardised import Standardised
+from stepformula.data.groups import GroupMeans
 from stepformula.data.precision import stored_rounding
 from stepformula.data.reducing import reduce_rows
 from stepformula.errors import UnavailableError
@@ -114,24 +114,8 @@ def absorb(design: Design, rows: Rows, term: int) -> Absorption:
     """Two passes over the rows: one for the means by level, and one for what they leave."""
     (variable,) = design.formula.terms[term]
     pieces = [design.piece(block) for block in design.blocks if block != (variable,)]
-    codes, levels = rows.used(rows.values[variable]), len(design.codings[variable].levels)
-    size = batch_size(design.width - levels + 1)
-    origin = sums = np.zeros(())
-    for at, (columns, weights) in enumerate(rows.batches(design, pieces, size)):
-        origin = origin if at else typical_row(columns)  # large means cost no digits
-        count = columns.shape[1]
-        entries = np.ones(count) if weights is None else weights
-        layout = codes[at * size : at * size + count], np.arange(count + 1)
-        sums = sums + sparse.csc_array((entries, *layout), (levels, count)) @ (columns.T - origin)
-    means = sums / sums[:, :1] + origin
-
-    def demeaned(at: int, batch: Batch) -> Batch:
-        batch[0][1:] -= means[codes[at * size : (at + 1) * size], 1:].T
-        return batch
-
-    upper, _ = householder(
-        demeaned(*each) for each in enumerate(rows.batches(design, pieces, size))
-    )
-    nobs, log_weights = rows.totals()
-    rounding = stored_rounding(design, rows)
-    return Absorption(design, term, sums[:, 0], means, upper[1:], nobs, log_weights, rounding, rows)
+    groups = GroupMeans(design, rows, pieces, rows.used(rows.values[variable]))
+    batches = rows.batches(design, pieces, batch_size(groups.means.shape[1]))
+    within = householder(groups.centred(batches, about_zero=True))[0][1:]
+    totals, rounding = rows.totals(), stored_rounding(design, rows)
+    return Absorption(design, term, groups.sizes, groups.means, within, *totals, rounding, rows)

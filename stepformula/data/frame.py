@@ -81,11 +81,7 @@ def from_frame(
         numeric = {*found.widths, *[formula.response] * (rows.response is response)}
         rows.checksums = {v: s for v, s in reading.evaluation.checksums.items() if v in numeric}
     # A tolerance and a robust covariance concern the factor's own columns too.
-    plain = (
-        getattr(reader, "reducible", False)
-        and options.least_tolerance is None
-        and options.cov_type is None
-    )
+    plain = reader.reducible and options.least_tolerance is None and options.cov_type is None
     reduction: Any
     if plain and (term := absorbable(design)) is not None and len(rows) > design.width:
         reduction = absorb(design, rows, term)

@@ -9,6 +9,7 @@ from scipy import sparse
 from stepformula.core import reduction
 from stepformula.core.arrays import Floats, safe_cholesky
 from stepformula.core.reduction import Batch, Reduction
+from stepformula.data.groups import GroupMeans
 from stepformula.data.precision import stored_rounding
 from stepformula.formula.design import Block, Design
 from stepformula.formula.rows import Rows, batch_size
@@ -26,11 +27,14 @@ def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = F
     The extra "absorbed" puts rows in groups that each have a constant of their own. The columns
     are then reduced by their variation within the groups, so that ranks are those of the model.
     """
-    within = None if can_merge(rows) else _WithinGroups(design, rows)
+    within, operations = None, len(rows) * design.width**2
+    if not can_merge(rows):
+        pieces = [design.piece(block) for block in design.blocks]
+        within = GroupMeans(design, rows, pieces, rows.used(rows.extras["absorbed"]))
 
     def batches(blocks: Sequence[Block], size: int | None = None) -> Iterator[Batch]:
         size = size or batch_size(sum(len(design.blocks[block]) for block in blocks))
-        with Progress(progress, "Reading", "rows", len(rows)) as bar:
+        with Progress(progress, "Reading", "rows", len(rows), operations) as bar:
             found = rows.batches(design, [design.piece(block) for block in blocks], size)
             for batch in found if within is None else within.centred(found):
                 yield batch
@@ -55,7 +59,8 @@ def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = F
             gram, origin = _in_stripes(design, rows, progress)
         else:
             gram, origin = reduction.cross_products(batches(blocks))
-        factor = safe_cholesky(gram)
+        with Progress.if_long(progress, "Factorising", design.width**3):
+            factor = safe_cholesky(gram)
     if factor is None:
         factor, origin = reduction.householder(batches(blocks))
     return Reduction(factor, origin, *rows.totals(), rounding=rounding)
@@ -64,37 +69,6 @@ def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = F
 def can_merge(rows: Rows) -> bool:
     """Whether the reductions of parts of these rows merge into that of the whole."""
     return "absorbed" not in rows.extras
-
-
-class _WithinGroups:
-    """Columns less their group's mean, plus the overall mean."""
-
-    def __init__(self, design: Design, rows: Rows) -> None:
-        absorbed = rows.used(rows.extras["absorbed"])
-        _, firsts, self._codes = np.unique(absorbed, return_index=True, return_inverse=True)
-        pieces, size = [design.piece(block) for block in design.blocks], batch_size(design.width)
-        # Measured from a group's first row, a column that is constant in it is exactly 0.
-        ((first, _),) = rows.subset(firsts).batches(design, pieces, len(firsts))
-        self._firsts, self._means = first.T.copy(), np.zeros(first.T.shape)
-        for at, (columns, weights) in enumerate(rows.batches(design, pieces, size)):
-            codes = self._codes[at * size : (at + 1) * size]
-            present, places = np.unique(codes, return_inverse=True)
-            weights = np.ones(len(codes)) if weights is None else weights
-            members = sparse.csc_array((weights, places, np.arange(len(codes) + 1)))
-            self._means[present] += members @ (columns.T - self._firsts[codes])
-        sizes = np.bincount(self._codes, rows.combined_weights)
-        self._means /= sizes[:, None]
-        self._overall = sizes @ (self._firsts + self._means) / sizes.sum()
-        self._overall[0] = 1.0
-
-    def centred(self, batches: Iterator[Batch]) -> Iterator[Batch]:
-        end = 0
-        for columns, weights in batches:
-            codes = self._codes[end : (end := end + columns.shape[1])]
-            columns -= self._firsts[codes].T
-            columns -= self._means[codes].T
-            columns += self._overall[:, None]
-            yield columns, weights
 
 
 def _in_stripes(design: Design, rows: Rows, progress: bool | None) -> tuple[Floats, Floats]:

@@ -1,4 +1,7 @@
-"""Pickles from every format, written under other versions of the dependencies, still open."""
+"""Pickles from every format, written under other versions of the dependencies, still open.
+
+format1-release was written by the code of release 0.1.0 itself.
+"""
 
 import lzma
 import pickle
@@ -42,6 +45,11 @@ def test_models_agree_with_statsmodels(stored):
         )
         for figure in ("fittedvalues", "scale", "df_resid"):
             assert_allclose(getattr(result, figure), expected[figure], 1e-6, err_msg=name)
+        again = pickle.loads(pickle.dumps(result))
+        again.remove_data()
+        assert_allclose(
+            again.predict(expected["new"]), expected["predictions"], 1e-6, 0, err_msg=name
+        )
         assert result.history["df_resid"].iloc[-1] == expected["df_resid"]
         assert_allclose(result.to_statsmodels().scale, expected["scale"], 1e-5, err_msg=name)
 
@@ -95,6 +103,9 @@ def test_subset_results(stored):
     assert best["cp"].round(1).tolist() == [442.9, 138.7, 2.7, 3.0, 5.0]
     assert subsets.best("cp").params.round(3).to_dict() == PARAMS
     assert len(subsets.table) == 16 and subsets.exact
+    best, theirs = subsets.best("cp"), smf.ols("y ~ x1 + x2", HALD).fit()
+    assert_allclose(best.predict(HALD[:3]), theirs.predict(HALD[:3]))
+    assert_allclose(best.to_statsmodels().bse, theirs.bse)
 
 
 def test_cross_validation_results(stored):
