@@ -17,6 +17,8 @@ from stepformula.core.arrays import Bools, Floats
 from stepformula.core.columns import Columns
 from stepformula.core.likelihoods.base import RowLikelihood
 
+STRENGTHS = 10.0 ** np.arange(-1, -12, -2)  # for rows of weight 1
+
 
 class Wall(NamedTuple):
     """A value of the predictor that some rows may reach but not pass."""

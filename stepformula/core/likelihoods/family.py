@@ -9,7 +9,7 @@ from scipy.special import gammaln, xlogy
 
 from stepformula.core.arrays import Floats
 from stepformula.core.columns import Columns
-from stepformula.core.likelihoods.barrier import Barrier, Wall, find_walls
+from stepformula.core.likelihoods.barrier import STRENGTHS, Barrier, Wall, find_walls
 from stepformula.core.likelihoods.base import Likelihood, RowLikelihood, regress
 
 # Pairs of family and link whose log-likelihood is concave and finite for every predictor.
@@ -142,7 +142,7 @@ class GLM(RowLikelihood):
         return find_walls(self.family.link, self.response, 1.0 if self._bounded else np.inf)
 
     def barriers(self) -> list[Likelihood]:
-        strengths = 10.0 ** np.arange(-1, -12, -2) * self.prior.mean() if self._walls else []
+        strengths = STRENGTHS * self.prior.mean() if self._walls else []
         return [Barrier(self, self._walls, strength) for strength in strengths]
 
     def on_boundary(self, predictor: Floats) -> bool:
@@ -154,7 +154,7 @@ class GLM(RowLikelihood):
         return self._deviance(self._average())
 
     @cached_property
-    def _rounding(self) -> float:
+    def rounding(self) -> float:
         """A deviance that is all rounding error. Only a sum of squares is free of cancellation."""
         if not self._normal:
             return 1e-14 * self.spread
@@ -165,7 +165,8 @@ class GLM(RowLikelihood):
             return 1.0
         return max(deviance, 1e-10 * self.spread) / self.nobs
 
-    def _llf(self, mean: Floats, scale: float) -> float:
+    def loglike(self, mean: Floats, scale: float) -> float:
+        """The family's own log-likelihood at these means and this dispersion."""
         return float(self.family.loglike(self.response, mean, self.weights, self.counts, scale))
 
     @cached_property
@@ -178,7 +179,7 @@ class GLM(RowLikelihood):
             logs = ways + n * (xlogy(y, y) + xlogy(1 - y, 1 - y))
             return float((self.weights * self.counts) @ logs)
         mean = self.family.starting_mu(self.response)
-        return self._llf(mean, 1.0) + self._deviance(mean) / 2
+        return self.loglike(mean, 1.0) + self._deviance(mean) / 2
 
     def figures(self, deviance: float, rank: int, predictor: Floats | None) -> tuple[float, ...]:
         """The deviance, the log-likelihood and the dispersion, by statsmodels' conventions."""
@@ -186,7 +187,7 @@ class GLM(RowLikelihood):
             return deviance, (self.saturated_llf - deviance / 2) / self._scale, self._scale
         if predictor is None:
             return deviance, np.inf, np.nan
-        if deviance <= self._rounding:
+        if deviance <= self.rounding:
             return 0.0, np.nan if self._quasi else np.inf, 0.0
         mean = self.mean(predictor)
         pearson = self.pearson(mean)
@@ -194,7 +195,11 @@ class GLM(RowLikelihood):
         if self._quasi:
             return deviance, np.nan, dispersion
         linear = self._normal and getattr(self.family.link, "power", None) == 1
-        return deviance, self._llf(mean, pearson / self.nobs if linear else dispersion), dispersion
+        return (
+            deviance,
+            self.loglike(mean, pearson / self.nobs if linear else dispersion),
+            dispersion,
+        )
 
 
 def names(family: Any) -> tuple[str, str]:
