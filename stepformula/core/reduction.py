@@ -138,9 +138,9 @@ def cross_products(
     Each of `factors` is the level codes of all rows and the number of levels. Their
     indicator columns follow those of the batches, and are counted, never formed.
     """
-    if not factors and blas_is_held():
-        return _unlocked_cross_products(batches)
     shifted = _Shifted(batches)
+    if not factors and blas_is_held():
+        return _unlocked_products(shifted), shifted.origin
     starts = np.cumsum([0, *(levels for _, levels in factors)])
     gram, sums, roots, done = None, np.zeros(()), [], 0
     for rows in shifted:
@@ -167,28 +167,28 @@ def cross_products(
 
 def striped_cross_products(
     stripes: Sequence[Iterable[Batch]], report: Callable[[int], None]
-) -> tuple[Floats, Floats]:
-    """Z'WZ and its origin, with the stripes of batches shared among threads.
+) -> Floats:
+    """Z'WZ of batches that are at one origin already, with the stripes shared among threads.
 
     For columns so few that BLAS would use one core. `report` is told how many stripes are done.
     """
+
+    def of_stripe(batches: Iterable[Batch]) -> Floats:
+        weighted = (z if w is None else np.multiply(z, np.sqrt(w), out=z) for z, w in batches)
+        return _unlocked_products(columns.T for columns in weighted)
+
+    gram = np.zeros(())
     with one_blas_thread() as threads, ThreadPoolExecutor(threads) as pool:
-        parts = (pool.map if threads > 1 else map)(_unlocked_cross_products, stripes)
-        gram, origin = next(parts)
-        for done, (other, own) in enumerate(parts, 2):
-            # A change of origin adds multiples of the constant, which is column 0, to the others.
-            other += np.outer(own - origin, other[0])
-            other += np.outer(other[:, 0], own - origin)
-            gram += other
+        for done, part in enumerate((pool.map if threads > 1 else map)(of_stripe, stripes), 1):
+            gram = gram + part
             report(done)
-    return gram, origin
+    return gram
 
 
-def _unlocked_cross_products(batches: Iterable[Batch]) -> tuple[Floats, Floats]:
+def _unlocked_products(batches: Iterable[Floats]) -> Floats:
     """By numpy's product, which releases Python's global lock where scipy's keeps it."""
-    shifted = _Shifted(batches)
     with np.errstate(all="ignore"):  # squares that overflow send the caller to QR
-        return np.asarray(sum(rows.T @ rows for rows in shifted)), shifted.origin
+        return np.asarray(sum(rows.T @ rows for rows in batches))
 
 
 def householder(batches: Iterable[Batch]) -> tuple[Floats, Floats]:

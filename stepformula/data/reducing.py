@@ -1,7 +1,6 @@
 """One pass over the rows, by the quickest route that keeps the digits."""
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +17,7 @@ from stepformula.progress import Progress
 _COUNTED_FROM = 32  # levels in all, from which counting factors beats multiplying them
 # BLAS takes the cross-products of so few columns on one core, so threads share the rows.
 # The stripes depend on the data alone, and the rounding therefore not on the machine's cores.
-_STRIPED_WIDTHS, _STRIPE_ROWS, _MOST_STRIPES = range(16, 120), 25_000, 16
+_STRIPED_WIDTHS, _STRIPE_ROWS, _MOST_STRIPES = range(16, 120), 25_000, 8
 
 
 def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = False) -> Reduction:
@@ -75,9 +74,11 @@ def _in_stripes(design: Design, rows: Rows, progress: bool | None) -> tuple[Floa
     count = min(len(rows) // (2 * _STRIPE_ROWS) * 2, _MOST_STRIPES)
     ends = [len(rows) * k // count for k in range(count + 1)]
     pieces, size = [design.piece(block) for block in design.blocks], batch_size(design.width)
-    stripes = [rows.batches(design, pieces, size, within=range(*ab)) for ab in pairwise(ends)]
+    ((sample, _),) = rows.subset(np.arange(33) * (len(rows) // 33)).batches(design, pieces, 33)
+    origin, parts = reduction.typical_row(sample), map(range, ends, ends[1:])
+    stripes = [rows.batches(design, pieces, size, within=part, origin=origin) for part in parts]
     with Progress(progress, "Reading", "rows", len(rows)) as bar:
-        return reduction.striped_cross_products(stripes, lambda done: bar.reach(ends[done]))
+        return reduction.striped_cross_products(stripes, lambda done: bar.reach(ends[done])), origin
 
 
 def _in_design_order(

@@ -66,7 +66,9 @@ def warn_of_totals(frame: pd.DataFrame, formula: Formula, positions: Ints | None
     values, above = table[:, rows], running[:, rows] - table[:, rows]
     below = running[:, -1:] - running[:, rows]
     near = [np.abs(values - sums) < np.abs(values) / 4 for sums in (above + below, above, below)]
-    suspect = np.any([*near, sizes[:, rows] == sizes.max(axis=1, keepdims=True)], axis=0)
+    suspect = np.any(near, axis=0)
+    if len(numbers) < frame.shape[1] or not isinstance(frame.index, pd.RangeIndex):  # any labels?
+        suspect |= sizes[:, rows] == sizes.max(axis=1, keepdims=True)
     for row in dict.fromkeys(rows[suspect.any(axis=0)].tolist()):
         label = _label(frame, columns, row)
         # Notes or averages may follow a total, and a title may come before one.

@@ -119,9 +119,17 @@ def snapshot(frame: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
 
     Under pandas' copy-on-write a large frame needs no copy: pandas makes one if it is edited.
     """
-    guarded = not pd.__version__.startswith("2.") or pd.get_option("mode.copy_on_write") is True
-    shared = guarded and frame.size > _ALWAYS_COPIED
+    shared = _copies_on_write() and frame.size > _ALWAYS_COPIED
     return frame.copy(deep=not shared), shared
+
+
+def editable(table: pd.DataFrame) -> pd.DataFrame:
+    """A copy of one of our tables that the user may edit."""
+    return table.copy(deep=not _copies_on_write())
+
+
+def _copies_on_write() -> bool:
+    return not pd.__version__.startswith("2.") or pd.get_option("mode.copy_on_write") is True
 
 
 class Columns(Mapping[str, pd.Series]):

@@ -104,10 +104,11 @@ class Rows:
         size: int,
         response: bool = True,
         within: range | None = None,
+        origin: Floats | None = None,
     ) -> Iterator[Batch]:
         """The pieces' columns, then the response less the offset. One buffer serves them all.
 
-        `within` picks a stretch of the rows in use.
+        `within` picks a stretch of the rows in use, and `origin` is subtracted from every row.
         """
         widths = [design.width_of(piece) for piece in pieces]
         height, weights = sum(widths) + response, self.combined_weights
@@ -129,7 +130,11 @@ class Rows:
             length = span.stop - start
             columns = buffer[: height * length].reshape(height, length)
             for at, values in copied:
-                columns[at] = values[rows] if values.ndim == 1 else values[:, rows]
+                taken = values[rows] if values.ndim == 1 else values[:, rows]
+                if origin is None:
+                    columns[at] = taken
+                else:  # in the same pass over the memory
+                    np.subtract(taken, origin[at, None], out=columns[at], dtype=float)
             for place, piece in made:
                 columns[place] = self._product(piece, rows)
             if response:
@@ -137,6 +142,9 @@ class Rows:
                 columns[-1] = self.response[rows]
                 if self.offset is not None:
                     columns[-1] -= self.offset[rows]
+            if origin is not None:
+                for place in [*(place for place, _ in made), *[slice(-1, None)] * response]:
+                    columns[place] -= origin[place, None]
             yield columns, None if weights is None else weights[span]
 
     def _product(self, piece: Piece, rows: slice | Ints) -> Floats:
