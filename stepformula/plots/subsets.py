@@ -16,6 +16,8 @@ _TITLES = {
     "aic": "AIC",
     "aicc": "AICc",
     "bic": "BIC",
+    "ebic": "Extended BIC",
+    "deviance": "Deviance",
     "cp": "Cp",
     "rsquared": "R-squared",
     "rsquared_adj": "Adjusted R-squared",
@@ -39,6 +41,8 @@ def _best_of_each_size(sizes: Ints, badness: Floats) -> Ints:
 
 def cp_by_size(table: pd.DataFrame, ax: Any = None) -> Any:
     """Every model's Cp against its number of coefficients, with the line Cp = p."""
+    if "cp" not in table:
+        raise InputError("plot_cp(): Cp is for least squares. Use plot_terms() for this model.")
     sizes, cp = table["n_params"].to_numpy(), _values(table, "cp")
     ax = canvas.axes_for(ax)
     best, least = _best_of_each_size(sizes, cp), int(np.nanargmin(cp))

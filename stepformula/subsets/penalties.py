@@ -1,14 +1,19 @@
-"""A criterion in the one form that the core ranks models by."""
+"""A criterion in the forms that the core ranks models by."""
 
 import math
+from typing import Any
 
 import numpy as np
 
+from stepformula.core.subsets.fits import Fitter
 from stepformula.core.subsets.ordering import Penalty
+from stepformula.core.subsets.space import Space
+from stepformula.core.subsets.tree import Key
 from stepformula.errors import InputError
-from stepformula.models.criteria import Figures, LeastSquaresCriteria
+from stepformula.models.criteria import Figures
 from stepformula.problem import Problem
 
+INFORMATION = ("aic", "aicc", "bic", "ebic")  # criteria on the scale of -2 log-likelihood
 # Sums of squares that are not 0 differ by a factor of less than e^100.
 _DECISIVE = 100.0
 
@@ -16,31 +21,70 @@ _DECISIVE = 100.0
 def largest_rank(problem: Problem, criterion: str | float | None = None) -> int:
     """A model needs a residual degree of freedom, and for AICc more than one."""
     criteria = problem.criteria
-    return math.ceil(criteria.nobs) - 2 if criterion == "aicc" else int(criteria.max_rank)
+    most = int(criteria.max_rank)
+    return min(math.ceil(criteria.bic_n) - 2, most) if criterion == "aicc" else most
+
+
+def terms_follow_rank(space: Space) -> bool:
+    """Whether each free term adds exactly 1 to the rank of any model."""
+    return not space.may_repeat and all(len(space.columns[term]) == 1 for term in space.free)
+
+
+def key_of(problem: Problem, fitter: Fitter, criterion: str | float | None) -> Key:
+    """The criterion for the general tree; with none, -2 log-likelihood."""
+    criteria, forced = problem.criteria, len(problem.scope.forced)
+    scale = problem.standardised.total if problem.model.reducible else 1.0
+    ranked_by = 0.0 if criterion is None else criterion
+    if criterion == "cp":
+        _variance(problem)
+
+    def key(loss: Any, size: Any, constant: bool | None, fewest: Any, most: Any) -> Any:
+        rank, llf = fitter.base + fitter.equations * size, fitter.log_likelihood(loss)
+        model = Figures(loss * scale, rank, constant is not False, llf, fewest - forced)
+        keys = criteria.key(ranked_by, model)
+        if criterion == "ebic":  # it is concave in the number of terms, so least at an end
+            keys = np.minimum(keys, criteria.key(criterion, model._replace(size=most - forced)))
+        elif criterion == "adjr2":
+            if constant is None and not problem.design.formula.intercept:
+                keys = np.minimum(keys, criteria.key(criterion, model._replace(constant=False)))
+            keys = criteria.nobs * np.log(keys)
+        return keys
+
+    return key
+
+
+def _variance(problem: Problem) -> float:
+    if math.isnan(variance := problem.variance()):
+        raise InputError(
+            "criterion='cp' needs the error variance, but the model of all terms leaves no "
+            "residual to estimate it from. Pass scale=, or use another criterion."
+        )
+    return variance
 
 
 def penalty_of(problem: Problem, criterion: str | float) -> Penalty:
-    """A penalty that orders the models up to `largest_rank` as the criterion does."""
-    criteria, total = LeastSquaresCriteria.of(problem), problem.standardised.total
-    n, sizes = criteria.nobs, np.arange(problem.design.width + 2)
+    """A penalty that orders least-squares models up to `largest_rank` as the criterion does.
+
+    For the extended BIC, the terms must follow the rank.
+    """
+    criteria: Any = problem.criteria
+    n, total, sizes = criteria.nobs, problem.standardised.total, np.arange(problem.design.width + 2)
     ranks = np.minimum(sizes, max(largest_rank(problem, criterion), 0))
     addend, penalty = np.zeros(len(sizes)), np.zeros((2, len(sizes)))
     if criterion == "cp":
-        variance = problem.variance()
-        if math.isnan(variance):
-            raise InputError(
-                "criterion='cp' needs the error variance, but the model of all terms leaves no "
-                "residual to estimate it from. Pass scale=, or use another criterion."
-            )
-        addend += ranks * min(2 * variance / total, 2.0)  # no model leaves more than the total
+        # No model leaves more than the total.
+        addend += ranks * min(2 * _variance(problem) / total, 2.0)
     elif criterion == "adjr2":
         penalty -= np.log1p(-ranks / n)
-        if (
-            not problem.design.formula.intercept
-        ):  # R-squared is uncentred where no constant is spanned
+        # R-squared is uncentred where no constant is spanned.
+        if not problem.design.formula.intercept:
             penalty[0] += math.log(criteria.centred_total / criteria.raw_total * n / (n - 1))
     else:
         capped = criterion if isinstance(criterion, str) else min(criterion, _DECISIVE * n)
+        model = Figures(0.0, ranks)
+        if criterion == "ebic":
+            smallest = problem.standardised.fit(problem.scope.columns(problem.scope.forced)).rank
+            model = model._replace(size=np.clip(ranks - smallest, 0, criteria.n_free))
         with np.errstate(all="ignore"):
-            penalty += np.minimum(criteria.penalty(capped, Figures(0.0, ranks)) / n, 1e9)
+            penalty += np.minimum(criteria.penalty(capped, model) / n, 1e9)
     return Penalty(addend, penalty)

@@ -1,16 +1,14 @@
 """The two entry points: list every model, or search for the best."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Never
 
+from stepformula.core.subsets.clock import Clock
 from stepformula.core.subsets.crew import core_count
-from stepformula.core.subsets.enumeration import count_models, enumerate_models
-from stepformula.core.subsets.ordering import ranked
-from stepformula.core.subsets.records import Records
-from stepformula.core.subsets.search import BranchAndBound
-from stepformula.core.subsets.space import Models, Space
-from stepformula.errors import InputError, counted, warn
-from stepformula.models.families import read_model
+from stepformula.core.subsets.leaders import TooMany
+from stepformula.errors import InputError, counted, listing, warn
 from stepformula.opening import open_problem
 from stepformula.options import (
     Options,
@@ -23,12 +21,13 @@ from stepformula.options import (
 from stepformula.problem import Problem
 from stepformula.progress import Progress
 from stepformula.rule import PENALISED
-from stepformula.subsets.penalties import largest_rank, penalty_of
+from stepformula.subsets.listing import Listing
+from stepformula.subsets.methods import MOST_WITHIN, Method, Wanted, method_for
+from stepformula.subsets.penalties import INFORMATION, largest_rank
 from stepformula.subsets.results import SubsetResults
 
-_MOST_TERMS = 22  # if they are free of each other
-_MOST_MODELS = 2**_MOST_TERMS
-_SLOW_UNCOMPILED = 20  # free terms
+# The arguments of `best_subsets` that are not options of the problem.
+_OWN = "nbest", "max_size", "criterion", "k", "within", "time_limit", "threads"
 
 
 def all_subsets(
@@ -45,12 +44,22 @@ def all_subsets(
     missing: str = Options.missing,
     progress: bool | None = None,
     eval_env: Any = Options.eval_env,
-    family: None = None,
+    family: Any = None,
+    ties: str | None = None,
+    cov_type: str | None = None,
+    cov_kwds: Mapping[str, Any] | None = None,
+    signs: Mapping[str, Any] | None = None,
+    together: Any = None,
+    alternatives: Any = None,
+    max_vif: float | None = None,
+    tolerance: float | None = None,
+    gamma: float | None = None,
     **unknown: Never,
 ) -> SubsetResults:
-    """Fit every legal model of a formula's terms, by least squares.
+    """Fit every legal model of a formula's terms.
 
-    It refuses more than 4,194,304 models, which is 22 free terms; see `best_subsets`.
+    It refuses more than 4,194,304 models, which is 22 free terms, or with a family or a
+    constraint more than 1,048,576, which is 20; see `best_subsets`.
 
     Parameters
     ----------
@@ -58,8 +67,12 @@ def all_subsets(
         As for `step`, as are `missing`, `progress` and `eval_env`.
     scale : float, optional
         The error variance for Cp, in place of the full model's.
-    family : None
-        A family is refused: only `step` selects generalised linear models.
+    family, ties, cov_type, cov_kwds
+        As for `step`. A robust covariance is for the fitted results, and does not rank models.
+    signs, together, alternatives, max_vif, tolerance
+        As for `step`. A model that breaks one of them is left out.
+    gamma : float, optional
+        The weight of the number of models in the extended BIC; 1 by default.
 
     Returns
     -------
@@ -78,33 +91,30 @@ def all_subsets(
     """
     given = dict(locals())
     del given["formula"], given["data"], given["unknown"]
-    problem, space = _open(
-        "all_subsets", formula, data, validate_options("all_subsets", given | unknown, given)
-    )
-    count = count_models(space, _MOST_MODELS)
-    if count > _MOST_MODELS:
+    options = validate_options("all_subsets", given | unknown, given)
+    method = method_for(_open(formula, data, options, None))
+    _largest_size(method, None, None)
+    if (count := method.links.count(most := 2**method.most_terms)) > most:
         raise InputError(
-            f"all_subsets() lists at most {_MOST_MODELS:,} models, which is {_MOST_TERMS} free "
-            f"terms, and the {len(space.free):,} free terms here give more. Use best_subsets(), "
-            "or force or exclude some terms."
+            f"all_subsets() lists at most {most:,} such models, which is {method.most_terms} free "
+            f"terms, and the {len(method.space.free):,} free terms here give more. Use "
+            "best_subsets(), or force or exclude some terms."
         )
-    batches, largest = [], largest_rank(problem)
     with Progress(progress, "All subsets", "models", count) as bar:
-        for models in enumerate_models(space, space.forced, space.free):
-            batches.append(models.take(models.rank <= largest))
-            bar.advance(len(models.rank))
-    return SubsetResults(problem, *ranked(Models.joined(batches))[:4])
+        found = method.every(Clock(lambda scored: bar.reach(min(scored, count))))
+    return SubsetResults(method.problem, _some(found, method), complete=True)
 
 
 def best_subsets(
     formula: str,
     data: Any,
-    nbest: int = 1,
+    nbest: int | None = None,
     max_size: int | None = None,
     criterion: str | float | None = None,
     time_limit: float | None = None,
     *,
     k: float | None = None,
+    within: float | None = None,
     force: Any = None,
     exclude: Any = None,
     hierarchy: bool = Options.hierarchy,
@@ -116,33 +126,51 @@ def best_subsets(
     threads: int | None = None,
     progress: bool | None = None,
     eval_env: Any = Options.eval_env,
-    family: None = None,
+    family: Any = None,
+    ties: str | None = None,
+    cov_type: str | None = None,
+    cov_kwds: Mapping[str, Any] | None = None,
+    signs: Mapping[str, Any] | None = None,
+    together: Any = None,
+    alternatives: Any = None,
+    max_vif: float | None = None,
+    tolerance: float | None = None,
+    gamma: float | None = None,
     **unknown: Never,
 ) -> SubsetResults:
-    """Find the best least-squares models of a formula's terms exactly, by branch and bound.
+    """Find the best models of a formula's terms exactly, by branch and bound.
 
     Parameters
     ----------
     formula, data, force, exclude, hierarchy, weights, freq_weights, subset
         As for `step`, as are `missing`, `progress` and `eval_env`.
-    nbest : int
-        How many models to find: of each size, or in all if there is a criterion.
+    nbest : int, optional
+        How many models to find: of each size, or in all if there is a criterion. By default one,
+        or with `within` as many as there are.
     max_size : int, optional
         The most coefficients that a model may have, the intercept included.
-    criterion : {"aic", "aicc", "bic", "cp", "adjr2"} or float, optional
+    criterion : {"aic", "aicc", "bic", "ebic", "cp", "adjr2"} or float, optional
         Find the best models of any size by this, which is much quicker. A number is the penalty
         for each coefficient.
     k : float, optional
         R's name for a criterion that is a number.
+    within : float, optional
+        Find every model whose information criterion is within so much of the best. More than
+        100,000 such models are refused.
     time_limit : float, optional
         Stop searching after so many seconds, and return the best models found with a warning
         and with `exact` false.
     scale : float, optional
         The error variance for Cp, in place of the full model's.
     threads : int, optional
-        By default one for each core. The answer is the same for any number.
-    family : None
-        A family is refused: only `step` selects generalised linear models.
+        The most that may share the search; by default one for each core. Only least squares
+        without constraints uses more than one. The answer is the same for any number.
+    family, ties, cov_type, cov_kwds
+        As for `step`. A robust covariance is for the fitted results, and does not rank models.
+    signs, together, alternatives, max_vif, tolerance
+        As for `step`. A model that breaks one of them is left out.
+    gamma : float, optional
+        The weight of the number of models in the extended BIC; 1 by default.
 
     Returns
     -------
@@ -156,65 +184,66 @@ def best_subsets(
     >>> best_subsets("y ~ .", datasets.hald(), criterion="bic").best().selected
     ['x1', 'x2']
     """
-    given = dict(locals())
-    for own in (
-        "formula",
-        "data",
-        "nbest",
-        "max_size",
-        "criterion",
-        "k",
-        "time_limit",
-        "threads",
-        "unknown",
-    ):
-        del given[own]
+    given = {name: value for name, value in locals().items() if name not in _OWN}
+    del given["formula"], given["data"], given["unknown"]
     options = validate_options("best_subsets", given | unknown, given)
-    wanted, max_size = check_count("nbest", nbest, 1), check_cap("max_size", max_size)
+    count = (1 if within is None else 2**62) if nbest is None else check_count("nbest", nbest, 1)
+    max_size, criterion = check_cap("max_size", max_size), check_criterion(criterion, PENALISED, k)
     threads = core_count() if threads is None else check_count("threads", threads, 1)
-    criterion = check_criterion(criterion, PENALISED, k)
     seconds = math.inf if time_limit is None else check_number("time_limit", time_limit)
     if not seconds > 0:
         raise InputError(f"time_limit: expected a positive number of seconds, not {time_limit!r}.")
+    if gamma is not None and criterion not in (None, "ebic"):
+        raise InputError("gamma has no effect without criterion='ebic'. Add that, or leave it out.")
+    within = None if within is None else _check_within(within, criterion)
 
-    problem, space = _open("best_subsets", formula, data, options)
-    price = None if criterion is None else penalty_of(problem, criterion)
-    largest = _largest_size(problem, space, max_size, criterion)
-    records = Records(space, min(wanted, 2**62), largest, price)
-    with Progress(progress, "Best subsets", "models") as bar:
-        exact = BranchAndBound(
-            records, threads, seconds, bar.reach, lambda: _note_slowness(space)
-        ).run()
-    if not exact:
+    problem = _open(formula, data, options, criterion)
+    method = method_for(problem, criterion)
+    wanted = Wanted(
+        criterion, min(count, 2**62), _largest_size(method, max_size, criterion), within
+    )
+    try:
+        with Progress(progress, "Best subsets", "models") as bar:
+            found = method.best(wanted, Clock(bar.reach, seconds), threads)
+    except TooMany:
+        raise InputError(
+            f"within={within:g} gives more than {MOST_WITHIN:,} models, which is the most that it "
+            "may. Give a smaller one, a stricter criterion, max_size=, or nbest= to keep the best "
+            "of them."
+        ) from None
+    if not method.exact:
         warn(
             f"best_subsets() stopped at time_limit={seconds:g} seconds, so better models may "
             "exist. Allow more time, or narrow the search with criterion=, max_size= or force=."
         )
-    return SubsetResults(problem, *records.winners()[:4], criterion, exact)
+    within = within if len(found.rank) < count else None
+    return SubsetResults(problem, _some(found, method), criterion, method.exact, within=within)
 
 
-def _open(function: str, formula: str, data: Any, options: Options) -> tuple[Problem, Space]:
-    if not read_model(formula, options).reducible:
+def _open(formula: str, data: Any, options: Options, criterion: str | float | None) -> Problem:
+    """Subsets are never ranked by tests, which are some families' default."""
+    ranked = replace(options, criterion="aic" if criterion is None else criterion)
+    return open_problem(formula, data, ranked)
+
+
+def _check_within(within: Any, criterion: str | float | None) -> float:
+    if not 0 <= check_number("within", within) < math.inf:
+        raise InputError(f"within: expected a difference of 0 or more, such as 6, not {within!r}.")
+    if criterion is None or (isinstance(criterion, str) and criterion not in INFORMATION):
         raise InputError(
-            f"family: {function}() works by least squares only. Use step() to select a "
-            "generalised linear model."
+            "within is a difference in an information criterion. Give criterion= as one of "
+            f"{listing(INFORMATION)} or a penalty for each coefficient."
         )
-    problem = open_problem(formula, data, options)
-    scope = problem.scope
-    columns = [[column for block in blocks for column in block] for blocks in scope.spans]
-    free = [term for term in scope.full if scope.free[term]]
-    return problem, Space(problem.standardised, columns, scope.margins, scope.forced, free)
+    return float(within)
 
 
-def _largest_size(
-    problem: Problem, space: Space, max_size: int | None, criterion: str | float | None
-) -> int:
-    smallest = int(space.fit(space.packed(space.forced)[None]).rank[0])
-    largest = largest_rank(problem, criterion)
+def _largest_size(method: Method, max_size: int | None, criterion: str | float | None) -> int:
+    smallest, largest = method.smallest, largest_rank(method.problem, criterion)
     if largest < smallest:
+        argument, by = ("data", "") if criterion is None else ("criterion", f", by {criterion!r}")
         raise InputError(
-            f"criterion: {counted(problem.reduction.nobs, 'observation')} are too few to judge "
-            f"even the smallest model, of {counted(smallest, 'coefficient')}, by {criterion!r}."
+            f"{argument}: {counted(method.problem.reduction.nobs, 'observation')} are too few to "
+            f"judge even the smallest model, of {counted(smallest, 'coefficient')}{by}."
         )
     if max_size is not None and max_size < smallest:
         raise InputError(
@@ -224,10 +253,16 @@ def _largest_size(
     return largest if max_size is None else min(largest, max_size)
 
 
-def _note_slowness(space: Space) -> None:
-    if len(space.free) > _SLOW_UNCOMPILED:
-        warn(
-            f"Without numba, best_subsets() on {len(space.free):,} free terms runs some hundreds "
-            "of times slower. Install it with 'pip install numba', or install stepformula with "
-            "its 'fast' extra."
+def _some(found: Listing, method: Method) -> Listing:
+    """The models, or an error if there is none."""
+    if len(found.rank):
+        return found
+    if not method.exact:
+        raise InputError("time_limit: no allowed model was found in that time. Allow more.")
+    if method.problem.constraints.signs:
+        names = listing(dict.fromkeys(sign.name for sign in method.problem.constraints.signs))
+        raise InputError(
+            f"signs: no model that has the forced terms gives {names} the signs asked for. "
+            "Remove a sign, or force fewer terms."
         )
+    raise InputError("family: the fit converges for no model. Try another link.")

@@ -142,10 +142,8 @@ def test_survives_pickling():
 
 
 @pytest.mark.parametrize("search", [all_subsets, best_subsets])
-def test_finds_the_callers_names_and_refuses_a_family(search):
+def test_finds_the_callers_names(search):
     def halved(x):
         return x / 2
 
     assert search("y ~ halved(x4)", datasets.hald()).best().selected == ["halved(x4)"]
-    with pytest.raises(ValueError, match=r"family.*step\(\)"):
-        search("y ~ x1", datasets.hald(), family="poisson")

@@ -11,8 +11,9 @@ import pytest
 from scipy.linalg import hadamard
 
 from stepformula import StepFormulaWarning, all_subsets, best_subsets, datasets
-from stepformula.core.subsets import branching, search, walker
+from stepformula.core.subsets import branching, compiling, search, walker
 from stepformula.progress import Progress
+from stepformula.subsets import methods
 from tests.subsets.brute import correlated, every_model, formula_of, random_problem
 
 
@@ -20,7 +21,8 @@ from tests.subsets.brute import correlated, every_model, formula_of, random_prob
 def searched(monkeypatch):
     """Small problems too go through the branching, the kernel, its pauses and the threads."""
     monkeypatch.setattr(search, "FEW_MODELS", 0)
-    monkeypatch.setattr(search, "_COMPILED_BUDGET", 300)
+    monkeypatch.setattr(compiling, "_COMPILED_BUDGET", 300)
+    monkeypatch.setattr(compiling.Kernel, "_spent", np.inf)
     monkeypatch.setattr(branching, "FEW_TERMS", 3)
     monkeypatch.setattr(walker, "_FIRST_SLOTS", 2)
 
@@ -28,7 +30,7 @@ def searched(monkeypatch):
 @pytest.fixture
 def no_numba(monkeypatch):
     monkeypatch.setitem(sys.modules, "numba", None)
-    monkeypatch.setattr(search, "compiled_walk", search.compiled_walk.__wrapped__)
+    monkeypatch.setattr(compiling, "compiled_walk", compiling.compiled_walk.__wrapped__)
 
 
 def assert_same(found, expected):
@@ -89,7 +91,8 @@ def test_without_numba(searched, no_numba, seed):
     check_against_the_list(formula_of(terms, intercept), frame, 2, **options)
 
 
-def test_without_numba_a_large_problem_says_so(no_numba):
+def test_without_numba_a_large_problem_says_so(no_numba, monkeypatch):
+    monkeypatch.setattr(compiling, "_BEFORE_LOADING", -1)
     frame = correlated(22)
     with pytest.warns(StepFormulaWarning, match="numba"):
         found = best_subsets("y ~ .", frame, max_size=4).table
@@ -122,6 +125,42 @@ def test_millions_of_ties_go_to_formula_order(design, threads):
     assert len(table) == 31
 
 
+def test_a_search_that_changes_to_machine_code_midway_gives_the_same_table(searched, monkeypatch):
+    expected, due, calls = best_subsets("y ~ .", correlated(24), 3).table, compiling.Kernel._due, []
+
+    def due_later(self):
+        calls.append(self)
+        return due(self) if len(calls) > 3 else None
+
+    monkeypatch.setattr(compiling.Kernel, "_due", due_later)
+    assert_same(best_subsets("y ~ .", correlated(24), 3, threads=2), expected)
+    assert calls[0].compiled
+
+
+def test_a_short_search_does_not_compile(monkeypatch):
+    monkeypatch.setattr(compiling.Kernel, "_spent", 0.0)
+    monkeypatch.setattr(compiling, "_is_cached", lambda walk: False)
+    monkeypatch.setattr(compiling, "loaded", lambda *given: pytest.fail("compiled"))
+    assert best_subsets("y ~ .", correlated(24)).exact
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_within_is_every_model_near_the_best(searched, seed):
+    frame, terms, intercept, options = random_problem(seed, 11)
+    formula, criterion = formula_of(terms, intercept), ["aic", "bic"][seed % 2]
+    table = all_subsets(formula, frame, **options).table.sort_values(criterion, kind="stable")
+    near = table[table[criterion] <= table[criterion].min() + 7]
+    assert_same(best_subsets(formula, frame, criterion=criterion, within=7, **options), near)
+    assert_same(best_subsets(formula, frame, 3, None, criterion, within=7, **options), near[:3])
+
+
+@pytest.mark.parametrize("options", [{}, {"max_vif": 100}])
+def test_within_refuses_too_many_models(monkeypatch, options):
+    monkeypatch.setattr(methods, "MOST_WITHIN", 50)
+    with pytest.raises(ValueError, match="within=30 gives more than"):
+        best_subsets("y ~ .", correlated(20), criterion="aic", within=30, **options)
+
+
 def test_time_limit_returns_the_best_found():
     frame = correlated(90, rows=400)
     with pytest.warns(StepFormulaWarning, match="time_limit=0.2"):
@@ -149,10 +188,10 @@ def test_ctrl_c_stops_every_thread(monkeypatch):
 def test_a_failure_in_another_thread_reaches_the_caller(monkeypatch):
     advance = walker.Walker.advance
 
-    def failing(self, budget):
+    def failing(self):
         if threading.current_thread() is not threading.main_thread():
             raise MemoryError
-        return advance(self, budget)
+        return advance(self)
 
     monkeypatch.setattr(walker.Walker, "advance", failing)
     with pytest.raises(MemoryError):
@@ -167,16 +206,16 @@ def test_progress(function, capsys):
     assert "subsets" in capsys.readouterr().err
 
 
-def test_another_process_loads_the_kernel_from_disk():
+def test_another_process_loads_the_kernel_from_disk_only_for_a_long_search(searched):
     best_subsets("y ~ .", correlated(19))
     script = """if True:
         import sys
         from stepformula import best_subsets
         from stepformula.core.subsets.compiling import compiled_walk
         from tests.subsets.brute import correlated
-        best_subsets("y ~ .", correlated(16))
+        best_subsets("y ~ .", correlated(19), criterion="bic")
         print("numba" in sys.modules)
-        best_subsets("y ~ .", correlated(19))
+        best_subsets("y ~ .", correlated(42))
         print(len(compiled_walk().stats.cache_hits), len(compiled_walk().stats.cache_misses))
     """
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
@@ -187,13 +226,18 @@ def test_another_process_loads_the_kernel_from_disk():
 @pytest.mark.parametrize(
     "options",
     [
-        *({"nbest": value} for value in (0, 1.5, None, True)),
+        *({"nbest": value} for value in (0, 1.5, True)),
         *({"max_size": value} for value in (-1, 0, "3")),
         {"max_size": 2, "force": "x1 + x2"},
         *({"criterion": value} for value in ("f", "bicc", -1)),
         *({"time_limit": value} for value in (0, -1, np.nan, "1")),
         {"threads": 0},
         {"scale": 0},
+        *({"within": value, "criterion": "aic"} for value in (-1, np.inf, "6")),
+        *({"within": 2, "criterion": value} for value in (None, "cp", "adjr2")),
+        {"gamma": 0.5, "criterion": "bic"},
+        {"ties": "efron"},
+        {"cov_kwds": {"groups": "x1"}},
     ],
 )
 def test_bad_arguments_are_named(options):

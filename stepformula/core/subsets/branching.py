@@ -67,8 +67,8 @@ def examine(branch: Branch, records: Records) -> Root | Branch | list[Branch]:
                 both = _split(space, branch, term)
                 return both if space.around[term].intersection(free) else both[-1:]
     owners = np.repeat(free, [len(kept[term]) for term in free])
-    price = records.price
-    constant_counts = price is not None and (price.penalty[0] != price.penalty[1]).any()
+    penalty = records.penalty
+    constant_counts = penalty is not None and (penalty.offset[0] != penalty.offset[1]).any()
     if constant_counts and constant and space.residuals(base, [0])[0] > 0:
         # The kernel cannot tell when a model stops spanning the constant.
         needed = np.abs(solve_triangle(whole.upper, whole.effects[:, 0])[low:])

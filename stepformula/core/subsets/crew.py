@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable
 
+from stepformula.core.subsets.compiling import Kernel
 from stepformula.core.subsets.walker import Task, Walker
 
 _POLL = 0.02  # seconds that an idle caller waits before it looks at the clock
@@ -17,19 +18,19 @@ def core_count() -> int:
 class Crew:
     """The calling thread works too; others start only when there is something to hand over."""
 
-    def __init__(self, walker: Callable[[], Walker], size: int, budget: int) -> None:
-        self._walker, self._size, self._budget = walker, size, budget
+    def __init__(self, walker: Callable[[], Walker], size: int, kernel: Kernel) -> None:
+        self._walker, self._size, self._kernel = walker, size, kernel
         self._changed = threading.Condition()
         self._tasks: list[Task] = []
         self._others: list[threading.Thread] = []
-        self._busy = self._weighed = 0
+        self._busy = self._scored = 0
         self._stopped = False
         self._failure: Exception | None = None
 
     def finish(self, task: Task, check: Callable[[int], None]) -> int:
-        """`check` is told of the models weighed since its last call; if it raises, all stop.
+        """`check` is told of the models scored since its last call; if it raises, all stop.
 
-        Returns the number weighed after that call.
+        Returns the number scored after that call.
         """
         self._tasks.append(task)
         try:
@@ -41,7 +42,7 @@ class Crew:
                     thread.join()
         if self._failure is not None:
             raise self._failure
-        return self._weighed
+        return self._scored
 
     def _stop(self) -> None:
         with self._changed:
@@ -60,11 +61,11 @@ class Crew:
         try:
             while not self._stopped:
                 if walker.busy or self._claim(walker):
-                    self._account(walker, walker.advance(self._budget))
+                    self._account(walker, walker.advance())
                 if check is not None and not self._stopped:
                     with self._changed:
-                        weighed, self._weighed = self._weighed, 0
-                    check(weighed)
+                        scored, self._scored = self._scored, 0
+                    check(scored)
         finally:
             walker.hand_in()
 
@@ -77,13 +78,14 @@ class Crew:
             self._busy += 1
             return True
 
-    def _account(self, walker: Walker, weighed: int) -> None:
+    def _account(self, walker: Walker, scored: int) -> None:
         with self._changed:
-            self._weighed += weighed
+            self._scored += scored
             self._busy -= not walker.busy
             if not self._busy and not self._tasks:
                 self._stop()
-            while self._busy + len(self._tasks) < self._size and not self._stopped:
+            size = self._size if self._kernel.compiled else 1  # plain Python holds the GIL
+            while self._busy + len(self._tasks) < size and not self._stopped:
                 if (task := walker.give()) is None:
                     break
                 self._tasks.append(task)

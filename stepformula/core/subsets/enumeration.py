@@ -5,7 +5,6 @@ leaves of the later columns. Projecting the next term out of the whole stack dou
 models arise from the last few terms, where few columns remain, so a model costs O(1) vectors.
 """
 
-from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -27,21 +26,6 @@ class _Stack(NamedTuple):
 
     def take(self, models: Bools | slice) -> "_Stack":
         return _Stack(self.members[models], self.rank[models], self.vectors[models], self.rows)
-
-
-def count_models(space: Space, most: int) -> int:
-    """The number of legal models, or some number above `most`."""
-    counts = Counter({frozenset[int](): 1})  # by the later terms that a model has ruled out
-    for term in space.free:
-        grown = Counter[frozenset[int]]()
-        for barred, count in counts.items():
-            grown[barred.union(space.around[term]).intersection(space.free) - {term}] += count
-            if term not in barred:
-                grown[barred] += count
-        counts = grown
-        if counts.total() > most:
-            break
-    return counts.total()
 
 
 def enumerate_models(

@@ -11,20 +11,20 @@ _BITS = np.array([byte.bit_count() for byte in range(256)], np.uint8)
 
 
 class Penalty(NamedTuple):
-    """A criterion in the form log(ssr + addend) + penalty. Smaller is better."""
+    """A criterion in the form log(ssr + addend) + offset. Smaller is better."""
 
     addend: Floats  # by rank
-    penalty: Floats  # by whether a constant is spanned, and by rank
+    offset: Floats  # by whether a constant is spanned, and by rank
 
     def of(self, models: Models) -> Floats:
         with np.errstate(divide="ignore"):
             misfit = np.log(models.ssr + self.addend[models.rank])
-        return misfit + self.penalty[models.constant.astype(np.intp), models.rank]
+        return misfit + self.offset[models.constant.astype(np.intp), models.rank]
 
     def ssr_at(self, scores: Floats) -> Floats:
         """The inverse of `of`, for a score at each rank."""
         with np.errstate(over="ignore"):
-            return np.exp(scores - self.penalty) - self.addend
+            return np.exp(scores - self.offset) - self.addend
 
 
 def term_counts(members: Ints) -> Ints:
@@ -36,19 +36,19 @@ def tie_keys(models: Models) -> list[Ints]:
     return [*(~models.members).T[::-1], term_counts(models.members), models.rank]
 
 
-def ranked(models: Models, price: Penalty | None = None) -> Models:
+def ranked(models: Models, penalty: Penalty | None = None) -> Models:
     """Best first by a criterion, or else within each size, where ties get the very same ssr."""
-    if price is None:
+    if penalty is None:
         order = np.argsort(models.ssr)
         order = order[np.argsort(models.rank[order].astype(np.uint16), kind="stable")]
         models = models.take(order)
         roots, apart = np.sqrt(models.ssr), np.diff(models.rank) != 0
         apart |= np.diff(roots) > _rounding(models)
     else:
-        scores = np.maximum(price.of(models), -1e9)
+        scores = np.maximum(penalty.of(models), -1e9)
         order = np.argsort(scores)
         models = models.take(order)
-        roots = np.sqrt(np.maximum(models.ssr + price.addend[models.rank], 1e-30))
+        roots = np.sqrt(np.maximum(models.ssr + penalty.addend[models.rank], 1e-30))
         apart = np.diff(scores[order]) > 2 * _rounding(models) / np.maximum(roots[1:], roots[:-1])
     if apart.all():
         return models
@@ -58,7 +58,7 @@ def ranked(models: Models, price: Penalty | None = None) -> Models:
     order = np.arange(len(groups))
     order[tied] = tied[np.lexsort([*tie_keys(models.take(tied)), groups[tied]])]
     settled = models.take(order)
-    return settled._replace(ssr=models.ssr[starts][groups]) if price is None else settled
+    return settled._replace(ssr=models.ssr[starts][groups]) if penalty is None else settled
 
 
 def _rounding(models: Models) -> Floats:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
+from stepformula.core.subsets.leaders import TooMany
 from stepformula.core.subsets.ordering import Penalty, places, ranked, tie_keys
 from stepformula.core.subsets.space import Models, Space
 
@@ -28,13 +29,25 @@ class Bar(NamedTuple):
 
 
 class Records:
-    """For each rank up to `largest`, or for all of them together if there is a `price`."""
+    """For each rank up to `largest`, or for all of them together if there is a `penalty`.
 
-    def __init__(self, space: Space, nbest: int, largest: int, price: Penalty | None) -> None:
-        self.space, self.nbest, self.largest, self.price = space, nbest, largest, price
+    Only scores up to `ceiling` are wanted, and it is an error to keep more than `most` models.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        nbest: int,
+        largest: int,
+        penalty: Penalty | None,
+        ceiling: float = np.inf,
+        most: float = np.inf,
+    ) -> None:
+        self._ceiling, self._most = ceiling + 2 * _CELL, most if nbest > most else np.inf
+        self.space, self.nbest, self.largest, self.penalty = space, nbest, largest, penalty
         sizes = size_count(space)
-        self._price = price or Penalty(np.zeros(sizes), np.zeros((2, sizes)))
-        self._groups = np.arange(sizes) * (price is None)
+        self._penalty = penalty or Penalty(np.zeros(sizes), np.zeros((2, sizes)))
+        self._groups = np.arange(sizes) * (penalty is None)
         self._lock = threading.Lock()
         self.models = Models.plain(space.packed([])[None][:0], np.empty(0, int), np.empty(0), True)
         self.bar = self._bar(self.models, np.empty(0), np.empty(0, int))
@@ -46,13 +59,15 @@ class Records:
         with self._lock:
             models = Models.joined([self.models, wanted])
             models = models.take(_distinct(models.members))
-            cells = np.round(self._price.of(models) / _CELL)
+            cells = np.round(self._penalty.of(models) / _CELL)
             order = np.lexsort([*tie_keys(models), cells, self._groups[models.rank]])
             place = places(self._groups[models.rank[order]])
             kept = place < self.nbest + _SPARE
             models = models.take(order[kept])
             self.bar = self._bar(models, cells[order[kept]], place[kept])
             self.models = self._clearing(models)
+            if len(self.models.rank) > self._most:
+                raise TooMany
 
     def _clearing(self, models: Models) -> Models:
         limits = self.bar.ssr[models.constant.astype(np.intp), models.rank]
@@ -68,14 +83,15 @@ class Records:
             return found[self._groups]
 
         cells = np.append(cells, np.inf)
-        ssr = self._price.ssr_at((cells[holders(self.nbest - 1)] + 0.5) * _CELL)
+        scores = np.minimum((cells[holders(self.nbest - 1)] + 0.5) * _CELL, self._ceiling)
+        ssr = self._penalty.ssr_at(scores)
         ssr = np.minimum(ssr, 2.0)  # no model leaves more than the total, which is 1
         ssr = ssr * SLACK + 1e-13 * np.sqrt(np.maximum(ssr, 0.0))
         tied = np.full(ssr.shape, np.inf)
         last = np.zeros((len(sizes), models.members.shape[1]), np.uint8)
         rows = holders(self.nbest + _SPARE - 1)
         if (rows >= 0).any():
-            low, high = (self._price.ssr_at((cells[rows] + e) * _CELL) for e in (-0.501, 0.501))
+            low, high = (self._penalty.ssr_at((cells[rows] + e) * _CELL) for e in (-0.501, 0.501))
             last, rank = models.members[rows], np.where(rows >= 0, models.rank[rows], len(sizes))
             ssr = np.minimum(ssr, np.where(sizes > rank, np.nextafter(low, -1.0), high))
             tied = np.where(sizes == rank, low, np.inf)
@@ -105,7 +121,10 @@ class Records:
         return best
 
     def _head(self, models: Models) -> Models:
-        models = ranked(models.take(models.rank <= self.largest), self.price)
+        wanted = (models.rank <= self.largest) & (self._penalty.of(models) <= self._ceiling)
+        if wanted.sum() > self._most:
+            raise TooMany
+        models = ranked(models.take(wanted), self.penalty)
         return models.take(places(self._groups[models.rank]) < self.nbest)
 
 

@@ -1,72 +1,50 @@
-"""Branch and bound from start to finish, stopping when it is told to."""
+"""Branch and bound for least squares, from start to finish."""
 
 import sys
-import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from stepformula.core.subsets.branching import Branch, Root, examine
-from stepformula.core.subsets.compiling import compiled_walk, loaded
+from stepformula.core.subsets.clock import Clock
+from stepformula.core.subsets.compiling import Kernel
 from stepformula.core.subsets.crew import Crew
-from stepformula.core.subsets.enumeration import count_models, enumerate_models
+from stepformula.core.subsets.enumeration import enumerate_models
 from stepformula.core.subsets.greedy import greedy_models
-from stepformula.core.subsets.kernel import walking
+from stepformula.core.subsets.links import Links
 from stepformula.core.subsets.records import Records
 from stepformula.core.subsets.space import Models
 from stepformula.core.subsets.walker import Tree, Walker
 
 FEW_MODELS = 2**12  # so many are listed sooner than the kernel is set up
-_UNLOADED = 64  # times as many are listed sooner than numba is loaded
-# The kernel's work between two looks at the clock, in entries of a matrix: some milliseconds.
-_COMPILED_BUDGET, _PLAIN_BUDGET = 1_000_000, 5_000
-
-
-class _OutOfTime(Exception):
-    pass
+_UNCOMPILED = 16  # times as many are listed sooner than it runs as plain Python
 
 
 @dataclass
 class BranchAndBound:
     records: Records
     threads: int
-    time_limit: float
-    report: Callable[[int], None]  # is told the number of models scored so far
-    uncompiled: Callable[[], None]  # is called once if the kernel is needed and numba is missing
-    _scored: int = 0
-    _started: float = field(default_factory=time.monotonic)
-    _walk: Callable[..., None] | None = None
+    clock: Clock
+    kernel: Kernel
 
-    def run(self) -> bool:
-        """Fill the records. Returns whether the search ran to its end."""
+    def run(self) -> None:
+        """Fill the records, unless the clock stops the search first."""
         records, space = self.records, self.records.space
-        few = FEW_MODELS * (1 if "numba" in sys.modules else _UNLOADED)
-        if count_models(space, few) <= few:
+        few = FEW_MODELS * (1 if "numba" in sys.modules else _UNCOMPILED)
+        if Links(space).count(few) <= few:
             models = Models.joined(enumerate_models(space, space.forced, space.free))
             records.offer(models)
-            self.report(len(models.ssr))
-            return True
+            self.clock.count(len(models.ssr))
+            return
         records.offer(greedy_models(space, records.largest))
         waiting = [Branch(space.forced, space.free)]
-        try:
-            while waiting:
-                self._check(1)
-                outcome = examine(waiting.pop(), records)
-                if isinstance(outcome, Root):
-                    self._walk_from(outcome)
-                elif isinstance(outcome, Branch):
-                    self._list(outcome)
-                else:
-                    waiting += outcome
-        except _OutOfTime:
-            return False
-        self.report(self._scored)
-        return True
-
-    def _check(self, scored: int) -> None:
-        self._scored += scored
-        self.report(self._scored)
-        if time.monotonic() - self._started > self.time_limit:
-            raise _OutOfTime
+        while waiting:
+            self.clock.check(1)
+            outcome = examine(waiting.pop(), records)
+            if isinstance(outcome, Root):
+                self._walk_from(outcome)
+            elif isinstance(outcome, Branch):
+                self._list(outcome)
+            else:
+                waiting += outcome
 
     def _list(self, branch: Branch) -> None:
         records, batches = self.records, []
@@ -76,7 +54,7 @@ class BranchAndBound:
                 if len(batches) == 32:
                     records.offer(Models.joined(batches))
                     batches.clear()
-                self._check(len(models.ssr))
+                self.clock.check(len(models.ssr))
         finally:
             if batches:
                 records.offer(Models.joined(batches))
@@ -84,23 +62,5 @@ class BranchAndBound:
     def _walk_from(self, root: Root) -> None:
         self.records.offer(root.model)
         tree = Tree(root, self.records.space)
-        walk = self._walk = self._walk or self._load(tree)
-        compiled = walk is not walking.walk
-        crew = Crew(
-            lambda: Walker(tree, self.records, walk),
-            self.threads if compiled else 1,
-            _COMPILED_BUDGET if compiled else _PLAIN_BUDGET,
-        )
-        rest = crew.finish(tree.first_task(), self._check)
-        self._scored += rest
-
-    def _load(self, tree: Tree) -> Callable[..., None]:
-        """The kernel, compiled if it can be. The time limit does not count the time this takes."""
-        before = time.monotonic()
-        walk = compiled_walk()
-        if walk is None:
-            self.uncompiled()
-            return walking.walk
-        walk = loaded(walk, lambda kernel: Walker(tree, self.records, kernel).advance(0))
-        self._started += time.monotonic() - before
-        return walk
+        crew = Crew(lambda: Walker(tree, self.records, self.kernel), self.threads, self.kernel)
+        self.clock.count(crew.finish(tree.first_task(), self.clock.check))

@@ -68,7 +68,7 @@ class Space:
         self.data, self.noise, self.intercept = data, data.noise, data.intercept
         self.matrix = data.matrix()
         self.count = len(columns)
-        self.within = [_reached(term, margins) for term in range(self.count)]
+        self.within = [reached(term, margins) for term in range(self.count)]
         self.around: list[set[int]] = [set() for _ in columns]
         for term, inner in enumerate(self.within):
             for margin in inner:
@@ -186,7 +186,8 @@ class Space:
         return [term for term in legal if useful.isdisjoint(self.columns[term])]
 
 
-def _reached(term: int, margins: Mapping[int, Iterable[int]]) -> set[int]:
+def reached(term: int, margins: Mapping[int, Iterable[int]]) -> set[int]:
+    """All that a term leads to, by any number of links."""
     found: set[int] = set()
     layer = set(margins.get(term, ()))
     while layer:

@@ -1,12 +1,12 @@
 """One thread's share of a search: the kernel's memory, and its traffic with the records."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.subsets.branching import Root
+from stepformula.core.subsets.compiling import Kernel
 from stepformula.core.subsets.kernel.addition import MOST_ADDED
 from stepformula.core.subsets.kernel.state import (
     DEPTH,
@@ -64,8 +64,8 @@ class Tree:
 
 
 class Walker:
-    def __init__(self, tree: Tree, records: Records, walk: Callable[..., None]) -> None:
-        self._tree, self._records, self._walk = tree, records, walk
+    def __init__(self, tree: Tree, records: Records, kernel: Kernel) -> None:
+        self._tree, self._records, self._kernel = tree, records, kernel
         self._bar: Bar | None = None
         columns, terms = len(tree.owners), len(tree.free)
         slots = _FIRST_SLOTS
@@ -131,15 +131,15 @@ class Walker:
                 return Task(node, path.gone[: state[GONE]].copy())
         return None
 
-    def advance(self, budget: int) -> int:
-        """Search for a while. Returns the number of models that were weighed."""
+    def advance(self) -> int:
+        """Search for a while. Returns the number of models that were scored."""
         if self._path.cursor[DEPTH] == len(self._path.slots) - 1:
             self._deepen()
         if self._bar is not self._records.bar:
             self._read_limits()
         cursor = self._path.cursor
         cursor[VISITED] = 0
-        self._walk(self._path, self._tree.terms, self._limits, self._scratch, budget)
+        self._kernel.advance(self._path, self._tree.terms, self._limits, self._scratch)
         if cursor[FOUND] > (len(self._path.found) - len(self._tree.free)) // 32:
             self.hand_in()
         return int(cursor[VISITED])

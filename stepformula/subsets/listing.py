@@ -1,0 +1,99 @@
+"""The models that a subset search found, as arrays, and their table."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from stepformula.core.arrays import Bools, Floats, Ints
+from stepformula.core.engine import Fit
+from stepformula.core.subsets.leaders import rounding
+from stepformula.core.subsets.ordering import ranked, term_counts, tie_keys
+from stepformula.core.subsets.space import Models
+from stepformula.models.criteria import Figures, LeastSquaresCriteria
+from stepformula.problem import Problem
+from stepformula.rule import Rule
+from stepformula.subsets.penalties import largest_rank, penalty_of
+
+
+class Listing(NamedTuple):
+    """A row a model. The names of the fields are in users' files."""
+
+    members: Ints  # a bit for each term, as `np.packbits` packs them
+    rank: Ints
+    ssr: Floats  # as a share of the total; for a likelihood, the deviance
+    constant: Bools  # whether the columns span a constant
+    llf: Floats | None = None  # these three are for a likelihood
+    dispersion: Floats | None = None
+    note: Ints | None = None
+
+    def terms(self, row: int) -> list[int]:
+        """The terms of one model."""
+        return np.flatnonzero(np.unpackbits(self.members[row])).tolist()
+
+    def figures(self, problem: Problem) -> Figures:
+        """What the criteria are computed from."""
+        loss, criteria = self.ssr, problem.criteria
+        if isinstance(criteria, LeastSquaresCriteria):
+            intercept = problem.design.formula.intercept
+            total = criteria.centred_total if intercept else criteria.raw_total
+            # The model of no columns leaves the total itself, so that its R-squared is exactly 0.
+            loss = np.where(self.rank == intercept, 1.0, np.minimum(loss, 1.0)) * total
+        size = term_counts(self.members) - len(problem.scope.forced)
+        return Figures(loss, self.rank, self.constant, self.llf, size)
+
+    def fits(self, problem: Problem) -> list[Fit]:
+        """Each model as an engine would describe it."""
+        parts = self.figures(problem).loss, self.rank, self.constant, *self[4:]
+        return list(map(Fit, *(part.tolist() for part in parts if part is not None)))
+
+    def keys(self, problem: Problem, criterion: str | float) -> Floats:
+        """What the models are ranked by, smallest first; infinite for one that is too large."""
+        with np.errstate(all="ignore"):
+            keys = problem.criteria.key(criterion, self.figures(problem))
+        return np.where(self.rank <= largest_rank(problem, criterion), keys, np.inf)
+
+    def best_row(self, problem: Problem, criterion: str | float) -> int | None:
+        """The row of the best model, or None if all are too large for the criterion."""
+        rows = np.flatnonzero(self.rank <= largest_rank(problem, criterion))
+        if not len(rows):
+            return None
+        models = Models.plain(*self[:4])
+        if problem.model.reducible and criterion != "ebic":
+            penalty = penalty_of(problem, criterion)
+            scores = penalty.of(models.take(rows))
+            rows = rows[scores <= scores.min() + 1e-3]
+            winner = ranked(models.take(rows), penalty).members[0]
+            return int(rows[(self.members[rows] == winner).all(axis=1).argmax()])
+        keys = self.keys(problem, criterion)[rows]
+        rows = rows[keys <= keys.min() + rounding(keys.min())]
+        return int(rows[np.lexsort(tie_keys(models.take(rows)))[0]])
+
+    def table(self, problem: Problem, *wanted: str | float | None) -> pd.DataFrame:
+        """The usual figures of this kind of model, and any criteria that are wanted besides."""
+        criteria, figures = problem.criteria, self.figures(problem)
+        columns = {
+            "terms": _tuples(self.members, problem.scope.labels),
+            "n_terms": term_counts(self.members),
+            "n_params": self.rank,
+            criteria.headings.loss: figures.loss,
+        }
+        if self.llf is not None and not np.isnan(self.llf).all():
+            columns["llf"] = self.llf
+        shown: dict[str, str | float] = dict(criteria.always_shown)
+        shown |= {Rule("both", each).column: each for each in wanted if each is not None}
+        with np.errstate(all="ignore"):
+            columns |= {name: criteria.value(each, figures) for name, each in shown.items()}
+        return pd.DataFrame(columns)
+
+
+def _tuples(members: Ints, labels: list[str]) -> Any:
+    """Each model's labels, joined from those of each byte of its bits."""
+    joined = np.empty(len(members), object)
+    joined.fill(())
+    for at, column in enumerate(members.T):
+        names, pieces = labels[8 * at : 8 * at + 8], np.empty(256, object)
+        for byte in np.flatnonzero(np.bincount(column)).tolist():
+            pieces[byte] = tuple([name for bit, name in enumerate(names) if byte & (128 >> bit)])
+        joined += pieces[column]
+    return joined

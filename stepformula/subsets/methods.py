@@ -1,0 +1,197 @@
+"""The two ways to search a problem's subsets, behind one interface.
+
+Plain least squares has its own, which lists and bounds many models at once. Likelihoods and
+constraints take the general tree, which fits one model at a time.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stepformula.core.engine import FitStatus
+from stepformula.core.subsets.clock import Clock, OutOfTime
+from stepformula.core.subsets.compiling import Kernel
+from stepformula.core.subsets.enumeration import enumerate_models
+from stepformula.core.subsets.fits import Fitter, LeastSquaresFitter
+from stepformula.core.subsets.leaders import Leaders
+from stepformula.core.subsets.likelihood_fits import LikelihoodFitter
+from stepformula.core.subsets.links import Links
+from stepformula.core.subsets.ordering import ranked
+from stepformula.core.subsets.records import Records
+from stepformula.core.subsets.search import BranchAndBound
+from stepformula.core.subsets.space import Models, Space
+from stepformula.core.subsets.tree import Tree
+from stepformula.errors import counted, listing, warn
+from stepformula.problem import Problem
+from stepformula.subsets.listing import Listing
+from stepformula.subsets.penalties import key_of, largest_rank, penalty_of, terms_follow_rank
+from stepformula.subsets.signs import sign_rule
+
+MOST_WITHIN = 100_000  # models that `within` may return
+
+
+class Wanted(NamedTuple):
+    """Which models a search is for."""
+
+    criterion: str | float | None  # None for the best of each size
+    nbest: int
+    largest: int  # rank
+    within: float | None = None
+
+
+def space_of(problem: Problem) -> Space:
+    """A problem's terms and columns, as the core takes them."""
+    scope = problem.scope
+    columns = [[column for block in blocks for column in block] for blocks in scope.spans]
+    free = [term for term in scope.full if scope.free[term]]
+    return Space(problem.standardised, columns, scope.margins, scope.forced, free)
+
+
+def method_for(problem: Problem, criterion: str | float | None = None) -> "Method":
+    """The quickest method that is exact for this problem."""
+    space = space_of(problem)
+    plain = problem.model.reducible and not (problem.constraints or problem.tolerance)
+    if plain and (criterion != "ebic" or terms_follow_rank(space)):
+        return LeastSquaresMethod(problem, space)
+    return GeneralMethod(problem, space)
+
+
+class Method(ABC):
+    most_terms: int  # free of each other, whose models can all be listed
+
+    def __init__(self, problem: Problem, space: Space) -> None:
+        self.problem, self.space = problem, space
+        self.links = Links(space, problem.constraints.together, problem.constraints.alternatives)
+        self.exact = True  # until a search runs out of time
+
+    @property
+    @abstractmethod
+    def smallest(self) -> int:
+        """The rank of the forced terms."""
+
+    @abstractmethod
+    def every(self, clock: Clock) -> Listing:
+        """All models, by size and then best first."""
+
+    @abstractmethod
+    def best(self, wanted: Wanted, clock: Clock, threads: int) -> Listing:
+        """The models that are wanted, in order. `within` takes a second search, after the best."""
+
+
+class LeastSquaresMethod(Method):
+    most_terms = 22
+
+    @property
+    def smallest(self) -> int:
+        return int(self.space.fit(self.space.packed(self.space.forced)[None]).rank[0])
+
+    def every(self, clock: Clock) -> Listing:
+        batches, largest = [], largest_rank(self.problem)
+        for models in enumerate_models(self.space, self.space.forced, self.space.free):
+            batches.append(models.take(models.rank <= largest))
+            clock.count(len(models.rank))
+        return Listing(*ranked(Models.joined(batches))[:4])
+
+    def best(self, wanted: Wanted, clock: Clock, threads: int) -> Listing:
+        (criterion, nbest, largest, within), kernel = wanted, Kernel(clock, self._warn_of_slowness)
+        penalty = None if criterion is None else penalty_of(self.problem, criterion)
+
+        def winners(records: Records) -> Models:
+            self.exact = False
+            with suppress(OutOfTime):
+                BranchAndBound(records, threads, clock, kernel).run()
+                self.exact = True
+            return records.winners()
+
+        found = winners(Records(self.space, nbest if within is None else 1, largest, penalty))
+        if within is not None and penalty is not None:
+            ceiling = penalty.of(found).item(0) + within / self.problem.criteria.nobs
+            records = Records(self.space, nbest, largest, penalty, ceiling, MOST_WITHIN)
+            records.offer(found)
+            found = winners(records)
+        return Listing(*found[:4])
+
+    def _warn_of_slowness(self) -> None:
+        warn(
+            f"Without numba, best_subsets() on {len(self.space.free):,} free terms runs some "
+            "hundreds of times slower. Install it with 'pip install numba', or install "
+            "stepformula with its 'fast' extra."
+        )
+
+
+class GeneralMethod(Method):
+    most_terms = 20
+
+    def __init__(self, problem: Problem, space: Space) -> None:
+        super().__init__(problem, space)
+        self.fitter: Fitter = LeastSquaresFitter(space)
+        if not problem.model.reducible:
+            engine: Any = problem.engine()
+            self.fitter = LikelihoodFitter(engine.objective, space.intercept)
+
+    @property
+    def smallest(self) -> int:
+        size = len(self.space.span(self.space.columns_of(self.space.forced)).basis)
+        return self.fitter.base + self.fitter.equations * size
+
+    def every(self, clock: Clock) -> Listing:
+        return self.best(Wanted(None, 2**62, largest_rank(self.problem)), clock, 1)
+
+    def best(self, wanted: Wanted, clock: Clock, threads: int) -> Listing:
+        (criterion, nbest, largest, within), problem, fitter = wanted, self.problem, self.fitter
+        size = min((largest - fitter.base) // fitter.equations, problem.design.width)
+        key, signs = key_of(problem, fitter, criterion), sign_rule(problem, self.space)
+        tree = Tree(self.space, self.links, fitter, key, signs, problem.tolerance)
+
+        def search(leaders: Leaders) -> Leaders:
+            self.exact = False
+            with suppress(OutOfTime):
+                tree.search(leaders, clock.check)
+                self.exact = True
+            return leaders
+
+        leaders = search(Leaders(nbest if within is None else 1, size, criterion is None))
+        if within is not None and (first := leaders.entries()):
+            leaders = Leaders(nbest, size, False, first[0].key + within, MOST_WITHIN)
+            leaders.offer(first[0])
+            search(leaders)
+        found = self._listing(leaders)
+        self._warn_of_trouble(found, tree.diverged)
+        return found
+
+    def _listing(self, leaders: Leaders) -> Listing:
+        entries, fitter = leaders.entries(), self.fitter
+        inside = np.zeros((len(entries), self.space.count), bool)
+        for row, entry in zip(inside, entries):
+            row[list(entry.terms)] = True
+        rank = fitter.base + fitter.equations * np.array([entry.size for entry in entries], int)
+        loss, llf, dispersion = np.array([entry.figures for entry in entries]).reshape(-1, 3).T
+        constant = np.array([entry.constant for entry in entries], bool)
+        found = Listing(np.packbits(inside, axis=1), rank, loss.copy(), constant)
+        if self.problem.model.reducible:
+            return found
+        note = np.array([entry.note for entry in entries], np.int8)
+        return found._replace(llf=llf.copy(), dispersion=dispersion.copy(), note=note)
+
+    def _warn_of_trouble(self, found: Listing, diverged: Iterable[Iterable[int]]) -> None:
+        rows = [] if found.note is None else np.flatnonzero(found.note == FitStatus.SEPARATED)
+        if len(rows):
+            warn(
+                f"The response is separated in {counted(len(rows), 'model')} of the table, of "
+                f"which the smallest has {self._smallest_of(map(found.terms, rows))}. Their "
+                "coefficients and standard errors run off to infinity, though the deviance is "
+                "sound. Exclude the term at fault, or if it is a factor merge its levels."
+            )
+        if diverged := list(diverged):
+            warn(
+                f"The fit does not converge for {counted(len(diverged), 'model')}, of which the "
+                f"smallest has {self._smallest_of(diverged)}. The table leaves them out. Try "
+                "another link, or force or exclude a term."
+            )
+
+    def _smallest_of(self, models: Iterable[Iterable[int]]) -> str:
+        terms = min(map(sorted, models), key=len)
+        return listing(self.problem.scope.labels[term] for term in terms) if terms else "no terms"

@@ -1,0 +1,46 @@
+"""The option `signs`, in the form that the general tree takes."""
+
+import numpy as np
+
+from stepformula.core.subsets.links import Terms
+from stepformula.core.subsets.space import Space
+from stepformula.core.subsets.tree import Signs
+from stepformula.problem import Problem
+from stepformula.search.signs import wrong_signs
+
+
+def sign_rule(problem: Problem, space: Space) -> Signs | None:
+    """A sign can bound the search if its coefficient is that of one column in every model."""
+    design, wanted = problem.design, problem.constraints.signs
+    if not wanted:
+        return None
+    columns, steady = {}, _steadily_coded(problem, space)
+    for term, piece, names in design.subterms(problem.scope.full):
+        if term in steady and (positions := design.positions([piece])) is not None:
+            columns |= dict(zip(names, positions.tolist()))
+    by_column = np.zeros((design.width, len(problem.model.equations(design))))
+    for sign in wanted:
+        if sign.name in columns:
+            by_column[columns[sign.name], sign.equation] = sign.sign
+
+    def hold(terms: Terms) -> bool:
+        engine, inside = problem.engine(), sorted(terms)
+        engine.add(problem.scope.columns(inside))
+        return not wrong_signs(problem, engine, inside)
+
+    return Signs(by_column, all(sign.name in columns for sign in wanted), hold)
+
+
+def _steadily_coded(problem: Problem, space: Space) -> set[int]:
+    """patsy codes together the terms that have the same numeric variables.
+
+    It gives them the design's own coding if each adds just one block of columns to its margins.
+    """
+    design, terms = problem.design, problem.scope.full
+    numeric = {t: frozenset(design.formula.terms[t]).difference(design.codings) for t in terms}
+    unsteady = set()
+    for term in terms:
+        own = design.blocks[tuple(sorted(design.formula.terms[term]))]
+        if any(column not in own for column in space.columns[term]):
+            unsteady.add(numeric[term])
+    return {term for term in terms if numeric[term] not in unsteady}
