@@ -1,4 +1,4 @@
-"""Plots of repeated searches: the error by step, and how often each term is selected."""
+"""Plots of repeated searches: the error by step, inclusion shares, and calibration."""
 
 from typing import Any
 
@@ -54,4 +54,17 @@ def inclusion_shares(inclusion: pd.Series, ax: Any = None) -> Any:
     ax.set(xlim=(0, 1), ylim=(max(len(names), 1) - 0.4, -0.6), xlabel=title, axisbelow=True)
     ax.grid(axis="x", color="0.9")
     canvas.name_ticks(ax, "y", names)
+    return ax
+
+
+def calibration_curve(curve: pd.DataFrame, quantity: str, ax: Any = None) -> Any:
+    """The observed against the predicted, before and after the correction for optimism."""
+    ax = canvas.axes_for(ax, 4.8, 4.6)
+    predicted = curve["predicted"].to_numpy(dtype=float)
+    marker = "o" if np.isclose(predicted[0], predicted[-1], atol=0) else None
+    ax.plot(predicted, predicted, color=FAINT, ls="--", lw=1, label="ideal")
+    ax.plot(predicted, curve["apparent"], color=MAIN, ls=":", marker=marker, label="apparent")
+    ax.plot(predicted, curve["corrected"], color=ACCENT, marker=marker, label="corrected")
+    ax.set(xlabel=f"Predicted {quantity}", ylabel=f"Observed {quantity}")
+    canvas.legend(ax, "upper left")
     return ax

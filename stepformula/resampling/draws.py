@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.errors import InputError
@@ -25,6 +26,27 @@ class Draw(NamedTuple):
     def of(cls, counts: Floats) -> "Draw":
         chosen = counts.nonzero()[0]
         return cls(chosen, counts[chosen].astype(float))
+
+
+class Resample(NamedTuple):
+    """A bootstrap resample: rows with their frequencies, or rows with new clusters."""
+
+    chosen: Ints
+    counts: Floats | None = None
+    clusters: Ints | None = None
+
+    def of(self, rows: Rows) -> Rows:
+        """A cluster that is drawn twice is two clusters, so its rows have to be copied."""
+        drawn = rows.subset(self.chosen, self.counts)
+        if self.clusters is None:
+            return drawn
+        given = rows.response, rows.offset, rows.weights, rows.counts
+        response, offset, weights, counts = (None if v is None else drawn.used(v) for v in given)
+        values = {variable: drawn.used(v) for variable, v in rows.values.items()}
+        extras = {name: drawn.used(v) for name, v in rows.extras.items()}
+        extras["clusters"] = self.clusters
+        frame = pd.DataFrame(index=range(len(drawn)))
+        return Rows(frame, values, None, response, offset, weights, counts, extras)
 
 
 def generator(random_state: Any) -> np.random.Generator:
@@ -54,16 +76,29 @@ def _frequencies(rows: Rows) -> Ints:
     return rows.used(np.asarray(rows.counts)).astype(np.int64)
 
 
-def resamples(rows: Rows, count: int, rng: np.random.Generator) -> Iterator[Draw]:
-    """Each is as many observations as there are, drawn with replacement."""
+def resamples(rows: Rows, count: int, rng: np.random.Generator) -> Iterator[Resample]:
+    """Each is as many observations as there are, or as many clusters, drawn with replacement."""
+    if "clusters" in rows.extras:
+        yield from _of_clusters(pd.factorize(rows.used(rows.extras["clusters"]))[0], count, rng)
+        return
     owners = _owners(rows)
     for _ in range(count):
         if owners is None:
             counts = _frequencies(rows)
-            yield Draw.of(rng.multinomial(counts.sum(), counts / counts.sum()))
+            yield Resample(*Draw.of(rng.multinomial(counts.sum(), counts / counts.sum())))
         else:
             drawn = owners[rng.integers(len(owners), size=len(owners))]
-            yield Draw.of(np.bincount(drawn, minlength=len(rows)))
+            yield Resample(*Draw.of(np.bincount(drawn, minlength=len(rows))))
+
+
+def _of_clusters(codes: Ints, count: int, rng: np.random.Generator) -> Iterator[Resample]:
+    order, sizes = codes.argsort(kind="stable"), np.bincount(codes)
+    ends = sizes.cumsum()
+    for _ in range(count):
+        drawn = rng.integers(len(sizes), size=len(sizes))
+        labels = np.repeat(np.arange(len(sizes)), sizes[drawn])
+        shifts = ends[drawn] - sizes[drawn].cumsum()
+        yield Resample(order[np.arange(len(labels)) + shifts[labels]], None, labels)
 
 
 def dealt(rows: Rows, count: int, rng: np.random.Generator) -> list[Draw]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,9 @@ from stepformula.core.arrays import Floats, Ints
 from stepformula.core.reduction import Reduction
 from stepformula.data.reducing import reduce_rows
 from stepformula.errors import InputError
-from stepformula.formula.rows import Rows
 from stepformula.problem import Problem
 from stepformula.progress import Progress
+from stepformula.resampling import parallel
 from stepformula.resampling.held_out import held_out, stand_ins, terms_met
 from stepformula.resampling.reruns import parameters_along
 from stepformula.resampling.splits import Split, Splits
@@ -32,34 +33,29 @@ class Fold(NamedTuple):
     nobs: float
 
 
+Keep = Callable[[Problem, int, Path], int]  # picks a step of the path of a fold, given its number
+
+
 def run_folds(
     problem: Problem,
     splits: Splits,
     start: list[int],
     rule: Rule,
     progress: bool | None,
-    keep: Callable[[int, Path], int] | None = None,
+    keep: Keep | None = None,
+    jobs: int | None = None,
 ) -> tuple[list[Fold], list[str]]:
-    """Also the sentences of a warning, if one is due. `keep` picks a step of a fold's path."""
-    rows, troubles = problem.rows_for("Cross-validation"), ConvergenceWarnings()
-    folds: list[Fold] = []
-    with Progress(progress, "Cross-validating", "folds", len(splits.each)) as bar:
-        for split, training in zip(splits.each, _training_problems(problem, rows, splits)):
-            try:
-                path = troubles.run(starting.begin(training, start, rule), rule)
-            except InputError as error:
-                raise InputError(
-                    f"cv: the search cannot start on the {training.reduction.nobs:,.0f} training "
-                    f"observations of fold {len(folds)}; more folds would leave it more. {error}"
-                ) from None
-            if keep is not None:
-                path = path.until(keep(len(folds), path), path.stop_reason)
-            met, test = terms_met(path), rows.subset(*split.test)
-            contrasts = stand_ins(problem, met, test, partial(_training_rows, rows, split))
-            scored = held_out(problem, met, parameters_along(training, path), test, contrasts)
-            sizes = np.cumsum([len(path.start), *(2 * step.adding - 1 for step in path.steps)])
-            folds.append(Fold(path.terms(), sizes, *scored))
-            bar.advance()
+    """Also the sentences of a warning, if one is due."""
+    folds, troubles = [], ConvergenceWarnings()
+    make = partial(_FoldSearch, start=start, rule=rule, keep=keep)
+    tasks = zip(range(len(splits.each)), splits.each, _merged_reductions(problem, splits))
+    with (
+        Progress(progress, "Cross-validating", "folds", len(splits.each)) as bar,
+        parallel.mapped(make, problem, tasks, jobs) as results,
+    ):
+        for fold, met in bar.over(results):
+            folds.append(fold)
+            troubles.merge(met)
     sentences = troubles.sentences(len(folds), "folds")
     if sentences:
         sentences.append(
@@ -74,20 +70,45 @@ def run_folds(
     return folds, sentences
 
 
-def _training_rows(rows: Rows, split: Split) -> Rows:
-    return rows.subset(*split.training(rows))
+class _FoldSearch:
+    """Searches on a fold's training rows, and scores each step on the rows held out."""
+
+    def __init__(self, problem: Problem, start: list[int], rule: Rule, keep: Keep | None) -> None:
+        self._problem, self._start, self._rule, self._keep = problem, start, rule, keep
+        self._rows = problem.rows_for("Cross-validation")
+
+    def __call__(
+        self, task: tuple[int, Split, Reduction | None]
+    ) -> tuple[Fold, ConvergenceWarnings]:
+        (number, split, reduction), problem, rule = task, self._problem, self._rule
+        train, test = self._rows.subset(*split.training(self._rows)), self._rows.subset(*split.test)
+        if reduction is None:
+            reduction = reduce_rows(problem.design, train, problem.factorisation)
+        training, troubles = problem.on(reduction, train), ConvergenceWarnings()
+        try:
+            path = troubles.run(starting.begin(training, self._start, rule), rule)
+        except InputError as error:
+            raise InputError(
+                f"cv: the search cannot start on the {reduction.nobs:,.0f} training "
+                f"observations of fold {number}; more folds would leave it more. {error}"
+            ) from None
+        if self._keep is not None:
+            path = path.until(self._keep(problem, number, path), path.stop_reason)
+        met = terms_met(path)
+        contrasts = stand_ins(problem, met, test, lambda: train)
+        scored = held_out(problem, met, parameters_along(training, path), test, contrasts)
+        sizes = np.cumsum([len(path.start), *(2 * step.adding - 1 for step in path.steps)])
+        return Fold(path.terms(), sizes, *scored), troubles
 
 
-def _training_problems(problem: Problem, rows: Rows, splits: Splits) -> Iterator[Problem]:
-    design, kind = problem.design, problem.factorisation
+def _merged_reductions(problem: Problem, splits: Splits) -> Iterator[Reduction | None]:
+    """The reduction of each fold's training rows, where one pass can give them all."""
+    design, rows = problem.design, problem.rows_for("Cross-validation")
     if not splits.partition or len(rows) < _MERGED_FROM * design.width:
-        for split in splits.each:
-            training = _training_rows(rows, split)
-            yield problem.on(reduce_rows(design, training, kind), training)
-        return
-    parts = [reduce_rows(design, rows.subset(*split.test), kind) for split in splits.each]
-    for split, reduction in zip(splits.each, all_but_one(parts)):
-        yield problem.on(reduction, _training_rows(rows, split))
+        return repeat(None)
+    tests = [rows.subset(*split.test) for split in splits.each]
+    with parallel.blas_for(problem, None):
+        return all_but_one([reduce_rows(design, test, problem.factorisation) for test in tests])
 
 
 def all_but_one(parts: Sequence[Reduction]) -> Iterator[Reduction]:

@@ -45,14 +45,14 @@ def stand_ins(
     return found
 
 
-def held_out(
+def predictors(
     problem: Problem,
     terms: Iterable[int],
     models: list[Parameters],
     rows: Rows,
     contrasts: dict[int, Floats],
-) -> HeldOut:
-    """The errors of some fitted models, all within these terms."""
+) -> Floats:
+    """By model, equation and row, without the offset. The models are all within these terms."""
     design = problem.design
     blocks: list[Block] = [(), *(block for term in terms for block in design.term_blocks[term])]
     blocks = list(dict.fromkeys(blocks))
@@ -61,13 +61,26 @@ def held_out(
     for spread, model in zip(coefficients, models):
         spread[:, model.columns] = model.coefficients
     coefficients = coefficients[:, :, [j for block in blocks for j in design.blocks[block]]]
+    return rows.combination(design, pieces, coefficients)
+
+
+def held_out(
+    problem: Problem,
+    terms: list[int],
+    models: list[Parameters],
+    rows: Rows,
+    contrasts: dict[int, Floats],
+) -> HeldOut:
+    """The errors of some fitted models, all within these terms."""
     losses, together = np.empty(len(models)), max(_CELLS // len(rows), 1)
     with np.errstate(all="ignore"):
         for start in range(0, len(models), together):
             some = slice(start, start + together)
-            predictors = rows.combination(design, pieces, coefficients[some])
+            values = predictors(problem, terms, models[some], rows, contrasts)
             ancillary = [model.ancillary for model in models[some]]
-            losses[some] = list(problem.model.held_out_losses(design, rows, predictors, ancillary))
+            losses[some] = list(
+                problem.model.held_out_losses(problem.design, rows, values, ancillary)
+            )
     weight = problem.model.total_weight(rows)
     errors = np.where(np.isnan(losses), np.inf, losses / weight)
     return HeldOut(errors, float(weight), rows.totals()[0])

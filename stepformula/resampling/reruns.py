@@ -9,13 +9,26 @@ from stepformula.core.engine import FitStatus
 from stepformula.errors import InputError
 from stepformula.formula import frames
 from stepformula.models.model import Parameters
+from stepformula.models.testing import read_testing
 from stepformula.opening import without_rows
-from stepformula.options import NAMES
+from stepformula.options import NAMES, Options
 from stepformula.problem import Problem
 from stepformula.search.record import Path
 from stepformula.search.stepwise import Search
 
 OPTIONS = [name for name in NAMES if name != "trace"]
+
+
+def check_effect(options: Options, groups: Any = None) -> Options:
+    """Refuse a robust covariance that decides neither the tests nor how rows are drawn."""
+    cov_type = read_testing(options).cov_type
+    if cov_type is None or options.rule.by_tests or (cov_type == "cluster" and groups is None):
+        return options
+    raise InputError(
+        f"cov_type={options.cov_type!r} has no effect here: a search by "
+        f"criterion={options.rule.criterion!r} uses no standard errors, and none are reported. "
+        "Leave it out, or select by robust tests with criterion='p'."
+    )
 
 
 def in_memory(data: Any, what: str) -> pd.DataFrame:

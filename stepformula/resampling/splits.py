@@ -50,7 +50,9 @@ def _spread(part: Draw, rows: Rows) -> Floats:
 
 def read_splits(cv: Any, groups: Any, random_state: Any, rows: Rows, frame: pd.DataFrame) -> Splits:
     """`frame` is the user's whole table, with the rows and columns that are not in use."""
-    labels = None if groups is None else read_groups(groups, frame, rows.positions, "groups")
+    labels = rows.extras.get("clusters")
+    if groups is not None:
+        labels = read_groups(groups, frame, rows.positions, "groups")
     labels = None if labels is None else _filled(labels, pd.isna(labels), rows)
     codes = None if labels is None else pd.factorize(rows.used(labels))[0]
     if isinstance(cv, Real):

@@ -1,6 +1,6 @@
 """The out-of-sample error of a whole selection."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,9 @@ from stepformula.errors import InputError, warn
 from stepformula.opening import open_problem
 from stepformula.options import check_choice, validate_options
 from stepformula.problem import Problem
-from stepformula.resampling import reruns
+from stepformula.resampling import parallel, reruns
 from stepformula.resampling.choosing import METHODS, choice_among, choose_step
-from stepformula.resampling.folds import Fold, by_step, repeats, run_folds
+from stepformula.resampling.folds import Fold, Keep, by_step, repeats, run_folds
 from stepformula.resampling.results import CrossValidationResults
 from stepformula.resampling.splits import FOLDS, Splits, read_splits
 from stepformula.rule import Rule
@@ -27,6 +27,7 @@ def cross_validate(
     groups: Any = None,
     random_state: Any = None,
     choose: str | None = None,
+    n_jobs: int | None = None,
     **options: Any,
 ) -> CrossValidationResults:
     """Estimate a selection's error on new rows, by repeating all of it inside each fold.
@@ -40,12 +41,14 @@ def cross_validate(
         Positions count all rows of the data, incomplete ones too.
     groups : str or array, optional
         A label for each row. Rows with the same label are held out together, and a dot in the
-        formula leaves the column out.
+        formula leaves the column out. The default is the clusters of ``cov_type="cluster"``.
     random_state : int, numpy Generator or RandomState, optional
         Fixes the folds, where `cv` is a number.
     choose : {"cv", "cv1se"}, optional
         Score a selection that chooses its step as `step` does. Each fold chooses by
         cross-validation over the other folds, so its own rows have no say.
+    n_jobs : int, optional
+        The number of processes, or -1 for one on each core. The result is the same for any.
     **options
         As for `step`, without `trace` and `validation`.
 
@@ -60,7 +63,10 @@ def cross_validate(
     >>> round(validated.score, 2)
     11.47
     """
-    checked = validate_options("cross_validate", options, reruns.OPTIONS)
+    checked = reruns.check_effect(
+        validate_options("cross_validate", options, reruns.OPTIONS), groups
+    )
+    jobs = parallel.read_jobs(n_jobs)
     if choose is not None:
         check_choice("choose", choose, METHODS)
     frame = reruns.in_memory(data, "cross_validate()")
@@ -68,8 +74,8 @@ def cross_validate(
     start = starting.start_terms(problem, checked.start, checked.rule)
     starting.check_rule(problem, checked.rule)
     splits = read_splits(cv, groups, random_state, problem.rows_for("cross_validate()"), frame)
-    keep = None if choose is None else _nested(problem, splits, start, choose)
-    folds, sentences = run_folds(problem, splits, start, checked.rule, checked.progress, keep)
+    keep = None if choose is None else _nested(splits, start, choose)
+    folds, sentences = run_folds(problem, splits, start, checked.rule, checked.progress, keep, jobs)
     if sentences:
         warn(" ".join(sentences))
     length = max(len(fold.errors) for fold in folds)
@@ -96,17 +102,17 @@ def _kept(problem: Problem, folds: list[Fold], start: list[int], rule: Rule) -> 
         return None
 
 
-def _nested(
-    problem: Problem, splits: Splits, start: list[int], method: str
-) -> Callable[[int, Path], int]:
+def _nested(splits: Splits, start: list[int], method: str) -> Keep:
     if not splits.partition or len(splits.each) < 3:
         raise InputError(
             f"choose={method!r} lets each fold choose over the other folds, so cv must divide "
             "the rows into three or more. Pass such a number, or a splitter such as KFold."
         )
-    rows = problem.rows_for("cross_validate()")
+    return partial(_step_kept, splits, start, method)
 
-    def keep(fold: int, path: Path) -> int:
-        return choose_step(problem, splits.without(fold, rows), start, path, method, False)[0].step
 
-    return keep
+def _step_kept(
+    splits: Splits, start: list[int], method: str, problem: Problem, fold: int, path: Path
+) -> int:
+    others = splits.without(fold, problem.rows_for("cross_validate()"))
+    return choose_step(problem, others, start, path, method, False)[0].step

@@ -1,0 +1,246 @@
+"""How well a model predicts some rows: its measures, and the points of its calibration curve.
+
+A kind of model names its `outcome`, and each outcome has a class here. A predictor is
+(equations, n) and leaves out the offset. The calibration slope is the predictor's coefficient
+when the same kind of model is fitted to it and a constant (Cox 1958, Biometrika 45, 562).
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from stepformula.core import irls
+from stepformula.core.arrays import Floats
+from stepformula.core.likelihoods import multinomial, ordinal
+from stepformula.errors import InputError
+from stepformula.options import check_number
+
+
+class Points(NamedTuple):
+    """Values whose weighted mean, near any predicted value, should be that value."""
+
+    predicted: Floats
+    observed: Floats
+    weights: Floats
+
+
+class Performance(ABC):
+    """The measures of any predictor on the rows of one problem."""
+
+    names: ClassVar[tuple[str, ...]]  # of the measures, with the calibration slope last
+    quantity: str  # what the calibration curve compares
+    horizon: float | None = None
+
+    def __init__(self, problem: Any) -> None:
+        self.model, self.design = problem.model, problem.design
+        self.rows = problem.rows_for("Measuring performance")
+        self.response, self.offset = self.rows.observations()[:2]
+
+    def on(self, problem: Any) -> Self:
+        """The same measures on other rows."""
+        other = type(self)(problem)
+        other.horizon = self.horizon
+        return other
+
+    @cached_property
+    def likelihood(self) -> Any:
+        return self.model.likelihood(self.design, self.rows)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Weights times counts, and times a binomial response's trials."""
+        return self.likelihood.prior
+
+    def shifted(self, predictor: Floats) -> Floats:
+        return predictor if self.offset is None else predictor + self.offset
+
+    def mean(self, predictor: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.model.mean(self.shifted(predictor[0]))
+
+    def measures(self, predictor: Floats, own: bool) -> Floats:
+        """`own` says that the predictor was fitted to these rows. A constant has no slope."""
+        with np.errstate(all="ignore"):
+            if not np.ptp(predictor, axis=1).max() > 1e-13 * np.abs(predictor).max():
+                slope = np.nan
+            else:
+                slope = 1.0 if own and self.design.formula.intercept else self.slope(predictor)
+            return np.array([*self.scores(predictor), slope])
+
+    def slope(self, predictor: Floats) -> float:
+        spread = predictor.std()
+        columns = (predictor - predictor.mean()) / spread
+        if not self.likelihood.absorbs_intercept:
+            columns = np.vstack([np.ones_like(columns), columns])
+        fit = irls.fit(columns, self.likelihood)
+        return np.nan if fit.note else float(fit.coefficients[-1] / spread)
+
+    @abstractmethod
+    def scores(self, predictor: Floats) -> tuple[float, ...]:
+        """The measures other than the slope."""
+
+    def learn(self, predictor: Floats, ancillary: Floats) -> Any:
+        """What a model that was fitted to these rows needs, beside its predictor, to predict."""
+        return ancillary
+
+    def points(self, predictor: Floats, learned: Any) -> Points:
+        """The points that a calibration curve smooths."""
+        return Points(self.mean(predictor), self.response, self.weights)
+
+    def shown(self, values: Floats) -> Floats:
+        """From the scale of the points to that of the `quantity`."""
+        return np.clip(values, 0, 1)
+
+
+class _Numbers(Performance):
+    """Measurements and counts, judged on the scale of the response."""
+
+    names = "rsquared", "mse", "calibration_slope"
+    quantity = "mean"
+
+    def _variance(self, values: Floats) -> float:
+        centred = values - np.average(values, weights=self.weights)
+        return np.average(centred**2, weights=self.weights)
+
+    def _explicable(self) -> Floats:
+        return self.response
+
+    def scores(self, predictor: Floats) -> tuple[float, ...]:
+        error = np.average((self.response - self.mean(predictor)) ** 2, weights=self.weights)
+        return 1 - error / self._variance(self._explicable()), error
+
+    def shown(self, values: Floats) -> Floats:
+        return values
+
+
+class _LeastSquares(_Numbers):
+    """A linear model, whose R-squared is of the response less the offset."""
+
+    @cached_property
+    def weights(self) -> Floats:
+        given = self.rows.combined_weights
+        return np.ones(len(self.rows)) if given is None else given
+
+    def mean(self, predictor: Floats) -> Floats:
+        return self.shifted(predictor[0])
+
+    def _explicable(self) -> Floats:
+        return self.response if self.offset is None else self.response - self.offset
+
+    def slope(self, predictor: Floats) -> float:
+        x, y = (v - np.average(v, weights=self.weights) for v in (predictor[0], self._explicable()))
+        return float((self.weights * x) @ y / ((self.weights * x) @ x))
+
+
+class _Events(Performance):
+    """Events, or the shares of trials that are events."""
+
+    names = "auc", "brier", "calibration_slope"
+    quantity = "probability"
+
+    def scores(self, predictor: Floats) -> tuple[float, ...]:
+        risk, shares = self.mean(predictor), self.response
+        errors = shares * (1 - risk) ** 2 + (1 - shares) * risk**2
+        rising = np.sign(np.diff(self.model.mean(np.array([-2.0, -1.0]))))
+        classes = np.array([1 - shares, shares]) * self.weights
+        area = _ordered_pairs(rising * self.shifted(predictor[0]), classes)
+        return area, np.average(errors, weights=self.weights)
+
+
+class _Classes(Performance):
+    """Classes without an order. Every class gives a point of the curve for each row."""
+
+    names: ClassVar[tuple[str, ...]] = "auc", "brier", "calibration_slope"
+    quantity = "probability of each class"
+
+    @cached_property
+    def indicators(self) -> Floats:
+        return 1.0 * (self.response == np.arange(len(self.design.response_levels))[:, None])
+
+    def scores(self, predictor: Floats) -> tuple[float, ...]:
+        chances = multinomial.class_probabilities(self.shifted(predictor))
+        areas = [
+            _ordered_pairs(chance, np.array([1 - member, member]) * self.weights)
+            for chance, member in zip(chances, self.indicators)
+        ]
+        errors = ((chances - self.indicators) ** 2).sum(axis=0)
+        return np.mean(areas), np.average(errors, weights=self.weights)
+
+    def slope(self, predictor: Floats) -> float:
+        """One slope for all equations, so that the reference class does not matter."""
+        from scipy.optimize import minimize
+
+        centres, total = predictor.mean(axis=1), 2 * self.weights.sum()
+        scaled = predictor - centres[:, None]
+        scaled /= (spread := scaled.std())
+
+        def loss(guess: Floats) -> tuple[float, Floats]:
+            found = self.likelihood.derivatives(guess[:-1, None] + guess[-1] * scaled, np.empty(0))
+            gradient = np.append(found.scores.sum(axis=1), np.vdot(found.scores, scaled))
+            return found.deviance / total, -2 * gradient / total
+
+        found = minimize(loss, np.zeros(len(centres) + 1), jac=True, options={"gtol": 1e-9})
+        return float(found.x[-1] / spread)
+
+    def points(self, predictor: Floats, learned: Any) -> Points:
+        chances = multinomial.class_probabilities(self.shifted(predictor))
+        return Points(chances.ravel(), self.indicators.ravel(), np.tile(self.weights, len(chances)))
+
+
+class _Ranks(_Classes):
+    """Ordered classes. Every cutpoint gives a point of the curve for each row."""
+
+    names = "concordance", "calibration_slope"
+    quantity = "probability of exceeding each class"
+
+    def scores(self, predictor: Floats) -> tuple[float, ...]:
+        return (_ordered_pairs(self.shifted(predictor[0]), self.indicators * self.weights),)
+
+    slope = Performance.slope
+
+    def points(self, predictor: Floats, learned: Any) -> Points:
+        chances = ordinal.class_probabilities(self.shifted(predictor[0]), learned)
+        above = (1 - each.cumsum(axis=0)[:-1].ravel() for each in (chances, self.indicators))
+        return Points(*above, np.tile(self.weights, len(learned)))  # type: ignore[call-arg]
+
+
+def _levelled(scores: Floats) -> Floats:
+    """Without the last digits, in which the predictions of equal rows may differ."""
+    return np.round((scores - scores.min()) / (np.ptp(scores) or 1.0), 12)
+
+
+def _ordered_pairs(scores: Floats, classes: Floats) -> float:
+    """Of the pairs from two classes, the share that the scores put in order; a tie is a half.
+
+    `classes` is each row's weight in each class, from the lowest: (classes, n).
+    """
+    places = np.unique(_levelled(scores), return_inverse=True)[1]
+    table = np.array([np.bincount(places, weights) for weights in classes])
+    lower = table.cumsum(axis=0)[:-1]
+    ordered = (table[1:] * (lower.cumsum(axis=1) - lower / 2)).sum()
+    return float(ordered / (table[1:].sum(axis=1) @ lower.sum(axis=1)))
+
+
+_OUTCOMES: dict[str, type[Performance]] = {
+    "number": _Numbers,
+    "event": _Events,
+    "rank": _Ranks,
+    "class": _Classes,
+}
+
+
+def performance(problem: Any, horizon: Any = None) -> Performance:
+    """The measures that a problem's kind of model has. `horizon` is for survival times."""
+    model = problem.model
+    if model.outcome not in _OUTCOMES:
+        raise InputError(
+            f"validate() has no measures for {model.title}. cross_validate() gives its deviance."
+        )
+    if horizon is not None and model.outcome != "survival":
+        raise InputError(f"horizon is for a Cox model, and does not apply to {model.title}.")
+    found = (_LeastSquares if model.reducible else _OUTCOMES[model.outcome])(problem)
+    if horizon is not None:
+        found.horizon = check_number("horizon", horizon)
+    return found

@@ -1,0 +1,77 @@
+"""The option `n_jobs`: one job on many resamples or folds, with the same result on any cores."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import pandas as pd
+
+from stepformula.core.threads import one_blas_thread
+from stepformula.errors import InputError
+from stepformula.problem import Problem
+
+# Below so many cells in the design, BLAS's threads cost more in waiting than they gain.
+_THREADED_CELLS = 2**21
+
+
+def read_jobs(n_jobs: Any) -> int | None:
+    """The number of processes, which is never more than the cores. None leaves them to BLAS."""
+    if n_jobs is None:
+        return None
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise InputError(
+            f"n_jobs: expected a number of processes, or -1 for one on each core, not {n_jobs!r}."
+        )
+    allowed = getattr(os, "sched_getaffinity", None)
+    cores, asked = len(allowed(0)) if allowed else os.cpu_count() or 1, int(n_jobs)
+    return min(asked, cores) if asked > 0 else max(cores + 1 + asked, 1)
+
+
+def cells(problem: Problem) -> int:
+    """The size of a problem's design."""
+    return len(problem.rows_for("Resampling")) * problem.design.width
+
+
+def blas_for(problem: Problem, jobs: int | None) -> AbstractContextManager[Any]:
+    """With `n_jobs`, BLAS has one thread a process, and so rounds alike whatever their number."""
+    large = jobs is None and cells(problem) >= _THREADED_CELLS
+    return nullcontext() if large else one_blas_thread()
+
+
+@contextmanager
+def mapped(
+    make: Callable[[Problem], Callable[[Any], Any]],
+    problem: Problem,
+    tasks: Iterable[Any],
+    jobs: int | None,
+) -> Iterator[Iterator[Any]]:
+    """`make(problem)(task)` for each task in order. `make` and the tasks must pickle."""
+    with blas_for(problem, jobs):
+        if jobs is None or jobs == 1:
+            yield map(make(problem), tasks)
+            return
+        from stepformula.resampling.workers import shared
+
+        results: Any = shared(make(problem), partial(make, _numbers_of(problem)), tasks, jobs - 1)
+        with closing(results):
+            yield results
+
+
+def _numbers_of(problem: Problem) -> Problem:
+    """Without the user's table and functions, which may not pickle: the terms are evaluated."""
+    design, rows = problem.design, problem.rows_for("Resampling")
+    variables = [replace(v, names={}, stateful=()) for v in design.formula.variables]
+    formula = replace(design.formula, variables=variables)
+    codings = {
+        v: replace(coding, levels=list(map(str, coding.levels)))
+        for v, coding in design.codings.items()
+    }
+    return replace(
+        problem,
+        design=replace(design, formula=formula, codings=codings, knowledge={}, categories={}),
+        rows=replace(rows, frame=pd.DataFrame(index=range(len(rows.frame))), checksums={}),
+    )
