@@ -13,6 +13,7 @@ import numpy as np
 
 from stepformula.core import irls
 from stepformula.core.arrays import Floats
+from stepformula.core.concordance import concordance
 from stepformula.core.likelihoods import multinomial, ordinal
 from stepformula.errors import InputError
 from stepformula.options import check_number
@@ -37,6 +38,13 @@ class Performance(ABC):
         self.model, self.design = problem.model, problem.design
         self.rows = problem.rows_for("Measuring performance")
         self.response, self.offset = self.rows.observations()[:2]
+
+    def settle(self, horizon: Any) -> None:
+        """Fix the time at which a survival model's calibration is judged."""
+        if horizon is not None:
+            raise InputError(
+                f"horizon is for a Cox model, and does not apply to {self.model.title}."
+            )
 
     def on(self, problem: Any) -> Self:
         """The same measures on other rows."""
@@ -143,9 +151,7 @@ class _Events(Performance):
     def scores(self, predictor: Floats) -> tuple[float, ...]:
         risk, shares = self.mean(predictor), self.response
         errors = shares * (1 - risk) ** 2 + (1 - shares) * risk**2
-        rising = np.sign(np.diff(self.model.mean(np.array([-2.0, -1.0]))))
-        classes = np.array([1 - shares, shares]) * self.weights
-        area = _ordered_pairs(rising * self.shifted(predictor[0]), classes)
+        area = self.model.concordance(self.rows, self.shifted(predictor[0]))
         return area, np.average(errors, weights=self.weights)
 
 
@@ -162,7 +168,7 @@ class _Classes(Performance):
     def scores(self, predictor: Floats) -> tuple[float, ...]:
         chances = multinomial.class_probabilities(self.shifted(predictor))
         areas = [
-            _ordered_pairs(chance, np.array([1 - member, member]) * self.weights)
+            concordance(chance, np.zeros(len(chance)), member > 0, weights=self.weights)
             for chance, member in zip(chances, self.indicators)
         ]
         errors = ((chances - self.indicators) ** 2).sum(axis=0)
@@ -196,7 +202,7 @@ class _Ranks(_Classes):
     quantity = "probability of exceeding each class"
 
     def scores(self, predictor: Floats) -> tuple[float, ...]:
-        return (_ordered_pairs(self.shifted(predictor[0]), self.indicators * self.weights),)
+        return (self.model.concordance(self.rows, self.shifted(predictor[0])),)
 
     slope = Performance.slope
 
@@ -206,26 +212,66 @@ class _Ranks(_Classes):
         return Points(*above, np.tile(self.weights, len(learned)))  # type: ignore[call-arg]
 
 
-def _levelled(scores: Floats) -> Floats:
-    """Without the last digits, in which the predictions of equal rows may differ."""
-    return np.round((scores - scores.min()) / (np.ptp(scores) or 1.0), 12)
+class _Survival(Performance):
+    """Times to an event. The curve is smoothed as cumulative hazards up to the horizon.
 
-
-def _ordered_pairs(scores: Floats, classes: Floats) -> float:
-    """Of the pairs from two classes, the share that the scores put in order; a tie is a half.
-
-    `classes` is each row's weight in each class, from the lowest: (classes, n).
+    A row is at risk for some share of its stratum's baseline hazard up to then. Its number of
+    events, over that share, estimates its cumulative hazard whatever the censoring.
     """
-    places = np.unique(_levelled(scores), return_inverse=True)[1]
-    table = np.array([np.bincount(places, weights) for weights in classes])
-    lower = table.cumsum(axis=0)[:-1]
-    ordered = (table[1:] * (lower.cumsum(axis=1) - lower / 2)).sum()
-    return float(ordered / (table[1:].sum(axis=1) @ lower.sum(axis=1)))
+
+    names = "concordance", "calibration_slope"
+
+    def settle(self, horizon: Any) -> None:
+        events = self.response > 0
+        times, counts = self.rows.get("stop")[events], self.likelihood.counts[events]
+        if horizon is None:
+            totals = counts[times.argsort()].cumsum()
+            horizon = np.sort(times)[totals.searchsorted(totals[-1] / 2)]
+        first, last = times.min(), self.rows.get("stop").max()
+        if not first <= check_number("horizon", horizon) <= last:
+            raise InputError(
+                f"horizon: expected a time from the first event, {first:g}, to the end of the "
+                f"follow-up, {last:g}, not {horizon!r}."
+            )
+        self.horizon, self.quantity = float(horizon), f"risk by time {horizon:.4g}"
+
+    def scores(self, predictor: Floats) -> tuple[float, ...]:
+        return (self.model.concordance(self.rows, self.shifted(predictor[0])),)
+
+    def learn(self, predictor: Floats, ancillary: Floats) -> Any:
+        with np.errstate(all="ignore"):
+            return self.likelihood.baseline(predictor[0])
+
+    def _hazards(self, baseline: Any, times: Any) -> Floats:
+        """The baseline's cumulative hazard in each row's stratum, at its time or the horizon."""
+        clock, strata = np.unique(baseline.times), self.rows.get("strata")
+        span, totals = len(clock) + 1, np.append(0.0, np.exp(baseline.log_hazards).cumsum())
+        steps = baseline.strata * span + clock.searchsorted(baseline.times, "right")
+        base = np.zeros(len(self.rows), int) if strata is None else strata.astype(int) * span
+        ends = base + clock.searchsorted(np.minimum(times, self.horizon or 0.0), "right")
+        return totals[steps.searchsorted(ends, "right")] - totals[steps.searchsorted(base, "right")]
+
+    def points(self, predictor: Floats, learned: Any) -> Points:
+        start, stop, own = (
+            self.rows.get("start"),
+            self.rows.get("stop"),
+            self.learn(predictor, learned),
+        )
+        with np.errstate(all="ignore"):
+            predicted = self._hazards(learned, np.inf) * np.exp(self.shifted(predictor[0]))
+            before = 0.0 if start is None else self._hazards(own, start)
+            shares = (self._hazards(own, stop) - before) / self._hazards(own, np.inf)
+            events = self.response * (stop <= self.horizon)
+            return Points(predicted, events / shares, self.weights * shares)
+
+    def shown(self, values: Floats) -> Floats:
+        return -np.expm1(-np.maximum(values, 0))
 
 
 _OUTCOMES: dict[str, type[Performance]] = {
     "number": _Numbers,
     "event": _Events,
+    "survival": _Survival,
     "rank": _Ranks,
     "class": _Classes,
 }
@@ -238,9 +284,6 @@ def performance(problem: Any, horizon: Any = None) -> Performance:
         raise InputError(
             f"validate() has no measures for {model.title}. cross_validate() gives its deviance."
         )
-    if horizon is not None and model.outcome != "survival":
-        raise InputError(f"horizon is for a Cox model, and does not apply to {model.title}.")
     found = (_LeastSquares if model.reducible else _OUTCOMES[model.outcome])(problem)
-    if horizon is not None:
-        found.horizon = check_number("horizon", horizon)
+    found.settle(horizon)
     return found

@@ -67,7 +67,8 @@ def stability(
         rng=rng,
         jobs=jobs,
         progress=checked.progress,
-        consequence="A selected model with no finite fit counts for inclusion, but gives no coefficients.",
+        consequence="A selected model with no finite fit counts for inclusion, but gives no "
+        "coefficients.",
     )
     naming = estimates.naming
     inside = np.zeros((len(outcomes), len(problem.scope.labels) + 1), bool)

@@ -19,7 +19,7 @@ from stepformula.options import Options, check_choice
 from stepformula.problem import Problem
 from stepformula.resampling import reruns
 from stepformula.resampling.folds import Fold, by_step, pooled, repeats, run_folds
-from stepformula.resampling.held_out import held_out, terms_met
+from stepformula.resampling.held_out import held_out
 from stepformula.resampling.splits import FOLDS, Splits, read_splits
 from stepformula.results.step_results import StepResults
 from stepformula.running import WatchedSearch
@@ -110,7 +110,7 @@ def by_validation(formula: str, data: Any, options: Options, validation: Any) ->
     problem = open_problem(formula, data, options)
     watched = WatchedSearch(problem, options)
     path = watched.finish(keeps_last=False)
-    met = terms_met(path)
+    met = path.met
     rows = _validation_rows(problem, met, frame, *weights)
     errors = held_out(problem, met, reruns.parameters_along(problem, path), rows, {}).errors
     kept = _simplest(path, errors, errors.min())

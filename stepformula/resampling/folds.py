@@ -14,7 +14,7 @@ from stepformula.errors import InputError
 from stepformula.problem import Problem
 from stepformula.progress import Progress
 from stepformula.resampling import parallel
-from stepformula.resampling.held_out import held_out, stand_ins, terms_met
+from stepformula.resampling.held_out import held_out, stand_ins
 from stepformula.resampling.reruns import parameters_along
 from stepformula.resampling.splits import Split, Splits
 from stepformula.rule import Rule
@@ -94,11 +94,10 @@ class _FoldSearch:
             ) from None
         if self._keep is not None:
             path = path.until(self._keep(problem, number, path), path.stop_reason)
-        met = terms_met(path)
+        met = path.met
         contrasts = stand_ins(problem, met, test, lambda: train)
         scored = held_out(problem, met, parameters_along(training, path), test, contrasts)
-        sizes = np.cumsum([len(path.start), *(2 * step.adding - 1 for step in path.steps)])
-        return Fold(path.terms(), sizes, *scored), troubles
+        return Fold(path.terms(), np.array(path.sizes), *scored), troubles
 
 
 def _merged_reductions(problem: Problem, splits: Splits) -> Iterator[Reduction | None]:

@@ -10,7 +10,6 @@ from stepformula.formula.design import Block
 from stepformula.formula.rows import Rows
 from stepformula.models.model import Parameters
 from stepformula.problem import Problem
-from stepformula.search.record import Path
 
 _CELLS = 2**24  # of the predictors that are held at once
 
@@ -19,11 +18,6 @@ class HeldOut(NamedTuple):
     errors: Floats  # by step: the weighted mean squared error or deviance
     weight: float
     nobs: float
-
-
-def terms_met(path: Path) -> list[int]:
-    """The terms that are in any model of a path."""
-    return sorted({*path.start, *(step.term for step in path.steps)})
 
 
 def stand_ins(
