@@ -1,0 +1,34 @@
+"""R's way to ask for a search: a first model, fitted or as a formula, and a `scope` around it."""
+
+from dataclasses import replace
+from typing import Any
+
+from stepformula.errors import InputError
+from stepformula.options import Options
+from stepformula.origins.fits import read_fit
+from stepformula.origins.scopes import Sides, read_scope
+
+
+def read_origin(
+    first: Any, data: Any, scope: Any, options: Options, missing_given: bool
+) -> tuple[str, Any, Options]:
+    """The largest formula, the data and the options that the first arguments stand for."""
+    if isinstance(first, str):
+        if data is None:
+            raise InputError("data: a formula needs a table, as in step('y ~ x', data).")
+        if scope is None:
+            return first, data, options
+        start = Sides.of(first, "formula")
+    else:
+        start, data, options = read_fit(first, data, options)
+        options = options if missing_given else replace(options, missing="raise")
+    formula, lower = read_scope(scope, start)
+    if lower:
+        given = options.force
+        several = not isinstance(given, str) and hasattr(given, "__iter__")
+        others = [] if given is None else list(given) if several else [given]
+        options = replace(options, force=[lower, *others])
+    if options.start is None:
+        whole = scope is None and (options.exclude is not None or bool(start.terms))
+        options = replace(options, start="full" if whole else start.as_start())
+    return formula, data, options

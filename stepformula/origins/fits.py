@@ -1,0 +1,101 @@
+"""A fitted model as the formula, the data and the options that would fit it again."""
+
+from collections import ChainMap
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepformula.errors import InputError
+from stepformula.formula import frames
+from stepformula.formula.variables import Variable
+from stepformula.options import Options
+from stepformula.origins import foreign
+from stepformula.origins.carrying import Carried, by_name, quoted
+from stepformula.origins.scopes import Sides, enclosed
+from stepformula.results.step_results import StepResults, outcome_of
+
+
+def read_fit(fit: Any, data: Any, options: Options) -> tuple[Sides, pd.DataFrame, Options]:
+    """`data`, if given, supplies the columns that the fit's own table lacks."""
+    if not isinstance(fit, StepResults):
+        if not foreign.is_statsmodels(fit):
+            raise InputError(
+                "formula: expected a string such as 'y ~ x1 + x2' or a fitted model, not a "
+                f"{type(fit).__name__}. The formula comes first, then the data."
+            )
+        fit = foreign.selection_behind(fit) or fit
+    own = isinstance(fit, StepResults)
+    for name in ("family", "weights", "freq_weights", "subset"):
+        if name in options.given:
+            raise InputError(
+                f"{name} is taken from the fitted model. Leave it out, or pass a formula and data."
+            )
+    sides, frame, names, settings = _own(fit) if own else foreign.carried(fit, options)
+    if "cov_type" in options.given:
+        settings.pop("cov_kwds", None)
+    settings = {name: value for name, value in settings.items() if name not in options.given}
+    options = replace(options, eval_env=ChainMap(names, options.eval_env), **settings)
+    if not own:
+        foreign.check_same(fit, sides.formula(), frame, options)
+    return sides, frame if data is None else _joined(frame, data, options.subset), options
+
+
+def _own(result: StepResults) -> Carried:
+    outcome = outcome_of(result)
+    problem, model = outcome.problem, outcome.problem.model
+    rows, formula = problem.rows_for("A search from a result"), problem.design.formula
+    variables, frame = formula.variables, rows.frame
+    terms = [
+        ("+", ":".join(enclosed(_written(variables[v])) for v in formula.terms[at]))
+        for at in outcome.terms
+    ]
+    fixed = [f"offset({_written(variables[v])})" for v in formula.offsets]
+    fixed += [variables[v].code for v in formula.strata]
+    response = _written(variables[formula.response])
+    used = np.zeros(len(frame), bool)
+    used[rows.used(np.arange(len(frame)))] = True
+    settings: dict[str, Any] = {"family": model, "subset": None if used.all() else used}
+    for name, values in (("weights", rows.weights), ("freq_weights", rows.counts)):
+        settings[name] = None if values is None else by_name(rows.used(values), frame, used)
+    testing = model.testing
+    settings["cov_type"] = testing.cov_type
+    if testing.cov_type == "cluster":
+        flags = {"use_correction": testing.use_correction, "df_correction": testing.df_correction}
+        settings["cov_kwds"] = {"groups": rows.extras["clusters"], **flags}
+    names = {name: value for variable in variables for name, value in variable.names.items()}
+    sides = Sides(response, tuple(terms), formula.intercept, tuple(fixed))
+    return Carried(sides, frame, names, settings)
+
+
+def _written(variable: Variable) -> str:
+    return quoted(variable.label) if variable.source is None else variable.label
+
+
+def _joined(frame: pd.DataFrame, data: Any, used: Any) -> pd.DataFrame:
+    """The fit's table with the further columns of `data`, in the order that `data` has."""
+    if isinstance(data, str) or (isinstance(data, dict) and data.keys() & {"lower", "upper"}):
+        raise InputError("data: the second argument is a table. Give the scope as scope=.")
+    more = frames.as_frame(data)
+    if not more.index.equals(frame.index):
+        needed = frame.index if used is None else frame.index[used]
+        if not more.index.is_unique or not needed.isin(more.index).all():
+            raise InputError(
+                "data: beside a fitted model it only adds columns, so its index must have each "
+                "of the fit's rows once. To search on other rows, pass a formula."
+            )
+        more = more.reindex(frame.index)
+    more, chosen = more.copy(deep=False), slice(None) if used is None else used
+    for name in frame.columns:
+        if name in more and not _equal(more[name].iloc[chosen], frame[name].iloc[chosen]):
+            raise InputError(
+                f"data: its column {name!r} differs from the one that the model was fitted to. To "
+                "search on other rows, pass a formula."
+            )
+        more[name] = frame[name]
+    return more
+
+
+def _equal(first: pd.Series, second: pd.Series) -> bool:
+    return first.equals(second) or first.astype(object).equals(second.astype(object))
