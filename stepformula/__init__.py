@@ -6,8 +6,10 @@ from stepformula.errors import StepFormulaError, StepFormulaWarning
 from stepformula.resampling import (
     CrossValidationResults,
     StabilityResults,
+    ValidationResults,
     cross_validate,
     stability,
+    validate,
 )
 from stepformula.results.step_results import StepResults
 from stepformula.selection import step
@@ -29,6 +31,7 @@ __all__ = [
     "StepResults",
     "Stepper",
     "SubsetResults",
+    "ValidationResults",
     "all_subsets",
     "best_subsets",
     "cross_validate",
@@ -36,4 +39,5 @@ __all__ = [
     "rsquared_cp",
     "stability",
     "step",
+    "validate",
 ]

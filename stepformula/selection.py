@@ -6,6 +6,7 @@ from typing import Any, Never
 
 from stepformula.opening import open_problem
 from stepformula.options import Options, validate_options
+from stepformula.origins import read_origin
 from stepformula.resampling.choosing import Choosing, by_cross_validation, by_validation
 from stepformula.results.step_results import StepResults
 from stepformula.running import WatchedSearch
@@ -13,9 +14,10 @@ from stepformula.trace import Event
 
 
 def step(
-    formula: str,
-    data: Any,
+    formula: Any,
+    data: Any = None,
     *,
+    scope: Any = None,
     direction: str = Options.direction,
     criterion: str | float | None = None,
     k: float | None = None,
@@ -40,7 +42,7 @@ def step(
     gamma: float | None = None,
     scale: float | None = None,
     engine: str = Options.engine,
-    missing: str = Options.missing,
+    missing: str | None = None,
     trace: bool | Callable[[Event], object] = False,
     progress: bool | None = None,
     eval_env: Any = Options.eval_env,
@@ -60,11 +62,17 @@ def step(
 
     Parameters
     ----------
-    formula : str
+    formula : str or fitted model
         The largest model allowed. ``force(...)`` and ``exclude(...)`` mark terms, and a dot
         stands for all other columns. A formula is code: never take one from a stranger.
+        A statsmodels fit or a `StepResults` is the first model, and brings its rows, family,
+        weights, offsets and covariance.
     data : DataFrame or other table, Moments, function or Dask DataFrame
         A function must return a fresh iterator of DataFrames. The data is never changed.
+        Beside a fitted model it is optional, and only supplies further columns.
+    scope : str or dict, optional
+        As in R: the largest model, such as ``"~ . + a"`` or ``"~ .^2"``, or a dict of the "lower"
+        and the "upper" one. `formula` is then the first model, and a dot stands for its terms.
     direction : {"both", "forward", "backward"}
     criterion : {"aic", "aicc", "bic", "ebic", "cp", "adjr2", "f", "p"} or float, optional
         A number is the penalty for each coefficient. The default is "f" if an F threshold is
@@ -108,7 +116,8 @@ def step(
         The error variance for Cp, in place of the full model's.
     engine : {"auto", "sweep", "qr"}
     missing : {"drop", "raise"}
-        What to do about rows that are incomplete in the terms not excluded.
+        What to do about rows that are incomplete in the terms not excluded. The default is "drop",
+        or "raise" for a fitted model, whose rows would change.
     trace : bool or function
         True prints each step's table. A function is called with each `Event`.
     progress : bool, optional
@@ -152,9 +161,16 @@ def step(
     ['COD', 'TS']
     """
     given = dict(locals())
-    del given["formula"], given["data"], given["unknown"]  # it is only there for a clear error
+    del (
+        given["formula"],
+        given["data"],
+        given["scope"],
+        given["unknown"],
+    )  # it is only there for a clear error
     choosing = Choosing(*[given.pop(option.name) for option in fields(Choosing)])
+    given["missing"] = Options.missing if missing is None else missing
     options = validate_options("step", given | unknown)
+    formula, data, options = read_origin(formula, data, scope, options, missing is not None)
     if choose is not None:
         return by_cross_validation(formula, data, options, choosing)
     if validation is not None:

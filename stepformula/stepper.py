@@ -12,6 +12,7 @@ from stepformula.errors import InputError
 from stepformula.formats import abridged
 from stepformula.opening import open_problem
 from stepformula.options import check_criterion, validate_options
+from stepformula.origins import read_origin
 from stepformula.results import tables
 from stepformula.results.step_results import StepResults
 from stepformula.running import WatchedSearch
@@ -69,7 +70,7 @@ class Stepper:
 
     Parameters
     ----------
-    formula, data, **options
+    formula, data, scope, **options
         As for `step`, without the options that choose by out-of-sample error.
 
     Examples
@@ -82,8 +83,13 @@ class Stepper:
     'y ~ x1 + x2'
     """
 
-    def __init__(self, formula: str, data: Any, **options: Any) -> None:
-        self._options = validate_options("Stepper", options)
+    def __init__(
+        self, formula: Any, data: Any = None, *, scope: Any = None, **options: Any
+    ) -> None:
+        checked = validate_options("Stepper", options)
+        formula, data, self._options = read_origin(
+            formula, data, scope, checked, "missing" in options
+        )
         self._problem = open_problem(formula, data, self._options)
         self._watched = WatchedSearch(self._problem, self._options)
         self._search = self._watched.search

@@ -36,7 +36,9 @@ def column_of(values: Any, frame: pd.DataFrame, used: Bools) -> str | None:
     values, places = np.ravel(values), np.flatnonzero(used)
     for name, column in frame.items():
         if column.dtype.kind in "iuf" and all(
-            np.allclose(column.iloc[places[:n]].to_numpy(float, na_value=np.nan), values[:n], 1e-14, 0)
+            np.allclose(
+                column.iloc[places[:n]].to_numpy(float, na_value=np.nan), values[:n], 1e-14, 0
+            )
             for n in (9, None)
         ):
             return str(name)

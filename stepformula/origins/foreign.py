@@ -65,7 +65,11 @@ def carried(fit: Any, options: Options) -> Carried:
     sides = replace(sides, response=_response(model, sides.response, frame, used))
     settings = {"family": _family(model), "subset": None if used.all() else used}
     linear = type(model).__name__ in ("OLS", "WLS")
-    weights = {"weights": "weights"} if linear else {"weights": "var_weights", "freq_weights": "freq_weights"}
+    weights = (
+        {"weights": "weights"}
+        if linear
+        else {"weights": "var_weights", "freq_weights": "freq_weights"}
+    )
     for option, attribute in weights.items():
         values = getattr(model, attribute, None)
         if values is not None and (np.asarray(values) != 1).any():
@@ -81,7 +85,9 @@ def carried(fit: Any, options: Options) -> Carried:
 
 def _checked_model(fit: Any) -> Any:
     if not hasattr(fit, "params") or not hasattr(fit, "model"):
-        raise InputError(f"formula: this {type(fit).__name__} is not a fitted model. Call its fit().")
+        raise InputError(
+            f"formula: this {type(fit).__name__} is not a fitted model. Call its fit()."
+        )
     model, kind = fit.model, type(getattr(fit, "_results", fit)).__name__
     if type(model).__name__ not in _FAMILIES:
         raise _refusal(
@@ -230,7 +236,9 @@ def check_same(fit: Any, formula: str, frame: pd.DataFrame, options: Options) ->
     )
     response = np.asarray(rows.get("response"))
     if not np.allclose(response, model.endog[places], 1e-6, 1e-6 * response.std()):
-        raise _refusal(f"the response {design.formula.variables[design.formula.response].label!r}", remedy)
+        raise _refusal(
+            f"the response {design.formula.variables[design.formula.response].label!r}", remedy
+        )
     some = np.arange(0, len(rows), len(rows) // (_COMPARED + 4 * design.width) + 1)
     subterms = design.subterms(problem.scope.full)
     ours = rows.subset(some).matrix(design, [each.piece for each in subterms]).T

@@ -129,7 +129,11 @@ def _bound(given: Any, start: Sides, key: str) -> str:
 
 
 def _formula_of(fit: Any) -> Any:
-    return fit.formula if hasattr(fit, "formula") else getattr(getattr(fit, "model", None), "formula", None)
+    return (
+        fit.formula
+        if hasattr(fit, "formula")
+        else getattr(getattr(fit, "model", None), "formula", None)
+    )
 
 
 def _words(text: str) -> list[str]:

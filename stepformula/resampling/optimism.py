@@ -59,8 +59,7 @@ def validate(
 
     Examples
     --------
-    >>> from stepformula import datasets
-    >>> from stepformula.resampling import validate
+    >>> from stepformula import datasets, validate
     >>> validated = validate("y ~ .", datasets.hald(), random_state=0, f_enter=4)
     >>> validated.table.loc["rsquared"].round(2).to_dict()
     {'apparent': 0.98, 'optimism': 0.02, 'corrected': 0.96}

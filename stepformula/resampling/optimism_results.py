@@ -22,8 +22,7 @@ class ValidationResults(Storable, stored_as="validation results"):
 
     Examples
     --------
-    >>> from stepformula import datasets
-    >>> from stepformula.resampling import validate
+    >>> from stepformula import datasets, validate
     >>> validate("y ~ .", datasets.hald(), random_state=0, f_enter=4)
     <ValidationResults: rsquared 0.979, corrected 0.960, 200 resamples>
     """
@@ -87,8 +86,7 @@ class ValidationResults(Storable, stored_as="validation results"):
 
         Examples
         --------
-        >>> from stepformula import datasets
-        >>> from stepformula.resampling import validate
+        >>> from stepformula import datasets, validate
         >>> ax = validate("y ~ .", datasets.hald(), random_state=0).plot()
         """
         from stepformula.plots.resampling import calibration_curve
