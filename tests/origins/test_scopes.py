@@ -1,0 +1,70 @@
+"""scope=, against the formula, start= and force= that it stands for."""
+
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+from stepformula import Moments, StepFormulaError, Stepper, step
+from tests.resampling.cases import sample
+
+DATA = sample()[["y", "x0", "x1", "x2", "x3", "a"]]
+
+
+@pytest.mark.parametrize(
+    ("first", "scope", "formula", "options"),
+    [
+        ("y ~ 1", "~ x0 + x1 + a", "y ~ x0 + x1 + a", {}),
+        ("y ~ 1", "y ~ .", "y ~ .", {}),
+        ("y ~ x1", ". ~ x0 + x1 + a", "y ~ x0 + x1 + a", {"start": "x1"}),
+        ("y ~ x1", "x0 + a", "y ~ x0 + a + x1", {"start": "x1"}),
+        ("y ~ x0 + a", "~ .^2", "y ~ x0 * a", {"start": "x0 + a"}),
+        ("y ~ x0", "~ .^2 + a", "y ~ x0 + a", {"start": "x0"}),
+        ("y ~ x0", "~ . * a + x1.clip(0).abs()", "y ~ x0 * a + x1.clip(0).abs()", {"start": "x0"}),
+        ("y ~ . - x3 - a", "~ .^2", "y ~ (x0 + x1 + x2)^2", {"start": "x0 + x1 + x2"}),
+        ("y ~ . - x3", "~ . + x3", "y ~ . - x3 + x3", {"start": ". - x3"}),
+        ("y ~ x0 - 1", "~ . + a", "y ~ 0 + x0 + a", {"start": "x0"}),
+        ("y ~ 0", "~ x0 + a", "y ~ 0 + x0 + a", {}),
+        ("y ~ x0 + x1 > 0", "~ . + a", "y ~ x0 + (x1 > 0) + a", {"start": "x0 + (x1 > 0)"}),
+        ("y ~ x0 + offset(x1)", "~ . + a", "y ~ x0 + a + offset(x1)", {"start": "x0"}),
+        ("y ~ force(x1) + exclude(x0)", "~ . + a", "y ~ force(x1) + exclude(x0) + a", {}),
+        ("y ~ x1 + x3", {"lower": "~ x1"}, "y ~ force(x1) + x3", {"start": "full"}),
+        ("y ~ x1", {"lower": "~ .", "upper": "~ . + x0"}, "y ~ force(x1) + x0", {}),
+        ("y ~ 1", {"lower": "y ~ 1", "upper": smf.ols("y ~ x0 + a", DATA).fit()}, "y ~ x0 + a", {}),
+    ],
+)
+def test_it_is_the_plain_search(first, scope, formula, options):
+    found, expected = step(first, DATA, scope=scope), step(formula, DATA, **options)
+    pd.testing.assert_series_equal(found.status, expected.status)
+    pd.testing.assert_frame_equal(found.history, expected.history)
+    assert found.formula == expected.formula
+
+
+def test_other_sources_and_the_stepper():
+    numbers = DATA.drop(columns="a")
+    expected = step("y ~ x0 + x1 + x2", numbers, start="x1").history
+    for data in (Moments.from_frame(numbers), lambda: iter([numbers[:50], numbers[50:]])):
+        pd.testing.assert_frame_equal(step("y ~ x1", data, scope="~ x0 + . + x2").history, expected)
+    moves = list(Stepper("y ~ x1", numbers, scope="~ x0 + . + x2"))
+    assert [move.term for move in moves] == expected.term[1:].tolist()
+
+
+def test_lower_joins_force():
+    found = step("y ~ x1 + x3", DATA, scope={"lower": "~ x1"}, force="x3", criterion=50)
+    assert found.selected == ["x1", "x3"]
+
+
+@pytest.mark.parametrize(
+    ("scope", "message"),
+    [
+        ("x0 ~ x1", "another response"),
+        ("~ x1 - 1", "has no intercept"),
+        ("~ x1 + offset(x2)", r"lacks offset\(x2\)"),
+        ({"uper": "~ x1"}, "Did you mean 'upper'"),
+        (["~ 1", "~ x1"], "not a list"),
+        ("~ x1 +", "scope: a term is missing"),
+        ("~", "scope: it has no terms"),
+    ],
+)
+def test_refusals(scope, message):
+    with pytest.raises(StepFormulaError, match=message):
+        step("y ~ x0", DATA, scope=scope)
