@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -122,9 +123,15 @@ class _Stepwise(BaseEstimator):
         if not isinstance(self.eval_env, Mapping | None):
             raise InputError("eval_env: expected a dict of the names that the formula uses.")
         options["eval_env"] = self.eval_env or {}
-        if self.choose is None:  # scikit-learn seeds every estimator that has this parameter
+        if self.choose is None and self.cv is not None:
+            options["choose"] = "cv"
+        # scikit-learn seeds every estimator that has this parameter, whether it draws or not.
+        if options["choose"] is None or not isinstance(self.cv, Integral | None):
             del options["random_state"]
-        options |= _weights(weights, len(frame))
+        options |= (given := _weights(weights, len(frame)))
+        kept = next(iter(given.values()), np.ones(len(frame))) > 0
+        if isinstance(response, pd.Categorical) and len(response[kept].unique()) < 2:
+            raise InputError("y has one class of positive weight, and a model needs two or more.")
         data = frame.copy(deep=False)
         data[name] = response
         groups = None if groups is None else np.asarray(groups)
@@ -184,6 +191,8 @@ class StepwiseRegressor(RegressorMixin, _Stepwise):
         With "drop", incomplete rows are left out of the fit, and their predictions are NaN.
     eval_env : dict, optional
         The functions and variables of your own that the formula uses.
+    cv : int, splitter or iterable of (train, test) pairs, optional
+        The folds for `choose`. Given alone, it implies ``choose="cv"``.
     **options
         The other parameters are the options of `step`.
 
@@ -219,7 +228,7 @@ class StepwiseClassifier(ClassifierMixin, _Stepwise):
 
     Parameters
     ----------
-    formula, missing, eval_env, **options
+    formula, missing, eval_env, cv, **options
         As for `StepwiseRegressor`, but a row that is predicted must have the selected terms.
     family : str or statsmodels family, optional
         By default "binomial" for two classes and "multinomial" for more. Another link, as in
@@ -283,7 +292,7 @@ class StepwiseSelector(SelectorMixin, _Stepwise):
 
     Parameters
     ----------
-    formula, missing, eval_env, **options
+    formula, missing, eval_env, cv, **options
         As for `StepwiseRegressor`.
     family : str or statsmodels family, optional
         By default a linear model for numbers, and that of `StepwiseClassifier` for text, booleans

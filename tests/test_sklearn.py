@@ -65,7 +65,7 @@ def test_ordered_classes_keep_their_order():
 
 
 def test_a_selector_keeps_columns_whole_in_a_pipeline():
-    selector = StepwiseSelector("a + I(x0 - x2) + x4", criterion="bic")
+    selector = StepwiseSelector("a + I(x0 - x2) + x4", max_terms=2)
     kept = selector.set_output(transform="pandas").fit_transform(X, Y)
     pd.testing.assert_frame_equal(kept, X[["x0", "x2", "a"]])
     grid = {"stepwiseselector__max_terms": [1, 3]}
@@ -105,7 +105,7 @@ def test_missing_values_are_refused_unless_dropped():
         (StepwiseRegressor("y ~ x0"), "expected a right-hand side"),
         (StepwiseRegressor(family="ordinal"), "Use StepwiseClassifier"),
         (StepwiseClassifier(family="poisson"), "family: expected 'binomial'"),
-        (StepwiseSelector(cv=3), "cv has no effect"),
+        (StepwiseSelector(gamma=1), "gamma has no effect"),
     ],
 )
 def test_refusals(model, message):

@@ -16,6 +16,7 @@ from stepformula.core.arrays import Floats
 from stepformula.core.concordance import concordance
 from stepformula.core.likelihoods import multinomial, ordinal
 from stepformula.errors import InputError
+from stepformula.models.survival import Survival
 from stepformula.options import check_number
 
 
@@ -151,7 +152,11 @@ class _Events(Performance):
     def scores(self, predictor: Floats) -> tuple[float, ...]:
         risk, shares = self.mean(predictor), self.response
         errors = shares * (1 - risk) ** 2 + (1 - shares) * risk**2
-        area = self.model.concordance(self.rows, self.shifted(predictor[0]))
+        # Each row is two: its share of events, and its share of others.
+        parts = np.append(shares, 1 - shares) * np.tile(self.weights, 2)
+        rows, some = np.tile(risk, 2), parts > 0
+        events = np.arange(len(rows)) < len(risk)
+        area = concordance(rows[some], np.zeros(some.sum()), events[some], weights=parts[some])
         return area, np.average(errors, weights=self.weights)
 
 
@@ -202,7 +207,10 @@ class _Ranks(_Classes):
     quantity = "probability of exceeding each class"
 
     def scores(self, predictor: Floats) -> tuple[float, ...]:
-        return (self.model.concordance(self.rows, self.shifted(predictor[0])),)
+        every = np.ones(len(self.rows), bool)  # a low class is like an early event
+        return (
+            concordance(-self.shifted(predictor[0]), self.response, every, weights=self.weights),
+        )
 
     slope = Performance.slope
 
@@ -236,7 +244,7 @@ class _Survival(Performance):
         self.horizon, self.quantity = float(horizon), f"risk by time {horizon:.4g}"
 
     def scores(self, predictor: Floats) -> tuple[float, ...]:
-        return (self.model.concordance(self.rows, self.shifted(predictor[0])),)
+        return (concordance(self.shifted(predictor[0]), *Survival.of(self.rows), self.weights),)
 
     def learn(self, predictor: Floats, ancillary: Floats) -> Any:
         with np.errstate(all="ignore"):

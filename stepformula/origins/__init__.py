@@ -1,18 +1,22 @@
 """R's way to ask for a search: a first model, fitted or as a formula, and a `scope` around it."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
+from stepformula.data.frame import formula_on
 from stepformula.errors import InputError
 from stepformula.options import Options
 from stepformula.origins.fits import read_fit
 from stepformula.origins.scopes import Sides, read_scope
+from stepformula.results.step_results import StepResults
 
 
 def read_origin(
     first: Any, data: Any, scope: Any, options: Options, missing_given: bool
 ) -> tuple[str, Any, Options]:
     """The largest formula, the data and the options that the first arguments stand for."""
+    narrow = data is None and isinstance(first, StepResults)
     if isinstance(first, str):
         if data is None:
             raise InputError("data: a formula needs a table, as in step('y ~ x', data).")
@@ -23,6 +27,8 @@ def read_origin(
         start, data, options = read_fit(first, data, options)
         options = options if missing_given else replace(options, missing="raise")
     formula, lower = read_scope(scope, start)
+    if narrow and scope is not None:
+        _check_columns(formula, data, options)
     if lower:
         given = options.force
         several = not isinstance(given, str) and hasattr(given, "__iter__")
@@ -32,3 +38,17 @@ def read_origin(
         whole = scope is None and (options.exclude is not None or bool(start.terms))
         options = replace(options, start="full" if whole else start.as_start())
     return formula, data, options
+
+
+def _check_columns(formula: str, frame: Any, options: Options) -> None:
+    """A result keeps only the columns that its search used, and a scope may want others."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the search itself will give them
+        try:
+            formula_on(formula, frame, options, (), options.family)
+        except InputError as error:
+            if "not a column" in str(error):
+                raise InputError(
+                    f"scope: {str(error).splitlines()[0].removeprefix('formula: ')} A result keeps "
+                    "only the columns that its search used: give the table as the second argument."
+                ) from None

@@ -10,6 +10,7 @@ import pandas as pd
 from stepformula.errors import InputError
 from stepformula.formula import frames
 from stepformula.formula.variables import Variable
+from stepformula.models.quasi import Quasi
 from stepformula.options import Options
 from stepformula.origins import foreign
 from stepformula.origins.carrying import Carried, by_name, quoted
@@ -36,6 +37,9 @@ def read_fit(fit: Any, data: Any, options: Options) -> tuple[Sides, pd.DataFrame
     if "cov_type" in options.given:
         settings.pop("cov_kwds", None)
     settings = {name: value for name, value in settings.items() if name not in options.given}
+    rule_options = {"criterion", "k", "f_enter", "f_remove", "p_enter", "p_remove"}
+    if isinstance(settings["family"], Quasi) and not rule_options & options.given:
+        settings["criterion"] = "p"  # as for a quasi family that is given by name
     options = replace(options, eval_env=ChainMap(names, options.eval_env), **settings)
     if not own:
         foreign.check_same(fit, sides.formula(), frame, options)

@@ -179,8 +179,10 @@ def _validation_rows(
             design.formula, np.asarray(rows.response), rows.positions, "validation: the response"
         )
         response = problem.model.read_response(raw)
-        rows = replace(rows, response=response.values, extras=dict(response.extras))
+        rows = replace(rows, response=response.values, extras=rows.extras | dict(response.extras))
         if response.informative is not None:
             rows = rows.subset(np.flatnonzero(rows.used(response.informative)))
     weights, counts = (None if values is None else values[offered] for values in (weights, counts))
-    return replace(rows, weights=weights, counts=counts)
+    rows = replace(rows, weights=weights, counts=counts)
+    problem.model.check_held_out(design, rows)
+    return rows

@@ -45,7 +45,7 @@ class Resample(NamedTuple):
         values = {variable: drawn.used(v) for variable, v in rows.values.items()}
         extras = {name: drawn.used(v) for name, v in rows.extras.items()}
         extras["clusters"] = self.clusters
-        frame = pd.DataFrame(index=range(len(drawn)))
+        frame = rows.frame.take(drawn.positions)
         return Rows(frame, values, None, response, offset, weights, counts, extras)
 
 

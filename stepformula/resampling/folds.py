@@ -9,7 +9,7 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.reduction import Reduction
-from stepformula.data.reducing import reduce_rows
+from stepformula.data.reducing import can_merge, reduce_rows
 from stepformula.errors import InputError
 from stepformula.problem import Problem
 from stepformula.progress import Progress
@@ -96,14 +96,20 @@ class _FoldSearch:
             path = path.until(self._keep(problem, number, path), path.stop_reason)
         met = path.met
         contrasts = stand_ins(problem, met, test, lambda: train)
-        scored = held_out(problem, met, parameters_along(training, path), test, contrasts)
+        score = partial(
+            held_out, problem, met, parameters_along(training, path), contrasts=contrasts
+        )
+        if problem.model.coupled:
+            scored = score(test, beside=(split.joined(self._rows), train))
+        else:
+            scored = score(test)
         return Fold(path.terms(), np.array(path.sizes), *scored), troubles
 
 
 def _merged_reductions(problem: Problem, splits: Splits) -> Iterator[Reduction | None]:
     """The reduction of each fold's training rows, where one pass can give them all."""
     design, rows = problem.design, problem.rows_for("Cross-validation")
-    if not splits.partition or len(rows) < _MERGED_FROM * design.width:
+    if not (splits.partition and can_merge(rows)) or len(rows) < _MERGED_FROM * design.width:
         return repeat(None)
     tests = [rows.subset(*split.test) for split in splits.each]
     with parallel.blas_for(problem, None):

@@ -64,17 +64,26 @@ def held_out(
     models: list[Parameters],
     rows: Rows,
     contrasts: dict[int, Floats],
+    beside: tuple[Rows, Rows] | None = None,
 ) -> HeldOut:
-    """The errors of some fitted models, all within these terms."""
-    losses, together = np.empty(len(models)), max(_CELLS // len(rows), 1)
+    """The errors of some fitted models, all within these terms.
+
+    Where the loss is no sum over rows, `beside` is the training rows with and without these. The
+    loss is then the difference between those two (Verweij and van Houwelingen 1993).
+    """
+
+    def losses(part: Rows) -> Floats:
+        found: list[float] = []
+        together = max(_CELLS // len(part), 1)
+        for some in (models[at : at + together] for at in range(0, len(models), together)):
+            values = predictors(problem, terms, some, part, contrasts)
+            ancillary = [model.ancillary for model in some]
+            found.extend(problem.model.held_out_losses(problem.design, part, values, ancillary))
+        return np.array(found)
+
     with np.errstate(all="ignore"):
-        for start in range(0, len(models), together):
-            some = slice(start, start + together)
-            values = predictors(problem, terms, models[some], rows, contrasts)
-            ancillary = [model.ancillary for model in models[some]]
-            losses[some] = list(
-                problem.model.held_out_losses(problem.design, rows, values, ancillary)
-            )
+        total = losses(rows) if beside is None else losses(beside[0]) - losses(beside[1])
     weight = problem.model.total_weight(rows)
-    errors = np.where(np.isnan(losses), np.inf, losses / weight)
-    return HeldOut(errors, float(weight), rows.totals()[0])
+    return HeldOut(
+        np.where(np.isnan(total), np.inf, total / weight), float(weight), rows.totals()[0]
+    )

@@ -8,10 +8,12 @@ from functools import partial
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from stepformula.core.threads import one_blas_thread
 from stepformula.errors import InputError
+from stepformula.formula.frames import Columns
 from stepformula.problem import Problem
 
 # Below so many cells in the design, BLAS's threads cost more in waiting than they gain.
@@ -70,8 +72,14 @@ def _numbers_of(problem: Problem) -> Problem:
         v: replace(coding, levels=list(map(str, coding.levels)))
         for v, coding in design.codings.items()
     }
-    return replace(
-        problem,
-        design=replace(design, formula=formula, codings=codings, knowledge={}, categories={}),
-        rows=replace(rows, frame=pd.DataFrame(index=range(len(rows.frame))), checksums={}),
-    )
+    design = replace(design, formula=formula, codings=codings, knowledge={}, categories={})
+    # Of the table, a reduction looks only at the precision of the floats in expressions.
+    table, blank = Columns(rows.frame), np.zeros(len(rows.frame), np.int8)
+    computed = formula.columns_of(v for v in formula.needed if variables[v].source is not None)
+    found = {name: table.numbers(name) for name in computed}
+    columns = {name: blank if values is None else values for name, values in found.items()}
+    rows = replace(rows, frame=pd.DataFrame(columns, range(len(blank))), checksums={})
+    reduction: Any = problem.reduction
+    if problem.absorption:
+        reduction = replace(problem.absorption, design=design, rows=rows)
+    return replace(problem, design=design, rows=rows, reduction=reduction)

@@ -11,7 +11,7 @@ from scipy.linalg import blas
 from stepformula.core.arrays import safe_cholesky, symmetric
 from stepformula.core.engine import FitStatus
 from stepformula.core.reduction import Reduction
-from stepformula.data.reducing import reduce_rows
+from stepformula.data.reducing import can_merge, reduce_rows
 from stepformula.errors import InputError, warn
 from stepformula.models.model import Parameters
 from stepformula.problem import Problem
@@ -105,7 +105,8 @@ class _Searches:
         self._problem, self._start, self._rule = problem, start, rule
         self._summarise, self._together = summary(problem), lockstep.applies(problem, start, rule)
         self._rows, self._held = problem.rows_for("Resampling"), None
-        if problem.standardised.correlation is not None and parallel.cells(problem) <= _HELD_CELLS:
+        small = parallel.cells(problem) <= _HELD_CELLS
+        if small and problem.well_conditioned and can_merge(self._rows):
             design = problem.design
             pieces = [design.piece(block) for block in design.blocks]
             ((columns, _),) = self._rows.batches(design, pieces, len(self._rows))

@@ -30,6 +30,12 @@ class Split(NamedTuple):
             return Draw(np.delete(np.arange(len(rows)), self.test.chosen))
         return Draw.of(counts - _spread(self.test, rows))
 
+    def joined(self, rows: Rows) -> Rows:
+        """The training rows and the held-out ones together."""
+        if self.train is None:
+            return rows
+        return rows.subset(*Draw.of(_spread(self.train, rows) + _spread(self.test, rows)))
+
 
 class Splits(NamedTuple):
     each: list[Split]

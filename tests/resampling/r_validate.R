@@ -40,7 +40,7 @@ table <- rbind(
   case("linear", all(ols, "y"), numbers),
   case("logistic", all(lrm, "event"), events),
   case("ordinal", all(lrm, "grade"), ranks),
-  case("cox", all(cph, "Surv(time, status)", eps = 1e-9), ranks),
+  case("cox", all(cph, "Surv(time, status)", eps = 1e-8), ranks),
   case("linear backward", all(ols, "y", plain), numbers, bw = TRUE, type = "individual"),
   case("logistic backward", all(lrm, "event", plain), events, bw = TRUE, type = "individual"),
   case("cox backward", all(cph, "Surv(time, status)", plain), ranks, bw = TRUE, type = "individual")

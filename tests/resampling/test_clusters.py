@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.duration.hazard_regression import PHReg
 
 from stepformula import StepFormulaError, cross_validate, stability, step, validate
 from tests.resampling.cases import FORMULA, folds_of, mean_and_error, plain_loop, sample
@@ -27,6 +28,11 @@ def test_a_cluster_drawn_twice_is_two_clusters(options):
         expected = step(FORMULA, rows, **options).params
         assert_allclose(params.dropna()[expected.index], expected, 1e-6)
         assert params.count() == len(expected)
+
+
+def test_clusters_are_copied_with_the_columns_of_expressions():
+    formula, frame = "y ~ log(t) + x0 + I(2 * x0)", firms()
+    assert stability(formula, frame, 3, random_state=0, **CLUSTERED).n_resamples == 3
 
 
 def test_copies_of_rows_do_not_hide_optimism():
@@ -74,3 +80,22 @@ def test_constraints_hold_in_every_fold_and_resample(options):
     for _, params in stability(formula, frame, 4, random_state=0, **options).params.iterrows():
         expected = step(formula, frame.iloc[rng.integers(120, size=120)], **options).params
         assert_allclose(params.dropna(), expected)
+
+
+@pytest.mark.parametrize("folds", [4, 40])
+def test_a_cox_fold_loses_what_its_rows_add_to_the_partial_likelihood(folds):
+    frame, pairs = sample(rows=40).assign(e=lambda d: d.c > 1), folds_of(40, folds)
+
+    def likelihood(rows):
+        return PHReg(rows.t, rows[["x0", "x1"]], rows.e, strata=rows.a, ties="efron")
+
+    losses = []
+    for train in (frame.iloc[train] for train, _ in pairs):
+        slopes = likelihood(train).fit().params
+        losses.append(-2 * (likelihood(frame).loglike(slopes) - likelihood(train).loglike(slopes)))
+    formula = "Surv(t, e) ~ force(x0 + x1) + strata(a)"
+    found = cross_validate(formula, frame, pairs).folds
+    assert_allclose(found.error * found.nobs, losses, atol=1e-6)
+    held = step(formula, frame[:25], validation=frame[25:])
+    expected = -2 * likelihood(frame[25:]).loglike(held.params.to_numpy()) / 15
+    assert_allclose(held.history.validation_error, expected)

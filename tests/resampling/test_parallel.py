@@ -43,7 +43,10 @@ def worker_first(monkeypatch):
 )
 def test_any_number_gives_the_same_digits(worker_first, function, name, options):
     names = {"bend": lambda x: x.clip(0), "unpicklable": (n for n in range(3))}
-    formula, frame = FORMULA + " + bend(x1) + x3.map(lambda v: v * v)", sample(family="poisson")
+    formula, frame = (
+        FORMULA + " + force(C(w)) + bend(x1) + x3.map(lambda v: v * v)",
+        sample(family="poisson"),
+    )
     one, two = (
         getattr(function(formula, frame, random_state=0, n_jobs=n, eval_env=names, **options), name)
         for n in (1, 2)

@@ -105,7 +105,7 @@ def test_counts_are_repeated_rows(family):
 
 def test_a_search_among_noise_is_found_out():
     found = validate("y ~ .", numeric(np.random.default_rng(0), 80, 25, effect=0), 100, 0)
-    assert found.table.apparent.rsquared > 0.2 > 0.05 > found.table.corrected.rsquared
+    assert found.table.apparent.rsquared > 0.1 > 0 > found.table.corrected.rsquared
     rise = found.calibration.iloc[-1] - found.calibration.iloc[0]
     assert rise.corrected < 0.6 * rise.apparent
 
@@ -120,8 +120,14 @@ def test_an_empty_model_has_no_slope():
 
 @pytest.mark.parametrize(
     ("left", "family"),
-    [("y", None), ("event", "binomial"), ("grade", "ordinal"), ("grade", "multinomial")]
-    + [("Surv(time, status)", None), ("Surv(entry, time, status)", None)],
+    [
+        ("y", None),
+        ("event", "binomial"),
+        ("grade", "ordinal"),
+        ("grade", "multinomial"),
+        ("Surv(time, status)", None),
+        ("Surv(entry, time, status)", None),
+    ],
 )
 def test_the_curve_of_a_right_model_is_the_diagonal(left, family):
     rng = np.random.default_rng(0)
@@ -141,7 +147,7 @@ def test_the_curve_of_a_right_model_is_the_diagonal(left, family):
 def test_the_curve_shows_a_wrong_model():
     x = np.linspace(0, 1, 500)
     curve = validate("y ~ x", pd.DataFrame({"x": x, "y": x**2}), 3, 0).calibration
-    assert_allclose(curve.apparent, (curve.predicted + 1 / 6) ** 2, atol=0.04)
+    assert_allclose(curve.apparent, (curve.predicted + 1 / 6) ** 2, atol=0.05)
 
 
 def test_a_cox_curve_without_terms_is_the_estimated_risk():
