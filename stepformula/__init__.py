@@ -6,7 +6,6 @@ from stepformula.errors import StepFormulaError, StepFormulaWarning
 from stepformula.resampling import (
     CrossValidationResults,
     StabilityResults,
-    ValidationResults,
     cross_validate,
     stability,
     validate,
@@ -31,7 +30,6 @@ __all__ = [
     "StepResults",
     "Stepper",
     "SubsetResults",
-    "ValidationResults",
     "all_subsets",
     "best_subsets",
     "cross_validate",

@@ -22,6 +22,8 @@ def read_fit(fit: Any, data: Any, options: Options) -> tuple[Sides, pd.DataFrame
     """`data`, if given, supplies the columns that the fit's own table lacks."""
     if not isinstance(fit, StepResults):
         if not foreign.is_statsmodels(fit):
+            if isinstance(data, str):
+                frames.as_frame(data)  # which tells of arguments in the wrong order
             raise InputError(
                 "formula: expected a string such as 'y ~ x1 + x2' or a fitted model, not a "
                 f"{type(fit).__name__}. The formula comes first, then the data."

@@ -24,7 +24,7 @@ class ValidationResults(Storable, stored_as="validation results"):
     --------
     >>> from stepformula import datasets, validate
     >>> validate("y ~ .", datasets.hald(), random_state=0, f_enter=4)
-    <ValidationResults: rsquared 0.979, corrected 0.960, 200 resamples>
+    <ValidationResults: rsquared 0.979, corrected 0.961, 200 resamples>
     """
 
     def __init__(
