@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Ints
+from stepformula.data import tall
 from stepformula.data.absorption import absorb, absorbable
 from stepformula.data.reducing import reduce_rows
 from stepformula.data.sample import Sample
@@ -14,6 +15,7 @@ from stepformula.data.totals import warn_of_totals
 from stepformula.errors import InputError, listing, warn
 from stepformula.formula import frames
 from stepformula.formula.constraints import spread_marks
+from stepformula.formula.evaluation import RowCounts
 from stepformula.formula.formula import Formula, read_formula
 from stepformula.formula.new_data import cross_row_labels
 from stepformula.formula.reading import Reading
@@ -58,6 +60,12 @@ def from_frame(
     whole = frames.as_frame(data)
     formula = formula_on(text, whole, options, aside, reader)
     frame, shared = frames.snapshot(frames.narrowed(whole, formula.columns_of(formula.needed)))
+    by_row = options.weights, options.freq_weights, options.subset, options.cov_type
+    simple = reader.reducible and options.engine != "qr" and all(v is None for v in by_row)
+    if simple and (quick := tall.in_one_pass(formula, frame, options.progress)):
+        warn_of_totals(whole, formula, None)
+        design, rows, factor = quick
+        return Sample(design, factor, RowCounts(len(frame)), rows, "a DataFrame")
     subset = read_subset(options.subset, whole, options.eval_env)
     reading = Reading(formula, frame, whole, options.weights, options.freq_weights, subset)
     knowledge = reading.evaluation.learn(reading.counts)

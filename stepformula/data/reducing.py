@@ -1,6 +1,7 @@
 """One pass over the rows, by the quickest route that keeps the digits."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 
 import numpy as np
 from scipy import sparse
@@ -8,6 +9,8 @@ from scipy import sparse
 from stepformula.core import reduction
 from stepformula.core.arrays import Floats, safe_cholesky
 from stepformula.core.reduction import Batch, Reduction
+from stepformula.core.threads import one_blas_thread
+from stepformula.data import tall
 from stepformula.data.groups import GroupMeans
 from stepformula.data.precision import stored_rounding
 from stepformula.formula.design import Block, Design
@@ -15,9 +18,6 @@ from stepformula.formula.rows import Rows, batch_size
 from stepformula.progress import Progress
 
 _COUNTED_FROM = 32  # levels in all, from which counting factors beats multiplying them
-# BLAS takes the cross-products of so few columns on one core, so threads share the rows.
-# The stripes depend on the data alone, and the rounding therefore not on the machine's cores.
-_STRIPED_WIDTHS, _STRIPE_ROWS, _MOST_STRIPES = range(16, 120), 25_000, 8
 
 
 def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = False) -> Reduction:
@@ -54,31 +54,23 @@ def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = F
             codes = [(rows.used(rows.values[v]), len(design.codings[v].levels)) for (v,) in counted]
             found = reduction.cross_products(batches(formed), codes)
             gram, origin = _in_design_order(design, formed, counted, *found)
-        elif design.width in _STRIPED_WIDTHS and len(rows) >= 2 * _STRIPE_ROWS:
-            gram, origin = _in_stripes(design, rows, progress)
+        elif tall.applies(design.width, len(rows)):
+            gram, origin = tall.cross_products(design, rows, progress)
         else:
             gram, origin = reduction.cross_products(batches(blocks))
         with Progress.if_long(progress, "Factorising", design.width**3):
             factor = safe_cholesky(gram)
     if factor is None:
-        factor, origin = reduction.householder(batches(blocks))
+        # On few columns BLAS's threads do little but wait for each other.
+        narrow = design.width < tall.WIDTHS.stop and len(rows) > tall.STRIPE_ROWS
+        with one_blas_thread() if narrow else nullcontext():
+            factor, origin = reduction.householder(batches(blocks))
     return Reduction(factor, origin, *rows.totals(), rounding=rounding)
 
 
 def can_merge(rows: Rows) -> bool:
     """Whether the reductions of parts of these rows merge into that of the whole."""
     return "absorbed" not in rows.extras
-
-
-def _in_stripes(design: Design, rows: Rows, progress: bool | None) -> tuple[Floats, Floats]:
-    count = min(len(rows) // (2 * _STRIPE_ROWS) * 2, _MOST_STRIPES)
-    ends = [len(rows) * k // count for k in range(count + 1)]
-    pieces, size = [design.piece(block) for block in design.blocks], batch_size(design.width)
-    ((sample, _),) = rows.subset(np.arange(33) * (len(rows) // 33)).batches(design, pieces, 33)
-    origin, parts = reduction.typical_row(sample), map(range, ends, ends[1:])
-    stripes = [rows.batches(design, pieces, size, within=part, origin=origin) for part in parts]
-    with Progress(progress, "Reading", "rows", len(rows)) as bar:
-        return reduction.striped_cross_products(stripes, lambda done: bar.reach(ends[done])), origin
 
 
 def _in_design_order(

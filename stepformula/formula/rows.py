@@ -124,11 +124,19 @@ class Rows:
                 made += [(slice(end, end + width), piece)] * bool(width)
                 end += width
         buffer = np.empty(height * min(size, len(within)))
+        # A block that is stored by rows is copied as it lies, for a taker that minds no layout.
+        by_rows = origin is not None and any(
+            2 * len(run) > height and run.strides[0] < run.strides[1]
+            for _, run in copied
+            if run.ndim == 2
+        )
         for start in within[::size]:
             span = slice(start, min(start + size, within.stop))
             rows = span if self.positions is None else self.positions[span]
             length = span.stop - start
-            columns = buffer[: height * length].reshape(height, length)
+            columns = buffer[: height * length].reshape(
+                (height, length), order="F" if by_rows else "C"
+            )
             for at, values in copied:
                 taken = values[rows] if values.ndim == 1 else values[:, rows]
                 if origin is None:

@@ -12,6 +12,7 @@ import subprocess
 import tempfile
 import time
 import tracemalloc
+import warnings
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -179,7 +180,8 @@ def tall(use_r):
     assert same == selected, "the engines disagree"
     report('stepformula, engine="qr"', by_qr, f"{by_qr / floor:.1f}x Z.T @ Z")
     frame["x1"] = frame.x0 + 1e-7 * frame.x1
-    hard = ours(frame, runs=2, criterion="bic", force="x0 + x1")[0]
+    with warnings.catch_warnings(action="ignore"):  # that they are nearly collinear
+        hard = ours(frame, runs=2, criterion="bic", force="x0 + x1")[0]
     report("two forced columns 1e-7 apart", hard, f"{hard / floor:.1f}x Z.T @ Z")
 
 

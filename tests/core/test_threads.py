@@ -61,3 +61,27 @@ def test_overlapping_holders_leave_the_setting_as_found():
             assert set(pool.map(hold, range(8))) == {1}
         list(pool.map(hold, range(40)))
     assert blas_threads() == before
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_one_gap_weights_and_a_later_write_are_all_noticed(layout):
+    frame, weights = LAYOUTS[layout](), np.arange(len(VALUES)) % 3
+    frame.loc[30_001, "x5"] = np.nan
+    result = step("y ~ .", frame, start="full", max_steps=0, weights=weights)
+    kept = np.delete(np.column_stack([np.ones(len(VALUES)), VALUES]), 30_001, axis=0)
+    kept *= np.delete(weights, 30_001)[:, None] ** 0.5
+    assert_allclose(result.ssr, np.linalg.lstsq(kept[:, :-1], kept[:, -1], rcond=None)[1])
+    assert step("y ~ .", frame).nobs == len(VALUES) - 1
+    frame.loc[30_001, "x5"] = np.inf
+    with pytest.raises(ValueError, match="'x5' has infinite values"):
+        step("y ~ .", frame)
+
+
+@pytest.mark.skipif(pd.__version__ < "3", reason="the rows are copied without copy-on-write")
+def test_a_write_to_the_users_array_is_noticed():
+    values = VALUES.copy()
+    result = step("y ~ .", pd.DataFrame(values, columns=NAMES, copy=False))
+    assert len(result.resid) == len(VALUES)
+    values[7, 4] += 0.01
+    with pytest.raises(ValueError, match="'x4' has been written to"):
+        result.predict()
