@@ -5,10 +5,13 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_HELD: ContextVar[list[str]] = ContextVar("held warnings")
 
 
 class StepFormulaError(Exception):
@@ -58,8 +61,22 @@ class MissingExtraError(StepFormulaError, ImportError):
     """An optional dependency is not installed."""
 
 
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect the messages that this thread would `warn` of, and give none of them."""
+    messages: list[str] = []
+    token = _HELD.set(messages)
+    try:
+        yield messages
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str) -> None:
     """Give a warning that points at the user's line."""
+    if (held := _HELD.get(None)) is not None:
+        held.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and (

@@ -57,7 +57,7 @@ def without_rows(data: Any) -> str | None:
 def _read(formula: str, data: Any, options: Options, aside: Iterable[Any], model: Model) -> Sample:
     if (source := without_rows(data)) is None:
         return from_frame(formula, data, options, aside, model)
-    if not model.reducible:
+    if not (model.reducible or (model.by_passes and not isinstance(data, Moments))):
         raise InputError(
             f"family: {model.title} needs the rows in memory, and cannot be fitted from {source}. "
             "Pass a DataFrame as the data."
@@ -69,10 +69,11 @@ def _read(formula: str, data: Any, options: Options, aside: Iterable[Any], model
         )
     if isinstance(data, Moments):
         return from_moments(formula, sums_of(data), options)
+    iterated = None if model.reducible else model
     if is_dask(data):
-        return from_chunks(formula, Partitions(data), options, aside)
+        return from_chunks(formula, Partitions(data), options, aside, iterated)
     with Stream(data) as stream:
-        return from_chunks(formula, stream, options, aside)
+        return from_chunks(formula, stream, options, aside, iterated)
 
 
 def _check_size(problem: Problem) -> None:
@@ -94,8 +95,8 @@ def _check_forced(problem: Problem) -> None:
             f"force: {listing(flat)} has a factor with one level in the rows used, so it is "
             "collinear with the constant. Take it out of the forced terms."
         )
-    engine, columns = problem.standardised.engine(), scope.columns(scope.forced)
-    engine.add(columns)
+    columns = scope.columns(scope.forced)
+    engine = problem.least_squares(columns)
     if engine.fit().rank > problem.criteria.max_rank:
         raise InputError(
             f"force: the forced terms leave no residual degrees of freedom in "
@@ -104,6 +105,8 @@ def _check_forced(problem: Problem) -> None:
     guilty: list[int] = []
     why = ""
     if len(engine.basis) < len(columns):
+        engine = problem.standardised.engine()
+        engine.add(columns)
         # Empty cells cost a term some of its rank; it is an error only to have none left.
         model = TermSet(replace(problem, constraints=Constraints()), scope.forced)
         df = engine.score_removals(model.groups(np.array(scope.forced))).df

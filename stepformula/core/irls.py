@@ -61,21 +61,26 @@ def describe(objective: Objective, model: Model, optimum: Optimum) -> Estimate:
     return Estimate(coefficients, predictor, deviance, note, ancillary, boundary)
 
 
-def maximise(objective: Objective, model: Model, start: Floats | None = None) -> Optimum:
-    """Fit some columns, from `start` if that works and else from scratch."""
+def maximise(
+    objective: Objective, model: Model, start: Floats | None = None, exact: bool = True
+) -> Optimum:
+    """Fit some columns, from `start` if that works and else from scratch.
+
+    Unless `exact`, the fit may end as soon as its deviance has all its digits.
+    """
     likelihood = objective.likelihood
     with np.errstate(all="ignore"):
         barriers = likelihood.barriers() if len(model) else []
-        optimum = _first_to_converge(objective, model, start, 15 if barriers else 200)
         if not barriers:
-            return optimum
+            return _first_to_converge(objective, model, start, exact=exact)
+        optimum = _first_to_converge(objective, model, start, 15)
         # Near a wall the expected information is so large that any step looks like the last.
         stuck = likelihood.on_boundary(objective.predictor(model, optimum.parameters))
         if optimum.note != FitStatus.DIVERGED and not stuck:
             return optimum
         parameters = None
         for barrier in barriers:
-            inside = _first_to_converge(Objective(objective.design, barrier), model, parameters)
+            inside = _first_to_converge(objective.under(barrier), model, parameters)
             if inside.note == FitStatus.DIVERGED:
                 return _first_to_converge(objective, model, start)
             parameters = inside.parameters
@@ -85,14 +90,18 @@ def maximise(objective: Objective, model: Model, start: Floats | None = None) ->
 
 
 def _first_to_converge(
-    objective: Objective, model: Model, start: Floats | None, iterations: int = 200
+    objective: Objective,
+    model: Model,
+    start: Floats | None,
+    iterations: int = 200,
+    exact: bool = True,
 ) -> Optimum:
     likelihood = objective.likelihood
     size = likelihood.n_ancillary + len(model) * likelihood.equations
     optimum = Optimum(np.zeros(size), np.inf, FitStatus.DIVERGED)
     starts: Iterable[Floats] = likelihood.starts(objective.columns(model))
     for parameters in chain([] if start is None else [start], starts):
-        optimum = _newton(objective, model, parameters, iterations)
+        optimum = _newton(objective, model, parameters, iterations, exact)
         if optimum.note != FitStatus.DIVERGED:
             break
     return optimum
@@ -126,7 +135,21 @@ def _direction(objective: Objective, model: Model, point: Point, observed: bool)
     return held_in_range(likelihood, point.parameters, step, root[:1] @ root.T)
 
 
-def _newton(objective: Objective, model: Model, parameters: Floats, iterations: int) -> Optimum:
+def _is_last(
+    objective: Objective, model: Model, point: Point, step: Floats, observed: bool
+) -> bool:
+    """Whether a step is so short that it gains what it promises, to the deviance's last digits."""
+    likelihood, error = objective.likelihood, float(point.gradient @ step)
+    if (pace := objective.most_pace(model, step)) > _RUNNING:
+        return False
+    if likelihood.concordant and (observed or likelihood.canonical):
+        error *= pace  # the information changes by no greater a share than that
+    return error < max(SETTLED * likelihood.unit(point.deviance), 1e-13 * point.deviance)
+
+
+def _newton(
+    objective: Objective, model: Model, parameters: Floats, iterations: int, exact: bool
+) -> Optimum:
     likelihood = objective.likelihood
     observed = not likelihood.scoring_steps
     point = objective.evaluate(model, parameters, observed)
@@ -137,6 +160,8 @@ def _newton(objective: Objective, model: Model, parameters: Floats, iterations: 
         promised = float(point.gradient @ step)
         if not np.isfinite(promised):
             break
+        if not exact and _is_last(objective, model, point, step, observed):
+            return Optimum(parameters + step, deviance - min(promised, abs(deviance)), exact=False)
         decrement = promised / unit
         stalled = previous <= decrement < 1e-6 and not gaining  # at the limit of the arithmetic
         if decrement < max(SETTLED, likelihood.resolution * deviance) or stalled:

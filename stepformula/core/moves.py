@@ -93,10 +93,11 @@ class Moves:
                 self._offered.append(removed)
         self._started = True
 
-    def move(self, group: Group, adding: bool) -> Move:
-        """The move that adds or removes these columns, none of them aliased."""
-        if (move := self._moves.get((group, adding))) is None:
-            move = self._moves[group, adding] = Move(group, adding, note=self.optimum.note)
+    def move(self, group: Group, adding: bool, model: list[int] | None = None) -> Move:
+        """The move of these columns. `model` is given if aliased ones take their place."""
+        key = (group if model is None else (*group, -1, *sorted(model))), adding
+        if (move := self._moves.get(key)) is None:
+            move = self._moves[key] = Move(group, adding, model, note=self.optimum.note)
         return move
 
     def move_to(self, model: list[int]) -> Move:
@@ -105,9 +106,7 @@ class Moves:
         if inside >= current:
             return self.move(tuple(column for column in model if column not in current), True)
         group = tuple(column for column in self.model if column not in inside)
-        move = self.move(group, False)
-        move.model = None if inside <= current else model
-        return move
+        return self.move(group, False, None if inside <= current else model)
 
     def after(self, move: Move) -> list[int]:
         """The columns of the model that a move leads to, in the order of its parameters."""

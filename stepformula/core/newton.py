@@ -10,12 +10,15 @@ import numpy as np
 
 from stepformula.core import hypotheses, irls
 from stepformula.core.arrays import Floats, Ints
+from stepformula.core.chunked.likelihood import ChunkedRows, pooled
+from stepformula.core.chunked.moves import ChunkedMoves
+from stepformula.core.chunked.objective import ChunkedObjective
 from stepformula.core.engine import Fit, FitStatus, Groups, Scores
 from stepformula.core.irls import Estimate, Optimum
 from stepformula.core.least_squares import LeastSquares
 from stepformula.core.likelihoods.base import Likelihood
 from stepformula.core.moves import Move, Moves
-from stepformula.core.objective import Objective
+from stepformula.core.objective import Objective, RowSum
 from stepformula.core.robust import Robust, wald
 
 
@@ -24,6 +27,7 @@ class NewtonEngine:
 
     `design` is [1 | X] with one column a row, at a common scale. `tests` names the test for entry
     and that for removal, each "lr", "wald" or "score". `robust` makes Wald statistics robust.
+    If the design is in chunks, `likelihood` is that of a few rows which show the response's range.
 
     Engines on the same design may share a dictionary, `latest`. It holds the coefficients of the
     last model that any of them reached, so that another need not fit that model from scratch.
@@ -31,7 +35,7 @@ class NewtonEngine:
 
     def __init__(
         self,
-        design: Floats,
+        design: Floats | ChunkedRows,
         likelihood: Likelihood,
         ranks: LeastSquares,
         intercept: bool,
@@ -39,10 +43,18 @@ class NewtonEngine:
         robust: Robust | None = None,
         latest: dict[str, Any] | None = None,
     ) -> None:
-        self.objective, self._likelihood = Objective(design, likelihood), likelihood
+        self.objective: Objective
+        self._moves: Moves
+        exact = tests != ("lr", "lr")
+        if isinstance(design, ChunkedRows):
+            self.objective = ChunkedObjective(pooled(likelihood, design))
+            self._moves = ChunkedMoves(self.objective, exact)
+        else:
+            self.objective = Objective(design, likelihood)
+            self._moves = Moves(self.objective, exact)
+        self._likelihood = self.objective.likelihood
         self._ranks, self._tests, self._robust = ranks, tests, robust
         self._fixed = [0] if intercept and not likelihood.absorbs_intercept else []
-        self._moves = Moves(self.objective, exact=tests != ("lr", "lr"))
         self._fit: Fit | None = None
         self._polished: Optimum | None = None
         self._latest = {} if latest is None else latest
@@ -90,6 +102,12 @@ class NewtonEngine:
         """The covariance of the current estimate's `parameters`, its dispersion included."""
         optimum = self._current()
         return self._covariance(self._moves.model, optimum, robust)[1]
+
+    def total(self, function: RowSum) -> float:
+        """A figure that adds up over the rows, at the current estimate."""
+        optimum = self._current()
+        with np.errstate(all="ignore"):
+            return self.objective.total(function, self._moves.model, optimum.parameters)
 
     def row_scores(self) -> Floats:
         """Each row's part of the gradient at the current estimate: (parameters, n)."""
@@ -142,12 +160,8 @@ class NewtonEngine:
     def _enter(self, scores: Scores, moves: dict[int, Move], adding: bool) -> None:
         """Write the figures of the moves at some positions, or their bounds, into the scores."""
         assert scores.llf is not None and scores.dispersion is not None
-        at, rows = np.fromiter(moves, np.intp), []
-        for move in moves.values():
-            if (optimum := move.optimum) is None:
-                rows.append((*self._likelihood.figures(move.floor, 0, None), move.note, True))
-            else:
-                rows.append((*self._figures(self._moves.after(move), optimum), optimum.note, False))
+        at, size = np.fromiter(moves, np.intp), len(self._moves.model)
+        rows = self.objective.each(self._row, list(moves.values()), size)
         table = np.array(rows, float).reshape(-1, 5)
         loss, scores.llf[at], scores.dispersion[at], notes, pending = table.T
         barred = scores.note[at] > FitStatus.SEPARATED
@@ -155,6 +169,12 @@ class NewtonEngine:
         scores.change[at] = np.maximum((self.fit().loss - loss) * (1 if adding else -1), 0.0)
         if scores.pending is not None:
             scores.pending[at] = pending
+
+    def _row(self, move: Move) -> tuple[float, ...]:
+        """A move's figures, its note, and whether it is pending."""
+        if (optimum := move.optimum) is None:
+            return *self._likelihood.figures(move.floor, 0, None), move.note, True
+        return *self._figures(self._moves.after(move), optimum), optimum.note, False
 
     def _figures(self, model: list[int], optimum: Optimum) -> tuple[float, ...]:
         if optimum.note == FitStatus.DIVERGED:
@@ -183,39 +203,43 @@ class NewtonEngine:
 
     def _wald_statistics(self, moves: list[Move]) -> list[float]:
         objective, model, optimum = self.objective, self._moves.model, self._moves.optimum
-        statistics, current = [], None
-        for move in moves:
+        plain = any(not move.adding and move.model is None for move in moves)
+        current = self._covariance(model, optimum, self._robust) if plain else None
+
+        def statistic(move: Move) -> float:
             if move.adding:
                 assert move.optimum is not None
                 larger, tested = self._moves.after(move), list(move.group)
                 parameters, covariance = self._covariance(larger, move.optimum, self._robust)
             elif move.model is None:
-                larger, tested = model, list(move.group)
-                current = current or self._covariance(model, optimum, self._robust)
-                parameters, covariance = current
+                assert current is not None
+                larger, tested, (parameters, covariance) = model, list(move.group), current
             else:
                 tested = hypotheses.tested_columns(objective, move.model, model)
                 larger = move.model + tested
                 refit = irls.maximise(objective, larger)
                 parameters, covariance = self._covariance(larger, refit, self._robust)
             at = objective.places([larger.index(column) for column in tested])
-            statistics.append(wald(parameters[at], covariance[at[:, None], at]))
-        return statistics
+            return wald(parameters[at], covariance[at[:, None], at])
+
+        return objective.each(statistic, moves, len(model))
 
     def _score_statistics(self, moves: list[Move]) -> list[float]:
         """Each is divided by the dispersion of the smaller model."""
-        objective, model, statistics = self.objective, self._moves.model, []
-        for move in moves:
+        objective, model = self.objective, self._moves.model
+
+        def statistic(move: Move) -> float:
             if move.adding:
                 smaller, optimum, tested = model, self._moves.optimum, list(move.group)
-                statistic, dispersion = move.score, self.fit().dispersion
+                score, dispersion = move.score, self.fit().dispersion
             else:
                 assert move.optimum is not None
                 smaller = self._moves.after(move)
-                optimum, statistic = self._exact(smaller, move.optimum), None
+                optimum, score = self._exact(smaller, move.optimum), None
                 tested = hypotheses.tested_columns(objective, smaller, model)
                 dispersion = self._figures(smaller, optimum)[2]
-            if statistic is None:
-                statistic = hypotheses.score_statistic(objective, smaller, optimum[0], tested)
-            statistics.append(float(np.float64(statistic) / np.float64(dispersion)))
-        return statistics
+            if score is None:
+                score = hypotheses.score_statistic(objective, smaller, optimum[0], tested)
+            return float(np.float64(score) / np.float64(dispersion))
+
+        return objective.each(statistic, moves, len(model))

@@ -4,8 +4,8 @@ Everything that reads rows is here, each as one pass that adds up, or takes the 
 figure for each block of rows. The fitting and the bounds above see only small arrays.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -15,6 +15,9 @@ from stepformula.core.columns import Border, Columns
 from stepformula.core.likelihoods.base import Likelihood
 
 Model = Sequence[int]  # columns of the design
+RowSum = Callable[[Any, Floats, Floats], float]  # of a likelihood, a predictor and ancillaries
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _SMALL = 2**18  # numbers that may be copied, whatever share of the design they are
 _FAR = 30.0  # a predictor beyond which a logistic row's information is lost in rounding
@@ -40,6 +43,16 @@ class Objective:
         self._last: tuple[list[int], Columns] | None = None
         self._slots: dict[int, int] = {}  # of the columns that are in `_work`
         self._sizes: dict[tuple[int, ...], float] = {}
+
+    def under(self, likelihood: Likelihood) -> "Objective":
+        """The same design under another likelihood."""
+        return Objective(self.design, likelihood)
+
+    def each(
+        self, function: Callable[[Item], Result], items: Sequence[Item], size: int
+    ) -> list[Result]:
+        """Independent work on models of about `size` parameters, which may share its passes."""
+        return [function(item) for item in items]
 
     def columns(self, model: Model) -> Columns:
         """A model's columns, valid until those of another model are asked for.
@@ -77,6 +90,11 @@ class Objective:
     def predictor(self, model: Model, parameters: Floats) -> Floats:
         """The linear predictor of all rows, without the offset."""
         return self.columns(model).combine(self.likelihood.split(parameters)[0])
+
+    def total(self, function: RowSum, model: Model, parameters: Floats) -> float:
+        """A figure that adds up over the rows, at a model's parameters."""
+        ancillary, blocks = self.likelihood.split(parameters)[1], self.blocks(model, parameters)
+        return sum(function(block, predictor, ancillary) for _, block, _, predictor in blocks)
 
     def evaluate(
         self,
@@ -159,10 +177,9 @@ class Objective:
         The move of one that is far out already, as an outlier's is, counts in proportion if `far`
         and otherwise not at all. If the pace is plainly within `limit`, no pass is made to find it.
         """
+        if (ceiling := self.most_pace(model, step)) <= limit:
+            return ceiling
         fastest, change = 0.0, self.likelihood.split(step)[0]
-        ceiling = np.max(np.array([self.size((column,)) for column in model]) @ np.abs(change))
-        if ceiling <= limit:
-            return float(ceiling)
         for _, block, columns, predictor in self.blocks(model, parameters):
             pace = np.abs(columns.combine(change))
             if block.edge is not None:
@@ -172,6 +189,11 @@ class Objective:
                 pace = pace / np.maximum(1.0, size) if far else pace[size < 1]
             fastest = pace.max(initial=fastest)
         return float(fastest)
+
+    def most_pace(self, model: Model, step: Floats) -> float:
+        """A bound on how far a step moves any predictor, from the columns' sizes alone."""
+        sizes = np.array([self.size((column,)) for column in model])
+        return float(np.max(sizes @ np.abs(self.likelihood.split(step)[0])))
 
     def longest_row(self, model: Model, root: Floats) -> float:
         """The largest norm of x @ root over the rows x of a model's columns."""

@@ -1,5 +1,7 @@
 """From one chunk of rows to a part. This is all that runs where the rows are."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -27,15 +29,20 @@ def read_chunk(plan: Plan, chunk: pd.DataFrame, where: str) -> ChunkSummary:
         raise InputError(f"{error} (Found in {where}.)") from error.__cause__
 
 
-def _read(plan: Plan, chunk: pd.DataFrame) -> ChunkSummary:
-    formula, labels = plan.formula, frames.column_labels(chunk.columns)
+def needed_columns(plan: Plan, chunk: pd.DataFrame) -> pd.DataFrame:
+    """The columns of a chunk that the plan uses, all of which it must have."""
+    labels = frames.column_labels(chunk.columns)
     if lacking := [name for name in plan.columns if name not in labels]:
         raise InputError(f"data: a chunk lacks {listing(lacking)}. Give all the same columns.")
-    chunk = frames.narrowed(chunk, plan.columns)
+    return frames.narrowed(chunk, plan.columns)
+
+
+def _read(plan: Plan, chunk: pd.DataFrame) -> ChunkSummary:
+    formula, chunk = plan.formula, needed_columns(plan, chunk)
     columns = frames.series_of(chunk)
     part = ChunkSummary(types=column_types.types_in(columns))
-    if any(formula.variables[v].stateful for v in formula.needed):
-        part.fingerprint = _fingerprint(columns, len(chunk))
+    if plan.model is not None or any(formula.variables[v].stateful for v in formula.needed):
+        part.fingerprint = fingerprint(columns, len(chunk))
     chunk = column_types.cast(chunk, plan.casts)
     reading = Reading(formula, chunk, chunk, plan.weights, plan.counts)
     evaluation = reading.evaluation
@@ -48,8 +55,16 @@ def _read(plan: Plan, chunk: pd.DataFrame) -> ChunkSummary:
     _check_rowwise(plan, evaluation, part)
     if not part.used:
         return part
-    _check_response(plan, evaluation)
-    rows, part.found = reading.finish()
+    if plan.model is None:
+        _check_response(plan, evaluation)
+        rows, part.found = reading.finish()
+    else:
+        rows, found = reading.finish(partial(part.response.read, plan.model, plan.classes))
+        part.response.uninformative = part.used - len(rows)
+        if not len(rows):
+            return part
+        part.found = found
+        part.response.sample(rows)
     if worth_reducing(plan, part.found):
         part.references = {
             v: int(np.bincount(rows.used(rows.values[v])).argmax()) for v in part.found.levels
@@ -74,7 +89,7 @@ def _evaluate(plan: Plan, reading: Reading, part: ChunkSummary) -> None:
                 part.sketches[number, call.number] = sketch
 
 
-def _fingerprint(columns: dict[str, pd.Series], rows: int) -> int:
+def fingerprint(columns: dict[str, pd.Series], rows: int) -> int:
     """A sum of the rows' hashes, so that neither their order nor the size of the chunks counts."""
     hashes = np.zeros(rows, np.uint64)
     for name in sorted(columns):

@@ -17,7 +17,7 @@ from stepformula.data.categories import (
 from stepformula.data.parts import ChunkSummary, Plan
 from stepformula.errors import InputError, listing
 from stepformula.formula.formula import Formula
-from stepformula.formula.levels import common_spelling, in_order
+from stepformula.formula.levels import Levels, common_spelling, in_order
 from stepformula.formula.reading import VariableTypes
 from stepformula.formula.variables import Variable
 
@@ -116,16 +116,22 @@ def read_by_order(plan: Plan, categories: dict[str, CategoryOrder]) -> list[str]
 def in_common_order(formula: Formula, whole: ChunkSummary) -> VariableTypes:
     """What the variables are, with categorical columns' levels in the order of all chunks."""
     assert whole.found is not None
-    levels, categories = dict(whole.found.levels), dict(whole.found.categories)
-    for v in levels:
-        variable = formula.variables[v]
-        plain = variable.source is None or is_plain_factor(variable)
-        if plain and (order := whole.categories.get(variable.columns[0])):
-            levels[v] = order.arranged(levels[v])
+    levels = {
+        v: in_order_of_chunks(formula, whole, v, own) for v, own in whole.found.levels.items()
+    }
+    categories = dict(whole.found.categories)
     for name in categories.keys() & whole.categories.keys():
         order = whole.categories[name]
         categories[name] = order.agreed() or in_order(order.names), order.ordered
     return replace(whole.found, levels=levels, categories=categories)
+
+
+def in_order_of_chunks(formula: Formula, whole: ChunkSummary, v: int, levels: Levels) -> Levels:
+    """A variable's levels, in the order of all chunks if it is a categorical column."""
+    variable = formula.variables[v]
+    plain = variable.source is None or is_plain_factor(variable)
+    order = whole.categories.get(variable.columns[0]) if plain else None
+    return order.arranged(levels) if order else levels
 
 
 def _number(name: object) -> float | None:

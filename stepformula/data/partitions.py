@@ -8,11 +8,11 @@ import pandas as pd
 
 from stepformula.core.threads import one_blas_thread
 from stepformula.data.frame import formula_on
-from stepformula.data.parts import ChunkSummary, Plan, merge
-from stepformula.data.summarising import summarise
+from stepformula.data.sources import Work
 from stepformula.errors import InputError, import_extra
 from stepformula.formula import frames
 from stepformula.formula.formula import Formula
+from stepformula.formula.response import ResponseReader
 from stepformula.options import Options
 from stepformula.progress import Progress
 
@@ -37,21 +37,27 @@ class Partitions:
         ):
             raise InputError(f"data: expected a Dask DataFrame, not a Dask {type(frame).__name__}.")
         self._frame, self._labels = frame, frames.column_labels(frame.columns)
+        self._partitions: list[Any] = []
 
-    def formula(self, text: str, options: Options, aside: Iterable[Any]) -> Formula:
-        return formula_on(text, pd.DataFrame(columns=self._frame.columns), options, aside)
+    def formula(
+        self, text: str, options: Options, aside: Iterable[Any], reader: ResponseReader | None
+    ) -> Formula:
+        return formula_on(text, pd.DataFrame(columns=self._frame.columns), options, aside, reader)
 
     def names(self) -> list[str]:
         return list(self._labels)
 
-    def rewind(self, reason: str) -> None:
+    def check_repeatable(self, reason: str) -> None:
         """A graph can be computed any number of times."""
 
-    def fold(self, plan: Plan, progress: bool | None, title: str) -> ChunkSummary:
-        dask = import_extra("dask", "dask")
-        # With the columns chosen first, a columnar file is read only for those.
-        partitions = self._frame[[self._labels[name] for name in plan.columns]].to_delayed()
-        shared = dask.delayed(plan, traverse=False)
+    def rewind(self, reason: str) -> None:
+        """Each pass computes the graph anew."""
+
+    def fold(self, work: Work, progress: bool | None, title: str) -> Any:
+        dask, plan = import_extra("dask", "dask"), work.plan
+        if not self._partitions:  # with the columns chosen first, only those are read from a file
+            self._partitions = self._frame[[self._labels[n] for n in plan.columns]].to_delayed()
+        partitions, shared = self._partitions, dask.delayed(work, traverse=False)
         scheduler = dask.base.get_scheduler(collections=partitions)
         # scipy's QR keeps Python's global lock, so threads take turns in it and BLAS may spread.
         in_turn = plan.engine == "qr" and scheduler is dask.threaded.get
@@ -62,7 +68,7 @@ class Partitions:
         ]
         while len(level) > 1:
             groups = (level[at : at + _BRANCHES] for at in range(0, len(level), _BRANCHES))
-            level = [dask.delayed(merge)(shared, *group) for group in groups]
+            level = [dask.delayed(_merge)(shared, *group) for group in groups]
         client = getattr(scheduler, "__self__", None)
         # Dask's workers take the cores. This holds BLAS back for those that are our own threads.
         with (
@@ -74,13 +80,17 @@ class Partitions:
             return _locally(level[0], {leaf.key for leaf in leaves}, bar)
 
 
-def _summarise(plan: Plan, partition: pd.DataFrame, where: str, parallel: bool) -> ChunkSummary:
+def _summarise(work: Work, partition: pd.DataFrame, where: str, parallel: bool) -> Any:
     """One partition's task, which holds BLAS back where a worker is a process of its own."""
     with one_blas_thread() if parallel else nullcontext():
-        return summarise(plan, frames.as_frame(partition), where)
+        return work.summarise(work.plan, frames.as_frame(partition), where)
 
 
-def _locally(root: Any, leaves: set[Any], bar: Progress) -> ChunkSummary:
+def _merge(work: Work, *parts: Any) -> Any:
+    return work.merge(work.plan, *parts)
+
+
+def _locally(root: Any, leaves: set[Any], bar: Progress) -> Any:
     def finished(key: Any, *details: Any) -> None:
         if key in leaves:
             bar.advance()
@@ -88,7 +98,7 @@ def _locally(root: Any, leaves: set[Any], bar: Progress) -> ChunkSummary:
     return root.compute(callbacks=[(None, None, None, finished, None)])
 
 
-def _on_cluster(client: Any, root: Any, marks: list[Any], bar: Progress) -> ChunkSummary:
+def _on_cluster(client: Any, root: Any, marks: list[Any], bar: Progress) -> Any:
     """The bar follows `marks`, as to watch the parts themselves would keep them all in memory."""
     distributed = import_extra("distributed", "dask")
     result, *futures = client.compute([root, *marks])

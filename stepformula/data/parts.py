@@ -14,6 +14,7 @@ import numpy as np
 from stepformula.core.arrays import Ints
 from stepformula.core.reduction import Reduction
 from stepformula.data.categories import CategoryOrder
+from stepformula.data.responses import ResponseSummary, places_among
 from stepformula.data.sketches import Settings, Sketches, merge_settings, merge_sketches
 from stepformula.data.totals import LargestRow
 from stepformula.errors import InputError
@@ -21,7 +22,7 @@ from stepformula.formula import limits
 from stepformula.formula.design import Design, build_design
 from stepformula.formula.evaluation import Knowledge, RowCounts
 from stepformula.formula.formula import Formula
-from stepformula.formula.levels import Levels, check_levels, check_text, common_spelling
+from stepformula.formula.levels import Levels, check_levels, check_text
 from stepformula.formula.reading import VariableTypes
 from stepformula.formula.variables import Variable
 
@@ -41,6 +42,8 @@ class Plan:
     knowledge: Knowledge = field(default_factory=dict)
     casts: dict[str, Any] = field(default_factory=dict)  # the type that a column must be given
     wary: bool = True  # whether text that looks like a mistake is only counted, not reduced
+    model: Any = None  # a likelihood model, which reads its response and will need more passes
+    classes: list[Any] | None = None  # of its response, once that is known to be a factor
 
 
 @dataclass
@@ -59,11 +62,13 @@ class ChunkSummary:
     categories: dict[str, CategoryOrder] = field(default_factory=dict)  # by categorical column
     largest: LargestRow | None = None  # in case it is a row of totals
     failure: str | None = None  # an error that the other chunks' categories may yet remove
+    response: ResponseSummary = field(default_factory=ResponseSummary)  # of a likelihood model
 
     @property
     def used(self) -> int:
         counts = self.tally
-        return counts.rows - counts.unselected - counts.weightless - counts.dropped
+        unused = counts.unselected + counts.weightless + counts.dropped
+        return counts.rows - unused - self.response.uninformative
 
     def design(self, formula: Formula) -> Design:
         """The coding that the reduction is in."""
@@ -96,6 +101,7 @@ def _merged(plan: Plan, first: ChunkSummary, second: ChunkSummary) -> ChunkSumma
         categories=first.categories | second.categories,
         largest=first.largest or second.largest,
         failure=first.failure or second.failure,
+        response=first.response + second.response,
     )
     for name in first.categories.keys() & second.categories.keys():
         both.categories[name] = first.categories[name] + second.categories[name]
@@ -151,13 +157,8 @@ def worth_reducing(plan: Plan, found: VariableTypes) -> bool:
 def _places(part: ChunkSummary, found: VariableTypes) -> dict[int, Ints]:
     """Where each of a part's levels is among those found."""
     assert part.found is not None
-    places = {}
-    for v, own in part.found.levels.items():
-        names = found.levels[v].names
-        number = {name: at for at, name in enumerate(names)}
-        spell = common_spelling(own.names + names)
-        places[v] = np.array([number[n if n in number else spell(n)] for n in own.names])
-    return places
+    own = part.found.levels
+    return {v: places_among(own[v].names, found.levels[v].names)[:-1] for v in own}
 
 
 def _in_common(formula: Formula, part: ChunkSummary, both: ChunkSummary) -> Reduction:

@@ -2,41 +2,36 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 from stepformula.data import column_types
-from stepformula.data.parts import ChunkSummary, Plan, recoded
+from stepformula.data.parts import ChunkSummary, Plan, merge, recoded
+from stepformula.data.rereading import Chunks, many_passes
+from stepformula.data.responses import classes_of, is_boolean
 from stepformula.data.sample import Sample
 from stepformula.data.sketches import taught
+from stepformula.data.sources import Chunked, Work, check_same_rows
 from stepformula.data.subsetting import read_condition
-from stepformula.errors import InputError, listing, nearest
+from stepformula.data.summarising import summarise
+from stepformula.errors import InputError, listing, nearest, warn
+from stepformula.formula.evaluation import RowCounts
 from stepformula.formula.formula import Formula
 from stepformula.formula.levels import check_text
 from stepformula.formula.weights import is_name
 from stepformula.options import Options
 
 
-class Chunked(Protocol):
-    name: str  # as in "the fit was made from ..."
-    steadying: str  # how to make it give the same rows on every pass
+def from_chunks(
+    text: str, source: Chunked, options: Options, aside: Iterable[Any], model: Any = None
+) -> Sample:
+    """Read the chunks as often as the formula needs, and reduce them.
 
-    def formula(self, text: str, options: Options, aside: Iterable[Any]) -> Formula:
-        """The formula on this data's columns."""
-
-    def names(self) -> list[str]:
-        """Those columns, once the formula has been read."""
-
-    def fold(self, plan: Plan, progress: bool | None, title: str) -> ChunkSummary:
-        """One pass: the part of all chunks together."""
-
-    def rewind(self, reason: str) -> None:
-        """Get ready for another pass, or refuse it for the reason given."""
-
-
-def from_chunks(text: str, source: Chunked, options: Options, aside: Iterable[Any]) -> Sample:
-    """Read the chunks as often as the formula needs, and reduce them."""
+    A likelihood `model` reads the response, and its sample keeps the source for further passes.
+    """
     _check_options(options, source)
-    formula = source.formula(text, options, [given for given in aside if is_name(given)])
+    if model is not None:
+        source.check_repeatable(many_passes(model))
+    formula = source.formula(text, options, [given for given in aside if is_name(given)], model)
     weights, counts = (_column(name, options, source) for name in ("weights", "freq_weights"))
     columns = formula.columns_of(formula.needed) + [c for c in (weights, counts) if c is not None]
     subset = None
@@ -44,22 +39,35 @@ def from_chunks(text: str, source: Chunked, options: Options, aside: Iterable[An
         subset = read_condition(options.subset, source.names(), options.eval_env)
         columns += subset.columns
     plan = Plan(formula, list(dict.fromkeys(columns)), weights, counts, options.engine, subset)
-    whole, number = source.fold(plan, options.progress, "Reading"), 1
+    plan, title = replace(plan, model=model), "Reading"
+    whole, number = source.fold(Work(plan, summarise, merge), options.progress, title), 1
     while (again := _another_pass(plan, whole, options.missing)) is not None:
         # Columns of other types may pass the subset in other rows.
         comparable = whole.failure is None and (subset is None or again[0].casts == plan.casts)
         plan, reason = again
         source.rewind(reason)
         number += 1
-        previous, whole = whole, source.fold(plan, options.progress, f"Reading, pass {number}")
+        work, title = Work(plan, summarise, merge), f"Reading, pass {number}"
+        previous, whole = whole, source.fold(work, options.progress, title)
         if comparable:
-            _check_same_rows(previous, whole, source, reason)
+            check_same_rows(previous, whole, source, reason)
     whole.tally.check(options.missing)
+    if not whole.used:
+        label = formula.variables[formula.response].label
+        raise InputError(f"The response {label!r} has no trials in any row. Check the two counts.")
+    for message in whole.response.warnings:
+        warn(message)
     if whole.largest is not None:
         whole.largest.warn_if_total()
     found = column_types.in_common_order(formula, whole)
     design = found.design(formula, whole.knowledge, whole.used)
-    return Sample(design, recoded(whole, design, found), whole.tally, None, source.name)
+    counted = whole.tally + RowCounts(weightless=whole.response.uninformative)
+    sample = Sample(design, recoded(whole, design, found), counted, None, source.name)
+    if model is not None:
+        first, exact = ChunkSummary(whole.tally, whole.fingerprint), options.signs is not None
+        specimen = whole.response.rows()
+        sample.chunks = Chunks(source, plan, design, first, specimen, options.progress, exact)
+    return sample
 
 
 def _check_options(options: Options, source: Chunked) -> None:
@@ -91,7 +99,7 @@ def _another_pass(plan: Plan, whole: ChunkSummary, missing: str) -> tuple[Plan, 
     formula = plan.formula
     if casts := column_types.casts_needed(plan, whole):
         reason = f"the type of {listing(casts)} differs between chunks (dtype= would fix it)"
-        return replace(plan, casts=plan.casts | casts, knowledge={}), reason
+        return replace(plan, casts=plan.casts | casts, knowledge={}, classes=None), reason
     if whole.failure is not None:
         raise InputError(whole.failure)
     if whole.sketches:
@@ -99,6 +107,10 @@ def _another_pass(plan: Plan, whole: ChunkSummary, missing: str) -> tuple[Plan, 
             whole.tally.check(missing)
         knowledge = taught(formula, plan.knowledge, whole.sketches)
         return replace(plan, knowledge=knowledge), learning(formula, (v for v, _ in whole.sketches))
+    if (levels := whole.response.levels) and plan.classes is None and not is_boolean(levels):
+        levels = column_types.in_order_of_chunks(formula, whole, formula.response, levels)
+        reason = "the classes of the response must first be found"
+        return replace(plan, classes=classes_of(levels, formula, plan.model)), reason
     if whole.found is None or whole.reduction is not None:
         return None
     column_types.check_agreement(plan, whole)
@@ -114,14 +126,3 @@ def learning(formula: Formula, variables: Iterable[int]) -> str:
     """The reason for a pass that teaches these variables' transforms."""
     labels = dict.fromkeys(formula.variables[v].label for v in variables)
     return f"{listing(labels)} must first learn from all rows"
-
-
-def _check_same_rows(
-    previous: ChunkSummary, whole: ChunkSummary, source: Chunked, reason: str
-) -> None:
-    before, after = previous.tally.rows, whole.tally.rows
-    if before != after or previous.fingerprint != whole.fingerprint:
-        change = "other values" if before == after else f"{after:,} rows, not {before:,}"
-        raise InputError(
-            f"data: it was read again, as {reason}, and then gave {change}. {source.steadying}"
-        )

@@ -7,11 +7,13 @@ from typing import Any, Self
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
+from stepformula.core.chunked.likelihood import ChunkedRows
 from stepformula.core.engine import Fit
 from stepformula.core.least_squares import LeastSquares
 from stepformula.core.reduction import Reduction
 from stepformula.core.standardised import Standardised
 from stepformula.data.absorption import Absorption
+from stepformula.data.rereading import Chunks
 from stepformula.errors import InputError, UnavailableError
 from stepformula.formula.design import Design, Piece
 from stepformula.formula.evaluation import RowCounts
@@ -36,6 +38,7 @@ class Sample:
     n_clusters: int = 0  # of a robust covariance
     across_rows: dict[int, bool] = field(default_factory=dict)  # what `looks_across_rows` found
     known: dict[str, float] = field(default_factory=dict)  # of the rows, kept by a kind of model
+    chunks: Chunks | None = None  # the source, for a model that reads it again; never stored
 
     @property
     def scope(self) -> Scope:
@@ -107,12 +110,23 @@ class Sample:
     @cached_property
     def matrix(self) -> Floats:
         """The whole design on that scale, with one column a row. Least squares does without."""
-        design, (centres, spreads) = self.design, self.scaling
-        pieces = self.pieces or [design.piece(block) for block in design.blocks]
-        matrix = self.rows_for("This kind of model").matrix(design, pieces)
+        centres, spreads = self.scaling
+        matrix = self.rows_for("This kind of model").matrix(self.design, self._all_pieces())
         matrix -= centres[:, None]
         matrix /= spreads[:, None]
         return matrix
+
+    @cached_property
+    def chunked_rows(self) -> ChunkedRows | None:
+        """What stands for `matrix`, if the rows are in chunks that can be read again."""
+        return self.chunks.rows(self._all_pieces(), self.scaling) if self.chunks else None
+
+    def _all_pieces(self) -> list[Piece]:
+        return self.pieces or [self.design.piece(block) for block in self.design.blocks]
+
+    def specimen(self, what: str) -> Rows:
+        """The rows, or of chunks a few that show the range of the response and the offset."""
+        return self.chunks.specimen if self.chunks else self.rows_for(what)
 
     def rows_for(self, what: str) -> Rows:
         """The rows, or an error that says what needed them."""
@@ -133,7 +147,7 @@ class Sample:
     def without_rows(self) -> Self:
         """The same sample with nothing that is as long as the table."""
         if self.rows is None:
-            return self
+            return replace(self, chunks=None) if self.chunks else self
         formula, length = self.design.formula, len(self.rows.frame)
         for variable in formula.needed:
             self.looks_across_rows(variable)

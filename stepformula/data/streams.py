@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from stepformula.data.frame import formula_on
-from stepformula.data.parts import ChunkSummary, Plan, merge
 from stepformula.data.passes import learning
-from stepformula.data.summarising import summarise
+from stepformula.data.sources import Work
 from stepformula.errors import InputError, listing
 from stepformula.formula import frames
 from stepformula.formula.formula import Formula
+from stepformula.formula.response import ResponseReader
 from stepformula.options import Options
 from stepformula.progress import Progress
 
@@ -64,7 +64,7 @@ class Stream:
         return self
 
     def __exit__(self, *details: object) -> None:
-        iterator, self._waiting = self._iterator, []
+        iterator, self._iterator, self._waiting = self._iterator, None, []
         if iterator is None:
             return
         if self._once or callable(self._data):
@@ -76,7 +76,9 @@ class Stream:
         if not self._once and hasattr(iterator, "close"):
             iterator.close()
 
-    def formula(self, text: str, options: Options, aside: Iterable[Any]) -> Formula:
+    def formula(
+        self, text: str, options: Options, aside: Iterable[Any], reader: ResponseReader | None
+    ) -> Formula:
         if self._once:
             self._refuse_unread(text, options)
         self._open()
@@ -85,7 +87,7 @@ class Stream:
         if chunk is None:
             raise InputError("data: there are no rows left to fit, as every chunk is empty.")
         self._waiting, self._names = [chunk], list(frames.column_labels(chunk.columns))
-        self._read = lambda frame: formula_on(text, frame, options, aside)
+        self._read = lambda frame: formula_on(text, frame, options, aside, reader)
         return self._read(chunk)
 
     def _refuse_unread(self, text: str, options: Options) -> None:
@@ -105,6 +107,21 @@ class Stream:
     def names(self) -> list[str]:
         return self._names
 
+    def check_repeatable(self, reason: str) -> None:
+        once = self._once
+        if not once:  # a function may hand out the same iterator every time
+            opened = [self._data() if callable(self._data) else self._data for _ in range(2)]
+            once = opened[0] is opened[1] and isinstance(opened[0], Iterator)
+            for chunks in () if once else opened:
+                if isinstance(chunks, Iterator) and hasattr(chunks, "close"):
+                    chunks.close()
+        if once:
+            what = "an iterator" if self._once else "the function returns one iterator, which"
+            raise InputError(
+                f"data: {what} can be read only once, but many passes are needed, as {reason}. "
+                f"{_REMEDY}"
+            )
+
     def rewind(self, reason: str) -> None:
         if self._once:
             raise InputError(
@@ -113,18 +130,19 @@ class Stream:
             )
         self._open()
 
-    def fold(self, plan: Plan, progress: bool | None, title: str) -> ChunkSummary:
-        whole, known = ChunkSummary(), set(self._names)
-        with Progress(progress, title, "rows") as bar:
+    def fold(self, work: Work, progress: bool | None, title: str) -> Any:
+        plan, known = work.plan, set(self._names)
+        whole = work.summarise(plan, pd.DataFrame(), "no chunk")
+        with self, Progress(progress, title, "rows") as bar:
             while (chunk := self._waiting.pop() if self._waiting else self._next()) is not None:
-                part = summarise(plan, chunk, f"chunk {self._number}")
+                part = work.summarise(plan, chunk, f"chunk {self._number}")
                 if len(chunk) and (new := [c for c in chunk.columns if str(c) not in known]):
                     self._check_new_columns(plan.formula, chunk, new)
                     known.update(map(str, new))
                 del chunk  # before the next is made
                 if self._once and part.sketches:
                     self.rewind(learning(plan.formula, (v for v, _ in part.sketches)))
-                whole = merge(plan, whole, part)
+                whole = work.merge(plan, whole, part)
                 bar.advance(part.tally.rows)
         return whole
 

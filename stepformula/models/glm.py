@@ -9,6 +9,7 @@ import numpy as np
 
 from stepformula.core import irls
 from stepformula.core.arrays import Floats
+from stepformula.core.chunked.questions import pearson
 from stepformula.core.engine import Fit
 from stepformula.core.likelihoods.glm import belongs, has_fixed_dispersion, likelihood_for
 from stepformula.data.sample import Sample
@@ -31,6 +32,7 @@ class GLM(LikelihoodModel):
     family: Any
 
     title = "a GLM"
+    by_passes = True
 
     @property
     def outcome(self) -> str:
@@ -57,7 +59,7 @@ class GLM(LikelihoodModel):
         return response
 
     def check_sample(self, sample: Sample) -> None:
-        rows, formula = sample.rows_for("A GLM"), sample.design.formula
+        rows, formula = sample.specimen("A GLM"), sample.design.formula
         response = np.asarray(rows.get("response"))
         if response.min() == response.max() and (rows.offset is None or not response.any()):
             raise constant_response(formula)
@@ -145,12 +147,11 @@ class GLMFit(LikelihoodFit):
     @cached_property
     def null_deviance(self) -> float:
         """The deviance of the constant and the offset alone."""
-        return irls.fit(np.ones((1, len(self.likelihood.response))), self.likelihood).deviance
+        return irls.maximise(self.engine.objective, [0]).deviance
 
     @cached_property
     def pearson_chi2(self) -> float:
-        with np.errstate(all="ignore"):
-            return self.likelihood.pearson(self.mean(self.predictor))
+        return self.engine.total(pearson)
 
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
         family = self.model.family

@@ -34,9 +34,9 @@ class LikelihoodModel(Model):
         return predictor
 
     def engine(self, sample: Sample) -> NewtonEngine:
-        rows, testing = sample.rows_for(f"Fitting {self.title}"), self.testing
+        rows, testing = sample.specimen(f"Fitting {self.title}"), self.testing
         return NewtonEngine(
-            sample.matrix,
+            sample.chunked_rows or sample.matrix,
             self.search_likelihood(sample, rows),
             sample.least_squares(),
             sample.design.formula.intercept,

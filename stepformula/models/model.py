@@ -41,6 +41,7 @@ class Model(ResponseReader, ABC):
     measure: ClassVar[str] = "mean deviance"  # of its error on held-out rows
     own_options: ClassVar[tuple[str, ...]] = ()  # that only this kind has: each is a field of it
     has_leverage: ClassVar[bool] = True  # which HC2 and HC3 need
+    by_passes: ClassVar[bool] = False  # whether it can be fitted by repeated passes over chunks
     takes_scale: ClassVar[bool] = False  # whether the option `scale` means anything
     # Whether the loss joins rows, as risk sets do, so that it is no sum over them. The loss of a
     # fold is then that of all rows less that of the training rows.

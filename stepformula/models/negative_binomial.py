@@ -28,6 +28,7 @@ class NegativeBinomial(LikelihoodModel):
 
     title = "a negative binomial model"
     outcome = "number"
+    by_passes = True
 
     def read_response(self, raw: RawResponse) -> Response:
         response = numeric_response(raw)
@@ -41,7 +42,7 @@ class NegativeBinomial(LikelihoodModel):
         return response
 
     def check_sample(self, sample: Sample) -> None:
-        rows = sample.rows_for("A negative binomial model")
+        rows = sample.specimen("A negative binomial model")
         response = np.asarray(rows.get("response"))
         if response.min() == response.max() and (rows.offset is None or not response.any()):
             raise constant_response(sample.design.formula)
@@ -58,6 +59,11 @@ class NegativeBinomial(LikelihoodModel):
 
     def fit(self, sample: Sample, terms: list[int], found: Fit) -> ModelFit:
         return NegativeBinomialFit(self, sample, terms, found)
+
+
+def _pearson(likelihood: Any, predictor: Floats, ancillary: Floats) -> float:
+    mean = np.maximum(np.exp(likelihood.shifted(predictor)), 1e-300)
+    return likelihood.total((likelihood.response - mean) ** 2 / mean / (1 + ancillary[0] * mean))
 
 
 class NegativeBinomialFit(NullTestedFit):
@@ -96,15 +102,11 @@ class NegativeBinomialFit(NullTestedFit):
     @cached_property
     def deviance(self) -> float:
         """The deviance of the GLM with this theta, which no other theta's is comparable with."""
-        offset = self.likelihood.offset
-        predictor = self.predictor if offset is None else self.predictor - offset
-        with np.errstate(all="ignore"):
-            return self.likelihood.residual_deviance(predictor, self.ancillary)
+        return self.engine.total(negative_binomial.NegativeBinomial.residual_deviance)
 
     @cached_property
     def pearson_chi2(self) -> float:
-        mean, likelihood = np.maximum(self.mean(self.predictor), 1e-300), self.likelihood
-        return likelihood.total((likelihood.response - mean) ** 2 / mean / (1 + self.alpha * mean))
+        return self.engine.total(_pearson)
 
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
         left = {"Model": "Negative binomial", "Link Function": "Log", **self.counts()}

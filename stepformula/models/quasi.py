@@ -79,9 +79,9 @@ class Quasi(GLM):
     def _estimated(self, sample: Sample) -> float:
         if sample.full_fit.rank >= sample.reduction.nobs:
             return np.nan
-        likelihood = self._scaled(sample.rows_for("The dispersion"), 1.0)
-        ranks = sample.standardised.engine()
-        engine = NewtonEngine(sample.matrix, likelihood, ranks, sample.design.formula.intercept)
+        likelihood = self._scaled(sample.specimen("The dispersion"), 1.0)
+        ranks, design = sample.standardised.engine(), sample.chunked_rows or sample.matrix
+        engine = NewtonEngine(design, likelihood, ranks, sample.design.formula.intercept)
         engine.add(sample.scope.columns(sample.scope.full))
         dispersion = float(np.float64(engine.fit().dispersion))
         return dispersion if dispersion > 1e-8 else np.nan

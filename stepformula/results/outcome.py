@@ -22,6 +22,10 @@ class Outcome:
     choice: Choice | None = None
     figures: dict[str, Any] = field(default_factory=dict)  # of the fit, if its rows were removed
 
+    def __post_init__(self) -> None:
+        if self.problem.chunks:  # its files may be gone by the time that the figures are read
+            self.figures = self._settled_figures()
+
     @property
     def step(self) -> int:
         """The step that was kept."""
@@ -39,11 +43,13 @@ class Outcome:
 
     def without_rows(self) -> "Outcome":
         """The same, with the figures that need the rows worked out first."""
-        if self.problem.rows is None:
+        if self.problem.rows is None and not self.problem.chunks:
             return self
+        return Outcome(self.problem.without_rows(), self.path, self.choice, self._settled_figures())
+
+    def _settled_figures(self) -> dict[str, Any]:
         settle(self.problem, self.path, self.path.rounds)
-        figures = {name: getattr(self.fit, name) for name in self.fit.from_rows}
-        return Outcome(self.problem.without_rows(), self.path, self.choice, figures)
+        return {name: getattr(self.fit, name) for name in self.fit.from_rows}
 
     @property
     def stop_reason(self) -> str:

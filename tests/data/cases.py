@@ -41,3 +41,35 @@ def assert_same(found, expected, rtol=1e-9):
         one, two = getattr(found, name), getattr(expected, name)
         # A p-value far in the tail magnifies the error of its F ratio.
         pd.testing.assert_frame_equal(one, two, rtol=rtol, atol=rtol)
+
+
+def outcomes(rows=600, seed=0):
+    """The awkward data, with a response for each family."""
+    frame, rng = awkward(rows, seed), np.random.default_rng(seed + 100)
+    eta = 0.5 * frame.x.fillna(0) * (frame.g != "b") - 0.4 * frame.z + 0.5 * (frame.g == "c")
+    frame["event"] = (rng.logistic(size=rows) < eta).astype(int)
+    frame["answer"] = np.where(frame.event, "Yes", "no")
+    trials = rng.integers(0, 8, rows)
+    frame["hits"] = rng.binomial(trials, 1 / (1 + np.exp(-eta)))
+    frame["misses"] = trials - frame.hits
+    frame["exposure"] = rng.uniform(1, 3, rows)
+    frame["count"] = rng.poisson(frame.exposure * np.exp(eta) * rng.gamma(3, 1 / 3, rows))
+    frame["amount"] = rng.gamma(5, np.exp(eta / 3) / 5)
+    return frame
+
+
+def assert_same_glm(found, expected):
+    assert (found.formula, found.stop_reason) == (expected.formula, expected.stop_reason)
+    pd.testing.assert_series_equal(found.status, expected.status)
+    for name in ("params", "bse"):
+        one, two = getattr(found, name), getattr(expected, name)
+        pd.testing.assert_series_equal(one, two, rtol=1e-7, atol=1e-9)
+    for name in ("nobs", "df_resid", "deviance", "pearson_chi2", "scale", "llf", "aic", "bic"):
+        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), 1e-7)
+    for name in ("history", "candidates"):
+        one, two = getattr(found, name), getattr(expected, name)
+        pd.testing.assert_frame_equal(one, two, rtol=1e-5, atol=1e-7)
+    new = outcomes(50, seed=2).assign(g="b")
+    pd.testing.assert_series_equal(found.predict(new), expected.predict(new), rtol=1e-7)
+    assert str(found) == str(expected)
+    assert str(found.summary()) == str(expected.summary())

@@ -234,7 +234,7 @@ def test_refusals(formula, chunks, message):
     [
         ({"weights": DATA.w}, "weights: with chunks it must be the name of a column"),
         ({"freq_weights": np.ones(600)}, "freq_weights: with chunks it must be the name"),
-        ({"family": "binomial"}, "family: a GLM needs the rows in memory"),
+        ({"family": "binomial"}, "only once.*a GLM is fitted by iteration"),
     ],
 )
 def test_options_are_refused_before_anything_is_read(options, message):

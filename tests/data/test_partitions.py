@@ -8,7 +8,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from stepformula import StepFormulaError, Stepper, all_subsets, step
-from tests.data.cases import assert_same, awkward, split
+from tests.data.cases import assert_same, assert_same_glm, awkward, outcomes, split
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
@@ -86,7 +86,7 @@ def test_refusals():
     noisy = frame.map_partitions(lambda part: part.assign(z=np.random.default_rng().random()))
     for formula, data, options, message in [
         ("y ~ x", frame, {"weights": frame.w}, "must be the name of a column"),
-        ("y ~ x", frame, {"family": "poisson"}, "GLM needs the rows in memory"),
+        ("y ~ x", frame, {"family": "ordinal"}, "needs the rows in memory"),
         ("y ~ x", frame.y, {}, "not a Dask Series"),
         ("y ~ x", frame[frame.z > 99], {}, "no rows left"),
         ("y ~ center(z)", noisy, {}, "other values.*persist"),
@@ -146,6 +146,39 @@ def test_a_lost_worker(client, tmp_path):
     before = set(client.run(os.getpid).values())
     frame = dd.from_map(load, range(len(chunks)), meta=DATA[:0])
     assert_same(step(FORMULA, frame, weights="w"), step(FORMULA, DATA, weights="w"))
+    lost = int((tmp_path / "lost").read_text())
+    assert lost in before
+    assert lost not in client.run(os.getpid).values()
+
+
+@pytest.mark.parametrize("family", ["quasipoisson", "negbin"])
+def test_a_glm_on_threads(family):
+    rows, formula = outcomes(), "count ~ z + g + offset(log(exposure))"
+    found = step(formula, dd.from_pandas(rows, npartitions=2), family=family)
+    assert_same_glm(found, step(formula, rows, family=family))
+
+
+def test_a_worker_lost_in_mid_search(client, tmp_path):
+    rows, armed, mark = outcomes(), str(tmp_path / "armed"), str(tmp_path / "lost")
+    chunks = split(rows, 200)
+
+    def load(at):
+        assert os.getpid() != here, "rows were read on the client"
+        if at == 1 and os.path.exists(armed) and not os.path.exists(mark):
+            with open(mark, "w") as file:
+                file.write(str(os.getpid()))
+            os._exit(1)
+        return chunks[at]
+
+    client.wait_for_workers(2)
+    here, before = os.getpid(), set(client.run(os.getpid).values())
+    frame = dd.from_map(load, range(len(chunks)), meta=rows[:0])
+    formula, options = "answer ~ x + z + u + g", {"family": "binomial", "direction": "forward"}
+    stepper = Stepper(formula, frame, **options)
+    assert stepper.step() is not None
+    (tmp_path / "armed").touch()
+    assert list(stepper)
+    assert_same_glm(stepper.result(), step(formula, rows, **options))
     lost = int((tmp_path / "lost").read_text())
     assert lost in before
     assert lost not in client.run(os.getpid).values()
