@@ -1,4 +1,4 @@
-"""Draws the figures of docs/plots.md into docs/figures/, or into the folder given."""
+"""Draws the figures of the manual into docs/figures/, or into the folder given."""
 
 import sys
 from pathlib import Path
@@ -23,5 +23,10 @@ plots = {
 }
 for name, plot in plots.items():
     figure = plot().figure
-    figure.savefig(folder / f"{name}.png", dpi=80)
+    figure.savefig(folder / f"{name}.png", dpi=160)
     plt.close(figure)
+
+figure, axes = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
+result.plot_history(axes[0]).set_title("The criterion after each move")
+result.plot_coefficients(axes[1]).set_title("The coefficients along the way")
+figure.savefig(folder / "search.png", dpi=200)
