@@ -22,9 +22,19 @@ from stepformula.problem import Problem
 from stepformula.search.moves import TermSet
 
 
-def open_problem(formula: str, data: Any, options: Options, aside: Iterable[Any] = ()) -> Problem:
-    """`aside` are further by-row arguments, such as groups, whose columns a dot leaves out."""
+def open_problem(
+    formula: str, data: Any, options: Options, aside: Iterable[Any] = (), subsets: bool = False
+) -> Problem:
+    """`aside` are further by-row arguments, such as groups, whose columns a dot leaves out.
+
+    A search of `subsets` fits too many models to make passes over chunks for them.
+    """
     model = read_model(formula, options)
+    if subsets and model.by_passes and (source := without_rows(data)):
+        raise InputError(
+            f"family: the subsets of {model.title} need the rows in memory, and cannot be searched "
+            f"from {source}. Pass a DataFrame as the data, or use step() on chunks or Dask."
+        )
     sample = _read(formula, data, options, aside, model)
     given = {field.name: getattr(sample, field.name) for field in fields(Sample)}
     given |= {
