@@ -96,14 +96,15 @@ def fingerprint(columns: dict[str, pd.Series], rows: int) -> int:
         series = columns[name]
         if pd.api.types.is_numeric_dtype(series) and series.dtype.kind != "c":
             bits = series.to_numpy(dtype=float, na_value=np.nan)
-            bits = np.where(np.isnan(bits), 0.0, bits).view(np.uint64)
+            gaps = np.isnan(bits)  # which may have many patterns of bits
+            bits = (np.where(gaps, np.nan, bits) if gaps.any() else bits).view(np.uint64)
         else:
             try:
                 codes, names = pd.factorize(series)
             except (TypeError, NotImplementedError):  # lists, which an expression may take apart
                 codes, names = pd.factorize(series.map(str))
             spelled = np.array([*map(str, names.tolist())], dtype=object)
-            bits = np.append(pd.util.hash_array(spelled), np.uint64(0))[codes]
+            bits = np.append(pd.util.hash_array(spelled), np.array(np.nan).view(np.uint64))[codes]
         hashes ^= bits
         hashes ^= hashes >> np.uint64(32)
         hashes *= _SCRAMBLER

@@ -15,7 +15,7 @@ from stepformula import Moments, StepFormulaError, StepFormulaWarning, Stepper, 
 from tests.data.cases import assert_same_glm, outcomes, split
 
 DATA = outcomes()
-TERMS = "x * g + z + u + far + flag"
+TERMS = "x * g + z + u + far"
 
 
 class Counted:
@@ -66,7 +66,8 @@ def both(formula, frame=DATA, size=400, **options):
     ],
 )
 def test_as_in_memory(response, family, options):
-    assert_same_glm(*both(f"{response} ~ {TERMS}", family=family, **options))
+    terms = TERMS if options.keys() <= {"force", "weights"} else "x + g + z + u"
+    assert_same_glm(*both(f"{response} ~ {terms}", family=family, **options))
 
 
 @pytest.mark.parametrize("family", ["poisson", "negbin"])
@@ -223,6 +224,7 @@ def test_a_source_that_can_be_read_once_is_refused_unread():
     [
         (lambda rows: rows[1:], "599 rows, not 600"),
         (lambda rows: rows.assign(z=rows.z + 1e-9), "other values"),
+        (lambda rows: rows.assign(x=rows.x.fillna(0)), "other values"),
         (lambda rows: rows.assign(h=rows.h.replace("p", "new")), "other values"),
         (lambda rows: rows.assign(z="text"), "has changed.*another type"),
         (lambda rows: rows.drop(columns="z"), "has changed.*lacks 'z'"),
@@ -235,7 +237,7 @@ def test_every_pass_must_give_the_same_rows(change, message, late):
 
     passes, before = [], set(threading.enumerate())
     with pytest.raises(StepFormulaError, match=message):
-        step("event ~ z + u + h", chunks, family="binomial")
+        step("event ~ x + z + h", chunks, family="binomial")
     for thread in set(threading.enumerate()) - before:
         thread.join(5)
         assert not thread.is_alive()

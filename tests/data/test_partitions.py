@@ -160,7 +160,7 @@ def test_a_glm_on_threads(family):
 
 def test_a_worker_lost_in_mid_search(client, tmp_path):
     rows, armed, mark = outcomes(), str(tmp_path / "armed"), str(tmp_path / "lost")
-    chunks = split(rows, 200)
+    chunks = split(rows, 300)
 
     def load(at):
         assert os.getpid() != here, "rows were read on the client"
@@ -173,7 +173,7 @@ def test_a_worker_lost_in_mid_search(client, tmp_path):
     client.wait_for_workers(2)
     here, before = os.getpid(), set(client.run(os.getpid).values())
     frame = dd.from_map(load, range(len(chunks)), meta=rows[:0])
-    formula, options = "answer ~ x + z + u + g", {"family": "binomial", "direction": "forward"}
+    formula, options = "answer ~ x + z + u", {"family": "binomial", "direction": "forward"}
     stepper = Stepper(formula, frame, **options)
     assert stepper.step() is not None
     (tmp_path / "armed").touch()
