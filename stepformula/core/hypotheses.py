@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import qr
 
+from stepformula.core import irls
 from stepformula.core.arrays import Floats
 from stepformula.core.objective import Model, Objective
 from stepformula.core.robust import Robust, RowScores, sandwich
@@ -61,7 +62,10 @@ def score_statistic(objective: Objective, model: Model, parameters: Floats, new:
     point = objective.evaluate(larger, objective.carry(parameters, model, larger), False)
     if point.deviance == np.inf:
         return np.nan
-    effects = objective.root(larger, point)[len(parameters) :].T @ point.gradient[len(parameters) :]
+    # The old parameters' gradient is small, but under separation it cancels part of the new ones'.
+    if objective.likelihood.nonnegative:
+        point.gradient[0] = 0.0
+    effects = irls.effects(objective.likelihood, point, objective.root(larger, point))[0]
     return float(effects @ effects)
 
 

@@ -18,6 +18,7 @@ from stepformula.core.objective import Model, Objective, Point
 
 SETTLED = 1e-10  # decrements, in chi-squared units
 _EXACT = 1e-18
+_ADRIFT = 1e3  # a standard error of a predictor that only separation can explain
 _RUNNING = 0.01  # a step in a predictor that is too long for a fit that has settled
 
 
@@ -122,17 +123,25 @@ def held_in_range(
     return step
 
 
-def _direction(objective: Objective, model: Model, point: Point, observed: bool) -> Floats:
-    """Newton's step from a point."""
+def effects(likelihood: Likelihood, point: Point, root: Floats) -> tuple[Floats, Floats]:
+    """The gradient along each column of a root of inv(H), and the square of its rounding error.
+
+    Along a direction that separation has emptied the gradient is all rounding, and counts as 0.
+    """
+    assert point.information is not None
+    size = np.abs(point.information.diagonal()).max(initial=0.0) * likelihood.unit(point.deviance)
+    values, noise = root.T @ point.gradient, 1e-30 * size * np.einsum("ij,ij->j", root, root)
+    return np.where(values**2 < noise, 0.0, values), noise
+
+
+def _direction(
+    objective: Objective, model: Model, point: Point, observed: bool
+) -> tuple[Floats, Floats]:
+    """Newton's step, and one of a standard error along the directions that are lost in rounding."""
     likelihood, root = objective.likelihood, objective.root(model, point, observed)
-    effects = root.T @ point.gradient
-    if len(effects):
-        # Along a direction that separation has emptied, the gradient is all rounding error.
-        assert point.information is not None
-        size = np.abs(point.information.diagonal()).max() * likelihood.unit(point.deviance)
-        effects[effects**2 < 1e-30 * size * np.einsum("ij,ij->j", root, root)] = 0.0
-    step = root @ effects
-    return held_in_range(likelihood, point.parameters, step, root[:1] @ root.T)
+    values, noise = effects(likelihood, point, root)
+    step = held_in_range(likelihood, point.parameters, root @ values, root[:1] @ root.T)
+    return step, root @ ((values == 0) & (noise > 1e-14 * likelihood.unit(point.deviance)))
 
 
 def _is_last(
@@ -156,16 +165,18 @@ def _newton(
     previous, gaining = np.inf, True
     for iteration in range(1, iterations + 1 if point.deviance < np.inf else 0):
         parameters, deviance, unit = point.parameters, point.deviance, likelihood.unit(point[1])
-        step = _direction(objective, model, point, observed)
+        step, lost = _direction(objective, model, point, observed)
         promised = float(point.gradient @ step)
         if not np.isfinite(promised):
             break
-        if not exact and _is_last(objective, model, point, step, observed):
+        if not (exact or lost.any()) and _is_last(objective, model, point, step, observed):
             return Optimum(parameters + step, deviance - min(promised, abs(deviance)), exact=False)
         decrement = promised / unit
         stalled = previous <= decrement < 1e-6 and not gaining  # at the limit of the arithmetic
         if decrement < max(SETTLED, likelihood.resolution * deviance) or stalled:
             if objective.pace(model, parameters, step, _RUNNING, far=True) > _RUNNING:
+                return Optimum(parameters, deviance, FitStatus.SEPARATED)
+            if lost.any() and objective.pace(model, parameters, lost, _ADRIFT, far=True) > _ADRIFT:
                 return Optimum(parameters, deviance, FitStatus.SEPARATED)
             if decrement < _EXACT or stalled:
                 return Optimum(parameters, deviance)

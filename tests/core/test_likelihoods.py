@@ -119,7 +119,7 @@ def test_the_negative_binomial_is_smooth_down_to_the_poisson_limit(alpha):
         shrunk = (y + 1 / a) * np.log1p(a * mean) if a else mean
         return (stats.poisson.logpmf(y, mean) + mean + rising - shrunk).sum()
 
-    at, h = np.array([alpha], float), 1e-5
+    at, h = np.array([alpha], float), 1e-5 + 1e-4 * alpha
     assert likelihood.log_likelihood(eta, at) == pytest.approx(exact(alpha), rel=1e-13)
     below, middle, above = (exact(alpha + k * h) for k in (-1, 0, 1))
     gradient = likelihood.derivatives(eta, at).ancillary

@@ -161,3 +161,24 @@ def test_a_gaussian_family_keeps_a_tiny_residual():
     data = DATA.assign(y=DATA.x1 + 1e-9 * DATA.x2)
     expected = 1e-9 * smf.ols("x2 ~ x1", data).fit().bse
     np.testing.assert_allclose(step("y ~ x1", data, family="gaussian").bse, expected, 1e-4)
+
+
+def test_separation_is_seen_under_a_link_with_heavy_tails():
+    family = sm.families.Binomial(sm.families.links.Cauchy())
+    for level in "pqr":
+        data = DATA.assign(y=DATA.y * (DATA.a != level))
+        with pytest.warns(StepFormulaWarning, match="separated"):
+            result = step("y ~ a * x1", data, family=family, start="full", max_steps=0)
+        assert not result.converged
+
+
+@pytest.mark.filterwarnings("ignore:.*separated")
+@pytest.mark.parametrize("level", "pqr")
+def test_a_score_test_under_separation_is_that_of_the_other_rows(level):
+    data = DATA.assign(y=DATA.y * (DATA.a != level))
+    options = {"family": "binomial", "criterion": "p", "test": "score"}
+    found, expected = (
+        step("y ~ force(a) + force(x1) + a:x1", rows, **options).candidates.statistic.iloc[0]
+        for rows in (data, data[data.a != level])
+    )
+    assert found == pytest.approx(expected, rel=1e-4, abs=1e-6)
