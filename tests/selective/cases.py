@@ -5,7 +5,8 @@ import pandas as pd
 import patsy
 
 from stepformula import step
-from stepformula.inference.selective.inference import _positions
+from stepformula.inference.selective.lines import Lines, coefficient_directions
+from stepformula.inference.selective.truncation import Tracer
 
 NUMERIC = "y ~ x0 + x1 + x2 + x3 + x4"
 FACTORS = "y ~ x0 + x1 + x2 + a + b + a:b + x0:a"
@@ -34,17 +35,43 @@ def shifts(result, data, options, sigma):
     return (sigma * x @ covariance / np.sqrt(covariance.diagonal())).T
 
 
-def disagreements(formula, data, options, grid, sigma=1.0, most=None):
-    """Where reruns contradict the truncation sets, and the number of boundaries tried."""
-    result = step(formula, data, **options)
-    sets = _positions(result._problem, result._fit, result._path, sigma)
+def truncation_sets(result, sigma, centre=None):
+    """Each coefficient's intervals on its line or on a circle, and the bounds that they lie in."""
+    problem, path = result._problem, result._path
+    lines = Lines(problem, coefficient_directions(problem, result._fit), sigma)
+    bounds, centres, ones = (-2000.0, 2000.0), None, np.ones(lines.count)
+    if centre is not None:
+        radius = 0.9999 * np.sqrt(problem.full_fit.loss / sigma**2 + centre**2)
+        bounds, centres = (centre - radius, centre + radius), centre * ones
+    with np.errstate(all="ignore"):
+        tracer = Tracer(lines, path.rule, path.start, path.terms(), lambda: None)
+        curves, *ends = tracer.trace(np.arange(lines.count), centres, *np.outer(bounds, ones))
+    return [np.transpose(ends)[curves == line] for line in range(lines.count)], bounds
+
+
+def disagreements(formula, data, options, grid, most=None, centre=None):
+    """Where reruns contradict the truncation sets, and the number of boundaries tried.
+
+    With a `centre` the response moves on a circle, and the grid is squeezed into it.
+    """
+    result, sigma = step(formula, data, **options), 1.0
+    if centre is not None:
+        weights = {name: options[name] for name in options if name.endswith("weights")}
+        full = step(formula, data, start="full", max_steps=0, **weights)
+        sigma = np.sqrt(full.scale)
+    sets, (first, last) = truncation_sets(result, sigma, centre)
+    if centre is not None:
+        grid = [t for t in grid if first < t < last] + [0.98 * first, 0.98 * last]
     moves, wrong, boundaries = shifts(result, data, options, sigma), [], 0
     for name, intervals, shift in list(zip(result.params.index, sets, moves))[::-1][:most]:
-        ends = np.array([end for pair in intervals for end in pair if abs(end) < 2000])
+        ends = intervals[(intervals > first) & (intervals < last)]
         beside = 1e-6 * (1 + np.abs(ends))
         boundaries += len(ends)
         for t in [*grid, *(ends - beside), *(ends + beside)]:
-            again = step(formula, data.assign(y=data.y + t * shift), **options)
+            y = data.y + t * shift
+            if centre is not None:
+                y += full.resid * (np.sqrt(1 + t * (2 * centre - t) / full.df_resid) - 1)
+            again = step(formula, data.assign(y=y), **options)
             inside = any(low < t < high for low, high in intervals)
             if inside != (again.selected == result.selected):
                 wrong.append((name, t))

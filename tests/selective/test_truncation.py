@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from stepformula import step
-from stepformula.inference.selective.inference import _positions
-from tests.selective.cases import FACTORS, NUMERIC, disagreements, frame, shifts
+from tests.selective.cases import FACTORS, NUMERIC, disagreements, frame, shifts, truncation_sets
 
 GRID = [-900, -40, -9, -5.5, -3.3, -1.7, -0.6, 0, 0.4, 1.5, 3.1, 7, 30, 900]
 RULES = [
@@ -20,10 +19,11 @@ RULES = [
 ]
 
 
-def check(formula, data, options, most=2):
-    wrong, boundaries = disagreements(formula, data, options, GRID, most=most)
-    assert boundaries > 0
-    assert wrong == []
+def check(formula, data, options, most=2, circles=(-2.2,)):
+    found = [disagreements(formula, data, options, GRID, most)]
+    found += [disagreements(formula, data, options, GRID[5:9], 1, centre) for centre in circles]
+    assert found[0][1] > 0
+    assert [wrong for wrong, _ in found if wrong] == []
 
 
 @pytest.mark.parametrize("direction", ["both", "forward", "backward"])
@@ -46,7 +46,8 @@ def test_every_rule_with_factors_and_interactions(rule, direction):
         {"tolerance": 0.7, "criterion": 0.5},
         {"weights": "w"},
         {"freq_weights": "k", "criterion": "bic"},
-        {"criterion": "cp", "scale": 0.6},
+        {"max_vif": 1.4, "criterion": 0.5},
+        {"p_enter": 0.2, "test": "wald"},
         {"engine": "qr"},
     ],
     ids=str,
@@ -81,13 +82,17 @@ def test_factors_that_overlap_in_part(rule, direction):
 
 def test_more_columns_than_rows():
     data = frame(2, rows=15, columns=25).drop(columns=["a", "b", "w", "k"])
-    check("y ~ .", data, {"max_terms": 3})
+    check("y ~ .", data, {"max_terms": 3}, circles=())
 
 
 @pytest.mark.filterwarnings("ignore:The search ran on")
 def test_a_search_that_runs_out_of_rows():
     data = frame(11, rows=8, columns=9).drop(columns=["a", "b", "w", "k"])
-    check("y ~ .", data, {"criterion": "aicc"})
+    check("y ~ .", data, {"criterion": "aicc"}, circles=())
+
+
+def test_cp_with_a_known_variance():
+    check(NUMERIC, frame(11), {"criterion": "cp", "scale": 0.6}, most=None, circles=())
 
 
 def test_a_very_strong_term():
@@ -107,5 +112,5 @@ def test_one_candidate_is_selected_outside_its_threshold():
     data = frame(11).assign(y=lambda d: d.y + d.x0)
     result = step("y ~ x0", data, criterion="cp", scale=1.0)
     score = result.tvalues["x0"] * np.sqrt(result.scale)
-    (_, gap_from), (gap_to, _) = _positions(result._problem, result._fit, result._path, 1.0)[1]
+    (_, gap_from), (gap_to, _) = truncation_sets(result, 1.0)[0][1]
     assert [score + gap_from, score + gap_to] == pytest.approx([-np.sqrt(2), np.sqrt(2)])

@@ -1,5 +1,6 @@
-"""P-values and intervals that allow for a stepwise search (Lee, Sun, Sun and Taylor 2016)."""
+"""P-values and intervals that allow for a stepwise search."""
 
-from stepformula.inference.selective.inference import obstacle, selective_inference
+from stepformula.inference.selective.inference import selective_anova, selective_inference
+from stepformula.inference.selective.refusals import obstacle
 
-__all__ = ["obstacle", "selective_inference"]
+__all__ = ["obstacle", "selective_anova", "selective_inference"]

@@ -1,188 +1,218 @@
-"""The search's next move from one model, at every position on a line.
+"""The next move of many searches at once, and how far along its curve each move stays the same.
 
-The search itself decides, at one position. What is worked out here is only how far from that
-position the comparisons behind its decision keep their outcome.
+Each search stands at a model and at one position. The keys and thresholds of `ranking` find its
+best addition and removal there, and `next_move` decides. What is worked out here is only where
+the comparisons behind that decision change their outcome. Arrays have a row for each search.
 """
 
-import math
-from collections.abc import Iterator
-from typing import NamedTuple, cast
+from dataclasses import replace
+from functools import lru_cache
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.core.engine import FitStatus, Scores
-from stepformula.core.least_squares import LeastSquares
-from stepformula.inference.selective import quadratics
-from stepformula.inference.selective.lines import Lines, Neighbourhood
-from stepformula.inference.selective.quadratics import Interval, Race
+from stepformula.core.engine import Fit, Scores
+from stepformula.inference.selective.neighbourhoods import Moves
+from stepformula.inference.selective.quadratics import TINY, between_roots, values
+from stepformula.inference.selective.race import Race
 from stepformula.models.criteria import Figures, LeastSquaresCriteria
 from stepformula.rule import Rule
+from stepformula.search import ranking
 from stepformula.search.record import Round
-from stepformula.search.stepwise import Search
+from stepformula.search.rule import Candidate, next_move
 
-_OFF_CENTRE = 0.4817  # where an interval is probed; symmetric data has its ties at the middle
-_CLEARANCE = 1e-3  # the least share of an interval between its probe and its ends
-
-
-class Decision(NamedTuple):
-    low: float
-    high: float
-    term: int | None  # that moves; None if the search stops
+STOP = -1  # in place of a term; it is also the column for staying at a model
+_NONE, _FAILS, _PASSES, _DUE = range(4)  # what can be said of the best move of one kind
 
 
-def negligible(low: float, high: float) -> bool:
-    """Whether rounding could account for an interval."""
-    return high - low <= 1e-9 * (1 + abs(low))
+@lru_cache(maxsize=16)
+def _verdicts(rule: Rule) -> Ints:
+    """What `next_move` does in every situation.
 
-
-class Decider(Search):
-    """A search that is put at any model, and reads its scores off quadratics.
-
-    Its engine supplies what the response has no part in: ranks, aliasing and the tolerance.
-    Arrays by move are numbered as in `Neighbourhood`, where 0 is to stay at the model.
+    The axes are whether a term was just added, whether the best addition has a lesser key than the
+    best removal, and what is said of the removal and of the addition. The last axis holds whether
+    a removal is made, whether an addition is, and whether each of the two was looked at.
     """
 
-    def __init__(self, lines: Lines, rule: Rule) -> None:
-        super().__init__(lines.problem, [])
-        self.criteria: LeastSquaresCriteria = lines.criteria
-        self._lines, self._followed, self._terms = lines, rule, frozenset[int]()
+    def verdict(just_added: int, ahead: int, *states: int) -> list[bool]:
+        asked = [False, False]
 
-    def visit(self, terms: frozenset[int]) -> None:
-        """Stand at the model of these terms."""
-        for term in terms ^ self._terms:
-            self.toggle(term)
-        self._terms, self.fit, rule = terms, self.engine.fit(), self._followed
-        self._scored: dict[bool, tuple[Round, slice]] = {}
-        ranks, constants = [[self.fit.rank]], [[self.fit.constant]]
-        allowed, end = [[True]], 1
-        for adding in filter(rule.allows, (False, True)):
-            if (scored := super().score_legal_moves(adding, rule.criterion)) is None:
-                continue
-            scores, count = scored.scores, len(scored.terms)
-            self._scored[adding], end = (scored, slice(end, end + count)), end + count
-            ranks.append(scored.ranks().tolist())
-            spanned = scores.constant
-            constants.append([self.fit.constant] * count if spanned is None else spanned.tolist())
-            allowed.append(((scores.note <= FitStatus.SEPARATED) & (scores.df > 0)).tolist())
-        self._ranks, self._constants = np.concatenate(ranks), np.concatenate(constants)
-        self._allowed: Bools = np.concatenate(allowed)
-        self._df = np.abs(self._ranks - self.fit.rank)
-        rounds = [scored for scored, _ in self._scored.values()]
-        self._near = Neighbourhood(self._lines, self.model, cast(LeastSquares, self.engine), rounds)
+        def best(adding: bool) -> Candidate | None:
+            asked[adding], state, key = True, states[adding], float(adding != ahead)
+            move = Candidate(key, 0, adding, state >= _PASSES, state == _DUE)
+            return None if state == _NONE else move
 
-    def follow(self, line: int) -> None:
-        """Take the scores from this line, until the next visit."""
-        self._line = line
-        self._loss, self._change = self._near.sums_of_squares(line)
+        move = next_move(rule, bool(just_added), best)
+        return [move is not None and move.adding == adding for adding in (False, True)] + asked
 
-    def score_legal_moves(
-        self, adding: bool, criterion: str | float, lazy: bool = False
-    ) -> Round | None:
-        if adding not in self._scored:
-            return None
-        scored, moves = self._scored[adding]
-        found, (loss, change) = scored.scores, self._here
-        scores = Scores(found.df, change[moves], loss[moves], found.note, constant=found.constant)
-        return Round(scored.step, adding, criterion, self.fit, scored.terms, scores)
+    shape = 2, 2, 4, 4
+    return np.array([verdict(*case) for case in product(*map(range, shape))]).reshape(*shape, 4)
 
-    def decisions(self, interval: Interval, just_added: bool) -> Iterator[Decision]:
-        """Divide an interval by the next move, in no particular order."""
-        gaps = [interval]
-        while gaps:
-            gap = gaps.pop()
-            if negligible(*gap):
-                continue
-            first, last = math.asinh(gap[0]), math.asinh(gap[1])
-            probe = first + _OFF_CENTRE * (last - first)
-            low, high, _ = decision = self._decide(math.sinh(probe), gap, just_added)
-            gaps += [(gap[0], low), (high, gap[1])]
-            # The search calls a near thing a tie, so its word beside a boundary is not trusted.
-            before, after = probe - math.asinh(low), math.asinh(high) - probe
-            if min(before, after) < _CLEARANCE * (before + after):
-                gaps.append((low, high))
-            else:
-                yield decision
 
-    def _decide(self, position: float, within: Interval, just_added: bool) -> Decision:
-        rule = self._followed
-        self._here = [quadratics.values(part, position) for part in (self._loss, self._change)]
-        self.fit = self.fit._replace(loss=self._here[0].item(0))
+class _Best(NamedTuple):
+    """The best move of one kind in each search."""
+
+    term: Ints
+    key: Floats
+    state: Ints
+
+
+class Decider(NamedTuple):
+    """Searches by one rule. Sums of squares are quadratics in the position on each one's curve."""
+
+    rule: Rule
+    criteria: LeastSquaresCriteria
+    moves: Moves
+    variance: Floats  # Cp's
+    totals: Floats  # adjusted R-squared's, by whether a model spans a constant and then by search
+
+    def decide(
+        self, at: Floats, low: Floats, high: Floats, just_added: Ints
+    ) -> tuple[Ints, Floats, Floats]:
+        """The term that moves at each position, and the part of its interval where it does."""
+        rule, moves, criteria = self.rule, self.moves, self.criteria
+        if rule.criterion in ("cp", "adjr2"):
+            variance, (raw, centred) = values(self.variance, at), values(self.totals, at)
+            given: Any = {"variance": lambda: variance, "raw_total": raw, "centred_total": centred}
+            criteria = replace(criteria, **given)
+        loss, change = np.maximum(values(moves.loss, at), TINY), values(moves.change, at[:, None])
+        removal, addition = (self._best(adding, loss, change, criteria) for adding in (False, True))
+        ahead = (addition.key < removal.key).astype(np.intp)
+        removing, adding, *asked = _verdicts(rule)[
+            just_added, ahead, removal.state, addition.state
+        ].T
+        winner = np.where(adding, addition.term, np.where(removing, removal.term, STOP))
+        winner, twins = self._first_of_twins(winner, loss, change)
+        rivals = (moves.df < 0) & asked[0][:, None] | (moves.df > 0) & asked[1][:, None]
+        rivals &= ~twins
+        compare = self._test_comparisons if rule.by_tests else self._criterion_comparisons
+        differences, racing = compare(winner, rivals)
+        first, last = between_roots(differences, at)
+        first, last = np.maximum(first, low), np.minimum(last, high)
+        if racing.any():
+            searches, terms = racing.nonzero()
+            race = self._race(searches, np.array([winner[searches], terms]))
+            starts, ends = race.lead(at[searches], first[searches], last[searches])
+            np.maximum.at(first, searches, starts)
+            np.minimum.at(last, searches, ends)
+        if (idle := (moves.redundant >= 0) & (removing > 0)).any():
+            winner[idle] = moves.redundant[idle]
+        return winner, first, last
+
+    def _best(
+        self, adding: bool, loss: Floats, change: Floats, criteria: LeastSquaresCriteria
+    ) -> _Best:
+        """Among moves to models of one rank the least loss wins, so only those are ranked."""
+        moves, rule, each = self.moves, self.rule, np.arange(len(loss))
+        if not rule.allows(adding):
+            return _Best(each, loss, np.full(len(loss), _NONE))
+        kinds = moves.df if adding else -moves.df
         if rule.criterion == "adjr2":
-            self.criteria = self._lines.criteria_at(self._line, position)
-        self.rounds, winner, term = [], 0, None
-        if (move := self.choose(rule, just_added)) is not None:
-            winner, term = self._scored[move.adding][1].start + move.origin[1], move.term
-            if self._df[winner] == 0:  # a term of no rank leaves whatever the response
-                return Decision(*within, term)
-        holds = self._test_holds if rule.by_tests else self._criterion_holds
-        return Decision(*holds(winner, position, within), term)
+            kinds = np.where(kinds > 0, 2 * kinds - moves.constant, 0)
+        present = [1] if kinds.max() <= 1 else np.unique(kinds[kinds > 0]).tolist()
+        terms = np.array(
+            [np.where(kinds == kind, change, np.inf).argmin(axis=1) for kind in present]
+        )
+        able, moved = kinds[each, terms] == np.array(present)[:, None], change[each, terms]
+        after, df = np.maximum(loss + moved, TINY), np.abs(moves.df[each, terms])
+        scores = Scores(df, np.abs(moved), after, df, constant=moves.constant[each, terms])
+        before: Any = loss, moves.rank, moves.constant[:, STOP]
+        keys = ranking.keys(Round(0, adding, rule.criterion, Fit(*before), terms, scores), criteria)
+        keys = np.where(able, keys, np.nan)
+        best = (np.lexsort((after, keys), axis=0)[0] if len(present) > 1 else 0), each
+        passes = keys[best] < ranking.threshold(rule, adding, Figures(*before), criteria)
+        state = np.where(able[best], _FAILS + passes, _NONE)
+        if not adding:
+            state[moves.due] = _DUE
+            terms[:, moves.redundant >= 0] = STOP  # no comparison picks that removal
+        return _Best(terms[best], keys[best], state)
 
-    def _rivals(self, scored: Round) -> Ints:
-        moves = self._scored[scored.adding][1]
-        return moves.start + self._allowed[moves].nonzero()[0]
+    def _first_of_twins(self, winner: Ints, loss: Floats, change: Floats) -> tuple[Ints, Bools]:
+        """Of moves that tie all along a curve, the first is made. Return it, and all of them."""
+        moves, each = self.moves, np.arange(len(winner))
+        own, df = change[each, winner, None], moves.df[each, winner, None]
+        slack = 1e-9 * np.abs(own) + self.criteria.rounding * loss[:, None]
+        twins = (np.abs(change - own) <= slack) & (moves.df == df) & (df != 0)
+        if len(tied := np.flatnonzero(twins.sum(axis=1) > 1)):
+            own = moves.change[:, tied, winner[tied], None]
+            apart = np.abs(moves.change[:, tied] - own).max(axis=0)
+            twins[tied] &= apart <= 1e-7 * np.abs(own).max(axis=0)
+            winner[tied] = twins[tied].argmax(axis=1)
+        return winner, twins
 
-    def _criterion_holds(self, winner: int, position: float, within: Interval) -> Interval:
-        """Every penalised criterion orders models as some a + b ssr does."""
-        criterion, criteria = self._followed.criterion, self.criteria
-        moves = np.concatenate([[winner, 0], *map(self._rivals, self.rounds)])
-        loss, ranks, n = self._loss[:, moves], self._ranks[moves], criteria.nobs
+    def _criterion_comparisons(self, winner: Ints, rivals: Bools) -> tuple[Floats, Bools]:
+        """Quadratics that are zero where a rival draws level, and the rivals that have none.
+
+        Every penalised criterion orders models as some a + b ssr does.
+        """
+        criterion, moves, n = self.rule.criterion, self.moves, self.criteria.nobs
+        own = np.arange(len(winner))[:, None], winner[:, None]
+        ranks, racing = moves.rank[:, None] + moves.df, np.zeros_like(rivals)
+        rivals[:, STOP] = ~moves.due
         if criterion == "cp":
-            loss[0] += 2 * criteria.variance() * ranks
+            weights = np.ones(ranks.shape)
         elif criterion == "adjr2":
-            constants = self._constants[moves]
-            loss *= (n - constants) / (n - ranks)
-            if constants.min() != constants.max():  # the totals differ, and do not cancel
-                totals = self._lines.totals(self._line)[:, 1 - constants]
-                return Race(loss, totals, np.log).lead(position, within)
+            weights = (n - ranks[own]) / (n - ranks)
+            racing = rivals & (moves.constant != moves.constant[own])  # the totals do not cancel
         else:
-            penalties = criteria.penalty(criterion, Figures(1.0, ranks))
-            loss *= np.exp(np.minimum((penalties - penalties[0]) / n, 100.0))
-        return quadratics.between_roots(loss - loss[:, :1], position, within)
+            sizes = np.arange(ranks.max() + 1)
+            penalties = np.minimum(self.criteria.penalty(criterion, Figures(1.0, sizes)), 1e300)
+            penalties = penalties[ranks] / n
+            weights = np.exp(np.minimum(penalties - penalties[own], 100.0))
+        differences = weights * moves.change
+        differences += (weights - 1) * moves.loss[..., None]
+        differences -= moves.change[:, own[0], own[1]]
+        if criterion == "cp":
+            differences += 2 * (ranks - ranks[own]) * self.variance[..., None]
+        differences *= rivals & ~racing
+        return differences, racing
 
-    def _test_holds(self, winner: int, position: float, within: Interval) -> Interval:
-        """Every move of a fruitless round must still fail, and a winner must pass and lead."""
-        for scored in self.rounds[:-1] if winner else self.rounds:
-            margins = self._margins(self._rivals(scored), scored.adding)
-            within = quadratics.between_roots(margins, position, within)
-        if not winner:
-            return within
-        adding, rivals = self.rounds[-1].adding, self._rivals(self.rounds[-1])
-        alike = self._df[rivals] == self._df[winner]
-        leads = self._change[:, rivals[alike]] - self._change[:, [winner]]
-        margin = self._margins(np.array([winner]), adding)
-        within = quadratics.between_roots(np.hstack([leads, margin]), position, within)
-        if alike.all():
-            return within
-        return self._race(np.append(winner, rivals[~alike]), adding).lead(position, within)
+    def _test_comparisons(self, winner: Ints, rivals: Bools) -> tuple[Floats, Bools]:
+        """The moves of a fruitless round must still fail, and a winner must pass and lead."""
+        moves, each = self.moves, np.arange(len(winner))
+        df = moves.df[each, winner, None]
+        # The removal of a redundant term has no rank, and leaves no other removal a chance.
+        beside = moves.df * np.where(moves.redundant[:, None] >= 0, np.where(df, df, -1), df) > 0
+        cases, inverse = np.unique(moves.rank, return_inverse=True)
+        sizes = np.arange(moves.df.min(), moves.df.max() + 1)
+        shares = self._shares(cases[:, None], sizes)[inverse[:, None], moves.df - sizes[0]]
+        margins = moves.change - shares * moves.loss[..., None]
+        leads = moves.change - moves.change[:, each, winner, None]
+        differences = np.where(beside, leads, margins) * (rivals & (~beside | (moves.df == df)))
+        differences[:, :, STOP] = margins[:, each, winner]
+        return differences, rivals & beside & (moves.df != df) & (df != 0)
 
-    def _larger(self, moves: Ints, adding: bool) -> tuple[Floats, Ints]:
-        """The residual sum of squares and the rank of each move's larger model."""
-        larger = moves if adding else np.zeros_like(moves)
-        return self._loss[:, larger], self._ranks[larger]
-
-    def _margins(self, moves: Ints, adding: bool) -> Floats:
-        """Quadratics that are zero where a move's F or p is at its threshold."""
-        rule, df = self._followed, self._df[moves]
-        loss, ranks = self._larger(moves, adding)
-        threshold, left = rule.enter if adding else rule.remove, self.criteria.nobs - ranks
-        assert threshold is not None
+    def _shares(self, rank: Ints, df: Ints) -> Floats:
+        """The share by which a move changes the model's loss when it is at its threshold."""
+        rule, adding, size = self.rule, df > 0, np.abs(df)
+        limits = np.where(adding, *np.array([rule.enter, rule.remove], float))
+        left = self.criteria.nobs - rank - df * adding
         # At the threshold, the larger model's ssr is this share of the smaller one's.
         if rule.criterion == "f":
-            share = 1 / (1 + threshold * df / left)
+            kept = 1 / (1 + limits * size / left)
         else:
-            share = special.betaincinv(left / 2, df / 2, threshold)
-        return share * self._change[:, moves] - (1 - share) * loss
+            kept = special.betaincinv(left / 2, size / 2, limits)
+        return np.where(df == 0, 0.0, np.where(adding, kept, 1 / kept) - 1)
 
-    def _race(self, moves: Ints, adding: bool) -> Race:
-        criteria, df, sign = self.criteria, self._df[moves], 1 if adding else -1
-        loss, ranks = self._larger(moves, adding)
+    def _race(self, searches: Ints, terms: Ints) -> Race:
+        """The race between the two rows of moves, which are those of these searches."""
+        moves, criteria = self.moves, self.criteria
+        change, df = moves.change[:, searches, terms], moves.df[searches, terms]
+        loss, rank = moves.loss[:, None, searches], moves.rank[searches]
+        if not self.rule.by_tests:
+            constant, n = moves.constant[searches, terms].astype(np.intp), criteria.nobs
+            above = (loss + change) * (n - constant) / (n - rank - df)
+            return Race(above, self.totals[:, constant, searches], lambda ratio, _: np.log(ratio))
+        sign, size, rank = np.sign(df), np.abs(df)[..., None], (rank + df * (df > 0))[..., None]
 
-        def key(ratios: Floats) -> Floats:
-            statistics = criteria.statistic(ratios, df, 1.0, ranks, None)
-            if self._followed.criterion == "f":
-                return -sign * statistics
-            return sign * criteria.log_p(statistics, df, ranks)
+        def key(ratios: Floats, pairs: Ints) -> Floats:
+            larger = Fit(1.0, rank[:, pairs], True)  # type: ignore[arg-type]
+            scores = Scores(size[:, pairs], ratios, ratios, pairs)
+            # The key of an addition is that of the removal that undoes it, with the other sign.
+            undone = Round(0, False, self.rule.criterion, larger, pairs, scores)
+            return ranking.keys(undone, criteria) * -sign[:, pairs, None]
 
-        return Race(self._change[:, moves], loss, key)
+        return Race(-sign * change, loss + change * (df > 0), key)

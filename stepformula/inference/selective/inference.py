@@ -1,145 +1,103 @@
-"""The table of selective p-values and intervals, and the cases that it does not cover."""
+"""The tables of selective tests, by coefficient and by term."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from stepformula.core.arrays import column_norms
-from stepformula.errors import InputError, listing, warn
-from stepformula.inference.selective.lines import Lines
-from stepformula.inference.selective.quadratics import Interval
+from stepformula.core.arrays import Bools, column_norms
+from stepformula.errors import listing, warn
+from stepformula.inference.selective.conditional import Conditional
+from stepformula.inference.selective.lines import Lines, coefficient_directions, term_directions
+from stepformula.inference.selective.refusals import check_estimable, check_search
 from stepformula.inference.selective.replay import rule_of
-from stepformula.inference.selective.truncated_normal import TruncatedNormal
-from stepformula.inference.selective.truncation import truncation_sets
-from stepformula.models.linear import LinearFit
-from stepformula.options import READING, check_scale
+from stepformula.inference.selective.truncation import Tracer
+from stepformula.options import check_scale
 from stepformula.problem import Problem
+from stepformula.progress import Progress
+from stepformula.rule import Rule
 from stepformula.search.record import Choice, Path
-
-# What is allowed for. A search with any other option or criterion is refused.
-_OPTIONS = READING | {"direction", "criterion", "k", "f_enter", "f_remove", "p_enter", "p_remove"}
-_OPTIONS |= {
-    "force",
-    "exclude",
-    "start",
-    "hierarchy",
-    "max_terms",
-    "max_steps",
-    "scale",
-    "tolerance",
-}
-_CRITERIA = ("aic", "aicc", "bic", "cp", "adjr2", "f", "p")
-
-_LIMIT = 1000.0  # standard errors, more than the estimate's own size, in which ends are sought
-_TIE = 1e-8  # standard errors from a boundary, within which the data are on it
 
 
 def selective_inference(
     problem: Problem, fit: Any, path: Path, choice: Choice | None, alpha: float, scale: float | None
 ) -> pd.DataFrame:
     """The table behind `StepResults.selective_inference`, for the fit that a path ends at."""
-    if reason := obstacle(problem, path, choice):
-        raise InputError(reason)
-    _check_testable(fit, path)
+    what = "selective_inference"
+    check_search(problem, path, choice, what)
+    check_estimable(fit)
     fit.quantile(alpha)  # checks it
-    sigma = math.sqrt(_variance(problem, scale))
-    errors = sigma * column_norms(fit.root.T)
-    scores = fit.coefficients / errors
-    figures, tied = np.full((len(scores), 3), np.nan), []
-    for at, intervals in enumerate(_positions(problem, fit, path, sigma)):
-        if any(low < -_TIE and high > _TIE for low, high in intervals):
-            law, score = TruncatedNormal(intervals), scores[at]
-            figures[at] = law.p_value(-score), *law.interval(alpha, _LIMIT + abs(score))
-        else:
-            tied.append(fit.names[at])
-    if tied:
-        warn(
-            f"A tie decided the selection: the least change in {listing(tied)} would give "
-            "another model, so their selective p-values and intervals are NaN. Force or exclude "
-            "the tied terms, which result.candidates shows."
-        )
+    sigma, df_resid = _sigma(problem, scale, what)
+    rule, errors = rule_of(problem, path, what), sigma * column_norms(fit.root.T)
+    p_values, ends = np.empty(0), np.empty((2, 0))
+    if fit.names:
+        lines = Lines(problem, coefficient_directions(problem, fit), sigma)
+        with _retracing(lines, rule, path) as tracer:
+            df = np.ones(lines.count, np.intp)
+            tests = Conditional(tracer, fit.coefficients / errors, df, df_resid)
+            p_values, ends = tests.p_values, tests.intervals(alpha)
+        _warn_of_ties(fit.names, tests.tied, "p-values and intervals")
     columns = {
         "coef": fit.coefficients,
-        "p_value": figures[:, 0],
-        "ci_lower": fit.coefficients + errors * figures[:, 1],
-        "ci_upper": fit.coefficients + errors * figures[:, 2],
+        "p_value": p_values,
+        "ci_lower": fit.coefficients + errors * ends[0],
+        "ci_upper": fit.coefficients + errors * ends[1],
         "naive_p_value": fit.pvalues.to_numpy(),
     }
     return pd.DataFrame(columns, fit.labels, copy=True)
 
 
-def _positions(problem: Problem, fit: LinearFit, path: Path, sigma: float) -> list[list[Interval]]:
-    """Each coefficient's truncation set, in standard errors from its estimate."""
-    rule = rule_of(problem, path)
-    if not fit.names:
-        return []
-    scores = fit.coefficients / (sigma * column_norms(fit.root.T))
-    # Past twice a mean's distance, positions weigh nothing beside those at the estimate.
-    reaches = 2 * (_LIMIT + np.abs(scores)) + 50
-    return truncation_sets(
-        Lines(problem, fit, sigma), rule, path.start, fit.terms, reaches.tolist()
-    )
+def selective_anova(
+    problem: Problem, fit: Any, path: Path, choice: Choice | None, scale: float | None
+) -> pd.DataFrame:
+    """The table behind `StepResults.selective_anova`, for the fit that a path ends at."""
+    what = "selective_anova"
+    check_search(problem, path, choice, what)
+    sigma, df_resid = _sigma(problem, scale, what)
+    rule, labels = rule_of(problem, path, what), [problem.scope.labels[t] for t in fit.terms]
+    directions, df, lengths = term_directions(problem, fit.terms)
+    p_values, tested = np.full(len(df), np.nan), np.flatnonzero(df)
+    if len(tested):
+        with _retracing(Lines(problem, directions[:, tested], sigma), rule, path) as tracer:
+            tests = Conditional(tracer, lengths[tested] / sigma, df[tested], df_resid)
+        p_values[tested] = tests.p_values
+        _warn_of_ties([labels[at] for at in tested], tests.tied, "p-values")
+    with np.errstate(all="ignore"):
+        ratios = lengths**2 / (df * fit.scale)
+    columns = {
+        "df": df,
+        "sum_sq": lengths**2,
+        "p_value": p_values,
+        "naive_p_value": special.fdtrc(df, fit.df_resid, ratios),
+    }
+    return pd.DataFrame(columns, labels)
 
 
-def obstacle(problem: Problem, path: Path, choice: Choice | None) -> str | None:
-    """Why this way of selecting is not covered, or None if it is."""
-    criterion = path.rule.criterion
-    others = [f"{name}=" for name in sorted(problem.options - _OPTIONS)]
-    if isinstance(criterion, str) and criterion not in _CRITERIA:
-        others.append(f"criterion={criterion!r}")
-    if not problem.model.reducible:
-        return (
-            "selective_inference is for linear models, and this one has a family. Select on one "
-            "part of the rows and test on the rest, or leave out family= if it is Gaussian."
-        )
-    if others:
-        return (
-            f"selective_inference does not allow for a search with {', '.join(others)}. Run step() "
-            "without that, or test this model on new data."
-        )
-    if not path.stepwise:
-        return (
-            "selective_inference allows for a stepwise search, but this model comes from a "
-            "search of subsets. Select with step(), or test this model on new data."
-        )
-    if choice is not None:
-        return (
-            "selective_inference does not allow for a step that choose= or validation= picked. "
-            "Run step() without them, or test this model on new data."
-        )
-    return None
-
-
-def _check_testable(fit: LinearFit, path: Path) -> None:
-    if any(found.loss == 0 for found in path.fits):
-        raise InputError(
-            "selective_inference needs a response with errors, but the search met a model that "
-            "fits perfectly. Check for a term that is computed from the response."
-        )
-    if lost := _not_estimable(fit):
-        raise InputError(
-            f"selective_inference cannot test {listing(lost)}: the model's columns are "
-            "collinear, so these coefficients are not estimable. Leave out a term that repeats "
-            "others, or merge the levels that leave a cell empty."
-        )
-
-
-def _not_estimable(fit: LinearFit) -> list[str]:
-    """The coefficients whose columns have a part in a linear dependence."""
-    rank = fit.found.rank
-    if rank in (0, len(fit.names)):
-        return [] if rank else fit.names
-    columns = fit.factor()[:, :-1]
-    norms = column_norms(columns)
-    shares = column_norms(np.linalg.svd(columns / np.where(norms > 0, norms, 1.0))[2][rank:])
-    return [name for name, share in zip(fit.names, shares) if share > 1e-6]
-
-
-def _variance(problem: Problem, scale: Any) -> float:
+def _sigma(problem: Problem, scale: Any, what: str) -> tuple[float, float]:
+    """The errors' standard deviation, and its degrees of freedom: infinite if it is known."""
     if scale is not None:
-        return check_scale(scale)
-    return problem.variance_for(
-        "selective_inference", "Give scale=, an error variance that is known from other data."
-    )
+        return math.sqrt(check_scale(scale)), math.inf
+    remedy = "Give scale=, an error variance that is known from other data."
+    sigma = math.sqrt(problem.variance_for(what, remedy))
+    if problem.scale is not None:
+        return sigma, math.inf
+    return sigma, float(problem.reduction.nobs - problem.full_fit.rank)
+
+
+@contextmanager
+def _retracing(lines: Lines, rule: Rule, path: Path) -> Iterator[Tracer]:
+    with np.errstate(all="ignore"), Progress(None, "Retracing the search", "models") as bar:
+        yield Tracer(lines, rule, path.start, path.terms(), bar.advance)
+
+
+def _warn_of_ties(names: list[str], tied: Bools, figures: str) -> None:
+    if touched := [name for name, tie in zip(names, tied) if tie]:
+        warn(
+            f"A tie decided the selection: the least change in {listing(touched)} would give "
+            f"another model, so their selective {figures} are NaN. Force or exclude "
+            "the tied terms, which result.candidates shows."
+        )

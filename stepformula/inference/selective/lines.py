@@ -1,125 +1,118 @@
-"""The response moved along each coefficient's direction, and the sums of squares that result.
+"""The response moved along the directions that are tested, and the sums of squares that result.
 
-A coefficient is h'y for a vector h in the span of its model. Its line is y + t sigma h / |h|: at
-position t the estimate is t standard errors above the observed one, and all that is independent
-of the estimate is unchanged. The vectors here are columns of the reduction's factor, in units of
-sigma, so no rows are needed.
+A coefficient is h'y for a vector h in the span of its model, and a term's sum of squares is
+(h'y)² for the unit vector h along the term's share of the fit. The line of h is
+y + t sigma h / |h|: at position t the estimate is t standard errors above the observed one, and
+all that is independent of the estimate is unchanged. On it every sum of squares is a quadratic
+in t. The vectors here are columns of the reduction's factor, in units of sigma, so no rows are
+needed.
 """
 
-from dataclasses import replace
-
 import numpy as np
+from scipy.linalg import lapack
 
 from stepformula.core.arrays import Floats, Ints, column_norms, invert_triangle
-from stepformula.core.least_squares import LeastSquares
-from stepformula.inference.selective import quadratics
-from stepformula.models.criteria import LeastSquaresCriteria
+from stepformula.inference.selective.quadratics import squared_norms
 from stepformula.models.linear import LinearFit
 from stepformula.problem import Problem
-from stepformula.search.moves import TermSet
-from stepformula.search.record import Round
+
+
+def coefficient_directions(problem: Problem, fit: LinearFit) -> Floats:
+    """A unit vector h for each coefficient of a fit."""
+    # Row 0 of a factor is along the constant, which an intercept takes out of every model.
+    orthonormal = fit.factor()[int(problem.standardised.intercept) :, :-1] @ fit.root
+    return orthonormal @ (fit.root.T / column_norms(fit.root.T))
+
+
+def term_directions(problem: Problem, terms: list[int]) -> tuple[Floats, Ints, Floats]:
+    """For each term: a unit vector h, the degrees of freedom, and the root sum of squares h'y.
+
+    A term is taken after all the others that do not contain it, as in a type 2 analysis.
+    """
+    design, response = problem.standardised.matrix(), _response(problem)
+    variables = {term: frozenset(problem.design.formula.terms[term]) for term in terms}
+    directions = np.zeros((len(design), len(terms)))
+    df, lengths = np.zeros(len(terms), np.intp), np.zeros(len(terms))
+    for at, term in enumerate(terms):
+        others = [other for other in terms if not variables[term] <= variables[other]]
+        smaller = problem.scope.columns(others)
+        engine = problem.least_squares(smaller)
+        rank, own = len(engine.basis), problem.scope.columns([term])
+        engine.add(own[~np.isin(own, smaller)])
+        if len(engine.basis) > rank:
+            span = np.linalg.qr(design[:, engine.basis])[0][:, rank:]
+            effects = response @ span
+            df[at], lengths[at] = len(effects), np.linalg.norm(effects)
+            directions[:, at] = span @ (effects / lengths[at]) if lengths[at] else span[:, 0]
+    return directions, df, lengths
+
+
+def _response(problem: Problem) -> Floats:
+    return problem.reduction.uncentred(slice(-1, None))[int(problem.standardised.intercept) :, 0]
 
 
 class Lines:
-    """One line for each coefficient of a fit."""
+    """A line through the response for each column of `directions`."""
 
-    def __init__(self, problem: Problem, fit: LinearFit, sigma: float) -> None:
-        self.problem = problem
-        reduction, standardised = problem.reduction, problem.standardised
-        # Row 0 of a factor is along the constant, which an intercept takes out of every model.
-        self._first_row = top = int(standardised.intercept)
-        orthonormal = fit.factor()[top:, :-1] @ fit.root
-        self.directions = orthonormal @ (fit.root.T / column_norms(fit.root.T))
-        self.response = reduction.uncentred(slice(-1, None))[top:] / sigma
-        self.design = standardised.matrix()
-        variance = problem.variance() / sigma**2
-        self.criteria = replace(LeastSquaresCriteria.of(problem), variance=lambda: variance)
-
-    def totals(self, line: int) -> Floats:
-        """The response's sum of squares about its mean, and the one for a model of no constant."""
-        origin, slope, centred = self.response, self.directions[:, [line]], 1 - self._first_row
-        about_mean = quadratics.squared_norms(origin[centred:], slope[centred:])
-        return np.hstack([about_mean, quadratics.squared_norms(origin, slope)])
-
-    def criteria_at(self, line: int, position: float) -> LeastSquaresCriteria:
-        centred, raw = quadratics.values(self.totals(line), position).tolist()
-        return replace(self.criteria, centred_total=centred, raw_total=raw)
+    def __init__(self, problem: Problem, directions: Floats, sigma: float) -> None:
+        self.problem, self.sigma, self.count = problem, sigma, directions.shape[1]
+        self.design = problem.standardised.matrix()
+        self.vectors = np.column_stack([_response(problem) / sigma, directions])
+        about_mean = squared_norms(self.vectors[int(not problem.standardised.intercept) :])
+        # The total sum of squares, by whether a model spans a constant and then by line.
+        self.totals = np.stack([squared_norms(self.vectors), about_mean], axis=1)
 
 
-class Neighbourhood:
-    """A model and the moves from it. Column 0 of a result is the model, and the moves follow."""
+class Projection:
+    """The design and some lines, rotated so that the first rows span one model.
 
-    def __init__(
-        self, lines: Lines, model: TermSet, engine: LeastSquares, rounds: list[Round]
-    ) -> None:
-        """The engine stands at the model, and has found each move's change in rank."""
-        self._lines, self._model, self._engine = lines, model, engine
-        self._basis = list(engine.basis)
-        self._span, self._upper = _orthonormal(lines.design[:, self._basis])
-        # Each move gains or loses the span of a few orthonormal vectors.
-        spans = [np.zeros((len(lines.design), 1))]
-        widths, signs = [np.ones(1, int)], [np.zeros(1)]
-        for scored in rounds:
-            spans.append(self._moved(scored))
-            widths.append(np.maximum(scored.scores.df, 1))
-            signs.append(np.full(len(scored.terms), -1.0 if scored.adding else 1.0))
-        self._vectors, self._signs = np.hstack(spans), np.concatenate(signs)
-        self._starts = np.append(0, np.concatenate(widths).cumsum()[:-1])
-        self._origins = self._split(lines.response)
+    Each of its answers is an array of quadratics, whose second axis is the line.
+    """
 
-    def sums_of_squares(self, line: int) -> tuple[Floats, Floats]:
-        """The residual sum of squares after each move, and its change, as quadratics."""
-        slopes = self._split(self._lines.directions[:, line : line + 1])
-        loss, change = (quadratics.squared_norms(*pair) for pair in zip(self._origins, slopes))
-        return loss, change
+    def __init__(self, lines: Lines, which: Ints, basis: list[int]) -> None:
+        """`basis` holds independent columns that span the model."""
+        width, rank = lines.design.shape[1], len(basis)
+        rotated = np.empty((len(lines.design), width + 1 + len(which)), order="F")
+        rotated[:, :width], rotated[:, width] = lines.design, lines.vectors[:, 0]
+        rotated[:, width + 1 :] = lines.vectors[:, which + 1]
+        self._inverse = np.empty((0, 0))
+        if rank:
+            factor, blocks, _ = lapack.dgeqrt(min(rank, 32), lines.design[:, basis])
+            rotated = lapack.dgemqrt(factor, blocks, rotated, "L", "T", overwrite_c=True)[0]
+            self._inverse = invert_triangle(np.triu(factor[:rank]))
+        self._places = np.full(width, -1)
+        self._places[basis] = np.arange(rank)
+        self._spanned, self._left = rotated[:rank, :width], rotated[rank:, :width]
+        self._effects, self._residuals = rotated[:rank, width:], rotated[rank:, width:]
 
-    def _split(self, vector: Floats) -> tuple[Floats, Floats]:
-        """A vector's residual after each move, and the part that the move shifts.
+    def loss(self) -> Floats:
+        """The model's residual sum of squares."""
+        return squared_norms(self._residuals)
 
-        Residuals are formed, because subtracting sums of squares fails far along a line.
-        """
-        shifted = self._vectors * (vector.T @ self._vectors)
-        if shifted.shape[1] > len(self._starts):
-            shifted = np.add.reduceat(shifted, self._starts, axis=1)
-        return _residuals(vector, self._span) + self._signs * shifted, shifted
-
-    def _moved(self, scored: Round) -> Floats:
-        """The vectors of a round's moves side by side; one of zeros for a move of no rank."""
-        groups, df, design = (
-            self._model.groups(scored.terms),
-            scored.scores.df,
-            self._lines.design,
-        )
-        simple = (groups.single >= 0) & (df == 1)
-        vectors = self._own(groups.single[simple], scored.adding)
-        vectors /= np.sqrt(np.einsum("ij,ij->j", vectors, vectors))
-        if simple.all():
-            return vectors
-        starts = np.append(0, np.maximum(df, 1).cumsum())
-        moved = np.zeros((len(design), starts[-1]))
-        moved[:, starts[:-1][simple]] = vectors
-        for at in np.flatnonzero(~simple & (df > 0)).tolist():
-            columns = groups.columns(at)
-            if df[at] == len(columns):
-                block = _orthonormal(self._own(columns, scored.adding))[0]
-            else:
-                other = _orthonormal(design[:, self._engine.basis_after(columns, scored.adding)])[0]
-                larger, smaller = (other, self._span) if scored.adding else (self._span, other)
-                block = np.linalg.svd(_residuals(larger, smaller), full_matrices=False)[0]
-            moved[:, starts[at] : starts[at + 1]] = block[:, : df[at]]
-        return moved
-
-    def _own(self, columns: Ints, adding: bool) -> Floats:
-        """For each column, a vector along what it alone brings to the model."""
+    def single_changes(self, columns: Ints, adding: bool) -> Floats:
+        """The sum of squares that each of these columns brings to the model, or takes from it."""
         if adding:
-            return _residuals(_residuals(self._lines.design[:, columns], self._span), self._span)
-        places = [self._basis.index(column) for column in columns.tolist()]
-        return self._span @ invert_triangle(self._upper)[places].T
+            vectors, parts = self._left[:, columns], self._residuals
+        else:
+            vectors, parts = self._inverse[self._places[columns]].T, self._effects
+        along = parts.T @ vectors / np.sqrt(np.einsum("ij,ij->j", vectors, vectors))
+        squares = np.empty((3, len(along) - 1, len(columns)))
+        squares[0], squares[1], squares[2] = along[0] ** 2, along[0] * along[1:], along[1:] ** 2
+        return squares
+
+    def change(self, columns: Ints, adding: bool) -> Floats:
+        """The sum of squares that these independent columns bring together, or take."""
+        if adding:
+            return squared_norms(_orthonormal(self._left[:, columns]).T @ self._residuals)
+        return squared_norms(_orthonormal(self._inverse[self._places[columns]].T).T @ self._effects)
+
+    def change_to(self, basis: list[int], adding: bool) -> Floats:
+        """The change in going to the larger or smaller model that another basis spans."""
+        if adding:
+            return self.change(np.array(basis)[self._places[basis] < 0], adding)
+        lost = np.linalg.qr(self._spanned[:, basis], mode="complete")[0][:, len(basis) :]
+        return squared_norms(lost.T @ self._effects)
 
 
-def _residuals(vectors: Floats, span: Floats) -> Floats:
-    return vectors - span @ (span.T @ vectors)
-
-
-def _orthonormal(columns: Floats) -> tuple[Floats, Floats]:
-    return np.linalg.qr(columns) if columns.size else (columns, np.empty((0, 0)))
+def _orthonormal(columns: Floats) -> Floats:
+    return lapack.dorgqr(*lapack.dgeqrf(columns)[:2])[0]

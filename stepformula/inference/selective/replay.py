@@ -9,13 +9,13 @@ from stepformula.search.record import Path, Round
 from stepformula.search.stepwise import Search
 
 
-def rule_of(problem: Problem, path: Path) -> Rule:
+def rule_of(problem: Problem, path: Path, what: str) -> Rule:
     """The rule that gives this path. One that was cut short at step k has max_steps=k."""
     again = Search(problem, path.start).run(path.rule)
     for at, scored in enumerate(path.rounds):
         if at >= len(again.rounds) or _outline(scored) != _outline(again.rounds[at]):
             raise InputError(
-                f"selective_inference allows for a search by one rule ({path.rule.title}), but "
+                f"{what} allows for a search by one rule ({path.rule.title}), but "
                 f"step {scored.step} was a manual move or used other settings. Run step() "
                 "with one rule, and give terms that you chose beforehand as force= or start=."
             )
