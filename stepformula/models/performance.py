@@ -177,7 +177,7 @@ class _Classes(Performance):
             for chance, member in zip(chances, self.indicators)
         ]
         errors = ((chances - self.indicators) ** 2).sum(axis=0)
-        return np.mean(areas), np.average(errors, weights=self.weights)
+        return float(np.mean(areas)), np.average(errors, weights=self.weights)
 
     def slope(self, predictor: Floats) -> float:
         """One slope for all equations, so that the reference class does not matter."""

@@ -1,7 +1,7 @@
 """A calibration curve: the observed values as a smooth function of the predicted.
 
 At each point of a grid it fits a weighted straight line with the tricube kernel (Cleveland 1979),
-whose reach takes in two thirds of the original rows. Grid and reach stay the same in every
+whose reach takes in two thirds of the original rows or more. Grid and reach are the same in every
 resample. The rows are first summed in narrow bins, so a curve costs one pass over them.
 """
 
@@ -31,7 +31,7 @@ class Smoother(NamedTuple):
         grid = np.unique(np.linspace(quantiles[1], quantiles[-2], _POINTS))
         distances = np.abs(quantiles - grid[:, None])
         reach = np.quantile(distances, _SPAN, axis=1) * 1.1
-        reach = np.maximum(reach, (grid[-1] - grid[0]) / 10)
+        reach = np.maximum(reach, (grid[-1] - grid[0]) / 3)
         steps = np.linspace(grid[0] - reach[0], grid[-1] + reach[-1], _BINS)
         return cls(grid, np.where(reach > 0, reach, np.inf), np.union1d(quantiles, steps))
 

@@ -171,7 +171,7 @@ def serve() -> None:
         except Exception as error:
             return _send(repr(error), answers)
         _send("", answers)
-        while questions.peek():  # type: ignore[attr-defined]
+        while questions.peek():  # type: ignore[union-attr]
             task, answer = pickle.load(questions), None
             with suppress(Exception), warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
