@@ -1,0 +1,148 @@
+"""What only ordinal, multinomial, negative binomial and quasi models have."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+from stepformula import StepFormulaWarning, cross_validate, stability, step
+from stepformula.errors import InputError
+from tests.models.cases import load, searched
+
+BIRTHS, QUINE = load("birthwt"), load("quine")
+NAMES = ["none", "one", "two", "more"]
+BIRTHS["text"] = np.array(NAMES)[BIRTHS.visits]
+BIRTHS["ordered"] = pd.Categorical(BIRTHS.text, ["unused", *NAMES], ordered=True)
+BIRTHS["unordered"] = BIRTHS.text.astype("category")
+FULL = {"start": "full", "max_steps": 0}
+
+
+@pytest.mark.parametrize("left", ["ordered", f"factor(text, levels={NAMES})"])
+def test_the_order_is_the_declared_one(left):
+    result, numbered = (step(f"{y} ~ age + lwt", BIRTHS, family="ordinal") for y in (left, "visits"))
+    assert list(result.thresholds.index) == ["none/one", "one/two", "two/more"]
+    assert_allclose(result.params, numbered.params)
+    table = result.predict(BIRTHS)
+    assert list(table) == NAMES and list(numbered.predict(BIRTHS)) == [0, 1, 2, 3]
+    assert result.predict(BIRTHS, which="class").tolist() == table.idxmax(axis=1).tolist()
+    assert_allclose(result.predict(BIRTHS, which="linear"), BIRTHS.age * result.params["age"])
+
+
+@pytest.mark.parametrize(
+    ("family", "formula", "message"),
+    [
+        ("ordinal", "text ~ age", r"'text' has the classes .* pd.Categorical\(.*ordered=True"),
+        ("ordinal", "unordered ~ age", "'unordered' has the classes .* no order"),
+        ("ordinal", "I(0 * visits) ~ age", "one class, 0"),
+        ("multinomial", "I(age > 0) ~ lwt", "one class, True"),
+        ("multinomial", "bwt ~ age", "'bwt' has 131 classes"),
+        ("multinomial", "race ~ age + offset(lwt)", r"offset\(lwt\)"),
+        ("multinomial", "C(race, Treatment('white')) ~ age", "relevel"),
+        ("negbin", "I(visits - 1) ~ age", "values below 0"),
+        ("negbin", "race ~ age", "'race' is text"),
+        ("negbin(sqrt)", "visits ~ age", "takes no link"),
+        ("quasipoisson", "I(visits - 1) ~ age", "values of 0 or more"),
+        ("quasibinomial", "visits ~ age", "from 0 to 1"),
+    ],
+)
+def test_bad_input_is_named(family, formula, message):
+    with pytest.raises(InputError, match=message):
+        step(formula, BIRTHS, family=family)
+
+
+@pytest.mark.parametrize("family", ["ordinal", "multinomial"])
+def test_two_classes_are_logistic_regression(family):
+    result = step("low ~ lwt + race + smoke + age", BIRTHS, family=family)
+    logistic = step("low ~ lwt + race + smoke + age", BIRTHS, family="binomial")
+    pd.testing.assert_frame_equal(result.history, logistic.history)
+    assert_allclose(result.predict(BIRTHS)[1], logistic.predict(BIRTHS))
+
+
+@pytest.mark.parametrize("right", ["age + smoke", "0 + age + smoke"])
+def test_multinomial_has_the_shapes_of_mnlogit(right):
+    result = step(f"visits ~ {right}", BIRTHS, family="multinomial", **FULL)
+    expected = smf.mnlogit(f"visits ~ {right}", BIRTHS).fit(disp=0)
+    assert list(result.params) == [1, 2, 3]
+    for name in ("params", "bse", "pvalues", "aic", "bic", "df_resid"):
+        assert_allclose(getattr(result, name), getattr(expected, name), rtol=1e-6)
+    assert_allclose(result.cov_params(), expected.cov_params(), rtol=1e-6)
+    assert_allclose(result.conf_int(), expected.conf_int(), rtol=1e-6)
+    if right[0] != "0":
+        for name in ("df_model", "llr", "llr_pvalue", "prsquared"):
+            assert getattr(result, name) == pytest.approx(getattr(expected, name), rel=1e-5)
+
+
+def test_the_reference_class_changes_no_probability():
+    first = step("race ~ smoke + lwt", BIRTHS, family="multinomial")
+    other = step("relevel(race, 'white') ~ smoke + lwt", BIRTHS, family="multinomial")
+    assert other.classes == ["white", "black", "other"]
+    assert_allclose(other.predict(BIRTHS)[first.classes], first.predict(BIRTHS))
+
+
+@pytest.mark.parametrize("family", ["ordinal", "multinomial", "negbin"])
+def test_separation_is_reported_and_the_search_goes_on(family):
+    data = BIRTHS.assign(leak=(BIRTHS.visits == 0) & (BIRTHS.lwt < 120))
+    with pytest.warns(StepFormulaWarning, match="'leak' the response is separated"):
+        result = step("visits ~ leak + age", data, family=family, criterion=1)
+    assert result.selected == ["leak", "age"] and not result.converged
+    assert "separated" in str(result.summary())
+
+
+@pytest.mark.filterwarnings("ignore:.*separated")
+@pytest.mark.parametrize("family", ["ordinal", "multinomial"])
+@pytest.mark.parametrize("rare", [[-1], [1.5], [9], [1.4, 1.6], [-2, -1]])
+def test_a_resample_may_lack_a_class(family, rare):
+    data = BIRTHS.assign(visits=[*rare, *BIRTHS.visits[len(rare) :]])
+    split = [(np.arange(40, 189), np.arange(40))]
+    found = cross_validate("visits ~ force(age)", data, split, family=family).score
+    usual = step("visits ~ force(age)", data[40:], family=family).predict(data[len(rare) : 40])
+    seen = -2 * np.log(usual.to_numpy()[np.arange(len(usual)), BIRTHS.visits[len(rare) : 40]]).sum()
+    assert np.log(149) < (40 * found - seen) / (2 * len(rare)) < np.log(149) + 3
+    shares = stability("visits ~ age + ui", data, n_resamples=5, family=family, random_state=0)
+    assert shares.inclusion["age"] > 0
+
+
+def test_quine():
+    result = searched("quine")
+    assert len(result.selected) == 7
+    assert (round(result.theta, 5), round(result.llf, 5)) == (1.58391, -532.03153)
+
+
+def test_without_overdispersion_the_fit_is_poisson():
+    data = BIRTHS.assign(y=np.random.default_rng(0).binomial(6, BIRTHS.age / 50))
+    result, poisson = (step("y ~ age + lwt", data, family=f) for f in ("negbin", "poisson"))
+    assert result.theta == np.inf and np.isnan(result.bse["alpha"])
+    assert_allclose(result.bse[:-1], poisson.bse)
+    assert result.llf == pytest.approx(poisson.llf) == result.to_statsmodels().llf
+    assert "Poisson limit" in str(result) and "Poisson limit" in str(result.summary())
+
+
+def test_intervals_of_the_mean():
+    result = step("Days ~ Eth + Age", QUINE, family="negbin", **FULL)
+    family = sm.families.NegativeBinomial(alpha=result.alpha)
+    expected = smf.glm("Days ~ Eth + Age", QUINE, family=family).fit(tol=1e-12)
+    assert_allclose(*(r.get_prediction(QUINE).summary_frame() for r in (result, expected)), 1e-6)
+    assert result.pearson_chi2 == pytest.approx(expected.pearson_chi2)
+    assert (result.df_resid, result.df_model) == (expected.df_resid, expected.df_model)
+
+
+@pytest.mark.parametrize("scale", [None, 30.0])
+def test_qaic_has_one_dispersion_and_the_result_its_own(scale):
+    result = step("Days ~ .", QUINE, family="quasipoisson", criterion="aic", scale=scale)
+    full, own = (
+        smf.glm(f, QUINE, family=sm.families.Poisson()).fit(tol=1e-12)
+        for f in ("Days ~ Eth + Sex + Age + Lrn", result.formula)
+    )
+    dispersion = scale or full.pearson_chi2 / full.df_resid
+    assert result.aic == pytest.approx(-2 * own.llf / dispersion + 2 * len(own.params))
+    assert result.history.aic.iloc[-1] == result.aic
+    assert result.scale == pytest.approx(own.pearson_chi2 / own.df_resid)
+
+
+def test_qaic_needs_a_dispersion_and_f_tests_do_not():
+    cells = QUINE.groupby(["Eth", "Age"], as_index=False).Days.sum()
+    with pytest.raises(InputError, match=r"QAIC .* scale="):
+        step("Days ~ Eth * Age", cells, family="quasipoisson", criterion="aic")
+    assert step("Days ~ Eth * Age", cells, family="quasipoisson").history.aic.isna().all()
