@@ -8,6 +8,7 @@ import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.errors import InputError, counted, listing
+from stepformula.formula.coding import code_levels
 from stepformula.formula.columns import Values
 from stepformula.formula.formula import Formula
 from stepformula.formula.levels import Factor, check_levels, response_order
@@ -41,14 +42,22 @@ class RawResponse:
         return values if self.positions is None else values[self.positions]
 
     def classes(self) -> list[Any]:
-        """A factor's levels in the rows used: in the order declared, or else alphabetical."""
+        """A factor's levels in the rows used: in the order declared, or else alphabetical.
+
+        A reference level, as from relevel(), comes first.
+        """
         assert isinstance(self.values, Factor)
         levels = self.values.observed(self.positions).levels
         if all(isinstance(name, bool) for name in levels.names):
             return [False, True]
         if len(levels.names) == 1:
             raise constant_response(self.formula)
-        return response_order(levels)
+        names = response_order(levels)
+        if levels.contrast is None:
+            return names
+        coding = code_levels(levels, self.formula.variables[self.formula.response].label)
+        first = [name for name, row in zip(levels.names, coding.reduced) if not row.any()]
+        return [*first, *(name for name in names if name not in first)]
 
     def coded(self, classes: list[Any]) -> Response:
         """A factor as the numbers 0, 1 and so on, with a warning of levels that look alike."""

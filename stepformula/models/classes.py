@@ -28,11 +28,6 @@ class ClassModel(LikelihoodModel):
 
     def read_response(self, raw: RawResponse) -> Response:
         if isinstance(raw.values, Factor):
-            if raw.values.levels.contrast is not None:
-                raise InputError(
-                    f"{raw.subject} has a contrast, which a response cannot use. To put its "
-                    "classes in another order, write factor(y, levels=[...]) or relevel(y, ...)."
-                )
             names = raw.values.observed(raw.positions).levels.names
         else:
             values = numeric_response(raw).values

@@ -74,12 +74,13 @@ class Specification(patsy.DesignInfo):
         self.result: Any = None
         self._factors = {v: _Factor(design, v) for v in design.formula.variables_of(fit.terms)}
         codings: OrderedDict[_Term, list[patsy.SubtermInfo]] = OrderedDict()
-        for subterm in fit.subterms:
+        first = int(fit.model.absorbs_intercept)
+        for subterm in fit.subterms[first:]:
             variables = () if subterm.term is None else design.formula.terms[subterm.term]
             term = _Term([self._factors[v] for v in variables])
             codings.setdefault(term, []).append(self._coded(design, subterm))
         infos = {factor: factor.info() for factor in self._factors.values()}
-        super().__init__(fit.names, infos, codings)
+        super().__init__(fit.names[first:], infos, codings)
 
     def _coded(self, design: Design, subterm: Subterm) -> patsy.SubtermInfo:
         contrasts = {}

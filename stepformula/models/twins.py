@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy.constraint import linear_constraint
 from statsmodels.base.data import PandasData
 from statsmodels.genmod import generalized_linear_model as glm
 from statsmodels.regression import linear_model as lm
@@ -61,7 +62,9 @@ class FromSelection:
         texts = [given] if isinstance(given, str) else given
         if not isinstance(texts, list) or not texts or not isinstance(texts[0], str):
             return given
-        found = self.model.data.model_spec.linear_constraint(given)
+        # statsmodels' names for the parameters, which a multinomial model has by equation.
+        names = [n if isinstance(n, str) else "y{}_{}".format(*n) for n in self.model.data.cov_names]
+        found = linear_constraint(given, names)
         return found.coefs, found.constants
 
     def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:

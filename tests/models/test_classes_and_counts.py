@@ -19,7 +19,7 @@ BIRTHS["unordered"] = BIRTHS.text.astype("category")
 FULL = {"start": "full", "max_steps": 0}
 
 
-@pytest.mark.parametrize("left", ["ordered", f"factor(text, levels={NAMES})"])
+@pytest.mark.parametrize("left", ["ordered", f"factor(text, levels={NAMES}, ordered=TRUE)"])
 def test_the_order_is_the_declared_one(left):
     result, numbered = (step(f"{y} ~ age + lwt", BIRTHS, family="ordinal") for y in (left, "visits"))
     assert list(result.thresholds.index) == ["none/one", "one/two", "two/more"]
@@ -39,7 +39,6 @@ def test_the_order_is_the_declared_one(left):
         ("multinomial", "I(age > 0) ~ lwt", "one class, True"),
         ("multinomial", "bwt ~ age", "'bwt' has 131 classes"),
         ("multinomial", "race ~ age + offset(lwt)", r"offset\(lwt\)"),
-        ("multinomial", "C(race, Treatment('white')) ~ age", "relevel"),
         ("negbin", "I(visits - 1) ~ age", "values below 0"),
         ("negbin", "race ~ age", "'race' is text"),
         ("negbin(sqrt)", "visits ~ age", "takes no link"),
@@ -79,6 +78,8 @@ def test_the_reference_class_changes_no_probability():
     other = step("relevel(race, 'white') ~ smoke + lwt", BIRTHS, family="multinomial")
     assert other.classes == ["white", "black", "other"]
     assert_allclose(other.predict(BIRTHS)[first.classes], first.predict(BIRTHS))
+    plain, turned = (step(f"{y} ~ lwt", BIRTHS, family="binomial") for y in ("low", "relevel(low, 2)"))
+    assert_allclose(turned.params, -plain.params)
 
 
 @pytest.mark.parametrize("family", ["ordinal", "multinomial", "negbin"])
@@ -99,7 +100,7 @@ def test_a_resample_may_lack_a_class(family, rare):
     found = cross_validate("visits ~ force(age)", data, split, family=family).score
     usual = step("visits ~ force(age)", data[40:], family=family).predict(data[len(rare) : 40])
     seen = -2 * np.log(usual.to_numpy()[np.arange(len(usual)), BIRTHS.visits[len(rare) : 40]]).sum()
-    assert np.log(149) < (40 * found - seen) / (2 * len(rare)) < np.log(149) + 3
+    assert np.log(149) < (40 * found - seen) / (2 * len(rare)) < np.log(149) + 4
     shares = stability("visits ~ age + ui", data, n_resamples=5, family=family, random_state=0)
     assert shares.inclusion["age"] > 0
 

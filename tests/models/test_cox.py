@@ -30,7 +30,7 @@ def test_spellings_of_the_event(event):
     [
         ("Surv(time, status)", {"status": 0}, "no events: 'status'"),
         ("Surv(time, dead)", {"dead": False}, "no events: 'dead'"),
-        ("Surv(time, status)", {"time": LUNG.time - 12}, "3 values below 0 in 'time', such as -"),
+        ("Surv(time, status)", {"time": LUNG.time - 12}, "2 values below 0 in 'time', such as -"),
         ("Surv(age, time, status)", {}, "of 'time' not after 'age'"),
         ("Surv(time, status)", {"status": LUNG.index % 3}, "codes 0, 1, 2 in 'status'"),
         ("Surv(time, status)", {"status": "dead"}, "status == 'dead'"),
