@@ -241,7 +241,7 @@ class CoxFit(NullTestedFit):
     def twin_names(self) -> set[str]:
         from stepformula.models import likelihood_twins
 
-        return set(dir(likelihood_twins.PHRegResults))
+        return set(dir(likelihood_twins.PHRegResults)) - {"summary2"}
 
 
 def _times(given: Any) -> Any:

@@ -108,6 +108,7 @@ def _maximum(model: Any, fit: Any, params: Floats, covariance: Floats) -> Any:
 
 
 def _finished(found: Any, fit: Any, covariance: Floats) -> Any:
+    found.cov_type, found.cov_kwds = "nonrobust", {"description": "Standard errors are not robust."}
     give_covariance(found, fit, covariance)
     vars(found).setdefault("_cache", {})["llnull"] = fit.llnull
     return found

@@ -101,4 +101,4 @@ class OrdinalFit(ClassFit):
     def twin_names(self) -> set[str]:
         from stepformula.models import likelihood_twins
 
-        return set(dir(likelihood_twins.OrderedResults))
+        return set(dir(likelihood_twins.OrderedResults)) - {"summary2"}

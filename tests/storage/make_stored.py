@@ -20,6 +20,7 @@ from sklearn.model_selection import LeaveOneOut
 
 import stepformula as sf
 from stepformula.storage.migrations import VERSION
+from tests.models.cases import arguments
 from tests.storage import cases, own, values
 
 FOLDER = Path(__file__).with_name("stored")
@@ -98,10 +99,22 @@ def on_values():
     }
 
 
+def of_kinds():
+    """By name: a search whose figures in R the tests have, pickled whole and without its rows."""
+    found = {}
+    for name in ("heart strata", "warpbreaks", "housing ordinal", "housing", "esoph qaic"):
+        formula, data, options = arguments(name)
+        result = sf.step(formula, data, **options)
+        whole = pickle.dumps(result)
+        result.remove_data()
+        found[name] = whole, pickle.dumps(result)
+    return found
+
+
 if __name__ == "__main__":
     path = FOLDER / f"format{VERSION}-pandas{pd.__version__[0]}.pickle.xz"
     if path.exists():
         sys.exit(f"{path.name} exists. If its format was never released, delete it first.")
     FOLDER.mkdir(exist_ok=True)
-    stored = {"models": models(), "hald": on_hald(), "values": on_values()}
+    stored = {"models": models(), "hald": on_hald(), "values": on_values(), "kinds": of_kinds()}
     path.write_bytes(lzma.compress(pickle.dumps(stored, 4)))
