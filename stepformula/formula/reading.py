@@ -97,9 +97,10 @@ class Reading:
     @property
     def _unordered(self) -> bool:
         response = self._formula.variables[self._formula.response]
-        if response.source is not None:
+        columns = self.evaluation.columns
+        if response.source is not None or columns.numbers(response.columns[0]) is not None:
             return False
-        dtype = self.evaluation.columns[response.columns[0]].dtype
+        dtype = columns[response.columns[0]].dtype
         return isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered
 
     def _categories(self) -> Categories:

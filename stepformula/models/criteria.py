@@ -47,6 +47,7 @@ class Criteria:
     n_free: int = field(default=0, kw_only=True)  # terms to select from, and
     gamma: float = field(default=1.0, kw_only=True)  # the weight of that in the extended BIC
     most: float | None = field(default=None, kw_only=True)  # parameters, if not one a row
+    uncounted: int = field(default=0, kw_only=True)  # parameters that cost the residual no df
 
     headings: ClassVar = Headings("deviance_change", "deviance", "statistic")
     distribution: ClassVar = "chi2"

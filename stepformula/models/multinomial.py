@@ -21,6 +21,8 @@ from stepformula.models.criteria import Criteria
 from stepformula.models.fit import ModelFit
 from stepformula.models.model import Parameters
 
+_MOST_COEFFICIENTS = 10_000  # in a model, whose information matrix is dense
+
 
 @dataclass(frozen=True)
 class Multinomial(ClassModel):
@@ -37,6 +39,15 @@ class Multinomial(ClassModel):
                 "offset has no meaning. Leave it out, or make it a forced term."
             )
         return super().read_response(raw)
+
+    def check_sample(self, sample: Sample) -> None:
+        columns = min(sample.design.width, int(sample.reduction.nobs))
+        if columns * (others := len(classes_of(sample.design)) - 1) > _MOST_COEFFICIENTS:
+            raise InputError(
+                f"A multinomial model of {others + 1} classes and {columns:,} columns has "
+                f"{columns * others:,} coefficients, and the limit is {_MOST_COEFFICIENTS:,}. "
+                "Merge classes, or offer fewer terms."
+            )
 
     def equations(self, design: Design) -> list[str]:
         return [str(name) for name in classes_of(design)[1:]]

@@ -49,7 +49,7 @@ class NegativeBinomial(LikelihoodModel):
 
     def criteria(self, sample: Sample) -> Criteria:
         nobs = sample.reduction.nobs
-        return Criteria(nobs, nobs, most=nobs + 1)
+        return Criteria(nobs, nobs, most=nobs + 1, uncounted=1)
 
     def likelihood(self, design: Design, rows: Rows) -> Any:
         return negative_binomial.NegativeBinomial(*rows.observations())

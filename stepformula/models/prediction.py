@@ -105,13 +105,18 @@ def check_rowwise(sample: Sample, variables: list[int], argument: str = "predict
 def _check_estimable(fit: ModelFit, rows: Rows) -> None:
     """With aliased columns, a row outside the span of the fitted ones has no unique answer."""
     factor = fit.factor()[:, :-1]
+    # A column that is constant within strata is no part of any prediction: their baselines hold it.
+    constant = np.linalg.norm(factor[1:], axis=0) <= 1e-12 * np.abs(factor[0])
+    counts = ~(constant & (factor[0] != 0) & bool(fit.sample.design.formula.strata))
+    counts[0] = True
+    factor = factor * counts
     norms = np.linalg.norm(factor, axis=0)
     norms[norms == 0] = abs(fit.sample.reduction.factor[0, 0])
     spanned = np.linalg.svd(factor / norms, full_matrices=False)[2][: len(norms) - fit.aliased]
     unseen = null_space(spanned).T if len(spanned) else np.eye(len(norms))
     outside = []
     for columns, _ in rows.batches(fit.sample.design, fit.pieces, batch_size(len(norms)), False):
-        scaled = columns / norms[:, None]
+        scaled = columns * (counts / norms)[:, None]
         outside.append(np.abs(unseen @ scaled).max(axis=0) > 1e-6 * np.abs(scaled).max(axis=0))
     if labels := rows.index[np.concatenate(outside)].tolist():
         warn(

@@ -63,7 +63,9 @@ class FromSelection:
         if not isinstance(texts, list) or not texts or not isinstance(texts[0], str):
             return given
         # statsmodels' names for the parameters, which a multinomial model has by equation.
-        names = [n if isinstance(n, str) else "y{}_{}".format(*n) for n in self.model.data.cov_names]
+        names = [
+            n if isinstance(n, str) else "y{}_{}".format(*n) for n in self.model.data.cov_names
+        ]
         found = linear_constraint(given, names)
         return found.coefs, found.constants
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from stepformula.errors import InputError, UnavailableError, nearest
 from stepformula.formats import abridged
-from stepformula.formula.frames import snapshot
+from stepformula.formula.frames import editable
 from stepformula.models.fit import ModelFit
 from stepformula.models.prediction import predicted
 from stepformula.options import check_choice
@@ -141,12 +141,12 @@ class StepResults(Storable, stored_as="step results"):
     @property
     def history(self) -> pd.DataFrame:
         """One row a step; row 0 is the start."""
-        return snapshot(self._outcome.history)[0]
+        return editable(self._outcome.history)
 
     @property
     def candidates(self) -> pd.DataFrame:
         """Every move that was scored, under the number of the step that it competed for."""
-        return snapshot(self._outcome.candidates)[0]
+        return editable(self._outcome.candidates)
 
     def add1(self) -> pd.DataFrame:
         """What each legal addition would do to this model.

@@ -21,7 +21,9 @@ FULL = {"start": "full", "max_steps": 0}
 
 @pytest.mark.parametrize("left", ["ordered", f"factor(text, levels={NAMES}, ordered=TRUE)"])
 def test_the_order_is_the_declared_one(left):
-    result, numbered = (step(f"{y} ~ age + lwt", BIRTHS, family="ordinal") for y in (left, "visits"))
+    result, numbered = (
+        step(f"{y} ~ age + lwt", BIRTHS, family="ordinal") for y in (left, "visits")
+    )
     assert list(result.thresholds.index) == ["none/one", "one/two", "two/more"]
     assert_allclose(result.params, numbered.params)
     table = result.predict(BIRTHS)
@@ -78,7 +80,9 @@ def test_the_reference_class_changes_no_probability():
     other = step("relevel(race, 'white') ~ smoke + lwt", BIRTHS, family="multinomial")
     assert other.classes == ["white", "black", "other"]
     assert_allclose(other.predict(BIRTHS)[first.classes], first.predict(BIRTHS))
-    plain, turned = (step(f"{y} ~ lwt", BIRTHS, family="binomial") for y in ("low", "relevel(low, 2)"))
+    plain, turned = (
+        step(f"{y} ~ lwt", BIRTHS, family="binomial") for y in ("low", "relevel(low, 2)")
+    )
     assert_allclose(turned.params, -plain.params)
 
 

@@ -77,8 +77,19 @@ def test_what_is_constant_within_strata_is_collinear():
     assert step(formula, data, direction="backward").llf == pytest.approx(result.llf)
 
 
+def test_a_slope_for_each_stratum():
+    formulas = (f"Surv(time, dead) ~ {f} + strata(sex)" for f in ("age * C(sex)", "age / C(sex)"))
+    own = step("Surv(time, dead) ~ force(age)", LUNG, subset="sex == 2")
+    women = LUNG[LUNG.sex == 2].head(3)
+    for formula in formulas:
+        found = step(formula, LUNG, **FULL).predict_survival(women, [100, 400])
+        assert_allclose(found, own.predict_survival(women, [100, 400]))
+
+
 def test_a_function_of_time_alone_is_collinear():
-    early = LUNG.assign(start=0, dead=LUNG.dead & (LUNG.time <= 200), time=LUNG.time.clip(None, 200))
+    early = LUNG.assign(
+        start=0, dead=LUNG.dead & (LUNG.time <= 200), time=LUNG.time.clip(None, 200)
+    )
     split = pd.concat([early, LUNG[LUNG.time > 200].assign(start=200)])
     result = step("Surv(start, time, dead) ~ sex + I(start > 0)", split)
     assert result.status.tolist() == ["selected", "collinear"]

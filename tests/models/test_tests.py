@@ -109,7 +109,9 @@ def test_a_wald_test_of_a_multinomial_term_covers_all_equations():
     tested = result.cov_params().index.get_level_values(1) == "age"
     slopes, covariance = result.params.loc["age"], result.cov_params().loc[tested, tested]
     line = result.drop1().loc["age"]
-    assert (line.df, line.statistic) == pytest.approx((2, slopes @ np.linalg.solve(covariance, slopes)))
+    assert (line.df, line.statistic) == pytest.approx(
+        (2, slopes @ np.linalg.solve(covariance, slopes))
+    )
 
 
 @pytest.mark.parametrize(
