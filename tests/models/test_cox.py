@@ -7,8 +7,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from stepformula import StepFormulaWarning, cross_validate, step
-from stepformula.errors import InputError
 from stepformula.core.concordance import concordance
+from stepformula.errors import InputError
 from tests.models.cases import load
 
 LUNG = load("lung").assign(dead=lambda data: data.status == 2)
