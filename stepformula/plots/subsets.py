@@ -1,4 +1,4 @@
-"""Plots of a table of subsets: Cp against size, and which terms the best models hold."""
+"""Plots of a table of subsets: Cp against size, the best models' terms, and their importance."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +10,7 @@ from stepformula.core.arrays import Floats, Ints
 from stepformula.errors import InputError, counted, import_extra, listing
 from stepformula.plots import canvas
 from stepformula.plots.canvas import ACCENT, FAINT, LINE, MAIN
+from stepformula.plots.resampling import inclusion_shares
 
 _MOST_MODELS = 40  # in a grid, unless there are more sizes
 _TITLES = {
@@ -103,6 +104,15 @@ def terms_grid(table: pd.DataFrame, labels: Sequence[str], criterion: str, ax: A
     canvas.name_ticks(ax, "y", names)
     canvas.name_ticks(ax, "x", _rounded(values[models]))
     ax.tick_params(length=0)
+    return ax
+
+
+def importance_bars(importance: pd.Series, ax: Any = None) -> Any:
+    """A bar a term, the most important on top."""
+    ax = inclusion_shares(importance, ax)
+    shown, count = len(ax.containers[-1]), len(importance)
+    part = f" (first {shown} of {count:,} terms)" if shown < count else ""
+    ax.set_xlabel(f"Total weight of the models that have the term{part}")
     return ax
 
 

@@ -47,11 +47,11 @@ class Listing(NamedTuple):
         parts = self.figures(problem).loss, self.rank, self.constant, *self[4:]
         return list(map(Fit, *(part.tolist() for part in parts if part is not None)))
 
-    def keys(self, problem: Problem, criterion: str | float) -> Floats:
-        """What the models are ranked by, smallest first; infinite for one that is too large."""
+    def keys(self, problem: Problem, criterion: str | float, extra: int = 0) -> Floats:
+        """What the models are ranked by, smallest first, if each has `extra` more parameters."""
+        figures = self.figures(problem)._replace(rank=self.rank + extra)
         with np.errstate(all="ignore"):
-            keys = problem.criteria.key(criterion, self.figures(problem))
-        return np.where(self.rank <= largest_rank(problem, criterion), keys, np.inf)
+            return problem.criteria.key(criterion, figures)
 
     def best_row(self, problem: Problem, criterion: str | float) -> int | None:
         """The row of the best model, or None if all are too large for the criterion."""

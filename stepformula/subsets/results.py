@@ -8,16 +8,17 @@ from typing import Any
 import pandas as pd
 
 from stepformula.errors import InputError, counted, warn
-from stepformula.formula.frames import snapshot
+from stepformula.formula.frames import editable
 from stepformula.options import check_criterion
 from stepformula.problem import Problem
 from stepformula.results import records
 from stepformula.results.step_results import StepResults, fitted
 from stepformula.rule import PENALISED, Rule
 from stepformula.storage import Storable
+from stepformula.subsets.averaging import AveragedResults, average
 from stepformula.subsets.listing import Listing
 from stepformula.subsets.methods import space_of
-from stepformula.subsets.penalties import terms_follow_rank
+from stepformula.subsets.penalties import INFORMATION, terms_follow_rank
 
 _SEARCH = "criterion", "exact", "complete", "within"
 
@@ -55,7 +56,7 @@ class SubsetResults(Storable, stored_as="subset results"):
     @property
     def table(self) -> pd.DataFrame:
         """A row a model: by size and then best first, or best first by the search's criterion."""
-        return snapshot(self._table)[0]
+        return editable(self._table)
 
     @cached_property
     def _table(self) -> pd.DataFrame:
@@ -131,6 +132,39 @@ class SubsetResults(Storable, stored_as="subset results"):
             reason += " Their search stopped at its time limit."
         return fitted(self._problem, self._listing.terms(row), Rule("both", criterion), reason)
 
+    def average(
+        self, criterion: str | float | None = None, *, count_variance: bool = False
+    ) -> AveragedResults:
+        """Average the table's models, with weights proportional to exp(-criterion / 2).
+
+        It fits every model, and refuses more than 100,000.
+
+        Parameters
+        ----------
+        criterion : {"aic", "aicc", "bic", "ebic"} or float, optional
+            A number is the penalty for each coefficient. The default is the search's own
+            criterion if it had one, and else "aic".
+        count_variance : bool
+            Count the error variance or the dispersion as a parameter, as Burnham and Anderson
+            and R's MuMIn do. Of all the weights, only those of "aicc" change.
+
+        Examples
+        --------
+        >>> from stepformula import best_subsets, datasets
+        >>> near = best_subsets("y ~ .", datasets.hald(), criterion="bic", within=2)
+        >>> near.average().weights.round(2).tolist()
+        [0.28, 0.27, 0.26, 0.18]
+        """
+        criterion = self._checked(criterion, INFORMATION)
+        if not self._complete and self._criterion not in (None, criterion):
+            self._warn_if_kept_otherwise(criterion)
+        kept = "every legal one" if self._complete else f"the best by {self._order}"
+        if self._within is not None:
+            kept = f"all that are within {self._within:g} of the best by {self._order}"
+        cut = "" if self._exact else ", of those found before the time limit"
+        note = f"The models are {kept}{cut}."
+        return average(self._problem, self._listing, criterion, count_variance, note)
+
     def plot_cp(self, ax: Any = None) -> Any:
         """Draw each model's Cp against its size, on `ax` or on new axes, and return them.
 
@@ -189,10 +223,13 @@ class SubsetResults(Storable, stored_as="subset results"):
         search = {name: record.pop(name) for name in _SEARCH if name in record}
         return cls(problem, Listing(**record), **search)
 
+    @property
+    def _order(self) -> str:
+        return "size" if self._criterion is None else Rule("both", self._criterion).title
+
     def _heading(self) -> str:
-        order = "size" if self._criterion is None else Rule("both", self._criterion).title
         cut = "" if self._exact else ", not exact"
-        return f"SubsetResults: {counted(len(self._listing.rank), 'model')} by {order}{cut}"
+        return f"SubsetResults: {counted(len(self._listing.rank), 'model')} by {self._order}{cut}"
 
     def _repr_html_(self) -> str:
         return f"<p>{self._heading()}</p>{self.table.to_html(max_rows=60)}"
