@@ -30,7 +30,7 @@ class Averages(NamedTuple):
 def average_fits(problem: Problem, fits: Iterable[ModelFit], keys: Floats) -> Averages:
     """`keys` are the models' criteria, to which the weights exp(-key / 2) belong."""
     labels: dict[Any, Any] = {}  # by a place that sorts by equation, term and column
-    found: dict[Any, list[tuple[int, float, float]]] = defaultdict(list)
+    found: dict[Any, list[tuple[float, ...]]] = defaultdict(list)
     codings: dict[int | None, set[tuple[str, ...]]] = defaultdict(set)
     coefficients, ancillary, models, aliased = [], [], [], set[str]()
     order: dict[str, tuple[int, int]] = {}
@@ -82,7 +82,7 @@ def _averaged(found: Floats, keys: Floats) -> list[float]:
     """One parameter's two averages and errors, from rows of model, estimate and error."""
     rows, estimates, errors = found[:, 0].astype(np.intp), found[:, 1], found[:, 2]
     own, every = weights_of(keys[rows]), weights_of(keys)
-    mean = own @ estimates
+    mean = float(own @ estimates)
     variance = own @ (errors**2 + (estimates - mean) ** 2)
     present, absent = every[rows].sum(), np.delete(every, rows).sum()
     full_variance = present * (variance + absent * mean**2)

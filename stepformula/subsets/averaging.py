@@ -303,4 +303,5 @@ def average(
 def _fits(problem: Problem, listing: Listing, keys: Floats) -> Iterator[ModelFit]:
     """The fit of each model that is not too large for the criterion."""
     found = listing.fits(problem)
-    return (problem.fit(listing.terms(row), found[row]) for row in np.flatnonzero(keys < np.inf))
+    rows = np.flatnonzero(keys < np.inf).tolist()
+    return (problem.fit(listing.terms(row), found[row]) for row in rows)

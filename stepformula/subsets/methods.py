@@ -177,8 +177,7 @@ class GeneralMethod(Method):
         return found._replace(llf=llf.copy(), dispersion=dispersion.copy(), note=note)
 
     def _warn_of_trouble(self, found: Listing, diverged: Iterable[Iterable[int]]) -> None:
-        rows = [] if found.note is None else np.flatnonzero(found.note == FitStatus.SEPARATED)
-        if len(rows):
+        if rows := np.flatnonzero(found.note == FitStatus.SEPARATED).tolist():
             warn(
                 f"The response is separated in {counted(len(rows), 'model')} of the table, of "
                 f"which the smallest has {self._smallest_of(map(found.terms, rows))}. Their "

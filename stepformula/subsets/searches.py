@@ -223,7 +223,7 @@ def best_subsets(
 def _open(formula: str, data: Any, options: Options, criterion: str | float | None) -> Problem:
     """Subsets are never ranked by tests, which are some families' default."""
     ranked = replace(options, criterion="aic" if criterion is None else criterion)
-    return open_problem(formula, data, ranked)
+    return open_problem(formula, data, ranked, subsets=True)
 
 
 def _check_within(within: Any, criterion: str | float | None) -> float:

@@ -14,7 +14,8 @@ def sign_rule(problem: Problem, space: Space) -> Signs | None:
     design, wanted = problem.design, problem.constraints.signs
     if not wanted:
         return None
-    columns, steady = {}, _steadily_coded(problem, space)
+    columns: dict[str, int] = {}
+    steady = _steadily_coded(problem, space)
     for term, piece, names in design.subterms(problem.scope.full):
         if term in steady and (positions := design.positions([piece])) is not None:
             columns |= dict(zip(names, positions.tolist()))

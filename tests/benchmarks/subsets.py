@@ -1,10 +1,11 @@
-"""best_subsets() beside R's leaps::regsubsets, in one run. Needs Rscript with the leaps package.
+"""best_subsets() beside R's regsubsets and step, in one run. Needs Rscript with leaps.
 
     python tests/benchmarks/subsets.py [--no-r] [--scattered] [--seed N] [--threads N]
 
 1,000 rows; neighbouring columns correlate 0.5; the first half of the coefficients are 1 and the
 rest 0; noise sd 3. Our time is that of the whole call, from the DataFrame to the table, with the
 kernel compiled: the least of several runs. R's is that of its search call alone. It takes minutes.
+The logistic and the `within` workloads have ten real terms among 40.
 """
 
 import argparse
@@ -28,6 +29,14 @@ LEAPS = """
 """
 
 
+STEP = """
+    values <- matrix(readBin("{path}", "double", {rows} * ({columns} + 1)), {rows})
+    d <- data.frame(values[, 1:{columns}], y = values[, {columns} + 1])
+    seconds <- system.time(fit <- step(glm(y ~ ., binomial, d), k = log({rows}), trace = 0))
+    cat(seconds[["elapsed"]], format(BIC(fit), digits = 12), sep = "\\n")
+"""
+
+
 def problem(columns, seed, scattered, rows=1000):
     rng = np.random.default_rng(seed)
     x = rng.standard_normal((columns, rows))
@@ -36,6 +45,14 @@ def problem(columns, seed, scattered, rows=1000):
     active = rng.permutation(columns) if scattered else np.arange(columns)
     y = x[active[: columns // 2]].sum(axis=0) + 3 * rng.standard_normal(rows)
     return pd.DataFrame({f"x{j}": column for j, column in enumerate(x)} | {"y": y})
+
+
+def sparse_problem(seed, rows, slope, logistic=False):
+    frame, rng = problem(40, seed, False, rows), np.random.default_rng([seed, 1])
+    signal = slope * frame.iloc[:, :40:4].sum(axis=1)
+    if logistic:
+        return frame.assign(y=1.0 * (signal + rng.logistic(size=rows) > 0))
+    return frame.assign(y=signal + 3 * rng.standard_normal(rows))
 
 
 def ours(search, frame, runs, **options):
@@ -48,27 +65,67 @@ def ours(search, frame, runs, **options):
     return min(times), table.terms.tolist()
 
 
+def in_r(code, frame):
+    """The lines that a script prints, given a table whose last column is the response."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, script = Path(folder, "data.bin"), Path(folder, "peer.R")
+        frame.to_numpy().T.tofile(path)
+        rows, columns = len(frame), frame.shape[1] - 1
+        script.write_text(code.format(path=path.as_posix(), rows=rows, columns=columns))
+        return subprocess.check_output(["Rscript", script], text=True).splitlines()
+
+
 def leaps(frame):
     """The time, and the best model of each size from one term up."""
-    names = frame.columns[:-1]
-    with tempfile.TemporaryDirectory() as folder:
-        path, script = Path(folder, "data.bin"), Path(folder, "leaps.R")
-        frame.to_numpy().T.tofile(path)
-        script.write_text(LEAPS.format(path=path.as_posix(), rows=len(frame), columns=len(names)))
-        seconds, *lines = subprocess.check_output(["Rscript", script], text=True).splitlines()
+    names, (seconds, *lines) = frame.columns[:-1], in_r(LEAPS, frame)
     return float(seconds), [tuple(names[np.array(line.split()) == "1"]) for line in lines]
 
 
-def report(name, seconds, peer=None, target=None):
+def report(name, seconds, peer=None, target=None, tool="leaps"):
     line = f"{name:<34}{seconds * 1e3:10.1f} ms"
     if peer is not None:
-        line += f"   leaps {peer:6.1f} s   ratio {peer / seconds:7,.0f}   target {target}"
+        line += f"   {tool} {peer:6.1f} s   ratio {peer / seconds:7,.0f}   target {target}"
     print(line, flush=True)
+
+
+def logistic(seed, use_r):
+    """The proven best by BIC, beside R's greedy backward search."""
+    for slope in 0.5, 0.3:
+        frame, options = sparse_problem(seed, 2000, slope, True), {"family": "binomial"}
+        seconds, _ = ours(best_subsets, frame, 3, criterion="bic", **options)
+        peer = None
+        if use_r:
+            peer, greedy = map(float, in_r(STEP, frame))
+            if (
+                best_subsets("y ~ .", frame, criterion="bic", **options).table.bic[0]
+                > greedy + 1e-6
+            ):
+                raise SystemExit("R's step found a better model.")
+        report(f"logistic 2,000 x 40, slopes {slope}", seconds, peer, 1, "step")
+
+
+def within(seed, threads):
+    """Every model within 6 of the best BIC, beside the best alone."""
+    frame, options = sparse_problem(seed, 1000, 1.0), {"criterion": "bic", "threads": threads}
+    alone, _ = ours(best_subsets, frame, 15, **options)
+    seconds, models = ours(best_subsets, frame, 15, within=6, **options)
+    report(f"{len(models)} models within 6, 40 columns", seconds)
+    print(f"    {seconds / alone:.1f} times the best alone; target at most 5")
+
+
+def aliased(seed, threads):
+    """The best of every size, with ten of 30 columns repeated, and with six sums of two."""
+    frame = problem(30, seed, False)
+    copies = {f"copy{j}": 2 * frame[f"x{j}"] + 1 for j in range(10)}
+    sums = {f"sum{j}": frame[f"x{j}"] + frame[f"x{j + 1}"] for j in range(0, 18, 3)}
+    for name, extra in {"alone": {}, "and 10 copies": copies, "and 6 sums": sums}.items():
+        seconds, _ = ours(best_subsets, frame.assign(**extra), 3, threads=threads)
+        report(f"30 columns {name}", seconds)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--no-r", action="store_true", help="skip leaps")
+    parser.add_argument("--no-r", action="store_true", help="skip R")
     parser.add_argument("--scattered", action="store_true", help="shuffle the coefficients: harder")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--threads", type=int)
@@ -87,6 +144,9 @@ def main():
     report("best by BIC, 80 (leaps at 40)", seconds, peer, 300)
     frame = problem(20, given.seed, given.scattered)
     report("all subsets, 20 columns", ours(all_subsets, frame, 2)[0])
+    within(given.seed, given.threads)
+    aliased(given.seed, given.threads)
+    logistic(given.seed, not given.no_r)
 
 
 if __name__ == "__main__":

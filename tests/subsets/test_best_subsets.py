@@ -78,6 +78,18 @@ def test_more_columns_than_rows(formula, max_size):
     check_against_the_list(formula, correlated(13, rows=9), 2, max_size)
 
 
+@pytest.mark.parametrize("nbest", [1, 7])
+def test_repeated_columns(searched, nbest):
+    frame = correlated(8).assign(a=lambda d: -3 * d.x0, b=lambda d: d.x0 + 1, c=lambda d: d.x3 / 7)
+    check_against_the_list("y ~ a + . + I(x2 + x4)", frame, nbest)
+
+
+def test_many_repeated_columns_do_not_split_the_search():
+    frame = correlated(24)
+    twice = frame.join(2 * frame.drop(columns="y").add_prefix("twice_"))
+    assert_same(best_subsets("y ~ .", twice, time_limit=60), best_subsets("y ~ .", frame).table)
+
+
 def test_a_margin_that_adds_nothing_still_lets_its_interaction_in(searched):
     frame = correlated(12, rows=9).assign(x11=lambda d: 2 * d.x0)
     frame["y"] += 50 * (frame.x0 + frame.x0 * frame.x11)

@@ -4,14 +4,16 @@ The kernel updates an inverse, which needs free columns that are well apart. Unt
 term that is to blame is settled here by QR: one branch fixes it in the model, the other drops it.
 """
 
+from collections import Counter
 from math import comb
 from typing import NamedTuple
 
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints, invert_triangle, solve_triangle, triangle
+from stepformula.core.subsets.floors import least_costs
 from stepformula.core.subsets.records import Records
-from stepformula.core.subsets.space import Models, Space, within_rounding
+from stepformula.core.subsets.space import Models, Space, Span, within_rounding
 
 FEW_TERMS = 9  # a doubtful branch with so many is sooner listed than split
 _SAFE_INFLATION = 1e6
@@ -45,6 +47,8 @@ def examine(branch: Branch, records: Records) -> Root | Branch | list[Branch]:
     constant = space.intercept or unspanned == 0
     ranks = slice(low + space.intercept, high + space.intercept + 1)
     if ssr > records.bar.ssr[:, ranks].max():
+        return []
+    if not space.independent and _hopeless(records, whole, offered, low, ssr):
         return []
     room, surplus = records.largest - ranks.start, len(offered) - (high - low)
     if room <= 0 or not free:
@@ -86,6 +90,28 @@ def examine(branch: Branch, records: Records) -> Root | Branch | list[Branch]:
         space.packed(fixed + free)[None], *(np.array([value]) for value in figures)
     )
     return Root(branch, model, owners, inverse, coefficients)
+
+
+def _hopeless(records: Records, whole: Span, offered: Ints, low: int, ssr: float) -> bool:
+    """Whether no size can reach its bar, by the cost of deleting columns that have no stand-in.
+
+    A model that keeps k of those has a rank of `low` + k or more, whatever else it has.
+    """
+    space, basis = records.space, whole.basis[low:]
+    if not len(basis) or ssr == 0:
+        return False
+    root = invert_triangle(whole.upper[low:, low:])
+    inflation = np.einsum("ij,ij->i", root, root)
+    if not inflation.max() < _SAFE_INFLATION**2.5:
+        return False
+    aliased = Counter(offered.tolist()) - Counter(basis.tolist())
+    others = np.array([*aliased], np.intp)
+    loads = np.abs(root @ space.span(whole.basis, others).effects[low:]) if aliased else root[:, :0]
+    root = root[(inflation < _SAFE_INFLATION) & (loads <= space.noise[others]).all(axis=1)]
+    costs = least_costs(root @ whole.effects[low:, -1], root @ root.T) * (1 - 1e-4)
+    floors = np.append(costs[::-1], np.zeros(len(basis) - len(root))) + ssr * (1 - 1e-6)
+    first = low + space.intercept
+    return bool((floors > records.bar.ssr[:, first : first + len(floors)]).all())
 
 
 def _sooner_listed(terms: int, surplus: int, room: int) -> bool:

@@ -33,20 +33,22 @@ def deletion_costs(fit: Fitted, groups: Sequence[Sequence[int]]) -> list[float] 
     return costs
 
 
-def floors_by_deletions(fit: Fitted, free: list[int]) -> Floats | None:
-    """Floors under the loss once 0, 1, 2 ... of the `free` columns are deleted, if there are any.
+def least_costs(values: Floats, covariance: Floats, equations: int = 1) -> Floats:
+    """The least that deleting 0, 1, 2 ... of some columns can cost. `kernel.bounds` derives it."""
+    weights = values / covariance.diagonal()
+    loads = np.maximum(covariance * weights * weights[:, None], 0.0).sum(axis=1) + 1e-300
+    shares = ((weights * values) ** 2 / loads).reshape(-1, equations).sum(axis=1)
+    return np.append(0.0, np.sort(shares).cumsum())
 
-    `kernel.bounds` derives the least that so many deletions can cost.
-    """
+
+def floors_by_deletions(fit: Fitted, free: list[int]) -> Floats | None:
+    """Floors under the loss once 0, 1, 2 ... of the `free` columns are deleted, if proven."""
     if fit.covariance is None:
         return None
     own, equations = set(free), fit.coefficients.shape[1]
     at = np.flatnonzero(np.repeat([column in own for column in fit.columns], equations))
-    covariance, values = fit.covariance.take(at, 0).take(at, 1), fit.coefficients.ravel()[at]
-    weights = values / covariance.diagonal()
-    loads = np.maximum(covariance * weights * weights[:, None], 0.0).sum(axis=1) + 1e-300
-    shares = ((weights * values) ** 2 / loads).reshape(-1, equations).sum(axis=1)
-    return fit.floors(np.append(0.0, np.sort(shares).cumsum()))
+    covariance = fit.covariance.take(at, 0).take(at, 1)
+    return fit.floors(least_costs(fit.coefficients.ravel()[at], covariance, equations))
 
 
 def wrong_signs(fit: Fitted, signs: Floats) -> list[int]:

@@ -13,6 +13,7 @@ import numpy as np
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.subsets.leaders import TooMany
 from stepformula.core.subsets.ordering import Penalty, places, ranked, tie_keys
+from stepformula.core.subsets.repeats import equivalents, find_twins
 from stepformula.core.subsets.space import Models, Space
 
 SLACK = 1 + 1e-8
@@ -45,7 +46,7 @@ class Records:
     ) -> None:
         self._ceiling, self._most = ceiling + 2 * _CELL, most if nbest > most else np.inf
         self.space, self.nbest, self.largest, self.penalty = space, nbest, largest, penalty
-        sizes = size_count(space)
+        self.twins, sizes = find_twins(space), size_count(space)
         self._penalty = penalty or Penalty(np.zeros(sizes), np.zeros((2, sizes)))
         self._groups = np.arange(sizes) * (penalty is None)
         self._lock = threading.Lock()
@@ -102,16 +103,15 @@ class Records:
         """Fitted afresh and in order."""
         space = self.space
         best = self._head(space.fit(self.models.members))
-        # A search may pass over a term that adds nothing. With it a model ranks just behind
-        # itself without it, so all such models are reached from those already here.
+        # A search may pass over a term that adds nothing, or repeats an earlier one. A model with
+        # it ranks just behind its equivalent, so all are reached from those already here.
         seen = {members.tobytes() for members in best.members}
         extended: set[bytes] = set()
         while self.nbest > 1 and space.may_repeat:
             larger = []
             for members in (m for m in best.members if m.tobytes() not in extended):
                 extended.add(members.tobytes())
-                for term in space.redundant(members):
-                    joined = members | space.packed([term])
+                for joined in equivalents(space, self.twins, members):
                     if joined.tobytes() not in seen:
                         seen.add(joined.tobytes())
                         larger.append(joined)

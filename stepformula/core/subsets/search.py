@@ -35,7 +35,8 @@ class BranchAndBound:
             self.clock.count(len(models.ssr))
             return
         records.offer(greedy_models(space, records.largest))
-        waiting = [Branch(space.forced, space.free)]
+        repeats = {term for twins in records.twins.values() for term in twins}
+        waiting = [Branch(space.forced, [term for term in space.free if term not in repeats])]
         while waiting:
             self.clock.check(1)
             outcome = examine(waiting.pop(), records)

@@ -176,15 +176,6 @@ class Space:
             ssr[row] = lapack.dgeqrf(upper[shared:, columns[shared:]])[0][last, last] ** 2
         return Models.plain(members, inside.sum(axis=1) + self.intercept, ssr, self.intercept)
 
-    def redundant(self, members: Ints) -> list[int]:
-        """The terms that may join a model and would add nothing to it."""
-        inside = set(self.terms_of(members))
-        legal = [t for t in self.free if t not in inside and self.within[t] <= inside]
-        others = self.columns_of(legal)
-        span = self.span(self.columns_of(self.ordered(inside)), others)
-        useful = set(others[self.residuals(span, others) > 0].tolist())
-        return [term for term in legal if useful.isdisjoint(self.columns[term])]
-
 
 def reached(term: int, margins: Mapping[int, Iterable[int]]) -> set[int]:
     """All that a term leads to, by any number of links."""

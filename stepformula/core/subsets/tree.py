@@ -177,7 +177,7 @@ class Tree:
             return sorted(free, key=self._alone.__getitem__)
         return [free[at] for at in np.argsort(np.negative(costs), kind="stable").tolist()]
 
-    def _top(self, choice: Choice, low: int, high: int, losses: float | Floats) -> int:
+    def _top(self, choice: Choice, low: int, high: int, losses: Any) -> int:
         """The largest size from `low` to `high` at which these floors leave hope, or -1.
 
         `losses` is one floor, or one for each size.
@@ -187,7 +187,7 @@ class Tree:
             return -1
         sizes, losses = np.arange(low, stop), losses[: stop - low] if np.ndim(losses) else losses
         fewest = len(fixed) - (low - sizes) // self._widest
-        most = len(fixed) + len(free)
+        most: Any = len(fixed) + len(free)
         if not self.space.may_repeat:
             most = np.minimum(most, len(fixed) + sizes - low)
         keys = self.key(losses, sizes, None, np.minimum(fewest, most), most)
