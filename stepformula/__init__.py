@@ -6,6 +6,7 @@ from stepformula.errors import StepFormulaError, StepFormulaWarning
 from stepformula.resampling import (
     CrossValidationResults,
     StabilityResults,
+    ValidationResults,
     cross_validate,
     stability,
     validate,
@@ -30,6 +31,7 @@ __all__ = [
     "StepResults",
     "Stepper",
     "SubsetResults",
+    "ValidationResults",
     "all_subsets",
     "best_subsets",
     "cross_validate",
