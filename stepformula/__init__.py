@@ -14,13 +14,20 @@ from stepformula.resampling import (
 from stepformula.results.step_results import StepResults
 from stepformula.selection import step
 from stepformula.stepper import Move, Stepper
-from stepformula.subsets import SubsetResults, all_subsets, best_subsets, rsquared_cp
+from stepformula.subsets import (
+    AveragedResults,
+    SubsetResults,
+    all_subsets,
+    best_subsets,
+    rsquared_cp,
+)
 from stepformula.trace import Event
 from stepformula.version import RELEASE
 
 __version__ = RELEASE
 
 __all__ = [
+    "AveragedResults",
     "CrossValidationResults",
     "Event",
     "Moments",

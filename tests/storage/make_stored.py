@@ -83,6 +83,7 @@ def on_hald():
         "from moments": sf.step("y ~ .", sf.Moments.from_frame(hald), f_enter=4),
         "moments": sf.Moments.from_frame(hald),
         "subsets": sf.all_subsets("y ~ .", hald),
+        "averaged": sf.all_subsets("y ~ .", hald).average("aicc", count_variance=True),
         "optimism": sf.validate("y ~ force(x1 + x2) + x3", hald, 20, random_state=0, f_enter=4),
         "validation": sf.cross_validate("y ~ force(x1) + x2", hald, cv=LeaveOneOut()),
         "stability": sf.stability(
