@@ -73,7 +73,8 @@ class Tracer:
                 spent = moving[STEPS] == self._rule.max_steps
                 found.append(moving[:, spent])
                 moving = moving[:, ~spent]
-            if self._may_cycle:
+            # Very far along a curve, rounding can make any rule go round.
+            if self._may_cycle or moving[STEPS].max(initial=0) > 2 * self._models.width:
                 moving, cycled = _without_cycles(moving, met)
                 found.append(cycled)
                 met = np.hstack([met, moving[:, moving[FRESH] > 0]])
