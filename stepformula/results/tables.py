@@ -61,7 +61,7 @@ def history(problem: Problem, path: Path, choice: Choice | None = None) -> pd.Da
             "df": df,
             names.change: change,
             names.loss: loss,
-            "df_resid": nobs - rank,
+            "df_resid": nobs - rank + criteria.uncounted,
             names.statistic: statistic,
             "p_value": np.exp(log_p),
         }
