@@ -141,3 +141,10 @@ def test_print_shows_the_path_and_the_coefficients():
     wide = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 120))).add_prefix("x")
     assert len(str(step("x0 ~ .", wide, k=0)).splitlines()) < 50
     assert "none" in str(step("y ~ 0 + x1", HALD, f_enter=1e9))
+
+
+def test_held_out_survival_times_are_read_by_the_datas_codes():
+    data = DATA.assign(time=np.exp(DATA.x1 + DATA.x2), status=1 + (DATA.x2 > 0))
+    assert step("Surv(time, status) ~ x1 + x3", data, validation=data).chosen_step > 0
+    with pytest.raises(StepFormulaError, match="no events.*an event is 2"):
+        step("Surv(time, status) ~ x1 + x3", data, validation=data[data.status == 1])

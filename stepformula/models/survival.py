@@ -68,7 +68,8 @@ def read_survival(raw: RawResponse) -> Response:
         what = f"of {labels[1]!r} not after {labels[0]!r}"
         needs = "each stop to be later than its start: correct or drop those rows"
         raw.refuse(extras["stop"] <= start, extras["stop"], what, needs)
-    event = _events(raw, values[:, -1], status)
+    code = _event_code(raw, values[:, -1], status)
+    event, extras["coding"] = values[:, -1] == code, np.full(len(values), code, np.int8)
     used = (None if v is None else raw.used(v) for v in (extras.get("start"), raw.strata))
     linked = Survival(raw.used(extras["stop"]), raw.used(event), *used).linked()
     if np.ptp(linked):
@@ -77,7 +78,7 @@ def read_survival(raw: RawResponse) -> Response:
     return Response(event.astype(float), None, extras)
 
 
-def _events(raw: RawResponse, codes: Floats, label: str) -> Bools:
+def _event_code(raw: RawResponse, codes: Floats, label: str) -> int:
     """As in R, the codes are 0 and 1, or else 1 for censored and 2 for an event."""
     seen = np.unique(raw.used(codes))
     event = 2 if (codes == 2).any() and 0 not in seen else 1
@@ -92,7 +93,7 @@ def _events(raw: RawResponse, codes: Floats, label: str) -> Bools:
             f"{raw.subject} has no events: {label!r} marks every row used as censored. An event "
             "is 1 beside 0, 2 beside 1, or True."
         )
-    return codes == event
+    return event
 
 
 def _tidied(times: Floats) -> Floats:

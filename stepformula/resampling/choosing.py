@@ -180,6 +180,12 @@ def _validation_rows(
         )
         response = problem.model.read_response(raw)
         rows = replace(rows, response=response.values, extras=rows.extras | dict(response.extras))
+        fitted = {} if problem.rows is None else problem.rows.extras
+        if "coding" in fitted and fitted["coding"][0] != rows.extras["coding"][0]:
+            raise InputError(
+                f"validation: its response has no events, or is coded otherwise than the data's, "
+                f"where an event is {fitted['coding'][0]}. Give both tables the same codes."
+            )
         if response.informative is not None:
             rows = rows.subset(np.flatnonzero(rows.used(response.informative)))
     weights, counts = (None if values is None else values[offered] for values in (weights, counts))
