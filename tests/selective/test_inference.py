@@ -7,7 +7,7 @@ from scipy import stats
 
 from stepformula import Stepper, step
 from stepformula.data.moments import Moments
-from tests.benchmarks.selective import Scenario, simulate_intervals
+from tests.benchmarks.selective import Scenario, simulate_intervals, simulate_tests
 from tests.selective.cases import FACTORS, NUMERIC, frame
 
 DATA = frame(11)
@@ -124,6 +124,12 @@ def test_a_stepper_is_finished_once_it_finds_no_move():
 def test_a_model_of_nothing_has_an_empty_table():
     table = step("y ~ 0 + x4", DATA, f_enter=1e6).selective_inference()
     assert table.shape == (0, 5)
+
+
+def test_p_values_are_uniform_in_a_short_simulation():
+    table = simulate_tests(Scenario("AIC, both", "noise"), 60)
+    assert stats.kstest(table.p_value, "uniform").pvalue > 0.01
+    assert stats.kstest(table.naive_p_value, "uniform").pvalue < 1e-6
 
 
 def test_intervals_cover_in_a_short_simulation():
