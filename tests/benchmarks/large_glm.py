@@ -62,9 +62,13 @@ def on_batches(folder, direction):
 
 
 def on_cluster(folder, direction, workers):
+    import dask
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
 
+    # By default a worker on Linux gives each freed array back to the system, which is slow.
+    heap = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**25}
+    dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in heap.items()})
     pages = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     settings = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": pages}
     settings |= {"n_workers": workers, "threads_per_worker": 1}

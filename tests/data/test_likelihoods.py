@@ -11,7 +11,15 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
-from stepformula import Moments, StepFormulaError, StepFormulaWarning, Stepper, step
+from stepformula import (
+    Moments,
+    StepFormulaError,
+    StepFormulaWarning,
+    Stepper,
+    all_subsets,
+    best_subsets,
+    step,
+)
 from tests.data.cases import assert_same_glm, outcomes, split
 
 DATA = outcomes()
@@ -147,6 +155,15 @@ def test_a_warning_on_the_response_is_given_once():
         assert len(caught) == 1
 
 
+def test_a_removal_is_rescored_once_its_aliases_have_left():
+    frame = DATA.assign(same=DATA.g.replace({"a": "b"})).dropna()
+    stepper = Stepper("event ~ g + same", frame, family="binomial", start="full")
+    assert stepper.drop1().df["g"] == 1
+    stepper.drop("same")
+    refit = smf.glm("event ~ g", frame, family=sm.families.Binomial()).fit()
+    assert stepper.drop1().deviance["g"] == pytest.approx(refit.null_deviance)
+
+
 def test_a_stepper():
     found, expected = (
         Stepper(f"event ~ {TERMS}", data, family="binomial") for data in (split(DATA, 400), DATA)
@@ -263,6 +280,13 @@ def test_every_pass_must_give_the_same_rows(change, message, late):
 def test_refusals(formula, options, message):
     with pytest.raises(StepFormulaError, match=message):
         step(formula, split(DATA, 200), **options)
+
+
+@pytest.mark.parametrize("search", [all_subsets, best_subsets])
+def test_subsets_are_refused_unread(search):
+    with pytest.raises(StepFormulaError, match="subsets of a GLM need the rows in memory"):
+        search("event ~ z + u", source := Counted(DATA), family="binomial")
+    assert not source.passes
 
 
 def test_moments_are_refused():
