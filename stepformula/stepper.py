@@ -66,7 +66,7 @@ class Move:
 
 
 class Stepper:
-    """A stepwise search under manual control. The data is read once, whatever the moves.
+    """A stepwise search under manual control.
 
     Parameters
     ----------
