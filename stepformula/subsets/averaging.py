@@ -9,12 +9,9 @@ from scipy import special
 
 from stepformula.core.arrays import Floats
 from stepformula.errors import InputError, counted, warn
-from stepformula.formula.new_data import as_new_frame, read_new
-from stepformula.formula.rows import Rows
 from stepformula.models.criteria import DispersionCriteria
 from stepformula.models.fit import ModelFit
-from stepformula.models.prediction import check_rowwise, new_rows, on_rows
-from stepformula.options import check_choice, check_flag, check_number
+from stepformula.options import check_flag, check_number
 from stepformula.problem import Problem
 from stepformula.progress import Progress
 from stepformula.results import records
@@ -23,8 +20,7 @@ from stepformula.storage import Storable
 from stepformula.subsets.averages import Averages, average_fits, differences, weights_of
 from stepformula.subsets.listing import Listing
 from stepformula.subsets.methods import MOST_WITHIN
-
-_NEGLIGIBLE = 1e-17  # a weight that cannot change a prediction
+from stepformula.subsets.prediction import mean_prediction, with_estimates
 
 
 class AveragedResults(Storable, stored_as="averaged results"):
@@ -148,56 +144,13 @@ class AveragedResults(Storable, stored_as="averaged results"):
         >>> all_subsets("y ~ .", hald).average().predict(hald.head(2)).round(1).tolist()
         [78.7, 73.0]
         """
-        weights, total, rows, checked = weights_of(self._keys), 0.0, self._rows(new), new is None
-        for weight, fit in zip(weights[self._keys < np.inf].tolist(), self._fits()):
-            which = fit.scales[0] if which is None else which
-            check_choice("which", which, fit.scales)
-            if weight < _NEGLIGIBLE:
-                continue
-            if fit.aliased and not checked:  # to warn of rows that this model does not determine
-                new_rows(fit, new, offsets=True)
-                checked = True
-            empty = np.empty((*fit.coefficients.shape[:-1], 0))
-            predictor = on_rows(fit, rows, None)[0] if len(rows) else empty
-            scale = "mean" if which == "class" else which
-            last = fit.predictions(pd.RangeIndex(len(rows)), predictor, scale)
-            total = total + weight * last.to_numpy()
-        last[:] = total
-        if new is not None:
-            last = last.set_axis(rows.used(np.arange(len(rows.frame)))).reindex(
-                range(len(rows.frame))
-            )
-        last = last.set_axis((rows.index if new is None else rows.frame.index).view())
-        if which != "class":
-            return last
-        codes = np.where(last.iloc[:, 0].isna(), -1, last.to_numpy().argmax(axis=1))
-        ordered = self._problem.model.outcome == "rank"
-        return pd.Series(pd.Categorical.from_codes(codes, last.columns, ordered), last.index)
-
-    def _rows(self, new: Any) -> Rows:
-        if new is None:
-            return self._problem.rows_for("predict() without new data")
-        design = self._problem.design
-        variables = design.formula.variables_of(self._terms())
-        check_rowwise(self._problem, variables + design.formula.offsets)
-        return read_new(design, as_new_frame(new, "predict"), variables, "predict", True)
+        weights = weights_of(self._keys)[self._keys < np.inf].tolist()
+        fits = with_estimates(_fits(self._problem, self._listing, self._keys), self._averages)
+        return mean_prediction(self._problem, self._terms(), zip(weights, fits), new, which)
 
     def _terms(self) -> list[int]:
         """Those that are in some model."""
         return np.flatnonzero(np.unpackbits(np.bitwise_or.reduce(self._listing.members))).tolist()
-
-    def _fits(self) -> Iterator[ModelFit]:
-        """The fits again, from their stored coefficients."""
-        averages, start = self._averages, 0
-        equations = len(self._problem.model.equations(self._problem.design))
-        several = averages.estimates.index.nlevels > 1
-        for fit, ancillary in zip(
-            _fits(self._problem, self._listing, self._keys), averages.ancillary
-        ):
-            own = averages.coefficients[start : (start := start + equations * len(fit.names))]
-            own = own.reshape(equations, -1) if several else own
-            vars(fit).update(coefficients=own, ancillary=ancillary)
-            yield fit
 
     def summary(self, alpha: float = 0.05) -> Any:
         """The best models, the terms' importance and both averages, as a statsmodels Summary.

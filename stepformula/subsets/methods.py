@@ -50,13 +50,19 @@ def space_of(problem: Problem) -> Space:
     return Space(problem.standardised, columns, scope.margins, scope.forced, free)
 
 
-def method_for(problem: Problem, criterion: str | float | None = None) -> "Method":
-    """The quickest method that is exact for this problem."""
+def method_for(
+    problem: Problem, criterion: str | float | None = None, one_up_to: int | None = None
+) -> "Method":
+    """The quickest exact method. `one_up_to` is the largest rank, if only one model is wanted."""
     space = space_of(problem)
     plain = problem.model.reducible and not (problem.constraints or problem.tolerance)
-    if plain and (criterion != "ebic" or terms_follow_rank(space)):
-        return LeastSquaresMethod(problem, space)
-    return GeneralMethod(problem, space)
+    if plain and criterion == "ebic" and not terms_follow_rank(space):
+        # They still do in the best model, if it is small: a redundant term would only add to its
+        # penalty, which falls again only in models that have nearly all terms.
+        free = set(space.free)
+        simple = all(len(space.columns[t]) <= 1 and free.isdisjoint(space.within[t]) for t in free)
+        plain = simple and one_up_to is not None and 2 * one_up_to < problem.full_fit.rank
+    return LeastSquaresMethod(problem, space) if plain else GeneralMethod(problem, space)
 
 
 class Method(ABC):

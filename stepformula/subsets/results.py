@@ -202,6 +202,8 @@ class SubsetResults(Storable, stored_as="subset results"):
     def remove_data(self) -> None:
         """Forget the rows, so that a pickle is small. See `StepResults.remove_data`.
 
+        The table stays, but only linear models can still be fitted or averaged.
+
         Examples
         --------
         >>> from stepformula import all_subsets, datasets

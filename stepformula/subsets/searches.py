@@ -198,7 +198,7 @@ def best_subsets(
     within = None if within is None else _check_within(within, criterion)
 
     problem = _open(formula, data, options, criterion)
-    method = method_for(problem, criterion)
+    method = method_for(problem, criterion, max_size if count == 1 else None)
     wanted = Wanted(
         criterion, min(count, 2**62), _largest_size(method, max_size, criterion), within
     )

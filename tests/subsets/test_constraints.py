@@ -123,6 +123,18 @@ def test_no_model_has_the_signs():
         best_subsets("y ~ force(x0) + x3", correlated(4, signal=3), signs={"x0": "-"})
 
 
+def test_ebic_with_more_columns_than_rows():
+    frame = correlated(22, rows=16, signal=0).assign(y=lambda d: d.y + 6 * d.x5 + 5 * d.x17)
+    x, y, ebic = frame.iloc[:, :-1].to_numpy(), frame.y.to_numpy(), {}
+    for model in (m for size in range(4) for m in combinations(range(22), size)):
+        ssr = np.linalg.lstsq(np.column_stack([np.ones(16), x[:, model]]), y, rcond=None)[1][0]
+        bic = 16 * (1 + log(2 * np.pi * ssr / 16)) + (len(model) + 1) * log(16)
+        ebic[tuple(f"x{j}" for j in model)] = bic + 2 * log(comb(22, len(model)))
+    found = best_subsets("y ~ .", frame, max_size=4, criterion="ebic").table
+    assert found.terms[0] == min(ebic, key=ebic.get)
+    assert found.ebic[0] == pytest.approx(min(ebic.values()))
+
+
 def test_ebic_from_a_table_by_size_warns_if_terms_differ_in_width():
     best_subsets("y ~ p + q", awkward(0)).best("ebic")
     with pytest.warns(StepFormulaWarning, match="of each size"):

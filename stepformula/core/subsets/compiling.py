@@ -33,12 +33,12 @@ Walk = Callable[..., None]
 class Kernel:
     """The kernel of one search. `uncompiled` is called once if it is slow for want of numba."""
 
-    _spent = 0.0  # seconds as plain Python, by all the searches of this process
+    _spent = 0.0  # processor seconds as plain Python, by all the searches of this process
 
     def __init__(self, clock: Clock, uncompiled: Callable[[], None]) -> None:
         self._clock, self._uncompiled = clock, uncompiled
         self._walk: Walk = walking.walk
-        self._own = 0.0  # this search's part of those seconds
+        self._own = 0.0  # this search's part of that, by the clock of its time limit
         self._cached: bool | None = None
         self._missing = False
 
@@ -55,10 +55,10 @@ class Kernel:
         if self.compiled:
             self._walk(*arrays, _COMPILED_BUDGET)
             return
-        before = time.monotonic()
+        before, worked = time.monotonic(), time.thread_time()
         self._walk(*arrays, _PLAIN_BUDGET)
-        Kernel._spent += (seconds := time.monotonic() - before)
-        self._own += seconds
+        Kernel._spent += time.thread_time() - worked  # a busy machine slows the compiler too
+        self._own += time.monotonic() - before
 
     def _due(self) -> Walk | None:
         """The machine code, if it is time to ask for it."""
