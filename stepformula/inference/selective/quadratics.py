@@ -28,10 +28,11 @@ def values(quadratics: Floats, positions: Any) -> Floats:
 def roots(quadratics: Floats) -> Floats:
     """Two roots for each quadratic, along the last axis; NaN or infinite where it has fewer."""
     a, b, c = quadratics
-    discriminant = b * b - a * c
+    square = b * b
+    discriminant = square - a * c
     root = np.sqrt(np.abs(discriminant))  # that of a negative number is slow
     q = -(b + np.copysign(root, b))  # the sum in which nothing cancels
-    q[discriminant < 0] = np.nan
+    q[discriminant < 2e-15 * square] = np.nan  # a double root that rounding has split is none
     return np.concatenate([a / q, q / c], axis=-1)
 
 
