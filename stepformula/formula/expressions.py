@@ -155,7 +155,10 @@ def depends_on_other_rows(
     whole = evaluate(variable, sample, np.ones(size, bool), learned)
     alone = np.flatnonzero(input_gaps(variable, sample, size))[-1:]  # shows up x.ffill()
     cuts = sorted({0, min(size, 1), size // 3, size, *alone, *(alone + 1)})
-    pieces = (np.arange(*ends) for ends in pairwise(cuts))
+    pieces = [np.arange(*ends) for ends in pairwise(cuts)]
+    for series in list(sample.values())[:4]:  # every piece may hold the least value, or the most
+        if series.dtype.kind in "biufmM" and series.notna().any():
+            pieces += [np.array([series.argmin()]), np.array([series.argmax()])]
     return any(differs_alone(variable, sample, learned, whole, rows, 1e-10) for rows in pieces)
 
 

@@ -16,7 +16,15 @@ from stepformula.formula.factors import contrast as contrast
 from stepformula.formula.factors import factor as factor
 from stepformula.formula.factors import interaction as interaction
 from stepformula.formula.factors import relevel as relevel
-from stepformula.formula.factors import spelled, unboxed
+from stepformula.formula.factors import unboxed
+from stepformula.formula.strings import as_character as as_character
+from stepformula.formula.strings import grepl as grepl
+from stepformula.formula.strings import nchar as nchar
+from stepformula.formula.strings import paste as paste
+from stepformula.formula.strings import paste0 as paste0
+from stepformula.formula.strings import substr as substr
+from stepformula.formula.strings import tolower as tolower
+from stepformula.formula.strings import toupper as toupper
 
 
 def cbind(*columns: Any, **named: Any) -> Floats:
@@ -103,10 +111,31 @@ def as_numeric(values: Any) -> Any:
     return numbers.to_numpy(dtype=float, na_value=np.nan)
 
 
-def as_character(values: Any) -> Any:
-    """Each value as the text that R would print."""
-    codes, names = pd.factorize(pd.Series(unboxed(values)))
-    return np.array([*map(spelled, names.tolist()), None], dtype=object)[codes]
+def signif(x: Any, digits: int = 6) -> Floats:
+    """Numbers rounded to so many significant digits."""
+    x = as_numeric(x)
+    size = np.floor(np.log10(np.abs(np.where(np.isfinite(x) & (x != 0), x, 1))))
+    shift = max(digits, 1) - 1 - size
+    power = 10.0 ** np.abs(shift)
+    return np.where(shift < 0, np.round(x / power) * power, np.round(x * power) / power)
+
+
+def row_sums(x: Floats, na_rm: bool = False) -> Floats:
+    """The sum of the columns of cbind(...)."""
+    return (np.nansum if na_rm else np.sum)(np.asarray(x, dtype=float), axis=1)
+
+
+def row_means(x: Floats, na_rm: bool = False) -> Floats:
+    """The mean of the columns of cbind(...)."""
+    return row_sums(x, na_rm) / row_sums(~np.isnan(x))
+
+
+def find_interval(x: Any, vec: Any) -> Floats:
+    """For each value, the number of breaks that it has reached."""
+    if (np.diff(breaks := np.ravel(vec)) < 0).any():
+        raise ValueError("the breaks must be in increasing order")
+    x = as_numeric(x)
+    return np.where(np.isnan(x), np.nan, np.searchsorted(breaks, x, "right"))
 
 
 def special(name: str, values: Any) -> Floats:

@@ -7,6 +7,12 @@ from stepformula.errors import listing, nearest
 from stepformula.formula import limits, spellings
 from stepformula.formula.tokens import Source, Token
 
+# R's functions that look across rows, and treat gaps, ties or lengths otherwise than pandas does.
+_ACROSS_ROWS = {
+    **{name: f"x.{name}()" for name in ("rank", "cumsum", "cumprod", "cummax", "cummin", "diff")},
+    **{"lag": "x.shift(1)", "lead": "x.shift(-1)", "ave": "x.groupby(g).transform('mean')"},
+}
+
 
 def _hint(name: str, columns: Collection[str]) -> str:
     """What may have been meant by a name that is no column."""
@@ -24,6 +30,8 @@ def _hint(name: str, columns: Collection[str]) -> str:
 
 def not_a_column(name: str, columns: Collection[str]) -> str:
     """The message for a name that is no column."""
+    if word := spellings.FLAGS.get(name, "").upper():
+        return f"{name!r} is not a column of the data. For R's {name}, write {word}."
     present = f" Its columns are {listing(columns)}." if columns else " It has none."
     return f"{name!r} is not a column of the data.{_hint(name, columns) or present}"
 
@@ -48,6 +56,12 @@ def check_python(
             continue
         if not called:
             raise source.error(not_a_column(token.text, columns), token)
+        if name in _ACROSS_ROWS:
+            raise source.error(
+                f"there is no function {name!r}. pandas has {_ACROSS_ROWS[name]}, which predict "
+                "computes afresh from the new rows.",
+                token,
+            )
         alike = [c for c in (*spellings.CALLABLE, "force", "exclude") if c[0] == name[0]]
         raise source.error(
             f"there is no function {name!r}.{nearest(name, alike)} If it is yours and the "

@@ -99,9 +99,9 @@ class Operations:
         self._check_kinds(right, left)
         if name in ("Eq", "NotEq"):
             if isinstance(left, str) and self._holds_numbers(right):
-                left = _spelled_number(left)
+                left = _spelled_value(left)
             elif isinstance(right, str) and self._holds_numbers(left):
-                right = _spelled_number(right)
+                right = _spelled_value(right)
         answers = _OPERATORS[name](left, right)
         if looped and is_scalar(answers) and left is not right:
             self.compared_a_gap |= bool(pd.isna(left) or pd.isna(right))
@@ -123,7 +123,7 @@ class Operations:
     def _holds_numbers(self, column: Any) -> bool:
         if not self._is_column(column):
             return False
-        return _kind_of(column) in ("integer", "floating", "mixed-integer-float")
+        return _kind_of(column) in ("integer", "floating", "mixed-integer-float", "boolean")
 
     def codes(self, owner: Any) -> Any:
         """A categorical's codes, in which pandas writes -1 for a gap."""
@@ -176,7 +176,7 @@ class Operations:
             if listed and set(map(type, listed)) <= {int, float}:
                 self._check_kinds(values, listed[0])
             elif set(map(type, listed)) == {str} and self._holds_numbers(unboxed(values)):
-                levels = list(map(_spelled_number, listed))
+                levels = list(map(_spelled_value, listed))
                 args = (values, levels, *args[2:]) if len(args) > 1 else (levels,)
         result = self._call_despite_gaps(function, owner, args, kwargs)
         if not self._has_rows(result):
@@ -243,8 +243,10 @@ def _kind_of(column: Any) -> str:
     return str(infer_dtype(column.dtype.categories if categorical else column))
 
 
-def _spelled_number(text: str) -> Any:
-    """The number in a text such as '2', which R matches with 2. Other text stays as it is."""
+def _spelled_value(text: str) -> Any:
+    """The value in a text such as '2' or 'TRUE', which R matches. Other text stays as it is."""
+    if text.upper() in ("TRUE", "FALSE"):
+        return text.upper() == "TRUE"
     number = pd.to_numeric(text, errors="coerce")
     return text if pd.isna(number) else number
 

@@ -32,7 +32,9 @@ _SCIPY = {
 }
 _CONTRASTS = {f"contr.{name.lower()}": name for name in ("Sum", "Helmert", "Poly", "Treatment")}
 _OURS = {
-    **{name: name for name in ("cbind", "interaction", "seq")},
+    **{name: name for name in ("cbind", "interaction", "seq", "signif", "paste", "paste0")},
+    **{name: name for name in ("substr", "nchar", "toupper", "tolower", "grepl")},
+    **{"rowSums": "row_sums", "rowMeans": "row_means", "findInterval": "find_interval"},
     **{"as.numeric": "as_numeric", "as.double": "as_numeric", "as.character": "as_character"},
 }
 _SEQ_KEYWORDS = {"from": "from_", "length": "length_out"}
@@ -44,7 +46,8 @@ CONSTANTS = {
     **{"TRUE": "True", "FALSE": "False", "NULL": "None", "pi": "np.pi", "Inf": "np.inf"},
     **{"NA": "np.nan", "NaN": "np.nan", "contr.SAS": "Treatment(-1)", **_CONTRASTS},
 }
-FLAGS = {"T": "True", "F": "False"}  # only as in raw=T: elsewhere it may be a missing column
+# Only as in raw=T, x == T or ifelse(x, T, F): elsewhere it may be a column that is missing.
+FLAGS = {"T": "True", "F": "False"}
 PATSY = ("I", "C", "Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")
 CALLABLE = (*FUNCTIONS, *transforms.NAMES, *PATSY)
 # Python's own names that, unless they are called, are far more likely a column that is missing.
@@ -123,14 +126,16 @@ def our_call(name: str, ours: str, given: Arguments) -> Piece:
     return filled(f"{name}({{}})", listed(given), python=f"_r_.{ours}({{}})")
 
 
-def arguments_with_levels(name: str, given: Arguments) -> list[int]:
-    """The arguments whose levels a call labels, numbers or crosses by place, unlisted."""
+def arguments_with_levels(name: str, given: Arguments, compared: bool) -> list[int]:
+    """The arguments whose unlisted levels a call labels, numbers, ranks or crosses by place."""
     keywords = [keyword for keyword, _ in given]
     if name == "interaction":
         return [at for at, keyword in enumerate(keywords) if not keyword]
     if name in _FACTORS:
         unlisted = "levels" not in keywords and keywords.count("") <= 1
-        return [0] if "labels" in keywords and unlisted and keywords[0] in ("", "x") else []
+        ranked = compared and (name.endswith("ordered") or "ordered" in keywords)
+        by_place = ranked or "labels" in keywords
+        return [0] if by_place and unlisted and keywords[:1] in ([""], ["x"]) else []
     numbered = name in ("as.numeric", "as.double", "as.integer") and len(given) == 1
     code = given[0][1].code if numbered else ""
     return [0] if code.startswith("C(") and "levels" not in code else []

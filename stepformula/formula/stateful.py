@@ -28,6 +28,7 @@ class UnfittedTransform(Exception):
     kwargs: dict[str, Any]
     present: Bools  # the rows where its columns have values
     infinite: Bools
+    all_rows: bool = False  # whether it also learns from the rows that are not kept
 
     @property
     def kind(self) -> Any:
@@ -40,9 +41,7 @@ class UnfittedTransform(Exception):
 
     def sample(self, keep: Bools, counts: Floats | None) -> tuple[Floats, tuple[Any, ...]]:
         """The frequencies and the arguments on the kept rows that it can learn from."""
-        rows = keep & self.present & ~self.infinite
-        if self.kind == "factor.levels":  # labels are written for the levels of all rows
-            rows = self.present
+        rows = self.present if self.all_rows else keep & self.present & ~self.infinite
         return np.ones(rows.sum()) if counts is None else counts[rows], self.arguments(rows)
 
 
@@ -76,7 +75,15 @@ def call_transform(
     **kwargs: Any,
 ) -> Any:
     """Apply what a transform learned, or raise `UnfittedTransform` if it has not."""
+    kind = variable.stateful[number]
+    if all_rows := kind in ("min", "max") and kwargs.pop("all_rows", False):
+        if learned is not None:
+            return learned.apply()
+        values = pd.Series(unboxed(args[0]))
+        if len(values) != len(keep) or values.dtype.kind not in "biuf" or values.isna().all():
+            return getattr(values.dropna(), kind)()  # only numbers are remembered
     call = _read_call(variable, number, len(keep), args, kwargs)
+    call.all_rows = all_rows or kind == "factor.levels"  # labels are written for all rows
     usable = keep & call.present
     if learned is None:
         if not usable.any() and call.kind not in (*STATISTICS, "factor.levels"):

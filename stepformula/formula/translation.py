@@ -9,7 +9,7 @@ import builtins
 import copy
 import keyword
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -116,7 +116,8 @@ class _Expression:
             return Piece(text, text, kind), at + 1
         if after.text == "=":
             return filled(text.replace(".", "_")), at + 1
-        is_setting = before.text == "=" or (argument and len(tokens) == 1)
+        is_setting = before.text in ("=", "==", "!=") or (argument and len(tokens) == 1)
+        is_setting = is_setting or (text in spellings.FLAGS and self._has(all, "T", "F"))
         is_taken = text in spellings.FLAGS and (
             text in self._reader.columns or text in self._reader.scope
         )
@@ -127,6 +128,11 @@ class _Expression:
             if call := self._call(token, tokens[at + 2 : end]):
                 return call, end + 1
         return self._name(token, before, after), at + 1
+
+    def _has(self, quantifier: Callable[[Iterable[bool]], bool], *texts: str) -> bool:
+        """Whether the expression has `any` or `all` of these tokens."""
+        own = {token.text for token in self._tokens}
+        return quantifier(text in own for text in texts)
 
     def _column(self, name: str, token: Token, code: str | None = None) -> Piece:
         if name not in self._reader.columns:
@@ -207,6 +213,8 @@ class _Expression:
         python = f"_learned{len(self._stateful)}_({{}})"
         self._stateful.append(kind)
         given = self._arguments(inside)
+        if kind in ("min", "max") and len(given) == 1:
+            python = python.replace("{}", "{}, all_rows=True")
         if kind == "scale" and not any(v.code[:1].isdigit() for _, v in given[1:]):
             # In patsy's words, where it can do the same.
             given = [("rescale" if (k, v.code) == ("scale", "False") else k, v) for k, v in given]
@@ -218,7 +226,8 @@ class _Expression:
     def _with_learned_levels(self, name: str, given: spellings.Arguments) -> spellings.Arguments:
         """Have factors remember their levels, if a call goes by the places of those."""
         given = list(given)
-        for at in spellings.arguments_with_levels(name, given):
+        compared = self._has(any, "<", "<=", ">", ">=")
+        for at in spellings.arguments_with_levels(name, given, compared):
             python = f"_learned{len(self._stateful)}_({{}})"
             self._stateful.append("factor.levels")
             given[at] = given[at][0], filled("{}", given[at][1], python=python)
@@ -227,10 +236,7 @@ class _Expression:
     def _transform_kind(self, name: str, value: Any, inside: list[Token]) -> Any:
         """The kind of stateful transform that a call is of, or None."""
         if value is _ABSENT and not name.startswith("pd."):
-            # Python has its own min and max, which cannot pass over gaps.
-            pythons = (
-                name in ("min", "max") and not {"na.rm", "na_rm"} & dict(arguments(inside)).keys()
-            )
+            pythons = name in ("min", "max") and not self._is_of_a_column(inside)
             name = "poly" if name == "polym" else name
             return name if name in transforms.NAMES and not pythons else None
         value = pd if value is _ABSENT else value
@@ -241,6 +247,17 @@ class _Expression:
             return None if fixed else f"pd.{value.__name__}"
         kind = getattr(value, "__patsy_stateful_transform__", None)
         return kind.__name__.lower() if kind and kind.__module__.startswith("patsy.") else kind
+
+    def _is_of_a_column(self, inside: list[Token]) -> bool:
+        """Whether min() or max() is of a whole column. Other uses are left to Python's own."""
+        given = arguments(inside)
+        if {"na.rm", "na_rm"} & dict(given).keys():
+            return True
+        if len(given) != 1 or given[0][0] or self._has(any, "lambda", "for"):
+            return False
+        trial = _Expression(self._reader, self._source, self._tokens)
+        python = trial._translated(inside, ranges=True).python
+        return bool(trial._columns) and not re.search(r"\[|(\)|_column\d+_) ?\.", python)
 
     def _has_fixed_breaks(self, inside: list[Token], keyword: str) -> bool:
         """Whether a call that cuts a column is given a list of breaks that no column goes into."""

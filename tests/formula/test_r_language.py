@@ -277,3 +277,44 @@ def test_a_condition_names_its_columns():
 def test_a_bad_condition_names_the_argument(text):
     with pytest.raises(StepFormulaError, match="^subset: "):
         rows_where(text, SMALL, {})
+
+
+@pytest.mark.filterwarnings("error:predict")
+@pytest.mark.parametrize(
+    ("term", "ssr"),
+    [
+        ("I(flag == T)", 93.467667),
+        ("ifelse(a > 3, T, F)", 87.717367),
+        ('I(flag == "TRUE")', 93.467667),
+        ('I(flag %in% c("TRUE"))', 93.467667),
+        ("I(a %% -2)", 93.320354),
+        ("signif(b * 37, 1)", 43.885880),
+        ("paste(g, has)", 90.804667),
+        ("paste0(g, m > 5)", 67.965833),
+        ("substr(g, 1, 2)", 93.403077),
+        ("nchar(g)", 93.416052),
+        ('I(toupper(g) == "QQ")', 93.505185),
+        ('I(tolower(g) == "rst")', 93.470484),
+        ('grepl("^[pr]", g, ignore.case=TRUE)', 93.505185),
+        ("rowSums(cbind(a, m))", 38.125759),
+        ("rowMeans(cbind(a, m), na.rm=TRUE)", 86.899796),
+        ("findInterval(m, c(3, 7))", 42.757832),
+        ("I(a - min(a)):b", 85.583775),
+        ("log(max(b) + 1 - b):m", 15.433787),
+        ('I(ordered(tolower(g)) > "p")', 93.406538),
+        ("I(factor(a, ordered=TRUE) >= 5)", 88.995733),
+    ],
+)
+def test_everyday_terms_fit_as_in_r_and_predict_single_rows(term, ssr):
+    data = SMALL.assign(g=(["p", "qq", "Rst"] * 14)[:40], flag=SMALL.has == 1)
+    result = pickle.loads(pickle.dumps(full(f"y ~ {term}", data)))
+    assert result.ssr == pytest.approx(ssr, rel=1e-6)
+    alone = [result.predict(data[at : at + 1]).item() for at in range(4)]
+    assert_allclose(alone, result.fittedvalues.reindex(range(4)))
+
+
+@pytest.mark.parametrize("term", ["I(a - a.min())", "I(a / np.max(a))", "I((t - min(t)).dt.days)"])
+def test_an_extreme_that_is_not_remembered_gives_a_warning(term):
+    data = SMALL.assign(t=pd.to_datetime(SMALL.a, unit="D"))
+    with pytest.warns(StepFormulaWarning, match="depends on the other rows"):
+        full(f"y ~ {term}", data).predict(data[1:2])
