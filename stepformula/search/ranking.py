@@ -58,14 +58,14 @@ def best(scored: Round, criteria: Criteria) -> tuple[float, list[int]] | None:
     return found.item(at), [*tied, at]
 
 
-def redundant_removal(scored: Round) -> int | None:
-    """The position of a removal that loses nothing: no rank, or nothing of a perfect fit.
+def redundant_removals(scored: Round) -> list[int]:
+    """The positions of the removals that lose nothing: no rank, or nothing of a perfect fit.
 
-    Of terms that repeat each other the last goes, so that the first in the formula stays.
+    The last comes first, so that of terms that repeat each other the first in the formula stays.
     """
     scores = scored.scores
     if not scores.df.all():
-        return int((scores.df == 0).nonzero()[0][-1])
+        return (scores.df == 0).nonzero()[0][::-1].tolist()
     if scored.before.loss == 0 and not scores.loss.all():
-        return int((scores.loss == 0).nonzero()[0][-1])
-    return None
+        return (scores.loss == 0).nonzero()[0][::-1].tolist()
+    return []

@@ -1,10 +1,12 @@
 """Setting a search at its first model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from stepformula.core.arrays import Ints
 from stepformula.errors import InputError, listing
 from stepformula.formula.constraints import Sign
 from stepformula.formula.formula import closure
@@ -55,7 +57,8 @@ def begin(problem: Problem, terms: Sequence[int], rule: Rule) -> Search:
         if problem.tolerance:
             terms = _tolerated(problem, terms)
     if problem.constraints.signs:
-        asked, terms = terms, _with_right_signs(problem, terms, rule)
+        asked = _without_repeats(problem, terms)
+        terms = _within_reach_of_cap(problem, _with_right_signs(problem, asked, rule), rule)
         held_out = dict.fromkeys(set(asked).difference(terms), int(Held.WRONG_SIGN))
     search = Search(problem, terms)
     search.held_out = held_out
@@ -123,6 +126,41 @@ def _standing(problem: Problem, terms: list[int], criterion: str | float) -> tup
     return bool(wrong_signs(problem, search.engine, terms)), float(f"{key:.11g}")
 
 
+def _without_repeats(problem: Problem, terms: Sequence[int]) -> list[int]:
+    """Drop the terms that add no rank, beside which a coefficient's sign has no meaning."""
+    model, ranks = TermSet(problem, terms), problem.least_squares(problem.scope.columns(terms))
+    while len(legal := model.legal(False)):
+        repeats = legal[ranks.score_removals(model.groups(legal)).df == 0].tolist()
+        if not repeats:
+            break
+        ranks.remove(model.columns(repeats[-1]))
+        model.toggle(repeats[-1])
+    return model.terms
+
+
+def _within_reach_of_cap(problem: Problem, terms: list[int], rule: Rule) -> list[int]:
+    """A start from which removals that keep the signs lead down to `max_terms`.
+
+    Where they end above it, the weakest term goes regardless, and then those that it leaves wrong.
+    """
+    while rule.max_terms is not None and len(terms) > rule.max_terms:
+        search, descent = Search(problem, terms), replace(rule, max_steps=None)
+        while search.model.size > rule.max_terms and search.step(descent) is not None:
+            pass
+        if search.model.size <= rule.max_terms or not len(legal := search.model.legal(False)):
+            break
+        _drop_weakest(search, legal)
+        terms = _with_right_signs(problem, search.model.terms, rule)
+    return terms
+
+
+def _drop_weakest(search: Search, legal: Ints) -> None:
+    """Take the least significant of these terms out, whatever that does to the signs."""
+    with np.errstate(all="ignore"):
+        log_p = search.score_moves(legal, False, "p", signs=False).log_p(search.criteria)
+    search.go_to(set(search.model.terms) - set(search.model.moved(legal.item(np.argmax(log_p)))))
+
+
 def _with_right_signs(problem: Problem, terms: Sequence[int], rule: Rule) -> list[int]:
     """Drop the least significant term of a wrong sign, again and again.
 
@@ -139,11 +177,7 @@ def _with_right_signs(problem: Problem, terms: Sequence[int], rule: Rule) -> lis
         legal = legal[np.isin(legal, list(offenders))] if offenders else legal
         if not len(legal):
             return _rescued(search, broken, rule)
-        with np.errstate(all="ignore"):
-            log_p = search.score_moves(legal, False, "p", signs=False).log_p(search.criteria)
-        search.go_to(
-            set(search.model.terms) - set(search.model.moved(legal.item(np.argmax(log_p))))
-        )
+        _drop_weakest(search, legal)
     return search.model.terms
 
 
@@ -156,8 +190,10 @@ def _rescued(search: Search, broken: list[Sign], rule: Rule) -> list[int]:
             scored and not search.model.is_full(rule) and ranking.best(scored, search.criteria)
         )
     if not scored or not leaders:
+        cap = "" if rule.max_terms is None else f" within max_terms={rule.max_terms}"
         raise InputError(
             f"signs: {listing(sign.name for sign in broken)} has the other sign, but force keeps "
-            "it in the model, and no one further term turns it. Drop its sign, or do not force it."
+            f"it in the model, and no one further term turns it{cap}. Drop its sign, or do not "
+            "force it."
         )
     return sorted([*search.model.terms, *search.model.moved(scored.terms.item(leaders[1][0]))])

@@ -18,6 +18,7 @@ from stepformula.search.moves import Held, TermSet
 from stepformula.search.record import Path, Round, Step
 from stepformula.search.rule import Candidate, next_move
 from stepformula.search.signs import wrong_signs
+from stepformula.search.swaps import best_swap
 
 _UNFINISHED = "The search was not run to its end."
 
@@ -112,13 +113,13 @@ class Search:
         ranked = scored
         if rule.by_tests and math.isnan(self.fit.loss):  # there is no fit to test a move against
             ranked, limit = replace(scored, criterion="aic"), math.inf
-        if (leader := self._leader(ranked, min(limit, self._to_beat))) is None:
+        if (leader := self.leader(ranked, min(limit, self._to_beat))) is None:
             return None
         key, at = leader
         self._to_beat = math.inf if rule.by_tests else key
         return Candidate(key, scored.terms.item(at), adding, key < limit, False, (scored, at))
 
-    def _leader(self, scored: Round, limit: float = math.inf) -> tuple[float, int] | None:
+    def leader(self, scored: Round, limit: float = math.inf) -> tuple[float, int] | None:
         """The best move's key and position.
 
         A pending move has an optimistic key. It is fitted only while it leads and is within the
@@ -150,41 +151,11 @@ class Search:
 
     def _swap(self, rule: Rule) -> Candidate | None:
         """Where no move is left: the removal of a term for which a better alternative can enter."""
-        last = [r for r in self.rounds[-2:] if r.step > len(self.steps) and not r.adding]
-        room = rule.max_steps is None or len(self.steps) + 2 <= rule.max_steps
-        if not (
-            self.problem.constraints.alternatives and rule.direction == "both" and last and room
-        ):
+        if (swap := best_swap(self, rule)) is None:
             return None
-        swaps = []
-        for at, term in enumerate(last[0].terms.tolist()):
-            has_rivals = self.problem.constraints.rivals.keys() & self.model.moved(term)
-            if (
-                has_rivals
-                and self.check_signs(last[0], at)
-                and (found := self._better_rival(rule, term))
-            ):
-                swaps.append((*found, at))
-        if not swaps:
-            return None
-        key, self._incoming, at = min(swaps)
-        return Candidate(key, last[0].terms.item(at), False, True, True, (last[0], at))
-
-    def _better_rival(self, rule: Rule, term: int) -> tuple[float, int] | None:
-        """The key and the term of the best alternative, if it does better in this term's place."""
-        outside = [t for t in self.problem.constraints.rivals if not self.model.inside[t]]
-        moved, current = self.model.moved(term), self.fit
-        rivals = [self.model.moved(t)[0] for t in outside if set(self.model.rivals(t)) & set(moved)]
-        with self.trying(term):
-            self.fit = self.engine.fit()
-            terms = np.intersect1d(self.model.legal(True, rule), [term, *rivals])
-            scored = self.score_moves(terms, True, rule.criterion)
-            keys, leader = ranking.keys(scored, self.criteria), self._leader(scored)
-            limit = ranking.threshold(rule, True, self.figures, self.criteria)
-        self.fit, own = current, keys[terms == term].min(initial=math.inf)
-        if leader is None or not leader[0] < min(limit, own - 1e-10 * abs(own)):
-            return None
-        return leader[0], terms.item(leader[1])
+        self._incoming = swap.incoming
+        outgoing = swap.removals.terms.item(swap.position)
+        return Candidate(swap.key, outgoing, False, True, True, (swap.removals, swap.position))
 
     def _second_half(self, rule: Rule) -> Candidate | None:
         """The entry that completes a swap."""
@@ -196,11 +167,12 @@ class Search:
 
     def _due_removal(self, rule: Rule, removals: Round) -> int | None:
         """The position of a removal that is due whatever it scores."""
-        if (position := ranking.redundant_removal(removals)) is not None:
-            return position
+        for position in ranking.redundant_removals(removals):
+            if not self.problem.constraints.signs or self.check_signs(removals, position):
+                return position
         crowded = rule.max_terms is not None and self.model.size > rule.max_terms
         if crowded or (rule.criterion == "aicc" and self.fit.rank >= self.criteria.bic_n - 1):
-            leader = self._leader(removals)
+            leader = self.leader(removals)
             return None if leader is None else leader[1]
         if math.isnan(self.fit.loss) and np.isnan(removals.scores.loss).all():
             return len(removals.terms) - 1  # until some model converges

@@ -199,3 +199,20 @@ def test_the_extended_bic_stops_on_wide_data_where_others_warn():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         step("y ~ .", data.iloc[:40, -400:], max_terms=30)
+
+
+def test_signs_are_not_judged_beside_a_term_that_repeats_others():
+    data = sample(0).assign(total=lambda d: d.x0 + d.x1)
+    data["y"] += 9 * data.x0 + 3 * data.x1  # the solution of least norm makes x1 negative
+    result = step("y ~ x0 + x1 + total", data, direction="backward", signs={"x1": "-"})
+    assert result.selected == ["x0"]
+
+
+@pytest.mark.parametrize("direction", ["backward", "both"])
+def test_max_terms_holds_where_every_removal_turns_a_sign(direction):
+    data = sample(0).eval("y = x0 * (x1 + 4) - x0 + x2 / 9").eval("x1 = x1 + 4")
+    options = {"signs": {"x0": "-"}, "start": "full", "direction": direction}
+    assert len(step("y ~ x0 * x1", data, **options).selected) == 3
+    assert set(step("y ~ x0 * x1", data, max_terms=2, **options).selected) <= {"x1"}
+    with pytest.raises(StepFormulaError, match="within max_terms"):
+        step("y ~ force(x0) + x1 + x0:x1", data, max_terms=2, **options)
