@@ -129,6 +129,12 @@ def _sets(formula: Formula, given: Any, argument: str) -> list[list[int]]:
     if sets and all(isinstance(item, str) and len(found) == 1 for item, found in zip(items, sets)):
         items, sets = [given], [sorted({found[0] for found in sets})]
     for item, found in zip(items, sets):
+        listed = argument == "alternatives" and isinstance(item, list | tuple) and len(item) > 1
+        if listed and (sums := [part for part in item if len(formula.find(part, argument)) > 1]):
+            raise InputError(
+                f"alternatives: {sums[0]!r} is several terms, but each alternative is one. "
+                "Name one of them here, and tie the others to it with together=."
+            )
         if len(found) < 2:
             raise InputError(f"{argument}: each list needs two or more terms, unlike {item!r}.")
     return sets
