@@ -69,3 +69,8 @@ def redundant_removals(scored: Round) -> list[int]:
     if scored.before.loss == 0 and not scores.loss.all():
         return (scores.loss == 0).nonzero()[0][::-1].tolist()
     return []
+
+
+def redundant_removal(scored: Round) -> int | None:
+    """The removal that loses nothing and is made, if no constraint stands in its way."""
+    return next(iter(redundant_removals(scored)), None)

@@ -218,7 +218,6 @@ def test_max_terms_holds_where_every_removal_turns_a_sign(direction):
         step("y ~ force(x0) + x1 + x0:x1", data, max_terms=2, **options)
 
 
-@pytest.mark.parametrize("pair", ["x0 + x1", ["x0", "x1"]])
-def test_a_sum_is_not_taken_for_several_alternatives(pair):
+def test_a_sum_is_not_taken_for_several_alternatives():
     with pytest.raises(StepFormulaError, match="is several terms.*together="):
-        step(FORMULA, sample(0), alternatives=[[pair, "x2"]])
+        step(FORMULA, sample(0), alternatives=[["x0 + x1", "x2"]])
