@@ -53,6 +53,10 @@ def _side_by_side(given: dict[str, Any]) -> Floats:
             continue
         series = pd.Series(unboxed(values))
         kind = pd.api.types.infer_dtype(series, skipna=True)
+        if kind.startswith(("timedelta", "date")):
+            raise ValueError(
+                f"its {name} must be numbers. Give a unit, as in (end - start).dt.days"
+            )
         if kind not in ("floating", "integer", "mixed-integer-float", "boolean", "empty"):
             raise ValueError(
                 f"its {name} must be numbers or booleans. For text, name the value that counts "

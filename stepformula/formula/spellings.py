@@ -56,6 +56,10 @@ SURV_ARGUMENTS = ("time", "time2", "event")
 
 ADVICE = {
     "s": "there are no penalised smooths. Use a spline of fixed size, as in ns(x, df=4).",
+    "pspline": "there are no penalised smooths. Use a spline of fixed size, as in ns(x, df=4).",
+    "cluster": "cluster() is not a term. Pass cov_type='cluster', cov_kwds={'groups': 'g'}.",
+    "frailty": "there are no frailties. Use strata(g), or cov_type='cluster'.",
+    "tt": "there is no tt(). Split the rows at the event times, and use Surv(start, stop, event).",
     "strata": "strata() belongs to survival models, whose response is Surv(time, status).",
     **{
         mark: f"{mark}() takes whole terms, and cannot stand inside an expression."

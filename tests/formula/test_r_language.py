@@ -318,3 +318,19 @@ def test_an_extreme_that_is_not_remembered_gives_a_warning(term):
     data = SMALL.assign(t=pd.to_datetime(SMALL.a, unit="D"))
     with pytest.warns(StepFormulaWarning, match="depends on the other rows"):
         full(f"y ~ {term}", data).predict(data[1:2])
+
+
+@pytest.mark.parametrize(
+    ("formula", "advice"),
+    [
+        ("Surv(a, has) ~ b + cluster(m)", "cov_type='cluster'"),
+        ("Surv(a, has) ~ b + frailty(m)", "no frailties"),
+        ("Surv(a, has) ~ tt(b)", "Split the rows"),
+        ("Surv(a, has) ~ pspline(b)", "no penalised smooths"),
+        ("Surv(t, has) ~ b", r"\.dt\.days"),
+        ("y ~ rank(a)", r"x\.rank\(\)"),
+    ],
+)
+def test_what_is_not_available_names_a_remedy(formula, advice):
+    with pytest.raises(StepFormulaError, match=advice):
+        step(formula, SMALL.assign(t=pd.to_timedelta(SMALL.a, unit="D")))
