@@ -1,6 +1,7 @@
 """What ordinal and multinomial models share: a response of classes, and their probabilities."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,8 +13,9 @@ from stepformula.errors import InputError
 from stepformula.formula.design import Design
 from stepformula.formula.levels import Factor
 from stepformula.formula.response import RawResponse, Response, numeric_response
-from stepformula.formula.rows import Rows
+from stepformula.formula.rows import Rows, batch_size
 from stepformula.models.likelihood import LikelihoodModel, NullTestedFit
+from stepformula.models.prediction import Predicted, linked_intervals, new_rows, refuse_weights
 
 
 class ClassModel(LikelihoodModel):
@@ -85,6 +87,10 @@ class ClassFit(NullTestedFit):
     def probabilities(self, predictor: Floats) -> Floats:
         """By class and row, for a predictor with its offset."""
 
+    @abstractmethod
+    def probability_spreads(self, columns: Floats, predictor: Floats) -> Iterator[Floats]:
+        """For each class, the gradient of each row's probability times `spread`."""
+
     @property
     def classes(self) -> list[Any]:
         names = classes_of(self.sample.design)
@@ -108,6 +114,40 @@ class ClassFit(NullTestedFit):
         codes = np.where(np.isnan(table[:, 0]), -1, table.argmax(axis=1))
         ordered = self.model.outcome == "rank"
         return pd.Series(pd.Categorical.from_codes(codes, classes, ordered), index)
+
+    def prediction_results(self, new: Any, weights: Any) -> Any:
+        """A line for each row and class. Errors are by the delta method, for the log odds."""
+        from statsmodels.genmod.families.links import Logit
+
+        refuse_weights(self, weights)
+        if new is None:
+            rows = self.sample.rows_for("get_prediction() without new data")
+            index, complete = rows.index, np.arange(len(rows))
+        else:
+            rows = new_rows(self, new, offsets=True)
+            index, complete = rows.frame.index, rows.used(np.arange(len(rows.frame)))
+        classes, size = self.classes, batch_size(len(self.estimates))
+        logits, errors = np.full((2, len(index), len(classes)), np.nan)
+        for start in range(0, len(rows), size):
+            some = np.arange(start, min(start + size, len(rows)))
+            logits[complete[some]], errors[complete[some]] = self._log_odds(rows.subset(some))
+        lines = np.repeat(np.arange(len(index)), len(classes))
+        levels = [index.get_level_values(k)[lines] for k in range(index.nlevels)]
+        of_line = pd.Index(classes * len(index), name="class", tupleize_cols=False)
+        labels = pd.MultiIndex.from_arrays([*levels, of_line])
+        found = Predicted(labels, logits.ravel(), errors.ravel() ** 2)
+        return linked_intervals(self, Logit(), found)
+
+    def _log_odds(self, rows: Rows) -> tuple[Floats, Floats]:
+        """By row and class, the log odds against all other classes, and its standard error."""
+        columns, offset = rows.matrix(self.sample.design, self.pieces), rows.get("offset")
+        predictor = self.coefficients @ columns + (0.0 if offset is None else offset)
+        with np.errstate(all="ignore"):
+            chances = self.probabilities(predictor)
+            others = (1 - np.eye(len(chances))) @ chances  # 1 - p would lose a small one
+            spreads = self.probability_spreads(columns, predictor)
+            errors = np.array([np.linalg.norm(spread, axis=1) for spread in spreads])
+            return (np.log(chances) - np.log(others)).T, (errors / (chances * others)).T
 
     @property
     def resid(self) -> pd.DataFrame:

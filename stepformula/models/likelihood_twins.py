@@ -13,6 +13,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.discrete import discrete_model as dm
 from statsmodels.duration import hazard_regression as hr
 from statsmodels.miscmodels import ordinal_model as om
+from statsmodels.stats.contrast import WaldTestResults
 
 from stepformula.core.arrays import Floats
 from stepformula.errors import InputError, UnavailableError
@@ -44,12 +45,44 @@ class NegativeBinomialResults(_WithOffset, dm.NegativeBinomialResults):
     """statsmodels' results of a negative binomial model, for a selected one."""
 
 
-class OrderedResults(_WithOffset, om.OrderedResults):
+class _OfClasses(FromSelection):
+    """statsmodels has no working intervals for the probabilities of classes, so these are ours."""
+
+    def get_prediction(self, exog: Any = None) -> Any:
+        return self.model.data.model_spec.fit.prediction_results(exog, None)
+
+
+class OrderedResults(_OfClasses, _WithOffset, om.OrderedResults):
     """statsmodels' results of an ordered logit model, for a selected one."""
 
 
-class MultinomialResults(FromSelection, dm.MultinomialResults):
+class MultinomialResults(_OfClasses, dm.MultinomialResults):
     """statsmodels' results of a multinomial logit model, for a selected one."""
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test each term in all equations at once, which statsmodels' own method cannot."""
+        width, equations = self.params.shape
+        terms = {
+            name: np.kron(np.eye(equations), np.eye(width)[columns])
+            for name, columns in self.model.data.model_spec.term_name_slices.items()
+        }
+        tests = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
+        for part in combine_terms or []:
+            tests.append((part, np.vstack([terms[name] for name in terms if part in name])))
+        tests += extra_constraints or []
+        found = [self.wald_test(rows, scalar=scalar) for _, rows in tests]
+        table = pd.DataFrame(
+            [(test.statistic, test.pvalue, int(test.df_denom)) for test in found],
+            [name for name, _ in tests],
+            ["statistic", "pvalue", "df_constraint"],
+        )
+        return WaldTestResults(None, "chi2", None, table=table)
 
 
 class PHRegResults(FromSelection, hr.PHRegResults):

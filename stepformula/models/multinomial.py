@@ -1,5 +1,6 @@
 """The multinomial logit model, with the first class as the reference, as in R's multinom."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -22,6 +23,7 @@ from stepformula.models.fit import ModelFit
 from stepformula.models.model import Parameters
 
 _MOST_COEFFICIENTS = 10_000  # in a model, whose information matrix is dense
+_BROKEN_IN_MNLOGIT = {"get_distribution", "margeff", "t_test_pairwise"}
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,14 @@ class MultinomialFit(ClassFit):
     def probabilities(self, predictor: Floats) -> Floats:
         return multinomial.class_probabilities(predictor)
 
+    def probability_spreads(self, columns: Floats, predictor: Floats) -> Iterator[Floats]:
+        chances = self.probabilities(predictor)[..., None]
+        blocks = np.split(self.spread, len(predictor))
+        mean = sum(chance * (columns.T @ block) for chance, block in zip(chances[1:], blocks))
+        yield -chances[0] * mean
+        for chance, block in zip(chances[1:], blocks):
+            yield chance * (columns.T @ block - mean)
+
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
         return self.described("Multinomial logit")
 
@@ -108,4 +118,4 @@ class MultinomialFit(ClassFit):
     def twin_names(self) -> set[str]:
         from stepformula.models import likelihood_twins
 
-        return set(dir(likelihood_twins.MultinomialResults))
+        return set(dir(likelihood_twins.MultinomialResults)) - _BROKEN_IN_MNLOGIT

@@ -1,5 +1,6 @@
 """The proportional-odds model, with the signs and cutpoints of R's polr."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import Fit
@@ -85,6 +87,17 @@ class OrdinalFit(ClassFit):
 
     def probabilities(self, predictor: Floats) -> Floats:
         return ordinal.class_probabilities(predictor, self.ancillary)
+
+    def probability_spreads(self, columns: Floats, predictor: Floats) -> Iterator[Floats]:
+        of_slopes, of_cutpoints = np.split(self.spread, [len(columns) - 1])
+        of_predictor = columns[1:].T @ of_slopes
+        below = np.zeros_like(of_predictor)
+        for cutpoint, own in zip(self.ancillary, of_cutpoints):
+            density = expit(cutpoint - predictor) * expit(predictor - cutpoint)
+            up_to = density[:, None] * (own - of_predictor)
+            yield up_to - below
+            below = up_to
+        yield -below
 
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
         return self.described("Proportional odds")

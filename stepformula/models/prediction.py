@@ -41,16 +41,25 @@ def predicted(fit: ModelFit, new: Any, root: Floats | None = None) -> Predicted:
 
 def mean_intervals(fit: ModelFit, link: Any, root: Floats, new: Any, weights: Any) -> Any:
     """statsmodels' prediction results for a mean under one of its links."""
-    from statsmodels.base._prediction_inference import PredictionResultsMean
-    from statsmodels.regression._prediction import PredictionResults
+    refuse_weights(fit, weights)
+    return linked_intervals(fit, link, predicted(fit, new, root))
 
+
+def refuse_weights(fit: ModelFit, weights: Any) -> None:
+    """Refuse the weights of new observations, for a model whose intervals are for the mean."""
     if weights is not None:
         raise InputError(
             f"weights: {fit.model.title}'s intervals are for the mean, which weights do not "
             "affect. Leave them out."
         )
-    labels, predictor, variance = predicted(fit, new, root)
-    link = copy.deepcopy(link)
+
+
+def linked_intervals(fit: ModelFit, link: Any, found: Predicted) -> Any:
+    """statsmodels' prediction results, from values and variances on the scale of a link."""
+    from statsmodels.base._prediction_inference import PredictionResultsMean
+    from statsmodels.regression._prediction import PredictionResults
+
+    (labels, predictor, variance), link = found, copy.deepcopy(link)
     law = fit.scale, fit.df_resid_inference, "t" if fit.use_t else "norm", labels
     linear = PredictionResults(predictor, variance, *law)
     with np.errstate(all="ignore"):

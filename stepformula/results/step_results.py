@@ -271,6 +271,8 @@ class StepResults(Storable, stored_as="step results"):
     def get_prediction(self, new: Any = None, weights: Any = None, *, exog: Any = None) -> Any:
         """Predictions with standard errors and intervals, as statsmodels' prediction results.
 
+        An ordinal or multinomial model has a line for each row and class.
+
         Parameters
         ----------
         new : DataFrame, dict or any other table, optional

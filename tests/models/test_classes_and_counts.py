@@ -6,6 +6,9 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from patsy import build_design_matrices
+from scipy import special
+from statsmodels.tools.numdiff import approx_fprime
 
 from stepformula import StepFormulaWarning, cross_validate, stability, step
 from stepformula.errors import InputError
@@ -151,3 +154,37 @@ def test_qaic_needs_a_dispersion_and_f_tests_do_not():
     with pytest.raises(InputError, match=r"QAIC .* scale="):
         step("Days ~ Eth * Age", cells, family="quasipoisson", criterion="aic")
     assert step("Days ~ Eth * Age", cells, family="quasipoisson").history.aic.isna().all()
+
+
+@pytest.mark.parametrize(
+    ("family", "offset"), [("ordinal", " + offset(age / 50)"), ("multinomial", "")]
+)
+def test_intervals_for_classes_are_the_delta_method(family, offset):
+    result = step(f"ordered ~ lwt + C(race){offset}", BIRTHS, family=family, **FULL)
+    twin, new = result.to_statsmodels(), BIRTHS[:4].assign(lwt=[100, np.nan, 150, 250])
+    columns = build_design_matrices([twin.model.data.model_spec], new.dropna())[0]
+    extra = {"offset": new.dropna().age.to_numpy() / 50} if offset else {}
+
+    def chances(params):
+        params = params.reshape(twin.params.shape, order="F")
+        return twin.model.predict(params, np.asarray(columns), **extra).ravel()
+
+    params = np.ravel(twin.params, "F")
+    slopes = approx_fprime(params, chances, 1e-7, centered=True)
+    errors = np.sqrt(np.diag(slopes @ np.asarray(twin.cov_params()) @ slopes.T))
+    table = result.get_prediction(new).summary_frame(alpha=0.1)
+    pd.testing.assert_frame_equal(twin.get_prediction(new).summary_frame(alpha=0.1), table)
+    assert table.loc[new.index[1]].isna().all(axis=None)
+    assert list(table.loc[new.index[0]].index) == NAMES
+    table, mean = table.dropna(), chances(params)
+    assert_allclose(table[["mean", "mean_se"]].T, [mean, errors], rtol=1e-5)
+    upper = special.expit(special.logit(mean) + 1.6448536 * errors / (mean * (1 - mean)))
+    assert_allclose(table.mean_ci_upper, upper, rtol=1e-5)
+    assert_allclose(result.get_prediction().predicted_mean, np.ravel(result.fittedvalues))
+
+
+def test_a_multinomial_term_has_one_wald_test():
+    result = step("text ~ lwt + C(race)", BIRTHS, family="multinomial", test="wald", **FULL)
+    table = result.wald_test_terms(combine_terms=["race"]).table
+    expected = result.drop1().loc[["lwt", "C(race)", "C(race)"], ["statistic", "p_value", "df"]]
+    assert_allclose(table.loc[["lwt", "C(race)", "race"]], expected, rtol=1e-5)
