@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats
-from stepformula.errors import InputError, counted, import_extra
+from stepformula.errors import InputError, counted, import_extra, listing
 from stepformula.formula import frames
 from stepformula.formula.sides import tilde_in
 from stepformula.formula.tokens import Source
@@ -106,8 +106,15 @@ class _Stepwise(BaseEstimator):
         order = list(np.unique(values))
         if len(order) < 2:
             raise InputError("y has one class, and a classifier needs two or more.")
-        if self.family == "ordinal" and isinstance(getattr(y, "dtype", None), pd.CategoricalDtype):
-            order = [level for level in y.dtype.categories if level in order]
+        kind = y.dtypes.iloc[0] if isinstance(y, pd.DataFrame) else getattr(y, "dtype", None)
+        if self.family == "ordinal" and getattr(kind, "ordered", False):
+            order = [level for level in kind.categories if level in order]
+        elif self.family == "ordinal" and isinstance(order[0], str):
+            raise InputError(
+                f"y has the classes {listing(map(str, order))}, which have no order. For "
+                "family='ordinal', pass numbers, or pd.Categorical(y, [lowest, ..., highest], "
+                "ordered=True)."
+            )
         usual = "binomial" if len(order) == 2 else "multinomial"
         factor = pd.Categorical(values, order, ordered=self.family == "ordinal")
         return factor, usual if self.family is None else self.family

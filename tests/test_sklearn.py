@@ -64,6 +64,14 @@ def test_ordered_classes_keep_their_order():
     assert_allclose(model.predict_proba(X), expected[["high", "low", "mid"]])
 
 
+@pytest.mark.parametrize("estimator", [StepwiseClassifier, StepwiseSelector])
+@pytest.mark.parametrize("kind", [str, "category"])
+def test_the_alphabet_is_not_taken_for_the_order_of_classes(estimator, kind):
+    y = pd.qcut(Y, 3, labels=["low", "mid", "high"]).astype(str).astype(kind)
+    with pytest.raises(StepFormulaError, match="have no order"):
+        estimator(family="ordinal").fit(X, y)
+
+
 def test_a_selector_keeps_columns_whole_in_a_pipeline():
     selector = StepwiseSelector("a + I(x0 - x2) + x4", max_terms=2)
     kept = selector.set_output(transform="pandas").fit_transform(X, Y)
