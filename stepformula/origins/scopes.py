@@ -124,7 +124,11 @@ def _bound(given: Any, start: Sides, key: str) -> str:
             raise InputError(f"scope: the first model lacks {call}. Add it there, for every model.")
     if not start.terms and key == "lower":
         return "" if sides.sum == "." else sides.sum
-    terms = tuple((sign, _without_dot(text, start)) for sign, text in sides.terms)
+    terms = sides.terms
+    if not start.terms and len(terms) > 1 and all(sign == "+" for sign, _ in terms):
+        # "~ . + a" adds a to no terms, as it would to any others.
+        terms = tuple(term for term in terms if term != ("+", ".")) or terms
+    terms = tuple((sign, _without_dot(text, start)) for sign, text in terms)
     return replace(sides, terms=terms).sum
 
 

@@ -17,10 +17,11 @@ from stepformula.search.convergence import ConvergenceWarnings
 
 
 def stability(
-    formula: str,
-    data: Any,
+    formula: Any,
+    data: Any = None,
     n_resamples: int = 200,
     *,
+    scope: Any = None,
     random_state: Any = None,
     n_jobs: int | None = None,
     **options: Any,
@@ -29,8 +30,8 @@ def stability(
 
     Parameters
     ----------
-    formula : str
-    data : DataFrame or other table in memory
+    formula, data, scope
+        As for `step`: a formula and a table in memory, or a fitted model to start from.
     n_resamples : int
         Each draws as many observations as the data has, with replacement; with
         ``cov_type="cluster"``, as many whole clusters.
@@ -52,7 +53,8 @@ def stability(
     >>> stable.inclusion.idxmax()
     'x1'
     """
-    checked = reruns.check_effect(validate_options("stability", options, reruns.OPTIONS))
+    checked = validate_options("stability", options, reruns.OPTIONS)
+    formula, data, checked = reruns.read_search(formula, data, scope, checked, "missing" in options)
     count, jobs = check_count("n_resamples", n_resamples, 1), parallel.read_jobs(n_jobs)
     rng, rule = draws.generator(random_state), checked.rule
     problem = open_problem(formula, reruns.in_memory(data, "stability()"), checked)

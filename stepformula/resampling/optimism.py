@@ -25,11 +25,12 @@ from stepformula.running import WatchedSearch
 
 
 def validate(
-    formula: str,
-    data: Any,
+    formula: Any,
+    data: Any = None,
     n_resamples: int = 200,
     random_state: Any = None,
     *,
+    scope: Any = None,
     n_jobs: int | None = None,
     horizon: float | None = None,
     **options: Any,
@@ -38,8 +39,8 @@ def validate(
 
     Parameters
     ----------
-    formula : str
-    data : DataFrame or other table in memory
+    formula, data, scope
+        As for `step`: a formula and a table in memory, or a fitted model to start from.
     n_resamples : int
         Each draws as many observations as the data has, with replacement; with
         ``cov_type="cluster"``, as many whole clusters.
@@ -64,7 +65,8 @@ def validate(
     >>> validated.table.loc["rsquared"].round(2).to_dict()
     {'apparent': 0.98, 'optimism': 0.02, 'corrected': 0.96}
     """
-    checked = reruns.check_effect(validate_options("validate", options, reruns.OPTIONS))
+    checked = validate_options("validate", options, reruns.OPTIONS)
+    formula, data, checked = reruns.read_search(formula, data, scope, checked, "missing" in options)
     count, jobs = check_count("n_resamples", n_resamples, 1), parallel.read_jobs(n_jobs)
     rng = draws.generator(random_state)
     problem = open_problem(formula, reruns.in_memory(data, "validate()"), checked)

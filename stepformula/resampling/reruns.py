@@ -12,6 +12,7 @@ from stepformula.models.model import Parameters
 from stepformula.models.testing import read_testing
 from stepformula.opening import without_rows
 from stepformula.options import NAMES, Options
+from stepformula.origins import read_origin
 from stepformula.problem import Problem
 from stepformula.search.record import Path
 from stepformula.search.stepwise import Search
@@ -19,11 +20,21 @@ from stepformula.search.stepwise import Search
 OPTIONS = [name for name in NAMES if name != "trace"]
 
 
-def check_effect(options: Options, groups: Any = None) -> Options:
+def read_search(
+    first: Any, data: Any, scope: Any, options: Options, missing_given: bool, groups: Any = None
+) -> tuple[str, Any, Options]:
+    """The formula, data and options of the search that `step` would make of these arguments."""
+    formula, data, carried = read_origin(first, data, scope, options, missing_given)
+    if "cov_type" in options.given:  # a fitted model's own is no mistake of the caller's
+        _check_effect(carried, groups)
+    return formula, data, carried
+
+
+def _check_effect(options: Options, groups: Any) -> None:
     """Refuse a robust covariance that decides neither the tests nor how rows are drawn."""
     cov_type = read_testing(options).cov_type
     if cov_type is None or options.rule.by_tests or (cov_type == "cluster" and groups is None):
-        return options
+        return
     raise InputError(
         f"cov_type={options.cov_type!r} has no effect here: a search by "
         f"criterion={options.rule.criterion!r} uses no standard errors, and none are reported. "

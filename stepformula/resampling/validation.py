@@ -20,10 +20,11 @@ from stepformula.search.record import Path
 
 
 def cross_validate(
-    formula: str,
-    data: Any,
+    formula: Any,
+    data: Any = None,
     cv: Any = FOLDS,
     *,
+    scope: Any = None,
     groups: Any = None,
     random_state: Any = None,
     choose: str | None = None,
@@ -34,8 +35,8 @@ def cross_validate(
 
     Parameters
     ----------
-    formula : str
-    data : DataFrame or other table in memory
+    formula, data, scope
+        As for `step`: a formula and a table in memory, or a fitted model to start from.
     cv : int, splitter or iterable of (train, test) pairs
         A number of random folds, or an object with scikit-learn's ``split(X, y, groups)``.
         Positions count all rows of the data, incomplete ones too.
@@ -63,8 +64,9 @@ def cross_validate(
     >>> round(validated.score, 2)
     11.47
     """
-    checked = reruns.check_effect(
-        validate_options("cross_validate", options, reruns.OPTIONS), groups
+    checked = validate_options("cross_validate", options, reruns.OPTIONS)
+    formula, data, checked = reruns.read_search(
+        formula, data, scope, checked, "missing" in options, groups
     )
     jobs = parallel.read_jobs(n_jobs)
     if choose is not None:

@@ -4,7 +4,15 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from stepformula import Moments, StepFormulaError, Stepper, step
+from stepformula import (
+    Moments,
+    StepFormulaError,
+    Stepper,
+    cross_validate,
+    stability,
+    step,
+    validate,
+)
 from tests.resampling.cases import sample
 
 DATA = sample()[["y", "x0", "x1", "x2", "x3", "a"]]
@@ -15,6 +23,8 @@ DATA = sample()[["y", "x0", "x1", "x2", "x3", "a"]]
     [
         ("y ~ 1", "~ x0 + x1 + a", "y ~ x0 + x1 + a", {}),
         ("y ~ 1", "y ~ .", "y ~ .", {}),
+        ("y ~ 1", "~ . - x0", "y ~ . - x0", {}),
+        ("y ~ 1", "~ . + x1 + a", "y ~ x1 + a", {}),
         ("y ~ x1", ". ~ x0 + x1 + a", "y ~ x0 + x1 + a", {"start": "x1"}),
         ("y ~ x1", "x0 + a", "y ~ x0 + a + x1", {"start": "x1"}),
         ("y ~ x0 + a", "~ .^2", "y ~ x0 * a", {"start": "x0 + a"}),
@@ -46,6 +56,18 @@ def test_other_sources_and_the_stepper():
         pd.testing.assert_frame_equal(step("y ~ x1", data, scope="~ x0 + . + x2").history, expected)
     moves = list(Stepper("y ~ x1", numbers, scope="~ x0 + . + x2"))
     assert [move.term for move in moves] == expected.term[1:].tolist()
+
+
+@pytest.mark.parametrize(
+    ("function", "table"), [(cross_validate, "folds"), (stability, "params"), (validate, "table")]
+)
+def test_the_search_from_a_fit_can_be_resampled(function, table):
+    weights, some = 1 + DATA.x3.abs(), DATA.x2 > -1
+    fit = smf.wls("y ~ x1 + x2", DATA[some], weights=weights[some]).fit(cov_type="HC1")
+    found = function(fit, None, 5, scope="~ . + x0 + a", random_state=0)
+    options = {"weights": weights[some], "start": "x1 + x2", "random_state": 0}
+    expected = function("y ~ x1 + x2 + x0 + a", DATA[some], 5, **options)
+    pd.testing.assert_frame_equal(getattr(found, table), getattr(expected, table))
 
 
 def test_lower_joins_force():
