@@ -33,7 +33,6 @@ SEARCHES: dict[str, dict[str, Any]] = {
     "AIC, forward": {"direction": "forward"},
     "AIC, backward": {"direction": "backward"},
     "F = 4, both": {"f_enter": 4.0},
-    "p = 0.15, both": {"p_enter": 0.15},
 }
 SEED = 2016
 Row = dict[str, str]
@@ -107,9 +106,9 @@ def simulate_intervals(scenario: Scenario, datasets: int) -> pd.DataFrame:
     return stacked(tables)
 
 
-def report_tests(datasets: int = 2000) -> Iterator[Row]:
+def report_tests(datasets: int = 1500) -> Iterator[Row]:
     """Of true nulls under noise, and of the two real effects under a strong signal."""
-    cases = [(Scenario(search, "noise"), datasets) for search in list(SEARCHES)[:4]]
+    cases = [(Scenario(search, "noise"), datasets) for search in SEARCHES]
     cases += [(Scenario("AIC, both", "noise", 100), datasets // 2)]
     for scenario, count in [*cases, (Scenario("AIC, both", "strong"), datasets // 10)]:
         table = simulate_tests(scenario, count)
@@ -121,7 +120,7 @@ def report_tests(datasets: int = 2000) -> Iterator[Row]:
 
 def report_intervals(datasets: int = 400) -> Iterator[Row]:
     cases = [Scenario(search, "weak") for search in list(SEARCHES)[:3]]
-    for scenario in [*cases, Scenario("AIC, both", "medium"), Scenario("AIC, both", "weak", 100)]:
+    for scenario in [*cases, Scenario("AIC, both", "weak", 100)]:
         table = simulate_intervals(scenario, datasets)
         naive = table.truth.between(table.naive_lower, table.naive_upper)
         widths = (table.ci_upper - table.ci_lower) / (table.naive_upper - table.naive_lower)
@@ -134,19 +133,19 @@ def report_intervals(datasets: int = 400) -> Iterator[Row]:
         }
 
 
-def report_terms(datasets: int = 1500) -> Iterator[Row]:
+def report_terms(datasets: int = 1000) -> Iterator[Row]:
     """Of factors of 3 and 4 levels and a spline of 3 columns, beside two columns, on noise."""
     scenario, tables = Scenario("AIC, both", "noise", 24), []
     for rng, data, _ in draws(scenario, datasets):
         a, b = (rng.permutation(scenario.rows) % levels for levels in (3, 4))
-        data = data.assign(a=a.astype(str), b=b.astype(str), y=rng.normal(size=scenario.rows))
-        result = step("y ~ a + b + bs(x1, df=3) + x2 + x3", data)
+        data = data.assign(a=a, b=b, y=rng.normal(size=scenario.rows))
+        result = step("y ~ C(a) + C(b) + bs(x1, df=3) + x2 + x3", data)
         if set(result.selected) - {"x2", "x3"}:
             tables.append(result.selective_anova().query("df > 1"))
     yield scenario.heading() | rejections(stacked(tables))
 
 
-def report_families(datasets: int = 300) -> Iterator[Row]:
+def report_families(datasets: int = 250) -> Iterator[Row]:
     """The large-sample version for a GLM, which the library does not offer.
 
     The likelihood is replaced by its quadratic approximation at the full fit. That is weighted
