@@ -31,7 +31,7 @@ def stability(
     Parameters
     ----------
     formula, data, scope
-        As for `step`: a formula and a table in memory, or a fitted model to start from.
+        As for `step`: a formula and a table in memory, or a statsmodels fit to start from.
     n_resamples : int
         Each draws as many observations as the data has, with replacement; with
         ``cov_type="cluster"``, as many whole clusters.

@@ -13,7 +13,9 @@ from stepformula.models.testing import read_testing
 from stepformula.opening import without_rows
 from stepformula.options import NAMES, Options
 from stepformula.origins import read_origin
+from stepformula.origins.foreign import selection_behind
 from stepformula.problem import Problem
+from stepformula.results.step_results import StepResults
 from stepformula.search.record import Path
 from stepformula.search.stepwise import Search
 
@@ -24,6 +26,11 @@ def read_search(
     first: Any, data: Any, scope: Any, options: Options, missing_given: bool, groups: Any = None
 ) -> tuple[str, Any, Options]:
     """The formula, data and options of the search that `step` would make of these arguments."""
+    if isinstance(selection_behind(first) or first, StepResults):
+        raise InputError(
+            "formula: a result's terms were selected on these same rows, so resamples that start "
+            "from them would flatter it. Pass the formula, data and options that its search had."
+        )
     formula, data, carried = read_origin(first, data, scope, options, missing_given)
     if "cov_type" in options.given:  # a fitted model's own is no mistake of the caller's
         _check_effect(carried, groups)

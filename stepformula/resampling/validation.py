@@ -36,7 +36,7 @@ def cross_validate(
     Parameters
     ----------
     formula, data, scope
-        As for `step`: a formula and a table in memory, or a fitted model to start from.
+        As for `step`: a formula and a table in memory, or a statsmodels fit to start from.
     cv : int, splitter or iterable of (train, test) pairs
         A number of random folds, or an object with scikit-learn's ``split(X, y, groups)``.
         Positions count all rows of the data, incomplete ones too.

@@ -70,6 +70,14 @@ def test_the_search_from_a_fit_can_be_resampled(function, table):
     pd.testing.assert_frame_equal(getattr(found, table), getattr(expected, table))
 
 
+@pytest.mark.parametrize("function", [cross_validate, stability, validate])
+def test_a_selected_model_is_not_resampled_as_if_it_had_been_given(function):
+    result = step("y ~ .", DATA)
+    for first in (result, result.to_statsmodels()):
+        with pytest.raises(StepFormulaError, match="selected on these same rows"):
+            function(first)
+
+
 def test_lower_joins_force():
     found = step("y ~ x1 + x3", DATA, scope={"lower": "~ x1"}, force="x3", criterion=50)
     assert found.selected == ["x1", "x3"]
