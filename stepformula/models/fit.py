@@ -153,6 +153,10 @@ class ModelFit(ABC):
         return float(self.found.rank - self.found.constant)
 
     @property
+    def cov_type(self) -> str:
+        return self.model.testing.cov_type or "nonrobust"
+
+    @property
     def response_spread(self) -> float:
         """The standard deviation that a standardised coefficient is measured in."""
         return 1.0

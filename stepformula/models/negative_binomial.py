@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -71,6 +71,7 @@ class NegativeBinomialFit(NullTestedFit):
 
     from_rows = (*NullTestedFit.from_rows, "deviance", "pearson_chi2")
     own_names = (*NullTestedFit.own_names, "alpha", "theta_se")
+    instead: ClassVar = {**NullTestedFit.instead, "null_deviance": "see llnull and llr"}
 
     def __init__(self, model: Any, sample: Sample, terms: list[int], found: Fit) -> None:
         super().__init__(model, sample, terms, found)

@@ -64,7 +64,8 @@ def linked_intervals(fit: ModelFit, link: Any, found: Predicted) -> Any:
     linear = PredictionResults(predictor, variance, *law)
     with np.errstate(all="ignore"):
         mean, variance = link.inverse(predictor), link.inverse_deriv(predictor) ** 2 * variance
-    link.inverse = np.errstate(divide="ignore")(link.inverse)  # statsmodels probes it at 0
+    # statsmodels probes the inverse at 0, and a separated fit's limits are far out.
+    link.inverse = np.errstate(divide="ignore", over="ignore")(link.inverse)
     return PredictionResultsMean(mean, variance, *law, linear, link)
 
 

@@ -25,7 +25,7 @@ from stepformula.search.stepwise import Search
 from stepformula.storage import Storable
 
 # What statsmodels sets on a result itself, so that its class does not show it.
-_SET_ON_TWINS = {"model", "k_constant", "normalized_cov_params", "cov_type", "cov_kwds"}
+_SET_ON_TWINS = {"model", "k_constant", "normalized_cov_params", "cov_kwds"}
 # These would store or change the statsmodels result, where the user means ours.
 _NOT_PASSED_ON = {"initialize", "load", "save"}
 
@@ -63,6 +63,7 @@ class StepResults(Storable, stored_as="step results"):
     bse = _Figure("The coefficients' standard errors.")
     tvalues = _Figure("The coefficients over their standard errors.")
     pvalues = _Figure("Two-sided p-values, which ignore the selection.")
+    cov_type = _Figure("The kind of standard errors: 'nonrobust', 'HC0' to 'HC3' or 'cluster'.")
     nobs = _Figure("The number of observations: rows, or the sum of the frequency weights.")
     df_model = _Figure("The model's rank, less one for a constant.")
     df_resid = _Figure("The observations less the model's rank.")

@@ -169,3 +169,9 @@ def test_the_twin_is_statsmodels_own_fit(run, extra):
     assert "g[T.b]" in str(twin.summary())
     tested = twin.t_test("ymid_x = 0" if run.kind == "multinomial" else "x = 0")
     assert tested.tvalue.item() == pytest.approx(np.ravel(result.tvalues.loc["x"])[0])
+
+
+def test_the_kind_of_errors_is_known_without_a_twin(run):
+    weighted = run(weights=1 + DATA.u.abs(), cov_type="HC0")
+    weighted.remove_data()
+    assert (weighted.cov_type, run().cov_type) == ("HC0", "nonrobust")
