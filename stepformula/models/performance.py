@@ -266,10 +266,19 @@ class _Survival(Performance):
             self.learn(predictor, learned),
         )
         with np.errstate(all="ignore"):
-            predicted = self._hazards(learned, np.inf) * np.exp(self.shifted(predictor[0]))
+            risks, events = (
+                np.exp(self.shifted(predictor[0])),
+                self.response * (stop <= self.horizon),
+            )
             before = 0.0 if start is None else self._hazards(own, start)
-            shares = (self._hazards(own, stop) - before) / self._hazards(own, np.inf)
-            events = self.response * (stop <= self.horizon)
+            exposed = self._hazards(own, stop) - before
+            # Under Efron's ties, an event is exposed to only part of the hazard at its own time.
+            martingale = (
+                self.likelihood.derivatives(predictor[0], np.empty(0)).scores / self.weights
+            )
+            exposed = np.where((events > 0) & (martingale < 1), (1 - martingale) / risks, exposed)
+            shares = exposed / self._hazards(own, np.inf)
+            predicted = self._hazards(learned, np.inf) * risks
             return Points(predicted, events / shares, self.weights * shares)
 
     def shown(self, values: Floats) -> Floats:

@@ -158,6 +158,16 @@ def test_a_cox_curve_without_terms_is_the_estimated_risk():
     assert found.plot().get_xlabel() == "Predicted risk by time 1"
 
 
+@pytest.mark.parametrize("recorded", [np.positive, np.ceil])
+def test_a_true_cox_model_is_calibrated_however_coarse_the_times(recorded):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=8000)
+    time = recorded(rng.exponential(4 * np.exp(-x)))
+    frame = pd.DataFrame({"x": x, "time": np.minimum(time, 8), "dead": time <= 8})
+    curve = validate("Surv(time, dead) ~ x", frame, 1, 0, horizon=2).calibration
+    assert_allclose(curve.apparent, curve.predicted, atol=0.035)
+
+
 def test_it_pickles_and_plots():
     found = validate("y ~ .", datasets.hald(), 20, 0)
     again = pickle.loads(pickle.dumps(found))
