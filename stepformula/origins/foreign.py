@@ -77,6 +77,8 @@ def carried(fit: Any, options: Options) -> Carried:
     for name in () if linear else ("offset", "exposure"):
         if (values := getattr(model, name, None)) is not None and np.any(values):
             frame, term = _offset(name, np.broadcast_to(values, used.sum()), frame, used)
+            if term in sides.fixed:  # a formula counts a repeated offset once
+                sides, term = replace(sides, fixed=()), f"offset(2 * {term.removeprefix('offset(')}"
             sides = replace(sides, fixed=(*sides.fixed, term))
     if "cov_type" not in options.given:
         settings |= _covariance(fit, frame, used)

@@ -48,6 +48,7 @@ FITS = {
     "logit": lambda: smf.logit(f"e ~ {RIGHT}", D, offset=D.x4).fit(disp=0),
     "probit": lambda: smf.probit(f"e ~ {RIGHT}", D).fit(disp=0),
     "poisson": lambda: smf.poisson(f"y ~ {RIGHT}", D, exposure=2 * D.t).fit(disp=0),
+    "twice": lambda: smf.poisson("y ~ x0", D, offset=np.log(D.t), exposure=D.t).fit(disp=0),
     "negbin": lambda: smf.negativebinomial(f"y ~ {RIGHT}", D, exposure=D.t).fit(
         disp=0, gtol=1e-9, maxiter=200
     ),
