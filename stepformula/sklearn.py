@@ -106,7 +106,7 @@ class _Stepwise(BaseEstimator):
         order = list(np.unique(values))
         if len(order) < 2:
             raise InputError("y has one class, and a classifier needs two or more.")
-        kind = y.dtypes.iloc[0] if isinstance(y, pd.DataFrame) else getattr(y, "dtype", None)
+        kind: Any = y.dtypes.iloc[0] if isinstance(y, pd.DataFrame) else getattr(y, "dtype", None)
         if self.family == "ordinal" and getattr(kind, "ordered", False):
             order = [level for level in kind.categories if level in order]
         elif self.family == "ordinal" and isinstance(order[0], str):

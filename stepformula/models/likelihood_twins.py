@@ -52,7 +52,7 @@ class _OfClasses(FromSelection):
         return self.model.data.model_spec.fit.prediction_results(exog, None)
 
 
-class OrderedResults(_OfClasses, _WithOffset, om.OrderedResults):
+class OrderedResults(_OfClasses, _WithOffset, om.OrderedResults):  # type: ignore[misc]
     """statsmodels' results of an ordered logit model, for a selected one."""
 
 

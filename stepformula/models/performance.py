@@ -186,6 +186,8 @@ class _Classes(Performance):
         centres, total = predictor.mean(axis=1), 2 * self.weights.sum()
         scaled = predictor - centres[:, None]
         scaled /= (spread := scaled.std())
+        if self._separates(scaled) or self._separates(-scaled):
+            return np.nan
 
         def loss(guess: Floats) -> tuple[float, Floats]:
             found = self.likelihood.derivatives(guess[:-1, None] + guess[-1] * scaled, np.empty(0))
@@ -194,6 +196,23 @@ class _Classes(Performance):
 
         found = minimize(loss, np.zeros(len(centres) + 1), jac=True, options={"gtol": 1e-9})
         return float(found.x[-1] / spread)
+
+    def _separates(self, predictor: Floats) -> bool:
+        """Whether some intercepts put every row's own class first, so that the slope is infinite.
+
+        leads[a, b] is the least lead of class a over b among a's rows. Such intercepts exist
+        unless the leads around some cycle of classes add up to less than 0 (Floyd-Warshall).
+        """
+        every = np.vstack([np.zeros(len(self.rows)), predictor])
+        leads = np.array(
+            [
+                (own - every).min(axis=1, where=member > 0, initial=np.inf)
+                for own, member in zip(every, self.indicators)
+            ]
+        )
+        for via in range(len(leads)):
+            leads = np.minimum(leads, leads[:, [via]] + leads[via])
+        return bool(leads.diagonal().min() > -1e-8)
 
     def points(self, predictor: Floats, learned: Any) -> Points:
         chances = multinomial.class_probabilities(self.shifted(predictor))

@@ -168,6 +168,15 @@ def test_a_true_cox_model_is_calibrated_however_coarse_the_times(recorded):
     assert_allclose(curve.apparent, curve.predicted, atol=0.035)
 
 
+@pytest.mark.filterwarnings("ignore::stepformula.StepFormulaWarning")
+@pytest.mark.parametrize(("noise", "finite"), [(0, False), (1, True)])
+def test_separated_classes_have_no_calibration_slope(noise, finite):
+    x, errors = np.random.default_rng(0).normal(size=(2, 60))
+    frame = pd.DataFrame({"x": x, "y": np.digitize(x + noise * errors, [-0.5, 0.5])})
+    found = validate("y ~ force(x)", frame, 4, 0, family="multinomial")
+    assert np.isfinite(found.table.corrected["calibration_slope"]) == finite
+
+
 def test_it_pickles_and_plots():
     found = validate("y ~ .", datasets.hald(), 20, 0)
     again = pickle.loads(pickle.dumps(found))
