@@ -29,6 +29,7 @@ _LABEL = re.compile(
     re.IGNORECASE,
 )
 _CHANCE = 2e-3  # below which sums are no coincidence
+_LONE_CHANCE = 1e-5  # the same for a sum in one column, where the others have none
 _COLUMNS = 8  # that are looked at, the response first
 _FIRST, _LAST = 2, 5  # rows at either end that are looked at
 _SAMPLE = 500  # rows that show what ordinary values are; a table of 4 times as many is read whole
@@ -176,7 +177,8 @@ def _judge(
     first, *rest = chances.values()
     together = first * np.prod([min(1.0, chance * len(chances)) for chance in rest])
     peaks = [name for name, cell in cells.items() if cell and abs(cell[0]) > 1.5 * cell[1].largest]
-    if together >= _CHANCE and (label is None or not (sums or peaks)):
+    limit = _LONE_CHANCE if len(sums) == 1 < len(cells) else _CHANCE
+    if together >= limit and (label is None or not (sums or peaks)):
         return False
     row = row.item() if isinstance(row, np.generic) else row
     labelled = "" if label in (None, row) else f", labelled {label!r},"
