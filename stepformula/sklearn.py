@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats
-from stepformula.errors import InputError, counted, import_extra, listing
+from stepformula.errors import InputError, counted, import_extra, listing, warn
 from stepformula.formula import frames
 from stepformula.formula.sides import tilde_in
 from stepformula.formula.tokens import Source
@@ -143,6 +143,14 @@ class _Stepwise(BaseEstimator):
         data[name] = response
         groups = None if groups is None else np.asarray(groups)
         self.result_ = step(f"{quoted(name)} ~ {right}", data, groups=groups, **options)
+        # Where a dispersion is estimated, it takes up the weights' unit.
+        total = given["weights"].sum() if "weights" in given else np.inf
+        if total < kept.sum() / 4 and self.result_.scale == 1:
+            warn(
+                f"sample_weight adds up to {total:.3g}, so this model takes the {kept.sum():,} "
+                "rows for that many observations, and selects few terms. If the weights are only "
+                "relative, divide them by their mean."
+            )
 
     def _predicted(self, X: Any, gaps: bool) -> Any:
         validation.check_is_fitted(self)

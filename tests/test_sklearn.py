@@ -72,6 +72,14 @@ def test_the_alphabet_is_not_taken_for_the_order_of_classes(estimator, kind):
         estimator(family="ordinal").fit(X, y)
 
 
+def test_weights_that_add_up_to_one_are_pointed_out_where_their_unit_matters():
+    shares = np.full(len(X), 1 / len(X))
+    with pytest.warns(UserWarning, match="sample_weight adds up to 1,"):
+        StepwiseClassifier().fit(X, Y.gt(Y.median()), sample_weight=shares)
+    weighted, plain = (StepwiseRegressor().fit(X, Y, sample_weight=w) for w in (shares, None))
+    assert weighted.result_.selected == plain.result_.selected
+
+
 def test_a_selector_keeps_columns_whole_in_a_pipeline():
     selector = StepwiseSelector("a + I(x0 - x2) + x4", max_terms=2)
     kept = selector.set_output(transform="pandas").fit_transform(X, Y)
