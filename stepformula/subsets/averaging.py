@@ -20,7 +20,7 @@ from stepformula.storage import Storable
 from stepformula.subsets.averages import Averages, average_fits, differences, weights_of
 from stepformula.subsets.listing import Listing
 from stepformula.subsets.methods import MOST_WITHIN
-from stepformula.subsets.prediction import mean_prediction, with_estimates
+from stepformula.subsets.prediction import mean_prediction, mean_survival, with_estimates
 
 
 class AveragedResults(Storable, stored_as="averaged results"):
@@ -144,9 +144,25 @@ class AveragedResults(Storable, stored_as="averaged results"):
         >>> all_subsets("y ~ .", hald).average().predict(hald.head(2)).round(1).tolist()
         [78.7, 73.0]
         """
+        return mean_prediction(self._problem, self._terms(), self._weighted_fits(), new, which)
+
+    def predict_survival(self, new: Any = None, times: Any = None) -> pd.DataFrame:
+        """The weighted mean of Cox models' curves, with `StepResults.predict_survival`'s arguments.
+
+        Examples
+        --------
+        >>> from stepformula import all_subsets
+        >>> data = {"t": [2, 3, 5, 7, 8, 9], "dead": [1, 1, 0, 1, 1, 0], "x": [3, 1, 2, 2, 0, 1]}
+        >>> averaged = all_subsets("Surv(t, dead) ~ x", data).average()
+        >>> averaged.predict_survival({"x": [0, 3]}, [2, 7]).shape
+        (2, 2)
+        """
+        return mean_survival(self._problem, self._weighted_fits(), new, times)
+
+    def _weighted_fits(self) -> Iterator[tuple[float, ModelFit]]:
         weights = weights_of(self._keys)[self._keys < np.inf].tolist()
         fits = with_estimates(_fits(self._problem, self._listing, self._keys), self._averages)
-        return mean_prediction(self._problem, self._terms(), zip(weights, fits), new, which)
+        return zip(weights, fits)
 
     def _terms(self) -> list[int]:
         """Those that are in some model."""
@@ -170,13 +186,13 @@ class AveragedResults(Storable, stored_as="averaged results"):
         notes = [*self._notes, *(f"Warning: {doubt}" for doubt in self._averages.doubts)]
         return summarise(self._heading(), self.table, self.importance, parts, alpha, notes)
 
-    def plot_importance(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None) -> Any:
         """Draw each term's importance, on `ax` or on new axes, and return them.
 
         Examples
         --------
         >>> from stepformula import all_subsets, datasets
-        >>> all_subsets("y ~ .", datasets.hald()).average().plot_importance().has_data()
+        >>> all_subsets("y ~ .", datasets.hald()).average().plot().has_data()
         True
         """
         from stepformula.plots import subsets

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stepformula.errors import UnavailableError
 from stepformula.formula.new_data import as_new_frame, read_new
 from stepformula.formula.rows import Rows
 from stepformula.models.fit import ModelFit
@@ -62,6 +63,19 @@ def mean_prediction(
     codes = np.where(values.iloc[:, 0].isna(), -1, values.to_numpy().argmax(axis=1))
     ordered = problem.model.outcome == "rank"
     return pd.Series(pd.Categorical.from_codes(codes, values.columns, ordered), values.index)
+
+
+def mean_survival(
+    problem: Problem, weighted: Iterable[tuple[float, Any]], new: Any, times: Any
+) -> pd.DataFrame:
+    """Each model has its own baseline hazard, which is estimated from the rows."""
+    if problem.model.outcome != "survival":
+        raise UnavailableError(
+            f"predict_survival does not apply to {problem.model.title}; use predict()."
+        )
+    problem.rows_for("An average's predict_survival()")
+    new = None if new is None else as_new_frame(new, "predict")
+    return sum(w * fit.predict_survival(new, times) for w, fit in weighted if w >= _NEGLIGIBLE)
 
 
 def _rows(problem: Problem, terms: list[int], new: Any) -> Rows:

@@ -158,7 +158,7 @@ class SubsetResults(Storable, stored_as="subset results"):
         criterion = self._checked(criterion, INFORMATION)
         if not self._complete and self._criterion not in (None, criterion):
             self._warn_if_kept_otherwise(criterion)
-        kept = "every legal one" if self._complete else f"the best by {self._order}"
+        kept = "all the legal ones" if self._complete else f"the best by {self._order}"
         if self._within is not None:
             kept = f"all that are within {self._within:g} of the best by {self._order}"
         cut = "" if self._exact else ", of those found before the time limit"

@@ -9,8 +9,9 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
-from stepformula import StepFormulaWarning, all_subsets, best_subsets, datasets
+from stepformula import StepFormulaWarning, all_subsets, best_subsets, datasets, step
 from stepformula.subsets import averaging
+from tests.models.test_every_kind import DATA, NEW
 from tests.subsets.brute import correlated
 from tests.subsets.test_kinds import KINDS, mixed
 
@@ -122,7 +123,7 @@ def test_a_model_too_large_for_aicc_has_no_weight():
 def test_plot_and_html():
     frame = correlated(3).rename(columns={"x0": "<b>"})
     averaged = all_subsets("y ~ .", frame).average()
-    widths = [bar.get_width() for bar in averaged.plot_importance().patches]
+    widths = [bar.get_width() for bar in averaged.plot().patches]
     assert widths == sorted(averaged.importance, reverse=True)
     assert "<b>" not in averaged._repr_html_() + averaged.summary().as_html()
 
@@ -142,3 +143,16 @@ def test_refusals(monkeypatch):
     monkeypatch.setattr(averaging, "MOST_WITHIN", 3)
     with pytest.raises(ValueError, match="at most 3 models"):
         subsets.average()
+
+
+def test_survival_curves_are_averaged_with_each_models_own_baseline():
+    left, new = "Surv(time, dead) ~ strata(site) + offset(o)", NEW[:3].assign(u=[0, np.nan, 1])
+    averaged = all_subsets(f"{left} + x + u + g", DATA).average()
+    expected = sum(
+        weight * step(" + ".join([left, *terms]), DATA, force=terms).predict_survival(new, [5, 20])
+        for terms, weight in zip(averaged.table.terms, averaged.table.weight)
+    )
+    found = pickle.loads(pickle.dumps(averaged)).predict_survival(new, [5, 20])
+    pd.testing.assert_frame_equal(found, expected)
+    with pytest.raises(AttributeError, match="does not apply to a linear model"):
+        all_subsets("y ~ .", datasets.hald()).average().predict_survival()
