@@ -49,7 +49,8 @@ class Candidate:
 
     `start` has an infinite deviance and no gradient if the first pass is to be at its parameters.
     `inverse` is the inverse information at the anchor. There is no bound without a finite `reach`.
-    `finite` says that the optimum is known to be.
+    `finite` says that the optimum is known to be. `first` is the result of the first pass, if that
+    has been made.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class Candidate:
         anchor: Anchor,
         reach: float,
         finite: bool,
+        first: Point | None = None,
     ) -> None:
         self._objective, self.model, self._point = objective, model, start
         self._metric = self._inverse = inverse
@@ -70,6 +72,8 @@ class Candidate:
         self.floor = -np.inf
         self.optimum: Optimum | None = None
         self.seen: Sighting | None = None  # where the fit ended, all but for the last step
+        if first is not None:
+            self._accept(first, measured=True, bound=False)
 
     def finish(self) -> Optimum:
         """Fit to convergence."""
@@ -79,9 +83,15 @@ class Candidate:
 
     def advance(self, bound: bool = True) -> None:
         """Make one pass, or hand over to Newton's method if the passes do not serve."""
+        if self.optimum is None:
+            origin = self._anchor.predictor if bound or self._anchor.note else None
+            parameters = self._point.parameters + self._step
+            point = self._objective.evaluate(self.model, parameters, origin=origin)
+            self._accept(point, origin is not None, bound)
+
+    def _accept(self, point: Point, measured: bool, bound: bool) -> None:
+        """Go on from the point that the step has led to, whose distance may be `measured`."""
         objective, last, anchor = self._objective, self._point, self._anchor
-        origin = anchor.predictor if bound or anchor.note else None
-        point = objective.evaluate(self.model, last.parameters + self._step, origin=origin)
         self._passes += 1
         leapt = not self.finite and point.distance > objective.likelihood.stride
         # Separated rows are only held still, and a long move would bring them back into play.
@@ -101,7 +111,7 @@ class Candidate:
         if left < (tolerance(point.deviance, unit) if settled else irls.SETTLED * unit):
             deviance = point.deviance - min(left, abs(point.deviance))
             self.optimum = Optimum(point.parameters + self._step, deviance, exact=False)
-            self.seen = None if origin is None else (point, anchor)
+            self.seen = (point, anchor) if measured else None
         elif bound and self._reach < np.inf:
             score = max(float(point.gradient @ self._metric @ point.gradient), 0.0)
             gain = bounds.most_gained(score, self._reach, anchor.share(point))

@@ -92,14 +92,18 @@ class Columns:
 
     def _bordered_gram(self, weights: Floats, size: int) -> Floats:
         """The products with the first `size` columns, and the squares, without copying the rest."""
-        cross, squares = np.zeros((size, len(self.matrix))), np.zeros(len(self.matrix))
-        for first in range(0, len(weights), self.piece_size):
-            rows = slice(first, first + self.piece_size)
-            piece = self.matrix[:, rows]
-            cross += (piece[self.at[:size]] * weights[rows]) @ piece.T
-            squares += np.square(piece) @ weights[rows]
+        matrix, rows = self.matrix, max(256, 2 * _PIECE // max(size, 1))
+        cross, step = np.zeros((len(matrix), size)), max(_PIECE // len(weights), 1)
+        for first in range(0, len(weights), rows):
+            piece = matrix[:, first : first + rows]
+            weighted = piece[self.at[:size]]
+            weighted *= weights[first : first + rows]
+            cross += piece @ weighted.T
+        squares = np.concatenate(
+            [np.square(matrix[at : at + step]) @ weights for at in range(0, len(matrix), step)]
+        )
         total = np.diag(squares[self.at])
-        total[:size] = cross[:, self.at]
+        total[:size] = cross[self.at].T
         total[size:, :size] = total[:size, size:].T
         return total
 

@@ -125,10 +125,9 @@ class Moves:
         groups, deviance = [move.group for move in plain], irls.less_rounding(self.optimum.deviance)
         nearby = self._neighbourhood(groups if adding else []) if plain else None
         if nearby is not None and adding:
-            for move, addition in zip(plain, nearby.additions(groups)):
-                if addition is not None:
-                    move.floor = max(move.floor, deviance - addition.gain)
-                    move.score = addition.score if self._exact and addition.score >= 0 else None
+            for move, (score, gain) in zip(plain, nearby.additions(groups, lazy)):
+                move.floor = max(move.floor, deviance - gain)
+                move.score = score if self._exact and score >= 0 else None
         elif nearby is not None and lazy:
             for move, lost in zip(plain, nearby.least_lost(groups).tolist()):
                 move.floor = max(move.floor, deviance + lost)

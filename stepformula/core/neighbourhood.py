@@ -1,18 +1,18 @@
 """What the moves from one fitted model share: its gradient and its information matrix.
 
-With H the information of the model's parameters, and B and C the blocks that new columns add to
-it, those columns have information C - B' inv(H) B of their own. That and their gradient give the
-score statistic, the first Newton step and a bound, for all additions from one pass over the rows.
-The inverse of H gives the same for all removals.
+One pass over the rows gives the cross-products that `additions` needs for all new columns. The
+inverse of the model's own information gives a bound and a start for all removals.
 """
 
+from collections import defaultdict
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from stepformula.core import bounds
-from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats
+from stepformula.core.additions import Additions, Base
+from stepformula.core.arrays import Floats
 from stepformula.core.candidate import Anchor, Candidate, Sighting, tolerance
 from stepformula.core.columns import Border
 from stepformula.core.engine import FitStatus
@@ -31,17 +31,6 @@ class Expansion(NamedTuple):
     columns: list[int]
     information: Floats
     anchor: Anchor
-
-
-class Addition(NamedTuple):
-    """The quadratic approximation to the likelihood with a group of columns added."""
-
-    score: float  # the score statistic of the new columns; NaN unless it has all its digits
-    gain: float  # a bound on the fall in deviance; infinite if there is no proof
-    reach: float
-    gradient: Floats  # of the new coefficients
-    cross: Floats  # B' S, where SS' = inv(H)
-    root: Floats  # of the inverse of the new columns' own information
 
 
 class Neighbourhood:
@@ -66,7 +55,7 @@ class Neighbourhood:
     ) -> None:
         self._objective, self._model, self._fit = objective, model, fit
         self._reacher, self._observed, self._share = reach, observed, 1.0
-        self._additions: dict[Group, Addition | None] = {}
+        self._additions: dict[Group, tuple[Additions, int] | None] = {}
         if sum(map(len, expected)) > max(_BATCH, len(model)):
             expected, earlier = [], None
         if fit.note == FitStatus.SEPARATED:
@@ -92,8 +81,8 @@ class Neighbourhood:
         root = inverse_root(self._own, bounds.CONDITION) if sound else None
         self.usable = root is not None
         self._root = np.zeros((size, size)) if root is None else root
-        self._effects = self._root.T @ point.gradient[:size]
-        self._left = float(self._effects @ self._effects)
+        effects = point.gradient[:size] @ self._root
+        self._left = float(effects @ effects)
         if self.usable:
             self._approximate(expected, point)
 
@@ -121,7 +110,7 @@ class Neighbourhood:
     def _expand(self, groups: list[Group]) -> tuple[Point, bool]:
         """The derivatives with these groups added, and whether all cross-products are there."""
         columns, border = self._with(groups), None
-        if 3 * len(self._model) < len(columns):
+        if 2 * len(self._model) < len(columns):
             wide = [np.array([columns.index(c) for c in group]) for group in groups if group[1:]]
             border = Border(len(self._model), wide)
         parameters = self._objective.carry(self._fit.parameters, self._model, columns)
@@ -154,73 +143,69 @@ class Neighbourhood:
         lost = bounds.least_lost(wald, self._left, self._reach, self._share) if self._reacher else 0
         return np.where(running, -np.inf, lost)
 
-    def additions(self, groups: list[Group]) -> list[Addition | None]:
-        """Each group's approximation, or None where cross-products would lose too many digits."""
+    def additions(self, groups: list[Group], lazy: bool) -> list[tuple[float, float]]:
+        """For each group, its score statistic or NaN, and a bound on its gain if `lazy`."""
+        self._cover(groups)
+        found = {group: self._additions[group] for group in groups}
+        known = {group: place for group, place in found.items() if place is not None}
+        likelihood = self._objective.likelihood
+        if lazy and not self._fit.note:
+            if self._reacher is not None:
+                self._bound_after_a_step(known)
+            elif likelihood.fixed_dispersion and len(groups) > 3:
+                self._bound_together(known)
+        return [
+            (p[0].scores.item(p[1]), p[0].gains.item(p[1])) if p else (np.nan, np.inf)
+            for p in found.values()
+        ]
+
+    def _cover(self, groups: list[Group]) -> None:
         new = [group for group in groups if group not in self._additions]
         for batch in batches(new, max(_BATCH, len(self._model))):
             self._approximate(batch, self._expand(batch)[0])
-        likelihood = self._objective.likelihood
-        boundless = self._reacher is None and likelihood.regular and likelihood.fixed_dispersion
-        if boundless and len(groups) > 3 and not self._fit.note:
-            self._bound_together(groups)
-        return [self._additions[group] for group in groups]
 
-    def _bound_together(self, groups: list[Group]) -> None:
+    def _bound_after_a_step(self, known: dict[Group, tuple[Additions, int]]) -> None:
+        """Bound the additions that are too strong to have a bound yet."""
+        strong = defaultdict(list)
+        for group, (additions, number) in known.items():
+            if len(group) == 1 and additions.gains[number] == np.inf:
+                strong[additions].append(number)
+        for additions, numbers in strong.items():
+            additions.bound_after_a_step(numbers)
+
+    def _bound_together(self, known: dict[Group, tuple[Additions, int]]) -> None:
         """Bound weak additions by fitting several of them at once."""
-        known = {g: a for g in groups if (a := self._additions[g]) is not None and a.score >= 0}
-        for pool in pools({group: a.score for group, a in known.items()}, _BATCH // 2):
+        scores = {group: a.scores.item(k) for group, (a, k) in known.items() if a.scores[k] >= 0}
+        for pool in pools(scores, _BATCH // 2):
             candidate = self.larger(tuple(self._with(pool)[len(self._model) :]))
             if candidate is not None and (fit := candidate.finish()).note == FitStatus.NONE:
                 gain = self._fit.deviance - fit.deviance + 20 * tolerance(fit.deviance)
-                self._additions.update({group: known[group]._replace(gain=gain) for group in pool})
+                for additions, number in map(known.__getitem__, pool):
+                    additions.gains[number] = gain
 
     def covers(self, groups: list[Group]) -> bool:
         """Whether `additions` may be asked for these. Borrowed information cannot be extended."""
         return not self._borrowed or all(group in self._additions for group in groups)
 
     def _approximate(self, groups: list[Group], point: Point) -> None:
-        objective, information, size = self._objective, _information(point), len(self._root)
+        objective, root, gradient = self._objective, self._root, self._point.gradient
+        own = Point(self._fit.parameters, self._point.deviance, gradient[: len(root)])
+        base = Base(self._model, own, self._own.diagonal(), root, self._anchor, self._share)
         position = {column: at for at, column in enumerate(self._with(groups))}
         for numbers in by_width(groups):
-            at = objective.places([[position[c] for c in groups[k]] for k in numbers])
-            cross = information[at, :size] @ self._root
-            whole = information[at[..., None], at[:, None]]
-            explained = cross @ cross.transpose(0, 2, 1)
-            values, vectors = np.linalg.eigh(np.nan_to_num(whole - explained))
-            # What is left of the new columns has the rounding errors of all that was taken out.
-            taken = ((cross @ self._root.T) ** 2 @ self._own.diagonal()).sum(axis=1)
-            left = values[:, 0] / (whole.max(axis=(1, 2)) + taken)
-            safe = left * bounds.CONDITION > 1
-            roots = vectors / np.sqrt(np.where(safe[:, None], values, 1.0))[:, None]
-            gradient = point.gradient[at]
-            effects = np.einsum("mi,mij->mj", gradient - cross @ self._effects, roots)
-            scores = (effects**2).sum(axis=1)
-            reach = gains = np.full(len(numbers), np.inf)
+            alike = [groups[number] for number in numbers]
+            at = objective.places([[position[column] for column in group] for group in alike])
+            additions = Additions(objective, base, alike, point, at)
             if self._reacher is not None:
-                undone = np.linalg.eigvalsh(roots.transpose(0, 2, 1) @ explained @ roots)[:, -1]
-                sizes = np.array([objective.size(groups[k]) for k in numbers])
-                sizes *= np.linalg.norm(objective.likelihood.contrasts, axis=1).max()
-                own = sizes / np.sqrt(values[:, 0])
-                reach = bounds.widened(self._reach, np.sqrt(np.abs(undone)), own)
-                gains = bounds.most_gained(scores + self._left, reach, self._share)
-            exact = np.where(left * SAFE_INVERSE_NORM > 1, scores, np.nan)
-            found = map(Addition, exact.tolist(), gains.tolist(), reach, gradient, cross, roots)
-            for number, sound, addition in zip(numbers, safe.tolist(), found):
-                self._additions[groups[number]] = addition if sound else None
+                additions.bound(self._reach)
+            for number, (group, safe) in enumerate(zip(alike, additions.safe.tolist())):
+                self._additions[group] = (additions, number) if safe else None
 
     def larger(self, group: Group) -> Candidate | None:
         """The fit, not yet begun, of the model with these columns added."""
-        if (addition := self.additions([group])[0]) is None:
-            return None
-        size, new = len(self._root), len(addition.gradient)
-        through = np.concatenate([-self._root @ (addition.cross.T @ addition.root), addition.root])
-        inverse = through @ through.T
-        inverse[:size, :size] += self._inverse
-        parameters = np.concatenate([self._fit.parameters, np.zeros(new)])
-        gradient = np.concatenate([self._point.gradient[:size], addition.gradient])
-        start, model = Point(parameters, self._point.deviance, gradient), [*self._model, *group]
-        anchor, finite = self._anchor, addition.gain < np.inf
-        return Candidate(self._objective, model, start, inverse, anchor, addition.reach, finite)
+        self._cover([group])
+        place = self._additions[group]
+        return None if place is None else place[0].candidate(place[1])
 
     def smaller(self, group: Group) -> Candidate | None:
         """The fit, not yet begun, of the model without these columns."""
