@@ -44,12 +44,19 @@ class Columns:
 
     def combine(self, coefficients: Floats) -> Floats:
         """The predictor (n) of k coefficients, or the predictors (m, n) of (k, m)."""
+        if self._is_few():
+            predictors = np.empty((*coefficients.shape[1:], self.matrix.shape[1]))
+            for rows, piece in self.pieces():
+                predictors[..., rows] = coefficients.T @ piece
+            return predictors
         padded = np.zeros((len(self.matrix), *coefficients.shape[1:]))
         padded[self.at] = coefficients if self.transform is None else self.transform @ coefficients
         return padded.T @ self.matrix
 
     def project(self, values: Floats) -> Floats:
         """The columns' products (k) with n values, or (k, m) with (m, n)."""
+        if self._is_few():
+            return np.sum([piece @ values[..., rows].T for rows, piece in self.pieces()], axis=0)
         return self._transformed((self.matrix @ values.T)[self.at])
 
     def column(self, position: int) -> Floats:
@@ -86,6 +93,10 @@ class Columns:
                 piece *= roots[rows]
                 total += self.products(piece)
         return total
+
+    def _is_few(self) -> bool:
+        """Whether to copy these columns, piece by piece, costs less than to multiply all."""
+        return self.transform is None and 3 * len(self) < len(self.matrix)
 
     def _is_most(self) -> bool:
         return self.transform is None and 5 * len(self) > 4 * len(self.matrix)

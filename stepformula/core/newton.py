@@ -160,15 +160,15 @@ class NewtonEngine:
     def _enter(self, scores: Scores, moves: dict[int, Move], adding: bool) -> None:
         """Write the figures of the moves at some positions, or their bounds, into the scores."""
         assert scores.llf is not None and scores.dispersion is not None
-        at, size = np.fromiter(moves, np.intp), len(self._moves.model)
-        rows = self.objective.each(self._row, list(moves.values()), size)
-        table = np.array(rows, float).reshape(-1, 5)
-        loss, scores.llf[at], scores.dispersion[at], notes, pending = table.T
-        barred = scores.note[at] > FitStatus.SEPARATED
-        scores.loss[at], scores.note[at] = loss, np.where(barred, scores.note[at], notes)
-        scores.change[at] = np.maximum((self.fit().loss - loss) * (1 if adding else -1), 0.0)
-        if scores.pending is not None:
-            scores.pending[at] = pending
+        rows = self.objective.each(self._row, list(moves.values()), len(self._moves.model))
+        before, sign = self.fit().loss, 1 if adding else -1
+        for at, (loss, llf, dispersion, note, pending) in zip(moves, rows):
+            scores.loss[at], scores.llf[at], scores.dispersion[at] = loss, llf, dispersion
+            scores.change[at] = max((before - loss) * sign, 0.0)
+            if scores.note.item(at) <= FitStatus.SEPARATED:
+                scores.note[at] = note
+            if scores.pending is not None:
+                scores.pending[at] = pending
 
     def _row(self, move: Move) -> tuple[float, ...]:
         """A move's figures, its note, and whether it is pending."""

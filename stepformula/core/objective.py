@@ -38,11 +38,12 @@ class Objective:
 
     def __init__(self, design: Floats, likelihood: Likelihood) -> None:
         self.design, self.likelihood = design, likelihood
-        room = min(max(len(design) // 4, _SMALL // design.shape[1]), len(design))
+        room = min(max(int(len(design) * likelihood.spare), _SMALL // design.shape[1]), len(design))
         self._work = np.empty((room, design.shape[1]))
         self._last: tuple[list[int], Columns] | None = None
         self._slots: dict[int, int] = {}  # of the columns that are in `_work`
         self._sizes: dict[tuple[int, ...], float] = {}
+        self._informed: tuple[tuple[Any, ...], Point] | None = None  # the last with information
 
     def under(self, likelihood: Likelihood) -> "Objective":
         """The same design under another likelihood."""
@@ -58,7 +59,7 @@ class Objective:
         """A model's columns, valid until those of another model are asked for.
 
         A few are copied side by side, and stay there for the next model. Many are left in the
-        design, where multiplying the others by 0 costs less than a copy would.
+        design.
         """
         if self._last is None or self._last[0] != (model := list(model)):
             self._last = list(model), self._gather(model)
@@ -111,6 +112,11 @@ class Objective:
         are those with respect to the coefficients of the columns X @ transform. With a `border`,
         only that part of the information is found.
         """
+        key = None
+        if observed is not None and origin is None and transform is None and border is None:
+            key = tuple(model), parameters.tobytes(), observed or self.likelihood.canonical
+            if self._informed is not None and self._informed[0] == key:
+                return self._informed[1]  # a fit's last pass is also that of its covariance
         count, size = self.likelihood.n_ancillary, len(parameters)
         deviance, distance, gradient = 0.0, 0.0, np.zeros(size)
         information = None if observed is None else np.zeros((size, size))
@@ -130,7 +136,10 @@ class Objective:
                 )
             if origin is not None:
                 distance = max(distance, block.distance(predictor - origin[..., rows]))
-        return Point(parameters, deviance, gradient, information, distance)
+        point = Point(parameters, deviance, gradient, information, distance)
+        if key is not None:
+            self._informed = key, point
+        return point
 
     def root(self, model: Model, point: Point, observed: bool = False) -> Floats:
         """A matrix S such that SS' is the inverse of the point's information.
@@ -197,9 +206,9 @@ class Objective:
 
     def longest_row(self, model: Model, root: Floats) -> float:
         """The largest norm of x @ root over the rows x of a model's columns."""
-        longest = 0.0
-        for _, piece in self.columns(model).pieces():
-            image = root.T @ piece
+        longest, whole = 0.0, self.columns(model)
+        for first in range(0, self.design.shape[1], whole.piece_size):
+            image = whole.of_rows(slice(first, first + whole.piece_size)).combine(root)
             longest = max(longest, np.einsum("ij,ij->j", image, image).max())
         return float(np.sqrt(longest))
 

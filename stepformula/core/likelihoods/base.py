@@ -48,6 +48,7 @@ class Likelihood:
     stride = np.inf  # the most that one step may move a predictor that could run off
     regular = False  # whether a model with a finite optimum passes that on to its submodels
     concordant = False  # whether `distance` bounds the change in the information
+    spare = 0.25  # the share of the design that may be copied, beside this kind's own arrays
     per_row: tuple[str, ...] = ("response", "offset", "weights", "counts", "prior", "edge")
 
     def __init__(

@@ -48,6 +48,7 @@ class Cox(Likelihood):
     absorbs_intercept = regular = concordant = True
     stride = 8.0
     resolution = 1e-13
+    spare = 0.0
 
     def __init__(
         self,
@@ -60,7 +61,7 @@ class Cox(Likelihood):
         counts: Floats | None = None,
         ties: Literal["efron", "breslow"] = "efron",
     ) -> None:
-        super().__init__(1.0 * (event != 0), offset, weights, counts)
+        super().__init__(event != 0, offset, weights, counts)
         self._events = np.flatnonzero(event)
         self.n_events = float(self.counts[self._events].sum())
         # One integer orders the times of all strata.
@@ -74,15 +75,15 @@ class Cox(Likelihood):
         openings = np.flatnonzero(np.diff(self._keys // span, prepend=-1))
         self._sets = RiskSets(first, last, len(self._keys), openings)
 
-        self._event_weights = self.prior[self._events]
-        self._deaths = self._by_time(self._event_weights)
+        weights = self.prior[self._events] if self.weighted else self.prior[: len(self._events)]
+        self._event_weights, self._deaths = weights, self._by_time(weights)
         tied = np.ceil(self._by_time(self.counts[self._events])).astype(np.intp)
         self._efron = ties == "efron" and bool((tied > 1).any())
-        terms = tied if self._efron else np.ones(len(tied), np.intp)
-        self._term_time = np.repeat(np.arange(len(terms)), terms)
-        number = np.arange(terms.sum()) - (terms.cumsum() - terms)[self._term_time]
-        self._f, self._a = number / terms[self._term_time], (self._deaths / terms)[self._term_time]
-        self._tied = np.flatnonzero(terms > 1)
+        self._a, self._tied = self._deaths, np.empty(0, np.intp)  # a time is then one term
+        if self._efron:
+            self._term_time = at = np.repeat(np.arange(len(tied)), tied)
+            self._f = (np.arange(len(at)) - (tied.cumsum() - tied)[at]) / tied[at]
+            self._a, self._tied = (self._deaths / tied)[at], np.flatnonzero(tied > 1)
 
     def blocks(self) -> list[tuple[slice, Self]]:
         """Risk sets join the rows, so they are one block."""
@@ -113,9 +114,10 @@ class Cox(Likelihood):
         eta = self.shifted(predictor)
         risks = self._sets.weigh(eta, self.prior)
         relative = eta[self._events] - risks.shift[self._time]
-        own = self._event_weights * np.exp(relative)
-        denominators = self._less_ties(risks.sums(), own)
         llf = np.dot(self._event_weights, relative)
+        own = np.exp(relative, out=relative)
+        own *= self._event_weights
+        denominators = self._less_ties(risks.sums(), own)
         llf -= np.dot(self._a, np.log(denominators))
         expected = self._spread(risks, own, self._a / denominators)
         return _State(float(llf), risks, own, denominators, expected)
@@ -123,7 +125,8 @@ class Cox(Likelihood):
     @cached_property
     def saturated_llf(self) -> float:
         """The limit in which the events of each time carry all of its risk, equally."""
-        return -float(self._a @ np.log(self._deaths[self._term_time] * (1 - self._f)))
+        sums = self._deaths[self._term_time] * (1 - self._f) if self._efron else self._deaths
+        return -float(self._a @ np.log(sums))
 
     def derivatives(self, predictor: Floats, ancillary: Floats) -> Derivatives:
         """The scores are the martingale residuals, times weights and counts."""
@@ -140,7 +143,9 @@ class Cox(Likelihood):
         if not len(self._events):
             return np.zeros((len(columns), len(columns)))
         _, risks, own, denominators, expected = self._state(predictor)
-        matrix, weights = columns.gram(np.maximum(expected, 0.0)), self._a / denominators**2
+        matrix = columns.gram(np.maximum(expected, 0.0, out=expected))
+        weights = self._a / denominators**2
+        del expected, denominators
         roots, tied = np.sqrt(self._over_terms(weights)), self._tied
         at_ties = np.empty((len(columns), len(tied)))
         for times, sums in risks.column_sums(columns):

@@ -34,6 +34,7 @@ class Multinomial(Likelihood):
 
     regular = concordant = True
     stride = 8.0
+    spare = 0.0
 
     def __init__(
         self,

@@ -10,6 +10,7 @@ range of times is split among the nodes of a binary tree over the times (a segme
 time's sum is that of its ancestors.
 """
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Protocol
@@ -40,7 +41,7 @@ class RiskSets:
     """Which rows are at risk when. `starts` holds the first time of each stratum that has one."""
 
     def __init__(self, first: Ints, last: Ints, times: int, starts: Ints) -> None:
-        self.first, self.last, self.times = first, last, times
+        self.first, self.last, self.times = first.astype(np.int32), last.astype(np.int32), times
         present = np.flatnonzero(last > first)
         # A cumulative sum for each stratum is quick unless the strata are many and small.
         few = len(starts) <= 10 + len(first) // 100
@@ -83,7 +84,7 @@ class RiskSets:
 class _NestedRisks:
     def __init__(self, sets: RiskSets, risks: Floats, shift: float) -> None:
         self._sets, self._risks, self._sorted = sets, risks, risks[sets.order]
-        self.shift = np.full(sets.times, shift)
+        self.shift = np.broadcast_to(shift, sets.times)
 
     def sums(self, values: Floats | None = None) -> Floats:
         sets = self._sets
@@ -97,11 +98,13 @@ class _NestedRisks:
         running = np.zeros(len(values) + 1)
         for times, _ in self._sets.strata:
             values[times].cumsum(out=running[times])
-        return self._risks * running[self._sets.latest]
+        totals = running[self._sets.latest]
+        totals *= self._risks
+        return totals
 
     def column_sums(self, columns: Columns) -> Iterator[tuple[slice, Floats]]:
-        sets, size = self._sets, max(columns.piece_size, len(self._sorted) // 16)
-        descending = -sets.ends
+        sets, size = self._sets, max(columns.piece_size, len(self._sorted) // 100)
+        ascending = sets.ends[::-1]
         for _, rows in sets.strata:
             carried = np.zeros(len(columns))
             for first in range(rows.start, rows.stop, size):
@@ -110,7 +113,7 @@ class _NestedRisks:
                 piece *= self._sorted[part]
                 piece[:, 0] += carried
                 carried = piece.cumsum(axis=1, out=piece)[:, -1]
-                times = slice(*np.searchsorted(descending, [-part.stop, -first], "right"))
+                times = slice(*(sets.times - bisect_left(ascending, at) for at in (part.stop, first)))
                 yield times, piece.take(sets.ends[times] - first, axis=1)
 
 
