@@ -10,6 +10,15 @@ R of a step of length 1. Integrating twice along the step, the deviance rises by
 where v² = g' inv(H) g is the score statistic of the gradient g. If L v < 1 this grows without
 limit, so the optimum is finite, and at most v² / (1 - L v / 2) below the present deviance.
 
+Without ancillary parameters only the Newton step's own R matters, which may be well under L v.
+Let that step move the predictors by u. The means, moved linearly, satisfy the score equations, and
+if R < 1 they are in range. By duality their divergence from the present means bounds the gain:
+
+    2 sum w ((1 - |u|) log(1 - |u|) + |u|)  <=  v² (1 + R / 3 + 2 R² / 3),
+
+where w are the weights in H. In a Cox or multinomial model the means are the probabilities within
+a risk set or a row, and u is taken about its mean there.
+
 H may be that of another point, at distance R. It is then discounted by `share` = exp(-R).
 """
 
@@ -31,6 +40,13 @@ def most_gained(score: Any, reach: Any, share: Any) -> Any:
     return np.where(extent < 0.99, (1 + _MARGIN) * score / (share * (1 - extent / 2)), np.inf)
 
 
+def most_gained_by_dual(score: Any, pace: Any, share: Any) -> Any:
+    """The same, given the `pace`: the most that the Newton step moves any row's predictor."""
+    extent = pace / share
+    factor = (1 + _MARGIN) * (1 + extent * (1 + 2 * extent) / 3) / share
+    return np.where(extent < 0.99, factor * score, np.inf)
+
+
 def least_lost(wald: Floats, score: float, reach: float, share: float) -> Floats:
     """The smallest rise in deviance from setting coefficients with these Wald statistics to 0.
 
@@ -39,15 +55,6 @@ def least_lost(wald: Floats, score: float, reach: float, share: float) -> Floats
     length = np.sqrt(wald)
     rise = (1 - _MARGIN) * share * wald / (1 + reach * length / 2) - 2 * np.sqrt(score) * length
     return np.maximum(rise, 0.0)  # the bound grows with the length wherever it is positive
-
-
-def widened(reach: float, explained: Floats, own: Floats) -> Floats:
-    """The reach of a model with new columns, from its reach without them.
-
-    A step of length 1 in the new coefficients alone has reach `own`. The old columns then undo
-    what they can explain of it, by a step of length at most `explained`.
-    """
-    return np.hypot(reach, reach * explained + own)
 
 
 class Reach:

@@ -109,7 +109,8 @@ class Columns:
             piece = matrix[:, first : first + rows]
             weighted = piece[self.at[:size]]
             weighted *= weights[first : first + rows]
-            cross += piece @ weighted.T
+            # A matrix product first repacks the piece, which a few vectors do not repay.
+            cross += piece @ weighted.T if size > 3 else (piece @ weighted[..., None])[..., 0].T
         squares = np.concatenate(
             [np.square(matrix[at : at + step]) @ weights for at in range(0, len(matrix), step)]
         )

@@ -110,7 +110,7 @@ class Neighbourhood:
     def _expand(self, groups: list[Group]) -> tuple[Point, bool]:
         """The derivatives with these groups added, and whether all cross-products are there."""
         columns, border = self._with(groups), None
-        if 2 * len(self._model) < len(columns):
+        if 3 * len(self._model) < len(columns):
             wide = [np.array([columns.index(c) for c in group]) for group in groups if group[1:]]
             border = Border(len(self._model), wide)
         parameters = self._objective.carry(self._fit.parameters, self._model, columns)
@@ -167,8 +167,8 @@ class Neighbourhood:
     def _bound_after_a_step(self, known: dict[Group, tuple[Additions, int]]) -> None:
         """Bound the additions that are too strong to have a bound yet."""
         strong = defaultdict(list)
-        for group, (additions, number) in known.items():
-            if len(group) == 1 and additions.gains[number] == np.inf:
+        for additions, number in known.values():
+            if additions.gains[number] == np.inf:
                 strong[additions].append(number)
         for additions, numbers in strong.items():
             additions.bound_after_a_step(numbers)

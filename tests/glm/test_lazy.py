@@ -17,6 +17,10 @@ FAMILIES = {
     "poisson": "poisson",
     "probit": sm.families.Binomial(sm.families.links.Probit()),
     "gamma": sm.families.Gamma(sm.families.links.Log()),
+    "cox": "cox",
+    "negbin": "negbin",
+    "ordinal": "ordinal",
+    "multinomial": "multinomial",
 }
 SEARCHES = [
     {},
@@ -40,6 +44,16 @@ def simulate(kind, seed):
         data["y"] = rng.gamma(2, np.exp(eta))
     elif kind == "poisson":
         data["y"] = rng.poisson(np.exp(eta - 1))
+    elif kind == "negbin":  # some are all but Poisson, where theta is at its limit
+        data["y"] = rng.poisson(
+            np.exp(eta - 1) * rng.gamma(shape := 4.0 ** (seed % 5), 1 / shape, n)
+        )
+    elif kind == "cox":  # with many tied times or none; those who leak are censored
+        data["time"] = np.ceil(rng.exponential(np.exp(-eta)) * [5, 1e6][seed % 2])
+        data["y"] = 1 * (rng.random(n) < 0.7)
+    elif kind in ("ordinal", "multinomial"):  # the last class is rare
+        data["y"] = np.digitize(eta + rng.logistic(size=n), [-0.5, 1, 4])
+        data.loc[:2, "y"] = 3
     else:
         data["y"] = 1 * (rng.random(n) < expit(eta - 4 * (kind == "rare")))
         data.loc[:2, "y"] = 1
@@ -49,7 +63,8 @@ def simulate(kind, seed):
 def search(kind, seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        formula = "y ~ a + b + twin + close + c * g + d + total + e + leak"
+        response = "Surv(time, y)" if kind == "cox" else "y"
+        formula = f"{response} ~ a + b + twin + close + c * g + d + total + e + leak"
         options = SEARCHES[seed % len(SEARCHES)]
         result = step(formula, simulate(kind, seed), family=FAMILIES[kind], **options)
     return result.history, result.candidates, [str(warning.message) for warning in caught]

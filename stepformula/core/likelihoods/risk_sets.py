@@ -113,7 +113,9 @@ class _NestedRisks:
                 piece *= self._sorted[part]
                 piece[:, 0] += carried
                 carried = piece.cumsum(axis=1, out=piece)[:, -1]
-                times = slice(*(sets.times - bisect_left(ascending, at) for at in (part.stop, first)))
+                times = slice(
+                    *(sets.times - bisect_left(ascending, at) for at in (part.stop, first))
+                )
                 yield times, piece.take(sets.ends[times] - first, axis=1)
 
 
