@@ -4,6 +4,8 @@ A least-squares engine on the same columns keeps the books on rank and collinear
 gets a proven bound on its deviance where there is one, and is fitted when that does not suffice.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,9 @@ from stepformula.core.likelihoods.base import Likelihood
 from stepformula.core.moves import Move, Moves
 from stepformula.core.objective import Objective, RowSum
 from stepformula.core.robust import Robust, wald
+from stepformula.core.threads import one_blas_thread
+
+_THREADED = 200  # columns in a model, from which its products are worth BLAS's threads
 
 
 class NewtonEngine:
@@ -59,6 +64,13 @@ class NewtonEngine:
         self._polished: Optimum | None = None
         self._latest = {} if latest is None else latest
 
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        """Silence numpy, and hold BLAS to one thread: on many short products its threads wait."""
+        small = len(self._ranks.basis) < _THREADED
+        with np.errstate(all="ignore"), one_blas_thread() if small else nullcontext():
+            yield
+
     def add(self, columns: Ints) -> None:
         self._ranks.add(columns)
         self._fit = None
@@ -69,7 +81,7 @@ class NewtonEngine:
 
     def fit(self) -> Fit:
         if self._fit is None:
-            with np.errstate(all="ignore"):
+            with self._working():
                 model = self._fixed + self._ranks.basis
                 self._moves.go_to(model, self._recall(model))
                 optimum, self._polished = self._moves.optimum, None
@@ -90,30 +102,34 @@ class NewtonEngine:
     def _current(self) -> Optimum:
         """The current model's fit, to all its digits."""
         self.fit()
-        self._polished = self._polished or self._exact(self._moves.model, self._moves.optimum)
+        if self._polished is None:
+            with self._working():
+                self._polished = self._exact(self._moves.model, self._moves.optimum)
         return self._polished
 
     def estimate(self) -> tuple[list[int], Estimate]:
         """The current model's columns and its fit."""
         optimum, model = self._current(), self._moves.model
-        return model, irls.describe(self.objective, model, optimum)
+        with self._working():
+            return model, irls.describe(self.objective, model, optimum)
 
     def covariance(self, robust: Robust | None = None) -> Floats:
         """The covariance of the current estimate's `parameters`, its dispersion included."""
         optimum = self._current()
-        return self._covariance(self._moves.model, optimum, robust)[1]
+        with self._working():
+            return self._covariance(self._moves.model, optimum, robust)[1]
 
     def total(self, function: RowSum) -> float:
         """A figure that adds up over the rows, at the current estimate."""
         optimum = self._current()
-        with np.errstate(all="ignore"):
+        with self._working():
             return self.objective.total(function, self._moves.model, optimum.parameters)
 
     def row_scores(self) -> Floats:
         """Each row's part of the gradient at the current estimate: (parameters, n)."""
         model, estimate = self.estimate()
         columns = self.objective.columns(model)
-        with np.errstate(all="ignore"):
+        with self._working():
             return self._likelihood.row_scores(columns, estimate.predictor, estimate.ancillary)
 
     def score_additions(self, groups: Groups, lazy: bool = False) -> Scores:
@@ -125,7 +141,7 @@ class NewtonEngine:
     def refine(self, groups: Groups, scores: Scores, adding: bool, position: int) -> None:
         self.fit()
         move = self._move(groups, scores.df.item(position), adding, position)
-        with np.errstate(all="ignore"):
+        with self._working():
             self._moves.advance(move)
             self._enter(scores, {position: move}, adding)
 
@@ -143,7 +159,7 @@ class NewtonEngine:
         estimated = not self._likelihood.fixed_dispersion
         fitted = (test == "wald" or estimated) if adding else test == "score"
         fitted = fitted or abs(current.loss) < 1e-6  # a bound of 0 would pass for a perfect fit
-        with np.errstate(all="ignore"):
+        with self._working():
             self._moves.open(list(moves.values()), adding, lazy and not fitted)
             self._enter(scores, moves, adding)
             if scores.statistic is not None:
@@ -197,8 +213,7 @@ class NewtonEngine:
         parameters = optimum.parameters
         if optimum.note == FitStatus.DIVERGED:
             return parameters, np.full((len(parameters),) * 2, np.nan)
-        with np.errstate(all="ignore"):
-            scale = self._figures(model, optimum)[2]
+        scale = self._figures(model, optimum)[2]
         return parameters, hypotheses.covariance(self.objective, model, parameters, scale, robust)
 
     def _wald_statistics(self, moves: list[Move]) -> list[float]:

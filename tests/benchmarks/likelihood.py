@@ -9,6 +9,7 @@ of several runs. R's is that of its first fit and its search, with the data alre
 
 import argparse
 import os
+import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -80,6 +81,20 @@ def tall(use_r):
     report("stepformula, ten times the rows", larger, verdict(larger / seconds, 11, at_most=True))
 
 
+def memory(use_r):
+    """working memory over the data, 100,000 x 50, 16 active, AIC"""
+    for kind in ("binomial", "cox", "negbin", "ordinal", "multinomial"):
+        search(simulate(kind, 500, 5, 2, 0.3), kind, "both")()  # so that imports do not count
+        frame = simulate(kind, 100_000, 50, 16, 0.3)
+        for direction in ("both", "backward"):
+            call = search(frame, kind, direction)
+            tracemalloc.start()
+            call()
+            share = tracemalloc.get_traced_memory()[1] / frame.memory_usage().sum()
+            tracemalloc.stop()
+            print(f"  {kind}, {direction}:", verdict(share, 1.5, at_most=True))
+
+
 def logistic(use_r):
     """logistic, 20,000 x 30, 10 active, AIC"""
     frame = simulate("binomial", 20_000, 30, 10, 0.3)
@@ -90,7 +105,7 @@ def other(kind, fit, target, use_r):
     race(kind, simulate(kind, 5000, 25, 8, 0.3), fit, target, use_r)
 
 
-WORKLOADS = {w.__name__: (w.__doc__, w) for w in (tall, logistic)} | {
+WORKLOADS = {w.__name__: (w.__doc__, w) for w in (tall, memory, logistic)} | {
     kind: (f"{kind}, 5,000 x 25, 8 active, AIC", partial(other, kind, fit, target))
     for kind, fit, target in [
         ("cox", "coxph(Surv(abs(y), y > 0) ~ {}, d)", 75),

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from stepformula import step
+from stepformula.core.objective import Objective
 from stepformula.core.strides import column_sums, side_by_side
 from stepformula.core.threads import one_blas_thread
 
@@ -39,6 +40,25 @@ def test_any_layout_and_any_threads_give_one_fit(layout, order):
     expected = np.linalg.lstsq(centred[:, list(order)], centred[:, -1], rcond=None)[0]
     assert_allclose(fits[0].params[1:], expected, atol=1e-11)
     assert_allclose(fits[0].history.ssr, fits[1].history.ssr, rtol=1e-14)
+
+
+def test_a_likelihood_is_evaluated_on_one_thread_and_the_setting_restored(monkeypatch):
+    frame, evaluate, seen = (
+        pd.DataFrame(VALUES[:200, :2], columns=["a", "b"]),
+        Objective.evaluate,
+        [],
+    )
+
+    def watched(*arguments, **options):
+        seen.extend(blas_threads())
+        return evaluate(*arguments, **options)
+
+    monkeypatch.setattr(Objective, "evaluate", watched)
+    with threadpool_limits(2):
+        before = blas_threads()
+        result = step("y ~ .", frame.assign(y=frame.a + VALUES[:200, 2] > 200), family="binomial")
+        assert (result.bse > 0).all() and len(result.candidates)
+        assert set(seen) == {1} and blas_threads() == before
 
 
 def test_a_block_is_read_as_one_and_only_where_it_is_one():
