@@ -71,5 +71,5 @@ def test_editing_a_table_does_not_change_the_result():
     for owner, name in [*names, (subsets, "table"), (folds, "table"), (folds, "folds")]:
         before, table = getattr(owner, name).copy(), getattr(owner, name)
         table.iloc[0] = table.iloc[-1]
-        table.drop(table.index[1], inplace=True)
+        table.index = table.index[::-1]
         assert getattr(owner, name).equals(before), name

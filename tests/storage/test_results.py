@@ -126,7 +126,8 @@ def test_a_deep_copy_shares_no_table():
     result = run("factors")
     expected = result.history.copy()
     other = copy.deepcopy(result)
-    other.history.iloc[0, 3] = 99
+    edited = other.history
+    edited.iloc[0, 3] = 99
     pd.testing.assert_frame_equal(result.history, expected)
 
 
