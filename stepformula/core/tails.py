@@ -12,7 +12,7 @@ from scipy import special
 from stepformula.core.arrays import Floats
 
 _FAR = 1e-280
-_TERMS = 60
+_TERMS = 10  # six already give every digit
 
 
 def log_f(statistic: Any, df: Any, df_resid: Any) -> Floats:
