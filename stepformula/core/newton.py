@@ -24,7 +24,7 @@ from stepformula.core.objective import Objective, RowSum
 from stepformula.core.robust import Robust, wald
 from stepformula.core.threads import one_blas_thread
 
-_THREADED = 200  # columns in a model, from which its products are worth BLAS's threads
+THREADED_COLUMNS = 200  # columns in a model, from which its products are worth BLAS's threads
 
 
 class NewtonEngine:
@@ -67,7 +67,7 @@ class NewtonEngine:
     @contextmanager
     def _working(self) -> Iterator[None]:
         """Silence numpy, and hold BLAS to one thread: on many short products its threads wait."""
-        small = len(self._ranks.basis) < _THREADED
+        small = len(self._ranks.basis) < THREADED_COLUMNS
         with np.errstate(all="ignore"), one_blas_thread() if small else nullcontext():
             yield
 
