@@ -18,6 +18,7 @@ from stepformula.core.objective import Model, Objective, Point
 
 SETTLED = 1e-10  # decrements, in chi-squared units
 _EXACT = 1e-18
+_NOTHING = 1e-24  # a step of 1e-12 standard errors
 _ADRIFT = 1e3  # a standard error of a predictor that only separation can explain
 _RUNNING = 0.01  # a step in a predictor that is too long for a fit that has settled
 
@@ -178,8 +179,10 @@ def _newton(
                 return Optimum(parameters, deviance, FitStatus.SEPARATED)
             if lost.any() and objective.pace(model, parameters, lost, _ADRIFT, far=True) > _ADRIFT:
                 return Optimum(parameters, deviance, FitStatus.SEPARATED)
-            if decrement < _EXACT or stalled:
+            if stalled or decrement < _NOTHING:  # so this pass can serve for the covariance
                 return Optimum(parameters, deviance)
+            if decrement < _EXACT:
+                return Optimum(parameters + step, deviance)
         # A leap to where a row's information has underflowed would hide separation.
         stride = likelihood.stride
         if (pace := objective.pace(model, parameters, step, stride, far=False)) > stride:
