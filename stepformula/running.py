@@ -1,5 +1,9 @@
 """A search as the user sees it run: with its trace, its progress bar and its warnings."""
 
+from contextlib import nullcontext
+
+from stepformula.core.newton import THREADED_COLUMNS
+from stepformula.core.threads import one_blas_thread
 from stepformula.options import Options
 from stepformula.problem import Problem
 from stepformula.progress import Progress
@@ -43,7 +47,12 @@ class WatchedSearch:
     def finish(self, keeps_last: bool = True) -> Path:
         """Run to the end. `keeps_last` is False if some earlier step may be chosen."""
         rule = self._options.rule
-        with Progress(self._options.progress, "Searching", "steps", None, self._work) as bar:
+        # The Newton engine would otherwise hold and release BLAS for each piece of its work.
+        narrow = not self._problem.model.reducible and self._problem.design.width < THREADED_COLUMNS
+        with (
+            one_blas_thread() if narrow else nullcontext(),
+            Progress(self._options.progress, "Searching", "steps", None, self._work) as bar,
+        ):
             while self.noted(self.search.step(rule)) is not None:
                 bar.advance()
         self.warnings.warn()

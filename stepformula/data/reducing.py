@@ -56,8 +56,10 @@ def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = F
             gram, origin = _in_design_order(design, formed, counted, *found)
         elif tall.applies(design.width, len(rows)):
             gram, origin = tall.cross_products(design, rows, progress)
-        else:
-            gram, origin = reduction.cross_products(batches(blocks))
+        else:  # threads that a short product wakes go on spinning, and slow what follows
+            short = design.width < tall.WIDTHS.stop and len(rows) >= 1000
+            with one_blas_thread() if short else nullcontext():
+                gram, origin = reduction.cross_products(batches(blocks))
         with Progress.if_long(progress, "Factorising", design.width**3):
             factor = safe_cholesky(gram)
     if factor is None:

@@ -24,6 +24,7 @@ from stepformula.core.subsets.records import Records
 from stepformula.core.subsets.search import BranchAndBound
 from stepformula.core.subsets.space import Models, Space
 from stepformula.core.subsets.tree import Tree
+from stepformula.core.threads import one_blas_thread
 from stepformula.errors import counted, listing, warn
 from stepformula.problem import Problem
 from stepformula.subsets.listing import Listing
@@ -154,7 +155,7 @@ class GeneralMethod(Method):
 
         def search(leaders: Leaders) -> Leaders:
             self.exact = False
-            with suppress(OutOfTime):
+            with one_blas_thread(), suppress(OutOfTime):  # the products are many and small
                 tree.search(leaders, clock.check)
                 self.exact = True
             return leaders
