@@ -141,7 +141,7 @@ def main():
         report(f"best of every size, {columns} columns", seconds, peer, target)
     frame = problem(80, given.seed, given.scattered)
     seconds, _ = ours(best_subsets, frame, 15, criterion="bic", threads=given.threads)
-    report("best by BIC, 80 (leaps at 40)", seconds, peer, 300)
+    report("best by BIC, 80 columns", seconds)
     frame = problem(20, given.seed, given.scattered)
     report("all subsets, 20 columns", ours(all_subsets, frame, 2)[0])
     within(given.seed, given.threads)

@@ -124,3 +124,31 @@ def test_stability_results(stored):
     assert stability.coefficients["estimate"][list(PARAMS)].round(3).to_dict() == PARAMS
     assert stability.inclusion[["x1", "x2"]].tolist() == [1, 1]
     assert stability.models["count"].sum() == len(stability.params) == 20
+
+
+@pytest.fixture(
+    scope="module",
+    params=sorted(set(FOLDER.glob("*.xz")) - set(FOLDER.glob("format1-*"))),
+    ids=lambda path: path.name,
+)
+def since_format_2(request):
+    return _read(request.param)["hald"]
+
+
+def test_averaged_results(since_format_2):
+    averaged = pickle.loads(since_format_2["averaged"])
+    fits = [smf.ols(f"y ~ {' + '.join(terms) or 1}", HALD).fit() for terms in averaged.table.terms]
+    counts = np.array([fit.df_model + 2 for fit in fits])
+    aicc = [-2 * fit.llf for fit in fits] + 2 * counts * 13 / (13 - counts - 1)
+    weights = np.exp(-aicc / 2) / np.exp(-aicc / 2).sum()
+    assert len(fits) == 16
+    assert_allclose(averaged.table["weight"], weights)
+    assert_allclose(averaged.predict(HALD), weights @ [fit.fittedvalues for fit in fits])
+
+
+def test_optimism_results(since_format_2):
+    found, fit = pickle.loads(since_format_2["optimism"]), smf.ols("y ~ x1 + x2", HALD).fit()
+    assert_allclose(found.table["apparent"], [fit.rsquared, fit.ssr / 13, 1])
+    gaps = found.resamples["training"] - found.resamples["test"]
+    assert len(gaps) == 20
+    assert_allclose(found.table["corrected"], found.table["apparent"] - gaps.mean())

@@ -1,6 +1,7 @@
 import _thread
 import itertools
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -192,8 +193,12 @@ def test_ctrl_c_stops_every_thread(monkeypatch):
             _thread.interrupt_main()
 
     monkeypatch.setattr(Progress, "reach", interrupt_once_all_work)
-    with pytest.raises(KeyboardInterrupt):
-        best_subsets("y ~ .", correlated(90, rows=400), threads=3, time_limit=60)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # ignored under `pytest &`
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            best_subsets("y ~ .", correlated(90, rows=400), threads=3, time_limit=60)
+    finally:
+        signal.signal(signal.SIGINT, handler)
     assert [thread.is_alive() for thread in running] == [False, False]
 
 
