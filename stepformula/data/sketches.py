@@ -18,6 +18,7 @@ from stepformula.formula.centring import Centring, is_flag
 from stepformula.formula.evaluation import Knowledge
 from stepformula.formula.formula import Formula
 from stepformula.formula.polynomials import Polynomials, Products, recurrence
+from stepformula.formula.restricted_splines import has_given_knots
 from stepformula.formula.stateful import UnfittedTransform, fit_transform
 
 _LEVELS = -1  # in place of an order, for a sketch that holds the distinct values
@@ -50,6 +51,8 @@ def is_given(call: UnfittedTransform) -> bool:
     """Whether the call leaves nothing to learn, so that any one chunk can fit it."""
     if call.kind == "poly":
         return bool(_argument(call, 2, "raw"))
+    if call.kind == "rcs":
+        return has_given_knots(call.given, call.kwargs)
     bounds = [call.kwargs.get(name) for name in ("lower_bound", "upper_bound")]
     bounded = call.kwargs.get("Boundary_knots") is not None or None not in bounds
     return bounded and _has_knots(call)
@@ -96,6 +99,8 @@ def sketch_of(call: UnfittedTransform, keep: Bools, frequencies: Floats | None) 
         fit_transform(call.variable, call.number, counts, args, call.kwargs)  # says what is wrong
     if call.kind in ("median", "quantile", "pd.qcut"):
         remedy = "Write the quantiles out as numbers"
+    elif call.kind == "rcs":
+        remedy = "Give the knots in place of their number, as in rcs(x, c(1, 2, 4))"
     elif call.kind not in _SPLINES:
         remedy = "Make its columns beforehand, in each chunk"
     elif isinstance(call.kwargs.get("constraints"), str):

@@ -11,7 +11,7 @@ from stepformula.formula import limits
 _LETTER = r"(?:\w|[^\s\x00-\x7f])"  # \w alone misses the vowel signs of Indic scripts
 _TOKEN = re.compile(
     rf"""
-    (?P<package>(?:base|splines|stats|survival)::(?=[A-Za-z][\w.]*\())
+    (?P<package>(?:base|rms|splines|stats|survival)::(?=[A-Za-z][\w.]*\())
   | (?P<string>(?:[rRbBuU]{{1,2}})?(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'))
   | (?P<quoted>`(?:[^`]|``)*`)
   | (?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?!{_LETTER}))

@@ -6,12 +6,14 @@ is a dataclass of plain values, whose `apply` takes the arguments of the origina
 
 from dataclasses import dataclass
 from math import comb, prod
+from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
 
 from stepformula.core.arrays import Floats
 from stepformula.formula import bins, centring, factors, limits, polynomials, splines
+from stepformula.formula.restricted_splines import RestrictedSplines, rcs
 
 
 class Learned(Protocol):
@@ -44,6 +46,7 @@ _OWN: dict[Any, Any] = {
     "poly": polynomials.poly,
     "bs": splines.bs,
     "ns": splines.ns,
+    "rcs": rcs,
     "cut": bins.learn_cut,
     "pd.cut": bins.learn_pandas_cut,
     "pd.qcut": bins.learn_pandas_qcut,
@@ -61,6 +64,7 @@ LEARNED: dict[str, Any] = {
     "products": polynomials.Products,
     "splines": splines.Splines,
     "natural splines": splines.NaturalSplines,
+    "restricted splines": RestrictedSplines,
     "bins": bins.Bins,
     "pandas bins": bins.PandasBins,
     "memorised": Memorised,
@@ -89,6 +93,9 @@ def check_size(kind: Any, args: tuple[Any, ...], kwargs: dict[str, Any], label: 
     """Refuse a basis that is too wide, from its arguments alone."""
     if kind == "te":
         sizes: list[Any] = [prod(np.shape(a)[1] if np.ndim(a) == 2 else 1 for a in args)]
+    elif kind == "rcs":
+        settings = [*args[1:], *kwargs.values()]
+        sizes = [0, *(a if isinstance(a, Real) else np.size(a) for a in settings)]
     elif kind in ("poly", "bs", "ns", "cr", "cc"):
         given = [*args[1 : 4 if kind == "bs" else 2], kwargs.get("df"), kwargs.get("degree")]
         numbers = [a for a in given if isinstance(a, int | float | np.integer)]
