@@ -51,9 +51,25 @@ _LINKS = {
     "1/mu^2": "InverseSquared",
 }
 _CALL = re.compile(r"""\s*([\w. -]+?)\s*(?:\(\s*(?:link\s*=\s*)?["']?([^"'()\s]*)["']?\s*\))?\s*""")
+# Other packages' names for the negative binomial with variance mean + mean² / theta, in lower case
+# and without their spaces, dots, hyphens and underscores.
+_NEGATIVE_BINOMIAL = r"(nb|nbinom|nbinomial|neg(ative)?bin(om|omial)?)"
+_NAMES_OF_NEGBIN = re.compile(rf"{_NEGATIVE_BINOMIAL}2?|glmnb|nbreg|nbglm")
+# Names of its relatives, spelled likewise, with how each differs from it.
+_RELATIVES_OF_NEGBIN = {
+    rf"{_NEGATIVE_BINOMIAL}1": "has a variance in proportion to the mean, like 'quasipoisson'",
+    rf"{_NEGATIVE_BINOMIAL}(p|12)": "has a further parameter in its variance",
+    rf"{_NEGATIVE_BINOMIAL}ii?": "has one variance in gamlss and another in econometrics",
+    rf"(zi|zeroinflated){_NEGATIVE_BINOMIAL}[12p]?": "has a second model for excess zeros",
+    rf"(zt|truncated|pos|hurdle){_NEGATIVE_BINOMIAL}[12p]?": "is truncated at zero",
+}
+_NEGBIN_HINT = (
+    " The negative binomial is 'negbin', or for a known alpha sm.families.NegativeBinomial."
+)
 _ELSEWHERE = {
     "quasi(": " For a variance that is a power of the mean, pass sm.families.Tweedie.",
-    "neg": " The negative binomial is 'negbin', or for a known alpha sm.families.NegativeBinomial.",
+    "neg": _NEGBIN_HINT,
+    "nb": _NEGBIN_HINT,
     "polr": " Proportional odds is family='ordinal'.",
     "logi": " Logistic regression is family='binomial'.",
     "probit": " Probit regression is family='binomial(probit)'.",
@@ -89,6 +105,8 @@ def _named(given: Any) -> Model:
     if isinstance(given, str) and (call := _CALL.fullmatch(given.lower())):
         name, link = re.sub(r"^inverse\W?_?", "inverse.", call[1]), call[2]
         name = re.sub(r"^quasi\W?_?(?=[bp])", "quasi", name)
+        if _is_negative_binomial(name, link, given):
+            return NegativeBinomial()
         if name in kinds:
             if link:
                 raise InputError(
@@ -111,6 +129,26 @@ def _named(given: Any) -> Model:
     if model.binomial:
         model.family.n = 1  # statsmodels leaves the trials of its last fit here
     return model
+
+
+def _is_negative_binomial(name: str, link: str | None, given: str) -> bool:
+    """Tell whether a name means "negbin", and refuse one that means a related model."""
+    letters = re.sub(r"[\W_]", "", name)
+    for pattern, difference in _RELATIVES_OF_NEGBIN.items():
+        if re.fullmatch(pattern, letters):
+            raise InputError(
+                f"family: {given!r} is not available: it {difference}. The negative binomial here "
+                "is 'negbin', or NB2, whose variance is mean + mean² / theta."
+            )
+    if not _NAMES_OF_NEGBIN.fullmatch(letters):
+        return False
+    if link and link != "log":
+        raise InputError(
+            f"family: {name!r} takes no link but the logarithm, and estimates its own theta, so "
+            f"{given!r} is not available. For another link or a known theta, pass "
+            "sm.families.NegativeBinomial(link, alpha=1 / theta)."
+        )
+    return True
 
 
 def _with_link(family: Any, link: str | None, links: Any) -> Any:

@@ -27,6 +27,11 @@ from stepformula.core.likelihoods.base import Derivatives, Likelihood, regress
 
 _Q_SERIES = (-1.0) ** np.arange(8) / np.arange(2, 10)
 _C_SERIES = [polyder([0, 1 / 12, 0, -1 / 360, 0, 1 / 1260, 0, -1 / 1680], k) for k in range(3)]
+# A count that is below its mean's rounding error would make the argument of log1p exactly -1. With
+# this in its place, the row's y log(...) is wrong by less than the rounding of its other terms.
+_ABOVE_MINUS_ONE = np.nextafter(-1.0, 0.0)
+# A positive count below this has no finite reciprocal, and adds nothing to the saturated model.
+_LEAST_COUNT = np.finfo(float).tiny
 
 
 def _q(r: Floats, alpha: float) -> Floats:
@@ -78,7 +83,7 @@ class NegativeBinomial(Likelihood):
         counts: Floats | None = None,
     ) -> None:
         super().__init__(response, offset, weights, counts)
-        self.edge = response == 0
+        self.edge = response < np.finfo(float).eps  # so small a count acts as 0
 
     @cached_property
     def _tally(self) -> tuple[Floats, Ints, Floats]:
@@ -94,7 +99,7 @@ class NegativeBinomial(Likelihood):
     @cached_property
     def saturated_llf(self) -> float:
         values, _, sizes = self._tally
-        y = values[1:]
+        y = np.maximum(values[1:], _LEAST_COUNT)
         return -float(sizes[1:] @ (np.log(2 * np.pi * y) / 2 + _c(1 / y, 0))) if len(y) else 0.0
 
     def starts(self, columns: Columns) -> Iterator[Floats]:
@@ -117,7 +122,8 @@ class NegativeBinomial(Likelihood):
     def _first_part(self, mean: Floats, r: Floats, alpha: float) -> tuple[float, float]:
         """The first part's total, and that of its slope in -alpha."""
         y, events = self._events
-        logs = np.log1p((y / mean - 1) / (1 + alpha * y))
+        excess = (y / mean - 1) / (1 + alpha * y)
+        logs = np.log1p(np.maximum(excess, _ABOVE_MINUS_ONE, out=excess))
         slope = self.total(_q(r, alpha))
         return float(events @ logs) - self.total(r) + alpha * slope, slope
 
