@@ -11,6 +11,7 @@ from stepformula.formula.transforms import LEARNED
 from stepformula.storage import libraries, scalars, tables
 from stepformula.storage.absent import Absent, node_of
 from stepformula.storage.nodes import ATOMS, Node, OfTerm, Required
+from stepformula.storage.pickling import by_value_pickler
 
 _PROTOCOL = 4  # of the user's own objects
 _LEARNED_NAMES = {kind: name for name, kind in LEARNED.items()}
@@ -100,15 +101,18 @@ class Writer:
         name = self._term.name or getattr(value, "__name__", None)
         what = repr(name) if isinstance(name, str) else f"A {type(value).__name__} object"
         what += f" in {self._term.label!r}" if self._term.label else ""
-        if parts := libraries.parts(value):
+        pickler = by_value_pickler()
+        # Another process has another __main__, in which a name of this one cannot be looked up.
+        of_script = isinstance(value, type) and value.__module__ == "__main__"
+        if not (pickler and of_script) and (parts := libraries.parts(value)):
             return "optional", what, self._tagged(*parts)
         try:
-            return "optional", what, ("pickle", pickle.dumps(value, _PROTOCOL))
+            return "optional", what, ("pickle", (pickler or pickle).dumps(value, _PROTOCOL))
         except Exception as error:
             if self._term.spare:
                 return "optional", what, None
             raise InputError(
                 f"The result cannot be saved. {what} cannot be pickled: {error}. A function or "
                 "class must be defined at the top level of a module or script, with def or class: "
-                "not as a lambda, and not inside a function."
+                "not as a lambda, and not inside a function. Or save the result with cloudpickle."
             ) from error
