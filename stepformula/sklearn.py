@@ -1,5 +1,6 @@
 """Stepwise selection as scikit-learn estimators. They need the extra `sklearn`."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
@@ -8,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from stepformula import estimator_targets
 from stepformula.core.arrays import Bools, Floats
 from stepformula.errors import InputError, counted, import_extra, listing, warn
 from stepformula.formula import frames
@@ -17,6 +19,7 @@ from stepformula.options import Options
 from stepformula.origins.carrying import quoted
 from stepformula.results.step_results import outcome_of
 from stepformula.selection import step
+from stepformula.storage import picklable
 
 import_extra("sklearn", "sklearn")
 
@@ -73,6 +76,29 @@ class _Stepwise(BaseEstimator):
         tags.input_tags.allow_nan = self.missing == "drop"
         return tags
 
+    def __sklearn_clone__(self) -> Self:
+        """A clone shares the objects in `eval_env`, as modules and some others have no copy."""
+        if not isinstance(self.eval_env, Mapping):
+            return super().__sklearn_clone__()
+        without_names = copy.copy(self)
+        without_names.eval_env = None
+        cloned = without_names.__sklearn_clone__()
+        cloned.eval_env = dict(self.eval_env)
+        return cloned
+
+    def __copy__(self) -> Self:
+        """A shallow copy must not go by way of `__getstate__`, whose stand-ins it would keep."""
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For pickle and deepcopy, the modules in `eval_env` are saved by name."""
+        state = dict(super().__getstate__())
+        if isinstance(self.eval_env, Mapping):
+            state["eval_env"] = picklable(dict(self.eval_env))
+        return state
+
     def _table(self, X: Any, fitting: bool) -> pd.DataFrame:
         """X under the features' names. Columns of text or categories stay as they are."""
         text = isinstance(X, np.ndarray) and X.dtype == object and X.ndim == 2
@@ -95,37 +121,23 @@ class _Stepwise(BaseEstimator):
             raise InputError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
+        if estimator_targets.is_structured(y):
+            raise InputError(
+                f"y is a structured array, as for survival times, which {type(self).__name__} "
+                "cannot predict. Use StepwiseSelector to select columns by a Cox model, or "
+                "step('Surv(time, event) ~ .', data) to fit one."
+            )
         values = validation.column_or_1d(y, warn=True)
         validation.check_consistent_length(frame, values)
         validation.assert_all_finite(values, input_name="y")
         return values
 
-    def _classes(self, values: Any, y: Any) -> tuple[Any, Any]:
-        """The response as a factor, and the family that its number of classes calls for."""
-        multiclass.check_classification_targets(values)
-        order = list(np.unique(values))
-        if len(order) < 2:
-            raise InputError("y has one class, and a classifier needs two or more.")
-        kind: Any = y.dtypes.iloc[0] if isinstance(y, pd.DataFrame) else getattr(y, "dtype", None)
-        if self.family == "ordinal" and getattr(kind, "ordered", False):
-            order = [level for level in kind.categories if level in order]
-        elif self.family == "ordinal" and isinstance(order[0], str):
-            raise InputError(
-                f"y has the classes {listing(map(str, order))}, which have no order. For "
-                "family='ordinal', pass numbers, or pd.Categorical(y, [lowest, ..., highest], "
-                "ordered=True)."
-            )
-        usual = "binomial" if len(order) == 2 else "multinomial"
-        factor = pd.Categorical(values, order, ordered=self.family == "ordinal")
-        return factor, usual if self.family is None else self.family
-
     def _search(
-        self, frame: pd.DataFrame, y: Any, response: Any, family: Any, weights: Any, groups: Any
+        self, frame: pd.DataFrame, response: dict[str, Any], family: Any, weights: Any, groups: Any
     ) -> None:
-        name = y.name if isinstance(getattr(y, "name", None), str) and y.name else "y"
-        while name in frame:
-            name += "_"
+        """Run `step`. The response is one named column, or survival times and then their events."""
         options = self.get_params(deep=False) | {"family": family}
+        options.pop("class_order", None)
         right = _right_side(options.pop("formula"))
         if not isinstance(self.eval_env, Mapping | None):
             raise InputError("eval_env: expected a dict of the names that the formula uses.")
@@ -137,12 +149,20 @@ class _Stepwise(BaseEstimator):
             del options["random_state"]
         options |= (given := _weights(weights, len(frame)))
         kept = next(iter(given.values()), np.ones(len(frame))) > 0
-        if isinstance(response, pd.Categorical) and len(response[kept].unique()) < 2:
-            raise InputError("y has one class of positive weight, and a model needs two or more.")
         data = frame.copy(deep=False)
-        data[name] = response
+        names = []
+        for name, values in response.items():
+            if isinstance(values, pd.Categorical) and len(values[kept].unique()) < 2:
+                raise InputError(
+                    "y has one class of positive weight, and a model needs two or more."
+                )
+            while name in data:
+                name += "_"
+            data[name] = values
+            names.append(quoted(name))
+        left = names[0] if len(names) == 1 else f"Surv({', '.join(names)})"
         groups = None if groups is None else np.asarray(groups)
-        self.result_ = step(f"{quoted(name)} ~ {right}", data, groups=groups, **options)
+        self.result_ = step(f"{left} ~ {right}", data, groups=groups, **options)
         # Where a dispersion is estimated, it takes up the weights' unit.
         total = given["weights"].sum() if "weights" in given else np.inf
         if total < kept.sum() / 4 and self.result_.scale == 1:
@@ -161,6 +181,50 @@ class _Stepwise(BaseEstimator):
                 "Impute them, or drop those rows."
             )
         return predicted
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class _StepwiseOnClasses(_Stepwise):
+    """The search of an estimator whose y may be classes."""
+
+    class_order: Any = None
+
+    def _search_classes(
+        self, frame: pd.DataFrame, y: Any, values: Any, weights: Any, groups: Any
+    ) -> list[Any]:
+        """Run `step` on classes, and return its name for each of y's sorted distinct values."""
+        if pd.api.types.infer_dtype(values) != "bytes":  # which scikit-learn's check refuses
+            multiclass.check_classification_targets(values)
+        ordinal = _family_name(self.family) == "ordinal"
+        classes = estimator_targets.read_classes(values, y, self.class_order, ordinal)
+        usual = "binomial" if len(classes.labels) == 2 else "multinomial"
+        family = usual if self.family is None else self.family
+        self._search(frame, {_name_of(y): classes.response}, family, weights, groups)
+        if classes.order_may_be_lost and (reason := self._use_of_order(len(classes.labels))):
+            warn(
+                f"y came as the numbers {listing(classes.labels)} from a part of scikit-learn that "
+                f"numbers classes in sorted order, but {reason} depends on their own order. "
+                "Give that order as class_order=[first, ..., last], in the original labels, even "
+                "if they are these numbers."
+            )
+        return classes.labels
+
+    def _use_of_order(self, n_classes: int) -> str | None:
+        """Name the option, if any, by which the order of the classes changes the predictions."""
+        if _family_name(self.family) == "ordinal" and n_classes > 2:
+            return "family='ordinal'"
+        if self.signs:
+            return "the meaning of signs="
+        if family := getattr(outcome_of(self.result_).problem.model, "family", None):
+            low, middle, high = family.link(np.array([0.25, 0.5, 0.75]))
+            if not np.isclose(middle - low, high - middle):
+                return f"the {type(family.link).__name__} link"
+        return None
+
+
+def _name_of(y: Any) -> str:
+    name = getattr(y, "name", None)
+    return name if isinstance(name, str) and name else "y"
 
 
 def _right_side(formula: Any) -> str:
@@ -226,11 +290,11 @@ class StepwiseRegressor(RegressorMixin, _Stepwise):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Run the search. `groups` keeps rows together in the folds of `choose`."""
-        if self.family in _OF_CLASSES:
+        if _family_name(self.family) in _OF_CLASSES:
             raise InputError(f"family={self.family!r} predicts classes. Use StepwiseClassifier.")
         frame = self._table(X, fitting=True)
         values = self._target(y, frame).astype(float)
-        self._search(frame, y, values, self.family, sample_weight, groups)
+        self._search(frame, {_name_of(y): values}, self.family, sample_weight, groups)
         return self
 
     def predict(self, X: Any) -> Floats:
@@ -238,7 +302,7 @@ class StepwiseRegressor(RegressorMixin, _Stepwise):
         return self._predicted(X, gaps=self.missing == "drop").to_numpy(copy=True)
 
 
-class StepwiseClassifier(ClassifierMixin, _Stepwise):
+class StepwiseClassifier(ClassifierMixin, _StepwiseOnClasses):
     """A logistic or multinomial model whose terms are selected by `step`.
 
     Parameters
@@ -248,11 +312,16 @@ class StepwiseClassifier(ClassifierMixin, _Stepwise):
     family : str or statsmodels family, optional
         By default "binomial" for two classes and "multinomial" for more. Another link, as in
         ``"binomial(probit)"``, or "ordinal" may be given.
+    class_order : list, optional
+        The classes from first to last. The last of two is the event, the first of several is the
+        reference, and an ordinal model has the lowest first. The default is the order that `step`
+        would use. Ensembles and `cross_val_predict` hide that order, and need this parameter.
 
     Attributes
     ----------
     result_ : StepResults
     classes_ : array
+        The classes, sorted as scikit-learn sorts them, whatever their order in the model.
 
     Examples
     --------
@@ -270,7 +339,7 @@ class StepwiseClassifier(ClassifierMixin, _Stepwise):
             )
         frame = self._table(X, fitting=True)
         values = self._target(y, frame)
-        self._search(frame, y, *self._classes(values, y), sample_weight, groups)
+        self._labels = self._search_classes(frame, y, values, sample_weight, groups)
         self.classes_ = np.unique(values)
         return self
 
@@ -278,7 +347,8 @@ class StepwiseClassifier(ClassifierMixin, _Stepwise):
         """The probability of each class, in the order of `classes_`."""
         found = self._predicted(X, gaps=False).to_numpy()
         found = np.column_stack([1 - found, found]) if found.ndim == 1 else found
-        places = {label: at for at, label in enumerate(self.classes_.tolist())}
+        labels = getattr(self, "_labels", self.classes_.tolist())  # an old pickle has none
+        places = {label: at for at, label in enumerate(labels)}
         levels = outcome_of(self.result_).problem.design.response_levels or []
         chances = np.zeros((len(found), len(places)))  # a class may have had no weight
         chances[:, [places[level] for level in levels]] = found
@@ -295,14 +365,18 @@ class StepwiseClassifier(ClassifierMixin, _Stepwise):
         return self.classes_[best]
 
 
-def _is_of_classes(family: Any) -> bool:
+def _family_name(family: Any) -> str:
+    """Return the name, in lower case, of a family that is given as text, a class or an object."""
     name = family if isinstance(family, str) else getattr(family, "__name__", type(family).__name__)
-    return family is None or name.lower().removeprefix("quasi").startswith(
-        ("binomial", *_OF_CLASSES)
-    )
+    return name.strip().lower()
 
 
-class StepwiseSelector(SelectorMixin, _Stepwise):
+def _is_of_classes(family: Any) -> bool:
+    name = _family_name(family).removeprefix("quasi")
+    return family is None or name.startswith(("binomial", *_OF_CLASSES))
+
+
+class StepwiseSelector(SelectorMixin, _StepwiseOnClasses):
     """Keeps the columns that the terms selected by `step` use. A factor's column stays whole.
 
     Parameters
@@ -311,7 +385,10 @@ class StepwiseSelector(SelectorMixin, _Stepwise):
         As for `StepwiseRegressor`.
     family : str or statsmodels family, optional
         By default a linear model for numbers, and that of `StepwiseClassifier` for text, booleans
-        or categories. For classes coded as numbers, give "binomial" or "multinomial".
+        or categories. For classes coded as numbers, give "binomial" or "multinomial". For
+        scikit-survival's structured array of events and times, the model is Cox's.
+    class_order : list, optional
+        As for `StepwiseClassifier`.
 
     Attributes
     ----------
@@ -331,20 +408,50 @@ class StepwiseSelector(SelectorMixin, _Stepwise):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Run the search. `groups` keeps rows together in the folds of `choose`."""
         frame = self._table(X, fitting=True)
-        values = self._target(y, frame)
-        labels = pd.api.types.infer_dtype(values) in ("string", "boolean")
-        labels |= isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
-        coded = self.family is not None and not labels and not (values % 1).any()
-        if (labels or coded) and _is_of_classes(self.family):
-            response, family = self._classes(values, y)
+        if estimator_targets.is_structured(y):
+            self._search_survival_times(frame, y, sample_weight, groups)
+        elif self._has_classes(y, values := self._target(y, frame)):
+            self._search_classes(frame, y, values, sample_weight, groups)
         else:
-            response, family = values.astype(float), self.family
-        self._search(frame, y, response, family, sample_weight, groups)
+            response = {_name_of(y): values.astype(float)}
+            self._search(frame, response, self.family, sample_weight, groups)
         outcome = outcome_of(self.result_)
         formula = outcome.problem.design.formula
-        used = formula.columns_of([*formula.variables_of(outcome.terms), *formula.offsets])
-        self.support_ = np.isin(self._names(), used)
+        variables = [*formula.variables_of(outcome.terms), *formula.offsets, *formula.strata]
+        self.support_ = np.isin(self._names(), formula.columns_of(variables))
         return self
+
+    def _has_classes(self, y: Any, values: Any) -> bool:
+        """Tell whether y is to be read as classes, and refuse parameters that do not suit it."""
+        if _family_name(self.family) == "cox":
+            raise InputError(
+                "y: family='cox' needs a structured array of each row's event, as a boolean, and "
+                "time, as from scikit-survival's Surv.from_arrays(event, time)."
+            )
+        if not _is_of_classes(self.family):
+            self._refuse_class_order(f"family={self.family!r}")
+            return False
+        if self.class_order is not None or estimator_targets.categorical_type(y) is not None:
+            return True
+        if pd.api.types.infer_dtype(values) in ("string", "bytes", "boolean"):
+            return True
+        return self.family is not None and not (values % 1).any()
+
+    def _search_survival_times(
+        self, frame: pd.DataFrame, y: Any, weights: Any, groups: Any
+    ) -> None:
+        if self.family is not None and _family_name(self.family) != "cox":
+            raise InputError(
+                f"family: y is a structured array of survival times, which need 'cox', not "
+                f"{self.family!r}. Leave out family=."
+            )
+        self._refuse_class_order("survival times")
+        response = estimator_targets.read_survival_times(y, len(frame))
+        self._search(frame, response, "cox", weights, groups)
+
+    def _refuse_class_order(self, subject: str) -> None:
+        if self.class_order is not None:
+            raise InputError(f"class_order is for classes, not for {subject}. Leave it out.")
 
     def _get_support_mask(self) -> Bools:
         validation.check_is_fitted(self)
