@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.errors import InputError, listing
+from stepformula.formula.decoding import decoded_column
 from stepformula.formula.levels import Levels, in_order
 from stepformula.formula.variables import Variable
 
@@ -33,7 +34,8 @@ class CategoryOrder:
 
     @classmethod
     def of(cls, series: pd.Series) -> "CategoryOrder":
-        names, ordered = series.dtype.categories.tolist(), bool(series.dtype.ordered)
+        names = decoded_column(series).dtype.categories.tolist()
+        ordered = bool(series.dtype.ordered)
         return cls(frozenset(names), frozenset(pairwise(names)), ordered, False, len(series))
 
     def __add__(self, other: "CategoryOrder") -> "CategoryOrder":
@@ -99,7 +101,7 @@ def may_use_order(variable: Variable, ordered: bool) -> bool:
 
 def with_categories(series: pd.Series, dtype: pd.CategoricalDtype) -> pd.Categorical:
     """A chunk's column under the categories of all chunks."""
-    codes, names = pd.factorize(series)
+    codes, names = pd.factorize(decoded_column(series))
     places = dtype.categories.get_indexer(names.tolist())
     if (places < 0).any():
         raise InputError(

@@ -93,7 +93,7 @@ class Stream:
     def _refuse_unread(self, text: str, options: Options) -> None:
         """Where the text alone shows that one pass is too few, leave the iterator untouched."""
         if not isinstance(text, str) or re.search(
-            r"\b(raw|lower_bound|Boundary|True|TRUE)\b", text
+            r"\b(raw|rcs|lower_bound|Boundary|True|TRUE)\b", text
         ):
             return
         guessed = dict.fromkeys(quoted or bare for quoted, bare in _NAME.findall(text))

@@ -20,6 +20,7 @@ import pandas as pd
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.errors import listing, warn
 from stepformula.formula.columns import read_column
+from stepformula.formula.decoding import as_text
 from stepformula.formula.formula import Formula
 from stepformula.formula.frames import Columns
 
@@ -139,8 +140,9 @@ def _label(frame: pd.DataFrame, columns: Columns, row: int) -> str | None:
     levels = (frame.index.get_level_values(at) for at in range(frame.index.nlevels))
     for cells in (*(level for level in levels if level.dtype.kind == "O"), *texts):
         cell = cells.array[row]
-        if isinstance(cell, str) and _LABEL.fullmatch(cell) and (cells == cell).sum() == 1:
-            return cell
+        text = as_text(cell)
+        if isinstance(text, str) and _LABEL.fullmatch(text) and (cells == cell).sum() == 1:
+            return text
     return None
 
 

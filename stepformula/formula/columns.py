@@ -12,6 +12,7 @@ from pandas.api import types
 
 from stepformula.core.arrays import Bools, Floats
 from stepformula.errors import InputError, listing
+from stepformula.formula.decoding import as_text, decoded_column, decoded_levels
 from stepformula.formula.foreign import Unreadable, from_arrow
 from stepformula.formula.levels import Factor, Levels, ordering
 
@@ -57,8 +58,8 @@ def read_factor(series: pd.Series, label: str) -> Factor:
     """A column as a factor, whatever its type."""
     series = _without_arrow(series)
     if isinstance(series.dtype, pd.CategoricalDtype):
-        names = series.dtype.categories.tolist()
-        return Factor(np.asarray(series.array.codes), Levels(names, names, explicit=True))
+        codes, names = decoded_levels(series.array.codes, series.dtype.categories.tolist())
+        return Factor(np.asarray(codes), Levels(names, names, explicit=True))
     return _sorted_factor(*_factorise(series, label), explicit=True)
 
 
@@ -88,7 +89,7 @@ def _factorise(series: pd.Series, label: str) -> tuple[Any, list[Any]]:
     names = names.tolist()
     if any(issubclass(kind, np.generic) for kind in set(map(type, names))):
         names = [n.item() if isinstance(n, np.number | np.bool_ | np.str_) else n for n in names]
-    return codes, names
+    return decoded_levels(codes, names)
 
 
 def _sorted_factor(codes: Any, names: list[Any], explicit: bool) -> Factor:
@@ -125,15 +126,24 @@ def read_result(result: Any, rows: int, label: str, index: pd.Index | None = Non
     if not boxed:
         return read_column(pd.Series(data, copy=True), label)
     factor = read_factor(pd.Series(data), label)
-    levels = replace(factor.levels, contrast=result.contrast)
+    levels = replace(factor.levels, contrast=_with_text_reference(result.contrast))
     if result.levels is None:
         return Factor(factor.codes, levels)
-    names = pd.Index(list(result.levels), tupleize_cols=False).tolist()
+    names = pd.Index(list(map(as_text, result.levels)), tupleize_cols=False).tolist()
     codes = factor.coded_as(names)
     if strays := np.unique(factor.codes[(codes < 0) & (factor.codes >= 0)]).tolist():
         shown = listing(levels.names[code] for code in strays)
         raise InputError(f"{label!r}: the data has {shown}, which levels= does not list.")
     return Factor(codes, replace(levels, names=names, declared=names))
+
+
+def _with_text_reference(contrast: Any) -> Any:
+    """Return a contrast that names its level as text, where it was given as bytes."""
+    from patsy import Sum, Treatment
+
+    if type(contrast) is Treatment:
+        return Treatment(as_text(contrast.reference))
+    return Sum(as_text(contrast.omit)) if type(contrast) is Sum else contrast
 
 
 def absent(values: Values) -> Bools:
@@ -142,16 +152,21 @@ def absent(values: Values) -> Bools:
     return np.isnan(values) if values.ndim == 1 else np.asarray(np.isnan(values).any(axis=1))
 
 
-def for_expression(series: pd.Series, label: str, whole_numbers: bool) -> pd.Series:
+def for_expression(
+    series: pd.Series, label: str, whole_numbers: bool, keep_bytes: bool = False
+) -> pd.Series:
     """A copy in a type on which arithmetic does what it says: no wrapping, no pd.NA.
 
     Integers become floats unless `whole_numbers`, which keeps them for use as levels or keys.
+    Bytes become text unless `keep_bytes`.
     """
     if series.dtype == np.float64:
         return series.copy()
     series = _without_arrow(series)
     _check_readable(series, label)
     kind = types.infer_dtype(series, skipna=True)
+    if kind not in ("string", "integer", "floating") and not keep_bytes:
+        series = decoded_column(series)
     if kind == "boolean":
         return series.astype("boolean" if series.hasnans else bool)
     if kind == "integer" and whole_numbers:

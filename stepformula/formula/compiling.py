@@ -6,16 +6,24 @@ from functools import lru_cache
 from types import CodeType
 from typing import Any
 
+from stepformula.formula.decoding import as_text
+
 # Inside the package, so that a warning passes over this frame to the user's line.
 _FILENAME = os.path.join(os.path.dirname(__file__), "<expression>")
 _COMPREHENSIONS = ast.ListComp, ast.GeneratorExp
 
 
 @lru_cache(maxsize=1024)
-def compiled(source: str) -> CodeType:
-    """The source as code, which expects an `Operations` under the name `_operations_`."""
+def compiled(source: str, keep_bytes: bool) -> CodeType:
+    """The source as code, which expects an `Operations` under the name `_operations_`.
+
+    A literal such as b"Y" becomes text, as the columns do, unless `keep_bytes`.
+    """
     tree = ast.parse(source, mode="eval")
     nodes = list(ast.walk(tree))
+    for node in nodes:
+        if isinstance(node, ast.Constant) and not keep_bytes:
+            node.value = as_text(node.value)
     called = {node.func for node in nodes if isinstance(node, ast.Call)}
     looped = {n for node in nodes if isinstance(node, _COMPREHENSIONS) for n in ast.walk(node)}
     for node in reversed(nodes):  # inner ones first

@@ -12,6 +12,7 @@ from stepformula.core.arrays import Bools, Ints
 from stepformula.errors import InputError, StepFormulaWarning, listing
 from stepformula.formula.columns import Values, absent, for_expression, read_result
 from stepformula.formula.compiling import compiled
+from stepformula.formula.decoding import decoded
 from stepformula.formula.gaps import blanked, plugged
 from stepformula.formula.levels import Factor, common_spelling
 from stepformula.formula.operations import Operations
@@ -19,6 +20,7 @@ from stepformula.formula.spellings import built_in_names
 from stepformula.formula.stateful import UnfittedTransform, call_transform
 from stepformula.formula.stored_types import with_stored_types
 from stepformula.formula.transforms import Learned
+from stepformula.formula.user_functions import expects_bytes
 from stepformula.formula.variables import Variable
 
 _MAKES_LEVELS = re.compile(r"\b(C|Categorical|_r_\.factor|_r_\.relevel)\(|\.astype\(")
@@ -41,7 +43,10 @@ def evaluate(
     given = {name: columns[name] for name in variable.columns}
     rows = next((series.index for series in given.values()), index)
     rows = pd.RangeIndex(len(keep)) if rows is None else rows
-    namespace = {"__name__": __name__, **built_in_names(), **variable.names}
+    keep_bytes = _handles_bytes(variable)
+    namespace = {"__name__": __name__, **built_in_names()}
+    for name, value in variable.names.items():
+        namespace[name] = value if keep_bytes else decoded(value)
     for number in range(len(variable.stateful)):
         call = partial(call_transform, variable, number, learned.get(number), keep, rows)
         namespace[f"_learned{number}_"] = call
@@ -51,10 +56,10 @@ def evaluate(
         operations = Operations(variable.label, rows)
         namespace |= stored | {"_operations_": operations}
         for number, (name, series) in enumerate(inputs.items()):
-            namespace[f"_column{number}_"] = for_expression(series, name, whole)
+            namespace[f"_column{number}_"] = for_expression(series, name, whole, keep_bytes)
         try:
             with np.errstate(all="ignore"):
-                result = eval(compiled(source), namespace)
+                result = eval(compiled(source, keep_bytes), namespace)
         except (UnfittedTransform, InputError, StepFormulaWarning):
             raise
         except Exception as error:
@@ -67,6 +72,12 @@ def evaluate(
     if any(series.isna().all() for series in given.values()):  # it has no type to compute with
         return np.full(len(keep), np.nan)
     raise _failure(variable, columns, failures[0]) from failures[0]
+
+
+def _handles_bytes(variable: Variable) -> bool:
+    """Whether an expression was written for bytes, and so must be given them as they are stored."""
+    decodes = re.search(r"\. ?decode\b", variable.source or "") is not None
+    return decodes or any(map(expects_bytes, variable.names.values()))
 
 
 def _attempts(
@@ -122,7 +133,7 @@ def _not_numeric(name: str, series: pd.Series) -> str:
     """A sentence on a column that arithmetic cannot use, or nothing."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return f"Column {name!r} is categorical: .astype(float) makes numbers of numeric levels."
-    values = series.dropna()
+    values = decoded(series.dropna())
     if pd.api.types.is_numeric_dtype(for_expression(values, name, False)) or not len(values):
         return ""
     odd = values[pd.to_numeric(values.astype(str), errors="coerce").isna()]

@@ -12,6 +12,7 @@ from stepformula.errors import listing
 from stepformula.formula import limits
 from stepformula.formula.centring import Statistic
 from stepformula.formula.columns import read_factor
+from stepformula.formula.decoding import as_text
 
 
 def is_boxed(values: Any) -> bool:
@@ -48,7 +49,7 @@ def spelled(level: Any) -> str:
     """A level as R prints it."""
     if isinstance(level, bool | np.bool_):
         return "TRUE" if level else "FALSE"
-    return f"{level:.15g}" if isinstance(level, float) else str(level)
+    return f"{level:.15g}" if isinstance(level, float) else str(as_text(level))
 
 
 def relabelled(codes: Any, labels: Any, count: int) -> pd.Categorical:

@@ -12,6 +12,7 @@ import numpy as np
 from stepformula.core.arrays import Floats, Ints
 from stepformula.errors import InputError, listing, warn
 from stepformula.formula import limits, text
+from stepformula.formula.decoding import as_text
 
 _SIGNS = " _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"  # in the order of the Unicode collation algorithm
 
@@ -69,10 +70,13 @@ class Factor(NamedTuple):
 
 
 def _identity(name: Any) -> Any:
-    """A day is one level, whether a library gives it as a date or as a timestamp."""
+    """A day is one level, whether a library gives it as a date or as a timestamp.
+
+    Bytes are the same level as their text: a result that an earlier release saved may hold them.
+    """
     if type(name) is datetime.date:
         return datetime.datetime.combine(name, datetime.time())
-    return name
+    return as_text(name)
 
 
 def common_spelling(names: list[Any]) -> Any:
@@ -151,9 +155,7 @@ def check_text(levels: Levels, label: str, code: str) -> None:
         return
     as_factor = f"or write C({code}) if it is a factor."
     sample = slice(None, None, max(1, len(names) // 2000))
-    texts = [
-        str(name, "latin-1") if isinstance(name, bytes) else str(name) for name in names[sample]
-    ]
+    texts = list(map(str, names[sample]))
     present = ~text.look_missing(texts)
     if not present.any():
         return

@@ -16,6 +16,7 @@ from pandas.api.types import infer_dtype, is_scalar
 from stepformula.core.arrays import Bools
 from stepformula.errors import InputError, StepFormulaWarning, listing
 from stepformula.formula import functions, gaps
+from stepformula.formula.decoding import decoded
 from stepformula.formula.factors import unboxed
 
 _OPERATORS: dict[str, Any] = {
@@ -94,7 +95,7 @@ class Operations:
         return _OPERATORS[name](left, right)
 
     def compare(self, name: str, left: Any, right: Any, looped: bool) -> Any:
-        left, right = (unboxed(side, self._index) for side in (left, right))
+        left, right = (decoded(unboxed(side, self._index)) for side in (left, right))
         self._check_kinds(left, right)
         self._check_kinds(right, left)
         if name in ("Eq", "NotEq"):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.formula.coding import Coding
+from stepformula.formula.decoding import decoded_column
 from stepformula.formula.design import Categories, Design, build_design
 from stepformula.formula.evaluation import Evaluation, Knowledge, RowCounts
 from stepformula.formula.formula import Formula
@@ -107,10 +108,11 @@ class Reading:
         found = {}
         for variable in (self._formula.variables[v] for v in self._formula.needed):
             for name in variable.columns if variable.source else ():
-                dtype = self.evaluation.columns[name].dtype
-                if isinstance(dtype, pd.CategoricalDtype) and (
-                    dtype.ordered or variable.uses_category_order
+                column = self.evaluation.columns[name]
+                if isinstance(column.dtype, pd.CategoricalDtype) and (
+                    column.dtype.ordered or variable.uses_category_order
                 ):
+                    dtype = decoded_column(column).dtype
                     found[name] = dtype.categories.tolist(), bool(dtype.ordered)
         return found
 

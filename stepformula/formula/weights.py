@@ -10,6 +10,7 @@ from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.errors import InputError, counted, nearest
 from stepformula.formula.columns import read_column
 from stepformula.formula.conditions import rows_where
+from stepformula.formula.decoding import decoded_column
 from stepformula.formula.frames import library_of
 from stepformula.formula.levels import Factor
 
@@ -106,7 +107,7 @@ def read_weights(
 
 def read_groups(given: Any, frame: pd.DataFrame, positions: Ints | None, argument: str) -> Any:
     """Each row's label, which the rows at these positions must all have."""
-    labels = by_row(given, frame, argument).to_numpy()
+    labels = decoded_column(by_row(given, frame, argument)).to_numpy()
     used = np.arange(len(frame)) if positions is None else positions
     if len(lacking := used[pd.isna(labels[used])]):
         raise InputError(

@@ -53,7 +53,7 @@ def test_the_fit_is_rs_and_keeps_its_knots(term):
 def test_frequencies_place_the_knots_as_repeated_rows_do():
     data = sample()
     repeated = data.loc[data.index.repeat(data.k)]
-    assert_same_fit(full("y ~ rcs(x)", data, freq_weights="k"), full("y ~ rcs(x, 5)", repeated))
+    assert_same_fit(full("y ~ rcs(x)", data, freq_weights="k"), full("y ~ rcs(x)", repeated))
 
 
 def test_chunks_need_the_knots_and_then_one_pass():
