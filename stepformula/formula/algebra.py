@@ -293,6 +293,11 @@ class Parser:
                 )
             return Sum({}, token.text == "1")
         if token.text in ("force", "exclude", *self._added) and self._tokens[start + 1].text == "(":
+            if callable(self._registry.reader.scope.get(token.text)):
+                warn(
+                    f"{self._source.argument}: {token.text}() is read as the formula's own word, "
+                    f"and your function {token.text!r} is not called. Give that another name."
+                )
             return Sum({}) if token.text in self._added else self._marked(start)
         return self._term(start, end)
 

@@ -16,7 +16,7 @@ from stepformula.formula.decoding import decoded
 from stepformula.formula.gaps import blanked, plugged
 from stepformula.formula.levels import Factor, common_spelling
 from stepformula.formula.operations import Operations
-from stepformula.formula.spellings import built_in_names
+from stepformula.formula.spellings import CALLABLE, built_in_names
 from stepformula.formula.stateful import UnfittedTransform, call_transform
 from stepformula.formula.stored_types import with_stored_types
 from stepformula.formula.transforms import Learned
@@ -121,6 +121,11 @@ def _blanked(values: Values, gaps: Bools, index: pd.Index) -> Values:
 def _failure(variable: Variable, columns: Mapping[str, pd.Series], error: Exception) -> InputError:
     reason = f"{type(error).__name__}: {str(error).rstrip('.')}."
     causes = [cause for name in variable.columns if (cause := _not_numeric(name, columns[name]))]
+    if hiding := [name for name in variable.names if name in CALLABLE]:
+        causes.append(
+            f"It uses your own {listing(hiding)} in place of the formula language's. To use that "
+            "one, rename yours."
+        )
     if variable.arrays:
         causes.append(
             f"It takes {listing(variable.arrays)} from outside the data: if that has a value for "

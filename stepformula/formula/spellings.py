@@ -5,6 +5,7 @@ spelling, so that it can always be read again here.
 """
 
 import re
+import sys
 from functools import cache, partial, reduce
 from typing import Any, TypeVar
 
@@ -73,6 +74,14 @@ _NUMPY_WILL_DO = (
     *["sinh", "cosh", "tanh", "sign", "trunc", "atan2"],
     *(f"a{name}" for name in _INVERSES.split()),
 )
+# Each is the function that R's name is read as in any case.
+_NUMPY_UNDER_ANOTHER_NAME = {
+    "ceiling": np.ceil,
+    "ifelse": np.where,
+    "pmax": np.maximum,
+    "pmin": np.minimum,
+    "xor": np.logical_xor,
+}
 
 
 @cache
@@ -87,14 +96,26 @@ def built_in_names() -> dict[str, Any]:
 def is_ours(name: str, value: object) -> bool:
     """Whether the built-in meaning of a function wins over the caller's value for its name.
 
-    It does when that value cannot be meant: a logger called `log`, `math.log`, `np.poly`.
+    It does when that value cannot be meant, as a logger called `log`. It also does when the value
+    came with an import such as `from math import log` or `from numpy import *`. A function that
+    the caller gave this name, as by `log = np.log10`, wins.
     """
     if name not in CALLABLE:
         return False
-    module = str(getattr(value, "__module__", None)).partition(".")[0]
-    if module == "numpy" or isinstance(value, np.ufunc):
+    if not callable(value) or str(getattr(value, "__module__", None)).startswith("sympy."):
+        return True
+    if name in _NUMPY_UNDER_ANOTHER_NAME and value is _NUMPY_UNDER_ANOTHER_NAME[name]:
+        return True
+    if any(value is _imported(module, name) for module in ("math", "patsy.builtins")):
+        return True
+    if any(value is _imported(module, name) for module in ("numpy", "scipy.special")):
         return name not in (*_NUMPY_WILL_DO, *_SCIPY)
-    return module in ("math", "patsy", "sympy") or not callable(value)
+    return False
+
+
+def _imported(module: str, name: str) -> object:
+    """What `from module import name` gives, or None if the caller cannot have done that."""
+    return vars(sys.modules[module]).get(name) if module in sys.modules else None
 
 
 def matched(given: list[tuple[str, T]], names: tuple[str, ...]) -> dict[str, T]:

@@ -156,6 +156,20 @@ class _Expression:
             _ABSENT if value is not _ABSENT and called and spellings.is_ours(text, value) else value
         )
 
+    def _check_np(self, token: Token) -> None:
+        """Refuse a use of the caller's own `np`, since R's functions are spelled with numpy's."""
+        value = self._reader.scope.get("np")
+        if value is None or isinstance(value, ModuleType):
+            return
+        attribute = token.text.split(".")[1:2]
+        own = getattr(value, attribute[0], _ABSENT) if attribute else value
+        if own is not _ABSENT and not (attribute and own is getattr(np, attribute[0], None)):
+            raise self._source.error(
+                f"in a formula 'np' is numpy, but you have a {type(value).__name__} of that name. "
+                "Rename yours.",
+                token,
+            )
+
     def _name(self, token: Token, before: Token, after: Token) -> Piece:
         text, called = token.text, after.text == "("
         root = text.partition(".")[0]
@@ -167,6 +181,8 @@ class _Expression:
             return column if name == text else filled("{}" + text[len(name) :], column)
         if is_keyword:
             return Piece(text, text, "value" if text in ("True", "False", "None") else "operator")
+        if root == "np":
+            self._check_np(token)
         alone = len(self._tokens) == 1
         if (value := self._callers_value(text, called)) is not _ABSENT:
             if alone and root == text and not _has_rows(value):
@@ -192,11 +208,16 @@ class _Expression:
                 literal = self._source.between(inside)
                 column = str(ast.literal_eval(literal))
             except (SyntaxError, ValueError, IndexError):
+                if self._has_own_q():
+                    return None
                 raise self._source.error("Q() takes a column name in quotes.", token) from None
+            if column not in self._reader.columns and self._has_own_q():
+                return None
             return self._column(column, inside[0], f"Q({literal})")
         if self._column_in(name, called=True):
             return None
-        value = self._callers_value(name, called=True)
+        has_package = self._source.text.endswith("::", 0, token.start)  # as in base::log(x)
+        value = _ABSENT if has_package else self._callers_value(name, called=True)
         if value is _ABSENT and name in spellings.FUNCTIONS:
             given = self._with_learned_levels(name, self._arguments(inside))
             try:
@@ -219,6 +240,11 @@ class _Expression:
             # In patsy's words, where it can do the same.
             given = [("rescale" if (k, v.code) == ("scale", "False") else k, v) for k, v in given]
         return filled(f"{name}({{}})", spellings.listed(given), python=python)
+
+    def _has_own_q(self) -> bool:
+        """Whether the caller has a function named Q that is not patsy's."""
+        value = self._reader.scope.get("Q")
+        return callable(value) and getattr(value, "__module__", None) != "patsy.builtins"
 
     def _arguments(self, inside: list[Token]) -> spellings.Arguments:
         return [(name, self._translated(v, True, bool(name))) for name, v in arguments(inside)]
