@@ -34,6 +34,9 @@ class RowCounts:
     dropped: int = 0
     causes: dict[str, int] = field(default_factory=dict)  # missing values by column or transform
     unselected: int = 0  # left out by subset=
+    # By a user's function, the rows in use where it may have mistaken a gap for a value. They are
+    # counted only to be warned of.
+    doubtful_fills: dict[str, int] = field(default_factory=dict, compare=False)
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
         return RowCounts(
@@ -42,6 +45,7 @@ class RowCounts:
             self.dropped + other.dropped,
             dict(Counter(self.causes) + Counter(other.causes)),
             self.unselected + other.unselected,
+            dict(Counter(self.doubtful_fills) + Counter(other.doubtful_fills)),
         )
 
     def blame(self) -> str:
@@ -75,6 +79,17 @@ class RowCounts:
                 f"{self.dropped:,} of {offered:,} rows are dropped for missing values in "
                 f"{self.blame()}. To keep them, fill the values or exclude the terms."
             )
+        self.warn_of_doubtful_fills()
+
+    def warn_of_doubtful_fills(self) -> None:
+        """Warn of each function of the user's that gave gaps a value for no evident reason."""
+        for name, count in self.doubtful_fills.items():
+            warn(
+                f"The function {name!r} filled {counted(count, 'gap')}: it returned a value where "
+                "its input is missing, so those rows are kept. The value may come from a "
+                "comparison, which is False for NaN. To drop the rows, return NaN for them; to "
+                "keep them, call fillna first."
+            )
 
 
 class Evaluation:
@@ -91,6 +106,7 @@ class Evaluation:
         self.checksums: dict[int, float] = {}
         self._causes: dict[str, Bools] = {}  # the rows lost to each column or expression
         self._infinite: dict[str, Bools] = {}
+        self._doubtful_fills: dict[str, Bools] = {}
         plain = {v: formula.variables[v] for v in variables if not formula.variables[v].source}
         for number, variable in plain.items():
             name = variable.columns[0]
@@ -147,7 +163,7 @@ class Evaluation:
             variable, learned = self._formula.variables[number], knowledge.get(number, {})
             try:
                 values = expressions.evaluate(
-                    variable, self.columns, self.keep, learned, self._index
+                    variable, self.columns, self.keep, learned, self._index, self._doubtful_fills
                 )
             except UnfittedTransform as call:
                 call.__traceback__ = None  # a cycle, which would keep the table alive
@@ -206,7 +222,12 @@ class Evaluation:
         """Count the rows that were offered, and those dropped for each cause."""
         rows, offered = len(self.keep), int(np.count_nonzero(self._offered))
         causes = {label: int(np.count_nonzero(lost)) for label, lost in self._causes.items()}
-        return RowCounts(rows, rows - offered, offered - int(np.count_nonzero(self.keep)), causes)
+        dropped = offered - int(np.count_nonzero(self.keep))
+        found = RowCounts(rows, rows - offered, dropped, causes)
+        for name, filled in self._doubtful_fills.items():
+            if count := int(np.count_nonzero(filled & self.keep)):
+                found.doubtful_fills[name] = count
+        return found
 
 
 def checksum(values: Values) -> float:

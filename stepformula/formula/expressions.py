@@ -33,11 +33,13 @@ def evaluate(
     keep: Bools,
     learned: Mapping[int, Learned],
     index: pd.Index | None = None,
+    doubtful_fills: dict[str, Bools] | None = None,
 ) -> Values:
     """An expression's values in all rows, so that lags keep their meaning.
 
     A transform that is not among those `learned` raises `UnfittedTransform`, if it has any row
-    to `keep`. `index` is the table's, which a resulting Series must have too.
+    to `keep`. `index` is the table's, which a resulting Series must have too. To
+    `doubtful_fills` are added the rows where a user's function may have mistaken a gap for a value.
     """
     assert variable.source is not None
     given = {name: columns[name] for name in variable.columns}
@@ -68,6 +70,9 @@ def evaluate(
         values = read_result(result, len(keep), variable.label, index)
         if stand_ins or operations.compared_a_gap:
             return _blanked(values, input_gaps(variable, columns, len(keep)), rows)
+        if doubtful_fills is not None:
+            for name, filled in operations.doubtful_fills.items():
+                doubtful_fills[name] = filled | doubtful_fills.get(name, False)
         return values
     if any(series.isna().all() for series in given.values()):  # it has no type to compute with
         return np.full(len(keep), np.nan)

@@ -1,9 +1,11 @@
 """Keeping missing what is missing, as a value passes through an expression.
 
-Arithmetic carries NaN by itself, and a function that returns a number for a missing input is
-believed: it has filled the gap. But booleans, integers and text have no NaN, so numpy and pandas
+Arithmetic carries NaN by itself. But booleans, integers and text have no NaN, so numpy and pandas
 answer False to `nan > 3` and "nan" to `str(nan)`. Such answers are made missing here, with
 pandas' nullable types, whose `&` and `|` follow the same three-valued logic as R's.
+
+A user's function that returns a value for a gap may have filled it on purpose, or may have passed
+on such an answer. The trials here call it again with other inputs to tell which.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,6 +19,7 @@ import pandas as pd
 from stepformula.core.arrays import Bools
 
 _SINGLE_TRIALS = 4  # of a function's comparisons, so many are also reversed one at a time
+_STAND_IN_TRIALS = 4  # rows with different results, whose values are tried in place of the gaps
 # For each comparison with a gap in the function on trial, whether to reverse its answer.
 _REVERSALS: ContextVar[Iterator[bool]] = ContextVar("reversals")
 
@@ -85,16 +88,13 @@ def undecided_rows(
     def on_trial(value: Any) -> Any:
         return _ColumnOnTrial(value.copy()) if isinstance(value, pd.Series) else value
 
-    def cells(values: Any) -> Any:
-        return pd.Series(values).to_numpy(dtype=object, na_value=None)
-
     undecided = np.zeros(len(result), bool)
     for single in (None, *range(_SINGLE_TRIALS)):
         comparisons = count()
         token = _REVERSALS.set(single in (None, at) for at in comparisons)
         try:
             other = function(*map(on_trial, args), **{k: on_trial(v) for k, v in kwargs.items()})
-            differing = cells(other) != cells(result)
+            differing = _differing_rows(other, result)
         except Exception:  # the user's code may fail in any way; its first result then stands
             break
         finally:
@@ -105,6 +105,57 @@ def undecided_rows(
         if made == 1:
             break
     return undecided
+
+
+def depends_on_gaps(
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    result: Any,
+    rows: Bools,
+) -> bool:
+    """Whether a user's function might answer otherwise in these rows if its gaps had values.
+
+    It does not where other columns or other rows decide, as in np.where(smokes, packs, 0).
+    """
+
+    def is_incomplete(value: Any) -> bool:
+        is_column = isinstance(value, pd.Series | np.ndarray) and value.shape == rows.shape
+        return is_column and bool(gaps_in(value).any())
+
+    def filled_from(row: int | None, value: Any) -> Any:
+        if not is_incomplete(value):
+            return value.copy() if isinstance(value, pd.Series) else value
+        if row is None:
+            return plugged(value)
+        places = np.where(gaps_in(value), row, np.arange(len(rows)))
+        is_series = isinstance(value, pd.Series)
+        return value.iloc[places].set_axis(value.index) if is_series else value[places]
+
+    incomplete = [value for value in (*args, *kwargs.values()) if is_incomplete(value)]
+    if not incomplete:  # the gaps are in a table or a matrix
+        return True
+    complete = np.flatnonzero(~np.any([gaps_in(value) for value in incomplete], axis=0))
+    answers = pd.DataFrame(_cells(result)[complete], complete)
+    donors = answers.drop_duplicates().index[:_STAND_IN_TRIALS].tolist()
+    for row in donors or [None]:
+        trial_args = [filled_from(row, value) for value in args]
+        trial_kwargs = {name: filled_from(row, value) for name, value in kwargs.items()}
+        try:
+            if _differing_rows(function(*trial_args, **trial_kwargs), result)[rows].any():
+                return True
+        except Exception:  # the user's code may fail in any way
+            return True
+    return False
+
+
+def _cells(values: Any) -> Any:
+    """A column or a matrix as a matrix of objects, with None for each gap."""
+    return pd.DataFrame(values).to_numpy(dtype=object, na_value=None)
+
+
+def _differing_rows(first: Any, second: Any) -> Bools:
+    return np.asarray((_cells(first) != _cells(second)).any(axis=1))
 
 
 class _GapOnTrial(float):

@@ -4,7 +4,6 @@ Booleans count as 0 and 1, text is never compared with a number, and what is mis
 (see `gaps`).
 """
 
-import inspect
 import operator
 import re
 from typing import Any
@@ -18,6 +17,7 @@ from stepformula.errors import InputError, StepFormulaWarning, listing
 from stepformula.formula import functions, gaps
 from stepformula.formula.decoding import decoded
 from stepformula.formula.factors import unboxed
+from stepformula.formula.user_functions import asks_for_gaps, function_name, python_function
 
 _OPERATORS: dict[str, Any] = {
     **{"Add": operator.add, "Sub": operator.sub, "Mult": operator.mul, "Pow": operator.pow},
@@ -32,7 +32,6 @@ _BLIND_TO_GAPS = re.compile(
     r"astype|between|lt|le|gt|ge|eq|ne|(less|greater)(_equal)?|(not_)?equal|logical_\w+|isclose"
     r"|signbit|digitize|searchsorted|get_dummies|u?int\d+|bool_?"
 )
-_LIBRARIES = ("numpy", "pandas", "scipy", "patsy", "stepformula")
 
 
 class Operations:
@@ -41,6 +40,8 @@ class Operations:
     def __init__(self, label: str, index: pd.Index) -> None:
         self._label, self._index = label, index
         self.compared_a_gap = False  # in a comprehension, where the row is not known
+        # By a user's function: the rows where it gave a gap a value, perhaps only by comparing it.
+        self.doubtful_fills: dict[str, Bools] = {}
 
     def _is_column(self, values: Any) -> bool:
         kinds = np.ndarray | pd.Series | pd.Categorical
@@ -180,25 +181,61 @@ class Operations:
                 levels = list(map(_spelled_value, listed))
                 args = (values, levels, *args[2:]) if len(args) > 1 else (levels,)
         result = self._call_despite_gaps(function, owner, args, kwargs)
+        if python_function(function) is not None:
+            return self._after_own_function(function, args, kwargs, result)
         if not self._has_rows(result):
             return result
         package = str(getattr(function, "__module__", None)).partition(".")[0]
         if package == "stepformula" and result.ndim == 1 and not isinstance(result, pd.Series):
             return pd.Series(result, self._index)
-        if inspect.isfunction(function) and package not in _LIBRARIES:
-            classifies = result.ndim == 1 and result.dtype.kind != "f"
-            if classifies and (given := self._gaps(args, list(kwargs.values()))).any():
-                undecided = gaps.undecided_rows(function, args, kwargs, result)
-                return gaps.blanked(result, undecided & given, self._index)
-        elif _BLIND_TO_GAPS.fullmatch(name):
+        if _BLIND_TO_GAPS.fullmatch(name):
             return self._missing_with(result, owner, args, list(kwargs.values()))
-        elif name in ("where", "mask") and args:
+        if name in ("where", "mask") and args:
             return self._missing_with(result, args[0])
-        elif name in ("map", "apply") and self._is_column(owner) and self._is_column(result):
-            classifies = len(args) == 1 and callable(args[0]) and result.dtype.kind != "f"
-            if classifies and self._gaps(owner).any() and gaps.misreads_a_gap(args[0]):
-                return self._missing_with(result, owner)
+        if name == "pipe" and args and python_function(args[0]) is not None:
+            return self._after_own_function(args[0], (owner, *args[1:]), kwargs, result)
+        maps = name in ("map", "apply") and len(args) == 1 and callable(args[0])
+        if maps and self._is_column(owner) and self._is_column(result):
+            filled = self._gaps(owner) & ~self._gaps(result)
+            if filled.any() and gaps.misreads_a_gap(args[0]):
+                return self._without_compared_gaps(args[0], result, filled)
         return result
+
+    def _after_own_function(
+        self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any], result: Any
+    ) -> Any:
+        """Return what a user's function gave, missing where that hangs on comparing a gap."""
+        is_list = isinstance(result, list) and len(result) == len(self._index)
+        if not is_list and not self._has_rows(result):
+            return result
+        filled = self._gaps(args, list(kwargs.values()))
+        if not filled.any():
+            return result
+        values = pd.Series(result, self._index) if is_list else result
+        filled &= ~self._gaps(values)
+        if not filled.any():
+            return result
+        compared = filled & gaps.undecided_rows(function, args, kwargs, values)
+        others = filled & ~compared
+        unexplained = others.any() and not asks_for_gaps(function)
+        if unexplained and gaps.depends_on_gaps(function, args, kwargs, values, others):
+            self._note_doubtful(function, others)
+        return self._without_compared_gaps(function, values, compared) if compared.any() else result
+
+    def _without_compared_gaps(self, function: Any, result: Any, compared: Bools) -> Any:
+        """Return a function's result, missing in the rows where it compared a gap.
+
+        A function that also asks for gaps may fill them after the comparison, as by capping a
+        column and then calling fillna. Its rows are kept, and noted as doubtful.
+        """
+        if not asks_for_gaps(function):
+            return gaps.blanked(result, compared, self._index)
+        self._note_doubtful(function, compared)
+        return result
+
+    def _note_doubtful(self, function: Any, rows: Bools) -> None:
+        name = function_name(function)
+        self.doubtful_fills[name] = rows | self.doubtful_fills.get(name, False)
 
     def _call_despite_gaps(
         self, function: Any, owner: Any, args: tuple[Any, ...], kwargs: dict[str, Any]

@@ -13,7 +13,7 @@ from stepformula.formula.decoding import holds_bytes
 _LIBRARIES = ("builtins", "numpy", "pandas", "scipy", "sklearn", "patsy", "stepformula")
 # The names by which numpy, pandas and Python test for a missing value or replace it.
 _GAP_HANDLERS = frozenset(
-    {"isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite", "isin"}
+    {"isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite"}
     | {"fillna", "ffill", "bfill", "interpolate", "combine_first", "nan_to_num", "fmax", "fmin"}
     | {"nansum", "nancumsum", "masked_invalid"}
 )
