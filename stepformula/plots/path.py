@@ -14,29 +14,52 @@ _MOST_NAMED = 60  # coefficients
 
 
 def history(table: pd.DataFrame, column: str, rule: Rule, step: int, ax: Any = None) -> Any:
-    """The criterion after each move or, under an F or p rule, the move's own test."""
-    values, adding = table[column].to_numpy(dtype=float), (table["action"] == "add").to_numpy()
+    """Draw the criterion after each move or, under an F or p rule, the move's own test."""
+    values = table[column].to_numpy(dtype=float)
+    shown = np.isfinite(values) & ((values > 0) | (not rule.by_tests))
+    ax = _moves(table, values, shown, not rule.by_tests, ax)
+    if rule.by_tests:
+        _thresholds(ax, rule, values[shown])
+    else:
+        ax.set_ylabel(rule.title[0].upper() + rule.title[1:])
+    _mark_kept(ax, step)
+    canvas.legend(ax)
+    return ax
+
+
+def held_out_errors(table: pd.DataFrame, measure: str, step: int, ax: Any = None) -> Any:
+    """Draw the error after each move, of a search whose step was chosen by that error."""
+    in_folds = "cv_error" in table
+    values = table["cv_error" if in_folds else "validation_error"].to_numpy(dtype=float)
+    shown = np.isfinite(values)
+    ax = _moves(table, values, shown, True, ax)
+    if in_folds:
+        errors = table["cv_se"].to_numpy(dtype=float)
+        at = np.flatnonzero(shown & np.isfinite(errors))
+        ax.vlines(at, values[at] - errors[at], values[at] + errors[at], color=FAINT, zorder=1)
+    ax.set_ylabel(f"{'Cross-validated' if in_folds else 'Validation'} {measure}")
+    _mark_kept(ax, step)
+    canvas.legend(ax)
+    return ax
+
+
+def _moves(table: pd.DataFrame, values: Floats, shown: Bools, joined: bool, ax: Any) -> Any:
+    """Draw a value for each step, with the moves named along the axis, and return the axes."""
+    adding = (table["action"] == "add").to_numpy()
     names = canvas.shortened(table["term"].tolist())
     labels = ["start", *(f"{'+' if a else '−'} {name}" for a, name in zip(adding[1:], names[1:]))]
     width, text = max(6.0, 1.2 + LINE * len(labels)), canvas.text_width(labels)
     turned = len(labels) * text > 0.7 * width
     ax = canvas.axes_for(ax, width, 3.6 + text * turned)
 
-    shown = np.isfinite(values) & ((values > 0) | (not rule.by_tests))
-    ax.plot(np.where(shown, values, np.nan), color=MAIN, lw=0 if rule.by_tests else None)
+    ax.plot(np.where(shown, values, np.nan), color=MAIN, lw=None if joined else 0)
     dropping = ~adding & (np.arange(len(values)) > 0)
     for marker, face, which in (("o", MAIN, ~dropping), ("v", "white", dropping)):
         at = np.flatnonzero(which & shown)
         ax.plot(at, values[at], marker, color=MAIN, markerfacecolor=face)
-    if rule.by_tests:
-        _thresholds(ax, rule, values[shown])
-    else:
-        ax.set_ylabel(rule.title[0].upper() + rule.title[1:])
     _off_scale(ax, values, ~shown & ~np.isnan(values))
-    _mark_kept(ax, step)
     ax.set(xlim=(-0.5, len(labels) - 0.5), xlabel="Step")
     canvas.name_ticks(ax, "x", labels)
-    canvas.legend(ax)
     return ax
 
 

@@ -34,7 +34,8 @@ def stability(
         As for `step`: a formula and a table in memory, or a statsmodels fit to start from.
     n_resamples : int
         Each draws as many observations as the data has, with replacement; with
-        ``cov_type="cluster"``, as many whole clusters.
+        ``cov_type="cluster"``, as many whole clusters. A Cox model's small strata, such as
+        matched sets, are drawn whole too.
     random_state : int, numpy Generator or RandomState, optional
         Fixes the resamples.
     n_jobs : int, optional

@@ -5,11 +5,11 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.errors import InputError
 from stepformula.formula.rows import Rows
+from stepformula.resampling.units import Units, sampling_units
 
 # Up to so many observations are drawn one by one, and a seed gives what it would give on the
 # repeated rows. Beyond that, each row's count is drawn at once.
@@ -29,24 +29,23 @@ class Draw(NamedTuple):
 
 
 class Resample(NamedTuple):
-    """A bootstrap resample: rows with their frequencies, or rows with new clusters."""
+    """A bootstrap resample: rows with their frequencies, and any new clusters and strata."""
 
     chosen: Ints
     counts: Floats | None = None
-    clusters: Ints | None = None
+    extras: dict[str, Ints] | None = None  # new codes for the chosen rows, if some are copies
 
     def of(self, rows: Rows) -> Rows:
-        """A cluster that is drawn twice is two clusters, so its rows have to be copied."""
-        drawn = rows.subset(self.chosen, self.counts)
-        if self.clusters is None:
-            return drawn
-        given = rows.response, rows.offset, rows.weights, rows.counts
-        response, offset, weights, counts = (None if v is None else drawn.used(v) for v in given)
+        """The resample's rows. A cluster or stratum that is drawn twice needs its rows copied."""
+        if self.extras is None:
+            return rows.subset(self.chosen, self.counts)
+        drawn = rows.subset(self.chosen)
+        given = rows.response, rows.offset, rows.weights
+        response, offset, weights = (None if v is None else drawn.used(v) for v in given)
         values = {variable: drawn.used(v) for variable, v in rows.values.items()}
-        extras = {name: drawn.used(v) for name, v in rows.extras.items()}
-        extras["clusters"] = self.clusters
+        extras = {name: drawn.used(v) for name, v in rows.extras.items()} | self.extras
         frame = rows.frame.take(drawn.positions)
-        return Rows(frame, values, None, response, offset, weights, counts, extras)
+        return Rows(frame, values, None, response, offset, weights, self.counts, extras)
 
 
 def generator(random_state: Any) -> np.random.Generator:
@@ -62,50 +61,68 @@ def generator(random_state: Any) -> np.random.Generator:
     )
 
 
-def _owners(rows: Rows) -> Ints | None:
-    """Each observation's row, if they are few enough to list."""
-    counts = rows.get("counts")
+def _owners(counts: Floats | None, length: int) -> Ints | None:
+    """Each observation's place among `length` rows or units, if they are few enough to list."""
     if counts is None:
-        return np.arange(len(rows))
-    if counts.sum() > max(_LISTED, 2 * len(rows)):
+        return np.arange(length)
+    if counts.sum() > max(_LISTED, 2 * length):
         return None
-    return np.repeat(np.arange(len(rows)), counts.astype(np.intp))
-
-
-def _frequencies(rows: Rows) -> Ints:
-    return rows.used(np.asarray(rows.counts)).astype(np.int64)
+    return np.repeat(np.arange(length), counts.astype(np.intp))
 
 
 def resamples(rows: Rows, count: int, rng: np.random.Generator) -> Iterator[Resample]:
-    """Each is as many observations as there are, or as many clusters, drawn with replacement."""
-    if "clusters" in rows.extras:
-        yield from _of_clusters(pd.factorize(rows.used(rows.extras["clusters"]))[0], count, rng)
+    """Each draws with replacement as many observations, clusters or matched sets as there are."""
+    units = sampling_units(rows)
+    counts = rows.get("counts")
+    if units is None:
+        for times in _times_drawn(counts, len(rows), count, rng):
+            yield Resample(*Draw.of(times))
         return
-    owners = _owners(rows)
-    for _ in range(count):
-        if owners is None:
-            counts = _frequencies(rows)
-            yield Resample(*Draw.of(rng.multinomial(counts.sum(), counts / counts.sum())))
+    frequencies = np.ones(units.codes.max() + 1)
+    if counts is not None:
+        frequencies[units.codes[~units.whole]] = counts[~units.whole]
+    for times in _times_drawn(frequencies, len(frequencies), count, rng):
+        yield _copies(rows, units, times[units.codes])
+
+
+def _times_drawn(
+    counts: Floats | None, length: int, resamples: int, rng: np.random.Generator
+) -> Iterator[Ints]:
+    """For each resample, how often it draws each of `length` things with these frequencies."""
+    owners = _owners(counts, length)
+    for _ in range(resamples):
+        if owners is not None:
+            yield np.bincount(owners[rng.integers(len(owners), size=len(owners))], minlength=length)
         else:
-            drawn = owners[rng.integers(len(owners), size=len(owners))]
-            yield Resample(*Draw.of(np.bincount(drawn, minlength=len(rows))))
+            assert counts is not None
+            yield rng.multinomial(int(counts.sum()), counts / counts.sum())
 
 
-def _of_clusters(codes: Ints, count: int, rng: np.random.Generator) -> Iterator[Resample]:
-    order, sizes = codes.argsort(kind="stable"), np.bincount(codes)
-    ends = sizes.cumsum()
-    for _ in range(count):
-        drawn = rng.integers(len(sizes), size=len(sizes))
-        labels = np.repeat(np.arange(len(sizes)), sizes[drawn])
-        shifts = ends[drawn] - sizes[drawn].cumsum()
-        yield Resample(order[np.arange(len(labels)) + shifts[labels]], None, labels)
+def _copies(rows: Rows, units: Units, times: Ints) -> Resample:
+    """The resample in which each row's unit was drawn so many times."""
+    copies = np.where(units.whole, times, np.minimum(times, 1))
+    chosen = np.repeat(np.arange(len(rows)), copies)
+    copy_number = np.arange(len(chosen)) - np.repeat(copies.cumsum() - copies, copies)
+    counts = rows.get("counts")
+    if not units.whole.all():
+        counts = np.where(units.whole, 1.0 if counts is None else counts, times)
+    # The first copy keeps its codes, so that it can be found among the original rows.
+    extras = {}
+    of_stratum = copy_number * units.own_stratum[chosen]
+    numbers = {"clusters": copy_number, "strata": of_stratum, "absorbed": of_stratum}
+    for name, number in numbers.items():
+        if name in rows.extras:
+            codes = rows.used(rows.extras[name]).astype(np.int64)
+            extras[name] = codes[chosen] + number * (codes.max() + 1)
+    return Resample(chosen, None if counts is None else counts[chosen], extras)
 
 
 def dealt(rows: Rows, count: int, rng: np.random.Generator) -> list[Draw]:
     """The observations, shuffled and dealt into folds."""
-    owners = _owners(rows)
+    counts = rows.get("counts")
+    owners = _owners(counts, len(rows))
     if owners is None:
-        shares = rng.multinomial(_frequencies(rows), np.full(count, 1 / count))
+        shares = rng.multinomial(np.asarray(counts, np.int64), np.full(count, 1 / count))
         return [Draw.of(share) for share in shares.T if share.any()]
     shuffled = rng.permutation(owners)
     hands = (shuffled[fold::count] for fold in range(count))
