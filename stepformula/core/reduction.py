@@ -63,6 +63,10 @@ class Reduction:
         centred = float(response[1:] @ response[1:])
         return centred, centred + float(response[0]) ** 2
 
+    def column_means(self) -> Floats:
+        """Every column's weighted mean."""
+        return self.factor[0] / self.factor[0, 0] + self.origin
+
     def norms(self) -> tuple[Floats, Floats]:
         """Every column's norm about its mean and about zero."""
         centred = column_norms(self.factor[1:])

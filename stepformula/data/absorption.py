@@ -50,6 +50,16 @@ class Absorption:
         """The columns of [1 | X | y] other than the factor's contrasts."""
         return np.delete(np.arange(self.design.width + 1), self.design.blocks[self.variable,])
 
+    def column_means(self) -> Floats:
+        """Every column's weighted mean."""
+        shares = self.sizes / self.sizes.sum()
+        means = np.empty(self.design.width + 1)
+        means[self.kept] = shares @ self.means
+        means[self.design.blocks[self.variable,]] = np.delete(
+            shares, self.design.codings[self.variable].reference or 0
+        )
+        return means
+
     def norms(self) -> tuple[Floats, Floats]:
         """Every column's norm about its mean and about zero."""
         total, roots = self.sizes.sum(), np.sqrt(self.sizes)[:, None]

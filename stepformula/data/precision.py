@@ -35,7 +35,7 @@ def stored_rounding(design: Design, rows: Rows) -> Floats | None:
         owners += [v] * len(floats)
         columns += floats
     found: dict[int, float] = {}
-    for at in np.flatnonzero(_is_single(np.array(columns, float))) if columns else ():
+    for at in np.flatnonzero(looks_single_precision(np.array(columns, float))) if columns else ():
         found[owners[at]] = _SINGLE
     for v, values in zip(owners, columns):
         if values.dtype.itemsize == 2 and (values % 1 > 0).any():
@@ -47,7 +47,7 @@ def stored_rounding(design: Design, rows: Rows) -> Floats | None:
     return np.repeat(worst, [*map(len, design.blocks.values()), 1])
 
 
-def _is_single(columns: Floats) -> Floats:
+def looks_single_precision(columns: Floats) -> Floats:
     """Whether each row of the array looks rounded to single precision."""
     with np.errstate(all="ignore"):
         narrow = columns.astype(np.float32)

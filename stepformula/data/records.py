@@ -55,6 +55,7 @@ def _variable(design: Design, number: int, spare: bool) -> Record:
             "stateful": OfTerm(variable.stateful, variable.label, "", spare),
             "learned": OfTerm(design.knowledge.get(number, {}), variable.label, "", spare),
             "width": design.widths.get(number),
+            "level_counts": design.level_counts.get(number),
             "coding": coding
             and named(coding, _CODING if coding.reference is None else "levels reference"),
         }
@@ -75,6 +76,9 @@ def read_sample(record: Record) -> Record:
         {at: v["learned"] for at, v in enumerate(variables) if v["learned"]},
         **named(stored, _DESIGN),
     )
+    for at, variable in enumerate(variables):
+        if (counts := variable.get("level_counts")) is not None:
+            design.level_counts[at] = counts
     reduction: Any = record["reduction"] and Reduction(**named(record["reduction"], _REDUCTION))
     return named(record, _SAMPLE) | {
         "design": design,

@@ -55,6 +55,7 @@ class Design:
     knowledge: Knowledge = field(default_factory=dict)
     response_levels: list[Any] | None = None  # of a response that is coded 0, 1 and so on
     categories: Categories = field(default_factory=dict)
+    level_counts: dict[int, Ints] = field(default_factory=dict)  # of observations, by factor
 
     @cached_property
     def term_blocks(self) -> dict[int, list[Block]]:
@@ -220,7 +221,8 @@ def build_design(
     widths |= {v: coding.reduced.shape[1] for v, coding in codings.items()}
     for v in (v for v, coding in codings.items() if coding.fixed):
         _check_margins(formula, v)
-    return Design(formula, widths, codings)
+    counts = {v: factor.counts for v, factor in levels.items() if factor.counts is not None}
+    return Design(formula, widths, codings, level_counts=counts)
 
 
 def _check_size(

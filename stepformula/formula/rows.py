@@ -65,6 +65,17 @@ class Rows:
             return counts if weights is None else weights
         return weights * counts
 
+    @cached_property
+    def _level_weights(self) -> dict[int, Floats]:
+        return {}
+
+    def level_weights(self, variable: int, levels: int) -> Floats:
+        """The total weight of the rows in use at each of a factor's levels."""
+        if variable not in self._level_weights:
+            codes = self.used(self.values[variable])
+            self._level_weights[variable] = np.bincount(codes, self.combined_weights, levels)
+        return self._level_weights[variable]
+
     def totals(self) -> tuple[float, float]:
         """The number of observations, and the sum of their precision weights' logarithms."""
         weights, counts = self.get("weights"), self.get("counts")

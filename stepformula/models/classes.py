@@ -15,7 +15,14 @@ from stepformula.formula.levels import Factor
 from stepformula.formula.response import RawResponse, Response, numeric_response
 from stepformula.formula.rows import Rows, batch_size
 from stepformula.models.likelihood import LikelihoodModel, NullTestedFit
-from stepformula.models.prediction import Predicted, linked_intervals, new_rows, refuse_weights
+from stepformula.models.prediction import (
+    Predicted,
+    column_batches,
+    layout,
+    linked_intervals,
+    refuse_weights,
+    rows_to_predict,
+)
 
 
 class ClassModel(LikelihoodModel):
@@ -115,17 +122,14 @@ class ClassFit(NullTestedFit):
         ordered = self.model.outcome == "rank"
         return pd.Series(pd.Categorical.from_codes(codes, classes, ordered), index)
 
-    def prediction_results(self, new: Any, weights: Any) -> Any:
+    def prediction_results(self, rows: Rows, weights: Any) -> Any:
         """A line for each row and class. Errors are by the delta method, for the log odds."""
         from statsmodels.genmod.families.links import Logit
 
         refuse_weights(self, weights)
-        if new is None:
-            rows = self.sample.rows_for("get_prediction() without new data")
-            index, complete = rows.index, np.arange(len(rows))
-        else:
-            rows = new_rows(self, new, offsets=True)
-            index, complete = rows.frame.index, rows.used(np.arange(len(rows.frame)))
+        if not isinstance(rows, Rows):  # statsmodels' counterpart passes on the user's table
+            rows = rows_to_predict(self, rows, "raise", "get_prediction()")
+        index, complete = layout(rows)
         classes, size = self.classes, batch_size(len(self.estimates))
         logits, errors = np.full((2, len(index), len(classes)), np.nan)
         for start in range(0, len(rows), size):
@@ -140,7 +144,8 @@ class ClassFit(NullTestedFit):
 
     def _log_odds(self, rows: Rows) -> tuple[Floats, Floats]:
         """By row and class, the log odds against all other classes, and its standard error."""
-        columns, offset = rows.matrix(self.sample.design, self.pieces), rows.get("offset")
+        (columns,) = column_batches(self, rows, len(rows))
+        offset = rows.get("offset")
         predictor = self.coefficients @ columns + (0.0 if offset is None else offset)
         with np.errstate(all="ignore"):
             chances = self.probabilities(predictor)

@@ -13,7 +13,7 @@ from stepformula.core.concordance import concordance
 from stepformula.core.engine import Fit, FitStatus
 from stepformula.core.likelihoods import cox
 from stepformula.data.sample import Sample
-from stepformula.errors import InputError, listing
+from stepformula.errors import InputError
 from stepformula.formats import number
 from stepformula.formula.design import Design
 from stepformula.formula.response import RawResponse, Response
@@ -21,10 +21,9 @@ from stepformula.formula.rows import Rows
 from stepformula.models.criteria import Criteria
 from stepformula.models.fit import ModelFit
 from stepformula.models.likelihood import LikelihoodModel, NullTestedFit
-from stepformula.models.prediction import new_rows, on_rows, predicted
+from stepformula.models.prediction import on_rows, predicted, rows_to_predict
 from stepformula.models.survival import Survival, read_survival
-
-_MOST_CELLS = 200_000_000  # in a table of survival probabilities
+from stepformula.models.survival_curves import fitted_strata, stratum_levels, survival_table
 
 
 @dataclass(frozen=True)
@@ -131,79 +130,52 @@ class CoxFit(NullTestedFit):
         return self.predictor if offset is None else self.predictor - offset
 
     @cached_property
+    def predictor(self) -> Floats:
+        """The linear predictor of the rows used, as `predict` gives it, with the offset.
+
+        Leaving out an aliased column can move a whole stratum, whose baseline has to follow.
+        """
+        return on_rows(self, self.sample.rows_for("A value for each row"), None)[0]
+
+    @cached_property
     def baseline(self) -> dict[str, Any]:
-        """Each stratum's levels, and the steps of its hazard by stratum, time and logarithm."""
+        """Each stratum's levels and weight, and the stratum, time and log of each hazard step."""
         rows = self.sample.rows_for("The baseline hazard")
         with np.errstate(all="ignore"):
             strata, times, logs = self.likelihood.baseline(self._without_offset())
         codes = Survival.of(rows).strata
-        codes, firsts = np.unique([0] if codes is None else codes, return_index=True)
-        levels, places = self._levels(rows)[firsts], np.searchsorted(codes, strata)
-        return {"levels": levels, "strata": places, "times": times, "log_hazards": logs}
-
-    def _levels(self, rows: Rows) -> Ints:
-        """For each row, a 0 and then its level of each variable of the strata."""
-        codes = [rows.used(rows.values[v]) for v in self.sample.design.formula.strata]
-        return np.column_stack([np.zeros(len(rows), np.intp), *codes])
+        codes = np.zeros(len(rows), np.intp) if codes is None else codes
+        distinct, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
+        return {
+            "levels": stratum_levels(self, rows)[firsts],
+            "weights": np.bincount(places, rows.combined_weights),
+            "strata": np.searchsorted(distinct, strata),
+            "times": times,
+            "log_hazards": logs,
+        }
 
     def predictions(self, index: pd.Index, predictor: Floats, which: str) -> pd.Series:
         with np.errstate(over="ignore"):
             return pd.Series(np.exp(predictor) if which == "risk" else predictor, index, copy=True)
 
-    def predict_survival(self, new: Any, times: Any) -> pd.DataFrame:
+    def predict_survival(self, new: Any, times: Any, unseen: str) -> pd.DataFrame:
         """exp(-cumulative hazard), with the fit's own treatment of ties."""
-        if new is None:
-            rows = self.sample.rows_for("predict_survival() without new data")
-            index, complete = rows.index, np.arange(len(rows))
-        else:
-            rows = new_rows(self, new, offsets=True, strata=True)
-            index, complete = rows.frame.index, rows.used(np.arange(len(rows.frame)))
-        steps = self.baseline
-        labels = pd.Index(
-            np.unique(steps["times"]) if times is None else _times(times), name="time"
-        )
-        if len(index) * len(labels) > _MOST_CELLS:
-            raise InputError(
-                f"predict_survival: {len(index):,} rows by {len(labels):,} times is too large a "
-                f"table; the limit is {_MOST_CELLS:,} cells. Give fewer times= or fewer rows."
-            )
-        table, at = np.full((len(index), len(labels)), np.nan), labels.to_numpy(float)
-        if len(rows):
-            strata, places = np.unique(self.strata_of(rows), return_inverse=True)
-            bounds = np.searchsorted(steps["strata"], [strata, strata + 1]).T.tolist()
-            logs = np.empty((len(strata), len(at)))
-            for row, own in zip(logs, (slice(*ends) for ends in bounds)):
-                totals = np.logaddexp.accumulate(np.append(-np.inf, steps["log_hazards"][own]))
-                row[:] = totals[np.searchsorted(steps["times"][own], at * (1 + 1e-13), "right")]
-            with np.errstate(over="ignore"):
-                table[complete] = np.exp(
-                    -np.exp(logs[places] + on_rows(self, rows, None)[0][:, None])
-                )
-        return pd.DataFrame(table, index.view(), labels)
+        rows = rows_to_predict(self, new, unseen, "predict_survival()", strata=True)
+        return survival_table(self, rows, times, unseen)
 
     def strata_of(self, rows: Rows) -> Ints:
         """Each row's place among the fitted strata."""
-        design, levels = self.sample.design, self._levels(rows)
-        known = pd.MultiIndex.from_arrays(list(self.baseline["levels"].T))
-        places = known.get_indexer(pd.MultiIndex.from_arrays(list(levels.T)))
-        if (places < 0).any():
-            codes = zip(design.formula.strata, levels[places.argmin(), 1:])
-            raise InputError(
-                "predict_survival: the fit has no stratum with the levels "
-                f"{listing(design.codings[v].levels[code] for v, code in codes)} together, and so "
-                "no baseline hazard for it. Drop those rows."
-            )
-        return places
+        return fitted_strata(self, rows, None)
 
-    def prediction_results(self, new: Any, weights: Any) -> Any:
+    def prediction_results(self, rows: Rows, weights: Any) -> Any:
         """For the linear predictor."""
-        from statsmodels.regression._prediction import PredictionResults
+        from stepformula.models.cox_intervals import CoxPredictionResults
 
         if weights is not None:
             raise InputError("weights: they do not affect a Cox model's intervals. Leave them out.")
         root = np.vstack([np.zeros((1, self.spread.shape[1])), self.spread])
-        labels, predictor, variance = predicted(self, new, root)
-        return PredictionResults(predictor, variance, 0.0, self.df_resid, "norm", labels)
+        labels, predictor, variance = predicted(self, rows, root)
+        return CoxPredictionResults(predictor, variance, np.nan, self.df_resid, "norm", labels)
 
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
         left = {"Model": "Cox", "Ties": self.model.ties.capitalize(), **self.counts()}
@@ -215,7 +187,8 @@ class CoxFit(NullTestedFit):
             values = np.exp(np.column_stack([self.estimates, self.conf_int(alpha)]))
         cells = [[number(value) for value in row] for row in values]
         names = ["hazard ratio", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        return {"Hazard ratios": pd.DataFrame(cells, self.labels, names)} if cells else {}
+        table = self.with_inestimable_marked(pd.DataFrame(cells, self.labels, names))
+        return {"Hazard ratios": table} if cells else {}
 
     def notes(self) -> list[str]:
         formula = self.sample.design.formula
@@ -242,13 +215,3 @@ class CoxFit(NullTestedFit):
         from stepformula.models import likelihood_twins
 
         return set(dir(likelihood_twins.PHRegResults)) - {"summary2"}
-
-
-def _times(given: Any) -> Any:
-    times = np.atleast_1d(given)
-    if times.ndim != 1 or times.dtype.kind not in "iuf" or not (times >= 0).all():
-        raise InputError(
-            f"times: expected a number of 0 or more, or a list of them, in the unit of the "
-            f"response, not {given!r}."
-        )
-    return times

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from stepformula.core.arrays import Floats, Ints, column_norms
+from stepformula.core.aliasing import find_dependencies
+from stepformula.core.arrays import Bools, Floats, Ints, column_norms
 from stepformula.core.engine import Fit
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError, UnavailableError
 from stepformula.formats import number, probability
 from stepformula.formula.rows import Rows
+from stepformula.models.aliasing import Aliasing
 from stepformula.models.criteria import Figures
 from stepformula.options import check_number
 
@@ -108,7 +110,7 @@ class ModelFit(ABC):
         """An analysis of deviance of this type, in the form usual for this kind of model."""
         return table
 
-    def prediction_results(self, new: Any, weights: Any) -> Any:
+    def prediction_results(self, rows: Rows, weights: Any) -> Any:
         """Predictions with their standard errors, in statsmodels' object for them."""
         raise UnavailableError(f"get_prediction() does not apply to {self.model.title}.")
 
@@ -143,6 +145,41 @@ class ModelFit(ABC):
     def aliased(self) -> int:
         """How many of the model's columns repeat the others."""
         return len(self.names) - self.found.rank
+
+    @cached_property
+    def aliasing(self) -> Aliasing | None:
+        """How predictions leave out the aliased columns; None if the model has none."""
+        return Aliasing(self.sample, self.terms) if self.aliased else None
+
+    @cached_property
+    def without_aliased(self) -> Floats:
+        """The map from `coefficients` to those of the columns of `aliasing`."""
+        assert self.aliasing is not None
+        return self.aliasing.recoding(self.factor()[:, :-1])
+
+    @cached_property
+    def estimable_columns(self) -> Bools:
+        """Whether the data determines the coefficient of each column in `names`."""
+        if not self.aliased:
+            return np.ones(len(self.names), bool)
+        design = self.sample.design
+        intercept = design.formula.intercept
+        pieces = self.pieces if intercept else [(), *self.pieces]
+        reduction = self.sample.reduction.recoded_with_zeros(design.recoding(pieces))
+        slopes = np.arange(1, len(reduction.origin) - 1)
+        return find_dependencies(reduction, intercept, slopes).estimable[0 if intercept else 1 :]
+
+    @property
+    def estimable(self) -> Bools:
+        """Whether the data determines each of the `estimates`.
+
+        Cutpoints stand for the constant that an ordinal model absorbs, and share its fate.
+        """
+        absorbed = self.model.absorbs_intercept
+        equations = len(self.model.equations(self.sample.design))
+        coefficients = np.tile(self.estimable_columns[int(absorbed) :], equations)
+        others = len(self.estimates) - len(coefficients)
+        return np.append(coefficients, np.full(others, not absorbed or self.estimable_columns[0]))
 
     def basis(self) -> Floats | None:
         """A factor of independent columns with the same span, if the model's own are dependent."""
@@ -241,7 +278,16 @@ class ModelFit(ABC):
             f"{1 - alpha / 2:g}]": map(number, upper),
         }
         names = [": ".join(map(str, n)) if isinstance(n, tuple) else n for n in self.labels]
-        return pd.DataFrame({name: list(cells) for name, cells in columns.items()}, names)
+        table = pd.DataFrame({name: list(cells) for name, cells in columns.items()}, names)
+        return self.with_inestimable_marked(table)
+
+    def with_inestimable_marked(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of text by estimate, with no errors or tests for those that are not estimable."""
+        if self.aliased:
+            inestimable = np.flatnonzero(~self.estimable)
+            table.iloc[inestimable, 1] = "not estimable"
+            table.iloc[inestimable, 2:] = ""
+        return table
 
     def cov_params(self) -> pd.DataFrame:
         return pd.DataFrame(self.spread @ self.spread.T, self.labels, self.labels)

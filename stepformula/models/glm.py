@@ -172,8 +172,8 @@ class GLMFit(LikelihoodFit):
             notes.append(f"The event is {formula.variables[formula.response].label} = 1.")
         return notes + super().notes()
 
-    def prediction_results(self, new: Any, weights: Any) -> Any:
-        return mean_intervals(self, self.model.family.link, self.spread, new, weights)
+    def prediction_results(self, rows: Rows, weights: Any) -> Any:
+        return mean_intervals(self, self.model.family.link, self.spread, rows, weights)
 
     def twin(self, rows: Rows) -> Any:
         from stepformula.models import twins

@@ -17,7 +17,7 @@ from stepformula.core.solution import Solution
 from stepformula.core.standardised import Standardised
 from stepformula.errors import InputError
 from stepformula.formats import number, probability
-from stepformula.formula.new_data import as_new_frame
+from stepformula.formula.new_data import NewRows
 from stepformula.formula.rows import Rows, batch_size
 from stepformula.formula.weights import is_name, read_weights
 from stepformula.models.coded import CodedModel
@@ -211,12 +211,11 @@ class LinearFit(ModelFit):
         table.insert(2, "mean_sq", table["sum_sq"] / table["df"])
         return table
 
-    def prediction_results(self, new: Any, weights: Any) -> Any:
+    def prediction_results(self, rows: Rows, weights: Any) -> Any:
         from statsmodels.regression._prediction import PredictionResults
 
-        new = None if new is None else as_new_frame(new, "predict")
-        noise = _observation_variance(self, new, weights)
-        labels, predictor, variance = predicted(self, new, self.spread)
+        noise = _observation_variance(self, rows, weights)
+        labels, predictor, variance = predicted(self, rows, self.spread)
         return PredictionResults(predictor, variance, noise, self.df_resid_inference, "t", labels)
 
     def twin(self, rows: Rows) -> Any:
@@ -230,13 +229,12 @@ class LinearFit(ModelFit):
         return set(dir(twins.RegressionResults if self.weighted else twins.OLSResults))
 
 
-def _observation_variance(fit: ModelFit, new: pd.DataFrame | None, weights: Any) -> Any:
+def _observation_variance(fit: ModelFit, rows: Rows, weights: Any) -> Any:
     if isinstance(weights, Real):
         if isinstance(weights, bool) or not 0 < float(weights) < np.inf:
             raise InputError(f"weights: expected a positive number, not {weights!r}.")
         return fit.scale / float(weights)
-    if new is None:
-        rows = fit.sample.rows_for("get_prediction() without new data")
+    if not isinstance(rows, NewRows):
         if is_name(weights):
             raise InputError(
                 f"weights: {weights!r} can name a column only of new data. Without weights=, "
@@ -245,6 +243,6 @@ def _observation_variance(fit: ModelFit, new: pd.DataFrame | None, weights: Any)
         given = read_weights(weights, pd.DataFrame(index=rows.index), "weights")
         weights = rows.get("weights") if given is None else given
     else:
-        weights = read_weights(weights, new, "weights")
+        weights = read_weights(weights, rows.frame, "weights")
     with np.errstate(divide="ignore", invalid="ignore"):
         return fit.scale if weights is None else fit.scale / weights

@@ -16,7 +16,7 @@ from stepformula.core.arrays import Floats
 from stepformula.core.concordance import concordance
 from stepformula.core.likelihoods import multinomial, ordinal
 from stepformula.errors import InputError
-from stepformula.models.survival import Survival
+from stepformula.models.survival import Survival, matched_times
 from stepformula.options import check_number
 
 
@@ -37,6 +37,7 @@ class Performance(ABC):
 
     def __init__(self, problem: Any) -> None:
         self.model, self.design = problem.model, problem.design
+        self.sample = problem
         self.rows = problem.rows_for("Measuring performance")
         self.response, self.offset = self.rows.observations()[:2]
 
@@ -254,13 +255,16 @@ class _Survival(Performance):
         if horizon is None:
             totals = counts[times.argsort()].cumsum()
             horizon = np.sort(times)[totals.searchsorted(totals[-1] / 2)]
-        first, last = times.min(), self.rows.get("stop").max()
-        if not first <= check_number("horizon", horizon) <= last:
+        stops = np.unique(self.rows.get("stop"))
+        wanted = np.array([check_number("horizon", horizon)])
+        self.horizon = matched_times(wanted, stops, self.sample).item()
+        first, last = times.min(), stops[-1]
+        if not first <= self.horizon <= last:
             raise InputError(
                 f"horizon: expected a time from the first event, {first:g}, to the end of the "
                 f"follow-up, {last:g}, not {horizon!r}."
             )
-        self.horizon, self.quantity = float(horizon), f"risk by time {horizon:.4g}"
+        self.quantity = f"risk by time {horizon:.4g}"
 
     def scores(self, predictor: Floats) -> tuple[float, ...]:
         return (concordance(self.shifted(predictor[0]), *Survival.of(self.rows), self.weights),)
@@ -277,6 +281,13 @@ class _Survival(Performance):
         base = np.zeros(len(self.rows), int) if strata is None else strata.astype(int) * span
         ends = base + clock.searchsorted(np.minimum(times, self.horizon or 0.0), "right")
         return totals[steps.searchsorted(ends, "right")] - totals[steps.searchsorted(base, "right")]
+
+    def _baseline_at_horizon(self, learned: Any, own: Any) -> Floats:
+        """Each row's baseline hazard from the model, or its own if the model lacks its stratum."""
+        hazards = self._hazards(learned, np.inf)
+        if (strata := self.rows.get("strata")) is None:
+            return hazards
+        return np.where(np.isin(strata, learned.strata), hazards, self._hazards(own, np.inf))
 
     def points(self, predictor: Floats, learned: Any) -> Points:
         start, stop, own = (
@@ -297,7 +308,7 @@ class _Survival(Performance):
             )
             exposed = np.where((events > 0) & (martingale < 1), (1 - martingale) / risks, exposed)
             shares = exposed / self._hazards(own, np.inf)
-            predicted = self._hazards(learned, np.inf) * risks
+            predicted = self._baseline_at_horizon(learned, own) * risks
             return Points(predicted, events / shares, self.weights * shares)
 
     def shown(self, values: Floats) -> Floats:

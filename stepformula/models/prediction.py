@@ -1,18 +1,20 @@
 """A fitted model on new rows."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import null_space
 
-from stepformula.core.arrays import Floats
+from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.data.sample import Sample
-from stepformula.errors import InputError, counted, listing, warn
-from stepformula.formula.new_data import as_new_frame, read_new
+from stepformula.errors import InputError, counted, held_warnings, listing, warn
+from stepformula.formula.design import Piece
+from stepformula.formula.new_data import NewRows, as_new_frame, check_unseen, read_new
 from stepformula.formula.rows import Rows, batch_size
 from stepformula.models.fit import ModelFit
+from stepformula.models.unseen_levels import fill_with_means, with_average_levels
 
 
 class Predicted(NamedTuple):
@@ -23,26 +25,109 @@ class Predicted(NamedTuple):
     variance: Floats  # of the predictor, if that was asked for
 
 
-def predicted(fit: ModelFit, new: Any, root: Floats | None = None) -> Predicted:
-    """For new rows, or with None for those of the fit. `root` is as for `on_rows`."""
+class UnseenRows(NamedTuple):
+    """The rows of new data that have a level which the fit never saw."""
+
+    count: int  # type: ignore[assignment]
+    description: str  # names each factor and its unseen levels
+
+
+def rows_to_predict(fit: ModelFit, new: Any, unseen: str, what: str, strata: bool = False) -> Rows:
+    """The rows that the method `what` was given, or with None the rows of the fit."""
+    check_unseen(unseen)
     if new is None:
-        rows = fit.sample.rows_for(
-            f"{'predict' if root is None else 'get_prediction'}() without new data"
-        )
-        return Predicted(rows.index.view(), *on_rows(fit, rows, root))
-    rows = new_rows(fit, new, offsets=True)
-    shape = *fit.coefficients.shape[:-1], len(rows.frame)
-    predictor, variance = np.full(shape, np.nan), np.full(shape[-1], np.nan)
+        return fit.sample.rows_for(f"{what} without new data")
+    return new_rows(fit, new, offsets=True, strata=strata, unseen=unseen)
+
+
+def new_rows(
+    fit: ModelFit, new: Any, offsets: bool, strata: bool = False, unseen: str | None = None
+) -> NewRows:
+    """The complete rows of new data, with warnings of what the fit cannot predict."""
+    rows = read_terms(fit.sample, fit.terms, new, offsets, strata, unseen)
+    warn_of_undetermined(rows, undetermined_rows(fit, rows))
+    return rows
+
+
+def read_terms(
+    sample: Sample, terms: list[int], new: Any, offsets: bool, strata: bool, unseen: str | None
+) -> NewRows:
+    """Read what some terms need from new data. The last arguments are as for `read_new`."""
+    formula = sample.design.formula
+    variables = formula.variables_of(terms) + formula.strata * strata
+    frame = as_new_frame(new, "predict")
+    rows = read_new(sample.design, frame, variables, "predict", offsets, unseen=unseen)
+    check_rowwise(sample, variables + formula.offsets * offsets)
+    if unseen == "average":
+        fill_with_means(sample, rows)
+    return rows
+
+
+def unseen_rows(fit: ModelFit, new: Any) -> UnseenRows:
+    """Count and describe the complete rows of new data that have an unseen level."""
+    design = fit.sample.design
+    if not (design.codings or design.categories or design.knowledge):
+        return UnseenRows(0, "")
+    with held_warnings():  # the prediction itself gives them
+        rows = read_terms(fit.sample, fit.terms, new, True, False, "nan")
+    return UnseenRows(int(rows.has_unseen.sum()), rows.describe_unseen())
+
+
+def layout(rows: Rows) -> tuple[pd.Index, Ints]:
+    """The index of a table of predictions, and the places in it of the rows that have one.
+
+    Every row of new data has a line. Of the fit's own data, only the rows that were used have.
+    """
+    if isinstance(rows, NewRows):
+        return rows.frame.index.view(), rows.used(np.arange(len(rows.frame)))
+    return rows.index.view(), np.arange(len(rows))
+
+
+def predicted(fit: ModelFit, rows: Rows, root: Floats | None = None) -> Predicted:
+    """The linear predictor of some rows and, given a `root` as for `on_rows`, its variance."""
+    index, complete = layout(rows)
+    predictor = np.full((*fit.coefficients.shape[:-1], len(index)), np.nan)
+    variance = np.full(len(index), np.nan)
     if len(rows):
-        complete = rows.used(np.arange(len(rows.frame)))
         predictor[..., complete], variance[complete] = on_rows(fit, rows, root)
-    return Predicted(rows.frame.index.view(), predictor, variance)
+    return Predicted(index, predictor, variance)
 
 
-def mean_intervals(fit: ModelFit, link: Any, root: Floats, new: Any, weights: Any) -> Any:
+def on_rows(fit: ModelFit, rows: Rows, root: Floats | None) -> tuple[Floats, Floats]:
+    """Each row x's linear predictor and, given a root S of a covariance, its x'SS'x."""
+    coefficients = fit.coefficients
+    if fit.aliasing is not None:
+        coefficients = coefficients @ fit.without_aliased.T
+    predictor = rows.combination(fit.sample.design, _pieces(fit, rows), coefficients)
+    if (offset := rows.get("offset")) is not None:
+        predictor += offset
+    if root is None:
+        return predictor, np.full(len(rows), np.nan)
+    variances = [((root.T @ columns) ** 2).sum(axis=0) for columns in column_batches(fit, rows)]
+    return predictor, np.concatenate(variances)
+
+
+def column_batches(fit: ModelFit, rows: Rows, size: int | None = None) -> Iterator[Floats]:
+    """The fit's columns for some rows, with one column a row, in batches of `size` rows.
+
+    An unseen level has the average coding. An aliased column has the value that the other columns
+    imply, which comes to the same as leaving it out of the fit.
+    """
+    size = size or batch_size(len(fit.names))
+    for columns, _ in rows.batches(fit.sample.design, _pieces(fit, rows), size, response=False):
+        yield columns if fit.aliasing is None else fit.without_aliased.T @ columns
+
+
+def _pieces(fit: ModelFit, rows: Rows) -> list[Piece]:
+    """The pieces through which a fit is applied to these rows."""
+    pieces = fit.pieces if fit.aliasing is None else fit.aliasing.pieces
+    return with_average_levels(fit.sample, pieces, rows) if isinstance(rows, NewRows) else pieces
+
+
+def mean_intervals(fit: ModelFit, link: Any, root: Floats, rows: Rows, weights: Any) -> Any:
     """statsmodels' prediction results for a mean under one of its links."""
     refuse_weights(fit, weights)
-    return linked_intervals(fit, link, predicted(fit, new, root))
+    return linked_intervals(fit, link, predicted(fit, rows, root))
 
 
 def refuse_weights(fit: ModelFit, weights: Any) -> None:
@@ -70,35 +155,12 @@ def linked_intervals(fit: ModelFit, link: Any, found: Predicted) -> Any:
 
 
 def new_columns(fit: ModelFit, new: Any, offsets: bool) -> tuple[pd.DataFrame, Floats | None]:
-    """The model's columns for new rows, with NaN for an incomplete one, and their offset."""
+    """The columns of new rows as statsmodels takes them, NaN if incomplete, and their offset."""
     rows = new_rows(fit, new, offsets)
     columns = np.full((len(rows.frame), len(fit.names)), np.nan)
     columns[rows.used(np.arange(len(columns)))] = rows.matrix(fit.sample.design, fit.pieces).T
     table = pd.DataFrame(columns, rows.frame.index, fit.names, copy=False)
     return table.iloc[:, fit.model.absorbs_intercept * 1 :], rows.offset
-
-
-def new_rows(fit: ModelFit, new: Any, offsets: bool, strata: bool = False) -> Rows:
-    """The complete rows of new data, with warnings of what the fit cannot predict."""
-    design = fit.sample.design
-    frame, variables = as_new_frame(new, "predict"), design.formula.variables_of(fit.terms)
-    variables += design.formula.strata * strata
-    rows = read_new(design, frame, variables, "predict", offsets)
-    check_rowwise(fit.sample, variables + design.formula.offsets * offsets)
-    if len(rows) and fit.aliased:
-        _check_estimable(fit, rows)
-    return rows
-
-
-def on_rows(fit: ModelFit, rows: Rows, root: Floats | None) -> tuple[Floats, Floats]:
-    """Each row x's linear predictor and, given a root S of a covariance, its x'SS'x."""
-    design, offset = fit.sample.design, rows.get("offset")
-    predictor = rows.combination(design, fit.pieces, fit.coefficients)
-    spread = np.full(len(rows), np.nan)
-    if root is not None:
-        batches = rows.batches(design, fit.pieces, batch_size(len(fit.names)), response=False)
-        spread = np.concatenate([((root.T @ part) ** 2).sum(axis=0) for part, _ in batches])
-    return predictor if offset is None else predictor + offset, spread
 
 
 def check_rowwise(sample: Sample, variables: list[int], argument: str = "predict") -> None:
@@ -112,25 +174,23 @@ def check_rowwise(sample: Sample, variables: list[int], argument: str = "predict
         )
 
 
-def _check_estimable(fit: ModelFit, rows: Rows) -> None:
-    """With aliased columns, a row outside the span of the fitted ones has no unique answer."""
-    factor = fit.factor()[:, :-1]
-    # A column that is constant within strata is no part of any prediction: their baselines hold it.
-    constant = np.linalg.norm(factor[1:], axis=0) <= 1e-12 * np.abs(factor[0])
-    counts = ~(constant & (factor[0] != 0) & bool(fit.sample.design.formula.strata))
-    counts[0] = True
-    factor = factor * counts
-    norms = np.linalg.norm(factor, axis=0)
-    norms[norms == 0] = abs(fit.sample.reduction.factor[0, 0])
-    spanned = np.linalg.svd(factor / norms, full_matrices=False)[2][: len(norms) - fit.aliased]
-    unseen = null_space(spanned).T if len(spanned) else np.eye(len(norms))
-    outside = []
-    for columns, _ in rows.batches(fit.sample.design, fit.pieces, batch_size(len(norms)), False):
-        scaled = columns * (counts / norms)[:, None]
-        outside.append(np.abs(unseen @ scaled).max(axis=0) > 1e-6 * np.abs(scaled).max(axis=0))
-    if labels := rows.index[np.concatenate(outside)].tolist():
+def undetermined_rows(fit: ModelFit, rows: NewRows) -> Bools:
+    """Whether each row in use breaks a dependency among the fit's columns."""
+    undetermined = np.zeros(len(rows), bool)
+    if fit.aliasing is not None and len(rows):
+        # Where a level is unseen, the user has already asked for an approximation.
+        seen = np.flatnonzero(~rows.used(rows.has_unseen))
+        undetermined[seen] = fit.aliasing.undetermined(rows.subset(seen))
+    return undetermined
+
+
+def warn_of_undetermined(rows: Rows, undetermined: Bools) -> None:
+    """Warn of the rows in use whose prediction the data does not determine, if there are any."""
+    if undetermined.any():
+        labels = rows.index[undetermined].tolist()
         warn(
             f"predict: the fit does not determine {counted(len(labels), 'row')} "
             f"({listing(labels, 5)}), which fall in an empty cell or break a collinearity of the "
-            "fitted rows. Those values depend on the coding: do not rely on them."
+            "fitted rows. Their values depend on which aliased columns are left out: do not rely "
+            "on them."
         )

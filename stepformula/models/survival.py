@@ -5,12 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Bools, Floats, Ints
+from stepformula.data.precision import looks_single_precision
+from stepformula.data.sample import Sample
 from stepformula.errors import InputError, listing
 from stepformula.formula.levels import Factor
 from stepformula.formula.response import RawResponse, Response
 from stepformula.formula.rows import Rows
 
 _SAME_TIME = 1e-13  # the relative difference that arithmetic on times can leave between equals
+_SAME_SINGLE_TIME = 2.0**-24  # and that rounding to single precision can
 
 
 class Survival(NamedTuple):
@@ -96,8 +99,36 @@ def _event_code(raw: RawResponse, codes: Floats, label: str) -> int:
     return event
 
 
+def matched_times(wanted: Floats, fitted: Floats, sample: Sample) -> Floats:
+    """Times that the user asks about, each replaced by the fitted time that it stands for, if any.
+
+    The two may differ by rounding: 0.1 in single precision is above 0.1, and 0.7 is below 0.7. A
+    step function would then be read on the wrong side of its step. `fitted` is sorted.
+    """
+    single = sample.reduction.stored_rounding[-1] > _SAME_TIME or _is_rounded_to_single(wanted)
+    tolerance = np.where(single, _SAME_SINGLE_TIME, _SAME_TIME)
+    above = np.searchsorted(fitted, wanted).clip(max=len(fitted) - 1)
+    neighbours = fitted[[(above - 1).clip(min=0), above]]
+    nearest = np.choose(np.abs(neighbours - wanted).argmin(axis=0), neighbours)
+    return np.where(np.abs(nearest - wanted) <= tolerance * nearest, nearest, wanted)
+
+
+def _is_rounded_to_single(times: Floats) -> Bools:
+    """Whether each time fits in single precision, and is no exact number such as 3 or 2.5."""
+    with np.errstate(all="ignore"):
+        return (times == times.astype(np.float32)) & (times % 2.0**-4 > 0)
+
+
 def _tidied(times: Floats) -> Floats:
-    """Times that differ only by rounding, as 0.1 + 0.2 and 0.3 do, made equal."""
+    """Times that differ only by rounding, as 0.1 + 0.2 and 0.3 do, made equal.
+
+    `times` has the stops in its last column, and any starts before them. If only one of the two
+    was stored in single precision, the other's times are matched with its own at that precision.
+    """
+    if times.shape[1] == 2 and (single := looks_single_precision(times.T)).sum() == 1:
+        with np.errstate(over="ignore"):
+            rounded = times.astype(np.float32).astype(float)
+        times = np.where(np.isin(rounded, times[:, single]), rounded, times)
     distinct, places = np.unique(np.nan_to_num(times).ravel(), return_inverse=True)
     new = np.append(True, np.diff(distinct) > _SAME_TIME * np.abs(distinct[1:]))
     return distinct[new][new.cumsum() - 1][places].reshape(times.shape)

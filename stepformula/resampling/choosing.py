@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats
-from stepformula.errors import InputError, counted, warn
+from stepformula.errors import InputError, counted, listing, warn
 from stepformula.formula import frames
-from stepformula.formula.new_data import read_new
+from stepformula.formula.new_data import NewRows, read_new
 from stepformula.formula.response import RawResponse
 from stepformula.formula.rows import Rows
 from stepformula.formula.weights import is_name, read_weights, source_column
 from stepformula.models.prediction import check_rowwise
+from stepformula.models.unseen_levels import fill_with_means
 from stepformula.opening import open_problem
 from stepformula.options import Options, check_choice
 from stepformula.problem import Problem
@@ -112,7 +113,7 @@ def by_validation(formula: str, data: Any, options: Options, validation: Any) ->
     path = watched.finish(keeps_last=False)
     met = path.met
     rows = _validation_rows(problem, met, frame, *weights)
-    errors = held_out(problem, met, reruns.parameters_along(problem, path), rows, {}).errors
+    errors = held_out(problem, met, reruns.parameters_along(problem, path), rows).errors
     kept = _simplest(path, errors, errors.min())
     watched.warn_of_doubts(path.until(kept, ""))
     reason = f"Step {kept} is kept: it has the least error on {counted(len(rows), 'held-out row')}."
@@ -163,9 +164,7 @@ def _validation_rows(
         offered &= True if values is None else values > 0
     frame, design = frame[offered], problem.design
     variables = design.formula.variables_of(terms)
-    rows = read_new(design, frame, variables, "validation", response=True) if len(frame) else None
-    if not rows:
-        raise InputError("validation: it has no complete row of positive weight to score on.")
+    rows: Rows = _read_validation(problem, frame, variables)
     check_rowwise(
         problem, [*variables, *design.formula.offsets, design.formula.response], "validation"
     )
@@ -191,4 +190,30 @@ def _validation_rows(
     weights, counts = (None if values is None else values[offered] for values in (weights, counts))
     rows = replace(rows, weights=weights, counts=counts)
     problem.model.check_held_out(design, rows)
+    return rows
+
+
+def _read_validation(problem: Problem, frame: pd.DataFrame, variables: list[int]) -> NewRows:
+    """The complete validation rows, in which an unseen level stands for the average level."""
+    rows = None
+    if len(frame):
+        design = problem.design
+        rows = read_new(design, frame, variables, "validation", response=True, unseen="average")
+    if not rows:
+        raise InputError("validation: it has no complete row of positive weight to score on.")
+    for variable, unseen in rows.unseen.items():
+        if unseen.sum() == len(rows):
+            label = problem.design.formula.variables[variable].label
+            raise InputError(
+                f"validation: {label!r} has {listing(rows.unseen_levels[label], 5)} and no level "
+                "that the fit saw, so these rows cannot show whether it helps. Code it as in the "
+                "data, or exclude its terms."
+            )
+    if rows.unseen:
+        fill_with_means(problem, rows)
+        warn(
+            f"validation: {rows.describe_unseen()}, which the fit never saw. The prediction for "
+            f"{counted(rows.has_unseen.sum(), 'row')} is the average over the fitted levels, as "
+            "with predict(unseen='average'). Recode those rows if that is not what you mean."
+        )
     return rows

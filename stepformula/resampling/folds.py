@@ -14,7 +14,7 @@ from stepformula.errors import InputError
 from stepformula.problem import Problem
 from stepformula.progress import Progress
 from stepformula.resampling import parallel
-from stepformula.resampling.held_out import held_out, stand_ins
+from stepformula.resampling.held_out import held_out
 from stepformula.resampling.reruns import parameters_along
 from stepformula.resampling.splits import Split, Splits
 from stepformula.rule import Rule
@@ -94,11 +94,7 @@ class _FoldSearch:
             ) from None
         if self._keep is not None:
             path = path.until(self._keep(problem, number, path), path.stop_reason)
-        met = path.met
-        contrasts = stand_ins(problem, met, test, lambda: train)
-        score = partial(
-            held_out, problem, met, parameters_along(training, path), contrasts=contrasts
-        )
+        score = partial(held_out, training, path.met, parameters_along(training, path))
         if problem.model.coupled:
             scored = score(test, beside=(split.joined(self._rows), train))
         else:

@@ -1,14 +1,17 @@
 """The error of fitted models on rows that they did not see."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from stepformula.core.arrays import Floats
+from stepformula.data.sample import Sample
 from stepformula.formula.design import Block
 from stepformula.formula.rows import Rows
+from stepformula.models.aliasing import Aliasing
 from stepformula.models.model import Parameters
+from stepformula.models.unseen_levels import with_average_levels
 from stepformula.problem import Problem
 
 _CELLS = 2**24  # of the predictors that are held at once
@@ -20,37 +23,29 @@ class HeldOut(NamedTuple):
     nobs: float
 
 
-def stand_ins(
-    problem: Problem, terms: Iterable[int], test: Rows, train: Callable[[], Rows]
-) -> dict[int, Floats]:
-    """New contrasts for factors with a level that was held out whole.
+def without_aliased(sample: Sample, terms: list[int], model: Parameters) -> Parameters:
+    """A model that was fitted to a sample, with the aliased columns left out that `predict` would.
 
-    Such a level is coded as the average training row, so its prediction is the average of
-    those for the other levels, whichever contrast and reference level the formula has.
+    The search has left out others: those that came last in its own order and coding.
     """
-    design, found = problem.design, {}
-    factors = [v for v in design.formula.variables_of(terms) if v in design.codings]
-    rows = train() if factors else test
-    for v in factors:
-        contrast = design.codings[v].reduced
-        shares = np.bincount(rows.used(rows.values[v]), rows.combined_weights, len(contrast))
-        if not shares[test.used(test.values[v])].all():
-            found[v] = np.where(shares[:, None] > 0, contrast, shares @ contrast / shares.sum())
-    return found
+    aliasing = Aliasing(sample, terms)
+    if not aliasing.exists(rank=len(model.columns)):
+        return model
+    recoding = aliasing.recoding(sample.reduction.uncentred(model.columns))
+    return Parameters(aliasing.columns, model.coefficients @ recoding.T, model.ancillary)
 
 
 def predictors(
-    problem: Problem,
-    terms: Iterable[int],
-    models: list[Parameters],
-    rows: Rows,
-    contrasts: dict[int, Floats],
+    training: Sample, terms: Iterable[int], models: list[Parameters], rows: Rows
 ) -> Floats:
-    """By model, equation and row, without the offset. The models are all within these terms."""
-    design = problem.design
+    """The linear predictors by model, equation and row, without the offset.
+
+    The models were fitted to `training`, and are all within these terms.
+    """
+    design = training.design
     blocks: list[Block] = [(), *(block for term in terms for block in design.term_blocks[term])]
     blocks = list(dict.fromkeys(blocks))
-    pieces = [tuple((v, contrasts.get(v, m)) for v, m in design.piece(block)) for block in blocks]
+    pieces = with_average_levels(training, [design.piece(block) for block in blocks], rows)
     coefficients = np.zeros((len(models), len(models[0].coefficients), design.width))
     for spread, model in zip(coefficients, models):
         spread[:, model.columns] = model.coefficients
@@ -63,10 +58,9 @@ def held_out(
     terms: list[int],
     models: list[Parameters],
     rows: Rows,
-    contrasts: dict[int, Floats],
     beside: tuple[Rows, Rows] | None = None,
 ) -> HeldOut:
-    """The errors of some fitted models, all within these terms.
+    """The errors on some rows of models that were fitted to `problem`, all within these terms.
 
     Where the loss is no sum over rows, `beside` is the training rows with and without these. The
     loss is then the difference between those two (Verweij and van Houwelingen 1993).
@@ -76,7 +70,7 @@ def held_out(
         found: list[float] = []
         together = max(_CELLS // len(part), 1)
         for some in (models[at : at + together] for at in range(0, len(models), together)):
-            values = predictors(problem, terms, some, part, contrasts)
+            values = predictors(problem, terms, some, part)
             ancillary = [model.ancillary for model in some]
             found.extend(problem.model.held_out_losses(problem.design, part, values, ancillary))
         return np.array(found)

@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from stepformula.core.aliasing import null_directions, product_with_zeros
 from stepformula.core.arrays import Floats, Ints
 from stepformula.problem import Problem
-
-_NEGLIGIBLE = 1e-7
 
 
 class Naming:
@@ -36,7 +35,7 @@ class Naming:
             loose = None if free is None else free[:, self._positions]
         else:
             found = coefficients @ self._recoding
-            loose = None if free is None else _product(free, self._recoding)
+            loose = None if free is None else product_with_zeros(free, self._recoding)
         if loose is not None:
             found[:, loose.any(axis=0)] = np.nan
         return found[:, self._shown].ravel()
@@ -47,22 +46,4 @@ def free_directions(problem: Problem, terms: list[int], basis: Ints) -> Floats |
     aliased = np.setdiff1d(problem.scope.columns(terms), basis)
     if not len(aliased):
         return None
-    standardised, directions = problem.standardised, np.zeros((len(aliased), problem.design.width))
-    basis = basis[int(standardised.intercept) :]
-    directions[np.arange(len(aliased)), aliased] = -1.0
-    if len(basis):
-        matrices = standardised.matrix(basis), standardised.matrix(aliased)
-        shares = np.linalg.lstsq(*matrices, rcond=None)[0].T
-        shares[np.abs(shares) < _NEGLIGIBLE] = 0.0
-        directions[:, basis] = (
-            shares * standardised.norms[aliased, None] / standardised.norms[basis]
-        )
-    if standardised.intercept:
-        directions[:, 0] = -_product(directions, problem.scaling[0])
-    return directions
-
-
-def _product(left: Floats, right: Floats) -> Floats:
-    """With exact zeros where the terms of a sum cancel."""
-    product = left @ right
-    return np.where(np.abs(product) > _NEGLIGIBLE * (np.abs(left) @ np.abs(right)), product, 0.0)
+    return null_directions(problem.standardised, basis, aliased)

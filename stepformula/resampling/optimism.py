@@ -17,7 +17,7 @@ from stepformula.opening import open_problem
 from stepformula.options import check_count, validate_options
 from stepformula.problem import Problem
 from stepformula.resampling import draws, parallel, reruns
-from stepformula.resampling.held_out import predictors, stand_ins
+from stepformula.resampling.held_out import predictors, without_aliased
 from stepformula.resampling.optimism_results import ValidationResults, mean_of_known
 from stepformula.resampling.resamples import Selection, run_resamples
 from stepformula.resampling.smoothing import Smoother
@@ -43,7 +43,8 @@ def validate(
         As for `step`: a formula and a table in memory, or a statsmodels fit to start from.
     n_resamples : int
         Each draws as many observations as the data has, with replacement; with
-        ``cov_type="cluster"``, as many whole clusters.
+        ``cov_type="cluster"``, as many whole clusters. A Cox model's small strata, such as
+        matched sets, are drawn whole too.
     random_state : int, numpy Generator or RandomState, optional
         Fixes the resamples.
     n_jobs : int, optional
@@ -79,7 +80,7 @@ def validate(
             "The selected model does not converge, so it has no performance to correct."
         )
     parameters = problem.model.parameters(problem, search.engine)
-    predictor = predictors(problem, search.model.terms, [parameters], whole.rows, {})[0]
+    predictor = predictors(problem, search.model.terms, [parameters], whole.rows)[0]
     points = whole.points(predictor, whole.learn(predictor, parameters.ancillary))
     smoother = Smoother.over(points.predicted, points.weights)
     found = run_resamples(
@@ -112,17 +113,17 @@ class _Measuring:
     """Measures a resample's model on its own rows and on the original ones."""
 
     def __init__(self, problem: Problem, smoother: Smoother, horizon: float | None) -> None:
-        self._problem, self._smoother = problem, smoother
+        self._smoother = smoother
         self._whole: Performance = performance(problem, horizon)
 
     def __call__(self, found: Selection, chosen: Ints) -> tuple[Floats, Floats, Floats] | None:
         """The two sets of measures, and the gap between the two calibration curves."""
         if found.status == FitStatus.DIVERGED:
             return None
-        problem, whole = self._problem, self._whole
+        whole = self._whole
         own = whole.on(found.problem)
-        contrasts = stand_ins(problem, found.terms, whole.rows, lambda: own.rows)
-        predictor = predictors(problem, found.terms, [found.parameters], whole.rows, contrasts)[0]
+        parameters = without_aliased(found.problem, found.terms, found.parameters)
+        predictor = predictors(found.problem, found.terms, [parameters], whole.rows)[0]
         fitted = predictor[:, chosen]
         learned = own.learn(fitted, found.parameters.ancillary)
         gap = self._smoother(*own.points(fitted, learned))

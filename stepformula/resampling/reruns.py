@@ -15,6 +15,7 @@ from stepformula.options import NAMES, Options
 from stepformula.origins import read_origin
 from stepformula.origins.foreign import selection_behind
 from stepformula.problem import Problem
+from stepformula.resampling.held_out import without_aliased
 from stepformula.results.step_results import StepResults
 from stepformula.search.record import Path
 from stepformula.search.stepwise import Search
@@ -61,12 +62,13 @@ def in_memory(data: Any, what: str) -> pd.DataFrame:
 
 
 def parameters_along(problem: Problem, path: Path) -> list[Parameters]:
-    """The estimates at each step; NaN where a fit does not converge."""
+    """The estimates at each step, to predict with; NaN where a fit does not converge."""
     search, found = Search(problem, path.start), []
     for step, fit in zip([None, *path.steps], path.fits):
         if step is not None:
             search.toggle(step.term)
         parameters = problem.model.parameters(problem, search.engine)
+        parameters = without_aliased(problem, search.model.terms, parameters)
         if fit.note == FitStatus.DIVERGED:
             parameters = parameters._replace(coefficients=parameters.coefficients * np.nan)
         found.append(parameters)

@@ -10,7 +10,7 @@ from stepformula.errors import InputError, UnavailableError, nearest
 from stepformula.formats import abridged
 from stepformula.formula.frames import editable
 from stepformula.models.fit import ModelFit
-from stepformula.models.prediction import predicted
+from stepformula.models.prediction import predicted, rows_to_predict
 from stepformula.options import check_choice
 from stepformula.problem import Problem
 from stepformula.results import records, tables
@@ -217,7 +217,9 @@ class StepResults(Storable, stored_as="step results"):
         """
         return self._fit.cov_params()
 
-    def predict(self, new: Any = None, *, which: str | None = None, exog: Any = None) -> Any:
+    def predict(
+        self, new: Any = None, *, which: str | None = None, unseen: str = "raise", exog: Any = None
+    ) -> Any:
         """The model's values on new rows; NaN for a row that is incomplete.
 
         Parameters
@@ -229,6 +231,9 @@ class StepResults(Storable, stored_as="step results"):
             By default the mean, which for ordinal and multinomial models is a table with each
             class's probability; "class" gives the likeliest. "linear" is the linear predictor.
             That is a Cox model's default, and "risk" its exponential.
+        unseen : {"raise", "average", "nan"}
+            What a level that the fit never saw gives: an error, NaN, or the average of the linear
+            predictors for the fitted levels, weighted by their shares of the fit's rows.
         exog
             statsmodels' name for `new`.
 
@@ -241,10 +246,13 @@ class StepResults(Storable, stored_as="step results"):
         """
         which = self._fit.scales[0] if which is None else which
         check_choice("which", which, self._fit.scales)
-        index, predictor, _ = predicted(self._fit, _either(new, exog))
+        rows = rows_to_predict(self._fit, _either(new, exog), unseen, "predict()")
+        index, predictor, _ = predicted(self._fit, rows)
         return self._fit.predictions(index, predictor, which)
 
-    def predict_survival(self, new: Any = None, times: Any = None) -> pd.DataFrame:
+    def predict_survival(
+        self, new: Any = None, times: Any = None, *, unseen: str = "raise"
+    ) -> pd.DataFrame:
         """A Cox model's probabilities of surviving beyond some times; NaN for an incomplete row.
 
         Parameters
@@ -253,6 +261,9 @@ class StepResults(Storable, stored_as="step results"):
             As for `predict`, with the columns of the strata too.
         times : number or list of numbers, optional
             By default, every time at which the fit saw an event.
+        unseen : {"raise", "average", "nan"}
+            As for `predict`. The average for an unseen stratum is that of the fitted strata's
+            curves.
 
         Returns
         -------
@@ -267,9 +278,11 @@ class StepResults(Storable, stored_as="step results"):
         >>> result.predict_survival({"x": [0, 3]}, [2, 7]).shape
         (2, 2)
         """
-        return self._of_kind("predict_survival")(new, times)
+        return self._of_kind("predict_survival")(new, times, unseen)
 
-    def get_prediction(self, new: Any = None, weights: Any = None, *, exog: Any = None) -> Any:
+    def get_prediction(
+        self, new: Any = None, weights: Any = None, *, unseen: str = "raise", exog: Any = None
+    ) -> Any:
         """Predictions with standard errors and intervals, as statsmodels' prediction results.
 
         An ordinal or multinomial model has a line for each row and class.
@@ -281,6 +294,9 @@ class StepResults(Storable, stored_as="step results"):
         weights : number, str or array, optional
             For a linear model: the precision weights of the new observations, or their column
             in `new`. By default 1, and for the rows of the fit their own.
+        unseen : {"raise", "average", "nan"}
+            As for `predict`. An interval is then for the average over the fitted levels, and does
+            not allow for how far the new level may be from that.
         exog
             statsmodels' name for `new`.
 
@@ -291,7 +307,8 @@ class StepResults(Storable, stored_as="step results"):
         >>> result.get_prediction({"x1": [7], "x2": [26]}).conf_int(obs=True).round(1).tolist()
         [[74.1, 86.1]]
         """
-        return self._fit.prediction_results(_either(new, exog), weights)
+        rows = rows_to_predict(self._fit, _either(new, exog), unseen, "get_prediction()")
+        return self._fit.prediction_results(rows, weights)
 
     def anova(self, typ: int | str = 1) -> pd.DataFrame:
         """The analysis of variance by term, or for a GLM the analysis of deviance.
@@ -446,6 +463,8 @@ class StepResults(Storable, stored_as="step results"):
     def plot_history(self, ax: Any = None) -> Any:
         """Draw the criterion at each step, on `ax` or on new matplotlib axes, and return them.
 
+        If `choose` or `validation` picked the step, the held-out error is drawn instead.
+
         Examples
         --------
         >>> from stepformula import datasets, step
@@ -455,6 +474,9 @@ class StepResults(Storable, stored_as="step results"):
         """
         from stepformula.plots import path
 
+        if self._outcome.choice is not None:
+            measure = self._problem.model.measure
+            return path.held_out_errors(self._outcome.history, measure, self.chosen_step, ax)
         rule = self._path.rule
         column = tables.deciding_column(self._problem.criteria, rule)
         return path.history(self._outcome.history, column, rule, self.chosen_step, ax)

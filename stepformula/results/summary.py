@@ -130,6 +130,7 @@ def _about_the_fit(fit: ModelFit) -> list[str]:
     if fit.aliased:
         notes.append(
             f"The model has {counted(fit.aliased, 'aliased column')}, so its coefficients are not "
-            "unique: those of least norm are shown."
+            "unique: those of least norm are shown. The data does not determine the ones marked "
+            "'not estimable', which have no test. Predictions leave the aliased columns out."
         )
     return notes

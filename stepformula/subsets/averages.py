@@ -7,6 +7,7 @@ over the models that have it, with their weights scaled to add up to 1.
 
 from collections import defaultdict
 from collections.abc import Iterable
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ def average_fits(problem: Problem, fits: Iterable[ModelFit], keys: Floats) -> Av
                 order.setdefault(name, (-1 if term is None else term, len(order)))
         for term, names in by_term.items():
             codings[term].add(tuple(names))
-        aliased.update(_undetermined(fit))
+        aliased.update(compress(fit.names, ~fit.estimable_columns))
         others = getattr(fit, "ancillary", np.empty(0))
         places = [(e, order[name], name) for e in range(equations) for name in fit.names[skipped:]]
         places += [(equations, (0, at), "") for at in range(len(others))]
@@ -87,16 +88,6 @@ def _averaged(found: Floats, keys: Floats) -> list[float]:
     present, absent = every[rows].sum(), np.delete(every, rows).sum()
     full_variance = present * (variance + absent * mean**2)
     return [present * mean, np.sqrt(full_variance), mean, np.sqrt(variance)]
-
-
-def _undetermined(fit: ModelFit) -> list[str]:
-    """The coefficients that aliasing leaves without a value of their own."""
-    if not fit.aliased:
-        return []
-    factor = fit.factor()[:, :-1]
-    norms = np.linalg.norm(factor, axis=0)
-    null = np.linalg.svd(factor / np.where(norms > 0, norms, 1.0))[2][-fit.aliased :]
-    return [name for name, load in zip(fit.names, np.abs(null).max(axis=0)) if load > 1e-6]
 
 
 def _doubts(

@@ -126,7 +126,7 @@ class AveragedResults(Storable, stored_as="averaged results"):
         """
         return self.conf_int(alpha, conditional=True)
 
-    def predict(self, new: Any = None, *, which: str | None = None) -> Any:
+    def predict(self, new: Any = None, *, which: str | None = None, unseen: str = "raise") -> Any:
         """The weighted mean of the models' predictions; NaN for a row that is incomplete.
 
         Parameters
@@ -135,7 +135,10 @@ class AveragedResults(Storable, stored_as="averaged results"):
             Needs the columns of every term that is in some model. By default, the rows of the fit.
         which : {"mean", "linear", "class", "risk"}, optional
             The scale on which to average, as for `StepResults.predict`. "class" is the class of
-            the greatest averaged probability.
+            the greatest averaged probability, and "risk" the exponential of the averaged linear
+            predictor.
+        unseen : {"raise", "average", "nan"}
+            As for `StepResults.predict`.
 
         Examples
         --------
@@ -144,9 +147,12 @@ class AveragedResults(Storable, stored_as="averaged results"):
         >>> all_subsets("y ~ .", hald).average().predict(hald.head(2)).round(1).tolist()
         [78.7, 73.0]
         """
-        return mean_prediction(self._problem, self._terms(), self._weighted_fits(), new, which)
+        fits = self._weighted_fits()
+        return mean_prediction(self._problem, self._terms(), fits, new, which, unseen)
 
-    def predict_survival(self, new: Any = None, times: Any = None) -> pd.DataFrame:
+    def predict_survival(
+        self, new: Any = None, times: Any = None, *, unseen: str = "raise"
+    ) -> pd.DataFrame:
         """The weighted mean of Cox models' curves, with `StepResults.predict_survival`'s arguments.
 
         Examples
@@ -157,7 +163,8 @@ class AveragedResults(Storable, stored_as="averaged results"):
         >>> averaged.predict_survival({"x": [0, 3]}, [2, 7]).shape
         (2, 2)
         """
-        return mean_survival(self._problem, self._weighted_fits(), new, times)
+        fits = self._weighted_fits()
+        return mean_survival(self._problem, self._terms(), fits, new, times, unseen)
 
     def _weighted_fits(self) -> Iterator[tuple[float, ModelFit]]:
         weights = weights_of(self._keys)[self._keys < np.inf].tolist()

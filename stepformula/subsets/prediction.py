@@ -7,15 +7,26 @@ import numpy as np
 import pandas as pd
 
 from stepformula.errors import UnavailableError
-from stepformula.formula.new_data import as_new_frame, read_new
+from stepformula.formula.new_data import NewRows, check_unseen
 from stepformula.formula.rows import Rows
 from stepformula.models.fit import ModelFit
-from stepformula.models.prediction import check_rowwise, new_rows, on_rows
+from stepformula.models.prediction import (
+    predicted,
+    read_terms,
+    undetermined_rows,
+    warn_of_undetermined,
+)
+from stepformula.models.survival_curves import survival_table
 from stepformula.options import check_choice
 from stepformula.problem import Problem
 from stepformula.subsets.averages import Averages
 
 _NEGLIGIBLE = 1e-17  # a weight that cannot change a prediction
+# The scale on which the models are averaged, where it is not the one that was asked for. A Cox
+# model's risk has an arbitrary unit, which differs between models, so risks cannot be added.
+_AVERAGED_AS = {"class": "mean", "risk": "linear"}
+
+Weighted = Iterable[tuple[float, ModelFit]]
 
 
 def with_estimates(fits: Iterable[ModelFit], averages: Averages) -> Iterator[ModelFit]:
@@ -32,32 +43,20 @@ def with_estimates(fits: Iterable[ModelFit], averages: Averages) -> Iterator[Mod
 
 
 def mean_prediction(
-    problem: Problem,
-    terms: list[int],
-    weighted: Iterable[tuple[float, ModelFit]],
-    new: Any,
-    which: str | None,
+    problem: Problem, terms: list[int], weighted: Weighted, new: Any, which: str | None, unseen: str
 ) -> Any:
-    """`terms` are those of all the models, whose columns are read once."""
-    rows, total, checked = _rows(problem, terms, new), 0.0, new is None
-    for weight, fit in weighted:
+    """The average of the models' `predict`. `terms` are those of all the models."""
+    rows = _rows(problem, terms, new, unseen, strata=False)
+    total = 0.0
+    for weight, fit in _with_warning(weighted, rows):
         which = fit.scales[0] if which is None else which
         check_choice("which", which, fit.scales)
-        if weight < _NEGLIGIBLE:
-            continue
-        if fit.aliased and not checked:  # to warn of rows that such a model does not determine
-            new_rows(fit, new, offsets=True)
-            checked = True
-        empty = np.empty((*fit.coefficients.shape[:-1], 0))
-        predictor = on_rows(fit, rows, None)[0] if len(rows) else empty
-        scale = "mean" if which == "class" else which
-        values = fit.predictions(pd.RangeIndex(len(rows)), predictor, scale)
+        index, predictor, _ = predicted(fit, rows)
+        values = fit.predictions(index, predictor, _AVERAGED_AS.get(which, which))
         total = total + weight * values.to_numpy()
     values[:] = total
-    if new is not None:  # an incomplete row gets NaN
-        every = np.arange(len(rows.frame))
-        values = values.set_axis(rows.used(every)).reindex(every)
-    values = values.set_axis((rows.index if new is None else rows.frame.index).view())
+    if which == "risk":
+        return fit.predictions(index, values.to_numpy(), which)
     if which != "class":
         return values
     codes = np.where(values.iloc[:, 0].isna(), -1, values.to_numpy().argmax(axis=1))
@@ -66,22 +65,35 @@ def mean_prediction(
 
 
 def mean_survival(
-    problem: Problem, weighted: Iterable[tuple[float, Any]], new: Any, times: Any
+    problem: Problem, terms: list[int], weighted: Weighted, new: Any, times: Any, unseen: str
 ) -> pd.DataFrame:
-    """Each model has its own baseline hazard, which is estimated from the rows."""
+    """The average of Cox models' curves. Each has its own baseline, estimated from the rows."""
     if problem.model.outcome != "survival":
         raise UnavailableError(
             f"predict_survival does not apply to {problem.model.title}; use predict()."
         )
     problem.rows_for("An average's predict_survival()")
-    new = None if new is None else as_new_frame(new, "predict")
-    return sum(w * fit.predict_survival(new, times) for w, fit in weighted if w >= _NEGLIGIBLE)
+    rows = _rows(problem, terms, new, unseen, strata=True)
+    return sum(
+        weight * survival_table(fit, rows, times, unseen)
+        for weight, fit in _with_warning(weighted, rows)
+    )
 
 
-def _rows(problem: Problem, terms: list[int], new: Any) -> Rows:
+def _rows(problem: Problem, terms: list[int], new: Any, unseen: str, strata: bool) -> Rows:
+    """The rows to predict, read once for all the models."""
+    check_unseen(unseen)
     if new is None:
         return problem.rows_for("predict() without new data")
-    formula = problem.design.formula
-    variables = formula.variables_of(terms)
-    check_rowwise(problem, variables + formula.offsets)
-    return read_new(problem.design, as_new_frame(new, "predict"), variables, "predict", True)
+    return read_terms(problem, terms, new, True, strata, unseen)
+
+
+def _with_warning(weighted: Weighted, rows: Rows) -> Weighted:
+    """Yield the models that count, and then warn once of the rows that any leaves undetermined."""
+    undetermined = np.zeros(len(rows), bool)
+    for weight, fit in weighted:
+        if weight >= _NEGLIGIBLE:
+            if isinstance(rows, NewRows):
+                undetermined |= undetermined_rows(fit, rows)
+            yield weight, fit
+    warn_of_undetermined(rows, undetermined)
