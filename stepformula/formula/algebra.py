@@ -5,9 +5,10 @@ sums, so its depth is that of the brackets.
 """
 
 from collections.abc import Collection, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from math import comb
+from typing import NamedTuple
 
 from stepformula.errors import InputError, warn
 from stepformula.formula import comparisons, limits, sides
@@ -44,6 +45,15 @@ class Registry:
 class Sum:
     terms: Terms
     intercept: bool | None = None  # None where nothing is said of it
+    summands: list["Summand"] = field(default_factory=list)  # if it was written as a sum
+
+
+class Summand(NamedTuple):
+    """One of the parts that a sum adds or removes."""
+
+    adding: bool
+    span: range  # the positions of its tokens
+    part: Sum
 
 
 @dataclass
@@ -63,9 +73,16 @@ class Parser:
         self._named: list[int] = []
         self.dot = dot or []
         self.dot_terms: list[Term] | None = None  # if set, the dot stands for these instead
-        self.used_dot = False
+        # Where the variables, the dots and the calls of exclude() stand among the tokens.
+        self.variable_spans: list[range] = []
+        self.dot_places: list[int] = []
+        self.exclude_places: list[int] = []
         self.marks: list[Mark] = []
         self._added = {"offset"}  # the functions whose calls are no terms
+
+    @property
+    def used_dot(self) -> bool:
+        return bool(self.dot_places)
 
     def response(self, paired: bool = False) -> int:
         """Read up to and past the tilde."""
@@ -139,7 +156,7 @@ class Parser:
             try:
                 total = self._sum_of_terms()
             except InputError as error:
-                del self.marks[marks:], self._named[named:]
+                del self.marks[marks:], self._named[named:], self.variable_spans[named:]
                 try:
                     total = self._term(start, end)
                 except InputError:
@@ -170,8 +187,10 @@ class Parser:
             adding = sign == "+"
             while unary := self._accept("+", "-"):
                 adding ^= unary == "-"
-            token = self._tokens[self._position]
+            start = self._position
+            token = self._tokens[start]
             part = self._product()
+            total.summands.append(Summand(adding, range(start, self._position), part))
             if part.intercept is not None:
                 total.intercept = part.intercept == adding
             if adding:
@@ -279,7 +298,7 @@ class Parser:
         if end == start:
             raise self._source.error("a term is missing here.", token)
         if token.text == "." and end == start + 1:
-            self.used_dot = True
+            self.dot_places.append(start)
             if self.dot_terms is not None:
                 return Sum({frozenset(term): term for term in self.dot_terms})
             numbers = (self._registry.number(self._registry.reader.column(c)) for c in self.dot)
@@ -309,6 +328,7 @@ class Parser:
         variable = self._registry.reader.read(self._source, tokens).as_one_term()
         number = self._registry.number(variable)
         self._named.append(number)
+        self.variable_spans.append(range(start, end))
         return Sum({frozenset([number]): (number,)})
 
     def _marked(self, start: int) -> Sum:
@@ -317,6 +337,8 @@ class Parser:
         self._expect(")")
         mark = Mark(self._tokens[start].text, dict(inner.terms), frozenset(self._named[named:]))
         self.marks.append(mark)
+        if mark.kind == "exclude":
+            self.exclude_places.append(start)
         return inner
 
 

@@ -3,16 +3,16 @@
 This works on the text alone, so it serves every source of data.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 from stepformula.errors import InputError, nearest
-from stepformula.formula.sides import tilde_in
-from stepformula.formula.tokens import CLOSERS, TERM_OPERATORS, Source, Token, outermost, split
-
-_FIXED = ("offset", "strata")
+from stepformula.formula.outline import enclosed as enclosed
+from stepformula.formula.outline import read_outline
+from stepformula.formula.sides import response_function, tilde_in
+from stepformula.formula.tokens import Source, split
 
 
 @dataclass(frozen=True)
@@ -23,36 +23,28 @@ class Sides:
     terms: tuple[tuple[str, str], ...]  # each summand's sign and text
     intercept: bool | None = None  # None where nothing is said of it
     fixed: tuple[str, ...] = ()  # the offsets and strata
+    excluded: tuple[str, ...] = ()  # each call of exclude()
 
     @classmethod
-    def of(cls, text: str, argument: str) -> "Sides":
+    def of(cls, text: str, argument: str, first: "Sides | None" = None) -> "Sides":
+        """Read a first model's formula, or a scope's around the `first` model.
+
+        In a scope the dot is the first model's terms, as in R, if that has any.
+        """
         source = Source(argument, text)
         tokens = source.tokens()[:-1]
         tilde = tilde_in(tokens)
-        if argument == "formula" and not tilde:
-            raise InputError("formula: it needs a response, as in 'y ~ 1'.")
-        right = tokens if tilde is None else tokens[tilde + 1 :]
-        if not right:
+        if first is None and not tilde:
+            raise InputError(f"{argument}: it needs a response, as in 'y ~ 1'.")
+        if not tokens or tilde == len(tokens) - 1:
             raise InputError(f"{argument}: it has no terms. For none, write '~ 1'.")
-        right = right if right[0].text in "+-" else [Token("operator", "+", 0), *right]
-        signs = [
-            at
-            for at in outermost(right)
-            if right[at].text in ("+", "-") and (not at or _ends_value(right[at - 1]))
-        ]
-        terms, fixed, intercept = [], [], None
-        for at, end in pairwise([*signs, len(right)]):
-            if not (part := right[at + 1 : end]):
-                raise source.error("a term is missing here.", right[at])
-            sign, written = right[at].text, source.between(part)
-            if written.lstrip("+- ") in ("0", "1"):
-                intercept = written.endswith("1") == ((sign + written).count("-") % 2 == 0)
-            elif sign == "+" and part[0].text in _FIXED and part[-1].text == ")":
-                fixed.append(written)
-            else:
-                terms.append((sign, enclosed(written)))
         response = source.between(tokens[:tilde]) if tilde else ""
-        return cls(response, tuple(terms), intercept, tuple(fixed))
+        right = f"~ {text}" if tilde is None else text[tokens[tilde].start :]
+        is_survival = response_function(f"{first.response if first else response} ~") == "Surv"
+        outline = read_outline(
+            Source(argument, right), ["strata"] if is_survival else [], first.sum if first else ""
+        )
+        return cls(response, outline.terms, outline.intercept, outline.fixed, outline.excluded)
 
     @property
     def sum(self) -> str:
@@ -61,8 +53,7 @@ class Sides:
 
     def as_start(self) -> Any:
         """The option `start` for these terms."""
-        barred = [f" - {text}" for _, text in self.terms if text.startswith("exclude(")]
-        return [self.sum + "".join(barred)] if self.terms else "empty"
+        return [" - ".join([self.sum, *self.excluded])] if self.terms else "empty"
 
     def formula(self, *others: str) -> str:
         """The whole formula, with some more sums of terms first."""
@@ -70,17 +61,6 @@ class Sides:
         sums = [f"({text})" if " - " in text and len(sums) > 1 else text for text in sums]
         intercept = ["0"] if self.intercept is False else [] if sums else ["1"]
         return f"{self.response} ~ {' + '.join([*intercept, *sums, *self.fixed])}"
-
-
-def enclosed(term: str) -> str:
-    """In brackets if it is a comparison, which would take in its neighbours."""
-    tokens = split(term)
-    loose = any(tokens[at].is_logical or tokens[at].text == "!" for at in outermost(tokens))
-    return f"({term})" if loose else term
-
-
-def _ends_value(token: Token) -> bool:
-    return token.kind != "operator" or token.text in CLOSERS or token.text == "."
 
 
 def read_scope(scope: Any, start: Sides) -> tuple[str, str]:
@@ -99,14 +79,14 @@ def _bound(given: Any, start: Sides, key: str) -> str:
     if given is None:
         return ""
     if isinstance(given, str):
-        sides = Sides.of(given, "scope")
+        sides = Sides.of(given, "scope", start)
         if _words(sides.response) not in ([], ["."], _words(start.response)):
             raise InputError(
                 f"scope: {given!r} has another response than the first model, whose response is "
                 f"{start.response!r}. Leave it out, as in '~ a + b'."
             )
     elif isinstance(text := _formula_of(given), str):
-        sides = Sides.of(text, "scope")
+        sides = Sides.of(text, "scope", start)
     else:
         raise InputError(
             "scope: expected a formula such as '~ . + a', a model fitted from one, or a dict of "
@@ -128,7 +108,6 @@ def _bound(given: Any, start: Sides, key: str) -> str:
     if not start.terms and len(terms) > 1 and all(sign == "+" for sign, _ in terms):
         # "~ . + a" adds a to no terms, as it would to any others.
         terms = tuple(term for term in terms if term != ("+", ".")) or terms
-    terms = tuple((sign, _without_dot(text, start)) for sign, text in terms)
     return replace(sides, terms=terms).sum
 
 
@@ -141,22 +120,7 @@ def _formula_of(fit: Any) -> Any:
 
 
 def _words(text: str) -> list[str]:
-    return [token.text.strip("`").removeprefix("np.") for token in split(text)]
-
-
-def _without_dot(text: str, start: Sides) -> str:
-    """The dot is the first model's terms, as in R; or, if it has none, all the columns."""
-    tokens = split(text)
-    single = not any(word in TERM_OPERATORS or word == "." for word in _outer_words(start.sum))
-    for at in reversed(range(len(tokens) * bool(start.terms))):
-        if tokens[at].text == "." and not (at and _ends_value(tokens[at - 1])):
-            power = single and at + 2 < len(tokens) and tokens[at + 1].text in ("^", "**")
-            end = tokens[at + 2 * power].end  # one term crossed with itself is that term
-            text = f"{text[: tokens[at].start]}({start.sum}){text[end:]}"
-    return text
-
-
-def _outer_words(text: str) -> list[str]:
-    tokens = split(text)
-    opens = bool(tokens) and tokens[0].text in ("(", "force", "exclude")
-    return [t.text for t in tokens] if opens else [tokens[at].text for at in outermost(tokens)]
+    """A response's or an offset's tokens, without the differences between its usual spellings."""
+    text = re.sub(r"""\bQ\((['"])([^'"`]*)\1\)""", r"`\2`", text)
+    words = [token.text.strip("`").removeprefix("np.") for token in split(text)]
+    return ["**" if word == "^" else word for word in words]

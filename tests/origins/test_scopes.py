@@ -49,6 +49,50 @@ def test_it_is_the_plain_search(first, scope, formula, options):
     assert found.formula == expected.formula
 
 
+@pytest.mark.filterwarnings("ignore:.*Put brackets around")
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "offset*C(a)",
+        "strata:log(abs(x0)) + exclude + force*C(a)",
+        "offset + offset(x1)",
+        "x0 - x1 > 0",
+        "x0 + x1 > -1",
+        "x0 + 1 > x1",
+        "x0 * x1 > 0",
+        "x0 + x1 > 0 & x2 < 1",
+        "x0 + !(x1 > 0)",
+        "x0 + (x1 - 1)",
+        "(x0 - 1) + a + 1",
+        "1 - x0 + x1",
+        "x0 + - x0 + + x1",
+        ". - x0 - `x1` + x2 > 0",
+        "x0 + (exclude(x1) + x2)",
+        "dose (mg) + x0",
+    ],
+)
+def test_a_scope_and_a_first_model_read_as_a_formula_does(terms):
+    names = ["offset", "strata", "exclude", "force", "dose (mg)"]
+    data = DATA.assign(**{name: DATA.x3 ** (2 + at) for at, name in enumerate(names)})
+    expected = step(f"y ~ {terms}", data, start="full", max_steps=0)
+    first = "y ~ 1" if "Intercept" in expected.params else "y ~ 0"
+    first += " + offset(x1)" if "offset(" in terms else ""
+    for found in (
+        step(first, data, scope=f"~ {terms}", start="full", max_steps=0),
+        step(f"y ~ {terms}", data, scope="~ .", max_steps=0),
+    ):
+        pd.testing.assert_series_equal(found.status, expected.status)
+        pd.testing.assert_series_equal(found.params, expected.params)
+
+
+def test_the_response_and_the_strata_may_be_spelled_otherwise():
+    found = step("y ~ x0", DATA, scope="Q('y') ~ . + x1")
+    assert found.status.index.tolist() == ["x0", "x1"]
+    first = "Surv(exp(y), x2 > 0) ~ strata(a, x3 > 0)"
+    found = step(first, DATA, scope="~ x1 + strata(x3 > 0) + strata(a)")
+    assert found.status.index.tolist() == ["x1"]
+
+
 def test_other_sources_and_the_stepper():
     numbers = DATA.drop(columns="a")
     expected = step("y ~ x0 + x1 + x2", numbers, start="x1").history
@@ -92,6 +136,7 @@ def test_lower_joins_force():
         ({"uper": "~ x1"}, "Did you mean 'upper'"),
         (["~ 1", "~ x1"], "not a list"),
         ("~ x1 +", "scope: a term is missing"),
+        ("~ x1 * offset(x2)", r"scope: offset\(\) can only be added"),
         ("~", "scope: it has no terms"),
     ],
 )
