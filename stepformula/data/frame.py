@@ -12,6 +12,7 @@ from stepformula.data.absorption import absorb, absorbable
 from stepformula.data.reducing import reduce_rows
 from stepformula.data.sample import Sample
 from stepformula.data.totals import warn_of_totals
+from stepformula.data.wide_terms import check_wide_terms
 from stepformula.errors import InputError, listing, warn
 from stepformula.formula import frames
 from stepformula.formula.constraints import spread_marks
@@ -77,6 +78,8 @@ def from_frame(
     if options.clusters is not None:
         rows.extras["clusters"] = _clusters(options.clusters, whole, rows)
     warn_of_totals(whole, formula, rows.positions)
+    if not reader.reducible:
+        check_wide_terms(design, reader, rows.totals()[0])
     weighted = rows.counts is not None or counts.weightless
     if weighted and (labels := cross_row_labels(design, rows, formula.needed)):
         warn(

@@ -10,6 +10,7 @@ from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.errors import InputError, counted, listing
 from stepformula.formula.coding import code_levels
 from stepformula.formula.columns import Values
+from stepformula.formula.design import Design
 from stepformula.formula.formula import Formula
 from stepformula.formula.levels import Factor, check_levels, response_order
 
@@ -88,6 +89,10 @@ class ResponseReader:
     def paired_response(self) -> bool:
         """Whether `a + b` on the left is two columns, and not their sum."""
         return False
+
+    def equations(self, design: Design) -> list[str]:
+        """A name for each linear predictor; a model with just one leaves it blank."""
+        return [""]
 
     def read_response(self, raw: RawResponse) -> Response:
         """The numbers to fit, or an error if the model does not admit these values."""

@@ -80,10 +80,6 @@ class Model(ResponseReader, ABC):
         """How models of this sample are compared and tested."""
         return Criteria(sample.reduction.nobs, sample.reduction.nobs)
 
-    def equations(self, design: Design) -> list[str]:
-        """A name for each linear predictor; a model with just one leaves it blank."""
-        return [""]
-
     def total_weight(self, rows: Rows) -> float:
         """What the loss on some rows is divided by, to give their mean error."""
         return float(len(rows) if rows.combined_weights is None else rows.combined_weights.sum())
