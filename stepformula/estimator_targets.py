@@ -14,6 +14,7 @@ import pandas as pd
 
 from stepformula.errors import InputError, listing
 from stepformula.formula import frames
+from stepformula.formula.decoding import as_text
 from stepformula.formula.levels import Levels, response_order
 
 # Where scikit-learn replaces y by each class's place in the sorted classes before it calls `fit`:
@@ -38,16 +39,6 @@ def categorical_type(y: Any) -> pd.CategoricalDtype | None:
     table = y if hasattr(y, "columns") else {"y": y}
     dtype = frames.as_frame(table, "y").dtypes.iloc[0]
     return dtype if isinstance(dtype, pd.CategoricalDtype) else None
-
-
-def as_text(label: Any) -> Any:
-    """Return a label of bytes as text, and any other label as it is."""
-    if not isinstance(label, bytes):
-        return label
-    try:
-        return label.decode()
-    except UnicodeDecodeError:
-        return label.decode("latin-1")
 
 
 def read_classes(values: np.ndarray, y: Any, class_order: Any, ordinal: bool) -> Classes:
