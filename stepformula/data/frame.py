@@ -1,13 +1,14 @@
 """A table in memory as the source of a sample."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Ints
-from stepformula.data import tall
+from stepformula.data import class_counts, tall
 from stepformula.data.absorption import absorb, absorbable
 from stepformula.data.reducing import reduce_rows
 from stepformula.data.sample import Sample
@@ -22,7 +23,7 @@ from stepformula.formula.new_data import cross_row_labels
 from stepformula.formula.reading import Reading
 from stepformula.formula.response import ResponseReader
 from stepformula.formula.rows import Rows
-from stepformula.formula.weights import read_groups, read_subset, source_column
+from stepformula.formula.weights import read_groups, read_subset, read_weights, source_column
 from stepformula.options import Options
 
 
@@ -68,11 +69,17 @@ def from_frame(
         design, rows, factor = quick
         return Sample(design, factor, RowCounts(len(frame)), rows, "a DataFrame")
     subset = read_subset(options.subset, whole, options.eval_env)
-    reading = Reading(formula, frame, whole, options.weights, options.freq_weights, subset)
+    observations = options.freq_weights
+    read_response = reader.read_response
+    if counted := class_counts.is_counted(formula, reader):
+        frequencies = read_weights(options.freq_weights, whole, "freq_weights", subset)
+        observations = class_counts.observations_by_row(formula, frame, frequencies, subset)
+        read_response = partial(class_counts.read_counts, reader)
+    reading = Reading(formula, frame, whole, options.weights, observations, subset)
     knowledge = reading.evaluation.learn(reading.counts)
     counts = reading.row_counts()
     counts.check(options.missing)
-    rows, found = reading.finish(reader.read_response)
+    rows, found = reading.finish(read_response)
     counts.weightless = counts.rows - counts.unselected - counts.dropped - len(rows)
     design = found.design(formula, knowledge, len(rows))
     if options.clusters is not None:
@@ -87,7 +94,10 @@ def from_frame(
             "to frequency weights or weights of 0. Use center() or standardize(), which allow "
             "for them, or make it a column beforehand."
         )
-    if shared:
+    if counted:
+        del rows.values[formula.response]
+        rows = class_counts.split_rows(rows, frequencies)
+    elif shared:
         response = reading.evaluation.values[formula.response]
         numeric = {*found.widths, *[formula.response] * (rows.response is response)}
         rows.checksums = {v: s for v, s in reading.evaluation.checksums.items() if v in numeric}

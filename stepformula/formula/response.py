@@ -81,6 +81,7 @@ class ResponseReader:
 
     specials: tuple[str, ...] = ()  # functions, such as strata(), that are no terms
     absorbs_intercept = False  # whether a constant is in every model without a coefficient
+    takes_class_counts = False  # whether cbind(a, b, c) on the left is a count for each class
     # Whether it is least squares on the reduction alone. Moments, branch and bound, the batched
     # resampler and selective inference work on that reduction, and so ask for this.
     reducible: ClassVar[bool] = False
@@ -102,7 +103,11 @@ class ResponseReader:
 def numeric_response(raw: RawResponse) -> Response:
     """One column of numbers or of booleans."""
     if call := raw.formula.response_call:
-        remedy = "Pass family='binomial'" if call[0] == "cbind" else "Leave out family="
+        remedy = "Leave out family="
+        if call[0] == "cbind" and len(call[1]) > 2:
+            remedy = "For counts of each class, pass family='multinomial' or 'ordinal'"
+        elif call[0] == "cbind":
+            remedy = "Pass family='binomial'"
         raise InputError(f"{raw.subject} must be one column of numbers for this model. {remedy}.")
     if not isinstance(raw.values, Factor):
         return Response(one_column(raw.values, raw.subject))

@@ -33,6 +33,7 @@ class Multinomial(ClassModel):
     title = "a multinomial model"
     outcome = "class"
     most_classes = 50
+    takes_class_counts = True
 
     def read_response(self, raw: RawResponse) -> Response:
         if offsets := [raw.formula.variables[v].label for v in raw.formula.offsets]:

@@ -34,6 +34,7 @@ class Ordinal(ClassModel):
     outcome = "rank"
     absorbs_intercept = True
     most_classes = 1000
+    takes_class_counts = True
 
     def read_response(self, raw: RawResponse) -> Response:
         response = super().read_response(raw)
