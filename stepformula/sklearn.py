@@ -13,8 +13,10 @@ from stepformula import estimator_targets
 from stepformula.core.arrays import Bools, Floats
 from stepformula.errors import InputError, counted, import_extra, listing, warn
 from stepformula.formula import frames
+from stepformula.formula.new_data import check_unseen
 from stepformula.formula.sides import tilde_in
 from stepformula.formula.tokens import Source
+from stepformula.models.prediction import UnseenRows, unseen_rows
 from stepformula.options import Options
 from stepformula.origins.carrying import quoted
 from stepformula.results.step_results import outcome_of
@@ -60,6 +62,7 @@ class _Stepwise(BaseEstimator):
     scale: float | None = None
     engine: str = Options.engine
     missing: str = "raise"
+    unseen: str = "average"  # also the value for an estimator that was pickled without one
     trace: Any = False
     progress: bool | None = None
     eval_env: Mapping[str, Any] | None = None
@@ -138,6 +141,7 @@ class _Stepwise(BaseEstimator):
         """Run `step`. The response is one named column, or survival times and then their events."""
         options = self.get_params(deep=False) | {"family": family}
         options.pop("class_order", None)
+        check_unseen(options.pop("unseen"))
         right = _right_side(options.pop("formula"))
         if not isinstance(self.eval_env, Mapping | None):
             raise InputError("eval_env: expected a dict of the names that the formula uses.")
@@ -172,15 +176,43 @@ class _Stepwise(BaseEstimator):
                 "relative, divide them by their mean."
             )
 
-    def _predicted(self, X: Any, gaps: bool) -> Any:
-        validation.check_is_fitted(self)
-        predicted = self.result_.predict(self._table(X, fitting=False))
-        if not gaps and (count := len(predicted) - len(predicted.dropna())):
+    def _unseen_rows(self, frame: pd.DataFrame) -> UnseenRows:
+        """Count the rows with a level that the fit never saw, and refuse them if `unseen` says."""
+        check_unseen(self.unseen)
+        unseen = unseen_rows(outcome_of(self.result_).fit, frame)
+        if unseen.count and self.unseen == "raise":
             raise InputError(
-                f"X has missing values (NaN) in the selected terms, in {counted(count, 'row')}. "
-                "Impute them, or drop those rows."
+                f"{_unseen_sentence(unseen)} Recode those rows, or set unseen='average'."
+            )
+        return unseen
+
+    def _predicted(self, X: Any, gaps: bool) -> Any:
+        """Return the result's predictions. `gaps` allows incomplete rows, which get NaN."""
+        validation.check_is_fitted(self)
+        frame = self._table(X, fitting=False)
+        unseen = self._unseen_rows(frame)
+        predicted = self.result_.predict(frame, unseen=self.unseen)
+        incomplete = len(predicted) - len(predicted.dropna())
+        if self.unseen == "nan":
+            incomplete -= unseen.count
+        if incomplete and not gaps:
+            raise InputError(
+                f"X has missing values (NaN) in the selected terms, in "
+                f"{counted(incomplete, 'row')}. Impute them, or drop those rows."
+            )
+        if unseen.count and self.unseen == "average":
+            warn(
+                f"{_unseen_sentence(unseen)} Such a level is predicted as the average of the "
+                "fitted levels. Merge rare levels, or set unseen='raise' to refuse them."
             )
         return predicted
+
+
+def _unseen_sentence(unseen: UnseenRows) -> str:
+    return (
+        f"X has levels that the fit never saw, in {counted(unseen.count, 'row')}: "
+        f"{unseen.description}."
+    )
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -268,6 +300,9 @@ class StepwiseRegressor(RegressorMixin, _Stepwise):
         an array are x0, x1 and so on.
     missing : {"raise", "drop"}
         With "drop", incomplete rows are left out of the fit, and their predictions are NaN.
+    unseen : {"average", "raise", "nan"}
+        A row with a factor's level that the fit never saw is predicted as the average over the
+        fitted levels, with a warning; or is an error; or is predicted as NaN.
     eval_env : dict, optional
         The functions and variables of your own that the formula uses.
     cv : int, splitter or iterable of (train, test) pairs, optional
@@ -309,6 +344,9 @@ class StepwiseClassifier(ClassifierMixin, _StepwiseOnClasses):
     ----------
     formula, missing, eval_env, cv, **options
         As for `StepwiseRegressor`, but a row that is predicted must have the selected terms.
+    unseen : {"average", "raise", "nan"}
+        As for `StepwiseRegressor`. With "nan" such a row's probabilities are NaN, and `predict`
+        refuses it, as no class stands for NaN.
     family : str or statsmodels family, optional
         By default "binomial" for two classes and "multinomial" for more. Another link, as in
         ``"binomial(probit)"``, or "ordinal" may be given.
@@ -352,6 +390,7 @@ class StepwiseClassifier(ClassifierMixin, _StepwiseOnClasses):
         levels = outcome_of(self.result_).problem.design.response_levels or []
         chances = np.zeros((len(found), len(places)))  # a class may have had no weight
         chances[:, [places[level] for level in levels]] = found
+        chances[np.isnan(found[:, 0])] = np.nan
         return chances
 
     def predict_log_proba(self, X: Any) -> Floats:
@@ -361,8 +400,13 @@ class StepwiseClassifier(ClassifierMixin, _StepwiseOnClasses):
 
     def predict(self, X: Any) -> Any:
         """The most probable class of each row."""
-        best = self.predict_proba(X).argmax(axis=1)
-        return self.classes_[best]
+        chances = self.predict_proba(X)
+        if count := np.isnan(chances[:, 0]).sum():
+            raise InputError(
+                f"unseen='nan': X has levels that the fit never saw, in {counted(count, 'row')}, "
+                "and a class cannot be NaN. Use predict_proba, or set unseen='average'."
+            )
+        return self.classes_[chances.argmax(axis=1)]
 
 
 def _family_name(family: Any) -> str:
@@ -389,6 +433,9 @@ class StepwiseSelector(SelectorMixin, _StepwiseOnClasses):
         scikit-survival's structured array of events and times, the model is Cox's.
     class_order : list, optional
         As for `StepwiseClassifier`.
+    unseen : {"average", "raise"}
+        By default `transform` passes on a level that the fit never saw, for the next model to
+        predict. With "raise" it refuses one in a selected term.
 
     Attributes
     ----------
@@ -407,6 +454,7 @@ class StepwiseSelector(SelectorMixin, _StepwiseOnClasses):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Run the search. `groups` keeps rows together in the folds of `choose`."""
+        self._check_unseen()
         frame = self._table(X, fitting=True)
         if estimator_targets.is_structured(y):
             self._search_survival_times(frame, y, sample_weight, groups)
@@ -420,6 +468,22 @@ class StepwiseSelector(SelectorMixin, _StepwiseOnClasses):
         variables = [*formula.variables_of(outcome.terms), *formula.offsets, *formula.strata]
         self.support_ = np.isin(self._names(), formula.columns_of(variables))
         return self
+
+    def transform(self, X: Any) -> Any:
+        """The selected columns of X, unchanged."""
+        validation.check_is_fitted(self)
+        self._check_unseen()
+        if self.unseen == "raise":
+            self._unseen_rows(self._table(X, fitting=False))
+        return super().transform(X)
+
+    def _check_unseen(self) -> None:
+        check_unseen(self.unseen)
+        if self.unseen == "nan":
+            raise InputError(
+                "unseen='nan' is for predictions, and a selector passes its columns on unchanged. "
+                "Set it on the model that follows, and here use 'average' or 'raise'."
+            )
 
     def _has_classes(self, y: Any, values: Any) -> bool:
         """Tell whether y is to be read as classes, and refuse parameters that do not suit it."""

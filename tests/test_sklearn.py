@@ -32,7 +32,7 @@ def test_every_check_passes(kind):
 @pytest.mark.parametrize("kind", ESTIMATORS)
 def test_every_option_of_step_is_a_parameter(kind):
     options = set(inspect.signature(step).parameters) - {"unknown"}
-    assert set(kind().get_params()) - {"class_order"} == options - LEFT_OUT
+    assert set(kind().get_params()) - {"class_order", "unseen"} == options - LEFT_OUT
 
 
 @pytest.mark.parametrize(
