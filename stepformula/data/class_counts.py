@@ -42,7 +42,7 @@ def observations_by_row(
     evaluation.learn(frequencies)
     totals = np.ones(len(frame))
     if evaluation.keep.any():
-        counts = np.reshape(evaluation.values[formula.response], (len(frame), -1))
+        counts = np.asarray(evaluation.values[formula.response]).reshape(len(frame), -1)
         valid = evaluation.keep & ~_invalid(counts).any(axis=1)
         totals[valid] = counts[valid].sum(axis=1)
         if not totals[evaluation.keep].any():
@@ -92,7 +92,7 @@ def _checked_counts(raw: RawResponse, n_classes: int) -> Floats:
     invalid = _invalid(counts)
     examples = counts[np.arange(len(counts)), invalid.argmax(axis=1)]
     needs = "whole counts of 0 or more: multiply any proportions by their totals"
-    raw.refuse(invalid.any(axis=1), examples, "below 0 or fractional", needs)
+    raw.refuse(np.asarray(invalid.any(axis=1)), examples, "below 0 or fractional", needs)
     return counts
 
 
