@@ -107,6 +107,20 @@ def test_history_of_a_glm():
     assert not any("remove" in label for label in _lines(ax))
 
 
+@pytest.mark.parametrize(
+    ("options", "column", "label"),
+    [
+        ({"validation": HALD[::2]}, "validation_error", "Validation"),
+        ({"choose": "cv", "cv": 13, "p_enter": 0.1}, "cv_error", "Cross-validated"),
+    ],
+)
+def test_history_shows_the_error_that_chose_the_step(options, column, label):
+    result = sf.step("y ~ .", HALD, **options)
+    ax = result.plot_history()
+    assert_allclose(ax.lines[0].get_ydata(), result.history[column])
+    assert ax.get_ylabel() == f"{label} mean squared error"
+
+
 def test_the_kept_step_is_marked():
     result = sf.step("y ~ .", HALD, criterion=0, choose="cv1se", cv=13, random_state=0)
     kept = len(result.selected)
