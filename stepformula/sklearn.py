@@ -254,6 +254,16 @@ class _StepwiseOnClasses(_Stepwise):
         return None
 
 
+def _numbers(values: Any) -> Floats:
+    try:
+        return values.astype(float)
+    except ValueError as error:
+        raise InputError(
+            f"y: this model needs numbers ({error}). For classes, use StepwiseClassifier, or "
+            "StepwiseSelector without family=."
+        ) from None
+
+
 def _name_of(y: Any) -> str:
     name = getattr(y, "name", None)
     return name if isinstance(name, str) and name else "y"
@@ -328,7 +338,7 @@ class StepwiseRegressor(RegressorMixin, _Stepwise):
         if _family_name(self.family) in _OF_CLASSES:
             raise InputError(f"family={self.family!r} predicts classes. Use StepwiseClassifier.")
         frame = self._table(X, fitting=True)
-        values = self._target(y, frame).astype(float)
+        values = _numbers(self._target(y, frame))
         self._search(frame, {_name_of(y): values}, self.family, sample_weight, groups)
         return self
 
@@ -461,7 +471,7 @@ class StepwiseSelector(SelectorMixin, _StepwiseOnClasses):
         elif self._has_classes(y, values := self._target(y, frame)):
             self._search_classes(frame, y, values, sample_weight, groups)
         else:
-            response = {_name_of(y): values.astype(float)}
+            response = {_name_of(y): _numbers(values)}
             self._search(frame, response, self.family, sample_weight, groups)
         outcome = outcome_of(self.result_)
         formula = outcome.problem.design.formula

@@ -174,3 +174,9 @@ def test_survival_times_are_refused_where_they_do_not_belong():
     ]:
         with pytest.raises(StepFormulaError, match=message):
             model.fit(table, target)
+
+
+@pytest.mark.parametrize("model", [StepwiseRegressor(), StepwiseSelector(family="poisson")])
+def test_text_is_refused_by_a_model_of_numbers(model):
+    with pytest.raises(StepFormulaError, match="y: this model needs numbers"):
+        model.fit(X, ANSWERS)
