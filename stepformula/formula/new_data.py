@@ -268,13 +268,13 @@ class _Reader:
     def response(self, values: Values) -> Floats:
         """The response, with its classes coded as in the fit."""
         label = self._formula.variables[self._formula.response].label
+        if self._formula.response_call and not isinstance(values, Factor):
+            return values  # of several columns, as from cbind()
         if (levels := self._design.response_levels) is not None:
             values, names = _fitted_codes(values, levels, label, self.keep)
             if names:
                 problem = _never_seen(self._argument, label, names, levels)
                 raise InputError(f"{problem} {unseen_remedy(None)}")
-        if self._formula.response_call and not isinstance(values, Factor):
-            return values  # of several columns, as from cbind()
         return one_column(values, f"{self._argument}: the response {label!r}")
 
 

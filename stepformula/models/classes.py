@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats, Ints
+from stepformula.data.class_counts import class_shares
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.formula.design import Design
@@ -156,9 +157,9 @@ class ClassFit(NullTestedFit):
 
     @property
     def resid(self) -> pd.DataFrame:
-        """Each class's indicator less its probability."""
-        codes = codes_of(self.sample.rows_for("resid"))
-        return 1.0 * (codes[:, None] == self.model.present(self.sample)) - self.fittedvalues
+        """Each class's indicator, or its share of a row's counts, less its probability."""
+        shares = class_shares(self.sample.rows_for("resid"), len(classes_of(self.sample.design)))
+        return shares[:, self.model.present(self.sample)] - self.fittedvalues
 
     def described(self, name: str) -> tuple[dict[str, str], dict[str, str]]:
         """The `description` of a model of this name."""

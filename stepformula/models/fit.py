@@ -11,6 +11,7 @@ from scipy import special
 from stepformula.core.aliasing import find_dependencies
 from stepformula.core.arrays import Bools, Floats, Ints, column_norms
 from stepformula.core.engine import Fit
+from stepformula.data.class_counts import table_rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError, UnavailableError
 from stepformula.formats import number, probability
@@ -307,14 +308,14 @@ class ModelFit(ABC):
     @cached_property
     def predictor(self) -> Floats:
         """The linear predictor of the rows used, with the offset."""
-        rows = self.sample.rows_for("A value for each row")
+        rows = table_rows(self.sample.rows_for("A value for each row"))
         predictor = rows.combination(self.sample.design, self.pieces, self.coefficients)
         offset = rows.get("offset")
         return predictor if offset is None else predictor + offset
 
     @property
     def fittedvalues(self) -> pd.Series:
-        index = self.sample.rows_for("fittedvalues").index
+        index = table_rows(self.sample.rows_for("fittedvalues")).index
         return self.predictions(index, self.predictor, self.scales[0])
 
     @property

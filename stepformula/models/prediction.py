@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
+from stepformula.data.class_counts import table_rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError, counted, held_warnings, listing, warn
 from stepformula.formula.design import Piece
@@ -36,7 +37,7 @@ def rows_to_predict(fit: ModelFit, new: Any, unseen: str, what: str, strata: boo
     """The rows that the method `what` was given, or with None the rows of the fit."""
     check_unseen(unseen)
     if new is None:
-        return fit.sample.rows_for(f"{what} without new data")
+        return table_rows(fit.sample.rows_for(f"{what} without new data"))
     return new_rows(fit, new, offsets=True, strata=strata, unseen=unseen)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats
+from stepformula.data.class_counts import is_counted, split_held_out
 from stepformula.errors import InputError, counted, listing, warn
 from stepformula.formula import frames
 from stepformula.formula.new_data import NewRows, read_new
@@ -189,6 +190,8 @@ def _validation_rows(
             rows = rows.subset(np.flatnonzero(rows.used(response.informative)))
     weights, counts = (None if values is None else values[offered] for values in (weights, counts))
     rows = replace(rows, weights=weights, counts=counts)
+    if is_counted(design.formula, problem.model):
+        rows = split_held_out(design, rows)
     problem.model.check_held_out(design, rows)
     return rows
 

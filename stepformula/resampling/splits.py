@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats, Ints
+from stepformula.data.class_counts import is_split, places_in_table, table_rows
 from stepformula.errors import InputError, counted, warn
 from stepformula.formula.rows import Rows
 from stepformula.formula.weights import read_groups
@@ -57,6 +58,9 @@ def _spread(part: Draw, rows: Rows) -> Floats:
 def read_splits(cv: Any, groups: Any, random_state: Any, rows: Rows, frame: pd.DataFrame) -> Splits:
     """`frame` is the user's whole table, with the rows and columns that are not in use."""
     labels = rows.extras.get("clusters")
+    deals_observations = isinstance(cv, Real) and groups is None and labels is None
+    if is_split(rows) and not deals_observations:
+        return _by_class(read_splits(cv, groups, random_state, table_rows(rows), frame), rows)
     if groups is not None:
         labels = read_groups(groups, frame, rows.positions, "groups")
     labels = None if labels is None else _filled(labels, pd.isna(labels), rows)
@@ -74,6 +78,20 @@ def read_splits(cv: Any, groups: Any, random_state: Any, rows: Rows, frame: pd.D
             "pass a number of folds."
         )
     return _given_splits(_pairs(cv, labels, rows, frame), codes, rows)
+
+
+def _by_class(splits: Splits, rows: Rows) -> Splits:
+    """Turn splits of a table of counts by class into splits of its rows of one class each."""
+    places = places_in_table(rows)
+
+    def spread(part: Draw) -> Draw:
+        times_chosen = np.bincount(part.chosen, minlength=places.max() + 1)
+        return Draw(np.repeat(np.arange(len(rows)), times_chosen[places]))
+
+    each = [
+        Split(spread(test), None if train is None else spread(train)) for test, train in splits.each
+    ]
+    return Splits(each, splits.partition)
 
 
 def _filled(values: Any, absent: Any, rows: Rows) -> Any:

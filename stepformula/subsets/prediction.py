@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stepformula.data.class_counts import table_rows
 from stepformula.errors import UnavailableError
 from stepformula.formula.new_data import NewRows, check_unseen
 from stepformula.formula.rows import Rows
@@ -84,7 +85,7 @@ def _rows(problem: Problem, terms: list[int], new: Any, unseen: str, strata: boo
     """The rows to predict, read once for all the models."""
     check_unseen(unseen)
     if new is None:
-        return problem.rows_for("predict() without new data")
+        return table_rows(problem.rows_for("predict() without new data"))
     return read_terms(problem, terms, new, True, strata, unseen)
 
 
