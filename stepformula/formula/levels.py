@@ -135,15 +135,21 @@ def check_levels(levels: Levels, label: str, code: str) -> None:
             twins[text.unadorned(name)].append(name)
     if alike := [name for names in twins.values() if len(names) > 1 for name in names]:
         warn(
-            f"{label!r} has levels that differ only in case, spaces, markup or unseen characters: "
-            f"{listing(alike)}. They count as different levels. If they are one, clean the "
-            "column, as with .str.strip().str.lower()."
+            f"{label!r} has levels that differ only in case, spaces, markup, a full stop or "
+            f"unseen characters: {listing(alike)}. They count as different levels. If they are "
+            "one, clean the column, as with .str.strip().str.lower()."
         )
-    texts = [] if levels.explicit else [name for name in levels.names if isinstance(name, str)]
+    if not levels.explicit:
+        warn_of_missing_marks(levels.names, label, f"C({code})")
+
+
+def warn_of_missing_marks(names: list[Any], label: str, keeping: str, role: str = "level") -> None:
+    """Warn of levels such as "?" or "". `keeping` is the spelling that says they are meant."""
+    texts = [name for name in names if isinstance(name, str)]
     if gaps := [name for name, gap in zip(texts, text.look_missing(texts)) if gap]:
         warn(
-            f"{label!r} has {listing(gaps)}, which counts as a level but looks like a missing "
-            f"value. Set it to None to drop those rows, or write C({code}) to keep the level."
+            f"{label!r} has {listing(gaps)}, which counts as a {role} but looks like a missing "
+            f"value. Set it to None to drop those rows, or write {keeping} to keep the {role}."
         )
 
 
@@ -167,7 +173,7 @@ def check_text(levels: Levels, label: str, code: str) -> None:
         )
     numeric = text.look_like_numbers(texts, present)
     if shares @ numeric > 0.5 or numeric[present].mean() > 0.5:
-        odd = [name for name in names if not _is_float(name)]
+        odd = [name for name in names if not text.is_number(name)]
         shown = f"values such as {listing(odd, 5)}" if odd else f"numbers: {listing(names, 5)}"
         raise InputError(
             f"{label!r} is text but mostly numbers; it holds {shown}. Convert it with "
@@ -178,11 +184,3 @@ def check_text(levels: Levels, label: str, code: str) -> None:
             f"{label!r} is text with {len(names):,} levels in {counts.sum():,} rows, like an "
             f"identifier. Leave it out with '- {code}' or exclude({code}), {as_factor}"
         )
-
-
-def _is_float(name: Any) -> bool:
-    try:
-        float(str(name).encode("ascii"))  # float() alone takes digits of any script
-    except ValueError:
-        return False
-    return True

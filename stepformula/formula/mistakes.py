@@ -1,6 +1,7 @@
 """Explaining an expression that cannot be read, with what may have been meant."""
 
 import ast
+import re
 from collections.abc import Collection
 
 from stepformula.errors import listing, nearest
@@ -12,6 +13,7 @@ _ACROSS_ROWS = {
     **{name: f"x.{name}()" for name in ("rank", "cumsum", "cumprod", "cummax", "cummin", "diff")},
     **{"lag": "x.shift(1)", "lead": "x.shift(-1)", "ave": "x.groupby(g).transform('mean')"},
 }
+_NO_HEADING = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
 
 
 def _hint(name: str, columns: Collection[str]) -> str:
@@ -33,7 +35,29 @@ def not_a_column(name: str, columns: Collection[str]) -> str:
     if word := spellings.FLAGS.get(name, "").upper():
         return f"{name!r} is not a column of the data. For R's {name}, write {word}."
     present = f" Its columns are {listing(columns)}." if columns else " It has none."
-    return f"{name!r} is not a column of the data.{_hint(name, columns) or present}"
+    hint = _hint(name, columns)
+    if _may_be_a_title(name, list(columns)):
+        hint = nearest(name, filter(str.isidentifier, columns)) or present
+        hint += (
+            " If the file has a title above its header, read it with skiprows= set to the number "
+            "of lines before the header."
+        )
+    return f"{name!r} is not a column of the data.{hint or present}"
+
+
+def _may_be_a_title(name: str, columns: list[str]) -> bool:
+    """Whether the columns' names look like a line of a file that is not its header.
+
+    pandas makes one column of a title that stands alone on its line, or one of each clause. A
+    spreadsheet saves empty cells beside the title, which pandas calls "Unnamed: 1" and so on.
+    """
+    cells = [cell.strip(" '\"") for column in columns for cell in re.split(r"[,;\t|]", column)]
+    if not columns or name in cells:  # a header with stray spaces, or read with the wrong sep=
+        return False
+    if all(column.startswith(" ") for column in columns[1:]):
+        return True
+    unnamed = [column for column in columns[1:] if _NO_HEADING.fullmatch(column)]
+    return 3 * len(unnamed) >= len(columns)
 
 
 def check_python(

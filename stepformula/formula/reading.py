@@ -14,6 +14,7 @@ from stepformula.formula.design import Categories, Design, build_design
 from stepformula.formula.evaluation import Evaluation, Knowledge, RowCounts
 from stepformula.formula.formula import Formula
 from stepformula.formula.levels import Factor, Levels, check_levels
+from stepformula.formula.misleading_levels import check_categorical, check_classes, check_stratum
 from stepformula.formula.response import RawResponse, Response, numeric_response, one_column
 from stepformula.formula.rows import Rows
 from stepformula.formula.weights import read_weights
@@ -32,7 +33,14 @@ class VariableTypes:
     def design(self, formula: Formula, knowledge: Knowledge, rows: int) -> Design:
         """The design, once these are the types found in all rows."""
         for v, levels in self.levels.items():
-            check_levels(levels, formula.variables[v].label, formula.variables[v].code)
+            variable = formula.variables[v]
+            if levels.explicit and variable.source is None:
+                check_categorical(variable, levels)
+            check_levels(levels, variable.label, variable.code)
+        for v, names in self.strata.items():
+            check_stratum(formula.variables[v], names)
+        if self.response_levels is not None and formula.response_call is None:
+            check_classes(formula.variables[formula.response], self.response_levels)
         design = build_design(formula, self.widths, self.levels, rows)
         design.knowledge, design.response_levels = knowledge, self.response_levels
         design.categories = self.categories
