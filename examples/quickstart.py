@@ -2,10 +2,5 @@
 
 from stepformula import datasets, step
 
-result = step(
-    "y ~ force(COD) + exclude(DAY) + BOD + TKN + TS + TVS",
-    datasets.oxygen(),
-    direction="forward",
-    f_enter=2.0,
-)
+result = step("y ~ force(COD) + exclude(DAY) + .", datasets.oxygen(), f_enter=2)
 print(result.summary())

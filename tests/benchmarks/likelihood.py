@@ -4,15 +4,18 @@
 
 Needs Rscript with MASS, survival, nnet and leaps for the R peers, which take some minutes. Our
 time is that of the whole call, from the DataFrame to selected, params, bse and history: the least
-of several runs. R's is that of its first fit and its search, with the data already loaded.
+of several runs, unless the workload says otherwise. R's is that of its first fit and its search,
+with the data already loaded.
 """
 
 import argparse
+import io
 import os
 import tracemalloc
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 
 from stepformula import step
@@ -28,9 +31,10 @@ from tests.benchmarks.stepwise import (
 )
 
 
-def simulate(kind, rows, columns, active, effect):
+def simulate(kind, rows, columns, active, effect, correlation=0.5):
     """Correlated normal columns, of which evenly spread ones have this effect on `y`."""
-    frame, rng = correlated(rows, columns, active), np.random.default_rng(1)
+    frame = correlated(rows, columns, active, correlation=correlation)
+    rng = np.random.default_rng(1)
     eta = effect * frame.iloc[:, : columns // active * active : columns // active].sum(axis=1)
     if kind == "negbin":
         return frame.assign(y=1.0 * rng.poisson(np.exp(0.5 + eta) * rng.gamma(2, 0.5, rows)))
@@ -53,9 +57,9 @@ def search(frame, kind, direction):
     return call
 
 
-def race(kind, frame, fit, target, use_r, directions=("both", "backward")):
+def race(kind, frame, fit, target, use_r):
     """`fit` is R's call, with {} for the right side of its formula."""
-    for direction in directions:
+    for direction in ("both", "backward"):
         call = search(frame, kind, direction)
         selected, seconds = call()[0], least_time(call, 7)
         report(f"stepformula, {direction}", seconds, f"{len(selected)} terms")
@@ -95,10 +99,26 @@ def memory(use_r):
             print(f"  {kind}, {direction}:", verdict(share, 1.5, at_most=True))
 
 
+# Real terms, their coefficient, and the correlation of neighbouring columns.
+LOGISTIC_DESIGNS = [(3, 0.5, 0.5), (8, 0.3, 0.0), (8, 0.3, 0.5), (8, 1.0, 0.5), (15, 0.3, 0.8)]
+
+
 def logistic(use_r):
-    """logistic, 20,000 x 30, 10 active, AIC"""
-    frame = simulate("binomial", 20_000, 30, 10, 0.3)
-    race("binomial", frame, "glm(y ~ {}, binomial, d)", 200, use_r, ["both"])
+    """logistic, 20,000 x 30 from read_csv, both directions, AIC: the median call in three rounds"""
+    peer = "stepAIC(glm(y ~ 1, binomial, d), upper, trace = 0)"
+    for active, effect, correlation in LOGISTIC_DESIGNS:
+        text = simulate("binomial", 20_000, 30, active, effect, correlation).to_csv(index=False)
+        frame = pd.read_csv(io.StringIO(text))
+        call = search(frame, "binomial", "both")
+        selected = call()[0]
+        print(f"  {active} real terms of {effect}, correlation {correlation}")
+        for _ in range(3):
+            seconds = np.median([least_time(call, 1) for _ in range(9)])
+            report("stepformula", seconds, f"{len(selected)} terms")
+            if use_r:
+                theirs, names = in_r(frame, peer, STEP_TERMS)
+                assert set(names) == set(selected), f"R differs in {set(names) ^ set(selected)}"
+                report("R stepAIC", theirs, f"same model; {verdict(theirs / seconds, 200)}")
 
 
 def other(kind, fit, target, use_r):

@@ -24,12 +24,12 @@ from threadpoolctl import threadpool_limits
 from stepformula import datasets, step
 
 
-def correlated(rows, columns, active, seed=0):
-    """Neighbours correlate 0.5; evenly spread active columns have coefficient 1; noise sd 1."""
+def correlated(rows, columns, active, seed=0, correlation=0.5):
+    """Neighbours correlate; evenly spread active columns have coefficient 1; the noise has sd 1."""
     rng = np.random.default_rng(seed)
     x = rng.standard_normal((columns, rows))
     for j in range(1, columns):
-        x[j] = 0.5 * x[j - 1] + 0.75**0.5 * x[j]
+        x[j] = correlation * x[j - 1] + (1 - correlation**2) ** 0.5 * x[j]
     signal = x[:: columns // active][:active].sum(axis=0)
     data = {f"x{j}": column for j, column in enumerate(x)}
     return pd.DataFrame(data | {"y": signal + rng.standard_normal(rows)})
