@@ -12,6 +12,8 @@ from types import FrameType, ModuleType
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _HELD: ContextVar[list[str]] = ContextVar("held warnings")
+# What pip must be given, where a module's own name would install something else or too little.
+_REQUIREMENTS = {"sklearn": "scikit-learn", "dask": '"dask[dataframe]"'}
 
 
 class StepFormulaError(Exception):
@@ -112,7 +114,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
+        requirement = _REQUIREMENTS.get(package, package)
         raise MissingExtraError(
-            f"This needs {package}. Install it with 'pip install {package}', "
+            f"This needs {package}. Install it with 'pip install {requirement}', "
             f"or install stepformula with its '{extra}' extra."
         ) from error
