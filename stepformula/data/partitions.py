@@ -91,11 +91,16 @@ def _merge(work: Work, *parts: Any) -> Any:
 
 
 def _locally(root: Any, leaves: set[Any], bar: Progress) -> Any:
+    """Compute on a scheduler of this machine, advancing the bar as each partition is done."""
+
     def finished(key: Any, *details: Any) -> None:
         if key in leaves:
             bar.advance()
 
-    return root.compute(callbacks=[(None, None, None, finished, None)])
+    # Dask drops the user's callbacks, such as a ProgressBar, once it is given any. Ours is not
+    # registered beside them, since every thread's computations would then call it.
+    registered = import_extra("dask.callbacks", "dask").Callback.active
+    return root.compute(callbacks=[*registered, (None, None, None, finished, None)])
 
 
 def _on_cluster(client: Any, root: Any, marks: list[Any], bar: Progress) -> Any:
