@@ -1,7 +1,8 @@
-"""Model averaging, beside published weights and averages of statsmodels' fits."""
+"""Model averaging, beside weights computed in R and averages of statsmodels' fits."""
 
 import copy
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,16 +16,12 @@ from tests.models.test_every_kind import DATA, NEW
 from tests.subsets.brute import correlated
 from tests.subsets.test_kinds import KINDS, mixed
 
-# Burnham and Anderson (2002), section 3.2: the models of Hald's cement data that have any weight.
-PUBLISHED = {"12": 0.567, "124": 0.118, "123": 0.116, "14": 0.107, "134": 0.081, "234": 0.007}
-PUBLISHED["1234"] = 0.003
 
-
-def test_the_weights_of_burnham_and_anderson():
-    table = all_subsets("y ~ .", datasets.hald()).average("aicc", count_variance=True).table.head(7)
-    found = {"".join(terms).replace("x", ""): w for terms, w in zip(table.terms, table.weight)}
-    assert found == pytest.approx(PUBLISHED, abs=0.0015)
-    assert list(found) == list(PUBLISHED)
+def test_aicc_that_counts_the_variance_gives_the_weights_of_the_r_script():
+    expected = pd.read_csv(Path(__file__).with_name("r_hald_weights.csv"))
+    table = all_subsets("y ~ .", datasets.hald()).average("aicc", count_variance=True).table
+    assert [" + ".join(["1", *terms]) for terms in table.terms] == expected.model.tolist()
+    np.testing.assert_allclose(table[["delta", "weight"]], expected[["delta", "weight"]], 1e-9)
 
 
 @pytest.mark.parametrize("family", [None, sm.families.Poisson()])
