@@ -1,12 +1,16 @@
 """statsmodels' summary and table classes, made safe for names and levels of any kind."""
 
+import copy
 import csv
 import html
 import io
+import re
 import textwrap
+from collections.abc import Iterable
 from itertools import zip_longest
 from typing import Any
 
+import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
@@ -28,15 +32,50 @@ _LATEX = {character: "\\" + character for character in "#$%&_{}"} | {
     "]": "{]}",
     "*": "{*}",
 }
+# A spreadsheet runs a cell that starts with one of these, or with their full-width forms.
+_FORMULA_START = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
+_SIGNED_NUMBER = re.compile(r" *[+-](([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|inf) *")
+
+
+def _without_mathematics(markup: str) -> str:
+    r"""Keep a notebook from typesetting $x$, \(x\) or \begin{...} in some HTML.
+
+    MathJax looks for its delimiters within one run of text, so each gets an element of its own.
+    """
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", markup)
 
 
 def _html(text: object) -> str:
-    # Notebooks would typeset whatever stands between two dollar signs in one run of text.
-    return html.escape(printable(text).strip()).replace("$", "<span>$</span>")
+    return _without_mathematics(html.escape(printable(text).strip()))
+
+
+def frame_html(table: pd.DataFrame, max_rows: int = 60) -> str:
+    """A DataFrame as HTML for a notebook, in which names stay text."""
+    return _without_mathematics(table.to_html(max_rows=max_rows))
 
 
 def _latex(text: object) -> str:
-    return printable(text).strip().translate(str.maketrans(_LATEX))
+    escaped_text = printable(text).strip().translate(str.maketrans(_LATEX))
+    # TeX would join two hyphens into a dash, and two commas or apostrophes into a quotation mark.
+    return re.sub(r"([-,'])(?=\1)", r"\1{}", escaped_text)
+
+
+def _csv_cell(value: object) -> str:
+    """A cell's text, after an apostrophe if a spreadsheet would take it for a formula."""
+    text = str(value)
+    is_formula = _FORMULA_START.match(text) and not _SIGNED_NUMBER.fullmatch(text)
+    return f"'{text}" if is_formula else text
+
+
+def _csv(rows: Iterable[Iterable[object]]) -> str:
+    """Rows of cells as CSV, with no line break after the last."""
+    lines = []
+    for row in rows:
+        line = io.StringIO()
+        # The writer quotes a cell for the characters of its own line ending, so it gets both.
+        csv.writer(line, lineterminator="\r\n").writerow(map(_csv_cell, row))
+        lines.append(line.getvalue().removesuffix("\r\n"))
+    return "\n".join(lines)
 
 
 class EscapedTable(SimpleTable):
@@ -69,10 +108,12 @@ class EscapedTable(SimpleTable):
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
     def as_csv(self, **fmt_dict: Any) -> str:
-        text = io.StringIO()
-        rows = [[self.title]] * bool(self.title) + self.data
-        csv.writer(text, lineterminator="\n").writerows(rows)
-        return text.getvalue().removesuffix("\n")
+        return _csv([[self.title]] * bool(self.title) + self.data)
+
+
+def _printable_text(value: object) -> object:
+    """Text with its control characters spelled out. A number is left for its table to format."""
+    return printable(value) if isinstance(value, str) else value
 
 
 class _TheirTable(EscapedTable):
@@ -83,7 +124,12 @@ class _TheirTable(EscapedTable):
         self[:], self._table = table, table
 
     def as_text(self, **fmt_dict: Any) -> str:
-        return self._table.as_text(**fmt_dict)
+        table = copy.deepcopy(self._table)
+        table.title = _printable_text(table.title)
+        for row in table:
+            for cell in row:
+                cell.data = _printable_text(cell.data)
+        return table.as_text(**fmt_dict)
 
 
 class Table(EscapedTable):
@@ -144,6 +190,12 @@ class Summary(summary.Summary):
         notes = [rf"\noindent {_latex(note)}" for note in self._notes() if note.strip()]
         return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
 
+    def as_csv(self) -> str:
+        """Each note is one cell, so that no name in it can start another."""
+        tables = "\n".join(table.as_csv() for table in self.tables)
+        notes = _csv([note] if note else [] for note in self._notes())
+        return f"{tables}\n\n{notes}" if notes else tables
+
 
 class SelectionSummary(Summary):
     def as_text(self) -> str:
@@ -177,6 +229,14 @@ class SecondSummary(summary2.Summary):
         plain.extra_txt = "\n".join(self.extra_txt)
         return plain
 
+    def as_text(self) -> str:
+        shown = copy.copy(self)
+        shown.tables = [
+            frame.map(_printable_text).rename(index=_printable_text, columns=_printable_text)
+            for frame in self.tables
+        ]
+        return summary2.Summary.as_text(shown)
+
     def as_html(self) -> str:
         return self._escaped().as_html()
 
@@ -185,7 +245,11 @@ class SecondSummary(summary2.Summary):
 
 
 def escaped(plain: Any) -> Any:
-    """A copy of one of statsmodels' own summaries, in which names stay text in HTML and LaTeX."""
+    """A copy of a summary or a table of statsmodels, in which names stay text in every format."""
+    if isinstance(plain, str):  # the summary of an F test
+        return plain
+    if isinstance(plain, SimpleTable):
+        return _TheirTable(plain)
     if isinstance(plain, summary2.Summary):
         second = SecondSummary()
         second.__dict__.update(vars(plain))

@@ -4,11 +4,11 @@ As in `twins`, nothing is fitted again. None of these models of statsmodels take
 """
 
 import copy
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.discrete import discrete_model as dm
 from statsmodels.duration import hazard_regression as hr
@@ -21,7 +21,14 @@ from stepformula.formula.rows import Rows
 from stepformula.models.classes import codes_of
 from stepformula.models.prediction import new_rows
 from stepformula.models.survival import Survival
-from stepformula.models.twins import FromSelection, frames, give_covariance, give_formula, repeated
+from stepformula.models.twins import (
+    FromSelection,
+    WithMargins,
+    frames,
+    give_covariance,
+    give_formula,
+    repeated,
+)
 from stepformula.rendering import escaped
 
 
@@ -38,10 +45,11 @@ class _WithOffset(FromSelection):
     ) -> Any:
         given = any(kwargs.get(name) is not None for name in ("offset", "exposure"))
         exog, offset = self._new(exog, transform, given)
-        return super().get_prediction(exog, False, *args, **kwargs | offset)  # type: ignore[misc]
+        plain = super(_WithOffset, self._without_formula())
+        return plain.get_prediction(exog, False, *args, **kwargs | offset)  # type: ignore[attr-defined]
 
 
-class NegativeBinomialResults(_WithOffset, dm.NegativeBinomialResults):
+class NegativeBinomialResults(_WithOffset, WithMargins, dm.NegativeBinomialResults):
     """statsmodels' results of a negative binomial model, for a selected one."""
 
 
@@ -55,8 +63,20 @@ class _OfClasses(FromSelection):
 class OrderedResults(_OfClasses, _WithOffset, om.OrderedResults):  # type: ignore[misc]
     """statsmodels' results of an ordered logit model, for a selected one."""
 
+    def get_prediction(  # type: ignore[override]
+        self, exog: Any = None, which: str | None = None, transform: bool = True, **kwargs: Any
+    ) -> Any:
+        """Give our intervals, or statsmodels' if any of its options is set, such as `average`."""
+        if which is None and transform and not kwargs:
+            return super().get_prediction(exog)
+        exog, offset = self._new(exog, transform, kwargs.get("offset") is not None)
+        plain = self._without_formula()
+        return om.OrderedResults.get_prediction(
+            plain, exog, which or "prob", False, **kwargs | offset
+        )
 
-class MultinomialResults(_OfClasses, dm.MultinomialResults):
+
+class MultinomialResults(_OfClasses, WithMargins, dm.MultinomialResults):
     """statsmodels' results of a multinomial logit model, for a selected one."""
 
     def wald_test_terms(
@@ -103,8 +123,10 @@ class PHRegResults(FromSelection, hr.PHRegResults):
         by_stratum = fit.sample.design.formula.strata and pred_type.lower() not in ("lhr", "hr")
         if by_stratum and transform and strata is None and exog is not None:
             rows = new_rows(fit, exog, offsets=False, strata=True)
-            strata = np.zeros(len(rows.frame), np.intp)
-            strata[rows.used(np.arange(len(strata)))] = fit.strata_of(rows)
+            # An incomplete row is NaN in any stratum, but PHReg must know the one it is given.
+            labels = _stratum_labels(fit)
+            strata = np.full(len(rows.frame), self.model.surv.stratum_names[0], labels.dtype)
+            strata[rows.used(np.arange(len(strata)))] = labels[fit.strata_of(rows)]
         exog, own = self._new(exog, transform, offset is not None)
         given = endog, None if exog is None else np.asarray(exog), strata, own.get("offset", offset)
         return self.model.predict(
@@ -147,6 +169,23 @@ def _finished(found: Any, fit: Any, covariance: Floats) -> Any:
     return found
 
 
+def _stratum_labels(fit: Any) -> NDArray[Any]:
+    """The data's label for each of a Cox fit's strata. Of several variables it is "a, b"."""
+    design = fit.sample.design
+    codes = fit.baseline["levels"][:, 1:]
+    columns = [
+        pd.Index(design.codings[variable].levels, tupleize_cols=False)[places]
+        for variable, places in zip(design.formula.strata, codes.T)
+    ]
+    # PHReg sorts the labels and compares each with an array, which mixed types and tuples forbid.
+    if len(columns) == 1 and not columns[0].inferred_type.startswith("mixed"):
+        return columns[0].to_numpy()
+    labels = [", ".join(map(str, levels)) for levels in zip(*columns)]
+    if len(set(labels)) < len(labels):
+        labels = [", ".join(map(repr, levels)) for levels in zip(*columns)]
+    return np.array(labels, dtype=object)
+
+
 def proportional_hazards(fit: Any, rows: Rows) -> Any:
     """A Cox fit as the result of PHReg."""
     rows = _plain_rows(fit, rows, "PHReg")
@@ -157,7 +196,7 @@ def proportional_hazards(fit: Any, rows: Rows) -> Any:
         exog,
         status=event * 1,
         entry=None if start is None else np.nextafter(start, np.inf),  # PHReg's is inclusive
-        strata=None if strata is None else fit.strata_of(rows),
+        strata=None if strata is None else _stratum_labels(fit)[fit.strata_of(rows)],
         offset=copy.copy(rows.get("offset")),
         ties=fit.model.ties,
     )
@@ -205,8 +244,7 @@ def multinomial(fit: Any, rows: Rows) -> Any:
     """A multinomial fit as the result of MNLogit."""
     rows = _plain_rows(fit, rows, "MNLogit")
     endog, exog = _frames(fit, rows, codes_of(rows))
-    with warnings.catch_warnings(action="ignore"):
-        model = dm.MNLogit(endog, exog, check_rank=False)
+    model = dm.MNLogit(endog, exog, check_rank=False)
     model._ynames_map = dict(enumerate(map(str, fit.classes)))
     model.df_model, model.df_resid = fit.df_model, fit.df_resid
     give_formula(model, fit, rows)

@@ -5,7 +5,7 @@ covariance, which are the more accurate where the columns are badly conditioned.
 """
 
 import copy
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from stepformula.models.coded import CodedModel
 from stepformula.models.fit import ModelFit
 from stepformula.models.prediction import new_columns
 from stepformula.models.specification import Specification
+from stepformula.models.twin_tables import ContrastResults, DiscreteMargins
 from stepformula.rendering import escaped
 
 
@@ -58,6 +59,16 @@ class FromSelection:
         columns, offset = new_columns(fit, exog, offsets=not offset_given)
         return columns, {} if offset is None else {"offset": offset}
 
+    def _without_formula(self) -> Self:
+        """A copy of these results whose model has no formula, and so takes columns as they are.
+
+        Some routes through statsmodels' get_prediction forget transform=False.
+        """
+        plain = copy.copy(self)
+        plain.model = copy.copy(self.model)
+        del plain.model.formula
+        return plain
+
     def _constraints(self, given: Any) -> Any:
         texts = [given] if isinstance(given, str) else given
         if not isinstance(texts, list) or not texts or not isinstance(texts[0], str):
@@ -77,7 +88,8 @@ class FromSelection:
         return super().predict(exog, False, *args, **kwargs | offset)  # type: ignore[misc]
 
     def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
-        return super().t_test(self._constraints(r_matrix), *args, **kwargs)  # type: ignore[misc]
+        found = super().t_test(self._constraints(r_matrix), *args, **kwargs)  # type: ignore[misc]
+        return ContrastResults.of(found)
 
     def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
         return super().wald_test(self._constraints(r_matrix), *args, **kwargs)  # type: ignore[misc]
@@ -87,6 +99,13 @@ class FromSelection:
 
     def summary2(self, *args: Any, **kwargs: Any) -> Any:
         return escaped(super().summary2(*args, **kwargs))  # type: ignore[misc]
+
+
+class WithMargins:
+    """For the results that have marginal effects, whose summary shows the names."""
+
+    def get_margeff(self, *args: Any, **kwargs: Any) -> Any:
+        return DiscreteMargins.of(super().get_margeff(*args, **kwargs))  # type: ignore[misc]
 
 
 def _gives_offset(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
@@ -111,7 +130,7 @@ class OLSResults(RegressionResults, lm.OLSResults):
     """statsmodels' results of ordinary least squares, for a selected model."""
 
 
-class GLMResults(FromSelection, glm.GLMResults):
+class GLMResults(FromSelection, WithMargins, glm.GLMResults):
     """statsmodels' results of a GLM, for a selected model."""
 
     def get_prediction(
@@ -125,10 +144,7 @@ class GLMResults(FromSelection, glm.GLMResults):
     ) -> Any:
         exog, own = self._new(exog, transform, _gives_offset((exposure, offset), {}))
         offset = own.get("offset", offset)
-        # Some of statsmodels' routes forget transform=False, so they get a model with no formula.
-        plain = copy.copy(self)
-        plain.model = copy.copy(self.model)
-        del plain.model.formula
+        plain = self._without_formula()
         return glm.GLMResults.get_prediction(plain, exog, exposure, offset, False, *args, **kwargs)
 
 
@@ -160,12 +176,13 @@ def give_formula(model: Any, fit: ModelFit, rows: Rows) -> None:
 
 
 def give_covariance(results: Any, fit: ModelFit, covariance: Floats) -> None:
-    """Make statsmodels' results use the fit's robust covariance, if it has one."""
+    """Give statsmodels' results the fit's choice of t or z, and its robust covariance if any."""
+    results.use_t = fit.use_t
     if (cov_type := fit.model.testing.cov_type) is not None:
         (description,) = fit.model.testing.notes(fit.sample.n_clusters)
         results.cov_type, results.cov_params_default = cov_type, covariance
         results.cov_kwds = {"use_t": fit.use_t, "description": description.partition(". ")[0]}
-        results.use_t, results.df_resid_inference = fit.use_t, fit.df_resid_inference
+        results.df_resid_inference = fit.df_resid_inference
 
 
 def repeated(rows: Rows) -> Rows:
@@ -227,7 +244,10 @@ def generalised(fit: Any, rows: Rows, family: Any, spread: Floats) -> Any:
     give_formula(model, fit, rows)
     covariance = spread @ spread.T
     unscaled = covariance / (fit.scale or 1.0)
-    found = GLMResults(model, fit.coefficients.copy(), unscaled, fit.scale, use_t=fit.use_t)
+    if fit.model.testing.cov_type is not None:  # it is the inverse of X'WX under any covariance
+        root = np.linalg.pinv(model.exog * np.sqrt(np.nan_to_num(model.weights))[:, None])
+        unscaled = root @ root.T
+    found = GLMResults(model, fit.coefficients.copy(), unscaled, fit.scale)
     give_covariance(found, fit, covariance)
     found.method, found.converged = "IRLS", fit.converged
     found.mle_settings = {"optimizer": "IRLS", "wls_method": "lstsq"}

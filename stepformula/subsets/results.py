@@ -234,7 +234,9 @@ class SubsetResults(Storable, stored_as="subset results"):
         return f"SubsetResults: {counted(len(self._listing.rank), 'model')} by {self._order}{cut}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._heading()}</p>{self.table.to_html(max_rows=60)}"
+        from stepformula.rendering import frame_html
+
+        return f"<p>{self._heading()}</p>{frame_html(self.table)}"
 
     def __repr__(self) -> str:
         return f"<{self._heading()}>"
