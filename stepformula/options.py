@@ -3,7 +3,7 @@
 import math
 import sys
 from collections import ChainMap
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
@@ -23,6 +23,15 @@ _ELSEWHERE = {
     ),
     "offset": " Add offset(...) to the formula.",
 }
+
+
+@dataclass(frozen=True)
+class Inherited:
+    """The settings that only a fitted model can give a search, since no keyword sets them."""
+
+    use_t: bool | None = None  # t and F tests, or z and chi-squared; None for the kind's own
+    # What the fit's stateful transforms learned, by `Variable.key` and then by transform.
+    learned: Mapping[Hashable, dict[int, Any]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -62,6 +71,7 @@ class Options:
     test: str | tuple[str, str] | None = None
     cov_type: str | None = None
     cov_kwds: Mapping[str, Any] | None = None
+    inherited: Inherited = Inherited()
     rule: Rule = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -101,7 +111,9 @@ class Options:
     @property
     def given(self) -> frozenset[str]:
         """The names of the options that are not at their defaults."""
-        values = ((f.name, getattr(self, f.name), f.default) for f in fields(self) if f.init)
+        values = (
+            (f.name, getattr(self, f.name), f.default) for f in fields(self) if f.name in NAMES
+        )
         return frozenset(n for n, v, usual in values if type(v) is not type(usual) or v != usual)
 
     def _rule(self) -> Rule:
@@ -155,7 +167,7 @@ class Options:
 READING = frozenset(
     ["weights", "freq_weights", "subset", "missing", "eval_env", "engine", "trace", "progress"]
 )
-NAMES = [option.name for option in fields(Options) if option.init]
+NAMES = [option.name for option in fields(Options) if option.init and option.name != "inherited"]
 
 
 def validate_options(

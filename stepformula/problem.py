@@ -25,7 +25,14 @@ class Problem(Sample):
     @cached_property
     def criteria(self) -> Criteria:
         n_free = len(self.scope.full) - len(self.scope.forced)
-        return replace(self.model.criteria(self), n_free=n_free, gamma=self.gamma)
+        testing = self.model.testing
+        return replace(
+            self.model.criteria(self),
+            n_free=n_free,
+            gamma=self.gamma,
+            use_t=testing.use_t,
+            test_df=testing.test_df(self.n_clusters),
+        )
 
     @cached_property
     def move_labels(self) -> list[str]:

@@ -44,6 +44,7 @@ class Criteria:
     bic_n: float  # the sample size in BIC and AICc
     # The denominator's degrees of freedom in a robust F test, if they are not the residual's.
     test_df: float | None = field(default=None, kw_only=True)
+    use_t: bool | None = field(default=None, kw_only=True)  # if given, it overrules `small_sample`
     n_free: int = field(default=0, kw_only=True)  # terms to select from, and
     gamma: float = field(default=1.0, kw_only=True)  # the weight of that in the extended BIC
     most: float | None = field(default=None, kw_only=True)  # parameters, if not one a row
@@ -96,15 +97,23 @@ class Criteria:
         """The logarithm of a statistic's p-value. `rank` is the larger model's."""
         return tails.log_chi2(statistic, df)
 
+    @property
+    def _own_tests_are_f(self) -> bool:
+        """Whether Wald and score statistics are referred to F, and not to chi-squared."""
+        return self.small_sample if self.use_t is None else self.use_t
+
     def distribution_of(self, own: bool) -> str:
         """What a test is referred to: one with its `own` statistic, or one of a change in loss."""
-        return "chi2" if own and not self.small_sample else self.distribution
+        if not own:
+            return self.distribution
+        return "F" if self._own_tests_are_f else "chi2"
 
     def own_test(self, chi2: Floats, df: Any, rank: Any) -> tuple[Floats, Floats]:
         """A Wald or score statistic as it is shown, and the logarithm of its p-value."""
-        if not self.small_sample:
+        if not self._own_tests_are_f:
             return chi2, tails.log_chi2(chi2, df)
-        return chi2 / df, tails.log_f(chi2 / df, df, self.test_df or self.nobs - rank)
+        df_resid = self.nobs - rank + self.uncounted
+        return chi2 / df, tails.log_f(chi2 / df, df, self.test_df or df_resid)
 
 
 @dataclass(frozen=True)

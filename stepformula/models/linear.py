@@ -1,7 +1,7 @@
 """Linear models, fitted by least squares on the reduction alone."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -40,8 +40,7 @@ class Linear(Model):
         """Least squares has every criterion."""
 
     def criteria(self, sample: Sample) -> LeastSquaresCriteria:
-        test_df = self.testing.test_df(sample.n_clusters)
-        return replace(LeastSquaresCriteria.of(sample), test_df=test_df)
+        return LeastSquaresCriteria.of(sample)
 
     def check_testing(self) -> None:
         if "score" in self.testing.tests:

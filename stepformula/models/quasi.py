@@ -53,10 +53,8 @@ class Quasi(GLM):
     takes_scale = True
 
     def criteria(self, sample: Sample) -> Criteria:
-        nobs, test_df = sample.reduction.nobs, self.testing.test_df(sample.n_clusters)
-        return QuasiCriteria(
-            nobs, nobs, test_df=test_df, dispersion=lambda: self.full_dispersion(sample)
-        )
+        nobs = sample.reduction.nobs
+        return QuasiCriteria(nobs, nobs, dispersion=lambda: self.full_dispersion(sample))
 
     def search_likelihood(self, sample: Sample, rows: Rows) -> Any:
         return self._scaled(rows, self.full_dispersion(sample))
@@ -120,6 +118,13 @@ class QuasiFit(GLMFit):
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
         left, right = super().description()
         return left | {"Model Family": f"Quasi-{left['Model Family']}"}, right
+
+    def twin(self, rows: Rows) -> Any:
+        """The GLM of statsmodels, with the dispersion in its scores and its Hessian too."""
+        results = super().twin(rows)
+        # statsmodels' own estimate, "X2", leaves out the trials of a response of two columns.
+        results.model.scaletype = "X2" if rows.get("trials") is None else self.scale
+        return results
 
     def criterion_lines(self) -> dict[str, float]:
         return {"QAIC": self.aic, "QBIC": self.bic}

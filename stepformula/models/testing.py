@@ -22,6 +22,7 @@ class Testing:
     cov_type: str | None = None  # None for the model's own covariance
     use_correction: bool = True  # of a clustered covariance, for small samples
     df_correction: bool = True  # whether t and F tests of G clusters have G - 1 degrees of freedom
+    use_t: bool | None = None  # a fitted model's choice of t or z tests; None for the kind's own
 
     @property
     def tests(self) -> tuple[str, str]:
@@ -70,8 +71,13 @@ def read_testing(options: Options) -> Testing:
                 f"test={options.test!r}. Leave out one of them."
             )
         tests = "wald", "wald"
-    flags = (bool(keywords.get(name, True)) for name in _CLUSTER_KEYS[1:])
-    return Testing(*tests, cov_type, *flags)
+    return Testing(
+        *tests,
+        cov_type,
+        use_correction=bool(keywords.get("use_correction", True)),
+        df_correction=bool(keywords.get("df_correction", True)),
+        use_t=options.inherited.use_t,
+    )
 
 
 def _tests(given: Any) -> tuple[str, str]:

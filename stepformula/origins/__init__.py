@@ -1,11 +1,10 @@
 """R's way to ask for a search: a first model, fitted or as a formula, and a `scope` around it."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 from stepformula.data.frame import formula_on
-from stepformula.errors import InputError
+from stepformula.errors import InputError, held_warnings
 from stepformula.options import Options
 from stepformula.origins.fits import read_fit
 from stepformula.origins.scopes import Sides, read_scope
@@ -40,10 +39,15 @@ def read_origin(
     return formula, data, options
 
 
+def read_largest(first: Any, data: Any, options: Options) -> tuple[str, Any, Options]:
+    """The same for a search of subsets, to which a fitted model is the largest model alone."""
+    formula, data, carried = read_origin(first, data, None, options, missing_given=True)
+    return formula, data, replace(carried, start=None)
+
+
 def _check_columns(formula: str, frame: Any, options: Options) -> None:
     """A result keeps only the columns that its search used, and a scope may want others."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the search itself will give them
+    with held_warnings():  # the search itself will give them
         try:
             formula_on(formula, frame, options, (), options.family)
         except InputError as error:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats
+from stepformula.errors import InputError
 from stepformula.origins.scopes import Sides
 
 
@@ -16,6 +17,25 @@ class Carried(NamedTuple):
     frame: pd.DataFrame
     names: dict[str, Any]  # the functions and variables that its formula took from a scope
     options: dict[str, Any]
+
+
+def refusal(what: str, remedy: str = "Pass a formula and data instead.") -> InputError:
+    """The error for a part of a fitted model that a search cannot have."""
+    return InputError(f"formula: {what} cannot be carried over from the fitted model. {remedy}")
+
+
+def specification_of(model: Any) -> Any:
+    """The formula engine's account of a statsmodels model's columns, or None if it has none."""
+    data = getattr(model, "data", None)
+    return getattr(data, "model_spec", None) or getattr(data, "design_info", None)
+
+
+def rows_used(model: Any, frame: pd.DataFrame) -> Bools:
+    """Which rows of its table a statsmodels model was fitted to."""
+    dropped = np.asarray(getattr(model.data, "missing_row_idx", []), dtype=np.intp)
+    if len(frame) != len(model.exog) + len(dropped):
+        raise refusal("the rows", "Its table has another length than it had: fit it again.")
+    return ~np.isin(np.arange(len(frame)), dropped)
 
 
 def quoted(name: object) -> str:

@@ -11,31 +11,37 @@ from stepformula.errors import InputError
 from stepformula.formula import frames
 from stepformula.formula.variables import Variable
 from stepformula.models.quasi import Quasi
-from stepformula.options import Options
+from stepformula.options import Inherited, Options
 from stepformula.origins import foreign
 from stepformula.origins.carrying import Carried, by_name, quoted
+from stepformula.origins.checking import check_same
+from stepformula.origins.learning import learned_by, learned_from_all_rows
 from stepformula.origins.scopes import Sides, enclosed
 from stepformula.results.step_results import StepResults, outcome_of
 
 
 def read_fit(fit: Any, data: Any, options: Options) -> tuple[Sides, pd.DataFrame, Options]:
     """`data`, if given, supplies the columns that the fit's own table lacks."""
-    if not isinstance(fit, StepResults):
-        if not foreign.is_statsmodels(fit):
-            if isinstance(data, str):
-                frames.as_frame(data)  # which tells of arguments in the wrong order
-            raise InputError(
-                "formula: expected a string such as 'y ~ x1 + x2' or a fitted model, not a "
-                f"{type(fit).__name__}. The formula comes first, then the data."
-            )
-        fit = foreign.selection_behind(fit) or fit
-    own = isinstance(fit, StepResults)
+    if not isinstance(fit, StepResults) and not foreign.is_statsmodels(fit):
+        if isinstance(data, str):
+            frames.as_frame(data)  # which tells of arguments in the wrong order
+        raise InputError(
+            "formula: expected a string such as 'y ~ x1 + x2' or a fitted model, not a "
+            f"{type(fit).__name__}. The formula comes first, then the data."
+        )
+    result = fit if isinstance(fit, StepResults) else foreign.selection_behind(fit)
     for name in ("family", "weights", "freq_weights", "subset"):
         if name in options.given:
             raise InputError(
                 f"{name} is taken from the fitted model. Leave it out, or pass a formula and data."
             )
-    sides, frame, names, settings = _own(fit) if own else foreign.carried(fit, options)
+    if result is None:
+        carried = foreign.carried(fit, options)
+    elif result is fit:
+        carried = _own(result)
+    else:
+        carried = foreign.refitted(fit, result, _own(result), options)
+    sides, frame, names, settings = carried
     if "cov_type" in options.given:
         settings.pop("cov_kwds", None)
     settings = {name: value for name, value in settings.items() if name not in options.given}
@@ -43,8 +49,13 @@ def read_fit(fit: Any, data: Any, options: Options) -> tuple[Sides, pd.DataFrame
     if isinstance(settings["family"], Quasi) and not rule_options & options.given:
         settings["criterion"] = "p"  # as for a quasi family that is given by name
     options = replace(options, eval_env=ChainMap(names, options.eval_env), **settings)
-    if not own:
-        foreign.check_same(fit, sides.formula(), frame, options)
+    if result is None:
+        learned = learned_from_all_rows(sides.formula(), frame, options)
+    else:
+        learned = learned_by(outcome_of(result).fit)
+    options = replace(options, inherited=replace(options.inherited, learned=learned))
+    if result is None:
+        check_same(fit, sides.formula(), frame, options)
     return sides, frame if data is None else _joined(frame, data, options.subset), options
 
 
@@ -67,6 +78,7 @@ def _own(result: StepResults) -> Carried:
         settings[name] = None if values is None else by_name(rows.used(values), frame, used)
     testing = model.testing
     settings["cov_type"] = testing.cov_type
+    settings["inherited"] = Inherited(use_t=testing.use_t)
     if testing.cov_type == "cluster":
         flags = {"use_correction": testing.use_correction, "df_correction": testing.df_correction}
         settings["cov_kwds"] = {"groups": rows.extras["clusters"], **flags}

@@ -1,10 +1,10 @@
 """Reading a statsmodels fit, under either of its formula engines.
 
-Its formula is read again by our own parser. `check_same` then makes sure that this gives the rows,
+Its formula is read again by our own parser. `checking` then makes sure that this gives the rows,
 the response and the columns that statsmodels fitted.
 """
 
-import warnings
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -13,15 +13,25 @@ import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats
 from stepformula.core.likelihoods.glm import has_fixed_dispersion
-from stepformula.errors import InputError, listing
+from stepformula.errors import InputError
 from stepformula.formula import frames
 from stepformula.formula.tokens import closing, outermost, split
 from stepformula.models.families import read_model
 from stepformula.models.quasi import Quasi
-from stepformula.opening import open_problem
-from stepformula.options import Options
-from stepformula.origins.carrying import Carried, by_name, column_of, quoted, spread
+from stepformula.options import Inherited, Options
+from stepformula.origins.carrying import (
+    Carried,
+    by_name,
+    column_of,
+    quoted,
+    refusal,
+    rows_used,
+    specification_of,
+    spread,
+)
+from stepformula.origins.checking import check_shared_arrays
 from stepformula.origins.scopes import Sides
+from stepformula.results.step_results import StepResults
 
 _FAMILIES = {
     "OLS": None,
@@ -33,7 +43,8 @@ _FAMILIES = {
     "NegativeBinomial": "negbin",
     "MNLogit": "multinomial",
 }
-_COMPARED = 3000  # rows, on which the columns are checked
+_SAME_SCALE = 1e-6  # the relative difference that rounding can leave between two dispersions
+_LINEAR = ("OLS", "WLS")
 
 
 def is_statsmodels(fit: Any) -> bool:
@@ -43,28 +54,20 @@ def is_statsmodels(fit: Any) -> bool:
 
 def selection_behind(fit: Any) -> Any:
     """Our own result, if this is its `to_statsmodels()`."""
-    return getattr(_specification(getattr(fit, "model", None)), "result", None)
-
-
-def _specification(model: Any) -> Any:
-    data = getattr(model, "data", None)
-    return getattr(data, "model_spec", None) or getattr(data, "design_info", None)
-
-
-def _refusal(what: str, remedy: str = "Pass a formula and data instead.") -> InputError:
-    return InputError(f"formula: {what} cannot be carried over from the fitted model. {remedy}")
+    return getattr(specification_of(getattr(fit, "model", None)), "result", None)
 
 
 def carried(fit: Any, options: Options) -> Carried:
     """The fit's formula, table and settings, or an error that names what cannot be had."""
     model = _checked_model(fit)
+    check_shared_arrays(fit)
     frame = frames.as_frame(model.data.frame)
-    used = _rows_used(model, frame)
+    used = rows_used(model, frame)
     text = model.formula if isinstance(model.formula, str) else _described(model.formula)
     sides = Sides.of(_without_braces(text), "formula")
     sides = replace(sides, response=_response(model, sides.response, frame, used))
-    settings = {"family": _family(model), "subset": None if used.all() else used}
-    linear = type(model).__name__ in ("OLS", "WLS")
+    settings = {"family": _family(fit), "subset": None if used.all() else used}
+    linear = type(model).__name__ in _LINEAR
     weights = (
         {"weights": "weights"}
         if linear
@@ -80,9 +83,26 @@ def carried(fit: Any, options: Options) -> Carried:
             if term in sides.fixed:  # a formula counts a repeated offset once
                 sides, term = replace(sides, fixed=()), f"offset(2 * {term.removeprefix('offset(')}"
             sides = replace(sides, fixed=(*sides.fixed, term))
-    if "cov_type" not in options.given:
-        settings |= _covariance(fit, frame, used)
+    settings |= _inference(fit, frame, used, options)
     return Carried(sides, frame, _names(model), settings)
+
+
+def refitted(fit: Any, result: StepResults, own: Carried, options: Options) -> Carried:
+    """What a result carries, with the scale and covariance of another fit of its twin's model."""
+    _check_unpenalised(fit)
+    if getattr(fit, "groups", None) is not None:
+        raise refusal("the groups of PHReg.fit()", "Pass the result, with cov_type='cluster'.")
+    twin = result.to_statsmodels()
+    same_errors = fit.cov_type == twin.cov_type and np.allclose(fit.bse, twin.bse, 1e-9, 0, True)
+    if same_errors and fit.use_t == twin.use_t:
+        return own
+    subset = own.options["subset"]
+    used = np.ones(len(own.frame), bool) if subset is None else subset
+    settings = own.options | {"cov_type": None, "cov_kwds": None}
+    settings |= _inference(fit, own.frame, used, options)
+    if type(fit.model).__name__ == "GLM":
+        settings["family"] = _family(fit)
+    return own._replace(options=settings)
 
 
 def _checked_model(fit: Any) -> Any:
@@ -90,30 +110,28 @@ def _checked_model(fit: Any) -> Any:
         raise InputError(
             f"formula: this {type(fit).__name__} is not a fitted model. Call its fit()."
         )
-    model, kind = fit.model, type(getattr(fit, "_results", fit)).__name__
+    model = fit.model
     if type(model).__name__ not in _FAMILIES:
-        raise _refusal(
+        raise refusal(
             f"its kind, {type(model).__name__},", f"A search can start from {', '.join(_FAMILIES)}."
         )
-    if "Regularized" in kind or kind.startswith("L1") or getattr(fit, "regularized", False):
-        raise _refusal("the penalty of fit_regularized()", "Use fit().")
-    if hasattr(fit, "constraints"):
-        raise _refusal("the constraints of fit_constrained()", "Use fit(), and offset() for them.")
+    _check_unpenalised(fit)
     if getattr(model, "formula", None) is None:
         raise InputError(
             "formula: the model was fitted from arrays, and has no formula. Fit it with "
             "statsmodels.formula.api, or pass a formula and data."
         )
     if model.exog is None or getattr(model.data, "frame", None) is None:
-        raise _refusal("the rows, which remove_data() discarded,")
+        raise refusal("the rows, which remove_data() discarded,")
     return model
 
 
-def _rows_used(model: Any, frame: pd.DataFrame) -> Bools:
-    dropped = np.asarray(getattr(model.data, "missing_row_idx", []), dtype=np.intp)
-    if len(frame) != len(model.exog) + len(dropped):
-        raise _refusal("the rows", "Its table has another length than it had: fit it again.")
-    return ~np.isin(np.arange(len(frame)), dropped)
+def _check_unpenalised(fit: Any) -> None:
+    kind = type(getattr(fit, "_results", fit)).__name__
+    if "Regularized" in kind or kind.startswith("L1") or getattr(fit, "regularized", False):
+        raise refusal("the penalty of fit_regularized()", "Use fit().")
+    if hasattr(fit, "constraints"):
+        raise refusal("the constraints of fit_constrained()", "Use fit(), and offset() for them.")
 
 
 def _described(formula: Any) -> str:
@@ -123,7 +141,7 @@ def _described(formula: Any) -> str:
     if hasattr(formula, "lhs"):
         terms = [str(term) for term in formula.rhs]
         return f"{formula.lhs} ~ {' + '.join(terms if '1' in terms else ['0', *terms])}"
-    raise _refusal(f"a formula of type {type(formula).__name__}")
+    raise refusal(f"a formula of type {type(formula).__name__}")
 
 
 def _without_braces(text: str) -> str:
@@ -146,7 +164,7 @@ def _response(model: Any, left: str, frame: pd.DataFrame, used: Bools) -> str:
     if type(model).__name__ != "GLM" or isinstance(names, str) or pair:
         return left
     if len(names) != 2:
-        raise _refusal(f"a binomial response of {len(names)} levels", "Name one event.")
+        raise refusal(f"a binomial response of {len(names)} levels", "Name one event.")
     column = left.removeprefix("C(").removesuffix(")") if left.startswith("C(") else left
     if column.strip("`") in frame:
         event = frame[column.strip("`")].iloc[[np.flatnonzero(used)[model.endog.argmax()]]]
@@ -158,19 +176,44 @@ def _response(model: Any, left: str, frame: pd.DataFrame, used: Bools) -> str:
     return f"I(as.character({left}) == {names[0].rpartition('[')[2][:-1]!r})"
 
 
-def _family(model: Any) -> Any:
+def _family(fit: Any) -> Any:
+    model = fit.model
     kind = type(model).__name__
     if kind == "NegativeBinomial" and model.loglike_method != "nb2":
-        raise _refusal(f"loglike_method={model.loglike_method!r}", "A search fits 'nb2'.")
+        raise refusal(f"loglike_method={model.loglike_method!r}", "A search fits 'nb2'.")
     if kind != "GLM":
         return _FAMILIES[kind]
-    scale, fixed = getattr(model, "scaletype", None), has_fixed_dispersion(model.family)
-    pearson = isinstance(scale, str) and scale.lower() == "x2"
-    if scale is not None and not pearson and not (fixed and scale == 1):
-        raise _refusal(f"scale={scale!r}", "A search estimates the dispersion as 'X2' does.")
-    if pearson and fixed:
+    scale = _scale_option(fit)
+    fixed = has_fixed_dispersion(model.family)
+    if fixed and scale == 1:
+        return model.family
+    if scale != "X2":
+        raise refusal(f"scale={scale!r}", "A search estimates the dispersion as 'X2' does.")
+    if fixed:
         return Quasi(read_model("", Options(family=model.family)).family)  # type: ignore[attr-defined]
     return model.family
+
+
+def _scale_option(fit: Any) -> str | float:
+    """The `scale=` that gives a GLM fit's dispersion: "X2", "dev" or a number.
+
+    It is told from the dispersion itself, since the model remembers only its latest fit's option.
+    """
+    model = copy.copy(fit.model)
+    if has_fixed_dispersion(model.family) and fit.scale == 1:
+        return 1.0
+    # A Gaussian model's two estimates are equal, and only its latest fit can say which it was.
+    is_latest = getattr(model, "scale", None) is fit.scale
+    if is_latest and model.scaletype == "dev":
+        return "dev"
+    means = model.predict(np.asarray(fit.params))
+    for option in ("X2", "dev"):
+        model.scaletype = option
+        with np.errstate(all="ignore"):
+            estimate = model.estimate_scale(means)
+        if np.isclose(estimate, fit.scale, _SAME_SCALE, 0, equal_nan=True):
+            return option
+    return float(fit.scale)
 
 
 def _offset(name: str, values: Floats, frame: pd.DataFrame, used: Bools) -> tuple[Any, str]:
@@ -190,17 +233,32 @@ def _offset(name: str, values: Floats, frame: pd.DataFrame, used: Bools) -> tupl
     return frame.assign(**{name: spread(values, used)}), f"offset({term.format(name)})"
 
 
+def _inference(fit: Any, frame: pd.DataFrame, used: Bools, options: Options) -> dict[str, Any]:
+    """The options for the fit's covariance, and for its choice between t and z tests.
+
+    A caller's `cov_type` replaces the covariance, and with it a `use_t` that merely followed.
+    """
+    inherited = Inherited(use_t=bool(fit.use_t))
+    if "cov_type" not in options.given:
+        return _covariance(fit, frame, used) | {"inherited": inherited}
+    default_use_t = type(fit.model).__name__ in _LINEAR and fit.cov_type == "nonrobust"
+    return {"inherited": Inherited() if fit.use_t == default_use_t else inherited}
+
+
 def _covariance(fit: Any, frame: pd.DataFrame, used: Bools) -> dict[str, Any]:
     kind, remedy = fit.cov_type.lower(), "Pass cov_type='nonrobust', 'HC1' or another of ours."
-    if kind in ("hc0", "hc1", "hc2", "hc3"):
-        return {"cov_type": kind.upper()}
     if kind == "nonrobust":
         return {}
+    if fit.cov_kwds.get("scaling_factor") not in (None, 1):
+        raise refusal("the scaling_factor of cov_kwds", remedy)
+    if kind in ("hc0", "hc1", "hc2", "hc3"):
+        # Outside least squares, statsmodels computes HC0 whichever of the four it is asked for.
+        return {"cov_type": kind.upper() if type(fit.model).__name__ in _LINEAR else "HC0"}
     if kind != "cluster":
-        raise _refusal(f"cov_type={fit.cov_type!r}", remedy)
+        raise refusal(f"cov_type={fit.cov_type!r}", remedy)
     keywords = fit.cov_kwds
     if np.size(groups := np.asarray(keywords["groups"])) != used.sum():
-        raise _refusal("cov_type='cluster' in two ways", remedy)
+        raise refusal("cov_type='cluster' in two ways", remedy)
     named = column_of(groups, frame, used) if groups.dtype.kind in "iuf" else None
     found = {
         "groups": named or spread(pd.factorize(groups.ravel())[0], used),
@@ -213,46 +271,10 @@ def _covariance(fit: Any, frame: pd.DataFrame, used: Bools) -> dict[str, Any]:
 def _names(model: Any) -> dict[str, Any]:
     """The user's functions and variables, which patsy keeps. formulaic does not."""
     found = {}
-    for factor, info in getattr(_specification(model), "factor_infos", {}).items():
+    for factor, info in getattr(specification_of(model), "factor_infos", {}).items():
         scope = info.state["eval_env"].namespace if "eval_env" in info.state else {}
         for token in split(getattr(factor, "code", "")):
             value = scope.get(name := token.text.partition(".")[0])
             if value is not None and not getattr(value, "__module__", "").startswith("patsy"):
                 found[name] = value
     return found
-
-
-def check_same(fit: Any, formula: str, frame: pd.DataFrame, options: Options) -> None:
-    """Refuse a fit whose formula now gives other rows, another response or other columns."""
-    model, names = fit.model, ("family", "weights", "freq_weights", "subset", "eval_env")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the search itself will give them
-        plain = Options(criterion="p", **{name: getattr(options, name) for name in names})
-        problem = open_problem(formula, frame, replace(plain, missing="raise"))
-    rows, design = problem.rows_for("A search from a fit"), problem.design
-    places = rows.used(_rows_used(model, frame).cumsum() - 1)
-    remedy = (
-        "Either the table has changed since the fit, or the formula reads otherwise here, as "
-        "where knots were learned from rows that were then dropped. Fit the model again on its "
-        "complete rows, or pass a formula and data."
-    )
-    response = np.asarray(rows.get("response"))
-    if not np.allclose(response, model.endog[places], 1e-6, 1e-6 * response.std()):
-        raise _refusal(
-            f"the response {design.formula.variables[design.formula.response].label!r}", remedy
-        )
-    some = np.arange(0, len(rows), len(rows) // (_COMPARED + 4 * design.width) + 1)
-    subterms = design.subterms(problem.scope.full)
-    ours = rows.subset(some).matrix(design, [each.piece for each in subterms]).T
-    theirs = model.exog[places[some]]
-    labels = [*model.exog_names[: theirs.shape[1]], *(n for each in subterms for n in each.names)]
-    if (lost := np.append(_outside(theirs, ours), _outside(ours, theirs))).any():
-        raise _refusal(listing(dict.fromkeys(np.array(labels)[lost].tolist()), 4), remedy)
-
-
-def _outside(columns: Floats, span: Floats) -> Bools:
-    """Which columns are no combinations of some others."""
-    norms = np.linalg.norm(span, axis=0)
-    span = span / np.where(norms > 0, norms, 1.0)
-    left = columns - span @ np.linalg.lstsq(span, columns, rcond=None)[0] if span.size else columns
-    return np.linalg.norm(left, axis=0) > 1e-5 * np.linalg.norm(columns, axis=0)

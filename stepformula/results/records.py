@@ -28,10 +28,11 @@ def problem_record(problem: Problem, terms: Iterable[int]) -> Record:
     """Only the functions that these terms call have to pickle."""
     model = problem.model
     settings = [field.name for field in fields(model) if field.name != "testing"]
+    use_t = {} if model.testing.use_t is None else {"use_t": model.testing.use_t}
     return sample_record(problem, terms) | {
         "kind": next(name for name, kind in KINDS.items() if kind is type(model)),
         "settings": {name: Required(getattr(model, name)) for name in settings},
-        "testing": named(model.testing, _TESTING),
+        "testing": named(model.testing, _TESTING) | use_t,
         "options": sorted(problem.options),
         "gamma": problem.gamma,
         "together": problem.constraints.together,

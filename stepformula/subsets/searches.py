@@ -18,6 +18,7 @@ from stepformula.options import (
     check_number,
     validate_options,
 )
+from stepformula.origins import read_largest
 from stepformula.problem import Problem
 from stepformula.progress import Progress
 from stepformula.rule import PENALISED
@@ -31,8 +32,8 @@ _OWN = "nbest", "max_size", "criterion", "k", "within", "time_limit", "threads"
 
 
 def all_subsets(
-    formula: str,
-    data: Any,
+    formula: Any,
+    data: Any = None,
     *,
     force: Any = None,
     exclude: Any = None,
@@ -64,7 +65,8 @@ def all_subsets(
     Parameters
     ----------
     formula, data, force, exclude, hierarchy, weights, freq_weights, subset
-        As for `step`, as are `missing`, `progress` and `eval_env`.
+        As for `step`, as are `missing`, `progress` and `eval_env`. A fitted model in place of
+        the formula is the largest model.
     scale : float, optional
         The error variance for Cp, in place of the full model's.
     family, ties, cov_type, cov_kwds
@@ -106,8 +108,8 @@ def all_subsets(
 
 
 def best_subsets(
-    formula: str,
-    data: Any,
+    formula: Any,
+    data: Any = None,
     nbest: int | None = None,
     max_size: int | None = None,
     criterion: str | float | None = None,
@@ -143,7 +145,8 @@ def best_subsets(
     Parameters
     ----------
     formula, data, force, exclude, hierarchy, weights, freq_weights, subset
-        As for `step`, as are `missing`, `progress` and `eval_env`.
+        As for `step`, as are `missing`, `progress` and `eval_env`. A fitted model in place of
+        the formula is the largest model.
     nbest : int, optional
         How many models to find: of each size, or in all if there is a criterion. By default one,
         or with `within` as many as there are.
@@ -220,8 +223,9 @@ def best_subsets(
     return SubsetResults(problem, _some(found, method), criterion, method.exact, within=within)
 
 
-def _open(formula: str, data: Any, options: Options, criterion: str | float | None) -> Problem:
+def _open(formula: Any, data: Any, options: Options, criterion: str | float | None) -> Problem:
     """Subsets are never ranked by tests, which are some families' default."""
+    formula, data, options = read_largest(formula, data, options)
     ranked = replace(options, criterion="aic" if criterion is None else criterion)
     return open_problem(formula, data, ranked, subsets=True)
 

@@ -152,7 +152,6 @@ def changed(column):
         (lambda: smf.ols("y ~ x0", D).fit(cov_type="HAC", cov_kwds={"maxlags": 1}), {}, "HAC"),
         (lambda: smf.negativebinomial("y ~ x0", D, loglike_method="nb1").fit(disp=0), {}, "nb1"),
         (lambda: smf.ols("y ~ x0 + x2", D, drop_cols=["x2"]).fit(), {}, "'x2' cannot be carried"),
-        (lambda: smf.ols("y ~ x1 + bs(x0, df=6)", D).fit(), {}, r"bs\(x0, df=6\)"),
         (lambda: changed("x2"), {}, "'x2' cannot be carried"),
         (lambda: changed("y"), {}, "the response 'y'"),
         (FITS["ols"], {"family": "poisson"}, "family is taken from the fitted model"),
