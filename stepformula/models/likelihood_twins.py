@@ -19,7 +19,7 @@ from stepformula.core.arrays import Floats
 from stepformula.errors import InputError, UnavailableError
 from stepformula.formula.rows import Rows
 from stepformula.models.classes import codes_of
-from stepformula.models.prediction import new_rows
+from stepformula.models.prediction import new_rows, rows_to_predict
 from stepformula.models.survival import Survival
 from stepformula.models.twins import (
     FromSelection,
@@ -57,7 +57,8 @@ class _OfClasses(FromSelection):
     """statsmodels has no working intervals for the probabilities of classes, so these are ours."""
 
     def get_prediction(self, exog: Any = None) -> Any:
-        return self.model.data.model_spec.fit.prediction_results(exog, None)
+        fit = self.model.data.model_spec.fit
+        return fit.prediction_results(rows_to_predict(fit, exog, "raise", "get_prediction()"), None)
 
 
 class OrderedResults(_OfClasses, _WithOffset, om.OrderedResults):  # type: ignore[misc]
