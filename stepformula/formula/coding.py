@@ -92,7 +92,7 @@ def _reference_among_many(contrast: Any, names: list[Any]) -> int | None:
     """The position of the reference level, if these are treatment contrasts of many levels."""
     from patsy import Treatment
 
-    if len(names) < MANY_LEVELS or any(isinstance(name, bytes) for name in names):
+    if len(names) < MANY_LEVELS:
         return None
     if contrast is None or contrast is Treatment:
         return 0

@@ -73,7 +73,7 @@ def rcs(
 
 def has_given_knots(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
     """Whether the arguments of a call of rcs list the knots, so that the rows do not matter."""
-    parms = args[1] if len(args) > 1 else kwargs.get("parms")
+    parms = args[1] if len(args) > 1 else kwargs.get("parms", _DEFAULT_KNOTS)
     return np.size(parms) > 1 or kwargs.get("knots") is not None
 
 

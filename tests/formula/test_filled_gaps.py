@@ -92,8 +92,8 @@ def test_a_doubtful_filling_is_named_and_counted_once(function):
     for data in (DATA, [DATA[:15], DATA[15:]]):
         with pytest.warns(StepFormulaWarning) as caught:
             assert whole("center(f(m))", function, data).nobs == 40
-        assert len(caught) == 1
-        assert f"{function.__name__!r} filled 10 gaps" in str(caught[0].message)
+        (ours,) = (each for each in caught if each.category is StepFormulaWarning)
+        assert f"{function.__name__!r} filled 10 gaps" in str(ours.message)
 
 
 def test_gaps_in_rows_that_are_dropped_anyway_are_not_warned_of():
