@@ -17,7 +17,7 @@ from stepformula.data.wide_terms import check_wide_terms
 from stepformula.errors import InputError, listing, warn
 from stepformula.formula import frames
 from stepformula.formula.constraints import spread_marks
-from stepformula.formula.evaluation import RowCounts
+from stepformula.formula.evaluation import Knowledge, RowCounts
 from stepformula.formula.formula import Formula, read_formula
 from stepformula.formula.new_data import cross_row_labels
 from stepformula.formula.reading import Reading
@@ -76,7 +76,7 @@ def from_frame(
         observations = class_counts.observations_by_row(formula, frame, frequencies, subset)
         read_response = partial(class_counts.read_counts, reader)
     reading = Reading(formula, frame, whole, options.weights, observations, subset)
-    knowledge = reading.evaluation.learn(reading.counts)
+    knowledge = _learn(reading, formula, options)
     counts = reading.row_counts()
     counts.check(options.missing)
     rows, found = reading.finish(read_response)
@@ -111,6 +111,16 @@ def from_frame(
     return Sample(
         design, reduction, counts, rows, "a DataFrame", n_clusters=rows.count_of("clusters")
     )
+
+
+def _learn(reading: Reading, formula: Formula, options: Options) -> Knowledge:
+    """Evaluate the variables. A fitted model's transforms keep what they hold; others learn."""
+    learned = options.inherited.learned
+    keys = {v: formula.variables[v].key for v in formula.needed} if learned else {}
+    inherited = {v: learned[key] for v, key in keys.items() if key in learned}
+    if inherited:
+        reading.evaluation.advance(inherited)
+    return inherited | reading.evaluation.learn(reading.counts)
 
 
 def _clusters(given: Any, whole: pd.DataFrame, rows: Rows) -> Ints:

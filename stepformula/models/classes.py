@@ -22,7 +22,6 @@ from stepformula.models.prediction import (
     layout,
     linked_intervals,
     refuse_weights,
-    rows_to_predict,
 )
 
 
@@ -128,8 +127,6 @@ class ClassFit(NullTestedFit):
         from statsmodels.genmod.families.links import Logit
 
         refuse_weights(self, weights)
-        if not isinstance(rows, Rows):  # statsmodels' counterpart passes on the user's table
-            rows = rows_to_predict(self, rows, "raise", "get_prediction()")
         index, complete = layout(rows)
         classes, size = self.classes, batch_size(len(self.estimates))
         logits, errors = np.full((2, len(index), len(classes)), np.nan)

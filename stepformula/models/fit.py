@@ -27,7 +27,7 @@ class ModelFit(ABC):
     A result shows a fit's attributes under the same names, which are statsmodels'.
     """
 
-    use_t: ClassVar[bool] = False
+    use_t = False  # the kind's own choice, unless the search started from a fit with another
     instead: ClassVar[dict[str, str]]  # advice by figure that this kind lacks; "" for any other
     # The cached properties that need the rows, and are kept, by these names, when those go.
     from_rows: ClassVar[tuple[str, ...]] = ("coefficients", "spread")
@@ -43,7 +43,13 @@ class ModelFit(ABC):
         self.names = [name for subterm in self.subterms for name in subterm.names]
         self.nobs = float(sample.reduction.nobs)
         self.df_resid = self.nobs - found.rank
-        self.df_resid_inference = model.testing.test_df(sample.n_clusters) or self.df_resid
+        if model.testing.use_t is not None:
+            self.use_t = model.testing.use_t
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of t tests, and the denominator's in F tests."""
+        return self.model.testing.test_df(self.sample.n_clusters) or self.df_resid
 
     @property
     @abstractmethod

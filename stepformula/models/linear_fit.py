@@ -216,7 +216,8 @@ class LinearFit(ModelFit):
 
         noise = _observation_variance(self, rows, weights)
         labels, predictor, variance = predicted(self, rows, self.spread)
-        return PredictionResults(predictor, variance, noise, self.df_resid_inference, "t", labels)
+        law = "t" if self.use_t else "norm"
+        return PredictionResults(predictor, variance, noise, self.df_resid_inference, law, labels)
 
     def twin(self, rows: Rows) -> Any:
         from stepformula.models import twins

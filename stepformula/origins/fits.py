@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stepformula.data.class_counts import table_rows
 from stepformula.errors import InputError
 from stepformula.formula import frames
 from stepformula.formula.variables import Variable
@@ -62,7 +63,8 @@ def read_fit(fit: Any, data: Any, options: Options) -> tuple[Sides, pd.DataFrame
 def _own(result: StepResults) -> Carried:
     outcome = outcome_of(result)
     problem, model = outcome.problem, outcome.problem.model
-    rows, formula = problem.rows_for("A search from a result"), problem.design.formula
+    rows = table_rows(problem.rows_for("A search from a result"))
+    formula = problem.design.formula
     variables, frame = formula.variables, rows.frame
     terms = [
         ("+", ":".join(enclosed(_written(variables[v])) for v in formula.terms[at]))

@@ -236,7 +236,9 @@ class AveragedResults(Storable, stored_as="averaged results"):
         return f"{counted(len(self._keys), 'model')} averaged by {title}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._heading()}</p>{self._averages.estimates.to_html(max_rows=60)}"
+        from stepformula.rendering import frame_html
+
+        return f"<p>{self._heading()}</p>{frame_html(self._averages.estimates)}"
 
     def __repr__(self) -> str:
         return f"<AveragedResults: {self._heading()}>"

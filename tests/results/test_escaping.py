@@ -89,3 +89,9 @@ def test_a_notebooks_table_of_subsets():
     markup = all_subsets(*problem(MARKUP, "linear"))._repr_html_()
     assert_plain_in_a_notebook(markup)
     assert MARKUP in "".join(runs_of_text(markup))
+
+
+def test_a_notebooks_table_of_averages():
+    markup = all_subsets(*problem(MARKUP, "linear")).average()._repr_html_()
+    assert_plain_in_a_notebook(markup)
+    assert "$x$" in "".join(runs_of_text(markup))
