@@ -1,3 +1,3 @@
 """The number of this release."""
 
-RELEASE = "0.2.0"
+RELEASE = "0.3.0"

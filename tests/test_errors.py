@@ -72,7 +72,7 @@ def test_options(options, message):
         ("y ~ force(.)", HALD.eval("s = x1 + x3"), {}, "'x1', 'x3', 's' are collinear with each"),
         ("y ~ force(c) + x1", HALD.assign(c=2.0), {}, "'c' is collinear with the constant"),
         ("y ~ force(c) + x1", HALD.assign(c="u"), {}, "'c' has a factor with one level"),
-        ("y ~ force(a + c)", mixed().eval("c = a"), {}, "'a', 'c' are collinear"),
+        ("y ~ force(a + c)", mixed().assign(c=mixed().a), {}, "'a', 'c' are collinear"),
         ("y ~ force(.)", HALD, {"tolerance": 0.01}, "'x2', 'x4' are collinear .* tolerance=0.01"),
         (HALD, "y ~ .", {}, "data: expected a DataFrame"),
     ],

@@ -15,6 +15,7 @@ from stepformula.errors import InputError, listing
 from stepformula.formula.decoding import as_text, decoded_column, decoded_levels
 from stepformula.formula.foreign import Unreadable, from_arrow
 from stepformula.formula.levels import Factor, Levels, ordering
+from stepformula.formula.unlisted import UnlistedLevels
 
 Values = Floats | Factor  # numbers keep their dtype until they are used; missing ones are NaN
 
@@ -131,9 +132,11 @@ def read_result(result: Any, rows: int, label: str, index: pd.Index | None = Non
         return Factor(factor.codes, levels)
     names = pd.Index(list(map(as_text, result.levels)), tupleize_cols=False).tolist()
     codes = factor.coded_as(names)
-    if strays := np.unique(factor.codes[(codes < 0) & (factor.codes >= 0)]).tolist():
-        shown = listing(levels.names[code] for code in strays)
-        raise InputError(f"{label!r}: the data has {shown}, which levels= does not list.")
+    unlisted = (codes < 0) & (factor.codes >= 0)
+    if unlisted.any():
+        shown = listing(levels.names[code] for code in np.unique(factor.codes[unlisted]))
+        problem = f"{label!r}: the data has {shown}, which levels= does not list."
+        raise InputError(problem) from UnlistedLevels(problem, unlisted)
     return Factor(codes, replace(levels, names=names, declared=names))
 
 

@@ -20,6 +20,7 @@ from stepformula.formula.spellings import CALLABLE, built_in_names
 from stepformula.formula.stateful import UnfittedTransform, call_transform
 from stepformula.formula.stored_types import with_stored_types
 from stepformula.formula.transforms import Learned
+from stepformula.formula.unlisted import UnlistedLevels
 from stepformula.formula.user_functions import expects_bytes
 from stepformula.formula.variables import Variable
 
@@ -124,6 +125,8 @@ def _blanked(values: Values, gaps: Bools, index: pd.Index) -> Values:
 
 
 def _failure(variable: Variable, columns: Mapping[str, pd.Series], error: Exception) -> InputError:
+    if isinstance(error, UnlistedLevels):
+        return InputError(f"{variable.label!r}: {error}.")
     reason = f"{type(error).__name__}: {str(error).rstrip('.')}."
     causes = [cause for name in variable.columns if (cause := _not_numeric(name, columns[name]))]
     if hiding := [name for name in variable.names if name in CALLABLE]:

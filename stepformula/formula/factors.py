@@ -13,6 +13,7 @@ from stepformula.formula import limits
 from stepformula.formula.centring import Statistic
 from stepformula.formula.columns import read_factor
 from stepformula.formula.decoding import as_text
+from stepformula.formula.unlisted import UnlistedLevels
 
 
 def is_boxed(values: Any) -> bool:
@@ -39,9 +40,10 @@ def _categorical(
     places = {spelled(name): at for at, name in enumerate(names)}
     table = [places.get(spelled(name), -1) for name in found.levels.names]
     codes = found.codes if levels is None else np.array([*table, -1])[found.codes]
-    if strays := np.unique(found.codes[(codes < 0) & (found.codes >= 0)]).tolist():
-        shown = listing(found.levels.names[code] for code in strays)
-        raise ValueError(f"the data has {shown}, which {stray}")
+    unlisted = (codes < 0) & (found.codes >= 0)
+    if unlisted.any():
+        shown = listing(found.levels.names[code] for code in np.unique(found.codes[unlisted]))
+        raise UnlistedLevels(f"the data has {shown}, which {stray}", unlisted)
     return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object, tupleize_cols=False))
 
 

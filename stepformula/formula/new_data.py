@@ -11,7 +11,7 @@ from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.errors import InputError, counted, listing, nearest, warn
 from stepformula.formula.columns import Values, read_factor
 from stepformula.formula.design import Design
-from stepformula.formula.evaluation import Evaluation
+from stepformula.formula.evaluation import Evaluation, RowCounts
 from stepformula.formula.expressions import depends_on_other_rows
 from stepformula.formula.formula import Formula
 from stepformula.formula.frames import as_frame, column_labels, narrowed, series_of
@@ -171,7 +171,9 @@ class _Reader:
         evaluation = Evaluation(self._formula, variables, needed, None)
         if evaluation.keep.any():  # a column of gaps alone has no type to compute with
             evaluation.advance(self._design.knowledge)
-        self._warn_of_rows_outside_bins(evaluation, variables)
+        counts = evaluation.tally()
+        counts.warn_of_doubtful_fills()
+        self._warn_of_rows_outside_bins(counts, variables)
         self._values |= evaluation.values
         self.keep &= evaluation.keep if unlisted is None else evaluation.keep | unlisted
         return evaluation
@@ -191,11 +193,11 @@ class _Reader:
         if unlisted is not None:
             self._unlisted[variable] = unlisted
 
-    def _warn_of_rows_outside_bins(self, evaluation: Evaluation, variables: list[int]) -> None:
+    def _warn_of_rows_outside_bins(self, counts: RowCounts, variables: list[int]) -> None:
         """A value outside the bins becomes a missing value that the user cannot see in the data."""
         binned = [self._formula.variables[v] for v in variables]
         for variable in filter(_makes_bins, binned):
-            if count := evaluation.tally().causes.get(variable.label):
+            if count := counts.causes.get(variable.label):
                 warn(
                     f"{self._argument}: {variable.label!r} has no value in "
                     f"{counted(count, 'row')} outside the fitted bins, so there is no prediction "

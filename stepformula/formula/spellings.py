@@ -176,6 +176,8 @@ def r_call(name: str, given: Arguments) -> Piece:
     if name in _CONTRASTS:
         python = f"_r_.contrast({_CONTRASTS[name]!r}, {{}})"
         return filled(f"{name}({{}})", listed(given), python=python)
+    if name == "cbind" and not all(keyword for keyword, _ in given):
+        given = [("", value) for _, value in given]  # Python would move the named columns last
     if name in _OURS:
         return our_call(name, _OURS[name], given)
     return _factor(name, given) if name in _FACTORS else _reshaped(name, given)

@@ -10,6 +10,8 @@ import pandas as pd
 from stepformula.data.class_counts import table_rows
 from stepformula.errors import InputError
 from stepformula.formula import frames
+from stepformula.formula.spellings import CALLABLE
+from stepformula.formula.tokens import split
 from stepformula.formula.variables import Variable
 from stepformula.models.quasi import Quasi
 from stepformula.options import Inherited, Options
@@ -84,8 +86,11 @@ def _own(result: StepResults) -> Carried:
     if testing.cov_type == "cluster":
         flags = {"use_correction": testing.use_correction, "df_correction": testing.df_correction}
         settings["cov_kwds"] = {"groups": rows.extras["clusters"], **flags}
-    names = {name: value for variable in variables for name, value in variable.names.items()}
     sides = Sides(response, tuple(terms), formula.intercept, tuple(fixed))
+    # A function of the formula language keeps its meaning, should the caller now have its name:
+    # it takes the place of any value that cannot be called.
+    names = {token.text: None for token in split(sides.formula()) if token.text in CALLABLE}
+    names |= {name: value for variable in variables for name, value in variable.names.items()}
     return Carried(sides, frame, names, settings)
 
 

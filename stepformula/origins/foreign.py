@@ -224,10 +224,10 @@ def _offset(name: str, values: Floats, frame: pd.DataFrame, used: Bools) -> tupl
     with np.errstate(over="ignore"):
         logged = column_of(np.exp(values), frame, used)
     if logged is not None:
-        return frame, f"offset(log({quoted(logged)}))"
+        return frame, f"offset(np.log({quoted(logged)}))"
     if (plain := column_of(values, frame, used)) is not None:
         return frame, f"offset({quoted(plain)})"
-    values, term = (np.exp(values), "log({})") if name == "exposure" else (values, "{}")
+    values, term = (np.exp(values), "np.log({})") if name == "exposure" else (values, "{}")
     while name in frame:
         name += "_"
     return frame.assign(**{name: spread(values, used)}), f"offset({term.format(name)})"

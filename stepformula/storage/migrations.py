@@ -1,11 +1,17 @@
 """The format's version, and the steps that bring a record of an earlier one up to it."""
 
+import ast
+import re
 from collections.abc import Callable
 from typing import Any
 
-VERSION = 2
+from stepformula.formula.decoding import as_text
+
+VERSION = 3
 
 Record = dict[str, Any]
+
+_PRINTED_BYTES = re.compile(r"""b(['"])(?:(?!\1)[^\\]|\\.)*\1""")  # such as b'north'
 
 
 def _from_format_1(record: Record) -> Record:
@@ -43,5 +49,19 @@ def _problem(problem: Record) -> Record:
     }
 
 
+def _from_format_2(record: Record) -> Record:
+    """Bytes are now read as text, so an expression no longer spells a level as "b'north'"."""
+    variables = record["problem"]["design"]["variables"] if "problem" in record else []
+    for coding in (v["coding"] for v in variables if v["source"] and v["coding"]):
+        levels = coding["levels"]
+        if all(isinstance(level, str) and _PRINTED_BYTES.search(level) for level in levels):
+            coding["levels"] = [_PRINTED_BYTES.sub(_as_text, level) for level in levels]
+    return record
+
+
+def _as_text(printed: re.Match[str]) -> str:
+    return as_text(ast.literal_eval(printed[0]))
+
+
 # FROM[v] takes a whole record from format v to format v + 1.
-FROM: dict[int, Callable[[Record], Record]] = {1: _from_format_1}
+FROM: dict[int, Callable[[Record], Record]] = {1: _from_format_1, 2: _from_format_2}

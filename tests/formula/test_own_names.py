@@ -9,6 +9,7 @@ import patsy
 import patsy.builtins
 import pytest
 import scipy.special
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from stepformula import StepFormulaError, StepFormulaWarning, step
@@ -78,3 +79,15 @@ def test_a_clash_that_cannot_be_honoured_is_named():
     for word in ("offset", "force", "exclude"):
         with pytest.warns(StepFormulaWarning, match=f"your function '{word}' is not called"):
             whole(f"y ~ z + {word}(x)", **{word: np.sqrt})
+
+
+def test_the_exposure_of_a_fit_keeps_its_natural_logarithm():
+    fit = smf.poisson("k ~ z", DATA, exposure=DATA.x).fit(disp=0)
+    result = step(fit, max_steps=0, eval_env={"log": np.log10})
+    assert_allclose(result.params, fit.params, rtol=1e-6)
+
+
+def test_a_results_terms_keep_their_functions_in_a_further_search():
+    first = step("y ~ force(log(x))", sample())
+    again = step(first, max_steps=0, eval_env={"log": np.log10})
+    assert_allclose(again.params, first.params)
