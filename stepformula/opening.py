@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stepformula.data.frame import from_frame
+from stepformula.data.margins import SpanTest
 from stepformula.data.moments import Moments, sums_of
 from stepformula.data.partitions import Partitions, is_dask
 from stepformula.data.passes import from_chunks
@@ -15,11 +16,14 @@ from stepformula.data.streams import Stream, is_stream
 from stepformula.data.summaries import from_moments
 from stepformula.errors import InputError, listing
 from stepformula.formula.constraints import Constraints, read_constraints
+from stepformula.formula.formula import closure
 from stepformula.models.families import read_model
 from stepformula.models.model import Model
 from stepformula.options import Options
 from stepformula.problem import Problem
+from stepformula.search.inflation import TermInflation
 from stepformula.search.moves import TermSet
+from stepformula.search.room import is_too_large
 
 
 def open_problem(
@@ -105,27 +109,27 @@ def _check_forced(problem: Problem) -> None:
             f"force: {listing(flat)} has a factor with one level in the rows used, so it is "
             "collinear with the constant. Take it out of the forced terms."
         )
-    columns = scope.columns(scope.forced)
-    engine = problem.least_squares(columns)
-    if engine.fit().rank > problem.criteria.max_rank:
+    if is_too_large(problem, scope.forced):
         raise InputError(
             f"force: the forced terms leave no residual degrees of freedom in "
             f"{problem.reduction.nobs:,.0f} observations. Force fewer terms."
         )
     guilty: list[int] = []
     why = ""
-    if len(engine.basis) < len(columns):
+    needed = sorted(set(scope.forced).difference(_spanned_forced_margins(problem)))
+    columns = scope.columns(needed)
+    if len(problem.least_squares(columns).basis) < len(columns):
         engine = problem.standardised.engine()
         engine.add(columns)
         # Empty cells cost a term some of its rank; it is an error only to have none left.
-        model = TermSet(replace(problem, constraints=Constraints()), scope.forced)
-        df = engine.score_removals(model.groups(np.array(scope.forced))).df
-        widths = np.array([len(model.columns(term)) for term in scope.forced])
+        model = TermSet(replace(problem, constraints=Constraints()), needed)
+        df = engine.score_removals(model.groups(np.array(needed))).df
+        widths = np.array([len(model.columns(term)) for term in needed])
         if ((df == 0) & (widths > 0)).any():
-            guilty = np.array(scope.forced)[df < widths].tolist()
+            guilty = np.array(needed)[df < widths].tolist()
     if not guilty and problem.tolerance:
-        inflated = np.array(engine.basis)[engine.inflation() * problem.tolerance > 1]
-        guilty = [term for term in scope.forced if np.isin(scope.columns([term]), inflated).any()]
+        factors = TermInflation(problem).factors(scope.forced)
+        guilty = [term for term in scope.forced if factors[term] * problem.tolerance > 1]
         why = f" at tolerance={problem.tolerance:g}"
         why = f" at max_vif={1 / problem.tolerance:g}" if "max_vif" in problem.options else why
     if guilty:
@@ -135,3 +139,17 @@ def _check_forced(problem: Problem) -> None:
             f"{'are' if len(guilty) > 1 else 'is'} collinear with {partner}{why}. "
             "Force fewer terms."
         )
+
+
+def _spanned_forced_margins(problem: Problem) -> list[int]:
+    """The margins that a forced interaction brings, and that unrelated forced terms span."""
+    scope = problem.scope
+    margins = {margin for term in scope.forced for margin in scope.margins.get(term, ())}
+    if not margins or problem.full_rank:
+        return []
+    span_test = SpanTest(scope, problem.least_squares())
+    spanned = []
+    for margin in sorted(margins):
+        unrelated = set(scope.forced) - margins - closure([margin], scope.containers)
+        spanned += span_test.spanned(unrelated, [margin])
+    return spanned

@@ -59,13 +59,24 @@ class Standardised:
             return engine.fit()
         # Of very many columns, the first few usually reach every row already.
         for count in sorted({min(len(columns), 2 * len(self.reduction.factor)), len(columns)}):
-            kept = np.concatenate([[0], columns[:count], [-1]]).astype(np.intp)
-            solver = QR(self.matrix(kept))
-            engine = LeastSquares(solver, self.noise[kept], self.total, self.intercept, None, False)
-            engine.add(np.arange(1, count + 1))
+            engine = self._engine_of(columns[:count])
             if engine.fit().rank >= self.reduction.nobs:
                 break
         return engine.fit()
+
+    def independent(self, columns: Ints) -> Ints:
+        """Those of the columns that are neither null nor aliased with the ones before them."""
+        if self.correlation is not None or len(columns) < 2:
+            return columns[np.isfinite(self.noise[columns])]
+        return columns[np.array(self._engine_of(columns).basis, np.intp) - 1]
+
+    def _engine_of(self, columns: Ints) -> LeastSquares:
+        """An engine at the model of these columns, which it numbers from 1 and has alone."""
+        kept = np.concatenate([[0], columns, [-1]]).astype(np.intp)
+        solver = QR(self.matrix(kept))
+        engine = LeastSquares(solver, self.noise[kept], self.total, self.intercept, None, False)
+        engine.add(np.arange(1, len(columns) + 1))
+        return engine
 
     def coefficients(self, engine: LeastSquares) -> tuple[Ints, Floats]:
         """The columns of an engine's model, with the intercept, and their coefficients."""

@@ -13,6 +13,7 @@ from stepformula.core.least_squares import LeastSquares
 from stepformula.core.reduction import Reduction
 from stepformula.core.standardised import Standardised
 from stepformula.data.absorption import Absorption
+from stepformula.data.margins import without_spanned_margins
 from stepformula.data.rereading import Chunks
 from stepformula.errors import InputError, UnavailableError
 from stepformula.formula.design import Design, Piece
@@ -44,6 +45,18 @@ class Sample:
     def scope(self) -> Scope:
         return self.design.scope
 
+    @cached_property
+    def search_scope(self) -> Scope:
+        """The scope, with hierarchy lifted from the margins that every model spans."""
+        if not self.scope.margins or self.full_rank:
+            return self.scope
+        return without_spanned_margins(self.scope, self.least_squares())
+
+    @cached_property
+    def one_column_terms(self) -> bool:
+        """Whether every term is one column, which it shares with no other term."""
+        return bool((self.scope.single[self.scope.full] >= 0).all())
+
     @property
     def absorption(self) -> Absorption | None:
         """What stands in for the reduction, if a large forced factor was absorbed."""
@@ -61,7 +74,9 @@ class Sample:
     def least_squares(self, columns: Ints | None = None) -> LeastSquares:
         """A new engine at the model of these columns. Any kind of model takes its ranks from it."""
         absorption = self.absorption
-        engine = absorption.engine() if absorption else self.standardised.engine(self.tolerance)
+        # An engine knows no terms, so it can apply the tolerance only where they are its columns.
+        tolerance = self.tolerance if self.tolerance and self.one_column_terms else None
+        engine = absorption.engine() if absorption else self.standardised.engine(tolerance)
         if columns is not None:
             engine.add(columns)
         return engine
@@ -78,6 +93,11 @@ class Sample:
     def well_conditioned(self) -> bool:
         """Whether it is known that no column is anywhere near the span of the others."""
         return not self.absorption and self.standardised.correlation is not None
+
+    @cached_property
+    def full_rank(self) -> bool:
+        """Whether it is known that no column is null or aliased, in any model."""
+        return self.well_conditioned and bool(np.isfinite(self.standardised.noise[1:]).all())
 
     def variance(self) -> float:
         """The user's `scale`, or the full model's; NaN where that model leaves no residual."""

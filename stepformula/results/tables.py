@@ -10,6 +10,7 @@ from stepformula.core.engine import FitStatus
 from stepformula.models.criteria import Criteria, Figures
 from stepformula.problem import Problem
 from stepformula.rule import TESTS, Rule
+from stepformula.search.inflation import TermInflation
 from stepformula.search.moves import Held, TermSet
 from stepformula.search.record import COLLINEAR, Choice, Path, Round
 
@@ -136,6 +137,8 @@ def status(
     states[[term for term, note in notes.items() if note == Held.WRONG_SIGN]] = "wrong sign"
     if len(outside):
         scores = problem.least_squares(scope.columns(terms)).score_additions(model.groups(outside))
+        if problem.tolerance:
+            TermInflation(problem).note_moves(model, outside, True, scores)
         states[outside[np.isin(scores.note, COLLINEAR)]] = "collinear"
     if problem.constraints.alternatives:
         states[[term for term in outside.tolist() if model.rivals(term)]] = "alternative"

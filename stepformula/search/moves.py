@@ -3,17 +3,23 @@
 Marks and hierarchy say which terms can move at all. Terms that go together are one move, named
 by the first of them. A move that another constraint rules out is still scored, so that the tables
 can say why it was passed over.
+
+A margin that the model spans counts as present. The terms that span it must then stay for as long
+as a term that contains it does.
 """
 
 from collections import Counter
 from collections.abc import Iterable
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
 from stepformula.core.arrays import Ints
 from stepformula.core.engine import Groups
+from stepformula.data.margins import SpanTest
 from stepformula.errors import listing
+from stepformula.formula.formula import closure
 from stepformula.formula.scope import joined
 from stepformula.problem import Problem
 from stepformula.rule import Rule
@@ -30,7 +36,9 @@ class TermSet:
     """The terms of a model."""
 
     def __init__(self, problem: Problem, terms: Iterable[int] = ()) -> None:
-        scope = self.scope = problem.scope
+        scope = self.scope = problem.search_scope
+        self._problem = problem
+        self._may_span_margins = bool(scope.margins) and not problem.full_rank
         self._constraints = problem.constraints
         self.inside = np.zeros(len(scope.labels), bool)
         self.size = 0
@@ -64,7 +72,13 @@ class TermSet:
 
     def legal(self, adding: bool, rule: Rule | None = None) -> Ints:
         """The terms that may enter, or those that may leave."""
-        able = (self._held_out if adding else self._held_in) == 0
+        if adding:
+            able = self._holds_on_entry(self._spanned_margins()) == 0
+        else:
+            able = self._held_in == 0
+            if self._lacks_margins():
+                for term in able.nonzero()[0].tolist():
+                    able[term] = not self._margins_lost_with([term])
         for group in self._constraints.together:
             crowded = adding and rule is not None and self.is_full(rule, len(group))
             able[group] = False
@@ -80,11 +94,62 @@ class TermSet:
             return f"it is {'excluded' if adding else 'forced'}"
         links = scope.margins if adding else scope.containers
         linked = dict.fromkeys(t for member in moved for t in links.get(member, ()))
-        if others := [t for t in linked if self.inside[t] != adding and t not in moved]:
+        others = [t for t in linked if self.inside[t] != adding and t not in moved]
+        if others and adding:
+            spanned = self._spanned_margins()
+            others = [t for t in others if t not in spanned]
+        elif not others and not adding and self._lacks_margins():
+            lost = closure(self._margins_lost_with(moved), scope.containers)
+            others = [t for t in sorted(lost) if self.inside[t] and t not in moved]
+        if others:
             first = "enter" if adding else "leave"
             names = listing(scope.labels[t] for t in others)
             return f"under hierarchy {names} must {first} first (or pass hierarchy=False)"
         return None
+
+    @cached_property
+    def _span_test(self) -> SpanTest:
+        return SpanTest(self.scope, self._problem.least_squares())
+
+    def _holds_on_entry(self, spanned: Iterable[int]) -> Ints:
+        """For each term, how many things keep it out if these absent margins count as present."""
+        holds = self._held_out.copy()
+        for margin in spanned:
+            holds[self.scope.containers[margin]] -= 1
+        return holds
+
+    def _spanned_margins(self) -> list[int]:
+        """The absent margins that the model spans, and whose own margins count as present."""
+        spanned: list[int] = []
+        tested: set[int] = set()
+        while self._may_span_margins:
+            holds = self._holds_on_entry(spanned)
+            ready = [t for t in self.scope.containers if not holds[t] and t not in tested]
+            ready = [t for t in ready if self.scope.spans[t]]
+            if not ready:
+                break
+            tested.update(ready)
+            spanned += self._span_test.spanned(self.terms, ready)
+        return spanned
+
+    def _lacks_margins(self) -> bool:
+        """Whether some term is in the model on the strength of a margin that is only spanned."""
+        if not self._may_span_margins:
+            return False
+        return not all(self.inside[self.scope.margins.get(t, [])].all() for t in self.terms)
+
+    def _margins_lost_with(self, leaving: list[int]) -> list[int]:
+        """The margins that the other terms need, but would neither have nor span without these.
+
+        A margin is not spanned by virtue of a term that contains it, as `a` would be by `a:b`.
+        """
+        staying = set(self.terms).difference(leaving)
+        lost = []
+        for margin in sorted(closure(staying, self.scope.margins) - staying):
+            others = staying - closure([margin], self._problem.scope.containers)
+            if not self._span_test.spanned(others, [margin]):
+                lost.append(margin)
+        return lost
 
     def rivals(self, term: int) -> list[int]:
         """The terms of the model that are alternatives to an addition."""

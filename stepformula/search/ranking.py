@@ -64,11 +64,13 @@ def redundant_removals(scored: Round) -> list[int]:
     The last comes first, so that of terms that repeat each other the first in the formula stays.
     """
     scores = scored.scores
-    if not scores.df.all():
-        return (scores.df == 0).nonzero()[0][::-1].tolist()
-    if scored.before.loss == 0 and not scores.loss.all():
-        return (scores.loss == 0).nonzero()[0][::-1].tolist()
-    return []
+    if scores.df.all() and scored.before.loss != 0:
+        return []
+    allowed = scores.note != FitStatus.INFLATION
+    redundant = allowed & (scores.df == 0)
+    if scored.before.loss == 0 and not redundant.any():
+        redundant = allowed & (scores.loss == 0)
+    return redundant.nonzero()[0][::-1].tolist()
 
 
 def redundant_removal(scored: Round) -> int | None:

@@ -13,8 +13,10 @@ from stepformula.formula.formula import closure
 from stepformula.problem import Problem
 from stepformula.rule import Rule
 from stepformula.search import ranking
+from stepformula.search.inflation import TermInflation
 from stepformula.search.moves import Held, TermSet
 from stepformula.search.record import COLLINEAR
+from stepformula.search.room import is_too_large
 from stepformula.search.signs import wrong_signs
 from stepformula.search.stepwise import Search
 
@@ -30,7 +32,7 @@ def start_terms(problem: Problem, start: Any, rule: Rule) -> list[int]:
         asked = problem.design.formula.find(start, "start")
         if barred := [scope.labels[term] for term in asked if term in scope.excluded]:
             raise InputError(f"start: {listing(barred)} is excluded. Remove it, or the mark.")
-        needs = problem.constraints.with_groups(scope.margins)
+        needs = problem.constraints.with_groups(problem.search_scope.margins)
         terms = sorted(t for t in closure(asked + scope.forced, needs) if scope.spans[t])
         if clash := problem.constraints.clash(terms):
             raise InputError(
@@ -79,8 +81,8 @@ def check_rule(problem: Problem, rule: Rule) -> None:
 
 
 def _check_room(problem: Problem, terms: Sequence[int]) -> None:
-    columns, most = problem.scope.columns(terms), problem.criteria.max_rank
-    if len(columns) + 1 > most and problem.standardised.fit(columns).rank > most:
+    if is_too_large(problem, terms):
+        columns = problem.scope.columns(terms)
         raise InputError(
             f"start: the starting model has {len(columns):,} columns for "
             f"{problem.reduction.nobs:,.0f} observations, which leaves no residual degrees of "
@@ -95,10 +97,14 @@ def _tolerated(problem: Problem, terms: Sequence[int]) -> list[int]:
         TermSet(problem, scope.forced),
         problem.least_squares(scope.columns(scope.forced)),
     )
+    inflation = TermInflation(problem)
     for term in sorted(terms, key=lambda at: (len(every[at]), at)):
         if model.obstacle(term, True) is not None:
             continue
-        if ranks.score_additions(model.groups(np.array([term]))).note[0] not in COLLINEAR:
+        entering = np.array([term])
+        scores = ranks.score_additions(model.groups(entering))
+        inflation.note_moves(model, entering, True, scores)
+        if scores.note[0] not in COLLINEAR:
             ranks.add(model.columns(term))
             model.toggle(term)
     return model.terms
@@ -106,7 +112,7 @@ def _tolerated(problem: Problem, terms: Sequence[int]) -> list[int]:
 
 def _one_of_each(problem: Problem, terms: Sequence[int], rule: Rule) -> list[int]:
     """Of each set of alternatives, keep the one that does best beside all the other terms."""
-    scope, constraints, kept = problem.scope, problem.constraints, set(terms)
+    scope, constraints, kept = problem.search_scope, problem.constraints, set(terms)
     dependants, criterion = (
         constraints.with_groups(scope.containers),
         "aic" if rule.by_tests else rule.criterion,
@@ -167,7 +173,7 @@ def _with_right_signs(problem: Problem, terms: Sequence[int], rule: Rule) -> lis
     One that is a margin first loses the terms that contain it. If only forced terms are wrong,
     the other terms go, the least significant first, and at last one addition may put them right.
     """
-    search, scope = Search(problem, terms), problem.scope
+    search, scope = Search(problem, terms), problem.search_scope
     dependants = problem.constraints.with_groups(scope.containers)
     while broken := wrong_signs(problem, search.engine, search.model.terms):
         offenders = closure(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from stepformula.problem import Problem
 from stepformula.rule import Rule
 from stepformula.search import ranking
 from stepformula.search.endings import why_stopped
+from stepformula.search.inflation import TermInflation
 from stepformula.search.moves import Held, TermSet
 from stepformula.search.record import Path, Round, Step
 from stepformula.search.rule import Candidate, next_move
@@ -49,6 +51,10 @@ class Search:
     def figures(self) -> Figures:
         """The figures of the current model."""
         return Figures(*self.fit[:4], self.model.n_free)
+
+    @cached_property
+    def _inflation(self) -> TermInflation:
+        return TermInflation(self.problem)
 
     def run(self, rule: Rule) -> Path:
         """Make moves until there is none."""
@@ -192,6 +198,8 @@ class Search:
         """
         engine, groups = self.engine, self.model.groups(terms)
         scores = (engine.score_additions if adding else engine.score_removals)(groups, lazy)
+        if self.problem.tolerance:
+            self._inflation.note_moves(self.model, terms, adding, scores)
         if adding:
             room = max(self.criteria.max_rank - self.fit.rank, 0)
             scores.note[scores.df > room] = FitStatus.SATURATED

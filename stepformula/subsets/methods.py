@@ -27,6 +27,7 @@ from stepformula.core.subsets.tree import Tree
 from stepformula.core.threads import one_blas_thread
 from stepformula.errors import counted, listing, warn
 from stepformula.problem import Problem
+from stepformula.search.inflation import TermInflation
 from stepformula.subsets.listing import Listing
 from stepformula.subsets.penalties import key_of, largest_rank, penalty_of, terms_follow_rank
 from stepformula.subsets.signs import sign_rule
@@ -45,7 +46,7 @@ class Wanted(NamedTuple):
 
 def space_of(problem: Problem) -> Space:
     """A problem's terms and columns, as the core takes them."""
-    scope = problem.scope
+    scope = problem.search_scope
     columns = [[column for block in blocks for column in block] for blocks in scope.spans]
     free = [term for term in scope.full if scope.free[term]]
     return Space(problem.standardised, columns, scope.margins, scope.forced, free)
@@ -151,7 +152,8 @@ class GeneralMethod(Method):
         (criterion, nbest, largest, within), problem, fitter = wanted, self.problem, self.fitter
         size = min((largest - fitter.base) // fitter.equations, problem.design.width)
         key, signs = key_of(problem, fitter, criterion), sign_rule(problem, self.space)
-        tree = Tree(self.space, self.links, fitter, key, signs, problem.tolerance)
+        inflated = TermInflation(problem).inflated if problem.tolerance else None
+        tree = Tree(self.space, self.links, fitter, key, signs, inflated)
 
         def search(leaders: Leaders) -> Leaders:
             self.exact = False

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stepformula.core.arrays import Floats, invert_triangle
+from stepformula.core.arrays import Floats
 from stepformula.core.engine import FitStatus
 from stepformula.core.subsets import floors
 from stepformula.core.subsets.fits import Fitted, Fitter
@@ -47,14 +47,14 @@ class _Branch(NamedTuple):
 
 @dataclass
 class Tree:
-    """No column's 1 - R² may be below `tolerance`."""
+    """`inflated` gives those terms of a model whose variance inflation is above the limit."""
 
     space: Space
     links: Links
     fitter: Fitter
     key: Key
     signs: Signs | None = None
-    tolerance: float | None = None
+    inflated: Callable[[Terms], list[int]] | None = None
     diverged: set[Terms] = field(default_factory=set)  # the wanted models that had no fit
 
     def search(self, leaders: Leaders, check: Callable[[int], None]) -> None:
@@ -119,16 +119,29 @@ class Tree:
         return (self.signs.complete and not aliased) or self.signs.hold(terms)
 
     def _inflated(self, terms: Terms) -> bool:
-        """Whether the tolerance refuses a model, and so every model that contains it."""
-        space = self.space
-        if not self.tolerance or not len(columns := space.columns_of(space.ordered(terms))):
+        """Whether the limit on variance inflation refuses a model."""
+        return self.inflated is not None and bool(self.inflated(terms))
+
+    @cached_property
+    def _shared_columns(self) -> dict[int, list[int]]:
+        """For each column that several terms may own, those terms."""
+        owners: dict[int, list[int]] = {}
+        for term, columns in enumerate(self.space.columns):
+            for column in columns:
+                owners.setdefault(column, []).append(term)
+        return {column: terms for column, terms in owners.items() if len(terms) > 1}
+
+    def _all_inflated(self, choice: Choice) -> bool:
+        """Whether the limit on variance inflation is sure to refuse all of these models.
+
+        A further term raises the factors, unless it takes columns over, as `x` does from `x:g`.
+        """
+        if not self._inflated(choice.fixed):
             return False
-        span = space.span(columns)
-        if len(span.basis) < len(columns):  # a term may lose columns to empty cells, but not all
-            rest = (len(self._basis(terms - {t})) for t in terms if space.columns[t])
-            if len(span.basis) in rest:
-                return True
-        return bool((invert_triangle(span.upper) ** 2).sum(axis=1).max() * self.tolerance > 1)
+        return all(
+            choice.fixed.isdisjoint(owners) or choice.free.isdisjoint(owners)
+            for owners in self._shared_columns.values()
+        )
 
     def _bounds_anything(self, terms: Terms) -> bool:
         """Whether a model that may be too large to list is still worth fitting."""
@@ -202,7 +215,7 @@ class Tree:
     def _visit(self, choice: Choice, low: int, floor: float, near: Fitted | None) -> list[_Branch]:
         """Fit a branch's largest model if it must be, and return its children."""
         high = low + self._width(choice.free)
-        if (top := self._top(choice, low, high, floor)) < 0 or self._inflated(choice.fixed):
+        if (top := self._top(choice, low, high, floor)) < 0 or self._all_inflated(choice):
             return []
         if top == low:
             choice = self._idle_only(choice, low)
