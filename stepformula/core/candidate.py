@@ -13,15 +13,19 @@ from stepformula.core import bounds, irls
 from stepformula.core.arrays import Floats
 from stepformula.core.engine import FitStatus
 from stepformula.core.irls import Optimum
+from stepformula.core.likelihoods.base import Likelihood
 from stepformula.core.objective import Model, Objective, Point
 
 _PASSES = 20
 _NEAR = 2.0  # a move in a predictor that cannot change a row's part by an order of magnitude
 
 
-def tolerance(deviance: float, unit: float = 1.0) -> float:
+def tolerance(likelihood: Likelihood, deviance: float) -> float:
     """The estimated gain at which a fit ends. That gain is credited, so its error is far less."""
-    return max(1e-9 * unit, 1e-12 * abs(deviance))
+    unit = likelihood.unit(deviance)
+    # Where the weights are large numbers of trials, the whole deviance may be less than the unit.
+    scale = min(unit, max(abs(deviance), 1e-3 * unit))
+    return max(1e-9 * scale, 1e-12 * abs(deviance))
 
 
 class Anchor(NamedTuple):
@@ -96,6 +100,7 @@ class Candidate:
         leapt = not self.finite and point.distance > objective.likelihood.stride
         # Separated rows are only held still, and a long move would bring them back into play.
         leapt = leapt or (anchor.note == FitStatus.SEPARATED and point.distance > 2 * _NEAR)
+        leapt = leapt or irls.is_at_limit(objective.likelihood, point.deviance)
         gained = irls.less_rounding(point.deviance) < last.deviance
         if leapt or not gained or self._passes > _PASSES:
             self._hand_over()
@@ -107,8 +112,10 @@ class Candidate:
         left = float(point.gradient @ self._step)
         # A fit that may be running off is followed further.
         settled = self.finite or point.distance < _NEAR
-        unit = objective.likelihood.unit(point.deviance)
-        if left < (tolerance(point.deviance, unit) if settled else irls.SETTLED * unit):
+        enough = tolerance(objective.likelihood, point.deviance)
+        if not settled:
+            enough = irls.SETTLED * objective.likelihood.unit(point.deviance)
+        if left < enough:
             deviance = point.deviance - min(left, abs(point.deviance))
             self.optimum = Optimum(point.parameters + self._step, deviance, exact=False)
             self.seen = (point, anchor) if measured else None
@@ -143,6 +150,7 @@ def fit_afresh(objective: Objective, model: Model, near: Model, fit: Optimum) ->
     # A start that has lost the terms that did the work is worse than none.
     lost = 0.0 if larger else objective.evaluate(model, start).deviance - fit.deviance
     likelihood = objective.likelihood
-    warm = lost < 0.5 * likelihood.unit(fit.deviance) * likelihood.prior.sum()
+    size = likelihood.prior.sum() / likelihood.typical_weight
+    warm = lost < 0.5 * likelihood.unit(fit.deviance) * size
     warm = warm and not fit.boundary and (larger or fit.note != FitStatus.SEPARATED)
     return irls.maximise(objective, model, start if warm else None)

@@ -13,13 +13,14 @@ import numpy as np
 
 from stepformula.core.arrays import Floats
 from stepformula.core.engine import FitStatus
-from stepformula.core.likelihoods.base import NO_ANCILLARY, Likelihood
+from stepformula.core.likelihoods.base import NO_ANCILLARY, SEPARATION_ERROR, Likelihood
 from stepformula.core.objective import Model, Objective, Point
 
 SETTLED = 1e-10  # decrements, in chi-squared units
 _EXACT = 1e-18
 _NOTHING = 1e-24  # a step of 1e-12 standard errors
 _ADRIFT = 1e3  # a standard error of a predictor that only separation can explain
+_NEARLY_PERFECT = 1e-4  # a deviance, in chi-squared units, that an inexact fit cannot tell from 0
 _RUNNING = 0.01  # a step in a predictor that is too long for a fit that has settled
 
 
@@ -61,6 +62,22 @@ def describe(objective: Objective, model: Model, optimum: Optimum) -> Estimate:
     coefficients, ancillary = objective.likelihood.split(parameters)
     predictor = objective.predictor(model, parameters)
     return Estimate(coefficients, predictor, deviance, note, ancillary, boundary)
+
+
+def figures(objective: Objective, model: Model, optimum: Optimum) -> tuple[float, ...]:
+    """A fit's deviance as it is reported, its log-likelihood and its dispersion.
+
+    Where a dispersion is estimated, a perfect fit has a deviance of exactly 0. A fit that may be
+    perfect is first taken to all its digits.
+    """
+    likelihood = objective.likelihood
+    if likelihood.fixed_dispersion:
+        return likelihood.figures(optimum.deviance, len(optimum.parameters), None)
+    if not optimum.exact and optimum.deviance < _NEARLY_PERFECT * likelihood.unit(optimum.deviance):
+        exact = maximise(objective, model, optimum.parameters)
+        optimum = optimum if exact.note == FitStatus.DIVERGED else exact
+    predictor = objective.predictor(model, optimum.parameters)
+    return likelihood.figures(optimum.deviance, len(optimum.parameters), predictor)
 
 
 def maximise(
@@ -112,6 +129,12 @@ def _first_to_converge(
 def less_rounding(deviance: float) -> float:
     """A deviance less the most that rounding can have added to it."""
     return deviance * (1 - 1e-12 if deviance > 0 else 1 + 1e-12)
+
+
+def is_at_limit(likelihood: Likelihood, deviance: float) -> bool:
+    """Whether a deviance shows complete separation, though no information is left to show it."""
+    least = SEPARATION_ERROR * likelihood.unit(deviance)
+    return likelihood.saturates_in_the_limit and deviance < least
 
 
 def held_in_range(
@@ -174,7 +197,9 @@ def _newton(
             return Optimum(parameters + step, deviance - min(promised, abs(deviance)), exact=False)
         decrement = promised / unit
         stalled = previous <= decrement < 1e-6 and not gaining  # at the limit of the arithmetic
-        if decrement < max(SETTLED, likelihood.resolution * deviance) or stalled:
+        if decrement < max(SETTLED, likelihood.resolution * deviance / unit) or stalled:
+            if len(model) and is_at_limit(likelihood, deviance):
+                return Optimum(parameters, deviance, FitStatus.SEPARATED)
             if objective.pace(model, parameters, step, _RUNNING, far=True) > _RUNNING:
                 return Optimum(parameters, deviance, FitStatus.SEPARATED)
             if lost.any() and objective.pace(model, parameters, lost, _ADRIFT, far=True) > _ADRIFT:

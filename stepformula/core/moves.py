@@ -169,7 +169,7 @@ class Moves:
 
     def _remember(self, move: Move) -> None:
         if move.optimum is not None and move.optimum.note == FitStatus.NONE:
-            floor = move.optimum.deviance - 20 * tolerance(move.optimum.deviance)
+            floor = move.optimum.deviance - 20 * tolerance(self._likelihood, move.optimum.deviance)
             self._floors[move.group, move.adding] = frozenset(self.after(move)), floor
 
     def _candidate(self, move: Move) -> Candidate | None:

@@ -179,7 +179,8 @@ class Neighbourhood:
         for pool in pools(scores, _BATCH // 2):
             candidate = self.larger(tuple(self._with(pool)[len(self._model) :]))
             if candidate is not None and (fit := candidate.finish()).note == FitStatus.NONE:
-                gain = self._fit.deviance - fit.deviance + 20 * tolerance(fit.deviance)
+                error = 20 * tolerance(self._objective.likelihood, fit.deviance)
+                gain = self._fit.deviance - fit.deviance + error
                 for additions, number in map(known.__getitem__, pool):
                     additions.gains[number] = gain
 

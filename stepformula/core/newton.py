@@ -18,13 +18,18 @@ from stepformula.core.chunked.objective import ChunkedObjective
 from stepformula.core.engine import Fit, FitStatus, Groups, Scores
 from stepformula.core.irls import Estimate, Optimum
 from stepformula.core.least_squares import LeastSquares
-from stepformula.core.likelihoods.base import Likelihood
+from stepformula.core.likelihoods.base import SEPARATION_ERROR, Likelihood
 from stepformula.core.moves import Move, Moves
 from stepformula.core.objective import Objective, RowSum
 from stepformula.core.robust import Robust, wald
 from stepformula.core.threads import one_blas_thread
 
 THREADED_COLUMNS = 200  # columns in a model, from which its products are worth BLAS's threads
+# A statistic that separation drives to 0 is about the remaining deviance times the square of a
+# predictor of some 30, and so is below this where a fit stops.
+_VANISHING = 1e-5
+# Under a link such as the cauchit, a separated fit stalls this far from the limit of its deviance.
+_HEAVY_TAIL_ERROR = 1e-5
 
 
 class NewtonEngine:
@@ -158,14 +163,32 @@ class NewtonEngine:
         # Some tests need the candidate's fit, as does an F test for the larger model's dispersion.
         estimated = not self._likelihood.fixed_dispersion
         fitted = (test == "wald" or estimated) if adding else test == "score"
-        fitted = fitted or abs(current.loss) < 1e-6  # a bound of 0 would pass for a perfect fit
         with self._working():
+            unit = self._likelihood.unit(np.nan_to_num(current.loss))
+            error = SEPARATION_ERROR if self._likelihood.regular else _HEAVY_TAIL_ERROR
+            scores.separation_error = error * unit
+            scores.wald = test == "wald"
+            # A bound of 0 would pass for a perfect fit.
+            fitted = fitted or abs(current.loss) < 1e-6 * unit
             self._moves.open(list(moves.values()), adding, lazy and not fitted)
             self._enter(scores, moves, adding)
             if scores.statistic is not None:
                 statistics = self._wald_statistics if test == "wald" else self._score_statistics
                 scores.statistic[list(moves)] = statistics(list(moves.values()))
+                self._take_limits(scores, adding, unit)
         return scores
+
+    def _take_limits(self, scores: Scores, adding: bool, unit: float) -> None:
+        """Replace the Wald and score statistics that tend to 0 or to infinity by those limits."""
+        assert scores.statistic is not None
+        current = self.fit()
+        separated = (scores.note == FitStatus.SEPARATED) | (current.note == FitStatus.SEPARATED)
+        negligible = _VANISHING * (1.0 if self._robust or current.dispersion != 1 else unit)
+        scores.statistic[separated & (scores.statistic < negligible)] = 0.0
+        if scores.wald and not self._likelihood.fixed_dispersion:
+            # A perfect fit has a covariance of 0, beside which any change in deviance is certain.
+            larger, smaller = (scores.loss, current.loss) if adding else (current.loss, scores.loss)
+            scores.statistic[(larger == 0) & (smaller > 0) & (scores.df > 0)] = np.inf
 
     def _move(self, groups: Groups, df: int, adding: bool, position: int) -> Move:
         moved = groups.columns(position)
@@ -177,8 +200,16 @@ class NewtonEngine:
         """Write the figures of the moves at some positions, or their bounds, into the scores."""
         assert scores.llf is not None and scores.dispersion is not None
         rows = self.objective.each(self._row, list(moves.values()), len(self._moves.model))
-        before, sign = self.fit().loss, 1 if adding else -1
+        current = self.fit()
+        before, sign = current.loss, 1 if adding else -1
         for at, (loss, llf, dispersion, note, pending) in zip(moves, rows):
+            both_separated = current.note == note == FitStatus.SEPARATED and not pending
+            if both_separated and abs(before - loss) <= scores.separation_error:
+                # They have one limit, and differ only in where their fits stopped.
+                if self._likelihood.fixed_dispersion:
+                    loss, llf = before, float(np.float64(current.llf))
+                elif loss and before:
+                    loss = before
             scores.loss[at], scores.llf[at], scores.dispersion[at] = loss, llf, dispersion
             scores.change[at] = max((before - loss) * sign, 0.0)
             if scores.note.item(at) <= FitStatus.SEPARATED:
@@ -195,9 +226,7 @@ class NewtonEngine:
     def _figures(self, model: list[int], optimum: Optimum) -> tuple[float, ...]:
         if optimum.note == FitStatus.DIVERGED:
             return np.nan, np.nan, np.nan
-        fixed, parameters = self._likelihood.fixed_dispersion, optimum.parameters
-        predictor = None if fixed else self.objective.predictor(model, parameters)
-        return self._likelihood.figures(optimum.deviance, len(parameters), predictor)
+        return irls.figures(self.objective, model, optimum)
 
     def _exact(self, model: list[int], optimum: Optimum) -> Optimum:
         if optimum.exact:

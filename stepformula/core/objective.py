@@ -171,6 +171,8 @@ class Objective:
                 break
             own = information[count:, count:].reshape((len(model), equations) * 2)
             further = (_shifted_root if attempt else _floored_root)(np.trace(own, axis1=1, axis2=3))
+            # The ancillary parameters are not transformed, so the columns keep the weights' unit.
+            further *= np.sqrt(self.likelihood.typical_weight)
             transform = further if transform is None else transform @ further
             whole = np.eye(size)
             whole[count:, count:] = np.kron(transform, np.eye(equations))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from stepformula.core.arrays import Floats
+from stepformula.core.arrays import Bools, Floats
 from stepformula.core.engine import FitStatus
 from stepformula.models.criteria import Criteria, Figures
 from stepformula.rule import TESTS, Rule
@@ -47,15 +47,45 @@ def best(scored: Round, criteria: Criteria) -> tuple[float, list[int]] | None:
         if not len(able):
             return None
         at = int(able[np.lexsort((scores.df[able], scores.loss[able], found[able]))[0]])
-    # Moves that differ by rounding alone are tied, whichever engine did the rounding.
-    change, loss = scores.change.item(at), scores.loss.item(at)
-    slack = 1e-9 * min(change, loss) + criteria.rounding * loss
-    close = np.abs(scores.loss[:at] - loss) <= slack
-    if scores.statistic is not None and scored.criterion in TESTS:
-        close = np.abs(scores.statistic[:at] - scores.statistic[at]) <= 1e-8 * scores.statistic[at]
-    near = close.nonzero()[0].tolist()
+    separated = FitStatus.SEPARATED in (scored.before.note, scores.note.item(at))
+    if separated:
+        return found.item(at), _tied_under_separation(scored, criteria, found, at)
+    near = _equal_to(scored, criteria, at, slice(at)).nonzero()[0].tolist()
     tied = [k for k in near if scores.df[k] == scores.df[at] and not math.isnan(found[k])]
     return found.item(at), [*tied, at]
+
+
+def _equal_to(scored: Round, criteria: Criteria, at: int, among: slice) -> Bools:
+    """Which moves differ from one by rounding alone, whichever engine did the rounding."""
+    scores = scored.scores
+    if scores.statistic is not None and scored.criterion in TESTS:
+        statistic = scores.statistic[at]
+        return np.isclose(scores.statistic[among], statistic, rtol=1e-8, atol=0.0)
+    change, loss = scores.change.item(at), scores.loss.item(at)
+    slack = 1e-9 * min(change, loss) + criteria.rounding * loss
+    return np.abs(scores.loss[among] - loss) <= slack
+
+
+def _tied_under_separation(scored: Round, criteria: Criteria, found: Floats, at: int) -> list[int]:
+    """The positions of the moves that tie with one to or from a separated fit, the winner first.
+
+    Such a fit stops a little short of the limit of its deviance, and it is the limits that tie.
+    Of removals that lose nothing the last wins, so that the first term in the formula stays.
+    """
+    scores = scored.scores
+    equal = _equal_to(scored, criteria, at, slice(None))
+    same_limit = np.abs(scores.loss - scores.loss[at]) <= scores.separation_error
+    if scores.statistic is None or scored.criterion not in TESTS:
+        equal |= same_limit
+        loses_nothing = scores.change[at] <= scores.separation_error
+    else:
+        loses_nothing = scores.statistic[at] == 0
+        if scores.wald and scored.before.note != FitStatus.SEPARATED:
+            equal |= same_limit  # the statistics depend on nothing but where the fits stopped
+    equal &= (scores.df == scores.df[at]) & ~np.isnan(found)
+    equal[at] = True
+    tied = equal.nonzero()[0].tolist()
+    return tied[::-1] if loses_nothing and not scored.adding else tied
 
 
 def redundant_removals(scored: Round) -> list[int]:
@@ -64,11 +94,12 @@ def redundant_removals(scored: Round) -> list[int]:
     The last comes first, so that of terms that repeat each other the first in the formula stays.
     """
     scores = scored.scores
-    if scores.df.all() and scored.before.loss != 0:
+    perfect = scored.before.loss == 0 and not scored.before.dispersion
+    if scores.df.all() and not perfect:
         return []
     allowed = scores.note != FitStatus.INFLATION
     redundant = allowed & (scores.df == 0)
-    if scored.before.loss == 0 and not redundant.any():
+    if perfect and not redundant.any():
         redundant = allowed & (scores.loss == 0)
     return redundant.nonzero()[0][::-1].tolist()
 

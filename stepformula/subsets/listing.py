@@ -13,7 +13,7 @@ from stepformula.core.subsets.space import Models
 from stepformula.models.criteria import Figures, LeastSquaresCriteria
 from stepformula.problem import Problem
 from stepformula.rule import Rule
-from stepformula.subsets.penalties import largest_rank, penalty_of
+from stepformula.subsets.penalties import key_unit, largest_rank, penalty_of
 
 
 class Listing(NamedTuple):
@@ -66,7 +66,7 @@ class Listing(NamedTuple):
             winner = ranked(models.take(rows), penalty).members[0]
             return int(rows[(self.members[rows] == winner).all(axis=1).argmax()])
         keys = self.keys(problem, criterion)[rows]
-        rows = rows[keys <= keys.min() + rounding(keys.min())]
+        rows = rows[keys <= keys.min() + rounding(keys.min(), key_unit(problem))]
         return int(rows[np.lexsort(tie_keys(models.take(rows)))[0]])
 
     def table(self, problem: Problem, *wanted: str | float | None) -> pd.DataFrame:

@@ -29,7 +29,13 @@ from stepformula.errors import counted, listing, warn
 from stepformula.problem import Problem
 from stepformula.search.inflation import TermInflation
 from stepformula.subsets.listing import Listing
-from stepformula.subsets.penalties import key_of, largest_rank, penalty_of, terms_follow_rank
+from stepformula.subsets.penalties import (
+    key_of,
+    key_unit,
+    largest_rank,
+    penalty_of,
+    terms_follow_rank,
+)
 from stepformula.subsets.signs import sign_rule
 
 MOST_WITHIN = 100_000  # models that `within` may return
@@ -162,9 +168,12 @@ class GeneralMethod(Method):
                 self.exact = True
             return leaders
 
-        leaders = search(Leaders(nbest if within is None else 1, size, criterion is None))
+        unit = key_unit(problem)
+        leaders = search(
+            Leaders(nbest if within is None else 1, size, criterion is None, unit=unit)
+        )
         if within is not None and (first := leaders.entries()):
-            leaders = Leaders(nbest, size, False, first[0].key + within, MOST_WITHIN)
+            leaders = Leaders(nbest, size, False, first[0].key + within, MOST_WITHIN, unit)
             leaders.offer(first[0])
             search(leaders)
         found = self._listing(leaders)

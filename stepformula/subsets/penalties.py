@@ -10,7 +10,7 @@ from stepformula.core.subsets.ordering import Penalty
 from stepformula.core.subsets.space import Space
 from stepformula.core.subsets.tree import Key
 from stepformula.errors import InputError
-from stepformula.models.criteria import Figures
+from stepformula.models.criteria import DispersionCriteria, Figures
 from stepformula.problem import Problem
 
 INFORMATION = ("aic", "aicc", "bic", "ebic")  # criteria on the scale of -2 log-likelihood
@@ -51,6 +51,18 @@ def key_of(problem: Problem, fitter: Fitter, criterion: str | float | None) -> K
         return keys
 
     return key
+
+
+def key_unit(problem: Problem) -> float:
+    """The scale that the unit of the weights gives to the rounding of a criterion.
+
+    A dispersion absorbs that unit. Large weights may be true numbers of trials, so they widen a
+    tie only as far as the deviance of a separated fit needs.
+    """
+    if isinstance(problem.criteria, DispersionCriteria):
+        return 1.0
+    typical_weight = math.exp(problem.reduction.log_weights / problem.reduction.nobs)
+    return min(typical_weight, max(1.0, typical_weight / 100))
 
 
 def _variance(problem: Problem) -> float:

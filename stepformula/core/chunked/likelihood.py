@@ -125,6 +125,7 @@ def pooled(specimen: Likelihood, rows: ChunkedRows) -> ChunkedLikelihood:
     whole.saturated_llf = rows.saturated_llf
     # One row with all the weight, which has the sum of squares that rounding is judged by.
     whole.prior, whole.response = np.array([rows.weight]), np.sqrt([rows.squares / rows.weight])
+    whole.typical_weight = specimen.typical_weight
     if not specimen.fixed_dispersion:
         rows.spread()  # now, for a fit's thread must not wait under a cached property's lock
     if specimen.regular:  # scoring would cost more passes, and is no safer on a concave likelihood

@@ -118,7 +118,8 @@ class ChunkedMoves(Moves):
             start[0] = max(start[0], 0.0)
         # A start that has lost the terms that did the work is worse than none.
         cost = objective.evaluate(model, start).deviance - current.deviance
-        warm = cost < likelihood.unit(current.deviance) * objective.rows.weight
+        size = objective.rows.weight / likelihood.typical_weight
+        warm = cost < likelihood.unit(current.deviance) * size
         optimum = irls.maximise(objective, model, start if warm else None, self._all_digits)
         if optimum.note == FitStatus.NONE:
             self._misses[group] = model, optimum.parameters - guess

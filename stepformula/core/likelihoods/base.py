@@ -20,6 +20,9 @@ from stepformula.core.arrays import Bools, Floats
 from stepformula.core.columns import Columns
 
 NO_ANCILLARY = np.empty(0)
+# The most by which a separated fit stops short of the limit of its deviance, as a multiple of the
+# likelihood's `unit`. Newton's method stops at a hundredth of this.
+SEPARATION_ERROR = 1e-8
 _BLOCK = 20_000  # rows in a block, so that its vectors stay in the cache
 
 
@@ -47,6 +50,7 @@ class Likelihood:
     resolution = 0.0  # the share of the deviance below which the derivatives are rounding
     stride = np.inf  # the most that one step may move a predictor that could run off
     regular = False  # whether a model with a finite optimum passes that on to its submodels
+    saturates_in_the_limit = False  # whether only infinite coefficients give a deviance of 0
     concordant = False  # whether `distance` bounds the change in the information
     spare = 0.25  # the share of the design that may be copied, beside this kind's own arrays
     per_row: tuple[str, ...] = ("response", "offset", "weights", "counts", "prior", "edge")
@@ -115,9 +119,19 @@ class Likelihood:
         """Whether some row's predictor is at a finite limit of its range."""
         return False
 
+    @cached_property
+    def typical_weight(self) -> float:
+        """The geometric mean of the precision weights, to which a deviance is proportional."""
+        if not self.weighted:
+            return 1.0
+        return float(np.exp(np.average(np.log(self.weights), weights=self.counts)))
+
     def unit(self, deviance: float) -> float:
-        """The change in deviance that is worth one chi-squared."""
-        return 1.0
+        """The change in deviance that is worth one chi-squared, were the typical weight 1.
+
+        Every tolerance of a fit is a multiple of this, so that none depends on the weights' unit.
+        """
+        return self.typical_weight
 
     def figures(self, deviance: float, rank: int, predictor: Floats | None) -> tuple[float, ...]:
         """The deviance as reported, the log-likelihood and the dispersion.

@@ -46,6 +46,7 @@ class Cox(Likelihood):
     """
 
     absorbs_intercept = regular = concordant = True
+    saturates_in_the_limit = True
     stride = 8.0
     resolution = 1e-13
     spare = 0.0

@@ -10,7 +10,7 @@ from scipy.special import gammaln, xlogy
 from stepformula.core.arrays import Floats
 from stepformula.core.columns import Columns
 from stepformula.core.likelihoods.barrier import STRENGTHS, Barrier, Wall, find_walls
-from stepformula.core.likelihoods.base import Likelihood, RowLikelihood, regress
+from stepformula.core.likelihoods.base import SEPARATION_ERROR, Likelihood, RowLikelihood, regress
 
 # Pairs of family and link whose log-likelihood is concave and finite for every predictor.
 _REGULAR = {("Binomial", link) for link in ("Logit", "Probit", "CLogLog", "LogLog")}
@@ -154,16 +154,46 @@ class GLM(RowLikelihood):
         return self._deviance(self._average())
 
     @cached_property
+    def _magnitude(self) -> float:
+        """The size of the terms that cancel in the deviance of a perfect fit: sum(y² / V(y))."""
+        if self._bounded:
+            return float(self.prior.sum())
+        nonzero = self.response != 0
+        response = self.response[nonzero]
+        return float(self.prior[nonzero] @ (response**2 / self.family.variance(response)))
+
+    @cached_property
+    def _least_unit(self) -> float:
+        """The `unit` of a perfect fit, which has no dispersion to be measured by.
+
+        It is large enough that rounding in the deviance is no obstacle to Newton's method, and
+        that separated rows are not followed beyond the precision of their means.
+        """
+        share = 1e-3 if self._has_edge_rows else 1e-10
+        noise = self._magnitude * (1e-29 if self._normal else 1e-15)
+        unit = max(1e6 * noise, share * self.spread / self.nobs)
+        return unit if unit > 0 else self.typical_weight  # the response is 0 in every row
+
+    @property
+    def _has_edge_rows(self) -> bool:
+        return self.edge is not None and bool(self.edge.any())
+
+    @cached_property
     def rounding(self) -> float:
-        """A deviance that is all rounding error. Only a sum of squares is free of cancellation."""
-        if not self._normal:
-            return 1e-14 * self.spread
-        return 1e-24 * self.spread + 1e-29 * self.total(self.response**2)
+        """A deviance or Pearson statistic that is all rounding error, and so a perfect fit's."""
+        if self._normal:
+            return 1e-24 * self.spread + 1e-29 * self._magnitude
+        rounding = max(1e-14 * self.spread, 0.0) + 1e-26 * self._magnitude
+        if self._has_edge_rows:  # their means only approach their responses
+            rounding += SEPARATION_ERROR * self._least_unit
+        if self._walls:  # a barrier keeps each row off its wall
+            rounding += 10 * STRENGTHS[-1] * float(self.prior.sum())
+        return rounding
 
     def unit(self, deviance: float) -> float:
-        if self.fixed_dispersion or has_fixed_dispersion(self.family):
-            return 1.0
-        return max(deviance, 1e-10 * self.spread) / self.nobs
+        if self.fixed_dispersion:
+            return self.typical_weight
+        return max(deviance / self.nobs, self._least_unit)
 
     def loglike(self, mean: Floats, scale: float) -> float:
         """The family's own log-likelihood at these means and this dispersion."""
@@ -187,10 +217,10 @@ class GLM(RowLikelihood):
             return deviance, (self.saturated_llf - deviance / 2) / self._scale, self._scale
         if predictor is None:
             return deviance, np.inf, np.nan
-        if deviance <= self.rounding:
-            return 0.0, np.nan if self._quasi else np.inf, 0.0
         mean = self.mean(predictor)
-        pearson = self.pearson(mean)
+        # Near a perfect fit the two agree, and Pearson's statistic loses nothing by cancellation.
+        if deviance <= self.rounding or (pearson := self.pearson(mean)) <= self.rounding:
+            return 0.0, np.nan if self._quasi else np.inf, 0.0
         dispersion = pearson / (self.nobs - rank) if self.nobs > rank else np.nan
         if self._quasi:
             return deviance, np.nan, dispersion

@@ -22,24 +22,32 @@ class Entry(NamedTuple):
     figures: tuple[float, ...]  # the loss, the log-likelihood and the dispersion
 
 
-def rounding(key: float) -> float:
+def rounding(key: float, unit: float = 1.0) -> float:
     """Keys are on the scale of -2 log-likelihood, and are tied if they are this close."""
-    return 1e-7 + 1e-12 * abs(key) if np.isfinite(key) else 0.0
+    return 1e-7 * unit + 1e-12 * abs(key) if np.isfinite(key) else 0.0
 
 
 class Leaders:
     """The `nbest` best models of at most `largest` columns, of each size if `by_size`.
 
     Only keys up to `ceiling` are wanted, and it is an error to keep more than `most` models.
+    `unit` is the scale that the weights give the keys' rounding.
     """
 
     def __init__(
-        self, nbest: int, largest: int, by_size: bool, ceiling: float = np.inf, most: float = np.inf
+        self,
+        nbest: int,
+        largest: int,
+        by_size: bool,
+        ceiling: float = np.inf,
+        most: float = np.inf,
+        unit: float = 1.0,
     ) -> None:
+        self._unit = unit
         self.largest, self._nbest, self._by_size, self._most = largest, nbest, by_size, most
         self._groups: list[list[Entry]] = [[] for _ in range(largest + 1 if by_size else 1)]
         # By size: a key above `bar` is not wanted, and one from `tied` up must win a tie.
-        self.bar = np.full(largest + 1, ceiling + rounding(ceiling))
+        self.bar = np.full(largest + 1, ceiling + rounding(ceiling, unit))
         self.tied = np.full(largest + 1, np.inf)
 
     def _group(self, size: int) -> list[Entry]:
@@ -51,7 +59,7 @@ class Leaders:
 
     def offer(self, entry: Entry) -> None:
         """Keep a model if it is among the best. A tied model takes the key of its equals."""
-        group, slack = self._group(entry.size), rounding(entry.key)
+        group, slack = self._group(entry.size), rounding(entry.key, self._unit)
         at = bisect_left(group, (entry.key - slack,))
         if at < len(group) and group[at].key <= entry.key + slack:
             entry = entry._replace(key=group[at].key)
@@ -61,7 +69,8 @@ class Leaders:
             raise TooMany
         if len(group) == self._nbest:
             key, sizes = group[-1].key, entry.size if self._by_size else slice(None)
-            self.bar[sizes], self.tied[sizes] = key + rounding(key), key - rounding(key)
+            self.bar[sizes] = key + rounding(key, self._unit)
+            self.tied[sizes] = key - rounding(key, self._unit)
 
     def entries(self) -> list[Entry]:
         """All the models, in order."""

@@ -120,7 +120,4 @@ class LikelihoodFit(Fitted):
         return self._objective.evaluate(larger, parameters).gradient[-len(columns) :]
 
     def figures(self) -> tuple[float, ...]:
-        objective, (parameters, deviance) = self._objective, self._optimum[:2]
-        fixed = objective.likelihood.fixed_dispersion
-        predictor = None if fixed else objective.predictor(self._model, parameters)
-        return objective.likelihood.figures(deviance, len(parameters), predictor)
+        return irls.figures(self._objective, self._model, self._optimum)
