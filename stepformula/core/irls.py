@@ -131,10 +131,12 @@ def less_rounding(deviance: float) -> float:
     return deviance * (1 - 1e-12 if deviance > 0 else 1 + 1e-12)
 
 
-def is_at_limit(likelihood: Likelihood, deviance: float) -> bool:
-    """Whether a deviance shows complete separation, though no information is left to show it."""
-    least = SEPARATION_ERROR * likelihood.unit(deviance)
-    return likelihood.saturates_in_the_limit and deviance < least
+def is_at_limit(likelihood: Likelihood, deviance: float, within: float = SEPARATION_ERROR) -> bool:
+    """Whether a deviance is so near 0 that it shows complete separation by itself.
+
+    Further steps could not be trusted, as the information is by then lost in rounding.
+    """
+    return likelihood.saturates_in_the_limit and deviance < within * likelihood.unit(deviance)
 
 
 def held_in_range(
@@ -189,6 +191,8 @@ def _newton(
     previous, gaining = np.inf, True
     for iteration in range(1, iterations + 1 if point.deviance < np.inf else 0):
         parameters, deviance, unit = point.parameters, point.deviance, likelihood.unit(point[1])
+        if len(model) and is_at_limit(likelihood, deviance):
+            return Optimum(parameters, 0.0, FitStatus.SEPARATED)
         step, lost = _direction(objective, model, point, observed)
         promised = float(point.gradient @ step)
         if not np.isfinite(promised):
@@ -198,8 +202,6 @@ def _newton(
         decrement = promised / unit
         stalled = previous <= decrement < 1e-6 and not gaining  # at the limit of the arithmetic
         if decrement < max(SETTLED, likelihood.resolution * deviance / unit) or stalled:
-            if len(model) and is_at_limit(likelihood, deviance):
-                return Optimum(parameters, deviance, FitStatus.SEPARATED)
             if objective.pace(model, parameters, step, _RUNNING, far=True) > _RUNNING:
                 return Optimum(parameters, deviance, FitStatus.SEPARATED)
             if lost.any() and objective.pace(model, parameters, lost, _ADRIFT, far=True) > _ADRIFT:
@@ -226,4 +228,6 @@ def _newton(
             promised > 1e-12 * abs(deviance) and 0.5 < (deviance - point.deviance) / promised < 2
         )
         previous = decrement
+    if is_at_limit(likelihood, point.deviance, _NEARLY_PERFECT):
+        return Optimum(point.parameters, 0.0, FitStatus.SEPARATED)
     return Optimum(point.parameters, point.deviance, FitStatus.DIVERGED)
