@@ -103,7 +103,8 @@ def step(
         Refuse a term whose 1 - R² on the model is at most this, or that would push a variance
         inflation factor past its reciprocal. By default only aliased columns are refused.
     max_vif : float, optional
-        The largest variance inflation factor allowed: another spelling of 1 / `tolerance`.
+        The largest value that the result's `vif()` may have for any term, which for a term of
+        several columns is the generalised factor. It is another spelling of 1 / `tolerance`.
     signs : dict, optional
         The sign, "+" or "-", that a one-column term or a named coefficient must have.
     together : list of lists of str, optional

@@ -183,7 +183,8 @@ class NewtonEngine:
         assert scores.statistic is not None
         current = self.fit()
         separated = (scores.note == FitStatus.SEPARATED) | (current.note == FitStatus.SEPARATED)
-        negligible = _VANISHING * (1.0 if self._robust or current.dispersion != 1 else unit)
+        has_weights_unit = self._likelihood.fixed_dispersion and self._robust is None
+        negligible = _VANISHING * (unit if has_weights_unit else 1.0)
         scores.statistic[separated & (scores.statistic < negligible)] = 0.0
         if scores.wald and not self._likelihood.fixed_dispersion:
             # A perfect fit has a covariance of 0, beside which any change in deviance is certain.

@@ -17,14 +17,15 @@ def is_too_large(problem: Problem, terms: Sequence[int]) -> bool:
     chosen by their place in the formula alone.
     """
     columns = problem.scope.columns(terms)
-    n_rows = problem.reduction.nobs if problem.rows is None else len(problem.rows)
     most = problem.criteria.max_rank
-    wide = len(columns) + problem.design.formula.intercept > n_rows
-    if wide and not (problem.model.reducible or _is_contingency_table(problem, terms, n_rows)):
-        # The ranks count one constant, but each stratum has its own.
+    if terms and not problem.model.reducible:
+        n_rows = problem.reduction.nobs if problem.rows is None else len(problem.rows)
         n_strata = 0 if problem.rows is None else problem.rows.count_of("absorbed")
+        # The ranks count one constant, but each stratum has its own.
         saturated_rank = n_rows - max(n_strata - 1, 0)
-        most = min(most, saturated_rank - 1)
+        wide = len(columns) + problem.design.formula.intercept > saturated_rank
+        if wide and not _is_contingency_table(problem, terms, n_rows):
+            most = min(most, saturated_rank - 1)
     if len(columns) + 1 <= most:
         return False
     if problem.absorption:

@@ -145,6 +145,7 @@ class _Barrier(ChunkedLikelihood):
 
     def __init__(self, inner: ChunkedLikelihood, strength: float) -> None:
         self._inner, self.rows, self.strength = inner, inner.rows, strength
+        self.typical_weight = inner.typical_weight
 
     def starts(self, columns: Any) -> Iterator[Floats]:
         return self._inner.starts(columns)

@@ -54,6 +54,7 @@ class Barrier(RowLikelihood):
         super().__init__(inner.response, inner.offset)
         self._inner, self._walls, self._strength = inner, walls, strength
         self.edge = inner.edge
+        self.typical_weight = inner.typical_weight
 
     def blocks(self) -> list[tuple[slice, Self]]:
         return [(slice(None), self)]
