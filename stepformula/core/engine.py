@@ -60,9 +60,6 @@ class Scores:
     constant: Bools | None = None  # None where it is as in the current model
     statistic: Floats | None = None  # Wald or score chi-squared; None where `change` is the test
     pending: Bools | None = None  # None where every move is fitted
-    # These two serve to find ties while a move is chosen, and are not stored with a result.
-    separation_error: float = 0.0  # by which the loss of a separated fit may miss its limit
-    wald: bool = False  # whether `statistic` is Wald's
 
     @classmethod
     def blank(cls, count: int) -> "Scores":

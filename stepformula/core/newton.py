@@ -150,6 +150,16 @@ class NewtonEngine:
             self._moves.advance(move)
             self._enter(scores, {position: move}, adding)
 
+    def separation_error(self) -> float:
+        """The most by which a separated fit near the current one misses its deviance's limit."""
+        return (SEPARATION_ERROR if self._likelihood.regular else _HEAVY_TAIL_ERROR) * self._unit()
+
+    def _unit(self) -> float:
+        """The likelihood's `unit` at the current fit, or at a perfect one if that has diverged."""
+        loss = self.fit().loss
+        with np.errstate(all="ignore"):
+            return self._likelihood.unit(0.0 if np.isnan(loss) else loss)
+
     def _score(self, groups: Groups, scores: Scores, adding: bool, lazy: bool) -> Scores:
         current, count, test = self.fit(), len(groups.single), self._tests[not adding]
         scores.df *= self._likelihood.equations
@@ -163,30 +173,26 @@ class NewtonEngine:
         # Some tests need the candidate's fit, as does an F test for the larger model's dispersion.
         estimated = not self._likelihood.fixed_dispersion
         fitted = (test == "wald" or estimated) if adding else test == "score"
+        # A bound of 0 would pass for a perfect fit.
+        fitted = fitted or abs(current.loss) < 1e-6 * self._unit()
         with self._working():
-            unit = self._likelihood.unit(np.nan_to_num(current.loss))
-            error = SEPARATION_ERROR if self._likelihood.regular else _HEAVY_TAIL_ERROR
-            scores.separation_error = error * unit
-            scores.wald = test == "wald"
-            # A bound of 0 would pass for a perfect fit.
-            fitted = fitted or abs(current.loss) < 1e-6 * unit
             self._moves.open(list(moves.values()), adding, lazy and not fitted)
             self._enter(scores, moves, adding)
             if scores.statistic is not None:
                 statistics = self._wald_statistics if test == "wald" else self._score_statistics
                 scores.statistic[list(moves)] = statistics(list(moves.values()))
-                self._take_limits(scores, adding, unit)
+                self._take_limits(scores, adding)
         return scores
 
-    def _take_limits(self, scores: Scores, adding: bool, unit: float) -> None:
+    def _take_limits(self, scores: Scores, adding: bool) -> None:
         """Replace the Wald and score statistics that tend to 0 or to infinity by those limits."""
         assert scores.statistic is not None
         current = self.fit()
         separated = (scores.note == FitStatus.SEPARATED) | (current.note == FitStatus.SEPARATED)
         has_weights_unit = self._likelihood.fixed_dispersion and self._robust is None
-        negligible = _VANISHING * (unit if has_weights_unit else 1.0)
+        negligible = _VANISHING * (self._unit() if has_weights_unit else 1.0)
         scores.statistic[separated & (scores.statistic < negligible)] = 0.0
-        if scores.wald and not self._likelihood.fixed_dispersion:
+        if self._tests[not adding] == "wald" and not self._likelihood.fixed_dispersion:
             # A perfect fit has a covariance of 0, beside which any change in deviance is certain.
             larger, smaller = (scores.loss, current.loss) if adding else (current.loss, scores.loss)
             scores.statistic[(larger == 0) & (smaller > 0) & (scores.df > 0)] = np.inf
@@ -205,7 +211,7 @@ class NewtonEngine:
         before, sign = current.loss, 1 if adding else -1
         for at, (loss, llf, dispersion, note, pending) in zip(moves, rows):
             both_separated = current.note == note == FitStatus.SEPARATED and not pending
-            if both_separated and abs(before - loss) <= scores.separation_error:
+            if both_separated and abs(before - loss) <= self.separation_error():
                 # They have one limit, and differ only in where their fits stopped.
                 if self._likelihood.fixed_dispersion:
                     loss, llf = before, float(np.float64(current.llf))

@@ -5,7 +5,7 @@ threshold.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,13 @@ from stepformula.core.engine import FitStatus
 from stepformula.models.criteria import Criteria, Figures
 from stepformula.rule import TESTS, Rule
 from stepformula.search.record import Round
+
+
+class SeparatedTies(NamedTuple):
+    """What decides whether moves to or from separated fits are tied."""
+
+    error: float  # by which the loss of such a fit may miss its limit
+    wald_entry: bool  # whether additions are tested by Wald statistics
 
 
 def keys(scored: Round, criteria: Criteria) -> Floats:
@@ -36,8 +43,13 @@ def threshold(rule: Rule, adding: bool, current: Figures, criteria: Criteria) ->
     return np.where(value < math.inf, value - 1e-13 * abs(value), math.inf)
 
 
-def best(scored: Round, criteria: Criteria) -> tuple[float, list[int]] | None:
-    """The least key, and the positions of the moves that tie for it; None if none can be made."""
+def best(
+    scored: Round, criteria: Criteria, ties: SeparatedTies | None = None
+) -> tuple[float, list[int]] | None:
+    """The least key, and the positions of the moves that tie for it, the winner first.
+
+    It is None if no move can be made. `ties` is given for a model that can be separated.
+    """
     scores, found = scored.scores, keys(scored, criteria)
     found[scores.note > FitStatus.SEPARATED] = np.nan
     at = int(found.argmin())
@@ -47,9 +59,8 @@ def best(scored: Round, criteria: Criteria) -> tuple[float, list[int]] | None:
         if not len(able):
             return None
         at = int(able[np.lexsort((scores.df[able], scores.loss[able], found[able]))[0]])
-    separated = FitStatus.SEPARATED in (scored.before.note, scores.note.item(at))
-    if separated:
-        return found.item(at), _tied_under_separation(scored, criteria, found, at)
+    if ties is not None and FitStatus.SEPARATED in (scored.before.note, scores.note.item(at)):
+        return found.item(at), _tied_under_separation(scored, criteria, ties, found, at)
     near = _equal_to(scored, criteria, at, slice(at)).nonzero()[0].tolist()
     tied = [k for k in near if scores.df[k] == scores.df[at] and not math.isnan(found[k])]
     return found.item(at), [*tied, at]
@@ -66,7 +77,9 @@ def _equal_to(scored: Round, criteria: Criteria, at: int, among: slice) -> Bools
     return np.abs(scores.loss[among] - loss) <= slack
 
 
-def _tied_under_separation(scored: Round, criteria: Criteria, found: Floats, at: int) -> list[int]:
+def _tied_under_separation(
+    scored: Round, criteria: Criteria, ties: SeparatedTies, found: Floats, at: int
+) -> list[int]:
     """The positions of the moves that tie with one to or from a separated fit, the winner first.
 
     Such a fit stops a little short of the limit of its deviance, and it is the limits that tie.
@@ -74,13 +87,13 @@ def _tied_under_separation(scored: Round, criteria: Criteria, found: Floats, at:
     """
     scores = scored.scores
     equal = _equal_to(scored, criteria, at, slice(None))
-    same_limit = np.abs(scores.loss - scores.loss[at]) <= scores.separation_error
+    same_limit = np.abs(scores.loss - scores.loss[at]) <= ties.error
     if scores.statistic is None or scored.criterion not in TESTS:
         equal |= same_limit
-        loses_nothing = scores.change[at] <= scores.separation_error
+        loses_nothing = scores.change[at] <= ties.error
     else:
         loses_nothing = scores.statistic[at] == 0
-        if scores.wald and scored.before.note != FitStatus.SEPARATED:
+        if ties.wald_entry and scored.adding and scored.before.note != FitStatus.SEPARATED:
             equal |= same_limit  # the statistics depend on nothing but where the fits stopped
     equal &= (scores.df == scores.df[at]) & ~np.isnan(found)
     equal[at] = True

@@ -12,7 +12,6 @@ from stepformula.formula.constraints import Sign
 from stepformula.formula.formula import closure
 from stepformula.problem import Problem
 from stepformula.rule import Rule
-from stepformula.search import ranking
 from stepformula.search.inflation import TermInflation
 from stepformula.search.moves import Held, TermSet
 from stepformula.search.record import COLLINEAR
@@ -192,9 +191,7 @@ def _rescued(search: Search, broken: list[Sign], rule: Rule) -> list[int]:
     legal = search.model.legal(True, rule)
     with np.errstate(all="ignore"):
         scored = search.score_moves(legal, True, "aic") if len(legal) else None
-        leaders = (
-            scored and not search.model.is_full(rule) and ranking.best(scored, search.criteria)
-        )
+        leaders = scored and not search.model.is_full(rule) and search.best_moves(scored)
     if not scored or not leaders:
         cap = "" if rule.max_terms is None else f" within max_terms={rule.max_terms}"
         raise InputError(

@@ -10,6 +10,7 @@ import numpy as np
 
 from stepformula.core.arrays import Ints
 from stepformula.core.engine import Engine, FitStatus
+from stepformula.core.newton import NewtonEngine
 from stepformula.models.criteria import Figures
 from stepformula.problem import Problem
 from stepformula.rule import Rule
@@ -132,7 +133,7 @@ class Search:
         limit, as otherwise it cannot be made whatever its fit.
         """
         scores, groups = scored.scores, None
-        while (leaders := ranking.best(scored, self.criteria)) is not None:
+        while (leaders := self.best_moves(scored)) is not None:
             key, tied = leaders
             if key > limit:
                 return key, tied[0]
@@ -144,6 +145,14 @@ class Search:
             elif scored.signs_checked or self.check_signs(scored, tied[0]):
                 return key, tied[0]
         return None
+
+    def best_moves(self, scored: Round) -> tuple[float, list[int]] | None:
+        """The least key of a round from the current model, and the moves that tie for it."""
+        ties = None
+        if isinstance(self.engine, NewtonEngine):
+            wald_entry = self.problem.model.testing.entry == "wald"
+            ties = ranking.SeparatedTies(self.engine.separation_error(), wald_entry)
+        return ranking.best(scored, self.criteria, ties)
 
     def check_signs(self, scored: Round, position: int) -> bool:
         """Whether a move can be made and keeps the signs. If it breaks one, its note says so."""

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from stepformula import Stepper, best_subsets, cross_validate, stability, step
+from tests.selective.cases import disagreements, frame
 
 PANEL = pd.DataFrame(
     {
@@ -107,3 +108,13 @@ def test_resampling_and_selective_inference_follow_the_search():
         adjusted = result.selective_inference().loc["x:site[T.b]"]
         assert adjusted.iloc[0] == pytest.approx(result.params["x:site[T.b]"])
         assert adjusted.p_value < 1e-6
+
+
+@pytest.mark.parametrize("options", [{}, {"force": "twice"}, {"max_vif": 3}], ids=str)
+def test_truncation_sets_match_reruns_of_the_search(options):
+    data = frame(11).assign(twice=lambda rows: 2 * rows.x0)
+    data["y"] += (1 + data.x0) * data.x1 / 2
+    formula = "y ~ twice + x0*x1 + a"
+    assert {"twice", "x0:x1"} <= set(step(formula, data, **options).selected)
+    wrong, count = disagreements(formula, data, options, [-40, -3.3, -0.6, 0.4, 3.1, 30])
+    assert count and not wrong
