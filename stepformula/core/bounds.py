@@ -26,7 +26,7 @@ from typing import Any
 
 import numpy as np
 
-from stepformula.core.arrays import Floats
+from stepformula.core.arrays import Floats, invert_triangle, triangle
 from stepformula.core.objective import Model, Objective
 
 # The most that an information matrix may magnify rounding errors, and an allowance for them.
@@ -68,7 +68,9 @@ class Reach:
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._position: dict[int, int] = {}
-        self._precision = np.empty((0, 0))
+        # P with PP' the inverse of the V that the last pass measured. The inverse itself would
+        # not stay positive definite for nearly dependent columns, such as a year and its products.
+        self._precision_root = np.empty((0, 0))
         self._longest = self._growth = 0.0
 
     def of(self, model: Model, root: Floats, rates: Floats) -> float:
@@ -85,14 +87,14 @@ class Reach:
         if all(column in self._position for column in model):
             growth = self._relative(model, covariances)
         if growth > 1.5 * self._growth or 2 * len(model) < len(self._position):
-            average = covariances.mean(axis=0)
+            lower = np.linalg.cholesky(covariances.mean(axis=0))
             self._position = {column: at for at, column in enumerate(model)}
-            self._precision = np.linalg.inv(average)
-            self._longest = self._objective.longest_row(model, np.linalg.cholesky(average))
+            self._precision_root = invert_triangle(lower.T)
+            self._longest = self._objective.longest_row(model, lower)
             growth = self._growth = 1.0 if len(roots) == 1 else self._relative(model, covariances)
         return ancillary + self._longest * np.sqrt(growth) * (1 + _MARGIN)
 
     def _relative(self, model: Model, covariances: Floats) -> float:
         at = np.array([self._position[column] for column in model])
-        lower = np.linalg.cholesky(self._precision[at[:, None], at])
-        return float(np.linalg.eigvalsh(lower.T @ covariances @ lower).max())
+        upper = triangle(self._precision_root[at].T)
+        return float(np.linalg.eigvalsh(upper @ covariances @ upper.T).max())

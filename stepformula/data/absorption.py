@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from stepformula.core.absorbing import AbsorbingLeastSquares
-from stepformula.core.arrays import Floats, Ints, column_norms
+from stepformula.core.arrays import Floats, Ints, column_norms, triangle
 from stepformula.core.reduction import Reduction, householder
 from stepformula.core.standardised import Standardised
 from stepformula.data.groups import GroupMeans
 from stepformula.data.precision import stored_rounding
 from stepformula.data.reducing import reduce_rows
-from stepformula.errors import UnavailableError
 from stepformula.formula.design import Design
 from stepformula.formula.rows import Rows, batch_size
 
@@ -94,12 +93,18 @@ class Absorption:
     @cached_property
     def whole(self) -> Reduction:
         """The reduction of all the design's columns."""
-        if self.rows is None:
-            raise UnavailableError(
-                f"This needs the columns of {self.design.formula.labels[self.term]!r}, which were "
-                "absorbed, and the rows that remove_data() discarded. Run the search again."
-            )
-        return reduce_rows(self.design, self.rows, "auto", None)
+        if self.rows is not None:
+            return reduce_rows(self.design, self.rows, "auto", None)
+        # The cross-products are those within the levels, plus those of the levels' means.
+        origin = np.append(0.0, self.column_means()[1:])
+        between = np.zeros((len(self.sizes), len(origin)))
+        between[:, self.kept] = self.means
+        between[:, self.design.blocks[self.variable,]] = self.design.codings[self.variable].reduced
+        between = np.sqrt(self.sizes)[:, None] * (between - origin)
+        within = np.zeros((len(self.within), len(origin)))
+        within[:, self.kept] = self.within
+        factor = triangle(np.vstack([between, within]))
+        return Reduction(factor, origin, self.nobs, self.log_weights, rounding=self.rounding)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or hasattr(type(self), name) or "design" not in vars(self):

@@ -13,6 +13,7 @@ from stepformula.core.least_squares import LeastSquares
 from stepformula.core.reduction import Reduction
 from stepformula.core.standardised import Standardised
 from stepformula.data.absorption import Absorption
+from stepformula.data.class_counts import table_rows
 from stepformula.data.margins import without_spanned_margins
 from stepformula.data.rereading import Chunks
 from stepformula.errors import InputError, UnavailableError
@@ -168,7 +169,8 @@ class Sample:
         """The same sample with nothing that is as long as the table."""
         if self.rows is None:
             return replace(self, chunks=None) if self.chunks else self
-        formula, length = self.design.formula, len(self.rows.frame)
+        formula = self.design.formula
+        length = len(table_rows(self.rows).frame)
         for variable in formula.needed:
             self.looks_across_rows(variable)
         variables = [

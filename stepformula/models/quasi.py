@@ -82,7 +82,7 @@ class Quasi(GLM):
         engine = NewtonEngine(design, likelihood, ranks, sample.design.formula.intercept)
         engine.add(sample.scope.columns(sample.scope.full))
         dispersion = float(np.float64(engine.fit().dispersion))
-        return dispersion if dispersion > 1e-8 else np.nan
+        return dispersion if dispersion > 0 else np.nan
 
     def fit(self, sample: Sample, terms: list[int], found: Fit) -> ModelFit:
         return QuasiFit(self, sample, terms, found)

@@ -183,7 +183,8 @@ def test_pandas_bins_are_pandas_own(term):
     expected = ols("y ~ v", DATA.assign(v=eval(term, {"pd": pd, "x": DATA.x})))
     assert_same_fit(result, expected, names=False)
     assert [n.replace(term, "v") for n in result.params.index] == list(expected.params.index)
-    assert result.predict({"x": [9.0]}).isna().all()
+    with pytest.warns(StepFormulaWarning, match="1 row outside the fitted bins"):
+        assert result.predict({"x": [9.0]}).isna().all()
 
 
 @pytest.mark.parametrize(

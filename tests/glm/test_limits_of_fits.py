@@ -151,3 +151,10 @@ def test_stability_goes_on_past_a_constant_resample(offset):
     data = simulated().head(8).assign(y=[1.0] * 7 + [2.0], zero=0.0)
     found = stability(f"y ~ a{offset}", data, family="gamma(log)", n_resamples=20, random_state=0)
     assert found.n_resamples == 20
+
+
+def test_the_unit_of_the_weights_does_not_change_qaic():
+    data, options = simulated(), {"family": "quasipoisson", "criterion": "aic"}
+    expected = step("count ~ a + b + c", data, weights=data.w, **options)
+    found = step("count ~ a + b + c", data, weights=data.w * 1e-12, **options)
+    assert_allclose(found.history.aic, expected.history.aic)

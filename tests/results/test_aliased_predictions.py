@@ -122,3 +122,18 @@ def test_the_summary_has_no_test_of_what_cannot_be_estimated():
 def test_every_table_of_every_kind_is_marked(response, family, marked):
     summary = full(f"{response} ~ u + v + total", collinear()[:-5], family=family).summary()
     assert sum(table.as_text().count("not estimable") for table in summary.tables) == marked
+
+
+def test_an_aliased_model_with_an_absorbed_factor_needs_no_rows():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"firm": np.arange(800) % 200, "x": rng.normal(1000, 1, 800)})
+    data["site"] = np.where(data.firm % 2, "a", "b")
+    data["y"] = (data.x - 1000) * (data.site == "a") + rng.normal(size=800)
+    result = full("y ~ force(C(firm)) + x * site", data)
+    expected = sm.OLS.from_formula("y ~ C(firm) + x + I(x * (site == 'b'))", data).fit()
+    summary = str(result.summary())
+    result.remove_data()
+    assert_allclose(result.predict(data), expected.fittedvalues, atol=1e-6)
+    assert str(result.summary()) == summary
+    with undetermined("1 row"):
+        result.predict(data[:1].assign(site="a"))
