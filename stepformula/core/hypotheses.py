@@ -6,14 +6,48 @@ Both use the expected information, as R and statsmodels do for a GLM.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
 
 from stepformula.core import irls
-from stepformula.core.arrays import Floats
+from stepformula.core.arrays import Floats, Ints, solve_triangle
 from stepformula.core.objective import Model, Objective
 from stepformula.core.robust import Robust, RowScores, sandwich
+
+
+# An eigenvalue that is less than this share of the largest is lost in rounding.
+_SINGULAR = 1e-14
+
+
+class Covariance(NamedTuple):
+    """The covariance `root @ middle @ root.T`, where `root @ root.T` is the inverse information.
+
+    `middle` is the dispersion times the identity, or the middle of a sandwich.
+    """
+
+    root: Floats
+    middle: Floats
+
+    @property
+    def matrix(self) -> Floats:
+        return self.root @ self.middle @ self.root.T
+
+    def wald(self, parameters: Floats, tested: Ints) -> float:
+        """The statistic that the parameters at these places are 0; NaN if they have no covariance.
+
+        It is worked out in coordinates whose inverse information is the identity. Under separation
+        the variances span too many digits for `matrix`, to a degree that depends on the coding.
+        """
+        if not (np.isfinite(self.root[tested]).all() and np.isfinite(self.middle).all()):
+            return np.nan
+        basis, upper = np.linalg.qr(self.root[tested].T)
+        variances, directions = np.linalg.eigh(basis.T @ self.middle @ basis)
+        if not (variances[0] > _SINGULAR * variances[-1] and upper.diagonal().all()):
+            return np.nan
+        effects = solve_triangle(upper, parameters[tested], transposed=True) @ directions
+        return float((effects**2 / variances).sum())
 
 
 def covariance(
@@ -22,20 +56,20 @@ def covariance(
     parameters: Floats,
     dispersion: float = 1.0,
     robust: Robust | None = None,
-) -> Floats:
+) -> Covariance:
     """The covariance of all parameters. A sandwich has the observed information for its bread."""
     likelihood = objective.likelihood
     with np.errstate(all="ignore"):
         if robust is None:
             root = _root(objective, model, parameters, False)
-            return dispersion * (root @ root.T)
+            return Covariance(root, dispersion * np.eye(root.shape[1]))
         # A parameter that is held at its limit takes no part.
         observed = not (likelihood.nonnegative and parameters[0] == 0)
         root = hat = _root(objective, model, parameters, observed)
         if robust.needs_leverage and not likelihood.canonical:
             hat = _root(objective, model, parameters, False)
         blocks = _row_scores(objective, model, parameters, hat if robust.needs_leverage else None)
-        return sandwich(robust, root, blocks, likelihood.counts)
+        return Covariance(root, sandwich(robust, root, blocks, likelihood.counts))
 
 
 def _root(objective: Objective, model: Model, parameters: Floats, observed: bool) -> Floats:

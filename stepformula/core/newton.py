@@ -21,7 +21,7 @@ from stepformula.core.least_squares import LeastSquares
 from stepformula.core.likelihoods.base import SEPARATION_ERROR, Likelihood
 from stepformula.core.moves import Move, Moves
 from stepformula.core.objective import Objective, RowSum
-from stepformula.core.robust import Robust, wald
+from stepformula.core.robust import Robust
 from stepformula.core.threads import one_blas_thread
 
 THREADED_COLUMNS = 200  # columns in a model, from which its products are worth BLAS's threads
@@ -122,7 +122,7 @@ class NewtonEngine:
         """The covariance of the current estimate's `parameters`, its dispersion included."""
         optimum = self._current()
         with self._working():
-            return self._covariance(self._moves.model, optimum, robust)[1]
+            return self._covariance(self._moves.model, optimum, robust)[1].matrix
 
     def total(self, function: RowSum) -> float:
         """A figure that adds up over the rows, at the current estimate."""
@@ -192,6 +192,12 @@ class NewtonEngine:
         has_weights_unit = self._likelihood.fixed_dispersion and self._robust is None
         negligible = _VANISHING * (self._unit() if has_weights_unit else 1.0)
         scores.statistic[separated & (scores.statistic < negligible)] = 0.0
+        if self._robust is not None and self._robust.clusters is None:
+            # A sandwich has no variance in a direction that runs off, though the estimate is far
+            # from 0. With clusters, a covariance may also be singular because they are too few.
+            larger_separated = separated if adding else current.note == FitStatus.SEPARATED
+            singular = np.isnan(scores.statistic) & (scores.df > 0) & ~np.isnan(scores.loss)
+            scores.statistic[larger_separated & singular] = np.inf
         if self._tests[not adding] == "wald" and not self._likelihood.fixed_dispersion:
             # A perfect fit has a covariance of 0, beside which any change in deviance is certain.
             larger, smaller = (scores.loss, current.loss) if adding else (current.loss, scores.loss)
@@ -243,12 +249,13 @@ class NewtonEngine:
 
     def _covariance(
         self, model: list[int], optimum: Optimum, robust: Robust | None
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Floats, hypotheses.Covariance]:
         """A fit's parameters to all their digits, and their covariance."""
         optimum = self._exact(model, optimum)
         parameters = optimum.parameters
         if optimum.note == FitStatus.DIVERGED:
-            return parameters, np.full((len(parameters),) * 2, np.nan)
+            unknown = np.full((len(parameters),) * 2, np.nan)
+            return parameters, hypotheses.Covariance(unknown, unknown)
         scale = self._figures(model, optimum)[2]
         return parameters, hypotheses.covariance(self.objective, model, parameters, scale, robust)
 
@@ -271,7 +278,7 @@ class NewtonEngine:
                 refit = irls.maximise(objective, larger)
                 parameters, covariance = self._covariance(larger, refit, self._robust)
             at = objective.places([larger.index(column) for column in tested])
-            return wald(parameters[at], covariance[at[:, None], at])
+            return covariance.wald(parameters, at)
 
         return objective.each(statistic, moves, len(model))
 

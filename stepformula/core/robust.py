@@ -52,9 +52,10 @@ def sandwich(
     counts: Floats | None = None,
     rank: int | None = None,
 ) -> Floats:
-    """The robust covariance, where `root @ root.T` is the inverse information.
+    """The matrix M for which the robust covariance is `root @ M @ root.T`.
 
-    `root` is (parameters, k). The scores and the information must be at the same dispersion.
+    `root` is (parameters, k), and `root @ root.T` is the inverse information.
+    The scores and the information must be at the same dispersion.
     `rank` is the model's number of parameters, if that is not k.
     """
     k, clusters, nobs = root.shape[1], robust.clusters, 0.0
@@ -84,7 +85,7 @@ def sandwich(
             meat *= count / (count - 1) * (nobs - 1) / freedom if count > 1 else np.nan
     elif robust.kind == "HC1":
         meat *= nobs / freedom
-    return root @ meat @ root.T
+    return meat
 
 
 def wald(values: Floats, covariance: Floats) -> float:
