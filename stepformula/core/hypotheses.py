@@ -16,7 +16,6 @@ from stepformula.core.arrays import Floats, Ints, solve_triangle
 from stepformula.core.objective import Model, Objective
 from stepformula.core.robust import Robust, RowScores, sandwich
 
-
 # An eigenvalue that is less than this share of the largest is lost in rounding.
 _SINGULAR = 1e-14
 

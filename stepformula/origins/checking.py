@@ -94,6 +94,8 @@ def _has_fitted_offset(fit: Any) -> bool:
     params = np.asarray(fit.params)
     with np.errstate(all="ignore"):
         if getattr(fit, "method", None) == "IRLS":
+            if not fit.converged:  # its coefficients need not be those of its last means
+                return True
             means = model.predict(params)
             if not _differ(means, model.mu):
                 return True

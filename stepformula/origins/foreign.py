@@ -197,15 +197,15 @@ def _family(fit: Any) -> Any:
 def _scale_option(fit: Any) -> str | float:
     """The `scale=` that gives a GLM fit's dispersion: "X2", "dev" or a number.
 
-    It is told from the dispersion itself, since the model remembers only its latest fit's option.
+    The model remembers only its latest fit's option. An earlier one's is told from its dispersion.
     """
     model = copy.copy(fit.model)
     if has_fixed_dispersion(model.family) and fit.scale == 1:
         return 1.0
-    # A Gaussian model's two estimates are equal, and only its latest fit can say which it was.
-    is_latest = getattr(model, "scale", None) is fit.scale
-    if is_latest and model.scaletype == "dev":
-        return "dev"
+    if getattr(model, "scale", None) is fit.scale:  # this is the latest fit
+        given = model.scaletype
+        if given is None or isinstance(given, str):
+            return "dev" if given and given.lower() == "dev" else "X2"
     means = model.predict(np.asarray(fit.params))
     for option in ("X2", "dev"):
         model.scaletype = option

@@ -1,5 +1,6 @@
 """A search from a fit has that fit's scale, covariance and Wald tests."""
 
+import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from stepformula import StepFormulaError, step
 from tests.origins.test_edited_tables import POISSON, table
+from tests.reference.test_messy_tables import draw
 
 DATA = table()
 CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": DATA.firm}}
@@ -95,3 +97,11 @@ def test_robust_wald_tests_of_the_search_are_the_fits(name, use_t):
     expected = fit.wald_test_terms(scalar=True).table.pvalue[["x", "z", "g"]]
     found = step(fit, criterion="p", max_steps=0).drop1().p_value[["x", "z", "g"]]
     assert_allclose(found, expected.astype(float), 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+def test_an_aliased_fit_that_has_not_converged_is_not_taken_for_an_edited_one():
+    search = draw(634)
+    rows, family = search.data.dropna(), sm.families.Gamma(sm.families.links.Log())
+    model = smf.glm(search.formula, rows, family=family, offset=np.zeros(len(rows)))
+    assert step(model.fit(maxiter=2), max_steps=0).nobs == len(rows)

@@ -36,6 +36,9 @@ KINDS = [
     "cox",
 ]
 CLASS_KINDS = ("binomial", "ordinal", "multinomial")
+# Wald tests under separation or of a year's products, a bound on such products, and a fit of
+# statsmodels that does not converge. Set STEPFORMULA_SEEDS to try many more.
+DELICATE_SEEDS = (196, 209, 232, 595, 634)
 
 
 @dataclass(frozen=True)
@@ -291,7 +294,7 @@ def assert_same_answer(search, expected, changed, found, compared):
 
 
 @pytest.mark.filterwarnings("ignore:::statsmodels", "ignore:The design matrix is rank-deficient")
-@pytest.mark.parametrize("seed", seeds(27))
+@pytest.mark.parametrize("seed", sorted({*seeds(18), *DELICATE_SEEDS}))
 def test_what_should_not_matter_does_not(seed):
     search, rng = draw(seed), np.random.default_rng(seed)
     expected, every_row = search.run(), np.ones(len(search.new), bool)

@@ -113,10 +113,26 @@ def of_kinds():
     return found
 
 
+def since_format_3():
+    """By name: a result without its rows that holds something new in format 3."""
+    small = pd.read_csv(Path(__file__).parents[1] / "formula" / "small.csv")
+    hald, whole = sf.datasets.hald(), {"start": "full", "max_steps": 0}
+    results = {
+        "rcs": sf.step("y ~ rcs(b, 4)", small, **whole),
+        "use_t": sf.step(smf.ols("y ~ x1 + x2", hald).fit(cov_type="HC1"), max_steps=0),
+        "level counts": sf.step("y ~ x2 + x2:I(x1 > 7)", hald, **whole),
+    }
+    for result in results.values():
+        result.remove_data()
+    results["class counts"] = sf.step("cbind(x1, x2, x3) ~ 1", hald, family="multinomial")
+    return {name: pickle.dumps(result) for name, result in results.items()}
+
+
 if __name__ == "__main__":
     path = FOLDER / f"format{VERSION}-pandas{pd.__version__[0]}.pickle.xz"
     if path.exists():
         sys.exit(f"{path.name} exists. If its format was never released, delete it first.")
     FOLDER.mkdir(exist_ok=True)
     stored = {"models": models(), "hald": on_hald(), "values": on_values(), "kinds": of_kinds()}
+    stored["since format 3"] = since_format_3()
     path.write_bytes(lzma.compress(pickle.dumps(stored, 4)))

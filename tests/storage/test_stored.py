@@ -152,3 +152,20 @@ def test_optimism_results(since_format_2):
     gaps = found.resamples["training"] - found.resamples["test"]
     assert len(gaps) == 20
     assert_allclose(found.table["corrected"], found.table["apparent"] - gaps.mean())
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("format[3-9]-*.xz")), ids=lambda p: p.name)
+def test_what_format_3_added(path):
+    results = {name: pickle.loads(saved) for name, saved in _read(path)["since format 3"].items()}
+    small = pd.read_csv(FOLDER.parents[1] / "formula" / "small.csv")
+    errors = small.y - results["rcs"].predict(small)
+    assert errors @ errors == pytest.approx(41.783264)  # from R's rms
+
+    robust = smf.ols("y ~ x1 + x2", HALD).fit(cov_type="HC1")
+    assert_allclose(results["use_t"].conf_int(), robust.conf_int())
+
+    (counts,) = results["level counts"]._problem.design.level_counts.values()
+    assert counts.tolist() == (HALD.x1 > 7).value_counts().sort_index().tolist()
+
+    totals = HALD[["x1", "x2", "x3"]].sum()
+    assert_allclose(results["class counts"].fittedvalues, [totals / totals.sum()] * len(HALD))
