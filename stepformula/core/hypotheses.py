@@ -18,6 +18,9 @@ from stepformula.core.robust import Robust, RowScores, sandwich
 
 # An eigenvalue that is less than this share of the largest is lost in rounding.
 _SINGULAR = 1e-14
+# A separated coefficient is some 30, and its information 1e-10, where a fit stops. Its square times
+# that information is below this.
+_NO_INFORMATION = 1e-6
 
 
 class Covariance(NamedTuple):
@@ -43,10 +46,15 @@ class Covariance(NamedTuple):
             return np.nan
         basis, upper = np.linalg.qr(self.root[tested].T)
         variances, directions = np.linalg.eigh(basis.T @ self.middle @ basis)
-        if not (variances[0] > _SINGULAR * variances[-1] and upper.diagonal().all()):
+        if not (variances[-1] > 0 and upper.diagonal().all()):
             return np.nan
-        effects = solve_triangle(upper, parameters[tested], transposed=True) @ directions
-        return float((effects**2 / variances).sum())
+        squares = (solve_triangle(upper, parameters[tested], transposed=True) @ directions) ** 2
+        # A sandwich is singular where the clusters are too few, and then there is no test. It also
+        # is in a direction that separation has left without information, which is left out.
+        singular = variances <= _SINGULAR * variances[-1]
+        if (squares[singular] > _NO_INFORMATION * variances[-1]).any():
+            return np.nan
+        return float((squares[~singular] / variances[~singular]).sum())
 
 
 def covariance(

@@ -192,12 +192,6 @@ class NewtonEngine:
         has_weights_unit = self._likelihood.fixed_dispersion and self._robust is None
         negligible = _VANISHING * (self._unit() if has_weights_unit else 1.0)
         scores.statistic[separated & (scores.statistic < negligible)] = 0.0
-        if self._robust is not None and self._robust.clusters is None:
-            # A sandwich has no variance in a direction that runs off, though the estimate is far
-            # from 0. With clusters, a covariance may also be singular because they are too few.
-            larger_separated = separated if adding else current.note == FitStatus.SEPARATED
-            singular = np.isnan(scores.statistic) & (scores.df > 0) & ~np.isnan(scores.loss)
-            scores.statistic[larger_separated & singular] = np.inf
         if self._tests[not adding] == "wald" and not self._likelihood.fixed_dispersion:
             # A perfect fit has a covariance of 0, beside which any change in deviance is certain.
             larger, smaller = (scores.loss, current.loss) if adding else (current.loss, scores.loss)
