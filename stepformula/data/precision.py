@@ -10,6 +10,7 @@ import numpy as np
 
 from stepformula.core.arrays import Floats
 from stepformula.core.reduction import DATA_ROUNDING
+from stepformula.formula.columns import float_type
 from stepformula.formula.design import Design
 from stepformula.formula.frames import Columns
 from stepformula.formula.rows import Rows
@@ -25,10 +26,10 @@ def stored_rounding(design: Design, rows: Rows) -> Floats | None:
     owners, columns, frame = [], [], None
     for v in (*(v for v in design.widths if v not in design.codings), formula.response):
         if formula.variables[v].source is None:
-            given = [rows.values[v]]
+            given: list[Floats | None] = [rows.values[v]]
         else:  # an expression is no more exact than the columns that it is computed from
             frame = frame or Columns(rows.frame)
-            given = [frame.numbers(name) for name in formula.variables[v].columns]
+            given = [_floats(frame, name) for name in formula.variables[v].columns]
         floats = [
             values[picked] for values in given if values is not None and values.dtype.kind == "f"
         ]
@@ -45,6 +46,14 @@ def stored_rounding(design: Design, rows: Rows) -> Floats | None:
     blocks = [*design.blocks, (formula.response,)]
     worst = [max([DATA_ROUNDING, *(found.get(v, 0.0) for v in block)]) for block in blocks]
     return np.repeat(worst, [*map(len, design.blocks.values()), 1])
+
+
+def _floats(frame: Columns, name: str) -> Floats | None:
+    """A column's numbers, also from a nullable or an Arrow type of floats; else None."""
+    numbers = frame.numbers(name)
+    if numbers is not None or frame[name].dtype.kind != "f":
+        return numbers
+    return frame[name].to_numpy(dtype=float_type(frame[name].dtype), na_value=np.nan)
 
 
 def looks_single_precision(columns: Floats) -> Floats:

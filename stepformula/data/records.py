@@ -19,7 +19,7 @@ Record = dict[str, Any]
 _SAMPLE = "source factorisation tolerance scale across_rows n_clusters known"
 _FORMULA = "response offsets strata terms intercept hierarchy dot forced excluded"
 _DESIGN = "response_levels categories"
-_VARIABLE = "label code columns source names stateful"
+_VARIABLE = "label code columns source names stateful trusts_floats"
 _CODING = "levels reduced reduced_suffixes full full_suffixes fixed"
 _REDUCTION = "factor origin nobs log_weights precision rounding"
 _ABSORPTION = "term sizes means within nobs log_weights rounding"
@@ -50,7 +50,7 @@ def _variable(design: Design, number: int, spare: bool) -> Record:
     names = {n: OfTerm(value, variable.label, n, spare) for n, value in variable.names.items()}
     return (
         {"names": names}
-        | named(variable, "label code columns source")
+        | named(variable, "label code columns source trusts_floats")
         | {
             "stateful": OfTerm(variable.stateful, variable.label, "", spare),
             "learned": OfTerm(design.knowledge.get(number, {}), variable.label, "", spare),

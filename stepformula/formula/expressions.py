@@ -56,7 +56,7 @@ def evaluate(
     failures = []
     for inputs, whole, stand_ins in _attempts(variable.source, given):
         source, stored = with_stored_types(variable.source, list(inputs.values()))
-        operations = Operations(variable.label, rows)
+        operations = Operations(variable.label, rows, variable.trusts_floats)
         namespace |= stored | {"_operations_": operations}
         for number, (name, series) in enumerate(inputs.items()):
             namespace[f"_column{number}_"] = for_expression(series, name, whole, keep_bytes)
@@ -68,7 +68,12 @@ def evaluate(
         except Exception as error:
             failures.append(error)
             continue
-        values = read_result(result, len(keep), variable.label, index)
+        try:
+            values = read_result(result, len(keep), variable.label, index)
+        except InputError as error:
+            if clash := _name_clash(variable):
+                raise InputError(f"{error} {clash}") from error.__cause__
+            raise
         if stand_ins or operations.compared_a_gap:
             return _blanked(values, input_gaps(variable, columns, len(keep)), rows)
         if doubtful_fills is not None:
@@ -129,17 +134,24 @@ def _failure(variable: Variable, columns: Mapping[str, pd.Series], error: Except
         return InputError(f"{variable.label!r}: {error}.")
     reason = f"{type(error).__name__}: {str(error).rstrip('.')}."
     causes = [cause for name in variable.columns if (cause := _not_numeric(name, columns[name]))]
-    if hiding := [name for name in variable.names if name in CALLABLE]:
-        causes.append(
-            f"It uses your own {listing(hiding)} in place of the formula language's. To use that "
-            "one, rename yours."
-        )
+    if clash := _name_clash(variable):
+        causes.append(clash)
     if variable.arrays:
         causes.append(
             f"It takes {listing(variable.arrays)} from outside the data: if that has a value for "
             "each row, give the data a column of that name."
         )
     return InputError(" ".join([f"{variable.label!r} cannot be evaluated: {reason}", *causes[:3]]))
+
+
+def _name_clash(variable: Variable) -> str:
+    """A sentence on the user's functions that hide the formula language's, or nothing."""
+    if hiding := [name for name in variable.names if name in CALLABLE]:
+        return (
+            f"It uses your own {listing(hiding)} in place of the formula language's. To use that "
+            "one, rename yours."
+        )
+    return ""
 
 
 def _not_numeric(name: str, series: pd.Series) -> str:

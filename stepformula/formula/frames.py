@@ -53,6 +53,8 @@ def _converted(data: Any, argument: str) -> pd.DataFrame:
     advice = ""
     if hasattr(data, "collect"):
         advice = " Call .collect() on it first."
+    elif hasattr(data, "map_partitions"):
+        advice = " It is a Dask DataFrame: call .compute() on it first."
     elif isinstance(data, str | os.PathLike):
         advice = " If that is a file, read it first, as with pd.read_csv."
     elif isinstance(data, np.ndarray | list):

@@ -1,7 +1,7 @@
 """Levels that are not what they seem, in categorical columns, strata and the response's classes.
 
-Text columns are checked in `levels`. A variable that is written as C(x) or factor(x) is taken at
-its word.
+Text columns are checked in `levels`. A predictor that is written as C(x) or factor(x) is taken at
+its word, and so is a response that is written as C(y).
 """
 
 import re
@@ -23,9 +23,18 @@ def check_categorical(variable: Variable, levels: Levels) -> None:
     names = levels.declared or levels.names
     if labels := _labels_among_numbers(names):
         raise InputError(
-            f"{variable.label!r} is categorical but mostly numbers; it holds values such as "
-            f"{listing(labels, 5)}. Convert it with pd.to_numeric, or with read_stata's "
-            f"convert_categoricals=False, or write C({variable.code}) if it is a factor."
+            f"{variable.label!r} is categorical but mostly numbers; its categories include "
+            f"{listing(labels, 5)}. Read it with read_stata's convert_categoricals=False, or "
+            "replace those labels by numbers and use pd.to_numeric, or write "
+            f"C({variable.code}) if it is a factor."
+        )
+    texts = [name for name in levels.names if isinstance(name, str)]
+    numbers = sum(map(text.is_number, texts))
+    if numbers > text.FEW_LEVELS and (unanswered := text.non_answers(texts)):
+        warn(
+            f"{variable.label!r} is categorical but mostly numbers, beside {listing(unanswered)}, "
+            f"and counts as a factor of {len(levels.names):,} levels. Convert it with "
+            f"pd.to_numeric(errors='coerce'), or write C({variable.code}) if it is a factor."
         )
     warn_of_missing_marks(levels.names, variable.label, f"C({variable.code})")
 
@@ -56,13 +65,18 @@ def check_stratum(variable: Variable, names: list[Any]) -> None:
 
 def check_classes(response: Variable, classes: list[Any]) -> None:
     """Warn of a class of the response that looks like a missing value or like no answer."""
-    if _DECLARES_A_FACTOR.match(response.source or ""):
+    if response.label.startswith("C("):
         return
-    keeping = f"C({response.code})"
-    warn_of_missing_marks(classes, response.label, keeping, "class")
-    if unanswered := text.non_answers([name for name in classes if isinstance(name, str)]):
+    if response.label.startswith("cbind("):
+        remedy = "Leave its column out, or name the class otherwise, as in cbind(..., other=name)."
+    else:
+        keeping = f"C({response.label if response.source else response.code})"
+        warn_of_missing_marks(classes, response.label, keeping, "class")
+        remedy = f"Set it to None to drop those rows, or write {keeping} to keep the class."
+    unanswered = text.non_answers([name for name in classes if isinstance(name, str)])
+    if unanswered and len(classes) > 2:  # of two classes, it can only be the outcome that is meant
         warn(
             f"The response {response.label!r} has {listing(unanswered)}, which looks like no "
-            "answer but counts as a class, and in an ordinal model as a step of the scale. Set it "
-            f"to None to drop those rows, or write {keeping} to keep the class."
+            "answer but counts as a class, and in an ordinal model as a step of the scale. "
+            f"{remedy}"
         )

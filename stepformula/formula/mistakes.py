@@ -52,7 +52,8 @@ def _may_be_a_title(name: str, columns: list[str]) -> bool:
     spreadsheet saves empty cells beside the title, which pandas calls "Unnamed: 1" and so on.
     """
     cells = [cell.strip(" '\"") for column in columns for cell in re.split(r"[,;\t|]", column)]
-    if not columns or name in cells:  # a header with stray spaces, or read with the wrong sep=
+    # A header in another case, with stray spaces, or read with the wrong sep=.
+    if not columns or name.casefold() in map(str.casefold, cells):
         return False
     if all(column.startswith(" ") for column in columns[1:]):
         return True

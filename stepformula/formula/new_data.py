@@ -54,7 +54,7 @@ class NewRows(Rows):
 def check_unseen(unseen: Any) -> None:
     """Refuse anything but the three ways to treat a level that the fit never saw."""
     if not isinstance(unseen, str) or unseen not in UNSEEN:
-        hint = nearest(unseen, UNSEEN)
+        hint = nearest("average" if unseen == "mean" else unseen, UNSEEN)
         raise InputError(f"unseen: expected one of {listing(UNSEEN)}, not {unseen!r}.{hint}")
 
 

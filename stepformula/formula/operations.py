@@ -37,8 +37,9 @@ _BLIND_TO_GAPS = re.compile(
 class Operations:
     """Carries out the operations of one evaluation, on columns that have this index."""
 
-    def __init__(self, label: str, index: pd.Index) -> None:
+    def __init__(self, label: str, index: pd.Index, trusts_floats: bool) -> None:
         self._label, self._index = label, index
+        self._trusts_floats = trusts_floats  # as `Variable` has it
         self.compared_a_gap = False  # in a comprehension, where the row is not known
         # By a user's function: the rows where it gave a gap a value, perhaps only by comparing it.
         self.doubtful_fills: dict[str, Bools] = {}
@@ -197,16 +198,20 @@ class Operations:
         maps = name in ("map", "apply") and len(args) == 1 and callable(args[0])
         if maps and self._is_column(owner) and self._is_column(result):
             filled = self._gaps(owner) & ~self._gaps(result)
-            if filled.any() and gaps.misreads_a_gap(args[0]):
+            if filled.any() and not self._is_trusted(result) and gaps.misreads_a_gap(args[0]):
                 return self._without_compared_gaps(args[0], result, filled)
         return result
+
+    def _is_trusted(self, result: Any) -> bool:
+        """Whether an old result takes a function's value as it is, also for a gap."""
+        return self._trusts_floats and (np.ndim(result) > 1 or pd.Series(result).dtype.kind == "f")
 
     def _after_own_function(
         self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any], result: Any
     ) -> Any:
         """Return what a user's function gave, missing where that hangs on comparing a gap."""
         is_list = isinstance(result, list) and len(result) == len(self._index)
-        if not is_list and not self._has_rows(result):
+        if not (is_list or self._has_rows(result)) or self._is_trusted(result):
             return result
         filled = self._gaps(args, list(kwargs.values()))
         if not filled.any():

@@ -39,7 +39,7 @@ class VariableTypes:
             check_levels(levels, variable.label, variable.code)
         for v, names in self.strata.items():
             check_stratum(formula.variables[v], names)
-        if self.response_levels is not None and formula.response_call is None:
+        if self.response_levels is not None:
             check_classes(formula.variables[formula.response], self.response_levels)
         design = build_design(formula, self.widths, self.levels, rows)
         design.knowledge, design.response_levels = knowledge, self.response_levels

@@ -118,7 +118,10 @@ def numeric_response(raw: RawResponse) -> Response:
     every = pd.Series(raw.values.levels.names, dtype=object)
     odd = every[pd.to_numeric(every.astype(str), errors="coerce").isna()].tolist()
     event = f"I({raw.code} == {names[-1]!r})"
-    remedy = "Convert it with pd.to_numeric, or with read_csv's decimal=, thousands= or na_values=."
+    remedy = (
+        "Convert it with pd.to_numeric, with read_csv's decimal=, thousands= or na_values=, or "
+        "with read_stata's convert_categoricals=False."
+    )
     if len(names) == 2:
         remedy = f"Pass family='binomial', or model it as 0 and 1 with {event}."
     elif len(odd) == len(every) and not any(char.isdigit() for name in odd for char in str(name)):

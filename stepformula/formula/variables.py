@@ -23,6 +23,9 @@ class Variable:
     source: str | None = None  # Python in _column0_, _learned0_ and so on; None for a column
     names: dict[str, Any] = field(default_factory=dict)  # what it uses from the caller's scope
     stateful: tuple[Any, ...] = ()  # the kind of each _learned_ call
+    # True in results that were saved before format 3, whose rows were chosen by the earlier rule
+    # that a float which the user's function returns for a gap is always meant.
+    trusts_floats: bool = False
 
     @property
     def key(self) -> Hashable:

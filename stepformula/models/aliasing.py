@@ -30,7 +30,7 @@ from stepformula.formula.coding import Coding
 from stepformula.formula.design import Block, Piece
 from stepformula.formula.rows import Rows, batch_size
 from stepformula.formula.scope import joined
-from stepformula.models.unseen_levels import levels_present
+from stepformula.models.unseen_levels import levels_present, with_average_levels
 
 # A new row keeps a dependency if it is off by less than this many standard deviations of the
 # aliased column, plus this many times the rounding of the values involved.
@@ -94,8 +94,9 @@ class Aliasing:
             spreads = spreads[~in_baselines]
         rounding = np.abs(directions) * _ROUNDINGS * self._reduction.stored_rounding[:-1]
         size = batch_size(directions.shape[1])
-        found = [np.zeros(0, bool)]
-        for columns, _ in rows.batches(design, self._standard_pieces, size, response=False):
+        pieces = with_average_levels(self._sample, self._standard_pieces, rows)
+        found = []
+        for columns, _ in rows.batches(design, pieces, size, response=False):
             allowed = _DEPARTURE * spreads[:, None] + rounding @ np.abs(columns)
             found.append((np.abs(directions @ columns) > allowed).any(axis=0))
         return np.concatenate(found)

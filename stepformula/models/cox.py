@@ -23,7 +23,12 @@ from stepformula.models.fit import ModelFit
 from stepformula.models.likelihood import LikelihoodModel, NullTestedFit
 from stepformula.models.prediction import on_rows, predicted, rows_to_predict
 from stepformula.models.survival import Survival, read_survival
-from stepformula.models.survival_curves import fitted_strata, stratum_levels, survival_table
+from stepformula.models.survival_curves import (
+    constant_within_strata,
+    fitted_strata,
+    stratum_levels,
+    survival_table,
+)
 
 
 @dataclass(frozen=True)
@@ -139,7 +144,7 @@ class CoxFit(NullTestedFit):
 
     @cached_property
     def baseline(self) -> dict[str, Any]:
-        """Each stratum's levels and weight, and the stratum, time and log of each hazard step."""
+        """What describes each stratum, and the stratum, time and logarithm of each hazard step."""
         rows = self.sample.rows_for("The baseline hazard")
         with np.errstate(all="ignore"):
             strata, times, logs = self.likelihood.baseline(self._without_offset())
@@ -149,6 +154,7 @@ class CoxFit(NullTestedFit):
         return {
             "levels": stratum_levels(self, rows)[firsts],
             "weights": np.bincount(places, rows.combined_weights),
+            "constants": constant_within_strata(self, rows, firsts, places),
             "strata": np.searchsorted(distinct, strata),
             "times": times,
             "log_hazards": logs,

@@ -177,12 +177,9 @@ def check_rowwise(sample: Sample, variables: list[int], argument: str = "predict
 
 def undetermined_rows(fit: ModelFit, rows: NewRows) -> Bools:
     """Whether each row in use breaks a dependency among the fit's columns."""
-    undetermined = np.zeros(len(rows), bool)
-    if fit.aliasing is not None and len(rows):
-        # Where a level is unseen, the user has already asked for an approximation.
-        seen = np.flatnonzero(~rows.used(rows.has_unseen))
-        undetermined[seen] = fit.aliasing.undetermined(rows.subset(seen))
-    return undetermined
+    if fit.aliasing is None or not len(rows):
+        return np.zeros(len(rows), bool)
+    return fit.aliasing.undetermined(rows)
 
 
 def warn_of_undetermined(rows: Rows, undetermined: Bools) -> None:

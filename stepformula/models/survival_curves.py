@@ -1,5 +1,6 @@
 """A Cox model's survival curves: S(t | x) = exp(-H(t) exp(x b)), with H the stratum's baseline."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,13 +34,12 @@ def survival_table(fit: Any, rows: Rows, times: Any, unseen: str) -> pd.DataFram
     table = np.full((len(index), len(labels)), np.nan)
     if len(rows):
         at = matched_times(labels.to_numpy(float), event_times, fit.sample)
-        predictor = _predictor(fit, rows)
         strata = fitted_strata(fit, rows, unseen)
         known = strata >= 0
-        table[complete[known]] = _curves(fit.baseline, strata[known], predictor[known], at)
+        predictor = _predictor(fit, rows)[known]
+        table[complete[known]] = _curves(fit.baseline, strata[known], predictor, at)
         if unseen == "average" and not known.all():
-            levels = stratum_levels(fit, rows)[~known]
-            table[complete[~known]] = _average_curves(fit.baseline, levels, predictor[~known], at)
+            table[complete[~known]] = _average_curves(fit, rows.subset(np.flatnonzero(~known)), at)
     return pd.DataFrame(table, index, labels)
 
 
@@ -92,28 +92,59 @@ def _curves(baseline: dict[str, Any], strata: Ints, predictor: Floats, times: Fl
         return np.exp(-np.exp(log_hazards[places] + predictor[:, None]))
 
 
-def _average_curves(
-    baseline: dict[str, Any], levels: Ints, predictor: Floats, times: Floats
-) -> Floats:
+def _average_curves(fit: Any, rows: Rows, times: Floats) -> Floats:
     """The survival of rows whose strata the fit lacks, as a mean over the nearest fitted strata.
 
-    The nearest are those that share the most levels with the row. Each counts by its weight.
+    The nearest are those that have the most of a row's levels. Each counts by its weight.
     """
+    baseline = fit.baseline
     if "weights" not in baseline:
         raise UnavailableError(
             "unseen='average' needs the sizes of the strata, which a result that stepformula 0.2 "
             "saved without its rows lacks. Run the search again, or pass unseen='nan'."
         )
-    curves = np.zeros((len(levels), len(times)))
-    for pattern in np.unique(levels, axis=0):
-        alike = (levels == pattern).all(axis=1)
-        shared = (baseline["levels"] == pattern).sum(axis=1)
+    constants = baseline["constants"]
+    factors = [v for v in constants if v in fit.sample.design.codings]
+    of_strata = np.column_stack([baseline["levels"], *(constants[v] for v in factors)])
+    of_rows = np.column_stack(
+        [stratum_levels(fit, rows), *(rows.used(rows.values[v]) for v in factors)]
+    )
+    curves = np.zeros((len(rows), len(times)))
+    for pattern in np.unique(of_rows, axis=0):
+        alike = np.flatnonzero((of_rows == pattern).all(axis=1))
+        shared = (of_strata == pattern).sum(axis=1)
         nearest = np.flatnonzero(shared == shared.max())
         shares = baseline["weights"][nearest] / baseline["weights"][nearest].sum()
-        for stratum, share in zip(nearest, shares):
-            strata = np.full(alike.sum(), stratum)
-            curves[alike] += share * _curves(baseline, strata, predictor[alike], times)
+        for stratum, share in zip(nearest.tolist(), shares):
+            predictor = _predictor(fit, _moved_to(stratum, constants, rows.subset(alike)))
+            strata = np.full(len(alike), stratum)
+            curves[alike] += share * _curves(baseline, strata, predictor, times)
     return curves
+
+
+def constant_within_strata(fit: Any, rows: Rows, firsts: Ints, strata: Ints) -> dict[int, Floats]:
+    """Each variable of a fit that is constant within strata, with its value in each stratum.
+
+    `strata` numbers each row's stratum, and `firsts` has the place of each stratum's first row.
+    """
+    formula = fit.sample.design.formula
+    constants = {}
+    for variable in formula.variables_of(fit.terms) if formula.strata else ():
+        values = rows.used(rows.values[variable])
+        if np.array_equal(values[firsts][strata], values):
+            constants[variable] = values[firsts]
+    return constants
+
+
+def _moved_to(stratum: int, constants: dict[int, Floats], rows: Rows) -> Rows:
+    """The rows, with a fitted stratum's values of the variables that are constant within strata.
+
+    A slope that differs by stratum, as in age:site, must go with that stratum's own baseline.
+    """
+    values = dict(rows.values)
+    for variable, by_stratum in constants.items():
+        values[variable] = np.broadcast_to(by_stratum[stratum], rows.values[variable].shape)
+    return replace(rows, values=values)
 
 
 def _checked_times(given: Any) -> Any:

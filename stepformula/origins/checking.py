@@ -4,7 +4,6 @@ A fit keeps its table by reference, so the table may have been edited since. And
 the formula anew, so it may give other columns than statsmodels' formula engine did.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,18 +35,20 @@ _EDITED_OR_READ_OTHERWISE = (
 
 
 def check_same(fit: Any, formula: str, frame: pd.DataFrame, options: Options) -> None:
-    """Refuse a fit whose formula now gives other rows, another response or other columns."""
+    """Refuse a fit whose formula now gives another response or other columns."""
     model = fit.model
     names = ("family", "weights", "freq_weights", "subset", "eval_env", "inherited")
     plain = Options(criterion="p", **{name: getattr(options, name) for name in names})
     with held_warnings():  # the search itself will give them
-        problem = open_problem(formula, frame, replace(plain, missing="raise"))
+        problem = open_problem(formula, frame, plain)
     used = rows_used(model, frame)
     # For each of our rows, which leave out those of weight 0, its place among the model's.
     places = problem.rows_for("A search from a fit").used(used.cumsum() - 1)
     _check_response(model, problem, places)
-    # Equal columns need no closer look, unless a transform such as center() hides an edit.
-    if problem.design.knowledge or not _has_same_columns(model, problem, places):
+    # Equal columns need no closer look, unless a transform such as center() hides an edit, or we
+    # drop rows. We do that for a new gap, and where statsmodels compared a gap and kept the row.
+    hidden = problem.design.knowledge or problem.row_counts.dropped
+    if hidden or not _has_same_columns(model, problem, places):
         _check_unedited(model, frame, used, options)
         _check_span(model, problem, places)
 
@@ -66,6 +67,7 @@ def _check_response(model: Any, problem: Problem, places: Ints) -> None:
     is_narrow = any(getattr(dtype, "itemsize", 8) < 8 for dtype in types)
     tolerance = _SINGLE_ROUNDING if is_narrow and response.source else _ROUNDING
     differs = _differ(np.asarray(rows.get("response")), model.endog[places], tolerance)
+    differs |= not problem.row_counts.causes.keys().isdisjoint({response.label, *response.columns})
     if (trials := rows.get("trials")) is not None:
         differs |= _differ(trials, model.n_trials[places], tolerance)
     if differs:

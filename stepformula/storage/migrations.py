@@ -50,8 +50,14 @@ def _problem(problem: Record) -> Record:
 
 
 def _from_format_2(record: Record) -> Record:
-    """Bytes are now read as text, so an expression no longer spells a level as "b'north'"."""
+    """Keep an old result's expressions working as they did when it was fitted.
+
+    Floats that a user's function gave for gaps were all kept. And bytes are now read as text, so
+    an expression no longer spells a level as "b'north'".
+    """
     variables = record["problem"]["design"]["variables"] if "problem" in record else []
+    for variable in variables:
+        variable["trusts_floats"] = True
     for coding in (v["coding"] for v in variables if v["source"] and v["coding"]):
         levels = coding["levels"]
         if all(isinstance(level, str) and _PRINTED_BYTES.search(level) for level in levels):

@@ -47,7 +47,7 @@ def average_fits(problem: Problem, fits: Iterable[ModelFit], keys: Floats) -> Av
                 order.setdefault(name, (-1 if term is None else term, len(order)))
         for term, names in by_term.items():
             codings[term].add(tuple(names))
-        aliased.update(compress(fit.names, ~fit.estimable_columns))
+        aliased.update(compress(fit.names[skipped:], ~fit.estimable_columns[skipped:]))
         others = getattr(fit, "ancillary", np.empty(0))
         places = [(e, order[name], name) for e in range(equations) for name in fit.names[skipped:]]
         places += [(equations, (0, at), "") for at in range(len(others))]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stepformula import StepFormulaError, StepFormulaWarning
+from stepformula import StepFormulaError, StepFormulaWarning, step
 from tests.formula.cases import ROWS, assert_same_fit, full, ols, sample
 
 
@@ -138,3 +138,20 @@ def test_other_headers_are_not_taken_for_a_title(header, advice):
     with pytest.raises(StepFormulaError, match=advice) as caught:
         full("y ~ x", pd.read_csv(io.StringIO(f"{header}\n")))
     assert "skiprows" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "response",
+    ["factor(y, levels=['Poor', 'Good', 'Refused'])", "ordered(y)", "cbind(a, b, Refused)"],
+)
+def test_no_answer_is_named_however_the_classes_are_ordered(response):
+    classes = pd.Categorical.from_codes([0, 1, 2] * 4, ["Poor", "Good", "Refused"], ordered=True)
+    data = pd.DataFrame({"y": classes, "a": 1, "b": 2, "Refused": 1})
+    with pytest.warns(StepFormulaWarning, match="'Refused', which looks like no answer"):
+        step(f"{response} ~ 1", data, family="ordinal")
+
+
+def test_numbers_as_text_categories_beside_no_answer():
+    ages = pd.Categorical(["Don't know", *map(str, range(18, 37))] * 3)
+    with pytest.warns(StepFormulaWarning, match="mostly numbers.*factor of 20 levels"):
+        step("y ~ age", pd.DataFrame({"y": np.sin(np.arange(60)), "age": ages}))

@@ -91,3 +91,8 @@ def test_a_results_terms_keep_their_functions_in_a_further_search():
     first = step("y ~ force(log(x))", sample())
     again = step(first, max_steps=0, eval_env={"log": np.log10})
     assert_allclose(again.params, first.params)
+
+
+def test_the_clash_is_named_when_the_callers_function_gives_no_column():
+    with pytest.raises(StepFormulaError, match="a value for each.*your own 'log'"):
+        step("y ~ log(x)", DATA, eval_env={"log": lambda message: None})

@@ -14,7 +14,7 @@ DATA = pd.DataFrame({"t": TIMES, "dead": 1, "x": [1, 3, 2, 5, 4, 6]})
 SINGLE = TIMES.astype(np.float32)
 
 
-@pytest.mark.parametrize("fitted", [TIMES, SINGLE, SINGLE.astype(float)])
+@pytest.mark.parametrize("fitted", [TIMES, SINGLE, SINGLE.astype(float), pd.array(SINGLE)])
 @pytest.mark.parametrize("asked", [TIMES, SINGLE, SINGLE.tolist()])
 def test_a_curve_steps_at_the_time_that_is_meant(fitted, asked):
     found = full("Surv(t, dead) ~ x", DATA.assign(t=fitted)).predict_survival(DATA[:1], asked)

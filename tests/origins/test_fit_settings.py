@@ -105,3 +105,12 @@ def test_an_aliased_fit_that_has_not_converged_is_not_taken_for_an_edited_one():
     rows, family = search.data.dropna(), sm.families.Gamma(sm.families.links.Log())
     model = smf.glm(search.formula, rows, family=family, offset=np.zeros(len(rows)))
     assert step(model.fit(maxiter=2), max_steps=0).nobs == len(rows)
+
+
+def test_rows_that_statsmodels_kept_by_comparing_a_gap_can_be_dropped():
+    data = DATA.assign(x=DATA.x.mask(np.arange(len(DATA)) < 3))
+    fit = smf.ols("y ~ I(x > 0)", data).fit()
+    with pytest.raises(StepFormulaError, match="pass missing='drop'"):
+        step(fit)
+    expected = smf.ols("y ~ I(x > 0)", data[3:]).fit()
+    assert_allclose(step(fit, missing="drop", max_steps=0).params, expected.params)

@@ -31,13 +31,16 @@ DIFFERENT = {
     ("y ~ 0 + b + a + c + x + z", "backward", "full", "bic"),
     ("y ~ 0 + b + a + c + x + z", "both", "full", "bic"),
 }
+# Once block_id is in, site adds no rank and never enters. R then never offers site:x.
+NESTED = "y ~ site + block_id + site:x + plot + z"
+HELD_BY_ALIASED_MARGIN = {(NESTED, "forward", "empty", "aic"), (NESTED, "both", "empty", "aic")}
 
 load = cache(tables.load)
 RUNS = list(pd.read_csv(RECORD, skiprows=1, keep_default_na=False).itertuples())
 
 
-def differs(run):
-    return (run.formula, run.direction, run.start, run.criterion) in DIFFERENT
+def differs(run, cases=DIFFERENT):
+    return (run.formula, run.direction, run.start, run.criterion) in cases
 
 
 def name_of(run):
@@ -94,7 +97,22 @@ def test_the_record_is_whole():
     assert sum(map(differs, RUNS)) == len(DIFFERENT)
 
 
-@pytest.mark.parametrize("run", [run for run in RUNS if not differs(run)], ids=name_of)
+@pytest.mark.parametrize(
+    "run", [run for run in RUNS if differs(run, HELD_BY_ALIASED_MARGIN)], ids=name_of
+)
+def test_past_an_aliased_margin_the_fit_is_the_one_that_r_finds_backward(run):
+    backward = next(r for r in RUNS if (r.formula, r.direction) == (NESTED, "backward"))
+    result = search(run)
+    assert (run.selected, result.selected) == ("block_id", ["block_id", "site:x"])
+    assert result.ssr == pytest.approx(backward.deviance, rel=1e-8)
+    assert result.df_resid == backward.df_resid
+
+
+@pytest.mark.parametrize(
+    "run",
+    [run for run in RUNS if not differs(run, DIFFERENT | HELD_BY_ALIASED_MARGIN)],
+    ids=name_of,
+)
 def test_same_as_r(run):
     result = search(run, engine=ENGINES[run.Index % 3])
     assert_fit_is_rs(result, run)

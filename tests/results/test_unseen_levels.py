@@ -168,3 +168,19 @@ def test_rows_outside_the_fitted_bins_are_counted(term):
     with pytest.warns(StepFormulaWarning, match="no value in 2 rows outside the fitted bins"):
         found = result.predict({"x1": [0, 99, -99, np.nan]})
     assert found.isna().tolist() == [False, True, True, True]
+
+
+@pytest.mark.parametrize("shift", [0, 2000])
+def test_a_slope_by_stratum_goes_with_that_stratums_baseline(shift):
+    result = full("Surv(time, dead) ~ x1 + x1:a + strata(a)", DATA.assign(x1=DATA.x1 + shift))
+    unshifted = full("Surv(time, dead) ~ x1 + x1:a + strata(a)", DATA)
+    expected = averaged_over_a(lambda new: unshifted.predict_survival(new, 1))
+    result.remove_data()
+    found = result.predict_survival(NEW.assign(x1=NEW.x1 + shift), 1, unseen="average")
+    assert_allclose(found, expected, 1e-6)
+
+
+def test_a_new_subject_in_a_known_group_is_not_determined():
+    data = DATA.assign(subject=DATA.a + DATA.b)
+    with pytest.warns(StepFormulaWarning, match="does not determine 1 row"):
+        full("y ~ a + subject", data).predict({"a": ["p"], "subject": "new"}, unseen="average")

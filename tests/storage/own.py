@@ -49,3 +49,7 @@ class OwnLog(families.links.Log):
 
 class OwnPoisson(families.Poisson):
     pass
+
+
+def floored(values):
+    return np.where(values > 0, values, 0.0)

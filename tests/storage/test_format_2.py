@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from stepformula import StepFormulaError, step
+from tests.storage import own
 
 FILE = Path(__file__).with_name("format2-bytes-and-strata.pickle.xz")
 ROW = np.arange(40)
@@ -23,6 +24,7 @@ DATA = pd.DataFrame(
         "site": ROW % 3,
         "x": np.sin(ROW),
         "z": 10 * (ROW % 3) - np.sin(ROW),  # aliased with x, but for a constant in each site
+        "gappy": np.where(ROW % 13 == 0, np.nan, np.cos(ROW)),
         "y": 2 + np.cos(ROW**2),
     }
 )
@@ -32,6 +34,7 @@ FORMULAS = [
     "y ~ interaction(g, h)",
     "y ~ paste(g, h)",
     "y ~ x + x:g",
+    "y ~ floored(gappy)",
     "Surv(y, x > -0.9) ~ x + z + strata(site)",
 ]
 
@@ -69,7 +72,7 @@ def test_an_unseen_level_is_averaged_or_refused_without_the_rows():
 if __name__ == "__main__":
     saved = {}
     for formula in FORMULAS:
-        result = step(formula, DATA, start="full", max_steps=0)
+        result = step(formula, DATA, start="full", max_steps=0, eval_env=vars(own))
         whole, expected = pickle.dumps(result), predictions(result)
         result.remove_data()
         saved[formula] = whole, pickle.dumps(result), expected
