@@ -122,7 +122,9 @@ class _Measuring:
             return None
         whole = self._whole
         own = whole.on(found.problem)
-        parameters = without_aliased(found.problem, found.terms, found.parameters)
+        parameters = found.parameters
+        if not found.full_rank:
+            parameters = without_aliased(found.problem, found.terms, parameters)
         predictor = predictors(found.problem, found.terms, [parameters], whole.rows)[0]
         fitted = predictor[:, chosen]
         learned = own.learn(fitted, found.parameters.ancillary)
