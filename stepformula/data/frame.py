@@ -86,7 +86,7 @@ def from_frame(
         rows.extras["clusters"] = _clusters(options.clusters, whole, rows)
     warn_of_totals(whole, formula, rows.positions)
     if not reader.reducible:
-        check_wide_terms(design, reader, rows.totals()[0])
+        check_wide_terms(design, reader, rows)
     weighted = rows.counts is not None or counts.weightless
     if weighted and (labels := cross_row_labels(design, rows, formula.needed)):
         warn(

@@ -13,7 +13,6 @@ from stepformula.data.sketches import taught
 from stepformula.data.sources import Chunked, Work, check_same_rows
 from stepformula.data.subsetting import read_condition
 from stepformula.data.summarising import summarise
-from stepformula.data.wide_terms import check_wide_terms
 from stepformula.errors import InputError, listing, nearest, warn
 from stepformula.formula.evaluation import RowCounts
 from stepformula.formula.formula import Formula
@@ -62,8 +61,6 @@ def from_chunks(
         whole.largest.warn_if_total()
     found = column_types.in_common_order(formula, whole)
     design = found.design(formula, whole.knowledge, whole.used)
-    if model is not None and whole.reduction is not None:
-        check_wide_terms(design, model, whole.reduction.nobs)
     counted = whole.tally + RowCounts(weightless=whole.response.uninformative)
     sample = Sample(design, recoded(whole, design, found), counted, None, source.name)
     if model is not None:

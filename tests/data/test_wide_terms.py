@@ -27,22 +27,16 @@ def test_a_multinomial_term_counts_its_coefficients_in_every_equation(search, te
     ("left", "family"),
     [
         ("y > 1", "binomial"),
-        ("y", "poisson"),
-        ("y", "negbin"),
+        ("y > 0", "binomial"),
+        ("I(y // 2)", "poisson"),
+        ("I(y // 2)", "negbin"),
         ("y", "ordinal"),
-        ("Surv(t, y > 0)", "cox"),
+        ("Surv(t, y > 1)", "cox"),
     ],
 )
-def test_the_other_kinds_refuse_it_too(left, family):
+def test_the_other_kinds_refuse_it_where_it_separates(left, family):
     with pytest.raises(StepFormulaError, match=r"'id' has 2,099 coefficients.*force\(id\)"):
         step(f"{left} ~ x + id", visits(2100), family=family)
-
-
-def test_chunks_have_the_same_limit(monkeypatch):
-    monkeypatch.setattr(wide_terms, "MOST_COEFFICIENTS", 5)
-    data = visits(8, repeats=6)
-    with pytest.raises(StepFormulaError, match="'id' has 7 coefficients"):
-        step("y ~ x + id", lambda: iter([data[:20], data[20:]]), family="poisson")
 
 
 @pytest.mark.parametrize(
@@ -51,6 +45,7 @@ def test_chunks_have_the_same_limit(monkeypatch):
         ("force(id)", {"family": "poisson"}, 9),
         ("exclude(id)", {"family": "poisson"}, 2),
         ("id", {"family": "poisson", "freq_weights": np.full(48, 2)}, 9),
+        ("id", {"family": "poisson"}, 9),  # a panel in which no person's counts are all 0
         ("id", {}, 9),
     ],
 )
