@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from stepformula.core.standardised import Standardised
 from stepformula.data.groups import GroupMeans
 from stepformula.data.precision import stored_rounding
 from stepformula.data.reducing import reduce_rows
-from stepformula.formula.design import Design
+from stepformula.formula.design import Block, Design
 from stepformula.formula.rows import Rows, batch_size
 
 
@@ -89,6 +90,18 @@ class Absorption:
         with np.errstate(all="ignore"):
             between = (self.norms()[0] / self.standardised.norms) ** 2
         return AbsorbingLeastSquares(self.standardised, self.absorbed, len(self.sizes), between)
+
+    def determines(self, blocks: list[Block], rows: Rows) -> bool:
+        """Whether some blocks are constant within levels, and have the same values in new rows."""
+        design = self.design
+        for variable in {self.variable, *chain(*blocks)}.intersection(design.codings):
+            if rows.used(rows.values[variable]).max() >= len(design.codings[variable].levels):
+                return False  # a level that the fit never saw
+        columns = [column for block in blocks for column in design.blocks[block]]
+        places = np.searchsorted(self.kept, columns)
+        expected = self.means[:, places][rows.used(rows.values[self.variable])]
+        found = rows.matrix(design, [design.piece(block) for block in blocks]).T
+        return not self.within[:, places].any() and np.array_equal(found, expected)
 
     @cached_property
     def whole(self) -> Reduction:

@@ -11,11 +11,12 @@ therefore made in one *standard coding*, whatever the formula's contrasts:
 
 - A factor has an indicator for each level that the fitted rows have, other than the reference.
 - In an interaction, a number is measured from its mean, if the model has the margins for that.
+  A margin that is absent because other terms span it counts as an aliased term, after all others.
 
 `predict`, the folds, `validation=` and the bootstrap all predict by this rule.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import combinations
 
@@ -27,7 +28,8 @@ from stepformula.core.reduction import Reduction
 from stepformula.core.solution import regressions
 from stepformula.data.sample import Sample
 from stepformula.formula.coding import Coding
-from stepformula.formula.design import Block, Piece
+from stepformula.formula.design import Block, Design, Piece
+from stepformula.formula.formula import closure
 from stepformula.formula.rows import Rows, batch_size
 from stepformula.formula.scope import joined
 from stepformula.models.unseen_levels import levels_present, with_average_levels
@@ -51,8 +53,7 @@ class Aliasing:
 
     def __init__(self, sample: Sample, terms: Sequence[int]) -> None:
         design = sample.design
-        spanning = [term for term in sorted(terms) if sample.scope.spans[term]]
-        blocks = [block for term in spanning for block in design.term_blocks[term]]
+        blocks = blocks_with_margins(design, terms)
         self._sample = sample
         self._has_constant = design.formula.intercept or () in blocks
         self._blocks: list[Block] = sorted(dict.fromkeys([(), *blocks]), key=len)
@@ -155,6 +156,19 @@ class Aliasing:
         constant = np.flatnonzero(self._is_constant[:-1])
         centring[constant] = np.eye(ends[-1])[constant]
         return centring
+
+
+def absent_margins(design: Design, terms: Iterable[int]) -> list[int]:
+    """The margins that hierarchy lets a model do without, because its other terms span them."""
+    inside = set(terms)
+    return sorted(closure(inside, design.scope.margins) - inside)
+
+
+def blocks_with_margins(design: Design, terms: Iterable[int]) -> list[Block]:
+    """The blocks of some terms in formula order, and then those of their absent margins."""
+    inside = sorted(terms)
+    spanning = (t for t in inside + absent_margins(design, inside) if design.scope.spans[t])
+    return list(dict.fromkeys(block for term in spanning for block in design.term_blocks[term]))
 
 
 def _indicators(coding: Coding, present: Bools) -> Floats:

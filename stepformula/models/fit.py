@@ -16,7 +16,7 @@ from stepformula.data.sample import Sample
 from stepformula.errors import InputError, UnavailableError
 from stepformula.formats import number, probability
 from stepformula.formula.rows import Rows
-from stepformula.models.aliasing import Aliasing
+from stepformula.models.aliasing import Aliasing, absent_margins
 from stepformula.models.criteria import Figures
 from stepformula.options import check_number
 
@@ -155,8 +155,10 @@ class ModelFit(ABC):
 
     @cached_property
     def aliasing(self) -> Aliasing | None:
-        """How predictions leave out the aliased columns; None if the model has none."""
-        return Aliasing(self.sample, self.terms) if self.aliased else None
+        """How predictions leave out the aliased columns; None if there are none to leave out."""
+        if self.aliased or absent_margins(self.sample.design, self.terms):
+            return Aliasing(self.sample, self.terms)
+        return None
 
     @cached_property
     def without_aliased(self) -> Floats:

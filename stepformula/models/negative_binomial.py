@@ -126,10 +126,10 @@ class NegativeBinomialFit(NullTestedFit):
             )
         return notes + super().notes()
 
-    def prediction_results(self, new: Any, weights: Any) -> Any:
+    def prediction_results(self, rows: Rows, weights: Any) -> Any:
         from statsmodels.genmod.families.links import Log
 
-        return mean_intervals(self, Log(), self.spread[:-1], new, weights)
+        return mean_intervals(self, Log(), self.spread[:-1], rows, weights)
 
     @property
     def _twin_is_glm(self) -> bool:

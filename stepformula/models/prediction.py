@@ -14,6 +14,7 @@ from stepformula.errors import InputError, counted, held_warnings, listing, warn
 from stepformula.formula.design import Piece
 from stepformula.formula.new_data import NewRows, as_new_frame, check_unseen, read_new
 from stepformula.formula.rows import Rows, batch_size
+from stepformula.models.aliasing import Aliasing, absent_margins
 from stepformula.models.fit import ModelFit
 from stepformula.models.unseen_levels import fill_with_means, with_average_levels
 
@@ -97,9 +98,9 @@ def predicted(fit: ModelFit, rows: Rows, root: Floats | None = None) -> Predicte
 def on_rows(fit: ModelFit, rows: Rows, root: Floats | None) -> tuple[Floats, Floats]:
     """Each row x's linear predictor and, given a root S of a covariance, its x'SS'x."""
     coefficients = fit.coefficients
-    if fit.aliasing is not None:
+    if (aliasing := _aliasing(fit, rows)) is not None:
         coefficients = coefficients @ fit.without_aliased.T
-    predictor = rows.combination(fit.sample.design, _pieces(fit, rows), coefficients)
+    predictor = rows.combination(fit.sample.design, _pieces(fit, aliasing, rows), coefficients)
     if (offset := rows.get("offset")) is not None:
         predictor += offset
     if root is None:
@@ -115,13 +116,28 @@ def column_batches(fit: ModelFit, rows: Rows, size: int | None = None) -> Iterat
     imply, which comes to the same as leaving it out of the fit.
     """
     size = size or batch_size(len(fit.names))
-    for columns, _ in rows.batches(fit.sample.design, _pieces(fit, rows), size, response=False):
-        yield columns if fit.aliasing is None else fit.without_aliased.T @ columns
+    aliasing = _aliasing(fit, rows)
+    pieces = _pieces(fit, aliasing, rows)
+    for columns, _ in rows.batches(fit.sample.design, pieces, size, response=False):
+        yield columns if aliasing is None else fit.without_aliased.T @ columns
 
 
-def _pieces(fit: ModelFit, rows: Rows) -> list[Piece]:
+def _aliasing(fit: ModelFit, rows: Rows) -> Aliasing | None:
+    """The fit's aliasing, or None if it has none that can matter to these rows.
+
+    An absorbed factor's columns are costly to form. There is no need to, if it spans the model's
+    absent margins in these rows as it did in the fit.
+    """
+    absorption, design = fit.sample.absorption, fit.sample.design
+    if fit.aliasing is None or fit.aliased or absorption is None:
+        return fit.aliasing
+    margins = [block for t in absent_margins(design, fit.terms) for block in design.term_blocks[t]]
+    return None if absorption.determines(margins, rows) else fit.aliasing
+
+
+def _pieces(fit: ModelFit, aliasing: Aliasing | None, rows: Rows) -> list[Piece]:
     """The pieces through which a fit is applied to these rows."""
-    pieces = fit.pieces if fit.aliasing is None else fit.aliasing.pieces
+    pieces = fit.pieces if aliasing is None else aliasing.pieces
     return with_average_levels(fit.sample, pieces, rows) if isinstance(rows, NewRows) else pieces
 
 
@@ -177,9 +193,8 @@ def check_rowwise(sample: Sample, variables: list[int], argument: str = "predict
 
 def undetermined_rows(fit: ModelFit, rows: NewRows) -> Bools:
     """Whether each row in use breaks a dependency among the fit's columns."""
-    if fit.aliasing is None or not len(rows):
-        return np.zeros(len(rows), bool)
-    return fit.aliasing.undetermined(rows)
+    aliasing = _aliasing(fit, rows) if len(rows) else None
+    return np.zeros(len(rows), bool) if aliasing is None else aliasing.undetermined(rows)
 
 
 def warn_of_undetermined(rows: Rows, undetermined: Bools) -> None:

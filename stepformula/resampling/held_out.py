@@ -7,9 +7,8 @@ import numpy as np
 
 from stepformula.core.arrays import Floats
 from stepformula.data.sample import Sample
-from stepformula.formula.design import Block
 from stepformula.formula.rows import Rows
-from stepformula.models.aliasing import Aliasing
+from stepformula.models.aliasing import Aliasing, blocks_with_margins
 from stepformula.models.model import Parameters
 from stepformula.models.unseen_levels import with_average_levels
 from stepformula.problem import Problem
@@ -43,8 +42,7 @@ def predictors(
     The models were fitted to `training`, and are all within these terms.
     """
     design = training.design
-    blocks: list[Block] = [(), *(block for term in terms for block in design.term_blocks[term])]
-    blocks = list(dict.fromkeys(blocks))
+    blocks = list(dict.fromkeys([(), *blocks_with_margins(design, terms)]))
     pieces = with_average_levels(training, [design.piece(block) for block in blocks], rows)
     coefficients = np.zeros((len(models), len(models[0].coefficients), design.width))
     for spread, model in zip(coefficients, models):

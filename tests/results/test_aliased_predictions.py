@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from stepformula import StepFormulaWarning, all_subsets
+from stepformula import StepFormulaWarning, all_subsets, cross_validate, step
 from tests.formula.cases import full
 
 # The only farm is the only ruin.
@@ -137,3 +137,38 @@ def test_an_aliased_model_with_an_absorbed_factor_needs_no_rows():
     assert str(result.summary()) == summary
     with undetermined("1 row"):
         result.predict(data[:1].assign(site="a"))
+
+
+@pytest.mark.parametrize("shift", [0, 2000])
+def test_a_margin_that_is_only_spanned_does_not_bring_back_the_zero(shift):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"unit": np.arange(50) // 10, "x": rng.normal(size=50)})
+    data["site"] = np.where(data.unit < 2, "a", "b")
+    data["y"] = data.unit + 3 * data.x * (data.site == "b") + rng.normal(size=50) / 10
+    fitted, new = data[:40], data[40:]
+    centred = f"I((x - {fitted.x.mean()}) * (site == 'b'))"
+    refit = sm.OLS.from_formula(f"y ~ C(unit) + x + {centred}", fitted).fit()
+    expected = sum(refit.predict(new.assign(unit=unit)) for unit in range(4)) / 4
+
+    data = data.assign(x=data.x + shift)
+    formula, options = "y ~ x * site + C(unit)", {"start": "x + C(unit)", "direction": "forward"}
+    result = step(formula, data[:40], **options)
+    assert result.selected == ["x", "x:site", "C(unit)"]
+    with undetermined("10 rows"):
+        assert_allclose(result.predict(data[40:], unseen="average"), expected)
+    validated = cross_validate(formula, data, [(range(40), range(40, 50))], **options)
+    assert validated.score == pytest.approx(((new.y - expected) ** 2).mean())
+
+
+def test_an_absorbed_factor_spans_a_margin_as_its_columns_would():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"firm": np.arange(800) % 200, "x": rng.normal(1000, 1, 800)})
+    data["site"] = np.where(data.firm % 2, "a", "b")
+    data["y"] = (data.x - 1000) * (data.site == "a") + rng.normal(size=800)
+    absorbed, plain = (step(f"y ~ x * site + force(C(firm{c}))", data) for c in ("", ", Sum"))
+    assert_allclose(absorbed.predict(data), plain.fittedvalues, atol=1e-6)
+    assert "whole" not in vars(absorbed._problem.absorption)
+    for new in (data[:1].assign(site="a"), data[:1].assign(firm=-1)):
+        with undetermined("1 row"):
+            found, expected = (fit.predict(new, unseen="average") for fit in (absorbed, plain))
+        assert_allclose(found, expected, atol=1e-6)
