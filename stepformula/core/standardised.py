@@ -84,6 +84,5 @@ class Standardised:
         slopes = engine.coefficients() * self.norms[-1] / self.norms[basis]
         if not self.intercept:
             return basis, slopes
-        top = self.reduction.factor[0]
-        means = top / top[0] + self.reduction.origin
+        means = self.reduction.column_means()
         return np.append(0, basis), np.append(means[-1] - means[basis] @ slopes, slopes)

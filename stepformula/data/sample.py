@@ -120,10 +120,11 @@ class Sample:
     @cached_property
     def scaling(self) -> tuple[Floats, Floats]:
         """The centres and spreads that put the design's columns on a common scale."""
-        top, standardised = self.reduction.factor[0], self.standardised
-        centres = (top / top[0] + self.reduction.origin)[:-1] * standardised.intercept
+        standardised = self.standardised
+        root_weight = abs(self.reduction.factor[0, 0])
+        centres = self.reduction.column_means()[:-1] * standardised.intercept
         spreads = np.where(
-            np.isfinite(standardised.noise), standardised.norms / abs(top[0]), np.inf
+            np.isfinite(standardised.noise), standardised.norms / root_weight, np.inf
         )
         centres[0], spreads[0] = 0.0, 1.0
         return centres, spreads[:-1]

@@ -155,10 +155,7 @@ class Design:
         recoding = np.zeros((self.width, ends[-1]))
         for piece, start, end in zip(pieces, ends, ends[1:]):
             for choice in product(*(self._parts(v, matrix) for v, matrix in piece)):
-                # Kronecker order: the last variable's index changes slowest.
-                joined: Floats = np.ones((1, 1))
-                for _, part in choice:
-                    joined = np.kron(part, joined)
+                joined = kronecker([part for _, part in choice])
                 present = [(v, len(part)) for v, part in reversed(choice) if v is not None]
                 order = sorted(range(len(present)), key=lambda axis: -present[axis][0])
                 joined = joined.reshape(*(size for _, size in present), end - start)
@@ -195,6 +192,14 @@ class Design:
         for offset in self.formula.offsets if subtract_offsets else []:
             left += f" - {_operand(variables[offset].code)}"
         return left if left == plain else f"I({left})"
+
+
+def kronecker(parts: Sequence[Floats]) -> Floats:
+    """The Kronecker product in a piece's order, where the first part's index changes fastest."""
+    joined: Floats = np.ones((1, 1))
+    for part in parts:
+        joined = np.kron(part, joined)
+    return joined
 
 
 def _operand(code: str) -> str:

@@ -43,7 +43,10 @@ class NewRows(Rows):
     @property
     def has_unseen(self) -> Bools:
         """Whether each row of the frame has a level that the fit never saw."""
-        return np.asarray(np.any([np.zeros(len(self.frame), bool), *self.unseen.values()], axis=0))
+        found = np.zeros(len(self.frame), bool)
+        for of_variable in self.unseen.values():
+            found |= of_variable
+        return found
 
     def describe_unseen(self) -> str:
         """The unseen levels in words, as in "'a' has 's'; 'b' has 'u', 'v'"."""
@@ -54,6 +57,7 @@ class NewRows(Rows):
 def check_unseen(unseen: Any) -> None:
     """Refuse anything but the three ways to treat a level that the fit never saw."""
     if not isinstance(unseen, str) or unseen not in UNSEEN:
+        # By its spelling alone, "mean" would be taken for "nan".
         hint = nearest("average" if unseen == "mean" else unseen, UNSEEN)
         raise InputError(f"unseen: expected one of {listing(UNSEEN)}, not {unseen!r}.{hint}")
 
@@ -194,7 +198,7 @@ class _Reader:
             self._unlisted[variable] = unlisted
 
     def _warn_of_rows_outside_bins(self, counts: RowCounts, variables: list[int]) -> None:
-        """A value outside the bins becomes a missing value that the user cannot see in the data."""
+        """Warn of values outside the bins, which give NaN although the data has no gap there."""
         binned = [self._formula.variables[v] for v in variables]
         for variable in filter(_makes_bins, binned):
             if count := counts.causes.get(variable.label):

@@ -28,7 +28,7 @@ from stepformula.core.reduction import Reduction
 from stepformula.core.solution import regressions
 from stepformula.data.sample import Sample
 from stepformula.formula.coding import Coding
-from stepformula.formula.design import Block, Design, Piece
+from stepformula.formula.design import Block, Design, Piece, kronecker
 from stepformula.formula.formula import closure
 from stepformula.formula.rows import Rows, batch_size
 from stepformula.formula.scope import joined
@@ -151,7 +151,7 @@ class Aliasing:
                     np.eye(design.width_of((part,))) if v in margin else -means[None, places[v,]]
                     for v, part in zip(block, piece)
                 ]
-                centring[places[margin], places[block]] = _kronecker(parts)
+                centring[places[margin], places[block]] = kronecker(parts)
         # A column that is constant within strata must keep its coefficient of 0.
         constant = np.flatnonzero(self._is_constant[:-1])
         centring[constant] = np.eye(ends[-1])[constant]
@@ -192,11 +192,3 @@ def _margins(block: Block, numbers: list[int]) -> list[Block]:
     removals = (some for count in range(len(numbers)) for some in combinations(numbers, count + 1))
     margins = (tuple(v for v in block if v not in removed) for removed in removals)
     return [margin for margin in margins if margin]
-
-
-def _kronecker(parts: list[Floats]) -> Floats:
-    """The Kronecker product in the design's order, where the first part's index changes fastest."""
-    product: Floats = np.ones((1, 1))
-    for part in parts:
-        product = np.kron(part, product)
-    return product

@@ -19,8 +19,8 @@ from stepformula.models.likelihood import LikelihoodModel, NullTestedFit
 from stepformula.models.prediction import (
     Predicted,
     column_batches,
-    layout,
     linked_intervals,
+    prediction_index,
     refuse_weights,
 )
 
@@ -127,7 +127,7 @@ class ClassFit(NullTestedFit):
         from statsmodels.genmod.families.links import Logit
 
         refuse_weights(self, weights)
-        index, complete = layout(rows)
+        index, complete = prediction_index(rows)
         classes, size = self.classes, batch_size(len(self.estimates))
         logits, errors = np.full((2, len(index), len(classes)), np.nan)
         for start in range(0, len(rows), size):

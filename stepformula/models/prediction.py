@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,10 +28,11 @@ class Predicted(NamedTuple):
     variance: Floats  # of the predictor, if that was asked for
 
 
-class UnseenRows(NamedTuple):
+@dataclass(frozen=True)
+class UnseenRows:
     """The rows of new data that have a level which the fit never saw."""
 
-    count: int  # type: ignore[assignment]
+    count: int
     description: str  # names each factor and its unseen levels
 
 
@@ -75,7 +77,7 @@ def unseen_rows(fit: ModelFit, new: Any) -> UnseenRows:
     return UnseenRows(int(rows.has_unseen.sum()), rows.describe_unseen())
 
 
-def layout(rows: Rows) -> tuple[pd.Index, Ints]:
+def prediction_index(rows: Rows) -> tuple[pd.Index, Ints]:
     """The index of a table of predictions, and the places in it of the rows that have one.
 
     Every row of new data has a line. Of the fit's own data, only the rows that were used have.
@@ -87,7 +89,7 @@ def layout(rows: Rows) -> tuple[pd.Index, Ints]:
 
 def predicted(fit: ModelFit, rows: Rows, root: Floats | None = None) -> Predicted:
     """The linear predictor of some rows and, given a `root` as for `on_rows`, its variance."""
-    index, complete = layout(rows)
+    index, complete = prediction_index(rows)
     predictor = np.full((*fit.coefficients.shape[:-1], len(index)), np.nan)
     variance = np.full(len(index), np.nan)
     if len(rows):

@@ -13,7 +13,8 @@ from stepformula.formula.response import RawResponse, Response
 from stepformula.formula.rows import Rows
 
 _SAME_TIME = 1e-13  # the relative difference that arithmetic on times can leave between equals
-_SAME_SINGLE_TIME = 2.0**-24  # and that rounding to single precision can
+_SAME_SINGLE_TIME = 2.0**-24  # the relative error of rounding to single precision
+_EXACT_FRACTION = 1 / 16  # a multiple of this, such as 2.5, is stored without rounding
 
 
 class Survival(NamedTuple):
@@ -116,7 +117,7 @@ def matched_times(wanted: Floats, fitted: Floats, sample: Sample) -> Floats:
 def _is_rounded_to_single(times: Floats) -> Bools:
     """Whether each time fits in single precision, and is no exact number such as 3 or 2.5."""
     with np.errstate(all="ignore"):
-        return (times == times.astype(np.float32)) & (times % 2.0**-4 > 0)
+        return (times == times.astype(np.float32)) & (times % _EXACT_FRACTION > 0)
 
 
 def _tidied(times: Floats) -> Floats:

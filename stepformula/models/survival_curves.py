@@ -10,7 +10,7 @@ from stepformula.core.arrays import Floats, Ints
 from stepformula.errors import InputError, UnavailableError, listing
 from stepformula.formula.new_data import unseen_remedy
 from stepformula.formula.rows import Rows
-from stepformula.models.prediction import layout, on_rows
+from stepformula.models.prediction import on_rows, prediction_index
 from stepformula.models.survival import matched_times
 from stepformula.models.unseen_levels import with_average_levels
 
@@ -23,7 +23,7 @@ def survival_table(fit: Any, rows: Rows, times: Any, unseen: str) -> pd.DataFram
     `unseen` says what becomes of a row whose stratum the fit lacks: an error, NaN, or the average
     of its curves in the fitted strata.
     """
-    index, complete = layout(rows)
+    index, complete = prediction_index(rows)
     event_times = np.unique(fit.baseline["times"])
     labels = pd.Index(event_times if times is None else _checked_times(times), name="time")
     if len(index) * len(labels) > _MOST_CELLS:
