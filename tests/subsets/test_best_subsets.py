@@ -12,7 +12,8 @@ import pytest
 from scipy.linalg import hadamard
 
 from stepformula import StepFormulaWarning, all_subsets, best_subsets, datasets
-from stepformula.core.subsets import branching, compiling, search, walker
+from stepformula.core.subsets import compiling, search
+from stepformula.core.subsets.least_squares import aliased_branches, worker
 from stepformula.progress import Progress
 from stepformula.subsets import methods
 from tests.subsets.brute import correlated, every_model, formula_of, random_problem
@@ -23,9 +24,9 @@ def searched(monkeypatch):
     """Small problems too go through the branching, the kernel, its pauses and the threads."""
     monkeypatch.setattr(search, "FEW_MODELS", 0)
     monkeypatch.setattr(compiling, "_COMPILED_BUDGET", 300)
-    monkeypatch.setattr(compiling.Kernel, "_spent", np.inf)
-    monkeypatch.setattr(branching, "FEW_TERMS", 3)
-    monkeypatch.setattr(walker, "_FIRST_SLOTS", 2)
+    monkeypatch.setattr(compiling.Kernel, "_process_seconds", np.inf)
+    monkeypatch.setattr(aliased_branches, "FEW_TERMS", 3)
+    monkeypatch.setattr(worker, "_FIRST_SLOTS", 2)
 
 
 @pytest.fixture
@@ -105,7 +106,7 @@ def test_without_numba(searched, no_numba, seed):
 
 
 def test_without_numba_a_large_problem_says_so(no_numba, monkeypatch):
-    monkeypatch.setattr(compiling, "_BEFORE_LOADING", -1)
+    monkeypatch.setattr(compiling, "_SECONDS_BEFORE_LOADING", -1)
     frame = correlated(22)
     with pytest.warns(StepFormulaWarning, match="numba"):
         found = best_subsets("y ~ .", frame, max_size=4).table
@@ -139,21 +140,23 @@ def test_millions_of_ties_go_to_formula_order(design, threads):
 
 
 def test_a_search_that_changes_to_machine_code_midway_gives_the_same_table(searched, monkeypatch):
-    expected, due, calls = best_subsets("y ~ .", correlated(24), 3).table, compiling.Kernel._due, []
+    expected = best_subsets("y ~ .", correlated(24), 3).table
+    switch = compiling.Kernel._machine_code_if_worthwhile
+    calls = []
 
-    def due_later(self):
+    def switch_later(self):
         calls.append(self)
-        return due(self) if len(calls) > 3 else None
+        return switch(self) if len(calls) > 3 else None
 
-    monkeypatch.setattr(compiling.Kernel, "_due", due_later)
+    monkeypatch.setattr(compiling.Kernel, "_machine_code_if_worthwhile", switch_later)
     assert_same(best_subsets("y ~ .", correlated(24), 3, threads=2), expected)
     assert calls[0].compiled
 
 
 def test_a_short_search_does_not_compile(monkeypatch):
-    monkeypatch.setattr(compiling.Kernel, "_spent", 0.0)
+    monkeypatch.setattr(compiling.Kernel, "_process_seconds", 0.0)
     monkeypatch.setattr(compiling, "_is_cached", lambda walk: False)
-    monkeypatch.setattr(compiling, "loaded", lambda *given: pytest.fail("compiled"))
+    monkeypatch.setattr(compiling, "load_or_compile", lambda *given: pytest.fail("compiled"))
     assert best_subsets("y ~ .", correlated(24)).exact
 
 
@@ -203,14 +206,14 @@ def test_ctrl_c_stops_every_thread(monkeypatch):
 
 
 def test_a_failure_in_another_thread_reaches_the_caller(monkeypatch):
-    advance = walker.Walker.advance
+    advance = worker.KernelWorker.advance
 
     def failing(self):
         if threading.current_thread() is not threading.main_thread():
             raise MemoryError
         return advance(self)
 
-    monkeypatch.setattr(walker.Walker, "advance", failing)
+    monkeypatch.setattr(worker.KernelWorker, "advance", failing)
     with pytest.raises(MemoryError):
         best_subsets("y ~ .", correlated(90, rows=400), threads=2, time_limit=60)
 

@@ -14,7 +14,9 @@ def doubled(x):
 def load(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(compiling, "_uncached_walk", lambda: numba.njit(doubled))
-    return lambda: compiling.loaded(numba.njit(doubled, cache=True), lambda kernel: kernel(1))
+    return lambda: compiling.load_or_compile(
+        numba.njit(doubled, cache=True), lambda kernel: kernel(1)
+    )
 
 
 @pytest.mark.parametrize("kept", [0, 0.5])

@@ -1,4 +1,4 @@
-"""A search's count of models, and its time limit."""
+"""Count the models that a subset search has scored, and enforce its time limit."""
 
 import math
 import time
@@ -6,27 +6,32 @@ from collections.abc import Callable
 
 
 class OutOfTime(Exception):
-    """The time limit has passed."""
+    """The time limit of a subset search has passed."""
 
 
 class Clock:
-    """`report` is told the number of models scored so far."""
+    """The progress and the time limit of one search.
+
+    `report` is called with the number of models scored so far, and `limit` is in seconds.
+    """
 
     def __init__(self, report: Callable[[int], None], limit: float = math.inf) -> None:
-        self._report, self.limit, self._scored = report, limit, 0
-        self._started = time.monotonic()
+        self.limit = limit
+        self._report = report
+        self._n_scored = 0
+        self._start_time = time.monotonic()
 
-    def count(self, scored: int) -> None:
-        """Add to the models scored."""
-        self._scored += scored
-        self._report(self._scored)
+    def count(self, n_scored: int) -> None:
+        """Add to the number of models scored, and report the total."""
+        self._n_scored += n_scored
+        self._report(self._n_scored)
 
-    def check(self, scored: int) -> None:
-        """Add to the models scored, and stop the search if its time is up."""
-        self.count(scored)
-        if time.monotonic() - self._started > self.limit:
+    def check(self, n_scored: int) -> None:
+        """Add to the number of models scored, and raise `OutOfTime` if the limit has passed."""
+        self.count(n_scored)
+        if time.monotonic() - self._start_time > self.limit:
             raise OutOfTime
 
-    def forgive(self, seconds: float) -> None:
-        """Leave out of the limit some time that has passed."""
-        self._started += seconds
+    def exclude(self, seconds: float) -> None:
+        """Exclude some elapsed time, such as that spent compiling, from the limit."""
+        self._start_time += seconds

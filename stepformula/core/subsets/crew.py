@@ -1,55 +1,74 @@
-"""Threads that search one tree together. Whoever has work hands some to whoever has none."""
+"""Share the search of one least-squares branch among threads.
+
+The size of a subtree is not known until it has been searched, so the work cannot be divided in
+advance. Instead each thread pauses every few milliseconds, and if another could be working it
+splits off a part of its own subtree and queues it.
+"""
 
 import os
 import threading
 from collections.abc import Callable
 
 from stepformula.core.subsets.compiling import Kernel
-from stepformula.core.subsets.walker import Task, Walker
+from stepformula.core.subsets.least_squares.worker import KernelWorker, Subtree
 
-_POLL = 0.02  # seconds that an idle caller waits before it looks at the clock
+_POLL_SECONDS = 0.02  # how long the calling thread waits for work before it checks the time limit
 
 
 def core_count() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
-class Crew:
-    """The calling thread works too; others start only when there is something to hand over."""
+class KernelThreadPool:
+    """Up to `max_threads` threads, each with a worker from `make_worker`, for one search.
 
-    def __init__(self, walker: Callable[[], Walker], size: int, kernel: Kernel) -> None:
-        self._walker, self._size, self._kernel = walker, size, kernel
-        self._changed = threading.Condition()
-        self._tasks: list[Task] = []
-        self._others: list[threading.Thread] = []
-        self._busy = self._scored = 0
+    The calling thread is one of them. The others start only when there is work to give them.
+    """
+
+    def __init__(
+        self, make_worker: Callable[[], KernelWorker], max_threads: int, kernel: Kernel
+    ) -> None:
+        self._make_worker = make_worker
+        self._max_threads = max_threads
+        self._kernel = kernel
+        self._failure: Exception | None = None  # an error raised in another thread
+
+        self._condition = threading.Condition()  # guards the attributes below
+        self._queue: list[Subtree] = []
+        self._threads: list[threading.Thread] = []
+        self._n_busy = 0
+        self._n_unreported = 0  # models scored since the last call of `check`
         self._stopped = False
-        self._failure: Exception | None = None
 
-    def finish(self, task: Task, check: Callable[[int], None]) -> int:
-        """`check` is told of the models scored since its last call; if it raises, all stop.
+    def search(self, subtree: Subtree, check: Callable[[int], None]) -> int:
+        """Search a subtree to the end, and return the number of models not reported to `check`.
 
-        Returns the number scored after that call.
+        `check` is called in the calling thread, with the number of models scored since its last
+        call. If it raises an error, all threads stop.
         """
-        self._tasks.append(task)
+        self._queue.append(subtree)
         try:
             self._work(check)
         finally:
             self._stop()
-            for thread in self._others:
+            for thread in self._threads:
                 if thread.is_alive():
                     thread.join()
         if self._failure is not None:
             raise self._failure
-        return self._scored
+        return self._n_unreported
 
     def _stop(self) -> None:
-        with self._changed:
+        """Tell every thread to finish, and wake those that are waiting."""
+        with self._condition:
             self._stopped = True
-            self._changed.notify_all()
+            self._condition.notify_all()
 
-    def _assist(self) -> None:
+    def _work_in_background(self) -> None:
+        """Work in an extra thread, saving any error for the calling thread to raise."""
         try:
             self._work(None)
         except Exception as error:
@@ -57,39 +76,50 @@ class Crew:
             self._stop()
 
     def _work(self, check: Callable[[int], None] | None) -> None:
-        walker = self._walker()
+        """Take subtrees from the queue and search them, until the pool stops."""
+        worker = self._make_worker()
         try:
             while not self._stopped:
-                if walker.busy or self._claim(walker):
-                    self._account(walker, walker.advance())
+                if worker.busy or self._take_from_queue(worker):
+                    n_scored = worker.advance()
+                    self._report_and_share(worker, n_scored)
                 if check is not None and not self._stopped:
-                    with self._changed:
-                        scored, self._scored = self._scored, 0
-                    check(scored)
+                    with self._condition:
+                        n_scored = self._n_unreported
+                        self._n_unreported = 0
+                    check(n_scored)
         finally:
-            walker.hand_in()
+            worker.flush()
 
-    def _claim(self, walker: Walker) -> bool:
-        with self._changed:
-            self._changed.wait_for(lambda: self._tasks or self._stopped, _POLL)
-            if not self._tasks:
+    def _take_from_queue(self, worker: KernelWorker) -> bool:
+        """Wait briefly for a subtree to give an idle worker, and return whether there was one."""
+        with self._condition:
+            self._condition.wait_for(lambda: self._queue or self._stopped, _POLL_SECONDS)
+            if not self._queue:
                 return False
-            walker.take(self._tasks.pop())
-            self._busy += 1
+            worker.start(self._queue.pop())
+            self._n_busy += 1
             return True
 
-    def _account(self, walker: Walker, scored: int) -> None:
-        with self._changed:
-            self._scored += scored
-            self._busy -= not walker.busy
-            if not self._busy and not self._tasks:
+    def _report_and_share(self, worker: KernelWorker, n_scored: int) -> None:
+        """Count a worker's progress, stop if all is done, and split off work for idle threads."""
+        with self._condition:
+            self._n_unreported += n_scored
+            if not worker.busy:
+                self._n_busy -= 1
+            if not self._n_busy and not self._queue:
                 self._stop()
-            size = self._size if self._kernel.compiled else 1  # plain Python holds the GIL
-            while self._busy + len(self._tasks) < size and not self._stopped:
-                if (task := walker.give()) is None:
+
+            # Plain Python holds the GIL, so only the compiled kernel gains from threads.
+            n_threads = self._max_threads if self._kernel.compiled else 1
+            while self._n_busy + len(self._queue) < n_threads and not self._stopped:
+                subtree = worker.split_off()
+                if subtree is None:
                     break
-                self._tasks.append(task)
-                self._changed.notify()
-                if len(self._others) + 1 < self._busy + len(self._tasks):
-                    self._others.append(threading.Thread(target=self._assist, daemon=True))
-                    self._others[-1].start()
+                self._queue.append(subtree)
+                self._condition.notify()
+                if len(self._threads) + 1 < self._n_busy + len(self._queue):
+                    self._threads.append(
+                        threading.Thread(target=self._work_in_background, daemon=True)
+                    )
+                    self._threads[-1].start()

@@ -1,7 +1,8 @@
-"""One fitted model as the general tree sees it, and such fits by least squares.
+"""What the general branch-and-bound search needs of a fit, and such fits by least squares.
 
-A fit is made from a nearby one, and is given up as soon as a proven floor under its loss shows
-that it is not wanted. Columns are always independent, and never include the intercept.
+A `SubsetFitter` fits a model from scratch. The resulting `SubsetFit` can then fit nearby models
+more cheaply, and give up as soon as a lower bound on the loss rules one out. The columns passed to
+either are always linearly independent, and never include the intercept.
 """
 
 from abc import ABC, abstractmethod
@@ -13,103 +14,112 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, invert_triangle
 from stepformula.core.engine import FitStatus
-from stepformula.core.subsets.space import Space
+from stepformula.core.subsets.space import CONSTANT, RESPONSE, SAFE_INFLATION, Space
 
-Hopeless = Callable[[float], bool]  # whether a loss of this much or more is of no use
+PruningTest = Callable[[float], bool]  # whether a loss of this much or more rules a model out
 
-_SAFE_INFLATION = 1e6
+_COST_ROUNDING = 1e-6  # the relative error allowed for in a cost, so that a bound stays a bound
 
 
-class Fitted(ABC):
-    """The fit of some columns."""
+class SubsetFit(ABC):
+    """The fit of one set of columns."""
 
     columns: list[int]
-    loss: float
-    note: int = FitStatus.NONE
+    loss: float  # what the fit minimises; it cannot rise when a column is added
+    status: int = FitStatus.NONE
     constant = True  # whether the columns span a constant
 
     @property
     @abstractmethod
     def coefficients(self) -> Floats:
-        """By column and equation."""
+        """The coefficients, of shape (columns, equations)."""
 
     @property
     @abstractmethod
     def covariance(self) -> Floats | None:
-        """V, such that deleting the coefficients b costs about b' inv(V) b; None if unknown."""
+        """V, such that deleting coefficients b adds about b' inv(V) b to the loss, if known."""
 
     @abstractmethod
-    def floors(self, costs: Floats) -> Floats | None:
-        """Proven floors under the loss after deletions that cost so much or more, or None."""
+    def lower_bounds(self, costs: Floats) -> Floats | None:
+        """Return lower bounds on the loss after deletions whose b' inv(V) b is at least `costs`.
+
+        The result is None if nothing can be proven.
+        """
 
     @abstractmethod
-    def nearby(self, columns: list[int], hopeless: Hopeless | None = None) -> Self | None:
-        """The fit of other columns, or None if its loss is proven to be hopeless."""
+    def refit(self, columns: list[int], can_prune: PruningTest | None = None) -> Self | None:
+        """Fit other columns from this fit, or return None if `can_prune` rules them out first."""
 
     @abstractmethod
-    def pulls(self, columns: list[int]) -> Floats:
-        """For columns that are not in the model, the way in which each would move from 0."""
+    def scores(self, columns: list[int]) -> Floats:
+        """Return the score of each column outside the model: its sign is the way it would enter."""
 
     def figures(self) -> tuple[float, ...]:
-        """The loss as it is reported, the log-likelihood and the dispersion."""
+        """Return the loss as it is reported, the log-likelihood and the dispersion."""
         return self.loss, np.nan, np.nan
 
 
 class Fitter(ABC):
-    """What the fits of one problem share."""
+    """A way to fit any subset of one problem's columns."""
 
-    equations = 1
-    base: int  # the parameters of the model of no columns
-    reliable: float  # the most columns whose fit is likely to bound anything
-    convex = True  # whether the loss is
+    equations = 1  # the number of coefficients that each column has
+    base: int  # the number of parameters in the model with no columns
+    max_useful_columns: float  # a fit with more columns is unlikely to give a useful bound
+    convex = True  # whether the loss is convex in the parameters
 
     @abstractmethod
-    def fit(self, columns: list[int]) -> Fitted:
+    def fit(self, columns: list[int]) -> SubsetFit:
         """Fit these columns from scratch."""
 
     def log_likelihood(self, loss: Any) -> Any:
-        """The log-likelihood at a loss, for the criteria that do not compute it."""
+        """Return the log-likelihood at each loss, or None if the criteria compute it themselves."""
         return None
 
 
 class LeastSquaresFitter(Fitter):
-    """Fits by QR on the reduction. A loss is a share of the total sum of squares."""
+    """Fits by QR on the reduction. The loss is the residual share of the total sum of squares."""
 
     def __init__(self, space: Space) -> None:
-        self.space, self.base = space, int(space.intercept)
-        self.reliable = space.data.reduction.nobs
+        self.space = space
+        self.base = int(space.intercept)
+        self.max_useful_columns = space.data.reduction.nobs
 
-    def fit(self, columns: list[int]) -> "LeastSquaresFit":
-        return LeastSquaresFit(self.space, columns)
+    def fit(self, columns: list[int]) -> "LeastSquaresSubsetFit":
+        return LeastSquaresSubsetFit(self.space, columns)
 
 
-class LeastSquaresFit(Fitted):
+class LeastSquaresSubsetFit(SubsetFit):
+    """A least-squares fit. Its `covariance` is the inverse of X'X, so deletion costs are exact."""
+
     def __init__(self, space: Space, columns: list[int]) -> None:
-        targets = [-1] if space.intercept else [0, -1]
-        self._space, self.columns = space, columns
+        targets = [RESPONSE] if space.intercept else [CONSTANT, RESPONSE]
+        self.columns = columns
+        self._space = space
         self._span = space.span(np.array(columns, np.intp), targets)
-        left = space.residuals(self._span, targets)
-        self.loss, self.constant = left.item(-1), space.intercept or left.item(0) == 0
+        residual_ss = space.residual_ss(self._span, targets)
+        self.loss = residual_ss.item(-1)
+        self.constant = space.intercept or residual_ss.item(0) == 0
 
     @cached_property
-    def _root(self) -> Floats:
+    def _inverse_factor(self) -> Floats:
+        """The inverse of R."""
         return invert_triangle(self._span.upper) if self.columns else np.empty((0, 0))
 
     @cached_property
     def coefficients(self) -> Floats:
-        return self._root @ self._span.effects[:, -1:]
+        return self._inverse_factor @ self._span.effects[:, -1:]
 
     @cached_property
     def covariance(self) -> Floats:
-        return self._root @ self._root.T
+        return self._inverse_factor @ self._inverse_factor.T
 
-    def floors(self, costs: Floats) -> Floats | None:
-        safe = self.loss > 0 and self.covariance.trace() < _SAFE_INFLATION
-        return self.loss + costs * (1 - 1e-6) if safe else None
+    def lower_bounds(self, costs: Floats) -> Floats | None:
+        is_accurate = self.loss > 0 and self.covariance.trace() < SAFE_INFLATION
+        return self.loss + costs * (1 - _COST_ROUNDING) if is_accurate else None
 
-    def nearby(self, columns: list[int], hopeless: Hopeless | None = None) -> Self:
+    def refit(self, columns: list[int], can_prune: PruningTest | None = None) -> Self:
         return type(self)(self._space, columns)
 
-    def pulls(self, columns: list[int]) -> Floats:
-        left = self._space.span(self._span.basis, [*columns, -1]).left
-        return left[:, -1] @ left[:, :-1]
+    def scores(self, columns: list[int]) -> Floats:
+        residuals = self._space.span(self._span.basis, [*columns, RESPONSE]).residuals
+        return residuals[:, -1] @ residuals[:, :-1]

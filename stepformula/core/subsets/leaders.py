@@ -1,77 +1,110 @@
-"""The best models that the general tree has found, and the bar that they set for the others."""
+"""The best models that the general search has found, and the cutoffs that they set for the rest.
+
+Models are compared by a *key*: the value of the criterion, on the scale of -2 log-likelihood, so
+that smaller is better. A model's *size* is its number of independent columns, without the
+intercept.
+"""
 
 from bisect import bisect_left, insort
 from typing import NamedTuple
 
 import numpy as np
 
+# Keys are tied if they differ by no more than the error of a converged fit and of rounding.
+_ABSOLUTE_TIE = 1e-7
+_RELATIVE_TIE = 1e-12
+
 
 class TooMany(Exception):
-    """More models are wanted than may be listed."""
+    """More models qualify than a subset search is allowed to list."""
 
 
 class Entry(NamedTuple):
-    """A model. Entries sort best first: by key, then coefficients, terms and formula order."""
+    """A fitted model. These sort best first: by key, size, number of terms and formula order."""
 
     key: float
-    size: int  # its independent columns, the intercept apart
+    size: int
     n_terms: int
     terms: tuple[int, ...]
-    constant: bool
-    note: int
+    constant: bool  # whether the columns span a constant
+    note: int  # a `FitStatus`
     figures: tuple[float, ...]  # the loss, the log-likelihood and the dispersion
 
 
 def rounding(key: float, unit: float = 1.0) -> float:
-    """Keys are on the scale of -2 log-likelihood, and are tied if they are this close."""
-    return 1e-7 * unit + 1e-12 * abs(key) if np.isfinite(key) else 0.0
+    """Return how close another key must be to tie with this one; see `BestModels` for `unit`."""
+    return _ABSOLUTE_TIE * unit + _RELATIVE_TIE * abs(key) if np.isfinite(key) else 0.0
 
 
 class Leaders:
-    """The `nbest` best models of at most `largest` columns, of each size if `by_size`.
+    """The `nbest` best models offered so far, of each size if `by_size` and otherwise in all.
 
-    Only keys up to `ceiling` are wanted, and it is an error to keep more than `most` models.
-    `unit` is the scale that the weights give the keys' rounding.
+    Parameters
+    ----------
+    max_size
+        The largest size that is kept.
+    max_key
+        The largest key that is kept.
+    max_models
+        Keeping more models than this raises `TooManyModels`.
+    unit
+        The scale that the unit of the weights gives to the rounding error of a key.
+
+    Attributes
+    ----------
+    cutoff
+        By size, the key above which a model cannot be among the best.
+    tied
+        By size, the key from which a model must also win a tie with the worst model kept.
     """
 
     def __init__(
         self,
         nbest: int,
-        largest: int,
+        max_size: int,
         by_size: bool,
-        ceiling: float = np.inf,
-        most: float = np.inf,
+        max_key: float = np.inf,
+        max_models: float = np.inf,
         unit: float = 1.0,
     ) -> None:
+        self.max_size = max_size
+        self.cutoff = np.full(max_size + 1, max_key + rounding(max_key, unit))
+        self.tied = np.full(max_size + 1, np.inf)
+        self._nbest = nbest
+        self._by_size = by_size
+        self._max_models = max_models
         self._unit = unit
-        self.largest, self._nbest, self._by_size, self._most = largest, nbest, by_size, most
-        self._groups: list[list[Entry]] = [[] for _ in range(largest + 1 if by_size else 1)]
-        # By size: a key above `bar` is not wanted, and one from `tied` up must win a tie.
-        self.bar = np.full(largest + 1, ceiling + rounding(ceiling, unit))
-        self.tied = np.full(largest + 1, np.inf)
+        self._groups: list[list[Entry]] = [[] for _ in range(max_size + 1 if by_size else 1)]
 
     def _group(self, size: int) -> list[Entry]:
-        return self._groups[size * self._by_size]
+        """Return the sorted list of models that a model of this size competes with."""
+        return self._groups[size if self._by_size else 0]
 
-    def last(self, size: int) -> Entry:
-        """The model to beat, for a size whose places are all taken."""
+    def worst(self, size: int) -> Entry:
+        """Return the model to beat at a size whose `nbest` places are all taken."""
         return self._group(size)[-1]
 
     def offer(self, entry: Entry) -> None:
-        """Keep a model if it is among the best. A tied model takes the key of its equals."""
-        group, slack = self._group(entry.size), rounding(entry.key, self._unit)
-        at = bisect_left(group, (entry.key - slack,))
-        if at < len(group) and group[at].key <= entry.key + slack:
-            entry = entry._replace(key=group[at].key)
+        """Keep a model if it is among the best, and tighten the cutoffs."""
+        group = self._group(entry.size)
+
+        # A tied model takes the very key of its equals, so that the later fields break the tie.
+        tolerance = rounding(entry.key, self._unit)
+        position = bisect_left(group, (entry.key - tolerance,))
+        if position < len(group) and group[position].key <= entry.key + tolerance:
+            entry = entry._replace(key=group[position].key)
+
         insort(group, entry)
         del group[self._nbest :]
-        if len(group) > self._most:
+        if len(group) > self._max_models:
             raise TooMany
+
         if len(group) == self._nbest:
-            key, sizes = group[-1].key, entry.size if self._by_size else slice(None)
-            self.bar[sizes] = key + rounding(key, self._unit)
-            self.tied[sizes] = key - rounding(key, self._unit)
+            worst_key = group[-1].key
+            sizes = entry.size if self._by_size else slice(None)
+            self.cutoff[sizes] = worst_key + rounding(worst_key, self._unit)
+            self.tied[sizes] = worst_key - rounding(worst_key, self._unit)
 
     def entries(self) -> list[Entry]:
-        """All the models, in order."""
+        """Return the models kept, best first, and grouped by size if they compete by size."""
         return [entry for group in self._groups for entry in group]

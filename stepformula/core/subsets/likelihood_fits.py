@@ -1,8 +1,9 @@
-"""The general tree's fits by maximum likelihood. A loss is a deviance.
+"""Maximum-likelihood fits for the general branch-and-bound search. The loss is the deviance.
 
-A model inside a fitted one starts at the optimum of that one's quadratic approximation, and
-borrows its information, so that a pass costs two matrix-vector products. Where the likelihood is
-self-concordant, `core.bounds` turns Wald statistics and unfinished fits into proven floors.
+A model inside a fitted one starts at the optimum of that fit's quadratic approximation, and reuses
+its information matrix, so that a pass over the rows costs two matrix-vector products. Where the
+likelihood is self-concordant, `core.bounds` turns Wald statistics and unfinished fits into proven
+lower bounds on the deviance.
 """
 
 from functools import cached_property
@@ -16,42 +17,64 @@ from stepformula.core.candidate import Anchor, Candidate, fit_afresh
 from stepformula.core.engine import FitStatus
 from stepformula.core.irls import Optimum
 from stepformula.core.objective import Objective, Point, inverse_root
-from stepformula.core.subsets.fits import Fitted, Fitter, Hopeless
+from stepformula.core.subsets.fits import Fitter, PruningTest, SubsetFit
+
+_PRUNING_PASSES = 2  # a third pass over the rows would raise the lower bound by next to nothing
 
 
 class LikelihoodFitter(Fitter):
+    """Fits by Newton's method.
+
+    Attributes
+    ----------
+    objective
+        The likelihood and the design.
+    intercept_columns
+        The column that every model starts with, or none if there is no intercept to estimate.
+    reach
+        What finds the constant in the bounds of `core.bounds`, or None if they do not hold.
+    """
+
     def __init__(self, objective: Objective, intercept: bool) -> None:
         likelihood = objective.likelihood
-        self.objective, self.equations = objective, likelihood.equations
-        self.fixed = [0] if intercept and not likelihood.absorbs_intercept else []
-        self.base = likelihood.n_ancillary + len(self.fixed) * self.equations
-        self.reliable = likelihood.nobs / (2 * self.equations)
+        self.objective = objective
+        self.equations = likelihood.equations
+        self.intercept_columns = [0] if intercept and not likelihood.absorbs_intercept else []
+        self.base = likelihood.n_ancillary + len(self.intercept_columns) * self.equations
+        self.max_useful_columns = likelihood.nobs / (2 * self.equations)
         self.convex = likelihood.regular
         self.reach = bounds.Reach(objective) if likelihood.concordant else None
 
-    def fit(self, columns: list[int]) -> "LikelihoodFit":
-        return LikelihoodFit(self, columns, irls.maximise(self.objective, self.fixed + columns))
+    def fit(self, columns: list[int]) -> "LikelihoodSubsetFit":
+        optimum = irls.maximise(self.objective, self.intercept_columns + columns)
+        return LikelihoodSubsetFit(self, columns, optimum)
 
     def log_likelihood(self, loss: Any) -> Any:
         return self.objective.likelihood.figures(loss, 0, None)[1]
 
 
-class _Quadratic(NamedTuple):
-    """The approximation to a likelihood at an optimum."""
+class _QuadraticApproximation(NamedTuple):
+    """The second-order approximation to a log-likelihood at its optimum."""
 
     information: Floats
-    root: Floats  # S, where SS' is its inverse
-    score: float  # the statistic of the gradient that is left
-    reach: float  # infinite where nothing can be proven
-    anchor: Anchor
+    inverse_root: Floats  # S, where SS' is the inverse of the information
+    score: float  # the score statistic of the gradient that remains, which is nearly 0
+    reach: float  # the constant in the bounds of `core.bounds`; infinite if nothing can be proven
+    anchor: Anchor  # the linear predictor and ancillary parameters at the optimum
 
 
-class LikelihoodFit(Fitted):
+class LikelihoodSubsetFit(SubsetFit):
+    """A maximum-likelihood fit. Its `covariance` comes from the information matrix."""
+
     def __init__(self, fitter: LikelihoodFitter, columns: list[int], optimum: Optimum) -> None:
-        self._fitter, self._objective, self._optimum = fitter, fitter.objective, optimum
-        self.columns, self._model = columns, fitter.fixed + columns
-        self.loss, self.note = optimum.deviance, optimum.note
-        if not self._objective.likelihood.fixed_dispersion and self.note != FitStatus.DIVERGED:
+        self._fitter = fitter
+        self._objective = fitter.objective
+        self._optimum = optimum
+        self._model = fitter.intercept_columns + columns
+        self.columns = columns
+        self.loss = optimum.deviance
+        self.status = optimum.note
+        if not self._objective.likelihood.fixed_dispersion and self.status != FitStatus.DIVERGED:
             self.loss = self.figures()[0]  # exactly 0 for a perfect fit
 
     @property
@@ -59,62 +82,90 @@ class LikelihoodFit(Fitted):
         return self._optimum.parameters[self._fitter.base :].reshape(-1, self._fitter.equations)
 
     @cached_property
-    def _quadratic(self) -> _Quadratic | None:
-        if self.note:
+    def _quadratic(self) -> _QuadraticApproximation | None:
+        """The approximation at the optimum, or None if the fit is irregular or ill conditioned."""
+        if self.status:
             return None
-        objective, parameters, model = self._objective, self._optimum.parameters, self._model
-        likelihood, reacher = objective.likelihood, self._fitter.reach
+        objective = self._objective
+        likelihood = objective.likelihood
+        parameters = self._optimum.parameters
+
+        # Use the observed information only for a regular likelihood, away from a boundary.
         observed = likelihood.regular and not (likelihood.nonnegative and parameters[0] == 0)
-        point = objective.evaluate(model, parameters, observed)
+        point = objective.evaluate(self._model, parameters, observed)
         assert point.information is not None
-        if (root := inverse_root(point.information, bounds.CONDITION)) is None:
+        root = inverse_root(point.information, bounds.CONDITION)
+        if root is None:
             return None
-        ancillary, effects = likelihood.split(parameters)[1], point.gradient @ root
+
+        effects = point.gradient @ root
+        ancillary = likelihood.split(parameters)[1]
         rates = likelihood.ancillary_rates(ancillary)
-        anchor = Anchor(objective.predictor(model, parameters), ancillary, rates, self.note)
-        reach = np.inf if reacher is None else reacher.of(model, root, rates)
-        return _Quadratic(point.information, root, float(effects @ effects), reach, anchor)
+        anchor = Anchor(objective.predictor(self._model, parameters), ancillary, rates, self.status)
+        reach = np.inf
+        if self._fitter.reach is not None:
+            reach = self._fitter.reach.of(self._model, root, rates)
+        return _QuadraticApproximation(
+            point.information, root, float(effects @ effects), reach, anchor
+        )
 
     @cached_property
     def covariance(self) -> Floats | None:
         if self._quadratic is None:
             return None
-        root = self._quadratic.root[self._fitter.base :]
+        root = self._quadratic.inverse_root[self._fitter.base :]
         return root @ root.T
 
-    def floors(self, costs: Floats) -> Floats | None:
-        if (near := self._quadratic) is None or near.reach == np.inf:
+    def lower_bounds(self, costs: Floats) -> Floats | None:
+        quadratic = self._quadratic
+        if quadratic is None or quadratic.reach == np.inf:
             return None
-        return irls.less_rounding(self.loss) + bounds.least_lost(costs, near.score, near.reach, 1.0)
+        min_rise = bounds.least_lost(costs, quadratic.score, quadratic.reach, 1.0)
+        return irls.less_rounding(self.loss) + min_rise
 
-    def nearby(self, columns: list[int], hopeless: Hopeless | None = None) -> Self | None:
-        fitter, model = self._fitter, self._fitter.fixed + columns
-        if (candidate := self._smaller(model)) is None:
+    def refit(self, columns: list[int], can_prune: PruningTest | None = None) -> Self | None:
+        fitter = self._fitter
+        model = fitter.intercept_columns + columns
+        candidate = self._start_submodel(model)
+        if candidate is None:
             optimum = fit_afresh(self._objective, model, self._model, self._optimum)
             return type(self)(fitter, columns, optimum)
-        if hopeless is not None and fitter.reach is not None:
-            for _ in range(2):  # a third pass would raise the floor by next to nothing
+
+        if can_prune is not None and fitter.reach is not None:
+            for _ in range(_PRUNING_PASSES):
                 if candidate.optimum is None:
                     candidate.advance()
-                    if candidate.floor > -np.inf and hopeless(candidate.floor):
+                    if candidate.floor > -np.inf and can_prune(candidate.floor):
                         return None
         return type(self)(fitter, columns, candidate.finish())
 
-    def _smaller(self, model: list[int]) -> Candidate | None:
-        """The fit, not yet begun, of a model inside this one."""
-        usable = self._fitter.convex and len(model) and set(model) <= set(self._model)
-        if not usable or (near := self._quadratic) is None:
-            return None
-        kept, lost = self._objective.shared(self._model, model), self._optimum.parameters.copy()
-        rows = near.information[kept]
-        if (root := inverse_root(rows[:, kept], bounds.CONDITION)) is None:
-            return None
-        inverse, lost[kept] = root @ root.T, 0.0
-        parameters = self._optimum.parameters[kept] + inverse @ (rows @ lost)
-        start = Point(parameters, np.inf, np.zeros(len(kept)))
-        return Candidate(self._objective, model, start, inverse, near.anchor, near.reach, True)
+    def _start_submodel(self, model: list[int]) -> Candidate | None:
+        """Set up the fit of a model inside this one, or return None if this fit cannot start it.
 
-    def pulls(self, columns: list[int]) -> Floats:
+        With information H, kept parameters K and dropped ones D, the quadratic approximation has
+        its optimum at b_K + inv(H_KK) H_KD b_D.
+        """
+        if not (self._fitter.convex and len(model) and set(model) <= set(self._model)):
+            return None
+        quadratic = self._quadratic
+        if quadratic is None:
+            return None
+        kept = self._objective.shared(self._model, model)
+        kept_rows = quadratic.information[kept]
+        root = inverse_root(kept_rows[:, kept], bounds.CONDITION)
+        if root is None:
+            return None
+
+        inverse = root @ root.T
+        dropped = self._optimum.parameters.copy()
+        dropped[kept] = 0.0
+        parameters = self._optimum.parameters[kept] + inverse @ (kept_rows @ dropped)
+        start = Point(parameters, np.inf, np.zeros(len(kept)))
+        return Candidate(
+            self._objective, model, start, inverse, quadratic.anchor, quadratic.reach, True
+        )
+
+    def scores(self, columns: list[int]) -> Floats:
         larger = self._model + columns
         parameters = self._objective.carry(self._optimum.parameters, self._model, larger)
         return self._objective.evaluate(larger, parameters).gradient[-len(columns) :]

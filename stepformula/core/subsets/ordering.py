@@ -1,4 +1,9 @@
-"""The order of models: best first; ties go to fewer coefficients, fewer terms, formula order."""
+"""Put least-squares models in order, best first, so that rounding error never breaks a tie.
+
+Models are tied if their figures agree to within rounding. A tie goes to the model with fewer
+coefficients, then to the one with fewer terms, and then to the one whose terms come first in the
+formula. `ssr` is the residual sum of squares, as a share of the total.
+"""
 
 from typing import NamedTuple
 
@@ -7,67 +12,91 @@ import numpy as np
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.subsets.space import Models
 
-_BITS = np.array([byte.bit_count() for byte in range(256)], np.uint8)
+_BIT_COUNTS = np.array([byte.bit_count() for byte in range(256)], np.uint8)
+
+# A perfect fit has an ssr of 0 and a score of -inf. These limits keep the comparisons finite.
+_MIN_SCORE = -1e9
+_MIN_SSR = 1e-30
+# The rounding error in the length of a residual has a relative, an absolute and an inherited part.
+_RELATIVE_ERROR = 2e-13
+_ABSOLUTE_ERROR = 5e-15
+_INHERITED_SHARE = 2e-3  # `inherited` is the rank test's generous bound; real errors are far less
 
 
 class Penalty(NamedTuple):
-    """A criterion in the form log(ssr + addend) + offset. Smaller is better."""
+    """A criterion in the form score = log(ssr + addend) + offset. Smaller is better."""
 
     addend: Floats  # by rank
     offset: Floats  # by whether a constant is spanned, and by rank
 
     def of(self, models: Models) -> Floats:
+        """Return the score of each model."""
         with np.errstate(divide="ignore"):
             misfit = np.log(models.ssr + self.addend[models.rank])
         return misfit + self.offset[models.constant.astype(np.intp), models.rank]
 
     def ssr_at(self, scores: Floats) -> Floats:
-        """The inverse of `of`, for a score at each rank."""
+        """Given a score for each rank, return the ssr that attains it, in the shape of `offset`."""
         with np.errstate(over="ignore"):
             return np.exp(scores - self.offset) - self.addend
 
 
 def term_counts(members: Ints) -> Ints:
-    return _BITS[members].sum(axis=1, dtype=np.intp)
+    """Return the number of terms in each row of packed bits."""
+    return _BIT_COUNTS[members].sum(axis=1, dtype=np.intp)
 
 
 def tie_keys(models: Models) -> list[Ints]:
-    """For `np.lexsort`, whose last key counts most."""
-    return [*(~models.members).T[::-1], term_counts(models.members), models.rank]
+    """Return the keys that break ties, for `np.lexsort`, whose last key counts most."""
+    formula_order = (~models.members).T[::-1]  # a model that has an earlier term sorts first
+    return [*formula_order, term_counts(models.members), models.rank]
 
 
 def ranked(models: Models, penalty: Penalty | None = None) -> Models:
-    """Best first by a criterion, or else within each size, where ties get the very same ssr."""
+    """Sort models best first by a criterion, or without one by rank and then by ssr.
+
+    Neighbours that differ by no more than rounding error are tied, and each run of tied models is
+    ordered by `tie_keys`. Without a criterion, tied models are also given exactly the same ssr.
+    """
+    # Sort by the figures, and find which neighbours differ by more than rounding error.
     if penalty is None:
         order = np.argsort(models.ssr)
         order = order[np.argsort(models.rank[order].astype(np.uint16), kind="stable")]
         models = models.take(order)
-        roots, apart = np.sqrt(models.ssr), np.diff(models.rank) != 0
-        apart |= np.diff(roots) > _rounding(models)
+        differs = np.diff(models.rank) != 0
+        differs |= np.diff(np.sqrt(models.ssr)) > _neighbour_tolerances(models)
     else:
-        scores = np.maximum(penalty.of(models), -1e9)
+        scores = np.maximum(penalty.of(models), _MIN_SCORE)
         order = np.argsort(scores)
         models = models.take(order)
-        roots = np.sqrt(np.maximum(models.ssr + penalty.addend[models.rank], 1e-30))
-        apart = np.diff(scores[order]) > 2 * _rounding(models) / np.maximum(roots[1:], roots[:-1])
-    if apart.all():
+        # An error e in the length r of the residual is an error of 2e / r in log(r^2).
+        lengths = np.sqrt(np.maximum(models.ssr + penalty.addend[models.rank], _MIN_SSR))
+        tolerances = 2 * _neighbour_tolerances(models) / np.maximum(lengths[1:], lengths[:-1])
+        differs = np.diff(scores[order]) > tolerances
+    if differs.all():
         return models
-    starts = np.append(True, apart)
-    groups = starts.cumsum() - 1
-    tied = np.flatnonzero(~(starts & np.append(apart, True)))
-    order = np.arange(len(groups))
-    order[tied] = tied[np.lexsort([*tie_keys(models.take(tied)), groups[tied]])]
-    settled = models.take(order)
-    return settled._replace(ssr=models.ssr[starts][groups]) if penalty is None else settled
+
+    # Sort each run of tied models by the rule for ties.
+    starts_run = np.append(True, differs)
+    ends_run = np.append(differs, True)
+    runs = starts_run.cumsum() - 1
+    tied = np.flatnonzero(~(starts_run & ends_run))
+    order = np.arange(len(runs))
+    order[tied] = tied[np.lexsort([*tie_keys(models.take(tied)), runs[tied]])]
+    result = models.take(order)
+    return result._replace(ssr=models.ssr[starts_run][runs]) if penalty is None else result
 
 
-def _rounding(models: Models) -> Floats:
-    """How far rounding may part the residual norms of neighbours that are really equal."""
-    # `inherited` is the generous bound of the rank test; real errors are far below it.
-    errors = 2e-13 * np.sqrt(models.ssr) + 5e-15 + 2e-3 * models.inherited
+def _neighbour_tolerances(models: Models) -> Floats:
+    """Return how far rounding may separate the residual lengths of each two adjacent models."""
+    errors = (
+        _RELATIVE_ERROR * np.sqrt(models.ssr)
+        + _ABSOLUTE_ERROR
+        + _INHERITED_SHARE * models.inherited
+    )
     return errors[1:] + errors[:-1]
 
 
-def places(groups: Ints) -> Ints:
-    """Each entry's position within its group, for sorted groups."""
+def positions_in_group(groups: Ints) -> Ints:
+    """Return each entry's position within its group, given sorted group numbers."""
     return np.arange(len(groups)) - np.searchsorted(groups, groups)

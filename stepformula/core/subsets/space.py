@@ -1,4 +1,10 @@
-"""The models that a set of terms allows, and the least-squares fit of any one of them."""
+"""The terms and columns that a subset search chooses from, and least-squares fits of them.
+
+Nothing here reads the rows. The columns are those of the reduction, the triangular factor of
+[1|X|y], scaled to unit length and centred if there is an intercept. So a residual sum of squares
+(ssr) is a share of the total. A term's *margins* are the terms that hierarchy requires beside it:
+`a` and `b` are margins of `a:b`, which is a *container* of each.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
@@ -11,50 +17,84 @@ from stepformula.core.arrays import Bools, Floats, Ints, solve_triangle, triangl
 from stepformula.core.qr import SUSPECT
 from stepformula.core.standardised import Standardised
 
-_TARGETS = [0, -1]  # the constant and the response
+# The positions of two columns of [1|X|y].
+CONSTANT = 0
+RESPONSE = -1
+# Up to this variance inflation, the inverse of X'X is accurate enough to bound models with.
+SAFE_INFLATION = 1e6
 
 
 class Models(NamedTuple):
-    """Some fitted models, one a row."""
+    """A batch of least-squares fits, with one row for each model."""
 
     members: Ints  # a bit for each term, as `np.packbits` packs them
-    rank: Ints  # counts the intercept
+    rank: Ints  # including the intercept
     ssr: Floats  # as a share of the total; exactly 0 for a perfect fit
     constant: Bools  # whether the columns span a constant
     inherited: Floats  # the rounding error that the columns may pass on to the residual, or 0
 
     @classmethod
     def plain(cls, members: Ints, rank: Ints, ssr: Floats, constant: Bools | bool) -> "Models":
-        """Models whose rounding errors are small, or will be found later."""
+        """Make a batch whose inherited rounding errors are negligible or will be found later."""
         return cls(members, rank, ssr, np.full(len(rank), constant), np.zeros(len(rank)))
 
     def take(self, rows: Ints | Bools | slice) -> "Models":
-        return Models(*(part[rows] for part in self))
+        """Return the models in these rows."""
+        return Models(*(field[rows] for field in self))
 
     @staticmethod
     def joined(batches: Iterable["Models"]) -> "Models":
+        """Concatenate several batches into one."""
         return Models(*map(np.concatenate, zip(*batches)))
 
 
 class Span(NamedTuple):
-    """A QR factorisation of those of some columns that are independent."""
+    """A QR factorisation of a model's independent columns, applied to some target columns."""
 
-    basis: Ints
+    basis: Ints  # the independent columns
     upper: Floats  # R
-    effects: Floats  # Q1' times the other columns that were asked for
-    left: Floats  # what the basis leaves of those
+    effects: Floats  # Q1' times the targets, of shape (rank, targets)
+    residuals: Floats  # the targets' residuals in rotated coordinates, one column for each
 
 
-def within_rounding(squares: Floats, own: Floats, inherited: Floats) -> Bools:
-    """The rank test of `LeastSquares`: whether rounding alone could explain a residual."""
-    return squares <= (own + np.minimum(inherited, SUSPECT**0.5)) ** 2
+def within_rounding(squares: Floats, noise: Floats, inherited: Floats) -> Bools:
+    """Return whether rounding alone could explain each residual sum of squares.
+
+    This is the rank test of `LeastSquares`. `noise` is the rounding error of the column itself, and
+    `inherited` is the error passed on by the columns that it was regressed on.
+    """
+    return squares <= (noise + np.minimum(inherited, SUSPECT**0.5)) ** 2
 
 
 class Space:
-    """Terms are numbered in formula order; `margins` lists those that a term cannot be without.
+    """The terms of a subset search, numbered in formula order, with their columns and hierarchy.
 
-    A term owns the columns that it adds to its margins. Two terms may own the same column,
-    which then counts as aliasing like any other.
+    Parameters
+    ----------
+    data
+        The standardised reduction.
+    columns
+        For each term, the columns that it spans.
+    margins
+        For a term, the terms that it directly requires.
+    forced, free
+        The terms that every model has, and those that the search chooses among.
+
+    Attributes
+    ----------
+    matrix, noise
+        The standardised columns, and the rounding error of each: infinite for a null column.
+    intercept
+        Whether every model has an intercept.
+    n_terms
+        The number of terms, including any that are neither forced nor free.
+    margins, containers
+        For each term, all the terms that it requires, and all the terms that require it.
+    forced, free
+        As given, with margins first.
+    columns
+        For each term, the columns that it adds to its margins. Two terms may own the same column,
+        which then counts as aliasing like any other.
     """
 
     def __init__(
@@ -65,123 +105,147 @@ class Space:
         forced: Iterable[int],
         free: Iterable[int],
     ) -> None:
-        self.data, self.noise, self.intercept = data, data.noise, data.intercept
+        self.data = data
+        self.noise = data.noise
+        self.intercept = data.intercept
         self.matrix = data.matrix()
         self.count = len(columns)
-        self.within = [reached(term, margins) for term in range(self.count)]
-        self.around: list[set[int]] = [set() for _ in columns]
-        for term, inner in enumerate(self.within):
-            for margin in inner:
-                self.around[margin].add(term)
-        self._depths = [len(inner) for inner in self.within]
-        self.forced, self.free = self.ordered(forced), self.ordered(free)
-        live = np.isfinite(self.noise).tolist()
-        spanned = [{column for column in own if live[column]} for own in columns]
+
+        self.within = [find_required_terms(term, margins) for term in range(self.count)]
+        self.containers: list[set[int]] = [set() for _ in columns]
+        for term, term_margins in enumerate(self.within):
+            for margin in term_margins:
+                self.containers[margin].add(term)
+        self._n_margins = [len(term_margins) for term_margins in self.within]
+        self.forced = self.margins_first(forced)
+        self.free = self.margins_first(free)
+
+        is_nonnull = np.isfinite(self.noise).tolist()
+        spanned = [{column for column in group if is_nonnull[column]} for group in columns]
         self.columns = [
-            sorted(own.difference(*(spanned[margin] for margin in inner)))
-            for own, inner in zip(spanned, self.within)
+            sorted(term_columns.difference(*(spanned[margin] for margin in term_margins)))
+            for term_columns, term_margins in zip(spanned, self.within)
         ]
 
-    def ordered(self, terms: Iterable[int]) -> list[int]:
-        """Margins before the terms that contain them, and otherwise in formula order."""
-        return sorted(sorted(terms), key=self._depths.__getitem__)
+    def margins_first(self, terms: Iterable[int]) -> list[int]:
+        """Sort terms by their number of margins, and otherwise in formula order."""
+        return sorted(sorted(terms), key=self._n_margins.__getitem__)
 
     def columns_of(self, terms: Iterable[int]) -> Ints:
+        """Return the columns of these terms, term by term."""
         return np.array([column for term in terms for column in self.columns[term]], np.intp)
 
     def owners_of(self, terms: Iterable[int]) -> Ints:
-        """The term of each of those columns."""
+        """Return the term that owns each column of `columns_of(terms)`."""
         return np.array([term for term in terms for _ in self.columns[term]], np.intp)
 
     def packed(self, terms: Iterable[int]) -> Ints:
-        inside = np.zeros(self.count, bool)
-        inside[list(terms)] = True
-        return np.packbits(inside)
+        """Return a set of terms as packed bits."""
+        included = np.zeros(self.count, bool)
+        included[list(terms)] = True
+        return np.packbits(included)
 
     def terms_of(self, members: Ints) -> list[int]:
+        """Return the terms of a model that is given as packed bits."""
         return np.flatnonzero(np.unpackbits(members)).tolist()
 
     @cached_property
     def independent(self) -> bool:
         """Whether no column is near the span of the others, nor is the response or a constant."""
         columns = self.columns_of(self.forced + self.free).tolist()
-        columns += [] if self.intercept else [0]
+        if not self.intercept:
+            columns.append(CONSTANT)
         return self.data.correlation is not None and len(set(columns)) == len(columns)
 
     @cached_property
     def may_repeat(self) -> bool:
-        """Whether a term may add nothing to some model."""
+        """Whether some term may add nothing to the rank of some model."""
         return not self.independent or not all(self.columns[term] for term in self.free)
 
-    def span(self, columns: Ints, others: Ints | Sequence[int] = ()) -> Span:
-        """Take the columns in order, passing over each that is aliased with those before it."""
-        others = np.asarray(others, np.intp)
-        work = triangle(self.matrix[:, np.concatenate([columns, others])])
-        checked = len(columns) if self.independent else 0
-        while (at := self._first_aliased(work, columns, checked)) is not None:
-            columns, work, checked = np.delete(columns, at), np.delete(work, at, axis=1), at
-            tail = triangle(work[at:, at:])
-            work = work[: at + len(tail)]
-            work[at:, at:] = tail
-        rank, rest = min(len(columns), len(work)), work[:, len(columns) :]
-        return Span(columns[:rank], work[:rank, :rank], rest[:rank], rest[rank:])
+    def span(self, columns: Ints, targets: Ints | Sequence[int] = ()) -> Span:
+        """Factorise `columns` by QR, and regress the `targets` on them.
 
-    def _first_aliased(self, work: Floats, columns: Ints, start: int) -> int | None:
-        squares = work.diagonal()[start : len(columns)] ** 2
+        The columns are taken in order, and one that is aliased with those before it is left out.
+        """
+        targets = np.asarray(targets, np.intp)
+        upper = triangle(self.matrix[:, np.concatenate([columns, targets])])
+        n_checked = len(columns) if self.independent else 0
+        while (aliased := self._find_first_aliased(upper, columns, n_checked)) is not None:
+            # Delete the column, and restore the triangular form of the columns after it.
+            columns = np.delete(columns, aliased)
+            upper = np.delete(upper, aliased, axis=1)
+            tail = triangle(upper[aliased:, aliased:])
+            upper = upper[: aliased + len(tail)]
+            upper[aliased:, aliased:] = tail
+            n_checked = aliased
+
+        rank = min(len(columns), len(upper))
+        rotated = upper[:, len(columns) :]
+        return Span(columns[:rank], upper[:rank, :rank], rotated[:rank], rotated[rank:])
+
+    def _find_first_aliased(self, upper: Floats, columns: Ints, start: int) -> int | None:
+        """Return the position of the first aliased column of R from `start` on, if there is one."""
+        squares = upper.diagonal()[start : len(columns)] ** 2
         noise = self.noise[columns]
-        suspects = squares <= np.maximum(SUSPECT, noise[start : start + len(squares)] ** 2)
-        for at in (start + np.flatnonzero(suspects)).tolist():
-            inherited = noise[:at] @ np.abs(solve_triangle(work[:at, :at], work[:at, at]))
-            if within_rounding(squares[at - start], noise[at], inherited):
-                return at
+        is_suspect = squares <= np.maximum(SUSPECT, noise[start : start + len(squares)] ** 2)
+        for j in (start + np.flatnonzero(is_suspect)).tolist():
+            inherited = noise[:j] @ np.abs(solve_triangle(upper[:j, :j], upper[:j, j]))
+            if within_rounding(squares[j - start], noise[j], inherited):
+                return j
         return None
 
-    def inherited(self, span: Span) -> Floats:
-        """The rounding error that a basis passes on to each of the other columns."""
+    def inherited_error(self, span: Span) -> Floats:
+        """Return the rounding error that a span's basis passes on to each target's residual."""
         return self.noise[span.basis] @ np.abs(solve_triangle(span.upper, span.effects))
 
-    def residuals(self, span: Span, others: Ints | Sequence[int]) -> Floats:
-        """The other columns' residual sums of squares: exactly 0 for those in the span."""
-        squares = np.einsum("ij,ij->j", span.left, span.left)
-        inherited = np.zeros(1) if self.independent else self.inherited(span)
-        squares[within_rounding(squares, self.noise[others], inherited)] = 0.0
+    def residual_ss(self, span: Span, targets: Ints | Sequence[int]) -> Floats:
+        """Return the residual sums of squares of a span's targets: exactly 0 for one inside it."""
+        squares = np.einsum("ij,ij->j", span.residuals, span.residuals)
+        inherited = np.zeros(1) if self.independent else self.inherited_error(span)
+        squares[within_rounding(squares, self.noise[targets], inherited)] = 0.0
         return squares
 
     def fit(self, members: Ints) -> Models:
-        """Each of these models afresh."""
+        """Fit models by QR from scratch. Each row of `members` is a set of terms as packed bits."""
         if self.independent:
             return self._fit_independent(members)
-        count = len(members)
-        models = Models.plain(members, np.empty(count, int), np.empty(count), self.intercept)
-        _, rank, ssr, constant, inherited = models
-        for row, packed in enumerate(members):
-            span = self.span(self.columns_of(self.ordered(self.terms_of(packed))), _TARGETS)
-            unspanned, ssr[row] = self.residuals(span, _TARGETS)
-            rank[row], constant[row] = len(span.basis) + self.intercept, unspanned == 0
-            inherited[row] = self.inherited(span)[-1]
+        n_models = len(members)
+        models = Models.plain(members, np.empty(n_models, int), np.empty(n_models), self.intercept)
+        targets = [CONSTANT, RESPONSE]
+        for row, bits in enumerate(members):
+            span = self.span(self.columns_of(self.margins_first(self.terms_of(bits))), targets)
+            constant_ss, models.ssr[row] = self.residual_ss(span, targets)
+            models.rank[row] = len(span.basis) + self.intercept
+            models.constant[row] = constant_ss == 0
+            models.inherited[row] = self.inherited_error(span)[-1]
         return models
 
     def _fit_independent(self, members: Ints) -> Models:
-        """With the commonest columns first, each model starts with some of one shared triangle."""
+        """Fit models that need no rank test, sharing work between them.
+
+        All the columns in use are factorised once, the commonest first. The leading columns of that
+        triangle which a model has are already triangular, so only the rest is factorised again.
+        """
         terms = self.forced + self.free
-        inside = np.unpackbits(members, axis=1)[:, self.owners_of(terms)].astype(bool)
-        uses = inside.sum(axis=0)
-        order = np.argsort(-uses, kind="stable")[: np.count_nonzero(uses)]
-        upper = triangle(self.matrix[:, np.append(self.columns_of(terms)[order], -1)])
+        included = np.unpackbits(members, axis=1)[:, self.owners_of(terms)].astype(bool)
+        n_uses = included.sum(axis=0)
+        order = np.argsort(-n_uses, kind="stable")[: np.count_nonzero(n_uses)]
+        upper = triangle(self.matrix[:, np.append(self.columns_of(terms)[order], RESPONSE)])
+
         ssr = np.empty(len(members))
-        for row, present in enumerate(inside[:, order]):
-            columns = np.append(present.nonzero()[0], len(order))
-            shared = np.count_nonzero(columns[:-1] == np.arange(len(columns) - 1))
-            last = len(columns) - shared - 1
-            ssr[row] = lapack.dgeqrf(upper[shared:, columns[shared:]])[0][last, last] ** 2
-        return Models.plain(members, inside.sum(axis=1) + self.intercept, ssr, self.intercept)
+        for row, has_column in enumerate(included[:, order]):
+            columns = np.append(has_column.nonzero()[0], len(order))  # the response is last
+            n_leading = np.count_nonzero(columns[:-1] == np.arange(len(columns) - 1))
+            last = len(columns) - n_leading - 1
+            ssr[row] = lapack.dgeqrf(upper[n_leading:, columns[n_leading:]])[0][last, last] ** 2
+        return Models.plain(members, included.sum(axis=1) + self.intercept, ssr, self.intercept)
 
 
-def reached(term: int, margins: Mapping[int, Iterable[int]]) -> set[int]:
-    """All that a term leads to, by any number of links."""
-    found: set[int] = set()
-    layer = set(margins.get(term, ()))
-    while layer:
-        found |= layer
-        layer = {inner for margin in layer for inner in margins.get(margin, ())} - found
-    return found
+def find_required_terms(term: int, requires: Mapping[int, Iterable[int]]) -> set[int]:
+    """Return all that a term requires, directly or not, given each term's direct requirements."""
+    required: set[int] = set()
+    frontier = set(requires.get(term, ()))
+    while frontier:
+        required |= frontier
+        frontier = {other for known in frontier for other in requires.get(known, ())} - required
+    return required

@@ -1,0 +1,14 @@
+"""Find the best subsets for any loss and any constraints, by branch and bound.
+
+This search serves the likelihood models, and least squares when there are constraints on signs,
+groups of terms or variance inflation. It fits one model at a time, starting from a nearby fit, and
+skips each set of models that a lower bound on the loss rules out. Least squares without such
+constraints has a much quicker search in `least_squares`.
+
+In reading order:
+
+tree                the search, with a worked example
+fits                what the search needs of a fit, and such fits by least squares
+likelihood_fits     such fits by maximum likelihood
+lower_bounds        what one fit proves about the models inside it
+"""
