@@ -15,18 +15,28 @@ from stepformula.core.standardised import Standardised
 
 
 class AbsorbingLeastSquares(LeastSquares):
-    """An engine on demeaned data, in which the `absorbed` columns are zero and always in.
+    """A least-squares engine on data that is demeaned within the levels of a factor.
 
-    `levels` is the rank of those columns with the constant, and `between` is each column's sum of
-    squares about its mean, over that within the levels.
+    Parameters
+    ----------
+    within
+        The demeaned columns, in which those of the factor are zero.
+    absorbed
+        The numbers of the factor's columns, which are in every model.
+    levels
+        The rank of those columns together with the constant.
+    between
+        Each column's sum of squares about its mean, over its sum of squares within the levels.
     """
 
     def __init__(self, within: Standardised, absorbed: Ints, levels: int, between: Floats) -> None:
         super().__init__(QR(within.matrix()), within.noise, within.total, True, None, False)
-        self._absorbed, self._levels, self._between = absorbed.tolist(), levels, between
+        self._absorbed = absorbed.tolist()
+        self._absorbed_rank = levels
+        self._total_over_within = between
 
     def fit(self) -> Fit:
-        return super().fit()._replace(rank=len(self.active) + self._levels)
+        return super().fit()._replace(rank=len(self.active) + self._absorbed_rank)
 
     @property
     def basis(self) -> list[int]:
@@ -36,9 +46,12 @@ class AbsorbingLeastSquares(LeastSquares):
         return self._absorbed + super().basis_after(columns, adding)
 
     def inflation(self) -> Floats:
-        """The factors of the basis, with 1 for the absorbed columns, whose own are not known."""
-        own = self._active_inflation() * self._between[self.active]
-        return np.append(np.ones(len(self._absorbed)), own)
+        """Return the variance inflation factors of the basis.
+
+        Those of the absorbed columns are not known, and are given as 1.
+        """
+        factors = self._active_inflation() * self._total_over_within[self.active]
+        return np.append(np.ones(len(self._absorbed)), factors)
 
     def unexplained(self, columns: Ints) -> Floats:
-        return super().unexplained(columns) / self._between[columns]
+        return super().unexplained(columns) / self._total_over_within[columns]

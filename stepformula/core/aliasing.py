@@ -23,7 +23,7 @@ class Dependencies(NamedTuple):
 
     independent: Ints  # the constant first, if the model has an intercept
     aliased: Ints
-    directions: Floats  # by aliased column and column, as `null_directions` gives them
+    directions: Floats  # (aliased columns, all columns): the null directions
 
     @property
     def estimable(self) -> Bools:
@@ -32,28 +32,40 @@ class Dependencies(NamedTuple):
 
 
 def find_dependencies(reduction: Reduction, intercept: bool, columns: Ints) -> Dependencies:
-    """Go through some columns of a reduction in order, and keep each that adds to the rank.
+    """Divide some columns of a reduction into independent and aliased ones.
 
-    Column 0 is the constant. With an intercept it is always kept, whether it is listed or not.
+    The columns are taken in order, and each that adds to the rank is independent. Column 0 is the
+    constant. With an intercept it is always kept, whether it is listed or not.
     """
     standardised = Standardised(reduction, intercept, "qr")
     slopes = columns[columns > 0] if intercept else columns
     engine = standardised.engine()
     engine.add(slopes)
-    independent = np.array([0] * intercept + engine.basis, dtype=np.intp)
+    independent = np.array([0, *engine.basis] if intercept else engine.basis, dtype=np.intp)
     aliased = slopes[~np.isin(slopes, independent)]
     return Dependencies(independent, aliased, null_directions(standardised, independent, aliased))
 
 
 def null_directions(standardised: Standardised, independent: Ints, aliased: Ints) -> Floats:
-    """For each aliased column, a change to the coefficients that leaves the fit as it is.
+    """Return, for each aliased column, a change to the coefficients that leaves the fit as it is.
 
-    Each row has -1 for its aliased column, that column's regression on the independent ones, and
-    exact zeros for all the columns that take no part in the dependency.
+    Parameters
+    ----------
+    standardised
+        All columns of the design.
+    independent, aliased
+        Column numbers, as in `Dependencies`.
+
+    Returns
+    -------
+    ndarray (aliased columns, all columns)
+        Each row has -1 for its aliased column, that column's regression on the independent ones,
+        and exact zeros for all the columns that take no part in the dependency.
     """
     reduction = standardised.reduction
     directions = np.zeros((len(aliased), len(reduction.origin) - 1))
     directions[np.arange(len(aliased)), aliased] = -1.0
+
     slopes = independent[int(standardised.intercept) :]
     if len(slopes) and len(aliased):
         regressors = standardised.matrix(slopes)
@@ -61,12 +73,13 @@ def null_directions(standardised: Standardised, independent: Ints, aliased: Ints
         multiples[np.abs(multiples) < _NEGLIGIBLE] = 0.0
         norms = standardised.norms
         directions[:, slopes] = multiples * norms[aliased, None] / norms[slopes]
+
     if standardised.intercept:
         directions[:, 0] = -product_with_zeros(directions[:, 1:], reduction.column_means()[1:-1])
     return directions
 
 
 def product_with_zeros(left: Floats, right: Floats) -> Floats:
-    """A matrix product, with exact zeros where the parts of a sum cancel."""
+    """Return `left @ right`, with exact zeros where the parts of a sum cancel."""
     product = left @ right
     return np.where(np.abs(product) > _NEGLIGIBLE * (np.abs(left) @ np.abs(right)), product, 0.0)

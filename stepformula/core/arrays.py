@@ -12,10 +12,15 @@ Bools = NDArray[Any]
 
 # Cross-products lose about log10 |C^-1| digits, C being their unit-diagonal form.
 SAFE_INVERSE_NORM = 1e6
+# Norms and sums of squares outside these ranges are too near to underflow or overflow to trust.
+_MIN_NORM = 1e-140
+_MAX_NORM = 1e140
+_MIN_SQUARE = 1e-280
+_MAX_SQUARE = 1e280
 
 
 def triangle(matrix: Floats) -> Floats:
-    """R of the Householder QR factorisation, with min(rows, columns) rows."""
+    """Return R of the Householder QR factorisation, with min(rows, columns) rows."""
     if min(matrix.shape) == 0:
         return matrix[:0]
     packed = lapack.dgeqrf(matrix, lwork=32 * matrix.shape[1])[0]
@@ -23,12 +28,14 @@ def triangle(matrix: Floats) -> Floats:
 
 
 def invert_triangle(upper: Floats) -> Floats:
+    """Return the inverse of an upper triangular matrix, which may be empty."""
     if len(upper) == 0:
         return np.empty((0, 0))
     return lapack.dtrtri(upper)[0]
 
 
 def solve_triangle(upper: Floats, right: Floats, transposed: bool = False) -> Floats:
+    """Solve `upper @ x = right`, or `upper.T @ x = right` if `transposed`, for x."""
     if right.size == 0:
         return np.empty(right.shape)
     if right.ndim == 2:  # dtrtrs would wake BLAS's threads however small the problem
@@ -37,22 +44,22 @@ def solve_triangle(upper: Floats, right: Floats, transposed: bool = False) -> Fl
 
 
 def symmetric(upper: Floats) -> Floats:
-    """The symmetric matrix with this upper triangle; the lower one must hold zeros."""
-    whole = upper + upper.T
-    np.fill_diagonal(whole, upper.diagonal())
-    return whole
+    """Return the symmetric matrix with this upper triangle; the lower one must hold zeros."""
+    matrix = upper + upper.T
+    np.fill_diagonal(matrix, upper.diagonal())
+    return matrix
 
 
 def column_norms(matrix: Floats) -> Floats:
-    """Euclidean norms, right also where the squares would overflow or underflow."""
+    """Return each column's Euclidean norm, even where its square would overflow or underflow."""
     norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
-    for column in np.flatnonzero((norms < 1e-140) | (norms > 1e140)):
+    for column in np.flatnonzero((norms < _MIN_NORM) | (norms > _MAX_NORM)):
         norms[column] = np.hypot.reduce(matrix[:, column], initial=0.0)
     return norms
 
 
 def matrix_root(covariance: Floats) -> Floats:
-    """S with SS' = covariance, which may be singular; NaN if it is not finite."""
+    """Return S with SS' = covariance, which may be singular; NaN if it is not finite."""
     if not np.isfinite(covariance).all():
         return np.full(covariance.shape, np.nan)
     errors = np.sqrt(np.abs(covariance.diagonal()))
@@ -62,23 +69,35 @@ def matrix_root(covariance: Floats) -> Floats:
 
 
 def safe_cholesky(gram: Floats) -> Floats | None:
-    """F with F'F = gram, or None where cross-products would lose too many digits.
+    """Return the Cholesky factor of cross-products, unless they have lost too many digits.
 
-    Columns that are exactly zero do not count against the matrix; F has no row for them.
+    Parameters
+    ----------
+    gram : ndarray (p, p)
+        The cross-products X'X. Columns of X that are exactly zero are allowed.
+
+    Returns
+    -------
+    ndarray (nonzero columns, p) or None
+        F with F'F = gram. None if the matrix is ill-conditioned, or near overflow or underflow.
     """
     squares = gram.diagonal()
-    live = (squares > 1e-280) & (squares < 1e280)
-    whole = live.all()
-    if not live.any() or (not whole and gram[~live].any()):
+    nonzero = (squares > _MIN_SQUARE) & (squares < _MAX_SQUARE)
+    all_nonzero = nonzero.all()
+    if not nonzero.any() or (not all_nonzero and gram[~nonzero].any()):
         return None
-    scale = np.sqrt(squares[live])
-    unit = (gram if whole else gram[np.ix_(live, live)]) / scale / scale[:, None]
-    upper, failed = lapack.dpotrf(unit.T, overwrite_a=True)
+
+    scale = np.sqrt(squares[nonzero])
+    unit_diagonal = (
+        (gram if all_nonzero else gram[np.ix_(nonzero, nonzero)]) / scale / scale[:, None]
+    )
+    upper, failed = lapack.dpotrf(unit_diagonal.T, overwrite_a=True)
     if failed or not lapack.dpocon(upper, 1.0)[0] > 1 / SAFE_INVERSE_NORM:
         return None
+
     upper *= scale
-    if whole:
+    if all_nonzero:
         return upper
     factor = np.zeros((len(upper), len(gram)), order="F")
-    factor[:, live] = upper
+    factor[:, nonzero] = upper
     return factor

@@ -1,4 +1,10 @@
-"""Some columns of a design, and their products with vectors, without a copy of them."""
+"""A view of some columns of a design, and the products that a likelihood needs of them.
+
+With X the n by k matrix of a model's columns, Newton's method needs the linear predictor X b
+(`combine`), the gradient X'v (`project`) and the information X'WX (`gram`). They are computed here
+without a copy of all of X: either on the whole design, or on pieces, which are ranges of rows
+small enough to stay in the cache. A design is stored transposed, with one column in each row.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,27 +14,43 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 
-_PIECE = 2**16  # numbers in a piece that is copied: half a megabyte, which stays in the cache
+_PIECE_NUMBERS = (
+    2**16
+)  # numbers in a piece that is copied: half a megabyte, which stays in the cache
+_MIN_PIECE_ROWS = 256  # so that the calls for a piece cost little beside its arithmetic
 
 
 class Border(NamedTuple):
-    """The cross-products that are wanted of a model's columns followed by candidates.
+    """The part of X'WX that is needed when X is a model's columns followed by candidates.
 
-    They are those with the model's columns, each column's own, and those within each group.
+    It consists of all products with the model's columns, the diagonal, and the products within
+    each candidate. Products between different candidates are not needed.
     """
 
-    size: int  # of the model
+    size: int  # the number of the model's columns
     groups: list[Ints]  # the positions of each candidate that has several columns
 
 
 @dataclass(slots=True)
 class Columns:
-    """The k by n matrix `transform.T @ matrix[at]`: a design is stored with one column a row."""
+    """Some columns of a design: the k by n matrix `transform.T @ matrix[indices]`.
+
+    Attributes
+    ----------
+    matrix : ndarray (all columns, n)
+        The design, with one column in each row.
+    indices : ndarray (k,)
+        The selected columns.
+    transform : ndarray (k, k) or None
+        A change of basis for the selected columns.
+    border
+        If given, only these cross-products are computed, and all others may be wrong.
+    """
 
     matrix: Floats
     at: Ints
-    transform: Floats | None = None  # k by k
-    border: Border | None = None  # if given, all other cross-products may be wrong
+    transform: Floats | None = None
+    border: Border | None = None
 
     def __len__(self) -> int:
         return len(self.at)
@@ -36,54 +58,56 @@ class Columns:
     @property
     def piece_size(self) -> int:
         """The number of rows that are copied at a time."""
-        return max(256, _PIECE // max(len(self), 1))
+        return max(_MIN_PIECE_ROWS, _PIECE_NUMBERS // max(len(self), 1))
 
     def of_rows(self, rows: slice) -> "Columns":
-        """The same columns on a range of rows."""
+        """Return a view of the same columns on a range of rows."""
         return Columns(self.matrix[:, rows], self.at, self.transform, self.border)
 
     def combine(self, coefficients: Floats) -> Floats:
-        """The predictor (n) of k coefficients, or the predictors (m, n) of (k, m)."""
-        if self._is_few():
+        """Return the predictor (n,) of coefficients (k,), or the predictors (m, n) of (k, m)."""
+        if self._is_small_share():
             predictors = np.empty((*coefficients.shape[1:], self.matrix.shape[1]))
             for rows, piece in self.pieces():
                 predictors[..., rows] = coefficients.T @ piece
             return predictors
+
         padded = np.zeros((len(self.matrix), *coefficients.shape[1:]))
         padded[self.at] = coefficients if self.transform is None else self.transform @ coefficients
         return padded.T @ self.matrix
 
     def project(self, values: Floats) -> Floats:
-        """The columns' products (k) with n values, or (k, m) with (m, n)."""
-        if self._is_few():
+        """Return the columns' products (k,) with values (n,), or (k, m) with values (m, n)."""
+        if self._is_small_share():
             return np.sum([piece @ values[..., rows].T for rows, piece in self.pieces()], axis=0)
         return self._transformed((self.matrix @ values.T)[self.at])
 
     def column(self, position: int) -> Floats:
-        """One of the columns, which must not be written to."""
+        """Return one of the columns (n,), which must not be written to."""
         if self.transform is None:
             return self.matrix[self.at[position]]
         return self.transform[:, position] @ self.matrix[self.at]
 
     def take(self, rows: slice | Ints = slice(None)) -> Floats:
-        """A copy of the columns on these rows."""
+        """Return a copy (k, rows) of the columns on these rows."""
         if isinstance(rows, slice):
             return self._transformed(self.matrix[self.at, rows])
         taken = np.empty((len(self), len(rows)))
-        for into, column in zip(taken, self.at.tolist()):
-            self.matrix[column].take(rows, out=into, mode="clip")
+        for destination, column in zip(taken, self.at.tolist()):
+            self.matrix[column].take(rows, out=destination, mode="clip")
         return self._transformed(taken)
 
     def pieces(self) -> Iterator[tuple[slice, Floats]]:
-        """Ranges of rows that cover them all, each with a copy of the columns on it."""
+        """Yield ranges of rows that cover all rows, each with a copy of the columns on it."""
         size = self.piece_size
         for first in range(0, self.matrix.shape[1], size):
             yield slice(first, first + size), self.take(slice(first, first + size))
 
     def gram(self, weights: Floats) -> Floats:
-        """The weighted cross-products X'WX. The weights may be of either sign."""
-        if self.border is not None and not self.border.groups and self._is_most():
+        """Return the cross-products X'WX (k, k) for weights (n,), which may be of either sign."""
+        if self.border is not None and not self.border.groups and self._is_large_share():
             return self._bordered_gram(weights, self.border.size)
+
         total = np.zeros((len(self), len(self)))
         roots = np.sqrt(weights) if weights.min(initial=0.0) >= 0 else None
         for rows, piece in self.pieces():
@@ -94,33 +118,47 @@ class Columns:
                 total += self.products(piece)
         return total
 
-    def _is_few(self) -> bool:
-        """Whether to copy these columns, piece by piece, costs less than to multiply all."""
+    def _is_small_share(self) -> bool:
+        """Return whether copying these columns costs less than multiplying the whole design."""
         return self.transform is None and 3 * len(self) < len(self.matrix)
 
-    def _is_most(self) -> bool:
+    def _is_large_share(self) -> bool:
+        """Return whether these columns are so much of the design that copying does not pay."""
         return self.transform is None and 5 * len(self) > 4 * len(self.matrix)
 
     def _bordered_gram(self, weights: Floats, size: int) -> Floats:
-        """The products with the first `size` columns, and the squares, without copying the rest."""
-        matrix, rows = self.matrix, max(256, 2 * _PIECE // max(size, 1))
-        cross, step = np.zeros((len(matrix), size)), max(_PIECE // len(weights), 1)
-        for first in range(0, len(weights), rows):
-            piece = matrix[:, first : first + rows]
+        """Return X'WX (k, k) with only its first `size` rows and columns and its diagonal.
+
+        Only the first `size` columns are copied. The others are read where they are in the design.
+        """
+        matrix = self.matrix
+        piece_rows = max(_MIN_PIECE_ROWS, 2 * _PIECE_NUMBERS // max(size, 1))
+        cross = np.zeros((len(matrix), size))
+        for first in range(0, len(weights), piece_rows):
+            piece = matrix[:, first : first + piece_rows]
             weighted = piece[self.at[:size]]
-            weighted *= weights[first : first + rows]
+            weighted *= weights[first : first + piece_rows]
             # A matrix product first repacks the piece, which a few vectors do not repay.
-            cross += piece @ weighted.T if size > 3 else (piece @ weighted[..., None])[..., 0].T
+            if size > 3:
+                cross += piece @ weighted.T
+            else:
+                cross += (piece @ weighted[..., None])[..., 0].T
+
+        step = max(_PIECE_NUMBERS // len(weights), 1)
         squares = np.concatenate(
-            [np.square(matrix[at : at + step]) @ weights for at in range(0, len(matrix), step)]
+            [
+                np.square(matrix[start : start + step]) @ weights
+                for start in range(0, len(matrix), step)
+            ]
         )
+
         total = np.diag(squares[self.at])
         total[:size] = cross[self.at].T
         total[size:, :size] = total[:size, size:].T
         return total
 
     def products(self, piece: Floats) -> Floats:
-        """`piece @ piece.T`, for an array that has a row for each of the columns."""
+        """Return `piece @ piece.T` for a (k, rows) array, or only its border if there is one."""
         if self.border is None:
             return piece @ piece.T
         size, groups = self.border
@@ -128,8 +166,8 @@ class Columns:
         products[:size] = piece[:size] @ piece.T
         products[size:, :size] = products[:size, size:].T
         for group in groups:
-            own = piece[group]
-            products[group[:, None], group] = own @ own.T
+            candidate = piece[group]
+            products[group[:, None], group] = candidate @ candidate.T
         return products
 
     def _transformed(self, values: Floats) -> Floats:

@@ -1,4 +1,13 @@
-"""The interface between a search and whatever scores its moves."""
+"""The interface between a search and the engine that scores its moves.
+
+A move adds or removes one term, which is a group of columns of the design. An engine holds the
+current model. At each step the search asks it to score the legal moves, chooses one, and tells it
+to add or remove those columns. Engines know column numbers only, never terms or formulas.
+
+The loss is the residual sum of squares for least squares, and the deviance for a likelihood. To
+save fits, an engine may leave a move pending, with only a lower bound on its loss. The search then
+calls `Engine.refine` on the pending moves that could still be the best.
+"""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -10,15 +19,15 @@ from stepformula.core.arrays import Bools, Floats, Ints
 
 
 class FitStatus(IntEnum):
-    """What is special about a fit. Those up to SEPARATED do not stand in a move's way."""
+    """What is special about a fit. Any status above SEPARATED rules a move out."""
 
     NONE = 0
-    SEPARATED = 1
-    ALIASED = 2
-    TOLERANCE = 3
-    INFLATION = 4
-    SATURATED = 5
-    DIVERGED = 6
+    SEPARATED = 1  # some coefficient has no finite estimate
+    ALIASED = 2  # the new columns add nothing to the rank
+    TOLERANCE = 3  # a new column's 1 - R² on the others is below the tolerance
+    INFLATION = 4  # the move would make the model's own columns too collinear
+    SATURATED = 5  # too few residual degrees of freedom would be left
+    DIVERGED = 6  # the fit did not converge
 
 
 class Groups(NamedTuple):
@@ -28,14 +37,15 @@ class Groups(NamedTuple):
     several: dict[int, Ints]  # the columns of those other moves, by position
 
     def columns(self, position: int) -> Ints:
+        """Return the columns of the move at this position."""
         return self.several.get(position, self.single[position : position + 1])
 
 
 class Fit(NamedTuple):
-    """The current model."""
+    """The loss, rank and likelihood of an engine's current model."""
 
     loss: float  # residual sum of squares or deviance; exactly 0 for a perfect fit
-    rank: int
+    rank: int  # the intercept included
     constant: bool  # whether its columns span a constant
     llf: float | None = None  # None for least squares, where these two follow from the loss
     dispersion: float | None = None
@@ -44,76 +54,127 @@ class Fit(NamedTuple):
 
 @dataclass(slots=True)
 class Scores:
-    """The models that several moves lead to.
+    """The models that several moves lead to. Each array has one entry for each move.
 
-    A move that is `pending` has not been fitted. Its `loss` is then no greater than that of the
-    fit, and its `llf` and `change` are those that go with that loss. Its `df`, `note` and
-    `statistic` are exact.
+    A pending move has not been fitted. Its `loss` is a lower bound on that of the fit, and its
+    `llf` and `change` go with that bound. Its `df`, `status` and `statistic` are exact.
     """
 
     df: Ints  # change in rank, never negative
     change: Floats  # change in loss, never negative
-    loss: Floats
-    note: Ints
-    llf: Floats | None = None
-    dispersion: Floats | None = None
-    constant: Bools | None = None  # None where it is as in the current model
+    loss: Floats  # after the move
+    note: Ints  # a FitStatus
+    llf: Floats | None = None  # the log-likelihood after the move; None for least squares
+    dispersion: Floats | None = None  # after the move; None for least squares
+    constant: Bools | None = None  # whether a constant is spanned; None if as before the move
     statistic: Floats | None = None  # Wald or score chi-squared; None where `change` is the test
     pending: Bools | None = None  # None where every move is fitted
 
     @classmethod
     def blank(cls, count: int) -> "Scores":
+        """Return scores to be filled in for `count` moves, with df 1 and zeros elsewhere."""
         return cls(np.ones(count, int), np.zeros(count), np.zeros(count), np.zeros(count, int))
 
 
 class Engine(Protocol):
     """A current model that can score moves and make them."""
 
-    def fit(self) -> Fit: ...
+    def fit(self) -> Fit:
+        """Return the loss, rank and likelihood of the current model."""
 
     def score_additions(self, groups: Groups, lazy: bool = False) -> Scores:
-        """Score the addition of each group. Only if `lazy` may moves be left pending."""
+        """Score the addition of each group of columns, leaving the current model as it is.
 
-    def score_removals(self, groups: Groups, lazy: bool = False) -> Scores:
-        """Score the removal of each group. Only if `lazy` may moves be left pending."""
+        Parameters
+        ----------
+        groups
+            The columns of each of m moves. None of them is in the model.
+        lazy
+            Whether moves may be left pending: bounded, but not fitted.
 
-    def refine(self, groups: Groups, scores: Scores, adding: bool, position: int) -> None:
-        """Tighten a pending move's bound in place, or fit it. Finitely many calls fit it.
-
-        The current model must be the one that the moves were scored from.
+        Returns
+        -------
+        MoveScores
+            Arrays of shape (m,), in the order of `groups`.
         """
 
-    def add(self, columns: Ints) -> None: ...
+    def score_removals(self, groups: Groups, lazy: bool = False) -> Scores:
+        """Score the removal of each group of columns, leaving the current model as it is.
 
-    def remove(self, columns: Ints) -> None: ...
+        The arguments and the result are those of `score_additions`, but the columns are in the
+        model.
+        """
+
+    def refine(self, groups: Groups, scores: Scores, adding: bool, position: int) -> None:
+        """Tighten the bound of one pending move, or fit it. Finitely many calls fit it.
+
+        The current model must be the one that the moves were scored from.
+
+        Parameters
+        ----------
+        groups, scores
+            The moves and their scores. `scores` is updated in place.
+        adding
+            Whether the moves are additions or removals.
+        position
+            The position of the pending move in `groups`.
+        """
+
+    def add(self, columns: Ints) -> None:
+        """Add the columns with these numbers to the current model."""
+
+    def remove(self, columns: Ints) -> None:
+        """Remove the columns with these numbers from the current model."""
 
 
 class Factorisation(Protocol):
-    """Least squares of the last of some unit-length columns on the `active` ones."""
+    """A least-squares fit that columns can enter and leave: the sweep operator, or QR.
+
+    All columns have unit length, and the last one is the response.
+
+    Attributes
+    ----------
+    active
+        The k columns of the model, in order of entry. The other columns are called free.
+    """
 
     active: list[int]
 
-    def ssr(self) -> float: ...
+    def ssr(self) -> float:
+        """Return the residual sum of squares of the response."""
 
     def enter(self, columns: list[int]) -> None:
-        """Bring in columns that are known to be independent."""
+        """Bring in free columns that are known to be linearly independent."""
 
-    def leave(self, column: int) -> None: ...
+    def leave(self, column: int) -> None:
+        """Take an active column out of the model."""
 
     def residuals(self, columns: Ints) -> tuple[Floats, Floats]:
-        """Of free columns given the model: sums of squares, and products with the response."""
+        """Regress m free columns on the model, and summarise their residuals.
+
+        Returns
+        -------
+        squares, products : ndarray (m,)
+            Each residual's sum of squares, and its product with the response.
+        """
 
     def estimates(self, columns: Ints) -> tuple[Floats, Floats]:
-        """Of active columns: their coefficients, and their variance inflation factors."""
+        """Return the coefficients (m,) and variance inflation factors (m,) of m active columns."""
 
     def coefficients(self, columns: Ints) -> Floats:
-        """The regressions of free columns on the active ones, a column each."""
+        """Return the coefficients (k, m) of the regressions of m free columns on the model."""
 
     def gains(self, blocks: Ints) -> Floats:
-        """The fall in ssr from entering each row of free columns; NaN where in doubt."""
+        """Return the fall in ssr (m,) from entering each row of `blocks`, (m, width) free columns.
+
+        An entry is NaN where the block may be aliased, so that the result cannot be trusted.
+        """
 
     def costs(self, blocks: Ints) -> Floats:
-        """The rise in ssr from removing each row of active columns; NaN where in doubt."""
+        """Return the rise in ssr (m,) from removing each row of `blocks`, (m, width) columns.
+
+        The columns are active. An entry is NaN where the result cannot be trusted.
+        """
 
     def restricted(self, free: Ints) -> "Factorisation":
-        """A copy whose columns are the active ones, then these, then the response."""
+        """Return a copy whose columns are the active ones, then `free`, then the response."""

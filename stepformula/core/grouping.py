@@ -5,36 +5,55 @@ from collections.abc import Iterator
 
 Group = tuple[int, ...]  # the columns that a move adds or removes
 
+# A pool's score statistics add up to at most this share of the best addition's, so that the pool
+# is likely to fit worse than that addition. Where all are weak, they may add up to the minimum.
+_POOL_SHARE = 0.7
+_MIN_POOL_BUDGET = 1.5
+_MIN_POOL_SIZE = 3  # a smaller pool saves too few fits to pay for its own
+
 
 def by_width(groups: list[Group]) -> list[list[int]]:
-    """The numbers of the groups, in lists of groups of equal size."""
-    numbers = defaultdict(list)
-    for number, group in enumerate(groups):
-        numbers[len(group)].append(number)
-    return list(numbers.values())
+    """Return the positions of the groups, in one list for each number of columns."""
+    positions = defaultdict(list)
+    for position, group in enumerate(groups):
+        positions[len(group)].append(position)
+    return list(positions.values())
 
 
 def batches(groups: list[Group], limit: int) -> Iterator[list[Group]]:
-    """Runs of groups that have about `limit` columns together."""
+    """Yield runs of consecutive groups that have about `limit` columns together."""
     first = width = 0
     for number, group in enumerate(groups, 1):
         width += len(group)
         if width >= limit or number == len(groups):
             yield groups[first:number]
-            first, width = number, 0
+            first = number
+            width = 0
 
 
 def pools(scores: dict[Group, float], limit: int) -> list[list[Group]]:
-    """Sets of weak additions that, by their score statistics, would together lose to the best.
+    """Gather weak additions into pools that would probably fit worse than the best addition.
 
-    One fit of such a set bounds all of its members. A set has at most `limit` columns.
+    The deviance with a whole pool added is a lower bound on that with any one member added, so
+    one fit can rule out all the members.
+
+    Parameters
+    ----------
+    scores
+        The score statistic of each addition.
+    limit
+        The most columns in a pool.
     """
-    found: list[list[Group]] = [[]]
-    total, width, most = 0.0, 0, max(0.7 * max(scores.values(), default=0.0), 1.5)
+    budget = max(_POOL_SHARE * max(scores.values(), default=0.0), _MIN_POOL_BUDGET)
+    all_pools: list[list[Group]] = [[]]
+    total = 0.0
+    width = 0
     for group in sorted(scores, key=scores.__getitem__):
-        total, width = total + scores[group], width + len(group)
-        if total > most or width > limit:
-            found.append([])
-            total, width = scores[group], len(group)
-        found[-1].append(group)
-    return [pool for pool in found if len(pool) >= 3]
+        total += scores[group]
+        width += len(group)
+        if total > budget or width > limit:
+            all_pools.append([])
+            total = scores[group]
+            width = len(group)
+        all_pools[-1].append(group)
+    return [pool for pool in all_pools if len(pool) >= _MIN_POOL_SIZE]

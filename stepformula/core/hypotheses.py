@@ -34,21 +34,24 @@ class Covariance(NamedTuple):
 
     @property
     def matrix(self) -> Floats:
+        """The covariance matrix of all parameters."""
         return self.root @ self.middle @ self.root.T
 
     def wald(self, parameters: Floats, tested: Ints) -> float:
-        """The statistic that the parameters at these places are 0; NaN if they have no covariance.
+        """Return the Wald statistic that `parameters[tested]` are 0; NaN if there is no test.
 
         It is worked out in coordinates whose inverse information is the identity. Under separation
         the variances span too many digits for `matrix`, to a degree that depends on the coding.
         """
         if not (np.isfinite(self.root[tested]).all() and np.isfinite(self.middle).all()):
             return np.nan
+
         basis, upper = np.linalg.qr(self.root[tested].T)
         variances, directions = np.linalg.eigh(basis.T @ self.middle @ basis)
         if not (variances[-1] > 0 and upper.diagonal().all()):
             return np.nan
         squares = (solve_triangle(upper, parameters[tested], transposed=True) @ directions) ** 2
+
         # A sandwich is singular where the clusters are too few, and then there is no test. It also
         # is in a direction that separation has left without information, which is left out.
         singular = variances <= _SINGULAR * variances[-1]
@@ -64,22 +67,38 @@ def covariance(
     dispersion: float = 1.0,
     robust: Robust | None = None,
 ) -> Covariance:
-    """The covariance of all parameters. A sandwich has the observed information for its bread."""
+    """Return the covariance of all parameters of a fitted model.
+
+    Parameters
+    ----------
+    objective, model, parameters
+        The likelihood and its design, the model's columns, and the estimates.
+    dispersion
+        The multiplier of the inverse expected information. A sandwich does not use it.
+    robust
+        The sandwich to use, if any. Its bread is the inverse of the observed information.
+    """
     likelihood = objective.likelihood
     with np.errstate(all="ignore"):
         if robust is None:
-            root = _root(objective, model, parameters, False)
+            root = _inverse_information_root(objective, model, parameters, False)
             return Covariance(root, dispersion * np.eye(root.shape[1]))
+
         # A parameter that is held at its limit takes no part.
         observed = not (likelihood.nonnegative and parameters[0] == 0)
-        root = hat = _root(objective, model, parameters, observed)
+        root = leverage_root = _inverse_information_root(objective, model, parameters, observed)
         if robust.needs_leverage and not likelihood.canonical:
-            hat = _root(objective, model, parameters, False)
-        blocks = _row_scores(objective, model, parameters, hat if robust.needs_leverage else None)
+            leverage_root = _inverse_information_root(objective, model, parameters, False)
+        blocks = _row_scores(
+            objective, model, parameters, leverage_root if robust.needs_leverage else None
+        )
         return Covariance(root, sandwich(robust, root, blocks, likelihood.counts))
 
 
-def _root(objective: Objective, model: Model, parameters: Floats, observed: bool) -> Floats:
+def _inverse_information_root(
+    objective: Objective, model: Model, parameters: Floats, observed: bool
+) -> Floats:
+    """Return S with SS' the inverse information; NaN if the parameters are out of range."""
     point = objective.evaluate(model, parameters, observed)
     if point.deviance == np.inf:
         return np.full((len(parameters),) * 2, np.nan)
@@ -87,18 +106,26 @@ def _root(objective: Objective, model: Model, parameters: Floats, observed: bool
 
 
 def _row_scores(
-    objective: Objective, model: Model, parameters: Floats, hat: Floats | None
+    objective: Objective, model: Model, parameters: Floats, leverage_root: Floats | None
 ) -> Iterator[RowScores]:
+    """Yield the scores of each range of rows, with their leverages if `leverage_root` is given.
+
+    `leverage_root` is a root S of the inverse expected information. A row x with working weight w
+    has the leverage w |S'x|².
+    """
     ancillary = objective.likelihood.split(parameters)[1]
     for rows, block, columns, predictor in objective.blocks(model, parameters):
         leverage = None
-        if hat is not None and (weights := block.working_weights(predictor, ancillary)) is not None:
-            leverage = weights * ((hat[len(ancillary) :].T @ columns.take()) ** 2).sum(axis=0)
+        if leverage_root is not None:
+            weights = block.working_weights(predictor, ancillary)
+            if weights is not None:
+                coefficient_root = leverage_root[len(ancillary) :]
+                leverage = weights * ((coefficient_root.T @ columns.take()) ** 2).sum(axis=0)
         yield RowScores(rows, block.row_scores(columns, predictor, ancillary), leverage)
 
 
 def score_statistic(objective: Objective, model: Model, parameters: Floats, new: Model) -> float:
-    """The statistic, at unit dispersion, for adding columns to a fitted model."""
+    """Return the score statistic, at unit dispersion, for adding `new` to a fitted model."""
     larger = [*model, *new]
     point = objective.evaluate(larger, objective.carry(parameters, model, larger), False)
     if point.deviance == np.inf:
@@ -111,25 +138,34 @@ def score_statistic(objective: Objective, model: Model, parameters: Floats, new:
 
 
 def complement(gram: Floats, kept: int, count: int) -> list[int]:
-    """Which `count` of the columns after the first `kept` best complete those, by number there."""
-    explained = np.linalg.lstsq(gram[:kept, :kept], gram[:kept, kept:], rcond=None)[0]
-    own = gram[kept:, kept:] - gram[kept:, :kept] @ explained
-    return qr(own, mode="r", pivoting=True)[1][:count].tolist()
+    """Choose the `count` columns that add most to the first `kept`, by pivoted QR.
+
+    `gram` holds the cross-products of all columns. The result numbers the chosen columns from 0,
+    starting after the first `kept`.
+    """
+    coefficients = np.linalg.lstsq(gram[:kept, :kept], gram[:kept, kept:], rcond=None)[0]
+    residual_gram = gram[kept:, kept:] - gram[kept:, :kept] @ coefficients
+    return qr(residual_gram, mode="r", pivoting=True)[1][:count].tolist()
 
 
 def tested_columns(objective: Objective, smaller: Model, larger: Model) -> list[int]:
-    """The columns of the larger model that, with the smaller's, span it.
+    """Return the columns of the larger model that, with the smaller model's, span it.
 
     An aliased column may take the place of one that leaves, so the smaller model's columns need
     not all be among the larger's.
     """
-    kept, likelihood = set(smaller), objective.likelihood
+    kept = set(smaller)
+    likelihood = objective.likelihood
     extra = [column for column in larger if column not in kept]
     if len(extra) == len(larger) - len(smaller):
         return extra
-    both, count = [*smaller, *extra], likelihood.n_ancillary
-    start = objective.carry(next(likelihood.starts(objective.columns(larger))), larger, both)
-    information = objective.evaluate(both, start, False).information
+
+    union = [*smaller, *extra]
+    n_ancillary = likelihood.n_ancillary
+    start = objective.carry(next(likelihood.starts(objective.columns(larger))), larger, union)
+    information = objective.evaluate(union, start, False).information
     assert information is not None
-    gram = information[count :: likelihood.equations, count :: likelihood.equations]
-    return [extra[at] for at in complement(gram, len(smaller), len(larger) - len(smaller))]
+    gram = information[n_ancillary :: likelihood.equations, n_ancillary :: likelihood.equations]
+    return [
+        extra[position] for position in complement(gram, len(smaller), len(larger) - len(smaller))
+    ]

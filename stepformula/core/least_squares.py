@@ -1,5 +1,10 @@
-"""The least-squares engine: rank, aliasing and Clarke's tests, over either factorisation.
+"""The least-squares engine, which scores and makes moves over either factorisation.
 
+Adding a column whose residual on the model is r lowers the residual sum of squares (ssr) by
+(r'y)² / r'r. Removing one with coefficient b and variance inflation factor v raises it by b² / v.
+The factorisation (sweep or QR) supplies those figures. This module adds the rank, aliasing and
+Clarke's tolerance tests. Where a formula cannot be trusted the move's change is set to NaN, and
+the move is then scored by making it on a small copy of the factorisation.
 A column is aliased when rounding alone could explain what the model leaves of it. With b its
 regression on the model and e each column's own rounding error, that is a residual of norm at
 most e_j + sum(|b_i| e_i). The same test on the response finds a perfect fit.
@@ -18,13 +23,35 @@ _RESPONSE = np.array([-1])
 _CONSTANT = np.array([0])
 _NO_COLUMNS = np.empty(0, dtype=np.intp)
 
+# An ssr found by subtraction is recomputed if it is below this share of the ssr before the move,
+# or within these multiples of the ssr that rounding alone would leave.
+_CANCELLATION_SHARE = 1e-4
+_ADDITION_NOISE_MARGIN = 1e6
+_REMOVAL_NOISE_MARGIN = 100
+# An active column takes part in a dependency if its coefficient there exceeds this share of the
+# rounding error that the coefficient may have.
+_DEPENDENCY_SHARE = 0.05
+
 
 class LeastSquares:
-    """Scores and applies moves.
+    """An `Engine` for least squares. It scores every move exactly.
 
-    `noise` is each unit-length column's rounding error, infinite for a null column (constant
-    beside an intercept, or zero). `independent` promises that no other column, the response
-    included, is anywhere near the span of the rest, which spares every test for it.
+    Parameters
+    ----------
+    factorisation
+        The sweep or QR factorisation of the unit-length columns, with the response last.
+    noise : ndarray (columns,)
+        Each column's rounding error. It is infinite for a null column: one that is zero, or
+        constant beside an intercept.
+    total
+        The response's total sum of squares, which turns a unit-length ssr into a loss.
+    intercept
+        Whether every model has an intercept. The columns are then centred.
+    tolerance
+        If given, an addition is refused where it leaves some column's 1 - R² below this.
+    independent
+        A promise that no column but the null ones, the response included, is anywhere near the
+        span of the rest. The tests for aliasing and for a perfect fit are then skipped.
     """
 
     def __init__(
@@ -36,20 +63,20 @@ class LeastSquares:
         tolerance: float | None,
         independent: bool,
     ) -> None:
-        self._solver = factorisation
+        self._factorisation = factorisation
         self._noise = noise
-        self._total = total
+        self._total_ss = total
         self._intercept = intercept
         self._tolerance = tolerance
         self._independent = independent
-        self._live = np.isfinite(noise)
-        self._plain = independent and bool(self._live[int(intercept) :].all())
-        self._dormant: list[int] = []  # in the model, but aliased with the active columns
+        self._non_null = np.isfinite(noise)
+        self._full_rank = independent and bool(self._non_null[int(intercept) :].all())
+        self._redundant: list[int] = []  # in the model, but aliased with the active columns
 
     @property
     def active(self) -> list[int]:
         """The columns that are in the factorisation."""
-        return self._solver.active
+        return self._factorisation.active
 
     @property
     def basis(self) -> list[int]:
@@ -57,207 +84,270 @@ class LeastSquares:
         return self.active
 
     def fit(self) -> Fit:
-        constant = self._intercept or 0 in self.active or bool(self._aliased(_CONSTANT)[0])
-        return Fit(self._ssr() * self._total, len(self.active) + self._intercept, constant)
+        """Return the residual sum of squares and the rank of the current model."""
+        constant = self._intercept or 0 in self.active or bool(self._is_aliased(_CONSTANT)[0])
+        return Fit(self._ssr() * self._total_ss, len(self.active) + self._intercept, constant)
 
     def coefficients(self) -> Floats:
-        """Of the response on the basis, all scaled to unit length."""
-        return self._solver.coefficients(_RESPONSE)[:, 0]
+        """Return the coefficients of the response on the basis, all scaled to unit length."""
+        return self._factorisation.coefficients(_RESPONSE)[:, 0]
 
     def inflation(self) -> Floats:
-        """The variance inflation factors of the basis."""
+        """Return the variance inflation factors of the basis."""
         return self._active_inflation()
 
     def _active_inflation(self) -> Floats:
-        return self._solver.estimates(np.array(self.active, dtype=np.intp))[1]
+        return self._factorisation.estimates(np.array(self.active, dtype=np.intp))[1]
 
     def add(self, columns: Ints) -> None:
-        columns = columns if self._plain else columns[self._live[columns]]
+        """Add columns to the model. Aliased ones are kept out of the factorisation."""
+        columns = columns if self._full_rank else columns[self._non_null[columns]]
         if self._independent:
-            self._solver.enter(columns.tolist())
+            self._factorisation.enter(columns.tolist())
             return
         for position, column in enumerate(columns.tolist()):
-            if self._aliased(columns[position : position + 1])[0]:
-                self._dormant.append(column)
+            if self._is_aliased(columns[position : position + 1])[0]:
+                self._redundant.append(column)
             else:
-                self._solver.enter([column])
+                self._factorisation.enter([column])
 
     def remove(self, columns: Ints) -> None:
-        for column in (columns if self._plain else columns[self._live[columns]]).tolist():
-            if column in self._dormant:
-                self._dormant.remove(column)
+        """Remove columns from the model, and activate any that then cease to be aliased."""
+        columns = columns if self._full_rank else columns[self._non_null[columns]]
+        for column in columns.tolist():
+            if column in self._redundant:
+                self._redundant.remove(column)
             else:
-                self._solver.leave(column)
-        if self._dormant:
-            woken, self._dormant = np.array(self._dormant), []
-            self.add(woken)
+                self._factorisation.leave(column)
+        if self._redundant:
+            redundant = np.array(self._redundant)
+            self._redundant = []
+            self.add(redundant)
 
     def basis_after(self, columns: Ints, adding: bool) -> list[int]:
-        trial, kept = self._trial(columns, adding)
+        """Return the basis that the model would have after adding or removing these columns."""
+        trial, kept = self._try_move(columns, adding)
         return kept[trial.active].tolist()
 
     def score_additions(self, groups: Groups, lazy: bool = False) -> Scores:
-        ssr = self._solver.ssr()
-        scores = self._score(groups, self._score_single_additions, self._solver.gains)
+        """Score the addition of each group of columns. No move is left pending."""
+        ssr = self._factorisation.ssr()
+        scores = self._score_by_width(
+            groups, self._score_single_additions, self._factorisation.gains
+        )
         scores.loss = ssr - scores.change
+
         if not self._independent:
             # Near a perfect fit the subtraction has lost its digits.
-            close = scores.loss < max(1e-4 * ssr, 1e6 * self._floor() ** 2)
-            scores.change[close & (scores.df > 0)] = np.nan
+            nearly_perfect = scores.loss < max(
+                _CANCELLATION_SHARE * ssr, _ADDITION_NOISE_MARGIN * self._response_noise() ** 2
+            )
+            scores.change[nearly_perfect & (scores.df > 0)] = np.nan
         if self._tolerance is not None:
+            # The tolerance of a term with several columns is tested by trial.
             scores.change[list(groups.several)] = np.nan
-        if not self._plain or groups.several:
-            self._settle(scores, groups, adding=True)
+        if not self._full_rank or groups.several:
+            self._score_by_trial(scores, groups, adding=True)
             scores.note[scores.df == 0] = FitStatus.ALIASED
-        return self._rescaled(scores)
+        return self._rescale(scores)
 
     def score_removals(self, groups: Groups, lazy: bool = False) -> Scores:
-        entangled = self._entangled()
-        if entangled is None:
-            scores = self._score(groups, self._score_single_removals, self._solver.costs)
+        """Score the removal of each group of columns. No move is left pending."""
+        dependent = self._find_dependent()
+        if dependent is None:
+            scores = self._score_by_width(
+                groups, self._score_single_removals, self._factorisation.costs
+            )
         else:
-            scores = self._score_unless(entangled, groups)
-        scores.loss = self._solver.ssr() + scores.change
-        if not self._plain or groups.several:
-            if self._ssr() == 0:
-                scores.change[scores.loss < 100 * self._floor() ** 2] = np.nan
-            self._settle(scores, groups, adding=False)
-        return self._rescaled(scores)
+            scores = self._score_independent_removals(dependent, groups)
+        scores.loss = self._factorisation.ssr() + scores.change
+
+        if not self._full_rank or groups.several:
+            if self._ssr() == 0:  # the fit may stay perfect, which only a trial can tell
+                scores.change[scores.loss < _REMOVAL_NOISE_MARGIN * self._response_noise() ** 2] = (
+                    np.nan
+                )
+            self._score_by_trial(scores, groups, adding=False)
+        return self._rescale(scores)
 
     def refine(self, groups: Groups, scores: Scores, adding: bool, position: int) -> None:
-        """Least squares scores every move exactly, so none is ever pending."""
+        """Do nothing, as least squares leaves no move pending."""
 
     def unexplained(self, columns: Ints) -> Floats:
-        """1 - R² on the model, of columns that are not in it."""
-        return self._solver.residuals(columns)[0]
+        """Return 1 - R² on the model, for each of some columns that are not in it."""
+        return self._factorisation.residuals(columns)[0]
 
-    def _rescaled(self, scores: Scores) -> Scores:
-        scores.change *= self._total
-        scores.loss *= self._total
+    def _rescale(self, scores: Scores) -> Scores:
+        """Convert scores, in place, from a response of unit length to its own units."""
+        scores.change *= self._total_ss
+        scores.loss *= self._total_ss
         return scores
 
-    def _score(
+    def _score_by_width(
         self,
         groups: Groups,
-        of_singles: Callable[[Ints], Scores],
-        of_blocks: Callable[[Ints], Floats],
+        score_singles: Callable[[Ints], Scores],
+        score_blocks: Callable[[Ints], Floats],
     ) -> Scores:
-        """Score all moves of one width together. A NaN change is left for `_settle`."""
-        if self._plain and not groups.several:
-            return of_singles(groups.single)
+        """Score moves by formula, taking all those with the same number of columns together.
+
+        Parameters
+        ----------
+        groups
+            The columns of each move. Null columns are ignored.
+        score_singles
+            Scores m one-column moves, given their columns (m,).
+        score_blocks
+            Gives the change in ssr of m wider moves, given their columns (m, width).
+
+        Returns
+        -------
+        MoveScores
+            The caller must fill in `loss`, and pass any NaN change to `_score_by_trial`.
+        """
+        if self._full_rank and not groups.several:
+            return score_singles(groups.single)
+
         scores = Scores.blank(len(groups.single))
         scores.df[:] = 0
-        at = np.flatnonzero((groups.single >= 0) & self._live[groups.single])
-        if len(at):
-            singles = of_singles(groups.single[at])
-            scores.df[at], scores.change[at] = singles.df, singles.change
-            scores.note[at] = singles.note
+        positions = np.flatnonzero((groups.single >= 0) & self._non_null[groups.single])
+        if len(positions):
+            singles = score_singles(groups.single[positions])
+            scores.df[positions] = singles.df
+            scores.change[positions] = singles.change
+            scores.note[positions] = singles.note
+
         by_width: dict[int, dict[int, Ints]] = defaultdict(dict)
         for position, columns in groups.several.items():
-            live = columns[self._live[columns]]
-            if len(live):
-                by_width[len(live)][position] = live
+            non_null = columns[self._non_null[columns]]
+            if len(non_null):
+                by_width[len(non_null)][position] = non_null
         for width, blocks in by_width.items():
             scores.df[list(blocks)] = width
-            scores.change[list(blocks)] = of_blocks(np.array(list(blocks.values())))
+            scores.change[list(blocks)] = score_blocks(np.array(list(blocks.values())))
         return scores
 
     def _score_single_additions(self, columns: Ints) -> Scores:
-        squares, products = self._solver.residuals(columns)
-        df, note = np.ones(len(columns), int), np.zeros(len(columns), int)
+        """Score one-column additions, with the tolerance tests. The caller fills in `loss`."""
+        squares, products = self._factorisation.residuals(columns)
+        df = np.ones(len(columns), int)
+        status = np.zeros(len(columns), int)
         if not self._independent:
-            aliased = self._aliased(columns, squares)
-            df[aliased], squares[aliased] = 0, np.inf
+            aliased = self._is_aliased(columns, squares)
+            df[aliased] = 0
+            squares[aliased] = np.inf
         if self._tolerance is not None:
-            raised = (
+            # The active columns' variance inflation factors after each addition.
+            inflation = (
                 self._active_inflation()[:, None]
-                + self._solver.coefficients(columns) ** 2 / squares
+                + self._factorisation.coefficients(columns) ** 2 / squares
             )
-            note[raised.max(axis=0, initial=1.0) * self._tolerance > 1] = FitStatus.INFLATION
-            note[squares <= self._tolerance] = FitStatus.TOLERANCE
-        return Scores(df, products * products / squares, squares, note)
+            status[inflation.max(axis=0, initial=1.0) * self._tolerance > 1] = FitStatus.INFLATION
+            status[squares <= self._tolerance] = FitStatus.TOLERANCE
+        return Scores(df, products * products / squares, squares, status)
 
     def _score_single_removals(self, columns: Ints) -> Scores:
-        coefficients, inflation = self._solver.estimates(columns)
+        """Score one-column removals. The caller fills in `loss`."""
+        coefficients, inflation = self._factorisation.estimates(columns)
         change = coefficients * coefficients / inflation
         return Scores(np.ones(len(columns), int), change, change, np.zeros(len(columns), int))
 
-    def _entangled(self) -> Bools | None:
-        """The dormant columns, and the active ones whose removal might wake one."""
-        if not self._dormant:
-            return None
-        reach = np.abs(self._solver.coefficients(np.array(self._dormant))).max(axis=1)
-        entangled = np.zeros(len(self._noise), bool)
-        entangled[self.active] = reach > 0.05 * self._noise.min() * np.sqrt(
-            self._active_inflation()
-        )
-        entangled[self._dormant] = True
-        return entangled
+    def _find_dependent(self) -> Bools | None:
+        """Return a mask of the columns in the model's linear dependencies; None if it has none.
 
-    def _score_unless(self, entangled: Bools, groups: Groups) -> Scores:
-        """Score the removals that touch no entangled column, and leave the others NaN."""
-        hard = [at for at in range(len(groups.single)) if entangled[groups.columns(at)].any()]
+        These are the aliased columns, and the active ones that an aliased column might replace.
+        """
+        if not self._redundant:
+            return None
+        coefficients = self._factorisation.coefficients(np.array(self._redundant))
+        negligible = _DEPENDENCY_SHARE * self._noise.min() * np.sqrt(self._active_inflation())
+        dependent = np.zeros(len(self._noise), bool)
+        dependent[self.active] = np.abs(coefficients).max(axis=1) > negligible
+        dependent[self._redundant] = True
+        return dependent
+
+    def _score_independent_removals(self, dependent: Bools, groups: Groups) -> Scores:
+        """Score the removals that touch no `dependent` column, and leave the others NaN."""
+        deferred = [
+            move for move in range(len(groups.single)) if dependent[groups.columns(move)].any()
+        ]
         single = groups.single.copy()
-        single[hard] = -1
-        easy = Groups(single, groups.several | dict.fromkeys(hard, _NO_COLUMNS))
-        scores = self._score(easy, self._score_single_removals, self._solver.costs)
-        scores.change[hard] = np.nan
+        single[deferred] = -1
+        direct = Groups(single, groups.several | dict.fromkeys(deferred, _NO_COLUMNS))
+        scores = self._score_by_width(
+            direct, self._score_single_removals, self._factorisation.costs
+        )
+        scores.change[deferred] = np.nan
         return scores
 
-    def _settle(self, scores: Scores, groups: Groups, adding: bool) -> None:
-        """Score the doubtful moves by making them on a copy."""
+    def _score_by_trial(self, scores: Scores, groups: Groups, adding: bool) -> None:
+        """Score, in place, each move whose change is NaN, by making it on a copy."""
         ssr = self._ssr()
-        for at in np.flatnonzero(np.isnan(scores.change)).tolist():
-            trial, _ = self._trial(groups.columns(at), adding)
-            scores.df[at] = abs(len(trial.active) - len(self.active))
-            scores.loss[at] = trial._ssr()
-            scores.change[at] = abs(scores.loss[at] - ssr)
+        for move in np.flatnonzero(np.isnan(scores.change)).tolist():
+            trial, _ = self._try_move(groups.columns(move), adding)
+            scores.df[move] = abs(len(trial.active) - len(self.active))
+            scores.loss[move] = trial._ssr()
+            scores.change[move] = abs(scores.loss[move] - ssr)
             if adding and self._tolerance is not None:
                 refused = trial.inflation() * self._tolerance > 1
                 if refused.any():
-                    own = refused[len(self.active) :].any()
-                    scores.note[at] = FitStatus.TOLERANCE if own else FitStatus.INFLATION
-        if not self._plain:
-            idle = scores.df == 0
-            scores.change[idle], scores.loss[idle] = 0.0, ssr
+                    is_new_column = refused[len(self.active) :].any()
+                    scores.note[move] = (
+                        FitStatus.TOLERANCE if is_new_column else FitStatus.INFLATION
+                    )
 
-    def _trial(self, columns: Ints, adding: bool) -> tuple["LeastSquares", Ints]:
-        """A small copy with the move made, and this engine's number for each of its columns."""
-        free = columns if adding else np.array(self._dormant, dtype=np.intp)
+        if not self._full_rank:
+            same_rank = scores.df == 0
+            scores.change[same_rank] = 0.0
+            scores.loss[same_rank] = ssr
+
+    def _try_move(self, columns: Ints, adding: bool) -> tuple["LeastSquares", Ints]:
+        """Return a small copy with the move made, and this engine's number for each column."""
+        free = columns if adding else np.array(self._redundant, dtype=np.intp)
         kept = np.array([*self.active, *free, -1], dtype=np.intp)
         trial = LeastSquares(
-            self._solver.restricted(free), self._noise[kept], 1.0, False, None, self._independent
+            self._factorisation.restricted(free),
+            self._noise[kept],
+            1.0,
+            False,
+            None,
+            self._independent,
         )
-        newcomers = np.arange(len(self.active), len(kept) - 1)
+        free_in_trial = np.arange(len(self.active), len(kept) - 1)
         if adding:
-            trial.add(newcomers)
+            trial.add(free_in_trial)
         else:
-            trial._dormant = newcomers.tolist()
+            trial._redundant = free_in_trial.tolist()
             trial.remove(np.flatnonzero(np.isin(kept, columns)))
         return trial, kept
 
-    def _aliased(self, columns: Ints, squares: Floats | None = None) -> Bools:
+    def _is_aliased(self, columns: Ints, squares: Floats | None = None) -> Bools:
+        """Return whether each free column is null, or aliased with the active columns.
+
+        `squares` holds the columns' residual sums of squares, if the caller has them already.
+        """
         if self._independent:
-            return ~self._live[columns]
+            return ~self._non_null[columns]
         if squares is None:
-            squares = self._solver.residuals(columns)[0]
+            squares = self._factorisation.residuals(columns)[0]
         noise = self._noise[columns]
         suspects = np.flatnonzero(squares < SUSPECT)
         if len(suspects):
-            noise[suspects] += self._inherited(columns[suspects])
+            noise[suspects] += self._inherited_noise(columns[suspects])
         return squares <= noise * noise
 
-    def _inherited(self, columns: Ints) -> Floats:
-        """The rounding error that the model's columns pass on to these columns' residuals."""
-        coefficients = np.abs(self._solver.coefficients(columns))
+    def _inherited_noise(self, columns: Ints) -> Floats:
+        """Return the rounding error that the active columns pass on to these columns' residuals."""
+        coefficients = np.abs(self._factorisation.coefficients(columns))
         return np.minimum(self._noise[self.active] @ coefficients, SUSPECT**0.5)
 
-    def _floor(self) -> float:
-        """The norm of a residual of the response that is all rounding."""
-        own = self._noise[-1] if self._live[-1] else 0.0
-        return float(own + self._inherited(_RESPONSE)[0])
+    def _response_noise(self) -> float:
+        """Return the norm of a residual of the response that rounding alone could explain."""
+        stored_noise = self._noise[-1] if self._non_null[-1] else 0.0
+        return float(stored_noise + self._inherited_noise(_RESPONSE)[0])
 
     def _ssr(self) -> float:
-        ssr = self._solver.ssr()
-        perfect = not self._independent and ssr < 4 * SUSPECT and ssr <= self._floor() ** 2
+        """Return the ssr of the unit-length response, which is exactly 0 for a perfect fit."""
+        ssr = self._factorisation.ssr()
+        perfect = not self._independent and ssr < 4 * SUSPECT and ssr <= self._response_noise() ** 2
         return 0.0 if perfect else ssr

@@ -1,4 +1,11 @@
-"""Rows reduced to a small factor that holds all that least squares needs, and merges."""
+"""The reduction: a small factor of [1 | X | y] that replaces the rows in least squares.
+
+Any matrix F with F'F = Z'WZ gives the same regressions among the columns as the n rows of Z with
+weights W. The rows are therefore read once, and a search works on F alone. There are three ways
+to F. The Cholesky factor of `cross_products` is the fastest, but loses digits where columns are
+nearly dependent. `householder_factor` keeps them. `centred_rows_factor` is for data with more
+columns than rows. Reductions of separate rows can be merged, so the data may come in chunks.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -27,6 +34,15 @@ class Reduction:
     The origin is near the data (and 0 for the constant), so that large means cost no digits.
     The first column of F is zero below its first row: the other rows are therefore a factor
     of the centred data. F is triangular for tall data; for wide data it is the rows.
+
+    Attributes
+    ----------
+    factor : ndarray (rows, columns)
+        F, with the constant first and the response last.
+    origin : ndarray (columns,)
+        The value that was subtracted from each column.
+    nobs
+        The number of observations.
     """
 
     factor: Floats
@@ -42,41 +58,44 @@ class Reduction:
         return np.full(len(self.origin), DATA_ROUNDING) if self.rounding is None else self.rounding
 
     def taken(self, columns: Ints) -> "Reduction":
-        """The reduction of some columns; the constant must stay first."""
-        factor, origin, rounding = self.factor, self.origin, self.stored_rounding
+        """Return the reduction of some columns; the constant must stay first."""
+        factor = self.factor
+        origin = self.origin
+        rounding = self.stored_rounding
         return replace(
             self, factor=factor[:, columns], origin=origin[columns], rounding=rounding[columns]
         )
 
     def uncentred(self, columns: Ints | slice = slice(None)) -> Floats:
-        """Columns of a factor of [1 | X | y] itself."""
-        return self._about(np.zeros_like(self.origin), columns)
+        """Return columns of a factor of [1 | X | y] itself, with no origin subtracted."""
+        return self._factor_about(np.zeros_like(self.origin), columns)
 
-    def _about(self, origin: Floats, columns: Ints | slice = slice(None)) -> Floats:
+    def _factor_about(self, origin: Floats, columns: Ints | slice = slice(None)) -> Floats:
+        """Return columns of the factor for another origin. Only the first row differs."""
         moved = np.array(self.factor[:, columns], order="F")
         moved[0] += self.factor[0, 0] * (self.origin[columns] - origin[columns])
         return moved
 
     def totals(self) -> tuple[float, float]:
-        """The response's sums of squares about its mean and about zero."""
+        """Return the response's sums of squares about its mean and about zero."""
         response = self.uncentred(slice(-1, None))[:, 0]
         centred = float(response[1:] @ response[1:])
         return centred, centred + float(response[0]) ** 2
 
     def column_means(self) -> Floats:
-        """Every column's weighted mean."""
+        """Return every column's weighted mean."""
         return self.factor[0] / self.factor[0, 0] + self.origin
 
     def norms(self) -> tuple[Floats, Floats]:
-        """Every column's norm about its mean and about zero."""
+        """Return every column's norm about its mean, and its norm about zero."""
         centred = column_norms(self.factor[1:])
         return centred, np.hypot(centred, self.factor[0] + self.factor[0, 0] * self.origin)
 
     def merged(self, other: "Reduction") -> "Reduction":
-        """The reduction of both sets of rows."""
+        """Return the reduction of both sets of rows, at the origin of the one with more weight."""
         origin = max(self, other, key=lambda part: abs(part.factor[0, 0])).origin
         return Reduction(
-            triangle(np.vstack([self._about(origin), other._about(origin)])),
+            triangle(np.vstack([self._factor_about(origin), other._factor_about(origin)])),
             origin,
             self.nobs + other.nobs,
             self.log_weights + other.log_weights,
@@ -85,7 +104,7 @@ class Reduction:
         )
 
     def recoded(self, recoding: Floats) -> "Reduction":
-        """The reduction of [[1 | X] @ recoding | y]; the constant must stay first."""
+        """Return the reduction of [[1 | X] @ recoding | y]; the constant must stay first."""
         rounding = self.stored_rounding
         inherited = (rounding[:-1, None] * (recoding != 0)).max(axis=0, initial=DATA_ROUNDING)
         return replace(
@@ -96,7 +115,7 @@ class Reduction:
         )
 
     def recoded_with_zeros(self, recoding: Floats) -> "Reduction":
-        """As `recoded`, with exact zeros for a column that cancels out, as an empty cell's does.
+        """Recode the columns, with exact zeros for any that cancels out, as an empty cell's does.
 
         What rounding leaves of such a column would pass for data once it is scaled.
         """
@@ -110,15 +129,18 @@ class Reduction:
 
 
 def typical_row(columns: Floats) -> Floats:
-    """An origin: medians of a few rows, so that a constant column becomes exactly zero."""
+    """Return an origin: medians of a few rows, so that a constant column becomes exactly zero."""
     sample = np.sort(columns[:, :: max(1, columns.shape[1] // 32)], axis=1)
     origin = sample[:, sample.shape[1] // 2].copy()
     origin[0] = 0.0
     return origin
 
 
-class _Shifted:
-    """Batches moved to an origin taken from the first, and scaled by the weights' roots."""
+class _ShiftedBatches:
+    """Batches less an origin, times the roots of the weights, as (rows, columns) arrays.
+
+    The `origin` is taken from the first batch, and is empty until that has been read.
+    """
 
     def __init__(self, batches: Iterable[Batch]) -> None:
         self._batches = batches
@@ -137,85 +159,113 @@ class _Shifted:
 def cross_products(
     batches: Iterable[Batch], factors: Sequence[tuple[Ints, int]] = ()
 ) -> tuple[Floats, Floats]:
-    """Z'WZ and its origin.
+    """Compute the cross-products Z'WZ of the rows, in one pass.
 
-    Each of `factors` is the level codes of all rows and the number of levels. Their
-    indicator columns follow those of the batches, and are counted, never formed.
+    Parameters
+    ----------
+    batches
+        The rows, which are overwritten.
+    factors
+        For each categorical factor, the level codes of all rows and the number of levels. Their
+        indicator columns follow the columns of the batches. They are counted, and never formed
+        as dense columns.
+
+    Returns
+    -------
+    gram : ndarray (columns, columns)
+        The cross-products about the origin.
+    origin : ndarray (columns,)
+        The value subtracted from each column, which is 0 for an indicator.
     """
-    shifted = _Shifted(batches)
+    shifted = _ShiftedBatches(batches)
     if not factors and blas_is_held():
-        return _unlocked_products(shifted), shifted.origin
-    starts = np.cumsum([0, *(levels for _, levels in factors)])
-    gram, sums, roots, done = None, np.zeros(()), [], 0
+        return _products_without_gil(shifted), shifted.origin
+
+    starts = np.cumsum([0, *(levels for _, levels in factors)])  # each factor's first indicator
+    gram = None  # the upper triangle, for the columns of the batches
+    level_sums = np.zeros(())  # the indicators' products with those columns
+    root_weights = []
+    rows_read = 0
     for rows in shifted:
         gram = blas.dsyrk(1.0, rows, beta=1.0, c=gram, trans=1, overwrite_c=True)
         if factors:
-            size, count = len(rows), len(factors)
-            cells = np.column_stack([codes[done : done + size] for codes, _ in factors])
-            roots.append(rows[:, 0].copy())
-            layout = (cells + starts[:-1]).ravel(), np.arange(size + 1) * count
-            indicators = sparse.csc_array((roots[-1].repeat(count), *layout), (starts[-1], size))
-            sums = sums + indicators @ rows
-            done += size
+            size = len(rows)
+            cells = np.column_stack([codes[rows_read : rows_read + size] for codes, _ in factors])
+            root_weights.append(rows[:, 0].copy())  # the weighted constant
+            values = root_weights[-1].repeat(len(factors))
+            indices = (cells + starts[:-1]).ravel()
+            pointers = np.arange(size + 1) * len(factors)
+            indicators = sparse.csc_array((values, indices, pointers), (starts[-1], size))
+            level_sums = level_sums + indicators @ rows
+            rows_read += size
     assert gram is not None
+
     if factors:
-        weights = np.concatenate(roots) ** 2
-        counts = np.diag(sums[:, 0])
+        # The products of two factors' indicators are their weighted contingency table.
+        weights = np.concatenate(root_weights) ** 2
+        counts = np.diag(level_sums[:, 0])
         for i, j in combinations(range(len(factors)), 2):
-            (first, height), (second, width) = factors[i], factors[j]
+            first, height = factors[i]
+            second, width = factors[j]
             table = np.bincount(first.astype(np.intp) * width + second, weights, height * width)
             counts[starts[i] : starts[i + 1], starts[j] : starts[j + 1]] = table.reshape(-1, width)
-        gram = np.block([[gram, sums.T], [np.zeros_like(sums), counts]])
+        gram = np.block([[gram, level_sums.T], [np.zeros_like(level_sums), counts]])
     return symmetric(gram), np.append(shifted.origin, np.zeros(starts[-1]))
 
 
 def striped_cross_products(
     stripes: Sequence[Iterable[Batch]], report: Callable[[int], None]
 ) -> Floats:
-    """Z'WZ of batches that are at one origin already, with the stripes shared among threads.
+    """Compute Z'WZ in several threads, for columns so few that BLAS would use one core.
 
-    For columns so few that BLAS would use one core. `report` is told how many stripes are done.
+    Parameters
+    ----------
+    stripes
+        The batches, in groups that each go to one thread. All have the same origin already.
+    report
+        Called with the number of stripes that are done.
     """
 
-    def of_stripe(batches: Iterable[Batch]) -> Floats:
+    def stripe_products(batches: Iterable[Batch]) -> Floats:
         weighted = (z if w is None else np.multiply(z, np.sqrt(w), out=z) for z, w in batches)
-        return _unlocked_products(columns.T for columns in weighted)
+        return _products_without_gil(columns.T for columns in weighted)
 
     gram = np.zeros(())
     with one_blas_thread() as threads, ThreadPoolExecutor(threads) as pool:
-        for done, part in enumerate((pool.map if threads > 1 else map)(of_stripe, stripes), 1):
+        map_stripes = pool.map if threads > 1 else map
+        for done, part in enumerate(map_stripes(stripe_products, stripes), 1):
             gram = gram + part
             report(done)
     return gram
 
 
-def _unlocked_products(batches: Iterable[Floats]) -> Floats:
-    """By numpy's product, which releases Python's global lock where scipy's keeps it."""
+def _products_without_gil(batches: Iterable[Floats]) -> Floats:
+    """Sum the batches' cross-products with numpy, which releases the GIL; scipy keeps it."""
     with np.errstate(all="ignore"):  # squares that overflow send the caller to QR
         return np.asarray(sum(rows.T @ rows for rows in batches))
 
 
 def householder(batches: Iterable[Batch]) -> tuple[Floats, Floats]:
-    """The triangular factor and its origin, by reflections on one batch after another."""
-    shifted = _Shifted(batches)
+    """Return the triangular factor and its origin, by QR of one batch after another."""
+    shifted = _ShiftedBatches(batches)
     upper = None
     for rows in shifted:
         width = rows.shape[1]
-        block = min(width, 8 if width < 128 else 32)
+        lapack_block = min(width, 8 if width < 128 else 32)
         if upper is None:
             upper = np.zeros((width, width), order="F")
-        upper = lapack.dtpqrt(0, block, upper, rows, overwrite_a=True, overwrite_b=True)[0]
+        upper = lapack.dtpqrt(0, lapack_block, upper, rows, overwrite_a=True, overwrite_b=True)[0]
     assert upper is not None
     return upper, shifted.origin
 
 
 def centred_rows(batch: Batch) -> tuple[Floats, Floats]:
-    """The factor of wide data and its origin: the means on top of the centred rows."""
-    shifted = _Shifted([batch])
+    """Return the factor of wide data and its origin: scaled means on top of the centred rows."""
+    shifted = _ShiftedBatches([batch])
     (rows,) = shifted
-    unit = rows[:, 0] / np.linalg.norm(rows[:, 0])
+    unit_constant = rows[:, 0] / np.linalg.norm(rows[:, 0])
     factor = np.empty((len(rows) + 1, rows.shape[1]), order="F")
-    factor[0] = blas.dgemv(1.0, rows, unit, trans=1)
-    factor[1:] = blas.dger(-1.0, unit, factor[0], a=rows, overwrite_a=True)
+    factor[0] = blas.dgemv(1.0, rows, unit_constant, trans=1)
+    factor[1:] = blas.dger(-1.0, unit_constant, factor[0], a=rows, overwrite_a=True)
     factor[1:, 0] = 0.0
     return factor, shifted.origin

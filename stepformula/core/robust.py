@@ -3,7 +3,7 @@
 With s the score of a row and B the inverse information, the covariance is B (sum of s s') B
 (White 1980). HC1 scales it by n / (n - k); HC2 and HC3 divide a row's s s' by 1 - h and
 (1 - h)², h being its leverage (MacKinnon and White 1985). With clusters, the scores are first
-added up within each (Liang and Zeger 1986). A row with a count stands for that many rows.
+added up within each (Liang and Zeger 1986). A row with a count represents that many rows.
 """
 
 from collections.abc import Iterable
@@ -16,6 +16,11 @@ import numpy as np
 from stepformula.core.arrays import Floats, Ints
 
 KINDS = ("HC0", "HC1", "HC2", "HC3", "cluster")
+
+# A row whose 1 - leverage is below this is fitted exactly, and has no residual to scale up.
+_EXACT_FIT = 1e-10
+# A correlation matrix with an eigenvalue below this is singular but for rounding.
+_SINGULAR = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,50 +57,64 @@ def sandwich(
     counts: Floats | None = None,
     rank: int | None = None,
 ) -> Floats:
-    """The matrix M for which the robust covariance is `root @ M @ root.T`.
+    """Return the matrix M (k, k) for which the robust covariance is `root @ M @ root.T`.
 
-    `root` is (parameters, k), and `root @ root.T` is the inverse information.
-    The scores and the information must be at the same dispersion.
-    `rank` is the model's number of parameters, if that is not k.
+    Parameters
+    ----------
+    robust
+        The kind of sandwich.
+    root : ndarray (parameters, k)
+        `root @ root.T` is the inverse information, at the same dispersion as the scores.
+    blocks
+        The scores of all rows, a range at a time.
+    counts : ndarray (n,) or None
+        The frequency weights.
+    rank
+        The model's number of parameters, if that is not k.
     """
-    k, clusters, nobs = root.shape[1], robust.clusters, 0.0
+    k = root.shape[1]
+    clusters = robust.clusters
+    nobs = 0.0
     meat = np.zeros((k, k))
-    sums = np.zeros((k, 0 if clusters is None else clusters.max() + 1))
+    cluster_sums = np.zeros((k, 0 if clusters is None else clusters.max() + 1))
+
     for rows, scores, leverage in blocks:
         effects = root.T @ scores
-        copies = np.ones(effects.shape[1]) if counts is None else counts[rows]
-        nobs += copies.sum()
+        divisors = np.ones(effects.shape[1]) if counts is None else counts[rows]
+        nobs += divisors.sum()
         if clusters is not None:
-            for total, values in zip(sums, effects):
+            for total, values in zip(cluster_sums, effects):
                 np.add.at(total, clusters[rows], values)
             continue
         if robust.needs_leverage:
             if leverage is None:
                 raise ValueError(f"{robust.kind} needs leverages, which this model does not have.")
-            # A row that is fitted exactly has no residual to scale up.
-            left = 1 - leverage / copies
-            copies = copies * np.where(left > 1e-10, left, np.inf) ** (int(robust.kind[2]) - 1)
-        effects /= np.sqrt(copies)
+            power = 1 if robust.kind == "HC2" else 2
+            remainder = 1 - leverage / divisors
+            divisors = divisors * np.where(remainder > _EXACT_FIT, remainder, np.inf) ** power
+        effects /= np.sqrt(divisors)
         meat += effects @ effects.T
+
     rank = k if rank is None else rank
-    freedom = nobs - rank if nobs > rank else np.nan
+    df_resid = nobs - rank if nobs > rank else np.nan
     if clusters is not None:
-        meat, count = sums @ sums.T, robust.n_clusters
+        meat = cluster_sums @ cluster_sums.T
+        n_clusters = robust.n_clusters
         if robust.correction:
-            meat *= count / (count - 1) * (nobs - 1) / freedom if count > 1 else np.nan
+            meat *= (
+                n_clusters / (n_clusters - 1) * (nobs - 1) / df_resid if n_clusters > 1 else np.nan
+            )
     elif robust.kind == "HC1":
-        meat *= nobs / freedom
+        meat *= nobs / df_resid
     return meat
 
 
 def wald(values: Floats, covariance: Floats) -> float:
-    """The chi-squared statistic that these are all 0; NaN if their covariance is singular."""
+    """Return the Wald chi-squared that all `values` are 0; NaN if their covariance is singular."""
     errors = np.sqrt(np.abs(covariance.diagonal()))
     if not (np.isfinite(covariance).all() and errors.all()):
         return np.nan
-    spread, directions = np.linalg.eigh(covariance / errors / errors[:, None])
-    return (
-        float((((values / errors) @ directions) ** 2 / spread).sum())
-        if spread[0] > 1e-14
-        else np.nan
-    )
+    eigenvalues, directions = np.linalg.eigh(covariance / errors / errors[:, None])
+    if not eigenvalues[0] > _SINGULAR:
+        return np.nan
+    return float((((values / errors) @ directions) ** 2 / eigenvalues).sum())

@@ -1,6 +1,6 @@
 """Least squares whose moves are tested by robust Wald statistics.
 
-A sandwich needs the residual of every row, so unlike the search that it wraps, this reads the
+A sandwich needs the residual of every row, so unlike the engine that it wraps, this reads the
 rows for every candidate. With Q an orthonormal basis of the weighted model and e its residuals,
 the rows' scores are Q e and their leverages are the squared norms of Q. An addition extends Q by
 what the model leaves of the new columns, and tests the response's products with that extension.
@@ -16,9 +16,22 @@ from stepformula.core.robust import Robust, RowScores, sandwich, wald
 
 
 class RobustLeastSquares:
-    """An engine that adds `Scores.statistic` to the scores of another.
+    """An engine that adds robust Wald statistics to the scores of a least-squares engine.
 
-    `design` is [1 | X] with one column a row, and `response` has had any offset subtracted.
+    Parameters
+    ----------
+    inner
+        The engine that holds the model and computes the losses.
+    design : ndarray (columns, n)
+        [1 | X], with one column in each row.
+    response : ndarray (n,)
+        The response, less any offset.
+    weights, counts : ndarray (n,) or None
+        The precision weights and the frequency weights.
+    intercept
+        Whether column 0 is in every model.
+    robust
+        The kind of sandwich.
     """
 
     def __init__(
@@ -31,11 +44,14 @@ class RobustLeastSquares:
         intercept: bool,
         robust: Robust,
     ) -> None:
-        self.inner, self._design, self._counts, self._robust = inner, design, counts, robust
-        self._fixed = [0] if intercept else []
+        self.inner = inner
+        self._design = design
+        self._counts = counts
+        self._robust = robust
+        self._intercept_columns = [0] if intercept else []
         prior = (1.0 if weights is None else weights) * (1.0 if counts is None else counts)
-        self._roots = np.sqrt(prior)
-        self._response = (response - response.mean() * intercept) * self._roots
+        self._root_weights = np.sqrt(prior)
+        self._response = (response - response.mean() * intercept) * self._root_weights
 
     def fit(self) -> Fit:
         return self.inner.fit()
@@ -47,60 +63,85 @@ class RobustLeastSquares:
         self.inner.remove(columns)
 
     def refine(self, groups: Groups, scores: Scores, adding: bool, position: int) -> None:
-        """No move is ever left pending."""
+        """Do nothing, as no move is ever left pending."""
 
-    def _weighted(self, columns: list[int]) -> Floats:
-        return self._design[columns] * self._roots
+    def _weighted_columns(self, columns: list[int]) -> Floats:
+        return self._design[columns] * self._root_weights
 
     def _factorise(self, columns: list[int]) -> tuple[Floats, Floats, Floats]:
-        """Q with one column a row, the triangular factor, and the residuals."""
+        """Return Q' (k, n), R (k, k) and the residuals (n,) of the weighted model of k columns."""
         if not columns:
             return np.empty((0, len(self._response))), np.empty((0, 0)), self._response
-        basis, upper = qr(self._weighted(columns).T, mode="economic", overwrite_a=True)
+        basis, upper = qr(self._weighted_columns(columns).T, mode="economic", overwrite_a=True)
         return basis.T, upper, self._response - basis @ (self._response @ basis)
 
-    def _covariance(self, part: Floats, residuals: Floats, leverage: Floats, rank: int) -> Floats:
-        """The covariance of the response's products with some columns of Q."""
-        blocks = [RowScores(slice(None), part * residuals, leverage)]
-        return sandwich(self._robust, np.eye(len(part)), blocks, self._counts, rank)
+    def _covariance(
+        self, directions: Floats, residuals: Floats, leverage: Floats, rank: int
+    ) -> Floats:
+        """Return the robust covariance of `directions @ response`, for some rows of Q'."""
+        blocks = [RowScores(slice(None), directions * residuals, leverage)]
+        return sandwich(self._robust, np.eye(len(directions)), blocks, self._counts, rank)
 
     def score_additions(self, groups: Groups, lazy: bool = False) -> Scores:
+        """Score additions, each with the Wald statistic of its columns in the larger model.
+
+        The statistic is NaN for a move that adds no rank, and infinite if the fit becomes perfect.
+        """
         scores = self.inner.score_additions(groups)
         scores.statistic = np.full(len(scores.df), np.nan)
-        model = self._fixed + self.inner.basis
+        model = self._intercept_columns + self.inner.basis
         basis, _, residuals = self._factorise(model)
         leverage = np.einsum("ij,ij->j", basis, basis)
-        for at in np.flatnonzero(scores.df).tolist():
-            new = groups.columns(at).tolist()
-            if scores.df[at] < len(new):
-                new = self.inner.basis_after(groups.columns(at), True)[len(self.inner.basis) :]
-            part = self._weighted(new)
+
+        for move in np.flatnonzero(scores.df).tolist():
+            new = groups.columns(move).tolist()
+            if scores.df[move] < len(new):
+                new = self.inner.basis_after(groups.columns(move), True)[len(self.inner.basis) :]
+
+            directions = self._weighted_columns(new)
             for _ in range(2):  # the second sweep removes the first's rounding
-                part -= (part @ basis.T) @ basis
-            part = np.linalg.qr(part.T)[0].T
-            effects = part @ residuals
-            raised = leverage + np.einsum("ij,ij->j", part, part)
-            left, rank = residuals - effects @ part, len(model) + len(new)
-            scores.statistic[at] = wald(effects, self._covariance(part, left, raised, rank))
+                directions -= (directions @ basis.T) @ basis
+            directions = np.linalg.qr(directions.T)[0].T
+
+            effects = directions @ residuals
+            new_leverage = leverage + np.einsum("ij,ij->j", directions, directions)
+            new_residuals = residuals - effects @ directions
+            rank = len(model) + len(new)
+            scores.statistic[move] = wald(
+                effects, self._covariance(directions, new_residuals, new_leverage, rank)
+            )
+
         scores.statistic[(scores.loss == 0) & (scores.df > 0)] = np.inf
         return scores
 
     def score_removals(self, groups: Groups, lazy: bool = False) -> Scores:
+        """Score removals, each with the Wald statistic of its columns in the current model.
+
+        The statistic is NaN for a move that loses no rank, and infinite if it ends a perfect fit.
+        """
         scores = self.inner.score_removals(groups)
         scores.statistic = np.full(len(scores.df), np.nan)
-        model = self._fixed + self.inner.basis
+        model = self._intercept_columns + self.inner.basis
         basis, upper, residuals = self._factorise(model)
-        leverage, effects = np.einsum("ij,ij->j", basis, basis), basis @ self._response
+        leverage = np.einsum("ij,ij->j", basis, basis)
+        effects = basis @ self._response
         covariance = self._covariance(basis, residuals, leverage, len(model))
         inverse = invert_triangle(upper)
-        for at in np.flatnonzero(scores.df).tolist():
-            moved, df = groups.columns(at), scores.df[at]
+
+        for move in np.flatnonzero(scores.df).tolist():
+            moved = groups.columns(move)
+            df = scores.df[move]
             if df == len(moved):
-                tested = np.linalg.qr(inverse[[model.index(j) for j in moved.tolist()]].T)[0]
-            else:  # the directions that the smaller model, with its woken columns, does not span
-                smaller = self._fixed + self.inner.basis_after(moved, False)
-                tested = np.linalg.qr(basis @ self._weighted(smaller).T, "complete")[0][:, -df:]
-            scores.statistic[at] = wald(effects @ tested, tested.T @ covariance @ tested)
+                positions = [model.index(column) for column in moved.tolist()]
+                tested = np.linalg.qr(inverse[positions].T)[0]
+            else:
+                # Aliased columns may replace removed ones. Test what the smaller model loses.
+                smaller = self._intercept_columns + self.inner.basis_after(moved, False)
+                tested = np.linalg.qr(basis @ self._weighted_columns(smaller).T, "complete")[0][
+                    :, -df:
+                ]
+            scores.statistic[move] = wald(effects @ tested, tested.T @ covariance @ tested)
+
         if self.inner.fit().loss == 0:
             scores.statistic[scores.loss > 0] = np.inf
         return scores

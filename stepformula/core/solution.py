@@ -1,4 +1,8 @@
-"""The coefficients of one model, from a factor, polished on the rows where that is needed."""
+"""The least-squares coefficients of one model, for reporting once a search has chosen it.
+
+They are solved from the reduction's factor by QR. Where the columns are so collinear that this
+loses digits, `refine_solution` recovers them by iterative refinement on the original rows.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -10,9 +14,12 @@ from stepformula.core.arrays import Floats, column_norms, invert_triangle, solve
 from stepformula.core.reduction import Batch
 
 _EPSILON = np.finfo(float).eps
+_MAX_REFINEMENTS = 8
 
 
 class Solution(NamedTuple):
+    """The coefficients of a regression, a root of their unscaled covariance, and the ssr."""
+
     coefficients: Floats
     root: Floats  # S with SS' the (pseudo-)inverse of X'WX
     ssr: float
@@ -38,7 +45,11 @@ def solve(factor: Floats, basis: Floats | None = None) -> Solution:
 
 
 def regressions(columns: Floats, targets: Floats, basis: Floats | None = None) -> Floats:
-    """The coefficients of each target on the columns, with `basis` as for `solve`."""
+    """Return the coefficients (columns, targets) of the regression of each target on the columns.
+
+    If the columns are dependent, `basis` holds independent columns with the same span, and the
+    coefficients are those of least norm.
+    """
     width = columns.shape[1]
     if basis is None:
         upper = triangle(np.column_stack([columns, targets]))[:width]
@@ -49,7 +60,7 @@ def regressions(columns: Floats, targets: Floats, basis: Floats | None = None) -
 
 
 def least_norm_inverse(wide: Floats) -> Floats:
-    """The pseudo-inverse of a matrix of full row rank, with no cut-off to misjudge that rank."""
+    """Return the pseudo-inverse of a matrix of full row rank, with no cut-off to misjudge it."""
     # Householder QR copes with rows of very different sizes if the large ones come first.
     order = np.argsort(-column_norms(wide))
     orthogonal, upper = np.linalg.qr(wide.T[order])
@@ -59,37 +70,49 @@ def least_norm_inverse(wide: Floats) -> Floats:
 
 
 def inflation(factor: Floats, solution: Solution) -> float:
-    """The largest uncentred variance inflation factor: about the loss of precision."""
+    """Return the largest uncentred variance inflation factor: about the loss of precision."""
     scaled = solution.root * column_norms(factor[:, :-1])[:, None]
     return float((scaled * scaled).sum(axis=1).max(initial=1.0))
 
 
 def refine(solution: Solution, batches: Callable[[], Iterable[Batch]], loss: float) -> Solution:
-    """Iterative refinement on batches of [X | y]: b += SS' X'W(y - Xb).
+    """Improve a solution by iterative refinement: b += SS' X'W(y - Xb), with S its `root`.
 
     Residuals and their products are taken in double-double arithmetic, so the limit is the
-    exact solution for the stored data even when the residuals are large. `loss` is the
-    design's `inflation`; each round multiplies the error by about that times epsilon, or less.
+    exact solution for the stored data even when the residuals are large.
+
+    Parameters
+    ----------
+    solution
+        The solution from the factor.
+    batches
+        Returns the rows of [X | y] and their weights, anew for each round.
+    loss
+        The design's `largest_inflation`. Each round multiplies the error by about this times
+        epsilon, or less.
     """
     coefficients, root, ssr = solution
-    previous = np.inf
-    for _ in range(8):
-        gradient, current = _gradient(coefficients, batches())
+    previous_gain = np.inf
+    for _ in range(_MAX_REFINEMENTS):
+        gradient, current_ssr = _gradient(coefficients, batches())
         effects = root.T @ gradient
-        size = float(effects @ effects)
-        if not size < previous / 4:
+        gain = float(effects @ effects)  # the fall in ssr that the correction gives
+        if not gain < previous_gain / 4:  # the corrections have stopped shrinking
             break
+
         correction = root @ effects
-        coefficients, ssr, previous = coefficients + correction, max(current - size, 0.0), size
-        if (
-            np.abs(correction) * min(1.0, 100 * _EPSILON * loss) <= _EPSILON * np.abs(coefficients)
-        ).all():
+        coefficients = coefficients + correction
+        ssr = max(current_ssr - gain, 0.0)
+        previous_gain = gain
+
+        remaining_error = np.abs(correction) * min(1.0, 100 * _EPSILON * loss)
+        if (remaining_error <= _EPSILON * np.abs(coefficients)).all():
             break
     return Solution(coefficients, root, ssr)
 
 
 def _gradient(coefficients: Floats, batches: Iterable[Batch]) -> tuple[Floats, float]:
-    """X'Wr and r'Wr."""
+    """Return X'Wr and r'Wr for the residuals r = y - Xb, which are taken in double-double."""
     multipliers = np.append(-coefficients, 1.0)[:, None]
     gradient = (np.zeros(len(coefficients)),) * 2
     ssr = 0.0

@@ -12,31 +12,45 @@ from numpy.lib.stride_tricks import as_strided
 
 from stepformula.core.arrays import Floats
 
-_WORTHWHILE = 20_000  # rows, below which finding the blocks costs more than it saves
+_MIN_ROWS = 20_000  # rows, below which finding the blocks costs more than it saves
 
 
 def side_by_side(columns: Sequence[Floats]) -> Iterator[tuple[int, Floats]]:
-    """Runs of evenly spaced columns: each run's first position, and a view with a column a row."""
+    """Find the runs of columns that are evenly spaced in one array.
+
+    Yields
+    ------
+    start : int
+        The position in `columns` of the run's first column.
+    view : ndarray (columns in the run, n)
+        The run, without a copy. A column that has no such neighbour is a run of one.
+    """
     start = 0
     while start < len(columns):
-        first, stop, gap = columns[start], start + 1, 0
-        while len(first) >= _WORTHWHILE and stop < len(columns) and _alike(first, columns[stop]):
+        first = columns[start]
+        stop = start + 1
+        spacing = 0
+        while (
+            len(first) >= _MIN_ROWS and stop < len(columns) and _same_layout(first, columns[stop])
+        ):
             step = columns[stop].ctypes.data - columns[stop - 1].ctypes.data
-            if gap not in (0, step) or not step:
+            if spacing not in (0, step) or not step:
                 break
-            stop, gap = stop + 1, step
+            stop = stop + 1
+            spacing = step
         shape = stop - start, len(first)
-        yield start, as_strided(first, shape, (gap, *first.strides)) if gap else first[None]
+        yield start, as_strided(first, shape, (spacing, *first.strides)) if spacing else first[None]
         start = stop
 
 
-def _alike(first: Floats, other: Floats) -> bool:
+def _same_layout(first: Floats, other: Floats) -> bool:
+    """Return whether two columns are views of one array, with one type, shape and stride."""
     layouts = [(column.dtype, column.shape, column.strides) for column in (first, other)]
     return first.base is not None and first.base is other.base and layouts[0] == layouts[1]
 
 
 def column_sums(columns: Sequence[Floats]) -> list[float]:
-    """Each column's sum in double precision, which is finite unless one of its values is not."""
+    """Return each column's sum in double precision, as a quick test that its values are finite."""
     runs = (run for _, run in side_by_side(columns))
     sums = (np.einsum("ij->i", run, dtype=float, casting="unsafe").tolist() for run in runs)
     return [total for run in sums for total in run]

@@ -6,6 +6,7 @@ With the set S swept and the rest F, the symmetric tableau holds
     [      .       C_FF - C_FS inv(C_SS) C_SF     ]
 
 that is, the variance inflation factors, every regression on S, and all residual products.
+A column enters or leaves by one pivot, a rank-one update, and moves are scored by reading entries.
 """
 
 import numpy as np
@@ -13,23 +14,32 @@ from scipy.linalg import blas, lapack
 
 from stepformula.core.arrays import Floats, Ints, invert_triangle, symmetric
 
+# The tableau is rebuilt after this many pivots, or one for each column if that is more, before
+# rounding errors can pile up.
+_PIVOTS_BEFORE_REBUILD = 200
+_MAX_DEFERRED = 48  # rank-one updates that are applied as one matrix product
+
 
 class Sweep:
-    """For a well-conditioned matrix, in plain doubles."""
+    """A `Factorisation` by the sweep operator. That protocol documents the public methods.
+
+    `correlation` must be well conditioned, and has the response last.
+    """
 
     def __init__(self, correlation: Floats) -> None:
         self._correlation = correlation
-        self._table = np.array(correlation, order="F")
-        self._pivots = 0
+        self._tableau = np.array(correlation, order="F")
+        self._n_pivots = 0
         self.active: list[int] = []
 
     def ssr(self) -> float:
-        return max(self._table.item(-1, -1), 0.0)
+        return max(self._tableau.item(-1, -1), 0.0)
 
     def enter(self, columns: list[int]) -> None:
-        if 8 * len(columns) > max(64, len(self.active)):
+        """Bring in independent columns, by one pivot each or by rebuilding the tableau."""
+        if 8 * len(columns) > max(64, len(self.active)):  # cheaper than so many pivots
             self.active += columns
-            self._sweep_afresh()
+            self._rebuild()
             return
         for column in columns:
             self.active.append(column)
@@ -40,69 +50,77 @@ class Sweep:
         self._pivot(column, -1.0)
 
     def _pivot(self, k: int, sign: float) -> None:
-        self._pivots += 1
-        if self._pivots > max(200, len(self._table)):  # before rounding errors can pile up
-            self._sweep_afresh()
+        """Sweep column k in (`sign` 1) or out (`sign` -1). `active` is already up to date."""
+        self._n_pivots += 1
+        if self._n_pivots > max(_PIVOTS_BEFORE_REBUILD, len(self._tableau)):
+            self._rebuild()
         else:
             self._update(k, sign)
 
     def _update(self, k: int, sign: float) -> None:
-        table = self._table
-        column = table[:, k].copy()
+        """Apply the rank-one update of a pivot on column k."""
+        tableau = self._tableau
+        column = tableau[:, k].copy()
         inverse = 1.0 / column.item(k)
-        blas.dger(-inverse, column, column, a=table, overwrite_a=True)
+        blas.dger(-inverse, column, column, a=tableau, overwrite_a=True)
         column *= sign * inverse
         column[k] = -inverse
-        table[k] = table[:, k] = column
+        tableau[k] = tableau[:, k] = column
 
-    def _sweep_afresh(self) -> None:
-        """Sweep all the active pivots as one block."""
-        self._pivots = 0
+    def _rebuild(self) -> None:
+        """Rebuild the tableau from the correlations, sweeping all active columns as one block."""
+        self._n_pivots = 0
         swept = np.array(self.active, dtype=np.intp)
-        table = self._table = np.array(self._correlation, order="F")
+        tableau = self._tableau = np.array(self._correlation, order="F")
         if not len(swept):
             return
-        free = np.delete(np.arange(len(table)), swept)
-        rows = table[swept]
+
+        free = np.delete(np.arange(len(tableau)), swept)
+        rows = tableau[swept]
         upper = lapack.dpotrf(rows[:, swept])[0]
         effects = blas.dtrsm(1.0, upper, rows[:, free], trans_a=1)
-        table[np.ix_(free, free)] -= blas.dgemm(1.0, effects, effects, trans_a=1)
+        tableau[np.ix_(free, free)] -= blas.dgemm(1.0, effects, effects, trans_a=1)
         rows[:, free] = blas.dtrsm(1.0, upper, effects)
         # dpotri would wake BLAS's threads however small the matrix.
         rows[:, swept] = symmetric(blas.dsyrk(-1.0, invert_triangle(upper)))
-        table[swept], table[:, swept] = rows, rows.T
+        tableau[swept] = rows
+        tableau[:, swept] = rows.T
 
     def residuals(self, columns: Ints) -> tuple[Floats, Floats]:
-        return self._table.diagonal()[columns], self._table[:, -1][columns]
+        return self._tableau.diagonal()[columns], self._tableau[:, -1][columns]
 
     def estimates(self, columns: Ints) -> tuple[Floats, Floats]:
-        return self._table[:, -1][columns], -self._table.diagonal()[columns]
+        return self._tableau[:, -1][columns], -self._tableau.diagonal()[columns]
 
     def coefficients(self, columns: Ints) -> Floats:
-        return self._table[np.ix_(np.array(self.active, dtype=np.intp), columns)]
+        return self._tableau[np.ix_(np.array(self.active, dtype=np.intp), columns)]
 
     def gains(self, blocks: Ints) -> Floats:
-        products = self._table[:, -1][blocks]
-        squares = self._table[blocks[:, :, None], blocks[:, None, :]]
+        """Return p' inv(A) p for each block: A is its submatrix, and p its response entries."""
+        products = self._tableau[:, -1][blocks]
+        squares = self._tableau[blocks[:, :, None], blocks[:, None, :]]
         return (products * np.linalg.solve(squares, products[:, :, None])[:, :, 0]).sum(axis=1)
 
     def costs(self, blocks: Ints) -> Floats:
+        """Return the rise in ssr from removing each block, whose submatrix is negative definite."""
         return -self.gains(blocks)
 
-    def _kept(self, free: Ints) -> tuple[Ints, ...]:
+    def _submatrix_index(self, free: Ints) -> tuple[Ints, ...]:
+        """Return the index of the rows and columns that are active, in `free`, or the response."""
         kept = np.array([*self.active, *free, -1], dtype=np.intp)
         return np.ix_(kept, kept)
 
     def restricted(self, free: Ints) -> "Sweep":
-        kept = self._kept(free)
+        """Return a copy with only the active columns, `free` and the response."""
+        kept = self._submatrix_index(free)
         copy = Sweep(self._correlation[kept])
-        copy._table[:] = self._table[kept]
+        copy._tableau[:] = self._tableau[kept]
         copy.active = list(range(len(self.active)))
         return copy
 
 
 class DeferredSweep(Sweep):
-    """For a large matrix: rank-one updates wait, and are applied many at a time.
+    """A sweep for a large matrix, which defers rank-one updates and applies many at a time.
 
     Scoring one-column moves reads only the diagonal and the last column, which are kept up to
     date. So most pivots cost O(p), and the O(p²) work runs at the speed of a matrix product.
@@ -110,59 +128,68 @@ class DeferredSweep(Sweep):
 
     def __init__(self, correlation: Floats) -> None:
         super().__init__(correlation)
-        self._multipliers = np.empty(48)
-        self._waiting = np.empty((len(correlation), len(self._multipliers)), order="F")
-        self._read_edges()
+        self._multipliers = np.empty(_MAX_DEFERRED)
+        self._deferred = np.empty((len(correlation), len(self._multipliers)), order="F")
+        self._reset_deferred()
 
-    def _read_edges(self) -> None:
-        self._count = 0
-        self._diagonal, self._last = self._table.diagonal().copy(), self._table[:, -1].copy()
+    def _reset_deferred(self) -> None:
+        """Empty the list of updates, and copy the diagonal and last column from the tableau."""
+        self._n_deferred = 0
+        self._diagonal = self._tableau.diagonal().copy()
+        self._last_column = self._tableau[:, -1].copy()
 
-    def _catch_up(self) -> None:
-        if self._count:
-            waiting = self._waiting[:, : self._count]
-            scaled = waiting * self._multipliers[: self._count]
-            blas.dgemm(-1.0, scaled, waiting, 1.0, self._table, trans_b=1, overwrite_c=True)
-            self._read_edges()
+    def _apply_deferred(self) -> None:
+        """Bring the whole tableau up to date, by one matrix product."""
+        if self._n_deferred:
+            deferred = self._deferred[:, : self._n_deferred]
+            scaled = deferred * self._multipliers[: self._n_deferred]
+            blas.dgemm(-1.0, scaled, deferred, 1.0, self._tableau, trans_b=1, overwrite_c=True)
+            self._reset_deferred()
 
     def _update(self, k: int, sign: float) -> None:
-        if self._count == len(self._multipliers):
-            self._catch_up()
-        count, waiting = self._count, self._waiting
-        shares = waiting[k, :count] * self._multipliers[:count]
-        column = self._table[:, k] - np.einsum("ij,j->i", waiting[:, :count], shares)
+        """Pivot on column k, updating only that column, the diagonal and the last column."""
+        if self._n_deferred == len(self._multipliers):
+            self._apply_deferred()
+
+        count = self._n_deferred
+        deferred = self._deferred
+        shares = deferred[k, :count] * self._multipliers[:count]
+        column = self._tableau[:, k] - np.einsum("ij,j->i", deferred[:, :count], shares)
         inverse = self._multipliers[count] = 1.0 / column.item(k)
-        waiting[:, count], self._count = column, count + 1
+        deferred[:, count] = column
+        self._n_deferred = count + 1
+
         self._diagonal -= inverse * column * column
-        self._last -= inverse * column.item(-1) * column
+        self._last_column -= inverse * column.item(-1) * column
         column *= sign * inverse
         column[k] = self._diagonal[k] = -inverse
-        self._last[k] = column[-1]
-        # The pivot's row and column are final, so no waiting update may touch them.
-        self._table[k] = self._table[:, k] = column
-        waiting[k] = 0.0
+        self._last_column[k] = column[-1]
 
-    def _sweep_afresh(self) -> None:
-        super()._sweep_afresh()
-        self._read_edges()
+        # The pivot's row and column are final, so no deferred update may touch them.
+        self._tableau[k] = self._tableau[:, k] = column
+        deferred[k] = 0.0
+
+    def _rebuild(self) -> None:
+        super()._rebuild()
+        self._reset_deferred()
 
     def ssr(self) -> float:
-        return max(self._last.item(-1), 0.0)
+        return max(self._last_column.item(-1), 0.0)
 
     def residuals(self, columns: Ints) -> tuple[Floats, Floats]:
-        return self._diagonal[columns], self._last[columns]
+        return self._diagonal[columns], self._last_column[columns]
 
     def estimates(self, columns: Ints) -> tuple[Floats, Floats]:
-        return self._last[columns], -self._diagonal[columns]
+        return self._last_column[columns], -self._diagonal[columns]
 
     def coefficients(self, columns: Ints) -> Floats:
-        self._catch_up()
+        self._apply_deferred()
         return super().coefficients(columns)
 
     def gains(self, blocks: Ints) -> Floats:
-        self._catch_up()
+        self._apply_deferred()
         return super().gains(blocks)
 
     def restricted(self, free: Ints) -> Sweep:
-        self._catch_up()
+        self._apply_deferred()
         return super().restricted(free)

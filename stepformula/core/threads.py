@@ -10,12 +10,12 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-_held = threading.Lock()
+_limit_lock = threading.Lock()
 
 
 @cache
-def _libraries() -> Any:
-    """The BLAS of numpy and that of scipy. Finding them takes milliseconds, so it is done once."""
+def _blas_libraries() -> Any:
+    """Return a controller of numpy's and scipy's BLAS. It is cached, as finding them is slow."""
     import scipy.linalg  # noqa: F401
     from threadpoolctl import ThreadpoolController
 
@@ -30,21 +30,22 @@ def one_blas_thread() -> Iterator[int]:
     it change it back. So the first holder alone touches it, and any other is told to use one
     thread, as the cores are taken already.
     """
-    if not _held.acquire(blocking=False):
+    if not _limit_lock.acquire(blocking=False):
         yield 1
         return
     try:
         allowed = _blas_threads()
-        with _libraries().limit(limits=1):
+        with _blas_libraries().limit(limits=1):
             yield allowed if _blas_threads() == 1 else 1
     finally:
-        _held.release()
+        _limit_lock.release()
 
 
 def blas_is_held() -> bool:
-    """Whether some threads are sharing the cores, so that a call should release Python's lock."""
-    return _held.locked()
+    """Return whether `one_blas_thread` is in force, so that calls should release the GIL."""
+    return _limit_lock.locked()
 
 
 def _blas_threads() -> int:
-    return max((pool.num_threads for pool in _libraries().lib_controllers), default=1)
+    """Return the most threads that any BLAS library may use at present."""
+    return max((pool.num_threads for pool in _blas_libraries().lib_controllers), default=1)

@@ -1,11 +1,19 @@
 """Optima on the boundary of a link's range, by a logarithmic barrier.
 
 Under some links a mean reaches the end of its range at a finite predictor: the log link gives a
-probability of 1 at 0. A row whose response is at that end has a finite likelihood there, so
-nothing keeps the optimum away from that wall, and at the wall the gradient is not zero. Adding
-`strength * log(room to the wall)` for each such row moves the optimum inside, and costs at most
-`strength` of log-likelihood a row. Fits at falling strengths then approach the true optimum
-(Boyd and Vandenberghe 2004, Convex Optimization, chapter 11).
+probability of 1 at eta = 0. A row whose response is at that end has a finite likelihood there, so
+the optimum may be on that boundary, where the gradient is not zero and Newton's method fails.
+
+With `slack` the distance of such a row's eta from the boundary, and `side` the sign of that
+distance's derivative in eta, the barrier adds to the row's
+
+    log-likelihood   strength * log(slack / (1 + slack))
+    score            strength * side / (slack (1 + slack))
+    information      strength * (1 / slack² - 1 / (1 + slack)²)
+
+That moves the optimum inside, and costs at most `strength` of log-likelihood a row. Unlike
+log(slack), it gives no reward for moving far away. Fits at falling strengths then approach the true
+optimum (Boyd and Vandenberghe 2004, Convex Optimization, chapter 11).
 """
 
 from collections.abc import Iterator
@@ -20,43 +28,60 @@ from stepformula.core.likelihoods.base import RowLikelihood
 STRENGTHS = 10.0 ** np.arange(-1, -12, -2)  # for rows of weight 1
 
 
-class Wall(NamedTuple):
+class Boundary(NamedTuple):
     """A value of the predictor that some rows may reach but not pass."""
 
     limit: float
     side: float  # 1 if the predictor stays above the limit, and -1 if below
-    rows: Bools
+    rows: Bools  # a mask of the rows whose response is the mean at the limit
 
-    def room(self, eta: Floats) -> Floats:
-        """Each row's distance from the wall; infinite for the rows that it does not concern."""
+    def slack(self, eta: Floats) -> Floats:
+        """Return each row's distance from the boundary; infinite for the rows not in `rows`."""
         return np.where(self.rows, self.side * (eta - self.limit), np.inf)
 
 
-def find_walls(link: Any, response: Floats, top: float) -> list[Wall]:
-    """The walls of a statsmodels link, for means that range from 0 to `top`."""
-    walls = []
+def find_walls(link: Any, response: Floats, top: float) -> list[Boundary]:
+    """Find the finite values of the predictor at which the mean would leave its range.
+
+    Parameters
+    ----------
+    link
+        A statsmodels link.
+    response : ndarray (n,)
+        An end of the range is a boundary only if some response equals it.
+    top
+        The upper end of the range of the mean: 1 or infinity. The lower end is 0.
+    """
+    boundaries = []
     with np.errstate(all="ignore"):
         for end in (0.0, top):
             rows = response == end
-            if not rows.any() or not np.isfinite(limit := float(link(np.array([end]))[0])):
+            if not rows.any():
                 continue
+            limit = float(link(np.array([end]))[0])
+            if not np.isfinite(limit):
+                continue
+            # It is a boundary if the mean is in range on one side of the limit only.
             means = link.inverse(limit + np.array([-1e-3, 1e-3]))
-            below, above = (means >= 0) & (means <= top)
-            if below != above:
-                walls.append(Wall(round(limit, 12), 1.0 if above else -1.0, rows))
-    return walls
+            valid_below, valid_above = (means >= 0) & (means <= top)
+            if valid_below != valid_above:
+                boundaries.append(Boundary(round(limit, 12), 1.0 if valid_above else -1.0, rows))
+    return boundaries
 
 
 class Barrier(RowLikelihood):
-    """A likelihood with a penalty that keeps it off its walls."""
+    """The likelihood `inner` with a penalty that keeps its predictor off the boundaries."""
 
-    def __init__(self, inner: RowLikelihood, walls: list[Wall], strength: float) -> None:
+    def __init__(self, inner: RowLikelihood, boundaries: list[Boundary], strength: float) -> None:
         super().__init__(inner.response, inner.offset)
-        self._inner, self._walls, self._strength = inner, walls, strength
+        self._inner = inner
+        self._boundaries = boundaries
+        self._strength = strength
         self.edge = inner.edge
         self.typical_weight = inner.typical_weight
 
     def blocks(self) -> list[tuple[slice, Self]]:
+        """Return all rows as one block, as the inner likelihood is not divided with this one."""
         return [(slice(None), self)]
 
     def starts(self, columns: Columns) -> Iterator[Floats]:
@@ -66,20 +91,20 @@ class Barrier(RowLikelihood):
         return self._inner.unit(abs(deviance))
 
     def evaluate(self, predictor: Floats) -> tuple[float, Floats]:
+        """Return the penalised deviance and scores. The deviance is infinite at a boundary."""
         deviance, scores = self._inner.evaluate(predictor)
-        for wall in self._walls:
-            # log(room / (1 + room)) is a barrier that offers nothing for running far away.
-            room = wall.room(self.shifted(predictor))
-            if not room.min() > 0:
+        for boundary in self._boundaries:
+            slack = boundary.slack(self.shifted(predictor))
+            if not slack.min() > 0:
                 return np.inf, scores
-            deviance += 2 * self._strength * float(np.log1p(1 / room).sum())
-            scores = scores + self._strength * wall.side / (room * (1 + room))
+            deviance += 2 * self._strength * float(np.log1p(1 / slack).sum())
+            scores = scores + self._strength * boundary.side / (slack * (1 + slack))
         return deviance, scores
 
     def information(self, predictor: Floats) -> Floats:
-        """Observed, because the expected information is infinite at a wall."""
+        """Return the observed information, because the expected is infinite at a boundary."""
         weights = np.maximum(self._inner.curvature(predictor), 0.0)
-        for wall in self._walls:
-            room = wall.room(self.shifted(predictor))
-            weights += self._strength * (room**-2 - (1 + room) ** -2)
+        for boundary in self._boundaries:
+            slack = boundary.slack(self.shifted(predictor))
+            weights += self._strength * (slack**-2 - (1 + slack) ** -2)
         return weights

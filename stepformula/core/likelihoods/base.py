@@ -1,15 +1,24 @@
-"""What the Newton engine asks of a likelihood.
+"""The interface between Newton's method and a kind of model.
 
-A likelihood depends on the design only through a linear predictor: n numbers, or (equations, n).
-The predictor never includes the offset. It may also have ancillary parameters, such as cutpoints.
-In a vector of parameters the ancillary ones come first, then each column's coefficients in turn.
+A likelihood holds the response of n rows, and depends on the design X only through the linear
+predictor X b. That has shape (n,), or (equations, n) if each column has several coefficients. An
+argument named `predictor` never includes the offset, and `eta` is the predictor with it.
 
-A deviance is twice the log-likelihood's shortfall from a constant of the data. Scores, gradients
-and information are derivatives of the log-likelihood, at unit dispersion. Callers silence
-numpy's warnings.
+A likelihood may also have ancillary parameters, which belong to no column, such as cutpoints. In a
+vector of parameters the ancillary ones come first, then each column's coefficients in turn.
+
+With llf the log-likelihood at unit dispersion:
+
+    deviance = 2 (saturated_llf - llf)     where saturated_llf is a constant of the data
+    scores = d llf / d predictor           so that the coefficients' gradient is X' scores
+    information = -d² llf / d parameters²  as observed, or in expectation
+
+Under separation the likelihood has no maximum, and some predictors diverge to infinity. Callers
+silence numpy's floating-point warnings.
 """
 
 import copy
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -21,9 +30,15 @@ from stepformula.core.columns import Columns
 
 NO_ANCILLARY = np.empty(0)
 # The most by which a separated fit stops short of the limit of its deviance, as a multiple of the
-# likelihood's `unit`. Newton's method stops at a hundredth of this.
+# likelihood's `deviance_unit`. Newton's method stops at a hundredth of this.
 SEPARATION_ERROR = 1e-8
 _BLOCK = 20_000  # rows in a block, so that its vectors stay in the cache
+_MIN_ROWS_FOR_PRODUCTS = 2000  # below this, to multiply before taking logarithms saves no time
+_PRODUCT_LENGTH = 16  # so many values up to exp(40) can be multiplied without overflow
+# The `max_step` of a predictor that is a log odds or a log rate. A longer step could leap to where
+# a row's information has underflowed, which would hide separation.
+MAX_LOG_STEP = 8.0
+MAX_EXPONENT = 700  # exp overflows a little above this
 
 
 class Derivatives(NamedTuple):
@@ -35,24 +50,50 @@ class Derivatives(NamedTuple):
 
 
 class Likelihood:
-    """A kind of model on some rows. It supplies `derivatives` and `information_matrix`.
+    """The log-likelihood of one kind of model on n rows.
 
-    `weights` are precision weights and `counts` are frequency weights; `prior` is their product.
+    A subclass must supply `derivatives` and `information_matrix`. It overrides the class
+    attributes below to tell the solver what it may assume.
+
+    Attributes
+    ----------
+    response : ndarray (n,)
+    offset : ndarray or None
+        Of the shape of the predictor.
+    weights, counts : ndarray (n,)
+        The precision weights and the frequency weights; ones if none were given.
+    prior_weights : ndarray (n,)
+        Their product, which multiplies each row's log-likelihood.
+    weighted
+        Whether `prior_weights` may differ from 1.
+    nobs
+        The sum of the counts.
+    edge_rows : ndarray (n,) or None
+        A mask of the rows whose response is at an end of its range, so that their predictor can
+        diverge. None if that of any row can.
     """
 
+    # The parameters.
     shape: tuple[int, ...] = ()  # of one column's coefficients: (equations,) if there are several
     n_ancillary = 0
-    nonnegative = False  # whether the first ancillary parameter stops at 0
+    nonnegative = False  # whether the first ancillary parameter is constrained to be at least 0
     absorbs_intercept = False  # whether the constant column has no coefficient
-    fixed_dispersion = True
+    fixed_dispersion = True  # whether the dispersion is known, rather than estimated
+
+    # Newton's method.
     canonical = True  # whether the observed information is also the expected
     scoring_steps = 0  # iterations on the expected information before the observed is used
-    resolution = 0.0  # the share of the deviance below which the derivatives are rounding
-    stride = np.inf  # the most that one step may move a predictor that could run off
-    regular = False  # whether a model with a finite optimum passes that on to its submodels
+    resolution = 0.0  # a gain below this share of the deviance is rounding error
+    stride = np.inf  # the most that one step may change a predictor that can diverge
     saturates_in_the_limit = False  # whether only infinite coefficients give a deviance of 0
-    concordant = False  # whether `distance` bounds the change in the information
-    spare = 0.25  # the share of the design that may be copied, beside this kind's own arrays
+
+    # Bounds on models that have not been fitted.
+    regular = False  # whether every submodel of a model with a finite optimum has one too
+    concordant = False  # whether `change_size` bounds the change in the information
+
+    # Memory.
+    spare = 0.25  # the share of the design that may be copied, beside this class's own arrays
+    # The names of the attributes that have a value for each row, which `row_blocks` slices.
     per_row: tuple[str, ...] = ("response", "offset", "weights", "counts", "prior", "edge")
 
     def __init__(
@@ -63,7 +104,8 @@ class Likelihood:
         counts: Floats | None = None,
     ) -> None:
         ones = np.ones(len(response))
-        self.response, self.offset = response, offset
+        self.response = response
+        self.offset = offset
         self.weighted = weights is not None or counts is not None
         self.weights = ones if weights is None else weights
         self.counts = ones if counts is None else counts
@@ -72,13 +114,42 @@ class Likelihood:
         self.edge: Bools | None = None  # the rows whose predictor can run off; None for any
 
     def derivatives(self, predictor: Floats, ancillary: Floats) -> Derivatives:
-        """The deviance and its first derivatives."""
+        """Compute the deviance and the first derivatives of the log-likelihood.
+
+        Parameters
+        ----------
+        predictor : ndarray (n,) or (equations, n)
+            The linear predictor, without the offset.
+        ancillary : ndarray (n_ancillary,)
+            The ancillary parameters.
+
+        Returns
+        -------
+        Derivatives
+            With weights and counts included. If the deviance is infinite, the parameters are out
+            of range and the derivatives have no meaning.
+        """
         raise NotImplementedError
 
     def information_matrix(
         self, columns: Columns, predictor: Floats, ancillary: Floats, observed: bool
     ) -> Floats:
-        """The observed or the expected information of all parameters."""
+        """Compute the information matrix of all parameters.
+
+        Parameters
+        ----------
+        columns
+            The k columns of the model, on these n rows.
+        predictor, ancillary
+            The point at which to evaluate, as for `derivatives`.
+        observed
+            Whether to return the observed information rather than the expected.
+
+        Returns
+        -------
+        ndarray (p, p)
+            With p = n_ancillary + k * equations, and the ancillary parameters first.
+        """
         raise NotImplementedError
 
     @cached_property
@@ -87,12 +158,15 @@ class Likelihood:
         return 0.0
 
     def log_likelihood(self, predictor: Floats, ancillary: Floats = NO_ANCILLARY) -> float:
-        """The log-likelihood at unit dispersion. The rows need not be those that were fitted."""
+        """Return the log-likelihood at unit dispersion. The rows need not be those of the fit."""
         with np.errstate(all="ignore"):
             return self.saturated_llf - self.derivatives(predictor, ancillary).deviance / 2
 
     def row_scores(self, columns: Columns, predictor: Floats, ancillary: Floats) -> Floats:
-        """Each row's part of the gradient, weights and counts included: (parameters, n)."""
+        """Return each row's part of the gradient, (parameters, n), with weights and counts.
+
+        A sandwich covariance is built from these. The arguments are those of `information_matrix`.
+        """
         scores = np.atleast_2d(self.derivatives(predictor, ancillary).scores)
         products = (columns.take()[:, None] * scores).reshape(-1, scores.shape[1])
         if not self.n_ancillary:
@@ -100,23 +174,26 @@ class Likelihood:
         return np.vstack([self.ancillary_scores(predictor, ancillary), products])
 
     def ancillary_scores(self, predictor: Floats, ancillary: Floats) -> Floats:
-        """Each row's part of the ancillary parameters' gradient: (ancillary, n)."""
+        """Return each row's part of the ancillary parameters' gradient, (n_ancillary, n)."""
         raise NotImplementedError
 
     def working_weights(self, predictor: Floats, ancillary: Floats) -> Floats | None:
-        """The weights that define leverage, or None for a kind that has no leverage."""
+        """Return the weights (n,) that define leverage, or None if this model has no leverage."""
         return None
 
     def starts(self, columns: Columns) -> Iterator[Floats]:
-        """Parameters to start a fit from, best first."""
+        """Yield vectors of parameters from which to start a fit of these columns, best first."""
         yield np.zeros(self.n_ancillary + len(columns) * self.equations)
 
     def barriers(self) -> list["Likelihood"]:
-        """Likelihoods whose optima approach this one's, if that can lie on a boundary."""
+        """Return penalised likelihoods whose optima approach this one's from inside its range.
+
+        The list is empty unless the optimum can be on a boundary; see `barrier.py`.
+        """
         return []
 
     def on_boundary(self, predictor: Floats) -> bool:
-        """Whether some row's predictor is at a finite limit of its range."""
+        """Return whether some row's predictor is at a finite limit of its range."""
         return False
 
     @cached_property
@@ -127,30 +204,47 @@ class Likelihood:
         return float(np.exp(np.average(np.log(self.weights), weights=self.counts)))
 
     def unit(self, deviance: float) -> float:
-        """The change in deviance that is worth one chi-squared, were the typical weight 1.
+        """Return the change in deviance that equals 1 in chi-squared, were the typical weight 1.
 
         Every tolerance of a fit is a multiple of this, so that none depends on the weights' unit.
         """
         return self.typical_weight
 
     def figures(self, deviance: float, rank: int, predictor: Floats | None) -> tuple[float, ...]:
-        """The deviance as reported, the log-likelihood and the dispersion.
+        """Return the deviance as it is reported, the log-likelihood and the dispersion of a fit.
 
-        The predictor is given only if the dispersion is estimated, and not for a mere bound.
+        Parameters
+        ----------
+        deviance
+            The deviance of the fit, or a lower bound on it.
+        rank
+            The number of parameters.
+        predictor : ndarray (n,) or None
+            Given only if the dispersion is estimated, and never with a lower bound.
         """
         return deviance, self.saturated_llf - deviance / 2, 1.0
 
     @cached_property
     def contrasts(self) -> Floats:
-        """Combinations of a row's predictors, one a row, whose largest change bounds `distance`."""
+        """Linear combinations of a row's predictors, (combinations, equations).
+
+        The largest absolute change in any of them, in any row, is an upper bound on `change_size`.
+        """
         return np.ones((1, 1))
 
     def distance(self, shift: Floats) -> float:
-        """An R such that this shift of the predictor leaves exp(-R) of the information or more."""
+        """Return R such that this change in the predictor leaves exp(-R) of the information.
+
+        That is a lower bound, and holds only if the likelihood is `self_concordant`. `shift` has
+        the shape of the predictor.
+        """
         return float(max(shift.max(), -shift.min()))
 
     def ancillary_rates(self, ancillary: Floats) -> Floats:
-        """Combinations of the ancillary parameters whose largest change adds to `distance`."""
+        """Return linear combinations of the ancillary parameters, (combinations, n_ancillary).
+
+        If those parameters change too, the largest change in a combination adds to `change_size`.
+        """
         return np.zeros((1, self.n_ancillary))
 
     @property
@@ -159,25 +253,28 @@ class Likelihood:
         return self.shape[0] if self.shape else 1
 
     def split(self, parameters: Floats) -> tuple[Floats, Floats]:
-        """The coefficients, as (columns, *shape), and the ancillary parameters."""
+        """Split a vector of parameters into coefficients (columns, *shape) and ancillary ones."""
         coefficients = parameters[self.n_ancillary :]
         return coefficients.reshape(-1, *self.shape), parameters[: self.n_ancillary]
 
     def shifted(self, predictor: Floats) -> Floats:
-        """The predictor with the offset."""
+        """Return eta, the predictor plus the offset. With no offset, it is `predictor` itself."""
         return predictor if self.offset is None else predictor + self.offset
 
     def total(self, values: Floats) -> float:
-        """The sum of a value for each row, with weights and counts."""
+        """Return the sum of a value for each row, with weights and counts."""
         return float(self.prior @ values)
 
     def total_log(self, values: Floats) -> float:
-        """The `total` of the logarithms of values from 1 to exp(40), by way of their products."""
-        if self.weighted or len(values) < 2000:
+        """Return the weighted sum of the logarithms of values (n,) from 1 to exp(40).
+
+        Logarithms are slow, so unweighted values are first multiplied together in groups.
+        """
+        if self.weighted or len(values) < _MIN_ROWS_FOR_PRODUCTS:
             return self.total(np.log(values))
-        whole = len(values) // 16 * 16
-        products = values[:whole].reshape(16, -1).prod(axis=0)
-        products[: len(values) - whole] *= values[whole:]
+        n_grouped = len(values) // _PRODUCT_LENGTH * _PRODUCT_LENGTH
+        products = values[:n_grouped].reshape(_PRODUCT_LENGTH, -1).prod(axis=0)
+        products[: len(values) - n_grouped] *= values[n_grouped:]
         return float(np.log(products).sum())
 
     def weigh(self, values: Floats) -> Floats:
@@ -187,16 +284,21 @@ class Likelihood:
         return values
 
     def blocks(self) -> list[tuple[slice, Self]]:
-        """Ranges of rows, each with its own likelihood. The whole is the sum of these."""
+        """Return ranges of rows, each with its own likelihood. The whole is the sum of these."""
         return self._blocks or [(slice(None), self)]
 
     @cached_property
     def _blocks(self) -> list[tuple[slice, Self]]:
-        count = -(-len(self.prior) // _BLOCK)
-        ends = np.linspace(0, len(self.prior), count + 1).astype(int).tolist() if count > 1 else []
+        """The ranges of about equal length with their likelihoods; empty if one range will do."""
+        n = len(self.prior)
+        if n <= _BLOCK:
+            return []
+        n_blocks = math.ceil(n / _BLOCK)
+        ends = np.linspace(0, n, n_blocks + 1).astype(int).tolist()
         return [(rows, self._of_rows(rows)) for rows in map(slice, ends, ends[1:])]
 
     def _of_rows(self, rows: slice) -> Self:
+        """Return a copy on a range of rows, without the values that were cached for all rows."""
         part = copy.copy(self)
         for name, value in list(vars(part).items()):
             if isinstance(getattr(type(self), name, None), cached_property):
@@ -207,8 +309,10 @@ class Likelihood:
 
 
 class RowLikelihood(Likelihood):
-    """Independent rows with one predictor each. A new kind need only supply `terms`.
+    """A likelihood of independent rows with one predictor each.
 
+    A subclass need only supply `row_terms`. For speed it may instead override `evaluate` and
+    `expected_weights`. The information matrix is X'WX, with W the rows' information.
     Examples
     --------
     >>> class Exponential(RowLikelihood):
@@ -220,21 +324,24 @@ class RowLikelihood(Likelihood):
     """
 
     def terms(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each row's log-likelihood, score and information, unweighted. `eta` has the offset."""
+        """Return each row's log-likelihood, score and information at `eta`, offset included.
+
+        All three have shape (n,), and are without weights and counts.
+        """
         raise NotImplementedError
 
     def evaluate(self, predictor: Floats) -> tuple[float, Floats]:
-        """The deviance, infinite out of range, and the score of each row."""
+        """Return the deviance, which is infinite out of range, and the weighted scores (n,)."""
         llf, scores, _ = self.terms(self.shifted(predictor))
         deviance = 2 * (self.saturated_llf - self.total(llf))
         return (deviance if np.isfinite(deviance) else np.inf), self.prior * scores
 
     def information(self, predictor: Floats) -> Floats:
-        """Each row's expected information: the working weights."""
+        """Return each row's expected information (n,), weighted: the working weights of IRLS."""
         return self.prior * self.terms(self.shifted(predictor))[2]
 
     def curvature(self, predictor: Floats) -> Floats:
-        """Each row's observed information."""
+        """Return each row's observed information (n,), weighted."""
         return self.information(predictor)
 
     def derivatives(self, predictor: Floats, ancillary: Floats) -> Derivatives:
@@ -243,22 +350,25 @@ class RowLikelihood(Likelihood):
     def information_matrix(
         self, columns: Columns, predictor: Floats, ancillary: Floats, observed: bool
     ) -> Floats:
-        differs = observed and not self.canonical
-        return columns.gram(self.curvature(predictor) if differs else self.information(predictor))
+        """Return X'WX, with the rows' observed or expected information in W."""
+        if observed and not self.canonical:
+            return columns.gram(self.curvature(predictor))
+        return columns.gram(self.information(predictor))
 
     def working_weights(self, predictor: Floats, ancillary: Floats) -> Floats:
         return self.information(predictor)
 
 
 def regress(columns: Columns, values: Floats, weights: Floats) -> Floats:
-    """Weighted least-squares coefficients that are accurate enough to start a fit from."""
-    gram, products = columns.gram(weights), columns.project(weights * values)
+    """Regress values (n,) on the columns by weighted least squares, well enough to start a fit."""
+    gram = columns.gram(weights)
+    products = columns.project(weights * values)
     return np.linalg.lstsq(gram, products, rcond=1e-14)[0] if len(columns) else products
 
 
 def softplus(values: Floats) -> tuple[Floats, Floats]:
-    """log(1 + exp(x)) and its derivative, the logistic function, to full relative precision."""
-    odds = np.exp(np.minimum(values, 700))
+    """Return log(1 + exp(x)) and its derivative, the logistic function, to full precision."""
+    odds = np.exp(np.minimum(values, MAX_EXPONENT))
     logs = np.log1p(odds)
     odds /= 1 + odds
     return np.maximum(logs, values, out=logs), odds

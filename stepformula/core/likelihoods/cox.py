@@ -1,13 +1,21 @@
 """Cox's partial likelihood, with Efron's (1977) or Breslow's (1974) treatment of ties.
 
-At an event time let S be the sum of the risks exp(eta) over the risk set, and D their sum over the
-d rows with an event. The time's log-likelihood is the sum of those rows' predictors, less
+At an event time let S be the sum of the weighted risks exp(eta) over the risk set, and D their sum
+over the d rows with an event. The time's log-likelihood is the weighted sum of those rows' eta,
+less
 
     a log(S - f D)    for each of f = 0, 1/d, ..., (d - 1)/d,
 
-where a is the events' mean weight. Breslow's f is always 0. Counts add to d, as repeated rows
-would. The information is X'WX, with W each row's expected number of events, less the sum of
-a m m' over these terms, m being the risk-weighted mean of the columns.
+where a is the events' mean weight. Each of these is called a summand here, and S - f D is its
+denominator. Breslow's f is always 0, so a time has one summand, with a the events' total weight.
+Counts add to d, as repeated rows would.
+
+A row's `expected` number of events is the sum over summands of a times its share of the
+denominator. Its score is its weighted event indicator less that. The information is
+
+    X' diag(expected) X - the sum over summands of a m m',
+
+where m is the mean of the columns, with each row weighted by its share of the denominator.
 """
 
 from functools import cached_property
@@ -17,7 +25,7 @@ import numpy as np
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.core.columns import Columns
-from stepformula.core.likelihoods.base import Derivatives, Likelihood
+from stepformula.core.likelihoods.base import MAX_LOG_STEP, Derivatives, Likelihood
 from stepformula.core.likelihoods.risk_sets import Risks, RiskSets
 
 
@@ -29,25 +37,40 @@ class Baseline(NamedTuple):
     log_hazards: Floats
 
 
-class _State(NamedTuple):
-    """The sums at one value of the predictor."""
+class _PartialSums(NamedTuple):
+    """The log-likelihood at one value of the predictor, and the sums that it is made from."""
 
     llf: float
     risks: Risks
-    own: Floats  # each event's risk at its time
-    denominators: Floats  # S - f D for each term
+    event_risks: Floats  # each event's risk at its time
+    denominators: Floats  # S - f D for each summand
     expected: Floats  # each row's expected number of events
 
 
 class Cox(Likelihood):
-    """Rows are at risk in (start, stop]. `strata` holds codes from 0; weights must be positive.
+    """The partial likelihood of the proportional-hazards model.
 
     The constant has no coefficient. An engine's `ranks` must be centred within the strata.
+
+    Parameters
+    ----------
+    stop, start : ndarray (n,)
+        A row is at risk in (start, stop]; without `start`, from the beginning.
+    event : ndarray (n,)
+        Whether the row has an event at `stop`, or is censored there.
+    strata : ndarray (n,) or None
+        Each row's stratum, as a code from 0.
+    offset, weights, counts
+        As for `Likelihood`. The weights must be positive.
+    ties
+        The treatment of events at the same time.
     """
 
-    absorbs_intercept = regular = concordant = True
+    absorbs_intercept = True
+    regular = True
+    concordant = True
     saturates_in_the_limit = True
-    stride = 8.0
+    stride = MAX_LOG_STEP
     resolution = 1e-13
     spare = 0.0
 
@@ -63,130 +86,185 @@ class Cox(Likelihood):
         ties: Literal["efron", "breslow"] = "efron",
     ) -> None:
         super().__init__(event != 0, offset, weights, counts)
-        self._events = np.flatnonzero(event)
+        self._events = np.flatnonzero(event)  # the rows that have one
         self.n_events = float(self.counts[self._events].sum())
-        # One integer orders the times of all strata.
-        self._clock = np.unique(stop[self._events])
-        span = len(self._clock) + 1
-        base = np.zeros(len(stop), np.int64) if strata is None else strata.astype(np.int64) * span
-        stops = base + np.searchsorted(self._clock, stop, "right")
-        starts = base if start is None else base + np.searchsorted(self._clock, start, "right")
-        self._keys, self._time = np.unique(stops[self._events], return_inverse=True)
-        first, last = (np.searchsorted(self._keys, keys, "right") for keys in (starts, stops))
-        openings = np.flatnonzero(np.diff(self._keys // span, prepend=-1))
-        self._sets = RiskSets(first, last, len(self._keys), openings)
 
-        weights = self.prior[self._events] if self.weighted else self.prior[: len(self._events)]
-        self._event_weights, self._deaths = weights, self._by_time(weights)
-        tied = np.ceil(self._by_time(self.counts[self._events])).astype(np.intp)
-        self._efron = ties == "efron" and bool((tied > 1).any())
-        self._a, self._tied = self._deaths, np.empty(0, np.intp)  # a time is then one term
+        # One integer key orders the times of all strata: stratum * span + the number of distinct
+        # event times up to that time.
+        self._event_times = np.unique(stop[self._events])
+        span = len(self._event_times) + 1
+        base = np.zeros(len(stop), np.int64) if strata is None else strata.astype(np.int64) * span
+        stop_keys = base + np.searchsorted(self._event_times, stop, "right")
+        start_keys = base
+        if start is not None:
+            start_keys = base + np.searchsorted(self._event_times, start, "right")
+
+        # From here on, a time is a position among the keys that have an event.
+        self._time_keys, self._time_of_event = np.unique(
+            stop_keys[self._events], return_inverse=True
+        )
+        first = np.searchsorted(self._time_keys, start_keys, "right")
+        last = np.searchsorted(self._time_keys, stop_keys, "right")
+        stratum_starts = np.flatnonzero(np.diff(self._time_keys // span, prepend=-1))
+        self._risk_sets = RiskSets(first, last, len(self._time_keys), stratum_starts)
+
+        if self.weighted:
+            self._event_weights = self.prior[self._events]
+        else:  # a view of the ones, which saves a copy
+            self._event_weights = self.prior[: len(self._events)]
+        self._weight_by_time = self._sum_events(self._event_weights)
+
+        # Each summand's a and f. Without ties, Efron's method is the same as Breslow's.
+        d = np.ceil(self._sum_events(self.counts[self._events])).astype(np.intp)
+        self._efron = ties == "efron" and bool((d > 1).any())
+        self._a = self._weight_by_time
+        self._tied_times = np.empty(0, np.intp)
         if self._efron:
-            self._term_time = at = np.repeat(np.arange(len(tied)), tied)
-            self._f = (np.arange(len(at)) - (tied.cumsum() - tied)[at]) / tied[at]
-            self._a, self._tied = (self._deaths / tied)[at], np.flatnonzero(tied > 1)
+            times = np.repeat(np.arange(len(d)), d)
+            first_summand = d.cumsum() - d
+            self._time_of_summand = times
+            self._f = (np.arange(len(times)) - first_summand[times]) / d[times]
+            self._a = (self._weight_by_time / d)[times]
+            self._tied_times = np.flatnonzero(d > 1)
 
     def blocks(self) -> list[tuple[slice, Self]]:
-        """Risk sets join the rows, so they are one block."""
+        """Return all rows as one block, because the risk sets join them."""
         return [(slice(None), self)]
 
-    def _by_time(self, values: Floats) -> Floats:
-        """Sum a value for each event."""
-        return np.bincount(self._time, values, len(self._keys))
+    def _sum_events(self, values: Floats) -> Floats:
+        """Sum a value for each event into one for each time."""
+        return np.bincount(self._time_of_event, values, len(self._time_keys))
 
-    def _over_terms(self, values: Floats) -> Floats:
-        """Sum a value for each term, by time."""
-        return np.bincount(self._term_time, values) if self._efron else values
+    def _sum_summands(self, values: Floats) -> Floats:
+        """Sum a value for each summand into one for each time."""
+        return np.bincount(self._time_of_summand, values) if self._efron else values
 
-    def _less_ties(self, sums: Floats, own: Floats) -> Floats:
-        """S - f D for each term, from S for each time and the events' parts of D."""
+    def _denominators(self, sums: Floats, event_risks: Floats) -> Floats:
+        """Return S - f D for each summand, from S for each time and each event's part of D."""
         if not self._efron:
             return sums
-        return sums[self._term_time] - self._f * self._by_time(own)[self._term_time]
+        return (
+            sums[self._time_of_summand]
+            - self._f * self._sum_events(event_risks)[self._time_of_summand]
+        )
 
-    def _spread(self, risks: Risks, own: Floats, values: Floats) -> Floats:
-        """For each row, the sum over terms of a value times the row's part of S - f D."""
-        totals = risks.spread(self._over_terms(values))
+    def _sum_by_row(self, risks: Risks, event_risks: Floats, values: Floats) -> Floats:
+        """Return, for each row, the sum over summands of a value times its part of S - f D."""
+        totals = risks.spread(self._sum_summands(values))
         if self._efron:
-            totals[self._events] -= own * self._over_terms(self._f * values)[self._time]
+            totals[self._events] -= (
+                event_risks * self._sum_summands(self._f * values)[self._time_of_event]
+            )
         return totals
 
-    def _state(self, predictor: Floats) -> _State:
+    def _partial_sums(self, predictor: Floats) -> _PartialSums:
+        """Compute the log-likelihood, and the sums that its derivatives are made from."""
         eta = self.shifted(predictor)
-        risks = self._sets.weigh(eta, self.prior)
-        relative = eta[self._events] - risks.shift[self._time]
-        llf = np.dot(self._event_weights, relative)
-        own = np.exp(relative, out=relative)
-        own *= self._event_weights
-        denominators = self._less_ties(risks.sums(), own)
+        risks = self._risk_sets.weigh(eta, self.prior)
+        log_risks = eta[self._events] - risks.shift[self._time_of_event]
+        llf = np.dot(self._event_weights, log_risks)
+        event_risks = np.exp(log_risks, out=log_risks)
+        event_risks *= self._event_weights
+
+        denominators = self._denominators(risks.sums(), event_risks)
         llf -= np.dot(self._a, np.log(denominators))
-        expected = self._spread(risks, own, self._a / denominators)
-        return _State(float(llf), risks, own, denominators, expected)
+
+        expected = self._sum_by_row(risks, event_risks, self._a / denominators)
+        return _PartialSums(float(llf), risks, event_risks, denominators, expected)
 
     @cached_property
     def saturated_llf(self) -> float:
-        """The limit in which the events of each time carry all of its risk, equally."""
-        sums = self._deaths[self._term_time] * (1 - self._f) if self._efron else self._deaths
+        """The log-likelihood in the limit where each time's events share all its risk equally."""
+        sums = (
+            self._weight_by_time[self._time_of_summand] * (1 - self._f)
+            if self._efron
+            else self._weight_by_time
+        )
         return -float(self._a @ np.log(sums))
 
     def derivatives(self, predictor: Floats, ancillary: Floats) -> Derivatives:
-        """The scores are the martingale residuals, times weights and counts."""
+        """Return the deviance and the scores, which are the weighted martingale residuals."""
         if not len(self._events):
             return Derivatives(0.0, np.zeros(len(predictor)))
-        state = self._state(predictor)
-        deviance = 2 * (self.saturated_llf - state.llf)
-        scores = self.prior * self.response - state.expected
+        partial_sums = self._partial_sums(predictor)
+        deviance = 2 * (self.saturated_llf - partial_sums.llf)
+        scores = self.prior * self.response - partial_sums.expected
         return Derivatives(max(deviance, 0.0) if np.isfinite(deviance) else np.inf, scores)
 
     def information_matrix(
         self, columns: Columns, predictor: Floats, ancillary: Floats, observed: bool
     ) -> Floats:
+        """Compute the information (k, k), which is the same whether `observed` or not.
+
+        With s and t the risk-weighted sums of the columns over a time's risk set and over its
+        events, m = (s - f t) / (S - f D). Writing w = a / (S - f D)², a summand subtracts
+
+            w s s' - w f (s t' + t s') + w f² t t'.
+
+        Only the first part remains at a time without ties, and in Breslow's method.
+        """
         if not len(self._events):
             return np.zeros((len(columns), len(columns)))
-        _, risks, own, denominators, expected = self._state(predictor)
+        _, risks, event_risks, denominators, expected = self._partial_sums(predictor)
         matrix = columns.gram(np.maximum(expected, 0.0, out=expected))
-        weights = self._a / denominators**2
-        del expected, denominators
-        roots, tied = np.sqrt(self._over_terms(weights)), self._tied
-        at_ties = np.empty((len(columns), len(tied)))
+        w = self._a / denominators**2
+        del expected, denominators  # to lower the peak of memory
+
+        # Subtract w s s', a range of times at once, and keep s at the times with ties.
+        root_w = np.sqrt(self._sum_summands(w))
+        tied = self._tied_times
+        tied_sums = np.empty((len(columns), len(tied)))
         for times, sums in risks.column_sums(columns):
             if self._efron:
-                among = slice(*np.searchsorted(tied, [times.start, times.stop]))
-                at_ties[:, among] = sums.take(tied[among] - times.start, axis=1)
-            sums *= roots[times]
+                in_range = slice(*np.searchsorted(tied, [times.start, times.stop]))
+                tied_sums[:, in_range] = sums.take(tied[in_range] - times.start, axis=1)
+            sums *= root_w[times]
             matrix -= columns.products(sums)
+
+        # Efron's correction is cross + cross', where cross sums (w f s - w f² t / 2) t'.
         if self._efron:
-            deaths = np.empty_like(at_ties)
+            event_sums = np.empty_like(tied_sums)
             for position in range(len(columns)):
-                deaths[position] = self._by_time(own * columns.column(position)[self._events])[tied]
-            at_ties *= self._over_terms(weights * self._f)[tied]
-            at_ties -= deaths * (self._over_terms(weights * self._f**2)[tied] / 2)
-            cross = at_ties @ deaths.T
+                values = event_risks * columns.column(position)[self._events]
+                event_sums[position] = self._sum_events(values)[tied]
+            tied_sums *= self._sum_summands(w * self._f)[tied]
+            tied_sums -= event_sums * (self._sum_summands(w * self._f**2)[tied] / 2)
+            cross = tied_sums @ event_sums.T
             matrix += cross + cross.T
         return matrix
 
     def row_scores(self, columns: Columns, predictor: Floats, ancillary: Floats) -> Floats:
-        """The score residuals, times weights and counts: (columns, n)."""
-        _, risks, own, denominators, expected = self._state(predictor)
+        """Return the score residuals (columns, n), times weights and counts.
+
+        A row's residual is the sum over summands of (x - m) times its events less its expected
+        events there. Tied events each take the average m of their time.
+        """
+        _, risks, event_risks, denominators, expected = self._partial_sums(predictor)
         residuals = columns.take()
-        for values in residuals:
-            means = self._less_ties(risks.sums(values), own * values[self._events]) / denominators
-            average = self._over_terms(self._a * means) / self._deaths
+        for values in residuals:  # each column is turned into its residuals in place
+            means = self._denominators(risks.sums(values), event_risks * values[self._events])
+            means = means / denominators
+            average = self._sum_summands(self._a * means) / self._weight_by_time
             values *= self.prior * self.response - expected
-            values += self._spread(risks, own, self._a * means / denominators)
-            values[self._events] -= self._event_weights * average[self._time]
+            values += self._sum_by_row(risks, event_risks, self._a * means / denominators)
+            values[self._events] -= self._event_weights * average[self._time_of_event]
         return residuals
 
     def baseline(self, predictor: Floats) -> Baseline:
-        """The baseline hazard at a fitted predictor, with the fit's own treatment of ties."""
-        state = self._state(predictor)
-        strata, ticks = np.divmod(self._keys, len(self._clock) + 1)
-        logs = np.log(self._over_terms(self._a / state.denominators)) - state.risks.shift
-        return Baseline(strata, self._clock[ticks - 1], logs)
+        """Return the baseline hazard at a fitted predictor, with the fit's treatment of ties."""
+        partial_sums = self._partial_sums(predictor)
+        strata, ticks = np.divmod(self._time_keys, len(self._event_times) + 1)
+        log_hazards = (
+            np.log(self._sum_summands(self._a / partial_sums.denominators))
+            - partial_sums.risks.shift
+        )
+        return Baseline(strata, self._event_times[ticks - 1], log_hazards)
 
     @cached_property
     def contrasts(self) -> Floats:
+        """Twice the predictor: a change has a range of at most twice its largest size."""
         return np.full((1, 1), 2.0)
 
     def distance(self, shift: Floats) -> float:
+        """Return the range of the change, since adding a constant to eta has no effect."""
         return float(shift.max() - shift.min())

@@ -1,7 +1,13 @@
-"""The multinomial logit model: log(P(class e) / P(class 0)) is the predictor of equation e.
+"""The multinomial logit model: log(P(class e) / P(class 0)) is eta of equation e.
 
-With p a row's probabilities, the information of equations e and f is X'WX with weights
-p_e (1 - p_e) if e = f, and -p_e p_f otherwise (Agresti 2013, Categorical Data Analysis, 8.1).
+With eta_0 = 0, a row of class y has the probabilities p_e = exp(eta_e) / sum(exp(eta)), and
+
+    log-likelihood           eta_y - log(sum(exp(eta)))
+    score of e               [y = e] - p_e
+    information of e and f   p_e (1 - p_e) if e = f, and -p_e p_f otherwise
+
+The information matrix of equations e and f is X'WX with those weights (Agresti 2013, Categorical
+Data Analysis, 8.1).
 """
 
 from functools import cached_property
@@ -11,29 +17,33 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.columns import Columns
-from stepformula.core.likelihoods.base import Derivatives, Likelihood
+from stepformula.core.likelihoods.base import MAX_LOG_STEP, Derivatives, Likelihood
 
 
 def class_probabilities(eta: Floats) -> Floats:
-    """The probabilities (classes, n) for predictors (classes - 1, n), offset included."""
-    odds = np.exp(_relative(eta))
+    """Return the probabilities (classes, n) for eta (classes - 1, n), offset included."""
+    odds = np.exp(_log_relative_odds(eta))
     odds /= odds.sum(axis=0)
     return odds
 
 
-def _relative(eta: Floats) -> Floats:
-    """Every class's predictor less the row's largest."""
-    whole = np.zeros((len(eta) + 1, eta.shape[1]))
-    whole[1:] = eta
-    whole -= whole.max(axis=0)
-    return whole
+def _log_relative_odds(eta: Floats) -> Floats:
+    """Return eta of every class (classes, n), less the row's largest so that exp is safe."""
+    log_odds = np.zeros((len(eta) + 1, eta.shape[1]))
+    log_odds[1:] = eta
+    log_odds -= log_odds.max(axis=0)
+    return log_odds
 
 
 class Multinomial(Likelihood):
-    """`response` holds codes from 0 to `classes` - 1, and an offset is (classes - 1, n)."""
+    """The likelihood of unordered classes, with one equation for each class but the first.
 
-    regular = concordant = True
-    stride = 8.0
+    `response` holds codes from 0 to `classes` - 1, and an offset has shape (classes - 1, n).
+    """
+
+    regular = True
+    concordant = True
+    stride = MAX_LOG_STEP
     spare = 0.0
 
     def __init__(
@@ -48,43 +58,53 @@ class Multinomial(Likelihood):
         self.shape = (classes - 1,)
 
     @cached_property
-    def _observed(self) -> tuple[Ints, Floats]:
-        """Each row's class, as a place in a flat (classes, n) array and as indicators."""
-        n, others = len(self.response), np.arange(1, self.equations + 1)
+    def _observed_classes(self) -> tuple[Ints, Floats]:
+        """Each row's class: as an index into a flat (classes, n) array, and as indicators."""
+        n = len(self.response)
+        others = np.arange(1, self.equations + 1)
         return self.response * n + np.arange(n), 1.0 * (self.response == others[:, None])
 
     def derivatives(self, predictor: Floats, ancillary: Floats) -> Derivatives:
-        places, indicators = self._observed
-        relative = _relative(self.shifted(predictor))
-        own = relative.take(places)
-        odds = np.exp(relative, out=relative)
+        """Return the deviance and the scores (classes - 1, n): indicators less probabilities."""
+        flat_indices, indicators = self._observed_classes
+        log_odds = _log_relative_odds(self.shifted(predictor))
+        observed_log_odds = log_odds.take(flat_indices)
+        odds = np.exp(log_odds, out=log_odds)
         sums = odds.sum(axis=0)
-        deviance = 2 * self.total(np.log(sums) - own)
+        deviance = 2 * self.total(np.log(sums) - observed_log_odds)
         scores = self.weigh(indicators - odds[1:] / sums)
         return Derivatives(deviance if np.isfinite(deviance) else np.inf, scores)
 
     def information_matrix(
         self, columns: Columns, predictor: Floats, ancillary: Floats, observed: bool
     ) -> Floats:
-        # A sum over pairs of classes, in which nothing cancels as a probability nears 1.
-        k, classes = len(columns), self.equations + 1
+        """Compute the information, which is the same whether `observed` or not.
+
+        It is assembled from X'WX with weights p_e p_f for each pair of classes. As p_e (1 - p_e) is
+        the sum of those over f, nothing cancels when a probability nears 1.
+        """
+        k = len(columns)
+        classes = self.equations + 1
         roots = np.sqrt(class_probabilities(self.shifted(predictor)) * np.sqrt(self.prior))
         pairs = list(combinations(range(classes), 2))
         grams = np.zeros((len(pairs), k, k))
         for rows, piece in columns.pieces():
             for gram, (e, f) in zip(grams, pairs):
                 gram += columns.products(piece * (roots[e, rows] * roots[f, rows]))
-        whole = np.zeros((k, classes, k, classes))
+
+        information = np.zeros((k, classes, k, classes))
         for gram, (e, f) in zip(grams, pairs):
-            whole[:, e, :, e] += gram
-            whole[:, f, :, f] += gram
-            whole[:, e, :, f] = whole[:, f, :, e] = -gram
-        return whole[:, 1:, :, 1:].reshape(k * self.equations, k * self.equations)
+            information[:, e, :, e] += gram
+            information[:, f, :, f] += gram
+            information[:, e, :, f] = information[:, f, :, e] = -gram
+        return information[:, 1:, :, 1:].reshape(k * self.equations, k * self.equations)
 
     @cached_property
     def contrasts(self) -> Floats:
+        """The difference between the predictors of each pair of classes."""
         units = np.eye(self.equations + 1)[:, 1:]
         return np.array([first - second for first, second in combinations(units, 2)])
 
     def distance(self, shift: Floats) -> float:
+        """Return the largest change in the log odds of any two classes, in any row."""
         return float((shift.max(axis=0, initial=0.0) - shift.min(axis=0, initial=0.0)).max())

@@ -1,11 +1,14 @@
-"""The proportional-odds model: P(class <= j) = F(cutpoint j - predictor), with F logistic.
+"""The proportional-odds model: P(class <= j) = F(cutpoint j - eta), with F logistic.
 
-A row's class lies between cutpoints a and b, and with the predictor subtracted from both,
+A row's class is between the cutpoints `lower` and `upper`. The probabilities of a lower and of a
+higher class are below = F(lower - eta) and above = 1 - F(upper - eta), and the row has
 
-    F(b) - F(a) = (1 - F(a)) F(b) (1 - exp(a - b)).
+    log-likelihood       log(1 - below) + log(1 - above) + log(1 - exp(lower - upper))
+    score of eta         below - above
+    information of eta   below (1 - below) + above (1 - above)
 
-So its log-likelihood is that of two logistic rows, plus a term in the gap between the cutpoints,
-and no difference of probabilities is ever taken (McCullagh 1980).
+So its log-likelihood is that of two logistic rows, plus a term in the width upper - lower, and no
+difference of probabilities is ever taken (McCullagh 1980).
 """
 
 from collections.abc import Iterator
@@ -16,30 +19,37 @@ from scipy.special import logit
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.columns import Columns
-from stepformula.core.likelihoods.base import Derivatives, Likelihood, softplus
+from stepformula.core.likelihoods.base import MAX_LOG_STEP, Derivatives, Likelihood, softplus
+
+# While |eta| + |cutpoint| is below this, a product of two odds cannot overflow.
+_SAFE_EXPONENT = 300
+_CUTPOINT_BATCH = 16  # cutpoints whose weights (n each) are held in memory at once
 
 
 def class_probabilities(eta: Floats, cutpoints: Floats) -> Floats:
-    """The probabilities (classes, n) for n predictors, offset included."""
-    lower, upper = _limits(cutpoints)
-    logs = softplus(lower[:, None] - eta)[0] + softplus(eta - upper[:, None])[0]
-    return np.exp(-logs) * -np.expm1(lower - upper)[:, None]
+    """Return the probabilities (classes, n) for eta (n,), offset included."""
+    lower, upper = _class_limits(cutpoints)
+    losses = softplus(lower[:, None] - eta)[0] + softplus(eta - upper[:, None])[0]
+    return np.exp(-losses) * -np.expm1(lower - upper)[:, None]
 
 
-def _limits(cutpoints: Floats) -> tuple[Floats, Floats]:
-    """The cutpoint below each class, and the one above."""
+def _class_limits(cutpoints: Floats) -> tuple[Floats, Floats]:
+    """Return the cutpoint below each class and the one above; the outermost are infinite."""
     padded = np.concatenate([[-np.inf], cutpoints, [np.inf]])
     return padded[:-1], padded[1:]
 
 
 class Ordinal(Likelihood):
-    """`response` holds codes from 0 to `classes` - 1. The ancillary parameters are the cutpoints.
+    """The likelihood of ordered classes, whose ancillary parameters are the cutpoints.
 
-    Every class must occur in rows that are fitted, though not in rows that are only evaluated.
+    `response` holds codes from 0 to `classes` - 1. Every class must occur in rows that are fitted,
+    though not in rows that are only evaluated.
     """
 
-    absorbs_intercept = regular = concordant = True
-    stride = 8.0
+    absorbs_intercept = True
+    regular = True
+    concordant = True
+    stride = MAX_LOG_STEP
 
     def __init__(
         self,
@@ -52,67 +62,99 @@ class Ordinal(Likelihood):
         super().__init__(response.astype(np.intp), offset, weights, counts)
         self.n_ancillary = classes - 1
 
-    def _by_class(self, values: Floats) -> Floats:
+    def _sum_by_class(self, values: Floats) -> Floats:
         return np.bincount(self.response, values, self.n_ancillary + 1)
 
     @cached_property
-    def _sizes(self) -> Floats:
-        return self._by_class(self.prior)
+    def _class_weights(self) -> Floats:
+        return self._sum_by_class(self.prior)
 
     def starts(self, columns: Columns) -> Iterator[Floats]:
-        cutpoints = logit(self._sizes.cumsum()[:-1] / self._sizes.sum())
+        """Yield zero coefficients, with the cutpoints that fit the shares of the classes."""
+        cutpoints = logit(self._class_weights.cumsum()[:-1] / self._class_weights.sum())
         centre = 0.0 if self.offset is None else np.average(self.offset, weights=self.prior)
         yield np.append(cutpoints + centre, np.zeros(len(columns)))
 
-    def _tails(self, predictor: Floats, cutpoints: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each row's two logistic losses together, and the probabilities below and above it."""
-        eta, (lower, upper) = self.shifted(predictor), _limits(cutpoints)
-        if max(eta.max(), -eta.min()) + np.abs(cutpoints).max() < 300:
+    def _losses_and_tails(
+        self, predictor: Floats, cutpoints: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return each row's -log((1 - below) (1 - above)), its `below` and its `above`."""
+        eta = self.shifted(predictor)
+        lower, upper = _class_limits(cutpoints)
+        if max(eta.max(), -eta.min()) + np.abs(cutpoints).max() < _SAFE_EXPONENT:
+            # One exponential and one logarithm a row are enough.
             odds = np.exp(eta)
-            below, above = np.exp(lower)[self.response] / odds, np.exp(-upper)[self.response] * odds
-            low, high = 1 + below, 1 + above
-            return np.log(low * high), below / low, above / high
-        low, below = softplus(lower[self.response] - eta)
-        high, above = softplus(eta - upper[self.response])
-        return low + high, below, above
+            odds_below = np.exp(lower)[self.response] / odds
+            odds_above = np.exp(-upper)[self.response] * odds
+            total_below = 1 + odds_below
+            total_above = 1 + odds_above
+            losses = np.log(total_below * total_above)
+            return losses, odds_below / total_below, odds_above / total_above
+
+        loss_below, below = softplus(lower[self.response] - eta)
+        loss_above, above = softplus(eta - upper[self.response])
+        return loss_below + loss_above, below, above
 
     def derivatives(self, predictor: Floats, ancillary: Floats) -> Derivatives:
-        losses, below, above = self._tails(predictor, ancillary)
-        lower, upper = _limits(ancillary)
-        deviance = 2 * (self.total(losses) - self._sizes @ np.log(-np.expm1(lower - upper)))
-        apart = self._sizes / np.expm1(upper - lower)
-        up, down = self._by_class(self.weigh(above)), self._by_class(self.weigh(below))
-        gradient = (up + apart)[:-1] - (down + apart)[1:]
+        """Return the deviance, the scores of eta, and the gradient of the cutpoints."""
+        losses, below, above = self._losses_and_tails(predictor, ancillary)
+        lower, upper = _class_limits(ancillary)
+        deviance = 2 * (self.total(losses) - self._class_weights @ np.log(-np.expm1(lower - upper)))
+
+        # A cutpoint is the upper limit of one class, and the lower limit of the next.
+        width_scores = self._class_weights / np.expm1(upper - lower)
+        total_above = self._sum_by_class(self.weigh(above))
+        total_below = self._sum_by_class(self.weigh(below))
+        gradient = (total_above + width_scores)[:-1] - (total_below + width_scores)[1:]
         return Derivatives(deviance if np.isfinite(deviance) else np.inf, below - above, gradient)
 
     def ancillary_scores(self, predictor: Floats, ancillary: Floats) -> Floats:
-        _, below, above = self._tails(predictor, ancillary)
-        lower, upper = _limits(ancillary)
-        apart, n = 1 / np.expm1(upper - lower)[self.response], len(self.response)
+        """Return each row's scores of the cutpoints, of which only its class's two are not 0."""
+        _, below, above = self._losses_and_tails(predictor, ancillary)
+        lower, upper = _class_limits(ancillary)
+        width_scores = 1 / np.expm1(upper - lower)[self.response]
+        n = len(self.response)
         scores = np.zeros((self.n_ancillary + 2, n))
-        scores[self.response, np.arange(n)] = -below - apart
-        scores[self.response + 1, np.arange(n)] = above + apart
+        scores[self.response, np.arange(n)] = -below - width_scores
+        scores[self.response + 1, np.arange(n)] = above + width_scores
         return self.weigh(scores[1:-1])
 
     def information_matrix(
         self, columns: Columns, predictor: Floats, ancillary: Floats, observed: bool
     ) -> Floats:
-        """The observed information, which R's polr and statsmodels also report."""
-        _, below, above = self._tails(predictor, ancillary)
-        below, above = self.weigh(below * (1 - below)), self.weigh(above * (1 - above))
-        lower, upper = _limits(ancillary)
-        gaps, m = self._sizes / (2 * np.sinh((upper - lower) / 2)) ** 2, self.n_ancillary
-        own = np.diag((self._by_class(above) + gaps)[:-1] + (self._by_class(below) + gaps)[1:])
-        own -= np.diag(gaps[1:-1], 1) + np.diag(gaps[1:-1], -1)
-        cross = np.empty((len(columns), m))
-        for first in range(0, m, 16):  # a few cutpoints at a time, however many there are
-            cuts = np.arange(first, min(first + 16, m))[:, None]
-            weights = above * (self.response == cuts) + below * (self.response == cuts + 1)
-            cross[:, first : first + 16] = -columns.project(weights)
-        return np.block([[own, cross.T], [cross, columns.gram(below + above)]])
+        """Compute the information of the cutpoints and the coefficients.
+
+        It is always the observed information, which R's polr and statsmodels also report.
+        """
+        _, below, above = self._losses_and_tails(predictor, ancillary)
+        lower_weights = self.weigh(below * (1 - below))
+        upper_weights = self.weigh(above * (1 - above))
+
+        # The cutpoints' part is tridiagonal, as only the width of a class joins two of them.
+        lower, upper = _class_limits(ancillary)
+        width_weights = self._class_weights / (2 * np.sinh((upper - lower) / 2)) ** 2
+        as_upper = (self._sum_by_class(upper_weights) + width_weights)[:-1]
+        as_lower = (self._sum_by_class(lower_weights) + width_weights)[1:]
+        cutpoint_part = np.diag(as_upper + as_lower)
+        cutpoint_part -= np.diag(width_weights[1:-1], 1) + np.diag(width_weights[1:-1], -1)
+
+        cross = np.empty((len(columns), self.n_ancillary))
+        for first in range(0, self.n_ancillary, _CUTPOINT_BATCH):
+            stop = min(first + _CUTPOINT_BATCH, self.n_ancillary)
+            cuts = np.arange(first, stop)[:, None]
+            weights = upper_weights * (self.response == cuts) + lower_weights * (
+                self.response == cuts + 1
+            )
+            cross[:, first:stop] = -columns.project(weights)
+
+        coefficient_part = columns.gram(lower_weights + upper_weights)
+        return np.block([[cutpoint_part, cross.T], [cross, coefficient_part]])
 
     def ancillary_rates(self, ancillary: Floats) -> Floats:
-        """A gap's term loses curvature at a rate of at most coth(gap / 2) as the gap grows."""
+        """Return each cutpoint, and each width between cutpoints times coth(width / 2).
+
+        A width's term loses curvature at no more than that rate as the width grows.
+        """
         units = np.eye(self.n_ancillary)
-        gaps = np.diff(units, axis=0) / np.tanh(np.diff(ancillary) / 2)[:, None]
-        return np.vstack([units, gaps])
+        widths = np.diff(units, axis=0) / np.tanh(np.diff(ancillary) / 2)[:, None]
+        return np.vstack([units, widths])

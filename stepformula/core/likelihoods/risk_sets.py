@@ -7,13 +7,15 @@ keeps its digits.
 
 Where the risk sets of a stratum are nested, their sums are cumulative sums. Otherwise each row's
 range of times is split among the nodes of a binary tree over the times (a segment tree), and a
-time's sum is that of its ancestors.
+time's sum is that of its ancestors. With four times, node 1 covers times 0 to 3, nodes 2 and 3
+cover a half each, and nodes 4 to 7 are the times themselves. A row at risk at times 1 to 3 belongs
+to nodes 5 and 3, and the sum at time 2 is that of nodes 6, 3 and 1.
 """
 
 from bisect import bisect_left
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -21,80 +23,143 @@ from scipy import sparse
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.columns import Columns
 
+# While eta has a smaller range than this, one shift keeps every risk, and its square, in range.
+_MAX_ETA_RANGE = 250
+
 
 class Risks(Protocol):
     """The risk of each row at each time."""
 
-    shift: Floats
+    shift: Floats  # (T,): subtracted from eta at each time
 
     def sums(self, values: Floats | None = None) -> Floats:
-        """For each time, the sum over its risk set of risk times value."""
+        """Return, for each time, the sum over its risk set of risk times the row's value.
+
+        `values` has shape (n,), and is 1 if not given. The result has shape (T,).
+        """
 
     def spread(self, values: Floats) -> Floats:
-        """For each row, the sum over its times of risk times value."""
+        """Return, for each row, the sum over its times of risk times the time's value.
+
+        `values` has shape (T,), and the result (n,). This is the transpose of `sums`.
+        """
 
     def column_sums(self, columns: Columns) -> Iterator[tuple[slice, Floats]]:
-        """Ranges of times that cover them all, each with the `sums` of every column."""
+        """Yield ranges that cover all times, each with the `sums` of every column (k, times)."""
+
+
+class _SegmentTree(NamedTuple):
+    """The rows in each node of a binary tree over the times. Node i has children 2i and 2i + 1."""
+
+    members: Ints  # the rows of all nodes, node after node
+    pointers: Ints  # where each node's rows begin in `members`, and where the last node's end
+    ancestors: Ints  # (T, depth + 1): the nodes that cover each time
 
 
 class RiskSets:
-    """Which rows are at risk when. `starts` holds the first time of each stratum that has one."""
+    """The rows that are at risk at each time.
+
+    Parameters
+    ----------
+    first, last : ndarray (n,)
+        Row i is at risk at the times first[i] <= t < last[i].
+    times
+        The number of times, T.
+    starts
+        The first time of each stratum that has an event.
+
+    Attributes
+    ----------
+    order : ndarray
+        The rows that are ever at risk, by descending `last`. A risk set is a run of these that
+        begins with its stratum's first. This and the rest exist only if the sets are nested.
+    ends : ndarray (T,)
+        The position in `order` of the last row of each risk set.
+    strata : list of (slice, slice)
+        Each stratum's range of times, and its range of `order`.
+    latest : ndarray (n,)
+        Each row's last time at risk, or T if it has none.
+    """
 
     def __init__(self, first: Ints, last: Ints, times: int, starts: Ints) -> None:
-        self.first, self.last, self.times = first.astype(np.int32), last.astype(np.int32), times
-        present = np.flatnonzero(last > first)
+        self.first = first.astype(np.int32)
+        self.last = last.astype(np.int32)
+        self.times = times
+        ever_at_risk = np.flatnonzero(last > first)
         # A cumulative sum for each stratum is quick unless the strata are many and small.
-        few = len(starts) <= 10 + len(first) // 100
-        self._nested = few and bool(np.isin(first[present], starts).all())
+        few_strata = len(starts) <= 10 + len(first) // 100
+        self._nested = few_strata and bool(np.isin(first[ever_at_risk], starts).all())
         if self._nested:
-            # Latest first, so that a risk set runs from its stratum's first row to its own end.
-            self.order = present[np.argsort(-last[present], kind="stable")]
+            self.order = ever_at_risk[np.argsort(-last[ever_at_risk], kind="stable")]
             self.ends = np.searchsorted(-last[self.order], -np.arange(times)) - 1
-            limits = np.append(starts, times).tolist()
-            rows = np.append(self.ends[starts] + 1, 0).tolist()
-            self.strata = list(zip(map(slice, limits, limits[1:]), map(slice, rows[1:], rows)))
+            time_limits = np.append(starts, times).tolist()
+            row_limits = np.append(self.ends[starts] + 1, 0).tolist()  # descending
+            time_ranges = map(slice, time_limits, time_limits[1:])
+            row_ranges = map(slice, row_limits[1:], row_limits)
+            self.strata = list(zip(time_ranges, row_ranges))
             self.latest = np.where(last > first, last - 1, times)
 
     def weigh(self, eta: Floats, prior: Floats) -> Risks:
-        """The risks at this predictor, offset included."""
-        top = eta.max()
-        if self._nested and top - eta.min() < 250:
-            return _NestedRisks(self, prior * np.exp(eta - top), top)
+        """Return the risks at `eta` (n,), offset included, for rows with these prior weights."""
+        max_eta = eta.max()
+        if self._nested and max_eta - eta.min() < _MAX_ETA_RANGE:
+            return _NestedRisks(self, prior * np.exp(eta - max_eta), max_eta)
         return _TreeRisks(self, eta, prior)
 
     @cached_property
-    def tree(self) -> tuple[Ints, Ints, Ints]:
-        """The rows of all nodes in turn, where each node's begin, and each time's ancestors."""
+    def tree(self) -> _SegmentTree:
+        """The segment tree, in which each row is in the fewest nodes that cover its times."""
         depth = max(self.times - 1, 0).bit_length()
-        rows, low, high = np.arange(len(self.first)), self.first + 2**depth, self.last + 2**depth
-        nodes, members = [], []
+        first_leaf = 2**depth
+
+        # Climb from the leaves with each row's range of nodes, low <= node < high. A node at
+        # either end whose sibling is outside the range takes the row; the parents cover the rest.
+        rows = np.arange(len(self.first))
+        low = self.first + first_leaf
+        high = self.last + first_leaf
+        nodes = []
+        members = []
         for _ in range(depth + 1):
-            rows, low, high = (values[low < high] for values in (rows, low, high))
-            left, right = low % 2 == 1, high % 2 == 1
-            nodes += [low[left], high[right] - 1]
-            members += [rows[left], rows[right]]
-            low, high = (low + 1) // 2, high // 2
-        node = np.concatenate(nodes)
-        begins = np.append(0, np.bincount(node, minlength=2 ** (depth + 1)).cumsum())
-        ancestors = (np.arange(self.times)[:, None] + 2**depth) >> np.arange(depth + 1)
-        in_turn = np.concatenate(members)[np.argsort(node, kind="stable")]
-        return in_turn.astype(np.int32), begins.astype(np.int32), ancestors.astype(np.int32)
+            unfinished = low < high
+            rows = rows[unfinished]
+            low = low[unfinished]
+            high = high[unfinished]
+            takes_low = low % 2 == 1
+            takes_high = high % 2 == 1
+            nodes += [low[takes_low], high[takes_high] - 1]
+            members += [rows[takes_low], rows[takes_high]]
+            low = (low + 1) // 2
+            high = high // 2
+
+        all_nodes = np.concatenate(nodes)
+        by_node = np.concatenate(members)[np.argsort(all_nodes, kind="stable")]
+        pointers = np.append(0, np.bincount(all_nodes, minlength=2 * first_leaf).cumsum())
+        ancestors = (np.arange(self.times)[:, None] + first_leaf) >> np.arange(depth + 1)
+        return _SegmentTree(
+            by_node.astype(np.int32), pointers.astype(np.int32), ancestors.astype(np.int32)
+        )
 
 
 class _NestedRisks:
+    """`Risks` of nested risk sets, by cumulative sums, with one shift for all times."""
+
     def __init__(self, sets: RiskSets, risks: Floats, shift: float) -> None:
-        self._sets, self._risks, self._sorted = sets, risks, risks[sets.order]
+        self._sets = sets
+        self._risks = risks
+        self._sorted_risks = risks[sets.order]
         self.shift = np.broadcast_to(shift, sets.times)
 
     def sums(self, values: Floats | None = None) -> Floats:
+        """Sum over each risk set, by a cumulative sum back in time within each stratum."""
         sets = self._sets
-        terms = self._sorted if values is None else self._sorted * values[sets.order]
+        terms = self._sorted_risks if values is None else self._sorted_risks * values[sets.order]
         running = np.empty(len(terms))
         for _, rows in sets.strata:
             terms[rows].cumsum(out=running[rows])
         return running[sets.ends]
 
     def spread(self, values: Floats) -> Floats:
+        """Sum over each row's times, by a cumulative sum forward in time within each stratum."""
         running = np.zeros(len(values) + 1)
         for times, _ in self._sets.strata:
             values[times].cumsum(out=running[times])
@@ -103,44 +168,63 @@ class _NestedRisks:
         return totals
 
     def column_sums(self, columns: Columns) -> Iterator[tuple[slice, Floats]]:
-        sets, size = self._sets, max(columns.piece_size, len(self._sorted) // 100)
-        ascending = sets.ends[::-1]
+        """Accumulate the columns a piece of rows at a time, yielding the sets that end there."""
+        sets = self._sets
+        size = max(columns.piece_size, len(self._sorted_risks) // 100)
+        ascending_ends = sets.ends[::-1]
         for _, rows in sets.strata:
-            carried = np.zeros(len(columns))
+            running_total = np.zeros(len(columns))
             for first in range(rows.start, rows.stop, size):
                 part = slice(first, min(first + size, rows.stop))
                 piece = columns.take(sets.order[part])
-                piece *= self._sorted[part]
-                piece[:, 0] += carried
-                carried = piece.cumsum(axis=1, out=piece)[:, -1]
-                times = slice(
-                    *(sets.times - bisect_left(ascending, at) for at in (part.stop, first))
-                )
+                piece *= self._sorted_risks[part]
+                piece[:, 0] += running_total
+                running_total = piece.cumsum(axis=1, out=piece)[:, -1]
+
+                first_time = sets.times - bisect_left(ascending_ends, part.stop)
+                stop_time = sets.times - bisect_left(ascending_ends, first)
+                times = slice(first_time, stop_time)
                 yield times, piece.take(sets.ends[times] - first, axis=1)
 
 
 class _TreeRisks:
+    """`Risks` of any risk sets, as the product of two sparse matrices.
+
+    One sums rows into the nodes of the segment tree, and the other sums nodes into times. Each node
+    and each time is scaled by its own largest risk, so that eta may have any range.
+    """
+
     def __init__(self, sets: RiskSets, eta: Floats, prior: Floats) -> None:
-        members, begins, ancestors = sets.tree
-        sizes, logs = np.diff(begins), (eta + np.log(prior))[members]
-        tops = np.full(len(sizes), -np.inf)
-        tops[sizes > 0] = np.maximum.reduceat(logs, begins[:-1][sizes > 0])
-        logs -= np.repeat(tops, sizes)
-        self._nodes = sparse.csr_array((np.exp(logs), members, begins), (len(sizes), len(eta)))
-        above = tops[ancestors]
-        self.shift = above.max(axis=1)
-        scales = np.exp(above - self.shift[:, None]).ravel()
-        begins = np.arange(0, ancestors.size + 1, ancestors.shape[1], dtype=np.int32)
-        self._times = sparse.csr_array((scales, ancestors.ravel(), begins), (len(above), len(tops)))
+        members, pointers, ancestors = sets.tree
+
+        # Rows into nodes, relative to the largest risk in the node.
+        sizes = np.diff(pointers)
+        log_risks = (eta + np.log(prior))[members]
+        node_shifts = np.full(len(sizes), -np.inf)
+        node_shifts[sizes > 0] = np.maximum.reduceat(log_risks, pointers[:-1][sizes > 0])
+        log_risks -= np.repeat(node_shifts, sizes)
+        self._rows_to_nodes = sparse.csr_array(
+            (np.exp(log_risks), members, pointers), (len(sizes), len(eta))
+        )
+
+        # Nodes into times, relative to the largest risk at the time.
+        ancestor_shifts = node_shifts[ancestors]
+        self.shift = ancestor_shifts.max(axis=1)
+        scales = np.exp(ancestor_shifts - self.shift[:, None]).ravel()
+        pointers = np.arange(0, ancestors.size + 1, ancestors.shape[1], dtype=np.int32)
+        self._nodes_to_times = sparse.csr_array(
+            (scales, ancestors.ravel(), pointers), (len(ancestors), len(sizes))
+        )
 
     def sums(self, values: Floats | None = None) -> Floats:
-        values = np.ones(self._nodes.shape[1]) if values is None else values
-        return self._times @ (self._nodes @ values)
+        values = np.ones(self._rows_to_nodes.shape[1]) if values is None else values
+        return self._nodes_to_times @ (self._rows_to_nodes @ values)
 
     def spread(self, values: Floats) -> Floats:
-        return self._nodes.T @ (self._times.T @ values)
+        return self._rows_to_nodes.T @ (self._nodes_to_times.T @ values)
 
     def column_sums(self, columns: Columns) -> Iterator[tuple[slice, Floats]]:
+        """Yield the sums of all times at once, computed one column at a time."""
         sums = np.empty((len(columns), len(self.shift)))
         for position in range(len(columns)):
             sums[position] = self.sums(columns.column(position))
