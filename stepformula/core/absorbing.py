@@ -30,7 +30,14 @@ class AbsorbingLeastSquares(LeastSquares):
     """
 
     def __init__(self, within: Standardised, absorbed: Ints, levels: int, between: Floats) -> None:
-        super().__init__(QR(within.matrix()), within.noise, within.total, True, None, False)
+        super().__init__(
+            QR(within.matrix()),
+            within.noise,
+            within.total,
+            intercept=True,
+            tolerance=None,
+            independent=False,
+        )
         self._absorbed = absorbed.tolist()
         self._absorbed_rank = levels
         self._total_over_within = between

@@ -53,11 +53,8 @@ def concordance(
     weights = np.ones(n) if weights is None else weights
 
     event_times = np.unique(stop[event])
-    stratum_base = (
-        np.zeros(n, np.int64)
-        if strata is None
-        else strata.astype(np.int64) * (len(event_times) + 1)
-    )
+    span = len(event_times) + 1  # each stratum has its own range of integer times
+    stratum_base = np.zeros(n, np.int64) if strata is None else strata.astype(np.int64) * span
     # The factor 4 makes room to order what happens at one time. First the rows that start there
     # leave and censored rows join, then the events query the set, and last their own rows join.
     joins = 4 * (stratum_base + np.searchsorted(event_times, stop, "right")) + np.where(event, 0, 2)

@@ -5,6 +5,7 @@ Adding a column whose residual on the model is r lowers the residual sum of squa
 The factorisation (sweep or QR) supplies those figures. This module adds the rank, aliasing and
 Clarke's tolerance tests. Where a formula cannot be trusted the move's change is set to NaN, and
 the move is then scored by making it on a small copy of the factorisation.
+
 A column is aliased when rounding alone could explain what the model leaves of it. With b its
 regression on the model and e each column's own rounding error, that is a residual of norm at
 most e_j + sum(|b_i| e_i). The same test on the response finds a perfect fit.
@@ -70,6 +71,7 @@ class LeastSquares:
         self._tolerance = tolerance
         self._independent = independent
         self._non_null = np.isfinite(noise)
+        # Whether no column at all can be null or aliased, so that every check can be skipped.
         self._full_rank = independent and bool(self._non_null[int(intercept) :].all())
         self._redundant: list[int] = []  # in the model, but aliased with the active columns
 
@@ -139,9 +141,8 @@ class LeastSquares:
 
         if not self._independent:
             # Near a perfect fit the subtraction has lost its digits.
-            nearly_perfect = scores.loss < max(
-                _CANCELLATION_SHARE * ssr, _ADDITION_NOISE_MARGIN * self._response_noise() ** 2
-            )
+            noise_limit = _ADDITION_NOISE_MARGIN * self._response_noise() ** 2
+            nearly_perfect = scores.loss < max(_CANCELLATION_SHARE * ssr, noise_limit)
             scores.change[nearly_perfect & (scores.df > 0)] = np.nan
         if self._tolerance is not None:
             # The tolerance of a term with several columns is tested by trial.
@@ -164,9 +165,8 @@ class LeastSquares:
 
         if not self._full_rank or groups.several:
             if self._ssr() == 0:  # the fit may stay perfect, which only a trial can tell
-                scores.change[scores.loss < _REMOVAL_NOISE_MARGIN * self._response_noise() ** 2] = (
-                    np.nan
-                )
+                noise_limit = _REMOVAL_NOISE_MARGIN * self._response_noise() ** 2
+                scores.change[scores.loss < noise_limit] = np.nan
             self._score_by_trial(scores, groups, adding=False)
         return self._rescale(scores)
 
@@ -291,10 +291,8 @@ class LeastSquares:
             if adding and self._tolerance is not None:
                 refused = trial.inflation() * self._tolerance > 1
                 if refused.any():
-                    is_new_column = refused[len(self.active) :].any()
-                    scores.note[move] = (
-                        FitStatus.TOLERANCE if is_new_column else FitStatus.INFLATION
-                    )
+                    new_refused = refused[len(self.active) :].any()
+                    scores.note[move] = FitStatus.TOLERANCE if new_refused else FitStatus.INFLATION
 
         if not self._full_rank:
             same_rank = scores.df == 0
@@ -308,10 +306,10 @@ class LeastSquares:
         trial = LeastSquares(
             self._factorisation.restricted(free),
             self._noise[kept],
-            1.0,
-            False,
-            None,
-            self._independent,
+            total=1.0,
+            intercept=False,
+            tolerance=None,
+            independent=self._independent,
         )
         free_in_trial = np.arange(len(self.active), len(kept) - 1)
         if adding:
