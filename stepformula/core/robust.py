@@ -27,7 +27,7 @@ _SINGULAR = 1e-14
 class Robust:
     """Which sandwich to use. `correction` is statsmodels' G / (G - 1) * (n - 1) / (n - k)."""
 
-    kind: str  # one of KINDS
+    kind: str  # one of SANDWICH_KINDS
     clusters: Ints | None = None  # a code from 0 for each row, if the kind is "cluster"
     correction: bool = True
 

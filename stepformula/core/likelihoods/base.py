@@ -311,8 +311,9 @@ class Likelihood:
 class RowLikelihood(Likelihood):
     """A likelihood of independent rows with one predictor each.
 
-    A subclass need only supply `row_terms`. For speed it may instead override `evaluate` and
+    A subclass need only supply `terms`. For speed it may instead override `evaluate` and
     `expected_weights`. The information matrix is X'WX, with W the rows' information.
+
     Examples
     --------
     >>> class Exponential(RowLikelihood):
