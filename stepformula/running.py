@@ -21,11 +21,11 @@ class WatchedSearch:
         self._problem, self._options, rule = problem, options, options.rule
         self.start = starting.start_terms(problem, options.start, rule)
         # A fit costs the square of the columns for each row, or for each row of their factor.
-        width, rows = problem.design.width, problem.reduction.nobs
+        width, rows = problem.sample.design.width, problem.sample.reduction.nobs
         self._work = (
             0.0
-            if problem.absorption
-            else width**2 * (min(width, rows) if problem.model.reducible else rows)
+            if problem.sample.absorption
+            else width**2 * (min(width, rows) if problem.model.fits_from_reduction else rows)
         )
         with Progress.if_long(options.progress, "Preparing", self._work):
             self.search = search = starting.begin(problem, self.start, rule)
@@ -48,7 +48,10 @@ class WatchedSearch:
         """Run to the end. `keeps_last` is False if some earlier step may be chosen."""
         rule = self._options.rule
         # The Newton engine would otherwise hold and release BLAS for each piece of its work.
-        narrow = not self._problem.model.reducible and self._problem.design.width < THREADED_COLUMNS
+        narrow = (
+            not self._problem.model.fits_from_reduction
+            and self._problem.sample.design.width < THREADED_COLUMNS
+        )
         with (
             one_blas_thread() if narrow else nullcontext(),
             Progress(self._options.progress, "Searching", "steps", None, self._work) as bar,
@@ -64,4 +67,4 @@ class WatchedSearch:
     def warn_of_doubts(self, path: Path) -> None:
         """Warn if the model at the end of a path fits too well to be believed."""
         warn_of_overfitting(self._problem, path)
-        warn_of_near_aliasing(self._problem, path.terms())
+        warn_of_near_aliasing(self._problem.sample, path.terms())

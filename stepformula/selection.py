@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any, Never
 
-from stepformula.opening import open_problem
+from stepformula.opening import build_problem
 from stepformula.options import Options, validate_options
 from stepformula.origins import read_origin
 from stepformula.resampling.choosing import Choosing, by_cross_validation, by_validation
@@ -176,5 +176,5 @@ def step(
         return by_cross_validation(formula, data, options, choosing)
     if validation is not None:
         return by_validation(formula, data, options, validation)
-    problem = open_problem(formula, data, options)
+    problem = build_problem(formula, data, options)
     return StepResults(problem, WatchedSearch(problem, options).finish())

@@ -397,7 +397,7 @@ class StepwiseClassifier(ClassifierMixin, _StepwiseOnClasses):
         found = np.column_stack([1 - found, found]) if found.ndim == 1 else found
         labels = getattr(self, "_labels", self.classes_.tolist())  # an old pickle has none
         places = {label: at for at, label in enumerate(labels)}
-        levels = outcome_of(self.result_).problem.design.response_levels or []
+        levels = outcome_of(self.result_).problem.sample.design.response_levels or []
         chances = np.zeros((len(found), len(places)))  # a class may have had no weight
         chances[:, [places[level] for level in levels]] = found
         chances[np.isnan(found[:, 0])] = np.nan
@@ -474,7 +474,7 @@ class StepwiseSelector(SelectorMixin, _StepwiseOnClasses):
             response = {_name_of(y): _numbers(values)}
             self._search(frame, response, self.family, sample_weight, groups)
         outcome = outcome_of(self.result_)
-        formula = outcome.problem.design.formula
+        formula = outcome.problem.sample.design.formula
         variables = [*formula.variables_of(outcome.terms), *formula.offsets, *formula.strata]
         self.support_ = np.isin(self._names(), formula.columns_of(variables))
         return self

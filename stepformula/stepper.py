@@ -10,7 +10,7 @@ import pandas as pd
 from stepformula.core.engine import FitStatus
 from stepformula.errors import InputError
 from stepformula.formats import abridged
-from stepformula.opening import open_problem
+from stepformula.opening import build_problem
 from stepformula.options import check_criterion, validate_options
 from stepformula.origins import read_origin
 from stepformula.results import tables
@@ -90,7 +90,7 @@ class Stepper:
         formula, data, self._options = read_origin(
             formula, data, scope, checked, "missing" in options
         )
-        self._problem = open_problem(formula, data, self._options)
+        self._problem = build_problem(formula, data, self._options)
         self._watched = WatchedSearch(self._problem, self._options)
         self._search = self._watched.search
         self._watched.warnings.warn()
@@ -173,7 +173,7 @@ class Stepper:
 
     def _move(self, term: str, adding: bool) -> Move:
         search, verb = self._search, "add" if adding else "drop"
-        found = self._problem.design.formula.find(term, verb)
+        found = self._problem.sample.design.formula.find(term, verb)
         found = list(dict.fromkeys(search.model.moved(at)[0] for at in found))
         if len(found) != 1:
             raise InputError(f"{verb}: expected one term, but {term!r} names {len(found)}.")
@@ -252,4 +252,4 @@ class Stepper:
         return StepResults(self._problem, path)
 
     def __repr__(self) -> str:
-        return f"<Stepper: {abridged(self._problem.spelled(self._search.model.terms))}>"
+        return f"<Stepper: {abridged(self._problem.format_formula(self._search.model.terms))}>"

@@ -119,7 +119,7 @@ class Printer(Reporter):
                 measure = criteria.value if criteria.ranks_as_reported else criteria.key
                 value = measure(criterion, self._search.figures)
             figures += f", {tables.deciding_column(criteria, rule)} {float(value):.6g}"
-        return f"{abridged(self._problem.spelled(self._search.model.terms))}  ({figures})"
+        return f"{abridged(self._problem.format_formula(self._search.model.terms))}  ({figures})"
 
     def started(self, rule: Rule) -> None:
         print(f"Start: {self._model(rule.criterion)}")

@@ -56,14 +56,21 @@ def formula_on(
 
 
 def from_frame(
-    text: str, data: Any, options: Options, aside: Iterable[Any], reader: ResponseReader
+    text: str,
+    data: Any,
+    options: Options,
+    aside: Iterable[Any],
+    reader: ResponseReader,
+    *,
+    fits_from_reduction: bool,
+    can_absorb_factor: bool,
 ) -> Sample:
-    """Read a table's rows, and reduce them."""
+    """Read a table's rows, and reduce them. The two flags are the `Model`'s of the same names."""
     whole = frames.as_frame(data)
     formula = formula_on(text, whole, options, aside, reader)
     frame, shared = frames.snapshot(frames.narrowed(whole, formula.columns_of(formula.needed)))
     by_row = options.weights, options.freq_weights, options.subset, options.cov_type
-    simple = reader.reducible and options.engine != "qr" and all(v is None for v in by_row)
+    simple = fits_from_reduction and options.engine != "qr" and all(v is None for v in by_row)
     if simple and (quick := tall.in_one_pass(formula, frame, options.progress)):
         warn_of_totals(whole, formula, None)
         design, rows, factor = quick
@@ -85,7 +92,7 @@ def from_frame(
     if options.clusters is not None:
         rows.extras["clusters"] = _clusters(options.clusters, whole, rows)
     warn_of_totals(whole, formula, rows.positions)
-    if not reader.reducible:
+    if not fits_from_reduction:
         check_wide_terms(design, reader, rows)
     weighted = rows.counts is not None or counts.weightless
     if weighted and (labels := cross_row_labels(design, rows, formula.needed)):
@@ -102,7 +109,7 @@ def from_frame(
         numeric = {*found.widths, *[formula.response] * (rows.response is response)}
         rows.checksums = {v: s for v, s in reading.evaluation.checksums.items() if v in numeric}
     # A tolerance and a robust covariance concern the factor's own columns too.
-    plain = reader.reducible and options.least_tolerance is None and options.cov_type is None
+    plain = can_absorb_factor and options.least_tolerance is None and options.cov_type is None
     reduction: Any
     if plain and (term := absorbable(design)) is not None and len(rows) > design.width:
         reduction = absorb(design, rows, term)

@@ -41,7 +41,7 @@ def sample_record(sample: Sample, terms: Iterable[int]) -> Record:
         "reduction": None if sample.absorption else named(sample.reduction, _REDUCTION),
         "absorption": sample.absorption and named(sample.absorption, _ABSORPTION),
         "row_counts": row_counts_record(sample.row_counts),
-        "rows": None if sample.rows is None else named(sample.rows_for("Saving"), _ROWS),
+        "rows": None if sample.rows is None else named(sample.require_rows("Saving"), _ROWS),
     }
 
 
@@ -62,8 +62,8 @@ def _variable(design: Design, number: int, spare: bool) -> Record:
     )
 
 
-def read_sample(record: Record) -> Record:
-    """The arguments that make the sample."""
+def read_sample(record: Record) -> Sample:
+    """Rebuild the sample that `sample_record` stored."""
     stored, rows = record["design"], record["rows"] and Rows(**named(record["rows"], _ROWS))
     variables = stored["variables"]
     formula = Formula(
@@ -80,12 +80,14 @@ def read_sample(record: Record) -> Record:
         if (counts := variable.get("level_counts")) is not None:
             design.level_counts[at] = counts
     reduction: Any = record["reduction"] and Reduction(**named(record["reduction"], _REDUCTION))
-    return named(record, _SAMPLE) | {
-        "design": design,
-        "reduction": reduction or Absorption(design, **record["absorption"], rows=rows),
-        "row_counts": RowCounts(**record["row_counts"]),
-        "rows": rows,
-    }
+    reduction = reduction or Absorption(design, **record["absorption"], rows=rows)
+    return Sample(
+        design=design,
+        reduction=reduction,
+        row_counts=RowCounts(**record["row_counts"]),
+        rows=rows,
+        **named(record, _SAMPLE),
+    )
 
 
 def _coding(record: Record) -> Coding:

@@ -1,4 +1,12 @@
-"""A design with its observations, reduced: all that a kind of model needs of the data."""
+"""The data of a selection problem, in the form that every source of data is read into.
+
+A `Sample` pairs a design (how the formula's terms are coded as columns X) with the observations.
+The observations are always held as a reduction: the triangular factor of [1 | X | y], which is all
+that least squares needs. Data that was a table in memory keeps its rows too, for models that are
+fitted by iteration, for residuals and for resampling.
+
+A sample knows nothing of the kind of model. `Problem` puts the two together.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -22,61 +30,109 @@ from stepformula.formula.evaluation import RowCounts
 from stepformula.formula.new_data import cross_row_labels
 from stepformula.formula.rows import Rows
 from stepformula.formula.scope import Scope
+from stepformula.formula.variables import Variable
 
 
 @dataclass
 class Sample:
-    """What every source of data is turned into."""
+    """A design with its observations.
+
+    The names of the fields are keys of stored results, so they cannot change.
+
+    Attributes
+    ----------
+    design
+        The formula, and how each of its terms is coded as columns.
+    reduction
+        The triangular factor of [1 | X | y], or an `Absorption` in its place.
+    row_counts
+        How many rows the data had, and how many were left out for each reason.
+    rows
+        The evaluated rows, or None if the data was not a table in memory.
+    source
+        What the data was, to complete the message "the fit was made from ...".
+    factorisation
+        The option `engine`, which chooses how least squares is computed.
+    tolerance
+        The smallest 1 / VIF that a term of a model may have, if the user set a limit.
+    scale
+        The option `scale`: the error variance for Cp, or the dispersion for QAIC.
+    pieces
+        The coding of the reduction's columns, if they are not the design's own blocks.
+    n_clusters
+        The number of clusters of a cluster-robust covariance, or 0.
+    across_rows
+        The answers of `depends_on_other_rows` so far, by variable.
+    known
+        Statistics that a kind of model computed from the rows, such as the number of events.
+        They are kept here so that they outlast the rows.
+    chunks
+        The source of chunks, for a model that rereads it. It is never stored.
+    """
 
     design: Design
     reduction: Reduction
     row_counts: RowCounts
-    rows: Rows | None  # None if the data was not a frame in memory
-    source: str  # what it was, as in "the fit was made from ..."
-    factorisation: str = "auto"  # the option `engine`
+    rows: Rows | None
+    source: str
+    factorisation: str = "auto"
     tolerance: float | None = None
-    scale: float | None = None  # the user's variance for Cp
-    pieces: list[Piece] | None = None  # the reduction's columns, if not the design's blocks
-    n_clusters: int = 0  # of a robust covariance
-    across_rows: dict[int, bool] = field(default_factory=dict)  # what `looks_across_rows` found
-    known: dict[str, float] = field(default_factory=dict)  # of the rows, kept by a kind of model
-    chunks: Chunks | None = None  # the source, for a model that reads it again; never stored
+    scale: float | None = None
+    pieces: list[Piece] | None = None
+    n_clusters: int = 0
+    across_rows: dict[int, bool] = field(default_factory=dict)
+    known: dict[str, float] = field(default_factory=dict)
+    chunks: Chunks | None = None
+
+    # The terms
 
     @property
     def scope(self) -> Scope:
+        """The terms to select from: their labels, columns and margins, and which are forced."""
         return self.design.scope
 
     @cached_property
     def search_scope(self) -> Scope:
-        """The scope, with hierarchy lifted from the margins that every model spans."""
+        """The scope in which an interaction does not require margins that every model spans."""
         if not self.scope.margins or self.full_rank:
             return self.scope
-        return without_spanned_margins(self.scope, self.least_squares())
+        return without_spanned_margins(self.scope, self.least_squares_engine())
 
     @cached_property
     def one_column_terms(self) -> bool:
         """Whether every term is one column, which it shares with no other term."""
         return bool((self.scope.single[self.scope.full] >= 0).all())
 
+    def depends_on_other_rows(self, variable: int) -> bool:
+        """Return whether a variable's value in one row depends on the other rows.
+
+        Such a variable, I(x - x.mean()) for example, would mean something else on new data.
+        """
+        if variable not in self.across_rows and self.rows is not None:
+            self.across_rows[variable] = bool(cross_row_labels(self.design, self.rows, [variable]))
+        # Such variables are refused when chunks are read, and moments have none.
+        return self.across_rows.get(variable, False)
+
+    # Least squares on the reduction
+
     @property
     def absorption(self) -> Absorption | None:
-        """What stands in for the reduction, if a large forced factor was absorbed."""
+        """The reduction within the levels of a large forced factor, if one was absorbed."""
         return self.reduction if isinstance(self.reduction, Absorption) else None
 
     @cached_property
     def standardised(self) -> Standardised:
+        """The reduction with its columns on a common scale, as the engines work on it."""
         return Standardised(self.reduction, self.design.formula.intercept, self.factorisation)
 
-    @cached_property
-    def latest_fit(self) -> dict[Any, Any]:
-        """Where an engine leaves its last fit, for the next engine on this sample to start from."""
-        return {}
+    def least_squares_engine(self, columns: Ints | None = None) -> LeastSquares:
+        """Return a new least-squares engine whose current model has these columns.
 
-    def least_squares(self, columns: Ints | None = None) -> LeastSquares:
-        """A new engine at the model of these columns. Any kind of model takes its ranks from it."""
-        absorption = self.absorption
-        # An engine knows no terms, so it can apply the tolerance only where they are its columns.
+        Every kind of model uses such an engine to find ranks and aliased columns.
+        """
+        # An engine knows columns and not terms, so it can apply the tolerance only if they agree.
         tolerance = self.tolerance if self.tolerance and self.one_column_terms else None
+        absorption = self.absorption
         engine = absorption.engine() if absorption else self.standardised.engine(tolerance)
         if columns is not None:
             engine.add(columns)
@@ -84,11 +140,11 @@ class Sample:
 
     @cached_property
     def full_fit(self) -> Fit:
-        """Least squares on all terms that are not excluded."""
+        """The least-squares fit of the full model, which has every term that is not excluded."""
         columns = self.scope.columns(self.scope.full)
-        return (
-            self.least_squares(columns).fit() if self.absorption else self.standardised.fit(columns)
-        )
+        if self.absorption:
+            return self.least_squares_engine(columns).fit()
+        return self.standardised.fit(columns)
 
     @property
     def well_conditioned(self) -> bool:
@@ -100,94 +156,126 @@ class Sample:
         """Whether it is known that no column is null or aliased, in any model."""
         return self.well_conditioned and bool(np.isfinite(self.standardised.noise[1:]).all())
 
-    def variance(self) -> float:
-        """The user's `scale`, or the full model's; NaN where that model leaves no residual."""
+    def error_variance(self) -> float:
+        """Return the user's `scale`, or else the full model's residual mean square.
+
+        The result is NaN if the full model is saturated or fits perfectly.
+        """
         if self.scale is not None:
             return self.scale
-        left = self.reduction.nobs - self.full_fit.rank
-        return self.full_fit.loss / left if left > 0 and self.full_fit.loss > 0 else np.nan
+        df_resid = self.reduction.nobs - self.full_fit.rank
+        if df_resid > 0 and self.full_fit.loss > 0:
+            return self.full_fit.loss / df_resid
+        return np.nan
 
-    def variance_for(self, what: str, remedy: str) -> float:
-        """The variance, or an error that says what needed it."""
-        if np.isnan(variance := self.variance()):
+    def require_variance(self, needed_by: str, remedy: str) -> float:
+        """Return `error_variance()`, or raise an error that names what needs it and a remedy."""
+        variance = self.error_variance()
+        if np.isnan(variance):
             saturated = self.full_fit.rank >= self.reduction.nobs
-            why = "has no residual degrees of freedom" if saturated else "fits perfectly"
+            reason = "has no residual degrees of freedom" if saturated else "fits perfectly"
             raise InputError(
-                f"{what} takes its variance from the model of all terms, which {why}. {remedy}"
+                f"{needed_by} takes its variance from the model of all terms, which {reason}. "
+                f"{remedy}"
             )
         return variance
 
+    # The design matrix, for models that are fitted by iteration
+
     @cached_property
     def scaling(self) -> tuple[Floats, Floats]:
-        """The centres and spreads that put the design's columns on a common scale."""
+        """The centres and spreads that standardise the design's columns, each of shape (width,).
+
+        The constant, column 0, is left as it is. Nothing is centred if the formula has no
+        intercept. A null column has an infinite spread, so that it is standardised to zeros.
+        """
         standardised = self.standardised
-        root_weight = abs(self.reduction.factor[0, 0])
+        root_total_weight = abs(self.reduction.factor[0, 0])
+
+        # The reduction's last column is the response.
         centres = self.reduction.column_means()[:-1] * standardised.intercept
-        spreads = np.where(
-            np.isfinite(standardised.noise), standardised.norms / root_weight, np.inf
-        )
-        centres[0], spreads[0] = 0.0, 1.0
+        centres[0] = 0.0
+
+        is_not_null = np.isfinite(standardised.noise)
+        spreads = np.where(is_not_null, standardised.norms / root_total_weight, np.inf)
+        spreads[0] = 1.0
         return centres, spreads[:-1]
 
     @cached_property
     def matrix(self) -> Floats:
-        """The whole design on that scale, with one column a row. Least squares does without."""
+        """The standardised design matrix, transposed to shape (width, n_rows)."""
         centres, spreads = self.scaling
-        matrix = self.rows_for("This kind of model").matrix(self.design, self._all_pieces())
+        matrix = self.require_rows("This kind of model").matrix(self.design, self._column_pieces())
         matrix -= centres[:, None]
         matrix /= spreads[:, None]
         return matrix
 
     @cached_property
     def chunked_rows(self) -> ChunkedRows | None:
-        """What stands for `matrix`, if the rows are in chunks that can be read again."""
-        return self.chunks.rows(self._all_pieces(), self.scaling) if self.chunks else None
+        """The substitute for `matrix` if the rows are in chunks that can be reread, or None."""
+        return self.chunks.rows(self._column_pieces(), self.scaling) if self.chunks else None
 
-    def _all_pieces(self) -> list[Piece]:
+    def _column_pieces(self) -> list[Piece]:
+        """Return the coding of the reduction's columns, in their order."""
         return self.pieces or [self.design.piece(block) for block in self.design.blocks]
 
-    def specimen(self, what: str) -> Rows:
-        """The rows, or of chunks a few that show the range of the response and the offset."""
-        return self.chunks.specimen if self.chunks else self.rows_for(what)
+    @cached_property
+    def latest_fit(self) -> dict[Any, Any]:
+        """A cache in which an engine leaves its last fit, as a warm start for the next engine."""
+        return {}
 
-    def rows_for(self, what: str) -> Rows:
-        """The rows, or an error that says what needed them."""
+    # The rows
+
+    def require_rows(self, needed_by: str) -> Rows:
+        """Return the rows, or raise an error that names what needs them if there are none."""
         if self.rows is None:
             raise UnavailableError(
-                f"{what} needs the rows, but the fit was made from {self.source}. Pass a "
+                f"{needed_by} needs the rows, but the fit was made from {self.source}. Pass a "
                 "DataFrame in memory as the data, or use predict() on the rows that you have."
             )
         self.rows.verify(self.design)
         return self.rows
 
-    def looks_across_rows(self, variable: int) -> bool:
-        """Whether a variable, such as I(x - x.mean()), would mean something else on new rows."""
-        if variable not in self.across_rows and self.rows is not None:
-            self.across_rows[variable] = bool(cross_row_labels(self.design, self.rows, [variable]))
-        return self.across_rows.get(variable, False)  # chunks refuse them, and moments have none
+    def require_table_rows(self, needed_by: str) -> Rows:
+        """Return the rows as the user's table has them, for values that are reported by row.
+
+        They differ from `require_rows` only for a response of class counts, whose rows are split
+        into one for each class in order to be fitted.
+        """
+        return table_rows(self.require_rows(needed_by))
+
+    def representative_rows(self, needed_by: str) -> Rows:
+        """Return all rows, or for chunks a few that cover the range of the response and offset."""
+        return self.chunks.specimen if self.chunks else self.require_rows(needed_by)
+
+    def with_observations(self, reduction: Reduction, rows: Rows | None) -> Self:
+        """Return a sample with the same design and other observations, such as a resample."""
+        n_clusters = rows.count_of("clusters") if rows is not None else 0
+        return replace(self, reduction=reduction, rows=rows, n_clusters=n_clusters, known={})
 
     def without_rows(self) -> Self:
-        """The same sample with nothing that is as long as the table."""
+        """Return this sample without the arrays that have an entry for each row of the data."""
         if self.rows is None:
             return replace(self, chunks=None) if self.chunks else self
+
+        # Predictions need these answers, which can be found only while the rows are here.
         formula = self.design.formula
-        length = len(table_rows(self.rows).frame)
         for variable in formula.needed:
-            self.looks_across_rows(variable)
-        variables = [
-            replace(
-                v, names=v.names | {n: np.empty(0) for n in v.arrays if len(v.names[n]) == length}
-            )
-            for v in formula.variables
-        ]
+            self.depends_on_other_rows(variable)
+
+        n_rows = len(table_rows(self.rows).frame)
+        variables = [_without_row_arrays(variable, n_rows) for variable in formula.variables]
         design = replace(self.design, formula=replace(formula, variables=variables))
+
         reduction: Any = self.reduction
         if self.absorption:
             reduction = replace(self.absorption, design=design, rows=None)
         source = "rows that remove_data() discarded"
         return replace(self, design=design, reduction=reduction, rows=None, source=source)
 
-    def on(self, reduction: Reduction, rows: Rows | None) -> Self:
-        """The same design on other observations."""
-        clusters = rows.count_of("clusters") if rows is not None else 0
-        return replace(self, reduction=reduction, rows=rows, n_clusters=clusters, known={})
+
+def _without_row_arrays(variable: Variable, n_rows: int) -> Variable:
+    """Return the variable with an empty array for each of the caller's arrays of `n_rows`."""
+    row_arrays = [name for name in variable.arrays if len(variable.names[name]) == n_rows]
+    emptied = {name: np.empty(0) for name in row_arrays}
+    return replace(variable, names=variable.names | emptied)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -82,9 +82,6 @@ class ResponseReader:
     specials: tuple[str, ...] = ()  # functions, such as strata(), that are no terms
     absorbs_intercept = False  # whether a constant is in every model without a coefficient
     takes_class_counts = False  # whether cbind(a, b, c) on the left is a count for each class
-    # Whether it is least squares on the reduction alone. Moments, branch and bound, the batched
-    # resampler and selective inference work on that reduction, and so ask for this.
-    reducible: ClassVar[bool] = False
 
     @property
     def paired_response(self) -> bool:

@@ -102,4 +102,4 @@ class AbsorbedFit(LinearFit):
 
     @cached_property
     def ssr(self) -> float:
-        return self._within[0].ssr if self.found.loss else 0.0
+        return self._within[0].ssr if self.search_fit.loss else 0.0

@@ -119,7 +119,7 @@ class ClassFit(NullTestedFit):
         if which == "mean":
             return pd.DataFrame(table, index, classes)
         codes = np.where(np.isnan(table[:, 0]), -1, table.argmax(axis=1))
-        ordered = self.model.outcome == "rank"
+        ordered = self.model.response_type == "ordinal"
         return pd.Series(pd.Categorical.from_codes(codes, classes, ordered), index)
 
     def prediction_results(self, rows: Rows, weights: Any) -> Any:
@@ -155,7 +155,9 @@ class ClassFit(NullTestedFit):
     @property
     def resid(self) -> pd.DataFrame:
         """Each class's indicator, or its share of a row's counts, less its probability."""
-        shares = class_shares(self.sample.rows_for("resid"), len(classes_of(self.sample.design)))
+        shares = class_shares(
+            self.sample.require_rows("resid"), len(classes_of(self.sample.design))
+        )
         return shares[:, self.model.present(self.sample)] - self.fittedvalues
 
     def described(self, name: str) -> tuple[dict[str, str], dict[str, str]]:

@@ -42,5 +42,7 @@ class CodedModel:
 
     def independent(self) -> Ints:
         """The fit's columns that are not aliased with earlier ones, by their place in `params`."""
-        basis = np.sort(self.sample.least_squares(np.arange(1, self.width)).basis).astype(np.intp)
+        basis = np.sort(self.sample.least_squares_engine(np.arange(1, self.width)).basis).astype(
+            np.intp
+        )
         return np.append(0, basis) if self.sample.design.formula.intercept else basis - 1

@@ -32,24 +32,25 @@ from stepformula.models.survival_curves import (
 
 
 @dataclass(frozen=True)
-class Cox(LikelihoodModel):
+class CoxModel(LikelihoodModel):
     """Each stratum has a baseline hazard of its own, which takes the intercept's place."""
 
     ties: Literal["efron", "breslow"] = "efron"
 
     title = "a Cox model"
-    measure = "mean partial deviance"
-    outcome = "survival"
+    held_out_error_name = "mean partial deviance"
+    response_type = "survival"
     own_options = ("ties",)
     specials = ("strata",)
-    absorbs_intercept = coupled = True
+    absorbs_intercept = True
+    loss_couples_rows = True
     has_leverage = False
 
     def read_response(self, raw: RawResponse) -> Response:
         return read_survival(raw)
 
     def check_sample(self, sample: Sample) -> None:
-        self._check_pairs(sample.design, sample.rows_for("A Cox model"), "The response")
+        self._check_pairs(sample.design, sample.require_rows("A Cox model"), "The response")
 
     def check_held_out(self, design: Design, rows: Rows) -> None:
         self._check_pairs(design, rows, "validation: the response")
@@ -69,15 +70,15 @@ class Cox(LikelihoodModel):
     def n_events(self, sample: Sample) -> float:
         """The number of events, each as often as its frequency weight says."""
         if "events" not in sample.known:
-            event, _, _, counts = sample.rows_for("Counting events").observations()
+            event, _, _, counts = sample.require_rows("Counting events").observations()
             sample.known["events"] = float(event.sum() if counts is None else event @ counts)
         return sample.known["events"]
 
-    def spelled(self, design: Design, terms: Iterable[int]) -> str:
+    def format_formula(self, design: Design, terms: Iterable[int]) -> str:
         formula = design.formula
         strata = [formula.variables[v].code for v in formula.strata]
         offsets = [f"offset({formula.variables[v].code})" for v in formula.offsets]
-        return " + ".join([super().spelled(design, terms), *strata, *offsets])
+        return " + ".join([super().format_formula(design, terms), *strata, *offsets])
 
     def likelihood(self, design: Design, rows: Rows) -> cox.Cox:
         survival = Survival.of(rows)
@@ -96,8 +97,8 @@ class Cox(LikelihoodModel):
         likelihood = self.likelihood(design, rows)
         return [-2 * likelihood.log_likelihood(predictor) for (predictor,) in predictors]
 
-    def fit(self, sample: Sample, terms: list[int], found: Fit) -> ModelFit:
-        return CoxFit(self, sample, terms, found)
+    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+        return CoxFit(self, sample, terms, search_fit)
 
 
 class CoxFit(NullTestedFit):
@@ -119,13 +120,13 @@ class CoxFit(NullTestedFit):
 
     @cached_property
     def concordance(self) -> float:
-        rows = self.sample.rows_for("concordance")
+        rows = self.sample.require_rows("concordance")
         return concordance(self.predictor, *Survival.of(rows), rows.combined_weights)
 
     @property
     def resid(self) -> pd.Series:
         """The martingale residuals: each row's event less its expected number."""
-        index, likelihood = self.sample.rows_for("resid").index, self.likelihood
+        index, likelihood = self.sample.require_rows("resid").index, self.likelihood
         with np.errstate(all="ignore"):
             scores = likelihood.derivatives(self._without_offset(), self.ancillary).scores
         return pd.Series(scores / likelihood.prior, index)
@@ -140,12 +141,12 @@ class CoxFit(NullTestedFit):
 
         Leaving out an aliased column can move a whole stratum, whose baseline has to follow.
         """
-        return on_rows(self, self.sample.rows_for("A value for each row"), None)[0]
+        return on_rows(self, self.sample.require_rows("A value for each row"), None)[0]
 
     @cached_property
     def baseline(self) -> dict[str, Any]:
         """What describes each stratum, and the stratum, time and logarithm of each hazard step."""
-        rows = self.sample.rows_for("The baseline hazard")
+        rows = self.sample.require_rows("The baseline hazard")
         with np.errstate(all="ignore"):
             strata, times, logs = self.likelihood.baseline(self._without_offset())
         codes = Survival.of(rows).strata
@@ -204,7 +205,7 @@ class CoxFit(NullTestedFit):
         if formula.strata:
             labels = " + ".join(formula.variables[v].label for v in formula.strata)
             notes.append(f"Strata: {len(self.baseline['levels']):,}, from {labels}.")
-        if self.found.note != FitStatus.SEPARATED:
+        if self.search_fit.note != FitStatus.SEPARATED:
             return notes + super().notes()
         return [
             *notes,

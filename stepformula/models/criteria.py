@@ -177,7 +177,7 @@ class LeastSquaresCriteria(DispersionCriteria):
     def of(cls, sample: Sample) -> "LeastSquaresCriteria":
         reduction, (centred, raw) = sample.reduction, sample.reduction.totals()
         sizes = reduction.nobs, reduction.nobs, reduction.log_weights
-        return cls(*sizes, centred_total=centred, raw_total=raw, variance=sample.variance)
+        return cls(*sizes, centred_total=centred, raw_total=raw, variance=sample.error_variance)
 
     def value(self, criterion: str | float, model: Figures) -> Any:
         key = self.key(criterion, model)

@@ -1,4 +1,9 @@
-"""The table of kinds of model, and the option `family` that picks one."""
+"""Reading the option `family`, which chooses the kind of model.
+
+`family` may be the name of a kind in `KINDS` ("cox"), a GLM family as R writes it ("binomial",
+"Gamma(link = log)"), or a statsmodels family or its class. If it is left out, the model is linear,
+or Cox's for a response Surv(...). `read_model` returns the `Model` that it asks for.
+"""
 
 import copy
 import re
@@ -7,29 +12,31 @@ from typing import Any
 
 from stepformula.errors import InputError, listing, nearest
 from stepformula.formula.sides import response_function
-from stepformula.models.cox import Cox
-from stepformula.models.glm import GLM
-from stepformula.models.linear import Linear
+from stepformula.models.cox import CoxModel
+from stepformula.models.glm import GeneralisedLinearModel
+from stepformula.models.linear import LinearModel
 from stepformula.models.model import Model
-from stepformula.models.multinomial import Multinomial
-from stepformula.models.negative_binomial import NegativeBinomial
-from stepformula.models.ordinal import Ordinal
-from stepformula.models.quasi import Quasi
+from stepformula.models.multinomial import MultinomialModel
+from stepformula.models.negative_binomial import NegativeBinomialModel
+from stepformula.models.ordinal import OrdinalModel
+from stepformula.models.quasi import QuasiLikelihoodModel
 from stepformula.models.testing import read_testing
 from stepformula.options import Options
 
-# A result is stored with its kind's name, so a name never changes.
+# Every kind of model. A result is stored with its kind's key, so a key never changes.
 KINDS: dict[str, type[Model]] = {
-    "linear": Linear,
-    "glm": GLM,
-    "quasi": Quasi,
-    "cox": Cox,
-    "negbin": NegativeBinomial,
-    "ordinal": Ordinal,
-    "multinomial": Multinomial,
+    "linear": LinearModel,
+    "glm": GeneralisedLinearModel,
+    "quasi": QuasiLikelihoodModel,
+    "cox": CoxModel,
+    "negbin": NegativeBinomialModel,
+    "ordinal": OrdinalModel,
+    "multinomial": MultinomialModel,
 }
+# `family` does not select these by their keys: they are the default, or need a GLM family.
+_KINDS_NOT_NAMED = ("linear", "glm", "quasi")
 
-# R's families and links, and their classes in statsmodels.
+# R's names of families and links, and the names of their classes in statsmodels.
 _FAMILIES = {
     "binomial": "Binomial",
     "poisson": "Poisson",
@@ -50,12 +57,16 @@ _LINKS = {
     "inverse": "InversePower",
     "1/mu^2": "InverseSquared",
 }
-_CALL = re.compile(r"""\s*([\w. -]+?)\s*(?:\(\s*(?:link\s*=\s*)?["']?([^"'()\s]*)["']?\s*\))?\s*""")
+# A family's name and, optionally, its link: binomial, binomial(probit), binomial(link = "probit").
+_NAME_AND_LINK = re.compile(
+    r"""\s*([\w. -]+?)\s*(?:\(\s*(?:link\s*=\s*)?["']?([^"'()\s]*)["']?\s*\))?\s*"""
+)
+
 # Other packages' names for the negative binomial with variance mean + mean² / theta, in lower case
 # and without their spaces, dots, hyphens and underscores.
 _NEGATIVE_BINOMIAL = r"(nb|nbinom|nbinomial|neg(ative)?bin(om|omial)?)"
 _NAMES_OF_NEGBIN = re.compile(rf"{_NEGATIVE_BINOMIAL}2?|glmnb|nbreg|nbglm")
-# Names of its relatives, spelled likewise, with how each differs from it.
+# The names of related models, written in the same way, and how each differs from "negbin".
 _RELATIVES_OF_NEGBIN = {
     rf"{_NEGATIVE_BINOMIAL}1": "has a variance in proportion to the mean, like 'quasipoisson'",
     rf"{_NEGATIVE_BINOMIAL}(p|12)": "has a further parameter in its variance",
@@ -63,10 +74,12 @@ _RELATIVES_OF_NEGBIN = {
     rf"(zi|zeroinflated){_NEGATIVE_BINOMIAL}[12p]?": "has a second model for excess zeros",
     rf"(zt|truncated|pos|hurdle){_NEGATIVE_BINOMIAL}[12p]?": "is truncated at zero",
 }
+
 _NEGBIN_HINT = (
     " The negative binomial is 'negbin', or for a known alpha sm.families.NegativeBinomial."
 )
-_ELSEWHERE = {
+# Advice for a family that is not recognised, by how its name starts.
+_HINTS_BY_PREFIX = {
     "quasi(": " For a variance that is a power of the mean, pass sm.families.Tweedie.",
     "neg": _NEGBIN_HINT,
     "nb": _NEGBIN_HINT,
@@ -77,19 +90,27 @@ _ELSEWHERE = {
 
 
 def read_model(formula: Any, options: Options) -> Model:
-    """The kind of model that the formula and the options ask for, checked against the others."""
-    family = options.family
-    if family is None and isinstance(formula, str) and response_function(formula) == "Surv":
-        family = "cox"
-    model = Linear() if family is None else family if isinstance(family, Model) else _named(family)
-    own = {name for kind in KINDS.values() for name in kind.own_options} & options.given
-    for name in own.difference(model.own_options):
-        titles = " or ".join(kind.title for kind in KINDS.values() if name in kind.own_options)
-        raise InputError(f"{name} is for {titles}, and does not apply to {model.title}.")
-    model = replace(model, testing=read_testing(options), **{n: getattr(options, n) for n in own})
+    """Return the model that the formula and the options ask for.
+
+    Parameters
+    ----------
+    formula
+        The user's formula, not yet checked. It matters only if its response is Surv(...).
+    options
+        The user's options. An error is raised for any that the kind of model does not accept.
+
+    Returns
+    -------
+    Model
+        The kind of model, with its own options and its tests set.
+    """
+    model = _choose_model(formula, options.family)
+    settings = _read_own_options(model, options)
+    model = replace(model, testing=read_testing(options), **settings)
+
     model.check_testing()
     model.check_rule(options.rule)
-    if options.scale is not None and not model.takes_scale:
+    if options.scale is not None and not model.accepts_scale_option:
         raise InputError(
             f"scale: it is the variance for Cp or the dispersion for QAIC, and does not apply to "
             f"{model.title}."
@@ -97,66 +118,122 @@ def read_model(formula: Any, options: Options) -> Model:
     return model
 
 
-def _named(given: Any) -> Model:
+def _choose_model(formula: Any, family: Any) -> Model:
+    """Return the model that `family` asks for, or the formula's default if it is None."""
+    if isinstance(family, Model):
+        return family
+    if family is not None:
+        return _read_family(family)
+    if isinstance(formula, str) and response_function(formula) == "Surv":
+        return _read_family("cox")
+    return LinearModel()
+
+
+def _read_own_options(model: Model, options: Options) -> dict[str, object]:
+    """Return the options given that only this kind accepts. Raise an error for another kind's."""
+    names = {name for kind in KINDS.values() for name in kind.own_options} & options.given
+    for name in names.difference(model.own_options):
+        titles = " or ".join(kind.title for kind in KINDS.values() if name in kind.own_options)
+        raise InputError(f"{name} is for {titles}, and does not apply to {model.title}.")
+    return {name: getattr(options, name) for name in names}
+
+
+def _read_family(family: Any) -> Model:
+    """Return the model for a family given as text, as a statsmodels family or as its class."""
     from statsmodels.genmod import families
 
-    family, kinds = given, [name for name in KINDS if name not in ("linear", "glm", "quasi")]
-    kind = GLM
-    if isinstance(given, str) and (call := _CALL.fullmatch(given.lower())):
-        name, link = re.sub(r"^inverse\W?_?", "inverse.", call[1]), call[2]
-        name = re.sub(r"^quasi\W?_?(?=[bp])", "quasi", name)
-        if _is_negative_binomial(name, link, given):
-            return NegativeBinomial()
-        if name in kinds:
-            if link:
-                raise InputError(
-                    f"family: {name!r} takes no link or other argument, as in {given!r}."
-                )
-            return KINDS[name]()
-        if name in _FAMILIES:
-            kind = Quasi if name.startswith("quasi") else GLM
-            family = _with_link(getattr(families, _FAMILIES[name]), link, families.links)
+    if isinstance(family, str):
+        return _read_family_text(family)
     if isinstance(family, type) and issubclass(family, families.Family):
         family = family()
     if not isinstance(family, families.Family):
-        hints = [hint for start, hint in _ELSEWHERE.items() if str(given).lower().startswith(start)]
-        raise InputError(
-            f"family: expected {listing([*_FAMILIES, *kinds], 20)} or a statsmodels family such "
-            f"as sm.families.Tweedie(var_power=1.5), not {given!r}."
-            f"{hints[0] if hints else nearest(given, [*_FAMILIES, *kinds])}"
-        )
-    model = kind(copy.deepcopy(family))
-    if model.binomial:
-        model.family.n = 1  # statsmodels leaves the trials of its last fit here
-    return model
+        raise _unknown_family_error(family)
+    return _build_glm(GeneralisedLinearModel, family)
 
 
-def _is_negative_binomial(name: str, link: str | None, given: str) -> bool:
-    """Tell whether a name means "negbin", and refuse one that means a related model."""
+def _read_family_text(text: str) -> Model:
+    """Return the model for text such as "ordinal", "quasipoisson" or "binomial(probit)"."""
+    match = _NAME_AND_LINK.fullmatch(text.lower())
+    if match is None:
+        raise _unknown_family_error(text)
+
+    # Accept other separators than R's, as in "inverse_gaussian" and "quasi-poisson".
+    name, link = match.groups()
+    name = re.sub(r"^inverse\W?_?", "inverse.", name)
+    name = re.sub(r"^quasi\W?_?(?=[bp])", "quasi", name)
+
+    if _is_negative_binomial(name, link, text):
+        return NegativeBinomialModel()
+    if name in _named_kinds():
+        if link:
+            raise InputError(f"family: {name!r} takes no link or other argument, as in {text!r}.")
+        return KINDS[name]()
+    if name in _FAMILIES:
+        kind = QuasiLikelihoodModel if name.startswith("quasi") else GeneralisedLinearModel
+        return _build_glm(kind, _build_statsmodels_family(name, link))
+    raise _unknown_family_error(text)
+
+
+def _named_kinds() -> list[str]:
+    """Return the keys of `KINDS` that `family` accepts, including any that a user has added."""
+    return [name for name in KINDS if name not in _KINDS_NOT_NAMED]
+
+
+def _is_negative_binomial(name: str, link: str | None, text: str) -> bool:
+    """Return whether a name means "negbin", and raise an error if it means a related model.
+
+    `text` is the option as the user wrote it, from which `name` and `link` were parsed.
+    """
     letters = re.sub(r"[\W_]", "", name)
     for pattern, difference in _RELATIVES_OF_NEGBIN.items():
         if re.fullmatch(pattern, letters):
             raise InputError(
-                f"family: {given!r} is not available: it {difference}. The negative binomial here "
+                f"family: {text!r} is not available: it {difference}. The negative binomial here "
                 "is 'negbin', or NB2, whose variance is mean + mean² / theta."
             )
+
     if not _NAMES_OF_NEGBIN.fullmatch(letters):
         return False
     if link and link != "log":
         raise InputError(
             f"family: {name!r} takes no link but the logarithm, and estimates its own theta, so "
-            f"{given!r} is not available. For another link or a known theta, pass "
+            f"{text!r} is not available. For another link or a known theta, pass "
             "sm.families.NegativeBinomial(link, alpha=1 / theta)."
         )
     return True
 
 
-def _with_link(family: Any, link: str | None, links: Any) -> Any:
+def _build_statsmodels_family(name: str, link: str | None) -> object:
+    """Return the statsmodels family for R's names of a family and, optionally, a link."""
+    from statsmodels.genmod import families
+
+    family_class = getattr(families, _FAMILIES[name])
     if not link:
-        return family()
+        return family_class()
     if link not in _LINKS:
         raise InputError(
             f"family: the link must be one of {listing(_LINKS, 20)}, not {link!r}."
             f"{nearest(link, _LINKS)}"
         )
-    return family(getattr(links, _LINKS[link])(), check_link=False)
+    link_class = getattr(families.links, _LINKS[link])
+    return family_class(link_class(), check_link=False)
+
+
+def _build_glm(kind: type[GeneralisedLinearModel], family: object) -> GeneralisedLinearModel:
+    """Return a model of this kind with its own copy of a statsmodels family."""
+    model = kind(copy.deepcopy(family))
+    if model.binomial:
+        model.family.n = 1  # statsmodels leaves the numbers of trials of its last fit here
+    return model
+
+
+def _unknown_family_error(family: object) -> InputError:
+    """Return the error for a family that is not recognised, with a hint at what was meant."""
+    names = [*_FAMILIES, *_named_kinds()]
+    text = str(family).lower()
+    hints = [hint for prefix, hint in _HINTS_BY_PREFIX.items() if text.startswith(prefix)]
+    hint = hints[0] if hints else nearest(family, names)
+    return InputError(
+        f"family: expected {listing(names, 20)} or a statsmodels family such "
+        f"as sm.families.Tweedie(var_power=1.5), not {family!r}.{hint}"
+    )

@@ -11,7 +11,6 @@ from scipy import special
 from stepformula.core.aliasing import find_dependencies
 from stepformula.core.arrays import Bools, Floats, Ints, column_norms
 from stepformula.core.engine import Fit
-from stepformula.data.class_counts import table_rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError, UnavailableError
 from stepformula.formats import number, probability
@@ -35,14 +34,17 @@ class ModelFit(ABC):
     scales: ClassVar[tuple[str, ...]] = ("mean", "linear")  # of `predict`, its default first
     own_names: ClassVar[tuple[str, ...]] = ()  # further attributes that a result passes on
 
-    def __init__(self, model: Any, sample: Sample, terms: list[int], found: Fit) -> None:
-        """`model` is the `Model` that made this fit, and `found` the search's account of it."""
-        self.model, self.sample, self.terms, self.found = model, sample, terms, found
+    def __init__(self, model: Any, sample: Sample, terms: list[int], search_fit: Fit) -> None:
+        """`model` is the `Model` that made this fit, and `search_fit` has the engine's figures."""
+        self.model = model
+        self.sample = sample
+        self.terms = terms
+        self.search_fit = search_fit
         self.subterms = sample.design.subterms(terms)
         self.pieces = [subterm.piece for subterm in self.subterms]
         self.names = [name for subterm in self.subterms for name in subterm.names]
         self.nobs = float(sample.reduction.nobs)
-        self.df_resid = self.nobs - found.rank
+        self.df_resid = self.nobs - search_fit.rank
         if model.testing.use_t is not None:
             self.use_t = model.testing.use_t
 
@@ -145,13 +147,13 @@ class ModelFit(ABC):
     @cached_property
     def independent(self) -> Ints:
         """Independent columns of the design that span this model."""
-        basis = self.sample.least_squares(self.sample.scope.columns(self.terms)).basis
+        basis = self.sample.least_squares_engine(self.sample.scope.columns(self.terms)).basis
         return np.array([0] * self.sample.design.formula.intercept + basis, dtype=np.intp)
 
     @property
     def aliased(self) -> int:
         """How many of the model's columns repeat the others."""
-        return len(self.names) - self.found.rank
+        return len(self.names) - self.search_fit.rank
 
     @cached_property
     def aliasing(self) -> Aliasing | None:
@@ -196,7 +198,7 @@ class ModelFit(ABC):
 
     @property
     def df_model(self) -> float:
-        return float(self.found.rank - self.found.constant)
+        return float(self.search_fit.rank - self.search_fit.constant)
 
     @property
     def cov_type(self) -> str:
@@ -310,22 +312,24 @@ class ModelFit(ABC):
         return self._penalised("bic")
 
     def _penalised(self, criterion: str) -> float:
-        penalty = self.model.criteria(self.sample).penalty(criterion, Figures(0, self.found.rank))
+        penalty = self.model.criteria(self.sample).penalty(
+            criterion, Figures(0, self.search_fit.rank)
+        )
         return float(-2 * self.llf + penalty)
 
     @cached_property
     def predictor(self) -> Floats:
         """The linear predictor of the rows used, with the offset."""
-        rows = table_rows(self.sample.rows_for("A value for each row"))
+        rows = self.sample.require_table_rows("A value for each row")
         predictor = rows.combination(self.sample.design, self.pieces, self.coefficients)
         offset = rows.get("offset")
         return predictor if offset is None else predictor + offset
 
     @property
     def fittedvalues(self) -> pd.Series:
-        index = table_rows(self.sample.rows_for("fittedvalues")).index
+        index = self.sample.require_table_rows("fittedvalues").index
         return self.predictions(index, self.predictor, self.scales[0])
 
     @property
     def resid(self) -> pd.Series:
-        return self.sample.rows_for("resid").get("response") - self.fittedvalues
+        return self.sample.require_rows("resid").get("response") - self.fittedvalues

@@ -22,21 +22,24 @@ from stepformula.formula.rows import Rows
 from stepformula.models.criteria import Criteria, DispersionCriteria
 from stepformula.models.fit import ModelFit
 from stepformula.models.likelihood import LikelihoodFit, LikelihoodModel
+from stepformula.models.model import ResponseType
 from stepformula.models.prediction import mean_intervals
 
 
 @dataclass(frozen=True)
-class GLM(LikelihoodModel):
+class GeneralisedLinearModel(LikelihoodModel):
     """Any of statsmodels' families, with any of its links."""
 
     family: Any
 
     title = "a GLM"
-    by_passes = True
+    fits_by_rereading_chunks = True
+    # Whether a binomial response of proportions is meaningful only with its numbers of trials.
+    proportions_need_trials = True
 
     @property
-    def outcome(self) -> str:
-        return "event" if self.binomial else "number"
+    def response_type(self) -> ResponseType:
+        return "binary" if self.binomial else "numeric"
 
     @property
     def paired_response(self) -> bool:
@@ -59,12 +62,12 @@ class GLM(LikelihoodModel):
         return response
 
     def check_sample(self, sample: Sample) -> None:
-        rows, formula = sample.specimen("A GLM"), sample.design.formula
+        rows, formula = sample.representative_rows("A GLM"), sample.design.formula
         response = np.asarray(rows.get("response"))
         if response.min() == response.max() and (rows.offset is None or not response.any()):
             raise constant_response(formula)
         counted = rows.weights is not None or "trials" in rows.extras
-        if self.binomial and not (counted or self.takes_scale) and (response % 1).any():
+        if self.binomial and self.proportions_need_trials and not counted and (response % 1).any():
             warn(
                 f"The response {formula.variables[formula.response].label!r} holds proportions, "
                 "and each counts as one trial. Give the numbers of trials as weights=."
@@ -83,7 +86,7 @@ class GLM(LikelihoodModel):
             trials.sum() if rows.combined_weights is None else trials @ rows.combined_weights
         )
 
-    def spelled(self, design: Design, terms: Iterable[int]) -> str:
+    def format_formula(self, design: Design, terms: Iterable[int]) -> str:
         return f"{design.spelled_response(False)} ~ {design.spelled_terms(terms)}"
 
     def likelihood(self, design: Design, rows: Rows) -> Any:
@@ -92,8 +95,8 @@ class GLM(LikelihoodModel):
     def mean(self, predictor: Floats) -> Floats:
         return self.family.link.inverse(predictor)
 
-    def fit(self, sample: Sample, terms: list[int], found: Fit) -> ModelFit:
-        return GLMFit(self, sample, terms, found)
+    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+        return GLMFit(self, sample, terms, search_fit)
 
 
 def _outside(family: str) -> str:
@@ -142,7 +145,7 @@ class GLMFit(LikelihoodFit):
 
     @property
     def df_model(self) -> float:
-        return float(self.found.rank - 1)
+        return float(self.search_fit.rank - 1)
 
     @cached_property
     def null_deviance(self) -> float:

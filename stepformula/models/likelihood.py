@@ -34,11 +34,11 @@ class LikelihoodModel(Model):
         return predictor
 
     def engine(self, sample: Sample) -> NewtonEngine:
-        rows, testing = sample.specimen(f"Fitting {self.title}"), self.testing
+        rows, testing = sample.representative_rows(f"Fitting {self.title}"), self.testing
         return NewtonEngine(
             sample.chunked_rows or sample.matrix,
             self.search_likelihood(sample, rows),
-            sample.least_squares(),
+            sample.least_squares_engine(),
             sample.design.formula.intercept,
             testing.tests,
             testing.robust(rows) if testing.selects_robustly else None,
@@ -66,8 +66,8 @@ class LikelihoodModel(Model):
         predictors = predictors.reshape(len(predictors), *likelihood.shape, len(rows))
         return [likelihood.derivatives(*model).deviance for model in zip(predictors, ancillary)]
 
-    def fit(self, sample: Sample, terms: list[int], found: Fit) -> ModelFit:
-        return LikelihoodFit(self, sample, terms, found)
+    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+        return LikelihoodFit(self, sample, terms, search_fit)
 
 
 class LikelihoodFit(ModelFit):
@@ -159,7 +159,7 @@ class LikelihoodFit(ModelFit):
 
     @property
     def df_model(self) -> float:
-        return float((len(self.independent) - self.found.constant) * self._equations)
+        return float((len(self.independent) - self.search_fit.constant) * self._equations)
 
     @property
     def _equations(self) -> int:
@@ -175,19 +175,19 @@ class LikelihoodFit(ModelFit):
 
     @property
     def converged(self) -> bool:
-        return self.found.note == FitStatus.NONE
+        return self.search_fit.note == FitStatus.NONE
 
     @property
     def deviance(self) -> float:
-        return float(self.found.loss)
+        return float(self.search_fit.loss)
 
     @property
     def llf(self) -> float:
-        return float(np.float64(self.found.llf))
+        return float(np.float64(self.search_fit.llf))
 
     @property
     def scale(self) -> float:
-        return float(np.float64(self.found.dispersion))
+        return float(np.float64(self.search_fit.dispersion))
 
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
         left = {"Model": type(self.model).__name__, **self.counts()}
@@ -196,7 +196,7 @@ class LikelihoodFit(ModelFit):
     def notes(self) -> list[str]:
         if self.converged:
             return []
-        separated = self.found.note == FitStatus.SEPARATED
+        separated = self.search_fit.note == FitStatus.SEPARATED
         return [
             f"Warning: the {'response is separated' if separated else 'fit did not converge'}, so "
             "the coefficients and their standard errors cannot be trusted."
@@ -222,7 +222,7 @@ class NullTestedFit(LikelihoodFit):
 
     @property
     def llr_pvalue(self) -> float:
-        df = self.found.rank - len(self.ancillary)
+        df = self.search_fit.rank - len(self.ancillary)
         df -= self._equations * (
             self.sample.design.formula.intercept - self.model.absorbs_intercept
         )

@@ -23,13 +23,18 @@ from stepformula.rule import Rule
 
 
 @dataclass(frozen=True)
-class Linear(Model):
+class LinearModel(Model):
     """Ordinary and weighted least squares."""
 
     title = "a linear model"
-    measure = "mean squared error"
-    outcome = "number"
-    reducible = takes_scale = True
+    held_out_error_name = "mean squared error"
+    response_type = "numeric"
+    fits_from_reduction = True
+    can_absorb_factor = True
+    loss_is_sum_of_squares = True
+    has_batched_resampling = True
+    has_selective_inference = True
+    accepts_scale_option = True
 
     def check_sample(self, sample: Sample) -> None:
         centred, raw = (norms[-1] for norms in sample.reduction.norms())
@@ -49,18 +54,20 @@ class Linear(Model):
                 "which is both its 'lr' and its 'wald'. Leave out test=."
             )
 
-    def spelled(self, design: Design, terms: Iterable[int]) -> str:
+    def format_formula(self, design: Design, terms: Iterable[int]) -> str:
         return f"{design.spelled_response(True)} ~ {design.spelled_terms(terms)}"
 
     def engine(self, sample: Sample) -> Engine:
         if not self.testing.selects_robustly:
-            return sample.least_squares()
-        rows = sample.rows_for("A robust test")
+            return sample.least_squares_engine()
+        rows = sample.require_rows("A robust test")
         (response, offset, weights, counts), robust = rows.observations(), self.testing.robust(rows)
         assert robust is not None
         given = response if offset is None else response - offset, weights, counts
         intercept = sample.design.formula.intercept
-        return RobustLeastSquares(sample.least_squares(), sample.matrix, *given, intercept, robust)
+        return RobustLeastSquares(
+            sample.least_squares_engine(), sample.matrix, *given, intercept, robust
+        )
 
     def parameters(self, sample: Sample, engine: Any) -> Parameters:
         if sample.absorption:
@@ -75,7 +82,10 @@ class Linear(Model):
         errors = predictors[:, 0] - rows.get("response") + (0.0 if offset is None else offset)
         return np.einsum("ij,ij->i", errors, errors if weights is None else errors * weights)
 
-    def fit(self, sample: Sample, terms: list[int], found: Fit) -> ModelFit:
-        if sample.absorption and (fit := AbsorbedFit(self, sample, terms, found)).in_closed_form:
+    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+        if (
+            sample.absorption
+            and (fit := AbsorbedFit(self, sample, terms, search_fit)).in_closed_form
+        ):
             return fit
-        return LinearFit(self, sample, terms, found)
+        return LinearFit(self, sample, terms, search_fit)

@@ -46,14 +46,14 @@ class LinearFit(ModelFit):
         sample, design = self.sample, self.sample.design
         factor = self.factor()
         found = solution.solve(factor, self.basis())
-        if sample.rows is None or not self.found.rank:
+        if sample.rows is None or not self.search_fit.rank:
             return found
         # The reduction is centred, so beside an intercept large means cost the slopes nothing.
         centred = factor[int(design.formula.intercept) :]
         small = len(sample.rows) * len(self.names) <= _ALWAYS_REFINED
         if not small and solution.inflation(centred, found) < _REFINED_FROM:
             return found
-        rows, size = sample.rows_for("Refinement"), batch_size(8 * len(self.names))
+        rows, size = sample.require_rows("Refinement"), batch_size(8 * len(self.names))
         loss = solution.inflation(factor, found)
         with np.errstate(all="ignore"):
             return solution.refine(found, lambda: rows.batches(design, self.pieces, size), loss)
@@ -71,8 +71,10 @@ class LinearFit(ModelFit):
     def spread(self) -> Floats:
         if (robust := self.model.testing.robust(self.sample.rows)) is None:
             return self.root * np.sqrt(self.scale)
-        rows = self.sample.rows_for("A robust covariance")
-        meat = sandwich(robust, np.eye(self.found.rank), self._scores(rows), rows.get("counts"))
+        rows = self.sample.require_rows("A robust covariance")
+        meat = sandwich(
+            robust, np.eye(self.search_fit.rank), self._scores(rows), rows.get("counts")
+        )
         return self.root @ matrix_root(meat)
 
     def _scores(self, rows: Rows) -> Iterator[RowScores]:
@@ -88,7 +90,7 @@ class LinearFit(ModelFit):
 
     @cached_property
     def ssr(self) -> float:
-        return self._solution.ssr if self.found.loss else 0.0
+        return self._solution.ssr if self.search_fit.loss else 0.0
 
     @property
     def scale(self) -> float:
@@ -100,7 +102,7 @@ class LinearFit(ModelFit):
 
     @property
     def k_constant(self) -> int:
-        return int(self.found.constant)
+        return int(self.search_fit.constant)
 
     @property
     def centered_tss(self) -> float:
@@ -160,7 +162,7 @@ class LinearFit(ModelFit):
     @property
     def press(self) -> float:
         """Leaving out one observation divides its residual by 1 - leverage."""
-        rows = self.sample.rows_for("press")
+        rows = self.sample.require_rows("press")
         predictor, leverage = on_rows(self, rows, self.root)
         weights, counts = rows.get("weights"), rows.get("counts")
         left = 1 - (leverage if weights is None else leverage * weights)

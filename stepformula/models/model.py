@@ -1,9 +1,16 @@
-"""The interface between a kind of model and everything else."""
+"""The interface between a kind of model, such as linear or Cox, and the rest of the package.
+
+Searches, resampling and results do not test which kind of model they have. They call the methods
+of `Model` and read the capabilities that it declares, which its docstring lists.
+
+To add a kind of model, subclass `RowModel` (independent rows with one linear predictor) or
+`LikelihoodModel` (any other likelihood), and enter the class in `families.KINDS`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -19,49 +26,111 @@ from stepformula.models.fit import ModelFit
 from stepformula.models.testing import Testing
 from stepformula.rule import Rule
 
+ResponseType = Literal["numeric", "binary", "ordinal", "nominal", "survival"]
+
 
 class Parameters(NamedTuple):
-    """A fitted model, in the design's own columns."""
+    """The estimates of one fitted model, on the scale of the design's own columns.
 
-    columns: Ints  # independent ones that span the model
-    coefficients: Floats  # a row for each equation, over those columns
-    ancillary: Floats = np.empty(0)  # such as cutpoints
+    Attributes
+    ----------
+    columns : shape (n_columns,)
+        Linearly independent columns of the design that span the model.
+    coefficients : shape (n_equations, n_columns)
+        The coefficients of those columns, with a row for each linear predictor.
+    ancillary : shape (n_ancillary,)
+        The parameters that multiply no column, such as an ordinal model's cutpoints.
+    """
+
+    columns: Ints
+    coefficients: Floats
+    ancillary: Floats = np.empty(0)
 
 
 @dataclass(frozen=True)
 class Model(ResponseReader, ABC):
     """A kind of model with its settings. It holds no data, and is given a `Sample` to work on.
 
-    A subclass is a frozen dataclass, whose fields are stored with a result.
+    A subclass is a frozen dataclass. Its fields are its settings, and are stored with a result
+    under their names. It declares its capabilities by overriding the class attributes below, whose
+    defaults suit a likelihood of independent rows that are held in memory. The base class
+    `ResponseReader` has the attributes that affect how the formula is read.
+
+    Attributes
+    ----------
+    testing
+        The tests that decide entry and removal, and the type of covariance.
+    title
+        The kind's name in messages, as in "does not apply to a linear model".
+    held_out_error_name
+        What tables and plots call the mean loss on held-out rows.
+    response_type
+        What the model predicts, which chooses the measures of `validate()`. None if it has none.
+    own_options
+        The options that only this kind accepts. Each is also one of its fields.
+    accepts_scale_option
+        Whether the option `scale`, a known variance or dispersion, applies.
+    defaults_to_tests
+        Whether a search that starts from a fit of this kind goes by p-values unless it is given
+        a criterion, as suits a model that has no true likelihood.
+    fits_from_reduction
+        Whether a fit needs only the reduction (the triangular factor of [1 | X | y]), and so no
+        iteration over the rows. Such a model can be fitted from `Moments`, and from chunks that
+        are not kept.
+    fits_by_rereading_chunks
+        Whether it can be fitted to data in chunks, by a pass over them for each iteration.
+    can_absorb_factor
+        Whether a forced factor of many levels can be removed by centring within its levels,
+        instead of being coded as columns.
+    loss_is_sum_of_squares
+        Whether the loss is the residual sum of squares. Searches of subsets then compare models
+        by that sum, and need no likelihood.
+    loss_couples_rows
+        Whether the loss is not a sum over rows, as when rows share Cox's risk sets. The loss of
+        a held-out fold is then the loss of all rows less that of the training rows.
+    has_leverage
+        Whether each row has a leverage, which the HC2 and HC3 covariances need.
+    has_batched_resampling
+        Whether the searches of many resamples can run together on stacked cross-products.
+    has_selective_inference
+        Whether the tests and intervals that condition on the selection apply.
     """
 
     testing: Testing = field(default=Testing(), kw_only=True)
 
-    title: ClassVar[str]  # as in "does not apply to a linear model"
-    measure: ClassVar[str] = "mean deviance"  # of its error on held-out rows
-    own_options: ClassVar[tuple[str, ...]] = ()  # that only this kind has: each is a field of it
-    has_leverage: ClassVar[bool] = True  # which HC2 and HC3 need
-    by_passes: ClassVar[bool] = False  # whether it can be fitted by repeated passes over chunks
-    takes_scale: ClassVar[bool] = False  # whether the option `scale` means anything
-    # Whether the loss joins rows, as risk sets do, so that it is no sum over them. The loss of a
-    # fold is then that of all rows less that of the training rows.
-    coupled: ClassVar[bool] = False
+    title: ClassVar[str]
+    held_out_error_name: ClassVar[str] = "mean deviance"
+
+    own_options: ClassVar[tuple[str, ...]] = ()
+    accepts_scale_option: ClassVar[bool] = False
+    defaults_to_tests: ClassVar[bool] = False
+
+    fits_from_reduction: ClassVar[bool] = False
+    fits_by_rereading_chunks: ClassVar[bool] = False
+    can_absorb_factor: ClassVar[bool] = False
+
+    loss_is_sum_of_squares: ClassVar[bool] = False
+    loss_couples_rows: ClassVar[bool] = False
+
+    has_leverage: ClassVar[bool] = True
+    has_batched_resampling: ClassVar[bool] = False
+    has_selective_inference: ClassVar[bool] = False
 
     @property
-    def outcome(self) -> str | None:
-        """What it predicts, which names its measures in `performance.py`; None if it has none."""
+    def response_type(self) -> ResponseType | None:
+        """What the model predicts. This is a property because a GLM's depends on its family."""
         return None
 
     def check_sample(self, sample: Sample) -> None:
-        """Refuse data from which this kind of model can learn nothing."""
+        """Raise an error if the model cannot be estimated, as when the response is constant."""
 
     def check_held_out(self, design: Design, rows: Rows) -> None:
-        """Refuse validation rows that cannot tell one model from another."""
+        """Raise an error if these validation rows cannot tell one model from another."""
 
     def check_rule(self, rule: Rule) -> None:
-        """Refuse a criterion that this kind of model does not have."""
+        """Raise an error if this kind of model does not have the rule's criterion."""
         if rule.criterion in ("f", "cp", "adjr2"):
-            thresholds = " (f_enter, f_remove)" * (rule.criterion == "f")
+            thresholds = " (f_enter, f_remove)" if rule.criterion == "f" else ""
             raise InputError(
                 f"family: criterion={rule.criterion!r}{thresholds} is for least squares and does "
                 f"not apply to {self.title}. Use 'aic', 'aicc', 'bic', a penalty, or 'p' with "
@@ -69,7 +138,7 @@ class Model(ResponseReader, ABC):
             )
 
     def check_testing(self) -> None:
-        """Refuse a test or a covariance that this kind of model does not have."""
+        """Raise an error if this kind of model lacks the test or the covariance in `testing`."""
         if self.testing.cov_type in ("HC2", "HC3") and not self.has_leverage:
             raise InputError(
                 f"cov_type={self.testing.cov_type!r} needs each row's leverage, which "
@@ -77,35 +146,45 @@ class Model(ResponseReader, ABC):
             )
 
     def criteria(self, sample: Sample) -> Criteria:
-        """How models of this sample are compared and tested."""
+        """Return the information criteria and tests that compare models of this sample."""
         return Criteria(sample.reduction.nobs, sample.reduction.nobs)
 
     def total_weight(self, rows: Rows) -> float:
-        """What the loss on some rows is divided by, to give their mean error."""
-        return float(len(rows) if rows.combined_weights is None else rows.combined_weights.sum())
+        """Return the divisor that turns the total loss on these rows into their mean error."""
+        weights = rows.combined_weights
+        return float(len(rows) if weights is None else weights.sum())
 
-    def spelled(self, design: Design, terms: Iterable[int]) -> str:
-        """The formula of some terms."""
-        left = design.formula.variables[design.formula.response].code
-        return f"{left} ~ {design.spelled_terms(terms)}"
+    def format_formula(self, design: Design, terms: Iterable[int]) -> str:
+        """Return the formula of the model with these terms, such as "y ~ a + b"."""
+        response = design.formula.variables[design.formula.response].code
+        return f"{response} ~ {design.spelled_terms(terms)}"
 
     @abstractmethod
     def engine(self, sample: Sample) -> Engine:
-        """A new engine, at the model of no terms."""
+        """Return a new engine, which scores moves, starting from the model with no terms."""
 
     @abstractmethod
     def parameters(self, sample: Sample, engine: Any) -> Parameters:
-        """The estimates of the model at which one of its engines stands."""
+        """Return the estimates of an engine's current model. `self.engine` made that engine."""
 
     @abstractmethod
     def held_out_losses(
         self, design: Design, rows: Rows, predictors: Floats, ancillary: list[Floats]
     ) -> Iterable[float]:
-        """The total loss of each of several fitted models on some rows.
+        """Return the total loss of each of several fitted models on the same rows.
 
-        `predictors` is by model, equation and row, and does not include the offset.
+        Parameters
+        ----------
+        design
+            The design that the models were fitted with.
+        rows
+            The rows to score, with their response, offset and weights.
+        predictors : shape (n_models, n_equations, n_rows)
+            Each model's linear predictors, without the offset.
+        ancillary
+            Each model's `Parameters.ancillary`.
         """
 
     @abstractmethod
-    def fit(self, sample: Sample, terms: list[int], found: Fit) -> ModelFit:
-        """The full fit of some terms, of which `found` is the search's account."""
+    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+        """Return the full fit of these terms, given the loss and rank that the search found."""

@@ -27,11 +27,11 @@ _BROKEN_IN_MNLOGIT = {"get_distribution", "margeff", "t_test_pairwise"}
 
 
 @dataclass(frozen=True)
-class Multinomial(ClassModel):
+class MultinomialModel(ClassModel):
     """Each other class has an equation for its log odds, and a term moves in all at once."""
 
     title = "a multinomial model"
-    outcome = "class"
+    response_type = "nominal"
     most_classes = 50
     takes_class_counts = True
 
@@ -75,8 +75,8 @@ class Multinomial(ClassModel):
         every[lacking, 0] -= np.log(2 * sample.reduction.nobs / len(present))
         return Parameters(columns, every[1:] - every[0])
 
-    def fit(self, sample: Sample, terms: list[int], found: Fit) -> ModelFit:
-        return MultinomialFit(self, sample, terms, found)
+    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+        return MultinomialFit(self, sample, terms, search_fit)
 
 
 class MultinomialFit(ClassFit):

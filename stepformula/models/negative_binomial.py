@@ -23,12 +23,12 @@ from stepformula.models.prediction import mean_intervals
 
 
 @dataclass(frozen=True)
-class NegativeBinomial(LikelihoodModel):
+class NegativeBinomialModel(LikelihoodModel):
     """The variance is mean + mean² / theta. statsmodels' alpha is 1 / theta."""
 
     title = "a negative binomial model"
-    outcome = "number"
-    by_passes = True
+    response_type = "numeric"
+    fits_by_rereading_chunks = True
 
     def read_response(self, raw: RawResponse) -> Response:
         response = numeric_response(raw)
@@ -42,7 +42,7 @@ class NegativeBinomial(LikelihoodModel):
         return response
 
     def check_sample(self, sample: Sample) -> None:
-        rows = sample.specimen("A negative binomial model")
+        rows = sample.representative_rows("A negative binomial model")
         response = np.asarray(rows.get("response"))
         if response.min() == response.max() and (rows.offset is None or not response.any()):
             raise constant_response(sample.design.formula)
@@ -57,8 +57,8 @@ class NegativeBinomial(LikelihoodModel):
     def mean(self, predictor: Floats) -> Floats:
         return np.exp(predictor)
 
-    def fit(self, sample: Sample, terms: list[int], found: Fit) -> ModelFit:
-        return NegativeBinomialFit(self, sample, terms, found)
+    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+        return NegativeBinomialFit(self, sample, terms, search_fit)
 
 
 def _pearson(likelihood: Any, predictor: Floats, ancillary: Floats) -> float:
@@ -73,8 +73,8 @@ class NegativeBinomialFit(NullTestedFit):
     own_names = (*NullTestedFit.own_names, "alpha", "theta_se")
     instead: ClassVar = {**NullTestedFit.instead, "null_deviance": "see llnull and llr"}
 
-    def __init__(self, model: Any, sample: Sample, terms: list[int], found: Fit) -> None:
-        super().__init__(model, sample, terms, found)
+    def __init__(self, model: Any, sample: Sample, terms: list[int], search_fit: Fit) -> None:
+        super().__init__(model, sample, terms, search_fit)
         self.df_resid += 1  # neither R nor statsmodels counts theta here
 
     @property

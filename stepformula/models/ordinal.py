@@ -27,11 +27,11 @@ from stepformula.models.model import Parameters
 
 
 @dataclass(frozen=True)
-class Ordinal(ClassModel):
+class OrdinalModel(ClassModel):
     """logit P(class <= j) is cutpoint j less the linear predictor."""
 
     title = "an ordinal model"
-    outcome = "rank"
+    response_type = "ordinal"
     absorbs_intercept = True
     most_classes = 1000
     takes_class_counts = True
@@ -69,8 +69,8 @@ class Ordinal(ClassModel):
         gap = min(2 / n, np.diff(padded).min() / classes)
         return found._replace(ancillary=padded[places] + gap * repeats)
 
-    def fit(self, sample: Sample, terms: list[int], found: Fit) -> ModelFit:
-        return OrdinalFit(self, sample, terms, found)
+    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+        return OrdinalFit(self, sample, terms, search_fit)
 
 
 class OrdinalFit(ClassFit):

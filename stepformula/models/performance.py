@@ -15,7 +15,10 @@ from stepformula.core import irls
 from stepformula.core.arrays import Floats
 from stepformula.core.concordance import concordance
 from stepformula.core.likelihoods import multinomial, ordinal
+from stepformula.data.sample import Sample
 from stepformula.errors import InputError
+from stepformula.models.classes import classes_of
+from stepformula.models.model import Model
 from stepformula.models.survival import Survival, matched_times
 from stepformula.options import check_number
 
@@ -29,16 +32,17 @@ class Points(NamedTuple):
 
 
 class Performance(ABC):
-    """The measures of any predictor on the rows of one problem."""
+    """The measures of any predictor on the rows of one sample."""
 
     names: ClassVar[tuple[str, ...]]  # of the measures, with the calibration slope last
     quantity: str  # what the calibration curve compares
     horizon: float | None = None
 
-    def __init__(self, problem: Any) -> None:
-        self.model, self.design = problem.model, problem.design
-        self.sample = problem
-        self.rows = problem.rows_for("Measuring performance")
+    def __init__(self, model: Any, sample: Sample) -> None:
+        self.model = model
+        self.sample = sample
+        self.design = sample.design
+        self.rows = sample.require_rows("Measuring performance")
         self.response, self.offset = self.rows.observations()[:2]
 
     def settle(self, horizon: Any) -> None:
@@ -48,9 +52,9 @@ class Performance(ABC):
                 f"horizon is for a Cox model, and does not apply to {self.model.title}."
             )
 
-    def on(self, problem: Any) -> Self:
+    def on(self, sample: Sample) -> Self:
         """The same measures on other rows."""
-        other = type(self)(problem)
+        other = type(self)(self.model, sample)
         other.horizon = self.horizon
         return other
 
@@ -169,7 +173,7 @@ class _Classes(Performance):
 
     @cached_property
     def indicators(self) -> Floats:
-        return 1.0 * (self.response == np.arange(len(self.design.response_levels))[:, None])
+        return 1.0 * (self.response == np.arange(len(classes_of(self.design)))[:, None])
 
     def scores(self, predictor: Floats) -> tuple[float, ...]:
         chances = multinomial.class_probabilities(self.shifted(predictor))
@@ -249,13 +253,18 @@ class _Survival(Performance):
 
     names = "concordance", "calibration_slope"
 
+    @property
+    def stop_times(self) -> Floats:
+        """Each row's time of event or censoring."""
+        return np.asarray(self.rows.get("stop"))
+
     def settle(self, horizon: Any) -> None:
         events = self.response > 0
-        times, counts = self.rows.get("stop")[events], self.likelihood.counts[events]
+        times, counts = self.stop_times[events], self.likelihood.counts[events]
         if horizon is None:
             totals = counts[times.argsort()].cumsum()
             horizon = np.sort(times)[totals.searchsorted(totals[-1] / 2)]
-        stops = np.unique(self.rows.get("stop"))
+        stops = np.unique(self.stop_times)
         wanted = np.array([check_number("horizon", horizon)])
         self.horizon = matched_times(wanted, stops, self.sample).item()
         first, last = times.min(), stops[-1]
@@ -292,7 +301,7 @@ class _Survival(Performance):
     def points(self, predictor: Floats, learned: Any) -> Points:
         start, stop, own = (
             self.rows.get("start"),
-            self.rows.get("stop"),
+            self.stop_times,
             self.learn(predictor, learned),
         )
         with np.errstate(all="ignore"):
@@ -315,22 +324,22 @@ class _Survival(Performance):
         return -np.expm1(-np.maximum(values, 0))
 
 
-_OUTCOMES: dict[str, type[Performance]] = {
-    "number": _Numbers,
-    "event": _Events,
+_BY_RESPONSE_TYPE: dict[str, type[Performance]] = {
+    "numeric": _Numbers,
+    "binary": _Events,
     "survival": _Survival,
-    "rank": _Ranks,
-    "class": _Classes,
+    "ordinal": _Ranks,
+    "nominal": _Classes,
 }
 
 
-def performance(problem: Any, horizon: Any = None) -> Performance:
-    """The measures that a problem's kind of model has. `horizon` is for survival times."""
-    model = problem.model
-    if model.outcome not in _OUTCOMES:
+def performance(model: Model, sample: Sample, horizon: Any = None) -> Performance:
+    """The measures that a kind of model has. `horizon` is for survival times."""
+    if model.response_type not in _BY_RESPONSE_TYPE:
         raise InputError(
             f"validate() has no measures for {model.title}. cross_validate() gives its deviance."
         )
-    found = (_LeastSquares if model.reducible else _OUTCOMES[model.outcome])(problem)
-    found.settle(horizon)
-    return found
+    kind = _LeastSquares if model.loss_is_sum_of_squares else _BY_RESPONSE_TYPE[model.response_type]
+    measures = kind(model, sample)
+    measures.settle(horizon)
+    return measures

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.data.class_counts import table_rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError, counted, held_warnings, listing, warn
 from stepformula.formula.design import Piece
@@ -40,7 +39,7 @@ def rows_to_predict(fit: ModelFit, new: Any, unseen: str, what: str, strata: boo
     """The rows that the method `what` was given, or with None the rows of the fit."""
     check_unseen(unseen)
     if new is None:
-        return table_rows(fit.sample.rows_for(f"{what} without new data"))
+        return fit.sample.require_table_rows(f"{what} without new data")
     return new_rows(fit, new, offsets=True, strata=strata, unseen=unseen)
 
 
@@ -184,7 +183,7 @@ def new_columns(fit: ModelFit, new: Any, offsets: bool) -> tuple[pd.DataFrame, F
 
 def check_rowwise(sample: Sample, variables: list[int], argument: str = "predict") -> None:
     """Warn of variables, such as I(x - x.mean()), that mean something else on new rows."""
-    for variable in filter(sample.looks_across_rows, variables):
+    for variable in filter(sample.depends_on_other_rows, variables):
         label = sample.design.formula.variables[variable].label
         warn(
             f"{argument}: {label!r} depends on the other rows, and is now computed from the new "

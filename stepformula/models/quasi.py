@@ -21,7 +21,7 @@ from stepformula.errors import InputError
 from stepformula.formula.rows import Rows
 from stepformula.models.criteria import Criteria, DispersionCriteria, Figures
 from stepformula.models.fit import ModelFit
-from stepformula.models.glm import GLM, GLMFit
+from stepformula.models.glm import GeneralisedLinearModel, GLMFit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,11 +46,13 @@ class QuasiCriteria(DispersionCriteria):
 
 
 @dataclass(frozen=True)
-class Quasi(GLM):
+class QuasiLikelihoodModel(GeneralisedLinearModel):
     """Its `family` is statsmodels' Binomial or Poisson."""
 
     title = "a quasi-likelihood model"
-    takes_scale = True
+    accepts_scale_option = True
+    defaults_to_tests = True
+    proportions_need_trials = False
 
     def criteria(self, sample: Sample) -> Criteria:
         nobs = sample.reduction.nobs
@@ -77,15 +79,15 @@ class Quasi(GLM):
     def _estimated(self, sample: Sample) -> float:
         if sample.full_fit.rank >= sample.reduction.nobs:
             return np.nan
-        likelihood = self._scaled(sample.specimen("The dispersion"), 1.0)
+        likelihood = self._scaled(sample.representative_rows("The dispersion"), 1.0)
         ranks, design = sample.standardised.engine(), sample.chunked_rows or sample.matrix
         engine = NewtonEngine(design, likelihood, ranks, sample.design.formula.intercept)
         engine.add(sample.scope.columns(sample.scope.full))
         dispersion = float(np.float64(engine.fit().dispersion))
         return dispersion if dispersion > 0 else np.nan
 
-    def fit(self, sample: Sample, terms: list[int], found: Fit) -> ModelFit:
-        return QuasiFit(self, sample, terms, found)
+    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+        return QuasiFit(self, sample, terms, search_fit)
 
 
 @cache
@@ -112,7 +114,7 @@ class QuasiFit(GLMFit):
         return np.nan
 
     def _penalised(self, criterion: str) -> float:
-        model = Figures(self.found.loss, self.found.rank, llf=self.found.llf)
+        model = Figures(self.search_fit.loss, self.search_fit.rank, llf=self.search_fit.llf)
         return float(self.model.criteria(self.sample).value(criterion, model))
 
     def description(self) -> tuple[dict[str, str], dict[str, str]]:

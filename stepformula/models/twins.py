@@ -164,7 +164,7 @@ def give_formula(model: Any, fit: ModelFit, rows: Rows) -> None:
     design, formula = fit.sample.design, fit.sample.design.formula
     data = model.data = _Data(vars(model.data))
     data.model_spec = data.design_info = Specification(fit)  # 0.15's name, and 0.14's
-    model.formula = data.formula = fit.model.spelled(design, fit.terms)
+    model.formula = data.formula = fit.model.format_formula(design, fit.terms)
     variables = [
         formula.response,
         *formula.offsets,
@@ -205,7 +205,11 @@ def least_squares(fit: Any, rows: Rows) -> Any:
     response, offset = np.asarray(rows.get("response")), rows.get("offset")
     response = response if offset is None else response - offset
     endog, exog = frames(fit, rows, response, fit.sample.design.spelled_response(True))
-    weights, constant, rank = rows.get("weights"), bool(fit.found.constant), fit.found.rank
+    weights, constant, rank = (
+        rows.get("weights"),
+        bool(fit.search_fit.constant),
+        fit.search_fit.rank,
+    )
     if weights is None:
         model = lm.OLS(endog, exog, hasconst=constant)
     else:

@@ -87,6 +87,6 @@ def _column_means(sample: Sample, variable: int) -> Floats:
             f"this fit was made from {sample.source}. Add {label!r} to the formula as a term of "
             "its own, or pass unseen='nan'."
         )
-    rows = sample.rows_for("unseen='average'")
+    rows = sample.require_rows("unseen='average'")
     columns = rows.matrix(design, [design.piece((variable,))])
     return np.average(columns, axis=1, weights=rows.combined_weights)

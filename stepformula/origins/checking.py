@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
+from stepformula.data.sample import Sample
 from stepformula.errors import held_warnings, listing
 from stepformula.formula.rows import batch_size
-from stepformula.opening import open_problem
+from stepformula.opening import build_problem
 from stepformula.options import Options
 from stepformula.origins.carrying import refusal, rows_used, specification_of
-from stepformula.problem import Problem
 
 _ROUNDING = 1e-12  # the relative difference between two computations of one value
 # The same where a table has single precision, in which statsmodels evaluates and we do not.
@@ -40,17 +40,17 @@ def check_same(fit: Any, formula: str, frame: pd.DataFrame, options: Options) ->
     names = ("family", "weights", "freq_weights", "subset", "eval_env", "inherited")
     plain = Options(criterion="p", **{name: getattr(options, name) for name in names})
     with held_warnings():  # the search itself will give them
-        problem = open_problem(formula, frame, plain)
+        problem = build_problem(formula, frame, plain)
     used = rows_used(model, frame)
     # For each of our rows, which leave out those of weight 0, its place among the model's.
-    places = problem.rows_for("A search from a fit").used(used.cumsum() - 1)
-    _check_response(model, problem, places)
+    places = problem.sample.require_rows("A search from a fit").used(used.cumsum() - 1)
+    _check_response(model, problem.sample, places)
     # Equal columns need no closer look, unless a transform such as center() hides an edit, or we
     # drop rows. We do that for a new gap, and where statsmodels compared a gap and kept the row.
-    hidden = problem.design.knowledge or problem.row_counts.dropped
-    if hidden or not _has_same_columns(model, problem, places):
+    hidden = problem.sample.design.knowledge or problem.sample.row_counts.dropped
+    if hidden or not _has_same_columns(model, problem.sample, places):
         _check_unedited(model, frame, used, options)
-        _check_span(model, problem, places)
+        _check_span(model, problem.sample, places)
 
 
 def _differ(ours: Floats, theirs: Floats, tolerance: float = _ROUNDING) -> Bools:
@@ -59,15 +59,15 @@ def _differ(ours: Floats, theirs: Floats, tolerance: float = _ROUNDING) -> Bools
     return ~(np.abs(ours - theirs) <= slack).all(axis=0)
 
 
-def _check_response(model: Any, problem: Problem, places: Ints) -> None:
-    rows = problem.rows_for("A search from a fit")
-    formula = problem.design.formula
+def _check_response(model: Any, sample: Sample, places: Ints) -> None:
+    rows = sample.require_rows("A search from a fit")
+    formula = sample.design.formula
     response = formula.variables[formula.response]
     types = [column.dtype for name, column in rows.frame.items() if str(name) in response.columns]
     is_narrow = any(getattr(dtype, "itemsize", 8) < 8 for dtype in types)
     tolerance = _SINGLE_ROUNDING if is_narrow and response.source else _ROUNDING
     differs = _differ(np.asarray(rows.get("response")), model.endog[places], tolerance)
-    differs |= not problem.row_counts.causes.keys().isdisjoint({response.label, *response.columns})
+    differs |= not sample.row_counts.causes.keys().isdisjoint({response.label, *response.columns})
     if (trials := rows.get("trials")) is not None:
         differs |= _differ(trials, model.n_trials[places], tolerance)
     if differs:
@@ -123,16 +123,16 @@ def _has_fitted_clusters(fit: Any) -> bool:
     return np.allclose(found, np.diag(fit.cov_params()), _SAME_VARIANCE, 0, equal_nan=True)
 
 
-def _has_same_columns(model: Any, problem: Problem, places: Ints) -> bool:
+def _has_same_columns(model: Any, sample: Sample, places: Ints) -> bool:
     """Whether our columns have the names of the model's, and its values in every row."""
-    rows = problem.rows_for("A search from a fit")
-    subterms = problem.design.subterms(problem.scope.full)
+    rows = sample.require_rows("A search from a fit")
+    subterms = sample.design.subterms(sample.scope.full)
     names = [name for subterm in subterms for name in subterm.names]
     if names != list(model.exog_names[: model.exog.shape[1]]):
         return False
     pieces = [subterm.piece for subterm in subterms]
     size = batch_size(len(names))
-    for at, (ours, _) in enumerate(rows.batches(problem.design, pieces, size, response=False)):
+    for at, (ours, _) in enumerate(rows.batches(sample.design, pieces, size, response=False)):
         if _differ(ours.T, model.exog[places[at * size : (at + 1) * size]]).any():
             return False
     return True
@@ -170,12 +170,12 @@ def _rebuilt_columns(
     return patsy.build_design_matrices([specification], frame, KeepRowsUsed(), "dataframe")[0]
 
 
-def _check_span(model: Any, problem: Problem, places: Ints) -> None:
+def _check_span(model: Any, sample: Sample, places: Ints) -> None:
     """Refuse columns of ours that are another model than the fit's, and not just another coding."""
-    rows = problem.rows_for("A search from a fit")
-    design = problem.design
+    rows = sample.require_rows("A search from a fit")
+    design = sample.design
     some = np.arange(0, len(rows), len(rows) // (_SPAN_ROWS + 4 * design.width) + 1)
-    subterms = design.subterms(problem.scope.full)
+    subterms = design.subterms(sample.scope.full)
     ours = rows.subset(some).matrix(design, [each.piece for each in subterms]).T
     theirs = model.exog[places[some]]
     labels = [*model.exog_names[: theirs.shape[1]], *(n for each in subterms for n in each.names)]

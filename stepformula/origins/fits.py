@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepformula.data.class_counts import table_rows
 from stepformula.errors import InputError
 from stepformula.formula import frames
 from stepformula.formula.spellings import CALLABLE
 from stepformula.formula.tokens import split
 from stepformula.formula.variables import Variable
-from stepformula.models.quasi import Quasi
+from stepformula.models.model import Model
 from stepformula.options import Inherited, Options
 from stepformula.origins import foreign
 from stepformula.origins.carrying import Carried, by_name, quoted
@@ -49,7 +48,8 @@ def read_fit(fit: Any, data: Any, options: Options) -> tuple[Sides, pd.DataFrame
         settings.pop("cov_kwds", None)
     settings = {name: value for name, value in settings.items() if name not in options.given}
     rule_options = {"criterion", "k", "f_enter", "f_remove", "p_enter", "p_remove"}
-    if isinstance(settings["family"], Quasi) and not rule_options & options.given:
+    family = settings["family"]
+    if isinstance(family, Model) and family.defaults_to_tests and not rule_options & options.given:
         settings["criterion"] = "p"  # as for a quasi family that is given by name
     options = replace(options, eval_env=ChainMap(names, options.eval_env), **settings)
     if result is None:
@@ -65,8 +65,8 @@ def read_fit(fit: Any, data: Any, options: Options) -> tuple[Sides, pd.DataFrame
 def _own(result: StepResults) -> Carried:
     outcome = outcome_of(result)
     problem, model = outcome.problem, outcome.problem.model
-    rows = table_rows(problem.rows_for("A search from a result"))
-    formula = problem.design.formula
+    rows = problem.sample.require_table_rows("A search from a result")
+    formula = problem.sample.design.formula
     variables, frame = formula.variables, rows.frame
     terms = [
         ("+", ":".join(enclosed(_written(variables[v])) for v in formula.terms[at]))

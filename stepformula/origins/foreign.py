@@ -17,7 +17,7 @@ from stepformula.errors import InputError
 from stepformula.formula import frames
 from stepformula.formula.tokens import closing, outermost, split
 from stepformula.models.families import read_model
-from stepformula.models.quasi import Quasi
+from stepformula.models.quasi import QuasiLikelihoodModel
 from stepformula.options import Inherited, Options
 from stepformula.origins.carrying import (
     Carried,
@@ -190,7 +190,7 @@ def _family(fit: Any) -> Any:
     if scale != "X2":
         raise refusal(f"scale={scale!r}", "A search estimates the dispersion as 'X2' does.")
     if fixed:
-        return Quasi(read_model("", Options(family=model.family)).family)  # type: ignore[attr-defined]
+        return QuasiLikelihoodModel(read_model("", Options(family=model.family)).family)  # type: ignore[attr-defined]
     return model.family
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from stepformula.core.arrays import Floats
-from stepformula.opening import open_problem
+from stepformula.opening import build_problem
 from stepformula.options import check_count, validate_options
 from stepformula.problem import Problem
 from stepformula.resampling import draws, parallel, reruns
@@ -58,7 +58,7 @@ def stability(
     formula, data, checked = reruns.read_search(formula, data, scope, checked, "missing" in options)
     count, jobs = check_count("n_resamples", n_resamples, 1), parallel.read_jobs(n_jobs)
     rng, rule = draws.generator(random_state), checked.rule
-    problem = open_problem(formula, reruns.in_memory(data, "stability()"), checked)
+    problem = build_problem(formula, reruns.in_memory(data, "stability()"), checked)
     start, estimates = starting.start_terms(problem, checked.start, rule), _Estimates(problem)
     outcomes = [estimates(select(problem, start, rule, ConvergenceWarnings()))]
     outcomes += run_resamples(
@@ -101,7 +101,7 @@ class _Estimates:
         problem, terms, (basis, values, _), status, full_rank = found
         if status:
             return terms, np.full(len(self.naming.names), np.nan)
-        spread = np.zeros((len(values), problem.design.width))
+        spread = np.zeros((len(values), problem.sample.design.width))
         spread[:, basis] = values
-        free = None if full_rank else free_directions(problem, terms, basis)
+        free = None if full_rank else free_directions(problem.sample, terms, basis)
         return terms, self.naming.named(spread, free)

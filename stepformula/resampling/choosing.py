@@ -8,6 +8,7 @@ import pandas as pd
 
 from stepformula.core.arrays import Floats
 from stepformula.data.class_counts import is_counted, split_held_out
+from stepformula.data.sample import Sample
 from stepformula.errors import InputError, counted, listing, warn
 from stepformula.formula import frames
 from stepformula.formula.new_data import NewRows, read_new
@@ -16,7 +17,7 @@ from stepformula.formula.rows import Rows
 from stepformula.formula.weights import is_name, read_weights, source_column
 from stepformula.models.prediction import check_rowwise
 from stepformula.models.unseen_levels import fill_with_means
-from stepformula.opening import open_problem
+from stepformula.opening import build_problem
 from stepformula.options import Options, check_choice
 from stepformula.problem import Problem
 from stepformula.resampling import reruns
@@ -60,9 +61,9 @@ class Choosing:
 def by_cross_validation(formula: str, data: Any, options: Options, how: Choosing) -> StepResults:
     what = f"choose={how.choose!r}"
     frame = reruns.in_memory(data, what)
-    problem = open_problem(formula, frame, options, aside=[how.groups])
+    problem = build_problem(formula, frame, options, aside=[how.groups])
     cv = FOLDS if how.cv is None else how.cv
-    splits = read_splits(cv, how.groups, how.random_state, problem.rows_for(what), frame)
+    splits = read_splits(cv, how.groups, how.random_state, problem.sample.require_rows(what), frame)
     if how.choose == "cv1se" and len(splits.each) < 2:
         raise InputError(f"{what} needs two or more splits for a standard error; cv gave one.")
     watched = WatchedSearch(problem, options)
@@ -94,7 +95,7 @@ def choice_among(problem: Problem, folds: list[Fold], path: Path, method: str) -
     """The step of a path to keep, given the errors of the folds' own searches."""
     table = by_step([fold.errors for fold in folds], len(path.fits))
     errors, spreads = pooled(
-        table, np.array([fold.weight for fold in folds]), repeats(problem, folds)
+        table, np.array([fold.weight for fold in folds]), repeats(problem.sample, folds)
     )
     kept = _simplest(path, errors, errors.min())
     why = f"the least error in {len(folds):,}-fold cross-validation"
@@ -109,7 +110,7 @@ def choice_among(problem: Problem, folds: list[Fold], path: Path, method: str) -
 def by_validation(formula: str, data: Any, options: Options, validation: Any) -> StepResults:
     frame = frames.as_frame(validation, "validation")
     weights = [_weights(name, options, data, frame) for name in ("weights", "freq_weights")]
-    problem = open_problem(formula, data, options)
+    problem = build_problem(formula, data, options)
     watched = WatchedSearch(problem, options)
     path = watched.finish(keeps_last=False)
     met = path.met
@@ -163,11 +164,11 @@ def _validation_rows(
     offered = np.ones(len(frame), bool)
     for values in (weights, counts):
         offered &= True if values is None else values > 0
-    frame, design = frame[offered], problem.design
+    frame, design = frame[offered], problem.sample.design
     variables = design.formula.variables_of(terms)
-    rows: Rows = _read_validation(problem, frame, variables)
+    rows: Rows = _read_validation(problem.sample, frame, variables)
     check_rowwise(
-        problem, [*variables, *design.formula.offsets, design.formula.response], "validation"
+        problem.sample, [*variables, *design.formula.offsets, design.formula.response], "validation"
     )
     if len(rows) < 0.9 * len(frame):
         warn(
@@ -180,7 +181,7 @@ def _validation_rows(
         )
         response = problem.model.read_response(raw)
         rows = replace(rows, response=response.values, extras=rows.extras | dict(response.extras))
-        fitted = {} if problem.rows is None else problem.rows.extras
+        fitted = {} if problem.sample.rows is None else problem.sample.rows.extras
         if "coding" in fitted and fitted["coding"][0] != rows.extras["coding"][0]:
             raise InputError(
                 f"validation: its response has no events, or is coded otherwise than the data's, "
@@ -196,24 +197,24 @@ def _validation_rows(
     return rows
 
 
-def _read_validation(problem: Problem, frame: pd.DataFrame, variables: list[int]) -> NewRows:
+def _read_validation(sample: Sample, frame: pd.DataFrame, variables: list[int]) -> NewRows:
     """The complete validation rows, in which an unseen level stands for the average level."""
     rows = None
     if len(frame):
-        design = problem.design
+        design = sample.design
         rows = read_new(design, frame, variables, "validation", response=True, unseen="average")
     if not rows:
         raise InputError("validation: it has no complete row of positive weight to score on.")
     for variable, unseen in rows.unseen.items():
         if unseen.sum() == len(rows):
-            label = problem.design.formula.variables[variable].label
+            label = sample.design.formula.variables[variable].label
             raise InputError(
                 f"validation: {label!r} has {listing(rows.unseen_levels[label], 5)} and no level "
                 "that the fit saw, so these rows cannot show whether it helps. Code it as in the "
                 "data, or exclude its terms."
             )
     if rows.unseen:
-        fill_with_means(problem, rows)
+        fill_with_means(sample, rows)
         warn(
             f"validation: {rows.describe_unseen()}, which the fit never saw. The prediction for "
             f"{counted(rows.has_unseen.sum(), 'row')} is the average over the fitted levels, as "

@@ -10,6 +10,7 @@ import numpy as np
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.reduction import Reduction
 from stepformula.data.reducing import can_merge, reduce_rows
+from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.problem import Problem
 from stepformula.progress import Progress
@@ -48,7 +49,7 @@ def run_folds(
     """Also the sentences of a warning, if one is due."""
     folds, troubles = [], ConvergenceWarnings()
     make = partial(_FoldSearch, start=start, rule=rule, keep=keep)
-    tasks = zip(range(len(splits.each)), splits.each, _merged_reductions(problem, splits))
+    tasks = zip(range(len(splits.each)), splits.each, _merged_reductions(problem.sample, splits))
     with (
         Progress(progress, "Cross-validating", "folds", len(splits.each)) as bar,
         parallel.mapped(make, problem, tasks, jobs) as results,
@@ -75,7 +76,7 @@ class _FoldSearch:
 
     def __init__(self, problem: Problem, start: list[int], rule: Rule, keep: Keep | None) -> None:
         self._problem, self._start, self._rule, self._keep = problem, start, rule, keep
-        self._rows = problem.rows_for("Cross-validation")
+        self._rows = problem.sample.require_rows("Cross-validation")
 
     def __call__(
         self, task: tuple[int, Split, Reduction | None]
@@ -83,8 +84,8 @@ class _FoldSearch:
         (number, split, reduction), problem, rule = task, self._problem, self._rule
         train, test = self._rows.subset(*split.training(self._rows)), self._rows.subset(*split.test)
         if reduction is None:
-            reduction = reduce_rows(problem.design, train, problem.factorisation)
-        training, troubles = problem.on(reduction, train), ConvergenceWarnings()
+            reduction = reduce_rows(problem.sample.design, train, problem.sample.factorisation)
+        training, troubles = problem.with_observations(reduction, train), ConvergenceWarnings()
         try:
             path = troubles.run(starting.begin(training, self._start, rule), rule)
         except InputError as error:
@@ -95,21 +96,21 @@ class _FoldSearch:
         if self._keep is not None:
             path = path.until(self._keep(problem, number, path), path.stop_reason)
         score = partial(held_out, training, path.met, parameters_along(training, path))
-        if problem.model.coupled:
+        if problem.model.loss_couples_rows:
             scored = score(test, beside=(split.joined(self._rows), train))
         else:
             scored = score(test)
         return Fold(path.terms(), np.array(path.sizes), *scored), troubles
 
 
-def _merged_reductions(problem: Problem, splits: Splits) -> Iterator[Reduction | None]:
+def _merged_reductions(sample: Sample, splits: Splits) -> Iterator[Reduction | None]:
     """The reduction of each fold's training rows, where one pass can give them all."""
-    design, rows = problem.design, problem.rows_for("Cross-validation")
+    design, rows = sample.design, sample.require_rows("Cross-validation")
     if not (splits.partition and can_merge(rows)) or len(rows) < _MERGED_FROM * design.width:
         return repeat(None)
     tests = [rows.subset(*split.test) for split in splits.each]
-    with parallel.blas_for(problem, None):
-        return all_but_one([reduce_rows(design, test, problem.factorisation) for test in tests])
+    with parallel.blas_for(sample, None):
+        return all_but_one([reduce_rows(design, test, sample.factorisation) for test in tests])
 
 
 def all_but_one(parts: Sequence[Reduction]) -> Iterator[Reduction]:
@@ -135,9 +136,9 @@ def by_step(values: Sequence[Floats], length: int) -> Floats:
     return np.array([fold[np.minimum(steps, len(fold) - 1)] for fold in values])
 
 
-def repeats(problem: Problem, folds: Sequence[Fold]) -> float:
+def repeats(sample: Sample, folds: Sequence[Fold]) -> float:
     """How often an observation is held out, if that is more than once."""
-    return max(1.0, sum(fold.nobs for fold in folds) / problem.reduction.nobs)
+    return max(1.0, sum(fold.nobs for fold in folds) / sample.reduction.nobs)
 
 
 def pooled(errors: Floats, weights: Floats, repeats: float) -> tuple[Floats, Floats]:

@@ -68,9 +68,11 @@ def held_out(
         found: list[float] = []
         together = max(_CELLS // len(part), 1)
         for some in (models[at : at + together] for at in range(0, len(models), together)):
-            values = predictors(problem, terms, some, part)
+            values = predictors(problem.sample, terms, some, part)
             ancillary = [model.ancillary for model in some]
-            found.extend(problem.model.held_out_losses(problem.design, part, values, ancillary))
+            found.extend(
+                problem.model.held_out_losses(problem.sample.design, part, values, ancillary)
+            )
         return np.array(found)
 
     with np.errstate(all="ignore"):

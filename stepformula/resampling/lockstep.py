@@ -16,6 +16,7 @@ from scipy.linalg import blas
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.core.engine import Fit, Scores
+from stepformula.data.sample import Sample
 from stepformula.models.criteria import Figures, LeastSquaresCriteria
 from stepformula.options import READING
 from stepformula.problem import Problem
@@ -37,23 +38,23 @@ _CRITERIA = ("aic", "aicc", "bic", "cp", "adjr2", "f", "p")
 
 def applies(problem: Problem, start: Sequence[int], rule: Rule) -> bool:
     """Whether these are least-squares searches of one-column terms, by options that it knows."""
-    scope, width = problem.scope, problem.design.width
+    scope, width = problem.scope, problem.sample.design.width
     return (
-        problem.model.reducible
+        problem.model.has_batched_resampling
         and problem.options <= _OPTIONS
         and (rule.criterion in _CRITERIA or isinstance(rule.criterion, float))
-        and problem.design.formula.intercept
+        and problem.sample.design.formula.intercept
         and 1 < width <= _WIDEST
         and width == len(scope.full) + 1
         and bool((scope.single[scope.full] >= 0).all())
-        and problem.reduction.nobs > width + 1
+        and problem.sample.reduction.nobs > width + 1
         and (rule.max_terms is None or len(start) <= rule.max_terms)
     )
 
 
-def is_safe(problem: Problem) -> bool:
+def is_safe(sample: Sample) -> bool:
     """Whether one resample's columns all vary, and are far from dependent."""
-    standardised = problem.standardised
+    standardised = sample.standardised
     return standardised.correlation is not None and bool(np.isfinite(standardised.noise[1:]).all())
 
 
@@ -81,7 +82,7 @@ class Lockstep:
         self._problems, self._rule, self._terms = problems, rule, np.array(scope.full)
         # A tableau has the terms in formula order, and then the response.
         self._columns = np.append(scope.single[scope.full], -1)
-        stack = np.array([problem.standardised.correlation for problem in problems])
+        stack = np.array([problem.sample.standardised.correlation for problem in problems])
         self._tables = np.ascontiguousarray(stack[:, self._columns[:, None], self._columns])
         self._all = np.arange(len(problems))
         self._inside = np.zeros((len(problems), len(self._terms)), bool)
@@ -92,7 +93,7 @@ class Lockstep:
         variances = self._variances() if rule.criterion == "cp" else np.nan
         variance: Any = lambda: variances  # noqa: E731
         self._criteria = replace(
-            LeastSquaresCriteria.of(first), centred_total=1.0, variance=variance
+            LeastSquaresCriteria.of(first.sample), centred_total=1.0, variance=variance
         )
         for place in np.flatnonzero(np.isin(self._terms, start)):
             self._pivot(self._all, np.full(len(problems), place))
@@ -105,9 +106,11 @@ class Lockstep:
         return np.array(waits, dtype=float).T
 
     def _variances(self) -> Floats:
-        first = self._problems[0]
+        first = self._problems[0].sample
         if first.scale is not None:
-            return first.scale / np.array([each.standardised.total for each in self._problems])
+            return first.scale / np.array(
+                [problem.sample.standardised.total for problem in self._problems]
+            )
         left = first.reduction.nobs - first.design.width
         return np.linalg.cholesky(self._tables)[:, -1, -1] ** 2 / left
 
@@ -179,9 +182,9 @@ class Lockstep:
 
     def _coefficients(self) -> Floats:
         problems, columns = self._problems, self._columns
-        norms = np.array([problem.standardised.norms for problem in problems])[:, columns]
-        tops = np.array([problem.reduction.factor[0] for problem in problems])
-        origins = np.array([problem.reduction.origin for problem in problems])
+        norms = np.array([problem.sample.standardised.norms for problem in problems])[:, columns]
+        tops = np.array([problem.sample.reduction.factor[0] for problem in problems])
+        origins = np.array([problem.sample.reduction.origin for problem in problems])
         means = (tops / tops[:, :1] + origins)[:, columns]
         slopes = self._tables[:, -1, :-1] * self._inside * norms[:, -1:] / norms[:, :-1]
         found = np.empty((len(problems), len(columns)))

@@ -4,6 +4,7 @@ import numpy as np
 
 from stepformula.core.aliasing import null_directions, product_with_zeros
 from stepformula.core.arrays import Floats, Ints
+from stepformula.data.sample import Sample
 from stepformula.problem import Problem
 
 
@@ -11,7 +12,7 @@ class Naming:
     """From the design's columns to the ones that patsy makes for the whole formula."""
 
     def __init__(self, problem: Problem) -> None:
-        design = problem.design
+        design = problem.sample.design
         subterms = design.subterms(problem.scope.full)
         pieces = [subterm.piece for subterm in subterms]
         columns = [(name, each.term) for each in subterms for name in each.names]
@@ -41,9 +42,9 @@ class Naming:
         return found[:, self._shown].ravel()
 
 
-def free_directions(problem: Problem, terms: list[int], basis: Ints) -> Floats | None:
+def free_directions(sample: Sample, terms: list[int], basis: Ints) -> Floats | None:
     """The changes to a model's coefficients that leave its fit as it is, a row each."""
-    aliased = np.setdiff1d(problem.scope.columns(terms), basis)
+    aliased = np.setdiff1d(sample.scope.columns(terms), basis)
     if not len(aliased):
         return None
-    return null_directions(problem.standardised, basis, aliased)
+    return null_directions(sample.standardised, basis, aliased)

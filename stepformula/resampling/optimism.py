@@ -13,7 +13,7 @@ from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import FitStatus
 from stepformula.errors import InputError
 from stepformula.models.performance import Performance, performance
-from stepformula.opening import open_problem
+from stepformula.opening import build_problem
 from stepformula.options import check_count, validate_options
 from stepformula.problem import Problem
 from stepformula.resampling import draws, parallel, reruns
@@ -70,8 +70,8 @@ def validate(
     formula, data, checked = reruns.read_search(formula, data, scope, checked, "missing" in options)
     count, jobs = check_count("n_resamples", n_resamples, 1), parallel.read_jobs(n_jobs)
     rng = draws.generator(random_state)
-    problem = open_problem(formula, reruns.in_memory(data, "validate()"), checked)
-    whole = performance(problem, horizon)
+    problem = build_problem(formula, reruns.in_memory(data, "validate()"), checked)
+    whole = performance(problem.model, problem.sample, horizon)
     watched = WatchedSearch(problem, checked)
     watched.finish()
     search = watched.search
@@ -79,8 +79,8 @@ def validate(
         raise InputError(
             "The selected model does not converge, so it has no performance to correct."
         )
-    parameters = problem.model.parameters(problem, search.engine)
-    predictor = predictors(problem, search.model.terms, [parameters], whole.rows)[0]
+    parameters = problem.model.parameters(problem.sample, search.engine)
+    predictor = predictors(problem.sample, search.model.terms, [parameters], whole.rows)[0]
     points = whole.points(predictor, whole.learn(predictor, parameters.ancillary))
     smoother = Smoother.over(points.predicted, points.weights)
     found = run_resamples(
@@ -114,18 +114,18 @@ class _Measuring:
 
     def __init__(self, problem: Problem, smoother: Smoother, horizon: float | None) -> None:
         self._smoother = smoother
-        self._whole: Performance = performance(problem, horizon)
+        self._whole: Performance = performance(problem.model, problem.sample, horizon)
 
     def __call__(self, found: Selection, chosen: Ints) -> tuple[Floats, Floats, Floats] | None:
         """The two sets of measures, and the gap between the two calibration curves."""
         if found.status == FitStatus.DIVERGED:
             return None
         whole = self._whole
-        own = whole.on(found.problem)
+        own = whole.on(found.problem.sample)
         parameters = found.parameters
         if not found.full_rank:
-            parameters = without_aliased(found.problem, found.terms, parameters)
-        predictor = predictors(found.problem, found.terms, [parameters], whole.rows)[0]
+            parameters = without_aliased(found.problem.sample, found.terms, parameters)
+        predictor = predictors(found.problem.sample, found.terms, [parameters], whole.rows)[0]
         fitted = predictor[:, chosen]
         learned = own.learn(fitted, found.parameters.ancillary)
         gap = self._smoother(*own.points(fitted, learned))

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.threads import one_blas_thread
+from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.formula.frames import Columns
 from stepformula.problem import Problem
@@ -33,14 +34,14 @@ def read_jobs(n_jobs: Any) -> int | None:
     return min(asked, cores) if asked > 0 else max(cores + 1 + asked, 1)
 
 
-def cells(problem: Problem) -> int:
-    """The size of a problem's design."""
-    return len(problem.rows_for("Resampling")) * problem.design.width
+def cells(sample: Sample) -> int:
+    """The size of a sample's design."""
+    return len(sample.require_rows("Resampling")) * sample.design.width
 
 
-def blas_for(problem: Problem, jobs: int | None) -> AbstractContextManager[Any]:
+def blas_for(sample: Sample, jobs: int | None) -> AbstractContextManager[Any]:
     """With `n_jobs`, BLAS has one thread a process, and so rounds alike whatever their number."""
-    large = jobs is None and cells(problem) >= _THREADED_CELLS
+    large = jobs is None and cells(sample) >= _THREADED_CELLS
     return nullcontext() if large else one_blas_thread()
 
 
@@ -52,7 +53,7 @@ def mapped(
     jobs: int | None,
 ) -> Iterator[Iterator[Any]]:
     """`make(problem)(task)` for each task in order. `make` and the tasks must pickle."""
-    with blas_for(problem, jobs):
+    with blas_for(problem.sample, jobs):
         if jobs is None or jobs == 1:
             yield map(make(problem), tasks)
             return
@@ -65,7 +66,7 @@ def mapped(
 
 def _numbers_of(problem: Problem) -> Problem:
     """Without the user's table and functions, which may not pickle: the terms are evaluated."""
-    design, rows = problem.design, problem.rows_for("Resampling")
+    design, rows = problem.sample.design, problem.sample.require_rows("Resampling")
     variables = [replace(v, names={}, stateful=()) for v in design.formula.variables]
     formula = replace(design.formula, variables=variables)
     codings = {
@@ -79,7 +80,9 @@ def _numbers_of(problem: Problem) -> Problem:
     found = {name: table.numbers(name) for name in computed}
     columns = {name: blank if values is None else values for name, values in found.items()}
     rows = replace(rows, frame=pd.DataFrame(columns, range(len(blank))), checksums={})
-    reduction: Any = problem.reduction
-    if problem.absorption:
-        reduction = replace(problem.absorption, design=design, rows=rows)
-    return replace(problem, design=design, rows=rows, reduction=reduction)
+    reduction: Any = problem.sample.reduction
+    if problem.sample.absorption:
+        reduction = replace(problem.sample.absorption, design=design, rows=rows)
+    return replace(
+        problem, sample=replace(problem.sample, design=design, rows=rows, reduction=reduction)
+    )

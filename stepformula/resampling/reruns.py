@@ -10,7 +10,7 @@ from stepformula.errors import InputError
 from stepformula.formula import frames
 from stepformula.models.model import Parameters
 from stepformula.models.testing import read_testing
-from stepformula.opening import without_rows
+from stepformula.opening import describe_rowless_source
 from stepformula.options import NAMES, Options
 from stepformula.origins import read_origin
 from stepformula.origins.foreign import selection_behind
@@ -52,7 +52,7 @@ def _check_effect(options: Options, groups: Any) -> None:
 
 def in_memory(data: Any, what: str) -> pd.DataFrame:
     """Refuse data without rows before any time goes into reading it."""
-    if (kind := without_rows(data)) is None:
+    if (kind := describe_rowless_source(data)) is None:
         return frames.as_frame(data)
     raise InputError(
         f"{what} needs the rows in memory to resample them, but the data is "
@@ -67,8 +67,8 @@ def parameters_along(problem: Problem, path: Path) -> list[Parameters]:
     for step, fit in zip([None, *path.steps], path.fits):
         if step is not None:
             search.toggle(step.term)
-        parameters = problem.model.parameters(problem, search.engine)
-        parameters = without_aliased(problem, search.model.terms, parameters)
+        parameters = problem.model.parameters(problem.sample, search.engine)
+        parameters = without_aliased(problem.sample, search.model.terms, parameters)
         if fit.note == FitStatus.DIVERGED:
             parameters = parameters._replace(coefficients=parameters.coefficients * np.nan)
         found.append(parameters)

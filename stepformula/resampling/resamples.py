@@ -43,7 +43,7 @@ def select(
     """Run one search."""
     search = starting.begin(problem, start, rule)
     troubles.run(search, rule)
-    parameters = problem.model.parameters(problem, search.engine)
+    parameters = problem.model.parameters(problem.sample, search.engine)
     return Selection(problem, search.model.terms, parameters, search.fit.note)
 
 
@@ -67,11 +67,11 @@ def run_resamples(
 
     All that went wrong gives one warning, where `consequence` says what became of failed fits.
     """
-    cells = parallel.cells(problem)
+    cells = parallel.cells(problem.sample)
     size = min(_BLOCK_CELLS // cells, 5)
     if lockstep.applies(problem, start, rule):
-        size = min(_STACKED_CELLS // problem.design.width**2, _LOCKSTEP_CELLS // cells, 500)
-    parts = draws.resamples(problem.rows_for("Resampling"), count, rng)
+        size = min(_STACKED_CELLS // problem.sample.design.width**2, _LOCKSTEP_CELLS // cells, 500)
+    parts = draws.resamples(problem.sample.require_rows("Resampling"), count, rng)
     blocks = iter(lambda: list(islice(parts, max(size, 1))), [])
     make = partial(_Searches, start=start, rule=rule, summary=summary)
     found, refusals, troubles = [], [], ConvergenceWarnings()
@@ -104,13 +104,13 @@ class _Searches:
     def __init__(self, problem: Problem, start: list[int], rule: Rule, summary: Summary) -> None:
         self._problem, self._start, self._rule = problem, start, rule
         self._summarise, self._together = summary(problem), lockstep.applies(problem, start, rule)
-        self._rows, self._held = problem.rows_for("Resampling"), None
-        small = parallel.cells(problem) <= _HELD_CELLS
-        if small and problem.well_conditioned and can_merge(self._rows):
-            design = problem.design
+        self._rows, self._held = problem.sample.require_rows("Resampling"), None
+        small = parallel.cells(problem.sample) <= _HELD_CELLS
+        if small and problem.sample.well_conditioned and can_merge(self._rows):
+            design = problem.sample.design
             pieces = [design.piece(block) for block in design.blocks]
             ((columns, _),) = self._rows.batches(design, pieces, len(self._rows))
-            self._held = np.subtract(columns.T, problem.reduction.origin, order="C")
+            self._held = np.subtract(columns.T, problem.sample.reduction.origin, order="C")
 
     def _resampled(self, part: Resample) -> Problem:
         """From one copy of the design where that is small and cross-products are safe."""
@@ -121,17 +121,25 @@ class _Searches:
                 scaled *= np.sqrt(drawn.combined_weights)[:, None]
             factor = safe_cholesky(symmetric(blas.dsyrk(1.0, scaled.T)))
         if factor is None:
-            return problem.on(reduce_rows(problem.design, drawn, problem.factorisation), drawn)
-        origin, rounding = problem.reduction.origin, problem.reduction.rounding
-        return problem.on(Reduction(factor, origin, *drawn.totals(), rounding=rounding), drawn)
+            return problem.with_observations(
+                reduce_rows(problem.sample.design, drawn, problem.sample.factorisation), drawn
+            )
+        origin, rounding = problem.sample.reduction.origin, problem.sample.reduction.rounding
+        return problem.with_observations(
+            Reduction(factor, origin, *drawn.totals(), rounding=rounding), drawn
+        )
 
     def _in_lockstep(self, problems: list[Problem]) -> Iterator[tuple[int, Selection]]:
         """The searches that the lockstep can decide, by their places."""
-        safe = [at for at, each in enumerate(problems) if self._together and lockstep.is_safe(each)]
+        safe = [
+            at
+            for at, each in enumerate(problems)
+            if self._together and lockstep.is_safe(each.sample)
+        ]
         if not safe:
             return
         stack = lockstep.Lockstep([problems[at] for at in safe], self._start, self._rule)
-        columns = np.arange(self._problem.design.width)
+        columns = np.arange(self._problem.sample.design.width)
         for at, found in zip(safe, stack.run()):
             if found is not None:
                 parameters = Parameters(columns, found[1][None])

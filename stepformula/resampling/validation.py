@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stepformula.errors import InputError, warn
-from stepformula.opening import open_problem
+from stepformula.opening import build_problem
 from stepformula.options import check_choice, validate_options
 from stepformula.problem import Problem
 from stepformula.resampling import parallel, reruns
@@ -72,24 +72,26 @@ def cross_validate(
     if choose is not None:
         check_choice("choose", choose, METHODS)
     frame = reruns.in_memory(data, "cross_validate()")
-    problem = open_problem(formula, frame, checked, aside=[groups])
+    problem = build_problem(formula, frame, checked, aside=[groups])
     start = starting.start_terms(problem, checked.start, checked.rule)
     starting.check_rule(problem, checked.rule)
-    splits = read_splits(cv, groups, random_state, problem.rows_for("cross_validate()"), frame)
+    splits = read_splits(
+        cv, groups, random_state, problem.sample.require_rows("cross_validate()"), frame
+    )
     keep = None if choose is None else _nested(splits, start, choose)
     folds, sentences = run_folds(problem, splits, start, checked.rule, checked.progress, keep, jobs)
     if sentences:
         warn(" ".join(sentences))
     length = max(len(fold.errors) for fold in folds)
     return CrossValidationResults(
-        measure=problem.model.measure,
+        measure=problem.model.held_out_error_name,
         terms=[[problem.scope.labels[term] for term in fold.terms] for fold in folds],
         steps=np.array([len(fold.errors) - 1 for fold in folds]),
         nobs=np.array([fold.nobs for fold in folds]),
         weights=np.array([fold.weight for fold in folds]),
         errors=by_step([fold.errors for fold in folds], length),
         sizes=by_step([fold.sizes for fold in folds], length),
-        repeats=repeats(problem, folds),
+        repeats=repeats(problem.sample, folds),
         kept=_kept(problem, folds, start, checked.rule) if choose is None else None,
     )
 
@@ -116,5 +118,5 @@ def _nested(splits: Splits, start: list[int], method: str) -> Keep:
 def _step_kept(
     splits: Splits, start: list[int], method: str, problem: Problem, fold: int, path: Path
 ) -> int:
-    others = splits.without(fold, problem.rows_for("cross_validate()"))
+    others = splits.without(fold, problem.sample.require_rows("cross_validate()"))
     return choose_step(problem, others, start, path, method, False)[0].step

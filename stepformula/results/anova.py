@@ -66,13 +66,13 @@ def anova(fit: ModelFit, typ: Any) -> pd.DataFrame:
         lines = fit.intercept_line() | lines
 
     df, change = np.array(list(lines.values()), dtype=float).reshape(-1, 2).T
-    criteria, rank = fit.model.criteria(fit.sample), fit.found.rank
+    criteria, rank = fit.model.criteria(fit.sample), fit.search_fit.rank
     with np.errstate(all="ignore"):
-        statistic = criteria.statistic(change, df, fit.found.loss, rank, fit.scale)
+        statistic = criteria.statistic(change, df, fit.search_fit.loss, rank, fit.scale)
         p_value = np.exp(criteria.log_p(statistic, df, rank))
     columns = {
         "df": np.append(df, fit.df_resid),
-        "deviance": np.append(change, fit.found.loss),
+        "deviance": np.append(change, fit.search_fit.loss),
         "statistic": np.append(statistic, np.nan),
         "p_value": np.append(p_value, np.nan),
     }

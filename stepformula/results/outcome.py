@@ -23,7 +23,9 @@ class Outcome:
     figures: dict[str, Any] = field(default_factory=dict)  # of the fit, if its rows were removed
 
     def __post_init__(self) -> None:
-        if self.problem.chunks:  # its files may be gone by the time that the figures are read
+        if (
+            self.problem.sample.chunks
+        ):  # its files may be gone by the time that the figures are read
             self.figures = self._settled_figures()
 
     @property
@@ -43,7 +45,7 @@ class Outcome:
 
     def without_rows(self) -> "Outcome":
         """The same, with the figures that need the rows worked out first."""
-        if self.problem.rows is None and not self.problem.chunks:
+        if self.problem.sample.rows is None and not self.problem.sample.chunks:
             return self
         return Outcome(self.problem.without_rows(), self.path, self.choice, self._settled_figures())
 

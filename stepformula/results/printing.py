@@ -15,7 +15,7 @@ _MOST_STEPS, _MOST_COEFFICIENTS = 24, 40
 
 def brief(outcome: Outcome) -> str:
     """The formula, the moves that led to it, and the coefficients with their errors."""
-    lines = [printable(abridged(outcome.problem.spelled(outcome.terms)))]
+    lines = [printable(abridged(outcome.problem.format_formula(outcome.terms)))]
     lines += textwrap.wrap(_path(outcome), _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
     table = outcome.fit.coefficient_table(0.05)
     table = table.loc[:, [name[0] != "[" and name[-1] != "]" for name in table]]

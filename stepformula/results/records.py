@@ -29,7 +29,7 @@ def problem_record(problem: Problem, terms: Iterable[int]) -> Record:
     model = problem.model
     settings = [field.name for field in fields(model) if field.name != "testing"]
     use_t = {} if model.testing.use_t is None else {"use_t": model.testing.use_t}
-    return sample_record(problem, terms) | {
+    return sample_record(problem.sample, terms) | {
         "kind": next(name for name, kind in KINDS.items() if kind is type(model)),
         "settings": {name: Required(getattr(model, name)) for name in settings},
         "testing": named(model.testing, _TESTING) | use_t,
@@ -47,7 +47,8 @@ def read_problem(record: Record) -> Problem:
     )
     signs = [Sign(**sign) for sign in record.get("signs", [])]
     return Problem(
-        **read_sample(record) | named(record, "gamma"),
+        sample=read_sample(record),
+        **named(record, "gamma"),
         model=model,
         options=frozenset(record["options"]),
         constraints=Constraints(**named(record, "together alternatives"), signs=signs),

@@ -110,7 +110,7 @@ class StepResults(Storable, stored_as="step results"):
     @property
     def formula(self) -> str:
         """The model as a plain patsy formula."""
-        return self._problem.spelled(self._outcome.terms)
+        return self._problem.format_formula(self._outcome.terms)
 
     @property
     def status(self) -> pd.Series:
@@ -377,7 +377,7 @@ class StepResults(Storable, stored_as="step results"):
 
     def _statsmodels_for(self, what: str) -> Any:
         if "_statsmodels" not in self.__dict__:
-            built = self._fit.twin(self._problem.rows_for(what))
+            built = self._fit.twin(self._problem.sample.require_rows(what))
             built.model.data.model_spec.result = self
             self.__dict__.setdefault("_statsmodels", built)  # threads that race get the same one
         return self.__dict__["_statsmodels"]
@@ -475,7 +475,7 @@ class StepResults(Storable, stored_as="step results"):
         from stepformula.plots import path
 
         if self._outcome.choice is not None:
-            measure = self._problem.model.measure
+            measure = self._problem.model.held_out_error_name
             return path.held_out_errors(self._outcome.history, measure, self.chosen_step, ax)
         rule = self._path.rule
         column = tables.deciding_column(self._problem.criteria, rule)
@@ -495,7 +495,7 @@ class StepResults(Storable, stored_as="step results"):
 
         table, variables = (
             self._outcome.standardised_coefficients(),
-            self._problem.design.formula.variables,
+            self._problem.sample.design.formula.variables,
         )
         table = table.rename(columns={v.code: v.label for v in variables if v.source is None})
         return path.coefficients(table, self._fit.standardised_scale, self.chosen_step, ax)
@@ -526,7 +526,7 @@ class StepResults(Storable, stored_as="step results"):
         raise AttributeError(f"StepResults has no attribute {name!r}.{hint}")
 
     def __dir__(self) -> list[str]:
-        offered = () if self._problem.rows is None else self._passed_on()
+        offered = () if self._problem.sample.rows is None else self._passed_on()
         return sorted({*super().__dir__(), *self._fit.own_names, *offered})
 
     def _repr_html_(self) -> str:
@@ -566,5 +566,5 @@ def outcome_of(result: StepResults) -> Outcome:
 def fitted(problem: Problem, terms: list[int], rule: Rule, reason: str) -> StepResults:
     """The result for a model that was found some other way than by steps."""
     search = Search(problem, terms)
-    warn_of_near_aliasing(problem, terms)
+    warn_of_near_aliasing(problem.sample, terms)
     return StepResults(problem, replace(search.path(rule), stop_reason=reason, stepwise=False))

@@ -96,12 +96,12 @@ def _steps(outcome: Outcome) -> Table:
 
 def _notes(outcome: Outcome) -> list[str]:
     problem, path, status = outcome.problem, outcome.path, outcome.status
-    formula = abridged(problem.spelled(outcome.terms), 400)
+    formula = abridged(problem.format_formula(outcome.terms), 400)
     notes = [f"Formula: {formula}", *_about_the_fit(outcome.fit)]
     for state in ("forced", "excluded", "collinear", "wrong sign", "alternative"):
         if labels := status.index[status == state].tolist():
             notes.append(f"{state.capitalize()}: {listing(labels, _TERMS_LISTED)}.")
-    counts = problem.row_counts
+    counts = problem.sample.row_counts
     if counts.dropped:
         causes = f" in {counts.blame()}" if counts.causes else ""
         notes.append(

@@ -136,9 +136,11 @@ def status(
             notes |= dict.fromkeys(model.moved(term), note)
     states[[term for term, note in notes.items() if note == Held.WRONG_SIGN]] = "wrong sign"
     if len(outside):
-        scores = problem.least_squares(scope.columns(terms)).score_additions(model.groups(outside))
-        if problem.tolerance:
-            TermInflation(problem).note_moves(model, outside, True, scores)
+        scores = problem.sample.least_squares_engine(scope.columns(terms)).score_additions(
+            model.groups(outside)
+        )
+        if problem.sample.tolerance:
+            TermInflation(problem.sample).note_moves(model, outside, True, scores)
         states[outside[np.isin(scores.note, COLLINEAR)]] = "collinear"
     if problem.constraints.alternatives:
         states[[term for term in outside.tolist() if model.rivals(term)]] = "alternative"

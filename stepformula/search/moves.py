@@ -36,9 +36,9 @@ class TermSet:
     """The terms of a model."""
 
     def __init__(self, problem: Problem, terms: Iterable[int] = ()) -> None:
-        scope = self.scope = problem.search_scope
+        scope = self.scope = problem.sample.search_scope
         self._problem = problem
-        self._may_span_margins = bool(scope.margins) and not problem.full_rank
+        self._may_span_margins = bool(scope.margins) and not problem.sample.full_rank
         self._constraints = problem.constraints
         self.inside = np.zeros(len(scope.labels), bool)
         self.size = 0
@@ -109,7 +109,7 @@ class TermSet:
 
     @cached_property
     def _span_test(self) -> SpanTest:
-        return SpanTest(self.scope, self._problem.least_squares())
+        return SpanTest(self.scope, self._problem.sample.least_squares_engine())
 
     def _holds_on_entry(self, spanned: Iterable[int]) -> Ints:
         """For each term, how many things keep it out if these absent margins count as present."""

@@ -28,10 +28,10 @@ def start_terms(problem: Problem, start: Any, rule: Rule) -> list[int]:
     if isinstance(start, str) and start in ("empty", "full"):
         terms = scope.full if start == "full" else scope.forced
     else:
-        asked = problem.design.formula.find(start, "start")
+        asked = problem.sample.design.formula.find(start, "start")
         if barred := [scope.labels[term] for term in asked if term in scope.excluded]:
             raise InputError(f"start: {listing(barred)} is excluded. Remove it, or the mark.")
-        needs = problem.constraints.with_groups(problem.search_scope.margins)
+        needs = problem.constraints.with_groups(problem.sample.search_scope.margins)
         terms = sorted(t for t in closure(asked + scope.forced, needs) if scope.spans[t])
         if clash := problem.constraints.clash(terms):
             raise InputError(
@@ -55,7 +55,7 @@ def begin(problem: Problem, terms: Sequence[int], rule: Rule) -> Search:
         terms = _one_of_each(problem, terms, rule)
     if len(terms) > len(scope.forced):
         _check_room(problem, terms)
-        if problem.tolerance:
+        if problem.sample.tolerance:
             terms = _tolerated(problem, terms)
     if problem.constraints.signs:
         asked = _without_repeats(problem, terms)
@@ -76,27 +76,28 @@ def check_rule(problem: Problem, rule: Rule) -> None:
             "criterion, so its tests are not robust. Make it with criterion='p'."
         )
     if rule.criterion == "cp":
-        problem.variance_for("criterion='cp'", "Give scale=, or use another criterion.")
+        problem.sample.require_variance("criterion='cp'", "Give scale=, or use another criterion.")
 
 
 def _check_room(problem: Problem, terms: Sequence[int]) -> None:
     if is_too_large(problem, terms):
         columns = problem.scope.columns(terms)
+        nobs = problem.sample.reduction.nobs
         raise InputError(
             f"start: the starting model has {len(columns):,} columns for "
-            f"{problem.reduction.nobs:,.0f} observations, which leaves no residual degrees of "
+            f"{nobs:,.0f} observations, which leaves no residual degrees of "
             "freedom. Search with direction='forward' or 'both' from an empty or smaller start."
         )
 
 
 def _tolerated(problem: Problem, terms: Sequence[int]) -> list[int]:
     """Enter the terms one by one, margins first, and keep those that the tolerance lets in."""
-    scope, every = problem.scope, problem.design.formula.terms
+    scope, every = problem.scope, problem.sample.design.formula.terms
     model, ranks = (
         TermSet(problem, scope.forced),
-        problem.least_squares(scope.columns(scope.forced)),
+        problem.sample.least_squares_engine(scope.columns(scope.forced)),
     )
-    inflation = TermInflation(problem)
+    inflation = TermInflation(problem.sample)
     for term in sorted(terms, key=lambda at: (len(every[at]), at)):
         if model.obstacle(term, True) is not None:
             continue
@@ -111,7 +112,7 @@ def _tolerated(problem: Problem, terms: Sequence[int]) -> list[int]:
 
 def _one_of_each(problem: Problem, terms: Sequence[int], rule: Rule) -> list[int]:
     """Of each set of alternatives, keep the one that does best beside all the other terms."""
-    scope, constraints, kept = problem.search_scope, problem.constraints, set(terms)
+    scope, constraints, kept = problem.sample.search_scope, problem.constraints, set(terms)
     dependants, criterion = (
         constraints.with_groups(scope.containers),
         "aic" if rule.by_tests else rule.criterion,
@@ -133,7 +134,10 @@ def _standing(problem: Problem, terms: list[int], criterion: str | float) -> tup
 
 def _without_repeats(problem: Problem, terms: Sequence[int]) -> list[int]:
     """Drop the terms that add no rank, beside which a coefficient's sign has no meaning."""
-    model, ranks = TermSet(problem, terms), problem.least_squares(problem.scope.columns(terms))
+    model, ranks = (
+        TermSet(problem, terms),
+        problem.sample.least_squares_engine(problem.scope.columns(terms)),
+    )
     while len(legal := model.legal(False)):
         repeats = legal[ranks.score_removals(model.groups(legal)).df == 0].tolist()
         if not repeats:
@@ -172,7 +176,7 @@ def _with_right_signs(problem: Problem, terms: Sequence[int], rule: Rule) -> lis
     One that is a margin first loses the terms that contain it. If only forced terms are wrong,
     the other terms go, the least significant first, and at last one addition may put them right.
     """
-    search, scope = Search(problem, terms), problem.search_scope
+    search, scope = Search(problem, terms), problem.sample.search_scope
     dependants = problem.constraints.with_groups(scope.containers)
     while broken := wrong_signs(problem, search.engine, search.model.terms):
         offenders = closure(

@@ -55,7 +55,7 @@ class Search:
 
     @cached_property
     def _inflation(self) -> TermInflation:
-        return TermInflation(self.problem)
+        return TermInflation(self.problem.sample)
 
     def run(self, rule: Rule) -> Path:
         """Make moves until there is none."""
@@ -207,12 +207,12 @@ class Search:
         """
         engine, groups = self.engine, self.model.groups(terms)
         scores = (engine.score_additions if adding else engine.score_removals)(groups, lazy)
-        if self.problem.tolerance:
+        if self.problem.sample.tolerance:
             self._inflation.note_moves(self.model, terms, adding, scores)
         if adding:
             room = max(self.criteria.max_rank - self.fit.rank, 0)
             scores.note[scores.df > room] = FitStatus.SATURATED
-        if criterion == "adjr2" and not self.problem.design.formula.intercept:
+        if criterion == "adjr2" and not self.problem.sample.design.formula.intercept:
             scores.constant = np.array([self._constant_after(term) for term in terms.tolist()])
         scored = Round(len(self.steps) + 1, adding, criterion, self.fit, terms, scores)
         if criterion == "ebic":

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats
+from stepformula.data.sample import Sample
 from stepformula.errors import listing
 from stepformula.models.fit import ModelFit
 from stepformula.problem import Problem
@@ -36,7 +37,7 @@ def average_fits(problem: Problem, fits: Iterable[ModelFit], keys: Floats) -> Av
     coefficients, ancillary, models, aliased = [], [], [], set[str]()
     order: dict[str, tuple[int, int]] = {}
     equations, skipped = (
-        len(problem.model.equations(problem.design)),
+        len(problem.model.equations(problem.sample.design)),
         problem.model.absorbs_intercept,
     )
     for row, fit in enumerate(fits):
@@ -63,7 +64,9 @@ def average_fits(problem: Problem, fits: Iterable[ModelFit], keys: Floats) -> Av
     table[[place[2] in void for place in places]] = np.nan
     columns = ["params", "bse", "conditional_params", "conditional_bse"]
     estimates = pd.DataFrame(table, pd.Index([labels[place] for place in places]), columns)
-    doubts = _doubts(problem, models, sorted(recoded, key=order.__getitem__), sorted(aliased))
+    doubts = _doubts(
+        problem.sample, models, sorted(recoded, key=order.__getitem__), sorted(aliased)
+    )
     return Averages(estimates, np.concatenate(coefficients), np.array(ancillary), doubts)
 
 
@@ -91,7 +94,7 @@ def _averaged(found: Floats, keys: Floats) -> list[float]:
 
 
 def _doubts(
-    problem: Problem, models: list[list[int]], recoded: list[str], aliased: list[str]
+    sample: Sample, models: list[list[int]], recoded: list[str], aliased: list[str]
 ) -> list[str]:
     doubts = []
     if recoded:
@@ -104,8 +107,8 @@ def _doubts(
             f"The averages of {listing(aliased)} are NaN, as they are aliased in some models. "
             "Exclude a term, or pass alternatives= or max_vif=."
         )
-    if changed := _changed_by(problem, models):
-        labels = problem.scope.labels
+    if changed := _changed_by(sample, models):
+        labels = sample.scope.labels
         others = listing(labels[term] for term in sorted(set().union(*changed.values())))
         doubts.append(
             f"The coefficients of {listing(labels[term] for term in changed)} mean one thing with "
@@ -115,9 +118,9 @@ def _doubts(
     return doubts
 
 
-def _changed_by(problem: Problem, models: list[list[int]]) -> dict[int, set[int]]:
+def _changed_by(sample: Sample, models: list[list[int]]) -> dict[int, set[int]]:
     """For each term, the others that use all of its data and are in only some of its models."""
-    formula, terms = problem.design.formula, sorted(set().union(*models))
+    formula, terms = sample.design.formula, sorted(set().union(*models))
     uses = {
         term: {c for v in formula.terms[term] for c in formula.variables[v].mentions or [str(v)]}
         for term in terms

@@ -35,7 +35,7 @@ class Listing(NamedTuple):
         """What the criteria are computed from."""
         loss, criteria = self.ssr, problem.criteria
         if isinstance(criteria, LeastSquaresCriteria):
-            intercept = problem.design.formula.intercept
+            intercept = problem.sample.design.formula.intercept
             total = criteria.centred_total if intercept else criteria.raw_total
             # The model of no columns leaves the total itself, so that its R-squared is exactly 0.
             loss = np.where(self.rank == intercept, 1.0, np.minimum(loss, 1.0)) * total
@@ -59,7 +59,7 @@ class Listing(NamedTuple):
         if not len(rows):
             return None
         models = Models.plain(*self[:4])
-        if problem.model.reducible and criterion != "ebic":
+        if problem.model.loss_is_sum_of_squares and criterion != "ebic":
             penalty = penalty_of(problem, criterion)
             scores = penalty.of(models.take(rows))
             rows = rows[scores <= scores.min() + 1e-3]

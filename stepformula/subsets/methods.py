@@ -25,6 +25,7 @@ from stepformula.core.subsets.search import BranchAndBound
 from stepformula.core.subsets.space import Models, Space
 from stepformula.core.subsets.tree import Tree
 from stepformula.core.threads import one_blas_thread
+from stepformula.data.sample import Sample
 from stepformula.errors import counted, listing, warn
 from stepformula.problem import Problem
 from stepformula.search.inflation import TermInflation
@@ -50,26 +51,28 @@ class Wanted(NamedTuple):
     within: float | None = None
 
 
-def space_of(problem: Problem) -> Space:
+def space_of(sample: Sample) -> Space:
     """A problem's terms and columns, as the core takes them."""
-    scope = problem.search_scope
+    scope = sample.search_scope
     columns = [[column for block in blocks for column in block] for blocks in scope.spans]
     free = [term for term in scope.full if scope.free[term]]
-    return Space(problem.standardised, columns, scope.margins, scope.forced, free)
+    return Space(sample.standardised, columns, scope.margins, scope.forced, free)
 
 
 def method_for(
     problem: Problem, criterion: str | float | None = None, one_up_to: int | None = None
 ) -> "Method":
     """The quickest exact method. `one_up_to` is the largest rank, if only one model is wanted."""
-    space = space_of(problem)
-    plain = problem.model.reducible and not (problem.constraints or problem.tolerance)
+    space = space_of(problem.sample)
+    plain = problem.model.loss_is_sum_of_squares and not (
+        problem.constraints or problem.sample.tolerance
+    )
     if plain and criterion == "ebic" and not terms_follow_rank(space):
         # They still do in the best model, if it is small: a redundant term would only add to its
         # penalty, which falls again only in models that have nearly all terms.
         free = set(space.free)
         simple = all(len(space.columns[t]) <= 1 and free.isdisjoint(space.within[t]) for t in free)
-        plain = simple and one_up_to is not None and 2 * one_up_to < problem.full_fit.rank
+        plain = simple and one_up_to is not None and 2 * one_up_to < problem.sample.full_fit.rank
     return LeastSquaresMethod(problem, space) if plain else GeneralMethod(problem, space)
 
 
@@ -142,7 +145,7 @@ class GeneralMethod(Method):
     def __init__(self, problem: Problem, space: Space) -> None:
         super().__init__(problem, space)
         self.fitter: Fitter = LeastSquaresFitter(space)
-        if not problem.model.reducible:
+        if not problem.model.loss_is_sum_of_squares:
             engine: Any = problem.engine()
             self.fitter = LikelihoodFitter(engine.objective, space.intercept)
 
@@ -156,9 +159,9 @@ class GeneralMethod(Method):
 
     def best(self, wanted: Wanted, clock: Clock, threads: int) -> Listing:
         (criterion, nbest, largest, within), problem, fitter = wanted, self.problem, self.fitter
-        size = min((largest - fitter.base) // fitter.equations, problem.design.width)
+        size = min((largest - fitter.base) // fitter.equations, problem.sample.design.width)
         key, signs = key_of(problem, fitter, criterion), sign_rule(problem, self.space)
-        inflated = TermInflation(problem).inflated if problem.tolerance else None
+        inflated = TermInflation(problem.sample).inflated if problem.sample.tolerance else None
         tree = Tree(self.space, self.links, fitter, key, signs, inflated)
 
         def search(leaders: Leaders) -> Leaders:
@@ -189,7 +192,7 @@ class GeneralMethod(Method):
         loss, llf, dispersion = np.array([entry.figures for entry in entries]).reshape(-1, 3).T
         constant = np.array([entry.constant for entry in entries], bool)
         found = Listing(np.packbits(inside, axis=1), rank, loss.copy(), constant)
-        if self.problem.model.reducible:
+        if self.problem.model.loss_is_sum_of_squares:
             return found
         note = np.array([entry.note for entry in entries], np.int8)
         return found._replace(llf=llf.copy(), dispersion=dispersion.copy(), note=note)

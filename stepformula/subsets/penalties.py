@@ -9,6 +9,7 @@ from stepformula.core.subsets.fits import Fitter
 from stepformula.core.subsets.ordering import Penalty
 from stepformula.core.subsets.space import Space
 from stepformula.core.subsets.tree import Key
+from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.models.criteria import DispersionCriteria, Figures
 from stepformula.problem import Problem
@@ -33,10 +34,10 @@ def terms_follow_rank(space: Space) -> bool:
 def key_of(problem: Problem, fitter: Fitter, criterion: str | float | None) -> Key:
     """The criterion for the general tree; with none, -2 log-likelihood."""
     criteria, forced = problem.criteria, len(problem.scope.forced)
-    scale = problem.standardised.total if problem.model.reducible else 1.0
+    scale = problem.sample.standardised.total if problem.model.loss_is_sum_of_squares else 1.0
     ranked_by = 0.0 if criterion is None else criterion
     if criterion == "cp":
-        _variance(problem)
+        _variance(problem.sample)
 
     def key(loss: Any, size: Any, constant: bool | None, fewest: Any, most: Any) -> Any:
         rank, llf = fitter.base + fitter.equations * size, fitter.log_likelihood(loss)
@@ -45,7 +46,7 @@ def key_of(problem: Problem, fitter: Fitter, criterion: str | float | None) -> K
         if criterion == "ebic":  # it is concave in the number of terms, so least at an end
             keys = np.minimum(keys, criteria.key(criterion, model._replace(size=most - forced)))
         elif criterion == "adjr2":
-            if constant is None and not problem.design.formula.intercept:
+            if constant is None and not problem.sample.design.formula.intercept:
                 keys = np.minimum(keys, criteria.key(criterion, model._replace(constant=False)))
             keys = criteria.nobs * np.log(keys)
         return keys
@@ -61,12 +62,12 @@ def key_unit(problem: Problem) -> float:
     """
     if isinstance(problem.criteria, DispersionCriteria):
         return 1.0
-    typical_weight = math.exp(problem.reduction.log_weights / problem.reduction.nobs)
+    typical_weight = math.exp(problem.sample.reduction.log_weights / problem.sample.reduction.nobs)
     return min(typical_weight, max(1.0, typical_weight / 100))
 
 
-def _variance(problem: Problem) -> float:
-    if math.isnan(variance := problem.variance()):
+def _variance(sample: Sample) -> float:
+    if math.isnan(variance := sample.error_variance()):
         raise InputError(
             "criterion='cp' needs the error variance, but the model of all terms leaves no "
             "residual to estimate it from. Pass scale=, or use another criterion."
@@ -80,22 +81,28 @@ def penalty_of(problem: Problem, criterion: str | float) -> Penalty:
     For the extended BIC, the terms must follow the rank.
     """
     criteria: Any = problem.criteria
-    n, total, sizes = criteria.nobs, problem.standardised.total, np.arange(problem.design.width + 2)
+    n, total, sizes = (
+        criteria.nobs,
+        problem.sample.standardised.total,
+        np.arange(problem.sample.design.width + 2),
+    )
     ranks = np.minimum(sizes, max(largest_rank(problem, criterion), 0))
     addend, penalty = np.zeros(len(sizes)), np.zeros((2, len(sizes)))
     if criterion == "cp":
         # No model leaves more than the total.
-        addend += ranks * min(2 * _variance(problem) / total, 2.0)
+        addend += ranks * min(2 * _variance(problem.sample) / total, 2.0)
     elif criterion == "adjr2":
         penalty -= np.log1p(-ranks / n)
         # R-squared is uncentred where no constant is spanned.
-        if not problem.design.formula.intercept:
+        if not problem.sample.design.formula.intercept:
             penalty[0] += math.log(criteria.centred_total / criteria.raw_total * n / (n - 1))
     else:
         capped = criterion if isinstance(criterion, str) else min(criterion, _DECISIVE * n)
         model = Figures(0.0, ranks)
         if criterion == "ebic":
-            smallest = problem.standardised.fit(problem.scope.columns(problem.scope.forced)).rank
+            smallest = problem.sample.standardised.fit(
+                problem.scope.columns(problem.scope.forced)
+            ).rank
             model = model._replace(size=np.clip(ranks - smallest, 0, criteria.n_free))
         with np.errstate(all="ignore"):
             penalty += np.minimum(criteria.penalty(capped, model) / n, 1e9)

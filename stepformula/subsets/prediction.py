@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepformula.data.class_counts import table_rows
+from stepformula.data.sample import Sample
 from stepformula.errors import UnavailableError
 from stepformula.formula.new_data import NewRows, check_unseen
 from stepformula.formula.rows import Rows
@@ -47,7 +47,7 @@ def mean_prediction(
     problem: Problem, terms: list[int], weighted: Weighted, new: Any, which: str | None, unseen: str
 ) -> Any:
     """The average of the models' `predict`. `terms` are those of all the models."""
-    rows = _rows(problem, terms, new, unseen, strata=False)
+    rows = _rows(problem.sample, terms, new, unseen, strata=False)
     total = 0.0
     for weight, fit in _with_warning(weighted, rows):
         which = fit.scales[0] if which is None else which
@@ -61,7 +61,7 @@ def mean_prediction(
     if which != "class":
         return values
     codes = np.where(values.iloc[:, 0].isna(), -1, values.to_numpy().argmax(axis=1))
-    ordered = problem.model.outcome == "rank"
+    ordered = problem.model.response_type == "ordinal"
     return pd.Series(pd.Categorical.from_codes(codes, values.columns, ordered), values.index)
 
 
@@ -69,24 +69,24 @@ def mean_survival(
     problem: Problem, terms: list[int], weighted: Weighted, new: Any, times: Any, unseen: str
 ) -> pd.DataFrame:
     """The average of Cox models' curves. Each has its own baseline, estimated from the rows."""
-    if problem.model.outcome != "survival":
+    if problem.model.response_type != "survival":
         raise UnavailableError(
             f"predict_survival does not apply to {problem.model.title}; use predict()."
         )
-    problem.rows_for("An average's predict_survival()")
-    rows = _rows(problem, terms, new, unseen, strata=True)
+    problem.sample.require_rows("An average's predict_survival()")
+    rows = _rows(problem.sample, terms, new, unseen, strata=True)
     return sum(
         weight * survival_table(fit, rows, times, unseen)
         for weight, fit in _with_warning(weighted, rows)
     )
 
 
-def _rows(problem: Problem, terms: list[int], new: Any, unseen: str, strata: bool) -> Rows:
+def _rows(sample: Sample, terms: list[int], new: Any, unseen: str, strata: bool) -> Rows:
     """The rows to predict, read once for all the models."""
     check_unseen(unseen)
     if new is None:
-        return table_rows(problem.rows_for("predict() without new data"))
-    return read_terms(problem, terms, new, True, strata, unseen)
+        return sample.require_table_rows("predict() without new data")
+    return read_terms(sample, terms, new, True, strata, unseen)
 
 
 def _with_warning(weighted: Weighted, rows: Rows) -> Weighted:

@@ -100,7 +100,7 @@ class SubsetResults(Storable, stored_as="subset results"):
         kept = "of each size"
         if self._criterion is not None:
             kept = f"by {Rule('both', self._criterion).title}"
-        elif criterion != "ebic" or terms_follow_rank(space_of(self._problem)):
+        elif criterion != "ebic" or terms_follow_rank(space_of(self._problem.sample)):
             return
         warn(
             f"The search kept only the best models {kept}, so the best by "
@@ -215,7 +215,7 @@ class SubsetResults(Storable, stored_as="subset results"):
         self._problem = self._problem.without_rows()
 
     def _record(self) -> dict[str, Any]:
-        problem = records.problem_record(self._problem, self._problem.design.formula.usable)
+        problem = records.problem_record(self._problem, self._problem.sample.design.formula.usable)
         search = {name: getattr(self, f"_{name}") for name in _SEARCH}
         return {"problem": problem} | self._listing._asdict() | search
 

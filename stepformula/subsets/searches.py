@@ -9,7 +9,7 @@ from stepformula.core.subsets.clock import Clock
 from stepformula.core.subsets.crew import core_count
 from stepformula.core.subsets.leaders import TooMany
 from stepformula.errors import InputError, counted, listing, warn
-from stepformula.opening import open_problem
+from stepformula.opening import build_problem
 from stepformula.options import (
     Options,
     check_cap,
@@ -227,7 +227,7 @@ def _open(formula: Any, data: Any, options: Options, criterion: str | float | No
     """Subsets are never ranked by tests, which are some families' default."""
     formula, data, options = read_largest(formula, data, options)
     ranked = replace(options, criterion="aic" if criterion is None else criterion)
-    return open_problem(formula, data, ranked, subsets=True)
+    return build_problem(formula, data, ranked, subsets=True)
 
 
 def _check_within(within: Any, criterion: str | float | None) -> float:
@@ -245,8 +245,9 @@ def _largest_size(method: Method, max_size: int | None, criterion: str | float |
     smallest, largest = method.smallest, largest_rank(method.problem, criterion)
     if largest < smallest:
         argument, by = ("data", "") if criterion is None else ("criterion", f", by {criterion!r}")
+        nobs = method.problem.sample.reduction.nobs
         raise InputError(
-            f"{argument}: {counted(method.problem.reduction.nobs, 'observation')} are too few to "
+            f"{argument}: {counted(nobs, 'observation')} are too few to "
             f"judge even the smallest model, of {counted(smallest, 'coefficient')}{by}."
         )
     if max_size is not None and max_size < smallest:

@@ -5,17 +5,18 @@ import numpy as np
 from stepformula.core.subsets.links import Terms
 from stepformula.core.subsets.space import Space
 from stepformula.core.subsets.tree import Signs
+from stepformula.data.sample import Sample
 from stepformula.problem import Problem
 from stepformula.search.signs import wrong_signs
 
 
 def sign_rule(problem: Problem, space: Space) -> Signs | None:
     """A sign can bound the search if its coefficient is that of one column in every model."""
-    design, wanted = problem.design, problem.constraints.signs
+    design, wanted = problem.sample.design, problem.constraints.signs
     if not wanted:
         return None
     columns: dict[str, int] = {}
-    steady = _steadily_coded(problem, space)
+    steady = _steadily_coded(problem.sample, space)
     for term, piece, names in design.subterms(problem.scope.full):
         if term in steady and (positions := design.positions([piece])) is not None:
             columns |= dict(zip(names, positions.tolist()))
@@ -32,12 +33,12 @@ def sign_rule(problem: Problem, space: Space) -> Signs | None:
     return Signs(by_column, all(sign.name in columns for sign in wanted), hold)
 
 
-def _steadily_coded(problem: Problem, space: Space) -> set[int]:
+def _steadily_coded(sample: Sample, space: Space) -> set[int]:
     """patsy codes together the terms that have the same numeric variables.
 
     It gives them the design's own coding if each adds just one block of columns to its margins.
     """
-    design, terms = problem.design, problem.scope.full
+    design, terms = sample.design, sample.scope.full
     numeric = {t: frozenset(design.formula.terms[t]).difference(design.codings) for t in terms}
     unsteady = set()
     for term in terms:

@@ -53,7 +53,11 @@ def test_columns_their_order_and_their_names_are_patsys(seed):
     _, expected = patsy.dmatrices(formula, data, return_type="dataframe")
     problem = result._problem
     assert list(result.params.index) == list(expected.columns), formula
-    assert_allclose(problem.rows.matrix(problem.design, result._fit.pieces).T, expected, atol=1e-10)
+    assert_allclose(
+        problem.sample.rows.matrix(problem.sample.design, result._fit.pieces).T,
+        expected,
+        atol=1e-10,
+    )
     assert_same_fit(result, ols(formula, data))
 
 

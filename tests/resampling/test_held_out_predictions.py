@@ -53,7 +53,7 @@ def test_validation_rows():
 def test_bootstrap_resamples():
     data, formula = sparse_table(1), "y ~ a * b + year"
     found = validate(formula, data, 5, 0, weights="w", start="full", max_steps=0).resamples
-    rows = full(formula, data)._problem.rows
+    rows = full(formula, data)._problem.sample.rows
     expected = [
         error_of(full(formula, data.iloc[part.chosen], weights="w", freq_weights=part.counts), data)
         for part in draws.resamples(rows, 5, np.random.default_rng(0))

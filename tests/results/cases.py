@@ -121,5 +121,6 @@ def same(ours, theirs, tolerance=1e-7):
 
 def without_rows(result):
     """As if the search had run on chunks."""
-    problem = replace(result._problem, rows=None, source="chunks")
+    rowless = replace(result._problem.sample, rows=None, source="chunks")
+    problem = replace(result._problem, sample=rowless)
     return StepResults(problem, result._path)

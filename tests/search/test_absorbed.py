@@ -47,7 +47,7 @@ def unabsorbed(monkeypatch):
 @pytest.mark.parametrize(("formula", "options"), CASES)
 def test_the_result_is_that_of_the_columns(formula, options, unabsorbed):
     found, plain = sf.step(formula, DATA, **options), unabsorbed(sf.step, formula, DATA, **options)
-    assert found._problem.absorption and not plain._problem.absorption
+    assert found._problem.sample.absorption and not plain._problem.sample.absorption
     for result in (found, pickle.loads(pickle.dumps(found))):
         for name in ("history", "candidates"):
             pd.testing.assert_frame_equal(getattr(result, name), getattr(plain, name), rtol=1e-6)
@@ -66,7 +66,7 @@ def test_against_statsmodels_without_ever_forming_the_columns(monkeypatch):
     theirs = smf.wls(result.formula, used, weights=used.w).fit()
     assert result.status["size"] == "collinear" and "C(firm)" in str(result.summary())
     assert_allclose(result.press, ((theirs.resid / (1 - _leverage(theirs))) ** 2 * used.w).sum())
-    assert "whole" not in vars(result._problem.absorption)
+    assert "whole" not in vars(result._problem.sample.absorption)
     result.remove_data()
     saved = pickle.dumps(result)
     small = pickle.loads(saved)

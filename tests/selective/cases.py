@@ -38,10 +38,10 @@ def shifts(result, data, options, sigma):
 def truncation_sets(result, sigma, centre=None):
     """Each coefficient's intervals on its line or on a circle, and the bounds that they lie in."""
     problem, path = result._problem, result._path
-    lines = Lines(problem, coefficient_directions(problem, result._fit), sigma)
+    lines = Lines(problem, coefficient_directions(problem.sample, result._fit), sigma)
     bounds, centres, ones = (-2000.0, 2000.0), None, np.ones(lines.count)
     if centre is not None:
-        radius = 0.9999 * np.sqrt(problem.full_fit.loss / sigma**2 + centre**2)
+        radius = 0.9999 * np.sqrt(problem.sample.full_fit.loss / sigma**2 + centre**2)
         bounds, centres = (centre - radius, centre + radius), centre * ones
     with np.errstate(all="ignore"):
         tracer = Tracer(lines, path.rule, path.start, path.terms(), lambda: None)

@@ -164,7 +164,7 @@ def test_what_format_3_added(path):
     robust = smf.ols("y ~ x1 + x2", HALD).fit(cov_type="HC1")
     assert_allclose(results["use_t"].conf_int(), robust.conf_int())
 
-    (counts,) = results["level counts"]._problem.design.level_counts.values()
+    (counts,) = results["level counts"]._problem.sample.design.level_counts.values()
     assert counts.tolist() == (HALD.x1 > 7).value_counts().sort_index().tolist()
 
     totals = HALD[["x1", "x2", "x3"]].sum()

@@ -18,7 +18,9 @@ def test_a_table_comes_back_with_its_types(name):
     result = step(formula, data, start="full", max_steps=0)
     loaded = reloaded(result)
     assert_same(loaded, result, data)
-    pd.testing.assert_frame_equal(loaded._problem.rows.frame, as_frame(data), check_index_type=True)
+    pd.testing.assert_frame_equal(
+        loaded._problem.sample.rows.frame, as_frame(data), check_index_type=True
+    )
     assert b"\x06pickle" not in pickle.dumps(result)
 
 
@@ -38,5 +40,8 @@ def test_arrow_columns_open_without_pyarrow(monkeypatch):
     result = step("y ~ .", data, start="full", max_steps=0)
     monkeypatch.setattr(tables, "find_spec", lambda name: None)
     loaded = reloaded(result)
-    assert loaded._problem.rows.frame.dtypes.astype(str).tolist()[2:] == ["Float64", "category"]
+    assert loaded._problem.sample.rows.frame.dtypes.astype(str).tolist()[2:] == [
+        "Float64",
+        "category",
+    ]
     assert_same(loaded, result, data)

@@ -9,9 +9,9 @@ from stepformula.problem import Problem
 
 def rank_engine(problem: Problem) -> Engine:
     """The cheapest engine that gives this problem's ranks and notes, at the model of no terms."""
-    standardised = problem.standardised
+    standardised = problem.sample.standardised
     independent = standardised.correlation is not None and np.isfinite(standardised.noise[1:]).all()
-    if independent and standardised.intercept and problem.tolerance is None:
+    if independent and standardised.intercept and problem.sample.tolerance is None:
         return Counting()
     return problem.engine()
 

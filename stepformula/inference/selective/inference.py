@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from stepformula.core.arrays import Bools, column_norms
+from stepformula.data.sample import Sample
 from stepformula.errors import listing, warn
 from stepformula.inference.selective.conditional import Conditional
 from stepformula.inference.selective.lines import Lines, coefficient_directions, term_directions
@@ -31,11 +32,11 @@ def selective_inference(
     check_search(problem, path, choice, what)
     check_estimable(fit)
     fit.quantile(alpha)  # checks it
-    sigma, df_resid = _sigma(problem, scale, what)
+    sigma, df_resid = _sigma(problem.sample, scale, what)
     rule, errors = rule_of(problem, path, what), sigma * column_norms(fit.root.T)
     p_values, ends = np.empty(0), np.empty((2, 0))
     if fit.names:
-        lines = Lines(problem, coefficient_directions(problem, fit), sigma)
+        lines = Lines(problem, coefficient_directions(problem.sample, fit), sigma)
         with _retracing(lines, rule, path) as tracer:
             df = np.ones(lines.count, np.intp)
             tests = Conditional(tracer, fit.coefficients / errors, df, df_resid)
@@ -57,9 +58,9 @@ def selective_anova(
     """The table behind `StepResults.selective_anova`, for the fit that a path ends at."""
     what = "selective_anova"
     check_search(problem, path, choice, what)
-    sigma, df_resid = _sigma(problem, scale, what)
+    sigma, df_resid = _sigma(problem.sample, scale, what)
     rule, labels = rule_of(problem, path, what), [problem.scope.labels[t] for t in fit.terms]
-    directions, df, lengths = term_directions(problem, fit.terms)
+    directions, df, lengths = term_directions(problem.sample, fit.terms)
     p_values, tested = np.full(len(df), np.nan), np.flatnonzero(df)
     if len(tested):
         with _retracing(Lines(problem, directions[:, tested], sigma), rule, path) as tracer:
@@ -77,15 +78,15 @@ def selective_anova(
     return pd.DataFrame(columns, labels)
 
 
-def _sigma(problem: Problem, scale: Any, what: str) -> tuple[float, float]:
+def _sigma(sample: Sample, scale: Any, what: str) -> tuple[float, float]:
     """The errors' standard deviation, and its degrees of freedom: infinite if it is known."""
     if scale is not None:
         return math.sqrt(check_scale(scale)), math.inf
     remedy = "Give scale=, an error variance that is known from other data."
-    sigma = math.sqrt(problem.variance_for(what, remedy))
-    if problem.scale is not None:
+    sigma = math.sqrt(sample.require_variance(what, remedy))
+    if sample.scale is not None:
         return sigma, math.inf
-    return sigma, float(problem.reduction.nobs - problem.full_fit.rank)
+    return sigma, float(sample.reduction.nobs - sample.full_fit.rank)
 
 
 @contextmanager

@@ -12,32 +12,33 @@ import numpy as np
 from scipy.linalg import lapack
 
 from stepformula.core.arrays import Floats, Ints, column_norms, invert_triangle
+from stepformula.data.sample import Sample
 from stepformula.inference.selective.quadratics import squared_norms
 from stepformula.models.linear import LinearFit
 from stepformula.problem import Problem
 
 
-def coefficient_directions(problem: Problem, fit: LinearFit) -> Floats:
+def coefficient_directions(sample: Sample, fit: LinearFit) -> Floats:
     """A unit vector h for each coefficient of a fit."""
     # Row 0 of a factor is along the constant, which an intercept takes out of every model.
-    orthonormal = fit.factor()[int(problem.standardised.intercept) :, :-1] @ fit.root
+    orthonormal = fit.factor()[int(sample.standardised.intercept) :, :-1] @ fit.root
     return orthonormal @ (fit.root.T / column_norms(fit.root.T))
 
 
-def term_directions(problem: Problem, terms: list[int]) -> tuple[Floats, Ints, Floats]:
+def term_directions(sample: Sample, terms: list[int]) -> tuple[Floats, Ints, Floats]:
     """For each term: a unit vector h, the degrees of freedom, and the root sum of squares h'y.
 
     A term is taken after all the others that do not contain it, as in a type 2 analysis.
     """
-    design, response = problem.standardised.matrix(), _response(problem)
-    variables = {term: frozenset(problem.design.formula.terms[term]) for term in terms}
+    design, response = sample.standardised.matrix(), _response(sample)
+    variables = {term: frozenset(sample.design.formula.terms[term]) for term in terms}
     directions = np.zeros((len(design), len(terms)))
     df, lengths = np.zeros(len(terms), np.intp), np.zeros(len(terms))
     for at, term in enumerate(terms):
         others = [other for other in terms if not variables[term] <= variables[other]]
-        smaller = problem.scope.columns(others)
-        engine = problem.least_squares(smaller)
-        rank, own = len(engine.basis), problem.scope.columns([term])
+        smaller = sample.scope.columns(others)
+        engine = sample.least_squares_engine(smaller)
+        rank, own = len(engine.basis), sample.scope.columns([term])
         engine.add(own[~np.isin(own, smaller)])
         if len(engine.basis) > rank:
             span = np.linalg.qr(design[:, engine.basis])[0][:, rank:]
@@ -47,8 +48,8 @@ def term_directions(problem: Problem, terms: list[int]) -> tuple[Floats, Ints, F
     return directions, df, lengths
 
 
-def _response(problem: Problem) -> Floats:
-    return problem.reduction.uncentred(slice(-1, None))[int(problem.standardised.intercept) :, 0]
+def _response(sample: Sample) -> Floats:
+    return sample.reduction.uncentred(slice(-1, None))[int(sample.standardised.intercept) :, 0]
 
 
 class Lines:
@@ -56,9 +57,9 @@ class Lines:
 
     def __init__(self, problem: Problem, directions: Floats, sigma: float) -> None:
         self.problem, self.sigma, self.count = problem, sigma, directions.shape[1]
-        self.design = problem.standardised.matrix()
-        self.vectors = np.column_stack([_response(problem) / sigma, directions])
-        about_mean = squared_norms(self.vectors[int(not problem.standardised.intercept) :])
+        self.design = problem.sample.standardised.matrix()
+        self.vectors = np.column_stack([_response(problem.sample) / sigma, directions])
+        about_mean = squared_norms(self.vectors[int(not problem.sample.standardised.intercept) :])
         # The total sum of squares, by whether a model spans a constant and then by line.
         self.totals = np.stack([squared_norms(self.vectors), about_mean], axis=1)
 

@@ -24,7 +24,7 @@ def obstacle(
     others = [f"{name}=" for name in sorted(problem.options - _OPTIONS)]
     if isinstance(criterion, str) and criterion not in _CRITERIA:
         others.append(f"criterion={criterion!r}")
-    if not problem.model.reducible:
+    if not problem.model.has_selective_inference:
         return (
             f"{what} is for linear models, and this one has a family. Select on one "
             "part of the rows and test on the rest, or leave out family= if it is Gaussian."
@@ -60,7 +60,7 @@ def check_search(problem: Problem, path: Path, choice: Choice | None, what: str)
 
 def check_estimable(fit: LinearFit) -> None:
     """Refuse coefficients whose columns have a part in a linear dependence."""
-    rank, lost = fit.found.rank, fit.names
+    rank, lost = fit.search_fit.rank, fit.names
     if rank == len(fit.names):
         return
     if rank:

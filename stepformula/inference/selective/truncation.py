@@ -42,9 +42,9 @@ class Tracer:
     ) -> None:
         problem = lines.problem
         self._lines, self._rule, self._models = lines, rule, Neighbourhoods(lines, rule, on_visit)
-        self._criteria = LeastSquaresCriteria.of(problem)
-        self._variance = problem.variance() / lines.sigma**2
-        self._df_resid = problem.reduction.nobs - problem.full_fit.rank
+        self._criteria = LeastSquaresCriteria.of(problem.sample)
+        self._variance = problem.sample.error_variance() / lines.sigma**2
+        self._df_resid = problem.sample.reduction.nobs - problem.sample.full_fit.rank
         self._start, self._end = (
             self._models.number(sum(1 << int(term) for term in terms)) for terms in (start, end)
         )
