@@ -1,17 +1,25 @@
-"""A formula as read: its terms, which are forced or excluded, and which contain which."""
+"""The parsed formula: its terms, which are forced or excluded, and which contain which.
+
+`read_formula` is the entry to the parser. It needs only the names of the data's columns. The
+`Formula` that it returns is then evaluated on the rows and coded as a design.
+
+A margin of an interaction is a term that it contains: a and b are the margins of a:b. Under
+hierarchy (the principle of marginality), a model has an interaction only with its margins.
+"""
 
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 from stepformula.errors import InputError, listing, warn
 from stepformula.formula import sides
-from stepformula.formula.algebra import Mark, Parser, Registry, Term
+from stepformula.formula.algebra import FormulaParser
 from stepformula.formula.lookup import TermFinder
 from stepformula.formula.sides import response_function as response_function
+from stepformula.formula.special_terms import EXCLUDE, FORCE
+from stepformula.formula.terms import Mark, Term, VariableRegistry
 from stepformula.formula.tokens import Source
 from stepformula.formula.translation import VariableReader
 from stepformula.formula.variables import Variable
@@ -19,16 +27,38 @@ from stepformula.formula.variables import Variable
 
 @dataclass
 class Formula:
+    """A formula that has been expanded into its terms.
+
+    Variables and terms are referred to by number: their index in `variables` or in `terms`.
+
+    Attributes
+    ----------
+    variables
+        The distinct columns and expressions in the formula.
+    response, offsets, strata
+        The variables that have these roles. Each of the strata is a factor.
+    terms
+        The variables of each term, in the order written.
+    intercept
+        Whether the models have an intercept.
+    hierarchy
+        Whether an interaction requires its margins.
+    dot
+        The columns that a dot means.
+    forced, excluded
+        The terms that are in every model, and those that are in none.
+    """
+
     variables: list[Variable]
     response: int
     offsets: list[int]
     terms: list[Term]
     intercept: bool
     hierarchy: bool
-    dot: list[str]  # the columns that a dot stands for
+    dot: list[str]
     forced: list[int] = field(default_factory=list)
     excluded: list[int] = field(default_factory=list)
-    strata: list[int] = field(default_factory=list)  # variables, each a factor
+    strata: list[int] = field(default_factory=list)
 
     @property
     def response_call(self) -> tuple[str, list[str]] | None:
@@ -37,13 +67,14 @@ class Formula:
 
     @cached_property
     def labels(self) -> list[str]:
+        """The label of each term, such as "a:log(b)"."""
         names = [variable.label for variable in self.variables]
         labels = [":".join([names[v] for v in term]) for term in self.terms]
         if len(set(labels)) < len(labels):  # a column named like another term, such as "a:b"
             counts = Counter(labels)
-            for at, term in enumerate(self.terms):
-                if counts[labels[at]] > 1:
-                    labels[at] = ":".join(_unmistakable(self.variables[v]) for v in term)
+            for number, term in enumerate(self.terms):
+                if counts[labels[number]] > 1:
+                    labels[number] = ":".join(_quoted_label(self.variables[v]) for v in term)
         return labels
 
     @cached_property
@@ -53,40 +84,51 @@ class Formula:
     @cached_property
     def term_numbers(self) -> dict[frozenset[int], int]:
         """Each term's number, by the set of its variables."""
-        return {frozenset(term): at for at, term in enumerate(self.terms)}
+        return {frozenset(term): number for number, term in enumerate(self.terms)}
 
     @cached_property
     def margins(self) -> dict[int, list[int]]:
-        """For each term that has any under hierarchy: enough contained terms to imply all."""
-        crossed = [at for at, term in enumerate(self.terms) if len(term) > 1 and self.hierarchy]
-        found = {at: self._largest_within(frozenset(self.terms[at])) for at in crossed}
-        return {at: margins for at, margins in found.items() if margins}
+        """The nearest margins of each interaction that has any. Empty without hierarchy.
 
-    def _largest_within(self, variables: frozenset[int]) -> list[int]:
-        found, layer = [], {variables}
+        For a:b:c they are a:b, a:c and b:c, if these are terms. `reachable_terms` gives the rest.
+        """
+        if not self.hierarchy:
+            return {}
+        margins = {
+            number: self._find_margins(frozenset(term))
+            for number, term in enumerate(self.terms)
+            if len(term) > 1
+        }
+        return {number: terms for number, terms in margins.items() if terms}
+
+    def _find_margins(self, variables: frozenset[int]) -> list[int]:
+        """Drop one variable number a time from an interaction, until what remains is a term."""
+        margins = []
+        layer = {variables}
         while layer:
             smaller = {key - {v} for key in layer if len(key) > 1 for v in key}
-            found += [self.term_numbers[key] for key in smaller if key in self.term_numbers]
+            margins += [self.term_numbers[key] for key in smaller if key in self.term_numbers]
             layer = {key for key in smaller if key not in self.term_numbers}
-        return sorted(found)
+        return sorted(margins)
 
     @cached_property
     def containers(self) -> dict[int, list[int]]:
-        """The converse of `margins`."""
-        found = defaultdict(list)
+        """The interactions that each term is a nearest margin of: the inverse of `margins`."""
+        containers = defaultdict(list)
         for term, margins in self.margins.items():
             for margin in margins:
-                found[margin].append(term)
-        return dict(found)
+                containers[margin].append(term)
+        return dict(containers)
 
     @cached_property
     def usable(self) -> list[int]:
         """The terms that are not excluded."""
         excluded = set(self.excluded)
-        return [at for at in range(len(self.terms)) if at not in excluded]
+        return [number for number in range(len(self.terms)) if number not in excluded]
 
     def variables_of(self, terms: Iterable[int]) -> list[int]:
-        return list(dict.fromkeys(v for at in terms for v in self.terms[at]))
+        """Return the distinct variables of some terms."""
+        return list(dict.fromkeys(v for number in terms for v in self.terms[number]))
 
     @cached_property
     def needed(self) -> list[int]:
@@ -95,14 +137,17 @@ class Formula:
         return list(dict.fromkeys([*fixed, *self.variables_of(self.usable)]))
 
     def columns_of(self, variables: Iterable[int]) -> list[str]:
+        """Return the distinct data columns that some variables read."""
         return list(dict.fromkeys(c for v in variables for c in self.variables[v].columns))
 
-    def find(self, terms: Any, argument: str) -> list[int]:
-        """The terms that an argument names: by label, as a piece of formula, or in a list."""
-        marks = self._finder.marks(terms, argument)
-        return list(dict.fromkeys(at for mark in marks for at in self._located(mark, argument)))
+    def find(self, terms: object, argument: str) -> list[int]:
+        """Return the terms that an argument names: by label, as a part of a formula, or in a list."""
+        marks = self._finder.read_marks(terms, argument)
+        numbers = (number for mark in marks for number in self._marked_terms(mark, argument))
+        return list(dict.fromkeys(numbers))
 
-    def _located(self, mark: Mark, argument: str) -> list[int]:
+    def _marked_terms(self, mark: Mark, argument: str) -> list[int]:
+        """Return a mark's terms. One that is named but is not in the formula is an error."""
         for key, term in mark.terms.items():
             if key not in self.term_numbers and key <= mark.named:
                 label = ":".join(self.variables[v].label for v in term)
@@ -113,37 +158,51 @@ class Formula:
                 )
         return [self.term_numbers[key] for key in mark.terms if key in self.term_numbers]
 
-    def apply_marks(self, marks: list[Mark], force: Any, exclude: Any) -> None:
-        marks = marks + self._finder.marks(force, "force") + self._finder.marks(exclude, "exclude")
-        named: dict[str, set[int]] = {"force": set(), "exclude": set()}
-        dotted: dict[str, set[int]] = {"force": set(), "exclude": set()}
-        for mark in marks:
-            for at in self._located(mark, "formula"):
-                (named if mark.named.issuperset(self.terms[at]) else dotted)[mark.kind].add(at)
-        # A term that is named wins over one that a marked dot reaches.
-        forced = closure(named["force"], self.margins)
-        excluded = closure(named["exclude"], self.containers)
-        forced, excluded = (
-            closure(forced | (dotted["force"] - excluded), self.margins),
-            closure(excluded | (dotted["exclude"] - forced), self.containers),
+    def apply_marks(self, marks: list[Mark], force: object, exclude: object) -> None:
+        """Set `forced` and `excluded` from the formula's marks and the two arguments.
+
+        Forcing an interaction forces its margins, and excluding a term excludes the interactions
+        that contain it. A term that is named overrides a marked dot, so force="." with
+        exclude="a" forces all terms but a. Any other conflict is an error.
+        """
+        marks = (
+            marks
+            + self._finder.read_marks(force, FORCE)
+            + self._finder.read_marks(exclude, EXCLUDE)
         )
+        named: dict[str, set[int]] = {FORCE: set(), EXCLUDE: set()}
+        by_dot: dict[str, set[int]] = {FORCE: set(), EXCLUDE: set()}
+        for mark in marks:
+            for number in self._marked_terms(mark, "formula"):
+                if mark.named.issuperset(self.terms[number]):
+                    named[mark.kind].add(number)
+                else:
+                    by_dot[mark.kind].add(number)
+
+        forced_by_name = closure(named[FORCE], self.margins)
+        excluded_by_name = closure(named[EXCLUDE], self.containers)
+        forced = closure(forced_by_name | (by_dot[FORCE] - excluded_by_name), self.margins)
+        excluded = closure(excluded_by_name | (by_dot[EXCLUDE] - forced_by_name), self.containers)
+
         if both := sorted(forced & excluded):
-            direct = named["force"] & named["exclude"] or not self.margins
-            why = "" if direct else " Forcing an interaction forces the terms that it contains."
+            labels = listing(self.labels[number] for number in both)
+            is_direct = named[FORCE] & named[EXCLUDE] or not self.margins
+            why = "" if is_direct else " Forcing an interaction forces the terms that it contains."
             raise InputError(
-                f"{listing(self.labels[at] for at in both)} cannot be both forced and excluded."
-                f"{why} Remove one of the marks."
+                f"{labels} cannot be both forced and excluded.{why} Remove one of the marks."
             )
-        self.forced, self.excluded = sorted(forced), sorted(excluded)
+        self.forced = sorted(forced)
+        self.excluded = sorted(excluded)
 
 
-def _unmistakable(variable: Variable) -> str:
-    plain = variable.source is not None or variable.label.isidentifier()
-    return variable.label if plain else f"`{variable.label.replace('`', '``')}`"
+def _quoted_label(variable: Variable) -> str:
+    """Return a variable's label, in back-ticks if it is a column whose name needs them."""
+    is_plain = variable.source is not None or variable.label.isidentifier()
+    return variable.label if is_plain else f"`{variable.label.replace('`', '``')}`"
 
 
 def closure(terms: Iterable[int], links: Mapping[int, list[int]]) -> set[int]:
-    """The terms with all that they lead to."""
+    """Return the terms, and all that can be reached from them by following `links`."""
     reached = set(terms)
     waiting = list(reached)
     while waiting:
@@ -156,53 +215,78 @@ def closure(terms: Iterable[int], links: Mapping[int, list[int]]) -> set[int]:
 def read_formula(
     text: object,
     columns: Mapping[str, Hashable],
-    scope: Mapping[str, Any],
+    scope: Mapping[str, object],
     reserved: Iterable[str],
     *,
-    force: Any,
-    exclude: Any,
+    force: object,
+    exclude: object,
     hierarchy: bool,
     paired: bool = False,
     specials: Collection[str] = (),
 ) -> Formula:
-    """Read a formula against the names of a table's columns and the caller's scope.
+    """Parse a formula against the names of a table's columns and the caller's variables.
 
-    `reserved` names the columns, such as the weights, that a dot leaves out. With `paired`, the
-    response `k + failures` is cbind(k, failures). With "strata" in `specials`, strata() is read.
+    Parameters
+    ----------
+    text
+        The formula. Anything but a string is refused.
+    columns
+        Maps each column's name, as text, to its label in the table.
+    scope
+        The caller's variables and functions, which expressions may use.
+    reserved
+        The columns, such as the weights, that a dot leaves out.
+    force, exclude, hierarchy
+        The user's arguments of these names.
+    paired
+        Whether the response `k + failures` means cbind(k, failures).
+    specials
+        Contains "strata" if the model takes strata.
     """
     if not isinstance(text, str):
         raise InputError(
             f"formula: expected a string such as 'y ~ x1 + x2', not a {type(text).__name__}. "
             "The formula comes first, then the data."
         )
-    registry = Registry(VariableReader(columns, scope))
-    parser = Parser(Source("formula", text), registry)
-    response = parser.response(paired)
-    offsets, strata = parser.offsets_and_strata(specials)
-    left = [response, *offsets, *strata]
-    skipped = {*reserved, *(c for v in left for c in registry.variables[v].mentions)}
-    parser.dot = [name for name in columns if name not in skipped]
-    total = parser.terms()
+    registry = VariableRegistry(VariableReader(columns, scope))
+    parser = FormulaParser(Source("formula", text), registry)
+    response = parser.read_response(paired)
+    offsets, strata = parser.read_fixed_terms(specials)
+
+    not_in_dot = set(reserved)
+    for number in [response, *offsets, *strata]:
+        not_in_dot.update(registry.variables[number].mentions)
+    parser.dot = [name for name in columns if name not in not_in_dot]
+
+    total = parser.read_terms()
     if frozenset([response]) in total.terms:
         label = registry.variables[response].label
         raise InputError(f"formula: {label!r} is the response, so it cannot also be a term.")
+
     formula = Formula(
-        registry.variables,
-        response,
-        offsets,
-        list(total.terms.values()),
-        total.intercept is not False,
-        hierarchy,
-        parser.dot,
+        variables=registry.variables,
+        response=response,
+        offsets=offsets,
+        terms=list(total.terms.values()),
+        intercept=total.intercept is not False,
+        hierarchy=hierarchy,
+        dot=parser.dot,
         strata=strata,
     )
     formula.apply_marks(parser.marks, force, exclude)
-    unnamed = [c for c in parser.dot if c.startswith("Unnamed: ") and c not in text]
-    if parser.used_dot and unnamed:
-        for name in set(unnamed).intersection(formula.columns_of(formula.needed)):
-            if re.fullmatch(r"Unnamed: \d+", name):
-                warn(
-                    f"The dot takes in {name!r}, which is how pandas reads a saved index or a "
-                    f"column without a heading. To leave it out, write '. - `{name}`'."
-                )
+    if parser.used_dot:
+        _warn_of_unnamed_columns(formula, text)
     return formula
+
+
+def _warn_of_unnamed_columns(formula: Formula, text: str) -> None:
+    """Warn if the dot includes a column such as "Unnamed: 0", which is usually a saved index."""
+    unnamed = [name for name in formula.dot if name.startswith("Unnamed: ") and name not in text]
+    if not unnamed:
+        return
+    for name in set(unnamed).intersection(formula.columns_of(formula.needed)):
+        if re.fullmatch(r"Unnamed: \d+", name):
+            warn(
+                f"The dot takes in {name!r}, which is how pandas reads a saved index or a "
+                f"column without a heading. To leave it out, write '. - `{name}`'."
+            )

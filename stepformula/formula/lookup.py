@@ -1,14 +1,23 @@
-"""Finding the terms that start=, force= or exclude= name: by label, or as a formula."""
+"""Finding the terms of a formula that an argument such as start=, force= or exclude= names.
+
+The argument is a text or a list of texts. Each text is tried in three ways, in this order:
+
+1. As a term's label or a sum of labels. This needs no parsing, so a column's name may contain
+   operators.
+2. If it has a tilde, as a formula, such as "~ a + b".
+3. As a right side, such as "a*b" or ". - c".
+"""
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stepformula.errors import InputError, listing, nearest
-from stepformula.formula import sides
-from stepformula.formula.algebra import Mark, Parser, Registry, Term
+from stepformula.formula import sides, special_terms
+from stepformula.formula.algebra import FormulaParser
+from stepformula.formula.terms import Mark, Term, VariableRegistry
 from stepformula.formula.tokens import Source
 from stepformula.formula.translation import VariableReader
 
@@ -17,89 +26,97 @@ if TYPE_CHECKING:
 
 
 class TermFinder:
-    """Reads what an argument says against the terms of one formula."""
+    """A reader of arguments that name terms of one formula."""
 
     def __init__(self, formula: "Formula") -> None:
         self._formula = formula
 
     @cached_property
-    def _by_label(self) -> dict[str, int]:
-        return {label: at for at, label in enumerate(self._formula.labels)}
+    def _term_by_label(self) -> dict[str, int]:
+        return {label: number for number, label in enumerate(self._formula.labels)}
 
-    def marks(self, terms: Any, argument: str) -> list[Mark]:
-        """The terms that an argument names, as if it had marked them in the formula."""
+    def read_marks(self, terms: object, argument: str) -> list[Mark]:
+        """Return the terms that an argument names, as if they were marked in the formula.
+
+        `terms` is the user's value: None, a text, an integer that labels a column, or a list of
+        texts and integers. `argument` is its name, which starts each error message and becomes
+        the kind of each mark.
+        """
         if terms is None:
             return []
-        single = isinstance(terms, str) or not isinstance(terms, Iterable)
-        marks, registry = [], None
-        for item in [terms] if single else terms:
+        items = terms if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
+        marks = []
+        registry = None  # built at most once, and only if a text has to be parsed
+        for item in items:
             if isinstance(item, bool) or not isinstance(item, str | int | np.integer):
                 raise InputError(
                     f"{argument}: expected a term, a string like 'a + b' or a list of terms, "
                     f"not {item!r}."
                 )
             text = str(item)
-            if named := self._by_labels(text):
-                marks += [Mark(argument, {frozenset(t): t}, frozenset(t)) for t in named]
+            if labelled := self._find_by_labels(text):
+                marks += [Mark(argument, {frozenset(t): t}, frozenset(t)) for t in labelled]
             elif self._has_tilde(text):
                 marks.append(self._read_as_formula(text, argument))
             elif text.strip():
-                registry = registry or self._registry()
-                try:
-                    marks.append(
-                        Parser(Source(argument, text), registry, self._formula.dot).mark(argument)
-                    )
-                except InputError:
-                    pieces = [piece.strip() for piece in text.split(" + ")]
-                    if len(pieces) == 1:
-                        raise self._not_a_term(text, argument) from None
-                    marks += self.marks(pieces, argument)
-                    continue
-                self._check_terms(marks[-1], registry, argument)
+                registry = registry or self._build_registry()
+                marks += self._read_as_sum(text, argument, registry)
         return marks
 
-    def _check_terms(self, mark: Mark, registry: Registry, argument: str) -> None:
+    def _read_as_sum(self, text: str, argument: str, registry: VariableRegistry) -> list[Mark]:
+        """Parse a right side. If that fails, look up each of its summands separately."""
+        try:
+            parser = FormulaParser(Source(argument, text), registry, self._formula.dot)
+            mark = parser.read_as_mark(argument)
+        except InputError:
+            summands = [summand.strip() for summand in text.split(" + ")]
+            if len(summands) == 1:
+                raise self._unknown_term_error(text, argument) from None
+            return self.read_marks(summands, argument)
+        self._check_terms(mark, registry, argument)
+        return [mark]
+
+    def _check_terms(self, mark: Mark, registry: VariableRegistry, argument: str) -> None:
+        """Raise an error if a marked term is not in the formula."""
         for key, term in mark.terms.items():
             if key not in self._formula.term_numbers:
-                label = ":".join(registry.variables[v].label for v in term)
-                raise self._not_a_term(label, argument)
+                raise self._unknown_term_error(registry.label(term), argument)
 
     def _has_tilde(self, text: str) -> bool:
+        """Return whether a text is a formula with a tilde."""
         try:
             return "~" in text and sides.tilde_in(Source("", text).tokens()) is not None
         except InputError:  # a sum of labels, one of which has a stray quote or bracket
             return False
 
     def _read_as_formula(self, text: str, argument: str) -> Mark:
-        """The terms of "~ a + b" or "y ~ a + b". All else in it must agree with the formula."""
-        registry = self._registry()
-        parser = Parser(Source(argument, text), registry, self._formula.dot)
-        mains = {self._formula.variables[t[0]].key for t in self._formula.terms if len(t) == 1}
-        if not mains.issuperset(self._formula.dot):
-            parser.dot_terms = self._formula.terms
-        if not parser.past_tilde():
-            try:
-                response = parser.response(paired=self._formula.response_call is not None)
-            except InputError:
-                response = None
-            if response != self._formula.response:
-                own = self._formula.variables[self._formula.response].label
-                raise InputError(
-                    f"{argument}: {text!r} has another response than the formula, whose response "
-                    f"is {own!r}. Leave it out, as in '~ a + b'."
-                )
-        offsets, strata = parser.offsets_and_strata(["strata"] if self._formula.strata else [])
-        if extra := [
-            v for v in offsets + strata if v not in self._formula.offsets + self._formula.strata
-        ]:
+        """Return the terms of a text such as "~ a + b" or "y ~ a + b".
+
+        A search changes only terms. So any response, offset, stratum or intercept that the text
+        mentions must agree with the formula, or an error is raised.
+        """
+        formula = self._formula
+        registry = self._build_registry()
+        parser = FormulaParser(Source(argument, text), registry, formula.dot)
+        # The dot means all other columns if each of them is a term, and else the formula's terms.
+        main_effects = {formula.variables[term[0]].key for term in formula.terms if len(term) == 1}
+        if not main_effects.issuperset(formula.dot):
+            parser.dot_terms = formula.terms
+        if not parser.skip_tilde():
+            self._check_response(parser, text, argument)
+
+        offsets, strata = parser.read_fixed_terms([special_terms.STRATA] if formula.strata else [])
+        extra = [v for v in offsets + strata if v not in formula.offsets + formula.strata]
+        if extra:
             raise InputError(
                 f"{argument}: the formula has no offset or stratum "
                 f"{registry.variables[extra[0]].label!r}. Add it there, and every model has it."
             )
-        mark = parser.mark(argument)
-        if mark.intercept not in (None, self._formula.intercept) and (
-            mark.terms or self._formula.intercept
-        ):
+
+        mark = parser.read_as_mark(argument)
+        intercept_differs = mark.intercept not in (None, formula.intercept)
+        # "~ 1" names the empty model, even if the formula has no intercept.
+        if intercept_differs and (mark.terms or formula.intercept):
             raise InputError(
                 f"{argument}: {text!r} {'has an' if mark.intercept else 'has no'} intercept, "
                 "unlike the formula. A search never adds or drops it: set it in the formula."
@@ -107,33 +124,47 @@ class TermFinder:
         self._check_terms(mark, registry, argument)
         return mark
 
+    def _check_response(self, parser: FormulaParser, text: str, argument: str) -> None:
+        """Read the response of `text`, and raise an error unless it is the formula's."""
+        try:
+            response = parser.read_response(paired=self._formula.response_call is not None)
+        except InputError:
+            response = None
+        if response != self._formula.response:
+            label = self._formula.variables[self._formula.response].label
+            raise InputError(
+                f"{argument}: {text!r} has another response than the formula, whose response "
+                f"is {label!r}. Leave it out, as in '~ a + b'."
+            )
+
     @cached_property
     def _variable_by_label(self) -> dict[str, int]:
         return {variable.label: number for number, variable in enumerate(self._formula.variables)}
 
-    def _by_labels(self, text: str) -> list[Term]:
-        """The terms of a label, or of a sum of labels, whose names may hold operators."""
-        if text in self._by_label:
-            return [self._formula.terms[self._by_label[text]]]
-        found = []
-        for piece in map(str.strip, text.split(" + " if " + " in text else "+")):
-            key = frozenset(self._variable_by_label.get(p.strip(), -1) for p in piece.split(":"))
-            at = self._by_label.get(piece, self._formula.term_numbers.get(key))
-            if at is None:
+    def _find_by_labels(self, text: str) -> list[Term]:
+        """Return the terms of a label or of a sum of labels, or [] if any label is unknown."""
+        if text in self._term_by_label:
+            return [self._formula.terms[self._term_by_label[text]]]
+        terms = []
+        separator = " + " if " + " in text else "+"
+        for label in map(str.strip, text.split(separator)):
+            # The variables of an interaction may be written in any order.
+            key = frozenset(self._variable_by_label.get(v.strip(), -1) for v in label.split(":"))
+            number = self._term_by_label.get(label, self._formula.term_numbers.get(key))
+            if number is None:
                 return []
-            found.append(self._formula.terms[at])
-        return found
+            terms.append(self._formula.terms[number])
+        return terms
 
-    def _registry(self) -> Registry:
-        columns = {
-            name: name
-            for name in self._formula.columns_of(range(len(self._formula.variables)))
-            + self._formula.dot
-        }
+    def _build_registry(self) -> VariableRegistry:
+        """Return a registry in which the formula's variables keep their numbers."""
+        used_columns = self._formula.columns_of(range(len(self._formula.variables)))
+        columns = {name: name for name in used_columns + self._formula.dot}
         names = {name: value for v in self._formula.variables for name, value in v.names.items()}
-        return Registry(VariableReader(columns, names), self._formula.variables)
+        return VariableRegistry(VariableReader(columns, names), self._formula.variables)
 
-    def _not_a_term(self, label: str, argument: str) -> InputError:
+    def _unknown_term_error(self, label: str, argument: str) -> InputError:
+        """Return the error for an unknown term, with the nearest label as a hint."""
         hint = (
             nearest(label, self._formula.labels)
             or f" Its terms are {listing(self._formula.labels)}."

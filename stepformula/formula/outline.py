@@ -1,69 +1,86 @@
-"""The parts of a formula's right side, as its parser reads them before there is any data.
+"""Splitting a formula's right side into its summands as text, before there is any data.
 
-The parts are texts that mean the same wherever they are put in a sum, so that several formulas
-can be joined into one. Whether the variables exist is found when that one is read on the data.
+A scope such as "~ . + c" has to be joined with a first model into one formula. For that, the
+parser is run with a reader that accepts any variable, and the text of each summand is cut out.
+For example, "~ a*b - a:b + offset(w)" has the summands ("+", "a*b") and ("-", "a:b"), and the
+fixed term "offset(w)".
+
+Each text means the same wherever it is put in a sum. Whether its variables exist is checked
+later, when the joined formula is read against the data.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from stepformula.formula.algebra import Parser, Registry, Sum, Summand
+from stepformula.formula.algebra import FormulaParser
+from stepformula.formula.terms import Summand, TermSum, VariableRegistry
 from stepformula.formula.tokens import Source, Token, closing, outermost, split
 from stepformula.formula.translation import VariableReader
 from stepformula.formula.variables import Variable
 
+# New texts for runs of tokens. A run's first position maps to its end and its new text.
+_Replacements = dict[int, tuple[int, str]]
+
 
 @dataclass(frozen=True)
 class Outline:
-    """A right side in its parts."""
+    """The right side of a formula, split into texts."""
 
     terms: tuple[tuple[str, str], ...]  # each summand's sign and text
-    intercept: bool | None  # None where nothing is said of it
+    intercept: bool | None  # None where the formula does not mention it
     fixed: tuple[str, ...]  # the offsets and strata
     excluded: tuple[str, ...]  # each call of exclude()
 
 
 def read_outline(source: Source, specials: Collection[str], dot: str = "") -> Outline:
-    """Read a formula that starts with its tilde.
+    """Split a formula's right side into its summands, fixed terms and exclusions.
 
-    `specials` has "strata" if the model takes strata. `dot` is a sum of terms to write in place
-    of each dot; without it, the dots stay.
+    Parameters
+    ----------
+    source
+        The right side, starting with the tilde.
+    specials
+        Contains "strata" if the model takes strata.
+    dot
+        A sum of terms to write in place of each dot. If it is empty, the dots are kept.
     """
-    registry = Registry(_TextReader())
-    # Of the columns that a dot stands for, only those that are named can matter to the parser.
-    columns = [".", *_plain_names(source.text), *_plain_names(dot)]
-    parser = Parser(source, registry, columns)
+    registry = VariableRegistry(_TextReader())
+    # Of the columns that a dot means, only those that are named can matter to the parser.
+    columns = [".", *_possible_columns(source.text), *_possible_columns(dot)]
+    parser = FormulaParser(source, registry, columns)
     dot_is_one_term = False
     if dot:
-        dot_parser = Parser(Source(source.argument, dot), registry, columns)
-        parser.dot_terms = list(dot_parser.terms().terms.values())
+        dot_parser = FormulaParser(Source(source.argument, dot), registry, columns)
+        parser.dot_terms = list(dot_parser.read_terms().terms.values())
         dot_is_one_term = len(parser.dot_terms) == 1 and not dot_parser.used_dot
-    parser.past_tilde()
-    offsets, strata = parser.offsets_and_strata(specials)
-    total = parser.terms()
+    parser.skip_tilde()
+    offsets, strata = parser.read_fixed_terms(specials)
+    total = parser.read_terms()
 
     tokens = source.tokens()
-    rewritten = _enclosed_variables(source, tokens, parser.variable_spans)
+    replacements = _variable_replacements(source, tokens, parser.variable_spans)
     if dot:
-        rewritten |= _dot_replacements(tokens, parser.dot_places, dot, dot_is_one_term)
+        replacements |= _dot_replacements(tokens, parser.dot_positions, dot, dot_is_one_term)
     terms = [
-        ("+" if summand.adding else "-", _text_of(source, tokens, summand.span, rewritten))
+        ("+" if summand.adding else "-", _text_of(source, tokens, summand.span, replacements))
         for summand in _summands_with_terms(total, tokens)
     ]
-    fixed = [f"offset({registry.variables[v].label})" for v in offsets]
-    fixed += [registry.variables[v].label for v in strata]
+    fixed = [f"offset({registry.variables[number].label})" for number in offsets]
+    fixed += [registry.variables[number].label for number in strata]
     excluded = [
-        _text_of(source, tokens, range(at, closing(tokens, at + 1) + 1), rewritten)
-        for at in parser.exclude_places
+        _text_of(source, tokens, range(index, closing(tokens, index + 1) + 1), replacements)
+        for index in parser.exclude_positions
     ]
     return Outline(tuple(terms), total.intercept, tuple(fixed), tuple(excluded))
 
 
 def enclosed(variable: str) -> str:
-    """Return a variable in brackets if it is a comparison, which would take in its neighbours."""
+    """Put a variable in brackets if it is a condition, which would absorb adjacent terms."""
     tokens = split(variable)
-    loose = any(tokens[at].is_logical or tokens[at].text == "!" for at in outermost(tokens))
-    return f"({variable})" if loose else variable
+    is_condition = any(
+        tokens[index].is_logical or tokens[index].text == "!" for index in outermost(tokens)
+    )
+    return f"({variable})" if is_condition else variable
 
 
 class _AnyName(dict[str, str]):
@@ -74,7 +91,7 @@ class _AnyName(dict[str, str]):
 
 
 class _TextReader(VariableReader):
-    """Takes any complete expression for a variable, and knows it by its text."""
+    """A reader that accepts any complete expression, and identifies it by its text."""
 
     def __init__(self) -> None:
         super().__init__(_AnyName(), {})
@@ -83,23 +100,25 @@ class _TextReader(VariableReader):
         return Variable(name, name, (name,))
 
     def read(self, source: Source, tokens: list[Token], response: bool = False) -> Variable:
+        """Return a variable whose key is the tokens' text, without spaces and back-ticks."""
         if tokens[-1].is_logical:  # the "x >" of x > -1, which the parser then reads as one term
             raise source.error("a value is missing after this.", tokens[-1])
         written = source.between(tokens)
         return Variable(written, written, ("".join(token.text.strip("`") for token in tokens),))
 
 
-def _plain_names(text: str) -> list[str]:
+def _possible_columns(text: str) -> list[str]:
+    """Return the names in a text, other than those of functions that it calls."""
     tokens = split(text)
-    called = {at - 1 for at, token in enumerate(tokens) if token.text == "("}
+    function_positions = {index - 1 for index, token in enumerate(tokens) if token.text == "("}
     return [
         token.text.strip("`")
-        for at, token in enumerate(tokens)
-        if token.kind in ("name", "quoted") and at not in called
+        for index, token in enumerate(tokens)
+        if token.kind in ("name", "quoted") and index not in function_positions
     ]
 
 
-def _summands_with_terms(total: Sum, tokens: list[Token]) -> Iterator[Summand]:
+def _summands_with_terms(total: TermSum, tokens: list[Token]) -> Iterator[Summand]:
     """Yield the summands, without the offsets, the strata and those that change no term."""
     if not total.summands:  # all that follows the tilde is one comparison
         yield Summand(True, range(1, len(tokens) - 1), total)
@@ -114,38 +133,39 @@ def _summands_with_terms(total: Sum, tokens: list[Token]) -> Iterator[Summand]:
             yield summand
 
 
-# New texts for some runs of tokens: by each run's first position, its end and its text.
-_Rewritten = Mapping[int, tuple[int, str]]
-
-
-def _enclosed_variables(
+def _variable_replacements(
     source: Source, tokens: list[Token], spans: list[range]
-) -> dict[int, tuple[int, str]]:
-    return {
-        span.start: (span.stop, enclosed(source.between(tokens[span.start : span.stop])))
-        for span in spans
-        if (tokens[span.start - 1].text, tokens[span.stop].text) != ("(", ")")
-    }
+) -> _Replacements:
+    """Return replacements that put brackets around each condition that has none."""
+    replacements = {}
+    for span in spans:
+        has_brackets = tokens[span.start - 1].text == "(" and tokens[span.stop].text == ")"
+        if not has_brackets:
+            text = source.between(tokens[span.start : span.stop])
+            replacements[span.start] = (span.stop, enclosed(text))
+    return replacements
 
 
 def _dot_replacements(
-    tokens: list[Token], places: list[int], dot: str, is_one_term: bool
-) -> _Rewritten:
-    found = {}
-    for at in places:
+    tokens: list[Token], positions: list[int], dot: str, is_one_term: bool
+) -> _Replacements:
+    """Return replacements that write the sum `dot`, in brackets, for each dot."""
+    replacements = {}
+    for index in positions:
         # One term crossed with itself is that term, and the parser refuses the power.
-        drops_power = is_one_term and tokens[at + 1].text in ("^", "**")
-        found[at] = (at + 3 if drops_power else at + 1), f"({dot})"
-    return found
+        drops_power = is_one_term and tokens[index + 1].text in ("^", "**")
+        end = index + 3 if drops_power else index + 1
+        replacements[index] = (end, f"({dot})")
+    return replacements
 
 
-def _text_of(source: Source, tokens: list[Token], span: range, rewritten: _Rewritten) -> str:
-    """Return the text of a run of tokens, with the parts of it that are rewritten."""
+def _text_of(source: Source, tokens: list[Token], span: range, replacements: _Replacements) -> str:
+    """Return the text of a run of tokens, with the replacements made."""
     pieces = []
-    copied = tokens[span.start].start
-    for at in span:
-        if at in rewritten:
-            end, text = rewritten[at]
-            pieces += [source.text[copied : tokens[at].start], text]
-            copied = tokens[end - 1].end
-    return "".join([*pieces, source.text[copied : tokens[span.stop - 1].end]])
+    copied_up_to = tokens[span.start].start
+    for index in span:
+        if index in replacements:
+            end, text = replacements[index]
+            pieces += [source.text[copied_up_to : tokens[index].start], text]
+            copied_up_to = tokens[end - 1].end
+    return "".join([*pieces, source.text[copied_up_to : tokens[span.stop - 1].end]])

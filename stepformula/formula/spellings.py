@@ -1,23 +1,35 @@
-"""R's names: how each is spelled as patsy code, and which Python computes it.
+"""The R functions and constants that a formula may use, and the translation of each.
 
-The code is plain patsy wherever patsy and numpy have the same function. Elsewhere it keeps R's
-spelling, so that it can always be read again here.
+A call is translated into two texts (a `Fragment`): the Python that is run, and the code for the
+patsy formula of a result. The code is plain patsy wherever patsy and numpy have the same
+function. Elsewhere it keeps R's name, so that this package can always read it again.
+
+To add an R function
+--------------------
+- If numpy or scipy.special has it, with one argument, add its name to `_NUMPY` or `_SCIPY`.
+- If it is a numpy call with other arguments, add its name to `_REWRITTEN` and a case to
+  `_rewrite_call`.
+- Otherwise write it in `functions` (or in `strings` or `factors`, and import it in `functions`),
+  and add its name to `_IMPLEMENTED`. A keyword such as na.rm arrives as na_rm.
+
+Such a function must compute each row from that row alone. One that estimates something from the
+data, as scale() and poly() do, is a stateful transform, and belongs in `transforms`.
 """
 
 import re
 import sys
 from functools import cache, partial, reduce
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from stepformula.errors import counted
 from stepformula.formula import centring, functions, transforms
-from stepformula.formula.precedence import Piece, filled, joined
+from stepformula.formula.precedence import Fragment, fill_template, join_fragments
 
 T = TypeVar("T")
-Arguments = list[tuple[str, Piece]]  # each with its keyword, or with ""
+CallArguments = list[tuple[str, Fragment]]  # each with its keyword, or with ""
 
 _SAME_IN_NUMPY = "log2 log10 log1p exp expm1 sqrt sin cos tan floor sinh cosh tanh sign trunc"
 _INVERSES = "sin cos tan sinh cosh tanh"
@@ -27,34 +39,41 @@ _NUMPY = {
     **{f"a{name}": f"arc{name}" for name in _INVERSES.split()},
     **{"ceiling": "ceil", "is.finite": "isfinite"},
 }
+# Functions of one argument, with their names in scipy.special.
 _SCIPY = {
     **{"gamma": "gamma", "lgamma": "gammaln", "digamma": "digamma"},
     **{"plogis": "expit", "qlogis": "logit", "pnorm": "ndtr", "qnorm": "ndtri"},
 }
+# R's contrasts, with their names in patsy.
 _CONTRASTS = {f"contr.{name.lower()}": name for name in ("Sum", "Helmert", "Poly", "Treatment")}
-_OURS = {
+# Functions that this package implements, with their names in the module `functions`.
+_IMPLEMENTED = {
     **{name: name for name in ("cbind", "interaction", "seq", "signif", "paste", "paste0")},
     **{name: name for name in ("substr", "nchar", "toupper", "tolower", "grepl")},
     **{"rowSums": "row_sums", "rowMeans": "row_means", "findInterval": "find_interval"},
     **{"as.numeric": "as_numeric", "as.double": "as_numeric", "as.character": "as_character"},
 }
 _SEQ_KEYWORDS = {"from": "from_", "length": "length_out"}
-_RESHAPED = "c log atan2 ifelse pmin pmax xor is.na as.integer as.logical relevel round Surv"
+# Functions whose translation depends on their arguments, or reorders them.
+_REWRITTEN = "c log atan2 ifelse pmin pmax xor is.na as.integer as.logical relevel round"
 _FACTORS = ("factor", "as.factor", "ordered", "as.ordered")
-FUNCTIONS = (*_NUMPY, *_SCIPY, *_CONTRASTS, *_OURS, *_RESHAPED.split(), *_FACTORS)
+FUNCTIONS = (*_NUMPY, *_SCIPY, *_CONTRASTS, *_IMPLEMENTED, *_REWRITTEN.split(), "Surv", *_FACTORS)
 
 CONSTANTS = {
     **{"TRUE": "True", "FALSE": "False", "NULL": "None", "pi": "np.pi", "Inf": "np.inf"},
     **{"NA": "np.nan", "NaN": "np.nan", "contr.SAS": "Treatment(-1)", **_CONTRASTS},
 }
-# Only as in raw=T, x == T or ifelse(x, T, F): elsewhere it may be a column that is missing.
+# T and F are constants only as in raw=T, x == T or ifelse(x, T, F). Elsewhere they may be the
+# names of columns that the data lacks.
 FLAGS = {"T": "True", "F": "False"}
-PATSY = ("I", "C", "Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")
-CALLABLE = (*FUNCTIONS, *transforms.NAMES, *PATSY)
+PATSY_NAMES = ("I", "C", "Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")
+# Every function that a formula can call without the user defining it.
+CALLABLE = (*FUNCTIONS, *transforms.NAMES, *PATSY_NAMES)
 # Python's own names that, unless they are called, are far more likely a column that is missing.
 LIKELY_COLUMNS = ("id", "type", "range", "format", "filter", "input", "open", "set", "bin", "sum")
 SURV_ARGUMENTS = ("time", "time2", "event")
 
+# The error message for a call that is not supported, or not inside an expression.
 ADVICE = {
     "s": "there are no penalised smooths. Use a spline of fixed size, as in ns(x, df=4).",
     "pspline": "there are no penalised smooths. Use a spline of fixed size, as in ns(x, df=4).",
@@ -68,13 +87,13 @@ ADVICE = {
     },
 }
 # numpy's functions of these names do what R's do, so one that the caller imported is used as it is.
-_NUMPY_WILL_DO = (
+_NUMPY_EQUIVALENTS = (
     *centring.STATISTICS,
     "round",
     *["sinh", "cosh", "tanh", "sign", "trunc", "atan2"],
     *(f"a{name}" for name in _INVERSES.split()),
 )
-# Each is the function that R's name is read as in any case.
+# A caller's `ifelse = np.where` changes nothing, since R's name is translated to that function.
 _NUMPY_UNDER_ANOTHER_NAME = {
     "ceiling": np.ceil,
     "ifelse": np.where,
@@ -85,20 +104,21 @@ _NUMPY_UNDER_ANOTHER_NAME = {
 
 
 @cache
-def built_in_names() -> dict[str, Any]:
-    """What the Python of every expression can use."""
+def built_in_names() -> dict[str, object]:
+    """Return the names that the Python of every expression can use."""
     import patsy.builtins
 
-    patsys = {name: getattr(patsy.builtins, name) for name in PATSY}
-    return {"np": np, "pd": pd, "_r_": functions} | patsys
+    patsy_names = {name: getattr(patsy.builtins, name) for name in PATSY_NAMES}
+    # Saved results refer to `_r_`, so that name cannot change.
+    return {"np": np, "pd": pd, "_r_": functions} | patsy_names
 
 
-def is_ours(name: str, value: object) -> bool:
-    """Whether the built-in meaning of a function wins over the caller's value for its name.
+def built_in_wins(name: str, value: object) -> bool:
+    """Return whether a function's built-in meaning overrides the caller's value of that name.
 
-    It does when that value cannot be meant, as a logger called `log`. It also does when the value
-    came with an import such as `from math import log` or `from numpy import *`. A function that
-    the caller gave this name, as by `log = np.log10`, wins.
+    It does when that value cannot be meant, such as a logger called `log`. It also does when the
+    value came from an import such as `from math import log` or `from numpy import *`. A function
+    that the caller assigned to the name, as by `log = np.log10`, is used instead.
     """
     if name not in CALLABLE:
         return False
@@ -106,149 +126,200 @@ def is_ours(name: str, value: object) -> bool:
         return True
     if name in _NUMPY_UNDER_ANOTHER_NAME and value is _NUMPY_UNDER_ANOTHER_NAME[name]:
         return True
-    if any(value is _imported(module, name) for module in ("math", "patsy.builtins")):
+    if any(value is _imported_value(module, name) for module in ("math", "patsy.builtins")):
         return True
-    if any(value is _imported(module, name) for module in ("numpy", "scipy.special")):
-        return name not in (*_NUMPY_WILL_DO, *_SCIPY)
+    if any(value is _imported_value(module, name) for module in ("numpy", "scipy.special")):
+        return name not in (*_NUMPY_EQUIVALENTS, *_SCIPY)
     return False
 
 
-def _imported(module: str, name: str) -> object:
-    """What `from module import name` gives, or None if the caller cannot have done that."""
+def _imported_value(module: str, name: str) -> object:
+    """Return what `from module import name` gives, or None if the module is not loaded."""
     return vars(sys.modules[module]).get(name) if module in sys.modules else None
 
 
-def matched(given: list[tuple[str, T]], names: tuple[str, ...]) -> dict[str, T]:
-    """Arguments by name as R matches them: keywords first, and then the others in order."""
-    found = {name: value for name, value in given if name}
-    unnamed = [value for name, value in given if not name]
-    free = [name for name in names if name not in found]
-    if len(unnamed) > len(free) or len(found) + len(unnamed) < len(given):
+def match_arguments(arguments: list[tuple[str, T]], names: tuple[str, ...]) -> dict[str, T]:
+    """Match arguments to parameter names as R does: keywords first, then the rest by position.
+
+    The result is in the order of `names`, followed by any other keywords.
+    """
+    by_name = {name: value for name, value in arguments if name}
+    positional = [value for name, value in arguments if not name]
+    free_names = [name for name in names if name not in by_name]
+    repeats_keyword = len(by_name) + len(positional) < len(arguments)
+    if len(positional) > len(free_names) or repeats_keyword:
         raise ValueError(f"takes at most {counted(len(names), 'argument')}, each once")
-    found |= dict(zip(free, unnamed))
-    return {name: found.pop(name) for name in names if name in found} | found
+    by_name |= dict(zip(free_names, positional))
+    in_order = {name: by_name[name] for name in names if name in by_name}
+    return in_order | by_name
 
 
-def _exactly(given: Arguments, *names: str) -> list[Piece]:
-    found = matched(given, names)
-    if tuple(found) != names:
+def _require(arguments: CallArguments, *names: str) -> list[Fragment]:
+    """Return the values of exactly these parameters, or raise a ValueError."""
+    by_name = match_arguments(arguments, names)
+    if tuple(by_name) != names:
         raise ValueError(f"takes {counted(len(names), 'argument')}: {', '.join(names)}")
-    return list(found.values())
+    return list(by_name.values())
 
 
-def listed(given: Arguments) -> Piece:
-    """A call's arguments as Python takes them: keywords last, and without dots in their names."""
-    pieces = [value for name, value in given if not name]
-    for name, value in given:
+def format_arguments(arguments: CallArguments) -> Fragment:
+    """Join a call's arguments as Python takes them: keywords last, with `_` for their dots."""
+    fragments = [value for name, value in arguments if not name]
+    for name, value in arguments:
         if name:
-            pieces.append(filled(f"{name.replace('.', '_')}={{}}", value))
-    return joined(pieces, ", ")
+            fragments.append(fill_template(f"{name.replace('.', '_')}={{}}", value))
+    return join_fragments(fragments, ", ")
 
 
-def our_call(name: str, ours: str, given: Arguments) -> Piece:
-    """A call that keeps R's spelling, and runs a function of the `functions` module."""
-    given = [(_SEQ_KEYWORDS.get(k, k) if name == "seq" else k, value) for k, value in given]
-    return filled(f"{name}({{}})", listed(given), python=f"_r_.{ours}({{}})")
+def implemented_call(name: str, python_name: str, arguments: CallArguments) -> Fragment:
+    """Translate a call that keeps R's name in the code, and runs a function of `functions`."""
+    if name == "seq":
+        arguments = [(_SEQ_KEYWORDS.get(keyword, keyword), value) for keyword, value in arguments]
+    return fill_template(
+        f"{name}({{}})", format_arguments(arguments), python=f"_r_.{python_name}({{}})"
+    )
 
 
-def arguments_with_levels(name: str, given: Arguments, compared: bool) -> list[int]:
-    """The arguments whose unlisted levels a call labels, numbers, ranks or crosses by place."""
-    keywords = [keyword for keyword, _ in given]
+def arguments_with_levels(name: str, arguments: CallArguments, is_compared: bool) -> list[int]:
+    """Return the indices of the arguments whose levels must be remembered from the fit.
+
+    A call such as factor(g, labels=...), as.numeric(factor(g)) or interaction(g, h) depends on
+    the order of levels that it does not list, and new data may have other levels. `is_compared`
+    says that the expression has a `<` or `>`, which depends on an ordered factor's order.
+    """
+    keywords = [keyword for keyword, _ in arguments]
     if name == "interaction":
-        return [at for at, keyword in enumerate(keywords) if not keyword]
+        return [index for index, keyword in enumerate(keywords) if not keyword]
     if name in _FACTORS:
         unlisted = "levels" not in keywords and keywords.count("") <= 1
-        ranked = compared and (name.endswith("ordered") or "ordered" in keywords)
-        by_place = ranked or "labels" in keywords
-        return [0] if by_place and unlisted and keywords[:1] in ([""], ["x"]) else []
-    numbered = name in ("as.numeric", "as.double", "as.integer") and len(given) == 1
-    code = given[0][1].code if numbered else ""
+        ranked = is_compared and (name.endswith("ordered") or "ordered" in keywords)
+        uses_order = ranked or "labels" in keywords
+        return [0] if uses_order and unlisted and keywords[:1] in ([""], ["x"]) else []
+    is_conversion = name in ("as.numeric", "as.double", "as.integer") and len(arguments) == 1
+    code = arguments[0][1].code if is_conversion else ""
     return [0] if code.startswith("C(") and "levels" not in code else []
 
 
-def r_call(name: str, given: Arguments) -> Piece:
-    """A call of one of FUNCTIONS. A ValueError says what the function takes."""
+def translate_call(name: str, arguments: CallArguments) -> Fragment:
+    """Translate a call of one of `FUNCTIONS`.
+
+    Wrong arguments raise a ValueError whose message continues the function's name, as in
+    "takes 1 argument: x". The caller turns it into an error that points at the call.
+    """
     if name in _NUMPY:
-        return filled(f"np.{_NUMPY[name]}({{}})", *_exactly(given, "x"))
+        return fill_template(f"np.{_NUMPY[name]}({{}})", *_require(arguments, "x"))
     if name in _SCIPY:
         python = f"_r_.special({_SCIPY[name]!r}, {{}})"
-        return filled(f"{name}({{}})", *_exactly(given, "x"), python=python)
+        return fill_template(f"{name}({{}})", *_require(arguments, "x"), python=python)
     if name in _CONTRASTS:
         python = f"_r_.contrast({_CONTRASTS[name]!r}, {{}})"
-        return filled(f"{name}({{}})", listed(given), python=python)
-    if name == "cbind" and not all(keyword for keyword, _ in given):
-        given = [("", value) for _, value in given]  # Python would move the named columns last
-    if name in _OURS:
-        return our_call(name, _OURS[name], given)
-    return _factor(name, given) if name in _FACTORS else _reshaped(name, given)
+        return fill_template(f"{name}({{}})", format_arguments(arguments), python=python)
+    if name == "cbind" and not all(keyword for keyword, _ in arguments):
+        arguments = [
+            ("", value) for _, value in arguments
+        ]  # Python would move the named columns last
+    if name in _IMPLEMENTED:
+        return implemented_call(name, _IMPLEMENTED[name], arguments)
+    if name in _FACTORS:
+        return _translate_factor(name, arguments)
+    if name == "Surv":
+        return _translate_surv(arguments)
+    return _rewrite_call(name, arguments)
 
 
-def _reshaped(name: str, given: Arguments) -> Piece:
+def _rewrite_call(name: str, arguments: CallArguments) -> Fragment:
+    """Translate a call of one of `_REWRITTEN`.
+
+    Each case gives a template for the patsy code, with braces for the arguments. It gives a
+    second one as `python` where the Python that is run differs from that code.
+    """
     match name:
         case "c":
-            is_matrix = all(value.kind == "vector" for _, value in given)  # a contrast, by rows
-            if not is_matrix and any(
-                re.match(r"\[|(c|seq|quantile|np\.arange) ?\(", v.code) for _, v in given
-            ):
-                return our_call("c", "c", given)
-            return filled("[{}]", listed(given), kind="vector")
-        case "log" if len(given) > 1:
-            return filled("np.divide(np.log({}), np.log({}))", *_exactly(given, "x", "base"))
+            is_matrix = all(value.kind == "vector" for _, value in arguments)  # a contrast, by rows
+            has_vector = any(
+                re.match(r"\[|(c|seq|quantile|np\.arange) ?\(", value.code)
+                for _, value in arguments
+            )
+            if has_vector and not is_matrix:  # R flattens them, and a Python list would not
+                return implemented_call("c", "c", arguments)
+            return fill_template("[{}]", format_arguments(arguments), kind="vector")
+        case "log" if len(arguments) > 1:
+            return fill_template(
+                "np.divide(np.log({}), np.log({}))", *_require(arguments, "x", "base")
+            )
         case "log":
-            return filled("np.log({})", *_exactly(given, "x"))
-        case "round" if any(keyword == "digits" for keyword, _ in given):
-            return filled("np.round({}, {})", *_exactly(given, "x", "digits"))
+            return fill_template("np.log({})", *_require(arguments, "x"))
+        case "round" if any(keyword == "digits" for keyword, _ in arguments):
+            return fill_template("np.round({}, {})", *_require(arguments, "x", "digits"))
         case "round":
-            return filled("round({})", listed(given))
+            return fill_template("round({})", format_arguments(arguments))
         case "atan2":
-            return filled("np.arctan2({}, {})", *_exactly(given, "y", "x"))
+            return fill_template("np.arctan2({}, {})", *_require(arguments, "y", "x"))
         case "ifelse":
-            return filled("np.where({}, {}, {})", *_exactly(given, "test", "yes", "no"))
+            return fill_template("np.where({}, {}, {})", *_require(arguments, "test", "yes", "no"))
         case "xor":
-            return filled("np.logical_xor({}, {})", *_exactly(given, "x", "y"), kind="logical")
+            return fill_template(
+                "np.logical_xor({}, {})", *_require(arguments, "x", "y"), kind="logical"
+            )
         case "pmin" | "pmax":
-            return _extreme(name, given)
+            return _translate_pmin_pmax(name, arguments)
         case "is.na":
-            (x,) = _exactly(given, "x")
+            (x,) = _require(arguments, "x")
             code = "{}.isna()" if x.kind == "column" else "is.na({})"
-            return filled(code, x, python="_r_.is_na({})", kind="logical")
+            return fill_template(code, x, python="_r_.is_na({})", kind="logical")
         case "as.integer":
             python = "np.trunc(_r_.as_numeric({}))"
-            return filled("as.integer({})", *_exactly(given, "x"), python=python)
+            return fill_template("as.integer({})", *_require(arguments, "x"), python=python)
         case "as.logical":
-            return filled("I(({}) != 0)", *_exactly(given, "x"), kind="logical")
+            return fill_template("I(({}) != 0)", *_require(arguments, "x"), kind="logical")
         case "relevel":
-            x, ref = _exactly(given, "x", "ref")
+            x, ref = _require(arguments, "x", "ref")
             word = re.fullmatch(r"['\"](?!TRUE|FALSE)[^\W\d].*", ref.code)  # and so not a number
             code = "C({}, Treatment({}))" if word and x.kind == "column" else "relevel({}, {})"
-            return filled(code, x, ref, python="_r_.relevel({}, {})")
-    found = matched(given, SURV_ARGUMENTS)
-    if "time" not in found:
+            return fill_template(code, x, ref, python="_r_.relevel({}, {})")
+    raise KeyError(name)
+
+
+def _translate_surv(arguments: CallArguments) -> Fragment:
+    """Translate Surv(), with the times and the event as positional arguments."""
+    by_name = match_arguments(arguments, SURV_ARGUMENTS)
+    if "time" not in by_name:
         raise ValueError("needs a time and an event, as in Surv(time, status)")
-    return our_call(name, name, [("" if n in SURV_ARGUMENTS else n, v) for n, v in found.items()])
+    arguments = [("" if name in SURV_ARGUMENTS else name, value) for name, value in by_name.items()]
+    return implemented_call("Surv", "Surv", arguments)
 
 
-def _extreme(name: str, given: Arguments) -> Piece:
-    options = {keyword: value.code for keyword, value in given if keyword}
-    values = [value for keyword, value in given if not keyword]
+def _translate_pmin_pmax(name: str, arguments: CallArguments) -> Fragment:
+    """Translate pmin() or pmax() into nested calls of numpy's function of two arguments."""
+    options = {keyword: value.code for keyword, value in arguments if keyword}
+    values = [value for keyword, value in arguments if not keyword]
     if not values or options not in ({}, {"na.rm": "True"}, {"na.rm": "False"}):
         raise ValueError("takes columns or numbers, and na.rm=TRUE or FALSE")
-    function = f"f{name[1:]}" if options.get("na.rm") == "True" else f"{name[1:]}imum"
-    pair = partial(filled, f"np.{function}({{}}, {{}})")
-    return reduce(pair, values) if len(values) > 1 else filled("I({})", values[0])
+    if options.get("na.rm") == "True":
+        function = "fmin" if name == "pmin" else "fmax"
+    else:
+        function = "minimum" if name == "pmin" else "maximum"
+    pair = partial(fill_template, f"np.{function}({{}}, {{}})")
+    return reduce(pair, values) if len(values) > 1 else fill_template("I({})", values[0])
 
 
-def _factor(name: str, given: Arguments) -> Piece:
-    """patsy's C() where it can do the same. It would take R's levels for a contrast."""
-    keywords = {keyword for keyword, _ in given if keyword}
-    second = given[1][1] if len(given) > 1 and not given[1][0] else Piece("", "")
+def _translate_factor(name: str, arguments: CallArguments) -> Fragment:
+    """Translate factor() or ordered(), into patsy's C() where that does the same.
+
+    C() would take R's second argument, the levels, for a contrast.
+    """
+    keywords = {keyword for keyword, _ in arguments if keyword}
+    second = arguments[1][1] if len(arguments) > 1 and not arguments[1][0] else Fragment("", "")
     has_levels = second.kind == "vector" or re.match(r"(c|seq|np\.arange)\(", second.code)
-    plain = not has_levels and keywords <= {"levels", "contrast"} and len(given) <= 3
-    if plain and name.endswith("factor"):
-        return filled("C({})", listed(given))
-    if plain and not second.code:
-        return filled("C({})", listed([*given, ("", Piece("Poly", "Poly"))]))
-    found = matched(given, ("x", "levels", "labels"))
+    patsy_can = not has_levels and keywords <= {"levels", "contrast"} and len(arguments) <= 3
+    if patsy_can and name.endswith("factor"):
+        return fill_template("C({})", format_arguments(arguments))
+    if patsy_can and not second.code:
+        return fill_template(
+            "C({})", format_arguments([*arguments, ("", Fragment("Poly", "Poly"))])
+        )
+    by_name = match_arguments(arguments, ("x", "levels", "labels"))
     if name.endswith("ordered"):
-        found["ordered"] = Piece("True", "True")
-    return our_call("factor", "factor", [("" if k == "x" else k, v) for k, v in found.items()])
+        by_name["ordered"] = Fragment("True", "True")
+    arguments = [("" if keyword == "x" else keyword, value) for keyword, value in by_name.items()]
+    return implemented_call("factor", "factor", arguments)

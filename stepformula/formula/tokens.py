@@ -1,8 +1,14 @@
-"""Splitting a formula into tokens, and pointing at them in errors."""
+"""The first step of parsing: splitting a formula into tokens, and matching its brackets.
+
+The tokens cover the syntax of both R and Python. For example, "y ~ log(`my x`)" has the tokens
+y, ~, log, (, `my x` and ). Each token keeps its position in the text, so that an error can show
+carets under the part that is wrong.
+"""
 
 import re
 import tokenize
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 from stepformula.errors import InputError
@@ -24,16 +30,26 @@ OPENERS = {"(": ")", "[": "]", "{": "}"}
 CLOSERS = frozenset(OPENERS.values())
 COMPARISONS = frozenset(["<", ">", "<=", ">=", "==", "!="])
 CONNECTIVES = frozenset(["&", "&&", "|", "||"])
+# An expression that has one of these tokens is taken to be true or false.
+CONDITION_TOKENS = frozenset([*COMPARISONS, "!", "%in%", "is.na"])
 TERM_OPERATORS = frozenset(["+", "-", "*", "/", ":", "**", "^", "%in%"])
+
+# The most characters that an error shows before, of and after the wrong part.
+_SHOWN_BEFORE = 40
+_SHOWN_MARKED = 60
+_SHOWN_AFTER = 20
 
 
 class Token(NamedTuple):
-    kind: str  # "string", "quoted", "number", "name", "operator" or "end"
+    """One name, number, string or operator of a formula."""
+
+    kind: str  # "string", "quoted" (in back-ticks), "number", "name", "operator" or "end"
     text: str
-    start: int
+    start: int  # the index of its first character in the formula
 
     @property
     def end(self) -> int:
+        """The index after the token's last character."""
         return self.start + len(self.text)
 
     @property
@@ -43,89 +59,127 @@ class Token(NamedTuple):
 
 
 class Source(NamedTuple):
-    """A piece of formula, and the argument that it came in."""
+    """The text of a formula or of a part of one, with the argument's name for errors."""
 
     argument: str
     text: str
 
     def error(self, message: str, first: Token, last: Token | None = None) -> InputError:
-        """An error that shows the tokens in their surroundings, with carets under them."""
-        start = max(0, first.start - 40)
-        end = min((last or first).end, first.start + 60)
-        shown = re.sub(r"\s", " ", self.text[start : end + 20])
+        """Return an error that quotes the text, with carets under the tokens `first` to `last`."""
+        start = max(0, first.start - _SHOWN_BEFORE)
+        end = min((last or first).end, first.start + _SHOWN_MARKED)
+        shown = re.sub(r"\s", " ", self.text[start : end + _SHOWN_AFTER])
         carets = " " * (first.start - start) + "^" * max(1, end - first.start)
         return InputError(f"{self.argument}: {message}\n    {shown}\n    {carets}")
 
     def between(self, tokens: list[Token]) -> str:
-        """The text from the first of these tokens to the last."""
+        """Return the text from the first of these tokens to the last."""
         return self.text[tokens[0].start : tokens[-1].end]
 
     def tokens(self) -> list[Token]:
-        """The tokens, with their brackets checked, and an end marker."""
-        found = split(self.text)
-        opened: list[Token] = []
-        for token in found:
+        """Return the tokens, followed by an end marker whose text is "".
+
+        An InputError is raised if a bracket or a quote is unmatched, or if brackets are nested
+        too deeply. Later steps can therefore rely on every bracket being closed.
+        """
+        tokens = split(self.text)
+        open_brackets: list[Token] = []
+        for token in tokens:
             if token.kind != "operator":
                 continue
             if token.text in OPENERS:
-                opened.append(token)
-                if len(opened) > limits.NESTING:
+                open_brackets.append(token)
+                if len(open_brackets) > limits.NESTING:
                     raise self.error(
                         f"brackets are nested past the limit of {limits.NESTING}. "
                         "Remove some, or compute the column beforehand.",
                         token,
                     )
-            elif token.text in CLOSERS and (not opened or OPENERS[opened.pop().text] != token.text):
-                raise self.error("this bracket closes nothing.", token)
+            elif token.text in CLOSERS:
+                if not open_brackets or OPENERS[open_brackets[-1].text] != token.text:
+                    raise self.error("this bracket closes nothing.", token)
+                open_brackets.pop()
             elif token.text in "\"'`":
                 raise self.error("this quote is never closed.", token)
-        if opened:
-            raise self.error("this bracket is never closed.", opened[-1])
-        return [*found, Token("end", "", len(self.text))]
+        if open_brackets:
+            raise self.error("this bracket is never closed.", open_brackets[-1])
+        return [*tokens, Token("end", "", len(self.text))]
 
 
 def split(text: str) -> list[Token]:
-    """The tokens of a text, without prefixes such as the one in splines::ns(x)."""
+    """Return a text's tokens, unchecked. A package prefix, as in splines::ns(x), is dropped."""
     matches = (match for match in _TOKEN.finditer(text) if match.lastgroup != "package")
     return [Token(match.lastgroup or "", match[0], match.start()) for match in matches]
 
 
 def tidy(tokens: list[Token]) -> str:
-    """Tokens as one text, spaced as patsy spaces them, and with `**` for `^`."""
+    """Join tokens into one text, spaced as patsy spaces them, and with `**` for `^`.
+
+    Labels are made in this way, so that `log( x+1 )` and `log(x + 1)` get the same label, and
+    the one that statsmodels would give them.
+    """
     from patsy.tokens import pretty_untokenize
 
     has_lambda = any(token.text == "lambda" for token in tokens)
-    typed, opened = [], ["("]
+    python_tokens = []
+    open_brackets = ["("]
     for kind, text, _ in tokens:
-        opened = [*opened, text] if text in OPENERS else opened[: -1 if text in CLOSERS else None]
-        if text in ("%in%", "%%", "%/%", "&&", "||"):
+        if text in OPENERS:
+            open_brackets.append(text)
+        elif text in CLOSERS:
+            del open_brackets[-1:]
+        elif text in ("%in%", "%%", "%/%", "&&", "||"):
             text = f" {text} "
-        elif text == ":" and opened[-1] == "(" and not has_lambda:
-            text = "\0"  # the colon of 1:3, after which patsy would put a space
-        typed.append((tokenize.OP if kind == "operator" else tokenize.NAME, text))
-    typed = [(kind, "**" if text == "^" else text) for kind, text in typed]
-    return str(pretty_untokenize(typed)).replace("\0", ":").strip()
+        elif text == ":" and open_brackets[-1] == "(" and not has_lambda:
+            text = "\0"  # hides the colon of 1:3, after which patsy would put a space
+        elif text == "^":
+            text = "**"
+        python_tokens.append((tokenize.OP if kind == "operator" else tokenize.NAME, text))
+    return str(pretty_untokenize(python_tokens)).replace("\0", ":").strip()
 
 
 def outermost(tokens: list[Token], start: int = 0) -> Iterator[int]:
-    """The positions from `start` that are in no further bracket, up to a closing one or the end."""
-    while start < len(tokens) and tokens[start].text and tokens[start].text not in CLOSERS:
-        yield start
-        start = closing(tokens, start) + 1 if tokens[start].text in OPENERS else start + 1
+    """Yield the token positions from `start` on, skipping the contents of brackets.
+
+    For `a + f(b)` these are the positions of a, +, f and the opening bracket. The walk stops at
+    the end marker, or at a bracket that was opened before `start`.
+    """
+    position = start
+    while position < len(tokens):
+        text = tokens[position].text
+        if not text or text in CLOSERS:
+            return
+        yield position
+        if text in OPENERS:
+            position = closing(tokens, position)
+        position += 1
 
 
 def arguments(inside: list[Token]) -> list[tuple[str, list[Token]]]:
-    """Each argument between a call's brackets: its keyword or "", and the tokens of its value."""
-    commas = [at for at in outermost(inside) if inside[at].text == ","]
-    parts = [inside[a + 1 : b] for a, b in zip([-1, *commas], [*commas, len(inside)])]
-    parts = parts if parts[-1] else parts[:-1]
-    return [(p[0].text, p[2:]) if len(p) > 1 and p[1].text == "=" else ("", p) for p in parts]
+    """Split the tokens between a call's brackets into (keyword, value) pairs.
+
+    The keyword of a positional argument is "". A trailing comma is ignored.
+    """
+    commas = [index for index in outermost(inside) if inside[index].text == ","]
+    parts = [inside[before + 1 : after] for before, after in pairwise([-1, *commas, len(inside)])]
+    if not parts[-1]:
+        parts.pop()
+
+    pairs = []
+    for part in parts:
+        has_keyword = len(part) > 1 and part[1].text == "="
+        pairs.append((part[0].text, part[2:]) if has_keyword else ("", part))
+    return pairs
 
 
 def closing(tokens: list[Token], opening: int) -> int:
-    """The position of the bracket that closes the one at `opening`."""
-    depth, position = 1, opening
+    """Return the position of the bracket that closes the one at `opening`."""
+    depth = 1
+    position = opening
     while depth:
         position += 1
-        depth += (tokens[position].text in OPENERS) - (tokens[position].text in CLOSERS)
+        if tokens[position].text in OPENERS:
+            depth += 1
+        elif tokens[position].text in CLOSERS:
+            depth -= 1
     return position
