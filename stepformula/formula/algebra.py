@@ -27,6 +27,7 @@ from stepformula.formula import comparisons, limits, sides, special_terms
 from stepformula.formula.comparisons import SumKind
 from stepformula.formula.terms import Mark, Summand, Term, Terms, TermSum, VariableRegistry
 from stepformula.formula.tokens import COMPARISONS, Source, closing, outermost
+from stepformula.formula.translation import as_one_term
 
 
 class FormulaParser:
@@ -372,7 +373,7 @@ class FormulaParser:
         self._position = end
         if self._source.between(tokens) not in self._registry.reader.columns:
             special_terms.check_no_random_effect(self._source, tokens)
-        variable = self._registry.reader.read(self._source, tokens).as_one_term()
+        variable = as_one_term(self._registry.reader.read(self._source, tokens))
         number = self._registry.register(variable)
         self._named.append(number)
         self.variable_spans.append(range(start, end))

@@ -141,7 +141,7 @@ class Formula:
         return list(dict.fromkeys(c for v in variables for c in self.variables[v].columns))
 
     def find(self, terms: object, argument: str) -> list[int]:
-        """Return the terms that an argument names: by label, as a part of a formula, or in a list."""
+        """Return the terms that an argument names: by label, as a formula, or in a list."""
         marks = self._finder.read_marks(terms, argument)
         numbers = (number for mark in marks for number in self._marked_terms(mark, argument))
         return list(dict.fromkeys(numbers))

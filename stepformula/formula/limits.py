@@ -37,6 +37,6 @@ def check_columns(columns: int, rows: int, widest: str) -> None:
     if columns > max_columns:
         raise InputError(
             f"formula: the design needs {columns:,} columns or more, and the limit for "
-            f"{rows:,} rows is {max_columns:,}. The widest term is {widest!r}: remove terms, or merge "
-            "rare levels."
+            f"{rows:,} rows is {max_columns:,}. The widest term is {widest!r}: remove terms, "
+            "or merge rare levels."
         )

@@ -7,7 +7,7 @@ Surv(time, status) have.
 from stepformula.errors import InputError
 from stepformula.formula.spellings import SURV_ARGUMENTS, match_arguments
 from stepformula.formula.tokens import Source, Token, arguments, closing, outermost
-from stepformula.formula.translation import VariableReader
+from stepformula.formula.translation import VariableReader, as_one_term
 from stepformula.formula.variables import Variable
 
 _MULTICOLUMN_FUNCTIONS = ("Surv", "cbind")
@@ -16,6 +16,23 @@ _MULTICOLUMN_FUNCTIONS = ("Surv", "cbind")
 def tilde_in(tokens: list[Token]) -> int | None:
     """Return the position of the tilde between the response and the terms, or None."""
     return next((index for index in outermost(tokens) if tokens[index].text == "~"), None)
+
+
+def split_sides(source: Source, needs_response: bool) -> tuple[str, str]:
+    """Return the text of the response, or "", and that of the right side with its tilde.
+
+    A text without a tilde is all right side. An empty right side is an error.
+    """
+    tokens = source.tokens()[:-1]
+    tilde = tilde_in(tokens)
+    if needs_response and not tilde:
+        raise InputError(f"{source.argument}: it needs a response, as in 'y ~ 1'.")
+    if not tokens or tilde == len(tokens) - 1:
+        raise InputError(f"{source.argument}: it has no terms. For none, write '~ 1'.")
+    if tilde is None:
+        return "", f"~ {source.text}"
+    response = source.between(tokens[:tilde]) if tilde else ""
+    return response, source.text[tokens[tilde].start :]
 
 
 def read_response(
@@ -34,7 +51,7 @@ def read_response(
             call = f"cbind({source.between(successes)}, {source.between(failures)})"
             source = Source(source.argument, call)
             tokens = source.tokens()[:-1]
-    return reader.read(source, tokens, response=True).as_one_term()
+    return as_one_term(reader.read(source, tokens, response=True))
 
 
 def _multicolumn_function(tokens: list[Token]) -> str | None:

@@ -215,9 +215,8 @@ def translate_call(name: str, arguments: CallArguments) -> Fragment:
         python = f"_r_.contrast({_CONTRASTS[name]!r}, {{}})"
         return fill_template(f"{name}({{}})", format_arguments(arguments), python=python)
     if name == "cbind" and not all(keyword for keyword, _ in arguments):
-        arguments = [
-            ("", value) for _, value in arguments
-        ]  # Python would move the named columns last
+        # Python would move the named columns last.
+        arguments = [("", value) for _, value in arguments]
     if name in _IMPLEMENTED:
         return implemented_call(name, _IMPLEMENTED[name], arguments)
     if name in _FACTORS:

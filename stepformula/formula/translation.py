@@ -21,6 +21,7 @@ import copy
 import keyword
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -38,6 +39,7 @@ from stepformula.formula.precedence import (
 from stepformula.formula.tokens import (
     CLOSERS,
     OPENERS,
+    TERM_OPERATORS,
     Source,
     Token,
     arguments,
@@ -93,6 +95,18 @@ class VariableReader:
         return _ExpressionTranslator(self, source, tokens).translate()
 
 
+def as_one_term(variable: Variable) -> Variable:
+    """Return a variable with its code in I(), if patsy would read that code as several terms."""
+    code = variable.code
+    tokens = split(code) if variable.source else []
+    operators = {tokens[index].text for index in outermost(tokens)} & {*TERM_OPERATORS, "~", "|"}
+    if not operators and not code.startswith("("):
+        return variable
+    has_brackets = tokens[0].text == "(" and closing(tokens, 0) == len(tokens) - 1
+    wrapped = f"I{code}" if has_brackets else f"I({code})"
+    return replace(variable, code=tidy(split(wrapped)))
+
+
 class _ExpressionTranslator:
     """One pass over an expression's tokens, which collects the columns and names that it uses."""
 
@@ -131,9 +145,8 @@ class _ExpressionTranslator:
         while index < len(tokens):
             fragment, index = self._translate_next(tokens, index, is_keyword_value)
             if fragment.kind != "operator" and fragments and fragments[-1].kind != "operator":
-                fragment = join_fragments(
-                    [fragments.pop(), fragment]
-                )  # a call, an index or an attribute
+                # Two operands in a row are a call, an index or an attribute.
+                fragment = join_fragments([fragments.pop(), fragment])
             fragments.append(fragment)
         return apply_r_precedence(fragments, colon_is_range)
 

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from stepformula.errors import InputError, nearest
 from stepformula.formula.outline import enclosed as enclosed
 from stepformula.formula.outline import read_outline
-from stepformula.formula.sides import response_function, tilde_in
+from stepformula.formula.sides import response_function, split_sides
 from stepformula.formula.special_terms import STRATA
 from stepformula.formula.tokens import Source, split
 
@@ -37,15 +37,7 @@ class Sides:
         In a scope the response and the tilde are optional, and the dot means the first model's
         terms, as in R, if it has any. `argument` names the text in errors.
         """
-        source = Source(argument, text)
-        tokens = source.tokens()[:-1]
-        tilde = tilde_in(tokens)
-        if first is None and not tilde:
-            raise InputError(f"{argument}: it needs a response, as in 'y ~ 1'.")
-        if not tokens or tilde == len(tokens) - 1:
-            raise InputError(f"{argument}: it has no terms. For none, write '~ 1'.")
-        response = source.between(tokens[:tilde]) if tilde else ""
-        right_side = f"~ {text}" if tilde is None else text[tokens[tilde].start :]
+        response, right_side = split_sides(Source(argument, text), needs_response=first is None)
         model_response = first.response if first else response
         is_survival = response_function(f"{model_response} ~") == "Surv"
         specials = [STRATA] if is_survival else []
