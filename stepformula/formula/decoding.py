@@ -1,4 +1,4 @@
-"""Reading bytes as the text that they stand for.
+"""Decoding bytes to text, in columns, factor levels and the values that a formula uses.
 
 pandas.read_sas, HDF5 files and numpy's "S" arrays give text as bytes, and b"Y" never equals "Y".
 Each value is decoded by itself, so that the result does not depend on the rows around it.
@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from pandas.api.types import infer_dtype
+
+from stepformula.core.arrays import Ints
 
 # Tried in this order. Text in another encoding is seldom valid UTF-8 by chance, and Windows-1252
 # is what SAS writes on Windows in the West.
@@ -28,13 +31,16 @@ def as_text(value: Any) -> Any:
     return value.decode("latin-1")  # which has a character for every byte
 
 
-def decoded_levels(codes: Any, names: list[Any]) -> tuple[Any, list[Any]]:
-    """Decode a factor's levels, and merge those that become one. A code of -1 is a gap."""
+def decoded_levels(codes: Ints, names: list[Any]) -> tuple[Ints, list[Any]]:
+    """Return a factor's codes and levels after decoding, with equal levels merged.
+
+    A code of -1 marks a missing value, and stays -1.
+    """
     if not any(isinstance(name, bytes) for name in names):
         return codes, names
-    places: dict[Any, int] = {}
-    merged = [places.setdefault(as_text(name), len(places)) for name in names]
-    return np.array([*merged, -1])[codes], list(places)
+    code_of_level: dict[object, int] = {}
+    new_codes = [code_of_level.setdefault(as_text(name), len(code_of_level)) for name in names]
+    return np.array([*new_codes, -1])[codes], list(code_of_level)
 
 
 def decoded_column(series: pd.Series) -> pd.Series:
@@ -48,7 +54,7 @@ def decoded_column(series: pd.Series) -> pd.Series:
         return pd.Series(values, series.index, name=series.name)
     if not _may_hold_bytes(series):
         return series
-    return pd.Series(_decoded_array(series.to_numpy()), series.index, object, series.name)
+    return pd.Series(_decode_array(series.to_numpy()), series.index, object, series.name)
 
 
 def decoded(value: Any) -> Any:
@@ -56,11 +62,11 @@ def decoded(value: Any) -> Any:
     if isinstance(value, pd.Series):
         return decoded_column(value)
     if isinstance(value, pd.DataFrame):
-        return _decoded_table(value)
+        return _decode_table(value)
     if isinstance(value, pd.Categorical):
         return decoded_column(pd.Series(value)).array
     if isinstance(value, np.ndarray | pd.Index) and value.ndim == 1:
-        return _decoded_array(np.asarray(value)) if _may_hold_bytes(value) else value
+        return _decode_array(np.asarray(value)) if _may_hold_bytes(value) else value
     if not holds_bytes(value):
         return value
     if type(value) is dict:
@@ -69,7 +75,7 @@ def decoded(value: Any) -> Any:
 
 
 def holds_bytes(value: Any) -> bool:
-    """Whether a value is bytes, or a list, tuple, set or dict that has bytes in it."""
+    """Return whether a value is bytes, or a list, tuple, set or dict that has bytes in it."""
     if type(value) is dict:
         value = [*value, *value.values()]
     if type(value) in (list, tuple, set, frozenset):
@@ -77,24 +83,29 @@ def holds_bytes(value: Any) -> bool:
     return isinstance(value, bytes)
 
 
-def _may_hold_bytes(values: pd.Series | pd.Index | np.ndarray[Any, Any]) -> bool:
+def _may_hold_bytes(values: pd.Series | pd.Index | NDArray) -> bool:
+    """Return whether the type of a column allows bytes among its values."""
     if values.dtype.kind == "S":
         return True
     return values.dtype == object and infer_dtype(values, skipna=True) in _MAY_HOLD_BYTES
 
 
-def _decoded_array(values: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
+def _decode_array(values: NDArray) -> NDArray:
+    """Return an array of objects with the bytes as text, decoding each distinct value once."""
     cells = values.tolist()
-    texts = {cell: as_text(cell) for cell in {cell for cell in cells if isinstance(cell, bytes)}}
-    found = (texts[cell] if isinstance(cell, bytes) else cell for cell in cells)
-    return np.fromiter(found, dtype=object, count=len(cells))
+    distinct_bytes = {cell for cell in cells if isinstance(cell, bytes)}
+    texts = {cell: as_text(cell) for cell in distinct_bytes}
+    decoded_cells = (texts[cell] if isinstance(cell, bytes) else cell for cell in cells)
+    return np.fromiter(decoded_cells, dtype=object, count=len(cells))
 
 
-def _decoded_table(table: pd.DataFrame) -> pd.DataFrame:
+def _decode_table(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table with its bytes as text. A table without any is not copied."""
     result = table
-    for at, (_, column) in enumerate(table.items()):
+    for position, (_, column) in enumerate(table.items()):
         text = decoded_column(column)
         if text is not column:
-            result = table.copy(deep=False) if result is table else result
-            result.isetitem(at, text)
+            if result is table:
+                result = table.copy(deep=False)
+            result.isetitem(position, text)
     return result

@@ -1,10 +1,20 @@
-"""Evaluating all of a formula's variables on one table, and finding its complete rows."""
+"""Evaluating all variables of a formula on one table, and finding its complete rows.
+
+A row is dropped if any variable is missing in it. Stateful transforms such as `center(x)` are
+fitted on the rows that remain, so the work goes in rounds:
+
+1. Plain columns are read, and their missing rows are dropped.
+2. Each pending expression is evaluated. One that reaches a transform that is not fitted yet stays
+   pending, but the rows that it is certain to lack are dropped at once.
+3. Those transforms are fitted on the remaining rows, and step 2 is repeated.
+
+`Evaluation` does this, and `RowCounts` reports how many rows were lost and why.
+"""
 
 import ast
 import math
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,20 +32,40 @@ from stepformula.formula.stateful import UnfittedTransform, fit_transform
 from stepformula.formula.transforms import Learned
 from stepformula.formula.variables import Variable
 
-Knowledge = dict[int, dict[int, Learned]]  # what was learned, by variable and by transform
+# The fitted transforms, by the number of the variable and then by the number of the transform.
+Knowledge = dict[int, dict[int, Learned]]
+
+_MAX_CAUSES_SHOWN = 8  # keeps a message readable when many columns have missing values
 
 
 @dataclass
 class RowCounts:
-    """How many rows there were, and why some were not used."""
+    """The number of rows in the data, and the reasons why some were not used.
+
+    Saved results hold the first five attributes by name.
+
+    Attributes
+    ----------
+    rows
+        All rows of the data.
+    weightless
+        The rows of weight 0.
+    dropped
+        The rows dropped for missing values.
+    causes
+        The dropped rows by the column or expression that is missing. A row may have several.
+    unselected
+        The rows left out by `subset=`.
+    doubtful_fills
+        By the name of a user's function, the rows in use where it may have taken a missing value
+        for a real one. They are counted only for a warning.
+    """
 
     rows: int = 0
     weightless: int = 0
     dropped: int = 0
-    causes: dict[str, int] = field(default_factory=dict)  # missing values by column or transform
-    unselected: int = 0  # left out by subset=
-    # By a user's function, the rows in use where it may have mistaken a gap for a value. They are
-    # counted only to be warned of.
+    causes: dict[str, int] = field(default_factory=dict)
+    unselected: int = 0
     doubtful_fills: dict[str, int] = field(default_factory=dict, compare=False)
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
@@ -49,24 +79,31 @@ class RowCounts:
         )
 
     def blame(self) -> str:
-        """The columns and terms that cost the most rows, each with its count."""
+        """Return a list of the columns and terms that cost the most rows, with their counts."""
         worst = sorted(self.causes.items(), key=lambda cause: -cause[1])
-        shown = ", ".join(f"{name!r} ({count:,})" for name, count in worst[:8])
-        return shown if len(worst) <= 8 else f"{shown} and {len(worst) - 8:,} more"
+        text = ", ".join(f"{name!r} ({count:,})" for name, count in worst[:_MAX_CAUSES_SHOWN])
+        n_more = len(worst) - _MAX_CAUSES_SHOWN
+        return f"{text} and {n_more:,} more" if n_more > 0 else text
 
     def check(self, missing: str) -> None:
-        """Refuse, or warn of, the loss of rows, as the option `missing` says."""
-        offered = self.rows - self.weightless - self.unselected
-        if not offered:
-            why = "every weight is 0" if self.rows else "it is empty"
+        """Raise an error if no row is left, or if any is dropped and `missing` is "raise".
+
+        Otherwise warn if more than a tenth of the rows are dropped, and of any doubtful fills.
+        """
+        eligible = self.rows - self.weightless - self.unselected
+        if not eligible:
+            reason = "every weight is 0" if self.rows else "it is empty"
             if self.unselected:
-                why = "subset= selects none" + " with a positive weight" * bool(self.weightless)
-            raise InputError(f"data: there are no rows left to fit, as {why}.")
-        if self.dropped == offered:
-            empty = [name for name, count in self.causes.items() if count == offered]
-            why = f"{listing(empty)} is missing throughout" if empty else "each has a missing value"
+                reason = "subset= selects none"
+                if self.weightless:
+                    reason += " with a positive weight"
+            raise InputError(f"data: there are no rows left to fit, as {reason}.")
+        if self.dropped == eligible:
+            reason = "each has a missing value"
+            if empty := [name for name, count in self.causes.items() if count == eligible]:
+                reason = f"{listing(empty)} is missing throughout"
             raise InputError(
-                f"data: there are no rows left to fit, as {why}. Missing values are in "
+                f"data: there are no rows left to fit, as {reason}. Missing values are in "
                 f"{self.blame()}. Exclude or fill the worst of these."
             )
         if self.dropped and missing == "raise":
@@ -74,15 +111,16 @@ class RowCounts:
                 f"missing='raise': there are missing values in {counted(self.dropped, 'row')}, "
                 f"from {self.blame()}. Fill them, or pass missing='drop'."
             )
-        if self.dropped > offered / 10:
+
+        if self.dropped > eligible / 10:
             warn(
-                f"{self.dropped:,} of {offered:,} rows are dropped for missing values in "
+                f"{self.dropped:,} of {eligible:,} rows are dropped for missing values in "
                 f"{self.blame()}. To keep them, fill the values or exclude the terms."
             )
         self.warn_of_doubtful_fills()
 
     def warn_of_doubtful_fills(self) -> None:
-        """Warn of each function of the user's that gave gaps a value for no evident reason."""
+        """Warn of each user's function that filled missing values for no evident reason."""
         for name, count in self.doubtful_fills.items():
             warn(
                 f"The function {name!r} filled {counted(count, 'gap')}: it returned a value where "
@@ -93,145 +131,209 @@ class RowCounts:
 
 
 class Evaluation:
-    """The values of some variables, at full length, and the rows where they all have one."""
+    """The values of some variables on one table, and the rows where they all have a value.
+
+    Plain columns are read at once. Expressions are evaluated by `fit_transforms`, or by
+    `evaluate_pending` if the transforms are fitted elsewhere.
+
+    Parameters
+    ----------
+    formula
+        The parsed formula.
+    variables
+        The numbers of its variables to evaluate.
+    frame
+        The table.
+    eligible : shape (n_rows,) or None
+        The rows that are in the subset and have a positive weight. None means all rows.
+
+    Attributes
+    ----------
+    columns
+        The table's columns by name.
+    keep : shape (n_rows,)
+        The eligible rows that have not been dropped.
+    values
+        The values of each evaluated variable in all rows, by its number.
+    checksums
+        The checksum of each variable that is a plain column, by its number.
+    """
 
     def __init__(
-        self, formula: Formula, variables: list[int], frame: pd.DataFrame, offered: Bools | None
+        self, formula: Formula, variables: list[int], frame: pd.DataFrame, eligible: Bools | None
     ) -> None:
         self._formula = formula
-        self.columns, self._index = Columns(frame), frame.index
-        self._offered = np.ones(len(frame), bool) if offered is None else offered
-        self.keep = self._offered.copy()
+        self.columns = Columns(frame)
+        self._index = frame.index
+        self._eligible = np.ones(len(frame), bool) if eligible is None else eligible
+        self.keep = self._eligible.copy()
         self.values: dict[int, Values] = {}
         self.checksums: dict[int, float] = {}
-        self._causes: dict[str, Bools] = {}  # the rows lost to each column or expression
+        # These three hold rows, by the name of the column, expression or function at fault.
+        self._causes: dict[str, Bools] = {}
         self._infinite: dict[str, Bools] = {}
         self._doubtful_fills: dict[str, Bools] = {}
+
         plain = {v: formula.variables[v] for v in variables if not formula.variables[v].source}
-        for number, variable in plain.items():
+        self._read_plain_columns(plain)
+        # Expressions with transforms come last, when the others have dropped their rows.
+        self._pending = [number for number in variables if number not in plain]
+        self._pending.sort(key=lambda number: bool(formula.variables[number].stateful))
+
+    def _read_plain_columns(self, variables: dict[int, Variable]) -> None:
+        """Read the variables that are columns, and drop the rows where they are missing."""
+        for number, variable in variables.items():
             name = variable.columns[0]
             numbers = self.columns.numbers(name)
             self.values[number] = (
                 read_column(self.columns[name], name) if numbers is None else numbers
             )
+
         numeric = {v: values for v, values in self.values.items() if not isinstance(values, Factor)}
         sums = dict(zip(numeric, column_sums(list(numeric.values()))))
-        for number, variable in plain.items():
+        for number, variable in variables.items():
             values = self.values[number]
-            self.checksums[number] = sums[number] if number in sums else checksum(values)
+            self.checksums[number] = sums[number] if number in sums else _checksum(values)
             self._screen(variable, values, self.checksums[number])
-        self._waiting = [number for number in variables if number not in plain]
-        self._waiting.sort(key=lambda number: bool(formula.variables[number].stateful))
 
-    def _screen(self, variable: Variable, values: Values, total: float) -> None:
+    def _screen(self, variable: Variable, values: Values, checksum: float) -> None:
         """Drop the rows where a variable is missing, and note those where it is infinite."""
-        if math.isfinite(total):
+        if math.isfinite(checksum):
             return
         if not isinstance(values, Factor):
-            self._note_infinite(variable, np.isinf(values).reshape(len(values), -1).any(axis=1))
+            infinite = np.isinf(values).reshape(len(values), -1).any(axis=1)
+            self._note_infinite(variable, np.asarray(infinite))
         self._drop(variable, absent(values))
 
-    def _drop(self, variable: Variable, gaps: Bools) -> None:
-        """Each row is put down to the variable's columns that lack it, or else to the variable."""
-        gaps = gaps & self._offered
-        if not gaps.any():
+    def _drop(self, variable: Variable, missing: Bools) -> None:
+        """Drop rows, and attribute each to the columns that lack it, or else to the variable."""
+        missing = missing & self._eligible
+        if not missing.any():
             return
-        causes, own = {}, gaps
-        for name in variable.columns if variable.source else ():
-            causes[name] = gaps & self.columns[name].isna().to_numpy()
-            own = own & ~causes[name]
-        if variable.stateful:  # it may have no value in a row because that row was dropped
-            own = own & self.keep
-        for label, rows in (causes | {variable.label: own}).items():
+        causes = {}
+        unexplained = missing
+        if variable.source:
+            for name in variable.columns:
+                causes[name] = missing & self.columns[name].isna().to_numpy()
+                unexplained = unexplained & ~causes[name]
+        if variable.stateful:  # a transform may lack a row only because that row was dropped
+            unexplained = unexplained & self.keep
+        causes[variable.label] = unexplained
+
+        for label, rows in causes.items():
             if rows.any():
                 self._causes[label] = rows | self._causes.get(label, False)
-        self.keep &= ~gaps
+        self.keep &= ~missing
 
-    def _note_infinite(self, variable: Variable, rows: Any) -> None:
+    def _note_infinite(self, variable: Variable, rows: Bools) -> None:
+        """Record infinite rows under the columns that are infinite there, and then the variable."""
         if not rows.any():
             return
         for name in variable.columns:
             if self.columns[name].dtype.kind == "f":
-                column = np.isinf(self.columns[name].to_numpy(dtype=float, na_value=np.nan))
-                self._infinite[name] = (rows & column) | self._infinite.get(name, False)
+                is_infinite = np.isinf(self.columns[name].to_numpy(dtype=float, na_value=np.nan))
+                self._infinite[name] = (rows & is_infinite) | self._infinite.get(name, False)
         self._infinite[variable.label] = rows | self._infinite.get(variable.label, False)
 
-    def advance(self, knowledge: Knowledge) -> dict[int, UnfittedTransform]:
-        """Evaluate what can be; return each other variable's transform that must learn first."""
+    def advance(self, state: Knowledge) -> dict[int, UnfittedTransform]:
+        """Evaluate the pending expressions with the fitted transforms in `state`.
+
+        An infinite value in a row that is still in use is an error.
+
+        Returns
+        -------
+        For each variable that stays pending, by its number, the transform that must be fitted
+        first. It is empty if no row is left.
+        """
         unfitted = {}
-        for number in self._waiting:
-            variable, learned = self._formula.variables[number], knowledge.get(number, {})
+        for number in self._pending:
+            variable = self._formula.variables[number]
+            fitted = state.get(number, {})
             try:
                 values = expressions.evaluate(
-                    variable, self.columns, self.keep, learned, self._index, self._doubtful_fills
+                    variable, self.columns, self.keep, fitted, self._index, self._doubtful_fills
                 )
             except UnfittedTransform as call:
-                call.__traceback__ = None  # a cycle, which would keep the table alive
+                call.__traceback__ = None  # a reference cycle, which would keep the table alive
                 unfitted[number] = call
                 self._note_infinite(variable, call.infinite & call.present)
-                self._drop(variable, self._bound_to_be_missing(call, learned))
+                self._drop(variable, self._predict_missing_rows(call, fitted))
             else:
                 self.values[number] = values
-                self._screen(variable, values, checksum(values))
-        self._waiting = list(unfitted)
+                self._screen(variable, values, _checksum(values))
+        self._pending = list(unfitted)
+
         for label, rows in self._infinite.items():
             if (rows & self.keep).any():
                 raise expressions.infinite(label)
         return unfitted if self.keep.any() else {}
 
-    def _bound_to_be_missing(self, call: UnfittedTransform, learned: dict[int, Learned]) -> Bools:
-        """The rows that a variable will lack, which no transform may learn from.
+    def _predict_missing_rows(self, call: UnfittedTransform, fitted: dict[int, Learned]) -> Bools:
+        """Return the rows that a pending variable will lack, so that no transform is fit on them.
 
-        Where there are gaps, as in ifelse(has, center(m), 0), a trial fit tells which are filled.
+        If the transform is the outermost call, these are the rows that its arguments lack.
+        Otherwise the expression may fill some of them, as `ifelse(has, center(m), 0)` does. Then
+        its transforms are fitted provisionally, and it is evaluated to see which.
+
+        `call` interrupted the expression, and `fitted` holds the variable's earlier transforms.
         """
         variable = call.variable
-        outer = ast.parse(str(variable.source), mode="eval").body
-        outermost = getattr(getattr(outer, "func", None), "id", "") == f"_learned{call.number}_"
-        if outermost and call.kind not in STATISTICS:
+        root = ast.parse(str(variable.source), mode="eval").body
+        outer_function = getattr(getattr(root, "func", None), "id", "")
+        if outer_function == f"_learned{call.number}_" and call.kind not in STATISTICS:
             return ~call.present
-        doubtful = ~call.present | expressions.input_gaps(variable, self.columns, len(self.keep))
-        trial = dict(learned)
-        while (doubtful & self.keep).any():
+
+        at_risk = ~call.present | expressions.input_gaps(variable, self.columns, len(self.keep))
+        trial = dict(fitted)
+        while (at_risk & self.keep).any():
             counts, args = call.sample(self.keep, None)
             try:
-                trial[call.number] = (
-                    Statistic(0.0)
-                    if call.kind in STATISTICS and not len(counts)
-                    else fit_transform(variable, call.number, counts, args, call.kwargs)
-                )
+                if call.kind in STATISTICS and not len(counts):
+                    trial[call.number] = Statistic(0.0)
+                else:
+                    trial[call.number] = fit_transform(
+                        variable, call.number, counts, args, call.kwargs
+                    )
                 values = expressions.evaluate(variable, self.columns, self.keep, trial, self._index)
-                return doubtful & absent(values)
-            except UnfittedTransform as following:
-                call = following
-            except InputError:  # too few rows, perhaps; a real fault comes back in the real fit
+                return at_risk & absent(values)
+            except UnfittedTransform as next_call:
+                call = next_call
+            except InputError:  # perhaps too few rows; a real fault recurs in the real fit
                 break
-        return doubtful
+        return at_risk
 
     def learn(self, counts: Floats | None) -> Knowledge:
-        """Evaluate everything, with the transforms learning from this table alone."""
-        knowledge: Knowledge = {}
-        # With no rows left the tally has the better message: an empty column has no type.
-        while self.keep.any() and (unfitted := self.advance(knowledge)):
+        """Evaluate all variables, and return their transforms as fitted on this table alone.
+
+        `counts` holds every row's frequency weight, or is None.
+        """
+        state: Knowledge = {}
+        # Stop when no row is left: `RowCounts.check` explains that better than a failed transform.
+        while self.keep.any():
+            unfitted = self.advance(state)
+            if not unfitted:
+                break
             for number, call in unfitted.items():
-                knowledge.setdefault(number, {})[call.number] = fit_transform(
-                    call.variable, call.number, *call.sample(self.keep, counts), call.kwargs
-                )
-        return knowledge
+                frequencies, args = call.sample(self.keep, counts)
+                fitted = fit_transform(call.variable, call.number, frequencies, args, call.kwargs)
+                state.setdefault(number, {})[call.number] = fitted
+        return state
 
     def tally(self) -> RowCounts:
-        """Count the rows that were offered, and those dropped for each cause."""
-        rows, offered = len(self.keep), int(np.count_nonzero(self._offered))
-        causes = {label: int(np.count_nonzero(lost)) for label, lost in self._causes.items()}
-        dropped = offered - int(np.count_nonzero(self.keep))
-        found = RowCounts(rows, rows - offered, dropped, causes)
+        """Count the rows, and those dropped for each cause. Ineligible rows count as weight 0."""
+        n_rows = len(self.keep)
+        n_eligible = int(np.count_nonzero(self._eligible))
+        n_dropped = n_eligible - int(np.count_nonzero(self.keep))
+        causes = {label: int(np.count_nonzero(rows)) for label, rows in self._causes.items()}
+        row_counts = RowCounts(n_rows, n_rows - n_eligible, n_dropped, causes)
         for name, filled in self._doubtful_fills.items():
             if count := int(np.count_nonzero(filled & self.keep)):
-                found.doubtful_fills[name] = count
-        return found
+                row_counts.doubtful_fills[name] = count
+        return row_counts
 
 
-def checksum(values: Values) -> float:
-    """Finite unless a value is missing or infinite; one quick pass tells."""
+def _checksum(values: Values) -> float:
+    """Return, in one quick pass, a number that is not finite if a value is missing or infinite."""
     if isinstance(values, Factor):
         return np.nan if len(values.codes) and values.codes.min() < 0 else 0.0
     return float(np.einsum("i->", values.reshape(-1), dtype=float, casting="unsafe"))

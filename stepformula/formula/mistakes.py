@@ -1,4 +1,9 @@
-"""Explaining an expression that cannot be read, with what may have been meant."""
+"""Error messages for an expression of a formula that cannot be read.
+
+The parser calls `check_expression` on the Python that it makes of each expression. It raises an
+error for bad syntax, an unknown column or an unknown function, and suggests what may have been
+meant: a similar name, back-ticks, or another way to read the data file.
+"""
 
 import ast
 import re
@@ -8,45 +13,47 @@ from stepformula.errors import listing, nearest
 from stepformula.formula import limits, spellings
 from stepformula.formula.tokens import Source, Token
 
-# R's functions that look across rows, and treat gaps, ties or lengths otherwise than pandas does.
+# R's functions that work across rows, each with the nearest pandas code. They are not provided,
+# because R treats missing values, ties or lengths otherwise than pandas does.
 _ACROSS_ROWS = {
     **{name: f"x.{name}()" for name in ("rank", "cumsum", "cumprod", "cummax", "cummin", "diff")},
     **{"lag": "x.shift(1)", "lead": "x.shift(-1)", "ave": "x.groupby(g).transform('mean')"},
 }
+# The names that readers of files give to a column whose header cell is empty.
 _NO_HEADING = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
 
 
-def _hint(name: str, columns: Collection[str]) -> str:
-    """What may have been meant by a name that is no column."""
-    longer = [c for c in columns if name in c and not c.isidentifier()]
-    for column in longer:
+def _suggest_column(name: str, columns: Collection[str]) -> str:
+    """Return a sentence on what may have been meant by a name that is not a column, or ""."""
+    containing = [column for column in columns if name in column and not column.isidentifier()]
+    for column in containing:
         if any(mark in column for mark in ";\t|") or column.count(",") > 1:
             return f" It is part of {column[:80]!r}: was the file read with the wrong sep=?"
         if column.strip() == name:
             return f" There is {column!r}: trim the names with data.columns.str.strip()."
     hint = nearest(name, columns)
-    if longer and (not hint or any(repr(column) in hint for column in longer)):
-        return f" Did you mean {longer[0]!r}? Write it in back-ticks: `{longer[0]}`."
+    if containing and (not hint or any(repr(column) in hint for column in containing)):
+        return f" Did you mean {containing[0]!r}? Write it in back-ticks: `{containing[0]}`."
     return hint
 
 
 def not_a_column(name: str, columns: Collection[str]) -> str:
-    """The message for a name that is no column."""
-    if word := spellings.FLAGS.get(name, "").upper():
-        return f"{name!r} is not a column of the data. For R's {name}, write {word}."
-    present = f" Its columns are {listing(columns)}." if columns else " It has none."
-    hint = _hint(name, columns)
+    """Return the error message for a name that is not a column."""
+    if r_constant := spellings.FLAGS.get(name, "").upper():
+        return f"{name!r} is not a column of the data. For R's {name}, write {r_constant}."
+    column_list = f" Its columns are {listing(columns)}." if columns else " It has none."
+    hint = _suggest_column(name, columns)
     if _may_be_a_title(name, list(columns)):
-        hint = nearest(name, filter(str.isidentifier, columns)) or present
+        hint = nearest(name, filter(str.isidentifier, columns)) or column_list
         hint += (
             " If the file has a title above its header, read it with skiprows= set to the number "
             "of lines before the header."
         )
-    return f"{name!r} is not a column of the data.{hint or present}"
+    return f"{name!r} is not a column of the data.{hint or column_list}"
 
 
 def _may_be_a_title(name: str, columns: list[str]) -> bool:
-    """Whether the columns' names look like a line of a file that is not its header.
+    """Return whether the columns' names look like a line of a file that is not its header.
 
     pandas makes one column of a title that stands alone on its line, or one of each clause. A
     spreadsheet saves empty cells beside the title, which pandas calls "Unnamed: 1" and so on.
@@ -58,7 +65,7 @@ def _may_be_a_title(name: str, columns: list[str]) -> bool:
     if all(column.startswith(" ") for column in columns[1:]):
         return True
     unnamed = [column for column in columns[1:] if _NO_HEADING.fullmatch(column)]
-    return 3 * len(unnamed) >= len(columns)
+    return 3 * len(unnamed) >= len(columns)  # at least a third have no heading
 
 
 def check_python(
@@ -68,16 +75,29 @@ def check_python(
     columns: Collection[str],
     unknown: dict[str, tuple[Token, bool]],
 ) -> None:
-    """Refuse the Python made of these tokens if it does not parse, or uses an unknown name.
+    """Raise an error if an expression does not parse, or uses an unknown name.
 
-    `unknown` has each name that was not found, with its token and whether it is called. It may
-    still be the argument of a lambda or the variable of a comprehension.
+    Parameters
+    ----------
+    python
+        The expression, translated to Python.
+    source, tokens
+        The formula's text and the expression's tokens in it, for pointing at the mistake.
+    columns
+        The names of the data's columns.
+    unknown
+        Each name that was not found, with its token and whether it is called. Such a name is no
+        mistake if it is the argument of a lambda or the variable of a comprehension.
     """
-    nodes = _parsed(python, source, tokens, columns)
-    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    local_names = set()
+    for node in _parse_nodes(python, source, tokens, columns):
+        if isinstance(node, ast.arg):
+            local_names.add(node.arg)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            local_names.add(node.id)
+
     for name, (token, called) in unknown.items():
-        if name in bound:
+        if name in local_names:
             continue
         if not called:
             raise source.error(not_a_column(token.text, columns), token)
@@ -87,32 +107,40 @@ def check_python(
                 "computes afresh from the new rows.",
                 token,
             )
-        alike = [c for c in (*spellings.CALLABLE, "force", "exclude") if c[0] == name[0]]
+        functions = (*spellings.CALLABLE, "force", "exclude")
+        same_initial = [function for function in functions if function[0] == name[0]]
         raise source.error(
-            f"there is no function {name!r}.{nearest(name, alike)} If it is yours and the "
+            f"there is no function {name!r}.{nearest(name, same_initial)} If it is yours and the "
             "call goes through a wrapper, pass eval_env=1.",
             token,
         )
 
 
-def _parsed(
+def _parse_nodes(
     python: str, source: Source, tokens: list[Token], columns: Collection[str]
 ) -> list[ast.AST]:
-    first, last = tokens[0], tokens[-1]
+    """Return all nodes of an expression, or raise an error if it is invalid or too deep.
+
+    The tree is walked one layer at a time, to measure its depth without recursion. The arguments
+    are those of `check_expression`.
+    """
+    first = tokens[0]
+    last = tokens[-1]
     try:
         nodes: list[ast.AST] = []
         layer: list[ast.AST] = [ast.parse(python, mode="eval").body]
         for _ in range(limits.DEPTH):
             nodes += layer
-            if not (layer := [c for node in layer for c in ast.iter_child_nodes(node)]):
+            layer = [child for node in layer for child in ast.iter_child_nodes(node)]
+            if not layer:
                 return nodes
     except (RecursionError, MemoryError):
-        pass
+        pass  # too deep even for Python's parser
     except (SyntaxError, ValueError):
         written = source.text[first.start : last.end][:80]
         raise source.error(
             f"{written!r} is neither a column nor a Python expression."
-            f"{_hint(written, columns)} Join terms with '+', and put an unusual column "
+            f"{_suggest_column(written, columns)} Join terms with '+', and put an unusual column "
             "name in back-ticks.",
             first,
             last,

@@ -1,10 +1,20 @@
-"""The failure of an expression that meets a level outside the list that it works with."""
+"""The error for a value that is not among the levels that an expression lists.
+
+`C(g, levels=["a", "b"])` fails if `g` holds "c". The user sees an `InputError`, whose cause is the
+exception defined here. It records the rows at fault, so that `predict` can go on with the others.
+"""
 
 from stepformula.core.arrays import Bools
 
 
 class UnlistedLevels(ValueError):
-    """The cause of such an error. It says which rows are at fault, so that `predict` can go on."""
+    """A column holds values that are not among the listed levels.
+
+    Attributes
+    ----------
+    rows : shape (n_rows,) or None
+        The rows that hold such a value, if they are known.
+    """
 
     def __init__(self, message: str, rows: Bools | None = None) -> None:
         super().__init__(message)
@@ -12,6 +22,6 @@ class UnlistedLevels(ValueError):
 
 
 def unlisted_rows(error: Exception) -> Bools | None:
-    """The rows whose levels caused an error, or None if it has another cause."""
+    """Return the rows whose unlisted levels caused an error, or None if it has another cause."""
     cause = error.__cause__
     return cause.rows if isinstance(cause, UnlistedLevels) else None

@@ -1,4 +1,8 @@
-"""A formula's variables: columns, and Python expressions in columns."""
+"""The variables of a formula: columns, and Python expressions in columns.
+
+A term is a product of variables: `log(x):g` has the variables `log(x)` and `g`. The parser makes
+one `Variable` for each, and `Evaluation` computes their values on a table.
+"""
 
 import ast
 import keyword
@@ -14,42 +18,65 @@ import pandas as pd
 
 from stepformula.formula.tokens import TERM_OPERATORS, closing, outermost, split, tidy
 
+# Code whose result depends on which categories a categorical column lists, or on their order.
+_USES_CATEGORIES = re.compile(r"\.cat\.|_r_\.(as_numeric|factor|interaction)\(")
+
 
 @dataclass(frozen=True)
 class Variable:
-    label: str  # as the user knows it
-    code: str  # as patsy spells it
+    """A column of the data, or an expression in columns.
+
+    Saved results hold these attributes, and the placeholders in `source`, by name.
+
+    Attributes
+    ----------
+    label
+        The name that the user sees in tables and messages.
+    code
+        The variable as patsy code.
+    columns
+        The names of the columns that it uses.
+    source
+        The expression as Python, or None for a plain column. `_column0_` is `columns[0]`, and
+        `_learned0_` is the transform `stateful[0]`. So `center(x)` is `_learned0_(_column0_)`.
+    names
+        The values that the expression takes from the caller's scope.
+    stateful
+        The kind of each stateful transform that it calls: a name, or a user's class.
+    trusts_floats
+        Whether a float that a user's function returns for a missing input is always kept. It is
+        true in results saved before format 3, whose rows were chosen by that rule.
+    """
+
+    label: str
+    code: str
     columns: tuple[str, ...]
-    source: str | None = None  # Python in _column0_, _learned0_ and so on; None for a column
-    names: dict[str, Any] = field(default_factory=dict)  # what it uses from the caller's scope
-    stateful: tuple[Any, ...] = ()  # the kind of each _learned_ call
-    # True in results that were saved before format 3, whose rows were chosen by the earlier rule
-    # that a float which the user's function returns for a gap is always meant.
+    source: str | None = None
+    names: dict[str, Any] = field(default_factory=dict)
+    stateful: tuple[Any, ...] = ()
     trusts_floats: bool = False
 
     @property
     def key(self) -> Hashable:
-        """Equal for two spellings of one variable."""
+        """A value that is equal for two ways of writing the same variable."""
         if self.source is None:
             return self.columns[0]
-        return _structure(self.source), self.columns, self.stateful
+        return _syntax_key(self.source), self.columns, self.stateful
 
     @property
     def uses_category_order(self) -> bool:
         """Whether its values may depend on the list of a categorical column's categories."""
-        return (
-            re.search(r"\.cat\.|_r_\.(as_numeric|factor|interaction)\(", self.source or "")
-            is not None
-        )
+        return _USES_CATEGORIES.search(self.source or "") is not None
 
     def as_one_term(self) -> "Variable":
-        """The variable with its code in I(), where a formula would read that code as several."""
+        """Return the variable with its code in I(), if a formula would read it as several terms."""
         tokens = split(self.code) if self.source else []
-        signs = {tokens[at].text for at in outermost(tokens)} & {*TERM_OPERATORS, "~", "|"}
-        if not signs and not self.code.startswith("("):
+        operators = {tokens[i].text for i in outermost(tokens)} & {*TERM_OPERATORS, "~", "|"}
+        if not operators and not self.code.startswith("("):
             return self
         enclosed = tokens[0].text == "(" and closing(tokens, 0) == len(tokens) - 1
-        return replace(self, code=tidy(split(f"I{self.code}" if enclosed else f"I({self.code})")))
+        wrapped = f"I{self.code}" if enclosed else f"I({self.code})"
+        return replace(self, code=tidy(split(wrapped)))
 
     @property
     def arrays(self) -> list[str]:
@@ -62,47 +89,56 @@ class Variable:
 
     @property
     def mentions(self) -> list[str]:
-        """Its columns, and those that it reaches through the caller's scope, as df["y"] does."""
-        outside = self.names.values()
-        found = [str(value.name) for value in outside if isinstance(value, pd.Series)]
-        if self.source and any(isinstance(value, pd.DataFrame) for value in outside):
+        """The columns that it uses, also through the caller's scope, as `df["y"]` does."""
+        scope_values = self.names.values()
+        outside_columns = [
+            str(value.name) for value in scope_values if isinstance(value, pd.Series)
+        ]
+        if self.source and any(isinstance(value, pd.DataFrame) for value in scope_values):
             for node in ast.walk(ast.parse(self.source)):
                 if isinstance(node, ast.Attribute):
-                    found.append(node.attr)
+                    outside_columns.append(node.attr)
                 elif isinstance(node, ast.Subscript) and isinstance(node.slice, ast.Constant):
-                    found.append(str(node.slice.value))
-        return [*self.columns, *found]
+                    outside_columns.append(str(node.slice.value))
+        return [*self.columns, *outside_columns]
 
 
 @lru_cache(maxsize=1024)
-def _structure(source: str) -> Hashable:
-    """Node by node, since ast.dump recurses once for each operator of a long sum."""
+def _syntax_key(source: str) -> Hashable:
+    """Return a key for the syntax tree of `source`, which ignores spacing and parentheses.
+
+    It lists the nodes one by one, since ast.dump recurses once for each operator of a long sum.
+    """
     return tuple(
-        (type(node), *(_outline(value) for _, value in ast.iter_fields(node)))
+        (type(node), *(_field_key(value) for _, value in ast.iter_fields(node)))
         for node in ast.walk(ast.parse(source))
     )
 
 
-def _outline(value: object) -> Hashable:
+def _field_key(value: object) -> Hashable:
+    """Return a key for one field of a node. Child nodes have keys of their own."""
     if isinstance(value, ast.AST):
         return ast.AST
     return len(value) if isinstance(value, list) else repr(value)
 
 
 def spell_column(label: Hashable) -> str:
-    """A column as patsy code."""
+    """Return the patsy code for a column: its name, in Q() unless it is a plain identifier."""
     if not isinstance(label, str):
         label = label.item() if isinstance(label, np.number) else label
         parts = label if type(label) is tuple else (label,)
-        literal = all(type(part) in (str, int, float, bool, type(None)) for part in parts)
-        return f"Q({label if literal else str(label)!r})"
-    plain = label.isidentifier() and not keyword.iskeyword(label) and label != "Intercept"
-    if plain and (label.isascii() or _read_whole(label)):
+        is_literal = all(type(part) in (str, int, float, bool, type(None)) for part in parts)
+        return f"Q({label if is_literal else str(label)!r})"
+    is_identifier = label.isidentifier() and not keyword.iskeyword(label) and label != "Intercept"
+    if is_identifier and (label.isascii() or _survives_tokenizing(label)):
         return label
     quoted = repr(str(label))
     return f"Q({quoted})" if '"' in label else f'Q("{quoted[1:-1]}")'
 
 
-def _read_whole(name: str) -> bool:
-    """Python normalises names, and the tokenizer that patsy uses stops at a combining mark."""
+def _survives_tokenizing(name: str) -> bool:
+    """Return whether patsy reads a non-ASCII identifier unchanged.
+
+    Python normalises names, and the tokenizer that patsy uses stops at a combining mark.
+    """
     return unicodedata.is_normalized("NFKC", name) and re.fullmatch(r"\w+", name) is not None
