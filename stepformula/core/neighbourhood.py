@@ -1,7 +1,11 @@
-"""What the moves from one fitted model share: its gradient and its information matrix.
+"""The quadratic approximation at one fitted model, which all moves from that model share.
 
-One pass over the rows gives the cross-products that `additions` needs for all new columns. The
-inverse of the model's own information gives a bound and a start for all removals.
+A move adds or removes a group of columns. One pass over the rows gives the cross-products that
+`additions` needs for many new columns. The inverse of the model's own information matrix gives a
+bound and a start for every removal.
+
+The information matrix is the costly part. Where a recent model's is proven to be close to this
+one's, it is reused with the discount that `bounds` describes.
 """
 
 from collections import defaultdict
@@ -11,22 +15,32 @@ from typing import NamedTuple
 import numpy as np
 
 from stepformula.core import bounds
-from stepformula.core.additions import Additions, Base
+from stepformula.core.additions import Additions, BaseFit
 from stepformula.core.arrays import Floats
-from stepformula.core.candidate import Anchor, Candidate, Sighting, tolerance
+from stepformula.core.candidate import (
+    Anchor,
+    AnchoredPoint,
+    Candidate,
+    compute_removal_start,
+    max_deviance_error,
+)
 from stepformula.core.columns import Border
 from stepformula.core.engine import FitStatus
 from stepformula.core.grouping import Group, batches, by_width, pools
 from stepformula.core.irls import Optimum
 from stepformula.core.objective import Objective, Point, inverse_root
-from stepformula.core.separation import hold_still
+from stepformula.core.separation import stabilise_information
 
-_BATCH = 48  # new columns whose cross-products are taken together, if the model has fewer
-_NEAR = 0.8  # the least share of an earlier model's information that makes it worth reusing
+_BATCH_COLUMNS = 48  # new columns whose cross-products are taken together, if the model has fewer
+_MIN_DISCOUNT = 0.8  # an earlier information that must be discounted further is not worth reusing
+_MIN_GROUPS_TO_POOL = 4  # a pool has three weak additions or more, and leaves out the best
+
+# The batch that holds an addition, and the addition's number in that batch.
+_BatchEntry = tuple[Additions, int]
 
 
-class Expansion(NamedTuple):
-    """The information of some columns at a point."""
+class AnchoredInformation(NamedTuple):
+    """The information matrix of some columns, with the point at which it was computed."""
 
     columns: list[int]
     information: Floats
@@ -36,10 +50,27 @@ class Expansion(NamedTuple):
 class Neighbourhood:
     """The moves from a model whose fit converged inside its range, or is separated.
 
-    The `expected` additions share the model's own pass if they are few. The information of an
-    `earlier` model is used if it has all the columns and is near enough, and the pass that
-    `seen` records then spares another. There are bounds only with a `reach`. `observed` says which
-    information to use.
+    Parameters
+    ----------
+    objective, model, fit
+        The likelihood and design, the model's columns, and its fit.
+    likely_additions
+        Groups that will probably be scored. If they are few, they share the model's own pass.
+    earlier
+        An earlier model's information, which is reused if it has all the columns and is close.
+    last_point
+        The last evaluation of the fit, which may save a pass when `earlier` is reused.
+    reach_finder
+        The source of the model's reach. Without it there are no bounds from self-concordance.
+    observed
+        Whether to use the observed information rather than the expected.
+
+    Attributes
+    ----------
+    usable
+        Whether the information could be inverted. If not, no method may be called but `can_add`.
+    reusable_information
+        The information for a later model to reuse, if there is any.
     """
 
     def __init__(
@@ -47,183 +78,266 @@ class Neighbourhood:
         objective: Objective,
         model: list[int],
         fit: Optimum,
-        expected: list[Group],
-        earlier: Expansion | None,
-        seen: Sighting | None,
-        reach: bounds.Reach | None,
+        likely_additions: list[Group],
+        earlier: AnchoredInformation | None,
+        last_point: AnchoredPoint | None,
+        reach_finder: bounds.Reach | None,
         observed: bool,
     ) -> None:
-        self._objective, self._model, self._fit = objective, model, fit
-        self._reacher, self._observed, self._share = reach, observed, 1.0
-        self._additions: dict[Group, tuple[Additions, int] | None] = {}
-        if sum(map(len, expected)) > max(_BATCH, len(model)):
-            expected, earlier = [], None
-        if fit.note == FitStatus.SEPARATED:
-            earlier = None
-        columns, size = self._with(expected), len(fit.parameters)
-        point = None if earlier is None else self._borrow(earlier, columns, seen)
-        self._borrowed = point is not None
-        self.expansion = earlier  # for later models to borrow
-        if point is None or earlier is None:
-            point, whole = self._expand(expected)
-            ancillary = objective.likelihood.split(fit.parameters)[1]
-            rates = objective.likelihood.ancillary_rates(ancillary)
-            anchor = Anchor(objective.predictor(model, fit.parameters), ancillary, rates, fit.note)
-            earlier = Expansion(columns, _information(point), anchor)
-            self.expansion = earlier if whole else None
-        self._point, self._anchor = point, earlier.anchor
-        self._own = _information(point)[:size, :size]
-        self._running, sound = np.zeros(size, bool), point.deviance < np.inf
-        if fit.note == FitStatus.SEPARATED:
-            held = hold_still(objective, model, self._own)
-            self._own, self._running = held or (self._own, self._running)
-            sound, self.expansion = sound and held is not None, None
-        root = inverse_root(self._own, bounds.CONDITION) if sound else None
-        self.usable = root is not None
-        self._root = np.zeros((size, size)) if root is None else root
-        effects = point.gradient[:size] @ self._root
-        self._left = float(effects @ effects)
-        if self.usable:
-            self._approximate(expected, point)
+        self._objective = objective
+        self._model = model
+        self._fit = fit
+        self._reach_finder = reach_finder
+        self._observed = observed
+        self._discount = 1.0
+        self._additions: dict[Group, _BatchEntry | None] = {}  # None if ill-conditioned
 
-    def _with(self, groups: list[Group]) -> list[int]:
-        """The model's columns, and then those of the groups."""
+        separated = fit.note == FitStatus.SEPARATED
+        too_many = sum(map(len, likely_additions)) > max(_BATCH_COLUMNS, len(model))
+        if too_many:
+            likely_additions = []
+        if too_many or separated:
+            earlier = None
+
+        # Get the gradient and the information, with the likely additions' columns.
+        columns = self._columns_with(likely_additions)
+        point = None if earlier is None else self._reuse_information(earlier, columns, last_point)
+        self._reuses_information = point is not None
+        self.reusable_information = earlier
+        if point is None or earlier is None:
+            point, is_complete = self._evaluate_with(likely_additions)
+            self._anchor = self._build_anchor()
+            computed = AnchoredInformation(columns, _information_of(point), self._anchor)
+            self.reusable_information = computed if is_complete and not separated else None
+        else:
+            self._anchor = earlier.anchor
+        self._point = point
+
+        # Invert the part that belongs to the model's own parameters.
+        n_parameters = len(fit.parameters)
+        self._information = _information_of(point)[:n_parameters, :n_parameters]
+        self._diverging = np.zeros(n_parameters, bool)
+        invertible = point.deviance < np.inf
+        if separated:
+            stabilised = stabilise_information(objective, model, self._information)
+            if stabilised is None:
+                invertible = False
+            else:
+                self._information, self._diverging = stabilised
+        root = inverse_root(self._information, bounds.CONDITION) if invertible else None
+        self.usable = root is not None
+        self._root = np.zeros((n_parameters, n_parameters)) if root is None else root
+
+        whitened_gradient = point.gradient[:n_parameters] @ self._root
+        self._remaining_score = float(whitened_gradient @ whitened_gradient)
+        if self.usable:
+            self._build_additions(likely_additions, point)
+
+    def _columns_with(self, groups: list[Group]) -> list[int]:
+        """Return the model's columns, followed by the distinct columns of the groups."""
         return self._model + list(dict.fromkeys(column for group in groups for column in group))
 
-    def _borrow(
-        self, earlier: Expansion, columns: list[int], seen: Sighting | None
+    def _build_anchor(self) -> Anchor:
+        """Return the model's own fit as the point from which distances are measured."""
+        likelihood = self._objective.likelihood
+        ancillary = likelihood.split(self._fit.parameters)[1]
+        rates = likelihood.ancillary_rates(ancillary)
+        predictor = self._objective.predictor(self._model, self._fit.parameters)
+        return Anchor(predictor, ancillary, rates, self._fit.note)
+
+    def _reuse_information(
+        self, earlier: AnchoredInformation, columns: list[int], last_point: AnchoredPoint | None
     ) -> Point | None:
-        """The model's gradient with an earlier model's information, if that will serve."""
+        """Return the columns' gradient with an earlier information, or None if that is too far.
+
+        On success, the discount is set and the fit's parameters become those of the point.
+        """
         anchor = earlier.anchor
-        point = seen[0] if seen is not None and seen[1] is anchor else None
-        if not set(columns) <= set(earlier.columns) or (point and anchor.share(point) < _NEAR):
+        if not set(columns) <= set(earlier.columns):
             return None
+        point = None
+        if last_point is not None and last_point.anchor is anchor:
+            point = last_point.point
+            if anchor.discount(point) < _MIN_DISCOUNT:
+                return None
+
         if point is None or columns != self._model:
             parameters = self._objective.carry(self._fit.parameters, self._model, columns)
             point = self._objective.evaluate(columns, parameters, origin=anchor.predictor)
-        if not (share := anchor.share(point)) >= _NEAR:
+        discount = anchor.discount(point)
+        if not discount >= _MIN_DISCOUNT:
             return None
-        self._fit = self._fit._replace(parameters=point.parameters[: len(self._fit.parameters)])
-        self._share, at = float(share), self._objective.shared(earlier.columns, columns)
-        return point._replace(information=earlier.information[at[:, None], at])
 
-    def _expand(self, groups: list[Group]) -> tuple[Point, bool]:
-        """The derivatives with these groups added, and whether all cross-products are there."""
-        columns, border = self._with(groups), None
+        self._fit = self._fit._replace(parameters=point.parameters[: len(self._fit.parameters)])
+        self._discount = float(discount)
+        indices = self._objective.shared(earlier.columns, columns)
+        return point._replace(information=earlier.information[indices[:, None], indices])
+
+    def _evaluate_with(self, groups: list[Group]) -> tuple[Point, bool]:
+        """Return the derivatives with these groups added, and whether the information is complete.
+
+        If most columns are new, the cross-products between different groups are left out.
+        """
+        columns = self._columns_with(groups)
+        border = None
         if 3 * len(self._model) < len(columns):
-            wide = [np.array([columns.index(c) for c in group]) for group in groups if group[1:]]
-            border = Border(len(self._model), wide)
+            wide_groups = [group for group in groups if len(group) > 1]
+            positions = [np.array(list(map(columns.index, group))) for group in wide_groups]
+            border = Border(len(self._model), positions)
         parameters = self._objective.carry(self._fit.parameters, self._model, columns)
         point = self._objective.evaluate(columns, parameters, self._observed, border=border)
         return point, border is None
 
     @cached_property
     def _inverse(self) -> Floats:
+        """The inverse of the model's information."""
         return self._root @ self._root.T
 
     @cached_property
     def _reach(self) -> float:
-        if self._reacher is None:
+        """The model's reach as `bounds` defines it, or infinity if nothing can be proven."""
+        if self._reach_finder is None:
             return np.inf
-        return self._reacher.of(self._model, self._root, self._anchor.rates)
+        return self._reach_finder.of(self._model, self._root, self._anchor.rates)
 
-    def least_lost(self, groups: list[Group]) -> Floats:
-        """For each group of the model's columns, a bound on the deviance that removing it adds.
+    def bound_removals(self, groups: list[Group]) -> Floats:
+        """Return a lower bound on the rise in deviance from removing each group of columns.
 
-        It is minus infinity for a group that has a part in separation.
+        The bound is minus infinity for a group that has a part in separation.
         """
-        wald, position = np.empty(len(groups)), {c: at for at, c in enumerate(self._model)}
-        running = np.zeros(len(groups), bool)
+        position = {column: index for index, column in enumerate(self._model)}
+        wald = np.empty(len(groups))
+        diverging = np.zeros(len(groups), bool)
         for numbers in by_width(groups):
-            at = self._objective.places([[position[c] for c in groups[k]] for k in numbers])
-            values = self._fit.parameters[at][..., None]
-            solved = np.linalg.solve(self._inverse[at[:, :, None], at[:, None, :]], values)
-            wald[numbers] = (values * solved).sum(axis=(1, 2))
-            running[numbers] = self._running[at].any(axis=1)
-        lost = bounds.least_lost(wald, self._left, self._reach, self._share) if self._reacher else 0
-        return np.where(running, -np.inf, lost)
+            positions = [[position[column] for column in groups[number]] for number in numbers]
+            indices = self._objective.coefficient_indices(positions)
+            coefficients = self._fit.parameters[indices][..., None]
+            covariances = self._inverse[indices[:, :, None], indices[:, None, :]]
+            solved = np.linalg.solve(covariances, coefficients)
+            wald[numbers] = (coefficients * solved).sum(axis=(1, 2))
+            diverging[numbers] = self._diverging[indices].any(axis=1)
 
-    def additions(self, groups: list[Group], lazy: bool) -> list[tuple[float, float]]:
-        """For each group, its score statistic or NaN, and a bound on its gain if `lazy`."""
-        self._cover(groups)
-        found = {group: self._additions[group] for group in groups}
-        known = {group: place for group, place in found.items() if place is not None}
-        likelihood = self._objective.likelihood
+        if self._reach_finder is None:
+            return np.where(diverging, -np.inf, 0.0)
+        rises = bounds.least_lost(wald, self._remaining_score, self._reach, self._discount)
+        return np.where(diverging, -np.inf, rises)
+
+    def score_additions(self, groups: list[Group], lazy: bool) -> list[tuple[float, float]]:
+        """Return each group's score statistic, and an upper bound on the fall in deviance.
+
+        They are NaN and infinity where unknown. If `lazy`, further passes are made to find bounds.
+        """
+        self._prepare_additions(groups)
+        entries = {group: self._additions[group] for group in groups}
+        usable = {group: entry for group, entry in entries.items() if entry is not None}
         if lazy and not self._fit.note:
-            if self._reacher is not None:
-                self._bound_after_a_step(known)
-            elif likelihood.fixed_dispersion and len(groups) > 3:
-                self._bound_together(known)
-        return [
-            (p[0].scores.item(p[1]), p[0].gains.item(p[1])) if p else (np.nan, np.inf)
-            for p in found.values()
-        ]
+            if self._reach_finder is not None:
+                self._bound_strong_additions(usable)
+            elif self._objective.likelihood.fixed_dispersion and len(groups) >= _MIN_GROUPS_TO_POOL:
+                self._bound_weak_additions(usable)
 
-    def _cover(self, groups: list[Group]) -> None:
-        new = [group for group in groups if group not in self._additions]
-        for batch in batches(new, max(_BATCH, len(self._model))):
-            self._approximate(batch, self._expand(batch)[0])
+        results = []
+        for entry in entries.values():
+            if entry is None:
+                results.append((np.nan, np.inf))
+            else:
+                additions, number = entry
+                results.append((additions.scores.item(number), additions.max_gains.item(number)))
+        return results
 
-    def _bound_after_a_step(self, known: dict[Group, tuple[Additions, int]]) -> None:
-        """Bound the additions that are too strong to have a bound yet."""
-        strong = defaultdict(list)
-        for additions, number in known.values():
-            if additions.gains[number] == np.inf:
-                strong[additions].append(number)
-        for additions, numbers in strong.items():
-            additions.bound_after_a_step(numbers)
+    def _prepare_additions(self, groups: list[Group]) -> None:
+        """Compute the cross-products of the groups that have none yet, a batch in each pass."""
+        new_groups = [group for group in groups if group not in self._additions]
+        for batch in batches(new_groups, max(_BATCH_COLUMNS, len(self._model))):
+            self._build_additions(batch, self._evaluate_with(batch)[0])
 
-    def _bound_together(self, known: dict[Group, tuple[Additions, int]]) -> None:
-        """Bound weak additions by fitting several of them at once."""
-        scores = {group: a.scores.item(k) for group, (a, k) in known.items() if a.scores[k] >= 0}
-        for pool in pools(scores, _BATCH // 2):
-            candidate = self.larger(tuple(self._with(pool)[len(self._model) :]))
-            if candidate is not None and (fit := candidate.finish()).note == FitStatus.NONE:
-                error = 20 * tolerance(self._objective.likelihood, fit.deviance)
-                gain = self._fit.deviance - fit.deviance + error
-                for additions, number in map(known.__getitem__, pool):
-                    additions.gains[number] = gain
+    def _bound_strong_additions(self, entries: dict[Group, _BatchEntry]) -> None:
+        """Take the first step of the additions that are too strong to have a bound without it."""
+        unbounded = defaultdict(list)
+        for additions, number in entries.values():
+            if additions.max_gains[number] == np.inf:
+                unbounded[additions].append(number)
+        for additions, numbers in unbounded.items():
+            additions.bound_gains_after_step(numbers)
 
-    def covers(self, groups: list[Group]) -> bool:
-        """Whether `additions` may be asked for these. Borrowed information cannot be extended."""
-        return not self._borrowed or all(group in self._additions for group in groups)
+    def _bound_weak_additions(self, entries: dict[Group, _BatchEntry]) -> None:
+        """Fit pools of weak additions together, since none gains more alone than its pool does."""
+        scores = {
+            group: additions.scores.item(number)
+            for group, (additions, number) in entries.items()
+            if additions.scores[number] >= 0
+        }
+        for pool in pools(scores, _BATCH_COLUMNS // 2):
+            pooled_columns = tuple(self._columns_with(pool)[len(self._model) :])
+            candidate = self.start_addition(pooled_columns)
+            if candidate is None:
+                continue
+            fit = candidate.finish()
+            if fit.note == FitStatus.NONE:
+                error = max_deviance_error(self._objective.likelihood, fit.deviance)
+                for group in pool:
+                    additions, number = entries[group]
+                    additions.max_gains[number] = self._fit.deviance - fit.deviance + error
 
-    def _approximate(self, groups: list[Group], point: Point) -> None:
-        objective, root, gradient = self._objective, self._root, self._point.gradient
-        own = Point(self._fit.parameters, self._point.deviance, gradient[: len(root)])
-        base = Base(self._model, own, self._own.diagonal(), root, self._anchor, self._share)
-        position = {column: at for at, column in enumerate(self._with(groups))}
+    def can_add(self, groups: list[Group]) -> bool:
+        """Return whether these groups can be scored. Reused information cannot be extended."""
+        return not self._reuses_information or all(group in self._additions for group in groups)
+
+    def _build_additions(self, groups: list[Group], point: Point) -> None:
+        """Score and bound the groups, given the derivatives of the model with all of them added."""
+        objective = self._objective
+        gradient = self._point.gradient[: len(self._root)]
+        base = BaseFit(
+            self._model,
+            Point(self._fit.parameters, self._point.deviance, gradient),
+            self._information.diagonal(),
+            self._root,
+            self._anchor,
+            self._discount,
+        )
+        position = {column: index for index, column in enumerate(self._columns_with(groups))}
         for numbers in by_width(groups):
-            alike = [groups[number] for number in numbers]
-            at = objective.places([[position[column] for column in group] for group in alike])
-            additions = Additions(objective, base, alike, point, at)
-            if self._reacher is not None:
-                additions.bound(self._reach)
-            for number, (group, safe) in enumerate(zip(alike, additions.safe.tolist())):
-                self._additions[group] = (additions, number) if safe else None
+            batch = [groups[number] for number in numbers]
+            positions = [[position[column] for column in group] for group in batch]
+            indices = objective.coefficient_indices(positions)
+            additions = Additions(objective, base, batch, point, indices)
+            if self._reach_finder is not None:
+                additions.bound_gains(self._reach)
+            for number, well_conditioned in enumerate(additions.well_conditioned.tolist()):
+                self._additions[batch[number]] = (additions, number) if well_conditioned else None
 
-    def larger(self, group: Group) -> Candidate | None:
-        """The fit, not yet begun, of the model with these columns added."""
-        self._cover([group])
-        place = self._additions[group]
-        return None if place is None else place[0].candidate(place[1])
-
-    def smaller(self, group: Group) -> Candidate | None:
-        """The fit, not yet begun, of the model without these columns."""
-        model = [column for column in self._model if column not in group]
-        kept = self._objective.shared(self._model, model)
-        root = inverse_root(self._own[kept[:, None], kept], bounds.CONDITION)
-        if root is None or self._running[kept].sum() < self._running.sum():
+    def start_addition(self, group: Group) -> Candidate | None:
+        """Set up the fit with these columns added, or return None if it is ill-conditioned."""
+        self._prepare_additions([group])
+        entry = self._additions[group]
+        if entry is None:
             return None
-        # The other parameters take up what they can.
-        inverse, lost = root @ root.T, self._fit.parameters.copy()
-        lost[kept] = 0.0
-        parameters = self._fit.parameters[kept] + inverse @ (self._own[kept] @ lost)
-        start = Point(parameters, np.inf, np.zeros(len(kept)))
-        anchor, finite = self._anchor, self._objective.likelihood.regular
-        return Candidate(self._objective, model, start, inverse, anchor, self._reach, finite)
+        additions, number = entry
+        return additions.start_fit(number)
+
+    def start_removal(self, group: Group) -> Candidate | None:
+        """Set up the fit without these columns.
+
+        The result is None if that model is ill-conditioned, or the group has a part in separation.
+        """
+        objective = self._objective
+        model = [column for column in self._model if column not in group]
+        kept = objective.shared(self._model, model)
+        start = compute_removal_start(self._fit.parameters, self._information, kept)
+        if start is None or self._diverging[kept].sum() < self._diverging.sum():
+            return None
+        return Candidate(
+            objective,
+            model,
+            start.point,
+            start.inverse,
+            self._anchor,
+            self._reach,
+            has_finite_optimum=objective.likelihood.regular,
+        )
 
 
-def _information(point: Point) -> Floats:
+def _information_of(point: Point) -> Floats:
+    """Return the information of a point that was evaluated with it."""
     assert point.information is not None
     return point.information

@@ -1,46 +1,79 @@
-"""The engine for models that are fitted by maximum likelihood.
+"""The engine that scores and applies the moves of a model fitted by maximum likelihood.
 
-A least-squares engine on the same columns keeps the books on rank and collinearity. Each move
-gets a proven bound on its deviance where there is one, and is fitted when that does not suffice.
+A move adds or removes a term's columns. A least-squares engine on the same columns tracks their
+rank and collinearity, and a `MoveFitter` does the fitting. This module turns the fits into the
+`Scores` that a search reads, with Wald or score statistics if those are the tests.
+
+Where it can, a move gets only a proven bound on its deviance. It is then *pending*, and is fitted
+by `refine` if the search finds that the bound does not rule it out.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from stepformula.core import hypotheses, irls
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.chunked.likelihood import ChunkedRows, pooled
-from stepformula.core.chunked.moves import ChunkedMoves
+from stepformula.core.chunked.likelihood import ChunkedRows, build_chunked_likelihood
+from stepformula.core.chunked.moves import ChunkedMoveFitter
 from stepformula.core.chunked.objective import ChunkedObjective
 from stepformula.core.engine import Fit, FitStatus, Groups, Scores
 from stepformula.core.irls import Estimate, Optimum
 from stepformula.core.least_squares import LeastSquares
 from stepformula.core.likelihoods.base import SEPARATION_ERROR, Likelihood
-from stepformula.core.moves import Move, Moves
+from stepformula.core.moves import MoveFit, MoveFitter
 from stepformula.core.objective import Objective, RowSum
 from stepformula.core.robust import Robust
 from stepformula.core.threads import one_blas_thread
 
 THREADED_COLUMNS = 200  # columns in a model, from which its products are worth BLAS's threads
 # A statistic that separation drives to 0 is about the remaining deviance times the square of a
-# predictor of some 30, and so is below this where a fit stops.
-_VANISHING = 1e-5
+# linear predictor of some 30, and so is below this where a fit stops.
+_VANISHING_STATISTIC = 1e-5
 # Under a link such as the cauchit, a separated fit stalls this far from the limit of its deviance.
 _HEAVY_TAIL_ERROR = 1e-5
+# Below this deviance, in chi-squared units, a lower bound of 0 would pass for a perfect fit.
+_MIN_DEVIANCE_FOR_BOUNDS = 1e-6
+
+
+class _MoveSummary(NamedTuple):
+    """A move's entries in `Scores`. If it is pending, they are those of its lower bound."""
+
+    loss: float
+    llf: float
+    dispersion: float
+    status: int
+    pending: bool
 
 
 class NewtonEngine:
-    """Scores and applies moves.
+    """The `Engine` of the models that are fitted by maximum likelihood.
 
-    `design` is [1 | X] with one column a row, at a common scale. `tests` names the test for entry
-    and that for removal, each "lr", "wald" or "score". `robust` makes Wald statistics robust.
-    If the design is in chunks, `likelihood` is that of a few rows which show the response's range.
+    Parameters
+    ----------
+    design
+        [1 | X] at a common scale, of shape (columns, n), or the access to it in chunks.
+    likelihood
+        The likelihood. If the design is in chunks, it is that of a few rows which show the range
+        of the response.
+    ranks
+        A least-squares engine on the same columns, which decides which are aliased.
+    intercept
+        Whether every model has the constant column.
+    tests
+        The test for entry and the test for removal, each "lr", "wald" or "score".
+    robust
+        If given, Wald statistics use this sandwich covariance.
+    latest
+        A dictionary that engines on the same design may share. It holds the columns and parameters
+        of the last model that any of them reached, so that another need not fit it from scratch.
 
-    Engines on the same design may share a dictionary, `latest`. It holds the coefficients of the
-    last model that any of them reached, so that another need not fit that model from scratch.
+    Attributes
+    ----------
+    objective
+        The likelihood as a function of the coefficients of any columns.
     """
 
     def __init__(
@@ -51,247 +84,317 @@ class NewtonEngine:
         intercept: bool,
         tests: tuple[str, str] = ("lr", "lr"),
         robust: Robust | None = None,
-        latest: dict[str, Any] | None = None,
+        latest: dict[str, tuple[list[int], Floats]] | None = None,
     ) -> None:
         self.objective: Objective
-        self._moves: Moves
+        self._fitter: MoveFitter
         exact = tests != ("lr", "lr")
         if isinstance(design, ChunkedRows):
-            self.objective = ChunkedObjective(pooled(likelihood, design))
-            self._moves = ChunkedMoves(self.objective, exact)
+            self.objective = ChunkedObjective(build_chunked_likelihood(likelihood, design))
+            self._fitter = ChunkedMoveFitter(self.objective, exact)
         else:
             self.objective = Objective(design, likelihood)
-            self._moves = Moves(self.objective, exact)
+            self._fitter = MoveFitter(self.objective, exact)
         self._likelihood = self.objective.likelihood
-        self._ranks, self._tests, self._robust = ranks, tests, robust
-        self._fixed = [0] if intercept and not likelihood.absorbs_intercept else []
-        self._fit: Fit | None = None
-        self._polished: Optimum | None = None
+        self._ranks = ranks
+        self._entry_test, self._removal_test = tests
+        self._robust = robust
+        self._fixed_columns = [0] if intercept and not likelihood.absorbs_intercept else []
         self._latest = {} if latest is None else latest
+        self._fit: Fit | None = None
+        self._exact_optimum: Optimum | None = None
 
     @contextmanager
-    def _working(self) -> Iterator[None]:
-        """Silence numpy, and hold BLAS to one thread: on many short products its threads wait."""
+    def _numerical_settings(self) -> Iterator[None]:
+        """Silence numpy's warnings, and use one BLAS thread where more would only wait."""
         small = len(self._ranks.basis) < THREADED_COLUMNS
         with np.errstate(all="ignore"), one_blas_thread() if small else nullcontext():
             yield
 
+    # The current model
+
     def add(self, columns: Ints) -> None:
+        """Add columns to the current model."""
         self._ranks.add(columns)
         self._fit = None
 
     def remove(self, columns: Ints) -> None:
+        """Remove columns from the current model."""
         self._ranks.remove(columns)
         self._fit = None
 
     def fit(self) -> Fit:
+        """Return the current model's summary, fitting the model if its columns have changed."""
         if self._fit is None:
-            with self._working():
-                model = self._fixed + self._ranks.basis
-                self._moves.go_to(model, self._recall(model))
-                optimum, self._polished = self._moves.optimum, None
-                loss, llf, dispersion = self._figures(model, optimum)
-            rank, constant = len(optimum.parameters), self._ranks.fit().constant
-            self._fit = Fit(loss, rank, constant, llf, dispersion, optimum.note)
+            with self._numerical_settings():
+                model = self._fixed_columns + self._ranks.basis
+                self._fitter.go_to(model, self._find_shared_start(model))
+                optimum = self._fitter.optimum
+                self._exact_optimum = None
+                loss, llf, dispersion = self._compute_fit_statistics(model, optimum)
+            rank = len(optimum.parameters)
+            self._fit = Fit(loss, rank, self._ranks.fit().constant, llf, dispersion, optimum.note)
             if optimum.note == FitStatus.NONE and not optimum.boundary:
-                self._latest["fit"] = model, optimum.parameters
+                self._latest["fit"] = (model, optimum.parameters)
         return self._fit
 
-    def _recall(self, model: list[int]) -> Floats | None:
-        """The parameters that the latest fit left, if it was of these columns."""
-        columns, parameters = self._latest.get("fit", (None, None))
-        if columns is None or set(columns) != set(model):
+    def _find_shared_start(self, model: list[int]) -> Floats | None:
+        """Return the parameters of the latest fit by any engine, if it was of these columns."""
+        latest = self._latest.get("fit")
+        if latest is None:
+            return None
+        columns, parameters = latest
+        if set(columns) != set(model):
             return None
         return self.objective.carry(parameters, columns, model)
 
-    def _current(self) -> Optimum:
-        """The current model's fit, to all its digits."""
+    def _get_exact_optimum(self) -> Optimum:
+        """Return the current model's fit with its parameters at full precision."""
         self.fit()
-        if self._polished is None:
-            with self._working():
-                self._polished = self._exact(self._moves.model, self._moves.optimum)
-        return self._polished
+        if self._exact_optimum is None:
+            with self._numerical_settings():
+                self._exact_optimum = self._make_exact(self._fitter.model, self._fitter.optimum)
+        return self._exact_optimum
 
     def estimate(self) -> tuple[list[int], Estimate]:
-        """The current model's columns and its fit."""
-        optimum, model = self._current(), self._moves.model
-        with self._working():
-            return model, irls.describe(self.objective, model, optimum)
+        """Return the current model's columns and its fit."""
+        optimum = self._get_exact_optimum()
+        model = self._fitter.model
+        with self._numerical_settings():
+            return model, irls.build_estimate(self.objective, model, optimum)
 
     def covariance(self, robust: Robust | None = None) -> Floats:
-        """The covariance of the current estimate's `parameters`, its dispersion included."""
-        optimum = self._current()
-        with self._working():
-            return self._covariance(self._moves.model, optimum, robust)[1].matrix
+        """Return the covariance of the current estimate's `parameters`, dispersion included."""
+        optimum = self._get_exact_optimum()
+        with self._numerical_settings():
+            return self._compute_covariance(self._fitter.model, optimum, robust)[1].matrix
 
     def total(self, function: RowSum) -> float:
-        """A figure that adds up over the rows, at the current estimate."""
-        optimum = self._current()
-        with self._working():
-            return self.objective.total(function, self._moves.model, optimum.parameters)
+        """Return the sum of a function over the rows, at the current estimate."""
+        optimum = self._get_exact_optimum()
+        with self._numerical_settings():
+            return self.objective.sum_over_rows(function, self._fitter.model, optimum.parameters)
 
     def row_scores(self) -> Floats:
-        """Each row's part of the gradient at the current estimate: (parameters, n)."""
+        """Return each row's part of the gradient at the current estimate: (parameters, n)."""
         model, estimate = self.estimate()
         columns = self.objective.columns(model)
-        with self._working():
+        with self._numerical_settings():
             return self._likelihood.row_scores(columns, estimate.predictor, estimate.ancillary)
 
-    def score_additions(self, groups: Groups, lazy: bool = False) -> Scores:
-        return self._score(groups, self._ranks.score_additions(groups), True, lazy)
-
-    def score_removals(self, groups: Groups, lazy: bool = False) -> Scores:
-        return self._score(groups, self._ranks.score_removals(groups), False, lazy)
-
-    def refine(self, groups: Groups, scores: Scores, adding: bool, position: int) -> None:
-        self.fit()
-        move = self._move(groups, scores.df.item(position), adding, position)
-        with self._working():
-            self._moves.advance(move)
-            self._enter(scores, {position: move}, adding)
-
     def separation_error(self) -> float:
-        """The most by which a separated fit near the current one misses its deviance's limit."""
-        return (SEPARATION_ERROR if self._likelihood.regular else _HEAVY_TAIL_ERROR) * self._unit()
+        """Return the most by which a nearby separated fit misses the limit of its deviance."""
+        error = SEPARATION_ERROR if self._likelihood.regular else _HEAVY_TAIL_ERROR
+        return error * self._chi_squared_unit()
 
-    def _unit(self) -> float:
-        """The likelihood's `unit` at the current fit, or at a perfect one if that has diverged."""
+    def _chi_squared_unit(self) -> float:
+        """Return the deviance that is worth one chi-squared at the current fit.
+
+        If that fit has diverged, the value is that of a perfect fit.
+        """
         loss = self.fit().loss
         with np.errstate(all="ignore"):
             return self._likelihood.unit(0.0 if np.isnan(loss) else loss)
 
+    # Moves
+
+    def score_additions(self, groups: Groups, lazy: bool = False) -> Scores:
+        """Score the addition of each group. If `lazy`, moves may be left pending."""
+        return self._score(groups, self._ranks.score_additions(groups), True, lazy)
+
+    def score_removals(self, groups: Groups, lazy: bool = False) -> Scores:
+        """Score the removal of each group. If `lazy`, moves may be left pending."""
+        return self._score(groups, self._ranks.score_removals(groups), False, lazy)
+
+    def refine(self, groups: Groups, scores: Scores, adding: bool, position: int) -> None:
+        """Tighten the bound of the pending move at a position, or fit it, and update `scores`."""
+        self.fit()
+        move = self._get_move(groups, scores.df.item(position), adding, position)
+        with self._numerical_settings():
+            self._fitter.advance(move)
+            self._write_scores(scores, {position: move}, adding)
+
     def _score(self, groups: Groups, scores: Scores, adding: bool, lazy: bool) -> Scores:
-        current, count, test = self.fit(), len(groups.single), self._tests[not adding]
+        """Overwrite the least-squares engine's scores with those of the likelihood.
+
+        The changes in rank and the statuses that concern collinearity are kept. A move that does
+        not change the rank keeps the figures of the current model.
+        """
+        current = self.fit()
+        n_moves = len(groups.single)
+        test = self._entry_test if adding else self._removal_test
         scores.df *= self._likelihood.equations
-        scores.loss, scores.change = np.full(count, current.loss), np.zeros(count)
-        scores.llf = np.full(count, current.llf)
-        scores.dispersion = np.full(count, current.dispersion)
-        scores.pending = np.zeros(count, bool) if lazy else None
-        scores.statistic = None if test == "lr" else np.full(count, np.nan)
-        dfs = enumerate(scores.df.tolist())
-        moves = {at: self._move(groups, df, adding, at) for at, df in dfs if df}
+        scores.loss = np.full(n_moves, current.loss)
+        scores.change = np.zeros(n_moves)
+        scores.llf = np.full(n_moves, current.llf)
+        scores.dispersion = np.full(n_moves, current.dispersion)
+        scores.pending = np.zeros(n_moves, bool) if lazy else None
+        scores.statistic = None if test == "lr" else np.full(n_moves, np.nan)
+
+        by_position = {
+            position: self._get_move(groups, df, adding, position)
+            for position, df in enumerate(scores.df.tolist())
+            if df
+        }
+        moves = list(by_position.values())
+
         # Some tests need the candidate's fit, as does an F test for the larger model's dispersion.
-        estimated = not self._likelihood.fixed_dispersion
-        fitted = (test == "wald" or estimated) if adding else test == "score"
-        # A bound of 0 would pass for a perfect fit.
-        fitted = fitted or abs(current.loss) < 1e-6 * self._unit()
-        with self._working():
-            self._moves.open(list(moves.values()), adding, lazy and not fitted)
-            self._enter(scores, moves, adding)
+        if adding:
+            needs_fits = test == "wald" or not self._likelihood.fixed_dispersion
+        else:
+            needs_fits = test == "score"
+        if abs(current.loss) < _MIN_DEVIANCE_FOR_BOUNDS * self._chi_squared_unit():
+            needs_fits = True
+
+        with self._numerical_settings():
+            self._fitter.prepare(moves, adding, lazy and not needs_fits)
+            self._write_scores(scores, by_position, adding)
             if scores.statistic is not None:
-                statistics = self._wald_statistics if test == "wald" else self._score_statistics
-                scores.statistic[list(moves)] = statistics(list(moves.values()))
-                self._take_limits(scores, adding)
+                compute = self._wald_statistics if test == "wald" else self._score_statistics
+                scores.statistic[list(by_position)] = compute(moves)
+                self._replace_by_limits(scores, adding, test)
         return scores
 
-    def _take_limits(self, scores: Scores, adding: bool) -> None:
-        """Replace the Wald and score statistics that tend to 0 or to infinity by those limits."""
-        assert scores.statistic is not None
-        current = self.fit()
-        separated = (scores.note == FitStatus.SEPARATED) | (current.note == FitStatus.SEPARATED)
-        has_weights_unit = self._likelihood.fixed_dispersion and self._robust is None
-        negligible = _VANISHING * (self._unit() if has_weights_unit else 1.0)
-        scores.statistic[separated & (scores.statistic < negligible)] = 0.0
-        if self._tests[not adding] == "wald" and not self._likelihood.fixed_dispersion:
-            # A perfect fit has a covariance of 0, beside which any change in deviance is certain.
-            larger, smaller = (scores.loss, current.loss) if adding else (current.loss, scores.loss)
-            scores.statistic[(larger == 0) & (smaller > 0) & (scores.df > 0)] = np.inf
+    def _get_move(self, groups: Groups, df: int, adding: bool, position: int) -> MoveFit:
+        """Return the move at a position, in terms of the columns that are not aliased."""
+        columns = groups.columns(position)
+        if df == len(columns) * self._likelihood.equations:
+            return self._fitter.get_move(tuple(columns.tolist()), adding)
+        basis = self._ranks.basis_after(columns, adding)
+        return self._fitter.get_move_to(self._fixed_columns + basis)
 
-    def _move(self, groups: Groups, df: int, adding: bool, position: int) -> Move:
-        moved = groups.columns(position)
-        if df == len(moved) * self._likelihood.equations:
-            return self._moves.move(tuple(moved.tolist()), adding)
-        return self._moves.move_to(self._fixed + self._ranks.basis_after(moved, adding))
-
-    def _enter(self, scores: Scores, moves: dict[int, Move], adding: bool) -> None:
-        """Write the figures of the moves at some positions, or their bounds, into the scores."""
+    def _write_scores(self, scores: Scores, moves: dict[int, MoveFit], adding: bool) -> None:
+        """Write the results of the moves at some positions, or their bounds, into the scores."""
         assert scores.llf is not None and scores.dispersion is not None
-        rows = self.objective.each(self._row, list(moves.values()), len(self._moves.model))
+        summaries = self.objective.map_batched(
+            self._summarise_move, list(moves.values()), len(self._fitter.model)
+        )
         current = self.fit()
-        before, sign = current.loss, 1 if adding else -1
-        for at, (loss, llf, dispersion, note, pending) in zip(moves, rows):
-            both_separated = current.note == note == FitStatus.SEPARATED and not pending
-            if both_separated and abs(before - loss) <= self.separation_error():
-                # They have one limit, and differ only in where their fits stopped.
+        sign = 1 if adding else -1
+        for position, (loss, llf, dispersion, status, pending) in zip(moves, summaries):
+            both_separated = current.note == status == FitStatus.SEPARATED and not pending
+            if both_separated and abs(current.loss - loss) <= self.separation_error():
+                # The deviances have one limit, and differ only in where the fits stopped.
                 if self._likelihood.fixed_dispersion:
-                    loss, llf = before, float(np.float64(current.llf))
-                elif loss and before:
-                    loss = before
-            scores.loss[at], scores.llf[at], scores.dispersion[at] = loss, llf, dispersion
-            scores.change[at] = max((before - loss) * sign, 0.0)
-            if scores.note.item(at) <= FitStatus.SEPARATED:
-                scores.note[at] = note
+                    loss = current.loss
+                    llf = float(np.float64(current.llf))
+                elif loss and current.loss:
+                    loss = current.loss
+
+            scores.loss[position] = loss
+            scores.llf[position] = llf
+            scores.dispersion[position] = dispersion
+            scores.change[position] = max((current.loss - loss) * sign, 0.0)
+            if scores.note.item(position) <= FitStatus.SEPARATED:  # collinearity takes precedence
+                scores.note[position] = status
             if scores.pending is not None:
-                scores.pending[at] = pending
+                scores.pending[position] = pending
 
-    def _row(self, move: Move) -> tuple[float, ...]:
-        """A move's figures, its note, and whether it is pending."""
-        if (optimum := move.optimum) is None:
-            return *self._likelihood.figures(move.floor, 0, None), move.note, True
-        return *self._figures(self._moves.after(move), optimum), optimum.note, False
+    def _summarise_move(self, move: MoveFit) -> _MoveSummary:
+        """Return the results of a move's fit, or those of its lower bound if it has no fit."""
+        if move.optimum is None:
+            loss, llf, dispersion = self._likelihood.figures(move.lower_bound, 0, None)
+            return _MoveSummary(loss, llf, dispersion, move.status, True)
+        model = self._fitter.model_after(move)
+        loss, llf, dispersion = self._compute_fit_statistics(model, move.optimum)
+        return _MoveSummary(loss, llf, dispersion, move.optimum.note, False)
 
-    def _figures(self, model: list[int], optimum: Optimum) -> tuple[float, ...]:
+    def _compute_fit_statistics(self, model: list[int], optimum: Optimum) -> tuple[float, ...]:
+        """Return a fit's deviance, log-likelihood and dispersion, which are NaN if it diverged."""
         if optimum.note == FitStatus.DIVERGED:
             return np.nan, np.nan, np.nan
         return irls.figures(self.objective, model, optimum)
 
-    def _exact(self, model: list[int], optimum: Optimum) -> Optimum:
+    def _make_exact(self, model: list[int], optimum: Optimum) -> Optimum:
+        """Continue a fit until its parameters have full precision."""
         if optimum.exact:
             return optimum
-        exact = irls.maximise(self.objective, model, optimum.parameters)
-        return exact._replace(note=exact.note or optimum.note)
+        refit = irls.maximise(self.objective, model, optimum.parameters)
+        return refit.with_status(refit.note or optimum.note)
 
-    def _covariance(
+    # Wald and score tests
+
+    def _compute_covariance(
         self, model: list[int], optimum: Optimum, robust: Robust | None
     ) -> tuple[Floats, hypotheses.Covariance]:
-        """A fit's parameters to all their digits, and their covariance."""
-        optimum = self._exact(model, optimum)
+        """Return a fit's parameters at full precision, and their covariance."""
+        optimum = self._make_exact(model, optimum)
         parameters = optimum.parameters
         if optimum.note == FitStatus.DIVERGED:
             unknown = np.full((len(parameters),) * 2, np.nan)
             return parameters, hypotheses.Covariance(unknown, unknown)
-        scale = self._figures(model, optimum)[2]
-        return parameters, hypotheses.covariance(self.objective, model, parameters, scale, robust)
+        _, _, dispersion = self._compute_fit_statistics(model, optimum)
+        covariance = hypotheses.covariance(self.objective, model, parameters, dispersion, robust)
+        return parameters, covariance
 
-    def _wald_statistics(self, moves: list[Move]) -> list[float]:
-        objective, model, optimum = self.objective, self._moves.model, self._moves.optimum
-        plain = any(not move.adding and move.model is None for move in moves)
-        current = self._covariance(model, optimum, self._robust) if plain else None
+    def _wald_statistics(self, moves: list[MoveFit]) -> list[float]:
+        """Return each move's Wald statistic, computed at the fit of its larger model."""
+        objective = self.objective
+        model = self._fitter.model
+        current = None
+        if any(not move.adding and move.model is None for move in moves):
+            current = self._compute_covariance(model, self._fitter.optimum, self._robust)
 
-        def statistic(move: Move) -> float:
+        def compute_statistic(move: MoveFit) -> float:
+            tested = list(move.group)
             if move.adding:
                 assert move.optimum is not None
-                larger, tested = self._moves.after(move), list(move.group)
-                parameters, covariance = self._covariance(larger, move.optimum, self._robust)
+                larger = self._fitter.model_after(move)
+                parameters, covariance = self._compute_covariance(
+                    larger, move.optimum, self._robust
+                )
             elif move.model is None:
                 assert current is not None
-                larger, tested, (parameters, covariance) = model, list(move.group), current
+                larger = model
+                parameters, covariance = current
             else:
+                # Aliased columns replace some that leave. The current model is refitted on columns
+                # that include all those of the smaller model.
                 tested = hypotheses.tested_columns(objective, move.model, model)
                 larger = move.model + tested
                 refit = irls.maximise(objective, larger)
-                parameters, covariance = self._covariance(larger, refit, self._robust)
-            at = objective.places([larger.index(column) for column in tested])
-            return covariance.wald(parameters, at)
+                parameters, covariance = self._compute_covariance(larger, refit, self._robust)
+            indices = objective.coefficient_indices([larger.index(column) for column in tested])
+            return covariance.wald(parameters, indices)
 
-        return objective.each(statistic, moves, len(model))
+        return objective.map_batched(compute_statistic, moves, len(model))
 
-    def _score_statistics(self, moves: list[Move]) -> list[float]:
-        """Each is divided by the dispersion of the smaller model."""
-        objective, model = self.objective, self._moves.model
+    def _score_statistics(self, moves: list[MoveFit]) -> list[float]:
+        """Return each move's score statistic, divided by the dispersion of its smaller model."""
+        objective = self.objective
+        model = self._fitter.model
 
-        def statistic(move: Move) -> float:
+        def compute_statistic(move: MoveFit) -> float:
             if move.adding:
-                smaller, optimum, tested = model, self._moves.optimum, list(move.group)
-                score, dispersion = move.score, self.fit().dispersion
+                smaller = model
+                optimum = self._fitter.optimum
+                tested = list(move.group)
+                score = move.score
+                dispersion = self.fit().dispersion
             else:
                 assert move.optimum is not None
-                smaller = self._moves.after(move)
-                optimum, score = self._exact(smaller, move.optimum), None
+                smaller = self._fitter.model_after(move)
+                optimum = self._make_exact(smaller, move.optimum)
                 tested = hypotheses.tested_columns(objective, smaller, model)
-                dispersion = self._figures(smaller, optimum)[2]
+                score = None
+                _, _, dispersion = self._compute_fit_statistics(smaller, optimum)
             if score is None:
-                score = hypotheses.score_statistic(objective, smaller, optimum[0], tested)
+                score = hypotheses.score_statistic(objective, smaller, optimum.parameters, tested)
             return float(np.float64(score) / np.float64(dispersion))
 
-        return objective.each(statistic, moves, len(model))
+        return objective.map_batched(compute_statistic, moves, len(model))
+
+    def _replace_by_limits(self, scores: Scores, adding: bool, test: str) -> None:
+        """Replace the Wald and score statistics that tend to 0 or to infinity by those limits."""
+        assert scores.statistic is not None
+        current = self.fit()
+        separated = (scores.note == FitStatus.SEPARATED) | (current.note == FitStatus.SEPARATED)
+        scales_with_weights = self._likelihood.fixed_dispersion and self._robust is None
+        unit = self._chi_squared_unit() if scales_with_weights else 1.0
+        scores.statistic[separated & (scores.statistic < _VANISHING_STATISTIC * unit)] = 0.0
+
+        if test == "wald" and not self._likelihood.fixed_dispersion:
+            # A perfect fit has a covariance of 0, beside which any change in deviance is certain.
+            larger_loss = scores.loss if adding else current.loss
+            smaller_loss = current.loss if adding else scores.loss
+            scores.statistic[(larger_loss == 0) & (smaller_loss > 0) & (scores.df > 0)] = np.inf

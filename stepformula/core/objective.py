@@ -1,11 +1,16 @@
-"""A likelihood as a function of the coefficients of any columns of a design.
+"""A likelihood as a function of the coefficients of any subset of the columns of a design.
 
-Everything that reads rows is here, each as one pass that adds up, or takes the largest of, a
-figure for each block of rows. The fitting and the bounds above see only small arrays.
+All the code of the maximum-likelihood fits that reads rows is here. Each reading is one *pass*,
+which sums a quantity over blocks of rows or takes its maximum. Newton's method and the bounds on
+unfitted models see only the small arrays that result, so `ChunkedObjective` can replace this class
+for data that is not in memory.
+
+A *model* is a sequence of column indices. Its parameter vector holds the ancillary parameters (such
+as cutpoints) and then each column's coefficients. `eta` is the linear predictor.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -14,88 +19,137 @@ from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats, Ints, invert_tria
 from stepformula.core.columns import Border, Columns
 from stepformula.core.likelihoods.base import Likelihood
 
-Model = Sequence[int]  # columns of the design
-RowSum = Callable[[Any, Floats, Floats], float]  # of a likelihood, a predictor and ancillaries
+Model = Sequence[int]  # the indices of a model's columns in the design
+# A sum over rows, given some kind of likelihood on them, their eta and the ancillary parameters.
+RowSum = Callable[[Any, Floats, Floats], float]
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_SMALL = 2**18  # numbers that may be copied, whatever share of the design they are
-_FAR = 30.0  # a predictor beyond which a logistic row's information is lost in rounding
+_MIN_WORKSPACE = 2**18  # numbers that may be copied, whatever fraction of the design they are
+_EXTREME_ETA = 30.0  # beyond this, a logistic row's information is lost in rounding
+_MAX_REORTHOGONALISATIONS = 2  # further passes for the information of ill-conditioned columns
+_MIN_INFORMATION = 1e-280  # a smaller diagonal entry is too near underflow to be scaled
+_TINY = 1e-100  # keeps a divisor positive where a matrix is all zeros
+# Eigenvalues, relative to the largest or to a unit diagonal.
+_EIGENVALUE_ROUNDING = 1e-15  # a smaller one is rounding error
+_CHOLESKY_SHIFT = 1e-14  # adding this much lets a Cholesky factorisation succeed
+_CLEARLY_NEGATIVE = -1e-6  # rounding cannot explain a lower one
 
 
 class Point(NamedTuple):
-    """The likelihood at some parameters."""
+    """The deviance, and the derivatives of the log-likelihood, at some parameters."""
 
-    parameters: Floats
-    deviance: float
-    gradient: Floats
-    information: Floats | None = None
-    distance: float = 0.0  # of the predictor from an origin, if one was given
+    parameters: Floats  # (p,)
+    deviance: float  # infinite if the parameters are out of range
+    gradient: Floats  # (p,)
+    information: Floats | None = None  # (p, p), if it was requested
+    distance: float = 0.0  # of eta from an origin, if one was given
+
+
+class IterativeSolver(Protocol[Result]):
+    """An iterative fit of one model, whose `advance` can be repeated if it is interrupted."""
+
+    model: Model
+    result: Result | None  # None until the fit ends
+
+    @property
+    def key(self) -> Hashable:
+        """The arguments that determine the fit, given its objective."""
+
+    def advance(self) -> None:
+        """Make one iteration."""
 
 
 class Objective:
-    """`design` has one column a row, at a common scale. One thread may use an instance."""
+    """A likelihood and a design in memory. Only one thread may use an instance.
+
+    Attributes
+    ----------
+    design
+        The columns at a common scale, of shape (columns, n).
+    likelihood
+        The likelihood of the same n rows.
+    """
 
     def __init__(self, design: Floats, likelihood: Likelihood) -> None:
-        self.design, self.likelihood = design, likelihood
-        room = min(max(int(len(design) * likelihood.spare), _SMALL // design.shape[1]), len(design))
-        self._work = np.empty((room, design.shape[1]))
-        self._last: tuple[list[int], Columns] | None = None
-        self._slots: dict[int, int] = {}  # of the columns that are in `_work`
-        self._sizes: dict[tuple[int, ...], float] = {}
-        self._informed: tuple[tuple[Any, ...], Point] | None = None  # the last with information
+        self.design = design
+        self.likelihood = likelihood
 
-    def under(self, likelihood: Likelihood) -> "Objective":
-        """The same design under another likelihood."""
+        n_columns, n_rows = design.shape
+        n_slots = max(int(n_columns * likelihood.spare), _MIN_WORKSPACE // n_rows)
+        self._workspace = np.empty((min(n_slots, n_columns), n_rows))
+        self._slots: dict[int, int] = {}  # where each copied column is in the workspace
+        self._last_columns: tuple[list[int], Columns] | None = None
+        self._max_row_norms: dict[tuple[int, ...], float] = {}
+        self._last_information: tuple[Hashable, Point] | None = None
+
+    def with_likelihood(self, likelihood: Likelihood) -> "Objective":
+        """Return the objective of the same design under another likelihood."""
         return Objective(self.design, likelihood)
 
-    def each(
-        self, function: Callable[[Item], Result], items: Sequence[Item], size: int
+    def map_batched(
+        self, function: Callable[[Item], Result], items: Sequence[Item], n_parameters: int
     ) -> list[Result]:
-        """Independent work on models of about `size` parameters, which may share its passes."""
+        """Apply a function to each item, for independent work on models of about `n_parameters`.
+
+        On chunked data the calls share their passes. A call may then be interrupted and repeated,
+        so the function must be safe to call again.
+        """
         return [function(item) for item in items]
 
+    def solve(self, solver: IterativeSolver[Result]) -> Result:
+        """Advance a solver until it ends, and return its result."""
+        while solver.result is None:
+            solver.advance()
+        return solver.result
+
     def columns(self, model: Model) -> Columns:
-        """A model's columns, valid until those of another model are asked for.
+        """Return a model's columns, which are valid until those of another model are requested."""
+        if self._last_columns is None or self._last_columns[0] != list(model):
+            self._last_columns = (list(model), self._gather_columns(model))
+        return self._last_columns[1]
 
-        A few are copied side by side, and stay there for the next model. Many are left in the
-        design.
+    def _gather_columns(self, model: Model) -> Columns:
+        """Copy a few columns side by side into the workspace, or leave many in the design.
+
+        Copied columns stay in their slots, because the next model usually shares most of them.
         """
-        if self._last is None or self._last[0] != (model := list(model)):
-            self._last = list(model), self._gather(model)
-        return self._last[1]
-
-    def _gather(self, model: Model) -> Columns:
-        slots, width = self._slots, max(model, default=-1) + 1
-        if len(model) > len(self._work) or 4 * len(model) >= 3 * width:
+        width = max(model, default=-1) + 1
+        if len(model) > len(self._workspace) or 4 * len(model) >= 3 * width:
             return Columns(self.design[:width], np.array(model, dtype=np.intp))
-        if missing := [column for column in model if column not in slots]:
-            kept = {slots[column] for column in model if column in slots}
-            free = (slot for slot in range(len(self._work)) if slot not in kept)
-            loaded = dict(zip(free, missing))
-            slots = self._slots = {c: slot for c, slot in slots.items() if slot not in loaded}
-            for slot, column in loaded.items():
-                self._work[slot], slots[column] = self.design[column], slot
-        at = [slots[column] for column in model]
-        return Columns(self._work[: max(at) + 1], np.array(at, dtype=np.intp))
+
+        slots = self._slots
+        if absent := [column for column in model if column not in slots]:
+            in_use = {slots[column] for column in model if column in slots}
+            free = (slot for slot in range(len(self._workspace)) if slot not in in_use)
+            to_load = dict(zip(free, absent))
+            slots = {column: slot for column, slot in slots.items() if slot not in to_load}
+            self._slots = slots
+            for slot, column in to_load.items():
+                self._workspace[slot] = self.design[column]
+                slots[column] = slot
+        positions = [slots[column] for column in model]
+        return Columns(self._workspace[: max(positions) + 1], np.array(positions, dtype=np.intp))
 
     def blocks(
         self, model: Model, parameters: Floats
     ) -> Iterator[tuple[slice, Likelihood, Columns, Floats]]:
-        """Each block's rows, likelihood, columns and predictor."""
-        whole, coefficients = self.columns(model), self.likelihood.split(parameters)[0]
+        """Yield the slice, the likelihood, the columns and the eta of each block of rows."""
+        all_rows = self.columns(model)
+        coefficients = self.likelihood.split(parameters)[0]
         for rows, block in self.likelihood.blocks():
-            columns = whole.of_rows(rows)
+            columns = all_rows.of_rows(rows)
             yield rows, block, columns, columns.combine(coefficients)
 
     def predictor(self, model: Model, parameters: Floats) -> Floats:
-        """The linear predictor of all rows, without the offset."""
+        """Return the linear predictor of all rows, without the offset."""
         return self.columns(model).combine(self.likelihood.split(parameters)[0])
 
-    def total(self, function: RowSum, model: Model, parameters: Floats) -> float:
-        """A figure that adds up over the rows, at a model's parameters."""
-        ancillary, blocks = self.likelihood.split(parameters)[1], self.blocks(model, parameters)
-        return sum(function(block, predictor, ancillary) for _, block, _, predictor in blocks)
+    def sum_over_rows(self, function: RowSum, model: Model, parameters: Floats) -> float:
+        """Return the sum of a function over all blocks of rows, at a model's parameters."""
+        ancillary = self.likelihood.split(parameters)[1]
+        blocks = self.blocks(model, parameters)
+        return sum(function(block, eta, ancillary) for _, block, _, eta in blocks)
 
     def evaluate(
         self,
@@ -106,152 +160,208 @@ class Objective:
         transform: Floats | None = None,
         border: Border | None = None,
     ) -> Point:
-        """The deviance and the gradient, and the information unless `observed` is None.
+        """Compute the deviance, the gradient and optionally the information, in one pass.
 
-        `origin` is a predictor to measure the distance from. With a `transform`, the derivatives
-        are those with respect to the coefficients of the columns X @ transform. With a `border`,
-        only that part of the information is found.
+        Parameters
+        ----------
+        model, parameters
+            The columns, and the (p,) parameters at which to evaluate.
+        observed
+            True for the observed information, False for the expected, and None for neither.
+        origin
+            A linear predictor from which to measure the point's `distance`.
+        transform
+            If given, derivatives are with respect to the coefficients of X @ transform.
+        border
+            If given, only this part of the information is computed.
+
+        Returns
+        -------
+        Point
+            If its deviance is infinite, its derivatives are incomplete.
         """
-        key = None
+        cache_key = None
         if observed is not None and origin is None and transform is None and border is None:
-            key = tuple(model), parameters.tobytes(), observed or self.likelihood.canonical
-            if self._informed is not None and self._informed[0] == key:
-                return self._informed[1]  # a fit's last pass is also that of its covariance
-        count, size = self.likelihood.n_ancillary, len(parameters)
-        deviance, distance, gradient = 0.0, 0.0, np.zeros(size)
-        information = None if observed is None else np.zeros((size, size))
-        ancillary = parameters[:count]
-        for rows, block, columns, predictor in self.blocks(model, parameters):
-            columns.transform, columns.border = transform, border
-            part = block.derivatives(predictor, ancillary)
-            deviance += part.deviance
+            cache_key = (tuple(model), parameters.tobytes(), observed or self.likelihood.canonical)
+            if self._last_information is not None and self._last_information[0] == cache_key:
+                return self._last_information[1]  # a fit's last pass also gives its covariance
+
+        n_ancillary = self.likelihood.n_ancillary
+        n_parameters = len(parameters)
+        ancillary = parameters[:n_ancillary]
+        deviance = distance = 0.0
+        gradient = np.zeros(n_parameters)
+        information = None if observed is None else np.zeros((n_parameters, n_parameters))
+
+        for rows, block, columns, eta in self.blocks(model, parameters):
+            columns.transform = transform
+            columns.border = border
+            derivatives = block.derivatives(eta, ancillary)
+            deviance += derivatives.deviance
             if not deviance < np.inf:
                 return Point(parameters, np.inf, gradient, information)
-            if count:
-                gradient[:count] += part.ancillary
-            gradient[count:] += columns.project(part.scores).ravel()
+            if n_ancillary:
+                gradient[:n_ancillary] += derivatives.ancillary
+            gradient[n_ancillary:] += columns.project(derivatives.scores).ravel()
             if information is not None:
-                information += block.information_matrix(
-                    columns, predictor, ancillary, bool(observed)
-                )
+                information += block.information_matrix(columns, eta, ancillary, bool(observed))
             if origin is not None:
-                distance = max(distance, block.distance(predictor - origin[..., rows]))
+                distance = max(distance, block.distance(eta - origin[..., rows]))
+
         point = Point(parameters, deviance, gradient, information, distance)
-        if key is not None:
-            self._informed = key, point
+        if cache_key is not None:
+            self._last_information = (cache_key, point)
         return point
 
     def root(self, model: Model, point: Point, observed: bool = False) -> Floats:
-        """A matrix S such that SS' is the inverse of the point's information.
+        """Return a matrix S such that SS' is the inverse of a point's information.
 
-        Cross-products lose digits where columns are nearly dependent, or separation has emptied a
-        direction. They are then taken again of columns that the first attempt has made nearly
-        orthogonal, which is as accurate as a QR factorisation (Fukaya and others 2020).
+        Cross-products lose digits where columns are nearly dependent, or where separation has left
+        a direction without information. They are then computed again, from columns that the first
+        attempt has made nearly orthogonal. That is as accurate as a QR factorisation (Fukaya and
+        others 2020).
 
-        Where the `observed` information is not positive definite, the expected takes its place.
+        Parameters
+        ----------
+        model, point
+            The columns, and an evaluation of them that includes the information.
+        observed
+            Whether that is the observed information. Where the observed information is not
+            positive definite, the expected takes its place.
+
+        Returns
+        -------
+        Floats
+            S, of shape (p, p). It is all NaN if the information is not finite.
         """
-        information, size = point.information, len(point.parameters)
-        count, equations = self.likelihood.n_ancillary, self.likelihood.equations
-        transform = whole = None
-        for attempt in range(3):
+        likelihood = self.likelihood
+        information = point.information
+        n_parameters = len(point.parameters)
+        n_ancillary = likelihood.n_ancillary
+        transform = None  # of the columns
+        parameter_transform = None  # the same map on all parameters
+
+        for attempt in range(_MAX_REORTHOGONALISATIONS + 1):
             assert information is not None
-            if (root := inverse_root(information)) is not None:
+            root = inverse_root(information)
+            if root is not None:
                 break
+
             finite = np.isfinite(information).all()
-            if (
-                observed
-                and not self.likelihood.canonical
-                and (not finite or _indefinite(information))
-            ):
+            may_be_indefinite = observed and not likelihood.canonical
+            if may_be_indefinite and (not finite or _is_indefinite(information)):
                 return self.root(model, self.evaluate(model, point.parameters, observed=False))
             if not finite:
-                return np.full((size, size), np.nan)
-            if attempt == 2:
-                root = _shifted_root(information)
+                return np.full((n_parameters, n_parameters), np.nan)
+            if attempt == _MAX_REORTHOGONALISATIONS:
+                root = _shifted_inverse_root(information)
                 break
-            own = information[count:, count:].reshape((len(model), equations) * 2)
-            further = (_shifted_root if attempt else _floored_root)(np.trace(own, axis1=1, axis2=3))
+
+            # All equations share the columns, so their information is summed.
+            shape = (len(model), likelihood.equations) * 2
+            by_equation = information[n_ancillary:, n_ancillary:].reshape(shape)
+            gram = np.trace(by_equation, axis1=1, axis2=3)
+            update = _shifted_inverse_root(gram) if attempt else _clipped_inverse_root(gram)
             # The ancillary parameters are not transformed, so the columns keep the weights' unit.
-            further *= np.sqrt(self.likelihood.typical_weight)
-            transform = further if transform is None else transform @ further
-            whole = np.eye(size)
-            whole[count:, count:] = np.kron(transform, np.eye(equations))
-            information = self.evaluate(model, point.parameters, observed, transform=transform)[3]
+            update *= np.sqrt(likelihood.typical_weight)
+            transform = update if transform is None else transform @ update
+
+            parameter_transform = np.eye(n_parameters)
+            coefficient_transform = np.kron(transform, np.eye(likelihood.equations))
+            parameter_transform[n_ancillary:, n_ancillary:] = coefficient_transform
+            transformed = self.evaluate(model, point.parameters, observed, transform=transform)
+            information = transformed.information
+
         assert root is not None
-        return root if whole is None else whole @ root
+        return root if parameter_transform is None else parameter_transform @ root
 
-    def pace(
-        self, model: Model, parameters: Floats, step: Floats, limit: float, far: bool
+    def max_eta_change(
+        self, model: Model, parameters: Floats, step: Floats, limit: float, include_extreme: bool
     ) -> float:
-        """The most that a step moves a predictor that could run off to infinity.
+        """Return the most that a step changes the eta of a row that could be separated.
 
-        The move of one that is far out already, as an outlier's is, counts in proportion if `far`
-        and otherwise not at all. If the pace is plainly within `limit`, no pass is made to find it.
+        Parameters
+        ----------
+        model, parameters, step
+            The columns, the (p,) parameters, and the (p,) step from them.
+        limit
+            If a cheap upper bound is within this limit, the bound is returned and no pass is made.
+        include_extreme
+            How to count a row whose eta is already extreme, as an outlier's is: in proportion to
+            the size of its eta if True, and not at all if False.
         """
-        if (ceiling := self.most_pace(model, step)) <= limit:
-            return ceiling
-        fastest, change = 0.0, self.likelihood.split(step)[0]
-        for _, block, columns, predictor in self.blocks(model, parameters):
-            pace = np.abs(columns.combine(change))
+        upper_bound = self.bound_eta_change(model, step)
+        if upper_bound <= limit:
+            return upper_bound
+
+        largest = 0.0
+        coefficient_step = self.likelihood.split(step)[0]
+        for _, block, columns, eta in self.blocks(model, parameters):
+            change = np.abs(columns.combine(coefficient_step))
             if block.edge is not None:
-                pace *= block.edge
-            if max(predictor.max(), -predictor.min()) > _FAR:
-                size = np.abs(predictor) / _FAR
-                pace = pace / np.maximum(1.0, size) if far else pace[size < 1]
-            fastest = pace.max(initial=fastest)
-        return float(fastest)
+                change *= block.edge
+            if max(eta.max(), -eta.min()) > _EXTREME_ETA:
+                excess = np.abs(eta) / _EXTREME_ETA
+                change = change / np.maximum(1.0, excess) if include_extreme else change[excess < 1]
+            largest = change.max(initial=largest)
+        return float(largest)
 
-    def most_pace(self, model: Model, step: Floats) -> float:
-        """A bound on how far a step moves any predictor, from the columns' sizes alone."""
-        sizes = np.array([self.size((column,)) for column in model])
-        return float(np.max(sizes @ np.abs(self.likelihood.split(step)[0])))
+    def bound_eta_change(self, model: Model, step: Floats) -> float:
+        """Bound the change that a step makes in any eta, from each column's largest value alone."""
+        column_maxima = np.array([self.max_row_norm((column,)) for column in model])
+        return float(np.max(column_maxima @ np.abs(self.likelihood.split(step)[0])))
 
-    def longest_row(self, model: Model, root: Floats) -> float:
-        """The largest norm of x @ root over the rows x of a model's columns."""
-        longest, whole = 0.0, self.columns(model)
-        for first in range(0, self.design.shape[1], whole.piece_size):
-            image = whole.of_rows(slice(first, first + whole.piece_size)).combine(root)
-            longest = max(longest, np.einsum("ij,ij->j", image, image).max())
-        return float(np.sqrt(longest))
+    def max_transformed_row_norm(self, model: Model, transform: Floats) -> float:
+        """Return the largest norm of x @ transform over the rows x of a model's columns."""
+        columns = self.columns(model)
+        largest_square = 0.0
+        for first in range(0, self.design.shape[1], columns.piece_size):
+            image = columns.of_rows(slice(first, first + columns.piece_size)).combine(transform)
+            largest_square = max(largest_square, np.einsum("ij,ij->j", image, image).max())
+        return float(np.sqrt(largest_square))
 
-    def size(self, group: tuple[int, ...]) -> float:
-        """The largest norm of a row of these columns."""
-        if group not in self._sizes:
+    def max_row_norm(self, group: tuple[int, ...]) -> float:
+        """Return the largest norm of a row of these columns."""
+        if group not in self._max_row_norms:
             if len(group) == 1:
-                size = max(self.design[group[0]].max(), -self.design[group[0]].min())
+                norm = max(self.design[group[0]].max(), -self.design[group[0]].min())
             else:
-                size = np.sqrt(np.max(sum(self.design[column] ** 2 for column in group)))
-            self._sizes[group] = float(size)
-        return self._sizes[group]
+                norm = np.sqrt(np.max(sum(self.design[column] ** 2 for column in group)))
+            self._max_row_norms[group] = float(norm)
+        return self._max_row_norms[group]
 
-    def places(self, positions: Sequence[int] | Sequence[Sequence[int]]) -> Ints:
-        """Where the coefficients of a model's columns at these positions are in its parameters."""
-        equations, at = self.likelihood.equations, np.asarray(positions, dtype=np.intp)
-        places = at[..., None] * equations + np.arange(equations) + self.likelihood.n_ancillary
-        return places.reshape(*at.shape[:-1], -1)
+    def coefficient_indices(self, positions: Sequence[int] | Sequence[Sequence[int]]) -> Ints:
+        """Return the parameter indices of the columns at some positions within a model.
 
-    def shared(self, model: Model, part: Model) -> Ints:
-        """Where all parameters of a part of a model are in the model's."""
-        position = {column: at for at, column in enumerate(model)}
-        places = self.places([position[column] for column in part])
-        return np.concatenate([np.arange(self.likelihood.n_ancillary), places])
+        Positions of shape (..., k) give indices of shape (..., k * equations).
+        """
+        equations = self.likelihood.equations
+        columns = np.asarray(positions, dtype=np.intp)
+        indices = columns[..., None] * equations + np.arange(equations)
+        return (indices + self.likelihood.n_ancillary).reshape(*columns.shape[:-1], -1)
+
+    def shared(self, model: Model, submodel: Model) -> Ints:
+        """Return the indices of a submodel's parameters, ancillary ones included, in a model's."""
+        position = {column: index for index, column in enumerate(model)}
+        indices = self.coefficient_indices([position[column] for column in submodel])
+        return np.concatenate([np.arange(self.likelihood.n_ancillary), indices])
 
     def carry(self, parameters: Floats, model: Model, target: Model) -> Floats:
-        """One model's parameters as another's, with zeros for the columns that are new."""
+        """Rearrange a model's parameters for a target model, with zeros for the new columns."""
         coefficients, ancillary = self.likelihood.split(parameters)
-        position = {column: at for at, column in enumerate(model)}
+        position = {column: index for index, column in enumerate(model)}
         padded = np.concatenate([coefficients, np.zeros((1, *self.likelihood.shape))])
         return np.append(ancillary, padded[[position.get(column, -1) for column in target]])
 
 
 def inverse_root(information: Floats, limit: float = SAFE_INVERSE_NORM) -> Floats | None:
-    """S with SS' = inv(information), or None unless the matrix is positive definite.
+    """Return S with SS' = inv(information), or None unless the matrix is safely positive definite.
 
-    The `limit` is on the norm of the inverse of its unit-diagonal form.
+    `limit` is the largest acceptable norm of the inverse, after scaling to a unit diagonal.
     """
     if not len(information):
         return information
-    if not information.diagonal().min() > 1e-280:
+    if not information.diagonal().min() > _MIN_INFORMATION:
         return None
     scale = np.sqrt(information.diagonal())[:, None]
     upper, failed = lapack.dpotrf((information / scale / scale.T).T, overwrite_a=True)
@@ -260,26 +370,30 @@ def inverse_root(information: Floats, limit: float = SAFE_INVERSE_NORM) -> Float
     return invert_triangle(upper) / scale
 
 
-def _indefinite(information: Floats) -> bool:
-    """Whether some direction has negative information, by more than rounding could explain."""
-    scale = np.sqrt(np.abs(information.diagonal())) + 1e-100
-    return bool(np.linalg.eigvalsh(information / scale / scale[:, None])[0] < -1e-6)
+def _is_indefinite(information: Floats) -> bool:
+    """Return whether some direction has more negative information than rounding could explain."""
+    scale = np.sqrt(np.abs(information.diagonal())) + _TINY
+    return bool(np.linalg.eigvalsh(information / scale / scale[:, None])[0] < _CLEARLY_NEGATIVE)
 
 
-def _floored_root(information: Floats) -> Floats:
-    """As `inverse_root`, with the eigenvalues that are lost in rounding raised to that level.
+def _clipped_inverse_root(information: Floats) -> Floats:
+    """Return a root of the inverse, after raising tiny eigenvalues to the level of rounding error.
 
     Its columns run from the best determined direction to the worst.
     """
-    values, vectors = np.linalg.eigh(information)
-    values = np.abs(values)
-    return (vectors / np.sqrt(np.maximum(values, 1e-15 * values.max(initial=0.0) + 1e-100)))[
-        :, ::-1
-    ]
+    eigenvalues, eigenvectors = np.linalg.eigh(information)
+    eigenvalues = np.abs(eigenvalues)
+    smallest = _EIGENVALUE_ROUNDING * eigenvalues.max(initial=0.0) + _TINY
+    root = eigenvectors / np.sqrt(np.maximum(eigenvalues, smallest))
+    return root[:, ::-1]
 
 
-def _shifted_root(information: Floats) -> Floats:
-    """As `_floored_root`, but triangular, so that directions keep their order."""
-    values = np.linalg.eigvalsh(information)
-    shift = 1e-14 * values.max(initial=0.0) - 2 * values.min(initial=0.0) + 1e-100
-    return invert_triangle(np.linalg.cholesky(information + shift * np.eye(len(values))).T)
+def _shifted_inverse_root(information: Floats) -> Floats:
+    """Return a root of the inverse, after adding enough to the diagonal to make it definite.
+
+    The root is triangular, so the directions keep their order.
+    """
+    eigenvalues = np.linalg.eigvalsh(information)
+    shift = _CHOLESKY_SHIFT * eigenvalues.max(initial=0.0) - 2 * eigenvalues.min(initial=0.0)
+    shifted = information + (shift + _TINY) * np.eye(len(eigenvalues))
+    return invert_triangle(np.linalg.cholesky(shifted).T)

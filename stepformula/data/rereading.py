@@ -1,4 +1,10 @@
-"""The further passes that a likelihood model makes over chunks, once the design is known."""
+"""Read chunked data again, for the models that are fitted by iteration.
+
+The first passes over a source fix the design: its factor levels, transforms and scaling. A
+likelihood model then needs a further pass for each iteration. Such a pass rebuilds the design's
+columns for a batch of rows at a time, computes the aggregations (sums or maxima over rows) that
+`core.chunked` requests, and checks that the source still gives the same rows.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -10,7 +16,7 @@ import pandas as pd
 
 from stepformula.core.arrays import Floats
 from stepformula.core.chunked.likelihood import ChunkedRows
-from stepformula.core.chunked.passes import Question
+from stepformula.core.chunked.passes import Aggregation
 from stepformula.core.objective import Objective
 from stepformula.data import chunk as one_chunk
 from stepformula.data import column_types
@@ -25,98 +31,119 @@ from stepformula.formula.evaluation import RowCounts
 from stepformula.formula.reading import Reading
 from stepformula.formula.rows import Rows
 
-_BATCH_ROWS, _BATCH_NUMBERS = 20_000, 2**22  # the most of each that a batch of the design has
+# The size of a batch of the design.
+_MAX_BATCH_NUMBERS = 2**22  # 32 MB
+_MAX_BATCH_ROWS = 20_000  # so that a vector stays in the cache
+_MIN_BATCH_ROWS = 256  # however wide the design, so that Python's overhead stays small
 
 
 @dataclass
-class Answers:
-    """What some chunks give in one pass."""
+class PassTotals:
+    """The results of one pass over some of the chunks."""
 
     tally: RowCounts = field(default_factory=RowCounts)
-    fingerprint: int = 0
-    values: list[Floats] | None = None  # by question; None if no row is in use
+    fingerprint: int = 0  # a checksum of the rows, which does not depend on their order
+    values: list[Floats] | None = None  # one for each aggregation; None if no row is in use
 
 
 @dataclass(frozen=True)
 class Chunks:
-    """A source that has been read, and the means to read the same rows again."""
+    """A source that has been read, with what is needed to read the same rows again."""
 
     source: Chunked
-    plan: Plan
+    plan: Plan  # how to read a chunk
     design: Design
-    first: ChunkSummary  # that of the pass which every other must agree with
+    first: ChunkSummary  # that of the pass which every later one must agree with
     specimen: Rows  # a few rows that show the range of the response
-    progress: bool | None
-    exact: bool  # whether every candidate's coefficients will be asked for
+    progress: bool | None  # the user's option for progress bars
+    exact: bool  # whether every candidate's coefficients will be requested
 
     def rows(self, pieces: Sequence[Piece], scaling: tuple[Floats, Floats]) -> ChunkedRows:
-        """The rows of these columns, put on a common scale by their centres and spreads."""
-        return ChunkedRows(partial(self._one_pass, pieces, scaling), self.exact)
+        """Return the access to these columns, standardised by the centres and scales given."""
+        return ChunkedRows(partial(self._make_pass, pieces, scaling), self.exact)
 
-    def _one_pass(
-        self, pieces: Sequence[Piece], scaling: tuple[Floats, Floats], questions: Sequence[Question]
+    def _make_pass(
+        self,
+        pieces: Sequence[Piece],
+        scaling: tuple[Floats, Floats],
+        aggregations: Sequence[Aggregation],
     ) -> list[Floats]:
-        reason, task = many_passes(self.plan.model), _Task(self.design, pieces, scaling, questions)
+        """Read the source once, and return the value of each aggregation over all rows."""
+        reason = many_passes(self.plan.model)
         self.source.rewind(reason)
-        # So many bars would crowd the screen: each shows only if it is long, and then goes.
+
+        aggregator = _ChunkAggregator(self.design, pieces, scaling, aggregations)
+        work = Work(self.plan, aggregator.aggregate_chunk, aggregator.merge)
+        # A bar for every pass would crowd the screen, so one appears only during a long pass.
         progress = False if self.progress is False else None
-        whole = self.source.fold(Work(self.plan, task.answer, task.merge), progress, "Fitting")
-        check_same_rows(self.first, whole, self.source, reason)
-        return whole.values
+        totals = self.source.fold(work, progress, "Fitting")
+        check_same_rows(self.first, totals, self.source, reason)
+        return totals.values
 
 
 def many_passes(model: Any) -> str:
-    """The reason for reading the data again."""
+    """Return the reason that a kind of model must read the data again, for error messages."""
     return f"{model.title} is fitted by iteration"
 
 
 @dataclass(frozen=True)
-class _Task:
-    """The questions of one pass, and how to make the columns that they are about."""
+class _ChunkAggregator:
+    """The aggregations of one pass, with what is needed to build their columns from a chunk."""
 
     design: Design
-    pieces: Sequence[Piece]
-    scaling: tuple[Floats, Floats]
-    questions: Sequence[Question]
+    pieces: Sequence[Piece]  # the parts of the design whose columns are built
+    scaling: tuple[Floats, Floats]  # each column's centre and scale
+    aggregations: Sequence[Aggregation]
 
-    def answer(self, plan: Plan, chunk: pd.DataFrame, where: str) -> Answers:
-        part = Answers(RowCounts(len(chunk)))
+    def aggregate_chunk(self, plan: Plan, chunk: pd.DataFrame, location: str) -> PassTotals:
+        """Compute the aggregations on one chunk. `location` names the chunk in an error."""
+        totals = PassTotals(RowCounts(len(chunk)))
         try:
             with held_warnings():  # the first pass has given them
-                part.fingerprint, rows = self._rows(plan, chunk)
+                totals.fingerprint, rows = self._read_rows(plan, chunk)
         except InputError as error:
             raise InputError(
-                f"data: it has changed since it was first read. {error} (Found in {where}.)"
+                f"data: it has changed since it was first read. {error} (Found in {location}.)"
             ) from error.__cause__
         if rows is None:
-            return part
-        (centres, spreads), done = self.scaling, 0
-        size = min(max(_BATCH_NUMBERS // len(centres), 256), _BATCH_ROWS)
-        for columns, _ in rows.batches(self.design, self.pieces, size, response=False):
+            return totals
+
+        centres, scales = self.scaling
+        batch_size = min(max(_MAX_BATCH_NUMBERS // len(centres), _MIN_BATCH_ROWS), _MAX_BATCH_ROWS)
+        first_row = 0
+        for columns, _ in rows.batches(self.design, self.pieces, batch_size, response=False):
             columns -= centres[:, None]
-            columns /= spreads[:, None]
-            batch = rows.subset(np.arange(done, done := done + columns.shape[1]))
+            columns /= scales[:, None]
+            batch = rows.subset(np.arange(first_row, first_row + columns.shape[1]))
+            first_row += columns.shape[1]
             with np.errstate(all="ignore"):
                 objective = Objective(columns, plan.model.likelihood(self.design, batch))
-                values = [np.asarray(q.function(objective, *q.arguments)) for q in self.questions]
-            part = self.merge(plan, part, Answers(values=values))
-        return part
+                values = [
+                    np.asarray(aggregation.function(objective, *aggregation.arguments))
+                    for aggregation in self.aggregations
+                ]
+            totals = self.merge(plan, totals, PassTotals(values=values))
+        return totals
 
-    def merge(self, plan: Plan, *parts: Answers) -> Answers:
-        whole = Answers()
+    def merge(self, plan: Plan, *parts: PassTotals) -> PassTotals:
+        """Combine the totals of disjoint sets of rows."""
+        merged = PassTotals()
         for part in parts:
-            whole.tally += part.tally
-            whole.fingerprint = (whole.fingerprint + part.fingerprint) % 2**64
-            if whole.values is None or part.values is None:
-                whole.values = whole.values or part.values
+            merged.tally += part.tally
+            merged.fingerprint = (merged.fingerprint + part.fingerprint) % 2**64
+            if merged.values is None or part.values is None:
+                merged.values = merged.values or part.values
                 continue
             with np.errstate(all="ignore"):
-                pairs = zip(self.questions, whole.values, part.values)
-                whole.values = [question.merge(one, two) for question, one, two in pairs]
-        return whole
+                triples = zip(self.aggregations, merged.values, part.values)
+                merged.values = [aggregation.merge(old, new) for aggregation, old, new in triples]
+        return merged
 
-    def _rows(self, plan: Plan, chunk: pd.DataFrame) -> tuple[int, Rows | None]:
-        """A chunk's checksum, and its rows in use with the design's codes for its factors."""
+    def _read_rows(self, plan: Plan, chunk: pd.DataFrame) -> tuple[int, Rows | None]:
+        """Return a chunk's checksum, and its rows in use, or None in their place if it has none.
+
+        The factors of the rows are coded by the levels of the whole design, not those of the chunk.
+        """
         if not len(chunk):
             return 0, None
         chunk = one_chunk.needed_columns(plan, chunk)
@@ -125,21 +152,25 @@ class _Task:
         fingerprint = one_chunk.fingerprint(frames.series_of(chunk), len(chunk))
         if not len(chunk):
             return fingerprint, None
+
+        # Evaluate the formula's variables, with the transforms as they were fitted to all chunks.
         chunk = column_types.cast(chunk, plan.casts)
         reading = Reading(plan.formula, chunk, chunk, plan.weights, plan.counts)
         if reading.evaluation.keep.any():
             reading.evaluation.advance(self.design.knowledge)
         if not reading.evaluation.keep.any():
             return fingerprint, None
-        rows, found = reading.finish(partial(ResponseSummary().read, plan.model, plan.classes))
+        rows, variables = reading.finish(partial(ResponseSummary().read, plan.model, plan.classes))
         if not len(rows):
             return fingerprint, None
-        if any(self.design.widths[v] != width for v, width in found.widths.items()) or (
-            found.levels.keys() != self.design.codings.keys()
-        ):
+
+        widths = self.design.widths
+        same_widths = all(widths[name] == width for name, width in variables.widths.items())
+        if not same_widths or variables.levels.keys() != self.design.codings.keys():
             raise InputError("A column is of another type.")
-        codes = {
-            v: places_among(levels.names, self.design.codings[v].levels)[rows.values[v]]
-            for v, levels in found.levels.items()
-        }
+
+        codes = {}
+        for name, levels in variables.levels.items():
+            design_codes = places_among(levels.names, self.design.codings[name].levels)
+            codes[name] = design_codes[rows.values[name]]
         return fingerprint, replace(rows, values=rows.values | codes)

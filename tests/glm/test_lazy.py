@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 from stepformula import step
-from stepformula.core.moves import Moves
+from stepformula.core.moves import MoveFitter
 
 FAMILIES = {
     "logistic": "binomial",
@@ -74,9 +74,11 @@ def search(kind, seed):
 @pytest.mark.parametrize("seed", [0, 1, 2, 4, 28])
 def test_the_path_is_that_of_refitting_every_candidate(kind, seed, monkeypatch):
     history, candidates, warned = search(kind, seed)
-    opened = Moves.open
-    monkeypatch.setattr(Moves, "open", lambda self, *given: opened(self, *given[:2], lazy=False))
-    monkeypatch.setattr(Moves, "_neighbourhood", lambda *_: None)
+    prepare = MoveFitter.prepare
+    monkeypatch.setattr(
+        MoveFitter, "prepare", lambda self, *given: prepare(self, *given[:2], lazy=False)
+    )
+    monkeypatch.setattr(MoveFitter, "_get_neighbourhood", lambda *_: None)
     expected = search(kind, seed)
     pd.testing.assert_frame_equal(history, expected[0], rtol=1e-5, atol=1e-3)
     columns = ["step", "term", "action", "df", "note", "deviance_change"]

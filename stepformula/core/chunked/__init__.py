@@ -1,1 +1,1 @@
-"""Maximum likelihood on rows that can only be reached by passes over their chunks."""
+"""Maximum likelihood for data that is not in memory, and is read in passes over its chunks."""

@@ -1,12 +1,15 @@
-"""A likelihood whose rows are elsewhere.
+"""The likelihood of data that is read in chunks.
 
-It is made from the same kind of likelihood on a few specimen rows, from which it keeps every
-setting and formula. Whatever those take from the rows is replaced by a sum over all chunks. A
-predictor, which would be as long as the table, is stood for by the parameters that give it.
+It is built from an ordinary likelihood on a few *specimen* rows, which show the range of the
+response, and it keeps that likelihood's settings and formulas. Each method that would read the
+rows is overridden by a sum over all chunks.
+
+Nothing as long as the data can be held. Where an ordinary likelihood takes a model's columns, this
+one takes their indices. Where it takes a linear predictor or fitted means, this one takes a
+`LazyPredictor`, from which each chunk computes its own part.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterator
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -14,141 +17,191 @@ import numpy as np
 
 from stepformula.core.arrays import Floats
 from stepformula.core.chunked import questions
-from stepformula.core.chunked.passes import Pass, Question, ask
+from stepformula.core.chunked.passes import Aggregation, Evaluation, Pass, PassScheduler
 from stepformula.core.irls import Optimum
 from stepformula.core.likelihoods.barrier import STRENGTHS
 from stepformula.core.likelihoods.base import Likelihood
-from stepformula.core.objective import Model, Objective, Point, RowSum
+from stepformula.core.objective import Model, Objective, RowSum
+
+_START_RCOND = 1e-14  # smaller singular values of X'WX, relative to the largest, are rounding
 
 
-class Predictor(NamedTuple):
-    """A model's columns and its parameters."""
+class LazyPredictor(NamedTuple):
+    """A linear predictor, represented by the columns and the parameters that give it."""
 
     model: Model
     parameters: Floats
 
 
-class Derived(NamedTuple):
-    """The derivatives of a model at a point, and which information they have."""
-
-    model: list[int]
-    observed: bool
-    point: Point
-
-
-@dataclass
 class ChunkedRows:
-    """The way to the rows, and what passes have found so far. All engines on them share it."""
+    """The access to chunked rows, with the results of earlier passes. Engines on them share it.
 
-    one_pass: Pass
-    exact: bool = False  # whether every candidate's coefficients will be asked for
-    fits: dict[frozenset[int], tuple[list[int], Optimum]] = field(default_factory=dict)
-    latest: dict[tuple[frozenset[int], float], Derived] = field(default_factory=dict)  # by barrier
+    Creating an instance makes one pass, for the totals below.
 
-    def __post_init__(self) -> None:
-        sizes, totals = Question(questions.sizes, (), np.maximum), Question(questions.totals)
-        self.sizes, sums = ask(self.one_pass, sizes, totals)
-        self.nobs, self.weight, total, self.squares, self.saturated_llf = sums.tolist()
-        self.average = total / self.weight
-        self._sums: dict[Any, float] = {}
+    Attributes
+    ----------
+    scheduler
+        What makes the passes.
+    exact
+        Whether every candidate's coefficients will be requested, and so need full precision.
+    fits
+        The ordered columns and the fit of each model fitted so far, by its set of columns.
+    last_evaluations
+        The last evaluation of each model, by its set of columns and the strength of its barrier.
+    column_maxima
+        Each column's largest absolute value.
+    nobs, total_weight, saturated_llf
+        The number of observations, their weight, and the log-likelihood at a deviance of 0.
+    mean_response, sum_of_squares
+        The weighted mean of the response, and the weighted sum of its squares.
+    """
 
-    def spread(self) -> float:
-        """A GLM's deviance about the mean."""
-        return self._sum("spread", Question(questions.spread, (self.average,)))
+    def __init__(self, one_pass: Pass, exact: bool = False) -> None:
+        self.scheduler = PassScheduler(one_pass)
+        self.exact = exact
+        self.fits: dict[frozenset[int], tuple[list[int], Optimum]] = {}
+        self.last_evaluations: dict[tuple[frozenset[int], float], Evaluation] = {}
+        self._sums: dict[Hashable, float] = {}
 
-    def total(self, function: RowSum, predictor: Predictor) -> float:
-        """As `Objective.total`. Each is worked out once, whatever the order of the columns."""
+        self.column_maxima, totals = self.scheduler.aggregate(
+            Aggregation(questions.column_maxima, merge=np.maximum),
+            Aggregation(questions.response_totals),
+        )
+        self.nobs, self.total_weight, response_sum, self.sum_of_squares, self.saturated_llf = (
+            totals.tolist()
+        )
+        self.mean_response = response_sum / self.total_weight
+
+    def deviance_about_mean(self) -> float:
+        """Return a GLM's deviance about the mean response."""
+        aggregation = Aggregation(questions.deviance_about_mean, (self.mean_response,))
+        return self._cached_sum(questions.deviance_about_mean, aggregation)
+
+    def sum_over_rows(self, function: RowSum, predictor: LazyPredictor) -> float:
+        """Return the sum of a function over all rows. It is cached for any order of the columns."""
         model, parameters = predictor
-        count = len(parameters) - len(model)
-        place = hash((*parameters[:count].tolist(), *sorted(zip(model, parameters[count:]))))
-        name = (function.func, function.args) if isinstance(function, partial) else function
-        return self._sum((name, place), Question(Objective.total, (function, model, parameters)))
+        n_ancillary = len(parameters) - len(model)
+        coefficients = sorted(zip(model, parameters[n_ancillary:]))
+        point_key = hash((*parameters[:n_ancillary].tolist(), *coefficients))
+        function_key = (function.func, function.args) if isinstance(function, partial) else function
+        aggregation = Aggregation(Objective.sum_over_rows, (function, model, parameters))
+        return self._cached_sum((function_key, point_key), aggregation)
 
-    def _sum(self, key: Any, question: Question) -> float:
+    def _cached_sum(self, key: Hashable, aggregation: Aggregation) -> float:
+        """Return the value of a scalar aggregation, computing it only on first use."""
         if key not in self._sums:
-            self._sums[key] = ask(self.one_pass, question)[0].item()
+            self._sums[key] = self.scheduler.aggregate(aggregation)[0].item()
         return self._sums[key]
 
 
 class ChunkedLikelihood(Likelihood):
-    """It goes before a GLM's or the negative binomial's class. `pooled` makes one."""
+    """A mixin that overrides the methods of a GLM or negative binomial likelihood that read rows.
+
+    `build_chunked_likelihood` creates instances. The arguments typed `Any` are column indices or a
+    `LazyPredictor`, where the overridden methods take arrays.
+    """
 
     rows: ChunkedRows
-    strength = 0.0  # of the barrier, if it is one
-    _barriers: list[Likelihood]
+    barrier_strength = 0.0  # positive only if this likelihood is a barrier
+    chunked_barriers: list[Likelihood]
 
     def starts(self, columns: Any) -> Iterator[Floats]:
-        """Fits to a predictor near the data, and to that of the mean. `columns` is the model."""
-        rows, count, size = self.rows, self.n_ancillary, len(columns)
-        if list(columns) == [0] and self.offset is None and not count:
-            yield questions.link_of(self)(np.array([rows.average]))
-        extremes = [] if self.offset is None else [self.offset.max(), self.offset.min()]
-        for guess in [(0.5, None), (0.0, None), *((0.0, offset) for offset in extremes)]:
-            question = Question(questions.normal_equations, (columns, rows.average, *guess))
-            (sums,) = ask(rows.one_pass, question)
+        """Yield starting values, best first: fits to a predictor near the data, then to a constant.
+
+        Each least-squares fit costs a pass, which is made only if the earlier starts have failed.
+        """
+        rows = self.rows
+        n_ancillary = self.n_ancillary
+        n_columns = len(columns)
+        if list(columns) == [0] and self.offset is None and not n_ancillary:
+            yield questions.get_link(self)(np.array([rows.mean_response]))
+
+        # Each target is a fraction of the way from the mean to the response, and an offset.
+        targets: list[tuple[float, float | None]] = [(0.5, None), (0.0, None)]
+        if self.offset is not None:
+            targets += [(0.0, self.offset.max()), (0.0, self.offset.min())]
+        for fraction, offset in targets:
+            arguments = (columns, rows.mean_response, fraction, offset)
+            (sums,) = rows.scheduler.aggregate(Aggregation(questions.normal_equations, arguments))
             if np.isfinite(sums).all():
-                products = sums[count:].reshape(size, size + 1)
-                gram, right = products[:, :-1], products[:, -1]
-                found = np.linalg.lstsq(gram, right, rcond=1e-14)[0] if size else right
-                yield np.append(sums[:count] / rows.weight, found)
-        yield np.append(np.ones(count), np.zeros(size))
+                products = sums[n_ancillary:].reshape(n_columns, n_columns + 1)
+                coefficients = np.empty(0)
+                if n_columns:
+                    gram = products[:, :-1]
+                    coefficients = np.linalg.lstsq(gram, products[:, -1], rcond=_START_RCOND)[0]
+                yield np.append(sums[:n_ancillary] / rows.total_weight, coefficients)
+        yield np.append(np.ones(n_ancillary), np.zeros(n_columns))
 
     def barriers(self) -> list[Likelihood]:
-        return self._barriers
+        """Return the barrier likelihoods, from the strongest to the weakest."""
+        return self.chunked_barriers
 
     def on_boundary(self, predictor: Any) -> bool:
-        return bool(self.rows.total(questions.on_boundary, predictor))
+        """Return whether some row's linear predictor is at a limit of its range."""
+        return bool(self.rows.sum_over_rows(questions.on_boundary, predictor))
 
     def mean(self, predictor: Any) -> Any:
-        """The means are stood for as the predictor is."""
+        """Return the `LazyPredictor` itself, from which each chunk will compute its own means."""
         return predictor
 
-    def pearson(self, mean: Any) -> float:
-        """Pearson's chi-squared."""
-        return self.rows.total(questions.pearson, mean)
+    def pearson(self, mean: LazyPredictor) -> float:
+        """Return Pearson's chi-squared."""
+        return self.rows.sum_over_rows(questions.pearson, mean)
 
-    def loglike(self, mean: Any, scale: float) -> float:
-        """The log-likelihood at this dispersion."""
-        return self.rows.total(partial(questions.loglike, scale), mean)
+    def loglike(self, mean: LazyPredictor, dispersion: float) -> float:
+        """Return the log-likelihood at this dispersion."""
+        return self.rows.sum_over_rows(partial(questions.log_likelihood, dispersion), mean)
 
     @property
     def spread(self) -> float:
-        """The deviance about the mean."""
-        return self.rows.spread()
+        """The deviance about the mean response."""
+        return self.rows.deviance_about_mean()
 
 
-def pooled(specimen: Likelihood, rows: ChunkedRows) -> ChunkedLikelihood:
-    """The likelihood of all rows, given that of a few which show the range of the response."""
-    kind: Any = type(specimen)
-    whole = object.__new__(_chunked_kind(kind))
-    vars(whole).update(vars(specimen), rows=rows, nobs=rows.nobs, _barriers=[])
-    whole.saturated_llf = rows.saturated_llf
+def build_chunked_likelihood(specimen: Likelihood, rows: ChunkedRows) -> ChunkedLikelihood:
+    """Return the likelihood of all rows, given that of a few which show the response's range."""
+    base: type = type(specimen)
+    likelihood = object.__new__(_chunked_subclass(base))
+    vars(likelihood).update(vars(specimen))
+    likelihood.rows = rows
+    likelihood.nobs = rows.nobs
+    likelihood.saturated_llf = rows.saturated_llf
     # One row with all the weight, which has the sum of squares that rounding is judged by.
-    whole.prior, whole.response = np.array([rows.weight]), np.sqrt([rows.squares / rows.weight])
-    whole.typical_weight = specimen.typical_weight
-    if not specimen.fixed_dispersion:
-        rows.spread()  # now, for a fit's thread must not wait under a cached property's lock
+    likelihood.prior = np.array([rows.total_weight])
+    likelihood.response = np.sqrt([rows.sum_of_squares / rows.total_weight])
+    likelihood.typical_weight = specimen.typical_weight
+
+    if not specimen.fixed_dispersion:  # the tolerances of every fit need this sum
+        rows.deviance_about_mean()
     if specimen.regular:  # scoring would cost more passes, and is no safer on a concave likelihood
-        whole.scoring_steps = 0
-    for strength in STRENGTHS * rows.weight / rows.nobs if specimen.barriers() else ():
-        whole.barriers().append(_Barrier(whole, strength))
-    return whole
+        likelihood.scoring_steps = 0
+
+    likelihood.chunked_barriers = []
+    if specimen.barriers():
+        for strength in STRENGTHS * rows.total_weight / rows.nobs:
+            likelihood.chunked_barriers.append(_ChunkedBarrier(likelihood, strength))
+    return likelihood
 
 
 @cache
-def _chunked_kind(kind: type[Likelihood]) -> Any:
-    return type(f"Chunked{kind.__name__}", (ChunkedLikelihood, kind), {})
+def _chunked_subclass(base: type) -> type[ChunkedLikelihood]:
+    """Return the subclass of a likelihood's class that has `ChunkedLikelihood` mixed in."""
+    return type(f"Chunked{base.__name__}", (ChunkedLikelihood, base), {})
 
 
-class _Barrier(ChunkedLikelihood):
-    """The settings of a barrier, which is itself made on each batch of rows."""
+class _ChunkedBarrier(ChunkedLikelihood):
+    """The settings of a barrier likelihood. Each batch of rows builds the barrier itself."""
 
     def __init__(self, inner: ChunkedLikelihood, strength: float) -> None:
-        self._inner, self.rows, self.strength = inner, inner.rows, strength
+        self._inner = inner
+        self.rows = inner.rows
+        self.barrier_strength = strength
         self.typical_weight = inner.typical_weight
 
     def starts(self, columns: Any) -> Iterator[Floats]:
+        """Return the starting values of the likelihood without the barrier."""
         return self._inner.starts(columns)
 
     def unit(self, deviance: float) -> float:
+        """Return the deviance worth one chi-squared. A barrier can make a deviance negative."""
         return self._inner.unit(abs(deviance))

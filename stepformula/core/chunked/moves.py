@@ -1,126 +1,172 @@
-"""The moves from a model on chunks: all are fitted, by Newton's method, in shared passes.
+"""Fit the models one move away from the current one, when the data is read in chunks.
 
-Bounds would save arithmetic, but not passes, and the table of candidates needs every fit while
-the source is at hand. What saves passes is a good start. One pass at the current fit gives the
-first step of every addition. A removal starts at the optimum of the quadratic approximation,
-corrected by as much as that missed the same removal's optimum one step earlier.
+A move adds or removes a group of columns. Every move is fitted by Newton's method, and the fits
+share their passes over the data. Bounds would save arithmetic but not passes, and the table of
+candidates needs every fit while the data is still available.
+
+What saves passes is a good start. One pass at the current fit gives the first step of every
+addition. A removal starts at the optimum of the quadratic approximation, corrected by the error
+that this approximation made for the same removal one step earlier.
 """
 
 import numpy as np
 
 from stepformula.core import irls
-from stepformula.core.arrays import Floats
-from stepformula.core.candidate import fit_afresh
-from stepformula.core.chunked.likelihood import Derived
+from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats
+from stepformula.core.candidate import compute_removal_start, fit_afresh
 from stepformula.core.chunked.objective import ChunkedObjective
+from stepformula.core.chunked.passes import Evaluation
 from stepformula.core.engine import FitStatus
+from stepformula.core.grouping import Group
 from stepformula.core.irls import Optimum
-from stepformula.core.moves import Move, Moves
-from stepformula.core.neighbourhood import Group
+from stepformula.core.moves import MoveFit, MoveFitter
 from stepformula.core.objective import inverse_root
 
 
-class ChunkedMoves(Moves):
-    """With `exact`, every fit's parameters have all their digits."""
+class ChunkedMoveFitter(MoveFitter):
+    """The current model of a search on chunked data, and the moves from it. None is left pending.
+
+    With `exact`, the parameters of every fit have full precision.
+    """
+
+    _objective: ChunkedObjective
 
     def __init__(self, objective: ChunkedObjective, exact: bool) -> None:
-        self.objective, self._all_digits = objective, exact or objective.rows.exact
+        self._objective = objective
+        self._exact = exact or objective.rows.exact
         self.model: list[int] = []
         self.optimum = Optimum(np.empty(0), np.inf, FitStatus.DIVERGED)
-        self._misses: dict[Group, tuple[list[int], Floats]] = {}
-        self._groups: list[Group] = []  # of the latest moves of either kind
-        self._kinds: set[bool] = set()  # whether additions, and removals, have been asked for
+        # For each group's last removal: the smaller model, and its optimum less the approximation.
+        self._start_errors: dict[Group, tuple[list[int], Floats]] = {}
+        self._recent_groups: list[Group] = []  # of the latest additions and the latest removals
+        self._directions: set[bool] = set()  # the values of `adding` that have been requested
 
     def go_to(self, model: list[int], start: Floats | None = None) -> None:
-        if (optimum := self._known(model)) is None:
-            optimum = irls.maximise(self.objective, model, start, self._all_digits)
-            self.objective.rows.fits[frozenset(model)] = model, optimum
-        self.model, self.optimum = model, optimum
+        """Make this the current model, fitting it from `start` unless it has been fitted."""
+        optimum = self._get_fit(model)
+        if optimum is None:
+            optimum = irls.maximise(self._objective, model, start, self._exact)
+            self._objective.rows.fits[frozenset(model)] = (model, optimum)
+        self.model = model
+        self.optimum = optimum
 
-    def move(self, group: Group, adding: bool, model: list[int] | None = None) -> Move:
-        return Move(group, adding, model)
+    def get_move(self, group: Group, adding: bool, model: list[int] | None = None) -> MoveFit:
+        """Return a new move. The fits are cached by model, and not in the moves."""
+        return MoveFit(group, adding, model)
 
-    def open(self, moves: list[Move], adding: bool, lazy: bool) -> None:
-        """Fit these moves. A search that goes both ways has the other kind fitted with them."""
-        objective, inside = self.objective, set(self.model)
-        others = [group for group in self._groups if inside.issuperset(group) == adding]
-        self._groups = others + [move.group for move in moves if move.model is None]
-        self._kinds.add(adding)
-        if wanted := self._unknown(moves):
-            objective.forget(but=self.model)
-            here = None
-            if self.optimum.note == FitStatus.NONE and not self.optimum.boundary:
-                early = [Move(group, not adding) for group in others if len(self._kinds) == 2]
-                early = self._unknown([m for m in early if adding or inside.isdisjoint(m.group)])
-                here = self._expand(wanted + early)
-                wanted += [move for move in early if self._has_full_rank(move, here)]
-            size = len(self.optimum.parameters) + max(len(move.group) for move in wanted)
-            fits = objective.each(lambda move: self._fit(move, here), wanted, size)
-            for model, optimum in zip(map(self.after, wanted), fits):
-                objective.rows.fits[frozenset(model)] = model, optimum
+    def prepare(self, moves: list[MoveFit], adding: bool, lazy: bool) -> None:
+        """Fit these moves, whatever `lazy` is.
+
+        A search in both directions will next request the opposite moves from the same model, so
+        the likely ones are fitted in the same passes.
+        """
+        current = set(self.model)
+        opposite_groups = [
+            group for group in self._recent_groups if current.issuperset(group) == adding
+        ]
+        self._recent_groups = opposite_groups + [move.group for move in moves if move.model is None]
+        self._directions.add(adding)
+
+        if unfitted := self._select_unfitted(moves):
+            opposite_moves = []
+            if len(self._directions) == 2:
+                opposite_moves = [
+                    MoveFit(group, not adding)
+                    for group in opposite_groups
+                    if adding or current.isdisjoint(group)
+                ]
+            self._fit_together(unfitted, self._select_unfitted(opposite_moves))
         for move in moves:
-            move.optimum = self._known(self.after(move))
+            move.optimum = self._get_fit(self.model_after(move))
 
-    def _unknown(self, moves: list[Move]) -> list[Move]:
-        fits = self.objective.rows.fits
-        return [move for move in moves if frozenset(self.after(move)) not in fits]
+    def _fit_together(self, required: list[MoveFit], optional: list[MoveFit]) -> None:
+        """Fit moves in shared passes and cache the fits, skipping optional ones that are unsafe."""
+        objective = self._objective
+        objective.clear_evaluations(keep=self.model)
+        moves = required
+        at_current = None
+        if self.optimum.note == FitStatus.NONE and not self.optimum.boundary:
+            at_current = self._evaluate_with_additions(required + optional)
+            moves = required + [move for move in optional if self._has_full_rank(move, at_current)]
 
-    def _known(self, model: list[int]) -> Optimum | None:
-        """The fit of these columns, if it has been made."""
-        if (known := self.objective.rows.fits.get(frozenset(model))) is None:
+        n_parameters = len(self.optimum.parameters) + max(len(move.group) for move in moves)
+        fits = objective.map_batched(lambda move: self._fit(move, at_current), moves, n_parameters)
+        for move, optimum in zip(moves, fits):
+            model = self.model_after(move)
+            objective.rows.fits[frozenset(model)] = (model, optimum)
+
+    def _select_unfitted(self, moves: list[MoveFit]) -> list[MoveFit]:
+        """Return the moves whose models have not been fitted."""
+        fits = self._objective.rows.fits
+        return [move for move in moves if frozenset(self.model_after(move)) not in fits]
+
+    def _get_fit(self, model: list[int]) -> Optimum | None:
+        """Return the cached fit of these columns, in this order, if there is one."""
+        cached = self._objective.rows.fits.get(frozenset(model))
+        if cached is None:
             return None
-        columns, optimum = known
-        return optimum._replace(parameters=self.objective.carry(optimum.parameters, columns, model))
+        columns, optimum = cached
+        parameters = self._objective.carry(optimum.parameters, columns, model)
+        return optimum._replace(parameters=parameters)
 
-    def _has_full_rank(self, move: Move, here: Derived) -> bool:
-        """Columns that were independent of the last model may be aliased with this one."""
-        information = self.objective.part(here, self.after(move)).point.information
+    def _has_full_rank(self, move: MoveFit, at_current: Evaluation) -> bool:
+        """Return whether a move's model has full rank, as it may have had only at the last step."""
+        information = self._objective.restrict(at_current, self.model_after(move)).point.information
         return information is not None and inverse_root(information) is not None
 
-    def _expand(self, moves: list[Move]) -> Derived:
-        """The derivatives at or next to the current fit, with all columns that may be added."""
-        objective = self.objective
-        new = dict.fromkeys(column for move in moves if move.adding for column in move.group)
-        if not new and (known := objective.latest(self.model)) is not None:
-            return known
-        columns, observed = [*self.model, *new], not objective.likelihood.scoring_steps
+    def _evaluate_with_additions(self, moves: list[MoveFit]) -> Evaluation:
+        """Return the derivatives at or near the current fit, with all columns that may be added."""
+        objective = self._objective
+        added = dict.fromkeys(column for move in moves if move.adding for column in move.group)
+        if not added and (cached := objective.get_last_evaluation(self.model)) is not None:
+            return cached
+        columns = [*self.model, *added]
+        observed = not objective.likelihood.scoring_steps
         parameters = objective.carry(self.optimum.parameters, self.model, columns)
-        return Derived(columns, observed, objective.evaluate(columns, parameters, observed))
+        return Evaluation(columns, observed, objective.evaluate(columns, parameters, observed))
 
-    def _fit(self, move: Move, here: Derived | None) -> Optimum:
-        objective, model = self.objective, self.after(move)
-        if here is not None and move.adding:
-            objective.remember(start := objective.part(here, model))
-            return irls.maximise(objective, model, start.point.parameters, self._all_digits)
-        if here is not None and move.model is None and objective.likelihood.regular:
-            return self._fit_smaller(move.group, model, objective.part(here, self.model))
+    def _fit(self, move: MoveFit, at_current: Evaluation | None) -> Optimum:
+        """Fit one move. `at_current` is None if the current fit is no basis for a start."""
+        objective = self._objective
+        model = self.model_after(move)
+        if at_current is not None and move.adding:
+            start = objective.restrict(at_current, model)
+            objective.cache_evaluation(start)
+            return irls.maximise(objective, model, start.point.parameters, self._exact)
+        if at_current is not None and move.model is None and objective.likelihood.regular:
+            return self._fit_removal(move.group, model, objective.restrict(at_current, self.model))
+
         optimum = fit_afresh(objective, model, self.model, self.optimum)
-        if move.adding and (self.optimum.note, optimum.note) == (
-            FitStatus.SEPARATED,
-            FitStatus.NONE,
-        ):
-            return optimum._replace(note=FitStatus.SEPARATED)  # too far out for the fit to notice
+        # A fit that starts from separated coefficients may be too far out to detect separation.
+        inherits_separation = move.adding and self.optimum.note == FitStatus.SEPARATED
+        if inherits_separation and optimum.note == FitStatus.NONE:
+            return optimum.with_status(FitStatus.SEPARATED)
         return optimum
 
-    def _fit_smaller(self, group: Group, model: list[int], here: Derived) -> Optimum:
-        objective, likelihood, current = self.objective, self.objective.likelihood, self.optimum
-        kept, information = objective.shared(self.model, model), here.point.information
+    def _fit_removal(self, group: Group, model: list[int], at_current: Evaluation) -> Optimum:
+        """Fit the model that is left without a group, from the corrected Wald approximation."""
+        objective = self._objective
+        likelihood = objective.likelihood
+        current = self.optimum
+        information = at_current.point.information
         assert information is not None
-        guess, lost = current.parameters[kept], current.parameters.copy()
-        lost[kept] = 0.0
-        if (root := inverse_root(information[kept[:, None], kept])) is not None:
-            guess = guess + root @ (root.T @ (information[kept] @ lost))
-        start = guess.copy()
-        if group in self._misses:
-            columns, miss = self._misses[group]
-            start += objective.carry(miss, columns, model)
+
+        kept = objective.shared(self.model, model)
+        wald_start = compute_removal_start(current.parameters, information, kept, SAFE_INVERSE_NORM)
+        approximation = current.parameters[kept] if wald_start is None else wald_start.parameters
+        start = approximation.copy()
+        if group in self._start_errors:
+            columns, error = self._start_errors[group]
+            start += objective.carry(error, columns, model)
         if likelihood.nonnegative:
             start[0] = max(start[0], 0.0)
-        # A start that has lost the terms that did the work is worse than none.
+
+        # A start that costs more than one chi-squared a row has lost the terms that explained the
+        # response, and is worse than none.
         cost = objective.evaluate(model, start).deviance - current.deviance
-        size = objective.rows.weight / likelihood.typical_weight
-        warm = cost < likelihood.unit(current.deviance) * size
-        optimum = irls.maximise(objective, model, start if warm else None, self._all_digits)
+        n_rows = objective.rows.total_weight / likelihood.typical_weight
+        is_good_start = cost < likelihood.unit(current.deviance) * n_rows
+        optimum = irls.maximise(objective, model, start if is_good_start else None, self._exact)
         if optimum.note == FitStatus.NONE:
-            self._misses[group] = model, optimum.parameters - guess
+            self._start_errors[group] = (model, optimum.parameters - approximation)
         return optimum

@@ -1,7 +1,9 @@
-"""An objective whose every look at the rows is a pass over chunks.
+"""The objective of chunked data, for which every reading of the rows is a pass over the chunks.
 
-A pass costs far more to read than to compute, so each one does what the next is likely to need.
-The information always comes with the gradient, and a step's pace with the point that it leads to.
+Newton's method runs on it just as on an `Objective` in memory. A pass costs far more to read than
+to compute, so each pass also computes what is likely to be needed next. The information always
+comes with the gradient, and a step's largest change in the linear predictor comes with the
+derivatives at the point that the step leads to.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,45 +13,102 @@ import numpy as np
 
 from stepformula.core.arrays import Floats
 from stepformula.core.chunked import questions
-from stepformula.core.chunked.likelihood import ChunkedLikelihood, Derived, Predictor
-from stepformula.core.chunked.passes import Question, ask, together
+from stepformula.core.chunked.likelihood import ChunkedLikelihood, LazyPredictor
+from stepformula.core.chunked.passes import Aggregation, Checkpoint, Evaluation
 from stepformula.core.columns import Border
-from stepformula.core.objective import Item, Model, Objective, Point, Result, RowSum
+from stepformula.core.likelihoods.base import Likelihood
+from stepformula.core.objective import (
+    Item,
+    IterativeSolver,
+    Model,
+    Objective,
+    Point,
+    Result,
+    RowSum,
+)
 
-_MOST_FITS = 512  # that share a pass
-_MOST_NUMBERS = 2**23  # in their information matrices together: 64 MB
+_MAX_FITS_PER_PASS = 512
+_MAX_NUMBERS_PER_PASS = 2**23  # in the information matrices of those fits together: 64 MB
 
 
 class ChunkedObjective(Objective):
-    """It has no design. Its `columns` and `predictor` are understood only by its likelihood."""
+    """An objective that holds no design, and caches the last evaluation of each model.
+
+    Attributes
+    ----------
+    likelihood
+        The likelihood of all rows. Only it understands what `columns` and `predictor` return.
+    rows
+        The access to the rows, and the caches.
+    """
 
     likelihood: ChunkedLikelihood
 
     def __init__(self, likelihood: ChunkedLikelihood) -> None:
-        self.likelihood, self.rows = likelihood, likelihood.rows
+        self.likelihood = likelihood
+        self.rows = likelihood.rows
 
-    def under(self, likelihood: Any) -> Objective:
+    def with_likelihood(self, likelihood: Likelihood) -> Objective:
+        """Return the objective of the same rows under another chunked likelihood."""
+        assert isinstance(likelihood, ChunkedLikelihood)
         return ChunkedObjective(likelihood)
 
-    def each(
-        self, function: Callable[[Item], Result], items: Sequence[Item], size: int
+    def map_batched(
+        self, function: Callable[[Item], Result], items: Sequence[Item], n_parameters: int
     ) -> list[Result]:
-        most = min(max(_MOST_NUMBERS // (size + 1) ** 2, 1), _MOST_FITS)
-        batches = (items[at : at + most] for at in range(0, len(items), most))
-        return [r for batch in batches for r in together(self.rows.one_pass, function, batch)]
+        """Apply a function to each item, with as many calls sharing a pass as memory allows."""
+        n_fitting_in_memory = max(_MAX_NUMBERS_PER_PASS // (n_parameters + 1) ** 2, 1)
+        batch_size = min(n_fitting_in_memory, _MAX_FITS_PER_PASS)
+        results = []
+        for first in range(0, len(items), batch_size):
+            results += self.rows.scheduler.map_batched(function, items[first : first + batch_size])
+        return results
+
+    def solve(self, solver: IterativeSolver[Result]) -> Result:
+        """Advance a solver until it ends, resuming the same run if it was interrupted for a pass.
+
+        Within `map_batched`, a call is repeated after each pass, and so creates its solver again.
+        The solver of the first attempt takes its place, so that no iteration is computed twice
+        and the sums of completed iterations need not be kept.
+        """
+        call = self.rows.scheduler.current_call
+        if call is None:
+            return super().solve(solver)
+
+        model_key = self._cache_key(solver.model)
+        evaluations = self.rows.last_evaluations
+        checkpoint = call.checkpoints.setdefault(
+            (model_key, solver.key), Checkpoint(solver, evaluations.get(model_key))
+        )
+        solver = checkpoint.solver
+        if checkpoint.evaluation is not None:  # the repeated call may have replaced it
+            evaluations[model_key] = checkpoint.evaluation
+
+        call.running = checkpoint
+        try:
+            while solver.result is None:
+                solver.advance()
+                checkpoint.evaluation = evaluations.get(model_key)
+                checkpoint.values.clear()
+        finally:
+            call.running = None
+        return solver.result
 
     def columns(self, model: Model) -> Any:
+        """Return the column indices, which `ChunkedLikelihood` takes in place of the columns."""
         return model
 
     def predictor(self, model: Model, parameters: Floats) -> Any:
-        return Predictor(model, parameters)
+        """Return a `LazyPredictor`, which `ChunkedLikelihood` takes in place of the values."""
+        return LazyPredictor(model, parameters)
 
-    def total(self, function: RowSum, model: Model, parameters: Floats) -> float:
-        return self.rows.total(function, Predictor(model, parameters))
+    def sum_over_rows(self, function: RowSum, model: Model, parameters: Floats) -> float:
+        """Return the sum of a function over all chunks, at a model's parameters."""
+        return self.rows.sum_over_rows(function, LazyPredictor(model, parameters))
 
-    def size(self, group: tuple[int, ...]) -> float:
-        """Of several columns, only a bound."""
-        return float(np.linalg.norm(self.rows.sizes[list(group)]))
+    def max_row_norm(self, group: tuple[int, ...]) -> float:
+        """Return the largest norm of a row of one column, or an upper bound for several."""
+        return float(np.linalg.norm(self.rows.column_maxima[list(group)]))
 
     def evaluate(
         self,
@@ -60,71 +119,85 @@ class ChunkedObjective(Objective):
         transform: Floats | None = None,
         border: Border | None = None,
     ) -> Point:
+        """Return the deviance, the gradient and all the information, from the cache or a pass."""
         assert origin is None, "bounds are not used on chunks"
-        if transform is None and (known := self.latest(model)) is not None:
-            serves = observed in (None, known.observed) or self.likelihood.canonical
-            if serves and np.array_equal(known.point.parameters, parameters):
-                return known.point
-        return self._derive(model, parameters, observed, transform)[0]
+        cached = self.get_last_evaluation(model) if transform is None else None
+        if cached is not None:
+            right_information = observed in (None, cached.observed) or self.likelihood.canonical
+            if right_information and np.array_equal(cached.point.parameters, parameters):
+                return cached.point
+        return self._evaluate_in_pass(model, parameters, observed, transform)[0]
 
-    def pace(
-        self, model: Model, parameters: Floats, step: Floats, limit: float, far: bool
+    def max_eta_change(
+        self, model: Model, parameters: Floats, step: Floats, limit: float, include_extreme: bool
     ) -> float:
-        if (ceiling := self.most_pace(model, step)) <= limit:
-            return ceiling
-        question = Question(Objective.pace, (model, parameters, step, -1.0, far), np.maximum)
-        if far:  # the fit is about to end
-            return ask(self.rows.one_pass, question)[0].item()
-        return self._derive(model, parameters + step, None, None, question)[1].item()
+        """Return the most that a step changes a linear predictor, as `Objective` defines it."""
+        upper_bound = self.bound_eta_change(model, step)
+        if upper_bound <= limit:
+            return upper_bound
 
-    def latest(self, model: Model) -> Derived | None:
-        """The last point at which a model of these columns was evaluated, in this order."""
-        if (known := self.rows.latest.get(self._key(model))) is None:
-            return None
-        return self.part(known, list(model))
+        # A negative limit makes each batch compute the change itself, and not a bound.
+        arguments = (model, parameters, step, -1.0, include_extreme)
+        aggregation = Aggregation(Objective.max_eta_change, arguments, np.maximum)
+        if include_extreme:  # this is the test of convergence, so the step may never be taken
+            return self.rows.scheduler.aggregate(aggregation)[0].item()
+        _, (eta_change,) = self._evaluate_in_pass(model, parameters + step, None, None, aggregation)
+        return eta_change.item()
 
-    def part(self, known: Derived, model: list[int]) -> Derived:
-        """The derivatives of some of the columns, whose fellows must have coefficients of 0."""
-        at, (parameters, deviance, gradient, information, _) = (
-            self.shared(known.model, model),
-            known.point,
-        )
+    def get_last_evaluation(self, model: Model) -> Evaluation | None:
+        """Return the last evaluation of a model of these columns, rearranged into this order."""
+        cached = self.rows.last_evaluations.get(self._cache_key(model))
+        return None if cached is None else self.restrict(cached, list(model))
+
+    def restrict(self, evaluation: Evaluation, model: list[int]) -> Evaluation:
+        """Return the derivatives of some of the columns. The others' coefficients must be 0."""
+        indices = self.shared(evaluation.model, model)
+        parameters, deviance, gradient, information, _ = evaluation.point
         assert information is not None
-        point = Point(parameters[at], deviance, gradient[at], information[at[:, None], at])
-        return Derived(model, known.observed, point)
+        information = information[indices[:, None], indices]
+        point = Point(parameters[indices], deviance, gradient[indices], information)
+        return Evaluation(model, evaluation.observed, point)
 
-    def remember(self, known: Derived) -> None:
-        """Keep a point, so that to evaluate it takes no pass."""
-        self.rows.latest[self._key(known.model)] = known
+    def cache_evaluation(self, evaluation: Evaluation) -> None:
+        """Keep an evaluation, so that evaluating the same point takes no pass."""
+        self.rows.last_evaluations[self._cache_key(evaluation.model)] = evaluation
 
-    def forget(self, but: Model) -> None:
-        """Let go of the points of all models but one."""
-        key, latest = self._key(but), self.rows.latest
-        self.rows.latest = {key: latest[key]} if key in latest else {}
+    def clear_evaluations(self, keep: Model) -> None:
+        """Drop the cached evaluations of all models but one."""
+        key = self._cache_key(keep)
+        cached = self.rows.last_evaluations
+        self.rows.last_evaluations = {key: cached[key]} if key in cached else {}
 
-    def _key(self, model: Model) -> tuple[frozenset[int], float]:
-        return frozenset(model), self.likelihood.strength
+    def _cache_key(self, model: Model) -> tuple[frozenset[int], float]:
+        return frozenset(model), self.likelihood.barrier_strength
 
-    def _derive(
+    def _evaluate_in_pass(
         self,
         model: Model,
         parameters: Floats,
         observed: bool | None,
         transform: Floats | None,
-        *others: Question,
-    ) -> tuple[Any, ...]:
-        """A point, and the answers to other questions, from one pass."""
-        likelihood, size = self.likelihood, len(parameters)
-        observed = not likelihood.scoring_steps if observed is None else observed
-        arguments = likelihood.strength, model, parameters, observed, transform
-        sums, *answers = ask(
-            self.rows.one_pass, Question(questions.derivatives, arguments), *others
-        )
-        (deviance, own), information = sums[:2].tolist(), sums[2 + size :].reshape(size, size)
-        if own > 0 and parameters[0] > 0:  # a batch alone may doubt what all rows make sure
-            information[0, 0] = own
-        deviance = deviance if deviance < np.inf else np.inf
-        point = Point(parameters, deviance, sums[2 : 2 + size], information)
+        *others: Aggregation,
+    ) -> tuple[Point, list[Floats]]:
+        """Return the derivatives at a point and the values of other aggregations, in one pass."""
+        if observed is None:
+            observed = not self.likelihood.scoring_steps
+        arguments = (self.likelihood.barrier_strength, model, parameters, observed, transform)
+        derivatives = Aggregation(questions.derivatives, arguments)
+        sums, *other_values = self.rows.scheduler.aggregate(derivatives, *others)
+
+        n_parameters = len(parameters)
+        deviance, ancillary_information = sums[:2].tolist()
+        gradient = sums[2 : 2 + n_parameters]
+        information = sums[2 + n_parameters :].reshape(n_parameters, n_parameters)
+        # A batch substitutes for an ancillary parameter's observed information where its own is not
+        # clearly positive. That is unnecessary if the sum over all rows is positive.
+        if ancillary_information > 0 and parameters[0] > 0:
+            information[0, 0] = ancillary_information
+        if np.isnan(deviance):
+            deviance = np.inf
+
+        point = Point(parameters, deviance, gradient, information)
         if transform is None:
-            self.remember(Derived(list(model), observed, point))
-        return point, *answers
+            self.cache_evaluation(Evaluation(list(model), observed, point))
+        return point, other_values

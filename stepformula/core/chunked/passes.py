@@ -1,86 +1,138 @@
-"""Letting many fits share their passes over the rows.
+"""Let many fits share their passes over chunked data.
 
-A fit is ordinary code that now and then asks a question of all rows, such as the gradient at some
-parameters. Each fit runs in a thread, which stops at its question. When all have stopped, the
-calling thread makes one pass that answers every question, and lets them go on. The threads only
-keep each fit's place: they do no work on rows, and no answer depends on their order.
+Reading the data costs far more than computing on it, so a step should read it once for all its
+candidates' gradients, and not once for each. A fit is ordinary code that sometimes calls
+`PassScheduler.aggregate` for a sum over all rows. `map_batched` runs many fits in a plain loop:
+
+1. Call each unfinished fit. A fit that needs a sum which is not yet known is interrupted by an
+   exception that names the sum.
+2. Make one pass that computes all those sums.
+3. Go back to 1. Each fit is called again, finds its sum, and gets further.
+
+If three fits need 2, 4 and 5 sums in turn, the data is thus read 5 times rather than 11. A repeated
+call does not repeat its Newton iterations: `ChunkedObjective.solve` resumes them from a
+`Checkpoint`.
 """
 
 import pickle
-import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError
-from contextvars import ContextVar
-from queue import SimpleQueue
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stepformula.core.arrays import Floats
-from stepformula.core.objective import Item, Result
+from stepformula.core.objective import Item, IterativeSolver, Point, Result
 
 
-class Question(NamedTuple):
-    """Some figures of all rows. It travels to where the rows are."""
+class Aggregation(NamedTuple):
+    """A quantity to compute on each batch of rows, and the way to combine the batches' values.
 
-    function: Callable[..., Any]  # of an `Objective` on some of the rows, and of the arguments
-    arguments: tuple[Any, ...] = ()
+    It is pickled, to be sent to the process that holds the rows.
+    """
+
+    function: Callable[..., Floats | float]  # of an `Objective` on one batch, and the arguments
+    arguments: tuple[object, ...] = ()
     merge: Callable[[Floats, Floats], Floats] = np.add
 
 
-Pass = Callable[[Sequence[Question]], list[Floats]]
-
-# In a fit's thread: the queue that takes its questions, and the one that brings the answers.
-_QUEUES: ContextVar[tuple[SimpleQueue[Any], SimpleQueue[Any]]] = ContextVar("queues")
-
-
-def ask(one_pass: Pass, *questions: Question) -> list[Floats]:
-    """The answers: from a shared pass within `together`, and else from a pass of their own."""
-    if (queues := _QUEUES.get(None)) is None:
-        return one_pass(questions)
-    queues[0].put((questions, queues[1]))
-    if (answers := queues[1].get()) is None:
-        raise CancelledError
-    return answers
+# Reads all rows once, and returns the value of each aggregation.
+Pass = Callable[[Sequence[Aggregation]], list[Floats]]
+_Values = dict[bytes, Floats]  # by pickled aggregation
 
 
-def together(
-    one_pass: Pass, function: Callable[[Item], Result], items: Sequence[Item]
-) -> list[Result]:
-    """The function's value for each item, in only as many passes as the slowest needs."""
-    if len(items) < 2 or _QUEUES.get(None) is not None:
-        return [function(item) for item in items]
-    inbox: SimpleQueue[Any] = SimpleQueue()
-    replies: list[SimpleQueue[Any]] = [SimpleQueue() for _ in items]
-    results: list[Any] = [None] * len(items)
+class Evaluation(NamedTuple):
+    """The derivatives of a model at a point."""
 
-    def run(at: int) -> None:
-        _QUEUES.set((inbox, replies[at]))
-        try:
-            with np.errstate(all="ignore"):
-                results[at] = function(items[at])
-            inbox.put(None)
-        except BaseException as error:
-            inbox.put(error)
-
-    try:
-        for at in range(running := len(items)):
-            threading.Thread(target=run, args=(at,), daemon=True).start()
-        while waiting := [note for _ in range(running) if (note := inbox.get()) is not None]:
-            for error in (note for note in waiting if isinstance(note, BaseException)):
-                raise error
-            _answer(one_pass, waiting)
-            running = len(waiting)
-    finally:  # after an error or an interrupt, this ends the threads that are left
-        for reply in replies:
-            reply.put(None)
-    return results
+    model: list[int]
+    observed: bool  # whether the point has the observed information rather than the expected
+    point: Point
 
 
-def _answer(one_pass: Pass, waiting: list[tuple[Sequence[Question], SimpleQueue[Any]]]) -> None:
-    """One pass, in which a question that several fits ask is worked out once."""
-    keyed = [[(pickle.dumps(question), question) for question in asked] for asked, _ in waiting]
-    distinct = dict(pair for pairs in keyed for pair in pairs)
-    answers = dict(zip(distinct, one_pass(list(distinct.values()))))
-    for pairs, (_, reply) in zip(keyed, waiting):
-        reply.put([answers[key].copy() for key, _ in pairs])
+@dataclass
+class Checkpoint:
+    """A solver as it was after its last complete iteration."""
+
+    solver: IterativeSolver[Any]
+    evaluation: Evaluation | None  # the last of the solver's model at that time
+    values: _Values = field(default_factory=dict)  # those computed for its next iteration
+
+
+@dataclass
+class BatchedCall:
+    """What one call of `map_batched`'s function keeps between its attempts."""
+
+    values: _Values = field(default_factory=dict)  # those computed for it outside any solver
+    checkpoints: dict[Hashable, Checkpoint] = field(default_factory=dict)
+    running: Checkpoint | None = None  # that of the solver which is iterating, if one is
+
+
+class _PassNeeded(Exception):
+    """Interrupts a call until the values of some aggregations have been stored in `destination`."""
+
+    def __init__(self, aggregations: dict[bytes, Aggregation], destination: _Values) -> None:
+        self.aggregations = aggregations
+        self.destination = destination
+
+
+class PassScheduler:
+    """Computes aggregations over all rows, in passes that are shared within `map_batched`.
+
+    Attributes
+    ----------
+    current_call
+        The call that `map_batched` is attempting, or None outside it.
+    """
+
+    def __init__(self, one_pass: Pass) -> None:
+        self._one_pass = one_pass
+        self.current_call: BatchedCall | None = None
+
+    def aggregate(self, *aggregations: Aggregation) -> list[Floats]:
+        """Return the values of the aggregations, which all come from one pass."""
+        call = self.current_call
+        if call is None:
+            return self._one_pass(aggregations)
+
+        values = call.values if call.running is None else call.running.values
+        keys = [pickle.dumps(aggregation) for aggregation in aggregations]
+        if not all(key in values for key in keys):
+            raise _PassNeeded(dict(zip(keys, aggregations)), values)
+        return [values[key].copy() for key in keys]
+
+    def map_batched(
+        self, function: Callable[[Item], Result], items: Sequence[Item]
+    ) -> list[Result]:
+        """Return the function's value for each item, in only as many passes as the slowest needs.
+
+        The function is called repeatedly for an item, and must request the same aggregations each
+        time.
+        """
+        if len(items) < 2 or self.current_call is not None:
+            return [function(item) for item in items]
+
+        results: dict[int, Result] = {}
+        unfinished = {index: BatchedCall() for index in range(len(items))}
+        while unfinished:
+            requests = []
+            for index in list(unfinished):
+                self.current_call = unfinished[index]
+                try:
+                    results[index] = function(items[index])
+                    del unfinished[index]
+                except _PassNeeded as request:
+                    requests.append((request.aggregations, request.destination))
+                finally:
+                    self.current_call = None
+            if requests:
+                self._make_shared_pass(requests)
+        return [results[index] for index in range(len(items))]
+
+    def _make_shared_pass(self, requests: list[tuple[dict[bytes, Aggregation], _Values]]) -> None:
+        """Compute each distinct aggregation once, and store it for every call that needs it."""
+        distinct: dict[bytes, Aggregation] = {}
+        for aggregations, _ in requests:
+            distinct.update(aggregations)
+        values = dict(zip(distinct, self._one_pass(list(distinct.values()))))
+        for aggregations, destination in requests:
+            destination.update({key: values[key] for key in aggregations})

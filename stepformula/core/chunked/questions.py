@@ -1,11 +1,11 @@
-"""What can be asked of a batch of rows. Each answer is an array that adds up over the batches.
+"""The quantities that a pass over chunked data computes on each batch of rows.
 
-These functions run where the rows are, on an ordinary `Objective` of one batch. A `strength` is
-that of a barrier, or 0 for the likelihood itself.
+These functions run where the rows are, on an ordinary `Objective` of one batch. Each returns a
+number or a flat array, and the batches' values are summed unless the docstring says otherwise.
+The last three are `RowSum` functions, for `Objective.sum_over_rows`.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -16,83 +16,115 @@ from stepformula.core.likelihoods.family import GLM, belongs
 from stepformula.core.objective import Model, Objective
 
 
-def link_of(likelihood: Likelihood) -> Callable[[Floats], Floats]:
-    """From a mean to its predictor. The negative binomial has no family, and the log link."""
+def get_link(likelihood: Likelihood) -> Callable[[Floats], Floats]:
+    """Return the link function. The negative binomial has no family, and uses the log link."""
     return likelihood.family.link if isinstance(likelihood, GLM) else np.log
 
 
-def sizes(objective: Objective) -> Floats:
-    """Each column's largest absolute value. These are merged by their maximum."""
+def column_maxima(objective: Objective) -> Floats:
+    """Return each column's largest absolute value. Batches are combined by their maximum."""
     return np.abs(objective.design).max(axis=1)
 
 
-def totals(objective: Objective) -> Floats:
-    """The observations, the weight, the response and its square, and the saturated llf."""
-    likelihood, y = objective.likelihood, objective.likelihood.response
-    sums = likelihood.prior.sum(), likelihood.total(y), likelihood.total(y**2)
-    return np.array([likelihood.nobs, *sums, likelihood.saturated_llf if y.any() else 0.0])
+def response_totals(objective: Objective) -> Floats:
+    """Return the observations, the sums of w, w y and w y², and the saturated log-likelihood.
+
+    y is the response, and w is a row's weight times its count.
+    """
+    likelihood = objective.likelihood
+    y = likelihood.response
+    weighted_sums = [likelihood.prior.sum(), likelihood.total(y), likelihood.total(y**2)]
+    saturated_llf = likelihood.saturated_llf if y.any() else 0.0
+    return np.array([likelihood.nobs, *weighted_sums, saturated_llf])
 
 
-def spread(objective: Objective, average: float) -> float:
-    """A GLM's deviance about a constant mean."""
-    glm: Any = objective.likelihood
-    return glm.family.deviance(glm.response, np.full(len(glm.response), average), glm.prior)
+def deviance_about_mean(objective: Objective, mean: float) -> float:
+    """Return a GLM's deviance about a constant mean."""
+    glm = objective.likelihood
+    assert isinstance(glm, GLM)
+    return glm.family.deviance(glm.response, np.full(len(glm.response), mean), glm.prior)
 
 
 def derivatives(
     objective: Objective,
-    strength: float,
+    barrier_strength: float,
     model: Model,
     parameters: Floats,
     observed: bool,
     transform: Floats | None,
 ) -> Floats:
-    """The deviance, the gradient and the information, and an ancillary parameter's observed."""
-    if strength:
-        glm: Any = objective.likelihood
-        top = 1.0 if belongs(glm.family, "Binomial") else np.inf
-        walls = find_walls(glm.family.link, glm.response, top)
-        objective = objective.under(Barrier(glm, walls, strength))
-    point, own = objective.evaluate(model, parameters, observed, transform=transform), 0.0
-    if objective.likelihood.n_ancillary and not observed and point.deviance < np.inf:
-        ancillary, none = objective.likelihood.split(parameters)[1], objective.columns([])
-        predictor = objective.predictor(model, parameters)
-        own = objective.likelihood.information_matrix(none, predictor, ancillary, True).item(0)
+    """Return the deviance and its derivatives as one flat array.
+
+    `barrier_strength` is 0 for the likelihood itself. The later arguments are those of
+    `Objective.evaluate`.
+
+    Returns
+    -------
+    Floats
+        Of length 2 + p + p²: the deviance; the ancillary parameter's observed information if there
+        is such a parameter and `observed` is False, or else 0; the gradient; and the information.
+    """
+    if barrier_strength:
+        glm = objective.likelihood
+        assert isinstance(glm, GLM)
+        max_mean = 1.0 if belongs(glm.family, "Binomial") else np.inf
+        walls = find_walls(glm.family.link, glm.response, max_mean)
+        objective = objective.with_likelihood(Barrier(glm, walls, barrier_strength))
+    likelihood = objective.likelihood
+    point = objective.evaluate(model, parameters, observed, transform=transform)
     assert point.information is not None
-    return np.concatenate([[point.deviance, own], point.gradient, point.information.ravel()])
+
+    ancillary_information = 0.0
+    if likelihood.n_ancillary and not observed and point.deviance < np.inf:
+        ancillary = likelihood.split(parameters)[1]
+        no_columns = objective.columns([])
+        predictor = objective.predictor(model, parameters)
+        matrix = likelihood.information_matrix(no_columns, predictor, ancillary, True)
+        ancillary_information = matrix.item(0)
+    scalars = [point.deviance, ancillary_information]
+    return np.concatenate([scalars, point.gradient, point.information.ravel()])
 
 
 def normal_equations(
-    objective: Objective, model: Model, average: float, share: float, offset: float | None
+    objective: Objective, model: Model, mean: float, fraction: float, offset: float | None
 ) -> Floats:
-    """X'W[X | z] for a start, with the weighted sum of the batch's own ancillary start before it.
+    """Return the sums for a weighted least-squares fit that gives starting values.
 
-    z is the predictor of a mean that goes a `share` of the way from the average to the response,
-    less the given offset or else each row's own.
+    The fit is to z, the linear predictor of means that lie a `fraction` of the way from the overall
+    `mean` to each row's response. `offset` is subtracted from z, or each row's own if it is None.
+
+    Returns
+    -------
+    Floats
+        The batch's own start for the ancillary parameters, times its total weight, followed by
+        the flattened X'W[X | z]. W has the working weights at z.
     """
-    likelihood, columns = objective.likelihood, objective.columns(model)
-    guess = link_of(likelihood)(average + share * (likelihood.response - average))
+    likelihood = objective.likelihood
+    columns = objective.columns(model)
+    z = get_link(likelihood)(mean + fraction * (likelihood.response - mean))
     if likelihood.offset is not None:
-        guess = guess - (likelihood.offset if offset is None else offset)
+        z = z - (likelihood.offset if offset is None else offset)
+
     ancillary = np.ones(likelihood.n_ancillary)
-    weights = likelihood.working_weights(guess, ancillary)
+    weights = likelihood.working_weights(z, ancillary)
     assert weights is not None
     if len(ancillary) and likelihood.response.any():
         ancillary = np.nan_to_num(next(likelihood.starts(columns))[: len(ancillary)], nan=1.0)
-    products = np.column_stack([columns.gram(weights), columns.project(weights * guess)])
+
+    products = np.column_stack([columns.gram(weights), columns.project(weights * z)])
     return np.append(ancillary * likelihood.prior.sum(), products)
 
 
-def pearson(glm: Any, predictor: Floats, ancillary: Floats) -> float:
-    """A GLM's Pearson chi-squared."""
+def pearson(glm: GLM, predictor: Floats, ancillary: Floats) -> float:
+    """Return a GLM's Pearson chi-squared."""
     return glm.pearson(glm.mean(predictor))
 
 
-def loglike(scale: float, glm: Any, predictor: Floats, ancillary: Floats) -> float:
-    """A GLM's log-likelihood at this dispersion."""
-    return glm.loglike(glm.mean(predictor), scale)
+def log_likelihood(dispersion: float, glm: GLM, predictor: Floats, ancillary: Floats) -> float:
+    """Return a GLM's log-likelihood at this dispersion."""
+    return glm.loglike(glm.mean(predictor), dispersion)
 
 
 def on_boundary(likelihood: Likelihood, predictor: Floats, ancillary: Floats) -> float:
-    """1 if some row's predictor is at a limit of its range, and else 0."""
+    """Return 1 if some row's linear predictor is at a limit of its range, and otherwise 0."""
     return float(likelihood.on_boundary(predictor))
