@@ -141,7 +141,11 @@ class Candidate:
             self._continue_from(point, origin is not None, bound)
 
     def _continue_from(self, point: Point, has_distance: bool, bound: bool) -> None:
-        """Move to the point that the step led to, then end the fit or prepare the next step."""
+        """Move to the point that the step led to, then end the fit or prepare the next step.
+
+        `has_distance` says whether the point's distance from the anchor was measured. If `bound`,
+        a fit that does not end here uses the point to raise its lower bound.
+        """
         self._n_passes += 1
         if self._needs_newton(point):
             start = self._point.parameters if self._point.deviance < np.inf else None

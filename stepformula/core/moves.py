@@ -77,7 +77,11 @@ class MoveFitter:
         self._earlier_fits: dict[_MoveKey, tuple[frozenset[int], float]] = {}
 
     def go_to(self, model: list[int], start: Floats | None = None) -> None:
-        """Make this the current model. `start` is used if no known move leads to it."""
+        """Make this the current model. `start` is used if no known move leads to it.
+
+        The moves from the previous model are dropped. Its fit is kept as that of the move back,
+        and the last evaluation of the chosen move is kept to save the new neighbourhood a pass.
+        """
         if self._started and model == self.model:
             return
         previous_model = self.model
@@ -270,7 +274,11 @@ class MoveFitter:
         return move.candidate
 
     def _get_neighbourhood(self, groups: list[Group]) -> Neighbourhood | None:
-        """Return the current model's neighbourhood, able to add these groups, if it has one."""
+        """Return the current model's neighbourhood, able to add these groups, if it has one.
+
+        It is built on first use, and again if reused information lacks the groups' columns. A fit
+        has none if it diverged, is on a boundary, or has an information that cannot be inverted.
+        """
         likelihood = self._likelihood
         can_stabilise = self.optimum.note == FitStatus.SEPARATED and likelihood.regular
         if not (can_stabilise or self.optimum.note == FitStatus.NONE) or self.optimum.boundary:

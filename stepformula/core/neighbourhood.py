@@ -284,7 +284,11 @@ class Neighbourhood:
         return not self._reuses_information or all(group in self._additions for group in groups)
 
     def _build_additions(self, groups: list[Group], point: Point) -> None:
-        """Score and bound the groups, given the derivatives of the model with all of them added."""
+        """Score and bound the groups, given the derivatives of the model with all of them added.
+
+        Groups of equal width go into one `Additions`, so that their small matrices are factorised
+        together. Each group's entry is stored in `_additions`.
+        """
         objective = self._objective
         gradient = self._point.gradient[: len(self._root)]
         base = BaseFit(

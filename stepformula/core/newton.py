@@ -264,7 +264,11 @@ class NewtonEngine:
         return self._fitter.get_move_to(self._fixed_columns + basis)
 
     def _write_scores(self, scores: Scores, moves: dict[int, MoveFit], adding: bool) -> None:
-        """Write the results of the moves at some positions, or their bounds, into the scores."""
+        """Write the results of the moves at some positions, or their bounds, into the scores.
+
+        `moves` is keyed by position in `scores`. Two separated fits whose deviances differ by no
+        more than `separation_error` are given the same deviance, so that the move changes nothing.
+        """
         assert scores.llf is not None and scores.dispersion is not None
         summaries = self.objective.map_batched(
             self._summarise_move, list(moves.values()), len(self._fitter.model)
@@ -328,7 +332,11 @@ class NewtonEngine:
         return parameters, covariance
 
     def _wald_statistics(self, moves: list[MoveFit]) -> list[float]:
-        """Return each move's Wald statistic, computed at the fit of its larger model."""
+        """Return each move's Wald statistic, computed at the fit of its larger model.
+
+        The statistic is b' inv(V) b, for the moved coefficients b with covariance V. An addition
+        must have been fitted. Removals share the covariance of the current model.
+        """
         objective = self.objective
         model = self._fitter.model
         current = None
@@ -360,7 +368,12 @@ class NewtonEngine:
         return objective.map_batched(compute_statistic, moves, len(model))
 
     def _score_statistics(self, moves: list[MoveFit]) -> list[float]:
-        """Return each move's score statistic, divided by the dispersion of its smaller model."""
+        """Return each move's score statistic, divided by the dispersion of its smaller model.
+
+        The statistic is g' inv(H) g, with the larger model's gradient g and information H taken at
+        the smaller model's fit. A removal must have been fitted. An addition may have its statistic
+        already, from the pass that bounded it.
+        """
         objective = self.objective
         model = self._fitter.model
 

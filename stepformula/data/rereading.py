@@ -96,7 +96,11 @@ class _ChunkAggregator:
     aggregations: Sequence[Aggregation]
 
     def aggregate_chunk(self, plan: Plan, chunk: pd.DataFrame, location: str) -> PassTotals:
-        """Compute the aggregations on one chunk. `location` names the chunk in an error."""
+        """Compute the aggregations on one chunk. `location` names the chunk in an error.
+
+        The design's columns are built and standardised a batch of rows at a time, to limit memory.
+        Each batch becomes an ordinary `Objective`, to which the aggregations are applied.
+        """
         totals = PassTotals(RowCounts(len(chunk)))
         try:
             with held_warnings():  # the first pass has given them

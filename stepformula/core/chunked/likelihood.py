@@ -17,7 +17,7 @@ import numpy as np
 
 from stepformula.core.arrays import Floats
 from stepformula.core.chunked import questions
-from stepformula.core.chunked.passes import Aggregation, Evaluation, Pass, PassScheduler
+from stepformula.core.chunked.passes import Aggregation, ModelEvaluation, Pass, PassScheduler
 from stepformula.core.irls import Optimum
 from stepformula.core.likelihoods.barrier import STRENGTHS
 from stepformula.core.likelihoods.base import Likelihood
@@ -60,7 +60,7 @@ class ChunkedRows:
         self.scheduler = PassScheduler(one_pass)
         self.exact = exact
         self.fits: dict[frozenset[int], tuple[list[int], Optimum]] = {}
-        self.last_evaluations: dict[tuple[frozenset[int], float], Evaluation] = {}
+        self.last_evaluations: dict[tuple[frozenset[int], float], ModelEvaluation] = {}
         self._sums: dict[Hashable, float] = {}
 
         self.column_maxima, totals = self.scheduler.aggregate(

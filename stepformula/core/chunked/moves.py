@@ -15,7 +15,7 @@ from stepformula.core import irls
 from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats
 from stepformula.core.candidate import compute_removal_start, fit_afresh
 from stepformula.core.chunked.objective import ChunkedObjective
-from stepformula.core.chunked.passes import Evaluation
+from stepformula.core.chunked.passes import ModelEvaluation
 from stepformula.core.engine import FitStatus
 from stepformula.core.grouping import Group
 from stepformula.core.irls import Optimum
@@ -109,12 +109,12 @@ class ChunkedMoveFitter(MoveFitter):
         parameters = self._objective.carry(optimum.parameters, columns, model)
         return optimum._replace(parameters=parameters)
 
-    def _has_full_rank(self, move: MoveFit, at_current: Evaluation) -> bool:
+    def _has_full_rank(self, move: MoveFit, at_current: ModelEvaluation) -> bool:
         """Return whether a move's model has full rank, as it may have had only at the last step."""
         information = self._objective.restrict(at_current, self.model_after(move)).point.information
         return information is not None and inverse_root(information) is not None
 
-    def _evaluate_with_additions(self, moves: list[MoveFit]) -> Evaluation:
+    def _evaluate_with_additions(self, moves: list[MoveFit]) -> ModelEvaluation:
         """Return the derivatives at or near the current fit, with all columns that may be added."""
         objective = self._objective
         added = dict.fromkeys(column for move in moves if move.adding for column in move.group)
@@ -123,9 +123,9 @@ class ChunkedMoveFitter(MoveFitter):
         columns = [*self.model, *added]
         observed = not objective.likelihood.scoring_steps
         parameters = objective.carry(self.optimum.parameters, self.model, columns)
-        return Evaluation(columns, observed, objective.evaluate(columns, parameters, observed))
+        return ModelEvaluation(columns, observed, objective.evaluate(columns, parameters, observed))
 
-    def _fit(self, move: MoveFit, at_current: Evaluation | None) -> Optimum:
+    def _fit(self, move: MoveFit, at_current: ModelEvaluation | None) -> Optimum:
         """Fit one move. `at_current` is None if the current fit is no basis for a start."""
         objective = self._objective
         model = self.model_after(move)
@@ -143,8 +143,12 @@ class ChunkedMoveFitter(MoveFitter):
             return optimum.with_status(FitStatus.SEPARATED)
         return optimum
 
-    def _fit_removal(self, group: Group, model: list[int], at_current: Evaluation) -> Optimum:
-        """Fit the model that is left without a group, from the corrected Wald approximation."""
+    def _fit_removal(self, group: Group, model: list[int], at_current: ModelEvaluation) -> Optimum:
+        """Fit the model that is left without a group, from the corrected Wald approximation.
+
+        `model` has the remaining columns, and `at_current` the derivatives of the current model.
+        The approximation's error is recorded, to correct the group's removal at the next step.
+        """
         objective = self._objective
         likelihood = objective.likelihood
         current = self.optimum

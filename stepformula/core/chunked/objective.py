@@ -14,7 +14,7 @@ import numpy as np
 from stepformula.core.arrays import Floats
 from stepformula.core.chunked import questions
 from stepformula.core.chunked.likelihood import ChunkedLikelihood, LazyPredictor
-from stepformula.core.chunked.passes import Aggregation, Checkpoint, Evaluation
+from stepformula.core.chunked.passes import Aggregation, Checkpoint, ModelEvaluation
 from stepformula.core.columns import Border
 from stepformula.core.likelihoods.base import Likelihood
 from stepformula.core.objective import (
@@ -144,21 +144,21 @@ class ChunkedObjective(Objective):
         _, (eta_change,) = self._evaluate_in_pass(model, parameters + step, None, None, aggregation)
         return eta_change.item()
 
-    def get_last_evaluation(self, model: Model) -> Evaluation | None:
+    def get_last_evaluation(self, model: Model) -> ModelEvaluation | None:
         """Return the last evaluation of a model of these columns, rearranged into this order."""
         cached = self.rows.last_evaluations.get(self._cache_key(model))
         return None if cached is None else self.restrict(cached, list(model))
 
-    def restrict(self, evaluation: Evaluation, model: list[int]) -> Evaluation:
+    def restrict(self, evaluation: ModelEvaluation, model: list[int]) -> ModelEvaluation:
         """Return the derivatives of some of the columns. The others' coefficients must be 0."""
         indices = self.shared(evaluation.model, model)
         parameters, deviance, gradient, information, _ = evaluation.point
         assert information is not None
         information = information[indices[:, None], indices]
         point = Point(parameters[indices], deviance, gradient[indices], information)
-        return Evaluation(model, evaluation.observed, point)
+        return ModelEvaluation(model, evaluation.observed, point)
 
-    def cache_evaluation(self, evaluation: Evaluation) -> None:
+    def cache_evaluation(self, evaluation: ModelEvaluation) -> None:
         """Keep an evaluation, so that evaluating the same point takes no pass."""
         self.rows.last_evaluations[self._cache_key(evaluation.model)] = evaluation
 
@@ -179,7 +179,11 @@ class ChunkedObjective(Objective):
         transform: Floats | None,
         *others: Aggregation,
     ) -> tuple[Point, list[Floats]]:
-        """Return the derivatives at a point and the values of other aggregations, in one pass."""
+        """Return the derivatives at a point and the values of other aggregations, in one pass.
+
+        The arguments are those of `evaluate`, but the information is always computed: if `observed`
+        is None, it is the kind that Newton's method starts with. An untransformed point is cached.
+        """
         if observed is None:
             observed = not self.likelihood.scoring_steps
         arguments = (self.likelihood.barrier_strength, model, parameters, observed, transform)
@@ -199,5 +203,5 @@ class ChunkedObjective(Objective):
 
         point = Point(parameters, deviance, gradient, information)
         if transform is None:
-            self.cache_evaluation(Evaluation(list(model), observed, point))
+            self.cache_evaluation(ModelEvaluation(list(model), observed, point))
         return point, other_values

@@ -41,7 +41,7 @@ Pass = Callable[[Sequence[Aggregation]], list[Floats]]
 _Values = dict[bytes, Floats]  # by pickled aggregation
 
 
-class Evaluation(NamedTuple):
+class ModelEvaluation(NamedTuple):
     """The derivatives of a model at a point."""
 
     model: list[int]
@@ -54,7 +54,7 @@ class Checkpoint:
     """A solver as it was after its last complete iteration."""
 
     solver: IterativeSolver[Any]
-    evaluation: Evaluation | None  # the last of the solver's model at that time
+    evaluation: ModelEvaluation | None  # the last of the solver's model at that time
     values: _Values = field(default_factory=dict)  # those computed for its next iteration
 
 
