@@ -1,6 +1,18 @@
-"""What an analyst asks of a sensible model: signs, terms that go together, and alternatives."""
+"""The options `together`, `alternatives` and `signs`, which limit the models that may be chosen.
+
+- `together`: the terms of a group enter and leave in one move.
+- `alternatives`: a model has at most one term of a set.
+- `signs`: a coefficient must be positive, or negative, in any model that has it.
+
+This module turns the user's labels into term numbers, and refuses constraints that contradict one
+another, the hierarchy, or the *marks* force and exclude. The search enforces them.
+
+Under hierarchy, a term's *margins* are the terms that it contains, as `a:b` contains `a`. Its
+*containers* are the terms that contain it.
+"""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,19 +25,41 @@ _SIGNS = {"+": 1, "-": -1, "−": -1, "positive": 1, "negative": -1, "1": 1, "-1
 
 
 class Sign(NamedTuple):
-    """The sign that a coefficient must have in any model that has it."""
+    """The sign that a coefficient must have. Saved results hold the fields under these names.
 
-    name: str  # of its column, as patsy labels it
+    Attributes
+    ----------
+    name
+        patsy's name for the coefficient's column.
+    equation
+        The position of its equation, which is 0 unless the model has several.
+    sign
+        1 or -1.
+    term
+        The term that the column belongs to, or None for the intercept.
+    """
+
+    name: str
     equation: int
-    sign: int  # 1 or -1
-    term: int | None  # None for the intercept
+    sign: int
+    term: int | None
 
 
 @dataclass(frozen=True)
 class Constraints:
-    """Terms are numbered in formula order."""
+    """The constraints on a search, with terms numbered in formula order. False if there are none.
 
-    together: list[list[int]] = field(default_factory=list)  # disjoint, and each in order
+    Attributes
+    ----------
+    together
+        Disjoint groups of terms that move as one, each in increasing order.
+    alternatives
+        Sets of terms of which a model has at most one. They may overlap.
+    signs
+        The signs that coefficients must have.
+    """
+
+    together: list[list[int]] = field(default_factory=list)
     alternatives: list[list[int]] = field(default_factory=list)
     signs: list[Sign] = field(default_factory=list)
 
@@ -34,159 +68,236 @@ class Constraints:
 
     @cached_property
     def groups(self) -> dict[int, list[int]]:
-        """For each term that does not move alone: its whole group."""
+        """The whole group of each term that does not move alone."""
         return {term: group for group in self.together for term in group}
 
     @cached_property
     def rivals(self) -> dict[int, list[int]]:
-        """For each term that has alternatives: those."""
-        found: dict[int, list[int]] = {}
+        """The alternatives of each term that has any."""
+        alternatives_of: dict[int, list[int]] = {}
         for members in self.alternatives:
             for term in members:
-                found.setdefault(term, []).extend(other for other in members if other != term)
-        return found
+                others = [other for other in members if other != term]
+                alternatives_of.setdefault(term, []).extend(others)
+        return alternatives_of
 
-    def with_groups(self, links: Mapping[int, list[int]]) -> dict[int, list[int]]:
-        """The margins or the containers of each term, and the terms that go together with it."""
-        terms = {*links, *self.groups}
-        return {term: [*links.get(term, ()), *self.groups.get(term, ())] for term in terms}
+    def with_groups(self, related: Mapping[int, list[int]]) -> dict[int, list[int]]:
+        """Return a map of each term's margins, or containers, with the term's group added."""
+        terms = {*related, *self.groups}
+        return {term: [*related.get(term, ()), *self.groups.get(term, ())] for term in terms}
 
     def clash(self, terms: Iterable[int]) -> list[int]:
-        """Two or more alternatives that are all among these terms, if there are any."""
-        inside = set(terms)
-        present = ([term for term in members if term in inside] for members in self.alternatives)
-        return next((members for members in present if len(members) > 1), [])
+        """Return two or more of these terms that are alternatives, or an empty list."""
+        in_model = set(terms)
+        for members in self.alternatives:
+            present = [term for term in members if term in in_model]
+            if len(present) > 1:
+                return present
+        return []
 
 
 def spread_marks(formula: Formula, together: Any) -> None:
-    """Force, or exclude, the terms that go together with one that is."""
-    groups = Constraints(_merged(_sets(formula, together, "together")))
-    forced = closure(formula.forced, groups.with_groups(formula.margins))
-    excluded = closure(formula.excluded, groups.with_groups(formula.containers))
-    if forced & excluded:
-        both = forced & excluded
-        kept = closure(both, groups.with_groups(formula.containers)).intersection(formula.forced)
-        barred = closure(both, groups.with_groups(formula.margins)).intersection(formula.excluded)
+    """Force every term that goes together with a forced one, and likewise for excluded ones.
+
+    The marks also pass along the hierarchy: forcing to a term's margins, and exclusion to its
+    containers. `formula` is edited in place. `together` is the option as the user gave it.
+    """
+    constraints = Constraints(_merge_overlapping(_read_term_sets(formula, together, "together")))
+    requirements = constraints.with_groups(formula.margins)
+    dependants = constraints.with_groups(formula.containers)
+    forced = closure(formula.forced, requirements)
+    excluded = closure(formula.excluded, dependants)
+
+    both = forced & excluded
+    if both:
+        forced_causes = closure(both, dependants).intersection(formula.forced)
+        excluded_causes = closure(both, requirements).intersection(formula.excluded)
         raise InputError(
-            f"together ties the forced {_named(formula, kept)} to the excluded "
-            f"{_named(formula, barred)}. Remove one of the marks, or part the terms."
+            f"together ties the forced {_list_labels(formula, forced_causes)} to the excluded "
+            f"{_list_labels(formula, excluded_causes)}. Remove one of the marks, or part the terms."
         )
-    # These cached properties follow from the marks.
-    for name in ("usable", "needed"):
-        vars(formula).pop(name, None)
-    formula.forced, formula.excluded = sorted(forced), sorted(excluded)
+
+    # Clear the cached properties that depend on the marks, if they have been computed.
+    with suppress(AttributeError):
+        del formula.usable
+    with suppress(AttributeError):
+        del formula.needed
+    formula.forced = sorted(forced)
+    formula.excluded = sorted(excluded)
 
 
 def read_constraints(
     design: Design, equations: list[str], together: Any, alternatives: Any, signs: Any
 ) -> Constraints:
-    """The three options, checked against one another, the marks and hierarchy."""
-    formula, full = design.formula, set(design.scope.full)
-    groups = _merged(_sets(formula, together, "together"))
-    groups = [[term for term in group if term in full] for group in groups]
+    """Read the three options, and check them against one another, the marks and the hierarchy.
+
+    Parameters
+    ----------
+    design
+        The design of the formula. A term without columns is dropped from its group.
+    equations
+        The name of each of the model's equations, by which a key of `signs` may pick one.
+    together, alternatives, signs
+        The options as the user gave them, or None.
+    """
+    formula = design.formula
+    full_model = set(design.scope.full)
+    groups = _merge_overlapping(_read_term_sets(formula, together, "together"))
+    groups = [[term for term in group if term in full_model] for group in groups]
     constraints = Constraints(
         [group for group in groups if len(group) > 1],
-        _sets(formula, alternatives, "alternatives"),
-        _signs(design, equations, signs),
+        _read_term_sets(formula, alternatives, "alternatives"),
+        _read_signs(design, equations, signs),
     )
-    needs = constraints.with_groups(formula.margins)
-    for group in constraints.together:
-        outside = closure(group, needs).difference(group)
-        if between := [term for term in outside if group[0] in closure([term], needs)]:
-            raise InputError(
-                f"together: {_named(formula, group)} cannot enter as one move, as under hierarchy "
-                f"{_named(formula, between)} must enter between them. Add that to the group, or "
-                "pass hierarchy=False."
-            )
-    if clash := constraints.clash(formula.forced):
-        raise InputError(
-            f"alternatives allows one of {_named(formula, clash)}, but force keeps them all in. "
-            "Force one at most."
-        )
-    for term in sorted({*constraints.rivals, *constraints.groups} & full):
-        if clash := constraints.clash(closure([term], needs)):
-            by_hierarchy = set(clash) <= closure([term], formula.margins)
-            raise InputError(
-                f"alternatives allows one of {_named(formula, clash)}, but "
-                f"{'hierarchy' if by_hierarchy else 'together'} needs them all for "
-                f"{formula.labels[term]!r} to enter. Take one of them out of the alternatives."
-            )
+    _check_groups(formula, constraints)
+    _check_alternatives(formula, constraints, full_model)
     return constraints
 
 
-def _named(formula: Formula, terms: Iterable[int]) -> str:
+def _check_groups(formula: Formula, constraints: Constraints) -> None:
+    """Raise an error if a group needs an outside term that in turn needs the group.
+
+    The group of `a` and `a:b:c` cannot enter in one move if `a:b` must enter between them.
+    """
+    requirements = constraints.with_groups(formula.margins)
+    for group in constraints.together:
+        outside = closure(group, requirements).difference(group)
+        between = [term for term in outside if group[0] in closure([term], requirements)]
+        if between:
+            raise InputError(
+                f"together: {_list_labels(formula, group)} cannot enter as one move, as under "
+                f"hierarchy {_list_labels(formula, between)} must enter between them. Add that to "
+                "the group, or pass hierarchy=False."
+            )
+
+
+def _check_alternatives(formula: Formula, constraints: Constraints, full_model: set[int]) -> None:
+    """Raise an error if two alternatives are both forced, or are both needed by one term."""
+    conflict = constraints.clash(formula.forced)
+    if conflict:
+        raise InputError(
+            f"alternatives allows one of {_list_labels(formula, conflict)}, but force keeps them "
+            "all in. Force one at most."
+        )
+
+    requirements = constraints.with_groups(formula.margins)
+    for term in sorted({*constraints.rivals, *constraints.groups} & full_model):
+        conflict = constraints.clash(closure([term], requirements))
+        if conflict:
+            by_hierarchy = set(conflict) <= closure([term], formula.margins)
+            raise InputError(
+                f"alternatives allows one of {_list_labels(formula, conflict)}, but "
+                f"{'hierarchy' if by_hierarchy else 'together'} needs them all for "
+                f"{formula.labels[term]!r} to enter. Take one of them out of the alternatives."
+            )
+
+
+def _list_labels(formula: Formula, terms: Iterable[int]) -> str:
+    """Return the terms' labels in formula order, as text for a message."""
     return listing(formula.labels[term] for term in sorted(terms))
 
 
-def _sets(formula: Formula, given: Any, argument: str) -> list[list[int]]:
-    """A list of lists of terms. One list of labels stands for a single set."""
-    if given is None:
+def _read_term_sets(formula: Formula, option: Any, argument: str) -> list[list[int]]:
+    """Read `together` or `alternatives` as lists of term numbers, each of two terms or more.
+
+    `option` is a list of sets, each a list of labels or a piece of formula. A flat list of single
+    terms, such as ["a", "b"], is one set. `argument` is the name of the option.
+    """
+    if option is None:
         return []
-    if isinstance(given, Mapping) or not isinstance(given, Iterable):
-        raise InputError(f"{argument}: expected lists of terms, as in [['a', 'b']], not {given!r}.")
-    items = [given] if isinstance(given, str) else list(given)
-    sets = [sorted(formula.find(item, argument)) for item in items]
-    if sets and all(isinstance(item, str) and len(found) == 1 for item, found in zip(items, sets)):
-        items, sets = [given], [sorted({found[0] for found in sets})]
-    for item, found in zip(items, sets):
-        listed = argument == "alternatives" and isinstance(item, list | tuple) and len(item) > 1
-        if listed and (sums := [part for part in item if len(formula.find(part, argument)) > 1]):
-            raise InputError(
-                f"alternatives: {sums[0]!r} is several terms, but each alternative is one. "
-                "Name one of them here, and tie the others to it with together=."
-            )
-        if len(found) < 2:
+    if isinstance(option, Mapping) or not isinstance(option, Iterable):
+        raise InputError(
+            f"{argument}: expected lists of terms, as in [['a', 'b']], not {option!r}."
+        )
+
+    items = [option] if isinstance(option, str) else list(option)
+    term_sets = [sorted(formula.find(item, argument)) for item in items]
+    is_flat = all(
+        isinstance(item, str) and len(terms) == 1 for item, terms in zip(items, term_sets)
+    )
+    if term_sets and is_flat:
+        items = [option]
+        term_sets = [sorted({terms[0] for terms in term_sets})]
+
+    for item, terms in zip(items, term_sets):
+        if argument == "alternatives" and isinstance(item, list | tuple) and len(item) > 1:
+            sums = [part for part in item if len(formula.find(part, argument)) > 1]
+            if sums:
+                raise InputError(
+                    f"alternatives: {sums[0]!r} is several terms, but each alternative is one. "
+                    "Name one of them here, and tie the others to it with together=."
+                )
+        if len(terms) < 2:
             raise InputError(f"{argument}: each list needs two or more terms, unlike {item!r}.")
-    return sets
+    return term_sets
 
 
-def _merged(sets: list[list[int]]) -> list[list[int]]:
-    """The sets, with those that overlap as one."""
-    merged: list[set[int]] = []
-    for members in map(set, sets):
-        touching = [other for other in merged if other & members]
-        merged = [other for other in merged if other not in touching] + [members.union(*touching)]
-    return sorted(map(sorted, merged))
+def _merge_overlapping(term_sets: list[list[int]]) -> list[list[int]]:
+    """Merge the sets that share a term, and return the disjoint sets in order."""
+    disjoint: list[set[int]] = []
+    for members in map(set, term_sets):
+        overlapping = [other for other in disjoint if other & members]
+        disjoint = [other for other in disjoint if other not in overlapping]
+        disjoint.append(members.union(*overlapping))
+    return sorted(map(sorted, disjoint))
 
 
-def _signs(design: Design, equations: list[str], given: Any) -> list[Sign]:
-    if given is None:
+def _read_signs(design: Design, equations: list[str], option: Any) -> list[Sign]:
+    """Read `signs`, a dict such as {"income": "-"}, as one constraint for each coefficient.
+
+    A key names a coefficient, or a term that has only one. In a model with several equations it
+    applies to all of them, unless it starts with the name of one, as in "high: age".
+    """
+    if option is None:
         return []
-    if not isinstance(given, Mapping):
-        raise InputError(f"signs: expected a dict such as {{'income': '-'}}, not {given!r}.")
+    if not isinstance(option, Mapping):
+        raise InputError(f"signs: expected a dict such as {{'income': '-'}}, not {option!r}.")
+
     subterms = design.subterms(design.scope.full)
-    owners = {name: subterm.term for subterm in subterms for name in subterm.names}
-    found: dict[tuple[str, int], tuple[Sign, Any]] = {}
-    for key, value in given.items():
+    term_of_column = {name: subterm.term for subterm in subterms for name in subterm.names}
+    # By column and equation: the constraint, and the first key that gave it.
+    by_coefficient: dict[tuple[str, int], tuple[Sign, object]] = {}
+    for key, value in option.items():
         sign = _SIGNS.get(str(value).lower().removesuffix(".0"))
         if sign is None:
             raise InputError(f"signs: expected '+' or '-' for {key!r}, not {value!r}.")
-        # With several equations, a key may name one, as in "high: age". Otherwise it is for all.
-        own = [at for at, name in enumerate(equations) if name and str(key).startswith(f"{name}: ")]
-        name = _column(design, owners, str(key)[len(equations[own[0]]) + 2 :] if own else key)
-        for equation in own[:1] or range(len(equations)):
-            new = Sign(name, equation, sign, owners[name])
-            earlier, other = found.setdefault((name, equation), (new, key))
-            if earlier != new:
+
+        key_equations, column_key = _split_equation(key, equations)
+        name = _find_column(design.formula, term_of_column, column_key)
+        for equation in key_equations:
+            constraint = Sign(name, equation, sign, term_of_column[name])
+            earlier, earlier_key = by_coefficient.setdefault((name, equation), (constraint, key))
+            if earlier != constraint:
                 raise InputError(
-                    f"signs: {other!r} and {key!r} give one coefficient both signs. Keep one."
+                    f"signs: {earlier_key!r} and {key!r} give one coefficient both signs. Keep one."
                 )
-    return [sign for sign, _ in found.values()]
+    return [constraint for constraint, _ in by_coefficient.values()]
 
 
-def _column(design: Design, owners: dict[str, int | None], key: Any) -> str:
-    """The name of the coefficient that a key of `signs` stands for."""
-    if key in owners:
+def _split_equation(key: Any, equations: list[str]) -> tuple[Iterable[int], Any]:
+    """Return the equations that a key of `signs` applies to, and the key without their name."""
+    for equation, name in enumerate(equations):
+        if name and str(key).startswith(f"{name}: "):
+            return [equation], str(key).removeprefix(f"{name}: ")
+    return range(len(equations)), key
+
+
+def _find_column(formula: Formula, term_of_column: dict[str, int | None], key: Any) -> str:
+    """Return the name of the one column that a key of `signs` refers to.
+
+    The key is that name itself, or names a term with exactly one column. `term_of_column` has
+    the columns of the largest model.
+    """
+    if key in term_of_column:
         return key
-    formula = design.formula
     try:
         terms = formula.find(key, "signs")
     except InputError:
-        hint = (
-            nearest(key, [*formula.labels, *owners]) or f" The terms are {listing(formula.labels)}."
-        )
+        suggestion = nearest(key, [*formula.labels, *term_of_column])
+        hint = suggestion or f" The terms are {listing(formula.labels)}."
         raise InputError(f"signs: {key!r} is neither a term nor a coefficient.{hint}") from None
-    names = [name for name, term in owners.items() if term in terms]
+
+    names = [name for name, term in term_of_column.items() if term in terms]
     if len(names) == 1:
         return names[0]
     if not names:

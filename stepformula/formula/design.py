@@ -1,22 +1,45 @@
-"""Which columns a set of terms spans.
+"""The design matrix of a formula, laid out so that any set of its terms can be scored.
 
-patsy codes a term by what else is in the formula: `a:b` has more columns without `a` than with
-it. So a smaller model is not the full matrix with a term's columns deleted. Instead each term is
-closed downward over its factors, and every member of the closure is one *block*, coded with
-reduced contrasts. With x numeric and a, b factors:
+A set of terms must score exactly as its own smaller formula would if it were fitted afresh.
+Deleting columns from patsy's matrix for the full formula does not achieve that, because patsy
+codes a term by what else is in the formula.
 
-    term x:a:b   ->   blocks  x,  x:a,  x:b,  x:a:b
-    term a       ->   blocks  1,  a
+A worked example
+----------------
+Let the factor a have the levels p, q and the factor b the levels u, v, w. patsy makes::
 
-A model spans the union of its terms' blocks, whatever else is in the formula. The search works
-on blocks. Only the chosen model is put in patsy's own coding, by a linear map from the blocks.
+    y ~ 0 + a + b      a[p]  a[q]  b[T.v]  b[T.w]
+    y ~ 0 + b          b[u]  b[v]  b[w]
+
+Deleting a's columns from the first matrix leaves b[T.v] and b[T.w]. That model fixes the mean of
+level u at zero, so it is not `y ~ 0 + b`. The two columns of a also supplied the constant.
+
+The remedy is to cut the columns into *blocks* that do not depend on the rest of the formula. A
+block is the columns of one combination of variables, with every factor under its reduced contrasts
+(one column fewer than levels). A term has a block for each subset of its factors, and its numeric
+variables are in all of them. With x numeric::
+
+    term     its blocks            block    its columns
+    a        1, a                  1        the constant
+    b        1, b                  a        a[T.q]
+    x:a:b    x, x:a, x:b, x:a:b    b        b[T.v]  b[T.w]
+
+A model spans the union of its terms' blocks. So `0 + a + b` is the blocks 1, a, b. Removing the
+term a removes only the block a, since the term b still needs the block 1. What is left spans the
+same space as b[u], b[v], b[w], and the move has one degree of freedom, as it should.
+
+The search works on blocks. Only the chosen model is put in patsy's own coding, whose columns are
+linear combinations of the blocks' columns: here b[u] = 1 - b[T.v] - b[T.w]. `Design.subterms`
+lists patsy's columns, and `Design.recoding_matrix` gives the combinations.
+
+Variables and terms are referred to by their positions in `Formula.variables` and `Formula.terms`.
 """
 
+import itertools
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations, product
 from math import prod
 from typing import Any, NamedTuple
 
@@ -24,100 +47,157 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.errors import InputError
-from stepformula.formula import limits
+from stepformula.formula.blocks import Block as Block
+from stepformula.formula.blocks import blocks_of_term, check_design_size
 from stepformula.formula.coding import Coding, code_levels
 from stepformula.formula.evaluation import Knowledge
 from stepformula.formula.formula import Formula
 from stepformula.formula.levels import Levels
 from stepformula.formula.scope import Scope
 
-Block = tuple[int, ...]  # variables in increasing order; () is the constant
-# Columns made by multiplying variables, each factor through a contrast matrix. The first
-# variable's columns change fastest, as in patsy.
+# The columns made by multiplying variables: each variable with its contrast matrix, or with None
+# if it is numeric. The first variable's columns change fastest, as in patsy.
 Piece = tuple[tuple[int, Floats | None], ...]
-# By categorical column whose order an expression may use: its levels, and whether it is ordered.
+# By the name of a categorical column: its categories, and whether they are ordered.
 Categories = dict[str, tuple[list[Any], bool]]
 
 
 class Subterm(NamedTuple):
-    """Some of a model's columns as patsy codes them."""
+    """Some of a term's columns in patsy's coding, under one choice of contrasts.
 
-    term: int | None  # None for the intercept
+    Attributes
+    ----------
+    term
+        The term that the columns belong to, or None for the intercept.
+    piece
+        The variables and contrast matrices whose product gives the columns.
+    names
+        patsy's name for each column.
+    """
+
+    term: int | None
     piece: Piece
     names: list[str]
 
 
 @dataclass
 class Design:
+    """A formula, with all that was taken from the data to turn rows into columns.
+
+    Attributes
+    ----------
+    formula
+        The parsed formula.
+    widths
+        The number of columns of each variable, under reduced contrasts for a factor.
+    codings
+        The contrast matrices of each variable that is a factor.
+    knowledge
+        By variable, the fitted state of its transforms, such as a spline's knots.
+    response_levels
+        The levels of a response that is coded 0, 1 and so on, or None for a numeric one.
+    categories
+        The categories of the categorical columns whose order an expression may use.
+    level_counts
+        For each factor, the number of observations at each level.
+    """
+
     formula: Formula
-    widths: dict[int, int]  # columns of each variable, under reduced contrasts for a factor
+    widths: dict[int, int]
     codings: dict[int, Coding] = field(default_factory=dict)
     knowledge: Knowledge = field(default_factory=dict)
-    response_levels: list[Any] | None = None  # of a response that is coded 0, 1 and so on
+    response_levels: list[Any] | None = None
     categories: Categories = field(default_factory=dict)
-    level_counts: dict[int, Ints] = field(default_factory=dict)  # of observations, by factor
+    level_counts: dict[int, Ints] = field(default_factory=dict)
 
     @cached_property
     def term_blocks(self) -> dict[int, list[Block]]:
-        """For the terms that are not excluded."""
+        """The blocks of each term that is not excluded."""
         terms = self.formula.terms
-        return {at: _closure(terms[at], self.codings) for at in self.formula.usable}
+        return {term: blocks_of_term(terms[term], self.codings) for term in self.formula.usable}
 
     @cached_property
     def blocks(self) -> dict[Block, range]:
-        """Each block's columns. The constant is column 0 even if no model has it."""
-        found: dict[Block, range] = {(): range(1)}
+        """Each block's columns. The constant is column 0, even if no model has it."""
+        columns: dict[Block, range] = {(): range(1)}
         end = 1
         for blocks in self.term_blocks.values():
             for block in blocks:
-                if block not in found:
-                    start, end = end, end + prod([self.widths[v] for v in block])
-                    found[block] = range(start, end)
-        return found
+                if block not in columns:
+                    start = end
+                    end += prod([self.widths[v] for v in block])
+                    columns[block] = range(start, end)
+        return columns
 
     @property
     def width(self) -> int:
+        """The number of columns in all the blocks, with the constant."""
         return next(reversed(self.blocks.values())).stop
 
     def piece(self, block: Block) -> Piece:
+        """Return a block as a product of its variables, each factor under reduced contrasts."""
         return tuple([(v, self.codings[v].reduced if v in self.codings else None) for v in block])
 
-    def width_of(self, piece: Piece) -> int:
-        return prod([self.widths[v] if matrix is None else matrix.shape[1] for v, matrix in piece])
+    def width_of(self, product: Piece) -> int:
+        """Return the number of columns of a product of variables."""
+        return prod(
+            [self.widths[v] if contrast is None else contrast.shape[1] for v, contrast in product]
+        )
 
     @cached_property
     def scope(self) -> Scope:
-        """The terms with their blocks: none for one that is excluded or has a one-level factor."""
+        """The terms with their columns, as a search sees them.
+
+        A term that is excluded, or has a factor with only one level, gets no columns. An
+        intercept is in every model, so the constant is listed only if the formula has none.
+        """
         formula = self.formula
-        spans: list[list[range]] = [[] for _ in formula.terms]
-        for at, blocks in self.term_blocks.items():
-            if not self.codings or all(self.widths[v] for v in formula.terms[at]):
-                spans[at] = [self.blocks[b] for b in blocks if b or not formula.intercept]
-        links = formula.margins, formula.containers
-        return Scope(formula.labels, spans, *links, formula.forced, formula.excluded)
+        block_ranges: list[list[range]] = [[] for _ in formula.terms]
+        for term, blocks in self.term_blocks.items():
+            if not self.codings or all(self.widths[v] for v in formula.terms[term]):
+                block_ranges[term] = [
+                    self.blocks[block] for block in blocks if block or not formula.intercept
+                ]
+        return Scope(
+            formula.labels,
+            block_ranges,
+            formula.margins,
+            formula.containers,
+            formula.forced,
+            formula.excluded,
+        )
 
     def subterms(self, terms: Iterable[int]) -> list[Subterm]:
-        """The columns that patsy would make for a formula of these terms, in its order."""
-        every = self.formula.terms
-        buckets: dict[frozenset[int], list[int | None]] = {frozenset(): []}
-        if self.formula.intercept:
-            buckets[frozenset()].append(None)
-        for at in terms:
-            buckets.setdefault(frozenset(every[at]).difference(self.codings), []).append(at)
-        found = []
-        for numeric, bucket in buckets.items():
-            spanned: set[Any] = set()
-            for term in sorted(bucket, key=lambda at: 0 if at is None else len(every[at])):
-                variables = () if term is None else every[term]
-                for choice in self._contrasts(variables, numeric, spanned):
-                    used = [v for v in variables if v in numeric or v in choice]
-                    found.append(self._subterm(term, used, choice))
-        return found
+        """Return the columns that patsy would make for a formula of these terms, in its order.
 
-    def _contrasts(
-        self, variables: Sequence[int], numeric: frozenset[int], spanned: set[Any]
+        patsy groups the terms by their numeric variables. Within a group it takes them in order
+        of degree, and codes each to add just what the earlier ones do not span.
+        """
+        variables_of = self.formula.terms
+        groups: dict[frozenset[int], list[int | None]] = {frozenset(): []}
+        if self.formula.intercept:
+            groups[frozenset()].append(None)
+        for member in terms:
+            numeric = frozenset(variables_of[member]).difference(self.codings)
+            groups.setdefault(numeric, []).append(member)
+
+        subterms = []
+        for numeric, group in groups.items():
+            spanned: set[object] = set()
+            for term in sorted(group, key=lambda t: 0 if t is None else len(variables_of[t])):
+                variables = () if term is None else variables_of[term]
+                for is_full in self._choose_contrasts(variables, numeric, spanned):
+                    used = [v for v in variables if v in numeric or v in is_full]
+                    subterms.append(self._build_subterm(term, used, is_full))
+        return subterms
+
+    def _choose_contrasts(
+        self, variables: Sequence[int], numeric: frozenset[int], spanned: set[object]
     ) -> list[dict[int, bool]]:
-        """For each subterm of a term: its factors, and whether each is coded in full."""
+        """Return, for each subterm of a term, its factors and whether each is coded in full.
+
+        `spanned` is patsy's record of what the group's earlier terms span. patsy updates it.
+        """
         if not self.codings:
             return [{}]
         from patsy import Term
@@ -125,137 +205,183 @@ class Design:
 
         return pick_contrasts_for_term(Term(variables), numeric, spanned)
 
-    def _subterm(self, term: int | None, variables: list[int], full: dict[int, bool]) -> Subterm:
-        piece, parts = [], []
+    def _build_subterm(
+        self, term: int | None, variables: list[int], is_full: dict[int, bool]
+    ) -> Subterm:
+        """Return the product of these variables, with patsy's names for its columns."""
+        product = []
+        names_by_variable = []
         for v in variables:
-            coding, width = self.codings.get(v), self.widths[v]
+            coding = self.codings.get(v)
             if coding is None:
+                contrast = None
+                width = self.widths[v]
                 suffixes = [""] if width == 1 else [f"[{j}]" for j in range(width)]
             else:
-                suffixes = coding.full_suffixes if full[v] else coding.reduced_suffixes
-            piece.append((v, None if coding is None else coding.matrix(full[v])))
-            parts.append([self.formula.variables[v].code + suffix for suffix in suffixes])
-        names = [":".join(reversed(combination)) for combination in product(*reversed(parts))]
-        return Subterm(term, tuple(piece), names if variables else ["Intercept"])
+                contrast = coding.matrix(is_full[v])
+                suffixes = coding.full_suffixes if is_full[v] else coding.reduced_suffixes
+            product.append((v, contrast))
+            code = self.formula.variables[v].code
+            names_by_variable.append([code + suffix for suffix in suffixes])
 
-    def positions(self, pieces: Sequence[Piece]) -> Ints | None:
-        """Where the pieces' columns are among the blocks', or None if they need `recoding`."""
-        found: list[int] = []
-        for piece in pieces:
-            block = tuple([v for v, _ in piece])
-            plain = all(m is None or m is self.codings[v].reduced for v, m in piece)
-            if not plain or block not in self.blocks:
+        # itertools varies its last argument fastest, and patsy the first variable.
+        combinations = itertools.product(*reversed(names_by_variable))
+        names = [":".join(reversed(combination)) for combination in combinations]
+        return Subterm(term, tuple(product), names if variables else ["Intercept"])
+
+    def positions(self, products: Sequence[Piece]) -> Ints | None:
+        """Return where the products' columns are among the blocks' columns.
+
+        The result is None unless every product is itself a block. Use `recoding_matrix` then.
+        """
+        positions: list[int] = []
+        for product in products:
+            block = tuple([v for v, _ in product])
+            is_reduced = all(
+                contrast is None or contrast is self.codings[v].reduced for v, contrast in product
+            )
+            if not is_reduced or block not in self.blocks:
                 return None
-            found += self.blocks[block]
-        return np.array(found, dtype=np.intp)
+            positions += self.blocks[block]
+        return np.array(positions, dtype=np.intp)
 
-    def recoding(self, pieces: Sequence[Piece]) -> Floats:
-        """T such that the blocks' columns, times T, are the pieces' columns."""
-        ends = np.cumsum([0, *map(self.width_of, pieces)])
-        recoding = np.zeros((self.width, ends[-1]))
-        for piece, start, end in zip(pieces, ends, ends[1:]):
-            for choice in product(*(self._parts(v, matrix) for v, matrix in piece)):
-                joined = kronecker([part for _, part in choice])
-                present = [(v, len(part)) for v, part in reversed(choice) if v is not None]
-                order = sorted(range(len(present)), key=lambda axis: -present[axis][0])
-                joined = joined.reshape(*(size for _, size in present), end - start)
-                rows = self.blocks[tuple(sorted(v for v, _ in present))]
-                joined = joined.transpose(*order, len(order)).reshape(len(rows), end - start)
-                recoding[rows.start : rows.stop, start:end] += joined
-        return recoding
+    def recoding(self, products: Sequence[Piece]) -> Floats:
+        """Return the matrix T for which the blocks' columns, times T, are the products' columns.
 
-    def _parts(self, variable: int, matrix: Floats | None) -> list[tuple[int | None, Floats]]:
-        """A variable's columns as multiples of a constant (None) and of its block coding."""
-        if matrix is None or matrix is self.codings[variable].reduced:
+        A factor under any contrast is a multiple of the constant plus a combination of its
+        reduced columns. Multiplying out those sums writes a product as a sum over blocks: with a
+        and b both coded in full, a:b has a summand in each of the blocks 1, a, b and a:b.
+
+        Parameters
+        ----------
+        products
+            The columns to express, usually those of `subterms`.
+
+        Returns
+        -------
+        T : array of shape (width, total number of the products' columns)
+        """
+        edges = np.cumsum([0, *map(self.width_of, products)])
+        T = np.zeros((self.width, edges[-1]))
+        for product, start, end in zip(products, edges, edges[1:]):
+            sums = [self._expand_variable(v, contrast) for v, contrast in product]
+            for summand in itertools.product(*sums):
+                coefficients = kronecker([matrix for _, matrix in summand])
+
+                # The rows follow the product's order of variables, and a block has its variables
+                # in increasing order. Give each variable an axis, slowest first, and reorder.
+                axes = [(v, len(matrix)) for v, matrix in reversed(summand) if v is not None]
+                variables = [v for v, _ in axes]
+                sizes = [size for _, size in axes]
+                order = sorted(range(len(axes)), key=variables.__getitem__, reverse=True)
+                coefficients = coefficients.reshape(*sizes, end - start)
+                coefficients = coefficients.transpose(*order, len(order))
+
+                rows = self.blocks[tuple(sorted(variables))]
+                T[rows.start : rows.stop, start:end] += coefficients.reshape(len(rows), end - start)
+        return T
+
+    def _expand_variable(
+        self, variable: int, contrast: Floats | None
+    ) -> list[tuple[int | None, Floats]]:
+        """Write a variable's columns as a sum over the constant and its columns in the blocks.
+
+        Each summand is the variable, or None for the constant, with a matrix of coefficients.
+        """
+        if contrast is None or contrast is self.codings[variable].reduced:
             return [(variable, np.eye(self.widths[variable]))]
-        expressed = self.codings[variable].expressed(matrix)
-        return [(None, expressed[:1]), (variable, expressed[1:])]
+        coefficients = self.codings[variable].coefficients_of(contrast)
+        return [(None, coefficients[:1]), (variable, coefficients[1:])]
 
     def spelled_terms(self, terms: Iterable[int]) -> str:
-        """A model's right-hand side in plain patsy."""
+        """Return the right-hand side of a formula of these terms, as code that patsy reads."""
         formula = self.formula
         codes = [variable.code for variable in formula.variables]
-        right = [":".join(codes[v] for v in formula.terms[at]) for at in terms]
-        return " + ".join((right or ["1"]) if formula.intercept else ["0", *right])
+        term_codes = [":".join(codes[v] for v in formula.terms[term]) for term in terms]
+        if not formula.intercept:
+            return " + ".join(["0", *term_codes])
+        return " + ".join(term_codes or ["1"])
 
     def spelled_response(self, subtract_offsets: bool) -> str:
-        """A response of numbers or of two levels, as the patsy code of its numbers."""
+        """Return patsy code that gives the response as numbers.
+
+        A response with two levels becomes the indicator of the second, as in
+        `I(1 * (y == 'Yes'))`. With `subtract_offsets`, the result is like `I(y - offset)`.
+        """
         variables = self.formula.variables
-        plain = left = variables[self.formula.response].code
+        offsets = self.formula.offsets if subtract_offsets else []
+        original = variables[self.formula.response].code
+        code = original
         if self.response_levels is not None:
             event = self.response_levels[1]
-            left = left.removeprefix("C") if left.startswith("C(") else left
-            left = _operand(left)
-            left = f"1 * {left}" if event is True else f"1 * ({left} == {event!r})"
-        elif subtract_offsets and self.formula.offsets:
-            left = _operand(left)
-        for offset in self.formula.offsets if subtract_offsets else []:
-            left += f" - {_operand(variables[offset].code)}"
-        return left if left == plain else f"I({left})"
+            if code.startswith("C("):
+                code = code.removeprefix("C")
+            code = _as_operand(code)
+            code = f"1 * {code}" if event is True else f"1 * ({code} == {event!r})"
+        elif offsets:
+            code = _as_operand(code)
+        for offset in offsets:
+            code += f" - {_as_operand(variables[offset].code)}"
+        return code if code == original else f"I({code})"
 
 
-def kronecker(parts: Sequence[Floats]) -> Floats:
-    """The Kronecker product in a piece's order, where the first part's index changes fastest."""
-    joined: Floats = np.ones((1, 1))
-    for part in parts:
-        joined = np.kron(part, joined)
-    return joined
+def kronecker(matrices: Sequence[Floats]) -> Floats:
+    """Return the Kronecker product in which the first matrix's index changes fastest."""
+    result: Floats = np.ones((1, 1))
+    for matrix in matrices:
+        result = np.kron(matrix, result)
+    return result
 
 
-def _operand(code: str) -> str:
-    """In brackets, unless it is a name or one call."""
+def _as_operand(code: str) -> str:
+    """Put code in brackets, unless it is a name or a single call."""
     return code if re.fullmatch(r"[\w.]*(\([^()]*\))?", code) else f"({code})"
-
-
-def _closure(term: Sequence[int], factors: Mapping[int, Any]) -> list[Block]:
-    if len(term) == 1 and term[0] not in factors:
-        return [(term[0],)]
-    numeric = [v for v in term if v not in factors]
-    coded = [v for v in term if v in factors]
-    subsets = (subset for k in range(len(coded) + 1) for subset in combinations(coded, k))
-    return [tuple(sorted([*numeric, *subset])) for subset in subsets]
 
 
 def build_design(
     formula: Formula, widths: dict[int, int], levels: dict[int, Levels], rows: int
 ) -> Design:
-    """From the numeric variables' widths and the factors' levels."""
+    """Code the factors of a formula, and return its design.
+
+    Parameters
+    ----------
+    formula
+        The parsed formula.
+    widths
+        The number of columns of each numeric variable.
+    levels
+        The levels of each factor in the rows used.
+    rows
+        The number of rows, on which the limit for the number of columns depends.
+    """
+    # The size is checked first, because a contrast matrix may itself be large.
     widths = widths | {v: len(factor.names) - 1 for v, factor in levels.items()}
-    _check_size(formula, widths, levels, rows)
+    check_design_size(formula, widths, levels, rows)
+
     codings = {v: code_levels(factor, formula.variables[v].label) for v, factor in levels.items()}
-    widths |= {v: coding.reduced.shape[1] for v, coding in codings.items()}
-    for v in (v for v, coding in codings.items() if coding.fixed):
-        _check_margins(formula, v)
+    for v, coding in codings.items():
+        widths[v] = coding.reduced.shape[1]
+        if coding.fixed:
+            _check_matrix_contrast(formula, v)
+
     counts = {v: factor.counts for v, factor in levels.items() if factor.counts is not None}
     return Design(formula, widths, codings, level_counts=counts)
 
 
-def _check_size(
-    formula: Formula, widths: dict[int, int], levels: dict[int, Levels], rows: int
-) -> None:
-    terms = [formula.terms[at] for at in formula.usable]
-    own = [prod([widths[v] for v in term]) for term in terms]
-    if not terms:
-        return
-    widest = formula.labels[formula.usable[own.index(max(own))]]
-    total, seen = sum(own), {tuple(sorted(term)) for term in terms} if levels else set()
-    for term in terms if levels else terms[:1]:
-        limits.check_columns(total, rows, widest)
-        for block in set(_closure(term, levels)) - seen if levels else ():
-            seen.add(block)
-            total += prod([widths[v] for v in block])
-    limits.check_columns(total, rows, widest)
+def _check_matrix_contrast(formula: Formula, variable: int) -> None:
+    """Raise an error if some model could need this factor to be coded in full.
 
-
-def _check_margins(formula: Formula, variable: int) -> None:
-    """A contrast given as a matrix has no full form, so its term must never need one."""
-    present = {frozenset(term) for term in formula.terms} if formula.hierarchy else set()
-    present |= {frozenset()} if formula.intercept else set()
-    for at in formula.usable:
-        term = frozenset(formula.terms[at])
-        if variable in term and term - {variable} not in present:
+    A contrast that is given as a matrix has no full form. The reduced form is enough for a term
+    only if the same term without the factor is sure to be in the model too.
+    """
+    guaranteed = {frozenset(term) for term in formula.terms} if formula.hierarchy else set()
+    if formula.intercept:
+        guaranteed.add(frozenset())
+    for term in formula.usable:
+        variables = frozenset(formula.terms[term])
+        if variable in variables and variables - {variable} not in guaranteed:
             raise InputError(
-                f"{formula.labels[at]!r} has a contrast given as a matrix, which needs the "
+                f"{formula.labels[term]!r} has a contrast given as a matrix, which needs the "
                 "intercept and every term that it contains in the model. Add them and keep "
                 "hierarchy=True, or use a contrast such as Sum or Treatment."
             )

@@ -1,104 +1,75 @@
-"""Polars and Arrow columns as the pandas columns that hold the same data.
+"""Polars columns and Arrow tables as the pandas objects that hold the same data.
 
-No conversion fails, since the formula may not use the column: what pandas cannot hold becomes
-`Unreadable`, which is refused when it is read.
+No conversion of a column fails, since the formula may not use it. A column that pandas cannot hold
+is filled with `Unreadable`, which is refused only when a formula reads it.
 """
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from stepformula.formula.arrow_columns import (
+    ColumnArray,
+    convert_or_mark_unreadable,
+    from_arrow,
+    object_array,
+)
 
-@dataclass(frozen=True)
-class Unreadable:
-    """Stands in each row of a column that could not be converted."""
-
-    dtype: str
-
-
-def from_polars(column: Any) -> Any:
-    """A Polars Series as an array. It goes by way of numpy, so as not to need pyarrow."""
-    return _converted(_from_polars, column, column.dtype)
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__")  # Arrow's column for an index without a name
 
 
-def from_arrow(column: Any) -> Any:
-    """An Arrow array, chunked or not, as a numpy or pandas array."""
-    return _converted(_from_arrow, column, column.type)
+def from_polars(column: Any) -> ColumnArray:
+    """Convert a Polars Series to a numpy or pandas array, without needing pyarrow."""
+    return convert_or_mark_unreadable(_convert_polars, column, column.dtype)
 
 
-def _converted(convert: Callable[[Any], Any], column: Any, dtype: Any) -> Any:
-    try:
-        return convert(column)
-    except (KeyboardInterrupt, SystemExit, MemoryError):
-        raise
-    except BaseException:  # a panic in Polars is not an Exception
-        return np.full(len(column), Unreadable(str(dtype)), dtype=object)
-
-
-def _objects(values: list[Any]) -> Any:
-    return np.fromiter(values, dtype=object, count=len(values))
-
-
-def _from_polars(column: Any) -> Any:
-    kind = type(column.dtype).__name__
-    if kind == "Enum":
+def _convert_polars(column: Any) -> ColumnArray:
+    """Convert a Polars Series by its own `to_numpy`, except where that loses something."""
+    type_name = type(column.dtype).__name__
+    if type_name == "Enum":
         codes = column.to_physical().cast(int).fill_null(-1).to_numpy()
         return pd.Categorical.from_codes(codes, column.dtype.categories.to_list(), ordered=True)
-    if kind == "Categorical":
+    if type_name == "Categorical":
         return pd.Categorical(column.to_list())
-    if kind in ("Array", "List", "Struct", "Int128", "UInt128"):
-        return _objects(column.to_list())
-    if column.dtype.is_integer() and column.null_count():
-        values, gaps = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
-        return pd.arrays.IntegerArray(values, gaps, copy=True)
-    if zone := getattr(column.dtype, "time_zone", None):
-        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone).array
+    if type_name in ("Array", "List", "Struct", "Int128", "UInt128"):
+        return object_array(column.to_list())
+    if column.dtype.is_integer() and column.null_count():  # floats would merge large ids
+        values = column.fill_null(0).to_numpy()
+        is_missing = column.is_null().to_numpy()
+        return pd.arrays.IntegerArray(values, is_missing, copy=True)
+    if time_zone := getattr(column.dtype, "time_zone", None):
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(time_zone).array
     return column.to_numpy()
 
 
-def _from_arrow(column: Any) -> Any:
-    import pyarrow as pa
-
-    column = column if isinstance(column, pa.ChunkedArray) else pa.chunked_array([column])
-    if pa.types.is_integer(column.type) and column.null_count:  # floats would merge large ids
-        values, gaps = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
-        return pd.arrays.IntegerArray(values, gaps, copy=True)
-    try:
-        series = column.to_pandas()
-    except (pa.ArrowException, ValueError, TypeError):
-        if not pa.types.is_dictionary(column.type):
-            return _objects(column.to_pylist())
-        # Arrow converts no dictionary that repeats a value, or holds a null or intervals.
-        listed = pa.chunked_array([chunk.dictionary for chunk in column.chunks])
-        decoded = pa.chunked_array(
-            [chunk.dictionary.take(chunk.indices) for chunk in column.chunks]
-        )
-        names = pd.Index(from_arrow(listed)).dropna().unique()
-        return pd.Categorical(from_arrow(decoded), names, ordered=column.type.ordered)
-    return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
-
-
 def from_arrow_table(table: Any) -> pd.DataFrame:
-    """An Arrow table or record batch as a DataFrame.
+    """Convert an Arrow table or record batch to a DataFrame.
 
-    An index that pandas saved in it labels the rows again. If it has a name, it is also the
-    column that the table shows it to be.
+    An index that pandas saved in the table labels the rows again. If that index has a name, it
+    also stays a column, because the table shows it as one.
     """
-    names, arrays = table.column_names, [from_arrow(column) for column in table.columns]
-    saved = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    places = [names.index(name) for name in saved if name in names]
-    unnamed = {at for at in places if re.fullmatch(r"__index_level_\d+__", names[at])}
-    kept = [at for at in range(len(names)) if at not in unnamed]
-    frame = pd.DataFrame({at: arrays[at] for at in kept}, pd.RangeIndex(len(table)), copy=False)
-    frame.columns = pd.Index([names[at] for at in kept])
-    if places:
-        levels = [pd.Index(arrays[at], name=None if at in unnamed else names[at]) for at in places]
+    names = table.column_names
+    arrays = [from_arrow(column) for column in table.columns]
+
+    # pandas saves an index as the names of its columns, or a RangeIndex as a dict.
+    saved_index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    index_columns = [names.index(name) for name in saved_index if name in names]
+    unnamed = {j for j in index_columns if _UNNAMED_INDEX.fullmatch(names[j])}
+
+    # The columns go by position at first, since a table may repeat a name.
+    kept = [j for j in range(len(names)) if j not in unnamed]
+    frame = pd.DataFrame({j: arrays[j] for j in kept}, pd.RangeIndex(len(table)), copy=False)
+    frame.columns = pd.Index([names[j] for j in kept])
+
+    if index_columns:
+        levels = [
+            pd.Index(arrays[j], name=None if j in unnamed else names[j]) for j in index_columns
+        ]
         frame.index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-    elif saved and isinstance(span := saved[0], dict):
-        index = pd.RangeIndex(span["start"], span["stop"], span["step"], name=span["name"])
-        frame.index = index if len(index) == len(frame) else frame.index
+    elif saved_index and isinstance(saved_index[0], dict):
+        saved = saved_index[0]
+        index = pd.RangeIndex(saved["start"], saved["stop"], saved["step"], name=saved["name"])
+        if len(index) == len(frame):  # a slice of a table keeps the metadata of the whole
+            frame.index = index
     return frame

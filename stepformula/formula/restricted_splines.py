@@ -7,7 +7,7 @@ With the knots t_1 < ... < t_k, the first column is x. For j = 1 .. k - 2 there 
 
 where u+ is max(u, 0). Each column is a straight line beyond the outer knots, and is in the unit
 of x. The rules that place the knots are those of the help page of Hmisc's rcspline.eval. Where
-that page is silent they follow its output, which the tests hold.
+that page is silent they follow that function's output, and the tests compare the two.
 """
 
 from dataclasses import dataclass
@@ -16,34 +16,37 @@ from typing import Any
 import numpy as np
 
 from stepformula.core.arrays import Floats
-from stepformula.formula.centring import quantiles
+from stepformula.formula.centring import weighted_quantiles
 
 _DEFAULT_KNOTS = 5
 _FEWEST_KNOTS = 3  # two would leave a straight line
-_FEWEST_OBSERVATIONS = 6  # from which rms places knots
+_FEWEST_OBSERVATIONS = 6  # rms places no knots with fewer
 _SMALL_SAMPLE = 100  # with fewer observations, the outer quantiles are too near the extremes
 _OUTER_RANK = 5  # a small sample's outer knots are its 5th smallest and 5th largest values
 _ROUNDING = 1e-12  # of the knots' range: an interpolated quantile may miss a value by so much
-_HEAVY_TIE = 0.05  # the share of the observations at one value that makes it a floor or a ceiling
+_HEAVY_TIE = 0.05  # a value with this share of the observations, or more, is heavily tied
 
 
 @dataclass
 class RestrictedSplines:
-    """The increasing knots of a restricted cubic spline."""
+    """A restricted cubic spline, as its increasing `knots`. Saved results use that name."""
 
     knots: Floats
 
-    def apply(self, x: Floats, /, *args: Any, **kwargs: Any) -> Floats:
-        """Return the columns for the values x, of which there is one fewer than knots."""
+    def apply(self, x: Floats, /, *args: object, **kwargs: object) -> Floats:
+        """Return the columns at x, in an array of shape (n_rows, n_knots - 1)."""
+        # On a scale where the first knot is 0 and the last is 1.
         span = self.knots[-1] - self.knots[0]
         knots = (self.knots - self.knots[0]) / span
         scaled = (x[:, None] - self.knots[0]) / span
-        early = knots[:-2]
+        early = knots[:-2]  # t_j for j = 1 .. k - 2
         penultimate = knots[-2]
+
         within = np.minimum(scaled, 1.0)
         late_cube = np.maximum(within - penultimate, 0) ** 3 / (1 - penultimate)
         cubic = np.maximum(within - early, 0) ** 3 - late_cube * (1 - early)
-        # Past the last knot the cubes cancel. The line that is left loses no digits.
+
+        # Past the last knot the cubes cancel and would lose digits, so follow the tangent there.
         last_slope = 3 * (1 - early) * (penultimate - early)
         return np.column_stack([x, span * (cubic + last_slope * (scaled - within))])
 
@@ -51,18 +54,26 @@ class RestrictedSplines:
 def rcs(
     counts: Floats, x: Floats, parms: Any = None, *, nk: Any = None, knots: Any = None
 ) -> RestrictedSplines:
-    """Learn a spline from `parms`, which is the number of knots or the knots themselves.
+    """Fit rcs(): place the knots of a restricted cubic spline, or check those that are given.
 
-    `nk` and `knots` are Hmisc's names for those two. `counts` are the rows' frequencies.
+    Parameters
+    ----------
+    counts, x : arrays of shape (n_rows,)
+        The frequency of each row, and the column.
+    parms
+        The number of knots, 5 by default, or the knots themselves.
+    nk, knots
+        Hmisc's names for those two. At most one of the three may be given.
     """
     given = [value for value in (parms, nk, knots) if value is not None]
     if x.ndim != 1 or len(given) > 1:
         raise ValueError("rcs takes one column, and either the number of knots or the knots")
+
     numbers = np.ravel(given[0] if given else _DEFAULT_KNOTS).astype(float)
     if len(numbers) == 1 and knots is None:
         if not numbers[0].is_integer() or numbers[0] < _FEWEST_KNOTS:
             raise ValueError(f"the number of knots must be whole, and {_FEWEST_KNOTS} or more")
-        return RestrictedSplines(_placed_knots(counts, x, int(numbers[0])))
+        return RestrictedSplines(_place_knots(counts, x, int(numbers[0])))
     if nk is not None:
         raise ValueError("nk is the number of knots. Give their places as knots=")
     distinct = np.unique(numbers)
@@ -72,24 +83,27 @@ def rcs(
 
 
 def has_given_knots(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
-    """Whether the arguments of a call of rcs list the knots, so that the rows do not matter."""
+    """Return whether a call of rcs() lists its knots, so that they do not depend on the rows."""
     parms = args[1] if len(args) > 1 else kwargs.get("parms", _DEFAULT_KNOTS)
     return np.size(parms) > 1 or kwargs.get("knots") is not None
 
 
-def _placed_knots(counts: Floats, x: Floats, wanted: int) -> Floats:
-    """Place the knots. Where values are tied, their number may differ from `wanted`."""
-    values, places = np.unique(x, return_inverse=True)
-    frequencies = np.bincount(places, counts)
+def _place_knots(counts: Floats, x: Floats, n_knots: int) -> Floats:
+    """Choose the knots for a column. Where values are tied, there may not be `n_knots` of them.
+
+    A column with few distinct values gets a knot at each, except the least and the greatest.
+    """
+    values, value_of_row = np.unique(x, return_inverse=True)
+    frequencies = np.bincount(value_of_row, counts)
     if frequencies.sum() < _FEWEST_OBSERVATIONS:
         raise ValueError(
             f"to place knots it needs {_FEWEST_OBSERVATIONS} rows or more. Give the knots, as "
             "in rcs(x, c(1, 2, 4))"
         )
-    if len(values) <= wanted + 2:
+    if len(values) <= n_knots + 2:
         knots = values[1:-1]
     else:
-        knots = _distinct(_knots_among_many(values, frequencies, wanted))
+        knots = _drop_duplicates(_place_at_quantiles(values, frequencies, n_knots))
     if len(knots) < _FEWEST_KNOTS:
         raise ValueError(
             f"its column has too few different values to place {_FEWEST_KNOTS} knots. Give the "
@@ -98,54 +112,76 @@ def _placed_knots(counts: Floats, x: Floats, wanted: int) -> Floats:
     return knots
 
 
-def _knots_among_many(values: Floats, frequencies: Floats, wanted: int) -> Floats:
-    """Place knots among increasing values, of which there are more than `wanted` + 2.
+def _place_at_quantiles(values: Floats, frequencies: Floats, n_knots: int) -> Floats:
+    """Place knots at equally spaced quantiles, with Hmisc's rules for ties and small samples.
 
-    A floor is a least value with a heavy tie, such as the zeros of an amount. The next value is
-    then a knot, and the other knots are placed among the values above it. A ceiling is alike.
-    Where ties leave no way to place the others, only those next values are returned.
+    The least value may be heavily tied, as the zeros of an amount are. If no inner value is, the
+    next value becomes a knot, and the other knots are placed among the values above it. The
+    greatest value is treated alike.
+
+    Parameters
+    ----------
+    values
+        The column's distinct values in increasing order, more than `n_knots` + 2 of them.
+    frequencies
+        The number of observations at each value.
+    n_knots
+        The number of knots to aim for.
+
+    Returns
+    -------
+    knots : array
+        Unsorted, and perhaps with duplicates. Where ties leave no way to place the quantiles,
+        these are only the knots next to tied ends.
     """
-    heavy = frequencies / frequencies.sum() >= _HEAVY_TIE
-    only_ends = not heavy[1:-1].any()
-    has_floor = bool(heavy[0] and only_ends)
-    has_ceiling = bool(heavy[-1] and only_ends)
-    beside_ends = values[[1, -2]][[has_floor, has_ceiling]]
-    rest = slice(2 if has_floor else None, -2 if has_ceiling else None)
-    values = values[rest]
-    frequencies = frequencies[rest]
+    is_heavy = frequencies / frequencies.sum() >= _HEAVY_TIE
+    only_ends_heavy = not is_heavy[1:-1].any()
+    tied_low = bool(is_heavy[0] and only_ends_heavy)
+    tied_high = bool(is_heavy[-1] and only_ends_heavy)
+    end_knots = values[[1, -2]][[tied_low, tied_high]]
+    remaining = slice(2 if tied_low else None, -2 if tied_high else None)
+    values = values[remaining]
+    frequencies = frequencies[remaining]
 
-    count = wanted - len(beside_ends)
-    outer = _outer_share(wanted)
-    knots = quantiles(values, frequencies, _shares(count, outer))
-    if len(_distinct(knots)) < min(count, _FEWEST_KNOTS):
-        knots = quantiles(values, frequencies, _shares(2 * count, outer))
-    if len(_distinct(knots)) < min(count, _FEWEST_KNOTS):
-        return beside_ends
+    # If ties make too many quantiles coincide, try once more with twice as many.
+    n_quantiles = n_knots - len(end_knots)
+    n_needed = min(n_quantiles, _FEWEST_KNOTS)
+    outer = _outer_probability(n_knots)
+    knots = weighted_quantiles(values, frequencies, _probabilities(n_quantiles, outer))
+    if len(_drop_duplicates(knots)) < n_needed:
+        knots = weighted_quantiles(values, frequencies, _probabilities(2 * n_quantiles, outer))
+    if len(_drop_duplicates(knots)) < n_needed:
+        return end_knots
+
     if frequencies.sum() < _SMALL_SAMPLE:
-        ranked = np.repeat(values, frequencies.astype(np.intp))
-        if len(ranked) < _OUTER_RANK and not (has_floor and has_ceiling):
-            return beside_ends
-        if not has_floor:
-            knots[0] = ranked[_OUTER_RANK - 1]
-        if not has_ceiling:
-            knots[count - 1] = ranked[-_OUTER_RANK]
-    return np.concatenate([beside_ends, knots])
+        observations = np.repeat(values, frequencies.astype(np.intp))
+        if len(observations) < _OUTER_RANK and not (tied_low and tied_high):
+            return end_knots
+        if not tied_low:
+            knots[0] = observations[_OUTER_RANK - 1]
+        if not tied_high:
+            knots[n_quantiles - 1] = observations[-_OUTER_RANK]
+    return np.concatenate([end_knots, knots])
 
 
-def _distinct(knots: Floats) -> Floats:
+def _drop_duplicates(knots: Floats) -> Floats:
     """Sort the knots, and drop those that differ from the one before by rounding alone."""
     knots = np.sort(knots)
     rounding = _ROUNDING * np.ptp(knots) if len(knots) else 0.0
     return knots[np.diff(knots, prepend=-np.inf) > rounding]
 
 
-def _outer_share(knots: int) -> float:
-    """The share of the observations that lies beyond each outer knot."""
-    if knots == _FEWEST_KNOTS:
+def _outer_probability(n_knots: int) -> float:
+    """Return the share of the observations that Hmisc leaves beyond each outer knot."""
+    if n_knots == _FEWEST_KNOTS:
         return 0.1
-    return 0.05 if knots <= 6 else 0.025
+    return 0.05 if n_knots <= 6 else 0.025
 
 
-def _shares(count: int, outer: float) -> Floats:
-    """The probabilities of `count` quantiles. Fewer than three start at the median."""
-    return np.linspace(outer if count >= _FEWEST_KNOTS else 0.5, 1 - outer, count)
+def _probabilities(n_quantiles: int, outer: float) -> Floats:
+    """Return equally spaced probabilities from `outer` to 1 - `outer`.
+
+    Fewer than three start at the median.
+    """
+    first = outer if n_quantiles >= _FEWEST_KNOTS else 0.5
+    return np.linspace(first, 1 - outer, n_quantiles)

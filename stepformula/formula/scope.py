@@ -1,4 +1,9 @@
-"""The terms that a search may move, with their columns and the links between them."""
+"""A formula's terms as a search sees them: their columns, and which of them may move.
+
+A term's columns come in blocks: ranges of columns of the design matrix, each for one coded
+combination of variables. Terms may share a block, as `a` and `a:b` share the columns of `a`. A
+model's columns are the union of its terms' blocks.
+"""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -12,45 +17,62 @@ from stepformula.core.arrays import Bools, Ints
 
 @dataclass(frozen=True)
 class Scope:
-    """Terms are numbered in formula order."""
+    """The columns of each term, and the hierarchy among terms, numbered in formula order.
+
+    Attributes
+    ----------
+    labels
+        Each term's name.
+    spans
+        Each term's blocks. The list is empty for a term that can never enter.
+    margins
+        By term, the terms that must be in the model before it enters.
+    containers
+        By term, the terms that must be out of the model before it leaves.
+    forced
+        The terms that are in every model.
+    excluded
+        The terms that are in no model.
+    """
 
     labels: list[str]
-    spans: list[list[range]]  # each term's blocks of columns; terms may share a block
-    margins: dict[int, list[int]]  # what must be in before a term enters
-    containers: dict[int, list[int]]  # what must be out before a term leaves
+    spans: list[list[range]]
+    margins: dict[int, list[int]]
+    containers: dict[int, list[int]]
     forced: list[int]
     excluded: list[int]
 
     @cached_property
     def free(self) -> Bools:
         """Whether each term is neither forced nor excluded."""
-        free = np.ones(len(self.labels), bool)
-        free[self.forced + self.excluded] = False
-        return free
+        is_free = np.ones(len(self.labels), bool)
+        is_free[self.forced + self.excluded] = False
+        return is_free
 
     @cached_property
     def full(self) -> list[int]:
-        """The terms of the largest model."""
+        """The terms of the largest model: all that have columns."""
         return [term for term, blocks in enumerate(self.spans) if blocks]
 
     @cached_property
     def single(self) -> Ints:
-        """A term's column if it has one only and shares it with no other, else -1."""
-        users = Counter(block.start for blocks in self.spans for block in blocks)
-        alone = [
-            blocks[0].start
-            if len(blocks) == 1 and len(blocks[0]) == 1 and users[blocks[0].start] == 1
-            else -1
-            for blocks in self.spans
-        ]
-        return np.array(alone, dtype=np.intp)
+        """For each term, its column if it has only one and shares it with no other, or else -1."""
+        n_terms_using = Counter(block.start for blocks in self.spans for block in blocks)
+        columns = []
+        for blocks in self.spans:
+            has_one_column = len(blocks) == 1 and len(blocks[0]) == 1
+            if has_one_column and n_terms_using[blocks[0].start] == 1:
+                columns.append(blocks[0].start)
+            else:
+                columns.append(-1)
+        return np.array(columns, dtype=np.intp)
 
     def columns(self, terms: Iterable[int]) -> Ints:
-        """The columns that these terms span, each once."""
+        """Return the columns that these terms span, each once."""
         blocks = dict.fromkeys(block for term in terms for block in self.spans[term])
         return joined(blocks)
 
 
 def joined(blocks: Iterable[range]) -> Ints:
-    """The columns of these blocks, in one array."""
+    """Return the columns of these blocks in one array."""
     return np.array([column for block in blocks for column in block], dtype=np.intp)
