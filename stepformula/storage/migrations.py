@@ -1,4 +1,9 @@
-"""The format's version, and the steps that bring a record of an earlier one up to it."""
+"""The version of the pickle format, and the functions that upgrade records of earlier versions.
+
+A *record* is the nested dicts and lists in which a result describes itself. Opening an old pickle
+passes its record through one function for each later version, so the rest of the package only
+ever reads the current format. The keys below are those in users' files, and keep their spelling.
+"""
 
 import ast
 import re
@@ -11,63 +16,79 @@ VERSION = 3
 
 Record = dict[str, Any]
 
-_PRINTED_BYTES = re.compile(r"""b(['"])(?:(?!\1)[^\\]|\\.)*\1""")  # such as b'north'
+_BYTES_LITERAL = re.compile(r"""b(['"])(?:(?!\1)[^\\]|\\.)*\1""")  # such as b'north'
 
 
-def _from_format_1(record: Record) -> Record:
-    """Format 1 stored the fields of each class. The reader has made a dict of every instance."""
+def _upgrade_from_format_1(record: Record) -> Record:
+    """Rearrange a record of format 1 into format 2.
+
+    Format 1 stored the fields of each class. The reader has turned every instance into a dict of
+    its fields, with the name of its class under the key "record".
+    """
     if "tally" in record:
-        record["row_counts"] = _row_counts(record.pop("tally"))
+        record["row_counts"] = _upgrade_row_counts(record.pop("tally"))
     if "problem" in record:
-        record["problem"] = _problem(record["problem"])
+        record["problem"] = _upgrade_problem(record["problem"])
     if "path" in record:
         path = record["path"]
         path["fits"] = [path["start_fit"], *(step["fit"] for step in path["steps"])]
-        path["rounds"] = [scored | scored["scores"] for scored in path["rounds"]]
+        path["rounds"] = [scored_moves | scored_moves["scores"] for scored_moves in path["rounds"]]
     return record
 
 
-def _row_counts(tally: Record) -> Record:
-    return {name: value for name, value in tally.items() if name != "record"}
+def _upgrade_row_counts(row_counts: Record) -> Record:
+    """Drop the name of the class from format 1's counts of rows."""
+    return {name: value for name, value in row_counts.items() if name != "record"}
 
 
-def _problem(problem: Record) -> Record:
-    design, family = problem["design"], problem["family"]
+def _upgrade_problem(problem: Record) -> Record:
+    """Rearrange a problem of format 1, whose model was least squares or a GLM, into format 2."""
+    design = problem["design"]
     formula = design["formula"]
     for number, variable in enumerate(formula["variables"]):
         variable["width"] = design["widths"].get(number)
         variable["coding"] = design["codings"].get(number)
         variable["learned"] = design["knowledge"].get(number, {})
-    settings = {"family": family, "tolerance": problem["tolerance"]}
+
+    family = problem["family"]
+    options = {"family": family, "tolerance": problem["tolerance"]}
     return problem | {
         "design": design | formula,
-        "row_counts": _row_counts(problem["tally"]),
+        "row_counts": _upgrade_row_counts(problem["tally"]),
         "factorisation": problem["kind"],
         "kind": "linear" if family is None else "glm",
         "settings": {} if family is None else {"family": family},
-        "options": [name for name, value in settings.items() if value is not None],
+        "options": [name for name, value in options.items() if value is not None],
     }
 
 
-def _from_format_2(record: Record) -> Record:
-    """Keep an old result's expressions working as they did when it was fitted.
+def _upgrade_from_format_2(record: Record) -> Record:
+    """Keep the expressions of a format 2 result working as they did when it was fitted.
 
-    Floats that a user's function gave for gaps were all kept. And bytes are now read as text, so
-    an expression no longer spells a level as "b'north'".
+    Two things differ in the releases that wrote format 2. They kept every float that a user's
+    function returned for a row with missing values. And they did not decode bytes, so an expression
+    that turned them into strings gave the level "b'north'" where it gives "north" in format 3.
     """
     variables = record["problem"]["design"]["variables"] if "problem" in record else []
     for variable in variables:
         variable["trusts_floats"] = True
-    for coding in (v["coding"] for v in variables if v["source"] and v["coding"]):
-        levels = coding["levels"]
-        if all(isinstance(level, str) and _PRINTED_BYTES.search(level) for level in levels):
-            coding["levels"] = [_PRINTED_BYTES.sub(_as_text, level) for level in levels]
+
+        is_factor_expression = variable["source"] and variable["coding"]
+        if not is_factor_expression:
+            continue
+        levels = variable["coding"]["levels"]
+        if all(isinstance(level, str) and _BYTES_LITERAL.search(level) for level in levels):
+            decoded_levels = [_BYTES_LITERAL.sub(_decode_literal, level) for level in levels]
+            variable["coding"]["levels"] = decoded_levels
     return record
 
 
-def _as_text(printed: re.Match[str]) -> str:
-    return as_text(ast.literal_eval(printed[0]))
+def _decode_literal(literal: re.Match[str]) -> str:
+    return as_text(ast.literal_eval(literal[0]))
 
 
-# FROM[v] takes a whole record from format v to format v + 1.
-FROM: dict[int, Callable[[Record], Record]] = {1: _from_format_1, 2: _from_format_2}
+# UPGRADE_FROM[v] converts a whole record from format v to format v + 1.
+UPGRADE_FROM: dict[int, Callable[[Record], Record]] = {
+    1: _upgrade_from_format_1,
+    2: _upgrade_from_format_2,
+}

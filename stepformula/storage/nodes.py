@@ -1,31 +1,59 @@
-"""The plain state of a pickle, and the marks that say how a value is to be put in it."""
+"""The layout of a pickle's plain state, and the tools with which results build their records.
+
+A *record* is the nested dicts and lists in which a result describes itself. `StateWriter` encodes
+each value of a record as a *node*, which is made of builtin types only. A node is one of:
+
+- an atom: None, a bool, int, float, str or bytes, which encodes itself;
+- a list of nodes, which encodes a list;
+- a tuple ``(tag, *parts)``, whose tag says how to rebuild the value from its parts.
+
+For example, ``{"span": range(5)}`` is encoded as ``("dict", ["span"], [("range", 0, 5, 1)])``.
+Tags are in users' files, so a tag never changes its spelling or its meaning.
+
+A record may also hold the user's own objects, such as a function that the formula calls. The
+wrappers `TermValue` and `Required` say what to do if such an object cannot be saved or loaded.
+"""
 
 from typing import Any, NamedTuple
 
-# A node is None, a bool, int, float, str or bytes, a list of nodes, or a tuple (tag, *parts).
-Node = Any
-ATOMS = frozenset({type(None), bool, int, float, str, bytes})
+Node = Any  # an atom, a list of nodes or a tagged tuple, whose layout depends on the tag
+TaggedParts = tuple[str, *tuple[Any, ...]]  # a tag, and parts that have yet to be encoded as nodes
+ATOM_TYPES = frozenset({type(None), bool, int, float, str, bytes})
 
 
 class OfTerm(NamedTuple):
-    """A value that a term uses, and that may hold the user's own objects."""
+    """A value that a term of the formula uses, and that may hold the user's own objects.
 
-    value: Any
-    label: str  # of the term, for errors
-    name: str  # that the formula calls the value by, if any
-    spare: bool  # whether the result can do without the term, should the value not pickle
+    Attributes
+    ----------
+    value
+        The value to save.
+    label
+        The label of the term, for error messages.
+    name
+        The name by which the formula refers to the value, or "" if it has none.
+    dispensable
+        Whether the result can do without the term. If so, a value that cannot be pickled is left
+        out. Otherwise saving fails.
+    """
+
+    value: object
+    label: str
+    name: str
+    dispensable: bool
 
 
 class Required(NamedTuple):
-    """A value without which a result cannot be opened at all."""
+    """A value without which a result is unusable: failing to load it is an error at once."""
 
-    value: Any
+    value: object
 
 
-def named(source: Any, names: str) -> dict[str, Any]:
-    """The entries of a record, or the attributes of an object, that have these names.
+def named(source: object, names: str) -> dict[str, Any]:
+    """Return some entries of a record, or some attributes of an object, as a dict.
 
-    A name that a record lacks is left out, so that one which a later format adds takes its default.
+    `names` is separated by spaces. A name that a record lacks is left out, so that a field which
+    was added in a later format takes its default.
     """
     if isinstance(source, dict):
         return {name: source[name] for name in names.split() if name in source}

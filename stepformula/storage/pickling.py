@@ -16,7 +16,7 @@ from types import ModuleType
 _BY_VALUE_MODULES = ("cloudpickle", "cloudpickle_fast", "_dill")
 
 
-def by_value_pickler() -> ModuleType | None:
+def find_by_value_pickler() -> ModuleType | None:
     """Return the module of the cloudpickle or dill that is saving an object now, if one is."""
     frame = inspect.currentframe()
     while frame is not None:

@@ -1,4 +1,9 @@
-"""Single values that are not builtins: whatever a level, a label or a constant can be."""
+"""Saving single values that are not plain numbers or strings, such as dates and decimals.
+
+Any of these may be a factor's level, a row's label or a constant in a formula. Each type has a tag
+and a `ScalarCodec`, which takes a value apart and rebuilds it through public constructors. For
+example, ``Fraction(1, 3)`` is stored as ``("fraction", 1, 3)``.
+"""
 
 import datetime as dt
 from collections.abc import Callable
@@ -13,71 +18,95 @@ import pandas as pd
 
 from stepformula.core.engine import FitStatus
 
-_ZONEINFO = "zoneinfo/"
+StoredTimeZone = str | float | dt.tzinfo | None  # see `encode_time_zone`
+
+_ZONEINFO_PREFIX = "zoneinfo/"  # marks the stored name of a zone that was a `ZoneInfo`
 
 
-class Form(NamedTuple):
-    kind: type
-    parts: Callable[[Any], tuple[Any, ...]]
-    joined: Callable[..., Any]
+class ScalarCodec(NamedTuple):
+    """How to save the values of one type: ``build(*decompose(value))`` equals the value."""
+
+    value_type: type
+    decompose: Callable[[Any], tuple[object, ...]]
+    build: Callable[..., object]
 
 
-def zone(tz: Any) -> Any:
-    """A time zone's name in the IANA database, its fixed offset in seconds, or else itself."""
+def encode_time_zone(tz: dt.tzinfo | None) -> StoredTimeZone:
+    """Return a time zone's IANA name, or else its fixed offset in seconds, or else the zone."""
     if tz is None:
         return None
     if isinstance(tz, ZoneInfo) and tz.key:
-        return _ZONEINFO + tz.key
-    name = getattr(tz, "zone", None)  # pytz's
-    if isinstance(name, str):
-        return name
-    _, found, name = str(getattr(tz, "_filename", "")).rpartition("zoneinfo/")  # dateutil's
-    if found:
-        return name
+        return _ZONEINFO_PREFIX + tz.key
+
+    pytz_name = getattr(tz, "zone", None)
+    if isinstance(pytz_name, str):
+        return pytz_name
+
+    # A zone of dateutil's records only the file that it was read from.
+    _, separator, dateutil_name = str(getattr(tz, "_filename", "")).rpartition("zoneinfo/")
+    if separator:
+        return dateutil_name
+
     offset = tz.utcoffset(None)
     return tz if offset is None else offset.total_seconds()
 
 
-def unzone(stored: Any) -> Any:
-    """A bare name is left to pandas, whose versions prefer different libraries for it."""
-    if isinstance(stored, str) and stored.startswith(_ZONEINFO):
-        return ZoneInfo(stored.removeprefix(_ZONEINFO))
+def decode_time_zone(stored: StoredTimeZone) -> dt.tzinfo | None:
+    """Rebuild a time zone from what `encode_time_zone` returned."""
     if isinstance(stored, float):
         return dt.timezone(dt.timedelta(seconds=stored))
-    return pd.DatetimeTZDtype(tz=stored).tz if isinstance(stored, str) else stored
+    if not isinstance(stored, str):
+        return stored
+    if stored.startswith(_ZONEINFO_PREFIX):
+        return ZoneInfo(stored.removeprefix(_ZONEINFO_PREFIX))
+    # pandas interprets a bare name, because its versions prefer different time zone libraries.
+    return pd.DatetimeTZDtype(tz=stored).tz
 
 
-def _timestamp(instant: np.datetime64, tz: Any) -> pd.Timestamp:
+def _build_timestamp(instant: np.datetime64, tz: StoredTimeZone) -> pd.Timestamp:
     naive = pd.Timestamp(instant)
-    return naive if tz is None else naive.tz_localize("UTC").tz_convert(unzone(tz))
+    return naive if tz is None else naive.tz_localize("UTC").tz_convert(decode_time_zone(tz))
 
 
-def _datetime(text: str, tz: Any) -> dt.datetime:
-    moment = dt.datetime.fromisoformat(text)
-    return moment if tz is None else moment.astimezone(unzone(tz))
+def _build_datetime(iso_text: str, tz: StoredTimeZone) -> dt.datetime:
+    moment = dt.datetime.fromisoformat(iso_text)
+    return moment if tz is None else moment.astimezone(decode_time_zone(tz))
 
 
-FORMS = {
-    "complex": Form(complex, lambda v: (v.real, v.imag), complex),
-    "range": Form(range, lambda v: (v.start, v.stop, v.step), range),
-    "slice": Form(slice, lambda v: (v.start, v.stop, v.step), slice),
-    "set": Form(set, lambda v: (list(v),), set),
-    "frozenset": Form(frozenset, lambda v: (list(v),), frozenset),
-    "decimal": Form(Decimal, lambda v: (str(v),), Decimal),
-    "fraction": Form(Fraction, lambda v: (v.numerator, v.denominator), Fraction),
-    "uuid": Form(UUID, lambda v: (str(v),), UUID),
-    "date": Form(dt.date, lambda v: (v.isoformat(),), dt.date.fromisoformat),
-    "time": Form(dt.time, lambda v: (v.isoformat(),), dt.time.fromisoformat),
-    "datetime": Form(dt.datetime, lambda v: (v.isoformat(), zone(v.tzinfo)), _datetime),
-    "timedelta": Form(dt.timedelta, lambda v: (v.days, v.seconds, v.microseconds), dt.timedelta),
-    "timestamp": Form(pd.Timestamp, lambda v: (v.asm8, zone(v.tz)), _timestamp),
-    "duration": Form(pd.Timedelta, lambda v: (v.asm8,), pd.Timedelta),
-    "period": Form(
-        pd.Period, lambda v: (v.ordinal, v.freqstr), lambda n, f: pd.Period(ordinal=n, freq=f)
+# The tags are in users' files and keep their spelling, which is why a `FitStatus` is a "note".
+CODECS = {
+    "complex": ScalarCodec(complex, lambda value: (value.real, value.imag), complex),
+    "range": ScalarCodec(range, lambda value: (value.start, value.stop, value.step), range),
+    "slice": ScalarCodec(slice, lambda value: (value.start, value.stop, value.step), slice),
+    "set": ScalarCodec(set, lambda value: (list(value),), set),
+    "frozenset": ScalarCodec(frozenset, lambda value: (list(value),), frozenset),
+    "decimal": ScalarCodec(Decimal, lambda value: (str(value),), Decimal),
+    "fraction": ScalarCodec(Fraction, lambda value: (value.numerator, value.denominator), Fraction),
+    "uuid": ScalarCodec(UUID, lambda value: (str(value),), UUID),
+    "date": ScalarCodec(dt.date, lambda value: (value.isoformat(),), dt.date.fromisoformat),
+    "time": ScalarCodec(dt.time, lambda value: (value.isoformat(),), dt.time.fromisoformat),
+    "datetime": ScalarCodec(
+        dt.datetime,
+        lambda value: (value.isoformat(), encode_time_zone(value.tzinfo)),
+        _build_datetime,
     ),
-    "interval": Form(pd.Interval, lambda v: (v.left, v.right, v.closed), pd.Interval),
-    "NA": Form(type(pd.NA), lambda v: (), lambda: pd.NA),
-    "NaT": Form(type(pd.NaT), lambda v: (), lambda: pd.NaT),
-    "note": Form(FitStatus, lambda v: (int(v),), FitStatus),
+    "timedelta": ScalarCodec(
+        dt.timedelta, lambda value: (value.days, value.seconds, value.microseconds), dt.timedelta
+    ),
+    "timestamp": ScalarCodec(
+        pd.Timestamp, lambda value: (value.asm8, encode_time_zone(value.tz)), _build_timestamp
+    ),
+    "duration": ScalarCodec(pd.Timedelta, lambda value: (value.asm8,), pd.Timedelta),
+    "period": ScalarCodec(
+        pd.Period,
+        lambda value: (value.ordinal, value.freqstr),
+        lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
+    ),
+    "interval": ScalarCodec(
+        pd.Interval, lambda value: (value.left, value.right, value.closed), pd.Interval
+    ),
+    "NA": ScalarCodec(type(pd.NA), lambda value: (), lambda: pd.NA),
+    "NaT": ScalarCodec(type(pd.NaT), lambda value: (), lambda: pd.NaT),
+    "note": ScalarCodec(FitStatus, lambda value: (int(value),), FitStatus),
 }
-TAGS = {form.kind: tag for tag, form in FORMS.items()}
+TAG_BY_TYPE = {codec.value_type: tag for tag, codec in CODECS.items()}

@@ -1,69 +1,92 @@
-"""pandas' frames, indexes and columns, taken apart into arrays and names.
+"""Saving pandas' DataFrames, Series, indexes and extension arrays as numpy arrays and names.
 
-`parts` gives a tag and simpler values, which may need taking apart in turn, and `JOINERS[tag]`
-puts them together. Only public constructors are used, so the version of pandas does not matter.
+`decompose` returns a tag and simpler parts, which the writer may have to decompose in turn: a
+DataFrame gives its columns and two indexes, and a categorical column gives its codes and an index.
+``BUILDERS[tag](*parts)`` rebuilds the object. Only public constructors are used, so a result that
+was saved with one version of pandas opens with another.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
-from stepformula.storage.scalars import unzone, zone
+from stepformula.core.arrays import Bools, Ints
+from stepformula.storage.nodes import TaggedParts
+from stepformula.storage.scalars import StoredTimeZone, decode_time_zone, encode_time_zone
 
-KINDS = (pd.DataFrame, pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
-_MASKED = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+TYPES = (pd.DataFrame, pd.Series, pd.Index, ExtensionArray)  # those that `decompose` accepts
+# pandas' nullable arrays, by the `dtype.kind` of their values.
+_MASKED_ARRAY_BY_KIND = {
+    "i": pd.arrays.IntegerArray,
+    "u": pd.arrays.IntegerArray,
+    "f": pd.arrays.FloatingArray,
+    "b": pd.arrays.BooleanArray,
+}
 
 
-def parts(value: Any) -> tuple[Any, ...]:
+def decompose(value: pd.DataFrame | pd.Series | pd.Index | ExtensionArray) -> TaggedParts:
+    """Return a tag for a pandas object, followed by the arguments of ``BUILDERS[tag]``."""
     if isinstance(value, pd.DataFrame):
-        return "frame", [_values(column) for _, column in value.items()], value.index, value.columns
+        columns = [_underlying_array(column) for _, column in value.items()]
+        return "frame", columns, value.index, value.columns
     if isinstance(value, pd.Series):
-        return "series", _values(value), value.index, value.name
+        return "series", _underlying_array(value), value.index, value.name
     if isinstance(value, pd.RangeIndex):
         return "range index", value.start, value.stop, value.step, value.name
     if isinstance(value, pd.MultiIndex):
-        codes = [np.asarray(level) for level in value.codes]
+        codes = [np.asarray(level_codes) for level_codes in value.codes]
         return "multi-index", list(value.levels), codes, list(value.names)
     if isinstance(value, pd.Index):
-        regular = isinstance(value, pd.DatetimeIndex | pd.TimedeltaIndex)
-        return "index", _values(value), value.name, value.freqstr if regular else None
-    return _column_parts(value)
+        has_frequency = isinstance(value, pd.DatetimeIndex | pd.TimedeltaIndex)
+        frequency = value.freqstr if has_frequency else None
+        return "index", _underlying_array(value), value.name, frequency
+    return _decompose_extension_array(value)
 
 
-def _values(column: Any) -> Any:
+def _underlying_array(column: pd.Series | pd.Index) -> np.ndarray | ExtensionArray:
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
 
 
-def _column_parts(array: Any) -> tuple[Any, ...]:
+def _decompose_extension_array(array: ExtensionArray) -> TaggedParts:
+    """Return the tag and parts of an extension array. An unknown type is saved as a numpy array."""
     dtype = array.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return "categorical", np.asarray(array.codes), dtype.categories, bool(dtype.ordered)
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return "zoned", array.tz_convert(None).to_numpy(), zone(dtype.tz)
+        return "zoned", array.tz_convert(None).to_numpy(), encode_time_zone(dtype.tz)
     if isinstance(dtype, pd.PeriodDtype):
         return "periods", array.asi8, dtype.name
     if isinstance(dtype, pd.IntervalDtype):
         return "intervals", array.left, array.right, array.closed
     if isinstance(dtype, pd.StringDtype):
         codes, texts = pd.factorize(array)
+        # The smallest integer type that is signed, since a missing value has the code -1.
         codes = codes.astype(np.min_scalar_type(-len(texts) - 1))
         return "strings", codes, texts.tolist(), dtype.storage, dtype.na_value is pd.NA
     if isinstance(dtype, pd.SparseDtype):
         return "sparse", array.to_dense(), dtype.fill_value
     if isinstance(dtype, pd.ArrowDtype):
-        return _arrow_parts(array.__arrow_array__().combine_chunks())
-    if isinstance(array, _MASKED):
+        return _decompose_arrow(array.__arrow_array__().combine_chunks())
+    if isinstance(array, pd.arrays.IntegerArray | pd.arrays.FloatingArray | pd.arrays.BooleanArray):
         filled = array.to_numpy(dtype.numpy_dtype, na_value=dtype.type(0))
         return "masked", filled, np.asarray(array.isna())
     return "column", np.asarray(array)
 
 
-def _arrow_parts(array: Any) -> tuple[Any, ...]:
-    """The type is in Arrow's own stable format; the values can do without pyarrow."""
+def _decompose_arrow(array: "pa.Array") -> TaggedParts:
+    """Return the tag and parts of an Arrow array: its schema, values and dictionary, if any.
+
+    The schema is in Arrow's own stable format. The values are Python lists, so that they can be
+    read without pyarrow.
+    """
     import pyarrow as pa
 
     schema = pa.schema([("", array.type)]).serialize().to_pybytes()
@@ -72,75 +95,106 @@ def _arrow_parts(array: Any) -> tuple[Any, ...]:
     return "arrow", schema, array.to_pylist(), None
 
 
-def _arrow(schema: bytes, values: list[Any], dictionary: list[Any] | None) -> Any:
+def _build_arrow(
+    schema: bytes, values: list[object], dictionary: list[object] | None
+) -> ExtensionArray:
+    """Rebuild an Arrow column, with one of pandas' own types if pyarrow is not installed.
+
+    If there is a `dictionary`, then `values` are positions in it.
+    """
     if find_spec("pyarrow") is None:
         if dictionary is None:
-            return pd.array(objects(values))
-        return pd.Categorical.from_codes([-1 if v is None else v for v in values], dictionary)
+            return pd.array(object_array(values))
+        codes = [-1 if code is None else code for code in values]
+        return pd.Categorical.from_codes(codes, dictionary)
+
     import pyarrow as pa
 
-    kind = pa.ipc.read_schema(pa.py_buffer(schema)).types[0]
+    arrow_type = pa.ipc.read_schema(pa.py_buffer(schema)).types[0]
     if dictionary is None:
-        return pd.arrays.ArrowExtensionArray(pa.array(values, kind))
-    both = pa.array(values, kind.index_type), pa.array(dictionary, kind.value_type)
+        return pd.arrays.ArrowExtensionArray(pa.array(values, arrow_type))
+    indices = pa.array(values, arrow_type.index_type)
+    categories = pa.array(dictionary, arrow_type.value_type)
     return pd.arrays.ArrowExtensionArray(
-        pa.DictionaryArray.from_arrays(*both, ordered=kind.ordered)
+        pa.DictionaryArray.from_arrays(indices, categories, ordered=arrow_type.ordered)
     )
 
 
-def objects(values: list[Any]) -> Any:
-    """One element an item, even if the items are tuples."""
-    return np.fromiter(values, object, len(values))
+def object_array(items: list[object]) -> np.ndarray:
+    """Return a one-dimensional array of objects, even if the items are tuples."""
+    return np.fromiter(items, object, len(items))
 
 
-def _strings(codes: Any, texts: list[str], storage: str, nullable: bool) -> Any:
-    values = objects([*texts, pd.NA if nullable else np.nan])[codes]
+def _build_strings(
+    codes: Ints, texts: list[str], storage: str, uses_na: bool
+) -> np.ndarray | ExtensionArray:
+    """Rebuild a column of strings, whose missing value is `pd.NA` if `uses_na` and else NaN."""
+    missing_value = pd.NA if uses_na else np.nan
+    values = object_array([*texts, missing_value])[codes]  # the code -1 picks the last
     storage = "pyarrow" if storage != "python" and find_spec("pyarrow") else "python"
-    if nullable:
+    if uses_na:
         return pd.array(values, pd.StringDtype(storage))
     try:
         return pd.array(values, pd.StringDtype(storage, na_value=np.nan))
-    except TypeError:  # before pandas 2.3, text with NaN for a gap is held as objects
+    except TypeError:  # before pandas 2.3, text with NaN as its missing value is held as objects
         return values
 
 
-def _masked(filled: Any, gaps: Any) -> Any:
-    return _MASKED[{"i": 0, "u": 0, "f": 1, "b": 2}[filled.dtype.kind]](filled, gaps)
+def _build_masked(filled: np.ndarray, is_missing: Bools) -> ExtensionArray:
+    return _MASKED_ARRAY_BY_KIND[filled.dtype.kind](filled, is_missing)
 
 
-def _series(values: Any, index: pd.Index | None = None, name: Any = None) -> pd.Series:
-    # The dtype stops pandas from reading objects as text or dates.
+def _build_zoned_times(utc_times: np.ndarray, tz: StoredTimeZone) -> ExtensionArray:
+    return pd.DatetimeIndex(utc_times).tz_localize("UTC").tz_convert(decode_time_zone(tz)).array
+
+
+def _build_series(
+    values: np.ndarray | ExtensionArray, index: pd.Index | None = None, name: Hashable = None
+) -> pd.Series:
+    """Rebuild a Series. Giving the dtype stops pandas from reading objects as text or dates."""
     return pd.Series(values, index, values.dtype, name, copy=False)
 
 
-def _frame(columns: list[Any], index: pd.Index, labels: pd.Index) -> pd.DataFrame:
-    numbered = {at: _series(c) if c.dtype == object else c for at, c in enumerate(columns)}
-    frame = pd.DataFrame(numbered, pd.RangeIndex(len(index)), copy=False)
-    frame.index, frame.columns = index, labels
+def _build_frame(
+    columns: list[np.ndarray | ExtensionArray], index: pd.Index, labels: pd.Index
+) -> pd.DataFrame:
+    """Rebuild a DataFrame by position, since the labels of its rows and columns may repeat."""
+    column_by_position = {
+        position: _build_series(column) if column.dtype == object else column
+        for position, column in enumerate(columns)
+    }
+    frame = pd.DataFrame(column_by_position, pd.RangeIndex(len(index)), copy=False)
+    frame.index = index
+    frame.columns = labels
     return frame
 
 
-def _index(values: Any, name: Any, frequency: str | None) -> pd.Index:
+def _build_index(
+    values: np.ndarray | ExtensionArray, name: Hashable, frequency: str | None
+) -> pd.Index:
+    """Rebuild an index, with its frequency if it has one that can be restored."""
     index = pd.Index(values, values.dtype, name=name, tupleize_cols=False)
     if frequency is not None:
-        with suppress(ValueError):  # a calendar with holidays is not in its name
+        # The name of a business calendar omits its holidays, so the dates may not conform to it.
+        with suppress(ValueError):
             return type(index)(index, freq=frequency)
     return index
 
 
-JOINERS: dict[str, Callable[..., Any]] = {
-    "frame": _frame,
-    "series": _series,
-    "index": _index,
+# By tag, the function that rebuilds an object from the parts that `decompose` gave.
+BUILDERS: dict[str, Callable[..., object]] = {
+    "frame": _build_frame,
+    "series": _build_series,
+    "index": _build_index,
     "range index": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "multi-index": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
     "categorical": pd.Categorical.from_codes,
-    "zoned": lambda utc, tz: pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(unzone(tz)).array,
+    "zoned": _build_zoned_times,
     "periods": lambda ordinals, name: pd.arrays.PeriodArray(ordinals, pd.PeriodDtype(name)),
     "intervals": pd.arrays.IntervalArray.from_arrays,
-    "strings": _strings,
+    "strings": _build_strings,
     "sparse": lambda dense, fill: pd.arrays.SparseArray(dense, fill_value=fill),
-    "arrow": _arrow,
-    "masked": _masked,
+    "arrow": _build_arrow,
+    "masked": _build_masked,
     "column": lambda values: values,
 }

@@ -1,118 +1,189 @@
-"""From a record to plain state."""
+"""Encoding a result's record as plain state, which consists of Python's builtin types only.
+
+A *record* is the nested dicts and lists in which a result describes itself. Each value in it
+becomes a *node*: an atom such as a number or a string, a list of nodes, or a tuple
+``(tag, *parts)`` whose tag says how to rebuild the value. `reader.py` is the inverse.
+
+`scalars.py`, `pandas_objects.py` and `library_objects.py` define the tags of their own values.
+This module writes the rest:
+
+    ("tuple", *items)
+    ("dict", keys, values)
+    ("scalar", dtype, bytes)                 a numpy scalar
+    ("array", dtype, shape, order, bytes)
+    ("objects", shape, items)                an array of Python objects
+    ("record", class name, fields)           a fitted transform, such as a spline's knots
+    ("optional", description, content)       an object that may fail to load; None if left out
+    ("required", description, content)       one without which the result cannot be opened
+    ("pickle", bytes)                        the content for an object of the user's
+    ("live", object)                         the object itself, only while deep-copying
+"""
 
 import pickle
+from collections.abc import Hashable
 from dataclasses import fields
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from stepformula.errors import InputError
 from stepformula.formula.transforms import LEARNED
-from stepformula.storage import libraries, scalars, tables
-from stepformula.storage.absent import Absent, node_of
-from stepformula.storage.nodes import ATOMS, Node, OfTerm, Required
-from stepformula.storage.pickling import by_value_pickler
+from stepformula.storage import library_objects, scalars, tables
+from stepformula.storage.nodes import ATOM_TYPES, Node, OfTerm, Required
+from stepformula.storage.pickling import find_by_value_pickler
+from stepformula.storage.unloaded import UnloadedObject, original_node
 
-_PROTOCOL = 4  # of the user's own objects
-_LEARNED_NAMES = {kind: name for name, kind in LEARNED.items()}
+_PICKLE_PROTOCOL = 4  # for the user's own objects
+_TRANSFORM_NAME_BY_CLASS = {cls: name for name, cls in LEARNED.items()}
 
 
-class Writer:
-    """One object gives one node, however often it is met; pickle then stores the node once."""
+class StateWriter:
+    """An encoder for the record of one result.
+
+    An object that occurs in several places gives a single node, which `pickle` stores once.
+
+    Parameters
+    ----------
+    copying
+        Whether the state is for a deep copy, not for a file. The user's and other libraries'
+        objects are then passed on as they are.
+    """
 
     def __init__(self, copying: bool = False) -> None:
         self._copying = copying
-        # The objects are kept beside their nodes so that no id or address is used again.
-        self._seen: dict[Any, tuple[Any, Node]] = {}
-        self._term = OfTerm(None, "", "", False)  # the one that is being written
+        # The keys hold ids and memory addresses. Each object is kept alive beside its node, so
+        # that Python cannot give its id or address to another.
+        self._cache: dict[Hashable, tuple[object, Node]] = {}
+        self._current_term = OfTerm(None, label="", name="", dispensable=False)
 
     def write(self, value: Any) -> Node:
-        kind = type(value)
-        if kind in ATOMS:
-            return value
-        if kind is list:
-            return [item if type(item) in ATOMS else self.write(item) for item in value]
-        if kind is tuple:
-            return "tuple", *self.write(list(value))
-        if kind is dict:
-            return "dict", self.write(list(value)), self.write(list(value.values()))
-        if kind is OfTerm:
-            outer, self._term = self._term, value
-            node, self._term = self.write(value.value), outer
-            return node
-        if kind is Required:
-            node = self.write(value.value)
-            return (
-                ("required", *node[1:]) if type(node) is tuple and node[0] == "optional" else node
-            )
-        # What a spare term may leave out, a term of the model may not.
-        key = id(value), self._term.spare and not isinstance(value, np.ndarray)
-        if key not in self._seen:
-            self._seen[key] = value, self._build(value)
-        return self._seen[key][1]
+        """Return the node that encodes a value.
 
-    def _tagged(self, tag: str, *parts: Any) -> Node:
+        Builtin containers are encoded item by item. The wrappers `TermValue` and `Required` are
+        not stored themselves: they say how to treat the user's objects inside them. Any other
+        object is encoded once, and cached.
+        """
+        cls = type(value)
+        if cls in ATOM_TYPES:
+            return value
+        if cls is list:
+            return [item if type(item) in ATOM_TYPES else self.write(item) for item in value]
+        if cls is tuple:
+            return "tuple", *self.write(list(value))
+        if cls is dict:
+            return "dict", self.write(list(value)), self.write(list(value.values()))
+
+        if cls is OfTerm:
+            outer_term = self._current_term
+            self._current_term = value
+            node = self.write(value.value)
+            self._current_term = outer_term
+            return node
+        if cls is Required:
+            node = self.write(value.value)
+            is_optional = type(node) is tuple and node[0] == "optional"
+            return ("required", *node[1:]) if is_optional else node
+
+        # An object may be left out for a dispensable term but not for a term of the model, so the
+        # two cannot share a node. Arrays are shared in any case.
+        may_be_left_out = self._current_term.dispensable and not isinstance(value, np.ndarray)
+        key = id(value), may_be_left_out
+        if key not in self._cache:
+            self._cache[key] = (value, self._write_object(value))
+        return self._cache[key][1]
+
+    def _write_tagged(self, tag: str, *parts: object) -> Node:
         return tag, *self.write(list(parts))
 
-    def _build(self, value: Any) -> Node:
-        kind = type(value)
-        if kind in (np.ndarray, np.memmap):
-            return self._array(value)
-        if kind in scalars.TAGS:
-            tag = scalars.TAGS[kind]
-            return self._tagged(tag, *scalars.FORMS[tag].parts(value))
+    def _write_object(self, value: Any) -> Node:
+        """Encode an object that is neither an atom nor a builtin container, by its type."""
+        cls = type(value)
+        if cls in (np.ndarray, np.memmap):
+            return self._write_array(value)
+        if cls in scalars.TAG_BY_TYPE:
+            tag = scalars.TAG_BY_TYPE[cls]
+            return self._write_tagged(tag, *scalars.CODECS[tag].decompose(value))
         if isinstance(value, np.str_ | np.bytes_):
             return value.item()
         if isinstance(value, np.generic) and not isinstance(value, np.void):
             return "scalar", value.dtype.str, value.tobytes()
-        if isinstance(value, tables.KINDS):
-            return self._tagged(*tables.parts(value))
-        if kind is Absent:
-            return node_of(value)
-        if kind in _LEARNED_NAMES:
-            return self._learned(_LEARNED_NAMES[kind], value)
-        if kind.__module__.startswith("stepformula."):
-            raise TypeError(f"A record holds plain values, not a {kind.__qualname__}.")
-        return self._foreign(value)
+        if isinstance(value, tables.TYPES):
+            return self._write_tagged(*tables.decompose(value))
+        if cls is UnloadedObject:
+            return original_node(value)
+        if cls in _TRANSFORM_NAME_BY_CLASS:
+            return self._write_fitted_transform(_TRANSFORM_NAME_BY_CLASS[cls], value)
+        if cls.__module__.startswith("stepformula."):
+            raise TypeError(f"A record holds plain values, not a {cls.__qualname__}.")
+        return self._write_external(value)
 
-    def _array(self, array: Any) -> Node:
+    def _write_array(self, array: np.ndarray) -> Node:
+        """Encode an array, storing its bytes once even if several views share them."""
         if array.dtype.hasobject:
             return "objects", list(array.shape), self.write(array.ravel().tolist())
-        order = "F" if array.flags.f_contiguous and not array.flags.c_contiguous else "C"
-        # A frame's column and a variable's values are two views of the same memory.
-        place = array.__array_interface__["data"][0], array.shape, array.strides, array.itemsize
-        if place not in self._seen:
-            self._seen[place] = array, array.tobytes(order)
-        dtype = self.write(np.lib.format.dtype_to_descr(array.dtype))
-        return "array", dtype, list(array.shape), order, self._seen[place][1]
 
-    def _learned(self, name: str, value: Any) -> Node:
-        nodes = {field.name: self.write(getattr(value, field.name)) for field in fields(value)}
-        match nodes:
-            case {"kind": ("optional", what, stored)}:
-                # What a transform learned is of no use without its class: the two load as one.
-                return "optional", what, stored and ("record", name, nodes | {"kind": stored})
-        return "record", name, nodes
+        is_fortran = array.flags.f_contiguous and not array.flags.c_contiguous
+        # A DataFrame's column and a variable's values, for example, view the same memory.
+        address = array.__array_interface__["data"][0]
+        memory_key = address, array.shape, array.strides, array.itemsize
+        order: Literal["C", "F"] = "F" if is_fortran else "C"
+        if memory_key not in self._cache:
+            self._cache[memory_key] = (array, array.tobytes(order))
 
-    def _foreign(self, value: Any) -> Node:
-        """Another library's object or the user's own, which may be missing when it is read."""
+        dtype_node = self.write(np.lib.format.dtype_to_descr(array.dtype))
+        return "array", dtype_node, list(array.shape), order, self._cache[memory_key][1]
+
+    def _write_fitted_transform(self, class_name: str, transform: Any) -> Node:
+        """Encode the dataclass that holds a transform's fitted state, field by field."""
+        field_nodes = {
+            field.name: self.write(getattr(transform, field.name)) for field in fields(transform)
+        }
+        match field_nodes:
+            case {"kind": ("optional", description, class_node)}:
+                # The transform is the user's, and its fitted state is useless without its class.
+                # The two are made one optional object, so that they load or fail together.
+                if class_node is None:
+                    return "optional", description, None
+                content = "record", class_name, field_nodes | {"kind": class_node}
+                return "optional", description, content
+        return "record", class_name, field_nodes
+
+    def _write_external(self, value: object) -> Node:
+        """Encode a library's object or the user's own, which may be unavailable on loading.
+
+        A library's object is stored by its public name. Any other gets a pickle of its own. If it
+        cannot be pickled, it is left out where its term is dispensable, and is an error otherwise.
+        """
         if self._copying:
             return "live", value
-        name = self._term.name or getattr(value, "__name__", None)
-        what = repr(name) if isinstance(name, str) else f"A {type(value).__name__} object"
-        what += f" in {self._term.label!r}" if self._term.label else ""
-        pickler = by_value_pickler()
-        # Another process has another __main__, in which a name of this one cannot be looked up.
-        of_script = isinstance(value, type) and value.__module__ == "__main__"
-        if not (pickler and of_script) and (parts := libraries.parts(value)):
-            return "optional", what, self._tagged(*parts)
+
+        description = self._describe(value)
+        by_value_pickler = find_by_value_pickler()
+        # cloudpickle sends results to other processes. Each has its own __main__, in which a class
+        # of this script cannot be looked up by name.
+        is_script_class = isinstance(value, type) and value.__module__ == "__main__"
+        if not (by_value_pickler and is_script_class):
+            tagged_parts = library_objects.decompose(value)
+            if tagged_parts:
+                return "optional", description, self._write_tagged(*tagged_parts)
+
+        pickler = by_value_pickler or pickle
         try:
-            return "optional", what, ("pickle", (pickler or pickle).dumps(value, _PROTOCOL))
+            return "optional", description, ("pickle", pickler.dumps(value, _PICKLE_PROTOCOL))
         except Exception as error:
-            if self._term.spare:
-                return "optional", what, None
+            if self._current_term.dispensable:
+                return "optional", description, None
             raise InputError(
-                f"The result cannot be saved. {what} cannot be pickled: {error}. A function or "
-                "class must be defined at the top level of a module or script, with def or class: "
-                "not as a lambda, and not inside a function. Or save the result with cloudpickle."
+                f"The result cannot be saved. {description} cannot be pickled: {error}. A function "
+                "or class must be defined at the top level of a module or script, with def or "
+                "class: not as a lambda, and not inside a function. Or save the result with "
+                "cloudpickle."
             ) from error
+
+    def _describe(self, value: object) -> str:
+        """Return the words by which errors name an object, such as "'half' in 'half(x)'"."""
+        name = self._current_term.name or getattr(value, "__name__", None)
+        description = repr(name) if isinstance(name, str) else f"A {type(value).__name__} object"
+        if self._current_term.label:
+            description += f" in {self._current_term.label!r}"
+        return description

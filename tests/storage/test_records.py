@@ -11,7 +11,7 @@ import stepformula as sf
 from stepformula import storage
 from stepformula.core.engine import FitStatus
 from stepformula.storage import migrations
-from stepformula.storage.writer import Writer
+from stepformula.storage.writer import StateWriter
 from tests.simulated import mixed
 from tests.storage import cases, make_stored
 from tests.storage.cases import assert_same, new_rows, reloaded, run
@@ -57,7 +57,7 @@ def test_the_codes_of_the_statuses_are_fixed():
 
 def test_a_class_of_ours_cannot_get_into_a_record():
     with pytest.raises(TypeError, match="not a Scope"):
-        Writer().write({"scope": run("factors")._problem.scope})
+        StateWriter().write({"scope": run("factors")._problem.scope})
 
 
 def test_a_newer_format_asks_for_an_upgrade(monkeypatch):
@@ -79,12 +79,14 @@ def test_migrations_run_in_order(monkeypatch):
         version + 1: lambda old: old | {"path": old["track"]},
     }
     monkeypatch.setattr(migrations, "VERSION", version + 2)
-    monkeypatch.setattr(migrations, "FROM", steps)
-    assert_same(storage.restore(version, {"result": Writer().write(record)}), result, new_rows())
+    monkeypatch.setattr(migrations, "UPGRADE_FROM", steps)
+    assert_same(
+        storage.restore(version, {"result": StateWriter().write(record)}), result, new_rows()
+    )
 
 
 def test_every_earlier_format_has_a_migration():
-    assert sorted(migrations.FROM) == list(range(1, migrations.VERSION))
+    assert sorted(migrations.UPGRADE_FROM) == list(range(1, migrations.VERSION))
 
 
 @pytest.mark.parametrize("case", cases.CASES)
