@@ -1,1 +1,1 @@
-"""Plots of results. matplotlib is imported when one is drawn."""
+"""Plots of results. matplotlib is optional, and is imported only when a plot is drawn."""

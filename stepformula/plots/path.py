@@ -1,129 +1,220 @@
-"""Plots of a stepwise search: its criterion and its coefficients, step by step."""
+"""Plots of a stepwise search, step by step: its criterion, held-out error and coefficients.
 
-from typing import Any
+Step 0 is the starting model, and each later step is one move, which adds or removes a term. Every
+plot draws on `ax`, or on a new figure if that is None, and returns the Axes.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats
 from stepformula.plots import canvas
-from stepformula.plots.canvas import ACCENT, FAINT, LINE, LITERAL, MAIN
+from stepformula.plots.canvas import (
+    ACCENT_COLOUR,
+    FAINT_COLOUR,
+    LINE_HEIGHT,
+    LITERAL_TEXT,
+    MAIN_COLOUR,
+)
 from stepformula.rule import Rule
 
-_MOST_NAMED = 60  # coefficients
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+
+_MAX_LABELLED_COEFFICIENTS = 60
+_MAX_STEPS_WITH_MARKERS = 15
 
 
-def history(table: pd.DataFrame, column: str, rule: Rule, step: int, ax: Any = None) -> Any:
-    """Draw the criterion after each move or, under an F or p rule, the move's own test."""
+def history(
+    table: pd.DataFrame, column: str, rule: Rule, chosen_step: int, ax: Axes | None = None
+) -> Axes:
+    """Plot the criterion after each move or, under an F or p rule, the test of each move.
+
+    `table` is the search's history, with a row for each step, and `column` names the column of it
+    by which the `rule` decided. Tests are drawn on a log scale, with the rule's thresholds.
+    """
     values = table[column].to_numpy(dtype=float)
-    shown = np.isfinite(values) & ((values > 0) | (not rule.by_tests))
-    ax = _moves(table, values, shown, not rule.by_tests, ax)
+    is_drawable = np.isfinite(values)
     if rule.by_tests:
-        _thresholds(ax, rule, values[shown])
+        is_drawable &= values > 0
+
+    ax = _plot_value_by_step(table, values, is_drawable, ax, connect=not rule.by_tests)
+    if rule.by_tests:
+        _draw_test_thresholds(ax, rule, values[is_drawable])
     else:
         ax.set_ylabel(rule.title[0].upper() + rule.title[1:])
-    _mark_kept(ax, step)
-    canvas.legend(ax)
+    _mark_chosen_step(ax, chosen_step)
+    canvas.add_legend(ax)
     return ax
 
 
-def held_out_errors(table: pd.DataFrame, measure: str, step: int, ax: Any = None) -> Any:
-    """Draw the error after each move, of a search whose step was chosen by that error."""
-    in_folds = "cv_error" in table
-    values = table["cv_error" if in_folds else "validation_error"].to_numpy(dtype=float)
-    shown = np.isfinite(values)
-    ax = _moves(table, values, shown, True, ax)
-    if in_folds:
-        errors = table["cv_se"].to_numpy(dtype=float)
-        at = np.flatnonzero(shown & np.isfinite(errors))
-        ax.vlines(at, values[at] - errors[at], values[at] + errors[at], color=FAINT, zorder=1)
-    ax.set_ylabel(f"{'Cross-validated' if in_folds else 'Validation'} {measure}")
-    _mark_kept(ax, step)
-    canvas.legend(ax)
+def held_out_errors(
+    table: pd.DataFrame, measure: str, chosen_step: int, ax: Axes | None = None
+) -> Axes:
+    """Plot the held-out error after each move, for a search whose step was chosen by that error.
+
+    `table` is the search's history, and `measure` names the error for the axis. A cross-validated
+    error gets bars of one standard error.
+    """
+    is_cross_validated = "cv_error" in table
+    errors = table["cv_error" if is_cross_validated else "validation_error"].to_numpy(dtype=float)
+    is_drawable = np.isfinite(errors)
+    ax = _plot_value_by_step(table, errors, is_drawable, ax, connect=True)
+
+    if is_cross_validated:
+        standard_errors = table["cv_se"].to_numpy(dtype=float)
+        steps = np.flatnonzero(is_drawable & np.isfinite(standard_errors))
+        lower = errors[steps] - standard_errors[steps]
+        upper = errors[steps] + standard_errors[steps]
+        ax.vlines(steps, lower, upper, color=FAINT_COLOUR, zorder=1)
+
+    ax.set_ylabel(f"{'Cross-validated' if is_cross_validated else 'Validation'} {measure}")
+    _mark_chosen_step(ax, chosen_step)
+    canvas.add_legend(ax)
     return ax
 
 
-def _moves(table: pd.DataFrame, values: Floats, shown: Bools, joined: bool, ax: Any) -> Any:
-    """Draw a value for each step, with the moves named along the axis, and return the axes."""
-    adding = (table["action"] == "add").to_numpy()
-    names = canvas.shortened(table["term"].tolist())
-    labels = ["start", *(f"{'+' if a else '−'} {name}" for a, name in zip(adding[1:], names[1:]))]
-    width, text = max(6.0, 1.2 + LINE * len(labels)), canvas.text_width(labels)
-    turned = len(labels) * text > 0.7 * width
-    ax = canvas.axes_for(ax, width, 3.6 + text * turned)
+def _plot_value_by_step(
+    table: pd.DataFrame, values: Floats, is_drawable: Bools, ax: Axes | None, *, connect: bool
+) -> Axes:
+    """Plot one value for each step, with the moves as the labels of the x axis.
 
-    ax.plot(np.where(shown, values, np.nan), color=MAIN, lw=None if joined else 0)
-    dropping = ~adding & (np.arange(len(values)) > 0)
-    for marker, face, which in (("o", MAIN, ~dropping), ("v", "white", dropping)):
-        at = np.flatnonzero(which & shown)
-        ax.plot(at, values[at], marker, color=MAIN, markerfacecolor=face)
-    _off_scale(ax, values, ~shown & ~np.isnan(values))
+    A removal is drawn as a hollow triangle, and any other step as a filled circle.
+
+    Parameters
+    ----------
+    table
+        The search's history, with the columns "action" and "term".
+    values, is_drawable : shape (n_steps,)
+        The values, and which of them the y axis can show. The others are written at its edge.
+    ax
+        The user's Axes, or None for a new figure that is large enough for the labels.
+    connect
+        Whether to join the points by a line.
+    """
+    is_addition = (table["action"] == "add").to_numpy()
+    is_removal = ~is_addition & (np.arange(len(values)) > 0)
+    terms = canvas.shorten_names(table["term"].tolist())
+    labels = ["start"]
+    for adds, term in zip(is_addition[1:], terms[1:]):
+        labels.append(f"{'+' if adds else '−'} {term}")
+
+    width = max(6.0, 1.2 + LINE_HEIGHT * len(labels))
+    height = 3.6
+    label_width = canvas.text_width(labels)
+    if len(labels) * label_width > 0.7 * width:  # the labels will be rotated
+        height += label_width
+    ax = canvas.get_axes(ax, width, height)
+
+    ax.plot(np.where(is_drawable, values, np.nan), color=MAIN_COLOUR, lw=None if connect else 0)
+    for marker, fill, has_marker in (("o", MAIN_COLOUR, ~is_removal), ("v", "white", is_removal)):
+        steps = np.flatnonzero(has_marker & is_drawable)
+        ax.plot(steps, values[steps], marker, color=MAIN_COLOUR, markerfacecolor=fill)
+    _write_off_scale_values(ax, values, ~is_drawable & ~np.isnan(values))
+
     ax.set(xlim=(-0.5, len(labels) - 0.5), xlabel="Step")
-    canvas.name_ticks(ax, "x", labels)
+    canvas.set_tick_labels(ax, "x", labels)
     return ax
 
 
-def _thresholds(ax: Any, rule: Rule, values: Floats) -> None:
-    name = "F" if rule.criterion == "f" else "p"
-    limits = [("enter", rule.enter, "--", "backward"), ("remove", rule.remove, ":", "forward")]
-    drawn = values.tolist()
-    for verb, limit, style, unused_in in limits:
-        if rule.direction != unused_in and limit is not None and 0 < limit < np.inf:
-            ax.axhline(limit, color=FAINT, ls=style, label=f"{name} to {verb} {limit:g}")
-            drawn.append(limit)
-    logs = np.log10(drawn or [1.0])
-    margin = max(0.06 * np.ptp(logs), 0.3)
-    ax.set_ylim(10.0 ** np.clip([logs.min() - margin, logs.max() + margin], -320, 300))
-    ax.set(yscale="log", ylabel="F ratio of the move" if name == "F" else "p-value of the move")
+def _draw_test_thresholds(ax: Axes, rule: Rule, values: Floats) -> None:
+    """Draw the thresholds to enter and to remove, on a log scale that also covers the values."""
+    statistic = "F" if rule.criterion == "f" else "p"
+    thresholds = []
+    if rule.direction != "backward":
+        thresholds.append(("enter", rule.enter, "--"))
+    if rule.direction != "forward":
+        thresholds.append(("remove", rule.remove, ":"))
+
+    heights = values.tolist()
+    for verb, threshold, line_style in thresholds:
+        if threshold is not None and 0 < threshold < np.inf:
+            label = f"{statistic} to {verb} {threshold:g}"
+            ax.axhline(threshold, color=FAINT_COLOUR, ls=line_style, label=label)
+            heights.append(threshold)
+
+    exponents = np.log10(heights or [1.0])
+    margin = max(0.06 * np.ptp(exponents), 0.3)
+    exponent_limits = [exponents.min() - margin, exponents.max() + margin]
+    ax.set_ylim(10.0 ** np.clip(exponent_limits, -320, 300))  # within the range of a double
+    title = "F ratio of the move" if statistic == "F" else "p-value of the move"
+    ax.set(yscale="log", ylabel=title)
 
 
-def _off_scale(ax: Any, values: Floats, beyond: Bools) -> None:
-    """Write at the edge what the axis cannot hold: a perfect fit, or a p-value of 0."""
-    for at in np.flatnonzero(beyond):
-        top = values[at] > 0
-        text = "0" if values[at] == 0 else "∞" if top else "−∞"
-        place = {"ha": "center", "va": "top" if top else "bottom"}
-        ax.text(at, 0.99 if top else 0.01, text, transform=ax.get_xaxis_transform(), **place)
+def _write_off_scale_values(ax: Axes, values: Floats, is_off_scale: Bools) -> None:
+    """Write at the edge each value that the axis cannot show: a perfect fit, or a p-value of 0."""
+    for step in np.flatnonzero(is_off_scale).tolist():
+        transform = ax.get_xaxis_transform()
+        if values[step] > 0:
+            ax.text(step, 0.99, "∞", transform=transform, ha="center", va="top")
+        else:
+            text = "0" if values[step] == 0 else "−∞"
+            ax.text(step, 0.01, text, transform=transform, ha="center", va="bottom")
 
 
-def _mark_kept(ax: Any, step: int) -> Any:
-    return ax.axvline(step, color=ACCENT, lw=1, alpha=0.7, zorder=1, label=f"kept: step {step}")
+def _mark_chosen_step(ax: Axes, step: int) -> Line2D:
+    label = f"kept: step {step}"
+    return ax.axvline(step, color=ACCENT_COLOUR, lw=1, alpha=0.7, zorder=1, label=label)
 
 
-def coefficients(table: pd.DataFrame, scale: str, step: int, ax: Any = None) -> Any:
-    """One line a coefficient, named at its right end; the largest, if not all names fit."""
-    names = canvas.shortened(table.columns.tolist())
-    height = max(3.8, 0.8 + LINE * min(len(names), _MOST_NAMED))
-    ax = canvas.axes_for(ax, 6.0 + canvas.text_width(names), height)
+def coefficients(
+    table: pd.DataFrame, scale_suffix: str, chosen_step: int, ax: Axes | None = None
+) -> Axes:
+    """Plot each standardised coefficient against the step, as a line named at its right end.
 
-    marker = "o" if len(table) <= 15 else None
+    `table` has a row for each step and a column for each coefficient. `scale_suffix` is appended
+    to the label of the y axis, to say on which scale the coefficients are.
+    """
+    names = canvas.shorten_names(table.columns.tolist())
+    height = max(3.8, 0.8 + LINE_HEIGHT * min(len(names), _MAX_LABELLED_COEFFICIENTS))
+    ax = canvas.get_axes(ax, 6.0 + canvas.text_width(names), height)
+
+    values = table.to_numpy()
+    marker = "o" if len(table) <= _MAX_STEPS_WITH_MARKERS else None
     lines = [
         ax.plot(table.index, column, marker=marker, ms=4, label=name)[0]
-        for name, column in zip(names, table.to_numpy().T)
+        for name, column in zip(names, values.T)
     ]
-    ax.axhline(0, color=FAINT, lw=0.8, zorder=1)
-    ax.legend(handles=[_mark_kept(ax, step)], fontsize="small")
-    ax.set(xlabel="Step", ylabel=f"Standardised coefficient{scale}")
-    canvas.whole_ticks(ax)
+    ax.axhline(0, color=FAINT_COLOUR, lw=0.8, zorder=1)
+    ax.legend(handles=[_mark_chosen_step(ax, chosen_step)], fontsize="small")
+    ax.set(xlabel="Step", ylabel=f"Standardised coefficient{scale_suffix}")
+    canvas.use_integer_x_ticks(ax)
 
-    size, most = canvas.lettering(ax, "y", min(len(names), _MOST_NAMED))
-    named = np.argsort(-np.abs(table.to_numpy()).max(axis=0), kind="stable")
-    named = named[: min(most, _MOST_NAMED)]
-    ends, (low, high) = table.to_numpy()[-1, named], ax.get_ylim()
-    for at, end, place in zip(
-        named, ends, canvas.spread_out((ends - low) / (high - low), 1 / most)
-    ):
-        colour = lines[at].get_color()
-        leader = {"arrowstyle": "-", "color": colour, "lw": 0.5, "ls": ":", "relpos": (0, 0.5)}
-        ax.annotate(
-            names[at],
-            (len(table) - 1, end),
-            (1.06, place),
-            textcoords="axes fraction",
-            arrowprops={**leader, "patchA": None},
-            color=colour,
-            fontsize=size,
-            va="center",
-            **LITERAL,
-        )
+    _label_line_ends(ax, lines, names, values)
     return ax
+
+
+def _label_line_ends(ax: Axes, lines: list[Line2D], names: list[str], values: Floats) -> None:
+    """Write each line's name to the right of the Axes, joined to its end by a dotted line.
+
+    `values` has shape (n_steps, n_lines). If not all names fit, those of the lines that reach the
+    largest absolute values are written.
+    """
+    n_labels = min(len(names), _MAX_LABELLED_COEFFICIENTS)
+    font_size, max_labels = canvas.fit_font_size(ax, "y", n_labels)
+    largest_first = np.argsort(-np.abs(values).max(axis=0), kind="stable")
+    labelled = largest_first[: min(max_labels, _MAX_LABELLED_COEFFICIENTS)]
+
+    final_values = values[-1, labelled]
+    bottom, top = ax.get_ylim()
+    heights = canvas.spread_positions((final_values - bottom) / (top - bottom), 1 / max_labels)
+
+    connector = {"arrowstyle": "-", "lw": 0.5, "ls": ":", "relpos": (0, 0.5), "patchA": None}
+    for line, final_value, height in zip(labelled, final_values, heights):
+        colour = lines[line].get_color()
+        ax.annotate(
+            names[line],
+            (len(values) - 1, final_value),
+            (1.06, height),
+            textcoords="axes fraction",
+            arrowprops={**connector, "color": colour},
+            color=colour,
+            fontsize=font_size,
+            va="center",
+            **LITERAL_TEXT,
+        )

@@ -1,70 +1,106 @@
-"""Plots of repeated searches: the error by step, inclusion shares, and calibration."""
+"""Plots of searches repeated on resamples: the error by step, inclusion shares and calibration.
 
-from typing import Any
+Every plot draws on `ax`, or on a new figure if that is None, and returns the Axes.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from stepformula.plots import canvas
-from stepformula.plots.canvas import ACCENT, FAINT, LINE, MAIN
+from stepformula.plots.canvas import ACCENT_COLOUR, FAINT_COLOUR, LINE_HEIGHT, MAIN_COLOUR
 
-_MOST_BARS = 80
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MAX_BARS = 80
 
 
-def error_by_step(table: pd.DataFrame, ax: Any = None, kept: int | None = None) -> Any:
-    """The out-of-sample error, in a band of one standard error on either side.
+def error_by_step(
+    table: pd.DataFrame, ax: Axes | None = None, one_se_step: int | None = None
+) -> Axes:
+    """Plot the cross-validated error against the step, in a band of one standard error.
 
-    `kept` is the step that the rule of one standard error keeps, if that is known.
+    The least error is circled, and a dashed line is drawn one standard error above it.
+
+    Parameters
+    ----------
+    table
+        A row for each step, with the columns "error" and "standard_error". The step is in the
+        column "step", or else in the index.
+    one_se_step
+        The step that the one-standard-error rule chooses, if it is known. It is marked by a square.
     """
     steps = np.asarray(table.get("step", table.index))
-    errors, spread = (table[name].to_numpy(dtype=float) for name in ("error", "standard_error"))
-    ax = canvas.axes_for(ax)
-    ax.plot(steps, errors, "o-", color=MAIN, ms=4)
-    known = np.isfinite(errors) & np.isfinite(spread)
-    if known.any():
-        middle, reach = np.where(known, errors, np.nan), np.where(known, spread, np.nan)
-        style = {"color": MAIN, "alpha": 0.2, "lw": 0, "label": "± one standard error"}
-        ax.fill_between(steps, middle - reach, middle + reach, **style)
+    errors = table["error"].to_numpy(dtype=float)
+    standard_errors = table["standard_error"].to_numpy(dtype=float)
+    ax = canvas.get_axes(ax)
+    ax.plot(steps, errors, "o-", color=MAIN_COLOUR, ms=4)
+
+    has_band = np.isfinite(errors) & np.isfinite(standard_errors)
+    if has_band.any():
+        centres = np.where(has_band, errors, np.nan)
+        half_widths = np.where(has_band, standard_errors, np.nan)
+        lower = centres - half_widths
+        upper = centres + half_widths
+        label = "± one standard error"
+        ax.fill_between(steps, lower, upper, color=MAIN_COLOUR, alpha=0.2, lw=0, label=label)
+
     if np.isfinite(errors).any():
-        least = int(np.nanargmin(errors))
-        label = f"least: step {steps[least]}"
-        ax.plot(steps[least], errors[least], "o", color=ACCENT, ms=11, mfc="none", label=label)
-        if known[least]:
-            limit = errors[least] + spread[least]
+        best = int(np.nanargmin(errors))
+        label = f"least: step {steps[best]}"
+        ax.plot(steps[best], errors[best], "o", color=ACCENT_COLOUR, ms=11, mfc="none", label=label)
+        if has_band[best]:
             label = "one standard error above it"
-            if kept is not None:
-                label = f"simplest within a standard error of it: step {kept}"
-                ax.plot(kept, errors[min(kept, len(errors) - 1)], "s", color=ACCENT, ms=7)
-            ax.axhline(limit, color=FAINT, ls="--", lw=1, label=label)
+            if one_se_step is not None:
+                label = f"simplest within a standard error of it: step {one_se_step}"
+                one_se_error = errors[min(one_se_step, len(errors) - 1)]
+                ax.plot(one_se_step, one_se_error, "s", color=ACCENT_COLOUR, ms=7)
+            cutoff = errors[best] + standard_errors[best]
+            ax.axhline(cutoff, color=FAINT_COLOUR, ls="--", lw=1, label=label)
+
     ax.set(xlabel="Step", ylabel="Cross-validated error")
-    canvas.whole_ticks(ax)
-    canvas.legend(ax)
+    canvas.use_integer_x_ticks(ax)
+    canvas.add_legend(ax)
     return ax
 
 
-def inclusion_shares(inclusion: pd.Series, ax: Any = None) -> Any:
-    """A bar a term, the most often selected on top."""
-    shares = inclusion.sort_values(ascending=False, kind="stable").iloc[:_MOST_BARS]
-    names = canvas.shortened(shares.index.tolist())
-    ax = canvas.axes_for(ax, 5.0 + canvas.text_width(names), max(2.4, 0.8 + LINE * len(names)))
-    ax.barh(np.arange(len(shares)), shares.to_numpy(dtype=float), color=MAIN)
+def inclusion_shares(inclusion: pd.Series, ax: Axes | None = None) -> Axes:
+    """Plot a bar for the share of resamples that select each term, with the largest on top."""
+    shares = inclusion.sort_values(ascending=False, kind="stable").iloc[:_MAX_BARS]
+    names = canvas.shorten_names(shares.index.tolist())
+    height = max(2.4, 0.8 + LINE_HEIGHT * len(names))
+    ax = canvas.get_axes(ax, 5.0 + canvas.text_width(names), height)
+    ax.barh(np.arange(len(shares)), shares.to_numpy(dtype=float), color=MAIN_COLOUR)
+
     title = "Share of resamples that select the term"
     if len(shares) < len(inclusion):
         title += f" (first {len(shares)} of {len(inclusion):,} terms)"
     ax.set(xlim=(0, 1), ylim=(max(len(names), 1) - 0.4, -0.6), xlabel=title, axisbelow=True)
     ax.grid(axis="x", color="0.9")
-    canvas.name_ticks(ax, "y", names)
+    canvas.set_tick_labels(ax, "y", names)
     return ax
 
 
-def calibration_curve(curve: pd.DataFrame, quantity: str, ax: Any = None) -> Any:
-    """The observed against the predicted, before and after the correction for optimism."""
-    ax = canvas.axes_for(ax, 4.8, 4.6)
+def calibration_curve(curve: pd.DataFrame, quantity: str, ax: Axes | None = None) -> Axes:
+    """Plot the observed against the predicted, before and after the correction for optimism.
+
+    `curve` has the columns "predicted", "apparent" and "corrected". `quantity` names what is
+    predicted, for the labels of the axes.
+    """
+    ax = canvas.get_axes(ax, 4.8, 4.6)
     predicted = curve["predicted"].to_numpy(dtype=float)
+    # With a constant prediction each curve is one point, which is invisible without a marker.
     marker = "o" if np.isclose(predicted[0], predicted[-1], atol=0) else None
-    ax.plot(predicted, predicted, color=FAINT, ls="--", lw=1, label="ideal")
-    ax.plot(predicted, curve["apparent"], color=MAIN, ls=":", marker=marker, label="apparent")
-    ax.plot(predicted, curve["corrected"], color=ACCENT, marker=marker, label="corrected")
+
+    ax.plot(predicted, predicted, color=FAINT_COLOUR, ls="--", lw=1, label="ideal")
+    ax.plot(
+        predicted, curve["apparent"], color=MAIN_COLOUR, ls=":", marker=marker, label="apparent"
+    )
+    ax.plot(predicted, curve["corrected"], color=ACCENT_COLOUR, marker=marker, label="corrected")
     ax.set(xlabel=f"Predicted {quantity}", ylabel=f"Observed {quantity}")
-    canvas.legend(ax, "upper left")
+    canvas.add_legend(ax, "upper left")
     return ax

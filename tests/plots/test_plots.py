@@ -218,7 +218,7 @@ def test_error_by_step_and_its_band():
 
 def test_the_one_standard_error_rule_and_a_single_split():
     table = pd.DataFrame({"error": [9.0, 4.5, 4.0, 4.2], "standard_error": 1.0})
-    lines = _lines(resampling.error_by_step(table, kept=1))
+    lines = _lines(resampling.error_by_step(table, one_se_step=1))
     assert lines["least: step 2"].get_ydata()[0] == 4
     assert lines["simplest within a standard error of it: step 1"].get_ydata()[0] == 5
     assert not resampling.error_by_step(table.assign(standard_error=np.nan)).collections
@@ -254,7 +254,7 @@ def test_of_many_shares_the_largest_are_shown():
 
 def test_long_names_stay_distinct():
     names = ["a" * 30 + middle + "z" * 30 for middle in "12"] + ["b" * 70]
-    assert canvas.shortened(names) == [*names[:2], "b" * 20 + "…" + "b" * 19]
+    assert canvas.shorten_names(names) == [*names[:2], "b" * 20 + "…" + "b" * 19]
 
 
 def test_bad_arguments(monkeypatch):
