@@ -1,15 +1,19 @@
-"""Categorical columns whose categories differ between chunks.
+"""Reconciling a categorical column whose list of categories differs between chunks of the data.
 
-Each chunk tells which of its categories comes directly before which. The categories of the whole
-are in the one order that agrees with all chunks, or sorted where there is no such one order.
+The order of the categories decides the reference level, and the meaning of ``x < "high"``. Each
+chunk tells which of its categories directly precedes which. The categories of the whole data are
+put in the one order that agrees with all chunks, or are sorted if there is none or more than one.
+
+For example, chunks with [low, mid] and [mid, high] give [low, mid, high]. Chunks with [low, mid]
+and [low, high] leave the order of mid and high open.
 """
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from inspect import isfunction
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,49 +23,79 @@ from stepformula.formula.decoding import decoded_column
 from stepformula.formula.levels import Levels, in_order
 from stepformula.formula.variables import Variable
 
+# These match a variable's Python source, in which its first column is called `_column0_`.
 _PLAIN_FACTOR = re.compile(r"C\(_column0_(,[^=]*)?\)")
+_EQUALITY_TEST = re.compile(r"I?\(?_column0_ [=!]= '[^']*'\)?")
 
 
 @dataclass(frozen=True)
 class CategoryOrder:
-    """The categories of one column in some chunks."""
+    """What some chunks say about the categories of one column. Two are merged with ``+``.
 
-    names: frozenset[Any]
-    neighbours: frozenset[tuple[Any, Any]]
+    Attributes
+    ----------
+    names
+        The categories of any of the chunks.
+    adjacent_pairs
+        Each pair (a, b) such that a directly precedes b in some chunk.
+    ordered
+        Whether the column is an ordered categorical in any chunk.
+    differs
+        Whether the column's dtype differs between the chunks.
+    n_rows
+        The number of rows in the chunks in which the column is categorical.
+    """
+
+    names: frozenset[Hashable]
+    adjacent_pairs: frozenset[tuple[Hashable, Hashable]]
     ordered: bool
-    differs: bool  # between those chunks
-    rows: int
+    differs: bool
+    n_rows: int
 
     @classmethod
     def of(cls, series: pd.Series) -> "CategoryOrder":
+        """Describe the categorical column of one chunk."""
         names = decoded_column(series).dtype.categories.tolist()
-        ordered = bool(series.dtype.ordered)
-        return cls(frozenset(names), frozenset(pairwise(names)), ordered, False, len(series))
-
-    def __add__(self, other: "CategoryOrder") -> "CategoryOrder":
-        one, two = ((side.names, side.neighbours, side.ordered) for side in (self, other))
-        return CategoryOrder(
-            self.names | other.names,
-            self.neighbours | other.neighbours,
-            self.ordered or other.ordered,
-            self.differs or other.differs or one != two,
-            self.rows + other.rows,
+        return cls(
+            names=frozenset(names),
+            adjacent_pairs=frozenset(pairwise(names)),
+            ordered=bool(series.dtype.ordered),
+            differs=False,
+            n_rows=len(series),
         )
 
-    def agreed(self) -> list[Any] | None:
-        """The one order that agrees with every chunk, if there is just one."""
-        sorter = TopologicalSorter[Any](dict.fromkeys(self.names, ()))
-        for before, after in self.neighbours:
+    def __add__(self, other: "CategoryOrder") -> "CategoryOrder":
+        same_dtype = (
+            self.names == other.names
+            and self.adjacent_pairs == other.adjacent_pairs
+            and self.ordered == other.ordered
+        )
+        return CategoryOrder(
+            names=self.names | other.names,
+            adjacent_pairs=self.adjacent_pairs | other.adjacent_pairs,
+            ordered=self.ordered or other.ordered,
+            differs=self.differs or other.differs or not same_dtype,
+            n_rows=self.n_rows + other.n_rows,
+        )
+
+    def find_unique_order(self) -> list[Hashable] | None:
+        """Return the order that agrees with every chunk, or None unless there is exactly one."""
+        sorter = TopologicalSorter[Hashable](dict.fromkeys(self.names, ()))
+        for before, after in self.adjacent_pairs:
             sorter.add(after, before)
         try:
             names = list(sorter.static_order())
         except CycleError:
             return None
-        return names if self.neighbours.issuperset(pairwise(names)) else None
+        # Two neighbours that no chunk puts side by side could be swapped to give another order.
+        return names if self.adjacent_pairs.issuperset(pairwise(names)) else None
 
-    def common_type(self, column: str) -> pd.CategoricalDtype:
-        """The type that every chunk must be given before an expression goes by the order."""
-        names = self.agreed()
+    def find_common_dtype(self, column: str) -> pd.CategoricalDtype:
+        """Return the dtype to give every chunk before evaluating an expression that uses the order.
+
+        An ordered column is never sorted by name: if its order is open, that is an error.
+        """
+        names = self.find_unique_order()
         if names is None and self.ordered:
             raise InputError(
                 f"{column!r} is ordered, but the chunks do not settle the order of "
@@ -70,42 +104,46 @@ class CategoryOrder:
             )
         return pd.CategoricalDtype(names or in_order(self.names), self.ordered)
 
-    def arranged(self, levels: Levels) -> Levels:
-        """A factor that is this column, with its levels in the order of all chunks together."""
+    def reorder_levels(self, levels: Levels) -> Levels:
+        """Put the levels of a factor made from this column in the order of all chunks together."""
         assert levels.counts is not None
         if not self.differs or not self.names.issuperset(levels.names):
             return levels
-        declared, counts = (
-            self.agreed() or in_order(self.names),
-            dict(zip(levels.names, levels.counts)),
-        )
-        names = [name for name in declared if name in counts]
-        return replace(
-            levels, names=names, declared=declared, counts=np.array([counts[n] for n in names])
-        )
+
+        all_names = self.find_unique_order() or in_order(self.names)
+        count_by_name = dict(zip(levels.names, levels.counts))
+        observed_names = [name for name in all_names if name in count_by_name]
+        counts = np.array([count_by_name[name] for name in observed_names])
+        return replace(levels, names=observed_names, declared=all_names, counts=counts)
 
 
 def is_plain_factor(variable: Variable) -> bool:
-    """Whether the variable is C(column), with or without a contrast."""
+    """Return whether the variable is ``C(column)``, with or without a contrast."""
     return _PLAIN_FACTOR.fullmatch(variable.source or "") is not None
 
 
-def may_use_order(variable: Variable, ordered: bool) -> bool:
-    """Whether an expression's value could depend on the list of a column's categories."""
+def may_depend_on_categories(variable: Variable, is_ordered: bool) -> bool:
+    """Return whether an expression's value could depend on a column's list of categories.
+
+    A user's function could do anything with the list. An ordered column may be compared by size,
+    so any expression of it counts, except a test of equality with a string.
+    """
     if variable.source is None or is_plain_factor(variable):
         return False
     if variable.uses_category_order or any(map(isfunction, variable.names.values())):
         return True
-    return ordered and re.fullmatch(r"I?\(?_column0_ [=!]= '[^']*'\)?", variable.source) is None
+    return is_ordered and _EQUALITY_TEST.fullmatch(variable.source) is None
 
 
-def with_categories(series: pd.Series, dtype: pd.CategoricalDtype) -> pd.Categorical:
-    """A chunk's column under the categories of all chunks."""
+def recode_categories(series: pd.Series, dtype: pd.CategoricalDtype) -> pd.Categorical:
+    """Convert a chunk's column to the categorical dtype of all chunks, which must cover it."""
     codes, names = pd.factorize(decoded_column(series))
-    places = dtype.categories.get_indexer(names.tolist())
-    if (places < 0).any():
+    new_codes = dtype.categories.get_indexer(names.tolist())
+    if (new_codes < 0).any():
         raise InputError(
             f"{series.name!r} is categorical in some chunks, and in others has "
-            f"{listing(names[places < 0])}, which their categories lack. Give all chunks one type."
+            f"{listing(names[new_codes < 0])}, which their categories lack. "
+            "Give all chunks one type."
         )
-    return pd.Categorical.from_codes(np.append(places, -1)[codes], dtype=dtype)
+    # A missing value has the code -1, which picks the -1 that is appended.
+    return pd.Categorical.from_codes(np.append(new_codes, -1)[codes], dtype=dtype)

@@ -1,47 +1,56 @@
-"""Reading vectors and matrices of summary statistics, matched by their labels."""
+"""Reading the means, standard deviations and covariances that the user passes to `Moments`.
 
-from collections.abc import Hashable, Mapping
+Each may be a pandas object or a mapping, which is matched to the columns by its labels, or a bare
+array, which is taken to be in their order. Labels are compared as strings. In every function,
+`labels` are the columns' labels in the required order, and `argument` names the user's argument
+in error messages.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from stepformula.core.arrays import Floats
 from stepformula.errors import InputError, listing
 from stepformula.formula import frames
 
-ROUNDING = 1e-8  # by which two copies of one correlation may differ
+ROUNDING = 1e-8  # the rounding error by which two copies of one correlation may differ
 
 
-def labels_of(**given: Any) -> list[Hashable]:
-    """Those of the first argument that has any."""
-    for argument, values in given.items():
+def labels_of(**arguments: Any) -> list[Hashable]:
+    """Return the labels of the first argument that has any, or raise an error if none has."""
+    for argument, values in arguments.items():
         if isinstance(values, pd.DataFrame | pd.Series | Mapping) and len(values):
             return list(frames.column_labels(values.keys(), argument).values())
     raise InputError(
-        f"{', '.join(given)}: a formula needs the columns' names. Give mean as a Series or a "
-        f"dict, or {list(given)[-1]} as a DataFrame."
+        f"{', '.join(arguments)}: a formula needs the columns' names. Give mean as a Series or a "
+        f"dict, or {list(arguments)[-1]} as a DataFrame."
     )
 
 
-def order_of(found: Any, labels: list[Hashable], argument: str) -> list[int]:
-    """Where each label is among those found."""
-    places = {name: at for at, name in enumerate(frames.column_labels(found, argument))}
+def order_of(given_labels: Iterable[Hashable], labels: list[Hashable], argument: str) -> list[int]:
+    """Return the position of each label among `given_labels`, which must be the same set."""
+    given_names = frames.column_labels(given_labels, argument)
+    position_by_name = {name: position for position, name in enumerate(given_names)}
     names = dict.fromkeys(map(str, labels))
-    faults = [
-        f"{verb} {listing(odd)}"
-        for verb, odd in (
-            ("lacks", [name for name in names if name not in places]),
-            ("alone has", [name for name in places if name not in names]),
-        )
-        if odd
-    ]
-    if faults:
-        raise InputError(f"{argument} {' and '.join(faults)}. The labels must match.")
-    return [places[name] for name in names]
+
+    missing_names = [name for name in names if name not in position_by_name]
+    extra_names = [name for name in position_by_name if name not in names]
+    complaints = []
+    if missing_names:
+        complaints.append(f"lacks {listing(missing_names)}")
+    if extra_names:
+        complaints.append(f"alone has {listing(extra_names)}")
+    if complaints:
+        raise InputError(f"{argument} {' and '.join(complaints)}. The labels must match.")
+    return [position_by_name[name] for name in names]
 
 
-def _numbers(values: Any, shape: tuple[int, ...], argument: str) -> Floats:
+def _to_float_array(values: Any, shape: tuple[int, ...], argument: str) -> Floats:
+    """Copy the values into an array of floats, which must have the given shape."""
     try:
         if isinstance(values, pd.Series | pd.DataFrame):
             values = values.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
@@ -56,40 +65,56 @@ def _numbers(values: Any, shape: tuple[int, ...], argument: str) -> Floats:
 
 
 def read_vector(values: Any, labels: list[Hashable], argument: str) -> Floats:
+    """Return one finite number for each label, in the order of the labels."""
     if isinstance(values, Mapping):
         values = pd.Series(values)
     if isinstance(values, pd.Series):
         values = values.iloc[order_of(values.index, labels, argument)]
-    numbers = _numbers(values, (len(labels),), argument)
-    if wrong := listed(~np.isfinite(numbers), labels):
-        raise InputError(f"{argument}: it is missing or infinite for {wrong}. Leave those out.")
+
+    numbers = _to_float_array(values, (len(labels),), argument)
+    if culprits := listed(~np.isfinite(numbers), labels):
+        raise InputError(f"{argument}: it is missing or infinite for {culprits}. Leave those out.")
     return numbers
 
 
 def read_matrix(values: Any, labels: list[Hashable], argument: str) -> Floats:
+    """Return a square matrix with its rows and its columns in the order of the labels."""
     if isinstance(values, Mapping):
         values = pd.DataFrame(values)
     if isinstance(values, pd.DataFrame):
         columns = order_of(values.columns, labels, argument)
-        # Rows without labels are in the order of the columns.
-        bare = isinstance(values.index, pd.RangeIndex) and set(values.index) != set(values.columns)
-        bare = bare and len(values) == len(labels)
-        rows = columns if bare else order_of(values.index, labels, f"{argument}: its index")
+        has_unlabelled_rows = (
+            isinstance(values.index, pd.RangeIndex)
+            and set(values.index) != set(values.columns)
+            and len(values) == len(labels)
+        )
+        if has_unlabelled_rows:  # they are taken to be in the order of the columns
+            rows = columns
+        else:
+            rows = order_of(values.index, labels, f"{argument}: its index")
         values = values.iloc[rows, columns]
-    return _numbers(values, (len(labels), len(labels)), argument)
+    return _to_float_array(values, (len(labels), len(labels)), argument)
 
 
 def covariances(matrix: Floats, labels: list[Hashable], argument: str) -> Floats:
-    """Checked, and made exactly symmetric."""
+    """Check a covariance or correlation matrix, and return it made exactly symmetric.
+
+    It must have a positive diagonal and finite entries, and be symmetric up to rounding. Whether
+    it is positive semi-definite is not checked here.
+    """
     variances = matrix.diagonal()
-    if wrong := listed(~(variances > 0), labels):
+    if culprits := listed(~(variances > 0), labels):
         raise InputError(
-            f"{argument}: the variance of {wrong} is not positive. Leave out a constant column."
+            f"{argument}: the variance of {culprits} is not positive. Leave out a constant column."
         )
-    if wrong := listed(~np.isfinite(matrix).all(axis=0), labels):
-        raise InputError(f"{argument}: there are missing or infinite entries for {wrong}.")
-    spreads = np.sqrt(variances)
-    for i, j in np.argwhere(np.abs(matrix - matrix.T) > ROUNDING * np.outer(spreads, spreads)):
+    if culprits := listed(~np.isfinite(matrix).all(axis=0), labels):
+        raise InputError(f"{argument}: there are missing or infinite entries for {culprits}.")
+
+    standard_deviations = np.sqrt(variances)
+    tolerances = ROUNDING * np.outer(standard_deviations, standard_deviations)
+    asymmetric_entries = np.argwhere(np.abs(matrix - matrix.T) > tolerances)
+    if len(asymmetric_entries):
+        i, j = asymmetric_entries[0]
         raise InputError(
             f"{argument}: the matrix is not symmetric: {labels[i]!r} with {labels[j]!r} is "
             f"{matrix[i, j]:.10g} one way and {matrix[j, i]:.10g} the other."
@@ -97,5 +122,6 @@ def covariances(matrix: Floats, labels: list[Hashable], argument: str) -> Floats
     return (matrix + matrix.T) / 2
 
 
-def listed(wrong: Any, labels: list[Hashable]) -> str:
-    return listing(labels[at] for at in np.flatnonzero(wrong))
+def listed(mask: ArrayLike, labels: list[Hashable]) -> str:
+    """Quote for an error message the labels at which `mask` is true, or return "" if none is."""
+    return listing(labels[position] for position in np.flatnonzero(mask))
