@@ -1,4 +1,7 @@
-"""The errors and warnings, and the pieces that their messages share."""
+"""stepformula's exception and warning classes, and the phrases that their messages share.
+
+Saved results refer to the exception classes by module and name, so those must not change.
+"""
 
 import difflib
 import importlib
@@ -10,10 +13,11 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType, ModuleType
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
-_HELD: ContextVar[list[str]] = ContextVar("held warnings")
+_PACKAGE_DIRECTORY = os.path.dirname(__file__) + os.sep
+_COLLECTED_WARNINGS: ContextVar[list[str]] = ContextVar("collected warnings")
+_MIN_SIMILARITY = 0.5  # of a misspelt name and its suggestion, on difflib's scale from 0 to 1
 # What pip must be given, where a module's own name would install something else or too little.
-_REQUIREMENTS = {"sklearn": "scikit-learn", "dask": '"dask[dataframe]"'}
+_PIP_REQUIREMENTS = {"sklearn": "scikit-learn", "dask": '"dask[dataframe]"'}
 
 
 class StepFormulaError(Exception):
@@ -52,7 +56,7 @@ class InputError(StepFormulaError, ValueError):
 
 
 class UnavailableError(InputError, AttributeError):
-    """This result lacks what was asked for; ``hasattr`` answers False."""
+    """A result lacks what was asked for. As an AttributeError, it makes ``hasattr`` False."""
 
 
 class UnknownOptionError(InputError, TypeError):
@@ -65,56 +69,71 @@ class MissingExtraError(StepFormulaError, ImportError):
 
 @contextmanager
 def held_warnings() -> Iterator[list[str]]:
-    """Collect the messages that this thread would `warn` of, and give none of them."""
+    """Collect in a list the messages that this thread passes to `warn`, and issue none of them.
+
+    Unlike `warnings.catch_warnings`, this does not affect other threads.
+    """
     messages: list[str] = []
-    token = _HELD.set(messages)
+    token = _COLLECTED_WARNINGS.set(messages)
     try:
         yield messages
     finally:
-        _HELD.reset(token)
+        _COLLECTED_WARNINGS.reset(token)
 
 
 def warn(message: str) -> None:
-    """Give a warning that points at the user's line."""
-    if (held := _HELD.get(None)) is not None:
-        held.append(message)
+    """Issue a `StepFormulaWarning` at the user's line, or add it to `collect_warnings`' list."""
+    collected = _COLLECTED_WARNINGS.get(None)
+    if collected is not None:
+        collected.append(message)
         return
+
     frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and (
-        frame.f_code.co_filename.startswith(_PACKAGE)
+    stack_level = 1
+    while frame is not None and _is_internal(frame):
+        frame = frame.f_back
+        stack_level += 1
+    warnings.warn(message, StepFormulaWarning, stacklevel=stack_level)
+
+
+def _is_internal(frame: FrameType) -> bool:
+    """Return whether a frame is stepformula's, or that of functools, as in a cached property."""
+    return (
+        frame.f_code.co_filename.startswith(_PACKAGE_DIRECTORY)
         or frame.f_globals.get("__name__") == "functools"
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, StepFormulaWarning, stacklevel=level)
+    )
 
 
 def nearest(name: object, choices: Iterable[str]) -> str:
-    """A sentence that suggests the closest choice, with its leading space, or nothing."""
-    folded = {choice.strip().casefold(): choice for choice in reversed(list(choices))}
-    close = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1, cutoff=0.5)
-    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+    """Return " Did you mean 'x'?" for the choice most like `name`, or "" if none is close.
+
+    Case and surrounding spaces are ignored. Of choices that differ only in those, the first wins.
+    """
+    choice_by_key = {choice.strip().casefold(): choice for choice in reversed(list(choices))}
+    key = str(name).strip().casefold()
+    matches = difflib.get_close_matches(key, choice_by_key, n=1, cutoff=_MIN_SIMILARITY)
+    return f" Did you mean {choice_by_key[matches[0]]!r}?" if matches else ""
 
 
-def listing(items: Iterable[object], most: int = 8) -> str:
-    """The first few items, quoted, and a count of the rest."""
+def listing(items: Iterable[object], max_items: int = 8) -> str:
+    """Quote the first few items and count the rest, as in "'a', 'b' and 3 more"."""
     items = list(items)
-    shown = ", ".join(repr(item) for item in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+    quoted = ", ".join(repr(item) for item in items[:max_items])
+    return quoted if len(items) <= max_items else f"{quoted} and {len(items) - max_items:,} more"
 
 
 def counted(count: float, noun: str) -> str:
-    """A count with its noun in the right number."""
+    """Return a count with its noun in the singular or the plural, as in "1 row" or "1,200 rows"."""
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say which extra brings it."""
+    """Import an optional dependency, or raise an error that names the extra that installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
-        requirement = _REQUIREMENTS.get(package, package)
+        requirement = _PIP_REQUIREMENTS.get(package, package)
         raise MissingExtraError(
             f"This needs {package}. Install it with 'pip install {requirement}', "
             f"or install stepformula with its '{extra}' extra."

@@ -1,28 +1,40 @@
-"""Numbers and names as a summary prints them."""
+"""Formatting numbers and names for summaries, traces and other printed output."""
 
 import math
 import re
 
+_SMALLEST_PRINTED_P_VALUE = 1e-300  # near the point at which a double underflows
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+
 
 def number(value: float, decimals: int = 4) -> str:
-    """A number with at least four significant digits."""
-    if value == 0 or not math.isfinite(value):
-        return f"{abs(value) if value == 0 else value:g}"
+    """Format a number with at least four significant digits.
+
+    A number of ordinary size gets `decimals` decimal places, or one from 10,000 upwards. A smaller
+    or larger number gets exactly four significant digits, with an exponent if it needs one.
+    """
+    if value == 0:
+        return "0"  # also for -0.0
+    if not math.isfinite(value):
+        return f"{value:g}"
     if 10.0 ** (3 - decimals) <= abs(value) < 1e7:
-        return f"{value:.{decimals if abs(value) < 1e4 else 1}f}"
+        places = decimals if abs(value) < 1e4 else 1
+        return f"{value:.{places}f}"
     return f"{value:#.4g}"
 
 
 def probability(value: float) -> str:
-    if value < 1e-300:
+    """Format a p-value with three decimal places, or with an exponent if it is below 0.001."""
+    if value < _SMALLEST_PRINTED_P_VALUE:
         return "<1e-300"
     return f"{value:.1e}" if value < 0.001 else f"{value:.3f}"
 
 
-def abridged(text: str, most: int = 200) -> str:
-    return text if len(text) <= most else f"{text[: most - 4]} ..."
+def abridged(text: str, max_length: int = 200) -> str:
+    """Shorten a text that has more than `max_length` characters, and end it with " ..."."""
+    return text if len(text) <= max_length else f"{text[: max_length - 4]} ..."
 
 
 def printable(text: object) -> str:
-    """With line breaks and other control characters spelled out."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", lambda m: repr(m[0])[1:-1], str(text))
+    r"""Return a value as text, with line breaks and other control characters escaped, as in \n."""
+    return _CONTROL_CHARACTER.sub(lambda match: repr(match[0])[1:-1], str(text))

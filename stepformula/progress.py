@@ -1,70 +1,93 @@
-"""A progress bar that costs nothing on short work."""
+"""A progress bar that appears only on long work, so that short work does not even import tqdm."""
 
 import sys
 import time
 from collections.abc import Iterable, Iterator
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar
+
+if TYPE_CHECKING:
+    from tqdm.auto import tqdm
 
 Item = TypeVar("Item")
 
-_PATIENCE = 1.0  # seconds before work counts as long
-_LONG = 1e11  # operations that take some seconds
+_DELAY_SECONDS = 1.0  # work that lasts longer gets a bar
+_MANY_OPERATIONS = 1e11  # this many floating-point operations take some seconds
 
 
-def _watched() -> bool:
-    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+def _is_interactive() -> bool:
+    """Return whether output goes to a notebook or a terminal."""
+    if "ipykernel" in sys.modules:
+        return True
+    return hasattr(sys.stderr, "isatty") and bool(sys.stderr.isatty())
 
 
 class Progress:
-    """Counts work done. True shows a bar at once, None on long work that someone watches.
+    """A context manager that counts work done, and shows a tqdm bar if that is called for.
 
-    `operations` is a guess at the arithmetic ahead. One call of LAPACK can take minutes, during
-    which no bar could appear, so work that is sure to be long shows its bar before it starts.
+    Parameters
+    ----------
+    show
+        True shows the bar without delay, and leaves it on the screen. False never shows it. None
+        shows it during long work, in a notebook or a terminal.
+    title, unit
+        The text before the bar, and the plural noun for what is counted.
+    total
+        The count at which the work is complete, if that is known.
+    operations
+        An estimate of the floating-point operations ahead. One call of LAPACK can take minutes,
+        during which no bar could appear, so work that is sure to be long shows its bar before it
+        starts.
     """
 
     def __init__(
         self,
         show: bool | None,
-        what: str,
+        title: str,
         unit: str,
         total: int | None = None,
         operations: float = 0.0,
     ) -> None:
-        self._settings = {"desc": what, "unit": f" {unit}", "total": total, "leave": bool(show)}
-        self._done, self._long = 0, operations > _LONG
-        self._bar: Any = None
-        self._due = float("inf")
-        if show or (show is None and _watched()):
-            self._due = time.monotonic() + (0.0 if show or self._long else _PATIENCE)
+        self._bar_options = {"desc": title, "unit": f" {unit}", "total": total, "leave": bool(show)}
+        self._count = 0
+        self._is_long = operations > _MANY_OPERATIONS
+        self._bar: tqdm | None = None
+
+        self._show_time = float("inf")  # on the clock of `time.monotonic`
+        if show or (show is None and _is_interactive()):
+            delay = 0.0 if show or self._is_long else _DELAY_SECONDS
+            self._show_time = time.monotonic() + delay
 
     @classmethod
-    def if_long(cls, show: bool | None, what: str, operations: float) -> Self:
-        """A bar for one piece of work that cannot be counted, if that is sure to be long."""
-        return cls(show if operations > _LONG else False, what, "steps", 1, operations)
+    def if_long(cls, show: bool | None, title: str, operations: float) -> Self:
+        """Return a bar for one indivisible piece of work, shown only if it is sure to be long."""
+        return cls(show if operations > _MANY_OPERATIONS else False, title, "steps", 1, operations)
 
     def advance(self, amount: int = 1) -> None:
-        self.reach(self._done + amount)
+        """Add to the count of work done."""
+        self.reach(self._count + amount)
 
-    def reach(self, done: int) -> None:
+    def reach(self, count: int) -> None:
+        """Set the count of work done, and open the bar if its delay has passed."""
         if self._bar is not None:
-            self._bar.update(done - self._done)
-        elif time.monotonic() >= self._due:
+            self._bar.update(count - self._count)
+        elif time.monotonic() >= self._show_time:
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(initial=done, **self._settings)
-        self._done = done
+            self._bar = tqdm(initial=count, **self._bar_options)
+        self._count = count
 
     def over(self, items: Iterable[Item]) -> Iterator[Item]:
+        """Yield the items, counting each as one unit of work, and close the bar at the end."""
         with self:
             for item in items:
                 yield item
                 self.advance()
 
     def __enter__(self) -> Self:
-        if self._long:
+        if self._is_long:
             self.reach(0)
         return self
 
-    def __exit__(self, *details: object) -> None:
+    def __exit__(self, *exception_info: object) -> None:
         if self._bar is not None:
             self._bar.close()

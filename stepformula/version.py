@@ -1,3 +1,3 @@
-"""The number of this release."""
+"""The version number of this release of stepformula."""
 
 RELEASE = "0.3.0"

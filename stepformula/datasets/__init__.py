@@ -8,7 +8,7 @@ __all__ = ["hald", "oxygen"]
 
 
 def hald() -> pd.DataFrame:
-    """Hald's data on the heat given off by setting cement.
+    """Load Hald's data on the heat given off by setting cement.
 
     The four ingredients add up to nearly 100% in every row, so the predictors are close to
     collinear and different searches end at different models.
@@ -32,11 +32,11 @@ def hald() -> pd.DataFrame:
     0  7.0  26.0   6.0  60.0  78.5
     1  1.0  29.0  15.0  52.0  74.3
     """
-    return _read("hald.csv")
+    return _read_packaged_csv("hald.csv")
 
 
 def oxygen() -> pd.DataFrame:
-    """The oxygen uptake of dairy waste, sampled over 220 days.
+    """Load data on the oxygen uptake of dairy waste, sampled over 220 days.
 
     Returns
     -------
@@ -64,9 +64,9 @@ def oxygen() -> pd.DataFrame:
     0  0.0  1125.0  232.0  7160.0  85.9  8905.0  1.5563
     1  7.0   920.0  268.0  8804.0  86.5  7388.0  0.8976
     """
-    return _read("oxygen.csv")
+    return _read_packaged_csv("oxygen.csv")
 
 
-def _read(name: str) -> pd.DataFrame:
-    with resources.files(__name__).joinpath(name).open("rb") as file:
+def _read_packaged_csv(file_name: str) -> pd.DataFrame:
+    with resources.files(__name__).joinpath(file_name).open("rb") as file:
         return pd.read_csv(file)
