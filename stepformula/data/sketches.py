@@ -280,5 +280,4 @@ def _restore_origin(fitted: object, sketch: Sketch) -> None:
             column_fit.a = column_fit.a + origin
         elif isinstance(column_fit, Centring):
             center = sketch.args[0] if sketch.args else sketch.kwargs.get("center", True)
-            shift = origin if center else 0.0
-            column_fit.mean = np.asarray(column_fit.mean + shift)
+            column_fit.mean = np.asarray(column_fit.mean + origin * bool(center))
