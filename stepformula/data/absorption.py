@@ -14,7 +14,8 @@ from stepformula.core.standardised import Standardised
 from stepformula.data.groups import GroupMeans
 from stepformula.data.precision import stored_rounding
 from stepformula.data.reducing import reduce_rows
-from stepformula.formula.design import Block, Design
+from stepformula.formula.blocks import Block
+from stepformula.formula.design import Design
 from stepformula.formula.rows import Rows, batch_size
 
 

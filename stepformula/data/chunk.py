@@ -14,6 +14,7 @@ from stepformula.formula.evaluation import Evaluation
 from stepformula.formula.levels import Factor
 from stepformula.formula.reading import Reading
 from stepformula.formula.stateful import fit_transform
+from stepformula.formula.table_columns import column_labels
 
 _SAMPLE = 300  # rows on which an expression is tried in pieces
 _SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # odd, so that to multiply by it loses nothing
@@ -31,7 +32,7 @@ def read_chunk(plan: Plan, chunk: pd.DataFrame, where: str) -> ChunkSummary:
 
 def needed_columns(plan: Plan, chunk: pd.DataFrame) -> pd.DataFrame:
     """The columns of a chunk that the plan uses, all of which it must have."""
-    labels = frames.column_labels(chunk.columns)
+    labels = column_labels(chunk.columns)
     if lacking := [name for name in plan.columns if name not in labels]:
         raise InputError(f"data: a chunk lacks {listing(lacking)}. Give all the same columns.")
     return frames.narrowed(chunk, plan.columns)

@@ -18,7 +18,7 @@ from stepformula.formula.formula import Formula
 from stepformula.formula.levels import Factor, Levels
 from stepformula.formula.response import RawResponse, Response, ResponseReader
 from stepformula.formula.rows import Rows
-from stepformula.formula.tokens import Source, arguments
+from stepformula.formula.sides import cbind_column_names
 
 # Keys of `Rows.extras`, which are stored with a result.
 _TABLE_ROW = "table_row"  # the position in the table of the row that a split row came from
@@ -64,18 +64,11 @@ def read_counts(model: ResponseReader, raw: RawResponse) -> Response:
 
 
 def _class_names(formula: Formula) -> list[str]:
-    """Return each argument's keyword, as in cbind(low=a, high=b), or else its column or text."""
-    source = Source("formula", formula.variables[formula.response].label)
-    inside = source.tokens()[2:-2]
-    names = []
-    for keyword, tokens in arguments(inside):
-        name = keyword or source.between(tokens)
-        is_quoted = name.startswith("`") and (keyword or len(tokens) == 1)
-        names.append(name[1:-1].replace("``", "`") if is_quoted else name)
+    """Return the class names in a response cbind(...), which must be distinct."""
+    label = formula.variables[formula.response].label
+    names = cbind_column_names(label)
     if len(set(names)) < len(names):
-        raise InputError(
-            f"The response {source.text!r} names a class twice. Give each class one column."
-        )
+        raise InputError(f"The response {label!r} names a class twice. Give each class one column.")
     return names
 
 

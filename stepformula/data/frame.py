@@ -23,6 +23,7 @@ from stepformula.formula.new_data import cross_row_labels
 from stepformula.formula.reading import Reading
 from stepformula.formula.response import ResponseReader
 from stepformula.formula.rows import Rows
+from stepformula.formula.table_columns import column_labels
 from stepformula.formula.weights import read_groups, read_subset, read_weights, source_column
 from stepformula.options import Options
 
@@ -35,7 +36,7 @@ def formula_on(
     reader: ResponseReader | None = None,
 ) -> Formula:
     """The dot leaves out the columns that the weights, or the arguments `aside`, stand for."""
-    labels = frames.column_labels(frame.columns)
+    labels = column_labels(frame.columns)
     given = (options.weights, options.freq_weights, options.clusters, *aside)
     reserved = [name for values in given for name in source_column(values, frame, labels)]
     formula = read_formula(

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from stepformula.core.arrays import Floats
 from stepformula.errors import InputError, listing
-from stepformula.formula import frames
+from stepformula.formula.table_columns import column_labels
 
 ROUNDING = 1e-8  # the rounding error by which two copies of one correlation may differ
 
@@ -24,7 +24,7 @@ def labels_of(**arguments: Any) -> list[Hashable]:
     """Return the labels of the first argument that has any, or raise an error if none has."""
     for argument, values in arguments.items():
         if isinstance(values, pd.DataFrame | pd.Series | Mapping) and len(values):
-            return list(frames.column_labels(values.keys(), argument).values())
+            return list(column_labels(values.keys(), argument).values())
     raise InputError(
         f"{', '.join(arguments)}: a formula needs the columns' names. Give mean as a Series or a "
         f"dict, or {list(arguments)[-1]} as a DataFrame."
@@ -33,7 +33,7 @@ def labels_of(**arguments: Any) -> list[Hashable]:
 
 def order_of(given_labels: Iterable[Hashable], labels: list[Hashable], argument: str) -> list[int]:
     """Return the position of each label among `given_labels`, which must be the same set."""
-    given_names = frames.column_labels(given_labels, argument)
+    given_names = column_labels(given_labels, argument)
     position_by_name = {name: position for position, name in enumerate(given_names)}
     names = dict.fromkeys(map(str, labels))
 

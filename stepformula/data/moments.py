@@ -18,6 +18,7 @@ from stepformula.formula.columns import read_column
 from stepformula.formula.evaluation import RowCounts
 from stepformula.formula.expressions import infinite
 from stepformula.formula.levels import Factor
+from stepformula.formula.table_columns import column_labels
 from stepformula.formula.weights import read_weights, source_column
 from stepformula.options import check_number
 from stepformula.storage import Storable
@@ -133,7 +134,7 @@ class Moments(Storable, stored_as="moments"):
         (4.0, {'x': 2.0, 'y': 2.25})
         """
         whole = frames.as_frame(frame, "frame")
-        named = frames.column_labels(whole.columns, "frame")
+        named = column_labels(whole.columns, "frame")
         aside = [c for given in (weights, freq_weights) for c in source_column(given, whole, named)]
         labels = [label for name, label in named.items() if name not in aside]
         precision, counts = (

@@ -13,6 +13,7 @@ from stepformula.errors import InputError, import_extra
 from stepformula.formula import frames
 from stepformula.formula.formula import Formula
 from stepformula.formula.response import ResponseReader
+from stepformula.formula.table_columns import column_labels
 from stepformula.options import Options
 from stepformula.progress import Progress
 
@@ -36,7 +37,7 @@ class Partitions:
             or not hasattr(frame, "columns")
         ):
             raise InputError(f"data: expected a Dask DataFrame, not a Dask {type(frame).__name__}.")
-        self._frame, self._labels = frame, frames.column_labels(frame.columns)
+        self._frame, self._labels = frame, column_labels(frame.columns)
         self._partitions: list[Any] = []
 
     def formula(

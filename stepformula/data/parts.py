@@ -22,7 +22,8 @@ from stepformula.formula import limits
 from stepformula.formula.design import Design, build_design
 from stepformula.formula.evaluation import Knowledge, RowCounts
 from stepformula.formula.formula import Formula
-from stepformula.formula.levels import Levels, check_levels, check_text
+from stepformula.formula.level_checks import check_levels, check_text
+from stepformula.formula.levels import Levels
 from stepformula.formula.reading import VariableTypes
 from stepformula.formula.variables import Variable
 

@@ -16,7 +16,7 @@ from stepformula.data.summarising import summarise
 from stepformula.errors import InputError, listing, nearest, warn
 from stepformula.formula.evaluation import RowCounts
 from stepformula.formula.formula import Formula
-from stepformula.formula.levels import check_text
+from stepformula.formula.level_checks import check_text
 from stepformula.formula.weights import is_name
 from stepformula.options import Options
 

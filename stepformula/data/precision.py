@@ -12,8 +12,8 @@ from stepformula.core.arrays import Floats
 from stepformula.core.reduction import DATA_ROUNDING
 from stepformula.formula.columns import float_type
 from stepformula.formula.design import Design
-from stepformula.formula.frames import Columns
 from stepformula.formula.rows import Rows
+from stepformula.formula.table_columns import Columns
 
 _SAMPLE = 256  # rows
 _SINGLE, _HALF = 2.0**-23, 2.0**-11

@@ -13,7 +13,8 @@ from stepformula.core.threads import one_blas_thread
 from stepformula.data import tall
 from stepformula.data.groups import GroupMeans
 from stepformula.data.precision import stored_rounding
-from stepformula.formula.design import Block, Design
+from stepformula.formula.blocks import Block
+from stepformula.formula.design import Design
 from stepformula.formula.rows import Rows, batch_size
 from stepformula.progress import Progress
 

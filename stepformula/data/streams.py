@@ -16,6 +16,7 @@ from stepformula.errors import InputError, listing
 from stepformula.formula import frames
 from stepformula.formula.formula import Formula
 from stepformula.formula.response import ResponseReader
+from stepformula.formula.table_columns import column_labels
 from stepformula.options import Options
 from stepformula.progress import Progress
 
@@ -86,7 +87,7 @@ class Stream:
             pass
         if chunk is None:
             raise InputError("data: there are no rows left to fit, as every chunk is empty.")
-        self._waiting, self._names = [chunk], list(frames.column_labels(chunk.columns))
+        self._waiting, self._names = [chunk], list(column_labels(chunk.columns))
         self._read = lambda frame: formula_on(text, frame, options, aside, reader)
         return self._read(chunk)
 

@@ -10,7 +10,8 @@ import pandas as pd
 from stepformula.core.arrays import Bools
 from stepformula.errors import InputError
 from stepformula.formula.conditions import columns_in, rows_where
-from stepformula.formula.frames import column_labels, narrowed
+from stepformula.formula.frames import narrowed
+from stepformula.formula.table_columns import column_labels
 from stepformula.formula.variables import Variable
 
 

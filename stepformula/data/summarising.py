@@ -13,13 +13,14 @@ from stepformula.data.subsetting import selected_rows
 from stepformula.data.totals import largest_row
 from stepformula.errors import InputError
 from stepformula.formula import frames
+from stepformula.formula.table_columns import Columns
 
 
 def summarise(plan: Plan, chunk: pd.DataFrame, where: str) -> ChunkSummary:
     """All that is kept of one chunk. `where` names the chunk in errors."""
     if not len(chunk):
         return ChunkSummary()
-    columns = frames.Columns(chunk)
+    columns = Columns(chunk)
     categories = {
         name: CategoryOrder.of(columns[name])
         for name in plan.columns
@@ -40,7 +41,7 @@ def summarise(plan: Plan, chunk: pd.DataFrame, where: str) -> ChunkSummary:
 
 
 def _of_selected_rows(
-    plan: Plan, chunk: pd.DataFrame, columns: frames.Columns, where: str
+    plan: Plan, chunk: pd.DataFrame, columns: Columns, where: str
 ) -> ChunkSummary:
     if plan.subset is None or not all(name in columns for name in plan.columns):
         part, selected = read_chunk(plan, chunk, where), np.ones(len(chunk), bool)

@@ -15,8 +15,8 @@ from stepformula.core.reduction import Reduction
 from stepformula.data.precision import stored_rounding
 from stepformula.formula.design import Design, build_design
 from stepformula.formula.formula import Formula
-from stepformula.formula.frames import Columns
 from stepformula.formula.rows import Rows, batch_size
+from stepformula.formula.table_columns import Columns
 from stepformula.progress import Progress
 
 WIDTHS, STRIPE_ROWS, _MOST_STRIPES = range(16, 120), 25_000, 8

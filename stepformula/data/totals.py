@@ -30,7 +30,7 @@ from stepformula.errors import listing, warn
 from stepformula.formula.columns import read_column
 from stepformula.formula.decoding import as_text
 from stepformula.formula.formula import Formula
-from stepformula.formula.frames import Columns
+from stepformula.formula.table_columns import Columns
 
 _TOTAL_LABEL = re.compile(
     r"\W*(grand |sub-? ?|column )?(totals?|totale|totaal|sum|summe|somme|suma|gesamt\w*|overall"

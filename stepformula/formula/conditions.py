@@ -16,9 +16,9 @@ from stepformula.core.arrays import Bools
 from stepformula.errors import InputError
 from stepformula.formula import expressions
 from stepformula.formula.columns import Values, absent
-from stepformula.formula.frames import Columns, column_labels
 from stepformula.formula.levels import Factor
 from stepformula.formula.stateful import UnfittedTransform, fit_transform
+from stepformula.formula.table_columns import Columns, column_labels
 from stepformula.formula.tokens import Source, outermost
 from stepformula.formula.transforms import Learned
 from stepformula.formula.translation import VariableReader

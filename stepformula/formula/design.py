@@ -47,8 +47,7 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.errors import InputError
-from stepformula.formula.blocks import Block as Block
-from stepformula.formula.blocks import blocks_of_term, check_design_size
+from stepformula.formula.blocks import Block, blocks_of_term, check_design_size
 from stepformula.formula.coding import Coding, code_levels
 from stepformula.formula.evaluation import Knowledge
 from stepformula.formula.formula import Formula

@@ -26,9 +26,9 @@ from stepformula.formula import expressions
 from stepformula.formula.centring import STATISTICS, Statistic
 from stepformula.formula.columns import Values, absent, read_column
 from stepformula.formula.formula import Formula
-from stepformula.formula.frames import Columns
 from stepformula.formula.levels import Factor
 from stepformula.formula.stateful import UnfittedTransform, fit_transform
+from stepformula.formula.table_columns import Columns
 from stepformula.formula.transforms import Learned
 from stepformula.formula.variables import Variable
 

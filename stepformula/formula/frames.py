@@ -15,8 +15,6 @@ import pandas as pd
 from stepformula.errors import InputError
 from stepformula.formula.arrow_columns import from_arrow
 from stepformula.formula.foreign import from_arrow_table, from_polars
-from stepformula.formula.table_columns import Columns as Columns
-from stepformula.formula.table_columns import column_labels as column_labels
 
 _MAX_COPIED_CELLS = 500_000  # a frame up to this size is cheap to copy, and so always is
 

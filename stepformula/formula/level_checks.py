@@ -9,13 +9,11 @@ Throughout, `label` is the variable's name in messages, and `code` is how a form
 """
 
 from collections import defaultdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from stepformula.errors import InputError, listing, warn
 from stepformula.formula import limits, text
-
-if TYPE_CHECKING:
-    from stepformula.formula.levels import Levels
+from stepformula.formula.levels import Levels
 
 _SAMPLED_LEVELS = 2000  # of very many levels, about so many are matched against the patterns
 # An identifier has at least so many levels, and at least so many for each observation.
@@ -23,7 +21,7 @@ _IDENTIFIER_LEVELS = 5
 _IDENTIFIER_SHARE = 0.8
 
 
-def check_levels(levels: "Levels", label: str, code: str) -> None:
+def check_levels(levels: Levels, label: str, code: str) -> None:
     """Refuse text that is no factor, or has too many levels, and warn of suspicious levels."""
     if not levels.explicit:
         check_text(levels, label, code)
@@ -69,7 +67,7 @@ def warn_of_missing_markers(
         )
 
 
-def check_text(levels: "Levels", label: str, code: str) -> None:
+def check_text(levels: Levels, label: str, code: str) -> None:
     """Raise an error if a text column holds dates, numbers or an identifier of the rows.
 
     It holds dates if most observations look like dates, and numbers if most observations or most

@@ -15,8 +15,6 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.formula.decoding import as_text
-from stepformula.formula.level_checks import check_levels as check_levels
-from stepformula.formula.level_checks import check_text as check_text
 
 # In the order of the Unicode collation algorithm.
 _PUNCTUATION = " _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"

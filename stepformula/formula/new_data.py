@@ -14,11 +14,12 @@ from stepformula.formula.design import Design
 from stepformula.formula.evaluation import Evaluation, RowCounts
 from stepformula.formula.expressions import depends_on_other_rows
 from stepformula.formula.formula import Formula
-from stepformula.formula.frames import as_frame, column_labels, narrowed, series_of
+from stepformula.formula.frames import as_frame, narrowed, series_of
 from stepformula.formula.levels import Factor
 from stepformula.formula.reading import offset_of, strata_of
 from stepformula.formula.response import one_column
 from stepformula.formula.rows import Rows
+from stepformula.formula.table_columns import column_labels
 from stepformula.formula.unlisted import UnlistedLevels, unlisted_rows
 from stepformula.formula.variables import Variable
 

@@ -13,7 +13,8 @@ from stepformula.formula.decoding import decoded_column
 from stepformula.formula.design import Categories, Design, build_design
 from stepformula.formula.evaluation import Evaluation, Knowledge, RowCounts
 from stepformula.formula.formula import Formula
-from stepformula.formula.levels import Factor, Levels, check_levels
+from stepformula.formula.level_checks import check_levels
+from stepformula.formula.levels import Factor, Levels
 from stepformula.formula.misleading_levels import check_categorical, check_classes, check_stratum
 from stepformula.formula.response import RawResponse, Response, numeric_response, one_column
 from stepformula.formula.rows import Rows

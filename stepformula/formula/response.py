@@ -12,7 +12,8 @@ from stepformula.formula.coding import code_levels
 from stepformula.formula.columns import Values
 from stepformula.formula.design import Design
 from stepformula.formula.formula import Formula
-from stepformula.formula.levels import Factor, check_levels, response_order
+from stepformula.formula.level_checks import check_levels
+from stepformula.formula.levels import Factor, response_order
 
 
 class Response(NamedTuple):

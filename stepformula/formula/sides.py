@@ -6,7 +6,7 @@ Surv(time, status) have.
 
 from stepformula.errors import InputError
 from stepformula.formula.spellings import SURV_ARGUMENTS, match_arguments
-from stepformula.formula.tokens import Source, Token, arguments, closing, outermost
+from stepformula.formula.tokens import Source, Token, arguments, closing, outermost, split
 from stepformula.formula.translation import VariableReader, as_one_term
 from stepformula.formula.variables import Variable
 
@@ -33,6 +33,12 @@ def split_sides(source: Source, needs_response: bool) -> tuple[str, str]:
         return "", f"~ {source.text}"
     response = source.between(tokens[:tilde]) if tilde else ""
     return response, source.text[tokens[tilde].start :]
+
+
+def is_sum(text: str) -> bool:
+    """Return whether a response has a `+` outside all brackets, as `k + failures` has."""
+    tokens = split(text)
+    return any(tokens[index].text == "+" for index in outermost(tokens))
 
 
 def read_response(
@@ -83,3 +89,15 @@ def response_call(variable: Variable) -> tuple[str, list[str]] | None:
         by_name = match_arguments(pairs, SURV_ARGUMENTS)
         pairs = [(name, by_name[name]) for name in SURV_ARGUMENTS if name in by_name]
     return function, [source.between(value) for _, value in pairs]
+
+
+def cbind_column_names(label: str) -> list[str]:
+    """Return each argument's keyword, as in cbind(low=a, high=b), or else its column or text."""
+    source = Source("formula", label)
+    inside = source.tokens()[2:-2]  # without "cbind(", ")" and the end marker
+    names = []
+    for keyword, tokens in arguments(inside):
+        name = keyword or source.between(tokens)
+        is_quoted = name.startswith("`") and (keyword or len(tokens) == 1)
+        names.append(name[1:-1].replace("``", "`") if is_quoted else name)
+    return names

@@ -183,3 +183,21 @@ def closing(tokens: list[Token], opening: int) -> int:
         elif tokens[position].text in CLOSERS:
             depth -= 1
     return position
+
+
+def replace_braces(text: str) -> str:
+    """Rewrite formulaic's {x + z} as I(x + z). Braces within a call are Python's, and are kept."""
+    tokens = split(text)
+    braces = []
+    position = 0
+    while position < len(tokens):
+        token = tokens[position]
+        if token.text == "{":
+            position = closing(tokens, position)
+            braces.append((token.start, tokens[position].start))
+        elif token.text in ("(", "[") and position > 0 and tokens[position - 1].kind == "name":
+            position = closing(tokens, position)
+        position += 1
+    for start, end in reversed(braces):
+        text = f"{text[:start]}I({text[start + 1 : end]}){text[end + 1 :]}"
+    return text

@@ -9,14 +9,12 @@ import keyword
 import re
 import unicodedata
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-
-from stepformula.formula.tokens import TERM_OPERATORS, closing, outermost, split, tidy
 
 # Code whose result depends on which categories a categorical column lists, or on their order.
 _USES_CATEGORIES = re.compile(r"\.cat\.|_r_\.(as_numeric|factor|interaction)\(")
@@ -67,16 +65,6 @@ class Variable:
     def uses_category_order(self) -> bool:
         """Whether its values may depend on the list of a categorical column's categories."""
         return _USES_CATEGORIES.search(self.source or "") is not None
-
-    def as_one_term(self) -> "Variable":
-        """Return the variable with its code in I(), if a formula would read it as several terms."""
-        tokens = split(self.code) if self.source else []
-        operators = {tokens[i].text for i in outermost(tokens)} & {*TERM_OPERATORS, "~", "|"}
-        if not operators and not self.code.startswith("("):
-            return self
-        enclosed = tokens[0].text == "(" and closing(tokens, 0) == len(tokens) - 1
-        wrapped = f"I{self.code}" if enclosed else f"I({self.code})"
-        return replace(self, code=tidy(split(wrapped)))
 
     @property
     def arrays(self) -> list[str]:

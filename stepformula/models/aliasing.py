@@ -27,8 +27,9 @@ from stepformula.core.arrays import Bools, Floats
 from stepformula.core.reduction import Reduction
 from stepformula.core.solution import regressions
 from stepformula.data.sample import Sample
+from stepformula.formula.blocks import Block
 from stepformula.formula.coding import Coding
-from stepformula.formula.design import Block, Design, Piece, kronecker
+from stepformula.formula.design import Design, Piece, kronecker
 from stepformula.formula.formula import closure
 from stepformula.formula.rows import Rows, batch_size
 from stepformula.formula.scope import joined

@@ -15,7 +15,8 @@ from stepformula.core.arrays import Bools, Floats
 from stepformula.core.likelihoods.glm import has_fixed_dispersion
 from stepformula.errors import InputError
 from stepformula.formula import frames
-from stepformula.formula.tokens import closing, outermost, split
+from stepformula.formula.sides import is_sum
+from stepformula.formula.tokens import replace_braces, split
 from stepformula.models.families import read_model
 from stepformula.models.quasi import QuasiLikelihoodModel
 from stepformula.options import Inherited, Options
@@ -64,7 +65,7 @@ def carried(fit: Any, options: Options) -> Carried:
     frame = frames.as_frame(model.data.frame)
     used = rows_used(model, frame)
     text = model.formula if isinstance(model.formula, str) else _described(model.formula)
-    sides = Sides.of(_without_braces(text), "formula")
+    sides = Sides.of(replace_braces(text), "formula")
     sides = replace(sides, response=_response(model, sides.response, frame, used))
     settings = {"family": _family(fit), "subset": None if used.all() else used}
     linear = type(model).__name__ in _LINEAR
@@ -144,24 +145,10 @@ def _described(formula: Any) -> str:
     raise refusal(f"a formula of type {type(formula).__name__}")
 
 
-def _without_braces(text: str) -> str:
-    """formulaic's {x + z} is I(x + z). Braces within a call are Python's."""
-    tokens, at, ends = split(text), 0, []
-    while at < len(tokens):
-        called = at > 0 and tokens[at].text in "([" and tokens[at - 1].kind == "name"
-        if tokens[at].text == "{":
-            ends.append((tokens[at].start, tokens[closing(tokens, at)].start))
-        at = closing(tokens, at) + 1 if called or tokens[at].text == "{" else at + 1
-    for start, end in reversed(ends):
-        text = f"{text[:start]}I({text[start + 1 : end]}){text[end + 1 :]}"
-    return text
-
-
 def _response(model: Any, left: str, frame: pd.DataFrame, used: Bools) -> str:
     """Of two levels, statsmodels' binomial GLM takes the first for the event, and we the last."""
-    names, tokens = model.endog_names, split(left)
-    pair = any(tokens[at].text == "+" for at in outermost(tokens))
-    if type(model).__name__ != "GLM" or isinstance(names, str) or pair:
+    names = model.endog_names
+    if type(model).__name__ != "GLM" or isinstance(names, str) or is_sum(left):
         return left
     if len(names) != 2:
         raise refusal(f"a binomial response of {len(names)} levels", "Name one event.")

@@ -14,6 +14,7 @@ from stepformula.formula import frames
 from stepformula.formula.new_data import NewRows, read_new
 from stepformula.formula.response import RawResponse
 from stepformula.formula.rows import Rows
+from stepformula.formula.table_columns import column_labels
 from stepformula.formula.weights import is_name, read_weights, source_column
 from stepformula.models.prediction import check_rowwise
 from stepformula.models.unseen_levels import fill_with_means
@@ -140,13 +141,13 @@ def _weights(argument: str, options: Options, data: Any, frame: pd.DataFrame) ->
         return None
     names = [str(given)] if is_name(given) else []
     if isinstance(data, pd.DataFrame):
-        names = source_column(given, data, frames.column_labels(data.columns))
+        names = source_column(given, data, column_labels(data.columns))
     if not names:
         raise InputError(
             f"validation: its rows need {argument} too. Put them in a column of both tables, "
             f"and give its name as {argument}=."
         )
-    if names[0] not in frames.column_labels(frame.columns, "validation"):
+    if names[0] not in column_labels(frame.columns, "validation"):
         raise InputError(f"validation: it lacks the column {names[0]!r}, for its {argument}.")
     return read_weights(names[0], frame, f"validation: {argument}")
 

@@ -14,7 +14,7 @@ import pandas as pd
 from stepformula.core.threads import one_blas_thread
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
-from stepformula.formula.frames import Columns
+from stepformula.formula.table_columns import Columns
 from stepformula.problem import Problem
 
 # Below so many cells in the design, BLAS's threads cost more in waiting than they gain.

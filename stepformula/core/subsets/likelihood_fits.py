@@ -13,10 +13,10 @@ import numpy as np
 
 from stepformula.core import bounds, irls
 from stepformula.core.arrays import Floats
-from stepformula.core.candidate import Anchor, Candidate, fit_afresh
+from stepformula.core.candidate import Anchor, Candidate, compute_removal_start, fit_afresh
 from stepformula.core.engine import FitStatus
 from stepformula.core.irls import Optimum
-from stepformula.core.objective import Objective, Point, inverse_root
+from stepformula.core.objective import Objective, inverse_root
 from stepformula.core.subsets.fits import Fitter, PruningTest, SubsetFit
 
 _PRUNING_PASSES = 2  # a third pass over the rows would raise the lower bound by next to nothing
@@ -140,29 +140,24 @@ class LikelihoodSubsetFit(SubsetFit):
         return type(self)(fitter, columns, candidate.finish())
 
     def _start_submodel(self, model: list[int]) -> Candidate | None:
-        """Set up the fit of a model inside this one, or return None if this fit cannot start it.
-
-        With information H, kept parameters K and dropped ones D, the quadratic approximation has
-        its optimum at b_K + inv(H_KK) H_KD b_D.
-        """
+        """Set up the fit of a model inside this one, or return None if it has no start."""
         if not (self._fitter.convex and len(model) and set(model) <= set(self._model)):
             return None
         quadratic = self._quadratic
         if quadratic is None:
             return None
         kept = self._objective.shared(self._model, model)
-        kept_rows = quadratic.information[kept]
-        root = inverse_root(kept_rows[:, kept], bounds.CONDITION)
-        if root is None:
+        start = compute_removal_start(self._optimum.parameters, quadratic.information, kept)
+        if start is None:
             return None
-
-        inverse = root @ root.T
-        dropped = self._optimum.parameters.copy()
-        dropped[kept] = 0.0
-        parameters = self._optimum.parameters[kept] + inverse @ (kept_rows @ dropped)
-        start = Point(parameters, np.inf, np.zeros(len(kept)))
         return Candidate(
-            self._objective, model, start, inverse, quadratic.anchor, quadratic.reach, True
+            self._objective,
+            model,
+            start.point,
+            start.inverse,
+            quadratic.anchor,
+            quadratic.reach,
+            has_finite_optimum=True,
         )
 
     def scores(self, columns: list[int]) -> Floats:
