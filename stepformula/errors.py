@@ -68,7 +68,7 @@ class MissingExtraError(StepFormulaError, ImportError):
 
 
 @contextmanager
-def held_warnings() -> Iterator[list[str]]:
+def collect_warnings() -> Iterator[list[str]]:
     """Collect in a list the messages that this thread passes to `warn`, and issue none of them.
 
     Unlike `warnings.catch_warnings`, this does not affect other threads.
@@ -104,7 +104,7 @@ def _is_internal(frame: FrameType) -> bool:
     )
 
 
-def nearest(name: object, choices: Iterable[str]) -> str:
+def did_you_mean(name: object, choices: Iterable[str]) -> str:
     """Return " Did you mean 'x'?" for the choice most like `name`, or "" if none is close.
 
     Case and surrounding spaces are ignored. Of choices that differ only in those, the first wins.
@@ -115,14 +115,14 @@ def nearest(name: object, choices: Iterable[str]) -> str:
     return f" Did you mean {choice_by_key[matches[0]]!r}?" if matches else ""
 
 
-def listing(items: Iterable[object], max_items: int = 8) -> str:
+def quote_items(items: Iterable[object], max_items: int = 8) -> str:
     """Quote the first few items and count the rest, as in "'a', 'b' and 3 more"."""
     items = list(items)
     quoted = ", ".join(repr(item) for item in items[:max_items])
     return quoted if len(items) <= max_items else f"{quoted} and {len(items) - max_items:,} more"
 
 
-def counted(count: float, noun: str) -> str:
+def format_count(count: float, noun: str) -> str:
     """Return a count with its noun in the singular or the plural, as in "1 row" or "1,200 rows"."""
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from stepformula.errors import InputError, listing
+from stepformula.errors import InputError, quote_items
 from stepformula.formula import frames
 from stepformula.formula.decoding import as_text
-from stepformula.formula.levels import Levels, response_order
+from stepformula.formula.levels import Levels, sort_response_levels
 
 # Where scikit-learn replaces y by each class's place in the sorted classes before it calls `fit`:
 # in these packages, and in the function that fits a fold of cross_val_predict.
@@ -70,12 +70,12 @@ def _own_order(labels: list[Any], dtype: pd.CategoricalDtype | None, ordinal: bo
     """Return the declared order of the classes, or else the one in which `step` sorts them."""
     if ordinal and isinstance(labels[0], str) and (dtype is None or not dtype.ordered):
         raise InputError(
-            f"y has the classes {listing(labels)}, which have no order. For family='ordinal', "
+            f"y has the classes {quote_items(labels)}, which have no order. For family='ordinal', "
             "pass class_order=[lowest, ..., highest], or give y as numbers or as "
             "pd.Categorical(y, [lowest, ..., highest], ordered=True)."
         )
     if dtype is None:
-        return response_order(Levels(labels))
+        return sort_response_levels(Levels(labels))
     return [as_text(label) for label in dtype.categories.tolist()]
 
 
@@ -104,7 +104,7 @@ def _labels_in(order: list[Any], labels: list[Any], may_be_codes: bool) -> list[
     if not are_places and not are_listed:
         strays = [label for label in labels if label not in order]
         raise InputError(
-            f"class_order: y has {listing(strays)}, but the classes listed are {listing(order)}. "
+            f"class_order: y has {quote_items(strays)}, but the classes listed are {quote_items(order)}. "
             "List every class."
         )
     if are_listed and (not are_places or not may_be_codes or order == by_code):
@@ -113,7 +113,7 @@ def _labels_in(order: list[Any], labels: list[Any], may_be_codes: bool) -> list[
     if labels[-1] != len(order) - 1 and order != by_code:
         raise InputError(
             f"class_order: it lists {len(order)} classes, but y came as the codes "
-            f"{listing(labels)}, so which is which cannot be told. List only the classes that y "
+            f"{quote_items(labels)}, so which is which cannot be told. List only the classes that y "
             "has, and merge any so rare that a fold lacks it."
         )
     return [by_code[code] for code in labels]

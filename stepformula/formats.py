@@ -7,7 +7,7 @@ _SMALLEST_PRINTED_P_VALUE = 1e-300  # near the point at which a double underflow
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
-def number(value: float, decimals: int = 4) -> str:
+def format_number(value: float, decimals: int = 4) -> str:
     """Format a number with at least four significant digits.
 
     A number of ordinary size gets `decimals` decimal places, or one from 10,000 upwards. A smaller
@@ -23,18 +23,18 @@ def number(value: float, decimals: int = 4) -> str:
     return f"{value:#.4g}"
 
 
-def probability(value: float) -> str:
+def format_p_value(value: float) -> str:
     """Format a p-value with three decimal places, or with an exponent if it is below 0.001."""
     if value < _SMALLEST_PRINTED_P_VALUE:
         return "<1e-300"
     return f"{value:.1e}" if value < 0.001 else f"{value:.3f}"
 
 
-def abridged(text: str, max_length: int = 200) -> str:
+def truncate_text(text: str, max_length: int = 200) -> str:
     """Shorten a text that has more than `max_length` characters, and end it with " ..."."""
     return text if len(text) <= max_length else f"{text[: max_length - 4]} ..."
 
 
-def printable(text: object) -> str:
+def escape_control_characters(text: object) -> str:
     r"""Return a value as text, with line breaks and other control characters escaped, as in \n."""
     return _CONTROL_CHARACTER.sub(lambda match: repr(match[0])[1:-1], str(text))

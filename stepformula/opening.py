@@ -19,10 +19,10 @@ from stepformula.data.passes import from_chunks
 from stepformula.data.sample import Sample
 from stepformula.data.streams import Stream, is_stream
 from stepformula.data.summaries import from_moments
-from stepformula.errors import InputError, listing
+from stepformula.errors import InputError, quote_items
 from stepformula.formula.constraints import Constraints, read_constraints
 from stepformula.formula.design import Design
-from stepformula.formula.formula import closure
+from stepformula.formula.formula import reachable_terms
 from stepformula.models.families import read_model
 from stepformula.models.model import Model
 from stepformula.options import Options
@@ -182,10 +182,10 @@ def _check_forced_terms(problem: Problem) -> None:
     if not scope.forced:
         return
 
-    constant_labels = [scope.labels[term] for term in scope.forced if not scope.spans[term]]
+    constant_labels = [scope.labels[term] for term in scope.forced if not scope.block_ranges[term]]
     if constant_labels:
         raise InputError(
-            f"force: {listing(constant_labels)} has a factor with one level in the rows used, so "
+            f"force: {quote_items(constant_labels)} has a factor with one level in the rows used, so "
             "it is collinear with the constant. Take it out of the forced terms."
         )
 
@@ -213,7 +213,7 @@ def _find_aliased_forced_terms(problem: Problem) -> list[int]:
     if len(sample.least_squares_engine(columns).basis) >= len(columns):
         return []
 
-    engine = sample.standardised.engine()
+    engine = sample.standardised.make_engine()
     engine.add(columns)
     # Without the constraints, each term is removed alone and not with its group.
     term_set = TermSet(replace(problem, constraints=Constraints()), terms)
@@ -231,7 +231,7 @@ def _find_spanned_forced_margins(sample: Sample) -> list[int]:
 
     Forcing a:b forces its margins a and b too, so it is no mistake if one of those is redundant.
     """
-    scope = sample.scope
+    scope = sample.term_columns
     margins = {margin for term in scope.forced for margin in scope.margins.get(term, ())}
     if not margins or sample.full_rank:
         return []
@@ -239,7 +239,7 @@ def _find_spanned_forced_margins(sample: Sample) -> list[int]:
     span_test = SpanTest(scope, sample.least_squares_engine())
     spanned = []
     for margin in sorted(margins):
-        unrelated = set(scope.forced) - margins - closure([margin], scope.containers)
+        unrelated = set(scope.forced) - margins - reachable_terms([margin], scope.containers)
         spanned += span_test.spanned(unrelated, [margin])
     return spanned
 
@@ -265,5 +265,5 @@ def _collinearity_error(labels: list[str], limit: str = "") -> InputError:
     verb = "are" if len(labels) > 1 else "is"
     partner = "each other" if len(labels) > 1 else "the constant or the other forced terms"
     return InputError(
-        f"force: {listing(labels)} {verb} collinear with {partner}{limit}. Force fewer terms."
+        f"force: {quote_items(labels)} {verb} collinear with {partner}{limit}. Force fewer terms."
     )

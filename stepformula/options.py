@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from stepformula.errors import InputError, UnknownOptionError, listing, nearest, warn
+from stepformula.errors import InputError, UnknownOptionError, did_you_mean, quote_items, warn
 from stepformula.rule import PENALISED, TESTS, Rule
 
 F_ENTER, P_ENTER, P_REMOVE = 4.0, 0.05, 0.10
@@ -177,7 +177,7 @@ def validate_options(
     known = allowed or NAMES
     for name in given:
         if name not in known:
-            hint = "" if name in NAMES else _ELSEWHERE.get(name) or nearest(name, known)
+            hint = "" if name in NAMES else _ELSEWHERE.get(name) or did_you_mean(name, known)
             raise UnknownOptionError(f"{function}() has no option {name!r}.{hint}")
     options = Options(**{**given, "eval_env": _namespace(given.get("eval_env", Options.eval_env))})
     # Where the criterion is not among the options, it is the function's own business.
@@ -258,19 +258,21 @@ def check_criterion(criterion: Any, names: Collection[str], k: Any = None) -> st
         return criterion.lower()
     if _is_number(criterion) and 0 <= criterion < math.inf:
         return float(criterion)
-    hint = nearest(criterion, names) if isinstance(criterion, str) else ""
+    hint = did_you_mean(criterion, names) if isinstance(criterion, str) else ""
     if isinstance(criterion, str) and criterion.lower().startswith("cv"):
         hint = " To pick a step by cross-validation, pass choose='cv' to step()."
     raise InputError(
-        f"criterion: expected {listing(names)} or a penalty of 0 or more for each coefficient, "
+        f"criterion: expected {quote_items(names)} or a penalty of 0 or more for each coefficient, "
         f"not {criterion!r}.{hint}"
     )
 
 
 def check_choice(argument: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        hint = nearest(value, choices)
-        raise InputError(f"{argument}: expected one of {listing(choices)}, not {value!r}.{hint}")
+        hint = did_you_mean(value, choices)
+        raise InputError(
+            f"{argument}: expected one of {quote_items(choices)}, not {value!r}.{hint}"
+        )
 
 
 def check_flag(argument: str, value: object, other: str = "") -> None:

@@ -11,12 +11,12 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
-from stepformula.core.engine import Engine, Fit
+from stepformula.core.engine import Engine, EngineFit
 from stepformula.core.reduction import Reduction
 from stepformula.data.sample import Sample
 from stepformula.formula.constraints import Constraints
 from stepformula.formula.rows import Rows
-from stepformula.formula.scope import Scope
+from stepformula.formula.scope import TermColumns
 from stepformula.models.criteria import Criteria
 from stepformula.models.fit import ModelFit
 from stepformula.models.model import Model
@@ -47,14 +47,14 @@ class Problem:
     gamma: float = Criteria.gamma
 
     @property
-    def scope(self) -> Scope:
+    def scope(self) -> TermColumns:
         """The terms to select from: their labels, columns and margins, and which are forced."""
-        return self.sample.design.scope
+        return self.sample.design.term_columns
 
     @cached_property
     def criteria(self) -> Criteria:
         """The information criteria and tests by which this problem's models are compared."""
-        n_free = len(self.scope.full) - len(self.scope.forced)
+        n_free = len(self.scope.full_model) - len(self.scope.forced)
         testing = self.model.testing
         return replace(
             self.model.criteria(self.sample),
@@ -69,7 +69,7 @@ class Problem:
         """For each term, the label of adding or removing it: "a + b" if a and b move together."""
         labels = self.scope.labels
         move_labels = list(labels)
-        for term, group in self.constraints.groups.items():
+        for term, group in self.constraints.group_of.items():
             move_labels[term] = " + ".join(labels[member] for member in group)
         return move_labels
 
@@ -77,7 +77,7 @@ class Problem:
         """Return a new engine, which scores moves, starting from the model with no terms."""
         return self.model.engine(self.sample)
 
-    def fit(self, terms: list[int], search_fit: Fit) -> ModelFit:
+    def fit(self, terms: list[int], search_fit: EngineFit) -> ModelFit:
         """Return the full fit of these terms, given the loss and rank that the search found."""
         return self.model.fit(self.sample, terms, search_fit)
 

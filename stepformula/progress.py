@@ -64,9 +64,9 @@ class Progress:
 
     def advance(self, amount: int = 1) -> None:
         """Add to the count of work done."""
-        self.reach(self._count + amount)
+        self.advance_to(self._count + amount)
 
-    def reach(self, count: int) -> None:
+    def advance_to(self, count: int) -> None:
         """Set the count of work done, and open the bar if its delay has passed."""
         if self._bar is not None:
             self._bar.update(count - self._count)
@@ -76,7 +76,7 @@ class Progress:
             self._bar = tqdm(initial=count, **self._bar_options)
         self._count = count
 
-    def over(self, items: Iterable[Item]) -> Iterator[Item]:
+    def track(self, items: Iterable[Item]) -> Iterator[Item]:
         """Yield the items, counting each as one unit of work, and close the bar at the end."""
         with self:
             for item in items:
@@ -85,7 +85,7 @@ class Progress:
 
     def __enter__(self) -> Self:
         if self._is_long:
-            self.reach(0)
+            self.advance_to(0)
         return self
 
     def __exit__(self, *exception_info: object) -> None:

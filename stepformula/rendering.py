@@ -23,7 +23,7 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import Cell, SimpleTable
 
-from stepformula.formats import printable
+from stepformula.formats import escape_control_characters
 
 _TEXT_WIDTH = 78  # in characters, as in statsmodels' summaries
 _MAX_CELL_WIDTH = 56  # a longer cell is wrapped
@@ -57,16 +57,16 @@ def _disable_mathjax(markup: str) -> str:
 
 
 def _escape_html(text: object) -> str:
-    return _disable_mathjax(html.escape(printable(text).strip()))
+    return _disable_mathjax(html.escape(escape_control_characters(text).strip()))
 
 
-def frame_html(table: pd.DataFrame, max_rows: int = 60) -> str:
+def frame_to_html(table: pd.DataFrame, max_rows: int = 60) -> str:
     """Return a DataFrame as HTML for a notebook, in which no name is typeset as mathematics."""
     return _disable_mathjax(table.to_html(max_rows=max_rows))
 
 
 def _escape_latex(text: object) -> str:
-    escaped_text = printable(text).strip().translate(str.maketrans(_LATEX_ESCAPES))
+    escaped_text = escape_control_characters(text).strip().translate(str.maketrans(_LATEX_ESCAPES))
     # TeX would join two hyphens into a dash, and two commas or apostrophes into a quotation mark.
     return re.sub(r"([-,'])(?=\1)", r"\1{}", escaped_text)
 
@@ -91,7 +91,7 @@ def _format_csv(rows: Iterable[Iterable[object]]) -> str:
 
 def _escape_if_text(value: object) -> object:
     """Escape the control characters of a string. A number is left for its table to format."""
-    return printable(value) if isinstance(value, str) else value
+    return escape_control_characters(value) if isinstance(value, str) else value
 
 
 def _is_heading(cell: Cell) -> bool:
@@ -199,14 +199,20 @@ class Table(EscapedTable):
     def as_text(self, **fmt_dict: object) -> str:
         """Return the table in aligned columns, between two rules of equals signs."""
         # Each cell becomes a list of lines.
-        wrapped_rows = [[_wrap_cell(printable(cell.data)) for cell in row] for row in self]
+        wrapped_rows = [
+            [_wrap_cell(escape_control_characters(cell.data)) for cell in row] for row in self
+        ]
         widths = [
             max(len(line) for cell in column for line in cell) for column in zip(*wrapped_rows)
         ]
         spacings = self._compute_spacings(widths)
         table_width = sum(widths) + sum(spacings)
 
-        lines = [printable(self.title).center(table_width).rstrip()] if self.title else []
+        lines = (
+            [escape_control_characters(self.title).center(table_width).rstrip()]
+            if self.title
+            else []
+        )
         lines.append("=" * table_width)
         for row, wrapped_cells in zip(self, wrapped_rows):
             for texts in zip_longest(*wrapped_cells, fillvalue=""):
@@ -337,7 +343,7 @@ class SecondSummary(summary2.Summary):
         return f"{latex}\n\\label{{{label}}}" if label else latex
 
 
-def escaped(
+def escape_summary(
     original: summary.Summary | summary2.Summary | SimpleTable | str,
 ) -> Summary | SecondSummary | EscapedTable | str:
     """Return a copy of a statsmodels summary or table that escapes names in every format."""

@@ -11,17 +11,17 @@ import pandas as pd
 
 from stepformula import estimator_targets
 from stepformula.core.arrays import Bools, Floats
-from stepformula.errors import InputError, counted, import_extra, listing, warn
+from stepformula.errors import InputError, format_count, import_extra, quote_items, warn
 from stepformula.formula import frames
 from stepformula.formula.new_data import check_unseen
-from stepformula.formula.sides import tilde_in
-from stepformula.formula.tokens import Source
+from stepformula.formula.sides import find_tilde
+from stepformula.formula.tokens import FormulaText
 from stepformula.models.prediction import UnseenRows, unseen_rows
 from stepformula.options import Options
 from stepformula.origins.carrying import quoted
 from stepformula.results.step_results import outcome_of
 from stepformula.selection import step
-from stepformula.storage import picklable
+from stepformula.storage import make_picklable
 
 import_extra("sklearn", "sklearn")
 
@@ -99,7 +99,7 @@ class _Stepwise(BaseEstimator):
         """For pickle and deepcopy, the modules in `eval_env` are saved by name."""
         state = dict(super().__getstate__())
         if isinstance(self.eval_env, Mapping):
-            state["eval_env"] = picklable(dict(self.eval_env))
+            state["eval_env"] = make_picklable(dict(self.eval_env))
         return state
 
     def _table(self, X: Any, fitting: bool) -> pd.DataFrame:
@@ -198,7 +198,7 @@ class _Stepwise(BaseEstimator):
         if incomplete and not gaps:
             raise InputError(
                 f"X has missing values (NaN) in the selected terms, in "
-                f"{counted(incomplete, 'row')}. Impute them, or drop those rows."
+                f"{format_count(incomplete, 'row')}. Impute them, or drop those rows."
             )
         if unseen.count and self.unseen == "average":
             warn(
@@ -210,7 +210,7 @@ class _Stepwise(BaseEstimator):
 
 def _unseen_sentence(unseen: UnseenRows) -> str:
     return (
-        f"X has levels that the fit never saw, in {counted(unseen.count, 'row')}: "
+        f"X has levels that the fit never saw, in {format_count(unseen.count, 'row')}: "
         f"{unseen.description}."
     )
 
@@ -234,7 +234,7 @@ class _StepwiseOnClasses(_Stepwise):
         self._search(frame, {_name_of(y): classes.response}, family, weights, groups)
         if classes.order_may_be_lost and (reason := self._use_of_order(len(classes.labels))):
             warn(
-                f"y came as the numbers {listing(classes.labels)} from a part of scikit-learn that "
+                f"y came as the numbers {quote_items(classes.labels)} from a part of scikit-learn that "
                 f"numbers classes in sorted order, but {reason} depends on their own order. "
                 "Give that order as class_order=[first, ..., last], in the original labels, even "
                 "if they are these numbers."
@@ -272,8 +272,8 @@ def _name_of(y: Any) -> str:
 def _right_side(formula: Any) -> str:
     if formula is None:
         return "."
-    tokens = Source("formula", formula).tokens() if isinstance(formula, str) else None
-    if tokens is None or tilde_in(tokens):
+    tokens = FormulaText("formula", formula).tokens() if isinstance(formula, str) else None
+    if tokens is None or find_tilde(tokens):
         raise InputError(
             f"formula: expected a right-hand side such as 'a * b + log(c)', not {formula!r}. The "
             "response is the y of fit(X, y)."
@@ -413,7 +413,7 @@ class StepwiseClassifier(ClassifierMixin, _StepwiseOnClasses):
         chances = self.predict_proba(X)
         if count := np.isnan(chances[:, 0]).sum():
             raise InputError(
-                f"unseen='nan': X has levels that the fit never saw, in {counted(count, 'row')}, "
+                f"unseen='nan': X has levels that the fit never saw, in {format_count(count, 'row')}, "
                 "and a class cannot be NaN. Use predict_proba, or set unseen='average'."
             )
         return self.classes_[chances.argmax(axis=1)]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from stepformula.core.engine import FitStatus
 from stepformula.errors import InputError
-from stepformula.formats import abridged
+from stepformula.formats import truncate_text
 from stepformula.opening import build_problem
 from stepformula.options import check_criterion, validate_options
 from stepformula.origins import read_origin
@@ -173,7 +173,7 @@ class Stepper:
 
     def _move(self, term: str, adding: bool) -> Move:
         search, verb = self._search, "add" if adding else "drop"
-        found = self._problem.sample.design.formula.find(term, verb)
+        found = self._problem.sample.design.formula.find_terms(term, verb)
         found = list(dict.fromkeys(search.model.moved(at)[0] for at in found))
         if len(found) != 1:
             raise InputError(f"{verb}: expected one term, but {term!r} names {len(found)}.")
@@ -185,7 +185,7 @@ class Stepper:
             )
         if why is None:
             scored = search.score_moves(np.array(found), adding, rule.criterion)
-            why = _REFUSALS.get(scored.scores.note.item(0))
+            why = _REFUSALS.get(scored.scores.status.item(0))
         if why is not None:
             raise InputError(f"Cannot {verb} {self._problem.move_labels[found[0]]!r}: {why}.")
         self._made(search.apply_move(scored))
@@ -252,4 +252,4 @@ class Stepper:
         return StepResults(self._problem, path)
 
     def __repr__(self) -> str:
-        return f"<Stepper: {abridged(self._problem.format_formula(self._search.model.terms))}>"
+        return f"<Stepper: {truncate_text(self._problem.format_formula(self._search.model.terms))}>"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stepformula.formats import abridged
+from stepformula.formats import truncate_text
 from stepformula.results import tables
 from stepformula.rule import Rule
 from stepformula.search.record import COLLINEAR, Round, Step
@@ -81,7 +81,7 @@ class Reporter:
             number = scored.step
             yield Event("forward" if scored.adding else "backward", number, before)
             rows = tables.candidates(self._problem, [scored]).itertuples(index=False)
-            for row, note in zip(rows, scored.scores.note.tolist()):
+            for row, note in zip(rows, scored.scores.status.tolist()):
                 figures = (
                     row.term,
                     row.df,
@@ -119,7 +119,9 @@ class Printer(Reporter):
                 measure = criteria.value if criteria.ranks_as_reported else criteria.key
                 value = measure(criterion, self._search.figures)
             figures += f", {tables.deciding_column(criteria, rule)} {float(value):.6g}"
-        return f"{abridged(self._problem.format_formula(self._search.model.terms))}  ({figures})"
+        return (
+            f"{truncate_text(self._problem.format_formula(self._search.model.terms))}  ({figures})"
+        )
 
     def started(self, rule: Rule) -> None:
         print(f"Start: {self._model(rule.criterion)}")

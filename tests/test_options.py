@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import stepformula as sf
-from stepformula.core.standardised import Standardised
+from stepformula.core.standardised import StandardisedReduction
 from stepformula.options import NAMES
 
 rng = np.random.default_rng(0)
@@ -104,14 +104,16 @@ ENTRY_POINTS = {
 
 def _outcome(entry_point, call, monkeypatch):
     """All that a call shows or says, with the factorisations that it made."""
-    shown, kinds, begin = io.StringIO(), set(), Standardised.__init__
+    shown, kinds, begin = io.StringIO(), set(), StandardisedReduction.__init__
 
     def recorded(self, reduction, intercept, kind):
         kinds.add(kind)
         begin(self, reduction, intercept, kind)
 
     with contextlib.ExitStack() as stack:
-        stack.enter_context(monkeypatch.context()).setattr(Standardised, "__init__", recorded)
+        stack.enter_context(monkeypatch.context()).setattr(
+            StandardisedReduction, "__init__", recorded
+        )
         stack.enter_context(contextlib.redirect_stdout(shown))
         stack.enter_context(contextlib.redirect_stderr(shown))
         stack.enter_context(warnings.catch_warnings(action="ignore"))

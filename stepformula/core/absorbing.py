@@ -8,13 +8,13 @@ search then runs on those few columns, and only has to count the factor's rank.
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.engine import Fit
-from stepformula.core.least_squares import LeastSquares
+from stepformula.core.engine import EngineFit
+from stepformula.core.least_squares import LeastSquaresEngine
 from stepformula.core.qr import QR
-from stepformula.core.standardised import Standardised
+from stepformula.core.standardised import StandardisedReduction
 
 
-class AbsorbingLeastSquares(LeastSquares):
+class AbsorbingEngine(LeastSquaresEngine):
     """A least-squares engine on data that is demeaned within the levels of a factor.
 
     Parameters
@@ -29,11 +29,13 @@ class AbsorbingLeastSquares(LeastSquares):
         Each column's sum of squares about its mean, over its sum of squares within the levels.
     """
 
-    def __init__(self, within: Standardised, absorbed: Ints, levels: int, between: Floats) -> None:
+    def __init__(
+        self, within: StandardisedReduction, absorbed: Ints, levels: int, between: Floats
+    ) -> None:
         super().__init__(
             QR(within.matrix()),
             within.noise,
-            within.total,
+            within.total_ss,
             intercept=True,
             tolerance=None,
             independent=False,
@@ -42,7 +44,7 @@ class AbsorbingLeastSquares(LeastSquares):
         self._absorbed_rank = levels
         self._total_over_within = between
 
-    def fit(self) -> Fit:
+    def fit(self) -> EngineFit:
         return super().fit()._replace(rank=len(self.active) + self._absorbed_rank)
 
     @property

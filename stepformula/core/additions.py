@@ -20,8 +20,8 @@ import numpy as np
 
 from stepformula.core import bounds, irls
 from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats, Ints
-from stepformula.core.candidate import Anchor, Candidate
-from stepformula.core.grouping import Group
+from stepformula.core.candidate import Anchor, CandidateFit
+from stepformula.core.grouping import ColumnGroup
 from stepformula.core.objective import Objective, Point
 
 
@@ -59,7 +59,12 @@ class Additions:
     """
 
     def __init__(
-        self, objective: Objective, base: BaseFit, groups: list[Group], point: Point, indices: Ints
+        self,
+        objective: Objective,
+        base: BaseFit,
+        groups: list[ColumnGroup],
+        point: Point,
+        indices: Ints,
     ) -> None:
         self._objective = objective
         self._base = base
@@ -79,7 +84,7 @@ class Additions:
         slopes = cross @ base.root.T  # B' inv(H)
         magnitude = unadjusted.max(axis=(1, 2)) + (slopes**2 @ base.diagonal).sum(axis=1)
         fraction_left = self._min_eigenvalues / magnitude
-        self.well_conditioned = fraction_left * bounds.CONDITION > 1
+        self.well_conditioned = fraction_left * bounds.MAX_CONDITION > 1
 
         # With these (m, d, p + d) as further columns, S is a root for each larger model.
         whiteners = eigenvectors.transpose(0, 2, 1)
@@ -126,7 +131,9 @@ class Additions:
         gradients = np.array([point.gradient for point in points])
         discounts = np.array([anchor.discount(point) for point in points])
         remaining = self._bound_gains_from(numbers, gradients, discounts)
-        gained = start.deviance - np.array([irls.less_rounding(point.deviance) for point in points])
+        gained = start.deviance - np.array(
+            [irls.subtract_rounding_error(point.deviance) for point in points]
+        )
         self.max_gains[numbers] = np.where(gained > 0, gained + remaining, np.inf)
 
     def _bound_gains_from(
@@ -143,7 +150,7 @@ class Additions:
         eta_change = self._base_reach * np.sqrt(old_scores) + new_reaches * np.sqrt(new_scores)
         return bounds.bound_gain_by_duality(scores, eta_change, discount)
 
-    def start_fit(self, number: int) -> Candidate:
+    def start_fit(self, number: int) -> CandidateFit:
         """Set up the fit of the model that adds the group with this number."""
         base = self._base
         extension = self._root_extensions[number]
@@ -151,7 +158,7 @@ class Additions:
         inverse = extension.T @ extension
         inverse[:n_old, :n_old] += base.root @ base.root.T
         parameters = np.concatenate([base.point.parameters, np.zeros(len(extension))])
-        return Candidate(
+        return CandidateFit(
             self._objective,
             [*base.model, *self._groups[number]],
             Point(parameters, base.point.deviance, self._gradients[number]),

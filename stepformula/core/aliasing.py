@@ -12,7 +12,7 @@ import numpy as np
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.core.reduction import Reduction
-from stepformula.core.standardised import Standardised
+from stepformula.core.standardised import StandardisedReduction
 
 # A part of a sum that is smaller than this, beside the other parts, is put down to rounding.
 _NEGLIGIBLE = 1e-7
@@ -37,16 +37,18 @@ def find_dependencies(reduction: Reduction, intercept: bool, columns: Ints) -> D
     The columns are taken in order, and each that adds to the rank is independent. Column 0 is the
     constant. With an intercept it is always kept, whether it is listed or not.
     """
-    standardised = Standardised(reduction, intercept, "qr")
+    standardised = StandardisedReduction(reduction, intercept, "qr")
     slopes = columns[columns > 0] if intercept else columns
-    engine = standardised.engine()
+    engine = standardised.make_engine()
     engine.add(slopes)
     independent = np.array([0, *engine.basis] if intercept else engine.basis, dtype=np.intp)
     aliased = slopes[~np.isin(slopes, independent)]
     return Dependencies(independent, aliased, null_directions(standardised, independent, aliased))
 
 
-def null_directions(standardised: Standardised, independent: Ints, aliased: Ints) -> Floats:
+def null_directions(
+    standardised: StandardisedReduction, independent: Ints, aliased: Ints
+) -> Floats:
     """Return, for each aliased column, a change to the coefficients that leaves the fit as it is.
 
     Parameters

@@ -19,7 +19,7 @@ _MIN_SQUARE = 1e-280
 _MAX_SQUARE = 1e280
 
 
-def triangle(matrix: Floats) -> Floats:
+def qr_triangle(matrix: Floats) -> Floats:
     """Return R of the Householder QR factorisation, with min(rows, columns) rows."""
     if min(matrix.shape) == 0:
         return matrix[:0]
@@ -43,7 +43,7 @@ def solve_triangle(upper: Floats, right: Floats, transposed: bool = False) -> Fl
     return lapack.dtrtrs(upper, right, trans=int(transposed))[0]
 
 
-def symmetric(upper: Floats) -> Floats:
+def symmetric_from_upper(upper: Floats) -> Floats:
     """Return the symmetric matrix with this upper triangle; the lower one must hold zeros."""
     matrix = upper + upper.T
     np.fill_diagonal(matrix, upper.diagonal())

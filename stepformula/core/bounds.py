@@ -25,10 +25,10 @@ H may be that of another point, at distance R. It is then discounted by the fact
 
 import numpy as np
 
-from stepformula.core.arrays import Floats, invert_triangle, triangle
-from stepformula.core.objective import Model, Objective
+from stepformula.core.arrays import Floats, invert_triangle, qr_triangle
+from stepformula.core.objective import ModelColumns, Objective
 
-CONDITION = 1e10  # the most that an information matrix may magnify rounding errors
+MAX_CONDITION = 1e10  # the most that an information matrix may magnify rounding errors
 _MARGIN = 1e-3  # a relative allowance for those errors
 _MAX_EXTENT = 0.99  # the proofs need L v < 1 or R < 1, here with room for rounding
 _MAX_GROWTH = 1.5  # a bound on the reach that has loosened by more is worth a new pass
@@ -55,7 +55,7 @@ def bound_gain_by_duality(score: Floats, eta_change: Floats, discount: Floats | 
     return np.where(extent < _MAX_EXTENT, factor * score, np.inf)
 
 
-def least_lost(wald: Floats, score: float, reach: float, discount: float) -> Floats:
+def bound_rise(wald: Floats, score: float, reach: float, discount: float) -> Floats:
     """Return a lower bound on the rise in deviance from setting some coefficients to 0.
 
     `wald` has the Wald statistic r² of each group of coefficients. `score` is the statistic v² of
@@ -66,7 +66,7 @@ def least_lost(wald: Floats, score: float, reach: float, discount: float) -> Flo
     return np.maximum(rise, 0.0)  # the bound grows with the length wherever it is positive
 
 
-class Reach:
+class ReachFinder:
     """An upper bound on the reach L of one model after another, from few passes over the rows.
 
     The reach of coefficients with covariance V is the largest sqrt(x'Vx) of a row x. A pass
@@ -83,7 +83,7 @@ class Reach:
         self._reference_reach = 0.0
         self._reference_growth = 0.0  # that of the model for which the pass was made
 
-    def of(self, model: Model, root: Floats, rates: Floats) -> float:
+    def bound_reach(self, model: ModelColumns, root: Floats, rates: Floats) -> float:
         """Return an upper bound on the reach of a model.
 
         Parameters
@@ -104,7 +104,7 @@ class Reach:
             return ancillary_reach
 
         # A model with several equations has one V for each contrast between them.
-        by_column = root[n_ancillary:].reshape(len(model), likelihood.equations, -1)
+        by_column = root[n_ancillary:].reshape(len(model), likelihood.n_equations, -1)
         roots = np.tensordot(likelihood.contrasts, by_column, (1, 1))
         covariances = roots @ roots.transpose(0, 2, 1)
 
@@ -120,8 +120,8 @@ class Reach:
             self._reference_growth = growth
         return ancillary_reach + self._reference_reach * np.sqrt(growth) * (1 + _MARGIN)
 
-    def _compute_growth(self, model: Model, covariances: Floats) -> float:
+    def _compute_growth(self, model: ModelColumns, covariances: Floats) -> float:
         """Return the largest eigenvalue of any of the covariances relative to the reference."""
         positions = np.array([self._position[column] for column in model])
-        upper = triangle(self._precision_root[positions].T)
+        upper = qr_triangle(self._precision_root[positions].T)
         return float(np.linalg.eigvalsh(upper @ covariances @ upper.T).max())

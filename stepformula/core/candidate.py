@@ -17,7 +17,7 @@ from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import FitStatus
 from stepformula.core.irls import Optimum
 from stepformula.core.likelihoods.base import Likelihood
-from stepformula.core.objective import Model, Objective, Point, inverse_root
+from stepformula.core.objective import ModelColumns, Objective, Point, compute_inverse_root
 
 _MAX_PASSES = 20  # before Newton's method takes over
 _NEAR = 2.0  # a change in a linear predictor that cannot change a row's information tenfold
@@ -32,7 +32,7 @@ def _gain_tolerance(likelihood: Likelihood, deviance: float) -> float:
 
     That last fall is subtracted from the deviance, so the error that remains is far smaller.
     """
-    unit = likelihood.unit(deviance)
+    unit = likelihood.deviance_unit(deviance)
     # Where the weights are large numbers of trials, the whole deviance may be less than the unit.
     scale = min(unit, max(abs(deviance), _MIN_DEVIANCE_SCALE * unit))
     return max(_GAIN_TOLERANCE * scale, irls.DEVIANCE_ROUNDING * abs(deviance))
@@ -66,7 +66,7 @@ class AnchoredPoint(NamedTuple):
     anchor: Anchor
 
 
-class Candidate:
+class CandidateFit:
     """A BFGS fit in progress.
 
     Parameters
@@ -101,7 +101,7 @@ class Candidate:
     def __init__(
         self,
         objective: Objective,
-        model: Model,
+        model: ModelColumns,
         start: Point,
         inverse: Floats,
         anchor: Anchor,
@@ -120,7 +120,7 @@ class Candidate:
         self._inverse = inverse
         self._step = self._compute_step() if start.deviance < np.inf else np.zeros(len(inverse))
         self._n_passes = 0
-        self.floor = -np.inf
+        self.lower_bound = -np.inf
         self.optimum: Optimum | None = None
         self.last_point: AnchoredPoint | None = None
         if first_point is not None:
@@ -162,7 +162,7 @@ class Candidate:
         if self.has_finite_optimum or point.distance < _NEAR:
             tolerance = _gain_tolerance(likelihood, point.deviance)
         else:  # a fit that may be separated is followed further
-            tolerance = irls.CONVERGED_DECREMENT * likelihood.unit(point.deviance)
+            tolerance = irls.CONVERGED_DECREMENT * likelihood.deviance_unit(point.deviance)
 
         if predicted_gain < tolerance:
             deviance = point.deviance - min(predicted_gain, abs(point.deviance))
@@ -174,22 +174,24 @@ class Candidate:
     def _needs_newton(self, point: Point) -> bool:
         """Return whether the step to this point shows that BFGS is unsafe or too slow."""
         likelihood = self._objective.likelihood
-        if not self.has_finite_optimum and point.distance > likelihood.stride:
+        if not self.has_finite_optimum and point.distance > likelihood.max_step:
             return True
         # Separated rows are only held fixed, and a long step would make them count again.
         if self._anchor.status == FitStatus.SEPARATED and point.distance > 2 * _NEAR:
             return True
         if irls.is_completely_separated(likelihood, point.deviance):
             return True
-        improved = irls.less_rounding(point.deviance) < self._point.deviance
+        improved = irls.subtract_rounding_error(point.deviance) < self._point.deviance
         return not improved or self._n_passes > _MAX_PASSES
 
     def _raise_lower_bound(self, point: Point) -> None:
         """Bound the deviance from a point's gradient. Any bound proves the optimum finite."""
         score = max(float(point.gradient @ self._anchor_inverse @ point.gradient), 0.0)
         max_gain = bounds.bound_gain(score, self._reach, self._anchor.discount(point))
-        self.floor = max(self.floor, irls.less_rounding(point.deviance) - float(max_gain))
-        self.has_finite_optimum = self.has_finite_optimum or self.floor > -np.inf
+        self.lower_bound = max(
+            self.lower_bound, irls.subtract_rounding_error(point.deviance) - float(max_gain)
+        )
+        self.has_finite_optimum = self.has_finite_optimum or self.lower_bound > -np.inf
 
     def _compute_step(self) -> Floats:
         """Return the quasi-Newton step from the current point."""
@@ -221,7 +223,7 @@ class RemovalStart(NamedTuple):
 
 
 def compute_removal_start(
-    parameters: Floats, information: Floats, kept: Ints, max_condition: float = bounds.CONDITION
+    parameters: Floats, information: Floats, kept: Ints, max_condition: float = bounds.MAX_CONDITION
 ) -> RemovalStart | None:
     """Return the one-step Wald approximation to a fit without some of a fitted model's columns.
 
@@ -238,7 +240,7 @@ def compute_removal_start(
         The result is None if H[K, K] is more ill-conditioned than this.
     """
     kept_rows = information[kept]
-    root = inverse_root(kept_rows[:, kept], max_condition)
+    root = compute_inverse_root(kept_rows[:, kept], max_condition)
     if root is None:
         return None
     inverse = root @ root.T
@@ -247,20 +249,20 @@ def compute_removal_start(
     return RemovalStart(parameters[kept] + inverse @ (kept_rows @ removed), inverse)
 
 
-def fit_afresh(
-    objective: Objective, model: Model, neighbour: Model, neighbour_fit: Optimum
+def fit_from_neighbour(
+    objective: Objective, model: ModelColumns, neighbour: ModelColumns, neighbour_fit: Optimum
 ) -> Optimum:
     """Fit a model by Newton's method, from a neighbour's coefficients if they are a good start."""
     likelihood = objective.likelihood
-    start = objective.carry(neighbour_fit.parameters, neighbour, model)
+    start = objective.transfer_parameters(neighbour_fit.parameters, neighbour, model)
     is_larger = set(neighbour) <= set(model)
 
     # A start that has lost the terms that explained the response is worse than none.
     cost = 0.0 if is_larger else objective.evaluate(model, start).deviance - neighbour_fit.deviance
-    n_rows = likelihood.prior.sum() / likelihood.typical_weight
+    n_rows = likelihood.prior_weights.sum() / likelihood.typical_weight
     is_good_start = (
-        cost < _MAX_START_COST * likelihood.unit(neighbour_fit.deviance) * n_rows
+        cost < _MAX_START_COST * likelihood.deviance_unit(neighbour_fit.deviance) * n_rows
         and not neighbour_fit.boundary
-        and (is_larger or neighbour_fit.note != FitStatus.SEPARATED)
+        and (is_larger or neighbour_fit.status != FitStatus.SEPARATED)
     )
     return irls.maximise(objective, model, start if is_good_start else None)

@@ -20,7 +20,7 @@ _PIECE_NUMBERS = (
 _MIN_PIECE_ROWS = 256  # so that the calls for a piece cost little beside its arithmetic
 
 
-class Border(NamedTuple):
+class GramBorder(NamedTuple):
     """The part of X'WX that is needed when X is a model's columns followed by candidates.
 
     It consists of all products with the model's columns, the diagonal, and the products within
@@ -32,7 +32,7 @@ class Border(NamedTuple):
 
 
 @dataclass(slots=True)
-class Columns:
+class ColumnView:
     """Some columns of a design: the k by n matrix `transform.T @ matrix[indices]`.
 
     Attributes
@@ -48,21 +48,21 @@ class Columns:
     """
 
     matrix: Floats
-    at: Ints
+    indices: Ints
     transform: Floats | None = None
-    border: Border | None = None
+    border: GramBorder | None = None
 
     def __len__(self) -> int:
-        return len(self.at)
+        return len(self.indices)
 
     @property
     def piece_size(self) -> int:
         """The number of rows that are copied at a time."""
         return max(_MIN_PIECE_ROWS, _PIECE_NUMBERS // max(len(self), 1))
 
-    def of_rows(self, rows: slice) -> "Columns":
+    def of_rows(self, rows: slice) -> "ColumnView":
         """Return a view of the same columns on a range of rows."""
-        return Columns(self.matrix[:, rows], self.at, self.transform, self.border)
+        return ColumnView(self.matrix[:, rows], self.indices, self.transform, self.border)
 
     def combine(self, coefficients: Floats) -> Floats:
         """Return the predictor (n,) of coefficients (k,), or the predictors (m, n) of (k, m)."""
@@ -73,27 +73,29 @@ class Columns:
             return predictors
 
         padded = np.zeros((len(self.matrix), *coefficients.shape[1:]))
-        padded[self.at] = coefficients if self.transform is None else self.transform @ coefficients
+        padded[self.indices] = (
+            coefficients if self.transform is None else self.transform @ coefficients
+        )
         return padded.T @ self.matrix
 
     def project(self, values: Floats) -> Floats:
         """Return the columns' products (k,) with values (n,), or (k, m) with values (m, n)."""
         if self._is_small_share():
             return np.sum([piece @ values[..., rows].T for rows, piece in self.pieces()], axis=0)
-        return self._transformed((self.matrix @ values.T)[self.at])
+        return self._transformed((self.matrix @ values.T)[self.indices])
 
     def column(self, position: int) -> Floats:
         """Return one of the columns (n,), which must not be written to."""
         if self.transform is None:
-            return self.matrix[self.at[position]]
-        return self.transform[:, position] @ self.matrix[self.at]
+            return self.matrix[self.indices[position]]
+        return self.transform[:, position] @ self.matrix[self.indices]
 
     def take(self, rows: slice | Ints = slice(None)) -> Floats:
         """Return a copy (k, rows) of the columns on these rows."""
         if isinstance(rows, slice):
-            return self._transformed(self.matrix[self.at, rows])
+            return self._transformed(self.matrix[self.indices, rows])
         taken = np.empty((len(self), len(rows)))
-        for destination, column in zip(taken, self.at.tolist()):
+        for destination, column in zip(taken, self.indices.tolist()):
             self.matrix[column].take(rows, out=destination, mode="clip")
         return self._transformed(taken)
 
@@ -136,7 +138,7 @@ class Columns:
         cross = np.zeros((len(matrix), size))
         for first in range(0, len(weights), piece_rows):
             piece = matrix[:, first : first + piece_rows]
-            weighted = piece[self.at[:size]]
+            weighted = piece[self.indices[:size]]
             weighted *= weights[first : first + piece_rows]
             # A matrix product first repacks the piece, which a few vectors do not repay.
             if size > 3:
@@ -152,8 +154,8 @@ class Columns:
             ]
         )
 
-        total = np.diag(squares[self.at])
-        total[:size] = cross[self.at].T
+        total = np.diag(squares[self.indices])
+        total[:size] = cross[self.indices].T
         total[size:, :size] = total[:size, size:].T
         return total
 

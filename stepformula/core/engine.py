@@ -30,7 +30,7 @@ class FitStatus(IntEnum):
     DIVERGED = 6  # the fit did not converge
 
 
-class Groups(NamedTuple):
+class MoveColumns(NamedTuple):
     """The columns that each of several moves would add or remove."""
 
     single: Ints  # a move's one column, or -1 if it has another number of them
@@ -41,19 +41,19 @@ class Groups(NamedTuple):
         return self.several.get(position, self.single[position : position + 1])
 
 
-class Fit(NamedTuple):
+class EngineFit(NamedTuple):
     """The loss, rank and likelihood of an engine's current model."""
 
     loss: float  # residual sum of squares or deviance; exactly 0 for a perfect fit
     rank: int  # the intercept included
-    constant: bool  # whether its columns span a constant
+    has_constant: bool  # whether its columns span a constant
     llf: float | None = None  # None for least squares, where these two follow from the loss
     dispersion: float | None = None
-    note: int = FitStatus.NONE
+    status: int = FitStatus.NONE
 
 
 @dataclass(slots=True)
-class Scores:
+class MoveScores:
     """The models that several moves lead to. Each array has one entry for each move.
 
     A pending move has not been fitted. Its `loss` is a lower bound on that of the fit, and its
@@ -63,15 +63,15 @@ class Scores:
     df: Ints  # change in rank, never negative
     change: Floats  # change in loss, never negative
     loss: Floats  # after the move
-    note: Ints  # a FitStatus
+    status: Ints  # a FitStatus
     llf: Floats | None = None  # the log-likelihood after the move; None for least squares
     dispersion: Floats | None = None  # after the move; None for least squares
-    constant: Bools | None = None  # whether a constant is spanned; None if as before the move
+    has_constant: Bools | None = None  # whether a constant is spanned; None if as before the move
     statistic: Floats | None = None  # Wald or score chi-squared; None where `change` is the test
     pending: Bools | None = None  # None where every move is fitted
 
     @classmethod
-    def blank(cls, count: int) -> "Scores":
+    def allocate(cls, count: int) -> "MoveScores":
         """Return scores to be filled in for `count` moves, with df 1 and zeros elsewhere."""
         return cls(np.ones(count, int), np.zeros(count), np.zeros(count), np.zeros(count, int))
 
@@ -79,10 +79,10 @@ class Scores:
 class Engine(Protocol):
     """A current model that can score moves and make them."""
 
-    def fit(self) -> Fit:
+    def fit(self) -> EngineFit:
         """Return the loss, rank and likelihood of the current model."""
 
-    def score_additions(self, groups: Groups, lazy: bool = False) -> Scores:
+    def score_additions(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
         """Score the addition of each group of columns, leaving the current model as it is.
 
         Parameters
@@ -98,14 +98,14 @@ class Engine(Protocol):
             Arrays of shape (m,), in the order of `groups`.
         """
 
-    def score_removals(self, groups: Groups, lazy: bool = False) -> Scores:
+    def score_removals(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
         """Score the removal of each group of columns, leaving the current model as it is.
 
         The arguments and the result are those of `score_additions`, but the columns are in the
         model.
         """
 
-    def refine(self, groups: Groups, scores: Scores, adding: bool, position: int) -> None:
+    def refine(self, groups: MoveColumns, scores: MoveScores, adding: bool, position: int) -> None:
         """Tighten the bound of one pending move, or fit it. Finitely many calls fit it.
 
         The current model must be the one that the moves were scored from.
@@ -164,13 +164,13 @@ class Factorisation(Protocol):
     def coefficients(self, columns: Ints) -> Floats:
         """Return the coefficients (k, m) of the regressions of m free columns on the model."""
 
-    def gains(self, blocks: Ints) -> Floats:
+    def addition_gains(self, blocks: Ints) -> Floats:
         """Return the fall in ssr (m,) from entering each row of `blocks`, (m, width) free columns.
 
         An entry is NaN where the block may be aliased, so that the result cannot be trusted.
         """
 
-    def costs(self, blocks: Ints) -> Floats:
+    def removal_costs(self, blocks: Ints) -> Floats:
         """Return the rise in ssr (m,) from removing each row of `blocks`, (m, width) columns.
 
         The columns are active. An entry is NaN where the result cannot be trusted.

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-Group = tuple[int, ...]  # the columns that a move adds or removes
+ColumnGroup = tuple[int, ...]  # the columns that a move adds or removes
 
 # A pool's score statistics add up to at most this share of the best addition's, so that the pool
 # is likely to fit worse than that addition. Where all are weak, they may add up to the minimum.
@@ -12,7 +12,7 @@ _MIN_POOL_BUDGET = 1.5
 _MIN_POOL_SIZE = 3  # a smaller pool saves too few fits to pay for its own
 
 
-def by_width(groups: list[Group]) -> list[list[int]]:
+def positions_by_width(groups: list[ColumnGroup]) -> list[list[int]]:
     """Return the positions of the groups, in one list for each number of columns."""
     positions = defaultdict(list)
     for position, group in enumerate(groups):
@@ -20,7 +20,7 @@ def by_width(groups: list[Group]) -> list[list[int]]:
     return list(positions.values())
 
 
-def batches(groups: list[Group], limit: int) -> Iterator[list[Group]]:
+def batch_groups(groups: list[ColumnGroup], limit: int) -> Iterator[list[ColumnGroup]]:
     """Yield runs of consecutive groups that have about `limit` columns together."""
     first = width = 0
     for number, group in enumerate(groups, 1):
@@ -31,7 +31,7 @@ def batches(groups: list[Group], limit: int) -> Iterator[list[Group]]:
             width = 0
 
 
-def pools(scores: dict[Group, float], limit: int) -> list[list[Group]]:
+def pool_weak_additions(scores: dict[ColumnGroup, float], limit: int) -> list[list[ColumnGroup]]:
     """Gather weak additions into pools that would probably fit worse than the best addition.
 
     The deviance with a whole pool added is a lower bound on that with any one member added, so
@@ -45,7 +45,7 @@ def pools(scores: dict[Group, float], limit: int) -> list[list[Group]]:
         The most columns in a pool.
     """
     budget = max(_POOL_SHARE * max(scores.values(), default=0.0), _MIN_POOL_BUDGET)
-    all_pools: list[list[Group]] = [[]]
+    all_pools: list[list[ColumnGroup]] = [[]]
     total = 0.0
     width = 0
     for group in sorted(scores, key=scores.__getitem__):

@@ -13,8 +13,8 @@ from scipy.linalg import qr
 
 from stepformula.core import irls
 from stepformula.core.arrays import Floats, Ints, solve_triangle
-from stepformula.core.objective import Model, Objective
-from stepformula.core.robust import Robust, RowScores, sandwich
+from stepformula.core.objective import ModelColumns, Objective
+from stepformula.core.robust import RowScores, SandwichOptions, sandwich_middle
 
 # An eigenvalue that is less than this share of the largest is lost in rounding.
 _SINGULAR = 1e-14
@@ -23,7 +23,7 @@ _SINGULAR = 1e-14
 _NO_INFORMATION = 1e-6
 
 
-class Covariance(NamedTuple):
+class FactoredCovariance(NamedTuple):
     """The covariance `root @ middle @ root.T`, where `root @ root.T` is the inverse information.
 
     `middle` is the dispersion times the identity, or the middle of a sandwich.
@@ -60,13 +60,13 @@ class Covariance(NamedTuple):
         return float((squares[~singular] / variances[~singular]).sum())
 
 
-def covariance(
+def compute_covariance(
     objective: Objective,
-    model: Model,
+    model: ModelColumns,
     parameters: Floats,
     dispersion: float = 1.0,
-    robust: Robust | None = None,
-) -> Covariance:
+    robust: SandwichOptions | None = None,
+) -> FactoredCovariance:
     """Return the covariance of all parameters of a fitted model.
 
     Parameters
@@ -82,7 +82,7 @@ def covariance(
     with np.errstate(all="ignore"):
         if robust is None:
             root = _inverse_information_root(objective, model, parameters, False)
-            return Covariance(root, dispersion * np.eye(root.shape[1]))
+            return FactoredCovariance(root, dispersion * np.eye(root.shape[1]))
 
         # A parameter that is held at its limit takes no part.
         observed = not (likelihood.nonnegative and parameters[0] == 0)
@@ -92,29 +92,29 @@ def covariance(
         blocks = _row_scores(
             objective, model, parameters, leverage_root if robust.needs_leverage else None
         )
-        return Covariance(root, sandwich(robust, root, blocks, likelihood.counts))
+        return FactoredCovariance(root, sandwich_middle(robust, root, blocks, likelihood.counts))
 
 
 def _inverse_information_root(
-    objective: Objective, model: Model, parameters: Floats, observed: bool
+    objective: Objective, model: ModelColumns, parameters: Floats, observed: bool
 ) -> Floats:
     """Return S with SS' the inverse information; NaN if the parameters are out of range."""
     point = objective.evaluate(model, parameters, observed)
     if point.deviance == np.inf:
         return np.full((len(parameters),) * 2, np.nan)
-    return objective.root(model, point, observed)
+    return objective.compute_inverse_root(model, point, observed)
 
 
 def _row_scores(
-    objective: Objective, model: Model, parameters: Floats, leverage_root: Floats | None
+    objective: Objective, model: ModelColumns, parameters: Floats, leverage_root: Floats | None
 ) -> Iterator[RowScores]:
     """Yield the scores of each range of rows, with their leverages if `leverage_root` is given.
 
     `leverage_root` is a root S of the inverse expected information. A row x with working weight w
     has the leverage w |S'x|².
     """
-    ancillary = objective.likelihood.split(parameters)[1]
-    for rows, block, columns, predictor in objective.blocks(model, parameters):
+    ancillary = objective.likelihood.split_parameters(parameters)[1]
+    for rows, block, columns, predictor in objective.iterate_row_blocks(model, parameters):
         leverage = None
         if leverage_root is not None:
             weights = block.working_weights(predictor, ancillary)
@@ -124,20 +124,26 @@ def _row_scores(
         yield RowScores(rows, block.row_scores(columns, predictor, ancillary), leverage)
 
 
-def score_statistic(objective: Objective, model: Model, parameters: Floats, new: Model) -> float:
+def score_statistic(
+    objective: Objective, model: ModelColumns, parameters: Floats, new: ModelColumns
+) -> float:
     """Return the score statistic, at unit dispersion, for adding `new` to a fitted model."""
     larger = [*model, *new]
-    point = objective.evaluate(larger, objective.carry(parameters, model, larger), False)
+    point = objective.evaluate(
+        larger, objective.transfer_parameters(parameters, model, larger), False
+    )
     if point.deviance == np.inf:
         return np.nan
     # The old parameters' gradient is small, but under separation it cancels part of the new ones'.
     if objective.likelihood.nonnegative:
         point.gradient[0] = 0.0
-    effects = irls.effects(objective.likelihood, point, objective.root(larger, point))[0]
+    effects = irls.whiten_gradient(
+        objective.likelihood, point, objective.compute_inverse_root(larger, point)
+    )[0]
     return float(effects @ effects)
 
 
-def complement(gram: Floats, kept: int, count: int) -> list[int]:
+def choose_complement(gram: Floats, kept: int, count: int) -> list[int]:
     """Choose the `count` columns that add most to the first `kept`, by pivoted QR.
 
     `gram` holds the cross-products of all columns. The result numbers the chosen columns from 0,
@@ -148,7 +154,9 @@ def complement(gram: Floats, kept: int, count: int) -> list[int]:
     return qr(residual_gram, mode="r", pivoting=True)[1][:count].tolist()
 
 
-def tested_columns(objective: Objective, smaller: Model, larger: Model) -> list[int]:
+def find_tested_columns(
+    objective: Objective, smaller: ModelColumns, larger: ModelColumns
+) -> list[int]:
     """Return the columns of the larger model that, with the smaller model's, span it.
 
     An aliased column may take the place of one that leaves, so the smaller model's columns need
@@ -162,10 +170,13 @@ def tested_columns(objective: Objective, smaller: Model, larger: Model) -> list[
 
     union = [*smaller, *extra]
     n_ancillary = likelihood.n_ancillary
-    start = objective.carry(next(likelihood.starts(objective.columns(larger))), larger, union)
+    start = objective.transfer_parameters(
+        next(likelihood.starting_values(objective.columns(larger))), larger, union
+    )
     information = objective.evaluate(union, start, False).information
     assert information is not None
-    gram = information[n_ancillary :: likelihood.equations, n_ancillary :: likelihood.equations]
+    gram = information[n_ancillary :: likelihood.n_equations, n_ancillary :: likelihood.n_equations]
     return [
-        extra[position] for position in complement(gram, len(smaller), len(larger) - len(smaller))
+        extra[position]
+        for position in choose_complement(gram, len(smaller), len(larger) - len(smaller))
     ]

@@ -13,10 +13,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from stepformula.core.arrays import Floats, invert_triangle, triangle
+from stepformula.core.arrays import Floats, invert_triangle, qr_triangle
 
 
-class Inflation:
+class InflationFactors:
     """The variance inflation factors of the terms of one model.
 
     Parameters
@@ -43,7 +43,7 @@ class Inflation:
         }
 
         self.factors = np.full(len(widths), np.inf)
-        upper = triangle(matrix)
+        upper = qr_triangle(matrix)
         if len(upper) < matrix.shape[1] or not upper.diagonal().all():
             return
         with np.errstate(all="ignore"):
@@ -87,4 +87,4 @@ class Inflation:
 
 def log_determinant(columns: Floats) -> float:
     """Return the logarithm of the determinant of the columns' cross-products."""
-    return float(np.log(triangle(columns).diagonal() ** 2).sum())
+    return float(np.log(qr_triangle(columns).diagonal() ** 2).sum())

@@ -20,7 +20,7 @@ import numpy as np
 from stepformula.core.arrays import Floats
 from stepformula.core.engine import FitStatus
 from stepformula.core.likelihoods.base import NO_ANCILLARY, SEPARATION_ERROR, Likelihood
-from stepformula.core.objective import Model, Objective, Point
+from stepformula.core.objective import ModelColumns, Objective, Point
 
 # Thresholds on the Newton decrement, in chi-squared units.
 _SMALL_DECREMENT = 1e-6  # rounding may hide the fall in deviance
@@ -49,7 +49,7 @@ class Optimum(NamedTuple):
 
     parameters: Floats  # the ancillary parameters, then each column's coefficients
     deviance: float
-    note: int = FitStatus.NONE  # whether the fit is ordinary, separated or diverged
+    status: int = FitStatus.NONE  # whether the fit is ordinary, separated or diverged
     boundary: bool = False  # whether some fitted mean is held at a limit of its range
     exact: bool = True  # False if the deviance has full precision but the parameters do not
 
@@ -64,7 +64,7 @@ class Estimate(NamedTuple):
     coefficients: Floats  # (columns,) or (columns, equations)
     predictor: Floats  # (n,) or (equations, n), without the offset
     deviance: float
-    note: int = FitStatus.NONE  # whether the fit is ordinary, separated or diverged
+    status: int = FitStatus.NONE  # whether the fit is ordinary, separated or diverged
     ancillary: Floats = NO_ANCILLARY  # parameters that belong to no column, such as cutpoints
     boundary: bool = False  # whether some fitted mean is held at a limit of its range
 
@@ -74,22 +74,24 @@ class Estimate(NamedTuple):
         return np.append(self.ancillary, self.coefficients)
 
 
-def fit(design: Floats, likelihood: Likelihood, start: Floats | None = None) -> Estimate:
+def fit_design(design: Floats, likelihood: Likelihood, start: Floats | None = None) -> Estimate:
     """Fit all columns of a design of shape (columns, n)."""
     objective = Objective(design, likelihood)
     model = range(len(design))
     return build_estimate(objective, model, maximise(objective, model, start))
 
 
-def build_estimate(objective: Objective, model: Model, optimum: Optimum) -> Estimate:
+def build_estimate(objective: Objective, model: ModelColumns, optimum: Optimum) -> Estimate:
     """Split the parameters of an optimum, and compute its linear predictor."""
     parameters, deviance, status, boundary, _ = optimum
-    coefficients, ancillary = objective.likelihood.split(parameters)
+    coefficients, ancillary = objective.likelihood.split_parameters(parameters)
     predictor = objective.predictor(model, parameters)
     return Estimate(coefficients, predictor, deviance, status, ancillary, boundary)
 
 
-def figures(objective: Objective, model: Model, optimum: Optimum) -> tuple[float, ...]:
+def compute_fit_statistics(
+    objective: Objective, model: ModelColumns, optimum: Optimum
+) -> tuple[float, ...]:
     """Return the deviance of a fit as it is reported, its log-likelihood and its dispersion.
 
     Where the dispersion is estimated, a perfect fit has a deviance of exactly 0. A fit that may be
@@ -97,18 +99,20 @@ def figures(objective: Objective, model: Model, optimum: Optimum) -> tuple[float
     """
     likelihood = objective.likelihood
     if likelihood.fixed_dispersion:
-        return likelihood.figures(optimum.deviance, len(optimum.parameters), None)
+        return likelihood.fit_statistics(optimum.deviance, len(optimum.parameters), None)
 
-    if not optimum.exact and optimum.deviance < _NEARLY_PERFECT * likelihood.unit(optimum.deviance):
+    if not optimum.exact and optimum.deviance < _NEARLY_PERFECT * likelihood.deviance_unit(
+        optimum.deviance
+    ):
         refit = maximise(objective, model, optimum.parameters)
-        if refit.note != FitStatus.DIVERGED:
+        if refit.status != FitStatus.DIVERGED:
             optimum = refit
     predictor = objective.predictor(model, optimum.parameters)
-    return likelihood.figures(optimum.deviance, len(optimum.parameters), predictor)
+    return likelihood.fit_statistics(optimum.deviance, len(optimum.parameters), predictor)
 
 
 def maximise(
-    objective: Objective, model: Model, start: Floats | None = None, exact: bool = True
+    objective: Objective, model: ModelColumns, start: Floats | None = None, exact: bool = True
 ) -> Optimum:
     """Maximise the likelihood of the model that has some of the design's columns.
 
@@ -141,13 +145,13 @@ def maximise(
         optimum = _try_starts(objective, model, start, _ITERATIONS_BEFORE_BARRIERS)
         # Near the boundary the expected information is so large that any step looks like the last.
         on_boundary = likelihood.on_boundary(objective.predictor(model, optimum.parameters))
-        if optimum.note != FitStatus.DIVERGED and not on_boundary:
+        if optimum.status != FitStatus.DIVERGED and not on_boundary:
             return optimum
 
         parameters = None
         for barrier in barriers:
             interior = _try_starts(objective.with_likelihood(barrier), model, parameters)
-            if interior.note == FitStatus.DIVERGED:
+            if interior.status == FitStatus.DIVERGED:
                 return _try_starts(objective, model, start)
             parameters = interior.parameters
         on_boundary = likelihood.on_boundary(objective.predictor(model, interior.parameters))
@@ -157,19 +161,19 @@ def maximise(
 
 def _try_starts(
     objective: Objective,
-    model: Model,
+    model: ModelColumns,
     start: Floats | None,
     max_iterations: int = _MAX_ITERATIONS,
     exact: bool = True,
 ) -> Optimum:
     """Run Newton's method from `start`, then from the default starts, until a run converges."""
     likelihood = objective.likelihood
-    n_parameters = likelihood.n_ancillary + len(model) * likelihood.equations
+    n_parameters = likelihood.n_ancillary + len(model) * likelihood.n_equations
     optimum = Optimum(np.zeros(n_parameters), np.inf, FitStatus.DIVERGED)
-    default_starts: Iterable[Floats] = likelihood.starts(objective.columns(model))
+    default_starts: Iterable[Floats] = likelihood.starting_values(objective.columns(model))
     for parameters in chain([] if start is None else [start], default_starts):
         optimum = objective.solve(NewtonSolver(objective, model, parameters, max_iterations, exact))
-        if optimum.note != FitStatus.DIVERGED:
+        if optimum.status != FitStatus.DIVERGED:
             break
     return optimum
 
@@ -197,7 +201,12 @@ class NewtonSolver:
     """
 
     def __init__(
-        self, objective: Objective, model: Model, start: Floats, max_iterations: int, exact: bool
+        self,
+        objective: Objective,
+        model: ModelColumns,
+        start: Floats,
+        max_iterations: int,
+        exact: bool,
     ) -> None:
         self._objective = objective
         self._likelihood = objective.likelihood
@@ -250,9 +259,9 @@ class NewtonSolver:
 
     def _compute_step(self, point: Point) -> _NewtonStep:
         """Solve for the Newton step, leaving out the directions that are lost in rounding."""
-        unit = self._likelihood.unit(point.deviance)
-        root = self._objective.root(self.model, point, self._observed)
-        whitened, noise = effects(self._likelihood, point, root)
+        unit = self._likelihood.deviance_unit(point.deviance)
+        root = self._objective.compute_inverse_root(self.model, point, self._observed)
+        whitened, noise = whiten_gradient(self._likelihood, point, root)
         change = constrain_step(
             self._likelihood, point.parameters, root @ whitened, root[:1] @ root.T
         )
@@ -269,7 +278,7 @@ class NewtonSolver:
             return None
 
         error = step.predicted_gain
-        if self._likelihood.concordant and (self._observed or self._likelihood.canonical):
+        if self._likelihood.self_concordant and (self._observed or self._likelihood.canonical):
             error *= eta_change  # the information changes by no greater a fraction than that
         if error < max(CONVERGED_DECREMENT * step.unit, _DEVIANCE_LAST_DIGITS * point.deviance):
             deviance = point.deviance - min(step.predicted_gain, abs(point.deviance))
@@ -320,7 +329,7 @@ class NewtonSolver:
 
         # A leap to where a row's information has underflowed would hide separation.
         change = step.change
-        max_step = self._likelihood.stride
+        max_step = self._likelihood.max_step
         eta_change = objective.max_eta_change(
             self.model, point.parameters, change, max_step, include_extreme=False
         )
@@ -361,7 +370,7 @@ class NewtonSolver:
         return Optimum(point.parameters, point.deviance, FitStatus.DIVERGED)
 
 
-def less_rounding(deviance: float) -> float:
+def subtract_rounding_error(deviance: float) -> float:
     """Return a deviance less the most that rounding can have added to it."""
     return deviance * (1 - DEVIANCE_ROUNDING if deviance > 0 else 1 + DEVIANCE_ROUNDING)
 
@@ -373,7 +382,9 @@ def is_completely_separated(
 
     Further steps could not be trusted, as the information is by then lost in rounding.
     """
-    return likelihood.saturates_in_the_limit and deviance < tolerance * likelihood.unit(deviance)
+    return likelihood.saturates_in_the_limit and deviance < tolerance * likelihood.deviance_unit(
+        deviance
+    )
 
 
 def constrain_step(
@@ -389,7 +400,7 @@ def constrain_step(
     return step
 
 
-def effects(likelihood: Likelihood, point: Point, root: Floats) -> tuple[Floats, Floats]:
+def whiten_gradient(likelihood: Likelihood, point: Point, root: Floats) -> tuple[Floats, Floats]:
     """Return the whitened gradient S'g, and the squared rounding error of each of its entries.
 
     `root` is S, where SS' = inv(H), so the squares of the whitened gradient sum to g' inv(H) g.
@@ -397,7 +408,9 @@ def effects(likelihood: Likelihood, point: Point, root: Floats) -> tuple[Floats,
     error, and is set to 0.
     """
     assert point.information is not None
-    scale = np.abs(point.information.diagonal()).max(initial=0.0) * likelihood.unit(point.deviance)
+    scale = np.abs(point.information.diagonal()).max(initial=0.0) * likelihood.deviance_unit(
+        point.deviance
+    )
     whitened = root.T @ point.gradient
     noise = _GRADIENT_ROUNDING_SQUARED * scale * np.einsum("ij,ij->j", root, root)
     return np.where(whitened**2 < noise, 0.0, whitened), noise

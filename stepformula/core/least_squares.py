@@ -17,8 +17,8 @@ from collections.abc import Callable
 import numpy as np
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.core.engine import Factorisation, Fit, FitStatus, Groups, Scores
-from stepformula.core.qr import SUSPECT
+from stepformula.core.engine import EngineFit, Factorisation, FitStatus, MoveColumns, MoveScores
+from stepformula.core.qr import NEARLY_ALIASED
 
 _RESPONSE = np.array([-1])
 _CONSTANT = np.array([0])
@@ -34,7 +34,7 @@ _REMOVAL_NOISE_MARGIN = 100
 _DEPENDENCY_SHARE = 0.05
 
 
-class LeastSquares:
+class LeastSquaresEngine:
     """An `Engine` for least squares. It scores every move exactly.
 
     Parameters
@@ -85,10 +85,10 @@ class LeastSquares:
         """Independent columns that span the model, the intercept apart."""
         return self.active
 
-    def fit(self) -> Fit:
+    def fit(self) -> EngineFit:
         """Return the residual sum of squares and the rank of the current model."""
         constant = self._intercept or 0 in self.active or bool(self._is_aliased(_CONSTANT)[0])
-        return Fit(self._ssr() * self._total_ss, len(self.active) + self._intercept, constant)
+        return EngineFit(self._ssr() * self._total_ss, len(self.active) + self._intercept, constant)
 
     def coefficients(self) -> Floats:
         """Return the coefficients of the response on the basis, all scaled to unit length."""
@@ -131,11 +131,11 @@ class LeastSquares:
         trial, kept = self._try_move(columns, adding)
         return kept[trial.active].tolist()
 
-    def score_additions(self, groups: Groups, lazy: bool = False) -> Scores:
+    def score_additions(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
         """Score the addition of each group of columns. No move is left pending."""
         ssr = self._factorisation.ssr()
         scores = self._score_by_width(
-            groups, self._score_single_additions, self._factorisation.gains
+            groups, self._score_single_additions, self._factorisation.addition_gains
         )
         scores.loss = ssr - scores.change
 
@@ -149,15 +149,15 @@ class LeastSquares:
             scores.change[list(groups.several)] = np.nan
         if not self._full_rank or groups.several:
             self._score_by_trial(scores, groups, adding=True)
-            scores.note[scores.df == 0] = FitStatus.ALIASED
+            scores.status[scores.df == 0] = FitStatus.ALIASED
         return self._rescale(scores)
 
-    def score_removals(self, groups: Groups, lazy: bool = False) -> Scores:
+    def score_removals(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
         """Score the removal of each group of columns. No move is left pending."""
         dependent = self._find_dependent()
         if dependent is None:
             scores = self._score_by_width(
-                groups, self._score_single_removals, self._factorisation.costs
+                groups, self._score_single_removals, self._factorisation.removal_costs
             )
         else:
             scores = self._score_independent_removals(dependent, groups)
@@ -170,14 +170,14 @@ class LeastSquares:
             self._score_by_trial(scores, groups, adding=False)
         return self._rescale(scores)
 
-    def refine(self, groups: Groups, scores: Scores, adding: bool, position: int) -> None:
+    def refine(self, groups: MoveColumns, scores: MoveScores, adding: bool, position: int) -> None:
         """Do nothing, as least squares leaves no move pending."""
 
     def unexplained(self, columns: Ints) -> Floats:
         """Return 1 - R² on the model, for each of some columns that are not in it."""
         return self._factorisation.residuals(columns)[0]
 
-    def _rescale(self, scores: Scores) -> Scores:
+    def _rescale(self, scores: MoveScores) -> MoveScores:
         """Convert scores, in place, from a response of unit length to its own units."""
         scores.change *= self._total_ss
         scores.loss *= self._total_ss
@@ -185,10 +185,10 @@ class LeastSquares:
 
     def _score_by_width(
         self,
-        groups: Groups,
-        score_singles: Callable[[Ints], Scores],
+        groups: MoveColumns,
+        score_singles: Callable[[Ints], MoveScores],
         score_blocks: Callable[[Ints], Floats],
-    ) -> Scores:
+    ) -> MoveScores:
         """Score moves by formula, taking all those with the same number of columns together.
 
         Parameters
@@ -208,14 +208,14 @@ class LeastSquares:
         if self._full_rank and not groups.several:
             return score_singles(groups.single)
 
-        scores = Scores.blank(len(groups.single))
+        scores = MoveScores.allocate(len(groups.single))
         scores.df[:] = 0
         positions = np.flatnonzero((groups.single >= 0) & self._non_null[groups.single])
         if len(positions):
             singles = score_singles(groups.single[positions])
             scores.df[positions] = singles.df
             scores.change[positions] = singles.change
-            scores.note[positions] = singles.note
+            scores.status[positions] = singles.status
 
         by_width: dict[int, dict[int, Ints]] = defaultdict(dict)
         for position, columns in groups.several.items():
@@ -227,7 +227,7 @@ class LeastSquares:
             scores.change[list(blocks)] = score_blocks(np.array(list(blocks.values())))
         return scores
 
-    def _score_single_additions(self, columns: Ints) -> Scores:
+    def _score_single_additions(self, columns: Ints) -> MoveScores:
         """Score one-column additions, with the tolerance tests. The caller fills in `loss`."""
         squares, products = self._factorisation.residuals(columns)
         df = np.ones(len(columns), int)
@@ -244,13 +244,13 @@ class LeastSquares:
             )
             status[inflation.max(axis=0, initial=1.0) * self._tolerance > 1] = FitStatus.INFLATION
             status[squares <= self._tolerance] = FitStatus.TOLERANCE
-        return Scores(df, products * products / squares, squares, status)
+        return MoveScores(df, products * products / squares, squares, status)
 
-    def _score_single_removals(self, columns: Ints) -> Scores:
+    def _score_single_removals(self, columns: Ints) -> MoveScores:
         """Score one-column removals. The caller fills in `loss`."""
         coefficients, inflation = self._factorisation.estimates(columns)
         change = coefficients * coefficients / inflation
-        return Scores(np.ones(len(columns), int), change, change, np.zeros(len(columns), int))
+        return MoveScores(np.ones(len(columns), int), change, change, np.zeros(len(columns), int))
 
     def _find_dependent(self) -> Bools | None:
         """Return a mask of the columns in the model's linear dependencies; None if it has none.
@@ -266,21 +266,21 @@ class LeastSquares:
         dependent[self._redundant] = True
         return dependent
 
-    def _score_independent_removals(self, dependent: Bools, groups: Groups) -> Scores:
+    def _score_independent_removals(self, dependent: Bools, groups: MoveColumns) -> MoveScores:
         """Score the removals that touch no `dependent` column, and leave the others NaN."""
         deferred = [
             move for move in range(len(groups.single)) if dependent[groups.columns(move)].any()
         ]
         single = groups.single.copy()
         single[deferred] = -1
-        direct = Groups(single, groups.several | dict.fromkeys(deferred, _NO_COLUMNS))
+        direct = MoveColumns(single, groups.several | dict.fromkeys(deferred, _NO_COLUMNS))
         scores = self._score_by_width(
-            direct, self._score_single_removals, self._factorisation.costs
+            direct, self._score_single_removals, self._factorisation.removal_costs
         )
         scores.change[deferred] = np.nan
         return scores
 
-    def _score_by_trial(self, scores: Scores, groups: Groups, adding: bool) -> None:
+    def _score_by_trial(self, scores: MoveScores, groups: MoveColumns, adding: bool) -> None:
         """Score, in place, each move whose change is NaN, by making it on a copy."""
         ssr = self._ssr()
         for move in np.flatnonzero(np.isnan(scores.change)).tolist():
@@ -292,18 +292,20 @@ class LeastSquares:
                 refused = trial.inflation() * self._tolerance > 1
                 if refused.any():
                     new_refused = refused[len(self.active) :].any()
-                    scores.note[move] = FitStatus.TOLERANCE if new_refused else FitStatus.INFLATION
+                    scores.status[move] = (
+                        FitStatus.TOLERANCE if new_refused else FitStatus.INFLATION
+                    )
 
         if not self._full_rank:
             same_rank = scores.df == 0
             scores.change[same_rank] = 0.0
             scores.loss[same_rank] = ssr
 
-    def _try_move(self, columns: Ints, adding: bool) -> tuple["LeastSquares", Ints]:
+    def _try_move(self, columns: Ints, adding: bool) -> tuple["LeastSquaresEngine", Ints]:
         """Return a small copy with the move made, and this engine's number for each column."""
         free = columns if adding else np.array(self._redundant, dtype=np.intp)
         kept = np.array([*self.active, *free, -1], dtype=np.intp)
-        trial = LeastSquares(
+        trial = LeastSquaresEngine(
             self._factorisation.restricted(free),
             self._noise[kept],
             total=1.0,
@@ -329,7 +331,7 @@ class LeastSquares:
         if squares is None:
             squares = self._factorisation.residuals(columns)[0]
         noise = self._noise[columns]
-        suspects = np.flatnonzero(squares < SUSPECT)
+        suspects = np.flatnonzero(squares < NEARLY_ALIASED)
         if len(suspects):
             noise[suspects] += self._inherited_noise(columns[suspects])
         return squares <= noise * noise
@@ -337,7 +339,7 @@ class LeastSquares:
     def _inherited_noise(self, columns: Ints) -> Floats:
         """Return the rounding error that the active columns pass on to these columns' residuals."""
         coefficients = np.abs(self._factorisation.coefficients(columns))
-        return np.minimum(self._noise[self.active] @ coefficients, SUSPECT**0.5)
+        return np.minimum(self._noise[self.active] @ coefficients, NEARLY_ALIASED**0.5)
 
     def _response_noise(self) -> float:
         """Return the norm of a residual of the response that rounding alone could explain."""
@@ -347,5 +349,9 @@ class LeastSquares:
     def _ssr(self) -> float:
         """Return the ssr of the unit-length response, which is exactly 0 for a perfect fit."""
         ssr = self._factorisation.ssr()
-        perfect = not self._independent and ssr < 4 * SUSPECT and ssr <= self._response_noise() ** 2
+        perfect = (
+            not self._independent
+            and ssr < 4 * NEARLY_ALIASED
+            and ssr <= self._response_noise() ** 2
+        )
         return 0.0 if perfect else ssr

@@ -14,29 +14,34 @@ import numpy as np
 
 from stepformula.core import irls
 from stepformula.core.arrays import Floats
-from stepformula.core.bounds import Reach
-from stepformula.core.candidate import AnchoredPoint, Candidate, fit_afresh, max_deviance_error
+from stepformula.core.bounds import ReachFinder
+from stepformula.core.candidate import (
+    AnchoredPoint,
+    CandidateFit,
+    fit_from_neighbour,
+    max_deviance_error,
+)
 from stepformula.core.engine import FitStatus
-from stepformula.core.grouping import Group
+from stepformula.core.grouping import ColumnGroup
 from stepformula.core.irls import Optimum
 from stepformula.core.neighbourhood import AnchoredInformation, Neighbourhood
 from stepformula.core.objective import Objective
 
-_MoveKey = tuple[Group, bool]  # the columns, and whether they are added
+_MoveKey = tuple[ColumnGroup, bool]  # the columns, and whether they are added
 
 
 @dataclass(slots=True)
 class MoveFit:
     """What is known of the model that a move leads to."""
 
-    group: Group  # the columns that are added or removed
+    group: ColumnGroup  # the columns that are added or removed
     adding: bool
     model: list[int] | None = None  # given only if aliased columns take the place of the group's
     # On the deviance. It is finite only if the move is proven not to change the fit's status.
     lower_bound: float = -np.inf
     status: int = FitStatus.NONE  # the status that the fit will have, if there is a lower bound
     score: float | None = None  # the score statistic of an addition
-    candidate: Candidate | None = None  # the fit while it is in progress
+    candidate: CandidateFit | None = None  # the fit while it is in progress
     optimum: Optimum | None = None  # the fit once it has ended
     last_point: AnchoredPoint | None = None  # the last evaluation of that fit
 
@@ -60,8 +65,8 @@ class MoveFitter:
         self._likelihood = objective.likelihood
         self._exact = exact
         # Bounds rest on the observed information, and tests on the expected.
-        has_bounds = self._likelihood.concordant and (self._likelihood.canonical or not exact)
-        self._reach_finder = Reach(objective) if has_bounds else None
+        has_bounds = self._likelihood.self_concordant and (self._likelihood.canonical or not exact)
+        self._reach_finder = ReachFinder(objective) if has_bounds else None
 
         self.model: list[int] = []
         self.optimum = Optimum(np.empty(0), np.inf, FitStatus.DIVERGED)
@@ -72,7 +77,7 @@ class MoveFitter:
 
         # These outlast the current model.
         self._reusable_information: AnchoredInformation | None = None
-        self._likely_additions: list[Group] = []
+        self._likely_additions: list[ColumnGroup] = []
         # The latest ordinary fit that each move led to: its columns, and a bound on its deviance.
         self._earlier_fits: dict[_MoveKey, tuple[frozenset[int], float]] = {}
 
@@ -97,7 +102,7 @@ class MoveFitter:
         self._last_point = None
         if move is not None and move.last_point is not None and not optimum.exact:
             point, anchor = move.last_point
-            order = self._objective.shared(self.model_after(move), model)
+            order = self._objective.submodel_indices(self.model_after(move), model)
             point = point._replace(
                 parameters=point.parameters[order], gradient=point.gradient[order]
             )
@@ -108,9 +113,9 @@ class MoveFitter:
         self._neighbourhood = None
 
         # The move back leads to a model that is already fitted.
-        if self._started and previous_fit.note == FitStatus.NONE and bool(added) != bool(removed):
+        if self._started and previous_fit.status == FitStatus.NONE and bool(added) != bool(removed):
             back = self.get_move(added or removed, adding=not added)
-            parameters = self._objective.carry(
+            parameters = self._objective.transfer_parameters(
                 previous_fit.parameters, previous_model, self.model_after(back)
             )
             back.optimum = previous_fit._replace(parameters=parameters)
@@ -120,7 +125,9 @@ class MoveFitter:
                 self._likely_additions.append(removed)
         self._started = True
 
-    def _find_known_move(self, columns: set[int], added: Group, removed: Group) -> MoveFit | None:
+    def _find_known_move(
+        self, columns: set[int], added: ColumnGroup, removed: ColumnGroup
+    ) -> MoveFit | None:
         """Return the move to the model of these columns, if it has been requested before."""
         if not (added and removed):
             key = (added, True) if added else (removed, False)
@@ -138,25 +145,27 @@ class MoveFitter:
         objective = self._objective
         if move is not None and move.optimum is None:
             self._finish(move)
-        if move is None or move.optimum is None or move.optimum.note == FitStatus.DIVERGED:
+        if move is None or move.optimum is None or move.optimum.status == FitStatus.DIVERGED:
             return irls.maximise(objective, model, start)
 
-        parameters = objective.carry(move.optimum.parameters, self.model_after(move), model)
+        parameters = objective.transfer_parameters(
+            move.optimum.parameters, self.model_after(move), model
+        )
         optimum = move.optimum._replace(parameters=parameters)
         proven_finite = move.lower_bound > -np.inf and self._likelihood.regular
         precise_enough = optimum.exact or (proven_finite and not self._exact)
-        if optimum.note or not precise_enough:
+        if optimum.status or not precise_enough:
             optimum = irls.maximise(objective, model, parameters)
-        if optimum.note != move.optimum.note:  # a fit from scratch decides the status
+        if optimum.status != move.optimum.status:  # a fit from scratch decides the status
             optimum = irls.maximise(objective, model)
         return optimum
 
-    def get_move(self, group: Group, adding: bool, model: list[int] | None = None) -> MoveFit:
+    def get_move(self, group: ColumnGroup, adding: bool, model: list[int] | None = None) -> MoveFit:
         """Return the move of these columns. `model` is given if aliased ones take their place."""
         key_columns = group if model is None else (*group, -1, *sorted(model))
         move = self._moves.get((key_columns, adding))
         if move is None:
-            move = MoveFit(group, adding, model, status=self.optimum.note)
+            move = MoveFit(group, adding, model, status=self.optimum.status)
             self._moves[key_columns, adding] = move
         return move
 
@@ -200,7 +209,7 @@ class MoveFitter:
         if neighbourhood is None:
             return
 
-        deviance = irls.less_rounding(self.optimum.deviance)
+        deviance = irls.subtract_rounding_error(self.optimum.deviance)
         if adding:
             for move, (score, gain) in zip(unfitted, neighbourhood.score_additions(groups, lazy)):
                 move.lower_bound = max(move.lower_bound, deviance - gain)
@@ -226,30 +235,30 @@ class MoveFitter:
             self._finish(move)
             return
         candidate.advance()
-        move.lower_bound = max(move.lower_bound, candidate.floor)
+        move.lower_bound = max(move.lower_bound, candidate.lower_bound)
         if candidate.optimum is not None:
             self._finish(move)
 
     def _finish(self, move: MoveFit) -> None:
         """Fit a move to convergence: by BFGS if that can be set up, or else by Newton's method."""
         model = self.model_after(move)
-        separated = self.optimum.note == FitStatus.SEPARATED
+        separated = self.optimum.status == FitStatus.SEPARATED
         candidate = self._get_candidate(move)
         if candidate is None:
-            optimum = fit_afresh(self._objective, model, self.model, self.optimum)
+            optimum = fit_from_neighbour(self._objective, model, self.model, self.optimum)
         else:
             optimum = candidate.finish()
             move.last_point = candidate.last_point
             if candidate.has_finite_optimum:
-                move.lower_bound = irls.less_rounding(optimum.deviance)
+                move.lower_bound = irls.subtract_rounding_error(optimum.deviance)
             # BFGS can stop short at a boundary, or where separated rows are in a link's thin tail.
-            thin_tail = separated and not self._likelihood.concordant
+            thin_tail = separated and not self._likelihood.self_concordant
             if not optimum.exact and (thin_tail or self._likelihood.barriers()):
                 optimum = irls.maximise(self._objective, model, optimum.parameters)
 
         # A fit that starts from separated coefficients may be too far out to detect separation.
         inherits_separation = separated and (move.adding or candidate is not None)
-        if inherits_separation and optimum.note == FitStatus.NONE:
+        if inherits_separation and optimum.status == FitStatus.NONE:
             optimum = optimum.with_status(FitStatus.SEPARATED)
         move.optimum = optimum
         move.candidate = None
@@ -257,13 +266,13 @@ class MoveFitter:
 
     def _remember_fit(self, move: MoveFit) -> None:
         """Keep the deviance of an ordinary fit, as a bound for the same move at later steps."""
-        if move.optimum is not None and move.optimum.note == FitStatus.NONE:
+        if move.optimum is not None and move.optimum.status == FitStatus.NONE:
             deviance = move.optimum.deviance
             lower_bound = deviance - max_deviance_error(self._likelihood, deviance)
             columns = frozenset(self.model_after(move))
             self._earlier_fits[move.group, move.adding] = (columns, lower_bound)
 
-    def _get_candidate(self, move: MoveFit) -> Candidate | None:
+    def _get_candidate(self, move: MoveFit) -> CandidateFit | None:
         """Return a move's BFGS fit, set up on first use, or None if it cannot have one."""
         if move.candidate is None and move.model is None:
             neighbourhood = self._get_neighbourhood([move.group] if move.adding else [])
@@ -273,15 +282,15 @@ class MoveFitter:
             move.candidate = start(move.group)
         return move.candidate
 
-    def _get_neighbourhood(self, groups: list[Group]) -> Neighbourhood | None:
+    def _get_neighbourhood(self, groups: list[ColumnGroup]) -> Neighbourhood | None:
         """Return the current model's neighbourhood, able to add these groups, if it has one.
 
         It is built on first use, and again if reused information lacks the groups' columns. A fit
         has none if it diverged, is on a boundary, or has an information that cannot be inverted.
         """
         likelihood = self._likelihood
-        can_stabilise = self.optimum.note == FitStatus.SEPARATED and likelihood.regular
-        if not (can_stabilise or self.optimum.note == FitStatus.NONE) or self.optimum.boundary:
+        can_stabilise = self.optimum.status == FitStatus.SEPARATED and likelihood.regular
+        if not (can_stabilise or self.optimum.status == FitStatus.NONE) or self.optimum.boundary:
             return None
 
         if self._neighbourhood is None or not self._neighbourhood.can_add(groups):

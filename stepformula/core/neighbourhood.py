@@ -20,15 +20,20 @@ from stepformula.core.arrays import Floats
 from stepformula.core.candidate import (
     Anchor,
     AnchoredPoint,
-    Candidate,
+    CandidateFit,
     compute_removal_start,
     max_deviance_error,
 )
-from stepformula.core.columns import Border
+from stepformula.core.columns import GramBorder
 from stepformula.core.engine import FitStatus
-from stepformula.core.grouping import Group, batches, by_width, pools
+from stepformula.core.grouping import (
+    ColumnGroup,
+    batch_groups,
+    pool_weak_additions,
+    positions_by_width,
+)
 from stepformula.core.irls import Optimum
-from stepformula.core.objective import Objective, Point, inverse_root
+from stepformula.core.objective import Objective, Point, compute_inverse_root
 from stepformula.core.separation import stabilise_information
 
 _BATCH_COLUMNS = 48  # new columns whose cross-products are taken together, if the model has fewer
@@ -78,10 +83,10 @@ class Neighbourhood:
         objective: Objective,
         model: list[int],
         fit: Optimum,
-        likely_additions: list[Group],
+        likely_additions: list[ColumnGroup],
         earlier: AnchoredInformation | None,
         last_point: AnchoredPoint | None,
-        reach_finder: bounds.Reach | None,
+        reach_finder: bounds.ReachFinder | None,
         observed: bool,
     ) -> None:
         self._objective = objective
@@ -90,9 +95,9 @@ class Neighbourhood:
         self._reach_finder = reach_finder
         self._observed = observed
         self._discount = 1.0
-        self._additions: dict[Group, _BatchEntry | None] = {}  # None if ill-conditioned
+        self._additions: dict[ColumnGroup, _BatchEntry | None] = {}  # None if ill-conditioned
 
-        separated = fit.note == FitStatus.SEPARATED
+        separated = fit.status == FitStatus.SEPARATED
         too_many = sum(map(len, likely_additions)) > max(_BATCH_COLUMNS, len(model))
         if too_many:
             likely_additions = []
@@ -124,7 +129,7 @@ class Neighbourhood:
                 invertible = False
             else:
                 self._information, self._diverging = stabilised
-        root = inverse_root(self._information, bounds.CONDITION) if invertible else None
+        root = compute_inverse_root(self._information, bounds.MAX_CONDITION) if invertible else None
         self.usable = root is not None
         self._root = np.zeros((n_parameters, n_parameters)) if root is None else root
 
@@ -133,17 +138,17 @@ class Neighbourhood:
         if self.usable:
             self._build_additions(likely_additions, point)
 
-    def _columns_with(self, groups: list[Group]) -> list[int]:
+    def _columns_with(self, groups: list[ColumnGroup]) -> list[int]:
         """Return the model's columns, followed by the distinct columns of the groups."""
         return self._model + list(dict.fromkeys(column for group in groups for column in group))
 
     def _build_anchor(self) -> Anchor:
         """Return the model's own fit as the point from which distances are measured."""
         likelihood = self._objective.likelihood
-        ancillary = likelihood.split(self._fit.parameters)[1]
+        ancillary = likelihood.split_parameters(self._fit.parameters)[1]
         rates = likelihood.ancillary_rates(ancillary)
         predictor = self._objective.predictor(self._model, self._fit.parameters)
-        return Anchor(predictor, ancillary, rates, self._fit.note)
+        return Anchor(predictor, ancillary, rates, self._fit.status)
 
     def _reuse_information(
         self, earlier: AnchoredInformation, columns: list[int], last_point: AnchoredPoint | None
@@ -162,7 +167,9 @@ class Neighbourhood:
                 return None
 
         if point is None or columns != self._model:
-            parameters = self._objective.carry(self._fit.parameters, self._model, columns)
+            parameters = self._objective.transfer_parameters(
+                self._fit.parameters, self._model, columns
+            )
             point = self._objective.evaluate(columns, parameters, origin=anchor.predictor)
         discount = anchor.discount(point)
         if not discount >= _MIN_DISCOUNT:
@@ -170,10 +177,10 @@ class Neighbourhood:
 
         self._fit = self._fit._replace(parameters=point.parameters[: len(self._fit.parameters)])
         self._discount = float(discount)
-        indices = self._objective.shared(earlier.columns, columns)
+        indices = self._objective.submodel_indices(earlier.columns, columns)
         return point._replace(information=earlier.information[indices[:, None], indices])
 
-    def _evaluate_with(self, groups: list[Group]) -> tuple[Point, bool]:
+    def _evaluate_with(self, groups: list[ColumnGroup]) -> tuple[Point, bool]:
         """Return the derivatives with these groups added, and whether the information is complete.
 
         If most columns are new, the cross-products between different groups are left out.
@@ -183,8 +190,8 @@ class Neighbourhood:
         if 3 * len(self._model) < len(columns):
             wide_groups = [group for group in groups if len(group) > 1]
             positions = [np.array(list(map(columns.index, group))) for group in wide_groups]
-            border = Border(len(self._model), positions)
-        parameters = self._objective.carry(self._fit.parameters, self._model, columns)
+            border = GramBorder(len(self._model), positions)
+        parameters = self._objective.transfer_parameters(self._fit.parameters, self._model, columns)
         point = self._objective.evaluate(columns, parameters, self._observed, border=border)
         return point, border is None
 
@@ -198,9 +205,9 @@ class Neighbourhood:
         """The model's reach as `bounds` defines it, or infinity if nothing can be proven."""
         if self._reach_finder is None:
             return np.inf
-        return self._reach_finder.of(self._model, self._root, self._anchor.rates)
+        return self._reach_finder.bound_reach(self._model, self._root, self._anchor.rates)
 
-    def bound_removals(self, groups: list[Group]) -> Floats:
+    def bound_removals(self, groups: list[ColumnGroup]) -> Floats:
         """Return a lower bound on the rise in deviance from removing each group of columns.
 
         The bound is minus infinity for a group that has a part in separation.
@@ -208,7 +215,7 @@ class Neighbourhood:
         position = {column: index for index, column in enumerate(self._model)}
         wald = np.empty(len(groups))
         diverging = np.zeros(len(groups), bool)
-        for numbers in by_width(groups):
+        for numbers in positions_by_width(groups):
             positions = [[position[column] for column in groups[number]] for number in numbers]
             indices = self._objective.coefficient_indices(positions)
             coefficients = self._fit.parameters[indices][..., None]
@@ -219,10 +226,10 @@ class Neighbourhood:
 
         if self._reach_finder is None:
             return np.where(diverging, -np.inf, 0.0)
-        rises = bounds.least_lost(wald, self._remaining_score, self._reach, self._discount)
+        rises = bounds.bound_rise(wald, self._remaining_score, self._reach, self._discount)
         return np.where(diverging, -np.inf, rises)
 
-    def score_additions(self, groups: list[Group], lazy: bool) -> list[tuple[float, float]]:
+    def score_additions(self, groups: list[ColumnGroup], lazy: bool) -> list[tuple[float, float]]:
         """Return each group's score statistic, and an upper bound on the fall in deviance.
 
         They are NaN and infinity where unknown. If `lazy`, further passes are made to find bounds.
@@ -230,7 +237,7 @@ class Neighbourhood:
         self._prepare_additions(groups)
         entries = {group: self._additions[group] for group in groups}
         usable = {group: entry for group, entry in entries.items() if entry is not None}
-        if lazy and not self._fit.note:
+        if lazy and not self._fit.status:
             if self._reach_finder is not None:
                 self._bound_strong_additions(usable)
             elif self._objective.likelihood.fixed_dispersion and len(groups) >= _MIN_GROUPS_TO_POOL:
@@ -245,13 +252,13 @@ class Neighbourhood:
                 results.append((additions.scores.item(number), additions.max_gains.item(number)))
         return results
 
-    def _prepare_additions(self, groups: list[Group]) -> None:
+    def _prepare_additions(self, groups: list[ColumnGroup]) -> None:
         """Compute the cross-products of the groups that have none yet, a batch in each pass."""
         new_groups = [group for group in groups if group not in self._additions]
-        for batch in batches(new_groups, max(_BATCH_COLUMNS, len(self._model))):
+        for batch in batch_groups(new_groups, max(_BATCH_COLUMNS, len(self._model))):
             self._build_additions(batch, self._evaluate_with(batch)[0])
 
-    def _bound_strong_additions(self, entries: dict[Group, _BatchEntry]) -> None:
+    def _bound_strong_additions(self, entries: dict[ColumnGroup, _BatchEntry]) -> None:
         """Take the first step of the additions that are too strong to have a bound without it."""
         unbounded = defaultdict(list)
         for additions, number in entries.values():
@@ -260,30 +267,30 @@ class Neighbourhood:
         for additions, numbers in unbounded.items():
             additions.bound_gains_after_step(numbers)
 
-    def _bound_weak_additions(self, entries: dict[Group, _BatchEntry]) -> None:
+    def _bound_weak_additions(self, entries: dict[ColumnGroup, _BatchEntry]) -> None:
         """Fit pools of weak additions together, since none gains more alone than its pool does."""
         scores = {
             group: additions.scores.item(number)
             for group, (additions, number) in entries.items()
             if additions.scores[number] >= 0
         }
-        for pool in pools(scores, _BATCH_COLUMNS // 2):
+        for pool in pool_weak_additions(scores, _BATCH_COLUMNS // 2):
             pooled_columns = tuple(self._columns_with(pool)[len(self._model) :])
             candidate = self.start_addition(pooled_columns)
             if candidate is None:
                 continue
             fit = candidate.finish()
-            if fit.note == FitStatus.NONE:
+            if fit.status == FitStatus.NONE:
                 error = max_deviance_error(self._objective.likelihood, fit.deviance)
                 for group in pool:
                     additions, number = entries[group]
                     additions.max_gains[number] = self._fit.deviance - fit.deviance + error
 
-    def can_add(self, groups: list[Group]) -> bool:
+    def can_add(self, groups: list[ColumnGroup]) -> bool:
         """Return whether these groups can be scored. Reused information cannot be extended."""
         return not self._reuses_information or all(group in self._additions for group in groups)
 
-    def _build_additions(self, groups: list[Group], point: Point) -> None:
+    def _build_additions(self, groups: list[ColumnGroup], point: Point) -> None:
         """Score and bound the groups, given the derivatives of the model with all of them added.
 
         Groups of equal width go into one `Additions`, so that their small matrices are factorised
@@ -300,7 +307,7 @@ class Neighbourhood:
             self._discount,
         )
         position = {column: index for index, column in enumerate(self._columns_with(groups))}
-        for numbers in by_width(groups):
+        for numbers in positions_by_width(groups):
             batch = [groups[number] for number in numbers]
             positions = [[position[column] for column in group] for group in batch]
             indices = objective.coefficient_indices(positions)
@@ -310,7 +317,7 @@ class Neighbourhood:
             for number, well_conditioned in enumerate(additions.well_conditioned.tolist()):
                 self._additions[batch[number]] = (additions, number) if well_conditioned else None
 
-    def start_addition(self, group: Group) -> Candidate | None:
+    def start_addition(self, group: ColumnGroup) -> CandidateFit | None:
         """Set up the fit with these columns added, or return None if it is ill-conditioned."""
         self._prepare_additions([group])
         entry = self._additions[group]
@@ -319,18 +326,18 @@ class Neighbourhood:
         additions, number = entry
         return additions.start_fit(number)
 
-    def start_removal(self, group: Group) -> Candidate | None:
+    def start_removal(self, group: ColumnGroup) -> CandidateFit | None:
         """Set up the fit without these columns.
 
         The result is None if that model is ill-conditioned, or the group has a part in separation.
         """
         objective = self._objective
         model = [column for column in self._model if column not in group]
-        kept = objective.shared(self._model, model)
+        kept = objective.submodel_indices(self._model, model)
         start = compute_removal_start(self._fit.parameters, self._information, kept)
         if start is None or self._diverging[kept].sum() < self._diverging.sum():
             return None
-        return Candidate(
+        return CandidateFit(
             objective,
             model,
             start.point,

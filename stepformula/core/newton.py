@@ -2,7 +2,7 @@
 
 A move adds or removes a term's columns. A least-squares engine on the same columns tracks their
 rank and collinearity, and a `MoveFitter` does the fitting. This module turns the fits into the
-`Scores` that a search reads, with Wald or score statistics if those are the tests.
+`MoveScores` that a search reads, with Wald or score statistics if those are the tests.
 
 Where it can, a move gets only a proven bound on its deviance. It is then *pending*, and is fitted
 by `refine` if the search finds that the bound does not rule it out.
@@ -19,13 +19,13 @@ from stepformula.core.arrays import Floats, Ints
 from stepformula.core.chunked.likelihood import ChunkedRows, build_chunked_likelihood
 from stepformula.core.chunked.moves import ChunkedMoveFitter
 from stepformula.core.chunked.objective import ChunkedObjective
-from stepformula.core.engine import Fit, FitStatus, Groups, Scores
+from stepformula.core.engine import EngineFit, FitStatus, MoveColumns, MoveScores
 from stepformula.core.irls import Estimate, Optimum
-from stepformula.core.least_squares import LeastSquares
+from stepformula.core.least_squares import LeastSquaresEngine
 from stepformula.core.likelihoods.base import SEPARATION_ERROR, Likelihood
 from stepformula.core.moves import MoveFit, MoveFitter
 from stepformula.core.objective import Objective, RowSum
-from stepformula.core.robust import Robust
+from stepformula.core.robust import SandwichOptions
 from stepformula.core.threads import one_blas_thread
 
 THREADED_COLUMNS = 200  # columns in a model, from which its products are worth BLAS's threads
@@ -39,7 +39,7 @@ _MIN_DEVIANCE_FOR_BOUNDS = 1e-6
 
 
 class _MoveSummary(NamedTuple):
-    """A move's entries in `Scores`. If it is pending, they are those of its lower bound."""
+    """A move's entries in `MoveScores`. If it is pending, they are those of its lower bound."""
 
     loss: float
     llf: float
@@ -80,10 +80,10 @@ class NewtonEngine:
         self,
         design: Floats | ChunkedRows,
         likelihood: Likelihood,
-        ranks: LeastSquares,
+        ranks: LeastSquaresEngine,
         intercept: bool,
         tests: tuple[str, str] = ("lr", "lr"),
-        robust: Robust | None = None,
+        robust: SandwichOptions | None = None,
         latest: dict[str, tuple[list[int], Floats]] | None = None,
     ) -> None:
         self.objective: Objective
@@ -101,7 +101,7 @@ class NewtonEngine:
         self._robust = robust
         self._fixed_columns = [0] if intercept and not likelihood.absorbs_intercept else []
         self._latest = {} if latest is None else latest
-        self._fit: Fit | None = None
+        self._fit: EngineFit | None = None
         self._exact_optimum: Optimum | None = None
 
     @contextmanager
@@ -123,7 +123,7 @@ class NewtonEngine:
         self._ranks.remove(columns)
         self._fit = None
 
-    def fit(self) -> Fit:
+    def fit(self) -> EngineFit:
         """Return the current model's summary, fitting the model if its columns have changed."""
         if self._fit is None:
             with self._numerical_settings():
@@ -133,8 +133,10 @@ class NewtonEngine:
                 self._exact_optimum = None
                 loss, llf, dispersion = self._compute_fit_statistics(model, optimum)
             rank = len(optimum.parameters)
-            self._fit = Fit(loss, rank, self._ranks.fit().constant, llf, dispersion, optimum.note)
-            if optimum.note == FitStatus.NONE and not optimum.boundary:
+            self._fit = EngineFit(
+                loss, rank, self._ranks.fit().has_constant, llf, dispersion, optimum.status
+            )
+            if optimum.status == FitStatus.NONE and not optimum.boundary:
                 self._latest["fit"] = (model, optimum.parameters)
         return self._fit
 
@@ -146,7 +148,7 @@ class NewtonEngine:
         columns, parameters = latest
         if set(columns) != set(model):
             return None
-        return self.objective.carry(parameters, columns, model)
+        return self.objective.transfer_parameters(parameters, columns, model)
 
     def _get_exact_optimum(self) -> Optimum:
         """Return the current model's fit with its parameters at full precision."""
@@ -163,13 +165,13 @@ class NewtonEngine:
         with self._numerical_settings():
             return model, irls.build_estimate(self.objective, model, optimum)
 
-    def covariance(self, robust: Robust | None = None) -> Floats:
+    def covariance(self, robust: SandwichOptions | None = None) -> Floats:
         """Return the covariance of the current estimate's `parameters`, dispersion included."""
         optimum = self._get_exact_optimum()
         with self._numerical_settings():
             return self._compute_covariance(self._fitter.model, optimum, robust)[1].matrix
 
-    def total(self, function: RowSum) -> float:
+    def sum_over_rows(self, function: RowSum) -> float:
         """Return the sum of a function over the rows, at the current estimate."""
         optimum = self._get_exact_optimum()
         with self._numerical_settings():
@@ -194,19 +196,19 @@ class NewtonEngine:
         """
         loss = self.fit().loss
         with np.errstate(all="ignore"):
-            return self._likelihood.unit(0.0 if np.isnan(loss) else loss)
+            return self._likelihood.deviance_unit(0.0 if np.isnan(loss) else loss)
 
     # Moves
 
-    def score_additions(self, groups: Groups, lazy: bool = False) -> Scores:
+    def score_additions(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
         """Score the addition of each group. If `lazy`, moves may be left pending."""
         return self._score(groups, self._ranks.score_additions(groups), True, lazy)
 
-    def score_removals(self, groups: Groups, lazy: bool = False) -> Scores:
+    def score_removals(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
         """Score the removal of each group. If `lazy`, moves may be left pending."""
         return self._score(groups, self._ranks.score_removals(groups), False, lazy)
 
-    def refine(self, groups: Groups, scores: Scores, adding: bool, position: int) -> None:
+    def refine(self, groups: MoveColumns, scores: MoveScores, adding: bool, position: int) -> None:
         """Tighten the bound of the pending move at a position, or fit it, and update `scores`."""
         self.fit()
         move = self._get_move(groups, scores.df.item(position), adding, position)
@@ -214,7 +216,9 @@ class NewtonEngine:
             self._fitter.advance(move)
             self._write_scores(scores, {position: move}, adding)
 
-    def _score(self, groups: Groups, scores: Scores, adding: bool, lazy: bool) -> Scores:
+    def _score(
+        self, groups: MoveColumns, scores: MoveScores, adding: bool, lazy: bool
+    ) -> MoveScores:
         """Overwrite the least-squares engine's scores with those of the likelihood.
 
         The changes in rank and the statuses that concern collinearity are kept. A move that does
@@ -223,7 +227,7 @@ class NewtonEngine:
         current = self.fit()
         n_moves = len(groups.single)
         test = self._entry_test if adding else self._removal_test
-        scores.df *= self._likelihood.equations
+        scores.df *= self._likelihood.n_equations
         scores.loss = np.full(n_moves, current.loss)
         scores.change = np.zeros(n_moves)
         scores.llf = np.full(n_moves, current.llf)
@@ -255,15 +259,15 @@ class NewtonEngine:
                 self._replace_by_limits(scores, adding, test)
         return scores
 
-    def _get_move(self, groups: Groups, df: int, adding: bool, position: int) -> MoveFit:
+    def _get_move(self, groups: MoveColumns, df: int, adding: bool, position: int) -> MoveFit:
         """Return the move at a position, in terms of the columns that are not aliased."""
         columns = groups.columns(position)
-        if df == len(columns) * self._likelihood.equations:
+        if df == len(columns) * self._likelihood.n_equations:
             return self._fitter.get_move(tuple(columns.tolist()), adding)
         basis = self._ranks.basis_after(columns, adding)
         return self._fitter.get_move_to(self._fixed_columns + basis)
 
-    def _write_scores(self, scores: Scores, moves: dict[int, MoveFit], adding: bool) -> None:
+    def _write_scores(self, scores: MoveScores, moves: dict[int, MoveFit], adding: bool) -> None:
         """Write the results of the moves at some positions, or their bounds, into the scores.
 
         `moves` is keyed by position in `scores`. Two separated fits whose deviances differ by no
@@ -276,7 +280,7 @@ class NewtonEngine:
         current = self.fit()
         sign = 1 if adding else -1
         for position, (loss, llf, dispersion, status, pending) in zip(moves, summaries):
-            both_separated = current.note == status == FitStatus.SEPARATED and not pending
+            both_separated = current.status == status == FitStatus.SEPARATED and not pending
             if both_separated and abs(current.loss - loss) <= self.separation_error():
                 # The deviances have one limit, and differ only in where the fits stopped.
                 if self._likelihood.fixed_dispersion:
@@ -289,46 +293,48 @@ class NewtonEngine:
             scores.llf[position] = llf
             scores.dispersion[position] = dispersion
             scores.change[position] = max((current.loss - loss) * sign, 0.0)
-            if scores.note.item(position) <= FitStatus.SEPARATED:  # collinearity takes precedence
-                scores.note[position] = status
+            if scores.status.item(position) <= FitStatus.SEPARATED:  # collinearity takes precedence
+                scores.status[position] = status
             if scores.pending is not None:
                 scores.pending[position] = pending
 
     def _summarise_move(self, move: MoveFit) -> _MoveSummary:
         """Return the results of a move's fit, or those of its lower bound if it has no fit."""
         if move.optimum is None:
-            loss, llf, dispersion = self._likelihood.figures(move.lower_bound, 0, None)
+            loss, llf, dispersion = self._likelihood.fit_statistics(move.lower_bound, 0, None)
             return _MoveSummary(loss, llf, dispersion, move.status, True)
         model = self._fitter.model_after(move)
         loss, llf, dispersion = self._compute_fit_statistics(model, move.optimum)
-        return _MoveSummary(loss, llf, dispersion, move.optimum.note, False)
+        return _MoveSummary(loss, llf, dispersion, move.optimum.status, False)
 
     def _compute_fit_statistics(self, model: list[int], optimum: Optimum) -> tuple[float, ...]:
         """Return a fit's deviance, log-likelihood and dispersion, which are NaN if it diverged."""
-        if optimum.note == FitStatus.DIVERGED:
+        if optimum.status == FitStatus.DIVERGED:
             return np.nan, np.nan, np.nan
-        return irls.figures(self.objective, model, optimum)
+        return irls.compute_fit_statistics(self.objective, model, optimum)
 
     def _make_exact(self, model: list[int], optimum: Optimum) -> Optimum:
         """Continue a fit until its parameters have full precision."""
         if optimum.exact:
             return optimum
         refit = irls.maximise(self.objective, model, optimum.parameters)
-        return refit.with_status(refit.note or optimum.note)
+        return refit.with_status(refit.status or optimum.status)
 
     # Wald and score tests
 
     def _compute_covariance(
-        self, model: list[int], optimum: Optimum, robust: Robust | None
-    ) -> tuple[Floats, hypotheses.Covariance]:
+        self, model: list[int], optimum: Optimum, robust: SandwichOptions | None
+    ) -> tuple[Floats, hypotheses.FactoredCovariance]:
         """Return a fit's parameters at full precision, and their covariance."""
         optimum = self._make_exact(model, optimum)
         parameters = optimum.parameters
-        if optimum.note == FitStatus.DIVERGED:
+        if optimum.status == FitStatus.DIVERGED:
             unknown = np.full((len(parameters),) * 2, np.nan)
-            return parameters, hypotheses.Covariance(unknown, unknown)
+            return parameters, hypotheses.FactoredCovariance(unknown, unknown)
         _, _, dispersion = self._compute_fit_statistics(model, optimum)
-        covariance = hypotheses.covariance(self.objective, model, parameters, dispersion, robust)
+        covariance = hypotheses.compute_covariance(
+            self.objective, model, parameters, dispersion, robust
+        )
         return parameters, covariance
 
     def _wald_statistics(self, moves: list[MoveFit]) -> list[float]:
@@ -358,7 +364,7 @@ class NewtonEngine:
             else:
                 # Aliased columns replace some that leave. The current model is refitted on columns
                 # that include all those of the smaller model.
-                tested = hypotheses.tested_columns(objective, move.model, model)
+                tested = hypotheses.find_tested_columns(objective, move.model, model)
                 larger = move.model + tested
                 refit = irls.maximise(objective, larger)
                 parameters, covariance = self._compute_covariance(larger, refit, self._robust)
@@ -388,7 +394,7 @@ class NewtonEngine:
                 assert move.optimum is not None
                 smaller = self._fitter.model_after(move)
                 optimum = self._make_exact(smaller, move.optimum)
-                tested = hypotheses.tested_columns(objective, smaller, model)
+                tested = hypotheses.find_tested_columns(objective, smaller, model)
                 score = None
                 _, _, dispersion = self._compute_fit_statistics(smaller, optimum)
             if score is None:
@@ -397,11 +403,11 @@ class NewtonEngine:
 
         return objective.map_batched(compute_statistic, moves, len(model))
 
-    def _replace_by_limits(self, scores: Scores, adding: bool, test: str) -> None:
+    def _replace_by_limits(self, scores: MoveScores, adding: bool, test: str) -> None:
         """Replace the Wald and score statistics that tend to 0 or to infinity by those limits."""
         assert scores.statistic is not None
         current = self.fit()
-        separated = (scores.note == FitStatus.SEPARATED) | (current.note == FitStatus.SEPARATED)
+        separated = (scores.status == FitStatus.SEPARATED) | (current.status == FitStatus.SEPARATED)
         scales_with_weights = self._likelihood.fixed_dispersion and self._robust is None
         unit = self._chi_squared_unit() if scales_with_weights else 1.0
         scores.statistic[separated & (scores.statistic < _VANISHING_STATISTIC * unit)] = 0.0

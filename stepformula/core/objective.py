@@ -16,10 +16,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats, Ints, invert_triangle
-from stepformula.core.columns import Border, Columns
+from stepformula.core.columns import ColumnView, GramBorder
 from stepformula.core.likelihoods.base import Likelihood
 
-Model = Sequence[int]  # the indices of a model's columns in the design
+ModelColumns = Sequence[int]  # the indices of a model's columns in the design
 # A sum over rows, given some kind of likelihood on them, their eta and the ancillary parameters.
 RowSum = Callable[[Any, Floats, Floats], float]
 Item = TypeVar("Item")
@@ -49,7 +49,7 @@ class Point(NamedTuple):
 class IterativeSolver(Protocol[Result]):
     """An iterative fit of one model, whose `advance` can be repeated if it is interrupted."""
 
-    model: Model
+    model: ModelColumns
     result: Result | None  # None until the fit ends
 
     @property
@@ -76,10 +76,10 @@ class Objective:
         self.likelihood = likelihood
 
         n_columns, n_rows = design.shape
-        n_slots = max(int(n_columns * likelihood.spare), _MIN_WORKSPACE // n_rows)
+        n_slots = max(int(n_columns * likelihood.copy_share), _MIN_WORKSPACE // n_rows)
         self._workspace = np.empty((min(n_slots, n_columns), n_rows))
         self._slots: dict[int, int] = {}  # where each copied column is in the workspace
-        self._last_columns: tuple[list[int], Columns] | None = None
+        self._last_columns: tuple[list[int], ColumnView] | None = None
         self._max_row_norms: dict[tuple[int, ...], float] = {}
         self._last_information: tuple[Hashable, Point] | None = None
 
@@ -103,20 +103,20 @@ class Objective:
             solver.advance()
         return solver.result
 
-    def columns(self, model: Model) -> Columns:
+    def columns(self, model: ModelColumns) -> ColumnView:
         """Return a model's columns, which are valid until those of another model are requested."""
         if self._last_columns is None or self._last_columns[0] != list(model):
             self._last_columns = (list(model), self._gather_columns(model))
         return self._last_columns[1]
 
-    def _gather_columns(self, model: Model) -> Columns:
+    def _gather_columns(self, model: ModelColumns) -> ColumnView:
         """Copy a few columns side by side into the workspace, or leave many in the design.
 
         Copied columns stay in their slots, because the next model usually shares most of them.
         """
         width = max(model, default=-1) + 1
         if len(model) > len(self._workspace) or 4 * len(model) >= 3 * width:
-            return Columns(self.design[:width], np.array(model, dtype=np.intp))
+            return ColumnView(self.design[:width], np.array(model, dtype=np.intp))
 
         slots = self._slots
         if absent := [column for column in model if column not in slots]:
@@ -129,36 +129,36 @@ class Objective:
                 self._workspace[slot] = self.design[column]
                 slots[column] = slot
         positions = [slots[column] for column in model]
-        return Columns(self._workspace[: max(positions) + 1], np.array(positions, dtype=np.intp))
+        return ColumnView(self._workspace[: max(positions) + 1], np.array(positions, dtype=np.intp))
 
-    def blocks(
-        self, model: Model, parameters: Floats
-    ) -> Iterator[tuple[slice, Likelihood, Columns, Floats]]:
+    def iterate_row_blocks(
+        self, model: ModelColumns, parameters: Floats
+    ) -> Iterator[tuple[slice, Likelihood, ColumnView, Floats]]:
         """Yield the slice, the likelihood, the columns and the eta of each block of rows."""
         all_rows = self.columns(model)
-        coefficients = self.likelihood.split(parameters)[0]
-        for rows, block in self.likelihood.blocks():
+        coefficients = self.likelihood.split_parameters(parameters)[0]
+        for rows, block in self.likelihood.row_blocks():
             columns = all_rows.of_rows(rows)
             yield rows, block, columns, columns.combine(coefficients)
 
-    def predictor(self, model: Model, parameters: Floats) -> Floats:
+    def predictor(self, model: ModelColumns, parameters: Floats) -> Floats:
         """Return the linear predictor of all rows, without the offset."""
-        return self.columns(model).combine(self.likelihood.split(parameters)[0])
+        return self.columns(model).combine(self.likelihood.split_parameters(parameters)[0])
 
-    def sum_over_rows(self, function: RowSum, model: Model, parameters: Floats) -> float:
+    def sum_over_rows(self, function: RowSum, model: ModelColumns, parameters: Floats) -> float:
         """Return the sum of a function over all blocks of rows, at a model's parameters."""
-        ancillary = self.likelihood.split(parameters)[1]
-        blocks = self.blocks(model, parameters)
+        ancillary = self.likelihood.split_parameters(parameters)[1]
+        blocks = self.iterate_row_blocks(model, parameters)
         return sum(function(block, eta, ancillary) for _, block, _, eta in blocks)
 
     def evaluate(
         self,
-        model: Model,
+        model: ModelColumns,
         parameters: Floats,
         observed: bool | None = None,
         origin: Floats | None = None,
         transform: Floats | None = None,
-        border: Border | None = None,
+        border: GramBorder | None = None,
     ) -> Point:
         """Compute the deviance, the gradient and optionally the information, in one pass.
 
@@ -193,7 +193,7 @@ class Objective:
         gradient = np.zeros(n_parameters)
         information = None if observed is None else np.zeros((n_parameters, n_parameters))
 
-        for rows, block, columns, eta in self.blocks(model, parameters):
+        for rows, block, columns, eta in self.iterate_row_blocks(model, parameters):
             columns.transform = transform
             columns.border = border
             derivatives = block.derivatives(eta, ancillary)
@@ -206,14 +206,16 @@ class Objective:
             if information is not None:
                 information += block.information_matrix(columns, eta, ancillary, bool(observed))
             if origin is not None:
-                distance = max(distance, block.distance(eta - origin[..., rows]))
+                distance = max(distance, block.change_size(eta - origin[..., rows]))
 
         point = Point(parameters, deviance, gradient, information, distance)
         if cache_key is not None:
             self._last_information = (cache_key, point)
         return point
 
-    def root(self, model: Model, point: Point, observed: bool = False) -> Floats:
+    def compute_inverse_root(
+        self, model: ModelColumns, point: Point, observed: bool = False
+    ) -> Floats:
         """Return a matrix S such that SS' is the inverse of a point's information.
 
         Cross-products lose digits where columns are nearly dependent, or where separation has left
@@ -243,14 +245,16 @@ class Objective:
 
         for attempt in range(_MAX_REORTHOGONALISATIONS + 1):
             assert information is not None
-            root = inverse_root(information)
+            root = compute_inverse_root(information)
             if root is not None:
                 break
 
             finite = np.isfinite(information).all()
             may_be_indefinite = observed and not likelihood.canonical
             if may_be_indefinite and (not finite or _is_indefinite(information)):
-                return self.root(model, self.evaluate(model, point.parameters, observed=False))
+                return self.compute_inverse_root(
+                    model, self.evaluate(model, point.parameters, observed=False)
+                )
             if not finite:
                 return np.full((n_parameters, n_parameters), np.nan)
             if attempt == _MAX_REORTHOGONALISATIONS:
@@ -258,7 +262,7 @@ class Objective:
                 break
 
             # All equations share the columns, so their information is summed.
-            shape = (len(model), likelihood.equations) * 2
+            shape = (len(model), likelihood.n_equations) * 2
             by_equation = information[n_ancillary:, n_ancillary:].reshape(shape)
             gram = np.trace(by_equation, axis1=1, axis2=3)
             update = _shifted_inverse_root(gram) if attempt else _clipped_inverse_root(gram)
@@ -267,7 +271,7 @@ class Objective:
             transform = update if transform is None else transform @ update
 
             parameter_transform = np.eye(n_parameters)
-            coefficient_transform = np.kron(transform, np.eye(likelihood.equations))
+            coefficient_transform = np.kron(transform, np.eye(likelihood.n_equations))
             parameter_transform[n_ancillary:, n_ancillary:] = coefficient_transform
             transformed = self.evaluate(model, point.parameters, observed, transform=transform)
             information = transformed.information
@@ -276,7 +280,12 @@ class Objective:
         return root if parameter_transform is None else parameter_transform @ root
 
     def max_eta_change(
-        self, model: Model, parameters: Floats, step: Floats, limit: float, include_extreme: bool
+        self,
+        model: ModelColumns,
+        parameters: Floats,
+        step: Floats,
+        limit: float,
+        include_extreme: bool,
     ) -> float:
         """Return the most that a step changes the eta of a row that could be separated.
 
@@ -295,23 +304,23 @@ class Objective:
             return upper_bound
 
         largest = 0.0
-        coefficient_step = self.likelihood.split(step)[0]
-        for _, block, columns, eta in self.blocks(model, parameters):
+        coefficient_step = self.likelihood.split_parameters(step)[0]
+        for _, block, columns, eta in self.iterate_row_blocks(model, parameters):
             change = np.abs(columns.combine(coefficient_step))
-            if block.edge is not None:
-                change *= block.edge
+            if block.edge_rows is not None:
+                change *= block.edge_rows
             if max(eta.max(), -eta.min()) > _EXTREME_ETA:
                 excess = np.abs(eta) / _EXTREME_ETA
                 change = change / np.maximum(1.0, excess) if include_extreme else change[excess < 1]
             largest = change.max(initial=largest)
         return float(largest)
 
-    def bound_eta_change(self, model: Model, step: Floats) -> float:
+    def bound_eta_change(self, model: ModelColumns, step: Floats) -> float:
         """Bound the change that a step makes in any eta, from each column's largest value alone."""
         column_maxima = np.array([self.max_row_norm((column,)) for column in model])
-        return float(np.max(column_maxima @ np.abs(self.likelihood.split(step)[0])))
+        return float(np.max(column_maxima @ np.abs(self.likelihood.split_parameters(step)[0])))
 
-    def max_transformed_row_norm(self, model: Model, transform: Floats) -> float:
+    def max_transformed_row_norm(self, model: ModelColumns, transform: Floats) -> float:
         """Return the largest norm of x @ transform over the rows x of a model's columns."""
         columns = self.columns(model)
         largest_square = 0.0
@@ -335,26 +344,28 @@ class Objective:
 
         Positions of shape (..., k) give indices of shape (..., k * equations).
         """
-        equations = self.likelihood.equations
+        equations = self.likelihood.n_equations
         columns = np.asarray(positions, dtype=np.intp)
         indices = columns[..., None] * equations + np.arange(equations)
         return (indices + self.likelihood.n_ancillary).reshape(*columns.shape[:-1], -1)
 
-    def shared(self, model: Model, submodel: Model) -> Ints:
+    def submodel_indices(self, model: ModelColumns, submodel: ModelColumns) -> Ints:
         """Return the indices of a submodel's parameters, ancillary ones included, in a model's."""
         position = {column: index for index, column in enumerate(model)}
         indices = self.coefficient_indices([position[column] for column in submodel])
         return np.concatenate([np.arange(self.likelihood.n_ancillary), indices])
 
-    def carry(self, parameters: Floats, model: Model, target: Model) -> Floats:
+    def transfer_parameters(
+        self, parameters: Floats, model: ModelColumns, target: ModelColumns
+    ) -> Floats:
         """Rearrange a model's parameters for a target model, with zeros for the new columns."""
-        coefficients, ancillary = self.likelihood.split(parameters)
+        coefficients, ancillary = self.likelihood.split_parameters(parameters)
         position = {column: index for index, column in enumerate(model)}
         padded = np.concatenate([coefficients, np.zeros((1, *self.likelihood.shape))])
         return np.append(ancillary, padded[[position.get(column, -1) for column in target]])
 
 
-def inverse_root(information: Floats, limit: float = SAFE_INVERSE_NORM) -> Floats | None:
+def compute_inverse_root(information: Floats, limit: float = SAFE_INVERSE_NORM) -> Floats | None:
     """Return S with SS' = inv(information), or None unless the matrix is safely positive definite.
 
     `limit` is the largest acceptable norm of the inverse, after scaling to a unit diagonal.

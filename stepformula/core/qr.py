@@ -14,7 +14,7 @@ from scipy.linalg import blas, lapack, qr_delete
 from stepformula.core.arrays import Floats, Ints, invert_triangle, solve_triangle
 
 # Below this 1 - R², a column gets a closer look before it is believed independent.
-SUSPECT = 1e-6
+NEARLY_ALIASED = 1e-6
 # A removal updates the inverse of R, rather than discarding it, where the model has more columns
 # than this and the removed column's variance inflation factor is below this.
 _UPDATE_MIN_COLUMNS = 48
@@ -130,15 +130,15 @@ class QR:
         k = len(self.active)
         return solve_triangle(self._work[:k, :k], self._work[:k, self._place[columns]])
 
-    def gains(self, blocks: Ints) -> Floats:
+    def addition_gains(self, blocks: Ints) -> Floats:
         """Return the fall in ssr from entering each block; NaN if it may be aliased."""
         residuals = self._work[len(self.active) :]
         if blocks.shape[1] >= len(residuals):
             return np.full(len(blocks), np.nan)
         gains, pivots = _project_on_stacks(residuals.T[self._place[blocks]], residuals[:, -1])
-        return np.where(pivots > SUSPECT, gains, np.nan)
+        return np.where(pivots > NEARLY_ALIASED, gains, np.nan)
 
-    def costs(self, blocks: Ints) -> Floats:
+    def removal_costs(self, blocks: Ints) -> Floats:
         """Return the rise in ssr from removing each block."""
         # Rows of R's inverse span what the model loses with their columns.
         inverse = self._inverse_triangle()

@@ -16,12 +16,12 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
-from stepformula.core.arrays import Floats, Ints, column_norms, symmetric, triangle
-from stepformula.core.threads import blas_is_held, one_blas_thread
+from stepformula.core.arrays import Floats, Ints, column_norms, qr_triangle, symmetric_from_upper
+from stepformula.core.threads import blas_is_limited, one_blas_thread
 
 # Some rows of [1 | X | y], stored with one column a row, and their weights. The reducers
 # overwrite the first array, so one buffer can serve every batch.
-Batch = tuple[Floats, Floats | None]
+RowBatch = tuple[Floats, Floats | None]
 
 # A stored value is trusted to a few units in its last place.
 DATA_ROUNDING = 2e-15
@@ -57,7 +57,7 @@ class Reduction:
         """The relative error that each column's values may have."""
         return np.full(len(self.origin), DATA_ROUNDING) if self.rounding is None else self.rounding
 
-    def taken(self, columns: Ints) -> "Reduction":
+    def select_columns(self, columns: Ints) -> "Reduction":
         """Return the reduction of some columns; the constant must stay first."""
         factor = self.factor
         origin = self.origin
@@ -76,7 +76,7 @@ class Reduction:
         moved[0] += self.factor[0, 0] * (self.origin[columns] - origin[columns])
         return moved
 
-    def totals(self) -> tuple[float, float]:
+    def total_sums_of_squares(self) -> tuple[float, float]:
         """Return the response's sums of squares about its mean and about zero."""
         response = self.uncentred(slice(-1, None))[:, 0]
         centred = float(response[1:] @ response[1:])
@@ -91,11 +91,11 @@ class Reduction:
         centred = column_norms(self.factor[1:])
         return centred, np.hypot(centred, self.factor[0] + self.factor[0, 0] * self.origin)
 
-    def merged(self, other: "Reduction") -> "Reduction":
+    def merge(self, other: "Reduction") -> "Reduction":
         """Return the reduction of both sets of rows, at the origin of the one with more weight."""
         origin = max(self, other, key=lambda part: abs(part.factor[0, 0])).origin
         return Reduction(
-            triangle(np.vstack([self._factor_about(origin), other._factor_about(origin)])),
+            qr_triangle(np.vstack([self._factor_about(origin), other._factor_about(origin)])),
             origin,
             self.nobs + other.nobs,
             self.log_weights + other.log_weights,
@@ -103,7 +103,7 @@ class Reduction:
             np.maximum(self.stored_rounding, other.stored_rounding),
         )
 
-    def recoded(self, recoding: Floats) -> "Reduction":
+    def recode(self, recoding: Floats) -> "Reduction":
         """Return the reduction of [[1 | X] @ recoding | y]; the constant must stay first."""
         rounding = self.stored_rounding
         inherited = (rounding[:-1, None] * (recoding != 0)).max(axis=0, initial=DATA_ROUNDING)
@@ -114,14 +114,14 @@ class Reduction:
             origin=np.append(self.origin[:-1] @ recoding, self.origin[-1]),
         )
 
-    def recoded_with_zeros(self, recoding: Floats) -> "Reduction":
+    def recode_with_zeros(self, recoding: Floats) -> "Reduction":
         """Recode the columns, with exact zeros for any that cancels out, as an empty cell's does.
 
         What rounding leaves of such a column would pass for data once it is scaled.
         """
         centred, raw = (norms[:-1] @ np.abs(recoding) for norms in self.norms())
         noise = np.append(self.precision * centred + DATA_ROUNDING * raw, -1.0)
-        recoded = self.recoded(recoding)
+        recoded = self.recode(recoding)
         constant, null = (norms <= noise for norms in recoded.norms())
         recoded.factor[1:, constant] = 0.0
         recoded.factor[0, null] = recoded.origin[null] = 0.0
@@ -142,7 +142,7 @@ class _ShiftedBatches:
     The `origin` is taken from the first batch, and is empty until that has been read.
     """
 
-    def __init__(self, batches: Iterable[Batch]) -> None:
+    def __init__(self, batches: Iterable[RowBatch]) -> None:
         self._batches = batches
         self.origin = np.empty(0)
 
@@ -157,7 +157,7 @@ class _ShiftedBatches:
 
 
 def cross_products(
-    batches: Iterable[Batch], factors: Sequence[tuple[Ints, int]] = ()
+    batches: Iterable[RowBatch], factors: Sequence[tuple[Ints, int]] = ()
 ) -> tuple[Floats, Floats]:
     """Compute the cross-products Z'WZ of the rows, in one pass.
 
@@ -178,7 +178,7 @@ def cross_products(
         The value subtracted from each column, which is 0 for an indicator.
     """
     shifted = _ShiftedBatches(batches)
-    if not factors and blas_is_held():
+    if not factors and blas_is_limited():
         return _products_without_gil(shifted), shifted.origin
 
     starts = np.cumsum([0, *(levels for _, levels in factors)])  # each factor's first indicator
@@ -210,11 +210,11 @@ def cross_products(
             table = np.bincount(first.astype(np.intp) * width + second, weights, height * width)
             counts[starts[i] : starts[i + 1], starts[j] : starts[j + 1]] = table.reshape(-1, width)
         gram = np.block([[gram, level_sums.T], [np.zeros_like(level_sums), counts]])
-    return symmetric(gram), np.append(shifted.origin, np.zeros(starts[-1]))
+    return symmetric_from_upper(gram), np.append(shifted.origin, np.zeros(starts[-1]))
 
 
 def striped_cross_products(
-    stripes: Sequence[Iterable[Batch]], report: Callable[[int], None]
+    stripes: Sequence[Iterable[RowBatch]], report: Callable[[int], None]
 ) -> Floats:
     """Compute Z'WZ in several threads, for columns so few that BLAS would use one core.
 
@@ -226,7 +226,7 @@ def striped_cross_products(
         Called with the number of stripes that are done.
     """
 
-    def stripe_products(batches: Iterable[Batch]) -> Floats:
+    def stripe_products(batches: Iterable[RowBatch]) -> Floats:
         weighted = (z if w is None else np.multiply(z, np.sqrt(w), out=z) for z, w in batches)
         return _products_without_gil(columns.T for columns in weighted)
 
@@ -245,7 +245,7 @@ def _products_without_gil(batches: Iterable[Floats]) -> Floats:
         return np.asarray(sum(rows.T @ rows for rows in batches))
 
 
-def householder(batches: Iterable[Batch]) -> tuple[Floats, Floats]:
+def householder_factor(batches: Iterable[RowBatch]) -> tuple[Floats, Floats]:
     """Return the triangular factor and its origin, by QR of one batch after another."""
     shifted = _ShiftedBatches(batches)
     upper = None
@@ -259,7 +259,7 @@ def householder(batches: Iterable[Batch]) -> tuple[Floats, Floats]:
     return upper, shifted.origin
 
 
-def centred_rows(batch: Batch) -> tuple[Floats, Floats]:
+def centred_rows_factor(batch: RowBatch) -> tuple[Floats, Floats]:
     """Return the factor of wide data and its origin: scaled means on top of the centred rows."""
     shifted = _ShiftedBatches([batch])
     (rows,) = shifted

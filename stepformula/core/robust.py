@@ -15,7 +15,7 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 
-KINDS = ("HC0", "HC1", "HC2", "HC3", "cluster")
+SANDWICH_KINDS = ("HC0", "HC1", "HC2", "HC3", "cluster")
 
 # A row whose 1 - leverage is below this is fitted exactly, and has no residual to scale up.
 _EXACT_FIT = 1e-10
@@ -24,7 +24,7 @@ _SINGULAR = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
-class Robust:
+class SandwichOptions:
     """Which sandwich to use. `correction` is statsmodels' G / (G - 1) * (n - 1) / (n - k)."""
 
     kind: str  # one of SANDWICH_KINDS
@@ -50,8 +50,8 @@ class RowScores(NamedTuple):
     leverage: Floats | None = None
 
 
-def sandwich(
-    robust: Robust,
+def sandwich_middle(
+    robust: SandwichOptions,
     root: Floats,
     blocks: Iterable[RowScores],
     counts: Floats | None = None,
@@ -109,7 +109,7 @@ def sandwich(
     return meat
 
 
-def wald(values: Floats, covariance: Floats) -> float:
+def wald_statistic(values: Floats, covariance: Floats) -> float:
     """Return the Wald chi-squared that all `values` are 0; NaN if their covariance is singular."""
     errors = np.sqrt(np.abs(covariance.diagonal()))
     if not (np.isfinite(covariance).all() and errors.all()):

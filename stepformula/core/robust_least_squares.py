@@ -10,12 +10,12 @@ import numpy as np
 from scipy.linalg import qr
 
 from stepformula.core.arrays import Floats, Ints, invert_triangle
-from stepformula.core.engine import Fit, Groups, Scores
-from stepformula.core.least_squares import LeastSquares
-from stepformula.core.robust import Robust, RowScores, sandwich, wald
+from stepformula.core.engine import EngineFit, MoveColumns, MoveScores
+from stepformula.core.least_squares import LeastSquaresEngine
+from stepformula.core.robust import RowScores, SandwichOptions, sandwich_middle, wald_statistic
 
 
-class RobustLeastSquares:
+class RobustLeastSquaresEngine:
     """An engine that adds robust Wald statistics to the scores of a least-squares engine.
 
     Parameters
@@ -36,13 +36,13 @@ class RobustLeastSquares:
 
     def __init__(
         self,
-        inner: LeastSquares,
+        inner: LeastSquaresEngine,
         design: Floats,
         response: Floats,
         weights: Floats | None,
         counts: Floats | None,
         intercept: bool,
-        robust: Robust,
+        robust: SandwichOptions,
     ) -> None:
         self.inner = inner
         self._design = design
@@ -53,7 +53,7 @@ class RobustLeastSquares:
         self._root_weights = np.sqrt(prior)
         self._response = (response - response.mean() * intercept) * self._root_weights
 
-    def fit(self) -> Fit:
+    def fit(self) -> EngineFit:
         return self.inner.fit()
 
     def add(self, columns: Ints) -> None:
@@ -62,7 +62,7 @@ class RobustLeastSquares:
     def remove(self, columns: Ints) -> None:
         self.inner.remove(columns)
 
-    def refine(self, groups: Groups, scores: Scores, adding: bool, position: int) -> None:
+    def refine(self, groups: MoveColumns, scores: MoveScores, adding: bool, position: int) -> None:
         """Do nothing, as no move is ever left pending."""
 
     def _weighted_columns(self, columns: list[int]) -> Floats:
@@ -80,9 +80,9 @@ class RobustLeastSquares:
     ) -> Floats:
         """Return the robust covariance of `directions @ response`, for some rows of Q'."""
         blocks = [RowScores(slice(None), directions * residuals, leverage)]
-        return sandwich(self._robust, np.eye(len(directions)), blocks, self._counts, rank)
+        return sandwich_middle(self._robust, np.eye(len(directions)), blocks, self._counts, rank)
 
-    def score_additions(self, groups: Groups, lazy: bool = False) -> Scores:
+    def score_additions(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
         """Score additions, each with the Wald statistic of its columns in the larger model.
 
         The statistic is NaN for a move that adds no rank, and infinite if the fit becomes perfect.
@@ -107,14 +107,14 @@ class RobustLeastSquares:
             new_leverage = leverage + np.einsum("ij,ij->j", directions, directions)
             new_residuals = residuals - effects @ directions
             rank = len(model) + len(new)
-            scores.statistic[move] = wald(
+            scores.statistic[move] = wald_statistic(
                 effects, self._covariance(directions, new_residuals, new_leverage, rank)
             )
 
         scores.statistic[(scores.loss == 0) & (scores.df > 0)] = np.inf
         return scores
 
-    def score_removals(self, groups: Groups, lazy: bool = False) -> Scores:
+    def score_removals(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
         """Score removals, each with the Wald statistic of its columns in the current model.
 
         The statistic is NaN for a move that loses no rank, and infinite if it ends a perfect fit.
@@ -140,7 +140,9 @@ class RobustLeastSquares:
                 tested = np.linalg.qr(basis @ self._weighted_columns(smaller).T, "complete")[0][
                     :, -df:
                 ]
-            scores.statistic[move] = wald(effects @ tested, tested.T @ covariance @ tested)
+            scores.statistic[move] = wald_statistic(
+                effects @ tested, tested.T @ covariance @ tested
+            )
 
         if self.inner.fit().loss == 0:
             scores.statistic[scores.loss > 0] = np.inf

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Bools, Floats
-from stepformula.core.objective import Model, Objective, inverse_root
+from stepformula.core.objective import ModelColumns, Objective, compute_inverse_root
 
 # A direction's information, as a fraction of what it has at the null model.
 _FLAT = 1e-8  # below this, only separated rows determine the direction
@@ -27,7 +27,7 @@ class StabilisedInformation(NamedTuple):
 
 
 def stabilise_information(
-    objective: Objective, model: Model, information: Floats
+    objective: Objective, model: ModelColumns, information: Floats
 ) -> StabilisedInformation | None:
     """Add information in the flat directions of a separated fit.
 
@@ -35,12 +35,12 @@ def stabilise_information(
     columns have at the null model, where no row is separated. The result is None unless some
     directions are clearly flat and all the others are clearly ordinary.
     """
-    null_start = next(objective.likelihood.starts(objective.columns([])), None)
+    null_start = next(objective.likelihood.starting_values(objective.columns([])), None)
     if null_start is None or not np.isfinite(information).all():
         return None
-    null_parameters = objective.carry(null_start, [], model)
+    null_parameters = objective.transfer_parameters(null_start, [], model)
     null_information = objective.evaluate(model, null_parameters, False).information
-    if null_information is None or (root := inverse_root(null_information)) is None:
+    if null_information is None or (root := compute_inverse_root(null_information)) is None:
         return None
 
     fractions, directions = np.linalg.eigh(root.T @ information @ root)

@@ -10,14 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from stepformula.core import extended
-from stepformula.core.arrays import Floats, column_norms, invert_triangle, solve_triangle, triangle
-from stepformula.core.reduction import Batch
+from stepformula.core.arrays import (
+    Floats,
+    column_norms,
+    invert_triangle,
+    qr_triangle,
+    solve_triangle,
+)
+from stepformula.core.reduction import RowBatch
 
 _EPSILON = np.finfo(float).eps
 _MAX_REFINEMENTS = 8
 
 
-class Solution(NamedTuple):
+class LeastSquaresSolution(NamedTuple):
     """The coefficients of a regression, a root of their unscaled covariance, and the ssr."""
 
     coefficients: Floats
@@ -25,7 +31,7 @@ class Solution(NamedTuple):
     ssr: float
 
 
-def solve(factor: Floats, basis: Floats | None = None) -> Solution:
+def solve_least_squares(factor: Floats, basis: Floats | None = None) -> LeastSquaresSolution:
     """Regress the last column of a factor on the others.
 
     If those are dependent, `basis` holds independent columns with the same span, and the
@@ -33,18 +39,18 @@ def solve(factor: Floats, basis: Floats | None = None) -> Solution:
     """
     if basis is None:
         rank = factor.shape[1] - 1
-        upper = triangle(factor)
+        upper = qr_triangle(factor)
         root = invert_triangle(upper[:rank, :rank])
         coefficients = solve_triangle(upper[:rank, :rank], upper[:rank, -1])
     else:
         rank = basis.shape[1]
-        upper = triangle(np.column_stack([basis, factor]))[:, rank:]
+        upper = qr_triangle(np.column_stack([basis, factor]))[:, rank:]
         root = least_norm_inverse(upper[:rank, :-1])
         coefficients = root @ upper[:rank, -1]
-    return Solution(coefficients, root, float(upper[rank:, -1] @ upper[rank:, -1]))
+    return LeastSquaresSolution(coefficients, root, float(upper[rank:, -1] @ upper[rank:, -1]))
 
 
-def regressions(columns: Floats, targets: Floats, basis: Floats | None = None) -> Floats:
+def regress_targets(columns: Floats, targets: Floats, basis: Floats | None = None) -> Floats:
     """Return the coefficients (columns, targets) of the regression of each target on the columns.
 
     If the columns are dependent, `basis` holds independent columns with the same span, and the
@@ -52,10 +58,10 @@ def regressions(columns: Floats, targets: Floats, basis: Floats | None = None) -
     """
     width = columns.shape[1]
     if basis is None:
-        upper = triangle(np.column_stack([columns, targets]))[:width]
+        upper = qr_triangle(np.column_stack([columns, targets]))[:width]
         return solve_triangle(upper[:, :width], upper[:, width:])
     rank = basis.shape[1]
-    upper = triangle(np.column_stack([basis, columns, targets]))[:rank, rank:]
+    upper = qr_triangle(np.column_stack([basis, columns, targets]))[:rank, rank:]
     return least_norm_inverse(upper[:, :width]) @ upper[:, width:]
 
 
@@ -69,13 +75,15 @@ def least_norm_inverse(wide: Floats) -> Floats:
     return inverse
 
 
-def inflation(factor: Floats, solution: Solution) -> float:
+def largest_inflation(factor: Floats, solution: LeastSquaresSolution) -> float:
     """Return the largest uncentred variance inflation factor: about the loss of precision."""
     scaled = solution.root * column_norms(factor[:, :-1])[:, None]
     return float((scaled * scaled).sum(axis=1).max(initial=1.0))
 
 
-def refine(solution: Solution, batches: Callable[[], Iterable[Batch]], loss: float) -> Solution:
+def refine_solution(
+    solution: LeastSquaresSolution, batches: Callable[[], Iterable[RowBatch]], loss: float
+) -> LeastSquaresSolution:
     """Improve a solution by iterative refinement: b += SS' X'W(y - Xb), with S its `root`.
 
     Residuals and their products are taken in double-double arithmetic, so the limit is the
@@ -108,10 +116,10 @@ def refine(solution: Solution, batches: Callable[[], Iterable[Batch]], loss: flo
         remaining_error = np.abs(correction) * min(1.0, 100 * _EPSILON * loss)
         if (remaining_error <= _EPSILON * np.abs(coefficients)).all():
             break
-    return Solution(coefficients, root, ssr)
+    return LeastSquaresSolution(coefficients, root, ssr)
 
 
-def _gradient(coefficients: Floats, batches: Iterable[Batch]) -> tuple[Floats, float]:
+def _gradient(coefficients: Floats, batches: Iterable[RowBatch]) -> tuple[Floats, float]:
     """Return X'Wr and r'Wr for the residuals r = y - Xb, which are taken in double-double."""
     multipliers = np.append(-coefficients, 1.0)[:, None]
     gradient = (np.zeros(len(coefficients)),) * 2

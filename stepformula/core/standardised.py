@@ -8,9 +8,9 @@ keeps the digits that tell nearly dependent columns apart.
 import numpy as np
 from scipy.linalg import blas
 
-from stepformula.core.arrays import Floats, Ints, safe_cholesky, symmetric
-from stepformula.core.engine import Factorisation, Fit
-from stepformula.core.least_squares import LeastSquares
+from stepformula.core.arrays import Floats, Ints, safe_cholesky, symmetric_from_upper
+from stepformula.core.engine import EngineFit, Factorisation
+from stepformula.core.least_squares import LeastSquaresEngine
 from stepformula.core.qr import QR
 from stepformula.core.reduction import Reduction
 from stepformula.core.sweep import DeferredSweep, Sweep
@@ -20,7 +20,7 @@ _MAX_SWEEP_NOISE = 3e-5
 _DEFERRED_SWEEP_COLUMNS = 90  # from this many columns, deferring the updates is faster
 
 
-class Standardised:
+class StandardisedReduction:
     """The columns of a reduction at unit length, centred if there is an intercept.
 
     A null column, whose norm is no more than its rounding error, is set to zero. With `kind` "qr"
@@ -32,7 +32,7 @@ class Standardised:
         The length of each column before scaling.
     noise : ndarray (columns,)
         The rounding error of each scaled column; infinite for a null one.
-    total
+    total_ss
         The response's total sum of squares.
     correlation : ndarray (columns, columns) or None
         The cross-products of the scaled columns, or None if the sweep is not to be used.
@@ -47,17 +47,17 @@ class Standardised:
         non_null = self.norms > rounding
         self._divisors = np.where(non_null, self.norms, np.inf)
         self.noise = np.where(non_null, rounding / self._divisors, np.inf)
-        self.total = float(self.norms[-1]) ** 2
+        self.total_ss = float(self.norms[-1]) ** 2
 
         self.correlation: Floats | None = None  # present only where the sweep is safe
         tall = min(len(reduction.factor), reduction.nobs) >= non_null.sum() + intercept
         if kind != "qr" and tall and non_null[-1] and self.noise[non_null].max() < _MAX_SWEEP_NOISE:
-            correlation = symmetric(blas.dsyrk(1.0, self.matrix(), trans=1))
+            correlation = symmetric_from_upper(blas.dsyrk(1.0, self.matrix(), trans=1))
             upper = safe_cholesky(correlation)
             if upper is not None:
                 self.correlation = correlation
-                full_ssr = upper.item(-1, -1) ** 2 * self.total
-                self._full_fit = Fit(full_ssr, len(upper) - 1 + intercept, True)
+                full_ssr = upper.item(-1, -1) ** 2 * self.total_ss
+                self._full_fit = EngineFit(full_ssr, len(upper) - 1 + intercept, True)
 
     def matrix(self, columns: Ints | slice = slice(None)) -> Floats:
         """Return a new array, in Fortran order, with these scaled columns of the factor."""
@@ -65,7 +65,7 @@ class Standardised:
         source = reduction.factor[1:, columns] if self.intercept else reduction.uncentred(columns)
         return np.divide(source, self._divisors[columns], order="F")
 
-    def engine(self, tolerance: float | None = None) -> LeastSquares:
+    def make_engine(self, tolerance: float | None = None) -> LeastSquaresEngine:
         """Return a new engine whose model is the intercept alone, or empty if there is none."""
         factorisation: Factorisation
         if self.correlation is not None:
@@ -74,16 +74,16 @@ class Standardised:
         else:  # sweeping would lose the digits that tell these columns apart
             factorisation = QR(self.matrix())
         independent = self.correlation is not None
-        return LeastSquares(
-            factorisation, self.noise, self.total, self.intercept, tolerance, independent
+        return LeastSquaresEngine(
+            factorisation, self.noise, self.total_ss, self.intercept, tolerance, independent
         )
 
-    def fit(self, columns: Ints) -> Fit:
+    def fit(self, columns: Ints) -> EngineFit:
         """Fit the model of these columns, which may outnumber the rows."""
         if self.correlation is not None:
             if np.isfinite(self.noise[columns]).sum() + self.intercept == self._full_fit.rank:
                 return self._full_fit
-            engine = self.engine()
+            engine = self.make_engine()
             engine.add(columns)
             return engine.fit()
 
@@ -94,23 +94,23 @@ class Standardised:
                 break
         return engine.fit()
 
-    def independent(self, columns: Ints) -> Ints:
+    def independent_columns(self, columns: Ints) -> Ints:
         """Return those of the columns that are neither null nor aliased with earlier ones."""
         if self.correlation is not None or len(columns) < 2:
             return columns[np.isfinite(self.noise[columns])]
         return columns[np.array(self._engine_of(columns).basis, np.intp) - 1]
 
-    def _engine_of(self, columns: Ints) -> LeastSquares:
+    def _engine_of(self, columns: Ints) -> LeastSquaresEngine:
         """Return an engine that has only these columns, numbered from 1, all in its model."""
         kept = np.concatenate([[0], columns, [-1]]).astype(np.intp)
         factorisation = QR(self.matrix(kept))
-        engine = LeastSquares(
-            factorisation, self.noise[kept], self.total, self.intercept, None, False
+        engine = LeastSquaresEngine(
+            factorisation, self.noise[kept], self.total_ss, self.intercept, None, False
         )
         engine.add(np.arange(1, len(columns) + 1))
         return engine
 
-    def coefficients(self, engine: LeastSquares) -> tuple[Ints, Floats]:
+    def coefficients(self, engine: LeastSquaresEngine) -> tuple[Ints, Floats]:
         """Return an engine's basis, with any intercept, and its coefficients in original units."""
         basis = np.array(engine.basis, dtype=np.intp)
         slopes = engine.coefficients() * self.norms[-1] / self.norms[basis]

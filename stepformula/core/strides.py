@@ -15,7 +15,7 @@ from stepformula.core.arrays import Floats
 _MIN_ROWS = 20_000  # rows, below which finding the blocks costs more than it saves
 
 
-def side_by_side(columns: Sequence[Floats]) -> Iterator[tuple[int, Floats]]:
+def find_column_runs(columns: Sequence[Floats]) -> Iterator[tuple[int, Floats]]:
     """Find the runs of columns that are evenly spaced in one array.
 
     Yields
@@ -51,6 +51,6 @@ def _same_layout(first: Floats, other: Floats) -> bool:
 
 def column_sums(columns: Sequence[Floats]) -> list[float]:
     """Return each column's sum in double precision, as a quick test that its values are finite."""
-    runs = (run for _, run in side_by_side(columns))
+    runs = (run for _, run in find_column_runs(columns))
     sums = (np.einsum("ij->i", run, dtype=float, casting="unsafe").tolist() for run in runs)
     return [total for run in sums for total in run]

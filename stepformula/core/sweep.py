@@ -12,7 +12,7 @@ A column enters or leaves by one pivot, a rank-one update, and moves are scored 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from stepformula.core.arrays import Floats, Ints, invert_triangle, symmetric
+from stepformula.core.arrays import Floats, Ints, invert_triangle, symmetric_from_upper
 
 # The tableau is rebuilt after this many pivots, or one for each column if that is more, before
 # rounding errors can pile up.
@@ -82,7 +82,7 @@ class Sweep:
         tableau[np.ix_(free, free)] -= blas.dgemm(1.0, effects, effects, trans_a=1)
         rows[:, free] = blas.dtrsm(1.0, upper, effects)
         # dpotri would wake BLAS's threads however small the matrix.
-        rows[:, swept] = symmetric(blas.dsyrk(-1.0, invert_triangle(upper)))
+        rows[:, swept] = symmetric_from_upper(blas.dsyrk(-1.0, invert_triangle(upper)))
         tableau[swept] = rows
         tableau[:, swept] = rows.T
 
@@ -95,15 +95,15 @@ class Sweep:
     def coefficients(self, columns: Ints) -> Floats:
         return self._tableau[np.ix_(np.array(self.active, dtype=np.intp), columns)]
 
-    def gains(self, blocks: Ints) -> Floats:
+    def addition_gains(self, blocks: Ints) -> Floats:
         """Return p' inv(A) p for each block: A is its submatrix, and p its response entries."""
         products = self._tableau[:, -1][blocks]
         squares = self._tableau[blocks[:, :, None], blocks[:, None, :]]
         return (products * np.linalg.solve(squares, products[:, :, None])[:, :, 0]).sum(axis=1)
 
-    def costs(self, blocks: Ints) -> Floats:
+    def removal_costs(self, blocks: Ints) -> Floats:
         """Return the rise in ssr from removing each block, whose submatrix is negative definite."""
-        return -self.gains(blocks)
+        return -self.addition_gains(blocks)
 
     def _submatrix_index(self, free: Ints) -> tuple[Ints, ...]:
         """Return the index of the rows and columns that are active, in `free`, or the response."""
@@ -186,9 +186,9 @@ class DeferredSweep(Sweep):
         self._apply_deferred()
         return super().coefficients(columns)
 
-    def gains(self, blocks: Ints) -> Floats:
+    def addition_gains(self, blocks: Ints) -> Floats:
         self._apply_deferred()
-        return super().gains(blocks)
+        return super().addition_gains(blocks)
 
     def restricted(self, free: Ints) -> Sweep:
         self._apply_deferred()

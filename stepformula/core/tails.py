@@ -14,7 +14,7 @@ _NEAR_UNDERFLOW = 1e-280  # below this probability the continued fraction is use
 _FRACTION_TERMS = 10  # six already give every digit
 
 
-def log_f(statistic: ArrayLike, df: ArrayLike, df_resid: ArrayLike) -> Floats:
+def log_f_pvalue(statistic: ArrayLike, df: ArrayLike, df_resid: ArrayLike) -> Floats:
     """Return log P(F > statistic) on (df, df_resid) degrees of freedom, as an array.
 
     The probability is the incomplete beta function I_x(a, b), with a = df_resid / 2, b = df / 2
@@ -41,7 +41,7 @@ def log_f(statistic: ArrayLike, df: ArrayLike, df_resid: ArrayLike) -> Floats:
     return logs
 
 
-def log_chi2(statistic: ArrayLike, df: ArrayLike) -> Floats:
+def log_chi2_pvalue(statistic: ArrayLike, df: ArrayLike) -> Floats:
     """Return log P(chi-squared > statistic) on `df` degrees of freedom, as an array.
 
     The probability is the incomplete gamma function Q(a, x), with a = df / 2, x = statistic / 2.

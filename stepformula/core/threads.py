@@ -41,7 +41,7 @@ def one_blas_thread() -> Iterator[int]:
         _limit_lock.release()
 
 
-def blas_is_held() -> bool:
+def blas_is_limited() -> bool:
     """Return whether `one_blas_thread` is in force, so that calls should release the GIL."""
     return _limit_lock.locked()
 

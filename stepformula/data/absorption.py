@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from stepformula.core.absorbing import AbsorbingLeastSquares
-from stepformula.core.arrays import Floats, Ints, column_norms, triangle
-from stepformula.core.reduction import Reduction, householder
-from stepformula.core.standardised import Standardised
+from stepformula.core.absorbing import AbsorbingEngine
+from stepformula.core.arrays import Floats, Ints, column_norms, qr_triangle
+from stepformula.core.reduction import Reduction, householder_factor
+from stepformula.core.standardised import StandardisedReduction
 from stepformula.data.groups import GroupMeans
 from stepformula.data.precision import stored_rounding
 from stepformula.data.reducing import reduce_rows
@@ -44,7 +44,7 @@ class Absorption:
     @cached_property
     def absorbed(self) -> Ints:
         """The columns of the factor's term."""
-        return self.design.scope.columns([self.term])
+        return self.design.term_columns.columns([self.term])
 
     @cached_property
     def kept(self) -> Ints:
@@ -77,20 +77,20 @@ class Absorption:
         return float(centred[-1]) ** 2, float(raw[-1]) ** 2
 
     @cached_property
-    def standardised(self) -> Standardised:
+    def standardised(self) -> StandardisedReduction:
         """The demeaned columns, at an origin that gives them the rounding of the raw ones."""
         factor = np.zeros((len(self.within) + 1, self.design.width + 1), order="F")
         factor[0, 0], factor[1:, self.kept] = np.sqrt(self.sizes.sum()), self.within
         origin = np.append(0.0, self.norms()[1][1:] / factor[0, 0])
-        return Standardised(
+        return StandardisedReduction(
             Reduction(factor, origin, self.nobs, rounding=self.rounding), True, "qr"
         )
 
-    def engine(self) -> AbsorbingLeastSquares:
+    def engine(self) -> AbsorbingEngine:
         """A new engine, at the model of the factor alone."""
         with np.errstate(all="ignore"):
             between = (self.norms()[0] / self.standardised.norms) ** 2
-        return AbsorbingLeastSquares(self.standardised, self.absorbed, len(self.sizes), between)
+        return AbsorbingEngine(self.standardised, self.absorbed, len(self.sizes), between)
 
     def determines(self, blocks: list[Block], rows: Rows) -> bool:
         """Whether some blocks are constant within levels, and have the same values in new rows."""
@@ -101,7 +101,7 @@ class Absorption:
         columns = [column for block in blocks for column in design.blocks[block]]
         places = np.searchsorted(self.kept, columns)
         expected = self.means[:, places][rows.used(rows.values[self.variable])]
-        found = rows.matrix(design, [design.piece(block) for block in blocks]).T
+        found = rows.matrix(design, [design.block_product(block) for block in blocks]).T
         return not self.within[:, places].any() and np.array_equal(found, expected)
 
     @cached_property
@@ -117,7 +117,7 @@ class Absorption:
         between = np.sqrt(self.sizes)[:, None] * (between - origin)
         within = np.zeros((len(self.within), len(origin)))
         within[:, self.kept] = self.within
-        factor = triangle(np.vstack([between, within]))
+        factor = qr_triangle(np.vstack([between, within]))
         return Reduction(factor, origin, self.nobs, self.log_weights, rounding=self.rounding)
 
     def __getattr__(self, name: str) -> Any:
@@ -134,7 +134,7 @@ def absorbable(design: Design) -> int | None:
         coding = design.codings.get(variable)
         if coding is None or coding.reference is None or others:
             continue
-        if sum(variable in formula.terms[at] for at in formula.usable) == 1:
+        if sum(variable in formula.terms[at] for at in formula.usable_terms) == 1:
             sizes[term] = len(coding.levels)
     return max(sizes, key=sizes.__getitem__, default=None)
 
@@ -142,9 +142,9 @@ def absorbable(design: Design) -> int | None:
 def absorb(design: Design, rows: Rows, term: int) -> Absorption:
     """Two passes over the rows: one for the means by level, and one for what they leave."""
     (variable,) = design.formula.terms[term]
-    pieces = [design.piece(block) for block in design.blocks if block != (variable,)]
+    pieces = [design.block_product(block) for block in design.blocks if block != (variable,)]
     groups = GroupMeans(design, rows, pieces, rows.used(rows.values[variable]))
     batches = rows.batches(design, pieces, batch_size(groups.means.shape[1]))
-    within = householder(groups.centred(batches, about_zero=True))[0][1:]
+    within = householder_factor(groups.centred(batches, about_zero=True))[0][1:]
     totals, rounding = rows.totals(), stored_rounding(design, rows)
     return Absorption(design, term, groups.sizes, groups.means, within, *totals, rounding, rows)

@@ -18,9 +18,9 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from stepformula.errors import InputError, listing
-from stepformula.formula.decoding import decoded_column
-from stepformula.formula.levels import Levels, in_order
+from stepformula.errors import InputError, quote_items
+from stepformula.formula.decoding import decode_column
+from stepformula.formula.levels import Levels, sort_levels
 from stepformula.formula.variables import Variable
 
 # These match a variable's Python source, in which its first column is called `_column0_`.
@@ -53,9 +53,9 @@ class CategoryOrder:
     n_rows: int
 
     @classmethod
-    def of(cls, series: pd.Series) -> "CategoryOrder":
+    def from_column(cls, series: pd.Series) -> "CategoryOrder":
         """Describe the categorical column of one chunk."""
-        names = decoded_column(series).dtype.categories.tolist()
+        names = decode_column(series).dtype.categories.tolist()
         return cls(
             names=frozenset(names),
             adjacent_pairs=frozenset(pairwise(names)),
@@ -99,10 +99,10 @@ class CategoryOrder:
         if names is None and self.ordered:
             raise InputError(
                 f"{column!r} is ordered, but the chunks do not settle the order of "
-                f"{listing(in_order(self.names))}. Give all chunks one type, as with "
+                f"{quote_items(sort_levels(self.names))}. Give all chunks one type, as with "
                 "pd.CategoricalDtype([...], ordered=True)."
             )
-        return pd.CategoricalDtype(names or in_order(self.names), self.ordered)
+        return pd.CategoricalDtype(names or sort_levels(self.names), self.ordered)
 
     def reorder_levels(self, levels: Levels) -> Levels:
         """Put the levels of a factor made from this column in the order of all chunks together."""
@@ -110,7 +110,7 @@ class CategoryOrder:
         if not self.differs or not self.names.issuperset(levels.names):
             return levels
 
-        all_names = self.find_unique_order() or in_order(self.names)
+        all_names = self.find_unique_order() or sort_levels(self.names)
         count_by_name = dict(zip(levels.names, levels.counts))
         observed_names = [name for name in all_names if name in count_by_name]
         counts = np.array([count_by_name[name] for name in observed_names])
@@ -137,12 +137,12 @@ def may_depend_on_categories(variable: Variable, is_ordered: bool) -> bool:
 
 def recode_categories(series: pd.Series, dtype: pd.CategoricalDtype) -> pd.Categorical:
     """Convert a chunk's column to the categorical dtype of all chunks, which must cover it."""
-    codes, names = pd.factorize(decoded_column(series))
+    codes, names = pd.factorize(decode_column(series))
     new_codes = dtype.categories.get_indexer(names.tolist())
     if (new_codes < 0).any():
         raise InputError(
             f"{series.name!r} is categorical in some chunks, and in others has "
-            f"{listing(names[new_codes < 0])}, which their categories lack. "
+            f"{quote_items(names[new_codes < 0])}, which their categories lack. "
             "Give all chunks one type."
         )
     # A missing value has the code -1, which picks the -1 that is appended.

@@ -8,10 +8,10 @@ import pandas as pd
 from stepformula.data import column_types, sketches
 from stepformula.data.parts import ChunkSummary, Plan, worth_reducing
 from stepformula.data.reducing import reduce_rows
-from stepformula.errors import InputError, listing
+from stepformula.errors import InputError, quote_items
 from stepformula.formula import expressions, frames
 from stepformula.formula.evaluation import Evaluation
-from stepformula.formula.levels import Factor
+from stepformula.formula.levels import FactorValues
 from stepformula.formula.reading import Reading
 from stepformula.formula.stateful import fit_transform
 from stepformula.formula.table_columns import column_labels
@@ -34,23 +34,25 @@ def needed_columns(plan: Plan, chunk: pd.DataFrame) -> pd.DataFrame:
     """The columns of a chunk that the plan uses, all of which it must have."""
     labels = column_labels(chunk.columns)
     if lacking := [name for name in plan.columns if name not in labels]:
-        raise InputError(f"data: a chunk lacks {listing(lacking)}. Give all the same columns.")
-    return frames.narrowed(chunk, plan.columns)
+        raise InputError(f"data: a chunk lacks {quote_items(lacking)}. Give all the same columns.")
+    return frames.select_columns(chunk, plan.columns)
 
 
 def _read(plan: Plan, chunk: pd.DataFrame) -> ChunkSummary:
     formula, chunk = plan.formula, needed_columns(plan, chunk)
-    columns = frames.series_of(chunk)
-    part = ChunkSummary(types=column_types.types_in(columns))
-    if plan.model is not None or any(formula.variables[v].stateful for v in formula.needed):
+    columns = frames.columns_by_name(chunk)
+    part = ChunkSummary(types=column_types.count_column_types(columns))
+    if plan.model is not None or any(
+        formula.variables[v].stateful for v in formula.needed_variables
+    ):
         part.fingerprint = fingerprint(columns, len(chunk))
-    chunk = column_types.cast(chunk, plan.casts)
+    chunk = column_types.cast_columns(chunk, plan.casts)
     reading = Reading(formula, chunk, chunk, plan.weights, plan.counts)
     evaluation = reading.evaluation
     # A column that is missing throughout has no type, and an expression might fail on it.
     if evaluation.keep.any():
         _evaluate(plan, reading, part)
-    part.tally = evaluation.tally()
+    part.tally = evaluation.count_rows()
     if part.sketches:
         return part
     _check_rowwise(plan, evaluation, part)
@@ -78,15 +80,15 @@ def _evaluate(plan: Plan, reading: Reading, part: ChunkSummary) -> None:
     """Evaluate the variables, or sketch what their transforms must learn from all chunks."""
     evaluation = reading.evaluation
     part.knowledge = {number: dict(learned) for number, learned in plan.knowledge.items()}
-    while not part.sketches and (unfitted := evaluation.advance(part.knowledge)):
+    while not part.sketches and (unfitted := evaluation.evaluate_pending(part.knowledge)):
         for number, call in unfitted.items():
-            counts, args = call.sample(evaluation.keep, reading.counts)
+            counts, args = call.training_data(evaluation.keep, reading.counts)
             part.settings[number, call.number] = (*args[1:], *call.kwargs.values())
-            if sketches.is_given(call):
+            if sketches.is_fully_specified(call):
                 learned = fit_transform(call.variable, call.number, counts, args, call.kwargs)
                 part.knowledge.setdefault(number, {})[call.number] = learned
             else:
-                sketch = sketches.sketch_of(call, evaluation.keep, reading.counts)
+                sketch = sketches.sketch_column(call, evaluation.keep, reading.counts)
                 part.sketches[number, call.number] = sketch
 
 
@@ -115,8 +117,8 @@ def fingerprint(columns: dict[str, pd.Series], rows: int) -> int:
 def _check_response(plan: Plan, evaluation: Evaluation) -> None:
     """One chunk cannot tell that a text response is constant, only that it is text."""
     values = evaluation.values[plan.formula.response]
-    if isinstance(values, Factor):
-        names = values.observed(np.flatnonzero(evaluation.keep)).levels.names
+    if isinstance(values, FactorValues):
+        names = values.drop_unused_levels(np.flatnonzero(evaluation.keep)).levels.names
         if len(names) == 1 and not isinstance(names[0], bool):
             raise InputError(
                 f"The response {plan.formula.variables[plan.formula.response].label!r} is text or "
@@ -126,7 +128,7 @@ def _check_response(plan: Plan, evaluation: Evaluation) -> None:
 
 def _check_rowwise(plan: Plan, evaluation: Evaluation, part: ChunkSummary) -> None:
     """Refuse an expression whose values would change with the bounds of the chunks."""
-    for v in plan.formula.needed:
+    for v in plan.formula.needed_variables:
         variable = plan.formula.variables[v]
         if variable.source is None or v not in evaluation.values:
             continue
@@ -155,10 +157,10 @@ def _entangled(plan: Plan, number: int, evaluation: Evaluation, part: ChunkSumma
             return True
     # Two more trials against the chunk's own values: a row taken twice, which shows up sums and
     # lags in the smallest chunk, and a gap taken alone, which shows up x.fillna(x.mean()).
-    gaps = expressions.input_gaps(variable, columns, len(evaluation.keep))
+    gaps = expressions.find_missing_inputs(variable, columns, len(evaluation.keep))
     trials, whole = [kept[-1:].repeat(2), kept[gaps[kept]][-1:]], evaluation.values[number]
     return any(
-        expressions.differs_alone(variable, columns, learned, whole, rows, 1e-6)
+        expressions.differs_when_evaluated_alone(variable, columns, learned, whole, rows, 1e-6)
         for rows in trials
         if len(rows)
     )

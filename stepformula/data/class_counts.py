@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.errors import InputError, listing
+from stepformula.errors import InputError, quote_items
 from stepformula.formula.design import Design
 from stepformula.formula.evaluation import Evaluation
 from stepformula.formula.formula import Formula
-from stepformula.formula.levels import Factor, Levels
+from stepformula.formula.levels import FactorValues, Levels
 from stepformula.formula.response import RawResponse, Response, ResponseReader
 from stepformula.formula.rows import Rows
 from stepformula.formula.sides import cbind_column_names
@@ -39,7 +39,7 @@ def observations_by_row(
     A row whose counts are missing or invalid gets 1, so that it is dropped or refused later.
     """
     evaluation = Evaluation(formula, [formula.response], frame, subset)
-    evaluation.learn(frequencies)
+    evaluation.fit_transforms(frequencies)
     totals = np.ones(len(frame))
     if evaluation.keep.any():
         counts = np.asarray(evaluation.values[formula.response]).reshape(len(frame), -1)
@@ -58,7 +58,7 @@ def read_counts(model: ResponseReader, raw: RawResponse) -> Response:
     occurring = np.flatnonzero(raw.used(counts).any(axis=0))
     classes = [names[at] for at in occurring]
     # The model judges these classes as it would those of a categorical column.
-    factor = Factor(np.arange(len(classes)), Levels(classes, classes, explicit=True))
+    factor = FactorValues(np.arange(len(classes)), Levels(classes, classes, explicit=True))
     model.read_response(RawResponse(raw.formula, factor, None, raw.subject))
     return Response(counts[:, occurring], classes)
 
@@ -78,7 +78,7 @@ def _invalid(counts: Floats) -> Bools:
 
 def _checked_counts(raw: RawResponse, n_classes: int) -> Floats:
     counts = raw.values
-    if isinstance(counts, Factor) or n_classes < 2 or counts.shape[1:] != (n_classes,):
+    if isinstance(counts, FactorValues) or n_classes < 2 or counts.shape[1:] != (n_classes,):
         raise InputError(
             f"{raw.subject} needs two or more arguments, each one column with a class's counts."
         )
@@ -123,7 +123,7 @@ def split_held_out(design: Design, rows: Rows) -> Rows:
     occurring = raw.used(counts).any(axis=0)
     if unseen := np.array(names)[occurring & ~fitted].tolist():
         raise InputError(
-            f"validation: the response has counts of {listing(unseen)}, which the fit never saw. "
+            f"validation: the response has counts of {quote_items(unseen)}, which the fit never saw. "
             "Drop those rows."
         )
     if not occurring.any():

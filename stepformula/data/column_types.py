@@ -24,9 +24,9 @@ from stepformula.data.categories import (
     recode_categories,
 )
 from stepformula.data.parts import ChunkSummary, Plan
-from stepformula.errors import InputError, listing
+from stepformula.errors import InputError, quote_items
 from stepformula.formula.formula import Formula
-from stepformula.formula.levels import Levels, common_spelling, in_order
+from stepformula.formula.levels import Levels, common_type_converter, sort_levels
 from stepformula.formula.reading import VariableTypes
 from stepformula.formula.variables import Variable
 
@@ -49,10 +49,10 @@ _TYPE_BY_INFERRED_DTYPE = {
 _DISTINGUISHES_INTEGERS = re.compile(r"\b(C|Categorical)\(|\.astype\(")
 _ONE_TYPE_ADVICE = "Give it one type in all chunks, as with read_csv's dtype="
 # The function that writes a level as it is written in a mix of text and numbers: 7.0 gives "7".
-_level_as_text = common_spelling(["", 0])
+_level_as_text = common_type_converter(["", 0])
 
 
-def types_in(columns: dict[str, pd.Series]) -> TypeCounts:
+def count_column_types(columns: dict[str, pd.Series]) -> TypeCounts:
     """Count the rows of one chunk, by column and type."""
     return Counter({(name, _infer_type(series)): len(series) for name, series in columns.items()})
 
@@ -67,7 +67,7 @@ def _infer_type(series: pd.Series) -> str:
     return _TYPE_BY_INFERRED_DTYPE.get(pd.api.types.infer_dtype(values, skipna=True), "other")
 
 
-def cast(frame: pd.DataFrame, casts: dict[str, TargetType]) -> pd.DataFrame:
+def cast_columns(frame: pd.DataFrame, casts: dict[str, TargetType]) -> pd.DataFrame:
     """Return a chunk with the types that its columns would have if all rows were read at once."""
     if casts:
         frame = frame.copy(deep=False)
@@ -87,7 +87,7 @@ def cast(frame: pd.DataFrame, casts: dict[str, TargetType]) -> pd.DataFrame:
     return frame
 
 
-def casts_needed(plan: Plan, whole: ChunkSummary) -> dict[str, TargetType]:
+def find_needed_casts(plan: Plan, whole: ChunkSummary) -> dict[str, TargetType]:
     """Find the columns that were misread in some chunks, and the type that each should have had.
 
     Parameters
@@ -104,7 +104,7 @@ def casts_needed(plan: Plan, whole: ChunkSummary) -> dict[str, TargetType]:
     """
     type_counts = whole.types
     casts: dict[str, TargetType] = {}
-    for number in plan.formula.needed:
+    for number in plan.formula.needed_variables:
         variable = plan.formula.variables[number]
         levels = whole.found.levels.get(number) if whole.found else None
         level_names = [] if levels is None else levels.names
@@ -117,7 +117,7 @@ def casts_needed(plan: Plan, whole: ChunkSummary) -> dict[str, TargetType]:
         if _mixes_text_and_numbers(column, type_counts):
             casts[column] = "text"
 
-    for column in read_by_order(plan, whole.categories):
+    for column in find_order_dependent_columns(plan, whole.categories):
         order = whole.categories[column]
         n_rows = sum(count for (name, _), count in type_counts.items() if name == column)
         is_always_categorical = order.n_rows >= n_rows
@@ -161,11 +161,11 @@ def _mixes_text_and_numbers(column: str, type_counts: TypeCounts) -> bool:
     return has_numbers and type_counts[column, "text"] > 0
 
 
-def read_by_order(plan: Plan, categories: dict[str, CategoryOrder]) -> list[str]:
+def find_order_dependent_columns(plan: Plan, categories: dict[str, CategoryOrder]) -> list[str]:
     """Return the categorical columns on whose list of categories an expression may depend."""
     if not categories:
         return []
-    variables = [plan.formula.variables[number] for number in plan.formula.needed]
+    variables = [plan.formula.variables[number] for number in plan.formula.needed_variables]
     if plan.subset:
         variables.append(plan.subset)
     return [
@@ -176,22 +176,22 @@ def read_by_order(plan: Plan, categories: dict[str, CategoryOrder]) -> list[str]
     ]
 
 
-def in_common_order(formula: Formula, whole: ChunkSummary) -> VariableTypes:
+def reorder_all_levels(formula: Formula, whole: ChunkSummary) -> VariableTypes:
     """Return the variables' types, with categorical columns' levels in the order of all chunks."""
     assert whole.found is not None
     ordered_levels = {
-        number: in_order_of_chunks(formula, whole, number, levels)
+        number: reorder_variable_levels(formula, whole, number, levels)
         for number, levels in whole.found.levels.items()
     }
     categories = dict(whole.found.categories)
     for column in categories.keys() & whole.categories.keys():
         order = whole.categories[column]
-        names = order.find_unique_order() or in_order(order.names)
+        names = order.find_unique_order() or sort_levels(order.names)
         categories[column] = (names, order.ordered)
     return replace(whole.found, levels=ordered_levels, categories=categories)
 
 
-def in_order_of_chunks(
+def reorder_variable_levels(
     formula: Formula, whole: ChunkSummary, variable_number: int, levels: Levels
 ) -> Levels:
     """Return a variable's levels, in the order of all chunks if it is a categorical column."""
@@ -214,7 +214,7 @@ def _mostly_numbers_error(variable: Variable, level_names: list[object]) -> Inpu
     examples = [level for level in level_names if _parse_number(level) is None] or level_names
     return InputError(
         f"{variable.label!r} is mostly numbers, but text in some chunks, with values such as "
-        f"{listing(examples, 5)}. Convert it with pd.to_numeric, or with read_csv's decimal=, "
+        f"{quote_items(examples, 5)}. Convert it with pd.to_numeric, or with read_csv's decimal=, "
         f"thousands= or na_values=, or write C({variable.code}) if it is a factor."
     )
 
@@ -233,17 +233,17 @@ def _check_numbers_keep_their_text(column: str, values: list[object]) -> None:
     if unrecoverable:
         raise InputError(
             f"{column!r} is text in some chunks and numbers in others, where values such as "
-            f"{listing(unrecoverable, 5)} have lost their spelling. "
+            f"{quote_items(unrecoverable, 5)} have lost their spelling. "
             f"{_ONE_TYPE_ADVICE}{{{column!r}: str}}."
         )
 
 
-def check_agreement(plan: Plan, whole: ChunkSummary) -> None:
+def check_types_agree(plan: Plan, whole: ChunkSummary) -> None:
     """Raise an error if a variable is numeric in some chunks and a factor in others."""
     assert whole.found is not None
     for number in whole.found.widths.keys() & whole.found.levels.keys():
         raise InputError(
             f"{plan.formula.variables[number].label!r} is numeric in some chunks and a factor in "
-            f"others, with the levels {listing(whole.found.levels[number].names, 5)}. "
+            f"others, with the levels {quote_items(whole.found.levels[number].names, 5)}. "
             f"{_ONE_TYPE_ADVICE}."
         )

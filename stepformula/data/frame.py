@@ -12,12 +12,12 @@ from stepformula.data import class_counts, tall
 from stepformula.data.absorption import absorb, absorbable
 from stepformula.data.reducing import reduce_rows
 from stepformula.data.sample import Sample
-from stepformula.data.totals import warn_of_totals
+from stepformula.data.totals import warn_of_totals_row
 from stepformula.data.wide_terms import check_wide_terms
-from stepformula.errors import InputError, listing, warn
+from stepformula.errors import InputError, quote_items, warn
 from stepformula.formula import frames
-from stepformula.formula.constraints import spread_marks
-from stepformula.formula.evaluation import Knowledge, RowCounts
+from stepformula.formula.constraints import extend_marks_to_groups
+from stepformula.formula.evaluation import RowCounts, TransformState
 from stepformula.formula.formula import Formula, read_formula
 from stepformula.formula.new_data import cross_row_labels
 from stepformula.formula.reading import Reading
@@ -51,7 +51,7 @@ def formula_on(
         specials=() if reader is None else reader.specials,
     )
     if options.together is not None:
-        spread_marks(formula, options.together)
+        extend_marks_to_groups(formula, options.together)
     formula.intercept |= reader is not None and reader.absorbs_intercept
     return formula
 
@@ -69,11 +69,13 @@ def from_frame(
     """Read a table's rows, and reduce them. The two flags are the `Model`'s of the same names."""
     whole = frames.as_frame(data)
     formula = formula_on(text, whole, options, aside, reader)
-    frame, shared = frames.snapshot(frames.narrowed(whole, formula.columns_of(formula.needed)))
+    frame, shared = frames.snapshot(
+        frames.select_columns(whole, formula.columns_of(formula.needed_variables))
+    )
     by_row = options.weights, options.freq_weights, options.subset, options.cov_type
     simple = fits_from_reduction and options.engine != "qr" and all(v is None for v in by_row)
     if simple and (quick := tall.in_one_pass(formula, frame, options.progress)):
-        warn_of_totals(whole, formula, None)
+        warn_of_totals_row(whole, formula, None)
         design, rows, factor = quick
         return Sample(design, factor, RowCounts(len(frame)), rows, "a DataFrame")
     subset = read_subset(options.subset, whole, options.eval_env)
@@ -92,13 +94,13 @@ def from_frame(
     design = found.design(formula, knowledge, len(rows))
     if options.clusters is not None:
         rows.extras["clusters"] = _clusters(options.clusters, whole, rows)
-    warn_of_totals(whole, formula, rows.positions)
+    warn_of_totals_row(whole, formula, rows.positions)
     if not fits_from_reduction:
         check_wide_terms(design, reader, rows)
     weighted = rows.counts is not None or counts.weightless
-    if weighted and (labels := cross_row_labels(design, rows, formula.needed)):
+    if weighted and (labels := cross_row_labels(design, rows, formula.needed_variables)):
         warn(
-            f"{listing(labels)} is computed across the table's rows as they stand, without regard "
+            f"{quote_items(labels)} is computed across the table's rows as they stand, without regard "
             "to frequency weights or weights of 0. Use center() or standardize(), which allow "
             "for them, or make it a column beforehand."
         )
@@ -121,14 +123,14 @@ def from_frame(
     )
 
 
-def _learn(reading: Reading, formula: Formula, options: Options) -> Knowledge:
+def _learn(reading: Reading, formula: Formula, options: Options) -> TransformState:
     """Evaluate the variables. A fitted model's transforms keep what they hold; others learn."""
     learned = options.inherited.learned
-    keys = {v: formula.variables[v].key for v in formula.needed} if learned else {}
+    keys = {v: formula.variables[v].key for v in formula.needed_variables} if learned else {}
     inherited = {v: learned[key] for v, key in keys.items() if key in learned}
     if inherited:
-        reading.evaluation.advance(inherited)
-    return inherited | reading.evaluation.learn(reading.counts)
+        reading.evaluation.evaluate_pending(inherited)
+    return inherited | reading.evaluation.fit_transforms(reading.counts)
 
 
 def _clusters(given: Any, whole: pd.DataFrame, rows: Rows) -> Ints:

@@ -6,15 +6,17 @@ import numpy as np
 from scipy import sparse
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.reduction import Batch
-from stepformula.formula.design import Design, Piece
+from stepformula.core.reduction import RowBatch
+from stepformula.formula.design import Design, VariableProduct
 from stepformula.formula.rows import Rows, batch_size
 
 
 class GroupMeans:
     """For the pieces' columns, the first of them the constant, and the response."""
 
-    def __init__(self, design: Design, rows: Rows, pieces: Sequence[Piece], groups: Ints) -> None:
+    def __init__(
+        self, design: Design, rows: Rows, pieces: Sequence[VariableProduct], groups: Ints
+    ) -> None:
         """`groups` labels the rows in use. The groups are numbered in the order of their labels."""
         _, firsts, self._codes = np.unique(groups, return_index=True, return_inverse=True)
         # Measured from a group's first row, a column that is constant in the group is exactly 0.
@@ -31,7 +33,7 @@ class GroupMeans:
         self._rest /= self.sizes[:, None]
         self.means = self._firsts + self._rest  # by group and column
 
-    def centred(self, batches: Iterable[Batch], about_zero: bool = False) -> Iterator[Batch]:
+    def centred(self, batches: Iterable[RowBatch], about_zero: bool = False) -> Iterator[RowBatch]:
         """All rows' batches, with each group moved to the overall mean, or to 0."""
         centre: Floats = self.sizes @ self.means / self.sizes.sum() * (not about_zero)
         centre[0], end = 1.0, 0

@@ -14,13 +14,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from stepformula.core.arrays import Floats
-from stepformula.errors import InputError, listing
+from stepformula.errors import InputError, quote_items
 from stepformula.formula.table_columns import column_labels
 
-ROUNDING = 1e-8  # the rounding error by which two copies of one correlation may differ
+CORRELATION_TOLERANCE = 1e-8  # the rounding error by which two copies of one correlation may differ
 
 
-def labels_of(**arguments: Any) -> list[Hashable]:
+def find_labels(**arguments: Any) -> list[Hashable]:
     """Return the labels of the first argument that has any, or raise an error if none has."""
     for argument, values in arguments.items():
         if isinstance(values, pd.DataFrame | pd.Series | Mapping) and len(values):
@@ -31,7 +31,9 @@ def labels_of(**arguments: Any) -> list[Hashable]:
     )
 
 
-def order_of(given_labels: Iterable[Hashable], labels: list[Hashable], argument: str) -> list[int]:
+def match_labels(
+    given_labels: Iterable[Hashable], labels: list[Hashable], argument: str
+) -> list[int]:
     """Return the position of each label among `given_labels`, which must be the same set."""
     given_names = column_labels(given_labels, argument)
     position_by_name = {name: position for position, name in enumerate(given_names)}
@@ -41,9 +43,9 @@ def order_of(given_labels: Iterable[Hashable], labels: list[Hashable], argument:
     extra_names = [name for name in position_by_name if name not in names]
     complaints = []
     if missing_names:
-        complaints.append(f"lacks {listing(missing_names)}")
+        complaints.append(f"lacks {quote_items(missing_names)}")
     if extra_names:
-        complaints.append(f"alone has {listing(extra_names)}")
+        complaints.append(f"alone has {quote_items(extra_names)}")
     if complaints:
         raise InputError(f"{argument} {' and '.join(complaints)}. The labels must match.")
     return [position_by_name[name] for name in names]
@@ -69,10 +71,10 @@ def read_vector(values: Any, labels: list[Hashable], argument: str) -> Floats:
     if isinstance(values, Mapping):
         values = pd.Series(values)
     if isinstance(values, pd.Series):
-        values = values.iloc[order_of(values.index, labels, argument)]
+        values = values.iloc[match_labels(values.index, labels, argument)]
 
     numbers = _to_float_array(values, (len(labels),), argument)
-    if culprits := listed(~np.isfinite(numbers), labels):
+    if culprits := quote_labels_where(~np.isfinite(numbers), labels):
         raise InputError(f"{argument}: it is missing or infinite for {culprits}. Leave those out.")
     return numbers
 
@@ -82,7 +84,7 @@ def read_matrix(values: Any, labels: list[Hashable], argument: str) -> Floats:
     if isinstance(values, Mapping):
         values = pd.DataFrame(values)
     if isinstance(values, pd.DataFrame):
-        columns = order_of(values.columns, labels, argument)
+        columns = match_labels(values.columns, labels, argument)
         has_unlabelled_rows = (
             isinstance(values.index, pd.RangeIndex)
             and set(values.index) != set(values.columns)
@@ -91,27 +93,27 @@ def read_matrix(values: Any, labels: list[Hashable], argument: str) -> Floats:
         if has_unlabelled_rows:  # they are taken to be in the order of the columns
             rows = columns
         else:
-            rows = order_of(values.index, labels, f"{argument}: its index")
+            rows = match_labels(values.index, labels, f"{argument}: its index")
         values = values.iloc[rows, columns]
     return _to_float_array(values, (len(labels), len(labels)), argument)
 
 
-def covariances(matrix: Floats, labels: list[Hashable], argument: str) -> Floats:
+def check_and_symmetrise(matrix: Floats, labels: list[Hashable], argument: str) -> Floats:
     """Check a covariance or correlation matrix, and return it made exactly symmetric.
 
     It must have a positive diagonal and finite entries, and be symmetric up to rounding. Whether
     it is positive semi-definite is not checked here.
     """
     variances = matrix.diagonal()
-    if culprits := listed(~(variances > 0), labels):
+    if culprits := quote_labels_where(~(variances > 0), labels):
         raise InputError(
             f"{argument}: the variance of {culprits} is not positive. Leave out a constant column."
         )
-    if culprits := listed(~np.isfinite(matrix).all(axis=0), labels):
+    if culprits := quote_labels_where(~np.isfinite(matrix).all(axis=0), labels):
         raise InputError(f"{argument}: there are missing or infinite entries for {culprits}.")
 
     standard_deviations = np.sqrt(variances)
-    tolerances = ROUNDING * np.outer(standard_deviations, standard_deviations)
+    tolerances = CORRELATION_TOLERANCE * np.outer(standard_deviations, standard_deviations)
     asymmetric_entries = np.argwhere(np.abs(matrix - matrix.T) > tolerances)
     if len(asymmetric_entries):
         i, j = asymmetric_entries[0]
@@ -122,6 +124,6 @@ def covariances(matrix: Floats, labels: list[Hashable], argument: str) -> Floats
     return (matrix + matrix.T) / 2
 
 
-def listed(mask: ArrayLike, labels: list[Hashable]) -> str:
+def quote_labels_where(mask: ArrayLike, labels: list[Hashable]) -> str:
     """Quote for an error message the labels at which `mask` is true, or return "" if none is."""
-    return listing(labels[position] for position in np.flatnonzero(mask))
+    return quote_items(labels[position] for position in np.flatnonzero(mask))

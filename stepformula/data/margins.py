@@ -11,9 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from stepformula.core.engine import Groups
-from stepformula.core.least_squares import LeastSquares
-from stepformula.formula.scope import Scope
+from stepformula.core.engine import MoveColumns
+from stepformula.core.least_squares import LeastSquaresEngine
+from stepformula.formula.scope import TermColumns
 
 
 class SpanTest:
@@ -22,7 +22,7 @@ class SpanTest:
     `engine` is a new least-squares engine, which is moved from each model to the next.
     """
 
-    def __init__(self, scope: Scope, engine: LeastSquares) -> None:
+    def __init__(self, scope: TermColumns, engine: LeastSquaresEngine) -> None:
         self._scope = scope
         self._engine = engine
         self._columns = np.empty(0, np.intp)
@@ -34,13 +34,13 @@ class SpanTest:
         single = np.full(len(candidates), -1, np.intp)
         several = {}
         for position, term in enumerate(candidates):
-            new = [c for block in self._scope.spans[term] for c in block if c not in inside]
+            new = [c for block in self._scope.block_ranges[term] for c in block if c not in inside]
             if len(new) == 1:
                 single[position] = new[0]
             else:
                 several[position] = np.array(new, np.intp)
         with np.errstate(all="ignore"):
-            added_ranks = self._engine.score_additions(Groups(single, several)).df
+            added_ranks = self._engine.score_additions(MoveColumns(single, several)).df
         return [term for term, rank in zip(candidates, added_ranks.tolist()) if rank == 0]
 
     def _go_to(self, model: Iterable[int]) -> None:
@@ -52,13 +52,15 @@ class SpanTest:
         self._columns = columns
 
 
-def without_spanned_margins(scope: Scope, engine: LeastSquares) -> Scope:
+def without_spanned_margins(scope: TermColumns, engine: LeastSquaresEngine) -> TermColumns:
     """The scope in which no term waits for a margin that every model spans.
 
     Such a margin is spanned by the forced terms, the constant and any strata. The terms that
     contain it wait for its own margins in its place. `engine` is a new least-squares engine.
     """
-    free_margins = [term for term in scope.containers if scope.free[term] and scope.spans[term]]
+    free_margins = [
+        term for term in scope.containers if scope.is_free[term] and scope.block_ranges[term]
+    ]
     spanned = set(SpanTest(scope, engine).spanned(scope.forced, free_margins))
     if not spanned:
         return scope

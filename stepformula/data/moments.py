@@ -12,12 +12,12 @@ from stepformula.core.reduction import cross_products
 from stepformula.data import labelled
 from stepformula.data.records import row_counts_record
 from stepformula.data.summaries import Sums
-from stepformula.errors import InputError, listing
+from stepformula.errors import InputError, quote_items
 from stepformula.formula import frames
 from stepformula.formula.columns import read_column
 from stepformula.formula.evaluation import RowCounts
-from stepformula.formula.expressions import infinite
-from stepformula.formula.levels import Factor
+from stepformula.formula.expressions import infinite_values_error
+from stepformula.formula.levels import FactorValues
 from stepformula.formula.table_columns import column_labels
 from stepformula.formula.weights import read_weights, source_column
 from stepformula.options import check_number
@@ -48,9 +48,9 @@ class Moments(Storable, stored_as="moments"):
     """
 
     def __init__(self, mean: Any, cov: Any, nobs: float) -> None:
-        self._labels = labelled.labels_of(mean=mean, cov=cov)
+        self._labels = labelled.find_labels(mean=mean, cov=cov)
         self._mean = labelled.read_vector(mean, self._labels, "mean")
-        self._cov = labelled.covariances(
+        self._cov = labelled.check_and_symmetrise(
             labelled.read_matrix(cov, self._labels, "cov"), self._labels, "cov"
         )
         self._nobs = check_number("nobs", nobs)
@@ -96,22 +96,24 @@ class Moments(Storable, stored_as="moments"):
         >>> step("y ~ x", table).params.round(6).to_dict()
         {'Intercept': 30.0, 'x': 2.0}
         """
-        labels = labelled.labels_of(mean=mean, std=std, corr=corr)
+        labels = labelled.find_labels(mean=mean, std=std, corr=corr)
         mean, std = (np.full(len(labels), v) if np.isscalar(v) else v for v in (mean, std))
         spreads = labelled.read_vector(std, labels, "std")
-        if wrong := labelled.listed(spreads <= 0, labels):
+        if wrong := labelled.quote_labels_where(spreads <= 0, labels):
             raise InputError(f"std: it must be positive, but is not for {wrong}. Leave those out.")
         table = labelled.read_matrix(corr, labels, "corr")
         table = np.where(np.isnan(table), table.T, table)
-        if wrong := labelled.listed(np.abs(table.diagonal() - 1) > 1e-6, labels):
+        if wrong := labelled.quote_labels_where(np.abs(table.diagonal() - 1) > 1e-6, labels):
             raise InputError(
                 f"corr: the diagonal must be 1 or NaN, but is not for {wrong}. Covariances go to "
                 "Moments(mean, cov, nobs)."
             )
         np.fill_diagonal(table, 1.0)
-        if wrong := labelled.listed((np.abs(table) > 1 + labelled.ROUNDING).any(axis=0), labels):
+        if wrong := labelled.quote_labels_where(
+            (np.abs(table) > 1 + labelled.CORRELATION_TOLERANCE).any(axis=0), labels
+        ):
             raise InputError(f"corr: correlations lie from -1 to 1, but some of {wrong} do not.")
-        cov = labelled.covariances(table, labels, "corr") * spreads * spreads[:, None]
+        cov = labelled.check_and_symmetrise(table, labels, "corr") * spreads * spreads[:, None]
         return cls(mean, pd.DataFrame(cov, labels, labels), nobs)
 
     @classmethod
@@ -150,7 +152,7 @@ class Moments(Storable, stored_as="moments"):
         gram, origin = cross_products([(columns, precision * counts)])
         shift = gram[0, 1:] / gram[0, 0]
         cov = (gram[1:, 1:] - gram[0, 0] * np.outer(shift, shift)) / (counts.sum() - 1)
-        cov = pd.DataFrame(labelled.covariances(cov, labels, "frame"), labels, labels)
+        cov = pd.DataFrame(labelled.check_and_symmetrise(cov, labels, "frame"), labels, labels)
         moments = cls(origin[1:] + shift, cov, counts.sum())
         moments._weight, moments._row_counts = float(gram[0, 0]), tally
         moments._log_weights = float(counts @ np.log(precision))
@@ -160,7 +162,7 @@ class Moments(Storable, stored_as="moments"):
         """The moments of both samples together."""
         if not isinstance(other, Moments):
             return NotImplemented
-        order = labelled.order_of(other._labels, self._labels, "Moments: the second sample")
+        order = labelled.match_labels(other._labels, self._labels, "Moments: the second sample")
         gap, weight = other._mean[order] - self._mean, self._weight + other._weight
         within = (self._nobs - 1) * self._cov + (other._nobs - 1) * other._cov[np.ix_(order, order)]
         between = self._weight * other._weight / weight * np.outer(gap, gap)
@@ -187,7 +189,7 @@ class Moments(Storable, stored_as="moments"):
         return moments
 
     def __repr__(self) -> str:
-        return f"<Moments: {self._nobs:,.12g} observations of {listing(self._labels)}>"
+        return f"<Moments: {self._nobs:,.12g} observations of {quote_items(self._labels)}>"
 
 
 def sums_of(moments: Moments) -> Sums:
@@ -202,10 +204,10 @@ def _complete_rows(
     columns = np.ones((len(labels) + 1, len(frame)))
     for at, label in enumerate(labels, 1):
         values = read_column(frame[label], str(label))
-        if isinstance(values, Factor):
+        if isinstance(values, FactorValues):
             if not all(isinstance(name, bool) for name in values.levels.names):
                 raise InputError(
-                    f"frame: {label!r} is not numeric; it holds {listing(values.levels.names, 3)}. "
+                    f"frame: {label!r} is not numeric; it holds {quote_items(values.levels.names, 3)}. "
                     "Drop it, or make indicator columns with pd.get_dummies(drop_first=True)."
                 )
             values = np.array([*values.levels.names, np.nan], dtype=float)[values.codes]
@@ -217,5 +219,5 @@ def _complete_rows(
     tally.check("drop")
     columns = columns if keep.all() else columns.compress(keep, axis=1)
     if (endless := np.isinf(columns[1:]).any(axis=1)).any():
-        raise infinite(str(labels[endless.argmax()]))
+        raise infinite_values_error(str(labels[endless.argmax()]))
     return columns, tally, keep

@@ -15,14 +15,19 @@ from stepformula.core.arrays import Ints
 from stepformula.core.reduction import Reduction
 from stepformula.data.categories import CategoryOrder
 from stepformula.data.responses import ResponseSummary, places_among
-from stepformula.data.sketches import Settings, Sketches, merge_settings, merge_sketches
+from stepformula.data.sketches import (
+    Sketches,
+    TransformArguments,
+    merge_sketches,
+    merge_transform_arguments,
+)
 from stepformula.data.totals import LargestRow
 from stepformula.errors import InputError
 from stepformula.formula import limits
 from stepformula.formula.design import Design, build_design
-from stepformula.formula.evaluation import Knowledge, RowCounts
+from stepformula.formula.evaluation import RowCounts, TransformState
 from stepformula.formula.formula import Formula
-from stepformula.formula.level_checks import check_levels, check_text
+from stepformula.formula.level_checks import check_levels, check_text_is_factor
 from stepformula.formula.levels import Levels
 from stepformula.formula.reading import VariableTypes
 from stepformula.formula.variables import Variable
@@ -40,7 +45,7 @@ class Plan:
     counts: str | None
     engine: str
     subset: Variable | None = None  # the condition on rows, whose label is its text
-    knowledge: Knowledge = field(default_factory=dict)
+    knowledge: TransformState = field(default_factory=dict)
     casts: dict[str, Any] = field(default_factory=dict)  # the type that a column must be given
     wary: bool = True  # whether text that looks like a mistake is only counted, not reduced
     model: Any = None  # a likelihood model, which reads its response and will need more passes
@@ -54,9 +59,9 @@ class ChunkSummary:
     tally: RowCounts = field(default_factory=RowCounts)
     fingerprint: int = 0
     types: Counter[tuple[str, str]] = field(default_factory=Counter)  # rows by column and type
-    settings: Settings = field(default_factory=dict)
+    settings: TransformArguments = field(default_factory=dict)
     sketches: Sketches = field(default_factory=dict)  # for transforms that have yet to learn
-    knowledge: Knowledge = field(default_factory=dict)
+    knowledge: TransformState = field(default_factory=dict)
     found: VariableTypes | None = None  # None if no row is complete, or there are sketches
     references: dict[int, int] = field(default_factory=dict)  # each factor's level left out
     reduction: Reduction | None = None  # None also where the pass will have to be made again
@@ -97,7 +102,7 @@ def _merged(plan: Plan, first: ChunkSummary, second: ChunkSummary) -> ChunkSumma
         tally=first.tally + second.tally,
         fingerprint=(first.fingerprint + second.fingerprint) % 2**64,
         types=first.types + second.types,
-        settings=merge_settings(plan.formula, first.settings, second.settings),
+        settings=merge_transform_arguments(plan.formula, first.settings, second.settings),
         sketches=merge_sketches(first.sketches, second.sketches),
         categories=first.categories | second.categories,
         largest=first.largest or second.largest,
@@ -107,7 +112,7 @@ def _merged(plan: Plan, first: ChunkSummary, second: ChunkSummary) -> ChunkSumma
     for name in first.categories.keys() & second.categories.keys():
         both.categories[name] = first.categories[name] + second.categories[name]
     if first.largest and second.largest:
-        both.largest = first.largest.merged(second.largest)
+        both.largest = first.largest.merge(second.largest)
     if first.found is None or second.found is None:
         return both
     both.found, both.reduction = _together(plan.formula, first.found, second.found), None
@@ -116,7 +121,7 @@ def _merged(plan: Plan, first: ChunkSummary, second: ChunkSummary) -> ChunkSumma
     places = _places(larger, both.found)
     both.references = {v: int(places[v][at]) for v, at in larger.references.items()}
     one, two = (_in_common(plan.formula, part, both) for part in (first, second))
-    both.reduction = one.merged(two)
+    both.reduction = one.merge(two)
     return both
 
 
@@ -129,7 +134,7 @@ def _together(formula: Formula, first: VariableTypes, second: VariableTypes) -> 
             )
     levels = first.levels | second.levels
     for v in first.levels.keys() & second.levels.keys():
-        levels[v] = first.levels[v].merged(second.levels[v])
+        levels[v] = first.levels[v].merge(second.levels[v])
     response = first.response_levels and second.response_levels
     return VariableTypes(
         first.widths | second.widths, levels, response, second.categories | first.categories
@@ -145,11 +150,11 @@ def worth_reducing(plan: Plan, found: VariableTypes) -> bool:
     worth = found.widths.keys().isdisjoint(found.levels)
     for v, levels in found.levels.items():
         variable = plan.formula.variables[v]
-        if len(levels.names) > limits.LEVELS:
+        if len(levels.names) > limits.MAX_LEVELS:
             check_levels(levels, variable.label, variable.code)
         if plan.wary and not levels.explicit and len(levels.names) > _COSTLY_LEVELS:
             try:
-                check_text(levels, variable.label, variable.code)
+                check_text_is_factor(levels, variable.label, variable.code)
             except InputError:
                 worth = False
     return worth
@@ -177,8 +182,8 @@ def recoded(part: ChunkSummary, target: Design, found: VariableTypes) -> Reducti
         return part.reduction
     contrasts = {v: target.codings[v].reduced[at] for v, at in _places(part, found).items()}
     pieces = [tuple((v, contrasts.get(v)) for v in block) for block in target.blocks]
-    recoding = part.design(target.formula).recoding(pieces)
-    result = part.reduction.recoded(recoding)
+    recoding = part.design(target.formula).recoding_matrix(pieces)
+    result = part.reduction.recode(recoding)
     # An empty cell's column may come out as a difference of others. What rounding leaves of it
     # would pass for data once the column is scaled, so it is made the zero that it is.
     constant, empty = (

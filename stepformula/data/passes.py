@@ -6,17 +6,17 @@ from typing import Any
 
 from stepformula.data import column_types
 from stepformula.data.parts import ChunkSummary, Plan, merge, recoded
-from stepformula.data.rereading import Chunks, many_passes
+from stepformula.data.rereading import RereadableSource, describe_reason_to_reread
 from stepformula.data.responses import classes_of, is_boolean
 from stepformula.data.sample import Sample
-from stepformula.data.sketches import taught
+from stepformula.data.sketches import fit_sketched_transforms
 from stepformula.data.sources import Chunked, Work, check_same_rows
 from stepformula.data.subsetting import read_condition
 from stepformula.data.summarising import summarise
-from stepformula.errors import InputError, listing, nearest, warn
+from stepformula.errors import InputError, did_you_mean, quote_items, warn
 from stepformula.formula.evaluation import RowCounts
 from stepformula.formula.formula import Formula
-from stepformula.formula.level_checks import check_text
+from stepformula.formula.level_checks import check_text_is_factor
 from stepformula.formula.weights import is_name
 from stepformula.options import Options
 
@@ -30,10 +30,12 @@ def from_chunks(
     """
     _check_options(options, source)
     if model is not None:
-        source.check_repeatable(many_passes(model))
+        source.check_repeatable(describe_reason_to_reread(model))
     formula = source.formula(text, options, [given for given in aside if is_name(given)], model)
     weights, counts = (_column(name, options, source) for name in ("weights", "freq_weights"))
-    columns = formula.columns_of(formula.needed) + [c for c in (weights, counts) if c is not None]
+    columns = formula.columns_of(formula.needed_variables) + [
+        c for c in (weights, counts) if c is not None
+    ]
     subset = None
     if options.subset is not None:
         subset = read_condition(options.subset, source.names(), options.eval_env)
@@ -59,14 +61,16 @@ def from_chunks(
         warn(message)
     if whole.largest is not None:
         whole.largest.warn_if_total()
-    found = column_types.in_common_order(formula, whole)
+    found = column_types.reorder_all_levels(formula, whole)
     design = found.design(formula, whole.knowledge, whole.used)
     counted = whole.tally + RowCounts(weightless=whole.response.uninformative)
     sample = Sample(design, recoded(whole, design, found), counted, None, source.name)
     if model is not None:
         first, exact = ChunkSummary(whole.tally, whole.fingerprint), options.signs is not None
         specimen = whole.response.rows()
-        sample.chunks = Chunks(source, plan, design, first, specimen, options.progress, exact)
+        sample.chunks = RereadableSource(
+            source, plan, design, first, specimen, options.progress, exact
+        )
     return sample
 
 
@@ -89,7 +93,7 @@ def _check_options(options: Options, source: Chunked) -> None:
 def _column(argument: str, options: Options, source: Chunked) -> str | None:
     given = getattr(options, argument)
     if given is not None and str(given) not in source.names():
-        hint = nearest(given, source.names())
+        hint = did_you_mean(given, source.names())
         raise InputError(f"{argument}: {given!r} is not a column of the data.{hint}")
     return None if given is None else str(given)
 
@@ -97,26 +101,26 @@ def _column(argument: str, options: Options, source: Chunked) -> str | None:
 def _another_pass(plan: Plan, whole: ChunkSummary, missing: str) -> tuple[Plan, str] | None:
     """The plan for the next pass and why it is needed, or None if this one has done it all."""
     formula = plan.formula
-    if casts := column_types.casts_needed(plan, whole):
-        reason = f"the type of {listing(casts)} differs between chunks (dtype= would fix it)"
+    if casts := column_types.find_needed_casts(plan, whole):
+        reason = f"the type of {quote_items(casts)} differs between chunks (dtype= would fix it)"
         return replace(plan, casts=plan.casts | casts, knowledge={}, classes=None), reason
     if whole.failure is not None:
         raise InputError(whole.failure)
     if whole.sketches:
         if missing == "raise":
             whole.tally.check(missing)
-        knowledge = taught(formula, plan.knowledge, whole.sketches)
+        knowledge = fit_sketched_transforms(formula, plan.knowledge, whole.sketches)
         return replace(plan, knowledge=knowledge), learning(formula, (v for v, _ in whole.sketches))
     if (levels := whole.response.levels) and plan.classes is None and not is_boolean(levels):
-        levels = column_types.in_order_of_chunks(formula, whole, formula.response, levels)
+        levels = column_types.reorder_variable_levels(formula, whole, formula.response, levels)
         reason = "the classes of the response must first be found"
         return replace(plan, classes=classes_of(levels, formula, plan.model)), reason
     if whole.found is None or whole.reduction is not None:
         return None
-    column_types.check_agreement(plan, whole)
+    column_types.check_types_agree(plan, whole)
     doubted = {v: levels for v, levels in whole.found.levels.items() if not levels.explicit}
     for v, levels in doubted.items():
-        check_text(levels, formula.variables[v].label, formula.variables[v].code)
+        check_text_is_factor(levels, formula.variables[v].label, formula.variables[v].code)
     widest = formula.variables[max(doubted, key=lambda v: len(doubted[v].names))]
     reason = f"{widest.label!r} did not look like a factor at first (C({widest.code}) says it is)"
     return replace(plan, wary=False), reason
@@ -125,4 +129,4 @@ def _another_pass(plan: Plan, whole: ChunkSummary, missing: str) -> tuple[Plan, 
 def learning(formula: Formula, variables: Iterable[int]) -> str:
     """The reason for a pass that teaches these variables' transforms."""
     labels = dict.fromkeys(formula.variables[v].label for v in variables)
-    return f"{listing(labels)} must first learn from all rows"
+    return f"{quote_items(labels)} must first learn from all rows"

@@ -13,7 +13,7 @@ from stepformula.core.reduction import DATA_ROUNDING
 from stepformula.formula.columns import float_type
 from stepformula.formula.design import Design
 from stepformula.formula.rows import Rows
-from stepformula.formula.table_columns import Columns
+from stepformula.formula.table_columns import TableColumns
 
 _SAMPLE = 256  # rows
 _SINGLE, _HALF = 2.0**-23, 2.0**-11
@@ -28,7 +28,7 @@ def stored_rounding(design: Design, rows: Rows) -> Floats | None:
         if formula.variables[v].source is None:
             given: list[Floats | None] = [rows.values[v]]
         else:  # an expression is no more exact than the columns that it is computed from
-            frame = frame or Columns(rows.frame)
+            frame = frame or TableColumns(rows.frame)
             given = [_floats(frame, name) for name in formula.variables[v].columns]
         floats = [
             values[picked] for values in given if values is not None and values.dtype.kind == "f"
@@ -48,9 +48,9 @@ def stored_rounding(design: Design, rows: Rows) -> Floats | None:
     return np.repeat(worst, [*map(len, design.blocks.values()), 1])
 
 
-def _floats(frame: Columns, name: str) -> Floats | None:
+def _floats(frame: TableColumns, name: str) -> Floats | None:
     """A column's numbers, also from a nullable or an Arrow type of floats; else None."""
-    numbers = frame.numbers(name)
+    numbers = frame.numeric_view(name)
     if numbers is not None or frame[name].dtype.kind != "f":
         return numbers
     return frame[name].to_numpy(dtype=float_type(frame[name].dtype), na_value=np.nan)

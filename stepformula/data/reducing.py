@@ -8,7 +8,7 @@ from scipy import sparse
 
 from stepformula.core import reduction
 from stepformula.core.arrays import Floats, safe_cholesky
-from stepformula.core.reduction import Batch, Reduction
+from stepformula.core.reduction import Reduction, RowBatch
 from stepformula.core.threads import one_blas_thread
 from stepformula.data import tall
 from stepformula.data.groups import GroupMeans
@@ -29,13 +29,13 @@ def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = F
     """
     within, operations = None, len(rows) * design.width**2
     if not can_merge(rows):
-        pieces = [design.piece(block) for block in design.blocks]
+        pieces = [design.block_product(block) for block in design.blocks]
         within = GroupMeans(design, rows, pieces, rows.used(rows.extras["absorbed"]))
 
-    def batches(blocks: Sequence[Block], size: int | None = None) -> Iterator[Batch]:
+    def batches(blocks: Sequence[Block], size: int | None = None) -> Iterator[RowBatch]:
         size = size or batch_size(sum(len(design.blocks[block]) for block in blocks))
         with Progress(progress, "Reading", "rows", len(rows), operations) as bar:
-            found = rows.batches(design, [design.piece(block) for block in blocks], size)
+            found = rows.batches(design, [design.block_product(block) for block in blocks], size)
             for batch in found if within is None else within.centred(found):
                 yield batch
                 bar.advance(batch[0].shape[1])
@@ -43,7 +43,7 @@ def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = F
     blocks, factor, rounding = list(design.blocks), None, stored_rounding(design, rows)
     if len(rows) <= design.width:
         (batch,) = batches(blocks, len(rows))
-        return Reduction(*reduction.centred_rows(batch), *rows.totals(), rounding=rounding)
+        return Reduction(*reduction.centred_rows_factor(batch), *rows.totals(), rounding=rounding)
     if kind != "qr":
         counted: list[Block] = [
             block for block in blocks if len(block) == 1 and block[0] in design.codings
@@ -67,7 +67,7 @@ def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = F
         # On few columns BLAS's threads do little but wait for each other.
         narrow = design.width < tall.WIDTHS.stop and len(rows) > tall.STRIPE_ROWS
         with one_blas_thread() if narrow else nullcontext():
-            factor, origin = reduction.householder(batches(blocks))
+            factor, origin = reduction.householder_factor(batches(blocks))
     return Reduction(factor, origin, *rows.totals(), rounding=rounding)
 
 

@@ -24,9 +24,9 @@ from stepformula.data.parts import ChunkSummary, Plan
 from stepformula.data.responses import ResponseSummary, places_among
 from stepformula.data.sources import Chunked, Work, check_same_rows
 from stepformula.data.subsetting import selected_rows
-from stepformula.errors import InputError, held_warnings
+from stepformula.errors import InputError, collect_warnings
 from stepformula.formula import frames
-from stepformula.formula.design import Design, Piece
+from stepformula.formula.design import Design, VariableProduct
 from stepformula.formula.evaluation import RowCounts
 from stepformula.formula.reading import Reading
 from stepformula.formula.rows import Rows
@@ -47,29 +47,31 @@ class PassTotals:
 
 
 @dataclass(frozen=True)
-class Chunks:
+class RereadableSource:
     """A source that has been read, with what is needed to read the same rows again."""
 
     source: Chunked
     plan: Plan  # how to read a chunk
     design: Design
-    first: ChunkSummary  # that of the pass which every later one must agree with
+    first_pass: ChunkSummary  # that of the pass which every later one must agree with
     specimen: Rows  # a few rows that show the range of the response
     progress: bool | None  # the user's option for progress bars
     exact: bool  # whether every candidate's coefficients will be requested
 
-    def rows(self, pieces: Sequence[Piece], scaling: tuple[Floats, Floats]) -> ChunkedRows:
+    def build_chunked_rows(
+        self, pieces: Sequence[VariableProduct], scaling: tuple[Floats, Floats]
+    ) -> ChunkedRows:
         """Return the access to these columns, standardised by the centres and scales given."""
         return ChunkedRows(partial(self._make_pass, pieces, scaling), self.exact)
 
     def _make_pass(
         self,
-        pieces: Sequence[Piece],
+        pieces: Sequence[VariableProduct],
         scaling: tuple[Floats, Floats],
         aggregations: Sequence[Aggregation],
     ) -> list[Floats]:
         """Read the source once, and return the value of each aggregation over all rows."""
-        reason = many_passes(self.plan.model)
+        reason = describe_reason_to_reread(self.plan.model)
         self.source.rewind(reason)
 
         aggregator = _ChunkAggregator(self.design, pieces, scaling, aggregations)
@@ -77,11 +79,11 @@ class Chunks:
         # A bar for every pass would crowd the screen, so one appears only during a long pass.
         progress = False if self.progress is False else None
         totals = self.source.fold(work, progress, "Fitting")
-        check_same_rows(self.first, totals, self.source, reason)
+        check_same_rows(self.first_pass, totals, self.source, reason)
         return totals.values
 
 
-def many_passes(model: Any) -> str:
+def describe_reason_to_reread(model: Any) -> str:
     """Return the reason that a kind of model must read the data again, for error messages."""
     return f"{model.title} is fitted by iteration"
 
@@ -91,7 +93,7 @@ class _ChunkAggregator:
     """The aggregations of one pass, with what is needed to build their columns from a chunk."""
 
     design: Design
-    pieces: Sequence[Piece]  # the parts of the design whose columns are built
+    pieces: Sequence[VariableProduct]  # the parts of the design whose columns are built
     scaling: tuple[Floats, Floats]  # each column's centre and scale
     aggregations: Sequence[Aggregation]
 
@@ -103,7 +105,7 @@ class _ChunkAggregator:
         """
         totals = PassTotals(RowCounts(len(chunk)))
         try:
-            with held_warnings():  # the first pass has given them
+            with collect_warnings():  # the first pass has given them
                 totals.fingerprint, rows = self._read_rows(plan, chunk)
         except InputError as error:
             raise InputError(
@@ -152,16 +154,16 @@ class _ChunkAggregator:
             return 0, None
         chunk = one_chunk.needed_columns(plan, chunk)
         if plan.subset is not None:
-            chunk = chunk[selected_rows(plan.subset, column_types.cast(chunk, plan.casts))]
-        fingerprint = one_chunk.fingerprint(frames.series_of(chunk), len(chunk))
+            chunk = chunk[selected_rows(plan.subset, column_types.cast_columns(chunk, plan.casts))]
+        fingerprint = one_chunk.fingerprint(frames.columns_by_name(chunk), len(chunk))
         if not len(chunk):
             return fingerprint, None
 
         # Evaluate the formula's variables, with the transforms as they were fitted to all chunks.
-        chunk = column_types.cast(chunk, plan.casts)
+        chunk = column_types.cast_columns(chunk, plan.casts)
         reading = Reading(plan.formula, chunk, chunk, plan.weights, plan.counts)
         if reading.evaluation.keep.any():
-            reading.evaluation.advance(self.design.knowledge)
+            reading.evaluation.evaluate_pending(self.design.transform_states)
         if not reading.evaluation.keep.any():
             return fingerprint, None
         rows, variables = reading.finish(partial(ResponseSummary().read, plan.model, plan.classes))

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats
-from stepformula.errors import held_warnings
+from stepformula.errors import collect_warnings
 from stepformula.formula.formula import Formula
-from stepformula.formula.levels import Factor, Levels, common_spelling
+from stepformula.formula.levels import FactorValues, Levels, common_type_converter
 from stepformula.formula.response import RawResponse, Response, ResponseReader
 from stepformula.formula.rows import Rows
 
@@ -29,8 +29,8 @@ class ResponseSummary:
 
     def read(self, reader: ResponseReader, classes: list[Any] | None, raw: RawResponse) -> Response:
         """One chunk's response. A factor is all 0 until its `classes` are known."""
-        if isinstance(raw.values, Factor):
-            codes, self.levels = raw.values.observed(raw.positions)
+        if isinstance(raw.values, FactorValues):
+            codes, self.levels = raw.values.drop_unused_levels(raw.positions)
             if is_boolean(self.levels):
                 classes = [False, True]
             if classes is None:
@@ -38,7 +38,7 @@ class ResponseSummary:
             return Response(places_among(self.levels.names, classes)[codes].astype(float), classes)
         if reader.paired_response and raw.values.ndim == 2 and not raw.used(raw.values).any():
             return Response(np.zeros(len(raw.values)), informative=np.zeros(len(raw.values), bool))
-        with held_warnings() as self.warnings:
+        with collect_warnings() as self.warnings:
             return reader.read_response(raw)
 
     def sample(self, rows: Rows) -> None:
@@ -49,7 +49,7 @@ class ResponseSummary:
     def __add__(self, other: "ResponseSummary") -> "ResponseSummary":
         levels, specimen = self.levels or other.levels, self.specimen or other.specimen
         if self.levels and other.levels:
-            levels = self.levels.merged(other.levels)
+            levels = self.levels.merge(other.levels)
         if self.specimen and other.specimen:
             specimen = _extremes({n: np.append(v, other.specimen[n]) for n, v in specimen.items()})
         warnings = list(dict.fromkeys(self.warnings + other.warnings))
@@ -80,12 +80,15 @@ def places_among(names: list[Any], every: list[Any]) -> Any:
     A level that is not there, in data that has changed since, is given the first place. The
     checksum of the rows then refuses the pass.
     """
-    number, spell = {name: at for at, name in enumerate(every)}, common_spelling(names + every)
+    number, spell = (
+        {name: at for at, name in enumerate(every)},
+        common_type_converter(names + every),
+    )
     return np.array([*(number.get(n if n in number else spell(n), 0) for n in names), -1])
 
 
 def classes_of(levels: Levels, formula: Formula, reader: ResponseReader) -> list[Any] | None:
     """The classes of a factor response with these levels, if the model admits them."""
     subject = f"The response {formula.variables[formula.response].label!r}"
-    values = Factor(np.arange(len(levels.names)), levels)
+    values = FactorValues(np.arange(len(levels.names)), levels)
     return reader.read_response(RawResponse(formula, values, None, subject)).levels

@@ -16,20 +16,20 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.chunked.likelihood import ChunkedRows
-from stepformula.core.engine import Fit
-from stepformula.core.least_squares import LeastSquares
+from stepformula.core.engine import EngineFit
+from stepformula.core.least_squares import LeastSquaresEngine
 from stepformula.core.reduction import Reduction
-from stepformula.core.standardised import Standardised
+from stepformula.core.standardised import StandardisedReduction
 from stepformula.data.absorption import Absorption
 from stepformula.data.class_counts import table_rows
 from stepformula.data.margins import without_spanned_margins
-from stepformula.data.rereading import Chunks
+from stepformula.data.rereading import RereadableSource
 from stepformula.errors import InputError, UnavailableError
-from stepformula.formula.design import Design, Piece
+from stepformula.formula.design import Design, VariableProduct
 from stepformula.formula.evaluation import RowCounts
 from stepformula.formula.new_data import cross_row_labels
 from stepformula.formula.rows import Rows
-from stepformula.formula.scope import Scope
+from stepformula.formula.scope import TermColumns
 from stepformula.formula.variables import Variable
 
 
@@ -78,30 +78,30 @@ class Sample:
     factorisation: str = "auto"
     tolerance: float | None = None
     scale: float | None = None
-    pieces: list[Piece] | None = None
+    pieces: list[VariableProduct] | None = None
     n_clusters: int = 0
     across_rows: dict[int, bool] = field(default_factory=dict)
     known: dict[str, float] = field(default_factory=dict)
-    chunks: Chunks | None = None
+    chunks: RereadableSource | None = None
 
     # The terms
 
     @property
-    def scope(self) -> Scope:
+    def term_columns(self) -> TermColumns:
         """The terms to select from: their labels, columns and margins, and which are forced."""
-        return self.design.scope
+        return self.design.term_columns
 
     @cached_property
-    def search_scope(self) -> Scope:
+    def search_term_columns(self) -> TermColumns:
         """The scope in which an interaction does not require margins that every model spans."""
-        if not self.scope.margins or self.full_rank:
-            return self.scope
-        return without_spanned_margins(self.scope, self.least_squares_engine())
+        if not self.term_columns.margins or self.full_rank:
+            return self.term_columns
+        return without_spanned_margins(self.term_columns, self.least_squares_engine())
 
     @cached_property
     def one_column_terms(self) -> bool:
         """Whether every term is one column, which it shares with no other term."""
-        return bool((self.scope.single[self.scope.full] >= 0).all())
+        return bool((self.term_columns.single_column[self.term_columns.full_model] >= 0).all())
 
     def depends_on_other_rows(self, variable: int) -> bool:
         """Return whether a variable's value in one row depends on the other rows.
@@ -121,11 +121,13 @@ class Sample:
         return self.reduction if isinstance(self.reduction, Absorption) else None
 
     @cached_property
-    def standardised(self) -> Standardised:
+    def standardised(self) -> StandardisedReduction:
         """The reduction with its columns on a common scale, as the engines work on it."""
-        return Standardised(self.reduction, self.design.formula.intercept, self.factorisation)
+        return StandardisedReduction(
+            self.reduction, self.design.formula.intercept, self.factorisation
+        )
 
-    def least_squares_engine(self, columns: Ints | None = None) -> LeastSquares:
+    def least_squares_engine(self, columns: Ints | None = None) -> LeastSquaresEngine:
         """Return a new least-squares engine whose current model has these columns.
 
         Every kind of model uses such an engine to find ranks and aliased columns.
@@ -133,15 +135,15 @@ class Sample:
         # An engine knows columns and not terms, so it can apply the tolerance only if they agree.
         tolerance = self.tolerance if self.tolerance and self.one_column_terms else None
         absorption = self.absorption
-        engine = absorption.engine() if absorption else self.standardised.engine(tolerance)
+        engine = absorption.engine() if absorption else self.standardised.make_engine(tolerance)
         if columns is not None:
             engine.add(columns)
         return engine
 
     @cached_property
-    def full_fit(self) -> Fit:
+    def full_fit(self) -> EngineFit:
         """The least-squares fit of the full model, which has every term that is not excluded."""
-        columns = self.scope.columns(self.scope.full)
+        columns = self.term_columns.columns(self.term_columns.full_model)
         if self.absorption:
             return self.least_squares_engine(columns).fit()
         return self.standardised.fit(columns)
@@ -213,11 +215,15 @@ class Sample:
     @cached_property
     def chunked_rows(self) -> ChunkedRows | None:
         """The substitute for `matrix` if the rows are in chunks that can be reread, or None."""
-        return self.chunks.rows(self._column_pieces(), self.scaling) if self.chunks else None
+        return (
+            self.chunks.build_chunked_rows(self._column_pieces(), self.scaling)
+            if self.chunks
+            else None
+        )
 
-    def _column_pieces(self) -> list[Piece]:
+    def _column_pieces(self) -> list[VariableProduct]:
         """Return the coding of the reduction's columns, in their order."""
-        return self.pieces or [self.design.piece(block) for block in self.design.blocks]
+        return self.pieces or [self.design.block_product(block) for block in self.design.blocks]
 
     @cached_property
     def latest_fit(self) -> dict[Any, Any]:
@@ -260,7 +266,7 @@ class Sample:
 
         # Predictions need these answers, which can be found only while the rows are here.
         formula = self.design.formula
-        for variable in formula.needed:
+        for variable in formula.needed_variables:
             self.depends_on_other_rows(variable)
 
         n_rows = len(table_rows(self.rows).frame)
@@ -276,6 +282,6 @@ class Sample:
 
 def _without_row_arrays(variable: Variable, n_rows: int) -> Variable:
     """Return the variable with an empty array for each of the caller's arrays of `n_rows`."""
-    row_arrays = [name for name in variable.arrays if len(variable.names[name]) == n_rows]
+    row_arrays = [name for name in variable.outside_arrays if len(variable.names[name]) == n_rows]
     emptied = {name: np.empty(0) for name in row_arrays}
     return replace(variable, names=variable.names | emptied)

@@ -25,9 +25,9 @@ from scipy.linalg import eigh_tridiagonal
 from stepformula.core.arrays import Bools, Floats
 from stepformula.errors import InputError
 from stepformula.formula.centring import Centring, is_flag
-from stepformula.formula.evaluation import Knowledge
+from stepformula.formula.evaluation import TransformState
 from stepformula.formula.formula import Formula
-from stepformula.formula.polynomials import Polynomials, Products, recurrence
+from stepformula.formula.polynomials import Polynomials, Products, compute_recurrence
 from stepformula.formula.restricted_splines import has_given_knots
 from stepformula.formula.stateful import UnfittedTransform, fit_transform
 
@@ -69,20 +69,26 @@ class Sketch:
 
 # The key of both is the number of a variable, and the number of the transform within it.
 Sketches = dict[tuple[int, int], Sketch]
-Settings = dict[tuple[int, int], tuple[Any, ...]]  # a call's arguments other than the column
+TransformArguments = dict[
+    tuple[int, int], tuple[Any, ...]
+]  # a call's arguments other than the column
 
 
 def _get_argument(call: UnfittedTransform, position: int, name: str, default: object = None) -> Any:
     """Return an argument of the call, whether it was given by position or by name."""
-    return call.given[position] if len(call.given) > position else call.kwargs.get(name, default)
+    return (
+        call.arguments[position]
+        if len(call.arguments) > position
+        else call.kwargs.get(name, default)
+    )
 
 
-def is_given(call: UnfittedTransform) -> bool:
+def is_fully_specified(call: UnfittedTransform) -> bool:
     """Return whether the call's arguments fix all parameters, so that any one chunk can fit it."""
     if call.kind == "poly":
         return bool(_get_argument(call, 2, "raw"))
     if call.kind == "rcs":
-        return has_given_knots(call.given, call.kwargs)
+        return has_given_knots(call.arguments, call.kwargs)
     bounds = [call.kwargs.get(name) for name in ("lower_bound", "upper_bound")]
     has_boundary = call.kwargs.get("Boundary_knots") is not None or None not in bounds
     return has_boundary and _is_spline_with_given_knots(call)
@@ -100,7 +106,7 @@ def _find_sketch_degree(call: UnfittedTransform) -> int | None:
     """Return the `Sketch.degree` that a numeric transform needs, or None if it needs all rows."""
     if call.kind == "poly":
         return int(_get_argument(call, 1, "degree", 1))
-    if np.ndim(call.given[0]) != 1:
+    if np.ndim(call.arguments[0]) != 1:
         return None
     if call.kind in (*_CENTRING_TRANSFORMS, "mean", "sd", "var"):
         return 1
@@ -117,7 +123,7 @@ def _can_shift_origin(call: UnfittedTransform) -> bool:
     return center is True if "scale" in call.kwargs else is_flag(center)
 
 
-def sketch_of(call: UnfittedTransform, keep: Bools, frequencies: Floats | None) -> Sketch:
+def sketch_column(call: UnfittedTransform, keep: Bools, frequencies: Floats | None) -> Sketch:
     """Sketch one chunk's column for a transform, or raise an error if it cannot be sketched.
 
     Parameters
@@ -129,7 +135,7 @@ def sketch_of(call: UnfittedTransform, keep: Bools, frequencies: Floats | None) 
     frequencies : shape (n_rows,)
         The frequency weights, or None if every row counts once.
     """
-    weights, args = call.sample(keep, frequencies)
+    weights, args = call.training_data(keep, frequencies)
     if call.kind == "factor.levels":
         distinct = args[0].drop_duplicates()
         return Sketch(0.0, distinct, np.ones(len(distinct)), _DISTINCT_VALUES, (), {})
@@ -197,7 +203,7 @@ def _compress_points(x: Floats, weights: Floats, degree: int) -> tuple[Floats, F
     if len(distinct) <= degree + 1:
         return distinct, np.bincount(codes, weights)
 
-    a, b = recurrence(x, weights, degree)
+    a, b = compute_recurrence(x, weights, degree)
     eigenvalues, eigenvectors = eigh_tridiagonal(a - a[0], b[1:])  # a[0] is the mean
     return eigenvalues + a[0], (b[0] * eigenvectors[0]) ** 2
 
@@ -219,7 +225,9 @@ def _join_rules(rules: list[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
     return np.column_stack(columns), np.diff(all_ends, prepend=0.0)
 
 
-def merge_settings(formula: Formula, first: Settings, second: Settings) -> Settings:
+def merge_transform_arguments(
+    formula: Formula, first: TransformArguments, second: TransformArguments
+) -> TransformArguments:
     """Merge the transforms' other arguments from two parts of the data, which must be equal."""
     for key in first.keys() & second.keys():
         if not all(map(np.array_equal, first[key], second[key])):
@@ -257,7 +265,9 @@ def _merge_pair(first: Sketch, second: Sketch) -> Sketch:
     return replace(first, points=points, weights=weights)
 
 
-def taught(formula: Formula, state: Knowledge, sketches: Sketches) -> Knowledge:
+def fit_sketched_transforms(
+    formula: Formula, state: TransformState, sketches: Sketches
+) -> TransformState:
     """Fit each transform to its sketch of all chunks, and return `state` with those fits added.
 
     `state` holds the transforms that earlier passes fitted, and is not modified.

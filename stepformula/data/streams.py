@@ -12,7 +12,7 @@ import pandas as pd
 from stepformula.data.frame import formula_on
 from stepformula.data.passes import learning
 from stepformula.data.sources import Work
-from stepformula.errors import InputError, listing
+from stepformula.errors import InputError, quote_items
 from stepformula.formula import frames
 from stepformula.formula.formula import Formula
 from stepformula.formula.response import ResponseReader
@@ -102,7 +102,7 @@ class Stream:
             formula = formula_on(text, pd.DataFrame(columns=list(guessed)), options)
         except InputError:
             return
-        if stateful := [v for v in formula.needed if formula.variables[v].stateful]:
+        if stateful := [v for v in formula.needed_variables if formula.variables[v].stateful]:
             self.rewind(learning(formula, stateful))
 
     def names(self) -> list[str]:
@@ -149,9 +149,9 @@ class Stream:
 
     def _check_new_columns(self, formula: Formula, chunk: pd.DataFrame, new: list[Any]) -> None:
         wider = self._read(pd.DataFrame(columns=[*self._names, *new]))
-        if len(wider.usable) != len(formula.usable):
+        if len(wider.usable_terms) != len(formula.usable_terms):
             raise InputError(
-                f"data: chunk {self._number} has {listing(new)}, which the first chunk lacks and "
+                f"data: chunk {self._number} has {quote_items(new)}, which the first chunk lacks and "
                 "the dot would take in. Give every chunk the same columns, or name the terms."
             )
 

@@ -9,15 +9,15 @@ import pandas as pd
 
 from stepformula.core.arrays import Bools
 from stepformula.errors import InputError
-from stepformula.formula.conditions import columns_in, rows_where
-from stepformula.formula.frames import narrowed
+from stepformula.formula.conditions import condition_columns, select_rows
+from stepformula.formula.frames import select_columns
 from stepformula.formula.table_columns import column_labels
 from stepformula.formula.variables import Variable
 
 
 def read_condition(text: str, columns: Iterable[str], scope: Mapping[str, Any]) -> Variable:
     """The condition with its columns, and with only as much of the scope as workers will need."""
-    used = tuple(columns_in(text, column_labels(columns), scope))
+    used = tuple(condition_columns(text, column_labels(columns), scope))
     words = set(re.findall(r"[^\W\d]\w*", text)).difference(used)
     names = {word: scope[word] for word in words if word in scope}
     source = re.sub(r"\bas\.(numeric|integer)\(", "_r_.as_numeric(", text)  # it sees the order too
@@ -26,8 +26,8 @@ def read_condition(text: str, columns: Iterable[str], scope: Mapping[str, Any]) 
 
 def selected_rows(condition: Variable, chunk: pd.DataFrame) -> Bools:
     """Which rows meet the condition. It is refused if it looks beyond each row."""
-    chunk = narrowed(chunk, condition.columns)
-    selected = rows_where(condition.label, chunk, condition.names)
+    chunk = select_columns(chunk, condition.columns)
+    selected = select_rows(condition.label, chunk, condition.names)
     # A mean, rank or lag changes its answer for some row that is taken twice with no others.
     incomplete = chunk.isna().to_numpy().any(axis=1)
     for kind in (selected & ~incomplete, ~selected & ~incomplete, selected & incomplete):
@@ -45,6 +45,6 @@ def selected_rows(condition: Variable, chunk: pd.DataFrame) -> Bools:
 
 def _gives(condition: Variable, rows: pd.DataFrame, answer: bool) -> bool:
     try:
-        return bool((rows_where(condition.label, rows, condition.names) == answer).all())
+        return bool((select_rows(condition.label, rows, condition.names) == answer).all())
     except InputError:
         return False

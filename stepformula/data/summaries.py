@@ -10,7 +10,7 @@ from stepformula.core.arrays import Floats, column_norms, safe_cholesky
 from stepformula.core.reduction import Reduction
 from stepformula.data.frame import formula_on
 from stepformula.data.sample import Sample
-from stepformula.errors import InputError, listing, warn
+from stepformula.errors import InputError, quote_items, warn
 from stepformula.formula.design import build_design
 from stepformula.formula.evaluation import RowCounts
 from stepformula.formula.formula import Formula
@@ -38,14 +38,14 @@ def from_moments(text: str, sums: Sums, options: Options) -> Sample:
     _check_plain(formula)
     nobs = sums.nobs
     design = build_design(
-        formula, dict.fromkeys(formula.variables_of(formula.usable), 1), {}, len(sums.labels)
+        formula, dict.fromkeys(formula.variables_of(formula.usable_terms), 1), {}, len(sums.labels)
     )
     places = {str(label): at for at, label in enumerate(sums.labels)}
-    used = [places[formula.variables[v].columns[0]] for v in formula.needed]
+    used = [places[formula.variables[v].columns[0]] for v in formula.needed_variables]
     root, precision = _root(sums.cov[np.ix_(used, used)], [sums.labels[at] for at in used])
     # The means ride on top, to be arranged with the columns that they belong to.
     table = np.vstack([sums.mean[used], root * np.sqrt(nobs - 1)])
-    column = dict(zip(formula.needed, table.T))
+    column = dict(zip(formula.needed_variables, table.T))
     response = column[formula.response] - sum(column[v] for v in formula.offsets)
     slopes = [column[block[0]] for block in design.blocks if block]
     factor = np.column_stack([np.zeros(len(table)), *slopes, response])
@@ -70,13 +70,13 @@ def _check_options(options: Options) -> None:
 def _check_plain(formula: Formula) -> None:
     variables = formula.variables
     made = [variables[v].label for v in (formula.response, *formula.offsets) if variables[v].source]
-    for at in formula.usable:
+    for at in formula.usable_terms:
         first, *others = formula.terms[at]
         if others or variables[first].source:
             made.append(formula.labels[at])
     if made:
         raise InputError(
-            f"formula: {listing(made)} {'needs' if len(made) == 1 else 'need'} the rows, and "
+            f"formula: {quote_items(made)} {'needs' if len(made) == 1 else 'need'} the rows, and "
             "Moments holds only the means and covariances of plain columns. Make such a term a "
             "column before the moments are taken, or pass a DataFrame as the data."
         )
@@ -93,7 +93,7 @@ def _root(cov: Floats, labels: list[object]) -> tuple[Floats, float]:
     root /= column_norms(root)  # every variance stays as it was given
     if not positive.all():
         loadings = column_norms(vectors[:, ~positive].T)
-        guilty = listing(labels[at] for at in np.flatnonzero(loadings > 0.1 * loadings.max()))
+        guilty = quote_items(labels[at] for at in np.flatnonzero(loadings > 0.1 * loadings.max()))
         if values[0] > -1e-10:
             why = f"{guilty} are linearly dependent. Terms that add nothing count as collinear."
         else:

@@ -16,7 +16,7 @@ from stepformula.data.precision import stored_rounding
 from stepformula.formula.design import Design, build_design
 from stepformula.formula.formula import Formula
 from stepformula.formula.rows import Rows, batch_size
-from stepformula.formula.table_columns import Columns
+from stepformula.formula.table_columns import TableColumns
 from stepformula.progress import Progress
 
 WIDTHS, STRIPE_ROWS, _MOST_STRIPES = range(16, 120), 25_000, 8
@@ -31,12 +31,17 @@ def cross_products(design: Design, rows: Rows, progress: bool | None) -> tuple[F
     """Z'WZ and its origin."""
     count = min(len(rows) // (2 * STRIPE_ROWS) * 2, _MOST_STRIPES)
     ends = [len(rows) * k // count for k in range(count + 1)]
-    pieces, size = [design.piece(block) for block in design.blocks], batch_size(design.width)
+    pieces, size = (
+        [design.block_product(block) for block in design.blocks],
+        batch_size(design.width),
+    )
     ((sample, _),) = rows.subset(np.arange(33) * (len(rows) // 33)).batches(design, pieces, 33)
     origin, parts = reduction.typical_row(sample), map(range, ends, ends[1:])
     stripes = [rows.batches(design, pieces, size, within=part, origin=origin) for part in parts]
     with Progress(progress, "Reading", "rows", len(rows)) as bar:
-        return reduction.striped_cross_products(stripes, lambda done: bar.reach(ends[done])), origin
+        return reduction.striped_cross_products(
+            stripes, lambda done: bar.advance_to(ends[done])
+        ), origin
 
 
 def in_one_pass(
@@ -47,13 +52,13 @@ def in_one_pass(
     A missing or infinite value shows in the cross-products. Then, or if the terms are not such
     columns or are nearly dependent, the answer is None, and the frame must be read with care.
     """
-    terms, variables = [formula.terms[at] for at in formula.usable], formula.variables
+    terms, variables = [formula.terms[at] for at in formula.usable_terms], formula.variables
     if not applies(len(terms) + 1, len(frame)) or formula.offsets or max(map(len, terms)) > 1:
         return None
-    columns = Columns(frame)
+    columns = TableColumns(frame)
     values: dict[int, Any] = {}
-    for v in formula.needed:
-        values[v] = None if variables[v].source else columns.numbers(variables[v].columns[0])
+    for v in formula.needed_variables:
+        values[v] = None if variables[v].source else columns.numeric_view(variables[v].columns[0])
         if values[v] is None or not np.isfinite(values[v][:: len(frame) // 200]).all():
             return None
     design = build_design(formula, {v: 1 for (v,) in terms}, {}, len(frame))

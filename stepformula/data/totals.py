@@ -26,11 +26,11 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.errors import listing, warn
+from stepformula.errors import quote_items, warn
 from stepformula.formula.columns import read_column
 from stepformula.formula.decoding import as_text
 from stepformula.formula.formula import Formula
-from stepformula.formula.table_columns import Columns
+from stepformula.formula.table_columns import TableColumns
 
 _TOTAL_LABEL = re.compile(
     r"\W*(grand |sub-? ?|column )?(totals?|totale|totaal|sum|summe|somme|suma|gesamt\w*|overall"
@@ -97,7 +97,7 @@ class _CandidateCell(NamedTuple):
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def warn_of_totals(frame: pd.DataFrame, formula: Formula, positions: Ints | None) -> None:
+def warn_of_totals_row(frame: pd.DataFrame, formula: Formula, positions: Ints | None) -> None:
     """Warn if one of the rows of the fit looks like the total of the table's other rows.
 
     The candidates are the first and last few rows of the fit, and the one with the largest value
@@ -115,7 +115,7 @@ def warn_of_totals(frame: pd.DataFrame, formula: Formula, positions: Ints | None
     """
     fitted_rows = range(len(frame)) if positions is None else positions
     end_rows = [*fitted_rows[-_N_LAST_ROWS:], *fitted_rows[:_N_FIRST_ROWS]]
-    columns = Columns(frame)
+    columns = TableColumns(frame)
     numeric_columns = _read_numeric_columns(columns, formula, end_rows)
     if not numeric_columns or len(frame) < 4:  # a total is of three rows or more
         return
@@ -165,7 +165,7 @@ def _compare_with_sums(table: Floats, candidates: Ints) -> list[Bools]:
 
 
 def _read_numeric_columns(
-    columns: Columns, formula: Formula, end_rows: list[int]
+    columns: TableColumns, formula: Formula, end_rows: list[int]
 ) -> dict[str, Floats]:
     """Return the numeric columns among the formula's first few, by name.
 
@@ -175,7 +175,7 @@ def _read_numeric_columns(
     numeric_columns: dict[str, Any] = {}
     sample_rows = None
     for name in _first_column_names(formula):
-        numbers = columns.numbers(name)  # None unless the column is held as a numpy array
+        numbers = columns.numeric_view(name)  # None unless the column is held as a numpy array
         if numbers is None and columns[name].dtype.kind not in "fiu":
             continue
 
@@ -196,7 +196,7 @@ def _read_numeric_columns(
 
 def _first_column_names(formula: Formula) -> list[str]:
     """Return the first few columns that the formula uses, starting with those of the response."""
-    variable_numbers = (formula.response, *formula.needed[: 2 * _MAX_COLUMNS])
+    variable_numbers = (formula.response, *formula.needed_variables[: 2 * _MAX_COLUMNS])
     names = (name for number in variable_numbers for name in formula.variables[number].columns)
     return list(dict.fromkeys(names))[:_MAX_COLUMNS]
 
@@ -228,10 +228,10 @@ def _summarise_rows(*runs: Floats) -> _OtherRows:
     )
 
 
-def _find_total_label(frame: pd.DataFrame, columns: Columns, row: int) -> str | None:
+def _find_total_label(frame: pd.DataFrame, columns: TableColumns, row: int) -> str | None:
     """Return a word such as "Total" that only this row has, in the index or an early column."""
     early_names = list(columns)[:_MAX_COLUMNS]
-    text_columns = [columns[name] for name in early_names if columns.numbers(name) is None]
+    text_columns = [columns[name] for name in early_names if columns.numeric_view(name) is None]
     index_levels = (frame.index.get_level_values(level) for level in range(frame.index.nlevels))
     text_levels = [level for level in index_levels if level.dtype.kind == "O"]
 
@@ -318,7 +318,7 @@ def _warn_if_total(
     reason = "holds the sum of the other rows" if sum_columns else "is far above the other rows"
     warn(
         f"data: row {row_name!r}{label_phrase} looks like a row of totals: it {reason} in "
-        f"{listing(sum_columns or peak_columns)}. It is fitted like any other row, and may decide "
+        f"{quote_items(sum_columns or peak_columns)}. It is fitted like any other row, and may decide "
         "the model. Drop it if it is not an observation."
     )
     return True
@@ -345,7 +345,7 @@ class LargestRow:
     is_fitted: bool
     cells: dict[str, _CandidateCell]
 
-    def merged(self, other: "LargestRow") -> "LargestRow":
+    def merge(self, other: "LargestRow") -> "LargestRow":
         """Return the larger of two candidates, with the smaller counted among its other rows."""
         names = [name for name in self.cells if name in other.cells]
         if not names:
@@ -366,13 +366,15 @@ class LargestRow:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def largest_row(chunk: pd.DataFrame, formula: Formula, is_selected: Bools) -> LargestRow | None:
+def find_largest_row(
+    chunk: pd.DataFrame, formula: Formula, is_selected: Bools
+) -> LargestRow | None:
     """Find a chunk's row with the largest absolute value in the formula's first numeric column.
 
     That column is usually the response. `is_selected` marks the rows that pass the user's `subset`.
     The result is None if the formula uses no numeric column.
     """
-    columns = Columns(chunk)
+    columns = TableColumns(chunk)
     first_columns = list(_read_numeric_columns(columns, formula, []).items())[:_MAX_CHUNK_COLUMNS]
     numeric_columns = {name: _zero_if_not_finite(values) for name, values in first_columns}
     if not numeric_columns:
@@ -389,13 +391,13 @@ def largest_row(chunk: pd.DataFrame, formula: Formula, is_selected: Bools) -> La
     return LargestRow(chunk.index[row], _find_total_label(chunk, columns, row), is_fitted, cells)
 
 
-def _has_missing_value(columns: Columns, formula: Formula, row: int) -> bool:
+def _has_missing_value(columns: TableColumns, formula: Formula, row: int) -> bool:
     """Return whether a row lacks a value in a column that is itself a variable of the formula."""
-    for number in formula.needed:
+    for number in formula.needed_variables:
         variable = formula.variables[number]
         if variable.source is None:
             name = variable.columns[0]
-            numbers = columns.numbers(name)
+            numbers = columns.numeric_view(name)
             values = columns[name].array if numbers is None else numbers
             if pd.isna(values[row]) is True:  # a cell that holds a list gives an array
                 return True

@@ -29,9 +29,9 @@ def check_wide_terms(design: Design, model: ResponseReader, rows: Rows) -> None:
         return
     nobs = rows.totals()[0]
     limit = max(MOST_COEFFICIENTS, nobs / LEAST_OBSERVATIONS)
-    scope = design.scope
-    for term in scope.full:
-        coefficients = sum(map(len, scope.spans[term])) * equations
+    scope = design.term_columns
+    for term in scope.full_model:
+        coefficients = sum(map(len, scope.block_ranges[term])) * equations
         if coefficients <= limit:
             continue
         label = scope.labels[term]

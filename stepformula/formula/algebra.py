@@ -26,7 +26,12 @@ from stepformula.errors import InputError, warn
 from stepformula.formula import comparisons, limits, sides, special_terms
 from stepformula.formula.comparisons import SumKind
 from stepformula.formula.terms import Mark, Summand, Term, Terms, TermSum, VariableRegistry
-from stepformula.formula.tokens import COMPARISONS, Source, closing, outermost
+from stepformula.formula.tokens import (
+    COMPARISONS,
+    FormulaText,
+    find_closing_bracket,
+    outermost_positions,
+)
 from stepformula.formula.translation import as_one_term
 
 
@@ -51,7 +56,7 @@ class FormulaParser:
     """
 
     def __init__(
-        self, source: Source, registry: VariableRegistry, dot: list[str] | None = None
+        self, source: FormulaText, registry: VariableRegistry, dot: list[str] | None = None
     ) -> None:
         self._source = source
         self._registry = registry
@@ -76,7 +81,7 @@ class FormulaParser:
 
         With `paired`, the response `k + failures` means cbind(k, failures).
         """
-        tilde = sides.tilde_in(self._tokens)
+        tilde = sides.find_tilde(self._tokens)
         if not tilde:
             raise self._source.error("it needs a response, as in 'y ~ x1 + x2'.", self._tokens[0])
         self._position = tilde + 1
@@ -145,7 +150,7 @@ class FormulaParser:
         """
         start = self._position
         kind = comparisons.classify_sum(self._tokens, start, bracketed)
-        texts = [self._tokens[index].text for index in outermost(self._tokens, start)]
+        texts = [self._tokens[index].text for index in outermost_positions(self._tokens, start)]
         if kind is SumKind.TERMS:
             if not bracketed and "!" in texts and "+" in texts[texts.index("!") :]:
                 warn(
@@ -200,7 +205,7 @@ class FormulaParser:
         total = TermSum({})
         has_comparison = any(
             self._tokens[index].text in COMPARISONS
-            for index in outermost(self._tokens, self._position)
+            for index in outermost_positions(self._tokens, self._position)
         )
         sign: str | None = "+"
         while sign:
@@ -315,10 +320,10 @@ class FormulaParser:
         distinct: Terms = {}
         for term in terms:
             key = frozenset(term)
-            if len(key) > limits.DEGREE:
+            if len(key) > limits.MAX_DEGREE:
                 raise self._source.error(
                     f"an interaction of {len(key)} variables is past the limit of "
-                    f"{limits.DEGREE}. Bound the order, as in (a + b + c)^2.",
+                    f"{limits.MAX_DEGREE}. Bound the order, as in (a + b + c)^2.",
                     self._tokens[self._position - 1],
                 )
             distinct.setdefault(key, term if len(key) == len(term) else tuple(dict.fromkeys(term)))
@@ -334,7 +339,7 @@ class FormulaParser:
         start = self._position
         token = self._tokens[start]
         end = comparisons.find_operand_end(self._tokens, start)
-        if token.text == "(" and closing(self._tokens, start) == end - 1:
+        if token.text == "(" and find_closing_bracket(self._tokens, start) == end - 1:
             self._position += 1
             inner = self._read_sum(bracketed=True)
             self._expect(")")

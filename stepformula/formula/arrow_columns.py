@@ -53,7 +53,7 @@ def _convert_arrow(column: Any) -> ColumnArray:
     if pa.types.is_integer(column.type) and column.null_count:  # floats would merge large ids
         values = column.fill_null(0).to_numpy()
         is_missing = column.is_null().to_numpy()
-        return pd.arrays.IntegerArray(values, is_missing, copy=True)
+        return pd.outside_arrays.IntegerArray(values, is_missing, copy=True)
 
     try:
         series = column.to_pandas()

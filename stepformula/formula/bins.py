@@ -18,7 +18,7 @@ import pandas as pd
 from stepformula.core.arrays import Floats
 from stepformula.formula import limits
 from stepformula.formula.centring import weighted_quantiles
-from stepformula.formula.factors import relabelled, with_polynomial_contrasts
+from stepformula.formula.factors import relabel_levels, with_polynomial_contrasts
 
 _MAX_DIGITS = 17  # significant digits, which tell any two floats apart
 
@@ -59,7 +59,7 @@ class Bins:
 
         if self.labels is None:
             return np.where(codes < 0, np.nan, codes + 1.0)
-        factor = relabelled(codes, self.labels, n_intervals)
+        factor = relabel_levels(codes, self.labels, n_intervals)
         return with_polynomial_contrasts(factor) if self.ordered else factor
 
 
@@ -96,8 +96,8 @@ def learn_cut(
     edges = np.sort(np.ravel(breaks).astype(float))
     if len(edges) == 1:
         n_intervals = edges[0]
-        if not 2 <= n_intervals <= limits.LEVELS:
-            raise ValueError(f"the number of intervals must be from 2 to {limits.LEVELS:,}")
+        if not 2 <= n_intervals <= limits.MAX_LEVELS:
+            raise ValueError(f"the number of intervals must be from 2 to {limits.MAX_LEVELS:,}")
         edges = _equally_spaced_edges(np.nanmin(x), np.nanmax(x), int(n_intervals))
     if len(edges) < 2 or not (edges[1:] > edges[:-1]).all():
         raise ValueError("the breaks must be distinct numbers")
@@ -173,14 +173,14 @@ def _arguments_by_name(
     return {name: value for name, value in arguments.items() if name != "x"}
 
 
-def learn_pandas_cut(counts: Floats, x: Any, *args: Any, **kwargs: Any) -> PandasBins:
+def fit_pandas_cut(counts: Floats, x: Any, *args: Any, **kwargs: Any) -> PandasBins:
     """Fit pd.cut, by keeping the edges that it chooses."""
     options = _arguments_by_name(pd.cut, x, args, kwargs) | {"retbins": True}
     _, edges = pd.cut(x, **options)
     return PandasBins(edges, by_quantiles=False)
 
 
-def learn_pandas_qcut(counts: Floats, x: Any, *args: Any, **kwargs: Any) -> PandasBins:
+def fit_pandas_qcut(counts: Floats, x: Any, *args: Any, **kwargs: Any) -> PandasBins:
     """Fit pd.qcut, with the quantiles that it would find if each row were repeated by its count."""
     options = _arguments_by_name(pd.qcut, x, args, kwargs) | {"retbins": True}
     if (counts == 1).all():

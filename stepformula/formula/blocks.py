@@ -41,11 +41,11 @@ def check_design_size(
     `widths` gives each variable's number of columns. The count is checked after every term, so
     that a huge formula is refused before all its blocks are listed.
     """
-    terms = [formula.terms[term] for term in formula.usable]
+    terms = [formula.terms[term] for term in formula.usable_terms]
     if not terms:
         return
     term_widths = [prod([widths[v] for v in variables]) for variables in terms]
-    widest_term = formula.usable[term_widths.index(max(term_widths))]
+    widest_term = formula.usable_terms[term_widths.index(max(term_widths))]
     widest_label = formula.labels[widest_term]
 
     # So far each term counts for its largest block. A term with factors has smaller ones too.

@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from stepformula.core.arrays import Floats
-from stepformula.errors import InputError, listing
+from stepformula.errors import InputError, quote_items
 from stepformula.formula.levels import Levels
 
 # From so many levels on, treatment contrasts are built here, to avoid patsy's copies of the matrix.
@@ -28,7 +28,7 @@ MANY_LEVELS = 200
 
 
 @dataclass(frozen=True)
-class Coding:
+class FactorCoding:
     """A factor's two contrast matrices. Saved results hold the fields under these names.
 
     Attributes
@@ -58,7 +58,7 @@ class Coding:
     reference: int | None = None
 
     @classmethod
-    def of_indicators(cls, levels: list[Any], reference: int) -> "Coding":
+    def from_reference_level(cls, levels: list[Any], reference: int) -> "FactorCoding":
         """Return patsy's treatment contrasts, with the reference level at this position."""
         others = np.delete(np.arange(len(levels)), reference)
         reduced = np.zeros((len(levels), len(others)))
@@ -81,7 +81,7 @@ class Coding:
         return np.linalg.solve(basis, contrast)
 
 
-def code_levels(levels: Levels, label: str) -> Coding:
+def build_factor_coding(levels: Levels, label: str) -> FactorCoding:
     """Build a factor's contrast matrices, for the levels that occur in the rows used.
 
     Parameters
@@ -97,20 +97,20 @@ def code_levels(levels: Levels, label: str) -> Coding:
 
     names = levels.names
     if len(names) == 1:
-        return Coding(names, np.empty((1, 0)), [], None, [f"[{names[0]}]"])
+        return FactorCoding(names, np.empty((1, 0)), [], None, [f"[{names[0]}]"])
 
     try:
         contrast = _adapt_to_used_levels(levels)
         if len(names) >= MANY_LEVELS:
             reference = _find_treatment_reference(contrast, names)
             if reference is not None:
-                return Coding.of_indicators(names, reference)
+                return FactorCoding.from_reference_level(names, reference)
         reduced = code_contrast_matrix(False, names, contrast, default=Treatment)
         full = code_contrast_matrix(True, names, contrast, default=Treatment)
     except (PatsyError, AttributeError, IndexError, TypeError, ValueError) as error:
         raise InputError(
             f"{label!r}: the contrast does not fit the levels in the rows used, which are "
-            f"{listing(names)}: {error}."
+            f"{quote_items(names)}: {error}."
         ) from error
 
     # A matrix that was written for all the declared levels loses the rows of the unused ones.
@@ -120,12 +120,12 @@ def code_levels(levels: Levels, label: str) -> Coding:
     if len(matrix) != len(names):
         raise InputError(
             f"{label!r}: the contrast has {len(matrix)} rows, but the rows used have "
-            f"{len(names)} levels: {listing(names)}."
+            f"{len(names)} levels: {quote_items(names)}."
         )
 
     is_user_matrix = full.matrix.shape == reduced.matrix.shape
     full_is_identity = is_user_matrix or np.array_equal(full.matrix, np.eye(len(names)))
-    return Coding(
+    return FactorCoding(
         names,
         matrix,
         list(reduced.column_suffixes),

@@ -17,13 +17,15 @@ import pandas as pd
 from pandas.api import types
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.errors import InputError, listing
+from stepformula.errors import InputError, quote_items
 from stepformula.formula.arrow_columns import Unreadable, from_arrow
-from stepformula.formula.decoding import as_text, decoded_column, decoded_levels
-from stepformula.formula.levels import Factor, Levels, argsort_levels
+from stepformula.formula.decoding import as_text, decode_column, decode_levels
+from stepformula.formula.levels import FactorValues, Levels, argsort_levels
 from stepformula.formula.unlisted import UnlistedLevels
 
-Values = Floats | Factor  # numbers keep their dtype until they are used; missing ones are NaN
+VariableValues = (
+    Floats | FactorValues
+)  # numbers keep their dtype until they are used; missing ones are NaN
 
 _DATE_TYPES = datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64
 # The results of pandas' infer_dtype for which a column may hold only numbers.
@@ -31,7 +33,7 @@ _MAYBE_NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "mixe
 _MAX_INT64 = 2**63 - 1
 
 
-def read_column(series: pd.Series, label: str) -> Values:
+def read_column(series: pd.Series, label: str) -> VariableValues:
     """Read a column as numbers if it holds numbers, and otherwise as a factor.
 
     Booleans, text and categorical columns are factors. A column of Python objects is numeric if
@@ -73,12 +75,12 @@ def float_type(dtype: object) -> np.dtype[Any]:
     return np.dtype(float)
 
 
-def read_factor(series: pd.Series, label: str) -> Factor:
+def read_factor(series: pd.Series, label: str) -> FactorValues:
     """Read a column as a factor, whatever its type. A categorical one keeps its order of levels."""
     series = _without_arrow(series)
     if isinstance(series.dtype, pd.CategoricalDtype):
-        codes, names = decoded_levels(series.array.codes, series.dtype.categories.tolist())
-        return Factor(np.asarray(codes), Levels(names, declared=names, explicit=True))
+        codes, names = decode_levels(series.array.codes, series.dtype.categories.tolist())
+        return FactorValues(np.asarray(codes), Levels(names, declared=names, explicit=True))
     codes, names = _factorise(series, label)
     return _build_sorted_factor(codes, names, explicit=True)
 
@@ -120,19 +122,21 @@ def _factorise(series: pd.Series, label: str) -> tuple[Ints, list[Any]]:
             name.item() if isinstance(name, np.number | np.bool_ | np.str_) else name
             for name in names
         ]
-    return decoded_levels(codes, names)
+    return decode_levels(codes, names)
 
 
-def _build_sorted_factor(codes: Ints, names: list[Any], explicit: bool) -> Factor:
+def _build_sorted_factor(codes: Ints, names: list[Any], explicit: bool) -> FactorValues:
     """Return a factor with its levels in patsy's order, and the codes renumbered to match."""
     order = argsort_levels(names)
     new_codes = np.full(len(names) + 1, -1, dtype=np.int32)  # the last entry keeps -1 as -1
     new_codes[order] = np.arange(len(names))
     sorted_names = [names[position] for position in order]
-    return Factor(new_codes[codes], Levels(sorted_names, explicit=explicit))
+    return FactorValues(new_codes[codes], Levels(sorted_names, explicit=explicit))
 
 
-def read_result(result: Any, rows: int, label: str, index: pd.Index | None = None) -> Values:
+def read_expression_result(
+    result: Any, rows: int, label: str, index: pd.Index | None = None
+) -> VariableValues:
     """Read the value of an expression as numbers or as a factor.
 
     Parameters
@@ -176,26 +180,28 @@ def read_result(result: Any, rows: int, label: str, index: pd.Index | None = Non
     if data.ndim == 1:
         return read_column(pd.Series(data, copy=True), label)
     columns = [read_column(pd.Series(column), label) for column in data.T]
-    if not columns or any(isinstance(column, Factor) for column in columns):
+    if not columns or any(isinstance(column, FactorValues) for column in columns):
         raise InputError(f"{label!r} gives several columns, which must all be numbers.")
     return np.array(columns, dtype=float).T
 
 
-def _read_declared_factor(series: pd.Series, contrast: Any, declared: Any, label: str) -> Factor:
+def _read_declared_factor(
+    series: pd.Series, contrast: Any, declared: Any, label: str
+) -> FactorValues:
     """Read `C(series, contrast, levels=declared)`, and refuse a value that is not declared."""
     factor = read_factor(series, label)
     levels = replace(factor.levels, contrast=_with_text_reference(contrast))
     if declared is None:
-        return Factor(factor.codes, levels)
+        return FactorValues(factor.codes, levels)
 
     names = pd.Index(list(map(as_text, declared)), tupleize_cols=False).tolist()
-    codes = factor.coded_as(names)
+    codes = factor.codes_in(names)
     is_unlisted = (codes < 0) & (factor.codes >= 0)
     if is_unlisted.any():
-        unlisted = listing(levels.names[code] for code in np.unique(factor.codes[is_unlisted]))
+        unlisted = quote_items(levels.names[code] for code in np.unique(factor.codes[is_unlisted]))
         message = f"{label!r}: the data has {unlisted}, which levels= does not list."
         raise InputError(message) from UnlistedLevels(message, is_unlisted)
-    return Factor(codes, replace(levels, names=names, declared=names))
+    return FactorValues(codes, replace(levels, names=names, declared=names))
 
 
 def _with_text_reference(contrast: Any) -> Any:
@@ -209,14 +215,14 @@ def _with_text_reference(contrast: Any) -> Any:
     return contrast
 
 
-def absent(values: Values) -> Bools:
+def is_missing_by_row(values: VariableValues) -> Bools:
     """Return whether each row has a missing value, in any of the variable's columns."""
-    if isinstance(values, Factor):
+    if isinstance(values, FactorValues):
         return values.codes < 0
     return np.isnan(values) if values.ndim == 1 else np.asarray(np.isnan(values).any(axis=1))
 
 
-def for_expression(
+def prepare_for_expression(
     series: pd.Series, label: str, whole_numbers: bool, keep_bytes: bool = False
 ) -> pd.Series:
     """Return a copy of a column in a type that is safe for arithmetic in an expression.
@@ -242,7 +248,7 @@ def for_expression(
     _check_readable(series, label)
     inferred = types.infer_dtype(series, skipna=True)
     if inferred not in ("string", "integer", "floating") and not keep_bytes:
-        series = decoded_column(series)
+        series = decode_column(series)
 
     if inferred == "boolean":
         return series.astype("boolean" if series.hasnans else bool)
@@ -252,6 +258,6 @@ def for_expression(
         return series.astype("Int64" if series.hasnans else "int64")
     if inferred in _MAYBE_NUMERIC:
         values = read_column(series, label)
-        if not isinstance(values, Factor):
+        if not isinstance(values, FactorValues):
             return pd.Series(values.astype(float), index=series.index, name=series.name)
     return series.astype(object) if inferred == "string" else series.copy()

@@ -17,8 +17,8 @@ from stepformula.formula.tokens import (
     OPENERS,
     TERM_OPERATORS,
     Token,
-    closing,
-    outermost,
+    find_closing_bracket,
+    outermost_positions,
 )
 
 # Operators that show that the formula was written for R.
@@ -41,7 +41,7 @@ def classify_sum(tokens: list[Token], start: int, bracketed: bool) -> SumKind:
     Only the tokens outside any inner brackets count. `bracketed` says that the sum is in
     brackets of its own.
     """
-    texts = [tokens[index].text for index in outermost(tokens, start)]
+    texts = [tokens[index].text for index in outermost_positions(tokens, start)]
     before_negation = texts[: texts.index("!")] if "!" in texts else texts
     if CONNECTIVES.isdisjoint(texts) and COMPARISONS.isdisjoint(before_negation):
         return SumKind.TERMS
@@ -82,16 +82,16 @@ def find_operand_end(tokens: list[Token], start: int) -> int:
         if text == "!":
             is_negated = True
         elif text in OPENERS:
-            position = closing(tokens, position)
+            position = find_closing_bracket(tokens, position)
         position += 1
     return position
 
 
 def find_sum_end(tokens: list[Token], start: int) -> int:
     """Return the position of the bracket or end marker after the sum that begins at `start`."""
-    last = max(outermost(tokens, start), default=start - 1)
+    last = max(outermost_positions(tokens, start), default=start - 1)
     if last >= start and tokens[last].text in OPENERS:
-        last = closing(tokens, last)
+        last = find_closing_bracket(tokens, last)
     return last + 1
 
 
@@ -107,7 +107,7 @@ def _joins_terms(tokens: list[Token], position: int) -> bool:
 
 def _operands_and_operators(tokens: list[Token], start: int) -> list[list[str]]:
     """Group a sum's outermost tokens, so that `a + b > 0` gives [a], [+] and [b, >, 0]."""
-    runs = groupby(outermost(tokens, start), lambda index: _joins_terms(tokens, index))
+    runs = groupby(outermost_positions(tokens, start), lambda index: _joins_terms(tokens, index))
     return [[tokens[index].text for index in run] for _, run in runs]
 
 

@@ -15,22 +15,24 @@ import pandas as pd
 from stepformula.core.arrays import Bools
 from stepformula.errors import InputError
 from stepformula.formula import expressions
-from stepformula.formula.columns import Values, absent
-from stepformula.formula.levels import Factor
+from stepformula.formula.columns import VariableValues, is_missing_by_row
+from stepformula.formula.levels import FactorValues
 from stepformula.formula.stateful import UnfittedTransform, fit_transform
-from stepformula.formula.table_columns import Columns, column_labels
-from stepformula.formula.tokens import Source, outermost
-from stepformula.formula.transforms import Learned
+from stepformula.formula.table_columns import TableColumns, column_labels
+from stepformula.formula.tokens import FormulaText, outermost_positions
+from stepformula.formula.transforms import FittedTransform
 from stepformula.formula.translation import VariableReader
 from stepformula.formula.variables import Variable
 
 
-def columns_in(text: str, labels: Mapping[str, Hashable], scope: Mapping[str, object]) -> list[str]:
+def condition_columns(
+    text: str, labels: Mapping[str, Hashable], scope: Mapping[str, object]
+) -> list[str]:
     """Return the names of the columns that a condition reads."""
     return list(_read_condition(text, labels, scope).columns)
 
 
-def rows_where(text: str, frame: pd.DataFrame, scope: Mapping[str, object]) -> Bools:
+def select_rows(text: str, frame: pd.DataFrame, scope: Mapping[str, object]) -> Bools:
     """Return a mask of the rows where a condition is true. As in R, missing counts as false."""
     variable = _read_condition(text, column_labels(frame.columns), scope)
     if not len(frame):
@@ -39,12 +41,14 @@ def rows_where(text: str, frame: pd.DataFrame, scope: Mapping[str, object]) -> B
         values = _evaluate(variable, frame)
     except InputError as error:
         raise InputError(f"subset: {error}") from error.__cause__
-    if absent(values).all():
+    if is_missing_by_row(values).all():
         return np.zeros(len(frame), bool)
-    if not isinstance(values, Factor) or not all(isinstance(n, bool) for n in values.levels.names):
+    if not isinstance(values, FactorValues) or not all(
+        isinstance(n, bool) for n in values.levels.names
+    ):
         raise InputError(
             f"subset: {variable.label!r} must be True or False in each row, but gives "
-            f"{'text or levels' if isinstance(values, Factor) else 'numbers'}. Write a "
+            f"{'text or levels' if isinstance(values, FactorValues) else 'numbers'}. Write a "
             "comparison, such as 'age > 30'."
         )
     # A missing value has the code -1, which selects the final False.
@@ -55,11 +59,11 @@ def _read_condition(
     text: str, labels: Mapping[str, Hashable], scope: Mapping[str, object]
 ) -> Variable:
     """Translate a condition into a variable whose Python works on whole columns."""
-    source = Source("subset", text)
+    source = FormulaText("subset", text)
     *tokens, end = source.tokens()
     if not tokens:
         raise source.error("it needs a condition, such as 'age > 30'.", end)
-    for token in (tokens[index] for index in outermost(tokens)):
+    for token in (tokens[index] for index in outermost_positions(tokens)):
         if token.text == "=":
             raise source.error("write '==' to compare.", token)
         if token.text == ",":
@@ -69,21 +73,21 @@ def _read_condition(
     return replace(variable, source=ast.unparse(tree))
 
 
-def _evaluate(variable: Variable, frame: pd.DataFrame) -> Values:
+def _evaluate(variable: Variable, frame: pd.DataFrame) -> VariableValues:
     """Evaluate a condition. A transform, as in x > mean(x), is fitted to all rows.
 
     Evaluation stops at each transform that is not yet fitted, and starts again once it is.
     """
-    columns = Columns(frame)
+    columns = TableColumns(frame)
     all_rows = np.ones(len(frame), bool)
-    fitted: dict[int, Learned] = {}
+    fitted: dict[int, FittedTransform] = {}
     while True:
         try:
-            return expressions.evaluate(variable, columns, all_rows, fitted, frame.index)
+            return expressions.evaluate_expression(variable, columns, all_rows, fitted, frame.index)
         except UnfittedTransform as call:
             if call.infinite.any():
-                raise expressions.infinite(variable.label) from None
-            sample = call.sample(all_rows, None)
+                raise expressions.infinite_values_error(variable.label) from None
+            sample = call.training_data(all_rows, None)
             fitted[call.number] = fit_transform(variable, call.number, *sample, call.kwargs)
 
 

@@ -17,14 +17,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from stepformula.errors import InputError, listing, nearest
+from stepformula.errors import InputError, did_you_mean, quote_items
 from stepformula.formula.design import Design
-from stepformula.formula.formula import Formula, closure
+from stepformula.formula.formula import Formula, reachable_terms
 
 _SIGNS = {"+": 1, "-": -1, "−": -1, "positive": 1, "negative": -1, "1": 1, "-1": -1}
 
 
-class Sign(NamedTuple):
+class SignConstraint(NamedTuple):
     """The sign that a coefficient must have. Saved results hold the fields under these names.
 
     Attributes
@@ -61,18 +61,18 @@ class Constraints:
 
     together: list[list[int]] = field(default_factory=list)
     alternatives: list[list[int]] = field(default_factory=list)
-    signs: list[Sign] = field(default_factory=list)
+    signs: list[SignConstraint] = field(default_factory=list)
 
     def __bool__(self) -> bool:
         return bool(self.together or self.alternatives or self.signs)
 
     @cached_property
-    def groups(self) -> dict[int, list[int]]:
+    def group_of(self) -> dict[int, list[int]]:
         """The whole group of each term that does not move alone."""
         return {term: group for group in self.together for term in group}
 
     @cached_property
-    def rivals(self) -> dict[int, list[int]]:
+    def alternatives_of(self) -> dict[int, list[int]]:
         """The alternatives of each term that has any."""
         alternatives_of: dict[int, list[int]] = {}
         for members in self.alternatives:
@@ -83,10 +83,10 @@ class Constraints:
 
     def with_groups(self, related: Mapping[int, list[int]]) -> dict[int, list[int]]:
         """Return a map of each term's margins, or containers, with the term's group added."""
-        terms = {*related, *self.groups}
-        return {term: [*related.get(term, ()), *self.groups.get(term, ())] for term in terms}
+        terms = {*related, *self.group_of}
+        return {term: [*related.get(term, ()), *self.group_of.get(term, ())] for term in terms}
 
-    def clash(self, terms: Iterable[int]) -> list[int]:
+    def find_conflict(self, terms: Iterable[int]) -> list[int]:
         """Return two or more of these terms that are alternatives, or an empty list."""
         in_model = set(terms)
         for members in self.alternatives:
@@ -96,7 +96,7 @@ class Constraints:
         return []
 
 
-def spread_marks(formula: Formula, together: Any) -> None:
+def extend_marks_to_groups(formula: Formula, together: Any) -> None:
     """Force every term that goes together with a forced one, and likewise for excluded ones.
 
     The marks also pass along the hierarchy: forcing to a term's margins, and exclusion to its
@@ -105,13 +105,13 @@ def spread_marks(formula: Formula, together: Any) -> None:
     constraints = Constraints(_merge_overlapping(_read_term_sets(formula, together, "together")))
     requirements = constraints.with_groups(formula.margins)
     dependants = constraints.with_groups(formula.containers)
-    forced = closure(formula.forced, requirements)
-    excluded = closure(formula.excluded, dependants)
+    forced = reachable_terms(formula.forced, requirements)
+    excluded = reachable_terms(formula.excluded, dependants)
 
     both = forced & excluded
     if both:
-        forced_causes = closure(both, dependants).intersection(formula.forced)
-        excluded_causes = closure(both, requirements).intersection(formula.excluded)
+        forced_causes = reachable_terms(both, dependants).intersection(formula.forced)
+        excluded_causes = reachable_terms(both, requirements).intersection(formula.excluded)
         raise InputError(
             f"together ties the forced {_list_labels(formula, forced_causes)} to the excluded "
             f"{_list_labels(formula, excluded_causes)}. Remove one of the marks, or part the terms."
@@ -119,9 +119,9 @@ def spread_marks(formula: Formula, together: Any) -> None:
 
     # Clear the cached properties that depend on the marks, if they have been computed.
     with suppress(AttributeError):
-        del formula.usable
+        del formula.usable_terms
     with suppress(AttributeError):
-        del formula.needed
+        del formula.needed_variables
     formula.forced = sorted(forced)
     formula.excluded = sorted(excluded)
 
@@ -141,7 +141,7 @@ def read_constraints(
         The options as the user gave them, or None.
     """
     formula = design.formula
-    full_model = set(design.scope.full)
+    full_model = set(design.term_columns.full_model)
     groups = _merge_overlapping(_read_term_sets(formula, together, "together"))
     groups = [[term for term in group if term in full_model] for group in groups]
     constraints = Constraints(
@@ -161,8 +161,8 @@ def _check_groups(formula: Formula, constraints: Constraints) -> None:
     """
     requirements = constraints.with_groups(formula.margins)
     for group in constraints.together:
-        outside = closure(group, requirements).difference(group)
-        between = [term for term in outside if group[0] in closure([term], requirements)]
+        outside = reachable_terms(group, requirements).difference(group)
+        between = [term for term in outside if group[0] in reachable_terms([term], requirements)]
         if between:
             raise InputError(
                 f"together: {_list_labels(formula, group)} cannot enter as one move, as under "
@@ -173,7 +173,7 @@ def _check_groups(formula: Formula, constraints: Constraints) -> None:
 
 def _check_alternatives(formula: Formula, constraints: Constraints, full_model: set[int]) -> None:
     """Raise an error if two alternatives are both forced, or are both needed by one term."""
-    conflict = constraints.clash(formula.forced)
+    conflict = constraints.find_conflict(formula.forced)
     if conflict:
         raise InputError(
             f"alternatives allows one of {_list_labels(formula, conflict)}, but force keeps them "
@@ -181,10 +181,10 @@ def _check_alternatives(formula: Formula, constraints: Constraints, full_model: 
         )
 
     requirements = constraints.with_groups(formula.margins)
-    for term in sorted({*constraints.rivals, *constraints.groups} & full_model):
-        conflict = constraints.clash(closure([term], requirements))
+    for term in sorted({*constraints.alternatives_of, *constraints.group_of} & full_model):
+        conflict = constraints.find_conflict(reachable_terms([term], requirements))
         if conflict:
-            by_hierarchy = set(conflict) <= closure([term], formula.margins)
+            by_hierarchy = set(conflict) <= reachable_terms([term], formula.margins)
             raise InputError(
                 f"alternatives allows one of {_list_labels(formula, conflict)}, but "
                 f"{'hierarchy' if by_hierarchy else 'together'} needs them all for "
@@ -194,7 +194,7 @@ def _check_alternatives(formula: Formula, constraints: Constraints, full_model: 
 
 def _list_labels(formula: Formula, terms: Iterable[int]) -> str:
     """Return the terms' labels in formula order, as text for a message."""
-    return listing(formula.labels[term] for term in sorted(terms))
+    return quote_items(formula.labels[term] for term in sorted(terms))
 
 
 def _read_term_sets(formula: Formula, option: Any, argument: str) -> list[list[int]]:
@@ -211,7 +211,7 @@ def _read_term_sets(formula: Formula, option: Any, argument: str) -> list[list[i
         )
 
     items = [option] if isinstance(option, str) else list(option)
-    term_sets = [sorted(formula.find(item, argument)) for item in items]
+    term_sets = [sorted(formula.find_terms(item, argument)) for item in items]
     is_flat = all(
         isinstance(item, str) and len(terms) == 1 for item, terms in zip(items, term_sets)
     )
@@ -221,7 +221,7 @@ def _read_term_sets(formula: Formula, option: Any, argument: str) -> list[list[i
 
     for item, terms in zip(items, term_sets):
         if argument == "alternatives" and isinstance(item, list | tuple) and len(item) > 1:
-            sums = [part for part in item if len(formula.find(part, argument)) > 1]
+            sums = [part for part in item if len(formula.find_terms(part, argument)) > 1]
             if sums:
                 raise InputError(
                     f"alternatives: {sums[0]!r} is several terms, but each alternative is one. "
@@ -242,7 +242,7 @@ def _merge_overlapping(term_sets: list[list[int]]) -> list[list[int]]:
     return sorted(map(sorted, disjoint))
 
 
-def _read_signs(design: Design, equations: list[str], option: Any) -> list[Sign]:
+def _read_signs(design: Design, equations: list[str], option: Any) -> list[SignConstraint]:
     """Read `signs`, a dict such as {"income": "-"}, as one constraint for each coefficient.
 
     A key names a coefficient, or a term that has only one. In a model with several equations it
@@ -253,10 +253,10 @@ def _read_signs(design: Design, equations: list[str], option: Any) -> list[Sign]
     if not isinstance(option, Mapping):
         raise InputError(f"signs: expected a dict such as {{'income': '-'}}, not {option!r}.")
 
-    subterms = design.subterms(design.scope.full)
+    subterms = design.subterms(design.term_columns.full_model)
     term_of_column = {name: subterm.term for subterm in subterms for name in subterm.names}
     # By column and equation: the constraint, and the first key that gave it.
-    by_coefficient: dict[tuple[str, int], tuple[Sign, object]] = {}
+    by_coefficient: dict[tuple[str, int], tuple[SignConstraint, object]] = {}
     for key, value in option.items():
         sign = _SIGNS.get(str(value).lower().removesuffix(".0"))
         if sign is None:
@@ -265,7 +265,7 @@ def _read_signs(design: Design, equations: list[str], option: Any) -> list[Sign]
         key_equations, column_key = _split_equation(key, equations)
         name = _find_column(design.formula, term_of_column, column_key)
         for equation in key_equations:
-            constraint = Sign(name, equation, sign, term_of_column[name])
+            constraint = SignConstraint(name, equation, sign, term_of_column[name])
             earlier, earlier_key = by_coefficient.setdefault((name, equation), (constraint, key))
             if earlier != constraint:
                 raise InputError(
@@ -291,10 +291,10 @@ def _find_column(formula: Formula, term_of_column: dict[str, int | None], key: A
     if key in term_of_column:
         return key
     try:
-        terms = formula.find(key, "signs")
+        terms = formula.find_terms(key, "signs")
     except InputError:
-        suggestion = nearest(key, [*formula.labels, *term_of_column])
-        hint = suggestion or f" The terms are {listing(formula.labels)}."
+        suggestion = did_you_mean(key, [*formula.labels, *term_of_column])
+        hint = suggestion or f" The terms are {quote_items(formula.labels)}."
         raise InputError(f"signs: {key!r} is neither a term nor a coefficient.{hint}") from None
 
     names = [name for name, term in term_of_column.items() if term in terms]
@@ -305,5 +305,5 @@ def _find_column(formula: Formula, term_of_column: dict[str, int | None], key: A
         raise InputError(f"signs gives {key!r} a sign, but it {why}. Remove the sign, or the mark.")
     raise InputError(
         f"signs: {key!r} has {len(names)} coefficients, so name those that need a sign, among "
-        f"{listing(names)}."
+        f"{quote_items(names)}."
     )

@@ -31,7 +31,7 @@ def as_text(value: Any) -> Any:
     return value.decode("latin-1")  # which has a character for every byte
 
 
-def decoded_levels(codes: Ints, names: list[Any]) -> tuple[Ints, list[Any]]:
+def decode_levels(codes: Ints, names: list[Any]) -> tuple[Ints, list[Any]]:
     """Return a factor's codes and levels after decoding, with equal levels merged.
 
     A code of -1 marks a missing value, and stays -1.
@@ -43,12 +43,12 @@ def decoded_levels(codes: Ints, names: list[Any]) -> tuple[Ints, list[Any]]:
     return np.array([*new_codes, -1])[codes], list(code_of_level)
 
 
-def decoded_column(series: pd.Series) -> pd.Series:
+def decode_column(series: pd.Series) -> pd.Series:
     """Return a column with its bytes as text. A column without any is not copied."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         if not _may_hold_bytes(series.dtype.categories):
             return series
-        codes, names = decoded_levels(series.array.codes, series.dtype.categories.tolist())
+        codes, names = decode_levels(series.array.codes, series.dtype.categories.tolist())
         categories = pd.Index(names, dtype=object, tupleize_cols=False)
         values = pd.Categorical.from_codes(codes, categories, series.dtype.ordered)
         return pd.Series(values, series.index, name=series.name)
@@ -57,21 +57,21 @@ def decoded_column(series: pd.Series) -> pd.Series:
     return pd.Series(_decode_array(series.to_numpy()), series.index, object, series.name)
 
 
-def decoded(value: Any) -> Any:
+def decode_bytes(value: Any) -> Any:
     """Return a value, a column, a table or a plain container with its bytes as text."""
     if isinstance(value, pd.Series):
-        return decoded_column(value)
+        return decode_column(value)
     if isinstance(value, pd.DataFrame):
         return _decode_table(value)
     if isinstance(value, pd.Categorical):
-        return decoded_column(pd.Series(value)).array
+        return decode_column(pd.Series(value)).array
     if isinstance(value, np.ndarray | pd.Index) and value.ndim == 1:
         return _decode_array(np.asarray(value)) if _may_hold_bytes(value) else value
     if not holds_bytes(value):
         return value
     if type(value) is dict:
-        return {decoded(key): decoded(item) for key, item in value.items()}
-    return as_text(value) if isinstance(value, bytes) else type(value)(map(decoded, value))
+        return {decode_bytes(key): decode_bytes(item) for key, item in value.items()}
+    return as_text(value) if isinstance(value, bytes) else type(value)(map(decode_bytes, value))
 
 
 def holds_bytes(value: Any) -> bool:
@@ -103,7 +103,7 @@ def _decode_table(table: pd.DataFrame) -> pd.DataFrame:
     """Return a table with its bytes as text. A table without any is not copied."""
     result = table
     for position, (_, column) in enumerate(table.items()):
-        text = decoded_column(column)
+        text = decode_column(column)
         if text is not column:
             if result is table:
                 result = table.copy(deep=False)

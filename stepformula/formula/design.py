@@ -48,15 +48,15 @@ import numpy as np
 from stepformula.core.arrays import Floats, Ints
 from stepformula.errors import InputError
 from stepformula.formula.blocks import Block, blocks_of_term, check_design_size
-from stepformula.formula.coding import Coding, code_levels
-from stepformula.formula.evaluation import Knowledge
+from stepformula.formula.coding import FactorCoding, build_factor_coding
+from stepformula.formula.evaluation import TransformState
 from stepformula.formula.formula import Formula
 from stepformula.formula.levels import Levels
-from stepformula.formula.scope import Scope
+from stepformula.formula.scope import TermColumns
 
 # The columns made by multiplying variables: each variable with its contrast matrix, or with None
 # if it is numeric. The first variable's columns change fastest, as in patsy.
-Piece = tuple[tuple[int, Floats | None], ...]
+VariableProduct = tuple[tuple[int, Floats | None], ...]
 # By the name of a categorical column: its categories, and whether they are ordered.
 Categories = dict[str, tuple[list[Any], bool]]
 
@@ -68,14 +68,14 @@ class Subterm(NamedTuple):
     ----------
     term
         The term that the columns belong to, or None for the intercept.
-    piece
+    product
         The variables and contrast matrices whose product gives the columns.
     names
         patsy's name for each column.
     """
 
     term: int | None
-    piece: Piece
+    product: VariableProduct
     names: list[str]
 
 
@@ -91,7 +91,7 @@ class Design:
         The number of columns of each variable, under reduced contrasts for a factor.
     codings
         The contrast matrices of each variable that is a factor.
-    knowledge
+    transform_states
         By variable, the fitted state of its transforms, such as a spline's knots.
     response_levels
         The levels of a response that is coded 0, 1 and so on, or None for a numeric one.
@@ -103,8 +103,8 @@ class Design:
 
     formula: Formula
     widths: dict[int, int]
-    codings: dict[int, Coding] = field(default_factory=dict)
-    knowledge: Knowledge = field(default_factory=dict)
+    codings: dict[int, FactorCoding] = field(default_factory=dict)
+    transform_states: TransformState = field(default_factory=dict)
     response_levels: list[Any] | None = None
     categories: Categories = field(default_factory=dict)
     level_counts: dict[int, Ints] = field(default_factory=dict)
@@ -113,7 +113,9 @@ class Design:
     def term_blocks(self) -> dict[int, list[Block]]:
         """The blocks of each term that is not excluded."""
         terms = self.formula.terms
-        return {term: blocks_of_term(terms[term], self.codings) for term in self.formula.usable}
+        return {
+            term: blocks_of_term(terms[term], self.codings) for term in self.formula.usable_terms
+        }
 
     @cached_property
     def blocks(self) -> dict[Block, range]:
@@ -133,18 +135,18 @@ class Design:
         """The number of columns in all the blocks, with the constant."""
         return next(reversed(self.blocks.values())).stop
 
-    def piece(self, block: Block) -> Piece:
+    def block_product(self, block: Block) -> VariableProduct:
         """Return a block as a product of its variables, each factor under reduced contrasts."""
         return tuple([(v, self.codings[v].reduced if v in self.codings else None) for v in block])
 
-    def width_of(self, product: Piece) -> int:
+    def width_of(self, product: VariableProduct) -> int:
         """Return the number of columns of a product of variables."""
         return prod(
             [self.widths[v] if contrast is None else contrast.shape[1] for v, contrast in product]
         )
 
     @cached_property
-    def scope(self) -> Scope:
+    def term_columns(self) -> TermColumns:
         """The terms with their columns, as a search sees them.
 
         A term that is excluded, or has a factor with only one level, gets no columns. An
@@ -157,7 +159,7 @@ class Design:
                 block_ranges[term] = [
                     self.blocks[block] for block in blocks if block or not formula.intercept
                 ]
-        return Scope(
+        return TermColumns(
             formula.labels,
             block_ranges,
             formula.margins,
@@ -228,7 +230,7 @@ class Design:
         names = [":".join(reversed(combination)) for combination in combinations]
         return Subterm(term, tuple(product), names if variables else ["Intercept"])
 
-    def positions(self, products: Sequence[Piece]) -> Ints | None:
+    def column_positions(self, products: Sequence[VariableProduct]) -> Ints | None:
         """Return where the products' columns are among the blocks' columns.
 
         The result is None unless every product is itself a block. Use `recoding_matrix` then.
@@ -244,7 +246,7 @@ class Design:
             positions += self.blocks[block]
         return np.array(positions, dtype=np.intp)
 
-    def recoding(self, products: Sequence[Piece]) -> Floats:
+    def recoding_matrix(self, products: Sequence[VariableProduct]) -> Floats:
         """Return the matrix T for which the blocks' columns, times T, are the products' columns.
 
         A factor under any contrast is a multiple of the constant plus a combination of its
@@ -265,7 +267,7 @@ class Design:
         for product, start, end in zip(products, edges, edges[1:]):
             sums = [self._expand_variable(v, contrast) for v, contrast in product]
             for summand in itertools.product(*sums):
-                coefficients = kronecker([matrix for _, matrix in summand])
+                coefficients = kronecker_product([matrix for _, matrix in summand])
 
                 # The rows follow the product's order of variables, and a block has its variables
                 # in increasing order. Give each variable an axis, slowest first, and reorder.
@@ -292,7 +294,7 @@ class Design:
         coefficients = self.codings[variable].coefficients_of(contrast)
         return [(None, coefficients[:1]), (variable, coefficients[1:])]
 
-    def spelled_terms(self, terms: Iterable[int]) -> str:
+    def terms_code(self, terms: Iterable[int]) -> str:
         """Return the right-hand side of a formula of these terms, as code that patsy reads."""
         formula = self.formula
         codes = [variable.code for variable in formula.variables]
@@ -301,7 +303,7 @@ class Design:
             return " + ".join(["0", *term_codes])
         return " + ".join(term_codes or ["1"])
 
-    def spelled_response(self, subtract_offsets: bool) -> str:
+    def response_code(self, subtract_offsets: bool) -> str:
         """Return patsy code that gives the response as numbers.
 
         A response with two levels becomes the indicator of the second, as in
@@ -324,7 +326,7 @@ class Design:
         return code if code == original else f"I({code})"
 
 
-def kronecker(matrices: Sequence[Floats]) -> Floats:
+def kronecker_product(matrices: Sequence[Floats]) -> Floats:
     """Return the Kronecker product in which the first matrix's index changes fastest."""
     result: Floats = np.ones((1, 1))
     for matrix in matrices:
@@ -357,7 +359,9 @@ def build_design(
     widths = widths | {v: len(factor.names) - 1 for v, factor in levels.items()}
     check_design_size(formula, widths, levels, rows)
 
-    codings = {v: code_levels(factor, formula.variables[v].label) for v, factor in levels.items()}
+    codings = {
+        v: build_factor_coding(factor, formula.variables[v].label) for v, factor in levels.items()
+    }
     for v, coding in codings.items():
         widths[v] = coding.reduced.shape[1]
         if coding.fixed:
@@ -376,7 +380,7 @@ def _check_matrix_contrast(formula: Formula, variable: int) -> None:
     guaranteed = {frozenset(term) for term in formula.terms} if formula.hierarchy else set()
     if formula.intercept:
         guaranteed.add(frozenset())
-    for term in formula.usable:
+    for term in formula.usable_terms:
         variables = frozenset(formula.terms[term])
         if variable in variables and variables - {variable} not in guaranteed:
             raise InputError(

@@ -21,19 +21,19 @@ import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats
 from stepformula.core.strides import column_sums
-from stepformula.errors import InputError, counted, listing, warn
+from stepformula.errors import InputError, format_count, quote_items, warn
 from stepformula.formula import expressions
 from stepformula.formula.centring import STATISTICS, Statistic
-from stepformula.formula.columns import Values, absent, read_column
+from stepformula.formula.columns import VariableValues, is_missing_by_row, read_column
 from stepformula.formula.formula import Formula
-from stepformula.formula.levels import Factor
+from stepformula.formula.levels import FactorValues
 from stepformula.formula.stateful import UnfittedTransform, fit_transform
-from stepformula.formula.table_columns import Columns
-from stepformula.formula.transforms import Learned
+from stepformula.formula.table_columns import TableColumns
+from stepformula.formula.transforms import FittedTransform
 from stepformula.formula.variables import Variable
 
 # The fitted transforms, by the number of the variable and then by the number of the transform.
-Knowledge = dict[int, dict[int, Learned]]
+TransformState = dict[int, dict[int, FittedTransform]]
 
 _MAX_CAUSES_SHOWN = 8  # keeps a message readable when many columns have missing values
 
@@ -78,7 +78,7 @@ class RowCounts:
             dict(Counter(self.doubtful_fills) + Counter(other.doubtful_fills)),
         )
 
-    def blame(self) -> str:
+    def describe_causes(self) -> str:
         """Return a list of the columns and terms that cost the most rows, with their counts."""
         worst = sorted(self.causes.items(), key=lambda cause: -cause[1])
         text = ", ".join(f"{name!r} ({count:,})" for name, count in worst[:_MAX_CAUSES_SHOWN])
@@ -101,21 +101,21 @@ class RowCounts:
         if self.dropped == eligible:
             reason = "each has a missing value"
             if empty := [name for name, count in self.causes.items() if count == eligible]:
-                reason = f"{listing(empty)} is missing throughout"
+                reason = f"{quote_items(empty)} is missing throughout"
             raise InputError(
                 f"data: there are no rows left to fit, as {reason}. Missing values are in "
-                f"{self.blame()}. Exclude or fill the worst of these."
+                f"{self.describe_causes()}. Exclude or fill the worst of these."
             )
         if self.dropped and missing == "raise":
             raise InputError(
-                f"missing='raise': there are missing values in {counted(self.dropped, 'row')}, "
-                f"from {self.blame()}. Fill them, or pass missing='drop'."
+                f"missing='raise': there are missing values in {format_count(self.dropped, 'row')}, "
+                f"from {self.describe_causes()}. Fill them, or pass missing='drop'."
             )
 
         if self.dropped > eligible / 10:
             warn(
                 f"{self.dropped:,} of {eligible:,} rows are dropped for missing values in "
-                f"{self.blame()}. To keep them, fill the values or exclude the terms."
+                f"{self.describe_causes()}. To keep them, fill the values or exclude the terms."
             )
         self.warn_of_doubtful_fills()
 
@@ -123,7 +123,7 @@ class RowCounts:
         """Warn of each user's function that filled missing values for no evident reason."""
         for name, count in self.doubtful_fills.items():
             warn(
-                f"The function {name!r} filled {counted(count, 'gap')}: it returned a value where "
+                f"The function {name!r} filled {format_count(count, 'gap')}: it returned a value where "
                 "its input is missing, so those rows are kept. The value may come from a "
                 "comparison, which is False for NaN. To drop the rows, return NaN for them; to "
                 "keep them, call fillna first."
@@ -163,11 +163,11 @@ class Evaluation:
         self, formula: Formula, variables: list[int], frame: pd.DataFrame, eligible: Bools | None
     ) -> None:
         self._formula = formula
-        self.columns = Columns(frame)
+        self.columns = TableColumns(frame)
         self._index = frame.index
         self._eligible = np.ones(len(frame), bool) if eligible is None else eligible
         self.keep = self._eligible.copy()
-        self.values: dict[int, Values] = {}
+        self.values: dict[int, VariableValues] = {}
         self.checksums: dict[int, float] = {}
         # These three hold rows, by the name of the column, expression or function at fault.
         self._causes: dict[str, Bools] = {}
@@ -184,26 +184,28 @@ class Evaluation:
         """Read the variables that are columns, and drop the rows where they are missing."""
         for number, variable in variables.items():
             name = variable.columns[0]
-            numbers = self.columns.numbers(name)
+            numbers = self.columns.numeric_view(name)
             self.values[number] = (
                 read_column(self.columns[name], name) if numbers is None else numbers
             )
 
-        numeric = {v: values for v, values in self.values.items() if not isinstance(values, Factor)}
+        numeric = {
+            v: values for v, values in self.values.items() if not isinstance(values, FactorValues)
+        }
         sums = dict(zip(numeric, column_sums(list(numeric.values()))))
         for number, variable in variables.items():
             values = self.values[number]
             self.checksums[number] = sums[number] if number in sums else _checksum(values)
             self._screen(variable, values, self.checksums[number])
 
-    def _screen(self, variable: Variable, values: Values, checksum: float) -> None:
+    def _screen(self, variable: Variable, values: VariableValues, checksum: float) -> None:
         """Drop the rows where a variable is missing, and note those where it is infinite."""
         if math.isfinite(checksum):
             return
-        if not isinstance(values, Factor):
+        if not isinstance(values, FactorValues):
             infinite = np.isinf(values).reshape(len(values), -1).any(axis=1)
             self._note_infinite(variable, np.asarray(infinite))
-        self._drop(variable, absent(values))
+        self._drop(variable, is_missing_by_row(values))
 
     def _drop(self, variable: Variable, missing: Bools) -> None:
         """Drop rows, and attribute each to the columns that lack it, or else to the variable."""
@@ -235,7 +237,7 @@ class Evaluation:
                 self._infinite[name] = (rows & is_infinite) | self._infinite.get(name, False)
         self._infinite[variable.label] = rows | self._infinite.get(variable.label, False)
 
-    def advance(self, state: Knowledge) -> dict[int, UnfittedTransform]:
+    def evaluate_pending(self, state: TransformState) -> dict[int, UnfittedTransform]:
         """Evaluate the pending expressions with the fitted transforms in `state`.
 
         An infinite value in a row that is still in use is an error.
@@ -250,7 +252,7 @@ class Evaluation:
             variable = self._formula.variables[number]
             fitted = state.get(number, {})
             try:
-                values = expressions.evaluate(
+                values = expressions.evaluate_expression(
                     variable, self.columns, self.keep, fitted, self._index, self._doubtful_fills
                 )
             except UnfittedTransform as call:
@@ -265,10 +267,12 @@ class Evaluation:
 
         for label, rows in self._infinite.items():
             if (rows & self.keep).any():
-                raise expressions.infinite(label)
+                raise expressions.infinite_values_error(label)
         return unfitted if self.keep.any() else {}
 
-    def _predict_missing_rows(self, call: UnfittedTransform, fitted: dict[int, Learned]) -> Bools:
+    def _predict_missing_rows(
+        self, call: UnfittedTransform, fitted: dict[int, FittedTransform]
+    ) -> Bools:
         """Return the rows that a pending variable will lack, so that no transform is fit on them.
 
         If the transform is the outermost call, these are the rows that its arguments lack.
@@ -283,10 +287,12 @@ class Evaluation:
         if outer_function == f"_learned{call.number}_" and call.kind not in STATISTICS:
             return ~call.present
 
-        at_risk = ~call.present | expressions.input_gaps(variable, self.columns, len(self.keep))
+        at_risk = ~call.present | expressions.find_missing_inputs(
+            variable, self.columns, len(self.keep)
+        )
         trial = dict(fitted)
         while (at_risk & self.keep).any():
-            counts, args = call.sample(self.keep, None)
+            counts, args = call.training_data(self.keep, None)
             try:
                 if call.kind in STATISTICS and not len(counts):
                     trial[call.number] = Statistic(0.0)
@@ -294,32 +300,34 @@ class Evaluation:
                     trial[call.number] = fit_transform(
                         variable, call.number, counts, args, call.kwargs
                     )
-                values = expressions.evaluate(variable, self.columns, self.keep, trial, self._index)
-                return at_risk & absent(values)
+                values = expressions.evaluate_expression(
+                    variable, self.columns, self.keep, trial, self._index
+                )
+                return at_risk & is_missing_by_row(values)
             except UnfittedTransform as next_call:
                 call = next_call
             except InputError:  # perhaps too few rows; a real fault recurs in the real fit
                 break
         return at_risk
 
-    def learn(self, counts: Floats | None) -> Knowledge:
+    def fit_transforms(self, counts: Floats | None) -> TransformState:
         """Evaluate all variables, and return their transforms as fitted on this table alone.
 
         `counts` holds every row's frequency weight, or is None.
         """
-        state: Knowledge = {}
+        state: TransformState = {}
         # Stop when no row is left: `RowCounts.check` explains that better than a failed transform.
         while self.keep.any():
-            unfitted = self.advance(state)
+            unfitted = self.evaluate_pending(state)
             if not unfitted:
                 break
             for number, call in unfitted.items():
-                frequencies, args = call.sample(self.keep, counts)
+                frequencies, args = call.training_data(self.keep, counts)
                 fitted = fit_transform(call.variable, call.number, frequencies, args, call.kwargs)
                 state.setdefault(number, {})[call.number] = fitted
         return state
 
-    def tally(self) -> RowCounts:
+    def count_rows(self) -> RowCounts:
         """Count the rows, and those dropped for each cause. Ineligible rows count as weight 0."""
         n_rows = len(self.keep)
         n_eligible = int(np.count_nonzero(self._eligible))
@@ -332,8 +340,8 @@ class Evaluation:
         return row_counts
 
 
-def _checksum(values: Values) -> float:
+def _checksum(values: VariableValues) -> float:
     """Return, in one quick pass, a number that is not finite if a value is missing or infinite."""
-    if isinstance(values, Factor):
+    if isinstance(values, FactorValues):
         return np.nan if len(values.codes) and values.codes.min() < 0 else 0.0
     return float(np.einsum("i->", values.reshape(-1), dtype=float, casting="unsafe"))

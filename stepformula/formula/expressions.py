@@ -17,17 +17,22 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Ints
-from stepformula.errors import InputError, StepFormulaWarning, listing
-from stepformula.formula.columns import Values, absent, for_expression, read_result
+from stepformula.errors import InputError, StepFormulaWarning, quote_items
+from stepformula.formula.columns import (
+    VariableValues,
+    is_missing_by_row,
+    prepare_for_expression,
+    read_expression_result,
+)
 from stepformula.formula.compiling import compile_expression
-from stepformula.formula.decoding import decoded
-from stepformula.formula.levels import Factor, common_spelling
+from stepformula.formula.decoding import decode_bytes
+from stepformula.formula.levels import FactorValues, common_type_converter
 from stepformula.formula.missing_values import fill_missing, mask_rows
 from stepformula.formula.operations import Operations
-from stepformula.formula.spellings import CALLABLE, built_in_names
+from stepformula.formula.spellings import BUILT_IN_FUNCTIONS, built_in_names
 from stepformula.formula.stateful import UnfittedTransform, call_transform
 from stepformula.formula.stored_types import substitute_stored_types
-from stepformula.formula.transforms import Learned
+from stepformula.formula.transforms import FittedTransform
 from stepformula.formula.unlisted import UnlistedLevels
 from stepformula.formula.user_functions import expects_bytes
 from stepformula.formula.variables import Variable
@@ -50,14 +55,14 @@ class _InputForm(NamedTuple):
     is_filled: bool  # whether placeholders replace the missing values
 
 
-def evaluate(
+def evaluate_expression(
     variable: Variable,
     columns: Mapping[str, pd.Series],
     keep: Bools,
-    fitted: Mapping[int, Learned],
+    fitted: Mapping[int, FittedTransform],
     index: pd.Index | None = None,
     doubtful_fills: dict[str, Bools] | None = None,
-) -> Values:
+) -> VariableValues:
     """Return the values of an expression in all rows, dropped ones too, so that lags are right.
 
     The columns are offered in one form after another, until the expression accepts one.
@@ -96,7 +101,7 @@ def evaluate(
 
     namespace = {"__name__": __name__, **built_in_names()}
     for name, value in variable.names.items():
-        namespace[name] = value if keep_bytes else decoded(value)
+        namespace[name] = value if keep_bytes else decode_bytes(value)
     for number in range(len(variable.stateful)):
         call = partial(call_transform, variable, number, fitted.get(number), keep, row_index)
         namespace[f"_learned{number}_"] = call
@@ -107,7 +112,7 @@ def evaluate(
         operations = Operations(variable.label, row_index, variable.trusts_floats)
         namespace |= stored | {"_operations_": operations}
         for number, (name, series) in enumerate(form.columns.items()):
-            column = for_expression(series, name, form.keep_integers, keep_bytes)
+            column = prepare_for_expression(series, name, form.keep_integers, keep_bytes)
             namespace[f"_column{number}_"] = column
         try:
             with np.errstate(all="ignore"):
@@ -120,7 +125,9 @@ def evaluate(
 
         values = _read_values(variable, result, len(keep), index)
         if form.is_filled or operations.compared_missing_scalar:
-            return _mask_values(values, input_gaps(variable, columns, len(keep)), row_index)
+            return _mask_values(
+                values, find_missing_inputs(variable, columns, len(keep)), row_index
+            )
         if doubtful_fills is not None:
             for name, rows in operations.prober.doubtful_fills.items():
                 doubtful_fills[name] = rows | doubtful_fills.get(name, False)
@@ -177,17 +184,19 @@ def _is_all_missing(series: pd.Series) -> bool:
     return bool(series.iloc[:1].isna().all() and series.isna().all())
 
 
-def _read_values(variable: Variable, result: object, n_rows: int, index: pd.Index | None) -> Values:
+def _read_values(
+    variable: Variable, result: object, n_rows: int, index: pd.Index | None
+) -> VariableValues:
     """Convert what an expression returned to numbers or a factor, or raise an error."""
     try:
-        return read_result(result, n_rows, variable.label, index)
+        return read_expression_result(result, n_rows, variable.label, index)
     except InputError as error:
         if clash := _describe_name_clash(variable):
             raise InputError(f"{error} {clash}") from error.__cause__
         raise
 
 
-def input_gaps(variable: Variable, columns: Mapping[str, pd.Series], n_rows: int) -> Bools:
+def find_missing_inputs(variable: Variable, columns: Mapping[str, pd.Series], n_rows: int) -> Bools:
     """Return the rows where any of the variable's columns is missing."""
     missing = np.zeros(n_rows, bool)
     for name in variable.columns:
@@ -195,10 +204,10 @@ def input_gaps(variable: Variable, columns: Mapping[str, pd.Series], n_rows: int
     return missing
 
 
-def _mask_values(values: Values, rows: Bools, index: pd.Index) -> Values:
+def _mask_values(values: VariableValues, rows: Bools, index: pd.Index) -> VariableValues:
     """Return a variable's values with `rows` made missing."""
-    if isinstance(values, Factor):
-        return Factor(np.where(rows, -1, values.codes), values.levels)
+    if isinstance(values, FactorValues):
+        return FactorValues(np.where(rows, -1, values.codes), values.levels)
     return np.asarray(mask_rows(values.astype(float), rows, index))
 
 
@@ -211,9 +220,9 @@ def _evaluation_error(
     reason = f"{type(error).__name__}: {str(error).rstrip('.')}."
     causes = [_describe_non_numeric(name, columns[name]) for name in variable.columns]
     causes.append(_describe_name_clash(variable))
-    if variable.arrays:
+    if variable.outside_arrays:
         causes.append(
-            f"It takes {listing(variable.arrays)} from outside the data: if that has a value for "
+            f"It takes {quote_items(variable.outside_arrays)} from outside the data: if that has a value for "
             "each row, give the data a column of that name."
         )
     causes = [cause for cause in causes if cause]
@@ -222,9 +231,9 @@ def _evaluation_error(
 
 def _describe_name_clash(variable: Variable) -> str:
     """Return a sentence on the user's functions that hide the formula language's, or ""."""
-    if hiding := [name for name in variable.names if name in CALLABLE]:
+    if hiding := [name for name in variable.names if name in BUILT_IN_FUNCTIONS]:
         return (
-            f"It uses your own {listing(hiding)} in place of the formula language's. To use that "
+            f"It uses your own {quote_items(hiding)} in place of the formula language's. To use that "
             "one, rename yours."
         )
     return ""
@@ -234,16 +243,18 @@ def _describe_non_numeric(name: str, series: pd.Series) -> str:
     """Return a sentence on a column that arithmetic cannot use, or "" if it can."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return f"Column {name!r} is categorical: .astype(float) makes numbers of numeric levels."
-    values = decoded(series.dropna())
-    if pd.api.types.is_numeric_dtype(for_expression(values, name, False)) or not len(values):
+    values = decode_bytes(series.dropna())
+    if pd.api.types.is_numeric_dtype(prepare_for_expression(values, name, False)) or not len(
+        values
+    ):
         return ""
     non_numeric = values[pd.to_numeric(values.astype(str), errors="coerce").isna()]
     examples = non_numeric if len(non_numeric) else values
-    listed = listing(examples.astype(str).unique().tolist(), 3)
+    listed = quote_items(examples.astype(str).unique().tolist(), 3)
     return f"Column {name!r} is not numeric: it holds {listed}."
 
 
-def infinite(label: str) -> InputError:
+def infinite_values_error(label: str) -> InputError:
     """Return the error for a column or an expression that has infinite values."""
     example = ""
     if suspect := re.search(r"\blog(2|10)?\(|I\(.* / ", label):
@@ -256,7 +267,7 @@ def infinite(label: str) -> InputError:
 
 
 def depends_on_other_rows(
-    variable: Variable, columns: Mapping[str, pd.Series], fitted: Mapping[int, Learned]
+    variable: Variable, columns: Mapping[str, pd.Series], fitted: Mapping[int, FittedTransform]
 ) -> bool:
     """Return whether a row's value changes with the rows around it, as with x - x.mean().
 
@@ -267,10 +278,10 @@ def depends_on_other_rows(
         return True
     n_rows = min(len(columns[variable.columns[0]]), _SAMPLE_ROWS)
     sample = {name: columns[name].iloc[:n_rows] for name in variable.columns}
-    together = evaluate(variable, sample, np.ones(n_rows, bool), fitted)
+    together = evaluate_expression(variable, sample, np.ones(n_rows, bool), fitted)
 
     # A row with a missing input is a piece by itself, which detects x.ffill().
-    last_missing = np.flatnonzero(input_gaps(variable, sample, n_rows))[-1:]
+    last_missing = np.flatnonzero(find_missing_inputs(variable, sample, n_rows))[-1:]
     cuts = sorted({0, min(n_rows, 1), n_rows // 3, n_rows, *last_missing, *(last_missing + 1)})
     pieces = [np.arange(start, stop) for start, stop in pairwise(cuts)]
     # Each of those pieces may hold the least or the greatest value, which would hide x / x.max().
@@ -279,15 +290,16 @@ def depends_on_other_rows(
             pieces += [np.array([series.argmin()]), np.array([series.argmax()])]
 
     return any(
-        differs_alone(variable, sample, fitted, together, rows, _PIECE_TOLERANCE) for rows in pieces
+        differs_when_evaluated_alone(variable, sample, fitted, together, rows, _PIECE_TOLERANCE)
+        for rows in pieces
     )
 
 
-def differs_alone(
+def differs_when_evaluated_alone(
     variable: Variable,
     columns: Mapping[str, pd.Series],
-    fitted: Mapping[int, Learned],
-    together: Values,
+    fitted: Mapping[int, FittedTransform],
+    together: VariableValues,
     rows: Ints,
     tolerance: float,
 ) -> bool:
@@ -305,20 +317,20 @@ def differs_alone(
         The relative difference up to which two numbers count as equal.
     """
     piece = {name: columns[name].iloc[rows] for name in variable.columns}
-    alone = evaluate(variable, piece, np.ones(len(rows), bool), fitted)
-    present = ~absent(alone)
-    if not np.array_equal(present, ~absent(together)[rows]):
+    alone = evaluate_expression(variable, piece, np.ones(len(rows), bool), fitted)
+    present = ~is_missing_by_row(alone)
+    if not np.array_equal(present, ~is_missing_by_row(together)[rows]):
         return True
     if not present.any():
         return False
 
-    if isinstance(alone, Factor) and isinstance(together, Factor):
-        level_key = common_spelling(alone.levels.names + together.levels.names)
+    if isinstance(alone, FactorValues) and isinstance(together, FactorValues):
+        level_key = common_type_converter(alone.levels.names + together.levels.names)
         keys_alone = list(map(level_key, alone.levels.names))
         keys_together = list(map(level_key, together.levels.names))
         code_pairs = zip(alone.codes[present], together.codes[rows[present]])
         return any(keys_alone[i] != keys_together[j] for i, j in code_pairs)
-    if isinstance(alone, Factor) or isinstance(together, Factor):
+    if isinstance(alone, FactorValues) or isinstance(together, FactorValues):
         return False  # a few rows may not show the type of a column of objects
 
     actual = alone[present]

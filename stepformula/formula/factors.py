@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepformula.errors import listing
+from stepformula.errors import quote_items
 from stepformula.formula import limits
 from stepformula.formula.centring import Statistic
 from stepformula.formula.columns import read_factor
@@ -26,7 +26,7 @@ def is_boxed(values: object) -> bool:
     return type(values).__module__ == "patsy.categorical"
 
 
-def unboxed(values: Any, index: pd.Index | None = None) -> Any:
+def unbox_factor(values: Any, index: pd.Index | None = None) -> Any:
     """Convert the result of C() to a categorical column, and return other values as they are.
 
     The column is ordered if it has polynomial contrasts.
@@ -47,7 +47,7 @@ def _as_categorical(
     Levels are matched by their text, as in R. A value that `levels` lacks raises an error whose
     message ends with `complaint`.
     """
-    column = read_factor(pd.Series(unboxed(values)), "a factor")
+    column = read_factor(pd.Series(unbox_factor(values)), "a factor")
     names = column.levels.names if levels is None else list(levels)
     code_by_text = {format_level(name): code for code, name in enumerate(names)}
     new_codes = [code_by_text.get(format_level(name), -1) for name in column.levels.names]
@@ -55,7 +55,7 @@ def _as_categorical(
 
     unlisted = (codes < 0) & (column.codes >= 0)
     if unlisted.any():
-        shown = listing(column.levels.names[code] for code in np.unique(column.codes[unlisted]))
+        shown = quote_items(column.levels.names[code] for code in np.unique(column.codes[unlisted]))
         raise UnlistedLevels(f"the data has {shown}, which {complaint}", unlisted)
     return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object, tupleize_cols=False))
 
@@ -67,7 +67,7 @@ def format_level(level: object) -> str:
     return f"{level:.15g}" if isinstance(level, float) else str(as_text(level))
 
 
-def relabelled(codes: Any, labels: Any, count: int) -> pd.Categorical:
+def relabel_levels(codes: Any, labels: Any, count: int) -> pd.Categorical:
     """Give new labels to a factor of `count` levels. Levels with the same label are merged.
 
     As in R, a single text is a prefix: "L" gives L1, L2 and so on.
@@ -91,11 +91,11 @@ def factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = False
     """Return a factor with its levels in the given order, and renamed if there are `labels`."""
     categorical = _as_categorical(x, levels)
     if labels is not None:
-        categorical = relabelled(categorical.codes, labels, len(categorical.categories))
+        categorical = relabel_levels(categorical.codes, labels, len(categorical.categories))
     return with_polynomial_contrasts(categorical) if ordered else categorical
 
 
-def learn_levels(counts: Any, x: Any) -> Statistic:
+def fit_levels(counts: Any, x: Any) -> Statistic:
     """Record the levels that occur in the fit, for a call that depends on their order.
 
     `counts` is unused: every stateful transform is passed the frequency weights.
@@ -103,7 +103,7 @@ def learn_levels(counts: Any, x: Any) -> Statistic:
     return Statistic(_as_categorical(x).remove_unused_categories().categories.tolist())
 
 
-def under_levels(x: Any, levels: list[Any]) -> pd.Categorical:
+def apply_levels(x: Any, levels: list[Any]) -> pd.Categorical:
     """Convert a column to a factor with the levels that were recorded in the fit."""
     return _as_categorical(x, levels, "the fit never saw")
 
@@ -121,7 +121,7 @@ def interaction(*factors: Any, sep: str = ".", lex_order: bool = False, drop: bo
     is_missing = np.any([part.codes < 0 for part in parts], axis=0)
     cells = np.column_stack([part.codes for part in slowest_first])[~is_missing]
 
-    if prod(sizes) <= limits.LEVELS:  # all of them, so that chunks agree on their order
+    if prod(sizes) <= limits.MAX_LEVELS:  # all of them, so that chunks agree on their order
         combinations = np.array(list(product(*map(range, sizes))), dtype=np.intp)
         cell_codes = np.ravel_multi_index(tuple(cells.T), sizes) if len(cells) else cells[:, 0]
     else:

@@ -37,7 +37,7 @@ def _convert_polars(column: Any) -> ColumnArray:
     if column.dtype.is_integer() and column.null_count():  # floats would merge large ids
         values = column.fill_null(0).to_numpy()
         is_missing = column.is_null().to_numpy()
-        return pd.arrays.IntegerArray(values, is_missing, copy=True)
+        return pd.outside_arrays.IntegerArray(values, is_missing, copy=True)
     if time_zone := getattr(column.dtype, "time_zone", None):
         return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(time_zone).array
     return column.to_numpy()

@@ -13,14 +13,14 @@ from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from stepformula.errors import InputError, listing, warn
+from stepformula.errors import InputError, quote_items, warn
 from stepformula.formula import sides
 from stepformula.formula.algebra import FormulaParser
 from stepformula.formula.lookup import TermFinder
 from stepformula.formula.sides import response_function as response_function
 from stepformula.formula.special_terms import EXCLUDE, FORCE
 from stepformula.formula.terms import Mark, Term, VariableRegistry
-from stepformula.formula.tokens import Source
+from stepformula.formula.tokens import FormulaText
 from stepformula.formula.translation import VariableReader
 from stepformula.formula.variables import Variable
 
@@ -121,7 +121,7 @@ class Formula:
         return dict(containers)
 
     @cached_property
-    def usable(self) -> list[int]:
+    def usable_terms(self) -> list[int]:
         """The terms that are not excluded."""
         excluded = set(self.excluded)
         return [number for number in range(len(self.terms)) if number not in excluded]
@@ -131,16 +131,16 @@ class Formula:
         return list(dict.fromkeys(v for number in terms for v in self.terms[number]))
 
     @cached_property
-    def needed(self) -> list[int]:
+    def needed_variables(self) -> list[int]:
         """The variables that a fit needs."""
         fixed = [self.response, *self.offsets, *self.strata]
-        return list(dict.fromkeys([*fixed, *self.variables_of(self.usable)]))
+        return list(dict.fromkeys([*fixed, *self.variables_of(self.usable_terms)]))
 
     def columns_of(self, variables: Iterable[int]) -> list[str]:
         """Return the distinct data columns that some variables read."""
         return list(dict.fromkeys(c for v in variables for c in self.variables[v].columns))
 
-    def find(self, terms: object, argument: str) -> list[int]:
+    def find_terms(self, terms: object, argument: str) -> list[int]:
         """Return the terms that an argument names: by label, as a formula, or in a list."""
         marks = self._finder.read_marks(terms, argument)
         numbers = (number for mark in marks for number in self._marked_terms(mark, argument))
@@ -179,13 +179,15 @@ class Formula:
                 else:
                     by_dot[mark.kind].add(number)
 
-        forced_by_name = closure(named[FORCE], self.margins)
-        excluded_by_name = closure(named[EXCLUDE], self.containers)
-        forced = closure(forced_by_name | (by_dot[FORCE] - excluded_by_name), self.margins)
-        excluded = closure(excluded_by_name | (by_dot[EXCLUDE] - forced_by_name), self.containers)
+        forced_by_name = reachable_terms(named[FORCE], self.margins)
+        excluded_by_name = reachable_terms(named[EXCLUDE], self.containers)
+        forced = reachable_terms(forced_by_name | (by_dot[FORCE] - excluded_by_name), self.margins)
+        excluded = reachable_terms(
+            excluded_by_name | (by_dot[EXCLUDE] - forced_by_name), self.containers
+        )
 
         if both := sorted(forced & excluded):
-            labels = listing(self.labels[number] for number in both)
+            labels = quote_items(self.labels[number] for number in both)
             is_direct = named[FORCE] & named[EXCLUDE] or not self.margins
             why = "" if is_direct else " Forcing an interaction forces the terms that it contains."
             raise InputError(
@@ -201,7 +203,7 @@ def _quoted_label(variable: Variable) -> str:
     return variable.label if is_plain else f"`{variable.label.replace('`', '``')}`"
 
 
-def closure(terms: Iterable[int], links: Mapping[int, list[int]]) -> set[int]:
+def reachable_terms(terms: Iterable[int], links: Mapping[int, list[int]]) -> set[int]:
     """Return the terms, and all that can be reached from them by following `links`."""
     reached = set(terms)
     waiting = list(reached)
@@ -249,13 +251,13 @@ def read_formula(
             "The formula comes first, then the data."
         )
     registry = VariableRegistry(VariableReader(columns, scope))
-    parser = FormulaParser(Source("formula", text), registry)
+    parser = FormulaParser(FormulaText("formula", text), registry)
     response = parser.read_response(paired)
     offsets, strata = parser.read_fixed_terms(specials)
 
     not_in_dot = set(reserved)
     for number in [response, *offsets, *strata]:
-        not_in_dot.update(registry.variables[number].mentions)
+        not_in_dot.update(registry.variables[number].mentioned_columns)
     parser.dot = [name for name in columns if name not in not_in_dot]
 
     total = parser.read_terms()
@@ -284,7 +286,7 @@ def _warn_of_unnamed_columns(formula: Formula, text: str) -> None:
     unnamed = [name for name in formula.dot if name.startswith("Unnamed: ") and name not in text]
     if not unnamed:
         return
-    for name in set(unnamed).intersection(formula.columns_of(formula.needed)):
+    for name in set(unnamed).intersection(formula.columns_of(formula.needed_variables)):
         if re.fullmatch(r"Unnamed: \d+", name):
             warn(
                 f"The dot takes in {name!r}, which is how pandas reads a saved index or a "

@@ -117,14 +117,14 @@ def _convert_entry(values: Any, name: Hashable, argument: str) -> Any:
     return np.ravel(values)
 
 
-def narrowed(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+def select_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     """Return the frame with only the columns whose labels, as text, are among these names."""
     kept = set(names)
     unused = [label for label in frame.columns.tolist() if str(label) not in kept]
     return frame.drop(columns=unused) if unused else frame
 
 
-def series_of(frame: pd.DataFrame) -> dict[str, pd.Series]:
+def columns_by_name(frame: pd.DataFrame) -> dict[str, pd.Series]:
     """Return a frame's columns by the text of their labels."""
     return {str(label): series for label, series in frame.items()}
 
@@ -138,7 +138,7 @@ def snapshot(frame: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
     return frame.copy(deep=not shares_memory), shares_memory
 
 
-def editable(table: pd.DataFrame) -> pd.DataFrame:
+def editable_copy(table: pd.DataFrame) -> pd.DataFrame:
     """Return a copy of a result's table that the user may edit without changing the result."""
     return table.copy(deep=not _copies_on_write())
 

@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats
-from stepformula.errors import listing
+from stepformula.errors import quote_items
 from stepformula.formula.bins import cut as cut
 from stepformula.formula.factors import contrast as contrast
 from stepformula.formula.factors import factor as factor
 from stepformula.formula.factors import interaction as interaction
 from stepformula.formula.factors import relevel as relevel
-from stepformula.formula.factors import unboxed
+from stepformula.formula.factors import unbox_factor
 from stepformula.formula.strings import as_character as as_character
 from stepformula.formula.strings import grepl as grepl
 from stepformula.formula.strings import nchar as nchar
@@ -59,7 +59,7 @@ def _stack_columns(by_description: dict[str, Any]) -> Floats:
         if np.ndim(values) == 2:
             columns += list(np.asarray(values, dtype=float).T)
             continue
-        series = pd.Series(unboxed(values))
+        series = pd.Series(unbox_factor(values))
         kind = pd.api.types.infer_dtype(series, skipna=True)
         if kind.startswith(("timedelta", "date")):
             raise ValueError(
@@ -96,29 +96,29 @@ def seq(from_: float = 1, to: Any = None, by: Any = None, length_out: Any = None
 def is_in(values: Any, wanted: Any) -> Any:
     """Compute R's %in%, which is False for a missing value unless `wanted` contains NA."""
     wanted = c(*wanted) if isinstance(wanted, list | tuple | set | range) else c(wanted)
-    series = pd.Series(unboxed(values))
+    series = pd.Series(unbox_factor(values))
     is_member = series.isin(wanted).to_numpy(dtype=bool)
     is_member = np.where(series.isna(), any(map(pd.isna, wanted)), is_member)
-    return is_member if np.ndim(unboxed(values)) else bool(is_member[0])
+    return is_member if np.ndim(unbox_factor(values)) else bool(is_member[0])
 
 
 def is_na(values: Any) -> Any:
     """Return whether each value is missing."""
-    return pd.isna(unboxed(values))
+    return pd.isna(unbox_factor(values))
 
 
 def as_numeric(values: Any) -> Any:
     """Convert booleans or text to numbers. A factor gives its codes, counting from 1."""
     if np.isscalar(values):
         return as_numeric([values])[0]
-    series = pd.Series(unboxed(values))
+    series = pd.Series(unbox_factor(values))
     if isinstance(series.dtype, pd.CategoricalDtype):
         return np.where(series.isna(), np.nan, series.cat.codes + 1.0)
     if series.dtype.kind in "mM":
         raise ValueError("a date or a time needs a unit, as in .dt.year or .dt.days")
     numbers = pd.to_numeric(series, errors="coerce")
     if series.notna().any() and numbers.isna().all():
-        shown = listing(series.dropna().unique().tolist(), 3)
+        shown = quote_items(series.dropna().unique().tolist(), 3)
         raise ValueError(f"none of {shown} is a number. For a factor's codes, use factor()")
     return numbers.to_numpy(dtype=float, na_value=np.nan)
 

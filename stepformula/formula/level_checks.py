@@ -11,7 +11,7 @@ Throughout, `label` is the variable's name in messages, and `code` is how a form
 from collections import defaultdict
 from typing import Any
 
-from stepformula.errors import InputError, listing, warn
+from stepformula.errors import InputError, quote_items, warn
 from stepformula.formula import limits, text
 from stepformula.formula.levels import Levels
 
@@ -24,10 +24,10 @@ _IDENTIFIER_SHARE = 0.8
 def check_levels(levels: Levels, label: str, code: str) -> None:
     """Refuse text that is no factor, or has too many levels, and warn of suspicious levels."""
     if not levels.explicit:
-        check_text(levels, label, code)
-    if len(levels.names) > limits.LEVELS:
+        check_text_is_factor(levels, label, code)
+    if len(levels.names) > limits.MAX_LEVELS:
         raise InputError(
-            f"{label!r} has {len(levels.names):,} levels, and the limit is {limits.LEVELS:,}. "
+            f"{label!r} has {len(levels.names):,} levels, and the limit is {limits.MAX_LEVELS:,}. "
             "Merge rare levels, or leave it out."
         )
     _warn_of_near_duplicates(levels.names, label)
@@ -45,7 +45,7 @@ def _warn_of_near_duplicates(names: list[Any], label: str) -> None:
     if duplicates:
         warn(
             f"{label!r} has levels that differ only in case, spaces, markup, a full stop or "
-            f"unseen characters: {listing(duplicates)}. They count as different levels. If they "
+            f"unseen characters: {quote_items(duplicates)}. They count as different levels. If they "
             "are one, clean the column, as with .str.strip().str.lower()."
         )
 
@@ -62,12 +62,12 @@ def warn_of_missing_markers(
     markers = [name for name, is_marker in zip(texts, text.look_missing(texts)) if is_marker]
     if markers:
         warn(
-            f"{label!r} has {listing(markers)}, which counts as a {role} but looks like a missing "
+            f"{label!r} has {quote_items(markers)}, which counts as a {role} but looks like a missing "
             f"value. Set it to None to drop those rows, or write {code_to_keep} to keep the {role}."
         )
 
 
-def check_text(levels: Levels, label: str, code: str) -> None:
+def check_text_is_factor(levels: Levels, label: str, code: str) -> None:
     """Raise an error if a text column holds dates, numbers or an identifier of the rows.
 
     It holds dates if most observations look like dates, and numbers if most observations or most
@@ -90,7 +90,7 @@ def check_text(levels: Levels, label: str, code: str) -> None:
     as_factor = f"or write C({code}) if it is a factor."
     if shares @ text.look_like_dates(texts) > 0.5:
         raise InputError(
-            f"{label!r} is text that holds dates or times, such as {listing(texts[:3])}. Convert "
+            f"{label!r} is text that holds dates or times, such as {quote_items(texts[:3])}. Convert "
             f"it with pd.to_datetime and use a part, such as the year or elapsed days, {as_factor}"
         )
 
@@ -98,9 +98,9 @@ def check_text(levels: Levels, label: str, code: str) -> None:
     if shares @ is_numeric > 0.5 or is_numeric[not_missing].mean() > 0.5:
         non_numbers = [name for name in names if not text.is_number(name)]
         if non_numbers:
-            examples = f"values such as {listing(non_numbers, 5)}"
+            examples = f"values such as {quote_items(non_numbers, 5)}"
         else:
-            examples = f"numbers: {listing(names, 5)}"
+            examples = f"numbers: {quote_items(names, 5)}"
         raise InputError(
             f"{label!r} is text but mostly numbers; it holds {examples}. Convert it with "
             f"pd.to_numeric, or with read_csv's decimal=, thousands= or na_values=, {as_factor}"

@@ -45,9 +45,9 @@ class Levels:
     explicit: bool = False
     counts: Ints | None = None
 
-    def merged(self, other: "Levels") -> "Levels":
+    def merge(self, other: "Levels") -> "Levels":
         """Return the levels of two chunks of rows together, with their counts added."""
-        to_common_type = common_spelling(self.names + other.names)
+        to_common_type = common_type_converter(self.names + other.names)
         totals: dict[Any, int] = defaultdict(int)
         for chunk in (self, other):
             assert chunk.counts is not None
@@ -58,23 +58,25 @@ class Levels:
         if declared is None and self.contrast is not None:
             # The contrast may refer to levels that no row in use has.
             all_names = (*(self.declared or self.names), *(other.declared or other.names))
-            declared = in_order(set(map(to_common_type, all_names)))
+            declared = sort_levels(set(map(to_common_type, all_names)))
 
         if declared is None:
-            names = in_order(totals)
+            names = sort_levels(totals)
         else:
             names = [name for name in declared if name in totals]
         counts = np.array([totals[name] for name in names])
         return Levels(names, declared, self.contrast, self.explicit and other.explicit, counts)
 
 
-class Factor(NamedTuple):
+class FactorValues(NamedTuple):
     """A categorical variable: its `levels`, and for each row a position in them, -1 if missing."""
 
     codes: Ints
     levels: Levels
 
-    def observed(self, rows: Ints | None, frequencies: Floats | None = None) -> "Factor":
+    def drop_unused_levels(
+        self, rows: Ints | None, frequencies: Floats | None = None
+    ) -> "FactorValues":
         """Return the factor with only the levels that occur in these rows, and their counts.
 
         `rows` are the positions of the rows in use, or None for all. `frequencies` has a value
@@ -85,7 +87,7 @@ class Factor(NamedTuple):
             frequencies = frequencies[rows]
         counts = np.bincount(codes, frequencies, len(self.levels.names)).astype(np.int64)
         if counts.all():
-            return Factor(self.codes, replace(self.levels, counts=counts))
+            return FactorValues(self.codes, replace(self.levels, counts=counts))
 
         used = np.flatnonzero(counts)
         names = [self.levels.names[code] for code in used.tolist()]
@@ -93,9 +95,9 @@ class Factor(NamedTuple):
         if levels.declared is None and levels.contrast is not None:
             # The contrast was written for all the levels, and may refer to a dropped one.
             levels = replace(levels, declared=self.levels.names)
-        return Factor(self.coded_as(names), levels)
+        return FactorValues(self.codes_in(names), levels)
 
-    def coded_as(self, names: list[Any]) -> Ints:
+    def codes_in(self, names: list[Any]) -> Ints:
         """Return each row's position in another list of levels: -1 if missing or not listed."""
         position_of = {_matching_key(name): position for position, name in enumerate(names)}
         new_codes = [position_of.get(_matching_key(name), -1) for name in self.levels.names]
@@ -114,7 +116,7 @@ def _matching_key(name: object) -> object:
     return as_text(name)
 
 
-def common_spelling(names: list[Any]) -> Callable[[Any], Any]:
+def common_type_converter(names: list[Any]) -> Callable[[Any], Any]:
     """Return a function that gives these levels the type that they would have if read at once.
 
     A file that is read in chunks may give one level as 1, as 1.0 and as "1". Numbers become text
@@ -145,13 +147,13 @@ def argsort_levels(names: list[Any]) -> list[int]:
         return sorted(range(len(names)), key=lambda position: SortAnythingKey(names[position]))
 
 
-def in_order(names: Iterable[Any]) -> list[Any]:
+def sort_levels(names: Iterable[Any]) -> list[Any]:
     """Return the levels in patsy's order."""
     names = list(names)
     return [names[position] for position in argsort_levels(names)]
 
 
-def response_order(levels: Levels) -> list[Any]:
+def sort_response_levels(levels: Levels) -> list[Any]:
     """Return a response's levels in the order that the user declared, or else as R sorts them.
 
     The last is a binomial model's event, which must be "Yes" whether the other is "No" or "no".

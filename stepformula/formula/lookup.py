@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stepformula.errors import InputError, listing, nearest
+from stepformula.errors import InputError, did_you_mean, quote_items
 from stepformula.formula import sides, special_terms
 from stepformula.formula.algebra import FormulaParser
 from stepformula.formula.terms import Mark, Term, VariableRegistry
-from stepformula.formula.tokens import Source
+from stepformula.formula.tokens import FormulaText
 from stepformula.formula.translation import VariableReader
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ class TermFinder:
     def _read_as_sum(self, text: str, argument: str, registry: VariableRegistry) -> list[Mark]:
         """Parse a right side. If that fails, look up each of its summands separately."""
         try:
-            parser = FormulaParser(Source(argument, text), registry, self._formula.dot)
+            parser = FormulaParser(FormulaText(argument, text), registry, self._formula.dot)
             mark = parser.read_as_mark(argument)
         except InputError:
             summands = [summand.strip() for summand in text.split(" + ")]
@@ -85,7 +85,7 @@ class TermFinder:
     def _has_tilde(self, text: str) -> bool:
         """Return whether a text is a formula with a tilde."""
         try:
-            return "~" in text and sides.tilde_in(Source("", text).tokens()) is not None
+            return "~" in text and sides.find_tilde(FormulaText("", text).tokens()) is not None
         except InputError:  # a sum of labels, one of which has a stray quote or bracket
             return False
 
@@ -97,7 +97,7 @@ class TermFinder:
         """
         formula = self._formula
         registry = self._build_registry()
-        parser = FormulaParser(Source(argument, text), registry, formula.dot)
+        parser = FormulaParser(FormulaText(argument, text), registry, formula.dot)
         # The dot means all other columns if each of them is a term, and else the formula's terms.
         main_effects = {formula.variables[term[0]].key for term in formula.terms if len(term) == 1}
         if not main_effects.issuperset(formula.dot):
@@ -166,7 +166,7 @@ class TermFinder:
     def _unknown_term_error(self, label: str, argument: str) -> InputError:
         """Return the error for an unknown term, with the nearest label as a hint."""
         hint = (
-            nearest(label, self._formula.labels)
-            or f" Its terms are {listing(self._formula.labels)}."
+            did_you_mean(label, self._formula.labels)
+            or f" Its terms are {quote_items(self._formula.labels)}."
         )
         return InputError(f"{argument}: {label!r} is not a term of the formula.{hint}")

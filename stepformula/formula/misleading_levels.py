@@ -10,7 +10,7 @@ import re
 from numbers import Real
 from typing import Any
 
-from stepformula.errors import InputError, listing, warn
+from stepformula.errors import InputError, quote_items, warn
 from stepformula.formula import text
 from stepformula.formula.level_checks import warn_of_missing_markers
 from stepformula.formula.levels import Levels
@@ -32,7 +32,7 @@ def check_categorical(variable: Variable, levels: Levels) -> None:
     if labels:
         raise InputError(
             f"{variable.label!r} is categorical but mostly numbers; its categories include "
-            f"{listing(labels, 5)}. Read it with read_stata's convert_categoricals=False, or "
+            f"{quote_items(labels, 5)}. Read it with read_stata's convert_categoricals=False, or "
             "replace those labels by numbers and use pd.to_numeric, or write "
             f"C({variable.code}) if it is a factor."
         )
@@ -42,7 +42,7 @@ def check_categorical(variable: Variable, levels: Levels) -> None:
     unanswered = text.find_non_answers(texts) if n_numbers > text.FEW_LEVELS else []
     if unanswered:
         warn(
-            f"{variable.label!r} is categorical but mostly numbers, beside {listing(unanswered)}, "
+            f"{variable.label!r} is categorical but mostly numbers, beside {quote_items(unanswered)}, "
             f"and counts as a factor of {len(levels.names):,} levels. Convert it with "
             f"pd.to_numeric(errors='coerce'), or write C({variable.code}) if it is a factor."
         )
@@ -90,7 +90,7 @@ def check_classes(response: Variable, classes: list[Any]) -> None:
     unanswered = text.find_non_answers([name for name in classes if isinstance(name, str)])
     if unanswered and len(classes) > 2:  # with only two classes, it must be the outcome of interest
         warn(
-            f"The response {response.label!r} has {listing(unanswered)}, which looks like no "
+            f"The response {response.label!r} has {quote_items(unanswered)}, which looks like no "
             "answer but counts as a class, and in an ordinal model as a step of the scale. "
             f"{remedy}"
         )

@@ -9,9 +9,9 @@ import ast
 import re
 from collections.abc import Collection
 
-from stepformula.errors import listing, nearest
+from stepformula.errors import did_you_mean, quote_items
 from stepformula.formula import limits, spellings
-from stepformula.formula.tokens import Source, Token
+from stepformula.formula.tokens import FormulaText, Token
 
 # R's functions that work across rows, each with the nearest pandas code. They are not provided,
 # because R treats missing values, ties or lengths otherwise than pandas does.
@@ -31,20 +31,20 @@ def _suggest_column(name: str, columns: Collection[str]) -> str:
             return f" It is part of {column[:80]!r}: was the file read with the wrong sep=?"
         if column.strip() == name:
             return f" There is {column!r}: trim the names with data.columns.str.strip()."
-    hint = nearest(name, columns)
+    hint = did_you_mean(name, columns)
     if containing and (not hint or any(repr(column) in hint for column in containing)):
         return f" Did you mean {containing[0]!r}? Write it in back-ticks: `{containing[0]}`."
     return hint
 
 
-def not_a_column(name: str, columns: Collection[str]) -> str:
+def describe_unknown_column(name: str, columns: Collection[str]) -> str:
     """Return the error message for a name that is not a column."""
-    if r_constant := spellings.FLAGS.get(name, "").upper():
+    if r_constant := spellings.LOGICAL_ABBREVIATIONS.get(name, "").upper():
         return f"{name!r} is not a column of the data. For R's {name}, write {r_constant}."
-    column_list = f" Its columns are {listing(columns)}." if columns else " It has none."
+    column_list = f" Its columns are {quote_items(columns)}." if columns else " It has none."
     hint = _suggest_column(name, columns)
     if _may_be_a_title(name, list(columns)):
-        hint = nearest(name, filter(str.isidentifier, columns)) or column_list
+        hint = did_you_mean(name, filter(str.isidentifier, columns)) or column_list
         hint += (
             " If the file has a title above its header, read it with skiprows= set to the number "
             "of lines before the header."
@@ -68,9 +68,9 @@ def _may_be_a_title(name: str, columns: list[str]) -> bool:
     return 3 * len(unnamed) >= len(columns)  # at least a third have no heading
 
 
-def check_python(
+def check_expression(
     python: str,
-    source: Source,
+    source: FormulaText,
     tokens: list[Token],
     columns: Collection[str],
     unknown: dict[str, tuple[Token, bool]],
@@ -100,24 +100,24 @@ def check_python(
         if name in local_names:
             continue
         if not called:
-            raise source.error(not_a_column(token.text, columns), token)
+            raise source.error(describe_unknown_column(token.text, columns), token)
         if name in _ACROSS_ROWS:
             raise source.error(
                 f"there is no function {name!r}. pandas has {_ACROSS_ROWS[name]}, which predict "
                 "computes afresh from the new rows.",
                 token,
             )
-        functions = (*spellings.CALLABLE, "force", "exclude")
+        functions = (*spellings.BUILT_IN_FUNCTIONS, "force", "exclude")
         same_initial = [function for function in functions if function[0] == name[0]]
         raise source.error(
-            f"there is no function {name!r}.{nearest(name, same_initial)} If it is yours and the "
+            f"there is no function {name!r}.{did_you_mean(name, same_initial)} If it is yours and the "
             "call goes through a wrapper, pass eval_env=1.",
             token,
         )
 
 
 def _parse_nodes(
-    python: str, source: Source, tokens: list[Token], columns: Collection[str]
+    python: str, source: FormulaText, tokens: list[Token], columns: Collection[str]
 ) -> list[ast.AST]:
     """Return all nodes of an expression, or raise an error if it is invalid or too deep.
 
@@ -129,7 +129,7 @@ def _parse_nodes(
     try:
         nodes: list[ast.AST] = []
         layer: list[ast.AST] = [ast.parse(python, mode="eval").body]
-        for _ in range(limits.DEPTH):
+        for _ in range(limits.MAX_DEPTH):
             nodes += layer
             layer = [child for node in layer for child in ast.iter_child_nodes(node)]
             if not layer:
@@ -146,7 +146,7 @@ def _parse_nodes(
             last,
         ) from None
     raise source.error(
-        f"this expression chains operations past the limit of {limits.DEPTH}. Compute the "
+        f"this expression chains operations past the limit of {limits.MAX_DEPTH}. Compute the "
         "column beforehand.",
         first,
         last,

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.errors import InputError, counted, listing, nearest, warn
-from stepformula.formula.columns import Values, read_factor
+from stepformula.errors import InputError, did_you_mean, format_count, quote_items, warn
+from stepformula.formula.columns import VariableValues, read_factor
 from stepformula.formula.design import Design
 from stepformula.formula.evaluation import Evaluation, RowCounts
 from stepformula.formula.expressions import depends_on_other_rows
 from stepformula.formula.formula import Formula
-from stepformula.formula.frames import as_frame, narrowed, series_of
-from stepformula.formula.levels import Factor
+from stepformula.formula.frames import as_frame, columns_by_name, select_columns
+from stepformula.formula.levels import FactorValues
 from stepformula.formula.reading import offset_of, strata_of
 from stepformula.formula.response import one_column
 from stepformula.formula.rows import Rows
 from stepformula.formula.table_columns import column_labels
-from stepformula.formula.unlisted import UnlistedLevels, unlisted_rows
+from stepformula.formula.unlisted import UnlistedLevels, find_unlisted_rows
 from stepformula.formula.variables import Variable
 
 UNSEEN = ("raise", "average", "nan")
@@ -52,15 +52,15 @@ class NewRows(Rows):
     def describe_unseen(self) -> str:
         """The unseen levels in words, as in "'a' has 's'; 'b' has 'u', 'v'"."""
         levels = self.unseen_levels
-        return "; ".join(f"{label!r} has {listing(levels[label], 5)}" for label in levels)
+        return "; ".join(f"{label!r} has {quote_items(levels[label], 5)}" for label in levels)
 
 
 def check_unseen(unseen: Any) -> None:
     """Refuse anything but the three ways to treat a level that the fit never saw."""
     if not isinstance(unseen, str) or unseen not in UNSEEN:
         # By its spelling alone, "mean" would be taken for "nan".
-        hint = nearest("average" if unseen == "mean" else unseen, UNSEEN)
-        raise InputError(f"unseen: expected one of {listing(UNSEEN)}, not {unseen!r}.{hint}")
+        hint = did_you_mean("average" if unseen == "mean" else unseen, UNSEEN)
+        raise InputError(f"unseen: expected one of {quote_items(UNSEEN)}, not {unseen!r}.{hint}")
 
 
 def unseen_remedy(unseen: str | None) -> str:
@@ -140,18 +140,18 @@ class _Reader:
         self._argument = argument
         self._unseen = unseen
         self._allows_unseen = unseen in ("average", "nan")
-        self._values: dict[int, Values] = {}
+        self._values: dict[int, VariableValues] = {}
         self._unlisted: dict[int, Bools] = {}  # the rows whose level an expression refused
         self.keep = np.ones(len(frame), bool)  # the rows that are complete
 
     def require_columns(self, variables: list[int]) -> None:
         """Refuse a table that lacks a column of these variables."""
         names = self._formula.columns_of(variables)
-        labels = column_labels(narrowed(self._frame, names).columns, self._argument)
+        labels = column_labels(select_columns(self._frame, names).columns, self._argument)
         if lacking := [name for name in names if name not in labels]:
-            hint = nearest(lacking[0], sorted(set(map(str, self._frame.columns)) - set(names)))
+            hint = did_you_mean(lacking[0], sorted(set(map(str, self._frame.columns)) - set(names)))
             raise InputError(
-                f"{self._argument}: the model needs {listing(lacking)}, which it lacks.{hint}"
+                f"{self._argument}: the model needs {quote_items(lacking)}, which it lacks.{hint}"
             )
 
     def evaluate(self, variables: list[int], extra: list[int]) -> Evaluation:
@@ -159,7 +159,7 @@ class _Reader:
         try:
             return self._evaluate(list(dict.fromkeys(variables + extra)))
         except InputError as error:
-            if unlisted_rows(error) is None:
+            if find_unlisted_rows(error) is None:
                 raise
             if not self._allows_unseen:
                 raise InputError(f"{error} {unseen_remedy(self._unseen)}") from None
@@ -169,14 +169,14 @@ class _Reader:
 
     def _evaluate(self, variables: list[int], unlisted: Bools | None = None) -> Evaluation:
         """Evaluate some variables together, with their columns blank in the `unlisted` rows."""
-        needed = narrowed(self._frame, self._formula.columns_of(variables))
+        needed = select_columns(self._frame, self._formula.columns_of(variables))
         if unlisted is not None:
             needed = needed.mask(np.broadcast_to(unlisted[:, None], needed.shape))
         needed = _with_fitted_categories(self._design, needed, self._argument)
         evaluation = Evaluation(self._formula, variables, needed, None)
         if evaluation.keep.any():  # a column of gaps alone has no type to compute with
-            evaluation.advance(self._design.knowledge)
-        counts = evaluation.tally()
+            evaluation.evaluate_pending(self._design.transform_states)
+        counts = evaluation.count_rows()
         counts.warn_of_doubtful_fills()
         self._warn_of_rows_outside_bins(counts, variables)
         self._values |= evaluation.values
@@ -191,7 +191,7 @@ class _Reader:
                 self._evaluate([variable], unlisted)
                 break
             except InputError as error:
-                refused = unlisted_rows(error)
+                refused = find_unlisted_rows(error)
                 if refused is None or (unlisted is not None and unlisted[refused].all()):
                     raise
                 unlisted = refused if unlisted is None else unlisted | refused
@@ -205,7 +205,7 @@ class _Reader:
             if count := counts.causes.get(variable.label):
                 warn(
                     f"{self._argument}: {variable.label!r} has no value in "
-                    f"{counted(count, 'row')} outside the fitted bins, so there is no prediction "
+                    f"{format_count(count, 'row')} outside the fitted bins, so there is no prediction "
                     "for them. Clip the column to the fitted range, or refit with outer edges of "
                     "-np.inf and np.inf."
                 )
@@ -233,7 +233,7 @@ class _Reader:
 
     def _cells(self, variable: int, rows: Bools) -> list[Any]:
         """The distinct values that a variable's columns have in some rows."""
-        cells = narrowed(self._frame, self._formula.variables[variable].columns)[rows]
+        cells = select_columns(self._frame, self._formula.variables[variable].columns)[rows]
         return pd.unique(cells.to_numpy(dtype=object).ravel()).tolist()
 
     def _codes(self, variable: int) -> tuple[Ints, Bools, list[Any]]:
@@ -256,12 +256,12 @@ class _Reader:
         values = self._values.get(variable)
         if values is None or (variable in self._unlisted and self._unlisted[variable].all()):
             return np.full((len(self.keep), width) if width > 1 else len(self.keep), np.nan)
-        if isinstance(values, Factor):
+        if isinstance(values, FactorValues):
             names = values.levels.names
             if any(isinstance(name, str) or not np.isreal(name) for name in names):
                 raise InputError(
                     f"{self._argument}: {label!r} was numeric in the fit, but now holds "
-                    f"{listing(names, 5)}. Convert it with pd.to_numeric."
+                    f"{quote_items(names, 5)}. Convert it with pd.to_numeric."
                 )
             values = np.array([*names, np.nan], dtype=float)[values.codes]
         if values[0].size != width:
@@ -272,10 +272,10 @@ class _Reader:
         # Where a level is unseen the caller writes a mean, so the array must be its own.
         return values.astype(float) if variable in self._unlisted else values
 
-    def response(self, values: Values) -> Floats:
+    def response(self, values: VariableValues) -> Floats:
         """The response, with its classes coded as in the fit."""
         label = self._formula.variables[self._formula.response].label
-        if self._formula.response_call and not isinstance(values, Factor):
+        if self._formula.response_call and not isinstance(values, FactorValues):
             return values  # of several columns, as from cbind()
         if (levels := self._design.response_levels) is not None:
             values, names = _fitted_codes(values, levels, label, self.keep)
@@ -292,19 +292,19 @@ def _makes_bins(variable: Variable) -> bool:
 
 
 def _fitted_codes(
-    values: Values, levels: list[Any], label: str, keep: Bools
+    values: VariableValues, levels: list[Any], label: str, keep: Bools
 ) -> tuple[Ints, list[Any]]:
     """Each row's place among the fitted levels or -1, and the other levels of the kept rows."""
-    factor = values if isinstance(values, Factor) else read_factor(pd.Series(values), label)
-    codes = factor.coded_as(levels)
+    factor = values if isinstance(values, FactorValues) else read_factor(pd.Series(values), label)
+    codes = factor.codes_in(levels)
     others = np.unique(factor.codes[keep & (codes < 0)]).tolist()
     return codes, [factor.levels.names[at] for at in others]
 
 
 def _never_seen(argument: str, label: str, names: list[Any], levels: list[Any]) -> str:
     return (
-        f"{argument}: {label!r} has {listing(names)}, which the fit never saw; its levels are "
-        f"{listing(levels)}."
+        f"{argument}: {label!r} has {quote_items(names)}, which the fit never saw; its levels are "
+        f"{quote_items(levels)}."
     )
 
 
@@ -314,12 +314,12 @@ def _with_outside_values(
     """A variable that came from the caller's scope must now come from the new data."""
     variables = list(formula.variables)
     for v in wanted:
-        variable, arrays = variables[v], variables[v].arrays
+        variable, arrays = variables[v], variables[v].outside_arrays
         given = {name: frame[name] for name in arrays if name in frame.columns}
         if given:
             variables[v] = replace(variable, names=variable.names | given)
         elif not variable.columns:
-            remedy = f"Give the new data a column named {listing(arrays)}."
+            remedy = f"Give the new data a column named {quote_items(arrays)}."
             raise InputError(
                 f"{argument}: {variable.label!r} did not come from a column when the model was "
                 f"fitted. {remedy if arrays else 'Refit with a formula that names the columns.'}"
@@ -352,11 +352,16 @@ def cross_row_labels(design: Design, rows: Rows, variables: list[int]) -> list[s
         variable = design.formula.variables[number]
         if variable.source is None or not variable.columns:
             continue
-        frame, used = narrowed(rows.frame, variable.columns), rows.used(np.arange(len(rows.frame)))
+        frame, used = (
+            select_columns(rows.frame, variable.columns),
+            rows.used(np.arange(len(rows.frame))),
+        )
         gaps = used[frame.isna().any(axis=1).to_numpy()[used]]
-        sample = series_of(frame.iloc[np.union1d(used[:250], gaps[:50])])
+        sample = columns_by_name(frame.iloc[np.union1d(used[:250], gaps[:50])])
         try:
-            entangled = depends_on_other_rows(variable, sample, design.knowledge.get(number, {}))
+            entangled = depends_on_other_rows(
+                variable, sample, design.transform_states.get(number, {})
+            )
         except InputError:
             entangled = True
         if entangled:

@@ -18,10 +18,10 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype, is_scalar
 
-from stepformula.errors import InputError, StepFormulaWarning, listing
+from stepformula.errors import InputError, StepFormulaWarning, quote_items
 from stepformula.formula import functions
-from stepformula.formula.decoding import decoded
-from stepformula.formula.factors import unboxed
+from stepformula.formula.decoding import decode_bytes
+from stepformula.formula.factors import unbox_factor
 from stepformula.formula.missing_values import (
     Operand,
     RowValues,
@@ -121,8 +121,8 @@ class Operations:
 
     def compare(self, name: str, left: Operand, right: Operand, in_comprehension: bool) -> Operand:
         """Apply the comparison `name`. The result is missing where either side is."""
-        left = decoded(unboxed(left, self._rows.index))
-        right = decoded(unboxed(right, self._rows.index))
+        left = decode_bytes(unbox_factor(left, self._rows.index))
+        right = decode_bytes(unbox_factor(right, self._rows.index))
         self._check_not_text_and_number(left, right)
         self._check_not_text_and_number(right, left)
         if name in ("Eq", "NotEq"):
@@ -148,7 +148,7 @@ class Operations:
             non_numeric = texts[pd.to_numeric(texts, errors="coerce").isna()]
             raise InputError(
                 f"{self._label!r} compares the number {number!r} with text, such as "
-                f"{listing(non_numeric if len(non_numeric) else texts, 3)}. Convert the column "
+                f"{quote_items(non_numeric if len(non_numeric) else texts, 3)}. Convert the column "
                 "with pd.to_numeric, or put the value in quotes."
             )
 
@@ -232,8 +232,8 @@ class Operations:
         missing = rows.find_missing(condition)
         branches = []
         for chosen, value, other in ((is_true, if_true, if_false), (~is_true, if_false, if_true)):
-            value = unboxed(value, rows.index)
-            other = unboxed(other, rows.index)
+            value = unbox_factor(value, rows.index)
+            other = unbox_factor(other, rows.index)
             if is_scalar(value) and pd.isna(value):
                 missing = missing | chosen
                 value = other  # a placeholder that does not change the type of the result
@@ -249,7 +249,7 @@ class Operations:
         target_types = set(map(type, targets))
         if targets and target_types <= {int, float}:
             self._check_not_text_and_number(column, targets[0])
-        elif target_types == {str} and self._holds_numbers(unboxed(column)):
+        elif target_types == {str} and self._holds_numbers(unbox_factor(column)):
             levels = list(map(_parse_literal, targets))
             return (column, levels, *args[2:]) if len(args) > 1 else (levels,)
         return args

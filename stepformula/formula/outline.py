@@ -14,7 +14,13 @@ from dataclasses import dataclass
 
 from stepformula.formula.algebra import FormulaParser
 from stepformula.formula.terms import Summand, TermSum, VariableRegistry
-from stepformula.formula.tokens import Source, Token, closing, outermost, split
+from stepformula.formula.tokens import (
+    FormulaText,
+    Token,
+    find_closing_bracket,
+    outermost_positions,
+    split_tokens,
+)
 from stepformula.formula.translation import VariableReader
 from stepformula.formula.variables import Variable
 
@@ -32,7 +38,7 @@ class Outline:
     excluded: tuple[str, ...]  # each call of exclude()
 
 
-def read_outline(source: Source, specials: Collection[str], dot: str = "") -> Outline:
+def read_outline(source: FormulaText, specials: Collection[str], dot: str = "") -> Outline:
     """Split a formula's right side into its summands, fixed terms and exclusions.
 
     Parameters
@@ -50,7 +56,7 @@ def read_outline(source: Source, specials: Collection[str], dot: str = "") -> Ou
     parser = FormulaParser(source, registry, columns)
     dot_is_one_term = False
     if dot:
-        dot_parser = FormulaParser(Source(source.argument, dot), registry, columns)
+        dot_parser = FormulaParser(FormulaText(source.argument, dot), registry, columns)
         parser.dot_terms = list(dot_parser.read_terms().terms.values())
         dot_is_one_term = len(parser.dot_terms) == 1 and not dot_parser.used_dot
     parser.skip_tilde()
@@ -68,17 +74,20 @@ def read_outline(source: Source, specials: Collection[str], dot: str = "") -> Ou
     fixed = [f"offset({registry.variables[number].label})" for number in offsets]
     fixed += [registry.variables[number].label for number in strata]
     excluded = [
-        _text_of(source, tokens, range(index, closing(tokens, index + 1) + 1), replacements)
+        _text_of(
+            source, tokens, range(index, find_closing_bracket(tokens, index + 1) + 1), replacements
+        )
         for index in parser.exclude_positions
     ]
     return Outline(tuple(terms), total.intercept, tuple(fixed), tuple(excluded))
 
 
-def enclosed(variable: str) -> str:
+def bracket_condition(variable: str) -> str:
     """Put a variable in brackets if it is a condition, which would absorb adjacent terms."""
-    tokens = split(variable)
+    tokens = split_tokens(variable)
     is_condition = any(
-        tokens[index].is_logical or tokens[index].text == "!" for index in outermost(tokens)
+        tokens[index].is_logical or tokens[index].text == "!"
+        for index in outermost_positions(tokens)
     )
     return f"({variable})" if is_condition else variable
 
@@ -99,7 +108,7 @@ class _TextReader(VariableReader):
     def column(self, name: str, code: str | None = None) -> Variable:
         return Variable(name, name, (name,))
 
-    def read(self, source: Source, tokens: list[Token], response: bool = False) -> Variable:
+    def read(self, source: FormulaText, tokens: list[Token], response: bool = False) -> Variable:
         """Return a variable whose key is the tokens' text, without spaces and back-ticks."""
         if tokens[-1].is_logical:  # the "x >" of x > -1, which the parser then reads as one term
             raise source.error("a value is missing after this.", tokens[-1])
@@ -109,7 +118,7 @@ class _TextReader(VariableReader):
 
 def _possible_columns(text: str) -> list[str]:
     """Return the names in a text, other than those of functions that it calls."""
-    tokens = split(text)
+    tokens = split_tokens(text)
     function_positions = {index - 1 for index, token in enumerate(tokens) if token.text == "("}
     return [
         token.text.strip("`")
@@ -134,7 +143,7 @@ def _summands_with_terms(total: TermSum, tokens: list[Token]) -> Iterator[Summan
 
 
 def _variable_replacements(
-    source: Source, tokens: list[Token], spans: list[range]
+    source: FormulaText, tokens: list[Token], spans: list[range]
 ) -> _Replacements:
     """Return replacements that put brackets around each condition that has none."""
     replacements = {}
@@ -142,7 +151,7 @@ def _variable_replacements(
         has_brackets = tokens[span.start - 1].text == "(" and tokens[span.stop].text == ")"
         if not has_brackets:
             text = source.between(tokens[span.start : span.stop])
-            replacements[span.start] = (span.stop, enclosed(text))
+            replacements[span.start] = (span.stop, bracket_condition(text))
     return replacements
 
 
@@ -159,7 +168,9 @@ def _dot_replacements(
     return replacements
 
 
-def _text_of(source: Source, tokens: list[Token], span: range, replacements: _Replacements) -> str:
+def _text_of(
+    source: FormulaText, tokens: list[Token], span: range, replacements: _Replacements
+) -> str:
     """Return the text of a run of tokens, with the replacements made."""
     pieces = []
     copied_up_to = tokens[span.start].start

@@ -77,7 +77,7 @@ def _degree_combinations(n_variables: int, max_total: int) -> Iterator[tuple[int
             yield (*others, last)
 
 
-def recurrence(x: Floats, counts: Floats, degree: int) -> tuple[Floats, Floats]:
+def compute_recurrence(x: Floats, counts: Floats, degree: int) -> tuple[Floats, Floats]:
     """Return the recurrence of the polynomials that are orthonormal on weighted points.
 
     Row k of `basis` is sqrt(counts) p[k](x). The next row is x times that one, orthogonalised
@@ -130,4 +130,4 @@ def _fit_one_variable(counts: Floats, x: Floats, degree: int, raw: bool) -> Poly
         return Powers(degree)
     if degree >= len(np.unique(x)):
         raise ValueError("the degree must be less than the number of distinct values")
-    return Polynomials(*recurrence(x, counts, degree))
+    return Polynomials(*compute_recurrence(x, counts, degree))

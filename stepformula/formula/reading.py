@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.formula.coding import Coding
-from stepformula.formula.decoding import decoded_column
+from stepformula.formula.coding import FactorCoding
+from stepformula.formula.decoding import decode_column
 from stepformula.formula.design import Categories, Design, build_design
-from stepformula.formula.evaluation import Evaluation, Knowledge, RowCounts
+from stepformula.formula.evaluation import Evaluation, RowCounts, TransformState
 from stepformula.formula.formula import Formula
 from stepformula.formula.level_checks import check_levels
-from stepformula.formula.levels import Factor, Levels
+from stepformula.formula.levels import FactorValues, Levels
 from stepformula.formula.misleading_levels import check_categorical, check_classes, check_stratum
 from stepformula.formula.response import RawResponse, Response, numeric_response, one_column
 from stepformula.formula.rows import Rows
@@ -31,7 +31,7 @@ class VariableTypes:
     categories: Categories
     strata: dict[int, list[Any]] = field(default_factory=dict)  # each variable's levels
 
-    def design(self, formula: Formula, knowledge: Knowledge, rows: int) -> Design:
+    def design(self, formula: Formula, knowledge: TransformState, rows: int) -> Design:
         """The design, once these are the types found in all rows."""
         for v, levels in self.levels.items():
             variable = formula.variables[v]
@@ -43,10 +43,10 @@ class VariableTypes:
         if self.response_levels is not None:
             check_classes(formula.variables[formula.response], self.response_levels)
         design = build_design(formula, self.widths, self.levels, rows)
-        design.knowledge, design.response_levels = knowledge, self.response_levels
+        design.transform_states, design.response_levels = knowledge, self.response_levels
         design.categories = self.categories
         for v, names in self.strata.items():  # a factor without columns
-            design.codings[v] = Coding(names, np.empty((len(names), 0)), [], None, [])
+            design.codings[v] = FactorCoding(names, np.empty((len(names), 0)), [], None, [])
         return design
 
 
@@ -69,11 +69,11 @@ class Reading:
         given = [values > 0 for values in (self._weights, self.counts) if values is not None]
         given += [] if subset is None else [subset]
         offered = np.all(given, axis=0) if given else None
-        self.evaluation = Evaluation(formula, formula.needed, frame, offered)
+        self.evaluation = Evaluation(formula, formula.needed_variables, frame, offered)
 
     def row_counts(self) -> RowCounts:
         """How many rows there are, and why some are not used."""
-        found = self.evaluation.tally()
+        found = self.evaluation.count_rows()
         unselected = 0 if self._subset is None else int(np.count_nonzero(~self._subset))
         return replace(found, weightless=found.weightless - unselected, unselected=unselected)
 
@@ -90,14 +90,14 @@ class Reading:
         if response.informative is not None:
             positions = np.flatnonzero(evaluation.keep & response.informative)
         values, found = {}, VariableTypes({}, {}, response.levels, self._categories())
-        for v in formula.variables_of(formula.usable):
+        for v in formula.variables_of(formula.usable_terms):
             value = evaluation.values[v]
-            if isinstance(value, Factor):
-                values[v], found.levels[v] = value.observed(positions, self.counts)
+            if isinstance(value, FactorValues):
+                values[v], found.levels[v] = value.drop_unused_levels(positions, self.counts)
             else:
                 values[v], found.widths[v] = value, 1 if value.ndim == 1 else value.shape[1]
         for v in formula.strata:
-            values[v], levels = _factor(evaluation, v).observed(positions)
+            values[v], levels = _factor(evaluation, v).drop_unused_levels(positions)
             found.strata[v] = levels.names
         values.setdefault(formula.response, response.values)
         extras |= response.extras
@@ -108,20 +108,20 @@ class Reading:
     def _unordered(self) -> bool:
         response = self._formula.variables[self._formula.response]
         columns = self.evaluation.columns
-        if response.source is not None or columns.numbers(response.columns[0]) is not None:
+        if response.source is not None or columns.numeric_view(response.columns[0]) is not None:
             return False
         dtype = columns[response.columns[0]].dtype
         return isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered
 
     def _categories(self) -> Categories:
         found = {}
-        for variable in (self._formula.variables[v] for v in self._formula.needed):
+        for variable in (self._formula.variables[v] for v in self._formula.needed_variables):
             for name in variable.columns if variable.source else ():
                 column = self.evaluation.columns[name]
                 if isinstance(column.dtype, pd.CategoricalDtype) and (
                     column.dtype.ordered or variable.uses_category_order
                 ):
-                    dtype = decoded_column(column).dtype
+                    dtype = decode_column(column).dtype
                     found[name] = dtype.categories.tolist(), bool(dtype.ordered)
         return found
 
@@ -136,9 +136,9 @@ def strata_of(formula: Formula, evaluation: Evaluation) -> dict[str, Ints]:
     return {"strata": codes}
 
 
-def _factor(evaluation: Evaluation, variable: int) -> Factor:
+def _factor(evaluation: Evaluation, variable: int) -> FactorValues:
     values = evaluation.values[variable]
-    assert isinstance(values, Factor)
+    assert isinstance(values, FactorValues)
     return values
 
 

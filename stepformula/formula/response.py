@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.errors import InputError, counted, listing
-from stepformula.formula.coding import code_levels
-from stepformula.formula.columns import Values
+from stepformula.errors import InputError, format_count, quote_items
+from stepformula.formula.coding import build_factor_coding
+from stepformula.formula.columns import VariableValues
 from stepformula.formula.design import Design
 from stepformula.formula.formula import Formula
 from stepformula.formula.level_checks import check_levels
-from stepformula.formula.levels import Factor, response_order
+from stepformula.formula.levels import FactorValues, sort_response_levels
 
 
 class Response(NamedTuple):
@@ -30,7 +30,7 @@ class RawResponse:
     """A response as the formula gave it."""
 
     formula: Formula
-    values: Values
+    values: VariableValues
     positions: Ints | None  # of the rows in use, if they are not all
     subject: str  # how errors begin, as in "The response 'y'"
     strata: Ints | None = None  # a code for each row, if the formula has strata()
@@ -48,31 +48,31 @@ class RawResponse:
 
         A reference level, as from relevel(), comes first.
         """
-        assert isinstance(self.values, Factor)
-        levels = self.values.observed(self.positions).levels
+        assert isinstance(self.values, FactorValues)
+        levels = self.values.drop_unused_levels(self.positions).levels
         if all(isinstance(name, bool) for name in levels.names):
             return [False, True]
         if len(levels.names) == 1:
             raise constant_response(self.formula)
-        names = response_order(levels)
+        names = sort_response_levels(levels)
         if levels.contrast is None:
             return names
-        coding = code_levels(levels, self.formula.variables[self.formula.response].label)
+        coding = build_factor_coding(levels, self.formula.variables[self.formula.response].label)
         first = [name for name, row in zip(levels.names, coding.reduced) if not row.any()]
         return [*first, *(name for name in names if name not in first)]
 
     def coded(self, classes: list[Any]) -> Response:
         """A factor as the numbers 0, 1 and so on, with a warning of levels that look alike."""
-        assert isinstance(self.values, Factor)
-        levels = replace(self.values.observed(self.positions).levels, explicit=True)
+        assert isinstance(self.values, FactorValues)
+        levels = replace(self.values.drop_unused_levels(self.positions).levels, explicit=True)
         check_levels(levels, self.formula.variables[self.formula.response].label, self.code)
-        return Response(self.values.coded_as(classes).astype(float), classes)
+        return Response(self.values.codes_in(classes).astype(float), classes)
 
     def refuse(self, wrong: Bools, values: Floats, what: str, needs: str) -> None:
         """Raise an error if any value in the rows used is wrong."""
         if count := int(self.used(wrong).sum()):
             raise InputError(
-                f"{self.subject} has {counted(count, 'value')} {what}, such as "
+                f"{self.subject} has {format_count(count, 'value')} {what}, such as "
                 f"{self.used(values)[self.used(wrong)][0]:g}. It needs {needs}."
             )
 
@@ -107,7 +107,7 @@ def numeric_response(raw: RawResponse) -> Response:
         elif call[0] == "cbind":
             remedy = "Pass family='binomial'"
         raise InputError(f"{raw.subject} must be one column of numbers for this model. {remedy}.")
-    if not isinstance(raw.values, Factor):
+    if not isinstance(raw.values, FactorValues):
         return Response(one_column(raw.values, raw.subject))
     names = raw.classes()
     if all(isinstance(name, bool) for name in names):
@@ -125,7 +125,7 @@ def numeric_response(raw: RawResponse) -> Response:
     elif len(odd) == len(every) and not any(char.isdigit() for name in odd for char in str(name)):
         remedy = f"Pass family='multinomial' or 'ordinal', or name one event, as in {event}."
     raise InputError(
-        f"{raw.subject} is text or categorical, with values such as {listing(odd or names, 5)}, "
+        f"{raw.subject} is text or categorical, with values such as {quote_items(odd or names, 5)}, "
         f"but this model needs numbers. {remedy}"
     )
 
@@ -137,7 +137,7 @@ def constant_response(formula: Formula) -> InputError:
     )
 
 
-def one_column(values: Values, what: str) -> Floats:
-    if isinstance(values, Factor) or values.ndim != 1:
+def one_column(values: VariableValues, what: str) -> Floats:
+    if isinstance(values, FactorValues) or values.ndim != 1:
         raise InputError(f"{what} must be one column of numbers.")
     return values

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.reduction import Batch
-from stepformula.core.strides import column_sums, side_by_side
+from stepformula.core.reduction import RowBatch
+from stepformula.core.strides import column_sums, find_column_runs
 from stepformula.errors import InputError
-from stepformula.formula.design import Design, Piece
+from stepformula.formula.design import Design, VariableProduct
 
 
 @dataclass
@@ -111,12 +111,12 @@ class Rows:
     def batches(
         self,
         design: Design,
-        pieces: Sequence[Piece],
+        pieces: Sequence[VariableProduct],
         size: int,
         response: bool = True,
         within: range | None = None,
         origin: Floats | None = None,
-    ) -> Iterator[Batch]:
+    ) -> Iterator[RowBatch]:
         """The pieces' columns, then the response less the offset. One buffer serves them all.
 
         `within` picks a stretch of the rows in use, and `origin` is subtracted from every row.
@@ -128,7 +128,7 @@ class Rows:
         for plain, group in groupby(zip(pieces, widths), lambda pair: _is_plain(*pair)):
             if plain:
                 arrays = [self.values[piece[0][0]] for piece, _ in group]
-                runs = side_by_side(arrays) if self.positions is None else enumerate(arrays)
+                runs = find_column_runs(arrays) if self.positions is None else enumerate(arrays)
                 copied += [(_place(end + at, run), run) for at, run in runs]
                 end += len(arrays)
             for piece, width in () if plain else group:
@@ -166,7 +166,7 @@ class Rows:
                     columns[place] -= origin[place, None]
             yield columns, None if weights is None else weights[span]
 
-    def _product(self, piece: Piece, rows: slice | Ints) -> Floats:
+    def _product(self, piece: VariableProduct, rows: slice | Ints) -> Floats:
         result = np.ones((1, 1))
         for position, (variable, matrix) in enumerate(piece):
             values = self.values[variable][rows]
@@ -175,13 +175,15 @@ class Rows:
             result = (part[:, None] * result).reshape(-1, len(values)) if position else part
         return result
 
-    def matrix(self, design: Design, pieces: Sequence[Piece]) -> Floats:
+    def matrix(self, design: Design, pieces: Sequence[VariableProduct]) -> Floats:
         """All rows of the pieces' columns, with one column a row."""
         for columns, _ in self.batches(design, pieces, max(len(self), 1), response=False):
             return columns
         return np.empty((sum(map(design.width_of, pieces)), 0))
 
-    def combination(self, design: Design, pieces: Sequence[Piece], coefficients: Floats) -> Floats:
+    def combination(
+        self, design: Design, pieces: Sequence[VariableProduct], coefficients: Floats
+    ) -> Floats:
         """The pieces' columns times coefficients, which may be stacked, a batch at a time."""
         *stack, width = coefficients.shape
         flat, total = coefficients.reshape(prod(stack), width), np.zeros((prod(stack), len(self)))
@@ -200,7 +202,7 @@ class Rows:
         return total.reshape(*stack, len(self))
 
 
-def _is_plain(piece: Piece, width: int) -> bool:
+def _is_plain(piece: VariableProduct, width: int) -> bool:
     """Whether a piece is one numeric column as it stands."""
     return len(piece) == width == 1 and piece[0][1] is None
 

@@ -16,14 +16,14 @@ from stepformula.core.arrays import Bools, Ints
 
 
 @dataclass(frozen=True)
-class Scope:
+class TermColumns:
     """The columns of each term, and the hierarchy among terms, numbered in formula order.
 
     Attributes
     ----------
     labels
         Each term's name.
-    spans
+    block_ranges
         Each term's blocks. The list is empty for a term that can never enter.
     margins
         By term, the terms that must be in the model before it enters.
@@ -36,30 +36,30 @@ class Scope:
     """
 
     labels: list[str]
-    spans: list[list[range]]
+    block_ranges: list[list[range]]
     margins: dict[int, list[int]]
     containers: dict[int, list[int]]
     forced: list[int]
     excluded: list[int]
 
     @cached_property
-    def free(self) -> Bools:
+    def is_free(self) -> Bools:
         """Whether each term is neither forced nor excluded."""
         is_free = np.ones(len(self.labels), bool)
         is_free[self.forced + self.excluded] = False
         return is_free
 
     @cached_property
-    def full(self) -> list[int]:
+    def full_model(self) -> list[int]:
         """The terms of the largest model: all that have columns."""
-        return [term for term, blocks in enumerate(self.spans) if blocks]
+        return [term for term, blocks in enumerate(self.block_ranges) if blocks]
 
     @cached_property
-    def single(self) -> Ints:
+    def single_column(self) -> Ints:
         """For each term, its column if it has only one and shares it with no other, or else -1."""
-        n_terms_using = Counter(block.start for blocks in self.spans for block in blocks)
+        n_terms_using = Counter(block.start for blocks in self.block_ranges for block in blocks)
         columns = []
-        for blocks in self.spans:
+        for blocks in self.block_ranges:
             has_one_column = len(blocks) == 1 and len(blocks[0]) == 1
             if has_one_column and n_terms_using[blocks[0].start] == 1:
                 columns.append(blocks[0].start)
@@ -69,10 +69,10 @@ class Scope:
 
     def columns(self, terms: Iterable[int]) -> Ints:
         """Return the columns that these terms span, each once."""
-        blocks = dict.fromkeys(block for term in terms for block in self.spans[term])
-        return joined(blocks)
+        blocks = dict.fromkeys(block for term in terms for block in self.block_ranges[term])
+        return concatenate_blocks(blocks)
 
 
-def joined(blocks: Iterable[range]) -> Ints:
+def concatenate_blocks(blocks: Iterable[range]) -> Ints:
     """Return the columns of these blocks in one array."""
     return np.array([column for block in blocks for column in block], dtype=np.intp)

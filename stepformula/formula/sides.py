@@ -6,25 +6,32 @@ Surv(time, status) have.
 
 from stepformula.errors import InputError
 from stepformula.formula.spellings import SURV_ARGUMENTS, match_arguments
-from stepformula.formula.tokens import Source, Token, arguments, closing, outermost, split
+from stepformula.formula.tokens import (
+    FormulaText,
+    Token,
+    find_closing_bracket,
+    outermost_positions,
+    split_arguments,
+    split_tokens,
+)
 from stepformula.formula.translation import VariableReader, as_one_term
 from stepformula.formula.variables import Variable
 
 _MULTICOLUMN_FUNCTIONS = ("Surv", "cbind")
 
 
-def tilde_in(tokens: list[Token]) -> int | None:
+def find_tilde(tokens: list[Token]) -> int | None:
     """Return the position of the tilde between the response and the terms, or None."""
-    return next((index for index in outermost(tokens) if tokens[index].text == "~"), None)
+    return next((index for index in outermost_positions(tokens) if tokens[index].text == "~"), None)
 
 
-def split_sides(source: Source, needs_response: bool) -> tuple[str, str]:
+def split_sides(source: FormulaText, needs_response: bool) -> tuple[str, str]:
     """Return the text of the response, or "", and that of the right side with its tilde.
 
     A text without a tilde is all right side. An empty right side is an error.
     """
     tokens = source.tokens()[:-1]
-    tilde = tilde_in(tokens)
+    tilde = find_tilde(tokens)
     if needs_response and not tilde:
         raise InputError(f"{source.argument}: it needs a response, as in 'y ~ 1'.")
     if not tokens or tilde == len(tokens) - 1:
@@ -37,16 +44,16 @@ def split_sides(source: Source, needs_response: bool) -> tuple[str, str]:
 
 def is_sum(text: str) -> bool:
     """Return whether a response has a `+` outside all brackets, as `k + failures` has."""
-    tokens = split(text)
-    return any(tokens[index].text == "+" for index in outermost(tokens))
+    tokens = split_tokens(text)
+    return any(tokens[index].text == "+" for index in outermost_positions(tokens))
 
 
 def read_response(
-    reader: VariableReader, source: Source, tokens: list[Token], paired: bool
+    reader: VariableReader, source: FormulaText, tokens: list[Token], paired: bool
 ) -> Variable:
     """Read the left side as one variable. With `paired`, `k + m` means cbind(k, m)."""
     written = source.between(tokens)
-    outer = list(outermost(tokens))
+    outer = list(outermost_positions(tokens))
     signs = [index for index in outer if tokens[index].text in ("+", "-")]
     if paired and written not in reader.columns and len(signs) == 1:
         (sign,) = signs
@@ -55,7 +62,7 @@ def read_response(
         is_condition = any(tokens[index].is_logical for index in outer)
         if tokens[sign].text == "+" and successes and failures and not is_condition:
             call = f"cbind({source.between(successes)}, {source.between(failures)})"
-            source = Source(source.argument, call)
+            source = FormulaText(source.argument, call)
             tokens = source.tokens()[:-1]
     return as_one_term(reader.read(source, tokens, response=True))
 
@@ -63,28 +70,30 @@ def read_response(
 def _multicolumn_function(tokens: list[Token]) -> str | None:
     """Return "Surv" or "cbind" if the tokens are one call of that function, or else None."""
     is_call = len(tokens) > 2 and tokens[0].text in _MULTICOLUMN_FUNCTIONS and tokens[1].text == "("
-    return tokens[0].text if is_call and closing(tokens, 1) == len(tokens) - 1 else None
+    return (
+        tokens[0].text if is_call and find_closing_bracket(tokens, 1) == len(tokens) - 1 else None
+    )
 
 
 def response_function(text: object) -> str | None:
     """Return "Surv" or "cbind" if a formula's response calls it, or None. No data is needed."""
     try:
-        tokens = Source("formula", text).tokens() if isinstance(text, str) else []
+        tokens = FormulaText("formula", text).tokens() if isinstance(text, str) else []
     except InputError:  # reading the formula will report it
         return None
-    return _multicolumn_function(tokens[: tilde_in(tokens) or 0])
+    return _multicolumn_function(tokens[: find_tilde(tokens) or 0])
 
 
 def response_call(variable: Variable) -> tuple[str, list[str]] | None:
     """Return the function ("Surv" or "cbind") and the column labels of a response, or None."""
     if not (variable.source or "").startswith("_r_."):  # a column, or the user's own function
         return None
-    source = Source("formula", variable.label)
+    source = FormulaText("formula", variable.label)
     tokens = source.tokens()[:-1]
     function = _multicolumn_function(tokens)
     if function is None:
         return None
-    pairs = arguments(tokens[2:-1])
+    pairs = split_arguments(tokens[2:-1])
     if function == "Surv":
         by_name = match_arguments(pairs, SURV_ARGUMENTS)
         pairs = [(name, by_name[name]) for name in SURV_ARGUMENTS if name in by_name]
@@ -93,10 +102,10 @@ def response_call(variable: Variable) -> tuple[str, list[str]] | None:
 
 def cbind_column_names(label: str) -> list[str]:
     """Return each argument's keyword, as in cbind(low=a, high=b), or else its column or text."""
-    source = Source("formula", label)
+    source = FormulaText("formula", label)
     inside = source.tokens()[2:-2]  # without "cbind(", ")" and the end marker
     names = []
-    for keyword, tokens in arguments(inside):
+    for keyword, tokens in split_arguments(inside):
         name = keyword or source.between(tokens)
         is_quoted = name.startswith("`") and (keyword or len(tokens) == 1)
         names.append(name[1:-1].replace("``", "`") if is_quoted else name)

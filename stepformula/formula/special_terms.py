@@ -17,11 +17,11 @@ from dataclasses import replace
 
 from stepformula.formula.tokens import (
     CONDITION_TOKENS,
-    Source,
+    FormulaText,
     Token,
-    arguments,
-    closing,
-    outermost,
+    find_closing_bracket,
+    outermost_positions,
+    split_arguments,
 )
 from stepformula.formula.translation import VariableReader
 from stepformula.formula.variables import Variable
@@ -39,16 +39,20 @@ def fixed_term_names(specials: Collection[str]) -> tuple[str, ...]:
     return (OFFSET, STRATA) if STRATA in specials else (OFFSET,)
 
 
-def read_offsets(reader: VariableReader, source: Source, right_side: list[Token]) -> list[Variable]:
+def read_offsets(
+    reader: VariableReader, source: FormulaText, right_side: list[Token]
+) -> list[Variable]:
     """Return the variable inside each offset(...). `right_side` starts with the tilde."""
     return [reader.read(source, inside) for inside in _find_calls(source, right_side, OFFSET)]
 
 
-def read_strata(reader: VariableReader, source: Source, right_side: list[Token]) -> list[Variable]:
+def read_strata(
+    reader: VariableReader, source: FormulaText, right_side: list[Token]
+) -> list[Variable]:
     """Return each variable of each strata(...) as a factor that is labelled strata(variable)."""
     strata = []
     for inside in _find_calls(source, right_side, STRATA):
-        for keyword, tokens in arguments(inside):
+        for keyword, tokens in split_arguments(inside):
             if keyword or not tokens:
                 raise source.error("strata() takes variables alone, as in strata(g, h).", inside[0])
             variable = reader.read(source, tokens)
@@ -60,23 +64,25 @@ def read_strata(reader: VariableReader, source: Source, right_side: list[Token])
     return strata
 
 
-def check_no_random_effect(source: Source, tokens: list[Token]) -> None:
+def check_no_random_effect(source: FormulaText, tokens: list[Token]) -> None:
     """Refuse the bar of a mixed model, as in (1 | g), which would pass for a logical 'or'."""
-    bars = [tokens[index] for index in outermost(tokens) if tokens[index].text in ("|", "||")]
+    bars = [
+        tokens[index] for index in outermost_positions(tokens) if tokens[index].text in ("|", "||")
+    ]
     if bars and CONDITION_TOKENS.isdisjoint(token.text for token in tokens):
         raise source.error(
             "there are no random effects or groups. For a logical 'or', write I(a | b).", bars[0]
         )
 
 
-def _find_calls(source: Source, right_side: list[Token], function: str) -> list[list[Token]]:
+def _find_calls(source: FormulaText, right_side: list[Token], function: str) -> list[list[Token]]:
     """Return the tokens inside each call of a function, which must be added with '+'."""
     calls = []
     for index in range(1, len(right_side) - 1):
         token = right_side[index]
         if token.text != function or right_side[index + 1].text != "(":
             continue
-        end = closing(right_side, index + 1)
+        end = find_closing_bracket(right_side, index + 1)
         before = right_side[index - 1].text
         after = right_side[end + 1].text
         if before not in ("~", "+") or after not in ("+", "-", ""):

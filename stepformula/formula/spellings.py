@@ -24,7 +24,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from stepformula.errors import counted
+from stepformula.errors import format_count
 from stepformula.formula import centring, functions, transforms
 from stepformula.formula.precedence import Fragment, fill_template, join_fragments
 
@@ -65,10 +65,10 @@ CONSTANTS = {
 }
 # T and F are constants only as in raw=T, x == T or ifelse(x, T, F). Elsewhere they may be the
 # names of columns that the data lacks.
-FLAGS = {"T": "True", "F": "False"}
+LOGICAL_ABBREVIATIONS = {"T": "True", "F": "False"}
 PATSY_NAMES = ("I", "C", "Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")
 # Every function that a formula can call without the user defining it.
-CALLABLE = (*FUNCTIONS, *transforms.NAMES, *PATSY_NAMES)
+BUILT_IN_FUNCTIONS = (*FUNCTIONS, *transforms.TRANSFORM_NAMES, *PATSY_NAMES)
 # Python's own names that, unless they are called, are far more likely a column that is missing.
 LIKELY_COLUMNS = ("id", "type", "range", "format", "filter", "input", "open", "set", "bin", "sum")
 SURV_ARGUMENTS = ("time", "time2", "event")
@@ -120,7 +120,7 @@ def built_in_wins(name: str, value: object) -> bool:
     value came from an import such as `from math import log` or `from numpy import *`. A function
     that the caller assigned to the name, as by `log = np.log10`, is used instead.
     """
-    if name not in CALLABLE:
+    if name not in BUILT_IN_FUNCTIONS:
         return False
     if not callable(value) or str(getattr(value, "__module__", None)).startswith("sympy."):
         return True
@@ -148,7 +148,7 @@ def match_arguments(arguments: list[tuple[str, T]], names: tuple[str, ...]) -> d
     free_names = [name for name in names if name not in by_name]
     repeats_keyword = len(by_name) + len(positional) < len(arguments)
     if len(positional) > len(free_names) or repeats_keyword:
-        raise ValueError(f"takes at most {counted(len(names), 'argument')}, each once")
+        raise ValueError(f"takes at most {format_count(len(names), 'argument')}, each once")
     by_name |= dict(zip(free_names, positional))
     in_order = {name: by_name[name] for name in names if name in by_name}
     return in_order | by_name
@@ -158,7 +158,7 @@ def _require(arguments: CallArguments, *names: str) -> list[Fragment]:
     """Return the values of exactly these parameters, or raise a ValueError."""
     by_name = match_arguments(arguments, names)
     if tuple(by_name) != names:
-        raise ValueError(f"takes {counted(len(names), 'argument')}: {', '.join(names)}")
+        raise ValueError(f"takes {format_count(len(names), 'argument')}: {', '.join(names)}")
     return list(by_name.values())
 
 

@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats
-from stepformula.errors import InputError, listing
+from stepformula.errors import InputError, quote_items
 from stepformula.formula import transforms
 from stepformula.formula.bins import Bins, PandasBins
 from stepformula.formula.centring import STATISTICS, Statistic
-from stepformula.formula.factors import unboxed, under_levels
+from stepformula.formula.factors import apply_levels, unbox_factor
 from stepformula.formula.missing_values import Operand, find_missing_rows
 from stepformula.formula.splines import Splines
-from stepformula.formula.transforms import Arguments, Keywords, Learned, TransformKind
+from stepformula.formula.transforms import Arguments, FittedTransform, Keywords, TransformKind
 from stepformula.formula.variables import Variable
 
 
@@ -45,7 +45,7 @@ class UnfittedTransform(Exception):
 
     variable: Variable
     number: int
-    given: Arguments
+    arguments: Arguments
     kwargs: Keywords
     present: Bools
     infinite: Bools
@@ -58,10 +58,10 @@ class UnfittedTransform(Exception):
 
     def arguments_in(self, rows: Bools) -> Arguments:
         """Return the positional arguments, with the columns among them cut down to `rows`."""
-        columns = transforms.find_column_arguments(self.kind, self.given, len(rows))
-        return tuple(arg[rows] if i in columns else arg for i, arg in enumerate(self.given))
+        columns = transforms.find_column_arguments(self.kind, self.arguments, len(rows))
+        return tuple(arg[rows] if i in columns else arg for i, arg in enumerate(self.arguments))
 
-    def sample(self, keep: Bools, counts: Floats | None) -> tuple[Floats, Arguments]:
+    def training_data(self, keep: Bools, counts: Floats | None) -> tuple[Floats, Arguments]:
         """Return the frequency weights and the arguments in the rows to fit the transform on.
 
         `keep` marks the rows in use. `counts` holds every row's frequency weight, or is None.
@@ -73,7 +73,7 @@ class UnfittedTransform(Exception):
 
 def fit_transform(
     variable: Variable, number: int, counts: Floats, args: Arguments, kwargs: Keywords
-) -> Learned:
+) -> FittedTransform:
     """Fit a variable's transform `number`, or raise an error that explains its bad arguments.
 
     `counts` and `args` are what `UnfittedTransform.training_data` returns.
@@ -88,7 +88,9 @@ def fit_transform(
         if column.dtype.kind != "f" and len(column):
             texts = pd.Series(column.ravel()).astype(str)
             non_numeric = texts[pd.to_numeric(texts, errors="coerce").isna()]
-            examples = listing((non_numeric if len(non_numeric) else texts).unique().tolist(), 3)
+            examples = quote_items(
+                (non_numeric if len(non_numeric) else texts).unique().tolist(), 3
+            )
             reason = f"it needs numbers, but is given text or dates such as {examples}"
         raise InputError(f"{variable.label!r} cannot be evaluated: {reason}.") from error
 
@@ -96,7 +98,7 @@ def fit_transform(
 def call_transform(
     variable: Variable,
     number: int,
-    fitted: Learned | None,
+    fitted: FittedTransform | None,
     keep: Bools,
     index: pd.Index,
     /,
@@ -127,7 +129,7 @@ def call_transform(
     if all_rows:
         if fitted is not None:
             return fitted.apply()
-        values = pd.Series(unboxed(args[0]))
+        values = pd.Series(unbox_factor(args[0]))
         if len(values) != len(keep) or values.dtype.kind not in "biuf" or values.isna().all():
             return getattr(values.dropna(), kind)()  # only a numeric column's extreme is stored
 
@@ -138,22 +140,22 @@ def call_transform(
         return _apply_fitted(fitted, call, usable, index)
     if not usable.any() and kind not in (*STATISTICS, "factor.levels"):
         return pd.Series(np.nan, index)
-    transforms.check_basis_size(kind, call.given, call.kwargs, variable.label)
+    transforms.check_basis_size(kind, call.arguments, call.kwargs, variable.label)
     raise call
 
 
 def _apply_fitted(
-    fitted: Learned, call: UnfittedTransform, usable: Bools, index: pd.Index
+    fitted: FittedTransform, call: UnfittedTransform, usable: Bools, index: pd.Index
 ) -> Operand:
     """Apply a transform to a call's arguments. `usable` marks the complete rows in use."""
     if call.kind == "factor.levels":
-        return pd.Series(under_levels(call.given[0], fitted.apply()), index)
+        return pd.Series(apply_levels(call.arguments[0], fitted.apply()), index)
     if isinstance(fitted, Statistic | Bins | PandasBins):  # these accept missing values
-        output = fitted.apply(*call.given, **call.kwargs)
+        output = fitted.apply(*call.arguments, **call.kwargs)
         is_column = not isinstance(fitted, Statistic) and hasattr(output, "ndim")
         return pd.Series(output, index) if is_column else output
     if isinstance(fitted, Splines) and (usable & ~call.infinite).any():
-        fitted.warn_if_outside(call.given[0][usable & ~call.infinite])
+        fitted.warn_if_outside(call.arguments[0][usable & ~call.infinite])
 
     # A lag of the result reads rows that are not in use, so a built-in transform computes those
     # too. A user's transform may refuse them.
@@ -178,7 +180,7 @@ def _read_call(
     kind = variable.stateful[number]
     infinite = np.zeros(n_rows, bool)
     if kind == "factor.levels":
-        labels = pd.Series(unboxed(args[0]))
+        labels = pd.Series(unbox_factor(args[0]))
         present = ~find_missing_rows(labels)
         return UnfittedTransform(variable, number, (labels,), {}, present, infinite)
 

@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from stepformula.formula.columns import float_type, for_expression
+from stepformula.formula.columns import float_type, prepare_for_expression
 
 # The names of pandas' methods, and then of numpy's functions, that compare.
 _COMPARISONS = (
@@ -66,13 +66,13 @@ def _convert_column(series: pd.Series, needs: frozenset[str]) -> pd.Series | Non
     if kind == "f":
         stored_type = float_type(series.dtype)
         if "precision" in needs and stored_type != np.float64:
-            return for_expression(series, str(series.name), False).astype(stored_type)
+            return prepare_for_expression(series, str(series.name), False).astype(stored_type)
     elif "digits" in needs and (kind in "iu" or infer_dtype(series) == "integer"):
         present = series.dropna()
         if len(present) and max(int(present.max()), -int(present.min())) > _MAX_EXACT_INTEGER:
-            return for_expression(series, str(series.name), True)
+            return prepare_for_expression(series, str(series.name), True)
     elif "timestamps" in needs and infer_dtype(series) in ("date", "datetime"):
-        dates = for_expression(series, str(series.name), False).infer_objects()
+        dates = prepare_for_expression(series, str(series.name), False).infer_objects()
         if infer_dtype(series) == "date" and dates.dtype == object:
             return dates.where(dates.notna(), None).astype("datetime64[us]")
         return dates

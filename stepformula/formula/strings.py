@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepformula.formula.factors import format_level, unboxed
+from stepformula.formula.factors import format_level, unbox_factor
 
 
 def _map_text(
     values: Any, function: Callable[[str], object], missing: object = None, dtype: type = object
 ) -> np.ndarray:
     """Apply a function to each distinct value's text. A missing value gives `missing`."""
-    codes, distinct = pd.factorize(pd.Series(unboxed(values)))
+    codes, distinct = pd.factorize(pd.Series(unbox_factor(values)))
     results = [function(format_level(value)) for value in distinct.tolist()]
     return np.array([*results, missing], dtype=dtype)[codes]  # a missing value's code is -1
 

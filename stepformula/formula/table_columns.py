@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepformula.errors import InputError, listing
+from stepformula.errors import InputError, quote_items
 
 
 def column_labels(labels: Iterable[Hashable], argument: str = "data") -> dict[str, Hashable]:
@@ -24,13 +24,13 @@ def column_labels(labels: Iterable[Hashable], argument: str = "data") -> dict[st
     if len(label_of_name) < len(labels):
         duplicates = [name for name, count in Counter(map(str, labels)).items() if count > 1]
         raise InputError(
-            f"{argument}: there are duplicate columns named {listing(duplicates)}. "
+            f"{argument}: there are duplicate columns named {quote_items(duplicates)}. "
             "Rename or drop all but one."
         )
     return label_of_name
 
 
-class Columns(Mapping[str, pd.Series]):
+class TableColumns(Mapping[str, pd.Series]):
     """A frame's columns by name. A Series is slow to make, so each is made on first use."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
@@ -40,7 +40,7 @@ class Columns(Mapping[str, pd.Series]):
         self._arrays = list(iterate_arrays()) if iterate_arrays else [None] * frame.shape[1]
         self._series: dict[str, pd.Series] = {}
 
-    def numbers(self, name: str) -> Any:
+    def numeric_view(self, name: str) -> Any:
         """Return a read-only view of a column of numpy floats or integers, and else None."""
         array = self._arrays[self._positions[name]]
         if type(array) is not np.ndarray or array.dtype.kind not in "fiu":

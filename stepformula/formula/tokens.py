@@ -58,7 +58,7 @@ class Token(NamedTuple):
         return self.text in COMPARISONS or self.text in CONNECTIVES
 
 
-class Source(NamedTuple):
+class FormulaText(NamedTuple):
     """The text of a formula or of a part of one, with the argument's name for errors."""
 
     argument: str
@@ -82,16 +82,16 @@ class Source(NamedTuple):
         An InputError is raised if a bracket or a quote is unmatched, or if brackets are nested
         too deeply. Later steps can therefore rely on every bracket being closed.
         """
-        tokens = split(self.text)
+        tokens = split_tokens(self.text)
         open_brackets: list[Token] = []
         for token in tokens:
             if token.kind != "operator":
                 continue
             if token.text in OPENERS:
                 open_brackets.append(token)
-                if len(open_brackets) > limits.NESTING:
+                if len(open_brackets) > limits.MAX_NESTING:
                     raise self.error(
-                        f"brackets are nested past the limit of {limits.NESTING}. "
+                        f"brackets are nested past the limit of {limits.MAX_NESTING}. "
                         "Remove some, or compute the column beforehand.",
                         token,
                     )
@@ -106,13 +106,13 @@ class Source(NamedTuple):
         return [*tokens, Token("end", "", len(self.text))]
 
 
-def split(text: str) -> list[Token]:
+def split_tokens(text: str) -> list[Token]:
     """Return a text's tokens, unchecked. A package prefix, as in splines::ns(x), is dropped."""
     matches = (match for match in _TOKEN.finditer(text) if match.lastgroup != "package")
     return [Token(match.lastgroup or "", match[0], match.start()) for match in matches]
 
 
-def tidy(tokens: list[Token]) -> str:
+def format_tokens(tokens: list[Token]) -> str:
     """Join tokens into one text, spaced as patsy spaces them, and with `**` for `^`.
 
     Labels are made in this way, so that `log( x+1 )` and `log(x + 1)` get the same label, and
@@ -138,7 +138,7 @@ def tidy(tokens: list[Token]) -> str:
     return str(pretty_untokenize(python_tokens)).replace("\0", ":").strip()
 
 
-def outermost(tokens: list[Token], start: int = 0) -> Iterator[int]:
+def outermost_positions(tokens: list[Token], start: int = 0) -> Iterator[int]:
     """Yield the token positions from `start` on, skipping the contents of brackets.
 
     For `a + f(b)` these are the positions of a, +, f and the opening bracket. The walk stops at
@@ -151,16 +151,16 @@ def outermost(tokens: list[Token], start: int = 0) -> Iterator[int]:
             return
         yield position
         if text in OPENERS:
-            position = closing(tokens, position)
+            position = find_closing_bracket(tokens, position)
         position += 1
 
 
-def arguments(inside: list[Token]) -> list[tuple[str, list[Token]]]:
+def split_arguments(inside: list[Token]) -> list[tuple[str, list[Token]]]:
     """Split the tokens between a call's brackets into (keyword, value) pairs.
 
     The keyword of a positional argument is "". A trailing comma is ignored.
     """
-    commas = [index for index in outermost(inside) if inside[index].text == ","]
+    commas = [index for index in outermost_positions(inside) if inside[index].text == ","]
     parts = [inside[before + 1 : after] for before, after in pairwise([-1, *commas, len(inside)])]
     if not parts[-1]:
         parts.pop()
@@ -172,7 +172,7 @@ def arguments(inside: list[Token]) -> list[tuple[str, list[Token]]]:
     return pairs
 
 
-def closing(tokens: list[Token], opening: int) -> int:
+def find_closing_bracket(tokens: list[Token], opening: int) -> int:
     """Return the position of the bracket that closes the one at `opening`."""
     depth = 1
     position = opening
@@ -187,16 +187,16 @@ def closing(tokens: list[Token], opening: int) -> int:
 
 def replace_braces(text: str) -> str:
     """Rewrite formulaic's {x + z} as I(x + z). Braces within a call are Python's, and are kept."""
-    tokens = split(text)
+    tokens = split_tokens(text)
     braces = []
     position = 0
     while position < len(tokens):
         token = tokens[position]
         if token.text == "{":
-            position = closing(tokens, position)
+            position = find_closing_bracket(tokens, position)
             braces.append((token.start, tokens[position].start))
         elif token.text in ("(", "[") and position > 0 and tokens[position - 1].kind == "name":
-            position = closing(tokens, position)
+            position = find_closing_bracket(tokens, position)
         position += 1
     for start, end in reversed(braces):
         text = f"{text[:start]}I({text[start + 1 : end]}){text[end + 1 :]}"

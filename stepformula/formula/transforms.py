@@ -23,7 +23,7 @@ Arguments = tuple[Any, ...]  # the positional arguments of a call in the user's 
 Keywords = dict[str, Any]  # the keyword arguments of such a call
 
 
-class Learned(Protocol):
+class FittedTransform(Protocol):
     """A fitted transform."""
 
     def apply(self, /, *args: Any, **kwargs: Any) -> Any:
@@ -60,7 +60,7 @@ def _transform_class(kind: TransformKind) -> type:
 
 
 # The transforms implemented in this package, each called as fitter(counts, *args, **kwargs).
-_FITTERS: dict[TransformKind, Callable[..., Learned]] = {
+_FITTERS: dict[TransformKind, Callable[..., FittedTransform]] = {
     "center": centring.center,
     "standardize": centring.standardize,
     "scale": centring.scale,
@@ -69,16 +69,16 @@ _FITTERS: dict[TransformKind, Callable[..., Learned]] = {
     "ns": splines.ns,
     "rcs": rcs,
     "cut": bins.learn_cut,
-    "pd.cut": bins.learn_pandas_cut,
-    "pd.qcut": bins.learn_pandas_qcut,
-    "factor.levels": factors.learn_levels,
+    "pd.cut": bins.fit_pandas_cut,
+    "pd.qcut": bins.fit_pandas_qcut,
+    "factor.levels": factors.fit_levels,
     **centring.STATISTICS,
 }
 # The transforms that a formula can call by name. A kind with a dot is never called by that name,
 # and accepts other values than numbers too.
-NAMES = (*(name for name in _FITTERS if "." not in name), "cr", "cc", "te")
+TRANSFORM_NAMES = (*(name for name in _FITTERS if "." not in name), "cr", "cc", "te")
 # Every class of fitted transform. The keys are in saved results, and must keep their spelling.
-LEARNED: dict[str, type] = {
+FITTED_CLASSES: dict[str, type] = {
     "centring": centring.Centring,
     "statistic": centring.Statistic,
     "polynomials": polynomials.Polynomials,
@@ -93,7 +93,7 @@ LEARNED: dict[str, type] = {
 }
 
 
-def fit(kind: TransformKind, counts: Floats, args: Arguments, kwargs: Keywords) -> Learned:
+def fit(kind: TransformKind, counts: Floats, args: Arguments, kwargs: Keywords) -> FittedTransform:
     """Fit a transform to a call's arguments in the rows in use, with frequency weights `counts`."""
     if isinstance(kind, str) and args[0].dtype.kind != "f" and "." not in kind:
         raise TypeError("it needs numbers")
@@ -103,7 +103,7 @@ def fit(kind: TransformKind, counts: Floats, args: Arguments, kwargs: Keywords) 
         return _FITTERS[kind](counts, *args, **kwargs)
 
     # patsy's protocol has no weights, so each row is repeated as often as it counts.
-    if counts.sum() > limits.REPEATED_ROWS:
+    if counts.sum() > limits.MAX_REPEATED_ROWS:
         raise ValueError("the frequency weights are too large to repeat the rows; use bs or poly")
     repeats = counts.astype(np.intp)
     args = tuple(arg.repeat(repeats, axis=0) if has_rows(arg, len(counts)) else arg for arg in args)
@@ -130,7 +130,7 @@ def check_basis_size(kind: TransformKind, args: Arguments, kwargs: Keywords, lab
         settings = [*positional, kwargs.get("df"), kwargs.get("degree")]
         numbers = [value for value in settings if isinstance(value, int | float | np.integer)]
         sizes = [np.size(kwargs.get("knots", 0)), *numbers]
-        if kind == "poly" and args[0].ndim == 2 and 1 <= max(sizes) <= limits.BASIS:
+        if kind == "poly" and args[0].ndim == 2 and 1 <= max(sizes) <= limits.MAX_BASIS_COLUMNS:
             degree = int(max(sizes))
             sizes = [comb(args[0].shape[1] + degree, degree) - 1]  # monomials, less the constant
     else:

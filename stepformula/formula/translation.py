@@ -29,7 +29,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.formula import spellings, transforms
-from stepformula.formula.mistakes import check_python, not_a_column
+from stepformula.formula.mistakes import check_expression, describe_unknown_column
 from stepformula.formula.precedence import (
     Fragment,
     apply_r_precedence,
@@ -40,15 +40,15 @@ from stepformula.formula.tokens import (
     CLOSERS,
     OPENERS,
     TERM_OPERATORS,
-    Source,
+    FormulaText,
     Token,
-    arguments,
-    closing,
-    outermost,
-    split,
-    tidy,
+    find_closing_bracket,
+    format_tokens,
+    outermost_positions,
+    split_arguments,
+    split_tokens,
 )
-from stepformula.formula.variables import Variable, spell_column
+from stepformula.formula.variables import Variable, column_code
 
 _ABSENT = object()  # the caller has no variable of this name
 # The error message for each of R's signs that a formula cannot have.
@@ -75,9 +75,9 @@ class VariableReader:
 
     def column(self, name: str, code: str | None = None) -> Variable:
         """Return the variable that is a plain column."""
-        return Variable(name, code or spell_column(self.columns[name]), (name,))
+        return Variable(name, code or column_code(self.columns[name]), (name,))
 
-    def read(self, source: Source, tokens: list[Token], response: bool = False) -> Variable:
+    def read(self, source: FormulaText, tokens: list[Token], response: bool = False) -> Variable:
         """Translate tokens into a variable. `response` says that they are left of the tilde.
 
         Text that is a column's exact name is that column, even if it is also a valid expression.
@@ -89,7 +89,7 @@ class VariableReader:
             raise source.error("put a column's name in back-ticks, not in quotes.", tokens[0])
         if not response and [token.text for token in tokens[:2]] == ["Surv", "("]:
             raise source.error("Surv() is a response: put it on the left of '~'.", tokens[0])
-        for index in outermost(tokens):
+        for index in outermost_positions(tokens):
             if tokens[index].text == ",":
                 raise source.error("join terms with '+', not with commas.", tokens[index])
         return _ExpressionTranslator(self, source, tokens).translate()
@@ -98,19 +98,23 @@ class VariableReader:
 def as_one_term(variable: Variable) -> Variable:
     """Return a variable with its code in I(), if patsy would read that code as several terms."""
     code = variable.code
-    tokens = split(code) if variable.source else []
-    operators = {tokens[index].text for index in outermost(tokens)} & {*TERM_OPERATORS, "~", "|"}
+    tokens = split_tokens(code) if variable.source else []
+    operators = {tokens[index].text for index in outermost_positions(tokens)} & {
+        *TERM_OPERATORS,
+        "~",
+        "|",
+    }
     if not operators and not code.startswith("("):
         return variable
-    has_brackets = tokens[0].text == "(" and closing(tokens, 0) == len(tokens) - 1
+    has_brackets = tokens[0].text == "(" and find_closing_bracket(tokens, 0) == len(tokens) - 1
     wrapped = f"I{code}" if has_brackets else f"I({code})"
-    return replace(variable, code=tidy(split(wrapped)))
+    return replace(variable, code=format_tokens(split_tokens(wrapped)))
 
 
 class _ExpressionTranslator:
     """One pass over an expression's tokens, which collects the columns and names that it uses."""
 
-    def __init__(self, reader: VariableReader, source: Source, tokens: list[Token]) -> None:
+    def __init__(self, reader: VariableReader, source: FormulaText, tokens: list[Token]) -> None:
         self._reader = reader
         self._source = source
         self._tokens = tokens
@@ -123,13 +127,13 @@ class _ExpressionTranslator:
     def translate(self) -> Variable:
         """Translate the whole expression, and check that its Python is valid."""
         fragment = self._translate_tokens(self._tokens, colon_is_range=True)
-        code = tidy(split(fragment.code))
-        python = tidy(split(fragment.python))
+        code = format_tokens(split_tokens(fragment.code))
+        python = format_tokens(split_tokens(fragment.python))
         columns = tuple(self._columns)
         if python == "_column0_" and columns:
             return self._reader.column(columns[0], code)
-        check_python(python, self._source, self._tokens, self._reader.columns, self._unknown)
-        label = tidy(self._tokens)
+        check_expression(python, self._source, self._tokens, self._reader.columns, self._unknown)
+        label = format_tokens(self._tokens)
         return Variable(label, code, columns, python, self._names, tuple(self._stateful))
 
     def _translate_tokens(
@@ -169,7 +173,7 @@ class _ExpressionTranslator:
                 "the dot stands for terms, not for a value. Name a column.", token
             )
         if text in OPENERS:
-            end = closing(tokens, index)
+            end = find_closing_bracket(tokens, index)
             inner = self._translate_tokens(tokens[index + 1 : end], colon_is_range=text == "(")
             template = "{{{}}}" if text == "{" else text + "{}" + OPENERS[text]
             kind = "logical" if text == "(" and inner.kind == "logical" else "value"
@@ -182,13 +186,13 @@ class _ExpressionTranslator:
 
         if after.text == "=":  # a keyword, such as na.rm
             return fill_template(text.replace(".", "_")), index + 1
-        if text in spellings.FLAGS:
+        if text in spellings.LOGICAL_ABBREVIATIONS:
             is_setting = before.text in ("=", "==", "!=") or (is_keyword_value and len(tokens) == 1)
             is_defined = text in self._reader.columns or text in self._reader.scope
             if (is_setting or self._has_tokens(all, "T", "F")) and not is_defined:
-                return fill_template(spellings.FLAGS[text]), index + 1
+                return fill_template(spellings.LOGICAL_ABBREVIATIONS[text]), index + 1
         if after.text == "(":
-            end = closing(tokens, index + 1)
+            end = find_closing_bracket(tokens, index + 1)
             if call := self._translate_call(token, tokens[index + 2 : end]):
                 return call, end + 1
         return self._translate_name(token, before, after), index + 1
@@ -201,9 +205,9 @@ class _ExpressionTranslator:
     def _translate_column(self, name: str, token: Token, code: str | None = None) -> Fragment:
         """Return a column's fragment, whose Python is a numbered placeholder."""
         if name not in self._reader.columns:
-            raise self._source.error(not_a_column(name, self._reader.columns), token)
+            raise self._source.error(describe_unknown_column(name, self._reader.columns), token)
         placeholder = f"_column{self._columns.setdefault(name, len(self._columns))}_"
-        return Fragment(code or spell_column(self._reader.columns[name]), placeholder, "column")
+        return Fragment(code or column_code(self._reader.columns[name]), placeholder, "column")
 
     def _find_column_prefix(self, text: str, called: bool) -> str | None:
         """Return the longest prefix of a dotted name that is a column, or None.
@@ -356,7 +360,8 @@ class _ExpressionTranslator:
     def _translate_arguments(self, inside: list[Token]) -> spellings.CallArguments:
         """Translate each argument between a call's brackets, and pair it with its keyword."""
         return [
-            (name, self._translate_tokens(v, True, bool(name))) for name, v in arguments(inside)
+            (name, self._translate_tokens(v, True, bool(name)))
+            for name, v in split_arguments(inside)
         ]
 
     def _remember_levels(
@@ -380,7 +385,7 @@ class _ExpressionTranslator:
         if value is _ABSENT and not name.startswith("pd."):
             is_python_builtin = name in ("min", "max") and not self._is_of_a_column(inside)
             name = "poly" if name == "polym" else name
-            return name if name in transforms.NAMES and not is_python_builtin else None
+            return name if name in transforms.TRANSFORM_NAMES and not is_python_builtin else None
         value = pd if value is _ABSENT else value
         for attribute in name.split(".")[1:]:
             value = getattr(value, attribute, None) if isinstance(value, ModuleType) else None
@@ -394,7 +399,7 @@ class _ExpressionTranslator:
 
     def _is_of_a_column(self, inside: list[Token]) -> bool:
         """Return whether min() or max() is of a whole column. Other uses are left to Python."""
-        pairs = arguments(inside)
+        pairs = split_arguments(inside)
         if {"na.rm", "na_rm"} & dict(pairs).keys():
             return True
         if len(pairs) != 1 or pairs[0][0] or self._has_tokens(any, "lambda", "for"):
@@ -406,7 +411,7 @@ class _ExpressionTranslator:
 
     def _has_fixed_breaks(self, inside: list[Token], keyword: str) -> bool:
         """Return whether a call of cut() lists breaks that do not depend on any column."""
-        pairs = arguments(inside)
+        pairs = split_arguments(inside)
         breaks = dict(pairs).get(keyword)
         if not breaks and len(pairs) > 1:
             _, breaks = pairs[1]

@@ -21,7 +21,7 @@ class UnlistedLevels(ValueError):
         self.rows = rows
 
 
-def unlisted_rows(error: Exception) -> Bools | None:
+def find_unlisted_rows(error: Exception) -> Bools | None:
     """Return the rows whose unlisted levels caused an error, or None if it has another cause."""
     cause = error.__cause__
     return cause.rows if isinstance(cause, UnlistedLevels) else None

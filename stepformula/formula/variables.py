@@ -67,7 +67,7 @@ class Variable:
         return _USES_CATEGORIES.search(self.source or "") is not None
 
     @property
-    def arrays(self) -> list[str]:
+    def outside_arrays(self) -> list[str]:
         """The names from the caller's scope that could hold a value for each row."""
         return [
             name
@@ -76,7 +76,7 @@ class Variable:
         ]
 
     @property
-    def mentions(self) -> list[str]:
+    def mentioned_columns(self) -> list[str]:
         """The columns that it uses, also through the caller's scope, as `df["y"]` does."""
         scope_values = self.names.values()
         outside_columns = [
@@ -110,7 +110,7 @@ def _field_key(value: object) -> Hashable:
     return len(value) if isinstance(value, list) else repr(value)
 
 
-def spell_column(label: Hashable) -> str:
+def column_code(label: Hashable) -> str:
     """Return the patsy code for a column: its name, in Q() unless it is a plain identifier."""
     if not isinstance(label, str):
         label = label.item() if isinstance(label, np.number) else label

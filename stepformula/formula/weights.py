@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.errors import InputError, counted, nearest
+from stepformula.errors import InputError, did_you_mean, format_count
 from stepformula.formula.columns import read_column
-from stepformula.formula.conditions import rows_where
-from stepformula.formula.decoding import decoded_column
+from stepformula.formula.conditions import select_rows
+from stepformula.formula.decoding import decode_column
 from stepformula.formula.frames import library_of
-from stepformula.formula.levels import Factor
+from stepformula.formula.levels import FactorValues
 
 
 def is_name(given: object) -> bool:
@@ -38,7 +38,7 @@ def by_row(given: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
     if is_name(given):
         labels = {str(label): label for label in frame.columns}
         if str(given) not in labels:
-            hint = nearest(given, labels)
+            hint = did_you_mean(given, labels)
             raise InputError(f"{argument}: {given!r} is not a column of the data.{hint}")
         return frame[labels[str(given)]]
     if isinstance(given, pd.Series):
@@ -64,7 +64,7 @@ def read_subset(given: Any, frame: pd.DataFrame, scope: Mapping[str, Any]) -> Bo
     if given is None:
         return None
     if isinstance(given, str):
-        return rows_where(given, frame, scope)
+        return select_rows(given, frame, scope)
     mask = None if np.isscalar(given) or len(np.shape(given)) != 1 else pd.Series(given)
     if mask is None or pd.api.types.infer_dtype(mask.dropna().astype(object)) != "boolean":
         raise InputError(
@@ -85,7 +85,7 @@ def read_weights(
     if pd.api.types.is_bool_dtype(series):
         series = series.astype("Float64")
     values = read_column(series, argument)
-    if isinstance(values, Factor):
+    if isinstance(values, FactorValues):
         raise InputError(f"{name} must hold numbers, not values like {values.levels.names[-1]!r}.")
     values = values.astype(float)
     if subset is not None:
@@ -97,7 +97,7 @@ def read_weights(
     ):
         if wrong.any():
             raise InputError(
-                f"{name} has {counted(wrong.sum(), what + ' value')}, the first in row "
+                f"{name} has {format_count(wrong.sum(), what + ' value')}, the first in row "
                 f"{frame.index[wrong].tolist()[0]!r}. A weight of 0 leaves a row out."
             )
     if argument == "freq_weights" and (values != np.rint(values)).any():
@@ -107,11 +107,11 @@ def read_weights(
 
 def read_groups(given: Any, frame: pd.DataFrame, positions: Ints | None, argument: str) -> Any:
     """Each row's label, which the rows at these positions must all have."""
-    labels = decoded_column(by_row(given, frame, argument)).to_numpy()
+    labels = decode_column(by_row(given, frame, argument)).to_numpy()
     used = np.arange(len(frame)) if positions is None else positions
     if len(lacking := used[pd.isna(labels[used])]):
         raise InputError(
-            f"{argument}: it has {counted(len(lacking), 'missing value')}, the first in row "
+            f"{argument}: it has {format_count(len(lacking), 'missing value')}, the first in row "
             f"{frame.index[lacking].tolist()[0]!r}. Give those rows a group, or drop them."
         )
     return labels

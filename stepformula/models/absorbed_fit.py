@@ -12,13 +12,13 @@ import numpy as np
 
 from stepformula.core import solution
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.least_squares import LeastSquares
-from stepformula.core.solution import Solution
+from stepformula.core.least_squares import LeastSquaresEngine
+from stepformula.core.solution import LeastSquaresSolution
 from stepformula.data.absorption import Absorption
 from stepformula.models.linear_fit import LinearFit
 
 
-def absorbed_parameters(absorption: Absorption, engine: LeastSquares) -> tuple[Ints, Floats]:
+def absorbed_parameters(absorption: Absorption, engine: LeastSquaresEngine) -> tuple[Ints, Floats]:
     """The design's columns that span an engine's model, and a row with their coefficients."""
     active, norms = np.array(engine.active, dtype=np.intp), absorption.standardised.norms
     slopes = engine.coefficients() * norms[-1] / norms[active]
@@ -57,13 +57,15 @@ class AbsorbedFit(LinearFit):
         return not self.aliased and self._of_factor.sum() == len(self._absorption.sizes)
 
     @cached_property
-    def _within(self) -> tuple[Solution, Floats]:
+    def _within(self) -> tuple[LeastSquaresSolution, Floats]:
         """The regression within the levels, and the means by level of its columns."""
         absorption = self._absorption
-        pieces = [each.piece for each in self.subterms if each.term not in (None, absorption.term)]
-        recoding = self.sample.design.recoding(pieces)[absorption.kept[:-1]]
+        pieces = [
+            each.product for each in self.subterms if each.term not in (None, absorption.term)
+        ]
+        recoding = self.sample.design.recoding_matrix(pieces)[absorption.kept[:-1]]
         factor = np.column_stack([absorption.within[:, :-1] @ recoding, absorption.within[:, -1]])
-        return solution.solve(factor), absorption.means[:, :-1] @ recoding
+        return solution.solve_least_squares(factor), absorption.means[:, :-1] @ recoding
 
     def _arranged(self, by_level: Floats, of_slopes: Floats) -> Floats:
         """Figures that are linear in the levels' intercepts and the slopes, in patsy's coding."""

@@ -25,14 +25,14 @@ import numpy as np
 from stepformula.core.aliasing import Dependencies, find_dependencies
 from stepformula.core.arrays import Bools, Floats
 from stepformula.core.reduction import Reduction
-from stepformula.core.solution import regressions
+from stepformula.core.solution import regress_targets
 from stepformula.data.sample import Sample
 from stepformula.formula.blocks import Block
-from stepformula.formula.coding import Coding
-from stepformula.formula.design import Design, Piece, kronecker
-from stepformula.formula.formula import closure
+from stepformula.formula.coding import FactorCoding
+from stepformula.formula.design import Design, VariableProduct, kronecker_product
+from stepformula.formula.formula import reachable_terms
 from stepformula.formula.rows import Rows, batch_size
-from stepformula.formula.scope import joined
+from stepformula.formula.scope import concatenate_blocks
 from stepformula.models.unseen_levels import levels_present, with_average_levels
 
 # A new row keeps a dependency if it is off by less than this many standard deviations of the
@@ -58,8 +58,8 @@ class Aliasing:
         self._sample = sample
         self._has_constant = design.formula.intercept or () in blocks
         self._blocks: list[Block] = sorted(dict.fromkeys([(), *blocks]), key=len)
-        self.pieces = [design.piece(block) for block in self._blocks]
-        self.columns = joined(design.blocks[block] for block in self._blocks)
+        self.pieces = [design.block_product(block) for block in self._blocks]
+        self.columns = concatenate_blocks(design.blocks[block] for block in self._blocks)
 
     def exists(self, rank: int) -> bool:
         """Whether a model of this rank has aliased columns, other than those of absent levels."""
@@ -82,7 +82,7 @@ class Aliasing:
         """
         kept = self._centring()[:, self._dependencies.independent]
         kept_factor = self._reduction.uncentred(slice(-1)) @ kept
-        return self._to_design[self.columns] @ kept @ regressions(kept_factor, factor)
+        return self._to_design[self.columns] @ kept @ regress_targets(kept_factor, factor)
 
     def undetermined(self, rows: Rows) -> Bools:
         """Whether each row breaks a dependency, so that the data does not fix its prediction."""
@@ -104,7 +104,7 @@ class Aliasing:
         return np.concatenate(found)
 
     @cached_property
-    def _standard_pieces(self) -> list[Piece]:
+    def _standard_pieces(self) -> list[VariableProduct]:
         """The model's blocks, with each factor in the standard coding."""
         codings = self._sample.design.codings
         factors = {variable for block in self._blocks for variable in block if variable in codings}
@@ -114,12 +114,12 @@ class Aliasing:
     @cached_property
     def _to_design(self) -> Floats:
         """T such that the design's columns, times T, are those of the standard coding."""
-        return self._sample.design.recoding(self._standard_pieces)
+        return self._sample.design.recoding_matrix(self._standard_pieces)
 
     @cached_property
     def _reduction(self) -> Reduction:
         """The reduction of the columns in the standard coding."""
-        return self._sample.reduction.recoded_with_zeros(self._to_design)
+        return self._sample.reduction.recode_with_zeros(self._to_design)
 
     @cached_property
     def _dependencies(self) -> Dependencies:
@@ -152,7 +152,7 @@ class Aliasing:
                     np.eye(design.width_of((part,))) if v in margin else -means[None, places[v,]]
                     for v, part in zip(block, piece)
                 ]
-                centring[places[margin], places[block]] = kronecker(parts)
+                centring[places[margin], places[block]] = kronecker_product(parts)
         # A column that is constant within strata must keep its coefficient of 0.
         constant = np.flatnonzero(self._is_constant[:-1])
         centring[constant] = np.eye(ends[-1])[constant]
@@ -162,17 +162,19 @@ class Aliasing:
 def absent_margins(design: Design, terms: Iterable[int]) -> list[int]:
     """The margins that hierarchy lets a model do without, because its other terms span them."""
     inside = set(terms)
-    return sorted(closure(inside, design.scope.margins) - inside)
+    return sorted(reachable_terms(inside, design.term_columns.margins) - inside)
 
 
 def blocks_with_margins(design: Design, terms: Iterable[int]) -> list[Block]:
     """The blocks of some terms in formula order, and then those of their absent margins."""
     inside = sorted(terms)
-    spanning = (t for t in inside + absent_margins(design, inside) if design.scope.spans[t])
+    spanning = (
+        t for t in inside + absent_margins(design, inside) if design.term_columns.block_ranges[t]
+    )
     return list(dict.fromkeys(block for term in spanning for block in design.term_blocks[term]))
 
 
-def _indicators(coding: Coding, present: Bools) -> Floats:
+def _indicators(coding: FactorCoding, present: Bools) -> Floats:
     """A factor's standard coding, as a matrix with a row for each level.
 
     The reference is that of treatment contrasts, or else the first level that is present.

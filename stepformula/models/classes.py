@@ -12,7 +12,7 @@ from stepformula.data.class_counts import class_shares
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.formula.design import Design
-from stepformula.formula.levels import Factor
+from stepformula.formula.levels import FactorValues
 from stepformula.formula.response import RawResponse, Response, numeric_response
 from stepformula.formula.rows import Rows, batch_size
 from stepformula.models.likelihood import LikelihoodModel, NullTestedFit
@@ -36,8 +36,8 @@ class ClassModel(LikelihoodModel):
         """The likelihood of rows whose classes have these codes, out of so many."""
 
     def read_response(self, raw: RawResponse) -> Response:
-        if isinstance(raw.values, Factor):
-            names = raw.values.observed(raw.positions).levels.names
+        if isinstance(raw.values, FactorValues):
+            names = raw.values.drop_unused_levels(raw.positions).levels.names
         else:
             values = numeric_response(raw).values
             distinct = np.unique(raw.used(values))
@@ -52,7 +52,7 @@ class ClassModel(LikelihoodModel):
                 f"{raw.subject} has {len(names):,} classes, and the limit for {self.title} is "
                 f"{self.most_classes:,}. Merge classes, or for a measurement leave out family=."
             )
-        if isinstance(raw.values, Factor):
+        if isinstance(raw.values, FactorValues):
             return raw.coded(raw.classes())
         return Response(np.searchsorted(distinct, values).astype(float), names)
 

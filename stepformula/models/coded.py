@@ -17,7 +17,7 @@ class CodedModel:
     def __init__(self, fit: ModelFit) -> None:
         whole, design = fit.sample, fit.sample.design
         subterms = [subterm for subterm in fit.subterms if subterm.term is not None]
-        pieces = [(), *(subterm.piece for subterm in subterms)]
+        pieces = [(), *(subterm.product for subterm in subterms)]
         places: dict[Any, list[int]] = {}
         end = 1
         for subterm in subterms:
@@ -26,11 +26,11 @@ class CodedModel:
         self.columns = {term: np.array(at, dtype=np.intp) for term, at in places.items()}
         self.width = end
 
-        positions, reduction = design.positions(pieces), whole.reduction
+        positions, reduction = design.column_positions(pieces), whole.reduction
         if positions is None:
-            reduction = reduction.recoded_with_zeros(design.recoding(pieces))
+            reduction = reduction.recode_with_zeros(design.recoding_matrix(pieces))
         else:
-            reduction = reduction.taken(np.append(positions, -1))
+            reduction = reduction.select_columns(np.append(positions, -1))
         self.sample = replace(whole, reduction=reduction, tolerance=None, pieces=pieces)
         self._model = fit.model
 

@@ -10,11 +10,11 @@ import pandas as pd
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.concordance import concordance
-from stepformula.core.engine import Fit, FitStatus
+from stepformula.core.engine import EngineFit, FitStatus
 from stepformula.core.likelihoods import cox
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
-from stepformula.formats import number
+from stepformula.formats import format_number
 from stepformula.formula.design import Design
 from stepformula.formula.response import RawResponse, Response
 from stepformula.formula.rows import Rows
@@ -80,12 +80,12 @@ class CoxModel(LikelihoodModel):
         offsets = [f"offset({formula.variables[v].code})" for v in formula.offsets]
         return " + ".join([super().format_formula(design, terms), *strata, *offsets])
 
-    def likelihood(self, design: Design, rows: Rows) -> cox.Cox:
+    def likelihood(self, design: Design, rows: Rows) -> cox.CoxLikelihood:
         survival = Survival.of(rows)
         assert (survival.strata is None) == (not design.formula.strata)
-        return cox.Cox(*survival, *rows.observations()[1:], self.ties)
+        return cox.CoxLikelihood(*survival, *rows.observations()[1:], self.ties)
 
-    def search_likelihood(self, sample: Sample, rows: Rows) -> cox.Cox:
+    def search_likelihood(self, sample: Sample, rows: Rows) -> cox.CoxLikelihood:
         if not self.n_events(sample):
             raise InputError("A Cox model needs events, and these rows have none.")
         return self.likelihood(sample.design, rows)
@@ -97,7 +97,7 @@ class CoxModel(LikelihoodModel):
         likelihood = self.likelihood(design, rows)
         return [-2 * likelihood.log_likelihood(predictor) for (predictor,) in predictors]
 
-    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+    def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:
         return CoxFit(self, sample, terms, search_fit)
 
 
@@ -129,7 +129,7 @@ class CoxFit(NullTestedFit):
         index, likelihood = self.sample.require_rows("resid").index, self.likelihood
         with np.errstate(all="ignore"):
             scores = likelihood.derivatives(self._without_offset(), self.ancillary).scores
-        return pd.Series(scores / likelihood.prior, index)
+        return pd.Series(scores / likelihood.prior_weights, index)
 
     def _without_offset(self) -> Floats:
         offset = self.likelihood.offset
@@ -192,7 +192,7 @@ class CoxFit(NullTestedFit):
     def further_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         with np.errstate(over="ignore"):
             values = np.exp(np.column_stack([self.estimates, self.conf_int(alpha)]))
-        cells = [[number(value) for value in row] for row in values]
+        cells = [[format_number(value) for value in row] for row in values]
         names = ["hazard ratio", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         table = self.with_inestimable_marked(pd.DataFrame(cells, self.labels, names))
         return {"Hazard ratios": table} if cells else {}
@@ -205,7 +205,7 @@ class CoxFit(NullTestedFit):
         if formula.strata:
             labels = " + ".join(formula.variables[v].label for v in formula.strata)
             notes.append(f"Strata: {len(self.baseline['levels']):,}, from {labels}.")
-        if self.search_fit.note != FitStatus.SEPARATED:
+        if self.search_fit.status != FitStatus.SEPARATED:
             return notes + super().notes()
         return [
             *notes,

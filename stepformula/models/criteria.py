@@ -95,7 +95,7 @@ class Criteria:
 
     def log_p(self, statistic: Floats, df: Any, rank: Any) -> Floats:
         """The logarithm of a statistic's p-value. `rank` is the larger model's."""
-        return tails.log_chi2(statistic, df)
+        return tails.log_chi2_pvalue(statistic, df)
 
     @property
     def _own_tests_are_f(self) -> bool:
@@ -111,9 +111,9 @@ class Criteria:
     def own_test(self, chi2: Floats, df: Any, rank: Any) -> tuple[Floats, Floats]:
         """A Wald or score statistic as it is shown, and the logarithm of its p-value."""
         if not self._own_tests_are_f:
-            return chi2, tails.log_chi2(chi2, df)
+            return chi2, tails.log_chi2_pvalue(chi2, df)
         df_resid = self.nobs - rank + self.uncounted
-        return chi2 / df, tails.log_f(chi2 / df, df, self.test_df or df_resid)
+        return chi2 / df, tails.log_f_pvalue(chi2 / df, df, self.test_df or df_resid)
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ class DispersionCriteria(Criteria):
         return np.divide(change, df * dispersion)
 
     def log_p(self, statistic: Floats, df: Any, rank: Any) -> Floats:
-        return tails.log_f(statistic, df, self.nobs - rank)
+        return tails.log_f_pvalue(statistic, df, self.nobs - rank)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,7 +175,7 @@ class LeastSquaresCriteria(DispersionCriteria):
 
     @classmethod
     def of(cls, sample: Sample) -> "LeastSquaresCriteria":
-        reduction, (centred, raw) = sample.reduction, sample.reduction.totals()
+        reduction, (centred, raw) = sample.reduction, sample.reduction.total_sums_of_squares()
         sizes = reduction.nobs, reduction.nobs, reduction.log_weights
         return cls(*sizes, centred_total=centred, raw_total=raw, variance=sample.error_variance)
 

@@ -10,7 +10,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from stepformula.errors import InputError, listing, nearest
+from stepformula.errors import InputError, did_you_mean, quote_items
 from stepformula.formula.sides import response_function
 from stepformula.models.cox import CoxModel
 from stepformula.models.glm import GeneralisedLinearModel
@@ -212,8 +212,8 @@ def _build_statsmodels_family(name: str, link: str | None) -> object:
         return family_class()
     if link not in _LINKS:
         raise InputError(
-            f"family: the link must be one of {listing(_LINKS, 20)}, not {link!r}."
-            f"{nearest(link, _LINKS)}"
+            f"family: the link must be one of {quote_items(_LINKS, 20)}, not {link!r}."
+            f"{did_you_mean(link, _LINKS)}"
         )
     link_class = getattr(families.links, _LINKS[link])
     return family_class(link_class(), check_link=False)
@@ -232,8 +232,8 @@ def _unknown_family_error(family: object) -> InputError:
     names = [*_FAMILIES, *_named_kinds()]
     text = str(family).lower()
     hints = [hint for prefix, hint in _HINTS_BY_PREFIX.items() if text.startswith(prefix)]
-    hint = hints[0] if hints else nearest(family, names)
+    hint = hints[0] if hints else did_you_mean(family, names)
     return InputError(
-        f"family: expected {listing(names, 20)} or a statsmodels family such "
+        f"family: expected {quote_items(names, 20)} or a statsmodels family such "
         f"as sm.families.Tweedie(var_power=1.5), not {family!r}.{hint}"
     )

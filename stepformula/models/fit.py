@@ -10,10 +10,10 @@ from scipy import special
 
 from stepformula.core.aliasing import find_dependencies
 from stepformula.core.arrays import Bools, Floats, Ints, column_norms
-from stepformula.core.engine import Fit
+from stepformula.core.engine import EngineFit
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError, UnavailableError
-from stepformula.formats import number, probability
+from stepformula.formats import format_number, format_p_value
 from stepformula.formula.rows import Rows
 from stepformula.models.aliasing import Aliasing, absent_margins
 from stepformula.models.criteria import Figures
@@ -34,14 +34,14 @@ class ModelFit(ABC):
     scales: ClassVar[tuple[str, ...]] = ("mean", "linear")  # of `predict`, its default first
     own_names: ClassVar[tuple[str, ...]] = ()  # further attributes that a result passes on
 
-    def __init__(self, model: Any, sample: Sample, terms: list[int], search_fit: Fit) -> None:
+    def __init__(self, model: Any, sample: Sample, terms: list[int], search_fit: EngineFit) -> None:
         """`model` is the `Model` that made this fit, and `search_fit` has the engine's figures."""
         self.model = model
         self.sample = sample
         self.terms = terms
         self.search_fit = search_fit
         self.subterms = sample.design.subterms(terms)
-        self.pieces = [subterm.piece for subterm in self.subterms]
+        self.pieces = [subterm.product for subterm in self.subterms]
         self.names = [name for subterm in self.subterms for name in subterm.names]
         self.nobs = float(sample.reduction.nobs)
         self.df_resid = self.nobs - search_fit.rank
@@ -138,16 +138,16 @@ class ModelFit(ABC):
     def factor(self) -> Floats:
         """A factor of this model's columns and the response."""
         design, reduction = self.sample.design, self.sample.reduction
-        positions = design.positions(self.pieces)
+        positions = design.column_positions(self.pieces)
         if positions is not None:
             return reduction.uncentred(np.append(positions, -1))
         whole = reduction.uncentred()
-        return np.column_stack([whole[:, :-1] @ design.recoding(self.pieces), whole[:, -1]])
+        return np.column_stack([whole[:, :-1] @ design.recoding_matrix(self.pieces), whole[:, -1]])
 
     @cached_property
     def independent(self) -> Ints:
         """Independent columns of the design that span this model."""
-        basis = self.sample.least_squares_engine(self.sample.scope.columns(self.terms)).basis
+        basis = self.sample.least_squares_engine(self.sample.term_columns.columns(self.terms)).basis
         return np.array([0] * self.sample.design.formula.intercept + basis, dtype=np.intp)
 
     @property
@@ -176,7 +176,7 @@ class ModelFit(ABC):
         design = self.sample.design
         intercept = design.formula.intercept
         pieces = self.pieces if intercept else [(), *self.pieces]
-        reduction = self.sample.reduction.recoded_with_zeros(design.recoding(pieces))
+        reduction = self.sample.reduction.recode_with_zeros(design.recoding_matrix(pieces))
         slopes = np.arange(1, len(reduction.origin) - 1)
         return find_dependencies(reduction, intercept, slopes).estimable[0 if intercept else 1 :]
 
@@ -198,7 +198,7 @@ class ModelFit(ABC):
 
     @property
     def df_model(self) -> float:
-        return float(self.search_fit.rank - self.search_fit.constant)
+        return float(self.search_fit.rank - self.search_fit.has_constant)
 
     @property
     def cov_type(self) -> str:
@@ -281,12 +281,12 @@ class ModelFit(ABC):
         """The summary's table of coefficients, as text."""
         (lower, upper), test = self.conf_int(alpha).to_numpy().T, "t" if self.use_t else "z"
         columns = {
-            "coef": map(number, self.estimates),
-            "std err": map(number, self.errors),
-            test: (number(value, 3) for value in self._ratios),
-            f"P>|{test}|": map(probability, self._p_values),
-            f"[{alpha / 2:g}": map(number, lower),
-            f"{1 - alpha / 2:g}]": map(number, upper),
+            "coef": map(format_number, self.estimates),
+            "std err": map(format_number, self.errors),
+            test: (format_number(value, 3) for value in self._ratios),
+            f"P>|{test}|": map(format_p_value, self._p_values),
+            f"[{alpha / 2:g}": map(format_number, lower),
+            f"{1 - alpha / 2:g}]": map(format_number, upper),
         }
         names = [": ".join(map(str, n)) if isinstance(n, tuple) else n for n in self.labels]
         table = pd.DataFrame({name: list(cells) for name, cells in columns.items()}, names)

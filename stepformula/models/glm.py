@@ -10,13 +10,13 @@ import numpy as np
 from stepformula.core import irls
 from stepformula.core.arrays import Floats
 from stepformula.core.chunked.questions import pearson
-from stepformula.core.engine import Fit
-from stepformula.core.likelihoods.glm import belongs, has_fixed_dispersion, likelihood_for
+from stepformula.core.engine import EngineFit
+from stepformula.core.likelihoods.glm import has_fixed_dispersion, is_instance_named, likelihood_for
 from stepformula.data.sample import Sample
-from stepformula.errors import InputError, listing, warn
-from stepformula.formats import number
+from stepformula.errors import InputError, quote_items, warn
+from stepformula.formats import format_number
 from stepformula.formula.design import Design
-from stepformula.formula.levels import Factor
+from stepformula.formula.levels import FactorValues
 from stepformula.formula.response import RawResponse, Response, constant_response, numeric_response
 from stepformula.formula.rows import Rows
 from stepformula.models.criteria import Criteria, DispersionCriteria
@@ -47,17 +47,20 @@ class GeneralisedLinearModel(LikelihoodModel):
 
     @property
     def binomial(self) -> bool:
-        return belongs(self.family, "Binomial")
+        return is_instance_named(self.family, "Binomial")
 
     def read_response(self, raw: RawResponse) -> Response:
         if self.binomial:
             return _binomial_response(raw)
         response, family = numeric_response(raw), self.family
-        values, power = response.values, family.var_power if belongs(family, "Tweedie") else 0
+        values, power = (
+            response.values,
+            family.var_power if is_instance_named(family, "Tweedie") else 0,
+        )
         outside, remedy = _outside(type(family).__name__), "drop those rows, or use another family"
-        if belongs(family, "Gamma", "InverseGaussian") or power >= 2:
+        if is_instance_named(family, "Gamma", "InverseGaussian") or power >= 2:
             raw.refuse(values <= 0, values, outside, f"positive values: {remedy}")
-        elif belongs(family, "Poisson", "NegativeBinomial") or power >= 1:
+        elif is_instance_named(family, "Poisson", "NegativeBinomial") or power >= 1:
             raw.refuse(values < 0, values, outside, f"values of 0 or more: {remedy}")
         return response
 
@@ -87,7 +90,7 @@ class GeneralisedLinearModel(LikelihoodModel):
         )
 
     def format_formula(self, design: Design, terms: Iterable[int]) -> str:
-        return f"{design.spelled_response(False)} ~ {design.spelled_terms(terms)}"
+        return f"{design.response_code(False)} ~ {design.terms_code(terms)}"
 
     def likelihood(self, design: Design, rows: Rows) -> Any:
         return likelihood_for(self.family)(self.family, *rows.observations(), rows.get("trials"))
@@ -95,7 +98,7 @@ class GeneralisedLinearModel(LikelihoodModel):
     def mean(self, predictor: Floats) -> Floats:
         return self.family.link.inverse(predictor)
 
-    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+    def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:
         return GLMFit(self, sample, terms, search_fit)
 
 
@@ -106,10 +109,10 @@ def _outside(family: str) -> str:
 def _binomial_response(raw: RawResponse) -> Response:
     """Proportions, from two levels, from numbers, or from successes and failures."""
     values, call = raw.values, raw.formula.response_call
-    if isinstance(values, Factor):
+    if isinstance(values, FactorValues):
         if len(names := raw.classes()) != 2:
             raise InputError(
-                f"{raw.subject} has {len(names)} levels, {listing(names)}, but a binomial model "
+                f"{raw.subject} has {len(names)} levels, {quote_items(names)}, but a binomial model "
                 f"needs two. Name the event, as in I({raw.code} == {names[-1]!r}), or pass "
                 "family='multinomial' or 'ordinal'."
             )
@@ -154,16 +157,16 @@ class GLMFit(LikelihoodFit):
 
     @cached_property
     def pearson_chi2(self) -> float:
-        return self.engine.total(pearson)
+        return self.engine.sum_over_rows(pearson)
 
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
         family = self.model.family
         left = {"Model": "GLM", "Model Family": type(family).__name__}
         return left | {"Link Function": type(family.link).__name__, **self.counts()}, {
-            "Deviance": number(self.deviance, 2),
-            "Null Deviance": number(self.null_deviance, 2),
-            "Pearson chi2": number(self.pearson_chi2, 2),
-            "Scale": number(self.scale, 3),
+            "Deviance": format_number(self.deviance, 2),
+            "Null Deviance": format_number(self.null_deviance, 2),
+            "Pearson chi2": format_number(self.pearson_chi2, 2),
+            "Scale": format_number(self.scale, 3),
         }
 
     def notes(self) -> list[str]:

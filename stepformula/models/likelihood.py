@@ -10,12 +10,12 @@ from scipy import special
 
 from stepformula.core import solution
 from stepformula.core.arrays import Floats, matrix_root
-from stepformula.core.engine import Fit, FitStatus
+from stepformula.core.engine import EngineFit, FitStatus
 from stepformula.core.irls import Estimate
 from stepformula.core.newton import NewtonEngine
 from stepformula.data.sample import Sample
 from stepformula.errors import warn
-from stepformula.formats import number, probability
+from stepformula.formats import format_number, format_p_value
 from stepformula.formula.design import Design
 from stepformula.formula.rows import Rows
 from stepformula.models.fit import ModelFit
@@ -66,7 +66,7 @@ class LikelihoodModel(Model):
         predictors = predictors.reshape(len(predictors), *likelihood.shape, len(rows))
         return [likelihood.derivatives(*model).deviance for model in zip(predictors, ancillary)]
 
-    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+    def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:
         return LikelihoodFit(self, sample, terms, search_fit)
 
 
@@ -81,7 +81,7 @@ class LikelihoodFit(ModelFit):
     def engine(self) -> NewtonEngine:
         """An engine that stands at this model."""
         engine = self.model.engine(self.sample)
-        engine.add(self.sample.scope.columns(self.terms))
+        engine.add(self.sample.term_columns.columns(self.terms))
         return engine
 
     @cached_property
@@ -104,12 +104,12 @@ class LikelihoodFit(ModelFit):
         targets[0] -= reduction.factor[0, 0] * centres[columns]
         own, targets, basis = self.factor()[:, :-1], targets / spreads[columns], self.basis()
         if not self.model.absorbs_intercept:
-            return solution.regressions(own, targets, basis)
+            return solution.regress_targets(own, targets, basis)
         # Row 0 is the constant's, which must not count in the choice among aliased slopes.
         slopes = np.zeros((own.shape[1] - 1, len(columns)))
         if columns:
             centred = None if basis is None else basis[1:, 1:]
-            slopes = solution.regressions(own[1:, 1:], targets[1:], centred)
+            slopes = solution.regress_targets(own[1:, 1:], targets[1:], centred)
         return np.vstack([(targets[0] - own[0, 1:] @ slopes) / own[0, 0], slopes])
 
     @cached_property
@@ -159,7 +159,7 @@ class LikelihoodFit(ModelFit):
 
     @property
     def df_model(self) -> float:
-        return float((len(self.independent) - self.search_fit.constant) * self._equations)
+        return float((len(self.independent) - self.search_fit.has_constant) * self._equations)
 
     @property
     def _equations(self) -> int:
@@ -175,7 +175,7 @@ class LikelihoodFit(ModelFit):
 
     @property
     def converged(self) -> bool:
-        return self.search_fit.note == FitStatus.NONE
+        return self.search_fit.status == FitStatus.NONE
 
     @property
     def deviance(self) -> float:
@@ -191,12 +191,12 @@ class LikelihoodFit(ModelFit):
 
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
         left = {"Model": type(self.model).__name__, **self.counts()}
-        return left, {"Deviance": number(self.deviance, 2)}
+        return left, {"Deviance": format_number(self.deviance, 2)}
 
     def notes(self) -> list[str]:
         if self.converged:
             return []
-        separated = self.search_fit.note == FitStatus.SEPARATED
+        separated = self.search_fit.status == FitStatus.SEPARATED
         return [
             f"Warning: the {'response is separated' if separated else 'fit did not converge'}, so "
             "the coefficients and their standard errors cannot be trusted."
@@ -231,7 +231,7 @@ class NullTestedFit(LikelihoodFit):
     def null_test(self) -> dict[str, str]:
         """The summary's lines on that test."""
         return {
-            "LL-Null": number(self.llnull, 2),
-            "LLR chi2": number(self.llr, 2),
-            "LLR p-value": probability(self.llr_pvalue),
+            "LL-Null": format_number(self.llnull, 2),
+            "LLR chi2": format_number(self.llr, 2),
+            "LLR p-value": format_p_value(self.llr_pvalue),
         }

@@ -29,7 +29,7 @@ from stepformula.models.twins import (
     give_formula,
     repeated,
 )
-from stepformula.rendering import escaped
+from stepformula.rendering import escape_summary
 
 
 class _WithOffset(FromSelection):
@@ -135,7 +135,7 @@ class PHRegResults(FromSelection, hr.PHRegResults):
         )
 
     def summary(self, *args: Any, **kwargs: Any) -> Any:
-        return escaped(hr.PHRegResults.summary(self, *args, **kwargs))
+        return escape_summary(hr.PHRegResults.summary(self, *args, **kwargs))
 
 
 def _plain_rows(fit: Any, rows: Rows, name: str) -> Rows:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from stepformula.core.arrays import Floats
-from stepformula.core.engine import Engine, Fit
-from stepformula.core.robust_least_squares import RobustLeastSquares
+from stepformula.core.engine import Engine, EngineFit
+from stepformula.core.robust_least_squares import RobustLeastSquaresEngine
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.formula.design import Design
@@ -55,7 +55,7 @@ class LinearModel(Model):
             )
 
     def format_formula(self, design: Design, terms: Iterable[int]) -> str:
-        return f"{design.spelled_response(True)} ~ {design.spelled_terms(terms)}"
+        return f"{design.response_code(True)} ~ {design.terms_code(terms)}"
 
     def engine(self, sample: Sample) -> Engine:
         if not self.testing.selects_robustly:
@@ -65,7 +65,7 @@ class LinearModel(Model):
         assert robust is not None
         given = response if offset is None else response - offset, weights, counts
         intercept = sample.design.formula.intercept
-        return RobustLeastSquares(
+        return RobustLeastSquaresEngine(
             sample.least_squares_engine(), sample.matrix, *given, intercept, robust
         )
 
@@ -82,7 +82,7 @@ class LinearModel(Model):
         errors = predictors[:, 0] - rows.get("response") + (0.0 if offset is None else offset)
         return np.einsum("ij,ij->i", errors, errors if weights is None else errors * weights)
 
-    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+    def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:
         if (
             sample.absorption
             and (fit := AbsorbedFit(self, sample, terms, search_fit)).in_closed_form

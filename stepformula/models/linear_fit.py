@@ -11,12 +11,12 @@ from scipy import special
 
 from stepformula.core import solution
 from stepformula.core.arrays import Floats, matrix_root
-from stepformula.core.engine import Groups
-from stepformula.core.robust import RowScores, sandwich, wald
-from stepformula.core.solution import Solution
-from stepformula.core.standardised import Standardised
+from stepformula.core.engine import MoveColumns
+from stepformula.core.robust import RowScores, sandwich_middle, wald_statistic
+from stepformula.core.solution import LeastSquaresSolution
+from stepformula.core.standardised import StandardisedReduction
 from stepformula.errors import InputError
-from stepformula.formats import number, probability
+from stepformula.formats import format_number, format_p_value
 from stepformula.formula.new_data import NewRows
 from stepformula.formula.rows import Rows, batch_size
 from stepformula.formula.weights import is_name, read_weights
@@ -42,21 +42,23 @@ class LinearFit(ModelFit):
         return self.model.criteria(self.sample)
 
     @cached_property
-    def _solution(self) -> Solution:
+    def _solution(self) -> LeastSquaresSolution:
         sample, design = self.sample, self.sample.design
         factor = self.factor()
-        found = solution.solve(factor, self.basis())
+        found = solution.solve_least_squares(factor, self.basis())
         if sample.rows is None or not self.search_fit.rank:
             return found
         # The reduction is centred, so beside an intercept large means cost the slopes nothing.
         centred = factor[int(design.formula.intercept) :]
         small = len(sample.rows) * len(self.names) <= _ALWAYS_REFINED
-        if not small and solution.inflation(centred, found) < _REFINED_FROM:
+        if not small and solution.largest_inflation(centred, found) < _REFINED_FROM:
             return found
         rows, size = sample.require_rows("Refinement"), batch_size(8 * len(self.names))
-        loss = solution.inflation(factor, found)
+        loss = solution.largest_inflation(factor, found)
         with np.errstate(all="ignore"):
-            return solution.refine(found, lambda: rows.batches(design, self.pieces, size), loss)
+            return solution.refine_solution(
+                found, lambda: rows.batches(design, self.pieces, size), loss
+            )
 
     @cached_property
     def coefficients(self) -> Floats:
@@ -72,7 +74,7 @@ class LinearFit(ModelFit):
         if (robust := self.model.testing.robust(self.sample.rows)) is None:
             return self.root * np.sqrt(self.scale)
         rows = self.sample.require_rows("A robust covariance")
-        meat = sandwich(
+        meat = sandwich_middle(
             robust, np.eye(self.search_fit.rank), self._scores(rows), rows.get("counts")
         )
         return self.root @ matrix_root(meat)
@@ -102,7 +104,7 @@ class LinearFit(ModelFit):
 
     @property
     def k_constant(self) -> int:
-        return int(self.search_fit.constant)
+        return int(self.search_fit.has_constant)
 
     @property
     def centered_tss(self) -> float:
@@ -145,7 +147,7 @@ class LinearFit(ModelFit):
         directions = np.linalg.svd(varying, full_matrices=False)[0][:, : int(self.df_model)]
         tested = directions.T @ self.factor()[self.k_constant :, :-1]
         spread = tested @ self.spread
-        return wald(tested @ self.coefficients, spread @ spread.T) / self.df_model
+        return wald_statistic(tested @ self.coefficients, spread @ spread.T) / self.df_model
 
     @property
     def f_pvalue(self) -> float:
@@ -179,13 +181,13 @@ class LinearFit(ModelFit):
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
         about = "" if self.k_constant else " (uncentred)"
         left = {"Model": "WLS" if self.weighted else "OLS", **self.counts()}
-        left["Residual SS"] = number(self.ssr, 3)
-        left["Residual Mean Square"] = number(self.scale, 3)
+        left["Residual SS"] = format_number(self.ssr, 3)
+        left["Residual Mean Square"] = format_number(self.scale, 3)
         return left, {
             f"R-squared{about}": f"{self.rsquared:.3f}",
             f"Adj. R-squared{about}": f"{self.rsquared_adj:.3f}",
-            "F-statistic": number(self.fvalue, 1),
-            "Prob (F-statistic)": probability(self.f_pvalue),
+            "F-statistic": format_number(self.fvalue, 1),
+            "Prob (F-statistic)": format_p_value(self.f_pvalue),
         }
 
     def notes(self) -> list[str]:
@@ -199,9 +201,9 @@ class LinearFit(ModelFit):
                 "Intercept": (1, float(self.coefficients[0] / np.linalg.norm(self.root[0])) ** 2)
             }
         coded = CodedModel(self)
-        engine = Standardised(coded.sample.reduction, False, "qr").engine()
+        engine = StandardisedReduction(coded.sample.reduction, False, "qr").make_engine()
         engine.add(np.arange(1, coded.width))
-        scores = engine.score_additions(Groups(np.array([0]), {}))
+        scores = engine.score_additions(MoveColumns(np.array([0]), {}))
         return {"Intercept": (scores.df.item(), scores.change.item())}
 
     def anova_table(self, table: pd.DataFrame, kind: int) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.engine import Engine, Fit
+from stepformula.core.engine import Engine, EngineFit
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.formula.design import Design
@@ -157,7 +157,7 @@ class Model(ResponseReader, ABC):
     def format_formula(self, design: Design, terms: Iterable[int]) -> str:
         """Return the formula of the model with these terms, such as "y ~ a + b"."""
         response = design.formula.variables[design.formula.response].code
-        return f"{response} ~ {design.spelled_terms(terms)}"
+        return f"{response} ~ {design.terms_code(terms)}"
 
     @abstractmethod
     def engine(self, sample: Sample) -> Engine:
@@ -186,5 +186,5 @@ class Model(ResponseReader, ABC):
         """
 
     @abstractmethod
-    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+    def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:
         """Return the full fit of these terms, given the loss and rank that the search found."""

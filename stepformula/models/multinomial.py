@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.engine import Fit
+from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods import multinomial
 from stepformula.core.newton import NewtonEngine
 from stepformula.data.sample import Sample
@@ -56,7 +56,7 @@ class MultinomialModel(ClassModel):
         return [str(name) for name in classes_of(design)[1:]]
 
     def of_codes(self, codes: Ints, classes: int, rows: Rows) -> Any:
-        return multinomial.Multinomial(codes, classes, *rows.observations()[1:])
+        return multinomial.MultinomialLikelihood(codes, classes, *rows.observations()[1:])
 
     def criteria(self, sample: Sample) -> Criteria:
         nobs = sample.reduction.nobs
@@ -75,7 +75,7 @@ class MultinomialModel(ClassModel):
         every[lacking, 0] -= np.log(2 * sample.reduction.nobs / len(present))
         return Parameters(columns, every[1:] - every[0])
 
-    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+    def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:
         return MultinomialFit(self, sample, terms, search_fit)
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats
-from stepformula.core.engine import Fit
+from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods import negative_binomial
 from stepformula.data.sample import Sample
 from stepformula.errors import warn
-from stepformula.formats import number
+from stepformula.formats import format_number
 from stepformula.formula.design import Design
 from stepformula.formula.response import RawResponse, Response, constant_response, numeric_response
 from stepformula.formula.rows import Rows
@@ -52,12 +52,12 @@ class NegativeBinomialModel(LikelihoodModel):
         return Criteria(nobs, nobs, most=nobs + 1, uncounted=1)
 
     def likelihood(self, design: Design, rows: Rows) -> Any:
-        return negative_binomial.NegativeBinomial(*rows.observations())
+        return negative_binomial.NegativeBinomialLikelihood(*rows.observations())
 
     def mean(self, predictor: Floats) -> Floats:
         return np.exp(predictor)
 
-    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+    def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:
         return NegativeBinomialFit(self, sample, terms, search_fit)
 
 
@@ -73,7 +73,7 @@ class NegativeBinomialFit(NullTestedFit):
     own_names = (*NullTestedFit.own_names, "alpha", "theta_se")
     instead: ClassVar = {**NullTestedFit.instead, "null_deviance": "see llnull and llr"}
 
-    def __init__(self, model: Any, sample: Sample, terms: list[int], search_fit: Fit) -> None:
+    def __init__(self, model: Any, sample: Sample, terms: list[int], search_fit: EngineFit) -> None:
         super().__init__(model, sample, terms, search_fit)
         self.df_resid += 1  # neither R nor statsmodels counts theta here
 
@@ -103,16 +103,18 @@ class NegativeBinomialFit(NullTestedFit):
     @cached_property
     def deviance(self) -> float:
         """The deviance of the GLM with this theta, which no other theta's is comparable with."""
-        return self.engine.total(negative_binomial.NegativeBinomial.residual_deviance)
+        return self.engine.sum_over_rows(
+            negative_binomial.NegativeBinomialLikelihood.residual_deviance
+        )
 
     @cached_property
     def pearson_chi2(self) -> float:
-        return self.engine.total(_pearson)
+        return self.engine.sum_over_rows(_pearson)
 
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
         left = {"Model": "Negative binomial", "Link Function": "Log", **self.counts()}
-        left |= {"Theta": number(self.theta), "Theta std err": number(self.theta_se)}
-        return left, {"Deviance": number(self.deviance, 2), **self.null_test()}
+        left |= {"Theta": format_number(self.theta), "Theta std err": format_number(self.theta_se)}
+        return left, {"Deviance": format_number(self.deviance, 2), **self.null_test()}
 
     def notes(self) -> list[str]:
         notes = [

@@ -11,13 +11,13 @@ import pandas as pd
 from scipy.special import expit
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.engine import Fit
+from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods import ordinal
 from stepformula.core.newton import NewtonEngine
 from stepformula.data.sample import Sample
-from stepformula.errors import InputError, listing
-from stepformula.formats import abridged
-from stepformula.formula.levels import Factor
+from stepformula.errors import InputError, quote_items
+from stepformula.formats import truncate_text
+from stepformula.formula.levels import FactorValues
 from stepformula.formula.response import RawResponse, Response
 from stepformula.formula.rows import Rows
 from stepformula.models.classes import ClassFit, ClassModel, classes_of
@@ -39,19 +39,19 @@ class OrdinalModel(ClassModel):
     def read_response(self, raw: RawResponse) -> Response:
         response = super().read_response(raw)
         names = response.levels or []
-        undeclared = isinstance(raw.values, Factor) and raw.values.levels.declared is None
+        undeclared = isinstance(raw.values, FactorValues) and raw.values.levels.declared is None
         if (undeclared or raw.unordered) and any(isinstance(name, str | bytes) for name in names):
             column = (*raw.formula.variables[raw.formula.response].columns, "y")[0]
             raise InputError(
-                f"{raw.subject} has the classes {listing(names)}, which have no order. List them "
+                f"{raw.subject} has the classes {quote_items(names)}, which have no order. List them "
                 f"from lowest to highest, as in data[{column!r}] = pd.Categorical("
-                f"data[{column!r}], [{listing(names)}], ordered=True), or pass "
+                f"data[{column!r}], [{quote_items(names)}], ordered=True), or pass "
                 "family='multinomial'."
             )
         return response
 
     def of_codes(self, codes: Ints, classes: int, rows: Rows) -> Any:
-        return ordinal.Ordinal(codes, classes, *rows.observations()[1:])
+        return ordinal.OrdinalLikelihood(codes, classes, *rows.observations()[1:])
 
     def criteria(self, sample: Sample) -> Criteria:
         nobs = sample.reduction.nobs
@@ -69,7 +69,7 @@ class OrdinalModel(ClassModel):
         gap = min(2 / n, np.diff(padded).min() / classes)
         return found._replace(ancillary=padded[places] + gap * repeats)
 
-    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+    def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:
         return OrdinalFit(self, sample, terms, search_fit)
 
 
@@ -104,7 +104,7 @@ class OrdinalFit(ClassFit):
         return self.described("Proportional odds")
 
     def notes(self) -> list[str]:
-        order = abridged(" < ".join(map(str, self.classes)))
+        order = truncate_text(" < ".join(map(str, self.classes)))
         return [f"The classes are {order}. A positive slope favours the higher.", *super().notes()]
 
     def twin(self, rows: Rows) -> Any:

@@ -65,7 +65,7 @@ class Performance(ABC):
     @cached_property
     def weights(self) -> Floats:
         """Weights times counts, and times a binomial response's trials."""
-        return self.likelihood.prior
+        return self.likelihood.prior_weights
 
     def shifted(self, predictor: Floats) -> Floats:
         return predictor if self.offset is None else predictor + self.offset
@@ -88,8 +88,8 @@ class Performance(ABC):
         columns = (predictor - predictor.mean()) / spread
         if not self.likelihood.absorbs_intercept:
             columns = np.vstack([np.ones_like(columns), columns])
-        fit = irls.fit(columns, self.likelihood)
-        return np.nan if fit.note else float(fit.coefficients[-1] / spread)
+        fit = irls.fit_design(columns, self.likelihood)
+        return np.nan if fit.status else float(fit.coefficients[-1] / spread)
 
     @abstractmethod
     def scores(self, predictor: Floats) -> tuple[float, ...]:

@@ -10,8 +10,8 @@ import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.data.sample import Sample
-from stepformula.errors import InputError, counted, held_warnings, listing, warn
-from stepformula.formula.design import Piece
+from stepformula.errors import InputError, collect_warnings, format_count, quote_items, warn
+from stepformula.formula.design import VariableProduct
 from stepformula.formula.new_data import NewRows, as_new_frame, check_unseen, read_new
 from stepformula.formula.rows import Rows, batch_size
 from stepformula.models.aliasing import Aliasing, absent_margins
@@ -69,9 +69,9 @@ def read_terms(
 def unseen_rows(fit: ModelFit, new: Any) -> UnseenRows:
     """Count and describe the complete rows of new data that have an unseen level."""
     design = fit.sample.design
-    if not (design.codings or design.categories or design.knowledge):
+    if not (design.codings or design.categories or design.transform_states):
         return UnseenRows(0, "")
-    with held_warnings():  # the prediction itself gives them
+    with collect_warnings():  # the prediction itself gives them
         rows = read_terms(fit.sample, fit.terms, new, True, False, "nan")
     return UnseenRows(int(rows.has_unseen.sum()), rows.describe_unseen())
 
@@ -136,7 +136,7 @@ def _aliasing(fit: ModelFit, rows: Rows) -> Aliasing | None:
     return None if absorption.determines(margins, rows) else fit.aliasing
 
 
-def _pieces(fit: ModelFit, aliasing: Aliasing | None, rows: Rows) -> list[Piece]:
+def _pieces(fit: ModelFit, aliasing: Aliasing | None, rows: Rows) -> list[VariableProduct]:
     """The pieces through which a fit is applied to these rows."""
     pieces = fit.pieces if aliasing is None else aliasing.pieces
     return with_average_levels(fit.sample, pieces, rows) if isinstance(rows, NewRows) else pieces
@@ -203,8 +203,8 @@ def warn_of_undetermined(rows: Rows, undetermined: Bools) -> None:
     if undetermined.any():
         labels = rows.index[undetermined].tolist()
         warn(
-            f"predict: the fit does not determine {counted(len(labels), 'row')} "
-            f"({listing(labels, 5)}), which fall in an empty cell or break a collinearity of the "
+            f"predict: the fit does not determine {format_count(len(labels), 'row')} "
+            f"({quote_items(labels, 5)}), which fall in an empty cell or break a collinearity of the "
             "fitted rows. Their values depend on which aliased columns are left out: do not rely "
             "on them."
         )

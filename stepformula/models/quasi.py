@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from stepformula.core.arrays import Floats
-from stepformula.core.engine import Fit
+from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods.glm import likelihood_for
 from stepformula.core.newton import NewtonEngine
 from stepformula.data.sample import Sample
@@ -80,13 +80,13 @@ class QuasiLikelihoodModel(GeneralisedLinearModel):
         if sample.full_fit.rank >= sample.reduction.nobs:
             return np.nan
         likelihood = self._scaled(sample.representative_rows("The dispersion"), 1.0)
-        ranks, design = sample.standardised.engine(), sample.chunked_rows or sample.matrix
+        ranks, design = sample.standardised.make_engine(), sample.chunked_rows or sample.matrix
         engine = NewtonEngine(design, likelihood, ranks, sample.design.formula.intercept)
-        engine.add(sample.scope.columns(sample.scope.full))
+        engine.add(sample.term_columns.columns(sample.term_columns.full_model))
         dispersion = float(np.float64(engine.fit().dispersion))
         return dispersion if dispersion > 0 else np.nan
 
-    def fit(self, sample: Sample, terms: list[int], search_fit: Fit) -> ModelFit:
+    def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:
         return QuasiFit(self, sample, terms, search_fit)
 
 

@@ -84,14 +84,14 @@ class Specification(patsy.DesignInfo):
 
     def _coded(self, design: Design, subterm: Subterm) -> patsy.SubtermInfo:
         contrasts = {}
-        for v, matrix in subterm.piece:
+        for v, matrix in subterm.product:
             if matrix is not None:
                 coding = design.codings[v]
                 names = (
                     coding.reduced_suffixes if matrix is coding.reduced else coding.full_suffixes
                 )
                 contrasts[self._factors[v]] = patsy.ContrastMatrix(matrix.copy(), list(names))
-        factors = [self._factors[v] for v, _ in subterm.piece]
+        factors = [self._factors[v] for v, _ in subterm.product]
         return patsy.SubtermInfo(factors, contrasts, len(subterm.names))
 
     def __reduce__(self) -> tuple[Any, ...]:

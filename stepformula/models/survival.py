@@ -7,8 +7,8 @@ import numpy as np
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.data.precision import looks_single_precision
 from stepformula.data.sample import Sample
-from stepformula.errors import InputError, listing
-from stepformula.formula.levels import Factor
+from stepformula.errors import InputError, quote_items
+from stepformula.formula.levels import FactorValues
 from stepformula.formula.response import RawResponse, Response
 from stepformula.formula.rows import Rows
 
@@ -55,7 +55,7 @@ class Survival(NamedTuple):
 def read_survival(raw: RawResponse) -> Response:
     """The events as the response, with the times as extras."""
     call, values = raw.formula.response_call, raw.values
-    if call is None or call[0] != "Surv" or isinstance(values, Factor):
+    if call is None or call[0] != "Surv" or isinstance(values, FactorValues):
         raise InputError(
             f"{raw.subject} is not a survival time with its event. A Cox model needs "
             "Surv(time, event) or Surv(start, stop, event) on the left."
@@ -87,7 +87,7 @@ def _event_code(raw: RawResponse, codes: Floats, label: str) -> int:
     seen = np.unique(raw.used(codes))
     event = 2 if (codes == 2).any() and 0 not in seen else 1
     if not np.isin(seen, [event - 1, event]).all():
-        shown = listing(int(code) if code % 1 == 0 else code for code in seen.tolist())
+        shown = quote_items(int(code) if code % 1 == 0 else code for code in seen.tolist())
         raise InputError(
             f"{raw.subject} has the event codes {shown} in {label!r}, but needs 0 and 1, 1 and 2, "
             f"or booleans. Name the event, as in {label} == {seen[-1]:g}."

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.errors import InputError, UnavailableError, listing
+from stepformula.errors import InputError, UnavailableError, quote_items
 from stepformula.formula.new_data import unseen_remedy
 from stepformula.formula.rows import Rows
 from stepformula.models.prediction import on_rows, prediction_index
@@ -59,7 +59,7 @@ def fitted_strata(fit: Any, rows: Rows, unseen: str | None) -> Ints:
         codes = zip(design.formula.strata, levels[places.argmin(), 1:])
         raise InputError(
             "predict_survival: the fit has no stratum with the levels "
-            f"{listing(design.codings[v].levels[code] for v, code in codes)} together, and so "
+            f"{quote_items(design.codings[v].levels[code] for v, code in codes)} together, and so "
             f"no baseline hazard for it. {unseen_remedy(unseen)}"
         )
     return places

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from stepformula.core.robust import KINDS, Robust
-from stepformula.errors import InputError, listing, nearest
+from stepformula.core.robust import SANDWICH_KINDS, SandwichOptions
+from stepformula.errors import InputError, did_you_mean, quote_items
 from stepformula.formula.rows import Rows
 from stepformula.options import Options, check_choice, check_flag
 
@@ -33,12 +33,12 @@ class Testing:
         """Whether the search's tests use the robust covariance, and not only the result."""
         return self.cov_type is not None and self.entry == "wald"
 
-    def robust(self, rows: Rows | None) -> Robust | None:
+    def robust(self, rows: Rows | None) -> SandwichOptions | None:
         """The sandwich for these rows, if one is asked for."""
         if self.cov_type is None or rows is None:
             return None
         clusters = rows.used(rows.extras["clusters"]) if self.cov_type == "cluster" else None
-        return Robust(self.cov_type, clusters, self.use_correction)
+        return SandwichOptions(self.cov_type, clusters, self.use_correction)
 
     def test_df(self, clusters: int) -> float | None:
         """The denominator's degrees of freedom in robust tests, unless they are the residual's."""
@@ -95,10 +95,10 @@ def _tests(given: Any) -> tuple[str, str]:
 
 
 def _cov_type(given: Any) -> str | None:
-    name = {kind.lower(): kind for kind in KINDS}.get(str(given).lower(), given)
+    name = {kind.lower(): kind for kind in SANDWICH_KINDS}.get(str(given).lower(), given)
     if name is None or (isinstance(name, str) and name == "nonrobust"):
         return None
-    check_choice("cov_type", name, (*KINDS, "nonrobust"))
+    check_choice("cov_type", name, (*SANDWICH_KINDS, "nonrobust"))
     return name
 
 
@@ -112,8 +112,8 @@ def _keywords(given: Any, cov_type: str | None) -> Mapping[str, Any]:
         )
     for key, value in given.items():
         if key not in _CLUSTER_KEYS:
-            hint = nearest(key, _CLUSTER_KEYS)
-            raise InputError(f"cov_kwds: expected {listing(_CLUSTER_KEYS)}, not {key!r}.{hint}")
+            hint = did_you_mean(key, _CLUSTER_KEYS)
+            raise InputError(f"cov_kwds: expected {quote_items(_CLUSTER_KEYS)}, not {key!r}.{hint}")
         if key != "groups":
             check_flag(f"cov_kwds: {key}", value)
     if cov_type == "cluster" and given.get("groups") is None:

@@ -5,7 +5,7 @@ from typing import Any, Self
 from statsmodels.discrete import discrete_margins
 from statsmodels.stats import contrast
 
-from stepformula.rendering import escaped
+from stepformula.rendering import escape_summary
 
 
 class _EscapedSummary:
@@ -19,7 +19,7 @@ class _EscapedSummary:
         return safe
 
     def summary(self, *args: Any, **kwargs: Any) -> Any:
-        return escaped(super().summary(*args, **kwargs))  # type: ignore[misc]
+        return escape_summary(super().summary(*args, **kwargs))  # type: ignore[misc]
 
 
 class ContrastResults(_EscapedSummary, contrast.ContrastResults):

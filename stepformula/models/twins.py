@@ -14,17 +14,17 @@ from statsmodels.base.data import PandasData
 from statsmodels.genmod import generalized_linear_model as glm
 from statsmodels.regression import linear_model as lm
 
-from stepformula.core.arrays import Floats, triangle
+from stepformula.core.arrays import Floats, qr_triangle
 from stepformula.errors import UnavailableError
 from stepformula.formula import limits
-from stepformula.formula.frames import narrowed
+from stepformula.formula.frames import select_columns
 from stepformula.formula.rows import Rows
 from stepformula.models.coded import CodedModel
 from stepformula.models.fit import ModelFit
 from stepformula.models.prediction import new_columns
 from stepformula.models.specification import Specification
 from stepformula.models.twin_tables import ContrastResults, DiscreteMargins
-from stepformula.rendering import escaped
+from stepformula.rendering import escape_summary
 
 
 class _Data(PandasData):
@@ -95,10 +95,10 @@ class FromSelection:
         return super().wald_test(self._constraints(r_matrix), *args, **kwargs)  # type: ignore[misc]
 
     def summary(self, *args: Any, **kwargs: Any) -> Any:
-        return escaped(super().summary(*args, **kwargs))  # type: ignore[misc]
+        return escape_summary(super().summary(*args, **kwargs))  # type: ignore[misc]
 
     def summary2(self, *args: Any, **kwargs: Any) -> Any:
-        return escaped(super().summary2(*args, **kwargs))  # type: ignore[misc]
+        return escape_summary(super().summary2(*args, **kwargs))  # type: ignore[misc]
 
 
 class WithMargins:
@@ -171,7 +171,7 @@ def give_formula(model: Any, fit: ModelFit, rows: Rows) -> None:
         *formula.strata,
         *formula.variables_of(fit.terms),
     ]
-    used = narrowed(rows.frame, formula.columns_of(variables))
+    used = select_columns(rows.frame, formula.columns_of(variables))
     data.frame = used.take(rows.used(np.arange(len(rows.frame))))
 
 
@@ -190,10 +190,10 @@ def repeated(rows: Rows) -> Rows:
     if rows.counts is None:
         return rows
     counts = np.asarray(rows.get("counts"))
-    if counts.sum() > limits.REPEATED_ROWS:
+    if counts.sum() > limits.MAX_REPEATED_ROWS:
         raise UnavailableError(
             f"This model of statsmodels has no freq_weights, and repeating the rows would make "
-            f"{counts.sum():,.0f}; the limit is {limits.REPEATED_ROWS:,}. The result's own "
+            f"{counts.sum():,.0f}; the limit is {limits.MAX_REPEATED_ROWS:,}. The result's own "
             "figures, anova() and get_prediction() need no repeats."
         )
     return rows.subset(np.repeat(np.arange(len(rows)), counts.astype(np.intp)))
@@ -204,7 +204,7 @@ def least_squares(fit: Any, rows: Rows) -> Any:
     rows = repeated(rows)
     response, offset = np.asarray(rows.get("response")), rows.get("offset")
     response = response if offset is None else response - offset
-    endog, exog = frames(fit, rows, response, fit.sample.design.spelled_response(True))
+    endog, exog = frames(fit, rows, response, fit.sample.design.response_code(True))
     weights, constant, rank = (
         rows.get("weights"),
         bool(fit.search_fit.constant),
@@ -222,7 +222,7 @@ def least_squares(fit: Any, rows: Rows) -> Any:
     model.wexog_singular_values = np.linalg.svd(factor[:, :-1], compute_uv=False)
     kept = np.arange(rank) if rank == len(fit.names) else CodedModel(fit).independent()
     model._effects = np.zeros(len(fit.names))
-    model._effects[kept] = triangle(factor[:, np.append(kept, -1)])[: len(kept), -1]
+    model._effects[kept] = qr_triangle(factor[:, np.append(kept, -1)])[: len(kept), -1]
     give_formula(model, fit, rows)
     kind = OLSResults if weights is None else RegressionResults
     found = kind(model, fit.coefficients.copy(), covariance)
@@ -233,7 +233,7 @@ def least_squares(fit: Any, rows: Rows) -> Any:
 def generalised(fit: Any, rows: Rows, family: Any, spread: Floats) -> Any:
     """A fit as the result of statsmodels' GLM. `spread` is the part that is the coefficients'."""
     design, response = fit.sample.design, np.asarray(rows.get("response"))
-    endog, exog = frames(fit, rows, response, design.spelled_response(False))
+    endog, exog = frames(fit, rows, response, design.response_code(False))
     if (trials := rows.get("trials")) is not None:
         names = (design.formula.response_call or ("", ["successes", "failures"]))[1]
         pairs = np.column_stack([response, 1 - response]) * trials[:, None]

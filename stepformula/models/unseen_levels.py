@@ -12,12 +12,14 @@ import numpy as np
 from stepformula.core.arrays import Bools, Floats
 from stepformula.data.sample import Sample
 from stepformula.errors import UnavailableError
-from stepformula.formula.design import Piece
+from stepformula.formula.design import VariableProduct
 from stepformula.formula.new_data import NewRows
 from stepformula.formula.rows import Rows
 
 
-def with_average_levels(sample: Sample, pieces: Sequence[Piece], rows: Rows) -> list[Piece]:
+def with_average_levels(
+    sample: Sample, pieces: Sequence[VariableProduct], rows: Rows
+) -> list[VariableProduct]:
     """The pieces, with every level of `rows` that `sample` lacks coded as its average row.
 
     A fold lacks some of the design's levels. New data may also have levels that the design does
@@ -88,5 +90,5 @@ def _column_means(sample: Sample, variable: int) -> Floats:
             "its own, or pass unseen='nan'."
         )
     rows = sample.require_rows("unseen='average'")
-    columns = rows.matrix(design, [design.piece((variable,))])
+    columns = rows.matrix(design, [design.block_product((variable,))])
     return np.average(columns, axis=1, weights=rows.combined_weights)

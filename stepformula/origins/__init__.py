@@ -4,10 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 from stepformula.data.frame import formula_on
-from stepformula.errors import InputError, held_warnings
+from stepformula.errors import InputError, collect_warnings
 from stepformula.options import Options
 from stepformula.origins.fits import read_fit
-from stepformula.origins.scopes import Sides, read_scope
+from stepformula.origins.scopes import FormulaParts, read_scope
 from stepformula.results.step_results import StepResults
 
 
@@ -21,7 +21,7 @@ def read_origin(
             raise InputError("data: a formula needs a table, as in step('y ~ x', data).")
         if scope is None:
             return first, data, options
-        start = Sides.of(first, "formula")
+        start = FormulaParts.parse(first, "formula")
     else:
         start, data, options = read_fit(first, data, options)
         options = options if missing_given else replace(options, missing="raise")
@@ -47,7 +47,7 @@ def read_largest(first: Any, data: Any, options: Options) -> tuple[str, Any, Opt
 
 def _check_columns(formula: str, frame: Any, options: Options) -> None:
     """A result keeps only the columns that its search used, and a scope may want others."""
-    with held_warnings():  # the search itself will give them
+    with collect_warnings():  # the search itself will give them
         try:
             formula_on(formula, frame, options, (), options.family)
         except InputError as error:

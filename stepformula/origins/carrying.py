@@ -7,13 +7,13 @@ import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats
 from stepformula.errors import InputError
-from stepformula.origins.scopes import Sides
+from stepformula.origins.scopes import FormulaParts
 
 
 class Carried(NamedTuple):
     """A fitted model, as the arguments of a search."""
 
-    sides: Sides
+    sides: FormulaParts
     frame: pd.DataFrame
     names: dict[str, Any]  # the functions and variables that its formula took from a scope
     options: dict[str, Any]

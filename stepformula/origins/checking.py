@@ -11,7 +11,7 @@ import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.data.sample import Sample
-from stepformula.errors import held_warnings, listing
+from stepformula.errors import collect_warnings, quote_items
 from stepformula.formula.rows import batch_size
 from stepformula.opening import build_problem
 from stepformula.options import Options
@@ -39,7 +39,7 @@ def check_same(fit: Any, formula: str, frame: pd.DataFrame, options: Options) ->
     model = fit.model
     names = ("family", "weights", "freq_weights", "subset", "eval_env", "inherited")
     plain = Options(criterion="p", **{name: getattr(options, name) for name in names})
-    with held_warnings():  # the search itself will give them
+    with collect_warnings():  # the search itself will give them
         problem = build_problem(formula, frame, plain)
     used = rows_used(model, frame)
     # For each of our rows, which leave out those of weight 0, its place among the model's.
@@ -47,7 +47,7 @@ def check_same(fit: Any, formula: str, frame: pd.DataFrame, options: Options) ->
     _check_response(model, problem.sample, places)
     # Equal columns need no closer look, unless a transform such as center() hides an edit, or we
     # drop rows. We do that for a new gap, and where statsmodels compared a gap and kept the row.
-    hidden = problem.sample.design.knowledge or problem.sample.row_counts.dropped
+    hidden = problem.sample.design.transform_states or problem.sample.row_counts.dropped
     if hidden or not _has_same_columns(model, problem.sample, places):
         _check_unedited(model, frame, used, options)
         _check_span(model, problem.sample, places)
@@ -126,11 +126,11 @@ def _has_fitted_clusters(fit: Any) -> bool:
 def _has_same_columns(model: Any, sample: Sample, places: Ints) -> bool:
     """Whether our columns have the names of the model's, and its values in every row."""
     rows = sample.require_rows("A search from a fit")
-    subterms = sample.design.subterms(sample.scope.full)
+    subterms = sample.design.subterms(sample.term_columns.full_model)
     names = [name for subterm in subterms for name in subterm.names]
     if names != list(model.exog_names[: model.exog.shape[1]]):
         return False
-    pieces = [subterm.piece for subterm in subterms]
+    pieces = [subterm.product for subterm in subterms]
     size = batch_size(len(names))
     for at, (ours, _) in enumerate(rows.batches(sample.design, pieces, size, response=False)):
         if _differ(ours.T, model.exog[places[at * size : (at + 1) * size]]).any():
@@ -148,7 +148,7 @@ def _check_unedited(model: Any, frame: pd.DataFrame, used: Bools, options: Optio
         raise refusal("the columns", f"statsmodels now says: {reason}. {_EDITED}") from error
     names = np.array(model.exog_names[: model.exog.shape[1]])
     if (edited := _differ(rebuilt[names].to_numpy(float), model.exog)).any():
-        raise refusal(listing(names[edited].tolist(), 4), _EDITED)
+        raise refusal(quote_items(names[edited].tolist(), 4), _EDITED)
 
 
 def _rebuilt_columns(
@@ -175,13 +175,13 @@ def _check_span(model: Any, sample: Sample, places: Ints) -> None:
     rows = sample.require_rows("A search from a fit")
     design = sample.design
     some = np.arange(0, len(rows), len(rows) // (_SPAN_ROWS + 4 * design.width) + 1)
-    subterms = design.subterms(sample.scope.full)
-    ours = rows.subset(some).matrix(design, [each.piece for each in subterms]).T
+    subterms = design.subterms(sample.term_columns.full_model)
+    ours = rows.subset(some).matrix(design, [each.product for each in subterms]).T
     theirs = model.exog[places[some]]
     labels = [*model.exog_names[: theirs.shape[1]], *(n for each in subterms for n in each.names)]
     if (lost := np.append(_outside(theirs, ours), _outside(ours, theirs))).any():
         names = dict.fromkeys(np.array(labels)[lost].tolist())
-        raise refusal(listing(names, 4), _EDITED_OR_READ_OTHERWISE)
+        raise refusal(quote_items(names, 4), _EDITED_OR_READ_OTHERWISE)
 
 
 def _outside(columns: Floats, span: Floats) -> Bools:

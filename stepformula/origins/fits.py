@@ -9,8 +9,8 @@ import pandas as pd
 
 from stepformula.errors import InputError
 from stepformula.formula import frames
-from stepformula.formula.spellings import CALLABLE
-from stepformula.formula.tokens import split
+from stepformula.formula.spellings import BUILT_IN_FUNCTIONS
+from stepformula.formula.tokens import split_tokens
 from stepformula.formula.variables import Variable
 from stepformula.models.model import Model
 from stepformula.options import Inherited, Options
@@ -18,11 +18,11 @@ from stepformula.origins import foreign
 from stepformula.origins.carrying import Carried, by_name, quoted
 from stepformula.origins.checking import check_same
 from stepformula.origins.learning import learned_by, learned_from_all_rows
-from stepformula.origins.scopes import Sides, enclosed
+from stepformula.origins.scopes import FormulaParts, enclosed
 from stepformula.results.step_results import StepResults, outcome_of
 
 
-def read_fit(fit: Any, data: Any, options: Options) -> tuple[Sides, pd.DataFrame, Options]:
+def read_fit(fit: Any, data: Any, options: Options) -> tuple[FormulaParts, pd.DataFrame, Options]:
     """`data`, if given, supplies the columns that the fit's own table lacks."""
     if not isinstance(fit, StepResults) and not foreign.is_statsmodels(fit):
         if isinstance(data, str):
@@ -86,10 +86,14 @@ def _own(result: StepResults) -> Carried:
     if testing.cov_type == "cluster":
         flags = {"use_correction": testing.use_correction, "df_correction": testing.df_correction}
         settings["cov_kwds"] = {"groups": rows.extras["clusters"], **flags}
-    sides = Sides(response, tuple(terms), formula.intercept, tuple(fixed))
+    sides = FormulaParts(response, tuple(terms), formula.intercept, tuple(fixed))
     # A function of the formula language keeps its meaning, should the caller now have its name:
     # it takes the place of any value that cannot be called.
-    names = {token.text: None for token in split(sides.formula()) if token.text in CALLABLE}
+    names = {
+        token.text: None
+        for token in split_tokens(sides.formula())
+        if token.text in BUILT_IN_FUNCTIONS
+    }
     names |= {name: value for variable in variables for name, value in variable.names.items()}
     return Carried(sides, frame, names, settings)
 

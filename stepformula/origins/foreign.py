@@ -16,7 +16,7 @@ from stepformula.core.likelihoods.glm import has_fixed_dispersion
 from stepformula.errors import InputError
 from stepformula.formula import frames
 from stepformula.formula.sides import is_sum
-from stepformula.formula.tokens import replace_braces, split
+from stepformula.formula.tokens import replace_braces, split_tokens
 from stepformula.models.families import read_model
 from stepformula.models.quasi import QuasiLikelihoodModel
 from stepformula.options import Inherited, Options
@@ -31,7 +31,7 @@ from stepformula.origins.carrying import (
     spread,
 )
 from stepformula.origins.checking import check_shared_arrays
-from stepformula.origins.scopes import Sides
+from stepformula.origins.scopes import FormulaParts
 from stepformula.results.step_results import StepResults
 
 _FAMILIES = {
@@ -65,7 +65,7 @@ def carried(fit: Any, options: Options) -> Carried:
     frame = frames.as_frame(model.data.frame)
     used = rows_used(model, frame)
     text = model.formula if isinstance(model.formula, str) else _described(model.formula)
-    sides = Sides.of(replace_braces(text), "formula")
+    sides = FormulaParts.parse(replace_braces(text), "formula")
     sides = replace(sides, response=_response(model, sides.response, frame, used))
     settings = {"family": _family(fit), "subset": None if used.all() else used}
     linear = type(model).__name__ in _LINEAR
@@ -260,7 +260,7 @@ def _names(model: Any) -> dict[str, Any]:
     found = {}
     for factor, info in getattr(specification_of(model), "factor_infos", {}).items():
         scope = info.state["eval_env"].namespace if "eval_env" in info.state else {}
-        for token in split(getattr(factor, "code", "")):
+        for token in split_tokens(getattr(factor, "code", "")):
             value = scope.get(name := token.text.partition(".")[0])
             if value is not None and not getattr(value, "__module__", "").startswith("patsy"):
                 found[name] = value

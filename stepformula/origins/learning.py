@@ -5,14 +5,16 @@ from collections.abc import Hashable
 import pandas as pd
 
 from stepformula.data.frame import formula_on
-from stepformula.errors import held_warnings
+from stepformula.errors import collect_warnings
 from stepformula.formula.evaluation import Evaluation
-from stepformula.formula.transforms import Learned
+from stepformula.formula.transforms import FittedTransform
 from stepformula.models.families import read_model
 from stepformula.models.fit import ModelFit
 from stepformula.options import Options
 
-LearnedByKey = dict[Hashable, dict[int, Learned]]  # by `Variable.key`, and then by transform
+LearnedByKey = dict[
+    Hashable, dict[int, FittedTransform]
+]  # by `Variable.key`, and then by transform
 
 
 def learned_by(fit: ModelFit) -> LearnedByKey:
@@ -20,7 +22,11 @@ def learned_by(fit: ModelFit) -> LearnedByKey:
     design = fit.sample.design
     formula = design.formula
     used = [formula.response, *formula.offsets, *formula.strata, *formula.variables_of(fit.terms)]
-    return {formula.variables[v].key: design.knowledge[v] for v in used if v in design.knowledge}
+    return {
+        formula.variables[v].key: design.transform_states[v]
+        for v in used
+        if v in design.transform_states
+    }
 
 
 def learned_from_all_rows(text: str, frame: pd.DataFrame, options: Options) -> LearnedByKey:
@@ -31,11 +37,11 @@ def learned_from_all_rows(text: str, frame: pd.DataFrame, options: Options) -> L
     """
     plain = Options(criterion="p", family=options.family, eval_env=options.eval_env)
     learned = {}
-    with held_warnings():  # the search itself will give them
+    with collect_warnings():  # the search itself will give them
         formula = formula_on(text, frame, plain, (), read_model(text, plain))
-        for number in formula.needed:
+        for number in formula.needed_variables:
             variable = formula.variables[number]
             if variable.stateful:
-                knowledge = Evaluation(formula, [number], frame, None).learn(None)
+                knowledge = Evaluation(formula, [number], frame, None).fit_transforms(None)
                 learned[variable.key] = knowledge.get(number, {})
     return learned

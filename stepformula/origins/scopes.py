@@ -12,16 +12,16 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from stepformula.errors import InputError, nearest
-from stepformula.formula.outline import enclosed as enclosed
+from stepformula.errors import InputError, did_you_mean
+from stepformula.formula.outline import bracket_condition as enclosed
 from stepformula.formula.outline import read_outline
 from stepformula.formula.sides import response_function, split_sides
 from stepformula.formula.special_terms import STRATA
-from stepformula.formula.tokens import Source, split
+from stepformula.formula.tokens import FormulaText, split_tokens
 
 
 @dataclass(frozen=True)
-class Sides:
+class FormulaParts:
     """A formula as text, split into its response and the parts of its right side."""
 
     response: str
@@ -31,17 +31,21 @@ class Sides:
     excluded: tuple[str, ...] = ()  # each call of exclude()
 
     @classmethod
-    def of(cls, text: str, argument: str, first: "Sides | None" = None) -> "Sides":
+    def parse(cls, text: str, argument: str, first: "FormulaParts | None" = None) -> "FormulaParts":
         """Parse a first model's formula or, given the `first` model, a formula of its scope.
 
         In a scope the response and the tilde are optional, and the dot means the first model's
         terms, as in R, if it has any. `argument` names the text in errors.
         """
-        response, right_side = split_sides(Source(argument, text), needs_response=first is None)
+        response, right_side = split_sides(
+            FormulaText(argument, text), needs_response=first is None
+        )
         model_response = first.response if first else response
         is_survival = response_function(f"{model_response} ~") == "Surv"
         specials = [STRATA] if is_survival else []
-        outline = read_outline(Source(argument, right_side), specials, first.sum if first else "")
+        outline = read_outline(
+            FormulaText(argument, right_side), specials, first.sum if first else ""
+        )
         return cls(response, outline.terms, outline.intercept, outline.fixed, outline.excluded)
 
     @property
@@ -65,12 +69,12 @@ class Sides:
         return f"{self.response} ~ {' + '.join([*sums, *self.fixed])}"
 
 
-def read_scope(scope: object, start: Sides) -> tuple[str, str]:
+def read_scope(scope: object, start: FormulaParts) -> tuple[str, str]:
     """Return the largest formula, which includes the first model, and the sum of forced terms."""
     bounds = scope if isinstance(scope, Mapping) else {"upper": scope}
     for key in bounds:
         if key not in ("lower", "upper"):
-            hint = nearest(key, ["lower", "upper"])
+            hint = did_you_mean(key, ["lower", "upper"])
             raise InputError(f"scope: expected the keys 'lower' and 'upper', not {key!r}.{hint}")
     upper = _read_bound(bounds.get("upper"), start, "upper")
     lower = _read_bound(bounds.get("lower"), start, "lower")
@@ -82,7 +86,7 @@ def read_scope(scope: object, start: Sides) -> tuple[str, str]:
     return start.formula(), lower
 
 
-def _read_bound(bound: object, start: Sides, key: str) -> str:
+def _read_bound(bound: object, start: FormulaParts, key: str) -> str:
     """Return the "lower" or "upper" bound of a scope as a sum of terms, or "" if it has none."""
     if bound is None:
         return ""
@@ -99,10 +103,10 @@ def _read_bound(bound: object, start: Sides, key: str) -> str:
     return replace(sides, terms=terms).sum
 
 
-def _parse_bound(bound: object, start: Sides) -> Sides:
+def _parse_bound(bound: object, start: FormulaParts) -> FormulaParts:
     """Parse a bound, which is a formula or a model that was fitted from one."""
     if isinstance(bound, str):
-        sides = Sides.of(bound, "scope", start)
+        sides = FormulaParts.parse(bound, "scope", start)
         if _canonical(sides.response) not in ([], ["."], _canonical(start.response)):
             raise InputError(
                 f"scope: {bound!r} has another response than the first model, whose response is "
@@ -118,10 +122,10 @@ def _parse_bound(bound: object, start: Sides) -> Sides:
             "scope: expected a formula such as '~ . + a', a model fitted from one, or a dict of "
             f"them under 'lower' and 'upper', not a {type(bound).__name__}."
         )
-    return Sides.of(text, "scope", start)
+    return FormulaParts.parse(text, "scope", start)
 
 
-def _check_intercept_and_fixed_terms(sides: Sides, start: Sides, key: str) -> None:
+def _check_intercept_and_fixed_terms(sides: FormulaParts, start: FormulaParts, key: str) -> None:
     """Raise an error if a bound's intercept, offsets or strata are not the first model's."""
     intercept_differs = sides.intercept not in (None, start.intercept is not False)
     # "~ 1" names the empty model, even if the first model has no intercept.
@@ -138,5 +142,5 @@ def _check_intercept_and_fixed_terms(sides: Sides, start: Sides, key: str) -> No
 def _canonical(text: str) -> list[str]:
     """Return tokens for comparing expressions: Q('x') equals x, and np.log equals log."""
     text = re.sub(r"""\bQ\((['"])([^'"`]*)\1\)""", r"`\2`", text)
-    words = [token.text.strip("`").removeprefix("np.") for token in split(text)]
+    words = [token.text.strip("`").removeprefix("np.") for token in split_tokens(text)]
     return ["**" if word == "^" else word for word in words]

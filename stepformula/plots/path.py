@@ -30,7 +30,7 @@ _MAX_LABELLED_COEFFICIENTS = 60
 _MAX_STEPS_WITH_MARKERS = 15
 
 
-def history(
+def plot_history(
     table: pd.DataFrame, column: str, rule: Rule, chosen_step: int, ax: Axes | None = None
 ) -> Axes:
     """Plot the criterion after each move or, under an F or p rule, the test of each move.
@@ -53,7 +53,7 @@ def history(
     return ax
 
 
-def held_out_errors(
+def plot_held_out_errors(
     table: pd.DataFrame, measure: str, chosen_step: int, ax: Axes | None = None
 ) -> Axes:
     """Plot the held-out error after each move, for a search whose step was chosen by that error.
@@ -162,7 +162,7 @@ def _mark_chosen_step(ax: Axes, step: int) -> Line2D:
     return ax.axvline(step, color=ACCENT_COLOUR, lw=1, alpha=0.7, zorder=1, label=label)
 
 
-def coefficients(
+def plot_coefficients(
     table: pd.DataFrame, scale_suffix: str, chosen_step: int, ax: Axes | None = None
 ) -> Axes:
     """Plot each standardised coefficient against the step, as a line named at its right end.

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _MAX_BARS = 80
 
 
-def error_by_step(
+def plot_error_by_step(
     table: pd.DataFrame, ax: Axes | None = None, one_se_step: int | None = None
 ) -> Axes:
     """Plot the cross-validated error against the step, in a band of one standard error.
@@ -68,7 +68,7 @@ def error_by_step(
     return ax
 
 
-def inclusion_shares(inclusion: pd.Series, ax: Axes | None = None) -> Axes:
+def plot_inclusion_shares(inclusion: pd.Series, ax: Axes | None = None) -> Axes:
     """Plot a bar for the share of resamples that select each term, with the largest on top."""
     shares = inclusion.sort_values(ascending=False, kind="stable").iloc[:_MAX_BARS]
     names = canvas.shorten_names(shares.index.tolist())
@@ -85,7 +85,7 @@ def inclusion_shares(inclusion: pd.Series, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def calibration_curve(curve: pd.DataFrame, quantity: str, ax: Axes | None = None) -> Axes:
+def plot_calibration_curve(curve: pd.DataFrame, quantity: str, ax: Axes | None = None) -> Axes:
     """Plot the observed against the predicted, before and after the correction for optimism.
 
     `curve` has the columns "predicted", "apparent" and "corrected". `quantity` names what is

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.errors import InputError, counted, import_extra, listing
+from stepformula.errors import InputError, format_count, import_extra, quote_items
 from stepformula.plots import canvas
 from stepformula.plots.canvas import ACCENT_COLOUR, FAINT_COLOUR, LINE_HEIGHT, MAIN_COLOUR
-from stepformula.plots.resampling import inclusion_shares
+from stepformula.plots.resampling import plot_inclusion_shares
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,7 +59,7 @@ def _find_best_of_each_size(sizes: Ints, losses: Floats) -> Ints:
     return order[first_of_each_size]
 
 
-def cp_by_size(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+def plot_cp_by_size(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Plot each model's Mallows' Cp against its number of coefficients p, with the line Cp = p.
 
     A line joins the best models of each size, and the model with the least Cp is circled.
@@ -96,7 +96,7 @@ def _describe_model(terms: Sequence[str]) -> str:
     joined_terms = " + ".join(canvas.shorten_names(terms))
     if 0 < len(joined_terms) <= _MAX_LEGEND_MODEL_LENGTH:
         return joined_terms
-    return counted(len(terms), "term")
+    return format_count(len(terms), "term")
 
 
 def _use_log_scale_above(ax: Axes, linear_limit: float, lowest: float, highest: float) -> None:
@@ -114,7 +114,7 @@ def _use_log_scale_above(ax: Axes, linear_limit: float, lowest: float, highest: 
     ax.set_ylabel(f"Cp, on a log scale above {linear_limit:g}")
 
 
-def terms_grid(
+def plot_terms_grid(
     table: pd.DataFrame, term_labels: Sequence[str], criterion: str, ax: Axes | None = None
 ) -> Axes:
     """Plot a grid with a row for each term and a column for each model, the best model first.
@@ -151,7 +151,7 @@ def _find_criterion_column(table: pd.DataFrame, criterion: str) -> str:
     if column not in _CRITERION_TITLES or column not in table:
         columns = [name for name in _CRITERION_TITLES if name in table]
         choices = [name.replace("rsquared_adj", "adjr2") for name in columns]
-        raise InputError(f"criterion: expected one of {listing(choices)}, not {criterion!r}.")
+        raise InputError(f"criterion: expected one of {quote_items(choices)}, not {criterion!r}.")
     return column
 
 
@@ -184,9 +184,9 @@ def _format_distinguishably(values: Floats) -> list[str]:
     return [f"{value:.{decimals}f}" if abs(value) < 1e9 else f"{value:.4g}" for value in values]
 
 
-def importance_bars(importance: pd.Series, ax: Axes | None = None) -> Axes:
+def plot_importance(importance: pd.Series, ax: Axes | None = None) -> Axes:
     """Plot a bar for each term's total weight in a model average, with the largest on top."""
-    ax = inclusion_shares(importance, ax)
+    ax = plot_inclusion_shares(importance, ax)
     n_bars = len(ax.containers[-1])
     title = "Total weight of the models that have the term"
     if n_bars < len(importance):

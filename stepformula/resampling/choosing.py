@@ -9,7 +9,7 @@ import pandas as pd
 from stepformula.core.arrays import Floats
 from stepformula.data.class_counts import is_counted, split_held_out
 from stepformula.data.sample import Sample
-from stepformula.errors import InputError, counted, listing, warn
+from stepformula.errors import InputError, format_count, quote_items, warn
 from stepformula.formula import frames
 from stepformula.formula.new_data import NewRows, read_new
 from stepformula.formula.response import RawResponse
@@ -119,7 +119,9 @@ def by_validation(formula: str, data: Any, options: Options, validation: Any) ->
     errors = held_out(problem, met, reruns.parameters_along(problem, path), rows).errors
     kept = _simplest(path, errors, errors.min())
     watched.warn_of_doubts(path.until(kept, ""))
-    reason = f"Step {kept} is kept: it has the least error on {counted(len(rows), 'held-out row')}."
+    reason = (
+        f"Step {kept} is kept: it has the least error on {format_count(len(rows), 'held-out row')}."
+    )
     return StepResults(problem, path, Choice("validation", kept, errors, None, reason))
 
 
@@ -210,7 +212,7 @@ def _read_validation(sample: Sample, frame: pd.DataFrame, variables: list[int]) 
         if unseen.sum() == len(rows):
             label = sample.design.formula.variables[variable].label
             raise InputError(
-                f"validation: {label!r} has {listing(rows.unseen_levels[label], 5)} and no level "
+                f"validation: {label!r} has {quote_items(rows.unseen_levels[label], 5)} and no level "
                 "that the fit saw, so these rows cannot show whether it helps. Code it as in the "
                 "data, or exclude its terms."
             )
@@ -218,7 +220,7 @@ def _read_validation(sample: Sample, frame: pd.DataFrame, variables: list[int]) 
         fill_with_means(sample, rows)
         warn(
             f"validation: {rows.describe_unseen()}, which the fit never saw. The prediction for "
-            f"{counted(rows.has_unseen.sum(), 'row')} is the average over the fitted levels, as "
+            f"{format_count(rows.has_unseen.sum(), 'row')} is the average over the fitted levels, as "
             "with predict(unseen='average'). Recode those rows if that is not what you mean."
         )
     return rows

@@ -54,7 +54,7 @@ def run_folds(
         Progress(progress, "Cross-validating", "folds", len(splits.each)) as bar,
         parallel.mapped(make, problem, tasks, jobs) as results,
     ):
-        for fold, met in bar.over(results):
+        for fold, met in bar.track(results):
             folds.append(fold)
             troubles.merge(met)
     sentences = troubles.sentences(len(folds), "folds")
@@ -122,12 +122,12 @@ def all_but_one(parts: Sequence[Reduction]) -> Iterator[Reduction]:
         yield from reversed(parts)
         return
     pairs = [parts[at : at + 2] for at in range(0, len(parts), 2)]
-    joined = [pair[0].merged(pair[1]) if len(pair) == 2 else pair[0] for pair in pairs]
+    joined = [pair[0].merge(pair[1]) if len(pair) == 2 else pair[0] for pair in pairs]
     for pair, outside in zip(pairs, all_but_one(joined)):
         if len(pair) == 1:
             yield outside
         else:
-            yield from (outside.merged(partner) for partner in reversed(pair))
+            yield from (outside.merge(partner) for partner in reversed(pair))
 
 
 def by_step(values: Sequence[Floats], length: int) -> Floats:

@@ -43,7 +43,7 @@ def predictors(
     """
     design = training.design
     blocks = list(dict.fromkeys([(), *blocks_with_margins(design, terms)]))
-    pieces = with_average_levels(training, [design.piece(block) for block in blocks], rows)
+    pieces = with_average_levels(training, [design.block_product(block) for block in blocks], rows)
     coefficients = np.zeros((len(models), len(models[0].coefficients), design.width))
     for spread, model in zip(coefficients, models):
         spread[:, model.columns] = model.coefficients

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.core.engine import Fit, Scores
+from stepformula.core.engine import EngineFit, MoveScores
 from stepformula.data.sample import Sample
 from stepformula.models.criteria import Figures, LeastSquaresCriteria
 from stepformula.options import READING
@@ -45,8 +45,8 @@ def applies(problem: Problem, start: Sequence[int], rule: Rule) -> bool:
         and (rule.criterion in _CRITERIA or isinstance(rule.criterion, float))
         and problem.sample.design.formula.intercept
         and 1 < width <= _WIDEST
-        and width == len(scope.full) + 1
-        and bool((scope.single[scope.full] >= 0).all())
+        and width == len(scope.full_model) + 1
+        and bool((scope.single_column[scope.full_model] >= 0).all())
         and problem.sample.reduction.nobs > width + 1
         and (rule.max_terms is None or len(start) <= rule.max_terms)
     )
@@ -79,14 +79,14 @@ class Lockstep:
 
     def __init__(self, problems: Sequence[Problem], start: Sequence[int], rule: Rule) -> None:
         first, scope = problems[0], problems[0].scope
-        self._problems, self._rule, self._terms = problems, rule, np.array(scope.full)
+        self._problems, self._rule, self._terms = problems, rule, np.array(scope.full_model)
         # A tableau has the terms in formula order, and then the response.
-        self._columns = np.append(scope.single[scope.full], -1)
+        self._columns = np.append(scope.single_column[scope.full_model], -1)
         stack = np.array([problem.sample.standardised.correlation for problem in problems])
         self._tables = np.ascontiguousarray(stack[:, self._columns[:, None], self._columns])
         self._all = np.arange(len(problems))
         self._inside = np.zeros((len(problems), len(self._terms)), bool)
-        self._free = scope.free[self._terms]
+        self._free = scope.is_free[self._terms]
         self._margins, self._containers = self._links(scope.margins), self._links(scope.containers)
         self._doubtful = np.zeros(len(problems), bool)
         # Losses are in units of each total sum of squares, which changes no comparison.
@@ -109,7 +109,7 @@ class Lockstep:
         first = self._problems[0].sample
         if first.scale is not None:
             return first.scale / np.array(
-                [problem.sample.standardised.total for problem in self._problems]
+                [problem.sample.standardised.total_ss for problem in self._problems]
             )
         left = first.reduction.nobs - first.design.width
         return np.linalg.cholesky(self._tables)[:, -1, -1] ** 2 / left
@@ -156,8 +156,8 @@ class Lockstep:
         able, rank = np.asarray(legal.any(axis=1)), self._inside.sum(axis=1) + 1
         # One round, whose moves are the best of each search.
         moved, ones = np.where(able, change, 0.0), np.ones(len(loss), int)
-        scores = Scores(ones, np.abs(moved), loss + moved, 0 * ones)
-        before: Any = Fit(loss, rank, True)  # type: ignore[arg-type]
+        scores = MoveScores(ones, np.abs(moved), loss + moved, 0 * ones)
+        before: Any = EngineFit(loss, rank, True)  # type: ignore[arg-type]
         keys = ranking.keys(
             Round(0, adding, self._rule.criterion, before, places, scores), self._criteria
         )

@@ -13,8 +13,8 @@ class Naming:
 
     def __init__(self, problem: Problem) -> None:
         design = problem.sample.design
-        subterms = design.subterms(problem.scope.full)
-        pieces = [subterm.piece for subterm in subterms]
+        subterms = design.subterms(problem.scope.full_model)
+        pieces = [subterm.product for subterm in subterms]
         columns = [(name, each.term) for each in subterms for name in each.names]
         self._shown = slice(problem.model.absorbs_intercept, None)
         named = [
@@ -24,9 +24,9 @@ class Naming:
         ]
         self.names = [name for name, _ in named]
         self.owners = np.array([term for _, term in named], dtype=np.intp)  # -1 for the intercept
-        self._positions = design.positions(pieces)
+        self._positions = design.column_positions(pieces)
         if self._positions is None:
-            self._recoding = np.linalg.pinv(design.recoding(pieces)).T
+            self._recoding = np.linalg.pinv(design.recoding_matrix(pieces)).T
             self._recoding[np.abs(self._recoding) < 1e-12] = 0.0
 
     def named(self, coefficients: Floats, free: Floats | None = None) -> Floats:
@@ -44,7 +44,7 @@ class Naming:
 
 def free_directions(sample: Sample, terms: list[int], basis: Ints) -> Floats | None:
     """The changes to a model's coefficients that leave its fit as it is, a row each."""
-    aliased = np.setdiff1d(sample.scope.columns(terms), basis)
+    aliased = np.setdiff1d(sample.term_columns.columns(terms), basis)
     if not len(aliased):
         return None
     return null_directions(sample.standardised, basis, aliased)

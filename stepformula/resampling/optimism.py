@@ -75,7 +75,7 @@ def validate(
     watched = WatchedSearch(problem, checked)
     watched.finish()
     search = watched.search
-    if search.fit.note == FitStatus.DIVERGED:
+    if search.fit.status == FitStatus.DIVERGED:
         raise InputError(
             "The selected model does not converge, so it has no performance to correct."
         )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats
-from stepformula.errors import counted
+from stepformula.errors import format_count
 from stepformula.storage import Storable
 
 
@@ -89,13 +89,13 @@ class ValidationResults(Storable, stored_as="validation results"):
         >>> from stepformula import datasets, validate
         >>> ax = validate("y ~ .", datasets.hald(), random_state=0).plot()
         """
-        from stepformula.plots.resampling import calibration_curve
+        from stepformula.plots.resampling import plot_calibration_curve
 
-        return calibration_curve(self.calibration, self._quantity, ax)
+        return plot_calibration_curve(self.calibration, self._quantity, ax)
 
     def __repr__(self) -> str:
         first = self.table.iloc[0]
         return (
             f"<ValidationResults: {first.name} {first.apparent:.3f}, corrected "
-            f"{first.corrected:.3f}, {counted(self.n_resamples, 'resample')}>"
+            f"{first.corrected:.3f}, {format_count(self.n_resamples, 'resample')}>"
         )

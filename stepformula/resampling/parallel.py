@@ -14,7 +14,7 @@ import pandas as pd
 from stepformula.core.threads import one_blas_thread
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
-from stepformula.formula.table_columns import Columns
+from stepformula.formula.table_columns import TableColumns
 from stepformula.problem import Problem
 
 # Below so many cells in the design, BLAS's threads cost more in waiting than they gain.
@@ -73,11 +73,13 @@ def _numbers_of(problem: Problem) -> Problem:
         v: replace(coding, levels=list(map(str, coding.levels)))
         for v, coding in design.codings.items()
     }
-    design = replace(design, formula=formula, codings=codings, knowledge={}, categories={})
+    design = replace(design, formula=formula, codings=codings, transform_states={}, categories={})
     # Of the table, a reduction looks only at the precision of the floats in expressions.
-    table, blank = Columns(rows.frame), np.zeros(len(rows.frame), np.int8)
-    computed = formula.columns_of(v for v in formula.needed if variables[v].source is not None)
-    found = {name: table.numbers(name) for name in computed}
+    table, blank = TableColumns(rows.frame), np.zeros(len(rows.frame), np.int8)
+    computed = formula.columns_of(
+        v for v in formula.needed_variables if variables[v].source is not None
+    )
+    found = {name: table.numeric_view(name) for name in computed}
     columns = {name: blank if values is None else values for name, values in found.items()}
     rows = replace(rows, frame=pd.DataFrame(columns, range(len(blank))), checksums={})
     reduction: Any = problem.sample.reduction

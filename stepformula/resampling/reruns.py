@@ -69,7 +69,7 @@ def parameters_along(problem: Problem, path: Path) -> list[Parameters]:
             search.toggle(step.term)
         parameters = problem.model.parameters(problem.sample, search.engine)
         parameters = without_aliased(problem.sample, search.model.terms, parameters)
-        if fit.note == FitStatus.DIVERGED:
+        if fit.status == FitStatus.DIVERGED:
             parameters = parameters._replace(coefficients=parameters.coefficients * np.nan)
         found.append(parameters)
     return found

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import blas
 
-from stepformula.core.arrays import safe_cholesky, symmetric
+from stepformula.core.arrays import safe_cholesky, symmetric_from_upper
 from stepformula.core.engine import FitStatus
 from stepformula.core.reduction import Reduction
 from stepformula.data.reducing import can_merge, reduce_rows
@@ -44,7 +44,7 @@ def select(
     search = starting.begin(problem, start, rule)
     troubles.run(search, rule)
     parameters = problem.model.parameters(problem.sample, search.engine)
-    return Selection(problem, search.model.terms, parameters, search.fit.note)
+    return Selection(problem, search.model.terms, parameters, search.fit.status)
 
 
 # Given the original problem, makes a function of a resample's selection and its rows' positions.
@@ -108,7 +108,7 @@ class _Searches:
         small = parallel.cells(problem.sample) <= _HELD_CELLS
         if small and problem.sample.well_conditioned and can_merge(self._rows):
             design = problem.sample.design
-            pieces = [design.piece(block) for block in design.blocks]
+            pieces = [design.block_product(block) for block in design.blocks]
             ((columns, _),) = self._rows.batches(design, pieces, len(self._rows))
             self._held = np.subtract(columns.T, problem.sample.reduction.origin, order="C")
 
@@ -119,7 +119,7 @@ class _Searches:
             scaled = self._held.take(part.chosen, axis=0)
             if drawn.combined_weights is not None:
                 scaled *= np.sqrt(drawn.combined_weights)[:, None]
-            factor = safe_cholesky(symmetric(blas.dsyrk(1.0, scaled.T)))
+            factor = safe_cholesky(symmetric_from_upper(blas.dsyrk(1.0, scaled.T)))
         if factor is None:
             return problem.with_observations(
                 reduce_rows(problem.sample.design, drawn, problem.sample.factorisation), drawn

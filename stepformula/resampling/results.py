@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.errors import counted
+from stepformula.errors import format_count
 from stepformula.resampling.folds import pooled
 from stepformula.storage import Storable
 
@@ -95,14 +95,14 @@ class CrossValidationResults(Storable, stored_as="cross-validation results"):
         >>> from stepformula import cross_validate, datasets
         >>> ax = cross_validate("y ~ .", datasets.hald(), random_state=0).plot()
         """
-        from stepformula.plots.resampling import error_by_step
+        from stepformula.plots.resampling import plot_error_by_step
 
-        return error_by_step(self.table, ax, self._kept)
+        return plot_error_by_step(self.table, ax, self._kept)
 
     def __repr__(self) -> str:
         return (
             f"<CrossValidationResults: {self._measure} {self.score:.4g}, standard error "
-            f"{self.standard_error:.2g}, {counted(len(self._terms), 'fold')}>"
+            f"{self.standard_error:.2g}, {format_count(len(self._terms), 'fold')}>"
         )
 
 
@@ -202,13 +202,13 @@ class StabilityResults(Storable, stored_as="stability results"):
         >>> from stepformula import datasets, stability
         >>> ax = stability("y ~ .", datasets.hald(), random_state=0).plot()
         """
-        from stepformula.plots.resampling import inclusion_shares
+        from stepformula.plots.resampling import plot_inclusion_shares
 
-        return inclusion_shares(self.inclusion, ax)
+        return plot_inclusion_shares(self.inclusion, ax)
 
     def __repr__(self) -> str:
         same = (self._inside == self._selected).all(axis=1).mean()
         return (
-            f"<StabilityResults: {counted(len(self.models), 'model')} in "
-            f"{counted(self.n_resamples, 'resample')}, the selected one in {same:.0%}>"
+            f"<StabilityResults: {format_count(len(self.models), 'model')} in "
+            f"{format_count(self.n_resamples, 'resample')}, the selected one in {same:.0%}>"
         )

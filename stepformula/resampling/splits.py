@@ -9,7 +9,7 @@ import pandas as pd
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.data.class_counts import is_split, places_in_table, table_rows
-from stepformula.errors import InputError, counted, warn
+from stepformula.errors import InputError, format_count, warn
 from stepformula.formula.rows import Rows
 from stepformula.formula.weights import read_groups
 from stepformula.options import check_count
@@ -108,7 +108,9 @@ def _random_splits(count: int, groups: Ints | None, random_state: Any, rows: Row
     )
     if count > most:
         remedy = f"cv={most:.0f} leaves out one at a time" if most > 1 else "It takes two or more"
-        raise InputError(f"cv: {count:,} folds are too many for {counted(most, unit)}. {remedy}.")
+        raise InputError(
+            f"cv: {count:,} folds are too many for {format_count(most, unit)}. {remedy}."
+        )
     if groups is None:
         return Splits([Split(part) for part in draws.dealt(rows, count, rng)], True)
     return Splits([Split(part) for part in draws.dealt_whole(groups, count, rng)], True)
@@ -142,7 +144,7 @@ def _given_splits(pairs: Iterable[Any], groups: Ints | None, rows: Rows) -> Spli
             raise InputError(f"cv: split {number} has no complete rows to train on.")
         if shared := int(np.count_nonzero(trained * held)):
             raise InputError(
-                f"cv: split {number} both trains and tests on {counted(shared, 'row')}, so its "
+                f"cv: split {number} both trains and tests on {format_count(shared, 'row')}, so its "
                 "error would not be out of sample. Keep the two sets apart."
             )
         straddled |= groups is not None and bool(np.isin(groups[test], groups[train]).any())

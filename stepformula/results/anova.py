@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Ints
-from stepformula.core.engine import Groups, Scores
+from stepformula.core.engine import MoveColumns, MoveScores
 from stepformula.errors import InputError
 from stepformula.models.coded import CodedModel
 from stepformula.models.fit import ModelFit
@@ -20,12 +20,14 @@ _TYPES = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
 Line = tuple[int, float]  # degrees of freedom, and the change in loss
 
 
-def _groups(moves: list[Ints]) -> Groups:
+def _groups(moves: list[Ints]) -> MoveColumns:
     single = np.array([columns[0] if len(columns) == 1 else -1 for columns in moves], np.intp)
-    return Groups(single, {at: columns for at, columns in enumerate(moves) if len(columns) != 1})
+    return MoveColumns(
+        single, {at: columns for at, columns in enumerate(moves) if len(columns) != 1}
+    )
 
 
-def _lines(scores: Scores) -> list[Line]:
+def _lines(scores: MoveScores) -> list[Line]:
     return list(zip(scores.df.tolist(), scores.change.tolist()))
 
 

@@ -9,5 +9,5 @@ from stepformula.search.inflation import TermInflation
 def variance_inflation(fit: ModelFit) -> pd.Series:
     """Each term's factor; infinite for one that shares a direction with the others."""
     factors = TermInflation(fit.sample).factors(fit.terms)
-    labels = pd.Index([fit.sample.scope.labels[term] for term in fit.terms], name="term")
+    labels = pd.Index([fit.sample.term_columns.labels[term] for term in fit.terms], name="term")
     return pd.Series([factors[term] for term in fit.terms], labels, float, "vif")

@@ -3,16 +3,16 @@
 from collections.abc import Iterable
 from dataclasses import fields
 
-from stepformula.core.engine import Fit, Scores
+from stepformula.core.engine import EngineFit, MoveScores
 from stepformula.data.records import Record, read_sample, sample_record
-from stepformula.formula.constraints import Constraints, Sign
+from stepformula.formula.constraints import Constraints, SignConstraint
 from stepformula.models.families import KINDS
 from stepformula.models.testing import Testing
 from stepformula.problem import Problem
 from stepformula.results.outcome import Outcome
 from stepformula.rule import Rule
 from stepformula.search.record import Choice, Path, Round, Step
-from stepformula.storage.nodes import Required, named
+from stepformula.storage.nodes import Required, pick_fields
 
 _RULE = "direction criterion enter remove max_terms max_steps"
 _TESTING = "entry removal cov_type use_correction df_correction"
@@ -32,12 +32,14 @@ def problem_record(problem: Problem, terms: Iterable[int]) -> Record:
     return sample_record(problem.sample, terms) | {
         "kind": next(name for name, kind in KINDS.items() if kind is type(model)),
         "settings": {name: Required(getattr(model, name)) for name in settings},
-        "testing": named(model.testing, _TESTING) | use_t,
+        "testing": pick_fields(model.testing, _TESTING) | use_t,
         "options": sorted(problem.options),
         "gamma": problem.gamma,
         "together": problem.constraints.together,
         "alternatives": problem.constraints.alternatives,
-        "signs": [named(sign, "name equation sign term") for sign in problem.constraints.signs],
+        "signs": [
+            pick_fields(sign, "name equation sign term") for sign in problem.constraints.signs
+        ],
     }
 
 
@@ -45,13 +47,13 @@ def read_problem(record: Record) -> Problem:
     model = KINDS[record["kind"]](
         **record["settings"], testing=Testing(**record.get("testing", {}))
     )
-    signs = [Sign(**sign) for sign in record.get("signs", [])]
+    signs = [SignConstraint(**sign) for sign in record.get("signs", [])]
     return Problem(
         sample=read_sample(record),
-        **named(record, "gamma"),
+        **pick_fields(record, "gamma"),
         model=model,
         options=frozenset(record["options"]),
-        constraints=Constraints(**named(record, "together alternatives"), signs=signs),
+        constraints=Constraints(**pick_fields(record, "together alternatives"), signs=signs),
     )
 
 
@@ -59,32 +61,39 @@ def outcome_record(outcome: Outcome) -> Record:
     path = outcome.path
     return {
         "problem": problem_record(outcome.problem, outcome.terms),
-        "path": named(path, _PATH)
+        "path": pick_fields(path, _PATH)
         | {
-            "rule": named(path.rule, _RULE),
-            "fits": [named(fit, _FIT) for fit in path.fits],
-            "steps": [named(step, _STEP) for step in path.steps],
-            "rounds": [named(r, _ROUND) | named(r.scores, _SCORES) for r in path.rounds],
+            "rule": pick_fields(path.rule, _RULE),
+            "fits": [pick_fields(fit, _FIT) for fit in path.fits],
+            "steps": [pick_fields(step, _STEP) for step in path.steps],
+            "rounds": [
+                pick_fields(r, _ROUND) | pick_fields(r.scores, _SCORES) for r in path.rounds
+            ],
         },
-        "choice": outcome.choice and named(outcome.choice, _CHOICE),
+        "choice": outcome.choice and pick_fields(outcome.choice, _CHOICE),
         "figures": outcome.figures,
     }
 
 
 def read_outcome(record: Record) -> Outcome:
     stored, choice = record["path"], record["choice"]
-    fits = [Fit(**named(fit, _FIT)) for fit in stored["fits"]]
+    fits = [EngineFit(**pick_fields(fit, _FIT)) for fit in stored["fits"]]
     path = Path(
-        rule=Rule(**named(stored["rule"], _RULE)),
+        rule=Rule(**pick_fields(stored["rule"], _RULE)),
         start_fit=fits[0],
-        steps=[Step(**named(step, _STEP), fit=fit) for step, fit in zip(stored["steps"], fits[1:])],
+        steps=[
+            Step(**pick_fields(step, _STEP), fit=fit)
+            for step, fit in zip(stored["steps"], fits[1:])
+        ],
         rounds=[
             Round(
-                **named(r, _ROUND), before=fits[r["step"] - 1], scores=Scores(**named(r, _SCORES))
+                **pick_fields(r, _ROUND),
+                before=fits[r["step"] - 1],
+                scores=MoveScores(**pick_fields(r, _SCORES)),
             )
             for r in stored["rounds"]
         ],
-        **named(stored, _PATH),
+        **pick_fields(stored, _PATH),
     )
-    choice = choice and Choice(**named(choice, _CHOICE))
+    choice = choice and Choice(**pick_fields(choice, _CHOICE))
     return Outcome(read_problem(record["problem"]), path, choice, record.get("figures", {}))

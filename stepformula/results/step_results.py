@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from stepformula.errors import InputError, UnavailableError, nearest
-from stepformula.formats import abridged
-from stepformula.formula.frames import editable
+from stepformula.errors import InputError, UnavailableError, did_you_mean
+from stepformula.formats import truncate_text
+from stepformula.formula.frames import editable_copy
 from stepformula.models.fit import ModelFit
 from stepformula.models.prediction import predicted, rows_to_predict
 from stepformula.options import check_choice
@@ -142,12 +142,12 @@ class StepResults(Storable, stored_as="step results"):
     @property
     def history(self) -> pd.DataFrame:
         """One row a step; row 0 is the start."""
-        return editable(self._outcome.history)
+        return editable_copy(self._outcome.history)
 
     @property
     def candidates(self) -> pd.DataFrame:
         """Every move that was scored, under the number of the step that it competed for."""
-        return editable(self._outcome.candidates)
+        return editable_copy(self._outcome.candidates)
 
     def add1(self) -> pd.DataFrame:
         """What each legal addition would do to this model.
@@ -476,10 +476,10 @@ class StepResults(Storable, stored_as="step results"):
 
         if self._outcome.choice is not None:
             measure = self._problem.model.held_out_error_name
-            return path.held_out_errors(self._outcome.history, measure, self.chosen_step, ax)
+            return path.plot_held_out_errors(self._outcome.history, measure, self.chosen_step, ax)
         rule = self._path.rule
         column = tables.deciding_column(self._problem.criteria, rule)
-        return path.history(self._outcome.history, column, rule, self.chosen_step, ax)
+        return path.plot_history(self._outcome.history, column, rule, self.chosen_step, ax)
 
     def plot_coefficients(self, ax: Any = None) -> Any:
         """Draw the coefficients at each step, on `ax` or on new matplotlib axes, and return them.
@@ -498,7 +498,7 @@ class StepResults(Storable, stored_as="step results"):
             self._problem.sample.design.formula.variables,
         )
         table = table.rename(columns={v.code: v.label for v in variables if v.source is None})
-        return path.coefficients(table, self._fit.standardised_scale, self.chosen_step, ax)
+        return path.plot_coefficients(table, self._fit.standardised_scale, self.chosen_step, ax)
 
     def _of_kind(self, name: str) -> Any:
         """An attribute of the fit, or an error if this kind of model lacks it."""
@@ -518,7 +518,7 @@ class StepResults(Storable, stored_as="step results"):
         if name in offered:
             return getattr(self._statsmodels_for(name), name)
         own = [known for known in dir(type(self)) if not known.startswith("_")]
-        hint = nearest(name, [*own, *sorted(offered)])
+        hint = did_you_mean(name, [*own, *sorted(offered)])
         if name in ("coef", "coef_", "coefficients"):
             hint = " Did you mean 'params'?"
         if name in ("save", "load"):
@@ -533,7 +533,7 @@ class StepResults(Storable, stored_as="step results"):
         return self.summary().as_html()
 
     def __repr__(self) -> str:
-        return f"<StepResults: {abridged(self.formula)}>"
+        return f"<StepResults: {truncate_text(self.formula)}>"
 
     def __str__(self) -> str:
         return brief(self._outcome)

@@ -2,8 +2,13 @@
 
 from itertools import zip_longest
 
-from stepformula.errors import counted, listing
-from stepformula.formats import abridged, number, printable, probability
+from stepformula.errors import format_count, quote_items
+from stepformula.formats import (
+    escape_control_characters,
+    format_number,
+    format_p_value,
+    truncate_text,
+)
 from stepformula.inference.selective import obstacle
 from stepformula.models.fit import ModelFit
 from stepformula.rendering import SelectionSummary, Table
@@ -41,14 +46,14 @@ def summarise(outcome: Outcome, alpha: float) -> SelectionSummary:
         summary.tables.insert(
             len(summary.tables) - bool(outcome.path.steps), Table(rows, ["", *table], {0}, title)
         )
-    summary.add_extra_txt([printable(note) for note in _notes(outcome)])
+    summary.add_extra_txt([escape_control_characters(note) for note in _notes(outcome)])
     return summary
 
 
 def _fit(fit: ModelFit) -> Table:
     formula, (left, right) = fit.sample.design.formula, fit.description()
     left = {"Dep. Variable": formula.variables[formula.response].label} | left
-    right |= {name: number(value, 2) for name, value in fit.criterion_lines().items()}
+    right |= {name: format_number(value, 2) for name, value in fit.criterion_lines().items()}
     sides = ([[f"{name}:", value] for name, value in side.items()] for side in (left, right))
     rows = [first + second for first, second in zip_longest(*sides, fillvalue=["", ""])]
     return Table(rows, None, {0, 2}, "Model Selection Results")
@@ -86,9 +91,13 @@ def _steps(outcome: Outcome) -> Table:
         if step > previous + 1:
             rows.append(["...", "", f"({step - previous - 1:,} more)", *[""] * (len(headers) - 3)])
         mark = " *" if choice is not None and step == outcome.step else ""
-        tested = [number(line[statistic], 2), probability(line["p_value"])] if moved else ["", ""]
+        tested = (
+            [format_number(line[statistic], 2), format_p_value(line["p_value"])]
+            if moved
+            else ["", ""]
+        )
         move = [f"{step}{mark}", line["action"], line["term"], str(line["df"]) if step else ""]
-        values = (number(line[name], 4 if "rsquared" in name else 2) for name in figures)
+        values = (format_number(line[name], 4 if "rsquared" in name else 2) for name in figures)
         rows.append([*move, *tested, *values])
     title = f"{_DIRECTIONS.get(path.rule.direction, 'Backward steps')}, by {path.rule.title}"
     return Table(rows, headers, {0, 1, 2}, title)
@@ -96,14 +105,14 @@ def _steps(outcome: Outcome) -> Table:
 
 def _notes(outcome: Outcome) -> list[str]:
     problem, path, status = outcome.problem, outcome.path, outcome.status
-    formula = abridged(problem.format_formula(outcome.terms), 400)
+    formula = truncate_text(problem.format_formula(outcome.terms), 400)
     notes = [f"Formula: {formula}", *_about_the_fit(outcome.fit)]
     for state in ("forced", "excluded", "collinear", "wrong sign", "alternative"):
         if labels := status.index[status == state].tolist():
-            notes.append(f"{state.capitalize()}: {listing(labels, _TERMS_LISTED)}.")
+            notes.append(f"{state.capitalize()}: {quote_items(labels, _TERMS_LISTED)}.")
     counts = problem.sample.row_counts
     if counts.dropped:
-        causes = f" in {counts.blame()}" if counts.causes else ""
+        causes = f" in {counts.describe_causes()}" if counts.causes else ""
         notes.append(
             f"Rows dropped: {counts.dropped:,} of {counts.rows:,}, for missing values{causes}."
         )
@@ -129,7 +138,7 @@ def _about_the_fit(fit: ModelFit) -> list[str]:
         notes.append(f"Offset: {' + '.join(formula.variables[v].label for v in formula.offsets)}.")
     if fit.aliased:
         notes.append(
-            f"The model has {counted(fit.aliased, 'aliased column')}, so its coefficients are not "
+            f"The model has {format_count(fit.aliased, 'aliased column')}, so its coefficients are not "
             "unique: those of least norm are shown. The data does not determine the ones marked "
             "'not estimable', which have no test. Predictions leave the aliased columns out."
         )

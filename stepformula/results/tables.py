@@ -103,7 +103,7 @@ def candidates(problem: Problem, rounds: list[Round], with_loss: bool = False) -
         if not criteria.ranks_as_reported and any(r.criterion not in TESTS for r in rounds):
             table["criterion"] = joined([_ranked_by(r, criteria) for r in rounds])
     table["chosen"] = joined([np.arange(len(r.terms)) == r.chosen for r in rounds], bool)
-    table["note"] = _NOTE_TEXTS[joined([r.scores.note for r in rounds], int)]
+    table["note"] = _NOTE_TEXTS[joined([r.scores.status for r in rounds], int)]
     if not (with_loss or criteria.lists_loss):
         del table[loss_name]
     return pd.DataFrame(table)
@@ -129,10 +129,12 @@ def status(
     `held_out` is the path's, and `additions` holds any round of additions to this model.
     """
     scope, model = problem.scope, TermSet(problem, terms)
-    states = np.array(["not selected" if span else "collinear" for span in scope.spans], object)
-    outside, notes = np.setdiff1d(scope.full, terms).astype(np.intp), dict(held_out)
+    states = np.array(
+        ["not selected" if span else "collinear" for span in scope.block_ranges], object
+    )
+    outside, notes = np.setdiff1d(scope.full_model, terms).astype(np.intp), dict(held_out)
     for scored in additions:
-        for term, note in zip(scored.terms.tolist(), scored.scores.note.tolist()):
+        for term, note in zip(scored.terms.tolist(), scored.scores.status.tolist()):
             notes |= dict.fromkeys(model.moved(term), note)
     states[[term for term, note in notes.items() if note == Held.WRONG_SIGN]] = "wrong sign"
     if len(outside):
@@ -141,7 +143,7 @@ def status(
         )
         if problem.sample.tolerance:
             TermInflation(problem.sample).note_moves(model, outside, True, scores)
-        states[outside[np.isin(scores.note, COLLINEAR)]] = "collinear"
+        states[outside[np.isin(scores.status, COLLINEAR)]] = "collinear"
     if problem.constraints.alternatives:
         states[[term for term in outside.tolist() if model.rivals(term)]] = "alternative"
     states[terms] = "selected"

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from stepformula.core.engine import FitStatus
-from stepformula.errors import listing, warn
+from stepformula.errors import quote_items, warn
 from stepformula.rule import Rule
 from stepformula.search.record import Path, Round
 from stepformula.search.stepwise import Search
@@ -43,22 +43,25 @@ class ConvergenceWarnings:
     def begin(self, search: Search) -> None:
         """Look at a search's first model. At fault are the terms whose removal cures it, or all."""
         self._met = set()
-        if not (status := search.fit.note):
+        if not (status := search.fit.status):
             return
-        labels, terms = search.model.scope.labels, np.array(search.model.terms, dtype=np.intp)
+        labels, terms = (
+            search.model.term_columns.labels,
+            np.array(search.model.terms, dtype=np.intp),
+        )
         if not len(terms):
             self._blame(status, ["Intercept"] * bool(search.fit.rank))
             return
-        cured = search.score_moves(terms, False, "aic", signs=False).scores.note != status
+        cured = search.score_moves(terms, False, "aic", signs=False).scores.status != status
         self._blame(status, [labels[term] for term in (terms[cured] if cured.any() else terms)])
 
     def look(self, search: Search, rounds: Iterable[Round]) -> None:
         """Look at some of its rounds. At fault are the terms whose move brings the trouble."""
-        labels = search.model.scope.labels
-        for scored in (scored for scored in rounds if scored.scores.note.any()):
-            for status in _MEANINGS.keys() - {scored.before.note}:
+        labels = search.model.term_columns.labels
+        for scored in (scored for scored in rounds if scored.scores.status.any()):
+            for status in _MEANINGS.keys() - {scored.before.status}:
                 # Without an intercept some links have no empty model, which is no term's fault.
-                troubled = (scored.scores.note == status) & (scored.ranks() > 0)
+                troubled = (scored.scores.status == status) & (scored.ranks() > 0)
                 self._blame(status, [labels[term] for term in scored.terms[troubled]])
 
     def run(self, search: Search, rule: Rule) -> Path:
@@ -86,7 +89,7 @@ class ConvergenceWarnings:
         for status, meaning in _MEANINGS.items():
             if new := [term for term in self._terms[status] if (status, term) not in self._named]:
                 self._named.update((status, term) for term in new)
-                sentences.append(meaning.format(listing(new)))
+                sentences.append(meaning.format(quote_items(new)))
         if sentences:
             warn(" ".join(sentences))
 
@@ -94,6 +97,6 @@ class ConvergenceWarnings:
         """For each kind of trouble, in how many of so many searches it was met."""
         return [
             f"In {count:,} of {total:,} {unit} {_FINDINGS[status]}, with "
-            f"{listing(label for label, _ in self._terms[status].most_common())}."
+            f"{quote_items(label for label, _ in self._terms[status].most_common())}."
             for status, count in sorted(self._searches.items())
         ]

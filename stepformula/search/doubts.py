@@ -4,7 +4,7 @@ import numpy as np
 
 from stepformula.core.engine import FitStatus
 from stepformula.data.sample import Sample
-from stepformula.errors import counted, listing, warn
+from stepformula.errors import format_count, quote_items, warn
 from stepformula.problem import Problem
 from stepformula.search.record import Path
 
@@ -17,11 +17,11 @@ def warn_of_overfitting(problem: Problem, path: Path) -> None:
     capped = path.rule.max_terms == len(path.terms()) or path.rule.max_steps == len(path.steps)
     if capped or problem.sample.design.width <= most or not last.loss < 0.05 * first.loss:
         return
-    if last.rank > most / 2 or last.note == FitStatus.SEPARATED:
+    if last.rank > most / 2 or last.status == FitStatus.SEPARATED:
         sample = problem.sample
         warn(
             f"The search ran on to a perfect or nearly perfect fit, with "
-            f"{counted(len(path.terms()), 'term')} for {sample.reduction.nobs:,.0f} observations. "
+            f"{format_count(len(path.terms()), 'term')} for {sample.reduction.nobs:,.0f} observations. "
             f"From {sample.design.width - 1:,} columns it would do so on pure noise. Stop it "
             "sooner with max_terms=, or with a stricter criterion, such as criterion='ebic'."
         )
@@ -31,7 +31,10 @@ def warn_of_near_aliasing(sample: Sample, terms: list[int]) -> None:
     """Warn of terms that differ from a combination of the others by little more than rounding."""
     if sample.well_conditioned:
         return
-    scope, engine = sample.scope, sample.least_squares_engine(sample.scope.columns(terms))
+    scope, engine = (
+        sample.term_columns,
+        sample.least_squares_engine(sample.term_columns.columns(terms)),
+    )
     inflated = np.array(engine.basis, dtype=np.intp)[engine.inflation() * _NEARLY_ALIASED > 1]
     guilty = []
     for term in terms if len(inflated) else ():
@@ -43,7 +46,7 @@ def warn_of_near_aliasing(sample: Sample, terms: list[int]) -> None:
         guilty += [scope.labels[term]] * bool(len(suspects))
     if guilty:
         warn(
-            f"{listing(guilty)}: nearly collinear with the model's other terms (1 - R² is below "
+            f"{quote_items(guilty)}: nearly collinear with the model's other terms (1 - R² is below "
             "1e-12), so the coefficients may fit nothing but the data's rounding. Exclude one of "
             "the terms, or pass tolerance=1e-10."
         )

@@ -10,8 +10,8 @@ from stepformula.search.record import Round
 
 def why_stopped(rule: Rule, model: TermSet, last: list[Round], perfect: bool) -> str:
     """`last` holds the rounds that found no move, and `perfect` says whether the fit is."""
-    notes = {note for r in last if r.adding for note in np.unique(r.scores.note).tolist()}
-    if not model.scope.free.any():
+    notes = {note for r in last if r.adding for note in np.unique(r.scores.status).tolist()}
+    if not model.term_columns.is_free.any():
         return "There are no free terms to select from."
     if perfect:
         return "The fit is perfect."
@@ -22,7 +22,7 @@ def why_stopped(rule: Rule, model: TermSet, last: list[Round], perfect: bool) ->
     if not last:
         state = "is out of" if rule.direction == "backward" else "is in"
         return f"Every free term {state} the model."
-    held = {note for r in last for note in np.unique(r.scores.note).tolist()} & set(Held)
+    held = {note for r in last for note in np.unique(r.scores.status).tolist()} & set(Held)
     within = " within the constraints" if held else ""
     if notes and min(notes) > FitStatus.SEPARATED and not held:
         if FitStatus.SATURATED in notes:

@@ -8,10 +8,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.engine import FitStatus, Scores
-from stepformula.core.inflation import Inflation, log_determinant
+from stepformula.core.engine import FitStatus, MoveScores
+from stepformula.core.inflation import InflationFactors, log_determinant
 from stepformula.data.sample import Sample
-from stepformula.formula.scope import joined
+from stepformula.formula.scope import concatenate_blocks
 from stepformula.search.moves import TermSet
 
 
@@ -20,7 +20,7 @@ class TermInflation:
 
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
-        self._scope = sample.scope
+        self._scope = sample.term_columns
         self._variables = [frozenset(term) for term in sample.design.formula.terms]
         self._bases: dict[tuple[tuple[range, ...], tuple[range, ...]], Ints] = {}
 
@@ -31,11 +31,11 @@ class TermInflation:
         factors = dict.fromkeys(columns, np.inf)
         columns = {term: own for term, own in columns.items() if len(own)}
         every = _side_by_side(columns.values())
-        rank = len(standardised.independent(every))
+        rank = len(standardised.independent_columns(every))
         if rank == len(every):
             return factors | dict(zip(columns, self._inflation(columns).factors.tolist()))
         for term, own in columns.items():
-            others = standardised.independent(np.setdiff1d(every, own))
+            others = standardised.independent_columns(np.setdiff1d(every, own))
             if len(own) + len(others) == rank:
                 apart = sum(log_determinant(standardised.matrix(part)) for part in (own, others))
                 together = log_determinant(standardised.matrix(np.append(own, others)))
@@ -53,7 +53,7 @@ class TermInflation:
         factors = self._inflation(columns).factors
         return [term for term, over in zip(columns, self._over_limit(factors)) if over]
 
-    def note_moves(self, model: TermSet, terms: Ints, adding: bool, scores: Scores) -> None:
+    def note_moves(self, model: TermSet, terms: Ints, adding: bool, scores: MoveScores) -> None:
         """Mark in `scores.note` those moves of these terms that would break the limit.
 
         If every term is one column, the engine has done so already, by Clarke's two tests.
@@ -65,26 +65,26 @@ class TermInflation:
         else:
             self._note_removals(model, terms, scores)
 
-    def _note_additions(self, model: TermSet, terms: Ints, scores: Scores) -> None:
+    def _note_additions(self, model: TermSet, terms: Ints, scores: MoveScores) -> None:
         inside = model.terms
         columns = self._own_columns(inside)
         alone = np.array([len(model.moved(term)) == 1 for term in terms.tolist()], bool)
-        simple = (scores.df > 0) & alone & (self._scope.single[terms] >= 0)
+        simple = (scores.df > 0) & alone & (self._scope.single_column[terms] >= 0)
         if simple.any() and not self.inflated(inside):
-            candidates = self._sample.standardised.matrix(self._scope.single[terms[simple]])
+            candidates = self._sample.standardised.matrix(self._scope.single_column[terms[simple]])
             own, others = self._inflation(columns).after_adding(candidates)
             positions = np.flatnonzero(simple)
-            scores.note[positions[self._over_limit(others)]] = FitStatus.INFLATION
-            scores.note[positions[self._over_limit(own)]] = FitStatus.TOLERANCE
+            scores.status[positions[self._over_limit(others)]] = FitStatus.INFLATION
+            scores.status[positions[self._over_limit(own)]] = FitStatus.TOLERANCE
         else:
             simple[:] = False
         for position in np.flatnonzero((scores.df > 0) & ~simple).tolist():
             entering = model.moved(terms.item(position))
             if inflated := set(self.inflated([*inside, *entering])):
                 own_fault = inflated.intersection(entering)
-                scores.note[position] = FitStatus.TOLERANCE if own_fault else FitStatus.INFLATION
+                scores.status[position] = FitStatus.TOLERANCE if own_fault else FitStatus.INFLATION
 
-    def _note_removals(self, model: TermSet, terms: Ints, scores: Scores) -> None:
+    def _note_removals(self, model: TermSet, terms: Ints, scores: MoveScores) -> None:
         """A removal can raise a factor only by handing columns over, as `x` does to `x:g`."""
         inside = model.terms
         blocks = self._own_blocks(inside)
@@ -92,21 +92,23 @@ class TermInflation:
             leaving = model.moved(term)
             owned = sum(len(block) for member in leaving for block in blocks[member])
             if owned > len(model.columns(term)) and self.inflated(set(inside) - set(leaving)):
-                scores.note[position] = FitStatus.INFLATION
+                scores.status[position] = FitStatus.INFLATION
 
     def _over_limit(self, factors: Floats) -> Floats:
         return ~(factors * (self._sample.tolerance or 0.0) <= 1)
 
-    def _inflation(self, columns: dict[int, Ints]) -> Inflation:
+    def _inflation(self, columns: dict[int, Ints]) -> InflationFactors:
         matrix = self._sample.standardised.matrix(_side_by_side(columns.values()))
-        return Inflation(matrix, [len(own) for own in columns.values()])
+        return InflationFactors(matrix, [len(own) for own in columns.values()])
 
     def _own_blocks(self, terms: Iterable[int]) -> dict[int, tuple[range, ...]]:
         """A block that terms share belongs to the one of lowest order, as in patsy's coding."""
         taken: set[range] = set()
         blocks = {}
         for term in sorted(terms, key=lambda term: (len(self._variables[term]), term)):
-            blocks[term] = tuple(block for block in self._scope.spans[term] if block not in taken)
+            blocks[term] = tuple(
+                block for block in self._scope.block_ranges[term] if block not in taken
+            )
             taken.update(blocks[term])
         return blocks
 
@@ -123,8 +125,10 @@ class TermInflation:
                 margins = [t for t in blocks if self._variables[t] < self._variables[term]]
                 of_margins = tuple(block for margin in margins for block in blocks[margin])
             if (own, of_margins) not in self._bases:
-                basis = self._sample.standardised.independent(joined([*of_margins, *own]))
-                self._bases[own, of_margins] = np.intersect1d(basis, joined(own))
+                basis = self._sample.standardised.independent_columns(
+                    concatenate_blocks([*of_margins, *own])
+                )
+                self._bases[own, of_margins] = np.intersect1d(basis, concatenate_blocks(own))
             columns[term] = self._bases[own, of_margins]
         return columns
 

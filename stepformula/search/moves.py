@@ -16,11 +16,11 @@ from functools import cached_property
 import numpy as np
 
 from stepformula.core.arrays import Ints
-from stepformula.core.engine import Groups
+from stepformula.core.engine import MoveColumns
 from stepformula.data.margins import SpanTest
-from stepformula.errors import listing
-from stepformula.formula.formula import closure
-from stepformula.formula.scope import joined
+from stepformula.errors import quote_items
+from stepformula.formula.formula import reachable_terms
+from stepformula.formula.scope import concatenate_blocks
 from stepformula.problem import Problem
 from stepformula.rule import Rule
 
@@ -36,7 +36,7 @@ class TermSet:
     """The terms of a model."""
 
     def __init__(self, problem: Problem, terms: Iterable[int] = ()) -> None:
-        scope = self.scope = problem.sample.search_scope
+        scope = self.term_columns = problem.sample.search_term_columns
         self._problem = problem
         self._may_span_margins = bool(scope.margins) and not problem.sample.full_rank
         self._constraints = problem.constraints
@@ -44,12 +44,12 @@ class TermSet:
         self.size = 0
         self._users: Counter[range] = Counter()  # how many terms inside have each block
         # A term can move when nothing holds it: no mark, absent margin or present container.
-        self._held_out = (~scope.free).astype(np.intp)
+        self._held_out = (~scope.is_free).astype(np.intp)
         self._held_in = self._held_out + 1
         for term, margins in scope.margins.items():
             self._held_out[term] += len(margins)
-        self._single = scope.single.copy()
-        self._single[list(self._constraints.groups)] = -1
+        self._single = scope.single_column.copy()
+        self._single[list(self._constraints.group_of)] = -1
         for term in terms:
             self._flip(term)
 
@@ -60,11 +60,11 @@ class TermSet:
     @property
     def n_free(self) -> int:
         """The number of terms that are in the model and not forced."""
-        return self.size - len(self.scope.forced)
+        return self.size - len(self.term_columns.forced)
 
     def moved(self, term: int) -> list[int]:
         """The terms that move when this one does, itself included."""
-        return self._constraints.groups.get(term) or [term]
+        return self._constraints.group_of.get(term) or [term]
 
     def is_full(self, rule: Rule, more: int = 1) -> bool:
         """Whether `max_terms` leaves no room for so many more terms."""
@@ -87,10 +87,10 @@ class TermSet:
 
     def obstacle(self, term: int, adding: bool) -> str | None:
         """Why the marks or hierarchy forbid a move, if they do."""
-        scope, moved = self.scope, self.moved(term)
+        scope, moved = self.term_columns, self.moved(term)
         if self.inside[term] == adding:
             return f"it is {'already' if adding else 'not'} in the model"
-        if not scope.free[term]:
+        if not scope.is_free[term]:
             return f"it is {'excluded' if adding else 'forced'}"
         links = scope.margins if adding else scope.containers
         linked = dict.fromkeys(t for member in moved for t in links.get(member, ()))
@@ -99,23 +99,23 @@ class TermSet:
             spanned = self._spanned_margins()
             others = [t for t in others if t not in spanned]
         elif not others and not adding and self._lacks_margins():
-            lost = closure(self._margins_lost_with(moved), scope.containers)
+            lost = reachable_terms(self._margins_lost_with(moved), scope.containers)
             others = [t for t in sorted(lost) if self.inside[t] and t not in moved]
         if others:
             first = "enter" if adding else "leave"
-            names = listing(scope.labels[t] for t in others)
+            names = quote_items(scope.labels[t] for t in others)
             return f"under hierarchy {names} must {first} first (or pass hierarchy=False)"
         return None
 
     @cached_property
     def _span_test(self) -> SpanTest:
-        return SpanTest(self.scope, self._problem.sample.least_squares_engine())
+        return SpanTest(self.term_columns, self._problem.sample.least_squares_engine())
 
     def _holds_on_entry(self, spanned: Iterable[int]) -> Ints:
         """For each term, how many things keep it out if these absent margins count as present."""
         holds = self._held_out.copy()
         for margin in spanned:
-            holds[self.scope.containers[margin]] -= 1
+            holds[self.term_columns.containers[margin]] -= 1
         return holds
 
     def _spanned_margins(self) -> list[int]:
@@ -124,8 +124,8 @@ class TermSet:
         tested: set[int] = set()
         while self._may_span_margins:
             holds = self._holds_on_entry(spanned)
-            ready = [t for t in self.scope.containers if not holds[t] and t not in tested]
-            ready = [t for t in ready if self.scope.spans[t]]
+            ready = [t for t in self.term_columns.containers if not holds[t] and t not in tested]
+            ready = [t for t in ready if self.term_columns.block_ranges[t]]
             if not ready:
                 break
             tested.update(ready)
@@ -136,7 +136,7 @@ class TermSet:
         """Whether some term is in the model on the strength of a margin that is only spanned."""
         if not self._may_span_margins:
             return False
-        return not all(self.inside[self.scope.margins.get(t, [])].all() for t in self.terms)
+        return not all(self.inside[self.term_columns.margins.get(t, [])].all() for t in self.terms)
 
     def _margins_lost_with(self, leaving: list[int]) -> list[int]:
         """The margins that the other terms need, but would neither have nor span without these.
@@ -145,26 +145,30 @@ class TermSet:
         """
         staying = set(self.terms).difference(leaving)
         lost = []
-        for margin in sorted(closure(staying, self.scope.margins) - staying):
-            others = staying - closure([margin], self._problem.scope.containers)
+        for margin in sorted(reachable_terms(staying, self.term_columns.margins) - staying):
+            others = staying - reachable_terms([margin], self._problem.scope.containers)
             if not self._span_test.spanned(others, [margin]):
                 lost.append(margin)
         return lost
 
     def rivals(self, term: int) -> list[int]:
         """The terms of the model that are alternatives to an addition."""
-        rivals = self._constraints.rivals
+        rivals = self._constraints.alternatives_of
         return [t for member in self.moved(term) for t in rivals.get(member, ()) if self.inside[t]]
 
     def columns(self, term: int) -> Ints:
         """The columns that a move would bring or take."""
         if self._single[term] >= 0:
             return self._single[term : term + 1]
-        blocks = Counter(block for member in self.moved(term) for block in self.scope.spans[member])
+        blocks = Counter(
+            block for member in self.moved(term) for block in self.term_columns.block_ranges[member]
+        )
         inside = int(self.inside[term])
-        return joined(block for block, own in blocks.items() if self._users[block] == own * inside)
+        return concatenate_blocks(
+            block for block, own in blocks.items() if self._users[block] == own * inside
+        )
 
-    def groups(self, terms: Ints) -> Groups:
+    def groups(self, terms: Ints) -> MoveColumns:
         """The columns of each of these moves, as an engine takes them."""
         single, several = self._single[terms], {}
         for position in (single < 0).nonzero()[0].tolist():
@@ -173,7 +177,7 @@ class TermSet:
                 single[position] = columns[0]
             else:
                 several[position] = columns
-        return Groups(single, several)
+        return MoveColumns(single, several)
 
     def toggle(self, term: int) -> None:
         """Put a term and its group in if they are out, and out if they are in."""
@@ -181,13 +185,13 @@ class TermSet:
             self._flip(member)
 
     def _flip(self, term: int) -> None:
-        scope = self.scope
+        scope = self.term_columns
         sign = -1 if self.inside[term] else 1
         self.inside[term] = sign > 0
         self.size += sign
         self._held_out[term] += sign
         self._held_in[term] -= sign
-        for block in scope.spans[term]:
+        for block in scope.block_ranges[term]:
             self._users[block] += sign
         if term in scope.containers:
             self._held_out[scope.containers[term]] -= sign

@@ -51,7 +51,7 @@ def best(
     It is None if no move can be made. `ties` is given for a model that can be separated.
     """
     scores, found = scored.scores, keys(scored, criteria)
-    found[scores.note > FitStatus.SEPARATED] = np.nan
+    found[scores.status > FitStatus.SEPARATED] = np.nan
     at = int(found.argmin())
     if not math.isfinite(found[at]):
         # Perfect fits, and models too large for AICc, have keys that cannot tell them apart.
@@ -59,7 +59,7 @@ def best(
         if not len(able):
             return None
         at = int(able[np.lexsort((scores.df[able], scores.loss[able], found[able]))[0]])
-    if ties is not None and FitStatus.SEPARATED in (scored.before.note, scores.note.item(at)):
+    if ties is not None and FitStatus.SEPARATED in (scored.before.status, scores.status.item(at)):
         return found.item(at), _tied_under_separation(scored, criteria, ties, found, at)
     near = _equal_to(scored, criteria, at, slice(at)).nonzero()[0].tolist()
     tied = [k for k in near if scores.df[k] == scores.df[at] and not math.isnan(found[k])]
@@ -93,7 +93,7 @@ def _tied_under_separation(
         loses_nothing = scores.change[at] <= ties.error
     else:
         loses_nothing = scores.statistic[at] == 0
-        if ties.wald_entry and scored.adding and scored.before.note != FitStatus.SEPARATED:
+        if ties.wald_entry and scored.adding and scored.before.status != FitStatus.SEPARATED:
             equal |= same_limit  # the statistics depend on nothing but where the fits stopped
     equal &= (scores.df == scores.df[at]) & ~np.isnan(found)
     equal[at] = True
@@ -110,7 +110,7 @@ def redundant_removals(scored: Round) -> list[int]:
     perfect = scored.before.loss == 0 and not scored.before.dispersion
     if scores.df.all() and not perfect:
         return []
-    allowed = scores.note != FitStatus.INFLATION
+    allowed = scores.status != FitStatus.INFLATION
     redundant = allowed & (scores.df == 0)
     if perfect and not redundant.any():
         redundant = allowed & (scores.loss == 0)

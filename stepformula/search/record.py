@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.engine import Fit, FitStatus, Scores
+from stepformula.core.engine import EngineFit, FitStatus, MoveScores
 from stepformula.models.criteria import Criteria, Figures
 from stepformula.rule import Rule
 
@@ -20,9 +20,9 @@ class Round:
     step: int  # the number that the next move gets
     adding: bool
     criterion: str | float
-    before: Fit
+    before: EngineFit
     terms: Ints
-    scores: Scores
+    scores: MoveScores
     chosen: int = -1  # position of the move that was made
     sizes: Ints | None = None  # the free terms after each move, if the criterion needs that
     # Whether the note of every move says if it breaks a sign, and not only that of the best.
@@ -63,7 +63,7 @@ class Round:
     def models(self) -> Figures:
         """The figures of the model that each move leads to."""
         scores = self.scores
-        constant = self.before.constant if scores.constant is None else scores.constant
+        constant = self.before.has_constant if scores.has_constant is None else scores.has_constant
         return Figures(scores.loss, self.ranks(), constant, scores.llf, self.sizes)
 
 
@@ -74,7 +74,7 @@ class Step(NamedTuple):
     adding: bool
     df: int
     change: float
-    fit: Fit  # of the model that it leads to
+    fit: EngineFit  # of the model that it leads to
     statistic: float | None = None  # Wald or score chi-squared, if that was the test
     partners: tuple[int, ...] = ()  # the terms that moved together with `term`
 
@@ -95,7 +95,7 @@ class Path:
 
     rule: Rule
     start: list[int]
-    start_fit: Fit
+    start_fit: EngineFit
     steps: list[Step]
     rounds: list[Round]
     stop_reason: str
@@ -104,7 +104,7 @@ class Path:
     held_out: dict[int, int] = field(default_factory=dict)
 
     @property
-    def fits(self) -> list[Fit]:
+    def fits(self) -> list[EngineFit]:
         return [self.start_fit, *(step.fit for step in self.steps)]
 
     def terms(self, step: int | None = None) -> list[int]:

@@ -3,20 +3,20 @@
 import numpy as np
 
 from stepformula.core.engine import Engine, FitStatus
-from stepformula.formula.constraints import Sign
+from stepformula.formula.constraints import SignConstraint
 from stepformula.problem import Problem
 
 
-def wrong_signs(problem: Problem, engine: Engine, terms: list[int]) -> list[Sign]:
+def wrong_signs(problem: Problem, engine: Engine, terms: list[int]) -> list[SignConstraint]:
     """The signs that are broken by the model of these terms, at which the engine stands."""
     design, inside = problem.sample.design, {None, *terms}
     signs = [sign for sign in problem.constraints.signs if sign.term in inside]
-    if not signs or engine.fit().note == FitStatus.DIVERGED:
+    if not signs or engine.fit().status == FitStatus.DIVERGED:
         return []
     subterms = design.subterms(terms)
     names = {name: at for at, name in enumerate(n for each in subterms for n in each.names)}
     columns, values, _ = problem.model.parameters(problem.sample, engine)
-    positions = design.positions([subterm.piece for subterm in subterms])
+    positions = design.column_positions([subterm.product for subterm in subterms])
     if positions is not None and len(columns) == len(names):
         coefficients = np.zeros((len(values), design.width))
         coefficients[:, columns] = values

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from stepformula.core.arrays import Ints
-from stepformula.errors import InputError, listing
-from stepformula.formula.constraints import Sign
-from stepformula.formula.formula import closure
+from stepformula.errors import InputError, quote_items
+from stepformula.formula.constraints import SignConstraint
+from stepformula.formula.formula import reachable_terms
 from stepformula.problem import Problem
 from stepformula.rule import Rule
 from stepformula.search.inflation import TermInflation
@@ -26,16 +26,18 @@ def start_terms(problem: Problem, start: Any, rule: Rule) -> list[int]:
     if start is None:
         start = "full" if rule.direction == "backward" else "empty"
     if isinstance(start, str) and start in ("empty", "full"):
-        terms = scope.full if start == "full" else scope.forced
+        terms = scope.full_model if start == "full" else scope.forced
     else:
-        asked = problem.sample.design.formula.find(start, "start")
+        asked = problem.sample.design.formula.find_terms(start, "start")
         if barred := [scope.labels[term] for term in asked if term in scope.excluded]:
-            raise InputError(f"start: {listing(barred)} is excluded. Remove it, or the mark.")
-        needs = problem.constraints.with_groups(problem.sample.search_scope.margins)
-        terms = sorted(t for t in closure(asked + scope.forced, needs) if scope.spans[t])
-        if clash := problem.constraints.clash(terms):
+            raise InputError(f"start: {quote_items(barred)} is excluded. Remove it, or the mark.")
+        needs = problem.constraints.with_groups(problem.sample.search_term_columns.margins)
+        terms = sorted(
+            t for t in reachable_terms(asked + scope.forced, needs) if scope.block_ranges[t]
+        )
+        if clash := problem.constraints.find_conflict(terms):
             raise InputError(
-                f"start has {listing(scope.labels[term] for term in clash)}, with the forced terms "
+                f"start has {quote_items(scope.labels[term] for term in clash)}, with the forced terms "
                 "and margins, but alternatives allows one of them. Start with one at most."
             )
     least = len(terms if rule.direction == "forward" else scope.forced)
@@ -104,7 +106,7 @@ def _tolerated(problem: Problem, terms: Sequence[int]) -> list[int]:
         entering = np.array([term])
         scores = ranks.score_additions(model.groups(entering))
         inflation.note_moves(model, entering, True, scores)
-        if scores.note[0] not in COLLINEAR:
+        if scores.status[0] not in COLLINEAR:
             ranks.add(model.columns(term))
             model.toggle(term)
     return model.terms
@@ -112,13 +114,13 @@ def _tolerated(problem: Problem, terms: Sequence[int]) -> list[int]:
 
 def _one_of_each(problem: Problem, terms: Sequence[int], rule: Rule) -> list[int]:
     """Of each set of alternatives, keep the one that does best beside all the other terms."""
-    scope, constraints, kept = problem.sample.search_scope, problem.constraints, set(terms)
+    scope, constraints, kept = problem.sample.search_term_columns, problem.constraints, set(terms)
     dependants, criterion = (
         constraints.with_groups(scope.containers),
         "aic" if rule.by_tests else rule.criterion,
     )
-    while clash := constraints.clash(kept):
-        models = [kept - closure(set(clash) - {term}, dependants) for term in clash]
+    while clash := constraints.find_conflict(kept):
+        models = [kept - reachable_terms(set(clash) - {term}, dependants) for term in clash]
         models = [model for model in models if model.issuperset(scope.forced)]
         kept = min(models, key=lambda model: _standing(problem, sorted(model), criterion))
     return sorted(kept)
@@ -176,11 +178,11 @@ def _with_right_signs(problem: Problem, terms: Sequence[int], rule: Rule) -> lis
     One that is a margin first loses the terms that contain it. If only forced terms are wrong,
     the other terms go, the least significant first, and at last one addition may put them right.
     """
-    search, scope = Search(problem, terms), problem.sample.search_scope
+    search, scope = Search(problem, terms), problem.sample.search_term_columns
     dependants = problem.constraints.with_groups(scope.containers)
     while broken := wrong_signs(problem, search.engine, search.model.terms):
-        offenders = closure(
-            [s.term for s in broken if s.term is not None and scope.free[s.term]], dependants
+        offenders = reachable_terms(
+            [s.term for s in broken if s.term is not None and scope.is_free[s.term]], dependants
         )
         legal = search.model.legal(False)
         legal = legal[np.isin(legal, list(offenders))] if offenders else legal
@@ -190,7 +192,7 @@ def _with_right_signs(problem: Problem, terms: Sequence[int], rule: Rule) -> lis
     return search.model.terms
 
 
-def _rescued(search: Search, broken: list[Sign], rule: Rule) -> list[int]:
+def _rescued(search: Search, broken: list[SignConstraint], rule: Rule) -> list[int]:
     """The forced terms, with the best one addition that gives them their signs."""
     legal = search.model.legal(True, rule)
     with np.errstate(all="ignore"):
@@ -199,7 +201,7 @@ def _rescued(search: Search, broken: list[Sign], rule: Rule) -> list[int]:
     if not scored or not leaders:
         cap = "" if rule.max_terms is None else f" within max_terms={rule.max_terms}"
         raise InputError(
-            f"signs: {listing(sign.name for sign in broken)} has the other sign, but force keeps "
+            f"signs: {quote_items(sign.name for sign in broken)} has the other sign, but force keeps "
             f"it in the model, and no one further term turns it{cap}. Drop its sign, or do not "
             "force it."
         )

@@ -156,12 +156,12 @@ class Search:
 
     def check_signs(self, scored: Round, position: int) -> bool:
         """Whether a move can be made and keeps the signs. If it breaks one, its note says so."""
-        if scored.scores.note[position] > FitStatus.SEPARATED:
+        if scored.scores.status[position] > FitStatus.SEPARATED:
             return False
         with self.trying(scored.terms.item(position)):
             broken = wrong_signs(self.problem, self.engine, self.model.terms)
         if broken:
-            scored.scores.note[position] = Held.WRONG_SIGN
+            scored.scores.status[position] = Held.WRONG_SIGN
         return not broken
 
     def _swap(self, rule: Rule) -> Candidate | None:
@@ -211,9 +211,9 @@ class Search:
             self._inflation.note_moves(self.model, terms, adding, scores)
         if adding:
             room = max(self.criteria.max_rank - self.fit.rank, 0)
-            scores.note[scores.df > room] = FitStatus.SATURATED
+            scores.status[scores.df > room] = FitStatus.SATURATED
         if criterion == "adjr2" and not self.problem.sample.design.formula.intercept:
-            scores.constant = np.array([self._constant_after(term) for term in terms.tolist()])
+            scores.has_constant = np.array([self._constant_after(term) for term in terms.tolist()])
         scored = Round(len(self.steps) + 1, adding, criterion, self.fit, terms, scores)
         if criterion == "ebic":
             moved = np.array([len(self.model.moved(term)) for term in terms.tolist()])
@@ -226,7 +226,7 @@ class Search:
         """Mark the moves that a constraint rules out. Signs need fits, and so may wait."""
         if scored.adding and self.problem.constraints.alternatives:
             rivalled = [bool(self.model.rivals(term)) for term in scored.terms.tolist()]
-            scored.scores.note[rivalled] = Held.ALTERNATIVE
+            scored.scores.status[rivalled] = Held.ALTERNATIVE
         if self.problem.constraints.signs:
             scored.signs_checked = not lazy
             for position in () if lazy else range(len(scored.terms)):
@@ -241,7 +241,7 @@ class Search:
 
     def _constant_after(self, term: int) -> bool:
         with self.trying(term):
-            return self.engine.fit().constant
+            return self.engine.fit().has_constant
 
     @contextmanager
     def trying(self, term: int) -> Iterator[None]:

@@ -32,7 +32,7 @@ def best_swap(search: "Search", rule: Rule) -> Swap | None:
     swaps = [
         Swap(*found, at, last[0])
         for at, term in enumerate(last[0].terms.tolist())
-        if constraints.rivals.keys() & search.model.moved(term)
+        if constraints.alternatives_of.keys() & search.model.moved(term)
         and search.check_signs(last[0], at)
         and (found := _better_rival(search, rule, term))
     ]
@@ -42,7 +42,7 @@ def best_swap(search: "Search", rule: Rule) -> Swap | None:
 def _better_rival(search: "Search", rule: Rule, term: int) -> tuple[float, int] | None:
     """The key and the term of the best alternative, if it does better in this term's place."""
     model, criteria, current = search.model, search.criteria, search.fit
-    outside = [t for t in search.problem.constraints.rivals if not model.inside[t]]
+    outside = [t for t in search.problem.constraints.alternatives_of if not model.inside[t]]
     rivals = [model.moved(t)[0] for t in outside if set(model.rivals(t)) & set(model.moved(term))]
     with search.trying(term):
         search.fit = search.engine.fit()

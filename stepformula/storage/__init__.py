@@ -112,16 +112,16 @@ class LibraryObject(Storable, stored_as="library object"):
         return record["value"]
 
 
-def picklable(value: Any, depth: int = _MAX_DEPTH) -> Any:
+def make_picklable(value: Any, depth: int = _MAX_DEPTH) -> Any:
     """Return `value` with its modules and library functions wrapped, so that it can be pickled.
 
     Unpickling or deep-copying the result gives back the unwrapped value. Plain dicts, lists and
     tuples are searched to the given depth.
     """
     if type(value) is dict and depth:
-        return {key: picklable(item, depth - 1) for key, item in value.items()}
+        return {key: make_picklable(item, depth - 1) for key, item in value.items()}
     if type(value) in (list, tuple) and depth:
-        return type(value)(picklable(item, depth - 1) for item in value)
+        return type(value)(make_picklable(item, depth - 1) for item in value)
     if isinstance(value, ModuleType) or (callable(value) and library_objects.decompose(value)):
         return LibraryObject(value)
     return value

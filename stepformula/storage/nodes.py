@@ -21,7 +21,7 @@ TaggedParts = tuple[str, *tuple[Any, ...]]  # a tag, and parts that have yet to 
 ATOM_TYPES = frozenset({type(None), bool, int, float, str, bytes})
 
 
-class OfTerm(NamedTuple):
+class TermValue(NamedTuple):
     """A value that a term of the formula uses, and that may hold the user's own objects.
 
     Attributes
@@ -49,7 +49,7 @@ class Required(NamedTuple):
     value: object
 
 
-def named(source: object, names: str) -> dict[str, Any]:
+def pick_fields(source: object, names: str) -> dict[str, Any]:
     """Return some entries of a record, or some attributes of an object, as a dict.
 
     `names` is separated by spaces. A name that a record lacks is left out, so that a field which

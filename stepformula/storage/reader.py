@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from stepformula.formula.transforms import LEARNED
+from stepformula.formula.transforms import FITTED_CLASSES
 from stepformula.storage import library_objects, scalars, tables
 from stepformula.storage.nodes import ATOM_TYPES, Node
 from stepformula.storage.unloaded import UnloadedObject, loading_error
@@ -82,8 +82,8 @@ class StateReader:
         `migrations.py` rearranges.
         """
         fields = {name: self.read(node) for name, node in field_nodes.items()}
-        if class_name in LEARNED:
-            return LEARNED[class_name](**fields)
+        if class_name in FITTED_CLASSES:
+            return FITTED_CLASSES[class_name](**fields)
         return {"record": class_name} | fields
 
     def _read_optional(self, node: Node) -> object:

@@ -27,14 +27,14 @@ from typing import Any, Literal
 import numpy as np
 
 from stepformula.errors import InputError
-from stepformula.formula.transforms import LEARNED
+from stepformula.formula.transforms import FITTED_CLASSES
 from stepformula.storage import library_objects, scalars, tables
-from stepformula.storage.nodes import ATOM_TYPES, Node, OfTerm, Required
+from stepformula.storage.nodes import ATOM_TYPES, Node, Required, TermValue
 from stepformula.storage.pickling import find_by_value_pickler
 from stepformula.storage.unloaded import UnloadedObject, original_node
 
 _PICKLE_PROTOCOL = 4  # for the user's own objects
-_TRANSFORM_NAME_BY_CLASS = {cls: name for name, cls in LEARNED.items()}
+_TRANSFORM_NAME_BY_CLASS = {cls: name for name, cls in FITTED_CLASSES.items()}
 
 
 class StateWriter:
@@ -54,7 +54,7 @@ class StateWriter:
         # The keys hold ids and memory addresses. Each object is kept alive beside its node, so
         # that Python cannot give its id or address to another.
         self._cache: dict[Hashable, tuple[object, Node]] = {}
-        self._current_term = OfTerm(None, label="", name="", dispensable=False)
+        self._current_term = TermValue(None, label="", name="", dispensable=False)
 
     def write(self, value: Any) -> Node:
         """Return the node that encodes a value.
@@ -73,7 +73,7 @@ class StateWriter:
         if cls is dict:
             return "dict", self.write(list(value)), self.write(list(value.values()))
 
-        if cls is OfTerm:
+        if cls is TermValue:
             outer_term = self._current_term
             self._current_term = value
             node = self.write(value.value)

@@ -15,7 +15,7 @@ import pandas as pd
 
 from stepformula.core.arrays import Floats
 from stepformula.data.sample import Sample
-from stepformula.errors import listing
+from stepformula.errors import quote_items
 from stepformula.models.fit import ModelFit
 from stepformula.problem import Problem
 
@@ -99,19 +99,19 @@ def _doubts(
     doubts = []
     if recoded:
         doubts.append(
-            f"The averages of {listing(recoded)} are NaN, as their terms are coded differently in "
+            f"The averages of {quote_items(recoded)} are NaN, as their terms are coded differently in "
             "different models. Keep the intercept and hierarchy=True to give them one coding."
         )
     if aliased:
         doubts.append(
-            f"The averages of {listing(aliased)} are NaN, as they are aliased in some models. "
+            f"The averages of {quote_items(aliased)} are NaN, as they are aliased in some models. "
             "Exclude a term, or pass alternatives= or max_vif=."
         )
     if changed := _changed_by(sample, models):
-        labels = sample.scope.labels
-        others = listing(labels[term] for term in sorted(set().union(*changed.values())))
+        labels = sample.term_columns.labels
+        others = quote_items(labels[term] for term in sorted(set().union(*changed.values())))
         doubts.append(
-            f"The coefficients of {listing(labels[term] for term in changed)} mean one thing with "
+            f"The coefficients of {quote_items(labels[term] for term in changed)} mean one thing with "
             f"{others} and another without, so their averages mix different effects. Compare "
             "predictions instead, or force or exclude those terms."
         )
@@ -122,7 +122,11 @@ def _changed_by(sample: Sample, models: list[list[int]]) -> dict[int, set[int]]:
     """For each term, the others that use all of its data and are in only some of its models."""
     formula, terms = sample.design.formula, sorted(set().union(*models))
     uses = {
-        term: {c for v in formula.terms[term] for c in formula.variables[v].mentions or [str(v)]}
+        term: {
+            c
+            for v in formula.terms[term]
+            for c in formula.variables[v].mentioned_columns or [str(v)]
+        }
         for term in terms
     }
     changed = {}

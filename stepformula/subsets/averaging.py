@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from stepformula.core.arrays import Floats
-from stepformula.errors import InputError, counted, warn
+from stepformula.errors import InputError, format_count, warn
 from stepformula.models.criteria import DispersionCriteria
 from stepformula.models.fit import ModelFit
 from stepformula.options import check_flag, check_number
@@ -64,9 +64,10 @@ class AveragedResults(Storable, stored_as="averaged results"):
         scope, weights = self._problem.scope, weights_of(self._keys)
         inside = np.unpackbits(self._listing.members, axis=1)
         totals = [
-            weights @ inside[:, term] / (weights @ np.ones(len(inside))) for term in scope.full
+            weights @ inside[:, term] / (weights @ np.ones(len(inside)))
+            for term in scope.full_model
         ]
-        labels = [scope.labels[term] for term in scope.full]
+        labels = [scope.labels[term] for term in scope.full_model]
         return pd.Series(totals, labels, float, "importance").clip(upper=1.0)
 
     @property
@@ -204,7 +205,7 @@ class AveragedResults(Storable, stored_as="averaged results"):
         """
         from stepformula.plots import subsets
 
-        return subsets.importance_bars(self.importance, ax)
+        return subsets.plot_importance(self.importance, ax)
 
     def remove_data(self) -> None:
         """Forget the rows, so that a pickle is small. `predict` then needs new data.
@@ -233,12 +234,12 @@ class AveragedResults(Storable, stored_as="averaged results"):
 
     def _heading(self) -> str:
         title = Rule("both", self._criterion).title
-        return f"{counted(len(self._keys), 'model')} averaged by {title}"
+        return f"{format_count(len(self._keys), 'model')} averaged by {title}"
 
     def _repr_html_(self) -> str:
-        from stepformula.rendering import frame_html
+        from stepformula.rendering import frame_to_html
 
-        return f"<p>{self._heading()}</p>{frame_html(self._averages.estimates)}"
+        return f"<p>{self._heading()}</p>{frame_to_html(self._averages.estimates)}"
 
     def __repr__(self) -> str:
         return f"<AveragedResults: {self._heading()}>"
@@ -264,7 +265,7 @@ def average(
     if not (usable := keys < np.inf).any():
         title = Rule("both", criterion).title
         raise InputError(f"criterion: every model of the table is too large for {title}.")
-    fits = Progress(None, "Averaging", "models", int(usable.sum())).over(
+    fits = Progress(None, "Averaging", "models", int(usable.sum())).track(
         _fits(problem, listing, keys)
     )
     averages = average_fits(problem, fits, keys[usable])

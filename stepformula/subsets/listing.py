@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.core.engine import Fit
-from stepformula.core.subsets.leaders import rounding
-from stepformula.core.subsets.ordering import ranked, term_counts, tie_keys
-from stepformula.core.subsets.space import Models
+from stepformula.core.engine import EngineFit
+from stepformula.core.subsets.leaders import tie_tolerance
+from stepformula.core.subsets.ordering import count_terms, sort_models, tie_keys
+from stepformula.core.subsets.space import ModelBatch
 from stepformula.models.criteria import Figures, LeastSquaresCriteria
 from stepformula.problem import Problem
 from stepformula.rule import Rule
@@ -39,13 +39,13 @@ class Listing(NamedTuple):
             total = criteria.centred_total if intercept else criteria.raw_total
             # The model of no columns leaves the total itself, so that its R-squared is exactly 0.
             loss = np.where(self.rank == intercept, 1.0, np.minimum(loss, 1.0)) * total
-        size = term_counts(self.members) - len(problem.scope.forced)
+        size = count_terms(self.members) - len(problem.scope.forced)
         return Figures(loss, self.rank, self.constant, self.llf, size)
 
-    def fits(self, problem: Problem) -> list[Fit]:
+    def fits(self, problem: Problem) -> list[EngineFit]:
         """Each model as an engine would describe it."""
         parts = self.figures(problem).loss, self.rank, self.constant, *self[4:]
-        return list(map(Fit, *(part.tolist() for part in parts if part is not None)))
+        return list(map(EngineFit, *(part.tolist() for part in parts if part is not None)))
 
     def keys(self, problem: Problem, criterion: str | float, extra: int = 0) -> Floats:
         """What the models are ranked by, smallest first, if each has `extra` more parameters."""
@@ -58,15 +58,15 @@ class Listing(NamedTuple):
         rows = np.flatnonzero(self.rank <= largest_rank(problem, criterion))
         if not len(rows):
             return None
-        models = Models.plain(*self[:4])
+        models = ModelBatch.without_inherited_error(*self[:4])
         if problem.model.loss_is_sum_of_squares and criterion != "ebic":
             penalty = penalty_of(problem, criterion)
-            scores = penalty.of(models.take(rows))
+            scores = penalty.score(models.take(rows))
             rows = rows[scores <= scores.min() + 1e-3]
-            winner = ranked(models.take(rows), penalty).members[0]
+            winner = sort_models(models.take(rows), penalty).members[0]
             return int(rows[(self.members[rows] == winner).all(axis=1).argmax()])
         keys = self.keys(problem, criterion)[rows]
-        rows = rows[keys <= keys.min() + rounding(keys.min(), key_unit(problem))]
+        rows = rows[keys <= keys.min() + tie_tolerance(keys.min(), key_unit(problem))]
         return int(rows[np.lexsort(tie_keys(models.take(rows)))[0]])
 
     def table(self, problem: Problem, *wanted: str | float | None) -> pd.DataFrame:
@@ -74,7 +74,7 @@ class Listing(NamedTuple):
         criteria, figures = problem.criteria, self.figures(problem)
         columns = {
             "terms": _tuples(self.members, problem.scope.labels),
-            "n_terms": term_counts(self.members),
+            "n_terms": count_terms(self.members),
             "n_params": self.rank,
             criteria.headings.loss: figures.loss,
         }

@@ -12,21 +12,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stepformula.core.engine import FitStatus
-from stepformula.core.subsets.clock import Clock, OutOfTime
+from stepformula.core.subsets.clock import OutOfTime, SearchClock
 from stepformula.core.subsets.compiling import Kernel
 from stepformula.core.subsets.enumeration import enumerate_models
-from stepformula.core.subsets.fits import Fitter, LeastSquaresFitter
-from stepformula.core.subsets.leaders import Leaders
+from stepformula.core.subsets.fits import LeastSquaresFitter, SubsetFitter
+from stepformula.core.subsets.leaders import BestModels
 from stepformula.core.subsets.likelihood_fits import LikelihoodFitter
-from stepformula.core.subsets.links import Links
-from stepformula.core.subsets.ordering import ranked
-from stepformula.core.subsets.records import Records
-from stepformula.core.subsets.search import BranchAndBound
-from stepformula.core.subsets.space import Models, Space
-from stepformula.core.subsets.tree import Tree
+from stepformula.core.subsets.links import TermConstraints
+from stepformula.core.subsets.ordering import sort_models
+from stepformula.core.subsets.records import BestSoFar
+from stepformula.core.subsets.search import LeastSquaresSearch
+from stepformula.core.subsets.space import ModelBatch, ModelSpace
+from stepformula.core.subsets.tree import GeneralSearch
 from stepformula.core.threads import one_blas_thread
 from stepformula.data.sample import Sample
-from stepformula.errors import counted, listing, warn
+from stepformula.errors import format_count, quote_items, warn
 from stepformula.problem import Problem
 from stepformula.search.inflation import TermInflation
 from stepformula.subsets.listing import Listing
@@ -51,12 +51,12 @@ class Wanted(NamedTuple):
     within: float | None = None
 
 
-def space_of(sample: Sample) -> Space:
+def space_of(sample: Sample) -> ModelSpace:
     """A problem's terms and columns, as the core takes them."""
-    scope = sample.search_scope
-    columns = [[column for block in blocks for column in block] for blocks in scope.spans]
-    free = [term for term in scope.full if scope.free[term]]
-    return Space(sample.standardised, columns, scope.margins, scope.forced, free)
+    scope = sample.search_term_columns
+    columns = [[column for block in blocks for column in block] for blocks in scope.block_ranges]
+    free = [term for term in scope.full_model if scope.is_free[term]]
+    return ModelSpace(sample.standardised, columns, scope.margins, scope.forced, free)
 
 
 def method_for(
@@ -71,7 +71,7 @@ def method_for(
         # They still do in the best model, if it is small: a redundant term would only add to its
         # penalty, which falls again only in models that have nearly all terms.
         free = set(space.free)
-        simple = all(len(space.columns[t]) <= 1 and free.isdisjoint(space.within[t]) for t in free)
+        simple = all(len(space.columns[t]) <= 1 and free.isdisjoint(space.margins[t]) for t in free)
         plain = simple and one_up_to is not None and 2 * one_up_to < problem.sample.full_fit.rank
     return LeastSquaresMethod(problem, space) if plain else GeneralMethod(problem, space)
 
@@ -79,9 +79,11 @@ def method_for(
 class Method(ABC):
     most_terms: int  # free of each other, whose models can all be listed
 
-    def __init__(self, problem: Problem, space: Space) -> None:
+    def __init__(self, problem: Problem, space: ModelSpace) -> None:
         self.problem, self.space = problem, space
-        self.links = Links(space, problem.constraints.together, problem.constraints.alternatives)
+        self.links = TermConstraints(
+            space, problem.constraints.together, problem.constraints.alternatives
+        )
         self.exact = True  # until a search runs out of time
 
     @property
@@ -90,11 +92,11 @@ class Method(ABC):
         """The rank of the forced terms."""
 
     @abstractmethod
-    def every(self, clock: Clock) -> Listing:
+    def every(self, clock: SearchClock) -> Listing:
         """All models, by size and then best first."""
 
     @abstractmethod
-    def best(self, wanted: Wanted, clock: Clock, threads: int) -> Listing:
+    def best(self, wanted: Wanted, clock: SearchClock, threads: int) -> Listing:
         """The models that are wanted, in order. `within` takes a second search, after the best."""
 
 
@@ -103,30 +105,30 @@ class LeastSquaresMethod(Method):
 
     @property
     def smallest(self) -> int:
-        return int(self.space.fit(self.space.packed(self.space.forced)[None]).rank[0])
+        return int(self.space.fit(self.space.pack_terms(self.space.forced)[None]).rank[0])
 
-    def every(self, clock: Clock) -> Listing:
+    def every(self, clock: SearchClock) -> Listing:
         batches, largest = [], largest_rank(self.problem)
         for models in enumerate_models(self.space, self.space.forced, self.space.free):
             batches.append(models.take(models.rank <= largest))
             clock.count(len(models.rank))
-        return Listing(*ranked(Models.joined(batches))[:4])
+        return Listing(*sort_models(ModelBatch.concatenate(batches))[:4])
 
-    def best(self, wanted: Wanted, clock: Clock, threads: int) -> Listing:
+    def best(self, wanted: Wanted, clock: SearchClock, threads: int) -> Listing:
         (criterion, nbest, largest, within), kernel = wanted, Kernel(clock, self._warn_of_slowness)
         penalty = None if criterion is None else penalty_of(self.problem, criterion)
 
-        def winners(records: Records) -> Models:
+        def winners(records: BestSoFar) -> ModelBatch:
             self.exact = False
             with suppress(OutOfTime):
-                BranchAndBound(records, threads, clock, kernel).run()
+                LeastSquaresSearch(records, threads, clock, kernel).run()
                 self.exact = True
-            return records.winners()
+            return records.refit_best()
 
-        found = winners(Records(self.space, nbest if within is None else 1, largest, penalty))
+        found = winners(BestSoFar(self.space, nbest if within is None else 1, largest, penalty))
         if within is not None and penalty is not None:
-            ceiling = penalty.of(found).item(0) + within / self.problem.criteria.nobs
-            records = Records(self.space, nbest, largest, penalty, ceiling, MOST_WITHIN)
+            ceiling = penalty.score(found).item(0) + within / self.problem.criteria.nobs
+            records = BestSoFar(self.space, nbest, largest, penalty, ceiling, MOST_WITHIN)
             records.offer(found)
             found = winners(records)
         return Listing(*found[:4])
@@ -142,29 +144,31 @@ class LeastSquaresMethod(Method):
 class GeneralMethod(Method):
     most_terms = 20
 
-    def __init__(self, problem: Problem, space: Space) -> None:
+    def __init__(self, problem: Problem, space: ModelSpace) -> None:
         super().__init__(problem, space)
-        self.fitter: Fitter = LeastSquaresFitter(space)
+        self.fitter: SubsetFitter = LeastSquaresFitter(space)
         if not problem.model.loss_is_sum_of_squares:
             engine: Any = problem.engine()
             self.fitter = LikelihoodFitter(engine.objective, space.intercept)
 
     @property
     def smallest(self) -> int:
-        size = len(self.space.span(self.space.columns_of(self.space.forced)).basis)
-        return self.fitter.base + self.fitter.equations * size
+        size = len(self.space.factorise(self.space.columns_of(self.space.forced)).basis)
+        return self.fitter.n_base_parameters + self.fitter.equations * size
 
-    def every(self, clock: Clock) -> Listing:
+    def every(self, clock: SearchClock) -> Listing:
         return self.best(Wanted(None, 2**62, largest_rank(self.problem)), clock, 1)
 
-    def best(self, wanted: Wanted, clock: Clock, threads: int) -> Listing:
+    def best(self, wanted: Wanted, clock: SearchClock, threads: int) -> Listing:
         (criterion, nbest, largest, within), problem, fitter = wanted, self.problem, self.fitter
-        size = min((largest - fitter.base) // fitter.equations, problem.sample.design.width)
+        size = min(
+            (largest - fitter.n_base_parameters) // fitter.equations, problem.sample.design.width
+        )
         key, signs = key_of(problem, fitter, criterion), sign_rule(problem, self.space)
         inflated = TermInflation(problem.sample).inflated if problem.sample.tolerance else None
-        tree = Tree(self.space, self.links, fitter, key, signs, inflated)
+        tree = GeneralSearch(self.space, self.links, fitter, key, signs, inflated)
 
-        def search(leaders: Leaders) -> Leaders:
+        def search(leaders: BestModels) -> BestModels:
             self.exact = False
             with one_blas_thread(), suppress(OutOfTime):  # the products are many and small
                 tree.search(leaders, clock.check)
@@ -173,45 +177,49 @@ class GeneralMethod(Method):
 
         unit = key_unit(problem)
         leaders = search(
-            Leaders(nbest if within is None else 1, size, criterion is None, unit=unit)
+            BestModels(nbest if within is None else 1, size, criterion is None, unit=unit)
         )
         if within is not None and (first := leaders.entries()):
-            leaders = Leaders(nbest, size, False, first[0].key + within, MOST_WITHIN, unit)
+            leaders = BestModels(nbest, size, False, first[0].key + within, MOST_WITHIN, unit)
             leaders.offer(first[0])
             search(leaders)
         found = self._listing(leaders)
         self._warn_of_trouble(found, tree.diverged)
         return found
 
-    def _listing(self, leaders: Leaders) -> Listing:
+    def _listing(self, leaders: BestModels) -> Listing:
         entries, fitter = leaders.entries(), self.fitter
-        inside = np.zeros((len(entries), self.space.count), bool)
+        inside = np.zeros((len(entries), self.space.n_terms), bool)
         for row, entry in zip(inside, entries):
             row[list(entry.terms)] = True
-        rank = fitter.base + fitter.equations * np.array([entry.size for entry in entries], int)
+        rank = fitter.n_base_parameters + fitter.equations * np.array(
+            [entry.size for entry in entries], int
+        )
         loss, llf, dispersion = np.array([entry.figures for entry in entries]).reshape(-1, 3).T
         constant = np.array([entry.constant for entry in entries], bool)
         found = Listing(np.packbits(inside, axis=1), rank, loss.copy(), constant)
         if self.problem.model.loss_is_sum_of_squares:
             return found
-        note = np.array([entry.note for entry in entries], np.int8)
+        note = np.array([entry.status for entry in entries], np.int8)
         return found._replace(llf=llf.copy(), dispersion=dispersion.copy(), note=note)
 
     def _warn_of_trouble(self, found: Listing, diverged: Iterable[Iterable[int]]) -> None:
         if rows := np.flatnonzero(found.note == FitStatus.SEPARATED).tolist():
             warn(
-                f"The response is separated in {counted(len(rows), 'model')} of the table, of "
+                f"The response is separated in {format_count(len(rows), 'model')} of the table, of "
                 f"which the smallest has {self._smallest_of(map(found.terms, rows))}. Their "
                 "coefficients and standard errors run off to infinity, though the deviance is "
                 "sound. Exclude the term at fault, or if it is a factor merge its levels."
             )
         if diverged := list(diverged):
             warn(
-                f"The fit does not converge for {counted(len(diverged), 'model')}, of which the "
+                f"The fit does not converge for {format_count(len(diverged), 'model')}, of which the "
                 f"smallest has {self._smallest_of(diverged)}. The table leaves them out. Try "
                 "another link, or force or exclude a term."
             )
 
     def _smallest_of(self, models: Iterable[Iterable[int]]) -> str:
         terms = min(map(sorted, models), key=len)
-        return listing(self.problem.scope.labels[term] for term in terms) if terms else "no terms"
+        return (
+            quote_items(self.problem.scope.labels[term] for term in terms) if terms else "no terms"
+        )

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from stepformula.core.subsets.fits import Fitter
-from stepformula.core.subsets.ordering import Penalty
-from stepformula.core.subsets.space import Space
-from stepformula.core.subsets.tree import Key
+from stepformula.core.subsets.fits import SubsetFitter
+from stepformula.core.subsets.ordering import LogCriterion
+from stepformula.core.subsets.space import ModelSpace
+from stepformula.core.subsets.tree import CriterionKey
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.models.criteria import DispersionCriteria, Figures
@@ -26,21 +26,23 @@ def largest_rank(problem: Problem, criterion: str | float | None = None) -> int:
     return min(math.ceil(criteria.bic_n) - 2, most) if criterion == "aicc" else most
 
 
-def terms_follow_rank(space: Space) -> bool:
+def terms_follow_rank(space: ModelSpace) -> bool:
     """Whether each free term adds exactly 1 to the rank of any model."""
-    return not space.may_repeat and all(len(space.columns[term]) == 1 for term in space.free)
+    return not space.may_have_redundant_terms and all(
+        len(space.columns[term]) == 1 for term in space.free
+    )
 
 
-def key_of(problem: Problem, fitter: Fitter, criterion: str | float | None) -> Key:
+def key_of(problem: Problem, fitter: SubsetFitter, criterion: str | float | None) -> CriterionKey:
     """The criterion for the general tree; with none, -2 log-likelihood."""
     criteria, forced = problem.criteria, len(problem.scope.forced)
-    scale = problem.sample.standardised.total if problem.model.loss_is_sum_of_squares else 1.0
+    scale = problem.sample.standardised.total_ss if problem.model.loss_is_sum_of_squares else 1.0
     ranked_by = 0.0 if criterion is None else criterion
     if criterion == "cp":
         _variance(problem.sample)
 
     def key(loss: Any, size: Any, constant: bool | None, fewest: Any, most: Any) -> Any:
-        rank, llf = fitter.base + fitter.equations * size, fitter.log_likelihood(loss)
+        rank, llf = fitter.n_base_parameters + fitter.equations * size, fitter.log_likelihood(loss)
         model = Figures(loss * scale, rank, constant is not False, llf, fewest - forced)
         keys = criteria.key(ranked_by, model)
         if criterion == "ebic":  # it is concave in the number of terms, so least at an end
@@ -75,7 +77,7 @@ def _variance(sample: Sample) -> float:
     return variance
 
 
-def penalty_of(problem: Problem, criterion: str | float) -> Penalty:
+def penalty_of(problem: Problem, criterion: str | float) -> LogCriterion:
     """A penalty that orders least-squares models up to `largest_rank` as the criterion does.
 
     For the extended BIC, the terms must follow the rank.
@@ -83,7 +85,7 @@ def penalty_of(problem: Problem, criterion: str | float) -> Penalty:
     criteria: Any = problem.criteria
     n, total, sizes = (
         criteria.nobs,
-        problem.sample.standardised.total,
+        problem.sample.standardised.total_ss,
         np.arange(problem.sample.design.width + 2),
     )
     ranks = np.minimum(sizes, max(largest_rank(problem, criterion), 0))
@@ -106,4 +108,4 @@ def penalty_of(problem: Problem, criterion: str | float) -> Penalty:
             model = model._replace(size=np.clip(ranks - smallest, 0, criteria.n_free))
         with np.errstate(all="ignore"):
             penalty += np.minimum(criteria.penalty(capped, model) / n, 1e9)
-    return Penalty(addend, penalty)
+    return LogCriterion(addend, penalty)

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from stepformula.errors import InputError, counted, warn
-from stepformula.formula.frames import editable
+from stepformula.errors import InputError, format_count, warn
+from stepformula.formula.frames import editable_copy
 from stepformula.options import check_criterion
 from stepformula.problem import Problem
 from stepformula.results import records
@@ -56,7 +56,7 @@ class SubsetResults(Storable, stored_as="subset results"):
     @property
     def table(self) -> pd.DataFrame:
         """A row a model: by size and then best first, or best first by the search's criterion."""
-        return editable(self._table)
+        return editable_copy(self._table)
 
     @cached_property
     def _table(self) -> pd.DataFrame:
@@ -127,7 +127,9 @@ class SubsetResults(Storable, stored_as="subset results"):
         return "aic" if self._criterion is None else self._criterion
 
     def _fitted(self, row: int, criterion: str | float, standing: str) -> StepResults:
-        reason = f"This model {standing} a table of {counted(len(self._listing.rank), 'subset')}."
+        reason = (
+            f"This model {standing} a table of {format_count(len(self._listing.rank), 'subset')}."
+        )
         if not self._exact:
             reason += " Their search stopped at its time limit."
         return fitted(self._problem, self._listing.terms(row), Rule("both", criterion), reason)
@@ -176,7 +178,7 @@ class SubsetResults(Storable, stored_as="subset results"):
         """
         from stepformula.plots import subsets
 
-        return subsets.cp_by_size(self.table, ax)
+        return subsets.plot_cp_by_size(self.table, ax)
 
     def plot_terms(self, criterion: str = "bic", ax: Any = None) -> Any:
         """Draw which terms the best models hold, on `ax` or on new axes, and return them.
@@ -196,8 +198,8 @@ class SubsetResults(Storable, stored_as="subset results"):
         from stepformula.plots import subsets
 
         scope = self._problem.scope
-        labels = [scope.labels[term] for term in scope.full]
-        return subsets.terms_grid(self.table, labels, criterion, ax)
+        labels = [scope.labels[term] for term in scope.full_model]
+        return subsets.plot_terms_grid(self.table, labels, criterion, ax)
 
     def remove_data(self) -> None:
         """Forget the rows, so that a pickle is small. See `StepResults.remove_data`.
@@ -215,7 +217,9 @@ class SubsetResults(Storable, stored_as="subset results"):
         self._problem = self._problem.without_rows()
 
     def _record(self) -> dict[str, Any]:
-        problem = records.problem_record(self._problem, self._problem.sample.design.formula.usable)
+        problem = records.problem_record(
+            self._problem, self._problem.sample.design.formula.usable_terms
+        )
         search = {name: getattr(self, f"_{name}") for name in _SEARCH}
         return {"problem": problem} | self._listing._asdict() | search
 
@@ -231,12 +235,14 @@ class SubsetResults(Storable, stored_as="subset results"):
 
     def _heading(self) -> str:
         cut = "" if self._exact else ", not exact"
-        return f"SubsetResults: {counted(len(self._listing.rank), 'model')} by {self._order}{cut}"
+        return (
+            f"SubsetResults: {format_count(len(self._listing.rank), 'model')} by {self._order}{cut}"
+        )
 
     def _repr_html_(self) -> str:
-        from stepformula.rendering import frame_html
+        from stepformula.rendering import frame_to_html
 
-        return f"<p>{self._heading()}</p>{frame_html(self.table)}"
+        return f"<p>{self._heading()}</p>{frame_to_html(self.table)}"
 
     def __repr__(self) -> str:
         return f"<{self._heading()}>"

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Never
 
-from stepformula.core.subsets.clock import Clock
-from stepformula.core.subsets.crew import core_count
-from stepformula.core.subsets.leaders import TooMany
-from stepformula.errors import InputError, counted, listing, warn
+from stepformula.core.subsets.clock import SearchClock
+from stepformula.core.subsets.crew import count_cores
+from stepformula.core.subsets.leaders import TooManyModels
+from stepformula.errors import InputError, format_count, quote_items, warn
 from stepformula.opening import build_problem
 from stepformula.options import (
     Options,
@@ -96,14 +96,14 @@ def all_subsets(
     options = validate_options("all_subsets", given | unknown, given)
     method = method_for(_open(formula, data, options, None))
     _largest_size(method, None, None)
-    if (count := method.links.count(most := 2**method.most_terms)) > most:
+    if (count := method.links.count_models(most := 2**method.most_terms)) > most:
         raise InputError(
             f"all_subsets() lists at most {most:,} such models, which is {method.most_terms} free "
             f"terms, and the {len(method.space.free):,} free terms here give more. Use "
             "best_subsets(), or force or exclude some terms."
         )
     with Progress(progress, "All subsets", "models", count) as bar:
-        found = method.every(Clock(lambda scored: bar.reach(min(scored, count))))
+        found = method.every(SearchClock(lambda scored: bar.advance_to(min(scored, count))))
     return SubsetResults(method.problem, _some(found, method), complete=True)
 
 
@@ -192,7 +192,7 @@ def best_subsets(
     options = validate_options("best_subsets", given | unknown, given)
     count = (1 if within is None else 2**62) if nbest is None else check_count("nbest", nbest, 1)
     max_size, criterion = check_cap("max_size", max_size), check_criterion(criterion, PENALISED, k)
-    threads = core_count() if threads is None else check_count("threads", threads, 1)
+    threads = count_cores() if threads is None else check_count("threads", threads, 1)
     seconds = math.inf if time_limit is None else check_number("time_limit", time_limit)
     if not seconds > 0:
         raise InputError(f"time_limit: expected a positive number of seconds, not {time_limit!r}.")
@@ -207,8 +207,8 @@ def best_subsets(
     )
     try:
         with Progress(progress, "Best subsets", "models") as bar:
-            found = method.best(wanted, Clock(bar.reach, seconds), threads)
-    except TooMany:
+            found = method.best(wanted, SearchClock(bar.advance_to, seconds), threads)
+    except TooManyModels:
         raise InputError(
             f"within={within:g} gives more than {MOST_WITHIN:,} models, which is the most that it "
             "may. Give a smaller one, a stricter criterion, max_size=, or nbest= to keep the best "
@@ -236,7 +236,7 @@ def _check_within(within: Any, criterion: str | float | None) -> float:
     if criterion is None or (isinstance(criterion, str) and criterion not in INFORMATION):
         raise InputError(
             "within is a difference in an information criterion. Give criterion= as one of "
-            f"{listing(INFORMATION)} or a penalty for each coefficient."
+            f"{quote_items(INFORMATION)} or a penalty for each coefficient."
         )
     return float(within)
 
@@ -247,8 +247,8 @@ def _largest_size(method: Method, max_size: int | None, criterion: str | float |
         argument, by = ("data", "") if criterion is None else ("criterion", f", by {criterion!r}")
         nobs = method.problem.sample.reduction.nobs
         raise InputError(
-            f"{argument}: {counted(nobs, 'observation')} are too few to "
-            f"judge even the smallest model, of {counted(smallest, 'coefficient')}{by}."
+            f"{argument}: {format_count(nobs, 'observation')} are too few to "
+            f"judge even the smallest model, of {format_count(smallest, 'coefficient')}{by}."
         )
     if max_size is not None and max_size < smallest:
         raise InputError(
@@ -265,7 +265,7 @@ def _some(found: Listing, method: Method) -> Listing:
     if not method.exact:
         raise InputError("time_limit: no allowed model was found in that time. Allow more.")
     if method.problem.constraints.signs:
-        names = listing(dict.fromkeys(sign.name for sign in method.problem.constraints.signs))
+        names = quote_items(dict.fromkeys(sign.name for sign in method.problem.constraints.signs))
         raise InputError(
             f"signs: no model that has the forced terms gives {names} the signs asked for. "
             "Remove a sign, or force fewer terms."

@@ -2,43 +2,43 @@
 
 import numpy as np
 
-from stepformula.core.subsets.links import Terms
-from stepformula.core.subsets.space import Space
-from stepformula.core.subsets.tree import Signs
+from stepformula.core.subsets.links import ModelTerms
+from stepformula.core.subsets.space import ModelSpace
+from stepformula.core.subsets.tree import SignConstraints
 from stepformula.data.sample import Sample
 from stepformula.problem import Problem
 from stepformula.search.signs import wrong_signs
 
 
-def sign_rule(problem: Problem, space: Space) -> Signs | None:
+def sign_rule(problem: Problem, space: ModelSpace) -> SignConstraints | None:
     """A sign can bound the search if its coefficient is that of one column in every model."""
     design, wanted = problem.sample.design, problem.constraints.signs
     if not wanted:
         return None
     columns: dict[str, int] = {}
     steady = _steadily_coded(problem.sample, space)
-    for term, piece, names in design.subterms(problem.scope.full):
-        if term in steady and (positions := design.positions([piece])) is not None:
+    for term, piece, names in design.subterms(problem.scope.full_model):
+        if term in steady and (positions := design.column_positions([piece])) is not None:
             columns |= dict(zip(names, positions.tolist()))
     by_column = np.zeros((design.width, len(problem.model.equations(design))))
     for sign in wanted:
         if sign.name in columns:
             by_column[columns[sign.name], sign.equation] = sign.sign
 
-    def hold(terms: Terms) -> bool:
+    def hold(terms: ModelTerms) -> bool:
         engine, inside = problem.engine(), sorted(terms)
         engine.add(problem.scope.columns(inside))
         return not wrong_signs(problem, engine, inside)
 
-    return Signs(by_column, all(sign.name in columns for sign in wanted), hold)
+    return SignConstraints(by_column, all(sign.name in columns for sign in wanted), hold)
 
 
-def _steadily_coded(sample: Sample, space: Space) -> set[int]:
+def _steadily_coded(sample: Sample, space: ModelSpace) -> set[int]:
     """patsy codes together the terms that have the same numeric variables.
 
     It gives them the design's own coding if each adds just one block of columns to its margins.
     """
-    design, terms = sample.design, sample.scope.full
+    design, terms = sample.design, sample.term_columns.full_model
     numeric = {t: frozenset(design.formula.terms[t]).difference(design.codings) for t in terms}
     unsteady = set()
     for term in terms:

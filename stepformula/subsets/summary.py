@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from stepformula.formats import number, printable
+from stepformula.formats import escape_control_characters, format_number
 from stepformula.rendering import SelectionSummary, Table
 
 _MODELS_SHOWN = 10
@@ -30,7 +30,9 @@ def summarise(
     headers = ["", "coef", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     for name, table in averages.items():
         labels = (": ".join(map(str, at)) if isinstance(at, tuple) else at for at in table.index)
-        if rows := [[label, *map(number, row)] for label, row in zip(labels, table.to_numpy())]:
+        if rows := [
+            [label, *map(format_number, row)] for label, row in zip(labels, table.to_numpy())
+        ]:
             summary.tables.append(Table(rows, headers, {0}, name))
     if len(models) > len(best):
         notes = [
@@ -41,5 +43,5 @@ def summarise(
         "The full average takes a coefficient as 0 in the models that lack it. The conditional "
         "average is over the models that have it."
     )
-    summary.add_extra_txt([printable(note) for note in [meaning, *notes]])
+    summary.add_extra_txt([escape_control_characters(note) for note in [meaning, *notes]])
     return summary

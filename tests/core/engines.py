@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from stepformula.core.engine import Groups
+from stepformula.core.engine import MoveColumns
 from stepformula.core.newton import NewtonEngine
 from stepformula.core.reduction import Reduction
-from stepformula.core.standardised import Standardised
+from stepformula.core.standardised import StandardisedReduction
 
 
 def design(x):
@@ -17,7 +17,7 @@ def least_squares(x, y=None, weights=None):
     y = np.random.default_rng(99).normal(size=len(x)) if y is None else y
     rows = np.column_stack([design(x).T, y]) * np.sqrt(1.0 if weights is None else weights[:, None])
     reduction = Reduction(np.linalg.qr(rows, "r"), np.zeros(rows.shape[1]), len(x))
-    return Standardised(reduction, True, "auto").engine()
+    return StandardisedReduction(reduction, True, "auto").make_engine()
 
 
 def engine(x, likelihood, columns=(), **options):
@@ -28,4 +28,6 @@ def engine(x, likelihood, columns=(), **options):
 
 def groups(*moves):
     single = np.array([move[0] if len(move) == 1 else -1 for move in moves], dtype=np.intp)
-    return Groups(single, {at: np.array(move) for at, move in enumerate(moves) if len(move) > 1})
+    return MoveColumns(
+        single, {at: np.array(move) for at, move in enumerate(moves) if len(move) > 1}
+    )

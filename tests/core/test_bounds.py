@@ -7,11 +7,11 @@ from scipy.special import expit
 
 from stepformula.core import irls
 from stepformula.core.engine import FitStatus
-from stepformula.core.likelihoods.cox import Cox
+from stepformula.core.likelihoods.cox import CoxLikelihood
 from stepformula.core.likelihoods.glm import likelihood_for
-from stepformula.core.likelihoods.multinomial import Multinomial
-from stepformula.core.likelihoods.negative_binomial import NegativeBinomial
-from stepformula.core.likelihoods.ordinal import Ordinal
+from stepformula.core.likelihoods.multinomial import MultinomialLikelihood
+from stepformula.core.likelihoods.negative_binomial import NegativeBinomialLikelihood
+from stepformula.core.likelihoods.ordinal import OrdinalLikelihood
 from tests.core.engines import design, engine, groups
 
 KINDS = ["logistic", "rare", "poisson", "probit", "negbin", "cox", "ordinal", "multinomial"]
@@ -33,9 +33,11 @@ def simulate(kind, seed):
     classes = np.digitize(eta + rng.logistic(size=n), [-1, 0, 1])
     classes[-4:] = range(4)
     if kind in ("ordinal", "multinomial"):
-        return x, (Ordinal if kind == "ordinal" else Multinomial)(classes, 4, **extras)
+        return x, (OrdinalLikelihood if kind == "ordinal" else MultinomialLikelihood)(
+            classes, 4, **extras
+        )
     if kind == "negbin":
-        return x, NegativeBinomial(
+        return x, NegativeBinomialLikelihood(
             1.0 * rng.poisson(np.exp(eta) * rng.gamma(9, 1 / 9, n)), **extras
         )
     if kind == "cox":
@@ -43,7 +45,7 @@ def simulate(kind, seed):
         extras |= [{}, {"strata": classes % 2}, {"start": np.floor(stop * rng.random(n))}][
             seed // 2 % 3
         ]
-        return x, Cox(stop, rng.random(n) < 0.7, **extras)
+        return x, CoxLikelihood(stop, rng.random(n) < 0.7, **extras)
     if kind == "poisson":
         family, y = sm.families.Poisson(), rng.poisson(np.exp(eta - 1))
     else:
@@ -64,7 +66,9 @@ def walk(kind, seed):
     def afresh(model):
         if (key := model.tobytes()) not in fits:
             columns = [c for term in np.flatnonzero(model) for c in TERMS[term]]
-            fits[key] = irls.fit(matrix[[0][likelihood.absorbs_intercept :] + columns], likelihood)
+            fits[key] = irls.fit_design(
+                matrix[[0][likelihood.absorbs_intercept :] + columns], likelihood
+            )
         return fits[key]
 
     for _ in range(4):

@@ -12,10 +12,10 @@ from scipy import stats
 from stepformula.core import irls
 from stepformula.core.engine import FitStatus
 from stepformula.core.likelihoods import base, multinomial, ordinal
-from stepformula.core.likelihoods.cox import Cox
+from stepformula.core.likelihoods.cox import CoxLikelihood
 from stepformula.core.likelihoods.glm import likelihood_for
-from stepformula.core.likelihoods.negative_binomial import NegativeBinomial
-from stepformula.core.robust import Robust
+from stepformula.core.likelihoods.negative_binomial import NegativeBinomialLikelihood
+from stepformula.core.robust import SandwichOptions
 from tests.core.engines import design, engine, groups
 
 HERE = Path(__file__).parent
@@ -37,11 +37,11 @@ def make(case):
         options = {"start": D["start"]} if "start" in case or "all" in case else {}
         options |= {"strata": D["g"]} if "strata" in case or "all" in case else {}
         options |= EXTRAS if "all" in case else {}
-        return Cox(D["stop"], D["event"], ties=case.split()[-1], **options)
+        return CoxLikelihood(D["stop"], D["event"], ties=case.split()[-1], **options)
     return {
-        "negative binomial": lambda: NegativeBinomial(1.0 * D["count"], **EXTRAS),
-        "ordinal": lambda: ordinal.Ordinal(D["class"], 4, **EXTRAS),
-        "multinomial": lambda: multinomial.Multinomial(D["class"], 4, **WEIGHTS),
+        "negative binomial": lambda: NegativeBinomialLikelihood(1.0 * D["count"], **EXTRAS),
+        "ordinal": lambda: ordinal.OrdinalLikelihood(D["class"], 4, **EXTRAS),
+        "multinomial": lambda: multinomial.MultinomialLikelihood(D["class"], 4, **WEIGHTS),
         "poisson": lambda: glm(sm.families.Poisson(), D["count"], **EXTRAS),
         "gaussian": lambda: glm(sm.families.Gaussian(), D["count"], **EXTRAS),
         "quasipoisson": lambda: glm(
@@ -75,7 +75,7 @@ def test_a_fit_is_that_of_r(case):
         assert_allclose(fitted.fit().llf, expected["llf"], 1e-10)
     assert_allclose(fitted.row_scores().sum(axis=1), 0, atol=1e-6)
     for kind in expected.keys() & {"HC0", "HC1", "HC2", "HC3"}:
-        assert_allclose(errors(fitted.covariance(Robust(kind))), expected[kind], 1e-6)
+        assert_allclose(errors(fitted.covariance(SandwichOptions(kind))), expected[kind], 1e-6)
 
 
 @pytest.mark.parametrize("case", [case for case in R if case.startswith("cox")])
@@ -85,7 +85,7 @@ def test_cox_tests_clusters_and_hazards_are_those_of_r(case):
         empty, full = (engine(X, likelihood, model, tests=(test, test)) for model in ([], ALL))
         assert_allclose(empty.score_additions(groups(ALL)).statistic, expected[test], 1e-7)
         assert_allclose(full.score_removals(groups(ALL)).statistic, expected[test], 1e-7)
-    clustered = full.covariance(Robust("cluster", D["id"], correction=False))
+    clustered = full.covariance(SandwichOptions("cluster", D["id"], correction=False))
     assert_allclose(errors(clustered), expected["cluster"], 1e-7)
     if "hazard" in expected:
         steps = np.exp(likelihood.baseline(full.estimate()[1].predictor).log_hazards)
@@ -111,7 +111,10 @@ def test_other_figures_are_those_of_r():
 @pytest.mark.parametrize("alpha", [0, 1e-9, 1e-5, 0.0009, 0.019, 0.021, 3.0])
 def test_the_negative_binomial_is_smooth_down_to_the_poisson_limit(alpha):
     y, eta = 1.0 * D["count"], 1 + 0.5 * D["x1"]
-    likelihood, columns = NegativeBinomial(y), engine(X, make("poisson")).objective.columns([])
+    likelihood, columns = (
+        NegativeBinomialLikelihood(y),
+        engine(X, make("poisson")).objective.columns([]),
+    )
 
     def exact(a):
         rising = np.array([np.log1p(a * np.arange(k)).sum() for k in y])
@@ -131,7 +134,7 @@ def test_the_negative_binomial_is_smooth_down_to_the_poisson_limit(alpha):
 @pytest.mark.parametrize("seed", range(3))
 def test_counts_without_overdispersion_end_at_the_poisson_limit(seed):
     y = 1.0 * np.random.default_rng(seed).binomial(9, 1 / (1 + np.exp(-1.5 * D["x1"])))
-    fitted = engine(X, NegativeBinomial(y))
+    fitted = engine(X, NegativeBinomialLikelihood(y))
     assert fitted.estimate()[1].ancillary[0] > 0
     poisson = sm.GLM(y, design(X[:, :1]).T, sm.families.Poisson()).fit(tol=1e-13)
     assert fitted.score_additions(groups([1])).llf[0] == pytest.approx(poisson.llf, abs=1e-8)
@@ -170,9 +173,9 @@ def test_an_outlier_does_not_upset_a_cox_model():
     x, stop = X.copy(), 1.0 * D["stop"]
     last = np.flatnonzero(D["event"])[0]
     x[last, 0], stop[last] = -99999, 1000  # alone in its risk set, with a risk that underflows
-    fitted = irls.fit(design(x)[1:], Cox(stop, D["event"]))
+    fitted = irls.fit_design(design(x)[1:], CoxLikelihood(stop, D["event"]))
     rest = [np.delete(values, last, axis=0) for values in (stop, x, D["event"])]
-    assert fitted.note == FitStatus.NONE
+    assert fitted.status == FitStatus.NONE
     assert_allclose(fitted.coefficients, sm.PHReg(*rest, ties="efron").fit().params, 1e-6)
 
 
@@ -211,7 +214,7 @@ def test_huge_negative_binomial_counts_are_fitted_as_gamma_responses(size):
     """The limit of a large mean, in which theta is the gamma's shape."""
     rng = np.random.default_rng(0)
     y = np.round(size * np.exp(0.5 * D["x1"]) * rng.gamma(4, 1 / 4, len(X)))
-    fitted = engine(X, NegativeBinomial(y), [1])
+    fitted = engine(X, NegativeBinomialLikelihood(y), [1])
     gamma = sm.GLM(y, design(X)[:2].T, sm.families.Gamma(sm.families.links.Log())).fit(tol=1e-13)
     shape = stats.gamma.fit(y / gamma.mu, floc=0, fscale=None)[0]
     assert_allclose(fitted.estimate()[1].parameters, [1 / shape, *gamma.params], 100 / size + 1e-7)

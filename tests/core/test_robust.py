@@ -6,10 +6,10 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from stepformula.core.likelihoods.glm import likelihood_for
-from stepformula.core.likelihoods.multinomial import Multinomial
-from stepformula.core.likelihoods.negative_binomial import NegativeBinomial
-from stepformula.core.robust import KINDS, Robust
-from stepformula.core.robust_least_squares import RobustLeastSquares
+from stepformula.core.likelihoods.multinomial import MultinomialLikelihood
+from stepformula.core.likelihoods.negative_binomial import NegativeBinomialLikelihood
+from stepformula.core.robust import SANDWICH_KINDS, SandwichOptions
+from stepformula.core.robust_least_squares import RobustLeastSquaresEngine
 from tests.core.engines import design, engine, groups, least_squares
 
 RNG = np.random.default_rng(0)
@@ -23,9 +23,9 @@ LONG = np.repeat(np.arange(150), COUNTS)
 def specify(kind, correction=True):
     """Our specification, and statsmodels' options for the repeated rows."""
     if kind != "cluster":
-        return Robust(kind), {"cov_type": kind}
+        return SandwichOptions(kind), {"cov_type": kind}
     keywords = {"groups": IDS[LONG], "use_correction": correction}
-    return Robust(kind, IDS, correction), {"cov_type": kind, "cov_kwds": keywords}
+    return SandwichOptions(kind, IDS, correction), {"cov_type": kind, "cov_kwds": keywords}
 
 
 def wald(fit, last):
@@ -48,11 +48,13 @@ def check_moves(made, refit, tolerance):
     assert_allclose(found, expected, tolerance)
 
 
-@pytest.mark.parametrize(("kind", "correction"), [*((k, True) for k in KINDS), ("cluster", False)])
+@pytest.mark.parametrize(
+    ("kind", "correction"), [*((k, True) for k in SANDWICH_KINDS), ("cluster", False)]
+)
 def test_least_squares_moves_have_robust_wald_statistics(kind, correction):
     robust, options = specify(kind, correction)
     inner = least_squares(X, Y, WEIGHTS * COUNTS)
-    made = RobustLeastSquares(inner, design(X), Y, WEIGHTS, 1.0 * COUNTS, True, robust)
+    made = RobustLeastSquaresEngine(inner, design(X), Y, WEIGHTS, 1.0 * COUNTS, True, robust)
 
     def refit(columns):
         return sm.WLS(Y[LONG], design(X)[[0, *columns]].T[LONG], WEIGHTS[LONG]).fit(**options)
@@ -80,7 +82,7 @@ def test_glm_moves_have_wald_statistics(name, kind):
 
 def test_the_negative_binomial_sandwich_includes_its_dispersion():
     robust, options = specify("cluster")
-    found = engine(X, NegativeBinomial(Y, counts=1.0 * COUNTS), [1, 2]).covariance(robust)
+    found = engine(X, NegativeBinomialLikelihood(Y, counts=1.0 * COUNTS), [1, 2]).covariance(robust)
     model = sm.NegativeBinomial(Y[LONG], design(X)[:3].T[LONG])
     start = model.fit(disp=0).params
     expected = model.fit(start, method="newton", disp=0, **options).bse
@@ -89,8 +91,10 @@ def test_the_negative_binomial_sandwich_includes_its_dispersion():
 
 def test_a_model_without_leverages_refuses_the_sandwiches_that_need_them():
     classes = np.minimum(Y, 2).astype(int)
-    fitted = engine(X, Multinomial(classes, 3, counts=1.0 * COUNTS), [1])
+    fitted = engine(X, MultinomialLikelihood(classes, 3, counts=1.0 * COUNTS), [1])
     expected = sm.MNLogit(classes[LONG], design(X)[:2].T[LONG]).fit(disp=0, cov_type="HC0").bse
-    assert_allclose(np.sqrt(fitted.covariance(Robust("HC0")).diagonal()), expected.ravel(), 1e-6)
+    assert_allclose(
+        np.sqrt(fitted.covariance(SandwichOptions("HC0")).diagonal()), expected.ravel(), 1e-6
+    )
     with pytest.raises(ValueError, match="HC3 needs leverages"):
-        fitted.covariance(Robust("HC3"))
+        fitted.covariance(SandwichOptions("HC3"))

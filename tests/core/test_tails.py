@@ -17,7 +17,9 @@ from stepformula.core import tails
     ],
 )
 def test_f(statistic, df, df_resid, expected):
-    assert tails.log_f(np.array([statistic]), df, df_resid) == pytest.approx([expected], rel=1e-9)
+    assert tails.log_f_pvalue(np.array([statistic]), df, df_resid) == pytest.approx(
+        [expected], rel=1e-9
+    )
 
 
 @pytest.mark.parametrize(
@@ -30,4 +32,4 @@ def test_f(statistic, df, df_resid, expected):
     ],
 )
 def test_chi2(statistic, df, expected):
-    assert tails.log_chi2(np.array([statistic]), df) == pytest.approx([expected], rel=1e-9)
+    assert tails.log_chi2_pvalue(np.array([statistic]), df) == pytest.approx([expected], rel=1e-9)

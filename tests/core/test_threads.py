@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from stepformula import step
 from stepformula.core.objective import Objective
-from stepformula.core.strides import column_sums, side_by_side
+from stepformula.core.strides import column_sums, find_column_runs
 from stepformula.core.threads import one_blas_thread
 
 VALUES = np.random.default_rng(0).normal(size=(51_003, 18)) + np.arange(18) * 100.0
@@ -63,7 +63,7 @@ def test_a_likelihood_is_evaluated_on_one_thread_and_the_setting_restored(monkey
 
 def test_a_block_is_read_as_one_and_only_where_it_is_one():
     columns = [*VALUES.T[:4], VALUES[:, 9], VALUES[:, 9], VALUES[:, 1].astype("float32")]
-    runs = [run for _, run in side_by_side(columns)]
+    runs = [run for _, run in find_column_runs(columns)]
     assert [len(run) for run in runs] == [4, 1, 1, 1]
     assert_array_equal(np.vstack(runs), columns)
     assert_allclose(column_sums(columns), np.sum(columns, axis=1))

@@ -112,7 +112,7 @@ def test_a_reference_level_may_be_bytes():
 
 def test_levels_that_were_saved_as_bytes_match_text():
     factor = read_factor(pd.Series(["q", "p", None]), "a")
-    assert factor.coded_as([b"q", b"p"]).tolist() == [0, 1, -1]
+    assert factor.codes_in([b"q", b"p"]).tolist() == [0, 1, -1]
 
 
 def test_bytes_in_no_encoding_stay_different_levels():

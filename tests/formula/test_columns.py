@@ -184,7 +184,8 @@ def test_unused_categories_go_and_the_order_stays(term):
 def test_an_arrow_dictionary_is_a_categorical():
     data = DATA.assign(v=pd.Categorical(DATA.a.mask(GAP), ["r", "q", "p"]))
     result = full(
-        "y ~ v + I(v == 'q'):x", data.assign(v=pd.arrays.ArrowExtensionArray(pa.array(data.v)))
+        "y ~ v + I(v == 'q'):x",
+        data.assign(v=pd.outside_arrays.ArrowExtensionArray(pa.array(data.v))),
     )
     assert_same_fit(result, ols("y ~ v + I(v == 'q'):x", data[~GAP]))
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from stepformula import StepFormulaError, StepFormulaWarning
-from stepformula.formula.levels import Levels, response_order
+from stepformula.formula.levels import Levels, sort_response_levels
 from tests.formula.cases import GAP, ROWS, assert_same_fit, full, ols, sample
 
 
@@ -22,11 +22,11 @@ from tests.formula.cases import GAP, ROWS, assert_same_fit, full, ols, sample
     ],
 )
 def test_a_response_is_sorted_as_in_r(in_r):
-    assert response_order(Levels(sorted(in_r))) == in_r
+    assert sort_response_levels(Levels(sorted(in_r))) == in_r
 
 
 def test_a_response_keeps_an_order_that_was_declared():
-    assert response_order(Levels(["Yes", "no"], declared=["Yes", "no"])) == ["Yes", "no"]
+    assert sort_response_levels(Levels(["Yes", "no"], declared=["Yes", "no"])) == ["Yes", "no"]
 
 
 def with_levels(levels):

@@ -13,7 +13,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from stepformula import StepFormulaError, StepFormulaWarning, step
-from stepformula.formula.spellings import CALLABLE
+from stepformula.formula.spellings import BUILT_IN_FUNCTIONS
 from tests.formula.cases import assert_same_fit, ols, sample
 
 DATA = sample()
@@ -25,7 +25,7 @@ def whole(formula, **names):
 
 def test_every_function_gives_way_to_one_that_the_caller_named_so():
     expected = ols("y ~ np.cbrt(x)", DATA)
-    for name in [*(name for name in CALLABLE if "." not in name and name != "Surv"), "Q"]:
+    for name in [*(name for name in BUILT_IN_FUNCTIONS if "." not in name and name != "Surv"), "Q"]:
         result = whole(f"y ~ {name}(x)", **{name: np.cbrt})
         assert result.formula == f"y ~ {name}(x)"
         assert_same_fit(result, expected, names=False)

@@ -19,11 +19,13 @@ def model_matrix(text):
     columns = {name: name for name in DATA}
     formula = read_formula(text, columns, {}, [], force=None, exclude=None, hierarchy=True)
     reading = Reading(formula, DATA, DATA, None, None)
-    learned = reading.evaluation.learn(None)
+    learned = reading.evaluation.fit_transforms(None)
     rows, types = reading.finish()
     design = types.design(formula, learned, len(rows))
-    matrix = rows.matrix(design, [subterm.piece for subterm in design.subterms(formula.usable)])
-    return matrix, rows.index.to_numpy(), f"y ~ {design.spelled_terms(formula.usable)}"
+    matrix = rows.matrix(
+        design, [subterm.product for subterm in design.subterms(formula.usable_terms)]
+    )
+    return matrix, rows.index.to_numpy(), f"y ~ {design.terms_code(formula.usable_terms)}"
 
 
 @pytest.mark.parametrize("case", CASES, ids=[case.formula for case in CASES])

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from stepformula import StepFormulaError, StepFormulaWarning, step
-from stepformula.formula.conditions import columns_in, rows_where
+from stepformula.formula.conditions import condition_columns, select_rows
 from tests.formula.cases import assert_same_fit, full, ols, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*rows are dropped")
@@ -267,17 +267,20 @@ def test_a_start_must_agree_with_the_formula(start, message):
     ],
 )
 def test_conditions_choose_rows(text, expected):
-    assert rows_where(text, SMALL, {"limit": 6}).tolist() == expected.tolist()
+    assert select_rows(text, SMALL, {"limit": 6}).tolist() == expected.tolist()
 
 
 def test_a_condition_names_its_columns():
-    assert columns_in("b < limit & log(a) > b", {n: n for n in SMALL}, {"limit": 6}) == ["b", "a"]
+    assert condition_columns("b < limit & log(a) > b", {n: n for n in SMALL}, {"limit": 6}) == [
+        "b",
+        "a",
+    ]
 
 
 @pytest.mark.parametrize("text", ["a", "a + 1", "", "a = 1", "aa > 1", "a > 1, b > 1", "a.no > 1"])
 def test_a_bad_condition_names_the_argument(text):
     with pytest.raises(StepFormulaError, match="^subset: "):
-        rows_where(text, SMALL, {})
+        select_rows(text, SMALL, {})
 
 
 @pytest.mark.filterwarnings("error:predict")

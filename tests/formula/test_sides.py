@@ -20,8 +20,8 @@ def read(text, **options):
 
 
 def values(formula):
-    evaluation = Evaluation(formula, formula.needed, DATA, None)
-    evaluation.learn(None)
+    evaluation = Evaluation(formula, formula.needed_variables, DATA, None)
+    evaluation.fit_transforms(None)
     return evaluation.values
 
 

@@ -104,7 +104,7 @@ def test_awkward_storage():
     swapped["x1"][0] = np.nan
     text = DATA.a
     if hasattr(pa, "string_view"):
-        text = pd.arrays.ArrowExtensionArray(pa.array(DATA.a.tolist(), pa.string_view()))
+        text = pd.outside_arrays.ArrowExtensionArray(pa.array(DATA.a.tolist(), pa.string_view()))
     data = DATA.assign(**swapped, a=text)
     result = full("y ~ I(x1^2) + k + a", data)
     assert_allclose(result.predict(exog=data)[1:], expected.fittedvalues)

@@ -218,10 +218,10 @@ def test_error_by_step_and_its_band():
 
 def test_the_one_standard_error_rule_and_a_single_split():
     table = pd.DataFrame({"error": [9.0, 4.5, 4.0, 4.2], "standard_error": 1.0})
-    lines = _lines(resampling.error_by_step(table, one_se_step=1))
+    lines = _lines(resampling.plot_error_by_step(table, one_se_step=1))
     assert lines["least: step 2"].get_ydata()[0] == 4
     assert lines["simplest within a standard error of it: step 1"].get_ydata()[0] == 5
-    assert not resampling.error_by_step(table.assign(standard_error=np.nan)).collections
+    assert not resampling.plot_error_by_step(table.assign(standard_error=np.nan)).collections
 
 
 @pytest.mark.parametrize("direction", ["backward", "forward"])
@@ -247,7 +247,7 @@ def test_inclusion_shares():
 
 
 def test_of_many_shares_the_largest_are_shown():
-    ax = resampling.inclusion_shares(pd.Series(np.linspace(0, 1, 1000)))
+    ax = resampling.plot_inclusion_shares(pd.Series(np.linspace(0, 1, 1000)))
     assert _ticks(ax.get_yticklabels()) == [str(k) for k in range(999, 919, -1)]
     assert "80 of 1,000" in ax.get_xlabel()
 

@@ -225,7 +225,7 @@ def test_threads_share_one_result():
 def test_what_cannot_be_built_says_why(monkeypatch):
     with pytest.raises(StepFormulaError, match="without any coefficient"):
         step("y ~ 0 + x", sample(), max_steps=0).to_statsmodels()
-    monkeypatch.setattr(limits, "REPEATED_ROWS", 100)
+    monkeypatch.setattr(limits, "MAX_REPEATED_ROWS", 100)
     with pytest.raises(StepFormulaError, match="the limit is 100"):
         whole("y ~ x", sample(), freq_weights="n").to_statsmodels()
 

@@ -19,9 +19,9 @@ from stepformula.core.arrays import Floats
 from stepformula.core.chunked import questions
 from stepformula.core.chunked.passes import Aggregation, ModelEvaluation, Pass, PassScheduler
 from stepformula.core.irls import Optimum
-from stepformula.core.likelihoods.barrier import STRENGTHS
+from stepformula.core.likelihoods.barrier import BARRIER_STRENGTHS
 from stepformula.core.likelihoods.base import Likelihood
-from stepformula.core.objective import Model, Objective, RowSum
+from stepformula.core.objective import ModelColumns, Objective, RowSum
 
 _START_RCOND = 1e-14  # smaller singular values of X'WX, relative to the largest, are rounding
 
@@ -29,7 +29,7 @@ _START_RCOND = 1e-14  # smaller singular values of X'WX, relative to the largest
 class LazyPredictor(NamedTuple):
     """A linear predictor, represented by the columns and the parameters that give it."""
 
-    model: Model
+    model: ModelColumns
     parameters: Floats
 
 
@@ -105,7 +105,7 @@ class ChunkedLikelihood(Likelihood):
     barrier_strength = 0.0  # positive only if this likelihood is a barrier
     chunked_barriers: list[Likelihood]
 
-    def starts(self, columns: Any) -> Iterator[Floats]:
+    def starting_values(self, columns: Any) -> Iterator[Floats]:
         """Yield starting values, best first: fits to a predictor near the data, then to a constant.
 
         Each least-squares fit costs a pass, which is made only if the earlier starts have failed.
@@ -153,7 +153,7 @@ class ChunkedLikelihood(Likelihood):
         return self.rows.sum_over_rows(partial(questions.log_likelihood, dispersion), mean)
 
     @property
-    def spread(self) -> float:
+    def deviance_about_mean(self) -> float:
         """The deviance about the mean response."""
         return self.rows.deviance_about_mean()
 
@@ -167,7 +167,7 @@ def build_chunked_likelihood(specimen: Likelihood, rows: ChunkedRows) -> Chunked
     likelihood.nobs = rows.nobs
     likelihood.saturated_llf = rows.saturated_llf
     # One row with all the weight, which has the sum of squares that rounding is judged by.
-    likelihood.prior = np.array([rows.total_weight])
+    likelihood.prior_weights = np.array([rows.total_weight])
     likelihood.response = np.sqrt([rows.sum_of_squares / rows.total_weight])
     likelihood.typical_weight = specimen.typical_weight
 
@@ -178,7 +178,7 @@ def build_chunked_likelihood(specimen: Likelihood, rows: ChunkedRows) -> Chunked
 
     likelihood.chunked_barriers = []
     if specimen.barriers():
-        for strength in STRENGTHS * rows.total_weight / rows.nobs:
+        for strength in BARRIER_STRENGTHS * rows.total_weight / rows.nobs:
             likelihood.chunked_barriers.append(_ChunkedBarrier(likelihood, strength))
     return likelihood
 
@@ -198,10 +198,10 @@ class _ChunkedBarrier(ChunkedLikelihood):
         self.barrier_strength = strength
         self.typical_weight = inner.typical_weight
 
-    def starts(self, columns: Any) -> Iterator[Floats]:
+    def starting_values(self, columns: Any) -> Iterator[Floats]:
         """Return the starting values of the likelihood without the barrier."""
-        return self._inner.starts(columns)
+        return self._inner.starting_values(columns)
 
-    def unit(self, deviance: float) -> float:
+    def deviance_unit(self, deviance: float) -> float:
         """Return the deviance worth one chi-squared. A barrier can make a deviance negative."""
-        return self._inner.unit(abs(deviance))
+        return self._inner.deviance_unit(abs(deviance))

@@ -13,14 +13,14 @@ import numpy as np
 
 from stepformula.core import irls
 from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats
-from stepformula.core.candidate import compute_removal_start, fit_afresh
+from stepformula.core.candidate import compute_removal_start, fit_from_neighbour
 from stepformula.core.chunked.objective import ChunkedObjective
 from stepformula.core.chunked.passes import ModelEvaluation
 from stepformula.core.engine import FitStatus
-from stepformula.core.grouping import Group
+from stepformula.core.grouping import ColumnGroup
 from stepformula.core.irls import Optimum
 from stepformula.core.moves import MoveFit, MoveFitter
-from stepformula.core.objective import inverse_root
+from stepformula.core.objective import compute_inverse_root
 
 
 class ChunkedMoveFitter(MoveFitter):
@@ -37,8 +37,10 @@ class ChunkedMoveFitter(MoveFitter):
         self.model: list[int] = []
         self.optimum = Optimum(np.empty(0), np.inf, FitStatus.DIVERGED)
         # For each group's last removal: the smaller model, and its optimum less the approximation.
-        self._start_errors: dict[Group, tuple[list[int], Floats]] = {}
-        self._recent_groups: list[Group] = []  # of the latest additions and the latest removals
+        self._start_errors: dict[ColumnGroup, tuple[list[int], Floats]] = {}
+        self._recent_groups: list[
+            ColumnGroup
+        ] = []  # of the latest additions and the latest removals
         self._directions: set[bool] = set()  # the values of `adding` that have been requested
 
     def go_to(self, model: list[int], start: Floats | None = None) -> None:
@@ -50,7 +52,7 @@ class ChunkedMoveFitter(MoveFitter):
         self.model = model
         self.optimum = optimum
 
-    def get_move(self, group: Group, adding: bool, model: list[int] | None = None) -> MoveFit:
+    def get_move(self, group: ColumnGroup, adding: bool, model: list[int] | None = None) -> MoveFit:
         """Return a new move. The fits are cached by model, and not in the moves."""
         return MoveFit(group, adding, model)
 
@@ -85,7 +87,7 @@ class ChunkedMoveFitter(MoveFitter):
         objective.clear_evaluations(keep=self.model)
         moves = required
         at_current = None
-        if self.optimum.note == FitStatus.NONE and not self.optimum.boundary:
+        if self.optimum.status == FitStatus.NONE and not self.optimum.boundary:
             at_current = self._evaluate_with_additions(required + optional)
             moves = required + [move for move in optional if self._has_full_rank(move, at_current)]
 
@@ -106,13 +108,13 @@ class ChunkedMoveFitter(MoveFitter):
         if cached is None:
             return None
         columns, optimum = cached
-        parameters = self._objective.carry(optimum.parameters, columns, model)
+        parameters = self._objective.transfer_parameters(optimum.parameters, columns, model)
         return optimum._replace(parameters=parameters)
 
     def _has_full_rank(self, move: MoveFit, at_current: ModelEvaluation) -> bool:
         """Return whether a move's model has full rank, as it may have had only at the last step."""
         information = self._objective.restrict(at_current, self.model_after(move)).point.information
-        return information is not None and inverse_root(information) is not None
+        return information is not None and compute_inverse_root(information) is not None
 
     def _evaluate_with_additions(self, moves: list[MoveFit]) -> ModelEvaluation:
         """Return the derivatives at or near the current fit, with all columns that may be added."""
@@ -122,7 +124,7 @@ class ChunkedMoveFitter(MoveFitter):
             return cached
         columns = [*self.model, *added]
         observed = not objective.likelihood.scoring_steps
-        parameters = objective.carry(self.optimum.parameters, self.model, columns)
+        parameters = objective.transfer_parameters(self.optimum.parameters, self.model, columns)
         return ModelEvaluation(columns, observed, objective.evaluate(columns, parameters, observed))
 
     def _fit(self, move: MoveFit, at_current: ModelEvaluation | None) -> Optimum:
@@ -136,14 +138,16 @@ class ChunkedMoveFitter(MoveFitter):
         if at_current is not None and move.model is None and objective.likelihood.regular:
             return self._fit_removal(move.group, model, objective.restrict(at_current, self.model))
 
-        optimum = fit_afresh(objective, model, self.model, self.optimum)
+        optimum = fit_from_neighbour(objective, model, self.model, self.optimum)
         # A fit that starts from separated coefficients may be too far out to detect separation.
-        inherits_separation = move.adding and self.optimum.note == FitStatus.SEPARATED
-        if inherits_separation and optimum.note == FitStatus.NONE:
+        inherits_separation = move.adding and self.optimum.status == FitStatus.SEPARATED
+        if inherits_separation and optimum.status == FitStatus.NONE:
             return optimum.with_status(FitStatus.SEPARATED)
         return optimum
 
-    def _fit_removal(self, group: Group, model: list[int], at_current: ModelEvaluation) -> Optimum:
+    def _fit_removal(
+        self, group: ColumnGroup, model: list[int], at_current: ModelEvaluation
+    ) -> Optimum:
         """Fit the model that is left without a group, from the corrected Wald approximation.
 
         `model` has the remaining columns, and `at_current` the derivatives of the current model.
@@ -155,13 +159,13 @@ class ChunkedMoveFitter(MoveFitter):
         information = at_current.point.information
         assert information is not None
 
-        kept = objective.shared(self.model, model)
+        kept = objective.submodel_indices(self.model, model)
         wald_start = compute_removal_start(current.parameters, information, kept, SAFE_INVERSE_NORM)
         approximation = current.parameters[kept] if wald_start is None else wald_start.parameters
         start = approximation.copy()
         if group in self._start_errors:
             columns, error = self._start_errors[group]
-            start += objective.carry(error, columns, model)
+            start += objective.transfer_parameters(error, columns, model)
         if likelihood.nonnegative:
             start[0] = max(start[0], 0.0)
 
@@ -169,8 +173,8 @@ class ChunkedMoveFitter(MoveFitter):
         # response, and is worse than none.
         cost = objective.evaluate(model, start).deviance - current.deviance
         n_rows = objective.rows.total_weight / likelihood.typical_weight
-        is_good_start = cost < likelihood.unit(current.deviance) * n_rows
+        is_good_start = cost < likelihood.deviance_unit(current.deviance) * n_rows
         optimum = irls.maximise(objective, model, start if is_good_start else None, self._exact)
-        if optimum.note == FitStatus.NONE:
+        if optimum.status == FitStatus.NONE:
             self._start_errors[group] = (model, optimum.parameters - approximation)
         return optimum

@@ -15,12 +15,12 @@ from stepformula.core.arrays import Floats
 from stepformula.core.chunked import questions
 from stepformula.core.chunked.likelihood import ChunkedLikelihood, LazyPredictor
 from stepformula.core.chunked.passes import Aggregation, Checkpoint, ModelEvaluation
-from stepformula.core.columns import Border
+from stepformula.core.columns import GramBorder
 from stepformula.core.likelihoods.base import Likelihood
 from stepformula.core.objective import (
     Item,
     IterativeSolver,
-    Model,
+    ModelColumns,
     Objective,
     Point,
     Result,
@@ -94,15 +94,15 @@ class ChunkedObjective(Objective):
             call.running = None
         return solver.result
 
-    def columns(self, model: Model) -> Any:
+    def columns(self, model: ModelColumns) -> Any:
         """Return the column indices, which `ChunkedLikelihood` takes in place of the columns."""
         return model
 
-    def predictor(self, model: Model, parameters: Floats) -> Any:
+    def predictor(self, model: ModelColumns, parameters: Floats) -> Any:
         """Return a `LazyPredictor`, which `ChunkedLikelihood` takes in place of the values."""
         return LazyPredictor(model, parameters)
 
-    def sum_over_rows(self, function: RowSum, model: Model, parameters: Floats) -> float:
+    def sum_over_rows(self, function: RowSum, model: ModelColumns, parameters: Floats) -> float:
         """Return the sum of a function over all chunks, at a model's parameters."""
         return self.rows.sum_over_rows(function, LazyPredictor(model, parameters))
 
@@ -112,12 +112,12 @@ class ChunkedObjective(Objective):
 
     def evaluate(
         self,
-        model: Model,
+        model: ModelColumns,
         parameters: Floats,
         observed: bool | None = None,
         origin: Floats | None = None,
         transform: Floats | None = None,
-        border: Border | None = None,
+        border: GramBorder | None = None,
     ) -> Point:
         """Return the deviance, the gradient and all the information, from the cache or a pass."""
         assert origin is None, "bounds are not used on chunks"
@@ -129,7 +129,12 @@ class ChunkedObjective(Objective):
         return self._evaluate_in_pass(model, parameters, observed, transform)[0]
 
     def max_eta_change(
-        self, model: Model, parameters: Floats, step: Floats, limit: float, include_extreme: bool
+        self,
+        model: ModelColumns,
+        parameters: Floats,
+        step: Floats,
+        limit: float,
+        include_extreme: bool,
     ) -> float:
         """Return the most that a step changes a linear predictor, as `Objective` defines it."""
         upper_bound = self.bound_eta_change(model, step)
@@ -144,14 +149,14 @@ class ChunkedObjective(Objective):
         _, (eta_change,) = self._evaluate_in_pass(model, parameters + step, None, None, aggregation)
         return eta_change.item()
 
-    def get_last_evaluation(self, model: Model) -> ModelEvaluation | None:
+    def get_last_evaluation(self, model: ModelColumns) -> ModelEvaluation | None:
         """Return the last evaluation of a model of these columns, rearranged into this order."""
         cached = self.rows.last_evaluations.get(self._cache_key(model))
         return None if cached is None else self.restrict(cached, list(model))
 
     def restrict(self, evaluation: ModelEvaluation, model: list[int]) -> ModelEvaluation:
         """Return the derivatives of some of the columns. The others' coefficients must be 0."""
-        indices = self.shared(evaluation.model, model)
+        indices = self.submodel_indices(evaluation.model, model)
         parameters, deviance, gradient, information, _ = evaluation.point
         assert information is not None
         information = information[indices[:, None], indices]
@@ -162,18 +167,18 @@ class ChunkedObjective(Objective):
         """Keep an evaluation, so that evaluating the same point takes no pass."""
         self.rows.last_evaluations[self._cache_key(evaluation.model)] = evaluation
 
-    def clear_evaluations(self, keep: Model) -> None:
+    def clear_evaluations(self, keep: ModelColumns) -> None:
         """Drop the cached evaluations of all models but one."""
         key = self._cache_key(keep)
         cached = self.rows.last_evaluations
         self.rows.last_evaluations = {key: cached[key]} if key in cached else {}
 
-    def _cache_key(self, model: Model) -> tuple[frozenset[int], float]:
+    def _cache_key(self, model: ModelColumns) -> tuple[frozenset[int], float]:
         return frozenset(model), self.likelihood.barrier_strength
 
     def _evaluate_in_pass(
         self,
-        model: Model,
+        model: ModelColumns,
         parameters: Floats,
         observed: bool | None,
         transform: Floats | None,

@@ -10,15 +10,15 @@ from collections.abc import Callable
 import numpy as np
 
 from stepformula.core.arrays import Floats
-from stepformula.core.likelihoods.barrier import Barrier, find_walls
+from stepformula.core.likelihoods.barrier import BarrierLikelihood, find_boundaries
 from stepformula.core.likelihoods.base import Likelihood
-from stepformula.core.likelihoods.family import GLM, belongs
-from stepformula.core.objective import Model, Objective
+from stepformula.core.likelihoods.family import GLMLikelihood, is_instance_named
+from stepformula.core.objective import ModelColumns, Objective
 
 
 def get_link(likelihood: Likelihood) -> Callable[[Floats], Floats]:
     """Return the link function. The negative binomial has no family, and uses the log link."""
-    return likelihood.family.link if isinstance(likelihood, GLM) else np.log
+    return likelihood.family.link if isinstance(likelihood, GLMLikelihood) else np.log
 
 
 def column_maxima(objective: Objective) -> Floats:
@@ -33,7 +33,11 @@ def response_totals(objective: Objective) -> Floats:
     """
     likelihood = objective.likelihood
     y = likelihood.response
-    weighted_sums = [likelihood.prior.sum(), likelihood.total(y), likelihood.total(y**2)]
+    weighted_sums = [
+        likelihood.prior_weights.sum(),
+        likelihood.weighted_sum(y),
+        likelihood.weighted_sum(y**2),
+    ]
     saturated_llf = likelihood.saturated_llf if y.any() else 0.0
     return np.array([likelihood.nobs, *weighted_sums, saturated_llf])
 
@@ -41,14 +45,14 @@ def response_totals(objective: Objective) -> Floats:
 def deviance_about_mean(objective: Objective, mean: float) -> float:
     """Return a GLM's deviance about a constant mean."""
     glm = objective.likelihood
-    assert isinstance(glm, GLM)
-    return glm.family.deviance(glm.response, np.full(len(glm.response), mean), glm.prior)
+    assert isinstance(glm, GLMLikelihood)
+    return glm.family.deviance(glm.response, np.full(len(glm.response), mean), glm.prior_weights)
 
 
 def derivatives(
     objective: Objective,
     barrier_strength: float,
-    model: Model,
+    model: ModelColumns,
     parameters: Floats,
     observed: bool,
     transform: Floats | None,
@@ -66,17 +70,17 @@ def derivatives(
     """
     if barrier_strength:
         glm = objective.likelihood
-        assert isinstance(glm, GLM)
-        max_mean = 1.0 if belongs(glm.family, "Binomial") else np.inf
-        walls = find_walls(glm.family.link, glm.response, max_mean)
-        objective = objective.with_likelihood(Barrier(glm, walls, barrier_strength))
+        assert isinstance(glm, GLMLikelihood)
+        max_mean = 1.0 if is_instance_named(glm.family, "Binomial") else np.inf
+        walls = find_boundaries(glm.family.link, glm.response, max_mean)
+        objective = objective.with_likelihood(BarrierLikelihood(glm, walls, barrier_strength))
     likelihood = objective.likelihood
     point = objective.evaluate(model, parameters, observed, transform=transform)
     assert point.information is not None
 
     ancillary_information = 0.0
     if likelihood.n_ancillary and not observed and point.deviance < np.inf:
-        ancillary = likelihood.split(parameters)[1]
+        ancillary = likelihood.split_parameters(parameters)[1]
         no_columns = objective.columns([])
         predictor = objective.predictor(model, parameters)
         matrix = likelihood.information_matrix(no_columns, predictor, ancillary, True)
@@ -86,7 +90,7 @@ def derivatives(
 
 
 def normal_equations(
-    objective: Objective, model: Model, mean: float, fraction: float, offset: float | None
+    objective: Objective, model: ModelColumns, mean: float, fraction: float, offset: float | None
 ) -> Floats:
     """Return the sums for a weighted least-squares fit that gives starting values.
 
@@ -109,18 +113,22 @@ def normal_equations(
     weights = likelihood.working_weights(z, ancillary)
     assert weights is not None
     if len(ancillary) and likelihood.response.any():
-        ancillary = np.nan_to_num(next(likelihood.starts(columns))[: len(ancillary)], nan=1.0)
+        ancillary = np.nan_to_num(
+            next(likelihood.starting_values(columns))[: len(ancillary)], nan=1.0
+        )
 
     products = np.column_stack([columns.gram(weights), columns.project(weights * z)])
-    return np.append(ancillary * likelihood.prior.sum(), products)
+    return np.append(ancillary * likelihood.prior_weights.sum(), products)
 
 
-def pearson(glm: GLM, predictor: Floats, ancillary: Floats) -> float:
+def pearson(glm: GLMLikelihood, predictor: Floats, ancillary: Floats) -> float:
     """Return a GLM's Pearson chi-squared."""
     return glm.pearson(glm.mean(predictor))
 
 
-def log_likelihood(dispersion: float, glm: GLM, predictor: Floats, ancillary: Floats) -> float:
+def log_likelihood(
+    dispersion: float, glm: GLMLikelihood, predictor: Floats, ancillary: Floats
+) -> float:
     """Return a GLM's log-likelihood at this dispersion."""
     return glm.loglike(glm.mean(predictor), dispersion)
 

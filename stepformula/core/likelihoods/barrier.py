@@ -22,10 +22,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from stepformula.core.arrays import Bools, Floats
-from stepformula.core.columns import Columns
+from stepformula.core.columns import ColumnView
 from stepformula.core.likelihoods.base import RowLikelihood
 
-STRENGTHS = 10.0 ** np.arange(-1, -12, -2)  # for rows of weight 1
+BARRIER_STRENGTHS = 10.0 ** np.arange(-1, -12, -2)  # for rows of weight 1
 
 
 class Boundary(NamedTuple):
@@ -40,7 +40,7 @@ class Boundary(NamedTuple):
         return np.where(self.rows, self.side * (eta - self.limit), np.inf)
 
 
-def find_walls(link: Any, response: Floats, top: float) -> list[Boundary]:
+def find_boundaries(link: Any, response: Floats, top: float) -> list[Boundary]:
     """Find the finite values of the predictor at which the mean would leave its range.
 
     Parameters
@@ -69,7 +69,7 @@ def find_walls(link: Any, response: Floats, top: float) -> list[Boundary]:
     return boundaries
 
 
-class Barrier(RowLikelihood):
+class BarrierLikelihood(RowLikelihood):
     """The likelihood `inner` with a penalty that keeps its predictor off the boundaries."""
 
     def __init__(self, inner: RowLikelihood, boundaries: list[Boundary], strength: float) -> None:
@@ -77,34 +77,34 @@ class Barrier(RowLikelihood):
         self._inner = inner
         self._boundaries = boundaries
         self._strength = strength
-        self.edge = inner.edge
+        self.edge_rows = inner.edge_rows
         self.typical_weight = inner.typical_weight
 
-    def blocks(self) -> list[tuple[slice, Self]]:
+    def row_blocks(self) -> list[tuple[slice, Self]]:
         """Return all rows as one block, as the inner likelihood is not divided with this one."""
         return [(slice(None), self)]
 
-    def starts(self, columns: Columns) -> Iterator[Floats]:
-        return self._inner.starts(columns)
+    def starting_values(self, columns: ColumnView) -> Iterator[Floats]:
+        return self._inner.starting_values(columns)
 
-    def unit(self, deviance: float) -> float:
-        return self._inner.unit(abs(deviance))
+    def deviance_unit(self, deviance: float) -> float:
+        return self._inner.deviance_unit(abs(deviance))
 
     def evaluate(self, predictor: Floats) -> tuple[float, Floats]:
         """Return the penalised deviance and scores. The deviance is infinite at a boundary."""
         deviance, scores = self._inner.evaluate(predictor)
         for boundary in self._boundaries:
-            slack = boundary.slack(self.shifted(predictor))
+            slack = boundary.slack(self.add_offset(predictor))
             if not slack.min() > 0:
                 return np.inf, scores
             deviance += 2 * self._strength * float(np.log1p(1 / slack).sum())
             scores = scores + self._strength * boundary.side / (slack * (1 + slack))
         return deviance, scores
 
-    def information(self, predictor: Floats) -> Floats:
+    def expected_weights(self, predictor: Floats) -> Floats:
         """Return the observed information, because the expected is infinite at a boundary."""
-        weights = np.maximum(self._inner.curvature(predictor), 0.0)
+        weights = np.maximum(self._inner.observed_weights(predictor), 0.0)
         for boundary in self._boundaries:
-            slack = boundary.slack(self.shifted(predictor))
+            slack = boundary.slack(self.add_offset(predictor))
             weights += self._strength * (slack**-2 - (1 + slack) ** -2)
         return weights

@@ -26,7 +26,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from stepformula.core.arrays import Bools, Floats
-from stepformula.core.columns import Columns
+from stepformula.core.columns import ColumnView
 
 NO_ANCILLARY = np.empty(0)
 # The most by which a separated fit stops short of the limit of its deviance, as a multiple of the
@@ -84,17 +84,17 @@ class Likelihood:
     canonical = True  # whether the observed information is also the expected
     scoring_steps = 0  # iterations on the expected information before the observed is used
     resolution = 0.0  # a gain below this share of the deviance is rounding error
-    stride = np.inf  # the most that one step may change a predictor that can diverge
+    max_step = np.inf  # the most that one step may change a predictor that can diverge
     saturates_in_the_limit = False  # whether only infinite coefficients give a deviance of 0
 
     # Bounds on models that have not been fitted.
     regular = False  # whether every submodel of a model with a finite optimum has one too
-    concordant = False  # whether `change_size` bounds the change in the information
+    self_concordant = False  # whether `change_size` bounds the change in the information
 
     # Memory.
-    spare = 0.25  # the share of the design that may be copied, beside this class's own arrays
+    copy_share = 0.25  # the share of the design that may be copied, beside this class's own arrays
     # The names of the attributes that have a value for each row, which `row_blocks` slices.
-    per_row: tuple[str, ...] = ("response", "offset", "weights", "counts", "prior", "edge")
+    row_attributes: tuple[str, ...] = ("response", "offset", "weights", "counts", "prior_weights", "edge_rows")
 
     def __init__(
         self,
@@ -109,9 +109,9 @@ class Likelihood:
         self.weighted = weights is not None or counts is not None
         self.weights = ones if weights is None else weights
         self.counts = ones if counts is None else counts
-        self.prior = self.weights * self.counts if self.weighted else ones
+        self.prior_weights = self.weights * self.counts if self.weighted else ones
         self.nobs = float(self.counts.sum())
-        self.edge: Bools | None = None  # the rows whose predictor can run off; None for any
+        self.edge_rows: Bools | None = None  # the rows whose predictor can run off; None for any
 
     def derivatives(self, predictor: Floats, ancillary: Floats) -> Derivatives:
         """Compute the deviance and the first derivatives of the log-likelihood.
@@ -132,7 +132,7 @@ class Likelihood:
         raise NotImplementedError
 
     def information_matrix(
-        self, columns: Columns, predictor: Floats, ancillary: Floats, observed: bool
+        self, columns: ColumnView, predictor: Floats, ancillary: Floats, observed: bool
     ) -> Floats:
         """Compute the information matrix of all parameters.
 
@@ -162,7 +162,7 @@ class Likelihood:
         with np.errstate(all="ignore"):
             return self.saturated_llf - self.derivatives(predictor, ancillary).deviance / 2
 
-    def row_scores(self, columns: Columns, predictor: Floats, ancillary: Floats) -> Floats:
+    def row_scores(self, columns: ColumnView, predictor: Floats, ancillary: Floats) -> Floats:
         """Return each row's part of the gradient, (parameters, n), with weights and counts.
 
         A sandwich covariance is built from these. The arguments are those of `information_matrix`.
@@ -181,9 +181,9 @@ class Likelihood:
         """Return the weights (n,) that define leverage, or None if this model has no leverage."""
         return None
 
-    def starts(self, columns: Columns) -> Iterator[Floats]:
+    def starting_values(self, columns: ColumnView) -> Iterator[Floats]:
         """Yield vectors of parameters from which to start a fit of these columns, best first."""
-        yield np.zeros(self.n_ancillary + len(columns) * self.equations)
+        yield np.zeros(self.n_ancillary + len(columns) * self.n_equations)
 
     def barriers(self) -> list["Likelihood"]:
         """Return penalised likelihoods whose optima approach this one's from inside its range.
@@ -203,14 +203,16 @@ class Likelihood:
             return 1.0
         return float(np.exp(np.average(np.log(self.weights), weights=self.counts)))
 
-    def unit(self, deviance: float) -> float:
+    def deviance_unit(self, deviance: float) -> float:
         """Return the change in deviance that equals 1 in chi-squared, were the typical weight 1.
 
         Every tolerance of a fit is a multiple of this, so that none depends on the weights' unit.
         """
         return self.typical_weight
 
-    def figures(self, deviance: float, rank: int, predictor: Floats | None) -> tuple[float, ...]:
+    def fit_statistics(
+        self, deviance: float, rank: int, predictor: Floats | None
+    ) -> tuple[float, ...]:
         """Return the deviance as it is reported, the log-likelihood and the dispersion of a fit.
 
         Parameters
@@ -232,7 +234,7 @@ class Likelihood:
         """
         return np.ones((1, 1))
 
-    def distance(self, shift: Floats) -> float:
+    def change_size(self, shift: Floats) -> float:
         """Return R such that this change in the predictor leaves exp(-R) of the information.
 
         That is a lower bound, and holds only if the likelihood is `self_concordant`. `shift` has
@@ -248,49 +250,49 @@ class Likelihood:
         return np.zeros((1, self.n_ancillary))
 
     @property
-    def equations(self) -> int:
+    def n_equations(self) -> int:
         """The number of coefficients that a column has."""
         return self.shape[0] if self.shape else 1
 
-    def split(self, parameters: Floats) -> tuple[Floats, Floats]:
+    def split_parameters(self, parameters: Floats) -> tuple[Floats, Floats]:
         """Split a vector of parameters into coefficients (columns, *shape) and ancillary ones."""
         coefficients = parameters[self.n_ancillary :]
         return coefficients.reshape(-1, *self.shape), parameters[: self.n_ancillary]
 
-    def shifted(self, predictor: Floats) -> Floats:
+    def add_offset(self, predictor: Floats) -> Floats:
         """Return eta, the predictor plus the offset. With no offset, it is `predictor` itself."""
         return predictor if self.offset is None else predictor + self.offset
 
-    def total(self, values: Floats) -> float:
+    def weighted_sum(self, values: Floats) -> float:
         """Return the sum of a value for each row, with weights and counts."""
-        return float(self.prior @ values)
+        return float(self.prior_weights @ values)
 
-    def total_log(self, values: Floats) -> float:
+    def weighted_log_sum(self, values: Floats) -> float:
         """Return the weighted sum of the logarithms of values (n,) from 1 to exp(40).
 
         Logarithms are slow, so unweighted values are first multiplied together in groups.
         """
         if self.weighted or len(values) < _MIN_ROWS_FOR_PRODUCTS:
-            return self.total(np.log(values))
+            return self.weighted_sum(np.log(values))
         n_grouped = len(values) // _PRODUCT_LENGTH * _PRODUCT_LENGTH
         products = values[:n_grouped].reshape(_PRODUCT_LENGTH, -1).prod(axis=0)
         products[: len(values) - n_grouped] *= values[n_grouped:]
         return float(np.log(products).sum())
 
-    def weigh(self, values: Floats) -> Floats:
+    def apply_weights(self, values: Floats) -> Floats:
         """Multiply a value for each row by its weight and count, in place."""
         if self.weighted:
-            values *= self.prior
+            values *= self.prior_weights
         return values
 
-    def blocks(self) -> list[tuple[slice, Self]]:
+    def row_blocks(self) -> list[tuple[slice, Self]]:
         """Return ranges of rows, each with its own likelihood. The whole is the sum of these."""
         return self._blocks or [(slice(None), self)]
 
     @cached_property
     def _blocks(self) -> list[tuple[slice, Self]]:
         """The ranges of about equal length with their likelihoods; empty if one range will do."""
-        n = len(self.prior)
+        n = len(self.prior_weights)
         if n <= _BLOCK:
             return []
         n_blocks = math.ceil(n / _BLOCK)
@@ -303,7 +305,7 @@ class Likelihood:
         for name, value in list(vars(part).items()):
             if isinstance(getattr(type(self), name, None), cached_property):
                 delattr(part, name)
-            elif name in self.per_row and value is not None:
+            elif name in self.row_attributes and value is not None:
                 setattr(part, name, value[..., rows])
         return part
 
@@ -333,34 +335,34 @@ class RowLikelihood(Likelihood):
 
     def evaluate(self, predictor: Floats) -> tuple[float, Floats]:
         """Return the deviance, which is infinite out of range, and the weighted scores (n,)."""
-        llf, scores, _ = self.terms(self.shifted(predictor))
-        deviance = 2 * (self.saturated_llf - self.total(llf))
-        return (deviance if np.isfinite(deviance) else np.inf), self.prior * scores
+        llf, scores, _ = self.terms(self.add_offset(predictor))
+        deviance = 2 * (self.saturated_llf - self.weighted_sum(llf))
+        return (deviance if np.isfinite(deviance) else np.inf), self.prior_weights * scores
 
-    def information(self, predictor: Floats) -> Floats:
+    def expected_weights(self, predictor: Floats) -> Floats:
         """Return each row's expected information (n,), weighted: the working weights of IRLS."""
-        return self.prior * self.terms(self.shifted(predictor))[2]
+        return self.prior_weights * self.terms(self.add_offset(predictor))[2]
 
-    def curvature(self, predictor: Floats) -> Floats:
+    def observed_weights(self, predictor: Floats) -> Floats:
         """Return each row's observed information (n,), weighted."""
-        return self.information(predictor)
+        return self.expected_weights(predictor)
 
     def derivatives(self, predictor: Floats, ancillary: Floats) -> Derivatives:
         return Derivatives(*self.evaluate(predictor))
 
     def information_matrix(
-        self, columns: Columns, predictor: Floats, ancillary: Floats, observed: bool
+        self, columns: ColumnView, predictor: Floats, ancillary: Floats, observed: bool
     ) -> Floats:
         """Return X'WX, with the rows' observed or expected information in W."""
         if observed and not self.canonical:
-            return columns.gram(self.curvature(predictor))
-        return columns.gram(self.information(predictor))
+            return columns.gram(self.observed_weights(predictor))
+        return columns.gram(self.expected_weights(predictor))
 
     def working_weights(self, predictor: Floats, ancillary: Floats) -> Floats:
-        return self.information(predictor)
+        return self.expected_weights(predictor)
 
 
-def regress(columns: Columns, values: Floats, weights: Floats) -> Floats:
+def regress(columns: ColumnView, values: Floats, weights: Floats) -> Floats:
     """Regress values (n,) on the columns by weighted least squares, well enough to start a fit."""
     gram = columns.gram(weights)
     products = columns.project(weights * values)

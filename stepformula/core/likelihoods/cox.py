@@ -24,12 +24,12 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.core.columns import Columns
+from stepformula.core.columns import ColumnView
 from stepformula.core.likelihoods.base import MAX_LOG_STEP, Derivatives, Likelihood
 from stepformula.core.likelihoods.risk_sets import Risks, RiskSets
 
 
-class Baseline(NamedTuple):
+class BaselineHazard(NamedTuple):
     """The steps of the cumulative hazard of a row whose predictor and offset add up to 0."""
 
     strata: Ints
@@ -47,7 +47,7 @@ class _PartialSums(NamedTuple):
     expected: Floats  # each row's expected number of events
 
 
-class Cox(Likelihood):
+class CoxLikelihood(Likelihood):
     """The partial likelihood of the proportional-hazards model.
 
     The constant has no coefficient. An engine's `ranks` must be centred within the strata.
@@ -68,11 +68,11 @@ class Cox(Likelihood):
 
     absorbs_intercept = True
     regular = True
-    concordant = True
+    self_concordant = True
     saturates_in_the_limit = True
-    stride = MAX_LOG_STEP
+    max_step = MAX_LOG_STEP
     resolution = 1e-13
-    spare = 0.0
+    copy_share = 0.0
 
     def __init__(
         self,
@@ -109,9 +109,9 @@ class Cox(Likelihood):
         self._risk_sets = RiskSets(first, last, len(self._time_keys), stratum_starts)
 
         if self.weighted:
-            self._event_weights = self.prior[self._events]
+            self._event_weights = self.prior_weights[self._events]
         else:  # a view of the ones, which saves a copy
-            self._event_weights = self.prior[: len(self._events)]
+            self._event_weights = self.prior_weights[: len(self._events)]
         self._weight_by_time = self._sum_events(self._event_weights)
 
         # Each summand's a and f. Without ties, Efron's method is the same as Breslow's.
@@ -127,7 +127,7 @@ class Cox(Likelihood):
             self._a = (self._weight_by_time / d)[times]
             self._tied_times = np.flatnonzero(d > 1)
 
-    def blocks(self) -> list[tuple[slice, Self]]:
+    def row_blocks(self) -> list[tuple[slice, Self]]:
         """Return all rows as one block, because the risk sets join them."""
         return [(slice(None), self)]
 
@@ -159,8 +159,8 @@ class Cox(Likelihood):
 
     def _partial_sums(self, predictor: Floats) -> _PartialSums:
         """Compute the log-likelihood, and the sums that its derivatives are made from."""
-        eta = self.shifted(predictor)
-        risks = self._risk_sets.weigh(eta, self.prior)
+        eta = self.add_offset(predictor)
+        risks = self._risk_sets.weigh(eta, self.prior_weights)
         log_risks = eta[self._events] - risks.shift[self._time_of_event]
         llf = np.dot(self._event_weights, log_risks)
         event_risks = np.exp(log_risks, out=log_risks)
@@ -188,11 +188,11 @@ class Cox(Likelihood):
             return Derivatives(0.0, np.zeros(len(predictor)))
         partial_sums = self._partial_sums(predictor)
         deviance = 2 * (self.saturated_llf - partial_sums.llf)
-        scores = self.prior * self.response - partial_sums.expected
+        scores = self.prior_weights * self.response - partial_sums.expected
         return Derivatives(max(deviance, 0.0) if np.isfinite(deviance) else np.inf, scores)
 
     def information_matrix(
-        self, columns: Columns, predictor: Floats, ancillary: Floats, observed: bool
+        self, columns: ColumnView, predictor: Floats, ancillary: Floats, observed: bool
     ) -> Floats:
         """Compute the information (k, k), which is the same whether `observed` or not.
 
@@ -233,7 +233,7 @@ class Cox(Likelihood):
             matrix += cross + cross.T
         return matrix
 
-    def row_scores(self, columns: Columns, predictor: Floats, ancillary: Floats) -> Floats:
+    def row_scores(self, columns: ColumnView, predictor: Floats, ancillary: Floats) -> Floats:
         """Return the score residuals (columns, n), times weights and counts.
 
         A row's residual is the sum over summands of (x - m) times its events less its expected
@@ -245,12 +245,12 @@ class Cox(Likelihood):
             means = self._denominators(risks.sums(values), event_risks * values[self._events])
             means = means / denominators
             average = self._sum_summands(self._a * means) / self._weight_by_time
-            values *= self.prior * self.response - expected
+            values *= self.prior_weights * self.response - expected
             values += self._sum_by_row(risks, event_risks, self._a * means / denominators)
             values[self._events] -= self._event_weights * average[self._time_of_event]
         return residuals
 
-    def baseline(self, predictor: Floats) -> Baseline:
+    def baseline(self, predictor: Floats) -> BaselineHazard:
         """Return the baseline hazard at a fitted predictor, with the fit's treatment of ties."""
         partial_sums = self._partial_sums(predictor)
         strata, ticks = np.divmod(self._time_keys, len(self._event_times) + 1)
@@ -258,13 +258,13 @@ class Cox(Likelihood):
             np.log(self._sum_summands(self._a / partial_sums.denominators))
             - partial_sums.risks.shift
         )
-        return Baseline(strata, self._event_times[ticks - 1], log_hazards)
+        return BaselineHazard(strata, self._event_times[ticks - 1], log_hazards)
 
     @cached_property
     def contrasts(self) -> Floats:
         """Twice the predictor: a change has a range of at most twice its largest size."""
         return np.full((1, 1), 2.0)
 
-    def distance(self, shift: Floats) -> float:
+    def change_size(self, shift: Floats) -> float:
         """Return the range of the change, since adding a constant to eta has no effect."""
         return float(shift.max() - shift.min())

@@ -20,8 +20,13 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from stepformula.core.arrays import Floats
-from stepformula.core.columns import Columns
-from stepformula.core.likelihoods.barrier import STRENGTHS, Barrier, Boundary, find_walls
+from stepformula.core.columns import ColumnView
+from stepformula.core.likelihoods.barrier import (
+    BARRIER_STRENGTHS,
+    BarrierLikelihood,
+    Boundary,
+    find_boundaries,
+)
 from stepformula.core.likelihoods.base import (
     MAX_LOG_STEP,
     SEPARATION_ERROR,
@@ -49,17 +54,17 @@ _DEVIANCE_NOISE = 1e-15
 _SQUARES_NOISE = 1e-29
 
 
-def belongs(instance: object, *names: str) -> bool:
+def is_instance_named(instance: object, *names: str) -> bool:
     """Return whether a statsmodels family or link is of a named class, without importing it."""
     return any(kind.__name__ in names for kind in type(instance).__mro__)
 
 
 def has_fixed_dispersion(family: Any) -> bool:
     """Return whether the family's variance follows from its mean alone."""
-    return belongs(family, "Binomial", "Poisson", "NegativeBinomial")
+    return is_instance_named(family, "Binomial", "Poisson", "NegativeBinomial")
 
 
-class GLM(RowLikelihood):
+class GLMLikelihood(RowLikelihood):
     """The likelihood of a statsmodels family.
 
     Parameters
@@ -79,7 +84,7 @@ class GLM(RowLikelihood):
 
     canonical = False
     scoring_steps = 8
-    per_row = (*RowLikelihood.per_row, "trials")
+    row_attributes = (*RowLikelihood.row_attributes, "trials")
 
     def __init__(
         self,
@@ -94,7 +99,7 @@ class GLM(RowLikelihood):
         super().__init__(response, offset, weights, counts)
         self.trials = trials
         if trials is not None:
-            self.prior = self.prior * trials
+            self.prior_weights = self.prior_weights * trials
             self.weighted = True
 
         self.family = family
@@ -105,22 +110,28 @@ class GLM(RowLikelihood):
         self.regular = family_and_link_names(family) in _REGULAR
         if self.regular:
             link_name = family_and_link_names(family)[1]
-            self.stride = MAX_LOG_STEP if link_name in ("Logit", "Log") else _MAX_THIN_TAIL_STEP
+            self.max_step = MAX_LOG_STEP if link_name in ("Logit", "Log") else _MAX_THIN_TAIL_STEP
 
-        self._binomial = belongs(family, "Binomial")
-        self._gaussian = belongs(family, "Gaussian") or getattr(family, "var_power", None) == 0
+        self._binomial = is_instance_named(family, "Binomial")
+        self._gaussian = (
+            is_instance_named(family, "Gaussian") or getattr(family, "var_power", None) == 0
+        )
         self._sqrt_link = not self._gaussian and getattr(family.link, "power", None) == 0.5
-        self.edge = ((response == 0) | (self._binomial & (response == 1))) & (not self._gaussian)
+        self.edge_rows = ((response == 0) | (self._binomial & (response == 1))) & (
+            not self._gaussian
+        )
 
     def mean(self, predictor: Floats) -> Floats:
         """Return each row's fitted mean."""
-        return self.family.link.inverse(self.shifted(predictor))
+        return self.family.link.inverse(self.add_offset(predictor))
 
     def _slope_and_ratio(self, predictor: Floats, mean: Floats) -> tuple[Floats, Floats]:
         """Return each row's `slope` and `ratio`, as the module docstring defines them."""
-        slope = self.family.link.inverse_deriv(self.shifted(predictor))
-        ratio = self.prior * slope / self.family.variance(mean)
-        overflowed = ~np.isfinite(ratio) & self.edge  # overflow in a tail, where both tend to 0
+        slope = self.family.link.inverse_deriv(self.add_offset(predictor))
+        ratio = self.prior_weights * slope / self.family.variance(mean)
+        overflowed = (
+            ~np.isfinite(ratio) & self.edge_rows
+        )  # overflow in a tail, where both tend to 0
         return np.where(overflowed, 0.0, slope), np.where(overflowed, 0.0, ratio)
 
     def _scores(self, predictor: Floats, mean: Floats) -> Floats:
@@ -129,8 +140,8 @@ class GLM(RowLikelihood):
     def _deviance(self, mean: Floats) -> float:
         """Return the weighted deviance of these means."""
         if self._gaussian:
-            return self.total((self.response - mean) ** 2)
-        return float(self.family.deviance(self.response, mean, self.prior))
+            return self.weighted_sum((self.response - mean) ** 2)
+        return float(self.family.deviance(self.response, mean, self.prior_weights))
 
     def evaluate(self, predictor: Floats) -> tuple[float, Floats]:
         """Return the deviance, which is infinite if a mean is out of range, and the scores."""
@@ -138,19 +149,19 @@ class GLM(RowLikelihood):
         if (not self._gaussian and mean.min() < 0) or (self._binomial and mean.max() > 1):
             return np.inf, mean
         # The square of a negative predictor is a valid mean, but one of another local optimum.
-        if self._sqrt_link and ((self.shifted(predictor) <= 0) & (self.response > 0)).any():
+        if self._sqrt_link and ((self.add_offset(predictor) <= 0) & (self.response > 0)).any():
             return np.inf, mean
         deviance = self._deviance(mean)
         scores = self._scores(predictor, mean)
         return (deviance if np.isfinite(deviance + scores.sum()) else np.inf), scores
 
-    def information(self, predictor: Floats) -> Floats:
+    def expected_weights(self, predictor: Floats) -> Floats:
         slope, ratio = self._slope_and_ratio(predictor, self.mean(predictor))
         return slope * ratio
 
-    def curvature(self, predictor: Floats) -> Floats:
+    def observed_weights(self, predictor: Floats) -> Floats:
         """Return each row's observed information, by a central difference. It may be negative."""
-        eta = self.shifted(predictor)
+        eta = self.add_offset(predictor)
         least_step = _LEAST_REGULAR_STEP if self.regular else _LEAST_STEP
         step = _RELATIVE_STEP * np.abs(eta) + least_step
         for boundary in self._boundaries:  # stay inside the range
@@ -168,12 +179,12 @@ class GLM(RowLikelihood):
         squares = (self.response[differs] - mean[differs]) ** 2 / self.family.variance(mean)[
             differs
         ]
-        return float((self.prior[differs] * squares).sum())
+        return float((self.prior_weights[differs] * squares).sum())
 
-    def starts(self, columns: Columns) -> Iterator[Floats]:
+    def starting_values(self, columns: ColumnView) -> Iterator[Floats]:
         """Yield the coefficients of a weighted regression of each starting predictor."""
         for guess in self._starting_predictors():
-            weights = self.information(guess)
+            weights = self.expected_weights(guess)
             if np.isfinite(weights.sum() + guess.sum()):
                 yield regress(columns, guess, weights)
 
@@ -190,28 +201,30 @@ class GLM(RowLikelihood):
 
     def _constant_mean(self) -> Floats:
         """Return the weighted mean of the response, repeated for each row."""
-        return np.full(len(self.prior), np.average(self.response, weights=self.prior))
+        return np.full(
+            len(self.prior_weights), np.average(self.response, weights=self.prior_weights)
+        )
 
     @cached_property
     def _boundaries(self) -> list[Boundary]:
         """The finite limits of the predictor that some row can reach."""
         if self._gaussian or self.regular:
             return []
-        return find_walls(self.family.link, self.response, 1.0 if self._binomial else np.inf)
+        return find_boundaries(self.family.link, self.response, 1.0 if self._binomial else np.inf)
 
     def barriers(self) -> list[Likelihood]:
-        strengths = STRENGTHS * self.prior.mean() if self._boundaries else []
-        return [Barrier(self, self._boundaries, strength) for strength in strengths]
+        strengths = BARRIER_STRENGTHS * self.prior_weights.mean() if self._boundaries else []
+        return [BarrierLikelihood(self, self._boundaries, strength) for strength in strengths]
 
     def on_boundary(self, predictor: Floats) -> bool:
         """Return whether some row's predictor is at a finite limit of its range."""
         return any(
-            boundary.slack(self.shifted(predictor)).min() < _BOUNDARY_TOLERANCE
+            boundary.slack(self.add_offset(predictor)).min() < _BOUNDARY_TOLERANCE
             for boundary in self._boundaries
         )
 
     @cached_property
-    def spread(self) -> float:
+    def deviance_about_mean(self) -> float:
         """The deviance about the mean: the scale on which a deviance is small."""
         return self._deviance(self._constant_mean())
 
@@ -219,10 +232,10 @@ class GLM(RowLikelihood):
     def _response_magnitude(self) -> float:
         """The size of the terms that cancel in the deviance of a perfect fit: sum(y² / V(y))."""
         if self._binomial:
-            return float(self.prior.sum())
+            return float(self.prior_weights.sum())
         nonzero = self.response != 0
         response = self.response[nonzero]
-        return float(self.prior[nonzero] @ (response**2 / self.family.variance(response)))
+        return float(self.prior_weights[nonzero] @ (response**2 / self.family.variance(response)))
 
     @cached_property
     def _perfect_fit_unit(self) -> float:
@@ -234,27 +247,27 @@ class GLM(RowLikelihood):
         # The least share of the null deviance of a row. Only edge rows can be separated.
         share = 1e-3 if self._has_edge_rows else 1e-10
         noise = self._response_magnitude * (_SQUARES_NOISE if self._gaussian else _DEVIANCE_NOISE)
-        unit = max(1e6 * noise, share * self.spread / self.nobs)
+        unit = max(1e6 * noise, share * self.deviance_about_mean / self.nobs)
         return unit if unit > 0 else self.typical_weight  # the response is 0 in every row
 
     @property
     def _has_edge_rows(self) -> bool:
-        return self.edge is not None and bool(self.edge.any())
+        return self.edge_rows is not None and bool(self.edge_rows.any())
 
     @cached_property
-    def rounding(self) -> float:
+    def perfect_fit_tolerance(self) -> float:
         """The largest deviance or Pearson statistic that counts as 0, and so as a perfect fit."""
         # Each limit has a part relative to the null deviance, and one for the size of y itself.
         if self._gaussian:
-            return 1e-24 * self.spread + _SQUARES_NOISE * self._response_magnitude
-        rounding = max(1e-14 * self.spread, 0.0) + 1e-26 * self._response_magnitude
+            return 1e-24 * self.deviance_about_mean + _SQUARES_NOISE * self._response_magnitude
+        rounding = max(1e-14 * self.deviance_about_mean, 0.0) + 1e-26 * self._response_magnitude
         if self._has_edge_rows:  # their means only approach their responses
             rounding += SEPARATION_ERROR * self._perfect_fit_unit
         if self._boundaries:  # a barrier keeps each row off its boundary
-            rounding += 10 * STRENGTHS[-1] * float(self.prior.sum())
+            rounding += 10 * BARRIER_STRENGTHS[-1] * float(self.prior_weights.sum())
         return rounding
 
-    def unit(self, deviance: float) -> float:
+    def deviance_unit(self, deviance: float) -> float:
         """Return the typical weight, or the mean deviance if the dispersion is estimated."""
         if self.fixed_dispersion:
             return self.typical_weight
@@ -267,7 +280,7 @@ class GLM(RowLikelihood):
     @cached_property
     def saturated_llf(self) -> float:
         """The log-likelihood, at unit dispersion, of means that equal the response."""
-        if self._binomial and self.edge is not None and self.edge.all():
+        if self._binomial and self.edge_rows is not None and self.edge_rows.all():
             return 0.0
         if self.trials is not None:
             n = self.trials
@@ -281,7 +294,9 @@ class GLM(RowLikelihood):
         mean = self.family.starting_mu(self.response)
         return self.loglike(mean, 1.0) + self._deviance(mean) / 2
 
-    def figures(self, deviance: float, rank: int, predictor: Floats | None) -> tuple[float, ...]:
+    def fit_statistics(
+        self, deviance: float, rank: int, predictor: Floats | None
+    ) -> tuple[float, ...]:
         """Return the deviance, log-likelihood and dispersion, by statsmodels' conventions.
 
         An estimated dispersion is Pearson's statistic over the residual degrees of freedom. Without
@@ -294,8 +309,8 @@ class GLM(RowLikelihood):
 
         mean = self.mean(predictor)
         # Near a perfect fit the two agree, and Pearson's statistic loses nothing by cancellation.
-        pearson = 0.0 if deviance <= self.rounding else self.pearson(mean)
-        if deviance <= self.rounding or pearson <= self.rounding:
+        pearson = 0.0 if deviance <= self.perfect_fit_tolerance else self.pearson(mean)
+        if deviance <= self.perfect_fit_tolerance or pearson <= self.perfect_fit_tolerance:
             perfect_llf = np.nan if self._quasi else np.inf
             return 0.0, perfect_llf, 0.0
 

@@ -22,13 +22,13 @@ from scipy.special import erfcx, log_ndtr, ndtr, xlogy
 from stepformula.core.arrays import Floats
 from stepformula.core.likelihoods.base import MAX_EXPONENT
 from stepformula.core.likelihoods.family import (
-    GLM,
-    belongs,
+    GLMLikelihood,
     family_and_link_names,
     has_fixed_dispersion,
+    is_instance_named,
 )
 
-__all__ = ["GLM", "belongs", "has_fixed_dispersion", "likelihood_for"]
+__all__ = ["GLMLikelihood", "belongs", "has_fixed_dispersion", "likelihood_for"]
 
 # Below this eta, 1 + exp(eta) is small enough for `weighted_log_sum`.
 _MODERATE_ETA = 30
@@ -36,48 +36,48 @@ _MODERATE_ETA = 30
 _NORMAL_TAIL = -30
 
 
-class _Logistic(GLM):
+class _Logistic(GLMLikelihood):
     """The logit link in closed form: one exponential and one logarithm a row."""
 
     canonical = True
-    concordant = True
+    self_concordant = True
 
     @cached_property
     def _constants(self) -> tuple[float, Floats, Floats]:
         """The saturated model's sum of y log y + (1 - y) log(1 - y), and w y and w (1 - y)."""
         y = self.response
-        binary = self.edge is not None and self.edge.all()
-        saturated_term = 0.0 if binary else self.total(xlogy(y, y) + xlogy(1 - y, 1 - y))
-        return saturated_term, self.prior * y, self.prior * (1 - y)
+        binary = self.edge_rows is not None and self.edge_rows.all()
+        saturated_term = 0.0 if binary else self.weighted_sum(xlogy(y, y) + xlogy(1 - y, 1 - y))
+        return saturated_term, self.prior_weights * y, self.prior_weights * (1 - y)
 
     def evaluate(self, predictor: Floats) -> tuple[float, Floats]:
         """Return the deviance and the scores w (y - mean)."""
         saturated_term, successes, failures = self._constants
-        eta = self.shifted(predictor)
+        eta = self.add_offset(predictor)
         moderate = eta.max() < _MODERATE_ETA
         one_plus_odds = np.exp(eta if moderate else np.minimum(eta, MAX_EXPONENT))
         one_plus_odds += 1
         # -log(1 - mean) is log(1 + odds), and -log(mean) is that less the predictor.
         if moderate:
-            loss = self.total_log(one_plus_odds) - float(successes @ eta)
+            loss = self.weighted_log_sum(one_plus_odds) - float(successes @ eta)
         else:
-            loss = self.total(np.maximum(np.log(one_plus_odds), eta) - self.response * eta)
+            loss = self.weighted_sum(np.maximum(np.log(one_plus_odds), eta) - self.response * eta)
 
         # w (y - mean) = w (1 - mean) - w (1 - y)
-        scores = np.divide(self.prior, one_plus_odds, out=one_plus_odds)
+        scores = np.divide(self.prior_weights, one_plus_odds, out=one_plus_odds)
         scores -= failures
         return (max(2 * (saturated_term + loss), 0.0) if np.isfinite(loss) else np.inf), scores
 
-    def information(self, predictor: Floats) -> Floats:
-        tail = np.exp(-np.abs(self.shifted(predictor)))
-        return self.weigh(tail / (1 + tail) ** 2)
+    def expected_weights(self, predictor: Floats) -> Floats:
+        tail = np.exp(-np.abs(self.add_offset(predictor)))
+        return self.apply_weights(tail / (1 + tail) ** 2)
 
 
-class _LogPoisson(GLM):
+class _LogPoisson(GLMLikelihood):
     """Poisson counts with the log link in closed form."""
 
     canonical = True
-    concordant = True
+    self_concordant = True
 
     @cached_property
     def _log_response(self) -> Floats:
@@ -86,16 +86,18 @@ class _LogPoisson(GLM):
 
     def evaluate(self, predictor: Floats) -> tuple[float, Floats]:
         """Return the deviance and the scores w (y - mean)."""
-        eta = self.shifted(predictor)
+        eta = self.add_offset(predictor)
         residuals = self.response - np.exp(eta)
-        deviance = 2 * self.total(self.response * (self._log_response - eta) - residuals)
-        return (max(deviance, 0.0) if np.isfinite(deviance) else np.inf), self.weigh(residuals)
+        deviance = 2 * self.weighted_sum(self.response * (self._log_response - eta) - residuals)
+        return (max(deviance, 0.0) if np.isfinite(deviance) else np.inf), self.apply_weights(
+            residuals
+        )
 
-    def information(self, predictor: Floats) -> Floats:
-        return self.weigh(np.exp(self.shifted(predictor)))
+    def expected_weights(self, predictor: Floats) -> Floats:
+        return self.apply_weights(np.exp(self.add_offset(predictor)))
 
 
-class _Probit(GLM):
+class _Probit(GLMLikelihood):
     """The probit link, in logarithms so that its tails keep their digits."""
 
     scoring_steps = 0
@@ -107,38 +109,38 @@ class _Probit(GLM):
         A binary response needs one pair. Proportions need one for successes and one for failures.
         """
         y = self.response
-        if self.edge is not None and self.edge.all():
+        if self.edge_rows is not None and self.edge_rows.all():
             return [(2 * y - 1, np.ones(len(y)))]
         return [(np.ones(len(y)), y), (-np.ones(len(y)), 1 - y)]
 
     @cached_property
     def _saturated_term(self) -> float:
         """The saturated model's weighted sum of y log y + (1 - y) log(1 - y)."""
-        return sum(self.total(xlogy(share, share)) for _, share in self._outcomes)
+        return sum(self.weighted_sum(xlogy(share, share)) for _, share in self._outcomes)
 
     def evaluate(self, predictor: Floats) -> tuple[float, Floats]:
         """Return the deviance and the scores w (y m(eta) - (1 - y) m(-eta))."""
-        eta = self.shifted(predictor)
+        eta = self.add_offset(predictor)
         loss = self._saturated_term
         scores = np.zeros(len(predictor))
         for sign, share in self._outcomes:
             logs, ratio = _log_cdf_and_mills(sign * eta)
-            loss -= self.total(share * logs)
+            loss -= self.weighted_sum(share * logs)
             scores += sign * share * ratio
-        return (max(2 * loss, 0.0) if np.isfinite(loss) else np.inf), self.weigh(scores)
+        return (max(2 * loss, 0.0) if np.isfinite(loss) else np.inf), self.apply_weights(scores)
 
-    def information(self, predictor: Floats) -> Floats:
-        eta = self.shifted(predictor)
-        return self.weigh(_log_cdf_and_mills(eta)[1] * _log_cdf_and_mills(-eta)[1])
+    def expected_weights(self, predictor: Floats) -> Floats:
+        eta = self.add_offset(predictor)
+        return self.apply_weights(_log_cdf_and_mills(eta)[1] * _log_cdf_and_mills(-eta)[1])
 
-    def curvature(self, predictor: Floats) -> Floats:
+    def observed_weights(self, predictor: Floats) -> Floats:
         """Return the observed information, to which z = sign * eta adds m(z) (m(z) + z)."""
-        eta = self.shifted(predictor)
+        eta = self.add_offset(predictor)
         weights = np.zeros(len(predictor))
         for sign, share in self._outcomes:
             ratio = _log_cdf_and_mills(sign * eta)[1]
             weights += share * ratio * (ratio + sign * eta)
-        return self.weigh(weights)
+        return self.apply_weights(weights)
 
 
 def _log_cdf_and_mills(z: Floats) -> tuple[Floats, Floats]:
@@ -149,10 +151,10 @@ def _log_cdf_and_mills(z: Floats) -> tuple[Floats, Floats]:
     return log_ndtr(z), np.sqrt(2 / np.pi) / erfcx(z / -np.sqrt(2))
 
 
-class _LogGamma(GLM):
+class _LogGamma(GLMLikelihood):
     """Gamma responses with the log link in closed form."""
 
-    concordant = True
+    self_concordant = True
     scoring_steps = 0
 
     @cached_property
@@ -161,16 +163,16 @@ class _LogGamma(GLM):
 
     def evaluate(self, predictor: Floats) -> tuple[float, Floats]:
         """Return the deviance and the scores w (y / mean - 1)."""
-        log_ratio = self._log_response - self.shifted(predictor)
+        log_ratio = self._log_response - self.add_offset(predictor)
         scores = np.expm1(log_ratio)
-        deviance = 2 * self.total(scores - log_ratio)
-        return (deviance if np.isfinite(deviance) else np.inf), self.weigh(scores)
+        deviance = 2 * self.weighted_sum(scores - log_ratio)
+        return (deviance if np.isfinite(deviance) else np.inf), self.apply_weights(scores)
 
-    def information(self, predictor: Floats) -> Floats:
-        return self.prior
+    def expected_weights(self, predictor: Floats) -> Floats:
+        return self.prior_weights
 
-    def curvature(self, predictor: Floats) -> Floats:
-        return self.weigh(np.exp(self._log_response - self.shifted(predictor)))
+    def observed_weights(self, predictor: Floats) -> Floats:
+        return self.apply_weights(np.exp(self._log_response - self.add_offset(predictor)))
 
 
 _CLOSED_FORMS = {
@@ -181,6 +183,6 @@ _CLOSED_FORMS = {
 }
 
 
-def likelihood_for(family: Any) -> type[GLM]:
+def likelihood_for(family: Any) -> type[GLMLikelihood]:
     """Return the class that evaluates this statsmodels family fastest."""
-    return _CLOSED_FORMS.get(family_and_link_names(family), GLM)
+    return _CLOSED_FORMS.get(family_and_link_names(family), GLMLikelihood)

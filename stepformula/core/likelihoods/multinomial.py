@@ -16,7 +16,7 @@ from itertools import combinations
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.columns import Columns
+from stepformula.core.columns import ColumnView
 from stepformula.core.likelihoods.base import MAX_LOG_STEP, Derivatives, Likelihood
 
 
@@ -35,16 +35,16 @@ def _log_relative_odds(eta: Floats) -> Floats:
     return log_odds
 
 
-class Multinomial(Likelihood):
+class MultinomialLikelihood(Likelihood):
     """The likelihood of unordered classes, with one equation for each class but the first.
 
     `response` holds codes from 0 to `classes` - 1, and an offset has shape (classes - 1, n).
     """
 
     regular = True
-    concordant = True
-    stride = MAX_LOG_STEP
-    spare = 0.0
+    self_concordant = True
+    max_step = MAX_LOG_STEP
+    copy_share = 0.0
 
     def __init__(
         self,
@@ -61,22 +61,22 @@ class Multinomial(Likelihood):
     def _observed_classes(self) -> tuple[Ints, Floats]:
         """Each row's class: as an index into a flat (classes, n) array, and as indicators."""
         n = len(self.response)
-        others = np.arange(1, self.equations + 1)
+        others = np.arange(1, self.n_equations + 1)
         return self.response * n + np.arange(n), 1.0 * (self.response == others[:, None])
 
     def derivatives(self, predictor: Floats, ancillary: Floats) -> Derivatives:
         """Return the deviance and the scores (classes - 1, n): indicators less probabilities."""
         flat_indices, indicators = self._observed_classes
-        log_odds = _log_relative_odds(self.shifted(predictor))
+        log_odds = _log_relative_odds(self.add_offset(predictor))
         observed_log_odds = log_odds.take(flat_indices)
         odds = np.exp(log_odds, out=log_odds)
         sums = odds.sum(axis=0)
-        deviance = 2 * self.total(np.log(sums) - observed_log_odds)
-        scores = self.weigh(indicators - odds[1:] / sums)
+        deviance = 2 * self.weighted_sum(np.log(sums) - observed_log_odds)
+        scores = self.apply_weights(indicators - odds[1:] / sums)
         return Derivatives(deviance if np.isfinite(deviance) else np.inf, scores)
 
     def information_matrix(
-        self, columns: Columns, predictor: Floats, ancillary: Floats, observed: bool
+        self, columns: ColumnView, predictor: Floats, ancillary: Floats, observed: bool
     ) -> Floats:
         """Compute the information, which is the same whether `observed` or not.
 
@@ -84,8 +84,10 @@ class Multinomial(Likelihood):
         the sum of those over f, nothing cancels when a probability nears 1.
         """
         k = len(columns)
-        classes = self.equations + 1
-        roots = np.sqrt(class_probabilities(self.shifted(predictor)) * np.sqrt(self.prior))
+        classes = self.n_equations + 1
+        roots = np.sqrt(
+            class_probabilities(self.add_offset(predictor)) * np.sqrt(self.prior_weights)
+        )
         pairs = list(combinations(range(classes), 2))
         grams = np.zeros((len(pairs), k, k))
         for rows, piece in columns.pieces():
@@ -97,14 +99,14 @@ class Multinomial(Likelihood):
             information[:, e, :, e] += gram
             information[:, f, :, f] += gram
             information[:, e, :, f] = information[:, f, :, e] = -gram
-        return information[:, 1:, :, 1:].reshape(k * self.equations, k * self.equations)
+        return information[:, 1:, :, 1:].reshape(k * self.n_equations, k * self.n_equations)
 
     @cached_property
     def contrasts(self) -> Floats:
         """The difference between the predictors of each pair of classes."""
-        units = np.eye(self.equations + 1)[:, 1:]
+        units = np.eye(self.n_equations + 1)[:, 1:]
         return np.array([first - second for first, second in combinations(units, 2)])
 
-    def distance(self, shift: Floats) -> float:
+    def change_size(self, shift: Floats) -> float:
         """Return the largest change in the log odds of any two classes, in any row."""
         return float((shift.max(axis=0, initial=0.0) - shift.min(axis=0, initial=0.0)).max())

@@ -26,7 +26,7 @@ from numpy.polynomial.polynomial import polyder, polyval
 from scipy.special import digamma, gammaln, zeta
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.columns import Columns
+from stepformula.core.columns import ColumnView
 from stepformula.core.likelihoods.base import MAX_LOG_STEP, Derivatives, Likelihood, regress
 
 # The power series of (z - log(1 + z)) / z², and the |z| below which it replaces that difference.
@@ -87,7 +87,7 @@ def _dispersion_part(y: Floats, alpha: float, order: int) -> Floats:
     return c[0] - c * ratio**4 + 2 * y * ratio**3 * c_slope - (y * ratio) ** 2 / 2
 
 
-class NegativeBinomial(Likelihood):
+class NegativeBinomialLikelihood(Likelihood):
     """The likelihood of negative binomial counts, whose one ancillary parameter is alpha.
 
     Weights multiply a row's log-likelihood, as in R's glm.nb.
@@ -97,7 +97,7 @@ class NegativeBinomial(Likelihood):
     nonnegative = True
     regular = True
     canonical = False
-    stride = MAX_LOG_STEP
+    max_step = MAX_LOG_STEP
 
     def __init__(
         self,
@@ -107,7 +107,7 @@ class NegativeBinomial(Likelihood):
         counts: Floats | None = None,
     ) -> None:
         super().__init__(response, offset, weights, counts)
-        self.edge = response < np.finfo(float).eps  # so small a count acts as 0
+        self.edge_rows = response < np.finfo(float).eps  # so small a count acts as 0
 
     @cached_property
     def _distinct_counts(self) -> tuple[Floats, Ints, Floats]:
@@ -116,12 +116,12 @@ class NegativeBinomial(Likelihood):
         The dispersion part is costly, and is computed only for these.
         """
         values, indices = np.unique(np.append(self.response, 0.0), return_inverse=True)
-        return values, indices[:-1], np.bincount(indices[:-1], self.prior, len(values))
+        return values, indices[:-1], np.bincount(indices[:-1], self.prior_weights, len(values))
 
     @cached_property
     def _log_term_factors(self) -> tuple[Floats, Floats]:
         """The counts with 1 for 0, whose logarithm is never needed, and the weighted counts."""
-        return np.where(self.response > 0, self.response, 1.0), self.prior * self.response
+        return np.where(self.response > 0, self.response, 1.0), self.prior_weights * self.response
 
     @cached_property
     def saturated_llf(self) -> float:
@@ -132,23 +132,25 @@ class NegativeBinomial(Likelihood):
             return 0.0
         return -float(total_weights[1:] @ (np.log(2 * np.pi * y) / 2 + _stirling_error(1 / y, 0)))
 
-    def starts(self, columns: Columns) -> Iterator[Floats]:
+    def starting_values(self, columns: ColumnView) -> Iterator[Floats]:
         """Yield a fit to the log counts with a moment estimate of alpha, then a plain start."""
         y = self.response
         offset = 0.0 if self.offset is None else self.offset
-        shrunk = (y + np.average(y, weights=self.prior)) / 2
-        coefficients = regress(columns, np.log(shrunk) - offset, self.prior * shrunk / (1 + shrunk))
+        shrunk = (y + np.average(y, weights=self.prior_weights)) / 2
+        coefficients = regress(
+            columns, np.log(shrunk) - offset, self.prior_weights * shrunk / (1 + shrunk)
+        )
 
-        mean = np.exp(self.shifted(columns.combine(coefficients)))
-        alpha = self.total(((y - mean) ** 2 - y) / (1 + mean) ** 2)
-        alpha /= self.total((mean / (1 + mean)) ** 2)
+        mean = np.exp(self.add_offset(columns.combine(coefficients)))
+        alpha = self.weighted_sum(((y - mean) ** 2 - y) / (1 + mean) ** 2)
+        alpha /= self.weighted_sum((mean / (1 + mean)) ** 2)
 
         yield np.append(np.clip(alpha, 1e-3, 2.0), coefficients)
         yield np.append(1.0, np.zeros(len(columns)))
 
     def _residuals(self, predictor: Floats, alpha: float) -> tuple[Floats, Floats, Floats]:
         """Return each row's mean mu, its variance over its mean, 1 + alpha mu, and its score r."""
-        mean = np.exp(np.maximum(self.shifted(predictor), _MIN_ETA))
+        mean = np.exp(np.maximum(self.add_offset(predictor), _MIN_ETA))
         variance_ratio = 1 + alpha * mean
         return mean, variance_ratio, (self.response - mean) / variance_ratio
 
@@ -157,8 +159,8 @@ class NegativeBinomial(Likelihood):
         y, weighted_counts = self._log_term_factors
         excess = (y / mean - 1) / (1 + alpha * y)
         logs = np.log1p(np.maximum(excess, _ABOVE_MINUS_ONE, out=excess))
-        score = self.total(_mean_part_score(r, alpha))
-        return float(weighted_counts @ logs) - self.total(r) + alpha * score, score
+        score = self.weighted_sum(_mean_part_score(r, alpha))
+        return float(weighted_counts @ logs) - self.weighted_sum(r) + alpha * score, score
 
     def derivatives(self, predictor: Floats, ancillary: Floats) -> Derivatives:
         """Return the deviance, the scores of eta, and the gradient of alpha."""
@@ -172,21 +174,25 @@ class NegativeBinomial(Likelihood):
         deviance = 2 * float(mean_part + total_weights @ _dispersion_part(values, alpha, 0))
         gradient = np.array([score - total_weights @ _dispersion_part(values, alpha, 1)])
         finite = np.isfinite(deviance + gradient[0])
-        return Derivatives(max(deviance, 0.0) if finite else np.inf, self.weigh(r), gradient)
+        return Derivatives(
+            max(deviance, 0.0) if finite else np.inf, self.apply_weights(r), gradient
+        )
 
     def ancillary_scores(self, predictor: Floats, ancillary: Floats) -> Floats:
         """Return each row's score of alpha (1, n): 0 at the Poisson limit, where alpha is held."""
         alpha = float(ancillary[0])
         values, indices, _ = self._distinct_counts
         scores = _mean_part_score(self._residuals(predictor, alpha)[2], alpha)
-        return self.weigh(scores - _dispersion_part(values, alpha, 1)[indices])[None] * (alpha > 0)
+        return self.apply_weights(scores - _dispersion_part(values, alpha, 1)[indices])[None] * (
+            alpha > 0
+        )
 
     def working_weights(self, predictor: Floats, ancillary: Floats) -> Floats:
         mean, variance_ratio, _ = self._residuals(predictor, float(ancillary[0]))
-        return self.weigh(mean / variance_ratio)
+        return self.apply_weights(mean / variance_ratio)
 
     def information_matrix(
-        self, columns: Columns, predictor: Floats, ancillary: Floats, observed: bool
+        self, columns: ColumnView, predictor: Floats, ancillary: Floats, observed: bool
     ) -> Floats:
         """Compute the information (1 + k, 1 + k) of alpha and the coefficients.
 
@@ -205,16 +211,18 @@ class NegativeBinomial(Likelihood):
             curvature = 2 * weights * q - r**3 / variance_ratio * polyval(z, polyder(_Q_SERIES))
         else:
             curvature = (2 * q - r**2 / (1 + alpha * self.response)) / alpha
-        alpha_entry = self.total(curvature) + total_weights @ _dispersion_part(values, alpha, 2)
+        alpha_entry = self.weighted_sum(curvature) + total_weights @ _dispersion_part(
+            values, alpha, 2
+        )
 
         matrix = np.zeros((len(columns) + 1, len(columns) + 1))
         if observed:
-            matrix[0, 1:] = matrix[1:, 0] = columns.project(self.weigh(r * weights))
+            matrix[0, 1:] = matrix[1:, 0] = columns.project(self.apply_weights(r * weights))
             weights *= 1 + z
         elif alpha == 0 or not alpha_entry > 0:  # held at the limit, or far from the optimum
-            alpha_entry = max(abs(alpha_entry), self.total((weights / (1 + alpha)) ** 2) / 2)
+            alpha_entry = max(abs(alpha_entry), self.weighted_sum((weights / (1 + alpha)) ** 2) / 2)
         matrix[0, 0] = alpha_entry
-        matrix[1:, 1:] = columns.gram(self.weigh(weights))
+        matrix[1:, 1:] = columns.gram(self.apply_weights(weights))
         return matrix
 
     def residual_deviance(self, predictor: Floats, ancillary: Floats) -> float:

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.special import logit
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.columns import Columns
+from stepformula.core.columns import ColumnView
 from stepformula.core.likelihoods.base import MAX_LOG_STEP, Derivatives, Likelihood, softplus
 
 # While |eta| + |cutpoint| is below this, a product of two odds cannot overflow.
@@ -39,7 +39,7 @@ def _class_limits(cutpoints: Floats) -> tuple[Floats, Floats]:
     return padded[:-1], padded[1:]
 
 
-class Ordinal(Likelihood):
+class OrdinalLikelihood(Likelihood):
     """The likelihood of ordered classes, whose ancillary parameters are the cutpoints.
 
     `response` holds codes from 0 to `classes` - 1. Every class must occur in rows that are fitted,
@@ -48,8 +48,8 @@ class Ordinal(Likelihood):
 
     absorbs_intercept = True
     regular = True
-    concordant = True
-    stride = MAX_LOG_STEP
+    self_concordant = True
+    max_step = MAX_LOG_STEP
 
     def __init__(
         self,
@@ -67,19 +67,19 @@ class Ordinal(Likelihood):
 
     @cached_property
     def _class_weights(self) -> Floats:
-        return self._sum_by_class(self.prior)
+        return self._sum_by_class(self.prior_weights)
 
-    def starts(self, columns: Columns) -> Iterator[Floats]:
+    def starting_values(self, columns: ColumnView) -> Iterator[Floats]:
         """Yield zero coefficients, with the cutpoints that fit the shares of the classes."""
         cutpoints = logit(self._class_weights.cumsum()[:-1] / self._class_weights.sum())
-        centre = 0.0 if self.offset is None else np.average(self.offset, weights=self.prior)
+        centre = 0.0 if self.offset is None else np.average(self.offset, weights=self.prior_weights)
         yield np.append(cutpoints + centre, np.zeros(len(columns)))
 
     def _losses_and_tails(
         self, predictor: Floats, cutpoints: Floats
     ) -> tuple[Floats, Floats, Floats]:
         """Return each row's -log((1 - below) (1 - above)), its `below` and its `above`."""
-        eta = self.shifted(predictor)
+        eta = self.add_offset(predictor)
         lower, upper = _class_limits(cutpoints)
         if max(eta.max(), -eta.min()) + np.abs(cutpoints).max() < _SAFE_EXPONENT:
             # One exponential and one logarithm a row are enough.
@@ -99,12 +99,14 @@ class Ordinal(Likelihood):
         """Return the deviance, the scores of eta, and the gradient of the cutpoints."""
         losses, below, above = self._losses_and_tails(predictor, ancillary)
         lower, upper = _class_limits(ancillary)
-        deviance = 2 * (self.total(losses) - self._class_weights @ np.log(-np.expm1(lower - upper)))
+        deviance = 2 * (
+            self.weighted_sum(losses) - self._class_weights @ np.log(-np.expm1(lower - upper))
+        )
 
         # A cutpoint is the upper limit of one class, and the lower limit of the next.
         width_scores = self._class_weights / np.expm1(upper - lower)
-        total_above = self._sum_by_class(self.weigh(above))
-        total_below = self._sum_by_class(self.weigh(below))
+        total_above = self._sum_by_class(self.apply_weights(above))
+        total_below = self._sum_by_class(self.apply_weights(below))
         gradient = (total_above + width_scores)[:-1] - (total_below + width_scores)[1:]
         return Derivatives(deviance if np.isfinite(deviance) else np.inf, below - above, gradient)
 
@@ -117,18 +119,18 @@ class Ordinal(Likelihood):
         scores = np.zeros((self.n_ancillary + 2, n))
         scores[self.response, np.arange(n)] = -below - width_scores
         scores[self.response + 1, np.arange(n)] = above + width_scores
-        return self.weigh(scores[1:-1])
+        return self.apply_weights(scores[1:-1])
 
     def information_matrix(
-        self, columns: Columns, predictor: Floats, ancillary: Floats, observed: bool
+        self, columns: ColumnView, predictor: Floats, ancillary: Floats, observed: bool
     ) -> Floats:
         """Compute the information of the cutpoints and the coefficients.
 
         It is always the observed information, which R's polr and statsmodels also report.
         """
         _, below, above = self._losses_and_tails(predictor, ancillary)
-        lower_weights = self.weigh(below * (1 - below))
-        upper_weights = self.weigh(above * (1 - above))
+        lower_weights = self.apply_weights(below * (1 - below))
+        upper_weights = self.apply_weights(above * (1 - above))
 
         # The cutpoints' part is tridiagonal, as only the width of a class joins two of them.
         lower, upper = _class_limits(ancillary)

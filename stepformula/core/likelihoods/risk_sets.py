@@ -21,7 +21,7 @@ import numpy as np
 from scipy import sparse
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.columns import Columns
+from stepformula.core.columns import ColumnView
 
 # While eta has a smaller range than this, one shift keeps every risk, and its square, in range.
 _MAX_ETA_RANGE = 250
@@ -44,7 +44,7 @@ class Risks(Protocol):
         `values` has shape (T,), and the result (n,). This is the transpose of `sums`.
         """
 
-    def column_sums(self, columns: Columns) -> Iterator[tuple[slice, Floats]]:
+    def column_sums(self, columns: ColumnView) -> Iterator[tuple[slice, Floats]]:
         """Yield ranges that cover all times, each with the `sums` of every column (k, times)."""
 
 
@@ -167,7 +167,7 @@ class _NestedRisks:
         totals *= self._risks
         return totals
 
-    def column_sums(self, columns: Columns) -> Iterator[tuple[slice, Floats]]:
+    def column_sums(self, columns: ColumnView) -> Iterator[tuple[slice, Floats]]:
         """Accumulate the columns a piece of rows at a time, yielding the sets that end there."""
         sets = self._sets
         size = max(columns.piece_size, len(self._sorted_risks) // 100)
@@ -223,7 +223,7 @@ class _TreeRisks:
     def spread(self, values: Floats) -> Floats:
         return self._rows_to_nodes.T @ (self._nodes_to_times.T @ values)
 
-    def column_sums(self, columns: Columns) -> Iterator[tuple[slice, Floats]]:
+    def column_sums(self, columns: ColumnView) -> Iterator[tuple[slice, Floats]]:
         """Yield the sums of all times at once, computed one column at a time."""
         sums = np.empty((len(columns), len(self.shift)))
         for position in range(len(columns)):

@@ -9,7 +9,7 @@ class OutOfTime(Exception):
     """The time limit of a subset search has passed."""
 
 
-class Clock:
+class SearchClock:
     """The progress and the time limit of one search.
 
     `report` is called with the number of models scored so far, and `limit` is in seconds.

@@ -17,7 +17,7 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any
 
-from stepformula.core.subsets.clock import Clock
+from stepformula.core.subsets.clock import SearchClock
 from stepformula.core.subsets.least_squares.kernel import (
     addition,
     bounds,
@@ -52,7 +52,7 @@ class Kernel:
 
     _process_seconds = 0.0  # processor time as plain Python, over all searches in this process
 
-    def __init__(self, clock: Clock, warn_uncompiled: Callable[[], None]) -> None:
+    def __init__(self, clock: SearchClock, warn_uncompiled: Callable[[], None]) -> None:
         self._clock = clock
         self._warn_uncompiled = warn_uncompiled
         self._walk: Walk = walking.walk

@@ -15,7 +15,7 @@ from stepformula.core.subsets.least_squares.worker import KernelWorker, Subtree
 _POLL_SECONDS = 0.02  # how long the calling thread waits for work before it checks the time limit
 
 
-def core_count() -> int:
+def count_cores() -> int:
     """Return the number of cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))

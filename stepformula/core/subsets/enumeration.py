@@ -18,7 +18,13 @@ from typing import NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Bools, Floats, Ints, solve_triangle
-from stepformula.core.subsets.space import CONSTANT, RESPONSE, Models, Space, within_rounding
+from stepformula.core.subsets.space import (
+    CONSTANT,
+    RESPONSE,
+    ModelBatch,
+    ModelSpace,
+    within_rounding,
+)
 
 _STACK_SIZE = 2**19  # a stack that holds more numbers than this is split in two
 
@@ -38,8 +44,8 @@ class _Stack(NamedTuple):
 
 
 def enumerate_models(
-    space: Space, fixed: list[int], free: list[int], max_rank: float = np.inf
-) -> Iterator[Models]:
+    space: ModelSpace, fixed: list[int], free: list[int], max_rank: float = np.inf
+) -> Iterator[ModelBatch]:
     """Yield, in batches, the legal models that have all of `fixed` and any of `free`.
 
     Parameters
@@ -99,9 +105,9 @@ def enumerate_models(
         pending.append((position + 1, stack))
 
 
-def _initial_stack(space: Space, fixed: list[int], columns: Ints, max_rank: float) -> _Stack:
+def _initial_stack(space: ModelSpace, fixed: list[int], columns: Ints, max_rank: float) -> _Stack:
     """Return the stack of one model, that of the fixed terms, with its residuals of `columns`."""
-    span = space.span(space.columns_of(fixed), columns)
+    span = space.factorise(space.columns_of(fixed), columns)
     parts = [span.residuals]
     if not space.independent:
         # There is an error row for the intercept, each fixed column, and each that may be added.
@@ -115,7 +121,7 @@ def _initial_stack(space: Space, fixed: list[int], columns: Ints, max_rank: floa
         ]
     rank = np.array([len(span.basis) + space.intercept])
     vectors = np.vstack(parts).T[None].copy()
-    return _Stack(space.packed(fixed)[None], rank, vectors, len(span.residuals))
+    return _Stack(space.pack_terms(fixed)[None], rank, vectors, len(span.residuals))
 
 
 def _compress_rows(stack: _Stack) -> _Stack:
@@ -130,20 +136,20 @@ def _compress_rows(stack: _Stack) -> _Stack:
     return stack._replace(vectors=vectors, n_rows=n_columns)
 
 
-def _add_term(space: Space, stack: _Stack, term: int, noise: Floats) -> _Stack:
+def _add_term(space: ModelSpace, stack: _Stack, term: int, noise: Floats) -> _Stack:
     """Add a term, whose columns lead the stack, to each model that has its margins.
 
     `noise` holds the rounding errors of the initial stack's columns.
     """
-    margins = space.packed(space.within[term])
+    margins = space.pack_terms(space.margins[term])
     has_margins = (stack.members & margins == margins).all(axis=1)
     parents = stack if has_margins.all() else stack.take(has_margins)
-    parents = parents._replace(members=parents.members | space.packed([term]))
+    parents = parents._replace(members=parents.members | space.pack_terms([term]))
     start = len(noise) - stack.vectors.shape[1]
     return _project_out(parents, noise[start : start + len(space.columns[term])])
 
 
-def _add_each_term(space: Space, stack: _Stack, terms: list[int], noise: Floats) -> _Stack:
+def _add_each_term(space: ModelSpace, stack: _Stack, terms: list[int], noise: Floats) -> _Stack:
     """Return every legal model that adds one of the one-column `terms` to a model of the stack.
 
     The stack's columns are those of `terms` and then the targets, and `noise` holds their rounding
@@ -152,8 +158,8 @@ def _add_each_term(space: Space, stack: _Stack, terms: list[int], noise: Floats)
     included = np.unpackbits(stack.members, axis=1).astype(bool)
     is_legal = np.ones((len(stack.rank), len(terms)), bool)
     for position, term in enumerate(terms):
-        if space.within[term]:
-            is_legal[:, position] = included[:, list(space.within[term])].all(axis=1)
+        if space.margins[term]:
+            is_legal[:, position] = included[:, list(space.margins[term])].all(axis=1)
     parents, positions = is_legal.nonzero()
     n_pairs = len(parents)
 
@@ -202,7 +208,7 @@ def _residual_ss(vectors: Floats, n_rows: int, noise: Floats) -> Floats:
     return squares
 
 
-def _score_stack(stack: _Stack, noise: Floats, intercept: bool) -> Models:
+def _score_stack(stack: _Stack, noise: Floats, intercept: bool) -> ModelBatch:
     """Read each model's fit from the last columns: the constant (if held) and the response."""
     response = stack.vectors[:, -1]
     if intercept:
@@ -211,4 +217,4 @@ def _score_stack(stack: _Stack, noise: Floats, intercept: bool) -> Models:
         spans_constant = _residual_ss(stack.vectors[:, -2], stack.n_rows, noise[-2]) == 0
     ssr = _residual_ss(response, stack.n_rows, noise[-1])
     inherited = np.abs(response[:, stack.n_rows :]).sum(axis=1)
-    return Models(stack.members, stack.rank, ssr, spans_constant, inherited)
+    return ModelBatch(stack.members, stack.rank, ssr, spans_constant, inherited)

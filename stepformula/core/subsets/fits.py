@@ -14,7 +14,7 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, invert_triangle
 from stepformula.core.engine import FitStatus
-from stepformula.core.subsets.space import CONSTANT, RESPONSE, SAFE_INFLATION, Space
+from stepformula.core.subsets.space import CONSTANT, RESPONSE, SAFE_INFLATION, ModelSpace
 
 PruningTest = Callable[[float], bool]  # whether a loss of this much or more rules a model out
 
@@ -59,11 +59,11 @@ class SubsetFit(ABC):
         return self.loss, np.nan, np.nan
 
 
-class Fitter(ABC):
+class SubsetFitter(ABC):
     """A way to fit any subset of one problem's columns."""
 
     equations = 1  # the number of coefficients that each column has
-    base: int  # the number of parameters in the model with no columns
+    n_base_parameters: int  # the number of parameters in the model with no columns
     max_useful_columns: float  # a fit with more columns is unlikely to give a useful bound
     convex = True  # whether the loss is convex in the parameters
 
@@ -76,12 +76,12 @@ class Fitter(ABC):
         return None
 
 
-class LeastSquaresFitter(Fitter):
+class LeastSquaresFitter(SubsetFitter):
     """Fits by QR on the reduction. The loss is the residual share of the total sum of squares."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: ModelSpace) -> None:
         self.space = space
-        self.base = int(space.intercept)
+        self.n_base_parameters = int(space.intercept)
         self.max_useful_columns = space.data.reduction.nobs
 
     def fit(self, columns: list[int]) -> "LeastSquaresSubsetFit":
@@ -91,11 +91,11 @@ class LeastSquaresFitter(Fitter):
 class LeastSquaresSubsetFit(SubsetFit):
     """A least-squares fit. Its `covariance` is the inverse of X'X, so deletion costs are exact."""
 
-    def __init__(self, space: Space, columns: list[int]) -> None:
+    def __init__(self, space: ModelSpace, columns: list[int]) -> None:
         targets = [RESPONSE] if space.intercept else [CONSTANT, RESPONSE]
         self.columns = columns
         self._space = space
-        self._span = space.span(np.array(columns, np.intp), targets)
+        self._span = space.factorise(np.array(columns, np.intp), targets)
         residual_ss = space.residual_ss(self._span, targets)
         self.loss = residual_ss.item(-1)
         self.constant = space.intercept or residual_ss.item(0) == 0
@@ -121,5 +121,5 @@ class LeastSquaresSubsetFit(SubsetFit):
         return type(self)(self._space, columns)
 
     def scores(self, columns: list[int]) -> Floats:
-        residuals = self._space.span(self._span.basis, [*columns, RESPONSE]).residuals
+        residuals = self._space.factorise(self._span.basis, [*columns, RESPONSE]).residuals
         return residuals[:, -1] @ residuals[:, :-1]

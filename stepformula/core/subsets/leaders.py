@@ -15,11 +15,11 @@ _ABSOLUTE_TIE = 1e-7
 _RELATIVE_TIE = 1e-12
 
 
-class TooMany(Exception):
+class TooManyModels(Exception):
     """More models qualify than a subset search is allowed to list."""
 
 
-class Entry(NamedTuple):
+class RankedModel(NamedTuple):
     """A fitted model. These sort best first: by key, size, number of terms and formula order."""
 
     key: float
@@ -27,16 +27,16 @@ class Entry(NamedTuple):
     n_terms: int
     terms: tuple[int, ...]
     constant: bool  # whether the columns span a constant
-    note: int  # a `FitStatus`
+    status: int  # a `FitStatus`
     figures: tuple[float, ...]  # the loss, the log-likelihood and the dispersion
 
 
-def rounding(key: float, unit: float = 1.0) -> float:
+def tie_tolerance(key: float, unit: float = 1.0) -> float:
     """Return how close another key must be to tie with this one; see `BestModels` for `unit`."""
     return _ABSOLUTE_TIE * unit + _RELATIVE_TIE * abs(key) if np.isfinite(key) else 0.0
 
 
-class Leaders:
+class BestModels:
     """The `nbest` best models offered so far, of each size if `by_size` and otherwise in all.
 
     Parameters
@@ -68,28 +68,28 @@ class Leaders:
         unit: float = 1.0,
     ) -> None:
         self.max_size = max_size
-        self.cutoff = np.full(max_size + 1, max_key + rounding(max_key, unit))
+        self.cutoff = np.full(max_size + 1, max_key + tie_tolerance(max_key, unit))
         self.tied = np.full(max_size + 1, np.inf)
         self._nbest = nbest
         self._by_size = by_size
         self._max_models = max_models
         self._unit = unit
-        self._groups: list[list[Entry]] = [[] for _ in range(max_size + 1 if by_size else 1)]
+        self._groups: list[list[RankedModel]] = [[] for _ in range(max_size + 1 if by_size else 1)]
 
-    def _group(self, size: int) -> list[Entry]:
+    def _group(self, size: int) -> list[RankedModel]:
         """Return the sorted list of models that a model of this size competes with."""
         return self._groups[size if self._by_size else 0]
 
-    def worst(self, size: int) -> Entry:
+    def worst(self, size: int) -> RankedModel:
         """Return the model to beat at a size whose `nbest` places are all taken."""
         return self._group(size)[-1]
 
-    def offer(self, entry: Entry) -> None:
+    def offer(self, entry: RankedModel) -> None:
         """Keep a model if it is among the best, and tighten the cutoffs."""
         group = self._group(entry.size)
 
         # A tied model takes the very key of its equals, so that the later fields break the tie.
-        tolerance = rounding(entry.key, self._unit)
+        tolerance = tie_tolerance(entry.key, self._unit)
         position = bisect_left(group, (entry.key - tolerance,))
         if position < len(group) and group[position].key <= entry.key + tolerance:
             entry = entry._replace(key=group[position].key)
@@ -97,14 +97,14 @@ class Leaders:
         insort(group, entry)
         del group[self._nbest :]
         if len(group) > self._max_models:
-            raise TooMany
+            raise TooManyModels
 
         if len(group) == self._nbest:
             worst_key = group[-1].key
             sizes = entry.size if self._by_size else slice(None)
-            self.cutoff[sizes] = worst_key + rounding(worst_key, self._unit)
-            self.tied[sizes] = worst_key - rounding(worst_key, self._unit)
+            self.cutoff[sizes] = worst_key + tie_tolerance(worst_key, self._unit)
+            self.tied[sizes] = worst_key - tie_tolerance(worst_key, self._unit)
 
-    def entries(self) -> list[Entry]:
+    def entries(self) -> list[RankedModel]:
         """Return the models kept, best first, and grouped by size if they compete by size."""
         return [entry for group in self._groups for entry in group]

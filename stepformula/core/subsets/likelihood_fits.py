@@ -13,16 +13,21 @@ import numpy as np
 
 from stepformula.core import bounds, irls
 from stepformula.core.arrays import Floats
-from stepformula.core.candidate import Anchor, Candidate, compute_removal_start, fit_afresh
+from stepformula.core.candidate import (
+    Anchor,
+    CandidateFit,
+    compute_removal_start,
+    fit_from_neighbour,
+)
 from stepformula.core.engine import FitStatus
 from stepformula.core.irls import Optimum
-from stepformula.core.objective import Objective, inverse_root
-from stepformula.core.subsets.fits import Fitter, PruningTest, SubsetFit
+from stepformula.core.objective import Objective, compute_inverse_root
+from stepformula.core.subsets.fits import PruningTest, SubsetFit, SubsetFitter
 
 _PRUNING_PASSES = 2  # a third pass over the rows would raise the lower bound by next to nothing
 
 
-class LikelihoodFitter(Fitter):
+class LikelihoodFitter(SubsetFitter):
     """Fits by Newton's method.
 
     Attributes
@@ -38,19 +43,21 @@ class LikelihoodFitter(Fitter):
     def __init__(self, objective: Objective, intercept: bool) -> None:
         likelihood = objective.likelihood
         self.objective = objective
-        self.equations = likelihood.equations
+        self.equations = likelihood.n_equations
         self.intercept_columns = [0] if intercept and not likelihood.absorbs_intercept else []
-        self.base = likelihood.n_ancillary + len(self.intercept_columns) * self.equations
+        self.n_base_parameters = (
+            likelihood.n_ancillary + len(self.intercept_columns) * self.equations
+        )
         self.max_useful_columns = likelihood.nobs / (2 * self.equations)
         self.convex = likelihood.regular
-        self.reach = bounds.Reach(objective) if likelihood.concordant else None
+        self.reach = bounds.ReachFinder(objective) if likelihood.self_concordant else None
 
     def fit(self, columns: list[int]) -> "LikelihoodSubsetFit":
         optimum = irls.maximise(self.objective, self.intercept_columns + columns)
         return LikelihoodSubsetFit(self, columns, optimum)
 
     def log_likelihood(self, loss: Any) -> Any:
-        return self.objective.likelihood.figures(loss, 0, None)[1]
+        return self.objective.likelihood.fit_statistics(loss, 0, None)[1]
 
 
 class _QuadraticApproximation(NamedTuple):
@@ -73,13 +80,15 @@ class LikelihoodSubsetFit(SubsetFit):
         self._model = fitter.intercept_columns + columns
         self.columns = columns
         self.loss = optimum.deviance
-        self.status = optimum.note
+        self.status = optimum.status
         if not self._objective.likelihood.fixed_dispersion and self.status != FitStatus.DIVERGED:
             self.loss = self.figures()[0]  # exactly 0 for a perfect fit
 
     @property
     def coefficients(self) -> Floats:
-        return self._optimum.parameters[self._fitter.base :].reshape(-1, self._fitter.equations)
+        return self._optimum.parameters[self._fitter.n_base_parameters :].reshape(
+            -1, self._fitter.equations
+        )
 
     @cached_property
     def _quadratic(self) -> _QuadraticApproximation | None:
@@ -94,17 +103,17 @@ class LikelihoodSubsetFit(SubsetFit):
         observed = likelihood.regular and not (likelihood.nonnegative and parameters[0] == 0)
         point = objective.evaluate(self._model, parameters, observed)
         assert point.information is not None
-        root = inverse_root(point.information, bounds.CONDITION)
+        root = compute_inverse_root(point.information, bounds.MAX_CONDITION)
         if root is None:
             return None
 
         effects = point.gradient @ root
-        ancillary = likelihood.split(parameters)[1]
+        ancillary = likelihood.split_parameters(parameters)[1]
         rates = likelihood.ancillary_rates(ancillary)
         anchor = Anchor(objective.predictor(self._model, parameters), ancillary, rates, self.status)
         reach = np.inf
         if self._fitter.reach is not None:
-            reach = self._fitter.reach.of(self._model, root, rates)
+            reach = self._fitter.reach.bound_reach(self._model, root, rates)
         return _QuadraticApproximation(
             point.information, root, float(effects @ effects), reach, anchor
         )
@@ -113,44 +122,44 @@ class LikelihoodSubsetFit(SubsetFit):
     def covariance(self) -> Floats | None:
         if self._quadratic is None:
             return None
-        root = self._quadratic.inverse_root[self._fitter.base :]
+        root = self._quadratic.inverse_root[self._fitter.n_base_parameters :]
         return root @ root.T
 
     def lower_bounds(self, costs: Floats) -> Floats | None:
         quadratic = self._quadratic
         if quadratic is None or quadratic.reach == np.inf:
             return None
-        min_rise = bounds.least_lost(costs, quadratic.score, quadratic.reach, 1.0)
-        return irls.less_rounding(self.loss) + min_rise
+        min_rise = bounds.bound_rise(costs, quadratic.score, quadratic.reach, 1.0)
+        return irls.subtract_rounding_error(self.loss) + min_rise
 
     def refit(self, columns: list[int], can_prune: PruningTest | None = None) -> Self | None:
         fitter = self._fitter
         model = fitter.intercept_columns + columns
         candidate = self._start_submodel(model)
         if candidate is None:
-            optimum = fit_afresh(self._objective, model, self._model, self._optimum)
+            optimum = fit_from_neighbour(self._objective, model, self._model, self._optimum)
             return type(self)(fitter, columns, optimum)
 
         if can_prune is not None and fitter.reach is not None:
             for _ in range(_PRUNING_PASSES):
                 if candidate.optimum is None:
                     candidate.advance()
-                    if candidate.floor > -np.inf and can_prune(candidate.floor):
+                    if candidate.lower_bound > -np.inf and can_prune(candidate.lower_bound):
                         return None
         return type(self)(fitter, columns, candidate.finish())
 
-    def _start_submodel(self, model: list[int]) -> Candidate | None:
+    def _start_submodel(self, model: list[int]) -> CandidateFit | None:
         """Set up the fit of a model inside this one, or return None if it has no start."""
         if not (self._fitter.convex and len(model) and set(model) <= set(self._model)):
             return None
         quadratic = self._quadratic
         if quadratic is None:
             return None
-        kept = self._objective.shared(self._model, model)
+        kept = self._objective.submodel_indices(self._model, model)
         start = compute_removal_start(self._optimum.parameters, quadratic.information, kept)
         if start is None:
             return None
-        return Candidate(
+        return CandidateFit(
             self._objective,
             model,
             start.point,
@@ -162,8 +171,10 @@ class LikelihoodSubsetFit(SubsetFit):
 
     def scores(self, columns: list[int]) -> Floats:
         larger = self._model + columns
-        parameters = self._objective.carry(self._optimum.parameters, self._model, larger)
+        parameters = self._objective.transfer_parameters(
+            self._optimum.parameters, self._model, larger
+        )
         return self._objective.evaluate(larger, parameters).gradient[-len(columns) :]
 
     def figures(self) -> tuple[float, ...]:
-        return irls.figures(self._objective, self._model, self._optimum)
+        return irls.compute_fit_statistics(self._objective, self._model, self._optimum)

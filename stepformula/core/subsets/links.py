@@ -8,19 +8,19 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from stepformula.core.subsets.space import Space, find_required_terms
+from stepformula.core.subsets.space import ModelSpace, find_required_terms
 
-Terms = frozenset[int]
+ModelTerms = frozenset[int]
 
 
 class ModelRange(NamedTuple):
     """The legal models that have all of the terms in `fixed` and any of those in `free`."""
 
-    fixed: Terms
-    free: Terms
+    fixed: ModelTerms
+    free: ModelTerms
 
 
-class Links:
+class TermConstraints:
     """The constraints between the terms of a subset search.
 
     Each group in `together` is in or out of a model as a whole. A model has at most one term from
@@ -40,12 +40,12 @@ class Links:
 
     def __init__(
         self,
-        space: Space,
+        space: ModelSpace,
         together: Sequence[Sequence[int]] = (),
         alternatives: Sequence[Sequence[int]] = (),
     ) -> None:
-        terms = range(space.count)
-        direct = {term: set(space.within[term]) for term in terms}
+        terms = range(space.n_terms)
+        direct = {term: set(space.margins[term]) for term in terms}
         for group in together:
             for term in group:
                 direct[term].update(group)
@@ -62,7 +62,7 @@ class Links:
         for group in alternatives:
             for term in group:
                 others = (self.required_by[other] for other in group if other != term)
-                excluded = Terms().union(*others)
+                excluded = ModelTerms().union(*others)
                 for dependent in required_by[term]:
                     excludes[dependent] |= excluded
         self.excludes = list(map(frozenset, excludes))
@@ -84,13 +84,13 @@ class Links:
         """Return those of the models that lack a term."""
         return ModelRange(models.fixed, models.free - self.required_by[term])
 
-    def find_conflicts(self, terms: Terms) -> list[int]:
+    def find_conflicts(self, terms: ModelTerms) -> list[int]:
         """Return those of the terms that exclude another of them."""
         if not self.has_alternatives:
             return []
         return [term for term in terms if not self.excludes[term].isdisjoint(terms)]
 
-    def count(self, limit: int) -> int:
+    def count_models(self, limit: int) -> int:
         """Return the number of legal models, or some number above `limit` if there are more.
 
         The terms are decided one at a time. Partial models that leave the same terms undecided have
@@ -98,7 +98,7 @@ class Links:
         """
         counts = Counter({self.all_models.free: 1})  # by the set of undecided terms
         for term in self._free_terms:
-            next_counts = Counter[Terms]()
+            next_counts = Counter[ModelTerms]()
             for undecided, count in counts.items():
                 if term in undecided:  # count the models without it, and then those with it
                     next_counts[undecided - self.required_by[term]] += count

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.subsets.space import Models
+from stepformula.core.subsets.space import ModelBatch
 
 _BIT_COUNTS = np.array([byte.bit_count() for byte in range(256)], np.uint8)
 
@@ -23,13 +23,13 @@ _ABSOLUTE_ERROR = 5e-15
 _INHERITED_SHARE = 2e-3  # `inherited` is the rank test's generous bound; real errors are far less
 
 
-class Penalty(NamedTuple):
+class LogCriterion(NamedTuple):
     """A criterion in the form score = log(ssr + addend) + offset. Smaller is better."""
 
     addend: Floats  # by rank
     offset: Floats  # by whether a constant is spanned, and by rank
 
-    def of(self, models: Models) -> Floats:
+    def score(self, models: ModelBatch) -> Floats:
         """Return the score of each model."""
         with np.errstate(divide="ignore"):
             misfit = np.log(models.ssr + self.addend[models.rank])
@@ -41,18 +41,18 @@ class Penalty(NamedTuple):
             return np.exp(scores - self.offset) - self.addend
 
 
-def term_counts(members: Ints) -> Ints:
+def count_terms(members: Ints) -> Ints:
     """Return the number of terms in each row of packed bits."""
     return _BIT_COUNTS[members].sum(axis=1, dtype=np.intp)
 
 
-def tie_keys(models: Models) -> list[Ints]:
+def tie_keys(models: ModelBatch) -> list[Ints]:
     """Return the keys that break ties, for `np.lexsort`, whose last key counts most."""
     formula_order = (~models.members).T[::-1]  # a model that has an earlier term sorts first
-    return [*formula_order, term_counts(models.members), models.rank]
+    return [*formula_order, count_terms(models.members), models.rank]
 
 
-def ranked(models: Models, penalty: Penalty | None = None) -> Models:
+def sort_models(models: ModelBatch, penalty: LogCriterion | None = None) -> ModelBatch:
     """Sort models best first by a criterion, or without one by rank and then by ssr.
 
     Neighbours that differ by no more than rounding error are tied, and each run of tied models is
@@ -66,7 +66,7 @@ def ranked(models: Models, penalty: Penalty | None = None) -> Models:
         differs = np.diff(models.rank) != 0
         differs |= np.diff(np.sqrt(models.ssr)) > _neighbour_tolerances(models)
     else:
-        scores = np.maximum(penalty.of(models), _MIN_SCORE)
+        scores = np.maximum(penalty.score(models), _MIN_SCORE)
         order = np.argsort(scores)
         models = models.take(order)
         # An error e in the length r of the residual is an error of 2e / r in log(r^2).
@@ -87,7 +87,7 @@ def ranked(models: Models, penalty: Penalty | None = None) -> Models:
     return result._replace(ssr=models.ssr[starts_run][runs]) if penalty is None else result
 
 
-def _neighbour_tolerances(models: Models) -> Floats:
+def _neighbour_tolerances(models: ModelBatch) -> Floats:
     """Return how far rounding may separate the residual lengths of each two adjacent models."""
     errors = (
         _RELATIVE_ERROR * np.sqrt(models.ssr)

@@ -13,14 +13,19 @@ from typing import NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.subsets.leaders import TooMany
+from stepformula.core.subsets.leaders import TooManyModels
 from stepformula.core.subsets.least_squares.kernel.recording import RESIDUAL_ROUNDING
 from stepformula.core.subsets.least_squares.redundant_terms import (
     find_duplicates,
     find_equivalent_models,
 )
-from stepformula.core.subsets.ordering import Penalty, positions_in_group, ranked, tie_keys
-from stepformula.core.subsets.space import Models, Space
+from stepformula.core.subsets.ordering import (
+    LogCriterion,
+    positions_in_group,
+    sort_models,
+    tie_keys,
+)
+from stepformula.core.subsets.space import ModelBatch, ModelSpace
 
 SLACK = 1 + 1e-8  # a cutoff is this multiple of the ssr to beat, to allow for the search's error
 _N_SPARE = 16  # the most models that are kept beyond `nbest`
@@ -40,7 +45,7 @@ class Cutoffs(NamedTuple):
     last: Ints  # by rank: the terms of the worst model kept, as packed bits
 
 
-class Records:
+class BestSoFar:
     """The best models offered so far. Several threads may offer models at once.
 
     Parameters
@@ -70,10 +75,10 @@ class Records:
 
     def __init__(
         self,
-        space: Space,
+        space: ModelSpace,
         nbest: int,
         max_rank: int,
-        penalty: Penalty | None,
+        penalty: LogCriterion | None,
         max_score: float = np.inf,
         max_models: float = np.inf,
     ) -> None:
@@ -89,22 +94,24 @@ class Records:
         # Models compete within a group: one for each rank, or with a criterion one for all.
         n_ranks = space.matrix.shape[1] + 1
         self._group_of_rank = np.arange(n_ranks) if penalty is None else np.zeros(n_ranks, int)
-        self._scoring = penalty or Penalty(np.zeros(n_ranks), np.zeros((2, n_ranks)))
+        self._scoring = penalty or LogCriterion(np.zeros(n_ranks), np.zeros((2, n_ranks)))
 
-        no_members = space.packed([])[None][:0]
-        self.models = Models.plain(no_members, np.empty(0, int), np.empty(0), True)
+        no_members = space.pack_terms([])[None][:0]
+        self.models = ModelBatch.without_inherited_error(
+            no_members, np.empty(0, int), np.empty(0), True
+        )
         self.cutoffs = self._compute_cutoffs(self.models, np.empty(0), np.empty(0, int))
 
-    def offer(self, models: Models) -> None:
+    def offer(self, models: ModelBatch) -> None:
         """Merge a batch of models with those kept, and tighten the cutoffs."""
         candidates = self._within_cutoffs(models)
         if not len(candidates.ssr):
             return
         with self._lock:
-            models = Models.joined([self.models, candidates])
+            models = ModelBatch.concatenate([self.models, candidates])
             models = models.take(_distinct_rows(models.members))
 
-            grid_scores = np.round(self._scoring.of(models) / _GRID)
+            grid_scores = np.round(self._scoring.score(models) / _GRID)
             order = np.lexsort([*tie_keys(models), grid_scores, self._group_of_rank[models.rank]])
             positions = positions_in_group(self._group_of_rank[models.rank[order]])
             is_kept = positions < self.nbest + _N_SPARE
@@ -114,13 +121,13 @@ class Records:
             self.cutoffs = self._compute_cutoffs(models, grid_scores[rows], positions[is_kept])
             self.models = self._within_cutoffs(models)
             if len(self.models.rank) > self._max_models:
-                raise TooMany
+                raise TooManyModels
 
-    def _within_cutoffs(self, models: Models) -> Models:
+    def _within_cutoffs(self, models: ModelBatch) -> ModelBatch:
         cutoffs = self.cutoffs.ssr[models.constant.astype(np.intp), models.rank]
         return models.take(models.ssr <= cutoffs)
 
-    def _compute_cutoffs(self, models: Models, grid_scores: Floats, positions: Ints) -> Cutoffs:
+    def _compute_cutoffs(self, models: ModelBatch, grid_scores: Floats, positions: Ints) -> Cutoffs:
         """Return the cutoffs that the kept models set.
 
         Parameters
@@ -165,7 +172,7 @@ class Records:
         ssr[:, self.max_rank + 1 :] = -1.0
         return Cutoffs(ssr, tied, last)
 
-    def winners(self) -> Models:
+    def refit_best(self) -> ModelBatch:
         """Fit the kept models afresh, and return the best of them in order."""
         space = self.space
         best = self._select_best(space.fit(self.models.members))
@@ -174,7 +181,7 @@ class Records:
         # such a term ranks just behind its equivalent, so all can be reached from those found.
         seen = {members.tobytes() for members in best.members}
         expanded: set[bytes] = set()
-        while self.nbest > 1 and space.may_repeat:
+        while self.nbest > 1 and space.may_have_redundant_terms:
             new_models = []
             for members in best.members:
                 if members.tobytes() in expanded:
@@ -186,15 +193,19 @@ class Records:
                         new_models.append(equivalent)
             if not new_models:
                 break
-            best = self._select_best(Models.joined([best, space.fit(np.array(new_models))]))
+            best = self._select_best(
+                ModelBatch.concatenate([best, space.fit(np.array(new_models))])
+            )
         return best
 
-    def _select_best(self, models: Models) -> Models:
+    def _select_best(self, models: ModelBatch) -> ModelBatch:
         """Return the first `nbest` eligible models of each group, in order."""
-        is_eligible = (models.rank <= self.max_rank) & (self._scoring.of(models) <= self._max_score)
+        is_eligible = (models.rank <= self.max_rank) & (
+            self._scoring.score(models) <= self._max_score
+        )
         if is_eligible.sum() > self._max_models:
-            raise TooMany
-        models = ranked(models.take(is_eligible), self.penalty)
+            raise TooManyModels
+        models = sort_models(models.take(is_eligible), self.penalty)
         return models.take(positions_in_group(self._group_of_rank[models.rank]) < self.nbest)
 
 

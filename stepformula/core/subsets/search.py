@@ -8,7 +8,7 @@ well enough conditioned for the kernel, the compiled inner loop that does nearly
 import sys
 from dataclasses import dataclass
 
-from stepformula.core.subsets.clock import Clock
+from stepformula.core.subsets.clock import SearchClock
 from stepformula.core.subsets.compiling import Kernel
 from stepformula.core.subsets.crew import KernelThreadPool
 from stepformula.core.subsets.enumeration import enumerate_models
@@ -19,9 +19,9 @@ from stepformula.core.subsets.least_squares.aliased_branches import (
 )
 from stepformula.core.subsets.least_squares.greedy import forward_selection
 from stepformula.core.subsets.least_squares.worker import KernelProblem, KernelWorker
-from stepformula.core.subsets.links import Links
-from stepformula.core.subsets.records import Records
-from stepformula.core.subsets.space import Models
+from stepformula.core.subsets.links import TermConstraints
+from stepformula.core.subsets.records import BestSoFar
+from stepformula.core.subsets.space import ModelBatch
 
 FEW_MODELS = 2**12  # listing this many models is quicker than setting up the kernel
 _UNCOMPILED_FACTOR = 16  # that limit is this much higher if the kernel would run as plain Python
@@ -29,7 +29,7 @@ _BATCHES_PER_OFFER = 32  # each offer sorts the best models again, so batches ar
 
 
 @dataclass
-class BranchAndBound:
+class LeastSquaresSearch:
     """One search for the best least-squares models.
 
     Attributes
@@ -44,9 +44,9 @@ class BranchAndBound:
         The inner loop.
     """
 
-    best: Records
+    best: BestSoFar
     threads: int
-    clock: Clock
+    clock: SearchClock
     kernel: Kernel
 
     def run(self) -> None:
@@ -54,8 +54,8 @@ class BranchAndBound:
         best = self.best
         space = best.space
         max_listed = FEW_MODELS * (1 if "numba" in sys.modules else _UNCOMPILED_FACTOR)
-        if Links(space).count(max_listed) <= max_listed:
-            models = Models.joined(enumerate_models(space, space.forced, space.free))
+        if TermConstraints(space).count_models(max_listed) <= max_listed:
+            models = ModelBatch.concatenate(enumerate_models(space, space.forced, space.free))
             best.offer(models)
             self.clock.count(len(models.ssr))
             return
@@ -84,12 +84,12 @@ class BranchAndBound:
             for models in enumerate_models(best.space, branch.fixed, branch.free, best.max_rank):
                 batches.append(models)
                 if len(batches) == _BATCHES_PER_OFFER:
-                    best.offer(Models.joined(batches))
+                    best.offer(ModelBatch.concatenate(batches))
                     batches.clear()
                 self.clock.check(len(models.ssr))
         finally:
             if batches:
-                best.offer(Models.joined(batches))
+                best.offer(ModelBatch.concatenate(batches))
 
     def _search_with_kernel(self, root: KernelRoot) -> None:
         """Search a well-conditioned branch, on several threads if it is large."""

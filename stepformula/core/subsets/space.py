@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from stepformula.core.arrays import Bools, Floats, Ints, solve_triangle, triangle
-from stepformula.core.qr import SUSPECT
-from stepformula.core.standardised import Standardised
+from stepformula.core.arrays import Bools, Floats, Ints, qr_triangle, solve_triangle
+from stepformula.core.qr import NEARLY_ALIASED
+from stepformula.core.standardised import StandardisedReduction
 
 # The positions of two columns of [1|X|y].
 CONSTANT = 0
@@ -24,7 +24,7 @@ RESPONSE = -1
 SAFE_INFLATION = 1e6
 
 
-class Models(NamedTuple):
+class ModelBatch(NamedTuple):
     """A batch of least-squares fits, with one row for each model."""
 
     members: Ints  # a bit for each term, as `np.packbits` packs them
@@ -34,18 +34,20 @@ class Models(NamedTuple):
     inherited: Floats  # the rounding error that the columns may pass on to the residual, or 0
 
     @classmethod
-    def plain(cls, members: Ints, rank: Ints, ssr: Floats, constant: Bools | bool) -> "Models":
+    def without_inherited_error(
+        cls, members: Ints, rank: Ints, ssr: Floats, constant: Bools | bool
+    ) -> "ModelBatch":
         """Make a batch whose inherited rounding errors are negligible or will be found later."""
         return cls(members, rank, ssr, np.full(len(rank), constant), np.zeros(len(rank)))
 
-    def take(self, rows: Ints | Bools | slice) -> "Models":
+    def take(self, rows: Ints | Bools | slice) -> "ModelBatch":
         """Return the models in these rows."""
-        return Models(*(field[rows] for field in self))
+        return ModelBatch(*(field[rows] for field in self))
 
     @staticmethod
-    def joined(batches: Iterable["Models"]) -> "Models":
+    def concatenate(batches: Iterable["ModelBatch"]) -> "ModelBatch":
         """Concatenate several batches into one."""
-        return Models(*map(np.concatenate, zip(*batches)))
+        return ModelBatch(*map(np.concatenate, zip(*batches)))
 
 
 class Span(NamedTuple):
@@ -63,10 +65,10 @@ def within_rounding(squares: Floats, noise: Floats, inherited: Floats) -> Bools:
     This is the rank test of `LeastSquares`. `noise` is the rounding error of the column itself, and
     `inherited` is the error passed on by the columns that it was regressed on.
     """
-    return squares <= (noise + np.minimum(inherited, SUSPECT**0.5)) ** 2
+    return squares <= (noise + np.minimum(inherited, NEARLY_ALIASED**0.5)) ** 2
 
 
-class Space:
+class ModelSpace:
     """The terms of a subset search, numbered in formula order, with their columns and hierarchy.
 
     Parameters
@@ -99,7 +101,7 @@ class Space:
 
     def __init__(
         self,
-        data: Standardised,
+        data: StandardisedReduction,
         columns: Sequence[Iterable[int]],
         margins: Mapping[int, Iterable[int]],
         forced: Iterable[int],
@@ -109,14 +111,14 @@ class Space:
         self.noise = data.noise
         self.intercept = data.intercept
         self.matrix = data.matrix()
-        self.count = len(columns)
+        self.n_terms = len(columns)
 
-        self.within = [find_required_terms(term, margins) for term in range(self.count)]
+        self.margins = [find_required_terms(term, margins) for term in range(self.n_terms)]
         self.containers: list[set[int]] = [set() for _ in columns]
-        for term, term_margins in enumerate(self.within):
+        for term, term_margins in enumerate(self.margins):
             for margin in term_margins:
                 self.containers[margin].add(term)
-        self._n_margins = [len(term_margins) for term_margins in self.within]
+        self._n_margins = [len(term_margins) for term_margins in self.margins]
         self.forced = self.margins_first(forced)
         self.free = self.margins_first(free)
 
@@ -124,7 +126,7 @@ class Space:
         spanned = [{column for column in group if is_nonnull[column]} for group in columns]
         self.columns = [
             sorted(term_columns.difference(*(spanned[margin] for margin in term_margins)))
-            for term_columns, term_margins in zip(spanned, self.within)
+            for term_columns, term_margins in zip(spanned, self.margins)
         ]
 
     def margins_first(self, terms: Iterable[int]) -> list[int]:
@@ -139,9 +141,9 @@ class Space:
         """Return the term that owns each column of `columns_of(terms)`."""
         return np.array([term for term in terms for _ in self.columns[term]], np.intp)
 
-    def packed(self, terms: Iterable[int]) -> Ints:
+    def pack_terms(self, terms: Iterable[int]) -> Ints:
         """Return a set of terms as packed bits."""
-        included = np.zeros(self.count, bool)
+        included = np.zeros(self.n_terms, bool)
         included[list(terms)] = True
         return np.packbits(included)
 
@@ -158,23 +160,23 @@ class Space:
         return self.data.correlation is not None and len(set(columns)) == len(columns)
 
     @cached_property
-    def may_repeat(self) -> bool:
+    def may_have_redundant_terms(self) -> bool:
         """Whether some term may add nothing to the rank of some model."""
         return not self.independent or not all(self.columns[term] for term in self.free)
 
-    def span(self, columns: Ints, targets: Ints | Sequence[int] = ()) -> Span:
+    def factorise(self, columns: Ints, targets: Ints | Sequence[int] = ()) -> Span:
         """Factorise `columns` by QR, and regress the `targets` on them.
 
         The columns are taken in order, and one that is aliased with those before it is left out.
         """
         targets = np.asarray(targets, np.intp)
-        upper = triangle(self.matrix[:, np.concatenate([columns, targets])])
+        upper = qr_triangle(self.matrix[:, np.concatenate([columns, targets])])
         n_checked = len(columns) if self.independent else 0
         while (aliased := self._find_first_aliased(upper, columns, n_checked)) is not None:
             # Delete the column, and restore the triangular form of the columns after it.
             columns = np.delete(columns, aliased)
             upper = np.delete(upper, aliased, axis=1)
-            tail = triangle(upper[aliased:, aliased:])
+            tail = qr_triangle(upper[aliased:, aliased:])
             upper = upper[: aliased + len(tail)]
             upper[aliased:, aliased:] = tail
             n_checked = aliased
@@ -187,7 +189,7 @@ class Space:
         """Return the position of the first aliased column of R from `start` on, if there is one."""
         squares = upper.diagonal()[start : len(columns)] ** 2
         noise = self.noise[columns]
-        is_suspect = squares <= np.maximum(SUSPECT, noise[start : start + len(squares)] ** 2)
+        is_suspect = squares <= np.maximum(NEARLY_ALIASED, noise[start : start + len(squares)] ** 2)
         for j in (start + np.flatnonzero(is_suspect)).tolist():
             inherited = noise[:j] @ np.abs(solve_triangle(upper[:j, :j], upper[:j, j]))
             if within_rounding(squares[j - start], noise[j], inherited):
@@ -205,22 +207,24 @@ class Space:
         squares[within_rounding(squares, self.noise[targets], inherited)] = 0.0
         return squares
 
-    def fit(self, members: Ints) -> Models:
+    def fit(self, members: Ints) -> ModelBatch:
         """Fit models by QR from scratch. Each row of `members` is a set of terms as packed bits."""
         if self.independent:
             return self._fit_independent(members)
         n_models = len(members)
-        models = Models.plain(members, np.empty(n_models, int), np.empty(n_models), self.intercept)
+        models = ModelBatch.without_inherited_error(
+            members, np.empty(n_models, int), np.empty(n_models), self.intercept
+        )
         targets = [CONSTANT, RESPONSE]
         for row, bits in enumerate(members):
-            span = self.span(self.columns_of(self.margins_first(self.terms_of(bits))), targets)
+            span = self.factorise(self.columns_of(self.margins_first(self.terms_of(bits))), targets)
             constant_ss, models.ssr[row] = self.residual_ss(span, targets)
             models.rank[row] = len(span.basis) + self.intercept
             models.constant[row] = constant_ss == 0
             models.inherited[row] = self.inherited_error(span)[-1]
         return models
 
-    def _fit_independent(self, members: Ints) -> Models:
+    def _fit_independent(self, members: Ints) -> ModelBatch:
         """Fit models that need no rank test, sharing work between them.
 
         All the columns in use are factorised once, the commonest first. The leading columns of that
@@ -230,7 +234,7 @@ class Space:
         included = np.unpackbits(members, axis=1)[:, self.owners_of(terms)].astype(bool)
         n_uses = included.sum(axis=0)
         order = np.argsort(-n_uses, kind="stable")[: np.count_nonzero(n_uses)]
-        upper = triangle(self.matrix[:, np.append(self.columns_of(terms)[order], RESPONSE)])
+        upper = qr_triangle(self.matrix[:, np.append(self.columns_of(terms)[order], RESPONSE)])
 
         ssr = np.empty(len(members))
         for row, has_column in enumerate(included[:, order]):
@@ -238,7 +242,9 @@ class Space:
             n_leading = np.count_nonzero(columns[:-1] == np.arange(len(columns) - 1))
             last = len(columns) - n_leading - 1
             ssr[row] = lapack.dgeqrf(upper[n_leading:, columns[n_leading:]])[0][last, last] ** 2
-        return Models.plain(members, included.sum(axis=1) + self.intercept, ssr, self.intercept)
+        return ModelBatch.without_inherited_error(
+            members, included.sum(axis=1) + self.intercept, ssr, self.intercept
+        )
 
 
 def find_required_terms(term: int, requires: Mapping[int, Iterable[int]]) -> set[int]:

@@ -34,33 +34,33 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import FitStatus
-from stepformula.core.subsets.fits import Fitter, PruningTest, SubsetFit
+from stepformula.core.subsets.fits import PruningTest, SubsetFit, SubsetFitter
 from stepformula.core.subsets.general.lower_bounds import (
     bound_by_deletions,
     deletion_costs,
     find_wrong_signs,
     fit_under_signs,
 )
-from stepformula.core.subsets.leaders import Entry, Leaders
-from stepformula.core.subsets.links import Links, ModelRange, Terms
-from stepformula.core.subsets.space import Space
+from stepformula.core.subsets.leaders import BestModels, RankedModel
+from stepformula.core.subsets.links import ModelRange, ModelTerms, TermConstraints
+from stepformula.core.subsets.space import ModelSpace
 
 # key(loss, size, spans_constant, min_terms, max_terms) is the criterion, for numbers or for arrays.
 # Smaller is better, and it grows with the loss. Given a range for the number of terms, or None for
 # whether a constant is spanned, it returns the smallest value that is possible.
-Key = Callable[[Any, Any, bool | None, Any, Any], Any]
+CriterionKey = Callable[[Any, Any, bool | None, Any, Any], Any]
 
 _LOSS_DECIMALS = (
     7  # losses are rounded before terms are sorted by them, so that noise breaks no tie
 )
 
 
-class Signs(NamedTuple):
+class SignConstraints(NamedTuple):
     """The signs that coefficients are required to have."""
 
     by_column: Floats  # 1, -1 or 0 for either sign, by column and equation
     complete: bool  # whether `by_column` covers every constraint, in a model with no aliased column
-    hold: Callable[[Terms], bool]  # the slow test, which is right for any model
+    are_met_by: Callable[[ModelTerms], bool]  # the slow test, which is right for any model
 
 
 class _PendingBranch(NamedTuple):
@@ -73,7 +73,7 @@ class _PendingBranch(NamedTuple):
 
 
 @dataclass
-class Tree:
+class GeneralSearch:
     """The branch-and-bound search for one problem.
 
     Attributes
@@ -90,15 +90,15 @@ class Tree:
         The legal models that the search left out because their fits did not converge.
     """
 
-    space: Space
-    constraints: Links
-    fitter: Fitter
-    key: Key
-    signs: Signs | None = None
-    find_inflated: Callable[[Terms], list[int]] | None = None
-    diverged: set[Terms] = field(default_factory=set)
+    space: ModelSpace
+    constraints: TermConstraints
+    fitter: SubsetFitter
+    key: CriterionKey
+    signs: SignConstraints | None = None
+    find_inflated: Callable[[ModelTerms], list[int]] | None = None
+    diverged: set[ModelTerms] = field(default_factory=set)
 
-    def search(self, best: Leaders, check: Callable[[int], None]) -> None:
+    def search(self, best: BestModels, check: Callable[[int], None]) -> None:
         """Fill `best` with the best models.
 
         `check` is called with 1 after each model, and may raise an error to stop the search.
@@ -225,7 +225,7 @@ class Tree:
         # The criterion may depend on the number of terms, so find its range at each size.
         min_terms = len(fixed) - (min_size - sizes) // self._max_term_width  # rounds up
         max_terms: Ints | int = len(fixed) + len(free)
-        if not self.space.may_repeat:
+        if not self.space.may_have_redundant_terms:
             max_terms = np.minimum(max_terms, len(fixed) + sizes - min_size)
         keys = self.key(bounds, sizes, None, np.minimum(min_terms, max_terms), max_terms)
 
@@ -248,10 +248,10 @@ class Tree:
     def _keep_redundant_terms(self, models: ModelRange) -> ModelRange:
         """Return those of the models that are no larger than their fixed terms alone."""
         space = self.space
-        if not space.may_repeat:
+        if not space.may_have_redundant_terms:
             return ModelRange(models.fixed, frozenset())
         free_columns = space.columns_of(models.free)
-        span = space.span(space.columns_of(space.margins_first(models.fixed)), free_columns)
+        span = space.factorise(space.columns_of(space.margins_first(models.fixed)), free_columns)
         adds_rank = space.residual_ss(span, free_columns) > 0
         useful_terms = set(space.owners_of(models.free)[adds_rank].tolist())
         requires = self.constraints.requires
@@ -332,7 +332,7 @@ class Tree:
         """Return the number of columns that the terms have, aliased or not."""
         return sum([len(self.space.columns[term]) for term in terms])
 
-    def _size(self, terms: Terms) -> int:
+    def _size(self, terms: ModelTerms) -> int:
         """Return the number of independent columns that the terms have."""
         return (
             self._width(terms) if self.space.independent else len(self._independent_columns(terms))
@@ -341,14 +341,14 @@ class Tree:
     def _independent_columns(self, terms: Iterable[int]) -> list[int]:
         """Return the columns of the terms, without any that is aliased with earlier ones."""
         columns = self.space.columns_of(self.space.margins_first(terms))
-        return (columns if self.space.independent else self.space.span(columns).basis).tolist()
+        return (columns if self.space.independent else self.space.factorise(columns).basis).tolist()
 
-    def _is_worth_fitting(self, terms: Terms) -> bool:
+    def _is_worth_fitting(self, terms: ModelTerms) -> bool:
         """Return whether a model is small enough to be listed, or to give a useful bound."""
         return self._width(terms) <= max(self.fitter.max_useful_columns, self._best.max_size)
 
     def _fit_and_offer(
-        self, terms: Terms, warm_start: SubsetFit | None, can_prune: PruningTest | None = None
+        self, terms: ModelTerms, warm_start: SubsetFit | None, can_prune: PruningTest | None = None
     ) -> SubsetFit | None:
         """Fit a model and offer it to the best, or return None if `can_prune` ends the fit."""
         columns = self._independent_columns(terms)
@@ -364,7 +364,7 @@ class Tree:
         self._check(1)
         return fit
 
-    def _offer(self, terms: Terms, fit: SubsetFit) -> None:
+    def _offer(self, terms: ModelTerms, fit: SubsetFit) -> None:
         """Record a fitted model if it is new, is within the cutoff and meets every constraint."""
         best = self._best
         size = len(fit.columns)
@@ -384,12 +384,14 @@ class Tree:
             self._offered.add(terms)
             sorted_terms = tuple(sorted(terms))
             best.offer(
-                Entry(key, size, n_terms, sorted_terms, fit.constant, fit.status, fit.figures())
+                RankedModel(
+                    key, size, n_terms, sorted_terms, fit.constant, fit.status, fit.figures()
+                )
             )
 
     # Constraints on signs and on variance inflation
 
-    def _has_required_signs(self, terms: Terms, fit: SubsetFit) -> bool:
+    def _has_required_signs(self, terms: ModelTerms, fit: SubsetFit) -> bool:
         """Return whether a model meets the constraints on signs, by the quick test if possible."""
         if self.signs is None:
             return True
@@ -399,9 +401,9 @@ class Tree:
                 return False
             if self.signs.complete:
                 return True
-        return self.signs.hold(terms)
+        return self.signs.are_met_by(terms)
 
-    def _is_inflated(self, terms: Terms) -> bool:
+    def _is_inflated(self, terms: ModelTerms) -> bool:
         """Return whether a model breaks the limit on variance inflation."""
         return self.find_inflated is not None and bool(self.find_inflated(terms))
 

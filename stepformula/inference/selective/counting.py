@@ -3,7 +3,7 @@
 import numpy as np
 
 from stepformula.core.arrays import Ints
-from stepformula.core.engine import Engine, Fit, Groups, Scores
+from stepformula.core.engine import Engine, EngineFit, MoveColumns, MoveScores
 from stepformula.problem import Problem
 
 
@@ -22,8 +22,8 @@ class Counting:
     def __init__(self) -> None:
         self.basis: list[int] = []
 
-    def fit(self) -> Fit:
-        return Fit(1.0, len(self.basis) + 1, True)
+    def fit(self) -> EngineFit:
+        return EngineFit(1.0, len(self.basis) + 1, True)
 
     def add(self, columns: Ints) -> None:
         self.basis += columns.tolist()
@@ -32,13 +32,13 @@ class Counting:
         for column in columns.tolist():
             self.basis.remove(column)
 
-    def score_additions(self, groups: Groups, lazy: bool = False) -> Scores:
-        scores = Scores.blank(len(groups.single))
+    def score_additions(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
+        scores = MoveScores.allocate(len(groups.single))
         for position, columns in groups.several.items():
             scores.df[position] = len(columns)
         return scores
 
     score_removals = score_additions
 
-    def refine(self, groups: Groups, scores: Scores, adding: bool, position: int) -> None:
+    def refine(self, groups: MoveColumns, scores: MoveScores, adding: bool, position: int) -> None:
         """No move is ever pending."""

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.core.engine import Fit, Scores
+from stepformula.core.engine import EngineFit, MoveScores
 from stepformula.inference.selective.neighbourhoods import Moves
 from stepformula.inference.selective.quadratics import TINY, between_roots, values
 from stepformula.inference.selective.race import Race
@@ -118,9 +118,11 @@ class Decider(NamedTuple):
         )
         able, moved = kinds[each, terms] == np.array(present)[:, None], change[each, terms]
         after, df = np.maximum(loss + moved, TINY), np.abs(moves.df[each, terms])
-        scores = Scores(df, np.abs(moved), after, df, constant=moves.constant[each, terms])
+        scores = MoveScores(df, np.abs(moved), after, df, has_constant=moves.constant[each, terms])
         before: Any = loss, moves.rank, moves.constant[:, STOP]
-        keys = ranking.keys(Round(0, adding, rule.criterion, Fit(*before), terms, scores), criteria)
+        keys = ranking.keys(
+            Round(0, adding, rule.criterion, EngineFit(*before), terms, scores), criteria
+        )
         keys = np.where(able, keys, np.nan)
         best = (np.lexsort((after, keys), axis=0)[0] if len(present) > 1 else 0), each
         passes = keys[best] < ranking.threshold(rule, adding, Figures(*before), criteria)
@@ -209,8 +211,8 @@ class Decider(NamedTuple):
         sign, size, rank = np.sign(df), np.abs(df)[..., None], (rank + df * (df > 0))[..., None]
 
         def key(ratios: Floats, pairs: Ints) -> Floats:
-            larger = Fit(1.0, rank[:, pairs], True)  # type: ignore[arg-type]
-            scores = Scores(size[:, pairs], ratios, ratios, pairs)
+            larger = EngineFit(1.0, rank[:, pairs], True)  # type: ignore[arg-type]
+            scores = MoveScores(size[:, pairs], ratios, ratios, pairs)
             # The key of an addition is that of the removal that undoes it, with the other sign.
             undone = Round(0, False, self.rule.criterion, larger, pairs, scores)
             return ranking.keys(undone, criteria) * -sign[:, pairs, None]

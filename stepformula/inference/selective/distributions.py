@@ -46,11 +46,15 @@ class Distribution(NamedTuple):
         """The logarithm of the probability beyond each position, up to a constant for each mean."""
         size = np.abs(self.statistic(positions, mean))
         if self.df_resid < math.inf:
-            return tails.log_f(size**2 / df, df, self.df_resid)
+            return tails.log_f_pvalue(size**2 / df, df, self.df_resid)
         # The tail is exp(-T²/2) erfcx(T/√2) / 2. Taking out the density at position 0 keeps the
         # digits when the mean is very far from the observed value.
         normal = positions * (mean - positions / 2) + np.log(special.erfcx(size / math.sqrt(2)))
-        return normal if np.all(df == 1) else np.where(df == 1, normal, tails.log_chi2(size**2, df))
+        return (
+            normal
+            if np.all(df == 1)
+            else np.where(df == 1, normal, tails.log_chi2_pvalue(size**2, df))
+        )
 
     def log_masses(self, ends: Floats, mean: Floats, df: Any) -> Floats:
         """The logarithms of the probabilities below and above the observed value, likewise.

@@ -11,7 +11,7 @@ from scipy import special
 
 from stepformula.core.arrays import Bools, column_norms
 from stepformula.data.sample import Sample
-from stepformula.errors import listing, warn
+from stepformula.errors import quote_items, warn
 from stepformula.inference.selective.conditional import Conditional
 from stepformula.inference.selective.lines import Lines, coefficient_directions, term_directions
 from stepformula.inference.selective.refusals import check_estimable, check_search
@@ -98,7 +98,7 @@ def _retracing(lines: Lines, rule: Rule, path: Path) -> Iterator[Tracer]:
 def _warn_of_ties(names: list[str], tied: Bools, figures: str) -> None:
     if touched := [name for name, tie in zip(names, tied) if tie]:
         warn(
-            f"A tie decided the selection: the least change in {listing(touched)} would give "
+            f"A tie decided the selection: the least change in {quote_items(touched)} would give "
             f"another model, so their selective {figures} are NaN. Force or exclude "
             "the tied terms, which result.candidates shows."
         )

@@ -36,9 +36,9 @@ def term_directions(sample: Sample, terms: list[int]) -> tuple[Floats, Ints, Flo
     df, lengths = np.zeros(len(terms), np.intp), np.zeros(len(terms))
     for at, term in enumerate(terms):
         others = [other for other in terms if not variables[term] <= variables[other]]
-        smaller = sample.scope.columns(others)
+        smaller = sample.term_columns.columns(others)
         engine = sample.least_squares_engine(smaller)
-        rank, own = len(engine.basis), sample.scope.columns([term])
+        rank, own = len(engine.basis), sample.term_columns.columns([term])
         engine.add(own[~np.isin(own, smaller)])
         if len(engine.basis) > rank:
             span = np.linalg.qr(design[:, engine.basis])[0][:, rank:]

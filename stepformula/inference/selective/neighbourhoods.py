@@ -11,8 +11,8 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.core.engine import FitStatus, Groups
-from stepformula.core.least_squares import LeastSquares
+from stepformula.core.engine import FitStatus, MoveColumns
+from stepformula.core.least_squares import LeastSquaresEngine
 from stepformula.inference.selective.counting import rank_engine
 from stepformula.inference.selective.lines import Lines, Projection
 from stepformula.rule import Rule
@@ -82,11 +82,11 @@ class Neighbourhoods:
     def _visit(self, model: int, lines: Ints) -> None:
         search, rule, width = self._search, self._rule, self.width
         self._stand_at(self.masks[model])
-        engine = cast(LeastSquares, search.engine)
+        engine = cast(LeastSquaresEngine, search.engine)
         projection = Projection(self._lines, lines, list(engine.basis))
         quadratics, counts = self._new_rows(model, lines)
         quadratics[..., -1] = projection.loss()
-        counts[:, width:-3] = search.fit.constant
+        counts[:, width:-3] = search.fit.has_constant
         counts[:, -3:] = search.fit.rank, self._removal_is_due(), -1
         for adding in filter(rule.allows, (False, True)):
             if adding and search.model.is_full(rule):
@@ -96,10 +96,10 @@ class Neighbourhoods:
             terms, scores, sign = scored.terms, scored.scores, 1 if adding else -1
             if not adding and (at := ranking.redundant_removal(scored)) is not None:
                 counts[:, -2:] = True, terms[at]
-            df = scores.df * (scores.note <= FitStatus.SEPARATED)
+            df = scores.df * (scores.status <= FitStatus.SEPARATED)
             counts[0, terms] = sign * df
-            if scores.constant is not None:
-                counts[0, width + terms] = scores.constant
+            if scores.has_constant is not None:
+                counts[0, width + terms] = scores.has_constant
             changes = self._changes(projection, search.model.groups(terms), df, adding, len(lines))
             quadratics[..., terms] = -sign * changes
         counts[1:] = counts[0]
@@ -123,7 +123,7 @@ class Neighbourhoods:
         return move is not None and move.due
 
     def _changes(
-        self, projection: Projection, groups: Groups, df: Ints, adding: bool, lines: int
+        self, projection: Projection, groups: MoveColumns, df: Ints, adding: bool, lines: int
     ) -> Floats:
         """The sums of squares of some moves of one kind, which change the rank by `df`."""
         simple = (groups.single >= 0) & (df == 1)
@@ -136,7 +136,7 @@ class Neighbourhoods:
             if df[at] == len(columns := groups.columns(at)):
                 changes[..., at] = projection.change(columns, adding)
             else:
-                basis = cast(LeastSquares, self._search.engine).basis_after(columns, adding)
+                basis = cast(LeastSquaresEngine, self._search.engine).basis_after(columns, adding)
                 changes[..., at] = projection.change_to(basis, adding)
         return changes
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stepformula.core.arrays import column_norms
-from stepformula.errors import InputError, listing
+from stepformula.errors import InputError, quote_items
 from stepformula.models.linear import LinearFit
 from stepformula.options import READING
 from stepformula.problem import Problem
@@ -69,7 +69,7 @@ def check_estimable(fit: LinearFit) -> None:
         shares = column_norms(np.linalg.svd(columns / np.where(norms > 0, norms, 1.0))[2][rank:])
         lost = [name for name, share in zip(fit.names, shares) if share > 1e-6]
     raise InputError(
-        f"selective_inference cannot test {listing(lost)}: the model's columns are "
+        f"selective_inference cannot test {quote_items(lost)}: the model's columns are "
         "collinear, so these coefficients are not estimable. Leave out a term that repeats "
         "others, or merge the levels that leave a cell empty."
     )

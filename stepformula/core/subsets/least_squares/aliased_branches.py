@@ -15,15 +15,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stepformula.core.arrays import Floats, Ints, invert_triangle, solve_triangle, triangle
+from stepformula.core.arrays import Floats, Ints, invert_triangle, qr_triangle, solve_triangle
 from stepformula.core.subsets.deletion_bound import min_deletion_costs
-from stepformula.core.subsets.records import Records
+from stepformula.core.subsets.records import BestSoFar
 from stepformula.core.subsets.space import (
     CONSTANT,
     RESPONSE,
     SAFE_INFLATION,
-    Models,
-    Space,
+    ModelBatch,
+    ModelSpace,
     Span,
     within_rounding,
 )
@@ -46,7 +46,7 @@ class KernelRoot(NamedTuple):
     """A branch that is well enough conditioned for the kernel, with its largest model's fit."""
 
     branch: LeastSquaresBranch
-    model: Models  # the largest model, as a batch of one
+    model: ModelBatch  # the largest model, as a batch of one
     owners: Ints  # the term of each free column
     inverse: Floats  # the free columns' part of the inverse of X'X
     coefficients: Floats  # of the free columns
@@ -56,7 +56,7 @@ class KernelRoot(NamedTuple):
 BranchOutcome = KernelRoot | LeastSquaresBranch | list[LeastSquaresBranch]
 
 
-def examine_branch(branch: LeastSquaresBranch, best: Records) -> BranchOutcome:
+def examine_branch(branch: LeastSquaresBranch, best: BestSoFar) -> BranchOutcome:
     """Decide how to search a branch, given the best models so far.
 
     Returns
@@ -70,9 +70,9 @@ def examine_branch(branch: LeastSquaresBranch, best: Records) -> BranchOutcome:
     """
     space = best.space
     fixed, free = branch
-    smallest = space.span(space.columns_of(fixed), [CONSTANT])
+    smallest = space.factorise(space.columns_of(fixed), [CONSTANT])
     free_columns = space.columns_of(free)
-    largest = space.span(np.append(smallest.basis, free_columns), [CONSTANT, RESPONSE])
+    largest = space.factorise(np.append(smallest.basis, free_columns), [CONSTANT, RESPONSE])
     constant_ss, ssr = space.residual_ss(largest, [CONSTANT, RESPONSE])
     spans_constant = space.intercept or constant_ss == 0
     n_fixed = len(smallest.basis)
@@ -121,13 +121,15 @@ def examine_branch(branch: LeastSquaresBranch, best: Records) -> BranchOutcome:
         costs = coefficients**2 / inverse.diagonal()
         inherited = space.inherited_error(largest)[-1]
         coefficients[within_rounding(costs, space.noise[RESPONSE], inherited)] = 0.0
-    members = space.packed(fixed + free)[None]
-    model = Models.plain(members, np.array([max_rank]), np.array([ssr]), np.array([spans_constant]))
+    members = space.pack_terms(fixed + free)[None]
+    model = ModelBatch.without_inherited_error(
+        members, np.array([max_rank]), np.array([ssr]), np.array([spans_constant])
+    )
     return KernelRoot(branch, model, owners, inverse, coefficients)
 
 
 def _resolve_aliased_term(
-    space: Space, branch: LeastSquaresBranch, smallest: Span, kept: dict[int, list[int]]
+    space: ModelSpace, branch: LeastSquaresBranch, smallest: Span, kept: dict[int, list[int]]
 ) -> BranchOutcome | None:
     """List or split a branch because of its first aliased free term, or return None if it has none.
 
@@ -140,10 +142,10 @@ def _resolve_aliased_term(
         if kept[term] and len(kept[term]) == len(columns):
             continue
 
-        margin_columns = [kept[other] for other in branch.free if other in space.within[term]]
+        margin_columns = [kept[other] for other in branch.free if other in space.margins[term]]
         with_margins = np.concatenate([smallest.basis, *margin_columns, columns])
         n_before = len(with_margins) - len(columns)
-        if space.span(with_margins.astype(np.intp)).basis[n_before:].tolist() != kept[term]:
+        if space.factorise(with_margins.astype(np.intp)).basis[n_before:].tolist() != kept[term]:
             return _list_or_split(space, branch, term)
 
         if not kept[term]:  # the term adds nothing, so it matters only as a margin
@@ -154,7 +156,7 @@ def _resolve_aliased_term(
 
 
 def _is_pruned_by_size(
-    best: Records, largest: Span, free_columns: Ints, n_fixed: int, ssr: float
+    best: BestSoFar, largest: Span, free_columns: Ints, n_fixed: int, ssr: float
 ) -> bool:
     """Return whether a lower bound for each size rules out a branch that may have aliased columns.
 
@@ -186,7 +188,9 @@ def _is_pruned_by_size(
     aliased_counts = Counter(free_columns.tolist()) - Counter(free_basis.tolist())
     aliased = np.array([*aliased_counts], np.intp)
     if aliased_counts:
-        loadings = np.abs(inverse_factor @ space.span(largest.basis, aliased).effects[n_fixed:])
+        loadings = np.abs(
+            inverse_factor @ space.factorise(largest.basis, aliased).effects[n_fixed:]
+        )
     else:
         loadings = inverse_factor[:, :0]
     is_irreplaceable = (inflation < SAFE_INFLATION) & (loadings <= space.noise[aliased]).all(axis=1)
@@ -211,7 +215,9 @@ def _is_quicker_to_list(n_terms: int, n_aliased: int, max_added: int) -> bool:
     return n_models < _MODELS_PER_BRANCH * n_branches
 
 
-def _basis_columns_by_term(space: Space, free: list[int], basis: list[int]) -> dict[int, list[int]]:
+def _basis_columns_by_term(
+    space: ModelSpace, free: list[int], basis: list[int]
+) -> dict[int, list[int]]:
     """Assign each column of a basis to the free term that it came from."""
     kept: dict[int, list[int]] = {term: [] for term in free}
     unassigned = basis[::-1]
@@ -222,29 +228,29 @@ def _basis_columns_by_term(space: Space, free: list[int], basis: list[int]) -> d
     return kept
 
 
-def _orthonormalise_terms(space: Space, upper: Floats, owners: Ints) -> Floats:
+def _orthonormalise_terms(space: ModelSpace, upper: Floats, owners: Ints) -> Floats:
     """Return R with each term's columns made orthonormal, and orthogonal to those of its margins.
 
     No legal model changes its span, but collinearity within a term or with its margins is removed.
     """
     result = upper / np.linalg.norm(upper, axis=0)
     for term, width in zip(*np.unique(owners, return_counts=True)):
-        if width > 1 or space.within[term]:
-            columns = np.flatnonzero(np.isin(owners, [*space.within[term], term]))
+        if width > 1 or space.margins[term]:
+            columns = np.flatnonzero(np.isin(owners, [*space.margins[term], term]))
             block = upper[:, columns]
-            orthonormal = solve_triangle(triangle(block), block.T, transposed=True).T
+            orthonormal = solve_triangle(qr_triangle(block), block.T, transposed=True).T
             result[:, columns[-width:]] = orthonormal[:, -width:]
     return result
 
 
-def _list_or_split(space: Space, branch: LeastSquaresBranch, term: int) -> BranchOutcome:
+def _list_or_split(space: ModelSpace, branch: LeastSquaresBranch, term: int) -> BranchOutcome:
     """Return a small branch whole, to be listed, or else its two parts on either side of a term."""
     return branch if len(branch.free) <= FEW_TERMS else _split(space, branch, term)
 
 
-def _split(space: Space, branch: LeastSquaresBranch, term: int) -> list[LeastSquaresBranch]:
+def _split(space: ModelSpace, branch: LeastSquaresBranch, term: int) -> list[LeastSquaresBranch]:
     """Return the part of a branch that has a term, and then the part that lacks it."""
-    required = space.within[term] | {term}
+    required = space.margins[term] | {term}
     with_term = LeastSquaresBranch(
         space.margins_first({*branch.fixed, *required}),
         [other for other in branch.free if other not in required],

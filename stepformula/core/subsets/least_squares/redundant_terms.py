@@ -7,7 +7,7 @@ search may skip these terms, and `BestSoFar` restores the equivalent models at t
 import numpy as np
 
 from stepformula.core.arrays import Ints
-from stepformula.core.subsets.space import Space
+from stepformula.core.subsets.space import ModelSpace
 
 Duplicates = dict[int, list[int]]  # for a term, the later terms that have the same span
 
@@ -15,7 +15,7 @@ _SAME_COLUMN = 1e-13  # unit columns that are closer than this give tied models
 _SAME_PRODUCT = 1e-10  # columns whose products with the probe are this close are compared in full
 
 
-def find_duplicates(space: Space) -> Duplicates:
+def find_duplicates(space: ModelSpace) -> Duplicates:
     """Find the duplicates among the one-column free terms that hierarchy ties to no free term."""
     if space.independent:
         return {}
@@ -24,7 +24,7 @@ def find_duplicates(space: Space) -> Duplicates:
         term
         for term in sorted(free)
         if len(space.columns[term]) == 1
-        and free.isdisjoint(space.within[term] | space.containers[term])
+        and free.isdisjoint(space.margins[term] | space.containers[term])
     ]
 
     # Up to sign, duplicates have the same product with any vector, so sorting makes them adjacent.
@@ -38,29 +38,29 @@ def find_duplicates(space: Space) -> Duplicates:
         if len(run) > 1:
             first, *later = (terms[position] for position in np.sort(run))
             later_columns = space.columns_of(later)
-            span = space.span(space.columns_of([first]), later_columns)
+            span = space.factorise(space.columns_of([first]), later_columns)
             is_close = np.linalg.norm(span.residuals, axis=0) < _SAME_COLUMN
             is_aliased = space.residual_ss(span, later_columns) == 0
             duplicates[first] = [term for term, same in zip(later, is_close & is_aliased) if same]
     return duplicates
 
 
-def find_equivalent_models(space: Space, duplicates: Duplicates, members: Ints) -> list[Ints]:
+def find_equivalent_models(space: ModelSpace, duplicates: Duplicates, members: Ints) -> list[Ints]:
     """Return the models that add one redundant term to a model, or swap a term for a duplicate.
 
     The given model, `members`, and those returned are sets of terms as packed bits.
     """
     included = set(space.terms_of(members))
     addable = [
-        term for term in space.free if term not in included and space.within[term] <= included
+        term for term in space.free if term not in included and space.margins[term] <= included
     ]
     new_columns = space.columns_of(addable)
-    span = space.span(space.columns_of(space.margins_first(included)), new_columns)
+    span = space.factorise(space.columns_of(space.margins_first(included)), new_columns)
     independent_columns = set(new_columns[space.residual_ss(span, new_columns) > 0].tolist())
 
     redundant = [term for term in addable if independent_columns.isdisjoint(space.columns[term])]
-    models = [members | space.packed([term]) for term in redundant]
+    models = [members | space.pack_terms([term]) for term in redundant]
     for term in included.intersection(duplicates):
-        without_term = members & ~space.packed([term])
-        models += [without_term | space.packed([duplicate]) for duplicate in duplicates[term]]
+        without_term = members & ~space.pack_terms([term])
+        models += [without_term | space.pack_terms([duplicate]) for duplicate in duplicates[term]]
     return models

@@ -26,8 +26,8 @@ from stepformula.core.subsets.least_squares.kernel.state import (
     NodeStack,
     Scratch,
 )
-from stepformula.core.subsets.records import SLACK, Cutoffs, Records
-from stepformula.core.subsets.space import Models, Space
+from stepformula.core.subsets.records import SLACK, BestSoFar, Cutoffs
+from stepformula.core.subsets.space import ModelBatch, ModelSpace
 
 _FIRST_SLOTS = 16  # the initial depth of the stack, which is doubled when it is reached
 _INDEX = np.uint32  # unsigned, which spares compiled code its test for a negative index
@@ -63,10 +63,10 @@ class KernelProblem:
         The widths and the hierarchy of the kernel's terms.
     """
 
-    def __init__(self, root: KernelRoot, space: Space) -> None:
+    def __init__(self, root: KernelRoot, space: ModelSpace) -> None:
         self.root = root
         self.free = np.sort(root.branch.free)
-        self.fixed = space.packed(root.branch.fixed)
+        self.fixed = space.pack_terms(root.branch.fixed)
         self.constant = int(root.model.constant[0])
         # The columns are reversed so that a term precedes its margins, and so that of two equally
         # costly terms the later in the formula is deleted first.
@@ -106,7 +106,7 @@ class KernelProblem:
 class KernelWorker:
     """One thread's arrays for the kernel, and the subtree that the thread is searching."""
 
-    def __init__(self, problem: KernelProblem, best: Records, kernel: Kernel) -> None:
+    def __init__(self, problem: KernelProblem, best: BestSoFar, kernel: Kernel) -> None:
         self._problem = problem
         self._best = best
         self._kernel = kernel
@@ -207,12 +207,14 @@ class KernelWorker:
         if not n_found:
             return
 
-        included = np.zeros((n_found, self._best.space.count), bool)
+        included = np.zeros((n_found, self._best.space.n_terms), bool)
         included[:, problem.free] = stack.found[:n_found]
         members = np.packbits(included, axis=1) | problem.fixed
         sizes = stack.found_size[:n_found]
         ssr = stack.found_ssr[:n_found]
-        self._best.offer(Models.plain(members, sizes, ssr, bool(problem.constant)))
+        self._best.offer(
+            ModelBatch.without_inherited_error(members, sizes, ssr, bool(problem.constant))
+        )
 
         stack.counters[N_FOUND] = 0
         self._stack = stack._replace(**self._allocate_found())
