@@ -1,7 +1,7 @@
 """Stepwise and best-subset model selection from a formula and a DataFrame."""
 
 from stepformula import datasets
-from stepformula.data.moments import Moments
+from stepformula.data.moments.moments import Moments
 from stepformula.errors import StepFormulaError, StepFormulaWarning
 from stepformula.resampling import (
     CrossValidationResults,

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from stepformula.criteria.rule import PENALISED, TESTS, Rule
 from stepformula.errors import InputError, UnknownOptionError, did_you_mean, quote_items, warn
-from stepformula.rule import PENALISED, TESTS, Rule
 
 F_ENTER, P_ENTER, P_REMOVE = 4.0, 0.05, 0.10
 _ELSEWHERE = {

@@ -4,12 +4,16 @@ from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any, Never
 
-from stepformula.opening import build_problem
+from stepformula.calls.build_problem import build_problem
+from stepformula.calls.first_argument import read_origin
+from stepformula.calls.search_runner import WatchedSearch
 from stepformula.options import Options, validate_options
-from stepformula.origins import read_origin
-from stepformula.resampling.choosing import Choosing, by_cross_validation, by_validation
+from stepformula.resampling.cross_validation.choose_step import (
+    Choosing,
+    by_cross_validation,
+    by_validation,
+)
 from stepformula.results.step_results import StepResults
-from stepformula.running import WatchedSearch
 from stepformula.trace import Event
 
 

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stepformula.calls.build_problem import build_problem
+from stepformula.calls.first_argument import read_origin
+from stepformula.calls.search_runner import WatchedSearch
 from stepformula.core.engine import FitStatus
+from stepformula.display.formats import truncate_text
 from stepformula.errors import InputError
-from stepformula.formats import truncate_text
-from stepformula.opening import build_problem
 from stepformula.options import check_criterion, validate_options
-from stepformula.origins import read_origin
 from stepformula.results import tables
 from stepformula.results.step_results import StepResults
-from stepformula.running import WatchedSearch
-from stepformula.search import starting
-from stepformula.search.moves import Held
-from stepformula.search.record import Step
+from stepformula.search import start_model
+from stepformula.search.legal_moves import Held
+from stepformula.search.path import Step
 
 _REFUSALS: dict[int, str] = {
     FitStatus.ALIASED: "it is collinear with the model, and adds no rank",
@@ -137,7 +137,7 @@ class Stepper:
             p_enter=p_enter,
             p_remove=p_remove,
         )
-        starting.check_rule(self._problem, rule)
+        start_model.check_rule(self._problem, rule)
         return self._made(self._search.step(rule))
 
     def _made(self, step: Step | None) -> Move | None:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stepformula.formats import truncate_text
+from stepformula.criteria.rule import Rule
+from stepformula.display.formats import truncate_text
 from stepformula.results import tables
-from stepformula.rule import Rule
-from stepformula.search.record import COLLINEAR, Round, Step
+from stepformula.search.path import COLLINEAR, Round, Step
 from stepformula.search.stepwise import Search
 
 

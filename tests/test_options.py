@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import stepformula as sf
-from stepformula.core.standardised import StandardisedReduction
+from stepformula.core.least_squares.standardised import StandardisedReduction
 from stepformula.options import NAMES
 
 rng = np.random.default_rng(0)

@@ -1,7 +1,7 @@
 import pytest
 
 from stepformula import datasets, step
-from stepformula.progress import Progress
+from stepformula.display.progress import Progress
 
 
 def test_events_follow_the_published_hald_search():

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
+from stepformula.data.response import RawResponse, Response, ResponseReader
+from stepformula.data.rows import Rows
 from stepformula.errors import InputError, quote_items
-from stepformula.formula.design import Design
-from stepformula.formula.evaluation import Evaluation
+from stepformula.formula.design.design import Design
+from stepformula.formula.evaluate.evaluation import Evaluation
 from stepformula.formula.formula import Formula
-from stepformula.formula.levels import FactorValues, Levels
-from stepformula.formula.response import RawResponse, Response, ResponseReader
-from stepformula.formula.rows import Rows
-from stepformula.formula.sides import cbind_column_names
+from stepformula.formula.parse.sides import cbind_column_names
+from stepformula.formula.values.levels import FactorValues, Levels
 
 # Keys of `Rows.extras`, which are stored with a result.
 _TABLE_ROW = "table_row"  # the position in the table of the row that a split row came from
@@ -123,8 +123,8 @@ def split_held_out(design: Design, rows: Rows) -> Rows:
     occurring = raw.used(counts).any(axis=0)
     if unseen := np.array(names)[occurring & ~fitted].tolist():
         raise InputError(
-            f"validation: the response has counts of {quote_items(unseen)}, which the fit never saw. "
-            "Drop those rows."
+            f"validation: the response has counts of {quote_items(unseen)}, which the fit never "
+            "saw. Drop those rows."
         )
     if not occurring.any():
         raise InputError("validation: the response is 0 in every row. Check the counts.")

@@ -17,19 +17,19 @@ import numpy as np
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.chunked.likelihood import ChunkedRows
 from stepformula.core.engine import EngineFit
-from stepformula.core.least_squares import LeastSquaresEngine
-from stepformula.core.reduction import Reduction
-from stepformula.core.standardised import StandardisedReduction
-from stepformula.data.absorption import Absorption
+from stepformula.core.least_squares.engine import LeastSquaresEngine
+from stepformula.core.least_squares.reduction import Reduction
+from stepformula.core.least_squares.standardised import StandardisedReduction
+from stepformula.data.chunked.rereading import RereadableSource
 from stepformula.data.class_counts import table_rows
-from stepformula.data.margins import without_spanned_margins
-from stepformula.data.rereading import RereadableSource
+from stepformula.data.memory.new_data import cross_row_labels
+from stepformula.data.reduction.absorbed_factor import Absorption
+from stepformula.data.rows import Rows
+from stepformula.data.spanned_margins import without_spanned_margins
 from stepformula.errors import InputError, UnavailableError
-from stepformula.formula.design import Design, VariableProduct
-from stepformula.formula.evaluation import RowCounts
-from stepformula.formula.new_data import cross_row_labels
-from stepformula.formula.rows import Rows
-from stepformula.formula.scope import TermColumns
+from stepformula.formula.design.design import Design, VariableProduct
+from stepformula.formula.design.search_terms import TermColumns
+from stepformula.formula.evaluate.evaluation import RowCounts
 from stepformula.formula.variables import Variable
 
 

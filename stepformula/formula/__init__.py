@@ -1,1 +1,1 @@
-"""From a formula and a DataFrame to terms, rows and columns. Knows nothing of searches."""
+"""What a formula means: its terms, their values on a table, and the design matrix."""

@@ -14,14 +14,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from stepformula.errors import InputError, quote_items, warn
-from stepformula.formula import sides
-from stepformula.formula.algebra import FormulaParser
-from stepformula.formula.lookup import TermFinder
-from stepformula.formula.sides import response_function as response_function
-from stepformula.formula.special_terms import EXCLUDE, FORCE
-from stepformula.formula.terms import Mark, Term, VariableRegistry
-from stepformula.formula.tokens import FormulaText
-from stepformula.formula.translation import VariableReader
+from stepformula.formula.parse import sides
+from stepformula.formula.parse.parser import FormulaParser
+from stepformula.formula.parse.sides import response_function as response_function
+from stepformula.formula.parse.special_terms import EXCLUDE, FORCE
+from stepformula.formula.parse.terms import Mark, Term, VariableRegistry
+from stepformula.formula.parse.tokens import FormulaText
+from stepformula.formula.parse.translation import VariableReader
+from stepformula.formula.term_lookup import TermFinder
 from stepformula.formula.variables import Variable
 
 

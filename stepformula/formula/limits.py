@@ -26,8 +26,8 @@ def check_basis(columns: float, label: str) -> None:
     """Raise an error if the polynomial or spline `label` has too many columns."""
     if columns > MAX_BASIS_COLUMNS:
         raise InputError(
-            f"{label!r} asks for more columns than the limit of {MAX_BASIS_COLUMNS:,} for one polynomial or "
-            "spline. Lower its degree or df."
+            f"{label!r} asks for more columns than the limit of {MAX_BASIS_COLUMNS:,} for one "
+            "polynomial or spline. Lower its degree or df."
         )
 
 

@@ -1,1 +1,1 @@
-"""The kinds of model: what each fits, and how it is scored, tested and used."""
+"""The kinds of model, one module each. A new one subclasses `Model` and joins `families.KINDS`."""

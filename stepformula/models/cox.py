@@ -9,26 +9,26 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.concordance import concordance
 from stepformula.core.engine import EngineFit, FitStatus
 from stepformula.core.likelihoods import cox
+from stepformula.core.statistics.concordance import concordance
+from stepformula.criteria.definitions import Criteria
+from stepformula.data.response import RawResponse, Response
+from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
+from stepformula.display.formats import format_number
 from stepformula.errors import InputError
-from stepformula.formats import format_number
-from stepformula.formula.design import Design
-from stepformula.formula.response import RawResponse, Response
-from stepformula.formula.rows import Rows
-from stepformula.models.criteria import Criteria
-from stepformula.models.fit import ModelFit
+from stepformula.formula.design.design import Design
+from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.likelihood import LikelihoodModel, NullTestedFit
-from stepformula.models.prediction import on_rows, predicted, rows_to_predict
-from stepformula.models.survival import Survival, read_survival
-from stepformula.models.survival_curves import (
+from stepformula.models.prediction.predict import on_rows, predicted, rows_to_predict
+from stepformula.models.prediction.survival_curves import (
     constant_within_strata,
     fitted_strata,
     stratum_levels,
     survival_table,
 )
+from stepformula.models.survival_response import Survival, read_survival
 
 
 @dataclass(frozen=True)
@@ -176,7 +176,7 @@ class CoxFit(NullTestedFit):
 
     def prediction_results(self, rows: Rows, weights: Any) -> Any:
         """For the linear predictor."""
-        from stepformula.models.cox_intervals import CoxPredictionResults
+        from stepformula.models.statsmodels.cox_prediction_results import CoxPredictionResults
 
         if weights is not None:
             raise InputError("weights: they do not affect a Cox model's intervals. Leave them out.")
@@ -214,11 +214,11 @@ class CoxFit(NullTestedFit):
         ]
 
     def twin(self, rows: Rows) -> Any:
-        from stepformula.models import likelihood_twins
+        from stepformula.models.statsmodels import likelihood_results
 
-        return likelihood_twins.proportional_hazards(self, rows)
+        return likelihood_results.proportional_hazards(self, rows)
 
     def twin_names(self) -> set[str]:
-        from stepformula.models import likelihood_twins
+        from stepformula.models.statsmodels import likelihood_results
 
-        return set(dir(likelihood_twins.PHRegResults)) - {"summary2"}
+        return set(dir(likelihood_results.PHRegResults)) - {"summary2"}

@@ -11,16 +11,16 @@ from dataclasses import replace
 from typing import Any
 
 from stepformula.errors import InputError, did_you_mean, quote_items
-from stepformula.formula.sides import response_function
+from stepformula.formula.parse.sides import response_function
 from stepformula.models.cox import CoxModel
 from stepformula.models.glm import GeneralisedLinearModel
+from stepformula.models.hypothesis_tests import read_testing
 from stepformula.models.linear import LinearModel
 from stepformula.models.model import Model
 from stepformula.models.multinomial import MultinomialModel
 from stepformula.models.negative_binomial import NegativeBinomialModel
 from stepformula.models.ordinal import OrdinalModel
 from stepformula.models.quasi import QuasiLikelihoodModel
-from stepformula.models.testing import read_testing
 from stepformula.options import Options
 
 # Every kind of model. A result is stored with its kind's key, so a key never changes.

@@ -7,23 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from stepformula.core import irls
 from stepformula.core.arrays import Floats
-from stepformula.core.chunked.questions import pearson
+from stepformula.core.chunked.aggregations import pearson
 from stepformula.core.engine import EngineFit
-from stepformula.core.likelihoods.glm import has_fixed_dispersion, is_instance_named, likelihood_for
+from stepformula.core.likelihoods.glm_closed_forms import likelihood_for
+from stepformula.core.likelihoods.glm_family import has_fixed_dispersion, is_instance_named
+from stepformula.core.newton import solver
+from stepformula.criteria.definitions import Criteria, DispersionCriteria
+from stepformula.data.response import RawResponse, Response, constant_response, numeric_response
+from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
+from stepformula.display.formats import format_number
 from stepformula.errors import InputError, quote_items, warn
-from stepformula.formats import format_number
-from stepformula.formula.design import Design
-from stepformula.formula.levels import FactorValues
-from stepformula.formula.response import RawResponse, Response, constant_response, numeric_response
-from stepformula.formula.rows import Rows
-from stepformula.models.criteria import Criteria, DispersionCriteria
-from stepformula.models.fit import ModelFit
+from stepformula.formula.design.design import Design
+from stepformula.formula.values.levels import FactorValues
+from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.likelihood import LikelihoodFit, LikelihoodModel
 from stepformula.models.model import ResponseType
-from stepformula.models.prediction import mean_intervals
+from stepformula.models.prediction.predict import mean_intervals
 
 
 @dataclass(frozen=True)
@@ -112,8 +113,8 @@ def _binomial_response(raw: RawResponse) -> Response:
     if isinstance(values, FactorValues):
         if len(names := raw.classes()) != 2:
             raise InputError(
-                f"{raw.subject} has {len(names)} levels, {quote_items(names)}, but a binomial model "
-                f"needs two. Name the event, as in I({raw.code} == {names[-1]!r}), or pass "
+                f"{raw.subject} has {len(names)} levels, {quote_items(names)}, but a binomial "
+                f"model needs two. Name the event, as in I({raw.code} == {names[-1]!r}), or pass "
                 "family='multinomial' or 'ordinal'."
             )
         return raw.coded(names)
@@ -153,7 +154,7 @@ class GLMFit(LikelihoodFit):
     @cached_property
     def null_deviance(self) -> float:
         """The deviance of the constant and the offset alone."""
-        return irls.maximise(self.engine.objective, [0]).deviance
+        return solver.maximise(self.engine.objective, [0]).deviance
 
     @cached_property
     def pearson_chi2(self) -> float:
@@ -182,11 +183,11 @@ class GLMFit(LikelihoodFit):
         return mean_intervals(self, self.model.family.link, self.spread, rows, weights)
 
     def twin(self, rows: Rows) -> Any:
-        from stepformula.models import twins
+        from stepformula.models.statsmodels import to_statsmodels
 
-        return twins.generalised(self, rows, self.model.family, self.spread)
+        return to_statsmodels.generalised(self, rows, self.model.family, self.spread)
 
     def twin_names(self) -> set[str]:
-        from stepformula.models import twins
+        from stepformula.models.statsmodels import to_statsmodels
 
-        return {*dir(twins.GLMResults), "family", "method", "fit_history", "mle_settings"}
+        return {*dir(to_statsmodels.GLMResults), "family", "method", "fit_history", "mle_settings"}

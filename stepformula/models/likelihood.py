@@ -8,17 +8,17 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from stepformula.core import solution
 from stepformula.core.arrays import Floats, matrix_root
 from stepformula.core.engine import EngineFit, FitStatus
-from stepformula.core.irls import Estimate
-from stepformula.core.newton import NewtonEngine
+from stepformula.core.least_squares import solution
+from stepformula.core.newton.engine import NewtonEngine
+from stepformula.core.newton.solver import Estimate
+from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
+from stepformula.display.formats import format_number, format_p_value
 from stepformula.errors import warn
-from stepformula.formats import format_number, format_p_value
-from stepformula.formula.design import Design
-from stepformula.formula.rows import Rows
-from stepformula.models.fit import ModelFit
+from stepformula.formula.design.design import Design
+from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.model import Model, Parameters
 
 
@@ -27,7 +27,7 @@ class LikelihoodModel(Model):
 
     @abstractmethod
     def likelihood(self, design: Design, rows: Rows) -> Any:
-        """The likelihood of these rows, as `core.newton` takes it."""
+        """The likelihood of these rows, as `core.newton.engine` takes it."""
 
     def mean(self, predictor: Floats) -> Floats:
         """From the linear predictor, offset included, to the scale of the response."""
@@ -147,7 +147,7 @@ class LikelihoodFit(ModelFit):
     def spread(self) -> Floats:
         covariance = self.engine.covariance(self.model.testing.robust(self.sample.rows))
         root, count = matrix_root(covariance), len(self.ancillary)
-        shape = len(self._estimate[0]), self.likelihood.equations, len(root)
+        shape = len(self._estimate[0]), self.likelihood.n_equations, len(root)
         recoded = np.einsum(
             "ik,kej->eij", self._recoding, root[count:].reshape(shape), optimize=True
         )

@@ -8,18 +8,18 @@ import numpy as np
 
 from stepformula.core.arrays import Floats
 from stepformula.core.engine import Engine, EngineFit
-from stepformula.core.robust_least_squares import RobustLeastSquaresEngine
+from stepformula.core.least_squares.robust_engine import RobustLeastSquaresEngine
+from stepformula.criteria.definitions import LeastSquaresCriteria
+from stepformula.criteria.rule import Rule
+from stepformula.data.response import constant_response
+from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
-from stepformula.formula.design import Design
-from stepformula.formula.response import constant_response
-from stepformula.formula.rows import Rows
-from stepformula.models.absorbed_fit import AbsorbedFit, absorbed_parameters
-from stepformula.models.criteria import LeastSquaresCriteria
-from stepformula.models.fit import ModelFit
-from stepformula.models.linear_fit import LinearFit
+from stepformula.formula.design.design import Design
+from stepformula.models.fits.absorbed_fit import AbsorbedFit, absorbed_parameters
+from stepformula.models.fits.linear_fit import LinearFit
+from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.model import Model, Parameters
-from stepformula.rule import Rule
 
 
 @dataclass(frozen=True)

@@ -16,15 +16,15 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import Engine, EngineFit
+from stepformula.criteria.definitions import Criteria
+from stepformula.criteria.rule import Rule
+from stepformula.data.response import ResponseReader
+from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
-from stepformula.formula.design import Design
-from stepformula.formula.response import ResponseReader
-from stepformula.formula.rows import Rows
-from stepformula.models.criteria import Criteria
-from stepformula.models.fit import ModelFit
-from stepformula.models.testing import Testing
-from stepformula.rule import Rule
+from stepformula.formula.design.design import Design
+from stepformula.models.fits.model_fit import ModelFit
+from stepformula.models.hypothesis_tests import Testing
 
 ResponseType = Literal["numeric", "binary", "ordinal", "nominal", "survival"]
 

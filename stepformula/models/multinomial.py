@@ -11,15 +11,15 @@ import pandas as pd
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods import multinomial
-from stepformula.core.newton import NewtonEngine
+from stepformula.core.newton.engine import NewtonEngine
+from stepformula.criteria.definitions import Criteria
+from stepformula.data.response import RawResponse, Response
+from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
-from stepformula.formula.design import Design
-from stepformula.formula.response import RawResponse, Response
-from stepformula.formula.rows import Rows
-from stepformula.models.classes import ClassFit, ClassModel, classes_of
-from stepformula.models.criteria import Criteria
-from stepformula.models.fit import ModelFit
+from stepformula.formula.design.design import Design
+from stepformula.models.class_response import ClassFit, ClassModel, classes_of
+from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.model import Parameters
 
 _MOST_COEFFICIENTS = 10_000  # in a model, whose information matrix is dense
@@ -112,11 +112,11 @@ class MultinomialFit(ClassFit):
         return [note, *super().notes()]
 
     def twin(self, rows: Rows) -> Any:
-        from stepformula.models import likelihood_twins
+        from stepformula.models.statsmodels import likelihood_results
 
-        return likelihood_twins.multinomial(self, rows)
+        return likelihood_results.multinomial(self, rows)
 
     def twin_names(self) -> set[str]:
-        from stepformula.models import likelihood_twins
+        from stepformula.models.statsmodels import likelihood_results
 
-        return set(dir(likelihood_twins.MultinomialResults)) - _BROKEN_IN_MNLOGIT
+        return set(dir(likelihood_results.MultinomialResults)) - _BROKEN_IN_MNLOGIT

@@ -10,16 +10,16 @@ import pandas as pd
 from stepformula.core.arrays import Floats
 from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods import negative_binomial
+from stepformula.criteria.definitions import Criteria
+from stepformula.data.response import RawResponse, Response, constant_response, numeric_response
+from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
+from stepformula.display.formats import format_number
 from stepformula.errors import warn
-from stepformula.formats import format_number
-from stepformula.formula.design import Design
-from stepformula.formula.response import RawResponse, Response, constant_response, numeric_response
-from stepformula.formula.rows import Rows
-from stepformula.models.criteria import Criteria
-from stepformula.models.fit import ModelFit
+from stepformula.formula.design.design import Design
+from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.likelihood import LikelihoodModel, NullTestedFit
-from stepformula.models.prediction import mean_intervals
+from stepformula.models.prediction.predict import mean_intervals
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,10 @@ class NegativeBinomialModel(LikelihoodModel):
 
 
 def _pearson(likelihood: Any, predictor: Floats, ancillary: Floats) -> float:
-    mean = np.maximum(np.exp(likelihood.shifted(predictor)), 1e-300)
-    return likelihood.total((likelihood.response - mean) ** 2 / mean / (1 + ancillary[0] * mean))
+    mean = np.maximum(np.exp(likelihood.add_offset(predictor)), 1e-300)
+    return likelihood.weighted_sum(
+        (likelihood.response - mean) ** 2 / mean / (1 + ancillary[0] * mean)
+    )
 
 
 class NegativeBinomialFit(NullTestedFit):
@@ -142,15 +144,19 @@ class NegativeBinomialFit(NullTestedFit):
     def twin(self, rows: Rows) -> Any:
         from statsmodels.genmod import families
 
-        from stepformula.models import likelihood_twins, twins
+        from stepformula.models.statsmodels import likelihood_results, to_statsmodels
 
         if not self._twin_is_glm:
-            return likelihood_twins.negative_binomial(self, rows)
+            return likelihood_results.negative_binomial(self, rows)
         family = families.NegativeBinomial(alpha=self.alpha) if self.alpha else families.Poisson()
-        return twins.generalised(self, rows, family, self.spread[:-1])
+        return to_statsmodels.generalised(self, rows, family, self.spread[:-1])
 
     def twin_names(self) -> set[str]:
-        from stepformula.models import likelihood_twins, twins
+        from stepformula.models.statsmodels import likelihood_results, to_statsmodels
 
-        kind = twins.GLMResults if self._twin_is_glm else likelihood_twins.NegativeBinomialResults
+        kind = (
+            to_statsmodels.GLMResults
+            if self._twin_is_glm
+            else likelihood_results.NegativeBinomialResults
+        )
         return set(dir(kind))

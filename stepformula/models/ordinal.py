@@ -13,16 +13,16 @@ from scipy.special import expit
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods import ordinal
-from stepformula.core.newton import NewtonEngine
+from stepformula.core.newton.engine import NewtonEngine
+from stepformula.criteria.definitions import Criteria
+from stepformula.data.response import RawResponse, Response
+from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
+from stepformula.display.formats import truncate_text
 from stepformula.errors import InputError, quote_items
-from stepformula.formats import truncate_text
-from stepformula.formula.levels import FactorValues
-from stepformula.formula.response import RawResponse, Response
-from stepformula.formula.rows import Rows
-from stepformula.models.classes import ClassFit, ClassModel, classes_of
-from stepformula.models.criteria import Criteria
-from stepformula.models.fit import ModelFit
+from stepformula.formula.values.levels import FactorValues
+from stepformula.models.class_response import ClassFit, ClassModel, classes_of
+from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.model import Parameters
 
 
@@ -43,9 +43,9 @@ class OrdinalModel(ClassModel):
         if (undeclared or raw.unordered) and any(isinstance(name, str | bytes) for name in names):
             column = (*raw.formula.variables[raw.formula.response].columns, "y")[0]
             raise InputError(
-                f"{raw.subject} has the classes {quote_items(names)}, which have no order. List them "
-                f"from lowest to highest, as in data[{column!r}] = pd.Categorical("
-                f"data[{column!r}], [{quote_items(names)}], ordered=True), or pass "
+                f"{raw.subject} has the classes {quote_items(names)}, which have no order. List "
+                f"them from lowest to highest, as in data[{column!r}] = "
+                f"pd.Categorical(data[{column!r}], [{quote_items(names)}], ordered=True), or pass "
                 "family='multinomial'."
             )
         return response
@@ -108,11 +108,11 @@ class OrdinalFit(ClassFit):
         return [f"The classes are {order}. A positive slope favours the higher.", *super().notes()]
 
     def twin(self, rows: Rows) -> Any:
-        from stepformula.models import likelihood_twins
+        from stepformula.models.statsmodels import likelihood_results
 
-        return likelihood_twins.ordered(self, rows)
+        return likelihood_results.ordered(self, rows)
 
     def twin_names(self) -> set[str]:
-        from stepformula.models import likelihood_twins
+        from stepformula.models.statsmodels import likelihood_results
 
-        return set(dir(likelihood_twins.OrderedResults)) - {"summary2"}
+        return set(dir(likelihood_results.OrderedResults)) - {"summary2"}

@@ -11,15 +11,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from stepformula.core import irls
 from stepformula.core.arrays import Floats
-from stepformula.core.concordance import concordance
 from stepformula.core.likelihoods import multinomial, ordinal
+from stepformula.core.newton import solver
+from stepformula.core.statistics.concordance import concordance
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
-from stepformula.models.classes import classes_of
+from stepformula.models.class_response import classes_of
 from stepformula.models.model import Model
-from stepformula.models.survival import Survival, matched_times
+from stepformula.models.survival_response import Survival, matched_times
 from stepformula.options import check_number
 
 
@@ -88,7 +88,7 @@ class Performance(ABC):
         columns = (predictor - predictor.mean()) / spread
         if not self.likelihood.absorbs_intercept:
             columns = np.vstack([np.ones_like(columns), columns])
-        fit = irls.fit_design(columns, self.likelihood)
+        fit = solver.fit_design(columns, self.likelihood)
         return np.nan if fit.status else float(fit.coefficients[-1] / spread)
 
     @abstractmethod

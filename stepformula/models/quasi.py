@@ -14,13 +14,13 @@ import numpy as np
 
 from stepformula.core.arrays import Floats
 from stepformula.core.engine import EngineFit
-from stepformula.core.likelihoods.glm import likelihood_for
-from stepformula.core.newton import NewtonEngine
+from stepformula.core.likelihoods.glm_closed_forms import likelihood_for
+from stepformula.core.newton.engine import NewtonEngine
+from stepformula.criteria.definitions import Criteria, DispersionCriteria, Figures
+from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
-from stepformula.formula.rows import Rows
-from stepformula.models.criteria import Criteria, DispersionCriteria, Figures
-from stepformula.models.fit import ModelFit
+from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.glm import GeneralisedLinearModel, GLMFit
 
 

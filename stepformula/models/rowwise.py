@@ -21,8 +21,8 @@ from collections.abc import Callable
 
 from stepformula.core.arrays import Floats
 from stepformula.core.likelihoods.base import RowLikelihood
-from stepformula.formula.design import Design
-from stepformula.formula.rows import Rows
+from stepformula.data.rows import Rows
+from stepformula.formula.design.design import Design
 from stepformula.models.likelihood import LikelihoodModel
 
 # Each row's log-likelihood, score and information.

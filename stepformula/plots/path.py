@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats
+from stepformula.criteria.rule import Rule
 from stepformula.plots import canvas
 from stepformula.plots.canvas import (
     ACCENT_COLOUR,
@@ -20,7 +21,6 @@ from stepformula.plots.canvas import (
     LITERAL_TEXT,
     MAIN_COLOUR,
 )
-from stepformula.rule import Rule
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

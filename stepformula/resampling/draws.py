@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
+from stepformula.data.rows import Rows
 from stepformula.errors import InputError
-from stepformula.formula.rows import Rows
-from stepformula.resampling.units import Units, sampling_units
+from stepformula.resampling.sampling_units import Units, sampling_units
 
 # Up to so many observations are drawn one by one, and a seed gives what it would give on the
 # repeated rows. Beyond that, each row's count is drawn at once.

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Floats
+from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
-from stepformula.formula.rows import Rows
-from stepformula.models.aliasing import Aliasing, blocks_with_margins
 from stepformula.models.model import Parameters
-from stepformula.models.unseen_levels import with_average_levels
-from stepformula.problem import Problem
+from stepformula.models.prediction.aliased_columns import Aliasing, blocks_with_margins
+from stepformula.models.prediction.unseen_levels import with_average_levels
+from stepformula.search.problem import Problem
 
 _CELLS = 2**24  # of the predictors that are held at once
 

@@ -14,8 +14,8 @@ import pandas as pd
 from stepformula.core.threads import one_blas_thread
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
-from stepformula.formula.table_columns import TableColumns
-from stepformula.problem import Problem
+from stepformula.formula.values.table_columns import TableColumns
+from stepformula.search.problem import Problem
 
 # Below so many cells in the design, BLAS's threads cost more in waiting than they gain.
 _THREADED_CELLS = 2**21

@@ -8,7 +8,7 @@ import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.errors import format_count
-from stepformula.resampling.folds import pooled
+from stepformula.resampling.cross_validation.folds import pooled
 from stepformula.storage import Storable
 
 

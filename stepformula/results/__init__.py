@@ -1,1 +1,1 @@
-"""A chosen model: its fit, its tables, prediction and the bridge to statsmodels."""
+"""The result of a stepwise search: its fit, tables, summary and saved form."""

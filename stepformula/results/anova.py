@@ -12,8 +12,8 @@ import pandas as pd
 from stepformula.core.arrays import Ints
 from stepformula.core.engine import MoveColumns, MoveScores
 from stepformula.errors import InputError
-from stepformula.models.coded import CodedModel
-from stepformula.models.fit import ModelFit
+from stepformula.models.fits.model_fit import ModelFit
+from stepformula.models.fits.patsy_columns import CodedModel
 
 _TYPES = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from stepformula.models.fit import ModelFit
-from stepformula.problem import Problem
+from stepformula.models.fits.model_fit import ModelFit
 from stepformula.results import tables
-from stepformula.search.record import Choice, Path
-from stepformula.search.settling import settle
+from stepformula.search.path import Choice, Path
+from stepformula.search.pending_fits import settle
+from stepformula.search.problem import Problem
 
 
 @dataclass

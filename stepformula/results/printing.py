@@ -5,7 +5,7 @@ import textwrap
 import numpy as np
 import pandas as pd
 
-from stepformula.formats import escape_control_characters, format_number, truncate_text
+from stepformula.display.formats import escape_control_characters, format_number, truncate_text
 from stepformula.results import tables
 from stepformula.results.outcome import Outcome
 

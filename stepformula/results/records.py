@@ -4,24 +4,29 @@ from collections.abc import Iterable
 from dataclasses import fields
 
 from stepformula.core.engine import EngineFit, MoveScores
+from stepformula.criteria.rule import Rule
 from stepformula.data.records import Record, read_sample, sample_record
-from stepformula.formula.constraints import Constraints, SignConstraint
+from stepformula.formula.design.constraints import Constraints, SignConstraint
 from stepformula.models.families import KINDS
-from stepformula.models.testing import Testing
-from stepformula.problem import Problem
+from stepformula.models.hypothesis_tests import Testing
 from stepformula.results.outcome import Outcome
-from stepformula.rule import Rule
-from stepformula.search.record import Choice, Path, Round, Step
-from stepformula.storage.nodes import Required, pick_fields
+from stepformula.search.path import Choice, Path, Round, Step
+from stepformula.search.problem import Problem
+from stepformula.storage.nodes import Required, StoredFields
 
-_RULE = "direction criterion enter remove max_terms max_steps"
-_TESTING = "entry removal cov_type use_correction df_correction"
-_PATH = "start stop_reason stepwise held_out"
-_FIT = "loss rank constant llf dispersion note"
-_STEP = "term adding df change statistic partners"
-_ROUND = "step adding criterion terms chosen sizes signs_checked"
-_SCORES = "df change loss note llf dispersion constant statistic pending"
-_CHOICE = "method step errors standard_errors reason"
+_RULE = StoredFields("direction criterion enter remove max_terms max_steps")
+_TESTING = StoredFields("entry removal cov_type use_correction df_correction")
+_PATH = StoredFields("start stop_reason stepwise held_out")
+_FIT = StoredFields("loss rank llf dispersion", has_constant="constant", status="note")
+_STEP = StoredFields("term adding df change statistic partners")
+_ROUND = StoredFields("step adding criterion terms chosen sizes signs_checked")
+_SCORES = StoredFields(
+    "df change loss llf dispersion statistic pending", has_constant="constant", status="note"
+)
+_PROBLEM = StoredFields("gamma")
+_CONSTRAINTS = StoredFields("together alternatives")
+_SIGN = StoredFields("name equation sign term")
+_CHOICE = StoredFields("method step errors standard_errors reason")
 
 
 def problem_record(problem: Problem, terms: Iterable[int]) -> Record:
@@ -32,14 +37,12 @@ def problem_record(problem: Problem, terms: Iterable[int]) -> Record:
     return sample_record(problem.sample, terms) | {
         "kind": next(name for name, kind in KINDS.items() if kind is type(model)),
         "settings": {name: Required(getattr(model, name)) for name in settings},
-        "testing": pick_fields(model.testing, _TESTING) | use_t,
+        "testing": _TESTING.write(model.testing) | use_t,
         "options": sorted(problem.options),
         "gamma": problem.gamma,
         "together": problem.constraints.together,
         "alternatives": problem.constraints.alternatives,
-        "signs": [
-            pick_fields(sign, "name equation sign term") for sign in problem.constraints.signs
-        ],
+        "signs": [_SIGN.write(sign) for sign in problem.constraints.signs],
     }
 
 
@@ -50,10 +53,10 @@ def read_problem(record: Record) -> Problem:
     signs = [SignConstraint(**sign) for sign in record.get("signs", [])]
     return Problem(
         sample=read_sample(record),
-        **pick_fields(record, "gamma"),
+        **_PROBLEM.read(record),
         model=model,
         options=frozenset(record["options"]),
-        constraints=Constraints(**pick_fields(record, "together alternatives"), signs=signs),
+        constraints=Constraints(**_CONSTRAINTS.read(record), signs=signs),
     )
 
 
@@ -61,39 +64,34 @@ def outcome_record(outcome: Outcome) -> Record:
     path = outcome.path
     return {
         "problem": problem_record(outcome.problem, outcome.terms),
-        "path": pick_fields(path, _PATH)
+        "path": _PATH.write(path)
         | {
-            "rule": pick_fields(path.rule, _RULE),
-            "fits": [pick_fields(fit, _FIT) for fit in path.fits],
-            "steps": [pick_fields(step, _STEP) for step in path.steps],
-            "rounds": [
-                pick_fields(r, _ROUND) | pick_fields(r.scores, _SCORES) for r in path.rounds
-            ],
+            "rule": _RULE.write(path.rule),
+            "fits": [_FIT.write(fit) for fit in path.fits],
+            "steps": [_STEP.write(step) for step in path.steps],
+            "rounds": [_ROUND.write(r) | _SCORES.write(r.scores) for r in path.rounds],
         },
-        "choice": outcome.choice and pick_fields(outcome.choice, _CHOICE),
+        "choice": outcome.choice and _CHOICE.write(outcome.choice),
         "figures": outcome.figures,
     }
 
 
 def read_outcome(record: Record) -> Outcome:
     stored, choice = record["path"], record["choice"]
-    fits = [EngineFit(**pick_fields(fit, _FIT)) for fit in stored["fits"]]
+    fits = [EngineFit(**_FIT.read(fit)) for fit in stored["fits"]]
     path = Path(
-        rule=Rule(**pick_fields(stored["rule"], _RULE)),
+        rule=Rule(**_RULE.read(stored["rule"])),
         start_fit=fits[0],
-        steps=[
-            Step(**pick_fields(step, _STEP), fit=fit)
-            for step, fit in zip(stored["steps"], fits[1:])
-        ],
+        steps=[Step(**_STEP.read(step), fit=fit) for step, fit in zip(stored["steps"], fits[1:])],
         rounds=[
             Round(
-                **pick_fields(r, _ROUND),
+                **_ROUND.read(r),
                 before=fits[r["step"] - 1],
-                scores=MoveScores(**pick_fields(r, _SCORES)),
+                scores=MoveScores(**_SCORES.read(r)),
             )
             for r in stored["rounds"]
         ],
-        **pick_fields(stored, _PATH),
+        **_PATH.read(stored),
     )
-    choice = choice and Choice(**pick_fields(choice, _CHOICE))
+    choice = choice and Choice(**_CHOICE.read(choice))
     return Outcome(read_problem(record["problem"]), path, choice, record.get("figures", {}))

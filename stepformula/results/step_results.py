@@ -6,21 +6,21 @@ from typing import Any
 
 import pandas as pd
 
+from stepformula.criteria.rule import Rule
+from stepformula.data.memory.intake import editable_copy
+from stepformula.display.formats import truncate_text
 from stepformula.errors import InputError, UnavailableError, did_you_mean
-from stepformula.formats import truncate_text
-from stepformula.formula.frames import editable_copy
-from stepformula.models.fit import ModelFit
-from stepformula.models.prediction import predicted, rows_to_predict
+from stepformula.models.fits.model_fit import ModelFit
+from stepformula.models.prediction.predict import predicted, rows_to_predict
 from stepformula.options import check_choice
-from stepformula.problem import Problem
 from stepformula.results import records, tables
 from stepformula.results.anova import anova
-from stepformula.results.inflation import variance_inflation
 from stepformula.results.outcome import Outcome
 from stepformula.results.printing import brief
-from stepformula.rule import Rule
-from stepformula.search.doubts import warn_of_near_aliasing
-from stepformula.search.record import Choice, Path
+from stepformula.results.variance_inflation import variance_inflation
+from stepformula.search.fit_warnings import warn_of_near_aliasing
+from stepformula.search.path import Choice, Path
+from stepformula.search.problem import Problem
 from stepformula.search.stepwise import Search
 from stepformula.storage import Storable
 
@@ -428,7 +428,7 @@ class StepResults(Storable, stored_as="step results"):
         >>> result.selective_inference().p_value.round(3).to_dict()
         {'Intercept': 0.004, 'x1': 0.001, 'x2': 0.109, 'x4': 0.83}
         """
-        from stepformula.inference.selective import selective_inference
+        from stepformula.selective import selective_inference
 
         return selective_inference(
             self._problem, self._fit, self._path, self._outcome.choice, alpha, scale
@@ -456,7 +456,7 @@ class StepResults(Storable, stored_as="step results"):
         >>> result.selective_anova().df.to_dict()
         {'poly(x1, 2)': 2, 'x4': 1}
         """
-        from stepformula.inference.selective import selective_anova
+        from stepformula.selective import selective_anova
 
         return selective_anova(self._problem, self._fit, self._path, self._outcome.choice, scale)
 

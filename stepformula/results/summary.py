@@ -2,18 +2,18 @@
 
 from itertools import zip_longest
 
-from stepformula.errors import format_count, quote_items
-from stepformula.formats import (
+from stepformula.display.formats import (
     escape_control_characters,
     format_number,
     format_p_value,
     truncate_text,
 )
-from stepformula.inference.selective import obstacle
-from stepformula.models.fit import ModelFit
-from stepformula.rendering import SelectionSummary, Table
+from stepformula.display.summary_tables import SelectionSummary, Table
+from stepformula.errors import format_count, quote_items
+from stepformula.models.fits.model_fit import ModelFit
 from stepformula.results import tables
 from stepformula.results.outcome import Outcome
+from stepformula.selective import obstacle
 
 _STEPS_IN_FULL = 60
 _STEPS_AT_EACH_END = 20
@@ -138,8 +138,9 @@ def _about_the_fit(fit: ModelFit) -> list[str]:
         notes.append(f"Offset: {' + '.join(formula.variables[v].label for v in formula.offsets)}.")
     if fit.aliased:
         notes.append(
-            f"The model has {format_count(fit.aliased, 'aliased column')}, so its coefficients are not "
-            "unique: those of least norm are shown. The data does not determine the ones marked "
-            "'not estimable', which have no test. Predictions leave the aliased columns out."
+            f"The model has {format_count(fit.aliased, 'aliased column')}, so its coefficients "
+            "are not unique: those of least norm are shown. The data does not determine the ones "
+            "marked 'not estimable', which have no test. Predictions leave the aliased columns "
+            "out."
         )
     return notes

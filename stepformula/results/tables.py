@@ -7,12 +7,12 @@ import pandas as pd
 
 from stepformula.core.arrays import Floats
 from stepformula.core.engine import FitStatus
-from stepformula.models.criteria import Criteria, Figures
-from stepformula.problem import Problem
-from stepformula.rule import TESTS, Rule
-from stepformula.search.inflation import TermInflation
-from stepformula.search.moves import Held, TermSet
-from stepformula.search.record import COLLINEAR, Choice, Path, Round
+from stepformula.criteria.definitions import Criteria, Figures
+from stepformula.criteria.rule import TESTS, Rule
+from stepformula.search.legal_moves import Held, TermSet
+from stepformula.search.path import COLLINEAR, Choice, Path, Round
+from stepformula.search.problem import Problem
+from stepformula.search.variance_inflation import TermInflation
 
 NOTES: dict[int, str] = {
     FitStatus.NONE: "",

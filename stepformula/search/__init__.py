@@ -1,1 +1,1 @@
-"""Sets of terms, legal moves, criteria and the record of steps. An engine scores the moves."""
+"""Stepwise search: the legal moves from a model, the choice among them, and the path taken."""

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from stepformula.core.engine import FitStatus
+from stepformula.criteria.rule import Rule
 from stepformula.errors import quote_items, warn
-from stepformula.rule import Rule
-from stepformula.search.record import Path, Round
+from stepformula.search.path import Path, Round
 from stepformula.search.stepwise import Search
 
 _FINDINGS: dict[int, str] = {

@@ -11,9 +11,9 @@ import numpy as np
 
 from stepformula.core.arrays import Bools, Floats
 from stepformula.core.engine import FitStatus
-from stepformula.models.criteria import Criteria, Figures
-from stepformula.rule import TESTS, Rule
-from stepformula.search.record import Round
+from stepformula.criteria.definitions import Criteria, Figures
+from stepformula.criteria.rule import TESTS, Rule
+from stepformula.search.path import Round
 
 
 class SeparatedTies(NamedTuple):

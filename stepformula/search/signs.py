@@ -3,8 +3,8 @@
 import numpy as np
 
 from stepformula.core.engine import Engine, FitStatus
-from stepformula.formula.constraints import SignConstraint
-from stepformula.problem import Problem
+from stepformula.formula.design.constraints import SignConstraint
+from stepformula.search.problem import Problem
 
 
 def wrong_signs(problem: Problem, engine: Engine, terms: list[int]) -> list[SignConstraint]:

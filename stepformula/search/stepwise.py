@@ -10,18 +10,18 @@ import numpy as np
 
 from stepformula.core.arrays import Ints
 from stepformula.core.engine import Engine, FitStatus
-from stepformula.core.newton import NewtonEngine
-from stepformula.models.criteria import Figures
-from stepformula.problem import Problem
-from stepformula.rule import Rule
+from stepformula.core.newton.engine import NewtonEngine
+from stepformula.criteria.definitions import Figures
+from stepformula.criteria.rule import Rule
 from stepformula.search import ranking
-from stepformula.search.endings import why_stopped
-from stepformula.search.inflation import TermInflation
-from stepformula.search.moves import Held, TermSet
-from stepformula.search.record import Path, Round, Step
-from stepformula.search.rule import Candidate, next_move
+from stepformula.search.legal_moves import Held, TermSet
+from stepformula.search.next_move import Candidate, next_move
+from stepformula.search.path import Path, Round, Step
+from stepformula.search.problem import Problem
 from stepformula.search.signs import wrong_signs
+from stepformula.search.stop_reason import why_stopped
 from stepformula.search.swaps import best_swap
+from stepformula.search.variance_inflation import TermInflation
 
 _UNFINISHED = "The search was not run to its end."
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from stepformula.rule import Rule
+from stepformula.criteria.rule import Rule
 from stepformula.search import ranking
-from stepformula.search.record import Round
+from stepformula.search.path import Round
 
 if TYPE_CHECKING:
     from stepformula.search.stepwise import Search

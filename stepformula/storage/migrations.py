@@ -10,7 +10,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from stepformula.formula.decoding import as_text
+from stepformula.formula.values.decoding import as_text
 
 VERSION = 3
 

@@ -49,12 +49,30 @@ class Required(NamedTuple):
     value: object
 
 
-def pick_fields(source: object, names: str) -> dict[str, Any]:
-    """Return some entries of a record, or some attributes of an object, as a dict.
+class StoredFields:
+    """The attributes of a class that a record holds, and the keys under which it holds them.
 
-    `names` is separated by spaces. A name that a record lacks is left out, so that a field which
-    was added in a later format takes its default.
+    The keys are in users' files, so they never change, though an attribute may be renamed.
+
+    Parameters
+    ----------
+    names
+        The attributes whose key is their own name, separated by spaces.
+    **key_by_attribute
+        The key of each other attribute.
     """
-    if isinstance(source, dict):
-        return {name: source[name] for name in names.split() if name in source}
-    return {name: getattr(source, name) for name in names.split()}
+
+    def __init__(self, names: str, **key_by_attribute: str) -> None:
+        self._key_by_attribute = {name: name for name in names.split()} | key_by_attribute
+
+    def write(self, source: object) -> dict[str, Any]:
+        """Return the attributes of `source` as entries of a record."""
+        return {key: getattr(source, name) for name, key in self._key_by_attribute.items()}
+
+    def read(self, record: dict[str, Any]) -> dict[str, Any]:
+        """Return the entries of a record as keyword arguments for the class.
+
+        A key that the record lacks is left out, so that a field which was added in a later format
+        takes its default.
+        """
+        return {name: record[key] for name, key in self._key_by_attribute.items() if key in record}

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from stepformula.formula.transforms import FITTED_CLASSES
+from stepformula.formula.transforms.catalogue import FITTED_CLASSES
 from stepformula.storage import library_objects, scalars, tables
 from stepformula.storage.nodes import ATOM_TYPES, Node
 from stepformula.storage.unloaded import UnloadedObject, loading_error

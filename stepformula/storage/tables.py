@@ -25,10 +25,10 @@ if TYPE_CHECKING:
 TYPES = (pd.DataFrame, pd.Series, pd.Index, ExtensionArray)  # those that `decompose` accepts
 # pandas' nullable arrays, by the `dtype.kind` of their values.
 _MASKED_ARRAY_BY_KIND = {
-    "i": pd.outside_arrays.IntegerArray,
-    "u": pd.outside_arrays.IntegerArray,
-    "f": pd.outside_arrays.FloatingArray,
-    "b": pd.outside_arrays.BooleanArray,
+    "i": pd.arrays.IntegerArray,
+    "u": pd.arrays.IntegerArray,
+    "f": pd.arrays.FloatingArray,
+    "b": pd.arrays.BooleanArray,
 }
 
 
@@ -77,9 +77,7 @@ def _decompose_extension_array(array: ExtensionArray) -> TaggedParts:
         return _decompose_arrow(array.__arrow_array__().combine_chunks())
     if isinstance(
         array,
-        pd.outside_arrays.IntegerArray
-        | pd.outside_arrays.FloatingArray
-        | pd.outside_arrays.BooleanArray,
+        pd.arrays.IntegerArray | pd.arrays.FloatingArray | pd.arrays.BooleanArray,
     ):
         filled = array.to_numpy(dtype.numpy_dtype, na_value=dtype.type(0))
         return "masked", filled, np.asarray(array.isna())
@@ -117,10 +115,10 @@ def _build_arrow(
 
     arrow_type = pa.ipc.read_schema(pa.py_buffer(schema)).types[0]
     if dictionary is None:
-        return pd.outside_arrays.ArrowExtensionArray(pa.array(values, arrow_type))
+        return pd.arrays.ArrowExtensionArray(pa.array(values, arrow_type))
     indices = pa.array(values, arrow_type.index_type)
     categories = pa.array(dictionary, arrow_type.value_type)
-    return pd.outside_arrays.ArrowExtensionArray(
+    return pd.arrays.ArrowExtensionArray(
         pa.DictionaryArray.from_arrays(indices, categories, ordered=arrow_type.ordered)
     )
 
@@ -195,10 +193,10 @@ BUILDERS: dict[str, Callable[..., object]] = {
     "multi-index": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
     "categorical": pd.Categorical.from_codes,
     "zoned": _build_zoned_times,
-    "periods": lambda ordinals, name: pd.outside_arrays.PeriodArray(ordinals, pd.PeriodDtype(name)),
-    "intervals": pd.outside_arrays.IntervalArray.from_arrays,
+    "periods": lambda ordinals, name: pd.arrays.PeriodArray(ordinals, pd.PeriodDtype(name)),
+    "intervals": pd.arrays.IntervalArray.from_arrays,
     "strings": _build_strings,
-    "sparse": lambda dense, fill: pd.outside_arrays.SparseArray(dense, fill_value=fill),
+    "sparse": lambda dense, fill: pd.arrays.SparseArray(dense, fill_value=fill),
     "arrow": _build_arrow,
     "masked": _build_masked,
     "column": lambda values: values,

@@ -27,7 +27,7 @@ from typing import Any, Literal
 import numpy as np
 
 from stepformula.errors import InputError
-from stepformula.formula.transforms import FITTED_CLASSES
+from stepformula.formula.transforms.catalogue import FITTED_CLASSES
 from stepformula.storage import library_objects, scalars, tables
 from stepformula.storage.nodes import ATOM_TYPES, Node, Required, TermValue
 from stepformula.storage.pickling import find_by_value_pickler

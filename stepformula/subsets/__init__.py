@@ -1,6 +1,6 @@
 """Every subset of a formula's terms, the best subsets, and averages over them."""
 
-from stepformula.subsets.averaging import AveragedResults
+from stepformula.subsets.averaging.results import AveragedResults
 from stepformula.subsets.mallows import rsquared_cp
 from stepformula.subsets.results import SubsetResults
 from stepformula.subsets.searches import all_subsets, best_subsets

@@ -7,13 +7,13 @@ import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.core.engine import EngineFit
-from stepformula.core.subsets.leaders import tie_tolerance
-from stepformula.core.subsets.ordering import count_terms, sort_models, tie_keys
-from stepformula.core.subsets.space import ModelBatch
-from stepformula.models.criteria import Figures, LeastSquaresCriteria
-from stepformula.problem import Problem
-from stepformula.rule import Rule
+from stepformula.criteria.definitions import Figures, LeastSquaresCriteria
+from stepformula.criteria.rule import Rule
+from stepformula.search.problem import Problem
+from stepformula.subsets.general.best_models import tie_tolerance
+from stepformula.subsets.least_squares.ordering import count_terms, sort_models, tie_keys
 from stepformula.subsets.penalties import key_unit, largest_rank, penalty_of
+from stepformula.subsets.space import ModelBatch
 
 
 class Listing(NamedTuple):

@@ -12,23 +12,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stepformula.core.engine import FitStatus
-from stepformula.core.subsets.clock import OutOfTime, SearchClock
-from stepformula.core.subsets.compiling import Kernel
-from stepformula.core.subsets.enumeration import enumerate_models
-from stepformula.core.subsets.fits import LeastSquaresFitter, SubsetFitter
-from stepformula.core.subsets.leaders import BestModels
-from stepformula.core.subsets.likelihood_fits import LikelihoodFitter
-from stepformula.core.subsets.links import TermConstraints
-from stepformula.core.subsets.ordering import sort_models
-from stepformula.core.subsets.records import BestSoFar
-from stepformula.core.subsets.search import LeastSquaresSearch
-from stepformula.core.subsets.space import ModelBatch, ModelSpace
-from stepformula.core.subsets.tree import GeneralSearch
 from stepformula.core.threads import one_blas_thread
 from stepformula.data.sample import Sample
 from stepformula.errors import format_count, quote_items, warn
-from stepformula.problem import Problem
-from stepformula.search.inflation import TermInflation
+from stepformula.search.problem import Problem
+from stepformula.search.variance_inflation import TermInflation
+from stepformula.subsets.clock import OutOfTime, SearchClock
+from stepformula.subsets.general.best_models import BestModels
+from stepformula.subsets.general.branch_and_bound import GeneralSearch
+from stepformula.subsets.general.fits import LeastSquaresFitter, SubsetFitter
+from stepformula.subsets.general.likelihood_fits import LikelihoodFitter
+from stepformula.subsets.general.signs import sign_rule
+from stepformula.subsets.least_squares.best_models import BestSoFar
+from stepformula.subsets.least_squares.branch_and_bound import LeastSquaresSearch
+from stepformula.subsets.least_squares.compiling import Kernel
+from stepformula.subsets.least_squares.enumeration import enumerate_models
+from stepformula.subsets.least_squares.ordering import sort_models
 from stepformula.subsets.listing import Listing
 from stepformula.subsets.penalties import (
     key_of,
@@ -37,7 +36,8 @@ from stepformula.subsets.penalties import (
     penalty_of,
     terms_follow_rank,
 )
-from stepformula.subsets.signs import sign_rule
+from stepformula.subsets.space import ModelBatch, ModelSpace
+from stepformula.subsets.term_constraints import TermConstraints
 
 MOST_WITHIN = 100_000  # models that `within` may return
 
@@ -213,8 +213,8 @@ class GeneralMethod(Method):
             )
         if diverged := list(diverged):
             warn(
-                f"The fit does not converge for {format_count(len(diverged), 'model')}, of which the "
-                f"smallest has {self._smallest_of(diverged)}. The table leaves them out. Try "
+                f"The fit does not converge for {format_count(len(diverged), 'model')}, of which "
+                f"the smallest has {self._smallest_of(diverged)}. The table leaves them out. Try "
                 "another link, or force or exclude a term."
             )
 

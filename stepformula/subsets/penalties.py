@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from stepformula.core.subsets.fits import SubsetFitter
-from stepformula.core.subsets.ordering import LogCriterion
-from stepformula.core.subsets.space import ModelSpace
-from stepformula.core.subsets.tree import CriterionKey
+from stepformula.criteria.definitions import DispersionCriteria, Figures
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
-from stepformula.models.criteria import DispersionCriteria, Figures
-from stepformula.problem import Problem
+from stepformula.search.problem import Problem
+from stepformula.subsets.general.branch_and_bound import CriterionKey
+from stepformula.subsets.general.fits import SubsetFitter
+from stepformula.subsets.least_squares.ordering import LogCriterion
+from stepformula.subsets.space import ModelSpace
 
 INFORMATION = ("aic", "aicc", "bic", "ebic")  # criteria on the scale of -2 log-likelihood
 # Sums of squares that are not 0 differ by a factor of less than e^100.

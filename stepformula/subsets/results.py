@@ -7,15 +7,15 @@ from typing import Any
 
 import pandas as pd
 
+from stepformula.criteria.rule import PENALISED, Rule
+from stepformula.data.memory.intake import editable_copy
 from stepformula.errors import InputError, format_count, warn
-from stepformula.formula.frames import editable_copy
 from stepformula.options import check_criterion
-from stepformula.problem import Problem
 from stepformula.results import records
 from stepformula.results.step_results import StepResults, fitted
-from stepformula.rule import PENALISED, Rule
+from stepformula.search.problem import Problem
 from stepformula.storage import Storable
-from stepformula.subsets.averaging import AveragedResults, average
+from stepformula.subsets.averaging.results import AveragedResults, average
 from stepformula.subsets.listing import Listing
 from stepformula.subsets.methods import space_of
 from stepformula.subsets.penalties import INFORMATION, terms_follow_rank
@@ -240,7 +240,7 @@ class SubsetResults(Storable, stored_as="subset results"):
         )
 
     def _repr_html_(self) -> str:
-        from stepformula.rendering import frame_to_html
+        from stepformula.display.summary_tables import frame_to_html
 
         return f"<p>{self._heading()}</p>{frame_to_html(self.table)}"
 

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Never
 
-from stepformula.core.subsets.clock import SearchClock
-from stepformula.core.subsets.crew import count_cores
-from stepformula.core.subsets.leaders import TooManyModels
+from stepformula.calls.build_problem import build_problem
+from stepformula.calls.first_argument import read_largest
+from stepformula.criteria.rule import PENALISED
+from stepformula.display.progress import Progress
 from stepformula.errors import InputError, format_count, quote_items, warn
-from stepformula.opening import build_problem
 from stepformula.options import (
     Options,
     check_cap,
@@ -18,10 +18,10 @@ from stepformula.options import (
     check_number,
     validate_options,
 )
-from stepformula.origins import read_largest
-from stepformula.problem import Problem
-from stepformula.progress import Progress
-from stepformula.rule import PENALISED
+from stepformula.search.problem import Problem
+from stepformula.subsets.clock import SearchClock
+from stepformula.subsets.general.best_models import TooManyModels
+from stepformula.subsets.least_squares.thread_pool import count_cores
 from stepformula.subsets.listing import Listing
 from stepformula.subsets.methods import MOST_WITHIN, Method, Wanted, method_for
 from stepformula.subsets.penalties import INFORMATION, largest_rank

@@ -23,7 +23,7 @@ from scipy import special
 from scipy.linalg import cholesky, toeplitz
 
 from stepformula import step
-from stepformula.inference.selective import conditional
+from stepformula.selective import conditional
 
 COLUMNS = [f"x{j}" for j in range(1, 11)]
 PAIR = np.array([0, 0, 1, 0, 0, 0, -1, 0, 0, 0])

@@ -3,9 +3,9 @@
 import numpy as np
 
 from stepformula.core.engine import MoveColumns
-from stepformula.core.newton import NewtonEngine
-from stepformula.core.reduction import Reduction
-from stepformula.core.standardised import StandardisedReduction
+from stepformula.core.least_squares.reduction import Reduction
+from stepformula.core.least_squares.standardised import StandardisedReduction
+from stepformula.core.newton.engine import NewtonEngine
 
 
 def design(x):

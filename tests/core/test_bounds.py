@@ -5,13 +5,13 @@ import pytest
 import statsmodels.api as sm
 from scipy.special import expit
 
-from stepformula.core import irls
 from stepformula.core.engine import FitStatus
 from stepformula.core.likelihoods.cox import CoxLikelihood
-from stepformula.core.likelihoods.glm import likelihood_for
+from stepformula.core.likelihoods.glm_closed_forms import likelihood_for
 from stepformula.core.likelihoods.multinomial import MultinomialLikelihood
 from stepformula.core.likelihoods.negative_binomial import NegativeBinomialLikelihood
 from stepformula.core.likelihoods.ordinal import OrdinalLikelihood
+from stepformula.core.newton import solver
 from tests.core.engines import design, engine, groups
 
 KINDS = ["logistic", "rare", "poisson", "probit", "negbin", "cox", "ordinal", "multinomial"]
@@ -66,13 +66,13 @@ def walk(kind, seed):
     def afresh(model):
         if (key := model.tobytes()) not in fits:
             columns = [c for term in np.flatnonzero(model) for c in TERMS[term]]
-            fits[key] = irls.fit_design(
+            fits[key] = solver.fit_design(
                 matrix[[0][likelihood.absorbs_intercept :] + columns], likelihood
             )
         return fits[key]
 
     for _ in range(4):
-        assert made.fit().note == afresh(inside).note
+        assert made.fit().status == afresh(inside).status
         assert made.fit().loss == pytest.approx(afresh(inside).deviance, abs=1e-7)
         for adding in (False, True):
             terms = np.flatnonzero(inside != adding)
@@ -81,7 +81,7 @@ def walk(kind, seed):
             pending += scores.pending.sum()
             for at, term in enumerate(terms):
                 expected = afresh(inside ^ (np.arange(len(TERMS)) == term))
-                assert scores.note[at] == expected.note != FitStatus.DIVERGED
+                assert scores.status[at] == expected.status != FitStatus.DIVERGED
                 while scores.pending[at]:
                     assert scores.loss[at] <= expected.deviance + 1e-8
                     if rng.random() < 0.1:

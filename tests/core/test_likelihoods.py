@@ -9,13 +9,13 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from stepformula.core import irls
 from stepformula.core.engine import FitStatus
 from stepformula.core.likelihoods import base, multinomial, ordinal
 from stepformula.core.likelihoods.cox import CoxLikelihood
-from stepformula.core.likelihoods.glm import likelihood_for
+from stepformula.core.likelihoods.glm_closed_forms import likelihood_for
 from stepformula.core.likelihoods.negative_binomial import NegativeBinomialLikelihood
-from stepformula.core.robust import SandwichOptions
+from stepformula.core.newton import solver
+from stepformula.core.statistics.sandwich import SandwichOptions
 from tests.core.engines import design, engine, groups
 
 HERE = Path(__file__).parent
@@ -61,7 +61,7 @@ def errors(covariance):
 def _blocks(request, monkeypatch):
     if request.param == "several":
         monkeypatch.setattr(base, "_BLOCK", 50)
-        monkeypatch.setattr("stepformula.core.columns.Columns.piece_size", 7)
+        monkeypatch.setattr("stepformula.core.column_view.ColumnView.piece_size", 7)
 
 
 @pytest.mark.usefixtures("_blocks")
@@ -140,7 +140,7 @@ def test_counts_without_overdispersion_end_at_the_poisson_limit(seed):
     assert fitted.score_additions(groups([1])).llf[0] == pytest.approx(poisson.llf, abs=1e-8)
     fitted.add(np.array([1]))
     estimate = fitted.estimate()[1]
-    assert estimate.ancillary[0] == 0 and estimate.note == FitStatus.NONE
+    assert estimate.ancillary[0] == 0 and estimate.status == FitStatus.NONE
     assert_allclose(estimate.coefficients, poisson.params, 1e-8)
     assert_allclose(errors(fitted.covariance())[1:], poisson.bse, 1e-6)
 
@@ -163,9 +163,9 @@ def test_an_infinite_coefficient_is_separation(name):
     case, leak = SEPARATING[name]
     fitted = engine(np.column_stack([X, leak]), make(case), [1])
     scores = fitted.score_additions(groups([2], [4]), lazy=True)
-    assert scores.note.tolist() == [FitStatus.NONE, FitStatus.SEPARATED]
+    assert scores.status.tolist() == [FitStatus.NONE, FitStatus.SEPARATED]
     fitted.add(np.array([4]))
-    assert fitted.fit().note == FitStatus.SEPARATED
+    assert fitted.fit().status == FitStatus.SEPARATED
     assert fitted.fit().loss == pytest.approx(scores.loss[1], abs=1e-6)
 
 
@@ -173,7 +173,7 @@ def test_an_outlier_does_not_upset_a_cox_model():
     x, stop = X.copy(), 1.0 * D["stop"]
     last = np.flatnonzero(D["event"])[0]
     x[last, 0], stop[last] = -99999, 1000  # alone in its risk set, with a risk that underflows
-    fitted = irls.fit_design(design(x)[1:], CoxLikelihood(stop, D["event"]))
+    fitted = solver.fit_design(design(x)[1:], CoxLikelihood(stop, D["event"]))
     rest = [np.delete(values, last, axis=0) for values in (stop, x, D["event"])]
     assert fitted.status == FitStatus.NONE
     assert_allclose(fitted.coefficients, sm.PHReg(*rest, ties="efron").fit().params, 1e-6)
@@ -183,7 +183,7 @@ def test_an_outlier_does_not_upset_a_cox_model():
 def test_nearly_dependent_columns_keep_their_errors(case):
     close = np.column_stack([X[:, 0], X[:, 0] + 1e-7 * X[:, 1], X[:, 2]])
     plain, fitted = engine(X, make(case), [1, 3, 2]), engine(close, make(case), [1, 3, 2])
-    assert fitted.fit().note == FitStatus.NONE
+    assert fitted.fit().status == FitStatus.NONE
     assert fitted.fit().llf == pytest.approx(plain.fit().llf, abs=1e-6)
     assert_allclose(1e-7 * errors(fitted.covariance())[-1], errors(plain.covariance())[-1], 1e-5)
 

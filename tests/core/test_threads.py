@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from stepformula import step
-from stepformula.core.objective import Objective
-from stepformula.core.strides import column_sums, find_column_runs
+from stepformula.core.adjacent_columns import column_sums, find_column_runs
+from stepformula.core.newton.objective import Objective
 from stepformula.core.threads import one_blas_thread
 
 VALUES = np.random.default_rng(0).normal(size=(51_003, 18)) + np.arange(18) * 100.0

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from stepformula import StepFormulaWarning, cross_validate, step
-from stepformula.core.concordance import concordance
+from stepformula.core.statistics.concordance import concordance
 from stepformula.errors import InputError
 from tests.models.cases import load
 

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from stepformula import StepFormulaError, StepResults, datasets, step
-from stepformula.search.record import Choice
+from stepformula.search.path import Choice
 from tests.results.cases import (
     CASES,
     GENERALISED,

@@ -9,8 +9,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import stepformula as sf
-from stepformula.data import frame as frames
-from stepformula.formula import coding
+from stepformula.data.memory import source as frames
+from stepformula.formula.design import contrasts
 
 rng = np.random.default_rng(0)
 FIRM = rng.integers(210, size=1500)
@@ -38,7 +38,7 @@ def unabsorbed(monkeypatch):
 
     def call(function, *args, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(coding, "MANY_LEVELS", 10**6)
+            patch.setattr(contrasts, "MANY_LEVELS", 10**6)
             return function(*args, **options)
 
     return call

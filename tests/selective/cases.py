@@ -5,8 +5,8 @@ import pandas as pd
 import patsy
 
 from stepformula import step
-from stepformula.inference.selective.lines import Lines, coefficient_directions
-from stepformula.inference.selective.truncation import Tracer
+from stepformula.selective.lines import Lines, coefficient_directions
+from stepformula.selective.truncation import Tracer
 
 NUMERIC = "y ~ x0 + x1 + x2 + x3 + x4"
 FACTORS = "y ~ x0 + x1 + x2 + a + b + a:b + x0:a"

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from stepformula.inference.selective.conditional import Conditional
-from stepformula.inference.selective.distributions import Distribution
-from stepformula.inference.selective.secant import solve
+from stepformula.selective.conditional import Conditional
+from stepformula.selective.distributions import Distribution
+from stepformula.selective.secant import solve
 
 NORMAL = Distribution(math.inf)
 UNION = [(-9.0, -4.0), (-0.3, 0.8), (2.0, 2.5)]

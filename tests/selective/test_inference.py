@@ -6,7 +6,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 from stepformula import Stepper, step
-from stepformula.data.moments import Moments
+from stepformula.data.moments.moments import Moments
 from tests.benchmarks.selective import Scenario, simulate_intervals, simulate_tests
 from tests.selective.cases import FACTORS, NUMERIC, frame
 

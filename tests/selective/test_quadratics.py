@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from stepformula.inference.selective.quadratics import between_roots
-from stepformula.inference.selective.race import Race
+from stepformula.selective.crossings import Race
+from stepformula.selective.quadratics import between_roots
 
 WHOLE = (-np.inf, np.inf)
 

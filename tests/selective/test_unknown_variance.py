@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from stepformula import datasets, step
-from stepformula.inference.selective import conditional
+from stepformula.selective import conditional
 from tests.selective.cases import NUMERIC, frame
 
 

@@ -56,8 +56,8 @@ def test_the_codes_of_the_statuses_are_fixed():
 
 
 def test_a_class_of_ours_cannot_get_into_a_record():
-    with pytest.raises(TypeError, match="not a Scope"):
-        StateWriter().write({"scope": run("factors")._problem.scope})
+    with pytest.raises(TypeError, match="not a TermColumns"):
+        StateWriter().write({"scope": run("factors")._problem.sample.term_columns})
 
 
 def test_a_newer_format_asks_for_an_upgrade(monkeypatch):

@@ -44,7 +44,7 @@ NUMBERS = {
     for name in ("Int64", "UInt8", "Float32", "int32[pyarrow]", "double[pyarrow]")
 } | {
     "float32": np.sqrt(np.arange(12, dtype=np.float32)),
-    "sparse": pd.outside_arrays.SparseArray(_CYCLE * 1.5, fill_value=0.0),
+    "sparse": pd.arrays.SparseArray(_CYCLE * 1.5, fill_value=0.0),
     "decimals": [Decimal(k * k) / 8 for k in range(12)],
 }
 
@@ -76,9 +76,7 @@ FACTORS = {name: pd.Series(levels * 4) for name, levels in _LEVELS.items()} | {
     "boolean": pd.Series([None, *(_CYCLE[1:] > 0)], dtype="boolean"),
     "arrow text": pd.Series([None, *"abcabcabcab"], dtype=pd.ArrowDtype(pa.string())),
     "arrow dictionary": pd.Series(
-        pd.outside_arrays.ArrowExtensionArray(
-            pa.DictionaryArray.from_arrays(_CYCLE, ["c", "a", "b"])
-        )
+        pd.arrays.ArrowExtensionArray(pa.DictionaryArray.from_arrays(_CYCLE, ["c", "a", "b"]))
     ),
 }
 

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from stepformula import StepFormulaWarning, all_subsets, best_subsets, datasets
-from stepformula.core.subsets import enumeration
+from stepformula.subsets.least_squares import enumeration
 from tests.subsets.brute import awkward, correlated, every_model, formula_of, random_problem
 
 

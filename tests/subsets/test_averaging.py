@@ -11,7 +11,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 from stepformula import StepFormulaWarning, all_subsets, best_subsets, datasets, step
-from stepformula.subsets import averaging
+from stepformula.subsets.averaging import results as averaged_results
 from tests.models.test_every_kind import DATA, NEW
 from tests.subsets.brute import correlated
 from tests.subsets.test_kinds import KINDS, mixed
@@ -137,7 +137,7 @@ def test_refusals(monkeypatch):
             call()
     with pytest.warns(StepFormulaWarning, match="kept only the best models by BIC"):
         best_subsets("y ~ .", datasets.hald(), criterion="bic", within=4).average("aic")
-    monkeypatch.setattr(averaging, "MOST_WITHIN", 3)
+    monkeypatch.setattr(averaged_results, "MOST_WITHIN", 3)
     with pytest.raises(ValueError, match="at most 3 models"):
         subsets.average()
 

@@ -12,17 +12,16 @@ import pytest
 from scipy.linalg import hadamard
 
 from stepformula import StepFormulaWarning, all_subsets, best_subsets, datasets
-from stepformula.core.subsets import compiling, search
-from stepformula.core.subsets.least_squares import aliased_branches, worker
-from stepformula.progress import Progress
+from stepformula.display.progress import Progress
 from stepformula.subsets import methods
+from stepformula.subsets.least_squares import aliased_branches, branch_and_bound, compiling, worker
 from tests.subsets.brute import correlated, every_model, formula_of, random_problem
 
 
 @pytest.fixture
 def searched(monkeypatch):
     """Small problems too go through the branching, the kernel, its pauses and the threads."""
-    monkeypatch.setattr(search, "FEW_MODELS", 0)
+    monkeypatch.setattr(branch_and_bound, "FEW_MODELS", 0)
     monkeypatch.setattr(compiling, "_COMPILED_BUDGET", 300)
     monkeypatch.setattr(compiling.Kernel, "_process_seconds", np.inf)
     monkeypatch.setattr(aliased_branches, "FEW_TERMS", 3)
@@ -195,7 +194,7 @@ def test_ctrl_c_stops_every_thread(monkeypatch):
             running.update(others)
             _thread.interrupt_main()
 
-    monkeypatch.setattr(Progress, "reach", interrupt_once_all_work)
+    monkeypatch.setattr(Progress, "advance_to", interrupt_once_all_work)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # ignored under `pytest &`
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -3,7 +3,7 @@
 import numba
 import pytest
 
-from stepformula.core.subsets import compiling
+from stepformula.subsets.least_squares import compiling
 
 
 def doubled(x):

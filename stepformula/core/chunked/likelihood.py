@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Floats
-from stepformula.core.chunked import questions
+from stepformula.core.chunked import aggregations
 from stepformula.core.chunked.passes import Aggregation, ModelEvaluation, Pass, PassScheduler
-from stepformula.core.irls import Optimum
 from stepformula.core.likelihoods.barrier import BARRIER_STRENGTHS
 from stepformula.core.likelihoods.base import Likelihood
-from stepformula.core.objective import ModelColumns, Objective, RowSum
+from stepformula.core.newton.objective import ModelColumns, Objective, RowSum
+from stepformula.core.newton.solver import Optimum
 
 _START_RCOND = 1e-14  # smaller singular values of X'WX, relative to the largest, are rounding
 
@@ -64,8 +64,8 @@ class ChunkedRows:
         self._sums: dict[Hashable, float] = {}
 
         self.column_maxima, totals = self.scheduler.aggregate(
-            Aggregation(questions.column_maxima, merge=np.maximum),
-            Aggregation(questions.response_totals),
+            Aggregation(aggregations.column_maxima, merge=np.maximum),
+            Aggregation(aggregations.response_totals),
         )
         self.nobs, self.total_weight, response_sum, self.sum_of_squares, self.saturated_llf = (
             totals.tolist()
@@ -74,8 +74,8 @@ class ChunkedRows:
 
     def deviance_about_mean(self) -> float:
         """Return a GLM's deviance about the mean response."""
-        aggregation = Aggregation(questions.deviance_about_mean, (self.mean_response,))
-        return self._cached_sum(questions.deviance_about_mean, aggregation)
+        aggregation = Aggregation(aggregations.deviance_about_mean, (self.mean_response,))
+        return self._cached_sum(aggregations.deviance_about_mean, aggregation)
 
     def sum_over_rows(self, function: RowSum, predictor: LazyPredictor) -> float:
         """Return the sum of a function over all rows. It is cached for any order of the columns."""
@@ -114,7 +114,7 @@ class ChunkedLikelihood(Likelihood):
         n_ancillary = self.n_ancillary
         n_columns = len(columns)
         if list(columns) == [0] and self.offset is None and not n_ancillary:
-            yield questions.get_link(self)(np.array([rows.mean_response]))
+            yield aggregations.get_link(self)(np.array([rows.mean_response]))
 
         # Each target is a fraction of the way from the mean to the response, and an offset.
         targets: list[tuple[float, float | None]] = [(0.5, None), (0.0, None)]
@@ -122,7 +122,9 @@ class ChunkedLikelihood(Likelihood):
             targets += [(0.0, self.offset.max()), (0.0, self.offset.min())]
         for fraction, offset in targets:
             arguments = (columns, rows.mean_response, fraction, offset)
-            (sums,) = rows.scheduler.aggregate(Aggregation(questions.normal_equations, arguments))
+            (sums,) = rows.scheduler.aggregate(
+                Aggregation(aggregations.normal_equations, arguments)
+            )
             if np.isfinite(sums).all():
                 products = sums[n_ancillary:].reshape(n_columns, n_columns + 1)
                 coefficients = np.empty(0)
@@ -138,7 +140,7 @@ class ChunkedLikelihood(Likelihood):
 
     def on_boundary(self, predictor: Any) -> bool:
         """Return whether some row's linear predictor is at a limit of its range."""
-        return bool(self.rows.sum_over_rows(questions.on_boundary, predictor))
+        return bool(self.rows.sum_over_rows(aggregations.on_boundary, predictor))
 
     def mean(self, predictor: Any) -> Any:
         """Return the `LazyPredictor` itself, from which each chunk will compute its own means."""
@@ -146,11 +148,11 @@ class ChunkedLikelihood(Likelihood):
 
     def pearson(self, mean: LazyPredictor) -> float:
         """Return Pearson's chi-squared."""
-        return self.rows.sum_over_rows(questions.pearson, mean)
+        return self.rows.sum_over_rows(aggregations.pearson, mean)
 
     def loglike(self, mean: LazyPredictor, dispersion: float) -> float:
         """Return the log-likelihood at this dispersion."""
-        return self.rows.sum_over_rows(partial(questions.log_likelihood, dispersion), mean)
+        return self.rows.sum_over_rows(partial(aggregations.log_likelihood, dispersion), mean)
 
     @property
     def deviance_about_mean(self) -> float:

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from stepformula.core.arrays import Floats
-from stepformula.core.chunked import questions
+from stepformula.core.chunked import aggregations
 from stepformula.core.chunked.likelihood import ChunkedLikelihood, LazyPredictor
 from stepformula.core.chunked.passes import Aggregation, Checkpoint, ModelEvaluation
-from stepformula.core.columns import GramBorder
+from stepformula.core.column_view import GramBorder
 from stepformula.core.likelihoods.base import Likelihood
-from stepformula.core.objective import (
+from stepformula.core.newton.objective import (
     Item,
     IterativeSolver,
     ModelColumns,
@@ -192,7 +192,7 @@ class ChunkedObjective(Objective):
         if observed is None:
             observed = not self.likelihood.scoring_steps
         arguments = (self.likelihood.barrier_strength, model, parameters, observed, transform)
-        derivatives = Aggregation(questions.derivatives, arguments)
+        derivatives = Aggregation(aggregations.derivatives, arguments)
         sums, *other_values = self.rows.scheduler.aggregate(derivatives, *others)
 
         n_parameters = len(parameters)

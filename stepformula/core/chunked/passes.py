@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Floats
-from stepformula.core.objective import Item, IterativeSolver, Point, Result
+from stepformula.core.newton.objective import Item, IterativeSolver, Point, Result
 
 
 class Aggregation(NamedTuple):

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from stepformula.core.arrays import Bools, Floats
-from stepformula.core.columns import ColumnView
+from stepformula.core.column_view import ColumnView
 from stepformula.core.likelihoods.base import RowLikelihood
 
 BARRIER_STRENGTHS = 10.0 ** np.arange(-1, -12, -2)  # for rows of weight 1

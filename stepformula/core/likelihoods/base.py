@@ -26,7 +26,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from stepformula.core.arrays import Bools, Floats
-from stepformula.core.columns import ColumnView
+from stepformula.core.column_view import ColumnView
 
 NO_ANCILLARY = np.empty(0)
 # The most by which a separated fit stops short of the limit of its deviance, as a multiple of the
@@ -94,7 +94,14 @@ class Likelihood:
     # Memory.
     copy_share = 0.25  # the share of the design that may be copied, beside this class's own arrays
     # The names of the attributes that have a value for each row, which `row_blocks` slices.
-    row_attributes: tuple[str, ...] = ("response", "offset", "weights", "counts", "prior_weights", "edge_rows")
+    row_attributes: tuple[str, ...] = (
+        "response",
+        "offset",
+        "weights",
+        "counts",
+        "prior_weights",
+        "edge_rows",
+    )
 
     def __init__(
         self,

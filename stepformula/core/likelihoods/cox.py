@@ -24,7 +24,7 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.core.columns import ColumnView
+from stepformula.core.column_view import ColumnView
 from stepformula.core.likelihoods.base import MAX_LOG_STEP, Derivatives, Likelihood
 from stepformula.core.likelihoods.risk_sets import Risks, RiskSets
 

@@ -16,7 +16,7 @@ from itertools import combinations
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.columns import ColumnView
+from stepformula.core.column_view import ColumnView
 from stepformula.core.likelihoods.base import MAX_LOG_STEP, Derivatives, Likelihood
 
 

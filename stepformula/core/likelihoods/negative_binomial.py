@@ -26,7 +26,7 @@ from numpy.polynomial.polynomial import polyder, polyval
 from scipy.special import digamma, gammaln, zeta
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.columns import ColumnView
+from stepformula.core.column_view import ColumnView
 from stepformula.core.likelihoods.base import MAX_LOG_STEP, Derivatives, Likelihood, regress
 
 # The power series of (z - log(1 + z)) / z², and the |z| below which it replaces that difference.

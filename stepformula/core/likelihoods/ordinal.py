@@ -18,7 +18,7 @@ import numpy as np
 from scipy.special import logit
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.columns import ColumnView
+from stepformula.core.column_view import ColumnView
 from stepformula.core.likelihoods.base import MAX_LOG_STEP, Derivatives, Likelihood, softplus
 
 # While |eta| + |cutpoint| is below this, a product of two odds cannot overflow.

@@ -21,7 +21,7 @@ import numpy as np
 from scipy import sparse
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.columns import ColumnView
+from stepformula.core.column_view import ColumnView
 
 # While eta has a smaller range than this, one shift keeps every risk, and its square, in range.
 _MAX_ETA_RANGE = 250

@@ -1,0 +1,1 @@
+"""Turn the arguments of an entry point, such as `step`, into a problem and a running search."""

@@ -1,0 +1,269 @@
+"""Building a `Problem` from the user's formula, data and options.
+
+Every public search starts with `build_problem`. It picks the kind of model, reads the data from
+its source (a table in memory, chunks, a Dask DataFrame or `Moments`) into a `Sample`, and raises an
+error for a problem that no search could solve, such as one whose forced terms are collinear.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stepformula.data.chunked.dask_source import Partitions, is_dask
+from stepformula.data.chunked.passes import from_chunks
+from stepformula.data.chunked.stream_source import Stream, is_stream
+from stepformula.data.memory.source import from_frame
+from stepformula.data.moments.moments import Moments, sums_of
+from stepformula.data.moments.source import from_moments
+from stepformula.data.sample import Sample
+from stepformula.data.spanned_margins import SpanTest
+from stepformula.errors import InputError, quote_items
+from stepformula.formula.design.constraints import Constraints, read_constraints
+from stepformula.formula.design.design import Design
+from stepformula.formula.formula import reachable_terms
+from stepformula.models.families import read_model
+from stepformula.models.model import Model
+from stepformula.options import Options
+from stepformula.search.enough_rows import is_too_large
+from stepformula.search.legal_moves import TermSet
+from stepformula.search.problem import Problem
+from stepformula.search.variance_inflation import TermInflation
+
+# The response's norm must be between these, so that sums of squares stay well inside the range of
+# a float, which is about 1e-308 to 1e308.
+_MIN_RESPONSE_NORM = 1e-140
+_MAX_RESPONSE_NORM = 1e140
+
+
+def build_problem(
+    formula: str, data: Any, options: Options, aside: Iterable[Any] = (), subsets: bool = False
+) -> Problem:
+    """Read the formula and the data, and return the checked problem.
+
+    Parameters
+    ----------
+    formula
+        The response and all the terms to select from.
+    data
+        A table in memory, chunks of one, a Dask DataFrame or `Moments`.
+    options
+        The user's options, each already checked on its own.
+    aside
+        Further arguments with a value for each row, such as the groups of a cross-validation.
+        A dot in the formula leaves out the columns that they name.
+    subsets
+        Whether the problem is for a search of subsets, which fits too many models to reread
+        chunks for each of them.
+
+    Returns
+    -------
+    Problem
+        The sample, the kind of model and the constraints.
+    """
+    model = read_model(formula, options)
+    if subsets and model.fits_by_rereading_chunks:
+        _check_subsets_have_rows(data, model)
+
+    sample = replace(
+        _read_sample(formula, data, options, aside, model),
+        factorisation=options.engine,
+        tolerance=options.least_tolerance,
+        scale=options.scale,
+    )
+    gamma = Problem.gamma if options.gamma is None else float(options.gamma)
+    constraints = _read_term_constraints(sample.design, model, options)
+    problem = Problem(sample, model, options.given, constraints, gamma)
+
+    model.check_sample(sample)
+    _check_response_magnitude(sample)
+    _check_forced_terms(problem)
+    return problem
+
+
+def describe_rowless_source(data: Any) -> str | None:
+    """Return what messages call this kind of data, or None if it is a table in memory."""
+    if isinstance(data, Moments):
+        return "Moments"
+    if is_dask(data):
+        return "a Dask DataFrame"
+    if is_stream(data):
+        return "chunks"
+    return None
+
+
+def _check_subsets_have_rows(data: Any, model: Model) -> None:
+    """Raise an error if a search of this model's subsets is given no table in memory."""
+    source = describe_rowless_source(data)
+    if source is not None:
+        raise InputError(
+            f"family: the subsets of {model.title} need the rows in memory, and cannot be searched "
+            f"from {source}. Pass a DataFrame as the data, or use step() on chunks or Dask."
+        )
+
+
+def _read_sample(
+    formula: str, data: Any, options: Options, aside: Iterable[Any], model: Model
+) -> Sample:
+    """Read the data with the reader for its kind of source. The arguments are `build_problem`'s."""
+    source = describe_rowless_source(data)
+    if source is None:
+        return from_frame(
+            formula,
+            data,
+            options,
+            aside,
+            model,
+            fits_from_reduction=model.fits_from_reduction,
+            can_absorb_factor=model.can_absorb_factor,
+        )
+
+    _check_fits_without_rows(model, data, source)
+    if isinstance(data, Moments):
+        return from_moments(formula, sums_of(data), options)
+
+    # The reader keeps the chunks at hand only if it is given a model that will reread them.
+    rereading_model = None if model.fits_from_reduction else model
+    if is_dask(data):
+        return from_chunks(formula, Partitions(data), options, aside, rereading_model)
+    with Stream(data) as stream:
+        return from_chunks(formula, stream, options, aside, rereading_model)
+
+
+def _check_fits_without_rows(model: Model, data: Any, source: str) -> None:
+    """Raise an error if the model needs the rows in memory. `source` describes the data."""
+    can_reread = model.fits_by_rereading_chunks and not isinstance(data, Moments)
+    if not (model.fits_from_reduction or can_reread):
+        raise InputError(
+            f"family: {model.title} needs the rows in memory, and cannot be fitted from {source}. "
+            "Pass a DataFrame as the data."
+        )
+    if model.testing.cov_type is not None:
+        raise InputError(
+            f"cov_type: robust errors need the rows in memory, and cannot be had from {source}. "
+            "Pass a DataFrame as the data."
+        )
+
+
+def _read_term_constraints(design: Design, model: Model, options: Options) -> Constraints:
+    """Return the constraints that the options `together`, `alternatives` and `signs` set."""
+    arguments = (options.together, options.alternatives, options.signs)
+    if all(argument is None for argument in arguments):
+        return Constraints()
+
+    constraints = read_constraints(design, model.equations(design), *arguments)
+    signs_intercept = any(sign.term is None for sign in constraints.signs)
+    if signs_intercept and model.absorbs_intercept:
+        raise InputError(f"signs: {model.title} has no intercept. Leave out its sign.")
+    return constraints
+
+
+def _check_response_magnitude(sample: Sample) -> None:
+    """Raise an error if the squares of the response would overflow or underflow."""
+    formula = sample.design.formula
+    label = formula.variables[formula.response].label
+    _, uncentred_norms = sample.reduction.norms()
+    norm = uncentred_norms[-1]
+    if norm and not _MIN_RESPONSE_NORM < norm < _MAX_RESPONSE_NORM:
+        raise InputError(
+            f"The response {label!r} is too {'large' if norm > 1 else 'small'} for its squares "
+            "to be represented. Rescale it."
+        )
+
+
+def _check_forced_terms(problem: Problem) -> None:
+    """Raise an error if the forced terms, which every model contains, cannot be fitted together.
+
+    They cannot if one is constant, if they leave no residual degrees of freedom, or if they are
+    collinear, either exactly or by the user's limit on variance inflation.
+    """
+    scope = problem.scope
+    if not scope.forced:
+        return
+
+    constant_labels = [scope.labels[term] for term in scope.forced if not scope.block_ranges[term]]
+    if constant_labels:
+        raise InputError(
+            f"force: {quote_items(constant_labels)} has a factor with one level in the rows used, "
+            "so it is collinear with the constant. Take it out of the forced terms."
+        )
+
+    if is_too_large(problem, scope.forced):
+        raise InputError(
+            f"force: the forced terms leave no residual degrees of freedom in "
+            f"{problem.sample.reduction.nobs:,.0f} observations. Force fewer terms."
+        )
+
+    aliased = _find_aliased_forced_terms(problem)
+    if aliased:
+        raise _collinearity_error([scope.labels[term] for term in aliased])
+    _check_forced_inflation(problem)
+
+
+def _find_aliased_forced_terms(problem: Problem) -> list[int]:
+    """Return the forced terms that are aliased with others, if some term is wholly aliased.
+
+    Empty cells cost an interaction some of its rank, which is no error. So the list is empty
+    unless some term adds no rank at all. It then has every term that adds less than its width.
+    """
+    sample = problem.sample
+    terms = sorted(set(problem.scope.forced).difference(_find_spanned_forced_margins(sample)))
+    columns = problem.scope.columns(terms)
+    if len(sample.least_squares_engine(columns).basis) >= len(columns):
+        return []
+
+    engine = sample.standardised.make_engine()
+    engine.add(columns)
+    # Without the constraints, each term is removed alone and not with its group.
+    term_set = TermSet(replace(problem, constraints=Constraints()), terms)
+    df = engine.score_removals(term_set.groups(np.array(terms))).df
+    widths = np.array([len(term_set.columns(term)) for term in terms])
+
+    wholly_aliased = (df == 0) & (widths > 0)
+    if not wholly_aliased.any():
+        return []
+    return np.array(terms)[df < widths].tolist()
+
+
+def _find_spanned_forced_margins(sample: Sample) -> list[int]:
+    """Return the margins of forced interactions that unrelated forced terms already span.
+
+    Forcing a:b forces its margins a and b too, so it is no mistake if one of those is redundant.
+    """
+    scope = sample.term_columns
+    margins = {margin for term in scope.forced for margin in scope.margins.get(term, ())}
+    if not margins or sample.full_rank:
+        return []
+
+    span_test = SpanTest(scope, sample.least_squares_engine())
+    spanned = []
+    for margin in sorted(margins):
+        unrelated = set(scope.forced) - margins - reachable_terms([margin], scope.containers)
+        spanned += span_test.spanned(unrelated, [margin])
+    return spanned
+
+
+def _check_forced_inflation(problem: Problem) -> None:
+    """Raise an error if a forced term's variance inflation factor exceeds 1 / tolerance."""
+    tolerance = problem.sample.tolerance
+    if not tolerance:
+        return
+
+    scope = problem.scope
+    factors = TermInflation(problem.sample).factors(scope.forced)
+    inflated = [scope.labels[term] for term in scope.forced if factors[term] * tolerance > 1]
+    if not inflated:
+        return
+    if "max_vif" in problem.options:
+        raise _collinearity_error(inflated, f" at max_vif={1 / tolerance:g}")
+    raise _collinearity_error(inflated, f" at tolerance={tolerance:g}")
+
+
+def _collinearity_error(labels: list[str], limit: str = "") -> InputError:
+    """Return the error for collinear forced terms. `limit` names the option that they break."""
+    verb = "are" if len(labels) > 1 else "is"
+    partner = "each other" if len(labels) > 1 else "the constant or the other forced terms"
+    return InputError(
+        f"force: {quote_items(labels)} {verb} collinear with {partner}{limit}. Force fewer terms."
+    )

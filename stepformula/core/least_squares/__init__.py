@@ -1,0 +1,1 @@
+"""Least squares on the reduction of the data, by sweep or QR. Start at `engine.py`."""

@@ -1,0 +1,120 @@
+"""A reduction scaled to columns of unit length, and the choice of factorisation for it.
+
+This is the step between reading the data and a least-squares search. If the correlation matrix is
+well conditioned, engines use the sweep operator on it. Otherwise they use QR, which is slower but
+keeps the digits that tell nearly dependent columns apart.
+"""
+
+import numpy as np
+from scipy.linalg import blas
+
+from stepformula.core.arrays import Floats, Ints, safe_cholesky, symmetric_from_upper
+from stepformula.core.engine import EngineFit, Factorisation
+from stepformula.core.least_squares.engine import LeastSquaresEngine
+from stepformula.core.least_squares.qr import QR
+from stepformula.core.least_squares.reduction import Reduction
+from stepformula.core.least_squares.sweep import DeferredSweep, Sweep
+
+# The sweep skips the tests for aliasing, so no column may have more rounding error than this.
+_MAX_SWEEP_NOISE = 3e-5
+_DEFERRED_SWEEP_COLUMNS = 90  # from this many columns, deferring the updates is faster
+
+
+class StandardisedReduction:
+    """The columns of a reduction at unit length, centred if there is an intercept.
+
+    A null column, whose norm is no more than its rounding error, is set to zero. With `kind` "qr"
+    the sweep operator is never used.
+
+    Attributes
+    ----------
+    norms : ndarray (columns,)
+        The length of each column before scaling.
+    noise : ndarray (columns,)
+        The rounding error of each scaled column; infinite for a null one.
+    total_ss
+        The response's total sum of squares.
+    correlation : ndarray (columns, columns) or None
+        The cross-products of the scaled columns, or None if the sweep is not to be used.
+    """
+
+    def __init__(self, reduction: Reduction, intercept: bool, kind: str) -> None:
+        self.reduction = reduction
+        self.intercept = intercept
+        centred, raw = reduction.norms()
+        self.norms = centred if intercept else raw
+        rounding = reduction.precision * self.norms + reduction.stored_rounding * raw
+        non_null = self.norms > rounding
+        self._divisors = np.where(non_null, self.norms, np.inf)
+        self.noise = np.where(non_null, rounding / self._divisors, np.inf)
+        self.total_ss = float(self.norms[-1]) ** 2
+
+        self.correlation: Floats | None = None  # present only where the sweep is safe
+        tall = min(len(reduction.factor), reduction.nobs) >= non_null.sum() + intercept
+        if kind != "qr" and tall and non_null[-1] and self.noise[non_null].max() < _MAX_SWEEP_NOISE:
+            correlation = symmetric_from_upper(blas.dsyrk(1.0, self.matrix(), trans=1))
+            upper = safe_cholesky(correlation)
+            if upper is not None:
+                self.correlation = correlation
+                full_ssr = upper.item(-1, -1) ** 2 * self.total_ss
+                self._full_fit = EngineFit(full_ssr, len(upper) - 1 + intercept, True)
+
+    def matrix(self, columns: Ints | slice = slice(None)) -> Floats:
+        """Return a new array, in Fortran order, with these scaled columns of the factor."""
+        reduction = self.reduction
+        source = reduction.factor[1:, columns] if self.intercept else reduction.uncentred(columns)
+        return np.divide(source, self._divisors[columns], order="F")
+
+    def make_engine(self, tolerance: float | None = None) -> LeastSquaresEngine:
+        """Return a new engine whose model is the intercept alone, or empty if there is none."""
+        factorisation: Factorisation
+        if self.correlation is not None:
+            small = len(self.correlation) < _DEFERRED_SWEEP_COLUMNS
+            factorisation = Sweep(self.correlation) if small else DeferredSweep(self.correlation)
+        else:  # sweeping would lose the digits that tell these columns apart
+            factorisation = QR(self.matrix())
+        independent = self.correlation is not None
+        return LeastSquaresEngine(
+            factorisation, self.noise, self.total_ss, self.intercept, tolerance, independent
+        )
+
+    def fit(self, columns: Ints) -> EngineFit:
+        """Fit the model of these columns, which may outnumber the rows."""
+        if self.correlation is not None:
+            if np.isfinite(self.noise[columns]).sum() + self.intercept == self._full_fit.rank:
+                return self._full_fit
+            engine = self.make_engine()
+            engine.add(columns)
+            return engine.fit()
+
+        # Of very many columns, the first few usually have a rank of n already.
+        for count in sorted({min(len(columns), 2 * len(self.reduction.factor)), len(columns)}):
+            engine = self._engine_of(columns[:count])
+            if engine.fit().rank >= self.reduction.nobs:
+                break
+        return engine.fit()
+
+    def independent_columns(self, columns: Ints) -> Ints:
+        """Return those of the columns that are neither null nor aliased with earlier ones."""
+        if self.correlation is not None or len(columns) < 2:
+            return columns[np.isfinite(self.noise[columns])]
+        return columns[np.array(self._engine_of(columns).basis, np.intp) - 1]
+
+    def _engine_of(self, columns: Ints) -> LeastSquaresEngine:
+        """Return an engine that has only these columns, numbered from 1, all in its model."""
+        kept = np.concatenate([[0], columns, [-1]]).astype(np.intp)
+        factorisation = QR(self.matrix(kept))
+        engine = LeastSquaresEngine(
+            factorisation, self.noise[kept], self.total_ss, self.intercept, None, False
+        )
+        engine.add(np.arange(1, len(columns) + 1))
+        return engine
+
+    def coefficients(self, engine: LeastSquaresEngine) -> tuple[Ints, Floats]:
+        """Return an engine's basis, with any intercept, and its coefficients in original units."""
+        basis = np.array(engine.basis, dtype=np.intp)
+        slopes = engine.coefficients() * self.norms[-1] / self.norms[basis]
+        if not self.intercept:
+            return basis, slopes
+        means = self.reduction.column_means()
+        return np.append(0, basis), np.append(means[-1] - means[basis] @ slopes, slopes)

@@ -1,0 +1,1 @@
+"""Maximum likelihood by Newton's method: `solver.py` makes one fit, `engine.py` scores moves."""

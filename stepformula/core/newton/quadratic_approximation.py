@@ -1,0 +1,354 @@
+"""The quadratic approximation at one fitted model, which all moves from that model share.
+
+A move adds or removes a group of columns. One pass over the rows gives the cross-products that
+`additions` needs for many new columns. The inverse of the model's own information matrix gives a
+bound and a start for every removal.
+
+The information matrix is the costly part. Where a recent model's is proven to be close to this
+one's, it is reused with the discount that `bounds` describes.
+"""
+
+from collections import defaultdict
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from stepformula.core.arrays import Floats
+from stepformula.core.column_view import GramBorder
+from stepformula.core.engine import FitStatus
+from stepformula.core.newton import bounds
+from stepformula.core.newton.additions import Additions, BaseFit
+from stepformula.core.newton.bfgs import (
+    Anchor,
+    AnchoredPoint,
+    CandidateFit,
+    compute_removal_start,
+    max_deviance_error,
+)
+from stepformula.core.newton.column_groups import (
+    ColumnGroup,
+    batch_groups,
+    pool_weak_additions,
+    positions_by_width,
+)
+from stepformula.core.newton.objective import Objective, Point, compute_inverse_root
+from stepformula.core.newton.separation import stabilise_information
+from stepformula.core.newton.solver import Optimum
+
+_BATCH_COLUMNS = 48  # new columns whose cross-products are taken together, if the model has fewer
+_MIN_DISCOUNT = 0.8  # an earlier information that must be discounted further is not worth reusing
+_MIN_GROUPS_TO_POOL = 4  # a pool has three weak additions or more, and leaves out the best
+
+# The batch that holds an addition, and the addition's number in that batch.
+_BatchEntry = tuple[Additions, int]
+
+
+class AnchoredInformation(NamedTuple):
+    """The information matrix of some columns, with the point at which it was computed."""
+
+    columns: list[int]
+    information: Floats
+    anchor: Anchor
+
+
+class Neighbourhood:
+    """The moves from a model whose fit converged inside its range, or is separated.
+
+    Parameters
+    ----------
+    objective, model, fit
+        The likelihood and design, the model's columns, and its fit.
+    likely_additions
+        Groups that will probably be scored. If they are few, they share the model's own pass.
+    earlier
+        An earlier model's information, which is reused if it has all the columns and is close.
+    last_point
+        The last evaluation of the fit, which may save a pass when `earlier` is reused.
+    reach_finder
+        The source of the model's reach. Without it there are no bounds from self-concordance.
+    observed
+        Whether to use the observed information rather than the expected.
+
+    Attributes
+    ----------
+    usable
+        Whether the information could be inverted. If not, no method may be called but `can_add`.
+    reusable_information
+        The information for a later model to reuse, if there is any.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        model: list[int],
+        fit: Optimum,
+        likely_additions: list[ColumnGroup],
+        earlier: AnchoredInformation | None,
+        last_point: AnchoredPoint | None,
+        reach_finder: bounds.ReachFinder | None,
+        observed: bool,
+    ) -> None:
+        self._objective = objective
+        self._model = model
+        self._fit = fit
+        self._reach_finder = reach_finder
+        self._observed = observed
+        self._discount = 1.0
+        self._additions: dict[ColumnGroup, _BatchEntry | None] = {}  # None if ill-conditioned
+
+        separated = fit.status == FitStatus.SEPARATED
+        too_many = sum(map(len, likely_additions)) > max(_BATCH_COLUMNS, len(model))
+        if too_many:
+            likely_additions = []
+        if too_many or separated:
+            earlier = None
+
+        # Get the gradient and the information, with the likely additions' columns.
+        columns = self._columns_with(likely_additions)
+        point = None if earlier is None else self._reuse_information(earlier, columns, last_point)
+        self._reuses_information = point is not None
+        self.reusable_information = earlier
+        if point is None or earlier is None:
+            point, is_complete = self._evaluate_with(likely_additions)
+            self._anchor = self._build_anchor()
+            computed = AnchoredInformation(columns, _information_of(point), self._anchor)
+            self.reusable_information = computed if is_complete and not separated else None
+        else:
+            self._anchor = earlier.anchor
+        self._point = point
+
+        # Invert the part that belongs to the model's own parameters.
+        n_parameters = len(fit.parameters)
+        self._information = _information_of(point)[:n_parameters, :n_parameters]
+        self._diverging = np.zeros(n_parameters, bool)
+        invertible = point.deviance < np.inf
+        if separated:
+            stabilised = stabilise_information(objective, model, self._information)
+            if stabilised is None:
+                invertible = False
+            else:
+                self._information, self._diverging = stabilised
+        root = compute_inverse_root(self._information, bounds.MAX_CONDITION) if invertible else None
+        self.usable = root is not None
+        self._root = np.zeros((n_parameters, n_parameters)) if root is None else root
+
+        whitened_gradient = point.gradient[:n_parameters] @ self._root
+        self._remaining_score = float(whitened_gradient @ whitened_gradient)
+        if self.usable:
+            self._build_additions(likely_additions, point)
+
+    def _columns_with(self, groups: list[ColumnGroup]) -> list[int]:
+        """Return the model's columns, followed by the distinct columns of the groups."""
+        return self._model + list(dict.fromkeys(column for group in groups for column in group))
+
+    def _build_anchor(self) -> Anchor:
+        """Return the model's own fit as the point from which distances are measured."""
+        likelihood = self._objective.likelihood
+        ancillary = likelihood.split_parameters(self._fit.parameters)[1]
+        rates = likelihood.ancillary_rates(ancillary)
+        predictor = self._objective.predictor(self._model, self._fit.parameters)
+        return Anchor(predictor, ancillary, rates, self._fit.status)
+
+    def _reuse_information(
+        self, earlier: AnchoredInformation, columns: list[int], last_point: AnchoredPoint | None
+    ) -> Point | None:
+        """Return the columns' gradient with an earlier information, or None if that is too far.
+
+        On success, the discount is set and the fit's parameters become those of the point.
+        """
+        anchor = earlier.anchor
+        if not set(columns) <= set(earlier.columns):
+            return None
+        point = None
+        if last_point is not None and last_point.anchor is anchor:
+            point = last_point.point
+            if anchor.discount(point) < _MIN_DISCOUNT:
+                return None
+
+        if point is None or columns != self._model:
+            parameters = self._objective.transfer_parameters(
+                self._fit.parameters, self._model, columns
+            )
+            point = self._objective.evaluate(columns, parameters, origin=anchor.predictor)
+        discount = anchor.discount(point)
+        if not discount >= _MIN_DISCOUNT:
+            return None
+
+        self._fit = self._fit._replace(parameters=point.parameters[: len(self._fit.parameters)])
+        self._discount = float(discount)
+        indices = self._objective.submodel_indices(earlier.columns, columns)
+        return point._replace(information=earlier.information[indices[:, None], indices])
+
+    def _evaluate_with(self, groups: list[ColumnGroup]) -> tuple[Point, bool]:
+        """Return the derivatives with these groups added, and whether the information is complete.
+
+        If most columns are new, the cross-products between different groups are left out.
+        """
+        columns = self._columns_with(groups)
+        border = None
+        if 3 * len(self._model) < len(columns):
+            wide_groups = [group for group in groups if len(group) > 1]
+            positions = [np.array(list(map(columns.index, group))) for group in wide_groups]
+            border = GramBorder(len(self._model), positions)
+        parameters = self._objective.transfer_parameters(self._fit.parameters, self._model, columns)
+        point = self._objective.evaluate(columns, parameters, self._observed, border=border)
+        return point, border is None
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        """The inverse of the model's information."""
+        return self._root @ self._root.T
+
+    @cached_property
+    def _reach(self) -> float:
+        """The model's reach as `bounds` defines it, or infinity if nothing can be proven."""
+        if self._reach_finder is None:
+            return np.inf
+        return self._reach_finder.bound_reach(self._model, self._root, self._anchor.rates)
+
+    def bound_removals(self, groups: list[ColumnGroup]) -> Floats:
+        """Return a lower bound on the rise in deviance from removing each group of columns.
+
+        The bound is minus infinity for a group that has a part in separation.
+        """
+        position = {column: index for index, column in enumerate(self._model)}
+        wald = np.empty(len(groups))
+        diverging = np.zeros(len(groups), bool)
+        for numbers in positions_by_width(groups):
+            positions = [[position[column] for column in groups[number]] for number in numbers]
+            indices = self._objective.coefficient_indices(positions)
+            coefficients = self._fit.parameters[indices][..., None]
+            covariances = self._inverse[indices[:, :, None], indices[:, None, :]]
+            solved = np.linalg.solve(covariances, coefficients)
+            wald[numbers] = (coefficients * solved).sum(axis=(1, 2))
+            diverging[numbers] = self._diverging[indices].any(axis=1)
+
+        if self._reach_finder is None:
+            return np.where(diverging, -np.inf, 0.0)
+        rises = bounds.bound_rise(wald, self._remaining_score, self._reach, self._discount)
+        return np.where(diverging, -np.inf, rises)
+
+    def score_additions(self, groups: list[ColumnGroup], lazy: bool) -> list[tuple[float, float]]:
+        """Return each group's score statistic, and an upper bound on the fall in deviance.
+
+        They are NaN and infinity where unknown. If `lazy`, further passes are made to find bounds.
+        """
+        self._prepare_additions(groups)
+        entries = {group: self._additions[group] for group in groups}
+        usable = {group: entry for group, entry in entries.items() if entry is not None}
+        if lazy and not self._fit.status:
+            if self._reach_finder is not None:
+                self._bound_strong_additions(usable)
+            elif self._objective.likelihood.fixed_dispersion and len(groups) >= _MIN_GROUPS_TO_POOL:
+                self._bound_weak_additions(usable)
+
+        results = []
+        for entry in entries.values():
+            if entry is None:
+                results.append((np.nan, np.inf))
+            else:
+                additions, number = entry
+                results.append((additions.scores.item(number), additions.max_gains.item(number)))
+        return results
+
+    def _prepare_additions(self, groups: list[ColumnGroup]) -> None:
+        """Compute the cross-products of the groups that have none yet, a batch in each pass."""
+        new_groups = [group for group in groups if group not in self._additions]
+        for batch in batch_groups(new_groups, max(_BATCH_COLUMNS, len(self._model))):
+            self._build_additions(batch, self._evaluate_with(batch)[0])
+
+    def _bound_strong_additions(self, entries: dict[ColumnGroup, _BatchEntry]) -> None:
+        """Take the first step of the additions that are too strong to have a bound without it."""
+        unbounded = defaultdict(list)
+        for additions, number in entries.values():
+            if additions.max_gains[number] == np.inf:
+                unbounded[additions].append(number)
+        for additions, numbers in unbounded.items():
+            additions.bound_gains_after_step(numbers)
+
+    def _bound_weak_additions(self, entries: dict[ColumnGroup, _BatchEntry]) -> None:
+        """Fit pools of weak additions together, since none gains more alone than its pool does."""
+        scores = {
+            group: additions.scores.item(number)
+            for group, (additions, number) in entries.items()
+            if additions.scores[number] >= 0
+        }
+        for pool in pool_weak_additions(scores, _BATCH_COLUMNS // 2):
+            pooled_columns = tuple(self._columns_with(pool)[len(self._model) :])
+            candidate = self.start_addition(pooled_columns)
+            if candidate is None:
+                continue
+            fit = candidate.finish()
+            if fit.status == FitStatus.NONE:
+                error = max_deviance_error(self._objective.likelihood, fit.deviance)
+                for group in pool:
+                    additions, number = entries[group]
+                    additions.max_gains[number] = self._fit.deviance - fit.deviance + error
+
+    def can_add(self, groups: list[ColumnGroup]) -> bool:
+        """Return whether these groups can be scored. Reused information cannot be extended."""
+        return not self._reuses_information or all(group in self._additions for group in groups)
+
+    def _build_additions(self, groups: list[ColumnGroup], point: Point) -> None:
+        """Score and bound the groups, given the derivatives of the model with all of them added.
+
+        Groups of equal width go into one `Additions`, so that their small matrices are factorised
+        together. Each group's entry is stored in `_additions`.
+        """
+        objective = self._objective
+        gradient = self._point.gradient[: len(self._root)]
+        base = BaseFit(
+            self._model,
+            Point(self._fit.parameters, self._point.deviance, gradient),
+            self._information.diagonal(),
+            self._root,
+            self._anchor,
+            self._discount,
+        )
+        position = {column: index for index, column in enumerate(self._columns_with(groups))}
+        for numbers in positions_by_width(groups):
+            batch = [groups[number] for number in numbers]
+            positions = [[position[column] for column in group] for group in batch]
+            indices = objective.coefficient_indices(positions)
+            additions = Additions(objective, base, batch, point, indices)
+            if self._reach_finder is not None:
+                additions.bound_gains(self._reach)
+            for number, well_conditioned in enumerate(additions.well_conditioned.tolist()):
+                self._additions[batch[number]] = (additions, number) if well_conditioned else None
+
+    def start_addition(self, group: ColumnGroup) -> CandidateFit | None:
+        """Set up the fit with these columns added, or return None if it is ill-conditioned."""
+        self._prepare_additions([group])
+        entry = self._additions[group]
+        if entry is None:
+            return None
+        additions, number = entry
+        return additions.start_fit(number)
+
+    def start_removal(self, group: ColumnGroup) -> CandidateFit | None:
+        """Set up the fit without these columns.
+
+        The result is None if that model is ill-conditioned, or the group has a part in separation.
+        """
+        objective = self._objective
+        model = [column for column in self._model if column not in group]
+        kept = objective.submodel_indices(self._model, model)
+        start = compute_removal_start(self._fit.parameters, self._information, kept)
+        if start is None or self._diverging[kept].sum() < self._diverging.sum():
+            return None
+        return CandidateFit(
+            objective,
+            model,
+            start.point,
+            start.inverse,
+            self._anchor,
+            self._reach,
+            has_finite_optimum=objective.likelihood.regular,
+        )
+
+
+def _information_of(point: Point) -> Floats:
+    """Return the information of a point that was evaluated with it."""
+    assert point.information is not None
+    return point.information

@@ -1,0 +1,1 @@
+"""Statistics of a fitted model: tests, robust covariances, variance inflation and concordance."""

@@ -1,0 +1,182 @@
+"""Read chunked data again, for the models that are fitted by iteration.
+
+The first passes over a source fix the design: its factor levels, transforms and scaling. A
+likelihood model then needs a further pass for each iteration. Such a pass rebuilds the design's
+columns for a batch of rows at a time, computes the aggregations (sums or maxima over rows) that
+`core.chunked` requests, and checks that the source still gives the same rows.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepformula.core.arrays import Floats
+from stepformula.core.chunked.likelihood import ChunkedRows
+from stepformula.core.chunked.passes import Aggregation
+from stepformula.core.newton.objective import Objective
+from stepformula.data.chunked import column_types
+from stepformula.data.chunked import read_chunk as one_chunk
+from stepformula.data.chunked.chunk_summary import ChunkSummary, Plan
+from stepformula.data.chunked.responses import ResponseSummary, places_among
+from stepformula.data.chunked.source import Chunked, Work, check_same_rows
+from stepformula.data.chunked.subsetting import selected_rows
+from stepformula.data.memory import intake
+from stepformula.data.memory.read_rows import Reading
+from stepformula.data.rows import Rows
+from stepformula.errors import InputError, collect_warnings
+from stepformula.formula.design.design import Design, VariableProduct
+from stepformula.formula.evaluate.evaluation import RowCounts
+
+# The size of a batch of the design.
+_MAX_BATCH_NUMBERS = 2**22  # 32 MB
+_MAX_BATCH_ROWS = 20_000  # so that a vector stays in the cache
+_MIN_BATCH_ROWS = 256  # however wide the design, so that Python's overhead stays small
+
+
+@dataclass
+class PassTotals:
+    """The results of one pass over some of the chunks."""
+
+    tally: RowCounts = field(default_factory=RowCounts)
+    fingerprint: int = 0  # a checksum of the rows, which does not depend on their order
+    values: list[Floats] | None = None  # one for each aggregation; None if no row is in use
+
+
+@dataclass(frozen=True)
+class RereadableSource:
+    """A source that has been read, with what is needed to read the same rows again."""
+
+    source: Chunked
+    plan: Plan  # how to read a chunk
+    design: Design
+    first_pass: ChunkSummary  # that of the pass which every later one must agree with
+    specimen: Rows  # a few rows that show the range of the response
+    progress: bool | None  # the user's option for progress bars
+    exact: bool  # whether every candidate's coefficients will be requested
+
+    def build_chunked_rows(
+        self, pieces: Sequence[VariableProduct], scaling: tuple[Floats, Floats]
+    ) -> ChunkedRows:
+        """Return the access to these columns, standardised by the centres and scales given."""
+        return ChunkedRows(partial(self._make_pass, pieces, scaling), self.exact)
+
+    def _make_pass(
+        self,
+        pieces: Sequence[VariableProduct],
+        scaling: tuple[Floats, Floats],
+        aggregations: Sequence[Aggregation],
+    ) -> list[Floats]:
+        """Read the source once, and return the value of each aggregation over all rows."""
+        reason = describe_reason_to_reread(self.plan.model)
+        self.source.rewind(reason)
+
+        aggregator = _ChunkAggregator(self.design, pieces, scaling, aggregations)
+        work = Work(self.plan, aggregator.aggregate_chunk, aggregator.merge)
+        # A bar for every pass would crowd the screen, so one appears only during a long pass.
+        progress = False if self.progress is False else None
+        totals = self.source.fold(work, progress, "Fitting")
+        check_same_rows(self.first_pass, totals, self.source, reason)
+        return totals.values
+
+
+def describe_reason_to_reread(model: Any) -> str:
+    """Return the reason that a kind of model must read the data again, for error messages."""
+    return f"{model.title} is fitted by iteration"
+
+
+@dataclass(frozen=True)
+class _ChunkAggregator:
+    """The aggregations of one pass, with what is needed to build their columns from a chunk."""
+
+    design: Design
+    pieces: Sequence[VariableProduct]  # the parts of the design whose columns are built
+    scaling: tuple[Floats, Floats]  # each column's centre and scale
+    aggregations: Sequence[Aggregation]
+
+    def aggregate_chunk(self, plan: Plan, chunk: pd.DataFrame, location: str) -> PassTotals:
+        """Compute the aggregations on one chunk. `location` names the chunk in an error.
+
+        The design's columns are built and standardised a batch of rows at a time, to limit memory.
+        Each batch becomes an ordinary `Objective`, to which the aggregations are applied.
+        """
+        totals = PassTotals(RowCounts(len(chunk)))
+        try:
+            with collect_warnings():  # the first pass has given them
+                totals.fingerprint, rows = self._read_rows(plan, chunk)
+        except InputError as error:
+            raise InputError(
+                f"data: it has changed since it was first read. {error} (Found in {location}.)"
+            ) from error.__cause__
+        if rows is None:
+            return totals
+
+        centres, scales = self.scaling
+        batch_size = min(max(_MAX_BATCH_NUMBERS // len(centres), _MIN_BATCH_ROWS), _MAX_BATCH_ROWS)
+        first_row = 0
+        for columns, _ in rows.batches(self.design, self.pieces, batch_size, response=False):
+            columns -= centres[:, None]
+            columns /= scales[:, None]
+            batch = rows.subset(np.arange(first_row, first_row + columns.shape[1]))
+            first_row += columns.shape[1]
+            with np.errstate(all="ignore"):
+                objective = Objective(columns, plan.model.likelihood(self.design, batch))
+                values = [
+                    np.asarray(aggregation.function(objective, *aggregation.arguments))
+                    for aggregation in self.aggregations
+                ]
+            totals = self.merge(plan, totals, PassTotals(values=values))
+        return totals
+
+    def merge(self, plan: Plan, *parts: PassTotals) -> PassTotals:
+        """Combine the totals of disjoint sets of rows."""
+        merged = PassTotals()
+        for part in parts:
+            merged.tally += part.tally
+            merged.fingerprint = (merged.fingerprint + part.fingerprint) % 2**64
+            if merged.values is None or part.values is None:
+                merged.values = merged.values or part.values
+                continue
+            with np.errstate(all="ignore"):
+                triples = zip(self.aggregations, merged.values, part.values)
+                merged.values = [aggregation.merge(old, new) for aggregation, old, new in triples]
+        return merged
+
+    def _read_rows(self, plan: Plan, chunk: pd.DataFrame) -> tuple[int, Rows | None]:
+        """Return a chunk's checksum, and its rows in use, or None in their place if it has none.
+
+        The factors of the rows are coded by the levels of the whole design, not those of the chunk.
+        """
+        if not len(chunk):
+            return 0, None
+        chunk = one_chunk.needed_columns(plan, chunk)
+        if plan.subset is not None:
+            chunk = chunk[selected_rows(plan.subset, column_types.cast_columns(chunk, plan.casts))]
+        fingerprint = one_chunk.fingerprint(intake.columns_by_name(chunk), len(chunk))
+        if not len(chunk):
+            return fingerprint, None
+
+        # Evaluate the formula's variables, with the transforms as they were fitted to all chunks.
+        chunk = column_types.cast_columns(chunk, plan.casts)
+        reading = Reading(plan.formula, chunk, chunk, plan.weights, plan.counts)
+        if reading.evaluation.keep.any():
+            reading.evaluation.evaluate_pending(self.design.transform_states)
+        if not reading.evaluation.keep.any():
+            return fingerprint, None
+        rows, variables = reading.finish(partial(ResponseSummary().read, plan.model, plan.classes))
+        if not len(rows):
+            return fingerprint, None
+
+        widths = self.design.widths
+        same_widths = all(widths[name] == width for name, width in variables.widths.items())
+        if not same_widths or variables.levels.keys() != self.design.codings.keys():
+            raise InputError("A column is of another type.")
+
+        codes = {}
+        for name, levels in variables.levels.items():
+            design_codes = places_among(levels.names, self.design.codings[name].levels)
+            codes[name] = design_codes[rows.values[name]]
+        return fingerprint, replace(rows, values=rows.values | codes)

@@ -1,0 +1,1 @@
+"""Reduce the rows to the small triangular factor that least squares needs."""

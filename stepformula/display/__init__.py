@@ -1,0 +1,1 @@
+"""Formatting for people to read: numbers, summary tables and the progress bar."""

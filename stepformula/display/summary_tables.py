@@ -1,0 +1,362 @@
+"""Summaries and their tables, as text, HTML, LaTeX and CSV.
+
+A summary shows the names of columns and levels, which come from the data and may contain any
+character. statsmodels' classes copy them into their output almost unchanged, so that a name could
+break a table, be typeset as mathematics, or run as a spreadsheet formula. The subclasses here
+escape names for each format.
+
+`Table` and `SelectionSummary` lay out stepformula's own summaries. `escape_summary` wraps a summary
+that statsmodels made. Users' pickles refer to the classes of this module and to their instance
+attributes by name, so those names must not change.
+"""
+
+import copy
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Iterable
+from itertools import zip_longest
+
+import pandas as pd
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import Cell, SimpleTable
+
+from stepformula.display.formats import escape_control_characters
+
+_TEXT_WIDTH = 78  # in characters, as in statsmodels' summaries
+_MAX_CELL_WIDTH = 56  # a longer cell is wrapped
+_MIN_WRAP_POSITION = 12  # a break this early would leave the line almost empty
+_MIN_COLUMN_SPACING = 2
+
+_LATEX_ESCAPES = {character: "\\" + character for character in "#$%&_{}"} | {
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    # After a line break, these would be read as its options.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+# A spreadsheet runs a cell that starts with one of these, or with their full-width forms.
+_FORMULA_START = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
+_SIGNED_NUMBER = re.compile(r" *[+-](([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|inf) *")
+
+
+def _disable_mathjax(markup: str) -> str:
+    r"""Keep a notebook from typesetting $x$, \(x\) or \begin{...} in some HTML.
+
+    MathJax looks for its delimiters within one run of text, so each gets an element of its own.
+    """
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", markup)
+
+
+def _escape_html(text: object) -> str:
+    return _disable_mathjax(html.escape(escape_control_characters(text).strip()))
+
+
+def frame_to_html(table: pd.DataFrame, max_rows: int = 60) -> str:
+    """Return a DataFrame as HTML for a notebook, in which no name is typeset as mathematics."""
+    return _disable_mathjax(table.to_html(max_rows=max_rows))
+
+
+def _escape_latex(text: object) -> str:
+    escaped_text = escape_control_characters(text).strip().translate(str.maketrans(_LATEX_ESCAPES))
+    # TeX would join two hyphens into a dash, and two commas or apostrophes into a quotation mark.
+    return re.sub(r"([-,'])(?=\1)", r"\1{}", escaped_text)
+
+
+def _escape_csv_cell(value: object) -> str:
+    """Return a cell's text, after an apostrophe if a spreadsheet would take it for a formula."""
+    text = str(value)
+    is_formula = _FORMULA_START.match(text) and not _SIGNED_NUMBER.fullmatch(text)
+    return f"'{text}" if is_formula else text
+
+
+def _format_csv(rows: Iterable[Iterable[object]]) -> str:
+    """Return rows of cells as CSV, with no line break after the last."""
+    lines = []
+    for row in rows:
+        line = io.StringIO()
+        # The writer quotes a cell for the characters of its own line ending, so it gets both.
+        csv.writer(line, lineterminator="\r\n").writerow(map(_escape_csv_cell, row))
+        lines.append(line.getvalue().removesuffix("\r\n"))
+    return "\n".join(lines)
+
+
+def _escape_if_text(value: object) -> object:
+    """Escape the control characters of a string. A number is left for its table to format."""
+    return escape_control_characters(value) if isinstance(value, str) else value
+
+
+def _is_heading(cell: Cell) -> bool:
+    """Return whether a cell names a column or a row. statsmodels calls a row's name a stub."""
+    return cell.datatype in ("header", "stub")
+
+
+def _format_html_cell(cell: Cell) -> str:
+    text = _escape_html(cell.data)
+    return f"<th>{text}</th>" if _is_heading(cell) else f"<td>{text}</td>"
+
+
+def _format_latex_cell(cell: Cell) -> str:
+    text = _escape_latex(cell.data)
+    return rf"\textbf{{{text}}}" if _is_heading(cell) else text
+
+
+class EscapedTable(SimpleTable):
+    """A statsmodels table whose cells are escaped in HTML, LaTeX and CSV.
+
+    `SimpleTable` itself escapes nothing in HTML, and only a few characters in LaTeX.
+    """
+
+    def as_html(self, **fmt_dict: object) -> str:
+        """Return the table as HTML. statsmodels' formatting options are ignored."""
+        lines = ['<table class="simpletable">']
+        if self.title:
+            lines.append(f"<caption>{_escape_html(self.title)}</caption>")
+        for row in self:
+            lines.append(f"<tr>{''.join(map(_format_html_cell, row))}</tr>")
+        return "\n".join([*lines, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **fmt_dict: object) -> str:
+        """Return the table as a LaTeX tabular, with the rules of the booktabs package."""
+        alignments = "".join("l" if _is_heading(cell) else "r" for cell in self[-1])
+        lines = [rf"\begin{{tabular}}{{{alignments}}}"]
+        if self.title:
+            title = _escape_latex(self.title)
+            lines.append(rf"\multicolumn{{{len(alignments)}}}{{c}}{{{title}}} \\")
+
+        lines.append(r"\toprule")
+        for row in self:
+            lines.append(" & ".join(map(_format_latex_cell, row)) + r" \\")
+            if row.datatype == "header":
+                lines.append(r"\midrule")
+        lines += [r"\bottomrule", r"\end{tabular}"]
+
+        if center:
+            lines = [r"\begin{center}", *lines, r"\end{center}"]
+        return "\n".join(lines)
+
+    def as_csv(self, **fmt_dict: object) -> str:
+        title_rows = [[self.title]] if self.title else []
+        return _format_csv(title_rows + self.data)
+
+
+class _TheirTable(EscapedTable):
+    """A wrapper for a table that statsmodels made, which keeps statsmodels' layout as text."""
+
+    def __init__(self, table: SimpleTable) -> None:
+        super().__init__([[""]], title=table.title)
+        self[:] = table  # a table is a list of its rows
+        self._table = table
+
+    def as_text(self, **fmt_dict: object) -> str:
+        """Return statsmodels' text for a copy of the table, with control characters escaped."""
+        table = copy.deepcopy(self._table)
+        table.title = _escape_if_text(table.title)
+        for row in table:
+            for cell in row:
+                cell.data = _escape_if_text(cell.data)
+        return table.as_text(**fmt_dict)
+
+
+class Table(EscapedTable):
+    """A table of stepformula's own summaries. As text, it wraps long cells.
+
+    Parameters
+    ----------
+    rows
+        The cells, already formatted as strings.
+    headers
+        The names of the columns, or None for a table without a header row.
+    label_columns
+        The positions of the columns that name the rows. They are aligned left, and the others,
+        which hold numbers, are aligned right.
+    title
+        The caption, if any.
+    """
+
+    def __init__(
+        self,
+        rows: list[list[str]],
+        headers: list[str] | None,
+        label_columns: set[int],
+        title: str = "",
+    ) -> None:
+        super().__init__(rows, headers, title=title)
+        self._labels = label_columns
+        first_body_row = 1 if headers else 0
+        for row in self[first_body_row:]:
+            for column in label_columns:
+                row[column].datatype = "stub"
+
+    def as_text(self, **fmt_dict: object) -> str:
+        """Return the table in aligned columns, between two rules of equals signs."""
+        # Each cell becomes a list of lines.
+        wrapped_rows = [
+            [_wrap_cell(escape_control_characters(cell.data)) for cell in row] for row in self
+        ]
+        widths = [
+            max(len(line) for cell in column for line in cell) for column in zip(*wrapped_rows)
+        ]
+        spacings = self._compute_spacings(widths)
+        table_width = sum(widths) + sum(spacings)
+
+        lines = (
+            [escape_control_characters(self.title).center(table_width).rstrip()]
+            if self.title
+            else []
+        )
+        lines.append("=" * table_width)
+        for row, wrapped_cells in zip(self, wrapped_rows):
+            for texts in zip_longest(*wrapped_cells, fillvalue=""):
+                lines.append(self._align_line(texts, widths, spacings))
+            if row.datatype == "header":
+                lines.append("-" * table_width)
+        lines.append("=" * table_width)
+        return "\n".join(lines)
+
+    def _compute_spacings(self, widths: list[int]) -> list[int]:
+        """Return the spaces before each column. The columns of numbers share any unused width."""
+        spacings = [0] + [_MIN_COLUMN_SPACING] * (len(widths) - 1)
+        unused_width = max(_TEXT_WIDTH - sum(widths) - sum(spacings), 0)
+        number_columns = [column for column in range(1, len(widths)) if column not in self._labels]
+        for rank, column in enumerate(number_columns):
+            spacings[column] += (unused_width + rank) // len(number_columns)
+        return spacings
+
+    def _align_line(self, texts: Iterable[str], widths: list[int], spacings: list[int]) -> str:
+        """Join one line of each cell of a row, with labels aligned left and numbers right."""
+        line = ""
+        for column, text in enumerate(texts):
+            justify = str.ljust if column in self._labels else str.rjust
+            line += " " * spacings[column] + justify(text, widths[column])
+        return line.rstrip()
+
+
+def _wrap_cell(text: str) -> list[str]:
+    """Break a long cell into lines, and indent all but the first."""
+    lines = []
+    while len(text) > _MAX_CELL_WIDTH:
+        length = _find_line_break(text[:_MAX_CELL_WIDTH])
+        lines.append(text[:length].rstrip())
+        text = "  " + text[length:]
+    return [*lines, text]
+
+
+def _find_line_break(line: str) -> int:
+    """Return where to break a full line: after an interaction's colon, or else a space or a "_"."""
+    for separator in ": _":
+        position = line.rfind(separator)
+        if position > _MIN_WRAP_POSITION:
+            return position + 1
+    return len(line)
+
+
+class Summary(summary.Summary):
+    """A statsmodels summary whose tables and notes are escaped in HTML, LaTeX and CSV.
+
+    Attributes
+    ----------
+    tables
+        The tables, each an `EscapedTable`.
+    extra_txt
+        The notes that follow the tables, one on each line, or None.
+    """
+
+    def _notes(self) -> list[str]:
+        return self.extra_txt.split("\n") if self.extra_txt else []
+
+    def as_html(self) -> str:
+        notes = "<br/>\n".join(map(_escape_html, self._notes()))
+        return "\n".join([*(table.as_html() for table in self.tables), f"<p>{notes}</p>"])
+
+    def as_latex(self) -> str:
+        notes = [rf"\noindent {_escape_latex(note)}" for note in self._notes() if note.strip()]
+        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
+
+    def as_csv(self) -> str:
+        """Return the summary as CSV. A note is one cell, so that no name in it starts another."""
+        tables = "\n".join(table.as_csv() for table in self.tables)
+        notes = _format_csv([note] if note else [] for note in self._notes())
+        return f"{tables}\n\n{notes}" if notes else tables
+
+
+class SelectionSummary(Summary):
+    """The summary of a search or of a model average, which is displayed as its text."""
+
+    def as_text(self) -> str:
+        """Return the tables and the notes. A table without a title continues the one above."""
+        lines: list[str] = []
+        for table in self.tables:
+            table_lines = table.as_text().split("\n")
+            if lines and table.title:
+                lines.append("")
+            elif lines:  # the two tables share one rule, the longer
+                table_lines[0] = max(table_lines[0], lines.pop(), key=len)
+            lines += table_lines
+
+        wrapper = textwrap.TextWrapper(_TEXT_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+        return "\n".join([*lines, "", *map(wrapper.fill, self._notes())])
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+class SecondSummary(summary2.Summary):
+    """The escaped form of what statsmodels' `summary2()` returns, whose tables are DataFrames."""
+
+    def _to_summary(self) -> Summary:
+        """Convert to a `Summary`, with the numbers formatted as each table's settings say."""
+        converted = Summary()
+        for frame, settings in zip(self.tables, self.settings):
+            rows = [
+                [settings["float_format"] % x if isinstance(x, float) else str(x) for x in row]
+                for row in frame.to_numpy(object).tolist()
+            ]
+            headers = [str(name) for name in frame.columns] if settings["header"] else None
+            stubs = [str(name) for name in frame.index] if settings["index"] else None
+            converted.tables.append(EscapedTable(rows, headers, stubs))
+        converted.extra_txt = "\n".join(self.extra_txt)
+        return converted
+
+    def as_text(self) -> str:
+        """Return statsmodels' text for a copy of the summary, with control characters escaped."""
+        escaped_copy = copy.copy(self)
+        escaped_copy.tables = [
+            frame.map(_escape_if_text).rename(index=_escape_if_text, columns=_escape_if_text)
+            for frame in self.tables
+        ]
+        return summary2.Summary.as_text(escaped_copy)
+
+    def as_html(self) -> str:
+        return self._to_summary().as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        latex = self._to_summary().as_latex()
+        return f"{latex}\n\\label{{{label}}}" if label else latex
+
+
+def escape_summary(
+    original: summary.Summary | summary2.Summary | SimpleTable | str,
+) -> Summary | SecondSummary | EscapedTable | str:
+    """Return a copy of a statsmodels summary or table that escapes names in every format."""
+    if isinstance(original, str):  # the summary of an F test
+        return original
+    if isinstance(original, SimpleTable):
+        return _TheirTable(original)
+    if isinstance(original, summary2.Summary):
+        escaped_summary2 = SecondSummary()
+        escaped_summary2.__dict__.update(vars(original))
+        return escaped_summary2
+
+    escaped_summary = Summary()
+    escaped_summary.tables = [_TheirTable(table) for table in original.tables]
+    escaped_summary.extra_txt = original.extra_txt
+    return escaped_summary

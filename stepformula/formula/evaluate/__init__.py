@@ -1,0 +1,1 @@
+"""Evaluate the expressions of a formula, such as `log(x)`, on the columns of a table."""

@@ -1,0 +1,348 @@
+"""Evaluating all variables of a formula on one table, and finding its complete rows.
+
+A row is dropped if any variable is missing in it. Stateful transforms such as `center(x)` are
+fitted on the rows that remain, so the work goes in rounds:
+
+1. Plain columns are read, and their missing rows are dropped.
+2. Each pending expression is evaluated. One that reaches a transform that is not fitted yet stays
+   pending, but the rows that it is certain to lack are dropped at once.
+3. Those transforms are fitted on the remaining rows, and step 2 is repeated.
+
+`Evaluation` does this, and `RowCounts` reports how many rows were lost and why.
+"""
+
+import ast
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from stepformula.core.adjacent_columns import column_sums
+from stepformula.core.arrays import Bools, Floats
+from stepformula.errors import InputError, format_count, quote_items, warn
+from stepformula.formula.evaluate import expressions
+from stepformula.formula.evaluate.transform_calls import UnfittedTransform, fit_transform
+from stepformula.formula.formula import Formula
+from stepformula.formula.transforms.catalogue import FittedTransform
+from stepformula.formula.transforms.centring import STATISTICS, Statistic
+from stepformula.formula.values.columns import VariableValues, is_missing_by_row, read_column
+from stepformula.formula.values.levels import FactorValues
+from stepformula.formula.values.table_columns import TableColumns
+from stepformula.formula.variables import Variable
+
+# The fitted transforms, by the number of the variable and then by the number of the transform.
+TransformState = dict[int, dict[int, FittedTransform]]
+
+_MAX_CAUSES_SHOWN = 8  # keeps a message readable when many columns have missing values
+
+
+@dataclass
+class RowCounts:
+    """The number of rows in the data, and the reasons why some were not used.
+
+    Saved results hold the first five attributes by name.
+
+    Attributes
+    ----------
+    rows
+        All rows of the data.
+    weightless
+        The rows of weight 0.
+    dropped
+        The rows dropped for missing values.
+    causes
+        The dropped rows by the column or expression that is missing. A row may have several.
+    unselected
+        The rows left out by `subset=`.
+    doubtful_fills
+        By the name of a user's function, the rows in use where it may have taken a missing value
+        for a real one. They are counted only for a warning.
+    """
+
+    rows: int = 0
+    weightless: int = 0
+    dropped: int = 0
+    causes: dict[str, int] = field(default_factory=dict)
+    unselected: int = 0
+    doubtful_fills: dict[str, int] = field(default_factory=dict, compare=False)
+
+    def __add__(self, other: "RowCounts") -> "RowCounts":
+        return RowCounts(
+            self.rows + other.rows,
+            self.weightless + other.weightless,
+            self.dropped + other.dropped,
+            dict(Counter(self.causes) + Counter(other.causes)),
+            self.unselected + other.unselected,
+            dict(Counter(self.doubtful_fills) + Counter(other.doubtful_fills)),
+        )
+
+    def describe_causes(self) -> str:
+        """Return a list of the columns and terms that cost the most rows, with their counts."""
+        worst = sorted(self.causes.items(), key=lambda cause: -cause[1])
+        text = ", ".join(f"{name!r} ({count:,})" for name, count in worst[:_MAX_CAUSES_SHOWN])
+        n_more = len(worst) - _MAX_CAUSES_SHOWN
+        return f"{text} and {n_more:,} more" if n_more > 0 else text
+
+    def check(self, missing: str) -> None:
+        """Raise an error if no row is left, or if any is dropped and `missing` is "raise".
+
+        Otherwise warn if more than a tenth of the rows are dropped, and of any doubtful fills.
+        """
+        eligible = self.rows - self.weightless - self.unselected
+        if not eligible:
+            reason = "every weight is 0" if self.rows else "it is empty"
+            if self.unselected:
+                reason = "subset= selects none"
+                if self.weightless:
+                    reason += " with a positive weight"
+            raise InputError(f"data: there are no rows left to fit, as {reason}.")
+        if self.dropped == eligible:
+            reason = "each has a missing value"
+            if empty := [name for name, count in self.causes.items() if count == eligible]:
+                reason = f"{quote_items(empty)} is missing throughout"
+            raise InputError(
+                f"data: there are no rows left to fit, as {reason}. Missing values are in "
+                f"{self.describe_causes()}. Exclude or fill the worst of these."
+            )
+        if self.dropped and missing == "raise":
+            raise InputError(
+                "missing='raise': there are missing values in "
+                f"{format_count(self.dropped, 'row')}, from {self.describe_causes()}. Fill them, "
+                "or pass missing='drop'."
+            )
+
+        if self.dropped > eligible / 10:
+            warn(
+                f"{self.dropped:,} of {eligible:,} rows are dropped for missing values in "
+                f"{self.describe_causes()}. To keep them, fill the values or exclude the terms."
+            )
+        self.warn_of_doubtful_fills()
+
+    def warn_of_doubtful_fills(self) -> None:
+        """Warn of each user's function that filled missing values for no evident reason."""
+        for name, count in self.doubtful_fills.items():
+            warn(
+                f"The function {name!r} filled {format_count(count, 'gap')}: it returned a value "
+                "where its input is missing, so those rows are kept. The value may come from a "
+                "comparison, which is False for NaN. To drop the rows, return NaN for them; to "
+                "keep them, call fillna first."
+            )
+
+
+class Evaluation:
+    """The values of some variables on one table, and the rows where they all have a value.
+
+    Plain columns are read at once. Expressions are evaluated by `fit_transforms`, or by
+    `evaluate_pending` if the transforms are fitted elsewhere.
+
+    Parameters
+    ----------
+    formula
+        The parsed formula.
+    variables
+        The numbers of its variables to evaluate.
+    frame
+        The table.
+    eligible : shape (n_rows,) or None
+        The rows that are in the subset and have a positive weight. None means all rows.
+
+    Attributes
+    ----------
+    columns
+        The table's columns by name.
+    keep : shape (n_rows,)
+        The eligible rows that have not been dropped.
+    values
+        The values of each evaluated variable in all rows, by its number.
+    checksums
+        The checksum of each variable that is a plain column, by its number.
+    """
+
+    def __init__(
+        self, formula: Formula, variables: list[int], frame: pd.DataFrame, eligible: Bools | None
+    ) -> None:
+        self._formula = formula
+        self.columns = TableColumns(frame)
+        self._index = frame.index
+        self._eligible = np.ones(len(frame), bool) if eligible is None else eligible
+        self.keep = self._eligible.copy()
+        self.values: dict[int, VariableValues] = {}
+        self.checksums: dict[int, float] = {}
+        # These three hold rows, by the name of the column, expression or function at fault.
+        self._causes: dict[str, Bools] = {}
+        self._infinite: dict[str, Bools] = {}
+        self._doubtful_fills: dict[str, Bools] = {}
+
+        plain = {v: formula.variables[v] for v in variables if not formula.variables[v].source}
+        self._read_plain_columns(plain)
+        # Expressions with transforms come last, when the others have dropped their rows.
+        self._pending = [number for number in variables if number not in plain]
+        self._pending.sort(key=lambda number: bool(formula.variables[number].stateful))
+
+    def _read_plain_columns(self, variables: dict[int, Variable]) -> None:
+        """Read the variables that are columns, and drop the rows where they are missing."""
+        for number, variable in variables.items():
+            name = variable.columns[0]
+            numbers = self.columns.numeric_view(name)
+            self.values[number] = (
+                read_column(self.columns[name], name) if numbers is None else numbers
+            )
+
+        numeric = {
+            v: values for v, values in self.values.items() if not isinstance(values, FactorValues)
+        }
+        sums = dict(zip(numeric, column_sums(list(numeric.values()))))
+        for number, variable in variables.items():
+            values = self.values[number]
+            self.checksums[number] = sums[number] if number in sums else _checksum(values)
+            self._screen(variable, values, self.checksums[number])
+
+    def _screen(self, variable: Variable, values: VariableValues, checksum: float) -> None:
+        """Drop the rows where a variable is missing, and note those where it is infinite."""
+        if math.isfinite(checksum):
+            return
+        if not isinstance(values, FactorValues):
+            infinite = np.isinf(values).reshape(len(values), -1).any(axis=1)
+            self._note_infinite(variable, np.asarray(infinite))
+        self._drop(variable, is_missing_by_row(values))
+
+    def _drop(self, variable: Variable, missing: Bools) -> None:
+        """Drop rows, and attribute each to the columns that lack it, or else to the variable."""
+        missing = missing & self._eligible
+        if not missing.any():
+            return
+        causes = {}
+        unexplained = missing
+        if variable.source:
+            for name in variable.columns:
+                causes[name] = missing & self.columns[name].isna().to_numpy()
+                unexplained = unexplained & ~causes[name]
+        if variable.stateful:  # a transform may lack a row only because that row was dropped
+            unexplained = unexplained & self.keep
+        causes[variable.label] = unexplained
+
+        for label, rows in causes.items():
+            if rows.any():
+                self._causes[label] = rows | self._causes.get(label, False)
+        self.keep &= ~missing
+
+    def _note_infinite(self, variable: Variable, rows: Bools) -> None:
+        """Record infinite rows under the columns that are infinite there, and then the variable."""
+        if not rows.any():
+            return
+        for name in variable.columns:
+            if self.columns[name].dtype.kind == "f":
+                is_infinite = np.isinf(self.columns[name].to_numpy(dtype=float, na_value=np.nan))
+                self._infinite[name] = (rows & is_infinite) | self._infinite.get(name, False)
+        self._infinite[variable.label] = rows | self._infinite.get(variable.label, False)
+
+    def evaluate_pending(self, state: TransformState) -> dict[int, UnfittedTransform]:
+        """Evaluate the pending expressions with the fitted transforms in `state`.
+
+        An infinite value in a row that is still in use is an error.
+
+        Returns
+        -------
+        For each variable that stays pending, by its number, the transform that must be fitted
+        first. It is empty if no row is left.
+        """
+        unfitted = {}
+        for number in self._pending:
+            variable = self._formula.variables[number]
+            fitted = state.get(number, {})
+            try:
+                values = expressions.evaluate_expression(
+                    variable, self.columns, self.keep, fitted, self._index, self._doubtful_fills
+                )
+            except UnfittedTransform as call:
+                call.__traceback__ = None  # a reference cycle, which would keep the table alive
+                unfitted[number] = call
+                self._note_infinite(variable, call.infinite & call.present)
+                self._drop(variable, self._predict_missing_rows(call, fitted))
+            else:
+                self.values[number] = values
+                self._screen(variable, values, _checksum(values))
+        self._pending = list(unfitted)
+
+        for label, rows in self._infinite.items():
+            if (rows & self.keep).any():
+                raise expressions.infinite_values_error(label)
+        return unfitted if self.keep.any() else {}
+
+    def _predict_missing_rows(
+        self, call: UnfittedTransform, fitted: dict[int, FittedTransform]
+    ) -> Bools:
+        """Return the rows that a pending variable will lack, so that no transform is fit on them.
+
+        If the transform is the outermost call, these are the rows that its arguments lack.
+        Otherwise the expression may fill some of them, as `ifelse(has, center(m), 0)` does. Then
+        its transforms are fitted provisionally, and it is evaluated to see which.
+
+        `call` interrupted the expression, and `fitted` holds the variable's earlier transforms.
+        """
+        variable = call.variable
+        root = ast.parse(str(variable.source), mode="eval").body
+        outer_function = getattr(getattr(root, "func", None), "id", "")
+        if outer_function == f"_learned{call.number}_" and call.kind not in STATISTICS:
+            return ~call.present
+
+        at_risk = ~call.present | expressions.find_missing_inputs(
+            variable, self.columns, len(self.keep)
+        )
+        trial = dict(fitted)
+        while (at_risk & self.keep).any():
+            counts, args = call.training_data(self.keep, None)
+            try:
+                if call.kind in STATISTICS and not len(counts):
+                    trial[call.number] = Statistic(0.0)
+                else:
+                    trial[call.number] = fit_transform(
+                        variable, call.number, counts, args, call.kwargs
+                    )
+                values = expressions.evaluate_expression(
+                    variable, self.columns, self.keep, trial, self._index
+                )
+                return at_risk & is_missing_by_row(values)
+            except UnfittedTransform as next_call:
+                call = next_call
+            except InputError:  # perhaps too few rows; a real fault recurs in the real fit
+                break
+        return at_risk
+
+    def fit_transforms(self, counts: Floats | None) -> TransformState:
+        """Evaluate all variables, and return their transforms as fitted on this table alone.
+
+        `counts` holds every row's frequency weight, or is None.
+        """
+        state: TransformState = {}
+        # Stop when no row is left: `RowCounts.check` explains that better than a failed transform.
+        while self.keep.any():
+            unfitted = self.evaluate_pending(state)
+            if not unfitted:
+                break
+            for number, call in unfitted.items():
+                frequencies, args = call.training_data(self.keep, counts)
+                fitted = fit_transform(call.variable, call.number, frequencies, args, call.kwargs)
+                state.setdefault(number, {})[call.number] = fitted
+        return state
+
+    def count_rows(self) -> RowCounts:
+        """Count the rows, and those dropped for each cause. Ineligible rows count as weight 0."""
+        n_rows = len(self.keep)
+        n_eligible = int(np.count_nonzero(self._eligible))
+        n_dropped = n_eligible - int(np.count_nonzero(self.keep))
+        causes = {label: int(np.count_nonzero(rows)) for label, rows in self._causes.items()}
+        row_counts = RowCounts(n_rows, n_rows - n_eligible, n_dropped, causes)
+        for name, filled in self._doubtful_fills.items():
+            if count := int(np.count_nonzero(filled & self.keep)):
+                row_counts.doubtful_fills[name] = count
+        return row_counts
+
+
+def _checksum(values: VariableValues) -> float:
+    """Return, in one quick pass, a number that is not finite if a value is missing or infinite."""
+    if isinstance(values, FactorValues):
+        return np.nan if len(values.codes) and values.codes.min() < 0 else 0.0
+    return float(np.einsum("i->", values.reshape(-1), dtype=float, casting="unsafe"))

@@ -1,0 +1,1 @@
+"""Parse the text of a formula into its response, terms, variables and marks."""

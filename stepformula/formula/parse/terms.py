@@ -1,0 +1,102 @@
+"""The values that the parser returns: numbered variables, terms, sums of terms and marks.
+
+A variable is a column or an expression, such as `log(x)`. A term is one variable or an
+interaction of several. In `y ~ a + log(b):a`, the variables y, a and log(b) get the numbers 0, 1
+and 2, and the terms are (1,) and (2, 1).
+"""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from stepformula.formula.parse.translation import VariableReader
+from stepformula.formula.variables import Variable
+
+# The numbers of a term's variables, in the order written.
+Term = tuple[int, ...]
+# Terms in the order written. The key is the set of variables, so a:b and b:a are one term.
+Terms = dict[frozenset[int], Term]
+
+
+class VariableRegistry:
+    """The distinct variables of a formula, numbered in order of appearance.
+
+    Attributes
+    ----------
+    reader
+        Turns tokens into variables.
+    variables
+        The variables so far. A variable's number is its index here.
+    """
+
+    def __init__(self, reader: VariableReader, variables: Iterable[Variable] = ()) -> None:
+        self.reader = reader
+        self.variables = list(variables)
+        self._by_key: dict[Hashable, int] = {v.key: n for n, v in enumerate(self.variables)}
+        self._by_code = {v.code: n for n, v in enumerate(self.variables) if v.source}
+
+    def register(self, variable: Variable) -> int:
+        """Return a variable's number, and add the variable if it is new.
+
+        Expressions with the same patsy code, or the same syntax tree, share a number.
+        """
+        number = self._by_key.get(variable.key, len(self.variables))
+        if variable.source:
+            number = self._by_code.setdefault(variable.code, number)
+        self._by_key.setdefault(variable.key, number)
+        if number == len(self.variables):
+            self.variables.append(variable)
+        return number
+
+    def label(self, term: Term) -> str:
+        """Return the label of a term, such as "a:log(b)"."""
+        return ":".join(self.variables[number].label for number in term)
+
+
+@dataclass
+class TermSum:
+    """A part of a formula, expanded into its terms.
+
+    Attributes
+    ----------
+    terms
+        The terms that remain after all additions and removals.
+    intercept
+        True after `+ 1`, False after `- 1` or `+ 0`, and None if neither is written.
+    summands
+        The parts that were added or removed. Empty unless the text was read as a sum.
+    """
+
+    terms: Terms
+    intercept: bool | None = None
+    summands: list["Summand"] = field(default_factory=list)
+
+
+class Summand(NamedTuple):
+    """One of the parts that a sum adds or removes."""
+
+    adding: bool  # False if the part is removed
+    span: range  # the positions of its tokens
+    part: TermSum
+
+
+@dataclass
+class Mark:
+    """The terms inside force(...) or exclude(...), or those that an argument names.
+
+    Attributes
+    ----------
+    kind
+        "force" or "exclude", or the name of the argument, such as "start".
+    terms
+        The marked terms.
+    named
+        The variables that are written out, as opposed to those that only a dot includes.
+    intercept
+        As in `TermSum`.
+    """
+
+    kind: str
+    terms: Terms
+    named: frozenset[int]
+    intercept: bool | None = None

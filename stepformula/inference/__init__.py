@@ -1,1 +1,0 @@
-"""Inference that allows for the selection."""

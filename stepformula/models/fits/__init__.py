@@ -1,0 +1,1 @@
+"""Fitted models: named coefficients, their covariance, and the statistics of the fit."""

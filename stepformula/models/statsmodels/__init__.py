@@ -1,0 +1,1 @@
+"""Build the statsmodels result that equals a fitted model."""

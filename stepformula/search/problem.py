@@ -1,0 +1,95 @@
+"""A selection problem: a sample, the kind of model to fit to it, and the limits on the search.
+
+`build_problem` makes a `Problem` from the user's arguments. Every search, result and resampling
+method then works from it. Code that needs only the data takes `problem.sample`.
+
+A term is identified throughout by its index in `problem.scope.labels`.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+from stepformula.core.engine import Engine, EngineFit
+from stepformula.core.least_squares.reduction import Reduction
+from stepformula.criteria.definitions import Criteria
+from stepformula.data.rows import Rows
+from stepformula.data.sample import Sample
+from stepformula.formula.design.constraints import Constraints
+from stepformula.formula.design.search_terms import TermColumns
+from stepformula.models.fits.model_fit import ModelFit
+from stepformula.models.model import Model
+
+
+@dataclass
+class Problem:
+    """Everything that a search or a result needs, apart from the rule of the search.
+
+    Attributes
+    ----------
+    sample
+        The data, coded as the formula asks.
+    model
+        The kind of model, such as linear or Cox, with its settings.
+    options
+        The names of the options that the user set.
+    constraints
+        Terms that move together, terms that exclude each other, and required signs.
+    gamma
+        The weight that the extended BIC gives to the number of possible models.
+    """
+
+    sample: Sample
+    model: Model
+    options: frozenset[str] = frozenset()
+    constraints: Constraints = field(default_factory=Constraints)
+    gamma: float = Criteria.gamma
+
+    @property
+    def scope(self) -> TermColumns:
+        """The terms to select from: their labels, columns and margins, and which are forced."""
+        return self.sample.design.term_columns
+
+    @cached_property
+    def criteria(self) -> Criteria:
+        """The information criteria and tests by which this problem's models are compared."""
+        n_free = len(self.scope.full_model) - len(self.scope.forced)
+        testing = self.model.testing
+        return replace(
+            self.model.criteria(self.sample),
+            n_free=n_free,
+            gamma=self.gamma,
+            use_t=testing.use_t,
+            test_df=testing.test_df(self.sample.n_clusters),
+        )
+
+    @cached_property
+    def move_labels(self) -> list[str]:
+        """For each term, the label of adding or removing it: "a + b" if a and b move together."""
+        labels = self.scope.labels
+        move_labels = list(labels)
+        for term, group in self.constraints.group_of.items():
+            move_labels[term] = " + ".join(labels[member] for member in group)
+        return move_labels
+
+    def engine(self) -> Engine:
+        """Return a new engine, which scores moves, starting from the model with no terms."""
+        return self.model.engine(self.sample)
+
+    def fit(self, terms: list[int], search_fit: EngineFit) -> ModelFit:
+        """Return the full fit of these terms, given the loss and rank that the search found."""
+        return self.model.fit(self.sample, terms, search_fit)
+
+    def format_formula(self, terms: Iterable[int]) -> str:
+        """Return the formula of the model with these terms, such as "y ~ a + b"."""
+        return self.model.format_formula(self.sample.design, terms)
+
+    def with_observations(self, reduction: Reduction, rows: Rows | None) -> Self:
+        """Return this problem on other observations, such as a resample or a training fold."""
+        return replace(self, sample=self.sample.with_observations(reduction, rows))
+
+    def without_rows(self) -> Self:
+        """Return this problem without the arrays that have an entry for each row of the data."""
+        sample = self.sample.without_rows()
+        return self if sample is self.sample else replace(self, sample=sample)
