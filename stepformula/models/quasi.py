@@ -97,8 +97,10 @@ def _with_scaled_llf(kind: Any) -> Any:
     class Scaled(kind):
         full_dispersion = 1.0
 
-        def figures(self, deviance: float, rank: int, predictor: Floats) -> tuple[float, ...]:
-            deviance, _, dispersion = super().figures(deviance, rank, predictor)
+        def fit_statistics(
+            self, deviance: float, rank: int, predictor: Floats
+        ) -> tuple[float, ...]:
+            deviance, _, dispersion = super().fit_statistics(deviance, rank, predictor)
             return deviance, (self.saturated_llf - deviance / 2) / self.full_dispersion, dispersion
 
     return Scaled

@@ -230,7 +230,7 @@ def test_another_process_loads_the_kernel_from_disk_only_for_a_long_search(searc
     script = """if True:
         import sys
         from stepformula import best_subsets
-        from stepformula.core.subsets.compiling import compiled_walk
+        from stepformula.subsets.least_squares.compiling import compiled_walk
         from tests.subsets.brute import correlated
         best_subsets("y ~ .", correlated(19), criterion="bic")
         print("numba" in sys.modules)

@@ -71,7 +71,7 @@ class Absorption:
             row[self.kept] = column_norms(np.vstack([self.within, roots * (self.means - centre)]))
         return norms[0], norms[1]
 
-    def totals(self) -> tuple[float, float]:
+    def total_sums_of_squares(self) -> tuple[float, float]:
         """The response's sums of squares about its mean and about zero."""
         centred, raw = self.norms()
         return float(centred[-1]) ** 2, float(raw[-1]) ** 2
