@@ -72,8 +72,8 @@ def derivatives(
         glm = objective.likelihood
         assert isinstance(glm, GLMLikelihood)
         max_mean = 1.0 if is_instance_named(glm.family, "Binomial") else np.inf
-        walls = find_boundaries(glm.family.link, glm.response, max_mean)
-        objective = objective.with_likelihood(BarrierLikelihood(glm, walls, barrier_strength))
+        boundaries = find_boundaries(glm.family.link, glm.response, max_mean)
+        objective = objective.with_likelihood(BarrierLikelihood(glm, boundaries, barrier_strength))
     likelihood = objective.likelihood
     point = objective.evaluate(model, parameters, observed, transform=transform)
     assert point.information is not None
@@ -113,9 +113,8 @@ def normal_equations(
     weights = likelihood.working_weights(z, ancillary)
     assert weights is not None
     if len(ancillary) and likelihood.response.any():
-        ancillary = np.nan_to_num(
-            next(likelihood.starting_values(columns))[: len(ancillary)], nan=1.0
-        )
+        start = next(likelihood.starting_values(columns))
+        ancillary = np.nan_to_num(start[: len(ancillary)], nan=1.0)
 
     products = np.column_stack([columns.gram(weights), columns.project(weights * z)])
     return np.append(ancillary * likelihood.prior_weights.sum(), products)

@@ -1,12 +1,12 @@
 """The likelihood of data that is read in chunks.
 
-It is built from an ordinary likelihood on a few *specimen* rows, which show the range of the
+It is built from an ordinary likelihood on a few representative rows, which show the range of the
 response, and it keeps that likelihood's settings and formulas. Each method that would read the
 rows is overridden by a sum over all chunks.
 
 Nothing as long as the data can be held. Where an ordinary likelihood takes a model's columns, this
 one takes their indices. Where it takes a linear predictor or fitted means, this one takes a
-`LazyPredictor`, from which each chunk computes its own part.
+`LazyPredictor`, from which each chunk computes its own values.
 """
 
 from collections.abc import Hashable, Iterator
@@ -67,10 +67,12 @@ class ChunkedRows:
             Aggregation(aggregations.column_maxima, merge=np.maximum),
             Aggregation(aggregations.response_totals),
         )
-        self.nobs, self.total_weight, response_sum, self.sum_of_squares, self.saturated_llf = (
-            totals.tolist()
-        )
-        self.mean_response = response_sum / self.total_weight
+        nobs, total_weight, response_sum, sum_of_squares, saturated_llf = totals.tolist()
+        self.nobs = nobs
+        self.total_weight = total_weight
+        self.saturated_llf = saturated_llf
+        self.mean_response = response_sum / total_weight
+        self.sum_of_squares = sum_of_squares
 
     def deviance_about_mean(self) -> float:
         """Return a GLM's deviance about the mean response."""
@@ -160,26 +162,26 @@ class ChunkedLikelihood(Likelihood):
         return self.rows.deviance_about_mean()
 
 
-def build_chunked_likelihood(specimen: Likelihood, rows: ChunkedRows) -> ChunkedLikelihood:
-    """Return the likelihood of all rows, given that of a few which show the response's range."""
-    base: type = type(specimen)
+def build_chunked_likelihood(template: Likelihood, rows: ChunkedRows) -> ChunkedLikelihood:
+    """Return the likelihood of all rows, given a `template` on a few representative rows."""
+    base: type = type(template)
     likelihood = object.__new__(_chunked_subclass(base))
-    vars(likelihood).update(vars(specimen))
+    vars(likelihood).update(vars(template))
     likelihood.rows = rows
     likelihood.nobs = rows.nobs
     likelihood.saturated_llf = rows.saturated_llf
     # One row with all the weight, which has the sum of squares that rounding is judged by.
     likelihood.prior_weights = np.array([rows.total_weight])
     likelihood.response = np.sqrt([rows.sum_of_squares / rows.total_weight])
-    likelihood.typical_weight = specimen.typical_weight
+    likelihood.typical_weight = template.typical_weight
 
-    if not specimen.fixed_dispersion:  # the tolerances of every fit need this sum
+    if not template.fixed_dispersion:  # the tolerances of every fit need this sum
         rows.deviance_about_mean()
-    if specimen.regular:  # scoring would cost more passes, and is no safer on a concave likelihood
+    if template.regular:  # scoring would cost more passes, and is no safer on a concave likelihood
         likelihood.scoring_steps = 0
 
     likelihood.chunked_barriers = []
-    if specimen.barriers():
+    if template.barriers():
         for strength in BARRIER_STRENGTHS * rows.total_weight / rows.nobs:
             likelihood.chunked_barriers.append(_ChunkedBarrier(likelihood, strength))
     return likelihood

@@ -38,9 +38,8 @@ class ChunkedMoveFitter(MoveFitter):
         self.optimum = Optimum(np.empty(0), np.inf, FitStatus.DIVERGED)
         # For each group's last removal: the smaller model, and its optimum less the approximation.
         self._start_errors: dict[ColumnGroup, tuple[list[int], Floats]] = {}
-        self._recent_groups: list[
-            ColumnGroup
-        ] = []  # of the latest additions and the latest removals
+        # The groups of the latest additions and of the latest removals.
+        self._recent_groups: list[ColumnGroup] = []
         self._directions: set[bool] = set()  # the values of `adding` that have been requested
 
     def go_to(self, model: list[int], start: Floats | None = None) -> None:

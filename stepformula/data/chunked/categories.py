@@ -18,9 +18,10 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from stepformula.core.arrays import Ints
 from stepformula.errors import InputError, quote_items
 from stepformula.formula.values.decoding import decode_column
-from stepformula.formula.values.levels import Levels, sort_levels
+from stepformula.formula.values.levels import Levels, common_type_converter, sort_levels
 from stepformula.formula.variables import Variable
 
 # These match a variable's Python source, in which its first column is called `_column0_`.
@@ -115,6 +116,20 @@ class CategoryOrder:
         observed_names = [name for name in all_names if name in count_by_name]
         counts = np.array([count_by_name[name] for name in observed_names])
         return replace(levels, names=observed_names, declared=all_names, counts=counts)
+
+
+def locate_levels(names: list[Hashable], all_names: list[Hashable]) -> Ints:
+    """Return the position of each of a chunk's levels among those of all chunks, followed by -1.
+
+    Indexing the result by the chunk's codes therefore recodes them, and keeps -1 for a missing
+    value. A level that a chunk read as another type, such as 7 for "7", is found too. A level that
+    is absent, because the data has changed since an earlier pass, gets the position 0. The checksum
+    of the rows then refuses the pass.
+    """
+    position_by_name = {name: position for position, name in enumerate(all_names)}
+    to_common_type = common_type_converter(names + all_names)
+    keys = (name if name in position_by_name else to_common_type(name) for name in names)
+    return np.array([*(position_by_name.get(key, 0) for key in keys), -1])
 
 
 def is_plain_factor(variable: Variable) -> bool:

@@ -12,7 +12,6 @@ rows were read at once. The fit must not depend on the chunks, so:
 import re
 from collections import Counter
 from dataclasses import replace
-from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,16 +22,13 @@ from stepformula.data.chunked.categories import (
     may_depend_on_categories,
     recode_categories,
 )
-from stepformula.data.chunked.chunk_summary import ChunkSummary, Plan
+from stepformula.data.chunked.settings import ReadSettings, TargetType
+from stepformula.data.chunked.summary import ChunkSummary, TypeCounts
 from stepformula.data.memory.read_rows import VariableTypes
 from stepformula.errors import InputError, quote_items
 from stepformula.formula.formula import Formula
 from stepformula.formula.values.levels import Levels, common_type_converter, sort_levels
 from stepformula.formula.variables import Variable
-
-TypeCounts = Counter[tuple[str, str]]  # numbers of rows, by the column's name and type
-# What a column is converted to.
-TargetType: TypeAlias = Literal["text", "float"] | pd.CategoricalDtype
 
 # Our name for a type, by the answer of pandas' `infer_dtype`.
 _TYPE_BY_INFERRED_DTYPE = {
@@ -87,14 +83,14 @@ def cast_columns(frame: pd.DataFrame, casts: dict[str, TargetType]) -> pd.DataFr
     return frame
 
 
-def find_needed_casts(plan: Plan, whole: ChunkSummary) -> dict[str, TargetType]:
+def find_needed_casts(settings: ReadSettings, summary: ChunkSummary) -> dict[str, TargetType]:
     """Find the columns that were misread in some chunks, and the type that each should have had.
 
     Parameters
     ----------
-    plan
+    settings
         The settings of the pass that has ended, with the casts that it already applied.
-    whole
+    summary
         The merged summary of all chunks in that pass.
 
     Returns
@@ -102,29 +98,29 @@ def find_needed_casts(plan: Plan, whole: ChunkSummary) -> dict[str, TargetType]:
     dict
         The type by column name, for new casts only. If there are any, the pass must be repeated.
     """
-    type_counts = whole.types
+    type_counts = summary.type_counts
+    levels_by_variable = summary.variable_types.levels if summary.variable_types else {}
     casts: dict[str, TargetType] = {}
-    for number in plan.formula.needed_variables:
-        variable = plan.formula.variables[number]
-        levels = whole.found.levels.get(number) if whole.found else None
-        level_names = [] if levels is None else levels.names
+    for number in settings.formula.needed_variables:
+        variable = settings.formula.variables[number]
+        level_names = levels_by_variable[number].names if number in levels_by_variable else []
         for column in variable.columns:
             target = _find_cast_for_variable(variable, level_names, column, type_counts)
             if target is not None:
                 casts[column] = target
 
-    for column in plan.subset.columns if plan.subset else ():
+    for column in settings.subset.columns if settings.subset else ():
         if _mixes_text_and_numbers(column, type_counts):
             casts[column] = "text"
 
-    for column in find_order_dependent_columns(plan, whole.categories):
-        order = whole.categories[column]
+    for column in find_order_dependent_columns(settings, summary.category_orders):
+        order = summary.category_orders[column]
         n_rows = sum(count for (name, _), count in type_counts.items() if name == column)
         is_always_categorical = order.n_rows >= n_rows
         if order.differs or not is_always_categorical:
             casts[column] = order.find_common_dtype(column)
 
-    return {column: target for column, target in casts.items() if column not in plan.casts}
+    return {column: target for column, target in casts.items() if column not in settings.casts}
 
 
 def _find_cast_for_variable(
@@ -157,17 +153,19 @@ def _find_cast_for_variable(
 
 def _mixes_text_and_numbers(column: str, type_counts: TypeCounts) -> bool:
     """Return whether a column is text in some chunks, and numbers or booleans in others."""
-    has_numbers = any(type_counts[column, kind] for kind in ("integer", "float", "boolean"))
+    has_numbers = any(type_counts[column, name] for name in ("integer", "float", "boolean"))
     return has_numbers and type_counts[column, "text"] > 0
 
 
-def find_order_dependent_columns(plan: Plan, categories: dict[str, CategoryOrder]) -> list[str]:
+def find_order_dependent_columns(
+    settings: ReadSettings, categories: dict[str, CategoryOrder]
+) -> list[str]:
     """Return the categorical columns on whose list of categories an expression may depend."""
     if not categories:
         return []
-    variables = [plan.formula.variables[number] for number in plan.formula.needed_variables]
-    if plan.subset:
-        variables.append(plan.subset)
+    variables = [settings.formula.variables[number] for number in settings.formula.needed_variables]
+    if settings.subset:
+        variables.append(settings.subset)
     return [
         column
         for variable in variables
@@ -176,28 +174,28 @@ def find_order_dependent_columns(plan: Plan, categories: dict[str, CategoryOrder
     ]
 
 
-def reorder_all_levels(formula: Formula, whole: ChunkSummary) -> VariableTypes:
+def reorder_all_levels(formula: Formula, summary: ChunkSummary) -> VariableTypes:
     """Return the variables' types, with categorical columns' levels in the order of all chunks."""
-    assert whole.found is not None
+    assert summary.variable_types is not None
     ordered_levels = {
-        number: reorder_variable_levels(formula, whole, number, levels)
-        for number, levels in whole.found.levels.items()
+        number: reorder_variable_levels(formula, summary, number, levels)
+        for number, levels in summary.variable_types.levels.items()
     }
-    categories = dict(whole.found.categories)
-    for column in categories.keys() & whole.categories.keys():
-        order = whole.categories[column]
+    categories = dict(summary.variable_types.categories)
+    for column in categories.keys() & summary.category_orders.keys():
+        order = summary.category_orders[column]
         names = order.find_unique_order() or sort_levels(order.names)
         categories[column] = (names, order.ordered)
-    return replace(whole.found, levels=ordered_levels, categories=categories)
+    return replace(summary.variable_types, levels=ordered_levels, categories=categories)
 
 
 def reorder_variable_levels(
-    formula: Formula, whole: ChunkSummary, variable_number: int, levels: Levels
+    formula: Formula, summary: ChunkSummary, variable_number: int, levels: Levels
 ) -> Levels:
     """Return a variable's levels, in the order of all chunks if it is a categorical column."""
     variable = formula.variables[variable_number]
     is_column = variable.source is None or is_plain_factor(variable)
-    order = whole.categories.get(variable.columns[0]) if is_column else None
+    order = summary.category_orders.get(variable.columns[0]) if is_column else None
     return order.reorder_levels(levels) if order else levels
 
 
@@ -238,12 +236,13 @@ def _check_numbers_keep_their_text(column: str, values: list[object]) -> None:
         )
 
 
-def check_types_agree(plan: Plan, whole: ChunkSummary) -> None:
+def check_types_agree(settings: ReadSettings, summary: ChunkSummary) -> None:
     """Raise an error if a variable is numeric in some chunks and a factor in others."""
-    assert whole.found is not None
-    for number in whole.found.widths.keys() & whole.found.levels.keys():
+    types = summary.variable_types
+    assert types is not None
+    for number in types.widths.keys() & types.levels.keys():
+        label = settings.formula.variables[number].label
         raise InputError(
-            f"{plan.formula.variables[number].label!r} is numeric in some chunks and a factor in "
-            f"others, with the levels {quote_items(whole.found.levels[number].names, 5)}. "
-            f"{_ONE_TYPE_ADVICE}."
+            f"{label!r} is numeric in some chunks and a factor in others, with the levels "
+            f"{quote_items(types.levels[number].names, 5)}. {_ONE_TYPE_ADVICE}."
         )

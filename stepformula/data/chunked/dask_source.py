@@ -1,13 +1,20 @@
-"""A Dask DataFrame: partitions are reduced where they live, and the parts merged as a tree."""
+"""A Dask DataFrame as a source of chunks.
 
-from collections.abc import Iterable
+Each partition is a chunk. A pass is one Dask graph: a task processes each partition on the worker
+that holds it, and further tasks merge the results as a tree. The graph runs on whichever scheduler
+Dask is set to, and only the last result comes back to the caller.
+
+Dask is an optional dependency, so it is imported only when a pass is run.
+"""
+
+from collections.abc import Hashable, Iterable
 from contextlib import nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from stepformula.core.threads import one_blas_thread
-from stepformula.data.chunked.source import Work
+from stepformula.data.chunked.source import PassTask, Result
 from stepformula.data.memory import intake
 from stepformula.data.memory.source import formula_on
 from stepformula.data.response import ResponseReader
@@ -17,103 +24,155 @@ from stepformula.formula.formula import Formula
 from stepformula.formula.values.table_columns import column_labels
 from stepformula.options import Options
 
-_BRANCHES = 4  # parts that one task merges
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+    from distributed import Client
+
+_RESULTS_PER_MERGE = 4  # the number of branches at each node of the tree
 
 
 def is_dask(data: Any) -> bool:
+    """Return whether the data is any Dask collection, without importing Dask."""
     return hasattr(type(data), "__dask_graph__")
 
 
 class Partitions:
-    """Runs on whatever scheduler Dask is set to. Only the last part reaches the client."""
+    """The partitions of a Dask DataFrame, with the methods of the `Chunked` protocol."""
 
     name = "a Dask DataFrame"
-    steadying = "Every pass must give the same rows: seed what is random, or call .persist()."
+    same_rows_advice = (
+        "Every pass must give the same rows: seed what is random, or call .persist()."
+    )
 
     def __init__(self, frame: Any) -> None:
-        if (
-            not hasattr(type(frame), "to_delayed")
-            or getattr(frame, "ndim", 0) != 2
-            or not hasattr(frame, "columns")
-        ):
+        is_data_frame = (
+            hasattr(type(frame), "to_delayed")
+            and getattr(frame, "ndim", 0) == 2
+            and hasattr(frame, "columns")
+        )
+        if not is_data_frame:
             raise InputError(f"data: expected a Dask DataFrame, not a Dask {type(frame).__name__}.")
-        self._frame, self._labels = frame, column_labels(frame.columns)
-        self._partitions: list[Any] = []
+        self._frame = frame
+        self._label_by_name = column_labels(frame.columns)
+        self._partitions: list[Delayed] = []  # made in the first pass, and used in all
 
-    def formula(
+    def read_formula(
         self, text: str, options: Options, aside: Iterable[Any], reader: ResponseReader | None
     ) -> Formula:
+        """Return the formula, parsed against the frame's columns. No partition is computed."""
         return formula_on(text, pd.DataFrame(columns=self._frame.columns), options, aside, reader)
 
-    def names(self) -> list[str]:
-        return list(self._labels)
+    def column_names(self) -> list[str]:
+        """Return the names of the frame's columns."""
+        return list(self._label_by_name)
 
     def check_repeatable(self, reason: str) -> None:
-        """A graph can be computed any number of times."""
+        """Do nothing, since a Dask graph can be computed any number of times."""
 
     def rewind(self, reason: str) -> None:
-        """Each pass computes the graph anew."""
+        """Do nothing, since each pass computes its graph from the start."""
 
-    def fold(self, work: Work, progress: bool | None, title: str) -> Any:
-        dask, plan = import_extra("dask", "dask"), work.plan
-        if not self._partitions:  # with the columns chosen first, only those are read from a file
-            self._partitions = self._frame[[self._labels[n] for n in plan.columns]].to_delayed()
-        partitions, shared = self._partitions, dask.delayed(work, traverse=False)
-        scheduler = dask.base.get_scheduler(collections=partitions)
-        # scipy's QR keeps Python's global lock, so threads take turns in it and BLAS may spread.
-        in_turn = plan.engine == "qr" and scheduler is dask.threaded.get
-        parallel = len(partitions) > 1 and scheduler is not dask.local.get_sync and not in_turn
-        level = leaves = [
-            dask.delayed(_summarise)(shared, partition, f"partition {at}", parallel)
-            for at, partition in enumerate(partitions)
-        ]
-        while len(level) > 1:
-            groups = (level[at : at + _BRANCHES] for at in range(0, len(level), _BRANCHES))
-            level = [dask.delayed(_merge)(shared, *group) for group in groups]
-        client = getattr(scheduler, "__self__", None)
-        # Dask's workers take the cores. This holds BLAS back for those that are our own threads.
+    def run_pass(self, task: PassTask[Result], progress: bool | None, title: str) -> Result:
+        """Process every partition on Dask's current scheduler, and return the merged result.
+
+        `progress` is the user's option for progress bars, and `title` is the bar's label.
+        """
+        dask = import_extra("dask", "dask")
+        if not self._partitions:
+            # With the columns selected first, Dask reads only those from a file.
+            labels = [self._label_by_name[name] for name in task.settings.columns]
+            self._partitions = self._frame[labels].to_delayed()
+
+        # Partitions that run at once already use the cores, so BLAS must not start more threads.
+        # But scipy's QR holds Python's global lock, so that Dask's threads take turns in it.
+        scheduler = dask.base.get_scheduler(collections=self._partitions)
+        is_synchronous = scheduler is dask.local.get_sync
+        threads_take_turns = task.settings.engine == "qr" and scheduler is dask.threaded.get
+        limit_blas = len(self._partitions) > 1 and not is_synchronous and not threads_take_turns
+
+        root, leaves = _build_graph(task, self._partitions, limit_blas)
+        client = getattr(scheduler, "__self__", None)  # a cluster's scheduler is `Client.get`
         with (
-            one_blas_thread() if parallel else nullcontext(),
+            one_blas_thread() if limit_blas else nullcontext(),  # for workers that are our threads
             Progress(progress, title, "partitions", len(leaves)) as bar,
         ):
             if hasattr(client, "scheduler_info"):
-                return _on_cluster(client, level[0], [dask.delayed(bool)(x) for x in leaves], bar)
-            return _locally(level[0], {leaf.key for leaf in leaves}, bar)
+                return _compute_on_cluster(client, root, leaves, bar)
+            return _compute_locally(root, leaves, bar)
 
 
-def _summarise(work: Work, partition: pd.DataFrame, where: str, parallel: bool) -> Any:
-    """One partition's task, which holds BLAS back where a worker is a process of its own."""
-    with one_blas_thread() if parallel else nullcontext():
-        return work.summarise(work.plan, intake.as_frame(partition), where)
+def _build_graph(
+    task: PassTask[Result], partitions: list["Delayed"], limit_blas: bool
+) -> tuple["Delayed", list["Delayed"]]:
+    """Return the root and the leaves of a pass's tree.
+
+    A leaf is the result of one partition, and the root is the merged result of all.
+    """
+    dask = import_extra("dask", "dask")
+    shared_task = dask.delayed(task, traverse=False)  # in the graph once, and not once a partition
+    leaves = [
+        dask.delayed(_summarise_partition)(
+            shared_task, partition, f"partition {number}", limit_blas
+        )
+        for number, partition in enumerate(partitions)
+    ]
+
+    nodes = leaves
+    while len(nodes) > 1:
+        nodes = [
+            dask.delayed(_merge_results)(shared_task, *nodes[first : first + _RESULTS_PER_MERGE])
+            for first in range(0, len(nodes), _RESULTS_PER_MERGE)
+        ]
+    return nodes[0], leaves
 
 
-def _merge(work: Work, *parts: Any) -> Any:
-    return work.merge(work.plan, *parts)
+def _summarise_partition(
+    task: PassTask[Result], partition: pd.DataFrame, location: str, limit_blas: bool
+) -> Result:
+    """Return one partition's result. BLAS is limited here too, for a worker in another process."""
+    with one_blas_thread() if limit_blas else nullcontext():
+        return task.process_chunk(task.settings, intake.as_frame(partition), location)
 
 
-def _locally(root: Any, leaves: set[Any], bar: Progress) -> Any:
-    """Compute on a scheduler of this machine, advancing the bar as each partition is done."""
+def _merge_results(task: PassTask[Result], *results: Result) -> Result:
+    """Return the merged result of a node's branches."""
+    return task.merge(task.settings, *results)
 
-    def finished(key: Any, *details: Any) -> None:
-        if key in leaves:
+
+def _compute_locally(root: "Delayed", leaves: list["Delayed"], bar: Progress) -> Any:
+    """Return the root's value from a scheduler of this machine, advancing the bar at each leaf."""
+    leaf_keys = {leaf.key for leaf in leaves}
+
+    def after_task(key: Hashable, *details: object) -> None:
+        """Advance the bar if the task that has finished is a leaf."""
+        if key in leaf_keys:
             bar.advance()
 
     # Dask drops the user's callbacks, such as a ProgressBar, once it is given any. Ours is not
     # registered beside them, since every thread's computations would then call it.
-    registered = import_extra("dask.callbacks", "dask").Callback.active
-    return root.compute(callbacks=[*registered, (None, None, None, finished, None)])
+    users_callbacks = import_extra("dask.callbacks", "dask").Callback.active
+    # Dask's order is: start, start_state, pretask, posttask, finish.
+    our_callbacks = (None, None, None, after_task, None)
+    return root.compute(callbacks=[*users_callbacks, our_callbacks])
 
 
-def _on_cluster(client: Any, root: Any, marks: list[Any], bar: Progress) -> Any:
-    """The bar follows `marks`, as to watch the parts themselves would keep them all in memory."""
+def _compute_on_cluster(
+    client: "Client", root: "Delayed", leaves: list["Delayed"], bar: Progress
+) -> Any:
+    """Return the root's value from a distributed cluster, advancing the bar at each leaf."""
+    dask = import_extra("dask", "dask")
     distributed = import_extra("distributed", "dask")
-    result, *futures = client.compute([root, *marks])
+
+    # A future for each leaf would keep all their results in memory. So the bar follows tiny tasks
+    # that depend on the leaves.
+    markers = [dask.delayed(bool)(leaf) for leaf in leaves]
+    root_future, *marker_futures = client.compute([root, *markers])
     try:
-        for future in distributed.as_completed(futures, loop=client.loop):
+        for future in distributed.as_completed(marker_futures, loop=client.loop):
             if future.status == "error":
-                future.result()
+                future.result()  # raises the partition's error without waiting for the others
             future.release()
             bar.advance()
-        return result.result()
+        return root_future.result()
     finally:
-        client.cancel([result, *futures])
+        client.cancel([root_future, *marker_futures])

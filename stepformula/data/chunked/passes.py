@@ -1,17 +1,30 @@
-"""Passes over data that comes in chunks, until it is reduced. One is usually enough."""
+"""Building a `Sample` from data that comes in chunks.
+
+`from_chunks` makes a pass over the chunks, which gives a summary of all rows. One pass is usually
+enough. But the summary may show that the chunks could not be reduced without knowing something of
+each other. `_find_next_pass` lists those cases, and the pass is then repeated with new settings.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from stepformula.data.chunked import column_types
-from stepformula.data.chunked.chunk_summary import ChunkSummary, Plan, merge, recoded
-from stepformula.data.chunked.rereading import RereadableSource, describe_reason_to_reread
-from stepformula.data.chunked.responses import classes_of, is_boolean
-from stepformula.data.chunked.sketches import fit_sketched_transforms
-from stepformula.data.chunked.source import Chunked, Work, check_same_rows
+from stepformula.data.chunked.checksum import check_same_rows
+from stepformula.data.chunked.merging import merge_summaries, recode_reduction
+from stepformula.data.chunked.read_chunk import read_chunk
+from stepformula.data.chunked.rereading import (
+    PassTotals,
+    RereadableSource,
+    describe_reason_to_reread,
+)
+from stepformula.data.chunked.response_summary import find_response_classes, is_boolean
+from stepformula.data.chunked.settings import IterativeModel, ReadSettings
+from stepformula.data.chunked.sketches import describe_unfitted_transforms, fit_sketched_transforms
+from stepformula.data.chunked.source import Chunked, PassTask
 from stepformula.data.chunked.subsetting import read_condition
-from stepformula.data.chunked.summarise_chunk import summarise
+from stepformula.data.chunked.summary import ChunkSummary
+from stepformula.data.memory.read_rows import VariableTypes
 from stepformula.data.memory.row_arguments import is_name
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError, did_you_mean, quote_items, warn
@@ -21,112 +34,229 @@ from stepformula.formula.values.level_checks import check_text_is_factor
 from stepformula.options import Options
 
 
-def from_chunks(
-    text: str, source: Chunked, options: Options, aside: Iterable[Any], model: Any = None
-) -> Sample:
-    """Read the chunks as often as the formula needs, and reduce them.
+class _NextPass(NamedTuple):
+    """A further pass that is needed."""
 
-    A likelihood `model` reads the response, and its sample keeps the source for further passes.
+    settings: ReadSettings
+    reason: str  # completes the message "two passes are needed, as ..."
+
+
+def from_chunks(
+    text: str, source: Chunked, options: Options, aside: Iterable[Any], model: IterativeModel = None
+) -> Sample:
+    """Read the chunks as often as the formula needs, and return them reduced to a sample.
+
+    Parameters
+    ----------
+    text
+        The formula.
+    source
+        The chunks.
+    options
+        The user's options.
+    aside
+        Further arguments with a value for each row. A dot in the formula leaves out the columns
+        that they name.
+    model
+        The kind of model if it is fitted by iteration, or None for least squares.
+
+    Returns
+    -------
+    Sample
+        The design and the reduction, without the rows. If there is a `model`, the sample also keeps
+        the source, to read it again for each iteration.
     """
-    _check_options(options, source)
+    _check_row_options(options, source)
     if model is not None:
         source.check_repeatable(describe_reason_to_reread(model))
-    formula = source.formula(text, options, [given for given in aside if is_name(given)], model)
-    weights, counts = (_column(name, options, source) for name in ("weights", "freq_weights"))
-    columns = formula.columns_of(formula.needed_variables) + [
-        c for c in (weights, counts) if c is not None
-    ]
-    subset = None
-    if options.subset is not None:
-        subset = read_condition(options.subset, source.names(), options.eval_env)
-        columns += subset.columns
-    plan = Plan(formula, list(dict.fromkeys(columns)), weights, counts, options.engine, subset)
-    plan, title = replace(plan, model=model), "Reading"
-    whole, number = source.fold(Work(plan, summarise, merge), options.progress, title), 1
-    while (again := _another_pass(plan, whole, options.missing)) is not None:
-        # Columns of other types may pass the subset in other rows.
-        comparable = whole.failure is None and (subset is None or again[0].casts == plan.casts)
-        plan, reason = again
-        source.rewind(reason)
-        number += 1
-        work, title = Work(plan, summarise, merge), f"Reading, pass {number}"
-        previous, whole = whole, source.fold(work, options.progress, title)
-        if comparable:
-            check_same_rows(previous, whole, source, reason)
-    whole.tally.check(options.missing)
-    if not whole.used:
-        label = formula.variables[formula.response].label
-        raise InputError(f"The response {label!r} has no trials in any row. Check the two counts.")
-    for message in whole.response.warnings:
-        warn(message)
-    if whole.largest is not None:
-        whole.largest.warn_if_total()
-    found = column_types.reorder_all_levels(formula, whole)
-    design = found.design(formula, whole.knowledge, whole.used)
-    counted = whole.tally + RowCounts(weightless=whole.response.uninformative)
-    sample = Sample(design, recoded(whole, design, found), counted, None, source.name)
+    aside_names = [argument for argument in aside if is_name(argument)]
+    formula = source.read_formula(text, options, aside_names, model)
+
+    first_settings = _build_first_settings(formula, source, options, model)
+    settings, summary = _read_until_reduced(source, first_settings, options)
+    _check_all_rows(formula, summary, options.missing)
+
+    # Only now are all levels known, so that the user's contrasts can be applied.
+    variable_types = column_types.reorder_all_levels(formula, summary)
+    design = variable_types.design(formula, summary.transform_states, summary.n_used_rows)
+    row_counts = summary.row_counts + RowCounts(weightless=summary.response.n_uninformative)
+    reduction = recode_reduction(summary, design, variable_types)
+    sample = Sample(design, reduction, row_counts, rows=None, source=source.name)
+
     if model is not None:
-        first, exact = ChunkSummary(whole.tally, whole.fingerprint), options.signs is not None
-        specimen = whole.response.rows()
         sample.chunks = RereadableSource(
-            source, plan, design, first, specimen, options.progress, exact
+            source=source,
+            settings=settings,
+            design=design,
+            expected=PassTotals(summary.row_counts, summary.checksum),
+            specimen=summary.response.build_representative_rows(),
+            progress=options.progress,
+            exact=options.signs is not None,
         )
     return sample
 
 
-def _check_options(options: Options, source: Chunked) -> None:
+def _check_row_options(options: Options, source: Chunked) -> None:
+    """Raise an error if the subset or the weights are arrays, which fit no single chunk."""
     if options.subset is not None and not isinstance(options.subset, str):
         raise InputError(
             f"subset: with {source.name} it must be a condition on columns, such as 'age > 30', "
             f"not a {type(options.subset).__name__}. Write it so, or put the mask in the data and "
             "name its column."
         )
-    for argument in ("weights", "freq_weights"):
-        given = getattr(options, argument)
-        if given is not None and not is_name(given):
+    for option, value in (("weights", options.weights), ("freq_weights", options.freq_weights)):
+        if value is not None and not is_name(value):
             raise InputError(
-                f"{argument}: with {source.name} it must be the name of a column, not a "
-                f"{type(given).__name__}. Put the weights in the data."
+                f"{option}: with {source.name} it must be the name of a column, not a "
+                f"{type(value).__name__}. Put the weights in the data."
             )
 
 
-def _column(argument: str, options: Options, source: Chunked) -> str | None:
-    given = getattr(options, argument)
-    if given is not None and str(given) not in source.names():
-        hint = did_you_mean(given, source.names())
-        raise InputError(f"{argument}: {given!r} is not a column of the data.{hint}")
-    return None if given is None else str(given)
+def _build_first_settings(
+    formula: Formula, source: Chunked, options: Options, model: IterativeModel
+) -> ReadSettings:
+    """Return the settings of the first pass, when nothing is yet known about the rows."""
+    weights_column = _find_weights_column("weights", options.weights, source)
+    counts_column = _find_weights_column("freq_weights", options.freq_weights, source)
+    columns = [
+        *formula.columns_of(formula.needed_variables),
+        *(name for name in (weights_column, counts_column) if name is not None),
+    ]
+
+    subset = None
+    if options.subset is not None:
+        subset = read_condition(options.subset, source.column_names(), options.eval_env)
+        columns += subset.columns
+
+    return ReadSettings(
+        formula=formula,
+        columns=list(dict.fromkeys(columns)),
+        weights_column=weights_column,
+        counts_column=counts_column,
+        engine=options.engine,
+        subset=subset,
+        model=model,
+    )
 
 
-def _another_pass(plan: Plan, whole: ChunkSummary, missing: str) -> tuple[Plan, str] | None:
-    """The plan for the next pass and why it is needed, or None if this one has done it all."""
-    formula = plan.formula
-    if casts := column_types.find_needed_casts(plan, whole):
-        reason = f"the type of {quote_items(casts)} differs between chunks (dtype= would fix it)"
-        return replace(plan, casts=plan.casts | casts, knowledge={}, classes=None), reason
-    if whole.failure is not None:
-        raise InputError(whole.failure)
-    if whole.sketches:
-        if missing == "raise":
-            whole.tally.check(missing)
-        knowledge = fit_sketched_transforms(formula, plan.knowledge, whole.sketches)
-        return replace(plan, knowledge=knowledge), learning(formula, (v for v, _ in whole.sketches))
-    if (levels := whole.response.levels) and plan.classes is None and not is_boolean(levels):
-        levels = column_types.reorder_variable_levels(formula, whole, formula.response, levels)
-        reason = "the classes of the response must first be found"
-        return replace(plan, classes=classes_of(levels, formula, plan.model)), reason
-    if whole.found is None or whole.reduction is not None:
+def _find_weights_column(option: str, value: Any, source: Chunked) -> str | None:
+    """Return the column that an option's value names, or None if the option was not given."""
+    if value is None:
         return None
-    column_types.check_types_agree(plan, whole)
-    doubted = {v: levels for v, levels in whole.found.levels.items() if not levels.explicit}
-    for v, levels in doubted.items():
-        check_text_is_factor(levels, formula.variables[v].label, formula.variables[v].code)
-    widest = formula.variables[max(doubted, key=lambda v: len(doubted[v].names))]
-    reason = f"{widest.label!r} did not look like a factor at first (C({widest.code}) says it is)"
-    return replace(plan, wary=False), reason
+    if str(value) not in source.column_names():
+        hint = did_you_mean(value, source.column_names())
+        raise InputError(f"{option}: {value!r} is not a column of the data.{hint}")
+    return str(value)
 
 
-def learning(formula: Formula, variables: Iterable[int]) -> str:
-    """The reason for a pass that teaches these variables' transforms."""
-    labels = dict.fromkeys(formula.variables[v].label for v in variables)
-    return f"{quote_items(labels)} must first learn from all rows"
+def _read_until_reduced(
+    source: Chunked, settings: ReadSettings, options: Options
+) -> tuple[ReadSettings, ChunkSummary]:
+    """Make passes until no other is needed, and return the settings and summary of the last.
+
+    `settings` are those of the first pass. Each later pass must see the rows that the one before
+    it saw, and an error is raised if it does not.
+    """
+    task = PassTask(settings, read_chunk, merge_summaries)
+    summary = source.run_pass(task, options.progress, "Reading")
+    n_passes = 1
+
+    while (next_pass := _find_next_pass(settings, summary, options.missing)) is not None:
+        # A chunk that failed was not counted, and a converted column may select other rows.
+        may_select_others = (
+            settings.subset is not None and next_pass.settings.casts != settings.casts
+        )
+        expects_same_rows = summary.deferred_error is None and not may_select_others
+
+        previous_summary = summary
+        settings = next_pass.settings
+        n_passes += 1
+        source.rewind(next_pass.reason)
+        task = PassTask(settings, read_chunk, merge_summaries)
+        summary = source.run_pass(task, options.progress, f"Reading, pass {n_passes}")
+        if expects_same_rows:
+            check_same_rows(previous_summary, summary, source, next_pass.reason)
+    return settings, summary
+
+
+def _find_next_pass(
+    settings: ReadSettings, summary: ChunkSummary, missing: str
+) -> _NextPass | None:
+    """Return the pass that must follow the one just made, or None if the reading is complete.
+
+    Parameters
+    ----------
+    settings
+        The settings of the pass just made.
+    summary
+        Its summary of all chunks.
+    missing
+        The user's option for missing values.
+    """
+    formula = settings.formula
+
+    # Some chunks misread a column. What was learned from its values must be learned again.
+    if new_casts := column_types.find_needed_casts(settings, summary):
+        casts = settings.casts | new_casts
+        return _NextPass(
+            replace(settings, casts=casts, transform_states={}, response_classes=None),
+            f"the type of {quote_items(new_casts)} differs between chunks (dtype= would fix it)",
+        )
+    if summary.deferred_error is not None:  # no cast is left that could remove it
+        raise InputError(summary.deferred_error)
+
+    # Transforms such as center(x) were only sketched, and can now be fitted.
+    if summary.sketches:
+        if missing == "raise":  # fail now, and not after another pass
+            summary.row_counts.check(missing)
+        states = fit_sketched_transforms(formula, settings.transform_states, summary.sketches)
+        reason = describe_unfitted_transforms(formula, (number for number, _ in summary.sketches))
+        return _NextPass(replace(settings, transform_states=states), reason)
+
+    # The response is a factor, which could not be coded until all its classes were known.
+    levels = summary.response.levels
+    if levels is not None and settings.response_classes is None and not is_boolean(levels):
+        levels = column_types.reorder_variable_levels(formula, summary, formula.response, levels)
+        classes = find_response_classes(levels, formula, settings.model)
+        reason = "the classes of the response must first be found"
+        return _NextPass(replace(settings, response_classes=classes), reason)
+
+    # There are rows, but they were not reduced. Either that is an error, or a text column looked
+    # like a mistake in some chunks and is a factor after all.
+    if summary.variable_types is not None and summary.reduction is None:
+        column_types.check_types_agree(settings, summary)
+        _check_text_variables(formula, summary.variable_types)
+        reason = _describe_suspect_text(formula, summary.variable_types)
+        return _NextPass(replace(settings, skips_suspect_text=False), reason)
+    return None
+
+
+def _check_text_variables(formula: Formula, variable_types: VariableTypes) -> None:
+    """Raise an error if a text variable holds dates, numbers or an identifier of the rows."""
+    for number, levels in variable_types.levels.items():
+        if not levels.explicit:
+            variable = formula.variables[number]
+            check_text_is_factor(levels, variable.label, variable.code)
+
+
+def _describe_suspect_text(formula: Formula, variable_types: VariableTypes) -> str:
+    """Return the reason for a pass after suspect text, naming the variable with the most levels."""
+    n_levels = {
+        number: len(levels.names)
+        for number, levels in variable_types.levels.items()
+        if not levels.explicit
+    }
+    variable = formula.variables[max(n_levels, key=lambda number: n_levels[number])]
+    return f"{variable.label!r} did not look like a factor at first (C({variable.code}) says it is)"
+
+
+def _check_all_rows(formula: Formula, summary: ChunkSummary, missing: str) -> None:
+    """Raise the errors and issue the warnings that concern all chunks together."""
+    summary.row_counts.check(missing)
+    if not summary.n_used_rows:
+        label = formula.variables[formula.response].label
+        raise InputError(f"The response {label!r} has no trials in any row. Check the two counts.")
+    for message in summary.response.warnings:
+        warn(message)
+    if summary.largest_row is not None:
+        summary.largest_row.warn_if_total()

@@ -1,167 +1,220 @@
-"""From one chunk of rows to a part. This is all that runs where the rows are."""
+"""Reading one chunk of rows into a `ChunkSummary`.
 
+`read_chunk` runs where the rows are, which for Dask may be another machine, and sees no other
+chunk. It selects the rows of the subset, evaluates the formula's variables and reduces the rows.
+It stops short of reducing them if a transform has still to be fitted to all chunks. It also
+records what can be judged only from all chunks together, such as the types of the columns.
+"""
+
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from stepformula.data.checks.totals import find_largest_row
 from stepformula.data.chunked import column_types, sketches
-from stepformula.data.chunked.chunk_summary import ChunkSummary, Plan, worth_reducing
+from stepformula.data.chunked.categories import CategoryOrder
+from stepformula.data.chunked.checksum import compute_checksum
+from stepformula.data.chunked.rowwise import check_expressions_are_rowwise
+from stepformula.data.chunked.settings import ReadSettings
+from stepformula.data.chunked.subsetting import evaluate_condition
+from stepformula.data.chunked.summary import ChunkSummary, is_worth_reducing
 from stepformula.data.memory import intake
 from stepformula.data.memory.read_rows import Reading
 from stepformula.data.reduction.reduce_rows import reduce_rows
 from stepformula.errors import InputError, quote_items
-from stepformula.formula.evaluate import expressions
 from stepformula.formula.evaluate.evaluation import Evaluation
 from stepformula.formula.evaluate.transform_calls import fit_transform
+from stepformula.formula.formula import Formula
 from stepformula.formula.values.levels import FactorValues
-from stepformula.formula.values.table_columns import column_labels
-
-_SAMPLE = 300  # rows on which an expression is tried in pieces
-_SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # odd, so that to multiply by it loses nothing
+from stepformula.formula.values.table_columns import TableColumns, column_labels
 
 
-def read_chunk(plan: Plan, chunk: pd.DataFrame, where: str) -> ChunkSummary:
-    """`where` names the chunk in errors."""
+def read_chunk(settings: ReadSettings, chunk: pd.DataFrame, location: str) -> ChunkSummary:
+    """Return the summary of one chunk.
+
+    Parameters
+    ----------
+    settings
+        The settings of the pass.
+    chunk
+        The rows, which may have more columns than are needed.
+    location
+        What errors call the chunk, as in "chunk 3".
+    """
     if not len(chunk):
         return ChunkSummary()
+
+    columns = TableColumns(chunk)
+    category_orders = {
+        name: CategoryOrder.from_column(columns[name])
+        for name in settings.columns
+        if _is_categorical(columns, name)
+    }
     try:
-        return _read(plan, chunk)
+        summary = _read_subset(settings, chunk, columns, location)
     except InputError as error:
-        raise InputError(f"{error} (Found in {where}.)") from error.__cause__
+        # An expression may fail only because this chunk lacks a category that another has. Then
+        # the error is put off until the chunks have been given the same categories.
+        order_dependent = column_types.find_order_dependent_columns(settings, category_orders)
+        if all(name in settings.casts for name in order_dependent):
+            raise
+        categorical_columns = {name: columns[name] for name in category_orders}
+        type_counts = column_types.count_column_types(categorical_columns)
+        summary = ChunkSummary(type_counts=type_counts, deferred_error=str(error))
+    summary.category_orders = category_orders
+    return summary
 
 
-def needed_columns(plan: Plan, chunk: pd.DataFrame) -> pd.DataFrame:
-    """The columns of a chunk that the plan uses, all of which it must have."""
+def _is_categorical(columns: TableColumns, name: str) -> bool:
+    """Return whether the chunk has a categorical column of this name."""
+    if name not in columns or columns.numeric_view(name) is not None:
+        return False
+    return isinstance(columns[name].dtype, pd.CategoricalDtype)
+
+
+def _read_subset(
+    settings: ReadSettings, chunk: pd.DataFrame, columns: TableColumns, location: str
+) -> ChunkSummary:
+    """Return the summary of the rows that `subset=` selects, with the others counted.
+
+    `columns` are the chunk's, by name. The other arguments are those of `read_chunk`.
+    """
+    # A chunk that lacks a column goes straight to `_summarise_rows`, which says so.
+    subset = settings.subset
+    if subset is not None and not all(name in columns for name in settings.columns):
+        subset = None
+
+    try:
+        if subset is None:
+            is_selected = np.ones(len(chunk), bool)
+            summary = _summarise_rows(settings, chunk)
+        else:
+            needed = intake.select_columns(chunk, settings.columns)
+            converted = column_types.cast_columns(needed, settings.casts)
+            is_selected = evaluate_condition(subset, converted)
+            summary = _summarise_rows(settings, needed[is_selected])
+    except InputError as error:
+        raise InputError(f"{error} (Found in {location}.)") from error.__cause__
+
+    if subset is not None:
+        n_unselected = int((~is_selected).sum())
+        summary.row_counts = replace(summary.row_counts, rows=len(chunk), unselected=n_unselected)
+        # The unselected rows count too, as they would decide a column's type in a single table.
+        needed_columns = {name: columns[name] for name in settings.columns}
+        summary.type_counts = column_types.count_column_types(needed_columns)
+    summary.largest_row = find_largest_row(chunk, settings.formula, is_selected)
+    return summary
+
+
+def select_needed_columns(settings: ReadSettings, chunk: pd.DataFrame) -> pd.DataFrame:
+    """Return the columns of a chunk that the pass uses, or raise an error if it lacks any."""
     labels = column_labels(chunk.columns)
-    if lacking := [name for name in plan.columns if name not in labels]:
-        raise InputError(f"data: a chunk lacks {quote_items(lacking)}. Give all the same columns.")
-    return intake.select_columns(chunk, plan.columns)
+    if absent := [name for name in settings.columns if name not in labels]:
+        raise InputError(f"data: a chunk lacks {quote_items(absent)}. Give all the same columns.")
+    return intake.select_columns(chunk, settings.columns)
 
 
-def _read(plan: Plan, chunk: pd.DataFrame) -> ChunkSummary:
-    formula, chunk = plan.formula, needed_columns(plan, chunk)
+def _summarise_rows(settings: ReadSettings, chunk: pd.DataFrame) -> ChunkSummary:
+    """Return the summary of a chunk that has only selected rows, reducing them if possible.
+
+    The summary has sketches instead of a reduction if some transform has still to be fitted.
+    """
+    if not len(chunk):
+        return ChunkSummary()
+    formula = settings.formula
+
+    # Describe the columns as they came, before any is converted.
+    chunk = select_needed_columns(settings, chunk)
     columns = intake.columns_by_name(chunk)
-    part = ChunkSummary(types=column_types.count_column_types(columns))
-    if plan.model is not None or any(
-        formula.variables[v].stateful for v in formula.needed_variables
-    ):
-        part.fingerprint = fingerprint(columns, len(chunk))
-    chunk = column_types.cast_columns(chunk, plan.casts)
-    reading = Reading(formula, chunk, chunk, plan.weights, plan.counts)
+    summary = ChunkSummary(type_counts=column_types.count_column_types(columns))
+    if settings.model is not None or _has_stateful_transform(formula):  # a pass may follow
+        summary.checksum = compute_checksum(columns, len(chunk))
+
+    chunk = column_types.cast_columns(chunk, settings.casts)
+    reading = Reading(formula, chunk, chunk, settings.weights_column, settings.counts_column)
     evaluation = reading.evaluation
     # A column that is missing throughout has no type, and an expression might fail on it.
     if evaluation.keep.any():
-        _evaluate(plan, reading, part)
-    part.tally = evaluation.count_rows()
-    if part.sketches:
-        return part
-    _check_rowwise(plan, evaluation, part)
-    if not part.used:
-        return part
-    if plan.model is None:
-        _check_response(plan, evaluation)
-        rows, part.found = reading.finish()
-    else:
-        rows, found = reading.finish(partial(part.response.read, plan.model, plan.classes))
-        part.response.uninformative = part.used - len(rows)
-        if not len(rows):
-            return part
-        part.found = found
-        part.response.sample(rows)
-    if worth_reducing(plan, part.found):
-        part.references = {
-            v: int(np.bincount(rows.used(rows.values[v])).argmax()) for v in part.found.levels
-        }
-        part.reduction = reduce_rows(part.design(formula), rows, plan.engine)
-    return part
+        _evaluate_or_sketch(settings, reading, summary)
+    summary.row_counts = evaluation.count_rows()
+    if summary.sketches:
+        return summary
+
+    check_expressions_are_rowwise(formula, evaluation, summary.transform_states)
+    if summary.n_used_rows:
+        _reduce_evaluated_rows(settings, reading, summary)
+    return summary
 
 
-def _evaluate(plan: Plan, reading: Reading, part: ChunkSummary) -> None:
-    """Evaluate the variables, or sketch what their transforms must learn from all chunks."""
+def _has_stateful_transform(formula: Formula) -> bool:
+    """Return whether a variable of the fit calls a transform that is fitted to the data."""
+    return any(formula.variables[number].stateful for number in formula.needed_variables)
+
+
+def _evaluate_or_sketch(settings: ReadSettings, reading: Reading, summary: ChunkSummary) -> None:
+    """Evaluate the formula's expressions, or sketch the transforms that need all chunks.
+
+    A transform whose arguments fix all its parameters, such as ``poly(x, 2, raw=True)``, is fitted
+    on the spot, and the evaluation goes on. The sketches and fits are stored in `summary`.
+    """
     evaluation = reading.evaluation
-    part.knowledge = {number: dict(learned) for number, learned in plan.knowledge.items()}
-    while not part.sketches and (unfitted := evaluation.evaluate_pending(part.knowledge)):
-        for number, call in unfitted.items():
+    states = {number: dict(fits) for number, fits in settings.transform_states.items()}
+    summary.transform_states = states
+
+    while not summary.sketches:
+        unfitted_calls = evaluation.evaluate_pending(states)
+        if not unfitted_calls:
+            return
+        for number, call in unfitted_calls.items():
+            key = (number, call.number)
             counts, args = call.training_data(evaluation.keep, reading.counts)
-            part.settings[number, call.number] = (*args[1:], *call.kwargs.values())
+            summary.transform_arguments[key] = (*args[1:], *call.kwargs.values())
             if sketches.is_fully_specified(call):
-                learned = fit_transform(call.variable, call.number, counts, args, call.kwargs)
-                part.knowledge.setdefault(number, {})[call.number] = learned
+                fitted = fit_transform(call.variable, call.number, counts, args, call.kwargs)
+                states.setdefault(number, {})[call.number] = fitted
             else:
-                sketch = sketches.sketch_column(call, evaluation.keep, reading.counts)
-                part.sketches[number, call.number] = sketch
+                summary.sketches[key] = sketches.sketch_column(
+                    call, evaluation.keep, reading.counts
+                )
 
 
-def fingerprint(columns: dict[str, pd.Series], rows: int) -> int:
-    """A sum of the rows' hashes, so that neither their order nor the size of the chunks counts."""
-    hashes = np.zeros(rows, np.uint64)
-    for name in sorted(columns):
-        series = columns[name]
-        if pd.api.types.is_numeric_dtype(series) and series.dtype.kind != "c":
-            bits = series.to_numpy(dtype=float, na_value=np.nan)
-            gaps = np.isnan(bits)  # which may have many patterns of bits
-            bits = (np.where(gaps, np.nan, bits) if gaps.any() else bits).view(np.uint64)
-        else:
-            try:
-                codes, names = pd.factorize(series)
-            except (TypeError, NotImplementedError):  # lists, which an expression may take apart
-                codes, names = pd.factorize(series.map(str))
-            spelled = np.array([*map(str, names.tolist())], dtype=object)
-            bits = np.append(pd.util.hash_array(spelled), np.array(np.nan).view(np.uint64))[codes]
-        hashes ^= bits
-        hashes ^= hashes >> np.uint64(32)
-        hashes *= _SCRAMBLER
-    return int(pd.util.hash_array(hashes).sum())
+def _reduce_evaluated_rows(settings: ReadSettings, reading: Reading, summary: ChunkSummary) -> None:
+    """Read the response, and store the variables' types and the rows' reduction in `summary`."""
+    if settings.model is None:
+        _check_response_is_not_text(settings.formula, reading.evaluation)
+        rows, variable_types = reading.finish()
+    else:
+        response = summary.response
+        read_response = partial(response.read_response, settings.model, settings.response_classes)
+        rows, variable_types = reading.finish(read_response)
+        response.n_uninformative = summary.n_used_rows - len(rows)
+        if not len(rows):
+            return
+        response.record_representative_rows(rows)
+    summary.variable_types = variable_types
+
+    if is_worth_reducing(settings, variable_types):
+        for number in variable_types.levels:  # each factor's reference is its commonest level
+            level_counts = np.bincount(rows.used(rows.values[number]))
+            summary.reference_levels[number] = int(level_counts.argmax())
+        design = summary.build_provisional_design(settings.formula)
+        summary.reduction = reduce_rows(design, rows, settings.engine)
 
 
-def _check_response(plan: Plan, evaluation: Evaluation) -> None:
-    """One chunk cannot tell that a text response is constant, only that it is text."""
-    values = evaluation.values[plan.formula.response]
-    if isinstance(values, FactorValues):
-        names = values.drop_unused_levels(np.flatnonzero(evaluation.keep)).levels.names
-        if len(names) == 1 and not isinstance(names[0], bool):
-            raise InputError(
-                f"The response {plan.formula.variables[plan.formula.response].label!r} is text or "
-                f"categorical, with values such as {names[0]!r}. Convert it with pd.to_numeric."
-            )
+def _check_response_is_not_text(formula: Formula, evaluation: Evaluation) -> None:
+    """Raise an error if the response of a least-squares fit is text with one value in this chunk.
 
-
-def _check_rowwise(plan: Plan, evaluation: Evaluation, part: ChunkSummary) -> None:
-    """Refuse an expression whose values would change with the bounds of the chunks."""
-    for v in plan.formula.needed_variables:
-        variable = plan.formula.variables[v]
-        if variable.source is None or v not in evaluation.values:
-            continue
-        try:
-            entangled = _entangled(plan, v, evaluation, part)
-        except InputError:
-            entangled = True
-        if entangled:
-            raise InputError(
-                f"{variable.label!r} is not computed from each row alone, so it would change with "
-                "the bounds of the chunks. Use center(), standardize() or fixed numbers, or make "
-                "it a column beforehand."
-            )
-
-
-def _entangled(plan: Plan, number: int, evaluation: Evaluation, part: ChunkSummary) -> bool:
-    variable, learned = plan.formula.variables[number], part.knowledge.get(number, {})
-    columns = {name: evaluation.columns[name] for name in variable.columns}
-    if not columns:
-        return True
-    kept = np.flatnonzero(evaluation.keep)
-    if len(kept):
-        spread = kept[:: len(kept) // _SAMPLE + 1]
-        sample = {name: series.iloc[spread] for name, series in columns.items()}
-        if expressions.depends_on_other_rows(variable, sample, learned):
-            return True
-    # Two more trials against the chunk's own values: a row taken twice, which shows up sums and
-    # lags in the smallest chunk, and a gap taken alone, which shows up x.fillna(x.mean()).
-    gaps = expressions.find_missing_inputs(variable, columns, len(evaluation.keep))
-    trials, whole = [kept[-1:].repeat(2), kept[gaps[kept]][-1:]], evaluation.values[number]
-    return any(
-        expressions.differs_when_evaluated_alone(variable, columns, learned, whole, rows, 1e-6)
-        for rows in trials
-        if len(rows)
-    )
+    `Reading.finish` refuses any other text. It would call this response constant, which one chunk
+    cannot tell.
+    """
+    values = evaluation.values[formula.response]
+    if not isinstance(values, FactorValues):
+        return
+    names = values.drop_unused_levels(np.flatnonzero(evaluation.keep)).levels.names
+    if len(names) == 1 and not isinstance(names[0], bool):
+        raise InputError(
+            f"The response {formula.variables[formula.response].label!r} is text or "
+            f"categorical, with values such as {names[0]!r}. Convert it with pd.to_numeric."
+        )

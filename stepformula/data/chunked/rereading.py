@@ -9,7 +9,6 @@ columns for a batch of rows at a time, computes the aggregations (sums or maxima
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,11 +18,13 @@ from stepformula.core.chunked.likelihood import ChunkedRows
 from stepformula.core.chunked.passes import Aggregation
 from stepformula.core.newton.objective import Objective
 from stepformula.data.chunked import column_types
-from stepformula.data.chunked import read_chunk as one_chunk
-from stepformula.data.chunked.chunk_summary import ChunkSummary, Plan
-from stepformula.data.chunked.responses import ResponseSummary, places_among
-from stepformula.data.chunked.source import Chunked, Work, check_same_rows
-from stepformula.data.chunked.subsetting import selected_rows
+from stepformula.data.chunked.categories import locate_levels
+from stepformula.data.chunked.checksum import add_checksums, check_same_rows, compute_checksum
+from stepformula.data.chunked.read_chunk import select_needed_columns
+from stepformula.data.chunked.response_summary import ResponseSummary
+from stepformula.data.chunked.settings import IterativeModel, ReadSettings
+from stepformula.data.chunked.source import Chunked, PassTask
+from stepformula.data.chunked.subsetting import evaluate_condition
 from stepformula.data.memory import intake
 from stepformula.data.memory.read_rows import Reading
 from stepformula.data.rows import Rows
@@ -41,22 +42,40 @@ _MIN_BATCH_ROWS = 256  # however wide the design, so that Python's overhead stay
 class PassTotals:
     """The results of one pass over some of the chunks."""
 
-    tally: RowCounts = field(default_factory=RowCounts)
-    fingerprint: int = 0  # a checksum of the rows, which does not depend on their order
+    row_counts: RowCounts = field(default_factory=RowCounts)
+    checksum: int = 0  # of the rows, which does not depend on their order
     values: list[Floats] | None = None  # one for each aggregation; None if no row is in use
 
 
 @dataclass(frozen=True)
 class RereadableSource:
-    """A source that has been read, with what is needed to read the same rows again."""
+    """A source that has been read, with what is needed to read the same rows again.
+
+    Attributes
+    ----------
+    source
+        The chunks.
+    settings
+        How to read a chunk, as in the pass that reduced the rows.
+    design
+        How the formula's terms are coded as columns.
+    expected
+        The count and checksum of the rows in that pass, which every later pass must match.
+    specimen
+        A few representative rows, which show the range of the response and the offset.
+    progress
+        The user's option for progress bars.
+    exact
+        Whether every candidate's coefficients will be requested, and so need full precision.
+    """
 
     source: Chunked
-    plan: Plan  # how to read a chunk
+    settings: ReadSettings
     design: Design
-    first_pass: ChunkSummary  # that of the pass which every later one must agree with
-    specimen: Rows  # a few rows that show the range of the response
-    progress: bool | None  # the user's option for progress bars
-    exact: bool  # whether every candidate's coefficients will be requested
+    expected: PassTotals
+    specimen: Rows
+    progress: bool | None
+    exact: bool
 
     def build_chunked_rows(
         self, pieces: Sequence[VariableProduct], scaling: tuple[Floats, Floats]
@@ -71,19 +90,20 @@ class RereadableSource:
         aggregations: Sequence[Aggregation],
     ) -> list[Floats]:
         """Read the source once, and return the value of each aggregation over all rows."""
-        reason = describe_reason_to_reread(self.plan.model)
+        reason = describe_reason_to_reread(self.settings.model)
         self.source.rewind(reason)
 
         aggregator = _ChunkAggregator(self.design, pieces, scaling, aggregations)
-        work = Work(self.plan, aggregator.aggregate_chunk, aggregator.merge)
+        task = PassTask(self.settings, aggregator.aggregate_chunk, aggregator.merge)
         # A bar for every pass would crowd the screen, so one appears only during a long pass.
         progress = False if self.progress is False else None
-        totals = self.source.fold(work, progress, "Fitting")
-        check_same_rows(self.first_pass, totals, self.source, reason)
+        totals = self.source.run_pass(task, progress, "Fitting")
+        check_same_rows(self.expected, totals, self.source, reason)
+        assert totals.values is not None
         return totals.values
 
 
-def describe_reason_to_reread(model: Any) -> str:
+def describe_reason_to_reread(model: IterativeModel) -> str:
     """Return the reason that a kind of model must read the data again, for error messages."""
     return f"{model.title} is fitted by iteration"
 
@@ -93,11 +113,13 @@ class _ChunkAggregator:
     """The aggregations of one pass, with what is needed to build their columns from a chunk."""
 
     design: Design
-    pieces: Sequence[VariableProduct]  # the parts of the design whose columns are built
+    pieces: Sequence[VariableProduct]  # the coding of the columns to build
     scaling: tuple[Floats, Floats]  # each column's centre and scale
     aggregations: Sequence[Aggregation]
 
-    def aggregate_chunk(self, plan: Plan, chunk: pd.DataFrame, location: str) -> PassTotals:
+    def aggregate_chunk(
+        self, settings: ReadSettings, chunk: pd.DataFrame, location: str
+    ) -> PassTotals:
         """Compute the aggregations on one chunk. `location` names the chunk in an error.
 
         The design's columns are built and standardised a batch of rows at a time, to limit memory.
@@ -106,7 +128,7 @@ class _ChunkAggregator:
         totals = PassTotals(RowCounts(len(chunk)))
         try:
             with collect_warnings():  # the first pass has given them
-                totals.fingerprint, rows = self._read_rows(plan, chunk)
+                totals.checksum, rows = self._read_rows(settings, chunk)
         except InputError as error:
             raise InputError(
                 f"data: it has changed since it was first read. {error} (Found in {location}.)"
@@ -123,60 +145,66 @@ class _ChunkAggregator:
             batch = rows.subset(np.arange(first_row, first_row + columns.shape[1]))
             first_row += columns.shape[1]
             with np.errstate(all="ignore"):
-                objective = Objective(columns, plan.model.likelihood(self.design, batch))
+                objective = Objective(columns, settings.model.likelihood(self.design, batch))
                 values = [
                     np.asarray(aggregation.function(objective, *aggregation.arguments))
                     for aggregation in self.aggregations
                 ]
-            totals = self.merge(plan, totals, PassTotals(values=values))
+            totals = self.merge(settings, totals, PassTotals(values=values))
         return totals
 
-    def merge(self, plan: Plan, *parts: PassTotals) -> PassTotals:
+    def merge(self, settings: ReadSettings, *results: PassTotals) -> PassTotals:
         """Combine the totals of disjoint sets of rows."""
         merged = PassTotals()
-        for part in parts:
-            merged.tally += part.tally
-            merged.fingerprint = (merged.fingerprint + part.fingerprint) % 2**64
-            if merged.values is None or part.values is None:
-                merged.values = merged.values or part.values
+        for totals in results:
+            merged.row_counts += totals.row_counts
+            merged.checksum = add_checksums(merged.checksum, totals.checksum)
+            if merged.values is None or totals.values is None:
+                merged.values = merged.values or totals.values
                 continue
             with np.errstate(all="ignore"):
-                triples = zip(self.aggregations, merged.values, part.values)
+                triples = zip(self.aggregations, merged.values, totals.values)
                 merged.values = [aggregation.merge(old, new) for aggregation, old, new in triples]
         return merged
 
-    def _read_rows(self, plan: Plan, chunk: pd.DataFrame) -> tuple[int, Rows | None]:
+    def _read_rows(self, settings: ReadSettings, chunk: pd.DataFrame) -> tuple[int, Rows | None]:
         """Return a chunk's checksum, and its rows in use, or None in their place if it has none.
 
         The factors of the rows are coded by the levels of the whole design, not those of the chunk.
         """
         if not len(chunk):
             return 0, None
-        chunk = one_chunk.needed_columns(plan, chunk)
-        if plan.subset is not None:
-            chunk = chunk[selected_rows(plan.subset, column_types.cast_columns(chunk, plan.casts))]
-        fingerprint = one_chunk.fingerprint(intake.columns_by_name(chunk), len(chunk))
+        chunk = select_needed_columns(settings, chunk)
+        if settings.subset is not None:
+            converted = column_types.cast_columns(chunk, settings.casts)
+            chunk = chunk[evaluate_condition(settings.subset, converted)]
+        checksum = compute_checksum(intake.columns_by_name(chunk), len(chunk))
         if not len(chunk):
-            return fingerprint, None
+            return checksum, None
 
         # Evaluate the formula's variables, with the transforms as they were fitted to all chunks.
-        chunk = column_types.cast_columns(chunk, plan.casts)
-        reading = Reading(plan.formula, chunk, chunk, plan.weights, plan.counts)
+        chunk = column_types.cast_columns(chunk, settings.casts)
+        reading = Reading(
+            settings.formula, chunk, chunk, settings.weights_column, settings.counts_column
+        )
         if reading.evaluation.keep.any():
             reading.evaluation.evaluate_pending(self.design.transform_states)
         if not reading.evaluation.keep.any():
-            return fingerprint, None
-        rows, variables = reading.finish(partial(ResponseSummary().read, plan.model, plan.classes))
+            return checksum, None
+        read_response = ResponseSummary().read_response
+        rows, types = reading.finish(
+            partial(read_response, settings.model, settings.response_classes)
+        )
         if not len(rows):
-            return fingerprint, None
+            return checksum, None
 
         widths = self.design.widths
-        same_widths = all(widths[name] == width for name, width in variables.widths.items())
-        if not same_widths or variables.levels.keys() != self.design.codings.keys():
+        same_widths = all(widths[number] == width for number, width in types.widths.items())
+        if not same_widths or types.levels.keys() != self.design.codings.keys():
             raise InputError("A column is of another type.")
 
         codes = {}
-        for name, levels in variables.levels.items():
-            design_codes = places_among(levels.names, self.design.codings[name].levels)
-            codes[name] = design_codes[rows.values[name]]
-        return fingerprint, replace(rows, values=rows.values | codes)
+        for number, levels in types.levels.items():
+            design_codes = locate_levels(levels.names, self.design.codings[number].levels)
+            codes[number] = design_codes[rows.values[number]]
+        return checksum, replace(rows, values=rows.values | codes)

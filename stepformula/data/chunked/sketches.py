@@ -15,6 +15,7 @@ transform is fitted to the merged sketch as if that were the data. A transform t
 quantiles cannot be sketched, and is refused.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,7 +24,7 @@ import pandas as pd
 from scipy.linalg import eigh_tridiagonal
 
 from stepformula.core.arrays import Bools, Floats
-from stepformula.errors import InputError
+from stepformula.errors import InputError, quote_items
 from stepformula.formula.evaluate.evaluation import TransformState
 from stepformula.formula.evaluate.transform_calls import UnfittedTransform, fit_transform
 from stepformula.formula.formula import Formula
@@ -69,18 +70,14 @@ class Sketch:
 
 # The key of both is the number of a variable, and the number of the transform within it.
 Sketches = dict[tuple[int, int], Sketch]
-TransformArguments = dict[
-    tuple[int, int], tuple[Any, ...]
-]  # a call's arguments other than the column
+TransformArguments = dict[tuple[int, int], tuple[Any, ...]]  # those other than the column
 
 
 def _get_argument(call: UnfittedTransform, position: int, name: str, default: object = None) -> Any:
     """Return an argument of the call, whether it was given by position or by name."""
-    return (
-        call.arguments[position]
-        if len(call.arguments) > position
-        else call.kwargs.get(name, default)
-    )
+    if len(call.arguments) > position:
+        return call.arguments[position]
+    return call.kwargs.get(name, default)
 
 
 def is_fully_specified(call: UnfittedTransform) -> bool:
@@ -228,7 +225,7 @@ def _join_rules(rules: list[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
 def merge_transform_arguments(
     formula: Formula, first: TransformArguments, second: TransformArguments
 ) -> TransformArguments:
-    """Merge the transforms' other arguments from two parts of the data, which must be equal."""
+    """Merge the transforms' other arguments from two sets of chunks, which must be equal."""
     for key in first.keys() & second.keys():
         if not all(map(np.array_equal, first[key], second[key])):
             variable_number, _ = key
@@ -240,7 +237,7 @@ def merge_transform_arguments(
 
 
 def merge_sketches(first: Sketches, second: Sketches) -> Sketches:
-    """Merge the sketches of two parts of the data, transform by transform."""
+    """Merge the sketches of two sets of chunks, transform by transform."""
     merged = first | second
     for key in first.keys() & second.keys():
         merged[key] = _merge_pair(first[key], second[key])
@@ -263,6 +260,12 @@ def _merge_pair(first: Sketch, second: Sketch) -> Sketch:
     all_weights = np.append(first.weights, second.weights)
     points, weights = _compress_points(all_points, all_weights, first.degree)
     return replace(first, points=points, weights=weights)
+
+
+def describe_unfitted_transforms(formula: Formula, variable_numbers: Iterable[int]) -> str:
+    """Return the reason that these variables' transforms need another pass, for error messages."""
+    labels = dict.fromkeys(formula.variables[number].label for number in variable_numbers)
+    return f"{quote_items(labels)} must first learn from all rows"
 
 
 def fit_sketched_transforms(

@@ -1,56 +1,88 @@
-"""What is asked of data that comes in chunks: to map a function over them, and merge."""
+"""The interface of a source of chunks.
+
+A source knows where the chunks are and how to go through them, and nothing of what is computed.
+It is given a `PassTask`, which is a function to apply to each chunk and a function to merge the
+results. To support another library's chunked tables, write a class with the `Chunked` protocol.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
 import pandas as pd
 
-from stepformula.data.chunked.chunk_summary import Plan
+from stepformula.data.chunked.settings import ReadSettings
 from stepformula.data.response import ResponseReader
-from stepformula.errors import InputError
+from stepformula.formula.evaluate.evaluation import RowCounts
 from stepformula.formula.formula import Formula
 from stepformula.options import Options
 
 
-@dataclass(frozen=True)
-class Work:
-    """One pass. It travels to the workers. A part counts its rows in a `tally`."""
+class PassResult(Protocol):
+    """What every pass reports about the chunks that it has read, whatever else it computes."""
 
-    plan: Plan
-    summarise: Callable[[Plan, pd.DataFrame, str], Any]  # from a chunk and its name to a part
-    merge: Callable[..., Any]  # from the plan and some parts to one part
+    row_counts: RowCounts
+    checksum: int  # of the rows, to compare one pass with another
+
+
+Result = TypeVar("Result", bound=PassResult)
+
+
+@dataclass(frozen=True)
+class PassTask(Generic[Result]):
+    """What one pass computes. The task is pickled, to be sent to Dask's workers.
+
+    Attributes
+    ----------
+    settings
+        How to read a chunk.
+    process_chunk
+        Called as ``process_chunk(settings, chunk, location)``, it returns the chunk's result.
+        `location` names the chunk in errors, as in "chunk 3".
+    merge
+        Called as ``merge(settings, *results)``, it returns the result of those chunks together.
+    """
+
+    settings: ReadSettings
+    process_chunk: Callable[[ReadSettings, pd.DataFrame, str], Result]
+    merge: Callable[..., Result]
 
 
 class Chunked(Protocol):
-    """A source of chunks."""
+    """A source of chunks.
 
-    name: str  # as in "the fit was made from ..."
-    steadying: str  # how to make it give the same rows on every pass
+    `read_formula` is called once, and prepares the first pass. `rewind` prepares each later one.
 
-    def formula(
+    Attributes
+    ----------
+    name
+        What the data is, to complete the message "the fit was made from ...".
+    same_rows_advice
+        The sentences that tell the user how to make the source give the same rows in every pass.
+    """
+
+    name: str
+    same_rows_advice: str
+
+    def read_formula(
         self, text: str, options: Options, aside: Iterable[Any], reader: ResponseReader | None
     ) -> Formula:
-        """The formula on this data's columns."""
+        """Return the formula, parsed against this data's columns as `formula_on` parses it."""
 
-    def names(self) -> list[str]:
-        """Those columns, once the formula has been read."""
+    def column_names(self) -> list[str]:
+        """Return the names of the data's columns. The formula must have been read."""
 
-    def fold(self, work: Work, progress: bool | None, title: str) -> Any:
-        """One pass: the part of all chunks together."""
+    def run_pass(self, task: PassTask[Result], progress: bool | None, title: str) -> Result:
+        """Process every chunk, and return the merged result.
+
+        `progress` is the user's option for progress bars, and `title` is the bar's label.
+        """
 
     def check_repeatable(self, reason: str) -> None:
-        """Refuse, without reading it, a source that plainly cannot be read many times."""
+        """Raise an error, without reading a chunk, if the source plainly cannot be read again.
+
+        `reason` completes the message "many passes are needed, as ...".
+        """
 
     def rewind(self, reason: str) -> None:
-        """Get ready for another pass, or refuse it for the reason given."""
-
-
-def check_same_rows(previous: Any, whole: Any, source: Chunked, reason: str) -> None:
-    """Refuse a pass whose count or checksum of the rows is not that of an earlier one."""
-    before, after = previous.tally.rows, whole.tally.rows
-    if before != after or previous.fingerprint != whole.fingerprint:
-        change = "other values" if before == after else f"{after:,} rows, not {before:,}"
-        raise InputError(
-            f"data: it was read again, as {reason}, and then gave {change}. {source.steadying}"
-        )
+        """Prepare another pass, or raise an error that gives this `reason` for needing it."""

@@ -1,4 +1,8 @@
-"""The rows of a chunk that `subset=` selects."""
+"""Applying the option ``subset=`` to data in chunks.
+
+The condition is parsed once, and is then evaluated on each chunk by itself. A condition such as
+``x > x.mean()`` would select other rows with other chunks, so it is refused.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -14,36 +18,61 @@ from stepformula.formula.evaluate.subset_option import condition_columns, select
 from stepformula.formula.values.table_columns import column_labels
 from stepformula.formula.variables import Variable
 
+_IDENTIFIER = re.compile(r"[^\W\d]\w*")
+_R_NUMERIC_CONVERSION = re.compile(r"\bas\.(numeric|integer)\(")
+
 
 def read_condition(text: str, columns: Iterable[str], scope: Mapping[str, Any]) -> Variable:
-    """The condition with its columns, and with only as much of the scope as workers will need."""
-    used = tuple(condition_columns(text, column_labels(columns), scope))
-    words = set(re.findall(r"[^\W\d]\w*", text)).difference(used)
-    names = {word: scope[word] for word in words if word in scope}
-    source = re.sub(r"\bas\.(numeric|integer)\(", "_r_.as_numeric(", text)  # it sees the order too
-    return Variable(text, text, used, source, names)
+    """Return a subset's condition as a variable, whose label is its text.
+
+    `columns` are the data's, and `scope` has the caller's names. The variable keeps only the names
+    that the text mentions, because it is pickled to be sent to Dask's workers.
+    """
+    used_columns = tuple(condition_columns(text, column_labels(columns), scope))
+    other_words = set(_IDENTIFIER.findall(text)).difference(used_columns)
+    names = {word: scope[word] for word in other_words if word in scope}
+    # The source is never run. It is searched for calls that use the order of a column's
+    # categories, and so must spell as.numeric() as the source of a formula's variable does.
+    source = _R_NUMERIC_CONVERSION.sub("_r_.as_numeric(", text)
+    return Variable(label=text, code=text, columns=used_columns, source=source, names=names)
 
 
-def selected_rows(condition: Variable, chunk: pd.DataFrame) -> Bools:
-    """Which rows meet the condition. It is refused if it looks beyond each row."""
+def evaluate_condition(condition: Variable, chunk: pd.DataFrame) -> Bools:
+    """Return which rows of a chunk meet the condition, which must depend on each row alone."""
     chunk = select_columns(chunk, condition.columns)
-    selected = select_rows(condition.label, chunk, condition.names)
-    # A mean, rank or lag changes its answer for some row that is taken twice with no others.
-    incomplete = chunk.isna().to_numpy().any(axis=1)
-    for kind in (selected & ~incomplete, ~selected & ~incomplete, selected & incomplete):
-        places = np.flatnonzero(kind)
-        for row in {*places[:1], *places[-1:]}:
-            twice = chunk.iloc[[row, row]].reset_index(drop=True)
-            if not _gives(condition, twice, bool(selected[row])):
+    is_selected = select_rows(condition.label, chunk, condition.names)
+    _check_condition_is_rowwise(condition, chunk, is_selected)
+    return is_selected
+
+
+def _check_condition_is_rowwise(
+    condition: Variable, chunk: pd.DataFrame, is_selected: Bools
+) -> None:
+    """Raise an error if the condition's answer for a row depends on the other rows.
+
+    A mean, rank or lag changes its answer for some row that is taken twice, with no others. The
+    first and last rows are tried in each of three groups.
+    """
+    is_incomplete = chunk.isna().to_numpy().any(axis=1)
+    groups = (
+        is_selected & ~is_incomplete,
+        ~is_selected & ~is_incomplete,
+        is_selected & is_incomplete,
+    )
+    for in_group in groups:
+        positions = np.flatnonzero(in_group)
+        for row in {*positions[:1], *positions[-1:]}:
+            row_twice = chunk.iloc[[row, row]].reset_index(drop=True)
+            if not _gives_answer(condition, row_twice, bool(is_selected[row])):
                 raise InputError(
                     f"subset: {condition.label!r} is not decided by each row alone, so it would "
                     "change with the bounds of the chunks. Compare with fixed numbers, or make it "
                     "a column beforehand."
                 )
-    return selected
 
 
-def _gives(condition: Variable, rows: pd.DataFrame, answer: bool) -> bool:
+def _gives_answer(condition: Variable, rows: pd.DataFrame, answer: bool) -> bool:
+    """Return whether the condition can be evaluated on these rows, with this answer for all."""
     try:
         return bool((select_rows(condition.label, rows, condition.names) == answer).all())
     except InputError:
