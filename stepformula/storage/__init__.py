@@ -25,7 +25,8 @@ from stepformula.storage.writer import StateWriter
 from stepformula.version import RELEASE
 
 _CLASS_BY_STORED_NAME: dict[str, type["Storable"]] = {}
-# How deep `picklable` searches containers. A limit is needed, as a namespace may contain itself.
+# How deep `make_picklable` searches containers. Without a limit, it would never finish on a
+# namespace that contains itself.
 _MAX_DEPTH = 3
 
 

@@ -4,7 +4,7 @@ A *record* is the nested dicts and lists in which a result describes itself. Eac
 becomes a *node*: an atom such as a number or a string, a list of nodes, or a tuple
 ``(tag, *parts)`` whose tag says how to rebuild the value. `reader.py` is the inverse.
 
-`scalars.py`, `pandas_objects.py` and `library_objects.py` define the tags of their own values.
+`scalars.py`, `tables.py` and `library_objects.py` define the tags of their own values.
 This module writes the rest:
 
     ("tuple", *items)

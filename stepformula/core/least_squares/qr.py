@@ -1,4 +1,6 @@
-"""A QR factorisation that columns enter by a reflection and leave by rotations.
+"""A QR factorisation that is updated as columns enter and leave a least-squares model.
+
+A column enters by a Householder reflection, and leaves by Givens rotations.
 
 The working matrix is Q'[X | y] with the k active columns moved to the front:
 
@@ -67,7 +69,11 @@ class QR:
         work[k + 1 :, k] = 0.0
 
     def leave(self, column: int) -> None:
-        """Take an active column out, and make R triangular again by Givens rotations."""
+        """Take an active column out, and make R triangular again by Givens rotations.
+
+        Deleting a column leaves R with one entry below the diagonal in each later column. scipy's
+        `qr_delete` rotates those away, in the k rows of the model and across all columns.
+        """
         work = self._work
         k = len(self.active)
         place = self._place[column]

@@ -118,7 +118,7 @@ class Likelihood:
         self.counts = ones if counts is None else counts
         self.prior_weights = self.weights * self.counts if self.weighted else ones
         self.nobs = float(self.counts.sum())
-        self.edge_rows: Bools | None = None  # the rows whose predictor can run off; None for any
+        self.edge_rows: Bools | None = None
 
     def derivatives(self, predictor: Floats, ancillary: Floats) -> Derivatives:
         """Compute the deviance and the first derivatives of the log-likelihood.

@@ -53,7 +53,9 @@ class AnchoredInformation(NamedTuple):
 
 
 class Neighbourhood:
-    """The moves from a model whose fit converged inside its range, or is separated.
+    """Bounds and starting values for the models that are one move away from a fitted model.
+
+    That fit must have converged inside the range of its means, or be separated.
 
     Parameters
     ----------
@@ -104,7 +106,23 @@ class Neighbourhood:
         if too_many or separated:
             earlier = None
 
-        # Get the gradient and the information, with the likely additions' columns.
+        self._point = self._find_derivatives(likely_additions, earlier, last_point, separated)
+        self._invert_information(separated)
+        if self.usable:
+            self._build_additions(likely_additions, self._point)
+
+    def _find_derivatives(
+        self,
+        likely_additions: list[ColumnGroup],
+        earlier: AnchoredInformation | None,
+        last_point: AnchoredPoint | None,
+        separated: bool,
+    ) -> Point:
+        """Return the gradient and the information of the model's and the likely additions' columns.
+
+        The `earlier` information is reused if it is close enough, and otherwise a new one is
+        computed. The point that it belongs to becomes the anchor, from which steps are measured.
+        """
         columns = self._columns_with(likely_additions)
         point = None if earlier is None else self._reuse_information(earlier, columns, last_point)
         self._reuses_information = point is not None
@@ -116,15 +134,21 @@ class Neighbourhood:
             self.reusable_information = computed if is_complete and not separated else None
         else:
             self._anchor = earlier.anchor
-        self._point = point
+        return point
 
-        # Invert the part that belongs to the model's own parameters.
-        n_parameters = len(fit.parameters)
+    def _invert_information(self, separated: bool) -> None:
+        """Invert the information of the model's own parameters, and set `usable` if that works.
+
+        The inverse is kept as its root S, where SS' = inv(H). The information of a separated fit is
+        singular along the diverging directions, and is first made invertible.
+        """
+        point = self._point
+        n_parameters = len(self._fit.parameters)
         self._information = _information_of(point)[:n_parameters, :n_parameters]
         self._diverging = np.zeros(n_parameters, bool)
         invertible = point.deviance < np.inf
         if separated:
-            stabilised = stabilise_information(objective, model, self._information)
+            stabilised = stabilise_information(self._objective, self._model, self._information)
             if stabilised is None:
                 invertible = False
             else:
@@ -135,8 +159,6 @@ class Neighbourhood:
 
         whitened_gradient = point.gradient[:n_parameters] @ self._root
         self._remaining_score = float(whitened_gradient @ whitened_gradient)
-        if self.usable:
-            self._build_additions(likely_additions, point)
 
     def _columns_with(self, groups: list[ColumnGroup]) -> list[int]:
         """Return the model's columns, followed by the distinct columns of the groups."""

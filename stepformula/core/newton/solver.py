@@ -382,9 +382,9 @@ def is_completely_separated(
 
     Further steps could not be trusted, as the information is by then lost in rounding.
     """
-    return likelihood.saturates_in_the_limit and deviance < tolerance * likelihood.deviance_unit(
-        deviance
-    )
+    if not likelihood.saturates_in_the_limit:
+        return False
+    return deviance < tolerance * likelihood.deviance_unit(deviance)
 
 
 def constrain_step(
@@ -408,9 +408,8 @@ def whiten_gradient(likelihood: Likelihood, point: Point, root: Floats) -> tuple
     error, and is set to 0.
     """
     assert point.information is not None
-    scale = np.abs(point.information.diagonal()).max(initial=0.0) * likelihood.deviance_unit(
-        point.deviance
-    )
+    largest_information = np.abs(point.information.diagonal()).max(initial=0.0)
+    scale = largest_information * likelihood.deviance_unit(point.deviance)
     whitened = root.T @ point.gradient
     noise = _GRADIENT_ROUNDING_SQUARED * scale * np.einsum("ij,ij->j", root, root)
     return np.where(whitened**2 < noise, 0.0, whitened), noise

@@ -1,7 +1,7 @@
 """Implementations of the R functions that numpy and patsy lack.
 
 Each computes a row from that row alone. Those for text and factors are imported here from their
-own modules. `function_table` maps R's names to these functions, and says how to add one.
+own modules. `r_functions.py` maps R's names to these functions, and says how to add one.
 
 A translated expression refers to this module as `_r_`, as in `_r_.is_na(_column0_)`. Saved
 results hold such expressions, so the public names here and their arguments cannot change.

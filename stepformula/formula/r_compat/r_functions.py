@@ -9,8 +9,8 @@ To add an R function
 - If numpy or scipy.special has it, with one argument, add its name to `_NUMPY` or `_SCIPY`.
 - If it is a numpy call with other arguments, add its name to `_REWRITTEN` and a case to
   `_rewrite_call`.
-- Otherwise write it in `functions` (or in `strings` or `factors`, and import it in `functions`),
-  and add its name to `_IMPLEMENTED`. A keyword such as na.rm arrives as na_rm.
+- Otherwise write it in `implementations.py`, or write it in `strings.py` or `factors.py` and import
+  it there. Then add its name to `_IMPLEMENTED`. A keyword such as na.rm arrives as na_rm.
 
 Such a function must compute each row from that row alone. One that estimates something from the
 data, as scale() and poly() do, is a stateful transform, and belongs in `transforms`.

@@ -133,6 +133,11 @@ class LikelihoodSubsetFit(SubsetFit):
         return solver.subtract_rounding_error(self.loss) + min_rise
 
     def refit(self, columns: list[int], can_prune: PruningTest | None = None) -> Self | None:
+        """Fit other columns from this fit, or return None if `can_prune` rules them out first.
+
+        Each pass over the rows gives a lower bound on the new model's deviance. If one of the first
+        passes shows that the model cannot be among the best, its fit is abandoned.
+        """
         fitter = self._fitter
         model = fitter.intercept_columns + columns
         candidate = self._start_submodel(model)

@@ -1,4 +1,10 @@
-"""The option `signs`, in the form that the general tree takes."""
+"""Translate the option `signs` into the constraints of the general branch-and-bound search.
+
+The user gives a sign for a coefficient as patsy names it. The search works on the columns of the
+design, whose coding is the same in every model, whereas patsy codes a term by which other terms are
+present. Where the two agree, a sign belongs to one column, and the search can prune with it.
+Any other sign is checked by fitting each model that would otherwise be kept.
+"""
 
 import numpy as np
 
@@ -11,38 +17,57 @@ from stepformula.subsets.term_constraints import ModelTerms
 
 
 def sign_rule(problem: Problem, space: ModelSpace) -> SignConstraints | None:
-    """A sign can bound the search if its coefficient is that of one column in every model."""
-    design, wanted = problem.sample.design, problem.constraints.signs
-    if not wanted:
+    """Return the problem's required signs by column of the design, or None if it has none."""
+    required = problem.constraints.signs
+    if not required:
         return None
-    columns: dict[str, int] = {}
-    steady = _steadily_coded(problem.sample, space)
-    for term, piece, names in design.subterms(problem.scope.full_model):
-        if term in steady and (positions := design.column_positions([piece])) is not None:
-            columns |= dict(zip(names, positions.tolist()))
+
+    design = problem.sample.design
+    column_by_name = _locate_coefficients(problem.sample, space)
     by_column = np.zeros((design.width, len(problem.model.equations(design))))
-    for sign in wanted:
-        if sign.name in columns:
-            by_column[columns[sign.name], sign.equation] = sign.sign
+    for sign in required:
+        if sign.name in column_by_name:
+            by_column[column_by_name[sign.name], sign.equation] = sign.sign
+    complete = all(sign.name in column_by_name for sign in required)
 
-    def hold(terms: ModelTerms) -> bool:
-        engine, inside = problem.engine(), sorted(terms)
-        engine.add(problem.scope.columns(inside))
-        return not wrong_signs(problem, engine, inside)
+    def are_met_by(terms: ModelTerms) -> bool:
+        """Fit the model of these terms, and return whether all its signs are as required."""
+        ordered_terms = sorted(terms)
+        engine = problem.engine()
+        engine.add(problem.scope.columns(ordered_terms))
+        return not wrong_signs(problem, engine, ordered_terms)
 
-    return SignConstraints(by_column, all(sign.name in columns for sign in wanted), hold)
+    return SignConstraints(by_column, complete, are_met_by)
 
 
-def _steadily_coded(sample: Sample, space: ModelSpace) -> set[int]:
-    """patsy codes together the terms that have the same numeric variables.
+def _locate_coefficients(sample: Sample, space: ModelSpace) -> dict[str, int]:
+    """Return, by name, the column of each coefficient that has the same column in every model."""
+    design = sample.design
+    fixed_coding = _find_terms_with_fixed_coding(sample, space)
+    column_by_name: dict[str, int] = {}
+    for term, product, names in design.subterms(sample.term_columns.full_model):
+        if term in fixed_coding:
+            positions = design.column_positions([product])
+            if positions is not None:
+                column_by_name |= dict(zip(names, positions.tolist()))
+    return column_by_name
 
-    It gives them the design's own coding if each adds just one block of columns to its margins.
+
+def _find_terms_with_fixed_coding(sample: Sample, space: ModelSpace) -> set[int]:
+    """Return the terms that patsy codes as the design does, whichever other terms are present.
+
+    patsy codes together the terms that have the same numeric variables. Such a group has the
+    design's coding if each of its terms adds just its own block of columns to its margins.
     """
-    design, terms = sample.design, sample.term_columns.full_model
-    numeric = {t: frozenset(design.formula.terms[t]).difference(design.codings) for t in terms}
-    unsteady = set()
+    design = sample.design
+    terms = sample.term_columns.full_model
+    numeric_variables = {
+        term: frozenset(design.formula.terms[term]).difference(design.codings) for term in terms
+    }
+
+    recoded_groups = set()
     for term in terms:
-        own = design.blocks[tuple(sorted(design.formula.terms[term]))]
-        if any(column not in own for column in space.columns[term]):
-            unsteady.add(numeric[term])
-    return {term for term in terms if numeric[term] not in unsteady}
+        block = design.blocks[tuple(sorted(design.formula.terms[term]))]
+        if any(column not in block for column in space.columns[term]):
+            recoded_groups.add(numeric_variables[term])
+    return {term for term in terms if numeric_variables[term] not in recoded_groups}
