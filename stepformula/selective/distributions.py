@@ -1,71 +1,104 @@
-"""The distribution of an estimate's position on its curve, whole and truncated.
+"""The distribution of an estimate's position on its line or circle, and the probability of a set.
 
-Positions are in standard errors from the observed value, which is therefore 0. With `mean` m, the
-statistic at position t is T = t - m on a line. On the circle about m the residual sum of squares
-is s = v + t (2m - t) for v residual degrees of freedom, and T = (t - m) sqrt(v / s). T is normal
-or Student's t. For a term of `df` > 1 it is a length, and T² is chi-squared or df times F.
+A position t is in standard errors from the observed estimate, which is therefore at t = 0. Let m
+be the hypothesised `mean`, and v the residual degrees of freedom. The test statistic at t is
+
+    on a line:              T = t - m
+    on the circle about m:  T = (t - m) sqrt(v / s),   where s = v + t (2m - t).
+
+Here s is the full model's residual sum of squares, in units of its observed mean square. T is
+standard normal if v is infinite, and otherwise Student's t. For a term with `df` > 1, T is a length
+and is never negative: T² is chi-squared, or df times an F ratio.
+
+A truncation set can lie hundreds of standard errors from the mean, so all probabilities are
+logarithms, and are differences of tails.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from stepformula.core.arrays import Floats
+from stepformula.core.arrays import Floats, Ints
 from stepformula.core.statistics import log_p_values
+
+# The least share of its tail that an interval is given, so that the logarithm stays finite.
+_MIN_SHARE = 1e-300
 
 
 class Distribution(NamedTuple):
-    df_resid: float  # infinite for a known variance
-    on_circle: bool = False
+    """The distribution of a position before truncation. Arguments broadcast against each other."""
 
-    def statistic(self, positions: Any, mean: Floats) -> Floats:
-        """T at these positions."""
+    df_resid: float  # v; infinite for a known variance
+    on_circle: bool = False  # whether the response moves on a circle, and not on a line
+
+    def statistic(self, positions: Floats, mean: Floats) -> Floats:
+        """Return T at these positions. It is infinite at the ends of a circle and beyond them."""
         if not self.on_circle:
             return positions - mean
-        squares = np.maximum(self.df_resid + positions * (2 * mean - positions), 0.0)
-        return (positions - mean) * np.sqrt(self.df_resid / squares)
+        ssr = np.maximum(self.df_resid + positions * (2 * mean - positions), 0.0)
+        return (positions - mean) * np.sqrt(self.df_resid / ssr)
 
     def position(self, statistic: Floats, mean: Floats) -> Floats:
-        """The position at which T has this value."""
+        """Return the position at which T has this value: the inverse of `statistic`."""
         if not self.on_circle:
             return mean + statistic
-        return mean + np.sign(statistic) * np.sqrt(
-            (self.df_resid + mean**2) / (1 + self.df_resid / statistic**2)
-        )
+        squared_radius = self.df_resid + mean**2
+        squared_distance = squared_radius / (1 + self.df_resid / statistic**2)
+        return mean + np.sign(statistic) * np.sqrt(squared_distance)
 
-    def further(self, statistic: Floats, fall: Any) -> Floats:
-        """About the size of T at which the logarithm of its tail is less by `fall`."""
+    def size_with_smaller_tail(self, size: Floats, log_factor: Floats | float) -> Floats:
+        """Return roughly the |T| whose tail is exp(`log_factor`) times smaller than at `size`.
+
+        The normal tail falls about as exp(-T² / 2), and Student's as (v + T²) ** (-v / 2).
+        """
         if self.df_resid == math.inf:
-            return np.sqrt(statistic**2 + 2 * fall)
-        growth = np.expm1(2 * fall / self.df_resid)
-        return np.sqrt(statistic**2 + (self.df_resid + statistic**2) * growth)
+            return np.sqrt(size**2 + 2 * log_factor)
+        growth = np.expm1(2 * log_factor / self.df_resid)
+        return np.sqrt(size**2 + (self.df_resid + size**2) * growth)
 
-    def log_tail(self, positions: Floats, mean: Floats, df: Any) -> Floats:
-        """The logarithm of the probability beyond each position, up to a constant for each mean."""
+    def log_tail(self, positions: Floats, mean: Floats, df: Ints) -> Floats:
+        """Return the log probability of lying beyond each position, as seen from the mean.
+
+        The result is right up to a constant for each test, which cancels in a pivot.
+        """
         size = np.abs(self.statistic(positions, mean))
         if self.df_resid < math.inf:
             return log_p_values.log_f_pvalue(size**2 / df, df, self.df_resid)
-        # The tail is exp(-T²/2) erfcx(T/√2) / 2. Taking out the density at position 0 keeps the
-        # digits when the mean is very far from the observed value.
+
+        # The normal tail is exp(-T²/2) erfcx(T/√2) / 2, and -T²/2 = t (m - t/2) - m²/2. Leaving out
+        # the constant m²/2 keeps the digits when the mean is very far from the observed value.
         normal = positions * (mean - positions / 2) + np.log(special.erfcx(size / math.sqrt(2)))
-        return (
-            normal
-            if np.all(df == 1)
-            else np.where(df == 1, normal, log_p_values.log_chi2_pvalue(size**2, df))
-        )
+        if np.all(df == 1):
+            return normal
+        return np.where(df == 1, normal, log_p_values.log_chi2_pvalue(size**2, df))
 
-    def log_masses(self, ends: Floats, mean: Floats, df: Any) -> Floats:
-        """The logarithms of the probabilities below and above the observed value, likewise.
+    def log_masses(self, sets: Floats, mean: Floats, df: Ints) -> Floats:
+        """Return the log probabilities of the parts of each set below and above position 0.
 
-        `ends` is by lower or upper end, interval and test. The answer is by side and test.
+        Parameters
+        ----------
+        sets : ndarray (2, intervals, tests)
+            The lower and upper ends of each test's intervals. Empty intervals are ignored.
+        mean, df : ndarray (tests,)
+            Each test's hypothesised mean and degrees of freedom.
+
+        Returns
+        -------
+        ndarray (2, tests)
+            The parts below and above, up to the same constants as `log_tail`.
         """
-        sides = np.stack([np.minimum(ends, 0.0), np.maximum(ends, 0.0)], axis=1)
-        # Each interval is cut at the mean, and then has a near end and a far one.
-        pieces = np.concatenate([np.maximum(sides, mean), np.minimum(sides, mean)[::-1]], axis=2)
-        real = (pieces[0] != pieces[1]).nonzero()
-        near, far = self.log_tail(pieces[:, *real], mean[real[2]], df[real[2]])
-        masses = np.full(pieces.shape[1:], -np.inf)
-        masses[real] = near + np.log(np.fmax(-np.expm1(far - near), 1e-300))
-        return np.logaddexp.reduce(masses, axis=1)
+        # Cut each interval at 0. The axes are then: end, side of 0, interval, test.
+        halves = np.stack([np.minimum(sets, 0.0), np.maximum(sets, 0.0)], axis=1)
+        # Cut again at the mean, so that each piece is in one tail, with the nearer end first.
+        right_of_mean = np.maximum(halves, mean)
+        left_of_mean = np.minimum(halves, mean)[::-1]
+        pieces = np.concatenate([right_of_mean, left_of_mean], axis=2)
+
+        side, piece, test = (pieces[0] != pieces[1]).nonzero()
+        near_tail, far_tail = self.log_tail(pieces[:, side, piece, test], mean[test], df[test])
+        share_of_tail = np.fmax(-np.expm1(far_tail - near_tail), _MIN_SHARE)
+        log_masses = np.full(pieces.shape[1:], -np.inf)
+        log_masses[side, piece, test] = near_tail + np.log(share_of_tail)
+        return np.logaddexp.reduce(log_masses, axis=1)

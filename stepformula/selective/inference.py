@@ -1,9 +1,13 @@
-"""The tables of selective tests, by coefficient and by term."""
+"""The tables of `StepResults.selective_inference` and `StepResults.selective_anova`.
+
+Each function checks that the search is covered, chooses a direction for each coefficient or term,
+and has `ConditionalTests` test the estimates given the selection event.
+"""
 
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -14,91 +18,137 @@ from stepformula.criteria.rule import Rule
 from stepformula.data.sample import Sample
 from stepformula.display.progress import Progress
 from stepformula.errors import quote_items, warn
+from stepformula.models.fits.linear_fit import LinearFit
+from stepformula.models.fits.model_fit import ModelFit
 from stepformula.options import check_scale
 from stepformula.search.path import Choice, Path
 from stepformula.search.problem import Problem
-from stepformula.selective.conditional import Conditional
-from stepformula.selective.lines import Lines, coefficient_directions, term_directions
-from stepformula.selective.replay import rule_of
+from stepformula.selective.conditional_tests import ConditionalTests
+from stepformula.selective.directions import coefficient_directions, term_directions
+from stepformula.selective.replay import verified_rule
 from stepformula.selective.requirements import check_estimable, check_search
-from stepformula.selective.truncation import Tracer
+from stepformula.selective.truncation_set.lines import Lines
+from stepformula.selective.truncation_set.selection_event import SelectionEvent
 
 
 def selective_inference(
-    problem: Problem, fit: Any, path: Path, choice: Choice | None, alpha: float, scale: float | None
+    problem: Problem,
+    fit: ModelFit,
+    path: Path,
+    choice: Choice | None,
+    alpha: float,
+    scale: float | None,
 ) -> pd.DataFrame:
-    """The table behind `StepResults.selective_inference`, for the fit that a path ends at."""
-    what = "selective_inference"
-    check_search(problem, path, choice, what)
+    """Return a table with each coefficient's selective p-value and confidence interval.
+
+    Parameters
+    ----------
+    problem, path
+        What was searched, and the steps that the search took.
+    fit
+        The fit of the model at the end of the path.
+    choice
+        How a step was picked by `choose=` or `validation=`. Anything but None is refused.
+    alpha
+        The intervals have level 1 - alpha.
+    scale
+        The error variance, if the user gave one.
+    """
+    caller = "selective_inference"
+    check_search(problem, path, choice, caller)
+    fit = cast(LinearFit, fit)  # any other kind has just been refused
     check_estimable(fit)
-    fit.quantile(alpha)  # checks it
-    sigma, df_resid = _sigma(problem.sample, scale, what)
-    rule, errors = rule_of(problem, path, what), sigma * column_norms(fit.root.T)
-    p_values, ends = np.empty(0), np.empty((2, 0))
+    fit.quantile(alpha)  # raises an error for an invalid alpha
+    sigma, df_resid = _error_sd_and_df(problem.sample, scale, caller)
+    rule = verified_rule(problem, path, caller)
+
+    standard_errors = sigma * column_norms(fit.root.T)
+    p_values = np.empty(0)
+    ends = np.empty((2, 0))  # of the intervals, in standard errors from the estimates
     if fit.names:
         lines = Lines(problem, coefficient_directions(problem.sample, fit), sigma)
-        with _retracing(lines, rule, path) as tracer:
-            df = np.ones(lines.count, np.intp)
-            tests = Conditional(tracer, fit.coefficients / errors, df, df_resid)
-            p_values, ends = tests.p_values, tests.intervals(alpha)
+        df = np.ones(lines.n_lines, np.intp)
+        with _selection_event(lines, rule, path) as event:
+            tests = ConditionalTests(event, fit.coefficients / standard_errors, df, df_resid)
+            p_values = tests.p_values
+            ends = tests.intervals(alpha)
         _warn_of_ties(fit.names, tests.tied, "p-values and intervals")
+
     columns = {
         "coef": fit.coefficients,
         "p_value": p_values,
-        "ci_lower": fit.coefficients + errors * ends[0],
-        "ci_upper": fit.coefficients + errors * ends[1],
+        "ci_lower": fit.coefficients + standard_errors * ends[0],
+        "ci_upper": fit.coefficients + standard_errors * ends[1],
         "naive_p_value": fit.pvalues.to_numpy(),
     }
-    return pd.DataFrame(columns, fit.labels, copy=True)
+    return pd.DataFrame(columns, index=fit.labels, copy=True)
 
 
 def selective_anova(
-    problem: Problem, fit: Any, path: Path, choice: Choice | None, scale: float | None
+    problem: Problem, fit: ModelFit, path: Path, choice: Choice | None, scale: float | None
 ) -> pd.DataFrame:
-    """The table behind `StepResults.selective_anova`, for the fit that a path ends at."""
-    what = "selective_anova"
-    check_search(problem, path, choice, what)
-    sigma, df_resid = _sigma(problem.sample, scale, what)
-    rule, labels = rule_of(problem, path, what), [problem.scope.labels[t] for t in fit.terms]
+    """Return a table with the selective p-value of each selected term as a whole.
+
+    The arguments are those of `selective_inference`. The sums of squares are of type 2. A term
+    that adds nothing to the model's rank cannot be tested, and gets NaN.
+    """
+    caller = "selective_anova"
+    check_search(problem, path, choice, caller)
+    fit = cast(LinearFit, fit)  # any other kind has just been refused
+    sigma, df_resid = _error_sd_and_df(problem.sample, scale, caller)
+    rule = verified_rule(problem, path, caller)
+
+    labels = [problem.scope.labels[term] for term in fit.terms]
     directions, df, lengths = term_directions(problem.sample, fit.terms)
-    p_values, tested = np.full(len(df), np.nan), np.flatnonzero(df)
+    p_values = np.full(len(df), np.nan)
+    tested = np.flatnonzero(df)
     if len(tested):
-        with _retracing(Lines(problem, directions[:, tested], sigma), rule, path) as tracer:
-            tests = Conditional(tracer, lengths[tested] / sigma, df[tested], df_resid)
+        lines = Lines(problem, directions[:, tested], sigma)
+        with _selection_event(lines, rule, path) as event:
+            tests = ConditionalTests(event, lengths[tested] / sigma, df[tested], df_resid)
         p_values[tested] = tests.p_values
-        _warn_of_ties([labels[at] for at in tested], tests.tied, "p-values")
+        _warn_of_ties([labels[row] for row in tested], tests.tied, "p-values")
+
     with np.errstate(all="ignore"):
-        ratios = lengths**2 / (df * fit.scale)
+        f_values = lengths**2 / (df * fit.scale)
     columns = {
         "df": df,
         "sum_sq": lengths**2,
         "p_value": p_values,
-        "naive_p_value": special.fdtrc(df, fit.df_resid, ratios),
+        "naive_p_value": special.fdtrc(df, fit.df_resid, f_values),
     }
-    return pd.DataFrame(columns, labels)
+    return pd.DataFrame(columns, index=labels)
 
 
-def _sigma(sample: Sample, scale: Any, what: str) -> tuple[float, float]:
-    """The errors' standard deviation, and its degrees of freedom: infinite if it is known."""
+def _error_sd_and_df(sample: Sample, scale: float | None, caller: str) -> tuple[float, float]:
+    """Return the errors' standard deviation and its degrees of freedom, infinite if it is known.
+
+    It comes from `scale`, or else from the `scale` given to `step`, or else from the full model.
+    """
     if scale is not None:
         return math.sqrt(check_scale(scale)), math.inf
     remedy = "Give scale=, an error variance that is known from other data."
-    sigma = math.sqrt(sample.require_variance(what, remedy))
+    sigma = math.sqrt(sample.require_variance(caller, remedy))
     if sample.scale is not None:
         return sigma, math.inf
     return sigma, float(sample.reduction.nobs - sample.full_fit.rank)
 
 
 @contextmanager
-def _retracing(lines: Lines, rule: Rule, path: Path) -> Iterator[Tracer]:
+def _selection_event(lines: Lines, rule: Rule, path: Path) -> Iterator[SelectionEvent]:
+    """Yield the path's selection event, with a progress bar open and numpy's warnings off.
+
+    The numerical code of this package relies on infinities and NaN passing silently.
+    """
     with np.errstate(all="ignore"), Progress(None, "Retracing the search", "models") as bar:
-        yield Tracer(lines, rule, path.start, path.terms(), bar.advance)
+        yield SelectionEvent(lines, rule, path.start, path.terms(), on_new_model=bar.advance)
 
 
-def _warn_of_ties(names: list[str], tied: Bools, figures: str) -> None:
-    if touched := [name for name, tie in zip(names, tied) if tie]:
+def _warn_of_ties(names: list[str], tied: Bools, results: str) -> None:
+    """Warn that these `results` are NaN for the names whose selection was decided by a tie."""
+    if tied_names := [name for name, is_tied in zip(names, tied) if is_tied]:
         warn(
-            f"A tie decided the selection: the least change in {quote_items(touched)} would give "
-            f"another model, so their selective {figures} are NaN. Force or exclude "
+            f"A tie decided the selection: the least change in {quote_items(tied_names)} would "
+            f"give another model, so their selective {results} are NaN. Force or exclude "
             "the tied terms, which result.candidates shows."
         )

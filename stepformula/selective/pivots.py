@@ -1,7 +1,17 @@
-"""Tests of a mean given the selection, on truncation sets that are traced only where it matters.
+"""The pivots of selective tests, with as much of each truncation set as they need.
 
-A set is traced within a window, and is taken to go on beyond the window as it is at the edge. The
-window is widened until all that lies beyond is negligible beside what was found.
+A position is measured in standard errors from the observed estimate. For a hypothesised mean and
+a truncation set S, the pivot is
+
+    P(position > 0 | position in S) = above / (above + below),
+
+where `above` and `below` are the probabilities of the parts of S on each side of 0. It is kept as
+its log odds, log(above) - log(below), so that both tails keep their digits.
+
+Finding S means retracing the search, and far from the mean S has almost no probability. So S is
+found only within a *window* around 0, and is taken to continue beyond the window as it is at the
+edge. The window is widened until the whole tail beyond each edge is negligible beside the part of
+S on that side.
 """
 
 import math
@@ -10,96 +20,150 @@ import numpy as np
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.selective.distributions import Distribution
-from stepformula.selective.truncation import Tracer
+from stepformula.selective.truncation_set.selection_event import SelectionEvent
 
-_TIE = 1e-8  # standard errors from a boundary, within which the data are on it
-_WIDENINGS = 8
+# Positions that are closer than this are the same, such as the observed value and a boundary.
+_SAME_POSITION = 1e-8
+# A tail is negligible if it is this many times less probable than the set. An unknown variance
+# gives heavier tails, which would need far wider windows for the same precision.
+_NORMAL_PRECISION = 1e10
+_T_PRECISION = 1e5
+# The logarithms of further factors, to spare a window from being widened again: that of the first
+# window, and that of the first widening, which doubles with each later one.
+_FIRST_LOG_MARGIN = 5.0
+_WIDENING_LOG_MARGIN = 3
+_MAX_WIDENINGS = 8
+
+# The sign of each row of an array (2, tests) that holds a left side and a right side.
 _SIDES = np.array([[-1.0], [1.0]])
 
 
 class Pivots:
-    """A test for each of some `lines`, of `df` degrees of freedom, traced for these `means`.
+    """The pivots of several tests, which are numbered from 0 in the order given.
 
-    Another mean on a line has the same truncation set. On a circle it has not.
+    On a line, the truncation set does not depend on the mean, so a pivot can be had at any mean
+    after `extend_sets`. On a circle, a pivot is valid only at the mean that it was made for.
+
+    Parameters
+    ----------
+    event
+        The selection event, which finds the truncation sets.
+    distribution
+        The distribution of the position before truncation.
+    lines, df, means : ndarray (tests,)
+        Each test's line in `event`, its degrees of freedom, and its hypothesised mean.
+    max_distance : ndarray (tests,)
+        How far from 0 each window may extend.
     """
 
     def __init__(
         self,
-        tracer: Tracer,
+        event: SelectionEvent,
         distribution: Distribution,
         lines: Ints,
         df: Ints,
         means: Floats,
-        reach: Floats,
+        max_distance: Floats,
     ) -> None:
-        """No window goes further from the observed value than its `reach`."""
-        self._tracer, self._distribution, self._lines, self._df = tracer, distribution, lines, df
+        self._event = event
+        self._distribution = distribution
+        self._lines = lines
+        self._df = df
         self._centres = means if distribution.on_circle else None
-        self._digits = math.log(1e10 if distribution.df_resid == math.inf else 1e5)
-        self._bounds = _SIDES * reach
-        self._bounds[0, df > 1] = means[df > 1]  # a length is not negative
-        self._sets = np.zeros((2, 1, len(lines)))  # by lower or upper end, interval and test
+        is_normal = distribution.df_resid == math.inf
+        self._log_precision = math.log(_NORMAL_PRECISION if is_normal else _T_PRECISION)
+
         self._windows = np.zeros((2, len(lines)))
-        # A line's set most often goes on around the mean, and then nothing much further matters.
+        self._widest_windows = _SIDES * max_distance
+        self._widest_windows[0, df > 1] = means[df > 1]  # a length cannot be negative
+        # The truncation sets, by lower or upper end, interval and test; padded with (0, 0).
+        self._sets = np.zeros((2, 1, len(lines)))
+
+        # Each edge is first set by the size of the statistic at the observed value. On a line, the
+        # set usually continues around the mean, so the edge beyond the mean is set by a size of 0.
         sizes = np.abs(means) if distribution.on_circle else np.maximum(-_SIDES * means, 0.0)
-        self._trace(np.arange(len(lines)), self._beyond(sizes + np.sqrt(df - 1), 5.0, means))
-        self.cover(np.arange(len(lines)), means)
+        tests = np.arange(len(lines))
+        self._widen(tests, self._window_for(sizes + np.sqrt(df - 1), _FIRST_LOG_MARGIN, means))
+        self.extend_sets(tests, means)
 
     @property
     def tied(self) -> Bools:
-        """Whether the observed value is on the boundary of its set."""
+        """Whether each observed value is on the boundary of its truncation set, or outside it."""
         low, high = self._sets
-        return ~(((low < -_TIE) | (low == self._bounds[0])) & (high > _TIE) & (low <= 0)).any(
-            axis=0
-        )
+        has_room_below = (low < -_SAME_POSITION) | (low == self._widest_windows[0])
+        has_room_above = high > _SAME_POSITION
+        is_interior = has_room_below & has_room_above & (low <= 0)
+        return ~is_interior.any(axis=0)
 
     def log_odds(self, tests: Ints, means: Floats) -> Floats:
-        """Of a value above the observed one against one below. They rise with the mean."""
+        """Return the log odds of these tests' pivots at these means. They rise with the mean."""
         below, above = self._distribution.log_masses(self._sets[..., tests], means, self._df[tests])
         return above - below
 
-    def cover(self, tests: Ints, means: Floats) -> bool:
-        """Widen the windows of these tests as far as these means need. Return whether any did."""
-        distribution, df = self._distribution, self._df[tests]
-        for widening in range(_WIDENINGS):
-            windows = self._windows[:, tests]
-            found = distribution.log_masses(self._sets[..., tests], means, df)
-            tails = distribution.log_tail(np.vstack([windows, 0 * means]), means, df)
-            short = (tails[:2] > found - self._digits) | (_SIDES * (windows - means) < 0)
-            short &= windows != self._bounds[:, tests]
-            if not short.any():
-                return widening > 0
-            fall = np.maximum(tails[2] - found, 0.0) + 3 * 2**widening
-            wanted = self._beyond(np.abs(means) + np.sqrt(df - 1), fall, means)
-            self._trace(tests, np.where(short, wanted, windows))
-        return True
+    def extend_sets(self, tests: Ints, means: Floats) -> bool:
+        """Widen these tests' windows as far as these means need, and return whether any had to be.
 
-    def _beyond(self, size: Floats, fall: Floats | float, means: Floats) -> Floats:
-        """The positions on each side where the tail is negligible beside that at this size of T.
-
-        `fall` is a further fall in its logarithm.
+        An edge is too near if the tail beyond it is not negligible, or if the mean lies beyond it.
         """
         distribution = self._distribution
-        further = distribution.further(size, self._digits + fall)
-        return distribution.position(_SIDES * further, means)
+        df = self._df[tests]
+        for widening in range(_MAX_WIDENINGS):
+            windows = self._windows[:, tests]
+            log_masses = distribution.log_masses(self._sets[..., tests], means, df)
+            # The tails beyond the left edge, the right edge and the observed value.
+            log_tails = distribution.log_tail(np.vstack([windows, 0 * means]), means, df)
 
-    def _trace(self, tests: Ints, windows: Floats) -> None:
-        """Widen the windows to hold these, and trace those that change. Tests may be repeated."""
+            too_near = log_tails[:2] > log_masses - self._log_precision
+            too_near |= _SIDES * (windows - means) < 0
+            too_near &= windows != self._widest_windows[:, tests]
+            if not too_near.any():
+                return widening > 0
+
+            # The less probable the set is, the further out the tail becomes negligible beside it.
+            shortfall = np.maximum(log_tails[2] - log_masses, 0.0)
+            log_margin = shortfall + _WIDENING_LOG_MARGIN * 2**widening
+            wider = self._window_for(np.abs(means) + np.sqrt(df - 1), log_margin, means)
+            self._widen(tests, np.where(too_near, wider, windows))
+        return True
+
+    def _window_for(self, size: Floats, log_margin: Floats | float, means: Floats) -> Floats:
+        """Return edges (2, tests) whose tails are negligible beside the tail beyond |T| = `size`.
+
+        The tails are smaller still by the factor exp(`log_margin`).
+        """
+        edge_size = self._distribution.size_with_smaller_tail(
+            size, self._log_precision + log_margin
+        )
+        return self._distribution.position(_SIDES * edge_size, means)
+
+    def _widen(self, tests: Ints, windows: Floats) -> None:
+        """Widen the windows to hold these, and find their sets anew. A test may be repeated."""
         wider = self._windows.copy()
         np.fmin.at(wider[0], tests, windows[0])
         np.fmax.at(wider[1], tests, windows[1])
-        wider = wider.clip(*self._bounds)
-        tests, self._windows = np.flatnonzero((wider != self._windows).any(axis=0)), wider
+        wider = wider.clip(*self._widest_windows)
+        changed = np.flatnonzero((wider != self._windows).any(axis=0))
+        self._windows = wider
+        self._find_sets(changed)
+
+    def _find_sets(self, tests: Ints) -> None:
+        """Find and store the truncation sets of these tests, within their current windows."""
         centres = None if self._centres is None else self._centres[tests]
-        curves, low, high = self._tracer.trace(self._lines[tests], centres, *wider[:, tests])
-        owners, places = tests[curves], np.arange(len(curves)) - np.searchsorted(curves, curves)
-        edges = wider[:, owners]
-        open_ended = np.abs([low, high] - edges) <= _TIE * (1 + np.abs(edges))
-        ends = np.where(open_ended, _SIDES * np.inf, [low, high])
-        ends[0] = np.where(
-            self._df[owners] > 1, np.maximum(ends[0], self._bounds[0, owners]), ends[0]
+        curves, low, high = self._event.truncation_sets(
+            self._lines[tests], centres, *self._windows[:, tests]
         )
-        more = max(places.max(initial=0) + 1 - self._sets.shape[1], 0)
-        self._sets = np.concatenate([self._sets, np.zeros((2, more, len(self._lines)))], axis=1)
+        test_of_interval = tests[curves]
+
+        # An interval that reaches an edge is taken to go on for ever, or to a length of 0.
+        edges = self._windows[:, test_of_interval]
+        reaches_edge = np.abs([low, high] - edges) <= _SAME_POSITION * (1 + np.abs(edges))
+        ends = np.where(reaches_edge, _SIDES * np.inf, [low, high])
+        is_length = self._df[test_of_interval] > 1
+        zero_length = self._widest_windows[0, test_of_interval]
+        ends[0] = np.where(is_length, np.maximum(ends[0], zero_length), ends[0])
+
+        index_in_set = np.arange(len(curves)) - np.searchsorted(curves, curves)
+        n_more = max(index_in_set.max(initial=0) + 1 - self._sets.shape[1], 0)
+        self._sets = np.concatenate([self._sets, np.zeros((2, n_more, len(self._lines)))], axis=1)
         self._sets[..., tests] = 0.0
-        self._sets[:, places, owners] = ends
+        self._sets[:, index_in_set, test_of_interval] = ends

@@ -23,7 +23,7 @@ from scipy import special
 from scipy.linalg import cholesky, toeplitz
 
 from stepformula import step
-from stepformula.selective import conditional
+from stepformula.selective import conditional_tests
 
 COLUMNS = [f"x{j}" for j in range(1, 11)]
 PAIR = np.array([0, 0, 1, 0, 0, 0, -1, 0, 0, 0])
@@ -90,7 +90,7 @@ def simulate_tests(scenario: Scenario, datasets: int) -> pd.DataFrame:
     for result, _ in searches(scenario, datasets):
         table = exact = result.selective_anova()
         if (table.p_value < 0.05).any():
-            with mock.patch.object(conditional, "BACKSTOP", 1e300):
+            with mock.patch.object(conditional_tests, "BACKSTOP_FACTOR", 1e300):
                 exact = result.selective_anova()
         tables.append(table.assign(exact=exact.p_value < 0.05))
     return stacked(tables)

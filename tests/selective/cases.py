@@ -5,8 +5,9 @@ import pandas as pd
 import patsy
 
 from stepformula import step
-from stepformula.selective.lines import Lines, coefficient_directions
-from stepformula.selective.truncation import Tracer
+from stepformula.selective.directions import coefficient_directions
+from stepformula.selective.truncation_set.lines import Lines
+from stepformula.selective.truncation_set.selection_event import SelectionEvent
 
 NUMERIC = "y ~ x0 + x1 + x2 + x3 + x4"
 FACTORS = "y ~ x0 + x1 + x2 + a + b + a:b + x0:a"
@@ -39,14 +40,16 @@ def truncation_sets(result, sigma, centre=None):
     """Each coefficient's intervals on its line or on a circle, and the bounds that they lie in."""
     problem, path = result._problem, result._path
     lines = Lines(problem, coefficient_directions(problem.sample, result._fit), sigma)
-    bounds, centres, ones = (-2000.0, 2000.0), None, np.ones(lines.count)
+    bounds, centres, ones = (-2000.0, 2000.0), None, np.ones(lines.n_lines)
     if centre is not None:
         radius = 0.9999 * np.sqrt(problem.sample.full_fit.loss / sigma**2 + centre**2)
         bounds, centres = (centre - radius, centre + radius), centre * ones
     with np.errstate(all="ignore"):
-        tracer = Tracer(lines, path.rule, path.start, path.terms(), lambda: None)
-        curves, *ends = tracer.trace(np.arange(lines.count), centres, *np.outer(bounds, ones))
-    return [np.transpose(ends)[curves == line] for line in range(lines.count)], bounds
+        event = SelectionEvent(lines, path.rule, path.start, path.terms(), lambda: None)
+        curves, *ends = event.truncation_sets(
+            np.arange(lines.n_lines), centres, *np.outer(bounds, ones)
+        )
+    return [np.transpose(ends)[curves == line] for line in range(lines.n_lines)], bounds
 
 
 def disagreements(formula, data, options, grid, most=None, centre=None):

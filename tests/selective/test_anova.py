@@ -1,3 +1,5 @@
+"""`selective_anova` against type 2 analyses of variance and closed forms."""
+
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf

@@ -1,12 +1,14 @@
+"""Truncated probabilities against integration, root finding, and the limits on an interval."""
+
 import math
 
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from stepformula.selective.conditional import Conditional
+from stepformula.selective.conditional_tests import ConditionalTests
 from stepformula.selective.distributions import Distribution
-from stepformula.selective.secant import solve
+from stepformula.selective.root_finding import find_roots
 
 NORMAL = Distribution(math.inf)
 UNION = [(-9.0, -4.0), (-0.3, 0.8), (2.0, 2.5)]
@@ -72,23 +74,25 @@ def test_roots_of_awkward_functions():
         return np.array([functions[k](x) for k, x in zip(at, points)])
 
     with np.errstate(all="ignore"):
-        found = solve(each, np.full(6, 5.0), np.ones(6), np.outer([-100, 100], np.ones(6)), 1e-12)
+        found = find_roots(
+            each, np.full(6, 5.0), np.ones(6), np.outer([-100, 100], np.ones(6)), 1e-12
+        )
     assert found == pytest.approx([3, -40, 0.7, 1.9, np.inf, -np.inf], abs=1e-7)
 
 
 class Within:
-    """Stands in for the tracer of a search that gives the same model on one interval."""
+    """Stands in for the selection event of a search that gives the same model on one interval."""
 
     def __init__(self, low, high):
         self.ends = low, high
 
-    def trace(self, lines, centres, low, high):
+    def truncation_sets(self, lines, centres, low, high):
         return np.arange(len(lines)), low.clip(*self.ends), high.clip(*self.ends)
 
 
 def interval(low, high):
     with np.errstate(all="ignore"):
-        tests = Conditional(Within(low, high), np.zeros(1), np.ones(1, int), math.inf)
+        tests = ConditionalTests(Within(low, high), np.zeros(1), np.ones(1, int), math.inf)
         return tuple(tests.intervals(0.05).ravel())
 
 

@@ -1,3 +1,5 @@
+"""`selective_inference` against normal theory, closed forms, invariances and short simulations."""
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -1,8 +1,10 @@
+"""Where a comparison changes its outcome: roots of quadratics, and crossings of their ratios."""
+
 import numpy as np
 import pytest
 
-from stepformula.selective.crossings import Race
-from stepformula.selective.quadratics import between_roots
+from stepformula.selective.truncation_set.crossings import RatioComparisons
+from stepformula.selective.truncation_set.quadratics import between_roots
 
 WHOLE = (-np.inf, np.inf)
 
@@ -24,18 +26,23 @@ def test_between_roots(quadratic, position, expected):
     assert np.ravel(found) == pytest.approx(expected)
 
 
-def lead(above, below, position, low, high):
-    race = Race(*(np.array(part).T[..., None] for part in (above, below)), lambda r, _: np.log(r))
+def winner_interval(numerators, denominators, position, low, high):
+    pair = RatioComparisons(
+        *(np.array(part).T[..., None] for part in (numerators, denominators)),
+        lambda r, _: np.log(r),
+    )
     with np.errstate(all="ignore"):
-        return tuple(np.ravel(race.lead(*np.array([[position], [low], [high]]))))
+        return tuple(np.ravel(pair.winner_interval(*np.array([[position], [low], [high]]))))
 
 
-def test_a_race_sees_a_rival_that_leads_only_briefly():
-    # The leader is 1e-4 + t/100 and the rival (t - 50)² + t/100: it leads within 0.01 of 50.
-    found = lead([[1e-4, 0.005, 0], [2500, -49.995, 1]], [[1.0, 0, 0]] * 2, 3.0, 1.0, 1000.0)
+def test_a_rival_that_leads_only_briefly_is_seen():
+    # The winner is 1e-4 + t/100 and the rival (t - 50)² + t/100: it leads within 0.01 of 50.
+    found = winner_interval(
+        [[1e-4, 0.005, 0], [2500, -49.995, 1]], [[1.0, 0, 0]] * 2, 3.0, 1.0, 1000.0
+    )
     assert found == pytest.approx((1.0, 49.99), abs=1e-7)
 
 
-def test_a_race_of_equals_has_no_crossing():
-    above, below = [[2.0, 1, 3], [0.2, 0.1, 0.3]], [[5.0, 1, 1], [0.5, 0.1, 0.1]]
-    assert lead(above, below, 3.0, -1000.0, 1000.0) == (-1000.0, 1000.0)
+def test_equal_ratios_have_no_crossing():
+    numerators, denominators = [[2.0, 1, 3], [0.2, 0.1, 0.3]], [[5.0, 1, 1], [0.5, 0.1, 0.1]]
+    assert winner_interval(numerators, denominators, 3.0, -1000.0, 1000.0) == (-1000.0, 1000.0)

@@ -1,3 +1,5 @@
+"""The arguments, searches and fits that selective inference refuses."""
+
 import numpy as np
 import pandas as pd
 import pytest

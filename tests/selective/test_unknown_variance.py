@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from stepformula import datasets, step
-from stepformula.selective import conditional
+from stepformula.selective import conditional_tests
 from tests.selective.cases import NUMERIC, frame
 
 
@@ -68,7 +68,7 @@ def test_a_weak_term_does_not_hide_a_strong_one(monkeypatch):
     result = step("y ~ .", datasets.hald())
     row = result.selective_inference().loc["x1"]
     assert result.tvalues["x1"] > 12 and row.p_value < 0.001 and row.ci_lower > 0.5
-    monkeypatch.setattr(conditional, "BACKSTOP", 1e300)
+    monkeypatch.setattr(conditional_tests, "BACKSTOP_FACTOR", 1e300)
     assert result.selective_anova().p_value["x1"] > 0.5
 
 
