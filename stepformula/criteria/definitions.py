@@ -1,198 +1,323 @@
-"""The figures that models are compared by, for one model or an array of them.
+"""Computing the criteria and tests that compare models, from each model's loss and rank.
 
-`loss` is a deviance or a residual sum of squares, `rank` counts the estimated parameters, `llf`
-is the log-likelihood, and `constant` says whether the columns span a constant. Callers silence
-numpy's warnings: a perfect fit has an infinite likelihood, and a saturated model has no F ratio.
+A kind of model picks the class that suits its likelihood, in `Model.criteria`:
+
+    class                  models are ranked by           a move is tested by
+    Criteria               -2 llf + penalty               change in deviance, as chi-squared
+    DispersionCriteria     n log(deviance) + penalty      F = change / (df * dispersion)
+    LeastSquaresCriteria   the same, Cp or R-squared      the exact F test
+
+The loss is a deviance or a residual sum of squares, and llf is the log-likelihood. The penalties
+are in `catalogue.py`.
+
+The methods work on one model, or on arrays with an entry for each of many. Callers silence numpy's
+warnings: a perfect fit has an infinite likelihood, and a saturated model has no F ratio.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import betaln
 
 from stepformula.core.arrays import Floats
-from stepformula.core.statistics import log_p_values
-from stepformula.data.sample import Sample
+from stepformula.core.statistics.log_p_values import log_chi2_pvalue, log_f_pvalue
+from stepformula.criteria.catalogue import CRITERIA
+
+# A number for one model, or an array with a number for each of many. A union of the two types
+# would make every caller assert which it has.
+PerModel: TypeAlias = Any
+
+# An R-squared nearer to 0 than this is rounding error, as in the model with no terms.
+_RSQUARED_ROUNDING = 1e-14
 
 
 class Figures(NamedTuple):
-    """What a criterion needs to know of a model, or of an array of models."""
+    """The statistics that a criterion is computed from, for one model or an array of models.
 
-    loss: Any
-    rank: Any
-    constant: Any = True
-    llf: Any = None
-    size: Any = None  # the number of free terms, which the extended BIC alone needs
+    Attributes
+    ----------
+    loss
+        The deviance or the residual sum of squares.
+    rank
+        The number of estimated parameters, not counting a dispersion.
+    constant
+        Whether the columns span a constant, which decides whether R-squared is centred.
+    llf
+        The log-likelihood. Least squares leaves it out, since it follows from the loss.
+    size
+        The number of terms that are not forced. Only the extended BIC needs it.
+    """
+
+    loss: PerModel
+    rank: PerModel
+    constant: PerModel = True
+    llf: PerModel = None
+    size: PerModel = None
 
 
 class Headings(NamedTuple):
-    """What the tables call the change in loss, the loss, and a test's statistic."""
+    """The names of three columns of a result's tables, which depend on the kind of model."""
 
-    change: str
-    loss: str
-    statistic: str
+    change: str  # the change in loss that a move makes
+    loss: str  # the loss after the move
+    statistic: str  # the statistic that tests the move
 
 
 @dataclass(frozen=True)
 class Criteria:
-    """For a likelihood that has no dispersion to estimate. Its tests are chi-squared."""
+    """The criteria and chi-squared tests of a likelihood that has no dispersion to estimate.
+
+    The fields describe the sample and the search. The class attributes describe the likelihood,
+    and subclasses override them.
+
+    Attributes
+    ----------
+    nobs
+        The number of observations.
+    bic_n
+        The sample size in BIC and AICc: `nobs`, or for a Cox model the number of events.
+    max_parameters
+        The most parameters that a model may have, if that is not one for each observation.
+    uncounted
+        The number of parameters that the residual degrees of freedom do not count.
+    n_free
+        The number of terms that the search is free to choose, for the extended BIC.
+    gamma
+        The weight that the extended BIC gives to the number of possible models.
+    use_t
+        Whether Wald and score tests are F tests. If None, `use_t_by_default` decides.
+    test_df
+        The denominator's degrees of freedom in those F tests, if they are not the residual's.
+    headings
+        The names of the columns of a result's tables.
+    always_shown
+        The criteria that the tables show whatever the rule, by the names of their columns.
+    lists_loss
+        Whether the table of candidates shows the loss.
+    ranks_as_reported
+        Whether `key` puts models in the same order as `value`.
+    rounding
+        The relative difference that rounding may leave between two equal losses.
+    distribution
+        The distribution that a test of a change in loss is referred to.
+    use_t_by_default
+        Whether Wald and score tests are F tests when `use_t` is None.
+    """
 
     nobs: float
-    bic_n: float  # the sample size in BIC and AICc
-    # The denominator's degrees of freedom in a robust F test, if they are not the residual's.
-    test_df: float | None = field(default=None, kw_only=True)
-    use_t: bool | None = field(default=None, kw_only=True)  # if given, it overrules `small_sample`
-    n_free: int = field(default=0, kw_only=True)  # terms to select from, and
-    gamma: float = field(default=1.0, kw_only=True)  # the weight of that in the extended BIC
-    most: float | None = field(default=None, kw_only=True)  # parameters, if not one a row
-    uncounted: int = field(default=0, kw_only=True)  # parameters that cost the residual no df
+    bic_n: float
+    _: KW_ONLY
+    max_parameters: float | None = None
+    uncounted: int = 0
+    n_free: int = 0
+    gamma: float = 1.0
+    use_t: bool | None = None
+    test_df: float | None = None
 
-    headings: ClassVar = Headings("deviance_change", "deviance", "statistic")
+    headings: ClassVar = Headings(change="deviance_change", loss="deviance", statistic="statistic")
+    always_shown: ClassVar[dict[str, str]] = {"aic": "aic", "bic": "bic"}
+    lists_loss: ClassVar = True
+    ranks_as_reported: ClassVar = True
+    rounding: ClassVar = 1e-11
     distribution: ClassVar = "chi2"
-    small_sample: ClassVar = False  # whether Wald and score tests are F tests too
-    rounding: ClassVar = 1e-11  # the share of a loss by which two equal ones may differ
-    ranks_as_reported: ClassVar = True  # whether `key` orders models as `value` does
-    lists_loss: ClassVar = True  # whether the table of candidates shows the loss
-    always_shown: ClassVar[dict[str, str]] = {"aic": "aic", "bic": "bic"}  # by column
+    use_t_by_default: ClassVar = False
 
     @property
     def max_rank(self) -> float:
         """The most parameters that a model may have."""
-        return self.nobs if self.most is None else self.most
+        return self.nobs if self.max_parameters is None else self.max_parameters
 
     def is_perfect(self, loss: float) -> bool:
-        """Whether a fit leaves nothing to test a further term against."""
+        """Return whether a fit with this loss leaves nothing to test a further term against."""
         return False
 
-    def value(self, criterion: str | float, model: Figures) -> Any:
-        """A penalised criterion, as it is reported."""
+    # Penalised criteria. `criterion` is a name in `CRITERIA`, or the penalty for each parameter.
+
+    def value(self, criterion: str | float, model: Figures) -> PerModel:
+        """Return a penalised criterion as it is reported."""
         return -2 * model.llf + self.penalty(criterion, model)
 
-    def key(self, criterion: str | float, model: Figures) -> Any:
-        """A penalised criterion to rank by, smallest first."""
+    def key(self, criterion: str | float, model: Figures) -> PerModel:
+        """Return a penalised criterion in the form that models are ranked by, smallest first."""
         return self.value(criterion, model)
 
-    def penalty(self, criterion: str | float, model: Figures) -> Any:
-        """What an information criterion adds to -2 log-likelihood."""
-        n, rank = self.bic_n, model.rank
-        if criterion == "ebic":  # Chen and Chen (2008): BIC + 2 gamma log C(P, k)
-            log_models = -math.log1p(self.n_free) - betaln(
-                self.n_free - model.size + 1, model.size + 1
-            )
-            return rank * math.log(n) + 2 * self.gamma * log_models
-        if criterion == "aicc":
-            return np.where(n - rank > 1, np.divide(2 * n * rank, n - rank - 1), np.inf)
-        return rank * (
-            2.0 if criterion == "aic" else math.log(n) if criterion == "bic" else criterion
-        )
+    def penalty(self, criterion: str | float, model: Figures) -> PerModel:
+        """Return what an information criterion adds to -2 log-likelihood."""
+        if not isinstance(criterion, str):
+            return model.rank * criterion
+        compute_penalty = CRITERIA[criterion].penalty
+        assert compute_penalty is not None
+        return compute_penalty(model, self)
 
-    def statistic(self, change: Any, df: Any, loss: Any, rank: Any, dispersion: Any) -> Floats:
-        """The test of a change in loss. The last three figures are the larger model's."""
+    # Tests
+
+    def statistic(
+        self, change: PerModel, df: PerModel, loss: PerModel, rank: PerModel, dispersion: PerModel
+    ) -> Floats:
+        """Return the statistic that tests a model against a larger one, by their change in loss.
+
+        Parameters
+        ----------
+        change, df
+            The differences between the two models in loss and in rank.
+        loss, rank, dispersion
+            The larger model's. The dispersion is None for least squares.
+
+        Returns
+        -------
+        ndarray
+            The likelihood-ratio chi-squared, or NaN where the ranks are equal.
+        """
         return np.where(df > 0, change, np.nan)
 
-    def log_p(self, statistic: Floats, df: Any, rank: Any) -> Floats:
-        """The logarithm of a statistic's p-value. `rank` is the larger model's."""
-        return log_p_values.log_chi2_pvalue(statistic, df)
+    def log_p(self, statistic: Floats, df: PerModel, rank: PerModel) -> Floats:
+        """Return the logarithm of the p-value of a `statistic`. `rank` is the larger model's."""
+        return log_chi2_pvalue(statistic, df)
+
+    def own_test(self, chi2: Floats, df: PerModel, rank: PerModel) -> tuple[Floats, Floats]:
+        """Return a Wald or score statistic as it is reported, and the logarithm of its p-value.
+
+        The statistic is `chi2` itself, or F = chi2 / df. `rank` is the larger model's.
+        """
+        if not self._wald_and_score_use_f:
+            return chi2, log_chi2_pvalue(chi2, df)
+        f_value = chi2 / df
+        df_resid = self.nobs - rank + self.uncounted
+        return f_value, log_f_pvalue(f_value, df, self.test_df or df_resid)
+
+    def distribution_of(self, wald_or_score: bool) -> str:
+        """Return "F" or "chi2": the distribution of a Wald or score test, or of one of the loss."""
+        if not wald_or_score:
+            return self.distribution
+        return "F" if self._wald_and_score_use_f else "chi2"
 
     @property
-    def _own_tests_are_f(self) -> bool:
+    def _wald_and_score_use_f(self) -> bool:
         """Whether Wald and score statistics are referred to F, and not to chi-squared."""
-        return self.small_sample if self.use_t is None else self.use_t
-
-    def distribution_of(self, own: bool) -> str:
-        """What a test is referred to: one with its `own` statistic, or one of a change in loss."""
-        if not own:
-            return self.distribution
-        return "F" if self._own_tests_are_f else "chi2"
-
-    def own_test(self, chi2: Floats, df: Any, rank: Any) -> tuple[Floats, Floats]:
-        """A Wald or score statistic as it is shown, and the logarithm of its p-value."""
-        if not self._own_tests_are_f:
-            return chi2, log_p_values.log_chi2_pvalue(chi2, df)
-        df_resid = self.nobs - rank + self.uncounted
-        return chi2 / df, log_p_values.log_f_pvalue(chi2 / df, df, self.test_df or df_resid)
+        return self.use_t_by_default if self.use_t is None else self.use_t
 
 
 @dataclass(frozen=True)
 class DispersionCriteria(Criteria):
-    """For a model that estimates a dispersion. Its tests are F tests.
+    """The criteria and F tests of a model that estimates a dispersion, such as a gamma GLM.
 
     statsmodels reports the likelihood at each model's Pearson dispersion, which does not maximise
-    it: on skewed data a real effect can lower it, and noise raise it. So models are ranked as if
-    the deviance were a sum of squares.
+    it: on skewed data a real effect can lower it, and noise raise it. So `value` reports that
+    likelihood, but `key` ranks models as if the deviance were a sum of squares.
+
+    Attributes
+    ----------
+    log_weights
+        The sum of the logarithms of the precision weights.
     """
 
-    log_weights: float = 0.0  # the sum of the logarithms of the precision weights
+    log_weights: float = 0.0
 
-    distribution: ClassVar = "F"
     ranks_as_reported: ClassVar = False
+    distribution: ClassVar = "F"
 
     @property
     def max_rank(self) -> float:
-        return self.nobs - 1  # the dispersion needs a residual degree of freedom
+        """The most parameters that leave the dispersion one residual degree of freedom."""
+        return self.nobs - 1
 
     def is_perfect(self, loss: float) -> bool:
+        """Return whether the loss is 0, so that an F ratio would have no denominator."""
         return loss == 0
 
-    def gaussian_llf(self, ssr: Any) -> Any:
-        """The Gaussian log-likelihood at this residual sum of squares."""
+    def gaussian_llf(self, ssr: PerModel) -> PerModel:
+        """Return the Gaussian log-likelihood at the variance ssr / n, which maximises it."""
         n = self.nobs
         return np.log(ssr) * (-n / 2) + (self.log_weights - n * (1 + math.log(2 * math.pi / n))) / 2
 
-    def key(self, criterion: str | float, model: Figures) -> Any:
+    def key(self, criterion: str | float, model: Figures) -> PerModel:
+        """Return the criterion of a Gaussian model whose residual sum of squares is the loss."""
         penalty = self.penalty(criterion, model)
         key = -2 * self.gaussian_llf(model.loss) + penalty
-        return np.where(penalty < np.inf, key, np.inf) if criterion == "aicc" else key
+        if criterion == "aicc":
+            # An infinite penalty outweighs the infinite likelihood of a perfect fit.
+            return np.where(penalty < np.inf, key, np.inf)
+        return key
 
-    def statistic(self, change: Any, df: Any, loss: Any, rank: Any, dispersion: Any) -> Floats:
+    def statistic(
+        self, change: PerModel, df: PerModel, loss: PerModel, rank: PerModel, dispersion: PerModel
+    ) -> Floats:
+        """Return F = change / (df * dispersion), by default with the residual mean square."""
         if dispersion is None:
             dispersion = np.divide(loss, self.nobs - rank)
         return np.divide(change, df * dispersion)
 
-    def log_p(self, statistic: Floats, df: Any, rank: Any) -> Floats:
-        return log_p_values.log_f_pvalue(statistic, df, self.nobs - rank)
+    def log_p(self, statistic: Floats, df: PerModel, rank: PerModel) -> Floats:
+        """Return the logarithm of the p-value of F, on `df` and the residual degrees of freedom."""
+        return log_f_pvalue(statistic, df, self.nobs - rank)
 
 
 @dataclass(frozen=True, kw_only=True)
 class LeastSquaresCriteria(DispersionCriteria):
-    """For a linear model, which also has R-squared and Mallows' Cp."""
+    """The criteria and F tests of a linear model, which also has R-squared and Mallows' Cp.
+
+    Attributes
+    ----------
+    centred_total, raw_total
+        The response's sums of squares about its mean and about zero. R-squared uses the first if
+        the model spans a constant, and otherwise the second.
+    variance
+        A function that returns the error variance for Cp, or NaN if there is no estimate. It may
+        have to fit the full model, so it is called only if Cp is asked for.
+    """
 
     centred_total: float
     raw_total: float
-    variance: Callable[[], Any]  # for Cp; NaN where the full model gives none
+    variance: Callable[[], PerModel]
 
-    headings: ClassVar = Headings("ss_change", "ssr", "f_value")
-    small_sample: ClassVar = True
-    rounding: ClassVar = 1e-13
+    headings: ClassVar = Headings(change="ss_change", loss="ssr", statistic="f_value")
+    always_shown: ClassVar = {
+        "rsquared": "r2",
+        "rsquared_adj": "adjr2",
+        "cp": "cp",
+        **Criteria.always_shown,
+    }
     lists_loss: ClassVar = False
     ranks_as_reported: ClassVar = True
-    always_shown: ClassVar = {"rsquared": "r2", "rsquared_adj": "adjr2", "cp": "cp"} | (
-        Criteria.always_shown
-    )
+    rounding: ClassVar = 1e-13
+    use_t_by_default: ClassVar = True
 
     @classmethod
-    def of(cls, sample: Sample) -> "LeastSquaresCriteria":
-        reduction, (centred, raw) = sample.reduction, sample.reduction.total_sums_of_squares()
-        sizes = reduction.nobs, reduction.nobs, reduction.log_weights
-        return cls(*sizes, centred_total=centred, raw_total=raw, variance=sample.error_variance)
+    def of(cls, sample: Any) -> "LeastSquaresCriteria":
+        """Return the criteria of a `Sample`, as `LinearModel.criteria` does."""
+        centred_total, raw_total = sample.reduction.total_sums_of_squares()
+        return cls(
+            nobs=sample.reduction.nobs,
+            bic_n=sample.reduction.nobs,
+            log_weights=sample.reduction.log_weights,
+            centred_total=centred_total,
+            raw_total=raw_total,
+            variance=sample.error_variance,
+        )
 
-    def value(self, criterion: str | float, model: Figures) -> Any:
+    def value(self, criterion: str | float, model: Figures) -> PerModel:
+        """Return a criterion as it is reported. The criterion may also be "r2", for R-squared."""
         key = self.key(criterion, model)
-        if criterion in ("r2", "adjr2"):  # exactly 0 for the model of no terms
-            return np.where(np.abs(1 - key) < 1e-14, 0.0, 1 - key)
+        if criterion in ("r2", "adjr2"):
+            rsquared = 1 - key
+            return np.where(np.abs(rsquared) < _RSQUARED_ROUNDING, 0.0, rsquared)
         return key
 
-    def key(self, criterion: str | float, model: Figures) -> Any:
-        """R-squared is ranked by its complement, which keeps its digits in a near-perfect fit."""
-        n, (ssr, rank, constant) = self.nobs, model[:3]
+    def key(self, criterion: str | float, model: Figures) -> PerModel:
+        """Return a criterion in the form that models are ranked by, smallest first.
+
+        For R-squared, adjusted or not, that is 1 - R², which keeps its digits in a very good fit.
+        """
+        n = self.nobs
+        ssr = model.loss
         if criterion == "cp":
-            return ssr / self.variance() - n + 2 * rank
+            return ssr / self.variance() - n + 2 * model.rank
         if criterion == "r2":
-            return ssr / np.where(constant, self.centred_total, self.raw_total)
+            return ssr / np.where(model.constant, self.centred_total, self.raw_total)
         if criterion == "adjr2":
-            variance = np.where(constant, self.centred_total / (n - 1), self.raw_total / n)
-            return ssr / np.where(n > rank, n - rank, np.nan) / variance
+            df_resid = np.where(n > model.rank, n - model.rank, np.nan)
+            variance = np.where(model.constant, self.centred_total / (n - 1), self.raw_total / n)
+            return ssr / df_resid / variance
         return super().key(criterion, model)

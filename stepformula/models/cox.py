@@ -1,16 +1,29 @@
-"""Cox's proportional hazards model, with the figures of R's coxph and survfit."""
+"""Cox's proportional hazards model, for a response Surv(time, event) or Surv(start, stop, event).
+
+    hazard(t) = h(t) * exp(offset + X b)
+
+Each stratum has its own baseline hazard h, which takes the place of an intercept. The coefficients
+maximise the partial likelihood, in which h cancels; it is in `core/likelihoods/cox.py`. Tied times
+are treated by Efron's (1977) method, or by Breslow's (1974).
+
+The statistics of a fit are those of R's coxph and survfit. The linear predictor is not centred, so
+h is the hazard of a row whose columns and offset are all 0. The sample size in BIC is the number of
+events (Volinsky and Raftery 2000).
+"""
+
+from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, cast
 
 import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import EngineFit, FitStatus
-from stepformula.core.likelihoods import cox
+from stepformula.core.likelihoods.cox import CoxLikelihood
 from stepformula.core.statistics.concordance import concordance
 from stepformula.criteria.definitions import Criteria
 from stepformula.data.response import RawResponse, Response
@@ -19,8 +32,9 @@ from stepformula.data.sample import Sample
 from stepformula.display.formats import format_number
 from stepformula.errors import InputError
 from stepformula.formula.design.design import Design
+from stepformula.models.fits.likelihood_fit import FitWithNullTest
 from stepformula.models.fits.model_fit import ModelFit
-from stepformula.models.likelihood import LikelihoodModel, NullTestedFit
+from stepformula.models.likelihood import LikelihoodModel
 from stepformula.models.prediction.predict import on_rows, predicted, rows_to_predict
 from stepformula.models.prediction.survival_curves import (
     constant_within_strata,
@@ -28,12 +42,22 @@ from stepformula.models.prediction.survival_curves import (
     stratum_levels,
     survival_table,
 )
-from stepformula.models.survival_response import Survival, read_survival
+from stepformula.models.survival_response import Survival, read_survival_response
+
+if TYPE_CHECKING:
+    from stepformula.models.statsmodels.cox_prediction_results import CoxPredictionResults
+    from stepformula.models.statsmodels.likelihood_results import PHRegResults
 
 
 @dataclass(frozen=True)
 class CoxModel(LikelihoodModel):
-    """Each stratum has a baseline hazard of its own, which takes the intercept's place."""
+    """The proportional hazards model.
+
+    Attributes
+    ----------
+    ties
+        The treatment of events that happen at the same time.
+    """
 
     ties: Literal["efron", "breslow"] = "efron"
 
@@ -47,164 +71,229 @@ class CoxModel(LikelihoodModel):
     has_leverage = False
 
     def read_response(self, raw: RawResponse) -> Response:
-        return read_survival(raw)
+        return read_survival_response(raw)
 
     def check_sample(self, sample: Sample) -> None:
-        self._check_pairs(sample.design, sample.require_rows("A Cox model"), "The response")
+        _check_comparable_pair(sample.design, sample.require_rows("A Cox model"), "The response")
 
     def check_held_out(self, design: Design, rows: Rows) -> None:
-        self._check_pairs(design, rows, "validation: the response")
-
-    def _check_pairs(self, design: Design, rows: Rows, subject: str) -> None:
-        if np.isnan(concordance(np.zeros(len(rows)), *Survival.of(rows))):
-            within = " of its stratum" * bool(design.formula.strata)
-            raise InputError(
-                f"{subject} {design.formula.variables[design.formula.response].label!r} has no "
-                f"event that another row{within} outlives, so there is nothing to compare."
-            )
+        _check_comparable_pair(design, rows, "validation: the response")
 
     def criteria(self, sample: Sample) -> Criteria:
-        """The sample size in BIC is the number of events (Volinsky and Raftery 2000)."""
-        return Criteria(sample.reduction.nobs, self.n_events(sample))
+        """Return criteria whose sample size is the number of events."""
+        return Criteria(nobs=sample.reduction.nobs, bic_n=self.count_events(sample))
 
-    def n_events(self, sample: Sample) -> float:
-        """The number of events, each as often as its frequency weight says."""
+    def count_events(self, sample: Sample) -> float:
+        """Return the number of events, each counted as often as its frequency weight says."""
         if "events" not in sample.known:
             event, _, _, counts = sample.require_rows("Counting events").observations()
             sample.known["events"] = float(event.sum() if counts is None else event @ counts)
         return sample.known["events"]
 
     def format_formula(self, design: Design, terms: Iterable[int]) -> str:
+        """Return the formula of these terms, followed by the strata and the offsets."""
         formula = design.formula
-        strata = [formula.variables[v].code for v in formula.strata]
-        offsets = [f"offset({formula.variables[v].code})" for v in formula.offsets]
+        strata = [formula.variables[variable].code for variable in formula.strata]
+        offsets = [f"offset({formula.variables[variable].code})" for variable in formula.offsets]
         return " + ".join([super().format_formula(design, terms), *strata, *offsets])
 
-    def likelihood(self, design: Design, rows: Rows) -> cox.CoxLikelihood:
+    def likelihood(self, design: Design, rows: Rows) -> CoxLikelihood:
+        """Return the partial likelihood of these rows, whose risk sets hold no other rows."""
         survival = Survival.of(rows)
         assert (survival.strata is None) == (not design.formula.strata)
-        return cox.CoxLikelihood(*survival, *rows.observations()[1:], self.ties)
+        _, offset, weights, counts = rows.observations()
+        return CoxLikelihood(*survival, offset, weights, counts, ties=self.ties)
 
-    def search_likelihood(self, sample: Sample, rows: Rows) -> cox.CoxLikelihood:
-        if not self.n_events(sample):
+    def search_likelihood(self, sample: Sample, rows: Rows) -> CoxLikelihood:
+        """Return the partial likelihood, or raise an error if a resample or fold has no events."""
+        if not self.count_events(sample):
             raise InputError("A Cox model needs events, and these rows have none.")
         return self.likelihood(sample.design, rows)
 
     def held_out_losses(
         self, design: Design, rows: Rows, predictors: Floats, ancillary: list[Floats]
     ) -> Iterable[float]:
-        """Minus twice the partial log-likelihood."""
+        """Return minus twice each model's partial log-likelihood on these rows."""
         likelihood = self.likelihood(design, rows)
-        return [-2 * likelihood.log_likelihood(predictor) for (predictor,) in predictors]
+        return [-2 * likelihood.log_likelihood(predictor) for predictor in predictors[:, 0]]
 
     def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:
         return CoxFit(self, sample, terms, search_fit)
 
 
-class CoxFit(NullTestedFit):
-    """The linear predictor is not centred: it is 0 where all columns and the offset are."""
+def _check_comparable_pair(design: Design, rows: Rows, subject: str) -> None:
+    """Raise an error, which starts with `subject`, unless some row outlives another's event."""
+    # The concordance of any predictor is NaN if no pair of rows can be compared.
+    if np.isnan(concordance(np.zeros(len(rows)), *Survival.of(rows))):
+        formula = design.formula
+        other_row = "another row of its stratum" if formula.strata else "another row"
+        raise InputError(
+            f"{subject} {formula.variables[formula.response].label!r} has no "
+            f"event that {other_row} outlives, so there is nothing to compare."
+        )
 
-    from_rows = (*NullTestedFit.from_rows, "concordance", "baseline")
+
+class CoxFit(FitWithNullTest):
+    """The fit of a proportional hazards model, with its baseline hazard."""
+
+    model: CoxModel
+
+    from_rows = (*FitWithNullTest.from_rows, "concordance", "baseline")
     scales = ("linear", "risk")
     standardised_scale = ", as log hazard ratios"
     instead: ClassVar = {"": "see llf and concordance", "press": "use cross_validate()"}
 
+    # Statistics of the fit
+
+    @property
+    def likelihood(self) -> CoxLikelihood:
+        """The partial likelihood that the engine maximises."""
+        return cast(CoxLikelihood, super().likelihood)
+
     @property
     def n_events(self) -> int:
-        return int(self.model.n_events(self.sample))
+        """The number of events."""
+        return int(self.model.count_events(self.sample))
 
     @property
     def hazard_ratios(self) -> pd.Series:
+        """The exponential of each coefficient."""
         with np.errstate(over="ignore"):
             return self.shaped(np.exp(self.estimates))
 
     @cached_property
     def concordance(self) -> float:
+        """The share of comparable pairs in which the row of higher risk has its event first."""
         rows = self.sample.require_rows("concordance")
-        return concordance(self.predictor, *Survival.of(rows), rows.combined_weights)
+        return concordance(self.predictor, *Survival.of(rows), weights=rows.combined_weights)
 
     @property
     def resid(self) -> pd.Series:
-        """The martingale residuals: each row's event less its expected number."""
-        index, likelihood = self.sample.require_rows("resid").index, self.likelihood
+        """The martingale residuals: each row's event indicator less its expected number."""
+        index = self.sample.require_rows("resid").index
+        likelihood = self.likelihood
         with np.errstate(all="ignore"):
-            scores = likelihood.derivatives(self._without_offset(), self.ancillary).scores
+            scores = likelihood.derivatives(self._predictor_without_offset(), self.ancillary).scores
         return pd.Series(scores / likelihood.prior_weights, index)
-
-    def _without_offset(self) -> Floats:
-        offset = self.likelihood.offset
-        return self.predictor if offset is None else self.predictor - offset
 
     @cached_property
     def predictor(self) -> Floats:
         """The linear predictor of the rows used, as `predict` gives it, with the offset.
 
-        Leaving out an aliased column can move a whole stratum, whose baseline has to follow.
+        `predict` leaves out aliased columns, which can add a constant to a whole stratum. The
+        baseline hazard is estimated at this predictor, so that it makes up for that constant.
         """
-        return on_rows(self, self.sample.require_rows("A value for each row"), None)[0]
+        rows = self.sample.require_rows("A value for each row")
+        predictor, _ = on_rows(self, rows, None)
+        return predictor
+
+    def _predictor_without_offset(self) -> Floats:
+        """Return the linear predictor of the rows used, as the likelihood takes it."""
+        offset = self.likelihood.offset
+        return self.predictor if offset is None else self.predictor - offset
 
     @cached_property
     def baseline(self) -> dict[str, Any]:
-        """What describes each stratum, and the stratum, time and logarithm of each hazard step."""
+        """The baseline hazard of each stratum, with all that survival curves need of the rows.
+
+        The strata are numbered from 0, and a model without strata has one. The cumulative hazard
+        has a step at each event time of each stratum. The keys are stored with a result:
+
+        levels : shape (n_strata, 1 + n_variables)
+            A 0, and then the stratum's level of each variable of the strata.
+        weights : shape (n_strata,)
+            The total weight of the stratum's rows.
+        constants
+            For each variable of the model that is constant within strata, its value in each.
+        strata, times, log_hazards : shape (n_steps,)
+            Each step's stratum and time, and the logarithm of its height.
+        """
         rows = self.sample.require_rows("The baseline hazard")
         with np.errstate(all="ignore"):
-            strata, times, logs = self.likelihood.baseline(self._without_offset())
+            steps = self.likelihood.baseline(self._predictor_without_offset())
+
         codes = Survival.of(rows).strata
-        codes = np.zeros(len(rows), np.intp) if codes is None else codes
-        distinct, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
+        if codes is None:
+            codes = np.zeros(len(rows), np.intp)
+        distinct_codes, first_rows, row_strata = np.unique(
+            codes, return_index=True, return_inverse=True
+        )
         return {
-            "levels": stratum_levels(self, rows)[firsts],
-            "weights": np.bincount(places, rows.combined_weights),
-            "constants": constant_within_strata(self, rows, firsts, places),
-            "strata": np.searchsorted(distinct, strata),
-            "times": times,
-            "log_hazards": logs,
+            "levels": stratum_levels(self, rows)[first_rows],
+            "weights": np.bincount(row_strata, rows.combined_weights),
+            "constants": constant_within_strata(self, rows, first_rows, row_strata),
+            "strata": np.searchsorted(distinct_codes, steps.strata),
+            "times": steps.times,
+            "log_hazards": steps.log_hazards,
         }
 
+    # Prediction
+
     def predictions(self, index: pd.Index, predictor: Floats, which: str) -> pd.Series:
+        """Return the linear predictor or, if `which` is "risk", its exponential."""
         with np.errstate(over="ignore"):
-            return pd.Series(np.exp(predictor) if which == "risk" else predictor, index, copy=True)
+            values = np.exp(predictor) if which == "risk" else predictor
+        return pd.Series(values, index, copy=True)
 
     def predict_survival(self, new: Any, times: Any, unseen: str) -> pd.DataFrame:
-        """exp(-cumulative hazard), with the fit's own treatment of ties."""
+        """Return the probability of surviving beyond each time, exp(-cumulative hazard), by row.
+
+        The arguments are those of `StepResults.predict_survival`, not yet checked.
+        """
         rows = rows_to_predict(self, new, unseen, "predict_survival()", strata=True)
         return survival_table(self, rows, times, unseen)
 
     def strata_of(self, rows: Rows) -> Ints:
-        """Each row's place among the fitted strata."""
+        """Return the number that each row's stratum has in `baseline`."""
         return fitted_strata(self, rows, None)
 
-    def prediction_results(self, rows: Rows, weights: Any) -> Any:
-        """For the linear predictor."""
+    def prediction_results(self, rows: Rows, weights: object) -> CoxPredictionResults:
+        """Return the linear predictor of these rows, with its standard errors and intervals."""
         from stepformula.models.statsmodels.cox_prediction_results import CoxPredictionResults
 
         if weights is not None:
             raise InputError("weights: they do not affect a Cox model's intervals. Leave them out.")
-        root = np.vstack([np.zeros((1, self.spread.shape[1])), self.spread])
-        labels, predictor, variance = predicted(self, rows, root)
-        return CoxPredictionResults(predictor, variance, np.nan, self.df_resid, "norm", labels)
+
+        # The columns include the constant, whose coefficient is 0 without error.
+        constant_row = np.zeros((1, self.spread.shape[1]))
+        covariance_root = np.vstack([constant_row, self.spread])
+        labels, predictor, variance = predicted(self, rows, covariance_root)
+        return CoxPredictionResults(
+            predictor, variance, var_resid=np.nan, df=self.df_resid, dist="norm", row_labels=labels
+        )
+
+    # The summary
 
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
-        left = {"Model": "Cox", "Ties": self.model.ties.capitalize(), **self.counts()}
-        left["No. Events"] = f"{self.n_events}"
-        return left, {"Concordance": f"{self.concordance:.3f}", **self.null_test()}
+        """Return the two sides of the summary's first table: the model, and how well it fits."""
+        left = {
+            "Model": "Cox",
+            "Ties": self.model.ties.capitalize(),
+            **self.counts(),
+            "No. Events": f"{self.n_events}",
+        }
+        right = {"Concordance": f"{self.concordance:.3f}", **self.null_test_lines()}
+        return left, right
 
     def further_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
+        """Return the table of hazard ratios and their intervals, unless there are no terms."""
         with np.errstate(over="ignore"):
-            values = np.exp(np.column_stack([self.estimates, self.conf_int(alpha)]))
-        cells = [[format_number(value) for value in row] for row in values]
-        names = ["hazard ratio", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        table = self.with_inestimable_marked(pd.DataFrame(cells, self.labels, names))
+            ratios = np.exp(np.column_stack([self.estimates, self.conf_int(alpha)]))
+        cells = [[format_number(ratio) for ratio in row] for row in ratios]
+        headings = ["hazard ratio", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        table = self.with_inestimable_marked(pd.DataFrame(cells, self.labels, headings))
         return {"Hazard ratios": table} if cells else {}
 
     def notes(self) -> list[str]:
+        """Return the summary's notes on the likelihood, the strata and any failure to converge."""
         formula = self.sample.design.formula
         notes = [
             "The likelihood is the partial one, and BIC's sample size is the number of events."
         ]
         if formula.strata:
-            labels = " + ".join(formula.variables[v].label for v in formula.strata)
+            labels = " + ".join(formula.variables[variable].label for variable in formula.strata)
             notes.append(f"Strata: {len(self.baseline['levels']):,}, from {labels}.")
+
         if self.search_fit.status != FitStatus.SEPARATED:
             return notes + super().notes()
         return [
@@ -213,12 +302,16 @@ class CoxFit(NullTestedFit):
             "estimates and their standard errors cannot be trusted.",
         ]
 
-    def twin(self, rows: Rows) -> Any:
+    # Conversion to statsmodels
+
+    def twin(self, rows: Rows) -> PHRegResults:
+        """Return this fit as a result of statsmodels' PHReg on these rows."""
         from stepformula.models.statsmodels import likelihood_results
 
         return likelihood_results.proportional_hazards(self, rows)
 
     def twin_names(self) -> set[str]:
+        """Return the names of that statsmodels result's attributes, without building it."""
         from stepformula.models.statsmodels import likelihood_results
 
         return set(dir(likelihood_results.PHRegResults)) - {"summary2"}

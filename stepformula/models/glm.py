@@ -1,9 +1,21 @@
-"""Generalised linear models, with the figures of statsmodels' GLM."""
+"""The generalised linear model (GLM), with any family and link of statsmodels.
+
+    link(mean) = offset + X b,    variance = dispersion * V(mean) / weight
+
+V is the family's variance function, and the loss is the deviance. The binomial, Poisson and
+negative binomial families have a dispersion of 1, and their moves are tested by chi-squared. The
+others estimate it by Pearson's statistic, and have F tests.
+
+The statistics of a fit are those of statsmodels' GLM. The likelihood is in
+`core/likelihoods/glm_family.py`.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,32 +23,54 @@ from stepformula.core.arrays import Floats
 from stepformula.core.chunked.aggregations import pearson
 from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods.glm_closed_forms import likelihood_for
-from stepformula.core.likelihoods.glm_family import has_fixed_dispersion, is_instance_named
+from stepformula.core.likelihoods.glm_family import (
+    GLMLikelihood,
+    has_fixed_dispersion,
+    is_instance_named,
+)
 from stepformula.core.newton import solver
 from stepformula.criteria.definitions import Criteria, DispersionCriteria
-from stepformula.data.response import RawResponse, Response, constant_response, numeric_response
+from stepformula.data.response import RawResponse, Response, numeric_response
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.display.formats import format_number
-from stepformula.errors import InputError, quote_items, warn
+from stepformula.errors import warn
 from stepformula.formula.design.design import Design
-from stepformula.formula.values.levels import FactorValues
+from stepformula.models.fits.likelihood_fit import LikelihoodFit
 from stepformula.models.fits.model_fit import ModelFit
-from stepformula.models.likelihood import LikelihoodFit, LikelihoodModel
+from stepformula.models.likelihood import LikelihoodModel, check_response_varies
 from stepformula.models.model import ResponseType
 from stepformula.models.prediction.predict import mean_intervals
+from stepformula.models.responses.binomial import read_binomial_response
+
+if TYPE_CHECKING:
+    from statsmodels.base._prediction_inference import PredictionResultsMean
+    from statsmodels.genmod.families import Family
+    from statsmodels.genmod.generalized_linear_model import GLMResultsWrapper
 
 
 @dataclass(frozen=True)
 class GeneralisedLinearModel(LikelihoodModel):
-    """Any of statsmodels' families, with any of its links."""
+    """A generalised linear model.
 
-    family: Any
+    Attributes
+    ----------
+    family
+        A statsmodels family, with its link.
+    proportions_need_trials
+        Whether a binomial response of proportions is meaningful only with its numbers of trials.
+    """
+
+    family: Family
 
     title = "a GLM"
     fits_by_rereading_chunks = True
-    # Whether a binomial response of proportions is meaningful only with its numbers of trials.
     proportions_need_trials = True
+
+    @property
+    def binomial(self) -> bool:
+        """Whether the family is the binomial."""
+        return is_instance_named(self.family, "Binomial")
 
     @property
     def response_type(self) -> ResponseType:
@@ -44,57 +78,68 @@ class GeneralisedLinearModel(LikelihoodModel):
 
     @property
     def paired_response(self) -> bool:
+        """Whether `a + b` on the left is successes and failures, as statsmodels reads it."""
         return self.binomial
 
-    @property
-    def binomial(self) -> bool:
-        return is_instance_named(self.family, "Binomial")
-
     def read_response(self, raw: RawResponse) -> Response:
+        """Return the response as numbers, or raise an error if the family does not admit them."""
         if self.binomial:
-            return _binomial_response(raw)
-        response, family = numeric_response(raw), self.family
-        values, power = (
-            response.values,
-            family.var_power if is_instance_named(family, "Tweedie") else 0,
-        )
-        outside, remedy = _outside(type(family).__name__), "drop those rows, or use another family"
-        if is_instance_named(family, "Gamma", "InverseGaussian") or power >= 2:
-            raw.refuse(values <= 0, values, outside, f"positive values: {remedy}")
-        elif is_instance_named(family, "Poisson", "NegativeBinomial") or power >= 1:
-            raw.refuse(values < 0, values, outside, f"values of 0 or more: {remedy}")
+            return read_binomial_response(raw)
+        response = numeric_response(raw)
+        self._check_range(raw, response.values)
         return response
 
+    def _check_range(self, raw: RawResponse, values: Floats) -> None:
+        """Raise an error if a value of the response is too small for the family."""
+        family = self.family
+        # The Tweedie family is the Poisson at a power of 1, and the gamma at 2.
+        tweedie_power = family.var_power if is_instance_named(family, "Tweedie") else 0
+
+        fault = f"outside the range of the {type(family).__name__} family"
+        remedy = "drop those rows, or use another family"
+        if is_instance_named(family, "Gamma", "InverseGaussian") or tweedie_power >= 2:
+            raw.refuse(values <= 0, values, fault, f"positive values: {remedy}")
+        elif is_instance_named(family, "Poisson", "NegativeBinomial") or tweedie_power >= 1:
+            raw.refuse(values < 0, values, fault, f"values of 0 or more: {remedy}")
+
     def check_sample(self, sample: Sample) -> None:
-        rows, formula = sample.representative_rows("A GLM"), sample.design.formula
-        response = np.asarray(rows.get("response"))
-        if response.min() == response.max() and (rows.offset is None or not response.any()):
-            raise constant_response(formula)
-        counted = rows.weights is not None or "trials" in rows.extras
-        if self.binomial and self.proportions_need_trials and not counted and (response % 1).any():
+        """Raise an error if the response is constant, and warn of proportions without trials."""
+        rows = sample.representative_rows("A GLM")
+        check_response_varies(sample.design, rows)
+
+        has_trials = rows.weights is not None or "trials" in rows.extras
+        lacks_trials = self.binomial and self.proportions_need_trials and not has_trials
+        if lacks_trials and (np.asarray(rows.get("response")) % 1).any():
+            formula = sample.design.formula
             warn(
                 f"The response {formula.variables[formula.response].label!r} holds proportions, "
                 "and each counts as one trial. Give the numbers of trials as weights=."
             )
 
     def criteria(self, sample: Sample) -> Criteria:
+        """Return criteria with chi-squared tests, or F tests if the dispersion is estimated."""
         if has_fixed_dispersion(self.family):
             return super().criteria(sample)
         nobs = sample.reduction.nobs
-        return DispersionCriteria(nobs, nobs, sample.reduction.log_weights)
+        return DispersionCriteria(nobs=nobs, bic_n=nobs, log_weights=sample.reduction.log_weights)
 
     def total_weight(self, rows: Rows) -> float:
-        if (trials := rows.get("trials")) is None:
+        """Return the total weight of these rows, counting each trial of a binomial response."""
+        trials = rows.get("trials")
+        if trials is None:
             return super().total_weight(rows)
-        return float(
-            trials.sum() if rows.combined_weights is None else trials @ rows.combined_weights
-        )
+        weights = rows.combined_weights
+        return float(trials.sum() if weights is None else trials @ weights)
 
     def format_formula(self, design: Design, terms: Iterable[int]) -> str:
-        return f"{design.response_code(False)} ~ {design.terms_code(terms)}"
+        """Return the formula of these terms, with a response of two levels written as 0 and 1."""
+        return f"{design.response_code(subtract_offsets=False)} ~ {design.terms_code(terms)}"
 
-    def likelihood(self, design: Design, rows: Rows) -> Any:
-        return likelihood_for(self.family)(self.family, *rows.observations(), rows.get("trials"))
+    def likelihood(self, design: Design, rows: Rows) -> GLMLikelihood:
+        """Return the family's likelihood of these rows."""
+        likelihood_class = likelihood_for(self.family)
+        response, offset, weights, counts = rows.observations()
+        return likelihood_class(self.family, response, offset, weights, counts, rows.get("trials"))
 
     def mean(self, predictor: Floats) -> Floats:
         return self.family.link.inverse(predictor)
@@ -103,91 +148,72 @@ class GeneralisedLinearModel(LikelihoodModel):
         return GLMFit(self, sample, terms, search_fit)
 
 
-def _outside(family: str) -> str:
-    return f"outside the range of the {family} family"
-
-
-def _binomial_response(raw: RawResponse) -> Response:
-    """Proportions, from two levels, from numbers, or from successes and failures."""
-    values, call = raw.values, raw.formula.response_call
-    if isinstance(values, FactorValues):
-        if len(names := raw.classes()) != 2:
-            raise InputError(
-                f"{raw.subject} has {len(names)} levels, {quote_items(names)}, but a binomial "
-                f"model needs two. Name the event, as in I({raw.code} == {names[-1]!r}), or pass "
-                "family='multinomial' or 'ordinal'."
-            )
-        return raw.coded(names)
-    if values.shape[1:] == (2,) and (call is None or call[0] == "cbind"):
-        least, trials = values.min(axis=1), values.sum(axis=1)
-        raw.refuse(least < 0, least, "below 0", "counts of successes and of failures")
-        if not raw.used(trials).any():
-            raise InputError(f"{raw.subject} has no trials in any row. Check the two counts.")
-        if (raw.used(values) % 1).any():
-            warn(f"{raw.subject} should count successes and failures, but holds fractions.")
-        shares = values[:, 0] / np.where(trials > 0, trials, 1.0)
-        return Response(shares, None, {"trials": trials}, trials > 0)
-    response = numeric_response(raw)
-    wrong = (values < 0) | (values > 1)
-    needs = (
-        "values from 0 to 1: give counts as cbind(successes, failures), or as proportions with "
-        "the trials as weights="
-    )
-    if raw.used(wrong).any() and len(codes := np.unique(raw.used(values))) == 2:
-        needs = (
-            f"0 and 1: for two classes write C({raw.code}), or name the event, as in "
-            f"{raw.code} == {codes[1]:g}"
-        )
-    raw.refuse(wrong, values, _outside("Binomial"), needs)
-    return response
-
-
 class GLMFit(LikelihoodFit):
     """The fit of a generalised linear model."""
+
+    model: GeneralisedLinearModel
 
     from_rows = (*LikelihoodFit.from_rows, "null_deviance", "pearson_chi2")
 
     @property
     def df_model(self) -> float:
+        """The rank less 1, even without an intercept, as in statsmodels' GLM."""
         return float(self.search_fit.rank - 1)
 
     @cached_property
     def null_deviance(self) -> float:
-        """The deviance of the constant and the offset alone."""
+        """The deviance of the model that has only the constant, column 0, and the offset."""
         return solver.maximise(self.engine.objective, [0]).deviance
 
     @cached_property
     def pearson_chi2(self) -> float:
+        """Pearson's statistic: the weighted sum of (y - mean)² / V(mean)."""
         return self.engine.sum_over_rows(pearson)
 
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
+        """Return the two sides of the summary's first table: the family, and how well it fits."""
         family = self.model.family
-        left = {"Model": "GLM", "Model Family": type(family).__name__}
-        return left | {"Link Function": type(family.link).__name__, **self.counts()}, {
+        left = {
+            "Model": "GLM",
+            "Model Family": type(family).__name__,
+            "Link Function": type(family.link).__name__,
+            **self.counts(),
+        }
+        right = {
             "Deviance": format_number(self.deviance, 2),
             "Null Deviance": format_number(self.null_deviance, 2),
             "Pearson chi2": format_number(self.pearson_chi2, 2),
             "Scale": format_number(self.scale, 3),
         }
+        return left, right
 
     def notes(self) -> list[str]:
-        formula, binomial = self.sample.design.formula, self.model.binomial
-        notes = self.coding_note("The event is" if binomial else "The response is 1 for")
-        if binomial and (call := formula.response_call):
-            notes.append(f"The successes are {call[1][0]}, and the failures {call[1][1]}.")
-        elif binomial and not notes:
+        """Return the summary's notes, starting with how the response is coded."""
+        if not self.model.binomial:
+            return self.coding_note("The response is 1 for") + super().notes()
+
+        formula = self.sample.design.formula
+        notes = self.coding_note("The event is")
+        if formula.response_call:
+            _, labels = formula.response_call
+            notes.append(f"The successes are {labels[0]}, and the failures {labels[1]}.")
+        elif not notes:
             notes.append(f"The event is {formula.variables[formula.response].label} = 1.")
         return notes + super().notes()
 
-    def prediction_results(self, rows: Rows, weights: Any) -> Any:
+    def prediction_results(self, rows: Rows, weights: object) -> PredictionResultsMean:
+        """Return the predicted means of these rows, with their standard errors and intervals."""
         return mean_intervals(self, self.model.family.link, self.spread, rows, weights)
 
-    def twin(self, rows: Rows) -> Any:
+    def twin(self, rows: Rows) -> GLMResultsWrapper:
+        """Return this fit as a result of statsmodels' GLM on these rows."""
         from stepformula.models.statsmodels import to_statsmodels
 
         return to_statsmodels.generalised(self, rows, self.model.family, self.spread)
 
     def twin_names(self) -> set[str]:
+        """Return the names of that statsmodels result's attributes, without building it."""
         from stepformula.models.statsmodels import to_statsmodels
 
-        return {*dir(to_statsmodels.GLMResults), "family", "method", "fit_history", "mle_settings"}
+        instance_attributes = {"family", "method", "fit_history", "mle_settings"}
+        return set(dir(to_statsmodels.GLMResults)) | instance_attributes

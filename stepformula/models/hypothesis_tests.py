@@ -1,4 +1,10 @@
-"""The options `test`, `cov_type` and `cov_kwds`: how moves are tested, and errors estimated."""
+"""The options `test`, `cov_type` and `cov_kwds`: how moves are tested, and errors estimated.
+
+`read_testing` checks the three options and returns a `Testing`, which every `Model` carries.
+
+A robust covariance always gives the result its standard errors. If the search goes by tests, it
+also makes those robust Wald tests. It has no effect on a search by an information criterion.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,23 +15,42 @@ from stepformula.data.rows import Rows
 from stepformula.errors import InputError, did_you_mean, quote_items
 from stepformula.options import Options, check_choice, check_flag
 
-TEST_TITLES = {"lr": "likelihood-ratio", "wald": "Wald", "score": "score"}
-_CLUSTER_KEYS = ("groups", "use_correction", "df_correction")
+_TEST_TITLES = {"lr": "likelihood-ratio", "wald": "Wald", "score": "score"}
+_R_TEST_NAMES = {"lrt": "lr", "rao": "score"}
+_COV_KWDS_KEYS = ("groups", "use_correction", "df_correction")
 
 
 @dataclass(frozen=True)
 class Testing:
-    """The settings that any kind of model has for its tests and standard errors."""
+    """The settings of a model's tests and standard errors.
+
+    The names of the fields are keys of stored results, so they cannot change.
+
+    Attributes
+    ----------
+    entry, removal
+        The tests by which terms enter and leave, each "lr", "wald" or "score".
+    cov_type
+        The type of robust covariance, such as "HC1" or "cluster", or None for the model's own.
+    use_correction
+        Whether a clustered covariance is corrected for small samples.
+    df_correction
+        Whether t and F tests with G clusters have G - 1 degrees of freedom.
+    use_t
+        Whether the fit that the search started from used t tests rather than z tests. None leaves
+        the choice to the kind of model.
+    """
 
     entry: str = "lr"
     removal: str = "lr"
-    cov_type: str | None = None  # None for the model's own covariance
-    use_correction: bool = True  # of a clustered covariance, for small samples
-    df_correction: bool = True  # whether t and F tests of G clusters have G - 1 degrees of freedom
-    use_t: bool | None = None  # a fitted model's choice of t or z tests; None for the kind's own
+    cov_type: str | None = None
+    use_correction: bool = True
+    df_correction: bool = True
+    use_t: bool | None = None
 
     @property
     def tests(self) -> tuple[str, str]:
+        """The test for entry and the test for removal."""
         return self.entry, self.removal
 
     @property
@@ -34,90 +59,125 @@ class Testing:
         return self.cov_type is not None and self.entry == "wald"
 
     def robust(self, rows: Rows | None) -> SandwichOptions | None:
-        """The sandwich for these rows, if one is asked for."""
+        """Return the options of the robust covariance on these rows, or None if there is none."""
         if self.cov_type is None or rows is None:
             return None
         clusters = rows.used(rows.extras["clusters"]) if self.cov_type == "cluster" else None
         return SandwichOptions(self.cov_type, clusters, self.use_correction)
 
-    def test_df(self, clusters: int) -> float | None:
-        """The denominator's degrees of freedom in robust tests, unless they are the residual's."""
-        return clusters - 1.0 if self.cov_type == "cluster" and self.df_correction else None
+    def test_df(self, n_clusters: int) -> float | None:
+        """Return the denominator's degrees of freedom in a test, or None for the residual's."""
+        if self.cov_type == "cluster" and self.df_correction:
+            return n_clusters - 1.0
+        return None
 
-    def notes(self, clusters: int) -> list[str]:
-        """What the summary says of these settings."""
-        notes, names = [], [TEST_TITLES[test] for test in self.tests]
+    def notes(self, n_clusters: int) -> list[str]:
+        """Return the summary's note on these settings, or no note if they are the defaults."""
         if self.cov_type is not None:
-            kind = f"{clusters:,} clusters" if self.cov_type == "cluster" else self.cov_type
-            use = "The search used robust Wald tests."
-            if not self.selects_robustly:
-                use = "They played no part in the selection, which went by the criterion alone."
-            notes.append(f"The standard errors are robust ({kind}). {use}")
-        elif self.entry != self.removal:
-            notes.append(f"Terms enter by the {names[0]} test, and leave by the {names[1]} test.")
-        elif self.entry != "lr":
-            notes.append(f"Terms are tested by the {names[0]} test.")
-        return notes
+            covariance = f"{n_clusters:,} clusters" if self.cov_type == "cluster" else self.cov_type
+            if self.selects_robustly:
+                role = "The search used robust Wald tests."
+            else:
+                role = "They played no part in the selection, which went by the criterion alone."
+            return [f"The standard errors are robust ({covariance}). {role}"]
+
+        entry = _TEST_TITLES[self.entry]
+        removal = _TEST_TITLES[self.removal]
+        if self.entry != self.removal:
+            return [f"Terms enter by the {entry} test, and leave by the {removal} test."]
+        if self.entry != "lr":
+            return [f"Terms are tested by the {entry} test."]
+        return []
 
 
 def read_testing(options: Options) -> Testing:
-    """Check the three options, alone and together."""
-    tests, cov_type = _tests(options.test), _cov_type(options.cov_type)
-    keywords = _keywords(options.cov_kwds, cov_type)
+    """Check the options `test`, `cov_type` and `cov_kwds`, and return the settings they ask for.
+
+    With a robust covariance, a search by tests uses Wald tests. An error is raised if the user
+    asked for another test as well.
+    """
+    tests = _read_tests(options.test)
+    cov_type = _read_cov_type(options.cov_type)
+    cov_kwds = _read_cov_kwds(options.cov_kwds, cov_type)
+
     if cov_type is not None and options.rule.by_tests:
         if options.test is not None and tests != ("wald", "wald"):
             raise InputError(
                 f"cov_type={cov_type!r} selects by robust Wald tests, and conflicts with "
                 f"test={options.test!r}. Leave out one of them."
             )
-        tests = "wald", "wald"
+        tests = ("wald", "wald")
+
+    entry, removal = tests
     return Testing(
-        *tests,
-        cov_type,
-        use_correction=bool(keywords.get("use_correction", True)),
-        df_correction=bool(keywords.get("df_correction", True)),
+        entry=entry,
+        removal=removal,
+        cov_type=cov_type,
+        use_correction=bool(cov_kwds.get("use_correction", True)),
+        df_correction=bool(cov_kwds.get("df_correction", True)),
         use_t=options.inherited.use_t,
     )
 
 
-def _tests(given: Any) -> tuple[str, str]:
-    pair = given if isinstance(given, list | tuple) else ["lr" if given is None else given] * 2
+def _read_tests(test: Any) -> tuple[str, str]:
+    """Return the tests for entry and for removal, from one name, a pair of names or None."""
+    if test is None:
+        return "lr", "lr"
+    pair = test if isinstance(test, list | tuple) else (test, test)
     if len(pair) != 2:
         raise InputError(
             f"test: expected one test, or a pair for entry and removal such as ('score', 'wald'), "
-            f"not {given!r}."
+            f"not {test!r}."
         )
-    spellings = {"lrt": "lr", "rao": "score"}  # R's
-    names = [spellings.get(t.lower(), t.lower()) if isinstance(t, str) else t for t in pair]
-    for name in names:
-        check_choice("test", name, TEST_TITLES)
-    return names[0], names[1]
+    return _read_test_name(pair[0]), _read_test_name(pair[1])
 
 
-def _cov_type(given: Any) -> str | None:
-    name = {kind.lower(): kind for kind in SANDWICH_KINDS}.get(str(given).lower(), given)
+def _read_test_name(name: Any) -> str:
+    """Return "lr", "wald" or "score" for a name in any case, or for R's name of the test."""
+    if isinstance(name, str):
+        name = _R_TEST_NAMES.get(name.lower(), name.lower())
+    check_choice("test", name, _TEST_TITLES)
+    return name
+
+
+def _read_cov_type(cov_type: Any) -> str | None:
+    """Return the name of a robust covariance that is given in any case, or None if not robust."""
+    by_lower_case = {name.lower(): name for name in SANDWICH_KINDS}
+    name = by_lower_case.get(str(cov_type).lower(), cov_type)
     if name is None or (isinstance(name, str) and name == "nonrobust"):
         return None
     check_choice("cov_type", name, (*SANDWICH_KINDS, "nonrobust"))
     return name
 
 
-def _keywords(given: Any, cov_type: str | None) -> Mapping[str, Any]:
-    given = {} if given is None else given
-    if not isinstance(given, Mapping):
-        raise InputError(f"cov_kwds: expected a dict such as {{'groups': 'firm'}}, not {given!r}.")
-    if cov_type != "cluster" and given:
+def _read_cov_kwds(cov_kwds: Any, cov_type: str | None) -> Mapping[str, Any]:
+    """Return the checked option `cov_kwds`, or an empty dict if it was left out.
+
+    Only cov_type="cluster" takes this option, and it needs the key "groups". The groups themselves
+    are not checked here, since they are read with the data.
+    """
+    if cov_kwds is None:
+        cov_kwds = {}
+    if not isinstance(cov_kwds, Mapping):
+        raise InputError(
+            f"cov_kwds: expected a dict such as {{'groups': 'firm'}}, not {cov_kwds!r}."
+        )
+    if cov_type != "cluster" and cov_kwds:
         raise InputError(
             "cov_kwds has no effect without cov_type='cluster'. Add that, or leave it out."
         )
-    for key, value in given.items():
-        if key not in _CLUSTER_KEYS:
-            hint = did_you_mean(key, _CLUSTER_KEYS)
-            raise InputError(f"cov_kwds: expected {quote_items(_CLUSTER_KEYS)}, not {key!r}.{hint}")
+
+    for key, value in cov_kwds.items():
+        if key not in _COV_KWDS_KEYS:
+            raise InputError(
+                f"cov_kwds: expected {quote_items(_COV_KWDS_KEYS)}, not {key!r}."
+                f"{did_you_mean(key, _COV_KWDS_KEYS)}"
+            )
         if key != "groups":
             check_flag(f"cov_kwds: {key}", value)
-    if cov_type == "cluster" and given.get("groups") is None:
+
+    if cov_type == "cluster" and cov_kwds.get("groups") is None:
         raise InputError(
             "cov_type='cluster' needs each row's cluster, as in cov_kwds={'groups': 'firm'}."
         )
-    return given
+    return cov_kwds

@@ -1,13 +1,23 @@
-"""Linear models, fitted by least squares on the reduction alone."""
+"""The linear model, fitted by ordinary or weighted least squares.
+
+    y = offset + X b + error,    where a row of weight w has the error variance sigma² / w
+
+The loss is the weighted residual sum of squares. A fit needs only the reduction, the triangular
+factor of [1 | X | y], so a search does not read the rows unless its tests are robust.
+
+The conventions are those of statsmodels' OLS and WLS. In particular, AIC and BIC do not count
+sigma² as a parameter. The classes of the fits are in `fits/linear_fit.py` and
+`fits/absorbed_fit.py`.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from stepformula.core.arrays import Floats
 from stepformula.core.engine import Engine, EngineFit
+from stepformula.core.least_squares.engine import LeastSquaresEngine
 from stepformula.core.least_squares.robust_engine import RobustLeastSquaresEngine
 from stepformula.criteria.definitions import LeastSquaresCriteria
 from stepformula.criteria.rule import Rule
@@ -21,10 +31,13 @@ from stepformula.models.fits.linear_fit import LinearFit
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.model import Model, Parameters
 
+# A response whose norm about its mean is at most this share of its norm varies only by rounding.
+_CONSTANT_RESPONSE_TOLERANCE = 4e-15
+
 
 @dataclass(frozen=True)
 class LinearModel(Model):
-    """Ordinary and weighted least squares."""
+    """The linear model, which is the default kind."""
 
     title = "a linear model"
     held_out_error_name = "mean squared error"
@@ -37,55 +50,85 @@ class LinearModel(Model):
     accepts_scale_option = True
 
     def check_sample(self, sample: Sample) -> None:
-        centred, raw = (norms[-1] for norms in sample.reduction.norms())
-        if not centred > 4e-15 * raw:
+        """Raise an error if the response, less any offset, is constant."""
+        centred_norms, uncentred_norms = sample.reduction.norms()
+        # The reduction's last column is the response.
+        if not centred_norms[-1] > _CONSTANT_RESPONSE_TOLERANCE * uncentred_norms[-1]:
             raise constant_response(sample.design.formula)
 
     def check_rule(self, rule: Rule) -> None:
-        """Least squares has every criterion."""
-
-    def criteria(self, sample: Sample) -> LeastSquaresCriteria:
-        return LeastSquaresCriteria.of(sample)
+        """Accept any rule, since least squares has every criterion."""
 
     def check_testing(self) -> None:
+        """Raise an error if a score test is asked for."""
         if "score" in self.testing.tests:
             raise InputError(
                 "test='score' is a large-sample test, and a linear model has the exact F test, "
                 "which is both its 'lr' and its 'wald'. Leave out test=."
             )
 
-    def format_formula(self, design: Design, terms: Iterable[int]) -> str:
-        return f"{design.response_code(True)} ~ {design.terms_code(terms)}"
-
-    def engine(self, sample: Sample) -> Engine:
-        if not self.testing.selects_robustly:
-            return sample.least_squares_engine()
-        rows = sample.require_rows("A robust test")
-        (response, offset, weights, counts), robust = rows.observations(), self.testing.robust(rows)
-        assert robust is not None
-        given = response if offset is None else response - offset, weights, counts
-        intercept = sample.design.formula.intercept
-        return RobustLeastSquaresEngine(
-            sample.least_squares_engine(), sample.matrix, *given, intercept, robust
+    def criteria(self, sample: Sample) -> LeastSquaresCriteria:
+        """Return the criteria and F tests of least squares on this sample."""
+        reduction = sample.reduction
+        centred_total, raw_total = reduction.total_sums_of_squares()
+        return LeastSquaresCriteria(
+            nobs=reduction.nobs,
+            bic_n=reduction.nobs,
+            log_weights=reduction.log_weights,
+            centred_total=centred_total,
+            raw_total=raw_total,
+            variance=sample.error_variance,
         )
 
-    def parameters(self, sample: Sample, engine: Any) -> Parameters:
+    def format_formula(self, design: Design, terms: Iterable[int]) -> str:
+        """Return the formula of these terms, with any offset subtracted from the response."""
+        return f"{design.response_code(subtract_offsets=True)} ~ {design.terms_code(terms)}"
+
+    def engine(self, sample: Sample) -> Engine:
+        """Return a least-squares engine, which also reads the rows if its tests are robust."""
+        if not self.testing.selects_robustly:
+            return sample.least_squares_engine()
+
+        rows = sample.require_rows("A robust test")
+        response, offset, weights, counts = rows.observations()
+        sandwich = self.testing.robust(rows)
+        assert sandwich is not None
+        return RobustLeastSquaresEngine(
+            inner=sample.least_squares_engine(),
+            design=sample.matrix,
+            response=response if offset is None else response - offset,
+            weights=weights,
+            counts=counts,
+            intercept=sample.design.formula.intercept,
+            robust=sandwich,
+        )
+
+    def parameters(
+        self, sample: Sample, engine: LeastSquaresEngine | RobustLeastSquaresEngine
+    ) -> Parameters:
+        """Return the least-squares coefficients of the engine's current model."""
+        if isinstance(engine, RobustLeastSquaresEngine):
+            engine = engine.inner
         if sample.absorption:
             return Parameters(*absorbed_parameters(sample.absorption, engine))
-        columns, coefficients = sample.standardised.coefficients(getattr(engine, "inner", engine))
+        columns, coefficients = sample.standardised.coefficients(engine)
         return Parameters(columns, coefficients[None])
 
     def held_out_losses(
         self, design: Design, rows: Rows, predictors: Floats, ancillary: list[Floats]
     ) -> Iterable[float]:
-        offset, weights = rows.get("offset"), rows.combined_weights
+        """Return each model's weighted sum of squared errors on these rows."""
+        offset = rows.get("offset")
         errors = predictors[:, 0] - rows.get("response") + (0.0 if offset is None else offset)
-        return np.einsum("ij,ij->i", errors, errors if weights is None else errors * weights)
+
+        weights = rows.combined_weights
+        weighted_errors = errors if weights is None else errors * weights
+        return np.einsum("ij,ij->i", errors, weighted_errors)
 
     def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:
-        if (
-            sample.absorption
-            and (fit := AbsorbedFit(self, sample, terms, search_fit)).in_closed_form
-        ):
-            return fit
+        """Return the fit of these terms, without forming an absorbed factor's columns if it can."""
+        if sample.absorption:
+            absorbed_fit = AbsorbedFit(self, sample, terms, search_fit)
+            if absorbed_fit.in_closed_form:
+                return absorbed_fit
         return LinearFit(self, sample, terms, search_fit)

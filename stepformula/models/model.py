@@ -3,8 +3,9 @@
 Searches, resampling and results do not test which kind of model they have. They call the methods
 of `Model` and read the capabilities that it declares, which its docstring lists.
 
-To add a kind of model, subclass `RowModel` (independent rows with one linear predictor) or
-`LikelihoodModel` (any other likelihood), and enter the class in `families.KINDS`.
+To add a kind of model, write a module in `kinds/` that subclasses `RowModel` (independent rows with
+one linear predictor) or `LikelihoodModel` (any other likelihood), and enter the class in
+`families.KINDS`.
 """
 
 from abc import ABC, abstractmethod
@@ -147,7 +148,7 @@ class Model(ResponseReader, ABC):
 
     def criteria(self, sample: Sample) -> Criteria:
         """Return the information criteria and tests that compare models of this sample."""
-        return Criteria(sample.reduction.nobs, sample.reduction.nobs)
+        return Criteria(nobs=sample.reduction.nobs, bic_n=sample.reduction.nobs)
 
     def total_weight(self, rows: Rows) -> float:
         """Return the divisor that turns the total loss on these rows into their mean error."""

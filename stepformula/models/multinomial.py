@@ -1,16 +1,27 @@
-"""The multinomial logit model, with the first class as the reference, as in R's multinom."""
+"""The multinomial logit model, for a response of classes that have no order.
+
+    log(P(class j) / P(class 0)) = X b_j    for each class j but the first
+
+The first class is the reference, as in R's multinom. Each other class has an equation, and a term
+enters or leaves all equations at once. The model takes no offset.
+
+A fit's `params` have a column for each equation, as those of statsmodels' MNLogit do. The
+likelihood is in `core/likelihoods/multinomial.py` (Agresti 2013, Categorical Data Analysis, 8.1).
+"""
+
+from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import EngineFit
-from stepformula.core.likelihoods import multinomial
+from stepformula.core.likelihoods.multinomial import MultinomialLikelihood, class_probabilities
 from stepformula.core.newton.engine import NewtonEngine
 from stepformula.criteria.definitions import Criteria
 from stepformula.data.response import RawResponse, Response
@@ -18,105 +29,145 @@ from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.formula.design.design import Design
-from stepformula.models.class_response import ClassFit, ClassModel, classes_of
+from stepformula.models.class_model import ClassModel
+from stepformula.models.class_response import response_classes
+from stepformula.models.fits.class_fit import ClassFit
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.model import Parameters
 
-_MOST_COEFFICIENTS = 10_000  # in a model, whose information matrix is dense
+if TYPE_CHECKING:
+    from statsmodels.base.wrapper import ResultsWrapper
+
+_MAX_COEFFICIENTS = 10_000  # the information matrix is dense, and has the square of this number
+# Attributes that fail on statsmodels' own MNLogit results, and so are not offered.
 _BROKEN_IN_MNLOGIT = {"get_distribution", "margeff", "t_test_pairwise"}
 
 
 @dataclass(frozen=True)
 class MultinomialModel(ClassModel):
-    """Each other class has an equation for its log odds, and a term moves in all at once."""
+    """The multinomial logit model."""
 
     title = "a multinomial model"
     response_type = "nominal"
-    most_classes = 50
-    takes_class_counts = True
+    max_classes = 50
 
     def read_response(self, raw: RawResponse) -> Response:
-        if offsets := [raw.formula.variables[v].label for v in raw.formula.offsets]:
+        """Return the response as codes of classes. Raise an error if the formula has an offset."""
+        formula = raw.formula
+        if formula.offsets:
+            label = formula.variables[formula.offsets[0]].label
             raise InputError(
-                f"offset({offsets[0]}): a multinomial model has an equation for each class, so one "
+                f"offset({label}): a multinomial model has an equation for each class, so one "
                 "offset has no meaning. Leave it out, or make it a forced term."
             )
         return super().read_response(raw)
 
     def check_sample(self, sample: Sample) -> None:
-        columns = min(sample.design.width, int(sample.reduction.nobs))
-        if columns * (others := len(classes_of(sample.design)) - 1) > _MOST_COEFFICIENTS:
+        """Raise an error if the largest model would have too many coefficients to fit."""
+        n_columns = min(sample.design.width, int(sample.reduction.nobs))
+        n_classes = len(response_classes(sample.design))
+        n_coefficients = n_columns * (n_classes - 1)
+        if n_coefficients > _MAX_COEFFICIENTS:
             raise InputError(
-                f"A multinomial model of {others + 1} classes and {columns:,} columns has "
-                f"{columns * others:,} coefficients, and the limit is {_MOST_COEFFICIENTS:,}. "
+                f"A multinomial model of {n_classes} classes and {n_columns:,} columns has "
+                f"{n_coefficients:,} coefficients, and the limit is {_MAX_COEFFICIENTS:,}. "
                 "Merge classes, or offer fewer terms."
             )
 
     def equations(self, design: Design) -> list[str]:
-        return [str(name) for name in classes_of(design)[1:]]
+        """Return the names of the equations, which are those of all classes but the first."""
+        return [str(name) for name in response_classes(design)[1:]]
 
-    def of_codes(self, codes: Ints, classes: int, rows: Rows) -> Any:
-        return multinomial.MultinomialLikelihood(codes, classes, *rows.observations()[1:])
+    def likelihood_of_codes(self, codes: Ints, n_classes: int, rows: Rows) -> MultinomialLikelihood:
+        _, offset, weights, counts = rows.observations()
+        return MultinomialLikelihood(codes, n_classes, offset, weights, counts)
 
     def criteria(self, sample: Sample) -> Criteria:
+        """Return criteria that allow each equation a coefficient for each observation."""
         nobs = sample.reduction.nobs
-        return Criteria(nobs, nobs, most=nobs * (len(self.present(sample)) - 1))
+        n_equations = len(self.present_codes(sample)) - 1
+        return Criteria(nobs=nobs, bic_n=nobs, max_parameters=nobs * n_equations)
 
     def parameters(self, sample: Sample, engine: NewtonEngine) -> Parameters:
-        """A class that the sample lacks gets a probability of at most half an observation's."""
-        found, classes = super().parameters(sample, engine), len(classes_of(sample.design))
-        if len(present := self.present(sample)) == classes:
-            return found
-        columns = np.union1d(found.columns, [0])
-        every = np.zeros((classes, len(columns)))
-        every[present[1:, None], np.searchsorted(columns, found.columns)] = found.coefficients
-        lacking = np.setdiff1d(np.arange(classes), present)
-        every[lacking] = every[present].mean(axis=0)
-        every[lacking, 0] -= np.log(2 * sample.reduction.nobs / len(present))
-        return Parameters(columns, every[1:] - every[0])
+        """Return the estimates of the engine's current model, with an equation for every class.
+
+        A class that the sample of n observations lacks gets a probability of at most 1 / (2 n). Its
+        linear predictor is the mean of those of the K classes that are present, less log(2 n / K).
+        """
+        fitted = super().parameters(sample, engine)
+        n_classes = len(response_classes(sample.design))
+        present = self.present_codes(sample)
+        if len(present) == n_classes:
+            return fitted
+
+        # A row for every class. That of the fit's reference, the first class present, stays 0.
+        columns = np.union1d(fitted.columns, [0])
+        by_class = np.zeros((n_classes, len(columns)))
+        by_class[present[1:, None], np.searchsorted(columns, fitted.columns)] = fitted.coefficients
+
+        absent = np.setdiff1d(np.arange(n_classes), present)
+        by_class[absent] = by_class[present].mean(axis=0)
+        by_class[absent, 0] -= np.log(2 * sample.reduction.nobs / len(present))
+
+        # Class 0 is the reference again, even if it is absent.
+        return Parameters(columns, by_class[1:] - by_class[0])
 
     def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:
         return MultinomialFit(self, sample, terms, search_fit)
 
 
 class MultinomialFit(ClassFit):
-    """Its `params` have a column for each class but the first, as statsmodels' MNLogit's do."""
+    """The fit of a multinomial logit model."""
 
     standardised_scale = ", as log odds ratios"
 
     @cached_property
     def labels(self) -> pd.Index:
+        """The class and the column of each estimate."""
         return pd.MultiIndex.from_product([self.classes[1:], self.names])
 
     def shaped(self, values: Floats) -> pd.DataFrame:
-        classes = self.classes[1:]
-        table = values.reshape(len(classes), len(self.names)).T
-        return pd.DataFrame(table, self.names, classes, copy=True)
+        """Return a value for each estimate as a table, with a column for each equation."""
+        equations = self.classes[1:]
+        table = values.reshape(len(equations), len(self.names)).T
+        return pd.DataFrame(table, self.names, equations, copy=True)
 
     def probabilities(self, predictor: Floats) -> Floats:
-        return multinomial.class_probabilities(predictor)
+        return class_probabilities(predictor)
 
-    def probability_spreads(self, columns: Floats, predictor: Floats) -> Iterator[Floats]:
-        chances = self.probabilities(predictor)[..., None]
-        blocks = np.split(self.spread, len(predictor))
-        mean = sum(chance * (columns.T @ block) for chance, block in zip(chances[1:], blocks))
-        yield -chances[0] * mean
-        for chance, block in zip(chances[1:], blocks):
-            yield chance * (columns.T @ block - mean)
+    def probability_gradients(self, columns: Floats, predictor: Floats) -> Iterator[Floats]:
+        """Yield, for each class, the gradient of its probability times the covariance's root.
+
+        With eta_j the predictor of class j, and eta_0 = 0, a small change in the estimates gives
+
+            d p_j = p_j (d eta_j - the sum over k of p_k d eta_k).
+        """
+        probabilities = self.probabilities(predictor)[..., None]
+        equation_roots = np.split(self.spread, len(predictor))
+        equations = list(zip(probabilities[1:], equation_roots))
+
+        # Each equation's d eta is large, so it is formed twice rather than kept.
+        mean_change = sum(probability * (columns.T @ root) for probability, root in equations)
+        yield -probabilities[0] * mean_change
+        for probability, root in equations:
+            yield probability * (columns.T @ root - mean_change)
 
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
-        return self.described("Multinomial logit")
+        return self.describe_as("Multinomial logit")
 
     def notes(self) -> list[str]:
+        """Return the summary's notes, starting with the reference class."""
         note = f"Each equation is for the log odds of its class against {self.classes[0]!r}."
         return [note, *super().notes()]
 
-    def twin(self, rows: Rows) -> Any:
+    def twin(self, rows: Rows) -> ResultsWrapper:
+        """Return this fit as a result of statsmodels' MNLogit on these rows."""
         from stepformula.models.statsmodels import likelihood_results
 
         return likelihood_results.multinomial(self, rows)
 
     def twin_names(self) -> set[str]:
+        """Return the names of that statsmodels result's attributes, without building it."""
         from stepformula.models.statsmodels import likelihood_results
 
         return set(dir(likelihood_results.MultinomialResults)) - _BROKEN_IN_MNLOGIT

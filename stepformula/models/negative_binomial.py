@@ -1,36 +1,59 @@
-"""Negative binomial counts with a log link, whose theta is estimated anew for every model."""
+"""The negative binomial model (NB2), for counts that vary more than Poisson counts do.
+
+    log(mean) = offset + X b,    variance = mean + alpha * mean²,    theta = 1 / alpha
+
+alpha is estimated with the coefficients, anew for every model of a search, and the information
+criteria count it. At alpha = 0 the model is Poisson's. For a known alpha, the user passes
+statsmodels' NegativeBinomial family, which makes an ordinary GLM.
+
+Deviances at different values of alpha cannot be compared, so a search measures every loss from the
+saturated Poisson model. A fit's `params` end with alpha, as statsmodels' do, and its standard
+errors are those of R's glm.nb. The likelihood is in `core/likelihoods/negative_binomial.py`
+(Lawless 1987).
+"""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats
 from stepformula.core.engine import EngineFit
-from stepformula.core.likelihoods import negative_binomial
+from stepformula.core.likelihoods.base import Likelihood
+from stepformula.core.likelihoods.negative_binomial import NegativeBinomialLikelihood
 from stepformula.criteria.definitions import Criteria
-from stepformula.data.response import RawResponse, Response, constant_response, numeric_response
+from stepformula.data.response import RawResponse, Response, numeric_response
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.display.formats import format_number
 from stepformula.errors import warn
 from stepformula.formula.design.design import Design
+from stepformula.models.fits.likelihood_fit import FitWithNullTest
 from stepformula.models.fits.model_fit import ModelFit
-from stepformula.models.likelihood import LikelihoodModel, NullTestedFit
+from stepformula.models.likelihood import LikelihoodModel, check_response_varies
 from stepformula.models.prediction.predict import mean_intervals
+
+if TYPE_CHECKING:
+    from statsmodels.base._prediction_inference import PredictionResultsMean
+    from statsmodels.base.wrapper import ResultsWrapper
+
+_MIN_MEAN = 1e-300  # keeps a mean that has underflowed from making 0 / 0 in Pearson's statistic
 
 
 @dataclass(frozen=True)
 class NegativeBinomialModel(LikelihoodModel):
-    """The variance is mean + mean² / theta. statsmodels' alpha is 1 / theta."""
+    """The negative binomial model with a log link and an estimated alpha."""
 
     title = "a negative binomial model"
     response_type = "numeric"
     fits_by_rereading_chunks = True
 
     def read_response(self, raw: RawResponse) -> Response:
+        """Return the counts. Raise an error if any is negative, and warn if any is a fraction."""
         response = numeric_response(raw)
         needs = "counts of 0 or more: drop those rows, or use another family"
         raw.refuse(response.values < 0, response.values, "below 0", needs)
@@ -42,17 +65,17 @@ class NegativeBinomialModel(LikelihoodModel):
         return response
 
     def check_sample(self, sample: Sample) -> None:
+        """Raise an error if the response is constant."""
         rows = sample.representative_rows("A negative binomial model")
-        response = np.asarray(rows.get("response"))
-        if response.min() == response.max() and (rows.offset is None or not response.any()):
-            raise constant_response(sample.design.formula)
+        check_response_varies(sample.design, rows)
 
     def criteria(self, sample: Sample) -> Criteria:
+        """Return criteria that count alpha in their penalties, but not in the residual's df."""
         nobs = sample.reduction.nobs
-        return Criteria(nobs, nobs, most=nobs + 1, uncounted=1)
+        return Criteria(nobs=nobs, bic_n=nobs, max_parameters=nobs + 1, uncounted=1)
 
-    def likelihood(self, design: Design, rows: Rows) -> Any:
-        return negative_binomial.NegativeBinomialLikelihood(*rows.observations())
+    def likelihood(self, design: Design, rows: Rows) -> NegativeBinomialLikelihood:
+        return NegativeBinomialLikelihood(*rows.observations())
 
     def mean(self, predictor: Floats) -> Floats:
         return np.exp(predictor)
@@ -61,64 +84,72 @@ class NegativeBinomialModel(LikelihoodModel):
         return NegativeBinomialFit(self, sample, terms, search_fit)
 
 
-def _pearson(likelihood: Any, predictor: Floats, ancillary: Floats) -> float:
-    mean = np.maximum(np.exp(likelihood.add_offset(predictor)), 1e-300)
-    return likelihood.weighted_sum(
-        (likelihood.response - mean) ** 2 / mean / (1 + ancillary[0] * mean)
-    )
+class NegativeBinomialFit(FitWithNullTest):
+    """The fit of a negative binomial model. Its last parameter is alpha."""
 
+    from_rows = (*FitWithNullTest.from_rows, "deviance", "pearson_chi2")
+    own_names = (*FitWithNullTest.own_names, "alpha", "theta_se")
+    instead: ClassVar = {**FitWithNullTest.instead, "null_deviance": "see llnull and llr"}
 
-class NegativeBinomialFit(NullTestedFit):
-    """Its `params` end with alpha, as statsmodels' do. Its standard errors are glm.nb's."""
-
-    from_rows = (*NullTestedFit.from_rows, "deviance", "pearson_chi2")
-    own_names = (*NullTestedFit.own_names, "alpha", "theta_se")
-    instead: ClassVar = {**NullTestedFit.instead, "null_deviance": "see llnull and llr"}
-
-    def __init__(self, model: Any, sample: Sample, terms: list[int], search_fit: EngineFit) -> None:
+    def __init__(
+        self, model: NegativeBinomialModel, sample: Sample, terms: list[int], search_fit: EngineFit
+    ) -> None:
         super().__init__(model, sample, terms, search_fit)
-        self.df_resid += 1  # neither R nor statsmodels counts theta here
+        self.df_resid += 1  # the rank counts alpha, but neither R nor statsmodels does here
 
     @property
     def alpha(self) -> float:
+        """The overdispersion: the variance is mean + alpha * mean²."""
         return float(self.ancillary[0])
 
     @property
     def theta(self) -> float:
+        """R's parameter 1 / alpha, which is infinite at the Poisson limit."""
         return 1 / self.alpha if self.alpha else np.inf
 
     @property
     def theta_se(self) -> float:
+        """The standard error of theta, from that of alpha by the delta method."""
         return float(self.errors[-1] * self.theta**2)
 
     @cached_property
     def labels(self) -> pd.Index:
-        return pd.Index([*self.names, "alpha (1/theta)" if "alpha" in self.names else "alpha"])
+        """The names of the columns, and then a name for alpha that differs from them."""
+        alpha_label = "alpha (1/theta)" if "alpha" in self.names else "alpha"
+        return pd.Index([*self.names, alpha_label])
 
     @cached_property
     def spread(self) -> Floats:
-        """At the Poisson limit alpha is on the edge of its range, and has no standard error."""
-        spread = super().spread
-        spread[-1] *= 1.0 if self.alpha else np.nan
-        return spread
+        """A root S of the covariance SS' of the `estimates`, with alpha in its last row."""
+        root = super().spread
+        if not self.alpha:  # on the edge of its range, alpha has no standard error
+            root[-1] *= np.nan
+        return root
 
     @cached_property
     def deviance(self) -> float:
-        """The deviance of the GLM with this theta, which no other theta's is comparable with."""
-        return self.engine.sum_over_rows(
-            negative_binomial.NegativeBinomialLikelihood.residual_deviance
-        )
+        """The deviance of the GLM with this alpha, which is not the loss that the search used."""
+        return self.engine.sum_over_rows(NegativeBinomialLikelihood.residual_deviance)
 
     @cached_property
     def pearson_chi2(self) -> float:
-        return self.engine.sum_over_rows(_pearson)
+        """Pearson's statistic: the weighted sum of (y - mean)² / variance."""
+        return self.engine.sum_over_rows(_sum_pearson_squares)
 
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
-        left = {"Model": "Negative binomial", "Link Function": "Log", **self.counts()}
-        left |= {"Theta": format_number(self.theta), "Theta std err": format_number(self.theta_se)}
-        return left, {"Deviance": format_number(self.deviance, 2), **self.null_test()}
+        """Return the two sides of the summary's first table: the model, and how well it fits."""
+        left = {
+            "Model": "Negative binomial",
+            "Link Function": "Log",
+            **self.counts(),
+            "Theta": format_number(self.theta),
+            "Theta std err": format_number(self.theta_se),
+        }
+        right = {"Deviance": format_number(self.deviance, 2), **self.null_test_lines()}
+        return left, right
 
     def notes(self) -> list[str]:
+        """Return the summary's notes, starting with what the deviances of the steps mean."""
         notes = [
             "Each model has its own theta = 1 / alpha, so the steps' deviances are all measured "
             "from the saturated Poisson model."
@@ -130,33 +161,42 @@ class NegativeBinomialFit(NullTestedFit):
             )
         return notes + super().notes()
 
-    def prediction_results(self, rows: Rows, weights: Any) -> Any:
+    def prediction_results(self, rows: Rows, weights: object) -> PredictionResultsMean:
+        """Return the predicted means of these rows, with their standard errors and intervals."""
         from statsmodels.genmod.families.links import Log
 
-        return mean_intervals(self, Log(), self.spread[:-1], rows, weights)
+        coefficient_root = self.spread[:-1]
+        return mean_intervals(self, Log(), coefficient_root, rows, weights)
 
-    @property
-    def _twin_is_glm(self) -> bool:
-        """statsmodels' NegativeBinomial takes neither weights nor an alpha of 0."""
-        rows = self.sample.rows
-        return not self.alpha or (rows is not None and rows.combined_weights is not None)
-
-    def twin(self, rows: Rows) -> Any:
+    def twin(self, rows: Rows) -> ResultsWrapper:
+        """Return this fit as a result of statsmodels' NegativeBinomial, or else of its GLM."""
         from statsmodels.genmod import families
 
         from stepformula.models.statsmodels import likelihood_results, to_statsmodels
 
-        if not self._twin_is_glm:
+        if not self._converts_to_glm:
             return likelihood_results.negative_binomial(self, rows)
         family = families.NegativeBinomial(alpha=self.alpha) if self.alpha else families.Poisson()
-        return to_statsmodels.generalised(self, rows, family, self.spread[:-1])
+        coefficient_root = self.spread[:-1]
+        return to_statsmodels.generalised(self, rows, family, coefficient_root)
 
     def twin_names(self) -> set[str]:
+        """Return the names of that statsmodels result's attributes, without building it."""
         from stepformula.models.statsmodels import likelihood_results, to_statsmodels
 
-        kind = (
-            to_statsmodels.GLMResults
-            if self._twin_is_glm
-            else likelihood_results.NegativeBinomialResults
-        )
-        return set(dir(kind))
+        if self._converts_to_glm:
+            return set(dir(to_statsmodels.GLMResults))
+        return set(dir(likelihood_results.NegativeBinomialResults))
+
+    @property
+    def _converts_to_glm(self) -> bool:
+        """Whether alpha is 0 or there are weights. statsmodels' NegativeBinomial takes neither."""
+        rows = self.sample.rows
+        return not self.alpha or (rows is not None and rows.combined_weights is not None)
+
+
+def _sum_pearson_squares(likelihood: Likelihood, predictor: Floats, ancillary: Floats) -> float:
+    """Return Pearson's statistic on a likelihood's rows, at a predictor without the offset."""
+    alpha = ancillary[0]
+    mean = np.maximum(np.exp(likelihood.add_offset(predictor)), _MIN_MEAN)
+    return likelihood.weighted_sum((likelihood.response - mean) ** 2 / mean / (1 + alpha * mean))

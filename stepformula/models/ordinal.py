@@ -1,10 +1,20 @@
-"""The proportional-odds model, with the signs and cutpoints of R's polr."""
+"""The proportional-odds model, for a response of ordered classes (McCullagh 1980).
+
+    logit P(class <= j) = cutpoint_j - (offset + X b)    for each class j but the last
+
+The cutpoints take the place of an intercept. The signs are those of R's polr, so a positive slope
+favours the higher classes. A fit's `params` are the slopes and then the cutpoints.
+
+The likelihood is in `core/likelihoods/ordinal.py`.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,7 +22,7 @@ from scipy.special import expit
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import EngineFit
-from stepformula.core.likelihoods import ordinal
+from stepformula.core.likelihoods.ordinal import OrdinalLikelihood, class_probabilities
 from stepformula.core.newton.engine import NewtonEngine
 from stepformula.criteria.definitions import Criteria
 from stepformula.data.response import RawResponse, Response
@@ -21,98 +31,157 @@ from stepformula.data.sample import Sample
 from stepformula.display.formats import truncate_text
 from stepformula.errors import InputError, quote_items
 from stepformula.formula.values.levels import FactorValues
-from stepformula.models.class_response import ClassFit, ClassModel, classes_of
+from stepformula.models.class_model import ClassModel
+from stepformula.models.class_response import response_classes
+from stepformula.models.fits.class_fit import ClassFit
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.model import Parameters
+
+if TYPE_CHECKING:
+    from statsmodels.base.wrapper import ResultsWrapper
 
 
 @dataclass(frozen=True)
 class OrdinalModel(ClassModel):
-    """logit P(class <= j) is cutpoint j less the linear predictor."""
+    """The proportional-odds model."""
 
     title = "an ordinal model"
     response_type = "ordinal"
     absorbs_intercept = True
-    most_classes = 1000
-    takes_class_counts = True
+    max_classes = 1000
 
     def read_response(self, raw: RawResponse) -> Response:
+        """Return the response as codes of classes. Raise an error for text that has no order."""
         response = super().read_response(raw)
-        names = response.levels or []
-        undeclared = isinstance(raw.values, FactorValues) and raw.values.levels.declared is None
-        if (undeclared or raw.unordered) and any(isinstance(name, str | bytes) for name in names):
-            column = (*raw.formula.variables[raw.formula.response].columns, "y")[0]
+        classes = response.levels or []
+
+        is_text = any(isinstance(name, str | bytes) for name in classes)
+        is_undeclared = isinstance(raw.values, FactorValues) and raw.values.levels.declared is None
+        if is_text and (is_undeclared or raw.unordered):
+            table_columns = raw.formula.variables[raw.formula.response].columns
+            column = next(iter(table_columns), "y")
             raise InputError(
-                f"{raw.subject} has the classes {quote_items(names)}, which have no order. List "
+                f"{raw.subject} has the classes {quote_items(classes)}, which have no order. List "
                 f"them from lowest to highest, as in data[{column!r}] = "
-                f"pd.Categorical(data[{column!r}], [{quote_items(names)}], ordered=True), or pass "
-                "family='multinomial'."
+                f"pd.Categorical(data[{column!r}], [{quote_items(classes)}], ordered=True), or "
+                "pass family='multinomial'."
             )
         return response
 
-    def of_codes(self, codes: Ints, classes: int, rows: Rows) -> Any:
-        return ordinal.OrdinalLikelihood(codes, classes, *rows.observations()[1:])
+    def likelihood_of_codes(self, codes: Ints, n_classes: int, rows: Rows) -> OrdinalLikelihood:
+        _, offset, weights, counts = rows.observations()
+        return OrdinalLikelihood(codes, n_classes, offset, weights, counts)
 
     def criteria(self, sample: Sample) -> Criteria:
+        """Return criteria that allow n - 1 slopes beside the K - 1 cutpoints of K classes."""
         nobs = sample.reduction.nobs
-        return Criteria(nobs, nobs, most=nobs - 2 + len(self.present(sample)))
+        n_classes = len(self.present_codes(sample))
+        return Criteria(nobs=nobs, bic_n=nobs, max_parameters=nobs - 2 + n_classes)
 
     def parameters(self, sample: Sample, engine: NewtonEngine) -> Parameters:
-        """A class that the sample lacks gets a probability of at most half an observation's."""
-        found, classes = super().parameters(sample, engine), len(classes_of(sample.design))
-        if len(present := self.present(sample)) == classes:
-            return found
-        own, n = found.ancillary, sample.reduction.nobs
-        padded = np.concatenate([own[:1] - np.log(2 * n), own, own[-1:] + np.log(2 * n)])
-        places = np.searchsorted(present, np.arange(classes - 1), "right")
-        repeats = np.arange(classes - 1) - np.searchsorted(places, places)
-        gap = min(2 / n, np.diff(padded).min() / classes)
-        return found._replace(ancillary=padded[places] + gap * repeats)
+        """Return the estimates of the engine's current model, with a cutpoint for every class."""
+        fitted = super().parameters(sample, engine)
+        n_classes = len(response_classes(sample.design))
+        present = self.present_codes(sample)
+        if len(present) == n_classes:
+            return fitted
+        cutpoints = _insert_cutpoints(fitted.ancillary, present, n_classes, sample.reduction.nobs)
+        return fitted._replace(ancillary=cutpoints)
 
     def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:
         return OrdinalFit(self, sample, terms, search_fit)
 
 
+def _insert_cutpoints(cutpoints: Floats, present: Ints, n_classes: int, nobs: float) -> Floats:
+    """Return cutpoints for all classes, which give each absent class a small probability.
+
+    An absent class between two others gets a width of at most 2 / nobs. The logistic density is
+    at most 1/4, so its probability is at most 1 / (2 nobs). An absent class at either end starts
+    log(2 nobs) beyond the outermost cutpoint.
+
+    Parameters
+    ----------
+    cutpoints : shape (n_present - 1,)
+        The fitted cutpoints, between the classes that are present.
+    present : shape (n_present,)
+        The codes of those classes, in ascending order.
+    n_classes, nobs
+        The number of all classes, and of the observations that were fitted.
+
+    Returns
+    -------
+    ndarray, shape (n_classes - 1,)
+    """
+    margin = np.log(2 * nobs)
+    padded = np.concatenate([cutpoints[:1] - margin, cutpoints, cutpoints[-1:] + margin])
+
+    # The cutpoint above class j is entry `places[j]` of those: the number present up to class j.
+    lower_classes = np.arange(n_classes - 1)
+    places = np.searchsorted(present, lower_classes, "right")
+
+    # An absent class repeats the place of the class below it, so repeats are moved apart.
+    n_earlier_repeats = lower_classes - np.searchsorted(places, places)
+    width = min(2 / nobs, np.diff(padded).min() / n_classes)
+    return padded[places] + width * n_earlier_repeats
+
+
 class OrdinalFit(ClassFit):
-    """Its `params` are the slopes and then the cutpoints."""
+    """The fit of a proportional-odds model. Its ancillary parameters are the cutpoints."""
 
     standardised_scale = ", as log odds ratios"
 
     @cached_property
     def labels(self) -> pd.Index:
-        return pd.Index([*self.names[1:], *(f"{a}/{b}" for a, b in pairwise(self.classes))])
+        """The names of the slopes, and then of the cutpoints, such as "low/high"."""
+        cutpoint_labels = [f"{lower}/{upper}" for lower, upper in pairwise(self.classes)]
+        return pd.Index([*self.names[1:], *cutpoint_labels])
 
     @property
     def thresholds(self) -> pd.Series:
-        return self.params.iloc[len(self.names) - 1 :]
+        """The cutpoints."""
+        n_slopes = len(self.names) - 1
+        return self.params.iloc[n_slopes:]
 
     def probabilities(self, predictor: Floats) -> Floats:
-        return ordinal.class_probabilities(predictor, self.ancillary)
+        return class_probabilities(predictor, self.ancillary)
 
-    def probability_spreads(self, columns: Floats, predictor: Floats) -> Iterator[Floats]:
-        of_slopes, of_cutpoints = np.split(self.spread, [len(columns) - 1])
-        of_predictor = columns[1:].T @ of_slopes
-        below = np.zeros_like(of_predictor)
-        for cutpoint, own in zip(self.ancillary, of_cutpoints):
+    def probability_gradients(self, columns: Floats, predictor: Floats) -> Iterator[Floats]:
+        """Yield, for each class, the gradient of its probability times the covariance's root.
+
+        With eta the predictor and f the logistic density, a small change in the estimates gives
+
+            d P(class <= j) = f(cutpoint_j - eta) (d cutpoint_j - d eta).
+
+        A class's probability is the difference of two such cumulative probabilities.
+        """
+        n_slopes = len(columns) - 1
+        slope_root, cutpoint_root = np.split(self.spread, [n_slopes])
+        predictor_change = columns[1:].T @ slope_root
+
+        change_below = np.zeros_like(predictor_change)
+        for cutpoint, cutpoint_change in zip(self.ancillary, cutpoint_root):
             density = expit(cutpoint - predictor) * expit(predictor - cutpoint)
-            up_to = density[:, None] * (own - of_predictor)
-            yield up_to - below
-            below = up_to
-        yield -below
+            cumulative_change = density[:, None] * (cutpoint_change - predictor_change)
+            yield cumulative_change - change_below
+            change_below = cumulative_change
+        yield -change_below  # the last class's cumulative probability is always 1
 
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
-        return self.described("Proportional odds")
+        return self.describe_as("Proportional odds")
 
     def notes(self) -> list[str]:
+        """Return the summary's notes, starting with the order of the classes."""
         order = truncate_text(" < ".join(map(str, self.classes)))
         return [f"The classes are {order}. A positive slope favours the higher.", *super().notes()]
 
-    def twin(self, rows: Rows) -> Any:
+    def twin(self, rows: Rows) -> ResultsWrapper:
+        """Return this fit as a result of statsmodels' OrderedModel on these rows."""
         from stepformula.models.statsmodels import likelihood_results
 
         return likelihood_results.ordered(self, rows)
 
     def twin_names(self) -> set[str]:
+        """Return the names of that statsmodels result's attributes, without building it."""
         from stepformula.models.statsmodels import likelihood_results
 
         return set(dir(likelihood_results.OrderedResults)) - {"summary2"}

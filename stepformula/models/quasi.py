@@ -1,42 +1,141 @@
-"""Quasi-binomial and quasi-Poisson models: the variance has a dispersion, and no likelihood.
+"""The quasi-binomial and quasi-Poisson models, for responses that vary more than those families.
 
-Tests are F tests, with the larger model's Pearson dispersion. QAIC divides the binomial or Poisson
-log-likelihood by one dispersion for all models, that of the model of all terms (Burnham and
-Anderson 2002, section 2.5). The search's `llf` is that quotient.
+    link(mean) = offset + X b,    variance = dispersion * V(mean) / weight
+
+V is the binomial or Poisson variance function, and the coefficients are those of that GLM. But the
+dispersion is estimated, by Pearson's statistic, and there is no true likelihood.
+
+Moves are tested by F, with the larger model's dispersion. The information criteria are QAIC and
+its relatives (Burnham and Anderson 2002, section 2.5):
+
+    QAIC = -2 llf / c + 2 k
+
+Here llf is the binomial or Poisson log-likelihood, and k the number of coefficients. All models
+share one dispersion c: the user's `scale`, or else that of the full model. Within a search, the
+quotient llf / c takes the place of the log-likelihood.
 """
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from stepformula.core.arrays import Floats
 from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods.glm_closed_forms import likelihood_for
+from stepformula.core.likelihoods.glm_family import GLMLikelihood
 from stepformula.core.newton.engine import NewtonEngine
-from stepformula.criteria.definitions import Criteria, DispersionCriteria, Figures
+from stepformula.criteria.definitions import Criteria, DispersionCriteria, Figures, PerModel
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.glm import GeneralisedLinearModel, GLMFit
 
+if TYPE_CHECKING:
+    from statsmodels.genmod.generalized_linear_model import GLMResultsWrapper
+
+
+@dataclass(frozen=True)
+class QuasiLikelihoodModel(GeneralisedLinearModel):
+    """A quasi-likelihood model, whose `family` is statsmodels' Binomial or Poisson."""
+
+    title = "a quasi-likelihood model"
+    accepts_scale_option = True
+    defaults_to_tests = True
+    proportions_need_trials = False
+
+    def criteria(self, sample: Sample) -> Criteria:
+        """Return QAIC and its relatives, with F tests."""
+        nobs = sample.reduction.nobs
+        return QuasiCriteria(nobs=nobs, bic_n=nobs, dispersion=lambda: self.qaic_dispersion(sample))
+
+    def search_likelihood(self, sample: Sample, rows: Rows) -> GLMLikelihood:
+        """Return the family's likelihood, which reports llf / c as its log-likelihood."""
+        return self._build_quasi_likelihood(rows, self.qaic_dispersion(sample))
+
+    def qaic_dispersion(self, sample: Sample) -> float:
+        """Return c: the user's `scale`, or else the full model's dispersion, which may be NaN."""
+        if sample.scale is not None:
+            return sample.scale
+        if "dispersion" not in sample.known:
+            sample.known["dispersion"] = self._estimate_full_dispersion(sample)
+        return sample.known["dispersion"]
+
+    def _estimate_full_dispersion(self, sample: Sample) -> float:
+        """Fit the full model and return its Pearson dispersion, or NaN if that is not positive."""
+        if sample.full_fit.rank >= sample.reduction.nobs:
+            return np.nan
+
+        rows = sample.representative_rows("The dispersion")
+        engine = NewtonEngine(
+            likelihood=self._build_quasi_likelihood(rows, qaic_dispersion=1.0),
+            ranks=sample.standardised.make_engine(),
+            design=sample.chunked_rows or sample.matrix,
+            intercept=sample.design.formula.intercept,
+        )
+        engine.add(sample.term_columns.columns(sample.term_columns.full_model))
+        dispersion = float(np.float64(engine.fit().dispersion))
+        return dispersion if dispersion > 0 else np.nan
+
+    def _build_quasi_likelihood(self, rows: Rows, qaic_dispersion: float) -> GLMLikelihood:
+        """Return a likelihood that estimates each fit's dispersion, and reports llf / c."""
+        family_likelihood: type = likelihood_for(self.family)
+        likelihood_class = _quasi_subclass(family_likelihood)
+        likelihood = likelihood_class(
+            self.family, *rows.observations(), trials=rows.get("trials"), dispersion="pearson"
+        )
+        likelihood.qaic_dispersion = qaic_dispersion
+        return likelihood
+
+    def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:
+        return QuasiFit(self, sample, terms, search_fit)
+
+
+@cache
+def _quasi_subclass(family_likelihood: type) -> type:
+    """Return a subclass of a `GLMLikelihood` class that reports llf / c as its log-likelihood.
+
+    The subclass is made here because its base, which has the family's fast formulas, varies.
+    """
+
+    class QuasiLikelihood(family_likelihood):
+        """A family's likelihood, with the dispersion c that QAIC divides by."""
+
+        qaic_dispersion = 1.0
+
+        def fit_statistics(
+            self, deviance: float, rank: int, predictor: Floats
+        ) -> tuple[float, ...]:
+            """Return a fit's deviance, its llf / c, and its own Pearson dispersion."""
+            deviance, _, dispersion = super().fit_statistics(deviance, rank, predictor)
+            llf = self.saturated_llf - deviance / 2
+            return deviance, llf / self.qaic_dispersion, dispersion
+
+    return QuasiLikelihood
+
 
 @dataclass(frozen=True, kw_only=True)
 class QuasiCriteria(DispersionCriteria):
-    """Models are ranked by QAIC and its relatives, as they are reported."""
+    """The criteria of a quasi-likelihood model, which are given llf / c as the log-likelihood.
+
+    Attributes
+    ----------
+    dispersion
+        A function that returns c, or NaN if the full model gives no estimate of it.
+    """
 
     dispersion: Callable[[], float]
 
-    small_sample: ClassVar = True
     ranks_as_reported: ClassVar = True
+    use_t_by_default: ClassVar = True
 
-    def value(self, criterion: str | float, model: Figures) -> Any:
-        return -2 * model.llf + self.penalty(criterion, model)
-
-    def key(self, criterion: str | float, model: Figures) -> Any:
+    def key(self, criterion: str | float, model: Figures) -> PerModel:
+        """Return QAIC or its relative as it is reported, or raise an error if c is unknown."""
         if np.isnan(self.dispersion()):
             raise InputError(
                 "criterion: QAIC takes its dispersion from the model of all terms, which fits "
@@ -45,98 +144,58 @@ class QuasiCriteria(DispersionCriteria):
         return self.value(criterion, model)
 
 
-@dataclass(frozen=True)
-class QuasiLikelihoodModel(GeneralisedLinearModel):
-    """Its `family` is statsmodels' Binomial or Poisson."""
-
-    title = "a quasi-likelihood model"
-    accepts_scale_option = True
-    defaults_to_tests = True
-    proportions_need_trials = False
-
-    def criteria(self, sample: Sample) -> Criteria:
-        nobs = sample.reduction.nobs
-        return QuasiCriteria(nobs, nobs, dispersion=lambda: self.full_dispersion(sample))
-
-    def search_likelihood(self, sample: Sample, rows: Rows) -> Any:
-        return self._scaled(rows, self.full_dispersion(sample))
-
-    def _scaled(self, rows: Rows, dispersion: float) -> Any:
-        plain: Any = likelihood_for(self.family)
-        kind = _with_scaled_llf(plain)
-        likelihood = kind(self.family, *rows.observations(), rows.get("trials"), "pearson")
-        likelihood.full_dispersion = dispersion
-        return likelihood
-
-    def full_dispersion(self, sample: Sample) -> float:
-        """The user's `scale`, or the full model's dispersion; NaN if that model gives none."""
-        if sample.scale is not None:
-            return sample.scale
-        if "dispersion" not in sample.known:
-            sample.known["dispersion"] = self._estimated(sample)
-        return sample.known["dispersion"]
-
-    def _estimated(self, sample: Sample) -> float:
-        if sample.full_fit.rank >= sample.reduction.nobs:
-            return np.nan
-        likelihood = self._scaled(sample.representative_rows("The dispersion"), 1.0)
-        ranks, design = sample.standardised.make_engine(), sample.chunked_rows or sample.matrix
-        engine = NewtonEngine(design, likelihood, ranks, sample.design.formula.intercept)
-        engine.add(sample.term_columns.columns(sample.term_columns.full_model))
-        dispersion = float(np.float64(engine.fit().dispersion))
-        return dispersion if dispersion > 0 else np.nan
-
-    def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:
-        return QuasiFit(self, sample, terms, search_fit)
-
-
-@cache
-def _with_scaled_llf(kind: Any) -> Any:
-    """The subclass of a likelihood that reports its log-likelihood over a fixed dispersion."""
-
-    class Scaled(kind):
-        full_dispersion = 1.0
-
-        def fit_statistics(
-            self, deviance: float, rank: int, predictor: Floats
-        ) -> tuple[float, ...]:
-            deviance, _, dispersion = super().fit_statistics(deviance, rank, predictor)
-            return deviance, (self.saturated_llf - deviance / 2) / self.full_dispersion, dispersion
-
-    return Scaled
-
-
 class QuasiFit(GLMFit):
-    """Its scale and standard errors are its own, and its `aic` and `bic` are QAIC and QBIC."""
+    """The fit of a quasi-likelihood model.
+
+    Its `scale` and standard errors use its own dispersion, and its `aic` and `bic` use c.
+    """
+
+    model: QuasiLikelihoodModel
 
     use_t = True
 
     @property
     def llf(self) -> float:
+        """NaN, since the model has no likelihood."""
         return np.nan
 
-    def _penalised(self, criterion: str) -> float:
-        model = Figures(self.search_fit.loss, self.search_fit.rank, llf=self.search_fit.llf)
-        return float(self.model.criteria(self.sample).value(criterion, model))
+    @property
+    def aic(self) -> float:
+        """QAIC."""
+        return self._compute_quasi_criterion("aic")
+
+    @property
+    def bic(self) -> float:
+        """QBIC, which has BIC's penalty in the place of AIC's."""
+        return self._compute_quasi_criterion("bic")
+
+    def _compute_quasi_criterion(self, criterion: str) -> float:
+        """Return an information criterion, from the llf / c that the search found."""
+        statistics = Figures(self.search_fit.loss, self.search_fit.rank, llf=self.search_fit.llf)
+        return float(self.model.criteria(self.sample).value(criterion, statistics))
 
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
+        """Return the summary's first table as for a GLM, with "Quasi-" before the family."""
         left, right = super().description()
-        return left | {"Model Family": f"Quasi-{left['Model Family']}"}, right
+        left["Model Family"] = f"Quasi-{left['Model Family']}"
+        return left, right
 
-    def twin(self, rows: Rows) -> Any:
-        """The GLM of statsmodels, with the dispersion in its scores and its Hessian too."""
+    def criterion_lines(self) -> dict[str, float]:
+        """Return the summary's lines on the criteria, which have no log-likelihood."""
+        return {"QAIC": self.aic, "QBIC": self.bic}
+
+    def notes(self) -> list[str]:
+        """Return the summary's notes, starting with the dispersion that QAIC uses."""
+        dispersion = self.model.qaic_dispersion(self.sample)
+        if np.isnan(dispersion):
+            return super().notes()
+        source = "the full model's" if self.sample.scale is None else "the given"
+        note = f"AIC and BIC are QAIC and QBIC, with {source} dispersion of {dispersion:.4g}."
+        return [note, *super().notes()]
+
+    def twin(self, rows: Rows) -> GLMResultsWrapper:
+        """Return this fit as a statsmodels GLM, whose scores and Hessian use the dispersion too."""
         results = super().twin(rows)
         # statsmodels' own estimate, "X2", leaves out the trials of a response of two columns.
         results.model.scaletype = "X2" if rows.get("trials") is None else self.scale
         return results
-
-    def criterion_lines(self) -> dict[str, float]:
-        return {"QAIC": self.aic, "QBIC": self.bic}
-
-    def notes(self) -> list[str]:
-        dispersion = self.model.full_dispersion(self.sample)
-        if np.isnan(dispersion):
-            return super().notes()
-        whose = "the full model's" if self.sample.scale is None else "the given"
-        note = f"AIC and BIC are QAIC and QBIC, with {whose} dispersion of {dispersion:.4g}."
-        return [note, *super().notes()]

@@ -1,0 +1,61 @@
+"""The base class of the kinds of model whose response is a class: ordinal and multinomial.
+
+A resample or a training fold may lack some class. A search is then fitted to the classes that are
+present, renumbered from 0. Held-out rows are scored with all classes, so each kind's `parameters`
+puts an absent class back, with a small probability.
+"""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from stepformula.core.arrays import Ints
+from stepformula.core.likelihoods.base import Likelihood
+from stepformula.data.response import RawResponse, Response
+from stepformula.data.rows import Rows
+from stepformula.data.sample import Sample
+from stepformula.errors import InputError
+from stepformula.formula.design.design import Design
+from stepformula.models.class_response import codes_of, read_class_response, response_classes
+from stepformula.models.likelihood import LikelihoodModel
+
+
+class ClassModel(LikelihoodModel):
+    """A kind of model that gives each row a probability for each of several classes.
+
+    Attributes
+    ----------
+    max_classes
+        The most classes that the response may have. A subclass sets it.
+    """
+
+    max_classes: ClassVar[int]
+
+    has_leverage = False
+    takes_class_counts = True
+
+    @abstractmethod
+    def likelihood_of_codes(self, codes: Ints, n_classes: int, rows: Rows) -> Likelihood:
+        """Return the likelihood of rows whose classes have these codes, from 0 to n_classes - 1."""
+
+    def read_response(self, raw: RawResponse) -> Response:
+        return read_class_response(raw, self.title, self.max_classes)
+
+    def likelihood(self, design: Design, rows: Rows) -> Likelihood:
+        """Return the likelihood of these rows under a model of all the response's classes."""
+        return self.likelihood_of_codes(codes_of(rows), len(response_classes(design)), rows)
+
+    def search_likelihood(self, sample: Sample, rows: Rows) -> Likelihood:
+        """Return the likelihood of these rows under a model of only the classes that they have."""
+        present, renumbered_codes = np.unique(codes_of(rows), return_inverse=True)
+        if len(present) == 1:
+            name = response_classes(sample.design)[present[0]]
+            raise InputError(f"These rows have one class, {name!r}, and {self.title} needs two.")
+        return self.likelihood_of_codes(renumbered_codes, len(present), rows)
+
+    def present_codes(self, sample: Sample) -> Ints:
+        """Return the codes of the classes that occur in a sample, in ascending order."""
+        if sample.rows is None:
+            return np.arange(len(response_classes(sample.design)))
+        return np.flatnonzero(np.bincount(codes_of(sample.rows)))

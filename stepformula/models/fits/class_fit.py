@@ -1,0 +1,156 @@
+"""What ordinal and multinomial fits share: they predict a probability for each class.
+
+The interval for a probability p is found on the scale of log(p / (1 - p)), and so stays between 0
+and 1. By the delta method, with g the gradient of p and SS' the covariance of the estimates,
+
+    the standard error of p          = |g'S|
+    the standard error of log odds   = |g'S| / (p (1 - p))
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stepformula.core.arrays import Floats
+from stepformula.data.class_counts import class_shares
+from stepformula.data.rows import Rows, batch_size
+from stepformula.models.class_response import response_classes
+from stepformula.models.fits.likelihood_fit import FitWithNullTest
+from stepformula.models.prediction.predict import (
+    Predicted,
+    column_batches,
+    linked_intervals,
+    prediction_index,
+    refuse_weights,
+)
+
+if TYPE_CHECKING:
+    from statsmodels.base._prediction_inference import PredictionResultsMean
+
+    from stepformula.models.class_model import ClassModel
+
+_MISSING_CODE = -1  # what pandas' Categorical takes for a missing value
+
+
+class ClassFit(FitWithNullTest):
+    """The fit of a model whose response is a class."""
+
+    model: ClassModel
+
+    scales = ("mean", "linear", "class")
+    own_names = (*FitWithNullTest.own_names, "classes", "prsquared")
+
+    @abstractmethod
+    def probabilities(self, predictor: Floats) -> Floats:
+        """Return the probabilities (n_classes, n_rows) at a predictor that includes the offset."""
+
+    @abstractmethod
+    def probability_gradients(self, columns: Floats, predictor: Floats) -> Iterator[Floats]:
+        """Yield g'S for each class: the gradient of its probability, times the covariance's root.
+
+        Parameters
+        ----------
+        columns : shape (n_columns, n_rows)
+            The model's columns on some rows, with the constant.
+        predictor : shape (n_rows,) or (n_equations, n_rows)
+            The linear predictor of those rows, with the offset.
+
+        Yields
+        ------
+        ndarray, shape (n_rows, columns of S)
+            The norm of a row is the standard error of that row's probability.
+        """
+
+    @property
+    def classes(self) -> list[Any]:
+        """The classes that occur in the sample, in order."""
+        all_classes = response_classes(self.sample.design)
+        return [all_classes[code] for code in self.model.present_codes(self.sample)]
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R-squared."""
+        return 1 - self.llf / self.llnull
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """Each class's indicator, or its share of a row's counts, less its probability."""
+        rows = self.sample.require_rows("resid")
+        shares = class_shares(rows, len(response_classes(self.sample.design)))
+        return shares[:, self.model.present_codes(self.sample)] - self.fittedvalues
+
+    def describe_as(self, model_name: str) -> tuple[dict[str, str], dict[str, str]]:
+        """Return the two sides of the summary's first table, for a model of this name."""
+        left = {"Model": model_name, "No. Classes": f"{len(self.classes)}", **self.counts()}
+        right = {"Pseudo R-squared": f"{self.prsquared:.3f}", **self.null_test_lines()}
+        return left, right
+
+    def predictions(
+        self, index: pd.Index, predictor: Floats, which: str
+    ) -> pd.Series | pd.DataFrame:
+        """Return the linear predictors, the probabilities ("mean") or the likeliest class."""
+        classes = pd.Index(self.classes, tupleize_cols=False)
+        if which == "linear":
+            if predictor.ndim == 1:
+                return pd.Series(predictor, index, copy=True)
+            return pd.DataFrame(predictor.T, index, classes[1:], copy=True)
+
+        with np.errstate(all="ignore"):
+            probabilities = self.probabilities(predictor).T
+        if which == "mean":
+            return pd.DataFrame(probabilities, index, classes)
+
+        is_incomplete = np.isnan(probabilities[:, 0])
+        codes = np.where(is_incomplete, _MISSING_CODE, probabilities.argmax(axis=1))
+        ordered = self.model.response_type == "ordinal"
+        return pd.Series(pd.Categorical.from_codes(codes, classes, ordered), index)
+
+    def prediction_results(self, rows: Rows, weights: object) -> PredictionResultsMean:
+        """Return probabilities with standard errors and intervals, for each row and each class."""
+        from statsmodels.genmod.families.links import Logit
+
+        refuse_weights(self, weights)
+        index, complete_rows = prediction_index(rows)
+        classes = self.classes
+
+        # A row with missing values keeps its NaN.
+        log_odds, errors = np.full((2, len(index), len(classes)), np.nan)
+        size = batch_size(len(self.estimates))
+        for start in range(0, len(rows), size):
+            batch = np.arange(start, min(start + size, len(rows)))
+            places = complete_rows[batch]
+            log_odds[places], errors[places] = self._compute_log_odds(rows.subset(batch))
+
+        labels = _index_by_row_and_class(index, classes)
+        on_logit_scale = Predicted(labels, log_odds.ravel(), errors.ravel() ** 2)
+        return linked_intervals(self, Logit(), on_logit_scale)
+
+    def _compute_log_odds(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Return log(p / (1 - p)) and its standard error, each of shape (n_rows, n_classes)."""
+        (columns,) = column_batches(self, rows, len(rows))
+        offset = rows.get("offset")
+        predictor = self.coefficients @ columns + (0.0 if offset is None else offset)
+
+        with np.errstate(all="ignore"):
+            probabilities = self.probabilities(predictor)
+            # The sum of the other classes keeps the digits of a small 1 - p.
+            complements = (1 - np.eye(len(probabilities))) @ probabilities
+            log_odds = np.log(probabilities) - np.log(complements)
+
+            gradients = self.probability_gradients(columns, predictor)
+            errors = np.array([np.linalg.norm(gradient, axis=1) for gradient in gradients])
+            log_odds_errors = errors / (probabilities * complements)
+        return log_odds.T, log_odds_errors.T
+
+
+def _index_by_row_and_class(index: pd.Index, classes: list[Any]) -> pd.MultiIndex:
+    """Return the index with each row repeated for each class, which is a further, last level."""
+    repeated_rows = np.repeat(np.arange(len(index)), len(classes))
+    row_levels = [index.get_level_values(level)[repeated_rows] for level in range(index.nlevels)]
+    class_level = pd.Index(classes * len(index), name="class", tupleize_cols=False)
+    return pd.MultiIndex.from_arrays([*row_levels, class_level])

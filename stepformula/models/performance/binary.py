@@ -1,0 +1,39 @@
+"""The performance of a model of events, or of the proportions of trials that are events.
+
+The AUC, or area under the ROC curve, is the chance that an event has a higher predicted probability
+than a non-event. The Brier score is the mean of (outcome - probability)² over all trials.
+"""
+
+import numpy as np
+
+from stepformula.core.arrays import Floats
+from stepformula.core.statistics.concordance import concordance
+from stepformula.models.performance.base import Performance
+
+
+class BinaryPerformance(Performance):
+    """The AUC, Brier score and calibration slope of a binomial model."""
+
+    names = ("auc", "brier", "calibration_slope")
+    quantity = "probability"
+
+    def accuracy_measures(self, predictor: Floats) -> tuple[float, ...]:
+        """Return the AUC and the Brier score."""
+        probabilities = self.predict_mean(predictor)
+        proportions = self.response
+        errors = proportions * (1 - probabilities) ** 2 + (1 - proportions) * probabilities**2
+        return self._compute_auc(probabilities), np.average(errors, weights=self.weights)
+
+    def _compute_auc(self, probabilities: Floats) -> float:
+        """Return the AUC, with each row split into its events and its non-events."""
+        n_rows = len(probabilities)
+        is_event = np.arange(2 * n_rows) < n_rows
+        risks = np.tile(probabilities, 2)
+        weights = np.append(self.response, 1 - self.response) * np.tile(self.weights, 2)
+
+        # With all times equal, the concordance is the AUC.
+        has_weight = weights > 0
+        times = np.zeros(has_weight.sum())
+        return concordance(
+            risks[has_weight], times, is_event[has_weight], weights=weights[has_weight]
+        )
