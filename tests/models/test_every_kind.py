@@ -1,4 +1,4 @@
-"""What a GLM has, every kind has: invariances, tables, resampling, pickles and twins."""
+"""What a GLM has, every kind has: invariances, tables, resampling, pickles, to_statsmodels."""
 
 import pickle
 
@@ -148,30 +148,32 @@ def test_validation_on_the_same_rows_gives_their_deviance(run):
 
 
 @pytest.mark.parametrize("extra", [{}, {"freq_weights": "n"}, {"cov_type": "HC0"}])
-def test_the_twin_is_statsmodels_own_fit(run, extra):
+def test_to_statsmodels_gives_statsmodels_own_fit(run, extra):
     result = run("x + log(z + 5) + g", **FULL, **extra)
-    twin = pickle.loads(pickle.dumps(result.to_statsmodels()))
+    converted = pickle.loads(pickle.dumps(result.to_statsmodels()))
     if run.kind.startswith("quasi"):
-        refit = twin.model.fit(tol=1e-12, scale=result.scale)
+        refit = converted.model.fit(tol=1e-12, scale=result.scale)
     elif run.kind.startswith("cox"):
-        refit = twin.model.fit()
+        refit = converted.model.fit()
     else:
-        refit = twin.model.fit(method="newton", disp=0, start_params=np.ravel(twin.params, "F"))
-    assert_allclose(twin.params, refit.params, atol=1e-5)
+        refit = converted.model.fit(
+            method="newton", disp=0, start_params=np.ravel(converted.params, "F")
+        )
+    assert_allclose(converted.params, refit.params, atol=1e-5)
     # glm.nb's errors are from the expected information, and statsmodels' from the observed.
     if "cov_type" not in extra and run.kind != "negbin":
-        assert_allclose(twin.bse, refit.bse, rtol=1e-3)
-    assert_allclose(np.asarray(twin.bse)[:3], np.asarray(result.bse)[:3])
+        assert_allclose(converted.bse, refit.bse, rtol=1e-3)
+    assert_allclose(np.asarray(converted.bse)[:3], np.asarray(result.bse)[:3])
     if not run.kind.startswith("quasi"):
-        assert twin.llf == pytest.approx(result.llf)
-    found = twin.predict(exog=NEW)
+        assert converted.llf == pytest.approx(result.llf)
+    found = converted.predict(exog=NEW)
     assert_allclose(getattr(found, "predicted_values", found), result.predict(NEW), rtol=1e-7)
-    assert "g[T.b]" in str(twin.summary())
-    tested = twin.t_test("ymid_x = 0" if run.kind == "multinomial" else "x = 0")
+    assert "g[T.b]" in str(converted.summary())
+    tested = converted.t_test("ymid_x = 0" if run.kind == "multinomial" else "x = 0")
     assert tested.tvalue.item() == pytest.approx(np.ravel(result.tvalues.loc["x"])[0])
 
 
-def test_the_kind_of_errors_is_known_without_a_twin(run):
+def test_the_covariance_type_is_known_without_the_rows(run):
     weighted = run(weights=1 + DATA.u.abs(), cov_type="HC0")
     weighted.remove_data()
     assert (weighted.cov_type, run().cov_type) == ("HC0", "nonrobust")

@@ -98,10 +98,10 @@ def test_robust_tests_of_a_linear_model_are_f_tests(cov_type, weights):
 def test_sandwiches_of_the_other_kinds(family):
     left = "ftv" if family == "negbin" else "visits"
     result = step(f"{left} ~ age + lwt", BIRTHS, family=family, cov_type="HC0", **FULL)
-    twin = result.to_statsmodels()
-    start = np.ravel(twin.params, "F")
-    expected = twin.model.fit(start, method="newton", disp=0, cov_type="HC0")
-    assert_allclose(twin.bse, expected.bse, rtol=2e-3)
+    converted = result.to_statsmodels()
+    start = np.ravel(converted.params, "F")
+    expected = converted.model.fit(start, method="newton", disp=0, cov_type="HC0")
+    assert_allclose(converted.bse, expected.bse, rtol=2e-3)
 
 
 def test_a_wald_test_of_a_multinomial_term_covers_all_equations():

@@ -1,9 +1,8 @@
-"""What only ordinal, multinomial, negative binomial and quasi models have."""
+"""What only ordinal and multinomial models have: classes, and their probabilities."""
 
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from patsy import build_design_matrices
@@ -12,9 +11,9 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from stepformula import StepFormulaWarning, cross_validate, stability, step
 from stepformula.errors import InputError
-from tests.models.cases import load, searched
+from tests.models.cases import load
 
-BIRTHS, QUINE = load("birthwt"), load("quine")
+BIRTHS = load("birthwt")
 NAMES = ["none", "one", "two", "more"]
 BIRTHS["text"] = np.array(NAMES)[BIRTHS.visits]
 BIRTHS["ordered"] = pd.Categorical(BIRTHS.text, ["unused", *NAMES], ordered=True)
@@ -112,68 +111,24 @@ def test_a_resample_may_lack_a_class(family, rare):
     assert shares.inclusion["age"] > 0
 
 
-def test_quine():
-    result = searched("quine")
-    assert len(result.selected) == 7
-    assert (round(result.theta, 5), round(result.llf, 5)) == (1.58391, -532.03153)
-
-
-def test_without_overdispersion_the_fit_is_poisson():
-    data = BIRTHS.assign(y=np.random.default_rng(0).binomial(6, BIRTHS.age / 50))
-    result, poisson = (step("y ~ age + lwt", data, family=f) for f in ("negbin", "poisson"))
-    assert result.theta == np.inf and np.isnan(result.bse["alpha"])
-    assert_allclose(result.bse[:-1], poisson.bse)
-    assert result.llf == pytest.approx(poisson.llf) == result.to_statsmodels().llf
-    assert "Poisson limit" in str(result) and "Poisson limit" in str(result.summary())
-
-
-def test_intervals_of_the_mean():
-    result = step("Days ~ Eth + Age", QUINE, family="negbin", **FULL)
-    family = sm.families.NegativeBinomial(alpha=result.alpha)
-    expected = smf.glm("Days ~ Eth + Age", QUINE, family=family).fit(tol=1e-12)
-    assert_allclose(*(r.get_prediction(QUINE).summary_frame() for r in (result, expected)), 1e-6)
-    assert result.pearson_chi2 == pytest.approx(expected.pearson_chi2)
-    assert (result.df_resid, result.df_model) == (expected.df_resid, expected.df_model)
-
-
-@pytest.mark.parametrize("scale", [None, 30.0])
-def test_qaic_has_one_dispersion_and_the_result_its_own(scale):
-    result = step("Days ~ .", QUINE, family="quasipoisson", criterion="aic", scale=scale)
-    full, own = (
-        smf.glm(f, QUINE, family=sm.families.Poisson()).fit(tol=1e-12)
-        for f in ("Days ~ Eth + Sex + Age + Lrn", result.formula)
-    )
-    dispersion = scale or full.pearson_chi2 / full.df_resid
-    assert result.aic == pytest.approx(-2 * own.llf / dispersion + 2 * len(own.params))
-    assert result.history.aic.iloc[-1] == result.aic
-    assert result.scale == pytest.approx(own.pearson_chi2 / own.df_resid)
-
-
-def test_qaic_needs_a_dispersion_and_f_tests_do_not():
-    cells = QUINE.groupby(["Eth", "Age"], as_index=False).Days.sum()
-    with pytest.raises(InputError, match=r"QAIC .* scale="):
-        step("Days ~ Eth * Age", cells, family="quasipoisson", criterion="aic")
-    assert step("Days ~ Eth * Age", cells, family="quasipoisson").history.aic.isna().all()
-
-
 @pytest.mark.parametrize(
     ("family", "offset"), [("ordinal", " + offset(age / 50)"), ("multinomial", "")]
 )
 def test_intervals_for_classes_are_the_delta_method(family, offset):
     result = step(f"ordered ~ lwt + C(race){offset}", BIRTHS, family=family, **FULL)
-    twin, new = result.to_statsmodels(), BIRTHS[:4].assign(lwt=[100, np.nan, 150, 250])
-    columns = build_design_matrices([twin.model.data.model_spec], new.dropna())[0]
+    converted, new = result.to_statsmodels(), BIRTHS[:4].assign(lwt=[100, np.nan, 150, 250])
+    columns = build_design_matrices([converted.model.data.model_spec], new.dropna())[0]
     extra = {"offset": new.dropna().age.to_numpy() / 50} if offset else {}
 
     def chances(params):
-        params = params.reshape(twin.params.shape, order="F")
-        return twin.model.predict(params, np.asarray(columns), **extra).ravel()
+        params = params.reshape(converted.params.shape, order="F")
+        return converted.model.predict(params, np.asarray(columns), **extra).ravel()
 
-    params = np.ravel(twin.params, "F")
+    params = np.ravel(converted.params, "F")
     slopes = approx_fprime(params, chances, 1e-7, centered=True)
-    errors = np.sqrt(np.diag(slopes @ np.asarray(twin.cov_params()) @ slopes.T))
+    errors = np.sqrt(np.diag(slopes @ np.asarray(converted.cov_params()) @ slopes.T))
     table = result.get_prediction(new).summary_frame(alpha=0.1)
-    pd.testing.assert_frame_equal(twin.get_prediction(new).summary_frame(alpha=0.1), table)
+    pd.testing.assert_frame_equal(converted.get_prediction(new).summary_frame(alpha=0.1), table)
     assert table.loc[new.index[1]].isna().all(axis=None)
     assert list(table.loc[new.index[0]].index) == NAMES
     table, mean = table.dropna(), chances(params)

@@ -36,7 +36,7 @@ def simulate(kind, seed):
     n = int(rng.choice([80, 300, 1500]))
     data = pd.DataFrame(rng.normal(size=(n, 5)), columns=list("abcde"))
     data["g"] = rng.choice(list("pqrs"), n, p=[0.5, 0.3, 0.18, 0.02])
-    data["twin"] = 2 * data.b  # an exact tie
+    data["multiple"] = 2 * data.b  # an exact tie
     data["close"] = data.a + 10.0 ** -rng.integers(2, 6) * rng.normal(size=n)  # a near tie
     data["total"] = data.c + data.d
     eta = data[list("abc")] @ rng.choice([0.1, 0.3, 1.0], 3) + 0.6 * (data.g == "q")
@@ -64,7 +64,7 @@ def search(kind, seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         response = "Surv(time, y)" if kind == "cox" else "y"
-        formula = f"{response} ~ a + b + twin + close + c * g + d + total + e + leak"
+        formula = f"{response} ~ a + b + multiple + close + c * g + d + total + e + leak"
         options = SEARCHES[seed % len(SEARCHES)]
         result = step(formula, simulate(kind, seed), family=FAMILIES[kind], **options)
     return result.history, result.candidates, [str(warning.message) for warning in caught]

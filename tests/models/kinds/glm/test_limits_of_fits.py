@@ -37,15 +37,15 @@ KINDS = [
 ]
 
 
-@pytest.mark.parametrize("unit", [1e-12, 1e12])
 @pytest.mark.parametrize(("left", "family"), KINDS)
-def test_the_unit_of_the_weights_does_not_change_a_robust_search(left, family, unit):
+def test_the_unit_of_the_weights_does_not_change_a_robust_search(left, family):
     data, options = simulated(), {"family": family, "cov_type": "HC0", "p_enter": 0.1}
     expected = step(f"{left} ~ a + b + c", data, weights=data.w, **options)
-    found = step(f"{left} ~ a + b + c", data, weights=data.w * unit, **options)
-    assert found.selected == expected.selected != []
-    assert_allclose(found.candidates.p_value, expected.candidates.p_value, 1e-6)
-    assert_allclose(found.bse, expected.bse, 1e-6)
+    for unit in (1e-12, 1e12):
+        found = step(f"{left} ~ a + b + c", data, weights=data.w * unit, **options)
+        assert found.selected == expected.selected != []
+        assert_allclose(found.candidates.p_value, expected.candidates.p_value, 1e-6)
+        assert_allclose(found.bse, expected.bse, 1e-6)
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e12])

@@ -131,8 +131,8 @@ def test_other_codings(formula):
 def test_scale_shift_and_aliasing_change_nothing():
     data = simulate("binomial", 1)
     plain = step("y ~ x1 + x2 + b", data, family="binomial")
-    moved = data.assign(x1=1e-7 * (data.x1 + 1e6), twin=3 * data.x2, flat=1.0)
-    result = step("y ~ x1 + x2 + b + twin + flat", moved, family="binomial", start="full")
+    moved = data.assign(x1=1e-7 * (data.x1 + 1e6), multiple=3 * data.x2, flat=1.0)
+    result = step("y ~ x1 + x2 + b + multiple + flat", moved, family="binomial", start="full")
     assert result.selected == plain.selected
     assert result.tvalues["x1"] == pytest.approx(plain.tvalues["x1"], rel=1e-7)
 
