@@ -1,5 +1,7 @@
 """What must not change a search, on random formulas and data."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +16,12 @@ CASES = [
     *(pytest.param(glm_case, s, "auto", id=f"glm-{s}") for s in seeds(5)),
 ]
 each_case = pytest.mark.parametrize(("make", "seed", "engine"), CASES)
+
+
+@cache
+def unchanged(make, seed, engine):
+    """The search of a case as it is drawn, with which several tests compare."""
+    return make(seed).run(engine=engine)
 
 
 def assert_same_search(found, expected, tolerance=1e-6):
@@ -35,8 +43,8 @@ def assert_same_fit(found, expected):
 
 @pytest.mark.parametrize("seed", seeds(24))
 def test_engine(seed):
-    case = linear_case(seed)
-    sweep, qr = case.run(engine="sweep"), case.run(engine="qr")
+    sweep = unchanged(linear_case, seed, "sweep")
+    qr = unchanged(linear_case, seed, "qr")
     assert_same_search(sweep, qr, 1e-8)
     assert_same_fit(sweep, qr)
     assert sweep.stop_reason == qr.stop_reason
@@ -46,7 +54,8 @@ def test_engine(seed):
 def test_row_order(make, seed, engine):
     case = make(seed)
     shuffled = case.problem.frame.sample(frac=1, random_state=seed)
-    found, expected = case.run(shuffled, engine=engine), case.run(engine=engine)
+    found = case.run(shuffled, engine=engine)
+    expected = unchanged(make, seed, engine)
     assert_same_search(found, expected)
     assert_same_fit(found, expected)
     assert_allclose(found.fittedvalues.sort_index(), expected.fittedvalues, 1e-7, 1e-9)
@@ -57,7 +66,8 @@ def test_column_scale(make, seed, engine):
     case = make(seed)
     scaled = case.problem.frame.copy()
     scaled[NUMERIC] *= 10.0 ** np.random.default_rng(seed).choice([-8, -3, 0, 4, 8], len(NUMERIC))
-    found, expected = case.run(scaled, engine=engine), case.run(engine=engine)
+    found = case.run(scaled, engine=engine)
+    expected = unchanged(make, seed, engine)
     assert_same_search(found, expected)
     assert_allclose(found.fittedvalues, expected.fittedvalues, 1e-6, 1e-6)
 
@@ -70,13 +80,15 @@ def test_shift_of_1e8(make, seed, engine):
     """
     case = make(seed)
     problem = case.problem
+    had_intercept = problem.intercept
     problem.intercept = True
     crossed = {name for term in problem.terms if ":" in term for name in term.split(":")}
     columns = [name for name in NUMERIC if name not in crossed] + ["y"] * (problem.family is None)
     frame = problem.frame
     shifted = frame.copy()
     shifted[columns] += 1e8
-    found, expected = case.run(shifted, engine=engine), case.run(engine=engine)
+    found = case.run(shifted, engine=engine)
+    expected = unchanged(make, seed, engine) if had_intercept else case.run(engine=engine)
     assert_same_search(found, expected)
     assert_allclose(found.fittedvalues - 1e8 * ("y" in columns), expected.fittedvalues, 1e-6, 1e-6)
 

@@ -6,7 +6,7 @@ predictions. docs/invariance.md lists the exceptions, and each is named where it
 """
 
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import pandas as pd
@@ -228,13 +228,13 @@ def by_estimator(search):
     return estimator.fit(search.data[NUMBERS + FACTORS], search.data.y, weights).result_
 
 
-def by_fitted_model(search):
+def by_fitted_model(search, expected):
     """From statsmodels' fit of the first model, on the rows that the search uses."""
     options, rows = search.arguments, search.data.dropna()
     if search.kind not in ("linear", "poisson", "quasipoisson", "gamma(log)"):
         return None
     formula = search.formula if options["direction"] == "backward" else "y ~ 1"
-    if formula != "y ~ 1" and search.run().history.df_resid[0] != len(rows) - rank(search):
+    if formula != "y ~ 1" and expected.history.df_resid[0] != len(rows) - rank(search):
         return None  # a constraint has changed the first model
     weights = rows[options.pop("weights")] if "weights" in options else np.ones(len(rows))
     del options["family"]
@@ -247,9 +247,6 @@ def by_fitted_model(search):
         model = smf.glm(formula, rows, family=family, var_weights=weights)
         fit = model.fit(scale="X2", use_t=True) if search.kind == "quasipoisson" else model.fit()
     return step(fit, scope=f"~ {search.right}", **options)
-
-
-ENTRY_POINTS = [by_stepper, by_estimator, by_fitted_model]
 
 
 def indicator_columns(search, terms):
@@ -281,32 +278,44 @@ def predictions(result, rows, kind):
     return result.predict(rows, unseen="average").to_numpy()
 
 
-def assert_same_answer(search, expected, changed, found, compared):
-    """`compared` says which of the new rows must be predicted alike."""
-    assert changed.selected(found) == search.selected(expected)
-    # Exception: a separated model has no finite coefficients, and determines its own rows only.
-    if search.kind != "linear" and not expected.converged:
-        ours = predictions(found, changed.data.dropna().sort_index(), search.kind)
-        assert_allclose(ours, predictions(expected, search.data.dropna(), search.kind), 1e-3, 1e-3)
-        return
-    ours = predictions(found, changed.new, search.kind)[compared]
-    assert_allclose(ours, predictions(expected, search.new, search.kind)[compared], 1e-5, 1e-6)
+class Answer:
+    """The result of the search as it was drawn, which every changed search must reproduce."""
+
+    def __init__(self, search):
+        self.result = search.run()
+        self.selected = search.selected(self.result)
+        # Exception: a separated model has no finite coefficients, and determines its own rows only.
+        self.is_separated = search.kind != "linear" and not self.result.converged
+        rows = search.data.dropna() if self.is_separated else search.new
+        self.predictions = predictions(self.result, rows, search.kind)
+
+    def assert_reproduced(self, search, found, compared=slice(None)):
+        """`found` is the result of `search`, and must predict the `compared` new rows alike."""
+        assert search.selected(found) == self.selected
+        if self.is_separated:
+            ours = predictions(found, search.data.dropna().sort_index(), search.kind)
+            assert_allclose(ours, self.predictions, 1e-3, 1e-3)
+        else:
+            ours = predictions(found, search.new, search.kind)
+            assert_allclose(ours[compared], self.predictions[compared], 1e-5, 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:::statsmodels", "ignore:The design matrix is rank-deficient")
 @pytest.mark.parametrize("seed", sorted({*seeds(18), *DELICATE_SEEDS}))
 def test_what_should_not_matter_does_not(seed):
-    search, rng = draw(seed), np.random.default_rng(seed)
-    expected, every_row = search.run(), np.ones(len(search.new), bool)
+    search = draw(seed)
+    rng = np.random.default_rng(seed)
+    answer = Answer(search)
     for change in CHANGES:
         if (changed := change(search, rng)) is not None:
             print(change.__name__, changed.formula, changed.arguments)
-            compared = every_row
+            compared = slice(None)
             # Exception: which column is left out of an aliased set depends on the reference level.
-            if change is other_reference_levels and "not estimable" in str(expected.summary()):
-                compared = determined(search, search.selected(expected))
-            assert_same_answer(search, expected, changed, changed.run(), compared)
-    for enter in ENTRY_POINTS:
-        print(enter.__name__)
+            if change is other_reference_levels and "not estimable" in str(answer.result.summary()):
+                compared = determined(search, answer.selected)
+            answer.assert_reproduced(changed, changed.run(), compared)
+
+    for enter in (by_stepper, by_estimator, partial(by_fitted_model, expected=answer.result)):
+        print(enter)
         if (found := enter(search)) is not None:
-            assert_same_answer(search, expected, search, found, every_row)
+            answer.assert_reproduced(search, found)

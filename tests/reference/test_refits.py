@@ -25,12 +25,14 @@ def test_generalised(seed):
 def check(case, engines, tolerance):
     book = Textbook(case.problem)
     models, made, scored = book.search(case.direction, case.start, case.criterion, *case.thresholds)
-    for engine in engines:
-        result = case.run(engine=engine)
-        assert_tables_agree(result.history, history(book, models, made), tolerance)
-        assert_tables_agree(result.candidates, candidates(book, made, scored), tolerance)
+    expected_history = history(book, models, made)
+    expected_candidates = candidates(book, made, scored)
+    results = [case.run(engine=engine) for engine in engines]
+    for result in results:
+        assert_tables_agree(result.history, expected_history, tolerance)
+        assert_tables_agree(result.candidates, expected_candidates, tolerance)
         assert result.selected == [term for term in case.problem.terms if term in models[-1]]
-        check_fit(result, book, models[-1], tolerance)
+    check_fits(results, book, models[-1], tolerance)
 
 
 def move_columns(book, move):
@@ -79,12 +81,14 @@ def assert_tables_agree(table, rows, tolerance):
         ), key
 
 
-def check_fit(result, book, model, tolerance):
+def check_fits(results, book, model, tolerance):
+    """Compare each result with one fit of the model by statsmodels."""
     response, design = book.matrices(model)
-    assert list(result.params.index) == list(result.bse.index) == list(design.columns)
     figures = book.figures(model)
-    assert (result.nobs, result.df_resid) == (book.nobs, book.nobs - figures.rank)
-    assert_allclose([result.llf, result.scale], [figures.llf, figures.scale], tolerance)
+    for result in results:
+        assert list(result.params.index) == list(result.bse.index) == list(design.columns)
+        assert (result.nobs, result.df_resid) == (book.nobs, book.nobs - figures.rank)
+        assert_allclose([result.llf, result.scale], [figures.llf, figures.scale], tolerance)
     if not figures.rank:
         return
     # Where columns are aliased, the coefficients of least norm lie in the design's row space.
@@ -93,8 +97,10 @@ def check_fit(result, book, model, tolerance):
         basis = np.linalg.svd(design, full_matrices=False)[2][: figures.rank].T
     fit = book.fit(response.iloc[:, 0], pd.DataFrame(design.to_numpy() @ basis, design.index))
     bse = np.sqrt(np.diag(basis @ fit.cov_params().to_numpy() @ basis.T))
-    assert_allclose(result.params, basis @ fit.params, tolerance, tolerance)
-    assert_allclose(result.bse, bse, tolerance, tolerance)
-    assert result.df_model == fit.df_model
-    for name in ["aic", "deviance"] if book.problem.family else ["aic", "bic", "ssr", "rsquared"]:
-        assert getattr(result, name) == pytest.approx(getattr(fit, name), tolerance, tolerance)
+    names = ["aic", "deviance"] if book.problem.family else ["aic", "bic", "ssr", "rsquared"]
+    for result in results:
+        assert_allclose(result.params, basis @ fit.params, tolerance, tolerance)
+        assert_allclose(result.bse, bse, tolerance, tolerance)
+        assert result.df_model == fit.df_model
+        for name in names:
+            assert getattr(result, name) == pytest.approx(getattr(fit, name), tolerance, tolerance)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import patsy
 import statsmodels.api as sm
+from pandas.api.types import is_string_dtype
 from scipy import linalg, stats
 
 
@@ -70,13 +71,19 @@ class Textbook:
             rows = rows[rows[p.weights] > 0]
         if p.freq_weights:
             rows = rows.loc[rows.index.repeat(rows[p.freq_weights])].reset_index(drop=True)
-        self.rows, self.nobs = rows, len(rows)
+        self.rows = rows
+        self.nobs = len(rows)
+        # patsy reads arrays and categoricals much faster than Series, whose text it reads by cell.
+        self._columns = {
+            name: pd.Categorical(column) if is_string_dtype(column) else column.to_numpy()
+            for name, column in rows.items()
+        }
         self.fixed = isinstance(p.family, sm.families.Binomial | sm.families.Poisson)
         self._fits = {}
 
-    def matrices(self, terms):
+    def matrices(self, terms, return_type="dataframe"):
         formula = self.problem.formula([t for t in self.problem.terms if t in terms])
-        return patsy.dmatrices(formula, self.rows, NA_action="raise", return_type="dataframe")
+        return patsy.dmatrices(formula, self._columns, NA_action="raise", return_type=return_type)
 
     def weights(self):
         return self.rows[self.problem.weights].to_numpy() if self.problem.weights else 1.0
@@ -93,7 +100,7 @@ class Textbook:
     def figures(self, terms):
         key = frozenset(terms)
         if key not in self._fits:
-            response, design = (m.to_numpy() for m in self.matrices(terms))
+            response, design = map(np.asarray, self.matrices(terms, "matrix"))
             self._fits[key] = self._figures(response[:, 0], independent_columns(design))
         return self._fits[key]
 

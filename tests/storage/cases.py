@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,12 @@ from stepformula import step
 
 
 def sample(rows=90, seed=0):
+    """A table that the caller is free to change."""
+    return _simulate(rows, seed).copy()
+
+
+@cache
+def _simulate(rows, seed):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame({name: rng.uniform(1, 4, rows) for name in ("x", "z", "u", "w")})
     data["g"] = rng.permutation(np.resize(["a", "b", "c"], rows))

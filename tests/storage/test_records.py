@@ -91,15 +91,20 @@ def test_every_earlier_format_has_a_migration():
 
 @pytest.mark.parametrize("case", cases.CASES)
 def test_a_result_without_its_rows_keeps_its_figures(case):
-    whole, result = run(case), run(case)
+    whole = run(case)
+    new = new_rows()
+    summary = str(whole.summary())
+    predictions = whole.predict(new)
+    standard_errors = whole.get_prediction(new).se_mean
+
+    result = run(case)
     result.remove_data()
     for small in (result, reloaded(result), result.at_step(-1)):
-        assert str(small.summary()) == str(whole.summary())
+        assert str(small.summary()) == summary
         for name in ("history", "candidates"):
             pd.testing.assert_frame_equal(getattr(small, name), getattr(whole, name))
-        pd.testing.assert_series_equal(small.predict(new_rows()), whole.predict(new_rows()))
-        found, expected = (r.get_prediction(new_rows()).se_mean for r in (small, whole))
-        np.testing.assert_allclose(found, expected)
+        pd.testing.assert_series_equal(small.predict(new), predictions)
+        np.testing.assert_allclose(small.get_prediction(new).se_mean, standard_errors)
         for use in (lambda r: r.resid, lambda r: r.predict(), lambda r: r.to_statsmodels()):
             with pytest.raises(sf.StepFormulaError, match=r"needs the rows.*remove_data"):
                 use(small)

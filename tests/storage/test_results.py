@@ -20,14 +20,12 @@ from tests.storage.cases import CASES, assert_same, new_rows, reloaded, run, sam
 @pytest.mark.parametrize("case", CASES)
 def test_a_result_comes_back_whole(case):
     result = run(case)
+    # No library's object is pickled inside the state.
+    opcodes = pickletools.genops(pickle.dumps(result))
+    assert "pickle" not in [argument for _, argument, _ in opcodes]
+
     assert_same(reloaded(result), result, new_rows())
     assert_same(reloaded(reloaded(result)).at_step(0), result.at_step(0), new_rows())
-
-
-@pytest.mark.parametrize("case", CASES)
-def test_libraries_objects_are_not_pickled_inside_the_state(case):
-    opcodes = pickletools.genops(pickle.dumps(run(case)))
-    assert "pickle" not in [argument for _, argument, _ in opcodes]
 
 
 def test_a_new_process_predicts_the_same(tmp_path):
@@ -49,8 +47,9 @@ def test_threads_do_not_disturb_each_other():
     cases = ["splines", "contrasts", "poisson", "tensor"] * 2
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda case: reloaded(run(case)), cases))
+    expected = {case: run(case) for case in set(cases)}
     for case, result in zip(cases, found):
-        assert_same(result, run(case), new_rows())
+        assert_same(result, expected[case], new_rows())
 
 
 def test_a_loaded_result_agrees_with_statsmodels():

@@ -5,6 +5,7 @@ format1-release was written by the code of release 0.1.0 itself.
 
 import lzma
 import pickle
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ HALD = datasets.hald()
 PARAMS = {"Intercept": 52.577, "x1": 1.468, "x2": 0.662}
 
 
+@cache
 def _read(path):
     return pickle.loads(lzma.decompress(path.read_bytes()))
 
@@ -54,13 +56,24 @@ def test_models_agree_with_statsmodels(stored):
         assert_allclose(result.to_statsmodels().scale, expected["scale"], 1e-5, err_msg=name)
 
 
+@cache
+def _fit_afresh(name):
+    """Today's fit of one of the tables and its predictions, for comparison with every file."""
+    formula, data = TABLES[name]
+    result = step(formula, data, start="full", max_steps=0)
+    return result, result.predict(data)
+
+
+def _row_labels(result):
+    return repr(result.resid.index.tolist()).replace("None", "nan")
+
+
 def test_indexes_columns_and_levels(stored):
     for name, saved in stored["values"].items():
         formula, data = TABLES[name]
-        result, fresh = pickle.loads(saved), step(formula, data, start="full", max_steps=0)
-        assert repr(result.resid.index.tolist()).replace("None", "nan") == repr(
-            fresh.resid.index.tolist()
-        ).replace("None", "nan"), name
+        result = pickle.loads(saved)
+        fresh, fresh_predictions = _fit_afresh(name)
+        assert _row_labels(result) == _row_labels(fresh), name
         assert result.resid.index.names == data.index.names
         if name == "column: float32" and fresh.df_resid > result.df_resid:
             # Format 1 took this column's rounding for a predictor, and a result stays as saved.
@@ -68,7 +81,7 @@ def test_indexes_columns_and_levels(stored):
             assert_allclose(result.predict(data), fresh.fittedvalues, 1e-6)
             continue
         assert_allclose(result.params, fresh.params, 1e-9, err_msg=name)
-        assert_allclose(result.predict(data), fresh.predict(data), 1e-9, err_msg=name)
+        assert_allclose(result.predict(data), fresh_predictions, 1e-9, err_msg=name)
 
 
 @pytest.mark.parametrize("name", ["step", "chunks", "from moments"])

@@ -37,15 +37,20 @@ class Counted:
         yield from self.chunks
 
 
-def both(formula, frame=DATA, size=400, **options):
-    """The results from chunks and from memory, which must give the same warnings."""
+def both(formula, frame=DATA, size=400, warning=None, **options):
+    """The results from chunks and from memory, which must give the same warnings.
+
+    `warning` is text that one of the search's warnings must have.
+    """
     results, messages = [], []
     for data in (split(frame, size), frame):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             results.append(step(formula, data, **options))
+            ours = [str(each.message) for each in caught if each.category is StepFormulaWarning]
+            assert warning is None or any(warning in message for message in ours)
             results[-1].summary()
-        messages.append(sorted(str(warning.message) for warning in caught))
+        messages.append(sorted(str(each.message) for each in caught))
     assert messages[0] == messages[1]
     return results
 
@@ -128,12 +133,11 @@ def test_aliased_columns():
 def test_separation_is_reported(response, family, direction):
     frame = DATA.assign(rare=(DATA[response] == 0) & (DATA.u > 1))
     formula, options = f"{response} ~ z + u + rare", {"family": family, "direction": direction}
-    found, expected = both(formula, frame, 400, **options)
+    warning = "With 'rare' the response is separated"
+    found, expected = both(formula, frame, 400, warning, **options)
     for name in ("history", "candidates"):
         pd.testing.assert_frame_equal(getattr(found, name), getattr(expected, name), atol=1e-6)
     assert not found.converged
-    with pytest.warns(StepFormulaWarning, match="With 'rare' the response is separated"):
-        step(formula, [frame], **options)
 
 
 def test_an_optimum_on_the_boundary():
