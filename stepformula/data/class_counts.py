@@ -1,4 +1,4 @@
-"""A response of counts by class, cbind(a, b, c), as rows of one class each with frequency weights.
+"""Fitting counts by class, cbind(a, b, c), as rows of one class each with frequency weights.
 
 A row of the table with the counts 2, 0 and 5 is *split* into a row of class a with the frequency 2
 and a row of class c with the frequency 5. Searches, fits and resamples see only such rows. What is
@@ -26,7 +26,7 @@ _TABLE_FREQUENCY = "table_frequency"  # that row's own freq_weights, if the user
 
 
 def is_counted(formula: Formula, model: ResponseReader) -> bool:
-    """Tell whether the model reads this formula's response as a count for each class."""
+    """Return whether the model reads this formula's response as a count for each class."""
     call = formula.response_call if model.takes_class_counts else None
     return call is not None and call[0] == "cbind"
 
@@ -36,6 +36,7 @@ def observations_by_row(
 ) -> Floats:
     """Return the number of observations in each row, by which transforms such as center() weigh it.
 
+    That is the sum of the row's counts, times any frequency weight that the user gave it.
     A row whose counts are missing or invalid gets 1, so that it is dropped or refused later.
     """
     evaluation = Evaluation(formula, [formula.response], frame, subset)
@@ -43,7 +44,7 @@ def observations_by_row(
     totals = np.ones(len(frame))
     if evaluation.keep.any():
         counts = np.asarray(evaluation.values[formula.response]).reshape(len(frame), -1)
-        valid = evaluation.keep & ~_invalid(counts).any(axis=1)
+        valid = evaluation.keep & ~_is_invalid_count(counts).any(axis=1)
         totals[valid] = counts[valid].sum(axis=1)
         if not totals[evaluation.keep].any():
             label = formula.variables[formula.response].label
@@ -52,15 +53,16 @@ def observations_by_row(
 
 
 def read_counts(model: ResponseReader, raw: RawResponse) -> Response:
-    """Check the counts, and return those of the classes that occur, by row and class."""
+    """Read a response of counts, with shape (n_rows, n_classes), leaving out empty classes."""
     names = _class_names(raw.formula)
-    counts = _checked_counts(raw, len(names))
+    counts = _require_counts(raw, len(names))
     occurring = np.flatnonzero(raw.used(counts).any(axis=0))
-    classes = [names[at] for at in occurring]
+    classes = [names[position] for position in occurring]
+
     # The model judges these classes as it would those of a categorical column.
     factor = FactorValues(np.arange(len(classes)), Levels(classes, classes, explicit=True))
-    model.read_response(RawResponse(raw.formula, factor, None, raw.subject))
-    return Response(counts[:, occurring], classes)
+    model.read_response(RawResponse(raw.formula, factor, positions=None, subject=raw.subject))
+    return Response(counts[:, occurring], levels=classes)
 
 
 def _class_names(formula: Formula) -> list[str]:
@@ -72,17 +74,19 @@ def _class_names(formula: Formula) -> list[str]:
     return names
 
 
-def _invalid(counts: Floats) -> Bools:
+def _is_invalid_count(counts: Floats) -> Bools:
+    """Return whether each count is negative, fractional or missing."""
     return (counts < 0) | (counts != np.rint(counts))
 
 
-def _checked_counts(raw: RawResponse, n_classes: int) -> Floats:
+def _require_counts(raw: RawResponse, n_classes: int) -> Floats:
+    """Return the response, of shape (n_rows, n_classes), or raise an error if it is not counts."""
     counts = raw.values
     if isinstance(counts, FactorValues) or n_classes < 2 or counts.shape[1:] != (n_classes,):
         raise InputError(
             f"{raw.subject} needs two or more arguments, each one column with a class's counts."
         )
-    invalid = _invalid(counts)
+    invalid = _is_invalid_count(counts)
     examples = counts[np.arange(len(counts)), invalid.argmax(axis=1)]
     needs = "whole counts of 0 or more: multiply any proportions by their totals"
     raw.refuse(np.asarray(invalid.any(axis=1)), examples, "below 0 or fractional", needs)
@@ -92,47 +96,59 @@ def _checked_counts(raw: RawResponse, n_classes: int) -> Floats:
 def split_rows(rows: Rows, frequencies: Floats | None) -> Rows:
     """Split rows whose response is counts, by row and class, into a row for each positive count.
 
-    `frequencies` are the table's own freq_weights. A row that is not in use stays as one row.
+    `frequencies` are the table's own freq_weights, which multiply the counts. A row that is not in
+    use stays as one row, still not in use, so that `table_rows` can restore the whole table.
+
+    Returns
+    -------
+    Rows
+        Rows with a new, longer frame. The response is the code of a class, and the frequency
+        weight is the count of that class.
     """
     in_use = np.zeros(len(rows.frame), bool)
     in_use[rows.used(np.arange(len(in_use)))] = True
     counts = np.where(in_use[:, None], np.asarray(rows.response), 0.0)
-    kept = counts > 0
-    kept[~kept.any(axis=1), 0] = True
-    origins, codes = kept.nonzero()
-    split_counts = counts[origins, codes]
-    split = _taken(replace(rows, response=None), origins)
-    split.response = codes.astype(float)
+
+    becomes_row = counts > 0
+    becomes_row[~becomes_row.any(axis=1), 0] = True
+    table_positions, class_codes = becomes_row.nonzero()
+    split_counts = counts[table_positions, class_codes]
+
+    split = _take_rows(replace(rows, response=None), table_positions)
+    split.response = class_codes.astype(float)
     split.positions = None if split_counts.all() else np.flatnonzero(split_counts)
     split.counts = split_counts
-    split.extras[_TABLE_ROW] = origins
+    split.extras[_TABLE_ROW] = table_positions
     if frequencies is not None:
-        split.counts = split_counts * frequencies[origins]
-        split.extras[_TABLE_FREQUENCY] = frequencies[origins]
+        split.counts = split_counts * frequencies[table_positions]
+        split.extras[_TABLE_FREQUENCY] = frequencies[table_positions]
     return split
 
 
 def split_held_out(design: Design, rows: Rows) -> Rows:
-    """Split validation rows, whose response is counts as the formula gave them."""
-    raw = RawResponse(
-        design.formula, np.asarray(rows.response), rows.positions, "validation: the response"
-    )
+    """Check and split validation rows, whose response is counts as the formula gave them.
+
+    A positive count of a class that the fit never saw is an error.
+    """
+    subject = "validation: the response"
+    raw = RawResponse(design.formula, np.asarray(rows.response), rows.positions, subject)
     names = _class_names(design.formula)
-    counts = _checked_counts(raw, len(names))
-    fitted = np.isin(names, design.response_levels or [])
-    occurring = raw.used(counts).any(axis=0)
-    if unseen := np.array(names)[occurring & ~fitted].tolist():
+    counts = _require_counts(raw, len(names))
+
+    is_fitted = np.isin(names, design.response_levels or [])
+    occurs = raw.used(counts).any(axis=0)
+    if unseen := np.array(names)[occurs & ~is_fitted].tolist():
         raise InputError(
-            f"validation: the response has counts of {quote_items(unseen)}, which the fit never "
-            "saw. Drop those rows."
+            f"{subject} has counts of {quote_items(unseen)}, which the fit never saw. "
+            "Drop those rows."
         )
-    if not occurring.any():
-        raise InputError("validation: the response is 0 in every row. Check the counts.")
-    return split_rows(replace(rows, response=counts[:, fitted]), rows.counts)
+    if not occurs.any():
+        raise InputError(f"{subject} is 0 in every row. Check the counts.")
+    return split_rows(replace(rows, response=counts[:, is_fitted]), rows.counts)
 
 
 def is_split(rows: Rows) -> bool:
-    """Tell whether these rows were made by splitting counts."""
+    """Return whether these rows were made by splitting counts."""
     return _TABLE_ROW in rows.extras
 
 
@@ -143,18 +159,21 @@ def table_rows(rows: Rows) -> Rows:
     """
     if not is_split(rows):
         return rows
-    origins = rows.extras[_TABLE_ROW]
-    commonest_first = np.lexsort((-np.asarray(rows.counts), origins))
-    starts = np.flatnonzero(np.diff(origins[commonest_first], prepend=-1))
-    joined = _taken(rows, commonest_first[starts])
+
+    # Sort by the row of the table and then by falling count, and keep the first of each run.
+    table_positions = rows.extras[_TABLE_ROW]
+    order = np.lexsort((-np.asarray(rows.counts), table_positions))
+    run_starts = np.flatnonzero(np.diff(table_positions[order], prepend=-1))
+    joined = _take_rows(rows, order[run_starts])
+
     del joined.extras[_TABLE_ROW]
     joined.counts = joined.extras.pop(_TABLE_FREQUENCY, None)
-    joined.positions = np.unique(rows.used(origins))
+    joined.positions = np.unique(rows.used(table_positions))
     return joined
 
 
 def places_in_table(rows: Rows) -> Ints:
-    """Return, for each row in use, its place among the rows in use of `table_rows`."""
+    """Return, for each row in use, its position among the rows in use of `table_rows`."""
     if not is_split(rows):
         return np.arange(len(rows))
     return np.unique(rows.used(rows.extras[_TABLE_ROW]), return_inverse=True)[1]
@@ -162,22 +181,22 @@ def places_in_table(rows: Rows) -> Ints:
 
 def class_shares(rows: Rows, n_classes: int) -> Floats:
     """Return each class's share of the observations in each row in use of `table_rows`."""
-    places = places_in_table(rows)
+    positions = places_in_table(rows)
     codes = np.asarray(rows.get("response")).astype(np.intp)
-    counts = np.zeros((places.max() + 1, n_classes))
-    counts[places, codes] = 1.0 if rows.counts is None else rows.get("counts")
+    counts = np.zeros((positions.max() + 1, n_classes))
+    counts[positions, codes] = 1.0 if rows.counts is None else rows.get("counts")
     return counts / counts.sum(axis=1, keepdims=True)
 
 
-def _taken(rows: Rows, positions: Ints) -> Rows:
-    """Return a copy of the frame and of every array at these positions of the frame."""
+def _take_rows(rows: Rows, positions: Ints) -> Rows:
+    """Return new rows, all in use, that are copies of the frame's rows at these positions."""
 
     def take(values: Floats | None) -> Floats | None:
         return None if values is None else values[positions]
 
     return Rows(
-        rows.frame.take(positions),
-        {variable: values[positions] for variable, values in rows.values.items()},
+        frame=rows.frame.take(positions),
+        values={variable: values[positions] for variable, values in rows.values.items()},
         response=take(rows.response),
         offset=take(rows.offset),
         weights=take(rows.weights),

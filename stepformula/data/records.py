@@ -1,4 +1,8 @@
-"""A sample as part of a stored record, and back. The names here are in users' files."""
+"""Writing a `Sample` to the record that is pickled with a result, and reading it back.
+
+A record is nested dicts and lists (see `storage/nodes.py`). Its keys are in users' files, so they
+never change, even where the attribute that a key stands for has another name.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -16,83 +20,150 @@ from stepformula.storage.nodes import StoredFields, TermValue
 
 Record = dict[str, Any]
 
-_SAMPLE = StoredFields("source factorisation tolerance scale across_rows n_clusters known")
+# For each class, the attributes that are stored as they are.
+_SAMPLE = StoredFields(
+    "source factorisation tolerance scale", is_cross_row="across_rows", n_clusters="n_clusters"
+)
 _FORMULA = StoredFields("response offsets strata terms intercept hierarchy dot forced excluded")
 _DESIGN = StoredFields("response_levels categories")
-_VARIABLE = StoredFields("label code columns source names stateful trusts_floats")
-_PLAIN_VARIABLE = StoredFields("label code columns source trusts_floats")
 _CODING = StoredFields("levels reduced reduced_suffixes full full_suffixes fixed")
-_TREATMENT_CODING = StoredFields("levels reference")
+_TREATMENT_CODING = StoredFields("levels reference")  # from which its matrices can be rebuilt
 _REDUCTION = StoredFields("factor origin nobs log_weights precision rounding")
-_ABSORPTION = StoredFields("term sizes means within nobs log_weights rounding")
 _ROWS = StoredFields("frame values positions response offset weights counts extras")
 _ROW_COUNTS = StoredFields("rows weightless dropped causes unselected")
-
-
-def row_counts_record(counts: RowCounts) -> Record:
-    return _ROW_COUNTS.write(counts)
+_VARIABLE = StoredFields("label code columns source trusts_floats")
+# These may hold the user's own objects. They are wrapped for writing, and read back unwrapped.
+_VARIABLE_OBJECTS = StoredFields("names stateful")
 
 
 def sample_record(sample: Sample, terms: Iterable[int]) -> Record:
-    """Only the functions that these terms call have to pickle."""
-    design, formula = sample.design, sample.design.formula
-    used = {formula.response, *formula.offsets, *formula.strata, *formula.variables_of(terms)}
-    variables = [_variable(design, v, v not in used) for v in range(len(formula.variables))]
+    """Return the record of a sample. `terms` are those that the loaded result must evaluate.
+
+    Saving fails if one of those terms calls a function of the user's that cannot be pickled. Such
+    a function in any other term is left out of the record.
+    """
+    design = sample.design
+    formula = design.formula
+    required = {formula.response, *formula.offsets, *formula.strata, *formula.variables_of(terms)}
+    variables = [
+        _variable_record(design, number, dispensable=number not in required)
+        for number in range(len(formula.variables))
+    ]
+
+    absorption = sample.absorption
     return _SAMPLE.write(sample) | {
+        "known": sample.known,
         "design": _FORMULA.write(formula) | _DESIGN.write(design) | {"variables": variables},
-        "reduction": None if sample.absorption else _REDUCTION.write(sample.reduction),
-        "absorption": sample.absorption and _ABSORPTION.write(sample.absorption),
+        "reduction": _REDUCTION.write(sample.reduction) if absorption is None else None,
+        "absorption": None if absorption is None else _absorption_record(absorption),
         "row_counts": row_counts_record(sample.row_counts),
         "rows": None if sample.rows is None else _ROWS.write(sample.require_rows("Saving")),
     }
 
 
-def _variable(design: Design, number: int, spare: bool) -> Record:
-    variable, coding = design.formula.variables[number], design.codings.get(number)
-    names = {n: TermValue(value, variable.label, n, spare) for n, value in variable.names.items()}
-    return (
-        {"names": names}
-        | _PLAIN_VARIABLE.write(variable)
-        | {
-            "stateful": TermValue(variable.stateful, variable.label, "", spare),
-            "learned": TermValue(
-                design.transform_states.get(number, {}), variable.label, "", spare
-            ),
-            "width": design.widths.get(number),
-            "level_counts": design.level_counts.get(number),
-            "coding": coding
-            and (_CODING if coding.reference is None else _TREATMENT_CODING).write(coding),
-        }
-    )
+def row_counts_record(counts: RowCounts) -> Record:
+    """Return the record of the numbers of rows that were read and left out."""
+    return _ROW_COUNTS.write(counts)
+
+
+def _variable_record(design: Design, number: int, dispensable: bool) -> Record:
+    """Return the record of one variable, with all that the design holds about it.
+
+    `dispensable` says whether the result can do without the variable, if it cannot be pickled.
+    """
+    variable = design.formula.variables[number]
+
+    def wrap(value: object, name: str = "") -> TermValue:
+        return TermValue(value, variable.label, name, dispensable)
+
+    coding = design.codings.get(number)
+    return {
+        "names": {name: wrap(value, name) for name, value in variable.names.items()},
+        **_VARIABLE.write(variable),
+        "stateful": wrap(variable.stateful),
+        "learned": wrap(design.transform_states.get(number, {})),
+        "width": design.widths.get(number),
+        "level_counts": design.level_counts.get(number),
+        "coding": None if coding is None else _coding_record(coding),
+    }
+
+
+def _coding_record(coding: FactorCoding) -> Record:
+    """Return the record of a factor's contrasts: only the reference level, if that defines them."""
+    stored_fields = _CODING if coding.reference is None else _TREATMENT_CODING
+    return stored_fields.write(coding)
+
+
+def _absorption_record(absorption: Absorption) -> Record:
+    """Return the record of an absorption, without the design and rows that the sample has too."""
+    return {
+        "term": absorption.term,
+        "sizes": absorption.sizes,
+        "means": absorption.means,
+        "within": absorption.within,
+        "nobs": absorption.nobs,
+        "log_weights": absorption.log_weights,
+        "rounding": absorption.rounding,
+    }
 
 
 def read_sample(record: Record) -> Sample:
     """Rebuild the sample that `sample_record` stored."""
-    stored, rows = record["design"], record["rows"] and Rows(**_ROWS.read(record["rows"]))
-    variables = stored["variables"]
-    formula = Formula([Variable(**_VARIABLE.read(v)) for v in variables], **_FORMULA.read(stored))
-    design = Design(
-        formula,
-        {at: v["width"] for at, v in enumerate(variables) if v["width"] is not None},
-        {at: _coding(v["coding"]) for at, v in enumerate(variables) if v["coding"]},
-        {at: v["learned"] for at, v in enumerate(variables) if v["learned"]},
-        **_DESIGN.read(stored),
-    )
-    for at, variable in enumerate(variables):
-        if (counts := variable.get("level_counts")) is not None:
-            design.level_counts[at] = counts
-    reduction: Any = record["reduction"] and Reduction(**_REDUCTION.read(record["reduction"]))
-    reduction = reduction or Absorption(design, **record["absorption"], rows=rows)
+    rows = Rows(**_ROWS.read(record["rows"])) if record["rows"] else None
+    design = _read_design(record["design"])
+    if record["reduction"]:
+        reduction = Reduction(**_REDUCTION.read(record["reduction"]))
+    else:
+        reduction = _read_absorption(record["absorption"], design, rows).as_reduction()
+
     return Sample(
         design=design,
         reduction=reduction,
         row_counts=RowCounts(**record["row_counts"]),
         rows=rows,
+        known=record.get("known", {}),
         **_SAMPLE.read(record),
     )
 
 
-def _coding(record: Record) -> FactorCoding:
+def _read_design(record: Record) -> Design:
+    """Rebuild a design and its formula. What the design holds by variable is stored with each."""
+    variables = [
+        Variable(**_VARIABLE.read(stored), **_VARIABLE_OBJECTS.read(stored))
+        for stored in record["variables"]
+    ]
+    formula = Formula(variables, **_FORMULA.read(record))
+
+    design = Design(formula, widths={}, **_DESIGN.read(record))
+    for number, stored in enumerate(record["variables"]):
+        if stored["width"] is not None:
+            design.widths[number] = stored["width"]
+        if stored["coding"]:
+            design.codings[number] = _read_coding(stored["coding"])
+        if stored["learned"]:
+            design.transform_states[number] = stored["learned"]
+        if stored.get("level_counts") is not None:  # earlier formats lack the key
+            design.level_counts[number] = stored["level_counts"]
+    return design
+
+
+def _read_coding(record: Record) -> FactorCoding:
+    """Rebuild the contrasts that `_coding_record` stored."""
     if "reference" in record:
         return FactorCoding.from_reference_level(record["levels"], record["reference"])
     return FactorCoding(**_CODING.read(record))
+
+
+def _read_absorption(record: Record, design: Design, rows: Rows | None) -> Absorption:
+    """Rebuild the absorption that `_absorption_record` stored."""
+    return Absorption(
+        design=design,
+        term=record["term"],
+        sizes=record["sizes"],
+        means=record["means"],
+        within=record["within"],
+        nobs=record["nobs"],
+        log_weights=record["log_weights"],
+        rounding=record["rounding"],
+        rows=rows,
+    )

@@ -1,10 +1,19 @@
-"""The rows of a fit, from which any columns of the design are made a batch at a time."""
+"""The evaluated rows of a table, from which columns of the design matrix are made on demand.
+
+`Rows` holds the values of the formula's variables, and not the design matrix, which factors and
+interactions can make far larger. A caller names the columns that it wants as a list of *products*,
+each a product of variables with a contrast matrix for every factor (see `VariableProduct`). It
+then gets those columns a batch of rows at a time, or all at once, or multiplied by coefficients.
+
+Every such matrix is transposed, with shape (n_columns, n_rows).
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 from math import prod
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,34 +24,115 @@ from stepformula.core.least_squares.reduction import RowBatch
 from stepformula.errors import InputError
 from stepformula.formula.design.design import Design, VariableProduct
 
+# A batch should be small enough to stay in the processor's cache, and large enough for BLAS.
+_CELLS_PER_BATCH = 2**19
+_MIN_BATCH_ROWS = 512
+_MAX_BATCH_ROWS = 5000
+
+# Two sums of one array may differ by this share of their size, if they add in different orders.
+_CHECKSUM_TOLERANCE = 1e-12
+_CHECKSUM_SAMPLE_ROWS = 99  # the first rows of an array, which show how large its values are
+
+
+class WeightTotals(NamedTuple):
+    """The two sums over the rows that a normal log-likelihood needs besides the sum of squares.
+
+    Attributes
+    ----------
+    nobs
+        The number of observations: the number of rows, or the sum of their frequency weights.
+    log_weights
+        The sum, over the observations, of the logarithm of the precision weight.
+    """
+
+    nobs: float
+    log_weights: float
+
+
+class _ColumnLayout(NamedTuple):
+    """Where the columns of some products go in a batch, and how each is obtained.
+
+    Attributes
+    ----------
+    copied
+        The plain numeric variables, each with its place. An entry is one array of shape (n_rows,)
+        at an integer, or a run of neighbours of shape (n_variables, n_rows) at a slice.
+    computed
+        All other products, each with its place.
+    width
+        The number of columns in all.
+    """
+
+    copied: list[tuple[int | slice, Floats]]
+    computed: list[tuple[slice, VariableProduct]]
+    width: int
+
 
 @dataclass
 class Rows:
-    """Every array is as long as the frame; `positions` picks the rows in use, if not all."""
+    """The values of a formula's variables in a table, and which of its rows are in use.
+
+    Every array but `positions` is as long as `frame`, and may hold anything in a row that is not
+    in use. So dropping rows, or taking a fold or a resample, copies no data. `len(rows)` and the
+    methods concern only the rows in use.
+
+    Attributes
+    ----------
+    frame
+        The table's columns that the formula uses.
+    values
+        By the number of a variable, its numbers, or for a factor the codes of its levels.
+    positions
+        The positions in the frame of the rows in use, or None if all are.
+    response
+        The response as the model fits it, or None for new data that has none.
+    offset
+        The sum of the formula's offsets, or None.
+    weights
+        The precision weights, or None.
+    counts
+        The frequency weights, or None.
+    extras
+        Further arrays by name, such as "trials", "strata", "clusters" or the time "stop".
+    checksums
+        By variable, the sum of each array that shares memory with the user's table. `verify`
+        uses them to notice if the user writes to it.
+    """
 
     frame: pd.DataFrame
-    values: dict[int, Floats]  # by variable: numbers, or a factor's codes
+    values: dict[int, Floats]
     positions: Ints | None = None
     response: Floats | None = None
     offset: Floats | None = None
     weights: Floats | None = None
     counts: Floats | None = None
-    extras: dict[str, Floats] = field(default_factory=dict)  # that a kind of model asked for
-    checksums: dict[int, float] = field(default_factory=dict)  # of arrays shared with the user
+    extras: dict[str, Floats] = field(default_factory=dict)
+    checksums: dict[int, float] = field(default_factory=dict)
+
+    # The rows in use
 
     def __len__(self) -> int:
         return len(self.frame) if self.positions is None else len(self.positions)
 
     def used(self, values: Floats) -> Floats:
+        """Return the entries for the rows in use of an array that is as long as the frame."""
         return values if self.positions is None else values[self.positions]
 
+    @property
+    def index(self) -> pd.Index:
+        """The labels that the rows in use have in the user's table."""
+        return self.used(self.frame.index)
+
     def get(self, name: str) -> Floats | None:
-        """The response, offset, weights, counts or an extra, as floats for the rows in use."""
+        """Return an array as floats for the rows in use, or None if there is no such array.
+
+        `name` is "response", "offset", "weights", "counts" or a key of `extras`.
+        """
         values = getattr(self, name) if hasattr(self, name) else self.extras.get(name)
         return None if values is None else np.asarray(self.used(values), dtype=float)
 
     def observations(self) -> tuple[Floats, Floats | None, Floats | None, Floats | None]:
-        """The response, offset, weights and counts of the rows in use, as likelihoods take them."""
+        """Return the response, offset, weights and counts, in the order that likelihoods take."""
         return (
             np.asarray(self.get("response")),
             self.get("offset"),
@@ -51,166 +141,278 @@ class Rows:
         )
 
     def count_of(self, name: str) -> int:
-        """How many different codes an extra has in the rows in use; 0 if there is no such extra."""
+        """Return the number of distinct codes in `extras[name]`, or 0 if there is no such entry."""
         return len(np.unique(self.used(self.extras[name]))) if name in self.extras else 0
 
-    @property
-    def index(self) -> pd.Index:
-        return self.used(self.frame.index)
-
-    @cached_property
-    def combined_weights(self) -> Floats | None:
-        weights, counts = self.get("weights"), self.get("counts")
-        if weights is None or counts is None:
-            return counts if weights is None else weights
-        return weights * counts
-
-    @cached_property
-    def _level_weights(self) -> dict[int, Floats]:
-        return {}
-
-    def level_weights(self, variable: int, levels: int) -> Floats:
-        """The total weight of the rows in use at each of a factor's levels."""
-        if variable not in self._level_weights:
-            codes = self.used(self.values[variable])
-            self._level_weights[variable] = np.bincount(codes, self.combined_weights, levels)
-        return self._level_weights[variable]
-
-    def totals(self) -> tuple[float, float]:
-        """The number of observations, and the sum of their precision weights' logarithms."""
-        weights, counts = self.get("weights"), self.get("counts")
-        nobs = float(len(self) if counts is None else counts.sum())
-        if weights is None:
-            return nobs, 0.0
-        return nobs, float((np.log(weights) * (1 if counts is None else counts)).sum())
-
     def subset(self, chosen: Ints, counts: Floats | None = None) -> "Rows":
-        """Some of the rows in use, optionally with new frequencies."""
+        """Return these rows with only some in use.
+
+        `chosen` holds positions among the rows now in use, and not in the frame. `counts`, if
+        given, has a new frequency weight for each chosen row.
+        """
         positions = chosen if self.positions is None else self.positions[chosen]
         if counts is None:
             return replace(self, positions=positions)
-        spread = np.zeros(len(self.frame))
-        spread[positions] = counts
-        return replace(self, positions=positions, counts=spread)
+        frame_counts = np.zeros(len(self.frame))
+        frame_counts[positions] = counts
+        return replace(self, positions=positions, counts=frame_counts)
 
     def verify(self, design: Design) -> None:
-        """Notice writes to the user's own array, which copy-on-write cannot see."""
+        """Raise an error if the user has written to an array that these rows share.
+
+        A large table is not copied, since pandas copies it if it is edited. But pandas cannot see
+        a write to the numpy array from which the table was made.
+        """
         arrays = [self.values[variable] for variable in self.checksums]
-        for (variable, expected), found, array in zip(
-            self.checksums.items(), column_sums(arrays), arrays
-        ):
-            # The order of summation may differ, and rounds in proportion to the values' size.
-            rounding = 1e-12 * (abs(expected) + len(array) ** 0.5 * np.abs(array[:99] * 1.0).max())
-            if np.isfinite(expected) and not abs(found - expected) <= rounding:
+        sums = column_sums(arrays)
+        for (variable, expected), actual, array in zip(self.checksums.items(), sums, arrays):
+            typical_size = np.abs(array[:_CHECKSUM_SAMPLE_ROWS] * 1.0).max()
+            tolerance = _CHECKSUM_TOLERANCE * (abs(expected) + len(array) ** 0.5 * typical_size)
+            if np.isfinite(expected) and not abs(actual - expected) <= tolerance:
                 raise InputError(
                     f"The array behind {design.formula.variables[variable].label!r} has been "
                     "written to since the search, so the rows are lost. Run it again, and pass "
                     "data.copy() if the array is going to be reused."
                 )
 
+    # The weights
+
+    @cached_property
+    def combined_weights(self) -> Floats | None:
+        """The precision weights times the frequency weights, or None if there are neither."""
+        weights = self.get("weights")
+        counts = self.get("counts")
+        if weights is None:
+            return counts
+        if counts is None:
+            return weights
+        return weights * counts
+
+    def level_weights(self, variable: int, n_levels: int) -> Floats:
+        """Return the total of the combined weights at each of a factor's levels."""
+        cache = self._level_weights_by_variable
+        if variable not in cache:
+            codes = self.used(self.values[variable])
+            cache[variable] = np.bincount(codes, self.combined_weights, minlength=n_levels)
+        return cache[variable]
+
+    @cached_property
+    def _level_weights_by_variable(self) -> dict[int, Floats]:
+        """The cache of `level_weights`. It is no field, so that a subset starts without it."""
+        return {}
+
+    def totals(self) -> WeightTotals:
+        """Return the number of observations, and the sum of their log precision weights."""
+        weights = self.get("weights")
+        counts = self.get("counts")
+        nobs = float(len(self) if counts is None else counts.sum())
+        if weights is None:
+            return WeightTotals(nobs, 0.0)
+        log_weights = np.log(weights) if counts is None else np.log(weights) * counts
+        return WeightTotals(nobs, float(log_weights.sum()))
+
+    # The columns of the design matrix
+
     def batches(
         self,
         design: Design,
-        pieces: Sequence[VariableProduct],
+        products: Sequence[VariableProduct],
         size: int,
         response: bool = True,
-        within: range | None = None,
+        row_range: range | None = None,
         origin: Floats | None = None,
     ) -> Iterator[RowBatch]:
-        """The pieces' columns, then the response less the offset. One buffer serves them all.
+        """Yield columns of the design matrix, a batch of rows at a time.
 
-        `within` picks a stretch of the rows in use, and `origin` is subtracted from every row.
+        All batches are written to one buffer. The caller may overwrite a batch, and must copy
+        whatever it needs after asking for the next.
+
+        Parameters
+        ----------
+        design
+            Gives the number of columns of each variable.
+        products
+            The columns to make. The empty product is the constant.
+        size
+            The number of rows in each batch but the last. See `batch_size`.
+        response
+            Whether to append the response, less the offset, as a last column.
+        row_range
+            The part of the rows in use to go through. The default is all of them.
+        origin : shape (n_columns,), optional
+            A value to subtract from each column. With it, the batches may be in either C or
+            Fortran order, whichever is quicker to fill.
+
+        Yields
+        ------
+        columns : shape (n_columns, rows in the batch)
+            The columns, not multiplied by any weight.
+        weights : shape (rows in the batch,) or None
+            The combined weights of those rows.
         """
-        widths = [design.width_of(piece) for piece in pieces]
-        height, weights = sum(widths) + response, self.combined_weights
-        within = range(len(self)) if within is None else within
-        copied, made, end = [], [], 0
-        for plain, group in groupby(zip(pieces, widths), lambda pair: _is_plain(*pair)):
-            if plain:
-                arrays = [self.values[piece[0][0]] for piece, _ in group]
-                runs = find_column_runs(arrays) if self.positions is None else enumerate(arrays)
-                copied += [(_place(end + at, run), run) for at, run in runs]
-                end += len(arrays)
-            for piece, width in () if plain else group:
-                made += [(slice(end, end + width), piece)] * bool(width)
-                end += width
-        buffer = np.empty(height * min(size, len(within)))
-        # A block that is stored by rows is copied as it lies, for a taker that minds no layout.
-        by_rows = origin is not None and any(
-            2 * len(run) > height and run.strides[0] < run.strides[1]
-            for _, run in copied
-            if run.ndim == 2
-        )
-        for start in within[::size]:
-            span = slice(start, min(start + size, within.stop))
-            rows = span if self.positions is None else self.positions[span]
-            length = span.stop - start
-            columns = buffer[: height * length].reshape(
-                (height, length), order="F" if by_rows else "C"
-            )
-            for at, values in copied:
-                taken = values[rows] if values.ndim == 1 else values[:, rows]
-                if origin is None:
-                    columns[at] = taken
-                else:  # in the same pass over the memory
-                    np.subtract(taken, origin[at, None], out=columns[at], dtype=float)
-            for place, piece in made:
-                columns[place] = self._product(piece, rows)
-            if response:
-                assert self.response is not None
-                columns[-1] = self.response[rows]
-                if self.offset is not None:
-                    columns[-1] -= self.offset[rows]
-            if origin is not None:
-                for place in [*(place for place, _ in made), *[slice(-1, None)] * response]:
-                    columns[place] -= origin[place, None]
-            yield columns, None if weights is None else weights[span]
+        layout = self._lay_out(design, products)
+        n_columns = layout.width + 1 if response else layout.width
+        weights = self.combined_weights
+        if row_range is None:
+            row_range = range(len(self))
 
-    def _product(self, piece: VariableProduct, rows: slice | Ints) -> Floats:
+        buffer = np.empty(n_columns * min(size, len(row_range)))
+        order = "C" if origin is None else _quickest_order(layout, n_columns)
+        for start in row_range[::size]:
+            stop = min(start + size, row_range.stop)
+            n_rows = stop - start
+            columns = buffer[: n_columns * n_rows].reshape((n_columns, n_rows), order=order)
+            batch = slice(start, stop)
+            frame_rows = batch if self.positions is None else self.positions[batch]
+
+            self._fill_predictors(columns, layout, frame_rows, origin)
+            if response:
+                self._fill_response(columns, frame_rows, origin)
+            yield columns, None if weights is None else weights[batch]
+
+    def _lay_out(self, design: Design, products: Sequence[VariableProduct]) -> _ColumnLayout:
+        """Give each product its place in a batch, and find those that can simply be copied."""
+        widths = [design.width_of(product) for product in products]
+        copied: list[tuple[int | slice, Floats]] = []
+        computed = []
+        end = 0
+        for is_plain, group in groupby(zip(products, widths), lambda pair: _is_plain(*pair)):
+            if is_plain:
+                arrays = [self.values[product[0][0]] for product, _ in group]
+                # Neighbours in the table's memory are copied together, if all rows are in use.
+                runs = find_column_runs(arrays) if self.positions is None else enumerate(arrays)
+                copied += [(_place_of_run(end + first, run), run) for first, run in runs]
+                end += len(arrays)
+            else:
+                for product, width in group:
+                    if width:
+                        computed.append((slice(end, end + width), product))
+                    end += width
+        return _ColumnLayout(copied, computed, end)
+
+    def _fill_predictors(
+        self,
+        columns: Floats,
+        layout: _ColumnLayout,
+        frame_rows: slice | Ints,
+        origin: Floats | None,
+    ) -> None:
+        """Write the products' values in some rows of the frame to `columns`, less any origin."""
+        for place, run in layout.copied:
+            values = run[frame_rows] if run.ndim == 1 else run[:, frame_rows]
+            if origin is None:
+                columns[place] = values
+            else:  # copy and subtract in one pass over the memory
+                np.subtract(values, origin[place, None], out=columns[place], dtype=float)
+
+        for place, product in layout.computed:
+            columns[place] = self._evaluate_product(product, frame_rows)
+            if origin is not None:
+                columns[place] -= origin[place, None]
+
+    def _fill_response(
+        self, columns: Floats, frame_rows: slice | Ints, origin: Floats | None
+    ) -> None:
+        """Write the response, less any offset and origin, to the last of `columns`."""
+        assert self.response is not None
+        columns[-1] = self.response[frame_rows]
+        if self.offset is not None:
+            columns[-1] -= self.offset[frame_rows]
+        if origin is not None:
+            columns[-1] -= origin[-1]
+
+    def _evaluate_product(self, product: VariableProduct, frame_rows: slice | Ints) -> Floats:
+        """Return a product's columns in some rows of the frame, with shape (width, n_rows).
+
+        They are all products of one column from each variable, with the first variable's columns
+        changing fastest. The constant is returned with shape (1, 1), to be broadcast.
+        """
         result = np.ones((1, 1))
-        for position, (variable, matrix) in enumerate(piece):
-            values = self.values[variable][rows]
-            part = np.atleast_2d(values.T) if matrix is None else matrix[values].T
-            part = part.astype(float, copy=False)
-            result = (part[:, None] * result).reshape(-1, len(values)) if position else part
+        for position, (variable, contrast) in enumerate(product):
+            values = self.values[variable][frame_rows]
+            columns = np.atleast_2d(values.T) if contrast is None else contrast[values].T
+            columns = columns.astype(float, copy=False)
+            if position == 0:
+                result = columns
+            else:
+                result = (columns[:, None] * result).reshape(-1, len(values))
         return result
 
-    def matrix(self, design: Design, pieces: Sequence[VariableProduct]) -> Floats:
-        """All rows of the pieces' columns, with one column a row."""
-        for columns, _ in self.batches(design, pieces, max(len(self), 1), response=False):
-            return columns
-        return np.empty((sum(map(design.width_of, pieces)), 0))
+    def matrix(self, design: Design, products: Sequence[VariableProduct]) -> Floats:
+        """Return the products' columns in all rows in use, with shape (n_columns, n_rows)."""
+        if not len(self):
+            return np.empty((sum(map(design.width_of, products)), 0))
+        columns, _ = next(self.batches(design, products, len(self), response=False))
+        return columns
 
     def combination(
-        self, design: Design, pieces: Sequence[VariableProduct], coefficients: Floats
+        self, design: Design, products: Sequence[VariableProduct], coefficients: Floats
     ) -> Floats:
-        """The pieces' columns times coefficients, which may be stacked, a batch at a time."""
-        *stack, width = coefficients.shape
-        flat, total = coefficients.reshape(prod(stack), width), np.zeros((prod(stack), len(self)))
-        formed, end = [], 0
-        places: list[int] = []
-        for piece in pieces:
-            start, end = end, end + design.width_of(piece)
-            if len(piece) == 1 and (matrix := piece[0][1]) is not None:  # a value for each level
-                total += (flat[:, start:end] @ matrix.T)[:, self.used(self.values[piece[0][0]])]
+        """Return X b for the products' columns X, without forming all of X.
+
+        Parameters
+        ----------
+        design, products
+            The columns, as for `batches`.
+        coefficients : shape (..., n_columns)
+            One vector b, or several along the leading axes.
+
+        Returns
+        -------
+        ndarray of shape (..., n_rows)
+            The linear predictor in each row in use, without the offset.
+        """
+        *leading_shape, n_columns = coefficients.shape
+        n_vectors = prod(leading_shape)
+        vectors = coefficients.reshape(n_vectors, n_columns)
+        predictor = np.zeros((n_vectors, len(self)))
+
+        # A factor on its own adds one value for each level, so its columns need not be formed.
+        other_products = []
+        other_columns: list[int] = []
+        end = 0
+        for product in products:
+            start = end
+            end += design.width_of(product)
+            contrast = product[0][1] if len(product) == 1 else None
+            if contrast is not None:
+                variable = product[0][0]
+                level_effects = vectors[:, start:end] @ contrast.T
+                predictor += level_effects[:, self.used(self.values[variable])]
             else:
-                formed.append(piece)
-                places += range(start, end)
-        flat, size = flat[:, places], batch_size(len(places))
-        for at, (columns, _) in enumerate(self.batches(design, formed, size, response=False)):
-            total[:, at * size : (at + 1) * size] += flat @ columns
-        return total.reshape(*stack, len(self))
+                other_products.append(product)
+                other_columns += range(start, end)
+
+        vectors = vectors[:, other_columns]
+        size = batch_size(len(other_columns))
+        batches = self.batches(design, other_products, size, response=False)
+        for number, (columns, _) in enumerate(batches):
+            predictor[:, number * size : (number + 1) * size] += vectors @ columns
+        return predictor.reshape(*leading_shape, len(self))
 
 
-def _is_plain(piece: VariableProduct, width: int) -> bool:
-    """Whether a piece is one numeric column as it stands."""
-    return len(piece) == width == 1 and piece[0][1] is None
+def batch_size(n_columns: int) -> int:
+    """Return a good number of rows for a batch of this many columns and the response."""
+    return min(max(_CELLS_PER_BATCH // (n_columns + 1), _MIN_BATCH_ROWS), _MAX_BATCH_ROWS)
 
 
-def _place(start: int, run: Floats) -> int | slice:
+def _is_plain(product: VariableProduct, width: int) -> bool:
+    """Return whether a product is one numeric variable of one column, which can be copied."""
+    return len(product) == width == 1 and product[0][1] is None
+
+
+def _place_of_run(start: int, run: Floats) -> int | slice:
+    """Return the index in a batch of one array, or of a run of arrays, that begins at `start`."""
     return start if run.ndim == 1 else slice(start, start + len(run))
 
 
-def batch_size(columns: int) -> int:
-    """Rows enough to keep BLAS busy, and few enough to stay in the cache."""
-    return min(max(2**19 // (columns + 1), 512), 5000)
+def _quickest_order(layout: _ColumnLayout, n_columns: int) -> Literal["C", "F"]:
+    """Return the memory order in which a batch is quickest to fill.
+
+    That is "F" if most columns come from one array that the user stored by rows, which can then be
+    copied without being transposed.
+    """
+    for _, run in layout.copied:
+        if run.ndim == 2 and 2 * len(run) > n_columns and run.strides[0] < run.strides[1]:
+            return "F"
+    return "C"

@@ -20,9 +20,9 @@ from stepformula.core.engine import EngineFit
 from stepformula.core.least_squares.engine import LeastSquaresEngine
 from stepformula.core.least_squares.reduction import Reduction
 from stepformula.core.least_squares.standardised import StandardisedReduction
+from stepformula.data.checks.cross_row import find_cross_row_labels
 from stepformula.data.chunked.rereading import RereadableSource
 from stepformula.data.class_counts import table_rows
-from stepformula.data.memory.new_data import cross_row_labels
 from stepformula.data.reduction.absorbed_factor import Absorption
 from stepformula.data.rows import Rows
 from stepformula.data.spanned_margins import without_spanned_margins
@@ -37,14 +37,13 @@ from stepformula.formula.variables import Variable
 class Sample:
     """A design with its observations.
 
-    The names of the fields are keys of stored results, so they cannot change.
-
     Attributes
     ----------
     design
         The formula, and how each of its terms is coded as columns.
     reduction
-        The triangular factor of [1 | X | y], or an `Absorption` in its place.
+        The triangular factor of [1 | X | y]. If a large forced factor was absorbed, this is an
+        `Absorption`, which has all the attributes of a reduction.
     row_counts
         How many rows the data had, and how many were left out for each reason.
     rows
@@ -58,10 +57,11 @@ class Sample:
     scale
         The option `scale`: the error variance for Cp, or the dispersion for QAIC.
     pieces
-        The coding of the reduction's columns, if they are not the design's own blocks.
+        The products of variables that the reduction's columns are, or None if they are the
+        design's own blocks.
     n_clusters
         The number of clusters of a cluster-robust covariance, or 0.
-    across_rows
+    is_cross_row
         The answers of `depends_on_other_rows` so far, by variable.
     known
         Statistics that a kind of model computed from the rows, such as the number of events.
@@ -80,7 +80,7 @@ class Sample:
     scale: float | None = None
     pieces: list[VariableProduct] | None = None
     n_clusters: int = 0
-    across_rows: dict[int, bool] = field(default_factory=dict)
+    is_cross_row: dict[int, bool] = field(default_factory=dict)
     known: dict[str, float] = field(default_factory=dict)
     chunks: RereadableSource | None = None
 
@@ -108,10 +108,11 @@ class Sample:
 
         Such a variable, I(x - x.mean()) for example, would mean something else on new data.
         """
-        if variable not in self.across_rows and self.rows is not None:
-            self.across_rows[variable] = bool(cross_row_labels(self.design, self.rows, [variable]))
+        if variable not in self.is_cross_row and self.rows is not None:
+            labels = find_cross_row_labels(self.design, self.rows, [variable])
+            self.is_cross_row[variable] = bool(labels)
         # Such variables are refused when chunks are read, and moments have none.
-        return self.across_rows.get(variable, False)
+        return self.is_cross_row.get(variable, False)
 
     # Least squares on the reduction
 
@@ -195,7 +196,9 @@ class Sample:
         root_total_weight = abs(self.reduction.factor[0, 0])
 
         # The reduction's last column is the response.
-        centres = self.reduction.column_means()[:-1] * standardised.intercept
+        centres = self.reduction.column_means()[:-1]
+        if not standardised.intercept:
+            centres *= 0.0
         centres[0] = 0.0
 
         is_not_null = np.isfinite(standardised.noise)
@@ -207,7 +210,8 @@ class Sample:
     def matrix(self) -> Floats:
         """The standardised design matrix, transposed to shape (width, n_rows)."""
         centres, spreads = self.scaling
-        matrix = self.require_rows("This kind of model").matrix(self.design, self._column_pieces())
+        rows = self.require_rows("This kind of model")
+        matrix = rows.matrix(self.design, self._reduction_products())
         matrix -= centres[:, None]
         matrix /= spreads[:, None]
         return matrix
@@ -215,14 +219,12 @@ class Sample:
     @cached_property
     def chunked_rows(self) -> ChunkedRows | None:
         """The substitute for `matrix` if the rows are in chunks that can be reread, or None."""
-        return (
-            self.chunks.build_chunked_rows(self._column_pieces(), self.scaling)
-            if self.chunks
-            else None
-        )
+        if not self.chunks:
+            return None
+        return self.chunks.build_chunked_rows(self._reduction_products(), self.scaling)
 
-    def _column_pieces(self) -> list[VariableProduct]:
-        """Return the coding of the reduction's columns, in their order."""
+    def _reduction_products(self) -> list[VariableProduct]:
+        """Return the products of variables that the reduction's columns are, in their order."""
         return self.pieces or [self.design.block_product(block) for block in self.design.blocks]
 
     @cached_property
@@ -273,9 +275,9 @@ class Sample:
         variables = [_without_row_arrays(variable, n_rows) for variable in formula.variables]
         design = replace(self.design, formula=replace(formula, variables=variables))
 
-        reduction: Any = self.reduction
+        reduction = self.reduction
         if self.absorption:
-            reduction = replace(self.absorption, design=design, rows=None)
+            reduction = replace(self.absorption, design=design, rows=None).as_reduction()
         source = "rows that remove_data() discarded"
         return replace(self, design=design, reduction=reduction, rows=None, source=source)
 

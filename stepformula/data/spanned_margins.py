@@ -1,8 +1,8 @@
-"""Margins that other terms already span.
+"""Finding the margins of an interaction that other terms already span.
 
-Hierarchy lets an interaction enter only beside its margins. A margin that other terms span, as
-the levels of `unit` span the `site` that each unit lies in, adds no rank and so could never enter.
-It counts as present instead.
+Hierarchy lets a:b enter only beside its margins a and b. But a margin may lie in the span of other
+terms, as `site` does in that of `unit` if each unit is at one site. Such a margin adds no rank, and
+so could never enter. It counts as present instead.
 """
 
 from collections import defaultdict
@@ -19,7 +19,8 @@ from stepformula.formula.design.search_terms import TermColumns
 class SpanTest:
     """Finds the terms whose columns add no rank to a model, for one model after another.
 
-    `engine` is a new least-squares engine, which is moved from each model to the next.
+    `scope` gives the terms' columns. `engine` is a new least-squares engine, which is updated from
+    each model to the next.
     """
 
     def __init__(self, scope: TermColumns, engine: LeastSquaresEngine) -> None:
@@ -28,22 +29,27 @@ class SpanTest:
         self._columns = np.empty(0, np.intp)
 
     def spanned(self, model: Iterable[int], candidates: Sequence[int]) -> list[int]:
-        """Those of the candidates that the terms of `model` span."""
-        self._go_to(model)
-        inside = set(self._columns.tolist())
+        """Return those of the candidate terms whose columns the terms of `model` span."""
+        self._move_to(model)
+        in_model = set(self._columns.tolist())
+
+        # The engine takes the moves of one column in an array, and the others by their position.
         single = np.full(len(candidates), -1, np.intp)
         several = {}
         for position, term in enumerate(candidates):
-            new = [c for block in self._scope.block_ranges[term] for c in block if c not in inside]
-            if len(new) == 1:
-                single[position] = new[0]
+            blocks = self._scope.block_ranges[term]
+            added = [column for block in blocks for column in block if column not in in_model]
+            if len(added) == 1:
+                single[position] = added[0]
             else:
-                several[position] = np.array(new, np.intp)
+                several[position] = np.array(added, np.intp)
+
         with np.errstate(all="ignore"):
             added_ranks = self._engine.score_additions(MoveColumns(single, several)).df
         return [term for term, rank in zip(candidates, added_ranks.tolist()) if rank == 0]
 
-    def _go_to(self, model: Iterable[int]) -> None:
+    def _move_to(self, model: Iterable[int]) -> None:
+        """Remove and add columns, so that the engine has just those of these terms."""
         columns = self._scope.columns(model)
         leaving = np.setdiff1d(self._columns, columns)
         if len(leaving):
@@ -53,10 +59,10 @@ class SpanTest:
 
 
 def without_spanned_margins(scope: TermColumns, engine: LeastSquaresEngine) -> TermColumns:
-    """The scope in which no term waits for a margin that every model spans.
+    """Return the scope in which no term requires a margin that every model spans.
 
     Such a margin is spanned by the forced terms, the constant and any strata. The terms that
-    contain it wait for its own margins in its place. `engine` is a new least-squares engine.
+    contain it require its margins instead. `engine` is a new least-squares engine.
     """
     free_margins = [
         term for term in scope.containers if scope.is_free[term] and scope.block_ranges[term]
@@ -65,13 +71,15 @@ def without_spanned_margins(scope: TermColumns, engine: LeastSquaresEngine) -> T
     if not spanned:
         return scope
 
-    def required(term: int) -> set[int]:
+    def required_margins(term: int) -> set[int]:
         direct = set(scope.margins.get(term, ()))
-        return (direct - spanned).union(*map(required, direct & spanned))
+        return (direct - spanned).union(*map(required_margins, direct & spanned))
 
-    margins = {term: sorted(found) for term in scope.margins if (found := required(term))}
+    margins = {}
     containers = defaultdict(list)
-    for term, own_margins in margins.items():
-        for margin in own_margins:
+    for term in scope.margins:
+        if required := sorted(required_margins(term)):
+            margins[term] = required
+        for margin in required:
             containers[margin].append(term)
     return replace(scope, margins=margins, containers=dict(containers))

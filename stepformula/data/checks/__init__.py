@@ -1,1 +1,1 @@
-"""Checks for mistakes in a table that would mislead a fit or make it very slow."""
+"""Checks for mistakes in the data or formula that would mislead a fit or make it very slow."""

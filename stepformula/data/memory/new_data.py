@@ -1,21 +1,34 @@
-"""New rows, read under the fitted levels, centres and knots."""
+"""Reading new data, for prediction or validation, so that its columns mean what the fit's did.
+
+The formula's variables are evaluated with the fit's own transforms, such as its centres and knots,
+and factors are coded by the fit's levels. `read_new` does this, and returns `NewRows`.
+
+A row may have a level that the fit never saw. It shows in one of two ways:
+
+- A factor has a level that is not among the fitted ones. Such a level is called *unseen*.
+- An expression that lists its levels, such as C(g, levels=[...]), raises an error on meeting
+  another. Such a level is called *unlisted*. The expression is then evaluated without those rows,
+  and they are treated like the rows with an unseen level.
+
+The user's option `unseen` says whether such rows are an error, are predicted as the average over
+the fitted levels, or get NaN.
+"""
 
 import re
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.data.memory.intake import as_frame, columns_by_name, select_columns
-from stepformula.data.memory.read_rows import offset_of, strata_of
-from stepformula.data.response import one_column
+from stepformula.data.memory.intake import as_frame, select_columns
+from stepformula.data.memory.read_rows import strata_extras, sum_offsets
+from stepformula.data.response import require_one_column
 from stepformula.data.rows import Rows
 from stepformula.errors import InputError, did_you_mean, format_count, quote_items, warn
 from stepformula.formula.design.design import Design
 from stepformula.formula.evaluate.evaluation import Evaluation, RowCounts
-from stepformula.formula.evaluate.expressions import depends_on_other_rows
 from stepformula.formula.formula import Formula
 from stepformula.formula.values.columns import VariableValues, read_factor
 from stepformula.formula.values.levels import FactorValues
@@ -23,19 +36,21 @@ from stepformula.formula.values.table_columns import column_labels
 from stepformula.formula.values.unlisted_levels import UnlistedLevels, find_unlisted_rows
 from stepformula.formula.variables import Variable
 
-UNSEEN = ("raise", "average", "nan")
+_UNSEEN_CHOICES = ("raise", "average", "nan")
 
 
 @dataclass
 class NewRows(Rows):
-    """The rows of new data that can be predicted. An unseen level's code follows the last level's.
+    """Rows of new data, of which those that can be predicted are in use.
+
+    In `values`, every unseen level of a factor has the code that follows the last fitted level's.
 
     Attributes
     ----------
-    unseen : dict
-        For each variable that has a level which the fit never saw: the frame's rows that have one.
-    unseen_levels : dict
-        For the label of each of those variables: the levels themselves.
+    unseen
+        For each variable that has an unseen level, whether each row of the frame has one.
+    unseen_levels
+        For the label of each of those variables, the unseen levels themselves.
     """
 
     unseen: dict[int, Bools] = field(default_factory=dict)
@@ -44,27 +59,31 @@ class NewRows(Rows):
     @property
     def has_unseen(self) -> Bools:
         """Whether each row of the frame has a level that the fit never saw."""
-        found = np.zeros(len(self.frame), bool)
-        for of_variable in self.unseen.values():
-            found |= of_variable
-        return found
+        in_any_variable = np.zeros(len(self.frame), bool)
+        for in_variable in self.unseen.values():
+            in_any_variable |= in_variable
+        return in_any_variable
 
     def describe_unseen(self) -> str:
-        """The unseen levels in words, as in "'a' has 's'; 'b' has 'u', 'v'"."""
+        """Return the unseen levels in words, as in "'a' has 's'; 'b' has 'u', 'v'"."""
         levels = self.unseen_levels
         return "; ".join(f"{label!r} has {quote_items(levels[label], 5)}" for label in levels)
 
 
 def check_unseen(unseen: Any) -> None:
-    """Refuse anything but the three ways to treat a level that the fit never saw."""
-    if not isinstance(unseen, str) or unseen not in UNSEEN:
+    """Raise an error unless the option `unseen` is "raise", "average" or "nan"."""
+    if not isinstance(unseen, str) or unseen not in _UNSEEN_CHOICES:
         # By its spelling alone, "mean" would be taken for "nan".
-        hint = did_you_mean("average" if unseen == "mean" else unseen, UNSEEN)
-        raise InputError(f"unseen: expected one of {quote_items(UNSEEN)}, not {unseen!r}.{hint}")
+        hint = did_you_mean("average" if unseen == "mean" else unseen, _UNSEEN_CHOICES)
+        choices = quote_items(_UNSEEN_CHOICES)
+        raise InputError(f"unseen: expected one of {choices}, not {unseen!r}.{hint}")
 
 
 def unseen_remedy(unseen: str | None) -> str:
-    """What to do about an unseen level. None is for a caller that has no option `unseen`."""
+    """Return the advice that ends an error about an unseen level.
+
+    `unseen` is the user's option, or None if the function that was called has no such option.
+    """
     if unseen is None:
         return "Recode or drop those rows."
     return (
@@ -74,7 +93,7 @@ def unseen_remedy(unseen: str | None) -> str:
 
 
 def as_new_frame(data: Any, argument: str) -> pd.DataFrame:
-    """New data as a DataFrame. A Series is taken for one row."""
+    """Convert new data to a DataFrame, taking a Series for one row."""
     return data.to_frame().T if isinstance(data, pd.Series) else as_frame(data, argument)
 
 
@@ -87,44 +106,83 @@ def read_new(
     response: bool = False,
     unseen: str | None = None,
 ) -> NewRows:
-    """Read the complete rows of new data, under the fitted levels, centres and knots.
+    """Evaluate a fit's variables on new data, under the fitted levels, centres and knots.
 
     Parameters
     ----------
-    design : Design
+    design
         The design of the fit.
-    frame : DataFrame
+    frame
         The new data.
-    variables : list of int
-        The variables to read, besides the offsets and the response.
-    argument : str
+    variables
+        The numbers of the predictors to read.
+    argument
         The name under which the user gave the data, for messages.
-    offsets, response : bool
-        Whether to read the offsets, and the response with its strata.
+    offsets, response
+        Whether to read the offsets too, and the response with its strata.
     unseen : {"raise", "average", "nan"}, optional
-        A row with a level that the fit never saw is an error, is kept, or is left out. None is
-        as "raise", for a caller that does not offer the choice.
+        Whether a row with a level that the fit never saw is an error, is kept, or is left out.
+        None is like "raise", for a caller that does not offer the choice.
+
+    Returns
+    -------
+    NewRows
+        The rows in use are those in which no variable that was read is missing.
     """
     formula = design.formula
-    extra = formula.offsets * offsets + [formula.response, *formula.strata] * response
-    wanted = list(dict.fromkeys(variables + extra))
-    formula = _with_outside_values(formula, wanted, frame, argument)
-    reader = _Reader(design, formula, frame, argument, unseen)
-    reader.require_columns(wanted)
-    evaluation = reader.evaluate(variables, extra)
-    if not reader.keep.any():
-        return NewRows(frame, {}, np.empty(0, dtype=np.intp))
-    rows = reader.rows(variables)
+    non_predictors = []
     if offsets:
-        rows.offset = offset_of(formula, evaluation)
+        non_predictors += formula.offsets
     if response:
-        rows.extras |= strata_of(formula, evaluation)
-        rows.response = reader.response(evaluation.values[formula.response])
+        non_predictors += [formula.response, *formula.strata]
+    all_variables = list(dict.fromkeys(variables + non_predictors))
+
+    formula = _with_outside_arrays_from(frame, formula, all_variables, argument)
+    reader = _NewDataReader(design, formula, frame, argument, unseen)
+    reader.require_columns(all_variables)
+    evaluation = reader.evaluate(variables, non_predictors)
+    if not reader.is_complete.any():
+        return NewRows(frame, values={}, positions=np.empty(0, dtype=np.intp))
+
+    rows = reader.build_rows(variables)
+    if offsets:
+        rows.offset = sum_offsets(formula, evaluation)
+    if response:
+        rows.extras |= strata_extras(formula, evaluation)
+        rows.response = reader.code_response(evaluation.values[formula.response])
     return rows
 
 
-class _Reader:
-    """Evaluates a fit's variables on one table of new data, and codes them as the fit did."""
+class _CodedPredictor(NamedTuple):
+    """One predictor in every row of the new data.
+
+    Attributes
+    ----------
+    values
+        Its numbers, or for a factor the codes of the fitted levels.
+    is_unseen
+        Whether each row is complete and has a level that the fit never saw.
+    unseen_levels
+        Those levels.
+    """
+
+    values: Floats
+    is_unseen: Bools
+    unseen_levels: list[Any]
+
+
+class _NewDataReader:
+    """Evaluates a fit's variables on one table of new data, and codes them as the fit did.
+
+    `formula` is the design's, with the caller's arrays replaced by columns of the new data. The
+    other arguments are those of `read_new`.
+
+    Attributes
+    ----------
+    is_complete
+        Whether each row of the frame has a value in all variables that are evaluated so far. An
+        unlisted level counts as a value.
+    """
 
     def __init__(
         self,
@@ -141,121 +199,155 @@ class _Reader:
         self._unseen = unseen
         self._allows_unseen = unseen in ("average", "nan")
         self._values: dict[int, VariableValues] = {}
-        self._unlisted: dict[int, Bools] = {}  # the rows whose level an expression refused
-        self.keep = np.ones(len(frame), bool)  # the rows that are complete
+        self._is_unlisted: dict[int, Bools] = {}  # by variable, the rows whose level it refused
+        self.is_complete = np.ones(len(frame), bool)
+
+    # Evaluating the variables
 
     def require_columns(self, variables: list[int]) -> None:
-        """Refuse a table that lacks a column of these variables."""
+        """Raise an error if the table lacks a column that these variables read."""
         names = self._formula.columns_of(variables)
         labels = column_labels(select_columns(self._frame, names).columns, self._argument)
         if lacking := [name for name in names if name not in labels]:
-            hint = did_you_mean(lacking[0], sorted(set(map(str, self._frame.columns)) - set(names)))
+            other_names = set(map(str, self._frame.columns)) - set(names)
+            hint = did_you_mean(lacking[0], sorted(other_names))
             raise InputError(
                 f"{self._argument}: the model needs {quote_items(lacking)}, which it lacks.{hint}"
             )
 
-    def evaluate(self, variables: list[int], extra: list[int]) -> Evaluation:
-        """Evaluate the model's variables, and return an evaluation that has the `extra` ones."""
+    def evaluate(self, predictors: list[int], non_predictors: list[int]) -> Evaluation:
+        """Evaluate all variables, and return an evaluation that has at least the non-predictors.
+
+        The variables are evaluated together if they can be. If an expression meets an unlisted
+        level, and that is allowed, the predictors are taken one at a time to find its rows.
+        """
         try:
-            return self._evaluate(list(dict.fromkeys(variables + extra)))
+            return self._evaluate_together(list(dict.fromkeys(predictors + non_predictors)))
         except InputError as error:
             if find_unlisted_rows(error) is None:
                 raise
             if not self._allows_unseen:
                 raise InputError(f"{error} {unseen_remedy(self._unseen)}") from None
-        for variable in variables:
-            self._evaluate_without_unlisted(variable)
-        return self._evaluate(extra)
 
-    def _evaluate(self, variables: list[int], unlisted: Bools | None = None) -> Evaluation:
-        """Evaluate some variables together, with their columns blank in the `unlisted` rows."""
-        needed = select_columns(self._frame, self._formula.columns_of(variables))
-        if unlisted is not None:
-            needed = needed.mask(np.broadcast_to(unlisted[:, None], needed.shape))
-        needed = _with_fitted_categories(self._design, needed, self._argument)
-        evaluation = Evaluation(self._formula, variables, needed, None)
-        if evaluation.keep.any():  # a column of gaps alone has no type to compute with
+        for variable in predictors:
+            self._evaluate_without_unlisted(variable)
+        return self._evaluate_together(non_predictors)
+
+    def _evaluate_together(self, variables: list[int], masked: Bools | None = None) -> Evaluation:
+        """Evaluate some variables, and keep their values and the rows that are complete.
+
+        In the `masked` rows their columns are set to missing, which does not make a row incomplete.
+        """
+        frame = select_columns(self._frame, self._formula.columns_of(variables))
+        if masked is not None:
+            frame = frame.mask(np.broadcast_to(masked[:, None], frame.shape))
+        frame = _with_fitted_categories(self._design, frame, self._argument)
+
+        evaluation = Evaluation(self._formula, variables, frame, eligible=None)
+        if evaluation.keep.any():  # a column that is missing throughout has no type to compute with
             evaluation.evaluate_pending(self._design.transform_states)
         counts = evaluation.count_rows()
         counts.warn_of_doubtful_fills()
         self._warn_of_rows_outside_bins(counts, variables)
+
         self._values |= evaluation.values
-        self.keep &= evaluation.keep if unlisted is None else evaluation.keep | unlisted
+        self.is_complete &= evaluation.keep if masked is None else evaluation.keep | masked
         return evaluation
 
     def _evaluate_without_unlisted(self, variable: int) -> None:
-        """Evaluate one variable in the rows whose levels it knows, and note the others."""
-        unlisted = None
+        """Evaluate one variable, masking the rows that it refuses until it accepts the rest."""
+        masked = None
         while True:
             try:
-                self._evaluate([variable], unlisted)
+                self._evaluate_together([variable], masked)
                 break
             except InputError as error:
                 refused = find_unlisted_rows(error)
-                if refused is None or (unlisted is not None and unlisted[refused].all()):
+                # Give up on any other error, and on one that masking did not cure.
+                if refused is None or (masked is not None and masked[refused].all()):
                     raise
-                unlisted = refused if unlisted is None else unlisted | refused
-        if unlisted is not None:
-            self._unlisted[variable] = unlisted
+                masked = refused if masked is None else masked | refused
+        if masked is not None:
+            self._is_unlisted[variable] = masked
 
     def _warn_of_rows_outside_bins(self, counts: RowCounts, variables: list[int]) -> None:
-        """Warn of values outside the bins, which give NaN although the data has no gap there."""
-        binned = [self._formula.variables[v] for v in variables]
-        for variable in filter(_makes_bins, binned):
-            if count := counts.causes.get(variable.label):
+        """Warn of values outside the fitted bins, which give NaN although no input is missing."""
+        for number in variables:
+            variable = self._formula.variables[number]
+            n_rows = counts.causes.get(variable.label)
+            if n_rows and _makes_bins(variable):
                 warn(
                     f"{self._argument}: {variable.label!r} has no value in "
-                    f"{format_count(count, 'row')} outside the fitted bins, so there is no "
+                    f"{format_count(n_rows, 'row')} outside the fitted bins, so there is no "
                     "prediction for them. Clip the column to the fitted range, or refit with "
                     "outer edges of -np.inf and np.inf."
                 )
 
-    def rows(self, variables: list[int]) -> NewRows:
-        """The rows to predict, with the variables' values as the fit has them."""
-        rows = NewRows(self._frame, {})
-        for variable in variables:
-            label = self._formula.variables[variable].label
-            if variable in self._design.codings:
-                rows.values[variable], unseen, names = self._codes(variable)
-            else:
-                rows.values[variable] = self._numbers(variable)
-                unseen = np.zeros(len(self.keep), bool)
-                names = []
-            if variable in self._unlisted:
-                unseen |= self._unlisted[variable] & self.keep
-                names += self._cells(variable, self._unlisted[variable] & self.keep)
-            if unseen.any():
-                rows.unseen[variable] = unseen
-                rows.unseen_levels[label] = names
-        keep = self.keep & ~rows.has_unseen if self._unseen == "nan" else self.keep
-        rows.positions = None if keep.all() else np.flatnonzero(keep)
+    # Coding the values as the fit did
+
+    def build_rows(self, predictors: list[int]) -> NewRows:
+        """Return the rows with these predictors, which must have been evaluated."""
+        rows = NewRows(self._frame, values={})
+        for variable in predictors:
+            coded = self._code_predictor(variable)
+            rows.values[variable] = coded.values
+            if coded.is_unseen.any():
+                rows.unseen[variable] = coded.is_unseen
+                rows.unseen_levels[self._formula.variables[variable].label] = coded.unseen_levels
+
+        in_use = self.is_complete
+        if self._unseen == "nan":
+            in_use = in_use & ~rows.has_unseen
+        rows.positions = None if in_use.all() else np.flatnonzero(in_use)
         return rows
 
-    def _cells(self, variable: int, rows: Bools) -> list[Any]:
-        """The distinct values that a variable's columns have in some rows."""
-        cells = select_columns(self._frame, self._formula.variables[variable].columns)[rows]
-        return pd.unique(cells.to_numpy(dtype=object).ravel()).tolist()
+    def _code_predictor(self, variable: int) -> _CodedPredictor:
+        """Return a predictor as the fit has it, with its unlisted levels among the unseen ones."""
+        if variable in self._design.codings:
+            coded = self._code_factor(variable)
+        else:
+            none_unseen = np.zeros(len(self._frame), bool)
+            coded = _CodedPredictor(self._read_numbers(variable), none_unseen, unseen_levels=[])
+        if variable not in self._is_unlisted:
+            return coded
 
-    def _codes(self, variable: int) -> tuple[Ints, Bools, list[Any]]:
-        """A factor's codes among the fitted levels, the rows that have other levels, and those."""
+        # The expression has no value in those rows, so its inputs are named instead.
+        is_unlisted = self._is_unlisted[variable] & self.is_complete
+        inputs = select_columns(self._frame, self._formula.variables[variable].columns)[is_unlisted]
+        unlisted_levels = pd.unique(inputs.to_numpy(dtype=object).ravel()).tolist()
+        return _CodedPredictor(
+            coded.values, coded.is_unseen | is_unlisted, coded.unseen_levels + unlisted_levels
+        )
+
+    def _code_factor(self, variable: int) -> _CodedPredictor:
+        """Code a factor by the fitted levels. Raise an error for another level, unless allowed."""
+        n_rows = len(self._frame)
         label = self._formula.variables[variable].label
         levels = self._design.codings[variable].levels
-        unlisted = self._unlisted.get(variable, np.zeros(len(self.keep), bool))
-        values = self._values.get(variable, np.full(len(self.keep), np.nan))
-        codes, names = _fitted_codes(values, levels, label, self.keep & ~unlisted)
-        if names and not self._allows_unseen:
-            problem = _never_seen(self._argument, label, names, levels)
-            raise InputError(f"{problem} {unseen_remedy(self._unseen)}")
-        unseen = self.keep & ((codes < 0) | unlisted)
-        return np.where(unseen, len(levels), codes), unseen, names
+        is_unlisted = self._is_unlisted.get(variable, np.zeros(n_rows, bool))
+        values = self._values.get(variable, np.full(n_rows, np.nan))
 
-    def _numbers(self, variable: int) -> Floats:
-        """A numeric variable's values, checked against the fit's."""
+        codes, unseen_levels = _match_levels(values, levels, label, self.is_complete & ~is_unlisted)
+        if unseen_levels and not self._allows_unseen:
+            message = _unseen_levels_message(self._argument, label, unseen_levels, levels)
+            raise InputError(f"{message} {unseen_remedy(self._unseen)}")
+        is_unseen = self.is_complete & ((codes < 0) | is_unlisted)
+        return _CodedPredictor(np.where(is_unseen, len(levels), codes), is_unseen, unseen_levels)
+
+    def _read_numbers(self, variable: int) -> Floats:
+        """Return the values of a variable that was numeric in the fit.
+
+        Raise an error if they are now text, or have another number of columns. Booleans and
+        categories that are numbers are converted. The values are NaN if no row could be evaluated.
+        """
+        n_rows = len(self._frame)
         label = self._formula.variables[variable].label
         width = self._design.widths[variable]
         values = self._values.get(variable)
-        if values is None or (variable in self._unlisted and self._unlisted[variable].all()):
-            return np.full((len(self.keep), width) if width > 1 else len(self.keep), np.nan)
+        is_unlisted = self._is_unlisted.get(variable)
+        if values is None or (is_unlisted is not None and is_unlisted.all()):
+            return np.full((n_rows, width) if width > 1 else n_rows, np.nan)
+
         if isinstance(values, FactorValues):
             names = values.levels.names
             if any(isinstance(name, str) or not np.isreal(name) for name in names):
@@ -263,107 +355,110 @@ class _Reader:
                     f"{self._argument}: {label!r} was numeric in the fit, but now holds "
                     f"{quote_items(names, 5)}. Convert it with pd.to_numeric."
                 )
-            values = np.array([*names, np.nan], dtype=float)[values.codes]
+            values = np.array([*names, np.nan], dtype=float)[values.codes]  # the code -1 gives NaN
         if values[0].size != width:
             raise InputError(
                 f"{self._argument}: {label!r} gives {values[0].size} columns, but gave {width} in "
                 "the fit."
             )
-        # Where a level is unseen the caller writes a mean, so the array must be its own.
-        return values.astype(float) if variable in self._unlisted else values
+        # Where a level is unlisted the caller writes a mean, so it must get a copy.
+        return values if is_unlisted is None else values.astype(float)
 
-    def response(self, values: VariableValues) -> Floats:
-        """The response, with its classes coded as in the fit."""
+    def code_response(self, values: VariableValues) -> Floats:
+        """Return the response as numbers, with its classes coded as in the fit."""
         label = self._formula.variables[self._formula.response].label
         if self._formula.response_call and not isinstance(values, FactorValues):
-            return values  # of several columns, as from cbind()
-        if (levels := self._design.response_levels) is not None:
-            values, names = _fitted_codes(values, levels, label, self.keep)
-            if names:
-                problem = _never_seen(self._argument, label, names, levels)
-                raise InputError(f"{problem} {unseen_remedy(None)}")
-        return one_column(values, f"{self._argument}: the response {label!r}")
+            return values  # several columns, as from cbind(), which the model reads itself
+
+        levels = self._design.response_levels
+        if levels is not None:
+            values, unseen_levels = _match_levels(values, levels, label, self.is_complete)
+            if unseen_levels:
+                message = _unseen_levels_message(self._argument, label, unseen_levels, levels)
+                raise InputError(f"{message} {unseen_remedy(None)}")
+        return require_one_column(values, f"{self._argument}: the response {label!r}")
 
 
 def _makes_bins(variable: Variable) -> bool:
-    """Whether an expression calls cut() or qcut(), as R's or as pandas'."""
-    learned_bins = any(kind in ("cut", "pd.cut", "pd.qcut") for kind in variable.stateful)
-    return learned_bins or bool(variable.source and re.search(r"\bq?cut\(", variable.source))
+    """Return whether an expression calls cut() or qcut(), either R's or pandas'."""
+    has_fitted_bins = any(name in ("cut", "pd.cut", "pd.qcut") for name in variable.stateful)
+    return has_fitted_bins or bool(variable.source and re.search(r"\bq?cut\(", variable.source))
 
 
-def _fitted_codes(
-    values: VariableValues, levels: list[Any], label: str, keep: Bools
+def _match_levels(
+    values: VariableValues, levels: list[Any], label: str, checked_rows: Bools
 ) -> tuple[Ints, list[Any]]:
-    """Each row's place among the fitted levels or -1, and the other levels of the kept rows."""
+    """Find each row's value among the fitted levels.
+
+    Returns
+    -------
+    codes
+        The position of each row's value in `levels`, or -1 if it is missing or not there.
+    unseen_levels
+        The values that are not there, from the rows that `checked_rows` marks.
+    """
     factor = values if isinstance(values, FactorValues) else read_factor(pd.Series(values), label)
     codes = factor.codes_in(levels)
-    others = np.unique(factor.codes[keep & (codes < 0)]).tolist()
-    return codes, [factor.levels.names[at] for at in others]
+    unmatched_codes = np.unique(factor.codes[checked_rows & (codes < 0)]).tolist()
+    return codes, [factor.levels.names[code] for code in unmatched_codes]
 
 
-def _never_seen(argument: str, label: str, names: list[Any], levels: list[Any]) -> str:
+def _unseen_levels_message(
+    argument: str, label: str, unseen_levels: list[Any], fitted_levels: list[Any]
+) -> str:
+    """Return the sentence with which an error about unseen levels begins."""
     return (
-        f"{argument}: {label!r} has {quote_items(names)}, which the fit never saw; its levels are "
-        f"{quote_items(levels)}."
+        f"{argument}: {label!r} has {quote_items(unseen_levels)}, which the fit never saw; its "
+        f"levels are {quote_items(fitted_levels)}."
     )
 
 
-def _with_outside_values(
-    formula: Formula, wanted: list[int], frame: pd.DataFrame, argument: str
+def _with_outside_arrays_from(
+    frame: pd.DataFrame, formula: Formula, numbers: list[int], argument: str
 ) -> Formula:
-    """A variable that came from the caller's scope must now come from the new data."""
+    """Return the formula with the caller's arrays replaced by the frame's columns of their names.
+
+    A fit may use an array from the caller's scope, as in `y ~ z` with no column z. That array
+    belongs to the old rows. If one of the variables with these `numbers` has then no column to
+    read, an error is raised.
+    """
     variables = list(formula.variables)
-    for v in wanted:
-        variable, arrays = variables[v], variables[v].outside_arrays
-        given = {name: frame[name] for name in arrays if name in frame.columns}
-        if given:
-            variables[v] = replace(variable, names=variable.names | given)
+    for number in numbers:
+        variable = variables[number]
+        array_names = variable.outside_arrays
+        columns = {name: frame[name] for name in array_names if name in frame.columns}
+        if columns:
+            variables[number] = replace(variable, names=variable.names | columns)
         elif not variable.columns:
-            remedy = f"Give the new data a column named {quote_items(arrays)}."
+            if array_names:
+                remedy = f"Give the new data a column named {quote_items(array_names)}."
+            else:
+                remedy = "Refit with a formula that names the columns."
             raise InputError(
                 f"{argument}: {variable.label!r} did not come from a column when the model was "
-                f"fitted. {remedy if arrays else 'Refit with a formula that names the columns.'}"
+                f"fitted. {remedy}"
             )
     return replace(formula, variables=variables)
 
 
 def _with_fitted_categories(design: Design, frame: pd.DataFrame, argument: str) -> pd.DataFrame:
-    """So that an expression such as size >= "medium" goes by the same order as in the fit."""
+    """Return the frame with its columns' categories, and their order, as they were in the fit.
+
+    An expression such as size >= "medium" then means what it did. A value outside the fitted
+    categories raises the error of an unlisted level.
+    """
     for name, label in column_labels(frame.columns, argument).items():
         if name in design.categories:
-            levels, ordered = design.categories[name]
-            present = frame[label].notna().to_numpy()
-            codes, others = _fitted_codes(read_factor(frame[label], name), levels, name, present)
-            if others:
-                problem = _never_seen(argument, name, others, levels)
-                raise InputError(problem) from UnlistedLevels(problem, present & (codes < 0))
+            levels, is_ordered = design.categories[name]
+            is_present = frame[label].notna().to_numpy()
+            factor = read_factor(frame[label], name)
+            codes, unseen_levels = _match_levels(factor, levels, name, is_present)
+            if unseen_levels:
+                message = _unseen_levels_message(argument, name, unseen_levels, levels)
+                raise InputError(message) from UnlistedLevels(message, is_present & (codes < 0))
             frame = frame.copy(deep=False)
-            frame[label] = pd.Categorical.from_codes(codes, levels, ordered)
+            frame[label] = pd.Categorical.from_codes(codes, levels, is_ordered)
         elif getattr(frame[label].dtype, "ordered", False):  # the fit knew no such order
             frame = frame.copy(deep=False)
             frame[label] = frame[label].astype(object)
     return frame
-
-
-def cross_row_labels(design: Design, rows: Rows, variables: list[int]) -> list[str]:
-    """Of the variables, such as I(x - x.mean()), whose value in a row depends on the others."""
-    found = []
-    for number in variables:
-        variable = design.formula.variables[number]
-        if variable.source is None or not variable.columns:
-            continue
-        frame, used = (
-            select_columns(rows.frame, variable.columns),
-            rows.used(np.arange(len(rows.frame))),
-        )
-        gaps = used[frame.isna().any(axis=1).to_numpy()[used]]
-        sample = columns_by_name(frame.iloc[np.union1d(used[:250], gaps[:50])])
-        try:
-            entangled = depends_on_other_rows(
-                variable, sample, design.transform_states.get(number, {})
-            )
-        except InputError:
-            entangled = True
-        if entangled:
-            found.append(variable.label)
-    return found

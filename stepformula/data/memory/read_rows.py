@@ -1,4 +1,12 @@
-"""From a frame to the rows of a fit."""
+"""Evaluating a formula on one DataFrame, which may be a whole table or a chunk, to give `Rows`.
+
+There are three steps:
+
+1. `Reading` reads the weights and the plain columns.
+2. The caller evaluates the expressions through its `evaluation`. This step is the caller's because
+   a transform such as center() is fitted on the table itself, or else on all chunks together.
+3. `Reading.finish` returns the `Rows`, and the `VariableTypes` from which a design is built.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -9,7 +17,7 @@ import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.data.memory.row_arguments import read_weights
-from stepformula.data.response import RawResponse, Response, numeric_response, one_column
+from stepformula.data.response import RawResponse, Response, numeric_response, require_one_column
 from stepformula.data.rows import Rows
 from stepformula.formula.design.contrasts import FactorCoding
 from stepformula.formula.design.design import Categories, Design, build_design
@@ -27,35 +35,86 @@ from stepformula.formula.values.misleading_levels import (
 
 @dataclass
 class VariableTypes:
-    """What the variables turned out to be."""
+    """Which variables are numeric and which are factors, as the rows in use show.
+
+    Attributes
+    ----------
+    widths
+        The number of columns of each numeric predictor, by the number of the variable.
+    levels
+        The levels of each predictor that is a factor.
+    response_levels
+        The classes of a response that is coded 0, 1 and so on, or None for a numeric one.
+    categories
+        By column, the categories whose order an expression may use.
+    strata
+        The levels of each variable in strata().
+    """
 
     widths: dict[int, int]
     levels: dict[int, Levels]
     response_levels: list[Any] | None
     categories: Categories
-    strata: dict[int, list[Any]] = field(default_factory=dict)  # each variable's levels
+    strata: dict[int, list[Any]] = field(default_factory=dict)
 
     def design(self, formula: Formula, knowledge: TransformState, rows: int) -> Design:
-        """The design, once these are the types found in all rows."""
-        for v, levels in self.levels.items():
-            variable = formula.variables[v]
+        """Check the levels and return the design. These types must be those of all the data.
+
+        `knowledge` holds the fitted transforms, and `rows` is the number of rows in use.
+        """
+        self._check_all_levels(formula)
+        design = build_design(formula, self.widths, self.levels, rows)
+        design.transform_states = knowledge
+        design.response_levels = self.response_levels
+        design.categories = self.categories
+
+        # A stratum is coded as a factor without columns, so that new data can be matched to it.
+        for number, names in self.strata.items():
+            design.codings[number] = FactorCoding(
+                levels=names,
+                reduced=np.empty((len(names), 0)),
+                reduced_suffixes=[],
+                full=None,
+                full_suffixes=[],
+            )
+        return design
+
+    def _check_all_levels(self, formula: Formula) -> None:
+        """Warn or raise if the levels of a predictor, stratum or response look like a mistake."""
+        for number, levels in self.levels.items():
+            variable = formula.variables[number]
             if levels.explicit and variable.source is None:
                 check_categorical(variable, levels)
             check_levels(levels, variable.label, variable.code)
-        for v, names in self.strata.items():
-            check_stratum(formula.variables[v], names)
+        for number, names in self.strata.items():
+            check_stratum(formula.variables[number], names)
         if self.response_levels is not None:
             check_classes(formula.variables[formula.response], self.response_levels)
-        design = build_design(formula, self.widths, self.levels, rows)
-        design.transform_states, design.response_levels = knowledge, self.response_levels
-        design.categories = self.categories
-        for v, names in self.strata.items():  # a factor without columns
-            design.codings[v] = FactorCoding(names, np.empty((len(names), 0)), [], None, [])
-        return design
 
 
 class Reading:
-    """One frame on its way to `Rows`."""
+    """Turns one DataFrame into `Rows`, in the three steps at the top of this module.
+
+    Parameters
+    ----------
+    formula
+        The parsed formula.
+    frame
+        The columns that the formula uses. The rows keep this frame.
+    whole
+        The same rows with all columns, among which the weights may be named.
+    weights, counts
+        Precision and frequency weights, each a column's name, a value for each row, or None.
+    subset
+        Whether each row is selected by the option `subset`, or None if all are.
+
+    Attributes
+    ----------
+    counts
+        The frequency weight of every row of the frame, or None.
+    evaluation
+        The values of the variables, and the rows that have not been dropped so far.
+    """
 
     def __init__(
         self,
@@ -66,50 +125,98 @@ class Reading:
         counts: Any,
         subset: Bools | None = None,
     ) -> None:
-        """`frame` has the formula's columns, and `whole` any that the weights name."""
-        self._formula, self._frame, self._subset = formula, frame, subset
+        self._formula = formula
+        self._frame = frame
+        self._subset = subset
         self._weights = read_weights(weights, whole, "weights", subset)
         self.counts = read_weights(counts, whole, "freq_weights", subset)
-        given = [values > 0 for values in (self._weights, self.counts) if values is not None]
-        given += [] if subset is None else [subset]
-        offered = np.all(given, axis=0) if given else None
-        self.evaluation = Evaluation(formula, formula.needed_variables, frame, offered)
+
+        conditions = [values > 0 for values in (self._weights, self.counts) if values is not None]
+        if subset is not None:
+            conditions.append(subset)
+        eligible = np.all(conditions, axis=0) if conditions else None
+        self.evaluation = Evaluation(formula, formula.needed_variables, frame, eligible)
 
     def row_counts(self) -> RowCounts:
-        """How many rows there are, and why some are not used."""
-        found = self.evaluation.count_rows()
+        """Return the number of rows, and the numbers that are left out for each reason."""
+        counts = self.evaluation.count_rows()
         unselected = 0 if self._subset is None else int(np.count_nonzero(~self._subset))
-        return replace(found, weightless=found.weightless - unselected, unselected=unselected)
+        # The evaluation takes every row that is not eligible for one of weight 0.
+        return replace(counts, weightless=counts.weightless - unselected, unselected=unselected)
 
     def finish(
         self, read_response: Callable[[RawResponse], Response] = numeric_response
     ) -> tuple[Rows, VariableTypes]:
-        """The rows in use and the types of their variables, once all are evaluated."""
-        formula, evaluation = self._formula, self.evaluation
-        positions = None if evaluation.keep.all() else np.flatnonzero(evaluation.keep)
-        subject = f"The response {formula.variables[formula.response].label!r}"
-        extras, left = strata_of(formula, evaluation), evaluation.values[formula.response]
-        raw = RawResponse(formula, left, positions, subject, extras.get("strata"), self._unordered)
-        response = read_response(raw)
-        if response.informative is not None:
-            positions = np.flatnonzero(evaluation.keep & response.informative)
-        values, found = {}, VariableTypes({}, {}, response.levels, self._categories())
-        for v in formula.variables_of(formula.usable_terms):
-            value = evaluation.values[v]
-            if isinstance(value, FactorValues):
-                values[v], found.levels[v] = value.drop_unused_levels(positions, self.counts)
-            else:
-                values[v], found.widths[v] = value, 1 if value.ndim == 1 else value.shape[1]
-        for v in formula.strata:
-            values[v], levels = _factor(evaluation, v).drop_unused_levels(positions)
-            found.strata[v] = levels.names
-        values.setdefault(formula.response, response.values)
-        extras |= response.extras
-        given = offset_of(formula, evaluation), self._weights, self.counts, extras
-        return Rows(self._frame, values, positions, response.values, *given), found
+        """Return the rows and the types of their variables, once all variables are evaluated.
 
-    @property
-    def _unordered(self) -> bool:
+        `read_response` is the method by which the kind of model checks and codes its response.
+        It may leave out further rows.
+        """
+        formula = self._formula
+        is_complete = self.evaluation.keep
+        positions = None if is_complete.all() else np.flatnonzero(is_complete)
+        extras = strata_extras(formula, self.evaluation)
+
+        raw_response = RawResponse(
+            formula=formula,
+            values=self.evaluation.values[formula.response],
+            positions=positions,
+            subject=f"The response {formula.variables[formula.response].label!r}",
+            strata=extras.get("strata"),
+            unordered=self._has_unordered_response(),
+        )
+        response = read_response(raw_response)
+        if response.informative is not None:
+            positions = np.flatnonzero(is_complete & response.informative)
+
+        values, types = self._collect_variables(positions, response.levels)
+        values.setdefault(formula.response, response.values)
+        rows = Rows(
+            frame=self._frame,
+            values=values,
+            positions=positions,
+            response=response.values,
+            offset=sum_offsets(formula, self.evaluation),
+            weights=self._weights,
+            counts=self.counts,
+            extras=extras | dict(response.extras),
+        )
+        return rows, types
+
+    def _collect_variables(
+        self, positions: Ints | None, response_levels: list[Any] | None
+    ) -> tuple[dict[int, Floats], VariableTypes]:
+        """Return the numbers or level codes of each predictor and stratum, and their types.
+
+        `positions` are the rows in use, or None for all. A factor keeps only the levels that occur
+        in those rows, and is coded anew.
+        """
+        formula = self._formula
+        types = VariableTypes(
+            widths={},
+            levels={},
+            response_levels=response_levels,
+            categories=self._find_ordered_categories(),
+        )
+        values = {}
+        for number in formula.variables_of(formula.usable_terms):
+            evaluated = self.evaluation.values[number]
+            if isinstance(evaluated, FactorValues):
+                factor = evaluated.drop_unused_levels(positions, self.counts)
+                values[number] = factor.codes
+                types.levels[number] = factor.levels
+            else:
+                values[number] = evaluated
+                types.widths[number] = 1 if evaluated.ndim == 1 else evaluated.shape[1]
+
+        for number in formula.strata:
+            factor = _stratum_values(self.evaluation, number).drop_unused_levels(positions)
+            values[number] = factor.codes
+            types.strata[number] = factor.levels.names
+        return values, types
+
+    def _has_unordered_response(self) -> bool:
+        """Return whether the response is a categorical column whose categories have no order."""
         response = self._formula.variables[self._formula.response]
         columns = self.evaluation.columns
         if response.source is not None or columns.numeric_view(response.columns[0]) is not None:
@@ -117,38 +224,52 @@ class Reading:
         dtype = columns[response.columns[0]].dtype
         return isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered
 
-    def _categories(self) -> Categories:
-        found = {}
-        for variable in (self._formula.variables[v] for v in self._formula.needed_variables):
-            for name in variable.columns if variable.source else ():
+    def _find_ordered_categories(self) -> Categories:
+        """Return the categories of each column whose order may matter to an expression.
+
+        New data is given the same categories, so that size >= "medium" means the same there.
+        """
+        categories = {}
+        for number in self._formula.needed_variables:
+            variable = self._formula.variables[number]
+            if not variable.source:
+                continue
+            for name in variable.columns:
                 column = self.evaluation.columns[name]
-                if isinstance(column.dtype, pd.CategoricalDtype) and (
-                    column.dtype.ordered or variable.uses_category_order
-                ):
+                is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+                if is_categorical and (column.dtype.ordered or variable.uses_category_order):
                     dtype = decode_column(column).dtype
-                    found[name] = dtype.categories.tolist(), bool(dtype.ordered)
-        return found
+                    categories[name] = (dtype.categories.tolist(), bool(dtype.ordered))
+        return categories
 
 
-def strata_of(formula: Formula, evaluation: Evaluation) -> dict[str, Ints]:
-    """The extra "strata", with a code for each combination of levels, if the formula has any."""
+def strata_extras(formula: Formula, evaluation: Evaluation) -> dict[str, Ints]:
+    """Return {"strata": codes} for `Rows.extras`, or {} if the formula has no strata().
+
+    Each combination of the levels of the variables in strata() gets a code of its own.
+    """
     if not formula.strata:
         return {}
     codes = np.zeros(len(evaluation.keep), np.intp)
-    for factor in (_factor(evaluation, v) for v in formula.strata):
-        codes = pd.factorize(codes * (len(factor.levels.names) + 1) + factor.codes + 1)[0]
+    for number in formula.strata:
+        factor = _stratum_values(evaluation, number)
+        # A missing level has the code -1, so a factor has one more code than levels.
+        n_codes = len(factor.levels.names) + 1
+        codes, _ = pd.factorize(codes * n_codes + factor.codes + 1)
     return {"strata": codes}
 
 
-def _factor(evaluation: Evaluation, variable: int) -> FactorValues:
+def _stratum_values(evaluation: Evaluation, variable: int) -> FactorValues:
+    """Return the values of a variable in strata(), which is always a factor."""
     values = evaluation.values[variable]
     assert isinstance(values, FactorValues)
     return values
 
 
-def offset_of(formula: Formula, evaluation: Evaluation) -> Floats | None:
-    parts = [
-        one_column(evaluation.values[v], f"The offset {formula.variables[v].label!r}")
-        for v in formula.offsets
-    ]
-    return np.sum(parts, axis=0, dtype=float) if parts else None
+def sum_offsets(formula: Formula, evaluation: Evaluation) -> Floats | None:
+    """Return the sum of the formula's offsets in every row, or None if it has none."""
+    offsets = []
+    for number in formula.offsets:
+        subject = f"The offset {formula.variables[number].label!r}"
+        offsets.append(require_one_column(evaluation.values[number], subject))
+    return np.sum(offsets, axis=0, dtype=float) if offsets else None

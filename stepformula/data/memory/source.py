@@ -1,6 +1,11 @@
-"""A table in memory as the source of a sample."""
+"""Reading a table in memory into a `Sample`.
 
-from collections.abc import Iterable
+`from_frame` parses the formula against the table's columns, evaluates its variables into `Rows`,
+looks for mistakes in the data, and reduces the rows. The other sources share `formula_on`, its
+first step, since that needs only the names of the columns.
+"""
+
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -8,11 +13,12 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Ints
+from stepformula.core.least_squares.reduction import Reduction
 from stepformula.data import class_counts
+from stepformula.data.checks.cross_row import find_cross_row_labels
 from stepformula.data.checks.totals import warn_of_totals_row
 from stepformula.data.checks.wide_terms import check_wide_terms
 from stepformula.data.memory import intake
-from stepformula.data.memory.new_data import cross_row_labels
 from stepformula.data.memory.read_rows import Reading
 from stepformula.data.memory.row_arguments import (
     read_groups,
@@ -20,18 +26,92 @@ from stepformula.data.memory.row_arguments import (
     read_weights,
     source_column,
 )
-from stepformula.data.reduction import tall_tables
-from stepformula.data.reduction.absorbed_factor import absorb, absorbable
+from stepformula.data.reduction.absorbed_factor import absorb, find_absorbable_term
 from stepformula.data.reduction.reduce_rows import reduce_rows
-from stepformula.data.response import ResponseReader
+from stepformula.data.reduction.tall_tables import reduce_in_one_pass
+from stepformula.data.response import RawResponse, Response, ResponseReader
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError, quote_items, warn
 from stepformula.formula.design.constraints import extend_marks_to_groups
-from stepformula.formula.evaluate.evaluation import RowCounts, TransformState
+from stepformula.formula.design.design import Design
+from stepformula.formula.evaluate.evaluation import Evaluation, RowCounts, TransformState
 from stepformula.formula.formula import Formula, read_formula
 from stepformula.formula.values.table_columns import column_labels
 from stepformula.options import Options
+
+_SOURCE = "a DataFrame"  # what messages call this source, whichever kind of table it was
+
+
+def from_frame(
+    text: str,
+    data: Any,
+    options: Options,
+    row_arguments: Iterable[Any],
+    reader: ResponseReader,
+    *,
+    fits_from_reduction: bool,
+    can_absorb_factor: bool,
+) -> Sample:
+    """Read a table in memory into a sample that keeps its rows.
+
+    Parameters
+    ----------
+    text
+        The formula.
+    data
+        Any kind of table that `intake.as_frame` converts.
+    options
+        The user's options.
+    row_arguments
+        Further arguments with a value for each row. A dot leaves out the columns that they name.
+    reader
+        The kind of model, which reads the response.
+    fits_from_reduction
+        Whether the model is fitted by least squares on the reduction, and not by iteration.
+    can_absorb_factor
+        Whether the model can work from an `Absorption` in place of the reduction.
+    """
+    table = intake.as_frame(data)
+    formula = formula_on(text, table, options, row_arguments, reader)
+    needed_columns = formula.columns_of(formula.needed_variables)
+    frame, shares_memory = intake.snapshot(intake.select_columns(table, needed_columns))
+
+    if fits_from_reduction:
+        sample = _try_one_pass(formula, frame, table, options)
+        if sample is not None:
+            return sample
+
+    # Evaluate the variables. With counts by class, a row's frequency includes its total count.
+    subset = read_subset(options.subset, table, options.eval_env)
+    has_class_counts = class_counts.is_counted(formula, reader)
+    frequencies = options.freq_weights
+    read_response = reader.read_response
+    if has_class_counts:
+        user_frequencies = read_weights(options.freq_weights, table, "freq_weights", subset)
+        frequencies = class_counts.observations_by_row(formula, frame, user_frequencies, subset)
+        read_response = partial(class_counts.read_counts, reader)
+    reading = Reading(formula, frame, table, options.weights, frequencies, subset)
+    design, rows, row_counts = _evaluate_rows(reading, formula, options, read_response)
+    if options.clusters is not None:
+        rows.extras["clusters"] = _read_clusters(options.clusters, table, rows)
+
+    # Look for mistakes, while the rows are still those of the user's table.
+    warn_of_totals_row(table, formula, rows.positions)
+    if not fits_from_reduction:
+        check_wide_terms(design, reader, rows)
+    if rows.counts is not None or row_counts.weightless:
+        _warn_of_ignored_weights(design, rows)
+
+    if has_class_counts:
+        del rows.values[formula.response]
+        rows = class_counts.split_rows(rows, user_frequencies)
+    elif shares_memory:
+        rows.checksums = _checksums_of_shared_arrays(design, rows, reading.evaluation)
+
+    reduction = _reduce_or_absorb(design, rows, options, can_absorb_factor)
+    n_clusters = rows.count_of("clusters")
+    return Sample(design, reduction, row_counts, rows, source=_SOURCE, n_clusters=n_clusters)
 
 
 def formula_on(
@@ -41,10 +121,27 @@ def formula_on(
     aside: Iterable[Any] = (),
     reader: ResponseReader | None = None,
 ) -> Formula:
-    """The dot leaves out the columns that the weights, or the arguments `aside`, stand for."""
+    """Parse a formula against a table's columns, and mark its forced and excluded terms.
+
+    Parameters
+    ----------
+    text
+        The formula.
+    frame
+        The table, which need have no rows.
+    options
+        The user's options. A dot leaves out the columns of the weights and of any clusters.
+    aside
+        Further arguments with a value for each row, whose columns a dot also leaves out.
+    reader
+        The kind of model. None reads the formula as for a linear model.
+    """
+    if reader is None:
+        reader = ResponseReader()
     labels = column_labels(frame.columns)
-    given = (options.weights, options.freq_weights, options.clusters, *aside)
-    reserved = [name for values in given for name in source_column(values, frame, labels)]
+    arguments = (options.weights, options.freq_weights, options.clusters, *aside)
+    reserved = [name for given in arguments for name in source_column(given, frame, labels)]
+
     formula = read_formula(
         text,
         labels,
@@ -53,95 +150,108 @@ def formula_on(
         force=options.force,
         exclude=options.exclude,
         hierarchy=options.hierarchy,
-        paired=reader is not None and reader.paired_response,
-        specials=() if reader is None else reader.specials,
+        paired=reader.paired_response,
+        specials=reader.specials,
     )
     if options.together is not None:
         extend_marks_to_groups(formula, options.together)
-    formula.intercept |= reader is not None and reader.absorbs_intercept
+    if reader.absorbs_intercept:
+        formula.intercept = True
     return formula
 
 
-def from_frame(
-    text: str,
-    data: Any,
+def _try_one_pass(
+    formula: Formula, frame: pd.DataFrame, table: pd.DataFrame, options: Options
+) -> Sample | None:
+    """Return the sample by the shortcut for tall tables of plain numbers, or None if it fails.
+
+    `frame` has the formula's columns of the whole `table`.
+    """
+    row_options = (options.weights, options.freq_weights, options.subset, options.cov_type)
+    if options.engine == "qr" or any(option is not None for option in row_options):
+        return None
+    reduced = reduce_in_one_pass(formula, frame, options.progress)
+    if reduced is None:
+        return None
+
+    warn_of_totals_row(table, formula, positions=None)
+    design, rows, reduction = reduced
+    return Sample(design, reduction, RowCounts(len(frame)), rows, source=_SOURCE)
+
+
+def _evaluate_rows(
+    reading: Reading,
+    formula: Formula,
     options: Options,
-    aside: Iterable[Any],
-    reader: ResponseReader,
-    *,
-    fits_from_reduction: bool,
-    can_absorb_factor: bool,
-) -> Sample:
-    """Read a table's rows, and reduce them. The two flags are the `Model`'s of the same names."""
-    whole = intake.as_frame(data)
-    formula = formula_on(text, whole, options, aside, reader)
-    frame, shared = intake.snapshot(
-        intake.select_columns(whole, formula.columns_of(formula.needed_variables))
-    )
-    by_row = options.weights, options.freq_weights, options.subset, options.cov_type
-    simple = fits_from_reduction and options.engine != "qr" and all(v is None for v in by_row)
-    if simple and (quick := tall_tables.in_one_pass(formula, frame, options.progress)):
-        warn_of_totals_row(whole, formula, None)
-        design, rows, factor = quick
-        return Sample(design, factor, RowCounts(len(frame)), rows, "a DataFrame")
-    subset = read_subset(options.subset, whole, options.eval_env)
-    observations = options.freq_weights
-    read_response = reader.read_response
-    if counted := class_counts.is_counted(formula, reader):
-        frequencies = read_weights(options.freq_weights, whole, "freq_weights", subset)
-        observations = class_counts.observations_by_row(formula, frame, frequencies, subset)
-        read_response = partial(class_counts.read_counts, reader)
-    reading = Reading(formula, frame, whole, options.weights, observations, subset)
-    knowledge = _learn(reading, formula, options)
+    read_response: Callable[[RawResponse], Response],
+) -> tuple[Design, Rows, RowCounts]:
+    """Evaluate the formula's expressions, drop the incomplete rows, and build the design."""
+    transform_states = _fit_transforms(reading, formula, options)
     counts = reading.row_counts()
     counts.check(options.missing)
-    rows, found = reading.finish(read_response)
+
+    rows, types = reading.finish(read_response)
+    # The model may have left out rows that say nothing, which count as having the weight 0.
     counts.weightless = counts.rows - counts.unselected - counts.dropped - len(rows)
-    design = found.design(formula, knowledge, len(rows))
-    if options.clusters is not None:
-        rows.extras["clusters"] = _clusters(options.clusters, whole, rows)
-    warn_of_totals_row(whole, formula, rows.positions)
-    if not fits_from_reduction:
-        check_wide_terms(design, reader, rows)
-    weighted = rows.counts is not None or counts.weightless
-    if weighted and (labels := cross_row_labels(design, rows, formula.needed_variables)):
-        warn(
-            f"{quote_items(labels)} is computed across the table's rows as they stand, without "
-            "regard to frequency weights or weights of 0. Use center() or standardize(), which "
-            "allow for them, or make it a column beforehand."
-        )
-    if counted:
-        del rows.values[formula.response]
-        rows = class_counts.split_rows(rows, frequencies)
-    elif shared:
-        response = reading.evaluation.values[formula.response]
-        numeric = {*found.widths, *[formula.response] * (rows.response is response)}
-        rows.checksums = {v: s for v, s in reading.evaluation.checksums.items() if v in numeric}
-    # A tolerance and a robust covariance concern the factor's own columns too.
-    plain = can_absorb_factor and options.least_tolerance is None and options.cov_type is None
-    reduction: Any
-    if plain and (term := absorbable(design)) is not None and len(rows) > design.width:
-        reduction = absorb(design, rows, term)
-    else:
-        reduction = reduce_rows(design, rows, options.engine, options.progress)
-    return Sample(
-        design, reduction, counts, rows, "a DataFrame", n_clusters=rows.count_of("clusters")
-    )
+    return types.design(formula, transform_states, len(rows)), rows, counts
 
 
-def _learn(reading: Reading, formula: Formula, options: Options) -> TransformState:
-    """Evaluate the variables. A fitted model's transforms keep what they hold; others learn."""
-    learned = options.inherited.learned
-    keys = {v: formula.variables[v].key for v in formula.needed_variables} if learned else {}
-    inherited = {v: learned[key] for v, key in keys.items() if key in learned}
+def _fit_transforms(reading: Reading, formula: Formula, options: Options) -> TransformState:
+    """Evaluate all expressions, and return the fitted state of their transforms.
+
+    If the search starts from a fitted model, that model's transforms keep the state they have.
+    """
+    inherited = {}
+    if state_by_key := options.inherited.learned:
+        for number in formula.needed_variables:
+            key = formula.variables[number].key
+            if key in state_by_key:
+                inherited[number] = state_by_key[key]
     if inherited:
         reading.evaluation.evaluate_pending(inherited)
     return inherited | reading.evaluation.fit_transforms(reading.counts)
 
 
-def _clusters(given: Any, whole: pd.DataFrame, rows: Rows) -> Ints:
-    """A code for each row's cluster."""
-    codes = pd.factorize(read_groups(given, whole, rows.positions, "cov_kwds: groups"))[0]
+def _read_clusters(given: Any, table: pd.DataFrame, rows: Rows) -> Ints:
+    """Return a code for the cluster of each row of the table, from the user's labels."""
+    codes, _ = pd.factorize(read_groups(given, table, rows.positions, "cov_kwds: groups"))
     if np.ptp(rows.used(codes)) == 0:
         raise InputError("cov_kwds: groups has one cluster, and a covariance needs two or more.")
     return codes
+
+
+def _warn_of_ignored_weights(design: Design, rows: Rows) -> None:
+    """Warn of expressions, such as I(x - x.mean()), that work across rows without the weights."""
+    if labels := find_cross_row_labels(design, rows, design.formula.needed_variables):
+        warn(
+            f"{quote_items(labels)} is computed across the table's rows as they stand, without "
+            "regard to frequency weights or weights of 0. Use center() or standardize(), which "
+            "allow for them, or make it a column beforehand."
+        )
+
+
+def _checksums_of_shared_arrays(
+    design: Design, rows: Rows, evaluation: Evaluation
+) -> dict[int, float]:
+    """Return the checksums of the variables whose values may be the user's own arrays.
+
+    Those are the plain numeric predictors, and a plain response that the model did not recode.
+    """
+    variables = set(design.widths).difference(design.codings)
+    response = design.formula.response
+    if rows.response is evaluation.values[response]:
+        variables.add(response)
+    return {number: total for number, total in evaluation.checksums.items() if number in variables}
+
+
+def _reduce_or_absorb(
+    design: Design, rows: Rows, options: Options, can_absorb_factor: bool
+) -> Reduction:
+    """Return the reduction of the rows, or in its place an `Absorption` of a large factor."""
+    # A limit on variance inflation and a robust covariance concern the factor's own columns too.
+    needs_all_columns = options.least_tolerance is not None or options.cov_type is not None
+    if can_absorb_factor and not needs_all_columns:
+        term = find_absorbable_term(design)
+        if term is not None and len(rows) > design.width:
+            return absorb(design, rows, term).as_reduction()
+    return reduce_rows(design, rows, options.engine, options.progress)

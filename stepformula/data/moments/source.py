@@ -1,4 +1,13 @@
-"""Means and covariances as the source of a sample."""
+"""Building a `Sample` from means and covariances, without any rows.
+
+Least squares needs only a matrix F with F'F = Z'WZ, where Z is [1 | X | y] less an origin. With
+the means as the origin, the constant is orthogonal to the other columns, and
+
+    F = [ sqrt(total_weight)   0                     ]      where  root' root = cov.
+        [ 0                    sqrt(nobs - 1) * root ]
+
+Nothing that needs the rows is possible: no expression, interaction, factor or new weights.
+"""
 
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -6,103 +15,170 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from stepformula.core.arrays import Floats, column_norms, safe_cholesky
+from stepformula.core.arrays import Bools, Floats, column_norms, safe_cholesky
 from stepformula.core.least_squares.reduction import Reduction
 from stepformula.data.memory.source import formula_on
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError, quote_items, warn
-from stepformula.formula.design.design import build_design
+from stepformula.formula.design.design import Design, build_design
 from stepformula.formula.evaluate.evaluation import RowCounts
 from stepformula.formula.formula import Formula
 from stepformula.options import Options
 
-# Covariances are squares: rounding them leaves a factor only half of the digits.
-_PRECISION = 1e-7
+# The relative error of the root of an ill-conditioned matrix. Covariances are squares, so rounding
+# them leaves their root only half of the digits.
+_EIGEN_ROOT_PRECISION = 1e-7
+# An eigenvalue below this share of the largest is within the error of computing it.
+_EIGENVALUE_NOISE = 16 * np.finfo(float).eps
+# An eigenvalue of a correlation matrix above this is a zero, and below it is truly negative.
+_LEAST_ROUNDED_ZERO = -1e-10
+# A warning names the columns whose loading on a dependency exceeds this share of the largest.
+_MIN_NAMED_LOADING = 0.1
 
 
-class Sums(NamedTuple):
-    """What a `Moments` holds."""
+class SummaryStatistics(NamedTuple):
+    """All that a `Moments` holds, as checked arrays.
+
+    Attributes
+    ----------
+    labels
+        The labels of the columns.
+    mean : shape (n_columns,)
+        The weighted means.
+    cov : shape (n_columns, n_columns)
+        The weighted sums of squares and products about the means, over `nobs` - 1.
+    nobs
+        The number of observations.
+    total_weight
+        The sum of the observations' precision weights, which is `nobs` if there are none.
+    log_weights
+        The sum of the logarithms of those weights, which is 0 if there are none.
+    row_counts
+        How many rows there were, and how many were left out.
+    """
 
     labels: list[Hashable]
     mean: Floats
     cov: Floats
     nobs: float
-    weight: float  # the sum of all weights; with the next, precision weights set it apart
+    total_weight: float
     log_weights: float
     row_counts: RowCounts
 
 
-def from_moments(text: str, sums: Sums, options: Options) -> Sample:
-    _check_options(options)
-    formula = formula_on(text, pd.DataFrame(columns=sums.labels), options)
-    _check_plain(formula)
-    nobs = sums.nobs
-    design = build_design(
-        formula, dict.fromkeys(formula.variables_of(formula.usable_terms), 1), {}, len(sums.labels)
-    )
-    places = {str(label): at for at, label in enumerate(sums.labels)}
-    used = [places[formula.variables[v].columns[0]] for v in formula.needed_variables]
-    root, precision = _root(sums.cov[np.ix_(used, used)], [sums.labels[at] for at in used])
-    # The means ride on top, to be arranged with the columns that they belong to.
-    table = np.vstack([sums.mean[used], root * np.sqrt(nobs - 1)])
-    column = dict(zip(formula.needed_variables, table.T))
-    response = column[formula.response] - sum(column[v] for v in formula.offsets)
-    slopes = [column[block[0]] for block in design.blocks if block]
-    factor = np.column_stack([np.zeros(len(table)), *slopes, response])
-    origin = factor[0].copy()
-    factor[0] = 0.0
-    factor[0, 0] = np.sqrt(sums.weight)
-    reduction = Reduction(factor, origin, nobs, sums.log_weights, precision)
-    return Sample(design, reduction, sums.row_counts, None, "Moments")
+def from_moments(text: str, statistics: SummaryStatistics, options: Options) -> Sample:
+    """Return the sample for the formula `text`, whose terms must all be plain columns."""
+    _check_no_row_options(options)
+    formula = formula_on(text, pd.DataFrame(columns=statistics.labels), options)
+    _check_plain_columns(formula)
+
+    widths = dict.fromkeys(formula.variables_of(formula.usable_terms), 1)
+    design = build_design(formula, widths, levels={}, rows=len(statistics.labels))
+    reduction = _build_reduction(design, statistics)
+    return Sample(design, reduction, statistics.row_counts, rows=None, source="Moments")
 
 
-def _check_options(options: Options) -> None:
+def _check_no_row_options(options: Options) -> None:
+    """Raise an error if the user gave a subset or weights, which need rows."""
     if options.subset is not None:
         raise InputError("subset: Moments has no rows to choose from. Take the subset's moments.")
-    for argument in ("weights", "freq_weights"):
-        if getattr(options, argument) is not None:
+    for argument, given in (("weights", options.weights), ("freq_weights", options.freq_weights)):
+        if given is not None:
             raise InputError(
                 f"{argument}: Moments has no rows to weight. Weight them as the moments are "
                 f"taken, with Moments.from_frame(frame, {argument}=...)."
             )
 
 
-def _check_plain(formula: Formula) -> None:
+def _check_plain_columns(formula: Formula) -> None:
+    """Raise an error if the response, an offset or a term is an expression or an interaction."""
     variables = formula.variables
-    made = [variables[v].label for v in (formula.response, *formula.offsets) if variables[v].source]
-    for at in formula.usable_terms:
-        first, *others = formula.terms[at]
+    left_side = [variables[number] for number in (formula.response, *formula.offsets)]
+    labels = [variable.label for variable in left_side if variable.source]
+    for term in formula.usable_terms:
+        first, *others = formula.terms[term]
         if others or variables[first].source:
-            made.append(formula.labels[at])
-    if made:
+            labels.append(formula.labels[term])
+
+    if labels:
+        verb = "needs" if len(labels) == 1 else "need"
         raise InputError(
-            f"formula: {quote_items(made)} {'needs' if len(made) == 1 else 'need'} the rows, and "
-            "Moments holds only the means and covariances of plain columns. Make such a term a "
-            "column before the moments are taken, or pass a DataFrame as the data."
+            f"formula: {quote_items(labels)} {verb} the rows, and Moments holds only the means and "
+            "covariances of plain columns. Make such a term a column before the moments are taken, "
+            "or pass a DataFrame as the data."
         )
 
 
-def _root(cov: Floats, labels: list[object]) -> tuple[Floats, float]:
-    """F with F'F = cov, or the nearest that a real sample could have, and F's precision."""
-    if (upper := safe_cholesky(cov)) is not None:
+def _build_reduction(design: Design, statistics: SummaryStatistics) -> Reduction:
+    """Return the reduction at the top of this module, with its columns in the design's order."""
+    formula = design.formula
+    position_of = {str(label): position for position, label in enumerate(statistics.labels)}
+    names = [formula.variables[number].columns[0] for number in formula.needed_variables]
+    positions = [position_of[name] for name in names]
+    labels = [statistics.labels[position] for position in positions]
+    root, precision = _covariance_root(statistics.cov[np.ix_(positions, positions)], labels)
+
+    # Each mean is put on top of its column of the root, so that the two are rearranged together.
+    stacked = np.vstack([statistics.mean[positions], root * np.sqrt(statistics.nobs - 1)])
+    column_of = dict(zip(formula.needed_variables, stacked.T))
+    predictors = [column_of[block[0]] for block in design.blocks if block]
+    response = column_of[formula.response] - sum(column_of[offset] for offset in formula.offsets)
+    factor = np.column_stack([np.zeros(len(stacked)), *predictors, response])
+
+    # The means become the origin, and their row becomes that of the constant.
+    origin = factor[0].copy()
+    factor[0] = 0.0
+    factor[0, 0] = np.sqrt(statistics.total_weight)
+    return Reduction(factor, origin, statistics.nobs, statistics.log_weights, precision=precision)
+
+
+def _covariance_root(cov: Floats, labels: list[Hashable]) -> tuple[Floats, float]:
+    """Return a square root of a covariance matrix, and its precision.
+
+    The root is the Cholesky factor, if that is safe. Otherwise it comes from the eigenvalues of the
+    correlation matrix. Any that are not clearly positive are dropped, with a warning that names
+    columns by `labels`, and the root is then that of a nearby singular matrix.
+
+    Returns
+    -------
+    root : shape (rank, n_columns)
+        A matrix with root' root = cov.
+    precision
+        The error of a column of the root, relative to its norm.
+    """
+    upper = safe_cholesky(cov)
+    if upper is not None:
         return upper, Reduction.precision
-    spreads = np.sqrt(cov.diagonal())
-    values, vectors = np.linalg.eigh(cov / spreads / spreads[:, None])
-    positive = values > max(_PRECISION**2, 16 * np.finfo(float).eps * values[-1])
-    root = (vectors[:, positive] * np.sqrt(values[positive])).T
+
+    standard_deviations = np.sqrt(cov.diagonal())
+    correlation = cov / standard_deviations / standard_deviations[:, None]
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)  # in increasing order
+    is_positive = eigenvalues > max(_EIGEN_ROOT_PRECISION**2, _EIGENVALUE_NOISE * eigenvalues[-1])
+    root = (eigenvectors[:, is_positive] * np.sqrt(eigenvalues[is_positive])).T
     root /= column_norms(root)  # every variance stays as it was given
-    if not positive.all():
-        loadings = column_norms(vectors[:, ~positive].T)
-        guilty = quote_items(labels[at] for at in np.flatnonzero(loadings > 0.1 * loadings.max()))
-        if values[0] > -1e-10:
-            why = f"{guilty} are linearly dependent. Terms that add nothing count as collinear."
-        else:
-            moved = np.abs(root.T @ root - cov / spreads / spreads[:, None]).max()
-            why = (
-                f"no sample has these correlations among {guilty} (least eigenvalue "
-                f"{values[0]:.2g}), as can follow from rounding or pairwise deletion. The search "
-                f"uses a singular matrix whose correlations differ by at most {moved:.2g}, so "
-                "large models may seem to fit perfectly."
+
+    if not is_positive.all():
+        culprits = _quote_dependent_columns(eigenvectors, is_positive, labels)
+        if eigenvalues[0] > _LEAST_ROUNDED_ZERO:
+            reason = (
+                f"{culprits} are linearly dependent. Terms that add nothing count as collinear."
             )
-        warn(f"Moments: the covariance matrix is not positive definite: {why}")
-    return root * spreads, _PRECISION
+        else:
+            largest_change = np.abs(root.T @ root - correlation).max()
+            reason = (
+                f"no sample has these correlations among {culprits} (least eigenvalue "
+                f"{eigenvalues[0]:.2g}), as can follow from rounding or pairwise deletion. The "
+                "search uses a singular matrix whose correlations differ by at most "
+                f"{largest_change:.2g}, so large models may seem to fit perfectly."
+            )
+        warn(f"Moments: the covariance matrix is not positive definite: {reason}")
+    return root * standard_deviations, _EIGEN_ROOT_PRECISION
+
+
+def _quote_dependent_columns(
+    eigenvectors: Floats, is_positive: Bools, labels: list[Hashable]
+) -> str:
+    """Quote the columns that load on the eigenvectors whose eigenvalues are not positive."""
+    loadings = column_norms(eigenvectors[:, ~is_positive].T)
+    positions = np.flatnonzero(loadings > _MIN_NAMED_LOADING * loadings.max())
+    return quote_items(labels[position] for position in positions)

@@ -1,9 +1,24 @@
-"""A forced factor of many levels, taken out of the data so that its columns are never formed."""
+"""Absorbing a forced factor of many levels, so that its indicator columns are never formed.
+
+A factor such as `force(C(firm))` may have thousands of columns, and is in every model. By the
+theorem of Frisch, Waugh and Lovell, the other columns keep their coefficients and residuals if
+the factor is left out and they and the response are demeaned within its levels. This is the
+"within" estimator of fixed effects.
+
+Let Z be the other columns with the response, and let level g have the total weight `sizes[g]` and
+the mean row `means[g]`. The weighted cross-products split into two parts, as in an analysis of
+variance:
+
+    Z'WZ = within' within  +  sum over g of  sizes[g] * means[g] means[g]'
+
+`within` is a triangular factor of the demeaned Z. An `Absorption` holds these three arrays. The
+search needs little more than `within`, and the factor's own coefficients follow from `means`.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,7 +27,7 @@ from stepformula.core.least_squares.absorbed_factor import AbsorbingEngine
 from stepformula.core.least_squares.reduction import Reduction, householder_factor
 from stepformula.core.least_squares.standardised import StandardisedReduction
 from stepformula.data.reduction.group_means import GroupMeans
-from stepformula.data.reduction.precision import stored_rounding
+from stepformula.data.reduction.precision import find_stored_rounding
 from stepformula.data.reduction.reduce_rows import reduce_rows
 from stepformula.data.rows import Rows, batch_size
 from stepformula.formula.design.blocks import Block
@@ -21,130 +36,221 @@ from stepformula.formula.design.design import Design
 
 @dataclass
 class Absorption:
-    """The other columns and the response, as their means by level and a factor of the rest.
+    """The data as means within the levels of a factor, and a reduction of what they leave.
 
-    It stands in for the design's `Reduction`. The search and the coefficients need no more than
-    it holds. Whatever asks for more is passed on to that reduction, which is then made.
+    An absorption takes the place of the `Reduction` in `Sample.reduction`, although it is no
+    subclass of it. It answers for a reduction in two ways:
+
+    - It has its own `nobs`, `log_weights`, `rounding`, `column_means`, `norms` and
+      `total_sums_of_squares`. These are cheap, and are all that an ordinary search asks for.
+    - Any other attribute, such as the triangular factor, is passed on by `__getattr__` to `whole`,
+      the true reduction of all columns. That is built on first use, at the cost in time and
+      memory that absorbing avoids. So code that does not know of absorption is right, but slow.
+
+    Attributes
+    ----------
+    design
+        The design of all columns, including those of the absorbed factor.
+    term
+        The term that is the absorbed factor.
+    sizes : shape (n_levels,)
+        The total weight of the rows at each level.
+    means : shape (n_levels, len(kept))
+        The weighted means, at each level, of the columns that are not absorbed.
+    within : shape (len(kept) - 1, len(kept))
+        A triangular factor of those columns less their means. The constant's column is zero.
+    nobs, log_weights, rounding
+        As in `Reduction`.
+    rows
+        The rows, from which `whole` is built if they are still there.
     """
 
     design: Design
     term: int
-    sizes: Floats  # the weight of each level
-    means: Floats  # by level and kept column
-    within: Floats  # a factor of the kept columns, demeaned
+    sizes: Floats
+    means: Floats
+    within: Floats
     nobs: float
     log_weights: float
     rounding: Floats | None
     rows: Rows | None = field(default=None, repr=False)
 
+    # The columns
+
     @property
     def variable(self) -> int:
+        """The number of the variable that is the absorbed factor."""
         return self.design.formula.terms[self.term][0]
 
-    @cached_property
-    def absorbed(self) -> Ints:
-        """The columns of the factor's term."""
-        return self.design.term_columns.columns([self.term])
+    @property
+    def _contrast_columns(self) -> range:
+        """The columns of [1 | X | y] that indicate the factor's levels other than the reference."""
+        return self.design.blocks[(self.variable,)]
 
     @cached_property
     def kept(self) -> Ints:
-        """The columns of [1 | X | y] other than the factor's contrasts."""
-        return np.delete(np.arange(self.design.width + 1), self.design.blocks[self.variable,])
+        """The columns of [1 | X | y] that are not absorbed: all but the factor's contrasts."""
+        return np.delete(np.arange(self.design.width + 1), self._contrast_columns)
+
+    def _without_reference(self, by_level: Floats) -> Floats:
+        """Return a value for each contrast column, given a value for each level."""
+        return np.delete(by_level, self.design.codings[self.variable].reference or 0)
+
+    # Standing in for a `Reduction`
+
+    def as_reduction(self) -> Reduction:
+        """Return this same object, typed as the `Reduction` whose place it takes."""
+        return cast(Reduction, self)
 
     def column_means(self) -> Floats:
-        """Every column's weighted mean."""
-        shares = self.sizes / self.sizes.sum()
+        """Return the weighted mean of every column of [1 | X | y]."""
+        level_shares = self.sizes / self.sizes.sum()
         means = np.empty(self.design.width + 1)
-        means[self.kept] = shares @ self.means
-        means[self.design.blocks[self.variable,]] = np.delete(
-            shares, self.design.codings[self.variable].reference or 0
-        )
+        means[self.kept] = level_shares @ self.means
+        means[self._contrast_columns] = self._without_reference(level_shares)
         return means
 
     def norms(self) -> tuple[Floats, Floats]:
-        """Every column's norm about its mean and about zero."""
-        total, roots = self.sizes.sum(), np.sqrt(self.sizes)[:, None]
-        own = np.delete(self.sizes, self.design.codings[self.variable].reference or 0)
-        norms = np.empty((2, self.design.width + 1))
-        norms[:, self.design.blocks[self.variable,]] = np.sqrt([own * (1 - own / total), own])
-        for row, centre in zip(norms, (self.sizes @ self.means / total, 0.0)):
-            row[self.kept] = column_norms(np.vstack([self.within, roots * (self.means - centre)]))
-        return norms[0], norms[1]
+        """Return the norm of every column of [1 | X | y] about its mean, and about zero."""
+        total_weight = self.sizes.sum()
+        centred = np.empty(self.design.width + 1)
+        uncentred = np.empty(self.design.width + 1)
+
+        # The sum of squares of an indicator is the weight of its level.
+        weights = self._without_reference(self.sizes)
+        centred[self._contrast_columns] = np.sqrt(weights * (1 - weights / total_weight))
+        uncentred[self._contrast_columns] = np.sqrt(weights)
+
+        centred[self.kept] = self._norms_about(self.sizes @ self.means / total_weight)
+        uncentred[self.kept] = self._norms_about(0.0)
+        return centred, uncentred
+
+    def _norms_about(self, centre: Floats | float) -> Floats:
+        """Return the norms about `centre` of the columns that are not absorbed."""
+        between = np.sqrt(self.sizes)[:, None] * (self.means - centre)
+        return column_norms(np.vstack([self.within, between]))
 
     def total_sums_of_squares(self) -> tuple[float, float]:
-        """The response's sums of squares about its mean and about zero."""
-        centred, raw = self.norms()
-        return float(centred[-1]) ** 2, float(raw[-1]) ** 2
-
-    @cached_property
-    def standardised(self) -> StandardisedReduction:
-        """The demeaned columns, at an origin that gives them the rounding of the raw ones."""
-        factor = np.zeros((len(self.within) + 1, self.design.width + 1), order="F")
-        factor[0, 0], factor[1:, self.kept] = np.sqrt(self.sizes.sum()), self.within
-        origin = np.append(0.0, self.norms()[1][1:] / factor[0, 0])
-        return StandardisedReduction(
-            Reduction(factor, origin, self.nobs, rounding=self.rounding), True, "qr"
-        )
-
-    def engine(self) -> AbsorbingEngine:
-        """A new engine, at the model of the factor alone."""
-        with np.errstate(all="ignore"):
-            between = (self.norms()[0] / self.standardised.norms) ** 2
-        return AbsorbingEngine(self.standardised, self.absorbed, len(self.sizes), between)
-
-    def determines(self, blocks: list[Block], rows: Rows) -> bool:
-        """Whether some blocks are constant within levels, and have the same values in new rows."""
-        design = self.design
-        for variable in {self.variable, *chain(*blocks)}.intersection(design.codings):
-            if rows.used(rows.values[variable]).max() >= len(design.codings[variable].levels):
-                return False  # a level that the fit never saw
-        columns = [column for block in blocks for column in design.blocks[block]]
-        places = np.searchsorted(self.kept, columns)
-        expected = self.means[:, places][rows.used(rows.values[self.variable])]
-        found = rows.matrix(design, [design.block_product(block) for block in blocks]).T
-        return not self.within[:, places].any() and np.array_equal(found, expected)
+        """Return the response's sums of squares about its mean and about zero."""
+        centred, uncentred = self.norms()
+        return float(centred[-1]) ** 2, float(uncentred[-1]) ** 2
 
     @cached_property
     def whole(self) -> Reduction:
-        """The reduction of all the design's columns."""
+        """The true reduction of all the design's columns, which is as wide as the factor."""
         if self.rows is not None:
-            return reduce_rows(self.design, self.rows, "auto", None)
-        # The cross-products are those within the levels, plus those of the levels' means.
+            return reduce_rows(self.design, self.rows, "auto", progress=None)
+
+        # Without the rows, stack the two parts of the formula at the top of this module.
         origin = np.append(0.0, self.column_means()[1:])
         between = np.zeros((len(self.sizes), len(origin)))
         between[:, self.kept] = self.means
-        between[:, self.design.blocks[self.variable,]] = self.design.codings[self.variable].reduced
+        between[:, self._contrast_columns] = self.design.codings[self.variable].reduced
         between = np.sqrt(self.sizes)[:, None] * (between - origin)
         within = np.zeros((len(self.within), len(origin)))
         within[:, self.kept] = self.within
+
         factor = qr_triangle(np.vstack([between, within]))
         return Reduction(factor, origin, self.nobs, self.log_weights, rounding=self.rounding)
 
     def __getattr__(self, name: str) -> Any:
+        """Take an attribute that this class lacks from the true reduction, building it if need be.
+
+        Three kinds of name are not passed on, and get Python's ordinary lookup and error:
+
+        - one with an underscore, such as those that `copy` and `pickle` probe for;
+        - one of this class's own properties, which comes here only if it raised AttributeError;
+        - any name while the object has no fields yet, as during unpickling.
+        """
         if name.startswith("_") or hasattr(type(self), name) or "design" not in vars(self):
             return object.__getattribute__(self, name)
         return getattr(self.whole, name)
 
+    # Searching and predicting
 
-def absorbable(design: Design) -> int | None:
-    """The forced term of most levels that is one factor, in no other term, if it has many."""
-    formula, sizes = design.formula, {}
+    @cached_property
+    def standardised(self) -> StandardisedReduction:
+        """The demeaned columns on a common scale, with zeros for the factor's own columns.
+
+        Each column is given an origin that restores its norm about zero. Its rounding error is
+        judged by that norm, so a column that is constant within levels up to rounding is null.
+        """
+        root_total_weight = np.sqrt(self.sizes.sum())
+        factor = np.zeros((len(self.within) + 1, self.design.width + 1), order="F")
+        factor[0, 0] = root_total_weight
+        factor[1:, self.kept] = self.within
+
+        _, uncentred_norms = self.norms()
+        origin = np.append(0.0, uncentred_norms[1:] / root_total_weight)
+        demeaned = Reduction(factor, origin, self.nobs, rounding=self.rounding)
+        return StandardisedReduction(demeaned, intercept=True, kind="qr")
+
+    def engine(self) -> AbsorbingEngine:
+        """Return a new least-squares engine, whose current model is the factor alone."""
+        with np.errstate(all="ignore"):
+            centred_norms, _ = self.norms()
+            total_over_within = (centred_norms / self.standardised.norms) ** 2
+        factor_columns = self.design.term_columns.columns([self.term])
+        return AbsorbingEngine(
+            self.standardised, factor_columns, len(self.sizes), total_over_within
+        )
+
+    def determines(self, blocks: list[Block], rows: Rows) -> bool:
+        """Return whether the factor's level fixes the blocks' columns, in the fit and in new rows.
+
+        That is so if the columns were constant within each level, as a firm's industry is, and
+        every one of the new `rows` has the same values as its level had.
+        """
+        design = self.design
+        for variable in {self.variable, *chain(*blocks)}.intersection(design.codings):
+            if rows.used(rows.values[variable]).max() >= len(design.codings[variable].levels):
+                return False  # a level that the fit never saw
+
+        columns = [column for block in blocks for column in design.blocks[block]]
+        positions = np.searchsorted(self.kept, columns)
+        expected = self.means[:, positions][rows.used(rows.values[self.variable])]
+        actual = rows.matrix(design, [design.block_product(block) for block in blocks]).T
+        varies_within_levels = self.within[:, positions].any()
+        return not varies_within_levels and np.array_equal(actual, expected)
+
+
+def find_absorbable_term(design: Design) -> int | None:
+    """Return the term to absorb, or None if there is none.
+
+    It must be a forced factor of many levels under treatment contrasts, and be in no interaction.
+    Of several such terms, the one with the most levels is chosen.
+    """
+    formula = design.formula
+    n_levels = {}
     for term in formula.forced:
-        variable, *others = formula.terms[term]
+        variable, *other_variables = formula.terms[term]
         coding = design.codings.get(variable)
-        if coding is None or coding.reference is None or others:
+        # A coding has a `reference` only if it is a treatment coding of many levels.
+        if coding is None or coding.reference is None or other_variables:
             continue
-        if sum(variable in formula.terms[at] for at in formula.usable_terms) == 1:
-            sizes[term] = len(coding.levels)
-    return max(sizes, key=sizes.__getitem__, default=None)
+        n_terms = sum(variable in formula.terms[other] for other in formula.usable_terms)
+        if n_terms == 1:
+            n_levels[term] = len(coding.levels)
+    return max(n_levels, key=n_levels.__getitem__, default=None)
 
 
 def absorb(design: Design, rows: Rows, term: int) -> Absorption:
-    """Two passes over the rows: one for the means by level, and one for what they leave."""
+    """Absorb a term in two passes over the rows: one for the means, and one for what they leave."""
     (variable,) = design.formula.terms[term]
-    pieces = [design.block_product(block) for block in design.blocks if block != (variable,)]
-    groups = GroupMeans(design, rows, pieces, rows.used(rows.values[variable]))
-    batches = rows.batches(design, pieces, batch_size(groups.means.shape[1]))
-    within = householder_factor(groups.centred(batches, about_zero=True))[0][1:]
-    totals, rounding = rows.totals(), stored_rounding(design, rows)
-    return Absorption(design, term, groups.sizes, groups.means, within, *totals, rounding, rows)
+    products = [design.block_product(block) for block in design.blocks if block != (variable,)]
+    levels = GroupMeans(design, rows, products, groups=rows.used(rows.values[variable]))
+
+    batches = rows.batches(design, products, batch_size(levels.means.shape[1]))
+    factor, _ = householder_factor(levels.centre_batches(batches, about_zero=True))
+    totals = rows.totals()
+    return Absorption(
+        design=design,
+        term=term,
+        sizes=levels.weights,
+        means=levels.means,
+        within=factor[1:],  # the first row is that of the constant
+        nobs=totals.nobs,
+        log_weights=totals.log_weights,
+        rounding=find_stored_rounding(design, rows),
+        rows=rows,
+    )

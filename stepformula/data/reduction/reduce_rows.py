@@ -1,4 +1,13 @@
-"""One pass over the rows, by the quickest route that keeps the digits."""
+"""Reducing rows to a `Reduction`, by the quickest method that keeps the digits.
+
+The reduction is a matrix F with F'F = Z'WZ, where Z is [1 | X | y] less an origin near the data
+and W holds the weights. There are three methods, all from `core/least_squares/reduction.py`:
+
+1. If there are no more rows than columns, F is the centred rows themselves.
+2. Otherwise Z'WZ is summed in one pass over the rows, and F is its Cholesky factor.
+3. If that would lose too many digits, or the user chose `engine="qr"`, a pass of Householder QR
+   gives F without forming Z'WZ.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
@@ -12,77 +21,167 @@ from stepformula.core.least_squares.reduction import Reduction, RowBatch
 from stepformula.core.threads import one_blas_thread
 from stepformula.data.reduction import tall_tables
 from stepformula.data.reduction.group_means import GroupMeans
-from stepformula.data.reduction.precision import stored_rounding
+from stepformula.data.reduction.precision import find_stored_rounding
 from stepformula.data.rows import Rows, batch_size
 from stepformula.display.progress import Progress
 from stepformula.formula.design.blocks import Block
 from stepformula.formula.design.design import Design
 
-_COUNTED_FROM = 32  # levels in all, from which counting factors beats multiplying them
+# From this many columns of factors, counting their levels is quicker than multiplying indicators.
+_MIN_COUNTED_COLUMNS = 32
+# From this many rows, the cross-products of a narrow design are limited to one BLAS thread.
+_MIN_ROWS_TO_LIMIT_THREADS = 1000
 
 
-def reduce_rows(design: Design, rows: Rows, kind: str, progress: bool | None = False) -> Reduction:
-    """The factor of the design and the response. `kind` is the option `engine`.
+def reduce_rows(
+    design: Design, rows: Rows, factorisation: str, progress: bool | None = False
+) -> Reduction:
+    """Return the reduction of all the design's columns and the response.
 
-    The extra "absorbed" puts rows in groups that each have a constant of their own. The columns
-    are then reduced by their variation within the groups, so that ranks are those of the model.
+    Parameters
+    ----------
+    design, rows
+        The data. If the rows have the extra "absorbed", it codes groups that each have a constant
+        of their own, as the strata of a Cox model do. Only the variation within those groups is
+        then reduced, so that the ranks found from the reduction are those of the model.
+    factorisation
+        The option `engine`. With "qr" the cross-products are not tried.
+    progress
+        Whether to show a progress bar. None shows it only if the work is long.
     """
-    within, operations = None, len(rows) * design.width**2
-    if not can_merge(rows):
-        pieces = [design.block_product(block) for block in design.blocks]
-        within = GroupMeans(design, rows, pieces, rows.used(rows.extras["absorbed"]))
-
-    def batches(blocks: Sequence[Block], size: int | None = None) -> Iterator[RowBatch]:
-        size = size or batch_size(sum(len(design.blocks[block]) for block in blocks))
-        with Progress(progress, "Reading", "rows", len(rows), operations) as bar:
-            found = rows.batches(design, [design.block_product(block) for block in blocks], size)
-            for batch in found if within is None else within.centred(found):
-                yield batch
-                bar.advance(batch[0].shape[1])
-
-    blocks, factor, rounding = list(design.blocks), None, stored_rounding(design, rows)
-    if len(rows) <= design.width:
-        (batch,) = batches(blocks, len(rows))
-        return Reduction(*reduction.centred_rows_factor(batch), *rows.totals(), rounding=rounding)
-    if kind != "qr":
-        counted: list[Block] = [
-            block for block in blocks if len(block) == 1 and block[0] in design.codings
-        ]
-        if within is not None:
-            gram, origin = reduction.cross_products(batches(blocks))
-        elif sum(len(design.blocks[block]) for block in counted) >= _COUNTED_FROM:
-            formed = [block for block in blocks if block not in counted]
-            codes = [(rows.used(rows.values[v]), len(design.codings[v].levels)) for (v,) in counted]
-            found = reduction.cross_products(batches(formed), codes)
-            gram, origin = _in_design_order(design, formed, counted, *found)
-        elif tall_tables.applies(design.width, len(rows)):
-            gram, origin = tall_tables.cross_products(design, rows, progress)
-        else:  # threads that a short product wakes go on spinning, and slow what follows
-            short = design.width < tall_tables.WIDTHS.stop and len(rows) >= 1000
-            with one_blas_thread() if short else nullcontext():
-                gram, origin = reduction.cross_products(batches(blocks))
-        with Progress.if_long(progress, "Factorising", design.width**3):
-            factor = safe_cholesky(gram)
-    if factor is None:
-        # On few columns BLAS's threads do little but wait for each other.
-        narrow = design.width < tall_tables.WIDTHS.stop and len(rows) > tall_tables.STRIPE_ROWS
-        with one_blas_thread() if narrow else nullcontext():
-            factor, origin = reduction.householder_factor(batches(blocks))
-    return Reduction(factor, origin, *rows.totals(), rounding=rounding)
+    reader = _BatchReader(design, rows, progress)
+    rounding = find_stored_rounding(design, rows)
+    factor, origin = _factorise(reader, factorisation)
+    totals = rows.totals()
+    return Reduction(factor, origin, totals.nobs, totals.log_weights, rounding=rounding)
 
 
 def can_merge(rows: Rows) -> bool:
-    """Whether the reductions of parts of these rows merge into that of the whole."""
+    """Return whether the reductions of parts of these rows merge into the reduction of all.
+
+    They do not if the rows are centred within groups, since each part would use its own means.
+    """
     return "absorbed" not in rows.extras
 
 
-def _in_design_order(
-    design: Design, formed: list[Block], counted: list[Block], gram: Floats, origin: Floats
+class _BatchReader:
+    """Makes passes over the rows, with a progress bar, and centres them within any groups.
+
+    The attributes `design`, `rows` and `progress` are the arguments of `reduce_rows`.
+    `group_means` is None unless the rows have the extra "absorbed".
+    """
+
+    def __init__(self, design: Design, rows: Rows, progress: bool | None) -> None:
+        self.design = design
+        self.rows = rows
+        self.progress = progress
+        self.group_means = None
+        if "absorbed" in rows.extras:
+            products = [design.block_product(block) for block in design.blocks]
+            self.group_means = GroupMeans(
+                design, rows, products, groups=rows.used(rows.extras["absorbed"])
+            )
+
+    def batches(self, blocks: Sequence[Block], size: int | None = None) -> Iterator[RowBatch]:
+        """Yield the blocks' columns and the response, in batches of `size` rows or a good size."""
+        design = self.design
+        if not size:
+            size = batch_size(sum(len(design.blocks[block]) for block in blocks))
+        products = [design.block_product(block) for block in blocks]
+        batches = self.rows.batches(design, products, size)
+        if self.group_means is not None:
+            batches = self.group_means.centre_batches(batches)
+
+        operations = len(self.rows) * design.width**2
+        with Progress(self.progress, "Reading", "rows", len(self.rows), operations) as bar:
+            for columns, weights in batches:
+                yield columns, weights
+                bar.advance(columns.shape[1])
+
+
+def _factorise(reader: _BatchReader, factorisation: str) -> tuple[Floats, Floats]:
+    """Return the factor F and its origin, by the first of this module's methods that applies."""
+    design = reader.design
+    n_rows = len(reader.rows)
+    blocks = list(design.blocks)
+    if n_rows <= design.width:
+        (all_rows,) = reader.batches(blocks, size=n_rows)
+        return reduction.centred_rows_factor(all_rows)
+
+    if factorisation != "qr":
+        gram, origin = _cross_products(reader)
+        with Progress.if_long(reader.progress, "Factorising", design.width**3):
+            factor = safe_cholesky(gram)
+        if factor is not None:
+            return factor, origin
+
+    # On few columns BLAS's threads do little but wait for each other.
+    limit_threads = design.width <= tall_tables.MAX_WIDTH and n_rows > tall_tables.STRIPE_ROWS
+    with one_blas_thread() if limit_threads else nullcontext():
+        return reduction.householder_factor(reader.batches(blocks))
+
+
+def _cross_products(reader: _BatchReader) -> tuple[Floats, Floats]:
+    """Return Z'WZ and the origin of Z, computed in the quickest way for data of this shape."""
+    design = reader.design
+    rows = reader.rows
+    blocks = list(design.blocks)
+    if reader.group_means is not None:  # the shortcuts below cannot centre within groups
+        return reduction.cross_products(reader.batches(blocks))
+
+    factor_blocks = [block for block in blocks if len(block) == 1 and block[0] in design.codings]
+    if sum(len(design.blocks[block]) for block in factor_blocks) >= _MIN_COUNTED_COLUMNS:
+        return _cross_products_by_counting(reader, factor_blocks)
+
+    if tall_tables.is_tall_and_narrow(design.width, len(rows)):
+        return tall_tables.cross_products(design, rows, reader.progress)
+
+    # Threads that a short product wakes go on spinning, and slow down what follows.
+    is_narrow = design.width <= tall_tables.MAX_WIDTH
+    limit_threads = is_narrow and len(rows) >= _MIN_ROWS_TO_LIMIT_THREADS
+    with one_blas_thread() if limit_threads else nullcontext():
+        return reduction.cross_products(reader.batches(blocks))
+
+
+def _cross_products_by_counting(
+    reader: _BatchReader, factor_blocks: Sequence[Block]
 ) -> tuple[Floats, Floats]:
-    """From [formed | y | indicators of the counted factors] to the design's own columns."""
-    first = [column for block in formed for column in design.blocks[block]] + [design.width]
-    places = first + [column for block in counted for column in design.blocks[block]]
-    contrasts = [sparse.csr_array(design.codings[v].reduced) for (v,) in counted]
-    recoding = sparse.block_diag([sparse.identity(len(first)), *contrasts], format="csc")
-    transposed = recoding[:, np.argsort(places)].T
-    return transposed @ (transposed @ gram).T, transposed @ origin
+    """Return Z'WZ and the origin of Z, without forming the columns of the factors' main effects.
+
+    The products of a level's indicator with other columns are sums over the rows at that level.
+    `factor_blocks` are the blocks that are one factor each.
+    """
+    design = reader.design
+    rows = reader.rows
+    other_blocks = [block for block in design.blocks if block not in factor_blocks]
+    factors = [
+        (rows.used(rows.values[variable]), len(design.codings[variable].levels))
+        for (variable,) in factor_blocks
+    ]
+    gram, origin = reduction.cross_products(reader.batches(other_blocks), factors)
+    return _in_design_order(design, other_blocks, factor_blocks, gram, origin)
+
+
+def _in_design_order(
+    design: Design,
+    other_blocks: Sequence[Block],
+    factor_blocks: Sequence[Block],
+    gram: Floats,
+    origin: Floats,
+) -> tuple[Floats, Floats]:
+    """Convert cross-products that involve indicators to those of the design's own columns.
+
+    `gram` and `origin` are for the columns U = [other blocks | y | an indicator for every level
+    of each factor]. The design's columns are Z = U T, where T applies each factor's contrasts and
+    puts the columns in order. The result is T' gram T and T' origin.
+    """
+    other_columns = [column for block in other_blocks for column in design.blocks[block]]
+    other_columns.append(design.width)  # the response
+    factor_columns = [column for block in factor_blocks for column in design.blocks[block]]
+
+    contrasts = [
+        sparse.csr_array(design.codings[variable].reduced) for (variable,) in factor_blocks
+    ]
+    unordered = sparse.block_diag([sparse.identity(len(other_columns)), *contrasts], format="csc")
+    T = unordered[:, np.argsort(other_columns + factor_columns)]
+    return T.T @ (T.T @ gram).T, T.T @ origin

@@ -1,10 +1,14 @@
-"""Tall, narrow data, where the time goes into reading memory and BLAS would use one core.
+"""Two shortcuts for tall, narrow tables, whose reduction is limited by the speed of memory.
 
-Threads share the rows in stripes. The stripes depend on the data alone, and the rounding therefore
-not on the machine's cores.
+`cross_products` shares the rows among threads, since BLAS would use one core on so few columns.
+The rows are cut into *stripes* of consecutive rows, and each stripe is summed by one thread. The
+stripes depend on the number of rows alone, so the rounding does not depend on the machine's cores.
+
+`reduce_in_one_pass` also saves the pass that looks for missing values, if the terms are all plain
+numeric columns.
 """
 
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -12,64 +16,105 @@ import pandas as pd
 from stepformula.core.arrays import Floats, safe_cholesky
 from stepformula.core.least_squares import reduction
 from stepformula.core.least_squares.reduction import Reduction
-from stepformula.data.reduction.precision import stored_rounding
+from stepformula.data.reduction.precision import find_stored_rounding
 from stepformula.data.rows import Rows, batch_size
 from stepformula.display.progress import Progress
 from stepformula.formula.design.design import Design, build_design
 from stepformula.formula.formula import Formula
 from stepformula.formula.values.table_columns import TableColumns
 
-WIDTHS, STRIPE_ROWS, _MOST_STRIPES = range(16, 120), 25_000, 8
+# The numbers of columns for which stripes pay. On a wider design, BLAS's own threads do the job.
+_MIN_WIDTH = 16
+MAX_WIDTH = 119
+
+STRIPE_ROWS = 25_000  # the fewest rows in a stripe
+_MAX_STRIPES = 8
+
+_ORIGIN_SAMPLE_ROWS = 33  # the origin is the median of this many evenly spaced rows
+_MISSING_SAMPLE_ROWS = 200  # about this many rows are tried for missing values before the pass
 
 
-def applies(width: int, rows: int) -> bool:
-    """Whether a design of this size is worth sharing among threads."""
-    return width in WIDTHS and rows >= 2 * STRIPE_ROWS
+def is_tall_and_narrow(width: int, n_rows: int) -> bool:
+    """Return whether a design of this many columns and rows is worth sharing among threads."""
+    return _MIN_WIDTH <= width <= MAX_WIDTH and n_rows >= 2 * STRIPE_ROWS
 
 
 def cross_products(design: Design, rows: Rows, progress: bool | None) -> tuple[Floats, Floats]:
-    """Z'WZ and its origin."""
-    count = min(len(rows) // (2 * STRIPE_ROWS) * 2, _MOST_STRIPES)
-    ends = [len(rows) * k // count for k in range(count + 1)]
-    pieces, size = (
-        [design.block_product(block) for block in design.blocks],
-        batch_size(design.width),
-    )
-    ((sample, _),) = rows.subset(np.arange(33) * (len(rows) // 33)).batches(design, pieces, 33)
-    origin, parts = reduction.typical_row(sample), map(range, ends, ends[1:])
-    stripes = [rows.batches(design, pieces, size, within=part, origin=origin) for part in parts]
+    """Return Z'WZ for Z = [1 | X | y] - origin, and that origin, summing stripes in threads."""
+    products = [design.block_product(block) for block in design.blocks]
+
+    # All stripes need the same origin, so it is found first.
+    spacing = len(rows) // _ORIGIN_SAMPLE_ROWS
+    sampled_rows = rows.subset(np.arange(_ORIGIN_SAMPLE_ROWS) * spacing)
+    ((sampled_columns, _),) = sampled_rows.batches(design, products, _ORIGIN_SAMPLE_ROWS)
+    origin = reduction.typical_row(sampled_columns)
+
+    n_stripes = min(len(rows) // (2 * STRIPE_ROWS) * 2, _MAX_STRIPES)  # an even number
+    edges = [len(rows) * number // n_stripes for number in range(n_stripes + 1)]
+    size = batch_size(design.width)
+    stripes = [
+        rows.batches(design, products, size, row_range=range(start, stop), origin=origin)
+        for start, stop in pairwise(edges)
+    ]
     with Progress(progress, "Reading", "rows", len(rows)) as bar:
-        return reduction.striped_cross_products(
-            stripes, lambda done: bar.advance_to(ends[done])
-        ), origin
+        gram = reduction.striped_cross_products(stripes, lambda done: bar.advance_to(edges[done]))
+    return gram, origin
 
 
-def in_one_pass(
+def reduce_in_one_pass(
     formula: Formula, frame: pd.DataFrame, progress: bool | None
 ) -> tuple[Design, Rows, Reduction] | None:
-    """Reduce all rows of plain numeric columns, without a first pass to look for gaps.
+    """Try to reduce all rows of a table, unweighted, without first looking for missing values.
 
-    A missing or infinite value shows in the cross-products. Then, or if the terms are not such
-    columns or are nearly dependent, the answer is None, and the frame must be read with care.
+    A missing or infinite value makes the cross-products non-finite, so one pass both checks the
+    table and reduces it.
+
+    Returns
+    -------
+    design, rows, reduction, or None
+        None means that the table must be read in the ordinary way. That is so if it is not tall
+        and narrow, if the formula has anything but plain numeric columns, if a value is not finite,
+        or if the columns are too nearly dependent for a Cholesky factor.
     """
-    terms, variables = [formula.terms[at] for at in formula.usable_terms], formula.variables
-    if not applies(len(terms) + 1, len(frame)) or formula.offsets or max(map(len, terms)) > 1:
+    terms = [formula.terms[term] for term in formula.usable_terms]
+    if not is_tall_and_narrow(len(terms) + 1, len(frame)):
         return None
-    columns = TableColumns(frame)
-    values: dict[int, Any] = {}
-    for v in formula.needed_variables:
-        values[v] = None if variables[v].source else columns.numeric_view(variables[v].columns[0])
-        if values[v] is None or not np.isfinite(values[v][:: len(frame) // 200]).all():
-            return None
-    design = build_design(formula, {v: 1 for (v,) in terms}, {}, len(frame))
-    rows = Rows(frame, values, None, values[formula.response])
+    has_interaction = max(map(len, terms)) > 1
+    if formula.offsets or has_interaction:
+        return None
+    values = _view_plain_columns(formula, frame)
+    if values is None:
+        return None
+
+    predictors = [variable for (variable,) in terms]
+    design = build_design(formula, dict.fromkeys(predictors, 1), levels={}, rows=len(frame))
+    rows = Rows(frame, values, response=values[formula.response])
     gram, origin = cross_products(design, rows, progress)
-    if not np.isfinite(gram).all() or (factor := safe_cholesky(gram)) is None:
+    factor = safe_cholesky(gram) if np.isfinite(gram).all() else None
+    if factor is None:
         return None
-    sums = (gram[0] + len(frame) * origin)[1:].tolist()
-    rows.checksums = dict(zip([*(v for (v,) in terms), formula.response], sums))
-    return (
-        design,
-        rows,
-        Reduction(factor, origin, *rows.totals(), rounding=stored_rounding(design, rows)),
-    )
+
+    # The products with the constant are the columns' sums about the origin.
+    column_sums = gram[0] + len(frame) * origin
+    rows.checksums = dict(zip([*predictors, formula.response], column_sums[1:].tolist()))
+    totals = rows.totals()
+    rounding = find_stored_rounding(design, rows)
+    reduced = Reduction(factor, origin, totals.nobs, totals.log_weights, rounding=rounding)
+    return design, rows, reduced
+
+
+def _view_plain_columns(formula: Formula, frame: pd.DataFrame) -> dict[int, Floats] | None:
+    """Return each variable's values, without a copy, if all are plain columns of numpy numbers.
+
+    The result is None if they are not, or if a sample of the rows has a value that is not finite.
+    """
+    columns = TableColumns(frame)
+    spacing = len(frame) // _MISSING_SAMPLE_ROWS
+    values = {}
+    for number in formula.needed_variables:
+        variable = formula.variables[number]
+        numbers = None if variable.source else columns.numeric_view(variable.columns[0])
+        if numbers is None or not np.isfinite(numbers[::spacing]).all():
+            return None
+        values[number] = numbers
+    return values

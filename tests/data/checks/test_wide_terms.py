@@ -50,6 +50,6 @@ def test_the_other_kinds_refuse_it_where_it_separates(left, family):
     ],
 )
 def test_what_the_limit_allows(term, options, rank, monkeypatch):
-    monkeypatch.setattr(wide_terms, "MOST_COEFFICIENTS", 5)
+    monkeypatch.setattr(wide_terms, "MAX_COEFFICIENTS", 5)
     result = step(f"y ~ x + {term}", visits(8, repeats=6), start="full", max_steps=0, **options)
     assert len(result.params) == rank

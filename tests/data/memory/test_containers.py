@@ -171,7 +171,8 @@ def test_fit_and_prediction(kind, container):
         assert result.nobs == len(complete), term
         assert_allclose(result.params, expected, rtol=1e-9, atol=1e-11, err_msg=term)
         fitted = pd.Series(columns @ expected, complete.index).reindex(frame.index)
-        for new in (container if container in TABLES else "pandas", rng.choice(list(TABLES))):
+        same_kind = container if container in TABLES else "pandas"
+        for new in dict.fromkeys([same_kind, rng.choice(list(TABLES))]):
             predicted = result.predict(TABLES[new](frame, table))
             assert_allclose(predicted, fitted, atol=1e-9, err_msg=f"{term} on {new}")
 

@@ -1,3 +1,5 @@
+"""Which rows are dropped for missing values, and how the user is told."""
+
 import numpy as np
 import pytest
 

@@ -1,3 +1,5 @@
+"""`Moments`: how it is made, checked and pooled, and that a search on it is that on the rows."""
+
 import pickle
 
 import numpy as np
