@@ -5,14 +5,14 @@ theorem of Frisch, Waugh and Lovell, the other columns keep their coefficients a
 the factor is left out and they and the response are demeaned within its levels. This is the
 "within" estimator of fixed effects.
 
-Let Z be the other columns with the response, and let level g have the total weight `sizes[g]` and
-the mean row `means[g]`. The weighted cross-products split into two parts, as in an analysis of
-variance:
+Let Z be the other columns with the response, and let level g have the total weight w_g and the
+mean row m_g. The weighted cross-products split into two parts, as in an analysis of variance:
 
-    Z'WZ = within' within  +  sum over g of  sizes[g] * means[g] means[g]'
+    Z'WZ = R'R + sum over g of w_g m_g' m_g
 
-`within` is a triangular factor of the demeaned Z. An `Absorption` holds these three arrays. The
-search needs little more than `within`, and the factor's own coefficients follow from `means`.
+where R is a triangular factor of the demeaned Z. An `Absorption` holds w as `sizes`,
+m as `means` and R as `within`. The search needs little more than R, and the
+factor's own coefficients follow from m.
 """
 
 from dataclasses import dataclass, field
@@ -55,9 +55,10 @@ class Absorption:
         The term that is the absorbed factor.
     sizes : shape (n_levels,)
         The total weight of the rows at each level.
-    means : shape (n_levels, len(kept))
-        The weighted means, at each level, of the columns that are not absorbed.
-    within : shape (len(kept) - 1, len(kept))
+    means : shape (n_levels, n_other_columns)
+        The weighted means, at each level, of the other columns: the constant, the predictors that
+        are not absorbed, and the response.
+    within : shape (n_other_columns - 1, n_other_columns)
         A triangular factor of those columns less their means. The constant's column is zero.
     nobs, log_weights, rounding
         As in `Reduction`.
