@@ -1,4 +1,4 @@
-"""R-squared and Mallows' Cp from sums of squares alone."""
+"""`rsquared_cp`: R-squared and Mallows' Cp from the sums of squares of models fitted elsewhere."""
 
 import math
 from typing import Any
@@ -10,11 +10,15 @@ from stepformula.core.arrays import Bools, Floats
 from stepformula.errors import InputError, warn
 from stepformula.options import check_flag, check_number
 
+# The share by which an ssr may exceed the total. The smallest model's ssr is the total, but the two
+# may have been summed in different ways.
+_ROUNDING = 1e-10
+
 
 def rsquared_cp(
     ssr: Any, n_terms: Any, *, nobs: float, tss: float, scale: float, intercept: bool = True
 ) -> pd.DataFrame:
-    """R-squared and Cp for models that were fitted anywhere.
+    """Return R-squared and Mallows' Cp for linear models that were fitted anywhere.
 
     R-squared is ``1 - ssr / tss``. Cp is ``ssr / scale - (nobs - 2 p)``, where ``p`` is
     `n_terms`, and one more with an intercept. A negative Cp gives a warning.
@@ -24,7 +28,8 @@ def rsquared_cp(
     ssr : float or array
         Each model's residual sum of squares.
     n_terms : int or array
-        Each model's coefficients, the intercept apart. A factor counts for all of its own.
+        Each model's number of coefficients, not counting the intercept. A factor counts once for
+        each of its coefficients.
     nobs : float
         The number of observations.
     tss : float
@@ -32,12 +37,13 @@ def rsquared_cp(
     scale : float
         The error variance, usually the residual mean square of the largest model.
     intercept : bool
-        Whether the models have one.
+        Whether the models have an intercept.
 
     Returns
     -------
     DataFrame
-        The columns ``rsquared`` and ``cp``, a row a model. The index of a Series is kept.
+        The columns ``rsquared`` and ``cp``, with a row for each model. If `ssr` or `n_terms` is a
+        Series, its index is kept.
 
     Examples
     --------
@@ -51,50 +57,55 @@ def rsquared_cp(
     for name, value in {"nobs": nobs, "tss": tss, "scale": scale}.items():
         if not 0 < check_number(name, value) < math.inf:
             raise InputError(f"{name}: expected a positive number, not {value!r}.")
-    index = _index(ssr, n_terms)
-    sums, counts = _numbers("ssr", ssr), _numbers("n_terms", n_terms)
-    if sums.ndim and counts.ndim and len(sums) != len(counts):
+    index = _common_index(ssr, n_terms)
+    ssr = _read_numbers("ssr", ssr)
+    n_terms = _read_numbers("n_terms", n_terms)
+    if ssr.ndim and n_terms.ndim and len(ssr) != len(n_terms):
         raise InputError(
-            f"ssr has {len(sums)} values and n_terms has {len(counts)}. Give one for each model."
+            f"ssr has {len(ssr)} values and n_terms has {len(n_terms)}. Give one for each model."
         )
-    sums, counts = np.broadcast_arrays(np.atleast_1d(sums), counts)
-    params = counts + bool(intercept)
-    _refuse("ssr", sums, sums < 0, "is negative, which a sum of squares cannot be")
-    # The smallest model's ssr is the total, but the two may have been summed in different ways.
-    _refuse("ssr", sums, sums > tss * (1 + 1e-10), f"is above the total, tss={tss:g}")
-    _refuse("n_terms", counts, (counts < 0) | (counts % 1 != 0), "is not a whole number, 0 or more")
-    _refuse(
-        "n_terms", counts, params >= nobs, f"leaves no residual degrees of freedom in nobs={nobs:g}"
-    )
-    cp = sums / scale - (nobs - 2 * params)
+    ssr, n_terms = np.broadcast_arrays(np.atleast_1d(ssr), n_terms)
+    n_params = n_terms + 1 if intercept else n_terms
+
+    _refuse_any("ssr", ssr, ssr < 0, "is negative, which a sum of squares cannot be")
+    _refuse_any("ssr", ssr, ssr > tss * (1 + _ROUNDING), f"is above the total, tss={tss:g}")
+    is_not_count = (n_terms < 0) | (n_terms % 1 != 0)
+    _refuse_any("n_terms", n_terms, is_not_count, "is not a whole number, 0 or more")
+    no_residual = f"leaves no residual degrees of freedom in nobs={nobs:g}"
+    _refuse_any("n_terms", n_terms, n_params >= nobs, no_residual)
+
+    cp = ssr / scale - (nobs - 2 * n_params)
     if (cp < 0).any():
         warn(
             f"Cp is negative for {(cp < 0).sum():,} of the {len(cp):,} models, down to "
             f"{cp.min():.4g}. Check that scale={scale:g} is not too large."
         )
-    return pd.DataFrame({"rsquared": np.maximum(1 - sums / tss, 0.0), "cp": cp}, index)
+    return pd.DataFrame({"rsquared": np.maximum(1 - ssr / tss, 0.0), "cp": cp}, index=index)
 
 
-def _index(ssr: Any, n_terms: Any) -> pd.Index | None:
+def _common_index(ssr: Any, n_terms: Any) -> pd.Index | None:
+    """Return the index of whichever argument is a Series. If both are, they must be aligned."""
     indexes = [given.index for given in (ssr, n_terms) if isinstance(given, pd.Series)]
     if len(indexes) == 2 and len(ssr) == len(n_terms) and not indexes[0].equals(indexes[1]):
         raise InputError("ssr and n_terms have different indexes. Align them first.")
     return indexes[0] if indexes else None
 
 
-def _numbers(argument: str, given: Any) -> Floats:
+def _read_numbers(argument: str, given: Any) -> Floats:
+    """Return an argument as a finite array of at most one dimension, or raise an error."""
     try:
         values = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{argument}: expected a number or a sequence of numbers.") from None
     if values.ndim > 1:
         raise InputError(f"{argument}: expected one value a model, not shape {values.shape}.")
-    _refuse(argument, values.ravel(), ~np.isfinite(values.ravel()), "is not a finite number")
+    _refuse_any(argument, values.ravel(), ~np.isfinite(values.ravel()), "is not a finite number")
     return values
 
 
-def _refuse(argument: str, values: Floats, wrong: Bools, why: str) -> None:
-    if wrong.any():
-        at = int(wrong.argmax())
-        where = f", at position {at}," if len(values) > 1 else ""
-        raise InputError(f"{argument}: {values[at]:g}{where} {why}.")
+def _refuse_any(argument: str, values: Floats, is_wrong: Bools, reason: str) -> None:
+    """Raise an error that shows the first wrong value of an argument, if any is wrong."""
+    if is_wrong.any():
+        position = int(is_wrong.argmax())
+        where = f", at position {position}," if len(values) > 1 else ""
+        raise InputError(f"{argument}: {values[position]:g}{where} {reason}.")

@@ -1,24 +1,26 @@
-"""The two ways to search a problem's subsets, behind one interface.
+"""The two exact methods of searching subsets, behind one interface, and the choice between them.
 
-Plain least squares has its own, which lists and bounds many models at once. Likelihoods and
-constraints take the general tree, which fits one model at a time.
+`LeastSquaresMethod` scores many models at once, but only for least squares with no constraint but
+hierarchy. `GeneralMethod` fits one model at a time, and serves likelihoods and constraints. Each
+sets up the search of its own folder, runs it against the clock, and returns a `ModelList`.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from stepformula.core.engine import FitStatus
+from stepformula.core.newton.engine import NewtonEngine
 from stepformula.core.threads import one_blas_thread
 from stepformula.data.sample import Sample
 from stepformula.errors import format_count, quote_items, warn
 from stepformula.search.problem import Problem
 from stepformula.search.variance_inflation import TermInflation
 from stepformula.subsets.clock import OutOfTime, SearchClock
-from stepformula.subsets.general.best_models import BestModels
+from stepformula.subsets.general.best_models import BestModels, RankedModel
 from stepformula.subsets.general.branch_and_bound import GeneralSearch
 from stepformula.subsets.general.fits import LeastSquaresFitter, SubsetFitter
 from stepformula.subsets.general.likelihood_fits import LikelihoodFitter
@@ -28,112 +30,165 @@ from stepformula.subsets.least_squares.branch_and_bound import LeastSquaresSearc
 from stepformula.subsets.least_squares.compiling import Kernel
 from stepformula.subsets.least_squares.enumeration import enumerate_models
 from stepformula.subsets.least_squares.ordering import sort_models
-from stepformula.subsets.listing import Listing
+from stepformula.subsets.model_list import ModelList
 from stepformula.subsets.penalties import (
-    key_of,
-    key_unit,
+    criterion_key,
+    each_term_adds_one_rank,
     largest_rank,
-    penalty_of,
-    terms_follow_rank,
+    log_criterion,
+    tie_unit,
 )
 from stepformula.subsets.space import ModelBatch, ModelSpace
 from stepformula.subsets.term_constraints import TermConstraints
 
-MOST_WITHIN = 100_000  # models that `within` may return
+MAX_MODELS = 100_000  # the most that `within` may return, and that an average may fit
+UNLIMITED = 2**62  # an `nbest` that keeps every model, and still fits in a machine integer
 
 
-class Wanted(NamedTuple):
-    """Which models a search is for."""
+class SearchGoal(NamedTuple):
+    """Which models a search is to find."""
 
-    criterion: str | float | None  # None for the best of each size
-    nbest: int
-    largest: int  # rank
-    within: float | None = None
+    criterion: str | float | None  # None for the best models of each size
+    nbest: int  # how many: of each size, or in all if there is a criterion
+    max_rank: int  # the most parameters that a model may have
+    within: float | None = None  # keep only the models whose criterion is this near the best
 
 
-def space_of(sample: Sample) -> ModelSpace:
-    """A problem's terms and columns, as the core takes them."""
+def make_model_space(sample: Sample) -> ModelSpace:
+    """Return a sample's terms, columns and hierarchy in the form that the searches take."""
     scope = sample.search_term_columns
     columns = [[column for block in blocks for column in block] for blocks in scope.block_ranges]
     free = [term for term in scope.full_model if scope.is_free[term]]
     return ModelSpace(sample.standardised, columns, scope.margins, scope.forced, free)
 
 
-def method_for(
-    problem: Problem, criterion: str | float | None = None, one_up_to: int | None = None
-) -> "Method":
-    """The quickest exact method. `one_up_to` is the largest rank, if only one model is wanted."""
-    space = space_of(problem.sample)
-    plain = problem.model.loss_is_sum_of_squares and not (
-        problem.constraints or problem.sample.tolerance
+def choose_method(
+    problem: Problem, criterion: str | float | None = None, single_model_rank: int | None = None
+) -> "SubsetMethod":
+    """Return the quickest method that is exact for this problem and criterion.
+
+    `single_model_rank` is the user's cap on the rank, if there is one and only one model is wanted.
+    """
+    space = make_model_space(problem.sample)
+    is_constrained = problem.constraints or problem.sample.tolerance
+    if is_constrained or not problem.model.loss_is_sum_of_squares:
+        return GeneralMethod(problem, space)
+    if criterion == "ebic" and not _ebic_can_count_rank(problem, space, single_model_rank):
+        return GeneralMethod(problem, space)
+    return LeastSquaresMethod(problem, space)
+
+
+def _ebic_can_count_rank(
+    problem: Problem, space: ModelSpace, single_model_rank: int | None
+) -> bool:
+    """Return whether the extended BIC may count the rank in place of the terms.
+
+    That is so if each term adds 1 to the rank. Even where terms can be redundant, it is so for the
+    one best model if that is small, and terms have at most one column and no free margins. A
+    redundant term would only add to the penalty, which falls again only in much larger models.
+    """
+    if each_term_adds_one_rank(space):
+        return True
+    free = set(space.free)
+    terms_are_simple = all(
+        len(space.columns[term]) <= 1 and free.isdisjoint(space.margins[term]) for term in free
     )
-    if plain and criterion == "ebic" and not terms_follow_rank(space):
-        # They still do in the best model, if it is small: a redundant term would only add to its
-        # penalty, which falls again only in models that have nearly all terms.
-        free = set(space.free)
-        simple = all(len(space.columns[t]) <= 1 and free.isdisjoint(space.margins[t]) for t in free)
-        plain = simple and one_up_to is not None and 2 * one_up_to < problem.sample.full_fit.rank
-    return LeastSquaresMethod(problem, space) if plain else GeneralMethod(problem, space)
+    if not terms_are_simple or single_model_rank is None:
+        return False
+    return 2 * single_model_rank < problem.sample.full_fit.rank
 
 
-class Method(ABC):
-    most_terms: int  # free of each other, whose models can all be listed
+class SubsetMethod(ABC):
+    """A way to list or to search the legal subsets of one problem's terms.
+
+    Attributes
+    ----------
+    max_listed_terms
+        `all_subsets` lists at most 2 to this power models.
+    term_constraints
+        Which sets of terms are legal.
+    exact
+        False if the last search did not finish within its time limit.
+    """
+
+    max_listed_terms: int
 
     def __init__(self, problem: Problem, space: ModelSpace) -> None:
-        self.problem, self.space = problem, space
-        self.links = TermConstraints(
+        self.problem = problem
+        self.space = space
+        self.term_constraints = TermConstraints(
             space, problem.constraints.together, problem.constraints.alternatives
         )
-        self.exact = True  # until a search runs out of time
-
-    @property
-    @abstractmethod
-    def smallest(self) -> int:
-        """The rank of the forced terms."""
+        self.exact = True
 
     @abstractmethod
-    def every(self, clock: SearchClock) -> Listing:
-        """All models, by size and then best first."""
+    def smallest_rank(self) -> int:
+        """Return the rank of the model that has only the forced terms."""
 
     @abstractmethod
-    def best(self, wanted: Wanted, clock: SearchClock, threads: int) -> Listing:
-        """The models that are wanted, in order. `within` takes a second search, after the best."""
+    def list_all(self, clock: SearchClock) -> ModelList:
+        """Return every legal model, by size and then best first."""
+
+    @abstractmethod
+    def find_best(self, goal: SearchGoal, clock: SearchClock, threads: int) -> ModelList:
+        """Return the models that the goal asks for, in order.
+
+        With `within` there are two searches: one for the best model, which sets the limit on the
+        criterion, and one for all the models under that limit.
+        """
 
 
-class LeastSquaresMethod(Method):
-    most_terms = 22
+class LeastSquaresMethod(SubsetMethod):
+    """The method of `subsets.least_squares`, for least squares with no constraint but hierarchy."""
 
-    @property
-    def smallest(self) -> int:
-        return int(self.space.fit(self.space.pack_terms(self.space.forced)[None]).rank[0])
+    max_listed_terms = 22
 
-    def every(self, clock: SearchClock) -> Listing:
-        batches, largest = [], largest_rank(self.problem)
-        for models in enumerate_models(self.space, self.space.forced, self.space.free):
-            batches.append(models.take(models.rank <= largest))
-            clock.count(len(models.rank))
-        return Listing(*sort_models(ModelBatch.concatenate(batches))[:4])
+    def smallest_rank(self) -> int:
+        forced_model = self.space.pack_terms(self.space.forced)
+        return int(self.space.fit(forced_model[None]).rank[0])
 
-    def best(self, wanted: Wanted, clock: SearchClock, threads: int) -> Listing:
-        (criterion, nbest, largest, within), kernel = wanted, Kernel(clock, self._warn_of_slowness)
-        penalty = None if criterion is None else penalty_of(self.problem, criterion)
+    def list_all(self, clock: SearchClock) -> ModelList:
+        max_rank = largest_rank(self.problem)
+        batches = []
+        for batch in enumerate_models(self.space, self.space.forced, self.space.free):
+            batches.append(batch.take(batch.rank <= max_rank))
+            clock.count(len(batch.rank))
+        return ModelList.from_batch(sort_models(ModelBatch.concatenate(batches)))
 
-        def winners(records: BestSoFar) -> ModelBatch:
+    def find_best(self, goal: SearchGoal, clock: SearchClock, threads: int) -> ModelList:
+        """Search by branch and bound; see `SubsetMethod.find_best`.
+
+        The scores of `log_criterion` are an information criterion over n, so `within` is divided
+        by n too. If time runs out, the best models so far are returned and `exact` is false.
+        """
+        kernel = Kernel(clock, self._warn_that_numba_is_missing)
+        ranking = None if goal.criterion is None else log_criterion(self.problem, goal.criterion)
+
+        def search(best: BestSoFar) -> ModelBatch:
             self.exact = False
             with suppress(OutOfTime):
-                LeastSquaresSearch(records, threads, clock, kernel).run()
+                LeastSquaresSearch(best, threads, clock, kernel).run()
                 self.exact = True
-            return records.refit_best()
+            return best.refit_best()
 
-        found = winners(BestSoFar(self.space, nbest if within is None else 1, largest, penalty))
-        if within is not None and penalty is not None:
-            ceiling = penalty.score(found).item(0) + within / self.problem.criteria.nobs
-            records = BestSoFar(self.space, nbest, largest, penalty, ceiling, MOST_WITHIN)
-            records.offer(found)
-            found = winners(records)
-        return Listing(*found[:4])
+        nbest = goal.nbest if goal.within is None else 1
+        models = search(BestSoFar(self.space, nbest, goal.max_rank, ranking))
+        if goal.within is not None and ranking is not None:
+            max_score = ranking.score(models).item(0) + goal.within / self.problem.criteria.nobs
+            near_best = BestSoFar(
+                self.space,
+                goal.nbest,
+                goal.max_rank,
+                ranking,
+                max_score=max_score,
+                max_models=MAX_MODELS,
+            )
+            near_best.offer(models)
+            models = search(near_best)
+        return ModelList.from_batch(models)
 
-    def _warn_of_slowness(self) -> None:
+    def _warn_that_numba_is_missing(self) -> None:
+        """Warn that a long search would be far quicker with numba."""
         warn(
             f"Without numba, best_subsets() on {len(self.space.free):,} free terms runs some "
             "hundreds of times slower. Install it with 'pip install numba', or install "
@@ -141,85 +196,115 @@ class LeastSquaresMethod(Method):
         )
 
 
-class GeneralMethod(Method):
-    most_terms = 20
+class GeneralMethod(SubsetMethod):
+    """The method of `subsets.general`, for any likelihood and any constraints.
+
+    That search measures a model by its *size*, the number of its independent columns. The rank
+    also counts the parameters that every model has, and a coefficient for each equation.
+    """
+
+    max_listed_terms = 20
 
     def __init__(self, problem: Problem, space: ModelSpace) -> None:
         super().__init__(problem, space)
-        self.fitter: SubsetFitter = LeastSquaresFitter(space)
-        if not problem.model.loss_is_sum_of_squares:
-            engine: Any = problem.engine()
+        self.fitter: SubsetFitter
+        if problem.model.loss_is_sum_of_squares:
+            self.fitter = LeastSquaresFitter(space)
+        else:
+            engine = cast(NewtonEngine, problem.engine())
             self.fitter = LikelihoodFitter(engine.objective, space.intercept)
 
-    @property
-    def smallest(self) -> int:
+    def smallest_rank(self) -> int:
         size = len(self.space.factorise(self.space.columns_of(self.space.forced)).basis)
         return self.fitter.n_base_parameters + self.fitter.equations * size
 
-    def every(self, clock: SearchClock) -> Listing:
-        return self.best(Wanted(None, 2**62, largest_rank(self.problem)), clock, 1)
+    def list_all(self, clock: SearchClock) -> ModelList:
+        everything = SearchGoal(None, nbest=UNLIMITED, max_rank=largest_rank(self.problem))
+        return self.find_best(everything, clock, threads=1)
 
-    def best(self, wanted: Wanted, clock: SearchClock, threads: int) -> Listing:
-        (criterion, nbest, largest, within), problem, fitter = wanted, self.problem, self.fitter
-        size = min(
-            (largest - fitter.n_base_parameters) // fitter.equations, problem.sample.design.width
-        )
-        key, signs = key_of(problem, fitter, criterion), sign_rule(problem, self.space)
-        inflated = TermInflation(problem.sample).inflated if problem.sample.tolerance else None
-        tree = GeneralSearch(self.space, self.links, fitter, key, signs, inflated)
+    def find_best(self, goal: SearchGoal, clock: SearchClock, threads: int) -> ModelList:
+        """Search by branch and bound on one thread; see `SubsetMethod.find_best`.
 
-        def search(leaders: BestModels) -> BestModels:
+        If time runs out, the best models so far are returned and `exact` is false. Models that are
+        separated, or whose fits do not converge, give a warning.
+        """
+        problem = self.problem
+        fitter = self.fitter
+        size_at_max_rank = (goal.max_rank - fitter.n_base_parameters) // fitter.equations
+        max_size = min(size_at_max_rank, problem.sample.design.width)
+        key = criterion_key(problem, fitter, goal.criterion)
+        signs = sign_rule(problem, self.space)
+        is_inflated = TermInflation(problem.sample).inflated if problem.sample.tolerance else None
+        tree = GeneralSearch(self.space, self.term_constraints, fitter, key, signs, is_inflated)
+        unit = tie_unit(problem)
+
+        def search(best: BestModels) -> list[RankedModel]:
             self.exact = False
             with one_blas_thread(), suppress(OutOfTime):  # the products are many and small
-                tree.search(leaders, clock.check)
+                tree.search(best, clock.check)
                 self.exact = True
-            return leaders
+            return best.entries()
 
-        unit = key_unit(problem)
-        leaders = search(
-            BestModels(nbest if within is None else 1, size, criterion is None, unit=unit)
-        )
-        if within is not None and (first := leaders.entries()):
-            leaders = BestModels(nbest, size, False, first[0].key + within, MOST_WITHIN, unit)
-            leaders.offer(first[0])
-            search(leaders)
-        found = self._listing(leaders)
-        self._warn_of_trouble(found, tree.diverged)
-        return found
+        nbest = goal.nbest if goal.within is None else 1
+        ranked = search(BestModels(nbest, max_size, by_size=goal.criterion is None, unit=unit))
+        if goal.within is not None and ranked:
+            near_best = BestModels(
+                goal.nbest,
+                max_size,
+                by_size=False,
+                max_key=ranked[0].key + goal.within,
+                max_models=MAX_MODELS,
+                unit=unit,
+            )
+            near_best.offer(ranked[0])
+            ranked = search(near_best)
 
-    def _listing(self, leaders: BestModels) -> Listing:
-        entries, fitter = leaders.entries(), self.fitter
-        inside = np.zeros((len(entries), self.space.n_terms), bool)
-        for row, entry in zip(inside, entries):
-            row[list(entry.terms)] = True
-        rank = fitter.n_base_parameters + fitter.equations * np.array(
-            [entry.size for entry in entries], int
+        models = self._to_model_list(ranked)
+        self._warn_of_separation(models)
+        self._warn_of_divergence(list(tree.diverged))
+        return models
+
+    def _to_model_list(self, ranked: list[RankedModel]) -> ModelList:
+        """Return the search's models as arrays."""
+        has_term = np.zeros((len(ranked), self.space.n_terms), bool)
+        for row, model in zip(has_term, ranked):
+            row[list(model.terms)] = True
+        sizes = np.array([model.size for model in ranked], int)
+        loss, llf, dispersion = np.array([model.figures for model in ranked]).reshape(-1, 3).T
+        models = ModelList(
+            members=np.packbits(has_term, axis=1),
+            rank=self.fitter.n_base_parameters + self.fitter.equations * sizes,
+            loss=loss.copy(),
+            has_constant=np.array([model.constant for model in ranked], bool),
         )
-        loss, llf, dispersion = np.array([entry.figures for entry in entries]).reshape(-1, 3).T
-        constant = np.array([entry.constant for entry in entries], bool)
-        found = Listing(np.packbits(inside, axis=1), rank, loss.copy(), constant)
         if self.problem.model.loss_is_sum_of_squares:
-            return found
-        note = np.array([entry.status for entry in entries], np.int8)
-        return found._replace(llf=llf.copy(), dispersion=dispersion.copy(), note=note)
+            return models
+        status = np.array([model.status for model in ranked], np.int8)
+        return models._replace(llf=llf.copy(), dispersion=dispersion.copy(), status=status)
 
-    def _warn_of_trouble(self, found: Listing, diverged: Iterable[Iterable[int]]) -> None:
-        if rows := np.flatnonzero(found.note == FitStatus.SEPARATED).tolist():
+    def _warn_of_separation(self, models: ModelList) -> None:
+        """Warn if the response is separated in any of these models."""
+        if rows := np.flatnonzero(models.status == FitStatus.SEPARATED).tolist():
+            smallest = self._describe_smallest(map(models.terms, rows))
             warn(
                 f"The response is separated in {format_count(len(rows), 'model')} of the table, of "
-                f"which the smallest has {self._smallest_of(map(found.terms, rows))}. Their "
+                f"which the smallest has {smallest}. Their "
                 "coefficients and standard errors run off to infinity, though the deviance is "
                 "sound. Exclude the term at fault, or if it is a factor merge its levels."
             )
-        if diverged := list(diverged):
+
+    def _warn_of_divergence(self, diverged: list[Iterable[int]]) -> None:
+        """Warn of the models, each given by its terms, whose fits did not converge."""
+        if diverged:
             warn(
                 f"The fit does not converge for {format_count(len(diverged), 'model')}, of which "
-                f"the smallest has {self._smallest_of(diverged)}. The table leaves them out. Try "
-                "another link, or force or exclude a term."
+                f"the smallest has {self._describe_smallest(diverged)}. The table leaves them out. "
+                "Try another link, or force or exclude a term."
             )
 
-    def _smallest_of(self, models: Iterable[Iterable[int]]) -> str:
+    def _describe_smallest(self, models: Iterable[Iterable[int]]) -> str:
+        """Return the quoted labels of the model with the fewest terms, for a message."""
         terms = min(map(sorted, models), key=len)
-        return (
-            quote_items(self.problem.scope.labels[term] for term in terms) if terms else "no terms"
-        )
+        if not terms:
+            return "no terms"
+        return quote_items(self.problem.scope.labels[term] for term in terms)

@@ -1,11 +1,16 @@
-"""A criterion in the forms that the core ranks models by."""
+"""A criterion, such as AIC or Cp, in the form that each subset search ranks models by.
+
+The least-squares search turns the best score so far into a cutoff on the ssr at each rank, so it
+needs a form that can be inverted: `log_criterion`. The general search needs the least value that
+the criterion can have in a whole branch of models: `criterion_key`.
+"""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from stepformula.criteria.definitions import DispersionCriteria, Figures
+from stepformula.criteria.definitions import DispersionCriteria, Figures, LeastSquaresCriteria
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.search.problem import Problem
@@ -14,98 +19,131 @@ from stepformula.subsets.general.fits import SubsetFitter
 from stepformula.subsets.least_squares.ordering import LogCriterion
 from stepformula.subsets.space import ModelSpace
 
-INFORMATION = ("aic", "aicc", "bic", "ebic")  # criteria on the scale of -2 log-likelihood
-# Sums of squares that are not 0 differ by a factor of less than e^100.
-_DECISIVE = 100.0
+INFORMATION_CRITERIA = ("aic", "aicc", "bic", "ebic")  # on the scale of -2 log-likelihood
+
+# Sums of squares that are not 0 differ by a factor of less than e^100. So on the scale of log(ssr),
+# a larger penalty for each coefficient than this would order models no differently.
+_DECISIVE_PENALTY = 100.0
+# This stands for an infinite penalty, which AICc gives to a model that is too large.
+_MAX_OFFSET = 1e9
 
 
 def largest_rank(problem: Problem, criterion: str | float | None = None) -> int:
-    """A model needs a residual degree of freedom, and for AICc more than one."""
+    """Return the most parameters that a model may have. AICc allows at most n - 2, rounded up."""
     criteria = problem.criteria
-    most = int(criteria.max_rank)
-    return min(math.ceil(criteria.bic_n) - 2, most) if criterion == "aicc" else most
+    max_rank = int(criteria.max_rank)
+    if criterion == "aicc":
+        return min(math.ceil(criteria.bic_n) - 2, max_rank)
+    return max_rank
 
 
-def terms_follow_rank(space: ModelSpace) -> bool:
-    """Whether each free term adds exactly 1 to the rank of any model."""
-    return not space.may_have_redundant_terms and all(
-        len(space.columns[term]) == 1 for term in space.free
-    )
+def each_term_adds_one_rank(space: ModelSpace) -> bool:
+    """Return whether each free term adds exactly 1 to the rank of any model.
+
+    The extended BIC, which counts terms, then depends only on a model's loss and rank.
+    """
+    if space.may_have_redundant_terms:
+        return False
+    return all(len(space.columns[term]) == 1 for term in space.free)
 
 
-def key_of(problem: Problem, fitter: SubsetFitter, criterion: str | float | None) -> CriterionKey:
-    """The criterion for the general tree; with none, -2 log-likelihood."""
-    criteria, forced = problem.criteria, len(problem.scope.forced)
-    scale = problem.sample.standardised.total_ss if problem.model.loss_is_sum_of_squares else 1.0
+def criterion_key(
+    problem: Problem, fitter: SubsetFitter, criterion: str | float | None
+) -> CriterionKey:
+    """Return the function by which the general search ranks models and bounds branches.
+
+    The function takes a loss, a number of independent columns, whether a constant is spanned (None
+    if that is not known), and the fewest and the most terms. It returns the smallest key that such
+    a model can have, for numbers or for arrays. With no criterion, the penalty is 0.
+    """
+    criteria = problem.criteria
+    n_forced = len(problem.scope.forced)
+    is_least_squares = problem.model.loss_is_sum_of_squares
+    loss_unit = problem.sample.standardised.total_ss if is_least_squares else 1.0
     ranked_by = 0.0 if criterion is None else criterion
     if criterion == "cp":
-        _variance(problem.sample)
+        _require_cp_variance(problem.sample)
 
-    def key(loss: Any, size: Any, constant: bool | None, fewest: Any, most: Any) -> Any:
-        rank, llf = fitter.n_base_parameters + fitter.equations * size, fitter.log_likelihood(loss)
-        model = Figures(loss * scale, rank, constant is not False, llf, fewest - forced)
-        keys = criteria.key(ranked_by, model)
+    def key(
+        loss: Any, size: Any, spans_constant: bool | None, min_terms: Any, max_terms: Any
+    ) -> Any:
+        rank = fitter.n_base_parameters + fitter.equations * size
+        llf = fitter.log_likelihood(loss)
+        has_constant = spans_constant is not False
+        figures = Figures(loss * loss_unit, rank, has_constant, llf, min_terms - n_forced)
+        keys = criteria.key(ranked_by, figures)
+
         if criterion == "ebic":  # it is concave in the number of terms, so least at an end
-            keys = np.minimum(keys, criteria.key(criterion, model._replace(size=most - forced)))
+            with_most_terms = figures._replace(size=max_terms - n_forced)
+            keys = np.minimum(keys, criteria.key(criterion, with_most_terms))
         elif criterion == "adjr2":
-            if constant is None and not problem.sample.design.formula.intercept:
-                keys = np.minimum(keys, criteria.key(criterion, model._replace(constant=False)))
-            keys = criteria.nobs * np.log(keys)
+            if spans_constant is None and not problem.sample.design.formula.intercept:
+                keys = np.minimum(keys, criteria.key(criterion, figures._replace(constant=False)))
+            keys = criteria.nobs * np.log(keys)  # the scale of the other criteria, as ties assume
         return keys
 
     return key
 
 
-def key_unit(problem: Problem) -> float:
-    """The scale that the unit of the weights gives to the rounding of a criterion.
+def tie_unit(problem: Problem) -> float:
+    """Return the factor by which the weights scale the tolerance for a tie between two keys.
 
-    A dispersion absorbs that unit. Large weights may be true numbers of trials, so they widen a
-    tie only as far as the deviance of a separated fit needs.
+    Multiplying the weights multiplies the deviance and its rounding error, unless a dispersion
+    absorbs the factor. Large weights may be true numbers of trials, so they widen a tie only as
+    far as the deviance of a separated fit needs: by a hundredth of the typical weight.
     """
     if isinstance(problem.criteria, DispersionCriteria):
         return 1.0
-    typical_weight = math.exp(problem.sample.reduction.log_weights / problem.sample.reduction.nobs)
+    reduction = problem.sample.reduction
+    typical_weight = math.exp(reduction.log_weights / reduction.nobs)  # the geometric mean
     return min(typical_weight, max(1.0, typical_weight / 100))
 
 
-def _variance(sample: Sample) -> float:
-    if math.isnan(variance := sample.error_variance()):
+def log_criterion(problem: Problem, criterion: str | float) -> LogCriterion:
+    """Return a least-squares criterion as the score log(ssr + addend) + offset.
+
+    Here ssr is a share of the total sum of squares. For n observations and a model of rank k:
+
+        Cp                      addend = 2 k variance / total
+        adjusted R-squared      offset = -log(1 - k / n)
+        AIC, BIC and the like   offset = penalty(k) / n
+
+    The score orders models up to `largest_rank` as the criterion does. For the extended BIC that
+    holds only among models in which each free term adds 1 to the rank.
+    """
+    sample = problem.sample
+    criteria = cast(LeastSquaresCriteria, problem.criteria)
+    n = criteria.nobs
+    n_ranks = sample.design.width + 2
+    ranks = np.minimum(np.arange(n_ranks), max(largest_rank(problem, criterion), 0))
+    addend = np.zeros(n_ranks)
+    offset = np.zeros((2, n_ranks))  # without a constant, and with one
+
+    if criterion == "cp":
+        # An ssr is at most 1, so any larger price for a coefficient than 2 gives the same order.
+        price = min(2 * _require_cp_variance(sample) / sample.standardised.total_ss, 2.0)
+        addend += ranks * price
+    elif criterion == "adjr2":
+        offset -= np.log1p(-ranks / n)
+        if not sample.design.formula.intercept:  # R-squared is uncentred without a constant
+            offset[0] += math.log(criteria.centred_total / criteria.raw_total * n / (n - 1))
+    else:
+        capped = criterion if isinstance(criterion, str) else min(criterion, _DECISIVE_PENALTY * n)
+        figures = Figures(loss=0.0, rank=ranks)
+        if criterion == "ebic":
+            forced_rank = sample.standardised.fit(problem.scope.columns(problem.scope.forced)).rank
+            figures = figures._replace(size=np.clip(ranks - forced_rank, 0, criteria.n_free))
+        with np.errstate(all="ignore"):
+            offset += np.minimum(criteria.penalty(capped, figures) / n, _MAX_OFFSET)
+    return LogCriterion(addend, offset)
+
+
+def _require_cp_variance(sample: Sample) -> float:
+    """Return the error variance that Cp divides by, or raise an error if there is none."""
+    variance = sample.error_variance()
+    if math.isnan(variance):
         raise InputError(
             "criterion='cp' needs the error variance, but the model of all terms leaves no "
             "residual to estimate it from. Pass scale=, or use another criterion."
         )
     return variance
-
-
-def penalty_of(problem: Problem, criterion: str | float) -> LogCriterion:
-    """A penalty that orders least-squares models up to `largest_rank` as the criterion does.
-
-    For the extended BIC, the terms must follow the rank.
-    """
-    criteria: Any = problem.criteria
-    n, total, sizes = (
-        criteria.nobs,
-        problem.sample.standardised.total_ss,
-        np.arange(problem.sample.design.width + 2),
-    )
-    ranks = np.minimum(sizes, max(largest_rank(problem, criterion), 0))
-    addend, penalty = np.zeros(len(sizes)), np.zeros((2, len(sizes)))
-    if criterion == "cp":
-        # No model leaves more than the total.
-        addend += ranks * min(2 * _variance(problem.sample) / total, 2.0)
-    elif criterion == "adjr2":
-        penalty -= np.log1p(-ranks / n)
-        # R-squared is uncentred where no constant is spanned.
-        if not problem.sample.design.formula.intercept:
-            penalty[0] += math.log(criteria.centred_total / criteria.raw_total * n / (n - 1))
-    else:
-        capped = criterion if isinstance(criterion, str) else min(criterion, _DECISIVE * n)
-        model = Figures(0.0, ranks)
-        if criterion == "ebic":
-            smallest = problem.sample.standardised.fit(
-                problem.scope.columns(problem.scope.forced)
-            ).rank
-            model = model._replace(size=np.clip(ranks - smallest, 0, criteria.n_free))
-        with np.errstate(all="ignore"):
-            penalty += np.minimum(criteria.penalty(capped, model) / n, 1e9)
-    return LogCriterion(addend, penalty)

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -15,12 +15,16 @@ from stepformula.results import records
 from stepformula.results.step_results import StepResults, fitted
 from stepformula.search.problem import Problem
 from stepformula.storage import Storable
-from stepformula.subsets.averaging.results import AveragedResults, average
-from stepformula.subsets.listing import Listing
-from stepformula.subsets.methods import space_of
-from stepformula.subsets.penalties import INFORMATION, terms_follow_rank
+from stepformula.subsets.averaging.results import AveragedResults, average_models
+from stepformula.subsets.methods import make_model_space
+from stepformula.subsets.model_list import ModelList
+from stepformula.subsets.penalties import INFORMATION_CRITERIA, each_term_adds_one_rank
 
-_SEARCH = "criterion", "exact", "complete", "within"
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The keys of a stored record that describe the search. Older records lack some of them.
+_SEARCH_KEYS = "criterion", "exact", "complete", "within"
 
 
 class SubsetResults(Storable, stored_as="subset results"):
@@ -39,14 +43,24 @@ class SubsetResults(Storable, stored_as="subset results"):
     def __init__(
         self,
         problem: Problem,
-        listing: Listing,
+        models: ModelList,
         criterion: str | float | None = None,
         exact: bool = True,
         complete: bool = False,
         within: float | None = None,
     ) -> None:
-        self._problem, self._listing, self._criterion = problem, listing, criterion
-        self._exact, self._complete, self._within = exact, complete, within
+        """Hold the `models` that a search of the `problem` found.
+
+        `criterion` is what the search ranked them by, or None if it kept the best of each size.
+        `exact` says that the search finished, and `complete` that these are all the legal models.
+        `within` is given if they are all the models whose criterion is that near the best.
+        """
+        self._problem = problem
+        self._models = models
+        self._criterion = criterion
+        self._exact = exact
+        self._complete = complete
+        self._within = within
 
     @property
     def exact(self) -> bool:
@@ -55,22 +69,29 @@ class SubsetResults(Storable, stored_as="subset results"):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row a model: by size and then best first, or best first by the search's criterion."""
+        """A table with a row for each model.
+
+        If the search had a criterion, the best model comes first. Otherwise the models are in order
+        of size, and best first within each size.
+        """
         return editable_copy(self._table)
 
     @cached_property
     def _table(self) -> pd.DataFrame:
-        extended = "ebic" if "gamma" in self._problem.options else None
-        return self._listing.table(self._problem, self._criterion, extended)
+        """The table, of which users get only copies."""
+        extra_criteria = [] if self._criterion is None else [self._criterion]
+        if "gamma" in self._problem.options:
+            extra_criteria.append("ebic")
+        return self._models.to_frame(self._problem, extra_criteria)
 
     def best(self, criterion: str | float | None = None) -> StepResults:
-        """The table's best model by a criterion, fitted.
+        """Fit the table's best model by a criterion, and return its results.
 
         Parameters
         ----------
         criterion : {"aic", "aicc", "bic", "ebic", "cp", "adjr2"} or float, optional
             A number is the penalty for each coefficient. The default is the search's own
-            criterion if it had one, and else "aic".
+            criterion if it had one, and otherwise "aic".
 
         Examples
         --------
@@ -78,38 +99,17 @@ class SubsetResults(Storable, stored_as="subset results"):
         >>> all_subsets("y ~ .", datasets.hald()).best("bic").params.round(3).to_dict()
         {'Intercept': 52.577, 'x1': 1.468, 'x2': 0.662}
         """
-        criterion = self._checked(criterion, PENALISED)
-        title = Rule("both", criterion).title
-        row = (
-            0 if self._criterion == criterion else self._listing.best_row(self._problem, criterion)
-        )
+        criterion = self._check_criterion(criterion, PENALISED)
+        title = _title(criterion)
+        already_sorted = criterion == self._criterion
+        row = 0 if already_sorted else self._models.best_row(self._problem, criterion)
         if row is None:
             raise InputError(f"criterion: every model of the table is too large for {title}.")
-        self._warn_if_kept_otherwise(criterion)
-        return self._fitted(row, criterion, f"has the best {title} in")
-
-    def _checked(self, given: Any, names: Collection[str]) -> str | float:
-        criterion = check_criterion(self._default if given is None else given, names)
-        assert criterion is not None
-        self._problem.model.check_rule(Rule("both", criterion))
-        return criterion
-
-    def _warn_if_kept_otherwise(self, criterion: str | float) -> None:
-        if self._complete or self._criterion == criterion:
-            return
-        kept = "of each size"
-        if self._criterion is not None:
-            kept = f"by {Rule('both', self._criterion).title}"
-        elif criterion != "ebic" or terms_follow_rank(space_of(self._problem.sample)):
-            return
-        warn(
-            f"The search kept only the best models {kept}, so the best by "
-            f"{Rule('both', criterion).title} may not be among them. Search with "
-            f"criterion={criterion!r}."
-        )
+        self._warn_if_best_may_be_missing(criterion)
+        return self._fit_row(row, criterion, f"has the best {title} in")
 
     def at_row(self, row: int) -> StepResults:
-        """The model in a row of the table, fitted. Negative numbers count from the end.
+        """Fit the model in a row of the table, and return its results. Row -1 is the last.
 
         Examples
         --------
@@ -117,38 +117,27 @@ class SubsetResults(Storable, stored_as="subset results"):
         >>> best_subsets("y ~ .", datasets.hald()).at_row(3).selected
         ['x1', 'x2', 'x4']
         """
-        count = len(self._listing.rank)
-        if isinstance(row, bool) or not isinstance(row, Integral) or not -count <= int(row) < count:
-            raise InputError(f"at_row: expected a row from 0 to {count - 1}, not {row!r}.")
-        return self._fitted(row, self._default, f"is row {row % count} of")
-
-    @property
-    def _default(self) -> str | float:
-        return "aic" if self._criterion is None else self._criterion
-
-    def _fitted(self, row: int, criterion: str | float, standing: str) -> StepResults:
-        reason = (
-            f"This model {standing} a table of {format_count(len(self._listing.rank), 'subset')}."
-        )
-        if not self._exact:
-            reason += " Their search stopped at its time limit."
-        return fitted(self._problem, self._listing.terms(row), Rule("both", criterion), reason)
+        n_models = self._models.n_models
+        is_integer = isinstance(row, Integral) and not isinstance(row, bool)
+        if not is_integer or not -n_models <= int(row) < n_models:
+            raise InputError(f"at_row: expected a row from 0 to {n_models - 1}, not {row!r}.")
+        return self._fit_row(row, self._default_criterion, f"is row {row % n_models} of")
 
     def average(
         self, criterion: str | float | None = None, *, count_variance: bool = False
     ) -> AveragedResults:
         """Average the table's models, with weights proportional to exp(-criterion / 2).
 
-        It fits every model, and refuses more than 100,000.
+        Every model is fitted, so a table of more than 100,000 models is refused.
 
         Parameters
         ----------
         criterion : {"aic", "aicc", "bic", "ebic"} or float, optional
             A number is the penalty for each coefficient. The default is the search's own
-            criterion if it had one, and else "aic".
+            criterion if it had one, and otherwise "aic".
         count_variance : bool
             Count the error variance or the dispersion as a parameter, as Burnham and Anderson
-            and R's MuMIn do. Of all the weights, only those of "aicc" change.
+            and R's MuMIn do. This changes the weights only for "aicc".
 
         Examples
         --------
@@ -157,18 +146,14 @@ class SubsetResults(Storable, stored_as="subset results"):
         >>> near.average().weights.round(2).tolist()
         [0.28, 0.27, 0.26, 0.18]
         """
-        criterion = self._checked(criterion, INFORMATION)
-        if not self._complete and self._criterion not in (None, criterion):
-            self._warn_if_kept_otherwise(criterion)
-        kept = "all the legal ones" if self._complete else f"the best by {self._order}"
-        if self._within is not None:
-            kept = f"all that are within {self._within:g} of the best by {self._order}"
-        cut = "" if self._exact else ", of those found before the time limit"
-        note = f"The models are {kept}{cut}."
-        return average(self._problem, self._listing, criterion, count_variance, note)
+        criterion = self._check_criterion(criterion, INFORMATION_CRITERIA)
+        if self._criterion is not None:
+            self._warn_if_best_may_be_missing(criterion)
+        description = self._describe_models()
+        return average_models(self._problem, self._models, criterion, count_variance, description)
 
-    def plot_cp(self, ax: Any = None) -> Any:
-        """Draw each model's Cp against its size, on `ax` or on new axes, and return them.
+    def plot_cp(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each model's Cp against its size, on `ax` or on new axes, and return the axes.
 
         Examples
         --------
@@ -180,14 +165,15 @@ class SubsetResults(Storable, stored_as="subset results"):
 
         return subsets.plot_cp_by_size(self.table, ax)
 
-    def plot_terms(self, criterion: str = "bic", ax: Any = None) -> Any:
-        """Draw which terms the best models hold, on `ax` or on new axes, and return them.
+    def plot_terms(self, criterion: str = "bic", ax: "Axes | None" = None) -> "Axes":
+        """Draw which terms the best models hold, on `ax` or on new axes, and return the axes.
 
         Parameters
         ----------
         criterion : str
             What the models are ordered by: "adjr2", or a column of the table.
         ax : matplotlib axes, optional
+            Where to draw.
 
         Examples
         --------
@@ -216,33 +202,96 @@ class SubsetResults(Storable, stored_as="subset results"):
         """
         self._problem = self._problem.without_rows()
 
-    def _record(self) -> dict[str, Any]:
-        problem = records.problem_record(
-            self._problem, self._problem.sample.design.formula.usable_terms
+    @property
+    def _default_criterion(self) -> str | float:
+        """The search's criterion, or "aic" if it had none."""
+        return "aic" if self._criterion is None else self._criterion
+
+    def _check_criterion(self, given: Any, allowed_names: Collection[str]) -> str | float:
+        """Return the user's criterion or the default, if it suits this kind of model."""
+        criterion = check_criterion(
+            self._default_criterion if given is None else given, allowed_names
         )
-        search = {name: getattr(self, f"_{name}") for name in _SEARCH}
-        return {"problem": problem} | self._listing._asdict() | search
+        assert criterion is not None
+        self._problem.model.check_rule(Rule("both", criterion))
+        return criterion
+
+    def _warn_if_best_may_be_missing(self, criterion: str | float) -> None:
+        """Warn if the search may have discarded the model that is best by this criterion."""
+        if self._complete or self._criterion == criterion:
+            return
+        if self._criterion is not None:
+            kept = f"by {_title(self._criterion)}"
+        elif criterion == "ebic" and not each_term_adds_one_rank(
+            make_model_space(self._problem.sample)
+        ):
+            kept = "of each size"
+        else:  # the best by a criterion that counts coefficients is also the best of its size
+            return
+        warn(
+            f"The search kept only the best models {kept}, so the best by "
+            f"{_title(criterion)} may not be among them. Search with criterion={criterion!r}."
+        )
+
+    def _fit_row(self, row: int, criterion: str | float, place_in_table: str) -> StepResults:
+        """Fit the model in a row. `place_in_table` goes into the result's `stop_reason`."""
+        n_subsets = format_count(self._models.n_models, "subset")
+        reason = f"This model {place_in_table} a table of {n_subsets}."
+        if not self._exact:
+            reason += " Their search stopped at its time limit."
+        return fitted(self._problem, self._models.terms(row), Rule("both", criterion), reason)
+
+    @property
+    def _sorted_by(self) -> str:
+        """What the table is sorted by, in words."""
+        return "size" if self._criterion is None else _title(self._criterion)
+
+    def _describe_models(self) -> str:
+        """Return a sentence that says which models the table holds."""
+        if self._within is not None:
+            kept = f"all that are within {self._within:g} of the best by {self._sorted_by}"
+        elif self._complete:
+            kept = "all the legal ones"
+        else:
+            kept = f"the best by {self._sorted_by}"
+        unfinished = "" if self._exact else ", of those found before the time limit"
+        return f"The models are {kept}{unfinished}."
+
+    def _record(self) -> dict[str, Any]:
+        """Return what a pickle stores. The keys are in users' files."""
+        usable_terms = self._problem.sample.design.formula.usable_terms
+        return {
+            "problem": records.problem_record(self._problem, usable_terms),
+            **self._models.to_record(),
+            "criterion": self._criterion,
+            "exact": self._exact,
+            "complete": self._complete,
+            "within": self._within,
+        }
 
     @classmethod
     def _from_record(cls, record: dict[str, Any]) -> "SubsetResults":
-        problem = records.read_problem(record.pop("problem"))
-        search = {name: record.pop(name) for name in _SEARCH if name in record}
-        return cls(problem, Listing(**record), **search)
-
-    @property
-    def _order(self) -> str:
-        return "size" if self._criterion is None else Rule("both", self._criterion).title
+        """Rebuild the results from what `_record` returned."""
+        problem = records.read_problem(record["problem"])
+        search = {key: record[key] for key in _SEARCH_KEYS if key in record}
+        return cls(problem, ModelList.from_record(record), **search)
 
     def _heading(self) -> str:
-        cut = "" if self._exact else ", not exact"
-        return (
-            f"SubsetResults: {format_count(len(self._listing.rank), 'model')} by {self._order}{cut}"
-        )
+        """Return the one-line description that both kinds of repr show."""
+        n_models = format_count(self._models.n_models, "model")
+        unfinished = "" if self._exact else ", not exact"
+        return f"SubsetResults: {n_models} by {self._sorted_by}{unfinished}"
 
     def _repr_html_(self) -> str:
+        """Return the heading and the table, for a notebook."""
         from stepformula.display.summary_tables import frame_to_html
 
         return f"<p>{self._heading()}</p>{frame_to_html(self.table)}"
 
     def __repr__(self) -> str:
         return f"<{self._heading()}>"
+
+
+def _title(criterion: str | float) -> str:
+    """Return a criterion's name as messages give it."""
+    return Rule("both", criterion).title

@@ -39,6 +39,8 @@ Row = dict[str, str]
 
 
 class Scenario(NamedTuple):
+    """A key of `SEARCHES`, a key of `SIGNALS`, and the number of rows in each data set."""
+
     search: str
     signal: str
     rows: int = 20
@@ -67,16 +69,18 @@ def searches(scenario: Scenario, datasets: int) -> Iterator[tuple[Any, Any]]:
 
 
 def stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Return the tables as one, indexed by data set and term."""
     return pd.concat(tables, keys=range(len(tables)), names=["dataset", "term"])
 
 
 def percent(events: pd.Series) -> str:
-    """With a standard error that allows for the events of one data set being dependent."""
+    """Return a percentage, with a standard error that allows for dependence within a data set."""
     deviations = (events - events.mean()).groupby("dataset").sum()
     return f"{100 * events.mean():.1f} ± {100 * np.linalg.norm(deviations) / len(events):.1f}"
 
 
 def rejections(table: pd.DataFrame) -> Row:
+    """Return how often the selective and the ordinary tests reject at the 5% level."""
     return {
         "Tests": f"{len(table):,}",
         "Rejected, %": percent(table.p_value < 0.05),
@@ -107,7 +111,7 @@ def simulate_intervals(scenario: Scenario, datasets: int) -> pd.DataFrame:
 
 
 def report_tests(datasets: int = 1500) -> Iterator[Row]:
-    """Of true nulls under noise, and of the two real effects under a strong signal."""
+    """Yield rejection rates: of true nulls under noise, and of two strong real effects."""
     cases = [(Scenario(search, "noise"), datasets) for search in SEARCHES]
     cases += [(Scenario("AIC, both", "noise", 100), datasets // 2)]
     for scenario, count in [*cases, (Scenario("AIC, both", "strong"), datasets // 10)]:
@@ -119,6 +123,7 @@ def report_tests(datasets: int = 1500) -> Iterator[Row]:
 
 
 def report_intervals(datasets: int = 400) -> Iterator[Row]:
+    """Yield the coverage and width of the intervals under a weak signal."""
     cases = [Scenario(search, "weak") for search in list(SEARCHES)[:3]]
     for scenario in [*cases, Scenario("AIC, both", "weak", 100)]:
         table = simulate_intervals(scenario, datasets)
@@ -134,8 +139,9 @@ def report_intervals(datasets: int = 400) -> Iterator[Row]:
 
 
 def report_terms(datasets: int = 1000) -> Iterator[Row]:
-    """Of factors of 3 and 4 levels and a spline of 3 columns, beside two columns, on noise."""
-    scenario, tables = Scenario("AIC, both", "noise", 24), []
+    """Yield the rejection rate, on noise, of factors of 3 and 4 levels and a spline of 3 df."""
+    scenario = Scenario("AIC, both", "noise", 24)
+    tables = []
     for rng, data, _ in draws(scenario, datasets):
         a, b = (rng.permutation(scenario.rows) % levels for levels in (3, 4))
         data = data.assign(a=a, b=b, y=rng.normal(size=scenario.rows))
@@ -154,7 +160,8 @@ def report_families(datasets: int = 250) -> Iterator[Row]:
     set, and there is no answer.
     """
     for family, rows in [("binomial", 100), ("binomial", 1000), ("poisson", 100)]:
-        tables, lost = [], 0
+        tables = []
+        n_unanswered = 0
         for rng, data, predictor in draws(Scenario("AIC, both", "medium", rows), datasets):
             binary = family == "binomial"
             y = (
@@ -171,14 +178,14 @@ def report_families(datasets: int = 250) -> Iterator[Row]:
             )
             linear = step("y ~ .", working, weights=weights, criterion="cp", scale=1.0)
             if linear.selected != result.selected:
-                lost += 1
+                n_unanswered += 1
             elif {"x3", "x7"} < set(result.selected):
                 tables.append(linear.selective_anova().drop(["x3", "x7"]))
         table = stacked(tables)
         yield {
             "Family": family,
             "Rows": f"{rows:,}",
-            "No answer, %": f"{100 * lost / datasets:.0f}",
+            "No answer, %": f"{100 * n_unanswered / datasets:.0f}",
             "Tests": f"{len(table):,}",
             "Rejected, %": percent(table.p_value < 0.05),
         }

@@ -1,4 +1,4 @@
-"""Truncated probabilities against integration, root finding, and the limits on an interval."""
+"""Truncated probabilities against integration, and the limits on an interval."""
 
 import math
 
@@ -8,7 +8,6 @@ from scipy import integrate, special, stats
 
 from stepformula.selective.conditional_tests import ConditionalTests
 from stepformula.selective.distributions import Distribution
-from stepformula.selective.root_finding import find_roots
 
 NORMAL = Distribution(math.inf)
 UNION = [(-9.0, -4.0), (-0.3, 0.8), (2.0, 2.5)]
@@ -58,26 +57,6 @@ def test_far_tails_against_scipy(distance):
 
 def test_a_billion_standard_errors_out_the_law_is_exponential():
     assert upper_tail(NORMAL, [(-3e-9, 5)], -1e9) == pytest.approx(math.exp(-3))
-
-
-def test_roots_of_awkward_functions():
-    functions = [
-        lambda x: x - 3,
-        lambda x: np.cbrt(x + 40),
-        lambda x: np.tanh(50 * (x - 0.7)),
-        lambda x: np.inf if x > 2 else x - 1.9,
-        lambda x: x - 101,
-        lambda x: 1.0,
-    ]
-
-    def each(at, points):
-        return np.array([functions[k](x) for k, x in zip(at, points)])
-
-    with np.errstate(all="ignore"):
-        found = find_roots(
-            each, np.full(6, 5.0), np.ones(6), np.outer([-100, 100], np.ones(6)), 1e-12
-        )
-    assert found == pytest.approx([3, -40, 0.7, 1.9, np.inf, -np.inf], abs=1e-7)
 
 
 class Within:

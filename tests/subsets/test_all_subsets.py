@@ -1,3 +1,5 @@
+"""`all_subsets` and its results, beside refits of every formula."""
+
 import itertools
 import pickle
 from pathlib import Path

@@ -137,7 +137,7 @@ def test_refusals(monkeypatch):
             call()
     with pytest.warns(StepFormulaWarning, match="kept only the best models by BIC"):
         best_subsets("y ~ .", datasets.hald(), criterion="bic", within=4).average("aic")
-    monkeypatch.setattr(averaged_results, "MOST_WITHIN", 3)
+    monkeypatch.setattr(averaged_results, "MAX_MODELS", 3)
     with pytest.raises(ValueError, match="at most 3 models"):
         subsets.average()
 

@@ -1,3 +1,5 @@
+"""`best_subsets` for least squares, beside `all_subsets`; and its threads, limits and errors."""
+
 import _thread
 import itertools
 import os
@@ -171,7 +173,7 @@ def test_within_is_every_model_near_the_best(searched, seed):
 
 @pytest.mark.parametrize("options", [{}, {"max_vif": 100}])
 def test_within_refuses_too_many_models(monkeypatch, options):
-    monkeypatch.setattr(methods, "MOST_WITHIN", 50)
+    monkeypatch.setattr(methods, "MAX_MODELS", 50)
     with pytest.raises(ValueError, match="within=30 gives more than"):
         best_subsets("y ~ .", correlated(20), criterion="aic", within=30, **options)
 

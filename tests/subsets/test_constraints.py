@@ -13,6 +13,13 @@ from stepformula import StepFormulaWarning, all_subsets, best_subsets
 from tests.subsets.brute import awkward, correlated, formula_of, random_problem
 
 
+def design_of(frame, model, intercept):
+    """The design of one model. patsy is slow, so it is asked only where terms need coding."""
+    if intercept and all(term in frame and frame[term].dtype == float for term in model):
+        return pd.DataFrame({"Intercept": np.ones(len(frame))} | {t: frame[t] for t in model})
+    return patsy.dmatrix(formula_of(model, intercept)[4:], frame, return_type="dataframe")
+
+
 def refits(frame, terms, family=None, intercept=True, hierarchy=True, force=(), **constraints):
     """The allowed models, each fitted by statsmodels."""
     parts, rows = {term: set(term.split(":")) for term in terms}, []
@@ -22,7 +29,7 @@ def refits(frame, terms, family=None, intercept=True, hierarchy=True, force=(), 
         clash = any(len(set(g) & set(model)) > 1 for g in constraints.get("alternatives", []))
         if clash or not needed.union(force) <= set(model):
             continue
-        x = patsy.dmatrix(formula_of(model, intercept)[4:], frame, return_type="dataframe")
+        x = design_of(frame, model, intercept)
         fit = (sm.GLM(frame.y, x, family) if family else sm.OLS(frame.y, x)).fit()
         if any(fit.params.get(k, 0) * sign < 0 for k, sign in constraints.get("signs", {}).items()):
             continue

@@ -1,3 +1,5 @@
+"""`rsquared_cp`: its values, its warning and its errors."""
+
 import numpy as np
 import pandas as pd
 import pytest

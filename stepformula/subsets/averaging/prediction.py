@@ -1,4 +1,8 @@
-"""The weighted mean of several models' predictions."""
+"""The weighted mean of several models' predictions, for `AveragedResults`.
+
+Predictions are averaged, and not coefficients: the two differ on the scale of the mean unless the
+link is the identity. The rows are read once, and each model predicts them from stored coefficients.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -22,78 +26,111 @@ from stepformula.options import check_choice
 from stepformula.search.problem import Problem
 from stepformula.subsets.averaging.estimates import Averages
 
-_NEGLIGIBLE = 1e-17  # a weight that cannot change a prediction
+_NEGLIGIBLE_WEIGHT = 1e-17  # too small to change a prediction in double precision
 # The scale on which the models are averaged, where it is not the one that was asked for. A Cox
 # model's risk has an arbitrary unit, which differs between models, so risks cannot be added.
-_AVERAGED_AS = {"class": "mean", "risk": "linear"}
+_AVERAGING_SCALE = {"class": "mean", "risk": "linear"}
 
-Weighted = Iterable[tuple[float, ModelFit]]
+WeightedFits = Iterable[tuple[float, ModelFit]]
 
 
-def with_estimates(fits: Iterable[ModelFit], averages: Averages) -> Iterator[ModelFit]:
-    """The fits with their stored coefficients, so that none is made again."""
-    start, several = 0, averages.estimates.index.nlevels > 1
+def with_stored_estimates(fits: Iterable[ModelFit], averages: Averages) -> Iterator[ModelFit]:
+    """Yield the fits with their stored estimates filled in, so that no model is fitted again."""
+    has_several_equations = averages.estimates.index.nlevels > 1
+    start = 0
     for fit, ancillary in zip(fits, averages.ancillary):
-        equations = len(fit.model.equations(fit.sample.design))
-        own = averages.coefficients[start : start + equations * len(fit.names)]
-        start += len(own)
-        vars(fit).update(
-            coefficients=own.reshape(equations, -1) if several else own, ancillary=ancillary
-        )
+        n_equations = len(fit.model.equations(fit.sample.design))
+        coefficients = averages.coefficients[start : start + n_equations * len(fit.names)]
+        start += len(coefficients)
+        if has_several_equations:
+            coefficients = coefficients.reshape(n_equations, -1)
+        # These are cached properties of a fit, which look in its `__dict__` before they compute.
+        vars(fit).update(coefficients=coefficients, ancillary=ancillary)
         yield fit
 
 
 def mean_prediction(
-    problem: Problem, terms: list[int], weighted: Weighted, new: Any, which: str | None, unseen: str
-) -> Any:
-    """The average of the models' `predict`. `terms` are those of all the models."""
-    rows = _rows(problem.sample, terms, new, unseen, strata=False)
+    problem: Problem,
+    terms: list[int],
+    weighted_fits: WeightedFits,
+    new: Any,
+    which: str | None,
+    unseen: str,
+) -> pd.Series | pd.DataFrame:
+    """Return the weighted mean of the models' predictions, labelled as one model's would be.
+
+    `terms` are those that are in any of the models. `new`, `which` and `unseen` are the user's
+    arguments to `AveragedResults.predict`. A class or a risk is derived from the averaged
+    probabilities or linear predictor.
+    """
+    rows = _rows_to_predict(problem.sample, terms, new, unseen, strata=False)
     total = 0.0
-    for weight, fit in _with_warning(weighted, rows):
-        which = fit.scales[0] if which is None else which
+    for weight, fit in _fits_that_count(weighted_fits, rows):
+        if which is None:
+            which = fit.scales[0]
         check_choice("which", which, fit.scales)
         index, predictor, _ = predicted(fit, rows)
-        values = fit.predictions(index, predictor, _AVERAGED_AS.get(which, which))
-        total = total + weight * values.to_numpy()
-    values[:] = total
+        prediction = fit.predictions(index, predictor, _AVERAGING_SCALE.get(which, which))
+        total = total + weight * prediction.to_numpy()
+
+    mean = prediction  # the last model's, for its labels
+    mean[:] = total
     if which == "risk":
-        return fit.predictions(index, values.to_numpy(), which)
-    if which != "class":
-        return values
-    codes = np.where(values.iloc[:, 0].isna(), -1, values.to_numpy().argmax(axis=1))
-    ordered = problem.model.response_type == "ordinal"
-    return pd.Series(pd.Categorical.from_codes(codes, values.columns, ordered), values.index)
+        return fit.predictions(index, mean.to_numpy(), which)
+    if which == "class":
+        return _likeliest_class(mean, ordered=problem.model.response_type == "ordinal")
+    return mean
 
 
 def mean_survival(
-    problem: Problem, terms: list[int], weighted: Weighted, new: Any, times: Any, unseen: str
+    problem: Problem,
+    terms: list[int],
+    weighted_fits: WeightedFits,
+    new: Any,
+    times: Any,
+    unseen: str,
 ) -> pd.DataFrame:
-    """The average of Cox models' curves. Each has its own baseline, estimated from the rows."""
+    """Return the weighted mean of Cox models' survival curves.
+
+    Each model has its own baseline hazard, which is estimated from the rows of the fit. `terms` are
+    those that are in any of the models, and the last three arguments are the user's.
+    """
     if problem.model.response_type != "survival":
         raise UnavailableError(
             f"predict_survival does not apply to {problem.model.title}; use predict()."
         )
     problem.sample.require_rows("An average's predict_survival()")
-    rows = _rows(problem.sample, terms, new, unseen, strata=True)
+    rows = _rows_to_predict(problem.sample, terms, new, unseen, strata=True)
     return sum(
         weight * survival_table(fit, rows, times, unseen)
-        for weight, fit in _with_warning(weighted, rows)
+        for weight, fit in _fits_that_count(weighted_fits, rows)
     )
 
 
-def _rows(sample: Sample, terms: list[int], new: Any, unseen: str, strata: bool) -> Rows:
-    """The rows to predict, read once for all the models."""
+def _likeliest_class(probabilities: pd.DataFrame, ordered: bool) -> pd.Series:
+    """Return the column of greatest probability in each row, or NaN where the row is missing."""
+    is_missing = probabilities.iloc[:, 0].isna()
+    codes = np.where(is_missing, -1, probabilities.to_numpy().argmax(axis=1))
+    classes = pd.Categorical.from_codes(codes, probabilities.columns, ordered=ordered)
+    return pd.Series(classes, index=probabilities.index)
+
+
+def _rows_to_predict(sample: Sample, terms: list[int], new: Any, unseen: str, strata: bool) -> Rows:
+    """Return what these terms need of the new data, or the rows of the fit if `new` is None."""
     check_unseen(unseen)
     if new is None:
         return sample.require_table_rows("predict() without new data")
-    return read_terms(sample, terms, new, True, strata, unseen)
+    return read_terms(sample, terms, new, offsets=True, strata=strata, unseen=unseen)
 
 
-def _with_warning(weighted: Weighted, rows: Rows) -> Weighted:
-    """Yield the models that count, and then warn once of the rows that any leaves undetermined."""
+def _fits_that_count(weighted_fits: WeightedFits, rows: Rows) -> WeightedFits:
+    """Yield the models whose weights are not negligible.
+
+    After the last, warn once of the new rows whose prediction any of them leaves undetermined.
+    """
     undetermined = np.zeros(len(rows), bool)
-    for weight, fit in weighted:
-        if weight >= _NEGLIGIBLE:
+    for weight, fit in weighted_fits:
+        if weight >= _NEGLIGIBLE_WEIGHT:
             if isinstance(rows, NewRows):
                 undetermined |= undetermined_rows(fit, rows)
             yield weight, fit

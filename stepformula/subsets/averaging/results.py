@@ -1,7 +1,11 @@
-"""The result of averaging over the models of a subset search."""
+"""`AveragedResults`, the result of model averaging, and `average_models`, which makes one.
+
+The arithmetic is in `estimates` and `prediction`. The models' fits are not kept: only their
+coefficients are, from which the fits are rebuilt for each prediction.
+"""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,10 +21,25 @@ from stepformula.options import check_flag, check_number
 from stepformula.results import records
 from stepformula.search.problem import Problem
 from stepformula.storage import Storable
-from stepformula.subsets.averaging.estimates import Averages, average_fits, differences, weights_of
-from stepformula.subsets.averaging.prediction import mean_prediction, mean_survival, with_estimates
-from stepformula.subsets.listing import Listing
-from stepformula.subsets.methods import MOST_WITHIN
+from stepformula.subsets.averaging.estimates import (
+    Averages,
+    akaike_weights,
+    average_fits,
+    criterion_deltas,
+)
+from stepformula.subsets.averaging.prediction import (
+    WeightedFits,
+    mean_prediction,
+    mean_survival,
+    with_stored_estimates,
+)
+from stepformula.subsets.methods import MAX_MODELS
+from stepformula.subsets.model_list import ModelList
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from stepformula.display.summary_tables import SelectionSummary
 
 
 class AveragedResults(Storable, stored_as="averaged results"):
@@ -37,69 +56,83 @@ class AveragedResults(Storable, stored_as="averaged results"):
     def __init__(
         self,
         problem: Problem,
-        listing: Listing,
+        models: ModelList,
         averages: Averages,
         criterion: str | float,
         keys: Floats,
         notes: list[str],
     ) -> None:
-        self._problem, self._listing, self._averages = problem, listing, averages
-        self._criterion, self._keys, self._notes = criterion, keys, notes
+        """Hold the `averages` of some `models`.
+
+        `keys` has each model's value of the `criterion`, which is infinite for a model that is too
+        large for it. `notes` are sentences for the summary.
+        """
+        self._problem = problem
+        self._models = models
+        self._averages = averages
+        self._criterion = criterion
+        self._keys = keys
+        self._notes = notes
 
     @property
     def weights(self) -> pd.Series:
         """Each model's weight, by its row in the table of subsets. They add up to 1."""
-        return pd.Series(weights_of(self._keys), name="weight")
+        return pd.Series(akaike_weights(self._keys), name="weight")
 
     @property
     def table(self) -> pd.DataFrame:
         """The models, best first, each with its `delta` from the best and its `weight`."""
-        table = self._listing.table(self._problem)[["terms", "n_terms", "n_params"]]
-        table = table.assign(delta=differences(self._keys), weight=self.weights)
+        table = self._models.to_frame(self._problem)[["terms", "n_terms", "n_params"]]
+        table = table.assign(delta=criterion_deltas(self._keys), weight=self.weights)
         return table.sort_values("delta", kind="stable")
 
     @property
     def importance(self) -> pd.Series:
         """For each term, the total weight of the models that have it."""
-        scope, weights = self._problem.scope, weights_of(self._keys)
-        inside = np.unpackbits(self._listing.members, axis=1)
-        totals = [
-            weights @ inside[:, term] / (weights @ np.ones(len(inside)))
-            for term in scope.full_model
-        ]
+        scope = self._problem.scope
+        weights = akaike_weights(self._keys)
+        has_term = np.unpackbits(self._models.members, axis=1)
+        # Dividing by the same kind of sum gives exactly 1 for a term that is in every model.
+        total_weight = weights @ np.ones(len(has_term))
+        importance = [weights @ has_term[:, term] / total_weight for term in scope.full_model]
         labels = [scope.labels[term] for term in scope.full_model]
-        return pd.Series(totals, labels, float, "importance").clip(upper=1.0)
+        return pd.Series(importance, index=labels, dtype=float, name="importance").clip(upper=1.0)
 
     @property
-    def params(self) -> Any:
+    def params(self) -> pd.Series | pd.DataFrame:
         """The averaged coefficients, with 0 for a coefficient in the models that lack it."""
-        return self._shaped("params")
+        return self._estimates("params")
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> pd.Series | pd.DataFrame:
         """The standard errors of `params`, which count the differences between the models."""
-        return self._shaped("bse")
+        return self._estimates("bse")
 
     @property
-    def conditional_params(self) -> Any:
+    def conditional_params(self) -> pd.Series | pd.DataFrame:
         """Each coefficient averaged over only the models that have it."""
-        return self._shaped("conditional_params")
+        return self._estimates("conditional_params")
 
     @property
-    def conditional_bse(self) -> Any:
+    def conditional_bse(self) -> pd.Series | pd.DataFrame:
         """The standard errors of `conditional_params`."""
-        return self._shaped("conditional_bse")
+        return self._estimates("conditional_bse")
 
-    def _shaped(self, column: str) -> Any:
-        """As in one model's result: with several equations, a table with a column for each."""
+    def _estimates(self, column: str) -> pd.Series | pd.DataFrame:
+        """Return a copy of one column of the averages, shaped like one model's `params`.
+
+        With several equations, that is a table with a column for each.
+        """
         values = self._averages.estimates[column].rename(None).copy()
         if values.index.nlevels == 1:
             return values
-        equations, names = (values.index.unique(level) for level in (0, 1))
-        return pd.DataFrame(values.to_numpy().reshape(len(equations), -1).T, names, equations)
+        equations = values.index.unique(level=0)
+        names = values.index.unique(level=1)
+        by_equation = values.to_numpy().reshape(len(equations), -1).T
+        return pd.DataFrame(by_equation, index=names, columns=equations)
 
     def conf_int(self, alpha: float = 0.05, conditional: bool = False) -> pd.DataFrame:
-        """Normal intervals at level 1 - alpha, about `params` or about `conditional_params`.
+        """Return normal intervals at level 1 - alpha, about `params` or `conditional_params`.
 
         Examples
         --------
@@ -112,12 +145,13 @@ class AveragedResults(Storable, stored_as="averaged results"):
             raise InputError(
                 f"alpha: expected a number between 0 and 1, such as 0.05, not {alpha}."
             )
-        table, prefix = self._averages.estimates, "conditional_" if conditional else ""
-        middle, reach = table[f"{prefix}params"], -special.ndtri(alpha / 2) * table[f"{prefix}bse"]
-        return pd.DataFrame({0: middle - reach, 1: middle + reach})
+        prefix = "conditional_" if conditional else ""
+        estimates = self._averages.estimates[f"{prefix}params"]
+        half_width = -special.ndtri(alpha / 2) * self._averages.estimates[f"{prefix}bse"]
+        return pd.DataFrame({0: estimates - half_width, 1: estimates + half_width})
 
     def conditional_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Normal intervals at level 1 - alpha about `conditional_params`.
+        """Return normal intervals at level 1 - alpha about `conditional_params`.
 
         Examples
         --------
@@ -127,13 +161,16 @@ class AveragedResults(Storable, stored_as="averaged results"):
         """
         return self.conf_int(alpha, conditional=True)
 
-    def predict(self, new: Any = None, *, which: str | None = None, unseen: str = "raise") -> Any:
-        """The weighted mean of the models' predictions; NaN for a row that is incomplete.
+    def predict(
+        self, new: Any = None, *, which: str | None = None, unseen: str = "raise"
+    ) -> pd.Series | pd.DataFrame:
+        """Return the weighted mean of the models' predictions, with NaN for an incomplete row.
 
         Parameters
         ----------
         new : DataFrame, dict or any other table, optional
-            Needs the columns of every term that is in some model. By default, the rows of the fit.
+            The rows to predict, with the columns of every term that is in some model. By default,
+            the rows of the fit are predicted.
         which : {"mean", "linear", "class", "risk"}, optional
             The scale on which to average, as for `StepResults.predict`. "class" is the class of
             the greatest averaged probability, and "risk" the exponential of the averaged linear
@@ -149,12 +186,14 @@ class AveragedResults(Storable, stored_as="averaged results"):
         [78.7, 73.0]
         """
         fits = self._weighted_fits()
-        return mean_prediction(self._problem, self._terms(), fits, new, which, unseen)
+        return mean_prediction(self._problem, self._terms_in_any_model(), fits, new, which, unseen)
 
     def predict_survival(
         self, new: Any = None, times: Any = None, *, unseen: str = "raise"
     ) -> pd.DataFrame:
-        """The weighted mean of Cox models' curves, with `StepResults.predict_survival`'s arguments.
+        """Return the weighted mean of Cox models' survival curves.
+
+        The arguments are those of `StepResults.predict_survival`.
 
         Examples
         --------
@@ -165,19 +204,22 @@ class AveragedResults(Storable, stored_as="averaged results"):
         (2, 2)
         """
         fits = self._weighted_fits()
-        return mean_survival(self._problem, self._terms(), fits, new, times, unseen)
+        return mean_survival(self._problem, self._terms_in_any_model(), fits, new, times, unseen)
 
-    def _weighted_fits(self) -> Iterator[tuple[float, ModelFit]]:
-        weights = weights_of(self._keys)[self._keys < np.inf].tolist()
-        fits = with_estimates(_fits(self._problem, self._listing, self._keys), self._averages)
-        return zip(weights, fits)
+    def _weighted_fits(self) -> WeightedFits:
+        """Return each model's weight and fit, but for models too large for the criterion."""
+        weights = akaike_weights(self._keys)[self._keys < np.inf].tolist()
+        fits = _usable_fits(self._problem, self._models, self._keys)
+        return zip(weights, with_stored_estimates(fits, self._averages))
 
-    def _terms(self) -> list[int]:
-        """Those that are in some model."""
-        return np.flatnonzero(np.unpackbits(np.bitwise_or.reduce(self._listing.members))).tolist()
+    def _terms_in_any_model(self) -> list[int]:
+        """Return the terms that at least one of the models has."""
+        return np.flatnonzero(np.unpackbits(np.bitwise_or.reduce(self._models.members))).tolist()
 
-    def summary(self, alpha: float = 0.05) -> Any:
-        """The best models, the terms' importance and both averages, as a statsmodels Summary.
+    def summary(self, alpha: float = 0.05) -> "SelectionSummary":
+        """Return a statsmodels Summary of the best models, the terms' importance and both averages.
+
+        The intervals have level 1 - alpha.
 
         Examples
         --------
@@ -185,17 +227,19 @@ class AveragedResults(Storable, stored_as="averaged results"):
         >>> "Full average" in str(all_subsets("y ~ .", datasets.hald()).average().summary())
         True
         """
-        from stepformula.subsets.averaging.summary import summarise
+        from stepformula.subsets.averaging.summary import summarise_average
 
-        estimates, parts = self._averages.estimates, {}
-        for title, prefix in {"Full": "", "Conditional": "conditional_"}.items():
-            own = estimates[[f"{prefix}params", f"{prefix}bse"]]
-            parts[f"{title} average"] = own.join(self.conf_int(alpha, bool(prefix)))
-        notes = [*self._notes, *(f"Warning: {doubt}" for doubt in self._averages.doubts)]
-        return summarise(self._heading(), self.table, self.importance, parts, alpha, notes)
+        full = self._averages.estimates[["params", "bse"]]
+        conditional = self._averages.estimates[["conditional_params", "conditional_bse"]]
+        tables = {
+            "Full average": full.join(self.conf_int(alpha)),
+            "Conditional average": conditional.join(self.conf_int(alpha, conditional=True)),
+        }
+        notes = self._notes + [f"Warning: {caveat}" for caveat in self._averages.caveats]
+        return summarise_average(self._heading(), self.table, self.importance, tables, alpha, notes)
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw each term's importance, on `ax` or on new axes, and return them.
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each term's importance, on `ax` or on new axes, and return the axes.
 
         Examples
         --------
@@ -221,22 +265,35 @@ class AveragedResults(Storable, stored_as="averaged results"):
         self._problem = self._problem.without_rows()
 
     def _record(self) -> dict[str, Any]:
+        """Return what a pickle stores. The keys are in users' files."""
         return {
-            "problem": records.problem_record(self._problem, self._terms()),
-            "listing": self._listing._asdict(),
-            "averages": self._averages._asdict(),
-        } | {name: getattr(self, f"_{name}") for name in ("criterion", "keys", "notes")}
+            "problem": records.problem_record(self._problem, self._terms_in_any_model()),
+            "listing": self._models.to_record(),
+            "averages": self._averages.to_record(),
+            "criterion": self._criterion,
+            "keys": self._keys,
+            "notes": self._notes,
+        }
 
     @classmethod
     def _from_record(cls, record: dict[str, Any]) -> "AveragedResults":
-        parts = Listing(**record.pop("listing")), Averages(**record.pop("averages"))
-        return cls(records.read_problem(record.pop("problem")), *parts, **record)
+        """Rebuild the results from what `_record` returned."""
+        return cls(
+            problem=records.read_problem(record["problem"]),
+            models=ModelList.from_record(record["listing"]),
+            averages=Averages.from_record(record["averages"]),
+            criterion=record["criterion"],
+            keys=record["keys"],
+            notes=record["notes"],
+        )
 
     def _heading(self) -> str:
+        """Return the one-line description that the summary and both kinds of repr show."""
         title = Rule("both", self._criterion).title
         return f"{format_count(len(self._keys), 'model')} averaged by {title}"
 
     def _repr_html_(self) -> str:
+        """Return the heading and the averaged estimates, for a notebook."""
         from stepformula.display.summary_tables import frame_to_html
 
         return f"<p>{self._heading()}</p>{frame_to_html(self._averages.estimates)}"
@@ -245,42 +302,56 @@ class AveragedResults(Storable, stored_as="averaged results"):
         return f"<AveragedResults: {self._heading()}>"
 
 
-def average(
-    problem: Problem, listing: Listing, criterion: str | float, count_variance: bool, note: str
+def average_models(
+    problem: Problem,
+    models: ModelList,
+    criterion: str | float,
+    count_variance: bool,
+    description: str,
 ) -> AveragedResults:
-    """Fit and average the models of a table. `note` says which models those are."""
+    """Fit the models and average them, with a warning for each average that is doubtful.
+
+    A model that is too large for the criterion gets no weight, and is not fitted. `criterion` and
+    `count_variance` are as in `SubsetResults.average`. `description` is a sentence for the summary,
+    which says how the models were chosen.
+    """
     check_flag("count_variance", count_variance)
     if count_variance and not isinstance(problem.criteria, DispersionCriteria):
         raise InputError(
             "count_variance: this model has no variance or dispersion beyond the parameters that "
             "are counted already. Leave it out."
         )
-    if len(listing.rank) > MOST_WITHIN:
+    if models.n_models > MAX_MODELS:
         raise InputError(
-            f"average() fits at most {MOST_WITHIN:,} models, and the table has "
-            f"{len(listing.rank):,}. Find those that matter with best_subsets(..., "
+            f"average() fits at most {MAX_MODELS:,} models, and the table has "
+            f"{models.n_models:,}. Find those that matter with best_subsets(..., "
             f"criterion={criterion!r}, within=10)."
         )
-    keys = listing.keys(problem, criterion, int(count_variance))
-    if not (usable := keys < np.inf).any():
+
+    keys = models.criterion_keys(problem, criterion, extra_parameters=1 if count_variance else 0)
+    is_usable = keys < np.inf
+    if not is_usable.any():
         title = Rule("both", criterion).title
         raise InputError(f"criterion: every model of the table is too large for {title}.")
-    fits = Progress(None, "Averaging", "models", int(usable.sum())).track(
-        _fits(problem, listing, keys)
-    )
-    averages = average_fits(problem, fits, keys[usable])
-    for doubt in averages.doubts:
-        warn(doubt)
-    notes = [note] + ["The variance counts as a parameter."] * bool(count_variance)
-    if listing.note is not None and listing.note.any():
+
+    progress = Progress(None, "Averaging", "models", int(is_usable.sum()))
+    fits = progress.track(_usable_fits(problem, models, keys))
+    averages = average_fits(problem, fits, keys[is_usable])
+    for caveat in averages.caveats:
+        warn(caveat)
+
+    notes = [description]
+    if count_variance:
+        notes.append("The variance counts as a parameter.")
+    if models.status is not None and models.status.any():
         notes.append(
             "Warning: the response is separated in some models, which spoils the averages."
         )
-    return AveragedResults(problem, listing, averages, criterion, keys, notes)
+    return AveragedResults(problem, models, averages, criterion, keys, notes)
 
 
-def _fits(problem: Problem, listing: Listing, keys: Floats) -> Iterator[ModelFit]:
-    """The fit of each model that is not too large for the criterion."""
-    found = listing.fits(problem)
+def _usable_fits(problem: Problem, models: ModelList, keys: Floats) -> Iterator[ModelFit]:
+    """Return, one at a time, the fits of the models that are not too large for the criterion."""
+    engine_fits = models.engine_fits(problem)
     rows = np.flatnonzero(keys < np.inf).tolist()
-    return (problem.fit(listing.terms(row), found[row]) for row in rows)
+    return (problem.fit(models.terms(row), engine_fits[row]) for row in rows)

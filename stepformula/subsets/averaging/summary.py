@@ -1,4 +1,4 @@
-"""What the summary of averaged models says."""
+"""The tables and notes of `AveragedResults.summary`."""
 
 import pandas as pd
 
@@ -6,9 +6,13 @@ from stepformula.display.formats import escape_control_characters, format_number
 from stepformula.display.summary_tables import SelectionSummary, Table
 
 _MODELS_SHOWN = 10
+_EXPLANATION = (
+    "The full average takes a coefficient as 0 in the models that lack it. The conditional "
+    "average is over the models that have it."
+)
 
 
-def summarise(
+def summarise_average(
     title: str,
     models: pd.DataFrame,
     importance: pd.Series,
@@ -16,32 +20,59 @@ def summarise(
     alpha: float,
     notes: list[str],
 ) -> SelectionSummary:
-    """Each of the `averages` has an estimate, its standard error and its interval's two ends."""
-    summary, best = SelectionSummary(), models.head(_MODELS_SHOWN)
-    rows = [
-        [" + ".join(terms) or "(no terms)", f"{count}", f"{delta:.2f}", f"{weight:.3f}"]
-        for terms, _, count, delta, weight in best.itertuples(index=False)
-    ]
-    summary.tables.append(Table(rows, ["model", "params", "delta", "weight"], {0}, title))
+    """Return a summary of the best models, the terms' importance and the averaged coefficients.
+
+    Parameters
+    ----------
+    title
+        The title of the first table.
+    models, importance
+        `AveragedResults.table` and `AveragedResults.importance`.
+    averages
+        By title, tables of an estimate, its standard error and the two ends of its interval.
+    alpha
+        The intervals have level 1 - alpha.
+    notes
+        Sentences to put below the tables.
+    """
+    summary = SelectionSummary()
+    shown = models.head(_MODELS_SHOWN)
+    summary.tables.append(_models_table(shown, title))
     if len(importance):
-        ranked = importance.sort_values(ascending=False, kind="stable")
-        rows = [[str(term), f"{value:.3f}"] for term, value in ranked.items()]
-        summary.tables.append(Table(rows, ["", "weight"], {0}, "Importance"))
-    headers = ["", "coef", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    for name, table in averages.items():
-        labels = (": ".join(map(str, at)) if isinstance(at, tuple) else at for at in table.index)
-        if rows := [
-            [label, *map(format_number, row)] for label, row in zip(labels, table.to_numpy())
-        ]:
-            summary.tables.append(Table(rows, headers, {0}, name))
-    if len(models) > len(best):
-        notes = [
-            f"The {len(best)} models shown have {best.weight.sum():.1%} of the weight.",
-            *notes,
-        ]
-    meaning = (
-        "The full average takes a coefficient as 0 in the models that lack it. The conditional "
-        "average is over the models that have it."
-    )
-    summary.add_extra_txt([escape_control_characters(note) for note in [meaning, *notes]])
+        summary.tables.append(_importance_table(importance))
+    for name, estimates in averages.items():
+        if len(estimates):
+            summary.tables.append(_coefficients_table(estimates, alpha, name))
+
+    lines = [_EXPLANATION]
+    if len(models) > len(shown):
+        lines.append(f"The {len(shown)} models shown have {shown.weight.sum():.1%} of the weight.")
+    lines += notes
+    summary.add_extra_txt([escape_control_characters(line) for line in lines])
     return summary
+
+
+def _models_table(models: pd.DataFrame, title: str) -> Table:
+    """Return a table of each model's terms, number of parameters, delta and weight."""
+    rows = [
+        [" + ".join(terms) or "(no terms)", f"{n_params}", f"{delta:.2f}", f"{weight:.3f}"]
+        for terms, _, n_params, delta, weight in models.itertuples(index=False)
+    ]
+    return Table(rows, ["model", "params", "delta", "weight"], label_columns={0}, title=title)
+
+
+def _importance_table(importance: pd.Series) -> Table:
+    """Return a table of the terms, the most important first."""
+    ranked = importance.sort_values(ascending=False, kind="stable")
+    rows = [[str(term), f"{weight:.3f}"] for term, weight in ranked.items()]
+    return Table(rows, ["", "weight"], label_columns={0}, title="Importance")
+
+
+def _coefficients_table(estimates: pd.DataFrame, alpha: float, title: str) -> Table:
+    """Return a table of one kind of average. With several equations, a row is "equation: name"."""
+    rows = []
+    for label, numbers in zip(estimates.index, estimates.to_numpy()):
+        name = ": ".join(map(str, label)) if isinstance(label, tuple) else label
+        rows.append([name, *map(format_number, numbers)])
+    headers = ["", "coef", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return Table(rows, headers, label_columns={0}, title=title)

@@ -1,4 +1,8 @@
-"""The two entry points: list every model, or search for the best."""
+"""The public functions `all_subsets`, which lists every model, and `best_subsets`, which searches.
+
+Each checks its arguments, builds the `Problem`, runs the method that `choose_method` picks for it,
+and returns the models in a `SubsetResults`.
+"""
 
 import math
 from collections.abc import Mapping
@@ -22,13 +26,20 @@ from stepformula.search.problem import Problem
 from stepformula.subsets.clock import SearchClock
 from stepformula.subsets.general.best_models import TooManyModels
 from stepformula.subsets.least_squares.thread_pool import count_cores
-from stepformula.subsets.listing import Listing
-from stepformula.subsets.methods import MOST_WITHIN, Method, Wanted, method_for
-from stepformula.subsets.penalties import INFORMATION, largest_rank
+from stepformula.subsets.methods import (
+    MAX_MODELS,
+    UNLIMITED,
+    SearchGoal,
+    SubsetMethod,
+    choose_method,
+)
+from stepformula.subsets.model_list import ModelList
+from stepformula.subsets.penalties import INFORMATION_CRITERIA, largest_rank
 from stepformula.subsets.results import SubsetResults
 
-# The arguments of `best_subsets` that are not options of the problem.
-_OWN = "nbest", "max_size", "criterion", "k", "within", "time_limit", "threads"
+# The arguments of the entry points that are not among the `Options` of a problem.
+_NOT_OPTIONS = {"formula", "data", "unknown"}
+_SEARCH_ARGUMENTS = {"nbest", "max_size", "criterion", "k", "within", "time_limit", "threads"}
 
 
 def all_subsets(
@@ -59,14 +70,14 @@ def all_subsets(
 ) -> SubsetResults:
     """Fit every legal model of a formula's terms.
 
-    It refuses more than 4,194,304 models, which is 22 free terms, or with a family or a
-    constraint more than 1,048,576, which is 20; see `best_subsets`.
+    At most 4,194,304 models are listed, which is 22 free terms. With a family or a constraint the
+    limit is 1,048,576 models, which is 20 free terms. For more, use `best_subsets`.
 
     Parameters
     ----------
     formula, data, force, exclude, hierarchy, weights, freq_weights, subset
-        As for `step`, as are `missing`, `progress` and `eval_env`. A fitted model in place of
-        the formula is the largest model.
+        As for `step`, as are `missing`, `progress` and `eval_env`. If a fitted model is given in
+        place of the formula, it is taken as the largest model.
     scale : float, optional
         The error variance for Cp, in place of the full model's.
     family, ties, cov_type, cov_kwds
@@ -91,20 +102,27 @@ def all_subsets(
     2      (x1, x3)         3     0.548  222.547
     3  (x1, x2, x3)         4     0.982    4.000
     """
-    given = dict(locals())
-    del given["formula"], given["data"], given["unknown"]
+    # This comes first, while the only local names are the arguments.
+    given = {name: value for name, value in locals().items() if name not in _NOT_OPTIONS}
     options = validate_options("all_subsets", given | unknown, given)
-    method = method_for(_open(formula, data, options, None))
-    _largest_size(method, None, None)
-    if (count := method.links.count_models(most := 2**method.most_terms)) > most:
+    problem = _build_subsets_problem(formula, data, options, criterion=None)
+    method = choose_method(problem)
+    _checked_max_rank(method, max_size=None, criterion=None)
+
+    limit = 2**method.max_listed_terms
+    n_models = method.term_constraints.count_models(limit)
+    if n_models > limit:
         raise InputError(
-            f"all_subsets() lists at most {most:,} such models, which is {method.most_terms} free "
-            f"terms, and the {len(method.space.free):,} free terms here give more. Use "
-            "best_subsets(), or force or exclude some terms."
+            f"all_subsets() lists at most {limit:,} such models, which is "
+            f"{method.max_listed_terms} free terms, and the {len(method.space.free):,} free terms "
+            "here give more. Use best_subsets(), or force or exclude some terms."
         )
-    with Progress(progress, "All subsets", "models", count) as bar:
-        found = method.every(SearchClock(lambda scored: bar.advance_to(min(scored, count))))
-    return SubsetResults(method.problem, _some(found, method), complete=True)
+
+    with Progress(progress, "All subsets", "models", n_models) as bar:
+        clock = SearchClock(lambda n_scored: bar.advance_to(min(n_scored, n_models)))
+        models = method.list_all(clock)
+    _check_any_found(models, method)
+    return SubsetResults(problem, models, complete=True)
 
 
 def best_subsets(
@@ -145,29 +163,29 @@ def best_subsets(
     Parameters
     ----------
     formula, data, force, exclude, hierarchy, weights, freq_weights, subset
-        As for `step`, as are `missing`, `progress` and `eval_env`. A fitted model in place of
-        the formula is the largest model.
+        As for `step`, as are `missing`, `progress` and `eval_env`. If a fitted model is given in
+        place of the formula, it is taken as the largest model.
     nbest : int, optional
         How many models to find: of each size, or in all if there is a criterion. By default one,
         or with `within` as many as there are.
     max_size : int, optional
         The most coefficients that a model may have, the intercept included.
     criterion : {"aic", "aicc", "bic", "ebic", "cp", "adjr2"} or float, optional
-        Find the best models of any size by this, which is much quicker. A number is the penalty
-        for each coefficient.
+        Find the best models by this criterion, whatever their size. That is much quicker than
+        finding the best of each size. A number is the penalty for each coefficient.
     k : float, optional
         R's name for a criterion that is a number.
     within : float, optional
-        Find every model whose information criterion is within so much of the best. More than
+        Find every model whose information criterion is within this much of the best. More than
         100,000 such models are refused.
     time_limit : float, optional
-        Stop searching after so many seconds, and return the best models found with a warning
+        Stop searching after this many seconds, and return the best models found with a warning
         and with `exact` false.
     scale : float, optional
         The error variance for Cp, in place of the full model's.
     threads : int, optional
-        The most that may share the search; by default one for each core. Only least squares
-        without constraints uses more than one. The answer is the same for any number.
+        The most threads that may share the search; by default one for each core. Only least
+        squares without constraints uses more than one. The answer is the same for any number.
     family, ties, cov_type, cov_kwds
         As for `step`. A robust covariance is for the fitted results, and does not rank models.
     signs, together, alternatives, max_vif, tolerance
@@ -187,85 +205,131 @@ def best_subsets(
     >>> best_subsets("y ~ .", datasets.hald(), criterion="bic").best().selected
     ['x1', 'x2']
     """
-    given = {name: value for name, value in locals().items() if name not in _OWN}
-    del given["formula"], given["data"], given["unknown"]
+    # This comes first, while the only local names are the arguments.
+    given = {
+        name: value
+        for name, value in locals().items()
+        if name not in _NOT_OPTIONS and name not in _SEARCH_ARGUMENTS
+    }
     options = validate_options("best_subsets", given | unknown, given)
-    count = (1 if within is None else 2**62) if nbest is None else check_count("nbest", nbest, 1)
-    max_size, criterion = check_cap("max_size", max_size), check_criterion(criterion, PENALISED, k)
+    nbest = _check_nbest(nbest, within)
+    max_size = check_cap("max_size", max_size)
+    criterion = check_criterion(criterion, PENALISED, k)
     threads = count_cores() if threads is None else check_count("threads", threads, 1)
-    seconds = math.inf if time_limit is None else check_number("time_limit", time_limit)
-    if not seconds > 0:
-        raise InputError(f"time_limit: expected a positive number of seconds, not {time_limit!r}.")
+    seconds = _check_time_limit(time_limit)
     if gamma is not None and criterion not in (None, "ebic"):
         raise InputError("gamma has no effect without criterion='ebic'. Add that, or leave it out.")
-    within = None if within is None else _check_within(within, criterion)
+    within = _check_within(within, criterion)
 
-    problem = _open(formula, data, options, criterion)
-    method = method_for(problem, criterion, max_size if count == 1 else None)
-    wanted = Wanted(
-        criterion, min(count, 2**62), _largest_size(method, max_size, criterion), within
-    )
+    problem = _build_subsets_problem(formula, data, options, criterion)
+    method = choose_method(problem, criterion, single_model_rank=max_size if nbest == 1 else None)
+    goal = SearchGoal(criterion, nbest, _checked_max_rank(method, max_size, criterion), within)
+    models = _run_search(method, goal, seconds, threads, progress)
+    _check_any_found(models, method)
+
+    if models.n_models >= nbest:
+        within = None  # `nbest` may have cut the list short, so it is not all that are within
+    return SubsetResults(problem, models, criterion, exact=method.exact, within=within)
+
+
+def _run_search(
+    method: SubsetMethod, goal: SearchGoal, seconds: float, threads: int, progress: bool | None
+) -> ModelList:
+    """Search with a progress bar, and warn if the time limit of `seconds` stops the search.
+
+    An error is raised if `within` would give more than `MAX_MODELS` models.
+    """
     try:
         with Progress(progress, "Best subsets", "models") as bar:
-            found = method.best(wanted, SearchClock(bar.advance_to, seconds), threads)
+            models = method.find_best(goal, SearchClock(bar.advance_to, seconds), threads)
     except TooManyModels:
         raise InputError(
-            f"within={within:g} gives more than {MOST_WITHIN:,} models, which is the most that it "
-            "may. Give a smaller one, a stricter criterion, max_size=, or nbest= to keep the best "
-            "of them."
+            f"within={goal.within:g} gives more than {MAX_MODELS:,} models, which is the most that "
+            "it may. Give a smaller one, a stricter criterion, max_size=, or nbest= to keep the "
+            "best of them."
         ) from None
     if not method.exact:
         warn(
             f"best_subsets() stopped at time_limit={seconds:g} seconds, so better models may "
             "exist. Allow more time, or narrow the search with criterion=, max_size= or force=."
         )
-    within = within if len(found.rank) < count else None
-    return SubsetResults(problem, _some(found, method), criterion, method.exact, within=within)
+    return models
 
 
-def _open(formula: Any, data: Any, options: Options, criterion: str | float | None) -> Problem:
-    """Subsets are never ranked by tests, which are some families' default."""
+def _build_subsets_problem(
+    formula: Any, data: Any, options: Options, criterion: str | float | None
+) -> Problem:
+    """Return the problem for a formula and data, or for a fitted model in their place."""
     formula, data, options = read_largest(formula, data, options)
-    ranked = replace(options, criterion="aic" if criterion is None else criterion)
-    return build_problem(formula, data, ranked, subsets=True)
+    # A criterion is always named, as some families default to tests, which cannot rank subsets.
+    options = replace(options, criterion="aic" if criterion is None else criterion)
+    return build_problem(formula, data, options, subsets=True)
 
 
-def _check_within(within: Any, criterion: str | float | None) -> float:
+def _check_nbest(nbest: Any, within: Any) -> int:
+    """Return the number of models to keep: by default one, or with `within` all of them."""
+    if nbest is None:
+        return 1 if within is None else UNLIMITED
+    return min(check_count("nbest", nbest, 1), UNLIMITED)
+
+
+def _check_time_limit(time_limit: Any) -> float:
+    """Return the time limit in seconds, which is infinite if none is given."""
+    seconds = math.inf if time_limit is None else check_number("time_limit", time_limit)
+    if not seconds > 0:
+        raise InputError(f"time_limit: expected a positive number of seconds, not {time_limit!r}.")
+    return seconds
+
+
+def _check_within(within: Any, criterion: str | float | None) -> float | None:
+    """Return `within` as a float or None. It needs a criterion on the scale of -2 log L."""
+    if within is None:
+        return None
     if not 0 <= check_number("within", within) < math.inf:
         raise InputError(f"within: expected a difference of 0 or more, such as 6, not {within!r}.")
-    if criterion is None or (isinstance(criterion, str) and criterion not in INFORMATION):
+    if criterion is None or (isinstance(criterion, str) and criterion not in INFORMATION_CRITERIA):
         raise InputError(
             "within is a difference in an information criterion. Give criterion= as one of "
-            f"{quote_items(INFORMATION)} or a penalty for each coefficient."
+            f"{quote_items(INFORMATION_CRITERIA)} or a penalty for each coefficient."
         )
     return float(within)
 
 
-def _largest_size(method: Method, max_size: int | None, criterion: str | float | None) -> int:
-    smallest, largest = method.smallest, largest_rank(method.problem, criterion)
+def _checked_max_rank(
+    method: SubsetMethod, max_size: int | None, criterion: str | float | None
+) -> int:
+    """Return the most coefficients that the data, the criterion and `max_size` allow a model.
+
+    An error is raised if even the model of the forced terms has more.
+    """
+    smallest = method.smallest_rank()
+    largest = largest_rank(method.problem, criterion)
     if largest < smallest:
-        argument, by = ("data", "") if criterion is None else ("criterion", f", by {criterion!r}")
+        argument = "data" if criterion is None else "criterion"
+        by_criterion = "" if criterion is None else f", by {criterion!r}"
         nobs = method.problem.sample.reduction.nobs
         raise InputError(
-            f"{argument}: {format_count(nobs, 'observation')} are too few to "
-            f"judge even the smallest model, of {format_count(smallest, 'coefficient')}{by}."
+            f"{argument}: {format_count(nobs, 'observation')} are too few to judge even the "
+            f"smallest model, of {format_count(smallest, 'coefficient')}{by_criterion}."
         )
-    if max_size is not None and max_size < smallest:
+    if max_size is None:
+        return largest
+    if max_size < smallest:
         raise InputError(
             f"max_size={max_size} counts coefficients, the intercept and the forced terms' "
             f"included, and the smallest model has {smallest}. Give {smallest} or more."
         )
-    return largest if max_size is None else min(largest, max_size)
+    return min(largest, max_size)
 
 
-def _some(found: Listing, method: Method) -> Listing:
-    """The models, or an error if there is none."""
-    if len(found.rank):
-        return found
+def _check_any_found(models: ModelList, method: SubsetMethod) -> None:
+    """Raise an error that names the likely cause if the search found no model."""
+    if models.n_models:
+        return
     if not method.exact:
         raise InputError("time_limit: no allowed model was found in that time. Allow more.")
-    if method.problem.constraints.signs:
-        names = quote_items(dict.fromkeys(sign.name for sign in method.problem.constraints.signs))
+    if signs := method.problem.constraints.signs:
+        names = quote_items(dict.fromkeys(sign.name for sign in signs))
         raise InputError(
             f"signs: no model that has the forced terms gives {names} the signs asked for. "
             "Remove a sign, or force fewer terms."
