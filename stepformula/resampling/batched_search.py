@@ -1,10 +1,21 @@
-"""Many searches at once, on a stack of sweep tableaux.
+"""Many least-squares searches at once, one on each bootstrap resample.
 
-On small problems a search spends its time in Python, not in arithmetic. Where every term is one
-column, the best addition is the largest gain and the best removal the smallest cost under any
-rule, so one round of array operations finds them for all the searches, and `next_move` decides
-between them. This takes clear cases only: a search that meets a tie or a close call is given up,
-and left to the ordinary `Search`.
+On a small problem a search spends its time in Python, not in arithmetic. But if every term is one
+column, then under any criterion the best addition is the one that lowers the residual sum of
+squares most, and the best removal is the one that raises it least. One round of array operations
+finds those moves for all the searches, and `next_move` then decides between the two for each.
+
+Each search has a *tableau* T: the correlation matrix of the terms and the response y, swept on the
+terms in the model, as in the engine `Sweep`. With sums of squares as shares of the total,
+
+    loss = T[y, y]
+    change in loss from adding or removing term j = -T[y, j]**2 / T[j, j]
+    standardised coefficient of a term j in the model = T[y, j]
+
+One formula serves both kinds of move, because T[j, j] is negative for a term in the model.
+
+The result must be that of the ordinary `Search`. So a search that meets a tie or a close call,
+which rounding could decide either way, is abandoned here, and the caller runs it alone.
 """
 
 from collections.abc import Sequence
@@ -25,26 +36,36 @@ from stepformula.search.next_move import Candidate, next_move
 from stepformula.search.path import Round
 from stepformula.search.problem import Problem
 
-_WIDEST = 200  # columns
-_MOST_STEPS = 400  # beyond which rounding errors might pile up
+_MAX_COLUMNS = 200  # in a wider design, the time goes to arithmetic, which batching does not save
+_MAX_STEPS = 400  # after more sweeps than this, rounding errors might pile up
+
+# Two keys or changes in loss that differ by less than these may differ by rounding alone.
 _CLOSE = 1e-8
+_CLOSE_SHARE_OF_LOSS = 1e-11
+
+# With any other option or criterion, each search is run alone.
+_SUPPORTED_OPTIONS = (
+    READING
+    | {"direction", "criterion", "k", "f_enter", "f_remove", "p_enter", "p_remove"}
+    | {"force", "exclude", "start", "hierarchy", "max_terms", "max_steps", "scale"}
+)
+_SUPPORTED_CRITERIA = ("aic", "aicc", "bic", "cp", "adjr2", "f", "p")
 
 
-# What the lockstep honours. With any other option or criterion, each search is run alone.
-_OPTIONS = READING | {"direction", "criterion", "k", "f_enter", "f_remove", "p_enter", "p_remove"}
-_OPTIONS |= {"force", "exclude", "start", "hierarchy", "max_terms", "max_steps", "scale"}
-_CRITERIA = ("aic", "aicc", "bic", "cp", "adjr2", "f", "p")
+def is_supported(problem: Problem, start: Sequence[int], rule: Rule) -> bool:
+    """Return whether searches on resamples of this problem can be batched.
 
-
-def applies(problem: Problem, start: Sequence[int], rule: Rule) -> bool:
-    """Whether these are least-squares searches of one-column terms, by options that it knows."""
-    scope, width = problem.scope, problem.sample.design.width
+    The model must be linear with an intercept, with one column for each term and with more
+    observations than columns, and the search must use only the supported options.
+    """
+    scope = problem.scope
+    width = problem.sample.design.width
     return (
         problem.model.has_batched_resampling
-        and problem.options <= _OPTIONS
-        and (rule.criterion in _CRITERIA or isinstance(rule.criterion, float))
+        and problem.options <= _SUPPORTED_OPTIONS
+        and (rule.criterion in _SUPPORTED_CRITERIA or isinstance(rule.criterion, float))
         and problem.sample.design.formula.intercept
-        and 1 < width <= _WIDEST
+        and 1 < width <= _MAX_COLUMNS
         and width == len(scope.full_model) + 1
         and bool((scope.single_column[scope.full_model] >= 0).all())
         and problem.sample.reduction.nobs > width + 1
@@ -52,146 +73,244 @@ def applies(problem: Problem, start: Sequence[int], rule: Rule) -> bool:
     )
 
 
-def is_safe(sample: Sample) -> bool:
-    """Whether one resample's columns all vary, and are far from dependent."""
+def can_sweep(sample: Sample) -> bool:
+    """Return whether one resample's columns all vary, and are far from linearly dependent."""
     standardised = sample.standardised
     return standardised.correlation is not None and bool(np.isfinite(standardised.noise[1:]).all())
 
 
-class _Best(NamedTuple):
-    """The best addition, or the best removal, of each search."""
+class FinalModel(NamedTuple):
+    """The model at which one search of a batch ended."""
 
-    places: Ints
-    keys: Floats
-    able: Bools  # whether there is any such move
-    passes: Bools
-    unsure: Bools  # whether rounding could change the move or its verdict
+    terms: list[int]
+    coefficients: Floats  # of every column of the design; 0 for a term that is not in the model
 
-    def candidates(self, adding: bool) -> list[Candidate | None]:
-        moves = zip(*(part.tolist() for part in self[:4]))
+
+class _BestMoves(NamedTuple):
+    """The best addition, or the best removal, of each search. Each array is (n_searches,)."""
+
+    adding: bool
+    pivots: Ints  # the term's position in the tableau
+    keys: Floats  # the move's value of the criterion or test; smaller is better
+    exists: Bools  # whether the search has any legal move of this kind
+    passes: Bools  # whether the move passes its test, or improves the criterion
+    is_close_call: Bools  # whether rounding could change which move is best, or whether it passes
+
+    def candidates(self) -> list[Candidate | None]:
+        """Return each search's move as `next_move` takes it, with the pivot for the term."""
+        adding = self.adding
+        moves = zip(
+            self.pivots.tolist(), self.keys.tolist(), self.exists.tolist(), self.passes.tolist()
+        )
         return [
-            Candidate(key, at, adding, passes) if able else None for at, key, able, passes in moves
+            Candidate(key, pivot, adding, passes) if exists else None
+            for pivot, key, exists, passes in moves
         ]
 
 
-class Lockstep:
-    """Searches on problems of one design and one number of observations, each of them safe."""
+class BatchedSearch:
+    """Stepwise searches on several resamples of one problem, which all take their steps together.
+
+    Parameters
+    ----------
+    problems
+        The resamples. They have the same design and number of observations, and each passes
+        `can_sweep`.
+    start, rule
+        The terms of the first model and the rule of the search, which pass `is_supported`.
+    """
 
     def __init__(self, problems: Sequence[Problem], start: Sequence[int], rule: Rule) -> None:
-        first, scope = problems[0], problems[0].scope
-        self._problems, self._rule, self._terms = problems, rule, np.array(scope.full_model)
+        scope = problems[0].scope
+        self._samples = [problem.sample for problem in problems]
+        self._rule = rule
+        self._searches = np.arange(len(problems))
+
         # A tableau has the terms in formula order, and then the response.
+        self._terms = np.array(scope.full_model)
         self._columns = np.append(scope.single_column[scope.full_model], -1)
-        stack = np.array([problem.sample.standardised.correlation for problem in problems])
-        self._tables = np.ascontiguousarray(stack[:, self._columns[:, None], self._columns])
-        self._all = np.arange(len(problems))
-        self._inside = np.zeros((len(problems), len(self._terms)), bool)
-        self._free = scope.is_free[self._terms]
-        self._margins, self._containers = self._links(scope.margins), self._links(scope.containers)
-        self._doubtful = np.zeros(len(problems), bool)
-        # Losses are in units of each total sum of squares, which changes no comparison.
-        variances = self._variances() if rule.criterion == "cp" else np.nan
-        variance: Any = lambda: variances  # noqa: E731
-        self._criteria = replace(
-            LeastSquaresCriteria.of(first.sample), centred_total=1.0, variance=variance
+        correlations = np.array([sample.standardised.correlation for sample in self._samples])
+        self._tableaux = np.ascontiguousarray(
+            correlations[:, self._columns[:, None], self._columns]
         )
-        for place in np.flatnonzero(np.isin(self._terms, start)):
-            self._pivot(self._all, np.full(len(problems), place))
+        self._in_model = np.zeros((len(problems), len(self._terms)), bool)
 
-    def _links(self, links: dict[int, list[int]]) -> Floats | None:
-        """A matrix with a one where the term of the column waits on the term of the row."""
-        if not links:
-            return None
-        waits = [np.isin(self._terms, links.get(term, [])) for term in self._terms.tolist()]
-        return np.array(waits, dtype=float).T
+        self._is_free = scope.is_free[self._terms]
+        self._margins = self._hierarchy_matrix(scope.margins)
+        self._containers = self._hierarchy_matrix(scope.containers)
 
-    def _variances(self) -> Floats:
-        first = self._problems[0].sample
-        if first.scale is not None:
-            return first.scale / np.array(
-                [problem.sample.standardised.total_ss for problem in self._problems]
-            )
-        left = first.reduction.nobs - first.design.width
-        return np.linalg.cholesky(self._tables)[:, -1, -1] ** 2 / left
+        # Losses are shares of each resample's total sum of squares, which changes no comparison.
+        variances: Any = self._cp_variances() if rule.criterion == "cp" else np.nan
+        self._criteria = replace(
+            LeastSquaresCriteria.of(self._samples[0]), centred_total=1.0, variance=lambda: variances
+        )
 
-    def run(self) -> list[tuple[list[int], Floats] | None]:
-        """For each search that was clear: its terms, and the design's coefficients."""
-        going, just_added, steps = self._all.tolist(), [False] * len(self._all), 0
-        while going and steps != self._rule.max_steps:
+        for pivot in np.flatnonzero(np.isin(self._terms, start)):
+            self._sweep(self._searches, np.full(len(problems), pivot))
+
+    def run(self) -> list[FinalModel | None]:
+        """Run the searches, and return each one's last model, or None if it met a close call."""
+        running = self._searches.tolist()
+        just_added = [False] * len(running)
+        abandoned = np.zeros(len(running), bool)
+        n_steps = 0
+
+        while running and n_steps != self._rule.max_steps:
             with np.errstate(all="ignore"):
-                removals, additions = self._best(adding=False), self._best(adding=True)
-                level = additions.passes & removals.passes & _close(additions.keys, removals.keys)
-            self._doubtful[going] |= (additions.unsure | removals.unsure | level)[going]
-            self._doubtful[going] |= steps == _MOST_STEPS
-            offers = list(zip(removals.candidates(False), additions.candidates(True)))
-            moves = {}
-            for search in (search for search in going if not self._doubtful[search]):
-                if move := next_move(self._rule, just_added[search], offers[search].__getitem__):
-                    moves[search], just_added[search] = move.term, move.adding
-            going, steps = list(moves), steps + 1
-            self._pivot(np.array(going, np.intp), np.array(list(moves.values()), np.intp))
+                removals = self._find_best_moves(adding=False)
+                additions = self._find_best_moves(adding=True)
+                tied = additions.passes & removals.passes & _is_close(additions.keys, removals.keys)
+            abandoned[running] |= (additions.is_close_call | removals.is_close_call | tied)[running]
+            abandoned[running] |= n_steps == _MAX_STEPS
+
+            # Each pair is indexed by `adding`: False gives the removal, and True the addition.
+            pairs = list(zip(removals.candidates(), additions.candidates()))
+            pivot_by_search = {}
+            for search in running:
+                if abandoned[search]:
+                    continue
+                move = next_move(self._rule, just_added[search], pairs[search].__getitem__)
+                if move is not None:
+                    pivot_by_search[search] = move.term
+                    just_added[search] = move.adding
+
+            running = list(pivot_by_search)
+            pivots = list(pivot_by_search.values())
+            self._sweep(np.array(running, np.intp), np.array(pivots, np.intp))
+            n_steps += 1
+
+        outcomes = zip(abandoned, self._in_model, self._coefficients())
         return [
-            None if doubtful else (self._terms[inside].tolist(), found)
-            for doubtful, inside, found in zip(self._doubtful, self._inside, self._coefficients())
+            None if is_abandoned else FinalModel(self._terms[in_model].tolist(), coefficients)
+            for is_abandoned, in_model, coefficients in outcomes
         ]
 
-    def _legal(self, adding: bool) -> Bools:
-        rule, inside = self._rule, self._inside
-        movable = inside != adding
-        legal = movable & self._free & rule.allows(adding)
-        if (links := self._margins if adding else self._containers) is not None:
-            legal &= movable @ links == 0
+    def _hierarchy_matrix(self, relatives: dict[int, list[int]]) -> Floats | None:
+        """Return a matrix with 1 at [i, j] if term j must wait for term i to move, or None.
+
+        `relatives` has each term's margins, which must enter before it, or the interactions that
+        contain it, which must leave before it.
+        """
+        if not relatives:
+            return None
+        waits_for = [np.isin(self._terms, relatives.get(term, [])) for term in self._terms.tolist()]
+        return np.array(waits_for, dtype=float).T
+
+    def _cp_variances(self) -> Floats:
+        """Return each search's error variance for Cp, as a share of its total sum of squares."""
+        first = self._samples[0]
+        if first.scale is not None:
+            totals = np.array([sample.standardised.total_ss for sample in self._samples])
+            return first.scale / totals
+
+        full_model_losses = np.linalg.cholesky(self._tableaux)[:, -1, -1] ** 2
+        df_resid = first.reduction.nobs - first.design.width
+        return full_model_losses / df_resid
+
+    def _legal_moves(self, adding: bool) -> Bools:
+        """Return which terms each search may add, or may remove: (n_searches, n_terms)."""
+        rule = self._rule
+        movable = self._in_model != adding
+        legal = movable & self._is_free & rule.allows(adding)
+
+        hierarchy = self._margins if adding else self._containers
+        if hierarchy is not None:
+            legal &= movable @ hierarchy == 0
         if adding and rule.max_terms is not None:
-            legal &= inside.sum(axis=1, keepdims=True) < rule.max_terms
+            legal &= self._in_model.sum(axis=1, keepdims=True) < rule.max_terms
         return legal
 
-    def _best(self, adding: bool) -> _Best:
-        """Each search's best move of one kind."""
-        tables, legal = self._tables, self._legal(adding)
-        # A swept pivot is negative, so this is the change in loss for both kinds of move.
-        changes = -(tables[:, -1, :-1] ** 2) / tables.diagonal(axis1=1, axis2=2)[:, :-1]
+    def _find_best_moves(self, adding: bool) -> _BestMoves:
+        """Return each search's best addition or best removal, and whether that move passes."""
+        tableaux = self._tableaux
+        loss = tableaux[:, -1, -1]
+        legal = self._legal_moves(adding)
+        exists = np.asarray(legal.any(axis=1))
+
+        changes = -(tableaux[:, -1, :-1] ** 2) / tableaux.diagonal(axis1=1, axis2=2)[:, :-1]
         changes[~legal] = np.inf
-        places = changes.argmin(axis=1)
-        change, loss = changes[self._all, places], tables[:, -1, -1]
-        able, rank = np.asarray(legal.any(axis=1)), self._inside.sum(axis=1) + 1
-        # One round, whose moves are the best of each search.
-        moved, ones = np.where(able, change, 0.0), np.ones(len(loss), int)
-        scores = MoveScores(ones, np.abs(moved), loss + moved, 0 * ones)
-        before: Any = EngineFit(loss, rank, True)  # type: ignore[arg-type]
-        keys = ranking.keys(
-            Round(0, adding, self._rule.criterion, before, places, scores), self._criteria
-        )
-        limit = ranking.threshold(self._rule, adding, Figures(loss, rank), self._criteria)
-        passes = able & (keys < limit)
-        tied = (changes <= (change + _CLOSE * np.abs(change) + 1e-11 * loss)[:, None]).sum(axis=1)
-        return _Best(
-            places, keys, able, passes, (passes & (tied > 1)) | (able & _close(keys, limit))
+        pivots = changes.argmin(axis=1)
+        best_change = changes[self._searches, pivots]
+
+        rank = self._in_model.sum(axis=1) + 1
+        keys = self._keys(adding, pivots, loss, rank, np.where(exists, best_change, 0.0))
+        threshold = ranking.threshold(self._rule, adding, Figures(loss, rank), self._criteria)
+        passes = exists & (keys < threshold)
+
+        near_best = best_change + _CLOSE * np.abs(best_change) + _CLOSE_SHARE_OF_LOSS * loss
+        has_rival = (changes <= near_best[:, None]).sum(axis=1) > 1
+        is_close_call = (passes & has_rival) | (exists & _is_close(keys, threshold))
+        return _BestMoves(
+            adding=adding,
+            pivots=pivots,
+            keys=keys,
+            exists=exists,
+            passes=passes,
+            is_close_call=is_close_call,
         )
 
-    def _pivot(self, searches: Ints, places: Ints) -> None:
-        """Sweep one pivot in or out in each of these tableaux, as `Sweep` does in one."""
-        tables, each = self._tables, np.arange(len(searches))
-        rows = tables[searches, places]
-        inverses = 1 / rows[each, places]
-        for search, inverse, row in zip(searches.tolist(), inverses.tolist(), rows):
-            blas.dger(-inverse, row, row, a=tables[search].T, overwrite_a=True)
-        rows *= np.abs(inverses)[:, None]
-        rows[each, places] = -inverses
-        tables[searches, places] = tables[searches, :, places] = rows
-        self._inside[searches, places] ^= True
+    def _keys(self, adding: bool, pivots: Ints, loss: Floats, rank: Ints, change: Floats) -> Floats:
+        """Return the key of one move of each search, given its model's loss and rank.
+
+        The moves are passed off as one round of a single search, in which the current model has an
+        array for its loss and its rank. So the ordinary search's formulas apply as they are.
+        """
+        scores = MoveScores(
+            df=np.ones(len(loss), int),
+            change=np.abs(change),
+            loss=loss + change,
+            status=np.zeros(len(loss), int),
+        )
+        before = EngineFit(loss, rank, has_constant=True)  # type: ignore[arg-type]
+        moves = Round(
+            step=0,
+            adding=adding,
+            criterion=self._rule.criterion,
+            before=before,
+            terms=pivots,
+            scores=scores,
+        )
+        return ranking.keys(moves, self._criteria)
+
+    def _sweep(self, searches: Ints, pivots: Ints) -> None:
+        """Add or remove one term in each of these searches, by sweeping its tableau on the pivot.
+
+        With pivot k, T[i, j] loses T[i, k] T[k, j] / T[k, k]. Row and column k are divided by
+        abs(T[k, k]), and T[k, k] becomes -1 / T[k, k]. A second sweep on k undoes the first.
+        """
+        tableaux = self._tableaux
+        pivot_rows = tableaux[searches, pivots]
+        diagonal = (np.arange(len(searches)), pivots)
+        inverses = 1 / pivot_rows[diagonal]
+
+        for search, inverse, row in zip(searches.tolist(), inverses.tolist(), pivot_rows):
+            # The transpose is in Fortran order, which BLAS updates in place.
+            blas.dger(-inverse, row, row, a=tableaux[search].T, overwrite_a=True)
+
+        pivot_rows *= np.abs(inverses)[:, None]
+        pivot_rows[diagonal] = -inverses
+        tableaux[searches, pivots] = pivot_rows
+        tableaux[searches, :, pivots] = pivot_rows
+        self._in_model[searches, pivots] ^= True
 
     def _coefficients(self) -> Floats:
-        problems, columns = self._problems, self._columns
-        norms = np.array([problem.sample.standardised.norms for problem in problems])[:, columns]
-        tops = np.array([problem.sample.reduction.factor[0] for problem in problems])
-        origins = np.array([problem.sample.reduction.origin for problem in problems])
-        means = (tops / tops[:, :1] + origins)[:, columns]
-        slopes = self._tables[:, -1, :-1] * self._inside * norms[:, -1:] / norms[:, :-1]
-        found = np.empty((len(problems), len(columns)))
-        found[:, columns[:-1]] = slopes
-        found[:, 0] = means[:, -1] - (means[:, :-1] * slopes).sum(axis=1)
-        return found
+        """Return each search's coefficients in the data's units: (n_searches, design width)."""
+        samples = self._samples
+        columns = self._columns
+        norms = np.array([sample.standardised.norms for sample in samples])[:, columns]
+        slopes = self._tableaux[:, -1, :-1] * self._in_model * norms[:, -1:] / norms[:, :-1]
+
+        # The first row of a reduction's factor is proportional to the means less the origin.
+        first_rows = np.array([sample.reduction.factor[0] for sample in samples])
+        origins = np.array([sample.reduction.origin for sample in samples])
+        means = (first_rows / first_rows[:, :1] + origins)[:, columns]
+
+        coefficients = np.empty((len(samples), len(columns)))
+        coefficients[:, columns[:-1]] = slopes
+        coefficients[:, 0] = means[:, -1] - (means[:, :-1] * slopes).sum(axis=1)
+        return coefficients
 
 
-def _close(first: Floats, second: Any) -> Bools:
+def _is_close(first: Floats, second: Floats | float) -> Bools:
+    """Return which keys are so close that rounding could reverse their order."""
     return np.isclose(first, second, rtol=_CLOSE / 10, atol=_CLOSE)

@@ -1,4 +1,9 @@
-"""Random draws of observations, of which a row with a frequency weight holds several."""
+"""Every random draw of the resampling methods: bootstrap resamples, and folds.
+
+What is drawn is observations, and a row with a frequency weight of 3 holds three of them. A draw is
+recorded as indices of rows with new frequencies, so that the data need not be copied. An index
+counts only the rows in use, that is, those not dropped for missing values or by `subset`.
+"""
 
 from collections.abc import Iterator
 from numbers import Integral
@@ -9,51 +14,78 @@ import numpy as np
 from stepformula.core.arrays import Floats, Ints
 from stepformula.data.rows import Rows
 from stepformula.errors import InputError
-from stepformula.resampling.sampling_units import Units, sampling_units
+from stepformula.resampling.sampling_units import SamplingUnits, find_sampling_units
 
-# Up to so many observations are drawn one by one, and a seed gives what it would give on the
-# repeated rows. Beyond that, each row's count is drawn at once.
-_LISTED = 200_000
+# Up to so many observations are drawn one by one, so that a seed gives what it would give on a
+# table of repeated rows. Beyond that, the count of each row is drawn from a multinomial.
+_MAX_LISTED_OBSERVATIONS = 200_000
 
 
 class Draw(NamedTuple):
-    """Some of the rows in use, with new frequencies or with their own."""
+    """Some of the observations, such as those of one fold."""
 
-    chosen: Ints
-    counts: Floats | None = None
+    indices: Ints  # of the rows
+    counts: Floats | None = None  # their new frequencies, or None if they keep their own
 
     @classmethod
-    def of(cls, counts: Floats) -> "Draw":
-        chosen = counts.nonzero()[0]
-        return cls(chosen, counts[chosen].astype(float))
+    def from_counts(cls, counts: Floats) -> "Draw":
+        """Return the draw that has so many observations of each row in use, which may be 0."""
+        indices = counts.nonzero()[0]
+        return cls(indices, counts[indices].astype(float))
+
+    def take_from(self, rows: Rows) -> Rows:
+        """Return the drawn rows, with their new frequencies."""
+        return rows.subset(self.indices, self.counts)
 
 
 class Resample(NamedTuple):
-    """A bootstrap resample: rows with their frequencies, and any new clusters and strata."""
+    """A bootstrap resample.
 
-    chosen: Ints
+    Attributes
+    ----------
+    indices
+        The rows that were drawn. A row of a cluster or matched set is listed once for each copy.
+    counts
+        The frequency of each listed row, or None if all are 1.
+    group_codes
+        If clusters or matched sets were drawn: each listed row's new cluster, stratum and so on,
+        by their names in `Rows.extras`. Each copy of a group has a code of its own.
+    """
+
+    indices: Ints
     counts: Floats | None = None
-    extras: dict[str, Ints] | None = None  # new codes for the chosen rows, if some are copies
+    group_codes: dict[str, Ints] | None = None
 
-    def of(self, rows: Rows) -> Rows:
-        """The resample's rows. A cluster or stratum that is drawn twice needs its rows copied."""
-        if self.extras is None:
-            return rows.subset(self.chosen, self.counts)
-        drawn = rows.subset(self.chosen)
-        given = rows.response, rows.offset, rows.weights
-        response, offset, weights = (None if v is None else drawn.used(v) for v in given)
-        values = {variable: drawn.used(v) for variable, v in rows.values.items()}
-        extras = {name: drawn.used(v) for name, v in rows.extras.items()} | self.extras
-        frame = rows.frame.take(drawn.positions)
-        return Rows(frame, values, None, response, offset, weights, self.counts, extras)
+    def take_from(self, rows: Rows) -> Rows:
+        """Return the resample's rows. They are copied only if they need new group codes."""
+        if self.group_codes is None:
+            return rows.subset(self.indices, self.counts)
+
+        drawn = rows.subset(self.indices)
+
+        def take(values: Floats | None) -> Floats | None:
+            return None if values is None else drawn.used(values)
+
+        extras = {name: drawn.used(values) for name, values in rows.extras.items()}
+        return Rows(
+            frame=rows.frame.take(drawn.positions),
+            values={variable: drawn.used(values) for variable, values in rows.values.items()},
+            response=take(rows.response),
+            offset=take(rows.offset),
+            weights=take(rows.weights),
+            counts=self.counts,
+            extras=extras | self.group_codes,
+        )
 
 
-def generator(random_state: Any) -> np.random.Generator:
+def read_random_state(random_state: Any) -> np.random.Generator:
+    """Return the generator of random numbers that the option `random_state` stands for."""
     if isinstance(random_state, np.random.RandomState):
         return np.random.default_rng(random_state.randint(2**31 - 1, size=4))
-    whole = isinstance(random_state, Integral) and not isinstance(random_state, bool)
-    ready = isinstance(random_state, np.random.Generator | np.random.SeedSequence)
-    if random_state is None or ready or (whole and random_state >= 0):
+
+    is_integer = isinstance(random_state, Integral) and not isinstance(random_state, bool)
+    is_numpy_source = isinstance(random_state, np.random.Generator | np.random.SeedSequence)
+    if random_state is None or is_numpy_source or (is_integer and random_state >= 0):
         return np.random.default_rng(random_state)
     raise InputError(
         "random_state: expected a whole number, 0 or more, or a numpy Generator or RandomState, "
@@ -61,78 +93,97 @@ def generator(random_state: Any) -> np.random.Generator:
     )
 
 
-def _owners(counts: Floats | None, length: int) -> Ints | None:
-    """Each observation's place among `length` rows or units, if they are few enough to list."""
-    if counts is None:
-        return np.arange(length)
-    if counts.sum() > max(_LISTED, 2 * length):
-        return None
-    return np.repeat(np.arange(length), counts.astype(np.intp))
+def draw_resamples(rows: Rows, n_resamples: int, rng: np.random.Generator) -> Iterator[Resample]:
+    """Yield bootstrap resamples, each drawn only when it is asked for.
 
-
-def resamples(rows: Rows, count: int, rng: np.random.Generator) -> Iterator[Resample]:
-    """Each draws with replacement as many observations, clusters or matched sets as there are."""
-    units = sampling_units(rows)
+    Each draws, with replacement, as many observations, clusters or matched sets as there are.
+    """
+    units = find_sampling_units(rows)
     counts = rows.get("counts")
     if units is None:
-        for times in _times_drawn(counts, len(rows), count, rng):
-            yield Resample(*Draw.of(times))
+        for times_drawn in _draw_with_replacement(counts, len(rows), n_resamples, rng):
+            draw = Draw.from_counts(times_drawn)
+            yield Resample(draw.indices, draw.counts)
         return
+
+    # A unit that is drawn whole counts once. Any other is one row, and counts as its frequency.
     frequencies = np.ones(units.codes.max() + 1)
     if counts is not None:
-        frequencies[units.codes[~units.whole]] = counts[~units.whole]
-    for times in _times_drawn(frequencies, len(frequencies), count, rng):
-        yield _copies(rows, units, times[units.codes])
+        single = ~units.drawn_whole
+        frequencies[units.codes[single]] = counts[single]
+    for times_drawn in _draw_with_replacement(frequencies, len(frequencies), n_resamples, rng):
+        yield _copy_units(rows, units, times_drawn[units.codes])
 
 
-def _times_drawn(
-    counts: Floats | None, length: int, resamples: int, rng: np.random.Generator
+def deal_observations(rows: Rows, n_folds: int, rng: np.random.Generator) -> list[Draw]:
+    """Shuffle the observations and deal them into folds, and return the folds."""
+    counts = rows.get("counts")
+    observations = _list_observations(counts, len(rows))
+    if observations is None:
+        probabilities = np.full(n_folds, 1 / n_folds)
+        counts_by_fold = rng.multinomial(np.asarray(counts, np.int64), probabilities).T
+        return [Draw.from_counts(fold) for fold in counts_by_fold if fold.any()]
+
+    shuffled = rng.permutation(observations)
+    folds = (shuffled[fold::n_folds] for fold in range(n_folds))
+    if rows.counts is None:
+        return [Draw(np.sort(fold)) for fold in folds]
+    return [Draw(*np.unique(fold, return_counts=True)) for fold in folds]
+
+
+def deal_groups(groups: Ints, n_folds: int, rng: np.random.Generator) -> list[Draw]:
+    """Shuffle the groups and deal them into folds. `groups` has each row's, numbered from 0."""
+    fold_of_group = rng.permutation(groups.max() + 1) % n_folds
+    fold_of_row = fold_of_group[groups]
+    rows_by_fold = fold_of_row.argsort(kind="stable")
+    fold_ends = np.bincount(fold_of_row).cumsum()
+    return [Draw(indices) for indices in np.split(rows_by_fold, fold_ends[:-1])]
+
+
+def _list_observations(counts: Floats | None, n_items: int) -> Ints | None:
+    """Return each row's or unit's index, repeated `counts` times, or None if that is too long."""
+    if counts is None:
+        return np.arange(n_items)
+    if counts.sum() > max(_MAX_LISTED_OBSERVATIONS, 2 * n_items):
+        return None
+    return np.repeat(np.arange(n_items), counts.astype(np.intp))
+
+
+def _draw_with_replacement(
+    counts: Floats | None, n_items: int, n_resamples: int, rng: np.random.Generator
 ) -> Iterator[Ints]:
-    """For each resample, how often it draws each of `length` things with these frequencies."""
-    owners = _owners(counts, length)
-    for _ in range(resamples):
-        if owners is not None:
-            yield np.bincount(owners[rng.integers(len(owners), size=len(owners))], minlength=length)
+    """Yield, for each resample, how often it draws each row or unit, given their frequencies."""
+    observations = _list_observations(counts, n_items)
+    for _ in range(n_resamples):
+        if observations is not None:
+            drawn = observations[rng.integers(len(observations), size=len(observations))]
+            yield np.bincount(drawn, minlength=n_items)
         else:
             assert counts is not None
             yield rng.multinomial(int(counts.sum()), counts / counts.sum())
 
 
-def _copies(rows: Rows, units: Units, times: Ints) -> Resample:
-    """The resample in which each row's unit was drawn so many times."""
-    copies = np.where(units.whole, times, np.minimum(times, 1))
-    chosen = np.repeat(np.arange(len(rows)), copies)
-    copy_number = np.arange(len(chosen)) - np.repeat(copies.cumsum() - copies, copies)
+def _copy_units(rows: Rows, units: SamplingUnits, times_drawn: Ints) -> Resample:
+    """Return the resample in which each row's unit was drawn so many times.
+
+    A unit that is drawn whole has its rows listed once for each draw, and each copy is a new
+    cluster or stratum. Any other row is listed at most once, with its draws as its frequency.
+    """
+    n_copies = np.where(units.drawn_whole, times_drawn, np.minimum(times_drawn, 1))
+    indices = np.repeat(np.arange(len(rows)), n_copies)
+    copy_number = np.arange(len(indices)) - np.repeat(n_copies.cumsum() - n_copies, n_copies)
+
     counts = rows.get("counts")
-    if not units.whole.all():
-        counts = np.where(units.whole, 1.0 if counts is None else counts, times)
-    # The first copy keeps its codes, so that it can be found among the original rows.
-    extras = {}
-    of_stratum = copy_number * units.own_stratum[chosen]
-    numbers = {"clusters": copy_number, "strata": of_stratum, "absorbed": of_stratum}
-    for name, number in numbers.items():
+    if not units.drawn_whole.all():
+        own_counts = 1.0 if counts is None else counts
+        counts = np.where(units.drawn_whole, own_counts, times_drawn)
+
+    # Copy 0 keeps its codes, so that it can be matched with the original rows.
+    stratum_copy = np.where(units.contains_stratum[indices], copy_number, 0)
+    copy_numbers = {"clusters": copy_number, "strata": stratum_copy, "absorbed": stratum_copy}
+    group_codes = {}
+    for name, number in copy_numbers.items():
         if name in rows.extras:
             codes = rows.used(rows.extras[name]).astype(np.int64)
-            extras[name] = codes[chosen] + number * (codes.max() + 1)
-    return Resample(chosen, None if counts is None else counts[chosen], extras)
-
-
-def dealt(rows: Rows, count: int, rng: np.random.Generator) -> list[Draw]:
-    """The observations, shuffled and dealt into folds."""
-    counts = rows.get("counts")
-    owners = _owners(counts, len(rows))
-    if owners is None:
-        shares = rng.multinomial(np.asarray(counts, np.int64), np.full(count, 1 / count))
-        return [Draw.of(share) for share in shares.T if share.any()]
-    shuffled = rng.permutation(owners)
-    hands = (shuffled[fold::count] for fold in range(count))
-    if rows.counts is None:
-        return [Draw(np.sort(hand)) for hand in hands]
-    return [Draw(*np.unique(hand, return_counts=True)) for hand in hands]
-
-
-def dealt_whole(groups: Ints, count: int, rng: np.random.Generator) -> list[Draw]:
-    """The groups, which are numbered from 0, shuffled and dealt into folds."""
-    folds = (rng.permutation(groups.max() + 1) % count)[groups]
-    ends = np.bincount(folds).cumsum()
-    return [Draw(chosen) for chosen in np.split(folds.argsort(kind="stable"), ends[:-1])]
+            group_codes[name] = codes[indices] + number * (codes.max() + 1)
+    return Resample(indices, None if counts is None else counts[indices], group_codes)

@@ -1,4 +1,9 @@
-"""The error of fitted models on rows that they did not see."""
+"""Predicting rows that a model was not fitted to, and measuring its error on them.
+
+Cross-validation and ``step(validation=)`` score every model on a search's path, and `validate`
+predicts the original rows from each resample's model. The predictions are those that a result's
+``predict(unseen="average")`` would give, but no result is built.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -6,26 +11,100 @@ from typing import NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Floats
+from stepformula.core.engine import FitStatus
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.models.model import Parameters
 from stepformula.models.prediction.aliased_columns import Aliasing, blocks_with_margins
 from stepformula.models.prediction.unseen_levels import with_average_levels
+from stepformula.search.path import Path
 from stepformula.search.problem import Problem
+from stepformula.search.stepwise import Search
 
-_CELLS = 2**24  # of the predictors that are held at once
-
-
-class HeldOut(NamedTuple):
-    errors: Floats  # by step: the weighted mean squared error or deviance
-    weight: float
-    nobs: float
+# To bound the memory, models are scored in batches with at most so many predictions in all.
+_MAX_PREDICTIONS = 2**24
 
 
-def without_aliased(sample: Sample, terms: list[int], model: Parameters) -> Parameters:
-    """A model that was fitted to a sample, with the aliased columns left out that `predict` would.
+class HeldOutErrors(NamedTuple):
+    """How well each model on a path predicts some held-out rows."""
 
-    The search has left out others: those that came last in its own order and coding.
+    errors: Floats  # for each step, from 0: the weighted mean squared error or mean deviance
+    weight: float  # the total weight of the rows
+    nobs: float  # the number of observations in them
+
+
+def score_path(
+    training: Problem, path: Path, test: Rows, training_and_test: Rows | None = None
+) -> HeldOutErrors:
+    """Return the error on held-out rows of the model at each step of a path.
+
+    The error is infinite for a model that does not converge, or whose loss is undefined.
+
+    Parameters
+    ----------
+    training, path
+        The problem on the training rows, and the search that was made on it.
+    test
+        The held-out rows.
+    training_and_test
+        Both sets of rows together, for a loss that is not a sum over rows, such as a Cox model's.
+        The held-out loss is then the loss of these rows less that of the training rows (Verweij
+        and van Houwelingen 1993).
+    """
+    terms = path.met
+    models = _fit_each_step(training, path)
+    with np.errstate(all="ignore"):
+        if training_and_test is None:
+            losses = _total_losses(training, terms, models, test)
+        else:
+            training_rows = training.sample.require_rows("Cross-validation")
+            joint_losses = _total_losses(training, terms, models, training_and_test)
+            losses = joint_losses - _total_losses(training, terms, models, training_rows)
+
+    weight = training.model.total_weight(test)
+    nobs, _ = test.totals()
+    errors = np.where(np.isnan(losses), np.inf, losses / weight)
+    return HeldOutErrors(errors, float(weight), nobs)
+
+
+def linear_predictors(
+    training: Sample, terms: Iterable[int], models: list[Parameters], rows: Rows
+) -> Floats:
+    """Return several models' linear predictors on some rows, without the offset.
+
+    Parameters
+    ----------
+    training
+        The sample that the models were fitted to. A factor level that it lacks is predicted as
+        the average of its levels.
+    terms
+        Every term that is in any of the models.
+    models, rows
+        The estimates of each model, and the rows to predict.
+
+    Returns
+    -------
+    ndarray (n_models, n_equations, n_rows)
+    """
+    design = training.design
+    intercept_block = ()
+    blocks = list(dict.fromkeys([intercept_block, *blocks_with_margins(design, terms)]))
+    products = [design.block_product(block) for block in blocks]
+    products = with_average_levels(training, products, rows)
+
+    n_equations = len(models[0].coefficients)
+    coefficients = np.zeros((len(models), n_equations, design.width))
+    for padded, model in zip(coefficients, models):
+        padded[:, model.columns] = model.coefficients
+    columns = [column for block in blocks for column in design.blocks[block]]
+    return rows.combination(design, products, coefficients[:, :, columns])
+
+
+def recode_aliased(sample: Sample, terms: list[int], model: Parameters) -> Parameters:
+    """Return the same fit, expressed without the aliased columns that `predict` leaves out.
+
+    The search leaves out whichever aliased columns came last in its own order and coding. The
+    choice does not change the fitted values, but it does change the predictions for other rows.
     """
     aliasing = Aliasing(sample, terms)
     if not aliasing.exists(rank=len(model.columns)):
@@ -34,50 +113,31 @@ def without_aliased(sample: Sample, terms: list[int], model: Parameters) -> Para
     return Parameters(aliasing.columns, model.coefficients @ recoding.T, model.ancillary)
 
 
-def predictors(
-    training: Sample, terms: Iterable[int], models: list[Parameters], rows: Rows
+def _fit_each_step(problem: Problem, path: Path) -> list[Parameters]:
+    """Retrace a path, and return the estimates at each step; NaN where a fit does not converge."""
+    search = Search(problem, path.start)
+    models = []
+    for step, fit in zip([None, *path.steps], path.fits):
+        if step is not None:
+            search.toggle(step.term)
+        parameters = problem.model.parameters(problem.sample, search.engine)
+        parameters = recode_aliased(problem.sample, search.model.terms, parameters)
+        if fit.status == FitStatus.DIVERGED:
+            parameters = parameters._replace(coefficients=parameters.coefficients * np.nan)
+        models.append(parameters)
+    return models
+
+
+def _total_losses(
+    training: Problem, terms: list[int], models: list[Parameters], rows: Rows
 ) -> Floats:
-    """The linear predictors by model, equation and row, without the offset.
-
-    The models were fitted to `training`, and are all within these terms.
-    """
-    design = training.design
-    blocks = list(dict.fromkeys([(), *blocks_with_margins(design, terms)]))
-    pieces = with_average_levels(training, [design.block_product(block) for block in blocks], rows)
-    coefficients = np.zeros((len(models), len(models[0].coefficients), design.width))
-    for spread, model in zip(coefficients, models):
-        spread[:, model.columns] = model.coefficients
-    coefficients = coefficients[:, :, [j for block in blocks for j in design.blocks[block]]]
-    return rows.combination(design, pieces, coefficients)
-
-
-def held_out(
-    problem: Problem,
-    terms: list[int],
-    models: list[Parameters],
-    rows: Rows,
-    beside: tuple[Rows, Rows] | None = None,
-) -> HeldOut:
-    """The errors on some rows of models that were fitted to `problem`, all within these terms.
-
-    Where the loss is no sum over rows, `beside` is the training rows with and without these. The
-    loss is then the difference between those two (Verweij and van Houwelingen 1993).
-    """
-
-    def losses(part: Rows) -> Floats:
-        found: list[float] = []
-        together = max(_CELLS // len(part), 1)
-        for some in (models[at : at + together] for at in range(0, len(models), together)):
-            values = predictors(problem.sample, terms, some, part)
-            ancillary = [model.ancillary for model in some]
-            found.extend(
-                problem.model.held_out_losses(problem.sample.design, part, values, ancillary)
-            )
-        return np.array(found)
-
-    with np.errstate(all="ignore"):
-        total = losses(rows) if beside is None else losses(beside[0]) - losses(beside[1])
-    weight = problem.model.total_weight(rows)
-    return HeldOut(
-        np.where(np.isnan(total), np.inf, total / weight), float(weight), rows.totals()[0]
-    )
+    """Return each model's weighted sum of squared errors, or its deviance, on some rows."""
+    design = training.sample.design
+    batch_size = max(_MAX_PREDICTIONS // len(rows), 1)
+    losses: list[float] = []
+    for first in range(0, len(models), batch_size):
+        batch = models[first : first + batch_size]
+        predictors = linear_predictors(training.sample, terms, batch, rows)
+        ancillary = [model.ancillary for model in batch]
+        losses.extend(training.model.held_out_losses(design, rows, predictors, ancillary))
+    return np.array(losses)

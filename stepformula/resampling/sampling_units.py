@@ -18,69 +18,97 @@ from stepformula.data.rows import Rows
 from stepformula.errors import InputError
 
 # Small strata that hold less than this share of the events cannot bias the estimates noticeably.
-_LEAST_SHARE = 0.1
+_MIN_SHARE_OF_EVENTS = 0.1
 
 
-class Units(NamedTuple):
-    """What is drawn, by row in use."""
+class SamplingUnits(NamedTuple):
+    """The units that a bootstrap draws. Each array has an entry for each row in use.
 
-    codes: Ints  # the row's unit, numbered in order of appearance
-    whole: Bools  # whether its unit is drawn whole; if not, its observations are drawn one by one
-    own_stratum: Bools  # whether its stratum lies within its unit, and is copied with it
+    Attributes
+    ----------
+    codes
+        The row's unit, numbered in order of appearance.
+    drawn_whole
+        Whether that unit is drawn whole. If not, the unit is this row alone, and the row's
+        observations are drawn one by one.
+    contains_stratum
+        Whether the unit is drawn whole and holds all of the row's stratum, so that a copy of the
+        unit makes a new stratum.
+    """
+
+    codes: Ints
+    drawn_whole: Bools
+    contains_stratum: Bools
 
 
-def sampling_units(rows: Rows) -> Units | None:
-    """The units of a bootstrap, or None if every observation is drawn alone."""
-    clusters = _codes(rows, "clusters")
-    strata = _codes(rows, "strata")
-    matched = np.zeros(len(rows), bool) if strata is None else _in_small_stratum(rows, strata)
-    if clusters is None and not matched.any():
+def find_sampling_units(rows: Rows) -> SamplingUnits | None:
+    """Return the units of a bootstrap, or None if every observation is drawn alone.
+
+    A unit is a cluster, a small stratum, or else a single row. Clusters that share a small stratum
+    form one unit.
+    """
+    clusters = _group_codes(rows, "clusters")
+    strata = _group_codes(rows, "strata")
+    is_matched = np.zeros(len(rows), bool) if strata is None else _in_small_stratum(rows, strata)
+    if clusters is None and not is_matched.any():
         return None
+
     codes = np.arange(len(rows)) if clusters is None else clusters
-    if strata is not None and matched.any():
-        codes = _joined(codes, strata, matched)
+    if strata is not None and is_matched.any():
+        codes = _merge_by_stratum(codes, strata, is_matched)
         if clusters is not None:
             _check_overlap(codes, clusters, strata)
-    whole = matched if clusters is None else np.ones(len(rows), bool)
-    own_stratum = np.zeros(len(rows), bool)
+
+    drawn_whole = is_matched if clusters is None else np.ones(len(rows), bool)
+    contains_stratum = np.zeros(len(rows), bool)
     if strata is not None:
         units_in_stratum = pd.Series(codes).groupby(strata).nunique().to_numpy()
-        own_stratum = whole & (units_in_stratum[strata] == 1)
-    return Units(codes, whole, own_stratum)
+        contains_stratum = drawn_whole & (units_in_stratum[strata] == 1)
+    return SamplingUnits(codes, drawn_whole, contains_stratum)
 
 
-def _codes(rows: Rows, name: str) -> Ints | None:
-    """The clusters or strata of the rows in use, numbered in order of appearance."""
+def _group_codes(rows: Rows, name: str) -> Ints | None:
+    """Return each row's cluster or stratum, numbered in order of appearance, if there are any."""
     return pd.factorize(rows.used(rows.extras[name]))[0] if name in rows.extras else None
 
 
 def _in_small_stratum(rows: Rows, strata: Ints) -> Bools:
-    """Whether each row's stratum has one event, or no more observations than there are strata."""
-    event, _, _, counts = rows.observations()
+    """Return whether each row is in a stratum that is small enough to be drawn whole.
+
+    A stratum is small if it has exactly one event, or no more observations than there are strata.
+    None counts as small if it is the only stratum, or if the small ones hold few of the events.
+    """
+    is_event, _, _, counts = rows.observations()
     sizes = np.bincount(strata, counts)
-    events = np.bincount(strata, event if counts is None else event * counts)
-    small = (sizes <= len(sizes)) | (events == 1)
-    if len(sizes) == 1 or events[small].sum() < _LEAST_SHARE * events.sum():
+    events = np.bincount(strata, is_event if counts is None else is_event * counts)
+    n_strata = len(sizes)
+
+    is_small = (sizes <= n_strata) | (events == 1)
+    if n_strata == 1 or events[is_small].sum() < _MIN_SHARE_OF_EVENTS * events.sum():
         return np.zeros(len(rows), bool)
-    return small[strata]
+    return is_small[strata]
 
 
-def _joined(groups: Ints, strata: Ints, matched: Bools) -> Ints:
-    """Codes for groups of rows, once those that share a matched set have been merged."""
-    count = groups.max() + 1
-    size = count + strata.max() + 1
-    ends = groups[matched], count + strata[matched]
-    links = sparse.coo_matrix((np.ones(matched.sum()), ends), shape=(size, size))
-    components = connected_components(links, directed=False)[1]
+def _merge_by_stratum(groups: Ints, strata: Ints, is_matched: Bools) -> Ints:
+    """Return each row's group, once the groups that share a small stratum have been merged.
+
+    The groups and the strata are the nodes of a graph, in which each row of a small stratum joins
+    its group to its stratum. The merged groups are the connected components.
+    """
+    n_groups = groups.max() + 1
+    n_nodes = n_groups + strata.max() + 1
+    edges = (groups[is_matched], n_groups + strata[is_matched])
+    graph = sparse.coo_matrix((np.ones(is_matched.sum()), edges), shape=(n_nodes, n_nodes))
+    _, components = connected_components(graph, directed=False)
     return pd.factorize(components[groups])[0]
 
 
 def _check_overlap(units: Ints, clusters: Ints, strata: Ints) -> None:
-    """Refuse clusters and matched sets that chain most of the rows into one unit."""
+    """Raise an error if clusters and small strata chain most of the rows into one unit."""
     sizes = np.bincount(units)
-    largest = units == sizes.argmax()
-    chained = np.ptp(clusters[largest]) > 0 and np.ptp(strata[largest]) > 0
-    if chained and 2 * sizes.max() > len(units):
+    in_largest = units == sizes.argmax()
+    is_chain = np.ptp(clusters[in_largest]) > 0 and np.ptp(strata[in_largest]) > 0
+    if is_chain and 2 * sizes.max() > len(units):
         raise InputError(
             "cov_kwds: the bootstrap draws both clusters and small strata whole, but here they "
             f"overlap so that {sizes.max():,} of the {len(units):,} rows hang together. Leave out "

@@ -23,7 +23,7 @@ def ten_folds(frame):
 
 
 def on_cores():
-    """The times include starting the other processes."""
+    """Compare one process with all. The first time on all cores includes starting the workers."""
     frame = correlated(5_000, 30, 6)
     frame["y"] = frame.y > 0
     options = {"family": "binomial", "random_state": 0}

@@ -1,4 +1,4 @@
-"""The lockstep is held equal to the ordinary search."""
+"""The batched search selects the same models as the ordinary search."""
 
 import numpy as np
 import pandas as pd
@@ -23,10 +23,10 @@ EXTRAS = [{}, {"force": "x1"}, {"exclude": "x2"}, {"hierarchy": False}, {"max_st
 
 @pytest.fixture
 def both_ways(monkeypatch):
-    """Compares the two, and returns the share of the searches that the lockstep decided."""
+    """Compare both searches, and return the share of resamples that the batched one decided."""
 
     def compare(formula, frame, count, **options):
-        decided, run = [], batched_search.Lockstep.run
+        decided, run = [], batched_search.BatchedSearch.run
 
         def counting(self):
             found = run(self)
@@ -34,9 +34,9 @@ def both_ways(monkeypatch):
             return found
 
         with monkeypatch.context() as patch:
-            patch.setattr(batched_search.Lockstep, "run", counting)
+            patch.setattr(batched_search.BatchedSearch, "run", counting)
             fast = stability(formula, frame, count, random_state=0, **options)
-            patch.setattr(batched_search, "applies", lambda *_: False)
+            patch.setattr(batched_search, "is_supported", lambda *_: False)
             slow = stability(formula, frame, count, random_state=0, **options)
         pd.testing.assert_frame_equal(fast.models, slow.models)
         assert_allclose(fast.params, slow.params, rtol=1e-7, atol=1e-10)

@@ -1,3 +1,5 @@
+"""step(choose=) and step(validation=), which keep the step with the least held-out error."""
+
 import numpy as np
 import pytest
 import statsmodels.api as sm

@@ -1,3 +1,5 @@
+"""cross_validate(), against a plain loop of step() and predict()."""
+
 import pickle
 
 import numpy as np
@@ -147,7 +149,7 @@ def test_counts_split_as_repeated_rows_do(family, choose):
 
 
 def test_huge_counts_are_split_without_listing_them():
-    frame = sample().assign(c=lambda d: d.c * draws._LISTED * 1000)
+    frame = sample().assign(c=lambda d: d.c * draws._MAX_LISTED_OBSERVATIONS * 1000)
     found = cross_validate(FORMULA, frame, 4, freq_weights="c", random_state=0)
     assert found.folds.nobs.sum() == frame.c.sum()
     assert found.score == pytest.approx(step(FORMULA, frame, freq_weights="c").scale, rel=1e-5)

@@ -55,7 +55,9 @@ def test_bootstrap_resamples():
     found = validate(formula, data, 5, 0, weights="w", start="full", max_steps=0).resamples
     rows = full(formula, data)._problem.sample.rows
     expected = [
-        error_of(full(formula, data.iloc[part.chosen], weights="w", freq_weights=part.counts), data)
-        for part in draws.resamples(rows, 5, np.random.default_rng(0))
+        error_of(
+            full(formula, data.iloc[part.indices], weights="w", freq_weights=part.counts), data
+        )
+        for part in draws.draw_resamples(rows, 5, np.random.default_rng(0))
     ]
     assert found["test"]["mse"].tolist() == pytest.approx(expected)

@@ -1,3 +1,5 @@
+"""stability(), against a plain loop of step() on the same resamples."""
+
 import pickle
 from collections import Counter
 
@@ -87,10 +89,12 @@ def test_counts_are_resampled_as_repeated_rows_are(family):
 
 
 def test_huge_counts_are_resampled_without_listing_them():
-    frame = sample().assign(c=lambda d: d.c * draws._LISTED * 1000)
+    frame = sample().assign(c=lambda d: d.c * draws._MAX_LISTED_OBSERVATIONS * 1000)
     found = stability("y ~ x0", frame, 400, freq_weights="c", random_state=0).coefficients
     robust = smf.ols("y ~ x0", cases.repeated(sample())).fit().HC0_se
-    assert_allclose(found["std"], robust / np.sqrt(draws._LISTED * 1000), rtol=0.12)
+    assert_allclose(
+        found["std"], robust / np.sqrt(draws._MAX_LISTED_OBSERVATIONS * 1000), rtol=0.12
+    )
 
 
 def test_few_rows_and_many_columns():

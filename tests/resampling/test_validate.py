@@ -36,8 +36,8 @@ WALD = {"direction": "backward", "test": "wald", "p_remove": 0.1573}
     ],
 )
 def test_equals_rms_on_its_resamples(monkeypatch, case, formula, options, tolerance):
-    drawn = [draws.Resample(*draws.Draw.of(counts)) for counts in COUNTS]
-    monkeypatch.setattr(draws, "resamples", lambda *_: iter(drawn))
+    drawn = [draws.Resample(*draws.Draw.from_counts(counts)) for counts in COUNTS]
+    monkeypatch.setattr(draws, "draw_resamples", lambda *_: iter(drawn))
     found = validate(formula, DATA, len(drawn), **options).table
     expected = RMS[RMS.case == case].set_index("measure").drop(columns="case")
     pd.testing.assert_frame_equal(found, expected, rtol=0, atol=tolerance)

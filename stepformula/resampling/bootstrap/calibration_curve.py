@@ -1,8 +1,16 @@
-"""A calibration curve: the observed values as a smooth function of the predicted.
+"""A calibration curve: the observed response as a smooth function of the predicted.
 
-At each point of a grid it fits a weighted straight line with the tricube kernel (Cleveland 1979),
-whose reach takes in two thirds of the original rows or more. Grid and reach are the same in every
-resample. The rows are first summed in narrow bins, so a curve costs one pass over them.
+At each point g of a grid, a straight line is fitted by weighted least squares to the nearby rows,
+and the curve is the height of that line at g (Cleveland 1979). A row with the prediction x has
+
+    u = (x - g) / bandwidth,    kernel = (1 - |u|**3)**3 for |u| < 1, and otherwise 0.
+
+With means weighted by the kernel and by the rows' own weights, and y the observed response,
+
+    slope = cov(u, y) / var(u),    curve(g) = mean(y) - slope * mean(u).
+
+The grid and the bandwidths are fixed from the original rows, so that the curves of all resamples
+can be averaged. The rows are first summed in narrow bins, so a curve costs one pass over them.
 """
 
 from typing import NamedTuple
@@ -11,45 +19,67 @@ import numpy as np
 
 from stepformula.core.arrays import Floats
 
-_POINTS, _BINS, _SPAN = 50, 200, 2 / 3
+_N_GRID_POINTS = 50
+_N_BINS = 200  # of equal weight; as many again are of equal width
+_SPAN = 2 / 3  # each kernel covers at least this share of the original rows
+_BANDWIDTH_MARGIN = 1.1  # so that the farthest of those rows has a kernel above 0
+_MIN_VARIANCE = 1e-3  # of u; nearby predictions that vary less than this cannot fix a slope
 
 
-class Smoother(NamedTuple):
-    """Where a curve is taken, and how far its kernel reaches there."""
+class CalibrationSmoother(NamedTuple):
+    """A local linear smoother with a fixed grid and fixed bandwidths."""
 
-    grid: Floats
-    reach: Floats
-    edges: Floats  # of the bins
+    grid: Floats  # the predicted values at which the curve is computed
+    bandwidths: Floats  # the half-width of the kernel at each of them
+    bin_edges: Floats
 
     @classmethod
-    def over(cls, predicted: Floats, weights: Floats) -> "Smoother":
-        """For the middle 98% of these predictions."""
+    def from_predictions(cls, predicted: Floats, weights: Floats) -> "CalibrationSmoother":
+        """Return a smoother whose grid covers the middle 98% of these weighted predictions."""
         usable = np.isfinite(predicted) & (weights > 0)
         order = np.argsort(predicted[usable])
-        values, totals = predicted[usable][order], weights[usable][order].cumsum()
-        quantiles = values[totals.searchsorted((np.arange(_BINS) + 0.5) / _BINS * totals[-1])]
-        grid = np.unique(np.linspace(quantiles[1], quantiles[-2], _POINTS))
-        distances = np.abs(quantiles - grid[:, None])
-        reach = np.quantile(distances, _SPAN, axis=1) * 1.1
-        reach = np.maximum(reach, (grid[-1] - grid[0]) / 3)
-        steps = np.linspace(grid[0] - reach[0], grid[-1] + reach[-1], _BINS)
-        return cls(grid, np.where(reach > 0, reach, np.inf), np.union1d(quantiles, steps))
+        ascending = predicted[usable][order]
+        cumulative_weights = weights[usable][order].cumsum()
+        shares = (np.arange(_N_BINS) + 0.5) / _N_BINS
+        quantiles = ascending[cumulative_weights.searchsorted(shares * cumulative_weights[-1])]
+        grid = np.unique(np.linspace(quantiles[1], quantiles[-2], _N_GRID_POINTS))
 
-    def __call__(self, predicted: Floats, observed: Floats, weights: Floats) -> Floats:
-        """The curve on the grid; NaN where no row is within reach."""
+        distances = np.abs(quantiles - grid[:, None])
+        bandwidths = np.quantile(distances, _SPAN, axis=1) * _BANDWIDTH_MARGIN
+        # Even where most predictions are bunched, a kernel reaches across a third of the grid.
+        bandwidths = np.maximum(bandwidths, (grid[-1] - grid[0]) / 3)
+
+        even_edges = np.linspace(grid[0] - bandwidths[0], grid[-1] + bandwidths[-1], _N_BINS)
+        return cls(
+            grid=grid,
+            bandwidths=np.where(bandwidths > 0, bandwidths, np.inf),  # 0 if all are predicted alike
+            bin_edges=np.union1d(quantiles, even_edges),
+        )
+
+    def smooth(self, predicted: Floats, observed: Floats, weights: Floats) -> Floats:
+        """Return the curve at each point of the grid; NaN where no row is within the bandwidth.
+
+        The arguments have an entry for each row. The module's docstring gives the formula.
+        """
         usable = np.isfinite(predicted) & (weights > 0)
-        predicted, observed, weights = predicted[usable], observed[usable], weights[usable]
-        bins = self.edges.searchsorted(predicted)
-        sums = np.array([np.bincount(bins, weights * v) for v in (1.0, predicted, observed)])
-        sizes, x, y = sums[:, sums[0] > 0]
+        predicted = predicted[usable]
+        observed = observed[usable]
+        weights = weights[usable]
+
+        bins = self.bin_edges.searchsorted(predicted)
+        sums = np.array([np.bincount(bins, weights * each) for each in (1.0, predicted, observed)])
+        bin_weights, x_sums, y_sums = sums[:, sums[0] > 0]
+
         with np.errstate(all="ignore"):
-            u = np.clip((x / sizes - self.grid[:, None]) / self.reach[:, None], -1, 1)
+            # u and the kernel are (n_grid_points, n_bins).
+            distances = x_sums / bin_weights - self.grid[:, None]
+            u = np.clip(distances / self.bandwidths[:, None], -1, 1)
             kernel = 1 - np.abs(u * u * u)
             kernel *= kernel * kernel
-            kernel /= (kernel @ sizes)[:, None]
-            centre = (kernel * u) @ sizes
-            u -= centre[:, None]
-            spread = (kernel * u * u) @ sizes
-            # Where the rows in reach are all but equal, the line is level.
-            slope = np.where(spread > 1e-3, (kernel * u) @ y / spread, 0.0)
-            return kernel @ y - slope * centre
+            kernel /= (kernel @ bin_weights)[:, None]
+
+            mean_u = (kernel * u) @ bin_weights
+            u -= mean_u[:, None]
+            variance_u = (kernel * u * u) @ bin_weights
+            slope = np.where(variance_u > _MIN_VARIANCE, (kernel * u) @ y_sums / variance_u, 0.0)
+            return kernel @ y_sums - slope * mean_u

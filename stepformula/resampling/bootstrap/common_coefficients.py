@@ -1,4 +1,8 @@
-"""Coefficients that mean the same in every resample: those of the largest model's coding."""
+"""Coefficients that mean the same in every resample, whichever terms it selects.
+
+How patsy codes a term depends on the other terms in the model. So `stability` reports every
+resample's coefficients in one coding, the one that patsy gives the model with all the terms.
+"""
 
 import numpy as np
 
@@ -7,43 +11,74 @@ from stepformula.core.least_squares.aliasing import null_directions, product_wit
 from stepformula.data.sample import Sample
 from stepformula.search.problem import Problem
 
+_ROUNDING_ERROR = 1e-12  # a smaller entry of the recoding matrix stands for an exact 0
 
-class Naming:
-    """From the design's columns to the ones that patsy makes for the whole formula."""
+
+class CommonCoding:
+    """The conversion of coefficients from the design's columns to those of patsy's full model.
+
+    Attributes
+    ----------
+    names
+        The name of each reported coefficient. A model with several equations has those of the
+        first equation, then those of the second, and so on.
+    terms
+        The term that each of them belongs to, or -1 for an intercept.
+    """
 
     def __init__(self, problem: Problem) -> None:
         design = problem.sample.design
         subterms = design.subterms(problem.scope.full_model)
-        pieces = [subterm.product for subterm in subterms]
-        columns = [(name, each.term) for each in subterms for name in each.names]
-        self._shown = slice(problem.model.absorbs_intercept, None)
-        named = [
-            (f"{equation}: {name}" if equation else name, -1 if term is None else term)
-            for equation in problem.model.equations(design)
-            for name, term in columns[self._shown]
-        ]
-        self.names = [name for name, _ in named]
-        self.owners = np.array([term for _, term in named], dtype=np.intp)  # -1 for the intercept
-        self._positions = design.column_positions(pieces)
+        # A Cox or ordinal model has no intercept to report.
+        self._reported = slice(1 if problem.model.absorbs_intercept else 0, None)
+
+        columns = [(name, subterm.term) for subterm in subterms for name in subterm.names]
+        self.names = []
+        terms = []
+        for equation in problem.model.equations(design):
+            for name, term in columns[self._reported]:
+                self.names.append(f"{equation}: {name}" if equation else name)
+                terms.append(-1 if term is None else term)
+        self.terms = np.array(terms, dtype=np.intp)
+
+        # Either patsy's columns are among the design's, or they are combinations of those.
+        products = [subterm.product for subterm in subterms]
+        self._positions = design.column_positions(products)
         if self._positions is None:
-            self._recoding = np.linalg.pinv(design.recoding_matrix(pieces)).T
-            self._recoding[np.abs(self._recoding) < 1e-12] = 0.0
+            self._recoding = np.linalg.pinv(design.recoding_matrix(products)).T
+            self._recoding[np.abs(self._recoding) < _ROUNDING_ERROR] = 0.0
 
-    def named(self, coefficients: Floats, free: Floats | None = None) -> Floats:
-        """From a row for each equation. NaN for one that changes along any `free` direction."""
+    def recode(self, coefficients: Floats, undetermined: Floats | None = None) -> Floats:
+        """Return a model's coefficients in the common coding, in the order of `names`.
+
+        Parameters
+        ----------
+        coefficients : (n_equations, design width)
+            The coefficients of the design's own columns.
+        undetermined : (n_aliased, design width), optional
+            From `find_undetermined_directions`. A coefficient that changes along any of these
+            directions cannot be estimated, and is NaN.
+        """
         if self._positions is not None:
-            found = coefficients[:, self._positions]
-            loose = None if free is None else free[:, self._positions]
+            recoded = coefficients[:, self._positions]
+            changes = None if undetermined is None else undetermined[:, self._positions]
         else:
-            found = coefficients @ self._recoding
-            loose = None if free is None else product_with_zeros(free, self._recoding)
-        if loose is not None:
-            found[:, loose.any(axis=0)] = np.nan
-        return found[:, self._shown].ravel()
+            recoded = coefficients @ self._recoding
+            changes = (
+                None if undetermined is None else product_with_zeros(undetermined, self._recoding)
+            )
+
+        if changes is not None:
+            recoded[:, changes.any(axis=0)] = np.nan
+        return recoded[:, self._reported].ravel()
 
 
-def free_directions(sample: Sample, terms: list[int], basis: Ints) -> Floats | None:
-    """The changes to a model's coefficients that leave its fit as it is, a row each."""
+def find_undetermined_directions(sample: Sample, terms: list[int], basis: Ints) -> Floats | None:
+    """Return the changes to a model's coefficients that leave its fit as it is, or None if none do.
+
+    `basis` has the columns that were fitted. The result has a row for each other column of the
+    terms, which is aliased with those.
+    """
     aliased = np.setdiff1d(sample.term_columns.columns(terms), basis)
     if not len(aliased):
         return None

@@ -1,163 +1,265 @@
-"""The search on every bootstrap resample, with what the caller wants to know of its model."""
+"""The bootstrap loop of `stability` and `validate`: draw a resample, search it, and summarise.
+
+Each of those functions supplies a *summariser*, which reduces the model selected on a resample to
+the few numbers that it needs, so that no resample has to be kept. Resamples are handled in batches.
+A batch is one task for `n_jobs`, and where possible its searches run together in a `BatchedSearch`.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple
+from math import ceil
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import blas
 
-from stepformula.core.arrays import safe_cholesky, symmetric_from_upper
+from stepformula.core.arrays import Floats, Ints, safe_cholesky, symmetric_from_upper
 from stepformula.core.engine import FitStatus
 from stepformula.core.least_squares.reduction import Reduction
 from stepformula.criteria.rule import Rule
 from stepformula.data.reduction.reduce_rows import can_merge, reduce_rows
+from stepformula.data.rows import Rows
+from stepformula.data.sample import Sample
 from stepformula.display.progress import Progress
 from stepformula.errors import InputError, warn
 from stepformula.models.model import Parameters
 from stepformula.resampling import batched_search, draws, parallel
+from stepformula.resampling.bootstrap.settings import BootstrapSettings
 from stepformula.resampling.draws import Resample
 from stepformula.search import start_model
 from stepformula.search.convergence import ConvergenceWarnings
 from stepformula.search.problem import Problem
 
-_HELD_CELLS = 2**22  # the largest design that is formed once and kept
-_STACKED_CELLS = 2**19  # in the tableaux of one lockstep
-_BLOCK_CELLS, _LOCKSTEP_CELLS = 2**16, 2**24  # in all the resamples that make one task
+# A design with up to so many cells is formed once, and each resample takes its rows from that.
+_MAX_CACHED_CELLS = 2**22
+
+# Limits on a batch whose searches run one by one: on its resamples, and the cells of their designs.
+# Such a batch is small, so that the progress bar moves and the processes get equal shares.
+_MAX_RESAMPLES_ONE_BY_ONE = 5
+_MAX_CELLS_ONE_BY_ONE = 2**16
+
+# Limits on a batch whose searches run together. Such a batch is as large as memory allows.
+_MAX_RESAMPLES_TOGETHER = 500
+_MAX_CELLS_TOGETHER = 2**24
+_MAX_TABLEAU_CELLS = 2**19
 
 
-class Selection(NamedTuple):
-    """The model that a search ended at."""
+class SelectedModel(NamedTuple):
+    """The model at which a search ended."""
 
-    problem: Problem
+    problem: Problem  # on the rows that were searched
     terms: list[int]
     parameters: Parameters
-    status: int = FitStatus.NONE
-    full_rank: bool = False  # True if it is known that none of the model's columns is aliased
+    status: int = FitStatus.NONE  # whether the fit is separated, or does not converge
+    known_full_rank: bool = False  # True spares the check for aliased columns
 
 
-def select(
-    problem: Problem, start: list[int], rule: Rule, troubles: ConvergenceWarnings
-) -> Selection:
-    """Run one search."""
+Summary = TypeVar("Summary")
+# A summariser is called with a resample's model, and the indices of its rows among the original.
+Summariser = Callable[[SelectedModel, Ints], Summary]
+
+
+def select_model(
+    problem: Problem, start: list[int], rule: Rule, convergence: ConvergenceWarnings
+) -> SelectedModel:
+    """Run one search and return its last model. Fits that fail are noted in `convergence`."""
     search = start_model.begin(problem, start, rule)
-    troubles.run(search, rule)
+    convergence.run(search, rule)
     parameters = problem.model.parameters(problem.sample, search.engine)
-    return Selection(problem, search.model.terms, parameters, search.fit.status)
-
-
-# Given the original problem, makes a function of a resample's selection and its rows' positions.
-Summary = Callable[[Problem], Callable[[Selection, Any], Any]]
+    return SelectedModel(problem, search.model.terms, parameters, search.fit.status)
 
 
 def run_resamples(
-    problem: Problem,
+    settings: BootstrapSettings,
     start: list[int],
-    rule: Rule,
-    summary: Summary,
-    *,
-    count: int,
-    rng: np.random.Generator,
-    jobs: int | None,
-    progress: bool | None,
-    consequence: str,
-) -> list[Any]:
-    """The summary of each resample on which the search can start.
+    make_summariser: Callable[[Problem], Summariser[Summary]],
+    failed_fit_note: str,
+) -> list[Summary]:
+    """Repeat the search on every resample, and return a summary of each selected model.
 
-    All that went wrong gives one warning, where `consequence` says what became of failed fits.
+    A resample on which the search cannot start is left out. One warning reports all of those, and
+    all fits that are separated or do not converge.
+
+    Parameters
+    ----------
+    settings, start
+        The problem and how to resample it, and the terms of each search's first model.
+    make_summariser
+        Returns the summariser, given the original problem. Each process calls it once.
+    failed_fit_note
+        A sentence for the warning, which says how the summariser treats a fit that fails.
     """
-    cells = parallel.cells(problem.sample)
-    size = min(_BLOCK_CELLS // cells, 5)
-    if batched_search.applies(problem, start, rule):
-        size = min(_STACKED_CELLS // problem.sample.design.width**2, _LOCKSTEP_CELLS // cells, 500)
-    parts = draws.resamples(problem.sample.require_rows("Resampling"), count, rng)
-    blocks = iter(lambda: list(islice(parts, max(size, 1))), [])
-    make = partial(_Searches, start=start, rule=rule, summary=summary)
-    found, refusals, troubles = [], [], ConvergenceWarnings()
+    problem = settings.problem
+    rule = settings.options.rule
+    n_resamples = settings.n_resamples
+
+    rows = problem.sample.require_rows("Resampling")
+    batch_size = _choose_batch_size(problem, start, rule)
+    batches = _in_batches(draws.draw_resamples(rows, n_resamples, settings.rng), batch_size)
+    n_batches = ceil(n_resamples / batch_size)
+    make_runner = partial(_BatchRunner, start=start, rule=rule, make_summariser=make_summariser)
+
+    summaries: list[Summary] = []
+    start_errors: list[str] = []
+    convergence = ConvergenceWarnings()
     with (
-        Progress(progress, "Resampling", "resamples", count) as bar,
-        parallel.mapped(make, problem, blocks, jobs) as results,
+        Progress(settings.options.progress, "Resampling", "resamples", n_resamples) as bar,
+        parallel.run_tasks(make_runner, problem, batches, n_batches, settings.n_jobs) as outcomes,
     ):
-        for summaries, refused, met in results:
-            found += summaries
-            refusals += refused
-            troubles.merge(met)
-            bar.advance(len(summaries) + len(refused))
-    if not found:
-        raise InputError(f"The search cannot start on any resample. {refusals[0]}")
-    if sentences := troubles.sentences(count, "resamples"):
-        sentences.append(f"{consequence} Merge rare levels, or exclude the terms at fault.")
-    if refusals:
+        for outcome in outcomes:
+            summaries += outcome.summaries
+            start_errors += outcome.start_errors
+            convergence.merge(outcome.convergence)
+            bar.advance(len(outcome.summaries) + len(outcome.start_errors))
+
+    if not summaries:
+        raise InputError(f"The search cannot start on any resample. {start_errors[0]}")
+    _warn_of_failures(convergence, start_errors, n_resamples, failed_fit_note)
+    return summaries
+
+
+def _choose_batch_size(problem: Problem, start: list[int], rule: Rule) -> int:
+    """Return the number of resamples in a batch, which never depends on `n_jobs`."""
+    n_cells = parallel.count_cells(problem.sample)
+    if batched_search.is_supported(problem, start, rule):
+        n_tableaux = _MAX_TABLEAU_CELLS // problem.sample.design.width**2
+        size = min(n_tableaux, _MAX_CELLS_TOGETHER // n_cells, _MAX_RESAMPLES_TOGETHER)
+    else:
+        size = min(_MAX_CELLS_ONE_BY_ONE // n_cells, _MAX_RESAMPLES_ONE_BY_ONE)
+    return max(size, 1)
+
+
+def _in_batches(resamples: Iterator[Resample], size: int) -> Iterator[list[Resample]]:
+    """Yield the resamples in lists of this size. The last list may be shorter."""
+    while batch := list(islice(resamples, size)):
+        yield batch
+
+
+def _warn_of_failures(
+    convergence: ConvergenceWarnings, start_errors: list[str], n_resamples: int, note: str
+) -> None:
+    """Give one warning for all failed fits and all searches that could not start, if any."""
+    sentences = convergence.sentences(n_resamples, "resamples")
+    if sentences:
+        sentences.append(f"{note} Merge rare levels, or exclude the terms at fault.")
+    if start_errors:
         sentences.append(
-            f"{len(refusals):,} of {count:,} resamples are left out, as the search cannot "
-            f"start on them. {refusals[0]}"
+            f"{len(start_errors):,} of {n_resamples:,} resamples are left out, as the search "
+            f"cannot start on them. {start_errors[0]}"
         )
     if sentences:
         warn(" ".join(sentences))
-    return found
 
 
-class _Searches:
-    """One rule on blocks of resamples of one problem."""
+class _BatchOutcome(NamedTuple, Generic[Summary]):
+    """What came of one batch of resamples."""
 
-    def __init__(self, problem: Problem, start: list[int], rule: Rule, summary: Summary) -> None:
-        self._problem, self._start, self._rule = problem, start, rule
-        self._summarise, self._together = (
-            summary(problem),
-            batched_search.applies(problem, start, rule),
-        )
-        self._rows, self._held = problem.sample.require_rows("Resampling"), None
-        small = parallel.cells(problem.sample) <= _HELD_CELLS
-        if small and problem.sample.well_conditioned and can_merge(self._rows):
-            design = problem.sample.design
-            pieces = [design.block_product(block) for block in design.blocks]
-            ((columns, _),) = self._rows.batches(design, pieces, len(self._rows))
-            self._held = np.subtract(columns.T, problem.sample.reduction.origin, order="C")
+    summaries: list[Summary]  # in the order of the resamples
+    start_errors: list[str]  # the message for each resample on which the search could not start
+    convergence: ConvergenceWarnings  # the fits that failed
 
-    def _resampled(self, part: Resample) -> Problem:
-        """From one copy of the design where that is small and cross-products are safe."""
-        problem, drawn, factor = self._problem, part.of(self._rows), None
-        if self._held is not None:
-            scaled = self._held.take(part.chosen, axis=0)
-            if drawn.combined_weights is not None:
-                scaled *= np.sqrt(drawn.combined_weights)[:, None]
-            factor = safe_cholesky(symmetric_from_upper(blas.dsyrk(1.0, scaled.T)))
+
+class _BatchRunner(Generic[Summary]):
+    """A function that searches and summarises a batch of resamples. See `run_resamples`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        start: list[int],
+        rule: Rule,
+        make_summariser: Callable[[Problem], Summariser[Summary]],
+    ) -> None:
+        self._problem = problem
+        self._start = start
+        self._rule = rule
+        self._summarise = make_summariser(problem)
+        self._can_search_together = batched_search.is_supported(problem, start, rule)
+        self._rows = problem.sample.require_rows("Resampling")
+        self._design_matrix = _form_design_matrix(problem.sample, self._rows)
+
+    def __call__(self, resamples: list[Resample]) -> _BatchOutcome[Summary]:
+        """Search each resample, and summarise the model that it selects."""
+        problems = [self._problem_on(resample) for resample in resamples]
+        finished = self._search_together(problems) if self._can_search_together else {}
+
+        summaries = []
+        start_errors = []
+        convergence = ConvergenceWarnings()
+        for number, (problem, resample) in enumerate(zip(problems, resamples)):
+            selected = finished.get(number)
+            if selected is None:
+                try:
+                    selected = select_model(problem, self._start, self._rule, convergence)
+                except InputError as error:
+                    start_errors.append(str(error))
+                    continue
+            summaries.append(self._summarise(selected, resample.indices))
+        return _BatchOutcome(summaries, start_errors, convergence)
+
+    def _problem_on(self, resample: Resample) -> Problem:
+        """Return the problem on a resample's rows."""
+        sample = self._problem.sample
+        rows = resample.take_from(self._rows)
+        reduction = self._reduce_from_matrix(resample, rows)
+        if reduction is None:
+            reduction = reduce_rows(sample.design, rows, sample.factorisation)
+        return self._problem.with_observations(reduction, rows)
+
+    def _reduce_from_matrix(self, resample: Resample, rows: Rows) -> Reduction | None:
+        """Return a resample's reduction as the Cholesky factor of Z'WZ, the quickest way.
+
+        Z is the resample's rows of the design matrix, and W their weights. The result is None if
+        that matrix was not formed, or if Z'WZ is too near singular to be accurate.
+        """
+        if self._design_matrix is None:
+            return None
+
+        weighted = self._design_matrix.take(resample.indices, axis=0)
+        if rows.combined_weights is not None:
+            weighted *= np.sqrt(rows.combined_weights)[:, None]
+        factor = safe_cholesky(symmetric_from_upper(blas.dsyrk(1.0, weighted.T)))
         if factor is None:
-            return problem.with_observations(
-                reduce_rows(problem.sample.design, drawn, problem.sample.factorisation), drawn
-            )
-        origin, rounding = problem.sample.reduction.origin, problem.sample.reduction.rounding
-        return problem.with_observations(
-            Reduction(factor, origin, *drawn.totals(), rounding=rounding), drawn
-        )
+            return None
 
-    def _in_lockstep(self, problems: list[Problem]) -> Iterator[tuple[int, Selection]]:
-        """The searches that the lockstep can decide, by their places."""
-        safe = [
-            at
-            for at, each in enumerate(problems)
-            if self._together and batched_search.is_safe(each.sample)
+        original = self._problem.sample.reduction
+        nobs, log_weights = rows.totals()
+        return Reduction(factor, original.origin, nobs, log_weights, rounding=original.rounding)
+
+    def _search_together(self, problems: list[Problem]) -> dict[int, SelectedModel]:
+        """Return the models that a batched search can select, by their positions in the batch."""
+        numbers = [
+            number
+            for number, problem in enumerate(problems)
+            if batched_search.can_sweep(problem.sample)
         ]
-        if not safe:
-            return
-        stack = batched_search.Lockstep([problems[at] for at in safe], self._start, self._rule)
-        columns = np.arange(self._problem.sample.design.width)
-        for at, found in zip(safe, stack.run()):
-            if found is not None:
-                parameters = Parameters(columns, found[1][None])
-                yield at, Selection(problems[at], found[0], parameters, full_rank=True)
+        if not numbers:
+            return {}
 
-    def __call__(self, parts: list[Resample]) -> tuple[list[Any], list[str], ConvergenceWarnings]:
-        """The summaries in order, the reasons for those that are left out, and what was met."""
-        problems = [self._resampled(part) for part in parts]
-        clear = dict(self._in_lockstep(problems))
-        summaries, refusals, troubles = [], [], ConvergenceWarnings()
-        for at, (problem, part) in enumerate(zip(problems, parts)):
-            try:
-                selection = clear.get(at) or select(problem, self._start, self._rule, troubles)
-            except InputError as error:
-                refusals.append(str(error))
-            else:
-                summaries.append(self._summarise(selection, part.chosen))
-        return summaries, refusals, troubles
+        sweepable = [problems[number] for number in numbers]
+        models = batched_search.BatchedSearch(sweepable, self._start, self._rule).run()
+        all_columns = np.arange(self._problem.sample.design.width)
+        finished = {}
+        for number, model in zip(numbers, models):
+            if model is not None:
+                parameters = Parameters(all_columns, model.coefficients[None])
+                finished[number] = SelectedModel(
+                    problems[number], model.terms, parameters, known_full_rank=True
+                )
+        return finished
+
+
+def _form_design_matrix(sample: Sample, rows: Rows) -> Floats | None:
+    """Return [1 | X | y] less the reduction's origin, with a row for each row in use.
+
+    The result is None if the matrix would be large, if its cross-products would lose too many
+    digits, or if the design has an absorbed factor.
+    """
+    is_small = parallel.count_cells(sample) <= _MAX_CACHED_CELLS
+    if not (is_small and sample.well_conditioned and can_merge(rows)):
+        return None
+
+    design = sample.design
+    products = [design.block_product(block) for block in design.blocks]
+    ((columns, _),) = rows.batches(design, products, len(rows))  # all the rows in one batch
+    return np.subtract(columns.T, sample.reduction.origin, order="C")

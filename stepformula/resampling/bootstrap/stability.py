@@ -1,16 +1,19 @@
-"""How much a selection changes from one bootstrap resample to the next."""
+"""`stability`: how much a selection changes from one bootstrap resample to the next."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stepformula.calls.build_problem import build_problem
-from stepformula.core.arrays import Floats
-from stepformula.options import check_count, validate_options
-from stepformula.resampling import draws, parallel, repeated_search
-from stepformula.resampling.bootstrap.common_coefficients import Naming, free_directions
-from stepformula.resampling.bootstrap.resamples import Selection, run_resamples, select
-from stepformula.resampling.results import StabilityResults
+from stepformula.core.arrays import Floats, Ints
+from stepformula.options import validate_options
+from stepformula.resampling.arguments import RESAMPLING_OPTIONS
+from stepformula.resampling.bootstrap.common_coefficients import (
+    CommonCoding,
+    find_undetermined_directions,
+)
+from stepformula.resampling.bootstrap.resamples import SelectedModel, run_resamples, select_model
+from stepformula.resampling.bootstrap.settings import read_bootstrap_settings
+from stepformula.resampling.bootstrap.stability_results import StabilityResults
 from stepformula.search import start_model
 from stepformula.search.convergence import ConvergenceWarnings
 from stepformula.search.problem import Problem
@@ -33,11 +36,11 @@ def stability(
     formula, data, scope
         As for `step`: a formula and a table in memory, or a statsmodels fit to start from.
     n_resamples : int
-        Each draws as many observations as the data has, with replacement; with
-        ``cov_type="cluster"``, as many whole clusters. A Cox model's small strata, such as
-        matched sets, are drawn whole too.
+        The number of resamples. Each draws, with replacement, as many observations as the data
+        has, or with ``cov_type="cluster"`` as many whole clusters. A Cox model's small strata,
+        such as matched sets, are drawn whole too.
     random_state : int, numpy Generator or RandomState, optional
-        Fixes the resamples.
+        Makes the resamples repeatable.
     n_jobs : int, optional
         The number of processes, or -1 for one on each core. The result is the same for any.
     **options
@@ -46,6 +49,7 @@ def stability(
     Returns
     -------
     StabilityResults
+        How often each term and each model is selected, and how the coefficients vary.
 
     Examples
     --------
@@ -54,56 +58,85 @@ def stability(
     >>> stable.inclusion.idxmax()
     'x1'
     """
-    checked = validate_options("stability", options, repeated_search.OPTIONS)
-    formula, data, checked = repeated_search.read_search(
-        formula, data, scope, checked, "missing" in options
+    settings = read_bootstrap_settings(
+        "stability()",
+        formula,
+        data,
+        validate_options("stability", options, RESAMPLING_OPTIONS),
+        missing_given="missing" in options,
+        scope=scope,
+        n_resamples=n_resamples,
+        random_state=random_state,
+        n_jobs=n_jobs,
     )
-    count, jobs = check_count("n_resamples", n_resamples, 1), parallel.read_jobs(n_jobs)
-    rng, rule = draws.generator(random_state), checked.rule
-    problem = build_problem(formula, repeated_search.in_memory(data, "stability()"), checked)
-    start, estimates = start_model.start_terms(problem, checked.start, rule), _Estimates(problem)
-    outcomes = [estimates(select(problem, start, rule, ConvergenceWarnings()))]
-    outcomes += run_resamples(
-        problem,
+    problem = settings.problem
+    rule = settings.options.rule
+    start = start_model.start_terms(problem, settings.options.start, rule)
+
+    summariser = _EstimateSummariser(problem)
+    original = summariser(select_model(problem, start, rule, ConvergenceWarnings()))
+    resampled = run_resamples(
+        settings,
         start,
-        rule,
-        _Estimates,
-        count=count,
-        rng=rng,
-        jobs=jobs,
-        progress=checked.progress,
-        consequence="A selected model with no finite fit counts for inclusion, but gives no "
-        "coefficients.",
+        _EstimateSummariser,
+        failed_fit_note=(
+            "A selected model with no finite fit counts for inclusion, but gives no coefficients."
+        ),
     )
-    naming = estimates.naming
-    inside = np.zeros((len(outcomes), len(problem.scope.labels) + 1), bool)
-    inside[:, -1] = True  # the intercept
-    for row, (terms, _) in zip(inside, outcomes):
-        row[terms] = True
-    params = np.array([values for _, values in outcomes])
-    params[~inside[:, naming.owners]] = np.nan
-    return StabilityResults(
-        labels=list(problem.scope.labels),
-        selected=inside[0, :-1],
-        inside=inside[1:, :-1],
-        names=naming.names,
-        owners=naming.owners,
-        estimates=params[0],
-        params=params[1:],
-    )
+    return _tabulate(problem, summariser.coding, original, resampled)
 
 
-class _Estimates:
-    """Gives a selection's terms and its named coefficients."""
+class _Estimates(NamedTuple):
+    """A selected model's terms, and its coefficients in the order of `CommonCoding.names`."""
+
+    terms: list[int]
+    coefficients: Floats
+
+
+class _EstimateSummariser:
+    """A function that reduces a selected model to its terms and coefficients."""
 
     def __init__(self, problem: Problem) -> None:
-        self.naming = Naming(problem)
+        self.coding = CommonCoding(problem)
 
-    def __call__(self, found: Selection, chosen: Any = None) -> tuple[list[int], Floats]:
-        problem, terms, (basis, values, _), status, full_rank = found
-        if status:
-            return terms, np.full(len(self.naming.names), np.nan)
-        spread = np.zeros((len(values), problem.sample.design.width))
-        spread[:, basis] = values
-        free = None if full_rank else free_directions(problem.sample, terms, basis)
-        return terms, self.naming.named(spread, free)
+    def __call__(self, selected: SelectedModel, row_indices: Ints | None = None) -> _Estimates:
+        """Return the model's estimates, which are all NaN if it is separated or diverges."""
+        terms = selected.terms
+        if selected.status:
+            return _Estimates(terms, np.full(len(self.coding.names), np.nan))
+
+        sample = selected.problem.sample
+        parameters = selected.parameters
+        coefficients = np.zeros((len(parameters.coefficients), sample.design.width))
+        coefficients[:, parameters.columns] = parameters.coefficients
+
+        undetermined = None
+        if not selected.known_full_rank:
+            undetermined = find_undetermined_directions(sample, terms, parameters.columns)
+        return _Estimates(terms, self.coding.recode(coefficients, undetermined))
+
+
+def _tabulate(
+    problem: Problem, coding: CommonCoding, original: _Estimates, resampled: list[_Estimates]
+) -> StabilityResults:
+    """Return the results, in which a coefficient is NaN wherever its term was not selected."""
+    models = [original, *resampled]
+    labels = list(problem.scope.labels)
+
+    # The last column is for the intercept, which `coding.terms` numbers -1.
+    included = np.zeros((len(models), len(labels) + 1), bool)
+    included[:, -1] = True
+    for row, model in zip(included, models):
+        row[model.terms] = True
+
+    coefficients = np.array([model.coefficients for model in models])
+    coefficients[~included[:, coding.terms]] = np.nan
+    return StabilityResults(
+        labels=labels,
+        selected=included[0, :-1],
+        inside=included[1:, :-1],
+        names=coding.names,
+        owners=coding.terms,
+        estimates=coefficients[0],
+        params=coefficients[1:],
+    )

@@ -1,26 +1,32 @@
-"""The optimism bootstrap (Harrell, Lee and Mark 1996, Statistics in Medicine 15, 361).
+"""`validate`: the optimism bootstrap (Harrell, Lee and Mark 1996, Statistics in Medicine 15, 361).
 
-The whole search is repeated on each resample. Its model is measured on that resample and on the
-original rows, and the mean difference, the optimism, is taken off the apparent performance.
+A model's *apparent* performance, on the rows that selected it, is too good. To learn by how much,
+the whole search is repeated on each resample, and that resample's model is measured twice: on the
+resample (*training*), and on the original rows (*test*). Then
+
+    optimism = mean over the resamples of (training - test)
+    corrected = apparent - optimism
+
+The calibration curve is corrected in the same way, at each point of its grid.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stepformula.calls.build_problem import build_problem
 from stepformula.calls.search_runner import WatchedSearch
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import FitStatus
 from stepformula.errors import InputError
-from stepformula.models.performance import Performance, performance
-from stepformula.options import check_count, validate_options
-from stepformula.resampling import draws, parallel, repeated_search
-from stepformula.resampling.bootstrap.calibration_curve import Smoother
-from stepformula.resampling.bootstrap.resamples import Selection, run_resamples
-from stepformula.resampling.bootstrap.validation_results import ValidationResults, mean_of_known
-from stepformula.resampling.held_out import predictors, without_aliased
+from stepformula.models.performance import performance
+from stepformula.options import validate_options
+from stepformula.resampling.arguments import RESAMPLING_OPTIONS
+from stepformula.resampling.bootstrap.calibration_curve import CalibrationSmoother
+from stepformula.resampling.bootstrap.resamples import SelectedModel, run_resamples
+from stepformula.resampling.bootstrap.settings import BootstrapSettings, read_bootstrap_settings
+from stepformula.resampling.bootstrap.validation_results import ValidationResults, mean_of_finite
+from stepformula.resampling.held_out import linear_predictors, recode_aliased
 from stepformula.search.problem import Problem
 
 
@@ -42,11 +48,11 @@ def validate(
     formula, data, scope
         As for `step`: a formula and a table in memory, or a statsmodels fit to start from.
     n_resamples : int
-        Each draws as many observations as the data has, with replacement; with
-        ``cov_type="cluster"``, as many whole clusters. A Cox model's small strata, such as
-        matched sets, are drawn whole too.
+        The number of resamples. Each draws, with replacement, as many observations as the data
+        has, or with ``cov_type="cluster"`` as many whole clusters. A Cox model's small strata,
+        such as matched sets, are drawn whole too.
     random_state : int, numpy Generator or RandomState, optional
-        Fixes the resamples.
+        Makes the resamples repeatable.
     n_jobs : int, optional
         The number of processes, or -1 for one on each core. The result is the same for any.
     horizon : float, optional
@@ -58,6 +64,7 @@ def validate(
     Returns
     -------
     ValidationResults
+        The apparent and the corrected measures, and the calibration curve.
 
     Examples
     --------
@@ -66,70 +73,114 @@ def validate(
     >>> validated.table.loc["rsquared"].round(2).to_dict()
     {'apparent': 0.98, 'optimism': 0.02, 'corrected': 0.96}
     """
-    checked = validate_options("validate", options, repeated_search.OPTIONS)
-    formula, data, checked = repeated_search.read_search(
-        formula, data, scope, checked, "missing" in options
+    settings = read_bootstrap_settings(
+        "validate()",
+        formula,
+        data,
+        validate_options("validate", options, RESAMPLING_OPTIONS),
+        missing_given="missing" in options,
+        scope=scope,
+        n_resamples=n_resamples,
+        random_state=random_state,
+        n_jobs=n_jobs,
     )
-    count, jobs = check_count("n_resamples", n_resamples, 1), parallel.read_jobs(n_jobs)
-    rng = draws.generator(random_state)
-    problem = build_problem(formula, repeated_search.in_memory(data, "validate()"), checked)
-    whole = performance(problem.model, problem.sample, horizon)
-    watched = WatchedSearch(problem, checked)
-    watched.finish()
-    search = watched.search
+    problem = settings.problem
+    original = performance(problem.model, problem.sample, horizon)
+
+    # Select a model on the original rows, and draw its apparent calibration curve.
+    runner = WatchedSearch(problem, settings.options)
+    runner.finish()
+    search = runner.search
     if search.fit.status == FitStatus.DIVERGED:
         raise InputError(
             "The selected model does not converge, so it has no performance to correct."
         )
+    terms = search.model.terms
     parameters = problem.model.parameters(problem.sample, search.engine)
-    predictor = predictors(problem.sample, search.model.terms, [parameters], whole.rows)[0]
-    points = whole.points(predictor, whole.learn(predictor, parameters.ancillary))
-    smoother = Smoother.over(points.predicted, points.weights)
-    found = run_resamples(
-        problem,
-        watched.start,
-        checked.rule,
-        partial(_Measuring, smoother=smoother, horizon=whole.horizon),
-        count=count,
-        rng=rng,
-        jobs=jobs,
-        progress=checked.progress,
-        consequence="A separated fit is measured as it is, and one that does not converge is not.",
-    )
-    if not (found := [each for each in found if each is not None]):
-        raise InputError("The selected model converges on no resample. Try another link.")
-    training, test, gaps = (np.array(part) for part in zip(*found))
-    curve = smoother(*points)
+    predictor = linear_predictors(problem.sample, terms, [parameters], original.rows)[0]
+    points = original.points(predictor, original.learn(predictor, parameters.ancillary))
+    smoother = CalibrationSmoother.from_predictions(points.predicted, points.weights)
+
+    resampled = _measure_resamples(settings, runner.start, smoother, original.horizon)
+    apparent_curve = smoother.smooth(*points)
+    corrected_curve = apparent_curve - mean_of_finite(resampled.curve_optimism)
     return ValidationResults(
-        selected=[problem.scope.labels[term] for term in search.model.terms],
-        measures=list(whole.names),
-        apparent=whole.measures(predictor, own=True),
-        training=training,
-        test=test,
-        quantity=whole.quantity,
-        curve=whole.shown(np.array([smoother.grid, curve, curve - mean_of_known(gaps)])),
+        selected=[problem.scope.labels[term] for term in terms],
+        measures=list(original.names),
+        apparent=original.measures(predictor, own=True),
+        training=resampled.training,
+        test=resampled.test,
+        quantity=original.quantity,
+        curve=original.shown(np.array([smoother.grid, apparent_curve, corrected_curve])),
     )
 
 
-class _Measuring:
-    """Measures a resample's model on its own rows and on the original ones."""
+class _Measurements(NamedTuple):
+    """The performance of one resample's model, or of all of them with a row for each."""
 
-    def __init__(self, problem: Problem, smoother: Smoother, horizon: float | None) -> None:
+    training: Floats  # each measure, on the resample
+    test: Floats  # each measure, on the original rows
+    curve_optimism: Floats  # the calibration curve on the resample less that on the original rows
+
+
+def _measure_resamples(
+    settings: BootstrapSettings,
+    start: list[int],
+    smoother: CalibrationSmoother,
+    horizon: float | None,
+) -> _Measurements:
+    """Repeat the search on every resample, and measure each selected model that converges."""
+    summaries = run_resamples(
+        settings,
+        start,
+        partial(_PerformanceSummariser, smoother=smoother, horizon=horizon),
+        failed_fit_note=(
+            "A separated fit is measured as it is, and one that does not converge is not."
+        ),
+    )
+    measured = [summary for summary in summaries if summary is not None]
+    if not measured:
+        raise InputError("The selected model converges on no resample. Try another link.")
+    return _Measurements(
+        training=np.array([each.training for each in measured]),
+        test=np.array([each.test for each in measured]),
+        curve_optimism=np.array([each.curve_optimism for each in measured]),
+    )
+
+
+class _PerformanceSummariser:
+    """A function that measures a resample's model on the resample and on the original rows."""
+
+    def __init__(
+        self, problem: Problem, smoother: CalibrationSmoother, horizon: float | None
+    ) -> None:
         self._smoother = smoother
-        self._whole: Performance = performance(problem.model, problem.sample, horizon)
+        self._original = performance(problem.model, problem.sample, horizon)
 
-    def __call__(self, found: Selection, chosen: Ints) -> tuple[Floats, Floats, Floats] | None:
-        """The two sets of measures, and the gap between the two calibration curves."""
-        if found.status == FitStatus.DIVERGED:
+    def __call__(self, selected: SelectedModel, row_indices: Ints) -> _Measurements | None:
+        """Return the model's measurements, or None if it does not converge.
+
+        `row_indices` locates the resample's rows among the original rows, so that one prediction
+        of the original rows serves for both.
+        """
+        if selected.status == FitStatus.DIVERGED:
             return None
-        whole = self._whole
-        own = whole.on(found.problem.sample)
-        parameters = found.parameters
-        if not found.full_rank:
-            parameters = without_aliased(found.problem.sample, found.terms, parameters)
-        predictor = predictors(found.problem.sample, found.terms, [parameters], whole.rows)[0]
-        fitted = predictor[:, chosen]
-        learned = own.learn(fitted, found.parameters.ancillary)
-        gap = self._smoother(*own.points(fitted, learned))
-        gap -= self._smoother(*whole.points(predictor, learned))
-        return own.measures(fitted, own=True), whole.measures(predictor, own=False), gap
+        sample = selected.problem.sample
+        test = self._original
+        training = test.on(sample)
+
+        parameters = selected.parameters
+        if not selected.known_full_rank:
+            parameters = recode_aliased(sample, selected.terms, parameters)
+        test_predictor = linear_predictors(sample, selected.terms, [parameters], test.rows)[0]
+        training_predictor = test_predictor[:, row_indices]
+
+        # A prediction may also need cutpoints or a baseline hazard, which come from the resample.
+        ancillary = training.learn(training_predictor, parameters.ancillary)
+        training_curve = self._smoother.smooth(*training.points(training_predictor, ancillary))
+        test_curve = self._smoother.smooth(*test.points(test_predictor, ancillary))
+        return _Measurements(
+            training=training.measures(training_predictor, own=True),
+            test=test.measures(test_predictor, own=False),
+            curve_optimism=training_curve - test_curve,
+        )

@@ -1,6 +1,6 @@
-"""What `validate` returns. Its state is plain arrays, lists and text."""
+"""What `validate` returns: tables of performance, built on request from a few plain arrays."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -8,13 +8,17 @@ import pandas as pd
 from stepformula.core.arrays import Floats
 from stepformula.errors import format_count
 from stepformula.storage import Storable
+from stepformula.storage.migrations import Record
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def mean_of_known(values: Floats) -> Floats:
-    """Each column's mean over the resamples in which it is defined."""
-    known = np.isfinite(values)
+def mean_of_finite(values: Floats) -> Floats:
+    """Return the mean of each column's finite values, or NaN if it has none."""
+    finite = np.isfinite(values)
     with np.errstate(invalid="ignore"):
-        return np.where(known, values, 0.0).sum(axis=0) / known.sum(axis=0)
+        return np.where(finite, values, 0.0).sum(axis=0) / finite.sum(axis=0)
 
 
 class ValidationResults(Storable, stored_as="validation results"):
@@ -38,29 +42,54 @@ class ValidationResults(Storable, stored_as="validation results"):
         quantity: str,
         curve: Floats,
     ) -> None:
-        self._selected, self._measures, self._apparent = selected, measures, apparent
-        self._training, self._test = training, test  # by resample and measure
-        # The curve's rows are the predicted, the apparent and the corrected values of the quantity.
-        self._quantity, self._curve = quantity, curve
+        """Keep the figures. The names of the arguments are the keys in saved results.
 
-    def _record(self) -> dict[str, Any]:
-        names = "selected", "measures", "apparent", "training", "test", "quantity", "curve"
-        return {name: getattr(self, f"_{name}") for name in names}
+        Parameters
+        ----------
+        selected
+            The labels of the terms selected on the original data.
+        measures, apparent : (n_measures,)
+            The names of the measures, and their values for that model on the original data.
+        training, test : (n_resamples, n_measures)
+            The measures of each resample's model, on the resample and on the original data.
+        quantity
+            What the calibration curve compares, such as "probability".
+        curve : (3, n_grid_points)
+            The predicted values of that quantity, and the apparent and corrected observed values.
+        """
+        self._selected = selected
+        self._measures = measures
+        self._apparent = apparent
+        self._training = training
+        self._test = test
+        self._quantity = quantity
+        self._curve = curve
+
+    def _record(self) -> Record:
+        return {
+            "selected": self._selected,
+            "measures": self._measures,
+            "apparent": self._apparent,
+            "training": self._training,
+            "test": self._test,
+            "quantity": self._quantity,
+            "curve": self._curve,
+        }
 
     @property
     def selected(self) -> list[str]:
-        """The terms that the search selects on the data itself."""
+        """The terms that the search selects on the original data."""
         return list(self._selected)
 
     @property
     def n_resamples(self) -> int:
-        """The number of resamples behind the figures."""
+        """The number of resamples that the figures are based on."""
         return len(self._test)
 
     @property
     def table(self) -> pd.DataFrame:
-        """By measure: its `apparent` value, its `optimism`, and the first less the second."""
-        optimism = mean_of_known(self._training - self._test)
+        """A row for each measure, with its `apparent`, `optimism` and `corrected` values."""
+        optimism = mean_of_finite(self._training - self._test)
         table = {
             "apparent": self._apparent,
             "optimism": optimism,
@@ -77,11 +106,11 @@ class ValidationResults(Storable, stored_as="validation results"):
 
     @property
     def calibration(self) -> pd.DataFrame:
-        """The calibration curve: by `predicted` value, the `apparent` and `corrected` observed."""
+        """The mean observed response at each `predicted` value, `apparent` and `corrected`."""
         names = ["predicted", "apparent", "corrected"]
         return pd.DataFrame(self._curve.T, columns=names, copy=True)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the calibration curve, apparent and corrected, and return the axes.
 
         Examples

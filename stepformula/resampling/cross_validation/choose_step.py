@@ -1,40 +1,56 @@
-"""Keeping the step of a path that does best out of sample."""
+"""The options `choose` and `validation` of `step`, which keep the model that predicts best.
+
+The search runs to its end on all the rows, as usual. The model at each step of its path is then
+given an error on held-out rows, and the result describes the step that is chosen by those errors.
+
+With `validation`, the error is measured on a table that the user held out. With `choose`, each fold
+makes a search of its own, and the folds' mean error after k steps stands for that of step k.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from stepformula.calls.build_problem import build_problem
 from stepformula.calls.search_runner import WatchedSearch
 from stepformula.core.arrays import Floats
-from stepformula.data.class_counts import is_counted, split_held_out
 from stepformula.data.memory import intake
-from stepformula.data.memory.new_data import NewRows, read_new
-from stepformula.data.memory.row_arguments import is_name, read_weights, source_column
-from stepformula.data.response import RawResponse
-from stepformula.data.rows import Rows
-from stepformula.data.sample import Sample
-from stepformula.errors import InputError, format_count, quote_items, warn
-from stepformula.formula.values.table_columns import column_labels
-from stepformula.models.prediction.predict import check_rowwise
-from stepformula.models.prediction.unseen_levels import fill_with_means
+from stepformula.errors import InputError, format_count, warn
 from stepformula.options import Options, check_choice
-from stepformula.resampling import repeated_search
-from stepformula.resampling.cross_validation.folds import Fold, by_step, pooled, repeats, run_folds
-from stepformula.resampling.cross_validation.splits import FOLDS, Splits, read_splits
-from stepformula.resampling.held_out import held_out
+from stepformula.resampling.arguments import require_table
+from stepformula.resampling.cross_validation.folds import FoldOutcome, run_folds
+from stepformula.resampling.cross_validation.pooling import (
+    count_repeats,
+    pool_errors,
+    stack_by_step,
+)
+from stepformula.resampling.cross_validation.splits import DEFAULT_N_FOLDS, Splits, read_splits
+from stepformula.resampling.cross_validation.validation_rows import (
+    read_validation_rows,
+    read_validation_weights,
+)
+from stepformula.resampling.held_out import score_path
 from stepformula.results.step_results import StepResults
 from stepformula.search.path import Choice, Path
 from stepformula.search.problem import Problem
 
-METHODS = ("cv", "cv1se")
+CHOICE_METHODS = ("cv", "cv1se")
 
 
 @dataclass(frozen=True)
 class Choosing:
-    """The options of `step` that choose by out-of-sample error, checked."""
+    """The options of `step` that choose a step by held-out error. Each is None if not given.
+
+    Attributes
+    ----------
+    choose
+        "cv" for the least cross-validated error, or "cv1se" for the one-standard-error rule.
+    cv, groups, random_state
+        How to make the folds for `choose`.
+    validation
+        A table of held-out rows, to be used in place of folds.
+    """
 
     choose: str | None
     cv: Any
@@ -43,13 +59,14 @@ class Choosing:
     validation: Any
 
     def __post_init__(self) -> None:
+        """Raise an error if the options contradict each other, or if one has no effect."""
         if self.choose is not None and self.validation is not None:
             raise InputError(
                 "choose and validation are two ways to pick a step: validation= needs no "
                 "choose=. Give one or the other."
             )
         if self.choose is not None:
-            check_choice("choose", self.choose, METHODS)
+            check_choice("choose", self.choose, CHOICE_METHODS)
             return
         for name in ("cv", "groups", "random_state"):
             if getattr(self, name) is not None:
@@ -59,168 +76,96 @@ class Choosing:
                 )
 
 
-def by_cross_validation(formula: str, data: Any, options: Options, how: Choosing) -> StepResults:
-    what = f"choose={how.choose!r}"
-    frame = repeated_search.in_memory(data, what)
-    problem = build_problem(formula, frame, options, aside=[how.groups])
-    cv = FOLDS if how.cv is None else how.cv
-    splits = read_splits(cv, how.groups, how.random_state, problem.sample.require_rows(what), frame)
-    if how.choose == "cv1se" and len(splits.each) < 2:
-        raise InputError(f"{what} needs two or more splits for a standard error; cv gave one.")
-    watched = WatchedSearch(problem, options)
-    path = watched.finish(keeps_last=False)
-    choice, sentences = choose_step(
-        problem, splits, watched.start, path, how.choose, options.progress
-    )
-    watched.warn_of_doubts(path.until(choice.step, ""))
-    if sentences and not watched.warnings:  # or else the search on all rows has given the warning
-        warn(" ".join(sentences))
+def by_cross_validation(
+    formula: str, data: Any, options: Options, choice_options: Choosing
+) -> StepResults:
+    """Run `step`'s search, and return the result at the step that cross-validation chooses."""
+    method = choice_options.choose
+    assert method is not None
+    caller = f"choose={method!r}"
+    frame = require_table(data, caller)
+    problem = build_problem(formula, frame, options, aside=[choice_options.groups])
+
+    cv = DEFAULT_N_FOLDS if choice_options.cv is None else choice_options.cv
+    rows = problem.sample.require_rows(caller)
+    splits = read_splits(cv, choice_options.groups, choice_options.random_state, rows, frame)
+    if method == "cv1se" and len(splits.folds) < 2:
+        raise InputError(f"{caller} needs two or more splits for a standard error; cv gave one.")
+
+    runner = WatchedSearch(problem, options)
+    path = runner.finish(keeps_last=False)
+    folds, warning = cross_validate_path(problem, splits, runner.start, path, options.progress)
+    choice = choose_from_folds(problem, folds, path, method)
+
+    runner.warn_of_doubts(path.until(choice.step, ""))
+    # If fits failed in the search on all the rows, the user has been warned already.
+    if warning and not runner.warnings:
+        warn(warning)
     return StepResults(problem, path, choice)
 
 
-def choose_step(
-    problem: Problem,
-    splits: Splits,
-    start: list[int],
-    path: Path,
-    method: Any,
-    progress: bool | None,
-) -> tuple[Choice, list[str]]:
-    """Each fold makes its own search, and its step k stands for step k of the path."""
-    rule = replace(path.rule, max_steps=len(path.steps))
-    folds, sentences = run_folds(problem, splits, start, rule, progress)
-    return choice_among(problem, folds, path, method), sentences
-
-
-def choice_among(problem: Problem, folds: list[Fold], path: Path, method: str) -> Choice:
-    """The step of a path to keep, given the errors of the folds' own searches."""
-    table = by_step([fold.errors for fold in folds], len(path.fits))
-    errors, spreads = pooled(
-        table, np.array([fold.weight for fold in folds]), repeats(problem.sample, folds)
-    )
-    kept = _simplest(path, errors, errors.min())
-    why = f"the least error in {len(folds):,}-fold cross-validation"
-    if method == "cv1se":
-        kept = _simplest(path, errors, errors[kept] + spreads[kept])
-        reason = f"Step {kept} is kept: it is the simplest within one standard error of {why}."
-    else:
-        reason = f"Step {kept} is kept: it has {why}."
-    return Choice(method, kept, errors, spreads, reason)
-
-
 def by_validation(formula: str, data: Any, options: Options, validation: Any) -> StepResults:
+    """Run `step`'s search, and return the result at the step that predicts `validation` best."""
     frame = intake.as_frame(validation, "validation")
-    weights = [_weights(name, options, data, frame) for name in ("weights", "freq_weights")]
+    weights = read_validation_weights("weights", options, data, frame)
+    counts = read_validation_weights("freq_weights", options, data, frame)
+
     problem = build_problem(formula, data, options)
-    watched = WatchedSearch(problem, options)
-    path = watched.finish(keeps_last=False)
-    met = path.met
-    rows = _validation_rows(problem, met, frame, *weights)
-    errors = held_out(problem, met, repeated_search.parameters_along(problem, path), rows).errors
-    kept = _simplest(path, errors, errors.min())
-    watched.warn_of_doubts(path.until(kept, ""))
+    runner = WatchedSearch(problem, options)
+    path = runner.finish(keeps_last=False)
+
+    rows = read_validation_rows(problem, path.met, frame, weights, counts)
+    errors = score_path(problem, path, rows).errors
+    step = _find_simplest_step(path, errors, max_error=errors.min())
+    runner.warn_of_doubts(path.until(step, ""))
+
     reason = (
-        f"Step {kept} is kept: it has the least error on {format_count(len(rows), 'held-out row')}."
+        f"Step {step} is kept: it has the least error on {format_count(len(rows), 'held-out row')}."
     )
-    return StepResults(problem, path, Choice("validation", kept, errors, None, reason))
+    choice = Choice("validation", step, errors, standard_errors=None, reason=reason)
+    return StepResults(problem, path, choice)
 
 
-def _simplest(path: Path, errors: Floats, limit: float) -> int:
-    """Of the steps with no more error than the limit, the one with the fewest coefficients."""
-    if not np.isfinite(limit):
+def cross_validate_path(
+    problem: Problem, splits: Splits, start: list[int], path: Path, progress: bool | None
+) -> tuple[list[FoldOutcome], str]:
+    """Repeat a path's search in each fold, for no more steps than it took. See `run_folds`."""
+    rule = replace(path.rule, max_steps=len(path.steps))
+    return run_folds(problem, splits, start, rule, progress=progress)
+
+
+def choose_from_folds(
+    problem: Problem, folds: list[FoldOutcome], path: Path, method: str
+) -> Choice:
+    """Return the step of a path to keep, given the errors of the folds' own searches.
+
+    The method "cv" keeps the step with the least mean error. "cv1se" keeps the simplest model
+    whose error exceeds that least error by no more than its standard error.
+    """
+    errors, standard_errors = pool_errors(
+        errors=stack_by_step([fold.errors for fold in folds], len(path.fits)),
+        weights=np.array([fold.weight for fold in folds]),
+        repeats=count_repeats([fold.nobs for fold in folds], problem.sample.reduction.nobs),
+    )
+    step = _find_simplest_step(path, errors, max_error=errors.min())
+    least = f"the least error in {len(folds):,}-fold cross-validation"
+    if method == "cv1se":
+        step = _find_simplest_step(path, errors, max_error=errors[step] + standard_errors[step])
+        reason = f"Step {step} is kept: it is the simplest within one standard error of {least}."
+    else:
+        reason = f"Step {step} is kept: it has {least}."
+    return Choice(method, step, errors, standard_errors, reason)
+
+
+def _find_simplest_step(path: Path, errors: Floats, max_error: float) -> int:
+    """Return the step with the fewest coefficients, of those whose error is at most `max_error`.
+
+    A tie goes to the smaller error, and then to the earlier step.
+    """
+    if not np.isfinite(max_error):
         raise InputError(
             "No step can be chosen, as the held-out error of each is infinite: its model does "
             "not converge or predicts outside the family's range. Try another link."
         )
-    ranks = [fit.rank for fit in path.fits]
-    return min(np.flatnonzero(errors <= limit).tolist(), key=lambda k: (ranks[k], errors[k]))
-
-
-def _weights(argument: str, options: Options, data: Any, frame: pd.DataFrame) -> Floats | None:
-    """The held-out rows' weights, from the column that holds those of the data."""
-    given = getattr(options, argument)
-    if given is None:
-        return None
-    names = [str(given)] if is_name(given) else []
-    if isinstance(data, pd.DataFrame):
-        names = source_column(given, data, column_labels(data.columns))
-    if not names:
-        raise InputError(
-            f"validation: its rows need {argument} too. Put them in a column of both tables, "
-            f"and give its name as {argument}=."
-        )
-    if names[0] not in column_labels(frame.columns, "validation"):
-        raise InputError(f"validation: it lacks the column {names[0]!r}, for its {argument}.")
-    return read_weights(names[0], frame, f"validation: {argument}")
-
-
-def _validation_rows(
-    problem: Problem,
-    terms: list[int],
-    frame: pd.DataFrame,
-    weights: Floats | None,
-    counts: Floats | None,
-) -> Rows:
-    """Those that every model of the path can be scored on."""
-    if counts is not None and (counts % 1).any():
-        raise InputError("validation: its freq_weights must be whole counts.")
-    offered = np.ones(len(frame), bool)
-    for values in (weights, counts):
-        offered &= True if values is None else values > 0
-    frame, design = frame[offered], problem.sample.design
-    variables = design.formula.variables_of(terms)
-    rows: Rows = _read_validation(problem.sample, frame, variables)
-    check_rowwise(
-        problem.sample, [*variables, *design.formula.offsets, design.formula.response], "validation"
-    )
-    if len(rows) < 0.9 * len(frame):
-        warn(
-            f"validation: {len(frame) - len(rows):,} of {len(frame):,} rows are left out for "
-            "missing values in the response or in terms of the path."
-        )
-    if design.response_levels is None:
-        raw = RawResponse(
-            design.formula, np.asarray(rows.response), rows.positions, "validation: the response"
-        )
-        response = problem.model.read_response(raw)
-        rows = replace(rows, response=response.values, extras=rows.extras | dict(response.extras))
-        fitted = {} if problem.sample.rows is None else problem.sample.rows.extras
-        if "coding" in fitted and fitted["coding"][0] != rows.extras["coding"][0]:
-            raise InputError(
-                f"validation: its response has no events, or is coded otherwise than the data's, "
-                f"where an event is {fitted['coding'][0]}. Give both tables the same codes."
-            )
-        if response.informative is not None:
-            rows = rows.subset(np.flatnonzero(rows.used(response.informative)))
-    weights, counts = (None if values is None else values[offered] for values in (weights, counts))
-    rows = replace(rows, weights=weights, counts=counts)
-    if is_counted(design.formula, problem.model):
-        rows = split_held_out(design, rows)
-    problem.model.check_held_out(design, rows)
-    return rows
-
-
-def _read_validation(sample: Sample, frame: pd.DataFrame, variables: list[int]) -> NewRows:
-    """The complete validation rows, in which an unseen level stands for the average level."""
-    rows = None
-    if len(frame):
-        design = sample.design
-        rows = read_new(design, frame, variables, "validation", response=True, unseen="average")
-    if not rows:
-        raise InputError("validation: it has no complete row of positive weight to score on.")
-    for variable, unseen in rows.unseen.items():
-        if unseen.sum() == len(rows):
-            label = sample.design.formula.variables[variable].label
-            raise InputError(
-                f"validation: {label!r} has {quote_items(rows.unseen_levels[label], 5)} and no "
-                "level that the fit saw, so these rows cannot show whether it helps. Code it as "
-                "in the data, or exclude its terms."
-            )
-    if rows.unseen:
-        fill_with_means(sample, rows)
-        warn(
-            f"validation: {rows.describe_unseen()}, which the fit never saw. The prediction for "
-            f"{format_count(rows.has_unseen.sum(), 'row')} is the average over the fitted levels, "
-            "as with predict(unseen='average'). Recode those rows if that is not what you mean."
-        )
-    return rows
+    steps = np.flatnonzero(errors <= max_error).tolist()
+    return min(steps, key=lambda step: (path.fits[step].rank, errors[step]))

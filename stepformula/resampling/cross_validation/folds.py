@@ -1,8 +1,13 @@
-"""The search in every fold, and the folds' errors pooled."""
+"""The loop of cross-validation: search each fold's training rows, and score its held-out rows.
+
+A search starts from a `Reduction`, the triangular factor that sums up its rows. The training rows
+of K folds overlap, and reducing each set anew would read the data K - 1 times. So where the folds
+are a partition, each held-out part is reduced once, and a fold merges those of the other parts.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import repeat
+from itertools import count, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -16,25 +21,28 @@ from stepformula.display.progress import Progress
 from stepformula.errors import InputError
 from stepformula.resampling import parallel
 from stepformula.resampling.cross_validation.splits import Split, Splits
-from stepformula.resampling.held_out import held_out
-from stepformula.resampling.repeated_search import parameters_along
+from stepformula.resampling.held_out import score_path
 from stepformula.search import start_model
 from stepformula.search.convergence import ConvergenceWarnings
 from stepformula.search.path import Path
 from stepformula.search.problem import Problem
 
-_MERGED_FROM = 10  # rows a column, from which merging factors beats reading rows again
+# With fewer rows than this for each column, reading the rows again is quicker than merging.
+_MIN_ROWS_PER_COLUMN_TO_MERGE = 10
+
+# Returns the step at which to cut a fold's path, given the whole problem, the fold's number and
+# that path.
+StepChooser = Callable[[Problem, int, Path], int]
 
 
-class Fold(NamedTuple):
+class FoldOutcome(NamedTuple):
+    """One fold's search, and the errors of its models on the rows that it held out."""
+
     terms: list[int]  # of the last model
-    sizes: Ints  # the number of terms, by step
-    errors: Floats  # by step
-    weight: float
-    nobs: float
-
-
-Keep = Callable[[Problem, int, Path], int]  # picks a step of the path of a fold, given its number
+    n_terms: Ints  # at each step, from 0
+    errors: Floats  # at each step: the weighted mean squared error or mean deviance
+    weight: float  # the total weight of the held-out rows
+    nobs: float  # the number of observations in them
 
 
 def run_folds(
@@ -42,111 +50,151 @@ def run_folds(
     splits: Splits,
     start: list[int],
     rule: Rule,
+    *,
     progress: bool | None,
-    keep: Keep | None = None,
-    jobs: int | None = None,
-) -> tuple[list[Fold], list[str]]:
-    """Also the sentences of a warning, if one is due."""
-    folds, troubles = [], ConvergenceWarnings()
-    make = partial(_FoldSearch, start=start, rule=rule, keep=keep)
-    tasks = zip(range(len(splits.each)), splits.each, _merged_reductions(problem.sample, splits))
+    chooser: StepChooser | None = None,
+    n_jobs: int | None = None,
+) -> tuple[list[FoldOutcome], str]:
+    """Run the search in every fold, and score each of its steps on the held-out rows.
+
+    Parameters
+    ----------
+    problem, splits
+        The problem on all the rows, and their division into folds.
+    start, rule
+        The terms of each search's first model, and the rule of the search.
+    progress, n_jobs
+        The user's option for a progress bar, and the number of processes.
+    chooser
+        Picks the step at which each fold's path ends. By default the whole path is scored.
+
+    Returns
+    -------
+    folds : list of FoldOutcome
+    warning : str
+        The text of a warning about fits that failed, for the caller to give; empty if none did.
+    """
+    n_folds = len(splits.folds)
+    make_runner = partial(_FoldRunner, start=start, rule=rule, chooser=chooser)
+    tasks = map(_FoldTask, count(), splits.folds, _training_reductions(problem.sample, splits))
+
+    folds = []
+    convergence = ConvergenceWarnings()
     with (
-        Progress(progress, "Cross-validating", "folds", len(splits.each)) as bar,
-        parallel.mapped(make, problem, tasks, jobs) as results,
+        Progress(progress, "Cross-validating", "folds", n_folds) as bar,
+        parallel.run_tasks(make_runner, problem, tasks, n_folds, n_jobs) as outcomes,
     ):
-        for fold, met in bar.track(results):
+        for fold, fold_convergence in bar.track(outcomes):
             folds.append(fold)
-            troubles.merge(met)
-    sentences = troubles.sentences(len(folds), "folds")
+            convergence.merge(fold_convergence)
+    return folds, _describe_failures(folds, convergence)
+
+
+def _describe_failures(folds: list[FoldOutcome], convergence: ConvergenceWarnings) -> str:
+    """Return the text of a warning about failed fits and infinite errors, or "" if none."""
+    sentences = convergence.sentences(len(folds), "folds")
     if sentences:
         sentences.append(
             "Such fits can make the held-out deviance very large. Merge rare levels, or exclude "
             "the terms at fault."
         )
-    if lost := sum(np.isinf(fold.errors).any() for fold in folds):
+    n_infinite = sum(np.isinf(fold.errors).any() for fold in folds)
+    if n_infinite:
         sentences.append(
-            f"In {lost:,} of {len(folds):,} folds the error of some step is infinite, as its "
+            f"In {n_infinite:,} of {len(folds):,} folds the error of some step is infinite, as its "
             "model does not converge or predicts outside the family's range. Try another link."
         )
-    return folds, sentences
+    return " ".join(sentences)
 
 
-class _FoldSearch:
-    """Searches on a fold's training rows, and scores each step on the rows held out."""
+class _FoldTask(NamedTuple):
+    """One fold that is to be searched and scored."""
 
-    def __init__(self, problem: Problem, start: list[int], rule: Rule, keep: Keep | None) -> None:
-        self._problem, self._start, self._rule, self._keep = problem, start, rule, keep
+    number: int
+    split: Split
+    reduction: Reduction | None  # of the training rows, or None if they have yet to be reduced
+
+
+class _FoldRunner:
+    """A function that searches and scores one fold. The arguments are those of `run_folds`."""
+
+    def __init__(
+        self, problem: Problem, start: list[int], rule: Rule, chooser: StepChooser | None
+    ) -> None:
+        self._problem = problem
+        self._start = start
+        self._rule = rule
+        self._chooser = chooser
         self._rows = problem.sample.require_rows("Cross-validation")
 
-    def __call__(
-        self, task: tuple[int, Split, Reduction | None]
-    ) -> tuple[Fold, ConvergenceWarnings]:
-        (number, split, reduction), problem, rule = task, self._problem, self._rule
-        train, test = self._rows.subset(*split.training(self._rows)), self._rows.subset(*split.test)
+    def __call__(self, task: _FoldTask) -> tuple[FoldOutcome, ConvergenceWarnings]:
+        """Search the fold's training rows, and score each step on its held-out rows.
+
+        The second value returned is the record of the fits that failed in the search.
+        """
+        problem = self._problem
+        split = task.split
+        training_rows = split.training_draw(self._rows).take_from(self._rows)
+        test_rows = split.test.take_from(self._rows)
+        reduction = task.reduction
         if reduction is None:
-            reduction = reduce_rows(problem.sample.design, train, problem.sample.factorisation)
-        training, troubles = problem.with_observations(reduction, train), ConvergenceWarnings()
+            sample = problem.sample
+            reduction = reduce_rows(sample.design, training_rows, sample.factorisation)
+        training = problem.with_observations(reduction, training_rows)
+
+        convergence = ConvergenceWarnings()
         try:
-            path = troubles.run(start_model.begin(training, self._start, rule), rule)
+            path = convergence.run(start_model.begin(training, self._start, self._rule), self._rule)
         except InputError as error:
             raise InputError(
                 f"cv: the search cannot start on the {reduction.nobs:,.0f} training "
-                f"observations of fold {number}; more folds would leave it more. {error}"
+                f"observations of fold {task.number}; more folds would leave it more. {error}"
             ) from None
-        if self._keep is not None:
-            path = path.until(self._keep(problem, number, path), path.stop_reason)
-        score = partial(held_out, training, path.met, parameters_along(training, path))
-        if problem.model.loss_couples_rows:
-            scored = score(test, beside=(split.joined(self._rows), train))
-        else:
-            scored = score(test)
-        return Fold(path.terms(), np.array(path.sizes), *scored), troubles
+        if self._chooser is not None:
+            path = path.until(self._chooser(problem, task.number, path), path.stop_reason)
+
+        all_rows = split.training_and_test(self._rows) if problem.model.loss_couples_rows else None
+        held_out = score_path(training, path, test_rows, all_rows)
+        outcome = FoldOutcome(
+            terms=path.terms(),
+            n_terms=np.array(path.sizes),
+            errors=held_out.errors,
+            weight=held_out.weight,
+            nobs=held_out.nobs,
+        )
+        return outcome, convergence
 
 
-def _merged_reductions(sample: Sample, splits: Splits) -> Iterator[Reduction | None]:
-    """The reduction of each fold's training rows, where one pass can give them all."""
-    design, rows = sample.design, sample.require_rows("Cross-validation")
-    if not (splits.partition and can_merge(rows)) or len(rows) < _MERGED_FROM * design.width:
+def _training_reductions(sample: Sample, splits: Splits) -> Iterator[Reduction | None]:
+    """Return each fold's training reduction, or None for each if merging is of no use here."""
+    design = sample.design
+    rows = sample.require_rows("Cross-validation")
+    is_tall = len(rows) >= _MIN_ROWS_PER_COLUMN_TO_MERGE * design.width
+    if not (splits.is_partition and can_merge(rows) and is_tall):
         return repeat(None)
-    tests = [rows.subset(*split.test) for split in splits.each]
-    with parallel.blas_for(sample, None):
-        return all_but_one([reduce_rows(design, test, sample.factorisation) for test in tests])
+
+    test_rows = [split.test.take_from(rows) for split in splits.folds]
+    with parallel.limit_blas(sample, n_jobs=None):
+        parts = [reduce_rows(design, each, sample.factorisation) for each in test_rows]
+    return _merge_all_but_one(parts)
 
 
-def all_but_one(parts: Sequence[Reduction]) -> Iterator[Reduction]:
-    """For each of two or more parts, the merger of the others, in three merges a part.
+def _merge_all_but_one(parts: Sequence[Reduction]) -> Iterator[Reduction]:
+    """Yield, for each of two or more parts in turn, the merger of all the other parts.
 
-    Nothing is subtracted from a total, which would lose the digits that show collinearity.
+    The parts are merged in pairs, and recursion gives everything outside each pair. Merging that
+    with one member of the pair leaves out just the other member. This takes three merges a part.
+    Subtracting each part from the total would lose the digits that show collinearity.
     """
     if len(parts) == 2:
         yield from reversed(parts)
         return
-    pairs = [parts[at : at + 2] for at in range(0, len(parts), 2)]
-    joined = [pair[0].merge(pair[1]) if len(pair) == 2 else pair[0] for pair in pairs]
-    for pair, outside in zip(pairs, all_but_one(joined)):
+
+    pairs = [parts[first : first + 2] for first in range(0, len(parts), 2)]
+    merged_pairs = [pair[0].merge(pair[1]) if len(pair) == 2 else pair[0] for pair in pairs]
+    for pair, outside in zip(pairs, _merge_all_but_one(merged_pairs)):
         if len(pair) == 1:
             yield outside
         else:
-            yield from (outside.merge(partner) for partner in reversed(pair))
-
-
-def by_step(values: Sequence[Floats], length: int) -> Floats:
-    """A row for each fold. One whose search has ended keeps its last model."""
-    steps = np.arange(length)
-    return np.array([fold[np.minimum(steps, len(fold) - 1)] for fold in values])
-
-
-def repeats(sample: Sample, folds: Sequence[Fold]) -> float:
-    """How often an observation is held out, if that is more than once."""
-    return max(1.0, sum(fold.nobs for fold in folds) / sample.reduction.nobs)
-
-
-def pooled(errors: Floats, weights: Floats, repeats: float) -> tuple[Floats, Floats]:
-    """The folds' weighted mean and its standard error, sqrt(weighted variance / (K - 1)).
-
-    Holding the same rows out again brings no new data, so K - 1 is divided by the repeats.
-    """
-    with np.errstate(all="ignore"):
-        mean = np.average(errors, axis=0, weights=weights)
-        variance = np.average((errors - mean) ** 2, axis=0, weights=weights)
-        return mean, np.sqrt(variance / ((len(errors) - 1) / repeats or np.nan))
+            yield outside.merge(pair[1])
+            yield outside.merge(pair[0])

@@ -1,0 +1,75 @@
+"""Reading the arguments that `cross_validate`, `stability` and `validate` share with `step`.
+
+These functions repeat the search that `step` would make, so they take its arguments, but they
+refuse those that make no sense for a repeated search.
+"""
+
+from typing import Any
+
+import pandas as pd
+
+from stepformula.calls.build_problem import describe_rowless_source
+from stepformula.calls.first_argument import read_origin
+from stepformula.calls.from_statsmodels import selection_behind
+from stepformula.data.memory import intake
+from stepformula.errors import InputError
+from stepformula.models.hypothesis_tests import read_testing
+from stepformula.options import NAMES, Options
+from stepformula.results.step_results import StepResults
+
+RESAMPLING_OPTIONS = [name for name in NAMES if name != "trace"]
+
+
+def read_search_arguments(
+    formula: Any, data: Any, scope: Any, options: Options, missing_given: bool, groups: Any = None
+) -> tuple[str, Any, Options]:
+    """Return the formula, data and options of the search that `step` would make.
+
+    Parameters
+    ----------
+    formula, data, scope, groups
+        As the user gave them. `formula` may be a fitted model, but not the result of a selection.
+    options
+        The user's options, already checked.
+    missing_given
+        Whether the user passed `missing`, whose default is different for a fitted model.
+    """
+    if isinstance(selection_behind(formula) or formula, StepResults):
+        raise InputError(
+            "formula: a result's terms were selected on these same rows, so resamples that start "
+            "from them would flatter it. Pass the formula, data and options that its search had."
+        )
+
+    formula, data, search_options = read_origin(formula, data, scope, options, missing_given)
+    if "cov_type" in options.given:  # one that came with a fitted model is not the user's mistake
+        _check_cov_type_has_effect(search_options, groups)
+    return formula, data, search_options
+
+
+def require_table(data: Any, caller: str) -> pd.DataFrame:
+    """Return the data as a DataFrame, or raise an error if its rows are not in memory.
+
+    `caller` is the function or option that the error names.
+    """
+    source = describe_rowless_source(data)
+    if source is None:
+        return intake.as_frame(data)
+    if source == "chunks":
+        source = "a source of chunks"
+    raise InputError(
+        f"{caller} needs the rows in memory to resample them, but the data is {source}. Pass a "
+        "DataFrame, or hold some rows out for step(..., validation=)."
+    )
+
+
+def _check_cov_type_has_effect(options: Options, groups: Any) -> None:
+    """Raise an error if a robust covariance decides neither the tests nor how rows are drawn."""
+    cov_type = read_testing(options).cov_type
+    draws_clusters = cov_type == "cluster" and groups is None
+    if cov_type is None or options.rule.by_tests or draws_clusters:
+        return
+    raise InputError(
+        f"cov_type={options.cov_type!r} has no effect here: a search by "
+        f"criterion={options.rule.criterion!r} uses no standard errors, and none are reported. "
+        "Leave it out, or select by robust tests with criterion='p'."
+    )

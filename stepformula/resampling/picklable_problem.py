@@ -1,0 +1,60 @@
+"""A copy of a problem that can be sent to a worker process.
+
+A problem refers to the user's table, functions and factor levels, any of which may refuse to be
+pickled. A worker needs none of them, as the formula's variables have been evaluated already.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stepformula.data.rows import Rows
+from stepformula.formula.design.design import Design
+from stepformula.formula.formula import Formula
+from stepformula.formula.values.table_columns import TableColumns
+from stepformula.search.problem import Problem
+
+
+def without_user_objects(problem: Problem) -> Problem:
+    """Return a problem that gives the same searches, without the user's table and functions."""
+    sample = problem.sample
+    design = _strip_design(sample.design)
+    rows = _strip_rows(sample.require_rows("Resampling"), design.formula)
+
+    reduction: Any = sample.reduction
+    if sample.absorption:  # such a reduction refers to the design and the rows itself
+        reduction = replace(sample.absorption, design=design, rows=rows)
+    return replace(problem, sample=replace(sample, design=design, rows=rows, reduction=reduction))
+
+
+def _strip_design(design: Design) -> Design:
+    """Return the design without the user's functions and transforms, and with levels as text."""
+    variables = [replace(variable, names={}, stateful=()) for variable in design.formula.variables]
+    formula = replace(design.formula, variables=variables)
+    codings = {
+        variable: replace(coding, levels=list(map(str, coding.levels)))
+        for variable, coding in design.codings.items()
+    }
+    return replace(design, formula=formula, codings=codings, transform_states={}, categories={})
+
+
+def _strip_rows(rows: Rows, formula: Formula) -> Rows:
+    """Return the rows with a table of only the columns that expressions use, all numeric.
+
+    Reducing the rows reads the table only for the precision of the floats in expressions. So a
+    column that is not numeric is replaced with zeros.
+    """
+    expressions = (
+        variable
+        for variable in formula.needed_variables
+        if formula.variables[variable].source is not None
+    )
+    table = TableColumns(rows.frame)
+    zeros = np.zeros(len(rows.frame), np.int8)
+    columns = {}
+    for name in formula.columns_of(expressions):
+        values = table.numeric_view(name)
+        columns[name] = zeros if values is None else values
+    return replace(rows, frame=pd.DataFrame(columns, index=range(len(zeros))), checksums={})
