@@ -121,6 +121,7 @@ class BatchedSearch:
     """
 
     def __init__(self, problems: Sequence[Problem], start: Sequence[int], rule: Rule) -> None:
+        """Stack the resamples' tableaux, and sweep the first model's terms into each."""
         scope = problems[0].scope
         self._samples = [problem.sample for problem in problems]
         self._rule = rule
@@ -149,7 +150,11 @@ class BatchedSearch:
             self._sweep(self._searches, np.full(len(problems), pivot))
 
     def run(self) -> list[FinalModel | None]:
-        """Run the searches, and return each one's last model, or None if it met a close call."""
+        """Run the searches, and return each one's last model, or None if it met a close call.
+
+        In each round, every search that is still running makes one move. A search stops running
+        when `next_move` finds no move for it, or when it is abandoned.
+        """
         running = self._searches.tolist()
         just_added = [False] * len(running)
         abandoned = np.zeros(len(running), bool)
@@ -221,7 +226,11 @@ class BatchedSearch:
         return legal
 
     def _find_best_moves(self, adding: bool) -> _BestMoves:
-        """Return each search's best addition or best removal, and whether that move passes."""
+        """Return each search's best addition or best removal, and whether that move passes.
+
+        A move is a close call if its key is all but equal to the threshold, or if it passes and
+        another move changes the loss by nearly the same amount.
+        """
         tableaux = self._tableaux
         loss = tableaux[:, -1, -1]
         legal = self._legal_moves(adding)

@@ -60,6 +60,7 @@ class StabilityResults(Storable, stored_as="stability results"):
         self._params = params
 
     def _record(self) -> Record:
+        """Return the constructor's arguments, which are what a pickle stores."""
         return {
             "labels": self._labels,
             "selected": self._selected,

@@ -66,6 +66,7 @@ class ValidationResults(Storable, stored_as="validation results"):
         self._curve = curve
 
     def _record(self) -> Record:
+        """Return the constructor's arguments, which are what a pickle stores."""
         return {
             "selected": self._selected,
             "measures": self._measures,

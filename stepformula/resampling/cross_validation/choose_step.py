@@ -79,7 +79,11 @@ class Choosing:
 def by_cross_validation(
     formula: str, data: Any, options: Options, choice_options: Choosing
 ) -> StepResults:
-    """Run `step`'s search, and return the result at the step that cross-validation chooses."""
+    """Run `step`'s search, and return the result at the step that cross-validation chooses.
+
+    The folds are read before the search, so that a mistake in `cv` costs no time. Warnings about
+    the fit concern the chosen model, and not the last one on the path.
+    """
     method = choice_options.choose
     assert method is not None
     caller = f"choose={method!r}"

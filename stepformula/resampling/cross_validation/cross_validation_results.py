@@ -66,6 +66,7 @@ class CrossValidationResults(Storable, stored_as="cross-validation results"):
         self._one_se_step = kept
 
     def _record(self) -> Record:
+        """Return the constructor's arguments, which are what a pickle stores."""
         return {
             "measure": self._measure,
             "terms": self._terms,
