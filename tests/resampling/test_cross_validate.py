@@ -201,7 +201,8 @@ def test_the_formula_sees_the_callers_names():
     def twice(x):
         return 2 * x
 
-    assert cross_validate("y ~ twice(x0)", sample(), 2).folds.terms[0] == ("twice(x0)",)
+    found = cross_validate("y ~ twice(x0)", sample(), 2, random_state=0)
+    assert found.folds.terms[0] == ("twice(x0)",)
 
 
 def test_separation_gives_one_warning():
