@@ -1,4 +1,9 @@
-"""A search that the analyst drives, one move at a time."""
+"""`Stepper`: a stepwise search that the analyst drives, one move at a time.
+
+A `Stepper` sets up the same problem and the same `Search` as `step` does, but makes a move only
+when asked. This module translates between the user's labels and the search's term numbers, and
+explains why a move that the user asks for cannot be made.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -20,6 +25,7 @@ from stepformula.search import start_model
 from stepformula.search.legal_moves import Held
 from stepformula.search.path import Step
 
+# Why a move cannot be made, for each status that rules one out.
 _REFUSALS: dict[int, str] = {
     FitStatus.ALIASED: "it is collinear with the model, and adds no rank",
     FitStatus.TOLERANCE: "it is collinear with the model: its 1 - R² is within the tolerance",
@@ -35,12 +41,14 @@ _REFUSALS: dict[int, str] = {
 
 @dataclass(frozen=True)
 class Move:
-    """One move of a `Stepper`.
+    """One move of a `Stepper`: the addition or removal of a term, with its test.
 
     Attributes
     ----------
     action : {"add", "drop"}
+        Whether the term entered or left.
     term : str
+        The term's label. Terms that move together are joined, as in "a + b".
     df : int
         The change in rank.
     ss_change : float
@@ -48,6 +56,7 @@ class Move:
     f_value : float
         The F ratio, or the statistic of a GLM's test.
     p_value : float
+        The p-value of that test, with no allowance for the selection.
 
     Examples
     --------
@@ -68,6 +77,10 @@ class Move:
 class Stepper:
     """A stepwise search under manual control.
 
+    `add1` and `drop1` show the candidate moves. `step` makes the one that the criterion calls for,
+    and `add`, `drop` and `undo` make moves of your own. Iterating runs the search to its end.
+    `result` returns the current model at any time.
+
     Parameters
     ----------
     formula, data, scope, **options
@@ -87,23 +100,12 @@ class Stepper:
         self, formula: Any, data: Any = None, *, scope: Any = None, **options: Any
     ) -> None:
         checked = validate_options("Stepper", options)
-        formula, data, self._options = read_origin(
-            formula, data, scope, checked, "missing" in options
-        )
+        missing_given = "missing" in options
+        formula, data, self._options = read_origin(formula, data, scope, checked, missing_given)
         self._problem = build_problem(formula, data, self._options)
-        self._watched = WatchedSearch(self._problem, self._options)
-        self._search = self._watched.search
-        self._watched.warnings.warn()
-
-    def _last_move(self) -> Move:
-        search, criteria = self._search, self._problem.criteria
-        step = search.steps[-1]
-        scored = next(r for r in reversed(search.rounds) if r.chosen >= 0)
-        with np.errstate(all="ignore"):
-            statistic = scored.statistics(criteria).item(scored.chosen)
-            p_value = float(np.exp(scored.log_p(criteria)[scored.chosen]))
-        action, label = "add" if step.adding else "drop", self._problem.move_labels[step.term]
-        return Move(action, label, step.df, step.change, statistic, p_value)
+        self._runner = WatchedSearch(self._problem, self._options)
+        self._search = self._runner.search
+        self._runner.warnings.warn()
 
     def step(
         self,
@@ -129,23 +131,24 @@ class Stepper:
         >>> stepper.step(f_enter=1.0).term
         'x4'
         """
+        if k is not None:
+            criterion = check_criterion(criterion, (), k)
         rule = self._options.rule_with(
             direction,
-            criterion if k is None else check_criterion(criterion, (), k),
+            criterion,
             f_enter=f_enter,
             f_remove=f_remove,
             p_enter=p_enter,
             p_remove=p_remove,
         )
         start_model.check_rule(self._problem, rule)
-        return self._made(self._search.step(rule))
 
-    def _made(self, step: Step | None) -> Move | None:
-        self._watched.noted(step)
-        self._watched.warnings.warn()
+        step = self._search.step(rule)
+        self._report(step)
         return None if step is None else self._last_move()
 
     def __iter__(self) -> Iterator[Move]:
+        """Make the search's remaining moves, and yield each in turn."""
         while (move := self.step()) is not None:
             yield move
 
@@ -158,7 +161,7 @@ class Stepper:
         >>> round(Stepper("y ~ .", datasets.hald()).add("x3").f_value, 3)
         4.403
         """
-        return self._move(term, adding=True)
+        return self._make_manual_move(term, adding=True)
 
     def drop(self, term: str) -> Move:
         """Drop a term, whatever it scores. An illegal move is an error, and changes nothing.
@@ -169,30 +172,10 @@ class Stepper:
         >>> round(Stepper("y ~ .", datasets.hald(), start="full").drop("x3").ss_change, 4)
         0.1091
         """
-        return self._move(term, adding=False)
-
-    def _move(self, term: str, adding: bool) -> Move:
-        search, verb = self._search, "add" if adding else "drop"
-        found = self._problem.sample.design.formula.find_terms(term, verb)
-        found = list(dict.fromkeys(search.model.moved(at)[0] for at in found))
-        if len(found) != 1:
-            raise InputError(f"{verb}: expected one term, but {term!r} names {len(found)}.")
-        why, rule = search.model.obstacle(found[0], adding), self._options.rule
-        if why is None and adding and search.model.is_full(rule, len(search.model.moved(found[0]))):
-            why = f"the model already has max_terms={rule.max_terms}"
-            why = (
-                why if search.model.is_full(rule) else f"max_terms={rule.max_terms} leaves no room"
-            )
-        if why is None:
-            scored = search.score_moves(np.array(found), adding, rule.criterion)
-            why = _REFUSALS.get(scored.scores.status.item(0))
-        if why is not None:
-            raise InputError(f"Cannot {verb} {self._problem.move_labels[found[0]]!r}: {why}.")
-        self._made(search.apply_move(scored))
-        return self._last_move()
+        return self._make_manual_move(term, adding=False)
 
     def undo(self) -> Move:
-        """Take back the last move, out of the history too, and return it.
+        """Take back the last move, remove it from the history, and return it.
 
         Examples
         --------
@@ -213,7 +196,7 @@ class Stepper:
         return [self._problem.scope.labels[term] for term in self._search.model.terms]
 
     def add1(self) -> pd.DataFrame:
-        """What each legal addition would do.
+        """Return a table of what each legal addition would do, with a row for each term.
 
         Examples
         --------
@@ -221,12 +204,10 @@ class Stepper:
         >>> Stepper("y ~ .", datasets.hald()).add1().f_value.idxmax()
         'x4'
         """
-        return tables.moves(
-            self._problem, self._search.score_legal_moves(True, self._options.rule.criterion)
-        )
+        return self._tabulate_legal_moves(adding=True)
 
     def drop1(self) -> pd.DataFrame:
-        """What each legal removal would do.
+        """Return a table of what each legal removal would do, with a row for each term.
 
         Examples
         --------
@@ -234,12 +215,10 @@ class Stepper:
         >>> Stepper("y ~ .", datasets.hald(), start="full").drop1().f_value.idxmin()
         'x3'
         """
-        return tables.moves(
-            self._problem, self._search.score_legal_moves(False, self._options.rule.criterion)
-        )
+        return self._tabulate_legal_moves(adding=False)
 
     def result(self) -> StepResults:
-        """The current model and the path to it. Later moves do not alter this result.
+        """Return the current model and the path to it. Later moves do not alter this result.
 
         Examples
         --------
@@ -248,8 +227,74 @@ class Stepper:
         <StepResults: y ~ x2>
         """
         path = self._search.path(self._options.rule)
-        self._watched.warn_of_doubts(path)
+        self._runner.warn_of_doubts(path)
         return StepResults(self._problem, path)
 
     def __repr__(self) -> str:
-        return f"<Stepper: {truncate_text(self._problem.format_formula(self._search.model.terms))}>"
+        formula = self._problem.format_formula(self._search.model.terms)
+        return f"<Stepper: {truncate_text(formula)}>"
+
+    def _tabulate_legal_moves(self, adding: bool) -> pd.DataFrame:
+        """Score all legal additions, or all legal removals, and return their table."""
+        moves = self._search.score_legal_moves(adding, self._options.rule.criterion)
+        return tables.moves(self._problem, moves)
+
+    def _make_manual_move(self, label: str, adding: bool) -> Move:
+        """Add or drop the term with this label, or raise an error that says why it cannot move."""
+        verb = "add" if adding else "drop"
+        term = self._find_term(label, verb)
+
+        reason = self._why_illegal(term, adding)
+        if reason is None:
+            move = self._search.score_moves(np.array([term]), adding, self._options.rule.criterion)
+            reason = _REFUSALS.get(move.scores.status.item(0))
+        if reason is not None:
+            raise InputError(f"Cannot {verb} {self._problem.move_labels[term]!r}: {reason}.")
+
+        self._report(self._search.make_manual_move(move))
+        return self._last_move()
+
+    def _find_term(self, label: str, verb: str) -> int:
+        """Return the one term that a label names, or the first term of the one group it names."""
+        named = self._problem.sample.design.formula.find_terms(label, verb)
+        terms = {self._search.model.moved(term)[0] for term in named}
+        if len(terms) != 1:
+            raise InputError(f"{verb}: expected one term, but {label!r} names {len(terms)}.")
+        return terms.pop()
+
+    def _why_illegal(self, term: int, adding: bool) -> str | None:
+        """Return why the marks, hierarchy or `max_terms` forbid a move, or None if they do not."""
+        term_set = self._search.model
+        reason = term_set.why_illegal(term, adding)
+        if reason is not None or not adding:
+            return reason
+
+        rule = self._options.rule
+        if term_set.is_full(rule):
+            return f"the model already has max_terms={rule.max_terms}"
+        if term_set.is_full(rule, n_entering=len(term_set.moved(term))):
+            return f"max_terms={rule.max_terms} leaves no room"
+        return None
+
+    def _report(self, step: Step | None) -> None:
+        """Pass a step, or None for the end of the search, to the trace, and issue any warning."""
+        self._runner.noted(step)
+        self._runner.warnings.warn()
+
+    def _last_move(self) -> Move:
+        """Return the search's last step as a `Move`, with the test from the round it was in."""
+        step = self._search.steps[-1]
+        moves = next(moves for moves in reversed(self._search.rounds) if moves.chosen >= 0)
+        criteria = self._problem.criteria
+        with np.errstate(all="ignore"):
+            statistic = moves.statistics(criteria).item(moves.chosen)
+            p_value = float(np.exp(moves.log_p(criteria)[moves.chosen]))
+
+        return Move(
+            action="add" if step.adding else "drop",
+            term=self._problem.move_labels[step.term],
+            df=step.df,
+            ss_change=step.change,
+            f_value=statistic,
+            p_value=p_value,
+        )

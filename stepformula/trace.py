@@ -1,15 +1,24 @@
-"""Following a search as it runs: events for a function, or tables on the screen."""
+"""The option `trace`, which follows a stepwise search as it runs.
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+If `trace` is a function, `Reporter` calls it with an `Event` for each thing that happens. If it is
+True, `Printer` prints a table of the candidate moves at each step. Both read the search's record
+after each step, so the search itself knows nothing of them.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
+from stepformula.core.arrays import Ints
 from stepformula.criteria.rule import Rule
 from stepformula.display.formats import truncate_text
 from stepformula.results import tables
 from stepformula.search.path import COLLINEAR, Round, Step
 from stepformula.search.stepwise import Search
+
+_MAX_PRINTED_MOVES = 25  # in the table of one step
 
 
 @dataclass(frozen=True)
@@ -19,17 +28,24 @@ class Event:
     Attributes
     ----------
     kind : str
-        "start"; "forward" or "backward", as a round begins; "candidate" or "collinear", for
-        each term weighed; "added", "dropped" or "nothing_dropped"; "finished".
+        What happened:
+
+        - "start": the search is at its first model.
+        - "forward", "backward": the additions, or the removals, are about to be listed.
+        - "candidate": one of those moves was scored.
+        - "collinear": one of those moves is ruled out by collinearity.
+        - "nothing_dropped": none of the listed removals is made.
+        - "added", "dropped": a move was made.
+        - "finished": the search has no further move.
     step : int
-        The number of the move being weighed or made.
+        The number of the step that is being considered or made.
     selected : tuple of str
         The model's terms when it happened.
     term, df, f_value, p_value, score
         As in `StepResults.candidates`, where the event is about a term. For a GLM, `f_value`
         is the test's statistic.
     note : str
-        Why a term is refused, or why the search finished.
+        Why a term is refused, or why the search finished. At the start, the criterion.
 
     Examples
     --------
@@ -52,106 +68,154 @@ class Event:
 
 
 class Reporter:
-    """Turns each step into events."""
+    """Turns the progress of a search into events, and passes each to the function `receive`."""
 
     def __init__(self, search: Search, receive: Callable[[Event], object]) -> None:
-        self._problem, self._search, self._receive = search.problem, search, receive
-
-    def _selected(self, toggled: int | None = None) -> tuple[str, ...]:
-        terms = set(self._search.model.terms) ^ set(
-            () if toggled is None else self._search.model.moved(toggled)
-        )
-        return tuple(self._problem.scope.labels[term] for term in sorted(terms))
+        self._problem = search.problem
+        self._search = search
+        self._receive = receive
 
     def started(self, rule: Rule) -> None:
-        self._receive(Event("start", 0, self._selected(), note=rule.title))
-
-    def _rounds(self, step: Step | None) -> list[Round]:
-        number = len(self._search.steps) + (step is None)
-        return [scored for scored in self._search.rounds[-2:] if scored.step == number]
+        """Report the starting model."""
+        selected = self._labels(self._search.model.terms)
+        self._receive(Event("start", step=0, selected=selected, note=rule.title))
 
     def stepped(self, step: Step | None) -> None:
+        """Report the step that was just made, or the end of the search if `step` is None."""
         for event in self._events(step):
             self._receive(event)
 
     def _events(self, step: Step | None) -> Iterator[Event]:
-        before, made = self._selected(step.term if step else None), []
-        statistic = self._problem.criteria.headings.statistic
-        for scored in self._rounds(step):
-            number = scored.step
-            yield Event("forward" if scored.adding else "backward", number, before)
-            rows = tables.candidates(self._problem, [scored]).itertuples(index=False)
-            for row, note in zip(rows, scored.scores.status.tolist()):
-                figures = (
-                    row.term,
-                    row.df,
-                    getattr(row, statistic),
-                    row.p_value,
-                    row.score,
-                    row.note,
-                )
-                yield Event(
-                    "collinear" if note in COLLINEAR else "candidate", number, before, *figures
-                )
-                if row.chosen:
-                    kind = "added" if scored.adding else "dropped"
-                    made.append(Event(kind, number, self._selected(), *figures))
-            if not scored.adding and scored.chosen < 0:
-                yield Event("nothing_dropped", number, before)
-        yield from made
+        """Yield the events of one step: the moves that were scored, and then the outcome.
+
+        The search has made the step already, but the scored moves are reported with the terms of
+        the model that they were scored from.
+        """
+        term_set = self._search.model
+        after = self._labels(term_set.terms)
+        before = after
+        if step is not None:
+            before = self._labels(set(term_set.terms) ^ set(term_set.moved(step.term)))
+
+        outcome = []
+        for moves in self._rounds_of(step):
+            yield Event("forward" if moves.adding else "backward", moves.step, before)
+            for position, event in enumerate(self._candidate_events(moves, before)):
+                yield event
+                if position == moves.chosen:
+                    kind = "added" if moves.adding else "dropped"
+                    outcome.append(replace(event, kind=kind, selected=after))
+            if not moves.adding and moves.chosen < 0:
+                yield Event("nothing_dropped", moves.step, before)
+
+        yield from outcome
         if step is None:
             yield Event("finished", len(self._search.steps), before, note=self._search.stop_reason)
 
+    def _candidate_events(self, moves: Round, selected: tuple[str, ...]) -> Iterator[Event]:
+        """Yield an event for each move of a round, with its row of the table of candidates."""
+        statistic_column = self._problem.criteria.headings.statistic
+        rows = tables.candidates(self._problem, [moves]).itertuples(index=False)
+        for row, status in zip(rows, moves.scores.status.tolist()):
+            yield Event(
+                kind="collinear" if status in COLLINEAR else "candidate",
+                step=moves.step,
+                selected=selected,
+                term=row.term,
+                df=row.df,
+                f_value=getattr(row, statistic_column),
+                p_value=row.p_value,
+                score=row.score,
+                note=row.note,
+            )
+
+    def _rounds_of(self, step: Step | None) -> list[Round]:
+        """Return the rounds scored for the step just made, or those that ended the search."""
+        n_steps = len(self._search.steps)
+        number = n_steps + 1 if step is None else n_steps
+        return [moves for moves in self._search.rounds[-2:] if moves.step == number]
+
+    def _labels(self, terms: Iterable[int]) -> tuple[str, ...]:
+        """Return the labels of these terms, in formula order."""
+        return tuple(self._problem.scope.labels[term] for term in sorted(terms))
+
 
 class Printer(Reporter):
-    """Prints each step's table instead, with the best moves first."""
-
-    _ROWS = 25
+    """Prints a table of the moves scored at each step, in place of sending events."""
 
     def __init__(self, search: Search) -> None:
         super().__init__(search, print)
 
-    def _model(self, criterion: str | float) -> str:
-        fit, criteria, rule = self._search.fit, self._problem.criteria, Rule("both", criterion)
-        figures = f"{criteria.headings.loss} {fit.loss:.6g}"
-        if not rule.by_tests:
-            with np.errstate(all="ignore"):
-                measure = criteria.value if criteria.ranks_as_reported else criteria.key
-                value = measure(criterion, self._search.figures)
-            figures += f", {tables.deciding_column(criteria, rule)} {float(value):.6g}"
-        return (
-            f"{truncate_text(self._problem.format_formula(self._search.model.terms))}  ({figures})"
-        )
-
     def started(self, rule: Rule) -> None:
-        print(f"Start: {self._model(rule.criterion)}")
+        """Print the starting model."""
+        print(f"Start: {self._describe_model(rule.criterion)}")
 
     def stepped(self, step: Step | None) -> None:
-        rounds = self._rounds(step)
+        """Print the scored moves, and then the step that was made or the reason for stopping."""
+        rounds = self._rounds_of(step)
         if rounds:
-            print(f"\n{self._table(rounds)}")
+            print(f"\n{self._format_table(rounds)}")
         if step is None:
             print(f"Stop: {self._search.stop_reason}")
-        else:
-            move = f"{'add' if step.adding else 'drop'} {self._problem.move_labels[step.term]}"
-            print(f"Step {rounds[0].step}, {move}: {self._model(rounds[0].criterion)}")
+            return
 
-    def _table(self, rounds: list[Round]) -> str:
-        rule, table = Rule("both", rounds[0].criterion), tables.candidates(self._problem, rounds)
-        if "criterion" in table:
+        action = "add" if step.adding else "drop"
+        label = self._problem.move_labels[step.term]
+        description = self._describe_model(rounds[0].criterion)
+        print(f"Step {rounds[0].step}, {action} {label}: {description}")
+
+    def _describe_model(self, criterion: str | float) -> str:
+        """Return the current formula with its loss, and its criterion unless that is a test."""
+        criteria = self._problem.criteria
+        rule = Rule("both", criterion)
+        figures = f"{criteria.headings.loss} {self._search.fit.loss:.6g}"
+        if not rule.by_tests:
+            # Show the figure that the search goes by, where that is not the one usually reported.
+            measure = criteria.value if criteria.ranks_as_reported else criteria.key
+            with np.errstate(all="ignore"):
+                value = measure(criterion, self._search.figures)
+            figures += f", {tables.deciding_column(criteria, rule)} {float(value):.6g}"
+
+        formula = truncate_text(self._problem.format_formula(self._search.model.terms))
+        return f"{formula}  ({figures})"
+
+    def _format_table(self, rounds: list[Round]) -> str:
+        """Return the moves of one step's rounds as text, the best first, in rows like "+ x1"."""
+        rule = Rule("both", rounds[0].criterion)
+        table = tables.candidates(self._problem, rounds)
+        if "criterion" in table:  # the figure that the search goes by, where it is not the score
             table["score"] = table.pop("criterion")
-        adding = table.action == "add"
-        keys = {
-            "f": [table.score.where(~adding, -table.score), adding],
-            "p": [table.score.where(adding, -table.score), adding],
-            "adjr2": [-table.score],
-        }.get(str(rule.criterion), [table.score])
-        table.index = np.where(adding, "+ ", "- ") + table.term.astype(object)
-        table = table.iloc[np.lexsort([*keys, ~table.chosen.to_numpy()])].rename_axis(None)
-        hidden = ["step", "action", "term", "chosen"] + ["score"] * rule.by_tests
-        table = table.drop(columns=hidden + ["note"] * (not table.note.any()))
-        shown = table.rename(
-            columns={"score": tables.deciding_column(self._problem.criteria, rule)}
-        ).head(self._ROWS)
-        more = f"\n... and {len(table) - self._ROWS:,} more" if len(table) > self._ROWS else ""
-        return shown.to_string(float_format="{:.6g}".format) + more
+
+        table.index = np.where(table.action == "add", "+ ", "- ") + table.term.astype(object)
+        table = table.iloc[_best_first(table, rule.criterion)].rename_axis(None)
+
+        hidden = ["step", "action", "term", "chosen"]
+        if rule.by_tests:
+            hidden.append("score")  # which repeats the statistic or the p-value
+        if not table.note.any():
+            hidden.append("note")
+        score_heading = tables.deciding_column(self._problem.criteria, rule)
+        table = table.drop(columns=hidden).rename(columns={"score": score_heading})
+
+        text = table.head(_MAX_PRINTED_MOVES).to_string(float_format="{:.6g}".format)
+        if len(table) > _MAX_PRINTED_MOVES:
+            text += f"\n... and {len(table) - _MAX_PRINTED_MOVES:,} more"
+        return text
+
+
+def _best_first(candidates: pd.DataFrame, criterion: str | float) -> Ints:
+    """Return the order in which to print candidate moves: the one that was made, then the best.
+
+    Under F or p, all removals come before the additions, as the two face different thresholds.
+    """
+    score = candidates.score.to_numpy()
+    adding = (candidates.action == "add").to_numpy()
+    if criterion == "f":
+        sort_keys = [np.where(adding, -score, score), adding]
+    elif criterion == "p":
+        sort_keys = [np.where(adding, score, -score), adding]
+    elif criterion == "adjr2":
+        sort_keys = [-score]
+    else:
+        sort_keys = [score]
+    return np.lexsort([*sort_keys, ~candidates.chosen.to_numpy()])  # the last key sorts first

@@ -1,4 +1,8 @@
-"""Naming the terms that separate a response or keep a fit from converging."""
+"""Warnings that name the terms that separate the response, or keep a fit from converging.
+
+A search may fit hundreds of models, and one term can spoil many of them. So no single fit warns.
+`ConvergenceWarnings` reads the status of the fits afterwards, and names each term at fault once.
+"""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -9,13 +13,11 @@ from stepformula.core.engine import FitStatus
 from stepformula.criteria.rule import Rule
 from stepformula.errors import quote_items, warn
 from stepformula.search.path import Path, Round
+from stepformula.search.scoring import score_moves
 from stepformula.search.stepwise import Search
 
-_FINDINGS: dict[int, str] = {
-    FitStatus.SEPARATED: "the response is separated",
-    FitStatus.DIVERGED: "a fit does not converge",
-}
-_MEANINGS: dict[int, str] = {
+# By the status of a fit: the warning for one search, with a place for the terms at fault.
+_WARNINGS: dict[int, str] = {
     FitStatus.SEPARATED: (
         "With {} the response is separated: some fitted means reach the edge of their range, so "
         "coefficients and standard errors run off to infinity, though the deviance is sound. "
@@ -26,77 +28,105 @@ _MEANINGS: dict[int, str] = {
         "figures. Try another link, or force or exclude the term."
     ),
 }
+# The same in brief, for a summary of many searches.
+_SUMMARIES: dict[int, str] = {
+    FitStatus.SEPARATED: "the response is separated",
+    FitStatus.DIVERGED: "a fit does not converge",
+}
 
 
 class ConvergenceWarnings:
-    """Collects the terms at fault in one search or in many, so as to name each once."""
+    """Collects the terms at fault in one search or in many. False if none has been found.
+
+    For one search, call `begin`, then `look` as it runs, and `warn`. For the many searches of a
+    resampling method, call `run` for each, and then `sentences`.
+    """
 
     def __init__(self) -> None:
-        self._searches: Counter[int] = Counter()  # by status
-        self._terms: dict[int, Counter[str]] = {status: Counter() for status in _MEANINGS}
-        self._named: set[tuple[int, str]] = set()
-        self._met: set[int] = set()  # the statuses that the current search has met
+        # By status: how many searches had it, and how often each term's label was at fault.
+        self._n_searches: Counter[int] = Counter()
+        self._terms_at_fault: dict[int, Counter[str]] = {status: Counter() for status in _WARNINGS}
+        self._statuses_in_search: set[int] = set()  # those counted for the current search
+        self._already_warned: set[tuple[int, str]] = set()  # pairs of a status and a label
 
     def __bool__(self) -> bool:
-        return bool(self._searches)
+        return bool(self._n_searches)
 
     def begin(self, search: Search) -> None:
-        """Look at a search's first model. At fault are the terms whose removal cures it, or all."""
-        self._met = set()
-        if not (status := search.fit.status):
+        """Begin a new search by inspecting the fit of its starting model.
+
+        If that fit is separated or diverged, the terms at fault are those whose removal cures it.
+        If no one removal does, all the terms are.
+        """
+        self._statuses_in_search = set()
+        status = search.fit.status
+        if not status:
             return
-        labels, terms = (
-            search.model.term_columns.labels,
-            np.array(search.model.terms, dtype=np.intp),
-        )
+
+        terms = np.array(search.model.terms, dtype=np.intp)
         if not len(terms):
-            self._blame(status, ["Intercept"] * bool(search.fit.rank))
+            if search.fit.rank:
+                self._record(status, ["Intercept"])
             return
-        cured = search.score_moves(terms, False, "aic", signs=False).scores.status != status
-        self._blame(status, [labels[term] for term in (terms[cured] if cured.any() else terms)])
+
+        removals = score_moves(search, terms, adding=False, criterion="aic", defer_signs=True)
+        cures = removals.scores.status != status
+        at_fault = terms[cures] if cures.any() else terms
+        labels = search.model.term_columns.labels
+        self._record(status, [labels[term] for term in at_fault])
 
     def look(self, search: Search, rounds: Iterable[Round]) -> None:
-        """Look at some of its rounds. At fault are the terms whose move brings the trouble."""
+        """Inspect some rounds of a search for moves that bring on separation or divergence."""
         labels = search.model.term_columns.labels
-        for scored in (scored for scored in rounds if scored.scores.status.any()):
-            for status in _MEANINGS.keys() - {scored.before.status}:
+        for moves in rounds:
+            if not moves.scores.status.any():
+                continue
+            for status in _WARNINGS.keys() - {moves.before.status}:
                 # Without an intercept some links have no empty model, which is no term's fault.
-                troubled = (scored.scores.status == status) & (scored.ranks() > 0)
-                self._blame(status, [labels[term] for term in scored.terms[troubled]])
+                is_at_fault = (moves.scores.status == status) & (moves.ranks_after() > 0)
+                self._record(status, [labels[term] for term in moves.terms[is_at_fault]])
 
     def run(self, search: Search, rule: Rule) -> Path:
-        """Run a search to its end, and look at all of it."""
+        """Run a search to its end, inspect its start and all its rounds, and return its path."""
         self.begin(search)
         path = search.run(rule)
         self.look(search, path.rounds)
         return path
 
     def merge(self, other: "ConvergenceWarnings") -> None:
-        """Take in what was collected from other searches."""
-        self._searches.update(other._searches)
-        for status, terms in other._terms.items():
-            self._terms[status].update(terms)
+        """Add the counts that were collected from other searches, as by another process."""
+        self._n_searches.update(other._n_searches)
+        for status, labels in other._terms_at_fault.items():
+            self._terms_at_fault[status].update(labels)
 
-    def _blame(self, status: int, labels: list[str]) -> None:
-        self._terms[status].update(labels)
-        if labels and status not in self._met:
-            self._met.add(status)
-            self._searches[status] += 1
+    def _record(self, status: int, labels: list[str]) -> None:
+        """Count these terms as at fault, and count the current search once for the status."""
+        self._terms_at_fault[status].update(labels)
+        if labels and status not in self._statuses_in_search:
+            self._statuses_in_search.add(status)
+            self._n_searches[status] += 1
 
     def warn(self) -> None:
-        """Give one warning for the terms of a single search that have not been named yet."""
+        """Issue one warning for the terms at fault that no earlier warning has named."""
         sentences = []
-        for status, meaning in _MEANINGS.items():
-            if new := [term for term in self._terms[status] if (status, term) not in self._named]:
-                self._named.update((status, term) for term in new)
-                sentences.append(meaning.format(quote_items(new)))
+        for status, template in _WARNINGS.items():
+            at_fault = self._terms_at_fault[status]
+            new = [label for label in at_fault if (status, label) not in self._already_warned]
+            if new:
+                self._already_warned.update((status, label) for label in new)
+                sentences.append(template.format(quote_items(new)))
         if sentences:
             warn(" ".join(sentences))
 
     def sentences(self, total: int, unit: str) -> list[str]:
-        """For each kind of trouble, in how many of so many searches it was met."""
-        return [
-            f"In {count:,} of {total:,} {unit} {_FINDINGS[status]}, with "
-            f"{quote_items(label for label, _ in self._terms[status].most_common())}."
-            for status, count in sorted(self._searches.items())
-        ]
+        """Return a sentence for each status met, with how many of `total` searches met it.
+
+        `unit` is what the searches were run on, such as "folds" or "resamples".
+        """
+        sentences = []
+        for status, count in sorted(self._n_searches.items()):
+            labels = quote_items(label for label, _ in self._terms_at_fault[status].most_common())
+            sentences.append(
+                f"In {count:,} of {total:,} {unit} {_SUMMARIES[status]}, with {labels}."
+            )
+        return sentences

@@ -1,41 +1,56 @@
 """The selection rule: given the best addition and the best removal, which move is made?
 
-This is its only statement. The plain search, the batched resampler and selective inference each
-find the best moves in their own way, and ask `next_move`.
+The rule is written only here. The plain search, the batched resampler and selective inference
+each find the best moves in their own way, and then call `next_move`.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from stepformula.criteria.rule import Rule
+from stepformula.search.path import Round
 
 
 class Candidate(NamedTuple):
     """The best addition or the best removal. Candidates sort by key, then in formula order."""
 
-    key: float  # smaller is better
-    term: int
-    adding: bool
-    passes: bool  # its test, or whether it improves the criterion
-    due: bool = False  # a removal that is made whatever any other move scores
-    origin: Any = None  # whatever the caller needs to make the move
+    key: float  # the move's value of the criterion or test, arranged so that smaller is better
+    term: int  # the term that would move
+    adding: bool  # whether the term would enter or leave
+    passes: bool  # whether the move passes its test, or improves the criterion
+    due: bool = False  # whether the move is made whatever it, or any other move, scores
+    scored_in: Round | None = None  # the round that has the move's scores, if the caller keeps one
+    position: int = -1  # the move's position in that round
 
 
 def next_move(
-    rule: Rule, just_added: bool, best: Callable[[bool], Candidate | None]
+    rule: Rule, just_added: bool, best_move: Callable[[bool], Candidate | None]
 ) -> Candidate | None:
-    """The move to make, or None to stop. `best(adding)` scores one kind of move when asked."""
+    """Return the move to make, or None if the search should stop.
+
+    Parameters
+    ----------
+    rule
+        The direction and the criterion.
+    just_added
+        Whether the last step was an addition.
+    best_move
+        `best_move(adding)` returns the best addition or the best removal, or None if there is
+        none. It is called only for the moves that the decision needs, as scoring is costly.
+    """
     if rule.by_tests:
         # Efroymson's rule: entry and removal take turns, and the first move to pass is made.
-        for adding in (False, True) if just_added else (True, False):
-            if rule.allows(adding) and (move := best(adding)) and move.passes:
+        turns = (False, True) if just_added else (True, False)
+        for adding in turns:
+            move = best_move(adding) if rule.allows(adding) else None
+            if move and move.passes:
                 return move
         return None
 
-    # R's rule: all moves compete, and the best is made if it improves the criterion.
-    removal = best(False) if rule.allows(False) else None
+    # The rule of R's step(): all moves compete, and the best is made if it improves the criterion.
+    removal = best_move(False) if rule.allows(adding=False) else None
     if removal and removal.due:
         return removal
-    addition = best(True) if rule.allows(True) else None
+    addition = best_move(True) if rule.allows(adding=True) else None
     move = min(filter(None, (removal, addition)), default=None)
     return move if move and move.passes else None

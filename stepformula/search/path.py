@@ -1,7 +1,14 @@
-"""What a search scored and what it did, as arrays. Tables are made from this on demand."""
+"""The record of a stepwise search: the moves that it scored, and the ones that it made.
+
+A `Path` has a `Step` for each move that was made, and a `Round` for each set of additions or
+removals that was scored. The record holds arrays and term numbers. A result's tables, such as
+`history` and `candidates`, are made from it on demand.
+
+The *loss* of a model is its residual sum of squares, or its deviance.
+"""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,88 +17,135 @@ from stepformula.core.engine import EngineFit, FitStatus, MoveScores
 from stepformula.criteria.definitions import Criteria, Figures
 from stepformula.criteria.rule import Rule
 
+# The statuses of a move that is ruled out by collinearity, exact or beyond the user's limit.
 COLLINEAR = (FitStatus.ALIASED, FitStatus.TOLERANCE, FitStatus.INFLATION)
 
 
 @dataclass(slots=True)
 class Round:
-    """All additions to one model, or all removals from it."""
+    """The scored additions to one model, or the scored removals from it.
 
-    step: int  # the number that the next move gets
+    Attributes
+    ----------
+    step
+        The number of the step that the moves are candidates for, counting from 1.
+    adding
+        Whether the moves are additions or removals.
+    criterion
+        The criterion that the moves are ranked by.
+    before
+        The fit of the model that the moves start from.
+    terms : ndarray (m,)
+        The term of each move. A move's *position* is its index in this array and in the scores.
+    scores
+        Each move's change in rank and in loss, and its status.
+    chosen
+        The position of the move that was made, or -1 if none was.
+    sizes : ndarray (m,) or None
+        The number of unforced terms after each move. Only the extended BIC needs it.
+    signs_checked
+        Whether every move was checked against the option `signs`, and not only the best ones.
+    """
+
+    step: int
     adding: bool
     criterion: str | float
     before: EngineFit
     terms: Ints
     scores: MoveScores
-    chosen: int = -1  # position of the move that was made
-    sizes: Ints | None = None  # the free terms after each move, if the criterion needs that
-    # Whether the note of every move says if it breaks a sign, and not only that of the best.
+    chosen: int = -1
+    sizes: Ints | None = None
     signs_checked: bool = True
 
-    def ranks(self) -> Ints:
-        """The rank of the model that each move leads to."""
-        return (
-            self.before.rank + self.scores.df if self.adding else self.before.rank - self.scores.df
-        )
-
-    def _larger(self) -> tuple[Any, Any, Any]:
-        """The loss, rank and dispersion of the larger of each move's two models."""
+    def ranks_after(self) -> Ints:
+        """Return the rank of the model that each move leads to."""
         if self.adding:
-            return self.scores.loss, self.ranks(), self.scores.dispersion
-        return self.before.loss, self.before.rank, self.before.dispersion
+            return self.before.rank + self.scores.df
+        return self.before.rank - self.scores.df
+
+    def models(self) -> Figures:
+        """Return what an information criterion needs of the model that each move leads to."""
+        scores = self.scores
+        constant = self.before.has_constant if scores.has_constant is None else scores.has_constant
+        return Figures(scores.loss, self.ranks_after(), constant, scores.llf, self.sizes)
 
     def statistics(self, criteria: Criteria) -> Floats:
-        """Each move's F ratio or chi-squared."""
-        if self.scores.statistic is not None:
-            return criteria.own_test(self.scores.statistic, self.scores.df, self._larger()[1])[0]
-        return criteria.statistic(self.scores.change, self.scores.df, *self._larger())
+        """Return each move's test statistic: an F ratio or a chi-squared."""
+        scores = self.scores
+        rank = self._larger_rank()
+        if scores.statistic is not None:  # a Wald or score test
+            statistic, _ = criteria.own_test(scores.statistic, scores.df, rank)
+            return statistic
+
+        larger = scores if self.adding else self.before
+        return criteria.statistic(scores.change, scores.df, larger.loss, rank, larger.dispersion)
 
     def log_p(self, criteria: Criteria) -> Floats:
-        """The logarithm of each move's p-value."""
-        if self.scores.statistic is not None:
-            return criteria.own_test(self.scores.statistic, self.scores.df, self._larger()[1])[1]
-        return criteria.log_p(self.statistics(criteria), self.scores.df, self._larger()[1])
+        """Return the logarithm of each move's p-value."""
+        scores = self.scores
+        rank = self._larger_rank()
+        if scores.statistic is not None:  # a Wald or score test
+            _, log_p = criteria.own_test(scores.statistic, scores.df, rank)
+            return log_p
+        return criteria.log_p(self.statistics(criteria), scores.df, rank)
 
     def values(self, criteria: Criteria) -> Floats:
-        """Each move's score under the round's criterion."""
+        """Return each move's value of the round's criterion, as the tables report it."""
         if self.criterion == "f":
             return self.statistics(criteria)
         if self.criterion == "p":
             return np.exp(self.log_p(criteria))
         return criteria.value(self.criterion, self.models())
 
-    def models(self) -> Figures:
-        """The figures of the model that each move leads to."""
-        scores = self.scores
-        constant = self.before.has_constant if scores.has_constant is None else scores.has_constant
-        return Figures(scores.loss, self.ranks(), constant, scores.llf, self.sizes)
+    def _larger_rank(self) -> Ints | int:
+        """Return the rank of the larger of each move's two models, whose residuals a test uses."""
+        return self.ranks_after() if self.adding else self.before.rank
 
 
 class Step(NamedTuple):
     """A move that was made."""
 
-    term: int
-    adding: bool
-    df: int
-    change: float
-    fit: EngineFit  # of the model that it leads to
-    statistic: float | None = None  # Wald or score chi-squared, if that was the test
-    partners: tuple[int, ...] = ()  # the terms that moved together with `term`
+    term: int  # the term that moved, or the first of a group
+    adding: bool  # whether it entered or left
+    df: int  # the change in rank, never negative
+    change: float  # the change in loss, never negative
+    fit: EngineFit  # of the model that the move led to
+    statistic: float | None = None  # the Wald or score chi-squared, if that was the test
+    partners: tuple[int, ...] = ()  # the other terms that moved together with `term`
 
 
 class Choice(NamedTuple):
-    """A step of the path that was kept for its out-of-sample error."""
+    """The step of a path whose model was kept for its out-of-sample error."""
 
-    method: str
-    step: int
-    errors: Floats  # by step
-    standard_errors: Floats | None
-    reason: str
+    method: str  # how it was chosen: "cv", "cv1se" or "validation"
+    step: int  # the number of the step; 0 is the starting model
+    errors: Floats  # the out-of-sample error at each step, from step 0
+    standard_errors: Floats | None  # of those errors, if they come from cross-validation
+    reason: str  # why it was kept, as a sentence for the result's stop reason
 
 
 @dataclass(frozen=True)
 class Path:
-    """A whole search: where it started, its moves, and all that it scored on the way."""
+    """A whole search: where it started, its moves, and all that it scored on the way.
+
+    Attributes
+    ----------
+    rule
+        The direction, criterion and limits of the search.
+    start, start_fit
+        The terms of the first model, and its fit.
+    steps
+        The moves that were made, in order.
+    rounds
+        The additions and removals that were scored, in order. The last may have led to no move.
+    stop_reason
+        Why the search ended, as a sentence.
+    stepwise
+        False if the model was found by a search of subsets. It is then the start, with no steps.
+    removed_from_start
+        The terms that a constraint took out of the start that the user asked for. Each maps to
+        the `Held` code of that constraint.
+    """
 
     rule: Rule
     start: list[int]
@@ -99,35 +153,39 @@ class Path:
     steps: list[Step]
     rounds: list[Round]
     stop_reason: str
-    stepwise: bool = True  # False where a search of subsets chose the start
-    # The terms that the start had to do without, each with the code of the constraint.
+    stepwise: bool = True
     held_out: dict[int, int] = field(default_factory=dict)
 
     @property
     def fits(self) -> list[EngineFit]:
+        """The fit of the starting model, and then that of the model after each step."""
         return [self.start_fit, *(step.fit for step in self.steps)]
-
-    def terms(self, step: int | None = None) -> list[int]:
-        """The model after so many steps, by default all."""
-        inside = set(self.start)
-        for move in self.steps[:step]:
-            inside ^= {move.term, *move.partners}
-        return sorted(inside)
-
-    @property
-    def met(self) -> list[int]:
-        """The terms that are in any model of the path."""
-        return sorted(
-            {*self.start, *(t for step in self.steps for t in (step.term, *step.partners))}
-        )
 
     @property
     def sizes(self) -> Ints:
-        """The number of terms at each step."""
-        changes = ((2 * step.adding - 1) * (1 + len(step.partners)) for step in self.steps)
-        return np.cumsum([len(self.start), *changes])
+        """The number of terms in the starting model, and then in the model after each step."""
+        changes = [len(self.start)]
+        for step in self.steps:
+            n_moved = 1 + len(step.partners)
+            changes.append(n_moved if step.adding else -n_moved)
+        return np.cumsum(changes)
+
+    @property
+    def met(self) -> list[int]:
+        """The terms that are in any model of the path, in formula order."""
+        terms = set(self.start)
+        for step in self.steps:
+            terms.update((step.term, *step.partners))
+        return sorted(terms)
+
+    def terms(self, step: int | None = None) -> list[int]:
+        """Return the terms of the model after so many steps, or by default of the last model."""
+        terms = set(self.start)
+        for move in self.steps[:step]:
+            terms ^= {move.term, *move.partners}
+        return sorted(terms)
 
     def until(self, step: int, reason: str) -> "Path":
-        """The path as it was after so many steps."""
-        rounds = [scored for scored in self.rounds if scored.step <= step]
+        """Return the path as it was after so many steps, with `reason` as its stop reason."""
+        rounds = [moves for moves in self.rounds if moves.step <= step]
         return replace(self, steps=self.steps[:step], rounds=rounds, stop_reason=reason)

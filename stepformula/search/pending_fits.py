@@ -1,30 +1,49 @@
-"""Finishing, for the tables, the scoring that a search could do without."""
+"""Finishing the scores that a search left unfinished, when a table needs them.
+
+To save time, a search fits a move and checks its signs only if the move might win. The other moves
+are left *pending*, with a bound in place of a fit. A result's tables report every move, so the rest
+of the work is done when they are first needed.
+"""
 
 import numpy as np
 
+from stepformula.core.arrays import Ints
+from stepformula.search.current_model import CurrentModel
 from stepformula.search.path import Path, Round
 from stepformula.search.problem import Problem
-from stepformula.search.stepwise import Search
+from stepformula.search.scoring import check_all_signs
+
+# The fields of `MoveScores` that hold bounds while a move is pending. The others are exact.
+_BOUNDED_FIELDS = ("change", "loss", "llf", "dispersion")
 
 
 def settle(problem: Problem, path: Path, rounds: list[Round]) -> None:
-    """Fit the pending moves of some rounds of a path, and check the signs of all their moves."""
-    search = None
-    for scored in rounds:
-        scores = scored.scores
-        pending = np.flatnonzero(() if scores.pending is None else scores.pending)
-        if scored.signs_checked and not len(pending):
+    """Fit the pending moves of some rounds of a path, and check the signs of all their moves.
+
+    The rounds are updated in place, so a second call has nothing to do.
+    """
+    current: CurrentModel | None = None  # made only if there is work, as it costs a fit
+    for moves in rounds:
+        is_pending = moves.scores.pending
+        pending = np.flatnonzero(() if is_pending is None else is_pending)
+        if moves.signs_checked and not len(pending):
             continue
-        search = search or Search(problem, path.terms(scored.step - 1))
-        search.go_to(path.terms(scored.step - 1))
+
+        terms = path.terms(moves.step - 1)
+        current = current or CurrentModel(problem, terms)
+        current.go_to(terms)
         with np.errstate(all="ignore"):
             if len(pending):
-                score = (
-                    search.engine.score_additions if scored.adding else search.engine.score_removals
-                )
-                fitted = score(search.model.groups(scored.terms[pending]))
-                for name in ("change", "loss", "llf", "dispersion"):
-                    getattr(scores, name)[pending] = getattr(fitted, name)
-            for position in () if scored.signs_checked else range(len(scored.terms)):
-                search.check_signs(scored, position)
-        scores.pending, scored.signs_checked = None, True
+                _fit_moves(current, moves, pending)
+            if not moves.signs_checked:
+                check_all_signs(current, moves)
+        moves.scores.pending = None
+
+
+def _fit_moves(current: CurrentModel, moves: Round, positions: Ints) -> None:
+    """Fit the moves at these positions of a round, and replace their bounds by the results."""
+    engine = current.engine
+    score = engine.score_additions if moves.adding else engine.score_removals
+    fitted = score(current.model.groups(moves.terms[positions]))
+    for name in _BOUNDED_FIELDS:
+        getattr(moves.scores, name)[positions] = getattr(fitted, name)

@@ -1,11 +1,19 @@
-"""The best move of a round, and the threshold that it must pass.
+"""Ordering the moves of a round, and the threshold that the best one must pass.
 
-Under every criterion a move has a key, smaller is better, and it passes if its key is under the
-threshold.
+Every criterion is turned into a sort *key*, of which smaller is better. A move passes if its key
+is below the threshold.
+
+    criterion            key of an addition    key of a removal    threshold
+    "f"                  -F                    F                   -f_enter, or f_remove
+    "p"                  log p                 -log p              log p_enter, or -log p_remove
+    AIC and the others   the new model's value, in both            the current model's value
+
+Moves that differ only by rounding error are tied, and the first in the formula wins. So the choice
+does not depend on which engine did the arithmetic.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,108 +23,154 @@ from stepformula.criteria.definitions import Criteria, Figures
 from stepformula.criteria.rule import TESTS, Rule
 from stepformula.search.path import Round
 
+# A move must improve a criterion by this share of its value, or rounding could make it pass.
+_MIN_IMPROVEMENT = 1e-13
+# Two Wald or score statistics are tied if their relative difference is within this.
+_STATISTIC_TIE = 1e-8
+# Two losses are tied within this share of the change in loss, or of the loss if that is smaller.
+# The rounding error of the loss itself, `Criteria.rounding`, is allowed on top of that.
+_LOSS_TIE = 1e-9
+
+
+class BestMoves(NamedTuple):
+    """The moves of a round that tie for the smallest key. Usually there is just one."""
+
+    key: float  # the smallest key
+    positions: list[int]  # of the tied moves in the round, in order of preference
+
+    @property
+    def winner(self) -> int:
+        """The position of the move that wins the tie."""
+        return self.positions[0]
+
 
 class SeparatedTies(NamedTuple):
     """What decides whether moves to or from separated fits are tied."""
 
-    error: float  # by which the loss of such a fit may miss its limit
+    error: float  # the most by which the deviance of such a fit may miss its limit
     wald_entry: bool  # whether additions are tested by Wald statistics
 
 
-def keys(scored: Round, criteria: Criteria) -> Floats:
-    """Each move's key."""
-    sign = 1 if scored.adding else -1
-    if scored.criterion == "f":
-        return scored.statistics(criteria) * -sign
-    if scored.criterion == "p":
-        return scored.log_p(criteria) * sign
-    return criteria.key(scored.criterion, scored.models())
+def keys(moves: Round, criteria: Criteria) -> Floats:
+    """Return each move's sort key under the round's criterion. Smaller is better."""
+    sign = 1 if moves.adding else -1
+    if moves.criterion == "f":
+        return moves.statistics(criteria) * -sign
+    if moves.criterion == "p":
+        return moves.log_p(criteria) * sign
+    return criteria.key(moves.criterion, moves.models())
 
 
-def threshold(rule: Rule, adding: bool, current: Figures, criteria: Criteria) -> Any:
-    """The key that a move from the current model must get under."""
-    if rule.by_tests:
-        limit, sign = (rule.enter, 1) if adding else (rule.remove, -1)
-        assert limit is not None
-        return -sign * limit if rule.criterion == "f" else sign * np.log(limit)
-    value = criteria.key(rule.criterion, current)
-    return np.where(value < math.inf, value - 1e-13 * abs(value), math.inf)
+def threshold(rule: Rule, adding: bool, current: Figures, criteria: Criteria) -> float | Floats:
+    """Return the key that a move from the current model must be below in order to pass.
 
-
-def best(
-    scored: Round, criteria: Criteria, ties: SeparatedTies | None = None
-) -> tuple[float, list[int]] | None:
-    """The least key, and the positions of the moves that tie for it, the winner first.
-
-    It is None if no move can be made. `ties` is given for a model that can be separated.
+    If `current` describes an array of models, an information criterion gives an array too.
     """
-    scores, found = scored.scores, keys(scored, criteria)
-    found[scores.status > FitStatus.SEPARATED] = np.nan
-    at = int(found.argmin())
-    if not math.isfinite(found[at]):
-        # Perfect fits, and models too large for AICc, have keys that cannot tell them apart.
-        able = (~np.isnan(found)).nonzero()[0]
-        if not len(able):
+    if rule.by_tests:
+        limit = rule.enter if adding else rule.remove
+        assert limit is not None
+        sign = 1 if adding else -1
+        return -sign * limit if rule.criterion == "f" else sign * np.log(limit)
+
+    # Any move with a finite key improves on a model whose own key is infinite or NaN.
+    key = criteria.key(rule.criterion, current)
+    return np.where(key < math.inf, key - _MIN_IMPROVEMENT * abs(key), math.inf)
+
+
+def rank_moves(
+    moves: Round, criteria: Criteria, separated_ties: SeparatedTies | None = None
+) -> BestMoves | None:
+    """Return the moves that tie for the smallest key, or None if no move can be made.
+
+    Only moves with the same degrees of freedom can tie. `separated_ties` is given for a kind of
+    model whose response can be separated, such as a logistic one.
+    """
+    scores = moves.scores
+    move_keys = keys(moves, criteria)
+    move_keys[scores.status > FitStatus.SEPARATED] = np.nan  # these moves are ruled out
+
+    best = int(move_keys.argmin())
+    if not math.isfinite(move_keys[best]):
+        # Either argmin met a NaN, or the best key is infinite. Infinite keys, of perfect fits or
+        # of models too large for AICc, cannot tell moves apart, so the loss and then df decide.
+        allowed = (~np.isnan(move_keys)).nonzero()[0]
+        if not len(allowed):
             return None
-        at = int(able[np.lexsort((scores.df[able], scores.loss[able], found[able]))[0]])
-    if ties is not None and FitStatus.SEPARATED in (scored.before.status, scores.status.item(at)):
-        return found.item(at), _tied_under_separation(scored, criteria, ties, found, at)
-    near = _equal_to(scored, criteria, at, slice(at)).nonzero()[0].tolist()
-    tied = [k for k in near if scores.df[k] == scores.df[at] and not math.isnan(found[k])]
-    return found.item(at), [*tied, at]
+        order = np.lexsort((scores.df[allowed], scores.loss[allowed], move_keys[allowed]))
+        best = int(allowed[order[0]])
+
+    statuses = (moves.before.status, scores.status.item(best))
+    if separated_ties is not None and FitStatus.SEPARATED in statuses:
+        tied = _tied_under_separation(moves, criteria, separated_ties, move_keys, best)
+        return BestMoves(move_keys.item(best), tied)
+
+    # Only a move that comes earlier in the formula can win a tie with the best.
+    earlier = _equal_within_rounding(moves, criteria, best, among=slice(best))
+    tied = [
+        position
+        for position in earlier.nonzero()[0].tolist()
+        if scores.df[position] == scores.df[best] and not math.isnan(move_keys[position])
+    ]
+    return BestMoves(move_keys.item(best), [*tied, best])
 
 
-def _equal_to(scored: Round, criteria: Criteria, at: int, among: slice) -> Bools:
-    """Which moves differ from one by rounding alone, whichever engine did the rounding."""
-    scores = scored.scores
-    if scores.statistic is not None and scored.criterion in TESTS:
-        statistic = scores.statistic[at]
-        return np.isclose(scores.statistic[among], statistic, rtol=1e-8, atol=0.0)
-    change, loss = scores.change.item(at), scores.loss.item(at)
-    slack = 1e-9 * min(change, loss) + criteria.rounding * loss
+def _equal_within_rounding(moves: Round, criteria: Criteria, best: int, among: slice) -> Bools:
+    """Return whether each move in the slice `among` scores as `best` does, but for rounding."""
+    scores = moves.scores
+    if scores.statistic is not None and moves.criterion in TESTS:
+        statistic = scores.statistic[best]
+        return np.isclose(scores.statistic[among], statistic, rtol=_STATISTIC_TIE, atol=0.0)
+
+    loss = scores.loss.item(best)
+    slack = _LOSS_TIE * min(scores.change.item(best), loss) + criteria.rounding * loss
     return np.abs(scores.loss[among] - loss) <= slack
 
 
 def _tied_under_separation(
-    scored: Round, criteria: Criteria, ties: SeparatedTies, found: Floats, at: int
+    moves: Round, criteria: Criteria, ties: SeparatedTies, move_keys: Floats, best: int
 ) -> list[int]:
-    """The positions of the moves that tie with one to or from a separated fit, the winner first.
+    """Return the positions of the moves that tie with `best`, a move to or from a separated fit.
 
     Such a fit stops a little short of the limit of its deviance, and it is the limits that tie.
-    Of removals that lose nothing the last wins, so that the first term in the formula stays.
+    The winner comes first. That is the first in the formula, except among removals that lose
+    nothing: there the last wins, so that the first term in the formula stays in the model.
     """
-    scores = scored.scores
-    equal = _equal_to(scored, criteria, at, slice(None))
-    same_limit = np.abs(scores.loss - scores.loss[at]) <= ties.error
-    if scores.statistic is None or scored.criterion not in TESTS:
-        equal |= same_limit
-        loses_nothing = scores.change[at] <= ties.error
+    scores = moves.scores
+    is_tied = _equal_within_rounding(moves, criteria, best, among=slice(None))
+    same_limit = np.abs(scores.loss - scores.loss[best]) <= ties.error
+
+    if scores.statistic is None or moves.criterion not in TESTS:
+        is_tied |= same_limit
+        loses_nothing = scores.change[best] <= ties.error
     else:
-        loses_nothing = scores.statistic[at] == 0
-        if ties.wald_entry and scored.adding and scored.before.status != FitStatus.SEPARATED:
-            equal |= same_limit  # the statistics depend on nothing but where the fits stopped
-    equal &= (scores.df == scores.df[at]) & ~np.isnan(found)
-    equal[at] = True
-    tied = equal.nonzero()[0].tolist()
-    return tied[::-1] if loses_nothing and not scored.adding else tied
+        loses_nothing = scores.statistic[best] == 0
+        if ties.wald_entry and moves.adding and moves.before.status != FitStatus.SEPARATED:
+            is_tied |= same_limit  # the statistics depend on nothing but where the fits stopped
+
+    is_tied &= (scores.df == scores.df[best]) & ~np.isnan(move_keys)
+    is_tied[best] = True
+    tied = is_tied.nonzero()[0].tolist()
+    return tied[::-1] if loses_nothing and not moves.adding else tied
 
 
-def redundant_removals(scored: Round) -> list[int]:
-    """The positions of the removals that lose nothing: no rank, or nothing of a perfect fit.
+def redundant_removals(removals: Round) -> list[int]:
+    """Return the positions of the removals that lose nothing.
 
+    These are the removals that lose no rank or, failing those, that leave a perfect fit perfect.
     The last comes first, so that of terms that repeat each other the first in the formula stays.
     """
-    scores = scored.scores
-    perfect = scored.before.loss == 0 and not scored.before.dispersion
-    if scores.df.all() and not perfect:
+    scores = removals.scores
+    is_perfect = removals.before.loss == 0 and not removals.before.dispersion
+    if scores.df.all() and not is_perfect:
         return []
+
     allowed = scores.status != FitStatus.INFLATION
     redundant = allowed & (scores.df == 0)
-    if perfect and not redundant.any():
+    if is_perfect and not redundant.any():
         redundant = allowed & (scores.loss == 0)
     return redundant.nonzero()[0][::-1].tolist()
 
 
-def redundant_removal(scored: Round) -> int | None:
-    """The removal that loses nothing and is made, if no constraint stands in its way."""
-    return next(iter(redundant_removals(scored)), None)
+def redundant_removal(removals: Round) -> int | None:
+    """Return the first of `redundant_removals`, which is made unless it breaks a sign, or None."""
+    return next(iter(redundant_removals(removals)), None)

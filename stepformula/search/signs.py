@@ -1,4 +1,4 @@
-"""Whether a model's coefficients have the signs that were asked for."""
+"""Checking a model's coefficients against the signs that the option `signs` requires."""
 
 import numpy as np
 
@@ -8,20 +8,35 @@ from stepformula.search.problem import Problem
 
 
 def wrong_signs(problem: Problem, engine: Engine, terms: list[int]) -> list[SignConstraint]:
-    """The signs that are broken by the model of these terms, at which the engine stands."""
-    design, inside = problem.sample.design, {None, *terms}
-    signs = [sign for sign in problem.constraints.signs if sign.term in inside]
-    if not signs or engine.fit().status == FitStatus.DIVERGED:
+    """Return the sign constraints that the model of these terms breaks.
+
+    The engine's current model must be that of `terms`. A constraint on a coefficient that the
+    model lacks is not broken. Nor is any broken by a fit that diverged, which has no estimates.
+    """
+    in_model = {None, *terms}  # None stands for the intercept
+    constraints = [sign for sign in problem.constraints.signs if sign.term in in_model]
+    if not constraints or engine.fit().status == FitStatus.DIVERGED:
         return []
+
+    # The constraints are on the coefficients as the result would report them, in patsy's coding.
+    design = problem.sample.design
     subterms = design.subterms(terms)
-    names = {name: at for at, name in enumerate(n for each in subterms for n in each.names)}
-    columns, values, _ = problem.model.parameters(problem.sample, engine)
-    positions = design.column_positions([subterm.product for subterm in subterms])
-    if positions is not None and len(columns) == len(names):
-        coefficients = np.zeros((len(values), design.width))
-        coefficients[:, columns] = values
-        coefficients = coefficients[:, positions]
+    names = (name for subterm in subterms for name in subterm.names)
+    position_of = {name: position for position, name in enumerate(names)}
+
+    # Find those coefficients, in an array with a row for each equation and a column for each name.
+    engine_columns, estimates, _ = problem.model.parameters(problem.sample, engine)
+    design_columns = design.column_positions([subterm.product for subterm in subterms])
+    if design_columns is not None and len(engine_columns) == len(position_of):
+        by_design_column = np.zeros((len(estimates), design.width))
+        by_design_column[:, engine_columns] = estimates
+        coefficients = by_design_column[:, design_columns]
     else:  # patsy codes this model otherwise than the design does, or its columns are aliased
         coefficients = np.atleast_2d(problem.fit(terms, engine.fit()).coefficients)
-    present = (sign for sign in signs if sign.name in names)
-    return [s for s in present if coefficients[s.equation, names[s.name]] * s.sign < 0]
+
+    return [
+        constraint
+        for constraint in constraints
+        if constraint.name in position_of
+        and coefficients[constraint.equation, position_of[constraint.name]] * constraint.sign < 0
+    ]

@@ -1,4 +1,9 @@
-"""Setting a search at its first model."""
+"""The first model of a search: reading the option `start`, and repairing it if need be.
+
+Every model on a path obeys the constraints, the first one included. But the start that the user
+asks for, such as the full model of a backward search, may well break them. `begin` then repairs it
+before the first step, so the repairs are no part of the history.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,65 +16,92 @@ from stepformula.criteria.rule import Rule
 from stepformula.errors import InputError, quote_items
 from stepformula.formula.design.constraints import SignConstraint
 from stepformula.formula.formula import reachable_terms
+from stepformula.search.best_move import rank_as_scored
+from stepformula.search.current_model import CurrentModel
 from stepformula.search.enough_rows import is_too_large
 from stepformula.search.legal_moves import Held, TermSet
 from stepformula.search.path import COLLINEAR
 from stepformula.search.problem import Problem
+from stepformula.search.scoring import score_moves
 from stepformula.search.signs import wrong_signs
 from stepformula.search.stepwise import Search
 from stepformula.search.variance_inflation import TermInflation
 
+# Alternatives are compared to this many significant digits, so that rounding error breaks no tie.
+_COMPARED_DIGITS = 11
+
 
 def start_terms(problem: Problem, start: Any, rule: Rule) -> list[int]:
-    """The terms that the `start` option stands for, with the forced ones and all margins."""
+    """Return the terms that the option `start` stands for, with the forced ones and all margins.
+
+    `start` is "empty", "full", or the user's terms. None means "full" for a backward search, and
+    "empty" for any other.
+    """
     scope = problem.scope
     if start is None:
         start = "full" if rule.direction == "backward" else "empty"
     if isinstance(start, str) and start in ("empty", "full"):
         terms = scope.full_model if start == "full" else scope.forced
     else:
-        asked = problem.sample.design.formula.find_terms(start, "start")
-        if barred := [scope.labels[term] for term in asked if term in scope.excluded]:
-            raise InputError(f"start: {quote_items(barred)} is excluded. Remove it, or the mark.")
-        needs = problem.constraints.with_groups(problem.sample.search_term_columns.margins)
-        terms = sorted(
-            t for t in reachable_terms(asked + scope.forced, needs) if scope.block_ranges[t]
-        )
-        if clash := problem.constraints.find_conflict(terms):
-            raise InputError(
-                f"start has {quote_items(scope.labels[term] for term in clash)}, with the forced "
-                "terms and margins, but alternatives allows one of them. Start with one at most."
-            )
-    least = len(terms if rule.direction == "forward" else scope.forced)
-    if rule.max_terms is not None and least > rule.max_terms:
+        terms = _read_named_start(problem, start)
+
+    n_staying = len(terms if rule.direction == "forward" else scope.forced)
+    if rule.max_terms is not None and n_staying > rule.max_terms:
         raise InputError(
-            f"max_terms={rule.max_terms} counts the forced and starting terms too, and {least} "
+            f"max_terms={rule.max_terms} counts the forced and starting terms too, and {n_staying} "
             "of them cannot leave. Raise it."
         )
     return terms
 
 
+def _read_named_start(problem: Problem, start: Any) -> list[int]:
+    """Return the terms that `start` names and the forced ones, with their margins and groups."""
+    scope = problem.scope
+    named = problem.sample.design.formula.find_terms(start, "start")
+    excluded = [scope.labels[term] for term in named if term in scope.excluded]
+    if excluded:
+        raise InputError(f"start: {quote_items(excluded)} is excluded. Remove it, or the mark.")
+
+    requirements = problem.constraints.with_groups(problem.sample.search_term_columns.margins)
+    required = reachable_terms(named + scope.forced, requirements)
+    terms = sorted(term for term in required if scope.block_ranges[term])
+
+    conflict = problem.constraints.find_conflict(terms)
+    if conflict:
+        raise InputError(
+            f"start has {quote_items(scope.labels[term] for term in conflict)}, with the forced "
+            "terms and margins, but alternatives allows one of them. Start with one at most."
+        )
+    return terms
+
+
 def begin(problem: Problem, terms: Sequence[int], rule: Rule) -> Search:
-    """A search that stands at these terms, less any that a constraint or the tolerance refuses."""
+    """Return a search that starts from these terms, repaired so as to obey the constraints.
+
+    The repairs are for `alternatives`, then for the limit on variance inflation, and then for
+    `signs`. An error is raised if the rule does not suit the problem, if the model is too large
+    for the rows, or if a forced term cannot be given its sign.
+    """
     check_rule(problem, rule)
-    scope, held_out = problem.scope, {}
     if problem.constraints.alternatives:
-        terms = _one_of_each(problem, terms, rule)
-    if len(terms) > len(scope.forced):
-        _check_room(problem, terms)
+        terms = _keep_one_of_each_alternative(problem, terms, rule)
+
+    if len(terms) > len(problem.scope.forced):
+        _check_enough_rows(problem, terms)
         if problem.sample.tolerance:
-            terms = _tolerated(problem, terms)
+            terms = _keep_terms_within_tolerance(problem, terms)
+
+    removed: dict[int, int] = {}
     if problem.constraints.signs:
-        asked = _without_repeats(problem, terms)
-        terms = _within_reach_of_cap(problem, _with_right_signs(problem, asked, rule), rule)
-        held_out = dict.fromkeys(set(asked).difference(terms), int(Held.WRONG_SIGN))
-    search = Search(problem, terms)
-    search.held_out = held_out
-    return search
+        nonredundant = _drop_redundant_terms(problem, terms)
+        terms = _repair_signs(problem, nonredundant, rule)
+        terms = _make_max_terms_reachable(problem, terms, rule)
+        removed = dict.fromkeys(set(nonredundant).difference(terms), int(Held.WRONG_SIGN))
+    return Search(problem, terms, removed_from_start=removed)
 
 
 def check_rule(problem: Problem, rule: Rule) -> None:
-    """Refuse a criterion that this problem cannot be searched by."""
+    """Raise an error if this problem cannot be searched by the rule's criterion."""
     problem.model.check_rule(rule)
     testing = problem.model.testing
     if testing.cov_type is not None and rule.by_tests and not testing.selects_robustly:
@@ -81,7 +113,8 @@ def check_rule(problem: Problem, rule: Rule) -> None:
         problem.sample.require_variance("criterion='cp'", "Give scale=, or use another criterion.")
 
 
-def _check_room(problem: Problem, terms: Sequence[int]) -> None:
+def _check_enough_rows(problem: Problem, terms: Sequence[int]) -> None:
+    """Raise an error if the starting model leaves no residual degrees of freedom."""
     if is_too_large(problem, terms):
         columns = problem.scope.columns(terms)
         nobs = problem.sample.reduction.nobs
@@ -92,117 +125,150 @@ def _check_room(problem: Problem, terms: Sequence[int]) -> None:
         )
 
 
-def _tolerated(problem: Problem, terms: Sequence[int]) -> list[int]:
-    """Enter the terms one by one, margins first, and keep those that the tolerance lets in."""
-    scope, every = problem.scope, problem.sample.design.formula.terms
-    model, ranks = (
-        TermSet(problem, scope.forced),
-        problem.sample.least_squares_engine(scope.columns(scope.forced)),
-    )
-    inflation = TermInflation(problem.sample)
-    for term in sorted(terms, key=lambda at: (len(every[at]), at)):
-        if model.obstacle(term, True) is not None:
-            continue
-        entering = np.array([term])
-        scores = ranks.score_additions(model.groups(entering))
-        inflation.note_moves(model, entering, True, scores)
-        if scores.status[0] not in COLLINEAR:
-            ranks.add(model.columns(term))
-            model.toggle(term)
-    return model.terms
+# Alternatives
 
 
-def _one_of_each(problem: Problem, terms: Sequence[int], rule: Rule) -> list[int]:
-    """Of each set of alternatives, keep the one that does best beside all the other terms."""
-    scope, constraints, kept = problem.sample.search_term_columns, problem.constraints, set(terms)
-    dependants, criterion = (
-        constraints.with_groups(scope.containers),
-        "aic" if rule.by_tests else rule.criterion,
-    )
-    while clash := constraints.find_conflict(kept):
-        models = [kept - reachable_terms(set(clash) - {term}, dependants) for term in clash]
-        models = [model for model in models if model.issuperset(scope.forced)]
-        kept = min(models, key=lambda model: _standing(problem, sorted(model), criterion))
+def _keep_one_of_each_alternative(problem: Problem, terms: Sequence[int], rule: Rule) -> list[int]:
+    """Return the terms with one of each set of alternatives: the best beside the other terms."""
+    scope = problem.sample.search_term_columns
+    dependants = problem.constraints.with_groups(scope.containers)
+    criterion = "aic" if rule.by_tests else rule.criterion
+
+    kept = set(terms)
+    while conflict := problem.constraints.find_conflict(kept):
+        # For each alternative, the model without the others and the terms that depend on those.
+        term_sets = [
+            kept - reachable_terms(set(conflict) - {term}, dependants) for term in conflict
+        ]
+        allowed = [term_set for term_set in term_sets if term_set.issuperset(scope.forced)]
+        kept = min(allowed, key=lambda term_set: _model_key(problem, sorted(term_set), criterion))
     return sorted(kept)
 
 
-def _standing(problem: Problem, terms: list[int], criterion: str | float) -> tuple[bool, float]:
-    """Smaller is better: first whether a model breaks a sign, then its criterion."""
-    search = Search(problem, terms)
+def _model_key(problem: Problem, terms: list[int], criterion: str | float) -> tuple[bool, float]:
+    """Return a key that sorts models with the right signs first, and then by the criterion."""
+    current = CurrentModel(problem, terms)
     with np.errstate(all="ignore"):
-        key = np.nan_to_num(problem.criteria.key(criterion, search.figures), nan=np.inf)
-    return bool(wrong_signs(problem, search.engine, terms)), float(f"{key:.11g}")
+        key = np.nan_to_num(problem.criteria.key(criterion, current.figures), nan=np.inf)
+    breaks_a_sign = bool(wrong_signs(problem, current.engine, terms))
+    return breaks_a_sign, float(f"{key:.{_COMPARED_DIGITS}g}")
 
 
-def _without_repeats(problem: Problem, terms: Sequence[int]) -> list[int]:
-    """Drop the terms that add no rank, beside which a coefficient's sign has no meaning."""
-    model, ranks = (
-        TermSet(problem, terms),
-        problem.sample.least_squares_engine(problem.scope.columns(terms)),
-    )
-    while len(legal := model.legal(False)):
-        repeats = legal[ranks.score_removals(model.groups(legal)).df == 0].tolist()
-        if not repeats:
+# The limit on variance inflation
+
+
+def _keep_terms_within_tolerance(problem: Problem, terms: Sequence[int]) -> list[int]:
+    """Enter the terms one by one, margins first, and return those that the tolerance lets in."""
+    scope = problem.scope
+    variables_of = problem.sample.design.formula.terms
+    term_set = TermSet(problem, scope.forced)
+    engine = problem.sample.least_squares_engine(scope.columns(scope.forced))
+    inflation = TermInflation(problem.sample)
+
+    for term in sorted(terms, key=lambda term: (len(variables_of[term]), term)):
+        if term_set.why_illegal(term, adding=True) is not None:
+            continue
+        entering = np.array([term])
+        scores = engine.score_additions(term_set.groups(entering))
+        inflation.note_moves(term_set, entering, adding=True, scores=scores)
+        if scores.status[0] not in COLLINEAR:
+            engine.add(term_set.columns(term))
+            term_set.toggle(term)
+    return term_set.terms
+
+
+# Signs
+
+
+def _drop_redundant_terms(problem: Problem, terms: Sequence[int]) -> list[int]:
+    """Return the terms less those that add no rank, beside which a sign has no meaning."""
+    term_set = TermSet(problem, terms)
+    engine = problem.sample.least_squares_engine(problem.scope.columns(terms))
+    while len(removable := term_set.legal_moves(adding=False)):
+        lost_rank = engine.score_removals(term_set.groups(removable)).df
+        redundant = removable[lost_rank == 0].tolist()
+        if not redundant:
             break
-        ranks.remove(model.columns(repeats[-1]))
-        model.toggle(repeats[-1])
-    return model.terms
+        engine.remove(term_set.columns(redundant[-1]))
+        term_set.toggle(redundant[-1])
+    return term_set.terms
 
 
-def _within_reach_of_cap(problem: Problem, terms: list[int], rule: Rule) -> list[int]:
-    """A start from which removals that keep the signs lead down to `max_terms`.
+def _repair_signs(problem: Problem, terms: Sequence[int], rule: Rule) -> list[int]:
+    """Drop the least significant term of a wrong sign until all are right, and return the rest.
 
-    Where they end above it, the weakest term goes regardless, and then those that it leaves wrong.
+    A margin of a wrong sign first loses the terms that contain it. If only forced terms or the
+    intercept are wrong, the other terms leave instead, the least significant first. If that does
+    not put the signs right, one term is added that does.
     """
-    while rule.max_terms is not None and len(terms) > rule.max_terms:
-        search, descent = Search(problem, terms), replace(rule, max_steps=None)
-        while search.model.size > rule.max_terms and search.step(descent) is not None:
-            pass
-        if search.model.size <= rule.max_terms or not len(legal := search.model.legal(False)):
-            break
-        _drop_weakest(search, legal)
-        terms = _with_right_signs(problem, search.model.terms, rule)
-    return terms
-
-
-def _drop_weakest(search: Search, legal: Ints) -> None:
-    """Take the least significant of these terms out, whatever that does to the signs."""
-    with np.errstate(all="ignore"):
-        log_p = search.score_moves(legal, False, "p", signs=False).log_p(search.criteria)
-    search.go_to(set(search.model.terms) - set(search.model.moved(legal.item(np.argmax(log_p)))))
-
-
-def _with_right_signs(problem: Problem, terms: Sequence[int], rule: Rule) -> list[int]:
-    """Drop the least significant term of a wrong sign, again and again.
-
-    One that is a margin first loses the terms that contain it. If only forced terms are wrong,
-    the other terms go, the least significant first, and at last one addition may put them right.
-    """
-    search, scope = Search(problem, terms), problem.sample.search_term_columns
+    current = CurrentModel(problem, terms)
+    scope = problem.sample.search_term_columns
     dependants = problem.constraints.with_groups(scope.containers)
-    while broken := wrong_signs(problem, search.engine, search.model.terms):
-        offenders = reachable_terms(
-            [s.term for s in broken if s.term is not None and scope.is_free[s.term]], dependants
-        )
-        legal = search.model.legal(False)
-        legal = legal[np.isin(legal, list(offenders))] if offenders else legal
-        if not len(legal):
-            return _rescued(search, broken, rule)
-        _drop_weakest(search, legal)
-    return search.model.terms
+
+    while broken := wrong_signs(problem, current.engine, current.model.terms):
+        wrong_terms = [sign.term for sign in broken if sign.term is not None]
+        to_drop = reachable_terms([term for term in wrong_terms if scope.is_free[term]], dependants)
+        removable = current.model.legal_moves(adding=False)
+        if to_drop:
+            removable = removable[np.isin(removable, list(to_drop))]
+        if not len(removable):
+            return _add_term_that_corrects_signs(current, broken, rule)
+        _drop_least_significant(current, removable)
+    return current.model.terms
 
 
-def _rescued(search: Search, broken: list[SignConstraint], rule: Rule) -> list[int]:
-    """The forced terms, with the best one addition that gives them their signs."""
-    legal = search.model.legal(True, rule)
+def _drop_least_significant(current: CurrentModel, terms: Ints) -> None:
+    """Remove the one of these terms with the largest p-value, whatever that does to the signs."""
     with np.errstate(all="ignore"):
-        scored = search.score_moves(legal, True, "aic") if len(legal) else None
-        leaders = scored and not search.model.is_full(rule) and search.best_moves(scored)
-    if not scored or not leaders:
-        cap = "" if rule.max_terms is None else f" within max_terms={rule.max_terms}"
+        removals = score_moves(current, terms, adding=False, criterion="p", defer_signs=True)
+        log_p = removals.log_p(current.criteria)
+    leaving = current.model.moved(terms.item(np.argmax(log_p)))
+    current.go_to(set(current.model.terms) - set(leaving))
+
+
+def _add_term_that_corrects_signs(
+    current: CurrentModel, broken: list[SignConstraint], rule: Rule
+) -> list[int]:
+    """Return the model's terms with the addition, best by AIC, that makes every sign right.
+
+    If there is no such addition, raise an error that names the `broken` constraints.
+    """
+    term_set = current.model
+    addable = term_set.legal_moves(adding=True, rule=rule)
+    best = None
+    if len(addable) and not term_set.is_full(rule):
+        with np.errstate(all="ignore"):
+            additions = score_moves(current, addable, adding=True, criterion="aic")
+            best = rank_as_scored(current, additions)
+
+    if best is None:
+        limit = "" if rule.max_terms is None else f" within max_terms={rule.max_terms}"
         raise InputError(
             f"signs: {quote_items(sign.name for sign in broken)} has the other sign, but force "
-            f"keeps it in the model, and no one further term turns it{cap}. Drop its sign, or do "
+            f"keeps it in the model, and no one further term turns it{limit}. Drop its sign, or do "
             "not force it."
         )
-    return sorted([*search.model.terms, *search.model.moved(scored.terms.item(leaders[1][0]))])
+    return sorted([*term_set.terms, *term_set.moved(addable.item(best.winner))])
+
+
+def _make_max_terms_reachable(problem: Problem, terms: list[int], rule: Rule) -> list[int]:
+    """Return a start from which removals that keep the signs right lead down to `max_terms`.
+
+    A trial search from `terms` may get stuck above `max_terms`, if every removal that is left
+    would turn some sign. The least significant term is then dropped anyway, the signs are
+    repaired, and the result is tried as the start.
+    """
+    while rule.max_terms is not None and len(terms) > rule.max_terms:
+        trial = Search(problem, terms)
+        trial_rule = replace(rule, max_steps=None)
+        while trial.model.size > rule.max_terms and trial.step(trial_rule) is not None:
+            pass
+        if trial.model.size <= rule.max_terms:
+            break
+
+        removable = trial.model.legal_moves(adding=False)
+        if not len(removable):
+            break
+        _drop_least_significant(trial, removable)
+        terms = _repair_signs(problem, trial.model.terms, rule)
+    return terms

@@ -1,297 +1,245 @@
-"""A stepwise search: a model that moves by the rule, and the record of its moves."""
+"""The stepwise search: add or remove one term at a time, for as long as that helps.
+
+From a starting model, repeat:
+
+1. Score every legal addition and every legal removal, and find the best of each.
+2. Choose one of the two by the rule (`next_move`). With an information criterion, the move that
+   improves it most is made. With F or p thresholds, entry and removal take turns.
+3. Stop if no move qualifies. Otherwise make the move, and record it.
+
+`Search.step` is one pass through this loop. Under the option `alternatives`, a search that has no
+move left also tries to swap a term for one of its alternatives (`swaps`).
+"""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Sequence
 
 import numpy as np
 
 from stepformula.core.arrays import Ints
-from stepformula.core.engine import Engine, FitStatus
-from stepformula.core.newton.engine import NewtonEngine
-from stepformula.criteria.definitions import Figures
+from stepformula.core.engine import Engine
 from stepformula.criteria.rule import Rule
-from stepformula.search import ranking
-from stepformula.search.legal_moves import Held, TermSet
+from stepformula.search import scoring
+from stepformula.search.best_move import best_candidate, mandatory_candidate
+from stepformula.search.current_model import CurrentModel
 from stepformula.search.next_move import Candidate, next_move
 from stepformula.search.path import Path, Round, Step
 from stepformula.search.problem import Problem
-from stepformula.search.signs import wrong_signs
 from stepformula.search.stop_reason import why_stopped
 from stepformula.search.swaps import best_swap
-from stepformula.search.variance_inflation import TermInflation
 
 _UNFINISHED = "The search was not run to its end."
 
 
-class Search:
-    """It stands at the terms `start`, with the problem's own engine unless given an empty one."""
+class Search(CurrentModel):
+    """A model that moves step by step, with the record of its moves.
+
+    Parameters
+    ----------
+    problem, start, engine
+        As for `CurrentModel`, with `start` as the first model's terms.
+    removed_from_start
+        The terms that a constraint took out of the start that the user asked for. See `Path`.
+
+    Attributes
+    ----------
+    steps
+        The moves made so far.
+    rounds
+        The additions and removals that were scored for those steps, and for any attempt since.
+    stop_reason
+        Why the search has no next move, as a sentence.
+    lazy
+        Whether a move that cannot win may be left pending: bounded, but not fitted.
+    """
 
     def __init__(
-        self, problem: Problem, start: Sequence[int], engine: Engine | None = None
+        self,
+        problem: Problem,
+        start: Sequence[int],
+        engine: Engine | None = None,
+        removed_from_start: dict[int, int] | None = None,
     ) -> None:
-        self.problem, self.criteria = problem, problem.criteria
-        self.model, self.engine = TermSet(problem, start), engine or problem.engine()
-        self._start = sorted(start)
-        self.engine.add(problem.scope.columns(self._start))
-        self.fit = self._start_fit = self.engine.fit()
+        super().__init__(problem, start, engine)
         self.steps: list[Step] = []
         self.rounds: list[Round] = []
         self.stop_reason = _UNFINISHED
-        self.lazy = True  # whether moves that cannot win may be left pending
-        self._to_beat = math.inf  # the key of a move that the next round competes with
-        self._rule: Rule | None = None  # under which the models in _seen were met
-        self._seen: set[bytes] = set()
-        self._cycled = False
-        self._incoming: int | None = None  # the term of a swap whose other half has been made
-        self.held_out: dict[int, int] = {}  # for `Path`
+        self.lazy = True
 
-    @property
-    def figures(self) -> Figures:
-        """The figures of the current model."""
-        return Figures(*self.fit[:4], self.model.n_free)
+        self._start = sorted(start)
+        self._start_fit = self.fit
+        self._removed_from_start = removed_from_start or {}
 
-    @cached_property
-    def _inflation(self) -> TermInflation:
-        return TermInflation(self.problem.sample)
+        self._rule: Rule | None = None  # of the last step; None after a manual move or an undo
+        self._visited: set[bytes] = set()  # the models that the search has been at under that rule
+        self._has_cycled = False
+        self._swapping_in: int | None = None  # the term to add next, halfway through a swap
+        self._key_to_beat = math.inf  # of the best removal, while additions compete with it
+
+    # The loop
 
     def run(self, rule: Rule) -> Path:
-        """Make moves until there is none."""
+        """Take steps until the rule calls for no more, and return the path."""
         while self.step(rule) is not None:
             pass
         return self.path(rule)
 
-    def path(self, rule: Rule) -> Path:
-        """The record so far, which later moves do not alter."""
-        steps, rounds = list(self.steps), list(self.rounds)
-        return Path(
-            rule,
-            self._start,
-            self._start_fit,
-            steps,
-            rounds,
-            self.stop_reason,
-            held_out=self.held_out,
-        )
-
     def step(self, rule: Rule) -> Step | None:
-        """Make the next move, or say in `stop_reason` why there is none."""
-        if rule is not self._rule and rule != self._rule:
-            self._rule, self._seen, self._cycled = rule, {self.model.inside.tobytes()}, False
-            self._incoming = None
-        self._discard_rounds()
-        if self._cycled:
+        """Make the next move and return it, or set `stop_reason` and return None."""
+        self._use_rule(rule)
+        self._discard_unused_rounds()
+        if self._has_cycled:
             self.stop_reason = "The search came back to a model that it had already met."
             return None
         if rule.max_steps is not None and len(self.steps) >= rule.max_steps:
             self.stop_reason = f"max_steps={rule.max_steps} was reached."
             return None
+
         just_added = bool(self.steps) and self.steps[-1].adding
         with np.errstate(all="ignore"):
-            move = self._second_half(rule) or self.choose(rule, just_added) or self._swap(rule)
+            move = self._finish_swap(rule) or self.choose(rule, just_added) or self._try_swap(rule)
         if move is None:
-            last = [scored for scored in self.rounds[-2:] if scored.step > len(self.steps)]
-            perfect = self.criteria.is_perfect(self.fit.loss)
-            self.stop_reason = why_stopped(rule, self.model, last, perfect)
+            self.stop_reason = why_stopped(self, rule, self._unused_rounds())
             return None
-        step, model = self._make(*move.origin), self.model.inside.tobytes()
-        if self._incoming is None:
-            self._cycled = model in self._seen
-            self._seen.add(model)
+
+        assert move.scored_in is not None
+        step = self._make_move(move.scored_in, move.position)
+        self._check_for_cycle()
         return step
 
     def choose(self, rule: Rule, just_added: bool) -> Candidate | None:
-        """The move that the rule calls for. Its origin is its round and its position there."""
-        self._to_beat = math.inf
-        return next_move(rule, just_added, lambda adding: self._best(rule, adding))
+        """Return the addition or removal that the rule calls for, if any, without making it."""
+        self._key_to_beat = math.inf
+        return next_move(rule, just_added, lambda adding: self._best_move(rule, adding))
 
-    def _best(self, rule: Rule, adding: bool) -> Candidate | None:
-        """Score and record all moves of one kind, and return the best."""
-        if adding and (self.criteria.is_perfect(self.fit.loss) or self.model.is_full(rule)):
+    def _best_move(self, rule: Rule, adding: bool) -> Candidate | None:
+        """Score and record all legal additions, or all legal removals, and return the best."""
+        if adding and (self.fits_perfectly or self.model.is_full(rule)):
             return None
-        if (scored := self.score_legal_moves(adding, rule.criterion, self.lazy)) is None:
+        moves = self.score_legal_moves(adding, rule.criterion, self.lazy)
+        if moves is None:
             return None
-        self.rounds.append(scored)
-        if not adding and (at := self._due_removal(rule, scored)) is not None:
-            return Candidate(-math.inf, scored.terms.item(at), False, True, True, (scored, at))
-        limit = float(ranking.threshold(rule, adding, self.figures, self.criteria))
-        ranked = scored
-        if rule.by_tests and math.isnan(self.fit.loss):  # there is no fit to test a move against
-            ranked, limit = replace(scored, criterion="aic"), math.inf
-        if (leader := self.leader(ranked, min(limit, self._to_beat))) is None:
-            return None
-        key, at = leader
-        self._to_beat = math.inf if rule.by_tests else key
-        return Candidate(key, scored.terms.item(at), adding, key < limit, False, (scored, at))
+        self.rounds.append(moves)
 
-    def leader(self, scored: Round, limit: float = math.inf) -> tuple[float, int] | None:
-        """The best move's key and position.
+        best = best_candidate(self, rule, moves, self._key_to_beat)
+        if best is not None and not rule.by_tests:
+            self._key_to_beat = best.key
+        return best
 
-        A pending move has an optimistic key. It is fitted only while it leads and is within the
-        limit, as otherwise it cannot be made whatever its fit.
-        """
-        scores, groups = scored.scores, None
-        while (leaders := self.best_moves(scored)) is not None:
-            key, tied = leaders
-            if key > limit:
-                return key, tied[0]
-            if scores.pending is not None and scores.pending[tied].any():
-                groups = groups or self.model.groups(scored.terms)
-                self.engine.refine(
-                    groups, scores, scored.adding, max(tied, key=scores.pending.item)
-                )
-            elif scored.signs_checked or self.check_signs(scored, tied[0]):
-                return key, tied[0]
-        return None
+    def _make_move(self, moves: Round, position: int) -> Step:
+        """Make the move at this position of a round, and record it as a step."""
+        term = moves.terms.item(position)
+        moves.chosen = position
+        self.toggle(term)
+        self.fit = self.engine.fit()
+        self.stop_reason = _UNFINISHED
 
-    def best_moves(self, scored: Round) -> tuple[float, list[int]] | None:
-        """The least key of a round from the current model, and the moves that tie for it."""
-        ties = None
-        if isinstance(self.engine, NewtonEngine):
-            wald_entry = self.problem.model.testing.entry == "wald"
-            ties = ranking.SeparatedTies(self.engine.separation_error(), wald_entry)
-        return ranking.best(scored, self.criteria, ties)
+        scores = moves.scores
+        step = Step(
+            term=term,
+            adding=moves.adding,
+            df=scores.df.item(position),
+            change=scores.change.item(position),
+            fit=self.fit,
+            statistic=None if scores.statistic is None else scores.statistic.item(position),
+            partners=tuple(member for member in self.model.moved(term) if member != term),
+        )
+        self.steps.append(step)
+        return step
 
-    def check_signs(self, scored: Round, position: int) -> bool:
-        """Whether a move can be made and keeps the signs. If it breaks one, its note says so."""
-        if scored.scores.status[position] > FitStatus.SEPARATED:
-            return False
-        with self.trying(scored.terms.item(position)):
-            broken = wrong_signs(self.problem, self.engine, self.model.terms)
-        if broken:
-            scored.scores.status[position] = Held.WRONG_SIGN
-        return not broken
-
-    def _swap(self, rule: Rule) -> Candidate | None:
-        """Where no move is left: the removal of a term for which a better alternative can enter."""
-        if (swap := best_swap(self, rule)) is None:
-            return None
-        self._incoming = swap.incoming
-        outgoing = swap.removals.terms.item(swap.position)
-        return Candidate(swap.key, outgoing, False, True, True, (swap.removals, swap.position))
-
-    def _second_half(self, rule: Rule) -> Candidate | None:
-        """The entry that completes a swap."""
-        if (term := self._incoming) is None:
-            return None
-        self._incoming = None
-        self.rounds.append(self.score_moves(np.array([term]), True, rule.criterion))
-        return Candidate(-math.inf, term, True, True, True, (self.rounds[-1], 0))
-
-    def _due_removal(self, rule: Rule, removals: Round) -> int | None:
-        """The position of a removal that is due whatever it scores."""
-        for position in ranking.redundant_removals(removals):
-            if not self.problem.constraints.signs or self.check_signs(removals, position):
-                return position
-        crowded = rule.max_terms is not None and self.model.size > rule.max_terms
-        if crowded or (rule.criterion == "aicc" and self.fit.rank >= self.criteria.bic_n - 1):
-            leader = self.leader(removals)
-            return None if leader is None else leader[1]
-        if math.isnan(self.fit.loss) and np.isnan(removals.scores.loss).all():
-            return len(removals.terms) - 1  # until some model converges
-        return None
-
-    def score_moves(
-        self,
-        terms: Ints,
-        adding: bool,
-        criterion: str | float,
-        lazy: bool = False,
-        signs: bool = True,
-    ) -> Round:
-        """Score the moves of some terms, without recording them.
-
-        `lazy` lets some be pending. That, or `signs=False`, leaves their signs unchecked.
-        """
-        engine, groups = self.engine, self.model.groups(terms)
-        scores = (engine.score_additions if adding else engine.score_removals)(groups, lazy)
-        if self.problem.sample.tolerance:
-            self._inflation.note_moves(self.model, terms, adding, scores)
-        if adding:
-            room = max(self.criteria.max_rank - self.fit.rank, 0)
-            scores.status[scores.df > room] = FitStatus.SATURATED
-        if criterion == "adjr2" and not self.problem.sample.design.formula.intercept:
-            scores.has_constant = np.array([self._constant_after(term) for term in terms.tolist()])
-        scored = Round(len(self.steps) + 1, adding, criterion, self.fit, terms, scores)
-        if criterion == "ebic":
-            moved = np.array([len(self.model.moved(term)) for term in terms.tolist()])
-            scored.sizes = self.model.n_free + (moved if adding else -moved)
-        if self.problem.constraints:
-            self._note_constraints(scored, lazy or not signs)
-        return scored
-
-    def _note_constraints(self, scored: Round, lazy: bool) -> None:
-        """Mark the moves that a constraint rules out. Signs need fits, and so may wait."""
-        if scored.adding and self.problem.constraints.alternatives:
-            rivalled = [bool(self.model.rivals(term)) for term in scored.terms.tolist()]
-            scored.scores.status[rivalled] = Held.ALTERNATIVE
-        if self.problem.constraints.signs:
-            scored.signs_checked = not lazy
-            for position in () if lazy else range(len(scored.terms)):
-                self.check_signs(scored, position)
+    # Scoring moves, without making or recording them
 
     def score_legal_moves(
         self, adding: bool, criterion: str | float, lazy: bool = False
     ) -> Round | None:
-        """Score all legal moves of one kind, if there are any."""
-        terms = self.model.legal(adding, self._rule)
-        return self.score_moves(terms, adding, criterion, lazy) if len(terms) else None
+        """Score all legal additions, or all legal removals. Return None if there are none."""
+        terms = self.model.legal_moves(adding, self._rule)
+        if not len(terms):
+            return None
+        return self.score_moves(terms, adding, criterion, lazy)
 
-    def _constant_after(self, term: int) -> bool:
-        with self.trying(term):
-            return self.engine.fit().has_constant
+    def score_moves(
+        self, terms: Ints, adding: bool, criterion: str | float, lazy: bool = False
+    ) -> Round:
+        """Score the addition, or the removal, of each of these terms as the next step."""
+        next_step = len(self.steps) + 1
+        return scoring.score_moves(self, terms, adding, criterion, lazy=lazy, step=next_step)
 
-    @contextmanager
-    def trying(self, term: int) -> Iterator[None]:
-        """Make a move in the model and in the engine, and take it back afterwards."""
-        self.toggle(term)
-        try:
-            yield
-        finally:
-            self.toggle(term)
+    # A swap of alternatives, which takes two steps
 
-    def go_to(self, terms: Iterable[int]) -> None:
-        """Stand at another model, without recording the moves."""
-        for term in {
-            self.model.moved(t)[0] for t in set(self.model.terms).symmetric_difference(terms)
-        }:
-            self.toggle(term)
-        self.fit = self.engine.fit()
+    def _try_swap(self, rule: Rule) -> Candidate | None:
+        """Return the removal that begins the best swap, or None if no swap improves the model."""
+        swap = best_swap(self, rule, self._unused_rounds(), len(self.steps))
+        if swap is None:
+            return None
+        self._swapping_in = swap.incoming
+        return mandatory_candidate(swap.removals, swap.position)
 
-    def toggle(self, term: int) -> None:
-        """Move a term in the model and in the engine, without recording it."""
-        move = self.engine.remove if self.model.inside[term] else self.engine.add
-        move(self.model.columns(term))
-        self.model.toggle(term)
+    def _finish_swap(self, rule: Rule) -> Candidate | None:
+        """Return the addition that completes a swap, or None if no swap is under way."""
+        if self._swapping_in is None:
+            return None
+        incoming = np.array([self._swapping_in])
+        self._swapping_in = None
+        addition = self.score_moves(incoming, adding=True, criterion=rule.criterion)
+        self.rounds.append(addition)
+        return mandatory_candidate(addition, position=0)
 
-    def _make(self, scored: Round, position: int) -> Step:
-        scored.chosen, term, scores = position, scored.terms.item(position), scored.scores
-        self.toggle(term)
-        self.fit, self.stop_reason = self.engine.fit(), _UNFINISHED
-        df, change = scores.df.item(position), scores.change.item(position)
-        partners = tuple(t for t in self.model.moved(term) if t != term)
-        statistic = None if scores.statistic is None else scores.statistic.item(position)
-        self.steps.append(Step(term, scored.adding, df, change, self.fit, statistic, partners))
-        return self.steps[-1]
+    # Manual moves, for a `Stepper`
 
-    def apply_move(self, scored: Round) -> Step:
-        """Make the one move of a round, whatever it scored."""
-        self._discard_rounds()
+    def make_manual_move(self, move: Round) -> Step:
+        """Make the one move of a round from `score_moves`, whatever it scored."""
+        self._discard_unused_rounds()
         self._rule = None
-        self.rounds.append(scored)
-        return self._make(scored, 0)
+        self.rounds.append(move)
+        return self._make_move(move, position=0)
 
-    def undo(self) -> Step:
-        """Take back the last move."""
-        step = self.steps.pop()
-        self.toggle(step.term)
-        self.fit, self.stop_reason, self._rule = self.engine.fit(), _UNFINISHED, None
-        self._discard_rounds()
-        return step
+    def undo(self) -> None:
+        """Take back the last step, and remove it from the record."""
+        self.toggle(self.steps.pop().term)
+        self.fit = self.engine.fit()
+        self.stop_reason = _UNFINISHED
+        self._rule = None
+        self._discard_unused_rounds()
 
-    def _discard_rounds(self) -> None:
-        """Discard the scored rounds that led to no move."""
+    # The record
+
+    def path(self, rule: Rule) -> Path:
+        """Return the record so far, which later moves do not alter."""
+        return Path(
+            rule=rule,
+            start=self._start,
+            start_fit=self._start_fit,
+            steps=list(self.steps),
+            rounds=list(self.rounds),
+            stop_reason=self.stop_reason,
+            held_out=self._removed_from_start,
+        )
+
+    def _use_rule(self, rule: Rule) -> None:
+        """If the rule is not that of the last step, forget the visited models and any swap.
+
+        A return to a model is a cycle only if the same rule would lead away from it again.
+        """
+        if rule is self._rule or rule == self._rule:
+            return
+        self._rule = rule
+        self._visited = {self.model.included.tobytes()}
+        self._has_cycled = False
+        self._swapping_in = None
+
+    def _check_for_cycle(self) -> None:
+        """Note whether the current model was visited before, unless it is halfway in a swap."""
+        if self._swapping_in is None:
+            included = self.model.included.tobytes()
+            self._has_cycled = included in self._visited
+            self._visited.add(included)
+
+    def _unused_rounds(self) -> list[Round]:
+        """Return the rounds scored since the last step: at most one of each direction."""
+        return [moves for moves in self.rounds[-2:] if moves.step > len(self.steps)]
+
+    def _discard_unused_rounds(self) -> None:
+        """Remove the rounds scored since the last step, which led to no move, from the record."""
         while self.rounds and self.rounds[-1].step > len(self.steps):
             self.rounds.pop()

@@ -1,40 +1,68 @@
-"""Why a search stopped, in a sentence."""
+"""The sentence that says why a search found no further move: a result's `stop_reason`."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
 from stepformula.core.engine import FitStatus
 from stepformula.criteria.rule import Rule
-from stepformula.search.legal_moves import Held, TermSet
+from stepformula.search.current_model import CurrentModel
+from stepformula.search.legal_moves import Held
 from stepformula.search.path import Round
 
+_MOVES_BY_DIRECTION = {"both": "addition or removal", "forward": "addition", "backward": "removal"}
 
-def why_stopped(rule: Rule, model: TermSet, last: list[Round], perfect: bool) -> str:
-    """`last` holds the rounds that found no move, and `perfect` says whether the fit is."""
-    notes = {note for r in last if r.adding for note in np.unique(r.scores.status).tolist()}
-    if not model.term_columns.is_free.any():
+
+def why_stopped(current: CurrentModel, rule: Rule, last_rounds: list[Round]) -> str:
+    """Return why the rule calls for no move from the current model.
+
+    `last_rounds` are the additions and removals that were scored from that model. The list is
+    empty if there were none to score. Where several reasons hold, the first one tested is given.
+    """
+    term_set = current.model
+    if not term_set.term_columns.is_free.any():
         return "There are no free terms to select from."
-    if perfect:
+    if current.fits_perfectly:
         return "The fit is perfect."
-    if model.is_full(rule):
+    if term_set.is_full(rule):
         return f"max_terms={rule.max_terms} was reached."
-    if not last and rule.allows(True) and len(model.legal(True)):  # a group that would not fit
-        return f"max_terms={rule.max_terms} leaves no room for the terms that go together."
-    if not last:
-        state = "is out of" if rule.direction == "backward" else "is in"
-        return f"Every free term {state} the model."
-    held = {note for r in last for note in np.unique(r.scores.status).tolist()} & set(Held)
-    within = " within the constraints" if held else ""
-    if notes and min(notes) > FitStatus.SEPARATED and not held:
-        if FitStatus.SATURATED in notes:
+
+    if not last_rounds:
+        # A move that is legal without the rule, but was not scored, is a group that is too large.
+        if rule.allows(adding=True) and len(term_set.legal_moves(adding=True)):
+            return f"max_terms={rule.max_terms} leaves no room for the terms that go together."
+        where = "out of" if rule.direction == "backward" else "in"
+        return f"Every free term is {where} the model."
+
+    if _statuses(last_rounds).intersection(Held):
+        return f"{_describe_unmet_criterion(rule)} within the constraints."
+
+    addition_statuses = _statuses(moves for moves in last_rounds if moves.adding)
+    if addition_statuses and min(addition_statuses) > FitStatus.SEPARATED:  # all are ruled out
+        if FitStatus.SATURATED in addition_statuses:
             return "No residual degree of freedom is left for another term."
-        if FitStatus.DIVERGED not in notes and len(last) == 1:
+        if FitStatus.DIVERGED not in addition_statuses and len(last_rounds) == 1:
             return "Every remaining term is collinear with the model."
+    return f"{_describe_unmet_criterion(rule)}."
+
+
+def _statuses(rounds: Iterable[Round]) -> set[int]:
+    """Return the statuses that occur among the moves of these rounds."""
+    return {status for moves in rounds for status in np.unique(moves.scores.status).tolist()}
+
+
+def _describe_unmet_criterion(rule: Rule) -> str:
+    """Return a sentence, without its full stop, that says that no move meets the criterion."""
     if not rule.by_tests:
-        moves = {"both": "addition or removal", "forward": "addition", "backward": "removal"}
-        name = rule.title if isinstance(rule.criterion, str) else "the criterion"
-        return f"No {moves[rule.direction]} improves {name}{within}."
-    name, better, worse = ("F", ">", "<") if rule.criterion == "f" else ("p", "<", ">")
-    enter = f"outside the model has {name} {better} {rule.enter:g}"
-    leave = f"in the model has {name} {worse} {rule.remove:g}"
-    findings = {"forward": enter, "backward": leave, "both": f"{enter}, and none {leave}"}
-    return f"No free term {findings[rule.direction]}{within}."
+        criterion = rule.title if isinstance(rule.criterion, str) else "the criterion"
+        return f"No {_MOVES_BY_DIRECTION[rule.direction]} improves {criterion}"
+
+    significant = "F >" if rule.criterion == "f" else "p <"
+    insignificant = "F <" if rule.criterion == "f" else "p >"
+    can_enter = f"outside the model has {significant} {rule.enter:g}"
+    can_leave = f"in the model has {insignificant} {rule.remove:g}"
+    if rule.direction == "forward":
+        return f"No free term {can_enter}"
+    if rule.direction == "backward":
+        return f"No free term {can_leave}"
+    return f"No free term {can_enter}, and none {can_leave}"

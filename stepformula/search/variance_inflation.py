@@ -1,137 +1,187 @@
-"""The variance inflation factor of each term of a model, and the limit on it.
+"""The variance inflation factor (VIF) of each term of a model, and the limit on it.
 
-`vif()` reports these factors, and the options `max_vif` and `tolerance` bound the same ones.
+`vif()` reports these factors, and the options `max_vif` and `tolerance` bound the same ones. A term
+with several columns has the generalised VIF of Fox and Monette (1992). With R the correlation
+matrix of the model's columns, that is
+
+    det(R[term]) det(R[others]) / det(R),
+
+which is 1 / (1 - R²) for one column. `InflationFactors` does the arithmetic. This module decides
+which columns belong to each term, and which moves would break the limit.
 """
 
 from collections.abc import Iterable
 
 import numpy as np
 
-from stepformula.core.arrays import Floats, Ints
+from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.core.engine import FitStatus, MoveScores
 from stepformula.core.statistics.variance_inflation import InflationFactors, log_determinant
 from stepformula.data.sample import Sample
 from stepformula.formula.design.search_terms import concatenate_blocks
 from stepformula.search.legal_moves import TermSet
 
+# Ranges of columns of the design. A term's columns are made of such blocks, which terms may share.
+Blocks = tuple[range, ...]
+
 
 class TermInflation:
-    """Works out the factors of any model of one sample."""
+    """Computes the variance inflation factors of the terms of any model of one sample."""
 
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
         self._scope = sample.term_columns
         self._variables = [frozenset(term) for term in sample.design.formula.terms]
-        self._bases: dict[tuple[tuple[range, ...], tuple[range, ...]], Ints] = {}
+        # The results of `_independent_columns`, by its two arguments.
+        self._cached_columns: dict[tuple[Blocks, Blocks], Ints] = {}
 
     def factors(self, terms: Iterable[int]) -> dict[int, float]:
-        """Each term's factor; infinite if it has no rank, or shares a direction with the others."""
+        """Return the VIF of each term in the model of these terms.
+
+        A VIF is infinite if the term has no rank, or if the other terms span some combination of
+        its columns.
+        """
         standardised = self._sample.standardised
-        columns = self._own_columns(terms)
-        factors = dict.fromkeys(columns, np.inf)
-        columns = {term: own for term, own in columns.items() if len(own)}
-        every = _side_by_side(columns.values())
-        rank = len(standardised.independent_columns(every))
-        if rank == len(every):
-            return factors | dict(zip(columns, self._inflation(columns).factors.tolist()))
-        for term, own in columns.items():
-            others = standardised.independent_columns(np.setdiff1d(every, own))
-            if len(own) + len(others) == rank:
-                apart = sum(log_determinant(standardised.matrix(part)) for part in (own, others))
-                together = log_determinant(standardised.matrix(np.append(own, others)))
-                factors[term] = float(np.exp(apart - together))
+        columns_of = self._columns_by_term(terms)
+        factors = dict.fromkeys(columns_of, np.inf)
+        columns_of = {term: columns for term, columns in columns_of.items() if len(columns)}
+
+        all_columns = _concatenate(columns_of.values())
+        rank = len(standardised.independent_columns(all_columns))
+        if rank == len(all_columns):
+            return factors | dict(zip(columns_of, self._inflation(columns_of).factors.tolist()))
+
+        # R is singular. A term outside the dependence is compared with a basis of the others.
+        for term, columns in columns_of.items():
+            others = standardised.independent_columns(np.setdiff1d(all_columns, columns))
+            if len(columns) + len(others) == rank:
+                log_det_term = log_determinant(standardised.matrix(columns))
+                log_det_others = log_determinant(standardised.matrix(others))
+                log_det_all = log_determinant(standardised.matrix(np.append(columns, others)))
+                factors[term] = float(np.exp(log_det_term + log_det_others - log_det_all))
         return factors
 
     def inflated(self, terms: Iterable[int]) -> list[int]:
-        """Terms that break the sample's limit in this model; none only if the model keeps it.
+        """Return terms whose VIF breaks the sample's limit in the model of these terms.
 
-        This makes no test of rank, so of dependent columns it may blame any.
+        The list is empty only if the model keeps the limit. To save time there is no test of rank,
+        so if columns are linearly dependent the list may name any of the terms.
         """
-        columns = self._own_columns(terms)
-        if empty := [term for term, own in columns.items() if not len(own)]:
-            return empty
-        factors = self._inflation(columns).factors
-        return [term for term, over in zip(columns, self._over_limit(factors)) if over]
+        columns_of = self._columns_by_term(terms)
+        without_rank = [term for term, columns in columns_of.items() if not len(columns)]
+        if without_rank:
+            return without_rank
+        over_limit = self._is_over_limit(self._inflation(columns_of).factors)
+        return [term for term, is_over in zip(columns_of, over_limit) if is_over]
 
-    def note_moves(self, model: TermSet, terms: Ints, adding: bool, scores: MoveScores) -> None:
-        """Mark in `scores.note` those moves of these terms that would break the limit.
+    def note_moves(self, term_set: TermSet, terms: Ints, adding: bool, scores: MoveScores) -> None:
+        """Mark in `scores.status` the moves of these terms that would break the limit.
 
-        If every term is one column, the engine has done so already, by Clarke's two tests.
+        The status is TOLERANCE if an entering term's own VIF would be too large, and INFLATION if
+        only another term's would. If every term is one column, the engine has marked the moves
+        already, by the two tests of Clarke (1981).
         """
         if not self._sample.tolerance or self._sample.one_column_terms:
             return
         if adding:
-            self._note_additions(model, terms, scores)
+            self._mark_additions(term_set, terms, scores)
         else:
-            self._note_removals(model, terms, scores)
+            self._mark_removals(term_set, terms, scores)
 
-    def _note_additions(self, model: TermSet, terms: Ints, scores: MoveScores) -> None:
-        inside = model.terms
-        columns = self._own_columns(inside)
-        alone = np.array([len(model.moved(term)) == 1 for term in terms.tolist()], bool)
-        simple = (scores.df > 0) & alone & (self._scope.single_column[terms] >= 0)
-        if simple.any() and not self.inflated(inside):
-            candidates = self._sample.standardised.matrix(self._scope.single_column[terms[simple]])
-            own, others = self._inflation(columns).after_adding(candidates)
-            positions = np.flatnonzero(simple)
-            scores.status[positions[self._over_limit(others)]] = FitStatus.INFLATION
-            scores.status[positions[self._over_limit(own)]] = FitStatus.TOLERANCE
-        else:
-            simple[:] = False
-        for position in np.flatnonzero((scores.df > 0) & ~simple).tolist():
-            entering = model.moved(terms.item(position))
-            if inflated := set(self.inflated([*inside, *entering])):
-                own_fault = inflated.intersection(entering)
-                scores.status[position] = FitStatus.TOLERANCE if own_fault else FitStatus.INFLATION
+    def _mark_additions(self, term_set: TermSet, terms: Ints, scores: MoveScores) -> None:
+        """Mark the additions of these terms that would break the limit.
 
-    def _note_removals(self, model: TermSet, terms: Ints, scores: MoveScores) -> None:
-        """A removal can raise a factor only by handing columns over, as `x` does to `x:g`."""
-        inside = model.terms
-        blocks = self._own_blocks(inside)
-        for position, term in enumerate(terms.tolist()):
-            leaving = model.moved(term)
-            owned = sum(len(block) for member in leaving for block in blocks[member])
-            if owned > len(model.columns(term)) and self.inflated(set(inside) - set(leaving)):
+        Additions of a single column are checked all at once, by updating the factors of the
+        current model. Each of the others needs the factors of its own model.
+        """
+        model_terms = term_set.terms
+        adds_rank = scores.df > 0
+        moves_alone = np.array([len(term_set.moved(term)) == 1 for term in terms.tolist()], bool)
+        is_one_column = adds_rank & moves_alone & (self._scope.single_column[terms] >= 0)
+
+        unchecked = adds_rank
+        if is_one_column.any() and not self.inflated(model_terms):
+            positions = np.flatnonzero(is_one_column)
+            columns = self._scope.single_column[terms[positions]]
+            inflation = self._inflation(self._columns_by_term(model_terms))
+            entering_vif, largest_other_vif = inflation.after_adding(
+                self._sample.standardised.matrix(columns)
+            )
+            scores.status[positions[self._is_over_limit(largest_other_vif)]] = FitStatus.INFLATION
+            scores.status[positions[self._is_over_limit(entering_vif)]] = FitStatus.TOLERANCE
+            unchecked = adds_rank & ~is_one_column
+
+        for position in np.flatnonzero(unchecked).tolist():
+            entering = term_set.moved(terms.item(position))
+            over_limit = set(self.inflated([*model_terms, *entering]))
+            if over_limit.intersection(entering):
+                scores.status[position] = FitStatus.TOLERANCE
+            elif over_limit:
                 scores.status[position] = FitStatus.INFLATION
 
-    def _over_limit(self, factors: Floats) -> Floats:
+    def _mark_removals(self, term_set: TermSet, terms: Ints, scores: MoveScores) -> None:
+        """Mark the removals of these terms that would break the limit.
+
+        A removal can raise a VIF only if it hands columns over to a term that stays, as `x` does
+        to `x:g`. So only such removals are checked.
+        """
+        model_terms = term_set.terms
+        blocks_of = self._blocks_by_term(model_terms)
+        for position, term in enumerate(terms.tolist()):
+            leaving = term_set.moved(term)
+            n_columns = sum(len(block) for member in leaving for block in blocks_of[member])
+            hands_over_columns = n_columns > len(term_set.columns(term))
+            if hands_over_columns and self.inflated(set(model_terms) - set(leaving)):
+                scores.status[position] = FitStatus.INFLATION
+
+    def _is_over_limit(self, factors: Floats) -> Bools:
+        """Return whether each VIF is above 1 / tolerance, or is NaN."""
         return ~(factors * (self._sample.tolerance or 0.0) <= 1)
 
-    def _inflation(self, columns: dict[int, Ints]) -> InflationFactors:
-        matrix = self._sample.standardised.matrix(_side_by_side(columns.values()))
-        return InflationFactors(matrix, [len(own) for own in columns.values()])
+    def _inflation(self, columns_of: dict[int, Ints]) -> InflationFactors:
+        """Return the factors of a model, given each of its terms' columns."""
+        matrix = self._sample.standardised.matrix(_concatenate(columns_of.values()))
+        return InflationFactors(matrix, [len(columns) for columns in columns_of.values()])
 
-    def _own_blocks(self, terms: Iterable[int]) -> dict[int, tuple[range, ...]]:
-        """A block that terms share belongs to the one of lowest order, as in patsy's coding."""
-        taken: set[range] = set()
-        blocks = {}
-        for term in sorted(terms, key=lambda term: (len(self._variables[term]), term)):
-            blocks[term] = tuple(
-                block for block in self._scope.block_ranges[term] if block not in taken
-            )
-            taken.update(blocks[term])
-        return blocks
+    def _blocks_by_term(self, terms: Iterable[int]) -> dict[int, Blocks]:
+        """Return the blocks of columns that belong to each term in the model of these terms.
 
-    def _own_columns(self, terms: Iterable[int]) -> dict[int, Ints]:
-        """Each term's independent columns.
-
-        An interaction loses those that its margins span, as they do where a cell is empty.
+        A block that terms share belongs to the one of lowest order, as in patsy's coding.
         """
-        blocks = self._own_blocks(terms)
-        columns = {}
-        for term, own in blocks.items():
-            of_margins: tuple[range, ...] = ()
-            if len(self._variables[term]) > 1 and not self._sample.full_rank:
-                margins = [t for t in blocks if self._variables[t] < self._variables[term]]
-                of_margins = tuple(block for margin in margins for block in blocks[margin])
-            if (own, of_margins) not in self._bases:
-                basis = self._sample.standardised.independent_columns(
-                    concatenate_blocks([*of_margins, *own])
-                )
-                self._bases[own, of_margins] = np.intersect1d(basis, concatenate_blocks(own))
-            columns[term] = self._bases[own, of_margins]
-        return columns
+        assigned: set[range] = set()
+        blocks_of = {}
+        for term in sorted(terms, key=lambda term: (len(self._variables[term]), term)):
+            blocks = self._scope.block_ranges[term]
+            blocks_of[term] = tuple(block for block in blocks if block not in assigned)
+            assigned.update(blocks)
+        return blocks_of
+
+    def _columns_by_term(self, terms: Iterable[int]) -> dict[int, Ints]:
+        """Return the linearly independent columns of each term in the model of these terms.
+
+        An interaction loses the columns that its margins span, as they do where a cell is empty.
+        """
+        blocks_of = self._blocks_by_term(terms)
+        columns_of = {}
+        for term, blocks in blocks_of.items():
+            variables = self._variables[term]
+            margin_blocks: Blocks = ()
+            if len(variables) > 1 and not self._sample.full_rank:
+                margins = [other for other in blocks_of if self._variables[other] < variables]
+                margin_blocks = tuple(block for margin in margins for block in blocks_of[margin])
+            columns_of[term] = self._independent_columns(blocks, margin_blocks)
+        return columns_of
+
+    def _independent_columns(self, blocks: Blocks, margin_blocks: Blocks) -> Ints:
+        """Return the columns of `blocks` that add rank to `margin_blocks` and to one another."""
+        key = (blocks, margin_blocks)
+        if key not in self._cached_columns:
+            columns = concatenate_blocks([*margin_blocks, *blocks])
+            basis = self._sample.standardised.independent_columns(columns)
+            self._cached_columns[key] = np.intersect1d(basis, concatenate_blocks(blocks))
+        return self._cached_columns[key]
 
 
-def _side_by_side(columns: Iterable[Ints]) -> Ints:
+def _concatenate(columns: Iterable[Ints]) -> Ints:
+    """Return arrays of column numbers joined in one, which is empty if there are none."""
     return np.concatenate([np.empty(0, np.intp), *columns])

@@ -1,0 +1,111 @@
+"""Scoring the moves from the current model, and marking those that cannot be made.
+
+The engine finds each move's change in loss and in rank. `score_moves` adds what an engine cannot
+know, because it sees only columns: what the criterion needs, and which moves break a limit or a
+constraint. Such a move keeps its scores, and its status tells the tables why it was passed over.
+"""
+
+import numpy as np
+
+from stepformula.core.arrays import Ints
+from stepformula.core.engine import FitStatus
+from stepformula.search.current_model import CurrentModel
+from stepformula.search.legal_moves import Held
+from stepformula.search.path import Round
+from stepformula.search.signs import wrong_signs
+
+
+def score_moves(
+    current: CurrentModel,
+    terms: Ints,
+    adding: bool,
+    criterion: str | float,
+    *,
+    lazy: bool = False,
+    defer_signs: bool = False,
+    step: int = 1,
+) -> Round:
+    """Score the addition, or the removal, of each of some terms. The model is left as it was.
+
+    Parameters
+    ----------
+    current
+        The model to move from.
+    terms : ndarray (m,)
+        The term of each move.
+    adding
+        Whether the moves are additions or removals.
+    criterion
+        The criterion that the moves will be ranked by.
+    lazy
+        Whether the engine may leave moves pending, with a bound in place of a fit. This implies
+        `defer_signs`.
+    defer_signs
+        Whether to leave the option `signs` unchecked, as a check costs a fit for each move.
+    step
+        The number of the step that the moves are candidates for, if the round will be recorded.
+
+    Returns
+    -------
+    Round
+        The m moves with their scores, in the order of `terms`.
+    """
+    problem = current.problem
+    term_set = current.model
+    score = current.engine.score_additions if adding else current.engine.score_removals
+    scores = score(term_set.groups(terms), lazy)
+    moves = Round(step, adding, criterion, before=current.fit, terms=terms, scores=scores)
+
+    # Limits on collinearity and on rank.
+    if problem.sample.tolerance:
+        current.inflation.note_moves(term_set, terms, adding, scores)
+    if adding:
+        spare_rank = max(current.criteria.max_rank - current.fit.rank, 0)
+        scores.status[scores.df > spare_rank] = FitStatus.SATURATED
+
+    # Two criteria need more than a model's loss and rank.
+    if criterion == "adjr2" and not problem.sample.design.formula.intercept:
+        scores.has_constant = np.array([_has_constant_after(current, t) for t in terms.tolist()])
+    if criterion == "ebic":
+        n_moving = np.array([len(term_set.moved(term)) for term in terms.tolist()])
+        moves.sizes = term_set.n_free + (n_moving if adding else -n_moving)
+
+    # The user's constraints.
+    if adding and problem.constraints.alternatives:
+        has_alternative = [bool(term_set.rivals(term)) for term in terms.tolist()]
+        scores.status[has_alternative] = Held.ALTERNATIVE
+    if problem.constraints.signs:
+        if lazy or defer_signs:
+            moves.signs_checked = False
+        else:
+            check_all_signs(current, moves)
+    return moves
+
+
+def check_signs(current: CurrentModel, moves: Round, position: int) -> bool:
+    """Return whether the move at a position can be made and leaves every required sign right.
+
+    The move is made and taken back. If it breaks a sign, its status is set to say so.
+    """
+    status = moves.scores.status
+    if status[position] > FitStatus.SEPARATED:
+        return False
+
+    with current.trying(moves.terms.item(position)):
+        broken = wrong_signs(current.problem, current.engine, current.model.terms)
+    if broken:
+        status[position] = Held.WRONG_SIGN
+    return not broken
+
+
+def check_all_signs(current: CurrentModel, moves: Round) -> None:
+    """Mark every move of a round that would leave a coefficient with the wrong sign."""
+    for position in range(len(moves.terms)):
+        check_signs(current, moves, position)
+    moves.signs_checked = True
+
+
+def _has_constant_after(current: CurrentModel, term: int) -> bool:
+    """Return whether the model's columns would span a constant after this term moved."""
+    with current.trying(term):
+        return current.engine.fit().has_constant
