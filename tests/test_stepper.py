@@ -1,3 +1,5 @@
+"""`Stepper`: moves by the rule and by hand, undoing them, and refusing illegal ones."""
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -1,3 +1,5 @@
+"""The options `trace` and `progress`: events, printed tables and the progress bar."""
+
 import pytest
 
 from stepformula import datasets, step

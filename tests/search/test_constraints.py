@@ -28,7 +28,11 @@ def sample(seed, binary=False, rows=150):
     return data.assign(y=1.0 * (rng.random(rows) < expit(signal)) if binary else noisy)
 
 
-def fitter(data, binary):
+@cache
+def fitter(seed, binary):
+    """Return a function that fits any terms to a sample. The tests share its fits."""
+    data = sample(seed, binary)
+
     @cache
     def fit(terms):
         formula = "y ~ " + " + ".join(["1", *sorted(terms)])
@@ -67,7 +71,7 @@ def test_the_path_is_that_of_refitting(seed, binary, direction):
     options = {"direction": direction, "signs": signs, "together": [["x3", "x4"]]}
     result = step(FORMULA, data, family=family, **options)
     path = [frozenset(result.at_step(k).selected) for k in range(len(result.history))]
-    assert path == by_refitting(fitter(data, binary), direction, signs, ["x3", "x4"])
+    assert path == by_refitting(fitter(seed, binary), direction, signs, ["x3", "x4"])
     loaded = pickle.loads(pickle.dumps(result))
     pd.testing.assert_frame_equal(loaded.candidates, result.candidates)
     pd.testing.assert_series_equal(loaded.status, result.status)
@@ -183,7 +187,7 @@ def test_the_extended_bic_is_chen_and_chens(gamma, binary):
     assert len(result.history) > 1
     for k, found in enumerate(result.history.ebic):
         terms = frozenset(result.at_step(k).selected)
-        fit, extra = fitter(data, binary)(terms), 2 * np.log(comb(6, len(terms) - 1))
+        fit, extra = fitter(3, binary)(terms), 2 * np.log(comb(6, len(terms) - 1))
         bic = fit.bic_llf if binary else fit.bic
         assert_allclose(found, bic + extra * (1 if gamma is None else gamma))
     assert_allclose(result.candidates.query("chosen").score, result.history.ebic[1:])
