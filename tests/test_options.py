@@ -137,9 +137,15 @@ def test_every_function_of_a_formula_is_tried():
     assert set(takers) <= set(ENTRY_POINTS)
 
 
+@pytest.fixture(scope="module")
+def baselines():
+    """The outcomes without the option on trial, which many trials have in common."""
+    return {}
+
+
 @pytest.mark.parametrize("option", TRIALS)
 @pytest.mark.parametrize("entry_point", ENTRY_POINTS)
-def test_an_option_is_honoured_or_refused(entry_point, option, monkeypatch):
+def test_an_option_is_honoured_or_refused(entry_point, option, baselines, monkeypatch):
     value, context = TRIALS[option]
     if entry_point.endswith("subsets"):  # which take few of the options that set the scene
         taken = inspect.signature(getattr(sf, entry_point)).parameters
@@ -149,4 +155,7 @@ def test_an_option_is_honoured_or_refused(entry_point, option, monkeypatch):
     except sf.StepFormulaError as error:
         assert any(name in str(error) for name in (option, *context, "family")), error
     else:
-        assert changed != _outcome(entry_point, context, monkeypatch)
+        key = (entry_point, repr(context))
+        if key not in baselines:
+            baselines[key] = _outcome(entry_point, context, monkeypatch)
+        assert changed != baselines[key]

@@ -18,6 +18,7 @@ def test_only_a_worker_process_of_our_own_sets_filters():
     found = {
         path.relative_to(PACKAGE).as_posix()
         for path in PACKAGE.rglob("*.py")
+        if any(setter in path.read_text("utf-8") for setter in setters)  # parsing is slow
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.Attribute) and node.attr in setters
     }

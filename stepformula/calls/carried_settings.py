@@ -1,70 +1,40 @@
-"""What is carried over from a fit, and the finding of its arrays among the table's columns."""
+"""What a search carries over from a fitted first model, and the error for what it cannot.
 
-from typing import Any, NamedTuple
+`from_statsmodels` and `from_step_results` each describe a fit as `CarriedSettings`, and
+`from_fitted_model` joins those with the user's own arguments.
+"""
 
-import numpy as np
+from dataclasses import dataclass
+from typing import Any
+
 import pandas as pd
 
 from stepformula.calls.scope_option import FormulaParts
-from stepformula.core.arrays import Bools, Floats
 from stepformula.errors import InputError
 
 
-class Carried(NamedTuple):
-    """A fitted model, as the arguments of a search."""
+@dataclass(frozen=True)
+class CarriedSettings:
+    """The arguments with which a search would fit a given model again.
 
-    sides: FormulaParts
+    Attributes
+    ----------
+    formula_parts
+        The model's formula, with its offsets and strata.
+    frame
+        The model's table, including any rows that the fit left out.
+    namespace
+        The user's functions and variables that the formula refers to, by name.
+    options
+        Values for fields of `Options`, such as the family, the weights and the rows used.
+    """
+
+    formula_parts: FormulaParts
     frame: pd.DataFrame
-    names: dict[str, Any]  # the functions and variables that its formula took from a scope
+    namespace: dict[str, Any]
     options: dict[str, Any]
 
 
-def refusal(what: str, remedy: str = "Pass a formula and data instead.") -> InputError:
-    """The error for a part of a fitted model that a search cannot have."""
+def cannot_carry_error(what: str, remedy: str = "Pass a formula and data instead.") -> InputError:
+    """Return the error for a part of a fitted model, named by `what`, that a search cannot have."""
     return InputError(f"formula: {what} cannot be carried over from the fitted model. {remedy}")
-
-
-def specification_of(model: Any) -> Any:
-    """The formula engine's account of a statsmodels model's columns, or None if it has none."""
-    data = getattr(model, "data", None)
-    return getattr(data, "model_spec", None) or getattr(data, "design_info", None)
-
-
-def rows_used(model: Any, frame: pd.DataFrame) -> Bools:
-    """Which rows of its table a statsmodels model was fitted to."""
-    dropped = np.asarray(getattr(model.data, "missing_row_idx", []), dtype=np.intp)
-    if len(frame) != len(model.exog) + len(dropped):
-        raise refusal("the rows", "Its table has another length than it had: fit it again.")
-    return ~np.isin(np.arange(len(frame)), dropped)
-
-
-def quoted(name: object) -> str:
-    """A column's name, as a formula has to write it."""
-    plain = isinstance(name, str) and name.isidentifier()
-    return str(name) if plain else f"`{str(name).replace('`', '``')}`"
-
-
-def spread(values: Any, used: Bools) -> Floats:
-    """Numbers for the rows used, with 1 for all the others."""
-    whole = np.ones(len(used))
-    whole[used] = np.ravel(values)
-    return whole
-
-
-def column_of(values: Any, frame: pd.DataFrame, used: Bools) -> str | None:
-    """The name of the first column that has these numbers in the rows used."""
-    values, places = np.ravel(values), np.flatnonzero(used)
-    for name, column in frame.items():
-        if column.dtype.kind in "iuf" and all(
-            np.allclose(
-                column.iloc[places[:n]].to_numpy(float, na_value=np.nan), values[:n], 1e-14, 0
-            )
-            for n in (9, None)
-        ):
-            return str(name)
-    return None
-
-
-def by_name(values: Any, frame: pd.DataFrame, used: Bools) -> Any:
-    """Weights as their column's name where they have one, so that a dot leaves it out."""
-    return column_of(values, frame, used) or spread(values, used)

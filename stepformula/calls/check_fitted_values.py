@@ -1,192 +1,235 @@
-"""Making sure that a search from a statsmodels fit has the values that were fitted.
+"""Checking that a search from a statsmodels fit has the response and columns that were fitted.
 
-A fit keeps its table by reference, so the table may have been edited since. And our parser reads
-the formula anew, so it may give other columns than statsmodels' formula engine did.
+Two things can make them differ. A fit keeps its table by reference, so the table may have been
+edited since. And our parser reads the formula anew, so it may give other columns than statsmodels'
+formula engine did. Other columns are fine if they span the same space, for they are then another
+coding of the same model.
+
+Throughout, `model` is statsmodels' model, with its response `endog` and its design matrix `exog`.
+`sample` is our reading of the same formula and table. It leaves out rows of weight 0, so
+`model_rows` gives, for each row of the sample, the position of that row in `endog` and `exog`.
 """
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from stepformula.calls.build_problem import build_problem
-from stepformula.calls.carried_settings import refusal, rows_used, specification_of
+from stepformula.calls.carried_settings import cannot_carry_error
+from stepformula.calls.statsmodels_model import design_specification, find_used_rows
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.data.rows import batch_size
+from stepformula.data.rows import Rows, batch_size
 from stepformula.data.sample import Sample
 from stepformula.errors import collect_warnings, quote_items
 from stepformula.options import Options
 
-_ROUNDING = 1e-12  # the relative difference between two computations of one value
-# The same where a table has single precision, in which statsmodels evaluates and we do not.
-_SINGLE_ROUNDING = 1e-6
-# The relative difference between an optimiser's last figure and the same one computed again. IRLS
-# divides its deviance by the dispersion of the iteration before.
-_SAME_OBJECTIVE = 1e-7
-_SAME_VARIANCE = 1e-6  # the same for a sandwich, which inverts a Hessian
-_SPAN_ROWS = 3000  # on which two codings of an unchanged table are compared
-_OUTSIDE_SPAN = 1e-5  # the share of a column's length that may be left after regression
+if TYPE_CHECKING:
+    from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 
-_EDITED = "The table has changed since the fit. Fit the model again, or pass a formula and data."
+# The relative difference that rounding can leave between two computations of one value.
+_ROUNDING_TOLERANCE = 1e-12
+# The same for columns in single precision, in which statsmodels evaluates expressions. We do not.
+_SINGLE_PRECISION_TOLERANCE = 1e-6
+# A column is in the span of others if regression on them leaves at most this share of its length.
+_SPAN_TOLERANCE = 1e-5
+# Spans are compared on evenly spaced rows: at most this many, and a few more for each column.
+_SPAN_ROWS = 3000
+_SPAN_ROWS_PER_COLUMN = 4
+
+_MAX_NAMES_IN_ERROR = 4
+TABLE_WAS_EDITED = (
+    "The table has changed since the fit. Fit the model again, or pass a formula and data."
+)
 _EDITED_OR_READ_OTHERWISE = (
     "Either the table has changed since the fit, or the formula reads otherwise here. Fit the "
     "model again, or pass a formula and data."
 )
 
 
-def check_same(fit: Any, formula: str, frame: pd.DataFrame, options: Options) -> None:
-    """Refuse a fit whose formula now gives another response or other columns."""
-    model = fit.model
-    names = ("family", "weights", "freq_weights", "subset", "eval_env", "inherited")
-    plain = Options(criterion="p", **{name: getattr(options, name) for name in names})
-    with collect_warnings():  # the search itself will give them
-        problem = build_problem(formula, frame, plain)
-    used = rows_used(model, frame)
-    # For each of our rows, which leave out those of weight 0, its place among the model's.
-    places = problem.sample.require_rows("A search from a fit").used(used.cumsum() - 1)
-    _check_response(model, problem.sample, places)
-    # Equal columns need no closer look, unless a transform such as center() hides an edit, or we
-    # drop rows. We do that for a new gap, and where statsmodels compared a gap and kept the row.
-    hidden = problem.sample.design.transform_states or problem.sample.row_counts.dropped
-    if hidden or not _has_same_columns(model, problem.sample, places):
-        _check_unedited(model, frame, used, options)
-        _check_span(model, problem.sample, places)
+def check_same_values(
+    fit: LikelihoodModelResults, formula: str, frame: pd.DataFrame, options: Options
+) -> None:
+    """Raise an error if a fit's formula now gives another response, or columns of another model.
 
-
-def _differ(ours: Floats, theirs: Floats, tolerance: float = _ROUNDING) -> Bools:
-    """Which columns of two matrices differ in any row by more than rounding."""
-    slack = tolerance * (np.abs(theirs) + np.abs(theirs).mean(axis=0))
-    return ~(np.abs(ours - theirs) <= slack).all(axis=0)
-
-
-def _check_response(model: Any, sample: Sample, places: Ints) -> None:
-    rows = sample.require_rows("A search from a fit")
-    formula = sample.design.formula
-    response = formula.variables[formula.response]
-    types = [column.dtype for name, column in rows.frame.items() if str(name) in response.columns]
-    is_narrow = any(getattr(dtype, "itemsize", 8) < 8 for dtype in types)
-    tolerance = _SINGLE_ROUNDING if is_narrow and response.source else _ROUNDING
-    differs = _differ(np.asarray(rows.get("response")), model.endog[places], tolerance)
-    differs |= not sample.row_counts.causes.keys().isdisjoint({response.label, *response.columns})
-    if (trials := rows.get("trials")) is not None:
-        differs |= _differ(trials, model.n_trials[places], tolerance)
-    if differs:
-        raise refusal(f"the response {response.label!r}", _EDITED_OR_READ_OTHERWISE)
-
-
-def check_shared_arrays(fit: Any) -> None:
-    """Refuse a fit whose weights, offset or clusters have changed.
-
-    statsmodels does not copy these, so an edit of their column in place changes them too.
+    `formula`, `frame` and `options` are the arguments that were carried over from the fit.
     """
     model = fit.model
-    if hasattr(model, "iweights") and _differ(
-        model.freq_weights * model.var_weights, model.iweights
-    ):
-        raise refusal("the weights", _EDITED)
-    if getattr(model, "offset", None) is not None and not _has_fitted_offset(fit):
-        raise refusal("the offset", _EDITED)
-    if fit.cov_type == "cluster" and not _has_fitted_clusters(fit):
-        raise refusal("the clusters", _EDITED)
+    sample = _read_sample(formula, frame, options)
+    used = find_used_rows(model, frame)
+    model_rows = _rows_of(sample).used(used.cumsum() - 1)
+    _check_response(model, sample, model_rows)
+
+    # Equal columns settle the matter, except in two cases. A transform such as center() can hide
+    # an edit. And we may have dropped rows: for a value that has gone missing since the fit, or
+    # for one that statsmodels used in a comparison, and so did not see as missing.
+    may_hide_edits = sample.design.transform_states or sample.row_counts.dropped
+    if may_hide_edits or not _has_same_columns(model, sample, model_rows):
+        _check_table_unedited(model, frame, used, options)
+        _check_same_span(model, sample, model_rows)
 
 
-def _has_fitted_offset(fit: Any) -> bool:
-    """Whether the fit's coefficients still give the figure that its optimiser recorded."""
-    model = fit.model
-    params = np.asarray(fit.params)
-    with np.errstate(all="ignore"):
-        if getattr(fit, "method", None) == "IRLS":
-            if not fit.converged:  # its coefficients need not be those of its last means
-                return True
-            means = model.predict(params)
-            if not _differ(means, model.mu):
-                return True
-            # The model holds the means of its latest fit, which need not be this one.
-            weights = model.var_weights, model.freq_weights
-            found = model.family.deviance(model.endog, means, *weights, fit.scale)
-            recorded = fit.fit_history["deviance"][-1]
-        else:
-            unscaled = {"scale": 1.0} if type(model).__name__ == "GLM" else {}
-            found = -model.loglike(params, **unscaled) / len(model.endog)
-            recorded = getattr(fit, "mle_retvals", {}).get("fopt", found)
-    return not np.isfinite(recorded) or bool(np.isclose(found, recorded, _SAME_OBJECTIVE, 0))
+def columns_differ(ours: Floats, theirs: Floats, tolerance: float = _ROUNDING_TOLERANCE) -> Bools:
+    """Return, for each column of two matrices, whether any row differs by more than rounding.
+
+    Two vectors give one answer. The tolerance is relative to the size of the value plus the mean
+    size in its column, so that values near zero are not held to a stricter standard.
+    """
+    allowed = tolerance * (np.abs(theirs) + np.abs(theirs).mean(axis=0))
+    return ~(np.abs(ours - theirs) <= allowed).all(axis=0)
 
 
-def _has_fitted_clusters(fit: Any) -> bool:
-    """Whether the groups that the fit holds still give its covariance."""
-    from statsmodels.stats.sandwich_covariance import cov_cluster
+def _read_sample(formula: str, frame: pd.DataFrame, options: Options) -> Sample:
+    """Return our reading of a fit's formula and table, free of the user's limits on the search."""
+    reading_options = Options(
+        criterion="p",  # no search is run, and every family accepts this criterion
+        family=options.family,
+        weights=options.weights,
+        freq_weights=options.freq_weights,
+        subset=options.subset,
+        eval_env=options.eval_env,
+        inherited=options.inherited,
+    )
+    with collect_warnings():  # the search itself will give them
+        return build_problem(formula, frame, reading_options).sample
 
-    groups = np.asarray(fit.cov_kwds["groups"])
-    if groups.ndim > 1 or fit.cov_kwds.get("scaling_factor"):  # the caller has replaced these
-        return True
-    found = np.diag(cov_cluster(fit, groups, fit.cov_kwds["use_correction"]))
-    return np.allclose(found, np.diag(fit.cov_params()), _SAME_VARIANCE, 0, equal_nan=True)
+
+def _rows_of(sample: Sample) -> Rows:
+    """Return the rows of a sample that was read from a fit's table."""
+    return sample.require_rows("A search from a fit")
 
 
-def _has_same_columns(model: Any, sample: Sample, places: Ints) -> bool:
-    """Whether our columns have the names of the model's, and its values in every row."""
-    rows = sample.require_rows("A search from a fit")
+def _check_response(model: LikelihoodModel, sample: Sample, model_rows: Ints) -> None:
+    """Raise an error if our response, or its numbers of binomial trials, are not the model's.
+
+    It is also an error if we dropped a row for a missing response. The sample has only rows that
+    statsmodels used, so that value must have gone missing since the fit.
+    """
+    rows = _rows_of(sample)
+    formula = sample.design.formula
+    response = formula.variables[formula.response]
+
+    dtypes = [column.dtype for name, column in rows.frame.items() if str(name) in response.columns]
+    has_narrow_dtype = any(getattr(dtype, "itemsize", 8) < 8 for dtype in dtypes)
+    is_expression = bool(response.source)
+    tolerance = _ROUNDING_TOLERANCE
+    if has_narrow_dtype and is_expression:
+        tolerance = _SINGLE_PRECISION_TOLERANCE
+
+    ours = np.asarray(rows.get("response"))
+    values_differ = columns_differ(ours, model.endog[model_rows], tolerance)
+    trials = rows.get("trials")
+    trials_differ = trials is not None and columns_differ(
+        trials, model.n_trials[model_rows], tolerance
+    )
+    has_new_missing_values = any(
+        name in sample.row_counts.causes for name in (response.label, *response.columns)
+    )
+    if values_differ or trials_differ or has_new_missing_values:
+        raise cannot_carry_error(f"the response {response.label!r}", _EDITED_OR_READ_OTHERWISE)
+
+
+def _column_names(model: LikelihoodModel) -> list[str]:
+    """Return the names of the columns of `exog`, without further parameters such as "alpha"."""
+    return list(model.exog_names[: model.exog.shape[1]])
+
+
+def _has_same_columns(model: LikelihoodModel, sample: Sample, model_rows: Ints) -> bool:
+    """Return whether our columns have the names of the model's, and its values in every row."""
     subterms = sample.design.subterms(sample.term_columns.full_model)
     names = [name for subterm in subterms for name in subterm.names]
-    if names != list(model.exog_names[: model.exog.shape[1]]):
+    if names != _column_names(model):
         return False
-    pieces = [subterm.product for subterm in subterms]
+
+    products = [subterm.product for subterm in subterms]
     size = batch_size(len(names))
-    for at, (ours, _) in enumerate(rows.batches(sample.design, pieces, size, response=False)):
-        if _differ(ours.T, model.exog[places[at * size : (at + 1) * size]]).any():
+    batches = _rows_of(sample).batches(sample.design, products, size, response=False)
+    for number, (our_columns, _) in enumerate(batches):
+        batch_rows = model_rows[number * size : (number + 1) * size]
+        if columns_differ(our_columns.T, model.exog[batch_rows]).any():
             return False
     return True
 
 
-def _check_unedited(model: Any, frame: pd.DataFrame, used: Bools, options: Options) -> None:
-    """Have the fit's own formula engine build its columns again, and name those that differ."""
+def _check_table_unedited(
+    model: LikelihoodModel, frame: pd.DataFrame, used: Bools, options: Options
+) -> None:
+    """Raise an error if the model's own formula engine now builds other columns from its table."""
     try:
         with np.errstate(all="ignore"):
-            rebuilt = _rebuilt_columns(model, frame, used, options)
+            rebuilt = _rebuild_columns(model, frame, used, options)
     except Exception as error:  # a new level, say; each engine has errors of its own for that
         reason = str(error).strip().partition("\n")[0]
-        raise refusal("the columns", f"statsmodels now says: {reason}. {_EDITED}") from error
-    names = np.array(model.exog_names[: model.exog.shape[1]])
-    if (edited := _differ(rebuilt[names].to_numpy(float), model.exog)).any():
-        raise refusal(quote_items(names[edited].tolist(), 4), _EDITED)
+        raise cannot_carry_error(
+            "the columns", f"statsmodels now says: {reason}. {TABLE_WAS_EDITED}"
+        ) from error
+
+    names = np.array(_column_names(model))
+    is_edited = columns_differ(rebuilt[names].to_numpy(float), model.exog)
+    if is_edited.any():
+        edited_names = quote_items(names[is_edited].tolist(), _MAX_NAMES_IN_ERROR)
+        raise cannot_carry_error(edited_names, TABLE_WAS_EDITED)
 
 
-def _rebuilt_columns(
-    model: Any, frame: pd.DataFrame, used: Bools, options: Options
+def _rebuild_columns(
+    model: LikelihoodModel, frame: pd.DataFrame, used: Bools, options: Options
 ) -> pd.DataFrame:
-    """The model's columns in the rows used, from the table as it is now."""
-    specification = specification_of(model)
-    if hasattr(specification, "get_model_matrix"):  # formulaic's
+    """Return the columns that the model's formula engine builds from the table as it is now.
+
+    `used` is True for each row of the table that the model was fitted to. Only those are returned.
+    """
+    specification = design_specification(model)
+    if hasattr(specification, "get_model_matrix"):  # the engine is formulaic
         dropped = set(np.flatnonzero(~used).tolist())
         table = frame.reset_index(drop=True)
         return specification.get_model_matrix(table, context=options.eval_env, drop_rows=dropped)
 
     import patsy
 
-    class KeepRowsUsed(patsy.NAAction):
-        def handle_NA(self, values: list[Any], is_NAs: Any, origins: Any) -> list[Any]:
-            return [each[used] for each in values]
+    class KeepUsedRows(patsy.NAAction):
+        """Make patsy keep the rows that the model used, whichever values are missing now."""
 
-    return patsy.build_design_matrices([specification], frame, KeepRowsUsed(), "dataframe")[0]
+        def handle_NA(self, values: list[Floats], is_NAs: object, origins: object) -> list[Floats]:
+            return [factor_values[used] for factor_values in values]
+
+    [columns] = patsy.build_design_matrices(
+        [specification], frame, NA_action=KeepUsedRows(), return_type="dataframe"
+    )
+    return columns
 
 
-def _check_span(model: Any, sample: Sample, places: Ints) -> None:
-    """Refuse columns of ours that are another model than the fit's, and not just another coding."""
-    rows = sample.require_rows("A search from a fit")
+def _check_same_span(model: LikelihoodModel, sample: Sample, model_rows: Ints) -> None:
+    """Raise an error unless our columns and the model's are linear combinations of each other."""
+    rows = _rows_of(sample)
     design = sample.design
-    some = np.arange(0, len(rows), len(rows) // (_SPAN_ROWS + 4 * design.width) + 1)
+    max_rows = _SPAN_ROWS + _SPAN_ROWS_PER_COLUMN * design.width
+    compared_rows = np.arange(0, len(rows), len(rows) // max_rows + 1)
+
     subterms = design.subterms(sample.term_columns.full_model)
-    ours = rows.subset(some).matrix(design, [each.product for each in subterms]).T
-    theirs = model.exog[places[some]]
-    labels = [*model.exog_names[: theirs.shape[1]], *(n for each in subterms for n in each.names)]
-    if (lost := np.append(_outside(theirs, ours), _outside(ours, theirs))).any():
-        names = dict.fromkeys(np.array(labels)[lost].tolist())
-        raise refusal(quote_items(names, 4), _EDITED_OR_READ_OTHERWISE)
+    products = [subterm.product for subterm in subterms]
+    ours = rows.subset(compared_rows).matrix(design, products).T
+    theirs = model.exog[model_rows[compared_rows]]
+
+    is_unmatched = np.append(_is_outside_span(theirs, ours), _is_outside_span(ours, theirs))
+    if is_unmatched.any():
+        our_names = [name for subterm in subterms for name in subterm.names]
+        names = np.array([*_column_names(model), *our_names])
+        unmatched_names = dict.fromkeys(names[is_unmatched].tolist())  # each name once
+        raise cannot_carry_error(
+            quote_items(unmatched_names, _MAX_NAMES_IN_ERROR), _EDITED_OR_READ_OTHERWISE
+        )
 
 
-def _outside(columns: Floats, span: Floats) -> Bools:
-    """Which columns are no combinations of some others."""
-    norms = np.linalg.norm(span, axis=0)
-    span = span / np.where(norms > 0, norms, 1.0)
-    left = columns - span @ np.linalg.lstsq(span, columns, rcond=None)[0] if span.size else columns
-    return np.linalg.norm(left, axis=0) > _OUTSIDE_SPAN * np.linalg.norm(columns, axis=0)
+def _is_outside_span(columns: Floats, basis: Floats) -> Bools:
+    """Return, for each of `columns`, whether it is no linear combination of those of `basis`."""
+    # With columns of unit length, the rank that lstsq finds does not depend on their units.
+    norms = np.linalg.norm(basis, axis=0)
+    basis = basis / np.where(norms > 0, norms, 1.0)
+
+    residuals = columns
+    if basis.size:
+        coefficients = np.linalg.lstsq(basis, columns, rcond=None)[0]
+        residuals = columns - basis @ coefficients
+    return np.linalg.norm(residuals, axis=0) > _SPAN_TOLERANCE * np.linalg.norm(columns, axis=0)

@@ -1,9 +1,16 @@
-"""R's way to ask for a search: a first model, fitted or as a formula, and a `scope` around it."""
+"""Reading the first argument of an entry point, which is a formula or a fitted model.
+
+The rest of the package takes one formula with all the terms to select from, and the options `start`
+and `force`. A user may instead ask in R's way, with a first model and a `scope` around it. This
+module translates that way into the other.
+"""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-from stepformula.calls.from_fitted_model import read_fit
+import pandas as pd
+
+from stepformula.calls.from_fitted_model import read_fitted_model
 from stepformula.calls.scope_option import FormulaParts, read_scope
 from stepformula.data.memory.source import formula_on
 from stepformula.errors import InputError, collect_warnings
@@ -11,48 +18,109 @@ from stepformula.options import Options
 from stepformula.results.step_results import StepResults
 
 
+class SearchArguments(NamedTuple):
+    """The arguments of a search, as `build_problem` takes them.
+
+    Attributes
+    ----------
+    formula
+        The response and all the terms to select from.
+    data
+        The user's data, or the table of a fitted model.
+    options
+        The user's options, with any that a fitted model or a scope implies.
+    """
+
+    formula: str
+    data: Any
+    options: Options
+
+
 def read_origin(
     first: Any, data: Any, scope: Any, options: Options, missing_given: bool
-) -> tuple[str, Any, Options]:
-    """The largest formula, the data and the options that the first arguments stand for."""
-    narrow = data is None and isinstance(first, StepResults)
+) -> SearchArguments:
+    """Return the formula, data and options of the stepwise search that a call asks for.
+
+    Parameters
+    ----------
+    first
+        The call's first argument: a formula, a statsmodels fit or a `StepResults`.
+    data, scope
+        The arguments of `step` that have these names. Either may be None.
+    options
+        The call's options.
+    missing_given
+        Whether the user set the option `missing`. If not, a search from a fitted model treats
+        missing values as an error, so that it keeps that model's rows.
+
+    Returns
+    -------
+    SearchArguments
+        For a formula without a scope, the arguments as they came. Otherwise the formula is the
+        scope's upper bound, its lower bound is forced, and the search starts from `first`.
+    """
+    uses_table_of_result = data is None and isinstance(first, StepResults)
     if isinstance(first, str):
         if data is None:
             raise InputError("data: a formula needs a table, as in step('y ~ x', data).")
         if scope is None:
-            return first, data, options
-        start = FormulaParts.parse(first, "formula")
+            return SearchArguments(first, data, options)
+        first_model = FormulaParts.parse(first, "formula")
     else:
-        start, data, options = read_fit(first, data, options)
-        options = options if missing_given else replace(options, missing="raise")
-    formula, lower = read_scope(scope, start)
-    if narrow and scope is not None:
-        _check_columns(formula, data, options)
-    if lower:
-        given = options.force
-        several = not isinstance(given, str) and hasattr(given, "__iter__")
-        others = [] if given is None else list(given) if several else [given]
-        options = replace(options, force=[lower, *others])
+        first_model, data, options = read_fitted_model(first, data, options)
+        if not missing_given:
+            options = replace(options, missing="raise")
+
+    formula, lower_bound = read_scope(scope, first_model)
+    if uses_table_of_result and scope is not None:
+        _check_result_has_columns(formula, data, options)
+
+    if lower_bound:
+        options = replace(options, force=[lower_bound, *_as_list(options.force)])
     if options.start is None:
-        whole = scope is None and (options.exclude is not None or bool(start.terms))
-        options = replace(options, start="full" if whole else start.as_start())
-    return formula, data, options
+        options = replace(options, start=_default_start(first_model, scope, options))
+    return SearchArguments(formula, data, options)
 
 
-def read_largest(first: Any, data: Any, options: Options) -> tuple[str, Any, Options]:
-    """The same for a search of subsets, to which a fitted model is the largest model alone."""
-    formula, data, carried = read_origin(first, data, None, options, missing_given=True)
-    return formula, data, replace(carried, start=None)
+def read_largest(first: Any, data: Any, options: Options) -> SearchArguments:
+    """Return the formula, data and options of the search of subsets that a call asks for.
+
+    Such a search has no start and no scope. If the first argument is a fitted model, its terms are
+    the ones to select from.
+    """
+    arguments = read_origin(first, data, scope=None, options=options, missing_given=True)
+    return arguments._replace(options=replace(arguments.options, start=None))
 
 
-def _check_columns(formula: str, frame: Any, options: Options) -> None:
-    """A result keeps only the columns that its search used, and a scope may want others."""
+def _as_list(force: Any) -> list[Any]:
+    """Return the option `force`, which may be None, one item or several, as a list."""
+    if force is None:
+        return []
+    if isinstance(force, str) or not hasattr(force, "__iter__"):
+        return [force]
+    return list(force)
+
+
+def _default_start(first_model: FormulaParts, scope: Any, options: Options) -> list[str] | str:
+    """Return the value of the option `start` that begins a search at the first model."""
+    # Without a scope the first model is also the largest, and "full" leaves out excluded terms.
+    if scope is None and (options.exclude is not None or first_model.terms):
+        return "full"
+    return first_model.as_start()
+
+
+def _check_result_has_columns(formula: str, frame: pd.DataFrame, options: Options) -> None:
+    """Raise an error if a scope needs a column that the table of a `StepResults` lacks.
+
+    Any other mistake in the formula is left for the search to report.
+    """
     with collect_warnings():  # the search itself will give them
         try:
-            formula_on(formula, frame, options, (), options.family)
+            formula_on(formula, frame, options, reader=options.family)
         except InputError as error:
             if "not a column" in str(error):
+                cause = str(error).splitlines()[0].removeprefix("formula: ")
                 raise InputError(
-                    f"scope: {str(error).splitlines()[0].removeprefix('formula: ')} A result keeps "
-                    "only the columns that its search used: give the table as the second argument."
+                    f"scope: {cause} A result keeps only the columns that its search used: give "
+                    "the table as the second argument."
                 ) from None

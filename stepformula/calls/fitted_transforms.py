@@ -1,4 +1,8 @@
-"""The knots, centres and bins of a fitted model, which a search from it keeps."""
+"""Recovering the stateful transforms of a fitted model, so that a search from it keeps them.
+
+A stateful transform takes something from the data: `center(x)` its mean, and a spline its knots.
+If the search fitted these afresh on its own rows, its first model might not be the user's.
+"""
 
 from collections.abc import Hashable
 
@@ -12,36 +16,41 @@ from stepformula.models.families import read_model
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.options import Options
 
-LearnedByKey = dict[
-    Hashable, dict[int, FittedTransform]
-]  # by `Variable.key`, and then by transform
+# By `Variable.key`, and then by each transform's number within its variable.
+TransformsByKey = dict[Hashable, dict[int, FittedTransform]]
 
 
-def learned_by(fit: ModelFit) -> LearnedByKey:
-    """What the stateful transforms in the terms, response and offsets of one of our fits hold."""
+def transforms_of_fit(fit: ModelFit) -> TransformsByKey:
+    """Return the fitted transforms in the response, offsets, strata and terms of our own fit."""
     design = fit.sample.design
     formula = design.formula
     used = [formula.response, *formula.offsets, *formula.strata, *formula.variables_of(fit.terms)]
     return {
-        formula.variables[v].key: design.transform_states[v]
-        for v in used
-        if v in design.transform_states
+        formula.variables[number].key: design.transform_states[number]
+        for number in used
+        if number in design.transform_states
     }
 
 
-def learned_from_all_rows(text: str, frame: pd.DataFrame, options: Options) -> LearnedByKey:
-    """What a formula's stateful transforms learn in statsmodels.
+def fit_transforms_on_all_rows(
+    formula_text: str, frame: pd.DataFrame, options: Options
+) -> TransformsByKey:
+    """Fit a formula's stateful transforms as statsmodels does, and return them.
 
     Both of its formula engines show a transform every row of the table, once: before rows are
-    dropped for missing values in other variables, and whatever the weights.
+    dropped for missing values in other variables, and whatever the weights. So each variable is
+    evaluated alone here, and without weights.
     """
-    plain = Options(criterion="p", family=options.family, eval_env=options.eval_env)
-    learned = {}
+    # No search is run, and "p" is a criterion that every family accepts.
+    reading_options = Options(criterion="p", family=options.family, eval_env=options.eval_env)
+    transforms = {}
     with collect_warnings():  # the search itself will give them
-        formula = formula_on(text, frame, plain, (), read_model(text, plain))
+        model = read_model(formula_text, reading_options)
+        formula = formula_on(formula_text, frame, reading_options, reader=model)
         for number in formula.needed_variables:
             variable = formula.variables[number]
             if variable.stateful:
-                knowledge = Evaluation(formula, [number], frame, None).fit_transforms(None)
-                learned[variable.key] = knowledge.get(number, {})
-    return learned
+                evaluation = Evaluation(formula, [number], frame, eligible=None)
+                state = evaluation.fit_transforms(counts=None)
+                transforms[variable.key] = state.get(number, {})
+    return transforms

@@ -21,13 +21,27 @@ from stepformula.formula.parse.tokens import FormulaText, split_tokens
 
 @dataclass(frozen=True)
 class FormulaParts:
-    """A formula as text, split into its response and the parts of its right side."""
+    """A formula as text, split into its response and the parts of its right side.
+
+    Attributes
+    ----------
+    response
+        The text to the left of the tilde.
+    terms
+        Each summand's sign and text, such as ("+", "a*b") or ("-", "a:b").
+    intercept
+        Whether the formula asks for an intercept, or None if it does not mention one.
+    fixed
+        The calls of offset() and strata(), which are in every model.
+    excluded
+        The calls of exclude().
+    """
 
     response: str
-    terms: tuple[tuple[str, str], ...]  # each summand's sign and text
-    intercept: bool | None = None  # None where the formula does not mention it
-    fixed: tuple[str, ...] = ()  # the offsets and strata
-    excluded: tuple[str, ...] = ()  # each call of exclude()
+    terms: tuple[tuple[str, str], ...]
+    intercept: bool | None = None
+    fixed: tuple[str, ...] = ()
+    excluded: tuple[str, ...] = ()
 
     @classmethod
     def parse(cls, text: str, argument: str, first: "FormulaParts | None" = None) -> "FormulaParts":
@@ -45,7 +59,13 @@ class FormulaParts:
         outline = read_outline(
             FormulaText(argument, right_side), specials, first.sum if first else ""
         )
-        return cls(response, outline.terms, outline.intercept, outline.fixed, outline.excluded)
+        return cls(
+            response=response,
+            terms=outline.terms,
+            intercept=outline.intercept,
+            fixed=outline.fixed,
+            excluded=outline.excluded,
+        )
 
     @property
     def sum(self) -> str:
@@ -89,29 +109,29 @@ def _read_bound(bound: object, start: FormulaParts, key: str) -> str:
     """Return the "lower" or "upper" bound of a scope as a sum of terms, or "" if it has none."""
     if bound is None:
         return ""
-    sides = _parse_bound(bound, start)
-    _check_intercept_and_fixed_terms(sides, start, key)
+    parts = _parse_bound(bound, start)
+    _check_intercept_and_fixed_terms(parts, start, key)
 
     # If the first model has no terms, the bound's dots have not been replaced.
     if not start.terms and key == "lower":
-        return "" if sides.sum == "." else sides.sum
-    terms = sides.terms
+        return "" if parts.sum == "." else parts.sum
+    terms = parts.terms
     if not start.terms and len(terms) > 1 and all(sign == "+" for sign, _ in terms):
         # "~ . + a" adds a to no terms, as it would to any others.
         terms = tuple(term for term in terms if term != ("+", ".")) or terms
-    return replace(sides, terms=terms).sum
+    return replace(parts, terms=terms).sum
 
 
 def _parse_bound(bound: object, start: FormulaParts) -> FormulaParts:
     """Parse a bound, which is a formula or a model that was fitted from one."""
     if isinstance(bound, str):
-        sides = FormulaParts.parse(bound, "scope", start)
-        if _canonical(sides.response) not in ([], ["."], _canonical(start.response)):
+        parts = FormulaParts.parse(bound, "scope", start)
+        if _canonical(parts.response) not in ([], ["."], _canonical(start.response)):
             raise InputError(
                 f"scope: {bound!r} has another response than the first model, whose response is "
                 f"{start.response!r}. Leave it out, as in '~ a + b'."
             )
-        return sides
+        return parts
 
     # A result of this package has the formula itself, and one of statsmodels has it in its model.
     owner = bound if hasattr(bound, "formula") else getattr(bound, "model", None)
@@ -124,16 +144,16 @@ def _parse_bound(bound: object, start: FormulaParts) -> FormulaParts:
     return FormulaParts.parse(text, "scope", start)
 
 
-def _check_intercept_and_fixed_terms(sides: FormulaParts, start: FormulaParts, key: str) -> None:
+def _check_intercept_and_fixed_terms(parts: FormulaParts, start: FormulaParts, key: str) -> None:
     """Raise an error if a bound's intercept, offsets or strata are not the first model's."""
-    intercept_differs = sides.intercept not in (None, start.intercept is not False)
+    intercept_differs = parts.intercept not in (None, start.intercept is not False)
     # "~ 1" names the empty model, even if the first model has no intercept.
-    if intercept_differs and (sides.terms or not sides.intercept):
+    if intercept_differs and (parts.terms or not parts.intercept):
         raise InputError(
-            f"scope: its {key} formula {'has an' if sides.intercept else 'has no'} intercept, "
+            f"scope: its {key} formula {'has an' if parts.intercept else 'has no'} intercept, "
             "unlike the first model. A search never adds or drops it: set it in the first model."
         )
-    for call in sides.fixed:
+    for call in parts.fixed:
         if _canonical(call) not in map(_canonical, start.fixed):
             raise InputError(f"scope: the first model lacks {call}. Add it there, for every model.")
 

@@ -1,4 +1,7 @@
-"""A search as the user sees it run: with its trace, its progress bar and its warnings."""
+"""Running a stepwise search as the user sees it: with its trace, progress bar and warnings.
+
+The search itself, in `search.stepwise`, prints nothing and gives no warnings.
+"""
 
 from contextlib import nullcontext
 
@@ -15,49 +18,74 @@ from stepformula.trace import Printer, Reporter
 
 
 class WatchedSearch:
-    """It stands at the start that the options give."""
+    """Run a stepwise search, with its trace, progress bar and warnings.
+
+    Making a runner fits the first model. `step` then calls `finish`. A `Stepper` instead makes the
+    moves on `search` itself, and passes each to `noted`.
+
+    Attributes
+    ----------
+    start
+        The terms of the first model.
+    search
+        The search, at its current model.
+    warnings
+        The terms that have separated the response or kept a fit from converging, so far.
+    """
 
     def __init__(self, problem: Problem, options: Options) -> None:
-        self._problem, self._options, rule = problem, options, options.rule
-        self.start = start_model.start_terms(problem, options.start, rule)
-        # A fit costs the square of the columns for each row, or for each row of their factor.
-        width, rows = problem.sample.design.width, problem.sample.reduction.nobs
-        self._work = (
-            0.0
-            if problem.sample.absorption
-            else width**2 * (min(width, rows) if problem.model.fits_from_reduction else rows)
-        )
-        with Progress.if_long(options.progress, "Preparing", self._work):
-            self.search = search = start_model.begin(problem, self.start, rule)
-        self.warnings = ConvergenceWarnings()
-        self.warnings.begin(search)
-        self._reporter: Reporter | None = None
-        if receive := options.trace:
-            search.lazy = False  # a trace shows every candidate's figures
-            self._reporter = Reporter(search, receive) if callable(receive) else Printer(search)
-            self._reporter.started(rule)
+        """Fit the first model that the options ask for, and begin the trace if there is one."""
+        self._problem = problem
+        self._options = options
+        self.start = start_model.start_terms(problem, options.start, options.rule)
 
-    def noted(self, step: Step | None) -> Step | None:
-        """Report a step that was just made, or the end of the search."""
+        self._fit_operations = _estimate_fit_operations(problem)
+        with Progress.if_long(options.progress, "Preparing", self._fit_operations):
+            self.search = start_model.begin(problem, self.start, options.rule)
+        self.warnings = ConvergenceWarnings()
+        self.warnings.begin(self.search)
+
+        self._reporter: Reporter | None = None
+        if options.trace:
+            self.search.lazy = False  # a trace shows every candidate's figures
+            if callable(options.trace):
+                self._reporter = Reporter(self.search, options.trace)
+            else:
+                self._reporter = Printer(self.search)
+            self._reporter.started(options.rule)
+
+    def noted(self, step: Step | None) -> None:
+        """Trace a step that was just made, and record its failed fits. None means a stop."""
         if self._reporter is not None:
             self._reporter.stepped(step)
+        # A step scores up to two rounds of moves: the additions and the removals.
         self.warnings.look(self.search, self.search.rounds[-2:])
-        return step
 
     def finish(self, keeps_last: bool = True) -> Path:
-        """Run to the end. `keeps_last` is False if some earlier step may be chosen."""
+        """Make steps until the search stops, give its warnings, and return its path.
+
+        Pass `keeps_last=False` if an earlier step may be chosen, as by cross-validation. The
+        caller must then pass the path up to the chosen step to `warn_of_doubts`.
+        """
         rule = self._options.rule
-        # The Newton engine would otherwise hold and release BLAS for each piece of its work.
-        narrow = (
+        # Limit BLAS once here, or the Newton engine would limit and restore it for every fit.
+        is_small_newton_fit = (
             not self._problem.model.fits_from_reduction
             and self._problem.sample.design.width < THREADED_COLUMNS
         )
         with (
-            one_blas_thread() if narrow else nullcontext(),
-            Progress(self._options.progress, "Searching", "steps", None, self._work) as bar,
+            one_blas_thread() if is_small_newton_fit else nullcontext(),
+            Progress(
+                self._options.progress, "Searching", "steps", operations=self._fit_operations
+            ) as progress_bar,
         ):
-            while self.noted(self.search.step(rule)) is not None:
-                bar.advance()
+            while True:
+                step = self.search.step(rule)
+                self.noted(step)
+                if step is None:
+                    break
+                progress_bar.advance()
+
         self.warnings.warn()
         path = self.search.path(rule)
         if keeps_last:
@@ -65,6 +93,22 @@ class WatchedSearch:
         return path
 
     def warn_of_doubts(self, path: Path) -> None:
-        """Warn if the model at the end of a path fits too well to be believed."""
+        """Warn if the last model of a path is overfitted, or has a term that is nearly aliased."""
         warn_of_overfitting(self._problem, path)
         warn_of_near_aliasing(self._problem.sample, path.terms())
+
+
+def _estimate_fit_operations(problem: Problem) -> float:
+    """Return a rough count of the operations in one fit, which decides when a progress bar shows.
+
+    A fit costs the square of the number of columns for each row. A least-squares fit reads the
+    data's triangular factor, which has no more rows than columns.
+    """
+    sample = problem.sample
+    if sample.absorption:  # the width counts an absorbed factor's columns, which are never formed
+        return 0.0
+    n_columns = sample.design.width
+    n_rows = sample.reduction.nobs
+    if problem.model.fits_from_reduction:
+        n_rows = min(n_columns, n_rows)
+    return n_columns**2 * n_rows

@@ -1,4 +1,4 @@
-"""The `y` of a scikit-learn estimator as the response that `step` would be given.
+"""Reading the `y` of an estimator as a response for `step`: numbers, classes or survival times.
 
 scikit-learn sorts classes, but a model depends on their order: the last of two is the event, the
 first of several is the reference, and an ordinal model ranks them all. The order is found here as
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from stepformula.core.arrays import Floats
 from stepformula.data.memory import intake
 from stepformula.errors import InputError, quote_items
 from stepformula.formula.values.decoding import as_text
@@ -22,53 +23,105 @@ from stepformula.formula.values.levels import Levels, sort_response_levels
 _RECODING_PACKAGES = ("sklearn.ensemble", "sklearn.calibration")
 _RECODING_FUNCTION = "_fit_and_predict"
 
-
-class Classes(NamedTuple):
-    """A target of classes."""
-
-    response: pd.Categorical  # whose categories are in the model's order
-    labels: list[Any]  # the category of each distinct value of y, in those values' sorted order
-    order_may_be_lost: bool  # whether y may be codes that scikit-learn gave to other labels
+# What pandas infers for a list of labels that can be compared with each other.
+_SORTABLE_DTYPES = ("string", "boolean", "integer", "floating", "mixed-integer-float")
 
 
-def categorical_type(y: Any) -> pd.CategoricalDtype | None:
-    """Return the categories and ordering of a categorical column of pandas, Polars or Arrow."""
-    of_pandas = isinstance(y, pd.Series | pd.DataFrame | pd.Categorical | pd.Index)
-    if not of_pandas and intake.library_of(y) not in ("polars", "pyarrow"):
+# The name of a class, as the user's y has it: text, a number or a boolean.
+Label = Any
+
+
+class ClassTarget(NamedTuple):
+    """A y of classes, ready for `step`.
+
+    Attributes
+    ----------
+    response
+        Each row's class. The categories are in the model's order.
+    labels
+        For each of the sorted distinct values of y, its category in `response`.
+    order_may_be_lost
+        Whether y may be codes that scikit-learn gave to other labels, with no `class_order` to
+        restore their order.
+    """
+
+    response: pd.Categorical
+    labels: list[Label]
+    order_may_be_lost: bool
+
+
+def response_name(y: Any) -> str:
+    """Return the name of y, if it is a named column, and otherwise "y"."""
+    name = getattr(y, "name", None)
+    return name if isinstance(name, str) and name else "y"
+
+
+def read_numbers(values: np.ndarray) -> Floats:
+    """Return the values of y as floats, or raise an error if they are not numbers."""
+    try:
+        return values.astype(float)
+    except ValueError as error:
+        raise InputError(
+            f"y: this model needs numbers ({error}). For classes, use StepwiseClassifier, or "
+            "StepwiseSelector without family=."
+        ) from None
+
+
+def categorical_dtype(y: Any) -> pd.CategoricalDtype | None:
+    """Return the categories and ordering that a pandas, Polars or Arrow y declares, or None."""
+    is_pandas = isinstance(y, pd.Series | pd.DataFrame | pd.Categorical | pd.Index)
+    if not is_pandas and intake.library_of(y) not in ("polars", "pyarrow"):
         return None
     table = y if hasattr(y, "columns") else {"y": y}
     dtype = intake.as_frame(table, "y").dtypes.iloc[0]
     return dtype if isinstance(dtype, pd.CategoricalDtype) else None
 
 
-def read_classes(values: np.ndarray, y: Any, class_order: Any, ordinal: bool) -> Classes:
-    """Put the classes of a target in the model's order.
+def read_classes(values: np.ndarray, y: Any, class_order: Any, is_ordinal: bool) -> ClassTarget:
+    """Return a y of classes as a categorical response, with the classes in the model's order.
 
-    `values` is `y` as a flat array, which no longer has the categories that `y` may declare.
+    Parameters
+    ----------
+    values
+        y as a flat array, which has lost any categories that y declares.
+    y
+        The argument of `fit`.
+    class_order
+        The estimator's parameter: the classes from first to last, or None.
+    is_ordinal
+        Whether the model ranks the classes.
     """
-    distinct, places = np.unique(values, return_inverse=True)
-    labels = [as_text(label) for label in distinct.tolist()]
+    distinct_values, value_of_row = np.unique(values, return_inverse=True)
+    labels = [as_text(value) for value in distinct_values.tolist()]
     if len(labels) < 2:
         raise InputError("y has one class, and a classifier needs two or more.")
+
     may_be_codes = _may_be_codes(y)
     if class_order is None:
-        order = _own_order(labels, categorical_type(y), ordinal)
+        order = _default_order(labels, categorical_dtype(y), is_ordinal)
     else:
         order = _read_class_order(class_order)
-        labels = _labels_in(order, labels, may_be_codes)
+        labels = _match_to_classes(labels, order, may_be_codes)
         if all(isinstance(label, bool) for label in labels) and order[0]:
             # A response of booleans always has False first, and one of text can have any order.
             labels = [str(label) for label in labels]
             order = ["True", "False"]
-    order = [label for label in order if label in labels]
-    codes = np.array([order.index(label) for label in labels])[places]
-    response = pd.Categorical.from_codes(codes, order, ordered=ordinal)
-    return Classes(response, labels, may_be_codes and class_order is None)
+
+    categories = [label for label in order if label in labels]
+    code_of_value = np.array([categories.index(label) for label in labels])
+    codes = code_of_value[value_of_row]
+    return ClassTarget(
+        response=pd.Categorical.from_codes(codes, categories, ordered=is_ordinal),
+        labels=labels,
+        order_may_be_lost=may_be_codes and class_order is None,
+    )
 
 
-def _own_order(labels: list[Any], dtype: pd.CategoricalDtype | None, ordinal: bool) -> list[Any]:
+def _default_order(
+    labels: list[Label], dtype: pd.CategoricalDtype | None, is_ordinal: bool
+) -> list[Label]:
     """Return the declared order of the classes, or else the one in which `step` sorts them."""
-    if ordinal and isinstance(labels[0], str) and (dtype is None or not dtype.ordered):
+    if is_ordinal and isinstance(labels[0], str) and (dtype is None or not dtype.ordered):
         raise InputError(
             f"y has the classes {quote_items(labels)}, which have no order. For family='ordinal', "
             "pass class_order=[lowest, ..., highest], or give y as numbers or as "
@@ -79,48 +132,53 @@ def _own_order(labels: list[Any], dtype: pd.CategoricalDtype | None, ordinal: bo
     return [as_text(label) for label in dtype.categories.tolist()]
 
 
-def _read_class_order(given: Any) -> list[Any]:
-    """Check the parameter `class_order`, and return it as a list of plain labels."""
-    if isinstance(given, Iterable) and not isinstance(given, str | bytes | Set | Mapping):
-        order = [as_text(item.item() if isinstance(item, np.generic) else item) for item in given]
-        kind = pd.api.types.infer_dtype(order, skipna=False)
-        of_one_kind = kind in ("string", "boolean", "integer", "floating", "mixed-integer-float")
-        if of_one_kind and len(set(order)) == len(order) > 1:
+def _read_class_order(class_order: Any) -> list[Label]:
+    """Check the parameter `class_order`, and return it as a list of plain Python labels."""
+    is_text_or_unordered = isinstance(class_order, str | bytes | Set | Mapping)
+    if isinstance(class_order, Iterable) and not is_text_or_unordered:
+        items = [item.item() if isinstance(item, np.generic) else item for item in class_order]
+        order = [as_text(item) for item in items]
+        is_sortable = pd.api.types.infer_dtype(order, skipna=False) in _SORTABLE_DTYPES
+        if is_sortable and len(set(order)) == len(order) > 1:
             return order
     raise InputError(
         "class_order: expected a list that has each class of y once, such as ['low', 'mid', "
-        f"'high'], not {given!r}."
+        f"'high'], not {class_order!r}."
     )
 
 
-def _labels_in(order: list[Any], labels: list[Any], may_be_codes: bool) -> list[Any]:
-    """Return the class in `order` that each of the sorted values of y stands for.
+def _match_to_classes(labels: list[Label], order: list[Label], may_be_codes: bool) -> list[Label]:
+    """Return the class in `order` that each of `labels`, the sorted values of y, stands for.
 
-    The values are either those classes themselves, or their places among the sorted classes.
+    The values are either those classes themselves, or scikit-learn's codes for them: 0 for the
+    class that sorts first, and so on. Where both readings fit, `may_be_codes` decides.
     """
-    by_code = sorted(order)
-    are_places = all(type(label) is int and 0 <= label < len(order) for label in labels)
-    are_listed = all(label in order for label in labels)
-    if not are_places and not are_listed:
-        strays = [label for label in labels if label not in order]
+    sorted_classes = sorted(order)
+    fit_as_codes = all(type(label) is int and 0 <= label < len(order) for label in labels)
+    fit_as_classes = all(label in order for label in labels)
+    if not fit_as_codes and not fit_as_classes:
+        unlisted = [label for label in labels if label not in order]
         raise InputError(
-            f"class_order: y has {quote_items(strays)}, but the classes listed are "
+            f"class_order: y has {quote_items(unlisted)}, but the classes listed are "
             f"{quote_items(order)}. List every class."
         )
-    if are_listed and (not are_places or not may_be_codes or order == by_code):
-        return [order[order.index(label)] for label in labels]
+
+    is_order_sorted = order == sorted_classes  # then either reading gives the same order
+    if fit_as_classes and (not fit_as_codes or not may_be_codes or is_order_sorted):
+        return [order[order.index(label)] for label in labels]  # as `order` writes them: 1 or 1.0
+
     # Without the last code, the codes may have been given to fewer classes than are listed.
-    if labels[-1] != len(order) - 1 and order != by_code:
+    if labels[-1] != len(order) - 1 and not is_order_sorted:
         raise InputError(
             f"class_order: it lists {len(order)} classes, but y came as the codes "
             f"{quote_items(labels)}, so which is which cannot be told. List only the classes that "
             "y has, and merge any so rare that a fold lacks it."
         )
-    return [by_code[code] for code in labels]
+    return [sorted_classes[code] for code in labels]
 
 
 def _may_be_codes(y: Any) -> bool:
-    """Tell whether y is integers from one of scikit-learn's callers that recode classes.
+    """Return whether y is integers from one of scikit-learn's callers that recode classes.
 
     Nothing in the array tells such codes from the user's own numbers, so the call stack is read.
     """
@@ -138,11 +196,11 @@ def _may_be_codes(y: Any) -> bool:
 
 
 def is_structured(y: Any) -> bool:
-    """Tell whether y is an array with named fields, as scikit-survival's targets are."""
+    """Return whether y is an array with named fields, as scikit-survival's targets are."""
     return isinstance(y, np.ndarray) and y.dtype.names is not None
 
 
-def read_survival_times(y: np.ndarray, rows: int) -> dict[str, np.ndarray]:
+def read_survival_times(y: np.ndarray, n_rows: int) -> dict[str, np.ndarray]:
     """Return the times and then the events of a structured array, by the names of its fields."""
     names = y.dtype.names or ()
     events = [name for name in names if y.dtype[name].kind == "b"]
@@ -152,10 +210,10 @@ def read_survival_times(y: np.ndarray, rows: int) -> dict[str, np.ndarray]:
             "y: a structured array needs two fields, as in scikit-survival: the event as booleans, "
             f"and the time as numbers. This one has the type {y.dtype}."
         )
-    if y.shape != (rows,):
+    if y.shape != (n_rows,):
         raise InputError(
-            f"y: expected an event and a time for each of the {rows:,} rows of X, but its shape "
-            f"is {y.shape}."
+            f"y: expected an event and a time for each of the {n_rows:,} rows of X, but its "
+            f"shape is {y.shape}."
         )
     if not np.isfinite(y[times[0]]).all():
         raise InputError(f"y: {times[0]!r} has missing or infinite times. Drop those rows.")

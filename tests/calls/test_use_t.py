@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from stepformula import step
-from tests.calls.test_fit_settings import COVARIANCES, DATA, MODELS, NEWTON, fitted
+from tests.calls.test_from_statsmodels import COVARIANCES, DATA, MODELS, NEWTON, fitted
 
 
 @pytest.mark.parametrize("use_t", [None, False, True])

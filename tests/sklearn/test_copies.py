@@ -15,7 +15,7 @@ from sklearn.model_selection import GridSearchCV
 
 import stepformula
 from stepformula import datasets
-from stepformula.sklearn.estimators import StepwiseRegressor
+from stepformula.sklearn import StepwiseRegressor
 
 X = datasets.hald()
 Y = X.pop("y")

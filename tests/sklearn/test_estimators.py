@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 from stepformula import StepFormulaError, step
-from stepformula.sklearn.estimators import StepwiseClassifier, StepwiseRegressor, StepwiseSelector
+from stepformula.sklearn import StepwiseClassifier, StepwiseRegressor, StepwiseSelector
 from tests.resampling.cases import sample
 
 ESTIMATORS = [StepwiseRegressor, StepwiseClassifier, StepwiseSelector]

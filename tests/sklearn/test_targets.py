@@ -10,7 +10,7 @@ from sklearn.model_selection import GridSearchCV, cross_val_predict
 from sklearn.pipeline import make_pipeline
 
 from stepformula import StepFormulaError, StepFormulaWarning, step
-from stepformula.sklearn.estimators import StepwiseClassifier, StepwiseRegressor, StepwiseSelector
+from stepformula.sklearn import StepwiseClassifier, StepwiseRegressor, StepwiseSelector
 
 X = pd.DataFrame({"x": np.arange(8.0)})
 EVENTS = np.array([0, 0, 0, 1, 0, 1, 1, 1])

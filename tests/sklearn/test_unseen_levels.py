@@ -11,7 +11,7 @@ from scipy.special import expit
 from sklearn.model_selection import cross_val_score
 
 from stepformula import StepFormulaError, StepFormulaWarning
-from stepformula.sklearn.estimators import StepwiseClassifier, StepwiseRegressor, StepwiseSelector
+from stepformula.sklearn import StepwiseClassifier, StepwiseRegressor, StepwiseSelector
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"x": RNG.normal(size=90), "g": RNG.choice(["a", "b", "b", "c"], 90)})

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from stepformula import StepFormulaError, step
-from tests.calls.test_edited_tables import POISSON, table
+from tests.calls.test_check_fitted_values import POISSON, table
 from tests.reference.test_messy_tables import draw
 
 DATA = table()

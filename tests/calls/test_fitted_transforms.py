@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from stepformula import all_subsets, cross_validate, step
-from tests.calls.test_edited_tables import KINDS, POISSON, table
+from tests.calls.test_check_fitted_values import KINDS, POISSON, table
 from tests.calls.test_from_fitted_model import engine as engine
 
 DATA = table()

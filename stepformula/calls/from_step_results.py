@@ -1,0 +1,97 @@
+"""Reading one of our own results, a `StepResults`, as the first model of a new search.
+
+The result's selected terms are written out as a formula, and its rows, weights, kind of model and
+covariance as options.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from stepformula.calls.carried_settings import CarriedSettings
+from stepformula.calls.column_names import as_name_or_array, quote_column_name
+from stepformula.calls.scope_option import FormulaParts
+from stepformula.data.rows import Rows
+from stepformula.formula.formula import Formula
+from stepformula.formula.parse.summands import bracket_condition
+from stepformula.formula.parse.tokens import split_tokens
+from stepformula.formula.r_compat.r_functions import BUILT_IN_FUNCTIONS
+from stepformula.formula.variables import Variable
+from stepformula.models.model import Model
+from stepformula.options import Inherited
+from stepformula.results.step_results import StepResults, outcome_of
+
+
+def read_step_results(result: StepResults) -> CarriedSettings:
+    """Return the formula, table and options that would fit a result's selected model again."""
+    outcome = outcome_of(result)
+    sample = outcome.problem.sample
+    rows = sample.require_table_rows("A search from a result")
+    formula = sample.design.formula
+
+    formula_parts = _write_formula(formula, outcome.terms)
+    return CarriedSettings(
+        formula_parts=formula_parts,
+        frame=rows.frame,
+        namespace=_collect_namespace(formula, formula_parts),
+        options=_collect_options(outcome.problem.model, rows),
+    )
+
+
+def _write_formula(formula: Formula, terms: list[int]) -> FormulaParts:
+    """Return, as text, the formula of the model that has these terms."""
+    variables = formula.variables
+    summands = []
+    for term in terms:
+        factors = [_write_variable(variables[number]) for number in formula.terms[term]]
+        summands.append(("+", ":".join(map(bracket_condition, factors))))
+
+    offsets = [f"offset({_write_variable(variables[number])})" for number in formula.offsets]
+    strata = [variables[number].code for number in formula.strata]
+    return FormulaParts(
+        response=_write_variable(variables[formula.response]),
+        terms=tuple(summands),
+        intercept=formula.intercept,
+        fixed=(*offsets, *strata),
+    )
+
+
+def _write_variable(variable: Variable) -> str:
+    """Return a variable as a formula must write it. A plain column's name may need backticks."""
+    return quote_column_name(variable.label) if variable.source is None else variable.label
+
+
+def _collect_namespace(formula: Formula, formula_parts: FormulaParts) -> dict[str, Any]:
+    """Return the names that make the written formula mean what it meant in the result's search."""
+    # The new caller may have a function named like a built-in one. None hides that function, and
+    # the built-in then applies, as it does in place of any value that cannot be called.
+    namespace: dict[str, Any] = {
+        token.text: None
+        for token in split_tokens(formula_parts.formula())
+        if token.text in BUILT_IN_FUNCTIONS
+    }
+    for variable in formula.variables:
+        namespace.update(variable.names)
+    return namespace
+
+
+def _collect_options(model: Model, rows: Rows) -> dict[str, Any]:
+    """Return the options that give a search this kind of model, on these weighted rows."""
+    frame = rows.frame
+    used = np.zeros(len(frame), bool)
+    used[rows.used(np.arange(len(frame)))] = True
+
+    options: dict[str, Any] = {"family": model, "subset": None if used.all() else used}
+    for name, values in (("weights", rows.weights), ("freq_weights", rows.counts)):
+        options[name] = None if values is None else as_name_or_array(rows.used(values), frame, used)
+
+    testing = model.testing
+    options["cov_type"] = testing.cov_type
+    options["inherited"] = Inherited(use_t=testing.use_t)
+    if testing.cov_type == "cluster":
+        options["cov_kwds"] = {
+            "groups": rows.extras["clusters"],
+            "use_correction": testing.use_correction,
+            "df_correction": testing.df_correction,
+        }
+    return options
