@@ -22,7 +22,7 @@ def test_only_a_worker_process_of_our_own_sets_filters():
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.Attribute) and node.attr in setters
     }
-    assert found == {"resampling/workers.py"}
+    assert found == {"resampling/parallel.py"}
 
 
 def test_the_filters_are_the_callers_while_a_fit_is_read():
