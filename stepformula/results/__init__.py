@@ -1,1 +1,4 @@
-"""The result of a stepwise search: its fit, tables, summary and saved form."""
+"""The result of a stepwise search: its fit, tables, summary and saved form.
+
+`step_results` has the public class, and `interface/` the groups of methods that it inherits.
+"""

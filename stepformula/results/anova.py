@@ -1,10 +1,11 @@
-"""Analysis of variance and of deviance, on a model's columns as patsy codes them.
+"""The analysis of variance or of deviance, on a model's columns as patsy codes them.
 
-Every line compares two nested sets of columns, and its degrees of freedom are the change in
-rank. Of full rank, that is statsmodels' `anova_lm`; with aliased columns it is still right.
+Each line compares two nested sets of columns, and its degrees of freedom are the change in rank.
+For columns of full rank the table is that of statsmodels' `anova_lm`. With aliased columns, which
+`anova_lm` counts as degrees of freedom, it is still right.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,69 +14,109 @@ from stepformula.core.arrays import Ints
 from stepformula.core.engine import MoveColumns, MoveScores
 from stepformula.errors import InputError
 from stepformula.models.fits.model_fit import ModelFit
-from stepformula.models.fits.patsy_columns import CodedModel
+from stepformula.models.fits.patsy_columns import PatsyColumns
 
 _TYPES = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
 
-Line = tuple[int, float]  # degrees of freedom, and the change in loss
+
+class _Effect(NamedTuple):
+    """How much a term raises the rank, and lowers the residual sum of squares or the deviance."""
+
+    df: int
+    change: float
 
 
-def _groups(moves: list[Ints]) -> MoveColumns:
-    single = np.array([columns[0] if len(columns) == 1 else -1 for columns in moves], np.intp)
-    return MoveColumns(
-        single, {at: columns for at, columns in enumerate(moves) if len(columns) != 1}
-    )
+def anova_table(fit: ModelFit, typ: Any) -> pd.DataFrame:
+    """Return the table that tests each term of a fit, with a last line for the residual.
 
-
-def _lines(scores: MoveScores) -> list[Line]:
-    return list(zip(scores.df.tolist(), scores.change.tolist()))
-
-
-def _sequential(model: CodedModel) -> dict[int, Line]:
-    """Each term given those before it."""
-    engine, lines = model.engine([]), {}
-    for term, columns in model.columns.items():
-        (lines[term],) = _lines(engine.score_additions(_groups([columns])))
-        engine.add(columns)
-    return lines
-
-
-def _adjusted(fit: ModelFit, model: CodedModel, marginal: bool) -> dict[int, Line]:
-    """Each term given all others, or if `marginal` given all that do not contain it."""
-    terms = fit.sample.design.formula.terms
-    crossed = {t: frozenset(terms[t]) for t in model.columns if marginal and len(terms[t]) > 1}
-    alike: dict[frozenset[int], list[int]] = {}
-    for term in model.columns:
-        own = frozenset(terms[term])
-        alike.setdefault(frozenset(t for t in crossed if own < crossed[t]), []).append(term)
-    lines: dict[int, Line] = {}
-    for containers, group in alike.items():
-        engine = model.engine(term for term in model.columns if term not in containers)
-        scores = engine.score_removals(_groups([model.columns[term] for term in group]))
-        lines |= dict(zip(group, _lines(scores)))
-    return {term: lines[term] for term in model.columns}
-
-
-def anova(fit: ModelFit, typ: Any) -> pd.DataFrame:
-    """The table of type 1, 2 or 3."""
+    `typ` is the user's choice of what a term is adjusted for: the terms before it (1), all terms
+    that do not contain it (2), or all other terms (3).
+    """
     if isinstance(typ, bool) or not isinstance(typ, int | np.integer | str) or typ not in _TYPES:
         raise InputError(f"typ: expected 1, 2 or 3 (or 'I', 'II' or 'III'), not {typ!r}.")
-    kind, model, formula = _TYPES[typ], CodedModel(fit), fit.sample.design.formula
-    found = _sequential(model) if kind == 1 else _adjusted(fit, model, marginal=kind == 2)
-    names = [":".join(formula.variables[v].code for v in formula.terms[term]) for term in found]
-    lines = dict(zip(names, found.values()))
-    if kind == 3:
-        lines = fit.intercept_line() | lines
+    anova_type = _TYPES[typ]
 
-    df, change = np.array(list(lines.values()), dtype=float).reshape(-1, 2).T
-    criteria, rank = fit.model.criteria(fit.sample), fit.search_fit.rank
+    effects = _effects_by_name(fit, anova_type)
+    df, change = np.array(list(effects.values()), dtype=float).reshape(-1, 2).T
+    criteria = fit.model.criteria(fit.sample)
+    rank = fit.search_fit.rank
     with np.errstate(all="ignore"):
         statistic = criteria.statistic(change, df, fit.search_fit.loss, rank, fit.scale)
         p_value = np.exp(criteria.log_p(statistic, df, rank))
+
     columns = {
         "df": np.append(df, fit.df_resid),
         "deviance": np.append(change, fit.search_fit.loss),
         "statistic": np.append(statistic, np.nan),
         "p_value": np.append(p_value, np.nan),
     }
-    return fit.anova_table(pd.DataFrame(columns, [*lines, "Residual"]), kind)
+    table = pd.DataFrame(columns, index=[*effects, "Residual"])
+    return fit.arrange_anova_table(table, anova_type)
+
+
+def _effects_by_name(fit: ModelFit, anova_type: int) -> dict[str, _Effect]:
+    """Return the effect for each line of the table, by patsy's name for its term."""
+    columns = PatsyColumns(fit)
+    if anova_type == 1:
+        by_term = _sequential_effects(columns)
+    else:
+        by_term = _adjusted_effects(fit, columns, omit_containers=anova_type == 2)
+
+    effects = {}
+    intercept_effect = fit.intercept_effect() if anova_type == 3 else None
+    if intercept_effect is not None:
+        effects["Intercept"] = _Effect(*intercept_effect)
+    formula = fit.sample.design.formula
+    for term, effect in by_term.items():
+        name = ":".join(formula.variables[variable].code for variable in formula.terms[term])
+        effects[name] = effect
+    return effects
+
+
+def _sequential_effects(columns: PatsyColumns) -> dict[int, _Effect]:
+    """Return each term's effect, adjusted for the terms before it."""
+    engine = columns.make_engine([])
+    effects = {}
+    for term, term_columns in columns.term_columns.items():
+        (effects[term],) = _read_effects(engine.score_additions(_as_moves([term_columns])))
+        engine.add(term_columns)
+    return effects
+
+
+def _adjusted_effects(
+    fit: ModelFit, columns: PatsyColumns, omit_containers: bool
+) -> dict[int, _Effect]:
+    """Return each term's effect, adjusted for all the other terms.
+
+    With `omit_containers`, a term is not adjusted for the interactions that contain it. Terms that
+    have the same containers are removed from the same model, which is fitted only once.
+    """
+    terms = list(columns.term_columns)
+    variables = {term: frozenset(fit.sample.design.formula.terms[term]) for term in terms}
+    interactions = [term for term in terms if len(variables[term]) > 1] if omit_containers else []
+
+    terms_by_containers: dict[frozenset[int], list[int]] = {}
+    for term in terms:
+        containers = frozenset(
+            other for other in interactions if variables[term] < variables[other]
+        )
+        terms_by_containers.setdefault(containers, []).append(term)
+
+    effects: dict[int, _Effect] = {}
+    for containers, tested in terms_by_containers.items():
+        engine = columns.make_engine(term for term in terms if term not in containers)
+        scores = engine.score_removals(_as_moves([columns.term_columns[term] for term in tested]))
+        effects.update(zip(tested, _read_effects(scores)))
+    return {term: effects[term] for term in terms}
+
+
+def _as_moves(column_groups: list[Ints]) -> MoveColumns:
+    """Return groups of columns in the form in which an engine scores them."""
+    single = [columns[0] if len(columns) == 1 else -1 for columns in column_groups]
+    several = {move: columns for move, columns in enumerate(column_groups) if len(columns) != 1}
+    return MoveColumns(np.array(single, np.intp), several)
+
+
+def _read_effects(scores: MoveScores) -> list[_Effect]:
+    """Return the effect of each scored move."""
+    return [_Effect(df, change) for df, change in zip(scores.df.tolist(), scores.change.tolist())]

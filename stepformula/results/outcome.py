@@ -1,8 +1,7 @@
-"""Where a search ended: its path, the step that was kept, and that step's fit."""
+"""The data behind a `StepResults`: the search's path, the step that was kept, and its fit."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import pandas as pd
 
@@ -14,70 +13,92 @@ from stepformula.search.problem import Problem
 
 
 @dataclass
-class Outcome:
-    """What a `StepResults` shows. Tables and the fit are made when first asked for."""
+class SearchOutcome:
+    """A finished search. Its tables and its fit are made when they are first asked for.
+
+    Attributes
+    ----------
+    problem
+        The data, the kind of model and the constraints.
+    path
+        The moves that the search scored and made.
+    choice
+        The step that validation chose, or None if the last step is kept.
+    saved_statistics
+        The values of the fit's `from_rows` properties, by name, if the rows may no longer be read.
+    """
 
     problem: Problem
     path: Path
     choice: Choice | None = None
-    figures: dict[str, Any] = field(default_factory=dict)  # of the fit, if its rows were removed
+    saved_statistics: dict[str, object] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if (
-            self.problem.sample.chunks
-        ):  # its files may be gone by the time that the figures are read
-            self.figures = self._settled_figures()
+        # The files behind chunks may be gone by the time that the user asks for a statistic.
+        if self.problem.sample.chunks:
+            self.saved_statistics = self._finish_work_on_rows()
 
     @property
     def step(self) -> int:
-        """The step that was kept."""
+        """The number of the step that was kept."""
         return len(self.path.steps) if self.choice is None else self.choice.step
 
     @cached_property
     def terms(self) -> list[int]:
+        """The selected terms, which are those of the step that was kept."""
         return self.path.terms(self.step)
 
     @cached_property
     def fit(self) -> ModelFit:
+        """The fit of the selected terms."""
         fit = self.problem.fit(self.terms, self.path.fits[self.step])
-        vars(fit).update(self.figures)
+        vars(fit).update(self.saved_statistics)  # as the values of its cached properties
         return fit
-
-    def without_rows(self) -> "Outcome":
-        """The same, with the figures that need the rows worked out first."""
-        if self.problem.sample.rows is None and not self.problem.sample.chunks:
-            return self
-        return Outcome(self.problem.without_rows(), self.path, self.choice, self._settled_figures())
-
-    def _settled_figures(self) -> dict[str, Any]:
-        settle(self.problem, self.path, self.path.rounds)
-        return {name: getattr(self.fit, name) for name in self.fit.from_rows}
 
     @property
     def stop_reason(self) -> str:
+        """Why the search stopped, and why validation kept this step if it chose one."""
         reason = self.path.stop_reason
         return reason if self.choice is None else f"{reason} {self.choice.reason}"
 
     @cached_property
     def history(self) -> pd.DataFrame:
+        """The table with a row for the start and for each step."""
         return tables.history(self.problem, self.path, self.choice)
 
     @cached_property
     def candidates(self) -> pd.DataFrame:
+        """The table of all scored moves. Those that the search only bounded are fitted first."""
         settle(self.problem, self.path, self.path.rounds)
         return tables.candidates(self.problem, self.path.rounds)
 
     @cached_property
     def status(self) -> pd.Series:
-        last = [r for r in self.path.rounds if r.step == self.step + 1 and r.adding]
-        if self.problem.constraints.signs:
-            settle(self.problem, self.path, last)
-        return tables.status(self.problem, self.terms, self.path.held_out, last)
+        """Whether each term is selected, and if not, what kept it out."""
+        next_additions = [
+            scored for scored in self.path.rounds if scored.step == self.step + 1 and scored.adding
+        ]
+        if self.problem.constraints.signs:  # only a fit can show that a sign is wrong
+            settle(self.problem, self.path, next_additions)
+        return tables.status(self.problem, self.terms, self.path.held_out, next_additions)
 
     def standardised_coefficients(self) -> pd.DataFrame:
-        """A row for each step, with 0 for a column that is out of the model."""
-        models = [(self.path.terms(at), found) for at, found in enumerate(self.path.fits)]
-        rows = [
-            dict(self.problem.fit(*model).standardised()) if model[0] else {} for model in models
-        ]
-        return pd.DataFrame(rows, pd.RangeIndex(len(rows), name="step"), dtype=float).fillna(0.0)
+        """Return each step's standardised coefficients as a row, with 0 for an absent column."""
+        rows = []
+        for step, search_fit in enumerate(self.path.fits):
+            terms = self.path.terms(step)
+            rows.append(dict(self.problem.fit(terms, search_fit).standardised()) if terms else {})
+        index = pd.RangeIndex(len(rows), name="step")
+        return pd.DataFrame(rows, index=index, dtype=float).fillna(0.0)
+
+    def without_rows(self) -> "SearchOutcome":
+        """Return this outcome without the rows, after computing everything that needs them."""
+        if self.problem.sample.rows is None and not self.problem.sample.chunks:
+            return self
+        problem = self.problem.without_rows()
+        return SearchOutcome(problem, self.path, self.choice, self._finish_work_on_rows())
+
+    def _finish_work_on_rows(self) -> dict[str, object]:
+        """Fit the moves that were only bounded, and return the statistics that need the rows."""
+        settle(self.problem, self.path, self.path.rounds)
+        return {name: getattr(self.fit, name) for name in self.fit.from_rows}

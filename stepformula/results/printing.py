@@ -1,4 +1,4 @@
-"""What `print(result)` shows: the path and the coefficients, in a few lines."""
+"""The text that `print(result)` shows: the formula, the steps and the coefficients, in brief."""
 
 import textwrap
 
@@ -6,47 +6,63 @@ import numpy as np
 import pandas as pd
 
 from stepformula.display.formats import escape_control_characters, format_number, truncate_text
+from stepformula.models.fits.model_fit import ModelFit
 from stepformula.results import tables
-from stepformula.results.outcome import Outcome
+from stepformula.results.outcome import SearchOutcome
 
-_WIDTH = 78
-_MOST_STEPS, _MOST_COEFFICIENTS = 24, 40
+_LINE_WIDTH = 78
+_MAX_STEPS_SHOWN = 24
+_MAX_COEFFICIENTS_SHOWN = 40
 
 
-def brief(outcome: Outcome) -> str:
-    """The formula, the moves that led to it, and the coefficients with their errors."""
-    lines = [
-        escape_control_characters(truncate_text(outcome.problem.format_formula(outcome.terms)))
-    ]
-    lines += textwrap.wrap(_path(outcome), _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-    table = outcome.fit.coefficient_table(0.05)
-    table = table.loc[:, [name[0] != "[" and name[-1] != "]" for name in table]]
-    if len(table):
-        shown = table.head(_MOST_COEFFICIENTS).rename(index=escape_control_characters)
-        with pd.option_context("display.max_colwidth", None):
-            lines += shown.to_string().splitlines()
-    if len(table) > _MOST_COEFFICIENTS:
-        lines.append(f"... and {len(table) - _MOST_COEFFICIENTS:,} more; see summary().")
+def format_brief(outcome: SearchOutcome) -> str:
+    """Return the formula, the steps that led to it, the coefficients, and any warnings."""
+    formula = truncate_text(outcome.problem.format_formula(outcome.terms))
+    lines = [escape_control_characters(formula)]
+    lines += textwrap.wrap(
+        _describe_steps(outcome), _LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False
+    )
+    lines += _coefficient_lines(outcome.fit)
     lines += [note for note in outcome.fit.notes() if note.startswith(("Warning", "Note"))]
     return "\n".join(lines)
 
 
-def _path(outcome: Outcome) -> str:
-    path, history = outcome.path, outcome.history
+def _coefficient_lines(fit: ModelFit) -> list[str]:
+    """Return the summary's table of coefficients as lines of text, without its intervals."""
+    table = fit.coefficient_table(alpha=0.05).iloc[:, :-2]
+    if not len(table):
+        return []
+
+    shown = table.head(_MAX_COEFFICIENTS_SHOWN).rename(index=escape_control_characters)
+    with pd.option_context("display.max_colwidth", None):
+        lines = shown.to_string().splitlines()
+    if len(table) > _MAX_COEFFICIENTS_SHOWN:
+        lines.append(f"... and {len(table) - _MAX_COEFFICIENTS_SHOWN:,} more; see summary().")
+    return lines
+
+
+def _describe_steps(outcome: SearchOutcome) -> str:
+    """Return a sentence such as "Steps (AIC, 110.34 to 61.90): +x4, +x1, +x2".
+
+    A model from a search of subsets has no steps, and is described by how it was chosen.
+    """
+    path = outcome.path
+    history = outcome.history
     if not path.stepwise:
         return outcome.stop_reason
-    signs = np.where(history["action"] == "add", "+", "-")
-    moves = [
-        f"{sign}{escape_control_characters(term)}" for sign, term in zip(signs, history["term"])
-    ][1:]
-    if len(moves) > _MOST_STEPS:
-        half = _MOST_STEPS // 2
+
+    steps = history.iloc[1:]  # row 0 is the start
+    signs = np.where(steps["action"] == "add", "+", "-")
+    moves = [f"{sign}{escape_control_characters(term)}" for sign, term in zip(signs, steps["term"])]
+    if len(moves) > _MAX_STEPS_SHOWN:
+        half = _MAX_STEPS_SHOWN // 2
         moves[half:-half] = [f"... {len(moves) - 2 * half:,} more ..."]
+
     heading = path.rule.title
     if not path.rule.by_tests:
         values = history[tables.deciding_column(outcome.problem.criteria, path.rule)]
-        heading += (
-            f", {format_number(values.iloc[0], 2)} to {format_number(values.iloc[outcome.step], 2)}"
-        )
+        at_start = format_number(values.iloc[0], 2)
+        at_kept_step = format_number(values.iloc[outcome.step], 2)
+        heading += f", {at_start} to {at_kept_step}"
     kept = "" if outcome.choice is None else f"; step {outcome.step} is kept"
     return f"Steps ({heading}): {', '.join(moves) or 'none'}{kept}"

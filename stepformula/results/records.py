@@ -1,4 +1,8 @@
-"""A problem and a search as a stored record, and back. The names here are in users' files."""
+"""Turning a problem and a finished search into the record that a pickle stores, and back.
+
+A record is nested dicts and lists that name none of our classes; `storage` explains why. Its keys
+are in users' files, so they must never change, even if an attribute is renamed.
+"""
 
 from collections.abc import Iterable
 from dataclasses import fields
@@ -9,11 +13,12 @@ from stepformula.data.records import Record, read_sample, sample_record
 from stepformula.formula.design.constraints import Constraints, SignConstraint
 from stepformula.models.families import KINDS
 from stepformula.models.hypothesis_tests import Testing
-from stepformula.results.outcome import Outcome
+from stepformula.results.outcome import SearchOutcome
 from stepformula.search.path import Choice, Path, Round, Step
 from stepformula.search.problem import Problem
 from stepformula.storage.nodes import Required, StoredFields
 
+# The attributes that are stored for each class. A keyword gives an attribute a different key.
 _RULE = StoredFields("direction criterion enter remove max_terms max_steps")
 _TESTING = StoredFields("entry removal cov_type use_correction df_correction")
 _PATH = StoredFields("start stop_reason stepwise held_out")
@@ -30,14 +35,21 @@ _CHOICE = StoredFields("method step errors standard_errors reason")
 
 
 def problem_record(problem: Problem, terms: Iterable[int]) -> Record:
-    """Only the functions that these terms call have to pickle."""
+    """Return the record of a problem.
+
+    `terms` are those that must still be able to predict. Only the user's functions that these
+    terms call have to be picklable.
+    """
     model = problem.model
-    settings = [field.name for field in fields(model) if field.name != "testing"]
-    use_t = {} if model.testing.use_t is None else {"use_t": model.testing.use_t}
+    setting_names = [field.name for field in fields(model) if field.name != "testing"]
+    testing = _TESTING.write(model.testing)
+    if model.testing.use_t is not None:
+        testing["use_t"] = model.testing.use_t
+
     return sample_record(problem.sample, terms) | {
         "kind": next(name for name, kind in KINDS.items() if kind is type(model)),
-        "settings": {name: Required(getattr(model, name)) for name in settings},
-        "testing": _TESTING.write(model.testing) | use_t,
+        "settings": {name: Required(getattr(model, name)) for name in setting_names},
+        "testing": testing,
         "options": sorted(problem.options),
         "gamma": problem.gamma,
         "together": problem.constraints.together,
@@ -47,51 +59,66 @@ def problem_record(problem: Problem, terms: Iterable[int]) -> Record:
 
 
 def read_problem(record: Record) -> Problem:
-    model = KINDS[record["kind"]](
-        **record["settings"], testing=Testing(**record.get("testing", {}))
-    )
+    """Rebuild a problem from its record."""
+    model_class = KINDS[record["kind"]]
+    model = model_class(**record["settings"], testing=Testing(**record.get("testing", {})))
     signs = [SignConstraint(**sign) for sign in record.get("signs", [])]
     return Problem(
         sample=read_sample(record),
-        **_PROBLEM.read(record),
         model=model,
         options=frozenset(record["options"]),
         constraints=Constraints(**_CONSTRAINTS.read(record), signs=signs),
+        **_PROBLEM.read(record),
     )
 
 
-def outcome_record(outcome: Outcome) -> Record:
-    path = outcome.path
+def outcome_record(outcome: SearchOutcome) -> Record:
+    """Return the record of a finished search."""
     return {
         "problem": problem_record(outcome.problem, outcome.terms),
-        "path": _PATH.write(path)
-        | {
-            "rule": _RULE.write(path.rule),
-            "fits": [_FIT.write(fit) for fit in path.fits],
-            "steps": [_STEP.write(step) for step in path.steps],
-            "rounds": [_ROUND.write(r) | _SCORES.write(r.scores) for r in path.rounds],
-        },
-        "choice": outcome.choice and _CHOICE.write(outcome.choice),
-        "figures": outcome.figures,
+        "path": _path_record(outcome.path),
+        "choice": None if outcome.choice is None else _CHOICE.write(outcome.choice),
+        "figures": outcome.saved_statistics,
     }
 
 
-def read_outcome(record: Record) -> Outcome:
-    stored, choice = record["path"], record["choice"]
-    fits = [EngineFit(**_FIT.read(fit)) for fit in stored["fits"]]
-    path = Path(
-        rule=Rule(**_RULE.read(stored["rule"])),
-        start_fit=fits[0],
-        steps=[Step(**_STEP.read(step), fit=fit) for step, fit in zip(stored["steps"], fits[1:])],
-        rounds=[
-            Round(
-                **_ROUND.read(r),
-                before=fits[r["step"] - 1],
-                scores=MoveScores(**_SCORES.read(r)),
-            )
-            for r in stored["rounds"]
-        ],
-        **_PATH.read(stored),
+def read_outcome(record: Record) -> SearchOutcome:
+    """Rebuild a finished search from its record."""
+    choice = record["choice"]
+    return SearchOutcome(
+        problem=read_problem(record["problem"]),
+        path=_read_path(record["path"]),
+        choice=None if choice is None else Choice(**_CHOICE.read(choice)),
+        saved_statistics=record.get("figures", {}),
     )
-    choice = choice and Choice(**_CHOICE.read(choice))
-    return Outcome(read_problem(record["problem"]), path, choice, record.get("figures", {}))
+
+
+def _path_record(path: Path) -> Record:
+    """Return the record of a path. The fit of each model on it is stored once, under "fits"."""
+    return _PATH.write(path) | {
+        "rule": _RULE.write(path.rule),
+        "fits": [_FIT.write(fit) for fit in path.fits],
+        "steps": [_STEP.write(step) for step in path.steps],
+        "rounds": [_ROUND.write(scored) | _SCORES.write(scored.scores) for scored in path.rounds],
+    }
+
+
+def _read_path(record: Record) -> Path:
+    """Rebuild a path from its record, giving each step and each round its fit again."""
+    fits = [EngineFit(**_FIT.read(fit)) for fit in record["fits"]]
+    steps = [Step(**_STEP.read(step), fit=fit) for step, fit in zip(record["steps"], fits[1:])]
+    rounds = [
+        Round(
+            **_ROUND.read(scored),
+            before=fits[scored["step"] - 1],
+            scores=MoveScores(**_SCORES.read(scored)),
+        )
+        for scored in record["rounds"]
+    ]
+    return Path(
+        rule=Rule(**_RULE.read(record["rule"])),
+        start_fit=fits[0],
+        steps=steps,
+        rounds=rounds,
+        **_PATH.read(record),
+    )

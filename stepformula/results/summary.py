@@ -1,7 +1,10 @@
-"""What `summary()` says: the fit, the coefficients, the steps and the notes."""
+"""The report that `summary()` returns: tables of the fit, coefficients and steps, then notes."""
 
 from itertools import zip_longest
 
+import pandas as pd
+
+from stepformula.data.sample import Sample
 from stepformula.display.formats import (
     escape_control_characters,
     format_number,
@@ -12,13 +15,19 @@ from stepformula.display.summary_tables import SelectionSummary, Table
 from stepformula.errors import format_count, quote_items
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.results import tables
-from stepformula.results.outcome import Outcome
+from stepformula.results.outcome import SearchOutcome
 from stepformula.selective import obstacle
 
-_STEPS_IN_FULL = 60
+# A search of more steps than the first number shows only those near its ends and the kept step.
+_MAX_STEPS_IN_FULL = 60
 _STEPS_AT_EACH_END = 20
-_TERMS_LISTED = 30
-_DIRECTIONS = {"both": "Steps in both directions", "forward": "Forward steps"}
+_STEPS_AROUND_KEPT = 2
+
+_MAX_TERMS_LISTED = 30
+_MAX_FORMULA_LENGTH = 400
+
+_TITLE_BY_DIRECTION = {"both": "Steps in both directions", "forward": "Forward steps"}
+# The heading in the table of steps for each column of the history.
 _HEADINGS = {
     "ssr": "SSR",
     "deviance": "deviance",
@@ -35,82 +44,149 @@ _HEADINGS = {
 }
 
 
-def summarise(outcome: Outcome, alpha: float) -> SelectionSummary:
-    """The whole summary, with intervals at level 1 - alpha."""
+def build_summary(outcome: SearchOutcome, alpha: float) -> SelectionSummary:
+    """Return the summary of a finished search, with intervals at level 1 - alpha."""
+    fit = outcome.fit
     summary = SelectionSummary()
-    summary.tables += [_fit(outcome.fit), _coefficients(outcome.fit, alpha)]
-    if outcome.path.steps:
-        summary.tables.append(_steps(outcome))
-    for title, table in outcome.fit.further_tables(alpha).items():
-        rows = [[name, *cells] for name, cells in zip(table.index, table.to_numpy().tolist())]
-        summary.tables.insert(
-            len(summary.tables) - bool(outcome.path.steps), Table(rows, ["", *table], {0}, title)
+    summary.tables += [_fit_table(fit), _coefficients_table(fit, alpha)]
+    for title, table in fit.further_tables(alpha).items():
+        summary.tables.append(
+            Table(_labelled_rows(table), headers=["", *table], label_columns={0}, title=title)
         )
+    if outcome.path.steps:
+        summary.tables.append(_steps_table(outcome))
+
     summary.add_extra_txt([escape_control_characters(note) for note in _notes(outcome)])
     return summary
 
 
-def _fit(fit: ModelFit) -> Table:
-    formula, (left, right) = fit.sample.design.formula, fit.description()
+def _labelled_rows(table: pd.DataFrame) -> list[list[str]]:
+    """Return the rows of a table of text as lists, each starting with its label."""
+    return [[label, *cells] for label, cells in zip(table.index, table.to_numpy().tolist())]
+
+
+def _fit_table(fit: ModelFit) -> Table:
+    """Return the first table, which has what the model is on the left and its fit on the right."""
+    formula = fit.sample.design.formula
+    left, right = fit.description()
     left = {"Dep. Variable": formula.variables[formula.response].label} | left
     right |= {name: format_number(value, 2) for name, value in fit.criterion_lines().items()}
-    sides = ([[f"{name}:", value] for name, value in side.items()] for side in (left, right))
-    rows = [first + second for first, second in zip_longest(*sides, fillvalue=["", ""])]
-    return Table(rows, None, {0, 2}, "Model Selection Results")
+
+    left_rows = [[f"{name}:", value] for name, value in left.items()]
+    right_rows = [[f"{name}:", value] for name, value in right.items()]
+    pairs = zip_longest(left_rows, right_rows, fillvalue=["", ""])
+    rows = [left_cells + right_cells for left_cells, right_cells in pairs]
+    return Table(rows, headers=None, label_columns={0, 2}, title="Model Selection Results")
 
 
-def _coefficients(fit: ModelFit, alpha: float) -> Table:
+def _coefficients_table(fit: ModelFit, alpha: float) -> Table:
+    """Return the table of the coefficients with their errors, tests and intervals."""
     table = fit.coefficient_table(alpha)
-    rows = [[name, *cells] for name, cells in zip(table.index, table.to_numpy().tolist())]
-    return Table(rows or [["(no coefficients)", *[""] * table.shape[1]]], ["", *table], {0})
+    rows = _labelled_rows(table) or [["(no coefficients)", *[""] * table.shape[1]]]
+    return Table(rows, headers=["", *table], label_columns={0})
 
 
-def _shown_steps(last: int, kept: int) -> list[int]:
-    if last <= _STEPS_IN_FULL:
-        return list(range(last + 1))
-    ends = [*range(_STEPS_AT_EACH_END + 1), *range(last - _STEPS_AT_EACH_END + 1, last + 1)]
-    return sorted({*ends, *range(max(kept - 2, 0), min(kept + 2, last) + 1)})
+def _steps_table(outcome: SearchOutcome) -> Table:
+    """Return the table of the steps, each with its test and the fit of the model after it.
 
-
-def _steps(outcome: Outcome) -> Table:
-    problem, path, choice = outcome.problem, outcome.path, outcome.choice
-    history = outcome.history
-    _, loss, statistic = problem.criteria.headings
-    figures = [loss, next(iter(problem.criteria.always_shown))]
-    if not path.rule.by_tests:
-        figures[1] = tables.deciding_column(problem.criteria, path.rule)
-    figures += [name for name in ("cv_error", "validation_error") if name in history]
-    tests = {problem.criteria.distribution_of(step.statistic is not None) for step in path.steps}
-    test = "/".join(sorted(tests))
-    headers = ["step", "action", "term", "df", test, "p", *(_HEADINGS[name] for name in figures)]
+    The step that validation chose has a star. One row of dots stands for each run of omitted steps.
+    """
+    criteria = outcome.problem.criteria
+    path = outcome.path
+    fit_columns = _fit_columns(outcome)
+    distributions = {criteria.distribution_of(step.statistic is not None) for step in path.steps}
+    headers = ["step", "action", "term", "df", "/".join(sorted(distributions)), "p"]
+    headers += [_HEADINGS[column] for column in fit_columns]
 
     rows: list[list[str]] = []
-    shown = _shown_steps(len(path.steps), outcome.step)
-    for previous, line in zip([-1, *shown], history.iloc[shown].to_dict("records")):
-        step, moved = line["step"], line["df"] > 0
-        if step > previous + 1:
-            rows.append(["...", "", f"({step - previous - 1:,} more)", *[""] * (len(headers) - 3)])
-        mark = " *" if choice is not None and step == outcome.step else ""
-        tested = (
-            [format_number(line[statistic], 2), format_p_value(line["p_value"])]
-            if moved
-            else ["", ""]
+    shown = _steps_to_show(len(path.steps), outcome.step)
+    for previous, line in zip([-1, *shown], outcome.history.iloc[shown].to_dict("records")):
+        step = line["step"]
+        n_omitted = step - previous - 1
+        if n_omitted:
+            rows.append(["...", "", f"({n_omitted:,} more)", *[""] * (len(headers) - 3)])
+
+        star = " *" if outcome.choice is not None and step == outcome.step else ""
+        cells = [f"{step}{star}", line["action"], line["term"], str(line["df"]) if step else ""]
+        if line["df"] > 0:
+            statistic = line[criteria.headings.statistic]
+            cells += [format_number(statistic, 2), format_p_value(line["p_value"])]
+        else:
+            cells += ["", ""]
+        for column in fit_columns:
+            cells.append(format_number(line[column], 4 if "rsquared" in column else 2))
+        rows.append(cells)
+
+    direction = _TITLE_BY_DIRECTION.get(path.rule.direction, "Backward steps")
+    title = f"{direction}, by {path.rule.title}"
+    return Table(rows, headers=headers, label_columns={0, 1, 2}, title=title)
+
+
+def _fit_columns(outcome: SearchOutcome) -> list[str]:
+    """Return the history's columns for the loss, one criterion, and any held-out error."""
+    criteria = outcome.problem.criteria
+    rule = outcome.path.rule
+    if rule.by_tests:
+        criterion = next(iter(criteria.always_shown))
+    else:
+        criterion = tables.deciding_column(criteria, rule)
+    errors = [column for column in ("cv_error", "validation_error") if column in outcome.history]
+    return [criteria.headings.loss, criterion, *errors]
+
+
+def _steps_to_show(last: int, kept: int) -> list[int]:
+    """Return the numbers of the steps to show, given those of the last step and the kept one."""
+    if last <= _MAX_STEPS_IN_FULL:
+        return list(range(last + 1))
+    first_steps = range(_STEPS_AT_EACH_END + 1)
+    last_steps = range(last - _STEPS_AT_EACH_END + 1, last + 1)
+    around_kept = range(max(kept - _STEPS_AROUND_KEPT, 0), min(kept + _STEPS_AROUND_KEPT, last) + 1)
+    return sorted({*first_steps, *around_kept, *last_steps})
+
+
+def _notes(outcome: SearchOutcome) -> list[str]:
+    """Return the sentences below the tables."""
+    formula = truncate_text(outcome.problem.format_formula(outcome.terms), _MAX_FORMULA_LENGTH)
+    return [
+        f"Formula: {formula}",
+        *_notes_on_fit(outcome.fit),
+        *_notes_on_terms(outcome.status),
+        *_notes_on_rows(outcome.problem.sample),
+        *_notes_on_search(outcome),
+    ]
+
+
+def _notes_on_fit(fit: ModelFit) -> list[str]:
+    """Return the fit's own notes, and those on its covariance, offsets and aliased columns."""
+    formula = fit.sample.design.formula
+    notes = [*fit.notes(), *fit.model.testing.notes(fit.sample.n_clusters)]
+    if formula.offsets:
+        offsets = " + ".join(formula.variables[variable].label for variable in formula.offsets)
+        notes.append(f"Offset: {offsets}.")
+    if fit.aliased:
+        notes.append(
+            f"The model has {format_count(fit.aliased, 'aliased column')}, so its coefficients "
+            "are not unique: those of least norm are shown. The data does not determine the ones "
+            "marked 'not estimable', which have no test. Predictions leave the aliased columns "
+            "out."
         )
-        move = [f"{step}{mark}", line["action"], line["term"], str(line["df"]) if step else ""]
-        values = (format_number(line[name], 4 if "rsquared" in name else 2) for name in figures)
-        rows.append([*move, *tested, *values])
-    title = f"{_DIRECTIONS.get(path.rule.direction, 'Backward steps')}, by {path.rule.title}"
-    return Table(rows, headers, {0, 1, 2}, title)
+    return notes
 
 
-def _notes(outcome: Outcome) -> list[str]:
-    problem, path, status = outcome.problem, outcome.path, outcome.status
-    formula = truncate_text(problem.format_formula(outcome.terms), 400)
-    notes = [f"Formula: {formula}", *_about_the_fit(outcome.fit)]
+def _notes_on_terms(status: pd.Series) -> list[str]:
+    """Return a list of terms for each status other than "selected" and "not selected"."""
+    notes = []
     for state in ("forced", "excluded", "collinear", "wrong sign", "alternative"):
-        if labels := status.index[status == state].tolist():
-            notes.append(f"{state.capitalize()}: {quote_items(labels, _TERMS_LISTED)}.")
-    counts = problem.sample.row_counts
+        labels = status.index[status == state].tolist()
+        if labels:
+            notes.append(f"{state.capitalize()}: {quote_items(labels, _MAX_TERMS_LISTED)}.")
+    return notes
+
+
+def _notes_on_rows(sample: Sample) -> list[str]:
+    """Return the notes on the rows of the data that were not used."""
+    counts = sample.row_counts
+    notes = []
     if counts.dropped:
         causes = f" in {counts.describe_causes()}" if counts.causes else ""
         notes.append(
@@ -120,27 +196,19 @@ def _notes(outcome: Outcome) -> list[str]:
         notes.append(f"Rows outside the subset: {counts.unselected:,} of {counts.rows:,}.")
     if counts.weightless:
         notes.append(f"Rows of weight 0, which do not count: {counts.weightless:,}.")
-    notes.append(f"Stopped: {outcome.stop_reason}" if path.stepwise else outcome.stop_reason)
-    if outcome.choice is not None and path.steps:
-        notes.append(f"This is the model of step {outcome.step} of {len(path.steps)}, marked *.")
-    if len(path.steps) > _STEPS_IN_FULL:
-        notes.append(f"All {len(path.steps):,} steps are in history.")
-    notes.append("The p-values and intervals ignore the selection, so they are too optimistic.")
-    if obstacle(problem, path, outcome.choice) is None:
-        notes.append("For ones that allow for it, see selective_inference().")
     return notes
 
 
-def _about_the_fit(fit: ModelFit) -> list[str]:
-    formula, notes = fit.sample.design.formula, fit.notes()
-    notes += fit.model.testing.notes(fit.sample.n_clusters)
-    if formula.offsets:
-        notes.append(f"Offset: {' + '.join(formula.variables[v].label for v in formula.offsets)}.")
-    if fit.aliased:
-        notes.append(
-            f"The model has {format_count(fit.aliased, 'aliased column')}, so its coefficients "
-            "are not unique: those of least norm are shown. The data does not determine the ones "
-            "marked 'not estimable', which have no test. Predictions leave the aliased columns "
-            "out."
-        )
+def _notes_on_search(outcome: SearchOutcome) -> list[str]:
+    """Return the notes on why the search stopped, and on what selection does to the p-values."""
+    path = outcome.path
+    notes = [f"Stopped: {outcome.stop_reason}" if path.stepwise else outcome.stop_reason]
+    if outcome.choice is not None and path.steps:
+        notes.append(f"This is the model of step {outcome.step} of {len(path.steps)}, marked *.")
+    if len(path.steps) > _MAX_STEPS_IN_FULL:
+        notes.append(f"All {len(path.steps):,} steps are in history.")
+
+    notes.append("The p-values and intervals ignore the selection, so they are too optimistic.")
+    if obstacle(outcome.problem, path, outcome.choice) is None:
+        notes.append("For ones that allow for it, see selective_inference().")
     return notes

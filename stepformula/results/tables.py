@@ -1,11 +1,17 @@
-"""The record of a search as DataFrames."""
+"""The tables that describe a search: its history, the moves that it scored, each term's status.
 
-from typing import Any
+A search keeps its record as arrays, in a `Path`. A *round* is the scores of all additions to one
+model, or of all removals from it. The *loss* is the residual sum of squares or the deviance.
+docs/results.md explains each column.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
-from stepformula.core.arrays import Floats
+from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import FitStatus
 from stepformula.criteria.definitions import Criteria, Figures
 from stepformula.criteria.rule import TESTS, Rule
@@ -14,6 +20,7 @@ from stepformula.search.path import COLLINEAR, Choice, Path, Round
 from stepformula.search.problem import Problem
 from stepformula.search.variance_inflation import TermInflation
 
+# The text in the column "note" for each status of a move.
 NOTES: dict[int, str] = {
     FitStatus.NONE: "",
     FitStatus.SEPARATED: "separation",
@@ -25,98 +32,147 @@ NOTES: dict[int, str] = {
     Held.WRONG_SIGN: "wrong sign",
     Held.ALTERNATIVE: "alternative to a term in the model",
 }
-_NOTE_TEXTS = np.array([NOTES[note] for note in (*FitStatus, *Held)], dtype=object)
+# The same texts as an array, which an array of statuses can index.
+_NOTE_TEXTS = np.array([NOTES[status] for status in (*FitStatus, *Held)], dtype=object)
 
 
 def deciding_column(criteria: Criteria, rule: Rule) -> str:
-    """The column of the history that the search went by."""
+    """Return the name of the column of the history by which the search compared moves."""
     return rule.column if criteria.ranks_as_reported or rule.by_tests else "criterion"
 
 
 def history(problem: Problem, path: Path, choice: Choice | None = None) -> pd.DataFrame:
-    """One row for the start, and one for each step."""
-    criteria, rule, steps, fits = problem.criteria, path.rule, path.steps, path.fits
-    loss, rank, constant, llf, dispersion, _ = (
-        None if values[0] is None else np.array(values) for values in zip(*fits)
-    )
-    assert loss is not None and rank is not None
-    models, names = (
-        Figures(loss, rank, constant, llf, path.sizes - len(problem.scope.forced)),
-        criteria.headings,
-    )
+    """Return the table with a row for the start and one for each step.
+
+    A row has the move, its test, and the loss and criteria of the model after it. If validation
+    made a `choice` of step, the row also has that model's held-out error.
+    """
+    criteria = problem.criteria
+    headings = criteria.headings
+    steps = path.steps
+    fits = path.fits
+    n_free_terms = path.sizes - len(problem.scope.forced)
+    loss = np.array([fit.loss for fit in fits])
+    rank = np.array([fit.rank for fit in fits])
+    has_constant = _array_or_none([fit.has_constant for fit in fits])
+    llf = _array_or_none([fit.llf for fit in fits])
+    models = Figures(loss, rank, has_constant, llf, n_free_terms)
+
     df = np.array([0, *(step.df for step in steps)])
     change = np.array([np.nan, *(step.change for step in steps)])
-    larger = np.array([0, *(at + step.adding for at, step in enumerate(steps))])
-    dispersion = None if dispersion is None else dispersion[larger]
     nobs = int(criteria.nobs) if criteria.nobs % 1 == 0 else criteria.nobs
     with np.errstate(all="ignore"):
-        statistic = criteria.statistic(change, df, loss[larger], rank[larger], dispersion)
-        log_p = criteria.log_p(statistic, df, rank[larger])
-        if own := [at for at, step in enumerate(steps, 1) if step.statistic is not None]:
-            chi2 = np.array([steps[at - 1].statistic for at in own])
-            statistic[own], log_p[own] = criteria.own_test(chi2, df[own], rank[larger][own])
-        table: dict[str, Any] = {
+        statistic, log_p = _test_steps(criteria, path, models, df, change)
+        table: dict[str, ArrayLike] = {
             "step": np.arange(len(fits)),
             "action": ["start", *("add" if step.adding else "drop" for step in steps)],
             "term": ["", *(problem.move_labels[step.term] for step in steps)],
             "df": df,
-            names.change: change,
-            names.loss: loss,
+            headings.change: change,
+            headings.loss: loss,
             "df_resid": nobs - rank + criteria.uncounted,
-            names.statistic: statistic,
+            headings.statistic: statistic,
             "p_value": np.exp(log_p),
+            **_criterion_columns(criteria, path.rule, models),
         }
-        deciding = {} if rule.by_tests else {rule.column: rule.criterion}
-        for name, criterion in (criteria.always_shown | deciding).items():
-            table[name] = criteria.value(criterion, models)
-        if not criteria.ranks_as_reported and not rule.by_tests:
-            table["criterion"] = criteria.key(rule.criterion, models)
+
     if choice is not None and choice.method in ("cv", "cv1se"):
-        table |= {"cv_error": choice.errors.copy(), "cv_se": np.array(choice.standard_errors)}
+        table["cv_error"] = choice.errors.copy()
+        table["cv_se"] = np.array(choice.standard_errors)
     elif choice is not None:
         table["validation_error"] = choice.errors.copy()
     return pd.DataFrame(table, copy=False)
 
 
+def _array_or_none(values: list[float | None]) -> Floats | None:
+    """Return each model's value of a statistic as an array, or None if the models lack it."""
+    return None if values[0] is None else np.array(values)
+
+
+def _test_steps(
+    criteria: Criteria, path: Path, models: Figures, df: Ints, change: Floats
+) -> tuple[Floats, Floats]:
+    """Return the test statistic and the log p-value for each row of the history.
+
+    `models`, `df` and `change` also have an entry for each row. A move is tested within the larger
+    of its two models, which is the one after an addition and the one before a removal.
+    """
+    steps = list(enumerate(path.steps, start=1))
+    larger = np.array([0, *(row if step.adding else row - 1 for row, step in steps)])
+    rank = models.rank[larger]
+    dispersion = _array_or_none([fit.dispersion for fit in path.fits])
+    if dispersion is not None:
+        dispersion = dispersion[larger]
+    statistic = criteria.statistic(change, df, models.loss[larger], rank, dispersion)
+    log_p = criteria.log_p(statistic, df, rank)
+
+    # A step that a Wald or score test decided shows that test instead.
+    rows = [row for row, step in steps if step.statistic is not None]
+    if rows:
+        chi2 = np.array([path.steps[row - 1].statistic for row in rows])
+        statistic[rows], log_p[rows] = criteria.own_test(chi2, df[rows], rank[rows])
+    return statistic, log_p
+
+
+def _criterion_columns(criteria: Criteria, rule: Rule, models: Figures) -> dict[str, Floats]:
+    """Return the history's columns of criteria: the usual ones, and the one that the rule uses."""
+    shown: dict[str, str | float] = dict(criteria.always_shown)
+    if not rule.by_tests:
+        shown[rule.column] = rule.criterion
+    columns = {name: criteria.value(criterion, models) for name, criterion in shown.items()}
+    if not criteria.ranks_as_reported and not rule.by_tests:
+        columns["criterion"] = criteria.key(rule.criterion, models)
+    return columns
+
+
 def candidates(problem: Problem, rounds: list[Round], with_loss: bool = False) -> pd.DataFrame:
-    """One row for each move of these rounds."""
-    criteria, labels = problem.criteria, np.array(problem.move_labels, dtype=object)
-    change_name, loss_name, statistic_name = criteria.headings
-    sizes = [len(scored.terms) for scored in rounds]
+    """Return the table with a row for each move that these rounds scored.
 
-    def joined(parts: list[Any], dtype: Any = float) -> Any:
-        return np.concatenate([np.empty(0, dtype), *parts])
+    A row has the move, its test and score, whether it was made, and any reason why it could not be.
+    `with_loss` adds the loss after the move, for the kinds of model that do not list it anyway.
+    """
+    criteria = problem.criteria
+    headings = criteria.headings
+    labels = np.array(problem.move_labels, dtype=object)
+    n_moves = [len(scored.terms) for scored in rounds]
 
-    adding = np.repeat([scored.adding for scored in rounds], sizes)
+    def join(values_of: Callable[[Round], ArrayLike], dtype: type = float) -> NDArray:
+        """Return the values of all the rounds as one array, which is empty if there are none."""
+        return np.concatenate([np.empty(0, dtype), *map(values_of, rounds)])
+
+    is_addition = np.repeat([scored.adding for scored in rounds], n_moves)
     with np.errstate(all="ignore"):
         table = {
-            "step": np.repeat(np.array([r.step for r in rounds], dtype=int), sizes),
-            "action": np.where(adding, "add", "drop"),
-            "term": labels[joined([r.terms for r in rounds], int)],
-            "df": joined([r.scores.df for r in rounds], int),
-            change_name: joined([r.scores.change for r in rounds]),
-            loss_name: joined([r.scores.loss for r in rounds]),
-            statistic_name: joined([r.statistics(criteria) for r in rounds]),
-            "p_value": np.exp(joined([r.log_p(criteria) for r in rounds])),
-            "score": joined([r.values(criteria) for r in rounds]),
+            "step": np.repeat(np.array([scored.step for scored in rounds], dtype=int), n_moves),
+            "action": np.where(is_addition, "add", "drop"),
+            "term": labels[join(lambda scored: scored.terms, int)],
+            "df": join(lambda scored: scored.scores.df, int),
+            headings.change: join(lambda scored: scored.scores.change),
+            headings.loss: join(lambda scored: scored.scores.loss),
+            headings.statistic: join(lambda scored: scored.statistics(criteria)),
+            "p_value": np.exp(join(lambda scored: scored.log_p(criteria))),
+            "score": join(lambda scored: scored.values(criteria)),
         }
-        if not criteria.ranks_as_reported and any(r.criterion not in TESTS for r in rounds):
-            table["criterion"] = joined([_ranked_by(r, criteria) for r in rounds])
-    table["chosen"] = joined([np.arange(len(r.terms)) == r.chosen for r in rounds], bool)
-    table["note"] = _NOTE_TEXTS[joined([r.scores.status for r in rounds], int)]
+        uses_criterion = any(scored.criterion not in TESTS for scored in rounds)
+        if uses_criterion and not criteria.ranks_as_reported:
+            table["criterion"] = join(lambda scored: _ranking_values(scored, criteria))
+    table["chosen"] = join(lambda scored: np.arange(len(scored.terms)) == scored.chosen, bool)
+    table["note"] = _NOTE_TEXTS[join(lambda scored: scored.scores.status, int)]
+
     if not (with_loss or criteria.lists_loss):
-        del table[loss_name]
+        del table[headings.loss]
     return pd.DataFrame(table)
 
 
-def _ranked_by(scored: Round, criteria: Criteria) -> Floats:
+def _ranking_values(scored: Round, criteria: Criteria) -> Floats:
+    """Return the values by which the search ranked a round's moves."""
     if scored.criterion in TESTS:
         return scored.values(criteria)
     return criteria.key(scored.criterion, scored.models())
 
 
 def moves(problem: Problem, scored: Round | None) -> pd.DataFrame:
-    """One round by term, with the loss that each move leads to."""
+    """Return the table of `add1` or `drop1`: one round's moves by term. None gives no rows."""
     table = candidates(problem, [scored] if scored else [], with_loss=True)
     return table.drop(columns=["step", "action", "chosen"]).set_index("term")
 
@@ -124,29 +180,54 @@ def moves(problem: Problem, scored: Round | None) -> pd.DataFrame:
 def status(
     problem: Problem, terms: list[int], held_out: dict[int, int], additions: list[Round]
 ) -> pd.Series:
-    """Each term's standing beside the model of these terms.
+    """Return whether each term is in a model, and if not, what kept it out.
 
-    `held_out` is the path's, and `additions` holds any round of additions to this model.
+    Parameters
+    ----------
+    problem
+        The problem that was searched.
+    terms
+        The terms of the model.
+    held_out
+        The terms that a constraint removed from the starting model, each with its `Held` code.
+    additions
+        The round of additions to this model, if the search scored one.
+
+    Returns
+    -------
+    Series
+        A word or two for each term. If several apply, the one assigned last below is given.
     """
-    scope, model = problem.scope, TermSet(problem, terms)
+    scope = problem.scope
+    term_set = TermSet(problem, terms)
+    outside = np.setdiff1d(scope.full_model, terms).astype(np.intp)
+
+    # A term without columns, such as a factor of one level, is collinear with the constant.
     states = np.array(
-        ["not selected" if span else "collinear" for span in scope.block_ranges], object
+        ["not selected" if blocks else "collinear" for blocks in scope.block_ranges], object
     )
-    outside, notes = np.setdiff1d(scope.full_model, terms).astype(np.intp), dict(held_out)
-    for scored in additions:
-        for term, note in zip(scored.terms.tolist(), scored.scores.status.tolist()):
-            notes |= dict.fromkeys(model.moved(term), note)
-    states[[term for term, note in notes.items() if note == Held.WRONG_SIGN]] = "wrong sign"
+    states[_find_wrong_signs(term_set, held_out, additions)] = "wrong sign"
     if len(outside):
-        scores = problem.sample.least_squares_engine(scope.columns(terms)).score_additions(
-            model.groups(outside)
-        )
+        engine = problem.sample.least_squares_engine(scope.columns(terms))
+        scores = engine.score_additions(term_set.groups(outside))
         if problem.sample.tolerance:
-            TermInflation(problem.sample).note_moves(model, outside, True, scores)
+            adding = True
+            TermInflation(problem.sample).note_moves(term_set, outside, adding, scores)
         states[outside[np.isin(scores.status, COLLINEAR)]] = "collinear"
     if problem.constraints.alternatives:
-        states[[term for term in outside.tolist() if model.rivals(term)]] = "alternative"
+        states[[term for term in outside.tolist() if term_set.rivals(term)]] = "alternative"
     states[terms] = "selected"
     states[scope.forced] = "forced"
     states[scope.excluded] = "excluded"
-    return pd.Series(states, pd.Index(scope.labels, name="term"), name="status")
+    return pd.Series(states, index=pd.Index(scope.labels, name="term"), name="status")
+
+
+def _find_wrong_signs(
+    term_set: TermSet, held_out: dict[int, int], additions: list[Round]
+) -> list[int]:
+    """Return the terms that broke a required sign when last tried. The arguments are `status`'s."""
+    last_status = dict(held_out)
+    for scored in additions:
+        for term, move_status in zip(scored.terms.tolist(), scored.scores.status.tolist()):
+            last_status |= dict.fromkeys(term_set.moved(term), move_status)
+    return [term for term, move_status in last_status.items() if move_status == Held.WRONG_SIGN]

@@ -1,3 +1,5 @@
+"""`anova()`, against statsmodels' `anova_lm` and against refits of nested models."""
+
 import numpy as np
 import patsy
 import pytest

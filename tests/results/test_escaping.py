@@ -41,11 +41,11 @@ def tables_of(name, kind):
     """Every summary, and every table in one, that the results of a problem hand out."""
     arguments = problem(name, kind)
     result = step(*arguments, force="g", **KINDS[kind])
-    twin = result.to_statsmodels()
-    found = [result.summary(), twin.summary()]
+    converted = result.to_statsmodels()
+    found = [result.summary(), converted.summary()]
     found.append(all_subsets(*arguments, **KINDS[kind]).average().summary())
     found.append(result.t_test(np.eye(result.params.size)[0]).summary(xname=[name], title=name))
-    found += [getattr(result, "summary2", twin.summary)()] if kind != "ordinal" else []
+    found += [getattr(result, "summary2", converted.summary)()] if kind != "ordinal" else []
     found += [result.get_margeff().summary()] if hasattr(result, "get_margeff") else []
     inner = [table for each in found for table in getattr(each, "tables", [])]
     return found + [table for table in inner if not isinstance(table, pd.DataFrame)]

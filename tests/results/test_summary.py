@@ -1,3 +1,5 @@
+"""The tables and notes of `summary()`, and its export formats."""
+
 import csv
 import re
 from xml.etree import ElementTree

@@ -1,16 +1,25 @@
-"""The fit of a linear model beside an absorbed factor, whose coefficients follow from its means.
+"""The fit of a linear model that has an absorbed factor.
 
-With b the slopes found within the levels, level g has the intercept a[g] = mean(y) - mean(x) b,
-both means being that level's. Its mean response is independent of b, so the variance of a[g] is
-scale / size[g] + mean(x) Cov(b) mean(x)'. patsy's coefficients are those intercepts, or the
-reference level's and the differences from it.
+A forced factor of many levels is absorbed: the other columns and the response are centred within
+its levels, and its own columns are never formed. Regressing the centred response on the centred
+columns gives the slopes b. Level g then has the intercept
+
+    a[g] = mean(y) - mean(x) b,
+
+where both means are within that level. The level's mean response is independent of b, so
+
+    Var(a[g]) = scale / size[g] + mean(x) Cov(b) mean(x)'.
+
+In a formula without an intercept, patsy's coefficients for the factor are the a[g]. Otherwise they
+are the reference level's a[g], followed by each other level's difference from it.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from stepformula.core.arrays import Floats, Ints
+from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.core.least_squares import solution
 from stepformula.core.least_squares.engine import LeastSquaresEngine
 from stepformula.core.least_squares.solution import LeastSquaresSolution
@@ -19,89 +28,131 @@ from stepformula.models.fits.linear_fit import LinearFit
 
 
 def absorbed_parameters(absorption: Absorption, engine: LeastSquaresEngine) -> tuple[Ints, Floats]:
-    """The design's columns that span an engine's model, and a row with their coefficients."""
-    active, norms = np.array(engine.active, dtype=np.intp), absorption.standardised.norms
+    """Return the estimates of an engine's current model, including the absorbed factor's.
+
+    Returns
+    -------
+    columns : shape (n_columns,)
+        The design's columns that span the model: the constant, the factor's, and the engine's.
+    coefficients : shape (1, n_columns)
+        The coefficients of those columns.
+    """
+    active = np.array(engine.active, dtype=np.intp)
+    norms = absorption.standardised.norms
     slopes = engine.coefficients() * norms[-1] / norms[active]
-    means = absorption.means[:, np.searchsorted(absorption.kept, active)]
-    own = _contrasted(absorption, absorption.means[:, -1] - means @ slopes)
-    contrasts = absorption.design.blocks[absorption.variable,]
-    return np.array([0, *contrasts, *active]), np.append(own, slopes)[None]
+
+    column_means = absorption.means[:, np.searchsorted(absorption.kept, active)]
+    level_intercepts = absorption.means[:, -1] - column_means @ slopes
+    factor_coefficients = _to_treatment_contrasts(absorption, level_intercepts)
+
+    factor_columns = absorption.design.blocks[absorption.variable,]
+    return np.array([0, *factor_columns, *active]), np.append(factor_coefficients, slopes)[None]
 
 
-def _contrasted(absorption: Absorption, by_level: Floats) -> Floats:
-    """The reference level's figures, and then each other level's less those."""
+def _to_treatment_contrasts(absorption: Absorption, by_level: Floats) -> Floats:
+    """Return the reference level's row of `by_level`, and then each other row less that one."""
     reference = absorption.design.codings[absorption.variable].reference or 0
-    others = np.delete(by_level, reference, axis=0) - by_level[reference]
-    return np.concatenate([by_level[reference : reference + 1], others])
+    differences = np.delete(by_level, reference, axis=0) - by_level[reference]
+    return np.concatenate([by_level[reference : reference + 1], differences])
+
+
+class _WithinRegression(NamedTuple):
+    """The regression of the response on the other columns, all centred within the levels."""
+
+    solution: LeastSquaresSolution
+    column_means: Floats  # shape (n_levels, n_slopes): the means that were subtracted
 
 
 class AbsorbedFit(LinearFit):
-    """It gives what `LinearFit` would, without a factorisation of the factor's columns."""
+    """A linear fit whose absorbed factor's coefficients are computed from the means by level.
 
+    Its values are those of `LinearFit`, but it is valid only if `in_closed_form`.
+    """
+
+    # The coefficients and their covariance follow from the absorption, which outlasts the rows.
     from_rows = ("weighted",)
-
-    @cached_property
-    def _absorption(self) -> Absorption:
-        assert self.sample.absorption is not None
-        return self.sample.absorption
-
-    @cached_property
-    def _of_factor(self) -> Floats:
-        """Whether each column is the intercept's or the factor's."""
-        own = [subterm.term in (None, self._absorption.term) for subterm in self.subterms]
-        return np.repeat(own, [len(subterm.names) for subterm in self.subterms])
 
     @property
     def in_closed_form(self) -> bool:
         """Whether no column is aliased, and no other factor stands in for the constant."""
-        return not self.aliased and self._of_factor.sum() == len(self._absorption.sizes)
-
-    @cached_property
-    def _within(self) -> tuple[LeastSquaresSolution, Floats]:
-        """The regression within the levels, and the means by level of its columns."""
-        absorption = self._absorption
-        pieces = [
-            each.product for each in self.subterms if each.term not in (None, absorption.term)
-        ]
-        recoding = self.sample.design.recoding_matrix(pieces)[absorption.kept[:-1]]
-        factor = np.column_stack([absorption.within[:, :-1] @ recoding, absorption.within[:, -1]])
-        return solution.solve_least_squares(factor), absorption.means[:, :-1] @ recoding
-
-    def _arranged(self, by_level: Floats, of_slopes: Floats) -> Floats:
-        """Figures that are linear in the levels' intercepts and the slopes, in patsy's coding."""
-        arranged = np.empty((len(self.names), *by_level.shape[1:]))
-        contrasted = self.sample.design.formula.intercept
-        arranged[self._of_factor] = (
-            _contrasted(self._absorption, by_level) if contrasted else by_level
-        )
-        arranged[~self._of_factor] = of_slopes
-        return arranged
+        return not self.aliased and self._is_factor_column.sum() == len(self._absorption.sizes)
 
     @cached_property
     def coefficients(self) -> Floats:
-        (slopes, _, _), means = self._within
-        return self._arranged(self._absorption.means[:, -1] - means @ slopes, slopes)
-
-    @cached_property
-    def _through_slopes(self) -> Floats:
-        """The part of the covariance's root that comes from the slopes."""
-        (_, root, _), means = self._within
-        return self._arranged(-means @ root, root)
+        """The coefficient of each column in `names`."""
+        slopes = self._within.solution.coefficients
+        level_intercepts = self._absorption.means[:, -1] - self._within.column_means @ slopes
+        return self._in_patsy_coding(level_intercepts, slopes)
 
     @cached_property
     def root(self) -> Floats:
+        """A matrix S such that SS' is the inverse of X'WX.
+
+        It has a column for each level's mean response, and then one for each slope.
+        """
         sizes = self._absorption.sizes
-        by_means = self._arranged(np.diag(sizes**-0.5), np.zeros(len(sizes)))
-        return np.hstack([by_means, self._through_slopes])
+        root_from_means = self._in_patsy_coding(np.diag(sizes**-0.5), np.zeros(len(sizes)))
+        return np.hstack([root_from_means, self._root_from_slopes])
 
     @cached_property
     def errors(self) -> Floats:
-        by_means = self._arranged(1 / self._absorption.sizes, np.zeros(()))
-        if self.sample.design.formula.intercept:  # the variances of a difference add up
-            first, *others = np.flatnonzero(self._of_factor)
-            by_means[others] += 2 * by_means[first]
-        return np.sqrt(self.scale * (by_means + (self._through_slopes**2).sum(axis=1)))
+        """The standard errors, without forming `root`, which has n_levels squared entries."""
+        from_means = self._in_patsy_coding(1 / self._absorption.sizes, np.zeros(()))
+        if self.sample.design.formula.intercept:
+            # The coding subtracted the reference level's variance, which a difference must add.
+            reference, *others = np.flatnonzero(self._is_factor_column)
+            from_means[others] += 2 * from_means[reference]
+        from_slopes = (self._root_from_slopes**2).sum(axis=1)
+        return np.sqrt(self.scale * (from_means + from_slopes))
 
     @cached_property
     def ssr(self) -> float:
-        return self._within[0].ssr if self.search_fit.loss else 0.0
+        """The residual sum of squares, which is exactly 0 if the search found a perfect fit."""
+        return self._within.solution.ssr if self.search_fit.loss else 0.0
+
+    @cached_property
+    def _absorption(self) -> Absorption:
+        """The sample's means by level, and its columns centred within the levels."""
+        assert self.sample.absorption is not None
+        return self.sample.absorption
+
+    @cached_property
+    def _is_factor_column(self) -> Bools:
+        """Whether each column is the intercept or belongs to the absorbed factor."""
+        is_factor = [subterm.term in (None, self._absorption.term) for subterm in self.subterms]
+        return np.repeat(is_factor, [len(subterm.names) for subterm in self.subterms])
+
+    @cached_property
+    def _within(self) -> _WithinRegression:
+        """The regression within the levels, which gives the slopes."""
+        absorption = self._absorption
+        products = [
+            subterm.product
+            for subterm in self.subterms
+            if subterm.term not in (None, absorption.term)
+        ]
+        recoding = self.sample.design.recoding_matrix(products)[absorption.kept[:-1]]
+        factor = np.column_stack([absorption.within[:, :-1] @ recoding, absorption.within[:, -1]])
+        return _WithinRegression(
+            solution=solution.solve_least_squares(factor),
+            column_means=absorption.means[:, :-1] @ recoding,
+        )
+
+    @cached_property
+    def _root_from_slopes(self) -> Floats:
+        """The columns of `root` that come from the uncertainty of the slopes."""
+        slopes_root = self._within.solution.root
+        return self._in_patsy_coding(-self._within.column_means @ slopes_root, slopes_root)
+
+    def _in_patsy_coding(self, by_level: Floats, by_slope: Floats) -> Floats:
+        """Combine values for the levels' intercepts and for the slopes, with a row for each column.
+
+        The levels' values become treatment contrasts if the formula has an intercept. The map is
+        linear, so it serves for the coefficients and for a root of their covariance.
+        """
+        if self.sample.design.formula.intercept:
+            by_level = _to_treatment_contrasts(self._absorption, by_level)
+        combined = np.empty((len(self.names), *by_level.shape[1:]))
+        combined[self._is_factor_column] = by_level
+        combined[~self._is_factor_column] = by_slope
+        return combined

@@ -1,9 +1,14 @@
-"""The fit of a linear model, with the figures of statsmodels' OLS and WLS."""
+"""The fit of a linear model, with the statistics of statsmodels' OLS and WLS.
+
+The coefficients are solved by QR from the sample's reduction, the triangular factor of
+[1 | X | y], and so need no rows. If the rows are in memory, they are used to refine the solution,
+and for robust covariances and PRESS.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
 from numbers import Real
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,8 +16,12 @@ from scipy import special
 
 from stepformula.core.arrays import Floats, matrix_root
 from stepformula.core.engine import MoveColumns
-from stepformula.core.least_squares import solution
-from stepformula.core.least_squares.solution import LeastSquaresSolution
+from stepformula.core.least_squares.solution import (
+    LeastSquaresSolution,
+    largest_inflation,
+    refine_solution,
+    solve_least_squares,
+)
 from stepformula.core.least_squares.standardised import StandardisedReduction
 from stepformula.core.statistics.sandwich import RowScores, sandwich_middle, wald_statistic
 from stepformula.criteria.definitions import LeastSquaresCriteria
@@ -22,234 +31,316 @@ from stepformula.data.rows import Rows, batch_size
 from stepformula.display.formats import format_number, format_p_value
 from stepformula.errors import InputError
 from stepformula.models.fits.model_fit import ModelFit
-from stepformula.models.fits.patsy_columns import CodedModel
-from stepformula.models.prediction.predict import on_rows, predicted
+from stepformula.models.fits.patsy_columns import PatsyColumns
+from stepformula.models.prediction.linear_predictor import on_rows, predicted
 
-_ALWAYS_REFINED = 20_000  # cells, below which refinement costs next to nothing
-_REFINED_FROM = 1e6  # variance inflation
+if TYPE_CHECKING:
+    from statsmodels.regression.linear_model import PredictionResults, RegressionResultsWrapper
+
+# A design of at most this many cells is always refined, since that costs next to nothing.
+_ALWAYS_REFINED_CELLS = 20_000
+# A larger design is refined if some variance inflation factor is at least this.
+_MIN_REFINED_INFLATION = 1e6
+# A leverage this close to 1 is taken to be 1: only the row itself determines its fitted value.
+_LEVERAGE_TOLERANCE = 1e-10
 
 
 class LinearFit(ModelFit):
-    """A least-squares fit, with the figures of statsmodels' OLS and WLS."""
+    """An ordinary or weighted least-squares fit."""
 
     use_t = True
     from_rows = (*ModelFit.from_rows, "root", "ssr", "weighted")
     standardised_scale = ""
     instead: ClassVar = {"": "see ssr"}
 
-    @cached_property
-    def _criteria(self) -> LeastSquaresCriteria:
-        return self.model.criteria(self.sample)
+    # The coefficients and their covariance.
 
     @cached_property
     def _solution(self) -> LeastSquaresSolution:
-        sample, design = self.sample, self.sample.design
+        """The solution from the reduction, refined on the rows if that is cheap or needed."""
+        sample = self.sample
         factor = self.factor()
-        found = solution.solve_least_squares(factor, self.basis())
+        solution = solve_least_squares(factor, self.basis())
         if sample.rows is None or not self.search_fit.rank:
-            return found
-        # The reduction is centred, so beside an intercept large means cost the slopes nothing.
-        centred = factor[int(design.formula.intercept) :]
-        small = len(sample.rows) * len(self.names) <= _ALWAYS_REFINED
-        if not small and solution.largest_inflation(centred, found) < _REFINED_FROM:
-            return found
-        rows, size = sample.require_rows("Refinement"), batch_size(8 * len(self.names))
-        loss = solution.largest_inflation(factor, found)
+            return solution
+
+        # The reduction is centred, so with an intercept large means cost the slopes no precision.
+        centred = factor[1:] if sample.design.formula.intercept else factor
+        is_small = len(sample.rows) * len(self.names) <= _ALWAYS_REFINED_CELLS
+        if not is_small and largest_inflation(centred, solution) < _MIN_REFINED_INFLATION:
+            return solution
+
+        rows = sample.require_rows("Refinement")
+        size = batch_size(8 * len(self.names))  # double-double arithmetic has many temporaries
+        inflation = largest_inflation(factor, solution)
         with np.errstate(all="ignore"):
-            return solution.refine_solution(
-                found, lambda: rows.batches(design, self.pieces, size), loss
+            return refine_solution(
+                solution, lambda: rows.batches(sample.design, self.pieces, size), inflation
             )
 
     @cached_property
     def coefficients(self) -> Floats:
+        """The coefficient of each column in `names`, of least norm if some are aliased."""
         return self._solution.coefficients
 
     @cached_property
     def root(self) -> Floats:
-        """S such that SS' is the (pseudo-)inverse of X'WX."""
+        """A matrix S of shape (n_columns, rank) such that SS' is the (pseudo-)inverse of X'WX."""
         return self._solution.root
 
     @cached_property
     def spread(self) -> Floats:
-        if (robust := self.model.testing.robust(self.sample.rows)) is None:
+        """A root of the covariance, which is either scale * inv(X'WX) or a robust sandwich."""
+        robust = self.model.testing.robust(self.sample.rows)
+        if robust is None:
             return self.root * np.sqrt(self.scale)
-        rows = self.sample.require_rows("A robust covariance")
-        meat = sandwich_middle(
-            robust, np.eye(self.search_fit.rank), self._scores(rows), rows.get("counts")
-        )
-        return self.root @ matrix_root(meat)
 
-    def _scores(self, rows: Rows) -> Iterator[RowScores]:
-        """The rows' scores and leverages, in coordinates whose information is the identity."""
+        rows = self.sample.require_rows("A robust covariance")
+        identity = np.eye(self.search_fit.rank)
+        middle = sandwich_middle(robust, identity, self._row_scores(rows), rows.get("counts"))
+        return self.root @ matrix_root(middle)
+
+    def _row_scores(self, rows: Rows) -> Iterator[RowScores]:
+        """Yield the rows' scores and leverages, a batch at a time.
+
+        With S the `root`, they are for the columns XS, whose information matrix is the identity.
+        """
         size = batch_size(len(self.names))
-        for at, (columns, weights) in enumerate(
-            rows.batches(self.sample.design, self.pieces, size)
-        ):
-            whitened, prior = self.root.T @ columns[:-1], 1.0 if weights is None else weights
-            scores = whitened * (prior * (columns[-1] - self.coefficients @ columns[:-1]))
-            leverage = prior * np.einsum("ij,ij->j", whitened, whitened)
-            yield RowScores(slice(at * size, (at + 1) * size), scores, leverage)
+        batches = rows.batches(self.sample.design, self.pieces, size)
+        for number, (columns, batch_weights) in enumerate(batches):
+            weights = 1.0 if batch_weights is None else batch_weights
+            whitened = self.root.T @ columns[:-1]
+            residuals = columns[-1] - self.coefficients @ columns[:-1]
+            scores = whitened * (weights * residuals)
+            leverage = weights * np.einsum("ij,ij->j", whitened, whitened)
+            yield RowScores(slice(number * size, (number + 1) * size), scores, leverage)
+
+    # Sums of squares, and the statistics that follow from them.
+
+    @cached_property
+    def _criteria(self) -> LeastSquaresCriteria:
+        """The sample's criteria, which hold the total sums of squares."""
+        return self.model.criteria(self.sample)
 
     @cached_property
     def ssr(self) -> float:
+        """The residual sum of squares, which is exactly 0 if the search found a perfect fit."""
         return self._solution.ssr if self.search_fit.loss else 0.0
 
     @property
     def scale(self) -> float:
+        """The residual mean square, or NaN if there are no residual degrees of freedom."""
         return self.ssr / self.df_resid if self.df_resid > 0 else np.nan
 
     @property
     def mse_resid(self) -> float:
+        """The residual mean square, under statsmodels' other name for it."""
         return self.scale
 
     @property
     def k_constant(self) -> int:
+        """1 if the columns span a constant, and otherwise 0."""
         return int(self.search_fit.has_constant)
 
     @property
     def centered_tss(self) -> float:
+        """The response's sum of squares about its mean."""
         return self._criteria.centred_total
 
     @property
     def uncentered_tss(self) -> float:
+        """The response's sum of squares about zero."""
         return self._criteria.raw_total
 
     @property
-    def _total(self) -> float:
+    def _total_ss(self) -> float:
+        """The total sum of squares, which is centred if the columns span a constant."""
         return self.centered_tss if self.k_constant else self.uncentered_tss
 
     @property
     def ess(self) -> float:
-        return max(self._total - self.ssr, 0.0) if self.df_model else 0.0
+        """The explained sum of squares."""
+        return max(self._total_ss - self.ssr, 0.0) if self.df_model else 0.0
 
     @property
     def mse_model(self) -> float:
+        """The explained mean square."""
         return self.ess / self.df_model if self.df_model else np.nan
 
     @property
     def mse_total(self) -> float:
-        return self._total / (self.nobs - self.k_constant)
+        """The total sum of squares divided by its degrees of freedom."""
+        return self._total_ss / (self.nobs - self.k_constant)
 
     @property
     def rsquared(self) -> float:
-        return self.ess / self._total
+        """The share of the total sum of squares that is explained."""
+        return self.ess / self._total_ss
 
     @property
     def rsquared_adj(self) -> float:
+        """R-squared adjusted for the degrees of freedom."""
         return 1 - self.scale / self.mse_total if self.df_model else 0.0
 
     @property
     def fvalue(self) -> float:
-        if self.model.testing.cov_type is None or not self.df_model or not self.scale:
-            return self.mse_model / self.scale if self.scale else np.inf
-        # Test the fitted values' part that is not along the constant, which is row 0 of a factor.
-        varying = self.factor()[self.k_constant :, :-1] @ self.root
-        directions = np.linalg.svd(varying, full_matrices=False)[0][:, : int(self.df_model)]
-        tested = directions.T @ self.factor()[self.k_constant :, :-1]
-        spread = tested @ self.spread
-        return wald_statistic(tested @ self.coefficients, spread @ spread.T) / self.df_model
+        """The F statistic of all the terms together: a Wald test if the covariance is robust."""
+        if not self.scale:
+            return np.inf
+        if self.model.testing.cov_type is None or not self.df_model:
+            return self.mse_model / self.scale
+
+        # The hypothesis is that the fitted values are constant. Row 0 of a factor lies along the
+        # constant, so the other rows are tested, in df_model independent directions.
+        centred = self.factor()[self.k_constant :, :-1]
+        left_vectors = np.linalg.svd(centred @ self.root, full_matrices=False)[0]
+        contrasts = left_vectors[:, : int(self.df_model)].T @ centred
+        contrasts_root = contrasts @ self.spread
+        covariance = contrasts_root @ contrasts_root.T
+        return wald_statistic(contrasts @ self.coefficients, covariance) / self.df_model
 
     @property
     def f_pvalue(self) -> float:
+        """The p-value of `fvalue`."""
         return float(special.fdtrc(self.df_model, self.df_resid_inference, self.fvalue))
 
     @property
     def llf(self) -> float:
+        """The Gaussian log-likelihood, which is infinite for a perfect fit."""
         return float(self._criteria.gaussian_llf(self.ssr)) if self.ssr else np.inf
 
     @property
-    def response_spread(self) -> float:
+    def response_sd(self) -> float:
+        """The response's weighted standard deviation, with the total weight as the divisor."""
         return self.centered_tss**0.5 / abs(self.sample.reduction.factor[0, 0])
 
     @property
     def press(self) -> float:
-        """Leaving out one observation divides its residual by 1 - leverage."""
+        """The weighted sum of squared leave-one-out errors, each residual / (1 - leverage).
+
+        It is infinite if some row has leverage 1, since the other rows cannot predict that one.
+        """
         rows = self.sample.require_rows("press")
-        predictor, leverage = on_rows(self, rows, self.root)
-        weights, counts = rows.get("weights"), rows.get("counts")
-        left = 1 - (leverage if weights is None else leverage * weights)
-        if left.min() < 1e-10:  # a row that only its own coefficient fits cannot be predicted
+        weights = rows.get("weights")
+        fitted, unscaled_variance = on_rows(self, rows, self.root)
+        leverage = unscaled_variance if weights is None else unscaled_variance * weights
+        divisors = 1 - leverage
+        if divisors.min() < _LEVERAGE_TOLERANCE:
             return np.inf
-        squares = ((rows.get("response") - predictor) / left) ** 2
-        return float(squares.sum() if weights is counts else squares @ rows.combined_weights)
+
+        squares = ((rows.get("response") - fitted) / divisors) ** 2
+        if rows.combined_weights is None:
+            return float(squares.sum())
+        return float(squares @ rows.combined_weights)
 
     @cached_property
     def weighted(self) -> bool:
+        """Whether the rows have precision weights. Frequency weights do not count."""
         rows = self.sample.rows
-        return self.sample.reduction.log_weights != 0 if rows is None else rows.weights is not None
+        if rows is None:
+            return self.sample.reduction.log_weights != 0
+        return rows.weights is not None
+
+    # The summary and the analysis of variance.
 
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
-        about = "" if self.k_constant else " (uncentred)"
-        left = {"Model": "WLS" if self.weighted else "OLS", **self.counts()}
-        left["Residual SS"] = format_number(self.ssr, 3)
-        left["Residual Mean Square"] = format_number(self.scale, 3)
-        return left, {
-            f"R-squared{about}": f"{self.rsquared:.3f}",
-            f"Adj. R-squared{about}": f"{self.rsquared_adj:.3f}",
+        """Return the two halves of the summary's first table."""
+        left = {
+            "Model": "WLS" if self.weighted else "OLS",
+            **self.counts(),
+            "Residual SS": format_number(self.ssr, 3),
+            "Residual Mean Square": format_number(self.scale, 3),
+        }
+        qualifier = "" if self.k_constant else " (uncentred)"
+        right = {
+            f"R-squared{qualifier}": f"{self.rsquared:.3f}",
+            f"Adj. R-squared{qualifier}": f"{self.rsquared_adj:.3f}",
             "F-statistic": format_number(self.fvalue, 1),
             "Prob (F-statistic)": format_p_value(self.f_pvalue),
         }
+        return left, right
 
     def notes(self) -> list[str]:
+        """Return a note on the coding of the response, if it is a factor of two levels."""
         return self.coding_note("The response is 1 for")
 
-    def intercept_line(self) -> dict[str, tuple[int, float]]:
+    def intercept_effect(self) -> tuple[int, float] | None:
+        """Return the intercept's df and sum of squares given all other columns, if there is one."""
         if not self.sample.design.formula.intercept:
-            return {}
+            return None
         if not self.aliased:
-            return {
-                "Intercept": (1, float(self.coefficients[0] / np.linalg.norm(self.root[0])) ** 2)
-            }
-        coded = CodedModel(self)
-        engine = StandardisedReduction(coded.sample.reduction, False, "qr").make_engine()
-        engine.add(np.arange(1, coded.width))
-        scores = engine.score_additions(MoveColumns(np.array([0]), {}))
-        return {"Intercept": (scores.df.item(), scores.change.item())}
+            return 1, float(self.coefficients[0] / np.linalg.norm(self.root[0])) ** 2
 
-    def anova_table(self, table: pd.DataFrame, kind: int) -> pd.DataFrame:
-        """With the columns of statsmodels' `anova_lm`."""
+        # Add the constant to a model of all the other columns, which may span it already.
+        columns = PatsyColumns(self)
+        without_intercept = StandardisedReduction(
+            columns.sample.reduction, intercept=False, kind="qr"
+        )
+        engine = without_intercept.make_engine()
+        engine.add(np.arange(1, columns.n_columns))
+        scores = engine.score_additions(MoveColumns(single=np.array([0]), several={}))
+        return scores.df.item(), scores.change.item()
+
+    def arrange_anova_table(self, table: pd.DataFrame, anova_type: int) -> pd.DataFrame:
+        """Return an analysis of variance with the columns of statsmodels' `anova_lm`."""
         table.columns = ["df", "sum_sq", "F", "PR(>F)"]
-        table.iloc[-1, 1] = self.ssr
-        if kind > 1:
+        table.iloc[-1, 1] = self.ssr  # refined, unlike the search's loss
+        if anova_type > 1:
             return table[["sum_sq", "df", "F", "PR(>F)"]]
         table.insert(2, "mean_sq", table["sum_sq"] / table["df"])
         return table
 
-    def prediction_results(self, rows: Rows, weights: Any) -> Any:
-        from statsmodels.regression._prediction import PredictionResults
+    # statsmodels' objects. Their imports wait until they are needed, because they are slow.
 
-        noise = _observation_variance(self, rows, weights)
+    def prediction_results(self, rows: Rows, weights: Any) -> "PredictionResults":
+        """Return predictions with intervals for the mean and for a new observation."""
+        from statsmodels.regression.linear_model import PredictionResults
+
+        observation_variance = self._observation_variance(rows, weights)
         labels, predictor, variance = predicted(self, rows, self.spread)
-        law = "t" if self.use_t else "norm"
-        return PredictionResults(predictor, variance, noise, self.df_resid_inference, law, labels)
-
-    def twin(self, rows: Rows) -> Any:
-        from stepformula.models.statsmodels import to_statsmodels
-
-        return to_statsmodels.least_squares(self, rows)
-
-    def twin_names(self) -> set[str]:
-        from stepformula.models.statsmodels import to_statsmodels
-
-        return set(
-            dir(to_statsmodels.RegressionResults if self.weighted else to_statsmodels.OLSResults)
+        return PredictionResults(
+            predicted_mean=predictor,
+            var_pred_mean=variance,
+            var_resid=observation_variance,
+            df=self.df_resid_inference,
+            dist="t" if self.use_t else "norm",
+            row_labels=labels,
         )
 
+    def _observation_variance(self, rows: Rows, weights: Any) -> Floats | float:
+        """Return scale / weight, the variance of an observation at each row about its mean.
 
-def _observation_variance(fit: ModelFit, rows: Rows, weights: Any) -> Any:
-    if isinstance(weights, Real):
-        if isinstance(weights, bool) or not 0 < float(weights) < np.inf:
-            raise InputError(f"weights: expected a positive number, not {weights!r}.")
-        return fit.scale / float(weights)
-    if not isinstance(rows, NewRows):
-        if is_name(weights):
+        `weights` is the user's argument to `get_prediction`: a number, an array, the name of a
+        column of new data, or None. By default new rows have weight 1, and fitted rows their own.
+        """
+        if isinstance(weights, Real):
+            if isinstance(weights, bool) or not 0 < float(weights) < np.inf:
+                raise InputError(f"weights: expected a positive number, not {weights!r}.")
+            return self.scale / float(weights)
+
+        if isinstance(rows, NewRows):
+            row_weights = read_weights(weights, rows.frame, "weights")
+        elif is_name(weights):
             raise InputError(
                 f"weights: {weights!r} can name a column only of new data. Without weights=, "
                 "the rows of the fit have their own."
             )
-        given = read_weights(weights, pd.DataFrame(index=rows.index), "weights")
-        weights = rows.get("weights") if given is None else given
-    else:
-        weights = read_weights(weights, rows.frame, "weights")
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return fit.scale if weights is None else fit.scale / weights
+        else:
+            row_weights = read_weights(weights, pd.DataFrame(index=rows.index), "weights")
+            if row_weights is None:
+                row_weights = rows.get("weights")
+
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.scale if row_weights is None else self.scale / row_weights
+
+    def twin(self, rows: Rows) -> "RegressionResultsWrapper":
+        """Return this fit as the result of statsmodels' OLS or WLS."""
+        from stepformula.models.statsmodels.linear_results import build_linear_results
+
+        return build_linear_results(self, rows)
+
+    def twin_names(self) -> set[str]:
+        """Return the names of the attributes of that result."""
+        from stepformula.models.statsmodels.linear_results import OLSResults, RegressionResults
+
+        return set(dir(RegressionResults if self.weighted else OLSResults))

@@ -1,4 +1,12 @@
-"""What the fits of all kinds of model have in common: named coefficients and their errors."""
+"""The base class of every fit: named coefficients, their standard errors, and tests of them.
+
+A search only compares losses. Once it has chosen some terms, `Model.fit` makes a `ModelFit`, which
+computes everything that a result reports about them. Its columns and their names are those that
+patsy would make from the selected formula, which can differ from the columns of the search.
+
+A kind of model subclasses `ModelFit`, and supplies `coefficients`, `spread`, `scale`, `llf` and
+`description`. Standard errors, p-values, intervals and information criteria follow from those.
+"""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -21,21 +29,54 @@ from stepformula.options import check_number
 
 
 class ModelFit(ABC):
-    """Some terms, fitted in patsy's coding. Everything is computed when first asked for.
+    """The fit of some terms to a sample. Each statistic is computed when it is first asked for.
 
-    A result shows a fit's attributes under the same names, which are statsmodels'.
+    `StepResults` reads attributes such as `params` and `aic` from here by name, so those names,
+    which are statsmodels', are public.
+
+    Attributes
+    ----------
+    model
+        The `Model` that made this fit. Each subclass of fit has its own subclass of model.
+    sample
+        The data.
+    terms
+        The indices of the fitted terms.
+    search_fit
+        The loss and rank that the search found for these terms.
+    subterms
+        The intercept and the terms, divided into the groups of columns that patsy makes.
+    pieces
+        For each subterm, the variables and contrasts whose product gives its columns.
+    names
+        patsy's name for each column.
+    nobs, df_resid
+        The number of observations, and that number less the rank.
+    use_t
+        Whether tests use the t distribution and not the normal. The class has the default, which
+        a search that started from a statsmodels fit may override.
+    instead
+        The advice to give when the user asks for a statistic that this kind of model lacks, by
+        the statistic's name. The key "" has the advice for all other names.
+    from_rows
+        The cached properties that need the rows, and so are computed before the rows are
+        discarded. Pickles store their values by name, so the stored names must never change.
+    standardised_scale
+        The end of the axis label for standardised coefficients, which gives their unit.
+    scales
+        The values that `which` can take in `predict`, with the default first.
+    own_names
+        The further attributes that a result of this kind of model makes public.
     """
 
-    use_t = False  # the kind's own choice, unless the search started from a fit with another
-    instead: ClassVar[dict[str, str]]  # advice by figure that this kind lacks; "" for any other
-    # The cached properties that need the rows, and are kept, by these names, when those go.
+    use_t = False
+    instead: ClassVar[dict[str, str]]
     from_rows: ClassVar[tuple[str, ...]] = ("coefficients", "spread")
     standardised_scale: ClassVar[str] = ", on the link's scale"
-    scales: ClassVar[tuple[str, ...]] = ("mean", "linear")  # of `predict`, its default first
-    own_names: ClassVar[tuple[str, ...]] = ()  # further attributes that a result passes on
+    scales: ClassVar[tuple[str, ...]] = ("mean", "linear")
+    own_names: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, model: Any, sample: Sample, terms: list[int], search_fit: EngineFit) -> None:
-        """`model` is the `Model` that made this fit, and `search_fit` has the engine's figures."""
         self.model = model
         self.sample = sample
         self.terms = terms
@@ -48,25 +89,17 @@ class ModelFit(ABC):
         if model.testing.use_t is not None:
             self.use_t = model.testing.use_t
 
-    @property
-    def df_resid_inference(self) -> float:
-        """The degrees of freedom of t tests, and the denominator's in F tests."""
-        return self.model.testing.test_df(self.sample.n_clusters) or self.df_resid
+    # What each kind of model must supply.
 
     @property
     @abstractmethod
     def coefficients(self) -> Floats:
-        """The coefficients of the columns in `names`."""
+        """The coefficient of each column in `names`, with a row for each equation if several."""
 
     @property
     @abstractmethod
     def spread(self) -> Floats:
-        """S such that the covariance of the `estimates` is SS'."""
-
-    @property
-    def estimates(self) -> Floats:
-        """The entries of `params`, which have the `labels`."""
-        return self.coefficients
+        """A root S of the covariance of the `estimates`: a matrix such that it equals SS'."""
 
     @property
     @abstractmethod
@@ -80,91 +113,59 @@ class ModelFit(ABC):
 
     @abstractmethod
     def description(self) -> tuple[dict[str, str], dict[str, str]]:
-        """The two sides of the summary's first table: what the model is, and how well it fits."""
+        """Return the two halves of the summary's first table, each as text by label.
 
-    def counts(self) -> dict[str, str]:
-        """The summary's lines on observations and degrees of freedom."""
-        return {
-            "No. Observations": f"{self.nobs:.0f}",
-            "Df Residuals": f"{self.df_resid:.0f}",
-            "Df Model": f"{self.df_model:.0f}",
-        }
+        The left half says what the model is, and the right half how well it fits.
+        """
 
-    def notes(self) -> list[str]:
-        """What the summary should say of this fit, below its tables."""
-        return []
-
-    def criterion_lines(self) -> dict[str, float]:
-        """The summary's lines on the likelihood and the information criteria."""
-        return {"Log-Likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
-
-    def further_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
-        """Tables of text, by title, that the summary shows after the coefficients."""
-        return {}
-
-    def coding_note(self, subject: str) -> list[str]:
-        """The note on which of two levels is coded 1, if the response has levels."""
-        design = self.sample.design
-        if design.response_levels is None:
-            return []
-        other, event = (repr(v) if isinstance(v, str) else str(v) for v in design.response_levels)
-        label = design.formula.variables[design.formula.response].label
-        return [f"{subject} {label} = {event}, as against {other}."]
-
-    def intercept_line(self) -> dict[str, tuple[int, float]]:
-        """The intercept's df and change in loss, if a type 3 analysis shows them."""
-        return {}
-
-    def anova_table(self, table: pd.DataFrame, kind: int) -> pd.DataFrame:
-        """An analysis of deviance of this type, in the form usual for this kind of model."""
-        return table
-
-    def prediction_results(self, rows: Rows, weights: Any) -> Any:
-        """Predictions with their standard errors, in statsmodels' object for them."""
-        raise UnavailableError(f"get_prediction() does not apply to {self.model.title}.")
-
-    def twin(self, rows: Rows) -> Any:
-        """This fit as a statsmodels result on these rows."""
-        raise UnavailableError(f"statsmodels has no counterpart of {self.model.title}.")
-
-    def twin_names(self) -> set[str]:
-        """The attributes that the twin will have, found without building it."""
-        return set()
-
-    def mean(self, predictor: Floats) -> Floats:
-        """From the linear predictor, offset included, to the scale of the response."""
-        return predictor
+    # The model's columns, and those that are aliased (linear combinations of the others).
 
     def factor(self) -> Floats:
-        """A factor of this model's columns and the response."""
-        design, reduction = self.sample.design, self.sample.reduction
+        """Return a small matrix that has the weighted cross-products of [X | y].
+
+        X is this model's columns. The matrix is taken from the sample's reduction, so its row 0
+        lies along the constant, and its other rows have the cross-products of the centred columns.
+        """
+        design = self.sample.design
+        reduction = self.sample.reduction
         positions = design.column_positions(self.pieces)
         if positions is not None:
             return reduction.uncentred(np.append(positions, -1))
-        whole = reduction.uncentred()
-        return np.column_stack([whole[:, :-1] @ design.recoding_matrix(self.pieces), whole[:, -1]])
+
+        design_factor = reduction.uncentred()
+        recoded = design_factor[:, :-1] @ design.recoding_matrix(self.pieces)
+        return np.column_stack([recoded, design_factor[:, -1]])
 
     @cached_property
     def independent(self) -> Ints:
-        """Independent columns of the design that span this model."""
-        basis = self.sample.least_squares_engine(self.sample.term_columns.columns(self.terms)).basis
-        return np.array([0] * self.sample.design.formula.intercept + basis, dtype=np.intp)
+        """The numbers of linearly independent columns of the design that span this model."""
+        columns = self.sample.term_columns.columns(self.terms)
+        basis = self.sample.least_squares_engine(columns).basis
+        intercept_column = [0] if self.sample.design.formula.intercept else []
+        return np.array(intercept_column + basis, dtype=np.intp)
+
+    def basis(self) -> Floats | None:
+        """Return the `independent` columns in the form of `factor`, or None if none is aliased."""
+        return self.sample.reduction.uncentred(self.independent) if self.aliased else None
 
     @property
     def aliased(self) -> int:
-        """How many of the model's columns repeat the others."""
+        """The number of aliased columns: the number of columns less their rank."""
         return len(self.names) - self.search_fit.rank
 
     @cached_property
     def aliasing(self) -> Aliasing | None:
-        """How predictions leave out the aliased columns; None if there are none to leave out."""
+        """The choice of aliased columns that predictions leave out, or None if there are none."""
         if self.aliased or absent_margins(self.sample.design, self.terms):
             return Aliasing(self.sample, self.terms)
         return None
 
     @cached_property
-    def without_aliased(self) -> Floats:
-        """The map from `coefficients` to those of the columns of `aliasing`."""
+    def prediction_recoding(self) -> Floats:
+        """The matrix that maps `coefficients` to the ones that leave out the aliased columns.
+
+        It has a row for each column of `aliasing`.
+        """
         assert self.aliasing is not None
         return self.aliasing.recoding(self.factor()[:, :-1])
 
@@ -173,153 +174,167 @@ class ModelFit(ABC):
         """Whether the data determines the coefficient of each column in `names`."""
         if not self.aliased:
             return np.ones(len(self.names), bool)
+
+        # A reduction always starts with the constant, so a model without an intercept is given
+        # that column here, and loses it again at the end.
         design = self.sample.design
-        intercept = design.formula.intercept
-        pieces = self.pieces if intercept else [(), *self.pieces]
-        reduction = self.sample.reduction.recode_with_zeros(design.recoding_matrix(pieces))
-        slopes = np.arange(1, len(reduction.origin) - 1)
-        return find_dependencies(reduction, intercept, slopes).estimable[0 if intercept else 1 :]
+        has_intercept = design.formula.intercept
+        products = self.pieces if has_intercept else [(), *self.pieces]
+        reduction = self.sample.reduction.recode_with_zeros(design.recoding_matrix(products))
+        slope_columns = np.arange(1, len(reduction.origin) - 1)
+        estimable = find_dependencies(reduction, has_intercept, slope_columns).estimable
+        return estimable if has_intercept else estimable[1:]
 
     @property
     def estimable(self) -> Bools:
-        """Whether the data determines each of the `estimates`.
+        """Whether the data determines each of the `estimates`."""
+        if self.model.absorbs_intercept:
+            columns = self.estimable_columns[1:]
+            # An ordinal model's cutpoints take the place of the intercept.
+            ancillary_is_estimable = self.estimable_columns[0]
+        else:
+            columns = self.estimable_columns
+            ancillary_is_estimable = True
 
-        Cutpoints stand for the constant that an ordinal model absorbs, and share its fate.
-        """
-        absorbed = self.model.absorbs_intercept
-        equations = len(self.model.equations(self.sample.design))
-        coefficients = np.tile(self.estimable_columns[int(absorbed) :], equations)
-        others = len(self.estimates) - len(coefficients)
-        return np.append(coefficients, np.full(others, not absorbed or self.estimable_columns[0]))
+        n_equations = len(self.model.equations(self.sample.design))
+        coefficients = np.tile(columns, n_equations)
+        n_ancillary = len(self.estimates) - len(coefficients)
+        return np.append(coefficients, np.full(n_ancillary, ancillary_is_estimable))
 
-    def basis(self) -> Floats | None:
-        """A factor of independent columns with the same span, if the model's own are dependent."""
-        return self.sample.reduction.uncentred(self.independent) if self.aliased else None
-
-    @property
-    def df_model(self) -> float:
-        return float(self.search_fit.rank - self.search_fit.has_constant)
+    # The estimates, their errors and their tests.
 
     @property
-    def cov_type(self) -> str:
-        return self.model.testing.cov_type or "nonrobust"
-
-    @property
-    def response_spread(self) -> float:
-        """The standard deviation that a standardised coefficient is measured in."""
-        return 1.0
-
-    def standardised(self) -> pd.Series:
-        """Each slope times its column's standard deviation, over the response's if it has one."""
-        # Below its first row, the factor is one of the centred columns.
-        spreads = column_norms(self.factor()[1:, :-1]) / abs(self.sample.reduction.factor[0, 0])
-        design, slopes = self.sample.design, np.atleast_2d(self.coefficients * spreads)
-        first, equations = int(design.formula.intercept), self.model.equations(design)
-        names = [f"{e}: {name}" if e else name for e in equations for name in self.names[first:]]
-        return pd.Series(slopes[:, first:].ravel() / self.response_spread, names)
+    def estimates(self) -> Floats:
+        """The values in `params`, as a flat array: coefficients, then any other parameters."""
+        return self.coefficients
 
     @cached_property
     def labels(self) -> pd.Index:
-        return pd.Index(self.names[self.model.absorbs_intercept :])
+        """The name of each of the `estimates`."""
+        return pd.Index(self.names[1:] if self.model.absorbs_intercept else self.names)
 
     @cached_property
     def errors(self) -> Floats:
+        """The standard error of each of the `estimates`."""
         return np.hypot.reduce(self.spread, axis=1, initial=0.0)
 
     def shaped(self, values: Floats) -> Any:
-        """A value for each estimate, labelled as statsmodels labels them."""
-        return pd.Series(values, self.labels, copy=True)
-
-    def predictions(self, index: pd.Index, predictor: Floats, which: str) -> Any:
-        """What `predict` returns for these values of the linear predictor."""
-        return pd.Series(self.mean(predictor) if which == "mean" else predictor, index, copy=True)
+        """Return a value for each estimate as a Series, or as the table that statsmodels uses."""
+        return pd.Series(values, index=self.labels, copy=True)
 
     @property
     def params(self) -> pd.Series:
+        """The estimates, with their labels."""
         return self.shaped(self.estimates)
 
     @property
     def bse(self) -> pd.Series:
+        """The standard errors, with their labels."""
         return self.shaped(self.errors)
 
     @property
-    def _ratios(self) -> Floats:
+    def tvalues(self) -> pd.Series:
+        """Each estimate divided by its standard error, with their labels."""
+        return self.shaped(self._t_values)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values, with their labels."""
+        return self.shaped(self._p_values)
+
+    @property
+    def _t_values(self) -> Floats:
+        """Each estimate divided by its standard error."""
         with np.errstate(all="ignore"):
             return self.estimates / self.errors
 
     @property
     def _p_values(self) -> Floats:
-        lower = -np.abs(self._ratios)
-        return 2 * (
-            special.stdtr(self.df_resid_inference, lower) if self.use_t else special.ndtr(lower)
-        )
-
-    @property
-    def tvalues(self) -> pd.Series:
-        return self.shaped(self._ratios)
-
-    @property
-    def pvalues(self) -> pd.Series:
-        return self.shaped(self._p_values)
+        """The two-sided p-values, from the t or the normal distribution."""
+        lower_limits = -np.abs(self._t_values)
+        if self.use_t:
+            return 2 * special.stdtr(self.df_resid_inference, lower_limits)
+        return 2 * special.ndtr(lower_limits)
 
     def quantile(self, alpha: Any) -> float:
-        """How many standard errors a two-sided interval reaches."""
+        """Return the half-width, in standard errors, of an interval at level 1 - alpha."""
         if not 0 < check_number("alpha", alpha) < 1:
             raise InputError(
                 f"alpha: expected a number between 0 and 1, such as 0.05, not {alpha}."
             )
-        tail = alpha / 2
-        return -float(
-            special.stdtrit(self.df_resid_inference, tail) if self.use_t else special.ndtri(tail)
-        )
+        if self.use_t:
+            return -float(special.stdtrit(self.df_resid_inference, alpha / 2))
+        return -float(special.ndtri(alpha / 2))
 
     def conf_int(self, alpha: float) -> pd.DataFrame:
-        reach = self.quantile(alpha) * self.errors
-        return pd.DataFrame({0: self.estimates - reach, 1: self.estimates + reach}, self.labels)
-
-    def coefficient_table(self, alpha: float) -> pd.DataFrame:
-        """The summary's table of coefficients, as text."""
-        (lower, upper), test = self.conf_int(alpha).to_numpy().T, "t" if self.use_t else "z"
-        columns = {
-            "coef": map(format_number, self.estimates),
-            "std err": map(format_number, self.errors),
-            test: (format_number(value, 3) for value in self._ratios),
-            f"P>|{test}|": map(format_p_value, self._p_values),
-            f"[{alpha / 2:g}": map(format_number, lower),
-            f"{1 - alpha / 2:g}]": map(format_number, upper),
-        }
-        names = [": ".join(map(str, n)) if isinstance(n, tuple) else n for n in self.labels]
-        table = pd.DataFrame({name: list(cells) for name, cells in columns.items()}, names)
-        return self.with_inestimable_marked(table)
-
-    def with_inestimable_marked(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table of text by estimate, with no errors or tests for those that are not estimable."""
-        if self.aliased:
-            inestimable = np.flatnonzero(~self.estimable)
-            table.iloc[inestimable, 1] = "not estimable"
-            table.iloc[inestimable, 2:] = ""
-        return table
+        """Return Wald intervals at level 1 - alpha, with the limits in columns 0 and 1."""
+        half_widths = self.quantile(alpha) * self.errors
+        limits = {0: self.estimates - half_widths, 1: self.estimates + half_widths}
+        return pd.DataFrame(limits, index=self.labels)
 
     def cov_params(self) -> pd.DataFrame:
-        return pd.DataFrame(self.spread @ self.spread.T, self.labels, self.labels)
+        """Return the covariance matrix of the estimates."""
+        return pd.DataFrame(self.spread @ self.spread.T, index=self.labels, columns=self.labels)
+
+    @property
+    def cov_type(self) -> str:
+        """statsmodels' name for the type of covariance."""
+        return self.model.testing.cov_type or "nonrobust"
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of t tests, and of the denominator in F tests."""
+        return self.model.testing.test_df(self.sample.n_clusters) or self.df_resid
+
+    def standardised(self) -> pd.Series:
+        """Return each slope times its column's standard deviation, over `response_sd`."""
+        design = self.sample.design
+        root_total_weight = abs(self.sample.reduction.factor[0, 0])
+        centred_columns = self.factor()[1:, :-1]
+        column_sds = column_norms(centred_columns) / root_total_weight
+        scaled = np.atleast_2d(self.coefficients * column_sds)
+
+        first_slope = 1 if design.formula.intercept else 0
+        labels = [
+            f"{equation}: {name}" if equation else name
+            for equation in self.model.equations(design)
+            for name in self.names[first_slope:]
+        ]
+        return pd.Series(scaled[:, first_slope:].ravel() / self.response_sd, index=labels)
+
+    @property
+    def response_sd(self) -> float:
+        """The divisor of standardised coefficients, which is 1 except in a linear model."""
+        return 1.0
+
+    # Statistics of the whole model.
+
+    @property
+    def df_model(self) -> float:
+        """The rank, less one if the columns span a constant."""
+        return float(self.search_fit.rank - int(self.search_fit.has_constant))
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion."""
         return self._penalised("aic")
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion."""
         return self._penalised("bic")
 
     def _penalised(self, criterion: str) -> float:
-        penalty = self.model.criteria(self.sample).penalty(
-            criterion, Figures(0, self.search_fit.rank)
-        )
+        """Return -2 llf plus the penalty that "aic" or "bic" gives to this model's rank."""
+        criteria = self.model.criteria(self.sample)
+        penalty = criteria.penalty(criterion, Figures(loss=0, rank=self.search_fit.rank))
         return float(-2 * self.llf + penalty)
+
+    # Fitted values and predictions.
 
     @cached_property
     def predictor(self) -> Floats:
-        """The linear predictor of the rows used, with the offset."""
+        """The linear predictor of the fitted rows, including the offset."""
         rows = self.sample.require_table_rows("A value for each row")
         predictor = rows.combination(self.sample.design, self.pieces, self.coefficients)
         offset = rows.get("offset")
@@ -327,9 +342,113 @@ class ModelFit(ABC):
 
     @property
     def fittedvalues(self) -> pd.Series:
+        """The predictions for the fitted rows, on the default scale of `predict`."""
         index = self.sample.require_table_rows("fittedvalues").index
         return self.predictions(index, self.predictor, self.scales[0])
 
     @property
     def resid(self) -> pd.Series:
+        """The response less the fitted values."""
         return self.sample.require_rows("resid").get("response") - self.fittedvalues
+
+    def mean(self, predictor: Floats) -> Floats:
+        """Return the mean response for a linear predictor that includes the offset."""
+        return predictor
+
+    def predictions(self, index: pd.Index, predictor: Floats, which: str) -> Any:
+        """Return a linear predictor as `predict` gives it: labelled, and on the scale `which`."""
+        values = self.mean(predictor) if which == "mean" else predictor
+        return pd.Series(values, index=index, copy=True)
+
+    def prediction_results(self, rows: Rows, weights: Any) -> Any:
+        """Return predictions with standard errors, as statsmodels' prediction results.
+
+        `weights` is the user's argument to `get_prediction`.
+        """
+        raise UnavailableError(f"get_prediction() does not apply to {self.model.title}.")
+
+    # Conversion to statsmodels.
+
+    def twin(self, rows: Rows) -> Any:
+        """Return this fit as a statsmodels result. `rows` are the fitted rows."""
+        raise UnavailableError(f"statsmodels has no counterpart of {self.model.title}.")
+
+    def twin_names(self) -> set[str]:
+        """Return the names of the statsmodels result's attributes, without building that result."""
+        return set()
+
+    # The parts of the summary and of the analysis of variance that depend on the kind of model.
+
+    def counts(self) -> dict[str, str]:
+        """Return the summary's lines on observations and degrees of freedom."""
+        return {
+            "No. Observations": f"{self.nobs:.0f}",
+            "Df Residuals": f"{self.df_resid:.0f}",
+            "Df Model": f"{self.df_model:.0f}",
+        }
+
+    def criterion_lines(self) -> dict[str, float]:
+        """Return the summary's lines on the likelihood and the information criteria."""
+        return {"Log-Likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
+
+    def coefficient_table(self, alpha: float) -> pd.DataFrame:
+        """Return the summary's table of coefficients as text, with intervals at level 1 - alpha."""
+        lower, upper = self.conf_int(alpha).to_numpy().T
+        statistic = "t" if self.use_t else "z"
+        columns = {
+            "coef": [format_number(value) for value in self.estimates],
+            "std err": [format_number(value) for value in self.errors],
+            statistic: [format_number(value, 3) for value in self._t_values],
+            f"P>|{statistic}|": [format_p_value(value) for value in self._p_values],
+            f"[{alpha / 2:g}": [format_number(value) for value in lower],
+            f"{1 - alpha / 2:g}]": [format_number(value) for value in upper],
+        }
+        # A multinomial model's labels are pairs of a class and a column.
+        labels = [
+            ": ".join(map(str, label)) if isinstance(label, tuple) else label
+            for label in self.labels
+        ]
+        return self.with_inestimable_marked(pd.DataFrame(columns, index=labels))
+
+    def with_inestimable_marked(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Write "not estimable" in place of the errors and tests that the data cannot give.
+
+        `table` holds text, with a row for each estimate and the estimate itself in column 0. It is
+        changed in place, and returned.
+        """
+        if self.aliased:
+            inestimable = np.flatnonzero(~self.estimable)
+            table.iloc[inestimable, 1] = "not estimable"
+            table.iloc[inestimable, 2:] = ""
+        return table
+
+    def further_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
+        """Return the tables of text that the summary shows after the coefficients, by title."""
+        return {}
+
+    def notes(self) -> list[str]:
+        """Return the sentences about this fit that the summary shows below its tables."""
+        return []
+
+    def coding_note(self, subject: str) -> list[str]:
+        """Return a note on which of the response's two levels is coded 1, if it has levels.
+
+        `subject` starts the sentence, as "The event is" does.
+        """
+        design = self.sample.design
+        if design.response_levels is None:
+            return []
+        other, event = (
+            repr(level) if isinstance(level, str) else str(level)
+            for level in design.response_levels
+        )
+        label = design.formula.variables[design.formula.response].label
+        return [f"{subject} {label} = {event}, as against {other}."]
+
+    def intercept_effect(self) -> tuple[int, float] | None:
+        """Return the intercept's df and change in loss, or None if a type 3 table omits them."""
+        return None
+
+    def arrange_anova_table(self, table: pd.DataFrame, anova_type: int) -> pd.DataFrame:
+        """Return an analysis of deviance with the columns that are usual for this kind of model."""
+        return table

@@ -1,48 +1,69 @@
-"""A fit's own columns, as patsy codes them, made a sample of their own."""
+"""A fit's columns in patsy's coding, as a sample that engines can fit subsets of.
+
+A search codes each term once, for all the models that it visits. patsy codes a term according to
+the other terms in the formula. The analysis of variance must agree with statsmodels', so it adds
+and removes patsy's columns, and needs an engine that works on those.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from stepformula.core.arrays import Ints
 from stepformula.core.engine import Engine
+from stepformula.formula.design.design import VariableProduct
 from stepformula.models.fits.model_fit import ModelFit
 
 
-class CodedModel:
-    """Its columns are [1 | the fit's columns other than the intercept]."""
+class PatsyColumns:
+    """The columns [1 | the fit's columns other than the intercept], numbered from 0.
+
+    Attributes
+    ----------
+    term_columns
+        The numbers of each term's columns. The terms are in patsy's order.
+    n_columns
+        The number of columns, including the constant.
+    sample
+        The fit's sample, with these columns in place of the design's.
+    """
 
     def __init__(self, fit: ModelFit) -> None:
-        whole, design = fit.sample, fit.sample.design
-        subterms = [subterm for subterm in fit.subterms if subterm.term is not None]
-        pieces = [(), *(subterm.product for subterm in subterms)]
-        places: dict[Any, list[int]] = {}
-        end = 1
-        for subterm in subterms:
-            start, end = end, end + len(subterm.names)
-            places.setdefault(subterm.term, []).extend(range(start, end))
-        self.columns = {term: np.array(at, dtype=np.intp) for term, at in places.items()}
-        self.width = end
-
-        positions, reduction = design.column_positions(pieces), whole.reduction
-        if positions is None:
-            reduction = reduction.recode_with_zeros(design.recoding_matrix(pieces))
-        else:
-            reduction = reduction.select_columns(np.append(positions, -1))
-        self.sample = replace(whole, reduction=reduction, tolerance=None, pieces=pieces)
+        """Number the fit's columns by term, and recode the sample's reduction to them."""
         self._model = fit.model
 
-    def engine(self, terms: Iterable[int]) -> Engine:
-        """A new engine, at the model of these terms."""
+        products: list[VariableProduct] = [()]  # the empty product is the constant
+        columns_by_term: dict[int, list[int]] = {}
+        self.n_columns = 1
+        for subterm in fit.subterms:
+            if subterm.term is None:
+                continue
+            start = self.n_columns
+            self.n_columns += len(subterm.names)
+            columns_by_term.setdefault(subterm.term, []).extend(range(start, self.n_columns))
+            products.append(subterm.product)
+        self.term_columns = {
+            term: np.array(columns, dtype=np.intp) for term, columns in columns_by_term.items()
+        }
+
+        design = fit.sample.design
+        positions = design.column_positions(products)
+        if positions is None:
+            reduction = fit.sample.reduction.recode_with_zeros(design.recoding_matrix(products))
+        else:
+            reduction = fit.sample.reduction.select_columns(np.append(positions, -1))
+        self.sample = replace(fit.sample, reduction=reduction, tolerance=None, pieces=products)
+
+    def make_engine(self, terms: Iterable[int]) -> Engine:
+        """Return a new engine whose current model has these terms."""
         engine = self._model.engine(self.sample)
-        engine.add(np.concatenate([np.empty(0, np.intp), *(self.columns[t] for t in terms)]))
+        columns = [self.term_columns[term] for term in terms]
+        engine.add(np.concatenate([np.empty(0, np.intp), *columns]))
         return engine
 
-    def independent(self) -> Ints:
-        """The fit's columns that are not aliased with earlier ones, by their place in `params`."""
-        basis = np.sort(self.sample.least_squares_engine(np.arange(1, self.width)).basis).astype(
-            np.intp
-        )
+    def independent_columns(self) -> Ints:
+        """Return the positions in `params` of the columns not aliased with earlier ones."""
+        engine = self.sample.least_squares_engine(np.arange(1, self.n_columns))
+        basis = np.sort(engine.basis).astype(np.intp)
         return np.append(0, basis) if self.sample.design.formula.intercept else basis - 1

@@ -13,6 +13,9 @@ therefore made in one *standard coding*, whatever the formula's contrasts:
 - In an interaction, a number is measured from its mean, if the model has the margins for that.
   A margin that is absent because other terms span it counts as an aliased term, after all others.
 
+A *block* is a product of variables, such as x:g, with the columns that it gives. Its *margins* are
+the blocks that remain when some of its variables are removed, here x and g.
+
 `predict`, the folds, `validation=` and the bootstrap all predict by this rule.
 """
 
@@ -35,10 +38,10 @@ from stepformula.formula.design.search_terms import concatenate_blocks
 from stepformula.formula.formula import reachable_terms
 from stepformula.models.prediction.unseen_levels import levels_present, with_average_levels
 
-# A new row keeps a dependency if it is off by less than this many standard deviations of the
-# aliased column, plus this many times the rounding of the values involved.
-_DEPARTURE = 1e-6
-_ROUNDINGS = 20
+# A new row still obeys a dependency if it departs from it by no more than the sum of these two:
+# so many standard deviations of the aliased column, and so many times the rounding of the values.
+_ALLOWED_SDS = 1e-6
+_ALLOWED_ROUNDINGS = 20
 
 
 class Aliasing:
@@ -46,9 +49,10 @@ class Aliasing:
 
     Attributes
     ----------
-    pieces : list of Piece
-        The model's blocks, with the constant first and main effects before interactions.
-    columns : array
+    pieces
+        The product of variables for each of the model's blocks and absent margins. The constant is
+        first, and main effects come before interactions.
+    columns
         The numbers of those blocks' columns in the design.
     """
 
@@ -62,136 +66,178 @@ class Aliasing:
         self.columns = concatenate_blocks(design.blocks[block] for block in self._blocks)
 
     def exists(self, rank: int) -> bool:
-        """Whether a model of this rank has aliased columns, other than those of absent levels."""
-        unused = 0 if self._has_constant else 1
-        if rank >= len(self.columns) - unused:
+        """Return whether the model, given its rank, has aliased columns besides absent levels'."""
+        # The columns always include the constant, even if the model does not.
+        n_unused = 0 if self._has_constant else 1
+        if rank >= len(self.columns) - n_unused:
             return False
-        return rank < sum(map(self._sample.design.width_of, self._standard_pieces)) - unused
+        n_standard_columns = sum(map(self._sample.design.width_of, self._standard_products))
+        return rank < n_standard_columns - n_unused
 
     def recoding(self, factor: Floats) -> Floats:
-        """The map from a model's coefficients to those of `columns`, without the aliased columns.
+        """Return the matrix that maps a model's coefficients to ones without the aliased columns.
+
+        Both sets of coefficients give the same fitted values.
 
         Parameters
         ----------
-        factor : array
-            The columns that the coefficients belong to, as a factor from the sample's reduction.
+        factor : shape (k, n_coefficients)
+            The columns that the coefficients belong to, taken from the sample's reduction.
 
         Returns
         -------
-        array of shape (len(columns), coefficients)
+        array of shape (len(columns), n_coefficients)
+            Multiplied by the coefficients, it gives those of the design's `columns`.
         """
-        kept = self._centring()[:, self._dependencies.independent]
-        kept_factor = self._reduction.uncentred(slice(-1)) @ kept
-        return self._to_design[self.columns] @ kept @ regress_targets(kept_factor, factor)
+        kept = self._centring_matrix()[:, self._dependencies.independent]
+        kept_factor = self._standard_reduction.uncentred(slice(-1)) @ kept
+        return self._design_to_standard[self.columns] @ kept @ regress_targets(kept_factor, factor)
 
-    def undetermined(self, rows: Rows) -> Bools:
-        """Whether each row breaks a dependency, so that the data does not fix its prediction."""
+    def find_undetermined(self, rows: Rows) -> Bools:
+        """Return whether each row breaks a dependency, so that the data cannot fix its prediction.
+
+        Each aliased column has a null direction d, such that d'x = 0 for every fitted row x. A new
+        row breaks that dependency if its d'x is not 0, within a tolerance.
+        """
         design = self._sample.design
-        _, aliased, directions = self._dependencies
-        spreads = self._reduction.norms()[0][aliased] / abs(self._reduction.factor[0, 0])
+        reduction = self._standard_reduction
+        aliased = self._dependencies.aliased
+        directions = self._dependencies.directions
+        centred_norms, _ = reduction.norms()
+        aliased_sds = centred_norms[aliased] / abs(reduction.factor[0, 0])
         if design.formula.strata:
-            # A column that is constant within strata is held by their baselines, whatever it is.
+            # The strata's baseline hazards absorb a column that is constant within strata.
             in_baselines = self._is_constant[aliased] & (directions[:, 0] != 0)
             directions = directions[~in_baselines]
-            spreads = spreads[~in_baselines]
-        rounding = np.abs(directions) * _ROUNDINGS * self._reduction.stored_rounding[:-1]
+            aliased_sds = aliased_sds[~in_baselines]
+        rounding = np.abs(directions) * _ALLOWED_ROUNDINGS * reduction.stored_rounding[:-1]
+
         size = batch_size(directions.shape[1])
-        pieces = with_average_levels(self._sample, self._standard_pieces, rows)
-        found = []
-        for columns, _ in rows.batches(design, pieces, size, response=False):
-            allowed = _DEPARTURE * spreads[:, None] + rounding @ np.abs(columns)
-            found.append((np.abs(directions @ columns) > allowed).any(axis=0))
-        return np.concatenate(found)
+        products = with_average_levels(self._sample, self._standard_products, rows)
+        undetermined = []
+        for columns, _ in rows.batches(design, products, size, response=False):
+            tolerance = _ALLOWED_SDS * aliased_sds[:, None] + rounding @ np.abs(columns)
+            undetermined.append((np.abs(directions @ columns) > tolerance).any(axis=0))
+        return np.concatenate(undetermined)
 
     @cached_property
-    def _standard_pieces(self) -> list[VariableProduct]:
-        """The model's blocks, with each factor in the standard coding."""
+    def _standard_products(self) -> list[VariableProduct]:
+        """The product of variables for each block, with every factor in the standard coding."""
         codings = self._sample.design.codings
         factors = {variable for block in self._blocks for variable in block if variable in codings}
-        matrices = {v: _indicators(codings[v], levels_present(self._sample, v)) for v in factors}
-        return [tuple((v, matrices.get(v)) for v in block) for block in self._blocks]
+        contrasts = {
+            variable: _standard_contrasts(codings[variable], levels_present(self._sample, variable))
+            for variable in factors
+        }
+        return [
+            tuple((variable, contrasts.get(variable)) for variable in block)
+            for block in self._blocks
+        ]
 
     @cached_property
-    def _to_design(self) -> Floats:
-        """T such that the design's columns, times T, are those of the standard coding."""
-        return self._sample.design.recoding_matrix(self._standard_pieces)
+    def _design_to_standard(self) -> Floats:
+        """The matrix T such that the design's columns times T are those of the standard coding."""
+        return self._sample.design.recoding_matrix(self._standard_products)
 
     @cached_property
-    def _reduction(self) -> Reduction:
+    def _standard_reduction(self) -> Reduction:
         """The reduction of the columns in the standard coding."""
-        return self._sample.reduction.recode_with_zeros(self._to_design)
+        return self._sample.reduction.recode_with_zeros(self._design_to_standard)
 
     @cached_property
     def _dependencies(self) -> Dependencies:
-        columns = np.arange(1, self._to_design.shape[1])
-        return find_dependencies(self._reduction, self._has_constant, columns)
+        """The standard columns, divided into independent ones and aliased ones."""
+        columns = np.arange(1, self._design_to_standard.shape[1])
+        return find_dependencies(self._standard_reduction, self._has_constant, columns)
 
     @cached_property
     def _is_constant(self) -> Bools:
         """Whether each standard column is constant, within strata if there are any."""
-        return self._reduction.norms()[0] == 0
+        centred_norms, _ = self._standard_reduction.norms()
+        return centred_norms == 0
 
-    def _centring(self) -> Floats:
-        """C such that the standard columns, times C, have the numbers in products centred.
+    def _centring_matrix(self) -> Floats:
+        """Return C such that the standard columns times C have centred numbers in interactions.
 
         With m the mean of x, the column x:g becomes x:g - m g. If g is aliased and left out, its
-        effect is then 0 at the mean of x, and not at whatever x = 0 happens to be.
+        effect is then 0 at the mean of x, and not at whatever x = 0 happens to be. A block is
+        centred only if the model has all the margins that this needs.
         """
         design = self._sample.design
-        ends = np.cumsum([0, *map(design.width_of, self._standard_pieces)])
-        places = {block: slice(*ends[at : at + 2]) for at, block in enumerate(self._blocks)}
-        means = self._reduction.column_means()
-        centring = np.eye(ends[-1])
-        for block, piece in zip(self._blocks, self._standard_pieces):
-            numbers = [v for v in block if v not in design.codings and (v,) in places]
-            margins = _margins(block, numbers)
-            if not all(margin in places for margin in margins):
+        edges = np.cumsum([0, *map(design.width_of, self._standard_products)])
+        n_columns = edges[-1]
+        columns_of = {block: slice(edges[i], edges[i + 1]) for i, block in enumerate(self._blocks)}
+        means = self._standard_reduction.column_means()
+
+        centring = np.eye(n_columns)
+        for block, product in zip(self._blocks, self._standard_products):
+            numeric_variables = [
+                variable
+                for variable in block
+                if variable not in design.codings and (variable,) in columns_of
+            ]
+            margins = _margins_without(block, numeric_variables)
+            if not all(margin in columns_of for margin in margins):
                 continue
+            # When the centred product is multiplied out, a margin's multiplier is the product of
+            # -mean over the variables that the margin lacks.
             for margin in margins:
-                parts = [
-                    np.eye(design.width_of((part,))) if v in margin else -means[None, places[v,]]
-                    for v, part in zip(block, piece)
-                ]
-                centring[places[margin], places[block]] = kronecker_product(parts)
+                multipliers = []
+                for variable, contrasts in product:
+                    if variable in margin:
+                        multipliers.append(np.eye(design.width_of(((variable, contrasts),))))
+                    else:
+                        multipliers.append(-means[None, columns_of[variable,]])
+                centring[columns_of[margin], columns_of[block]] = kronecker_product(multipliers)
+
         # A column that is constant within strata must keep its coefficient of 0.
         constant = np.flatnonzero(self._is_constant[:-1])
-        centring[constant] = np.eye(ends[-1])[constant]
+        centring[constant] = np.eye(n_columns)[constant]
         return centring
 
 
 def absent_margins(design: Design, terms: Iterable[int]) -> list[int]:
-    """The margins that hierarchy lets a model do without, because its other terms span them."""
-    inside = set(terms)
-    return sorted(reachable_terms(inside, design.term_columns.margins) - inside)
+    """Return the terms that are margins of a model's terms but are not in the model.
+
+    The hierarchy lets a model do without a margin that its other terms span.
+    """
+    in_model = set(terms)
+    return sorted(reachable_terms(in_model, design.term_columns.margins) - in_model)
 
 
 def blocks_with_margins(design: Design, terms: Iterable[int]) -> list[Block]:
-    """The blocks of some terms in formula order, and then those of their absent margins."""
-    inside = sorted(terms)
-    spanning = (
-        t for t in inside + absent_margins(design, inside) if design.term_columns.block_ranges[t]
-    )
-    return list(dict.fromkeys(block for term in spanning for block in design.term_blocks[term]))
+    """Return the blocks of some terms in formula order, and then those of their absent margins."""
+    in_model = sorted(terms)
+    with_margins = in_model + absent_margins(design, in_model)
+    with_columns = [term for term in with_margins if design.term_columns.block_ranges[term]]
+    return list(dict.fromkeys(block for term in with_columns for block in design.term_blocks[term]))
 
 
-def _indicators(coding: FactorCoding, present: Bools) -> Floats:
-    """A factor's standard coding, as a matrix with a row for each level.
+def _standard_contrasts(coding: FactorCoding, is_present: Bools) -> Floats:
+    """Return a factor's contrast matrix in the standard coding, with a row for each level.
 
-    The reference is that of treatment contrasts, or else the first level that is present.
+    It has an indicator for each present level but the reference. The reference is that of the
+    formula's treatment contrasts if it is present, and otherwise the first present level.
     """
-    matrix = coding.reduced
-    if matrix.shape[1] != len(matrix) - 1:  # the user's own matrix, which spans less
-        return matrix
-    is_treatment = np.isin(matrix, (0, 1)).all() and (matrix.sum(axis=0) == 1).all()
-    references = present & ~matrix.any(axis=1) & is_treatment
-    if references.any() and present.all():
-        return matrix
-    reference = references.argmax() if references.any() else present.argmax()
-    return np.eye(len(matrix))[:, present & (np.arange(len(matrix)) != reference)]
+    contrasts = coding.reduced
+    n_levels = len(contrasts)
+    if contrasts.shape[1] != n_levels - 1:  # the user's own matrix, which spans less
+        return contrasts
+
+    is_treatment = np.isin(contrasts, (0, 1)).all() and (contrasts.sum(axis=0) == 1).all()
+    is_reference = is_present & ~contrasts.any(axis=1) & is_treatment
+    if is_reference.any() and is_present.all():
+        return contrasts
+    reference = is_reference.argmax() if is_reference.any() else is_present.argmax()
+    return np.eye(n_levels)[:, is_present & (np.arange(n_levels) != reference)]
 
 
-def _margins(block: Block, numbers: list[int]) -> list[Block]:
-    """The blocks, other than the constant, that are left when some of these numbers are removed."""
-    removals = (some for count in range(len(numbers)) for some in combinations(numbers, count + 1))
-    margins = (tuple(v for v in block if v not in removed) for removed in removals)
-    return [margin for margin in margins if margin]
+def _margins_without(block: Block, removable: list[int]) -> list[Block]:
+    """Return each block but the constant that remains if some of these variables are removed."""
+    margins = []
+    for n_removed in range(1, len(removable) + 1):
+        for removed in combinations(removable, n_removed):
+            margin = tuple(variable for variable in block if variable not in removed)
+            if margin:
+                margins.append(margin)
+    return margins

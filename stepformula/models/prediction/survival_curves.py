@@ -1,7 +1,20 @@
-"""A Cox model's survival curves: S(t | x) = exp(-H(t) exp(x b)), with H the stratum's baseline."""
+"""A Cox model's survival curves: S(t | x) = exp(-H(t) exp(x b)).
+
+H is the cumulative baseline hazard of the row's stratum, a step function that rises at each event.
+A model without strata is treated as having one. `CoxFit.baseline` is a dict, which pickles store:
+
+"strata", "times", "log_hazards"
+    For each step of a hazard: its stratum, its time, and the logarithm of its height. The steps
+    are sorted by stratum and then by time.
+"levels"
+    For each stratum, the `stratum_levels` of its rows.
+"weights", "constants"
+    Each stratum's total weight, and the result of `constant_within_strata`. A baseline that
+    stepformula 0.2 saved lacks them.
+"""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,92 +23,167 @@ from stepformula.core.arrays import Floats, Ints
 from stepformula.data.memory.new_data import unseen_remedy
 from stepformula.data.rows import Rows
 from stepformula.errors import InputError, UnavailableError, quote_items
-from stepformula.models.prediction.predict import on_rows, prediction_index
+from stepformula.models.fits.model_fit import ModelFit
+from stepformula.models.prediction.linear_predictor import on_rows, prediction_index
 from stepformula.models.prediction.unseen_levels import with_average_levels
 from stepformula.models.survival_response import matched_times
 
-_MOST_CELLS = 200_000_000  # in a table of survival probabilities
+if TYPE_CHECKING:
+    from stepformula.models.cox import CoxFit
+
+# The largest table of survival probabilities that is made: 1.6 GB of floats.
+_MAX_CELLS = 200_000_000
 
 
-def survival_table(fit: Any, rows: Rows, times: Any, unseen: str) -> pd.DataFrame:
-    """The probability that each row survives beyond each time, under a `CoxFit`.
+def survival_table(fit: ModelFit, rows: Rows, times: Any, unseen: str) -> pd.DataFrame:
+    """Return the probability that each row survives beyond each time.
 
-    `unseen` says what becomes of a row whose stratum the fit lacks: an error, NaN, or the average
-    of its curves in the fitted strata.
+    Parameters
+    ----------
+    fit
+        The fit of a Cox model.
+    rows
+        New rows with their strata, or the fitted rows.
+    times
+        The user's times, or None for every time at which the fit saw an event.
+    unseen
+        What a row gives if the fit lacks its stratum: an error ("raise"), NaN ("nan"), or the
+        average of its curves in the fitted strata ("average").
+
+    Returns
+    -------
+    DataFrame of shape (n_rows, n_times)
+        An incomplete row is NaN.
     """
+    fit = cast("CoxFit", fit)
     index, complete = prediction_index(rows)
     event_times = np.unique(fit.baseline["times"])
-    labels = pd.Index(event_times if times is None else _checked_times(times), name="time")
-    if len(index) * len(labels) > _MOST_CELLS:
+    columns = pd.Index(event_times if times is None else _read_times(times), name="time")
+    if len(index) * len(columns) > _MAX_CELLS:
         raise InputError(
-            f"predict_survival: {len(index):,} rows by {len(labels):,} times is too large a "
-            f"table; the limit is {_MOST_CELLS:,} cells. Give fewer times= or fewer rows."
+            f"predict_survival: {len(index):,} rows by {len(columns):,} times is too large a "
+            f"table; the limit is {_MAX_CELLS:,} cells. Give fewer times= or fewer rows."
         )
-    table = np.full((len(index), len(labels)), np.nan)
+
+    table = np.full((len(index), len(columns)), np.nan)
     if len(rows):
-        at = matched_times(labels.to_numpy(float), event_times, fit.sample)
+        curve_times = matched_times(columns.to_numpy(float), event_times, fit.sample)
         strata = fitted_strata(fit, rows, unseen)
-        known = strata >= 0
-        predictor = _predictor(fit, rows)[known]
-        table[complete[known]] = _curves(fit.baseline, strata[known], predictor, at)
-        if unseen == "average" and not known.all():
-            table[complete[~known]] = _average_curves(fit, rows.subset(np.flatnonzero(~known)), at)
-    return pd.DataFrame(table, index, labels)
+        is_seen = strata >= 0
+        predictor = _linear_predictor(fit, rows)[is_seen]
+        table[complete[is_seen]] = _curves(fit, strata[is_seen], predictor, curve_times)
+        if unseen == "average" and not is_seen.all():
+            unseen_rows = rows.subset(np.flatnonzero(~is_seen))
+            table[complete[~is_seen]] = _average_curves(fit, unseen_rows, curve_times)
+    return pd.DataFrame(table, index=index, columns=columns)
 
 
-def stratum_levels(fit: Any, rows: Rows) -> Ints:
-    """For each row, a 0 and then its level of each variable of the strata."""
-    codes = [rows.used(rows.values[v]) for v in fit.sample.design.formula.strata]
+def stratum_levels(fit: ModelFit, rows: Rows) -> Ints:
+    """Return, for each row, a 0 and then the code of its level of each variable of the strata.
+
+    The column of zeros gives all rows the same stratum if the formula has no strata.
+    """
+    codes = [rows.used(rows.values[variable]) for variable in fit.sample.design.formula.strata]
     return np.column_stack([np.zeros(len(rows), np.intp), *codes])
 
 
-def fitted_strata(fit: Any, rows: Rows, unseen: str | None) -> Ints:
-    """Each row's place among the fitted strata; -1 for another stratum, if `unseen` allows one."""
-    design = fit.sample.design
+def fitted_strata(fit: "CoxFit", rows: Rows, unseen: str | None) -> Ints:
+    """Return the number of each row's stratum among the fitted ones.
+
+    A stratum that the fit lacks gives -1 if `unseen` is "average" or "nan", and otherwise an error.
+    """
     levels = stratum_levels(fit, rows)
-    known = pd.MultiIndex.from_arrays(list(fit.baseline["levels"].T))
-    places = known.get_indexer(pd.MultiIndex.from_arrays(list(levels.T)))
-    if (places < 0).any() and unseen not in ("average", "nan"):
-        codes = zip(design.formula.strata, levels[places.argmin(), 1:])
+    fitted_levels = pd.MultiIndex.from_arrays(list(fit.baseline["levels"].T))
+    strata = fitted_levels.get_indexer(pd.MultiIndex.from_arrays(list(levels.T)))
+
+    if (strata < 0).any() and unseen not in ("average", "nan"):
+        design = fit.sample.design
+        first_unseen = levels[strata.argmin(), 1:]
+        names = [
+            design.codings[variable].levels[code]
+            for variable, code in zip(design.formula.strata, first_unseen)
+        ]
         raise InputError(
-            "predict_survival: the fit has no stratum with the levels "
-            f"{quote_items(design.codings[v].levels[code] for v, code in codes)} together, and so "
-            f"no baseline hazard for it. {unseen_remedy(unseen)}"
+            f"predict_survival: the fit has no stratum with the levels {quote_items(names)} "
+            f"together, and so no baseline hazard for it. {unseen_remedy(unseen)}"
         )
-    return places
+    return strata
 
 
-def _predictor(fit: Any, rows: Rows) -> Floats:
-    """The linear predictor, from the coefficients that the baseline was estimated with.
+def constant_within_strata(
+    fit: ModelFit, rows: Rows, first_rows: Ints, strata: Ints
+) -> dict[int, Floats]:
+    """Return each variable of a fit that is constant within strata, with its value in each.
 
-    A baseline without "weights" was saved in format 2, and belongs to `params` as they stand. Those
-    differ from the coefficients without aliased columns by a constant in each stratum.
+    `strata` numbers each row's stratum, and `first_rows` has the position of each one's first row.
+    """
+    formula = fit.sample.design.formula
+    if not formula.strata:
+        return {}
+
+    constants = {}
+    for variable in formula.variables_of(fit.terms):
+        values = rows.used(rows.values[variable])
+        if np.array_equal(values[first_rows][strata], values):
+            constants[variable] = values[first_rows]
+    return constants
+
+
+def _read_times(user_times: Any) -> Floats | Ints:
+    """Return the user's times as an array, or raise an error unless all are numbers >= 0."""
+    times = np.atleast_1d(user_times)
+    if times.ndim != 1 or times.dtype.kind not in "iuf" or not (times >= 0).all():
+        raise InputError(
+            f"times: expected a number of 0 or more, or a list of them, in the unit of the "
+            f"response, not {user_times!r}."
+        )
+    return times
+
+
+def _linear_predictor(fit: "CoxFit", rows: Rows) -> Floats:
+    """Return the linear predictor, from the coefficients that the baseline was estimated with.
+
+    A baseline without "weights" was saved by stepformula 0.2, and belongs to `params` as they
+    stand. Their predictor differs by a constant in each stratum from the one that leaves out the
+    aliased columns.
     """
     if "weights" in fit.baseline or not fit.aliased:
-        return on_rows(fit, rows, None)[0]
-    pieces = with_average_levels(fit.sample, fit.pieces, rows)
-    predictor = rows.combination(fit.sample.design, pieces, fit.coefficients)
+        predictor, _ = on_rows(fit, rows, covariance_root=None)
+        return predictor
+
+    products = with_average_levels(fit.sample, fit.pieces, rows)
+    predictor = rows.combination(fit.sample.design, products, fit.coefficients)
     offset = rows.get("offset")
     return predictor if offset is None else predictor + offset
 
 
-def _curves(baseline: dict[str, Any], strata: Ints, predictor: Floats, times: Floats) -> Floats:
-    """By row and time, the survival of rows in these fitted strata."""
-    distinct, places = np.unique(strata, return_inverse=True)
-    starts = np.searchsorted(baseline["strata"], distinct)
-    ends = np.searchsorted(baseline["strata"], distinct + 1)
-    log_hazards = np.empty((len(distinct), len(times)))
-    for cumulative, steps in zip(log_hazards, map(slice, starts, ends)):
-        totals = np.logaddexp.accumulate(np.append(-np.inf, baseline["log_hazards"][steps]))
-        cumulative[:] = totals[np.searchsorted(baseline["times"][steps], times, "right")]
+def _curves(fit: "CoxFit", strata: Ints, predictor: Floats, times: Floats) -> Floats:
+    """Return S(t | x), of shape (n_rows, n_times), for rows in these fitted strata.
+
+    Hazards are summed as logarithms, because the predictor is not centred, and so H and exp(x b)
+    may be out of a float's range even though their product is not.
+    """
+    baseline = fit.baseline
+    distinct_strata, row_strata = np.unique(strata, return_inverse=True)
+    starts = np.searchsorted(baseline["strata"], distinct_strata)
+    ends = np.searchsorted(baseline["strata"], distinct_strata + 1)
+
+    log_cumulative = np.empty((len(distinct_strata), len(times)))
+    for stratum, steps in enumerate(map(slice, starts, ends)):
+        log_totals = np.logaddexp.accumulate(np.append(-np.inf, baseline["log_hazards"][steps]))
+        n_steps_so_far = np.searchsorted(baseline["times"][steps], times, side="right")
+        log_cumulative[stratum] = log_totals[n_steps_so_far]
+
     with np.errstate(over="ignore"):
-        return np.exp(-np.exp(log_hazards[places] + predictor[:, None]))
+        return np.exp(-np.exp(log_cumulative[row_strata] + predictor[:, None]))
 
 
-def _average_curves(fit: Any, rows: Rows, times: Floats) -> Floats:
-    """The survival of rows whose strata the fit lacks, as a mean over the nearest fitted strata.
+def _average_curves(fit: "CoxFit", rows: Rows, times: Floats) -> Floats:
+    """Return the survival of rows whose strata the fit lacks, with shape (n_rows, n_times).
 
-    The nearest are those that have the most of a row's levels. Each counts by its weight.
+    A row's curve is the mean of its curves in the nearest fitted strata, weighted by their total
+    weights. The nearest strata share the most levels with the row, counting the variables of the
+    strata and any other factor that is constant within strata.
     """
     baseline = fit.baseline
     if "weights" not in baseline:
@@ -103,41 +191,31 @@ def _average_curves(fit: Any, rows: Rows, times: Floats) -> Floats:
             "unseen='average' needs the sizes of the strata, which a result that stepformula 0.2 "
             "saved without its rows lacks. Run the search again, or pass unseen='nan'."
         )
+
     constants = baseline["constants"]
-    factors = [v for v in constants if v in fit.sample.design.codings]
-    of_strata = np.column_stack([baseline["levels"], *(constants[v] for v in factors)])
-    of_rows = np.column_stack(
-        [stratum_levels(fit, rows), *(rows.used(rows.values[v]) for v in factors)]
+    factors = [variable for variable in constants if variable in fit.sample.design.codings]
+    levels_by_stratum = np.column_stack(
+        [baseline["levels"], *(constants[variable] for variable in factors)]
     )
+    levels_by_row = np.column_stack(
+        [stratum_levels(fit, rows), *(rows.used(rows.values[variable]) for variable in factors)]
+    )
+
     curves = np.zeros((len(rows), len(times)))
-    for pattern in np.unique(of_rows, axis=0):
-        alike = np.flatnonzero((of_rows == pattern).all(axis=1))
-        shared = (of_strata == pattern).sum(axis=1)
-        nearest = np.flatnonzero(shared == shared.max())
+    for levels in np.unique(levels_by_row, axis=0):
+        group = np.flatnonzero((levels_by_row == levels).all(axis=1))
+        n_shared = (levels_by_stratum == levels).sum(axis=1)
+        nearest = np.flatnonzero(n_shared == n_shared.max())
         shares = baseline["weights"][nearest] / baseline["weights"][nearest].sum()
         for stratum, share in zip(nearest.tolist(), shares):
-            predictor = _predictor(fit, _moved_to(stratum, constants, rows.subset(alike)))
-            strata = np.full(len(alike), stratum)
-            curves[alike] += share * _curves(baseline, strata, predictor, times)
+            moved_rows = _move_to_stratum(rows.subset(group), stratum, constants)
+            predictor = _linear_predictor(fit, moved_rows)
+            curves[group] += share * _curves(fit, np.full(len(group), stratum), predictor, times)
     return curves
 
 
-def constant_within_strata(fit: Any, rows: Rows, firsts: Ints, strata: Ints) -> dict[int, Floats]:
-    """Each variable of a fit that is constant within strata, with its value in each stratum.
-
-    `strata` numbers each row's stratum, and `firsts` has the place of each stratum's first row.
-    """
-    formula = fit.sample.design.formula
-    constants = {}
-    for variable in formula.variables_of(fit.terms) if formula.strata else ():
-        values = rows.used(rows.values[variable])
-        if np.array_equal(values[firsts][strata], values):
-            constants[variable] = values[firsts]
-    return constants
-
-
-def _moved_to(stratum: int, constants: dict[int, Floats], rows: Rows) -> Rows:
-    """The rows, with a fitted stratum's values of the variables that are constant within strata.
+def _move_to_stratum(rows: Rows, stratum: int, constants: dict[int, Floats]) -> Rows:
+    """Return the rows with a stratum's values of the variables that are constant within strata.
 
     A slope that differs by stratum, as in age:site, must go with that stratum's own baseline.
     """
@@ -145,13 +223,3 @@ def _moved_to(stratum: int, constants: dict[int, Floats], rows: Rows) -> Rows:
     for variable, by_stratum in constants.items():
         values[variable] = np.broadcast_to(by_stratum[stratum], rows.values[variable].shape)
     return replace(rows, values=values)
-
-
-def _checked_times(given: Any) -> Any:
-    times = np.atleast_1d(given)
-    if times.ndim != 1 or times.dtype.kind not in "iuf" or not (times >= 0).all():
-        raise InputError(
-            f"times: expected a number of 0 or more, or a list of them, in the unit of the "
-            f"response, not {given!r}."
-        )
-    return times

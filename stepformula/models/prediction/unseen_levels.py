@@ -18,77 +18,105 @@ from stepformula.formula.design.design import VariableProduct
 
 
 def with_average_levels(
-    sample: Sample, pieces: Sequence[VariableProduct], rows: Rows
+    sample: Sample, products: Sequence[VariableProduct], rows: Rows
 ) -> list[VariableProduct]:
-    """The pieces, with every level of `rows` that `sample` lacks coded as its average row.
+    """Return the products with each level that `sample` lacks coded as its average row.
 
-    A fold lacks some of the design's levels. New data may also have levels that the design does
-    not know, which share the code after the last level's.
+    Parameters
+    ----------
+    sample
+        The fitted sample. A fold or a resample may lack some of the design's levels.
+    products
+        Groups of columns, each given by its variables and the contrast matrices of its factors.
+    rows
+        The rows to predict. A factor keeps its matrix unless these have an unseen level of it.
     """
-    factors = {v for piece in pieces for v, matrix in piece if matrix is not None}
-    lacking = {v for v in factors if _has_unseen_level(sample, v, rows)}
+    factors = {
+        variable for product in products for variable, matrix in product if matrix is not None
+    }
+    to_average = {variable for variable in factors if _has_unseen_level(sample, variable, rows)}
     return [
-        tuple((v, _averaged(sample, v, matrix) if v in lacking else matrix) for v, matrix in piece)
-        for piece in pieces
+        tuple(
+            (
+                variable,
+                _with_average_rows(sample, variable, matrix) if variable in to_average else matrix,
+            )
+            for variable, matrix in product
+        )
+        for product in products
     ]
 
 
 def fill_with_means(sample: Sample, rows: NewRows) -> None:
-    """Give a number that is computed from an unseen level, as by as.numeric(), its fitted mean."""
-    for variable, unseen in rows.unseen.items():
+    """Replace each number that was computed from an unseen level by its mean in the fitted rows.
+
+    Such numbers come from expressions like as.numeric(g). `rows` is changed in place.
+    """
+    for variable, is_unseen in rows.unseen.items():
         if variable not in sample.design.codings:
             means = _column_means(sample, variable)
-            rows.values[variable][unseen] = means if len(means) > 1 else means[0]
+            rows.values[variable][is_unseen] = means if len(means) > 1 else means[0]
 
 
 def levels_present(sample: Sample, variable: int) -> Bools:
-    """Whether a sample has each of the design's levels of a factor. A fold or resample may not."""
-    count = len(sample.design.codings[variable].levels)
+    """Return whether a sample has each of the design's levels of a factor."""
+    n_levels = len(sample.design.codings[variable].levels)
     if sample.rows is None:
-        return np.ones(count, bool)
-    return sample.rows.level_weights(variable, count) > 0
+        return np.ones(n_levels, bool)
+    return sample.rows.level_weights(variable, n_levels) > 0
 
 
 def _has_unseen_level(sample: Sample, variable: int, rows: Rows) -> bool:
-    known = np.append(levels_present(sample, variable), False)
-    return not known[rows.used(rows.values[variable])].all()
+    """Return whether any of the rows has a level of this factor that the sample lacks."""
+    # In new data, all levels outside the design share the code after the last level's.
+    is_seen = np.append(levels_present(sample, variable), False)
+    return not is_seen[rows.used(rows.values[variable])].all()
 
 
-def _averaged(sample: Sample, variable: int, matrix: Floats | None) -> Floats:
-    """A contrast matrix with the average row for each absent level, and once more at its end."""
-    assert matrix is not None
-    average = _level_shares(sample, variable) @ matrix
-    known = np.where(levels_present(sample, variable)[:, None], matrix, average)
-    return np.vstack([known, average])
+def _with_average_rows(sample: Sample, variable: int, contrasts: Floats | None) -> Floats:
+    """Return a contrast matrix whose row for each absent level is the average fitted row.
+
+    The average is also appended as a further row, for the levels that are not in the design.
+    """
+    assert contrasts is not None
+    average = _level_shares(sample, variable) @ contrasts
+    design_levels = np.where(levels_present(sample, variable)[:, None], contrasts, average)
+    return np.vstack([design_levels, average])
 
 
 def _level_shares(sample: Sample, variable: int) -> Floats:
-    """Each level's share of the total weight of a sample's rows."""
+    """Return each level's share of the total weight of a sample's rows."""
     design = sample.design
-    contrast = design.codings[variable].reduced
+    contrasts = design.codings[variable].reduced
     if sample.rows is not None:
-        weights = sample.rows.level_weights(variable, len(contrast))
+        weights = sample.rows.level_weights(variable, len(contrasts))
     elif variable in design.level_counts and sample.reduction.log_weights == 0:
         weights = design.level_counts[variable]
-    else:  # the means of the factor's columns are the shares times the contrast
-        with_constant = np.column_stack([np.ones(len(contrast)), contrast])
+    else:
+        # The shares sum to 1, and shares @ contrasts gives the means of the factor's columns.
+        with_constant = np.column_stack([np.ones(len(contrasts)), contrasts])
         means = np.append(1.0, _column_means(sample, variable))
         weights = np.linalg.lstsq(with_constant.T, means, rcond=None)[0]
     return weights / weights.sum()
 
 
 def _column_means(sample: Sample, variable: int) -> Floats:
-    """The weighted means of one variable's columns."""
+    """Return the weighted means of one variable's columns.
+
+    The reduction has them if the variable has a main effect. Otherwise they need the rows.
+    """
     design = sample.design
-    if (variable,) in design.blocks:
-        return sample.reduction.column_means()[design.blocks[variable,]]
-    label = design.formula.variables[variable].label
+    main_effect = (variable,)
+    if main_effect in design.blocks:
+        return sample.reduction.column_means()[design.blocks[main_effect]]
+
     if sample.rows is None:
+        label = design.formula.variables[variable].label
         raise UnavailableError(
             f"unseen='average' needs the average of {label!r}, which is in interactions only, and "
             f"this fit was made from {sample.source}. Add {label!r} to the formula as a term of "
             "its own, or pass unseen='nan'."
         )
     rows = sample.require_rows("unseen='average'")
-    columns = rows.matrix(design, [design.block_product((variable,))])
+    columns = rows.matrix(design, [design.block_product(main_effect)])
     return np.average(columns, axis=1, weights=rows.combined_weights)

@@ -1,13 +1,15 @@
-"""A chosen model as patsy's DesignInfo, which is how statsmodels knows a formula's terms.
+"""A selected model's terms as patsy's `DesignInfo`, which is how statsmodels knows a formula.
 
-It is built from the design and never by parsing, so it holds for every formula that a search
-accepts. Where statsmodels is set to use formulaic, it asks the same things under formulaic's
-names, and these classes answer to both.
+statsmodels needs it for anything that goes by term, such as `anova_lm`. It is built from our
+design and never by parsing, so it holds for every formula that a search accepts. If statsmodels is
+set to use formulaic, it asks for the same things by formulaic's names, so these classes have both.
+
+In patsy's language a *factor* is any variable of a formula, whether numeric or categorical.
 """
 
 from collections import OrderedDict
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -19,42 +21,57 @@ from stepformula.models.fits.model_fit import ModelFit
 
 
 class _Factor:
-    """patsy's factor protocol, evaluated under the fitted levels, centres and knots."""
+    """A variable under patsy's factor protocol, with the fitted levels, centres and knots."""
 
-    origin = None
+    origin = None  # the protocol's position in the text of a formula
 
     def __init__(self, design: Design, variable: int) -> None:
-        self._design, self._variable = design, variable
+        self._design = design
+        self._variable = variable
         self.code = design.formula.variables[variable].code
 
     def name(self) -> str:
+        """Return the variable as it is written in a patsy formula."""
         return self.code
 
     def __repr__(self) -> str:
         return f"Factor({self.code!r})"
 
     def info(self) -> patsy.FactorInfo:
+        """Return patsy's description of the variable: its levels, or its number of columns."""
         coding = self._design.codings.get(self._variable)
         if coding is not None:
-            return patsy.FactorInfo(self, "categorical", {}, categories=coding.levels)
-        width = int(self._design.widths[self._variable])
-        return patsy.FactorInfo(self, "numerical", {}, num_columns=width)
+            return patsy.FactorInfo(self, "categorical", state={}, categories=coding.levels)
+        n_columns = int(self._design.widths[self._variable])
+        return patsy.FactorInfo(self, "numerical", state={}, num_columns=n_columns)
 
-    def eval(self, state: Any, data: Any) -> pd.Series | pd.DataFrame:
-        design, variable, frame = self._design, self._variable, as_new_frame(data, "predict")
-        rows = read_new(design, frame, [variable], "predict", offsets=False)
-        complete, coding = rows.used(np.arange(len(frame))), design.codings.get(variable)
-        shape = len(frame), design.widths[variable] if coding is None else 1
-        values = np.full(shape, np.nan if coding is None else -1)
-        if len(rows):
-            values[complete] = rows.used(rows.values[variable]).reshape(len(rows), -1)
+    def eval(self, state: object, data: Any) -> pd.Series | pd.DataFrame:
+        """Return the variable's values in new data, as a categorical Series or a table of numbers.
+
+        An incomplete row has missing values. patsy's `state` is unused, since the design has it.
+        """
+        design = self._design
+        frame = as_new_frame(data, "predict")
+        rows = read_new(design, frame, [self._variable], "predict", offsets=False)
+
+        coding = design.codings.get(self._variable)
         if coding is None:
-            return pd.DataFrame(values, frame.index)
+            values = np.full((len(frame), design.widths[self._variable]), np.nan)
+        else:
+            values = np.full((len(frame), 1), -1)  # pandas' code for a missing level
+        if len(rows):
+            complete = rows.used(np.arange(len(frame)))
+            values[complete] = rows.used(rows.values[self._variable]).reshape(len(rows), -1)
+
+        if coding is None:
+            return pd.DataFrame(values, index=frame.index)
         levels = pd.Index(coding.levels, dtype=object, tupleize_cols=False)
-        return pd.Series(pd.Categorical.from_codes(values[:, 0], levels), frame.index)
+        return pd.Series(pd.Categorical.from_codes(values[:, 0], levels), index=frame.index)
 
 
 class _Term(patsy.Term):
+    """patsy's term, which also prints as formulaic's does and equals formulaic's intercept."""
+
     __hash__ = patsy.Term.__hash__
 
     def __eq__(self, other: object) -> bool:
@@ -67,34 +84,50 @@ class _Term(patsy.Term):
 
 
 class Specification(patsy.DesignInfo):
-    """A fit's terms and columns. It is pickled as the result that it belongs to."""
+    """A fit's terms and columns, which a statsmodels model holds as `data.model_spec`.
+
+    Attributes
+    ----------
+    fit
+        The fit that is described.
+    result
+        The `StepResults` of that fit, which sets this attribute. A pickle stores only the result,
+        and rebuilds the rest from it. Its class is in a higher layer, and so cannot be named here.
+    """
 
     def __init__(self, fit: ModelFit) -> None:
-        self.fit, design = fit, fit.sample.design
+        self.fit = fit
         self.result: Any = None
-        self._factors = {v: _Factor(design, v) for v in design.formula.variables_of(fit.terms)}
-        codings: OrderedDict[_Term, list[patsy.SubtermInfo]] = OrderedDict()
-        first = int(fit.model.absorbs_intercept)
-        for subterm in fit.subterms[first:]:
-            variables = () if subterm.term is None else design.formula.terms[subterm.term]
-            term = _Term([self._factors[v] for v in variables])
-            codings.setdefault(term, []).append(self._coded(design, subterm))
-        infos = {factor: factor.info() for factor in self._factors.values()}
-        super().__init__(fit.names[first:], infos, codings)
+        design = fit.sample.design
+        self._factors = {
+            variable: _Factor(design, variable)
+            for variable in design.formula.variables_of(fit.terms)
+        }
 
-    def _coded(self, design: Design, subterm: Subterm) -> patsy.SubtermInfo:
+        # An intercept that baseline hazards or cutpoints absorb is not one of the columns.
+        n_absorbed = 1 if fit.model.absorbs_intercept else 0
+        term_codings: OrderedDict[_Term, list[patsy.SubtermInfo]] = OrderedDict()
+        for subterm in fit.subterms[n_absorbed:]:
+            variables = () if subterm.term is None else design.formula.terms[subterm.term]
+            term = _Term([self._factors[variable] for variable in variables])
+            term_codings.setdefault(term, []).append(self._subterm_info(design, subterm))
+
+        factor_infos = {factor: factor.info() for factor in self._factors.values()}
+        super().__init__(fit.names[n_absorbed:], factor_infos, term_codings)
+
+    def _subterm_info(self, design: Design, subterm: Subterm) -> patsy.SubtermInfo:
+        """Return patsy's description of a subterm: its variables, contrasts and width."""
         contrasts = {}
-        for v, matrix in subterm.product:
-            if matrix is not None:
-                coding = design.codings[v]
-                names = (
-                    coding.reduced_suffixes if matrix is coding.reduced else coding.full_suffixes
-                )
-                contrasts[self._factors[v]] = patsy.ContrastMatrix(matrix.copy(), list(names))
-        factors = [self._factors[v] for v, _ in subterm.product]
+        for variable, matrix in subterm.product:
+            if matrix is None:
+                continue
+            coding = design.codings[variable]
+            suffixes = coding.reduced_suffixes if matrix is coding.reduced else coding.full_suffixes
+            contrasts[self._factors[variable]] = patsy.ContrastMatrix(matrix.copy(), list(suffixes))
+        factors = [self._factors[variable] for variable, _ in subterm.product]
         return patsy.SubtermInfo(factors, contrasts, len(subterm.names))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _specification_of, (self.result,)
 
     # What statsmodels asks of formulaic's ModelSpec.
@@ -102,24 +135,30 @@ class Specification(patsy.DesignInfo):
     structure = ()
 
     @property
-    def model_spec(self) -> "Specification":
+    def model_spec(self) -> Self:
+        """This object, which is its own specification."""
         return self
 
     @property
     def formula(self) -> str:
+        """The right-hand side of the formula."""
         return str(self.describe())
 
-    def get_slice(self, term: Any) -> Any:
+    def get_slice(self, term: patsy.Term | str) -> slice:
+        """Return the columns of a term."""
         return self.slice(term)
 
     @property
-    def encoder_state(self) -> dict[_Factor, Any]:
-        infos = self.factor_infos.items()
-        return {factor: (info.type, {"categories": info.categories}) for factor, info in infos}
+    def encoder_state(self) -> dict[_Factor, tuple[str, dict[str, object]]]:
+        """Each variable's type and levels."""
+        return {
+            factor: (info.type, {"categories": info.categories})
+            for factor, info in self.factor_infos.items()
+        }
 
     @property
-    def factor_contrasts(self) -> dict[_Factor, Any]:
-        """Each factor's coding in the first term that has it."""
+    def factor_contrasts(self) -> dict[_Factor, SimpleNamespace]:
+        """Each categorical variable's coding in the first term that has it."""
         subterms = [subterm for group in self.term_codings.values() for subterm in group]
         return {
             factor: SimpleNamespace(get_coding_matrix=lambda reduced_rank, c=contrast: c.matrix)
@@ -129,4 +168,5 @@ class Specification(patsy.DesignInfo):
 
 
 def _specification_of(result: Any) -> Specification:
+    """Return the specification of a `StepResults`, when a statsmodels result is unpickled."""
     return result.to_statsmodels().model.data.model_spec

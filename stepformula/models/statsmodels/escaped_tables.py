@@ -1,4 +1,7 @@
-"""The further results that a statsmodels result hands out, with names escaped in their tables."""
+"""The results of `t_test` and `get_margeff`, with summaries that escape the names of columns.
+
+A name comes from the user's data, and must appear as plain text in HTML, LaTeX and CSV.
+"""
 
 from typing import Any, Self
 
@@ -9,22 +12,23 @@ from stepformula.display.summary_tables import escape_summary
 
 
 class _EscapedSummary:
-    """Makes the `summary` of a class of statsmodels keep names as text in every format."""
+    """A mixin for a class of statsmodels, which escapes the names in its `summary`."""
 
     @classmethod
-    def of(cls, plain: object) -> Self:
-        """A copy of statsmodels' own object, as an instance of this subclass."""
-        safe = cls.__new__(cls)
-        vars(safe).update(vars(plain))
-        return safe
+    def of(cls, original: object) -> Self:
+        """Return a copy of statsmodels' own object, as an instance of this subclass."""
+        escaped = cls.__new__(cls)
+        vars(escaped).update(vars(original))
+        return escaped
 
     def summary(self, *args: Any, **kwargs: Any) -> Any:
+        """Return statsmodels' summary, with the names escaped."""
         return escape_summary(super().summary(*args, **kwargs))  # type: ignore[misc]
 
 
 class ContrastResults(_EscapedSummary, contrast.ContrastResults):
-    """What `t_test` returns."""
+    """The tests of linear hypotheses that `t_test` returns."""
 
 
 class DiscreteMargins(_EscapedSummary, discrete_margins.DiscreteMargins):
-    """What `get_margeff` returns."""
+    """The marginal effects that `get_margeff` returns."""

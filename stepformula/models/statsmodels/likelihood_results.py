@@ -1,15 +1,16 @@
-"""Cox, negative binomial, ordinal and multinomial fits as results of statsmodels.
+"""Negative binomial, ordinal, multinomial and Cox fits as results of statsmodels.
 
-As in `twins`, nothing is fitted again. None of these models of statsmodels takes weights.
+Each kind has a subclass of statsmodels' results, and a function that builds it from our estimates,
+without fitting again. None of these models of statsmodels takes weights.
 """
 
 import copy
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base import model as base
 from statsmodels.discrete import discrete_model as dm
 from statsmodels.duration import hazard_regression as hr
 from statsmodels.miscmodels import ordinal_model as om
@@ -17,68 +18,144 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from stepformula.core.arrays import Floats
 from stepformula.data.rows import Rows
-from stepformula.display.summary_tables import escape_summary
 from stepformula.errors import InputError, UnavailableError
 from stepformula.models.class_response import codes_of
-from stepformula.models.prediction.predict import new_rows, rows_to_predict
-from stepformula.models.statsmodels.to_statsmodels import (
-    FromSelection,
-    WithMargins,
-    frames,
-    give_covariance,
-    give_formula,
-    repeated,
+from stepformula.models.prediction.new_rows import read_new_rows, rows_to_predict
+from stepformula.models.statsmodels.build_steps import (
+    attach_formula,
+    attach_inference,
+    make_endog_and_exog,
+    repeat_by_frequency,
+)
+from stepformula.models.statsmodels.result_mixins import (
+    FormulaMixin,
+    MarginsMixin,
+    has_offset_argument,
 )
 from stepformula.models.survival_response import Survival
 
+if TYPE_CHECKING:
+    from stepformula.models.class_response import ClassFit
+    from stepformula.models.cox import CoxFit
+    from stepformula.models.likelihood import LikelihoodFit, NullTestedFit
 
-class _WithOffset(FromSelection):
-    """For results whose `predict` takes an offset by name."""
+
+class _OffsetKeywordMixin(FormulaMixin):
+    """The predictions of results that take an offset by keyword, and default to the formula's."""
 
     def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
-        given = any(kwargs.get(name) is not None for name in ("offset", "exposure"))
-        exog, offset = self._new(exog, transform, given)
-        return super().predict(exog, False, *args, **kwargs | offset)
+        """Return statsmodels' predictions, with the formula's offset unless one is given."""
+        exog, offset = self._read_exog(exog, transform, not has_offset_argument((), kwargs))
+        if offset is not None:
+            kwargs["offset"] = offset
+        transform = False
+        return super().predict(exog, transform, *args, **kwargs)
 
     def get_prediction(
         self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any
     ) -> Any:
-        given = any(kwargs.get(name) is not None for name in ("offset", "exposure"))
-        exog, offset = self._new(exog, transform, given)
-        plain = super(_WithOffset, self._without_formula())
-        return plain.get_prediction(exog, False, *args, **kwargs | offset)  # type: ignore[attr-defined]
+        """Return statsmodels' intervals, with the formula's offset unless one is given."""
+        exog, offset = self._read_exog(exog, transform, not has_offset_argument((), kwargs))
+        if offset is not None:
+            kwargs["offset"] = offset
+        transform = False
+        inherited = super(_OffsetKeywordMixin, self._without_formula())
+        return inherited.get_prediction(exog, transform, *args, **kwargs)  # type: ignore[attr-defined]
 
 
-class NegativeBinomialResults(_WithOffset, WithMargins, dm.NegativeBinomialResults):
-    """statsmodels' results of a negative binomial model, for a selected one."""
-
-
-class _OfClasses(FromSelection):
-    """statsmodels has no working intervals for the probabilities of classes, so these are ours."""
+class _ClassIntervalsMixin(FormulaMixin):
+    """Our intervals for the probabilities of classes, since statsmodels has none that work."""
 
     def get_prediction(self, exog: Any = None) -> Any:
-        fit = self.model.data.model_spec.fit
-        return fit.prediction_results(rows_to_predict(fit, exog, "raise", "get_prediction()"), None)
+        """Return the probability of each class in each row, with its error and interval."""
+        fit = self._selected_fit()
+        rows = rows_to_predict(fit, exog, unseen="raise", method_name="get_prediction()")
+        return fit.prediction_results(rows, None)
 
 
-class OrderedResults(_OfClasses, _WithOffset, om.OrderedResults):  # type: ignore[misc]
-    """statsmodels' results of an ordered logit model, for a selected one."""
+# Negative binomial models.
+
+
+class NegativeBinomialResults(_OffsetKeywordMixin, MarginsMixin, dm.NegativeBinomialResults):
+    """statsmodels' results of a negative binomial model, for a selected model."""
+
+
+def negative_binomial(fit: "NullTestedFit", rows: Rows) -> dm.NegativeBinomialResultsWrapper:
+    """Return an unweighted fit whose alpha is above 0 as the result of `NegativeBinomial`."""
+    endog, exog = _endog_and_exog(fit, rows, np.asarray(rows.get("response")))
+    model = dm.NegativeBinomial(endog, exog, offset=copy.copy(rows.get("offset")), check_rank=False)
+    # This says that the last parameter is alpha and not log(alpha). The model's score and Hessian
+    # read it, and statsmodels has no public way to set it other than fitting the model.
+    model._transparams = False
+    _attach_df_and_formula(model, fit, rows)
+    model.data.xnames = list(fit.labels)
+
+    covariance = fit.spread @ fit.spread.T
+    optimum = _optimiser_result(model, fit, fit.estimates.copy(), covariance)
+    results = NegativeBinomialResults(model, optimum)
+    _attach_covariance(results, fit, covariance)
+    results.set_null_options(llnull=fit.llnull)
+    return dm.NegativeBinomialResultsWrapper(results)
+
+
+# Ordinal models.
+
+
+class OrderedResults(_ClassIntervalsMixin, _OffsetKeywordMixin, om.OrderedResults):  # type: ignore[misc]
+    """statsmodels' results of an ordered logit model, for a selected model."""
+
+    @property
+    def llnull(self) -> float:
+        """The maximised log-likelihood of the model with no terms, including any offset."""
+        return cast("ClassFit", self._selected_fit()).llnull
 
     def get_prediction(  # type: ignore[override]
         self, exog: Any = None, which: str | None = None, transform: bool = True, **kwargs: Any
     ) -> Any:
-        """Give our intervals, or statsmodels' if any of its options is set, such as `average`."""
+        """Return our intervals, or statsmodels' if any of its options is set, such as `average`."""
         if which is None and transform and not kwargs:
             return super().get_prediction(exog)
-        exog, offset = self._new(exog, transform, kwargs.get("offset") is not None)
-        plain = self._without_formula()
+
+        exog, offset = self._read_exog(exog, transform, read_offset=kwargs.get("offset") is None)
+        if offset is not None:
+            kwargs["offset"] = offset
         return om.OrderedResults.get_prediction(
-            plain, exog, which or "prob", False, **kwargs | offset
+            self._without_formula(), exog, which=which or "prob", transform=False, **kwargs
         )
 
 
-class MultinomialResults(_OfClasses, WithMargins, dm.MultinomialResults):
-    """statsmodels' results of a multinomial logit model, for a selected one."""
+def ordered(fit: "ClassFit", rows: Rows) -> om.OrderedResultsWrapper:
+    """Return an ordinal fit as the result of `OrderedModel`.
+
+    That model's parameters are the slopes, the first cutpoint, and then the logarithm of each gap
+    between cutpoints. Our covariance is carried over to those by the delta method.
+    """
+    rows = _unweighted_rows(rows, "OrderedModel")
+    response = pd.Categorical.from_codes(codes_of(rows), fit.classes, ordered=True)
+    endog, exog = _endog_and_exog(fit, rows, response)
+    offset = copy.copy(rows.get("offset"))
+    model = om.OrderedModel(endog, exog, offset=offset, distr="logit", hasconst=False)
+    _attach_df_and_formula(model, fit, rows)
+
+    first_cutpoint = exog.shape[1]
+    gaps = np.diff(fit.ancillary)
+    params = fit.estimates.copy()
+    params[first_cutpoint + 1 :] = np.log(gaps)
+    root = fit.spread.copy()
+    root[first_cutpoint + 1 :] = np.diff(root[first_cutpoint:], axis=0) / gaps[:, None]
+    covariance = root @ root.T
+
+    results = OrderedResults(model, _optimiser_result(model, fit, params, covariance))
+    results.hasconst = 0
+    _attach_covariance(results, fit, covariance)
+    return om.OrderedResultsWrapper(results)
+
+
+# Multinomial models.
+
+
+class MultinomialResults(_ClassIntervalsMixin, MarginsMixin, dm.MultinomialResults):
+    """statsmodels' results of a multinomial logit model, for a selected model."""
 
     def wald_test_terms(
         self,
@@ -86,28 +163,71 @@ class MultinomialResults(_OfClasses, WithMargins, dm.MultinomialResults):
         extra_constraints: Any = None,
         combine_terms: Any = None,
         scalar: bool = True,
-    ) -> Any:
-        """Test each term in all equations at once, which statsmodels' own method cannot."""
-        width, equations = self.params.shape
-        terms = {
-            name: np.kron(np.eye(equations), np.eye(width)[columns])
-            for name, columns in self.model.data.model_spec.term_name_slices.items()
+    ) -> WaldTestResults:
+        """Test each term in all equations at once, which statsmodels' own method cannot do.
+
+        Parameters
+        ----------
+        skip_single
+            Whether to leave out the terms that have only one coefficient in all.
+        extra_constraints
+            Further tests, each a pair of a name and a matrix of constraints.
+        combine_terms
+            Strings, each of which adds a joint test of all the terms whose names contain it.
+        scalar
+            As for `wald_test`.
+        """
+        n_columns, n_equations = self.params.shape
+        constraints_by_term = {
+            term: np.kron(np.eye(n_equations), np.eye(n_columns)[columns])
+            for term, columns in self.model.data.model_spec.term_name_slices.items()
         }
-        tests = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
-        for part in combine_terms or []:
-            tests.append((part, np.vstack([terms[name] for name in terms if part in name])))
-        tests += extra_constraints or []
-        found = [self.wald_test(rows, scalar=scalar) for _, rows in tests]
+
+        min_constraints = 2 if skip_single else 1
+        hypotheses = [
+            (term, matrix)
+            for term, matrix in constraints_by_term.items()
+            if len(matrix) >= min_constraints
+        ]
+        for text in combine_terms or []:
+            matrices = [matrix for term, matrix in constraints_by_term.items() if text in term]
+            hypotheses.append((text, np.vstack(matrices)))
+        hypotheses += extra_constraints or []
+
+        tests = [self.wald_test(matrix, scalar=scalar) for _, matrix in hypotheses]
         table = pd.DataFrame(
-            [(test.statistic, test.pvalue, int(test.df_denom)) for test in found],
-            [name for name, _ in tests],
-            ["statistic", "pvalue", "df_constraint"],
+            [(test.statistic, test.pvalue, int(test.df_denom)) for test in tests],
+            index=[name for name, _ in hypotheses],
+            columns=["statistic", "pvalue", "df_constraint"],
         )
-        return WaldTestResults(None, "chi2", None, table=table)
+        return WaldTestResults(statistic=None, distribution="chi2", dist_args=None, table=table)
 
 
-class PHRegResults(FromSelection, hr.PHRegResults):
-    """statsmodels' results of a Cox model, for a selected one."""
+def multinomial(fit: "ClassFit", rows: Rows) -> dm.MultinomialResultsWrapper:
+    """Return a multinomial fit as the result of `MNLogit`."""
+    rows = _unweighted_rows(rows, "MNLogit")
+    endog, exog = _endog_and_exog(fit, rows, codes_of(rows))
+    model = dm.MNLogit(endog, exog, check_rank=False)
+    # Summaries take the classes' names from here. The only public way to set it is to pass the
+    # names as the response, which would merge classes that print alike, such as 1 and "1".
+    class_names = [str(name) for name in fit.classes]
+    model._ynames_map = dict(enumerate(class_names))
+    _attach_df_and_formula(model, fit, rows)
+    model.data.cov_names = pd.MultiIndex.from_product([class_names[1:], fit.names])
+
+    covariance = fit.spread @ fit.spread.T
+    optimum = _optimiser_result(model, fit, fit.coefficients.T.copy(), covariance)
+    results = MultinomialResults(model, optimum)
+    _attach_covariance(results, fit, covariance)
+    results.set_null_options(llnull=fit.llnull)
+    return dm.MultinomialResultsWrapper(results)
+
+
+# Cox models.
+
+
+class PHRegResults(FormulaMixin, hr.PHRegResults):
+    """statsmodels' results of a Cox model, for a selected model."""
 
     def predict(  # type: ignore[override]
         self,
@@ -118,138 +238,131 @@ class PHRegResults(FromSelection, hr.PHRegResults):
         transform: bool = True,
         pred_type: str = "lhr",
     ) -> Any:
+        """Predict as statsmodels does, at the times `endog` for the new data `exog`.
+
+        The strata and the offset are computed from the new data unless they are given.
+        """
         if np.ndim(endog) == 2:
             raise InputError("predict: PHReg's first argument is the times. Pass exog=new.")
-        fit = self.model.data.model_spec.fit
-        by_stratum = fit.sample.design.formula.strata and pred_type.lower() not in ("lhr", "hr")
-        if by_stratum and transform and strata is None and exog is not None:
-            rows = new_rows(fit, exog, offsets=False, strata=True)
-            # An incomplete row is NaN in any stratum, but PHReg must know the one it is given.
-            labels = _stratum_labels(fit)
-            strata = np.full(len(rows.frame), self.model.surv.stratum_names[0], labels.dtype)
-            strata[rows.used(np.arange(len(strata)))] = labels[fit.strata_of(rows)]
-        exog, own = self._new(exog, transform, offset is not None)
-        given = endog, None if exog is None else np.asarray(exog), strata, own.get("offset", offset)
+
+        has_strata = self._selected_fit().sample.design.formula.strata
+        needs_strata = has_strata and pred_type.lower() not in ("lhr", "hr")
+        if needs_strata and transform and strata is None and exog is not None:
+            strata = self._read_strata(exog)
+        exog, formula_offset = self._read_exog(exog, transform, read_offset=offset is None)
         return self.model.predict(
-            self.params, given[1], self.cov_params(), given[0], *given[2:], pred_type
+            self.params,
+            exog=None if exog is None else np.asarray(exog),
+            cov_params=self.cov_params(),
+            endog=endog,
+            strata=strata,
+            offset=offset if formula_offset is None else formula_offset,
+            pred_type=pred_type,
         )
 
-    def summary(self, *args: Any, **kwargs: Any) -> Any:
-        return escape_summary(hr.PHRegResults.summary(self, *args, **kwargs))
+    def _read_strata(self, new: Any) -> NDArray[Any]:
+        """Return the label of the stratum of each row of new data."""
+        fit = cast("CoxFit", self._selected_fit())
+        rows = read_new_rows(fit, new, offsets=False, strata=True)
+        labels = _stratum_labels(fit)
+        # An incomplete row gives NaN in any stratum, but PHReg must be given one that it knows.
+        strata = np.full(len(rows.frame), self.model.surv.stratum_names[0], labels.dtype)
+        strata[rows.used(np.arange(len(strata)))] = labels[fit.strata_of(rows)]
+        return strata
 
 
-def _plain_rows(fit: Any, rows: Rows, name: str) -> Rows:
-    if rows.weights is not None:
-        raise UnavailableError(
-            f"statsmodels' {name} takes no weights, so it cannot hold this fit. The result's own "
-            "figures, summary() and predict() allow for them."
-        )
-    return repeated(rows)
+def proportional_hazards(fit: "CoxFit", rows: Rows) -> PHRegResults:
+    """Return a Cox fit as the result of `PHReg`.
 
-
-def _frames(fit: Any, rows: Rows, response: Any) -> tuple[pd.Series, pd.DataFrame]:
-    formula, first = fit.sample.design.formula, int(fit.model.absorbs_intercept)
-    endog, exog = frames(fit, rows, response, formula.variables[formula.response].code)
-    if exog.shape[1] == first:
-        raise UnavailableError("statsmodels cannot hold this kind of model without any term.")
-    return endog, exog.iloc[:, first:]
-
-
-def _maximum(model: Any, fit: Any, params: Floats, covariance: Floats) -> Any:
-    """What statsmodels' optimiser would have left."""
-    found = LikelihoodModelResults(model, params, covariance)
-    found.mle_retvals = {"converged": fit.converged, "iterations": 0}
-    found.mle_settings = {"optimizer": "newton"}
-    return found
-
-
-def _finished(found: Any, fit: Any, covariance: Floats) -> Any:
-    found.cov_type, found.cov_kwds = "nonrobust", {"description": "Standard errors are not robust."}
-    give_covariance(found, fit, covariance)
-    vars(found).setdefault("_cache", {})["llnull"] = fit.llnull
-    return found
-
-
-def _stratum_labels(fit: Any) -> NDArray[Any]:
-    """The data's label for each of a Cox fit's strata. Of several variables it is "a, b"."""
-    design = fit.sample.design
-    codes = fit.baseline["levels"][:, 1:]
-    columns = [
-        pd.Index(design.codings[variable].levels, tupleize_cols=False)[places]
-        for variable, places in zip(design.formula.strata, codes.T)
-    ]
-    # PHReg sorts the labels and compares each with an array, which mixed types and tuples forbid.
-    if len(columns) == 1 and not columns[0].inferred_type.startswith("mixed"):
-        return columns[0].to_numpy()
-    labels = [", ".join(map(str, levels)) for levels in zip(*columns)]
-    if len(set(labels)) < len(labels):
-        labels = [", ".join(map(repr, levels)) for levels in zip(*columns)]
-    return np.array(labels, dtype=object)
-
-
-def proportional_hazards(fit: Any, rows: Rows) -> Any:
-    """A Cox fit as the result of PHReg."""
-    rows = _plain_rows(fit, rows, "PHReg")
+    Its strata have the labels of the data, so that users can name them in its `predict`.
+    """
+    rows = _unweighted_rows(rows, "PHReg")
     stop, event, start, strata = Survival.of(rows)
-    endog, exog = _frames(fit, rows, stop)
+    endog, exog = _endog_and_exog(fit, rows, stop)
     model = hr.PHReg(
         endog,
         exog,
-        status=event * 1,
-        entry=None if start is None else np.nextafter(start, np.inf),  # PHReg's is inclusive
+        status=event.astype(int),
+        # PHReg has a row at risk at its time of entry, and we only after it.
+        entry=None if start is None else np.nextafter(start, np.inf),
         strata=None if strata is None else _stratum_labels(fit)[fit.strata_of(rows)],
         offset=copy.copy(rows.get("offset")),
         ties=fit.model.ties,
     )
-    model.groups = None
-    give_formula(model, fit, rows)
-    robust = fit.model.testing.cov_type is not None
+    model.groups = None  # which `model.fit()` would set
+    attach_formula(model, fit, rows)
+
     covariance = fit.spread @ fit.spread.T
-    found = PHRegResults(
-        model, fit.estimates.copy(), covariance, 1.0, "robust" if robust else "naive"
-    )
-    return _finished(found, fit, covariance)
+    covariance_type = "naive" if fit.model.testing.cov_type is None else "robust"
+    results = PHRegResults(model, fit.estimates.copy(), covariance, covariance_type=covariance_type)
+    _attach_covariance(results, fit, covariance)
+    return results
 
 
-def negative_binomial(fit: Any, rows: Rows) -> Any:
-    """An unweighted fit, short of the Poisson limit, as the result of NegativeBinomial."""
-    endog, exog = _frames(fit, rows, rows.get("response"))
-    model = dm.NegativeBinomial(endog, exog, offset=copy.copy(rows.get("offset")), check_rank=False)
-    model.df_model, model.df_resid, model._transparams = fit.df_model, fit.df_resid, False
-    give_formula(model, fit, rows)
-    model.data.xnames = list(fit.labels)
-    covariance = fit.spread @ fit.spread.T
-    found = NegativeBinomialResults(model, _maximum(model, fit, fit.estimates.copy(), covariance))
-    return dm.NegativeBinomialResultsWrapper(_finished(found, fit, covariance))
+def _stratum_labels(fit: "CoxFit") -> NDArray[Any]:
+    """Return a label for each of a Cox fit's strata: its level, or "a, b" for several variables."""
+    design = fit.sample.design
+    codes_by_variable = fit.baseline["levels"][:, 1:].T
+    levels_by_variable = [
+        pd.Index(design.codings[variable].levels, tupleize_cols=False)[codes]
+        for variable, codes in zip(design.formula.strata, codes_by_variable)
+    ]
+    # PHReg sorts the labels and compares each with an array, which fails for mixed types or tuples.
+    if len(levels_by_variable) == 1 and not levels_by_variable[0].inferred_type.startswith("mixed"):
+        return levels_by_variable[0].to_numpy()
+
+    labels = [", ".join(map(str, levels)) for levels in zip(*levels_by_variable)]
+    if len(set(labels)) < len(labels):
+        labels = [", ".join(map(repr, levels)) for levels in zip(*levels_by_variable)]
+    return np.array(labels, dtype=object)
 
 
-def ordered(fit: Any, rows: Rows) -> Any:
-    """An ordinal fit as the result of OrderedModel, which has log gaps for later cutpoints."""
-    rows = _plain_rows(fit, rows, "OrderedModel")
-    endog, exog = _frames(fit, rows, pd.Categorical.from_codes(codes_of(rows), fit.classes, True))
-    offset = copy.copy(rows.get("offset"))
-    model = om.OrderedModel(endog, exog, offset, "logit", hasconst=False)
-    model.df_model, model.df_resid = fit.df_model, fit.df_resid
-    give_formula(model, fit, rows)
-    params, spread, second = fit.estimates.copy(), fit.spread.copy(), exog.shape[1] + 1
-    gaps = np.diff(fit.ancillary)
-    params[second:] = np.log(gaps)
-    spread[second:] = np.diff(spread[second - 1 :], axis=0) / gaps[:, None]
-    covariance = spread @ spread.T
-    found = OrderedResults(model, _maximum(model, fit, params, covariance))
-    found.hasconst = 0
-    return om.OrderedResultsWrapper(_finished(found, fit, covariance))
+# The steps that these kinds share.
 
 
-def multinomial(fit: Any, rows: Rows) -> Any:
-    """A multinomial fit as the result of MNLogit."""
-    rows = _plain_rows(fit, rows, "MNLogit")
-    endog, exog = _frames(fit, rows, codes_of(rows))
-    model = dm.MNLogit(endog, exog, check_rank=False)
-    model._ynames_map = dict(enumerate(map(str, fit.classes)))
-    model.df_model, model.df_resid = fit.df_model, fit.df_resid
-    give_formula(model, fit, rows)
-    model.data.cov_names = pd.MultiIndex.from_product([map(str, fit.classes[1:]), fit.names])
-    covariance = fit.spread @ fit.spread.T
-    found = MultinomialResults(model, _maximum(model, fit, fit.coefficients.T.copy(), covariance))
-    return dm.MultinomialResultsWrapper(_finished(found, fit, covariance))
+def _unweighted_rows(rows: Rows, model_name: str) -> Rows:
+    """Return the rows repeated by frequency, or raise an error if they have precision weights."""
+    if rows.weights is not None:
+        raise UnavailableError(
+            f"statsmodels' {model_name} takes no weights, so it cannot hold this fit. The result's "
+            "own figures, summary() and predict() allow for them."
+        )
+    return repeat_by_frequency(rows)
+
+
+def _endog_and_exog(
+    fit: "LikelihoodFit", rows: Rows, response: Floats | pd.Categorical
+) -> tuple[pd.Series, pd.DataFrame]:
+    """Return the labelled response and columns, without an intercept that the model absorbs."""
+    formula = fit.sample.design.formula
+    endog, exog = make_endog_and_exog(fit, rows, response, formula.variables[formula.response].code)
+    n_absorbed = 1 if fit.model.absorbs_intercept else 0
+    if exog.shape[1] == n_absorbed:
+        raise UnavailableError("statsmodels cannot hold this kind of model without any term.")
+    return endog, exog.iloc[:, n_absorbed:]
+
+
+def _attach_df_and_formula(model: base.Model, fit: "LikelihoodFit", rows: Rows) -> None:
+    """Give a statsmodels model the fit's degrees of freedom and its formula."""
+    model.df_model = fit.df_model
+    model.df_resid = fit.df_resid
+    attach_formula(model, fit, rows)
+
+
+def _optimiser_result(
+    model: base.Model, fit: "LikelihoodFit", params: Floats, covariance: Floats
+) -> base.LikelihoodModelResults:
+    """Return what statsmodels' optimiser would have returned, had it found these estimates."""
+    result = base.LikelihoodModelResults(model, params, covariance)
+    result.mle_retvals = {"converged": fit.converged, "iterations": 0}
+    result.mle_settings = {"optimizer": "newton"}
+    return result
+
+
+def _attach_covariance(
+    results: base.LikelihoodModelResults, fit: "LikelihoodFit", covariance: Floats
+) -> None:
+    """Give statsmodels' results the fit's type of covariance, and its choice of t or z."""
+    results.cov_type = "nonrobust"
+    results.cov_kwds = {"description": "Standard errors are not robust."}
+    attach_inference(results, fit, covariance)

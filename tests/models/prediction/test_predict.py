@@ -1,3 +1,5 @@
+"""`predict()` and `get_prediction()` on new rows."""
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -18,7 +18,7 @@ VETERAN = pd.read_csv(FOLDER / "veteran.csv")
 SEX = (QUINE[["Sex"]] == "M").to_numpy(float)
 
 
-def twin(formula, data, **options):
+def convert(formula, data, **options):
     return step(formula, data, start="full", max_steps=0, **options).to_statsmodels()
 
 
@@ -27,24 +27,24 @@ def score_p_value(fit):
     return np.ravel(found.pvalue if hasattr(found, "pvalue") else found[1]).item()
 
 
-def test_a_quasi_twins_score_test_allows_for_the_dispersion():
-    ours = twin("Days ~ Eth", QUINE, family="quasipoisson")
+def test_a_quasi_results_score_test_allows_for_the_dispersion():
+    ours = convert("Days ~ Eth", QUINE, family="quasipoisson")
     native = smf.glm("Days ~ Eth", QUINE, family=sm.families.Poisson()).fit(scale="X2")
     assert score_p_value(ours) == pytest.approx(0.286871, abs=1e-6)
     assert_allclose(ours.get_influence().d_params, native.get_influence().d_params, 1e-5, 1e-9)
 
 
-def test_a_quasi_binomial_twin_of_counts_scores_with_its_own_dispersion():
+def test_a_quasi_binomial_result_of_counts_scores_with_its_own_dispersion():
     data = QUINE.assign(present=90 - QUINE.Days)
-    ours = twin("Days + present ~ Eth", data, family="quasibinomial")
+    ours = convert("Days + present ~ Eth", data, family="quasibinomial")
     native = smf.glm("Days + present ~ Eth", data, family=sm.families.Binomial())
     plain = native.fit()
     native = native.fit(scale=plain.pearson_chi2 / plain.df_resid)
     assert score_p_value(ours) == pytest.approx(score_p_value(native), rel=1e-5)
 
 
-def test_a_robust_twin_keeps_the_models_normalized_covariance():
-    ours = twin("Days ~ Eth + Age", QUINE, family="poisson", cov_type="HC0")
+def test_a_robust_result_keeps_the_models_normalized_covariance():
+    ours = convert("Days ~ Eth + Age", QUINE, family="poisson", cov_type="HC0")
     native = smf.glm("Days ~ Eth + Age", QUINE, family=sm.families.Poisson())
     native = native.fit(cov_type="HC0", tol=1e-12)
     assert_allclose(ours.normalized_cov_params, native.normalized_cov_params, 1e-5)
@@ -59,10 +59,10 @@ def test_a_robust_twin_keeps_the_models_normalized_covariance():
         {"average": True, "agg_weights": np.linspace(0.5, 1.5, 15)},
     ],
 )
-def test_a_negative_binomial_twin_predicts_with_a_factor_and_an_offset(options):
+def test_a_negative_binomial_result_predicts_with_a_factor_and_an_offset(options):
     data = QUINE.assign(shift=np.arange(len(QUINE)) % 3 / 10)
     new = data[::10]
-    ours = twin("Days ~ Eth + Age + offset(shift)", data, family="negbin")
+    ours = convert("Days ~ Eth + Age + offset(shift)", data, family="negbin")
     native = smf.negativebinomial("Days ~ Eth + Age", data, offset=data["shift"])
     native = native.fit(disp=0, gtol=1e-9, maxiter=200, warn_convergence=False)
     expected = native.get_prediction(new, offset=new["shift"].to_numpy(), **options)
@@ -70,9 +70,9 @@ def test_a_negative_binomial_twin_predicts_with_a_factor_and_an_offset(options):
 
 
 @pytest.mark.filterwarnings("ignore:invalid value")  # statsmodels differentiates at infinity
-def test_an_ordinal_twin_averages_its_probabilities():
+def test_an_ordinal_result_averages_its_probabilities():
     data = QUINE.assign(grade=np.digitize(QUINE.Days, [5, 20]))
-    ours = twin("grade ~ Eth + Age", data, family="ordinal")
+    ours = convert("grade ~ Eth + Age", data, family="ordinal")
     native = OrderedModel.from_formula("grade ~ Eth + Age", data, distr="logit")
     expected = native.fit(method="newton", disp=0).predict(data[::10]).mean()
     found = ours.get_prediction(data[::10], which="prob", average=True)
@@ -93,9 +93,9 @@ CODES = pd.factorize(CELLS)[0]
         (CELLS, "cell, trt", CELLS + ", " + VETERAN.trt.astype(str).to_numpy(object)),
     ],
 )
-def test_a_cox_twin_has_the_datas_strata(column, strata, labels):
+def test_a_cox_result_has_the_datas_strata(column, strata, labels):
     data = VETERAN.assign(cell=column)
-    ours = twin(f"Surv(time, status) ~ karno + strata({strata})", data)
+    ours = convert(f"Surv(time, status) ~ karno + strata({strata})", data)
     native = smf.phreg(
         "time ~ karno", data, status=data.status.to_numpy(), strata=labels, ties="efron"
     ).fit()

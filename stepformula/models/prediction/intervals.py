@@ -1,0 +1,69 @@
+"""Standard errors and confidence intervals for the mean of a model that has a link function.
+
+The mean is g(eta), with eta the linear predictor and g the inverse link. Its variance is
+g'(eta)² Var(eta), by the delta method. Its interval is g applied to the limits for eta, which
+statsmodels' `PredictionResultsMean` computes.
+"""
+
+import copy
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stepformula.core.arrays import Floats
+from stepformula.data.rows import Rows
+from stepformula.errors import InputError
+from stepformula.models.fits.model_fit import ModelFit
+from stepformula.models.prediction.linear_predictor import Predicted, predicted
+
+if TYPE_CHECKING:
+    from statsmodels.genmod.families.links import Link
+    from statsmodels.genmod.generalized_linear_model import PredictionResultsMean
+
+
+def mean_intervals(
+    fit: ModelFit, link: "Link", covariance_root: Floats, rows: Rows, weights: Any
+) -> "PredictionResultsMean":
+    """Return the predicted means of some rows, with their standard errors and intervals.
+
+    `covariance_root` is a matrix S such that SS' is the covariance of the fit's coefficients.
+    `weights` is the user's argument to `get_prediction`, which must be None.
+    """
+    refuse_weights(fit, weights)
+    return linked_intervals(fit, link, predicted(fit, rows, covariance_root))
+
+
+def refuse_weights(fit: ModelFit, weights: Any) -> None:
+    """Raise an error if the user gave weights, which do not affect an interval for a mean."""
+    if weights is not None:
+        raise InputError(
+            f"weights: {fit.model.title}'s intervals are for the mean, which weights do not "
+            "affect. Leave them out."
+        )
+
+
+def linked_intervals(fit: ModelFit, link: "Link", linear: Predicted) -> "PredictionResultsMean":
+    """Return means with their errors and intervals, from predictions on the scale of a link.
+
+    The fit supplies the dispersion and the distribution of the intervals, t or normal.
+    """
+    from statsmodels.genmod.generalized_linear_model import PredictionResultsMean
+    from statsmodels.regression.linear_model import PredictionResults
+
+    shared_arguments = {
+        "var_resid": fit.scale,
+        "df": fit.df_resid_inference,
+        "dist": "t" if fit.use_t else "norm",
+        "row_labels": linear.labels,
+    }
+    linear_results = PredictionResults(linear.predictor, linear.variance, **shared_arguments)
+
+    link = copy.deepcopy(link)
+    with np.errstate(all="ignore"):
+        mean = link.inverse(linear.predictor)
+        variance = link.inverse_deriv(linear.predictor) ** 2 * linear.variance
+    # Silence the copy: statsmodels calls its inverse at 0, and at a separated fit's huge limits.
+    link.inverse = np.errstate(divide="ignore", over="ignore")(link.inverse)
+    return PredictionResultsMean(
+        mean, variance, linpred=linear_results, link=link, **shared_arguments
+    )

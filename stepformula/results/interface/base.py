@@ -1,0 +1,39 @@
+"""What all the parts of `StepResults` build on: the finished search, and its fit."""
+
+from typing import Any
+
+from stepformula.errors import UnavailableError
+from stepformula.models.fits.model_fit import ModelFit
+from stepformula.results.outcome import SearchOutcome
+from stepformula.search.path import Path
+from stepformula.search.problem import Problem
+
+
+class ResultBase:
+    """A holder of a finished search, which `StepResults` sets as `_outcome`."""
+
+    _outcome: SearchOutcome
+
+    @property
+    def _problem(self) -> Problem:
+        """The data, the kind of model and the constraints."""
+        return self._outcome.problem
+
+    @property
+    def _path(self) -> Path:
+        """The moves that the search scored and made."""
+        return self._outcome.path
+
+    @property
+    def _fit(self) -> ModelFit:
+        """The fit of the selected terms."""
+        return self._outcome.fit
+
+
+def get_fit_attribute(fit: ModelFit, name: str) -> Any:
+    """Return an attribute of a fit, or raise an error with advice if its kind of model lacks it."""
+    # hasattr(fit, name) would compute the value, and hide an error in doing so.
+    if not hasattr(type(fit), name) and name not in vars(fit):
+        advice = fit.instead.get(name, fit.instead[""])
+        raise UnavailableError(f"{name} does not apply to {fit.model.title}; {advice}.")
+    return getattr(fit, name)
