@@ -35,9 +35,9 @@ from stepformula.models.statsmodels.result_mixins import (
 from stepformula.models.survival_response import Survival
 
 if TYPE_CHECKING:
-    from stepformula.models.class_response import ClassFit
     from stepformula.models.cox import CoxFit
-    from stepformula.models.likelihood import LikelihoodFit, NullTestedFit
+    from stepformula.models.fits.class_fit import ClassFit
+    from stepformula.models.fits.likelihood_fit import FitWithNullTest, LikelihoodFit
 
 
 class _OffsetKeywordMixin(FormulaMixin):
@@ -80,7 +80,7 @@ class NegativeBinomialResults(_OffsetKeywordMixin, MarginsMixin, dm.NegativeBino
     """statsmodels' results of a negative binomial model, for a selected model."""
 
 
-def negative_binomial(fit: "NullTestedFit", rows: Rows) -> dm.NegativeBinomialResultsWrapper:
+def negative_binomial(fit: "FitWithNullTest", rows: Rows) -> dm.NegativeBinomialResultsWrapper:
     """Return an unweighted fit whose alpha is above 0 as the result of `NegativeBinomial`."""
     endog, exog = _endog_and_exog(fit, rows, np.asarray(rows.get("response")))
     model = dm.NegativeBinomial(endog, exog, offset=copy.copy(rows.get("offset")), check_rank=False)

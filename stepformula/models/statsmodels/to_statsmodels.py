@@ -18,7 +18,7 @@ from stepformula.models.statsmodels.build_steps import (
 from stepformula.models.statsmodels.result_mixins import FormulaMixin, MarginsMixin
 
 if TYPE_CHECKING:
-    from stepformula.models.likelihood import LikelihoodFit
+    from stepformula.models.fits.likelihood_fit import LikelihoodFit
 
 # Counts are recovered as a proportion times the trials, and rounded to this many decimal places so
 # that whole numbers are whole again.

@@ -3,6 +3,7 @@
 import copy
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -83,11 +84,17 @@ def fresh(name):
     return whole(case.formula, sample(), **options).to_statsmodels()
 
 
-@pytest.mark.parametrize("name", LINEAR)
-def test_linear_result_equals_a_formula_fit(name, use_engine):
+@cache
+def linear_reference(name):
+    """statsmodels' own fit and its figures, which the tests of both formula engines share."""
     theirs = refit(CASES[name])
     theirs.model.pinv_wexog = np.linalg.pinv(theirs.model.wexog)
-    expected = linear_figures(theirs)
+    return theirs, linear_figures(theirs)
+
+
+@pytest.mark.parametrize("name", LINEAR)
+def test_linear_result_equals_a_formula_fit(name, use_engine):
+    theirs, expected = linear_reference(name)
     use_engine()
     ours = fresh(name)
     assert type(ours) is type(theirs) and type(ours.model) is type(theirs.model)
