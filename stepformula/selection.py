@@ -9,13 +9,13 @@ from dataclasses import fields
 from typing import Any, Never
 
 from stepformula.calls.build_problem import build_problem
-from stepformula.calls.first_argument import read_origin
-from stepformula.calls.search_runner import WatchedSearch
+from stepformula.calls.first_argument import read_first_argument
+from stepformula.calls.search_runner import SearchRunner
 from stepformula.options import Options, validate_options
 from stepformula.resampling.cross_validation.choose_step import (
-    Choosing,
-    by_cross_validation,
-    by_validation,
+    ChoiceOptions,
+    choose_by_cross_validation,
+    choose_by_validation,
 )
 from stepformula.results.step_results import StepResults
 from stepformula.trace import Event
@@ -220,21 +220,21 @@ def step(
     for name in ("formula", "data", "scope", "unknown"):
         del keywords[name]
 
-    step_choice = Choosing(
-        **{option.name: keywords.pop(option.name) for option in fields(Choosing)}
+    step_choice = ChoiceOptions(
+        **{option.name: keywords.pop(option.name) for option in fields(ChoiceOptions)}
     )
     missing_given = missing is not None
     if not missing_given:
         keywords["missing"] = Options.missing
     # Unknown keywords are accepted only so that the error can suggest the right one.
     options = validate_options("step", keywords | unknown)
-    formula, data, options = read_origin(formula, data, scope, options, missing_given)
+    formula, data, options = read_first_argument(formula, data, scope, options, missing_given)
 
     if choose is not None:
-        return by_cross_validation(formula, data, options, step_choice)
+        return choose_by_cross_validation(formula, data, options, step_choice)
     if validation is not None:
-        return by_validation(formula, data, options, validation)
+        return choose_by_validation(formula, data, options, validation)
 
     problem = build_problem(formula, data, options)
-    path = WatchedSearch(problem, options).finish()
+    path = SearchRunner(problem, options).run_to_end()
     return StepResults(problem, path)

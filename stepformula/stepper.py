@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from stepformula.calls.build_problem import build_problem
-from stepformula.calls.first_argument import read_origin
-from stepformula.calls.search_runner import WatchedSearch
+from stepformula.calls.first_argument import read_first_argument
+from stepformula.calls.search_runner import SearchRunner
 from stepformula.core.engine import FitStatus
 from stepformula.display.formats import truncate_text
 from stepformula.errors import InputError
@@ -22,7 +22,7 @@ from stepformula.options import check_criterion, validate_options
 from stepformula.results import tables
 from stepformula.results.step_results import StepResults
 from stepformula.search import start_model
-from stepformula.search.legal_moves import Held
+from stepformula.search.legal_moves import ConstraintStatus
 from stepformula.search.path import Step
 
 # Why a move cannot be made, for each status that rules one out.
@@ -34,8 +34,8 @@ _REFUSALS: dict[int, str] = {
     ),
     FitStatus.SATURATED: "it would leave no residual degrees of freedom",
     FitStatus.DIVERGED: "the fit would not converge",
-    Held.WRONG_SIGN: "a coefficient would have another sign than signs= gives it",
-    Held.ALTERNATIVE: "one of its alternatives is in the model, and must leave first",
+    ConstraintStatus.WRONG_SIGN: "a coefficient would have another sign than signs= gives it",
+    ConstraintStatus.ALTERNATIVE: "one of its alternatives is in the model, and must leave first",
 }
 
 
@@ -101,11 +101,13 @@ class Stepper:
     ) -> None:
         checked = validate_options("Stepper", options)
         missing_given = "missing" in options
-        formula, data, self._options = read_origin(formula, data, scope, checked, missing_given)
+        formula, data, self._options = read_first_argument(
+            formula, data, scope, checked, missing_given
+        )
         self._problem = build_problem(formula, data, self._options)
-        self._runner = WatchedSearch(self._problem, self._options)
+        self._runner = SearchRunner(self._problem, self._options)
         self._search = self._runner.search
-        self._runner.warnings.warn()
+        self._runner.convergence_warnings.warn()
 
     def step(
         self,
@@ -133,7 +135,7 @@ class Stepper:
         """
         if k is not None:
             criterion = check_criterion(criterion, (), k)
-        rule = self._options.rule_with(
+        rule = self._options.override_rule(
             direction,
             criterion,
             f_enter=f_enter,
@@ -193,7 +195,7 @@ class Stepper:
     @property
     def selected(self) -> list[str]:
         """The current model's terms, in formula order."""
-        return [self._problem.scope.labels[term] for term in self._search.model.terms]
+        return [self._problem.scope.labels[term] for term in self._search.term_set.terms]
 
     def add1(self) -> pd.DataFrame:
         """Return a table of what each legal addition would do, with a row for each term.
@@ -227,17 +229,17 @@ class Stepper:
         <StepResults: y ~ x2>
         """
         path = self._search.path(self._options.rule)
-        self._runner.warn_of_doubts(path)
+        self._runner.warn_of_unreliable_fit(path)
         return StepResults(self._problem, path)
 
     def __repr__(self) -> str:
-        formula = self._problem.format_formula(self._search.model.terms)
+        formula = self._problem.format_formula(self._search.term_set.terms)
         return f"<Stepper: {truncate_text(formula)}>"
 
     def _tabulate_legal_moves(self, adding: bool) -> pd.DataFrame:
         """Score all legal additions, or all legal removals, and return their table."""
         moves = self._search.score_legal_moves(adding, self._options.rule.criterion)
-        return tables.moves(self._problem, moves)
+        return tables.moves_table(self._problem, moves)
 
     def _make_manual_move(self, label: str, adding: bool) -> Move:
         """Add or drop the term with this label, or raise an error that says why it cannot move."""
@@ -257,14 +259,14 @@ class Stepper:
     def _find_term(self, label: str, verb: str) -> int:
         """Return the one term that a label names, or the first term of the one group it names."""
         named = self._problem.sample.design.formula.find_terms(label, verb)
-        terms = {self._search.model.moved(term)[0] for term in named}
+        terms = {self._search.term_set.moving_with(term)[0] for term in named}
         if len(terms) != 1:
             raise InputError(f"{verb}: expected one term, but {label!r} names {len(terms)}.")
         return terms.pop()
 
     def _why_illegal(self, term: int, adding: bool) -> str | None:
         """Return why the marks, hierarchy or `max_terms` forbid a move, or None if they do not."""
-        term_set = self._search.model
+        term_set = self._search.term_set
         reason = term_set.why_illegal(term, adding)
         if reason is not None or not adding:
             return reason
@@ -272,14 +274,14 @@ class Stepper:
         rule = self._options.rule
         if term_set.is_full(rule):
             return f"the model already has max_terms={rule.max_terms}"
-        if term_set.is_full(rule, n_entering=len(term_set.moved(term))):
+        if term_set.is_full(rule, n_entering=len(term_set.moving_with(term))):
             return f"max_terms={rule.max_terms} leaves no room"
         return None
 
     def _report(self, step: Step | None) -> None:
         """Pass a step, or None for the end of the search, to the trace, and issue any warning."""
-        self._runner.noted(step)
-        self._runner.warnings.warn()
+        self._runner.report_step(step)
+        self._runner.convergence_warnings.warn()
 
     def _last_move(self) -> Move:
         """Return the search's last step as a `Move`, with the test from the round it was in."""

@@ -1,8 +1,8 @@
 """The option `trace`, which follows a stepwise search as it runs.
 
-If `trace` is a function, `Reporter` calls it with an `Event` for each thing that happens. If it is
-True, `Printer` prints a table of the candidate moves at each step. Both read the search's record
-after each step, so the search itself knows nothing of them.
+If `trace` is a function, `EventReporter` calls it with an `Event` for each thing that happens. If
+it is True, `TablePrinter` prints a table of the candidate moves at each step. Both read the
+search's record after each step, so the search itself knows nothing of them.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -15,7 +15,7 @@ from stepformula.core.arrays import Ints
 from stepformula.criteria.rule import Rule
 from stepformula.display.formats import truncate_text
 from stepformula.results import tables
-from stepformula.search.path import COLLINEAR, Round, Step
+from stepformula.search.path import COLLINEAR_STATUSES, Round, Step
 from stepformula.search.stepwise import Search
 
 _MAX_PRINTED_MOVES = 25  # in the table of one step
@@ -67,7 +67,7 @@ class Event:
     note: str = ""
 
 
-class Reporter:
+class EventReporter:
     """Turns the progress of a search into events, and passes each to the function `receive`."""
 
     def __init__(self, search: Search, receive: Callable[[Event], object]) -> None:
@@ -75,12 +75,12 @@ class Reporter:
         self._search = search
         self._receive = receive
 
-    def started(self, rule: Rule) -> None:
+    def report_start(self, rule: Rule) -> None:
         """Report the starting model."""
-        selected = self._labels(self._search.model.terms)
+        selected = self._labels(self._search.term_set.terms)
         self._receive(Event("start", step=0, selected=selected, note=rule.title))
 
-    def stepped(self, step: Step | None) -> None:
+    def report_step(self, step: Step | None) -> None:
         """Report the step that was just made, or the end of the search if `step` is None."""
         for event in self._events(step):
             self._receive(event)
@@ -91,11 +91,11 @@ class Reporter:
         The search has made the step already, but the scored moves are reported with the terms of
         the model that they were scored from.
         """
-        term_set = self._search.model
+        term_set = self._search.term_set
         after = self._labels(term_set.terms)
         before = after
         if step is not None:
-            before = self._labels(set(term_set.terms) ^ set(term_set.moved(step.term)))
+            before = self._labels(set(term_set.terms) ^ set(term_set.moving_with(step.term)))
 
         outcome = []
         for moves in self._rounds_of(step):
@@ -115,10 +115,10 @@ class Reporter:
     def _candidate_events(self, moves: Round, selected: tuple[str, ...]) -> Iterator[Event]:
         """Yield an event for each move of a round, with its row of the table of candidates."""
         statistic_column = self._problem.criteria.headings.statistic
-        rows = tables.candidates(self._problem, [moves]).itertuples(index=False)
+        rows = tables.candidates_table(self._problem, [moves]).itertuples(index=False)
         for row, status in zip(rows, moves.scores.status.tolist()):
             yield Event(
-                kind="collinear" if status in COLLINEAR else "candidate",
+                kind="collinear" if status in COLLINEAR_STATUSES else "candidate",
                 step=moves.step,
                 selected=selected,
                 term=row.term,
@@ -140,17 +140,17 @@ class Reporter:
         return tuple(self._problem.scope.labels[term] for term in sorted(terms))
 
 
-class Printer(Reporter):
+class TablePrinter(EventReporter):
     """Prints a table of the moves scored at each step, in place of sending events."""
 
     def __init__(self, search: Search) -> None:
         super().__init__(search, print)
 
-    def started(self, rule: Rule) -> None:
+    def report_start(self, rule: Rule) -> None:
         """Print the starting model."""
         print(f"Start: {self._describe_model(rule.criterion)}")
 
-    def stepped(self, step: Step | None) -> None:
+    def report_step(self, step: Step | None) -> None:
         """Print the scored moves, and then the step that was made or the reason for stopping."""
         rounds = self._rounds_of(step)
         if rounds:
@@ -171,18 +171,20 @@ class Printer(Reporter):
         figures = f"{criteria.headings.loss} {self._search.fit.loss:.6g}"
         if not rule.by_tests:
             # Show the figure that the search goes by, where that is not the one usually reported.
-            measure = criteria.value if criteria.ranks_as_reported else criteria.key
+            measure = (
+                criteria.reported_value if criteria.ranks_as_reported else criteria.ranking_key
+            )
             with np.errstate(all="ignore"):
                 value = measure(criterion, self._search.figures)
             figures += f", {tables.deciding_column(criteria, rule)} {float(value):.6g}"
 
-        formula = truncate_text(self._problem.format_formula(self._search.model.terms))
+        formula = truncate_text(self._problem.format_formula(self._search.term_set.terms))
         return f"{formula}  ({figures})"
 
     def _format_table(self, rounds: list[Round]) -> str:
         """Return the moves of one step's rounds as text, the best first, in rows like "+ x1"."""
         rule = Rule("both", rounds[0].criterion)
-        table = tables.candidates(self._problem, rounds)
+        table = tables.candidates_table(self._problem, rounds)
         if "criterion" in table:  # the figure that the search goes by, where it is not the score
             table["score"] = table.pop("criterion")
 

@@ -11,7 +11,7 @@ import pytest
 
 import stepformula as sf
 from stepformula.core.least_squares.standardised import StandardisedReduction
-from stepformula.options import NAMES
+from stepformula.options import OPTION_NAMES
 
 rng = np.random.default_rng(0)
 DATA = pd.DataFrame(rng.normal(size=(60, 4)) + rng.normal(size=(60, 1)), columns=[*"abcd"])
@@ -124,8 +124,8 @@ def _outcome(entry_point, call, monkeypatch):
 
 
 def test_every_option_has_a_trial():
-    assert set(TRIALS) == set(NAMES)
-    assert set(NAMES) <= set(inspect.signature(sf.step).parameters)
+    assert set(TRIALS) == set(OPTION_NAMES)
+    assert set(OPTION_NAMES) <= set(inspect.signature(sf.step).parameters)
 
 
 def test_every_function_of_a_formula_is_tried():

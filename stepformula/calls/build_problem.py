@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from stepformula.data.chunked.dask_source import Partitions, is_dask
-from stepformula.data.chunked.passes import from_chunks
-from stepformula.data.chunked.stream_source import Stream, is_stream
-from stepformula.data.memory.source import from_frame
-from stepformula.data.moments.moments import Moments, sums_of
-from stepformula.data.moments.source import from_moments
+from stepformula.data.chunked.build_sample import from_chunks
+from stepformula.data.chunked.dask_source import DaskSource, is_dask
+from stepformula.data.chunked.stream_source import StreamSource, is_stream
+from stepformula.data.memory.source import sample_from_table
+from stepformula.data.moments.moments import Moments, summary_statistics
+from stepformula.data.moments.source import sample_from_moments
 from stepformula.data.sample import Sample
 from stepformula.data.spanned_margins import SpanTest
 from stepformula.errors import InputError, quote_items
@@ -38,7 +38,11 @@ _MAX_RESPONSE_NORM = 1e140
 
 
 def build_problem(
-    formula: str, data: Any, options: Options, aside: Iterable[Any] = (), subsets: bool = False
+    formula: str,
+    data: Any,
+    options: Options,
+    row_arguments: Iterable[Any] = (),
+    subsets: bool = False,
 ) -> Problem:
     """Read the formula and the data, and return the checked problem.
 
@@ -50,7 +54,7 @@ def build_problem(
         A table in memory, chunks of one, a Dask DataFrame or `Moments`.
     options
         The user's options, each already checked on its own.
-    aside
+    row_arguments
         Further arguments with a value for each row, such as the groups of a cross-validation.
         A dot in the formula leaves out the columns that they name.
     subsets
@@ -67,9 +71,9 @@ def build_problem(
         _check_subsets_have_rows(data, model)
 
     sample = replace(
-        _read_sample(formula, data, options, aside, model),
+        _read_sample(formula, data, options, row_arguments, model),
         factorisation=options.engine,
-        tolerance=options.least_tolerance,
+        tolerance=options.effective_tolerance,
         scale=options.scale,
     )
     gamma = Problem.gamma if options.gamma is None else float(options.gamma)
@@ -104,16 +108,16 @@ def _check_subsets_have_rows(data: Any, model: Model) -> None:
 
 
 def _read_sample(
-    formula: str, data: Any, options: Options, aside: Iterable[Any], model: Model
+    formula: str, data: Any, options: Options, row_arguments: Iterable[Any], model: Model
 ) -> Sample:
     """Read the data with the reader for its kind of source. The arguments are `build_problem`'s."""
     source = describe_rowless_source(data)
     if source is None:
-        return from_frame(
+        return sample_from_table(
             formula,
             data,
             options,
-            aside,
+            row_arguments,
             model,
             fits_from_reduction=model.fits_from_reduction,
             can_absorb_factor=model.can_absorb_factor,
@@ -121,14 +125,14 @@ def _read_sample(
 
     _check_fits_without_rows(model, data, source)
     if isinstance(data, Moments):
-        return from_moments(formula, sums_of(data), options)
+        return sample_from_moments(formula, summary_statistics(data), options)
 
     # The reader keeps the chunks at hand only if it is given a model that will reread them.
     rereading_model = None if model.fits_from_reduction else model
     if is_dask(data):
-        return from_chunks(formula, Partitions(data), options, aside, rereading_model)
-    with Stream(data) as stream:
-        return from_chunks(formula, stream, options, aside, rereading_model)
+        return from_chunks(formula, DaskSource(data), options, row_arguments, rereading_model)
+    with StreamSource(data) as stream:
+        return from_chunks(formula, stream, options, row_arguments, rereading_model)
 
 
 def _check_fits_without_rows(model: Model, data: Any, source: str) -> None:
@@ -152,7 +156,7 @@ def _read_term_constraints(design: Design, model: Model, options: Options) -> Co
     if all(argument is None for argument in arguments):
         return Constraints()
 
-    constraints = read_constraints(design, model.equations(design), *arguments)
+    constraints = read_constraints(design, model.equation_names(design), *arguments)
     signs_intercept = any(sign.term is None for sign in constraints.signs)
     if signs_intercept and model.absorbs_intercept:
         raise InputError(f"signs: {model.title} has no intercept. Leave out its sign.")
@@ -217,8 +221,8 @@ def _find_aliased_forced_terms(problem: Problem) -> list[int]:
     engine.add(columns)
     # Without the constraints, each term is removed alone and not with its group.
     term_set = TermSet(replace(problem, constraints=Constraints()), terms)
-    df = engine.score_removals(term_set.groups(np.array(terms))).df
-    widths = np.array([len(term_set.columns(term)) for term in terms])
+    df = engine.score_removals(term_set.move_columns(np.array(terms))).df
+    widths = np.array([len(term_set.columns_to_toggle(term)) for term in terms])
 
     wholly_aliased = (df == 0) & (widths > 0)
     if not wholly_aliased.any():
@@ -240,7 +244,7 @@ def _find_spanned_forced_margins(sample: Sample) -> list[int]:
     spanned = []
     for margin in sorted(margins):
         unrelated = set(scope.forced) - margins - reachable_terms([margin], scope.containers)
-        spanned += span_test.spanned(unrelated, [margin])
+        spanned += span_test.find_spanned(unrelated, [margin])
     return spanned
 
 

@@ -59,7 +59,7 @@ def check_same_values(
     model = fit.model
     sample = _read_sample(formula, frame, options)
     used = find_used_rows(model, frame)
-    model_rows = _rows_of(sample).used(used.cumsum() - 1)
+    model_rows = _rows_of(sample).select_used(used.cumsum() - 1)
     _check_response(model, sample, model_rows)
 
     # Equal columns settle the matter, except in two cases. A transform such as center() can hide

@@ -12,7 +12,7 @@ import pandas as pd
 
 from stepformula.calls.from_fitted_model import read_fitted_model
 from stepformula.calls.scope_option import FormulaParts, read_scope
-from stepformula.data.memory.source import formula_on
+from stepformula.data.memory.source import read_formula_for_table
 from stepformula.errors import InputError, collect_warnings
 from stepformula.options import Options
 from stepformula.results.step_results import StepResults
@@ -36,7 +36,7 @@ class SearchArguments(NamedTuple):
     options: Options
 
 
-def read_origin(
+def read_first_argument(
     first: Any, data: Any, scope: Any, options: Options, missing_given: bool
 ) -> SearchArguments:
     """Return the formula, data and options of the stepwise search that a call asks for.
@@ -82,13 +82,13 @@ def read_origin(
     return SearchArguments(formula, data, options)
 
 
-def read_largest(first: Any, data: Any, options: Options) -> SearchArguments:
+def read_first_argument_for_subsets(first: Any, data: Any, options: Options) -> SearchArguments:
     """Return the formula, data and options of the search of subsets that a call asks for.
 
     Such a search has no start and no scope. If the first argument is a fitted model, its terms are
     the ones to select from.
     """
-    arguments = read_origin(first, data, scope=None, options=options, missing_given=True)
+    arguments = read_first_argument(first, data, scope=None, options=options, missing_given=True)
     return arguments._replace(options=replace(arguments.options, start=None))
 
 
@@ -116,7 +116,7 @@ def _check_result_has_columns(formula: str, frame: pd.DataFrame, options: Option
     """
     with collect_warnings():  # the search itself will give them
         try:
-            formula_on(formula, frame, options, reader=options.family)
+            read_formula_for_table(formula, frame, options, reader=options.family)
         except InputError as error:
             if "not a column" in str(error):
                 cause = str(error).splitlines()[0].removeprefix("formula: ")

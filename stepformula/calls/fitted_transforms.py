@@ -8,7 +8,7 @@ from collections.abc import Hashable
 
 import pandas as pd
 
-from stepformula.data.memory.source import formula_on
+from stepformula.data.memory.source import read_formula_for_table
 from stepformula.errors import collect_warnings
 from stepformula.formula.evaluate.evaluation import Evaluation
 from stepformula.formula.transforms.catalogue import FittedTransform
@@ -46,7 +46,7 @@ def fit_transforms_on_all_rows(
     transforms = {}
     with collect_warnings():  # the search itself will give them
         model = read_model(formula_text, reading_options)
-        formula = formula_on(formula_text, frame, reading_options, reader=model)
+        formula = read_formula_for_table(formula_text, frame, reading_options, reader=model)
         for number in formula.needed_variables:
             variable = formula.variables[number]
             if variable.stateful:

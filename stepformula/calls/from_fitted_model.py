@@ -24,7 +24,7 @@ from stepformula.core.arrays import Bools
 from stepformula.data.memory import intake
 from stepformula.errors import InputError
 from stepformula.models.model import Model
-from stepformula.options import Inherited, Options
+from stepformula.options import InheritedSettings, Options
 from stepformula.results.step_results import StepResults, outcome_of
 
 # The options that always come from the fitted model, and so may not be given with one.
@@ -57,7 +57,7 @@ def read_fitted_model(
         The user's options, with the fit's family, rows, weights, covariance and transforms.
     """
     _check_is_model(fit, data)
-    result = fit if isinstance(fit, StepResults) else from_statsmodels.selection_behind(fit)
+    result = fit if isinstance(fit, StepResults) else from_statsmodels.find_step_results(fit)
     for name in _OPTIONS_FIXED_BY_FIT:
         if name in options.given:
             raise InputError(
@@ -109,7 +109,7 @@ def _merge_options(options: Options, carried: CarriedSettings) -> Options:
 
 def _with_transforms(options: Options, transforms: TransformsByKey) -> Options:
     """Return options that make a search use these fitted transforms, and not fit them again."""
-    inherited = Inherited(use_t=options.inherited.use_t, learned=transforms)
+    inherited = InheritedSettings(use_t=options.inherited.use_t, fitted_transforms=transforms)
     return replace(options, inherited=inherited)
 
 

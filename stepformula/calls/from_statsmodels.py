@@ -30,7 +30,7 @@ from stepformula.core.likelihoods.glm_family import has_fixed_dispersion
 from stepformula.data.memory import intake
 from stepformula.errors import InputError
 from stepformula.models.families import read_model
-from stepformula.models.quasi import QuasiLikelihoodModel
+from stepformula.models.kinds.quasi import QuasiLikelihoodModel
 from stepformula.options import Options
 from stepformula.results.step_results import StepResults
 
@@ -60,7 +60,7 @@ def is_statsmodels(value: object) -> bool:
     return any(base.__module__.startswith("statsmodels.") for base in type(value).__mro__)
 
 
-def selection_behind(fit: object) -> StepResults | None:
+def find_step_results(fit: object) -> StepResults | None:
     """Return the `StepResults` whose `to_statsmodels()` made this fit's model, or None."""
     specification = design_specification(getattr(fit, "model", None))
     return getattr(specification, "result", None)

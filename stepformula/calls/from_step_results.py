@@ -18,7 +18,7 @@ from stepformula.formula.parse.tokens import split_tokens
 from stepformula.formula.r_compat.r_functions import BUILT_IN_FUNCTIONS
 from stepformula.formula.variables import Variable
 from stepformula.models.model import Model
-from stepformula.options import Inherited
+from stepformula.options import InheritedSettings
 from stepformula.results.step_results import StepResults, outcome_of
 
 
@@ -79,15 +79,17 @@ def _collect_options(model: Model, rows: Rows) -> dict[str, Any]:
     """Return the options that give a search this kind of model, on these weighted rows."""
     frame = rows.frame
     used = np.zeros(len(frame), bool)
-    used[rows.used(np.arange(len(frame)))] = True
+    used[rows.select_used(np.arange(len(frame)))] = True
 
     options: dict[str, Any] = {"family": model, "subset": None if used.all() else used}
     for name, values in (("weights", rows.weights), ("freq_weights", rows.counts)):
-        options[name] = None if values is None else as_name_or_array(rows.used(values), frame, used)
+        options[name] = (
+            None if values is None else as_name_or_array(rows.select_used(values), frame, used)
+        )
 
     testing = model.testing
     options["cov_type"] = testing.cov_type
-    options["inherited"] = Inherited(use_t=testing.use_t)
+    options["inherited"] = InheritedSettings(use_t=testing.use_t)
     if testing.cov_type == "cluster":
         options["cov_kwds"] = {
             "groups": rows.extras["clusters"],

@@ -14,22 +14,22 @@ from stepformula.search.convergence import ConvergenceWarnings
 from stepformula.search.fit_warnings import warn_of_near_aliasing, warn_of_overfitting
 from stepformula.search.path import Path, Step
 from stepformula.search.problem import Problem
-from stepformula.trace import Printer, Reporter
+from stepformula.trace import EventReporter, TablePrinter
 
 
-class WatchedSearch:
+class SearchRunner:
     """Run a stepwise search, with its trace, progress bar and warnings.
 
-    Making a runner fits the first model. `step` then calls `finish`. A `Stepper` instead makes the
-    moves on `search` itself, and passes each to `noted`.
+    Making a runner fits the first model. `step` then calls `run_to_end`. A `Stepper` instead makes
+    the moves on `search` itself, and passes each to `report_step`.
 
     Attributes
     ----------
-    start
+    start_terms
         The terms of the first model.
     search
         The search, at its current model.
-    warnings
+    convergence_warnings
         The terms that have separated the response or kept a fit from converging, so far.
     """
 
@@ -37,35 +37,35 @@ class WatchedSearch:
         """Fit the first model that the options ask for, and begin the trace if there is one."""
         self._problem = problem
         self._options = options
-        self.start = start_model.start_terms(problem, options.start, options.rule)
+        self.start_terms = start_model.read_start_terms(problem, options.start, options.rule)
 
         self._fit_operations = _estimate_fit_operations(problem)
         with Progress.if_long(options.progress, "Preparing", self._fit_operations):
-            self.search = start_model.begin(problem, self.start, options.rule)
-        self.warnings = ConvergenceWarnings()
-        self.warnings.begin(self.search)
+            self.search = start_model.start_search(problem, self.start_terms, options.rule)
+        self.convergence_warnings = ConvergenceWarnings()
+        self.convergence_warnings.inspect_start(self.search)
 
-        self._reporter: Reporter | None = None
+        self._reporter: EventReporter | None = None
         if options.trace:
             self.search.lazy = False  # a trace shows every candidate's figures
             if callable(options.trace):
-                self._reporter = Reporter(self.search, options.trace)
+                self._reporter = EventReporter(self.search, options.trace)
             else:
-                self._reporter = Printer(self.search)
-            self._reporter.started(options.rule)
+                self._reporter = TablePrinter(self.search)
+            self._reporter.report_start(options.rule)
 
-    def noted(self, step: Step | None) -> None:
+    def report_step(self, step: Step | None) -> None:
         """Trace a step that was just made, and record its failed fits. None means a stop."""
         if self._reporter is not None:
-            self._reporter.stepped(step)
+            self._reporter.report_step(step)
         # A step scores up to two rounds of moves: the additions and the removals.
-        self.warnings.look(self.search, self.search.rounds[-2:])
+        self.convergence_warnings.inspect_rounds(self.search, self.search.rounds[-2:])
 
-    def finish(self, keeps_last: bool = True) -> Path:
+    def run_to_end(self, keeps_last_step: bool = True) -> Path:
         """Make steps until the search stops, give its warnings, and return its path.
 
-        Pass `keeps_last=False` if an earlier step may be chosen, as by cross-validation. The
-        caller must then pass the path up to the chosen step to `warn_of_doubts`.
+        Pass `keeps_last_step=False` if an earlier step may be chosen, as by cross-validation. The
+        caller must then pass the path up to the chosen step to `warn_of_unreliable_fit`.
         """
         rule = self._options.rule
         # Limit BLAS once here, or the Newton engine would limit and restore it for every fit.
@@ -81,18 +81,18 @@ class WatchedSearch:
         ):
             while True:
                 step = self.search.step(rule)
-                self.noted(step)
+                self.report_step(step)
                 if step is None:
                     break
                 progress_bar.advance()
 
-        self.warnings.warn()
+        self.convergence_warnings.warn()
         path = self.search.path(rule)
-        if keeps_last:
-            self.warn_of_doubts(path)
+        if keeps_last_step:
+            self.warn_of_unreliable_fit(path)
         return path
 
-    def warn_of_doubts(self, path: Path) -> None:
+    def warn_of_unreliable_fit(self, path: Path) -> None:
         """Warn if the last model of a path is overfitted, or has a term that is nearly aliased."""
         warn_of_overfitting(self._problem, path)
         warn_of_near_aliasing(self._problem.sample, path.terms())

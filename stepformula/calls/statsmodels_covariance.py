@@ -14,7 +14,7 @@ from stepformula.calls.carried_settings import cannot_carry_error
 from stepformula.calls.column_names import expand_to_all_rows, find_column
 from stepformula.calls.statsmodels_model import is_least_squares
 from stepformula.core.arrays import Bools
-from stepformula.options import Inherited, Options
+from stepformula.options import InheritedSettings, Options
 
 if TYPE_CHECKING:
     from statsmodels.base.model import LikelihoodModelResults
@@ -30,12 +30,12 @@ def read_inference_options(
     If the user's `options` have a `cov_type`, that replaces the fit's covariance. The fit's `use_t`
     is then kept only if it is not the default that statsmodels had for the replaced covariance.
     """
-    inherited = Inherited(use_t=bool(fit.use_t))
+    inherited = InheritedSettings(use_t=bool(fit.use_t))
     if "cov_type" not in options.given:
         return _read_covariance(fit, frame, used) | {"inherited": inherited}
 
     default_use_t = is_least_squares(fit.model) and fit.cov_type == "nonrobust"
-    return {"inherited": Inherited() if fit.use_t == default_use_t else inherited}
+    return {"inherited": InheritedSettings() if fit.use_t == default_use_t else inherited}
 
 
 def _read_covariance(

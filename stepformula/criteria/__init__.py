@@ -9,6 +9,6 @@ Steps, tables, plots and resampling then accept its name. Branch and bound also 
 form, in `subsets/penalties.py`.
 
 A criterion that is not -2 log-likelihood plus a penalty is entered without a penalty. It is
-computed in `Criteria.key` and `Criteria.value`, as Cp is, and `Model.check_rule` refuses it for
-the kinds of model that lack it.
+computed in `Criteria.ranking_key` and `Criteria.reported_value`, as Cp is, and `Model.check_rule`
+refuses it for the kinds of model that lack it.
 """

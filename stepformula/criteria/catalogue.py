@@ -10,8 +10,8 @@ to a sample of size n, the penalties are
 
 where the model has m of the P terms that the search is free to choose.
 
-A penalty function is given the `Figures` of one model or of an array of models, and the `Criteria`
-of the sample, which hold n, P and gamma.
+A penalty function is given the `ModelStatistics` of one model or of an array of models, and the
+`Criteria` of the sample, which hold n, P and gamma.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ import numpy as np
 from scipy.special import betaln
 
 if TYPE_CHECKING:
-    from stepformula.criteria.definitions import Criteria, Figures, PerModel
+    from stepformula.criteria.definitions import Criteria, ModelStatistics, PerModel
 
 
 class NamedCriterion(NamedTuple):
@@ -42,31 +42,31 @@ class NamedCriterion(NamedTuple):
 
     title: str
     column: str
-    penalty: Callable[[Figures, Criteria], PerModel] | None = None
+    penalty: Callable[[ModelStatistics, Criteria], PerModel] | None = None
 
 
-def _aic_penalty(model: Figures, criteria: Criteria) -> PerModel:
+def _aic_penalty(model: ModelStatistics, criteria: Criteria) -> PerModel:
     """Return 2 k."""
     return model.rank * 2.0
 
 
-def _aicc_penalty(model: Figures, criteria: Criteria) -> PerModel:
+def _aicc_penalty(model: ModelStatistics, criteria: Criteria) -> PerModel:
     """Return 2 k n / (n - k - 1), or infinity where that denominator is not positive."""
-    n = criteria.bic_n
+    n = criteria.penalty_nobs
     k = model.rank
     return np.where(n - k > 1, np.divide(2 * n * k, n - k - 1), np.inf)
 
 
-def _bic_penalty(model: Figures, criteria: Criteria) -> PerModel:
+def _bic_penalty(model: ModelStatistics, criteria: Criteria) -> PerModel:
     """Return k log n."""
-    return model.rank * math.log(criteria.bic_n)
+    return model.rank * math.log(criteria.penalty_nobs)
 
 
-def _extended_bic_penalty(model: Figures, criteria: Criteria) -> PerModel:
+def _extended_bic_penalty(model: ModelStatistics, criteria: Criteria) -> PerModel:
     """Return k log n + 2 gamma log C(P, m), where C(P, m) counts the models of m terms."""
     # C(P, m) = 1 / ((P + 1) B(P - m + 1, m + 1)), where B is the beta function.
-    log_beta = betaln(criteria.n_free - model.size + 1, model.size + 1)
-    log_n_models = -math.log1p(criteria.n_free) - log_beta
+    log_beta = betaln(criteria.n_free_terms - model.n_free_terms + 1, model.n_free_terms + 1)
+    log_n_models = -math.log1p(criteria.n_free_terms) - log_beta
     return _bic_penalty(model, criteria) + 2 * criteria.gamma * log_n_models
 
 

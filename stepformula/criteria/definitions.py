@@ -33,7 +33,7 @@ PerModel: TypeAlias = Any
 _RSQUARED_ROUNDING = 1e-14
 
 
-class Figures(NamedTuple):
+class ModelStatistics(NamedTuple):
     """The statistics that a criterion is computed from, for one model or an array of models.
 
     Attributes
@@ -42,22 +42,22 @@ class Figures(NamedTuple):
         The deviance or the residual sum of squares.
     rank
         The number of estimated parameters, not counting a dispersion.
-    constant
+    has_constant
         Whether the columns span a constant, which decides whether R-squared is centred.
     llf
         The log-likelihood. Least squares leaves it out, since it follows from the loss.
-    size
+    n_free_terms
         The number of terms that are not forced. Only the extended BIC needs it.
     """
 
     loss: PerModel
     rank: PerModel
-    constant: PerModel = True
+    has_constant: PerModel = True
     llf: PerModel = None
-    size: PerModel = None
+    n_free_terms: PerModel = None
 
 
-class Headings(NamedTuple):
+class TableHeadings(NamedTuple):
     """The names of three columns of a result's tables, which depend on the kind of model."""
 
     change: str  # the change in loss that a move makes
@@ -76,29 +76,29 @@ class Criteria:
     ----------
     nobs
         The number of observations.
-    bic_n
+    penalty_nobs
         The sample size in BIC and AICc: `nobs`, or for a Cox model the number of events.
     max_parameters
         The most parameters that a model may have, if that is not one for each observation.
-    uncounted
+    n_uncounted_parameters
         The number of parameters that the residual degrees of freedom do not count.
-    n_free
+    n_free_terms
         The number of terms that the search is free to choose, for the extended BIC.
     gamma
         The weight that the extended BIC gives to the number of possible models.
     use_t
         Whether Wald and score tests are F tests. If None, `use_t_by_default` decides.
-    test_df
+    denominator_df
         The denominator's degrees of freedom in those F tests, if they are not the residual's.
     headings
         The names of the columns of a result's tables.
-    always_shown
+    default_columns
         The criteria that the tables show whatever the rule, by the names of their columns.
-    lists_loss
+    candidates_show_loss
         Whether the table of candidates shows the loss.
     ranks_as_reported
-        Whether `key` puts models in the same order as `value`.
-    rounding
+        Whether `ranking_key` puts models in the same order as `reported_value`.
+    loss_rounding
         The relative difference that rounding may leave between two equal losses.
     distribution
         The distribution that a test of a change in loss is referred to.
@@ -107,20 +107,22 @@ class Criteria:
     """
 
     nobs: float
-    bic_n: float
+    penalty_nobs: float
     _: KW_ONLY
     max_parameters: float | None = None
-    uncounted: int = 0
-    n_free: int = 0
+    n_uncounted_parameters: int = 0
+    n_free_terms: int = 0
     gamma: float = 1.0
     use_t: bool | None = None
-    test_df: float | None = None
+    denominator_df: float | None = None
 
-    headings: ClassVar = Headings(change="deviance_change", loss="deviance", statistic="statistic")
-    always_shown: ClassVar[dict[str, str]] = {"aic": "aic", "bic": "bic"}
-    lists_loss: ClassVar = True
+    headings: ClassVar = TableHeadings(
+        change="deviance_change", loss="deviance", statistic="statistic"
+    )
+    default_columns: ClassVar[dict[str, str]] = {"aic": "aic", "bic": "bic"}
+    candidates_show_loss: ClassVar = True
     ranks_as_reported: ClassVar = True
-    rounding: ClassVar = 1e-11
+    loss_rounding: ClassVar = 1e-11
     distribution: ClassVar = "chi2"
     use_t_by_default: ClassVar = False
 
@@ -129,21 +131,21 @@ class Criteria:
         """The most parameters that a model may have."""
         return self.nobs if self.max_parameters is None else self.max_parameters
 
-    def is_perfect(self, loss: float) -> bool:
+    def is_perfect_fit(self, loss: float) -> bool:
         """Return whether a fit with this loss leaves nothing to test a further term against."""
         return False
 
     # Penalised criteria. `criterion` is a name in `CRITERIA`, or the penalty for each parameter.
 
-    def value(self, criterion: str | float, model: Figures) -> PerModel:
+    def reported_value(self, criterion: str | float, model: ModelStatistics) -> PerModel:
         """Return a penalised criterion as it is reported."""
         return -2 * model.llf + self.penalty(criterion, model)
 
-    def key(self, criterion: str | float, model: Figures) -> PerModel:
+    def ranking_key(self, criterion: str | float, model: ModelStatistics) -> PerModel:
         """Return a penalised criterion in the form that models are ranked by, smallest first."""
-        return self.value(criterion, model)
+        return self.reported_value(criterion, model)
 
-    def penalty(self, criterion: str | float, model: Figures) -> PerModel:
+    def penalty(self, criterion: str | float, model: ModelStatistics) -> PerModel:
         """Return what an information criterion adds to -2 log-likelihood."""
         if not isinstance(criterion, str):
             return model.rank * criterion
@@ -153,7 +155,7 @@ class Criteria:
 
     # Tests
 
-    def statistic(
+    def change_statistic(
         self, change: PerModel, df: PerModel, loss: PerModel, rank: PerModel, dispersion: PerModel
     ) -> Floats:
         """Return the statistic that tests a model against a larger one, by their change in loss.
@@ -172,11 +174,13 @@ class Criteria:
         """
         return np.where(df > 0, change, np.nan)
 
-    def log_p(self, statistic: Floats, df: PerModel, rank: PerModel) -> Floats:
-        """Return the logarithm of the p-value of a `statistic`. `rank` is the larger model's."""
+    def log_p_value(self, statistic: Floats, df: PerModel, rank: PerModel) -> Floats:
+        """Return the log p-value of a `change_statistic`. `rank` is the larger model's."""
         return log_chi2_pvalue(statistic, df)
 
-    def own_test(self, chi2: Floats, df: PerModel, rank: PerModel) -> tuple[Floats, Floats]:
+    def wald_or_score_test(
+        self, chi2: Floats, df: PerModel, rank: PerModel
+    ) -> tuple[Floats, Floats]:
         """Return a Wald or score statistic as it is reported, and the logarithm of its p-value.
 
         The statistic is `chi2` itself, or F = chi2 / df. `rank` is the larger model's.
@@ -184,10 +188,10 @@ class Criteria:
         if not self._wald_and_score_use_f:
             return chi2, log_chi2_pvalue(chi2, df)
         f_value = chi2 / df
-        df_resid = self.nobs - rank + self.uncounted
-        return f_value, log_f_pvalue(f_value, df, self.test_df or df_resid)
+        df_resid = self.nobs - rank + self.n_uncounted_parameters
+        return f_value, log_f_pvalue(f_value, df, self.denominator_df or df_resid)
 
-    def distribution_of(self, wald_or_score: bool) -> str:
+    def reference_distribution(self, wald_or_score: bool) -> str:
         """Return "F" or "chi2": the distribution of a Wald or score test, or of one of the loss."""
         if not wald_or_score:
             return self.distribution
@@ -204,8 +208,8 @@ class DispersionCriteria(Criteria):
     """The criteria and F tests of a model that estimates a dispersion, such as a gamma GLM.
 
     statsmodels reports the likelihood at each model's Pearson dispersion, which does not maximise
-    it: on skewed data a real effect can lower it, and noise raise it. So `value` reports that
-    likelihood, but `key` ranks models as if the deviance were a sum of squares.
+    it: on skewed data a real effect can lower it, and noise raise it. So `reported_value` reports
+    that likelihood, but `ranking_key` ranks models as if the deviance were a sum of squares.
 
     Attributes
     ----------
@@ -223,7 +227,7 @@ class DispersionCriteria(Criteria):
         """The most parameters that leave the dispersion one residual degree of freedom."""
         return self.nobs - 1
 
-    def is_perfect(self, loss: float) -> bool:
+    def is_perfect_fit(self, loss: float) -> bool:
         """Return whether the loss is 0, so that an F ratio would have no denominator."""
         return loss == 0
 
@@ -232,7 +236,7 @@ class DispersionCriteria(Criteria):
         n = self.nobs
         return np.log(ssr) * (-n / 2) + (self.log_weights - n * (1 + math.log(2 * math.pi / n))) / 2
 
-    def key(self, criterion: str | float, model: Figures) -> PerModel:
+    def ranking_key(self, criterion: str | float, model: ModelStatistics) -> PerModel:
         """Return the criterion of a Gaussian model whose residual sum of squares is the loss."""
         penalty = self.penalty(criterion, model)
         key = -2 * self.gaussian_llf(model.loss) + penalty
@@ -241,7 +245,7 @@ class DispersionCriteria(Criteria):
             return np.where(penalty < np.inf, key, np.inf)
         return key
 
-    def statistic(
+    def change_statistic(
         self, change: PerModel, df: PerModel, loss: PerModel, rank: PerModel, dispersion: PerModel
     ) -> Floats:
         """Return F = change / (df * dispersion), by default with the residual mean square."""
@@ -249,7 +253,7 @@ class DispersionCriteria(Criteria):
             dispersion = np.divide(loss, self.nobs - rank)
         return np.divide(change, df * dispersion)
 
-    def log_p(self, statistic: Floats, df: PerModel, rank: PerModel) -> Floats:
+    def log_p_value(self, statistic: Floats, df: PerModel, rank: PerModel) -> Floats:
         """Return the logarithm of the p-value of F, on `df` and the residual degrees of freedom."""
         return log_f_pvalue(statistic, df, self.nobs - rank)
 
@@ -260,52 +264,39 @@ class LeastSquaresCriteria(DispersionCriteria):
 
     Attributes
     ----------
-    centred_total, raw_total
+    centred_tss, uncentred_tss
         The response's sums of squares about its mean and about zero. R-squared uses the first if
         the model spans a constant, and otherwise the second.
-    variance
+    error_variance
         A function that returns the error variance for Cp, or NaN if there is no estimate. It may
         have to fit the full model, so it is called only if Cp is asked for.
     """
 
-    centred_total: float
-    raw_total: float
-    variance: Callable[[], PerModel]
+    centred_tss: float
+    uncentred_tss: float
+    error_variance: Callable[[], PerModel]
 
-    headings: ClassVar = Headings(change="ss_change", loss="ssr", statistic="f_value")
-    always_shown: ClassVar = {
+    headings: ClassVar = TableHeadings(change="ss_change", loss="ssr", statistic="f_value")
+    default_columns: ClassVar = {
         "rsquared": "r2",
         "rsquared_adj": "adjr2",
         "cp": "cp",
-        **Criteria.always_shown,
+        **Criteria.default_columns,
     }
-    lists_loss: ClassVar = False
+    candidates_show_loss: ClassVar = False
     ranks_as_reported: ClassVar = True
-    rounding: ClassVar = 1e-13
+    loss_rounding: ClassVar = 1e-13
     use_t_by_default: ClassVar = True
 
-    @classmethod
-    def of(cls, sample: Any) -> "LeastSquaresCriteria":
-        """Return the criteria of a `Sample`, as `LinearModel.criteria` does."""
-        centred_total, raw_total = sample.reduction.total_sums_of_squares()
-        return cls(
-            nobs=sample.reduction.nobs,
-            bic_n=sample.reduction.nobs,
-            log_weights=sample.reduction.log_weights,
-            centred_total=centred_total,
-            raw_total=raw_total,
-            variance=sample.error_variance,
-        )
-
-    def value(self, criterion: str | float, model: Figures) -> PerModel:
+    def reported_value(self, criterion: str | float, model: ModelStatistics) -> PerModel:
         """Return a criterion as it is reported. The criterion may also be "r2", for R-squared."""
-        key = self.key(criterion, model)
+        key = self.ranking_key(criterion, model)
         if criterion in ("r2", "adjr2"):
             rsquared = 1 - key
             return np.where(np.abs(rsquared) < _RSQUARED_ROUNDING, 0.0, rsquared)
         return key
 
-    def key(self, criterion: str | float, model: Figures) -> PerModel:
+    def ranking_key(self, criterion: str | float, model: ModelStatistics) -> PerModel:
         """Return a criterion in the form that models are ranked by, smallest first.
 
         For R-squared, adjusted or not, that is 1 - R², which keeps its digits in a very good fit.
@@ -313,11 +304,13 @@ class LeastSquaresCriteria(DispersionCriteria):
         n = self.nobs
         ssr = model.loss
         if criterion == "cp":
-            return ssr / self.variance() - n + 2 * model.rank
+            return ssr / self.error_variance() - n + 2 * model.rank
         if criterion == "r2":
-            return ssr / np.where(model.constant, self.centred_total, self.raw_total)
+            return ssr / np.where(model.has_constant, self.centred_tss, self.uncentred_tss)
         if criterion == "adjr2":
             df_resid = np.where(n > model.rank, n - model.rank, np.nan)
-            variance = np.where(model.constant, self.centred_total / (n - 1), self.raw_total / n)
+            variance = np.where(
+                model.has_constant, self.centred_tss / (n - 1), self.uncentred_tss / n
+            )
             return ssr / df_resid / variance
-        return super().key(criterion, model)
+        return super().ranking_key(criterion, model)

@@ -6,8 +6,8 @@ from stepformula.criteria.catalogue import CRITERIA
 
 # The names that the option `criterion` accepts. The first give each model a score that penalises
 # its size. The others test each move, by its F statistic or by its p-value.
-PENALISED = tuple(CRITERIA)
-TESTS = ("f", "p")
+PENALISED_CRITERIA = tuple(CRITERIA)
+TEST_CRITERIA = ("f", "p")
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,8 @@ class Rule:
     direction
         "forward", "backward" or "both".
     criterion
-        A name in `PENALISED` or `TESTS`, or a number, which is the penalty for each coefficient.
+        A name in `PENALISED_CRITERIA` or `TEST_CRITERIA`, or a number, which is the penalty for
+        each coefficient.
     enter, remove
         If the criterion is a test, the thresholds of F or p for a term to enter and to leave.
     max_terms, max_steps
@@ -38,7 +39,7 @@ class Rule:
     @property
     def by_tests(self) -> bool:
         """Whether moves are judged by significance tests, and not by a penalised criterion."""
-        return self.criterion in TESTS
+        return self.criterion in TEST_CRITERIA
 
     def allows(self, adding: bool) -> bool:
         """Return whether the direction allows additions or, if `adding` is false, removals."""
@@ -62,7 +63,7 @@ class Rule:
         return ", ".join(thresholds)
 
     @property
-    def column(self) -> str:
+    def history_column(self) -> str:
         """The column of the history that holds the criterion."""
         if not isinstance(self.criterion, str):
             return "criterion"

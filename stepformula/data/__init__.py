@@ -11,7 +11,7 @@ Least squares needs nothing more. Each kind of source has a folder, and gets the
 `chunked/`: an iterator or function that gives chunks, or a Dask DataFrame
     Each chunk is read like a table in memory, and the chunks' reductions are merged. The rows are
     not kept, so a likelihood model reads the chunks again as it iterates. Start at
-    `chunked/passes.py`.
+    `chunked/build_sample.py`.
 `moments/`: means and covariances
     There are no rows. The reduction is a square root of the covariance matrix, with the means
     beside it. Start at `moments/source.py`.

@@ -25,7 +25,7 @@ _TABLE_ROW = "table_row"  # the position in the table of the row that a split ro
 _TABLE_FREQUENCY = "table_frequency"  # that row's own freq_weights, if the user gave any
 
 
-def is_counted(formula: Formula, model: ResponseReader) -> bool:
+def has_count_response(formula: Formula, model: ResponseReader) -> bool:
     """Return whether the model reads this formula's response as a count for each class."""
     call = formula.response_call if model.takes_class_counts else None
     return call is not None and call[0] == "cbind"
@@ -56,7 +56,7 @@ def read_counts(model: ResponseReader, raw: RawResponse) -> Response:
     """Read a response of counts, with shape (n_rows, n_classes), leaving out empty classes."""
     names = _class_names(raw.formula)
     counts = _require_counts(raw, len(names))
-    occurring = np.flatnonzero(raw.used(counts).any(axis=0))
+    occurring = np.flatnonzero(raw.select_used(counts).any(axis=0))
     classes = [names[position] for position in occurring]
 
     # The model judges these classes as it would those of a categorical column.
@@ -89,7 +89,7 @@ def _require_counts(raw: RawResponse, n_classes: int) -> Floats:
     invalid = _is_invalid_count(counts)
     examples = counts[np.arange(len(counts)), invalid.argmax(axis=1)]
     needs = "whole counts of 0 or more: multiply any proportions by their totals"
-    raw.refuse(np.asarray(invalid.any(axis=1)), examples, "below 0 or fractional", needs)
+    raw.refuse_values(np.asarray(invalid.any(axis=1)), examples, "below 0 or fractional", needs)
     return counts
 
 
@@ -106,7 +106,7 @@ def split_rows(rows: Rows, frequencies: Floats | None) -> Rows:
         weight is the count of that class.
     """
     in_use = np.zeros(len(rows.frame), bool)
-    in_use[rows.used(np.arange(len(in_use)))] = True
+    in_use[rows.select_used(np.arange(len(in_use)))] = True
     counts = np.where(in_use[:, None], np.asarray(rows.response), 0.0)
 
     becomes_row = counts > 0
@@ -125,7 +125,7 @@ def split_rows(rows: Rows, frequencies: Floats | None) -> Rows:
     return split
 
 
-def split_held_out(design: Design, rows: Rows) -> Rows:
+def split_validation_rows(design: Design, rows: Rows) -> Rows:
     """Check and split validation rows, whose response is counts as the formula gave them.
 
     A positive count of a class that the fit never saw is an error.
@@ -136,7 +136,7 @@ def split_held_out(design: Design, rows: Rows) -> Rows:
     counts = _require_counts(raw, len(names))
 
     is_fitted = np.isin(names, design.response_levels or [])
-    occurs = raw.used(counts).any(axis=0)
+    occurs = raw.select_used(counts).any(axis=0)
     if unseen := np.array(names)[occurs & ~is_fitted].tolist():
         raise InputError(
             f"{subject} has counts of {quote_items(unseen)}, which the fit never saw. "
@@ -168,20 +168,20 @@ def table_rows(rows: Rows) -> Rows:
 
     del joined.extras[_TABLE_ROW]
     joined.counts = joined.extras.pop(_TABLE_FREQUENCY, None)
-    joined.positions = np.unique(rows.used(table_positions))
+    joined.positions = np.unique(rows.select_used(table_positions))
     return joined
 
 
-def places_in_table(rows: Rows) -> Ints:
+def positions_in_table(rows: Rows) -> Ints:
     """Return, for each row in use, its position among the rows in use of `table_rows`."""
     if not is_split(rows):
         return np.arange(len(rows))
-    return np.unique(rows.used(rows.extras[_TABLE_ROW]), return_inverse=True)[1]
+    return np.unique(rows.select_used(rows.extras[_TABLE_ROW]), return_inverse=True)[1]
 
 
 def class_shares(rows: Rows, n_classes: int) -> Floats:
     """Return each class's share of the observations in each row in use of `table_rows`."""
-    positions = places_in_table(rows)
+    positions = positions_in_table(rows)
     codes = np.asarray(rows.get("response")).astype(np.intp)
     counts = np.zeros((positions.max() + 1, n_classes))
     counts[positions, codes] = 1.0 if rows.counts is None else rows.get("counts")

@@ -52,7 +52,7 @@ def sample_record(sample: Sample, terms: Iterable[int]) -> Record:
 
     absorption = sample.absorption
     return _SAMPLE.write(sample) | {
-        "known": sample.known,
+        "known": sample.model_statistics,
         "design": _FORMULA.write(formula) | _DESIGN.write(design) | {"variables": variables},
         "reduction": _REDUCTION.write(sample.reduction) if absorption is None else None,
         "absorption": None if absorption is None else _absorption_record(absorption),
@@ -98,9 +98,9 @@ def _absorption_record(absorption: Absorption) -> Record:
     """Return the record of an absorption, without the design and rows that the sample has too."""
     return {
         "term": absorption.term,
-        "sizes": absorption.sizes,
-        "means": absorption.means,
-        "within": absorption.within,
+        "sizes": absorption.level_weights,
+        "means": absorption.level_means,
+        "within": absorption.within_factor,
         "nobs": absorption.nobs,
         "log_weights": absorption.log_weights,
         "rounding": absorption.rounding,
@@ -121,7 +121,7 @@ def read_sample(record: Record) -> Sample:
         reduction=reduction,
         row_counts=RowCounts(**record["row_counts"]),
         rows=rows,
-        known=record.get("known", {}),
+        model_statistics=record.get("known", {}),
         **_SAMPLE.read(record),
     )
 
@@ -159,9 +159,9 @@ def _read_absorption(record: Record, design: Design, rows: Rows | None) -> Absor
     return Absorption(
         design=design,
         term=record["term"],
-        sizes=record["sizes"],
-        means=record["means"],
-        within=record["within"],
+        level_weights=record["sizes"],
+        level_means=record["means"],
+        within_factor=record["within"],
         nobs=record["nobs"],
         log_weights=record["log_weights"],
         rounding=record["rounding"],

@@ -81,7 +81,7 @@ class RawResponse:
         """The response as the user wrote it."""
         return self.formula.variables[self.formula.response].label
 
-    def used(self, values: Floats) -> Floats:
+    def select_used(self, values: Floats) -> Floats:
         """Return the entries for the rows in use of an array that is as long as the frame."""
         return values if self.positions is None else values[self.positions]
 
@@ -95,7 +95,7 @@ class RawResponse:
         if all(isinstance(name, bool) for name in levels.names):
             return [False, True]
         if len(levels.names) == 1:
-            raise constant_response(self.formula)
+            raise constant_response_error(self.formula)
 
         names = sort_response_levels(levels)
         if levels.contrast is None:
@@ -105,7 +105,7 @@ class RawResponse:
         reference = [name for name, row in zip(levels.names, coding.reduced) if not row.any()]
         return [*reference, *(name for name in names if name not in reference)]
 
-    def coded(self, classes: list[Any]) -> Response:
+    def code_classes(self, classes: list[Any]) -> Response:
         """Return a factor response as positions in `classes`, and warn of look-alike levels."""
         assert isinstance(self.values, FactorValues)
         check_levels(replace(self._used_levels(), explicit=True), self._label, self.code)
@@ -116,16 +116,16 @@ class RawResponse:
         assert isinstance(self.values, FactorValues)
         return self.values.drop_unused_levels(self.positions).levels
 
-    def refuse(self, wrong: Bools, values: Floats, what: str, needs: str) -> None:
+    def refuse_values(self, wrong: Bools, values: Floats, what: str, needs: str) -> None:
         """Raise an error if `wrong` marks any row in use, quoting the first of its `values`.
 
         The message reads "<subject> has 3 values <what>, such as -1. It needs <needs>."
         """
-        is_wrong = self.used(wrong)
+        is_wrong = self.select_used(wrong)
         if n_wrong := int(is_wrong.sum()):
             raise InputError(
                 f"{self.subject} has {format_count(n_wrong, 'value')} {what}, such as "
-                f"{self.used(values)[is_wrong][0]:g}. It needs {needs}."
+                f"{self.select_used(values)[is_wrong][0]:g}. It needs {needs}."
             )
 
 
@@ -153,16 +153,16 @@ class ResponseReader:
         """Whether `a + b` on the left is two columns, successes and failures, and not their sum."""
         return False
 
-    def equations(self, design: Design) -> list[str]:
+    def equation_names(self, design: Design) -> list[str]:
         """Return a name for each linear predictor. A model that has only one calls it ""."""
         return [""]
 
     def read_response(self, raw: RawResponse) -> Response:
         """Return the numbers to fit, or raise an error if the model does not admit the values."""
-        return numeric_response(raw)
+        return read_numeric_response(raw)
 
 
-def numeric_response(raw: RawResponse) -> Response:
+def read_numeric_response(raw: RawResponse) -> Response:
     """Read a response of one column of numbers, or of booleans, which become 0 and 1.
 
     Anything else raises an error that suggests a conversion or another family.
@@ -181,7 +181,7 @@ def numeric_response(raw: RawResponse) -> Response:
         return Response(require_one_column(raw.values, raw.subject))
     classes = raw.classes()
     if all(isinstance(name, bool) for name in classes):
-        return raw.coded(classes)
+        return raw.code_classes(classes)
     raise _text_response_error(raw, classes, all_levels=raw.values.levels.names)
 
 
@@ -211,7 +211,7 @@ def _text_response_error(raw: RawResponse, classes: list[Any], all_levels: list[
     )
 
 
-def constant_response(formula: Formula) -> InputError:
+def constant_response_error(formula: Formula) -> InputError:
     """Return the error for a response that has the same value in all rows in use."""
     return InputError(
         f"The response {formula.variables[formula.response].label!r} is constant in the rows "

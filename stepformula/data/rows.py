@@ -95,8 +95,8 @@ class Rows:
     extras
         Further arrays by name, such as "trials", "strata", "clusters" or the time "stop".
     checksums
-        By variable, the sum of each array that shares memory with the user's table. `verify`
-        uses them to notice if the user writes to it.
+        By variable, the sum of each array that shares memory with the user's table.
+        `check_unchanged` uses them to notice if the user writes to it.
     """
 
     frame: pd.DataFrame
@@ -114,14 +114,14 @@ class Rows:
     def __len__(self) -> int:
         return len(self.frame) if self.positions is None else len(self.positions)
 
-    def used(self, values: Floats) -> Floats:
+    def select_used(self, values: Floats) -> Floats:
         """Return the entries for the rows in use of an array that is as long as the frame."""
         return values if self.positions is None else values[self.positions]
 
     @property
     def index(self) -> pd.Index:
         """The labels that the rows in use have in the user's table."""
-        return self.used(self.frame.index)
+        return self.select_used(self.frame.index)
 
     def get(self, name: str) -> Floats | None:
         """Return an array as floats for the rows in use, or None if there is no such array.
@@ -129,9 +129,9 @@ class Rows:
         `name` is "response", "offset", "weights", "counts" or a key of `extras`.
         """
         values = getattr(self, name) if hasattr(self, name) else self.extras.get(name)
-        return None if values is None else np.asarray(self.used(values), dtype=float)
+        return None if values is None else np.asarray(self.select_used(values), dtype=float)
 
-    def observations(self) -> tuple[Floats, Floats | None, Floats | None, Floats | None]:
+    def likelihood_arrays(self) -> tuple[Floats, Floats | None, Floats | None, Floats | None]:
         """Return the response, offset, weights and counts, in the order that likelihoods take."""
         return (
             np.asarray(self.get("response")),
@@ -140,9 +140,9 @@ class Rows:
             self.get("counts"),
         )
 
-    def count_of(self, name: str) -> int:
+    def count_groups(self, name: str) -> int:
         """Return the number of distinct codes in `extras[name]`, or 0 if there is no such entry."""
-        return len(np.unique(self.used(self.extras[name]))) if name in self.extras else 0
+        return len(np.unique(self.select_used(self.extras[name]))) if name in self.extras else 0
 
     def subset(self, chosen: Ints, counts: Floats | None = None) -> "Rows":
         """Return these rows with only some in use.
@@ -157,7 +157,7 @@ class Rows:
         frame_counts[positions] = counts
         return replace(self, positions=positions, counts=frame_counts)
 
-    def verify(self, design: Design) -> None:
+    def check_unchanged(self, design: Design) -> None:
         """Raise an error if the user has written to an array that these rows share.
 
         A large table is not copied, since pandas copies it if it is edited. But pandas cannot see
@@ -192,7 +192,7 @@ class Rows:
         """Return the total of the combined weights at each of a factor's levels."""
         cache = self._level_weights_by_variable
         if variable not in cache:
-            codes = self.used(self.values[variable])
+            codes = self.select_used(self.values[variable])
             cache[variable] = np.bincount(codes, self.combined_weights, minlength=n_levels)
         return cache[variable]
 
@@ -201,7 +201,7 @@ class Rows:
         """The cache of `level_weights`. It is no field, so that a subset starts without it."""
         return {}
 
-    def totals(self) -> WeightTotals:
+    def weight_totals(self) -> WeightTotals:
         """Return the number of observations, and the sum of their log precision weights."""
         weights = self.get("weights")
         counts = self.get("counts")
@@ -345,7 +345,7 @@ class Rows:
         columns, _ = next(self.batches(design, products, len(self), response=False))
         return columns
 
-    def combination(
+    def linear_combination(
         self, design: Design, products: Sequence[VariableProduct], coefficients: Floats
     ) -> Floats:
         """Return X b for the products' columns X, without forming all of X.
@@ -378,7 +378,7 @@ class Rows:
             if contrast is not None:
                 variable = product[0][0]
                 level_effects = vectors[:, start:end] @ contrast.T
-                predictor += level_effects[:, self.used(self.values[variable])]
+                predictor += level_effects[:, self.select_used(self.values[variable])]
             else:
                 other_products.append(product)
                 other_columns += range(start, end)

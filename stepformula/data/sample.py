@@ -56,14 +56,14 @@ class Sample:
         The smallest 1 / VIF that a term of a model may have, if the user set a limit.
     scale
         The option `scale`: the error variance for Cp, or the dispersion for QAIC.
-    pieces
+    column_products
         The products of variables that the reduction's columns are, or None if they are the
         design's own blocks.
     n_clusters
         The number of clusters of a cluster-robust covariance, or 0.
     is_cross_row
         The answers of `depends_on_other_rows` so far, by variable.
-    known
+    model_statistics
         Statistics that a kind of model computed from the rows, such as the number of events.
         They are kept here so that they outlast the rows.
     chunks
@@ -78,10 +78,10 @@ class Sample:
     factorisation: str = "auto"
     tolerance: float | None = None
     scale: float | None = None
-    pieces: list[VariableProduct] | None = None
+    column_products: list[VariableProduct] | None = None
     n_clusters: int = 0
     is_cross_row: dict[int, bool] = field(default_factory=dict)
-    known: dict[str, float] = field(default_factory=dict)
+    model_statistics: dict[str, float] = field(default_factory=dict)
     chunks: RereadableSource | None = None
 
     # The terms
@@ -225,10 +225,12 @@ class Sample:
 
     def _reduction_products(self) -> list[VariableProduct]:
         """Return the products of variables that the reduction's columns are, in their order."""
-        return self.pieces or [self.design.block_product(block) for block in self.design.blocks]
+        return self.column_products or [
+            self.design.block_product(block) for block in self.design.blocks
+        ]
 
     @cached_property
-    def latest_fit(self) -> dict[Any, Any]:
+    def warm_start_cache(self) -> dict[Any, Any]:
         """A cache in which an engine leaves its last fit, as a warm start for the next engine."""
         return {}
 
@@ -241,7 +243,7 @@ class Sample:
                 f"{needed_by} needs the rows, but the fit was made from {self.source}. Pass a "
                 "DataFrame in memory as the data, or use predict() on the rows that you have."
             )
-        self.rows.verify(self.design)
+        self.rows.check_unchanged(self.design)
         return self.rows
 
     def require_table_rows(self, needed_by: str) -> Rows:
@@ -254,12 +256,14 @@ class Sample:
 
     def representative_rows(self, needed_by: str) -> Rows:
         """Return all rows, or for chunks a few that cover the range of the response and offset."""
-        return self.chunks.specimen if self.chunks else self.require_rows(needed_by)
+        return self.chunks.representative_rows if self.chunks else self.require_rows(needed_by)
 
     def with_observations(self, reduction: Reduction, rows: Rows | None) -> Self:
         """Return a sample with the same design and other observations, such as a resample."""
-        n_clusters = rows.count_of("clusters") if rows is not None else 0
-        return replace(self, reduction=reduction, rows=rows, n_clusters=n_clusters, known={})
+        n_clusters = rows.count_groups("clusters") if rows is not None else 0
+        return replace(
+            self, reduction=reduction, rows=rows, n_clusters=n_clusters, model_statistics={}
+        )
 
     def without_rows(self) -> Self:
         """Return this sample without the arrays that have an entry for each row of the data."""

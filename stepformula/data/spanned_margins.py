@@ -28,7 +28,7 @@ class SpanTest:
         self._engine = engine
         self._columns = np.empty(0, np.intp)
 
-    def spanned(self, model: Iterable[int], candidates: Sequence[int]) -> list[int]:
+    def find_spanned(self, model: Iterable[int], candidates: Sequence[int]) -> list[int]:
         """Return those of the candidate terms whose columns the terms of `model` span."""
         self._move_to(model)
         in_model = set(self._columns.tolist())
@@ -67,7 +67,7 @@ def without_spanned_margins(scope: TermColumns, engine: LeastSquaresEngine) -> T
     free_margins = [
         term for term in scope.containers if scope.is_free[term] and scope.block_ranges[term]
     ]
-    spanned = set(SpanTest(scope, engine).spanned(scope.forced, free_margins))
+    spanned = set(SpanTest(scope, engine).find_spanned(scope.forced, free_margins))
     if not spanned:
         return scope
 

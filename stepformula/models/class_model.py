@@ -17,8 +17,8 @@ from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.formula.design.design import Design
-from stepformula.models.class_response import codes_of, read_class_response, response_classes
 from stepformula.models.likelihood import LikelihoodModel
+from stepformula.models.responses.classes import class_codes, read_class_response, response_classes
 
 
 class ClassModel(LikelihoodModel):
@@ -44,11 +44,11 @@ class ClassModel(LikelihoodModel):
 
     def likelihood(self, design: Design, rows: Rows) -> Likelihood:
         """Return the likelihood of these rows under a model of all the response's classes."""
-        return self.likelihood_of_codes(codes_of(rows), len(response_classes(design)), rows)
+        return self.likelihood_of_codes(class_codes(rows), len(response_classes(design)), rows)
 
     def search_likelihood(self, sample: Sample, rows: Rows) -> Likelihood:
         """Return the likelihood of these rows under a model of only the classes that they have."""
-        present, renumbered_codes = np.unique(codes_of(rows), return_inverse=True)
+        present, renumbered_codes = np.unique(class_codes(rows), return_inverse=True)
         if len(present) == 1:
             name = response_classes(sample.design)[present[0]]
             raise InputError(f"These rows have one class, {name!r}, and {self.title} needs two.")
@@ -58,4 +58,4 @@ class ClassModel(LikelihoodModel):
         """Return the codes of the classes that occur in a sample, in ascending order."""
         if sample.rows is None:
             return np.arange(len(response_classes(sample.design)))
-        return np.flatnonzero(np.bincount(codes_of(sample.rows)))
+        return np.flatnonzero(np.bincount(class_codes(sample.rows)))

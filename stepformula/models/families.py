@@ -12,15 +12,15 @@ from typing import Any
 
 from stepformula.errors import InputError, did_you_mean, quote_items
 from stepformula.formula.parse.sides import response_function
-from stepformula.models.cox import CoxModel
-from stepformula.models.glm import GeneralisedLinearModel
-from stepformula.models.hypothesis_tests import read_testing
-from stepformula.models.linear import LinearModel
+from stepformula.models.hypothesis_tests import read_test_settings
+from stepformula.models.kinds.cox import CoxModel
+from stepformula.models.kinds.glm import GeneralisedLinearModel
+from stepformula.models.kinds.linear import LinearModel
+from stepformula.models.kinds.multinomial import MultinomialModel
+from stepformula.models.kinds.negative_binomial import NegativeBinomialModel
+from stepformula.models.kinds.ordinal import OrdinalModel
+from stepformula.models.kinds.quasi import QuasiLikelihoodModel
 from stepformula.models.model import Model
-from stepformula.models.multinomial import MultinomialModel
-from stepformula.models.negative_binomial import NegativeBinomialModel
-from stepformula.models.ordinal import OrdinalModel
-from stepformula.models.quasi import QuasiLikelihoodModel
 from stepformula.options import Options
 
 # Every kind of model. A result is stored with its kind's key, so a key never changes.
@@ -106,7 +106,7 @@ def read_model(formula: Any, options: Options) -> Model:
     """
     model = _choose_model(formula, options.family)
     settings = _read_own_options(model, options)
-    model = replace(model, testing=read_testing(options), **settings)
+    model = replace(model, testing=read_test_settings(options), **settings)
 
     model.check_testing()
     model.check_rule(options.rule)
@@ -222,7 +222,7 @@ def _build_statsmodels_family(name: str, link: str | None) -> object:
 def _build_glm(kind: type[GeneralisedLinearModel], family: object) -> GeneralisedLinearModel:
     """Return a model of this kind with its own copy of a statsmodels family."""
     model = kind(copy.deepcopy(family))
-    if model.binomial:
+    if model.is_binomial:
         model.family.n = 1  # statsmodels leaves the numbers of trials of its last fit here
     return model
 

@@ -1,6 +1,7 @@
 """The options `test`, `cov_type` and `cov_kwds`: how moves are tested, and errors estimated.
 
-`read_testing` checks the three options and returns a `Testing`, which every `Model` carries.
+`read_test_settings` checks the three options and returns a `TestSettings`, which every `Model`
+carries.
 
 A robust covariance always gives the result its standard errors. If the search goes by tests, it
 also makes those robust Wald tests. It has no effect on a search by an information criterion.
@@ -21,7 +22,7 @@ _COV_KWDS_KEYS = ("groups", "use_correction", "df_correction")
 
 
 @dataclass(frozen=True)
-class Testing:
+class TestSettings:
     """The settings of a model's tests and standard errors.
 
     The names of the fields are keys of stored results, so they cannot change.
@@ -54,28 +55,28 @@ class Testing:
         return self.entry, self.removal
 
     @property
-    def selects_robustly(self) -> bool:
+    def has_robust_tests(self) -> bool:
         """Whether the search's tests use the robust covariance, and not only the result."""
         return self.cov_type is not None and self.entry == "wald"
 
-    def robust(self, rows: Rows | None) -> SandwichOptions | None:
+    def sandwich_options(self, rows: Rows | None) -> SandwichOptions | None:
         """Return the options of the robust covariance on these rows, or None if there is none."""
         if self.cov_type is None or rows is None:
             return None
-        clusters = rows.used(rows.extras["clusters"]) if self.cov_type == "cluster" else None
+        clusters = rows.select_used(rows.extras["clusters"]) if self.cov_type == "cluster" else None
         return SandwichOptions(self.cov_type, clusters, self.use_correction)
 
-    def test_df(self, n_clusters: int) -> float | None:
+    def denominator_df(self, n_clusters: int) -> float | None:
         """Return the denominator's degrees of freedom in a test, or None for the residual's."""
         if self.cov_type == "cluster" and self.df_correction:
             return n_clusters - 1.0
         return None
 
-    def notes(self, n_clusters: int) -> list[str]:
+    def summary_notes(self, n_clusters: int) -> list[str]:
         """Return the summary's note on these settings, or no note if they are the defaults."""
         if self.cov_type is not None:
             covariance = f"{n_clusters:,} clusters" if self.cov_type == "cluster" else self.cov_type
-            if self.selects_robustly:
+            if self.has_robust_tests:
                 role = "The search used robust Wald tests."
             else:
                 role = "They played no part in the selection, which went by the criterion alone."
@@ -90,7 +91,7 @@ class Testing:
         return []
 
 
-def read_testing(options: Options) -> Testing:
+def read_test_settings(options: Options) -> TestSettings:
     """Check the options `test`, `cov_type` and `cov_kwds`, and return the settings they ask for.
 
     With a robust covariance, a search by tests uses Wald tests. An error is raised if the user
@@ -109,7 +110,7 @@ def read_testing(options: Options) -> Testing:
         tests = ("wald", "wald")
 
     entry, removal = tests
-    return Testing(
+    return TestSettings(
         entry=entry,
         removal=removal,
         cov_type=cov_type,

@@ -16,7 +16,7 @@ from stepformula.core.arrays import Floats
 from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods.base import Likelihood
 from stepformula.core.newton.engine import NewtonEngine
-from stepformula.data.response import constant_response
+from stepformula.data.response import constant_response_error
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.formula.design.design import Design
@@ -57,8 +57,8 @@ class LikelihoodModel(Model):
             ranks=sample.least_squares_engine(),
             intercept=sample.design.formula.intercept,
             tests=testing.tests,
-            robust=testing.robust(rows) if testing.selects_robustly else None,
-            latest=sample.latest_fit,
+            robust=testing.sandwich_options(rows) if testing.has_robust_tests else None,
+            latest=sample.warm_start_cache,
         )
 
     def parameters(self, sample: Sample, engine: NewtonEngine) -> Parameters:
@@ -102,4 +102,4 @@ def check_response_varies(design: Design, rows: Rows) -> None:
     response = np.asarray(rows.get("response"))
     is_constant = response.min() == response.max()
     if is_constant and (rows.offset is None or not response.any()):
-        raise constant_response(design.formula)
+        raise constant_response_error(design.formula)

@@ -25,7 +25,7 @@ from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.formula.design.design import Design
 from stepformula.models.fits.model_fit import ModelFit
-from stepformula.models.hypothesis_tests import Testing
+from stepformula.models.hypothesis_tests import TestSettings
 
 ResponseType = Literal["numeric", "binary", "ordinal", "nominal", "survival"]
 
@@ -97,7 +97,7 @@ class Model(ResponseReader, ABC):
         Whether the tests and intervals that condition on the selection apply.
     """
 
-    testing: Testing = field(default=Testing(), kw_only=True)
+    testing: TestSettings = field(default=TestSettings(), kw_only=True)
 
     title: ClassVar[str]
     held_out_error_name: ClassVar[str] = "mean deviance"
@@ -148,7 +148,7 @@ class Model(ResponseReader, ABC):
 
     def criteria(self, sample: Sample) -> Criteria:
         """Return the information criteria and tests that compare models of this sample."""
-        return Criteria(nobs=sample.reduction.nobs, bic_n=sample.reduction.nobs)
+        return Criteria(nobs=sample.reduction.nobs, penalty_nobs=sample.reduction.nobs)
 
     def total_weight(self, rows: Rows) -> float:
         """Return the divisor that turns the total loss on these rows into their mean error."""

@@ -58,7 +58,7 @@ class RowModel(LikelihoodModel):
 
     def likelihood(self, design: Design, rows: Rows) -> RowLikelihood:
         """Return the likelihood of these rows that `row_terms` defines."""
-        likelihood = _RowModelLikelihood(*rows.observations())
+        likelihood = _RowModelLikelihood(*rows.likelihood_arrays())
         likelihood.row_terms = self.row_terms
         return likelihood
 

@@ -4,27 +4,32 @@ An entry point passes its keywords to `validate_options`, and hands the resultin
 """
 
 from stepformula.options.checks import (
-    check_cap,
     check_choice,
     check_count,
     check_criterion,
     check_flag,
+    check_limit,
     check_number,
     check_scale,
 )
-from stepformula.options.definitions import NAMES, READING, Inherited, Options
+from stepformula.options.definitions import (
+    OPTION_NAMES,
+    READING_AND_DISPLAY_OPTIONS,
+    InheritedSettings,
+    Options,
+)
 from stepformula.options.keywords import validate_options
 
 __all__ = [
-    "NAMES",
-    "READING",
-    "Inherited",
+    "OPTION_NAMES",
+    "READING_AND_DISPLAY_OPTIONS",
+    "InheritedSettings",
     "Options",
-    "check_cap",
     "check_choice",
     "check_count",
     "check_criterion",
     "check_flag",
+    "check_limit",
     "check_number",
     "check_scale",
     "validate_options",

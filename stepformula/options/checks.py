@@ -89,16 +89,16 @@ def check_scale(value: Any) -> float:
     return float(value)
 
 
-def check_count(argument: str, value: Any, least: int) -> int:
-    """Return the value as an int. It must be a whole number, and no smaller than `least`."""
-    if not (_is_number(value) and value >= least and value % 1 == 0):
-        raise InputError(f"{argument}: expected a whole number, {least} or more, not {value!r}.")
+def check_count(argument: str, value: Any, minimum: int) -> int:
+    """Return the value as an int. It must be a whole number, and no smaller than `minimum`."""
+    if not (_is_number(value) and value >= minimum and value % 1 == 0):
+        raise InputError(f"{argument}: expected a whole number, {minimum} or more, not {value!r}.")
     return int(value)
 
 
-def check_cap(argument: str, value: Any) -> int | None:
+def check_limit(argument: str, value: Any) -> int | None:
     """Return a limit such as `max_terms`: a whole number of 0 or more, or None for no limit."""
-    return None if value is None else check_count(argument, value, least=0)
+    return None if value is None else check_count(argument, value, minimum=0)
 
 
 def _is_number(value: object) -> bool:

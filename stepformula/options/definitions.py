@@ -10,14 +10,14 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from stepformula.criteria.rule import PENALISED, TESTS, Rule
+from stepformula.criteria.rule import PENALISED_CRITERIA, TEST_CRITERIA, Rule
 from stepformula.errors import InputError
 from stepformula.formula.transforms.catalogue import FittedTransform
 from stepformula.options.checks import (
-    check_cap,
     check_choice,
     check_criterion,
     check_flag,
+    check_limit,
     check_number,
     check_scale,
 )
@@ -30,7 +30,7 @@ from stepformula.options.thresholds import (
 
 
 @dataclass(frozen=True)
-class Inherited:
+class InheritedSettings:
     """The settings that a search takes from a fitted first model, and that no keyword can set.
 
     Attributes
@@ -38,13 +38,13 @@ class Inherited:
     use_t
         True for t and F tests, False for z and chi-squared tests, or None for the tests that are
         usual for the kind of model.
-    learned
+    fitted_transforms
         The fit's stateful transforms, such as splines with their knots. They are listed by
         `Variable.key`, and then by each transform's number within its variable.
     """
 
     use_t: bool | None = None
-    learned: Mapping[Hashable, dict[int, FittedTransform]] = field(default_factory=dict)
+    fitted_transforms: Mapping[Hashable, dict[int, FittedTransform]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Options:
     test: str | tuple[str, str] | None = None
     cov_type: str | None = None
     cov_kwds: Mapping[str, Any] | None = None
-    inherited: Inherited = Inherited()
+    inherited: InheritedSettings = InheritedSettings()
     rule: Rule = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -120,7 +120,7 @@ class Options:
         object.__setattr__(self, "rule", self._build_rule())  # as a frozen dataclass must
 
     @property
-    def least_tolerance(self) -> float | None:
+    def effective_tolerance(self) -> float | None:
         """The limit on collinearity as a tolerance: `tolerance`, 1 / `max_vif`, or None."""
         return self.tolerance if self.max_vif is None else 1 / self.max_vif
 
@@ -135,10 +135,10 @@ class Options:
         return frozenset(
             option.name
             for option in fields(self)
-            if option.name in NAMES and _differs(getattr(self, option.name), option.default)
+            if option.name in OPTION_NAMES and _differs(getattr(self, option.name), option.default)
         )
 
-    def rule_with(self, direction: str | None, criterion: Any, **thresholds: Any) -> Rule:
+    def override_rule(self, direction: str | None, criterion: Any, **thresholds: Any) -> Rule:
         """Return the rule with some settings replaced, for one call of `Stepper.step`.
 
         `thresholds` has all four of f_enter, f_remove, p_enter and p_remove. An argument that is
@@ -176,11 +176,11 @@ class Options:
         The criterion and its thresholds are given defaults where the user left them out.
         """
         check_choice("direction", self.direction, ("both", "forward", "backward"))
-        max_terms = check_cap("max_terms", self.max_terms)
-        max_steps = check_cap("max_steps", self.max_steps)
+        max_terms = check_limit("max_terms", self.max_terms)
+        max_steps = check_limit("max_steps", self.max_steps)
 
         thresholds = [name for name in CRITERION_OF_THRESHOLD if getattr(self, name) is not None]
-        criterion = check_criterion(self.criterion, (*PENALISED, *TESTS), self.k)
+        criterion = check_criterion(self.criterion, (*PENALISED_CRITERIA, *TEST_CRITERIA), self.k)
         if criterion is None:
             criterion = self._default_criterion(thresholds)
         self._check_conflicts(criterion, thresholds)
@@ -214,7 +214,7 @@ class Options:
 
         The error for a threshold names the option that decided the criterion.
         """
-        if self.test is not None and criterion not in TESTS:
+        if self.test is not None and criterion not in TEST_CRITERIA:
             raise InputError(
                 f"test={self.test!r} decides a search by p-values, and conflicts with "
                 f"criterion={criterion!r}. Give one or the other."
@@ -242,9 +242,11 @@ def _differs(value: object, default: object) -> bool:
 
 
 # The names of all the options that a user can set.
-NAMES = [option.name for option in fields(Options) if option.init and option.name != "inherited"]
+OPTION_NAMES = [
+    option.name for option in fields(Options) if option.init and option.name != "inherited"
+]
 
 # The options that only say how the data is read and reduced, or what is shown during a search.
-READING = frozenset(
+READING_AND_DISPLAY_OPTIONS = frozenset(
     ["weights", "freq_weights", "subset", "missing", "eval_env", "engine", "trace", "progress"]
 )

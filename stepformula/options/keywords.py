@@ -11,7 +11,7 @@ from numbers import Integral
 from typing import Any
 
 from stepformula.errors import InputError, UnknownOptionError, did_you_mean, warn
-from stepformula.options.definitions import NAMES, Options
+from stepformula.options.definitions import OPTION_NAMES, Options
 
 # Advice on keywords that users bring from R or statsmodels.
 _HINTS_FOR_FOREIGN_KEYWORDS = {
@@ -50,7 +50,7 @@ def validate_options(
     Options
         The options, with `eval_env` replaced by the namespace that it refers to.
     """
-    allowed = allowed or NAMES
+    allowed = allowed or OPTION_NAMES
     for name in given:
         if name not in allowed:
             raise UnknownOptionError(f"{function}() has no option {name!r}.{_hint(name, allowed)}")
@@ -67,7 +67,7 @@ def validate_options(
 
 def _hint(keyword: str, allowed: Collection[str]) -> str:
     """Return advice on a keyword that is not allowed, or "" if there is none to give."""
-    if keyword in NAMES:  # an option of another entry point, and so no misspelling
+    if keyword in OPTION_NAMES:  # an option of another entry point, and so no misspelling
         return ""
     return _HINTS_FOR_FOREIGN_KEYWORDS.get(keyword) or did_you_mean(keyword, allowed)
 

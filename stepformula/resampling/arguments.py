@@ -9,15 +9,15 @@ from typing import Any
 import pandas as pd
 
 from stepformula.calls.build_problem import describe_rowless_source
-from stepformula.calls.first_argument import read_origin
-from stepformula.calls.from_statsmodels import selection_behind
+from stepformula.calls.first_argument import read_first_argument
+from stepformula.calls.from_statsmodels import find_step_results
 from stepformula.data.memory import intake
 from stepformula.errors import InputError
-from stepformula.models.hypothesis_tests import read_testing
-from stepformula.options import NAMES, Options
+from stepformula.models.hypothesis_tests import read_test_settings
+from stepformula.options import OPTION_NAMES, Options
 from stepformula.results.step_results import StepResults
 
-RESAMPLING_OPTIONS = [name for name in NAMES if name != "trace"]
+RESAMPLING_OPTIONS = [name for name in OPTION_NAMES if name != "trace"]
 
 
 def read_search_arguments(
@@ -34,13 +34,15 @@ def read_search_arguments(
     missing_given
         Whether the user passed `missing`, whose default is different for a fitted model.
     """
-    if isinstance(selection_behind(formula) or formula, StepResults):
+    if isinstance(find_step_results(formula) or formula, StepResults):
         raise InputError(
             "formula: a result's terms were selected on these same rows, so resamples that start "
             "from them would flatter it. Pass the formula, data and options that its search had."
         )
 
-    formula, data, search_options = read_origin(formula, data, scope, options, missing_given)
+    formula, data, search_options = read_first_argument(
+        formula, data, scope, options, missing_given
+    )
     if "cov_type" in options.given:  # one that came with a fitted model is not the user's mistake
         _check_cov_type_has_effect(search_options, groups)
     return formula, data, search_options
@@ -64,7 +66,7 @@ def require_table(data: Any, caller: str) -> pd.DataFrame:
 
 def _check_cov_type_has_effect(options: Options, groups: Any) -> None:
     """Raise an error if a robust covariance decides neither the tests nor how rows are drawn."""
-    cov_type = read_testing(options).cov_type
+    cov_type = read_test_settings(options).cov_type
     draws_clusters = cov_type == "cluster" and groups is None
     if cov_type is None or options.rule.by_tests or draws_clusters:
         return

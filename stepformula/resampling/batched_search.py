@@ -27,10 +27,11 @@ from scipy.linalg import blas
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.core.engine import EngineFit, MoveScores
-from stepformula.criteria.definitions import Figures, LeastSquaresCriteria
+from stepformula.criteria.definitions import ModelStatistics
 from stepformula.criteria.rule import Rule
 from stepformula.data.sample import Sample
-from stepformula.options import READING
+from stepformula.models.kinds.linear import LinearModel
+from stepformula.options import READING_AND_DISPLAY_OPTIONS
 from stepformula.search import ranking
 from stepformula.search.next_move import Candidate, next_move
 from stepformula.search.path import Round
@@ -45,7 +46,7 @@ _CLOSE_SHARE_OF_LOSS = 1e-11
 
 # With any other option or criterion, each search is run alone.
 _SUPPORTED_OPTIONS = (
-    READING
+    READING_AND_DISPLAY_OPTIONS
     | {"direction", "criterion", "k", "f_enter", "f_remove", "p_enter", "p_remove"}
     | {"force", "exclude", "start", "hierarchy", "max_terms", "max_steps", "scale"}
 )
@@ -143,7 +144,9 @@ class BatchedSearch:
         # Losses are shares of each resample's total sum of squares, which changes no comparison.
         variances: Any = self._cp_variances() if rule.criterion == "cp" else np.nan
         self._criteria = replace(
-            LeastSquaresCriteria.of(self._samples[0]), centred_total=1.0, variance=lambda: variances
+            LinearModel().criteria(self._samples[0]),
+            centred_tss=1.0,
+            error_variance=lambda: variances,
         )
 
         for pivot in np.flatnonzero(np.isin(self._terms, start)):
@@ -243,7 +246,9 @@ class BatchedSearch:
 
         rank = self._in_model.sum(axis=1) + 1
         keys = self._keys(adding, pivots, loss, rank, np.where(exists, best_change, 0.0))
-        threshold = ranking.threshold(self._rule, adding, Figures(loss, rank), self._criteria)
+        threshold = ranking.threshold(
+            self._rule, adding, ModelStatistics(loss, rank), self._criteria
+        )
         passes = exists & (keys < threshold)
 
         near_best = best_change + _CLOSE * np.abs(best_change) + _CLOSE_SHARE_OF_LOSS * loss
@@ -279,7 +284,7 @@ class BatchedSearch:
             terms=pivots,
             scores=scores,
         )
-        return ranking.keys(moves, self._criteria)
+        return ranking.sort_keys(moves, self._criteria)
 
     def _sweep(self, searches: Ints, pivots: Ints) -> None:
         """Add or remove one term in each of these searches, by sweeping its tableau on the pivot.

@@ -64,12 +64,14 @@ class Resample(NamedTuple):
         drawn = rows.subset(self.indices)
 
         def take(values: Floats | None) -> Floats | None:
-            return None if values is None else drawn.used(values)
+            return None if values is None else drawn.select_used(values)
 
-        extras = {name: drawn.used(values) for name, values in rows.extras.items()}
+        extras = {name: drawn.select_used(values) for name, values in rows.extras.items()}
         return Rows(
             frame=rows.frame.take(drawn.positions),
-            values={variable: drawn.used(values) for variable, values in rows.values.items()},
+            values={
+                variable: drawn.select_used(values) for variable, values in rows.values.items()
+            },
             response=take(rows.response),
             offset=take(rows.offset),
             weights=take(rows.weights),
@@ -184,6 +186,6 @@ def _copy_units(rows: Rows, units: SamplingUnits, times_drawn: Ints) -> Resample
     group_codes = {}
     for name, number in copy_numbers.items():
         if name in rows.extras:
-            codes = rows.used(rows.extras[name]).astype(np.int64)
+            codes = rows.select_used(rows.extras[name]).astype(np.int64)
             group_codes[name] = codes[indices] + number * (codes.max() + 1)
     return Resample(indices, None if counts is None else counts[indices], group_codes)

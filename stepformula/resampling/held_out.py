@@ -51,7 +51,7 @@ def score_path(
         The held-out loss is then the loss of these rows less that of the training rows (Verweij
         and van Houwelingen 1993).
     """
-    terms = path.met
+    terms = path.visited_terms
     models = _fit_each_step(training, path)
     with np.errstate(all="ignore"):
         if training_and_test is None:
@@ -62,7 +62,7 @@ def score_path(
             losses = joint_losses - _total_losses(training, terms, models, training_rows)
 
     weight = training.model.total_weight(test)
-    nobs, _ = test.totals()
+    nobs, _ = test.weight_totals()
     errors = np.where(np.isnan(losses), np.inf, losses / weight)
     return HeldOutErrors(errors, float(weight), nobs)
 
@@ -97,7 +97,7 @@ def linear_predictors(
     for padded, model in zip(coefficients, models):
         padded[:, model.columns] = model.coefficients
     columns = [column for block in blocks for column in design.blocks[block]]
-    return rows.combination(design, products, coefficients[:, :, columns])
+    return rows.linear_combination(design, products, coefficients[:, :, columns])
 
 
 def recode_aliased(sample: Sample, terms: list[int], model: Parameters) -> Parameters:
@@ -107,9 +107,9 @@ def recode_aliased(sample: Sample, terms: list[int], model: Parameters) -> Param
     choice does not change the fitted values, but it does change the predictions for other rows.
     """
     aliasing = Aliasing(sample, terms)
-    if not aliasing.exists(rank=len(model.columns)):
+    if not aliasing.has_aliased_columns(rank=len(model.columns)):
         return model
-    recoding = aliasing.recoding(sample.reduction.uncentred(model.columns))
+    recoding = aliasing.recoding_matrix(sample.reduction.uncentred(model.columns))
     return Parameters(aliasing.columns, model.coefficients @ recoding.T, model.ancillary)
 
 
@@ -121,7 +121,7 @@ def _fit_each_step(problem: Problem, path: Path) -> list[Parameters]:
         if step is not None:
             search.toggle(step.term)
         parameters = problem.model.parameters(problem.sample, search.engine)
-        parameters = recode_aliased(problem.sample, search.model.terms, parameters)
+        parameters = recode_aliased(problem.sample, search.term_set.terms, parameters)
         if fit.status == FitStatus.DIVERGED:
             parameters = parameters._replace(coefficients=parameters.coefficients * np.nan)
         models.append(parameters)

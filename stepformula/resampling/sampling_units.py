@@ -69,7 +69,7 @@ def find_sampling_units(rows: Rows) -> SamplingUnits | None:
 
 def _group_codes(rows: Rows, name: str) -> Ints | None:
     """Return each row's cluster or stratum, numbered in order of appearance, if there are any."""
-    return pd.factorize(rows.used(rows.extras[name]))[0] if name in rows.extras else None
+    return pd.factorize(rows.select_used(rows.extras[name]))[0] if name in rows.extras else None
 
 
 def _in_small_stratum(rows: Rows, strata: Ints) -> Bools:
@@ -78,7 +78,7 @@ def _in_small_stratum(rows: Rows, strata: Ints) -> Bools:
     A stratum is small if it has exactly one event, or no more observations than there are strata.
     None counts as small if it is the only stratum, or if the small ones hold few of the events.
     """
-    is_event, _, _, counts = rows.observations()
+    is_event, _, _, counts = rows.likelihood_arrays()
     sizes = np.bincount(strata, counts)
     events = np.bincount(strata, is_event if counts is None else is_event * counts)
     n_strata = len(sizes)

@@ -41,8 +41,8 @@ def anova_table(fit: ModelFit, typ: Any) -> pd.DataFrame:
     criteria = fit.model.criteria(fit.sample)
     rank = fit.search_fit.rank
     with np.errstate(all="ignore"):
-        statistic = criteria.statistic(change, df, fit.search_fit.loss, rank, fit.scale)
-        p_value = np.exp(criteria.log_p(statistic, df, rank))
+        statistic = criteria.change_statistic(change, df, fit.search_fit.loss, rank, fit.scale)
+        p_value = np.exp(criteria.log_p_value(statistic, df, rank))
 
     columns = {
         "df": np.append(df, fit.df_resid),

@@ -7,8 +7,8 @@ import pandas as pd
 
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.results import tables
-from stepformula.search.path import Choice, Path
-from stepformula.search.pending_fits import settle
+from stepformula.search.path import ChosenStep, Path
+from stepformula.search.pending_fits import finish_scoring
 from stepformula.search.problem import Problem
 
 
@@ -25,12 +25,12 @@ class SearchOutcome:
     choice
         The step that validation chose, or None if the last step is kept.
     saved_statistics
-        The values of the fit's `from_rows` properties, by name, if the rows may no longer be read.
+        The values of the fit's `needs_rows` properties, by name, if the rows may no longer be read.
     """
 
     problem: Problem
     path: Path
-    choice: Choice | None = None
+    choice: ChosenStep | None = None
     saved_statistics: dict[str, object] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -64,13 +64,13 @@ class SearchOutcome:
     @cached_property
     def history(self) -> pd.DataFrame:
         """The table with a row for the start and for each step."""
-        return tables.history(self.problem, self.path, self.choice)
+        return tables.history_table(self.problem, self.path, self.choice)
 
     @cached_property
     def candidates(self) -> pd.DataFrame:
         """The table of all scored moves. Those that the search only bounded are fitted first."""
-        settle(self.problem, self.path, self.path.rounds)
-        return tables.candidates(self.problem, self.path.rounds)
+        finish_scoring(self.problem, self.path, self.path.rounds)
+        return tables.candidates_table(self.problem, self.path.rounds)
 
     @cached_property
     def status(self) -> pd.Series:
@@ -79,15 +79,19 @@ class SearchOutcome:
             scored for scored in self.path.rounds if scored.step == self.step + 1 and scored.adding
         ]
         if self.problem.constraints.signs:  # only a fit can show that a sign is wrong
-            settle(self.problem, self.path, next_additions)
-        return tables.status(self.problem, self.terms, self.path.held_out, next_additions)
+            finish_scoring(self.problem, self.path, next_additions)
+        return tables.status_table(
+            self.problem, self.terms, self.path.removed_from_start, next_additions
+        )
 
     def standardised_coefficients(self) -> pd.DataFrame:
         """Return each step's standardised coefficients as a row, with 0 for an absent column."""
         rows = []
         for step, search_fit in enumerate(self.path.fits):
             terms = self.path.terms(step)
-            rows.append(dict(self.problem.fit(terms, search_fit).standardised()) if terms else {})
+            rows.append(
+                dict(self.problem.fit(terms, search_fit).standardised_slopes()) if terms else {}
+            )
         index = pd.RangeIndex(len(rows), name="step")
         return pd.DataFrame(rows, index=index, dtype=float).fillna(0.0)
 
@@ -100,5 +104,5 @@ class SearchOutcome:
 
     def _finish_work_on_rows(self) -> dict[str, object]:
         """Fit the moves that were only bounded, and return the statistics that need the rows."""
-        settle(self.problem, self.path, self.path.rounds)
-        return {name: getattr(self.fit, name) for name in self.fit.from_rows}
+        finish_scoring(self.problem, self.path, self.path.rounds)
+        return {name: getattr(self.fit, name) for name in self.fit.needs_rows}

@@ -23,7 +23,7 @@ def format_brief(outcome: SearchOutcome) -> str:
         _describe_steps(outcome), _LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False
     )
     lines += _coefficient_lines(outcome.fit)
-    lines += [note for note in outcome.fit.notes() if note.startswith(("Warning", "Note"))]
+    lines += [note for note in outcome.fit.summary_notes() if note.startswith(("Warning", "Note"))]
     return "\n".join(lines)
 
 

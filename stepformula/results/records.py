@@ -12,16 +12,16 @@ from stepformula.criteria.rule import Rule
 from stepformula.data.records import Record, read_sample, sample_record
 from stepformula.formula.design.constraints import Constraints, SignConstraint
 from stepformula.models.families import KINDS
-from stepformula.models.hypothesis_tests import Testing
+from stepformula.models.hypothesis_tests import TestSettings
 from stepformula.results.outcome import SearchOutcome
-from stepformula.search.path import Choice, Path, Round, Step
+from stepformula.search.path import ChosenStep, Path, Round, Step
 from stepformula.search.problem import Problem
 from stepformula.storage.nodes import Required, StoredFields
 
 # The attributes that are stored for each class. A keyword gives an attribute a different key.
 _RULE = StoredFields("direction criterion enter remove max_terms max_steps")
 _TESTING = StoredFields("entry removal cov_type use_correction df_correction")
-_PATH = StoredFields("start stop_reason stepwise held_out")
+_PATH = StoredFields("start stop_reason stepwise", removed_from_start="held_out")
 _FIT = StoredFields("loss rank llf dispersion", has_constant="constant", status="note")
 _STEP = StoredFields("term adding df change statistic partners")
 _ROUND = StoredFields("step adding criterion terms chosen sizes signs_checked")
@@ -32,6 +32,10 @@ _PROBLEM = StoredFields("gamma")
 _CONSTRAINTS = StoredFields("together alternatives")
 _SIGN = StoredFields("name equation sign term")
 _CHOICE = StoredFields("method step errors standard_errors reason")
+
+# A fit's statistics are stored under their own names, except for these.
+_KEY_BY_STATISTIC = {"covariance_root": "spread", "unscaled_root": "root"}
+_STATISTIC_BY_KEY = {key: name for name, key in _KEY_BY_STATISTIC.items()}
 
 
 def problem_record(problem: Problem, terms: Iterable[int]) -> Record:
@@ -61,7 +65,7 @@ def problem_record(problem: Problem, terms: Iterable[int]) -> Record:
 def read_problem(record: Record) -> Problem:
     """Rebuild a problem from its record."""
     model_class = KINDS[record["kind"]]
-    model = model_class(**record["settings"], testing=Testing(**record.get("testing", {})))
+    model = model_class(**record["settings"], testing=TestSettings(**record.get("testing", {})))
     signs = [SignConstraint(**sign) for sign in record.get("signs", [])]
     return Problem(
         sample=read_sample(record),
@@ -78,7 +82,7 @@ def outcome_record(outcome: SearchOutcome) -> Record:
         "problem": problem_record(outcome.problem, outcome.terms),
         "path": _path_record(outcome.path),
         "choice": None if outcome.choice is None else _CHOICE.write(outcome.choice),
-        "figures": outcome.saved_statistics,
+        "figures": _rename_keys(outcome.saved_statistics, _KEY_BY_STATISTIC),
     }
 
 
@@ -88,9 +92,14 @@ def read_outcome(record: Record) -> SearchOutcome:
     return SearchOutcome(
         problem=read_problem(record["problem"]),
         path=_read_path(record["path"]),
-        choice=None if choice is None else Choice(**_CHOICE.read(choice)),
-        saved_statistics=record.get("figures", {}),
+        choice=None if choice is None else ChosenStep(**_CHOICE.read(choice)),
+        saved_statistics=_rename_keys(record.get("figures", {}), _STATISTIC_BY_KEY),
     )
+
+
+def _rename_keys(values: Record, new_names: dict[str, str]) -> Record:
+    """Return a dict in which the keys that are in `new_names` are replaced."""
+    return {new_names.get(name, name): value for name, value in values.items()}
 
 
 def _path_record(path: Path) -> Record:

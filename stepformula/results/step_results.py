@@ -24,7 +24,7 @@ from stepformula.results.interface.statsmodels_access import StatsmodelsAccess
 from stepformula.results.outcome import SearchOutcome
 from stepformula.results.printing import format_brief
 from stepformula.search.fit_warnings import warn_of_near_aliasing
-from stepformula.search.path import Choice, Path
+from stepformula.search.path import ChosenStep, Path
 from stepformula.search.problem import Problem
 from stepformula.search.stepwise import Search
 from stepformula.storage import Storable
@@ -57,7 +57,7 @@ class StepResults(
     {'Intercept': 52.577, 'x1': 1.468, 'x2': 0.662}
     """
 
-    def __init__(self, problem: Problem, path: Path, choice: Choice | None = None) -> None:
+    def __init__(self, problem: Problem, path: Path, choice: ChosenStep | None = None) -> None:
         self._outcome = SearchOutcome(problem, path, choice)
 
     @property
@@ -125,7 +125,7 @@ class StepResults(
         """Return the table of all legal additions to this model, or of all legal removals."""
         search = Search(self._problem, self._outcome.terms)
         scored = search.score_legal_moves(adding, self._path.rule.criterion)
-        return tables.moves(self._problem, scored)
+        return tables.moves_table(self._problem, scored)
 
     def at_step(self, k: int) -> "StepResults":
         """Return the result as it stood after `k` steps. Negative numbers count from the end.
@@ -216,7 +216,7 @@ def outcome_of(result: StepResults) -> SearchOutcome:
     return result._outcome
 
 
-def fitted(problem: Problem, terms: list[int], rule: Rule, reason: str) -> StepResults:
+def results_for_terms(problem: Problem, terms: list[int], rule: Rule, reason: str) -> StepResults:
     """Return the result for a model that was chosen without steps, as by a search of subsets.
 
     `rule` has the criterion for the result's tables, and `reason` becomes its `stop_reason`.

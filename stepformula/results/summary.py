@@ -16,7 +16,7 @@ from stepformula.errors import format_count, quote_items
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.results import tables
 from stepformula.results.outcome import SearchOutcome
-from stepformula.selective import obstacle
+from stepformula.selective import why_unsupported
 
 # A search of more steps than the first number shows only those near its ends and the kept step.
 _MAX_STEPS_IN_FULL = 60
@@ -68,7 +68,7 @@ def _labelled_rows(table: pd.DataFrame) -> list[list[str]]:
 def _fit_table(fit: ModelFit) -> Table:
     """Return the first table, which has what the model is on the left and its fit on the right."""
     formula = fit.sample.design.formula
-    left, right = fit.description()
+    left, right = fit.summary_lines()
     left = {"Dep. Variable": formula.variables[formula.response].label} | left
     right |= {name: format_number(value, 2) for name, value in fit.criterion_lines().items()}
 
@@ -94,7 +94,9 @@ def _steps_table(outcome: SearchOutcome) -> Table:
     criteria = outcome.problem.criteria
     path = outcome.path
     fit_columns = _fit_columns(outcome)
-    distributions = {criteria.distribution_of(step.statistic is not None) for step in path.steps}
+    distributions = {
+        criteria.reference_distribution(step.statistic is not None) for step in path.steps
+    }
     headers = ["step", "action", "term", "df", "/".join(sorted(distributions)), "p"]
     headers += [_HEADINGS[column] for column in fit_columns]
 
@@ -127,7 +129,7 @@ def _fit_columns(outcome: SearchOutcome) -> list[str]:
     criteria = outcome.problem.criteria
     rule = outcome.path.rule
     if rule.by_tests:
-        criterion = next(iter(criteria.always_shown))
+        criterion = next(iter(criteria.default_columns))
     else:
         criterion = tables.deciding_column(criteria, rule)
     errors = [column for column in ("cv_error", "validation_error") if column in outcome.history]
@@ -159,13 +161,13 @@ def _notes(outcome: SearchOutcome) -> list[str]:
 def _notes_on_fit(fit: ModelFit) -> list[str]:
     """Return the fit's own notes, and those on its covariance, offsets and aliased columns."""
     formula = fit.sample.design.formula
-    notes = [*fit.notes(), *fit.model.testing.notes(fit.sample.n_clusters)]
+    notes = [*fit.summary_notes(), *fit.model.testing.summary_notes(fit.sample.n_clusters)]
     if formula.offsets:
         offsets = " + ".join(formula.variables[variable].label for variable in formula.offsets)
         notes.append(f"Offset: {offsets}.")
-    if fit.aliased:
+    if fit.n_aliased:
         notes.append(
-            f"The model has {format_count(fit.aliased, 'aliased column')}, so its coefficients "
+            f"The model has {format_count(fit.n_aliased, 'aliased column')}, so its coefficients "
             "are not unique: those of least norm are shown. The data does not determine the ones "
             "marked 'not estimable', which have no test. Predictions leave the aliased columns "
             "out."
@@ -209,6 +211,6 @@ def _notes_on_search(outcome: SearchOutcome) -> list[str]:
         notes.append(f"All {len(path.steps):,} steps are in history.")
 
     notes.append("The p-values and intervals ignore the selection, so they are too optimistic.")
-    if obstacle(outcome.problem, path, outcome.choice) is None:
+    if why_unsupported(outcome.problem, path, outcome.choice) is None:
         notes.append("For ones that allow for it, see selective_inference().")
     return notes

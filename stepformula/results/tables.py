@@ -13,15 +13,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import FitStatus
-from stepformula.criteria.definitions import Criteria, Figures
-from stepformula.criteria.rule import TESTS, Rule
-from stepformula.search.legal_moves import Held, TermSet
-from stepformula.search.path import COLLINEAR, Choice, Path, Round
+from stepformula.criteria.definitions import Criteria, ModelStatistics
+from stepformula.criteria.rule import TEST_CRITERIA, Rule
+from stepformula.search.legal_moves import ConstraintStatus, TermSet
+from stepformula.search.path import COLLINEAR_STATUSES, ChosenStep, Path, Round
 from stepformula.search.problem import Problem
 from stepformula.search.variance_inflation import TermInflation
 
 # The text in the column "note" for each status of a move.
-NOTES: dict[int, str] = {
+NOTE_BY_STATUS: dict[int, str] = {
     FitStatus.NONE: "",
     FitStatus.SEPARATED: "separation",
     FitStatus.ALIASED: "collinear: adds no rank",
@@ -29,19 +29,21 @@ NOTES: dict[int, str] = {
     FitStatus.INFLATION: "collinear: inflates another term",
     FitStatus.SATURATED: "no residual degrees of freedom",
     FitStatus.DIVERGED: "did not converge",
-    Held.WRONG_SIGN: "wrong sign",
-    Held.ALTERNATIVE: "alternative to a term in the model",
+    ConstraintStatus.WRONG_SIGN: "wrong sign",
+    ConstraintStatus.ALTERNATIVE: "alternative to a term in the model",
 }
 # The same texts as an array, which an array of statuses can index.
-_NOTE_TEXTS = np.array([NOTES[status] for status in (*FitStatus, *Held)], dtype=object)
+_NOTE_TEXTS = np.array(
+    [NOTE_BY_STATUS[status_table] for status_table in (*FitStatus, *ConstraintStatus)], dtype=object
+)
 
 
 def deciding_column(criteria: Criteria, rule: Rule) -> str:
     """Return the name of the column of the history by which the search compared moves."""
-    return rule.column if criteria.ranks_as_reported or rule.by_tests else "criterion"
+    return rule.history_column if criteria.ranks_as_reported or rule.by_tests else "criterion"
 
 
-def history(problem: Problem, path: Path, choice: Choice | None = None) -> pd.DataFrame:
+def history_table(problem: Problem, path: Path, choice: ChosenStep | None = None) -> pd.DataFrame:
     """Return the table with a row for the start and one for each step.
 
     A row has the move, its test, and the loss and criteria of the model after it. If validation
@@ -56,7 +58,7 @@ def history(problem: Problem, path: Path, choice: Choice | None = None) -> pd.Da
     rank = np.array([fit.rank for fit in fits])
     has_constant = _array_or_none([fit.has_constant for fit in fits])
     llf = _array_or_none([fit.llf for fit in fits])
-    models = Figures(loss, rank, has_constant, llf, n_free_terms)
+    models = ModelStatistics(loss, rank, has_constant, llf, n_free_terms)
 
     df = np.array([0, *(step.df for step in steps)])
     change = np.array([np.nan, *(step.change for step in steps)])
@@ -70,7 +72,7 @@ def history(problem: Problem, path: Path, choice: Choice | None = None) -> pd.Da
             "df": df,
             headings.change: change,
             headings.loss: loss,
-            "df_resid": nobs - rank + criteria.uncounted,
+            "df_resid": nobs - rank + criteria.n_uncounted_parameters,
             headings.statistic: statistic,
             "p_value": np.exp(log_p),
             **_criterion_columns(criteria, path.rule, models),
@@ -90,7 +92,7 @@ def _array_or_none(values: list[float | None]) -> Floats | None:
 
 
 def _test_steps(
-    criteria: Criteria, path: Path, models: Figures, df: Ints, change: Floats
+    criteria: Criteria, path: Path, models: ModelStatistics, df: Ints, change: Floats
 ) -> tuple[Floats, Floats]:
     """Return the test statistic and the log p-value for each row of the history.
 
@@ -103,29 +105,35 @@ def _test_steps(
     dispersion = _array_or_none([fit.dispersion for fit in path.fits])
     if dispersion is not None:
         dispersion = dispersion[larger]
-    statistic = criteria.statistic(change, df, models.loss[larger], rank, dispersion)
-    log_p = criteria.log_p(statistic, df, rank)
+    statistic = criteria.change_statistic(change, df, models.loss[larger], rank, dispersion)
+    log_p = criteria.log_p_value(statistic, df, rank)
 
     # A step that a Wald or score test decided shows that test instead.
     rows = [row for row, step in steps if step.statistic is not None]
     if rows:
         chi2 = np.array([path.steps[row - 1].statistic for row in rows])
-        statistic[rows], log_p[rows] = criteria.own_test(chi2, df[rows], rank[rows])
+        statistic[rows], log_p[rows] = criteria.wald_or_score_test(chi2, df[rows], rank[rows])
     return statistic, log_p
 
 
-def _criterion_columns(criteria: Criteria, rule: Rule, models: Figures) -> dict[str, Floats]:
+def _criterion_columns(
+    criteria: Criteria, rule: Rule, models: ModelStatistics
+) -> dict[str, Floats]:
     """Return the history's columns of criteria: the usual ones, and the one that the rule uses."""
-    shown: dict[str, str | float] = dict(criteria.always_shown)
+    shown: dict[str, str | float] = dict(criteria.default_columns)
     if not rule.by_tests:
-        shown[rule.column] = rule.criterion
-    columns = {name: criteria.value(criterion, models) for name, criterion in shown.items()}
+        shown[rule.history_column] = rule.criterion
+    columns = {
+        name: criteria.reported_value(criterion, models) for name, criterion in shown.items()
+    }
     if not criteria.ranks_as_reported and not rule.by_tests:
-        columns["criterion"] = criteria.key(rule.criterion, models)
+        columns["criterion"] = criteria.ranking_key(rule.criterion, models)
     return columns
 
 
-def candidates(problem: Problem, rounds: list[Round], with_loss: bool = False) -> pd.DataFrame:
+def candidates_table(
+    problem: Problem, rounds: list[Round], with_loss: bool = False
+) -> pd.DataFrame:
     """Return the table with a row for each move that these rounds scored.
 
     A row has the move, its test and score, whether it was made, and any reason why it could not be.
@@ -151,33 +159,33 @@ def candidates(problem: Problem, rounds: list[Round], with_loss: bool = False) -
             headings.loss: join(lambda scored: scored.scores.loss),
             headings.statistic: join(lambda scored: scored.statistics(criteria)),
             "p_value": np.exp(join(lambda scored: scored.log_p(criteria))),
-            "score": join(lambda scored: scored.values(criteria)),
+            "score": join(lambda scored: scored.criterion_values(criteria)),
         }
-        uses_criterion = any(scored.criterion not in TESTS for scored in rounds)
+        uses_criterion = any(scored.criterion not in TEST_CRITERIA for scored in rounds)
         if uses_criterion and not criteria.ranks_as_reported:
             table["criterion"] = join(lambda scored: _ranking_values(scored, criteria))
     table["chosen"] = join(lambda scored: np.arange(len(scored.terms)) == scored.chosen, bool)
     table["note"] = _NOTE_TEXTS[join(lambda scored: scored.scores.status, int)]
 
-    if not (with_loss or criteria.lists_loss):
+    if not (with_loss or criteria.candidates_show_loss):
         del table[headings.loss]
     return pd.DataFrame(table)
 
 
 def _ranking_values(scored: Round, criteria: Criteria) -> Floats:
     """Return the values by which the search ranked a round's moves."""
-    if scored.criterion in TESTS:
-        return scored.values(criteria)
-    return criteria.key(scored.criterion, scored.models())
+    if scored.criterion in TEST_CRITERIA:
+        return scored.criterion_values(criteria)
+    return criteria.ranking_key(scored.criterion, scored.figures_after())
 
 
-def moves(problem: Problem, scored: Round | None) -> pd.DataFrame:
+def moves_table(problem: Problem, scored: Round | None) -> pd.DataFrame:
     """Return the table of `add1` or `drop1`: one round's moves by term. None gives no rows."""
-    table = candidates(problem, [scored] if scored else [], with_loss=True)
+    table = candidates_table(problem, [scored] if scored else [], with_loss=True)
     return table.drop(columns=["step", "action", "chosen"]).set_index("term")
 
 
-def status(
+def status_table(
     problem: Problem, terms: list[int], held_out: dict[int, int], additions: list[Round]
 ) -> pd.Series:
     """Return whether each term is in a model, and if not, what kept it out.
@@ -189,7 +197,8 @@ def status(
     terms
         The terms of the model.
     held_out
-        The terms that a constraint removed from the starting model, each with its `Held` code.
+        The terms that a constraint removed from the starting model, each with its
+        `ConstraintStatus` code.
     additions
         The round of additions to this model, if the search scored one.
 
@@ -209,13 +218,15 @@ def status(
     states[_find_wrong_signs(term_set, held_out, additions)] = "wrong sign"
     if len(outside):
         engine = problem.sample.least_squares_engine(scope.columns(terms))
-        scores = engine.score_additions(term_set.groups(outside))
+        scores = engine.score_additions(term_set.move_columns(outside))
         if problem.sample.tolerance:
             adding = True
-            TermInflation(problem.sample).note_moves(term_set, outside, adding, scores)
-        states[outside[np.isin(scores.status, COLLINEAR)]] = "collinear"
+            TermInflation(problem.sample).mark_moves_over_limit(term_set, outside, adding, scores)
+        states[outside[np.isin(scores.status, COLLINEAR_STATUSES)]] = "collinear"
     if problem.constraints.alternatives:
-        states[[term for term in outside.tolist() if term_set.rivals(term)]] = "alternative"
+        states[[term for term in outside.tolist() if term_set.alternatives_in_model(term)]] = (
+            "alternative"
+        )
     states[terms] = "selected"
     states[scope.forced] = "forced"
     states[scope.excluded] = "excluded"
@@ -229,5 +240,9 @@ def _find_wrong_signs(
     last_status = dict(held_out)
     for scored in additions:
         for term, move_status in zip(scored.terms.tolist(), scored.scores.status.tolist()):
-            last_status |= dict.fromkeys(term_set.moved(term), move_status)
-    return [term for term, move_status in last_status.items() if move_status == Held.WRONG_SIGN]
+            last_status |= dict.fromkeys(term_set.moving_with(term), move_status)
+    return [
+        term
+        for term, move_status in last_status.items()
+        if move_status == ConstraintStatus.WRONG_SIGN
+    ]

@@ -73,7 +73,7 @@ def mandatory_candidate(moves: Round, position: int) -> Candidate:
         term=moves.terms.item(position),
         adding=moves.adding,
         passes=True,
-        due=True,
+        mandatory=True,
         scored_in=moves,
         position=position,
     )
@@ -95,7 +95,7 @@ def find_best_moves(
 
         if scores.pending is not None and scores.pending[best.positions].any():
             first_pending = max(best.positions, key=scores.pending.item)
-            move_columns = move_columns or current.model.groups(moves.terms)
+            move_columns = move_columns or current.term_set.move_columns(moves.terms)
             current.engine.refine(move_columns, scores, moves.adding, first_pending)
         elif moves.signs_checked or check_signs(current, moves, best.winner):
             return best
@@ -123,8 +123,10 @@ def _find_mandatory_removal(current: CurrentModel, rule: Rule, removals: Round) 
         if not current.problem.constraints.signs or check_signs(current, removals, position):
             return position
 
-    has_too_many_terms = rule.max_terms is not None and current.model.size > rule.max_terms
-    aicc_is_infinite = rule.criterion == "aicc" and current.fit.rank >= current.criteria.bic_n - 1
+    has_too_many_terms = rule.max_terms is not None and current.term_set.size > rule.max_terms
+    aicc_is_infinite = (
+        rule.criterion == "aicc" and current.fit.rank >= current.criteria.penalty_nobs - 1
+    )
     if has_too_many_terms or aicc_is_infinite:
         best = find_best_moves(current, removals)
         return None if best is None else best.winner

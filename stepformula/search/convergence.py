@@ -38,8 +38,8 @@ _SUMMARIES: dict[int, str] = {
 class ConvergenceWarnings:
     """Collects the terms at fault in one search or in many. False if none has been found.
 
-    For one search, call `begin`, then `look` as it runs, and `warn`. For the many searches of a
-    resampling method, call `run` for each, and then `sentences`.
+    For one search, call `inspect_start`, then `inspect_rounds` as it runs, and `warn`. For the many
+    searches of a resampling method, call `run_and_inspect` for each, and then `summarise`.
     """
 
     def __init__(self) -> None:
@@ -52,7 +52,7 @@ class ConvergenceWarnings:
     def __bool__(self) -> bool:
         return bool(self._n_searches)
 
-    def begin(self, search: Search) -> None:
+    def inspect_start(self, search: Search) -> None:
         """Begin a new search by inspecting the fit of its starting model.
 
         If that fit is separated or diverged, the terms at fault are those whose removal cures it.
@@ -63,7 +63,7 @@ class ConvergenceWarnings:
         if not status:
             return
 
-        terms = np.array(search.model.terms, dtype=np.intp)
+        terms = np.array(search.term_set.terms, dtype=np.intp)
         if not len(terms):
             if search.fit.rank:
                 self._record(status, ["Intercept"])
@@ -72,12 +72,12 @@ class ConvergenceWarnings:
         removals = score_moves(search, terms, adding=False, criterion="aic", defer_signs=True)
         cures = removals.scores.status != status
         at_fault = terms[cures] if cures.any() else terms
-        labels = search.model.term_columns.labels
+        labels = search.term_set.term_columns.labels
         self._record(status, [labels[term] for term in at_fault])
 
-    def look(self, search: Search, rounds: Iterable[Round]) -> None:
+    def inspect_rounds(self, search: Search, rounds: Iterable[Round]) -> None:
         """Inspect some rounds of a search for moves that bring on separation or divergence."""
-        labels = search.model.term_columns.labels
+        labels = search.term_set.term_columns.labels
         for moves in rounds:
             if not moves.scores.status.any():
                 continue
@@ -86,11 +86,11 @@ class ConvergenceWarnings:
                 is_at_fault = (moves.scores.status == status) & (moves.ranks_after() > 0)
                 self._record(status, [labels[term] for term in moves.terms[is_at_fault]])
 
-    def run(self, search: Search, rule: Rule) -> Path:
+    def run_and_inspect(self, search: Search, rule: Rule) -> Path:
         """Run a search to its end, inspect its start and all its rounds, and return its path."""
-        self.begin(search)
+        self.inspect_start(search)
         path = search.run(rule)
-        self.look(search, path.rounds)
+        self.inspect_rounds(search, path.rounds)
         return path
 
     def merge(self, other: "ConvergenceWarnings") -> None:
@@ -118,7 +118,7 @@ class ConvergenceWarnings:
         if sentences:
             warn(" ".join(sentences))
 
-    def sentences(self, total: int, unit: str) -> list[str]:
+    def summarise(self, total: int, unit: str) -> list[str]:
         """Return a sentence for each status met, with how many of `total` searches met it.
 
         `unit` is what the searches were run on, such as "folds" or "resamples".

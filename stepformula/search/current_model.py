@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from functools import cached_property
 
 from stepformula.core.engine import Engine
-from stepformula.criteria.definitions import Figures
+from stepformula.criteria.definitions import ModelStatistics
 from stepformula.search.legal_moves import TermSet
 from stepformula.search.problem import Problem
 from stepformula.search.variance_inflation import TermInflation
@@ -42,21 +42,21 @@ class CurrentModel:
     ) -> None:
         self.problem = problem
         self.criteria = problem.criteria
-        self.model = TermSet(problem, terms)
+        self.term_set = TermSet(problem, terms)
         self.engine = engine or problem.engine()
         self.engine.add(problem.scope.columns(sorted(terms)))
         self.fit = self.engine.fit()
 
     @property
-    def figures(self) -> Figures:
+    def figures(self) -> ModelStatistics:
         """What an information criterion needs to know of the model."""
         fit = self.fit
-        return Figures(fit.loss, fit.rank, fit.has_constant, fit.llf, self.model.n_free)
+        return ModelStatistics(fit.loss, fit.rank, fit.has_constant, fit.llf, self.term_set.n_free)
 
     @property
     def fits_perfectly(self) -> bool:
         """Whether the fit leaves no residual to test a further term against."""
-        return self.criteria.is_perfect(self.fit.loss)
+        return self.criteria.is_perfect_fit(self.fit.loss)
 
     @cached_property
     def inflation(self) -> TermInflation:
@@ -65,12 +65,12 @@ class CurrentModel:
 
     def toggle(self, term: int) -> None:
         """Add a term that is out of the model, or remove one that is in, along with its group."""
-        columns = self.model.columns(term)
-        if self.model.included[term]:
+        columns = self.term_set.columns_to_toggle(term)
+        if self.term_set.included[term]:
             self.engine.remove(columns)
         else:
             self.engine.add(columns)
-        self.model.toggle(term)
+        self.term_set.toggle(term)
 
     @contextmanager
     def trying(self, term: int) -> Iterator[None]:
@@ -83,8 +83,8 @@ class CurrentModel:
 
     def go_to(self, terms: Iterable[int]) -> None:
         """Change to the model of these terms, and update `fit`."""
-        differing = set(self.model.terms).symmetric_difference(terms)
+        differing = set(self.term_set.terms).symmetric_difference(terms)
         # Terms that go together are toggled once, by the first of them.
-        for term in {self.model.moved(member)[0] for member in differing}:
+        for term in {self.term_set.moving_with(member)[0] for member in differing}:
             self.toggle(term)
         self.fit = self.engine.fit()

@@ -36,7 +36,7 @@ def _max_rank(problem: Problem, terms: Sequence[int], n_columns: int) -> float:
 
     sample = problem.sample
     n_rows = sample.reduction.nobs if sample.rows is None else len(sample.rows)
-    n_strata = 0 if sample.rows is None else sample.rows.count_of("absorbed")
+    n_strata = 0 if sample.rows is None else sample.rows.count_groups("absorbed")
     # A rank counts one constant, but each stratum has its own.
     saturated_rank = n_rows - max(n_strata - 1, 0)
     n_coefficients = n_columns + 1 if sample.design.formula.intercept else n_columns

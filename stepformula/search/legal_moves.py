@@ -31,7 +31,7 @@ from stepformula.formula.formula import reachable_terms
 from stepformula.search.problem import Problem
 
 
-class Held(IntEnum):
+class ConstraintStatus(IntEnum):
     """The status of a move that a constraint rules out. The codes follow those of `FitStatus`."""
 
     WRONG_SIGN = 7  # some coefficient would have the wrong sign
@@ -96,23 +96,23 @@ class TermSet:
         """Return whether `max_terms` leaves no room for so many more terms."""
         return rule.max_terms is not None and self.size + n_entering > rule.max_terms
 
-    def moved(self, term: int) -> list[int]:
+    def moving_with(self, term: int) -> list[int]:
         """Return the terms that move when this one does: its whole group, or just itself."""
         return self._constraints.group_of.get(term) or [term]
 
-    def rivals(self, term: int) -> list[int]:
+    def alternatives_in_model(self, term: int) -> list[int]:
         """Return the terms of the model that are alternatives to this term or to its group."""
         alternatives_of = self._constraints.alternatives_of
         return [
             alternative
-            for member in self.moved(term)
+            for member in self.moving_with(term)
             for alternative in alternatives_of.get(member, ())
             if self.included[alternative]
         ]
 
     def toggle(self, term: int) -> None:
         """Put a term and its group in if they are out, and take them out if they are in."""
-        for member in self.moved(term):
+        for member in self.moving_with(term):
             self._toggle_one(member)
 
     def _toggle_one(self, term: int) -> None:
@@ -163,7 +163,7 @@ class TermSet:
         if not scope.is_free[term]:
             return "it is excluded" if adding else "it is forced"
 
-        group = self.moved(term)
+        group = self.moving_with(term)
         must_move_first = self._missing_margins(group) if adding else self._dependants(group)
         if not must_move_first:
             return None
@@ -228,7 +228,7 @@ class TermSet:
             if not to_test:
                 return spanned
             tested.update(to_test)
-            spanned += self._span_test.spanned(self.terms, to_test)
+            spanned += self._span_test.find_spanned(self.terms, to_test)
 
     def _relies_on_spanned_margins(self) -> bool:
         """Return whether some term of the model has a margin that is spanned but not present."""
@@ -247,13 +247,13 @@ class TermSet:
         lost = []
         for margin in sorted(absent_margins):
             unrelated = staying - reachable_terms([margin], self._problem.scope.containers)
-            if not self._span_test.spanned(unrelated, [margin]):
+            if not self._span_test.find_spanned(unrelated, [margin]):
                 lost.append(margin)
         return lost
 
     # The columns of a move
 
-    def columns(self, term: int) -> Ints:
+    def columns_to_toggle(self, term: int) -> Ints:
         """Return the columns that would enter or leave if this term and its group were toggled.
 
         A block of columns that is shared with another term of the model does not move.
@@ -262,7 +262,9 @@ class TermSet:
             return self._single_column[term : term + 1]
 
         n_moving_terms_using = Counter(
-            block for member in self.moved(term) for block in self.term_columns.block_ranges[member]
+            block
+            for member in self.moving_with(term)
+            for block in self.term_columns.block_ranges[member]
         )
         if self.included[term]:
             blocks = [
@@ -274,12 +276,12 @@ class TermSet:
             blocks = [block for block in n_moving_terms_using if self._n_terms_using[block] == 0]
         return concatenate_blocks(blocks)
 
-    def groups(self, terms: Ints) -> MoveColumns:
+    def move_columns(self, terms: Ints) -> MoveColumns:
         """Return the columns of each of these terms' moves, in the form that an engine scores."""
         single = self._single_column[terms]
         several = {}
         for position in (single < 0).nonzero()[0].tolist():
-            columns = self.columns(terms.item(position))
+            columns = self.columns_to_toggle(terms.item(position))
             if len(columns) == 1:
                 single[position] = columns[0]
             else:

@@ -18,7 +18,7 @@ class Candidate(NamedTuple):
     term: int  # the term that would move
     adding: bool  # whether the term would enter or leave
     passes: bool  # whether the move passes its test, or improves the criterion
-    due: bool = False  # whether the move is made whatever it, or any other move, scores
+    mandatory: bool = False  # whether the move is made whatever it, or any other move, scores
     scored_in: Round | None = None  # the round that has the move's scores, if the caller keeps one
     position: int = -1  # the move's position in that round
 
@@ -49,7 +49,7 @@ def next_move(
 
     # The rule of R's step(): all moves compete, and the best is made if it improves the criterion.
     removal = best_move(False) if rule.allows(adding=False) else None
-    if removal and removal.due:
+    if removal and removal.mandatory:
         return removal
     addition = best_move(True) if rule.allows(adding=True) else None
     move = min(filter(None, (removal, addition)), default=None)

@@ -14,11 +14,11 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import EngineFit, FitStatus, MoveScores
-from stepformula.criteria.definitions import Criteria, Figures
+from stepformula.criteria.definitions import Criteria, ModelStatistics
 from stepformula.criteria.rule import Rule
 
 # The statuses of a move that is ruled out by collinearity, exact or beyond the user's limit.
-COLLINEAR = (FitStatus.ALIASED, FitStatus.TOLERANCE, FitStatus.INFLATION)
+COLLINEAR_STATUSES = (FitStatus.ALIASED, FitStatus.TOLERANCE, FitStatus.INFLATION)
 
 
 @dataclass(slots=True)
@@ -63,39 +63,41 @@ class Round:
             return self.before.rank + self.scores.df
         return self.before.rank - self.scores.df
 
-    def models(self) -> Figures:
+    def figures_after(self) -> ModelStatistics:
         """Return what an information criterion needs of the model that each move leads to."""
         scores = self.scores
         constant = self.before.has_constant if scores.has_constant is None else scores.has_constant
-        return Figures(scores.loss, self.ranks_after(), constant, scores.llf, self.sizes)
+        return ModelStatistics(scores.loss, self.ranks_after(), constant, scores.llf, self.sizes)
 
     def statistics(self, criteria: Criteria) -> Floats:
         """Return each move's test statistic: an F ratio or a chi-squared."""
         scores = self.scores
         rank = self._larger_rank()
         if scores.statistic is not None:  # a Wald or score test
-            statistic, _ = criteria.own_test(scores.statistic, scores.df, rank)
+            statistic, _ = criteria.wald_or_score_test(scores.statistic, scores.df, rank)
             return statistic
 
         larger = scores if self.adding else self.before
-        return criteria.statistic(scores.change, scores.df, larger.loss, rank, larger.dispersion)
+        return criteria.change_statistic(
+            scores.change, scores.df, larger.loss, rank, larger.dispersion
+        )
 
     def log_p(self, criteria: Criteria) -> Floats:
         """Return the logarithm of each move's p-value."""
         scores = self.scores
         rank = self._larger_rank()
         if scores.statistic is not None:  # a Wald or score test
-            _, log_p = criteria.own_test(scores.statistic, scores.df, rank)
+            _, log_p = criteria.wald_or_score_test(scores.statistic, scores.df, rank)
             return log_p
-        return criteria.log_p(self.statistics(criteria), scores.df, rank)
+        return criteria.log_p_value(self.statistics(criteria), scores.df, rank)
 
-    def values(self, criteria: Criteria) -> Floats:
+    def criterion_values(self, criteria: Criteria) -> Floats:
         """Return each move's value of the round's criterion, as the tables report it."""
         if self.criterion == "f":
             return self.statistics(criteria)
         if self.criterion == "p":
             return np.exp(self.log_p(criteria))
-        return criteria.value(self.criterion, self.models())
+        return criteria.reported_value(self.criterion, self.figures_after())
 
     def _larger_rank(self) -> Ints | int:
         """Return the rank of the larger of each move's two models, whose residuals a test uses."""
@@ -114,7 +116,7 @@ class Step(NamedTuple):
     partners: tuple[int, ...] = ()  # the other terms that moved together with `term`
 
 
-class Choice(NamedTuple):
+class ChosenStep(NamedTuple):
     """The step of a path whose model was kept for its out-of-sample error."""
 
     method: str  # how it was chosen: "cv", "cv1se" or "validation"
@@ -144,7 +146,7 @@ class Path:
         False if the model was found by a search of subsets. It is then the start, with no steps.
     removed_from_start
         The terms that a constraint took out of the start that the user asked for. Each maps to
-        the `Held` code of that constraint.
+        the `ConstraintStatus` code of that constraint.
     """
 
     rule: Rule
@@ -154,7 +156,7 @@ class Path:
     rounds: list[Round]
     stop_reason: str
     stepwise: bool = True
-    held_out: dict[int, int] = field(default_factory=dict)
+    removed_from_start: dict[int, int] = field(default_factory=dict)
 
     @property
     def fits(self) -> list[EngineFit]:
@@ -171,7 +173,7 @@ class Path:
         return np.cumsum(changes)
 
     @property
-    def met(self) -> list[int]:
+    def visited_terms(self) -> list[int]:
         """The terms that are in any model of the path, in formula order."""
         terms = set(self.start)
         for step in self.steps:

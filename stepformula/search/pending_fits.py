@@ -17,7 +17,7 @@ from stepformula.search.scoring import check_all_signs
 _BOUNDED_FIELDS = ("change", "loss", "llf", "dispersion")
 
 
-def settle(problem: Problem, path: Path, rounds: list[Round]) -> None:
+def finish_scoring(problem: Problem, path: Path, rounds: list[Round]) -> None:
     """Fit the pending moves of some rounds of a path, and check the signs of all their moves.
 
     The rounds are updated in place, so a second call has nothing to do.
@@ -44,6 +44,6 @@ def _fit_moves(current: CurrentModel, moves: Round, positions: Ints) -> None:
     """Fit the moves at these positions of a round, and replace their bounds by the results."""
     engine = current.engine
     score = engine.score_additions if moves.adding else engine.score_removals
-    fitted = score(current.model.groups(moves.terms[positions]))
+    fitted = score(current.term_set.move_columns(moves.terms[positions]))
     for name in _BOUNDED_FIELDS:
         getattr(moves.scores, name)[positions] = getattr(fitted, name)

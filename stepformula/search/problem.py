@@ -58,10 +58,10 @@ class Problem:
         testing = self.model.testing
         return replace(
             self.model.criteria(self.sample),
-            n_free=n_free,
+            n_free_terms=n_free,
             gamma=self.gamma,
             use_t=testing.use_t,
-            test_df=testing.test_df(self.sample.n_clusters),
+            denominator_df=testing.denominator_df(self.sample.n_clusters),
         )
 
     @cached_property

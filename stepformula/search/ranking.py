@@ -19,8 +19,8 @@ import numpy as np
 
 from stepformula.core.arrays import Bools, Floats
 from stepformula.core.engine import FitStatus
-from stepformula.criteria.definitions import Criteria, Figures
-from stepformula.criteria.rule import TESTS, Rule
+from stepformula.criteria.definitions import Criteria, ModelStatistics
+from stepformula.criteria.rule import TEST_CRITERIA, Rule
 from stepformula.search.path import Round
 
 # A move must improve a criterion by this share of its value, or rounding could make it pass.
@@ -28,7 +28,7 @@ _MIN_IMPROVEMENT = 1e-13
 # Two Wald or score statistics are tied if their relative difference is within this.
 _STATISTIC_TIE = 1e-8
 # Two losses are tied within this share of the change in loss, or of the loss if that is smaller.
-# The rounding error of the loss itself, `Criteria.rounding`, is allowed on top of that.
+# The rounding error of the loss itself, `Criteria.loss_rounding`, is allowed on top of that.
 _LOSS_TIE = 1e-9
 
 
@@ -51,17 +51,19 @@ class SeparatedTies(NamedTuple):
     wald_entry: bool  # whether additions are tested by Wald statistics
 
 
-def keys(moves: Round, criteria: Criteria) -> Floats:
+def sort_keys(moves: Round, criteria: Criteria) -> Floats:
     """Return each move's sort key under the round's criterion. Smaller is better."""
     sign = 1 if moves.adding else -1
     if moves.criterion == "f":
         return moves.statistics(criteria) * -sign
     if moves.criterion == "p":
         return moves.log_p(criteria) * sign
-    return criteria.key(moves.criterion, moves.models())
+    return criteria.ranking_key(moves.criterion, moves.figures_after())
 
 
-def threshold(rule: Rule, adding: bool, current: Figures, criteria: Criteria) -> float | Floats:
+def threshold(
+    rule: Rule, adding: bool, current: ModelStatistics, criteria: Criteria
+) -> float | Floats:
     """Return the key that a move from the current model must be below in order to pass.
 
     If `current` describes an array of models, an information criterion gives an array too.
@@ -73,7 +75,7 @@ def threshold(rule: Rule, adding: bool, current: Figures, criteria: Criteria) ->
         return -sign * limit if rule.criterion == "f" else sign * np.log(limit)
 
     # Any move with a finite key improves on a model whose own key is infinite or NaN.
-    key = criteria.key(rule.criterion, current)
+    key = criteria.ranking_key(rule.criterion, current)
     return np.where(key < math.inf, key - _MIN_IMPROVEMENT * abs(key), math.inf)
 
 
@@ -86,7 +88,7 @@ def rank_moves(
     model whose response can be separated, such as a logistic one.
     """
     scores = moves.scores
-    move_keys = keys(moves, criteria)
+    move_keys = sort_keys(moves, criteria)
     move_keys[scores.status > FitStatus.SEPARATED] = np.nan  # these moves are ruled out
 
     best = int(move_keys.argmin())
@@ -117,12 +119,12 @@ def rank_moves(
 def _equal_within_rounding(moves: Round, criteria: Criteria, best: int, among: slice) -> Bools:
     """Return whether each move in the slice `among` scores as `best` does, but for rounding."""
     scores = moves.scores
-    if scores.statistic is not None and moves.criterion in TESTS:
+    if scores.statistic is not None and moves.criterion in TEST_CRITERIA:
         statistic = scores.statistic[best]
         return np.isclose(scores.statistic[among], statistic, rtol=_STATISTIC_TIE, atol=0.0)
 
     loss = scores.loss.item(best)
-    slack = _LOSS_TIE * min(scores.change.item(best), loss) + criteria.rounding * loss
+    slack = _LOSS_TIE * min(scores.change.item(best), loss) + criteria.loss_rounding * loss
     return np.abs(scores.loss[among] - loss) <= slack
 
 
@@ -139,7 +141,7 @@ def _tied_under_separation(
     is_tied = _equal_within_rounding(moves, criteria, best, among=slice(None))
     same_limit = np.abs(scores.loss - scores.loss[best]) <= ties.error
 
-    if scores.statistic is None or moves.criterion not in TESTS:
+    if scores.statistic is None or moves.criterion not in TEST_CRITERIA:
         is_tied |= same_limit
         loses_nothing = scores.change[best] <= ties.error
     else:
@@ -171,6 +173,6 @@ def redundant_removals(removals: Round) -> list[int]:
     return redundant.nonzero()[0][::-1].tolist()
 
 
-def redundant_removal(removals: Round) -> int | None:
+def first_redundant_removal(removals: Round) -> int | None:
     """Return the first of `redundant_removals`, which is made unless it breaks a sign, or None."""
     return next(iter(redundant_removals(removals)), None)

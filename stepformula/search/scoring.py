@@ -10,9 +10,9 @@ import numpy as np
 from stepformula.core.arrays import Ints
 from stepformula.core.engine import FitStatus
 from stepformula.search.current_model import CurrentModel
-from stepformula.search.legal_moves import Held
+from stepformula.search.legal_moves import ConstraintStatus
 from stepformula.search.path import Round
-from stepformula.search.signs import wrong_signs
+from stepformula.search.signs import broken_sign_constraints
 
 
 def score_moves(
@@ -51,14 +51,14 @@ def score_moves(
         The m moves with their scores, in the order of `terms`.
     """
     problem = current.problem
-    term_set = current.model
+    term_set = current.term_set
     score = current.engine.score_additions if adding else current.engine.score_removals
-    scores = score(term_set.groups(terms), lazy)
+    scores = score(term_set.move_columns(terms), lazy)
     moves = Round(step, adding, criterion, before=current.fit, terms=terms, scores=scores)
 
     # Limits on collinearity and on rank.
     if problem.sample.tolerance:
-        current.inflation.note_moves(term_set, terms, adding, scores)
+        current.inflation.mark_moves_over_limit(term_set, terms, adding, scores)
     if adding:
         spare_rank = max(current.criteria.max_rank - current.fit.rank, 0)
         scores.status[scores.df > spare_rank] = FitStatus.SATURATED
@@ -67,13 +67,13 @@ def score_moves(
     if criterion == "adjr2" and not problem.sample.design.formula.intercept:
         scores.has_constant = np.array([_has_constant_after(current, t) for t in terms.tolist()])
     if criterion == "ebic":
-        n_moving = np.array([len(term_set.moved(term)) for term in terms.tolist()])
+        n_moving = np.array([len(term_set.moving_with(term)) for term in terms.tolist()])
         moves.sizes = term_set.n_free + (n_moving if adding else -n_moving)
 
     # The user's constraints.
     if adding and problem.constraints.alternatives:
-        has_alternative = [bool(term_set.rivals(term)) for term in terms.tolist()]
-        scores.status[has_alternative] = Held.ALTERNATIVE
+        has_alternative = [bool(term_set.alternatives_in_model(term)) for term in terms.tolist()]
+        scores.status[has_alternative] = ConstraintStatus.ALTERNATIVE
     if problem.constraints.signs:
         if lazy or defer_signs:
             moves.signs_checked = False
@@ -92,9 +92,9 @@ def check_signs(current: CurrentModel, moves: Round, position: int) -> bool:
         return False
 
     with current.trying(moves.terms.item(position)):
-        broken = wrong_signs(current.problem, current.engine, current.model.terms)
+        broken = broken_sign_constraints(current.problem, current.engine, current.term_set.terms)
     if broken:
-        status[position] = Held.WRONG_SIGN
+        status[position] = ConstraintStatus.WRONG_SIGN
     return not broken
 
 

@@ -7,7 +7,9 @@ from stepformula.formula.design.constraints import SignConstraint
 from stepformula.search.problem import Problem
 
 
-def wrong_signs(problem: Problem, engine: Engine, terms: list[int]) -> list[SignConstraint]:
+def broken_sign_constraints(
+    problem: Problem, engine: Engine, terms: list[int]
+) -> list[SignConstraint]:
     """Return the sign constraints that the model of these terms breaks.
 
     The engine's current model must be that of `terms`. A constraint on a coefficient that the

@@ -19,11 +19,11 @@ from stepformula.formula.formula import reachable_terms
 from stepformula.search.best_move import rank_as_scored
 from stepformula.search.current_model import CurrentModel
 from stepformula.search.enough_rows import is_too_large
-from stepformula.search.legal_moves import Held, TermSet
-from stepformula.search.path import COLLINEAR
+from stepformula.search.legal_moves import ConstraintStatus, TermSet
+from stepformula.search.path import COLLINEAR_STATUSES
 from stepformula.search.problem import Problem
 from stepformula.search.scoring import score_moves
-from stepformula.search.signs import wrong_signs
+from stepformula.search.signs import broken_sign_constraints
 from stepformula.search.stepwise import Search
 from stepformula.search.variance_inflation import TermInflation
 
@@ -31,7 +31,7 @@ from stepformula.search.variance_inflation import TermInflation
 _COMPARED_DIGITS = 11
 
 
-def start_terms(problem: Problem, start: Any, rule: Rule) -> list[int]:
+def read_start_terms(problem: Problem, start: Any, rule: Rule) -> list[int]:
     """Return the terms that the option `start` stands for, with the forced ones and all margins.
 
     `start` is "empty", "full", or the user's terms. None means "full" for a backward search, and
@@ -75,7 +75,7 @@ def _read_named_start(problem: Problem, start: Any) -> list[int]:
     return terms
 
 
-def begin(problem: Problem, terms: Sequence[int], rule: Rule) -> Search:
+def start_search(problem: Problem, terms: Sequence[int], rule: Rule) -> Search:
     """Return a search that starts from these terms, repaired so as to obey the constraints.
 
     The repairs are for `alternatives`, then for the limit on variance inflation, and then for
@@ -96,7 +96,9 @@ def begin(problem: Problem, terms: Sequence[int], rule: Rule) -> Search:
         nonredundant = _drop_redundant_terms(problem, terms)
         terms = _repair_signs(problem, nonredundant, rule)
         terms = _make_max_terms_reachable(problem, terms, rule)
-        removed = dict.fromkeys(set(nonredundant).difference(terms), int(Held.WRONG_SIGN))
+        removed = dict.fromkeys(
+            set(nonredundant).difference(terms), int(ConstraintStatus.WRONG_SIGN)
+        )
     return Search(problem, terms, removed_from_start=removed)
 
 
@@ -104,7 +106,7 @@ def check_rule(problem: Problem, rule: Rule) -> None:
     """Raise an error if this problem cannot be searched by the rule's criterion."""
     problem.model.check_rule(rule)
     testing = problem.model.testing
-    if testing.cov_type is not None and rule.by_tests and not testing.selects_robustly:
+    if testing.cov_type is not None and rule.by_tests and not testing.has_robust_tests:
         raise InputError(
             f"criterion={rule.criterion!r}: this Stepper was made with cov_type and an information "
             "criterion, so its tests are not robust. Make it with criterion='p'."
@@ -149,8 +151,8 @@ def _model_key(problem: Problem, terms: list[int], criterion: str | float) -> tu
     """Return a key that sorts models with the right signs first, and then by the criterion."""
     current = CurrentModel(problem, terms)
     with np.errstate(all="ignore"):
-        key = np.nan_to_num(problem.criteria.key(criterion, current.figures), nan=np.inf)
-    breaks_a_sign = bool(wrong_signs(problem, current.engine, terms))
+        key = np.nan_to_num(problem.criteria.ranking_key(criterion, current.figures), nan=np.inf)
+    breaks_a_sign = bool(broken_sign_constraints(problem, current.engine, terms))
     return breaks_a_sign, float(f"{key:.{_COMPARED_DIGITS}g}")
 
 
@@ -169,10 +171,10 @@ def _keep_terms_within_tolerance(problem: Problem, terms: Sequence[int]) -> list
         if term_set.why_illegal(term, adding=True) is not None:
             continue
         entering = np.array([term])
-        scores = engine.score_additions(term_set.groups(entering))
-        inflation.note_moves(term_set, entering, adding=True, scores=scores)
-        if scores.status[0] not in COLLINEAR:
-            engine.add(term_set.columns(term))
+        scores = engine.score_additions(term_set.move_columns(entering))
+        inflation.mark_moves_over_limit(term_set, entering, adding=True, scores=scores)
+        if scores.status[0] not in COLLINEAR_STATUSES:
+            engine.add(term_set.columns_to_toggle(term))
             term_set.toggle(term)
     return term_set.terms
 
@@ -185,11 +187,11 @@ def _drop_redundant_terms(problem: Problem, terms: Sequence[int]) -> list[int]:
     term_set = TermSet(problem, terms)
     engine = problem.sample.least_squares_engine(problem.scope.columns(terms))
     while len(removable := term_set.legal_moves(adding=False)):
-        lost_rank = engine.score_removals(term_set.groups(removable)).df
+        lost_rank = engine.score_removals(term_set.move_columns(removable)).df
         redundant = removable[lost_rank == 0].tolist()
         if not redundant:
             break
-        engine.remove(term_set.columns(redundant[-1]))
+        engine.remove(term_set.columns_to_toggle(redundant[-1]))
         term_set.toggle(redundant[-1])
     return term_set.terms
 
@@ -205,16 +207,16 @@ def _repair_signs(problem: Problem, terms: Sequence[int], rule: Rule) -> list[in
     scope = problem.sample.search_term_columns
     dependants = problem.constraints.with_groups(scope.containers)
 
-    while broken := wrong_signs(problem, current.engine, current.model.terms):
+    while broken := broken_sign_constraints(problem, current.engine, current.term_set.terms):
         wrong_terms = [sign.term for sign in broken if sign.term is not None]
         to_drop = reachable_terms([term for term in wrong_terms if scope.is_free[term]], dependants)
-        removable = current.model.legal_moves(adding=False)
+        removable = current.term_set.legal_moves(adding=False)
         if to_drop:
             removable = removable[np.isin(removable, list(to_drop))]
         if not len(removable):
             return _add_term_that_corrects_signs(current, broken, rule)
         _drop_least_significant(current, removable)
-    return current.model.terms
+    return current.term_set.terms
 
 
 def _drop_least_significant(current: CurrentModel, terms: Ints) -> None:
@@ -222,8 +224,8 @@ def _drop_least_significant(current: CurrentModel, terms: Ints) -> None:
     with np.errstate(all="ignore"):
         removals = score_moves(current, terms, adding=False, criterion="p", defer_signs=True)
         log_p = removals.log_p(current.criteria)
-    leaving = current.model.moved(terms.item(np.argmax(log_p)))
-    current.go_to(set(current.model.terms) - set(leaving))
+    leaving = current.term_set.moving_with(terms.item(np.argmax(log_p)))
+    current.go_to(set(current.term_set.terms) - set(leaving))
 
 
 def _add_term_that_corrects_signs(
@@ -233,7 +235,7 @@ def _add_term_that_corrects_signs(
 
     If there is no such addition, raise an error that names the `broken` constraints.
     """
-    term_set = current.model
+    term_set = current.term_set
     addable = term_set.legal_moves(adding=True, rule=rule)
     best = None
     if len(addable) and not term_set.is_full(rule):
@@ -248,7 +250,7 @@ def _add_term_that_corrects_signs(
             f"keeps it in the model, and no one further term turns it{limit}. Drop its sign, or do "
             "not force it."
         )
-    return sorted([*term_set.terms, *term_set.moved(addable.item(best.winner))])
+    return sorted([*term_set.terms, *term_set.moving_with(addable.item(best.winner))])
 
 
 def _make_max_terms_reachable(problem: Problem, terms: list[int], rule: Rule) -> list[int]:
@@ -261,14 +263,14 @@ def _make_max_terms_reachable(problem: Problem, terms: list[int], rule: Rule) ->
     while rule.max_terms is not None and len(terms) > rule.max_terms:
         trial = Search(problem, terms)
         trial_rule = replace(rule, max_steps=None)
-        while trial.model.size > rule.max_terms and trial.step(trial_rule) is not None:
+        while trial.term_set.size > rule.max_terms and trial.step(trial_rule) is not None:
             pass
-        if trial.model.size <= rule.max_terms:
+        if trial.term_set.size <= rule.max_terms:
             break
 
-        removable = trial.model.legal_moves(adding=False)
+        removable = trial.term_set.legal_moves(adding=False)
         if not len(removable):
             break
         _drop_least_significant(trial, removable)
-        terms = _repair_signs(problem, trial.model.terms, rule)
+        terms = _repair_signs(problem, trial.term_set.terms, rule)
     return terms

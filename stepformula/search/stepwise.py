@@ -97,7 +97,11 @@ class Search(CurrentModel):
 
         just_added = bool(self.steps) and self.steps[-1].adding
         with np.errstate(all="ignore"):
-            move = self._finish_swap(rule) or self.choose(rule, just_added) or self._try_swap(rule)
+            move = (
+                self._finish_swap(rule)
+                or self.choose_move(rule, just_added)
+                or self._try_swap(rule)
+            )
         if move is None:
             self.stop_reason = why_stopped(self, rule, self._unused_rounds())
             return None
@@ -107,14 +111,14 @@ class Search(CurrentModel):
         self._check_for_cycle()
         return step
 
-    def choose(self, rule: Rule, just_added: bool) -> Candidate | None:
+    def choose_move(self, rule: Rule, just_added: bool) -> Candidate | None:
         """Return the addition or removal that the rule calls for, if any, without making it."""
         self._key_to_beat = math.inf
         return next_move(rule, just_added, lambda adding: self._best_move(rule, adding))
 
     def _best_move(self, rule: Rule, adding: bool) -> Candidate | None:
         """Score and record all legal additions, or all legal removals, and return the best."""
-        if adding and (self.fits_perfectly or self.model.is_full(rule)):
+        if adding and (self.fits_perfectly or self.term_set.is_full(rule)):
             return None
         moves = self.score_legal_moves(adding, rule.criterion, self.lazy)
         if moves is None:
@@ -142,7 +146,7 @@ class Search(CurrentModel):
             change=scores.change.item(position),
             fit=self.fit,
             statistic=None if scores.statistic is None else scores.statistic.item(position),
-            partners=tuple(member for member in self.model.moved(term) if member != term),
+            partners=tuple(member for member in self.term_set.moving_with(term) if member != term),
         )
         self.steps.append(step)
         return step
@@ -153,7 +157,7 @@ class Search(CurrentModel):
         self, adding: bool, criterion: str | float, lazy: bool = False
     ) -> Round | None:
         """Score all legal additions, or all legal removals. Return None if there are none."""
-        terms = self.model.legal_moves(adding, self._rule)
+        terms = self.term_set.legal_moves(adding, self._rule)
         if not len(terms):
             return None
         return self.score_moves(terms, adding, criterion, lazy)
@@ -213,7 +217,7 @@ class Search(CurrentModel):
             steps=list(self.steps),
             rounds=list(self.rounds),
             stop_reason=self.stop_reason,
-            held_out=self._removed_from_start,
+            removed_from_start=self._removed_from_start,
         )
 
     def _use_rule(self, rule: Rule) -> None:
@@ -224,14 +228,14 @@ class Search(CurrentModel):
         if rule is self._rule or rule == self._rule:
             return
         self._rule = rule
-        self._visited = {self.model.included.tobytes()}
+        self._visited = {self.term_set.included.tobytes()}
         self._has_cycled = False
         self._swapping_in = None
 
     def _check_for_cycle(self) -> None:
         """Note whether the current model was visited before, unless it is halfway in a swap."""
         if self._swapping_in is None:
-            included = self.model.included.tobytes()
+            included = self.term_set.included.tobytes()
             self._has_cycled = included in self._visited
             self._visited.add(included)
 

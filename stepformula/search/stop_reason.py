@@ -7,7 +7,7 @@ import numpy as np
 from stepformula.core.engine import FitStatus
 from stepformula.criteria.rule import Rule
 from stepformula.search.current_model import CurrentModel
-from stepformula.search.legal_moves import Held
+from stepformula.search.legal_moves import ConstraintStatus
 from stepformula.search.path import Round
 
 _MOVES_BY_DIRECTION = {"both": "addition or removal", "forward": "addition", "backward": "removal"}
@@ -19,7 +19,7 @@ def why_stopped(current: CurrentModel, rule: Rule, last_rounds: list[Round]) -> 
     `last_rounds` are the additions and removals that were scored from that model. The list is
     empty if there were none to score. Where several reasons hold, the first one tested is given.
     """
-    term_set = current.model
+    term_set = current.term_set
     if not term_set.term_columns.is_free.any():
         return "There are no free terms to select from."
     if current.fits_perfectly:
@@ -34,7 +34,7 @@ def why_stopped(current: CurrentModel, rule: Rule, last_rounds: list[Round]) -> 
         where = "out of" if rule.direction == "backward" else "in"
         return f"Every free term is {where} the model."
 
-    if _statuses(last_rounds).intersection(Held):
+    if _statuses(last_rounds).intersection(ConstraintStatus):
         return f"{_describe_unmet_criterion(rule)} within the constraints."
 
     addition_statuses = _statuses(moves for moves in last_rounds if moves.adding)

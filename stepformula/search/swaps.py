@@ -51,7 +51,7 @@ def best_swap(
 
     swaps = []
     for position, term in enumerate(removals.terms.tolist()):
-        has_alternatives = constraints.alternatives_of.keys() & current.model.moved(term)
+        has_alternatives = constraints.alternatives_of.keys() & current.term_set.moving_with(term)
         if has_alternatives and check_signs(current, removals, position):
             swap = _best_swap_of_term(current, rule, removals, position)
             if swap is not None:
@@ -73,9 +73,9 @@ def _best_swap_of_term(
     original_fit = current.fit
     with current.trying(outgoing):
         current.fit = current.engine.fit()
-        terms = np.intersect1d(current.model.legal_moves(adding=True, rule=rule), contenders)
+        terms = np.intersect1d(current.term_set.legal_moves(adding=True, rule=rule), contenders)
         additions = score_moves(current, terms, adding=True, criterion=rule.criterion)
-        move_keys = ranking.keys(additions, current.criteria)
+        move_keys = ranking.sort_keys(additions, current.criteria)
         best = find_best_moves(current, additions)
         threshold = ranking.threshold(rule, additions.adding, current.figures, current.criteria)
     current.fit = original_fit
@@ -89,10 +89,11 @@ def _best_swap_of_term(
 
 def _alternatives_kept_out_by(current: CurrentModel, term: int) -> list[int]:
     """Return the additions that this term of the model, or its group, is an alternative to."""
-    term_set = current.model
-    group = set(term_set.moved(term))
+    term_set = current.term_set
+    group = set(term_set.moving_with(term))
     return [
-        term_set.moved(other)[0]
+        term_set.moving_with(other)[0]
         for other in current.problem.constraints.alternatives_of
-        if not term_set.included[other] and group.intersection(term_set.rivals(other))
+        if not term_set.included[other]
+        and group.intersection(term_set.alternatives_in_model(other))
     ]

@@ -61,7 +61,7 @@ class TermInflation:
                 factors[term] = float(np.exp(log_det_term + log_det_others - log_det_all))
         return factors
 
-    def inflated(self, terms: Iterable[int]) -> list[int]:
+    def terms_over_limit(self, terms: Iterable[int]) -> list[int]:
         """Return terms whose VIF breaks the sample's limit in the model of these terms.
 
         The list is empty only if the model keeps the limit. To save time there is no test of rank,
@@ -74,7 +74,9 @@ class TermInflation:
         over_limit = self._is_over_limit(self._inflation(columns_of).factors)
         return [term for term, is_over in zip(columns_of, over_limit) if is_over]
 
-    def note_moves(self, term_set: TermSet, terms: Ints, adding: bool, scores: MoveScores) -> None:
+    def mark_moves_over_limit(
+        self, term_set: TermSet, terms: Ints, adding: bool, scores: MoveScores
+    ) -> None:
         """Mark in `scores.status` the moves of these terms that would break the limit.
 
         The status is TOLERANCE if an entering term's own VIF would be too large, and INFLATION if
@@ -96,11 +98,13 @@ class TermInflation:
         """
         model_terms = term_set.terms
         adds_rank = scores.df > 0
-        moves_alone = np.array([len(term_set.moved(term)) == 1 for term in terms.tolist()], bool)
+        moves_alone = np.array(
+            [len(term_set.moving_with(term)) == 1 for term in terms.tolist()], bool
+        )
         is_one_column = adds_rank & moves_alone & (self._scope.single_column[terms] >= 0)
 
         unchecked = adds_rank
-        if is_one_column.any() and not self.inflated(model_terms):
+        if is_one_column.any() and not self.terms_over_limit(model_terms):
             positions = np.flatnonzero(is_one_column)
             columns = self._scope.single_column[terms[positions]]
             inflation = self._inflation(self._columns_by_term(model_terms))
@@ -112,8 +116,8 @@ class TermInflation:
             unchecked = adds_rank & ~is_one_column
 
         for position in np.flatnonzero(unchecked).tolist():
-            entering = term_set.moved(terms.item(position))
-            over_limit = set(self.inflated([*model_terms, *entering]))
+            entering = term_set.moving_with(terms.item(position))
+            over_limit = set(self.terms_over_limit([*model_terms, *entering]))
             if over_limit.intersection(entering):
                 scores.status[position] = FitStatus.TOLERANCE
             elif over_limit:
@@ -128,10 +132,10 @@ class TermInflation:
         model_terms = term_set.terms
         blocks_of = self._blocks_by_term(model_terms)
         for position, term in enumerate(terms.tolist()):
-            leaving = term_set.moved(term)
+            leaving = term_set.moving_with(term)
             n_columns = sum(len(block) for member in leaving for block in blocks_of[member])
-            hands_over_columns = n_columns > len(term_set.columns(term))
-            if hands_over_columns and self.inflated(set(model_terms) - set(leaving)):
+            hands_over_columns = n_columns > len(term_set.columns_to_toggle(term))
+            if hands_over_columns and self.terms_over_limit(set(model_terms) - set(leaving)):
                 scores.status[position] = FitStatus.INFLATION
 
     def _is_over_limit(self, factors: Floats) -> Bools:

@@ -33,6 +33,6 @@ truncation_set/     finding the truncation sets
 """
 
 from stepformula.selective.inference import selective_anova, selective_inference
-from stepformula.selective.requirements import obstacle
+from stepformula.selective.requirements import why_unsupported
 
-__all__ = ["obstacle", "selective_anova", "selective_inference"]
+__all__ = ["selective_anova", "selective_inference", "why_unsupported"]

@@ -38,8 +38,8 @@ def coefficient_directions(sample: Sample, fit: LinearFit) -> Floats:
     So the direction of coefficient j is Q times row j of S, scaled to unit length. With an
     intercept, the intercept's own direction is shorter, as its first coordinate is dropped.
     """
-    orthonormal = fit.factor()[_first_coordinate(sample) :, :-1] @ fit.root
-    return orthonormal @ (fit.root.T / column_norms(fit.root.T))
+    orthonormal = fit.reduced_columns()[_first_coordinate(sample) :, :-1] @ fit.unscaled_root
+    return orthonormal @ (fit.unscaled_root.T / column_norms(fit.unscaled_root.T))
 
 
 def term_directions(sample: Sample, terms: list[int]) -> TermDirections:

@@ -21,7 +21,7 @@ from stepformula.errors import quote_items, warn
 from stepformula.models.fits.linear_fit import LinearFit
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.options import check_scale
-from stepformula.search.path import Choice, Path
+from stepformula.search.path import ChosenStep, Path
 from stepformula.search.problem import Problem
 from stepformula.selective.conditional_tests import ConditionalTests
 from stepformula.selective.directions import coefficient_directions, term_directions
@@ -35,7 +35,7 @@ def selective_inference(
     problem: Problem,
     fit: ModelFit,
     path: Path,
-    choice: Choice | None,
+    choice: ChosenStep | None,
     alpha: float,
     scale: float | None,
 ) -> pd.DataFrame:
@@ -58,21 +58,21 @@ def selective_inference(
     check_search(problem, path, choice, caller)
     fit = cast(LinearFit, fit)  # any other kind has just been refused
     check_estimable(fit)
-    fit.quantile(alpha)  # raises an error for an invalid alpha
+    fit.critical_value(alpha)  # raises an error for an invalid alpha
     sigma, df_resid = _error_sd_and_df(problem.sample, scale, caller)
     rule = verified_rule(problem, path, caller)
 
-    standard_errors = sigma * column_norms(fit.root.T)
+    standard_errors = sigma * column_norms(fit.unscaled_root.T)
     p_values = np.empty(0)
     ends = np.empty((2, 0))  # of the intervals, in standard errors from the estimates
-    if fit.names:
+    if fit.column_names:
         lines = Lines(problem, coefficient_directions(problem.sample, fit), sigma)
         df = np.ones(lines.n_lines, np.intp)
         with _selection_event(lines, rule, path) as event:
             tests = ConditionalTests(event, fit.coefficients / standard_errors, df, df_resid)
             p_values = tests.p_values
             ends = tests.intervals(alpha)
-        _warn_of_ties(fit.names, tests.tied, "p-values and intervals")
+        _warn_of_ties(fit.column_names, tests.tied, "p-values and intervals")
 
     columns = {
         "coef": fit.coefficients,
@@ -85,7 +85,7 @@ def selective_inference(
 
 
 def selective_anova(
-    problem: Problem, fit: ModelFit, path: Path, choice: Choice | None, scale: float | None
+    problem: Problem, fit: ModelFit, path: Path, choice: ChosenStep | None, scale: float | None
 ) -> pd.DataFrame:
     """Return a table with the selective p-value of each selected term as a whole.
 

@@ -5,14 +5,14 @@ import numpy as np
 from stepformula.core.arrays import column_norms
 from stepformula.errors import InputError, quote_items
 from stepformula.models.fits.linear_fit import LinearFit
-from stepformula.options import READING
-from stepformula.search.path import Choice, Path
+from stepformula.options import READING_AND_DISPLAY_OPTIONS
+from stepformula.search.path import ChosenStep, Path
 from stepformula.search.problem import Problem
 
 # The options and criteria that the retraced search allows for. Any other is refused, so that a new
 # option is never silently ignored.
 _SUPPORTED_OPTIONS = (
-    READING
+    READING_AND_DISPLAY_OPTIONS
     | {"direction", "criterion", "k", "f_enter", "f_remove", "p_enter", "p_remove"}
     | {"force", "exclude", "start", "hierarchy", "max_terms", "max_steps", "scale"}
     | {"tolerance", "max_vif"}
@@ -24,8 +24,8 @@ _SUPPORTED_CRITERIA = ("aic", "aicc", "bic", "cp", "adjr2", "f", "p")
 _MIN_NULL_SPACE_WEIGHT = 1e-6
 
 
-def obstacle(
-    problem: Problem, path: Path, choice: Choice | None, caller: str = "selective_inference"
+def why_unsupported(
+    problem: Problem, path: Path, choice: ChosenStep | None, caller: str = "selective_inference"
 ) -> str | None:
     """Return a message that says why this search is not covered, or None if it is covered.
 
@@ -61,9 +61,9 @@ def obstacle(
     return None
 
 
-def check_search(problem: Problem, path: Path, choice: Choice | None, caller: str) -> None:
+def check_search(problem: Problem, path: Path, choice: ChosenStep | None, caller: str) -> None:
     """Raise an error if the search is not covered, or if it met a model that fits perfectly."""
-    if reason := obstacle(problem, path, choice, caller):
+    if reason := why_unsupported(problem, path, choice, caller):
         raise InputError(reason)
     if any(fit.loss == 0 for fit in path.fits):
         raise InputError(
@@ -75,16 +75,18 @@ def check_search(problem: Problem, path: Path, choice: Choice | None, caller: st
 def check_estimable(fit: LinearFit) -> None:
     """Raise an error that names the coefficients whose columns are collinear, if there are any."""
     rank = fit.search_fit.rank
-    if rank == len(fit.names):
+    if rank == len(fit.column_names):
         return
 
-    not_estimable = fit.names
+    not_estimable = fit.column_names
     if rank:
-        columns = fit.factor()[:, :-1]
+        columns = fit.reduced_columns()[:, :-1]
         norms = column_norms(columns)
         null_space = np.linalg.svd(columns / np.where(norms > 0, norms, 1.0))[2][rank:]
         is_collinear = column_norms(null_space) > _MIN_NULL_SPACE_WEIGHT
-        not_estimable = [name for name, collinear in zip(fit.names, is_collinear) if collinear]
+        not_estimable = [
+            name for name, collinear in zip(fit.column_names, is_collinear) if collinear
+        ]
     raise InputError(
         f"selective_inference cannot test {quote_items(not_estimable)}: the model's columns are "
         "collinear, so these coefficients are not estimable. Leave out a term that repeats "

@@ -18,9 +18,9 @@ from sklearn.utils import Tags, validation
 from stepformula.calls.column_names import quote_column_name
 from stepformula.core.arrays import Bools, Floats
 from stepformula.data.memory import intake
-from stepformula.data.memory.new_data import check_unseen
+from stepformula.data.memory.new_data import check_unseen_option
 from stepformula.errors import InputError, format_count, warn
-from stepformula.models.prediction.predict import UnseenRows, unseen_rows
+from stepformula.models.prediction.new_rows import UnseenRows, count_unseen_rows
 from stepformula.options import Options
 from stepformula.results.step_results import outcome_of
 from stepformula.selection import step
@@ -175,7 +175,7 @@ class StepwiseEstimator(BaseEstimator):
             The arguments of `fit`. Whole weights count as repeated rows, as scikit-learn expects.
             Any others are precision weights.
         """
-        check_unseen(self.unseen)
+        check_unseen_option(self.unseen)
         right_side = read_right_side(self.formula)
         options = self._step_options() | {"family": family}
 
@@ -228,8 +228,8 @@ class StepwiseEstimator(BaseEstimator):
 
     def _check_unseen_levels(self, frame: pd.DataFrame) -> UnseenRows:
         """Count the rows with a level that the fit never saw. With unseen="raise", refuse any."""
-        check_unseen(self.unseen)
-        unseen = unseen_rows(outcome_of(self.result_).fit, frame)
+        check_unseen_option(self.unseen)
+        unseen = count_unseen_rows(outcome_of(self.result_).fit, frame)
         if unseen.count and self.unseen == "raise":
             raise InputError(
                 f"{_describe_unseen(unseen)} Recode those rows, or set unseen='average'."

@@ -8,7 +8,7 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags, validation
 
 from stepformula.core.arrays import Bools
-from stepformula.data.memory.new_data import check_unseen
+from stepformula.data.memory.new_data import check_unseen_option
 from stepformula.errors import InputError
 from stepformula.results.step_results import outcome_of
 from stepformula.sklearn import targets
@@ -95,7 +95,7 @@ class StepwiseSelector(SelectorMixin, StepwiseClassEstimator):
 
     def _check_unseen_parameter(self) -> None:
         """Raise an error unless the parameter `unseen` is "average" or "raise"."""
-        check_unseen(self.unseen)
+        check_unseen_option(self.unseen)
         if self.unseen == "nan":
             raise InputError(
                 "unseen='nan' is for predictions, and a selector passes its columns on unchanged. "

@@ -10,15 +10,15 @@ from dataclasses import replace
 from typing import Any, Never
 
 from stepformula.calls.build_problem import build_problem
-from stepformula.calls.first_argument import read_largest
-from stepformula.criteria.rule import PENALISED
+from stepformula.calls.first_argument import read_first_argument_for_subsets
+from stepformula.criteria.rule import PENALISED_CRITERIA
 from stepformula.display.progress import Progress
 from stepformula.errors import InputError, format_count, quote_items, warn
 from stepformula.options import (
     Options,
-    check_cap,
     check_count,
     check_criterion,
+    check_limit,
     check_number,
     validate_options,
 )
@@ -213,8 +213,8 @@ def best_subsets(
     }
     options = validate_options("best_subsets", given | unknown, given)
     nbest = _check_nbest(nbest, within)
-    max_size = check_cap("max_size", max_size)
-    criterion = check_criterion(criterion, PENALISED, k)
+    max_size = check_limit("max_size", max_size)
+    criterion = check_criterion(criterion, PENALISED_CRITERIA, k)
     threads = count_cores() if threads is None else check_count("threads", threads, 1)
     seconds = _check_time_limit(time_limit)
     if gamma is not None and criterion not in (None, "ebic"):
@@ -260,7 +260,7 @@ def _build_subsets_problem(
     formula: Any, data: Any, options: Options, criterion: str | float | None
 ) -> Problem:
     """Return the problem for a formula and data, or for a fitted model in their place."""
-    formula, data, options = read_largest(formula, data, options)
+    formula, data, options = read_first_argument_for_subsets(formula, data, options)
     # A criterion is always named, as some families default to tests, which cannot rank subsets.
     options = replace(options, criterion="aic" if criterion is None else criterion)
     return build_problem(formula, data, options, subsets=True)

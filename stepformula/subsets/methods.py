@@ -24,7 +24,7 @@ from stepformula.subsets.general.best_models import BestModels, RankedModel
 from stepformula.subsets.general.branch_and_bound import GeneralSearch
 from stepformula.subsets.general.fits import LeastSquaresFitter, SubsetFitter
 from stepformula.subsets.general.likelihood_fits import LikelihoodFitter
-from stepformula.subsets.general.signs import sign_rule
+from stepformula.subsets.general.signs import build_sign_constraints
 from stepformula.subsets.least_squares.best_models import BestSoFar
 from stepformula.subsets.least_squares.branch_and_bound import LeastSquaresSearch
 from stepformula.subsets.least_squares.compiling import Kernel
@@ -233,8 +233,10 @@ class GeneralMethod(SubsetMethod):
         size_at_max_rank = (goal.max_rank - fitter.n_base_parameters) // fitter.equations
         max_size = min(size_at_max_rank, problem.sample.design.width)
         key = criterion_key(problem, fitter, goal.criterion)
-        signs = sign_rule(problem, self.space)
-        is_inflated = TermInflation(problem.sample).inflated if problem.sample.tolerance else None
+        signs = build_sign_constraints(problem, self.space)
+        is_inflated = (
+            TermInflation(problem.sample).terms_over_limit if problem.sample.tolerance else None
+        )
         tree = GeneralSearch(self.space, self.term_constraints, fitter, key, signs, is_inflated)
         unit = tie_unit(problem)
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.core.engine import EngineFit
-from stepformula.criteria.definitions import Figures, LeastSquaresCriteria
+from stepformula.criteria.definitions import LeastSquaresCriteria, ModelStatistics
 from stepformula.criteria.rule import Rule
 from stepformula.search.problem import Problem
 from stepformula.subsets.general.best_models import tie_tolerance
@@ -69,18 +69,18 @@ class ModelList(NamedTuple):
         """Return the terms of the model in this row."""
         return np.flatnonzero(np.unpackbits(self.members[row])).tolist()
 
-    def figures(self, problem: Problem) -> Figures:
+    def figures(self, problem: Problem) -> ModelStatistics:
         """Return what the criteria are computed from, with any ssr in the response's own units."""
         loss = self.loss
         criteria = problem.criteria
         if isinstance(criteria, LeastSquaresCriteria):
             intercept = problem.sample.design.formula.intercept
-            total = criteria.centred_total if intercept else criteria.raw_total
+            total = criteria.centred_tss if intercept else criteria.uncentred_tss
             # The model of no columns leaves the total itself, so that its R-squared is exactly 0.
             has_no_columns = self.rank == int(intercept)
             loss = np.where(has_no_columns, 1.0, np.minimum(loss, 1.0)) * total
         n_free_terms = count_terms(self.members) - len(problem.scope.forced)
-        return Figures(loss, self.rank, self.has_constant, self.llf, n_free_terms)
+        return ModelStatistics(loss, self.rank, self.has_constant, self.llf, n_free_terms)
 
     def engine_fits(self, problem: Problem) -> list[EngineFit]:
         """Return each model as an engine would describe it, which is what `Problem.fit` takes."""
@@ -98,7 +98,7 @@ class ModelList(NamedTuple):
         """
         figures = self.figures(problem)._replace(rank=self.rank + extra_parameters)
         with np.errstate(all="ignore"):
-            return problem.criteria.key(criterion, figures)
+            return problem.criteria.ranking_key(criterion, figures)
 
     def best_row(self, problem: Problem, criterion: str | float) -> int | None:
         """Return the row of the best model, or None if all are too large for the criterion.
@@ -143,12 +143,12 @@ class ModelList(NamedTuple):
         if self.llf is not None and not np.isnan(self.llf).all():
             columns["llf"] = self.llf
 
-        criterion_of_column: dict[str, str | float] = dict(criteria.always_shown)
+        criterion_of_column: dict[str, str | float] = dict(criteria.default_columns)
         for criterion in extra_criteria:
-            criterion_of_column[Rule("both", criterion).column] = criterion
+            criterion_of_column[Rule("both", criterion).history_column] = criterion
         with np.errstate(all="ignore"):
             for name, criterion in criterion_of_column.items():
-                columns[name] = criteria.value(criterion, figures)
+                columns[name] = criteria.reported_value(criterion, figures)
         return pd.DataFrame(columns)
 
 

@@ -10,7 +10,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from stepformula.criteria.definitions import DispersionCriteria, Figures, LeastSquaresCriteria
+from stepformula.criteria.definitions import (
+    DispersionCriteria,
+    LeastSquaresCriteria,
+    ModelStatistics,
+)
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.search.problem import Problem
@@ -33,7 +37,7 @@ def largest_rank(problem: Problem, criterion: str | float | None = None) -> int:
     criteria = problem.criteria
     max_rank = int(criteria.max_rank)
     if criterion == "aicc":
-        return min(math.ceil(criteria.bic_n) - 2, max_rank)
+        return min(math.ceil(criteria.penalty_nobs) - 2, max_rank)
     return max_rank
 
 
@@ -70,15 +74,17 @@ def criterion_key(
         rank = fitter.n_base_parameters + fitter.equations * size
         llf = fitter.log_likelihood(loss)
         has_constant = spans_constant is not False
-        figures = Figures(loss * loss_unit, rank, has_constant, llf, min_terms - n_forced)
-        keys = criteria.key(ranked_by, figures)
+        figures = ModelStatistics(loss * loss_unit, rank, has_constant, llf, min_terms - n_forced)
+        keys = criteria.ranking_key(ranked_by, figures)
 
         if criterion == "ebic":  # it is concave in the number of terms, so least at an end
-            with_most_terms = figures._replace(size=max_terms - n_forced)
-            keys = np.minimum(keys, criteria.key(criterion, with_most_terms))
+            with_most_terms = figures._replace(n_free_terms=max_terms - n_forced)
+            keys = np.minimum(keys, criteria.ranking_key(criterion, with_most_terms))
         elif criterion == "adjr2":
             if spans_constant is None and not problem.sample.design.formula.intercept:
-                keys = np.minimum(keys, criteria.key(criterion, figures._replace(constant=False)))
+                keys = np.minimum(
+                    keys, criteria.ranking_key(criterion, figures._replace(has_constant=False))
+                )
             keys = criteria.nobs * np.log(keys)  # the scale of the other criteria, as ties assume
         return keys
 
@@ -126,13 +132,15 @@ def log_criterion(problem: Problem, criterion: str | float) -> LogCriterion:
     elif criterion == "adjr2":
         offset -= np.log1p(-ranks / n)
         if not sample.design.formula.intercept:  # R-squared is uncentred without a constant
-            offset[0] += math.log(criteria.centred_total / criteria.raw_total * n / (n - 1))
+            offset[0] += math.log(criteria.centred_tss / criteria.uncentred_tss * n / (n - 1))
     else:
         capped = criterion if isinstance(criterion, str) else min(criterion, _DECISIVE_PENALTY * n)
-        figures = Figures(loss=0.0, rank=ranks)
+        figures = ModelStatistics(loss=0.0, rank=ranks)
         if criterion == "ebic":
             forced_rank = sample.standardised.fit(problem.scope.columns(problem.scope.forced)).rank
-            figures = figures._replace(size=np.clip(ranks - forced_rank, 0, criteria.n_free))
+            figures = figures._replace(
+                n_free_terms=np.clip(ranks - forced_rank, 0, criteria.n_free_terms)
+            )
         with np.errstate(all="ignore"):
             offset += np.minimum(criteria.penalty(capped, figures) / n, _MAX_OFFSET)
     return LogCriterion(addend, offset)

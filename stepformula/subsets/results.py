@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from stepformula.criteria.rule import PENALISED, Rule
+from stepformula.criteria.rule import PENALISED_CRITERIA, Rule
 from stepformula.data.memory.intake import editable_copy
 from stepformula.errors import InputError, format_count, warn
 from stepformula.options import check_criterion
 from stepformula.results import records
-from stepformula.results.step_results import StepResults, fitted
+from stepformula.results.step_results import StepResults, results_for_terms
 from stepformula.search.problem import Problem
 from stepformula.storage import Storable
 from stepformula.subsets.averaging.results import AveragedResults, average_models
@@ -99,7 +99,7 @@ class SubsetResults(Storable, stored_as="subset results"):
         >>> all_subsets("y ~ .", datasets.hald()).best("bic").params.round(3).to_dict()
         {'Intercept': 52.577, 'x1': 1.468, 'x2': 0.662}
         """
-        criterion = self._check_criterion(criterion, PENALISED)
+        criterion = self._check_criterion(criterion, PENALISED_CRITERIA)
         title = _title(criterion)
         already_sorted = criterion == self._criterion
         row = 0 if already_sorted else self._models.best_row(self._problem, criterion)
@@ -239,7 +239,9 @@ class SubsetResults(Storable, stored_as="subset results"):
         reason = f"This model {place_in_table} a table of {n_subsets}."
         if not self._exact:
             reason += " Their search stopped at its time limit."
-        return fitted(self._problem, self._models.terms(row), Rule("both", criterion), reason)
+        return results_for_terms(
+            self._problem, self._models.terms(row), Rule("both", criterion), reason
+        )
 
     @property
     def _sorted_by(self) -> str:

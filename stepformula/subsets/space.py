@@ -62,8 +62,8 @@ class Span(NamedTuple):
 def within_rounding(squares: Floats, noise: Floats, inherited: Floats) -> Bools:
     """Return whether rounding alone could explain each residual sum of squares.
 
-    This is the rank test of `LeastSquares`. `noise` is the rounding error of the column itself, and
-    `inherited` is the error passed on by the columns that it was regressed on.
+    This is the rank test of `LeastSquaresEngine`. `noise` is the rounding error of the column
+    itself, and `inherited` is the error passed on by the columns that it was regressed on.
     """
     return squares <= (noise + np.minimum(inherited, NEARLY_ALIASED**0.5)) ** 2
 

@@ -14,7 +14,7 @@ from sklearn.feature_selection import SequentialFeatureSelector
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from stepwise import correlated, least_time, report
 
-from stepformula.sklearn.estimators import StepwiseSelector
+from stepformula.sklearn import StepwiseSelector
 
 
 def compare(rows, columns, active, classes):

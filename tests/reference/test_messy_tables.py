@@ -16,7 +16,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from stepformula import Stepper, step
-from stepformula.sklearn.estimators import StepwiseClassifier, StepwiseRegressor
+from stepformula.sklearn import StepwiseClassifier, StepwiseRegressor
 from tests.reference.random_cases import seeds
 
 pytestmark = pytest.mark.filterwarnings("ignore::stepformula.StepFormulaWarning")

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from stepformula import StepFormulaError, StepResults, datasets, step
-from stepformula.search.path import Choice
+from stepformula.search.path import ChosenStep
 from tests.results.cases import (
     CASES,
     GENERALISED,
@@ -120,7 +120,9 @@ def test_status_names_every_state():
 def test_a_kept_step_shows_in_history_and_summary(method, columns):
     full = step("y ~ .", datasets.hald(), f_enter=4)
     errors = np.array([9.0, 7.0, 3.25, 4.0, 5.0])
-    kept = StepResults(full._problem, full._path, Choice(method, 2, errors, errors / 9, "Lowest."))
+    kept = StepResults(
+        full._problem, full._path, ChosenStep(method, 2, errors, errors / 9, "Lowest.")
+    )
     assert (kept.chosen_step, kept.selected) == (2, ["x1", "x4"])
     assert kept.history.columns.difference(full.history.columns).tolist() == columns
     same(kept.history[columns[0]], errors)

@@ -66,7 +66,7 @@ def test_against_statsmodels_without_ever_forming_the_columns(monkeypatch):
     theirs = smf.wls(result.formula, used, weights=used.w).fit()
     assert result.status["size"] == "collinear" and "C(firm)" in str(result.summary())
     assert_allclose(result.press, ((theirs.resid / (1 - _leverage(theirs))) ** 2 * used.w).sum())
-    assert "whole" not in vars(result._problem.sample.absorption)
+    assert "full_reduction" not in vars(result._problem.sample.absorption)
     result.remove_data()
     saved = pickle.dumps(result)
     small = pickle.loads(saved)

@@ -17,7 +17,7 @@ from tests.storage import cases, make_stored
 from tests.storage.cases import assert_same, new_rows, reloaded, run
 
 # The checksums guard memory that is shared with the user, and a loaded result shares none.
-NOT_STORED = {"checksums", "pieces"}
+NOT_STORED = {"checksums", "column_products"}
 
 
 def _lost(before, after, where=""):

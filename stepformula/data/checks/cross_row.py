@@ -45,7 +45,7 @@ def find_cross_row_labels(design: Design, rows: Rows, variables: Iterable[int]) 
 def _sample_inputs(variable: Variable, rows: Rows) -> dict[str, pd.Series]:
     """Return the columns that an expression reads, by name, in a sample of the rows in use."""
     frame = select_columns(rows.frame, variable.columns)
-    positions = rows.used(np.arange(len(frame)))
+    positions = rows.select_used(np.arange(len(frame)))
     incomplete = positions[frame.isna().any(axis=1).to_numpy()[positions]]
     sampled = np.union1d(positions[:_N_FIRST_ROWS], incomplete[:_N_INCOMPLETE_ROWS])
     return columns_by_name(frame.iloc[sampled])

@@ -27,10 +27,10 @@ def check_wide_terms(design: Design, model: ResponseReader, rows: Rows) -> None:
     Fixed effects of that size are a sound model where there is one equation. Such a term is
     therefore allowed if it is forced, or if few of its coefficients would be infinite.
     """
-    n_equations = len(model.equations(design))
+    n_equations = len(model.equation_names(design))
     if design.width * n_equations <= MAX_COEFFICIENTS:
         return
-    nobs = rows.totals().nobs
+    nobs = rows.weight_totals().nobs
     limit = max(MAX_COEFFICIENTS, nobs / _MIN_OBSERVATIONS)
 
     scope = design.term_columns
@@ -65,7 +65,7 @@ def _separated_share(design: Design, term: int, rows: Rows) -> float:
     if not factors:
         return 0.0
     response = np.asarray(rows.get("response"))
-    codes = [rows.used(rows.values[variable]) for variable in factors]
+    codes = [rows.select_used(rows.values[variable]) for variable in factors]
     by_level = pd.Series(response).groupby(codes)
 
     is_separated = by_level.max() == 0

@@ -10,7 +10,7 @@ further pass for each iteration.
 
 The course of the passes:
 
-- `passes.py`: the entry point, which repeats the pass until the rows are reduced.
+- `build_sample.py`: the entry point, which repeats the pass until the rows are reduced.
 - `settings.py`: what a chunk is told at the start of a pass.
 - `read_chunk.py`: from one chunk to its summary.
 - `summary.py` and `merging.py`: what a summary holds, and how two become one.

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from stepformula.data.chunked.source import Chunked, PassResult
+from stepformula.data.chunked.source import ChunkSource, PassResult
 from stepformula.errors import InputError
 
 # This is odd, so that multiplying by it modulo 2**64 maps different hashes to different hashes.
@@ -55,7 +55,9 @@ def add_checksums(first: int, second: int) -> int:
     return (first + second) % 2**64
 
 
-def check_same_rows(earlier: PassResult, later: PassResult, source: Chunked, reason: str) -> None:
+def check_same_rows(
+    earlier: PassResult, later: PassResult, source: ChunkSource, reason: str
+) -> None:
     """Raise an error if two passes differ in their number of rows or in their checksum.
 
     `reason` says why the data was read again.

@@ -16,7 +16,7 @@ import pandas as pd
 from stepformula.core.threads import one_blas_thread
 from stepformula.data.chunked.source import PassTask, Result
 from stepformula.data.memory import intake
-from stepformula.data.memory.source import formula_on
+from stepformula.data.memory.source import read_formula_for_table
 from stepformula.data.response import ResponseReader
 from stepformula.display.progress import Progress
 from stepformula.errors import InputError, import_extra
@@ -36,8 +36,8 @@ def is_dask(data: Any) -> bool:
     return hasattr(type(data), "__dask_graph__")
 
 
-class Partitions:
-    """The partitions of a Dask DataFrame, with the methods of the `Chunked` protocol."""
+class DaskSource:
+    """The partitions of a Dask DataFrame, with the methods of the `ChunkSource` protocol."""
 
     name = "a Dask DataFrame"
     same_rows_advice = (
@@ -57,10 +57,16 @@ class Partitions:
         self._partitions: list[Delayed] = []  # made in the first pass, and used in all
 
     def read_formula(
-        self, text: str, options: Options, aside: Iterable[Any], reader: ResponseReader | None
+        self,
+        text: str,
+        options: Options,
+        row_arguments: Iterable[Any],
+        reader: ResponseReader | None,
     ) -> Formula:
         """Return the formula, parsed against the frame's columns. No partition is computed."""
-        return formula_on(text, pd.DataFrame(columns=self._frame.columns), options, aside, reader)
+        return read_formula_for_table(
+            text, pd.DataFrame(columns=self._frame.columns), options, row_arguments, reader
+        )
 
     def column_names(self) -> list[str]:
         """Return the names of the frame's columns."""

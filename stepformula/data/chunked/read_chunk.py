@@ -21,7 +21,7 @@ from stepformula.data.chunked.settings import ReadSettings
 from stepformula.data.chunked.subsetting import evaluate_condition
 from stepformula.data.chunked.summary import ChunkSummary, is_worth_reducing
 from stepformula.data.memory import intake
-from stepformula.data.memory.read_rows import Reading
+from stepformula.data.memory.read_rows import RowReader
 from stepformula.data.reduction.reduce_rows import reduce_rows
 from stepformula.errors import InputError, quote_items
 from stepformula.formula.evaluate.evaluation import Evaluation
@@ -133,7 +133,7 @@ def _summarise_rows(settings: ReadSettings, chunk: pd.DataFrame) -> ChunkSummary
         summary.checksum = compute_checksum(columns, len(chunk))
 
     chunk = column_types.cast_columns(chunk, settings.casts)
-    reading = Reading(formula, chunk, chunk, settings.weights_column, settings.counts_column)
+    reading = RowReader(formula, chunk, chunk, settings.weights_column, settings.counts_column)
     evaluation = reading.evaluation
     # A column that is missing throughout has no type, and an expression might fail on it.
     if evaluation.keep.any():
@@ -153,7 +153,7 @@ def _has_stateful_transform(formula: Formula) -> bool:
     return any(formula.variables[number].stateful for number in formula.needed_variables)
 
 
-def _evaluate_or_sketch(settings: ReadSettings, reading: Reading, summary: ChunkSummary) -> None:
+def _evaluate_or_sketch(settings: ReadSettings, reading: RowReader, summary: ChunkSummary) -> None:
     """Evaluate the formula's expressions, or sketch the transforms that need all chunks.
 
     A transform whose arguments fix all its parameters, such as ``poly(x, 2, raw=True)``, is fitted
@@ -180,15 +180,17 @@ def _evaluate_or_sketch(settings: ReadSettings, reading: Reading, summary: Chunk
                 )
 
 
-def _reduce_evaluated_rows(settings: ReadSettings, reading: Reading, summary: ChunkSummary) -> None:
+def _reduce_evaluated_rows(
+    settings: ReadSettings, reading: RowReader, summary: ChunkSummary
+) -> None:
     """Read the response, and store the variables' types and the rows' reduction in `summary`."""
     if settings.model is None:
         _check_response_is_not_text(settings.formula, reading.evaluation)
-        rows, variable_types = reading.finish()
+        rows, variable_types = reading.build_rows()
     else:
         response = summary.response
         read_response = partial(response.read_response, settings.model, settings.response_classes)
-        rows, variable_types = reading.finish(read_response)
+        rows, variable_types = reading.build_rows(read_response)
         response.n_uninformative = summary.n_used_rows - len(rows)
         if not len(rows):
             return
@@ -197,7 +199,7 @@ def _reduce_evaluated_rows(settings: ReadSettings, reading: Reading, summary: Ch
 
     if is_worth_reducing(settings, variable_types):
         for number in variable_types.levels:  # each factor's reference is its commonest level
-            level_counts = np.bincount(rows.used(rows.values[number]))
+            level_counts = np.bincount(rows.select_used(rows.values[number]))
             summary.reference_levels[number] = int(level_counts.argmax())
         design = summary.build_provisional_design(settings.formula)
         summary.reduction = reduce_rows(design, rows, settings.engine)
@@ -206,8 +208,8 @@ def _reduce_evaluated_rows(settings: ReadSettings, reading: Reading, summary: Ch
 def _check_response_is_not_text(formula: Formula, evaluation: Evaluation) -> None:
     """Raise an error if the response of a least-squares fit is text with one value in this chunk.
 
-    `Reading.finish` refuses any other text. It would call this response constant, which one chunk
-    cannot tell.
+    `RowReader.build_rows` refuses any other text. It would call this response constant, which one
+    chunk cannot tell.
     """
     values = evaluation.values[formula.response]
     if not isinstance(values, FactorValues):

@@ -23,10 +23,10 @@ from stepformula.data.chunked.checksum import add_checksums, check_same_rows, co
 from stepformula.data.chunked.read_chunk import select_needed_columns
 from stepformula.data.chunked.response_summary import ResponseSummary
 from stepformula.data.chunked.settings import IterativeModel, ReadSettings
-from stepformula.data.chunked.source import Chunked, PassTask
+from stepformula.data.chunked.source import ChunkSource, PassTask
 from stepformula.data.chunked.subsetting import evaluate_condition
 from stepformula.data.memory import intake
-from stepformula.data.memory.read_rows import Reading
+from stepformula.data.memory.read_rows import RowReader
 from stepformula.data.rows import Rows
 from stepformula.errors import InputError, collect_warnings
 from stepformula.formula.design.design import Design, VariableProduct
@@ -61,7 +61,7 @@ class RereadableSource:
         How the formula's terms are coded as columns.
     expected
         The count and checksum of the rows in that pass, which every later pass must match.
-    specimen
+    representative_rows
         A few representative rows, which show the range of the response and the offset.
     progress
         The user's option for progress bars.
@@ -69,23 +69,23 @@ class RereadableSource:
         Whether every candidate's coefficients will be requested, and so need full precision.
     """
 
-    source: Chunked
+    source: ChunkSource
     settings: ReadSettings
     design: Design
     expected: PassTotals
-    specimen: Rows
+    representative_rows: Rows
     progress: bool | None
     exact: bool
 
     def build_chunked_rows(
-        self, pieces: Sequence[VariableProduct], scaling: tuple[Floats, Floats]
+        self, products: Sequence[VariableProduct], scaling: tuple[Floats, Floats]
     ) -> ChunkedRows:
         """Return the access to these columns, standardised by the centres and scales given."""
-        return ChunkedRows(partial(self._make_pass, pieces, scaling), self.exact)
+        return ChunkedRows(partial(self._make_pass, products, scaling), self.exact)
 
     def _make_pass(
         self,
-        pieces: Sequence[VariableProduct],
+        products: Sequence[VariableProduct],
         scaling: tuple[Floats, Floats],
         aggregations: Sequence[Aggregation],
     ) -> list[Floats]:
@@ -93,7 +93,7 @@ class RereadableSource:
         reason = describe_reason_to_reread(self.settings.model)
         self.source.rewind(reason)
 
-        aggregator = _ChunkAggregator(self.design, pieces, scaling, aggregations)
+        aggregator = _ChunkAggregator(self.design, products, scaling, aggregations)
         task = PassTask(self.settings, aggregator.aggregate_chunk, aggregator.merge)
         # A bar for every pass would crowd the screen, so one appears only during a long pass.
         progress = False if self.progress is False else None
@@ -113,7 +113,7 @@ class _ChunkAggregator:
     """The aggregations of one pass, with what is needed to build their columns from a chunk."""
 
     design: Design
-    pieces: Sequence[VariableProduct]  # the coding of the columns to build
+    products: Sequence[VariableProduct]  # the coding of the columns to build
     scaling: tuple[Floats, Floats]  # each column's centre and scale
     aggregations: Sequence[Aggregation]
 
@@ -139,7 +139,7 @@ class _ChunkAggregator:
         centres, scales = self.scaling
         batch_size = min(max(_MAX_BATCH_NUMBERS // len(centres), _MIN_BATCH_ROWS), _MAX_BATCH_ROWS)
         first_row = 0
-        for columns, _ in rows.batches(self.design, self.pieces, batch_size, response=False):
+        for columns, _ in rows.batches(self.design, self.products, batch_size, response=False):
             columns -= centres[:, None]
             columns /= scales[:, None]
             batch = rows.subset(np.arange(first_row, first_row + columns.shape[1]))
@@ -184,7 +184,7 @@ class _ChunkAggregator:
 
         # Evaluate the formula's variables, with the transforms as they were fitted to all chunks.
         chunk = column_types.cast_columns(chunk, settings.casts)
-        reading = Reading(
+        reading = RowReader(
             settings.formula, chunk, chunk, settings.weights_column, settings.counts_column
         )
         if reading.evaluation.keep.any():
@@ -192,7 +192,7 @@ class _ChunkAggregator:
         if not reading.evaluation.keep.any():
             return checksum, None
         read_response = ResponseSummary().read_response
-        rows, types = reading.finish(
+        rows, types = reading.build_rows(
             partial(read_response, settings.model, settings.response_classes)
         )
         if not len(rows):

@@ -71,7 +71,7 @@ class ResponseSummary:
 
         # The reader would refuse counts without any trial, but other chunks may have some.
         is_pair_of_counts = reader.paired_response and raw.values.ndim == 2
-        if is_pair_of_counts and not raw.used(raw.values).any():
+        if is_pair_of_counts and not raw.select_used(raw.values).any():
             n_rows = len(raw.values)
             return Response(np.zeros(n_rows), informative=np.zeros(n_rows, bool))
 

@@ -2,7 +2,7 @@
 
 A source knows where the chunks are and how to go through them, and nothing of what is computed.
 It is given a `PassTask`, which is a function to apply to each chunk and a function to merge the
-results. To support another library's chunked tables, write a class with the `Chunked` protocol.
+results. To support another library's chunked tables, write a class with the `ChunkSource` protocol.
 """
 
 from collections.abc import Callable, Iterable
@@ -48,7 +48,7 @@ class PassTask(Generic[Result]):
     merge: Callable[..., Result]
 
 
-class Chunked(Protocol):
+class ChunkSource(Protocol):
     """A source of chunks.
 
     `read_formula` is called once, and prepares the first pass. `rewind` prepares each later one.
@@ -65,9 +65,13 @@ class Chunked(Protocol):
     same_rows_advice: str
 
     def read_formula(
-        self, text: str, options: Options, aside: Iterable[Any], reader: ResponseReader | None
+        self,
+        text: str,
+        options: Options,
+        row_arguments: Iterable[Any],
+        reader: ResponseReader | None,
     ) -> Formula:
-        """Return the formula, parsed against this data's columns as `formula_on` parses it."""
+        """Parse the formula against this data's columns, with `read_formula_for_table`."""
 
     def column_names(self) -> list[str]:
         """Return the names of the data's columns. The formula must have been read."""

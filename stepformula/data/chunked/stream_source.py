@@ -19,7 +19,7 @@ from stepformula.data.chunked.sketches import describe_unfitted_transforms
 from stepformula.data.chunked.source import PassTask, Result
 from stepformula.data.chunked.summary import ChunkSummary
 from stepformula.data.memory import intake
-from stepformula.data.memory.source import formula_on
+from stepformula.data.memory.source import read_formula_for_table
 from stepformula.data.response import ResponseReader
 from stepformula.display.progress import Progress
 from stepformula.errors import InputError, quote_items
@@ -61,8 +61,8 @@ def is_stream(data: Any) -> bool:
     return callable(data) or isinstance(data, Iterable)
 
 
-class Stream:
-    """Chunks that are read in turn, with the methods of the `Chunked` protocol.
+class StreamSource:
+    """Chunks that are read in turn, with the methods of the `ChunkSource` protocol.
 
     Use it in a ``with`` block, which cleans up if an error leaves an iterator partly read.
 
@@ -104,7 +104,11 @@ class Stream:
             iterator.close()
 
     def read_formula(
-        self, text: str, options: Options, aside: Iterable[Any], reader: ResponseReader | None
+        self,
+        text: str,
+        options: Options,
+        row_arguments: Iterable[Any],
+        reader: ResponseReader | None,
     ) -> Formula:
         """Return the formula, parsed against the first chunk that has rows.
 
@@ -122,7 +126,9 @@ class Stream:
 
         self._peeked_chunk = chunk
         self._column_names = list(column_labels(chunk.columns))
-        self._parse_formula_on = lambda frame: formula_on(text, frame, options, aside, reader)
+        self._parse_formula_on = lambda frame: read_formula_for_table(
+            text, frame, options, row_arguments, reader
+        )
         return self._parse_formula_on(chunk)
 
     def _check_text_allows_one_pass(self, text: str, options: Options) -> None:
@@ -135,7 +141,7 @@ class Stream:
             return
         words = dict.fromkeys(quoted or bare for quoted, bare in _POSSIBLE_COLUMN.findall(text))
         try:
-            formula = formula_on(text, pd.DataFrame(columns=list(words)), options)
+            formula = read_formula_for_table(text, pd.DataFrame(columns=list(words)), options)
         except InputError:
             return
         stateful = [

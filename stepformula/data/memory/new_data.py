@@ -1,7 +1,7 @@
 """Reading new data, for prediction or validation, so that its columns mean what the fit's did.
 
 The formula's variables are evaluated with the fit's own transforms, such as its centres and knots,
-and factors are coded by the fit's levels. `read_new` does this, and returns `NewRows`.
+and factors are coded by the fit's levels. `evaluate_new_data` does this, and returns `NewRows`.
 
 A row may have a level that the fit never saw. It shows in one of two ways:
 
@@ -70,7 +70,7 @@ class NewRows(Rows):
         return "; ".join(f"{label!r} has {quote_items(levels[label], 5)}" for label in levels)
 
 
-def check_unseen(unseen: Any) -> None:
+def check_unseen_option(unseen: Any) -> None:
     """Raise an error unless the option `unseen` is "raise", "average" or "nan"."""
     if not isinstance(unseen, str) or unseen not in _UNSEEN_CHOICES:
         # By its spelling alone, "mean" would be taken for "nan".
@@ -97,7 +97,7 @@ def as_new_frame(data: Any, argument: str) -> pd.DataFrame:
     return data.to_frame().T if isinstance(data, pd.Series) else as_frame(data, argument)
 
 
-def read_new(
+def evaluate_new_data(
     design: Design,
     frame: pd.DataFrame,
     variables: list[int],
@@ -175,7 +175,7 @@ class _NewDataReader:
     """Evaluates a fit's variables on one table of new data, and codes them as the fit did.
 
     `formula` is the design's, with the caller's arrays replaced by columns of the new data. The
-    other arguments are those of `read_new`.
+    other arguments are those of `evaluate_new_data`.
 
     Attributes
     ----------

@@ -2,10 +2,10 @@
 
 There are three steps:
 
-1. `Reading` reads the weights and the plain columns.
+1. `RowReader` reads the weights and the plain columns.
 2. The caller evaluates the expressions through its `evaluation`. This step is the caller's because
    a transform such as center() is fitted on the table itself, or else on all chunks together.
-3. `Reading.finish` returns the `Rows`, and the `VariableTypes` from which a design is built.
+3. `RowReader.build_rows` returns the `Rows`, and the `VariableTypes` from which a design is built.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,12 @@ import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.data.memory.row_arguments import read_weights
-from stepformula.data.response import RawResponse, Response, numeric_response, require_one_column
+from stepformula.data.response import (
+    RawResponse,
+    Response,
+    read_numeric_response,
+    require_one_column,
+)
 from stepformula.data.rows import Rows
 from stepformula.formula.design.contrasts import FactorCoding
 from stepformula.formula.design.design import Categories, Design, build_design
@@ -57,14 +62,14 @@ class VariableTypes:
     categories: Categories
     strata: dict[int, list[Any]] = field(default_factory=dict)
 
-    def design(self, formula: Formula, knowledge: TransformState, rows: int) -> Design:
+    def to_design(self, formula: Formula, transform_states: TransformState, n_rows: int) -> Design:
         """Check the levels and return the design. These types must be those of all the data.
 
-        `knowledge` holds the fitted transforms, and `rows` is the number of rows in use.
+        `transform_states` holds the fitted transforms, and `n_rows` is the number of rows in use.
         """
         self._check_all_levels(formula)
-        design = build_design(formula, self.widths, self.levels, rows)
-        design.transform_states = knowledge
+        design = build_design(formula, self.widths, self.levels, n_rows)
+        design.transform_states = transform_states
         design.response_levels = self.response_levels
         design.categories = self.categories
 
@@ -92,7 +97,7 @@ class VariableTypes:
             check_classes(formula.variables[formula.response], self.response_levels)
 
 
-class Reading:
+class RowReader:
     """Turns one DataFrame into `Rows`, in the three steps at the top of this module.
 
     Parameters
@@ -101,7 +106,7 @@ class Reading:
         The parsed formula.
     frame
         The columns that the formula uses. The rows keep this frame.
-    whole
+    table
         The same rows with all columns, among which the weights may be named.
     weights, counts
         Precision and frequency weights, each a column's name, a value for each row, or None.
@@ -120,7 +125,7 @@ class Reading:
         self,
         formula: Formula,
         frame: pd.DataFrame,
-        whole: pd.DataFrame,
+        table: pd.DataFrame,
         weights: Any,
         counts: Any,
         subset: Bools | None = None,
@@ -128,8 +133,8 @@ class Reading:
         self._formula = formula
         self._frame = frame
         self._subset = subset
-        self._weights = read_weights(weights, whole, "weights", subset)
-        self.counts = read_weights(counts, whole, "freq_weights", subset)
+        self._weights = read_weights(weights, table, "weights", subset)
+        self.counts = read_weights(counts, table, "freq_weights", subset)
 
         conditions = [values > 0 for values in (self._weights, self.counts) if values is not None]
         if subset is not None:
@@ -137,15 +142,15 @@ class Reading:
         eligible = np.all(conditions, axis=0) if conditions else None
         self.evaluation = Evaluation(formula, formula.needed_variables, frame, eligible)
 
-    def row_counts(self) -> RowCounts:
+    def count_rows(self) -> RowCounts:
         """Return the number of rows, and the numbers that are left out for each reason."""
         counts = self.evaluation.count_rows()
         unselected = 0 if self._subset is None else int(np.count_nonzero(~self._subset))
         # The evaluation takes every row that is not eligible for one of weight 0.
         return replace(counts, weightless=counts.weightless - unselected, unselected=unselected)
 
-    def finish(
-        self, read_response: Callable[[RawResponse], Response] = numeric_response
+    def build_rows(
+        self, read_response: Callable[[RawResponse], Response] = read_numeric_response
     ) -> tuple[Rows, VariableTypes]:
         """Return the rows and the types of their variables, once all variables are evaluated.
 

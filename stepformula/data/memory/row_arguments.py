@@ -21,18 +21,18 @@ from stepformula.formula.values.decoding import decode_column
 from stepformula.formula.values.levels import FactorValues
 
 
-def is_name(given: object) -> bool:
+def is_column_name(given: object) -> bool:
     """Return whether an argument names a column, by a string or an integer label."""
     return isinstance(given, str | int | np.integer) and not isinstance(given, bool)
 
 
-def source_column(given: Any, frame: pd.DataFrame, labels: Mapping[str, Hashable]) -> list[str]:
+def named_columns(given: Any, frame: pd.DataFrame, labels: Mapping[str, Hashable]) -> list[str]:
     """Return the name of the column that an argument stands for, in a list, or else [].
 
     The argument may be the name, or a Series with the column's name and values, as df["w"] is.
     `labels` maps the name of each column, as text, to its label in the frame.
     """
-    if is_name(given):
+    if is_column_name(given):
         return [str(given)]
     if library_of(given) == "polars" and hasattr(given, "name") and len(given) == len(frame):
         given = pd.Series(given.to_numpy(), index=frame.index, name=given.name)
@@ -84,7 +84,7 @@ def read_weights(
     """
     if given is None:
         return None
-    subject = f"{argument}: column {given!r}" if is_name(given) else f"{argument}: it"
+    subject = f"{argument}: column {given!r}" if is_column_name(given) else f"{argument}: it"
     series = _align_with_rows(given, frame, argument)
     if pd.api.types.is_bool_dtype(series):
         series = series.astype("Float64")
@@ -137,7 +137,7 @@ def _align_with_rows(given: Any, frame: pd.DataFrame, argument: str) -> pd.Serie
 
     The result is to be read by position: that of an array does not have the frame's index.
     """
-    if is_name(given):
+    if is_column_name(given):
         labels = {str(label): label for label in frame.columns}
         if str(given) not in labels:
             hint = did_you_mean(given, labels)

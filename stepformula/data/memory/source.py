@@ -1,8 +1,8 @@
 """Reading a table in memory into a `Sample`.
 
-`from_frame` parses the formula against the table's columns, evaluates its variables into `Rows`,
-looks for mistakes in the data, and reduces the rows. The other sources share `formula_on`, its
-first step, since that needs only the names of the columns.
+`sample_from_table` parses the formula against the table's columns, evaluates its variables into
+`Rows`, looks for mistakes in the data, and reduces the rows. The other sources share
+`read_formula_for_table`, its first step, since that needs only the names of the columns.
 """
 
 from collections.abc import Callable, Iterable
@@ -19,12 +19,12 @@ from stepformula.data.checks.cross_row import find_cross_row_labels
 from stepformula.data.checks.totals import warn_of_totals_row
 from stepformula.data.checks.wide_terms import check_wide_terms
 from stepformula.data.memory import intake
-from stepformula.data.memory.read_rows import Reading
+from stepformula.data.memory.read_rows import RowReader
 from stepformula.data.memory.row_arguments import (
+    named_columns,
     read_groups,
     read_subset,
     read_weights,
-    source_column,
 )
 from stepformula.data.reduction.absorbed_factor import absorb, find_absorbable_term
 from stepformula.data.reduction.reduce_rows import reduce_rows
@@ -43,7 +43,7 @@ from stepformula.options import Options
 _SOURCE = "a DataFrame"  # what messages call this source, whichever kind of table it was
 
 
-def from_frame(
+def sample_from_table(
     text: str,
     data: Any,
     options: Options,
@@ -73,7 +73,7 @@ def from_frame(
         Whether the model can work from an `Absorption` in place of the reduction.
     """
     table = intake.as_frame(data)
-    formula = formula_on(text, table, options, row_arguments, reader)
+    formula = read_formula_for_table(text, table, options, row_arguments, reader)
     needed_columns = formula.columns_of(formula.needed_variables)
     frame, shares_memory = intake.snapshot(intake.select_columns(table, needed_columns))
 
@@ -84,14 +84,14 @@ def from_frame(
 
     # Evaluate the variables. With counts by class, a row's frequency includes its total count.
     subset = read_subset(options.subset, table, options.eval_env)
-    has_class_counts = class_counts.is_counted(formula, reader)
+    has_class_counts = class_counts.has_count_response(formula, reader)
     frequencies = options.freq_weights
     read_response = reader.read_response
     if has_class_counts:
         user_frequencies = read_weights(options.freq_weights, table, "freq_weights", subset)
         frequencies = class_counts.observations_by_row(formula, frame, user_frequencies, subset)
         read_response = partial(class_counts.read_counts, reader)
-    reading = Reading(formula, frame, table, options.weights, frequencies, subset)
+    reading = RowReader(formula, frame, table, options.weights, frequencies, subset)
     design, rows, row_counts = _evaluate_rows(reading, formula, options, read_response)
     if options.clusters is not None:
         rows.extras["clusters"] = _read_clusters(options.clusters, table, rows)
@@ -110,15 +110,15 @@ def from_frame(
         rows.checksums = _checksums_of_shared_arrays(design, rows, reading.evaluation)
 
     reduction = _reduce_or_absorb(design, rows, options, can_absorb_factor)
-    n_clusters = rows.count_of("clusters")
+    n_clusters = rows.count_groups("clusters")
     return Sample(design, reduction, row_counts, rows, source=_SOURCE, n_clusters=n_clusters)
 
 
-def formula_on(
+def read_formula_for_table(
     text: str,
     frame: pd.DataFrame,
     options: Options,
-    aside: Iterable[Any] = (),
+    row_arguments: Iterable[Any] = (),
     reader: ResponseReader | None = None,
 ) -> Formula:
     """Parse a formula against a table's columns, and mark its forced and excluded terms.
@@ -131,7 +131,7 @@ def formula_on(
         The table, which need have no rows.
     options
         The user's options. A dot leaves out the columns of the weights and of any clusters.
-    aside
+    row_arguments
         Further arguments with a value for each row, whose columns a dot also leaves out.
     reader
         The kind of model. None reads the formula as for a linear model.
@@ -139,8 +139,8 @@ def formula_on(
     if reader is None:
         reader = ResponseReader()
     labels = column_labels(frame.columns)
-    arguments = (options.weights, options.freq_weights, options.clusters, *aside)
-    reserved = [name for given in arguments for name in source_column(given, frame, labels)]
+    arguments = (options.weights, options.freq_weights, options.clusters, *row_arguments)
+    reserved = [name for given in arguments for name in named_columns(given, frame, labels)]
 
     formula = read_formula(
         text,
@@ -180,29 +180,29 @@ def _try_one_pass(
 
 
 def _evaluate_rows(
-    reading: Reading,
+    reading: RowReader,
     formula: Formula,
     options: Options,
     read_response: Callable[[RawResponse], Response],
 ) -> tuple[Design, Rows, RowCounts]:
     """Evaluate the formula's expressions, drop the incomplete rows, and build the design."""
     transform_states = _fit_transforms(reading, formula, options)
-    counts = reading.row_counts()
+    counts = reading.count_rows()
     counts.check(options.missing)
 
-    rows, types = reading.finish(read_response)
+    rows, types = reading.build_rows(read_response)
     # The model may have left out rows that say nothing, which count as having the weight 0.
     counts.weightless = counts.rows - counts.unselected - counts.dropped - len(rows)
-    return types.design(formula, transform_states, len(rows)), rows, counts
+    return types.to_design(formula, transform_states, len(rows)), rows, counts
 
 
-def _fit_transforms(reading: Reading, formula: Formula, options: Options) -> TransformState:
+def _fit_transforms(reading: RowReader, formula: Formula, options: Options) -> TransformState:
     """Evaluate all expressions, and return the fitted state of their transforms.
 
     If the search starts from a fitted model, that model's transforms keep the state they have.
     """
     inherited = {}
-    if state_by_key := options.inherited.learned:
+    if state_by_key := options.inherited.fitted_transforms:
         for number in formula.needed_variables:
             key = formula.variables[number].key
             if key in state_by_key:
@@ -215,7 +215,7 @@ def _fit_transforms(reading: Reading, formula: Formula, options: Options) -> Tra
 def _read_clusters(given: Any, table: pd.DataFrame, rows: Rows) -> Ints:
     """Return a code for the cluster of each row of the table, from the user's labels."""
     codes, _ = pd.factorize(read_groups(given, table, rows.positions, "cov_kwds: groups"))
-    if np.ptp(rows.used(codes)) == 0:
+    if np.ptp(rows.select_used(codes)) == 0:
         raise InputError("cov_kwds: groups has one cluster, and a covariance needs two or more.")
     return codes
 
@@ -249,7 +249,7 @@ def _reduce_or_absorb(
 ) -> Reduction:
     """Return the reduction of the rows, or in its place an `Absorption` of a large factor."""
     # A limit on variance inflation and a robust covariance concern the factor's own columns too.
-    needs_all_columns = options.least_tolerance is not None or options.cov_type is not None
+    needs_all_columns = options.effective_tolerance is not None or options.cov_type is not None
     if can_absorb_factor and not needs_all_columns:
         term = find_absorbable_term(design)
         if term is not None and len(rows) > design.width:

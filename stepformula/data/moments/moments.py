@@ -14,7 +14,7 @@ import pandas as pd
 from stepformula.core.arrays import Bools, Floats
 from stepformula.core.least_squares.reduction import cross_products
 from stepformula.data.memory import intake
-from stepformula.data.memory.row_arguments import read_weights, source_column
+from stepformula.data.memory.row_arguments import named_columns, read_weights
 from stepformula.data.moments import labelled_input
 from stepformula.data.moments.source import SummaryStatistics
 from stepformula.data.records import row_counts_record
@@ -223,7 +223,7 @@ class Moments(Storable, stored_as="moments"):
         return f"<Moments: {self._nobs:,.12g} observations of {quote_items(self._labels)}>"
 
 
-def sums_of(moments: Moments) -> SummaryStatistics:
+def summary_statistics(moments: Moments) -> SummaryStatistics:
     """Return all that the moments hold, for a search. As a method, this would be public."""
     return SummaryStatistics(
         labels=moments._labels,
@@ -258,7 +258,7 @@ def _read_correlations(corr: Any, labels: list[Hashable]) -> Floats:
 def _labels_without_weights(table: pd.DataFrame, *weights: Any) -> list[Hashable]:
     """Return the labels of the table's columns, except those that the weights stand for."""
     label_by_name = column_labels(table.columns, "frame")
-    reserved = [name for given in weights for name in source_column(given, table, label_by_name)]
+    reserved = [name for given in weights for name in named_columns(given, table, label_by_name)]
     return [label for name, label in label_by_name.items() if name not in reserved]
 
 

@@ -17,7 +17,7 @@ import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, column_norms, safe_cholesky
 from stepformula.core.least_squares.reduction import Reduction
-from stepformula.data.memory.source import formula_on
+from stepformula.data.memory.source import read_formula_for_table
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError, quote_items, warn
 from stepformula.formula.design.design import Design, build_design
@@ -66,10 +66,10 @@ class SummaryStatistics(NamedTuple):
     row_counts: RowCounts
 
 
-def from_moments(text: str, statistics: SummaryStatistics, options: Options) -> Sample:
+def sample_from_moments(text: str, statistics: SummaryStatistics, options: Options) -> Sample:
     """Return the sample for the formula `text`, whose terms must all be plain columns."""
     _check_no_row_options(options)
-    formula = formula_on(text, pd.DataFrame(columns=statistics.labels), options)
+    formula = read_formula_for_table(text, pd.DataFrame(columns=statistics.labels), options)
     _check_plain_columns(formula)
 
     widths = dict.fromkeys(formula.variables_of(formula.usable_terms), 1)

@@ -43,9 +43,10 @@ class Absorption:
 
     - It has its own `nobs`, `log_weights`, `rounding`, `column_means`, `norms` and
       `total_sums_of_squares`. These are cheap, and are all that an ordinary search asks for.
-    - Any other attribute, such as the triangular factor, is passed on by `__getattr__` to `whole`,
-      the true reduction of all columns. That is built on first use, at the cost in time and
-      memory that absorbing avoids. So code that does not know of absorption is right, but slow.
+    - Any other attribute, such as the triangular factor, is passed on by `__getattr__` to
+      `full_reduction`, the true reduction of all columns. That is built on first use, at the cost
+      in time and memory that absorbing avoids. So code that does not know of absorption is right,
+      but slow.
 
     Attributes
     ----------
@@ -63,14 +64,14 @@ class Absorption:
     nobs, log_weights, rounding
         As in `Reduction`.
     rows
-        The rows, from which `whole` is built if they are still there.
+        The rows, from which `full_reduction` is built if they are still there.
     """
 
     design: Design
     term: int
-    sizes: Floats
-    means: Floats
-    within: Floats
+    level_weights: Floats
+    level_means: Floats
+    within_factor: Floats
     nobs: float
     log_weights: float
     rounding: Floats | None
@@ -89,7 +90,7 @@ class Absorption:
         return self.design.blocks[(self.variable,)]
 
     @cached_property
-    def kept(self) -> Ints:
+    def other_columns(self) -> Ints:
         """The columns of [1 | X | y] that are not absorbed: all but the factor's contrasts."""
         return np.delete(np.arange(self.design.width + 1), self._contrast_columns)
 
@@ -105,31 +106,33 @@ class Absorption:
 
     def column_means(self) -> Floats:
         """Return the weighted mean of every column of [1 | X | y]."""
-        level_shares = self.sizes / self.sizes.sum()
+        level_shares = self.level_weights / self.level_weights.sum()
         means = np.empty(self.design.width + 1)
-        means[self.kept] = level_shares @ self.means
+        means[self.other_columns] = level_shares @ self.level_means
         means[self._contrast_columns] = self._without_reference(level_shares)
         return means
 
     def norms(self) -> tuple[Floats, Floats]:
         """Return the norm of every column of [1 | X | y] about its mean, and about zero."""
-        total_weight = self.sizes.sum()
+        total_weight = self.level_weights.sum()
         centred = np.empty(self.design.width + 1)
         uncentred = np.empty(self.design.width + 1)
 
         # The sum of squares of an indicator is the weight of its level.
-        weights = self._without_reference(self.sizes)
+        weights = self._without_reference(self.level_weights)
         centred[self._contrast_columns] = np.sqrt(weights * (1 - weights / total_weight))
         uncentred[self._contrast_columns] = np.sqrt(weights)
 
-        centred[self.kept] = self._norms_about(self.sizes @ self.means / total_weight)
-        uncentred[self.kept] = self._norms_about(0.0)
+        centred[self.other_columns] = self._norms_about(
+            self.level_weights @ self.level_means / total_weight
+        )
+        uncentred[self.other_columns] = self._norms_about(0.0)
         return centred, uncentred
 
     def _norms_about(self, centre: Floats | float) -> Floats:
         """Return the norms about `centre` of the columns that are not absorbed."""
-        between = np.sqrt(self.sizes)[:, None] * (self.means - centre)
-        return column_norms(np.vstack([self.within, between]))
+        between = np.sqrt(self.level_weights)[:, None] * (self.level_means - centre)
+        return column_norms(np.vstack([self.within_factor, between]))
 
     def total_sums_of_squares(self) -> tuple[float, float]:
         """Return the response's sums of squares about its mean and about zero."""
@@ -137,19 +140,19 @@ class Absorption:
         return float(centred[-1]) ** 2, float(uncentred[-1]) ** 2
 
     @cached_property
-    def whole(self) -> Reduction:
+    def full_reduction(self) -> Reduction:
         """The true reduction of all the design's columns, which is as wide as the factor."""
         if self.rows is not None:
             return reduce_rows(self.design, self.rows, "auto", progress=None)
 
         # Without the rows, stack the two parts of the formula at the top of this module.
         origin = np.append(0.0, self.column_means()[1:])
-        between = np.zeros((len(self.sizes), len(origin)))
-        between[:, self.kept] = self.means
+        between = np.zeros((len(self.level_weights), len(origin)))
+        between[:, self.other_columns] = self.level_means
         between[:, self._contrast_columns] = self.design.codings[self.variable].reduced
-        between = np.sqrt(self.sizes)[:, None] * (between - origin)
-        within = np.zeros((len(self.within), len(origin)))
-        within[:, self.kept] = self.within
+        between = np.sqrt(self.level_weights)[:, None] * (between - origin)
+        within = np.zeros((len(self.within_factor), len(origin)))
+        within[:, self.other_columns] = self.within_factor
 
         factor = qr_triangle(np.vstack([between, within]))
         return Reduction(factor, origin, self.nobs, self.log_weights, rounding=self.rounding)
@@ -165,7 +168,7 @@ class Absorption:
         """
         if name.startswith("_") or hasattr(type(self), name) or "design" not in vars(self):
             return object.__getattribute__(self, name)
-        return getattr(self.whole, name)
+        return getattr(self.full_reduction, name)
 
     # Searching and predicting
 
@@ -176,10 +179,10 @@ class Absorption:
         Each column is given an origin that restores its norm about zero. Its rounding error is
         judged by that norm, so a column that is constant within levels up to rounding is null.
         """
-        root_total_weight = np.sqrt(self.sizes.sum())
-        factor = np.zeros((len(self.within) + 1, self.design.width + 1), order="F")
+        root_total_weight = np.sqrt(self.level_weights.sum())
+        factor = np.zeros((len(self.within_factor) + 1, self.design.width + 1), order="F")
         factor[0, 0] = root_total_weight
-        factor[1:, self.kept] = self.within
+        factor[1:, self.other_columns] = self.within_factor
 
         _, uncentred_norms = self.norms()
         origin = np.append(0.0, uncentred_norms[1:] / root_total_weight)
@@ -193,7 +196,7 @@ class Absorption:
             total_over_within = (centred_norms / self.standardised.norms) ** 2
         factor_columns = self.design.term_columns.columns([self.term])
         return AbsorbingEngine(
-            self.standardised, factor_columns, len(self.sizes), total_over_within
+            self.standardised, factor_columns, len(self.level_weights), total_over_within
         )
 
     def determines(self, blocks: list[Block], rows: Rows) -> bool:
@@ -204,14 +207,16 @@ class Absorption:
         """
         design = self.design
         for variable in {self.variable, *chain(*blocks)}.intersection(design.codings):
-            if rows.used(rows.values[variable]).max() >= len(design.codings[variable].levels):
+            if rows.select_used(rows.values[variable]).max() >= len(
+                design.codings[variable].levels
+            ):
                 return False  # a level that the fit never saw
 
         columns = [column for block in blocks for column in design.blocks[block]]
-        positions = np.searchsorted(self.kept, columns)
-        expected = self.means[:, positions][rows.used(rows.values[self.variable])]
+        positions = np.searchsorted(self.other_columns, columns)
+        expected = self.level_means[:, positions][rows.select_used(rows.values[self.variable])]
         actual = rows.matrix(design, [design.block_product(block) for block in blocks]).T
-        varies_within_levels = self.within[:, positions].any()
+        varies_within_levels = self.within_factor[:, positions].any()
         return not varies_within_levels and np.array_equal(actual, expected)
 
 
@@ -239,17 +244,17 @@ def absorb(design: Design, rows: Rows, term: int) -> Absorption:
     """Absorb a term in two passes over the rows: one for the means, and one for what they leave."""
     (variable,) = design.formula.terms[term]
     products = [design.block_product(block) for block in design.blocks if block != (variable,)]
-    levels = GroupMeans(design, rows, products, groups=rows.used(rows.values[variable]))
+    levels = GroupMeans(design, rows, products, groups=rows.select_used(rows.values[variable]))
 
     batches = rows.batches(design, products, batch_size(levels.means.shape[1]))
     factor, _ = householder_factor(levels.centre_batches(batches, about_zero=True))
-    totals = rows.totals()
+    totals = rows.weight_totals()
     return Absorption(
         design=design,
         term=term,
-        sizes=levels.weights,
-        means=levels.means,
-        within=factor[1:],  # the first row is that of the constant
+        level_weights=levels.weights,
+        level_means=levels.means,
+        within_factor=factor[1:],  # the first row is that of the constant
         nobs=totals.nobs,
         log_weights=totals.log_weights,
         rounding=find_stored_rounding(design, rows),

@@ -52,11 +52,11 @@ def reduce_rows(
     reader = _BatchReader(design, rows, progress)
     rounding = find_stored_rounding(design, rows)
     factor, origin = _factorise(reader, factorisation)
-    totals = rows.totals()
+    totals = rows.weight_totals()
     return Reduction(factor, origin, totals.nobs, totals.log_weights, rounding=rounding)
 
 
-def can_merge(rows: Rows) -> bool:
+def can_merge_reductions(rows: Rows) -> bool:
     """Return whether the reductions of parts of these rows merge into the reduction of all.
 
     They do not if the rows are centred within groups, since each part would use its own means.
@@ -79,7 +79,7 @@ class _BatchReader:
         if "absorbed" in rows.extras:
             products = [design.block_product(block) for block in design.blocks]
             self.group_means = GroupMeans(
-                design, rows, products, groups=rows.used(rows.extras["absorbed"])
+                design, rows, products, groups=rows.select_used(rows.extras["absorbed"])
             )
 
     def batches(self, blocks: Sequence[Block], size: int | None = None) -> Iterator[RowBatch]:
@@ -155,7 +155,7 @@ def _cross_products_by_counting(
     rows = reader.rows
     other_blocks = [block for block in design.blocks if block not in factor_blocks]
     factors = [
-        (rows.used(rows.values[variable]), len(design.codings[variable].levels))
+        (rows.select_used(rows.values[variable]), len(design.codings[variable].levels))
         for (variable,) in factor_blocks
     ]
     gram, origin = reduction.cross_products(reader.batches(other_blocks), factors)

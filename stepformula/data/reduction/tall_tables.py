@@ -97,7 +97,7 @@ def reduce_in_one_pass(
     # The products with the constant are the columns' sums about the origin.
     column_sums = gram[0] + len(frame) * origin
     rows.checksums = dict(zip([*predictors, formula.response], column_sums[1:].tolist()))
-    totals = rows.totals()
+    totals = rows.weight_totals()
     rounding = find_stored_rounding(design, rows)
     reduced = Reduction(factor, origin, totals.nobs, totals.log_weights, rounding=rounding)
     return design, rows, reduced

@@ -40,7 +40,7 @@ class FormulaParser:
     """A parser of one text, which it reads from left to right.
 
     For a whole formula, call `read_response` (or `skip_tilde`), `read_fixed_terms` and
-    `read_terms`, in that order. Variables are numbered in `registry` as they are met.
+    `read_term_variables`, in that order. Variables are numbered in `registry` as they are met.
 
     Attributes
     ----------

@@ -41,8 +41,8 @@ def absorbed_parameters(absorption: Absorption, engine: LeastSquaresEngine) -> t
     norms = absorption.standardised.norms
     slopes = engine.coefficients() * norms[-1] / norms[active]
 
-    column_means = absorption.means[:, np.searchsorted(absorption.kept, active)]
-    level_intercepts = absorption.means[:, -1] - column_means @ slopes
+    column_means = absorption.level_means[:, np.searchsorted(absorption.other_columns, active)]
+    level_intercepts = absorption.level_means[:, -1] - column_means @ slopes
     factor_coefficients = _to_treatment_contrasts(absorption, level_intercepts)
 
     factor_columns = absorption.design.blocks[absorption.variable,]
@@ -66,38 +66,40 @@ class _WithinRegression(NamedTuple):
 class AbsorbedFit(LinearFit):
     """A linear fit whose absorbed factor's coefficients are computed from the means by level.
 
-    Its values are those of `LinearFit`, but it is valid only if `in_closed_form`.
+    Its values are those of `LinearFit`, but it is valid only if `has_closed_form`.
     """
 
     # The coefficients and their covariance follow from the absorption, which outlasts the rows.
-    from_rows = ("weighted",)
+    needs_rows = ("weighted",)
 
     @property
-    def in_closed_form(self) -> bool:
+    def has_closed_form(self) -> bool:
         """Whether no column is aliased, and no other factor stands in for the constant."""
-        return not self.aliased and self._is_factor_column.sum() == len(self._absorption.sizes)
+        return not self.n_aliased and self._is_factor_column.sum() == len(
+            self._absorption.level_weights
+        )
 
     @cached_property
     def coefficients(self) -> Floats:
-        """The coefficient of each column in `names`."""
+        """The coefficient of each column in `column_names`."""
         slopes = self._within.solution.coefficients
-        level_intercepts = self._absorption.means[:, -1] - self._within.column_means @ slopes
+        level_intercepts = self._absorption.level_means[:, -1] - self._within.column_means @ slopes
         return self._in_patsy_coding(level_intercepts, slopes)
 
     @cached_property
-    def root(self) -> Floats:
+    def unscaled_root(self) -> Floats:
         """A matrix S such that SS' is the inverse of X'WX.
 
         It has a column for each level's mean response, and then one for each slope.
         """
-        sizes = self._absorption.sizes
+        sizes = self._absorption.level_weights
         root_from_means = self._in_patsy_coding(np.diag(sizes**-0.5), np.zeros(len(sizes)))
         return np.hstack([root_from_means, self._root_from_slopes])
 
     @cached_property
-    def errors(self) -> Floats:
-        """The standard errors, without forming `root`, which has n_levels squared entries."""
-        from_means = self._in_patsy_coding(1 / self._absorption.sizes, np.zeros(()))
+    def standard_errors(self) -> Floats:
+        """The standard errors, without forming the n_levels² entries of `unscaled_root`."""
+        from_means = self._in_patsy_coding(1 / self._absorption.level_weights, np.zeros(()))
         if self.sample.design.formula.intercept:
             # The coding subtracted the reference level's variance, which a difference must add.
             reference, *others = np.flatnonzero(self._is_factor_column)
@@ -131,16 +133,18 @@ class AbsorbedFit(LinearFit):
             for subterm in self.subterms
             if subterm.term not in (None, absorption.term)
         ]
-        recoding = self.sample.design.recoding_matrix(products)[absorption.kept[:-1]]
-        factor = np.column_stack([absorption.within[:, :-1] @ recoding, absorption.within[:, -1]])
+        recoding = self.sample.design.recoding_matrix(products)[absorption.other_columns[:-1]]
+        factor = np.column_stack(
+            [absorption.within_factor[:, :-1] @ recoding, absorption.within_factor[:, -1]]
+        )
         return _WithinRegression(
             solution=solution.solve_least_squares(factor),
-            column_means=absorption.means[:, :-1] @ recoding,
+            column_means=absorption.level_means[:, :-1] @ recoding,
         )
 
     @cached_property
     def _root_from_slopes(self) -> Floats:
-        """The columns of `root` that come from the uncertainty of the slopes."""
+        """The columns of `unscaled_root` that come from the uncertainty of the slopes."""
         slopes_root = self._within.solution.root
         return self._in_patsy_coding(-self._within.column_means @ slopes_root, slopes_root)
 
@@ -152,7 +156,7 @@ class AbsorbedFit(LinearFit):
         """
         if self.sample.design.formula.intercept:
             by_level = _to_treatment_contrasts(self._absorption, by_level)
-        combined = np.empty((len(self.names), *by_level.shape[1:]))
+        combined = np.empty((len(self.column_names), *by_level.shape[1:]))
         combined[self._is_factor_column] = by_level
         combined[~self._is_factor_column] = by_slope
         return combined

@@ -19,15 +19,14 @@ import pandas as pd
 from stepformula.core.arrays import Floats
 from stepformula.data.class_counts import class_shares
 from stepformula.data.rows import Rows, batch_size
-from stepformula.models.class_response import response_classes
 from stepformula.models.fits.likelihood_fit import FitWithNullTest
-from stepformula.models.prediction.predict import (
-    Predicted,
+from stepformula.models.prediction.intervals import apply_inverse_link, refuse_weights
+from stepformula.models.prediction.linear_predictor import (
+    LinearPrediction,
     column_batches,
-    linked_intervals,
     prediction_index,
-    refuse_weights,
 )
+from stepformula.models.responses.classes import response_classes
 
 if TYPE_CHECKING:
     from statsmodels.base._prediction_inference import PredictionResultsMean
@@ -42,8 +41,8 @@ class ClassFit(FitWithNullTest):
 
     model: ClassModel
 
-    scales = ("mean", "linear", "class")
-    own_names = (*FitWithNullTest.own_names, "classes", "prsquared")
+    prediction_scales = ("mean", "linear", "class")
+    extra_attributes = (*FitWithNullTest.extra_attributes, "classes", "prsquared")
 
     @abstractmethod
     def probabilities(self, predictor: Floats) -> Floats:
@@ -86,11 +85,11 @@ class ClassFit(FitWithNullTest):
 
     def describe_as(self, model_name: str) -> tuple[dict[str, str], dict[str, str]]:
         """Return the two sides of the summary's first table, for a model of this name."""
-        left = {"Model": model_name, "No. Classes": f"{len(self.classes)}", **self.counts()}
+        left = {"Model": model_name, "No. Classes": f"{len(self.classes)}", **self.count_lines()}
         right = {"Pseudo R-squared": f"{self.prsquared:.3f}", **self.null_test_lines()}
         return left, right
 
-    def predictions(
+    def label_predictions(
         self, index: pd.Index, predictor: Floats, which: str
     ) -> pd.Series | pd.DataFrame:
         """Return the linear predictors, the probabilities ("mean") or the likeliest class."""
@@ -127,8 +126,8 @@ class ClassFit(FitWithNullTest):
             log_odds[places], errors[places] = self._compute_log_odds(rows.subset(batch))
 
         labels = _index_by_row_and_class(index, classes)
-        on_logit_scale = Predicted(labels, log_odds.ravel(), errors.ravel() ** 2)
-        return linked_intervals(self, Logit(), on_logit_scale)
+        on_logit_scale = LinearPrediction(labels, log_odds.ravel(), errors.ravel() ** 2)
+        return apply_inverse_link(self, Logit(), on_logit_scale)
 
     def _compute_log_odds(self, rows: Rows) -> tuple[Floats, Floats]:
         """Return log(p / (1 - p)) and its standard error, each of shape (n_rows, n_classes)."""

@@ -51,8 +51,8 @@ class LikelihoodFit(ModelFit):
 
     model: LikelihoodModel
 
-    instead: ClassVar = {"": "see deviance", "press": "use cross_validate()"}
-    from_rows: ClassVar[tuple[str, ...]] = (*ModelFit.from_rows, "ancillary")
+    advice_if_missing: ClassVar = {"": "see deviance", "press": "use cross_validate()"}
+    needs_rows: ClassVar[tuple[str, ...]] = (*ModelFit.needs_rows, "ancillary")
 
     # The engine's solution
 
@@ -89,8 +89,8 @@ class LikelihoodFit(ModelFit):
         factor of the centred columns.
         """
         z = self._factor_engine_columns()
-        x = self.factor()[:, :-1]
-        basis = self.basis()
+        x = self.reduced_columns()[:, :-1]
+        basis = self.reduced_basis()
         if not self.model.absorbs_intercept:
             return regress_targets(x, z, basis)
 
@@ -141,9 +141,9 @@ class LikelihoodFit(ModelFit):
         return self._stack_as_params(coefficients, self.ancillary[:, None])[:, 0]
 
     @cached_property
-    def spread(self) -> Floats:
+    def covariance_root(self) -> Floats:
         """A root S of the covariance SS' of the `estimates`, which is robust if that was asked."""
-        sandwich = self.model.testing.robust(self.sample.rows)
+        sandwich = self.model.testing.sandwich_options(self.sample.rows)
         root = matrix_root(self.engine.covariance(sandwich))
 
         # The engine orders its parameters: ancillary first, then by column, then by equation.
@@ -187,14 +187,14 @@ class LikelihoodFit(ModelFit):
         return len(np.atleast_2d(self.coefficients))
 
     @property
-    def aliased(self) -> int:
+    def n_aliased(self) -> int:
         """The number of the model's columns that are linear combinations of the others."""
-        return len(self.names) - len(self.independent)
+        return len(self.column_names) - len(self.independent_columns)
 
     @property
     def df_model(self) -> float:
         """The number of estimable slopes, in all equations together."""
-        n_slopes = len(self.independent) - int(self.search_fit.has_constant)
+        n_slopes = len(self.independent_columns) - int(self.search_fit.has_constant)
         return float(n_slopes * self.n_equations)
 
     @property
@@ -219,13 +219,13 @@ class LikelihoodFit(ModelFit):
 
     # The summary
 
-    def description(self) -> tuple[dict[str, str], dict[str, str]]:
+    def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
         """Return the two sides of the summary's first table: the model, and its deviance."""
-        left = {"Model": type(self.model).__name__, **self.counts()}
+        left = {"Model": type(self.model).__name__, **self.count_lines()}
         right = {"Deviance": format_number(self.deviance, 2)}
         return left, right
 
-    def notes(self) -> list[str]:
+    def summary_notes(self) -> list[str]:
         """Return a warning for the summary if the fit is separated or did not converge."""
         if self.converged:
             return []
@@ -241,8 +241,8 @@ class LikelihoodFit(ModelFit):
 class FitWithNullTest(LikelihoodFit):
     """A fit that also reports its likelihood-ratio test against the model with no terms."""
 
-    from_rows: ClassVar[tuple[str, ...]] = (*LikelihoodFit.from_rows, "llnull")
-    own_names: ClassVar[tuple[str, ...]] = ("llnull", "llr", "llr_pvalue")
+    needs_rows: ClassVar[tuple[str, ...]] = (*LikelihoodFit.needs_rows, "llnull")
+    extra_attributes: ClassVar[tuple[str, ...]] = ("llnull", "llr", "llr_pvalue")
 
     @cached_property
     def llnull(self) -> float:

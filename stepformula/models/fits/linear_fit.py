@@ -26,13 +26,13 @@ from stepformula.core.least_squares.standardised import StandardisedReduction
 from stepformula.core.statistics.sandwich import RowScores, sandwich_middle, wald_statistic
 from stepformula.criteria.definitions import LeastSquaresCriteria
 from stepformula.data.memory.new_data import NewRows
-from stepformula.data.memory.row_arguments import is_name, read_weights
+from stepformula.data.memory.row_arguments import is_column_name, read_weights
 from stepformula.data.rows import Rows, batch_size
 from stepformula.display.formats import format_number, format_p_value
 from stepformula.errors import InputError
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.fits.patsy_columns import PatsyColumns
-from stepformula.models.prediction.linear_predictor import on_rows, predicted
+from stepformula.models.prediction.linear_predictor import predict_complete_rows, predict_linear
 
 if TYPE_CHECKING:
     from statsmodels.regression.linear_model import PredictionResults, RegressionResultsWrapper
@@ -49,9 +49,9 @@ class LinearFit(ModelFit):
     """An ordinary or weighted least-squares fit."""
 
     use_t = True
-    from_rows = (*ModelFit.from_rows, "root", "ssr", "weighted")
-    standardised_scale = ""
-    instead: ClassVar = {"": "see ssr"}
+    needs_rows = (*ModelFit.needs_rows, "unscaled_root", "ssr", "weighted")
+    standardised_unit = ""
+    advice_if_missing: ClassVar = {"": "see ssr"}
 
     # The coefficients and their covariance.
 
@@ -59,57 +59,60 @@ class LinearFit(ModelFit):
     def _solution(self) -> LeastSquaresSolution:
         """The solution from the reduction, refined on the rows if that is cheap or needed."""
         sample = self.sample
-        factor = self.factor()
-        solution = solve_least_squares(factor, self.basis())
+        factor = self.reduced_columns()
+        solution = solve_least_squares(factor, self.reduced_basis())
         if sample.rows is None or not self.search_fit.rank:
             return solution
 
         # The reduction is centred, so with an intercept large means cost the slopes no precision.
         centred = factor[1:] if sample.design.formula.intercept else factor
-        is_small = len(sample.rows) * len(self.names) <= _ALWAYS_REFINED_CELLS
+        is_small = len(sample.rows) * len(self.column_names) <= _ALWAYS_REFINED_CELLS
         if not is_small and largest_inflation(centred, solution) < _MIN_REFINED_INFLATION:
             return solution
 
         rows = sample.require_rows("Refinement")
-        size = batch_size(8 * len(self.names))  # double-double arithmetic has many temporaries
+        size = batch_size(
+            8 * len(self.column_names)
+        )  # double-double arithmetic has many temporaries
         inflation = largest_inflation(factor, solution)
         with np.errstate(all="ignore"):
             return refine_solution(
-                solution, lambda: rows.batches(sample.design, self.pieces, size), inflation
+                solution, lambda: rows.batches(sample.design, self.column_products, size), inflation
             )
 
     @cached_property
     def coefficients(self) -> Floats:
-        """The coefficient of each column in `names`, of least norm if some are aliased."""
+        """The coefficient of each column in `column_names`, of least norm if some are aliased."""
         return self._solution.coefficients
 
     @cached_property
-    def root(self) -> Floats:
+    def unscaled_root(self) -> Floats:
         """A matrix S of shape (n_columns, rank) such that SS' is the (pseudo-)inverse of X'WX."""
         return self._solution.root
 
     @cached_property
-    def spread(self) -> Floats:
+    def covariance_root(self) -> Floats:
         """A root of the covariance, which is either scale * inv(X'WX) or a robust sandwich."""
-        robust = self.model.testing.robust(self.sample.rows)
+        robust = self.model.testing.sandwich_options(self.sample.rows)
         if robust is None:
-            return self.root * np.sqrt(self.scale)
+            return self.unscaled_root * np.sqrt(self.scale)
 
         rows = self.sample.require_rows("A robust covariance")
         identity = np.eye(self.search_fit.rank)
         middle = sandwich_middle(robust, identity, self._row_scores(rows), rows.get("counts"))
-        return self.root @ matrix_root(middle)
+        return self.unscaled_root @ matrix_root(middle)
 
     def _row_scores(self, rows: Rows) -> Iterator[RowScores]:
         """Yield the rows' scores and leverages, a batch at a time.
 
-        With S the `root`, they are for the columns XS, whose information matrix is the identity.
+        With S the `unscaled_root`, they are for the columns XS, whose information matrix is the
+        identity.
         """
-        size = batch_size(len(self.names))
-        batches = rows.batches(self.sample.design, self.pieces, size)
+        size = batch_size(len(self.column_names))
+        batches = rows.batches(self.sample.design, self.column_products, size)
         for number, (columns, batch_weights) in enumerate(batches):
             weights = 1.0 if batch_weights is None else batch_weights
-            whitened = self.root.T @ columns[:-1]
+            whitened = self.unscaled_root.T @ columns[:-1]
             residuals = columns[-1] - self.coefficients @ columns[:-1]
             scores = whitened * (weights * residuals)
             leverage = weights * np.einsum("ij,ij->j", whitened, whitened)
@@ -145,12 +148,12 @@ class LinearFit(ModelFit):
     @property
     def centered_tss(self) -> float:
         """The response's sum of squares about its mean."""
-        return self._criteria.centred_total
+        return self._criteria.centred_tss
 
     @property
     def uncentered_tss(self) -> float:
         """The response's sum of squares about zero."""
-        return self._criteria.raw_total
+        return self._criteria.uncentred_tss
 
     @property
     def _total_ss(self) -> float:
@@ -192,10 +195,10 @@ class LinearFit(ModelFit):
 
         # The hypothesis is that the fitted values are constant. Row 0 of a factor lies along the
         # constant, so the other rows are tested, in df_model independent directions.
-        centred = self.factor()[self.k_constant :, :-1]
-        left_vectors = np.linalg.svd(centred @ self.root, full_matrices=False)[0]
+        centred = self.reduced_columns()[self.k_constant :, :-1]
+        left_vectors = np.linalg.svd(centred @ self.unscaled_root, full_matrices=False)[0]
         contrasts = left_vectors[:, : int(self.df_model)].T @ centred
-        contrasts_root = contrasts @ self.spread
+        contrasts_root = contrasts @ self.covariance_root
         covariance = contrasts_root @ contrasts_root.T
         return wald_statistic(contrasts @ self.coefficients, covariance) / self.df_model
 
@@ -222,7 +225,7 @@ class LinearFit(ModelFit):
         """
         rows = self.sample.require_rows("press")
         weights = rows.get("weights")
-        fitted, unscaled_variance = on_rows(self, rows, self.root)
+        fitted, unscaled_variance = predict_complete_rows(self, rows, self.unscaled_root)
         leverage = unscaled_variance if weights is None else unscaled_variance * weights
         divisors = 1 - leverage
         if divisors.min() < _LEVERAGE_TOLERANCE:
@@ -243,11 +246,11 @@ class LinearFit(ModelFit):
 
     # The summary and the analysis of variance.
 
-    def description(self) -> tuple[dict[str, str], dict[str, str]]:
+    def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
         """Return the two halves of the summary's first table."""
         left = {
             "Model": "WLS" if self.weighted else "OLS",
-            **self.counts(),
+            **self.count_lines(),
             "Residual SS": format_number(self.ssr, 3),
             "Residual Mean Square": format_number(self.scale, 3),
         }
@@ -260,7 +263,7 @@ class LinearFit(ModelFit):
         }
         return left, right
 
-    def notes(self) -> list[str]:
+    def summary_notes(self) -> list[str]:
         """Return a note on the coding of the response, if it is a factor of two levels."""
         return self.coding_note("The response is 1 for")
 
@@ -268,8 +271,8 @@ class LinearFit(ModelFit):
         """Return the intercept's df and sum of squares given all other columns, if there is one."""
         if not self.sample.design.formula.intercept:
             return None
-        if not self.aliased:
-            return 1, float(self.coefficients[0] / np.linalg.norm(self.root[0])) ** 2
+        if not self.n_aliased:
+            return 1, float(self.coefficients[0] / np.linalg.norm(self.unscaled_root[0])) ** 2
 
         # Add the constant to a model of all the other columns, which may span it already.
         columns = PatsyColumns(self)
@@ -297,7 +300,7 @@ class LinearFit(ModelFit):
         from statsmodels.regression.linear_model import PredictionResults
 
         observation_variance = self._observation_variance(rows, weights)
-        labels, predictor, variance = predicted(self, rows, self.spread)
+        labels, predictor, variance = predict_linear(self, rows, self.covariance_root)
         return PredictionResults(
             predicted_mean=predictor,
             var_pred_mean=variance,
@@ -320,7 +323,7 @@ class LinearFit(ModelFit):
 
         if isinstance(rows, NewRows):
             row_weights = read_weights(weights, rows.frame, "weights")
-        elif is_name(weights):
+        elif is_column_name(weights):
             raise InputError(
                 f"weights: {weights!r} can name a column only of new data. Without weights=, "
                 "the rows of the fit have their own."
@@ -333,13 +336,13 @@ class LinearFit(ModelFit):
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.scale if row_weights is None else self.scale / row_weights
 
-    def twin(self, rows: Rows) -> "RegressionResultsWrapper":
+    def to_statsmodels(self, rows: Rows) -> "RegressionResultsWrapper":
         """Return this fit as the result of statsmodels' OLS or WLS."""
         from stepformula.models.statsmodels.linear_results import build_linear_results
 
         return build_linear_results(self, rows)
 
-    def twin_names(self) -> set[str]:
+    def statsmodels_attributes(self) -> set[str]:
         """Return the names of the attributes of that result."""
         from stepformula.models.statsmodels.linear_results import OLSResults, RegressionResults
 

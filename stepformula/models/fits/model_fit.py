@@ -4,8 +4,9 @@ A search only compares losses. Once it has chosen some terms, `Model.fit` makes 
 computes everything that a result reports about them. Its columns and their names are those that
 patsy would make from the selected formula, which can differ from the columns of the search.
 
-A kind of model subclasses `ModelFit`, and supplies `coefficients`, `spread`, `scale`, `llf` and
-`description`. Standard errors, p-values, intervals and information criteria follow from those.
+A kind of model subclasses `ModelFit`, and supplies `coefficients`, `covariance_root`, `scale`,
+`llf` and `summary_lines`. Standard errors, p-values, intervals and information criteria follow from
+those.
 """
 
 from abc import ABC, abstractmethod
@@ -19,7 +20,7 @@ from scipy import special
 from stepformula.core.arrays import Bools, Floats, Ints, column_norms
 from stepformula.core.engine import EngineFit
 from stepformula.core.least_squares.aliasing import find_dependencies
-from stepformula.criteria.definitions import Figures
+from stepformula.criteria.definitions import ModelStatistics
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.display.formats import format_number, format_p_value
@@ -46,35 +47,36 @@ class ModelFit(ABC):
         The loss and rank that the search found for these terms.
     subterms
         The intercept and the terms, divided into the groups of columns that patsy makes.
-    pieces
+    column_products
         For each subterm, the variables and contrasts whose product gives its columns.
-    names
+    column_names
         patsy's name for each column.
     nobs, df_resid
         The number of observations, and that number less the rank.
     use_t
         Whether tests use the t distribution and not the normal. The class has the default, which
         a search that started from a statsmodels fit may override.
-    instead
+    advice_if_missing
         The advice to give when the user asks for a statistic that this kind of model lacks, by
         the statistic's name. The key "" has the advice for all other names.
-    from_rows
+    needs_rows
         The cached properties that need the rows, and so are computed before the rows are
-        discarded. Pickles store their values by name, so the stored names must never change.
-    standardised_scale
+        discarded. Pickles store them by name, so `results.records` must keep the key of any
+        that is renamed.
+    standardised_unit
         The end of the axis label for standardised coefficients, which gives their unit.
-    scales
+    prediction_scales
         The values that `which` can take in `predict`, with the default first.
-    own_names
+    extra_attributes
         The further attributes that a result of this kind of model makes public.
     """
 
     use_t = False
-    instead: ClassVar[dict[str, str]]
-    from_rows: ClassVar[tuple[str, ...]] = ("coefficients", "spread")
-    standardised_scale: ClassVar[str] = ", on the link's scale"
-    scales: ClassVar[tuple[str, ...]] = ("mean", "linear")
-    own_names: ClassVar[tuple[str, ...]] = ()
+    advice_if_missing: ClassVar[dict[str, str]]
+    needs_rows: ClassVar[tuple[str, ...]] = ("coefficients", "covariance_root")
+    standardised_unit: ClassVar[str] = ", on the link's scale"
+    prediction_scales: ClassVar[tuple[str, ...]] = ("mean", "linear")
+    extra_attributes: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, model: Any, sample: Sample, terms: list[int], search_fit: EngineFit) -> None:
         self.model = model
@@ -82,8 +84,8 @@ class ModelFit(ABC):
         self.terms = terms
         self.search_fit = search_fit
         self.subterms = sample.design.subterms(terms)
-        self.pieces = [subterm.product for subterm in self.subterms]
-        self.names = [name for subterm in self.subterms for name in subterm.names]
+        self.column_products = [subterm.product for subterm in self.subterms]
+        self.column_names = [name for subterm in self.subterms for name in subterm.names]
         self.nobs = float(sample.reduction.nobs)
         self.df_resid = self.nobs - search_fit.rank
         if model.testing.use_t is not None:
@@ -94,11 +96,11 @@ class ModelFit(ABC):
     @property
     @abstractmethod
     def coefficients(self) -> Floats:
-        """The coefficient of each column in `names`, with a row for each equation if several."""
+        """The coefficients in the order of `column_names`. Several equations have a row each."""
 
     @property
     @abstractmethod
-    def spread(self) -> Floats:
+    def covariance_root(self) -> Floats:
         """A root S of the covariance of the `estimates`: a matrix such that it equals SS'."""
 
     @property
@@ -112,7 +114,7 @@ class ModelFit(ABC):
         """The log-likelihood."""
 
     @abstractmethod
-    def description(self) -> tuple[dict[str, str], dict[str, str]]:
+    def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
         """Return the two halves of the summary's first table, each as text by label.
 
         The left half says what the model is, and the right half how well it fits.
@@ -120,7 +122,7 @@ class ModelFit(ABC):
 
     # The model's columns, and those that are aliased (linear combinations of the others).
 
-    def factor(self) -> Floats:
+    def reduced_columns(self) -> Floats:
         """Return a small matrix that has the weighted cross-products of [X | y].
 
         X is this model's columns. The matrix is taken from the sample's reduction, so its row 0
@@ -128,35 +130,35 @@ class ModelFit(ABC):
         """
         design = self.sample.design
         reduction = self.sample.reduction
-        positions = design.column_positions(self.pieces)
+        positions = design.column_positions(self.column_products)
         if positions is not None:
             return reduction.uncentred(np.append(positions, -1))
 
         design_factor = reduction.uncentred()
-        recoded = design_factor[:, :-1] @ design.recoding_matrix(self.pieces)
+        recoded = design_factor[:, :-1] @ design.recoding_matrix(self.column_products)
         return np.column_stack([recoded, design_factor[:, -1]])
 
     @cached_property
-    def independent(self) -> Ints:
+    def independent_columns(self) -> Ints:
         """The numbers of linearly independent columns of the design that span this model."""
         columns = self.sample.term_columns.columns(self.terms)
         basis = self.sample.least_squares_engine(columns).basis
         intercept_column = [0] if self.sample.design.formula.intercept else []
         return np.array(intercept_column + basis, dtype=np.intp)
 
-    def basis(self) -> Floats | None:
-        """Return the `independent` columns in the form of `factor`, or None if none is aliased."""
-        return self.sample.reduction.uncentred(self.independent) if self.aliased else None
+    def reduced_basis(self) -> Floats | None:
+        """Return `reduced_columns` for `independent_columns` alone, or None if none is aliased."""
+        return self.sample.reduction.uncentred(self.independent_columns) if self.n_aliased else None
 
     @property
-    def aliased(self) -> int:
+    def n_aliased(self) -> int:
         """The number of aliased columns: the number of columns less their rank."""
-        return len(self.names) - self.search_fit.rank
+        return len(self.column_names) - self.search_fit.rank
 
     @cached_property
     def aliasing(self) -> Aliasing | None:
         """The choice of aliased columns that predictions leave out, or None if there are none."""
-        if self.aliased or absent_margins(self.sample.design, self.terms):
+        if self.n_aliased or absent_margins(self.sample.design, self.terms):
             return Aliasing(self.sample, self.terms)
         return None
 
@@ -167,19 +169,19 @@ class ModelFit(ABC):
         It has a row for each column of `aliasing`.
         """
         assert self.aliasing is not None
-        return self.aliasing.recoding(self.factor()[:, :-1])
+        return self.aliasing.recoding_matrix(self.reduced_columns()[:, :-1])
 
     @cached_property
     def estimable_columns(self) -> Bools:
-        """Whether the data determines the coefficient of each column in `names`."""
-        if not self.aliased:
-            return np.ones(len(self.names), bool)
+        """Whether the data determines the coefficient of each column in `column_names`."""
+        if not self.n_aliased:
+            return np.ones(len(self.column_names), bool)
 
         # A reduction always starts with the constant, so a model without an intercept is given
         # that column here, and loses it again at the end.
         design = self.sample.design
         has_intercept = design.formula.intercept
-        products = self.pieces if has_intercept else [(), *self.pieces]
+        products = self.column_products if has_intercept else [(), *self.column_products]
         reduction = self.sample.reduction.recode_with_zeros(design.recoding_matrix(products))
         slope_columns = np.arange(1, len(reduction.origin) - 1)
         estimable = find_dependencies(reduction, has_intercept, slope_columns).estimable
@@ -211,42 +213,44 @@ class ModelFit(ABC):
     @cached_property
     def labels(self) -> pd.Index:
         """The name of each of the `estimates`."""
-        return pd.Index(self.names[1:] if self.model.absorbs_intercept else self.names)
+        return pd.Index(
+            self.column_names[1:] if self.model.absorbs_intercept else self.column_names
+        )
 
     @cached_property
-    def errors(self) -> Floats:
+    def standard_errors(self) -> Floats:
         """The standard error of each of the `estimates`."""
-        return np.hypot.reduce(self.spread, axis=1, initial=0.0)
+        return np.hypot.reduce(self.covariance_root, axis=1, initial=0.0)
 
-    def shaped(self, values: Floats) -> Any:
+    def with_labels(self, values: Floats) -> Any:
         """Return a value for each estimate as a Series, or as the table that statsmodels uses."""
         return pd.Series(values, index=self.labels, copy=True)
 
     @property
     def params(self) -> pd.Series:
         """The estimates, with their labels."""
-        return self.shaped(self.estimates)
+        return self.with_labels(self.estimates)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors, with their labels."""
-        return self.shaped(self.errors)
+        return self.with_labels(self.standard_errors)
 
     @property
     def tvalues(self) -> pd.Series:
         """Each estimate divided by its standard error, with their labels."""
-        return self.shaped(self._t_values)
+        return self.with_labels(self._t_values)
 
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values, with their labels."""
-        return self.shaped(self._p_values)
+        return self.with_labels(self._p_values)
 
     @property
     def _t_values(self) -> Floats:
         """Each estimate divided by its standard error."""
         with np.errstate(all="ignore"):
-            return self.estimates / self.errors
+            return self.estimates / self.standard_errors
 
     @property
     def _p_values(self) -> Floats:
@@ -256,7 +260,7 @@ class ModelFit(ABC):
             return 2 * special.stdtr(self.df_resid_inference, lower_limits)
         return 2 * special.ndtr(lower_limits)
 
-    def quantile(self, alpha: Any) -> float:
+    def critical_value(self, alpha: Any) -> float:
         """Return the half-width, in standard errors, of an interval at level 1 - alpha."""
         if not 0 < check_number("alpha", alpha) < 1:
             raise InputError(
@@ -268,13 +272,15 @@ class ModelFit(ABC):
 
     def conf_int(self, alpha: float) -> pd.DataFrame:
         """Return Wald intervals at level 1 - alpha, with the limits in columns 0 and 1."""
-        half_widths = self.quantile(alpha) * self.errors
+        half_widths = self.critical_value(alpha) * self.standard_errors
         limits = {0: self.estimates - half_widths, 1: self.estimates + half_widths}
         return pd.DataFrame(limits, index=self.labels)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the estimates."""
-        return pd.DataFrame(self.spread @ self.spread.T, index=self.labels, columns=self.labels)
+        return pd.DataFrame(
+            self.covariance_root @ self.covariance_root.T, index=self.labels, columns=self.labels
+        )
 
     @property
     def cov_type(self) -> str:
@@ -284,13 +290,13 @@ class ModelFit(ABC):
     @property
     def df_resid_inference(self) -> float:
         """The degrees of freedom of t tests, and of the denominator in F tests."""
-        return self.model.testing.test_df(self.sample.n_clusters) or self.df_resid
+        return self.model.testing.denominator_df(self.sample.n_clusters) or self.df_resid
 
-    def standardised(self) -> pd.Series:
+    def standardised_slopes(self) -> pd.Series:
         """Return each slope times its column's standard deviation, over `response_sd`."""
         design = self.sample.design
         root_total_weight = abs(self.sample.reduction.factor[0, 0])
-        centred_columns = self.factor()[1:, :-1]
+        centred_columns = self.reduced_columns()[1:, :-1]
         column_sds = column_norms(centred_columns) / root_total_weight
         scaled = np.atleast_2d(self.coefficients * column_sds)
 
@@ -298,7 +304,7 @@ class ModelFit(ABC):
         labels = [
             f"{equation}: {name}" if equation else name
             for equation in self.model.equations(design)
-            for name in self.names[first_slope:]
+            for name in self.column_names[first_slope:]
         ]
         return pd.Series(scaled[:, first_slope:].ravel() / self.response_sd, index=labels)
 
@@ -317,17 +323,17 @@ class ModelFit(ABC):
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return self._penalised("aic")
+        return self._information_criterion("aic")
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion."""
-        return self._penalised("bic")
+        return self._information_criterion("bic")
 
-    def _penalised(self, criterion: str) -> float:
+    def _information_criterion(self, criterion: str) -> float:
         """Return -2 llf plus the penalty that "aic" or "bic" gives to this model's rank."""
         criteria = self.model.criteria(self.sample)
-        penalty = criteria.penalty(criterion, Figures(loss=0, rank=self.search_fit.rank))
+        penalty = criteria.penalty(criterion, ModelStatistics(loss=0, rank=self.search_fit.rank))
         return float(-2 * self.llf + penalty)
 
     # Fitted values and predictions.
@@ -336,7 +342,9 @@ class ModelFit(ABC):
     def predictor(self) -> Floats:
         """The linear predictor of the fitted rows, including the offset."""
         rows = self.sample.require_table_rows("A value for each row")
-        predictor = rows.combination(self.sample.design, self.pieces, self.coefficients)
+        predictor = rows.linear_combination(
+            self.sample.design, self.column_products, self.coefficients
+        )
         offset = rows.get("offset")
         return predictor if offset is None else predictor + offset
 
@@ -344,7 +352,7 @@ class ModelFit(ABC):
     def fittedvalues(self) -> pd.Series:
         """The predictions for the fitted rows, on the default scale of `predict`."""
         index = self.sample.require_table_rows("fittedvalues").index
-        return self.predictions(index, self.predictor, self.scales[0])
+        return self.label_predictions(index, self.predictor, self.prediction_scales[0])
 
     @property
     def resid(self) -> pd.Series:
@@ -355,7 +363,7 @@ class ModelFit(ABC):
         """Return the mean response for a linear predictor that includes the offset."""
         return predictor
 
-    def predictions(self, index: pd.Index, predictor: Floats, which: str) -> Any:
+    def label_predictions(self, index: pd.Index, predictor: Floats, which: str) -> Any:
         """Return a linear predictor as `predict` gives it: labelled, and on the scale `which`."""
         values = self.mean(predictor) if which == "mean" else predictor
         return pd.Series(values, index=index, copy=True)
@@ -369,17 +377,17 @@ class ModelFit(ABC):
 
     # Conversion to statsmodels.
 
-    def twin(self, rows: Rows) -> Any:
+    def to_statsmodels(self, rows: Rows) -> Any:
         """Return this fit as a statsmodels result. `rows` are the fitted rows."""
         raise UnavailableError(f"statsmodels has no counterpart of {self.model.title}.")
 
-    def twin_names(self) -> set[str]:
+    def statsmodels_attributes(self) -> set[str]:
         """Return the names of the statsmodels result's attributes, without building that result."""
         return set()
 
     # The parts of the summary and of the analysis of variance that depend on the kind of model.
 
-    def counts(self) -> dict[str, str]:
+    def count_lines(self) -> dict[str, str]:
         """Return the summary's lines on observations and degrees of freedom."""
         return {
             "No. Observations": f"{self.nobs:.0f}",
@@ -397,7 +405,7 @@ class ModelFit(ABC):
         statistic = "t" if self.use_t else "z"
         columns = {
             "coef": [format_number(value) for value in self.estimates],
-            "std err": [format_number(value) for value in self.errors],
+            "std err": [format_number(value) for value in self.standard_errors],
             statistic: [format_number(value, 3) for value in self._t_values],
             f"P>|{statistic}|": [format_p_value(value) for value in self._p_values],
             f"[{alpha / 2:g}": [format_number(value) for value in lower],
@@ -416,7 +424,7 @@ class ModelFit(ABC):
         `table` holds text, with a row for each estimate and the estimate itself in column 0. It is
         changed in place, and returned.
         """
-        if self.aliased:
+        if self.n_aliased:
             inestimable = np.flatnonzero(~self.estimable)
             table.iloc[inestimable, 1] = "not estimable"
             table.iloc[inestimable, 2:] = ""
@@ -426,7 +434,7 @@ class ModelFit(ABC):
         """Return the tables of text that the summary shows after the coefficients, by title."""
         return {}
 
-    def notes(self) -> list[str]:
+    def summary_notes(self) -> list[str]:
         """Return the sentences about this fit that the summary shows below its tables."""
         return []
 

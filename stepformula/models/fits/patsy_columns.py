@@ -53,7 +53,9 @@ class PatsyColumns:
             reduction = fit.sample.reduction.recode_with_zeros(design.recoding_matrix(products))
         else:
             reduction = fit.sample.reduction.select_columns(np.append(positions, -1))
-        self.sample = replace(fit.sample, reduction=reduction, tolerance=None, pieces=products)
+        self.sample = replace(
+            fit.sample, reduction=reduction, tolerance=None, column_products=products
+        )
 
     def make_engine(self, terms: Iterable[int]) -> Engine:
         """Return a new engine whose current model has these terms."""

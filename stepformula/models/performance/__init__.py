@@ -24,7 +24,7 @@ _BY_RESPONSE_TYPE: dict[str, type[Performance]] = {
 }
 
 
-def performance(model: Model, sample: Sample, horizon: Any = None) -> Performance:
+def build_performance(model: Model, sample: Sample, horizon: Any = None) -> Performance:
     """Return the measures of this kind of model on a sample. `horizon` is the user's option."""
     if model.response_type not in _BY_RESPONSE_TYPE:
         raise InputError(

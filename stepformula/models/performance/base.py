@@ -48,7 +48,7 @@ class Performance(ABC):
 
     Attributes
     ----------
-    names
+    measure_names
         The names of the measures, with the calibration slope last.
     quantity
         What the calibration curve compares, in words, such as "probability".
@@ -58,7 +58,7 @@ class Performance(ABC):
         The sample's rows, and their response and offset.
     """
 
-    names: ClassVar[tuple[str, ...]]
+    measure_names: ClassVar[tuple[str, ...]]
     quantity: str
     horizon: float | None = None
 
@@ -67,7 +67,7 @@ class Performance(ABC):
         self.sample = sample
         self.design = sample.design
         self.rows = sample.require_rows("Measuring performance")
-        self.response, self.offset, _, _ = self.rows.observations()
+        self.response, self.offset, _, _ = self.rows.likelihood_arrays()
 
     def set_horizon(self, horizon: Any) -> None:
         """Apply the user's option `horizon`, which is an error for all but a survival model."""
@@ -76,7 +76,7 @@ class Performance(ABC):
                 f"horizon is for a Cox model, and does not apply to {self.model.title}."
             )
 
-    def on(self, sample: Sample) -> Self:
+    def with_sample(self, sample: Sample) -> Self:
         """Return the same measures, with the same horizon, on another sample."""
         other = type(self)(self.model, sample)
         other.horizon = self.horizon
@@ -105,8 +105,8 @@ class Performance(ABC):
 
     # The measures
 
-    def measures(self, predictor: Floats, own: bool) -> Floats:
-        """Return the value of each measure in `names`.
+    def compute_measures(self, predictor: Floats, own: bool) -> Floats:
+        """Return the value of each measure in `measure_names`.
 
         `own` says that the predictor was fitted to these same rows. With an intercept, its
         calibration slope is then 1. A constant predictor has a slope of NaN.
@@ -123,7 +123,7 @@ class Performance(ABC):
 
     @abstractmethod
     def accuracy_measures(self, predictor: Floats) -> tuple[float, ...]:
-        """Return the measures other than the calibration slope, in the order of `names`."""
+        """Return the measures other than the calibration slope, in the order of `measure_names`."""
 
     def calibration_slope(self, predictor: Floats) -> float:
         """Return the predictor's coefficient in a fit to these rows, or NaN if that fit fails."""
@@ -136,14 +136,14 @@ class Performance(ABC):
 
     # The calibration curve
 
-    def learn(self, predictor: Floats, ancillary: Floats) -> Baseline:
+    def estimate_baseline(self, predictor: Floats, ancillary: Floats) -> Baseline:
         """Return the `Baseline` of a model that was fitted to these rows."""
         return ancillary
 
-    def points(self, predictor: Floats, baseline: Baseline) -> CalibrationPoints:
+    def calibration_points(self, predictor: Floats, baseline: Baseline) -> CalibrationPoints:
         """Return the points of the calibration curve of a model that was fitted to any rows."""
         return CalibrationPoints(self.predict_mean(predictor), self.response, self.weights)
 
-    def shown(self, values: Floats) -> Floats:
+    def to_reported_scale(self, values: Floats) -> Floats:
         """Return smoothed values on the scale of the `quantity`, by default as probabilities."""
         return np.clip(values, 0, 1)

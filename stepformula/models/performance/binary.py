@@ -14,7 +14,7 @@ from stepformula.models.performance.base import Performance
 class BinaryPerformance(Performance):
     """The AUC, Brier score and calibration slope of a binomial model."""
 
-    names = ("auc", "brier", "calibration_slope")
+    measure_names = ("auc", "brier", "calibration_slope")
     quantity = "probability"
 
     def accuracy_measures(self, predictor: Floats) -> tuple[float, ...]:

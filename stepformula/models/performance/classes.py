@@ -15,8 +15,8 @@ from stepformula.core.arrays import Floats
 from stepformula.core.likelihoods import multinomial, ordinal
 from stepformula.core.likelihoods.base import NO_ANCILLARY
 from stepformula.core.statistics.concordance import concordance
-from stepformula.models.class_response import response_classes
 from stepformula.models.performance.base import Baseline, CalibrationPoints, Performance
+from stepformula.models.responses.classes import response_classes
 
 # The search for a slope stops when the gradient of the mean log-likelihood is below this.
 _GRADIENT_TOLERANCE = 1e-9
@@ -37,7 +37,7 @@ class _ClassPerformance(Performance):
 class NominalPerformance(_ClassPerformance):
     """The AUC, Brier score and calibration slope of a multinomial model."""
 
-    names = ("auc", "brier", "calibration_slope")
+    measure_names = ("auc", "brier", "calibration_slope")
     quantity = "probability of each class"
 
     def accuracy_measures(self, predictor: Floats) -> tuple[float, ...]:
@@ -104,7 +104,7 @@ class NominalPerformance(_ClassPerformance):
             leads = np.minimum(leads, leads[:, [via]] + leads[via])
         return bool(leads.diagonal().min() > -_SEPARATION_TOLERANCE)
 
-    def points(self, predictor: Floats, baseline: Baseline) -> CalibrationPoints:
+    def calibration_points(self, predictor: Floats, baseline: Baseline) -> CalibrationPoints:
         """Return a point for each row and each class: its probability and its indicator."""
         probabilities = multinomial.class_probabilities(self.add_offset(predictor))
         return CalibrationPoints(
@@ -117,7 +117,7 @@ class NominalPerformance(_ClassPerformance):
 class OrdinalPerformance(_ClassPerformance):
     """The concordance and calibration slope of an ordinal model."""
 
-    names = ("concordance", "calibration_slope")
+    measure_names = ("concordance", "calibration_slope")
     quantity = "probability of exceeding each class"
 
     def accuracy_measures(self, predictor: Floats) -> tuple[float, ...]:
@@ -126,7 +126,7 @@ class OrdinalPerformance(_ClassPerformance):
         is_event = np.ones(len(self.rows), bool)
         return (concordance(risks, self.response, is_event, weights=self.weights),)
 
-    def points(self, predictor: Floats, baseline: Baseline) -> CalibrationPoints:
+    def calibration_points(self, predictor: Floats, baseline: Baseline) -> CalibrationPoints:
         """Return a point for each row and each cutpoint, for the row's being above the cutpoint."""
         cutpoints = np.asarray(baseline)
         probabilities = ordinal.class_probabilities(self.add_offset(predictor[0]), cutpoints)

@@ -17,7 +17,7 @@ from stepformula.models.performance.base import Performance
 class NumericPerformance(Performance):
     """The R-squared, mean squared error and calibration slope of a model of numbers."""
 
-    names = ("rsquared", "mse", "calibration_slope")
+    measure_names = ("rsquared", "mse", "calibration_slope")
     quantity = "mean"
 
     def accuracy_measures(self, predictor: Floats) -> tuple[float, ...]:
@@ -27,7 +27,7 @@ class NumericPerformance(Performance):
         variance = np.average(self._centre(self._response_to_explain()) ** 2, weights=self.weights)
         return 1 - mse / variance, mse
 
-    def shown(self, values: Floats) -> Floats:
+    def to_reported_scale(self, values: Floats) -> Floats:
         """Return smoothed means as they are."""
         return values
 

@@ -21,7 +21,7 @@ from stepformula.core.likelihoods.cox import BaselineHazard, CoxLikelihood
 from stepformula.core.statistics.concordance import concordance
 from stepformula.errors import InputError
 from stepformula.models.performance.base import Baseline, CalibrationPoints, Performance
-from stepformula.models.survival_response import Survival, matched_times
+from stepformula.models.responses.survival import SurvivalData, match_rounded_times
 from stepformula.options import check_number
 
 
@@ -30,7 +30,7 @@ class SurvivalPerformance(Performance):
 
     likelihood: CoxLikelihood
 
-    names = ("concordance", "calibration_slope")
+    measure_names = ("concordance", "calibration_slope")
 
     @property
     def stop_times(self) -> Floats:
@@ -47,7 +47,7 @@ class SurvivalPerformance(Performance):
 
         distinct_times = np.unique(self.stop_times)
         requested = np.array([check_number("horizon", horizon)])
-        self.horizon = matched_times(requested, distinct_times, self.sample).item()
+        self.horizon = match_rounded_times(requested, distinct_times, self.sample).item()
 
         first_event = event_times.min()
         end_of_follow_up = distinct_times[-1]
@@ -61,21 +61,21 @@ class SurvivalPerformance(Performance):
     def accuracy_measures(self, predictor: Floats) -> tuple[float, ...]:
         """Return the concordance."""
         risks = self.add_offset(predictor[0])
-        return (concordance(risks, *Survival.of(self.rows), weights=self.weights),)
+        return (concordance(risks, *SurvivalData.of_rows(self.rows), weights=self.weights),)
 
-    def learn(self, predictor: Floats, ancillary: Floats) -> BaselineHazard:
+    def estimate_baseline(self, predictor: Floats, ancillary: Floats) -> BaselineHazard:
         """Return the baseline hazard that these rows give to a model with this predictor."""
         with np.errstate(all="ignore"):
             return self.likelihood.baseline(predictor[0])
 
-    def points(self, predictor: Floats, baseline: Baseline) -> CalibrationPoints:
+    def calibration_points(self, predictor: Floats, baseline: Baseline) -> CalibrationPoints:
         """Return each row's predicted and observed cumulative hazard at the horizon.
 
         The predictions use the model's `baseline`, which may come from other rows. The shares use
         a baseline that is estimated from these rows.
         """
         assert isinstance(baseline, BaselineHazard)
-        observed_baseline = self.learn(predictor, NO_ANCILLARY)
+        observed_baseline = self.estimate_baseline(predictor, NO_ANCILLARY)
         with np.errstate(all="ignore"):
             relative_risks = np.exp(self.add_offset(predictor[0]))
             events = np.where(self.stop_times <= self.horizon, self.response, 0.0)
@@ -95,7 +95,7 @@ class SurvivalPerformance(Performance):
                 weights=self.weights * shares,
             )
 
-    def shown(self, values: Floats) -> Floats:
+    def to_reported_scale(self, values: Floats) -> Floats:
         """Return smoothed cumulative hazards h as risks, 1 - exp(-h)."""
         return -np.expm1(-np.maximum(values, 0))
 

@@ -49,7 +49,7 @@ class Aliasing:
 
     Attributes
     ----------
-    pieces
+    column_products
         The product of variables for each of the model's blocks and absent margins. The constant is
         first, and main effects come before interactions.
     columns
@@ -62,10 +62,10 @@ class Aliasing:
         self._sample = sample
         self._has_constant = design.formula.intercept or () in blocks
         self._blocks: list[Block] = sorted(dict.fromkeys([(), *blocks]), key=len)
-        self.pieces = [design.block_product(block) for block in self._blocks]
+        self.column_products = [design.block_product(block) for block in self._blocks]
         self.columns = concatenate_blocks(design.blocks[block] for block in self._blocks)
 
-    def exists(self, rank: int) -> bool:
+    def has_aliased_columns(self, rank: int) -> bool:
         """Return whether the model, given its rank, has aliased columns besides absent levels'."""
         # The columns always include the constant, even if the model does not.
         n_unused = 0 if self._has_constant else 1
@@ -74,7 +74,7 @@ class Aliasing:
         n_standard_columns = sum(map(self._sample.design.width_of, self._standard_products))
         return rank < n_standard_columns - n_unused
 
-    def recoding(self, factor: Floats) -> Floats:
+    def recoding_matrix(self, factor: Floats) -> Floats:
         """Return the matrix that maps a model's coefficients to ones without the aliased columns.
 
         Both sets of coefficients give the same fitted values.

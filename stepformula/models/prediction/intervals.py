@@ -14,14 +14,14 @@ from stepformula.core.arrays import Floats
 from stepformula.data.rows import Rows
 from stepformula.errors import InputError
 from stepformula.models.fits.model_fit import ModelFit
-from stepformula.models.prediction.linear_predictor import Predicted, predicted
+from stepformula.models.prediction.linear_predictor import LinearPrediction, predict_linear
 
 if TYPE_CHECKING:
     from statsmodels.genmod.families.links import Link
     from statsmodels.genmod.generalized_linear_model import PredictionResultsMean
 
 
-def mean_intervals(
+def predict_means(
     fit: ModelFit, link: "Link", covariance_root: Floats, rows: Rows, weights: Any
 ) -> "PredictionResultsMean":
     """Return the predicted means of some rows, with their standard errors and intervals.
@@ -30,7 +30,7 @@ def mean_intervals(
     `weights` is the user's argument to `get_prediction`, which must be None.
     """
     refuse_weights(fit, weights)
-    return linked_intervals(fit, link, predicted(fit, rows, covariance_root))
+    return apply_inverse_link(fit, link, predict_linear(fit, rows, covariance_root))
 
 
 def refuse_weights(fit: ModelFit, weights: Any) -> None:
@@ -42,7 +42,9 @@ def refuse_weights(fit: ModelFit, weights: Any) -> None:
         )
 
 
-def linked_intervals(fit: ModelFit, link: "Link", linear: Predicted) -> "PredictionResultsMean":
+def apply_inverse_link(
+    fit: ModelFit, link: "Link", linear: LinearPrediction
+) -> "PredictionResultsMean":
     """Return means with their errors and intervals, from predictions on the scale of a link.
 
     The fit supplies the dispersion and the distribution of the intervals, t or normal.

@@ -21,7 +21,7 @@ from stepformula.models.prediction.aliased_columns import Aliasing, absent_margi
 from stepformula.models.prediction.unseen_levels import with_average_levels
 
 
-class Predicted(NamedTuple):
+class LinearPrediction(NamedTuple):
     """The linear predictor of each row of a table, with NaN for a row that is incomplete.
 
     Attributes
@@ -39,17 +39,22 @@ class Predicted(NamedTuple):
     variance: Floats
 
 
-def predicted(fit: ModelFit, rows: Rows, covariance_root: Floats | None = None) -> Predicted:
+def predict_linear(
+    fit: ModelFit, rows: Rows, covariance_root: Floats | None = None
+) -> LinearPrediction:
     """Return the linear predictor of every row of a table, and optionally its variance.
 
-    The arguments are those of `on_rows`, which gives values for the complete rows only.
+    The arguments are those of `predict_complete_rows`, which gives values for the complete rows
+    only.
     """
     index, complete = prediction_index(rows)
     predictor = np.full((*fit.coefficients.shape[:-1], len(index)), np.nan)
     variance = np.full(len(index), np.nan)
     if len(rows):
-        predictor[..., complete], variance[complete] = on_rows(fit, rows, covariance_root)
-    return Predicted(index, predictor, variance)
+        predictor[..., complete], variance[complete] = predict_complete_rows(
+            fit, rows, covariance_root
+        )
+    return LinearPrediction(index, predictor, variance)
 
 
 def prediction_index(rows: Rows) -> tuple[pd.Index, Ints]:
@@ -58,11 +63,13 @@ def prediction_index(rows: Rows) -> tuple[pd.Index, Ints]:
     The table has every row of new data. Of the fit's own data, it has only the rows that were used.
     """
     if isinstance(rows, NewRows):
-        return rows.frame.index.view(), rows.used(np.arange(len(rows.frame)))
+        return rows.frame.index.view(), rows.select_used(np.arange(len(rows.frame)))
     return rows.index.view(), np.arange(len(rows))
 
 
-def on_rows(fit: ModelFit, rows: Rows, covariance_root: Floats | None) -> tuple[Floats, Floats]:
+def predict_complete_rows(
+    fit: ModelFit, rows: Rows, covariance_root: Floats | None
+) -> tuple[Floats, Floats]:
     """Return the linear predictor of the rows in use, and its variance.
 
     Parameters
@@ -87,7 +94,7 @@ def on_rows(fit: ModelFit, rows: Rows, covariance_root: Floats | None) -> tuple[
         coefficients = coefficients @ fit.prediction_recoding.T
 
     products = _products_for_rows(fit, aliasing, rows)
-    predictor = rows.combination(fit.sample.design, products, coefficients)
+    predictor = rows.linear_combination(fit.sample.design, products, coefficients)
     offset = rows.get("offset")
     if offset is not None:
         predictor += offset
@@ -106,7 +113,7 @@ def column_batches(fit: ModelFit, rows: Rows, size: int | None = None) -> Iterat
     An unseen level has the average coding. An aliased column has the value that the other columns
     imply, which gives the same prediction as leaving it out of the fit.
     """
-    size = size or batch_size(len(fit.names))
+    size = size or batch_size(len(fit.column_names))
     aliasing = find_relevant_aliasing(fit, rows)
     products = _products_for_rows(fit, aliasing, rows)
     for columns, _ in rows.batches(fit.sample.design, products, size, response=False):
@@ -120,7 +127,7 @@ def find_relevant_aliasing(fit: ModelFit, rows: Rows) -> Aliasing | None:
     if the factor spans the model's absent margins in these rows, just as it did in the fit.
     """
     absorption = fit.sample.absorption
-    if fit.aliasing is None or fit.aliased or absorption is None:
+    if fit.aliasing is None or fit.n_aliased or absorption is None:
         return fit.aliasing
 
     design = fit.sample.design
@@ -134,7 +141,7 @@ def _products_for_rows(
     fit: ModelFit, aliasing: Aliasing | None, rows: Rows
 ) -> list[VariableProduct]:
     """Return the products of variables that give the columns by which these rows are predicted."""
-    products = fit.pieces if aliasing is None else aliasing.pieces
+    products = fit.column_products if aliasing is None else aliasing.column_products
     if isinstance(rows, NewRows):
         return with_average_levels(fit.sample, products, rows)
     return products

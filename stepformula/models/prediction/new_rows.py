@@ -11,7 +11,12 @@ from typing import Any
 import numpy as np
 
 from stepformula.core.arrays import Bools
-from stepformula.data.memory.new_data import NewRows, as_new_frame, check_unseen, read_new
+from stepformula.data.memory.new_data import (
+    NewRows,
+    as_new_frame,
+    check_unseen_option,
+    evaluate_new_data,
+)
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import collect_warnings, format_count, quote_items, warn
@@ -43,7 +48,7 @@ def rows_to_predict(
 
     `method_name` is for messages, and `strata` says whether to read the strata too.
     """
-    check_unseen(unseen)
+    check_unseen_option(unseen)
     if new is None:
         return fit.sample.require_table_rows(f"{method_name} without new data")
     return read_new_rows(fit, new, offsets=True, strata=strata, unseen=unseen)
@@ -52,13 +57,13 @@ def rows_to_predict(
 def read_new_rows(
     fit: ModelFit, new: Any, offsets: bool, strata: bool = False, unseen: str | None = None
 ) -> NewRows:
-    """Read new rows as `read_terms` does, and warn of any that the fit does not determine."""
-    rows = read_terms(fit.sample, fit.terms, new, offsets, strata, unseen)
-    warn_of_undetermined(rows, undetermined_rows(fit, rows))
+    """Read a fit's variables from new data, and warn of rows that it does not determine."""
+    rows = read_term_variables(fit.sample, fit.terms, new, offsets, strata, unseen)
+    warn_of_undetermined(rows, find_undetermined_rows(fit, rows))
     return rows
 
 
-def read_terms(
+def read_term_variables(
     sample: Sample, terms: list[int], new: Any, offsets: bool, strata: bool, unseen: str | None
 ) -> NewRows:
     """Read the variables of some terms from new data. Its complete rows are the ones in use.
@@ -71,24 +76,26 @@ def read_terms(
         variables = variables + formula.strata
 
     frame = as_new_frame(new, "predict")
-    rows = read_new(sample.design, frame, variables, "predict", offsets, unseen=unseen)
-    check_rowwise(sample, variables + formula.offsets if offsets else variables)
+    rows = evaluate_new_data(sample.design, frame, variables, "predict", offsets, unseen=unseen)
+    warn_of_row_dependence(sample, variables + formula.offsets if offsets else variables)
     if unseen == "average":
         fill_with_means(sample, rows)
     return rows
 
 
-def unseen_rows(fit: ModelFit, new: Any) -> UnseenRows:
+def count_unseen_rows(fit: ModelFit, new: Any) -> UnseenRows:
     """Count and describe the complete rows of new data that have an unseen level."""
     design = fit.sample.design
     if not (design.codings or design.categories or design.transform_states):
         return UnseenRows(count=0, description="")
     with collect_warnings():  # the prediction itself will give them
-        rows = read_terms(fit.sample, fit.terms, new, offsets=True, strata=False, unseen="nan")
+        rows = read_term_variables(
+            fit.sample, fit.terms, new, offsets=True, strata=False, unseen="nan"
+        )
     return UnseenRows(count=int(rows.has_unseen.sum()), description=rows.describe_unseen())
 
 
-def check_rowwise(sample: Sample, variables: list[int], argument: str = "predict") -> None:
+def warn_of_row_dependence(sample: Sample, variables: list[int], argument: str = "predict") -> None:
     """Warn of each variable, such as I(x - x.mean()), whose value depends on the other rows.
 
     Such a variable means something else in new data. `argument` starts the message.
@@ -102,7 +109,7 @@ def check_rowwise(sample: Sample, variables: list[int], argument: str = "predict
         )
 
 
-def undetermined_rows(fit: ModelFit, rows: NewRows) -> Bools:
+def find_undetermined_rows(fit: ModelFit, rows: NewRows) -> Bools:
     """Return whether each row in use breaks a linear dependency among the fit's columns."""
     aliasing = find_relevant_aliasing(fit, rows) if len(rows) else None
     if aliasing is None:

@@ -24,12 +24,12 @@ from stepformula.data.memory.new_data import unseen_remedy
 from stepformula.data.rows import Rows
 from stepformula.errors import InputError, UnavailableError, quote_items
 from stepformula.models.fits.model_fit import ModelFit
-from stepformula.models.prediction.linear_predictor import on_rows, prediction_index
+from stepformula.models.prediction.linear_predictor import predict_complete_rows, prediction_index
 from stepformula.models.prediction.unseen_levels import with_average_levels
-from stepformula.models.survival_response import matched_times
+from stepformula.models.responses.survival import match_rounded_times
 
 if TYPE_CHECKING:
-    from stepformula.models.cox import CoxFit
+    from stepformula.models.kinds.cox import CoxFit
 
 # The largest table of survival probabilities that is made: 1.6 GB of floats.
 _MAX_CELLS = 200_000_000
@@ -67,8 +67,8 @@ def survival_table(fit: ModelFit, rows: Rows, times: Any, unseen: str) -> pd.Dat
 
     table = np.full((len(index), len(columns)), np.nan)
     if len(rows):
-        curve_times = matched_times(columns.to_numpy(float), event_times, fit.sample)
-        strata = fitted_strata(fit, rows, unseen)
+        curve_times = match_rounded_times(columns.to_numpy(float), event_times, fit.sample)
+        strata = match_strata(fit, rows, unseen)
         is_seen = strata >= 0
         predictor = _linear_predictor(fit, rows)[is_seen]
         table[complete[is_seen]] = _curves(fit, strata[is_seen], predictor, curve_times)
@@ -83,11 +83,13 @@ def stratum_levels(fit: ModelFit, rows: Rows) -> Ints:
 
     The column of zeros gives all rows the same stratum if the formula has no strata.
     """
-    codes = [rows.used(rows.values[variable]) for variable in fit.sample.design.formula.strata]
+    codes = [
+        rows.select_used(rows.values[variable]) for variable in fit.sample.design.formula.strata
+    ]
     return np.column_stack([np.zeros(len(rows), np.intp), *codes])
 
 
-def fitted_strata(fit: "CoxFit", rows: Rows, unseen: str | None) -> Ints:
+def match_strata(fit: "CoxFit", rows: Rows, unseen: str | None) -> Ints:
     """Return the number of each row's stratum among the fitted ones.
 
     A stratum that the fit lacks gives -1 if `unseen` is "average" or "nan", and otherwise an error.
@@ -123,7 +125,7 @@ def constant_within_strata(
 
     constants = {}
     for variable in formula.variables_of(fit.terms):
-        values = rows.used(rows.values[variable])
+        values = rows.select_used(rows.values[variable])
         if np.array_equal(values[first_rows][strata], values):
             constants[variable] = values[first_rows]
     return constants
@@ -147,12 +149,12 @@ def _linear_predictor(fit: "CoxFit", rows: Rows) -> Floats:
     stand. Their predictor differs by a constant in each stratum from the one that leaves out the
     aliased columns.
     """
-    if "weights" in fit.baseline or not fit.aliased:
-        predictor, _ = on_rows(fit, rows, covariance_root=None)
+    if "weights" in fit.baseline or not fit.n_aliased:
+        predictor, _ = predict_complete_rows(fit, rows, covariance_root=None)
         return predictor
 
-    products = with_average_levels(fit.sample, fit.pieces, rows)
-    predictor = rows.combination(fit.sample.design, products, fit.coefficients)
+    products = with_average_levels(fit.sample, fit.column_products, rows)
+    predictor = rows.linear_combination(fit.sample.design, products, fit.coefficients)
     offset = rows.get("offset")
     return predictor if offset is None else predictor + offset
 
@@ -198,7 +200,10 @@ def _average_curves(fit: "CoxFit", rows: Rows, times: Floats) -> Floats:
         [baseline["levels"], *(constants[variable] for variable in factors)]
     )
     levels_by_row = np.column_stack(
-        [stratum_levels(fit, rows), *(rows.used(rows.values[variable]) for variable in factors)]
+        [
+            stratum_levels(fit, rows),
+            *(rows.select_used(rows.values[variable]) for variable in factors),
+        ]
     )
 
     curves = np.zeros((len(rows), len(times)))

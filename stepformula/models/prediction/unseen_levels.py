@@ -70,7 +70,7 @@ def _has_unseen_level(sample: Sample, variable: int, rows: Rows) -> bool:
     """Return whether any of the rows has a level of this factor that the sample lacks."""
     # In new data, all levels outside the design share the code after the last level's.
     is_seen = np.append(levels_present(sample, variable), False)
-    return not is_seen[rows.used(rows.values[variable])].all()
+    return not is_seen[rows.select_used(rows.values[variable])].all()
 
 
 def _with_average_rows(sample: Sample, variable: int, contrasts: Floats | None) -> Floats:

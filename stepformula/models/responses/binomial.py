@@ -7,7 +7,7 @@ cbind(successes, failures). Only the last form carries its own numbers of trials
 import numpy as np
 
 from stepformula.core.arrays import Floats
-from stepformula.data.response import RawResponse, Response, numeric_response
+from stepformula.data.response import RawResponse, Response, read_numeric_response
 from stepformula.errors import InputError, quote_items, warn
 from stepformula.formula.values.levels import FactorValues
 
@@ -34,17 +34,19 @@ def _read_two_levels(raw: RawResponse) -> Response:
             f"model needs two. Name the event, as in I({raw.code} == {levels[-1]!r}), or pass "
             "family='multinomial' or 'ordinal'."
         )
-    return raw.coded(levels)
+    return raw.code_classes(levels)
 
 
 def _read_successes_and_failures(raw: RawResponse, counts: Floats) -> Response:
     """Return counts of shape (n_rows, 2) as proportions, with their sums as the extra "trials"."""
     smaller_counts = counts.min(axis=1)
     trials = counts.sum(axis=1)
-    raw.refuse(smaller_counts < 0, smaller_counts, "below 0", "counts of successes and of failures")
-    if not raw.used(trials).any():
+    raw.refuse_values(
+        smaller_counts < 0, smaller_counts, "below 0", "counts of successes and of failures"
+    )
+    if not raw.select_used(trials).any():
         raise InputError(f"{raw.subject} has no trials in any row. Check the two counts.")
-    if (raw.used(counts) % 1).any():
+    if (raw.select_used(counts) % 1).any():
         warn(f"{raw.subject} should count successes and failures, but holds fractions.")
 
     has_trials = trials > 0
@@ -54,19 +56,19 @@ def _read_successes_and_failures(raw: RawResponse, counts: Floats) -> Response:
 
 def _read_proportions(raw: RawResponse, values: Floats) -> Response:
     """Return one column of numbers as it is, or raise an error if any is outside [0, 1]."""
-    response = numeric_response(raw)
+    response = read_numeric_response(raw)
     out_of_range = (values < 0) | (values > 1)
 
     needs = (
         "values from 0 to 1: give counts as cbind(successes, failures), or as proportions with "
         "the trials as weights="
     )
-    if raw.used(out_of_range).any():
-        distinct = np.unique(raw.used(values))
+    if raw.select_used(out_of_range).any():
+        distinct = np.unique(raw.select_used(values))
         if len(distinct) == 2:  # probably the codes of two classes, such as 1 and 2
             needs = (
                 f"0 and 1: for two classes write C({raw.code}), or name the event, as in "
                 f"{raw.code} == {distinct[1]:g}"
             )
-    raw.refuse(out_of_range, values, "outside the range of the Binomial family", needs)
+    raw.refuse_values(out_of_range, values, "outside the range of the Binomial family", needs)
     return response

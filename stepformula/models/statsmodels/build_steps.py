@@ -54,10 +54,10 @@ def make_endog_and_exog(
     fit: ModelFit, rows: Rows, response: Floats | pd.Categorical, response_name: str
 ) -> tuple[pd.Series, pd.DataFrame]:
     """Return the response and a fit's columns with their labels, as statsmodels takes them."""
-    if not fit.names:
+    if not fit.column_names:
         raise UnavailableError("statsmodels cannot hold a model without any coefficient.")
-    columns = rows.matrix(fit.sample.design, fit.pieces).T
-    exog = pd.DataFrame(columns, index=rows.index, columns=fit.names, copy=False)
+    columns = rows.matrix(fit.sample.design, fit.column_products).T
+    exog = pd.DataFrame(columns, index=rows.index, columns=fit.column_names, copy=False)
     endog = pd.Series(response, index=rows.index, name=response_name, copy=True)
     return endog, exog
 
@@ -79,7 +79,7 @@ def attach_formula(model: base.Model, fit: ModelFit, rows: Rows) -> None:
         *formula.variables_of(fit.terms),
     ]
     table = select_columns(rows.frame, formula.columns_of(variables))
-    model.data.frame = table.take(rows.used(np.arange(len(rows.frame))))
+    model.data.frame = table.take(rows.select_used(np.arange(len(rows.frame))))
 
 
 def attach_inference(
@@ -91,7 +91,7 @@ def attach_inference(
     if testing.cov_type is None:
         return
 
-    (note,) = testing.notes(fit.sample.n_clusters)
+    (note,) = testing.summary_notes(fit.sample.n_clusters)
     first_sentence = note.partition(". ")[0]
     results.cov_type = testing.cov_type
     results.cov_params_default = covariance

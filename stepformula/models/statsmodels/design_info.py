@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from stepformula.data.memory.new_data import as_new_frame, read_new
+from stepformula.data.memory.new_data import as_new_frame, evaluate_new_data
 from stepformula.formula.design.design import Design, Subterm
 from stepformula.models.fits.model_fit import ModelFit
 
@@ -52,7 +52,7 @@ class _Factor:
         """
         design = self._design
         frame = as_new_frame(data, "predict")
-        rows = read_new(design, frame, [self._variable], "predict", offsets=False)
+        rows = evaluate_new_data(design, frame, [self._variable], "predict", offsets=False)
 
         coding = design.codings.get(self._variable)
         if coding is None:
@@ -60,8 +60,8 @@ class _Factor:
         else:
             values = np.full((len(frame), 1), -1)  # pandas' code for a missing level
         if len(rows):
-            complete = rows.used(np.arange(len(frame)))
-            values[complete] = rows.used(rows.values[self._variable]).reshape(len(rows), -1)
+            complete = rows.select_used(np.arange(len(frame)))
+            values[complete] = rows.select_used(rows.values[self._variable]).reshape(len(rows), -1)
 
         if coding is None:
             return pd.DataFrame(values, index=frame.index)
@@ -113,7 +113,7 @@ class Specification(patsy.DesignInfo):
             term_codings.setdefault(term, []).append(self._subterm_info(design, subterm))
 
         factor_infos = {factor: factor.info() for factor in self._factors.values()}
-        super().__init__(fit.names[n_absorbed:], factor_infos, term_codings)
+        super().__init__(fit.column_names[n_absorbed:], factor_infos, term_codings)
 
     def _subterm_info(self, design: Design, subterm: Subterm) -> patsy.SubtermInfo:
         """Return patsy's description of a subterm: its variables, contrasts and width."""

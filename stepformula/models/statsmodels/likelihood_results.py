@@ -19,8 +19,9 @@ from statsmodels.stats.contrast import WaldTestResults
 from stepformula.core.arrays import Floats
 from stepformula.data.rows import Rows
 from stepformula.errors import InputError, UnavailableError
-from stepformula.models.class_response import codes_of
 from stepformula.models.prediction.new_rows import read_new_rows, rows_to_predict
+from stepformula.models.responses.classes import class_codes
+from stepformula.models.responses.survival import SurvivalData
 from stepformula.models.statsmodels.build_steps import (
     attach_formula,
     attach_inference,
@@ -32,12 +33,11 @@ from stepformula.models.statsmodels.result_mixins import (
     MarginsMixin,
     has_offset_argument,
 )
-from stepformula.models.survival_response import Survival
 
 if TYPE_CHECKING:
-    from stepformula.models.cox import CoxFit
     from stepformula.models.fits.class_fit import ClassFit
     from stepformula.models.fits.likelihood_fit import FitWithNullTest, LikelihoodFit
+    from stepformula.models.kinds.cox import CoxFit
 
 
 class _OffsetKeywordMixin(FormulaMixin):
@@ -80,7 +80,9 @@ class NegativeBinomialResults(_OffsetKeywordMixin, MarginsMixin, dm.NegativeBino
     """statsmodels' results of a negative binomial model, for a selected model."""
 
 
-def negative_binomial(fit: "FitWithNullTest", rows: Rows) -> dm.NegativeBinomialResultsWrapper:
+def build_negative_binomial_results(
+    fit: "FitWithNullTest", rows: Rows
+) -> dm.NegativeBinomialResultsWrapper:
     """Return an unweighted fit whose alpha is above 0 as the result of `NegativeBinomial`."""
     endog, exog = _endog_and_exog(fit, rows, np.asarray(rows.get("response")))
     model = dm.NegativeBinomial(endog, exog, offset=copy.copy(rows.get("offset")), check_rank=False)
@@ -90,7 +92,7 @@ def negative_binomial(fit: "FitWithNullTest", rows: Rows) -> dm.NegativeBinomial
     _attach_df_and_formula(model, fit, rows)
     model.data.xnames = list(fit.labels)
 
-    covariance = fit.spread @ fit.spread.T
+    covariance = fit.covariance_root @ fit.covariance_root.T
     optimum = _optimiser_result(model, fit, fit.estimates.copy(), covariance)
     results = NegativeBinomialResults(model, optimum)
     _attach_covariance(results, fit, covariance)
@@ -124,14 +126,14 @@ class OrderedResults(_ClassIntervalsMixin, _OffsetKeywordMixin, om.OrderedResult
         )
 
 
-def ordered(fit: "ClassFit", rows: Rows) -> om.OrderedResultsWrapper:
+def build_ordinal_results(fit: "ClassFit", rows: Rows) -> om.OrderedResultsWrapper:
     """Return an ordinal fit as the result of `OrderedModel`.
 
     That model's parameters are the slopes, the first cutpoint, and then the logarithm of each gap
     between cutpoints. Our covariance is carried over to those by the delta method.
     """
     rows = _unweighted_rows(rows, "OrderedModel")
-    response = pd.Categorical.from_codes(codes_of(rows), fit.classes, ordered=True)
+    response = pd.Categorical.from_codes(class_codes(rows), fit.classes, ordered=True)
     endog, exog = _endog_and_exog(fit, rows, response)
     offset = copy.copy(rows.get("offset"))
     model = om.OrderedModel(endog, exog, offset=offset, distr="logit", hasconst=False)
@@ -141,7 +143,7 @@ def ordered(fit: "ClassFit", rows: Rows) -> om.OrderedResultsWrapper:
     gaps = np.diff(fit.ancillary)
     params = fit.estimates.copy()
     params[first_cutpoint + 1 :] = np.log(gaps)
-    root = fit.spread.copy()
+    root = fit.covariance_root.copy()
     root[first_cutpoint + 1 :] = np.diff(root[first_cutpoint:], axis=0) / gaps[:, None]
     covariance = root @ root.T
 
@@ -203,19 +205,19 @@ class MultinomialResults(_ClassIntervalsMixin, MarginsMixin, dm.MultinomialResul
         return WaldTestResults(statistic=None, distribution="chi2", dist_args=None, table=table)
 
 
-def multinomial(fit: "ClassFit", rows: Rows) -> dm.MultinomialResultsWrapper:
+def build_multinomial_results(fit: "ClassFit", rows: Rows) -> dm.MultinomialResultsWrapper:
     """Return a multinomial fit as the result of `MNLogit`."""
     rows = _unweighted_rows(rows, "MNLogit")
-    endog, exog = _endog_and_exog(fit, rows, codes_of(rows))
+    endog, exog = _endog_and_exog(fit, rows, class_codes(rows))
     model = dm.MNLogit(endog, exog, check_rank=False)
     # Summaries take the classes' names from here. The only public way to set it is to pass the
     # names as the response, which would merge classes that print alike, such as 1 and "1".
     class_names = [str(name) for name in fit.classes]
     model._ynames_map = dict(enumerate(class_names))
     _attach_df_and_formula(model, fit, rows)
-    model.data.cov_names = pd.MultiIndex.from_product([class_names[1:], fit.names])
+    model.data.cov_names = pd.MultiIndex.from_product([class_names[1:], fit.column_names])
 
-    covariance = fit.spread @ fit.spread.T
+    covariance = fit.covariance_root @ fit.covariance_root.T
     optimum = _optimiser_result(model, fit, fit.coefficients.T.copy(), covariance)
     results = MultinomialResults(model, optimum)
     _attach_covariance(results, fit, covariance)
@@ -267,17 +269,17 @@ class PHRegResults(FormulaMixin, hr.PHRegResults):
         labels = _stratum_labels(fit)
         # An incomplete row gives NaN in any stratum, but PHReg must be given one that it knows.
         strata = np.full(len(rows.frame), self.model.surv.stratum_names[0], labels.dtype)
-        strata[rows.used(np.arange(len(strata)))] = labels[fit.strata_of(rows)]
+        strata[rows.select_used(np.arange(len(strata)))] = labels[fit.stratum_numbers(rows)]
         return strata
 
 
-def proportional_hazards(fit: "CoxFit", rows: Rows) -> PHRegResults:
+def build_cox_results(fit: "CoxFit", rows: Rows) -> PHRegResults:
     """Return a Cox fit as the result of `PHReg`.
 
     Its strata have the labels of the data, so that users can name them in its `predict`.
     """
     rows = _unweighted_rows(rows, "PHReg")
-    stop, event, start, strata = Survival.of(rows)
+    stop, event, start, strata = SurvivalData.of_rows(rows)
     endog, exog = _endog_and_exog(fit, rows, stop)
     model = hr.PHReg(
         endog,
@@ -285,14 +287,14 @@ def proportional_hazards(fit: "CoxFit", rows: Rows) -> PHRegResults:
         status=event.astype(int),
         # PHReg has a row at risk at its time of entry, and we only after it.
         entry=None if start is None else np.nextafter(start, np.inf),
-        strata=None if strata is None else _stratum_labels(fit)[fit.strata_of(rows)],
+        strata=None if strata is None else _stratum_labels(fit)[fit.stratum_numbers(rows)],
         offset=copy.copy(rows.get("offset")),
         ties=fit.model.ties,
     )
     model.groups = None  # which `model.fit()` would set
     attach_formula(model, fit, rows)
 
-    covariance = fit.spread @ fit.spread.T
+    covariance = fit.covariance_root @ fit.covariance_root.T
     covariance_type = "naive" if fit.model.testing.cov_type is None else "robust"
     results = PHRegResults(model, fit.estimates.copy(), covariance, covariance_type=covariance_type)
     _attach_covariance(results, fit, covariance)

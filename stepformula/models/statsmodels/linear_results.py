@@ -66,25 +66,25 @@ def build_linear_results(fit: "LinearFit", rows: Rows) -> lm.RegressionResultsWr
 
     results_class = OLSResults if weights is None else RegressionResults
     results = results_class(model, fit.coefficients.copy(), model.normalized_cov_params)
-    attach_inference(results, fit, fit.spread @ fit.spread.T)
+    attach_inference(results, fit, fit.covariance_root @ fit.covariance_root.T)
     return lm.RegressionResultsWrapper(results)
 
 
 def _attach_factorisation(model: lm.WLS, fit: "LinearFit") -> None:
     """Set what `model.fit()` would leave on the model, for robust errors and influence measures."""
     rank = fit.search_fit.rank
-    factor = fit.factor()
+    factor = fit.reduced_columns()
     model.rank = rank
     model.df_model = fit.df_model
     model.df_resid = fit.df_resid
-    model.normalized_cov_params = fit.root @ fit.root.T
-    model.pinv_wexog = fit.root @ (model.wexog @ fit.root).T
+    model.normalized_cov_params = fit.unscaled_root @ fit.unscaled_root.T
+    model.pinv_wexog = fit.unscaled_root @ (model.wexog @ fit.unscaled_root).T
     model.wexog_singular_values = np.linalg.svd(factor[:, :-1], compute_uv=False)
 
     # `_effects` is our own attribute, for `RegressionResults.effects`. It is on the model, because
     # statsmodels makes further results from that, as in `get_robustcov_results`.
-    n_columns = len(fit.names)
-    independent = PatsyColumns(fit).independent_columns() if fit.aliased else np.arange(rank)
+    n_columns = len(fit.column_names)
+    independent = PatsyColumns(fit).independent_columns() if fit.n_aliased else np.arange(rank)
     triangle = qr_triangle(factor[:, np.append(independent, -1)])
     model._effects = np.zeros(n_columns)
     model._effects[independent] = triangle[: len(independent), -1]

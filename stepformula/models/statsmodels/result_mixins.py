@@ -92,9 +92,11 @@ class FormulaMixin:
             exog = exog.to_frame()  # the Series is one column, and not one row
         rows = read_new_rows(fit, exog, offsets=read_offset)
 
-        values = np.full((len(rows.frame), len(fit.names)), np.nan)
-        values[rows.used(np.arange(len(values)))] = rows.matrix(design, fit.pieces).T
-        table = pd.DataFrame(values, index=rows.frame.index, columns=fit.names, copy=False)
+        values = np.full((len(rows.frame), len(fit.column_names)), np.nan)
+        values[rows.select_used(np.arange(len(values)))] = rows.matrix(
+            design, fit.column_products
+        ).T
+        table = pd.DataFrame(values, index=rows.frame.index, columns=fit.column_names, copy=False)
         n_absorbed = 1 if fit.model.absorbs_intercept else 0
         return table.iloc[:, n_absorbed:], rows.offset
 

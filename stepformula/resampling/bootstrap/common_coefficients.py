@@ -35,7 +35,7 @@ class CommonCoding:
         columns = [(name, subterm.term) for subterm in subterms for name in subterm.names]
         self.names = []
         terms = []
-        for equation in problem.model.equations(design):
+        for equation in problem.model.equation_names(design):
             for name, term in columns[self._reported]:
                 self.names.append(f"{equation}: {name}" if equation else name)
                 terms.append(-1 if term is None else term)

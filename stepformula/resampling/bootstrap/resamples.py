@@ -18,7 +18,7 @@ from stepformula.core.arrays import Floats, Ints, safe_cholesky, symmetric_from_
 from stepformula.core.engine import FitStatus
 from stepformula.core.least_squares.reduction import Reduction
 from stepformula.criteria.rule import Rule
-from stepformula.data.reduction.reduce_rows import can_merge, reduce_rows
+from stepformula.data.reduction.reduce_rows import can_merge_reductions, reduce_rows
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.display.progress import Progress
@@ -64,10 +64,10 @@ def select_model(
     problem: Problem, start: list[int], rule: Rule, convergence: ConvergenceWarnings
 ) -> SelectedModel:
     """Run one search and return its last model. Fits that fail are noted in `convergence`."""
-    search = start_model.begin(problem, start, rule)
-    convergence.run(search, rule)
+    search = start_model.start_search(problem, start, rule)
+    convergence.run_and_inspect(search, rule)
     parameters = problem.model.parameters(problem.sample, search.engine)
-    return SelectedModel(problem, search.model.terms, parameters, search.fit.status)
+    return SelectedModel(problem, search.term_set.terms, parameters, search.fit.status)
 
 
 def run_resamples(
@@ -140,7 +140,7 @@ def _warn_of_failures(
     convergence: ConvergenceWarnings, start_errors: list[str], n_resamples: int, note: str
 ) -> None:
     """Give one warning for all failed fits and all searches that could not start, if any."""
-    sentences = convergence.sentences(n_resamples, "resamples")
+    sentences = convergence.summarise(n_resamples, "resamples")
     if sentences:
         sentences.append(f"{note} Merge rare levels, or exclude the terms at fault.")
     if start_errors:
@@ -223,7 +223,7 @@ class _BatchRunner(Generic[Summary]):
             return None
 
         original = self._problem.sample.reduction
-        nobs, log_weights = rows.totals()
+        nobs, log_weights = rows.weight_totals()
         return Reduction(factor, original.origin, nobs, log_weights, rounding=original.rounding)
 
     def _search_together(self, problems: list[Problem]) -> dict[int, SelectedModel]:
@@ -256,7 +256,7 @@ def _form_design_matrix(sample: Sample, rows: Rows) -> Floats | None:
     digits, or if the design has an absorbed factor.
     """
     is_small = parallel.count_cells(sample) <= _MAX_CACHED_CELLS
-    if not (is_small and sample.well_conditioned and can_merge(rows)):
+    if not (is_small and sample.well_conditioned and can_merge_reductions(rows)):
         return None
 
     design = sample.design

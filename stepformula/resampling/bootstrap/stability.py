@@ -71,7 +71,7 @@ def stability(
     )
     problem = settings.problem
     rule = settings.options.rule
-    start = start_model.start_terms(problem, settings.options.start, rule)
+    start = start_model.read_start_terms(problem, settings.options.start, rule)
 
     summariser = _EstimateSummariser(problem)
     original = summariser(select_model(problem, start, rule, ConvergenceWarnings()))

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stepformula.calls.search_runner import WatchedSearch
+from stepformula.calls.search_runner import SearchRunner
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import FitStatus
 from stepformula.errors import InputError
-from stepformula.models.performance import performance
+from stepformula.models.performance import build_performance
 from stepformula.options import validate_options
 from stepformula.resampling.arguments import RESAMPLING_OPTIONS
 from stepformula.resampling.bootstrap.calibration_curve import CalibrationSmoother
@@ -85,33 +85,37 @@ def validate(
         n_jobs=n_jobs,
     )
     problem = settings.problem
-    original = performance(problem.model, problem.sample, horizon)
+    original = build_performance(problem.model, problem.sample, horizon)
 
     # Select a model on the original rows, and draw its apparent calibration curve.
-    runner = WatchedSearch(problem, settings.options)
-    runner.finish()
+    runner = SearchRunner(problem, settings.options)
+    runner.run_to_end()
     search = runner.search
     if search.fit.status == FitStatus.DIVERGED:
         raise InputError(
             "The selected model does not converge, so it has no performance to correct."
         )
-    terms = search.model.terms
+    terms = search.term_set.terms
     parameters = problem.model.parameters(problem.sample, search.engine)
     predictor = linear_predictors(problem.sample, terms, [parameters], original.rows)[0]
-    points = original.points(predictor, original.learn(predictor, parameters.ancillary))
+    points = original.calibration_points(
+        predictor, original.estimate_baseline(predictor, parameters.ancillary)
+    )
     smoother = CalibrationSmoother.from_predictions(points.predicted, points.weights)
 
-    resampled = _measure_resamples(settings, runner.start, smoother, original.horizon)
+    resampled = _measure_resamples(settings, runner.start_terms, smoother, original.horizon)
     apparent_curve = smoother.smooth(*points)
     corrected_curve = apparent_curve - mean_of_finite(resampled.curve_optimism)
     return ValidationResults(
         selected=[problem.scope.labels[term] for term in terms],
-        measures=list(original.names),
-        apparent=original.measures(predictor, own=True),
+        measures=list(original.measure_names),
+        apparent=original.compute_measures(predictor, own=True),
         training=resampled.training,
         test=resampled.test,
         quantity=original.quantity,
-        curve=original.shown(np.array([smoother.grid, apparent_curve, corrected_curve])),
+        curve=original.to_reported_scale(
+            np.array([smoother.grid, apparent_curve, corrected_curve])
+        ),
     )
 
 
@@ -155,7 +159,7 @@ class _PerformanceSummariser:
         self, problem: Problem, smoother: CalibrationSmoother, horizon: float | None
     ) -> None:
         self._smoother = smoother
-        self._original = performance(problem.model, problem.sample, horizon)
+        self._original = build_performance(problem.model, problem.sample, horizon)
 
     def __call__(self, selected: SelectedModel, row_indices: Ints) -> _Measurements | None:
         """Return the model's measurements, or None if it does not converge.
@@ -167,7 +171,7 @@ class _PerformanceSummariser:
             return None
         sample = selected.problem.sample
         test = self._original
-        training = test.on(sample)
+        training = test.with_sample(sample)
 
         parameters = selected.parameters
         if not selected.known_full_rank:
@@ -176,11 +180,13 @@ class _PerformanceSummariser:
         training_predictor = test_predictor[:, row_indices]
 
         # A prediction may also need cutpoints or a baseline hazard, which come from the resample.
-        ancillary = training.learn(training_predictor, parameters.ancillary)
-        training_curve = self._smoother.smooth(*training.points(training_predictor, ancillary))
-        test_curve = self._smoother.smooth(*test.points(test_predictor, ancillary))
+        ancillary = training.estimate_baseline(training_predictor, parameters.ancillary)
+        training_curve = self._smoother.smooth(
+            *training.calibration_points(training_predictor, ancillary)
+        )
+        test_curve = self._smoother.smooth(*test.calibration_points(test_predictor, ancillary))
         return _Measurements(
-            training=training.measures(training_predictor, own=True),
-            test=test.measures(test_predictor, own=False),
+            training=training.compute_measures(training_predictor, own=True),
+            test=test.compute_measures(test_predictor, own=False),
             curve_optimism=training_curve - test_curve,
         )

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from stepformula.calls.build_problem import build_problem
-from stepformula.calls.search_runner import WatchedSearch
+from stepformula.calls.search_runner import SearchRunner
 from stepformula.core.arrays import Floats
 from stepformula.data.memory import intake
 from stepformula.errors import InputError, format_count, warn
@@ -32,14 +32,14 @@ from stepformula.resampling.cross_validation.validation_rows import (
 )
 from stepformula.resampling.held_out import score_path
 from stepformula.results.step_results import StepResults
-from stepformula.search.path import Choice, Path
+from stepformula.search.path import ChosenStep, Path
 from stepformula.search.problem import Problem
 
 CHOICE_METHODS = ("cv", "cv1se")
 
 
 @dataclass(frozen=True)
-class Choosing:
+class ChoiceOptions:
     """The options of `step` that choose a step by held-out error. Each is None if not given.
 
     Attributes
@@ -76,8 +76,8 @@ class Choosing:
                 )
 
 
-def by_cross_validation(
-    formula: str, data: Any, options: Options, choice_options: Choosing
+def choose_by_cross_validation(
+    formula: str, data: Any, options: Options, choice_options: ChoiceOptions
 ) -> StepResults:
     """Run `step`'s search, and return the result at the step that cross-validation chooses.
 
@@ -88,7 +88,7 @@ def by_cross_validation(
     assert method is not None
     caller = f"choose={method!r}"
     frame = require_table(data, caller)
-    problem = build_problem(formula, frame, options, aside=[choice_options.groups])
+    problem = build_problem(formula, frame, options, row_arguments=[choice_options.groups])
 
     cv = DEFAULT_N_FOLDS if choice_options.cv is None else choice_options.cv
     rows = problem.sample.require_rows(caller)
@@ -96,37 +96,39 @@ def by_cross_validation(
     if method == "cv1se" and len(splits.folds) < 2:
         raise InputError(f"{caller} needs two or more splits for a standard error; cv gave one.")
 
-    runner = WatchedSearch(problem, options)
-    path = runner.finish(keeps_last=False)
-    folds, warning = cross_validate_path(problem, splits, runner.start, path, options.progress)
+    runner = SearchRunner(problem, options)
+    path = runner.run_to_end(keeps_last_step=False)
+    folds, warning = cross_validate_path(
+        problem, splits, runner.start_terms, path, options.progress
+    )
     choice = choose_from_folds(problem, folds, path, method)
 
-    runner.warn_of_doubts(path.until(choice.step, ""))
+    runner.warn_of_unreliable_fit(path.until(choice.step, ""))
     # If fits failed in the search on all the rows, the user has been warned already.
-    if warning and not runner.warnings:
+    if warning and not runner.convergence_warnings:
         warn(warning)
     return StepResults(problem, path, choice)
 
 
-def by_validation(formula: str, data: Any, options: Options, validation: Any) -> StepResults:
+def choose_by_validation(formula: str, data: Any, options: Options, validation: Any) -> StepResults:
     """Run `step`'s search, and return the result at the step that predicts `validation` best."""
     frame = intake.as_frame(validation, "validation")
     weights = read_validation_weights("weights", options, data, frame)
     counts = read_validation_weights("freq_weights", options, data, frame)
 
     problem = build_problem(formula, data, options)
-    runner = WatchedSearch(problem, options)
-    path = runner.finish(keeps_last=False)
+    runner = SearchRunner(problem, options)
+    path = runner.run_to_end(keeps_last_step=False)
 
-    rows = read_validation_rows(problem, path.met, frame, weights, counts)
+    rows = read_validation_rows(problem, path.visited_terms, frame, weights, counts)
     errors = score_path(problem, path, rows).errors
     step = _find_simplest_step(path, errors, max_error=errors.min())
-    runner.warn_of_doubts(path.until(step, ""))
+    runner.warn_of_unreliable_fit(path.until(step, ""))
 
     reason = (
         f"Step {step} is kept: it has the least error on {format_count(len(rows), 'held-out row')}."
     )
-    choice = Choice("validation", step, errors, standard_errors=None, reason=reason)
+    choice = ChosenStep("validation", step, errors, standard_errors=None, reason=reason)
     return StepResults(problem, path, choice)
 
 
@@ -140,7 +142,7 @@ def cross_validate_path(
 
 def choose_from_folds(
     problem: Problem, folds: list[FoldOutcome], path: Path, method: str
-) -> Choice:
+) -> ChosenStep:
     """Return the step of a path to keep, given the errors of the folds' own searches.
 
     The method "cv" keeps the step with the least mean error. "cv1se" keeps the simplest model
@@ -158,7 +160,7 @@ def choose_from_folds(
         reason = f"Step {step} is kept: it is the simplest within one standard error of {least}."
     else:
         reason = f"Step {step} is kept: it has {least}."
-    return Choice(method, step, errors, standard_errors, reason)
+    return ChosenStep(method, step, errors, standard_errors, reason)
 
 
 def _find_simplest_step(path: Path, errors: Floats, max_error: float) -> int:

@@ -88,9 +88,9 @@ def cross_validate(
         check_choice("choose", choose, CHOICE_METHODS)
 
     frame = require_table(data, "cross_validate()")
-    problem = build_problem(formula, frame, checked, aside=[groups])
+    problem = build_problem(formula, frame, checked, row_arguments=[groups])
     rule = checked.rule
-    start = start_model.start_terms(problem, checked.start, rule)
+    start = start_model.read_start_terms(problem, checked.start, rule)
     start_model.check_rule(problem, rule)
 
     rows = problem.sample.require_rows("cross_validate()")
@@ -130,7 +130,7 @@ def _find_one_se_step(
 ) -> int | None:
     """Return the step that choose="cv1se" keeps on these folds, or None if it cannot choose."""
     try:
-        path = start_model.begin(problem, start, rule).run(rule)
+        path = start_model.start_search(problem, start, rule).run(rule)
         return choose_from_folds(problem, folds, path, "cv1se").step
     except InputError:
         return None

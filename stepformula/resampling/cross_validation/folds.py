@@ -15,7 +15,7 @@ import numpy as np
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.least_squares.reduction import Reduction
 from stepformula.criteria.rule import Rule
-from stepformula.data.reduction.reduce_rows import can_merge, reduce_rows
+from stepformula.data.reduction.reduce_rows import can_merge_reductions, reduce_rows
 from stepformula.data.sample import Sample
 from stepformula.display.progress import Progress
 from stepformula.errors import InputError
@@ -92,7 +92,7 @@ def run_folds(
 
 def _describe_failures(folds: list[FoldOutcome], convergence: ConvergenceWarnings) -> str:
     """Return the text of a warning about failed fits and infinite errors, or "" if none."""
-    sentences = convergence.sentences(len(folds), "folds")
+    sentences = convergence.summarise(len(folds), "folds")
     if sentences:
         sentences.append(
             "Such fits can make the held-out deviance very large. Merge rare levels, or exclude "
@@ -144,7 +144,9 @@ class _FoldRunner:
 
         convergence = ConvergenceWarnings()
         try:
-            path = convergence.run(start_model.begin(training, self._start, self._rule), self._rule)
+            path = convergence.run_and_inspect(
+                start_model.start_search(training, self._start, self._rule), self._rule
+            )
         except InputError as error:
             raise InputError(
                 f"cv: the search cannot start on the {reduction.nobs:,.0f} training "
@@ -170,7 +172,7 @@ def _training_reductions(sample: Sample, splits: Splits) -> Iterator[Reduction |
     design = sample.design
     rows = sample.require_rows("Cross-validation")
     is_tall = len(rows) >= _MIN_ROWS_PER_COLUMN_TO_MERGE * design.width
-    if not (splits.is_partition and can_merge(rows) and is_tall):
+    if not (splits.is_partition and can_merge_reductions(rows) and is_tall):
         return repeat(None)
 
     test_rows = [split.test.take_from(rows) for split in splits.folds]

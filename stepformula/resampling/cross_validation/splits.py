@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.data.class_counts import is_split, places_in_table, table_rows
+from stepformula.data.class_counts import is_split, positions_in_table, table_rows
 from stepformula.data.memory.row_arguments import read_groups
 from stepformula.data.rows import Rows
 from stepformula.errors import InputError, format_count, warn
@@ -87,7 +87,7 @@ def read_splits(cv: Any, groups: Any, random_state: Any, rows: Rows, frame: pd.D
     group_codes = None
     if labels is not None:
         labels = _fill_unused(labels, pd.isna(labels), rows)
-        group_codes, _ = pd.factorize(rows.used(labels))
+        group_codes, _ = pd.factorize(rows.select_used(labels))
 
     if isinstance(cv, Real):
         return _draw_random_splits(check_count("cv", cv, 2), group_codes, random_state, rows)
@@ -114,7 +114,7 @@ def _counts_by_row(draw: Draw, rows: Rows) -> Floats:
 
 def _expand_to_class_rows(splits: Splits, rows: Rows) -> Splits:
     """Convert splits of a table of counts by class to splits of its rows of one class each."""
-    table_index = places_in_table(rows)
+    table_index = positions_in_table(rows)
 
     def expand(draw: Draw) -> Draw:
         times_drawn = np.bincount(draw.indices, minlength=table_index.max() + 1)
@@ -133,7 +133,7 @@ def _fill_unused(values: np.ndarray, to_fill: Bools, rows: Rows) -> np.ndarray:
     Splitters refuse missing values, even in rows that are going to be dropped.
     """
     filled = values.copy()
-    filled[to_fill] = rows.used(values)[0]
+    filled[to_fill] = rows.select_used(values)[0]
     return filled
 
 
@@ -141,7 +141,7 @@ def _draw_random_splits(n_folds: int, groups: Ints | None, random_state: Any, ro
     """Return random folds of the observations, or of whole groups if there are `groups`."""
     rng = read_random_state(random_state)
     if groups is None:
-        nobs, _ = rows.totals()
+        nobs, _ = rows.weight_totals()
         _check_n_folds(n_folds, nobs, "observation")
         tests = deal_observations(rows, n_folds, rng)
     else:
@@ -165,11 +165,11 @@ def _run_splitter(
 ) -> Iterator[Any]:
     """Yield the pairs of positions from ``splitter.split(X, y, groups)`` on the whole table."""
     is_unused = np.ones(len(frame), bool)
-    is_unused[rows.used(np.arange(len(frame)))] = False
+    is_unused[rows.select_used(np.arange(len(frame)))] = False
 
     # A row that is not in use must not show a stratified splitter a NaN, or a class of its own.
     response = np.asarray(rows.response, dtype=float)
-    is_stray = is_unused & ~np.isin(response, rows.used(response))
+    is_stray = is_unused & ~np.isin(response, rows.select_used(response))
     arguments = [frame, _fill_unused(response, is_stray, rows)]
     if labels is not None:
         arguments.append(labels)
@@ -188,7 +188,7 @@ def _read_given_splits(pairs: Iterable[Any], groups: Ints | None, rows: Rows) ->
     is skipped. `groups` has each row's group, and serves only to warn if a split divides one.
     """
     index_by_position = np.full(len(rows.frame), -1)  # -1 for a row that is not in use
-    index_by_position[rows.used(np.arange(len(rows.frame)))] = np.arange(len(rows))
+    index_by_position[rows.select_used(np.arange(len(rows.frame)))] = np.arange(len(rows))
 
     folds = []
     times_held_out = np.zeros(len(rows), int)

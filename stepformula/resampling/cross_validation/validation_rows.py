@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats
-from stepformula.data.class_counts import is_counted, split_held_out
-from stepformula.data.memory.new_data import NewRows, read_new
-from stepformula.data.memory.row_arguments import is_name, read_weights, source_column
+from stepformula.data.class_counts import has_count_response, split_validation_rows
+from stepformula.data.memory.new_data import NewRows, evaluate_new_data
+from stepformula.data.memory.row_arguments import is_column_name, named_columns, read_weights
 from stepformula.data.response import RawResponse
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError, format_count, quote_items, warn
 from stepformula.formula.values.table_columns import column_labels
-from stepformula.models.prediction.predict import check_rowwise
+from stepformula.models.prediction.new_rows import warn_of_row_dependence
 from stepformula.models.prediction.unseen_levels import fill_with_means
 from stepformula.options import Options
 from stepformula.search.problem import Problem
@@ -39,9 +39,9 @@ def read_validation_weights(
     if given is None:
         return None
 
-    names = [str(given)] if is_name(given) else []
+    names = [str(given)] if is_column_name(given) else []
     if isinstance(data, pd.DataFrame):
-        names = source_column(given, data, column_labels(data.columns))
+        names = named_columns(given, data, column_labels(data.columns))
     if not names:
         raise InputError(
             f"validation: its rows need {option} too. Put them in a column of both tables, "
@@ -82,7 +82,9 @@ def read_validation_rows(
     formula = design.formula
     variables = formula.variables_of(terms)
     rows: Rows = _read_complete_rows(problem.sample, frame, variables)
-    check_rowwise(problem.sample, [*variables, *formula.offsets, formula.response], "validation")
+    warn_of_row_dependence(
+        problem.sample, [*variables, *formula.offsets, formula.response], "validation"
+    )
     if len(rows) < _MIN_COMPLETE_SHARE * len(frame):
         warn(
             f"validation: {len(frame) - len(rows):,} of {len(frame):,} rows are left out for "
@@ -96,8 +98,8 @@ def read_validation_rows(
         weights=None if weights is None else weights[has_weight],
         counts=None if counts is None else counts[has_weight],
     )
-    if is_counted(formula, problem.model):
-        rows = split_held_out(design, rows)
+    if has_count_response(formula, problem.model):
+        rows = split_validation_rows(design, rows)
     problem.model.check_held_out(design, rows)
     return rows
 
@@ -111,7 +113,9 @@ def _read_complete_rows(sample: Sample, frame: pd.DataFrame, variables: list[int
     design = sample.design
     rows = None
     if len(frame):
-        rows = read_new(design, frame, variables, "validation", response=True, unseen="average")
+        rows = evaluate_new_data(
+            design, frame, variables, "validation", response=True, unseen="average"
+        )
     if not rows:
         raise InputError("validation: it has no complete row of positive weight to score on.")
 
@@ -154,5 +158,5 @@ def _code_response(problem: Problem, rows: Rows) -> Rows:
             )
 
     if response.informative is not None:
-        rows = rows.subset(np.flatnonzero(rows.used(response.informative)))
+        rows = rows.subset(np.flatnonzero(rows.select_used(response.informative)))
     return rows

@@ -34,6 +34,6 @@ def get_fit_attribute(fit: ModelFit, name: str) -> Any:
     """Return an attribute of a fit, or raise an error with advice if its kind of model lacks it."""
     # hasattr(fit, name) would compute the value, and hide an error in doing so.
     if not hasattr(type(fit), name) and name not in vars(fit):
-        advice = fit.instead.get(name, fit.instead[""])
+        advice = fit.advice_if_missing.get(name, fit.advice_if_missing[""])
         raise UnavailableError(f"{name} does not apply to {fit.model.title}; {advice}.")
     return getattr(fit, name)

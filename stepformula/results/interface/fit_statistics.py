@@ -84,7 +84,7 @@ class FitStatistics(ResultBase):
         >>> step("y ~ .", datasets.hald(), f_enter=4).standardized_params.round(3).to_dict()
         {'x1': 0.574, 'x2': 0.685}
         """
-        return self._fit.standardised()
+        return self._fit.standardised_slopes()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals for the coefficients at level 1 - alpha, which ignore the selection.

@@ -53,4 +53,4 @@ class PathPlots(ResultBase):
             if variable.source is None
         }
         table = table.rename(columns=labels)
-        return path.plot_coefficients(table, self._fit.standardised_scale, self._outcome.step, ax)
+        return path.plot_coefficients(table, self._fit.standardised_unit, self._outcome.step, ax)

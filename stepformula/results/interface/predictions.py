@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from stepformula.errors import InputError
-from stepformula.models.prediction.linear_predictor import predicted
+from stepformula.models.prediction.linear_predictor import predict_linear
 from stepformula.models.prediction.new_rows import rows_to_predict
 from stepformula.options import check_choice
 from stepformula.results.interface.base import ResultBase, get_fit_attribute
@@ -41,11 +41,11 @@ class Predictions(ResultBase):
         >>> result.predict({"x1": [7, 1], "x2": [26, 29]}).round(2).tolist()
         [80.07, 73.25]
         """
-        which = self._fit.scales[0] if which is None else which
-        check_choice("which", which, self._fit.scales)
+        which = self._fit.prediction_scales[0] if which is None else which
+        check_choice("which", which, self._fit.prediction_scales)
         rows = rows_to_predict(self._fit, _new_or_exog(new, exog), unseen, "predict()")
-        index, predictor, _ = predicted(self._fit, rows)
-        return self._fit.predictions(index, predictor, which)
+        index, predictor, _ = predict_linear(self._fit, rows)
+        return self._fit.label_predictions(index, predictor, which)
 
     def predict_survival(
         self, new: Any = None, times: Any = None, *, unseen: str = "raise"

@@ -37,7 +37,7 @@ class StatsmodelsAccess(ResultBase):
     def _statsmodels_result(self, requested: str) -> Any:
         """Return the statsmodels result. `requested` names what the user asked for, in errors."""
         if "_statsmodels" not in vars(self):
-            built = self._fit.twin(self._problem.sample.require_rows(requested))
+            built = self._fit.to_statsmodels(self._problem.sample.require_rows(requested))
             built.model.data.model_spec.result = self
             vars(self).setdefault("_statsmodels", built)  # threads that race get the same one
         return vars(self)["_statsmodels"]
@@ -48,7 +48,7 @@ class StatsmodelsAccess(ResultBase):
 
     def _forwarded_names(self) -> set[str]:
         """Return the names that are looked up on the statsmodels result, if there can be one."""
-        names = self._fit.twin_names()
+        names = self._fit.statsmodels_attributes()
         if not names:
             return set()
         public = {name for name in names | _INSTANCE_ATTRIBUTES if not name.startswith("_")}
@@ -60,7 +60,7 @@ class StatsmodelsAccess(ResultBase):
             # Python also comes here when a property raises an AttributeError, and has discarded
             # that error. Reading the property again raises it.
             return object.__getattribute__(self, name)
-        if name in self._fit.own_names:
+        if name in self._fit.extra_attributes:
             return getattr(self._fit, name)
         forwarded = self._forwarded_names()
         if name in forwarded:
@@ -78,4 +78,4 @@ class StatsmodelsAccess(ResultBase):
     def __dir__(self) -> list[str]:
         """List the attributes, including those that `__getattr__` finds."""
         forwarded = () if self._problem.sample.rows is None else self._forwarded_names()
-        return sorted({*super().__dir__(), *self._fit.own_names, *forwarded})
+        return sorted({*super().__dir__(), *self._fit.extra_attributes, *forwarded})

@@ -17,7 +17,7 @@ from scipy import special
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.core.engine import EngineFit, MoveScores
-from stepformula.criteria.definitions import Figures
+from stepformula.criteria.definitions import ModelStatistics
 from stepformula.search import ranking
 from stepformula.search.path import Round
 from stepformula.selective.truncation_set.crossings import RatioComparisons
@@ -100,7 +100,7 @@ def _compare_by_criterion(batch: SearchBatch, winners: Ints, is_rival: Bools) ->
         # The total sums of squares cancel only if both models span a constant, or neither does.
         is_numerical = is_rival & (moves.has_constant != moves.has_constant[rows, columns])
     else:
-        every_rank = Figures(loss=1.0, rank=np.arange(ranks.max() + 1))
+        every_rank = ModelStatistics(loss=1.0, rank=np.arange(ranks.max() + 1))
         penalty_by_rank = np.minimum(batch.criteria.penalty(criterion, every_rank), _MAX_PENALTY)
         penalties = penalty_by_rank[ranks] / n
         weights = np.exp(np.minimum(penalties - penalties[rows, columns], _MAX_LOG_WEIGHT))
@@ -206,7 +206,7 @@ def _ratio_comparisons(batch: SearchBatch, searches: Ints, terms: Ints) -> Ratio
             terms=unused,
             scores=scores,
         )
-        return ranking.keys(removals, batch.criteria) * -sign[:, pairs, None]
+        return ranking.sort_keys(removals, batch.criteria) * -sign[:, pairs, None]
 
     return RatioComparisons(
         numerators=-sign * ssr_change,

@@ -14,7 +14,7 @@ import numpy as np
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.core.engine import EngineFit, MoveScores
-from stepformula.criteria.definitions import Figures, LeastSquaresCriteria
+from stepformula.criteria.definitions import LeastSquaresCriteria, ModelStatistics
 from stepformula.criteria.rule import Rule
 from stepformula.search import ranking
 from stepformula.search.next_move import Candidate, next_move
@@ -97,9 +97,12 @@ def _criteria_at(batch: SearchBatch, positions: Floats) -> LeastSquaresCriteria:
     if batch.rule.criterion not in ("cp", "adjr2"):
         return batch.criteria
     variance = evaluate(batch.variance, positions)
-    raw_total, centred_total = evaluate(batch.total_ss, positions)
+    uncentred_tss, centred_tss = evaluate(batch.total_ss, positions)
     return replace(
-        batch.criteria, variance=lambda: variance, raw_total=raw_total, centred_total=centred_total
+        batch.criteria,
+        error_variance=lambda: variance,
+        uncentred_tss=uncentred_tss,
+        centred_tss=centred_tss,
     )
 
 
@@ -147,11 +150,11 @@ def _best_moves(
     # The loss, rank and constant of the current models: arrays, where one search has numbers.
     current: tuple[Any, Any, Any] = ssr, moves.rank, moves.has_constant[:, STOP]
     scored = Round(0, adding, rule.criterion, EngineFit(*current), finalists, scores)
-    keys = np.where(exists, ranking.keys(scored, criteria), np.nan)
+    keys = np.where(exists, ranking.sort_keys(scored, criteria), np.nan)
 
     best_group = np.lexsort((scores.loss, keys), axis=0)[0] if len(groups) > 1 else 0
     best_keys = keys[best_group, searches]
-    passes = best_keys < ranking.threshold(rule, adding, Figures(*current), criteria)
+    passes = best_keys < ranking.threshold(rule, adding, ModelStatistics(*current), criteria)
     outcomes = np.where(exists[best_group, searches], np.where(passes, _PASSES, _FAILS), _NO_MOVE)
     terms = finalists[best_group, searches]
     if not adding:
@@ -180,7 +183,7 @@ def _first_equivalent_moves(
     searches = np.arange(len(winners))
     winner_change = ssr_change[searches, winners, None]
     winner_df = moves.df[searches, winners, None]
-    slack = _SAME_VALUE * np.abs(winner_change) + batch.criteria.rounding * ssr[:, None]
+    slack = _SAME_VALUE * np.abs(winner_change) + batch.criteria.loss_rounding * ssr[:, None]
     is_equivalent = np.abs(ssr_change - winner_change) <= slack
     is_equivalent &= (moves.df == winner_df) & (winner_df != 0)
 

@@ -127,7 +127,7 @@ class MoveCache:
         integers[_REDUNDANT_TERM] = -1
 
         for adding in (False, True):
-            if not rule.allows(adding) or (adding and search.model.is_full(rule)):
+            if not rule.allows(adding) or (adding and search.term_set.is_full(rule)):
                 continue
             scored = search.score_legal_moves(adding, rule.criterion)
             if scored is None:
@@ -135,7 +135,7 @@ class MoveCache:
             terms = scored.terms
             scores = scored.scores
 
-            redundant = None if adding else ranking.redundant_removal(scored)
+            redundant = None if adding else ranking.first_redundant_removal(scored)
             if redundant is not None:
                 integers[_MUST_REMOVE] = True
                 integers[_REDUNDANT_TERM] = terms[redundant]
@@ -145,7 +145,7 @@ class MoveCache:
             sign = 1 if adding else -1
             df = np.where(scores.status <= FitStatus.SEPARATED, scores.df, 0)
             integers[terms] = sign * df
-            groups = search.model.groups(terms)
+            groups = search.term_set.move_columns(terms)
             sums = self._sums_of_squares(projection, groups, df, adding, len(lines))
             quadratics[..., terms] = -sign * sums
         integer_rows[1:] = integers
@@ -168,11 +168,11 @@ class MoveCache:
     def _is_too_large(self) -> bool:
         """Return whether `max_terms` or AICc requires a removal, as the search itself decides."""
         search = self._search
-        if not search.model.is_full(self._rule) and search.fit.rank < search.criteria.max_rank:
+        if not search.term_set.is_full(self._rule) and search.fit.rank < search.criteria.max_rank:
             return False
-        move = search.choose(self._rule, just_added=True)
+        move = search.choose_move(self._rule, just_added=True)
         search.rounds = []  # the record is not wanted, and would grow
-        return move is not None and move.due
+        return move is not None and move.mandatory
 
     def _sums_of_squares(
         self, projection: Projection, groups: MoveColumns, df: Ints, adding: bool, n_lines: int

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.criteria.definitions import LeastSquaresCriteria
 from stepformula.criteria.rule import Rule
+from stepformula.models.kinds.linear import LinearModel
 from stepformula.selective.truncation_set.decisions import decide
 from stepformula.selective.truncation_set.lines import Lines
 from stepformula.selective.truncation_set.move_cache import MoveCache
@@ -73,7 +73,7 @@ class SelectionEvent:
         self._lines = lines
         self._rule = rule
         self._cache = MoveCache(lines, rule, on_new_model)
-        self._criteria = LeastSquaresCriteria.of(sample)
+        self._criteria = LinearModel().criteria(sample)
         self._variance = sample.error_variance() / lines.sigma**2
         self._df_resid = sample.reduction.nobs - sample.full_fit.rank
         self._start_model = self._cache.model_number(_mask_of(start))

@@ -120,7 +120,7 @@ class _CollectedEstimates:
         self.coefficients: list[Floats] = []
         self.ancillary: list[Floats] = []
 
-        self._n_equations = len(problem.model.equations(problem.sample.design))
+        self._n_equations = len(problem.model.equation_names(problem.sample.design))
         # A model that absorbs the intercept, as Cox's does, reports no estimate for that column.
         self._first_reported = int(problem.model.absorbs_intercept)
         self._column_order: dict[str, tuple[int, int]] = {}
@@ -134,7 +134,7 @@ class _CollectedEstimates:
         ancillary parameter by its position. An ancillary parameter keeps its longest label.
         """
         self._record_coding(fit)
-        names = fit.names[self._first_reported :]
+        names = fit.column_names[self._first_reported :]
         self.aliased_columns.update(compress(names, ~fit.estimable_columns[self._first_reported :]))
 
         ancillary = getattr(fit, "ancillary", np.empty(0))
@@ -147,7 +147,9 @@ class _CollectedEstimates:
 
         model_number = len(self.models)
         labels = fit.labels.tolist()
-        for parameter, label, estimate, error in zip(parameters, labels, fit.estimates, fit.errors):
+        for parameter, label, estimate, error in zip(
+            parameters, labels, fit.estimates, fit.standard_errors
+        ):
             self.estimates[parameter].append((model_number, estimate, error))
             is_ancillary = not parameter[2]
             if is_ancillary:

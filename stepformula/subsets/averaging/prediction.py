@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepformula.data.memory.new_data import NewRows, check_unseen
+from stepformula.data.memory.new_data import NewRows, check_unseen_option
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import UnavailableError
 from stepformula.models.fits.model_fit import ModelFit
-from stepformula.models.prediction.predict import (
-    predicted,
-    read_terms,
-    undetermined_rows,
+from stepformula.models.prediction.linear_predictor import predict_linear
+from stepformula.models.prediction.new_rows import (
+    find_undetermined_rows,
+    read_term_variables,
     warn_of_undetermined,
 )
 from stepformula.models.prediction.survival_curves import survival_table
@@ -40,7 +40,7 @@ def with_stored_estimates(fits: Iterable[ModelFit], averages: Averages) -> Itera
     start = 0
     for fit, ancillary in zip(fits, averages.ancillary):
         n_equations = len(fit.model.equations(fit.sample.design))
-        coefficients = averages.coefficients[start : start + n_equations * len(fit.names)]
+        coefficients = averages.coefficients[start : start + n_equations * len(fit.column_names)]
         start += len(coefficients)
         if has_several_equations:
             coefficients = coefficients.reshape(n_equations, -1)
@@ -67,16 +67,16 @@ def mean_prediction(
     total = 0.0
     for weight, fit in _fits_that_count(weighted_fits, rows):
         if which is None:
-            which = fit.scales[0]
-        check_choice("which", which, fit.scales)
-        index, predictor, _ = predicted(fit, rows)
-        prediction = fit.predictions(index, predictor, _AVERAGING_SCALE.get(which, which))
+            which = fit.prediction_scales[0]
+        check_choice("which", which, fit.prediction_scales)
+        index, predictor, _ = predict_linear(fit, rows)
+        prediction = fit.label_predictions(index, predictor, _AVERAGING_SCALE.get(which, which))
         total = total + weight * prediction.to_numpy()
 
     mean = prediction  # the last model's, for its labels
     mean[:] = total
     if which == "risk":
-        return fit.predictions(index, mean.to_numpy(), which)
+        return fit.label_predictions(index, mean.to_numpy(), which)
     if which == "class":
         return _likeliest_class(mean, ordered=problem.model.response_type == "ordinal")
     return mean
@@ -117,10 +117,10 @@ def _likeliest_class(probabilities: pd.DataFrame, ordered: bool) -> pd.Series:
 
 def _rows_to_predict(sample: Sample, terms: list[int], new: Any, unseen: str, strata: bool) -> Rows:
     """Return what these terms need of the new data, or the rows of the fit if `new` is None."""
-    check_unseen(unseen)
+    check_unseen_option(unseen)
     if new is None:
         return sample.require_table_rows("predict() without new data")
-    return read_terms(sample, terms, new, offsets=True, strata=strata, unseen=unseen)
+    return read_term_variables(sample, terms, new, offsets=True, strata=strata, unseen=unseen)
 
 
 def _fits_that_count(weighted_fits: WeightedFits, rows: Rows) -> WeightedFits:
@@ -132,6 +132,6 @@ def _fits_that_count(weighted_fits: WeightedFits, rows: Rows) -> WeightedFits:
     for weight, fit in weighted_fits:
         if weight >= _NEGLIGIBLE_WEIGHT:
             if isinstance(rows, NewRows):
-                undetermined |= undetermined_rows(fit, rows)
+                undetermined |= find_undetermined_rows(fit, rows)
             yield weight, fit
     warn_of_undetermined(rows, undetermined)

@@ -7,8 +7,10 @@ constraints has a much quicker search in `least_squares`.
 
 In reading order:
 
-tree                the search, with a worked example
+branch_and_bound    the search, with a worked example
+best_models         the best models found, and the cutoffs that they set
 fits                what the search needs of a fit, and such fits by least squares
 likelihood_fits     such fits by maximum likelihood
 lower_bounds        what one fit proves about the models inside it
+signs               checking a model's signs as the result would report them
 """

@@ -375,7 +375,7 @@ class GeneralSearch:
             return
 
         n_terms = len(terms)
-        key = float(self.key(fit.loss, size, fit.constant, n_terms, n_terms))
+        key = float(self.key(fit.loss, size, fit.has_constant, n_terms, n_terms))
         if (
             key <= best.cutoff[size]
             and not self._is_inflated(terms)
@@ -385,7 +385,13 @@ class GeneralSearch:
             sorted_terms = tuple(sorted(terms))
             best.offer(
                 RankedModel(
-                    key, size, n_terms, sorted_terms, fit.constant, fit.status, fit.figures()
+                    key,
+                    size,
+                    n_terms,
+                    sorted_terms,
+                    fit.has_constant,
+                    fit.status,
+                    fit.fit_statistics(),
                 )
             )
 

@@ -27,7 +27,7 @@ class SubsetFit(ABC):
     columns: list[int]
     loss: float  # what the fit minimises; it cannot rise when a column is added
     status: int = FitStatus.NONE
-    constant = True  # whether the columns span a constant
+    has_constant = True  # whether the columns span a constant
 
     @property
     @abstractmethod
@@ -54,7 +54,7 @@ class SubsetFit(ABC):
     def scores(self, columns: list[int]) -> Floats:
         """Return the score of each column outside the model: its sign is the way it would enter."""
 
-    def figures(self) -> tuple[float, ...]:
+    def fit_statistics(self) -> tuple[float, ...]:
         """Return the loss as it is reported, the log-likelihood and the dispersion."""
         return self.loss, np.nan, np.nan
 
@@ -98,7 +98,7 @@ class LeastSquaresSubsetFit(SubsetFit):
         self._span = space.factorise(np.array(columns, np.intp), targets)
         residual_ss = space.residual_ss(self._span, targets)
         self.loss = residual_ss.item(-1)
-        self.constant = space.intercept or residual_ss.item(0) == 0
+        self.has_constant = space.intercept or residual_ss.item(0) == 0
 
     @cached_property
     def _inverse_factor(self) -> Floats:

@@ -82,7 +82,7 @@ class LikelihoodSubsetFit(SubsetFit):
         self.loss = optimum.deviance
         self.status = optimum.status
         if not self._objective.likelihood.fixed_dispersion and self.status != FitStatus.DIVERGED:
-            self.loss = self.figures()[0]  # exactly 0 for a perfect fit
+            self.loss = self.fit_statistics()[0]  # exactly 0 for a perfect fit
 
     @property
     def coefficients(self) -> Floats:
@@ -181,5 +181,5 @@ class LikelihoodSubsetFit(SubsetFit):
         )
         return self._objective.evaluate(larger, parameters).gradient[-len(columns) :]
 
-    def figures(self) -> tuple[float, ...]:
+    def fit_statistics(self) -> tuple[float, ...]:
         return solver.compute_fit_statistics(self._objective, self._model, self._optimum)

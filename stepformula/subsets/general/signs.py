@@ -10,13 +10,13 @@ import numpy as np
 
 from stepformula.data.sample import Sample
 from stepformula.search.problem import Problem
-from stepformula.search.signs import wrong_signs
+from stepformula.search.signs import broken_sign_constraints
 from stepformula.subsets.general.branch_and_bound import SignConstraints
 from stepformula.subsets.space import ModelSpace
 from stepformula.subsets.term_constraints import ModelTerms
 
 
-def sign_rule(problem: Problem, space: ModelSpace) -> SignConstraints | None:
+def build_sign_constraints(problem: Problem, space: ModelSpace) -> SignConstraints | None:
     """Return the problem's required signs by column of the design, or None if it has none."""
     required = problem.constraints.signs
     if not required:
@@ -24,7 +24,7 @@ def sign_rule(problem: Problem, space: ModelSpace) -> SignConstraints | None:
 
     design = problem.sample.design
     column_by_name = _locate_coefficients(problem.sample, space)
-    by_column = np.zeros((design.width, len(problem.model.equations(design))))
+    by_column = np.zeros((design.width, len(problem.model.equation_names(design))))
     for sign in required:
         if sign.name in column_by_name:
             by_column[column_by_name[sign.name], sign.equation] = sign.sign
@@ -35,7 +35,7 @@ def sign_rule(problem: Problem, space: ModelSpace) -> SignConstraints | None:
         ordered_terms = sorted(terms)
         engine = problem.engine()
         engine.add(problem.scope.columns(ordered_terms))
-        return not wrong_signs(problem, engine, ordered_terms)
+        return not broken_sign_constraints(problem, engine, ordered_terms)
 
     return SignConstraints(by_column, complete, are_met_by)
 

@@ -8,8 +8,8 @@ parent in a few operations, without a fit.
 
 In reading order:
 
-search              the whole method, from start to finish
-best_so_far         the best models found, and the cutoffs that they set
+branch_and_bound    the whole method, from start to finish
+best_models         the best models found, and the cutoffs that they set
 ordering            the order of models, and the rule for ties
 enumeration         scoring every model, for `all_subsets` and for small branches
 greedy              forward selection, which sets the first cutoffs

@@ -54,7 +54,7 @@ def test_columns_their_order_and_their_names_are_patsys(seed):
     problem = result._problem
     assert list(result.params.index) == list(expected.columns), formula
     assert_allclose(
-        problem.sample.rows.matrix(problem.sample.design, result._fit.pieces).T,
+        problem.sample.rows.matrix(problem.sample.design, result._fit.column_products).T,
         expected,
         atol=1e-10,
     )

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from stepformula.data.memory.read_rows import Reading
+from stepformula.data.memory.read_rows import RowReader
 from stepformula.formula.formula import read_formula
 
 DATA = pd.read_csv(Path(__file__).with_name("r_designs_data.csv"))
@@ -18,10 +18,10 @@ def model_matrix(text):
     """The design with a column in each row, the rows used, and the formula as a result has it."""
     columns = {name: name for name in DATA}
     formula = read_formula(text, columns, {}, [], force=None, exclude=None, hierarchy=True)
-    reading = Reading(formula, DATA, DATA, None, None)
+    reading = RowReader(formula, DATA, DATA, None, None)
     learned = reading.evaluation.fit_transforms(None)
-    rows, types = reading.finish()
-    design = types.design(formula, learned, len(rows))
+    rows, types = reading.build_rows()
+    design = types.to_design(formula, learned, len(rows))
     matrix = rows.matrix(
         design, [subterm.product for subterm in design.subterms(formula.usable_terms)]
     )

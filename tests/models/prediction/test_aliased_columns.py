@@ -167,7 +167,7 @@ def test_an_absorbed_factor_spans_a_margin_as_its_columns_would():
     data["y"] = (data.x - 1000) * (data.site == "a") + rng.normal(size=800)
     absorbed, plain = (step(f"y ~ x * site + force(C(firm{c}))", data) for c in ("", ", Sum"))
     assert_allclose(absorbed.predict(data), plain.fittedvalues, atol=1e-6)
-    assert "whole" not in vars(absorbed._problem.sample.absorption)
+    assert "full_reduction" not in vars(absorbed._problem.sample.absorption)
     for new in (data[:1].assign(site="a"), data[:1].assign(firm=-1)):
         with undetermined("1 row"):
             found, expected = (fit.predict(new, unseen="average") for fit in (absorbed, plain))

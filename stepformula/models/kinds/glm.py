@@ -30,7 +30,7 @@ from stepformula.core.likelihoods.glm_family import (
 )
 from stepformula.core.newton import solver
 from stepformula.criteria.definitions import Criteria, DispersionCriteria
-from stepformula.data.response import RawResponse, Response, numeric_response
+from stepformula.data.response import RawResponse, Response, read_numeric_response
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.display.formats import format_number
@@ -40,7 +40,7 @@ from stepformula.models.fits.likelihood_fit import LikelihoodFit
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.likelihood import LikelihoodModel, check_response_varies
 from stepformula.models.model import ResponseType
-from stepformula.models.prediction.predict import mean_intervals
+from stepformula.models.prediction.intervals import predict_means
 from stepformula.models.responses.binomial import read_binomial_response
 
 if TYPE_CHECKING:
@@ -68,24 +68,24 @@ class GeneralisedLinearModel(LikelihoodModel):
     proportions_need_trials = True
 
     @property
-    def binomial(self) -> bool:
+    def is_binomial(self) -> bool:
         """Whether the family is the binomial."""
         return is_instance_named(self.family, "Binomial")
 
     @property
     def response_type(self) -> ResponseType:
-        return "binary" if self.binomial else "numeric"
+        return "binary" if self.is_binomial else "numeric"
 
     @property
     def paired_response(self) -> bool:
         """Whether `a + b` on the left is successes and failures, as statsmodels reads it."""
-        return self.binomial
+        return self.is_binomial
 
     def read_response(self, raw: RawResponse) -> Response:
         """Return the response as numbers, or raise an error if the family does not admit them."""
-        if self.binomial:
+        if self.is_binomial:
             return read_binomial_response(raw)
-        response = numeric_response(raw)
+        response = read_numeric_response(raw)
         self._check_range(raw, response.values)
         return response
 
@@ -98,9 +98,9 @@ class GeneralisedLinearModel(LikelihoodModel):
         fault = f"outside the range of the {type(family).__name__} family"
         remedy = "drop those rows, or use another family"
         if is_instance_named(family, "Gamma", "InverseGaussian") or tweedie_power >= 2:
-            raw.refuse(values <= 0, values, fault, f"positive values: {remedy}")
+            raw.refuse_values(values <= 0, values, fault, f"positive values: {remedy}")
         elif is_instance_named(family, "Poisson", "NegativeBinomial") or tweedie_power >= 1:
-            raw.refuse(values < 0, values, fault, f"values of 0 or more: {remedy}")
+            raw.refuse_values(values < 0, values, fault, f"values of 0 or more: {remedy}")
 
     def check_sample(self, sample: Sample) -> None:
         """Raise an error if the response is constant, and warn of proportions without trials."""
@@ -108,7 +108,7 @@ class GeneralisedLinearModel(LikelihoodModel):
         check_response_varies(sample.design, rows)
 
         has_trials = rows.weights is not None or "trials" in rows.extras
-        lacks_trials = self.binomial and self.proportions_need_trials and not has_trials
+        lacks_trials = self.is_binomial and self.proportions_need_trials and not has_trials
         if lacks_trials and (np.asarray(rows.get("response")) % 1).any():
             formula = sample.design.formula
             warn(
@@ -121,7 +121,9 @@ class GeneralisedLinearModel(LikelihoodModel):
         if has_fixed_dispersion(self.family):
             return super().criteria(sample)
         nobs = sample.reduction.nobs
-        return DispersionCriteria(nobs=nobs, bic_n=nobs, log_weights=sample.reduction.log_weights)
+        return DispersionCriteria(
+            nobs=nobs, penalty_nobs=nobs, log_weights=sample.reduction.log_weights
+        )
 
     def total_weight(self, rows: Rows) -> float:
         """Return the total weight of these rows, counting each trial of a binomial response."""
@@ -138,7 +140,7 @@ class GeneralisedLinearModel(LikelihoodModel):
     def likelihood(self, design: Design, rows: Rows) -> GLMLikelihood:
         """Return the family's likelihood of these rows."""
         likelihood_class = likelihood_for(self.family)
-        response, offset, weights, counts = rows.observations()
+        response, offset, weights, counts = rows.likelihood_arrays()
         return likelihood_class(self.family, response, offset, weights, counts, rows.get("trials"))
 
     def mean(self, predictor: Floats) -> Floats:
@@ -153,7 +155,7 @@ class GLMFit(LikelihoodFit):
 
     model: GeneralisedLinearModel
 
-    from_rows = (*LikelihoodFit.from_rows, "null_deviance", "pearson_chi2")
+    needs_rows = (*LikelihoodFit.needs_rows, "null_deviance", "pearson_chi2")
 
     @property
     def df_model(self) -> float:
@@ -170,14 +172,14 @@ class GLMFit(LikelihoodFit):
         """Pearson's statistic: the weighted sum of (y - mean)² / V(mean)."""
         return self.engine.sum_over_rows(pearson)
 
-    def description(self) -> tuple[dict[str, str], dict[str, str]]:
+    def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
         """Return the two sides of the summary's first table: the family, and how well it fits."""
         family = self.model.family
         left = {
             "Model": "GLM",
             "Model Family": type(family).__name__,
             "Link Function": type(family.link).__name__,
-            **self.counts(),
+            **self.count_lines(),
         }
         right = {
             "Deviance": format_number(self.deviance, 2),
@@ -187,10 +189,10 @@ class GLMFit(LikelihoodFit):
         }
         return left, right
 
-    def notes(self) -> list[str]:
+    def summary_notes(self) -> list[str]:
         """Return the summary's notes, starting with how the response is coded."""
-        if not self.model.binomial:
-            return self.coding_note("The response is 1 for") + super().notes()
+        if not self.model.is_binomial:
+            return self.coding_note("The response is 1 for") + super().summary_notes()
 
         formula = self.sample.design.formula
         notes = self.coding_note("The event is")
@@ -199,21 +201,22 @@ class GLMFit(LikelihoodFit):
             notes.append(f"The successes are {labels[0]}, and the failures {labels[1]}.")
         elif not notes:
             notes.append(f"The event is {formula.variables[formula.response].label} = 1.")
-        return notes + super().notes()
+        return notes + super().summary_notes()
 
     def prediction_results(self, rows: Rows, weights: object) -> PredictionResultsMean:
         """Return the predicted means of these rows, with their standard errors and intervals."""
-        return mean_intervals(self, self.model.family.link, self.spread, rows, weights)
+        return predict_means(self, self.model.family.link, self.covariance_root, rows, weights)
 
-    def twin(self, rows: Rows) -> GLMResultsWrapper:
+    def to_statsmodels(self, rows: Rows) -> GLMResultsWrapper:
         """Return this fit as a result of statsmodels' GLM on these rows."""
-        from stepformula.models.statsmodels import to_statsmodels
+        from stepformula.models.statsmodels import glm_results
 
-        return to_statsmodels.generalised(self, rows, self.model.family, self.spread)
+        return glm_results.build_glm_results(self, rows, self.model.family, self.covariance_root)
 
-    def twin_names(self) -> set[str]:
+    def statsmodels_attributes(self) -> set[str]:
         """Return the names of that statsmodels result's attributes, without building it."""
-        from stepformula.models.statsmodels import to_statsmodels
+
+        from stepformula.models.statsmodels import glm_results
 
         instance_attributes = {"family", "method", "fit_history", "mle_settings"}
-        return set(dir(to_statsmodels.GLMResults)) | instance_attributes
+        return set(dir(glm_results.GLMResults)) | instance_attributes

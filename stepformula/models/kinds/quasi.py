@@ -29,12 +29,12 @@ from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods.glm_closed_forms import likelihood_for
 from stepformula.core.likelihoods.glm_family import GLMLikelihood
 from stepformula.core.newton.engine import NewtonEngine
-from stepformula.criteria.definitions import Criteria, DispersionCriteria, Figures, PerModel
+from stepformula.criteria.definitions import Criteria, DispersionCriteria, ModelStatistics, PerModel
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.models.fits.model_fit import ModelFit
-from stepformula.models.glm import GeneralisedLinearModel, GLMFit
+from stepformula.models.kinds.glm import GeneralisedLinearModel, GLMFit
 
 if TYPE_CHECKING:
     from statsmodels.genmod.generalized_linear_model import GLMResultsWrapper
@@ -52,7 +52,9 @@ class QuasiLikelihoodModel(GeneralisedLinearModel):
     def criteria(self, sample: Sample) -> Criteria:
         """Return QAIC and its relatives, with F tests."""
         nobs = sample.reduction.nobs
-        return QuasiCriteria(nobs=nobs, bic_n=nobs, dispersion=lambda: self.qaic_dispersion(sample))
+        return QuasiCriteria(
+            nobs=nobs, penalty_nobs=nobs, dispersion=lambda: self.qaic_dispersion(sample)
+        )
 
     def search_likelihood(self, sample: Sample, rows: Rows) -> GLMLikelihood:
         """Return the family's likelihood, which reports llf / c as its log-likelihood."""
@@ -62,9 +64,9 @@ class QuasiLikelihoodModel(GeneralisedLinearModel):
         """Return c: the user's `scale`, or else the full model's dispersion, which may be NaN."""
         if sample.scale is not None:
             return sample.scale
-        if "dispersion" not in sample.known:
-            sample.known["dispersion"] = self._estimate_full_dispersion(sample)
-        return sample.known["dispersion"]
+        if "dispersion" not in sample.model_statistics:
+            sample.model_statistics["dispersion"] = self._estimate_full_dispersion(sample)
+        return sample.model_statistics["dispersion"]
 
     def _estimate_full_dispersion(self, sample: Sample) -> float:
         """Fit the full model and return its Pearson dispersion, or NaN if that is not positive."""
@@ -87,7 +89,7 @@ class QuasiLikelihoodModel(GeneralisedLinearModel):
         family_likelihood: type = likelihood_for(self.family)
         likelihood_class = _quasi_subclass(family_likelihood)
         likelihood = likelihood_class(
-            self.family, *rows.observations(), trials=rows.get("trials"), dispersion="pearson"
+            self.family, *rows.likelihood_arrays(), trials=rows.get("trials"), dispersion="pearson"
         )
         likelihood.qaic_dispersion = qaic_dispersion
         return likelihood
@@ -134,14 +136,14 @@ class QuasiCriteria(DispersionCriteria):
     ranks_as_reported: ClassVar = True
     use_t_by_default: ClassVar = True
 
-    def key(self, criterion: str | float, model: Figures) -> PerModel:
+    def ranking_key(self, criterion: str | float, model: ModelStatistics) -> PerModel:
         """Return QAIC or its relative as it is reported, or raise an error if c is unknown."""
         if np.isnan(self.dispersion()):
             raise InputError(
                 "criterion: QAIC takes its dispersion from the model of all terms, which fits "
                 "perfectly or does not converge. Give the dispersion as scale=, or use 'p'."
             )
-        return self.value(criterion, model)
+        return self.reported_value(criterion, model)
 
 
 class QuasiFit(GLMFit):
@@ -171,12 +173,14 @@ class QuasiFit(GLMFit):
 
     def _compute_quasi_criterion(self, criterion: str) -> float:
         """Return an information criterion, from the llf / c that the search found."""
-        statistics = Figures(self.search_fit.loss, self.search_fit.rank, llf=self.search_fit.llf)
-        return float(self.model.criteria(self.sample).value(criterion, statistics))
+        statistics = ModelStatistics(
+            self.search_fit.loss, self.search_fit.rank, llf=self.search_fit.llf
+        )
+        return float(self.model.criteria(self.sample).reported_value(criterion, statistics))
 
-    def description(self) -> tuple[dict[str, str], dict[str, str]]:
+    def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
         """Return the summary's first table as for a GLM, with "Quasi-" before the family."""
-        left, right = super().description()
+        left, right = super().summary_lines()
         left["Model Family"] = f"Quasi-{left['Model Family']}"
         return left, right
 
@@ -184,18 +188,18 @@ class QuasiFit(GLMFit):
         """Return the summary's lines on the criteria, which have no log-likelihood."""
         return {"QAIC": self.aic, "QBIC": self.bic}
 
-    def notes(self) -> list[str]:
+    def summary_notes(self) -> list[str]:
         """Return the summary's notes, starting with the dispersion that QAIC uses."""
         dispersion = self.model.qaic_dispersion(self.sample)
         if np.isnan(dispersion):
-            return super().notes()
+            return super().summary_notes()
         source = "the full model's" if self.sample.scale is None else "the given"
         note = f"AIC and BIC are QAIC and QBIC, with {source} dispersion of {dispersion:.4g}."
-        return [note, *super().notes()]
+        return [note, *super().summary_notes()]
 
-    def twin(self, rows: Rows) -> GLMResultsWrapper:
+    def to_statsmodels(self, rows: Rows) -> GLMResultsWrapper:
         """Return this fit as a statsmodels GLM, whose scores and Hessian use the dispersion too."""
-        results = super().twin(rows)
+        results = super().to_statsmodels(rows)
         # statsmodels' own estimate, "X2", leaves out the trials of a response of two columns.
         results.model.scaletype = "X2" if rows.get("trials") is None else self.scale
         return results

@@ -35,14 +35,15 @@ from stepformula.formula.design.design import Design
 from stepformula.models.fits.likelihood_fit import FitWithNullTest
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.likelihood import LikelihoodModel
-from stepformula.models.prediction.predict import on_rows, predicted, rows_to_predict
+from stepformula.models.prediction.linear_predictor import predict_complete_rows, predict_linear
+from stepformula.models.prediction.new_rows import rows_to_predict
 from stepformula.models.prediction.survival_curves import (
     constant_within_strata,
-    fitted_strata,
+    match_strata,
     stratum_levels,
     survival_table,
 )
-from stepformula.models.survival_response import Survival, read_survival_response
+from stepformula.models.responses.survival import SurvivalData, read_survival_response
 
 if TYPE_CHECKING:
     from stepformula.models.statsmodels.cox_prediction_results import CoxPredictionResults
@@ -81,14 +82,16 @@ class CoxModel(LikelihoodModel):
 
     def criteria(self, sample: Sample) -> Criteria:
         """Return criteria whose sample size is the number of events."""
-        return Criteria(nobs=sample.reduction.nobs, bic_n=self.count_events(sample))
+        return Criteria(nobs=sample.reduction.nobs, penalty_nobs=self.count_events(sample))
 
     def count_events(self, sample: Sample) -> float:
         """Return the number of events, each counted as often as its frequency weight says."""
-        if "events" not in sample.known:
-            event, _, _, counts = sample.require_rows("Counting events").observations()
-            sample.known["events"] = float(event.sum() if counts is None else event @ counts)
-        return sample.known["events"]
+        if "events" not in sample.model_statistics:
+            event, _, _, counts = sample.require_rows("Counting events").likelihood_arrays()
+            sample.model_statistics["events"] = float(
+                event.sum() if counts is None else event @ counts
+            )
+        return sample.model_statistics["events"]
 
     def format_formula(self, design: Design, terms: Iterable[int]) -> str:
         """Return the formula of these terms, followed by the strata and the offsets."""
@@ -99,9 +102,9 @@ class CoxModel(LikelihoodModel):
 
     def likelihood(self, design: Design, rows: Rows) -> CoxLikelihood:
         """Return the partial likelihood of these rows, whose risk sets hold no other rows."""
-        survival = Survival.of(rows)
+        survival = SurvivalData.of_rows(rows)
         assert (survival.strata is None) == (not design.formula.strata)
-        _, offset, weights, counts = rows.observations()
+        _, offset, weights, counts = rows.likelihood_arrays()
         return CoxLikelihood(*survival, offset, weights, counts, ties=self.ties)
 
     def search_likelihood(self, sample: Sample, rows: Rows) -> CoxLikelihood:
@@ -124,7 +127,7 @@ class CoxModel(LikelihoodModel):
 def _check_comparable_pair(design: Design, rows: Rows, subject: str) -> None:
     """Raise an error, which starts with `subject`, unless some row outlives another's event."""
     # The concordance of any predictor is NaN if no pair of rows can be compared.
-    if np.isnan(concordance(np.zeros(len(rows)), *Survival.of(rows))):
+    if np.isnan(concordance(np.zeros(len(rows)), *SurvivalData.of_rows(rows))):
         formula = design.formula
         other_row = "another row of its stratum" if formula.strata else "another row"
         raise InputError(
@@ -138,10 +141,10 @@ class CoxFit(FitWithNullTest):
 
     model: CoxModel
 
-    from_rows = (*FitWithNullTest.from_rows, "concordance", "baseline")
-    scales = ("linear", "risk")
-    standardised_scale = ", as log hazard ratios"
-    instead: ClassVar = {"": "see llf and concordance", "press": "use cross_validate()"}
+    needs_rows = (*FitWithNullTest.needs_rows, "concordance", "baseline")
+    prediction_scales = ("linear", "risk")
+    standardised_unit = ", as log hazard ratios"
+    advice_if_missing: ClassVar = {"": "see llf and concordance", "press": "use cross_validate()"}
 
     # Statistics of the fit
 
@@ -159,13 +162,15 @@ class CoxFit(FitWithNullTest):
     def hazard_ratios(self) -> pd.Series:
         """The exponential of each coefficient."""
         with np.errstate(over="ignore"):
-            return self.shaped(np.exp(self.estimates))
+            return self.with_labels(np.exp(self.estimates))
 
     @cached_property
     def concordance(self) -> float:
         """The share of comparable pairs in which the row of higher risk has its event first."""
         rows = self.sample.require_rows("concordance")
-        return concordance(self.predictor, *Survival.of(rows), weights=rows.combined_weights)
+        return concordance(
+            self.predictor, *SurvivalData.of_rows(rows), weights=rows.combined_weights
+        )
 
     @property
     def resid(self) -> pd.Series:
@@ -184,7 +189,7 @@ class CoxFit(FitWithNullTest):
         baseline hazard is estimated at this predictor, so that it makes up for that constant.
         """
         rows = self.sample.require_rows("A value for each row")
-        predictor, _ = on_rows(self, rows, None)
+        predictor, _ = predict_complete_rows(self, rows, None)
         return predictor
 
     def _predictor_without_offset(self) -> Floats:
@@ -212,7 +217,7 @@ class CoxFit(FitWithNullTest):
         with np.errstate(all="ignore"):
             steps = self.likelihood.baseline(self._predictor_without_offset())
 
-        codes = Survival.of(rows).strata
+        codes = SurvivalData.of_rows(rows).strata
         if codes is None:
             codes = np.zeros(len(rows), np.intp)
         distinct_codes, first_rows, row_strata = np.unique(
@@ -229,7 +234,7 @@ class CoxFit(FitWithNullTest):
 
     # Prediction
 
-    def predictions(self, index: pd.Index, predictor: Floats, which: str) -> pd.Series:
+    def label_predictions(self, index: pd.Index, predictor: Floats, which: str) -> pd.Series:
         """Return the linear predictor or, if `which` is "risk", its exponential."""
         with np.errstate(over="ignore"):
             values = np.exp(predictor) if which == "risk" else predictor
@@ -243,9 +248,9 @@ class CoxFit(FitWithNullTest):
         rows = rows_to_predict(self, new, unseen, "predict_survival()", strata=True)
         return survival_table(self, rows, times, unseen)
 
-    def strata_of(self, rows: Rows) -> Ints:
+    def stratum_numbers(self, rows: Rows) -> Ints:
         """Return the number that each row's stratum has in `baseline`."""
-        return fitted_strata(self, rows, None)
+        return match_strata(self, rows, None)
 
     def prediction_results(self, rows: Rows, weights: object) -> CoxPredictionResults:
         """Return the linear predictor of these rows, with its standard errors and intervals."""
@@ -255,21 +260,21 @@ class CoxFit(FitWithNullTest):
             raise InputError("weights: they do not affect a Cox model's intervals. Leave them out.")
 
         # The columns include the constant, whose coefficient is 0 without error.
-        constant_row = np.zeros((1, self.spread.shape[1]))
-        covariance_root = np.vstack([constant_row, self.spread])
-        labels, predictor, variance = predicted(self, rows, covariance_root)
+        constant_row = np.zeros((1, self.covariance_root.shape[1]))
+        covariance_root = np.vstack([constant_row, self.covariance_root])
+        labels, predictor, variance = predict_linear(self, rows, covariance_root)
         return CoxPredictionResults(
             predictor, variance, var_resid=np.nan, df=self.df_resid, dist="norm", row_labels=labels
         )
 
     # The summary
 
-    def description(self) -> tuple[dict[str, str], dict[str, str]]:
+    def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
         """Return the two sides of the summary's first table: the model, and how well it fits."""
         left = {
             "Model": "Cox",
             "Ties": self.model.ties.capitalize(),
-            **self.counts(),
+            **self.count_lines(),
             "No. Events": f"{self.n_events}",
         }
         right = {"Concordance": f"{self.concordance:.3f}", **self.null_test_lines()}
@@ -284,7 +289,7 @@ class CoxFit(FitWithNullTest):
         table = self.with_inestimable_marked(pd.DataFrame(cells, self.labels, headings))
         return {"Hazard ratios": table} if cells else {}
 
-    def notes(self) -> list[str]:
+    def summary_notes(self) -> list[str]:
         """Return the summary's notes on the likelihood, the strata and any failure to converge."""
         formula = self.sample.design.formula
         notes = [
@@ -295,7 +300,7 @@ class CoxFit(FitWithNullTest):
             notes.append(f"Strata: {len(self.baseline['levels']):,}, from {labels}.")
 
         if self.search_fit.status != FitStatus.SEPARATED:
-            return notes + super().notes()
+            return notes + super().summary_notes()
         return [
             *notes,
             "Warning: the response is separated, so some coefficient is infinite, and the "
@@ -304,13 +309,13 @@ class CoxFit(FitWithNullTest):
 
     # Conversion to statsmodels
 
-    def twin(self, rows: Rows) -> PHRegResults:
+    def to_statsmodels(self, rows: Rows) -> PHRegResults:
         """Return this fit as a result of statsmodels' PHReg on these rows."""
         from stepformula.models.statsmodels import likelihood_results
 
-        return likelihood_results.proportional_hazards(self, rows)
+        return likelihood_results.build_cox_results(self, rows)
 
-    def twin_names(self) -> set[str]:
+    def statsmodels_attributes(self) -> set[str]:
         """Return the names of that statsmodels result's attributes, without building it."""
         from stepformula.models.statsmodels import likelihood_results
 

@@ -21,7 +21,7 @@ from stepformula.core.least_squares.engine import LeastSquaresEngine
 from stepformula.core.least_squares.robust_engine import RobustLeastSquaresEngine
 from stepformula.criteria.definitions import LeastSquaresCriteria
 from stepformula.criteria.rule import Rule
-from stepformula.data.response import constant_response
+from stepformula.data.response import constant_response_error
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
@@ -54,7 +54,7 @@ class LinearModel(Model):
         centred_norms, uncentred_norms = sample.reduction.norms()
         # The reduction's last column is the response.
         if not centred_norms[-1] > _CONSTANT_RESPONSE_TOLERANCE * uncentred_norms[-1]:
-            raise constant_response(sample.design.formula)
+            raise constant_response_error(sample.design.formula)
 
     def check_rule(self, rule: Rule) -> None:
         """Accept any rule, since least squares has every criterion."""
@@ -70,14 +70,14 @@ class LinearModel(Model):
     def criteria(self, sample: Sample) -> LeastSquaresCriteria:
         """Return the criteria and F tests of least squares on this sample."""
         reduction = sample.reduction
-        centred_total, raw_total = reduction.total_sums_of_squares()
+        centred_tss, uncentred_tss = reduction.total_sums_of_squares()
         return LeastSquaresCriteria(
             nobs=reduction.nobs,
-            bic_n=reduction.nobs,
+            penalty_nobs=reduction.nobs,
             log_weights=reduction.log_weights,
-            centred_total=centred_total,
-            raw_total=raw_total,
-            variance=sample.error_variance,
+            centred_tss=centred_tss,
+            uncentred_tss=uncentred_tss,
+            error_variance=sample.error_variance,
         )
 
     def format_formula(self, design: Design, terms: Iterable[int]) -> str:
@@ -86,12 +86,12 @@ class LinearModel(Model):
 
     def engine(self, sample: Sample) -> Engine:
         """Return a least-squares engine, which also reads the rows if its tests are robust."""
-        if not self.testing.selects_robustly:
+        if not self.testing.has_robust_tests:
             return sample.least_squares_engine()
 
         rows = sample.require_rows("A robust test")
-        response, offset, weights, counts = rows.observations()
-        sandwich = self.testing.robust(rows)
+        response, offset, weights, counts = rows.likelihood_arrays()
+        sandwich = self.testing.sandwich_options(rows)
         assert sandwich is not None
         return RobustLeastSquaresEngine(
             inner=sample.least_squares_engine(),
@@ -129,6 +129,6 @@ class LinearModel(Model):
         """Return the fit of these terms, without forming an absorbed factor's columns if it can."""
         if sample.absorption:
             absorbed_fit = AbsorbedFit(self, sample, terms, search_fit)
-            if absorbed_fit.in_closed_form:
+            if absorbed_fit.has_closed_form:
                 return absorbed_fit
         return LinearFit(self, sample, terms, search_fit)

@@ -30,10 +30,10 @@ from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.formula.design.design import Design
 from stepformula.models.class_model import ClassModel
-from stepformula.models.class_response import response_classes
 from stepformula.models.fits.class_fit import ClassFit
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.model import Parameters
+from stepformula.models.responses.classes import response_classes
 
 if TYPE_CHECKING:
     from statsmodels.base.wrapper import ResultsWrapper
@@ -74,19 +74,19 @@ class MultinomialModel(ClassModel):
                 "Merge classes, or offer fewer terms."
             )
 
-    def equations(self, design: Design) -> list[str]:
+    def equation_names(self, design: Design) -> list[str]:
         """Return the names of the equations, which are those of all classes but the first."""
         return [str(name) for name in response_classes(design)[1:]]
 
     def likelihood_of_codes(self, codes: Ints, n_classes: int, rows: Rows) -> MultinomialLikelihood:
-        _, offset, weights, counts = rows.observations()
+        _, offset, weights, counts = rows.likelihood_arrays()
         return MultinomialLikelihood(codes, n_classes, offset, weights, counts)
 
     def criteria(self, sample: Sample) -> Criteria:
         """Return criteria that allow each equation a coefficient for each observation."""
         nobs = sample.reduction.nobs
         n_equations = len(self.present_codes(sample)) - 1
-        return Criteria(nobs=nobs, bic_n=nobs, max_parameters=nobs * n_equations)
+        return Criteria(nobs=nobs, penalty_nobs=nobs, max_parameters=nobs * n_equations)
 
     def parameters(self, sample: Sample, engine: NewtonEngine) -> Parameters:
         """Return the estimates of the engine's current model, with an equation for every class.
@@ -119,18 +119,18 @@ class MultinomialModel(ClassModel):
 class MultinomialFit(ClassFit):
     """The fit of a multinomial logit model."""
 
-    standardised_scale = ", as log odds ratios"
+    standardised_unit = ", as log odds ratios"
 
     @cached_property
     def labels(self) -> pd.Index:
         """The class and the column of each estimate."""
-        return pd.MultiIndex.from_product([self.classes[1:], self.names])
+        return pd.MultiIndex.from_product([self.classes[1:], self.column_names])
 
-    def shaped(self, values: Floats) -> pd.DataFrame:
+    def with_labels(self, values: Floats) -> pd.DataFrame:
         """Return a value for each estimate as a table, with a column for each equation."""
         equations = self.classes[1:]
-        table = values.reshape(len(equations), len(self.names)).T
-        return pd.DataFrame(table, self.names, equations, copy=True)
+        table = values.reshape(len(equations), len(self.column_names)).T
+        return pd.DataFrame(table, self.column_names, equations, copy=True)
 
     def probabilities(self, predictor: Floats) -> Floats:
         return class_probabilities(predictor)
@@ -143,7 +143,7 @@ class MultinomialFit(ClassFit):
             d p_j = p_j (d eta_j - the sum over k of p_k d eta_k).
         """
         probabilities = self.probabilities(predictor)[..., None]
-        equation_roots = np.split(self.spread, len(predictor))
+        equation_roots = np.split(self.covariance_root, len(predictor))
         equations = list(zip(probabilities[1:], equation_roots))
 
         # Each equation's d eta is large, so it is formed twice rather than kept.
@@ -152,21 +152,21 @@ class MultinomialFit(ClassFit):
         for probability, root in equations:
             yield probability * (columns.T @ root - mean_change)
 
-    def description(self) -> tuple[dict[str, str], dict[str, str]]:
+    def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
         return self.describe_as("Multinomial logit")
 
-    def notes(self) -> list[str]:
+    def summary_notes(self) -> list[str]:
         """Return the summary's notes, starting with the reference class."""
         note = f"Each equation is for the log odds of its class against {self.classes[0]!r}."
-        return [note, *super().notes()]
+        return [note, *super().summary_notes()]
 
-    def twin(self, rows: Rows) -> ResultsWrapper:
+    def to_statsmodels(self, rows: Rows) -> ResultsWrapper:
         """Return this fit as a result of statsmodels' MNLogit on these rows."""
         from stepformula.models.statsmodels import likelihood_results
 
-        return likelihood_results.multinomial(self, rows)
+        return likelihood_results.build_multinomial_results(self, rows)
 
-    def twin_names(self) -> set[str]:
+    def statsmodels_attributes(self) -> set[str]:
         """Return the names of that statsmodels result's attributes, without building it."""
         from stepformula.models.statsmodels import likelihood_results
 

@@ -32,10 +32,10 @@ from stepformula.display.formats import truncate_text
 from stepformula.errors import InputError, quote_items
 from stepformula.formula.values.levels import FactorValues
 from stepformula.models.class_model import ClassModel
-from stepformula.models.class_response import response_classes
 from stepformula.models.fits.class_fit import ClassFit
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.model import Parameters
+from stepformula.models.responses.classes import response_classes
 
 if TYPE_CHECKING:
     from statsmodels.base.wrapper import ResultsWrapper
@@ -69,14 +69,14 @@ class OrdinalModel(ClassModel):
         return response
 
     def likelihood_of_codes(self, codes: Ints, n_classes: int, rows: Rows) -> OrdinalLikelihood:
-        _, offset, weights, counts = rows.observations()
+        _, offset, weights, counts = rows.likelihood_arrays()
         return OrdinalLikelihood(codes, n_classes, offset, weights, counts)
 
     def criteria(self, sample: Sample) -> Criteria:
         """Return criteria that allow n - 1 slopes beside the K - 1 cutpoints of K classes."""
         nobs = sample.reduction.nobs
         n_classes = len(self.present_codes(sample))
-        return Criteria(nobs=nobs, bic_n=nobs, max_parameters=nobs - 2 + n_classes)
+        return Criteria(nobs=nobs, penalty_nobs=nobs, max_parameters=nobs - 2 + n_classes)
 
     def parameters(self, sample: Sample, engine: NewtonEngine) -> Parameters:
         """Return the estimates of the engine's current model, with a cutpoint for every class."""
@@ -128,18 +128,18 @@ def _insert_cutpoints(cutpoints: Floats, present: Ints, n_classes: int, nobs: fl
 class OrdinalFit(ClassFit):
     """The fit of a proportional-odds model. Its ancillary parameters are the cutpoints."""
 
-    standardised_scale = ", as log odds ratios"
+    standardised_unit = ", as log odds ratios"
 
     @cached_property
     def labels(self) -> pd.Index:
         """The names of the slopes, and then of the cutpoints, such as "low/high"."""
         cutpoint_labels = [f"{lower}/{upper}" for lower, upper in pairwise(self.classes)]
-        return pd.Index([*self.names[1:], *cutpoint_labels])
+        return pd.Index([*self.column_names[1:], *cutpoint_labels])
 
     @property
     def thresholds(self) -> pd.Series:
         """The cutpoints."""
-        n_slopes = len(self.names) - 1
+        n_slopes = len(self.column_names) - 1
         return self.params.iloc[n_slopes:]
 
     def probabilities(self, predictor: Floats) -> Floats:
@@ -155,7 +155,7 @@ class OrdinalFit(ClassFit):
         A class's probability is the difference of two such cumulative probabilities.
         """
         n_slopes = len(columns) - 1
-        slope_root, cutpoint_root = np.split(self.spread, [n_slopes])
+        slope_root, cutpoint_root = np.split(self.covariance_root, [n_slopes])
         predictor_change = columns[1:].T @ slope_root
 
         change_below = np.zeros_like(predictor_change)
@@ -166,21 +166,24 @@ class OrdinalFit(ClassFit):
             change_below = cumulative_change
         yield -change_below  # the last class's cumulative probability is always 1
 
-    def description(self) -> tuple[dict[str, str], dict[str, str]]:
+    def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
         return self.describe_as("Proportional odds")
 
-    def notes(self) -> list[str]:
+    def summary_notes(self) -> list[str]:
         """Return the summary's notes, starting with the order of the classes."""
         order = truncate_text(" < ".join(map(str, self.classes)))
-        return [f"The classes are {order}. A positive slope favours the higher.", *super().notes()]
+        return [
+            f"The classes are {order}. A positive slope favours the higher.",
+            *super().summary_notes(),
+        ]
 
-    def twin(self, rows: Rows) -> ResultsWrapper:
+    def to_statsmodels(self, rows: Rows) -> ResultsWrapper:
         """Return this fit as a result of statsmodels' OrderedModel on these rows."""
         from stepformula.models.statsmodels import likelihood_results
 
-        return likelihood_results.ordered(self, rows)
+        return likelihood_results.build_ordinal_results(self, rows)
 
-    def twin_names(self) -> set[str]:
+    def statsmodels_attributes(self) -> set[str]:
         """Return the names of that statsmodels result's attributes, without building it."""
         from stepformula.models.statsmodels import likelihood_results
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from stepformula.core.arrays import Ints
-from stepformula.data.response import RawResponse, Response, numeric_response
+from stepformula.data.response import RawResponse, Response, read_numeric_response
 from stepformula.data.rows import Rows
 from stepformula.errors import InputError
 from stepformula.formula.design.design import Design
@@ -22,10 +22,10 @@ def read_class_response(raw: RawResponse, model_title: str, max_classes: int) ->
     if isinstance(raw.values, FactorValues):
         levels = raw.values.drop_unused_levels(raw.positions).levels.names
         _check_class_count(raw, levels, model_title, max_classes)
-        return raw.coded(raw.classes())
+        return raw.code_classes(raw.classes())
 
-    values = numeric_response(raw).values
-    distinct = np.unique(raw.used(values))
+    values = read_numeric_response(raw).values
+    distinct = np.unique(raw.select_used(values))
     has_fractions = (distinct % 1).any()
     classes = distinct.tolist() if has_fractions else list(map(int, distinct))
     _check_class_count(raw, classes, model_title, max_classes)
@@ -56,6 +56,6 @@ def response_classes(design: Design) -> list[Any]:
     return design.response_levels
 
 
-def codes_of(rows: Rows) -> Ints:
+def class_codes(rows: Rows) -> Ints:
     """Return each row's code: the position of its class in `response_classes`."""
     return np.asarray(rows.get("response")).astype(np.intp)

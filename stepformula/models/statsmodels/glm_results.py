@@ -48,7 +48,7 @@ class GLMResults(FormulaMixin, MarginsMixin, glm.GLMResults):
         )
 
 
-def generalised(
+def build_glm_results(
     fit: "LikelihoodFit", rows: Rows, family: Family, covariance_root: Floats
 ) -> glm.GLMResultsWrapper:
     """Return a fit as the result of statsmodels' GLM.

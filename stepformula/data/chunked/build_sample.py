@@ -21,11 +21,11 @@ from stepformula.data.chunked.rereading import (
 from stepformula.data.chunked.response_summary import find_response_classes, is_boolean
 from stepformula.data.chunked.settings import IterativeModel, ReadSettings
 from stepformula.data.chunked.sketches import describe_unfitted_transforms, fit_sketched_transforms
-from stepformula.data.chunked.source import Chunked, PassTask
+from stepformula.data.chunked.source import ChunkSource, PassTask
 from stepformula.data.chunked.subsetting import read_condition
 from stepformula.data.chunked.summary import ChunkSummary
 from stepformula.data.memory.read_rows import VariableTypes
-from stepformula.data.memory.row_arguments import is_name
+from stepformula.data.memory.row_arguments import is_column_name
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError, did_you_mean, quote_items, warn
 from stepformula.formula.evaluate.evaluation import RowCounts
@@ -42,7 +42,11 @@ class _NextPass(NamedTuple):
 
 
 def from_chunks(
-    text: str, source: Chunked, options: Options, aside: Iterable[Any], model: IterativeModel = None
+    text: str,
+    source: ChunkSource,
+    options: Options,
+    row_arguments: Iterable[Any],
+    model: IterativeModel = None,
 ) -> Sample:
     """Read the chunks as often as the formula needs, and return them reduced to a sample.
 
@@ -54,7 +58,7 @@ def from_chunks(
         The chunks.
     options
         The user's options.
-    aside
+    row_arguments
         Further arguments with a value for each row. A dot in the formula leaves out the columns
         that they name.
     model
@@ -69,8 +73,8 @@ def from_chunks(
     _check_row_options(options, source)
     if model is not None:
         source.check_repeatable(describe_reason_to_reread(model))
-    aside_names = [argument for argument in aside if is_name(argument)]
-    formula = source.read_formula(text, options, aside_names, model)
+    argument_columns = [argument for argument in row_arguments if is_column_name(argument)]
+    formula = source.read_formula(text, options, argument_columns, model)
 
     first_settings = _build_first_settings(formula, source, options, model)
     settings, summary = _read_until_reduced(source, first_settings, options)
@@ -78,7 +82,7 @@ def from_chunks(
 
     # Only now are all levels known, so that the user's contrasts can be applied.
     variable_types = column_types.reorder_all_levels(formula, summary)
-    design = variable_types.design(formula, summary.transform_states, summary.n_used_rows)
+    design = variable_types.to_design(formula, summary.transform_states, summary.n_used_rows)
     row_counts = summary.row_counts + RowCounts(weightless=summary.response.n_uninformative)
     reduction = recode_reduction(summary, design, variable_types)
     sample = Sample(design, reduction, row_counts, rows=None, source=source.name)
@@ -89,14 +93,14 @@ def from_chunks(
             settings=settings,
             design=design,
             expected=PassTotals(summary.row_counts, summary.checksum),
-            specimen=summary.response.build_representative_rows(),
+            representative_rows=summary.response.build_representative_rows(),
             progress=options.progress,
             exact=options.signs is not None,
         )
     return sample
 
 
-def _check_row_options(options: Options, source: Chunked) -> None:
+def _check_row_options(options: Options, source: ChunkSource) -> None:
     """Raise an error if the subset or the weights are arrays, which fit no single chunk."""
     if options.subset is not None and not isinstance(options.subset, str):
         raise InputError(
@@ -105,7 +109,7 @@ def _check_row_options(options: Options, source: Chunked) -> None:
             "name its column."
         )
     for option, value in (("weights", options.weights), ("freq_weights", options.freq_weights)):
-        if value is not None and not is_name(value):
+        if value is not None and not is_column_name(value):
             raise InputError(
                 f"{option}: with {source.name} it must be the name of a column, not a "
                 f"{type(value).__name__}. Put the weights in the data."
@@ -113,7 +117,7 @@ def _check_row_options(options: Options, source: Chunked) -> None:
 
 
 def _build_first_settings(
-    formula: Formula, source: Chunked, options: Options, model: IterativeModel
+    formula: Formula, source: ChunkSource, options: Options, model: IterativeModel
 ) -> ReadSettings:
     """Return the settings of the first pass, when nothing is yet known about the rows."""
     weights_column = _find_weights_column("weights", options.weights, source)
@@ -139,7 +143,7 @@ def _build_first_settings(
     )
 
 
-def _find_weights_column(option: str, value: Any, source: Chunked) -> str | None:
+def _find_weights_column(option: str, value: Any, source: ChunkSource) -> str | None:
     """Return the column that an option's value names, or None if the option was not given."""
     if value is None:
         return None
@@ -150,7 +154,7 @@ def _find_weights_column(option: str, value: Any, source: Chunked) -> str | None
 
 
 def _read_until_reduced(
-    source: Chunked, settings: ReadSettings, options: Options
+    source: ChunkSource, settings: ReadSettings, options: Options
 ) -> tuple[ReadSettings, ChunkSummary]:
     """Make passes until no other is needed, and return the settings and summary of the last.
 

@@ -27,7 +27,7 @@ _SINGLE_ROUNDING = 2.0**-24  # the relative error of rounding to single precisio
 _EXACT_FRACTION = 1 / 16  # a multiple of this, such as 2.5, is stored without rounding
 
 
-class Survival(NamedTuple):
+class SurvivalData(NamedTuple):
     """The survival data of some rows. Each array has an entry for each row.
 
     The fields are in the order in which `CoxLikelihood` and `concordance` take them.
@@ -48,13 +48,13 @@ class Survival(NamedTuple):
     strata: Ints | None
 
     @classmethod
-    def of(cls, rows: Rows) -> "Survival":
+    def of_rows(cls, rows: Rows) -> "SurvivalData":
         """Return the times, events and strata of the rows in use."""
         return cls(
             stop=np.asarray(rows.get("stop")),
             event=np.asarray(rows.get("response")) > 0,
             start=rows.get("start"),
-            strata=rows.used(rows.extras["strata"]) if "strata" in rows.extras else None,
+            strata=rows.select_used(rows.extras["strata"]) if "strata" in rows.extras else None,
         )
 
 
@@ -88,11 +88,11 @@ def read_survival_response(raw: RawResponse) -> Response:
     event = values[:, -1] == event_code
     extras["coding"] = np.full(len(values), event_code, np.int8)
 
-    survival = Survival(
-        stop=raw.used(extras["stop"]),
-        event=raw.used(event),
-        start=raw.used(extras["start"]) if "start" in extras else None,
-        strata=None if raw.strata is None else raw.used(raw.strata),
+    survival = SurvivalData(
+        stop=raw.select_used(extras["stop"]),
+        event=raw.select_used(event),
+        start=raw.select_used(extras["start"]) if "start" in extras else None,
+        strata=None if raw.strata is None else raw.select_used(raw.strata),
     )
     groups = _find_compared_groups(survival)
     if groups.min() != groups.max():
@@ -105,7 +105,7 @@ def read_survival_response(raw: RawResponse) -> Response:
 def _read_times(raw: RawResponse, times: Floats, labels: list[str]) -> dict[str, Floats]:
     """Check the columns of times, which have these labels, and return "stop" and any "start"."""
     for label, column in zip(labels, times.T):
-        raw.refuse(column < 0, column, f"below 0 in {label!r}", "times of 0 or more")
+        raw.refuse_values(column < 0, column, f"below 0 in {label!r}", "times of 0 or more")
 
     times = _merge_rounded_times(times)
     stop = times[:, -1].copy()
@@ -116,13 +116,13 @@ def _read_times(raw: RawResponse, times: Floats, labels: list[str]) -> dict[str,
     start_label, stop_label = labels
     fault = f"of {stop_label!r} not after {start_label!r}"
     needs = "each stop to be later than its start: correct or drop those rows"
-    raw.refuse(stop <= start, stop, fault, needs)
+    raw.refuse_values(stop <= start, stop, fault, needs)
     return {"stop": stop, "start": start}
 
 
 def _find_event_code(raw: RawResponse, codes: Floats, label: str) -> int:
     """Return the code that marks an event. As in R, it is 1 beside 0, or else 2 beside 1."""
-    distinct = np.unique(raw.used(codes))
+    distinct = np.unique(raw.select_used(codes))
     event_code = 2 if (codes == 2).any() and 0 not in distinct else 1
     censored_code = event_code - 1
 
@@ -140,7 +140,7 @@ def _find_event_code(raw: RawResponse, codes: Floats, label: str) -> int:
     return event_code
 
 
-def _find_compared_groups(survival: Survival) -> Ints:
+def _find_compared_groups(survival: SurvivalData) -> Ints:
     """Return a code for each row, which is equal for rows that a chain of risk sets joins.
 
     The partial likelihood compares rows only within such a group, so each group absorbs a constant
@@ -164,7 +164,7 @@ def _find_compared_groups(survival: Survival) -> Ints:
     return np.where(is_ever_at_risk, group_of_risk_set[first], unused_codes)
 
 
-def _find_risk_set_runs(survival: Survival) -> tuple[Ints, Ints, int]:
+def _find_risk_set_runs(survival: SurvivalData) -> tuple[Ints, Ints, int]:
     """Return `first` and `end`, such that row i is in risk sets first[i] to end[i] - 1.
 
     The third value is the number of risk sets: one for each event time of each stratum.
@@ -207,7 +207,7 @@ def _merge_rounded_times(times: Floats) -> Floats:
     return merged[places].reshape(times.shape)
 
 
-def matched_times(requested: Floats, fitted: Floats, sample: Sample) -> Floats:
+def match_rounded_times(requested: Floats, fitted: Floats, sample: Sample) -> Floats:
     """Return the requested times, each replaced by a fitted time that differs only by rounding.
 
     For example, 0.1 in single precision is above 0.1, and 0.7 is below 0.7. Without this, a step

@@ -26,7 +26,7 @@ from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods.base import Likelihood
 from stepformula.core.likelihoods.negative_binomial import NegativeBinomialLikelihood
 from stepformula.criteria.definitions import Criteria
-from stepformula.data.response import RawResponse, Response, numeric_response
+from stepformula.data.response import RawResponse, Response, read_numeric_response
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.display.formats import format_number
@@ -35,7 +35,7 @@ from stepformula.formula.design.design import Design
 from stepformula.models.fits.likelihood_fit import FitWithNullTest
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.likelihood import LikelihoodModel, check_response_varies
-from stepformula.models.prediction.predict import mean_intervals
+from stepformula.models.prediction.intervals import predict_means
 
 if TYPE_CHECKING:
     from statsmodels.base._prediction_inference import PredictionResultsMean
@@ -54,10 +54,10 @@ class NegativeBinomialModel(LikelihoodModel):
 
     def read_response(self, raw: RawResponse) -> Response:
         """Return the counts. Raise an error if any is negative, and warn if any is a fraction."""
-        response = numeric_response(raw)
+        response = read_numeric_response(raw)
         needs = "counts of 0 or more: drop those rows, or use another family"
-        raw.refuse(response.values < 0, response.values, "below 0", needs)
-        if (raw.used(response.values) % 1).any():
+        raw.refuse_values(response.values < 0, response.values, "below 0", needs)
+        if (raw.select_used(response.values) % 1).any():
             warn(
                 f"{raw.subject} should hold counts, but has fractions. For a rate, model the "
                 "count, and add offset(log(exposure))."
@@ -72,10 +72,12 @@ class NegativeBinomialModel(LikelihoodModel):
     def criteria(self, sample: Sample) -> Criteria:
         """Return criteria that count alpha in their penalties, but not in the residual's df."""
         nobs = sample.reduction.nobs
-        return Criteria(nobs=nobs, bic_n=nobs, max_parameters=nobs + 1, uncounted=1)
+        return Criteria(
+            nobs=nobs, penalty_nobs=nobs, max_parameters=nobs + 1, n_uncounted_parameters=1
+        )
 
     def likelihood(self, design: Design, rows: Rows) -> NegativeBinomialLikelihood:
-        return NegativeBinomialLikelihood(*rows.observations())
+        return NegativeBinomialLikelihood(*rows.likelihood_arrays())
 
     def mean(self, predictor: Floats) -> Floats:
         return np.exp(predictor)
@@ -87,9 +89,12 @@ class NegativeBinomialModel(LikelihoodModel):
 class NegativeBinomialFit(FitWithNullTest):
     """The fit of a negative binomial model. Its last parameter is alpha."""
 
-    from_rows = (*FitWithNullTest.from_rows, "deviance", "pearson_chi2")
-    own_names = (*FitWithNullTest.own_names, "alpha", "theta_se")
-    instead: ClassVar = {**FitWithNullTest.instead, "null_deviance": "see llnull and llr"}
+    needs_rows = (*FitWithNullTest.needs_rows, "deviance", "pearson_chi2")
+    extra_attributes = (*FitWithNullTest.extra_attributes, "alpha", "theta_se")
+    advice_if_missing: ClassVar = {
+        **FitWithNullTest.advice_if_missing,
+        "null_deviance": "see llnull and llr",
+    }
 
     def __init__(
         self, model: NegativeBinomialModel, sample: Sample, terms: list[int], search_fit: EngineFit
@@ -110,18 +115,18 @@ class NegativeBinomialFit(FitWithNullTest):
     @property
     def theta_se(self) -> float:
         """The standard error of theta, from that of alpha by the delta method."""
-        return float(self.errors[-1] * self.theta**2)
+        return float(self.standard_errors[-1] * self.theta**2)
 
     @cached_property
     def labels(self) -> pd.Index:
         """The names of the columns, and then a name for alpha that differs from them."""
-        alpha_label = "alpha (1/theta)" if "alpha" in self.names else "alpha"
-        return pd.Index([*self.names, alpha_label])
+        alpha_label = "alpha (1/theta)" if "alpha" in self.column_names else "alpha"
+        return pd.Index([*self.column_names, alpha_label])
 
     @cached_property
-    def spread(self) -> Floats:
+    def covariance_root(self) -> Floats:
         """A root S of the covariance SS' of the `estimates`, with alpha in its last row."""
-        root = super().spread
+        root = super().covariance_root
         if not self.alpha:  # on the edge of its range, alpha has no standard error
             root[-1] *= np.nan
         return root
@@ -136,19 +141,19 @@ class NegativeBinomialFit(FitWithNullTest):
         """Pearson's statistic: the weighted sum of (y - mean)² / variance."""
         return self.engine.sum_over_rows(_sum_pearson_squares)
 
-    def description(self) -> tuple[dict[str, str], dict[str, str]]:
+    def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
         """Return the two sides of the summary's first table: the model, and how well it fits."""
         left = {
             "Model": "Negative binomial",
             "Link Function": "Log",
-            **self.counts(),
+            **self.count_lines(),
             "Theta": format_number(self.theta),
             "Theta std err": format_number(self.theta_se),
         }
         right = {"Deviance": format_number(self.deviance, 2), **self.null_test_lines()}
         return left, right
 
-    def notes(self) -> list[str]:
+    def summary_notes(self) -> list[str]:
         """Return the summary's notes, starting with what the deviances of the steps mean."""
         notes = [
             "Each model has its own theta = 1 / alpha, so the steps' deviances are all measured "
@@ -159,33 +164,33 @@ class NegativeBinomialFit(FitWithNullTest):
                 "Note: there is no overdispersion, so the fit is at the Poisson limit, where "
                 "theta is infinite."
             )
-        return notes + super().notes()
+        return notes + super().summary_notes()
 
     def prediction_results(self, rows: Rows, weights: object) -> PredictionResultsMean:
         """Return the predicted means of these rows, with their standard errors and intervals."""
         from statsmodels.genmod.families.links import Log
 
-        coefficient_root = self.spread[:-1]
-        return mean_intervals(self, Log(), coefficient_root, rows, weights)
+        coefficient_root = self.covariance_root[:-1]
+        return predict_means(self, Log(), coefficient_root, rows, weights)
 
-    def twin(self, rows: Rows) -> ResultsWrapper:
+    def to_statsmodels(self, rows: Rows) -> ResultsWrapper:
         """Return this fit as a result of statsmodels' NegativeBinomial, or else of its GLM."""
         from statsmodels.genmod import families
 
-        from stepformula.models.statsmodels import likelihood_results, to_statsmodels
+        from stepformula.models.statsmodels import glm_results, likelihood_results
 
         if not self._converts_to_glm:
-            return likelihood_results.negative_binomial(self, rows)
+            return likelihood_results.build_negative_binomial_results(self, rows)
         family = families.NegativeBinomial(alpha=self.alpha) if self.alpha else families.Poisson()
-        coefficient_root = self.spread[:-1]
-        return to_statsmodels.generalised(self, rows, family, coefficient_root)
+        coefficient_root = self.covariance_root[:-1]
+        return glm_results.build_glm_results(self, rows, family, coefficient_root)
 
-    def twin_names(self) -> set[str]:
+    def statsmodels_attributes(self) -> set[str]:
         """Return the names of that statsmodels result's attributes, without building it."""
-        from stepformula.models.statsmodels import likelihood_results, to_statsmodels
+        from stepformula.models.statsmodels import glm_results, likelihood_results
 
         if self._converts_to_glm:
-            return set(dir(to_statsmodels.GLMResults))
+            return set(dir(glm_results.GLMResults))
         return set(dir(likelihood_results.NegativeBinomialResults))
 
     @property
