@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from stepformula.data.chunked.build_sample import from_chunks
+from stepformula.data.chunked.build_sample import sample_from_chunks
 from stepformula.data.chunked.dask_source import DaskSource, is_dask
 from stepformula.data.chunked.stream_source import StreamSource, is_stream
 from stepformula.data.memory.source import sample_from_table
@@ -130,9 +130,11 @@ def _read_sample(
     # The reader keeps the chunks at hand only if it is given a model that will reread them.
     rereading_model = None if model.fits_from_reduction else model
     if is_dask(data):
-        return from_chunks(formula, DaskSource(data), options, row_arguments, rereading_model)
+        return sample_from_chunks(
+            formula, DaskSource(data), options, row_arguments, rereading_model
+        )
     with StreamSource(data) as stream:
-        return from_chunks(formula, stream, options, row_arguments, rereading_model)
+        return sample_from_chunks(formula, stream, options, row_arguments, rereading_model)
 
 
 def _check_fits_without_rows(model: Model, data: Any, source: str) -> None:

@@ -21,7 +21,7 @@ from stepformula.calls.fitted_transforms import (
 from stepformula.calls.from_step_results import read_step_results
 from stepformula.calls.scope_option import FormulaParts
 from stepformula.core.arrays import Bools
-from stepformula.data.memory import intake
+from stepformula.data.memory import to_pandas
 from stepformula.errors import InputError
 from stepformula.models.model import Model
 from stepformula.options import InheritedSettings, Options
@@ -87,7 +87,7 @@ def _check_is_model(fit: Any, data: Any) -> None:
     if isinstance(fit, StepResults) or from_statsmodels.is_statsmodels(fit):
         return
     if isinstance(data, str):
-        intake.as_frame(data)  # raises the error for arguments in the wrong order
+        to_pandas.as_frame(data)  # raises the error for arguments in the wrong order
     raise InputError(
         "formula: expected a string such as 'y ~ x1 + x2' or a fitted model, not a "
         f"{type(fit).__name__}. The formula comes first, then the data."
@@ -124,7 +124,7 @@ def _add_columns(frame: pd.DataFrame, data: Any, used: Bools | None) -> pd.DataF
         raise InputError("data: the second argument is a table. Give the scope as scope=.")
     used_rows = slice(None) if used is None else used
 
-    joined = intake.as_frame(data)
+    joined = to_pandas.as_frame(data)
     if not joined.index.equals(frame.index):
         if not joined.index.is_unique or not frame.index[used_rows].isin(joined.index).all():
             raise InputError(

@@ -27,7 +27,7 @@ from stepformula.calls.statsmodels_model import (
 )
 from stepformula.core.arrays import Bools, Floats
 from stepformula.core.likelihoods.glm_family import has_fixed_dispersion
-from stepformula.data.memory import intake
+from stepformula.data.memory import to_pandas
 from stepformula.errors import InputError
 from stepformula.models.families import read_model
 from stepformula.models.kinds.quasi import QuasiLikelihoodModel
@@ -75,7 +75,7 @@ def read_statsmodels_fit(fit: LikelihoodModelResults, options: Options) -> Carri
     _check_supported(fit)
     check_shared_arrays(fit)
     model = fit.model
-    frame = intake.as_frame(model.data.frame)
+    frame = to_pandas.as_frame(model.data.frame)
     used = find_used_rows(model, frame)
 
     formula_parts = read_formula_parts(model, frame, used)

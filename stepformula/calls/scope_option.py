@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from stepformula.errors import InputError, did_you_mean
 from stepformula.formula.parse.sides import response_function, split_sides
 from stepformula.formula.parse.special_terms import STRATA
-from stepformula.formula.parse.summands import read_outline
+from stepformula.formula.parse.summands import read_summands
 from stepformula.formula.parse.tokens import FormulaText, split_tokens
 
 
@@ -56,7 +56,7 @@ class FormulaParts:
         model_response = first.response if first else response
         is_survival = response_function(f"{model_response} ~") == "Surv"
         specials = [STRATA] if is_survival else []
-        outline = read_outline(
+        outline = read_summands(
             FormulaText(argument, right_side), specials, first.sum if first else ""
         )
         return cls(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from stepformula.criteria.catalogue import CRITERIA
+from stepformula.criteria.information_criteria import CRITERIA
 
 # The names that the option `criterion` accepts. The first give each model a score that penalises
 # its size. The others test each move, by its F statistic or by its p-value.

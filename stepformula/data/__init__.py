@@ -28,7 +28,7 @@ The other modules do not depend on the source:
 
 Adding a source of data
 -----------------------
-- For another kind of table in memory, add its conversion to pandas in `memory/intake.py`.
+- For another kind of table in memory, add its conversion to pandas in `memory/to_pandas.py`.
 - For rows that come in parts, write a class with the protocol in `chunked/source.py`.
 - For data that is already a summary, write a function that returns a `Sample`, as in
   `moments/source.py`.

@@ -28,7 +28,7 @@ _FORMULA = StoredFields("response offsets strata terms intercept hierarchy dot f
 _DESIGN = StoredFields("response_levels categories")
 _CODING = StoredFields("levels reduced reduced_suffixes full full_suffixes fixed")
 _TREATMENT_CODING = StoredFields("levels reference")  # from which its matrices can be rebuilt
-_REDUCTION = StoredFields("factor origin nobs log_weights precision rounding")
+_REDUCTION = StoredFields("origin nobs log_weights precision rounding", matrix="factor")
 _ROWS = StoredFields("frame values positions response offset weights counts extras")
 _ROW_COUNTS = StoredFields("rows weightless dropped causes unselected")
 _VARIABLE = StoredFields("label code columns source trusts_floats")

@@ -193,7 +193,7 @@ class Sample:
         intercept. A null column has an infinite spread, so that it is standardised to zeros.
         """
         standardised = self.standardised
-        root_total_weight = abs(self.reduction.factor[0, 0])
+        root_total_weight = abs(self.reduction.matrix[0, 0])
 
         # The reduction's last column is the response.
         centres = self.reduction.column_means()[:-1]

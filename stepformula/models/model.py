@@ -17,7 +17,7 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import Engine, EngineFit
-from stepformula.criteria.definitions import Criteria
+from stepformula.criteria.compare_models import Criteria
 from stepformula.criteria.rule import Rule
 from stepformula.data.response import ResponseReader
 from stepformula.data.rows import Rows

@@ -11,7 +11,7 @@ import pandas as pd
 from stepformula.calls.build_problem import describe_rowless_source
 from stepformula.calls.first_argument import read_first_argument
 from stepformula.calls.from_statsmodels import find_step_results
-from stepformula.data.memory import intake
+from stepformula.data.memory import to_pandas
 from stepformula.errors import InputError
 from stepformula.models.hypothesis_tests import read_test_settings
 from stepformula.options import OPTION_NAMES, Options
@@ -55,7 +55,7 @@ def require_table(data: Any, caller: str) -> pd.DataFrame:
     """
     source = describe_rowless_source(data)
     if source is None:
-        return intake.as_frame(data)
+        return to_pandas.as_frame(data)
     if source == "chunks":
         source = "a source of chunks"
     raise InputError(

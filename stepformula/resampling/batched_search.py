@@ -27,7 +27,7 @@ from scipy.linalg import blas
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.core.engine import EngineFit, MoveScores
-from stepformula.criteria.definitions import ModelStatistics
+from stepformula.criteria.compare_models import ModelStatistics
 from stepformula.criteria.rule import Rule
 from stepformula.data.sample import Sample
 from stepformula.models.kinds.linear import LinearModel
@@ -315,7 +315,7 @@ class BatchedSearch:
         slopes = self._tableaux[:, -1, :-1] * self._in_model * norms[:, -1:] / norms[:, :-1]
 
         # The first row of a reduction's factor is proportional to the means less the origin.
-        first_rows = np.array([sample.reduction.factor[0] for sample in samples])
+        first_rows = np.array([sample.reduction.matrix[0] for sample in samples])
         origins = np.array([sample.reduction.origin for sample in samples])
         means = (first_rows / first_rows[:, :1] + origins)[:, columns]
 

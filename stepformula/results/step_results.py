@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from stepformula.criteria.rule import Rule
-from stepformula.data.memory.intake import editable_copy
+from stepformula.data.memory.to_pandas import editable_copy
 from stepformula.data.records import Record
 from stepformula.display.formats import truncate_text
 from stepformula.errors import InputError

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import FitStatus
-from stepformula.criteria.definitions import Criteria, ModelStatistics
+from stepformula.criteria.compare_models import Criteria, ModelStatistics
 from stepformula.criteria.rule import TEST_CRITERIA, Rule
 from stepformula.search.legal_moves import ConstraintStatus, TermSet
 from stepformula.search.path import COLLINEAR_STATUSES, ChosenStep, Path, Round
@@ -176,7 +176,7 @@ def _ranking_values(scored: Round, criteria: Criteria) -> Floats:
     """Return the values by which the search ranked a round's moves."""
     if scored.criterion in TEST_CRITERIA:
         return scored.criterion_values(criteria)
-    return criteria.ranking_key(scored.criterion, scored.figures_after())
+    return criteria.ranking_key(scored.criterion, scored.models_after())
 
 
 def moves_table(problem: Problem, scored: Round | None) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from functools import cached_property
 
 from stepformula.core.engine import Engine
-from stepformula.criteria.definitions import ModelStatistics
+from stepformula.criteria.compare_models import ModelStatistics
 from stepformula.search.legal_moves import TermSet
 from stepformula.search.problem import Problem
 from stepformula.search.variance_inflation import TermInflation

@@ -14,7 +14,7 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import EngineFit, FitStatus, MoveScores
-from stepformula.criteria.definitions import Criteria, ModelStatistics
+from stepformula.criteria.compare_models import Criteria, ModelStatistics
 from stepformula.criteria.rule import Rule
 
 # The statuses of a move that is ruled out by collinearity, exact or beyond the user's limit.
@@ -63,7 +63,7 @@ class Round:
             return self.before.rank + self.scores.df
         return self.before.rank - self.scores.df
 
-    def figures_after(self) -> ModelStatistics:
+    def models_after(self) -> ModelStatistics:
         """Return what an information criterion needs of the model that each move leads to."""
         scores = self.scores
         constant = self.before.has_constant if scores.has_constant is None else scores.has_constant
@@ -97,7 +97,7 @@ class Round:
             return self.statistics(criteria)
         if self.criterion == "p":
             return np.exp(self.log_p(criteria))
-        return criteria.reported_value(self.criterion, self.figures_after())
+        return criteria.reported_value(self.criterion, self.models_after())
 
     def _larger_rank(self) -> Ints | int:
         """Return the rank of the larger of each move's two models, whose residuals a test uses."""

@@ -13,7 +13,7 @@ from typing import Self
 
 from stepformula.core.engine import Engine, EngineFit
 from stepformula.core.least_squares.reduction import Reduction
-from stepformula.criteria.definitions import Criteria
+from stepformula.criteria.compare_models import Criteria
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.formula.design.constraints import Constraints

@@ -19,7 +19,7 @@ import numpy as np
 
 from stepformula.core.arrays import Bools, Floats
 from stepformula.core.engine import FitStatus
-from stepformula.criteria.definitions import Criteria, ModelStatistics
+from stepformula.criteria.compare_models import Criteria, ModelStatistics
 from stepformula.criteria.rule import TEST_CRITERIA, Rule
 from stepformula.search.path import Round
 
@@ -58,7 +58,7 @@ def sort_keys(moves: Round, criteria: Criteria) -> Floats:
         return moves.statistics(criteria) * -sign
     if moves.criterion == "p":
         return moves.log_p(criteria) * sign
-    return criteria.ranking_key(moves.criterion, moves.figures_after())
+    return criteria.ranking_key(moves.criterion, moves.models_after())
 
 
 def threshold(

@@ -17,7 +17,7 @@ from sklearn.utils import Tags, validation
 
 from stepformula.calls.column_names import quote_column_name
 from stepformula.core.arrays import Bools, Floats
-from stepformula.data.memory import intake
+from stepformula.data.memory import to_pandas
 from stepformula.data.memory.new_data import check_unseen_option
 from stepformula.errors import InputError, format_count, warn
 from stepformula.models.prediction.new_rows import UnseenRows, count_unseen_rows
@@ -118,7 +118,9 @@ class StepwiseEstimator(BaseEstimator):
         is_object_array = isinstance(X, np.ndarray) and X.dtype == object and X.ndim == 2
         has_text = is_object_array and any(isinstance(value, str) for value in X.flat)
         if hasattr(X, "columns") or has_text:
-            frame = pd.DataFrame(X).infer_objects() if is_object_array else intake.as_frame(X, "X")
+            frame = (
+                pd.DataFrame(X).infer_objects() if is_object_array else to_pandas.as_frame(X, "X")
+            )
             validation.validate_data(self, X, reset=fitting, skip_check_array=True)
         else:
             array = validation.validate_data(

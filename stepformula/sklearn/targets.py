@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats
-from stepformula.data.memory import intake
+from stepformula.data.memory import to_pandas
 from stepformula.errors import InputError, quote_items
 from stepformula.formula.values.decoding import as_text
 from stepformula.formula.values.levels import Levels, sort_response_levels
@@ -70,10 +70,10 @@ def read_numbers(values: np.ndarray) -> Floats:
 def categorical_dtype(y: Any) -> pd.CategoricalDtype | None:
     """Return the categories and ordering that a pandas, Polars or Arrow y declares, or None."""
     is_pandas = isinstance(y, pd.Series | pd.DataFrame | pd.Categorical | pd.Index)
-    if not is_pandas and intake.library_of(y) not in ("polars", "pyarrow"):
+    if not is_pandas and to_pandas.library_of(y) not in ("polars", "pyarrow"):
         return None
     table = y if hasattr(y, "columns") else {"y": y}
-    dtype = intake.as_frame(table, "y").dtypes.iloc[0]
+    dtype = to_pandas.as_frame(table, "y").dtypes.iloc[0]
     return dtype if isinstance(dtype, pd.CategoricalDtype) else None
 
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from stepformula.formula.transforms.catalogue import FITTED_CLASSES
 from stepformula.storage import library_objects, scalars, tables
+from stepformula.storage.missing_objects import UnloadedObject, loading_error
 from stepformula.storage.nodes import ATOM_TYPES, Node
-from stepformula.storage.unloaded import UnloadedObject, loading_error
 
 # By tag, the function that rebuilds a value from its decoded parts.
 _BUILDERS: dict[str, Callable[..., object]] = {

@@ -29,9 +29,9 @@ import numpy as np
 from stepformula.errors import InputError
 from stepformula.formula.transforms.catalogue import FITTED_CLASSES
 from stepformula.storage import library_objects, scalars, tables
+from stepformula.storage.missing_objects import UnloadedObject, original_node
 from stepformula.storage.nodes import ATOM_TYPES, Node, Required, TermValue
 from stepformula.storage.pickling import find_by_value_pickler
-from stepformula.storage.unloaded import UnloadedObject, original_node
 
 _PICKLE_PROTOCOL = 4  # for the user's own objects
 _TRANSFORM_NAME_BY_CLASS = {cls: name for name, cls in FITTED_CLASSES.items()}

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.core.engine import EngineFit
-from stepformula.criteria.definitions import LeastSquaresCriteria, ModelStatistics
+from stepformula.criteria.compare_models import LeastSquaresCriteria, ModelStatistics
 from stepformula.criteria.rule import Rule
 from stepformula.search.problem import Problem
 from stepformula.subsets.general.best_models import tie_tolerance

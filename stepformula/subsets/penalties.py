@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from stepformula.criteria.definitions import (
+from stepformula.criteria.compare_models import (
     DispersionCriteria,
     LeastSquaresCriteria,
     ModelStatistics,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from stepformula.criteria.rule import PENALISED_CRITERIA, Rule
-from stepformula.data.memory.intake import editable_copy
+from stepformula.data.memory.to_pandas import editable_copy
 from stepformula.errors import InputError, format_count, warn
 from stepformula.options import check_criterion
 from stepformula.results import records

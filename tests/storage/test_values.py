@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from stepformula import step
-from stepformula.data.memory.intake import as_frame
+from stepformula.data.memory.to_pandas import as_frame
 from stepformula.storage import tables
 from tests.storage.cases import assert_same, reloaded
 from tests.storage.values import FACTORS, INDEXES, NUMBERS, TABLES, frame

@@ -37,7 +37,7 @@ class Reduction:
 
     Attributes
     ----------
-    factor : ndarray (rows, columns)
+    matrix : ndarray (rows, columns)
         F, with the constant first and the response last.
     origin : ndarray (columns,)
         The value that was subtracted from each column.
@@ -45,7 +45,7 @@ class Reduction:
         The number of observations.
     """
 
-    factor: Floats
+    matrix: Floats
     origin: Floats
     nobs: float
     log_weights: float = 0.0  # sum of the logarithms of the precision weights
@@ -59,11 +59,11 @@ class Reduction:
 
     def select_columns(self, columns: Ints) -> "Reduction":
         """Return the reduction of some columns; the constant must stay first."""
-        factor = self.factor
+        factor = self.matrix
         origin = self.origin
         rounding = self.stored_rounding
         return replace(
-            self, factor=factor[:, columns], origin=origin[columns], rounding=rounding[columns]
+            self, matrix=factor[:, columns], origin=origin[columns], rounding=rounding[columns]
         )
 
     def uncentred(self, columns: Ints | slice = slice(None)) -> Floats:
@@ -72,8 +72,8 @@ class Reduction:
 
     def _factor_about(self, origin: Floats, columns: Ints | slice = slice(None)) -> Floats:
         """Return columns of the factor for another origin. Only the first row differs."""
-        moved = np.array(self.factor[:, columns], order="F")
-        moved[0] += self.factor[0, 0] * (self.origin[columns] - origin[columns])
+        moved = np.array(self.matrix[:, columns], order="F")
+        moved[0] += self.matrix[0, 0] * (self.origin[columns] - origin[columns])
         return moved
 
     def total_sums_of_squares(self) -> tuple[float, float]:
@@ -84,16 +84,16 @@ class Reduction:
 
     def column_means(self) -> Floats:
         """Return every column's weighted mean."""
-        return self.factor[0] / self.factor[0, 0] + self.origin
+        return self.matrix[0] / self.matrix[0, 0] + self.origin
 
     def norms(self) -> tuple[Floats, Floats]:
         """Return every column's norm about its mean, and its norm about zero."""
-        centred = column_norms(self.factor[1:])
-        return centred, np.hypot(centred, self.factor[0] + self.factor[0, 0] * self.origin)
+        centred = column_norms(self.matrix[1:])
+        return centred, np.hypot(centred, self.matrix[0] + self.matrix[0, 0] * self.origin)
 
     def merge(self, other: "Reduction") -> "Reduction":
         """Return the reduction of both sets of rows, at the origin of the one with more weight."""
-        origin = max(self, other, key=lambda part: abs(part.factor[0, 0])).origin
+        origin = max(self, other, key=lambda part: abs(part.matrix[0, 0])).origin
         return Reduction(
             qr_triangle(np.vstack([self._factor_about(origin), other._factor_about(origin)])),
             origin,
@@ -110,7 +110,7 @@ class Reduction:
         return replace(
             self,
             rounding=np.append(inherited, rounding[-1]),
-            factor=np.column_stack([self.factor[:, :-1] @ recoding, self.factor[:, -1]]),
+            matrix=np.column_stack([self.matrix[:, :-1] @ recoding, self.matrix[:, -1]]),
             origin=np.append(self.origin[:-1] @ recoding, self.origin[-1]),
         )
 
@@ -123,8 +123,8 @@ class Reduction:
         noise = np.append(self.precision * centred + DATA_ROUNDING * raw, -1.0)
         recoded = self.recode(recoding)
         constant, null = (norms <= noise for norms in recoded.norms())
-        recoded.factor[1:, constant] = 0.0
-        recoded.factor[0, null] = recoded.origin[null] = 0.0
+        recoded.matrix[1:, constant] = 0.0
+        recoded.matrix[0, null] = recoded.origin[null] = 0.0
         return recoded
 
 

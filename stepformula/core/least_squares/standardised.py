@@ -50,7 +50,7 @@ class StandardisedReduction:
         self.total_ss = float(self.norms[-1]) ** 2
 
         self.correlation: Floats | None = None  # present only where the sweep is safe
-        tall = min(len(reduction.factor), reduction.nobs) >= non_null.sum() + intercept
+        tall = min(len(reduction.matrix), reduction.nobs) >= non_null.sum() + intercept
         if kind != "qr" and tall and non_null[-1] and self.noise[non_null].max() < _MAX_SWEEP_NOISE:
             correlation = symmetric_from_upper(blas.dsyrk(1.0, self.matrix(), trans=1))
             upper = safe_cholesky(correlation)
@@ -62,7 +62,7 @@ class StandardisedReduction:
     def matrix(self, columns: Ints | slice = slice(None)) -> Floats:
         """Return a new array, in Fortran order, with these scaled columns of the factor."""
         reduction = self.reduction
-        source = reduction.factor[1:, columns] if self.intercept else reduction.uncentred(columns)
+        source = reduction.matrix[1:, columns] if self.intercept else reduction.uncentred(columns)
         return np.divide(source, self._divisors[columns], order="F")
 
     def make_engine(self, tolerance: float | None = None) -> LeastSquaresEngine:
@@ -88,7 +88,7 @@ class StandardisedReduction:
             return engine.fit()
 
         # Of very many columns, the first few usually have a rank of n already.
-        for count in sorted({min(len(columns), 2 * len(self.reduction.factor)), len(columns)}):
+        for count in sorted({min(len(columns), 2 * len(self.reduction.matrix)), len(columns)}):
             engine = self._engine_of(columns[:count])
             if engine.fit().rank >= self.reduction.nobs:
                 break

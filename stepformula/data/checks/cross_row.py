@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from stepformula.data.memory.intake import columns_by_name, select_columns
+from stepformula.data.memory.to_pandas import columns_by_name, select_columns
 from stepformula.data.rows import Rows
 from stepformula.errors import InputError
 from stepformula.formula.design.design import Design

@@ -26,6 +26,6 @@ What makes the result independent of where the chunks begin and end:
 - `sketches.py`: transforms that are fitted to all rows.
 - `column_types.py` and `categories.py`: types and categories that differ between chunks.
 - `response_summary.py`: the classes and the range of a likelihood model's response.
-- `rowwise.py` and `subsetting.py`: expressions and ``subset=`` must use each row alone.
+- `row_independence.py` and `subsetting.py`: expressions and ``subset=`` must use each row alone.
 - `checksum.py`: every pass must see the same rows.
 """

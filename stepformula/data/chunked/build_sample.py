@@ -1,8 +1,9 @@
 """Building a `Sample` from data that comes in chunks.
 
-`from_chunks` makes a pass over the chunks, which gives a summary of all rows. One pass is usually
-enough. But the summary may show that the chunks could not be reduced without knowing something of
-each other. `_find_next_pass` lists those cases, and the pass is then repeated with new settings.
+`sample_from_chunks` makes a pass over the chunks, which gives a summary of all rows. One pass is
+usually enough. But the summary may show that the chunks could not be reduced without knowing
+something of each other. `_find_next_pass` lists those cases, and the pass is then repeated with new
+settings.
 """
 
 from collections.abc import Iterable
@@ -41,7 +42,7 @@ class _NextPass(NamedTuple):
     reason: str  # completes the message "two passes are needed, as ..."
 
 
-def from_chunks(
+def sample_from_chunks(
     text: str,
     source: ChunkSource,
     options: Options,

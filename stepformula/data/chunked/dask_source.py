@@ -15,7 +15,7 @@ import pandas as pd
 
 from stepformula.core.threads import one_blas_thread
 from stepformula.data.chunked.source import PassTask, Result
-from stepformula.data.memory import intake
+from stepformula.data.memory import to_pandas
 from stepformula.data.memory.source import read_formula_for_table
 from stepformula.data.response import ResponseReader
 from stepformula.display.progress import Progress
@@ -137,7 +137,7 @@ def _summarise_partition(
 ) -> Result:
     """Return one partition's result. BLAS is limited here too, for a worker in another process."""
     with one_blas_thread() if limit_blas else nullcontext():
-        return task.process_chunk(task.settings, intake.as_frame(partition), location)
+        return task.process_chunk(task.settings, to_pandas.as_frame(partition), location)
 
 
 def _merge_results(task: PassTask[Result], *results: Result) -> Result:

@@ -197,6 +197,6 @@ def _zero_cancelled_columns(original: Reduction, T: Floats, recoded: Reduction) 
     constant_columns = find_negligible(old_centred_norms, new_centred_norms)
     zero_columns = find_negligible(old_uncentred_norms, new_uncentred_norms)
 
-    recoded.factor[1:, constant_columns] = 0.0
-    recoded.factor[:, zero_columns] = 0.0
+    recoded.matrix[1:, constant_columns] = 0.0
+    recoded.matrix[:, zero_columns] = 0.0
     recoded.origin[zero_columns] = 0.0

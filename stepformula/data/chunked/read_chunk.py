@@ -16,11 +16,11 @@ from stepformula.data.checks.totals import find_largest_row
 from stepformula.data.chunked import column_types, sketches
 from stepformula.data.chunked.categories import CategoryOrder
 from stepformula.data.chunked.checksum import compute_checksum
-from stepformula.data.chunked.rowwise import check_expressions_are_rowwise
+from stepformula.data.chunked.row_independence import check_expressions_are_rowwise
 from stepformula.data.chunked.settings import ReadSettings
 from stepformula.data.chunked.subsetting import evaluate_condition
 from stepformula.data.chunked.summary import ChunkSummary, is_worth_reducing
-from stepformula.data.memory import intake
+from stepformula.data.memory import to_pandas
 from stepformula.data.memory.read_rows import RowReader
 from stepformula.data.reduction.reduce_rows import reduce_rows
 from stepformula.errors import InputError, quote_items
@@ -91,7 +91,7 @@ def _read_subset(
             is_selected = np.ones(len(chunk), bool)
             summary = _summarise_rows(settings, chunk)
         else:
-            needed = intake.select_columns(chunk, settings.columns)
+            needed = to_pandas.select_columns(chunk, settings.columns)
             converted = column_types.cast_columns(needed, settings.casts)
             is_selected = evaluate_condition(subset, converted)
             summary = _summarise_rows(settings, needed[is_selected])
@@ -113,7 +113,7 @@ def select_needed_columns(settings: ReadSettings, chunk: pd.DataFrame) -> pd.Dat
     labels = column_labels(chunk.columns)
     if absent := [name for name in settings.columns if name not in labels]:
         raise InputError(f"data: a chunk lacks {quote_items(absent)}. Give all the same columns.")
-    return intake.select_columns(chunk, settings.columns)
+    return to_pandas.select_columns(chunk, settings.columns)
 
 
 def _summarise_rows(settings: ReadSettings, chunk: pd.DataFrame) -> ChunkSummary:
@@ -127,7 +127,7 @@ def _summarise_rows(settings: ReadSettings, chunk: pd.DataFrame) -> ChunkSummary
 
     # Describe the columns as they came, before any is converted.
     chunk = select_needed_columns(settings, chunk)
-    columns = intake.columns_by_name(chunk)
+    columns = to_pandas.columns_by_name(chunk)
     summary = ChunkSummary(type_counts=column_types.count_column_types(columns))
     if settings.model is not None or _has_stateful_transform(formula):  # a pass may follow
         summary.checksum = compute_checksum(columns, len(chunk))

@@ -25,7 +25,7 @@ from stepformula.data.chunked.response_summary import ResponseSummary
 from stepformula.data.chunked.settings import IterativeModel, ReadSettings
 from stepformula.data.chunked.source import ChunkSource, PassTask
 from stepformula.data.chunked.subsetting import evaluate_condition
-from stepformula.data.memory import intake
+from stepformula.data.memory import to_pandas
 from stepformula.data.memory.read_rows import RowReader
 from stepformula.data.rows import Rows
 from stepformula.errors import InputError, collect_warnings
@@ -178,7 +178,7 @@ class _ChunkAggregator:
         if settings.subset is not None:
             converted = column_types.cast_columns(chunk, settings.casts)
             chunk = chunk[evaluate_condition(settings.subset, converted)]
-        checksum = compute_checksum(intake.columns_by_name(chunk), len(chunk))
+        checksum = compute_checksum(to_pandas.columns_by_name(chunk), len(chunk))
         if not len(chunk):
             return checksum, None
 

@@ -18,7 +18,7 @@ import pandas as pd
 from stepformula.data.chunked.sketches import describe_unfitted_transforms
 from stepformula.data.chunked.source import PassTask, Result
 from stepformula.data.chunked.summary import ChunkSummary
-from stepformula.data.memory import intake
+from stepformula.data.memory import to_pandas
 from stepformula.data.memory.source import read_formula_for_table
 from stepformula.data.response import ResponseReader
 from stepformula.display.progress import Progress
@@ -43,7 +43,7 @@ _partly_read_iterators: deque[Callable[[], object]] = deque(maxlen=16)
 
 def is_table(data: Any) -> bool:
     """Return whether the data is one table in memory, of any library that is supported."""
-    if intake.library_of(data) in ("polars", "pyarrow"):
+    if to_pandas.library_of(data) in ("polars", "pyarrow"):
         return hasattr(data, "get_columns") or hasattr(data, "column_names")
     if isinstance(data, Mapping):  # a mapping of scalars is only a row
         return not all(map(pd.api.types.is_scalar, data.values()))
@@ -278,7 +278,7 @@ class StreamSource:
                 f"Arrow tables, but item {self._n_chunks_taken} of the "
                 f"{type(self._data).__name__} is a {type(item).__name__}."
             )
-        return intake.as_frame(item)
+        return to_pandas.as_frame(item)
 
 
 def _second_pass_error(reason: str) -> InputError:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools
-from stepformula.data.memory.intake import select_columns
+from stepformula.data.memory.to_pandas import select_columns
 from stepformula.errors import InputError
 from stepformula.formula.evaluate.subset_option import condition_columns, select_rows
 from stepformula.formula.values.table_columns import column_labels

@@ -22,8 +22,8 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.data.memory.intake import as_frame, select_columns
 from stepformula.data.memory.read_rows import strata_extras, sum_offsets
+from stepformula.data.memory.to_pandas import as_frame, select_columns
 from stepformula.data.response import require_one_column
 from stepformula.data.rows import Rows
 from stepformula.errors import InputError, did_you_mean, format_count, quote_items, warn

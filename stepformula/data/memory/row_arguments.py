@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.data.memory.intake import library_of
+from stepformula.data.memory.to_pandas import library_of
 from stepformula.errors import InputError, did_you_mean, format_count
 from stepformula.formula.evaluate.subset_option import select_rows
 from stepformula.formula.values.columns import read_column

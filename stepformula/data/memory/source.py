@@ -18,7 +18,7 @@ from stepformula.data import class_counts
 from stepformula.data.checks.cross_row import find_cross_row_labels
 from stepformula.data.checks.totals import warn_of_totals_row
 from stepformula.data.checks.wide_terms import check_wide_terms
-from stepformula.data.memory import intake
+from stepformula.data.memory import to_pandas
 from stepformula.data.memory.read_rows import RowReader
 from stepformula.data.memory.row_arguments import (
     named_columns,
@@ -60,7 +60,7 @@ def sample_from_table(
     text
         The formula.
     data
-        Any kind of table that `intake.as_frame` converts.
+        Any kind of table that `to_pandas.as_frame` converts.
     options
         The user's options.
     row_arguments
@@ -72,10 +72,10 @@ def sample_from_table(
     can_absorb_factor
         Whether the model can work from an `Absorption` in place of the reduction.
     """
-    table = intake.as_frame(data)
+    table = to_pandas.as_frame(data)
     formula = read_formula_for_table(text, table, options, row_arguments, reader)
     needed_columns = formula.columns_of(formula.needed_variables)
-    frame, shares_memory = intake.snapshot(intake.select_columns(table, needed_columns))
+    frame, shares_memory = to_pandas.snapshot(to_pandas.select_columns(table, needed_columns))
 
     if fits_from_reduction:
         sample = _try_one_pass(formula, frame, table, options)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats
 from stepformula.core.least_squares.reduction import cross_products
-from stepformula.data.memory import intake
+from stepformula.data.memory import to_pandas
 from stepformula.data.memory.row_arguments import named_columns, read_weights
 from stepformula.data.moments import labelled_input
 from stepformula.data.moments.source import SummaryStatistics
@@ -137,7 +137,7 @@ class Moments(Storable, stored_as="moments"):
         >>> moments.nobs, moments.mean.to_dict()
         (4.0, {'x': 2.0, 'y': 2.25})
         """
-        table = intake.as_frame(frame, "frame")
+        table = to_pandas.as_frame(frame, "frame")
         labels = _labels_without_weights(table, weights, freq_weights)
         precisions = _read_weights_or_ones(weights, table, "weights")
         frequencies = _read_weights_or_ones(freq_weights, table, "freq_weights")

@@ -19,6 +19,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_scalar
 
 from stepformula.errors import InputError, StepFormulaWarning, quote_items
+from stepformula.formula.evaluate.filled_values import FunctionProber
 from stepformula.formula.evaluate.missing_values import (
     Operand,
     RowValues,
@@ -26,7 +27,6 @@ from stepformula.formula.evaluate.missing_values import (
     fill_missing,
     mask_rows,
 )
-from stepformula.formula.evaluate.probing import FunctionProber
 from stepformula.formula.evaluate.user_functions import find_user_function
 from stepformula.formula.r_compat import implementations
 from stepformula.formula.r_compat.factors import unbox_factor

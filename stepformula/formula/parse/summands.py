@@ -29,7 +29,7 @@ _Replacements = dict[int, tuple[int, str]]
 
 
 @dataclass(frozen=True)
-class Outline:
+class FormulaSummands:
     """The right side of a formula, split into texts."""
 
     terms: tuple[tuple[str, str], ...]  # each summand's sign and text
@@ -38,7 +38,7 @@ class Outline:
     excluded: tuple[str, ...]  # each call of exclude()
 
 
-def read_outline(source: FormulaText, specials: Collection[str], dot: str = "") -> Outline:
+def read_summands(source: FormulaText, specials: Collection[str], dot: str = "") -> FormulaSummands:
     """Split a formula's right side into its summands, fixed terms and exclusions.
 
     Parameters
@@ -79,7 +79,7 @@ def read_outline(source: FormulaText, specials: Collection[str], dot: str = "") 
         )
         for index in parser.exclude_positions
     ]
-    return Outline(tuple(terms), total.intercept, tuple(fixed), tuple(excluded))
+    return FormulaSummands(tuple(terms), total.intercept, tuple(fixed), tuple(excluded))
 
 
 def bracket_condition(variable: str) -> str:

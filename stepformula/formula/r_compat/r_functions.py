@@ -47,7 +47,7 @@ _SCIPY = {
 }
 # R's contrasts, with their names in patsy.
 _CONTRASTS = {f"contr.{name.lower()}": name for name in ("Sum", "Helmert", "Poly", "Treatment")}
-# Functions that this package implements, with their names in the module `functions`.
+# Functions that this package implements, with their names in the module `implementations`.
 _IMPLEMENTED = {
     **{name: name for name in ("cbind", "interaction", "seq", "signif", "paste", "paste0")},
     **{name: name for name in ("substr", "nchar", "toupper", "tolower", "grepl")},

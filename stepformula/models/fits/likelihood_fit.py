@@ -110,7 +110,7 @@ class LikelihoodFit(ModelFit):
         centres, spreads = self.sample.scaling
 
         factor = reduction.uncentred(np.array(columns, dtype=np.intp))
-        factor[0] -= reduction.factor[0, 0] * centres[columns]
+        factor[0] -= reduction.matrix[0, 0] * centres[columns]
         return factor / spreads[columns]
 
     # The estimates, as they are reported

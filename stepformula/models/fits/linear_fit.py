@@ -24,7 +24,7 @@ from stepformula.core.least_squares.solution import (
 )
 from stepformula.core.least_squares.standardised import StandardisedReduction
 from stepformula.core.statistics.sandwich import RowScores, sandwich_middle, wald_statistic
-from stepformula.criteria.definitions import LeastSquaresCriteria
+from stepformula.criteria.compare_models import LeastSquaresCriteria
 from stepformula.data.memory.new_data import NewRows
 from stepformula.data.memory.row_arguments import is_column_name, read_weights
 from stepformula.data.rows import Rows, batch_size
@@ -37,6 +37,8 @@ from stepformula.models.prediction.linear_predictor import predict_complete_rows
 if TYPE_CHECKING:
     from statsmodels.regression.linear_model import PredictionResults, RegressionResultsWrapper
 
+    from stepformula.models.kinds.linear import LinearModel
+
 # A design of at most this many cells is always refined, since that costs next to nothing.
 _ALWAYS_REFINED_CELLS = 20_000
 # A larger design is refined if some variance inflation factor is at least this.
@@ -47,6 +49,8 @@ _LEVERAGE_TOLERANCE = 1e-10
 
 class LinearFit(ModelFit):
     """An ordinary or weighted least-squares fit."""
+
+    model: "LinearModel"
 
     use_t = True
     needs_rows = (*ModelFit.needs_rows, "unscaled_root", "ssr", "weighted")
@@ -215,7 +219,7 @@ class LinearFit(ModelFit):
     @property
     def response_sd(self) -> float:
         """The response's weighted standard deviation, with the total weight as the divisor."""
-        return self.centered_tss**0.5 / abs(self.sample.reduction.factor[0, 0])
+        return self.centered_tss**0.5 / abs(self.sample.reduction.matrix[0, 0])
 
     @property
     def press(self) -> float:

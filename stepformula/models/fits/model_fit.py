@@ -9,9 +9,11 @@ A kind of model subclasses `ModelFit`, and supplies `coefficients`, `covariance_
 those.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -20,13 +22,16 @@ from scipy import special
 from stepformula.core.arrays import Bools, Floats, Ints, column_norms
 from stepformula.core.engine import EngineFit
 from stepformula.core.least_squares.aliasing import find_dependencies
-from stepformula.criteria.definitions import ModelStatistics
+from stepformula.criteria.compare_models import ModelStatistics
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.display.formats import format_number, format_p_value
 from stepformula.errors import InputError, UnavailableError
 from stepformula.models.prediction.aliased_columns import Aliasing, absent_margins
 from stepformula.options import check_number
+
+if TYPE_CHECKING:
+    from stepformula.models.model import Model
 
 
 class ModelFit(ABC):
@@ -78,7 +83,9 @@ class ModelFit(ABC):
     prediction_scales: ClassVar[tuple[str, ...]] = ("mean", "linear")
     extra_attributes: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, model: Any, sample: Sample, terms: list[int], search_fit: EngineFit) -> None:
+    def __init__(
+        self, model: Model, sample: Sample, terms: list[int], search_fit: EngineFit
+    ) -> None:
         self.model = model
         self.sample = sample
         self.terms = terms
@@ -198,7 +205,7 @@ class ModelFit(ABC):
             columns = self.estimable_columns
             ancillary_is_estimable = True
 
-        n_equations = len(self.model.equations(self.sample.design))
+        n_equations = len(self.model.equation_names(self.sample.design))
         coefficients = np.tile(columns, n_equations)
         n_ancillary = len(self.estimates) - len(coefficients)
         return np.append(coefficients, np.full(n_ancillary, ancillary_is_estimable))
@@ -295,7 +302,7 @@ class ModelFit(ABC):
     def standardised_slopes(self) -> pd.Series:
         """Return each slope times its column's standard deviation, over `response_sd`."""
         design = self.sample.design
-        root_total_weight = abs(self.sample.reduction.factor[0, 0])
+        root_total_weight = abs(self.sample.reduction.matrix[0, 0])
         centred_columns = self.reduced_columns()[1:, :-1]
         column_sds = column_norms(centred_columns) / root_total_weight
         scaled = np.atleast_2d(self.coefficients * column_sds)
@@ -303,7 +310,7 @@ class ModelFit(ABC):
         first_slope = 1 if design.formula.intercept else 0
         labels = [
             f"{equation}: {name}" if equation else name
-            for equation in self.model.equations(design)
+            for equation in self.model.equation_names(design)
             for name in self.column_names[first_slope:]
         ]
         return pd.Series(scaled[:, first_slope:].ravel() / self.response_sd, index=labels)

@@ -25,7 +25,7 @@ from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import EngineFit, FitStatus
 from stepformula.core.likelihoods.cox import CoxLikelihood
 from stepformula.core.statistics.concordance import concordance
-from stepformula.criteria.definitions import Criteria
+from stepformula.criteria.compare_models import Criteria
 from stepformula.data.response import RawResponse, Response
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample

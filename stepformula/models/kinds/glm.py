@@ -29,7 +29,7 @@ from stepformula.core.likelihoods.glm_family import (
     is_instance_named,
 )
 from stepformula.core.newton import solver
-from stepformula.criteria.definitions import Criteria, DispersionCriteria
+from stepformula.criteria.compare_models import Criteria, DispersionCriteria
 from stepformula.data.response import RawResponse, Response, read_numeric_response
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample

@@ -19,7 +19,7 @@ from stepformula.core.arrays import Floats
 from stepformula.core.engine import Engine, EngineFit
 from stepformula.core.least_squares.engine import LeastSquaresEngine
 from stepformula.core.least_squares.robust_engine import RobustLeastSquaresEngine
-from stepformula.criteria.definitions import LeastSquaresCriteria
+from stepformula.criteria.compare_models import LeastSquaresCriteria
 from stepformula.criteria.rule import Rule
 from stepformula.data.response import constant_response_error
 from stepformula.data.rows import Rows

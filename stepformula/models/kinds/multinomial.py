@@ -23,17 +23,17 @@ from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods.multinomial import MultinomialLikelihood, class_probabilities
 from stepformula.core.newton.engine import NewtonEngine
-from stepformula.criteria.definitions import Criteria
+from stepformula.criteria.compare_models import Criteria
 from stepformula.data.response import RawResponse, Response
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.formula.design.design import Design
-from stepformula.models.class_model import ClassModel
-from stepformula.models.fits.class_fit import ClassFit
+from stepformula.models.categorical_model import CategoricalModel
+from stepformula.models.fits.categorical_fit import CategoricalFit
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.model import Parameters
-from stepformula.models.responses.classes import response_classes
+from stepformula.models.responses.categorical import response_classes
 
 if TYPE_CHECKING:
     from statsmodels.base.wrapper import ResultsWrapper
@@ -44,7 +44,7 @@ _BROKEN_IN_MNLOGIT = {"get_distribution", "margeff", "t_test_pairwise"}
 
 
 @dataclass(frozen=True)
-class MultinomialModel(ClassModel):
+class MultinomialModel(CategoricalModel):
     """The multinomial logit model."""
 
     title = "a multinomial model"
@@ -116,7 +116,7 @@ class MultinomialModel(ClassModel):
         return MultinomialFit(self, sample, terms, search_fit)
 
 
-class MultinomialFit(ClassFit):
+class MultinomialFit(CategoricalFit):
     """The fit of a multinomial logit model."""
 
     standardised_unit = ", as log odds ratios"

@@ -25,7 +25,7 @@ from stepformula.core.arrays import Floats
 from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods.base import Likelihood
 from stepformula.core.likelihoods.negative_binomial import NegativeBinomialLikelihood
-from stepformula.criteria.definitions import Criteria
+from stepformula.criteria.compare_models import Criteria
 from stepformula.data.response import RawResponse, Response, read_numeric_response
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample

@@ -24,25 +24,25 @@ from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods.ordinal import OrdinalLikelihood, class_probabilities
 from stepformula.core.newton.engine import NewtonEngine
-from stepformula.criteria.definitions import Criteria
+from stepformula.criteria.compare_models import Criteria
 from stepformula.data.response import RawResponse, Response
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.display.formats import truncate_text
 from stepformula.errors import InputError, quote_items
 from stepformula.formula.values.levels import FactorValues
-from stepformula.models.class_model import ClassModel
-from stepformula.models.fits.class_fit import ClassFit
+from stepformula.models.categorical_model import CategoricalModel
+from stepformula.models.fits.categorical_fit import CategoricalFit
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.model import Parameters
-from stepformula.models.responses.classes import response_classes
+from stepformula.models.responses.categorical import response_classes
 
 if TYPE_CHECKING:
     from statsmodels.base.wrapper import ResultsWrapper
 
 
 @dataclass(frozen=True)
-class OrdinalModel(ClassModel):
+class OrdinalModel(CategoricalModel):
     """The proportional-odds model."""
 
     title = "an ordinal model"
@@ -125,7 +125,7 @@ def _insert_cutpoints(cutpoints: Floats, present: Ints, n_classes: int, nobs: fl
     return padded[places] + width * n_earlier_repeats
 
 
-class OrdinalFit(ClassFit):
+class OrdinalFit(CategoricalFit):
     """The fit of a proportional-odds model. Its ancillary parameters are the cutpoints."""
 
     standardised_unit = ", as log odds ratios"

@@ -29,7 +29,12 @@ from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods.glm_closed_forms import likelihood_for
 from stepformula.core.likelihoods.glm_family import GLMLikelihood
 from stepformula.core.newton.engine import NewtonEngine
-from stepformula.criteria.definitions import Criteria, DispersionCriteria, ModelStatistics, PerModel
+from stepformula.criteria.compare_models import (
+    Criteria,
+    DispersionCriteria,
+    ModelStatistics,
+    PerModel,
+)
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError

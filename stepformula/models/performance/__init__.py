@@ -11,7 +11,7 @@ from stepformula.errors import InputError
 from stepformula.models.model import Model
 from stepformula.models.performance.base import Performance
 from stepformula.models.performance.binary import BinaryPerformance
-from stepformula.models.performance.classes import NominalPerformance, OrdinalPerformance
+from stepformula.models.performance.categorical import NominalPerformance, OrdinalPerformance
 from stepformula.models.performance.numeric import LinearPerformance, NumericPerformance
 from stepformula.models.performance.survival import SurvivalPerformance
 

@@ -104,7 +104,7 @@ class Aliasing:
         aliased = self._dependencies.aliased
         directions = self._dependencies.directions
         centred_norms, _ = reduction.norms()
-        aliased_sds = centred_norms[aliased] / abs(reduction.factor[0, 0])
+        aliased_sds = centred_norms[aliased] / abs(reduction.matrix[0, 0])
         if design.formula.strata:
             # The strata's baseline hazards absorb a column that is constant within strata.
             in_baselines = self._is_constant[aliased] & (directions[:, 0] != 0)

@@ -12,7 +12,7 @@ from statsmodels.base import model as base
 from statsmodels.base.data import PandasData
 
 from stepformula.core.arrays import Floats
-from stepformula.data.memory.intake import select_columns
+from stepformula.data.memory.to_pandas import select_columns
 from stepformula.data.rows import Rows
 from stepformula.errors import UnavailableError
 from stepformula.formula import limits

@@ -20,7 +20,7 @@ from stepformula.core.arrays import Floats
 from stepformula.data.rows import Rows
 from stepformula.errors import InputError, UnavailableError
 from stepformula.models.prediction.new_rows import read_new_rows, rows_to_predict
-from stepformula.models.responses.classes import class_codes
+from stepformula.models.responses.categorical import class_codes
 from stepformula.models.responses.survival import SurvivalData
 from stepformula.models.statsmodels.build_steps import (
     attach_formula,
@@ -35,7 +35,7 @@ from stepformula.models.statsmodels.result_mixins import (
 )
 
 if TYPE_CHECKING:
-    from stepformula.models.fits.class_fit import ClassFit
+    from stepformula.models.fits.categorical_fit import CategoricalFit
     from stepformula.models.fits.likelihood_fit import FitWithNullTest, LikelihoodFit
     from stepformula.models.kinds.cox import CoxFit
 
@@ -109,7 +109,7 @@ class OrderedResults(_ClassIntervalsMixin, _OffsetKeywordMixin, om.OrderedResult
     @property
     def llnull(self) -> float:
         """The maximised log-likelihood of the model with no terms, including any offset."""
-        return cast("ClassFit", self._selected_fit()).llnull
+        return cast("CategoricalFit", self._selected_fit()).llnull
 
     def get_prediction(  # type: ignore[override]
         self, exog: Any = None, which: str | None = None, transform: bool = True, **kwargs: Any
@@ -126,7 +126,7 @@ class OrderedResults(_ClassIntervalsMixin, _OffsetKeywordMixin, om.OrderedResult
         )
 
 
-def build_ordinal_results(fit: "ClassFit", rows: Rows) -> om.OrderedResultsWrapper:
+def build_ordinal_results(fit: "CategoricalFit", rows: Rows) -> om.OrderedResultsWrapper:
     """Return an ordinal fit as the result of `OrderedModel`.
 
     That model's parameters are the slopes, the first cutpoint, and then the logarithm of each gap
@@ -205,7 +205,7 @@ class MultinomialResults(_ClassIntervalsMixin, MarginsMixin, dm.MultinomialResul
         return WaldTestResults(statistic=None, distribution="chi2", dist_args=None, table=table)
 
 
-def build_multinomial_results(fit: "ClassFit", rows: Rows) -> dm.MultinomialResultsWrapper:
+def build_multinomial_results(fit: "CategoricalFit", rows: Rows) -> dm.MultinomialResultsWrapper:
     """Return a multinomial fit as the result of `MNLogit`."""
     rows = _unweighted_rows(rows, "MNLogit")
     endog, exog = _endog_and_exog(fit, rows, class_codes(rows))

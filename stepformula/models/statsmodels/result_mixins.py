@@ -20,7 +20,7 @@ from stepformula.core.arrays import Floats
 from stepformula.display.summary_tables import escape_summary
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.prediction.new_rows import read_new_rows
-from stepformula.models.statsmodels.escaped_tables import ContrastResults, DiscreteMargins
+from stepformula.models.statsmodels.escape_names import ContrastResults, DiscreteMargins
 
 
 class FormulaMixin:

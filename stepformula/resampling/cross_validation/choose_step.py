@@ -15,7 +15,7 @@ import numpy as np
 from stepformula.calls.build_problem import build_problem
 from stepformula.calls.search_runner import SearchRunner
 from stepformula.core.arrays import Floats
-from stepformula.data.memory import intake
+from stepformula.data.memory import to_pandas
 from stepformula.errors import InputError, format_count, warn
 from stepformula.options import Options, check_choice
 from stepformula.resampling.arguments import require_table
@@ -112,7 +112,7 @@ def choose_by_cross_validation(
 
 def choose_by_validation(formula: str, data: Any, options: Options, validation: Any) -> StepResults:
     """Run `step`'s search, and return the result at the step that predicts `validation` best."""
-    frame = intake.as_frame(validation, "validation")
+    frame = to_pandas.as_frame(validation, "validation")
     weights = read_validation_weights("weights", options, data, frame)
     counts = read_validation_weights("freq_weights", options, data, frame)
 

@@ -17,7 +17,7 @@ from scipy import special
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.core.engine import EngineFit, MoveScores
-from stepformula.criteria.definitions import ModelStatistics
+from stepformula.criteria.compare_models import ModelStatistics
 from stepformula.search import ranking
 from stepformula.search.path import Round
 from stepformula.selective.truncation_set.crossings import RatioComparisons

@@ -14,7 +14,7 @@ import numpy as np
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.core.engine import EngineFit, MoveScores
-from stepformula.criteria.definitions import LeastSquaresCriteria, ModelStatistics
+from stepformula.criteria.compare_models import LeastSquaresCriteria, ModelStatistics
 from stepformula.criteria.rule import Rule
 from stepformula.search import ranking
 from stepformula.search.next_move import Candidate, next_move
@@ -43,7 +43,7 @@ class Decisions(NamedTuple):
     high: Floats
 
 
-class _BestMoves(NamedTuple):
+class _BestMovesAtPosition(NamedTuple):
     """The best addition of each search, or the best removal."""
 
     terms: Ints
@@ -112,7 +112,7 @@ def _best_moves(
     ssr: Floats,
     ssr_change: Floats,
     adding: bool,
-) -> _BestMoves:
+) -> _BestMovesAtPosition:
     """Return each search's best addition or best removal, and whether it passes its threshold.
 
     `ssr` (searches,) and `ssr_change` (searches, moves) are the values at the searches' positions.
@@ -123,7 +123,9 @@ def _best_moves(
     rule = batch.rule
     searches = np.arange(len(ssr))
     if not rule.allows(adding):
-        return _BestMoves(terms=searches, keys=ssr, outcomes=np.full(len(ssr), _NO_MOVE))  # unused
+        return _BestMovesAtPosition(
+            terms=searches, keys=ssr, outcomes=np.full(len(ssr), _NO_MOVE)
+        )  # unused
 
     # Number the groups from 1. Adjusted R-squared also depends on whether a constant is spanned.
     group_of_move = moves.df if adding else -moves.df
@@ -161,7 +163,7 @@ def _best_moves(
         outcomes[moves.must_remove] = _REQUIRED
         # No comparison picks a redundant term, so `decide` names it only after the comparisons.
         terms[moves.redundant_term >= 0] = STOP
-    return _BestMoves(terms, best_keys, outcomes)
+    return _BestMovesAtPosition(terms, best_keys, outcomes)
 
 
 def _first_equivalent_moves(

@@ -8,7 +8,7 @@ squares are quadratics in the position, with their three coefficients on the fir
 from typing import NamedTuple
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.criteria.definitions import LeastSquaresCriteria
+from stepformula.criteria.compare_models import LeastSquaresCriteria
 from stepformula.criteria.rule import Rule
 
 STOP = -1  # in place of a term, for making no move; as an index, the last column

@@ -39,7 +39,7 @@ def with_stored_estimates(fits: Iterable[ModelFit], averages: Averages) -> Itera
     has_several_equations = averages.estimates.index.nlevels > 1
     start = 0
     for fit, ancillary in zip(fits, averages.ancillary):
-        n_equations = len(fit.model.equations(fit.sample.design))
+        n_equations = len(fit.model.equation_names(fit.sample.design))
         coefficients = averages.coefficients[start : start + n_equations * len(fit.column_names)]
         start += len(coefficients)
         if has_several_equations:

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from stepformula.core.arrays import Floats
-from stepformula.criteria.definitions import DispersionCriteria
+from stepformula.criteria.compare_models import DispersionCriteria
 from stepformula.criteria.rule import Rule
 from stepformula.display.progress import Progress
 from stepformula.errors import InputError, format_count, warn

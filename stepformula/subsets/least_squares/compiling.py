@@ -22,12 +22,12 @@ from stepformula.subsets.least_squares.kernel import (
     addition,
     bounds,
     deletion,
+    depth_first,
     recording,
     state,
-    walking,
 )
 
-_KERNEL_MODULES = addition, bounds, deletion, recording, state, walking
+_KERNEL_MODULES = addition, bounds, deletion, recording, state, depth_first
 _FAST_MATH = {"reassoc", "contract", "nnan", "nsz"}  # so that loops use vector instructions
 # The kernel allocates nothing, and reference counts would cost it more than its arithmetic. numba
 # has no public option that turns them off, hence `_nrt`.
@@ -40,7 +40,7 @@ _PLAIN_BUDGET = 5_000
 _SECONDS_BEFORE_LOADING = 0.3
 _SECONDS_BEFORE_COMPILING = 8.0
 
-Walk = Callable[..., None]  # `walking.walk`, or numba's version of it
+Walk = Callable[..., None]  # `depth_first.walk`, or numba's version of it
 
 
 class Kernel:
@@ -55,7 +55,7 @@ class Kernel:
     def __init__(self, clock: SearchClock, warn_uncompiled: Callable[[], None]) -> None:
         self._clock = clock
         self._warn_uncompiled = warn_uncompiled
-        self._walk: Walk = walking.walk
+        self._walk: Walk = depth_first.walk
         self._search_seconds = 0.0  # elapsed time as plain Python in this search
         self._cached: bool | None = None  # whether the machine code exists; None until checked
         self._numba_missing = False
@@ -63,7 +63,7 @@ class Kernel:
     @property
     def compiled(self) -> bool:
         """Whether the kernel runs as machine code."""
-        return self._walk is not walking.walk
+        return self._walk is not depth_first.walk
 
     def advance(self, *arrays: object) -> None:
         """Search for a few milliseconds. The arguments are those of `walk`, without its budget."""
@@ -136,7 +136,7 @@ def compiled_walk() -> Walk | None:
 
     # numba's cache notices changes only in the entry point's own file. It is filed by the name of
     # the function, so a copy of `walk` is named after a checksum of all the kernel's source.
-    entry_point = FunctionType(walking.walk.__code__, vars(walking))
+    entry_point = FunctionType(depth_first.walk.__code__, vars(depth_first))
     try:
         sources = [numba.__version__, repr(sorted(_FAST_MATH)), *map(getsource, _KERNEL_MODULES)]
         checksum = zlib.crc32("".join(sources).encode())
@@ -151,7 +151,7 @@ def _uncached_walk() -> Walk:
     """Return the kernel as a numba function that does not use the cache on disk."""
     import numba
 
-    return numba.njit(walking.walk, nogil=True, **_NUMBA_OPTIONS)
+    return numba.njit(depth_first.walk, nogil=True, **_NUMBA_OPTIONS)
 
 
 def load_or_compile(walk: Any, trial: Callable[[Walk], object]) -> Walk:

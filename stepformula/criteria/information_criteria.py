@@ -24,7 +24,7 @@ import numpy as np
 from scipy.special import betaln
 
 if TYPE_CHECKING:
-    from stepformula.criteria.definitions import Criteria, ModelStatistics, PerModel
+    from stepformula.criteria.compare_models import Criteria, ModelStatistics, PerModel
 
 
 class NamedCriterion(NamedTuple):

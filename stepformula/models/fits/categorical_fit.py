@@ -26,20 +26,20 @@ from stepformula.models.prediction.linear_predictor import (
     column_batches,
     prediction_index,
 )
-from stepformula.models.responses.classes import response_classes
+from stepformula.models.responses.categorical import response_classes
 
 if TYPE_CHECKING:
     from statsmodels.base._prediction_inference import PredictionResultsMean
 
-    from stepformula.models.class_model import ClassModel
+    from stepformula.models.categorical_model import CategoricalModel
 
 _MISSING_CODE = -1  # what pandas' Categorical takes for a missing value
 
 
-class ClassFit(FitWithNullTest):
+class CategoricalFit(FitWithNullTest):
     """The fit of a model whose response is a class."""
 
-    model: ClassModel
+    model: CategoricalModel
 
     prediction_scales = ("mean", "linear", "class")
     extra_attributes = (*FitWithNullTest.extra_attributes, "classes", "prsquared")

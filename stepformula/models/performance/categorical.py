@@ -16,7 +16,7 @@ from stepformula.core.likelihoods import multinomial, ordinal
 from stepformula.core.likelihoods.base import NO_ANCILLARY
 from stepformula.core.statistics.concordance import concordance
 from stepformula.models.performance.base import Baseline, CalibrationPoints, Performance
-from stepformula.models.responses.classes import response_classes
+from stepformula.models.responses.categorical import response_classes
 
 # The search for a slope stops when the gradient of the mean log-likelihood is below this.
 _GRADIENT_TOLERANCE = 1e-9

@@ -18,10 +18,14 @@ from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.formula.design.design import Design
 from stepformula.models.likelihood import LikelihoodModel
-from stepformula.models.responses.classes import class_codes, read_class_response, response_classes
+from stepformula.models.responses.categorical import (
+    class_codes,
+    read_categorical_response,
+    response_classes,
+)
 
 
-class ClassModel(LikelihoodModel):
+class CategoricalModel(LikelihoodModel):
     """A kind of model that gives each row a probability for each of several classes.
 
     Attributes
@@ -40,7 +44,7 @@ class ClassModel(LikelihoodModel):
         """Return the likelihood of rows whose classes have these codes, from 0 to n_classes - 1."""
 
     def read_response(self, raw: RawResponse) -> Response:
-        return read_class_response(raw, self.title, self.max_classes)
+        return read_categorical_response(raw, self.title, self.max_classes)
 
     def likelihood(self, design: Design, rows: Rows) -> Likelihood:
         """Return the likelihood of these rows under a model of all the response's classes."""

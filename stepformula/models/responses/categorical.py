@@ -17,7 +17,7 @@ from stepformula.formula.design.design import Design
 from stepformula.formula.values.levels import FactorValues
 
 
-def read_class_response(raw: RawResponse, model_title: str, max_classes: int) -> Response:
+def read_categorical_response(raw: RawResponse, model_title: str, max_classes: int) -> Response:
     """Return the codes and the classes, or raise an error unless there are 2 to `max_classes`."""
     if isinstance(raw.values, FactorValues):
         levels = raw.values.drop_unused_levels(raw.positions).levels.names

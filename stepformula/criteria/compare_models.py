@@ -8,7 +8,7 @@ A kind of model picks the class that suits its likelihood, in `Model.criteria`:
     LeastSquaresCriteria   the same, Cp or R-squared      the exact F test
 
 The loss is a deviance or a residual sum of squares, and llf is the log-likelihood. The penalties
-are in `catalogue.py`.
+are in `information_criteria.py`.
 
 The methods work on one model, or on arrays with an entry for each of many. Callers silence numpy's
 warnings: a perfect fit has an infinite likelihood, and a saturated model has no F ratio.
@@ -23,7 +23,7 @@ import numpy as np
 
 from stepformula.core.arrays import Floats
 from stepformula.core.statistics.log_p_values import log_chi2_pvalue, log_f_pvalue
-from stepformula.criteria.catalogue import CRITERIA
+from stepformula.criteria.information_criteria import CRITERIA
 
 # A number for one model, or an array with a number for each of many. A union of the two types
 # would make every caller assert which it has.
