@@ -43,20 +43,20 @@ class SubsetResults(Storable, stored_as="subset results"):
     def __init__(
         self,
         problem: Problem,
-        models: ModelList,
+        listing: ModelList,
         criterion: str | float | None = None,
         exact: bool = True,
         complete: bool = False,
         within: float | None = None,
     ) -> None:
-        """Hold the `models` that a search of the `problem` found.
+        """Hold the `listing` of models that a search of the `problem` found.
 
         `criterion` is what the search ranked them by, or None if it kept the best of each size.
         `exact` says that the search finished, and `complete` that these are all the legal models.
         `within` is given if they are all the models whose criterion is that near the best.
         """
         self._problem = problem
-        self._models = models
+        self._models = listing
         self._criterion = criterion
         self._exact = exact
         self._complete = complete

@@ -56,19 +56,19 @@ class AveragedResults(Storable, stored_as="averaged results"):
     def __init__(
         self,
         problem: Problem,
-        models: ModelList,
+        listing: ModelList,
         averages: Averages,
         criterion: str | float,
         keys: Floats,
         notes: list[str],
     ) -> None:
-        """Hold the `averages` of some `models`.
+        """Hold the `averages` of the models in a `listing`.
 
         `keys` has each model's value of the `criterion`, which is infinite for a model that is too
         large for it. `notes` are sentences for the summary.
         """
         self._problem = problem
-        self._models = models
+        self._models = listing
         self._averages = averages
         self._criterion = criterion
         self._keys = keys
@@ -280,7 +280,7 @@ class AveragedResults(Storable, stored_as="averaged results"):
         """Rebuild the results from what `_record` returned."""
         return cls(
             problem=records.read_problem(record["problem"]),
-            models=ModelList.from_record(record["listing"]),
+            listing=ModelList.from_record(record["listing"]),
             averages=Averages.from_record(record["averages"]),
             criterion=record["criterion"],
             keys=record["keys"],
