@@ -29,14 +29,14 @@ def find_column_runs(columns: Sequence[Floats]) -> Iterator[tuple[int, Floats]]:
     while start < len(columns):
         first = columns[start]
         stop = start + 1
-        spacing = 0
+        spacing = 0  # bytes from one column of the run to the next; 0 until it has two
         while (
             len(first) >= _MIN_ROWS and stop < len(columns) and _same_layout(first, columns[stop])
         ):
             step = columns[stop].ctypes.data - columns[stop - 1].ctypes.data
             if spacing not in (0, step) or not step:
                 break
-            stop = stop + 1
+            stop += 1
             spacing = step
         shape = stop - start, len(first)
         yield start, as_strided(first, shape, (spacing, *first.strides)) if spacing else first[None]

@@ -10,7 +10,8 @@ Floats = NDArray[Any]
 Ints = NDArray[Any]
 Bools = NDArray[Any]
 
-# Cross-products lose about log10 |C^-1| digits, C being their unit-diagonal form.
+# Solving with cross-products loses about log10 |inv(C)| digits, where C is their matrix scaled to a
+# unit diagonal. Up to this norm, that loss is acceptable.
 SAFE_INVERSE_NORM = 1e6
 # Norms and sums of squares outside these ranges are too near to underflow or overflow to trust.
 _MIN_NORM = 1e-140
@@ -62,10 +63,10 @@ def matrix_root(covariance: Floats) -> Floats:
     """Return S with SS' = covariance, which may be singular; NaN if it is not finite."""
     if not np.isfinite(covariance).all():
         return np.full(covariance.shape, np.nan)
-    errors = np.sqrt(np.abs(covariance.diagonal()))
-    scale = np.where(errors > 0, errors, 1.0)
+    deviations = np.sqrt(np.abs(covariance.diagonal()))
+    scale = np.where(deviations > 0, deviations, 1.0)
     values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    return errors[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+    return deviations[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
 
 
 def safe_cholesky(gram: Floats) -> Floats | None:
@@ -92,12 +93,13 @@ def safe_cholesky(gram: Floats) -> Floats | None:
         (gram if all_nonzero else gram[np.ix_(nonzero, nonzero)]) / scale / scale[:, None]
     )
     upper, failed = lapack.dpotrf(unit_diagonal.T, overwrite_a=True)
+    # dpocon estimates the reciprocal of the norm of the inverse.
     if failed or not lapack.dpocon(upper, 1.0)[0] > 1 / SAFE_INVERSE_NORM:
         return None
 
     upper *= scale
     if all_nonzero:
         return upper
-    factor = np.zeros((len(upper), len(gram)), order="F")
-    factor[:, nonzero] = upper
-    return factor
+    padded = np.zeros((len(upper), len(gram)), order="F")
+    padded[:, nonzero] = upper
+    return padded

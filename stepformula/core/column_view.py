@@ -14,9 +14,7 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 
-_PIECE_NUMBERS = (
-    2**16
-)  # numbers in a piece that is copied: half a megabyte, which stays in the cache
+_PIECE_NUMBERS = 2**16  # in a piece that is copied: half a megabyte, which stays in the cache
 _MIN_PIECE_ROWS = 256  # so that the calls for a piece cost little beside its arithmetic
 
 
@@ -65,12 +63,12 @@ class ColumnView:
         return ColumnView(self.matrix[:, rows], self.indices, self.transform, self.border)
 
     def combine(self, coefficients: Floats) -> Floats:
-        """Return the predictor (n,) of coefficients (k,), or the predictors (m, n) of (k, m)."""
+        """Return X b, of shape (n,) for coefficients (k,), or (m, n) for coefficients (k, m)."""
         if self._is_small_share():
-            predictors = np.empty((*coefficients.shape[1:], self.matrix.shape[1]))
+            combined = np.empty((*coefficients.shape[1:], self.matrix.shape[1]))
             for rows, piece in self.pieces():
-                predictors[..., rows] = coefficients.T @ piece
-            return predictors
+                combined[..., rows] = coefficients.T @ piece
+            return combined
 
         padded = np.zeros((len(self.matrix), *coefficients.shape[1:]))
         padded[self.indices] = (
@@ -135,7 +133,7 @@ class ColumnView:
         """
         matrix = self.matrix
         piece_rows = max(_MIN_PIECE_ROWS, 2 * _PIECE_NUMBERS // max(size, 1))
-        cross = np.zeros((len(matrix), size))
+        cross = np.zeros((len(matrix), size))  # of every column of the design with the first `size`
         for first in range(0, len(weights), piece_rows):
             piece = matrix[:, first : first + piece_rows]
             weighted = piece[self.indices[:size]]
@@ -146,6 +144,7 @@ class ColumnView:
             else:
                 cross += (piece @ weighted[..., None])[..., 0].T
 
+        # The diagonal: every column's weighted sum of squares, `step` columns at a time.
         step = max(_PIECE_NUMBERS // len(weights), 1)
         squares = np.concatenate(
             [

@@ -2,7 +2,7 @@
 
 A move adds or removes one term, which is a group of columns of the design. An engine holds the
 current model. At each step the search asks it to score the legal moves, chooses one, and tells it
-to add or remove those columns. Engines know column numbers only, never terms or formulas.
+to add or remove those columns. Engines know column indices only, never terms or formulas.
 
 The loss is the residual sum of squares for least squares, and the deviance for a likelihood. To
 save fits, an engine may leave a move pending, with only a lower bound on its loss. The search then
@@ -19,7 +19,7 @@ from stepformula.core.arrays import Bools, Floats, Ints
 
 
 class FitStatus(IntEnum):
-    """What is special about a fit. Any status above SEPARATED rules a move out."""
+    """What is special about a fit. Any status but the first two rules a move out."""
 
     NONE = 0
     SEPARATED = 1  # some coefficient has no finite estimate
@@ -31,10 +31,13 @@ class FitStatus(IntEnum):
 
 
 class MoveColumns(NamedTuple):
-    """The columns that each of several moves would add or remove."""
+    """The columns that each of several moves would add or remove.
 
-    single: Ints  # a move's one column, or -1 if it has another number of them
-    several: dict[int, Ints]  # the columns of those other moves, by position
+    For example, the moves [3], [4, 5] and [7] have `single` [3, -1, 7] and `several` {1: [4, 5]}.
+    """
+
+    single: Ints  # each move's column, or -1 unless it has exactly one
+    several: dict[int, Ints]  # the columns of the moves marked -1, by position
 
     def columns(self, position: int) -> Ints:
         """Return the columns of the move at this position."""
@@ -106,7 +109,7 @@ class Engine(Protocol):
         """
 
     def refine(self, groups: MoveColumns, scores: MoveScores, adding: bool, position: int) -> None:
-        """Tighten the bound of one pending move, or fit it. Finitely many calls fit it.
+        """Tighten the bound of one pending move, or fit it. Repeated calls end by fitting it.
 
         The current model must be the one that the moves were scored from.
 
@@ -121,16 +124,17 @@ class Engine(Protocol):
         """
 
     def add(self, columns: Ints) -> None:
-        """Add the columns with these numbers to the current model."""
+        """Add the columns with these indices to the current model."""
 
     def remove(self, columns: Ints) -> None:
-        """Remove the columns with these numbers from the current model."""
+        """Remove the columns with these indices from the current model."""
 
 
 class Factorisation(Protocol):
     """A least-squares fit that columns can enter and leave: the sweep operator, or QR.
 
-    All columns have unit length, and the last one is the response.
+    All columns have unit length, and the last one is the response. `ssr` is the residual sum of
+    squares, and a block is the set of columns that one move adds or removes.
 
     Attributes
     ----------

@@ -27,8 +27,8 @@ def one_blas_thread() -> Iterator[int]:
     """Hold BLAS to one thread, and yield how many threads the caller may use in its place.
 
     The setting belongs to the whole process, and threadpoolctl lets only the thread that changed
-    it change it back. So the first holder alone touches it, and any other is told to use one
-    thread, as the cores are taken already.
+    it change it back. So only the first caller changes it. A caller that enters while the limit is
+    in force gets 1, as the cores are taken already.
     """
     if not _limit_lock.acquire(blocking=False):
         yield 1

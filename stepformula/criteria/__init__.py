@@ -1,7 +1,8 @@
 """The criteria that compare models, such as AIC, and the rule that a search applies to them.
 
 - `information_criteria.py` lists the named criteria, each with its title and its penalty.
-- `compare_models.py` computes criteria and tests from a model's loss and rank.
+- `compare_models.py` computes criteria and tests from a model's rank and its deviance or residual
+  sum of squares.
 - `rule.py` holds the user's choice of direction, criterion and thresholds.
 
 To add an information criterion, write its penalty in `information_criteria.py` and enter it in

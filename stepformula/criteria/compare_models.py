@@ -8,7 +8,7 @@ A kind of model picks the class that suits its likelihood, in `Model.criteria`:
     LeastSquaresCriteria   the same, Cp or R-squared      the exact F test
 
 The loss is a deviance or a residual sum of squares, and llf is the log-likelihood. The penalties
-are in `information_criteria.py`.
+are in `information_criteria.py`. A move adds one term to a model or removes one.
 
 The methods work on one model, or on arrays with an entry for each of many. Callers silence numpy's
 warnings: a perfect fit has an infinite likelihood, and a saturated model has no F ratio.
@@ -132,7 +132,10 @@ class Criteria:
         return self.nobs if self.max_parameters is None else self.max_parameters
 
     def is_perfect_fit(self, loss: float) -> bool:
-        """Return whether a fit with this loss leaves nothing to test a further term against."""
+        """Return whether a fit with this loss leaves nothing to test a further term against.
+
+        That never happens here, as a chi-squared test needs no estimate of the dispersion.
+        """
         return False
 
     # Penalised criteria. `criterion` is a name in `CRITERIA`, or the penalty for each parameter.
@@ -170,7 +173,8 @@ class Criteria:
         Returns
         -------
         ndarray
-            The likelihood-ratio chi-squared, or NaN where the ranks are equal.
+            The likelihood-ratio chi-squared, which is `change` itself, or NaN where the ranks are
+            equal. Only the F test of a subclass uses the last three arguments.
         """
         return np.where(df > 0, change, np.nan)
 
@@ -248,7 +252,10 @@ class DispersionCriteria(Criteria):
     def change_statistic(
         self, change: PerModel, df: PerModel, loss: PerModel, rank: PerModel, dispersion: PerModel
     ) -> Floats:
-        """Return F = change / (df * dispersion), by default with the residual mean square."""
+        """Return F = change / (df * dispersion).
+
+        If `dispersion` is None, it is the larger model's residual mean square, loss / (n - rank).
+        """
         if dispersion is None:
             dispersion = np.divide(loss, self.nobs - rank)
         return np.divide(change, df * dispersion)

@@ -1,8 +1,12 @@
 """The quantities that a pass over chunked data computes on each batch of rows.
 
-These functions run where the rows are, on an ordinary `Objective` of one batch. Each returns a
-number or a flat array, and the batches' values are summed unless the docstring says otherwise.
-The last three are `RowSum` functions, for `Objective.sum_over_rows`.
+A pass is one reading of all the data. These functions run in the process that holds a batch, on an
+`Objective`, which has that batch's design matrix and likelihood. Each returns a number or a flat
+array, and the batches' values are summed unless the docstring says otherwise. The last three are
+for `Objective.sum_over_rows`, which passes them the likelihood and the linear predictor instead.
+
+A `model` is a sequence of column indices. An ancillary parameter is one that multiplies no column:
+on chunked data, only the negative binomial's alpha.
 """
 
 from collections.abc import Callable
@@ -27,7 +31,7 @@ def column_maxima(objective: Objective) -> Floats:
 
 
 def response_totals(objective: Objective) -> Floats:
-    """Return the observations, the sums of w, w y and w y², and the saturated log-likelihood.
+    """Return the sample size, the sums of w, w y and w y², and the saturated log-likelihood.
 
     y is the response, and w is a row's weight times its count.
     """
@@ -59,8 +63,16 @@ def derivatives(
 ) -> Floats:
     """Return the deviance and its derivatives as one flat array.
 
-    `barrier_strength` is 0 for the likelihood itself. The later arguments are those of
-    `Objective.evaluate`.
+    Parameters
+    ----------
+    objective, model, parameters
+        The batch, the columns, and the (p,) parameters at which to evaluate.
+    barrier_strength
+        The weight of a log-barrier penalty that keeps the means inside their range, or 0 for none.
+    observed
+        Whether to compute the observed information rather than the expected.
+    transform
+        If given, derivatives are with respect to the coefficients of X @ transform.
 
     Returns
     -------
@@ -78,12 +90,14 @@ def derivatives(
     point = objective.evaluate(model, parameters, observed, transform=transform)
     assert point.information is not None
 
+    # The expected information has a positive stand-in for alpha's entry where the batch's own is
+    # not positive. The true entry is sent too, because its total over all batches may be positive.
     ancillary_information = 0.0
     if likelihood.n_ancillary and not observed and point.deviance < np.inf:
         ancillary = likelihood.split_parameters(parameters)[1]
         no_columns = objective.columns([])
         predictor = objective.predictor(model, parameters)
-        matrix = likelihood.information_matrix(no_columns, predictor, ancillary, True)
+        matrix = likelihood.information_matrix(no_columns, predictor, ancillary, observed=True)
         ancillary_information = matrix.item(0)
     scalars = [point.deviance, ancillary_information]
     return np.concatenate([scalars, point.gradient, point.information.ravel()])

@@ -2,11 +2,14 @@
 
 It is built from an ordinary likelihood on a few representative rows, which show the range of the
 response, and it keeps that likelihood's settings and formulas. Each method that would read the
-rows is overridden by a sum over all chunks.
+rows is overridden by a sum over all chunks, which takes a *pass*: one reading of all the data.
 
 Nothing as long as the data can be held. Where an ordinary likelihood takes a model's columns, this
 one takes their indices. Where it takes a linear predictor or fitted means, this one takes a
 `LazyPredictor`, from which each chunk computes its own values.
+
+A *barrier* is the likelihood plus a penalty that keeps the fitted means inside their range. It is
+for links under which the optimum can be on the boundary, such as the binomial's log link.
 """
 
 from collections.abc import Hashable, Iterator
@@ -34,14 +37,15 @@ class LazyPredictor(NamedTuple):
 
 
 class ChunkedRows:
-    """The access to chunked rows, with the results of earlier passes. Engines on them share it.
+    """Makes passes over chunked rows and caches the results, for all fits to those rows.
 
-    Creating an instance makes one pass, for the totals below.
+    `one_pass` reads the rows once, and returns the sums that it is asked for. Creating an instance
+    makes one pass, for the totals below.
 
     Attributes
     ----------
     scheduler
-        What makes the passes.
+        Calls `one_pass`, and lets many fits share each call.
     exact
         Whether every candidate's coefficients will be requested, and so need full precision.
     fits
@@ -108,17 +112,21 @@ class ChunkedLikelihood(Likelihood):
     chunked_barriers: list[Likelihood]
 
     def starting_values(self, columns: Any) -> Iterator[Floats]:
-        """Yield starting values, best first: fits to a predictor near the data, then to a constant.
+        """Yield starting parameters for the model of these column indices, best first.
 
-        Each least-squares fit costs a pass, which is made only if the earlier starts have failed.
+        Most are weighted least-squares fits to a target linear predictor: that of means halfway
+        between the overall mean and each response, and then that of the overall mean. Each costs a
+        pass, which is made only if the earlier starts have failed. The last has zero coefficients.
         """
         rows = self.rows
         n_ancillary = self.n_ancillary
         n_columns = len(columns)
-        if list(columns) == [0] and self.offset is None and not n_ancillary:
+        intercept_only = list(columns) == [0] and self.offset is None and not n_ancillary
+        if intercept_only:
             yield aggregations.get_link(self)(np.array([rows.mean_response]))
 
-        # Each target is a fraction of the way from the mean to the response, and an offset.
+        # Each target has a fraction of the way from the mean to the response, and the offset to
+        # subtract, which is each row's own if it is None.
         targets: list[tuple[float, float | None]] = [(0.5, None), (0.0, None)]
         if self.offset is not None:
             targets += [(0.0, self.offset.max()), (0.0, self.offset.min())]
@@ -128,6 +136,8 @@ class ChunkedLikelihood(Likelihood):
                 Aggregation(aggregations.normal_equations, arguments)
             )
             if np.isfinite(sums).all():
+                # First come the weighted starts of any ancillary parameter, such as a negative
+                # binomial's alpha, and then X'W[X | z] for the target z.
                 products = sums[n_ancillary:].reshape(n_columns, n_columns + 1)
                 coefficients = np.empty(0)
                 if n_columns:
@@ -170,14 +180,17 @@ def build_chunked_likelihood(template: Likelihood, rows: ChunkedRows) -> Chunked
     likelihood.rows = rows
     likelihood.nobs = rows.nobs
     likelihood.saturated_llf = rows.saturated_llf
-    # One row with all the weight, which has the sum of squares that rounding is judged by.
+    # Tolerances depend on the total weight and the response's sum of squares, so the template's
+    # rows are replaced by a single row that has both.
     likelihood.prior_weights = np.array([rows.total_weight])
     likelihood.response = np.sqrt([rows.sum_of_squares / rows.total_weight])
     likelihood.typical_weight = template.typical_weight
 
     if not template.fixed_dispersion:  # the tolerances of every fit need this sum
         rows.deviance_about_mean()
-    if template.regular:  # scoring would cost more passes, and is no safer on a concave likelihood
+    if (
+        template.regular
+    ):  # on a concave likelihood, Fisher scoring is no safer and takes more passes
         likelihood.scoring_steps = 0
 
     likelihood.chunked_barriers = []

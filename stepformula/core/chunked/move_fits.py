@@ -1,12 +1,13 @@
 """Fit the models one move away from the current one, when the data is read in chunks.
 
 A move adds or removes a group of columns. Every move is fitted by Newton's method, and the fits
-share their passes over the data. Bounds would save arithmetic but not passes, and the table of
+share their passes (readings of all the chunks). In memory a move is often ruled out by a bound on
+its deviance, with no fit. Here that would save arithmetic but not passes, and the table of
 candidates needs every fit while the data is still available.
 
 What saves passes is a good start. One pass at the current fit gives the first step of every
-addition. A removal starts at the optimum of the quadratic approximation, corrected by the error
-that this approximation made for the same removal one step earlier.
+addition. A removal starts at the optimum of the log-likelihood's quadratic approximation, corrected
+by the error that this approximation made for the same removal one step earlier.
 """
 
 import numpy as np
@@ -24,9 +25,9 @@ from stepformula.core.newton.solver import Optimum
 
 
 class ChunkedMoveFitter(MoveFitter):
-    """The current model of a search on chunked data, and the moves from it. None is left pending.
+    """The current model of a search on chunked data, and the fits of the moves from it.
 
-    With `exact`, the parameters of every fit have full precision.
+    With `exact`, the parameters of every fit have full precision, and not only its deviance.
     """
 
     _objective: ChunkedObjective
@@ -52,16 +53,21 @@ class ChunkedMoveFitter(MoveFitter):
         self.optimum = optimum
 
     def get_move(self, group: ColumnGroup, adding: bool, model: list[int] | None = None) -> MoveFit:
-        """Return a new move. The fits are cached by model, and not in the moves."""
+        """Return a new, unfitted move that adds or removes a group of columns.
+
+        `model` has the columns after the move, and is given only if columns that were aliased take
+        the place of removed ones.
+        """
         return MoveFit(group, adding, model)
 
     def prepare(self, moves: list[MoveFit], adding: bool, lazy: bool) -> None:
-        """Fit these moves, whatever `lazy` is.
+        """Fit these moves and set each one's `optimum`. `lazy`, which allows bounds, is ignored.
 
         A search in both directions will next request the opposite moves from the same model, so
         the likely ones are fitted in the same passes.
         """
         current = set(self.model)
+        # Beside additions these are the recent groups in the model; beside removals, the others.
         opposite_groups = [
             group for group in self._recent_groups if current.issuperset(group) == adding
         ]
@@ -70,9 +76,10 @@ class ChunkedMoveFitter(MoveFitter):
 
         if unfitted := self._select_unfitted(moves):
             opposite_moves = []
-            if len(self._directions) == 2:
+            searches_both_ways = len(self._directions) == 2
+            if searches_both_ways:
                 opposite_moves = [
-                    MoveFit(group, not adding)
+                    MoveFit(group, adding=not adding)
                     for group in opposite_groups
                     if adding or current.isdisjoint(group)
                 ]
@@ -81,7 +88,11 @@ class ChunkedMoveFitter(MoveFitter):
             move.optimum = self._get_fit(self.model_after(move))
 
     def _fit_together(self, required: list[MoveFit], optional: list[MoveFit]) -> None:
-        """Fit moves in shared passes and cache the fits, skipping optional ones that are unsafe."""
+        """Fit moves in shared passes, and cache the fits.
+
+        An optional move is fitted only if its model has full rank, and the current fit is ordinary:
+        converged, not separated, and not on a boundary.
+        """
         objective = self._objective
         objective.clear_evaluations(keep=self.model)
         moves = required
@@ -111,7 +122,7 @@ class ChunkedMoveFitter(MoveFitter):
         return optimum._replace(parameters=parameters)
 
     def _has_full_rank(self, move: MoveFit, at_current: ModelEvaluation) -> bool:
-        """Return whether a move's model has full rank, as it may have had only at the last step."""
+        """Return whether a move's model has full rank. An earlier step's move may have lost it."""
         information = self._objective.restrict(at_current, self.model_after(move)).point.information
         return information is not None and compute_inverse_root(information) is not None
 
@@ -122,12 +133,12 @@ class ChunkedMoveFitter(MoveFitter):
         if not added and (cached := objective.get_last_evaluation(self.model)) is not None:
             return cached
         columns = [*self.model, *added]
-        observed = not objective.likelihood.scoring_steps
+        observed = objective.likelihood.scoring_steps == 0  # else fits start by Fisher scoring
         parameters = objective.transfer_parameters(self.optimum.parameters, self.model, columns)
         return ModelEvaluation(columns, observed, objective.evaluate(columns, parameters, observed))
 
     def _fit(self, move: MoveFit, at_current: ModelEvaluation | None) -> Optimum:
-        """Fit one move. `at_current` is None if the current fit is no basis for a start."""
+        """Fit one move, starting from the derivatives at the current fit if they are given."""
         objective = self._objective
         model = self.model_after(move)
         if at_current is not None and move.adding:
@@ -165,11 +176,11 @@ class ChunkedMoveFitter(MoveFitter):
         if group in self._start_errors:
             columns, error = self._start_errors[group]
             start += objective.transfer_parameters(error, columns, model)
-        if likelihood.nonnegative:
+        if likelihood.nonnegative:  # the first parameter is a negative binomial's alpha
             start[0] = max(start[0], 0.0)
 
-        # A start that costs more than one chi-squared a row has lost the terms that explained the
-        # response, and is worse than none.
+        # If the start raises the deviance by more than one chi-squared for each row, the removed
+        # columns explained the response. The default starting values are then better.
         cost = objective.evaluate(model, start).deviance - current.deviance
         n_rows = objective.rows.total_weight / likelihood.typical_weight
         is_good_start = cost < likelihood.deviance_unit(current.deviance) * n_rows

@@ -1,9 +1,18 @@
-"""The objective of chunked data, for which every reading of the rows is a pass over the chunks.
+"""The deviance and its derivatives for Newton's method, when the data is read in chunks.
 
-Newton's method runs on it just as on an `Objective` in memory. A pass costs far more to read than
-to compute, so each pass also computes what is likely to be needed next. The information always
-comes with the gradient, and a step's largest change in the linear predictor comes with the
-derivatives at the point that the step leads to.
+`ChunkedObjective` has the methods of `Objective`, which computes these from data in memory. Here
+every sum over the rows takes a *pass*, which is one reading of all the chunks. Reading costs far
+more than computing, so passes are saved in two ways.
+
+A pass also computes what is likely to be needed next. The information matrix always comes with the
+gradient, and the latest evaluation of each model is cached.
+
+Many fits share each pass. `map_batched` hands them to a scheduler (`passes.py`), which calls each
+fit in turn. A fit that asks for a sum not yet computed is interrupted by an exception. The
+scheduler then makes one pass for all the requested sums, and calls the unfinished fits again from
+their beginning. `solve` lets such a repeated call resume its iterations where they stopped.
+
+A *model* is a sequence of column indices, and `eta` is the linear predictor.
 """
 
 from collections.abc import Callable, Sequence
@@ -37,9 +46,9 @@ class ChunkedObjective(Objective):
     Attributes
     ----------
     likelihood
-        The likelihood of all rows. Only it understands what `columns` and `predictor` return.
+        The likelihood of all rows, which computes its sums chunk by chunk.
     rows
-        The access to the rows, and the caches.
+        The scheduler that makes the passes, and the cached results of earlier passes.
     """
 
     likelihood: ChunkedLikelihood
@@ -56,23 +65,26 @@ class ChunkedObjective(Objective):
     def map_batched(
         self, function: Callable[[Item], Result], items: Sequence[Item], n_parameters: int
     ) -> list[Result]:
-        """Apply a function to each item, with as many calls sharing a pass as memory allows."""
-        n_fitting_in_memory = max(_MAX_NUMBERS_PER_PASS // (n_parameters + 1) ** 2, 1)
-        batch_size = min(n_fitting_in_memory, _MAX_FITS_PER_PASS)
+        """Apply a function to each item, with as many calls sharing a pass as memory allows.
+
+        Each call is taken to need the information matrix of about `n_parameters` parameters.
+        """
+        memory_limit = max(_MAX_NUMBERS_PER_PASS // (n_parameters + 1) ** 2, 1)
+        batch_size = min(memory_limit, _MAX_FITS_PER_PASS)
         results = []
         for first in range(0, len(items), batch_size):
             results += self.rows.scheduler.map_batched(function, items[first : first + batch_size])
         return results
 
     def solve(self, solver: IterativeSolver[Result]) -> Result:
-        """Advance a solver until it ends, resuming the same run if it was interrupted for a pass.
+        """Iterate a solver until it ends, and return its result.
 
-        Within `map_batched`, a call is repeated after each pass, and so creates its solver again.
-        The solver of the first attempt takes its place, so that no iteration is computed twice
-        and the sums of completed iterations need not be kept.
+        Within `map_batched`, any iteration may be interrupted to wait for a pass. The caller is
+        then run again, and comes here with a new solver for the same fit. So the first solver is
+        saved in a checkpoint, and is continued in place of each new one.
         """
         call = self.rows.scheduler.current_call
-        if call is None:
+        if call is None:  # outside `map_batched`, nothing is interrupted
             return super().solve(solver)
 
         model_key = self._cache_key(solver.model)
@@ -81,17 +93,18 @@ class ChunkedObjective(Objective):
             (model_key, solver.key), Checkpoint(solver, evaluations.get(model_key))
         )
         solver = checkpoint.solver
-        if checkpoint.evaluation is not None:  # the repeated call may have replaced it
+        # On its way here, the repeated call may have cached an earlier point of this model.
+        if checkpoint.evaluation is not None:
             evaluations[model_key] = checkpoint.evaluation
 
-        call.running = checkpoint
+        call.active_checkpoint = checkpoint  # the scheduler stores the requested sums in it
         try:
             while solver.result is None:
                 solver.advance()
                 checkpoint.evaluation = evaluations.get(model_key)
-                checkpoint.values.clear()
+                checkpoint.sums.clear()  # only the iteration that has just ended needed them
         finally:
-            call.running = None
+            call.active_checkpoint = None
         return solver.result
 
     def columns(self, model: ModelColumns) -> Any:
@@ -107,7 +120,7 @@ class ChunkedObjective(Objective):
         return self.rows.sum_over_rows(function, LazyPredictor(model, parameters))
 
     def max_row_norm(self, group: tuple[int, ...]) -> float:
-        """Return the largest norm of a row of one column, or an upper bound for several."""
+        """Bound the largest norm of a row of these columns. For one column the bound is exact."""
         return float(np.linalg.norm(self.rows.column_maxima[list(group)]))
 
     def evaluate(
@@ -115,18 +128,34 @@ class ChunkedObjective(Objective):
         model: ModelColumns,
         parameters: Floats,
         observed: bool | None = None,
-        origin: Floats | None = None,
+        reference_eta: Floats | None = None,
         transform: Floats | None = None,
         border: GramBorder | None = None,
     ) -> Point:
-        """Return the deviance, the gradient and all the information, from the cache or a pass."""
-        assert origin is None, "bounds are not used on chunks"
+        """Return the deviance, the gradient and the information matrix, from the cache or a pass.
+
+        Parameters
+        ----------
+        model, parameters
+            The columns, and the (p,) parameters at which to evaluate.
+        observed
+            True for the observed information, False for the expected, and None if either will do.
+        reference_eta
+            Must be None. In memory it is a linear predictor to compare with, one value a row.
+        transform
+            If given, derivatives are with respect to the coefficients of X @ transform.
+        border
+            Ignored. In memory it selects a part of the information; here all of it is computed.
+        """
+        assert reference_eta is None, "chunked data cannot hold a value for each row"
         cached = self.get_last_evaluation(model) if transform is None else None
         if cached is not None:
+            # Under a canonical link, the observed information is also the expected.
             right_information = observed in (None, cached.observed) or self.likelihood.canonical
             if right_information and np.array_equal(cached.point.parameters, parameters):
                 return cached.point
-        return self._evaluate_in_pass(model, parameters, observed, transform)[0]
+        point, _ = self._evaluate_in_pass(model, parameters, observed=observed, transform=transform)
+        return point
 
     def max_eta_change(
         self,
@@ -136,17 +165,32 @@ class ChunkedObjective(Objective):
         limit: float,
         include_extreme: bool,
     ) -> float:
-        """Return the most that a step changes a linear predictor, as `Objective` defines it."""
+        """Return the most that a step changes eta, or an upper bound if that is within `limit`.
+
+        Only rows that could be separated count, such as those with a Poisson response of 0.
+
+        Parameters
+        ----------
+        model, parameters, step
+            The columns, the (p,) parameters, and the (p,) step from them.
+        limit
+            If a bound from the columns' largest values is within this limit, no pass is made.
+        include_extreme
+            Whether to count, scaled down, the rows whose eta is already huge, as an outlier's is.
+            The test for separation counts them, and the line search does not.
+        """
         upper_bound = self.bound_eta_change(model, step)
         if upper_bound <= limit:
             return upper_bound
 
-        # A negative limit makes each batch compute the change itself, and not a bound.
-        arguments = (model, parameters, step, -1.0, include_extreme)
-        aggregation = Aggregation(Objective.max_eta_change, arguments, np.maximum)
-        if include_extreme:  # this is the test of convergence, so the step may never be taken
-            return self.rows.scheduler.aggregate(aggregation)[0].item()
-        _, (eta_change,) = self._evaluate_in_pass(model, parameters + step, None, None, aggregation)
+        batch_limit = -1.0  # no bound is within it, so each batch of rows computes the true change
+        arguments = (model, parameters, step, batch_limit, include_extreme)
+        largest_change = Aggregation(Objective.max_eta_change, arguments, merge=np.maximum)
+        if include_extreme:  # the fit is ending, so the step may never be taken
+            (eta_change,) = self.rows.scheduler.aggregate(largest_change)
+        else:  # the line search will next try the step, so the same pass evaluates that point
+            _, other_values = self._evaluate_in_pass(model, parameters + step, [largest_change])
+            eta_change = other_values[0]
         return eta_change.item()
 
     def get_last_evaluation(self, model: ModelColumns) -> ModelEvaluation | None:
@@ -155,7 +199,7 @@ class ChunkedObjective(Objective):
         return None if cached is None else self.restrict(cached, list(model))
 
     def restrict(self, evaluation: ModelEvaluation, model: list[int]) -> ModelEvaluation:
-        """Return the derivatives of some of the columns. The others' coefficients must be 0."""
+        """Cut an evaluation down to some of its columns. The others' coefficients must be 0."""
         indices = self.submodel_indices(evaluation.model, model)
         parameters, deviance, gradient, information, _ = evaluation.point
         assert information is not None
@@ -174,35 +218,42 @@ class ChunkedObjective(Objective):
         self.rows.last_evaluations = {key: cached[key]} if key in cached else {}
 
     def _cache_key(self, model: ModelColumns) -> tuple[frozenset[int], float]:
+        """Return the set of columns, and the weight of any log-barrier penalty on the deviance."""
         return frozenset(model), self.likelihood.barrier_strength
 
     def _evaluate_in_pass(
         self,
         model: ModelColumns,
         parameters: Floats,
-        observed: bool | None,
-        transform: Floats | None,
-        *others: Aggregation,
+        others: Sequence[Aggregation] = (),
+        *,
+        observed: bool | None = None,
+        transform: Floats | None = None,
     ) -> tuple[Point, list[Floats]]:
-        """Return the derivatives at a point and the values of other aggregations, in one pass.
+        """Make one pass, and return the derivatives at a point and the values of `others`.
 
-        The arguments are those of `evaluate`, but the information is always computed: if `observed`
-        is None, it is the kind that Newton's method starts with. An untransformed point is cached.
+        `others` are further sums or maxima over the rows. The remaining arguments are those of
+        `evaluate`. The point is cached unless there is a `transform`.
         """
         if observed is None:
-            observed = not self.likelihood.scoring_steps
+            # Use the kind that a fit starts with: the expected, if it starts by Fisher scoring.
+            observed = self.likelihood.scoring_steps == 0
         arguments = (self.likelihood.barrier_strength, model, parameters, observed, transform)
         derivatives = Aggregation(aggregations.derivatives, arguments)
         sums, *other_values = self.rows.scheduler.aggregate(derivatives, *others)
 
         n_parameters = len(parameters)
-        deviance, ancillary_information = sums[:2].tolist()
+        # The sums are one flat array: two numbers, then the gradient, then the information.
+        deviance, alpha_information = sums[:2].tolist()
         gradient = sums[2 : 2 + n_parameters]
         information = sums[2 + n_parameters :].reshape(n_parameters, n_parameters)
-        # A batch substitutes for an ancillary parameter's observed information where its own is not
-        # clearly positive. That is unnecessary if the sum over all rows is positive.
-        if ancillary_information > 0 and parameters[0] > 0:
-            information[0, 0] = ancillary_information
+
+        # `alpha_information` is 0 except with the expected information of a negative binomial,
+        # whose first parameter is alpha. There, a batch of rows whose observed information on alpha
+        # is not positive puts a positive stand-in at [0, 0]. The true total is better if it is
+        # positive, unless alpha is held at its limit of 0, where the stand-in is always used.
+        if alpha_information > 0 and parameters[0] > 0:
+            information[0, 0] = alpha_information
         if np.isnan(deviance):
             deviance = np.inf
 

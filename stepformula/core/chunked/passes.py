@@ -1,8 +1,9 @@
 """Let many fits share their passes over chunked data.
 
-Reading the data costs far more than computing on it, so a step should read it once for all its
-candidates' gradients, and not once for each. A fit is ordinary code that sometimes calls
-`PassScheduler.aggregate` for a sum over all rows. `map_batched` runs many fits in a plain loop:
+A pass is one reading of all the chunks. Reading costs far more than computing, so a step of a
+search should read the data once for all its candidate models' gradients, and not once for each. A
+fit is ordinary code that sometimes calls `PassScheduler.aggregate` for a sum over all rows.
+`map_batched` runs many fits in a plain loop:
 
 1. Call each unfinished fit. A fit that needs a sum which is not yet known is interrupted by an
    exception that names the sum.
@@ -38,7 +39,7 @@ class Aggregation(NamedTuple):
 
 # Reads all rows once, and returns the value of each aggregation.
 Pass = Callable[[Sequence[Aggregation]], list[Floats]]
-_Values = dict[bytes, Floats]  # by pickled aggregation
+_Sums = dict[bytes, Floats]  # the computed value of each aggregation, which is pickled as the key
 
 
 class ModelEvaluation(NamedTuple):
@@ -54,23 +55,23 @@ class Checkpoint:
     """A solver as it was after its last complete iteration."""
 
     solver: IterativeSolver[Any]
-    evaluation: ModelEvaluation | None  # the last of the solver's model at that time
-    values: _Values = field(default_factory=dict)  # those computed for its next iteration
+    evaluation: ModelEvaluation | None  # the latest derivatives of the solver's model at that time
+    sums: _Sums = field(default_factory=dict)  # those computed so far for its next iteration
 
 
 @dataclass
 class BatchedCall:
     """What one call of `map_batched`'s function keeps between its attempts."""
 
-    values: _Values = field(default_factory=dict)  # those computed for it outside any solver
+    sums: _Sums = field(default_factory=dict)  # those that it requested outside any solver
     checkpoints: dict[Hashable, Checkpoint] = field(default_factory=dict)
-    running: Checkpoint | None = None  # that of the solver which is iterating, if one is
+    active_checkpoint: Checkpoint | None = None  # that of the solver which is iterating, if one is
 
 
 class _PassNeeded(Exception):
     """Interrupts a call until the values of some aggregations have been stored in `destination`."""
 
-    def __init__(self, aggregations: dict[bytes, Aggregation], destination: _Values) -> None:
+    def __init__(self, aggregations: dict[bytes, Aggregation], destination: _Sums) -> None:
         self.aggregations = aggregations
         self.destination = destination
 
@@ -89,16 +90,20 @@ class PassScheduler:
         self.current_call: BatchedCall | None = None
 
     def aggregate(self, *aggregations: Aggregation) -> list[Floats]:
-        """Return the values of the aggregations, which all come from one pass."""
+        """Return the values of the aggregations, which all come from one pass.
+
+        Outside `map_batched` the pass is made at once. Inside it, the values are returned if an
+        earlier pass computed them for this call, and otherwise the call is interrupted.
+        """
         call = self.current_call
         if call is None:
             return self._one_pass(aggregations)
 
-        values = call.values if call.running is None else call.running.values
+        known = call.sums if call.active_checkpoint is None else call.active_checkpoint.sums
         keys = [pickle.dumps(aggregation) for aggregation in aggregations]
-        if not all(key in values for key in keys):
-            raise _PassNeeded(dict(zip(keys, aggregations)), values)
-        return [values[key].copy() for key in keys]
+        if not all(key in known for key in keys):
+            raise _PassNeeded(dict(zip(keys, aggregations)), destination=known)
+        return [known[key].copy() for key in keys]
 
     def map_batched(
         self, function: Callable[[Item], Result], items: Sequence[Item]
@@ -128,7 +133,7 @@ class PassScheduler:
                 self._make_shared_pass(requests)
         return [results[index] for index in range(len(items))]
 
-    def _make_shared_pass(self, requests: list[tuple[dict[bytes, Aggregation], _Values]]) -> None:
+    def _make_shared_pass(self, requests: list[tuple[dict[bytes, Aggregation], _Sums]]) -> None:
         """Compute each distinct aggregation once, and store it for every call that needs it."""
         distinct: dict[bytes, Aggregation] = {}
         for aggregations, _ in requests:

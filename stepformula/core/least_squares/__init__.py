@@ -1,1 +1,4 @@
-"""Least squares on the reduction of the data, by sweep or QR. Start at `engine.py`."""
+"""Least squares by the sweep operator or by QR. Start at `engine.py`.
+
+It works on the *reduction*, a small matrix with the same cross-products as the data.
+"""

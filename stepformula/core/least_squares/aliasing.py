@@ -32,12 +32,14 @@ class Dependencies(NamedTuple):
 
 
 def find_dependencies(reduction: Reduction, intercept: bool, columns: Ints) -> Dependencies:
-    """Divide some columns of a reduction into independent and aliased ones.
+    """Divide some columns into independent and aliased ones.
+
+    `reduction` is a small matrix with the same cross-products as the data, [1 | X | y].
 
     The columns are taken in order, and each that adds to the rank is independent. Column 0 is the
     constant. With an intercept it is always kept, whether it is listed or not.
     """
-    standardised = StandardisedReduction(reduction, intercept, "qr")
+    standardised = StandardisedReduction(reduction, intercept, kind="qr")
     slopes = columns[columns > 0] if intercept else columns
     engine = standardised.make_engine()
     engine.add(slopes)
@@ -54,9 +56,9 @@ def null_directions(
     Parameters
     ----------
     standardised
-        All columns of the design.
+        All columns of the design, scaled to unit length and centred if there is an intercept.
     independent, aliased
-        Column numbers, as in `Dependencies`.
+        Column indices, as in `Dependencies`.
 
     Returns
     -------
@@ -65,7 +67,8 @@ def null_directions(
         and exact zeros for all the columns that take no part in the dependency.
     """
     reduction = standardised.reduction
-    directions = np.zeros((len(aliased), len(reduction.origin) - 1))
+    n_columns = reduction.matrix.shape[1] - 1  # the last is the response
+    directions = np.zeros((len(aliased), n_columns))
     directions[np.arange(len(aliased)), aliased] = -1.0
 
     slopes = independent[int(standardised.intercept) :]
@@ -76,7 +79,7 @@ def null_directions(
         norms = standardised.norms
         directions[:, slopes] = multiples * norms[aliased, None] / norms[slopes]
 
-    if standardised.intercept:
+    if standardised.intercept:  # it makes up for the change in the mean of the fitted values
         directions[:, 0] = -product_with_zeros(directions[:, 1:], reduction.column_means()[1:-1])
     return directions
 

@@ -1,10 +1,14 @@
-"""The least-squares engine, which scores and makes moves over either factorisation.
+"""The least-squares engine, which holds a search's current model, and scores and makes its moves.
 
-Adding a column whose residual on the model is r lowers the residual sum of squares (ssr) by
-(r'y)² / r'r. Removing one with coefficient b and variance inflation factor v raises it by b² / v.
-The factorisation (sweep or QR) supplies those figures. This module adds the rank, aliasing and
-Clarke's tolerance tests. Where a formula cannot be trusted the move's change is set to NaN, and
-the move is then scored by making it on a small copy of the factorisation.
+A move adds or removes a term's columns. Its `loss` is the residual sum of squares (ssr) after it.
+The model's independent columns are called *active*, and all other columns are *free*.
+
+Adding a column whose residual on the model is r lowers the ssr by (r'y)² / r'r. Removing one with
+coefficient b and variance inflation factor v raises it by b² / v. The factorisation (sweep or QR)
+supplies those quantities. This module adds the rank, aliasing and Clarke's tolerance tests, which
+refuse an addition that makes the columns too collinear. Where a formula cannot be trusted the
+move's change is set to NaN, and the move is then scored by trial, on a small copy of the
+factorisation.
 
 A column is aliased when rounding alone could explain what the model leaves of it. With b its
 regression on the model and e each column's own rounding error, that is a residual of norm at
@@ -27,8 +31,8 @@ _NO_COLUMNS = np.empty(0, dtype=np.intp)
 # An ssr found by subtraction is recomputed if it is below this share of the ssr before the move,
 # or within these multiples of the ssr that rounding alone would leave.
 _CANCELLATION_SHARE = 1e-4
-_ADDITION_NOISE_MARGIN = 1e6
-_REMOVAL_NOISE_MARGIN = 100
+_ADDITION_NOISE_MULTIPLE = 1e6
+_REMOVAL_NOISE_MULTIPLE = 100
 # An active column takes part in a dependency if its coefficient there exceeds this share of the
 # rounding error that the coefficient may have.
 _DEPENDENCY_SHARE = 0.05
@@ -132,7 +136,7 @@ class LeastSquaresEngine:
         return kept[trial.active].tolist()
 
     def score_additions(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
-        """Score the addition of each group of columns. No move is left pending."""
+        """Score the addition of each group of columns exactly. `lazy` is ignored."""
         ssr = self._factorisation.ssr()
         scores = self._score_by_width(
             groups, self._score_single_additions, self._factorisation.addition_gains
@@ -141,7 +145,7 @@ class LeastSquaresEngine:
 
         if not self._independent:
             # Near a perfect fit the subtraction has lost its digits.
-            noise_limit = _ADDITION_NOISE_MARGIN * self._response_noise() ** 2
+            noise_limit = _ADDITION_NOISE_MULTIPLE * self._response_noise() ** 2
             nearly_perfect = scores.loss < max(_CANCELLATION_SHARE * ssr, noise_limit)
             scores.change[nearly_perfect & (scores.df > 0)] = np.nan
         if self._tolerance is not None:
@@ -153,7 +157,7 @@ class LeastSquaresEngine:
         return self._rescale(scores)
 
     def score_removals(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
-        """Score the removal of each group of columns. No move is left pending."""
+        """Score the removal of each group of columns exactly. `lazy` is ignored."""
         dependent = self._find_dependent()
         if dependent is None:
             scores = self._score_by_width(
@@ -165,13 +169,13 @@ class LeastSquaresEngine:
 
         if not self._full_rank or groups.several:
             if self._ssr() == 0:  # the fit may stay perfect, which only a trial can tell
-                noise_limit = _REMOVAL_NOISE_MARGIN * self._response_noise() ** 2
+                noise_limit = _REMOVAL_NOISE_MULTIPLE * self._response_noise() ** 2
                 scores.change[scores.loss < noise_limit] = np.nan
             self._score_by_trial(scores, groups, adding=False)
         return self._rescale(scores)
 
     def refine(self, groups: MoveColumns, scores: MoveScores, adding: bool, position: int) -> None:
-        """Do nothing, as least squares leaves no move pending."""
+        """Do nothing. Other engines improve an approximate score here, but these are exact."""
 
     def unexplained(self, columns: Ints) -> Floats:
         """Return 1 - R² on the model, for each of some columns that are not in it."""
@@ -194,7 +198,8 @@ class LeastSquaresEngine:
         Parameters
         ----------
         groups
-            The columns of each move. Null columns are ignored.
+            The columns of each move: `single` has each move's one column or else -1, and `several`
+            maps the positions of the other moves to their columns. Null columns are ignored.
         score_singles
             Scores m one-column moves, given their columns (m,).
         score_blocks
@@ -244,13 +249,14 @@ class LeastSquaresEngine:
             )
             status[inflation.max(axis=0, initial=1.0) * self._tolerance > 1] = FitStatus.INFLATION
             status[squares <= self._tolerance] = FitStatus.TOLERANCE
-        return MoveScores(df, products * products / squares, squares, status)
+        return MoveScores(df, change=products * products / squares, loss=squares, status=status)
 
     def _score_single_removals(self, columns: Ints) -> MoveScores:
         """Score one-column removals. The caller fills in `loss`."""
         coefficients, inflation = self._factorisation.estimates(columns)
         change = coefficients * coefficients / inflation
-        return MoveScores(np.ones(len(columns), int), change, change, np.zeros(len(columns), int))
+        df = np.ones(len(columns), int)
+        return MoveScores(df, change=change, loss=change, status=np.zeros(len(columns), int))
 
     def _find_dependent(self) -> Bools | None:
         """Return a mask of the columns in the model's linear dependencies; None if it has none.
@@ -302,7 +308,7 @@ class LeastSquaresEngine:
             scores.loss[same_rank] = ssr
 
     def _try_move(self, columns: Ints, adding: bool) -> tuple["LeastSquaresEngine", Ints]:
-        """Return a small copy with the move made, and this engine's number for each column."""
+        """Return a small copy with the move made, and the index here of each of its columns."""
         free = columns if adding else np.array(self._redundant, dtype=np.intp)
         kept = np.array([*self.active, *free, -1], dtype=np.intp)
         trial = LeastSquaresEngine(

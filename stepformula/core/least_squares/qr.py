@@ -2,7 +2,8 @@
 
 A column enters by a Householder reflection, and leaves by Givens rotations.
 
-The working matrix is Q'[X | y] with the k active columns moved to the front:
+The model's k columns are called *active*, and the others *free*. The working matrix is Q'[X | y]
+with the active columns moved to the front:
 
     [ R   Q1' free ]    k rows
     [ 0   Q2' free ]    what the model leaves of every free column and of the response
@@ -24,7 +25,11 @@ _UPDATE_MAX_INFLATION = 1e4
 
 
 class QR:
-    """A `Factorisation` by QR. That protocol documents the public methods."""
+    """A least-squares fit by QR, with the methods of the `Factorisation` protocol.
+
+    All columns have unit length. A block is the set of columns that one term would add or remove,
+    and `blocks` has one in each row.
+    """
 
     def __init__(self, matrix: Floats) -> None:
         """Start with no active column. `matrix`, in Fortran order, is overwritten."""
@@ -35,6 +40,7 @@ class QR:
         self.active: list[int] = []
 
     def ssr(self) -> float:
+        """Return the residual sum of squares of the response."""
         residuals = self._work[len(self.active) :, -1]
         return float(residuals @ residuals)
 
@@ -77,8 +83,8 @@ class QR:
         work = self._work
         k = len(self.active)
         place = self._place[column]
-        # The rotations that restore R also carry its inverse along, given in Q's place. That
-        # is only accurate if the column takes no large inflation with it.
+        # `qr_delete` applies its rotations to a matrix Q too. Passing inv(R) as Q therefore updates
+        # the inverse, which is accurate only if the column's variance inflation factor is modest.
         inverse = self._inverse
         update_inverse = (
             inverse is not None
@@ -126,13 +132,17 @@ class QR:
         return squares[selection], np.einsum("ij,i->j", residuals, self._work[k:, -1])[selection]
 
     def estimates(self, columns: Ints) -> tuple[Floats, Floats]:
-        """Return the coefficients inv(R) Q1'y, and the squared norms of the rows of inv(R)."""
+        """Return active columns' coefficients and variance inflation factors.
+
+        They are entries of inv(R) Q1'y, and the squared norms of rows of inv(R).
+        """
         inverse = self._inverse_triangle()
         places = self._place[columns]
         coefficients = np.einsum("ij,j->i", inverse, self._work[: len(inverse), -1])
         return coefficients[places], np.einsum("ij,ij->i", inverse, inverse)[places]
 
     def coefficients(self, columns: Ints) -> Floats:
+        """Return the coefficients (k, m) of the regressions of m free columns on the model."""
         k = len(self.active)
         return solve_triangle(self._work[:k, :k], self._work[:k, self._place[columns]])
 

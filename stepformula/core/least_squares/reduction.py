@@ -1,4 +1,4 @@
-"""The reduction: a small factor of [1 | X | y] that replaces the rows in least squares.
+"""The reduction: a small matrix that has the cross-products of the data, Z = [1 | X | y].
 
 Any matrix F with F'F = Z'WZ gives the same regressions among the columns as the n rows of Z with
 weights W. The rows are therefore read once, and a search works on F alone. There are three ways
@@ -19,7 +19,7 @@ from scipy.linalg import blas, lapack
 from stepformula.core.arrays import Floats, Ints, column_norms, qr_triangle, symmetric_from_upper
 from stepformula.core.threads import blas_is_limited, one_blas_thread
 
-# Some rows of [1 | X | y], stored with one column a row, and their weights. The reducers
+# Some rows of [1 | X | y], stored with one column a row, and their weights. The functions below
 # overwrite the first array, so one buffer can serve every batch.
 RowBatch = tuple[Floats, Floats | None]
 
@@ -29,11 +29,11 @@ DATA_ROUNDING = 2e-15
 
 @dataclass(frozen=True)
 class Reduction:
-    """A factor F with F'F = Z'WZ, where Z = [1 | X | y] - origin.
+    """A matrix F with F'F = Z'WZ, where Z = [1 | X | y] - origin.
 
-    The origin is near the data (and 0 for the constant), so that large means cost no digits.
-    The first column of F is zero below its first row: the other rows are therefore a factor
-    of the centred data. F is triangular for tall data; for wide data it is the rows.
+    The origin is a typical row (with 0 for the constant), so that large means cost no digits.
+    The first column of F is zero below its first row, so the other rows have the cross-products
+    of the centred data. F is triangular for tall data; for wide data it holds the centred rows.
 
     Attributes
     ----------
@@ -49,7 +49,7 @@ class Reduction:
     origin: Floats
     nobs: float
     log_weights: float = 0.0  # sum of the logarithms of the precision weights
-    precision: float = 1e-12  # error of a column of the factor, relative to its norm
+    precision: float = 1e-12  # error of a column of F, relative to its norm
     rounding: Floats | None = None  # of each column's stored values, if any has fewer digits
 
     @property
@@ -59,19 +59,19 @@ class Reduction:
 
     def select_columns(self, columns: Ints) -> "Reduction":
         """Return the reduction of some columns; the constant must stay first."""
-        factor = self.matrix
-        origin = self.origin
-        rounding = self.stored_rounding
         return replace(
-            self, matrix=factor[:, columns], origin=origin[columns], rounding=rounding[columns]
+            self,
+            matrix=self.matrix[:, columns],
+            origin=self.origin[columns],
+            rounding=self.stored_rounding[columns],
         )
 
     def uncentred(self, columns: Ints | slice = slice(None)) -> Floats:
-        """Return columns of a factor of [1 | X | y] itself, with no origin subtracted."""
-        return self._factor_about(np.zeros_like(self.origin), columns)
+        """Return columns of the F of [1 | X | y] itself, with no origin subtracted."""
+        return self._matrix_about(np.zeros_like(self.origin), columns)
 
-    def _factor_about(self, origin: Floats, columns: Ints | slice = slice(None)) -> Floats:
-        """Return columns of the factor for another origin. Only the first row differs."""
+    def _matrix_about(self, origin: Floats, columns: Ints | slice = slice(None)) -> Floats:
+        """Return columns of F for another origin. Only the first row differs."""
         moved = np.array(self.matrix[:, columns], order="F")
         moved[0] += self.matrix[0, 0] * (self.origin[columns] - origin[columns])
         return moved
@@ -95,7 +95,7 @@ class Reduction:
         """Return the reduction of both sets of rows, at the origin of the one with more weight."""
         origin = max(self, other, key=lambda part: abs(part.matrix[0, 0])).origin
         return Reduction(
-            qr_triangle(np.vstack([self._factor_about(origin), other._factor_about(origin)])),
+            qr_triangle(np.vstack([self._matrix_about(origin), other._matrix_about(origin)])),
             origin,
             self.nobs + other.nobs,
             self.log_weights + other.log_weights,
@@ -120,6 +120,7 @@ class Reduction:
         What rounding leaves of such a column would pass for data once it is scaled.
         """
         centred, raw = (norms[:-1] @ np.abs(recoding) for norms in self.norms())
+        # The last entry is negative so that the response is never set to zero.
         noise = np.append(self.precision * centred + DATA_ROUNDING * raw, -1.0)
         recoded = self.recode(recoding)
         constant, null = (norms <= noise for norms in recoded.norms())
@@ -178,7 +179,7 @@ def cross_products(
         The value subtracted from each column, which is 0 for an indicator.
     """
     shifted = _ShiftedBatches(batches)
-    if not factors and blas_is_limited():
+    if not factors and blas_is_limited():  # other Python threads may be at work, and need the GIL
         return _products_without_gil(shifted), shifted.origin
 
     starts = np.cumsum([0, *(levels for _, levels in factors)])  # each factor's first indicator
@@ -189,6 +190,8 @@ def cross_products(
     for rows in shifted:
         gram = blas.dsyrk(1.0, rows, beta=1.0, c=gram, trans=1, overwrite_c=True)
         if factors:
+            # Build the weighted indicators as a sparse (levels, rows) matrix, with one entry for
+            # each factor in each of its columns.
             size = len(rows)
             cells = np.column_stack([codes[rows_read : rows_read + size] for codes, _ in factors])
             root_weights.append(rows[:, 0].copy())  # the weighted constant
@@ -205,9 +208,10 @@ def cross_products(
         weights = np.concatenate(root_weights) ** 2
         counts = np.diag(level_sums[:, 0])
         for i, j in combinations(range(len(factors)), 2):
-            first, height = factors[i]
-            second, width = factors[j]
-            table = np.bincount(first.astype(np.intp) * width + second, weights, height * width)
+            row_codes, height = factors[i]
+            column_codes, width = factors[j]
+            n_cells = height * width
+            table = np.bincount(row_codes.astype(np.intp) * width + column_codes, weights, n_cells)
             counts[starts[i] : starts[i + 1], starts[j] : starts[j + 1]] = table.reshape(-1, width)
         gram = np.block([[gram, level_sums.T], [np.zeros_like(level_sums), counts]])
     return symmetric_from_upper(gram), np.append(shifted.origin, np.zeros(starts[-1]))
@@ -246,7 +250,7 @@ def _products_without_gil(batches: Iterable[Floats]) -> Floats:
 
 
 def householder_factor(batches: Iterable[RowBatch]) -> tuple[Floats, Floats]:
-    """Return the triangular factor and its origin, by QR of one batch after another."""
+    """Return a triangular F and its origin, by QR of one batch after another."""
     shifted = _ShiftedBatches(batches)
     upper = None
     for rows in shifted:
@@ -260,12 +264,12 @@ def householder_factor(batches: Iterable[RowBatch]) -> tuple[Floats, Floats]:
 
 
 def centred_rows_factor(batch: RowBatch) -> tuple[Floats, Floats]:
-    """Return the factor of wide data and its origin: scaled means on top of the centred rows."""
+    """Return the F of wide data and its origin: scaled means on top of the centred rows."""
     shifted = _ShiftedBatches([batch])
     (rows,) = shifted
     unit_constant = rows[:, 0] / np.linalg.norm(rows[:, 0])
-    factor = np.empty((len(rows) + 1, rows.shape[1]), order="F")
-    factor[0] = blas.dgemv(1.0, rows, unit_constant, trans=1)
-    factor[1:] = blas.dger(-1.0, unit_constant, factor[0], a=rows, overwrite_a=True)
-    factor[1:, 0] = 0.0
-    return factor, shifted.origin
+    matrix = np.empty((len(rows) + 1, rows.shape[1]), order="F")
+    matrix[0] = blas.dgemv(1.0, rows, unit_constant, trans=1)
+    matrix[1:] = blas.dger(-1.0, unit_constant, matrix[0], a=rows, overwrite_a=True)
+    matrix[1:, 0] = 0.0
+    return matrix, shifted.origin

@@ -1,9 +1,12 @@
 """Least squares whose moves are tested by robust Wald statistics.
 
-A sandwich needs the residual of every row, so unlike the engine that it wraps, this reads the
-rows for every candidate. With Q an orthonormal basis of the weighted model and e its residuals,
-the rows' scores are Q e and their leverages are the squared norms of Q. An addition extends Q by
-what the model leaves of the new columns, and tests the response's products with that extension.
+A move adds or removes a term's columns, and an engine holds a search's current model and scores the
+moves from it. The ordinary least-squares engine needs only cross-products. A sandwich covariance
+needs the residual of every row, so this one reads the rows for every move.
+
+With Q an orthonormal basis of the weighted model and e its residuals, row i has the score Q[i] e[i]
+and the leverage |Q[i]|². An addition extends Q by what the model leaves of the new columns, and
+tests the *effects*, which are the response's products with that extension.
 """
 
 import numpy as np
@@ -26,7 +29,7 @@ class RobustLeastSquaresEngine:
     Parameters
     ----------
     inner
-        The engine that holds the model and computes the losses.
+        The engine that holds the model, and gives each move's residual sum of squares, or `loss`.
     design : ndarray (columns, n)
         [1 | X], with one column in each row.
     response : ndarray (n,)
@@ -68,7 +71,7 @@ class RobustLeastSquaresEngine:
         self.inner.remove(columns)
 
     def refine(self, groups: MoveColumns, scores: MoveScores, adding: bool, position: int) -> None:
-        """Do nothing, as no move is ever left pending."""
+        """Do nothing. Other engines improve an approximate score here, but these are exact."""
 
     def _weighted_columns(self, columns: list[int]) -> Floats:
         return self._design[columns] * self._root_weights
@@ -91,6 +94,7 @@ class RobustLeastSquaresEngine:
         """Score additions, each with the Wald statistic of its columns in the larger model.
 
         The statistic is NaN for a move that adds no rank, and infinite if the fit becomes perfect.
+        Every move is scored exactly, whatever `lazy` is.
         """
         scores = self.inner.score_additions(groups)
         scores.statistic = np.full(len(scores.df), np.nan)
@@ -100,11 +104,12 @@ class RobustLeastSquaresEngine:
 
         for move in np.flatnonzero(scores.df).tolist():
             new = groups.columns(move).tolist()
-            if scores.df[move] < len(new):
-                new = self.inner.basis_after(groups.columns(move), True)[len(self.inner.basis) :]
+            if scores.df[move] < len(new):  # keep only the new columns that are not aliased
+                larger_basis = self.inner.basis_after(groups.columns(move), adding=True)
+                new = larger_basis[len(self.inner.basis) :]
 
             directions = self._weighted_columns(new)
-            for _ in range(2):  # the second sweep removes the first's rounding
+            for _ in range(2):  # Gram-Schmidt, where the second round removes the first's rounding
                 directions -= (directions @ basis.T) @ basis
             directions = np.linalg.qr(directions.T)[0].T
 
@@ -123,6 +128,7 @@ class RobustLeastSquaresEngine:
         """Score removals, each with the Wald statistic of its columns in the current model.
 
         The statistic is NaN for a move that loses no rank, and infinite if it ends a perfect fit.
+        Every move is scored exactly, whatever `lazy` is.
         """
         scores = self.inner.score_removals(groups)
         scores.statistic = np.full(len(scores.df), np.nan)
@@ -136,15 +142,16 @@ class RobustLeastSquaresEngine:
         for move in np.flatnonzero(scores.df).tolist():
             moved = groups.columns(move)
             df = scores.df[move]
+            # `tested` gets orthonormal columns that span, in the coordinates of Q, what is removed.
             if df == len(moved):
                 positions = [model.index(column) for column in moved.tolist()]
                 tested = np.linalg.qr(inverse[positions].T)[0]
             else:
                 # Aliased columns may replace removed ones. Test what the smaller model loses.
-                smaller = self._intercept_columns + self.inner.basis_after(moved, False)
-                tested = np.linalg.qr(basis @ self._weighted_columns(smaller).T, "complete")[0][
-                    :, -df:
-                ]
+                smaller = self._intercept_columns + self.inner.basis_after(moved, adding=False)
+                smaller_in_basis = basis @ self._weighted_columns(smaller).T
+                rotation = np.linalg.qr(smaller_in_basis, mode="complete")[0]
+                tested = rotation[:, -df:]
             scores.statistic[move] = wald_statistic(
                 effects @ tested, tested.T @ covariance @ tested
             )

@@ -1,7 +1,8 @@
 """The least-squares coefficients of one model, for reporting once a search has chosen it.
 
-They are solved from the reduction's factor by QR. Where the columns are so collinear that this
-loses digits, `refine_solution` recovers them by iterative refinement on the original rows.
+They are solved by QR from a small matrix that has the same cross-products as the weighted [X | y].
+Where the columns are so collinear that this loses digits, `refine_solution` recovers them by
+iterative refinement on the original rows. `ssr` is the residual sum of squares.
 """
 
 from collections.abc import Callable, Iterable
@@ -31,20 +32,20 @@ class LeastSquaresSolution(NamedTuple):
     ssr: float
 
 
-def solve_least_squares(factor: Floats, basis: Floats | None = None) -> LeastSquaresSolution:
-    """Regress the last column of a factor on the others.
+def solve_least_squares(matrix: Floats, basis: Floats | None = None) -> LeastSquaresSolution:
+    """Regress the last column of a matrix on the others.
 
     If those are dependent, `basis` holds independent columns with the same span, and the
     solution is the one of least norm, as a pseudo-inverse gives it.
     """
     if basis is None:
-        rank = factor.shape[1] - 1
-        upper = qr_triangle(factor)
+        rank = matrix.shape[1] - 1
+        upper = qr_triangle(matrix)
         root = invert_triangle(upper[:rank, :rank])
         coefficients = solve_triangle(upper[:rank, :rank], upper[:rank, -1])
     else:
         rank = basis.shape[1]
-        upper = qr_triangle(np.column_stack([basis, factor]))[:, rank:]
+        upper = qr_triangle(np.column_stack([basis, matrix]))[:, rank:]
         root = least_norm_inverse(upper[:rank, :-1])
         coefficients = root @ upper[:rank, -1]
     return LeastSquaresSolution(coefficients, root, float(upper[rank:, -1] @ upper[rank:, -1]))
@@ -75,14 +76,14 @@ def least_norm_inverse(wide: Floats) -> Floats:
     return inverse
 
 
-def largest_inflation(factor: Floats, solution: LeastSquaresSolution) -> float:
+def largest_inflation(matrix: Floats, solution: LeastSquaresSolution) -> float:
     """Return the largest uncentred variance inflation factor: about the loss of precision."""
-    scaled = solution.root * column_norms(factor[:, :-1])[:, None]
+    scaled = solution.root * column_norms(matrix[:, :-1])[:, None]
     return float((scaled * scaled).sum(axis=1).max(initial=1.0))
 
 
 def refine_solution(
-    solution: LeastSquaresSolution, batches: Callable[[], Iterable[RowBatch]], loss: float
+    solution: LeastSquaresSolution, batches: Callable[[], Iterable[RowBatch]], inflation: float
 ) -> LeastSquaresSolution:
     """Improve a solution by iterative refinement: b += SS' X'W(y - Xb), with S its `root`.
 
@@ -92,12 +93,12 @@ def refine_solution(
     Parameters
     ----------
     solution
-        The solution from the factor.
+        The solution by QR.
     batches
-        Returns the rows of [X | y] and their weights, anew for each round.
-    loss
-        The design's `largest_inflation`. Each round multiplies the error by about this times
-        epsilon, or less.
+        Returns the rows of [X | y] and their weights, anew for each iteration.
+    inflation
+        The design's `largest_inflation`. Each iteration multiplies the error by about this
+        times epsilon, or less.
     """
     coefficients, root, ssr = solution
     previous_gain = np.inf
@@ -113,7 +114,7 @@ def refine_solution(
         ssr = max(current_ssr - gain, 0.0)
         previous_gain = gain
 
-        remaining_error = np.abs(correction) * min(1.0, 100 * _EPSILON * loss)
+        remaining_error = np.abs(correction) * min(1.0, 100 * _EPSILON * inflation)
         if (remaining_error <= _EPSILON * np.abs(coefficients)).all():
             break
     return LeastSquaresSolution(coefficients, root, ssr)

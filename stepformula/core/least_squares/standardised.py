@@ -1,8 +1,11 @@
-"""A reduction scaled to columns of unit length, and the choice of factorisation for it.
+"""Scale the data's columns to unit length, and choose between the sweep operator and QR for them.
 
-This is the step between reading the data and a least-squares search. If the correlation matrix is
-well conditioned, engines use the sweep operator on it. Otherwise they use QR, which is slower but
-keeps the digits that tell nearly dependent columns apart.
+This is the step between reading the data and a least-squares search. The data comes as a
+*reduction*, a small matrix with the same cross-products as [1 | X | y]. The search gets an
+*engine*, which holds a model and adds and removes its columns.
+
+If the correlation matrix is well conditioned, engines use the sweep operator on it. Otherwise they
+use QR, which is slower but keeps the digits that tell nearly dependent columns apart.
 """
 
 import numpy as np
@@ -51,16 +54,18 @@ class StandardisedReduction:
 
         self.correlation: Floats | None = None  # present only where the sweep is safe
         tall = min(len(reduction.matrix), reduction.nobs) >= non_null.sum() + intercept
-        if kind != "qr" and tall and non_null[-1] and self.noise[non_null].max() < _MAX_SWEEP_NOISE:
+        may_sweep = kind != "qr" and tall and non_null[-1]  # the last column is the response
+        if may_sweep and self.noise[non_null].max() < _MAX_SWEEP_NOISE:
             correlation = symmetric_from_upper(blas.dsyrk(1.0, self.matrix(), trans=1))
             upper = safe_cholesky(correlation)
             if upper is not None:
                 self.correlation = correlation
                 full_ssr = upper.item(-1, -1) ** 2 * self.total_ss
-                self._full_fit = EngineFit(full_ssr, len(upper) - 1 + intercept, True)
+                full_rank = len(upper) - 1 + intercept
+                self._full_fit = EngineFit(full_ssr, full_rank, has_constant=True)
 
     def matrix(self, columns: Ints | slice = slice(None)) -> Floats:
-        """Return a new array, in Fortran order, with these scaled columns of the factor."""
+        """Return a new array, in Fortran order, with these scaled columns of the reduction."""
         reduction = self.reduction
         source = reduction.matrix[1:, columns] if self.intercept else reduction.uncentred(columns)
         return np.divide(source, self._divisors[columns], order="F")
@@ -81,7 +86,8 @@ class StandardisedReduction:
     def fit(self, columns: Ints) -> EngineFit:
         """Fit the model of these columns, which may outnumber the rows."""
         if self.correlation is not None:
-            if np.isfinite(self.noise[columns]).sum() + self.intercept == self._full_fit.rank:
+            n_non_null = np.isfinite(self.noise[columns]).sum()
+            if n_non_null + self.intercept == self._full_fit.rank:
                 return self._full_fit
             engine = self.make_engine()
             engine.add(columns)
@@ -105,7 +111,12 @@ class StandardisedReduction:
         kept = np.concatenate([[0], columns, [-1]]).astype(np.intp)
         factorisation = QR(self.matrix(kept))
         engine = LeastSquaresEngine(
-            factorisation, self.noise[kept], self.total_ss, self.intercept, None, False
+            factorisation,
+            self.noise[kept],
+            self.total_ss,
+            self.intercept,
+            tolerance=None,
+            independent=False,
         )
         engine.add(np.arange(1, len(columns) + 1))
         return engine

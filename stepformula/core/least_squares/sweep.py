@@ -1,12 +1,14 @@
 """The sweep operator on a correlation matrix (Clarke 1981, Algorithm AS 178).
 
-With the set S swept and the rest F, the symmetric tableau holds
+Let C be that matrix, S the model's columns, which are swept and called *active*, and F the others,
+which are called *free*. The symmetric tableau holds
 
     [ -inv(C_SS)        inv(C_SS) C_SF            ]
     [      .       C_FF - C_FS inv(C_SS) C_SF     ]
 
 that is, the variance inflation factors, every regression on S, and all residual products.
-A column enters or leaves by one pivot, a rank-one update, and moves are scored by reading entries.
+A column enters or leaves by one pivot, a rank-one update. The effect that adding or removing a
+column would have on the residual sum of squares (ssr) can be read from the entries.
 """
 
 import numpy as np
@@ -21,9 +23,10 @@ _MAX_DEFERRED = 48  # rank-one updates that are applied as one matrix product
 
 
 class Sweep:
-    """A `Factorisation` by the sweep operator. That protocol documents the public methods.
+    """A least-squares fit by the sweep operator, with the methods of the `Factorisation` protocol.
 
-    `correlation` must be well conditioned, and has the response last.
+    `correlation` must be well conditioned, and has the response last. A block is the set of columns
+    that one term would add or remove, and `blocks` has one in each row.
     """
 
     def __init__(self, correlation: Floats) -> None:
@@ -43,11 +46,11 @@ class Sweep:
             return
         for column in columns:
             self.active.append(column)
-            self._pivot(column, 1.0)
+            self._pivot(column, sign=1.0)
 
     def leave(self, column: int) -> None:
         self.active.remove(column)
-        self._pivot(column, -1.0)
+        self._pivot(column, sign=-1.0)
 
     def _pivot(self, k: int, sign: float) -> None:
         """Sweep column k in (`sign` 1) or out (`sign` -1). `active` is already up to date."""
@@ -87,16 +90,22 @@ class Sweep:
         tableau[:, swept] = rows.T
 
     def residuals(self, columns: Ints) -> tuple[Floats, Floats]:
+        """Return free columns' residual sums of squares, and products with the response."""
         return self._tableau.diagonal()[columns], self._tableau[:, -1][columns]
 
     def estimates(self, columns: Ints) -> tuple[Floats, Floats]:
+        """Return active columns' coefficients and variance inflation factors."""
         return self._tableau[:, -1][columns], -self._tableau.diagonal()[columns]
 
     def coefficients(self, columns: Ints) -> Floats:
+        """Return the coefficients (k, m) of m free columns regressed on the k active ones."""
         return self._tableau[np.ix_(np.array(self.active, dtype=np.intp), columns)]
 
     def addition_gains(self, blocks: Ints) -> Floats:
-        """Return p' inv(A) p for each block: A is its submatrix, and p its response entries."""
+        """Return the fall in ssr from entering each block.
+
+        That is p' inv(A) p, where A is the block's submatrix and p its entries in the last column.
+        """
         products = self._tableau[:, -1][blocks]
         squares = self._tableau[blocks[:, :, None], blocks[:, None, :]]
         return (products * np.linalg.solve(squares, products[:, :, None])[:, :, 0]).sum(axis=1)
@@ -122,7 +131,7 @@ class Sweep:
 class DeferredSweep(Sweep):
     """A sweep for a large matrix, which defers rank-one updates and applies many at a time.
 
-    Scoring one-column moves reads only the diagonal and the last column, which are kept up to
+    Scoring single columns reads only the diagonal and the last column, which are kept up to
     date. So most pivots cost O(p), and the O(p²) work runs at the speed of a matrix product.
     """
 
@@ -147,15 +156,21 @@ class DeferredSweep(Sweep):
             self._reset_deferred()
 
     def _update(self, k: int, sign: float) -> None:
-        """Pivot on column k, updating only that column, the diagonal and the last column."""
+        """Pivot on column k, updating only that column, the diagonal and the last column.
+
+        The rest of the update, -column column' / column[k], is stored for `_apply_deferred`.
+        """
         if self._n_deferred == len(self._multipliers):
             self._apply_deferred()
 
+        # Column k as it would be after the updates that are still deferred.
         count = self._n_deferred
         deferred = self._deferred
         shares = deferred[k, :count] * self._multipliers[:count]
         column = self._tableau[:, k] - np.einsum("ij,j->i", deferred[:, :count], shares)
-        inverse = self._multipliers[count] = 1.0 / column.item(k)
+
+        inverse = 1.0 / column.item(k)
+        self._multipliers[count] = inverse
         deferred[:, count] = column
         self._n_deferred = count + 1
 

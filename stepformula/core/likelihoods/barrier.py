@@ -40,8 +40,8 @@ class Boundary(NamedTuple):
         return np.where(self.rows, self.side * (eta - self.limit), np.inf)
 
 
-def find_boundaries(link: Any, response: Floats, top: float) -> list[Boundary]:
-    """Find the finite values of the predictor at which the mean would leave its range.
+def find_boundaries(link: Any, response: Floats, max_mean: float) -> list[Boundary]:
+    """Find the finite values of the linear predictor at which the mean would leave its range.
 
     Parameters
     ----------
@@ -49,12 +49,12 @@ def find_boundaries(link: Any, response: Floats, top: float) -> list[Boundary]:
         A statsmodels link.
     response : ndarray (n,)
         An end of the range is a boundary only if some response equals it.
-    top
+    max_mean
         The upper end of the range of the mean: 1 or infinity. The lower end is 0.
     """
     boundaries = []
     with np.errstate(all="ignore"):
-        for end in (0.0, top):
+        for end in (0.0, max_mean):
             rows = response == end
             if not rows.any():
                 continue
@@ -63,9 +63,10 @@ def find_boundaries(link: Any, response: Floats, top: float) -> list[Boundary]:
                 continue
             # It is a boundary if the mean is in range on one side of the limit only.
             means = link.inverse(limit + np.array([-1e-3, 1e-3]))
-            valid_below, valid_above = (means >= 0) & (means <= top)
+            valid_below, valid_above = (means >= 0) & (means <= max_mean)
             if valid_below != valid_above:
-                boundaries.append(Boundary(round(limit, 12), 1.0 if valid_above else -1.0, rows))
+                side = 1.0 if valid_above else -1.0
+                boundaries.append(Boundary(round(limit, 12), side, rows))
     return boundaries
 
 
@@ -88,6 +89,7 @@ class BarrierLikelihood(RowLikelihood):
         return self._inner.starting_values(columns)
 
     def deviance_unit(self, deviance: float) -> float:
+        """Return the deviance that is worth one chi-squared, as for the inner likelihood."""
         return self._inner.deviance_unit(abs(deviance))
 
     def evaluate(self, predictor: Floats) -> tuple[float, Floats]:

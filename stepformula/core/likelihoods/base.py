@@ -13,8 +13,8 @@ With llf the log-likelihood at unit dispersion:
     scores = d llf / d predictor           so that the coefficients' gradient is X' scores
     information = -d² llf / d parameters²  as observed, or in expectation
 
-Under separation the likelihood has no maximum, and some predictors diverge to infinity. Callers
-silence numpy's floating-point warnings.
+Under separation the likelihood has no maximum, and some rows' linear predictors tend to infinity.
+Callers silence numpy's floating-point warnings.
 """
 
 import copy
@@ -195,7 +195,8 @@ class Likelihood:
     def barriers(self) -> list["Likelihood"]:
         """Return penalised likelihoods whose optima approach this one's from inside its range.
 
-        The list is empty unless the optimum can be on a boundary; see `barrier.py`.
+        The list is empty unless the optimum can be on a boundary, as a fitted probability can be 1
+        under the binomial's log link. See `barrier.py`.
         """
         return []
 
@@ -211,9 +212,11 @@ class Likelihood:
         return float(np.exp(np.average(np.log(self.weights), weights=self.counts)))
 
     def deviance_unit(self, deviance: float) -> float:
-        """Return the change in deviance that equals 1 in chi-squared, were the typical weight 1.
+        """Return the change in deviance that counts as a chi-squared of 1, in a fit's tolerances.
 
-        Every tolerance of a fit is a multiple of this, so that none depends on the weights' unit.
+        Multiplying all weights by 10 multiplies both the deviance and this unit by 10, so that the
+        fit stops at the same point. `deviance` matters only to a subclass that estimates a
+        dispersion.
         """
         return self.typical_weight
 
@@ -235,7 +238,7 @@ class Likelihood:
 
     @cached_property
     def contrasts(self) -> Floats:
-        """Linear combinations of a row's predictors, (combinations, equations).
+        """Combinations of a row's linear predictors, (combinations, equations).
 
         The largest absolute change in any of them, in any row, is an upper bound on `change_size`.
         """

@@ -50,7 +50,8 @@ class _PartialSums(NamedTuple):
 class CoxLikelihood(Likelihood):
     """The partial likelihood of the proportional-hazards model.
 
-    The constant has no coefficient. An engine's `ranks` must be centred within the strata.
+    The constant has no coefficient, nor has any column that is constant within the strata. So the
+    caller must look for aliased columns after centring them within the strata.
 
     Parameters
     ----------
@@ -60,8 +61,8 @@ class CoxLikelihood(Likelihood):
         Whether the row has an event at `stop`, or is censored there.
     strata : ndarray (n,) or None
         Each row's stratum, as a code from 0.
-    offset, weights, counts
-        As for `Likelihood`. The weights must be positive.
+    offset, weights, counts : ndarray (n,) or None
+        The offset, the case weights, which must be positive, and the frequency weights.
     ties
         The treatment of events at the same time.
     """
@@ -103,6 +104,7 @@ class CoxLikelihood(Likelihood):
         self._time_keys, self._time_of_event = np.unique(
             stop_keys[self._events], return_inverse=True
         )
+        # A row is at risk at the times first <= t < last.
         first = np.searchsorted(self._time_keys, start_keys, "right")
         last = np.searchsorted(self._time_keys, stop_keys, "right")
         stratum_starts = np.flatnonzero(np.diff(self._time_keys // span, prepend=-1))
@@ -143,10 +145,8 @@ class CoxLikelihood(Likelihood):
         """Return S - f D for each summand, from S for each time and each event's part of D."""
         if not self._efron:
             return sums
-        return (
-            sums[self._time_of_summand]
-            - self._f * self._sum_events(event_risks)[self._time_of_summand]
-        )
+        times = self._time_of_summand
+        return sums[times] - self._f * self._sum_events(event_risks)[times]
 
     def _sum_by_row(self, risks: Risks, event_risks: Floats, values: Floats) -> Floats:
         """Return, for each row, the sum over summands of a value times its part of S - f D."""
@@ -254,17 +254,15 @@ class CoxLikelihood(Likelihood):
         """Return the baseline hazard at a fitted predictor, with the fit's treatment of ties."""
         partial_sums = self._partial_sums(predictor)
         strata, ticks = np.divmod(self._time_keys, len(self._event_times) + 1)
-        log_hazards = (
-            np.log(self._sum_summands(self._a / partial_sums.denominators))
-            - partial_sums.risks.shift
-        )
+        shifted_hazards = self._sum_summands(self._a / partial_sums.denominators)
+        log_hazards = np.log(shifted_hazards) - partial_sums.risks.shift
         return BaselineHazard(strata, self._event_times[ticks - 1], log_hazards)
 
     @cached_property
     def contrasts(self) -> Floats:
-        """Twice the predictor: a change has a range of at most twice its largest size."""
+        """The multiplier 2: `change_size` is at most twice the largest absolute change in eta."""
         return np.full((1, 1), 2.0)
 
     def change_size(self, shift: Floats) -> float:
-        """Return the range of the change, since adding a constant to eta has no effect."""
+        """Return the size of a change in eta: its range, since adding a constant has no effect."""
         return float(shift.max() - shift.min())

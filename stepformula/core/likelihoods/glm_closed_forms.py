@@ -11,6 +11,9 @@ For one row of weight 1, apart from terms that do not depend on eta:
 
 The Poisson and gamma models have the log link, and m = phi / Phi is the inverse Mills ratio.
 `likelihood_for` chooses among these and the general `GLMLikelihood`.
+
+`predictor` is eta without the offset, and w is a row's weight. `evaluate` returns the deviance and
+each row's weighted score. `expected_weights` and `observed_weights` give its weighted information.
 """
 
 from functools import cached_property
@@ -21,10 +24,7 @@ from scipy.special import erfcx, log_ndtr, ndtr, xlogy
 
 from stepformula.core.arrays import Floats
 from stepformula.core.likelihoods.base import MAX_EXPONENT
-from stepformula.core.likelihoods.glm_family import (
-    GLMLikelihood,
-    family_and_link_names,
-)
+from stepformula.core.likelihoods.glm_family import GLMLikelihood, family_and_link_names
 
 # Below this eta, 1 + exp(eta) is small enough for `weighted_log_sum`.
 _MODERATE_ETA = 30
@@ -85,9 +85,8 @@ class _LogPoisson(GLMLikelihood):
         eta = self.add_offset(predictor)
         residuals = self.response - np.exp(eta)
         deviance = 2 * self.weighted_sum(self.response * (self._log_response - eta) - residuals)
-        return (max(deviance, 0.0) if np.isfinite(deviance) else np.inf), self.apply_weights(
-            residuals
-        )
+        scores = self.apply_weights(residuals)
+        return (max(deviance, 0.0) if np.isfinite(deviance) else np.inf), scores
 
     def expected_weights(self, predictor: Floats) -> Floats:
         return self.apply_weights(np.exp(self.add_offset(predictor)))

@@ -10,6 +10,9 @@ prior weight, a row has
 and the log-likelihood is `saturated_llf - deviance / 2` at unit dispersion. The observed
 information is a central difference of the score. `glm_closed_forms.py` has faster subclasses for
 the commonest families.
+
+An argument named `predictor` is the linear predictor without the offset, and `eta` includes it. An
+*edge row* has its response at an end of its range, such as a count of 0, and so can be separated.
 """
 
 from collections.abc import Iterator
@@ -71,19 +74,20 @@ class GLMLikelihood(RowLikelihood):
     ----------
     family
         A statsmodels family, with its link.
-    response, offset, weights, counts
-        As for `Likelihood`.
+    response, offset, weights, counts : ndarray (n,)
+        `weights` are precision weights and `counts` are frequency weights. The last three are
+        optional.
     trials : ndarray (n,) or None
         For a binomial family, each row's number of trials. The response is then the share of them
         that succeeded, and the log-likelihood is that of the number of successes.
     dispersion
-        Makes a quasi family of one whose dispersion is 1. With "pearson" it is estimated for each
-        model, and there is no log-likelihood. With a number it is fixed, and the log-likelihood is
-        divided by it, as QAIC needs. The deviance is never divided.
+        If given, a family such as the Poisson becomes its quasi family. With "pearson" the
+        dispersion is estimated for each model, and there is no log-likelihood. With a number it is
+        known, and the log-likelihood is divided by it, as QAIC needs. The deviance never is.
     """
 
     canonical = False
-    scoring_steps = 8
+    scoring_steps = 8  # of Fisher scoring, before Newton's method turns to the observed information
     row_attributes = (*RowLikelihood.row_attributes, "trials")
 
     def __init__(
@@ -117,9 +121,8 @@ class GLMLikelihood(RowLikelihood):
             is_instance_named(family, "Gaussian") or getattr(family, "var_power", None) == 0
         )
         self._sqrt_link = not self._gaussian and getattr(family.link, "power", None) == 0.5
-        self.edge_rows = ((response == 0) | (self._binomial & (response == 1))) & (
-            not self._gaussian
-        )
+        at_end_of_range = (response == 0) | (self._binomial & (response == 1))
+        self.edge_rows = at_end_of_range & (not self._gaussian)
 
     def mean(self, predictor: Floats) -> Floats:
         """Return each row's fitted mean."""
@@ -129,9 +132,8 @@ class GLMLikelihood(RowLikelihood):
         """Return each row's `slope` and `ratio`, as the module docstring defines them."""
         slope = self.family.link.inverse_deriv(self.add_offset(predictor))
         ratio = self.prior_weights * slope / self.family.variance(mean)
-        overflowed = (
-            ~np.isfinite(ratio) & self.edge_rows
-        )  # overflow in a tail, where both tend to 0
+        # Far in a tail the ratio may overflow, but an edge row's score and information tend to 0.
+        overflowed = ~np.isfinite(ratio) & self.edge_rows
         return np.where(overflowed, 0.0, slope), np.where(overflowed, 0.0, ratio)
 
     def _scores(self, predictor: Floats, mean: Floats) -> Floats:
@@ -176,9 +178,8 @@ class GLMLikelihood(RowLikelihood):
     def pearson(self, mean: Floats) -> float:
         """Return Pearson's chi-squared. A mean that has underflowed to a y of 0 adds nothing."""
         differs = self.response != mean
-        squares = (self.response[differs] - mean[differs]) ** 2 / self.family.variance(mean)[
-            differs
-        ]
+        variances = self.family.variance(mean)[differs]
+        squares = (self.response[differs] - mean[differs]) ** 2 / variances
         return float((self.prior_weights[differs] * squares).sum())
 
     def starting_values(self, columns: ColumnView) -> Iterator[Floats]:
@@ -244,7 +245,7 @@ class GLMLikelihood(RowLikelihood):
         It is large enough that rounding in the deviance is no obstacle to Newton's method, and
         that separated rows are not followed beyond the precision of their means.
         """
-        # The least share of the null deviance of a row. Only edge rows can be separated.
+        # The unit is at least this share of the null deviance per row: more if rows can separate.
         share = 1e-3 if self._has_edge_rows else 1e-10
         noise = self._response_magnitude * (_SQUARES_NOISE if self._gaussian else _DEVIANCE_NOISE)
         unit = max(1e6 * noise, share * self.deviance_about_mean / self.nobs)
@@ -268,7 +269,10 @@ class GLMLikelihood(RowLikelihood):
         return rounding
 
     def deviance_unit(self, deviance: float) -> float:
-        """Return the typical weight, or the mean deviance if the dispersion is estimated."""
+        """Return the change in deviance that counts as a chi-squared of 1, in a fit's tolerances.
+
+        It is the typical weight, or the mean deviance if the dispersion is estimated.
+        """
         if self.fixed_dispersion:
             return self.typical_weight
         return max(deviance / self.nobs, self._perfect_fit_unit)
@@ -299,8 +303,9 @@ class GLMLikelihood(RowLikelihood):
     ) -> tuple[float, ...]:
         """Return the deviance, log-likelihood and dispersion, by statsmodels' conventions.
 
-        An estimated dispersion is Pearson's statistic over the residual degrees of freedom. Without
-        a predictor there is no estimate, and infinity is the only bound on the log-likelihood.
+        An estimated dispersion is Pearson's statistic over n - `rank`. It needs the fit's linear
+        `predictor`, which is None if `deviance` is only a lower bound for an unfitted model. The
+        dispersion is then NaN, and infinity is the only upper bound on the log-likelihood.
         """
         if self.fixed_dispersion:
             return deviance, (self.saturated_llf - deviance / 2) / self._scale, self._scale

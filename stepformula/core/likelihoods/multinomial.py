@@ -85,9 +85,9 @@ class MultinomialLikelihood(Likelihood):
         """
         k = len(columns)
         classes = self.n_equations + 1
-        roots = np.sqrt(
-            class_probabilities(self.add_offset(predictor)) * np.sqrt(self.prior_weights)
-        )
+        probabilities = class_probabilities(self.add_offset(predictor))
+        # roots[e] * roots[f] is the square root of a row's weight times p_e p_f.
+        roots = np.sqrt(probabilities * np.sqrt(self.prior_weights))
         pairs = list(combinations(range(classes), 2))
         grams = np.zeros((len(pairs), k, k))
         for rows, piece in columns.pieces():
@@ -99,11 +99,12 @@ class MultinomialLikelihood(Likelihood):
             information[:, e, :, e] += gram
             information[:, f, :, f] += gram
             information[:, e, :, f] = information[:, f, :, e] = -gram
+        # Class 0 has no equation. The order is column by column, and within that by equation.
         return information[:, 1:, :, 1:].reshape(k * self.n_equations, k * self.n_equations)
 
     @cached_property
     def contrasts(self) -> Floats:
-        """The difference between the predictors of each pair of classes."""
+        """The difference between the linear predictors of each pair of classes."""
         units = np.eye(self.n_equations + 1)[:, 1:]
         return np.array([first - second for first, second in combinations(units, 2)])
 

@@ -1,8 +1,9 @@
 """Negative binomial counts with a log link and variance mu + alpha mu², alpha being estimated.
 
-The ancillary parameter is alpha = 1 / theta, because the likelihood is smooth in it all the way to
-the Poisson model at alpha = 0 (Lawless 1987). A row's log-likelihood falls short of the saturated
-Poisson model's by the sum of two parts. The mean part is half its deviance were alpha known,
+Beside the coefficients there is one *ancillary* parameter, which comes first. It is alpha, and not
+theta = 1 / alpha, because the likelihood is smooth in alpha all the way to the Poisson model at 0
+(Lawless 1987). A row's log-likelihood falls short of the saturated Poisson model's by the sum of
+two parts. The mean part is half its deviance were alpha known,
 
     y log(1 + (y / mu - 1) / (1 + alpha y)) - log(1 + alpha r) / alpha,
 
@@ -83,7 +84,7 @@ def _dispersion_part(y: Floats, alpha: float, order: int) -> Floats:
         return np.log1p(alpha * y) / 2 + c[0] - c
     if order == 1:
         return y * ratio / 2 + c[0] - c * ratio**2
-    c_slope = _stirling_error(alpha * ratio, 1)
+    c_slope = _stirling_error(alpha * ratio, order=1)
     return c[0] - c * ratio**4 + 2 * y * ratio**3 * c_slope - (y * ratio) ** 2 / 2
 
 
@@ -119,8 +120,11 @@ class NegativeBinomialLikelihood(Likelihood):
         return values, indices[:-1], np.bincount(indices[:-1], self.prior_weights, len(values))
 
     @cached_property
-    def _log_term_factors(self) -> tuple[Floats, Floats]:
-        """The counts with 1 for 0, whose logarithm is never needed, and the weighted counts."""
+    def _log_term_counts(self) -> tuple[Floats, Floats]:
+        """The counts for the mean part's y log(...): with 1 in place of 0, and times the weights.
+
+        The first goes inside the logarithm. The 1 is harmless, as the second multiplies it by 0.
+        """
         return np.where(self.response > 0, self.response, 1.0), self.prior_weights * self.response
 
     @cached_property
@@ -130,7 +134,9 @@ class NegativeBinomialLikelihood(Likelihood):
         y = np.maximum(values[1:], _LEAST_COUNT)
         if not len(y):
             return 0.0
-        return -float(total_weights[1:] @ (np.log(2 * np.pi * y) / 2 + _stirling_error(1 / y, 0)))
+        return -float(
+            total_weights[1:] @ (np.log(2 * np.pi * y) / 2 + _stirling_error(1 / y, order=0))
+        )
 
     def starting_values(self, columns: ColumnView) -> Iterator[Floats]:
         """Yield a fit to the log counts with a moment estimate of alpha, then a plain start."""
@@ -156,7 +162,7 @@ class NegativeBinomialLikelihood(Likelihood):
 
     def _mean_part(self, mean: Floats, r: Floats, alpha: float) -> tuple[float, float]:
         """Return the weighted totals of the mean part and of q, its score of alpha."""
-        y, weighted_counts = self._log_term_factors
+        y, weighted_counts = self._log_term_counts
         excess = (y / mean - 1) / (1 + alpha * y)
         logs = np.log1p(np.maximum(excess, _ABOVE_MINUS_ONE, out=excess))
         score = self.weighted_sum(_mean_part_score(r, alpha))
@@ -171,8 +177,8 @@ class NegativeBinomialLikelihood(Likelihood):
         values, _, total_weights = self._distinct_counts
         mean, _, r = self._residuals(predictor, alpha)
         mean_part, score = self._mean_part(mean, r, alpha)
-        deviance = 2 * float(mean_part + total_weights @ _dispersion_part(values, alpha, 0))
-        gradient = np.array([score - total_weights @ _dispersion_part(values, alpha, 1)])
+        deviance = 2 * float(mean_part + total_weights @ _dispersion_part(values, alpha, order=0))
+        gradient = np.array([score - total_weights @ _dispersion_part(values, alpha, order=1)])
         finite = np.isfinite(deviance + gradient[0])
         return Derivatives(
             max(deviance, 0.0) if finite else np.inf, self.apply_weights(r), gradient
@@ -183,21 +189,22 @@ class NegativeBinomialLikelihood(Likelihood):
         alpha = float(ancillary[0])
         values, indices, _ = self._distinct_counts
         scores = _mean_part_score(self._residuals(predictor, alpha)[2], alpha)
-        return self.apply_weights(scores - _dispersion_part(values, alpha, 1)[indices])[None] * (
-            alpha > 0
-        )
+        scores = self.apply_weights(scores - _dispersion_part(values, alpha, order=1)[indices])
+        return scores[None] * (alpha > 0)
 
     def working_weights(self, predictor: Floats, ancillary: Floats) -> Floats:
+        """Return each row's expected information on eta, weighted."""
         mean, variance_ratio, _ = self._residuals(predictor, float(ancillary[0]))
         return self.apply_weights(mean / variance_ratio)
 
     def information_matrix(
         self, columns: ColumnView, predictor: Floats, ancillary: Floats, observed: bool
     ) -> Floats:
-        """Compute the information (1 + k, 1 + k) of alpha and the coefficients.
+        """Compute the information (1 + k, 1 + k) of alpha and the coefficients of k columns.
 
-        In expectation alpha is orthogonal to the coefficients. Its diagonal entry is the observed
-        one in either case, except that the expected information is kept positive definite.
+        It is the observed information if `observed`. Otherwise it is the expected, in which alpha
+        is orthogonal to the coefficients, but with alpha's observed diagonal entry. A positive
+        stand-in replaces that entry if it is not positive, or if alpha is 0.
         """
         alpha = float(ancillary[0])
         values, _, total_weights = self._distinct_counts
@@ -211,9 +218,8 @@ class NegativeBinomialLikelihood(Likelihood):
             curvature = 2 * weights * q - r**3 / variance_ratio * polyval(z, polyder(_Q_SERIES))
         else:
             curvature = (2 * q - r**2 / (1 + alpha * self.response)) / alpha
-        alpha_entry = self.weighted_sum(curvature) + total_weights @ _dispersion_part(
-            values, alpha, 2
-        )
+        dispersion_curvature = _dispersion_part(values, alpha, order=2)
+        alpha_entry = self.weighted_sum(curvature) + total_weights @ dispersion_curvature
 
         matrix = np.zeros((len(columns) + 1, len(columns) + 1))
         if observed:

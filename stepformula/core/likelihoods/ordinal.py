@@ -40,7 +40,7 @@ def _class_limits(cutpoints: Floats) -> tuple[Floats, Floats]:
 
 
 class OrdinalLikelihood(Likelihood):
-    """The likelihood of ordered classes, whose ancillary parameters are the cutpoints.
+    """The likelihood of ordered classes. The cutpoints are passed to its methods as `ancillary`.
 
     `response` holds codes from 0 to `classes` - 1. Every class must occur in rows that are fitted,
     though not in rows that are only evaluated.
@@ -124,9 +124,10 @@ class OrdinalLikelihood(Likelihood):
     def information_matrix(
         self, columns: ColumnView, predictor: Floats, ancillary: Floats, observed: bool
     ) -> Floats:
-        """Compute the information of the cutpoints and the coefficients.
+        """Compute the information of the cutpoints, followed by the columns' coefficients.
 
-        It is always the observed information, which R's polr and statsmodels also report.
+        `observed` is ignored. The result is always the observed information, which R's polr and
+        statsmodels also report.
         """
         _, below, above = self._losses_and_tails(predictor, ancillary)
         lower_weights = self.apply_weights(below * (1 - below))
@@ -140,22 +141,24 @@ class OrdinalLikelihood(Likelihood):
         cutpoint_part = np.diag(as_upper + as_lower)
         cutpoint_part -= np.diag(width_weights[1:-1], 1) + np.diag(width_weights[1:-1], -1)
 
+        # Between a coefficient and cutpoint j, only the rows of classes j and j + 1 contribute.
         cross = np.empty((len(columns), self.n_ancillary))
         for first in range(0, self.n_ancillary, _CUTPOINT_BATCH):
             stop = min(first + _CUTPOINT_BATCH, self.n_ancillary)
             cuts = np.arange(first, stop)[:, None]
-            weights = upper_weights * (self.response == cuts) + lower_weights * (
-                self.response == cuts + 1
-            )
+            just_below = self.response == cuts
+            just_above = self.response == cuts + 1
+            weights = upper_weights * just_below + lower_weights * just_above
             cross[:, first:stop] = -columns.project(weights)
 
         coefficient_part = columns.gram(lower_weights + upper_weights)
         return np.block([[cutpoint_part, cross.T], [cross, coefficient_part]])
 
     def ancillary_rates(self, ancillary: Floats) -> Floats:
-        """Return each cutpoint, and each width between cutpoints times coth(width / 2).
+        """Return the combinations of cutpoints whose change bounds the loss of information.
 
-        A width's term loses curvature at no more than that rate as the width grows.
+        They are the rows of a matrix: each cutpoint, and each width between cutpoints times
+        coth(width / 2). A width's term loses curvature at no more than that rate as it grows.
         """
         units = np.eye(self.n_ancillary)
         widths = np.diff(units, axis=0) / np.tanh(np.diff(ancillary) / 2)[:, None]

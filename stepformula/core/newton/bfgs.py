@@ -44,10 +44,13 @@ def max_deviance_error(likelihood: Likelihood, deviance: float) -> float:
 
 
 class Anchor(NamedTuple):
-    """The fitted point whose information is reused, and from which distances are measured."""
+    """The fitted point whose information matrix is reused.
+
+    Another point's *distance* from it is the largest change in any row's linear predictor.
+    """
 
     predictor: Floats  # the linear predictor there
-    ancillary: Floats  # the ancillary parameters there
+    ancillary: Floats  # the parameters there that multiply no column, such as cutpoints
     rates: Floats  # combinations of the ancillary parameters whose change adds to a distance
     status: int  # the `FitStatus` of the fit there
 
@@ -81,7 +84,8 @@ class CandidateFit:
     anchor
         The point at which that information was computed.
     reach
-        The reach that `bounds` defines. If it is infinite, no lower bound is computed.
+        The most that a step of unit length, measured by that information, can change any row's
+        linear predictor. If it is infinite, no lower bound is computed.
     has_finite_optimum
         Whether the model is already known not to be separated.
     first_point
@@ -135,10 +139,11 @@ class CandidateFit:
     def advance(self, bound: bool = True) -> None:
         """Make one pass, and if `bound` try to raise the lower bound with it."""
         if self.optimum is None:
-            origin = self._anchor.predictor if bound or self._anchor.status else None
+            has_distance = bound or self._anchor.status != FitStatus.NONE
+            reference_eta = self._anchor.predictor if has_distance else None
             parameters = self._point.parameters + self._step
-            point = self._objective.evaluate(self.model, parameters, origin=origin)
-            self._continue_from(point, origin is not None, bound)
+            point = self._objective.evaluate(self.model, parameters, reference_eta=reference_eta)
+            self._continue_from(point, has_distance, bound)
 
     def _continue_from(self, point: Point, has_distance: bool, bound: bool) -> None:
         """Move to the point that the step led to, then end the fit or prepare the next step.
@@ -205,8 +210,8 @@ class CandidateFit:
         curvature = float(step @ gradient_change)
         if curvature > 0:
             image = self._inverse @ gradient_change
-            factor = (1 + gradient_change @ image / curvature) / 2
-            half_update = step[:, None] * ((factor * step - image) / curvature)
+            multiplier = (1 + gradient_change @ image / curvature) / 2
+            half_update = step[:, None] * ((multiplier * step - image) / curvature)
             self._inverse = self._inverse + half_update + half_update.T
 
 
@@ -257,7 +262,7 @@ def fit_from_neighbour(
     start = objective.transfer_parameters(neighbour_fit.parameters, neighbour, model)
     is_larger = set(neighbour) <= set(model)
 
-    # A start that has lost the terms that explained the response is worse than none.
+    # If the columns left out explained the response, the default starting values are better.
     cost = 0.0 if is_larger else objective.evaluate(model, start).deviance - neighbour_fit.deviance
     n_rows = likelihood.prior_weights.sum() / likelihood.typical_weight
     is_good_start = (

@@ -1,18 +1,19 @@
 """Proven bounds on the deviance of a model that has not been fitted.
 
 The logistic, Poisson, Cox, ordinal and multinomial likelihoods are generalised self-concordant
-(Bach 2010): a step that moves no row's predictor by more than R leaves at least exp(-R) of the
-information H. Let a step's length be r = sqrt(step' H step), and let the *reach* L be the largest
-R of a step of length 1. Integrating twice along the step, the deviance rises by at least
+(Bach 2010): a step that moves no row's linear predictor by more than R leaves at least exp(-R) of
+the information H. Let a step's length be r = sqrt(step' H step), and let the *reach* L be the
+largest R of a step of length 1. Integrating twice along the step, the deviance rises by at least
 
     2 (exp(-L r) + L r - 1) / L² - 2 v r  >=  r² / (1 + L r / 2) - 2 v r,
 
 where v² = g' inv(H) g is the score statistic of the gradient g. If L v < 1 this grows without
 limit, so the optimum is finite, and at most v² / (1 - L v / 2) below the present deviance.
 
-Without ancillary parameters only the Newton step's own R matters, which may be well under L v.
-Let that step move the predictors by u. The means, moved linearly, satisfy the score equations, and
-if R < 1 they are in range. By duality their divergence from the present means bounds the gain:
+Without ancillary parameters (such as cutpoints) only the Newton step's own R matters, which may be
+well under L v. Let that step move the linear predictors by u. The means, moved linearly, satisfy
+the score equations, and if R < 1 they are in range. By duality their divergence from the present
+means bounds the gain, which is the fall in deviance:
 
     2 sum w ((1 - |u|) log(1 - |u|) + |u|)  <=  v² (1 + R / 3 + 2 R² / 3),
 
@@ -29,7 +30,7 @@ from stepformula.core.arrays import Floats, invert_triangle, qr_triangle
 from stepformula.core.newton.objective import ModelColumns, Objective
 
 MAX_CONDITION = 1e10  # the most that an information matrix may magnify rounding errors
-_MARGIN = 1e-3  # a relative allowance for those errors
+_SAFETY = 1e-3  # a relative allowance for those errors
 _MAX_EXTENT = 0.99  # the proofs need L v < 1 or R < 1, here with room for rounding
 _MAX_GROWTH = 1.5  # a bound on the reach that has loosened by more is worth a new pass
 
@@ -40,7 +41,7 @@ def bound_gain(score: Floats | float, reach: Floats | float, discount: Floats | 
     `score` is the score statistic v², and `reach` is L.
     """
     extent = reach * np.sqrt(score) / discount
-    gain = (1 + _MARGIN) * score / (discount * (1 - extent / 2))
+    gain = (1 + _SAFETY) * score / (discount * (1 - extent / 2))
     return np.where(extent < _MAX_EXTENT, gain, np.inf)
 
 
@@ -51,8 +52,8 @@ def bound_gain_by_duality(score: Floats, eta_change: Floats, discount: Floats | 
     row's linear predictor.
     """
     extent = eta_change / discount
-    factor = (1 + _MARGIN) * (1 + extent * (1 + 2 * extent) / 3) / discount
-    return np.where(extent < _MAX_EXTENT, factor * score, np.inf)
+    multiplier = (1 + _SAFETY) * (1 + extent * (1 + 2 * extent) / 3) / discount
+    return np.where(extent < _MAX_EXTENT, multiplier * score, np.inf)
 
 
 def bound_rise(wald: Floats, score: float, reach: float, discount: float) -> Floats:
@@ -62,7 +63,7 @@ def bound_rise(wald: Floats, score: float, reach: float, discount: float) -> Flo
     the gradient that remains at the fit, and is almost 0. `reach` is L.
     """
     length = np.sqrt(wald)
-    rise = (1 - _MARGIN) * discount * wald / (1 + reach * length / 2) - 2 * np.sqrt(score) * length
+    rise = (1 - _SAFETY) * discount * wald / (1 + reach * length / 2) - 2 * np.sqrt(score) * length
     return np.maximum(rise, 0.0)  # the bound grows with the length wherever it is positive
 
 
@@ -85,6 +86,9 @@ class ReachFinder:
 
     def bound_reach(self, model: ModelColumns, root: Floats, rates: Floats) -> float:
         """Return an upper bound on the reach of a model.
+
+        The reference is measured anew if it lacks one of the model's columns, if its bound has
+        become loose, or if it has more than twice as many columns as the model.
 
         Parameters
         ----------
@@ -111,14 +115,16 @@ class ReachFinder:
         growth = np.inf
         if all(column in self._position for column in model):
             growth = self._compute_growth(model, covariances)
-        if growth > _MAX_GROWTH * self._reference_growth or 2 * len(model) < len(self._position):
+        too_loose = growth > _MAX_GROWTH * self._reference_growth
+        much_smaller = 2 * len(model) < len(self._position)
+        if too_loose or much_smaller:
             lower = np.linalg.cholesky(covariances.mean(axis=0))
             self._position = {column: index for index, column in enumerate(model)}
             self._precision_root = invert_triangle(lower.T)
             self._reference_reach = self._objective.max_transformed_row_norm(model, lower)
             growth = 1.0 if len(roots) == 1 else self._compute_growth(model, covariances)
             self._reference_growth = growth
-        return ancillary_reach + self._reference_reach * np.sqrt(growth) * (1 + _MARGIN)
+        return ancillary_reach + self._reference_reach * np.sqrt(growth) * (1 + _SAFETY)
 
     def _compute_growth(self, model: ModelColumns, covariances: Floats) -> float:
         """Return the largest eigenvalue of any of the covariances relative to the reference."""

@@ -1,4 +1,7 @@
-"""Ways to gather the groups of columns that moves add or remove, to work on several at once."""
+"""Ways to gather candidate terms, so that a search can work on several at once.
+
+A *group* is the columns that one move of the search would add to the model or remove from it.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -6,7 +9,7 @@ from collections.abc import Iterator
 ColumnGroup = tuple[int, ...]  # the columns that a move adds or removes
 
 # A pool's score statistics add up to at most this share of the best addition's, so that the pool
-# is likely to fit worse than that addition. Where all are weak, they may add up to the minimum.
+# is likely to fit worse than that addition. They may always add up to `_MIN_POOL_BUDGET`.
 _POOL_SHARE = 0.7
 _MIN_POOL_BUDGET = 1.5
 _MIN_POOL_SIZE = 3  # a smaller pool saves too few fits to pay for its own
@@ -23,11 +26,11 @@ def positions_by_width(groups: list[ColumnGroup]) -> list[list[int]]:
 def batch_groups(groups: list[ColumnGroup], limit: int) -> Iterator[list[ColumnGroup]]:
     """Yield runs of consecutive groups that have about `limit` columns together."""
     first = width = 0
-    for number, group in enumerate(groups, 1):
+    for stop, group in enumerate(groups, 1):
         width += len(group)
-        if width >= limit or number == len(groups):
-            yield groups[first:number]
-            first = number
+        if width >= limit or stop == len(groups):
+            yield groups[first:stop]
+            first = stop
             width = 0
 
 

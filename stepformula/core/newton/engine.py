@@ -2,7 +2,8 @@
 
 A move adds or removes a term's columns. A least-squares engine on the same columns tracks their
 rank and collinearity, and a `MoveFitter` does the fitting. This module turns the fits into the
-`MoveScores` that a search reads, with Wald or score statistics if those are the tests.
+`MoveScores` that a search reads, with Wald or score statistics if those are the tests. In those
+scores, the `loss` is the deviance and `llf` is the log-likelihood.
 
 Where it can, a move gets only a proven bound on its deviance. It is then *pending*, and is fitted
 by `refine` if the search finds that the bound does not rule it out.
@@ -34,7 +35,7 @@ THREADED_COLUMNS = 200  # columns in a model, from which its products are worth 
 # linear predictor of some 30, and so is below this where a fit stops.
 _VANISHING_STATISTIC = 1e-5
 # Under a link such as the cauchit, a separated fit stalls this far from the limit of its deviance.
-_HEAVY_TAIL_ERROR = 1e-5
+_HEAVY_TAIL_TOLERANCE = 1e-5
 # Below this deviance, in chi-squared units, a lower bound of 0 would pass for a perfect fit.
 _MIN_DEVIANCE_FOR_BOUNDS = 1e-6
 
@@ -55,7 +56,7 @@ class NewtonEngine:
     Parameters
     ----------
     design
-        [1 | X] at a common scale, of shape (columns, n), or the access to it in chunks.
+        [1 | X] at a common scale, of shape (columns, n), or an object that reads it in chunks.
     likelihood
         The likelihood. If the design is in chunks, it is that of a few rows which show the range
         of the response.
@@ -89,7 +90,7 @@ class NewtonEngine:
     ) -> None:
         self.objective: Objective
         self._fitter: MoveFitter
-        exact = tests != ("lr", "lr")
+        exact = tests != ("lr", "lr")  # the other tests need the coefficients at full precision
         if isinstance(design, ChunkedRows):
             self.objective = ChunkedObjective(build_chunked_likelihood(likelihood, design))
             self._fitter = ChunkedMoveFitter(self.objective, exact)
@@ -100,7 +101,7 @@ class NewtonEngine:
         self._ranks = ranks
         self._entry_test, self._removal_test = tests
         self._robust = robust
-        self._fixed_columns = [0] if intercept and not likelihood.absorbs_intercept else []
+        self._intercept_columns = [0] if intercept and not likelihood.absorbs_intercept else []
         self._latest = {} if latest is None else latest
         self._fit: EngineFit | None = None
         self._exact_optimum: Optimum | None = None
@@ -128,7 +129,7 @@ class NewtonEngine:
         """Return the current model's summary, fitting the model if its columns have changed."""
         if self._fit is None:
             with self._numerical_settings():
-                model = self._fixed_columns + self._ranks.basis
+                model = self._intercept_columns + self._ranks.basis
                 self._fitter.go_to(model, self._find_shared_start(model))
                 optimum = self._fitter.optimum
                 self._exact_optimum = None
@@ -186,9 +187,12 @@ class NewtonEngine:
             return self._likelihood.row_scores(columns, estimate.predictor, estimate.ancillary)
 
     def separation_error(self) -> float:
-        """Return the most by which a nearby separated fit misses the limit of its deviance."""
-        error = SEPARATION_ERROR if self._likelihood.regular else _HEAVY_TAIL_ERROR
-        return error * self._chi_squared_unit()
+        """Return the tolerance within which the deviances of two separated fits count as equal.
+
+        A separated fit has no optimum, and stops at most this far above the limit of its deviance.
+        """
+        tolerance = SEPARATION_ERROR if self._likelihood.regular else _HEAVY_TAIL_TOLERANCE
+        return tolerance * self._chi_squared_unit()
 
     def _chi_squared_unit(self) -> float:
         """Return the deviance that is worth one chi-squared at the current fit.
@@ -203,11 +207,11 @@ class NewtonEngine:
 
     def score_additions(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
         """Score the addition of each group. If `lazy`, moves may be left pending."""
-        return self._score(groups, self._ranks.score_additions(groups), True, lazy)
+        return self._score(groups, self._ranks.score_additions(groups), adding=True, lazy=lazy)
 
     def score_removals(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
         """Score the removal of each group. If `lazy`, moves may be left pending."""
-        return self._score(groups, self._ranks.score_removals(groups), False, lazy)
+        return self._score(groups, self._ranks.score_removals(groups), adding=False, lazy=lazy)
 
     def refine(self, groups: MoveColumns, scores: MoveScores, adding: bool, position: int) -> None:
         """Tighten the bound of the pending move at a position, or fit it, and update `scores`."""
@@ -220,10 +224,11 @@ class NewtonEngine:
     def _score(
         self, groups: MoveColumns, scores: MoveScores, adding: bool, lazy: bool
     ) -> MoveScores:
-        """Overwrite the least-squares engine's scores with those of the likelihood.
+        """Fit or bound each move, and write the results over the least-squares engine's `scores`.
 
-        The changes in rank and the statuses that concern collinearity are kept. A move that does
-        not change the rank keeps the figures of the current model.
+        Their changes in rank and their statuses that concern collinearity are kept. A move that
+        does not change the rank gets the statistics of the current model. If `lazy`, a move may be
+        left pending, unless its test needs the fit.
         """
         current = self.fit()
         n_moves = len(groups.single)
@@ -248,11 +253,11 @@ class NewtonEngine:
             needs_fits = test == "wald" or not self._likelihood.fixed_dispersion
         else:
             needs_fits = test == "score"
-        if abs(current.loss) < _MIN_DEVIANCE_FOR_BOUNDS * self._chi_squared_unit():
-            needs_fits = True
+        nearly_perfect = abs(current.loss) < _MIN_DEVIANCE_FOR_BOUNDS * self._chi_squared_unit()
+        bounds_suffice = lazy and not needs_fits and not nearly_perfect
 
         with self._numerical_settings():
-            self._fitter.prepare(moves, adding, lazy and not needs_fits)
+            self._fitter.prepare(moves, adding, lazy=bounds_suffice)
             self._write_scores(scores, by_position, adding)
             if scores.statistic is not None:
                 compute = self._wald_statistics if test == "wald" else self._score_statistics
@@ -263,10 +268,11 @@ class NewtonEngine:
     def _get_move(self, groups: MoveColumns, df: int, adding: bool, position: int) -> MoveFit:
         """Return the move at a position, in terms of the columns that are not aliased."""
         columns = groups.columns(position)
-        if df == len(columns) * self._likelihood.n_equations:
+        none_aliased = df == len(columns) * self._likelihood.n_equations
+        if none_aliased:
             return self._fitter.get_move(tuple(columns.tolist()), adding)
         basis = self._ranks.basis_after(columns, adding)
-        return self._fitter.get_move_to(self._fixed_columns + basis)
+        return self._fitter.get_move_to(self._intercept_columns + basis)
 
     def _write_scores(self, scores: MoveScores, moves: dict[int, MoveFit], adding: bool) -> None:
         """Write the results of the moves at some positions, or their bounds, into the scores.
@@ -294,7 +300,8 @@ class NewtonEngine:
             scores.llf[position] = llf
             scores.dispersion[position] = dispersion
             scores.change[position] = max((current.loss - loss) * sign, 0.0)
-            if scores.status.item(position) <= FitStatus.SEPARATED:  # collinearity takes precedence
+            ruled_out = scores.status.item(position) > FitStatus.SEPARATED  # as by collinearity
+            if not ruled_out:
                 scores.status[position] = status
             if scores.pending is not None:
                 scores.pending[position] = pending
@@ -302,11 +309,13 @@ class NewtonEngine:
     def _summarise_move(self, move: MoveFit) -> _MoveSummary:
         """Return the results of a move's fit, or those of its lower bound if it has no fit."""
         if move.optimum is None:
-            loss, llf, dispersion = self._likelihood.fit_statistics(move.lower_bound, 0, None)
-            return _MoveSummary(loss, llf, dispersion, move.status, True)
+            loss, llf, dispersion = self._likelihood.fit_statistics(
+                move.lower_bound, rank=0, predictor=None
+            )
+            return _MoveSummary(loss, llf, dispersion, move.status, pending=True)
         model = self._fitter.model_after(move)
         loss, llf, dispersion = self._compute_fit_statistics(model, move.optimum)
-        return _MoveSummary(loss, llf, dispersion, move.optimum.status, False)
+        return _MoveSummary(loss, llf, dispersion, move.optimum.status, pending=False)
 
     def _compute_fit_statistics(self, model: list[int], optimum: Optimum) -> tuple[float, ...]:
         """Return a fit's deviance, log-likelihood and dispersion, which are NaN if it diverged."""
@@ -331,7 +340,7 @@ class NewtonEngine:
         parameters = optimum.parameters
         if optimum.status == FitStatus.DIVERGED:
             unknown = np.full((len(parameters),) * 2, np.nan)
-            return parameters, wald_and_score.FactoredCovariance(unknown, unknown)
+            return parameters, wald_and_score.FactoredCovariance(root=unknown, middle=unknown)
         _, _, dispersion = self._compute_fit_statistics(model, optimum)
         covariance = wald_and_score.compute_covariance(
             self.objective, model, parameters, dispersion, robust
@@ -358,13 +367,13 @@ class NewtonEngine:
                 parameters, covariance = self._compute_covariance(
                     larger, move.optimum, self._robust
                 )
-            elif move.model is None:
+            elif move.model is None:  # a plain removal
                 assert current is not None
                 larger = model
                 parameters, covariance = current
             else:
-                # Aliased columns replace some that leave. The current model is refitted on columns
-                # that include all those of the smaller model.
+                # Columns that were aliased replace some that leave, giving `move.model`. So the
+                # current model is refitted on columns that include all those of the smaller one.
                 tested = wald_and_score.find_tested_columns(objective, move.model, model)
                 larger = move.model + tested
                 refit = solver.maximise(objective, larger)

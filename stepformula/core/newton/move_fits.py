@@ -1,11 +1,14 @@
 """The fits of the current model and of the models one move away, each made only when needed.
 
-A move adds or removes a group of columns. The engine passes the moves of a step to
+A move adds or removes a group of columns. The candidate moves of a step are passed to
 `MoveFitter.prepare`, which may only prove a lower bound on the deviance of each. The search calls
 `advance` for those whose bound does not rule them out, and `go_to` for the model that it chooses.
 
-A lower bound comes from `bounds`, or from a model fitted earlier that has all the columns of the
-move's model, and so fits at least as well.
+A lower bound has two sources. One is the current model's *neighbourhood*: its gradient and
+information matrix, which also give each move its starting values. The other is a model fitted
+earlier that has all the columns of the move's model, and so fits at least as well.
+
+A *pass* is one evaluation of the likelihood over all the rows.
 """
 
 from dataclasses import dataclass
@@ -36,8 +39,9 @@ class MoveFit:
 
     group: ColumnGroup  # the columns that are added or removed
     adding: bool
-    model: list[int] | None = None  # given only if aliased columns take the place of the group's
-    # On the deviance. It is finite only if the move is proven not to change the fit's status.
+    # The columns after a removal, given only if ones that were aliased replace some of the group.
+    model: list[int] | None = None
+    # A bound on the deviance. It is finite only if the move is proven not to change the status.
     lower_bound: float = -np.inf
     status: int = FitStatus.NONE  # the status that the fit will have, if there is a lower bound
     score: float | None = None  # the score statistic of an addition
@@ -82,7 +86,10 @@ class MoveFitter:
         self._earlier_fits: dict[_MoveKey, tuple[frozenset[int], float]] = {}
 
     def go_to(self, model: list[int], start: Floats | None = None) -> None:
-        """Make this the current model. `start` is used if no known move leads to it.
+        """Make the model of these columns the current one, and set `optimum` to its fit.
+
+        If a move that was scored leads to it, that move's fit is reused. Otherwise the model is
+        fitted, from the parameters `start` if they are given.
 
         The moves from the previous model are dropped. Its fit is kept as that of the move back,
         and the last evaluation of the chosen move is kept to save the new neighbourhood a pass.
@@ -113,7 +120,8 @@ class MoveFitter:
         self._neighbourhood = None
 
         # The move back leads to a model that is already fitted.
-        if self._started and previous_fit.status == FitStatus.NONE and bool(added) != bool(removed):
+        is_one_move = bool(added) != bool(removed)
+        if self._started and previous_fit.status == FitStatus.NONE and is_one_move:
             back = self.get_move(added or removed, adding=not added)
             parameters = self._objective.transfer_parameters(
                 previous_fit.parameters, previous_model, self.model_after(back)
@@ -154,7 +162,7 @@ class MoveFitter:
         optimum = move.optimum._replace(parameters=parameters)
         proven_finite = move.lower_bound > -np.inf and self._likelihood.regular
         precise_enough = optimum.exact or (proven_finite and not self._exact)
-        if optimum.status or not precise_enough:
+        if optimum.status != FitStatus.NONE or not precise_enough:
             optimum = solver.maximise(objective, model, parameters)
         if optimum.status != move.optimum.status:  # a fit from scratch decides the status
             optimum = solver.maximise(objective, model)
@@ -162,6 +170,7 @@ class MoveFitter:
 
     def get_move(self, group: ColumnGroup, adding: bool, model: list[int] | None = None) -> MoveFit:
         """Return the move of these columns. `model` is given if aliased ones take their place."""
+        # In the key, -1 separates the group from the model's columns.
         key_columns = group if model is None else (*group, -1, *sorted(model))
         move = self._moves.get((key_columns, adding))
         if move is None:
@@ -174,9 +183,10 @@ class MoveFitter:
         target = set(model)
         current = set(self.model)
         if target >= current:
-            return self.get_move(tuple(column for column in model if column not in current), True)
+            added = tuple(column for column in model if column not in current)
+            return self.get_move(added, adding=True)
         removed = tuple(column for column in self.model if column not in target)
-        return self.get_move(removed, False, None if target <= current else model)
+        return self.get_move(removed, adding=False, model=None if target <= current else model)
 
     def model_after(self, move: MoveFit) -> list[int]:
         """Return the columns of the model that a move leads to, in the order of its parameters."""
@@ -283,10 +293,11 @@ class MoveFitter:
         return move.candidate
 
     def _get_neighbourhood(self, groups: list[ColumnGroup]) -> Neighbourhood | None:
-        """Return the current model's neighbourhood, able to add these groups, if it has one.
+        """Return the current model's neighbourhood, able to score the addition of these groups.
 
-        It is built on first use, and again if reused information lacks the groups' columns. A fit
-        has none if it diverged, is on a boundary, or has an information that cannot be inverted.
+        It is built on first use, and again if it reuses an earlier model's information that lacks
+        the groups' columns. The result is None if the current fit diverged, is on a boundary, or
+        has an information matrix that cannot be inverted.
         """
         likelihood = self._likelihood
         can_stabilise = self.optimum.status == FitStatus.SEPARATED and likelihood.regular
@@ -299,16 +310,16 @@ class MoveFitter:
             may_reuse = (
                 self._neighbourhood is None and self._reach_finder is not None and not self._exact
             )
-            at_limit = likelihood.nonnegative and self.optimum.parameters[0] == 0
+            alpha_is_zero = likelihood.nonnegative and self.optimum.parameters[0] == 0
             self._neighbourhood = Neighbourhood(
                 self._objective,
                 self.model,
                 self.optimum,
                 [group for group in self._likely_additions if current.isdisjoint(group)],
-                self._reusable_information if may_reuse else None,
-                self._last_point,
-                self._reach_finder,
-                observed=likelihood.regular and not (self._exact or at_limit),
+                earlier=self._reusable_information if may_reuse else None,
+                last_point=self._last_point,
+                reach_finder=self._reach_finder,
+                observed=likelihood.regular and not (self._exact or alpha_is_zero),
             )
             self._reusable_information = self._neighbourhood.reusable_information
         return self._neighbourhood if self._neighbourhood.usable else None

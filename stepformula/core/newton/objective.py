@@ -43,7 +43,7 @@ class Point(NamedTuple):
     deviance: float  # infinite if the parameters are out of range
     gradient: Floats  # (p,)
     information: Floats | None = None  # (p, p), if it was requested
-    distance: float = 0.0  # of eta from an origin, if one was given
+    distance: float = 0.0  # the largest change in eta from a reference eta, if one was given
 
 
 class IterativeSolver(Protocol[Result]):
@@ -92,8 +92,8 @@ class Objective:
     ) -> list[Result]:
         """Apply a function to each item, for independent work on models of about `n_parameters`.
 
-        On chunked data the calls share their passes. A call may then be interrupted and repeated,
-        so the function must be safe to call again.
+        Here that is a plain loop. `ChunkedObjective` interrupts a call that needs a pass, so that
+        many can share it, and then repeats the call. So the function must be safe to call again.
         """
         return [function(item) for item in items]
 
@@ -115,7 +115,8 @@ class Objective:
         Copied columns stay in their slots, because the next model usually shares most of them.
         """
         width = max(model, default=-1) + 1
-        if len(model) > len(self._workspace) or 4 * len(model) >= 3 * width:
+        nearly_contiguous = 4 * len(model) >= 3 * width
+        if len(model) > len(self._workspace) or nearly_contiguous:
             return ColumnView(self.design[:width], np.array(model, dtype=np.intp))
 
         slots = self._slots
@@ -156,7 +157,7 @@ class Objective:
         model: ModelColumns,
         parameters: Floats,
         observed: bool | None = None,
-        origin: Floats | None = None,
+        reference_eta: Floats | None = None,
         transform: Floats | None = None,
         border: GramBorder | None = None,
     ) -> Point:
@@ -168,12 +169,12 @@ class Objective:
             The columns, and the (p,) parameters at which to evaluate.
         observed
             True for the observed information, False for the expected, and None for neither.
-        origin
-            A linear predictor from which to measure the point's `distance`.
+        reference_eta
+            The linear predictor of another fit, from which to measure the point's `distance`.
         transform
             If given, derivatives are with respect to the coefficients of X @ transform.
         border
-            If given, only this part of the information is computed.
+            If given, the information between different candidate terms may be left out.
 
         Returns
         -------
@@ -181,7 +182,8 @@ class Objective:
             If its deviance is infinite, its derivatives are incomplete.
         """
         cache_key = None
-        if observed is not None and origin is None and transform is None and border is None:
+        is_plain = reference_eta is None and transform is None and border is None
+        if observed is not None and is_plain:
             cache_key = (tuple(model), parameters.tobytes(), observed or self.likelihood.canonical)
             if self._last_information is not None and self._last_information[0] == cache_key:
                 return self._last_information[1]  # a fit's last pass also gives its covariance
@@ -205,8 +207,8 @@ class Objective:
             gradient[n_ancillary:] += columns.project(derivatives.scores).ravel()
             if information is not None:
                 information += block.information_matrix(columns, eta, ancillary, bool(observed))
-            if origin is not None:
-                distance = max(distance, block.change_size(eta - origin[..., rows]))
+            if reference_eta is not None:
+                distance = max(distance, block.change_size(eta - reference_eta[..., rows]))
 
         point = Point(parameters, deviance, gradient, information, distance)
         if cache_key is not None:
@@ -244,6 +246,7 @@ class Objective:
         parameter_transform = None  # the same map on all parameters
 
         for attempt in range(_MAX_REORTHOGONALISATIONS + 1):
+            # A Cholesky factorisation is enough, unless the information is ill-conditioned.
             assert information is not None
             root = compute_inverse_root(information)
             if root is not None:
@@ -261,7 +264,8 @@ class Objective:
                 root = _shifted_inverse_root(information)
                 break
 
-            # All equations share the columns, so their information is summed.
+            # Find a transform that makes the columns nearly orthogonal, and evaluate again. The
+            # equations of a multinomial model share the columns, so their information is summed.
             shape = (len(model), likelihood.n_equations) * 2
             by_equation = information[n_ancillary:, n_ancillary:].reshape(shape)
             gram = np.trace(by_equation, axis1=1, axis2=3)
@@ -287,7 +291,9 @@ class Objective:
         limit: float,
         include_extreme: bool,
     ) -> float:
-        """Return the most that a step changes the eta of a row that could be separated.
+        """Return the most that a step changes eta, or an upper bound if that is within `limit`.
+
+        Only rows that could be separated count, such as those with a Poisson response of 0.
 
         Parameters
         ----------
@@ -296,8 +302,8 @@ class Objective:
         limit
             If a cheap upper bound is within this limit, the bound is returned and no pass is made.
         include_extreme
-            How to count a row whose eta is already extreme, as an outlier's is: in proportion to
-            the size of its eta if True, and not at all if False.
+            How to count a row whose eta is already extreme, as an outlier's is. If True, its change
+            is divided by |eta| / `_EXTREME_ETA`. If False, the row is left out.
         """
         upper_bound = self.bound_eta_change(model, step)
         if upper_bound <= limit:

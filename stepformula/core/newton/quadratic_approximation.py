@@ -1,11 +1,13 @@
-"""The quadratic approximation at one fitted model, which all moves from that model share.
+"""The log-likelihood's quadratic approximation at a fitted model, which all moves from it share.
 
-A move adds or removes a group of columns. One pass over the rows gives the cross-products that
-`additions` needs for many new columns. The inverse of the model's own information matrix gives a
-bound and a start for every removal.
+A move adds or removes a group of columns. The approximation gives each move starting values, and a
+bound on its deviance that may save fitting it. One pass over the rows gives the cross-products for
+many additions. The inverse of the model's own information matrix serves for every removal.
 
-The information matrix is the costly part. Where a recent model's is proven to be close to this
-one's, it is reused with the discount that `bounds` describes.
+The information matrix is the costly part, so a recent model's is reused if it is close enough. The
+fit at which it was computed is the *anchor*. If no row's linear predictor has since moved by more
+than R, at least exp(-R) of that information remains: this fraction is the *discount*. The bounds
+also need the model's *reach*, the largest R of a step of unit length (see `bounds.py`).
 """
 
 from collections import defaultdict
@@ -40,7 +42,7 @@ _BATCH_COLUMNS = 48  # new columns whose cross-products are taken together, if t
 _MIN_DISCOUNT = 0.8  # an earlier information that must be discounted further is not worth reusing
 _MIN_GROUPS_TO_POOL = 4  # a pool has three weak additions or more, and leaves out the best
 
-# The batch that holds an addition, and the addition's number in that batch.
+# The batch that holds an addition, and the addition's index in that batch.
 _BatchEntry = tuple[Additions, int]
 
 
@@ -68,7 +70,7 @@ class Neighbourhood:
     last_point
         The last evaluation of the fit, which may save a pass when `earlier` is reused.
     reach_finder
-        The source of the model's reach. Without it there are no bounds from self-concordance.
+        Computes the model's reach. It is None if bounds that need the reach do not apply.
     observed
         Whether to use the observed information rather than the expected.
 
@@ -188,11 +190,12 @@ class Neighbourhood:
             if anchor.discount(point) < _MIN_DISCOUNT:
                 return None
 
+        # The fit's last point has the gradient of the model's own columns only.
         if point is None or columns != self._model:
             parameters = self._objective.transfer_parameters(
                 self._fit.parameters, self._model, columns
             )
-            point = self._objective.evaluate(columns, parameters, origin=anchor.predictor)
+            point = self._objective.evaluate(columns, parameters, reference_eta=anchor.predictor)
         discount = anchor.discount(point)
         if not discount >= _MIN_DISCOUNT:
             return None
@@ -209,7 +212,8 @@ class Neighbourhood:
         """
         columns = self._columns_with(groups)
         border = None
-        if 3 * len(self._model) < len(columns):
+        mostly_new = 3 * len(self._model) < len(columns)
+        if mostly_new:
             wide_groups = [group for group in groups if len(group) > 1]
             positions = [np.array(list(map(columns.index, group))) for group in wide_groups]
             border = GramBorder(len(self._model), positions)
@@ -224,7 +228,7 @@ class Neighbourhood:
 
     @cached_property
     def _reach(self) -> float:
-        """The model's reach as `bounds` defines it, or infinity if nothing can be proven."""
+        """The model's reach, or infinity if nothing can be proven."""
         if self._reach_finder is None:
             return np.inf
         return self._reach_finder.bound_reach(self._model, self._root, self._anchor.rates)
@@ -237,14 +241,14 @@ class Neighbourhood:
         position = {column: index for index, column in enumerate(self._model)}
         wald = np.empty(len(groups))
         diverging = np.zeros(len(groups), bool)
-        for numbers in positions_by_width(groups):
-            positions = [[position[column] for column in groups[number]] for number in numbers]
+        for members in positions_by_width(groups):
+            positions = [[position[column] for column in groups[member]] for member in members]
             indices = self._objective.coefficient_indices(positions)
             coefficients = self._fit.parameters[indices][..., None]
             covariances = self._inverse[indices[:, :, None], indices[:, None, :]]
             solved = np.linalg.solve(covariances, coefficients)
-            wald[numbers] = (coefficients * solved).sum(axis=(1, 2))
-            diverging[numbers] = self._diverging[indices].any(axis=1)
+            wald[members] = (coefficients * solved).sum(axis=(1, 2))
+            diverging[members] = self._diverging[indices].any(axis=1)
 
         if self._reach_finder is None:
             return np.where(diverging, -np.inf, 0.0)
@@ -259,7 +263,7 @@ class Neighbourhood:
         self._prepare_additions(groups)
         entries = {group: self._additions[group] for group in groups}
         usable = {group: entry for group, entry in entries.items() if entry is not None}
-        if lazy and not self._fit.status:
+        if lazy and self._fit.status == FitStatus.NONE:
             if self._reach_finder is not None:
                 self._bound_strong_additions(usable)
             elif self._objective.likelihood.fixed_dispersion and len(groups) >= _MIN_GROUPS_TO_POOL:
@@ -270,8 +274,8 @@ class Neighbourhood:
             if entry is None:
                 results.append((np.nan, np.inf))
             else:
-                additions, number = entry
-                results.append((additions.scores.item(number), additions.max_gains.item(number)))
+                additions, index = entry
+                results.append((additions.scores.item(index), additions.max_gains.item(index)))
         return results
 
     def _prepare_additions(self, groups: list[ColumnGroup]) -> None:
@@ -283,18 +287,18 @@ class Neighbourhood:
     def _bound_strong_additions(self, entries: dict[ColumnGroup, _BatchEntry]) -> None:
         """Take the first step of the additions that are too strong to have a bound without it."""
         unbounded = defaultdict(list)
-        for additions, number in entries.values():
-            if additions.max_gains[number] == np.inf:
-                unbounded[additions].append(number)
-        for additions, numbers in unbounded.items():
-            additions.bound_gains_after_step(numbers)
+        for additions, index in entries.values():
+            if additions.max_gains[index] == np.inf:
+                unbounded[additions].append(index)
+        for additions, batch_indices in unbounded.items():
+            additions.bound_gains_after_step(batch_indices)
 
     def _bound_weak_additions(self, entries: dict[ColumnGroup, _BatchEntry]) -> None:
         """Fit pools of weak additions together, since none gains more alone than its pool does."""
         scores = {
-            group: additions.scores.item(number)
-            for group, (additions, number) in entries.items()
-            if additions.scores[number] >= 0
+            group: additions.scores.item(index)
+            for group, (additions, index) in entries.items()
+            if additions.scores[index] >= 0
         }
         for pool in pool_weak_additions(scores, _BATCH_COLUMNS // 2):
             pooled_columns = tuple(self._columns_with(pool)[len(self._model) :])
@@ -305,8 +309,8 @@ class Neighbourhood:
             if fit.status == FitStatus.NONE:
                 error = max_deviance_error(self._objective.likelihood, fit.deviance)
                 for group in pool:
-                    additions, number = entries[group]
-                    additions.max_gains[number] = self._fit.deviance - fit.deviance + error
+                    additions, index = entries[group]
+                    additions.max_gains[index] = self._fit.deviance - fit.deviance + error
 
     def can_add(self, groups: list[ColumnGroup]) -> bool:
         """Return whether these groups can be scored. Reused information cannot be extended."""
@@ -329,15 +333,15 @@ class Neighbourhood:
             self._discount,
         )
         position = {column: index for index, column in enumerate(self._columns_with(groups))}
-        for numbers in positions_by_width(groups):
-            batch = [groups[number] for number in numbers]
+        for members in positions_by_width(groups):
+            batch = [groups[member] for member in members]
             positions = [[position[column] for column in group] for group in batch]
             indices = objective.coefficient_indices(positions)
             additions = Additions(objective, base, batch, point, indices)
             if self._reach_finder is not None:
                 additions.bound_gains(self._reach)
-            for number, well_conditioned in enumerate(additions.well_conditioned.tolist()):
-                self._additions[batch[number]] = (additions, number) if well_conditioned else None
+            for index, well_conditioned in enumerate(additions.well_conditioned.tolist()):
+                self._additions[batch[index]] = (additions, index) if well_conditioned else None
 
     def start_addition(self, group: ColumnGroup) -> CandidateFit | None:
         """Set up the fit with these columns added, or return None if it is ill-conditioned."""
@@ -345,8 +349,8 @@ class Neighbourhood:
         entry = self._additions[group]
         if entry is None:
             return None
-        additions, number = entry
-        return additions.start_fit(number)
+        additions, index = entry
+        return additions.start_fit(index)
 
     def start_removal(self, group: ColumnGroup) -> CandidateFit | None:
         """Set up the fit without these columns.

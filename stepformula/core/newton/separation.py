@@ -3,7 +3,7 @@
 At a separated fit some rows are predicted perfectly, and add nothing to the deviance or to the
 information. The likelihood is flat in the directions that only those rows determine, and the other
 rows have an ordinary optimum. Adding information in the flat directions holds them fixed. Terms
-that have no part in those directions can then be added and removed with the usual bounds and fits.
+that have no part in those directions can then be added and removed as at an ordinary fit.
 """
 
 from typing import NamedTuple
@@ -34,19 +34,25 @@ def stabilise_information(
     The directions are the eigenvectors of `information` relative to the information that the same
     columns have at the null model, where no row is separated. The result is None unless some
     directions are clearly flat and all the others are clearly ordinary.
+
+    `objective` has the likelihood and the design, `model` the indices of the fit's columns, and
+    `information` is the (p, p) matrix at the fit.
     """
     null_start = next(objective.likelihood.starting_values(objective.columns([])), None)
     if null_start is None or not np.isfinite(information).all():
         return None
     null_parameters = objective.transfer_parameters(null_start, [], model)
-    null_information = objective.evaluate(model, null_parameters, False).information
+    null_information = objective.evaluate(model, null_parameters, observed=False).information
     if null_information is None or (root := compute_inverse_root(null_information)) is None:
         return None
 
     fractions, directions = np.linalg.eigh(root.T @ information @ root)
     largest = fractions[-1]
     flat = fractions < _FLAT * largest
-    if largest < _ORDINARY or not flat.any() or fractions[~flat][0] < _ORDINARY * largest:
+    if largest < _ORDINARY or not flat.any():
+        return None
+    weakest_other = fractions[~flat][0]
+    if weakest_other < _ORDINARY * largest:
         return None
 
     flat_directions = root @ directions[:, flat]

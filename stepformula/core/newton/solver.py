@@ -9,6 +9,7 @@ turns to barrier functions if the optimum is on the boundary of the range of the
 
 Tolerances in "chi-squared units" are multiples of the change in deviance that is worth one
 chi-squared, so that they do not depend on the scale of the weights. `eta` is the linear predictor.
+A `model` is a sequence of column indices, and an `Objective` evaluates its deviance, g and H.
 """
 
 from collections.abc import Hashable, Iterable
@@ -99,14 +100,14 @@ def compute_fit_statistics(
     """
     likelihood = objective.likelihood
     if likelihood.fixed_dispersion:
-        return likelihood.fit_statistics(optimum.deviance, len(optimum.parameters), None)
+        return likelihood.fit_statistics(optimum.deviance, len(optimum.parameters), predictor=None)
 
-    if not optimum.exact and optimum.deviance < _NEARLY_PERFECT * likelihood.deviance_unit(
-        optimum.deviance
-    ):
-        refit = maximise(objective, model, optimum.parameters)
-        if refit.status != FitStatus.DIVERGED:
-            optimum = refit
+    if not optimum.exact:
+        unit = likelihood.deviance_unit(optimum.deviance)
+        if optimum.deviance < _NEARLY_PERFECT * unit:
+            refit = maximise(objective, model, optimum.parameters)
+            if refit.status != FitStatus.DIVERGED:
+                optimum = refit
     predictor = objective.predictor(model, optimum.parameters)
     return likelihood.fit_statistics(optimum.deviance, len(optimum.parameters), predictor)
 
@@ -118,7 +119,7 @@ def maximise(
 
     Under some links, such as the binomial's log link, the optimum may put a mean at a limit of its
     range. If plain Newton's method then fails, the model is fitted under a sequence of ever weaker
-    barrier functions, each fit starting from the last.
+    barriers (penalties that keep the means inside the range), each fit starting from the last.
 
     Parameters
     ----------
@@ -218,7 +219,8 @@ class NewtonSolver:
         self.result: Optimum | None = None
         self._iteration = 0
         self._point: Point | None = None
-        self._observed = not self._likelihood.scoring_steps  # which information `_point` has
+        # Whether `_point` has the observed information. Steps of Fisher scoring use the expected.
+        self._observed = self._likelihood.scoring_steps == 0
         self._previous_decrement = np.inf
         self._gained_as_predicted = True
 
@@ -265,7 +267,8 @@ class NewtonSolver:
         change = constrain_step(
             self._likelihood, point.parameters, root @ whitened, root[:1] @ root.T
         )
-        undetermined = root @ ((whitened == 0) & (noise > _MAX_DECREMENT_NOISE * unit))
+        is_all_rounding = (whitened == 0) & (noise > _MAX_DECREMENT_NOISE * unit)
+        undetermined = root @ is_all_rounding
         predicted_gain = float(point.gradient @ change)
         return _NewtonStep(change, undetermined, predicted_gain, predicted_gain / unit, unit)
 
@@ -316,9 +319,8 @@ class NewtonSolver:
 
         if moves_eta(step.change, _MAX_CONVERGED_ETA_CHANGE):
             return True
-        return bool(step.undetermined.any()) and moves_eta(
-            step.undetermined, _MAX_ETA_STANDARD_ERROR
-        )
+        has_undetermined = bool(step.undetermined.any())
+        return has_undetermined and moves_eta(step.undetermined, _MAX_ETA_STANDARD_ERROR)
 
     def _line_search(self, point: Point, step: _NewtonStep, observed: bool) -> Point | None:
         """Halve the step until the deviance does not rise, and return the point reached, if any.
@@ -390,9 +392,9 @@ def is_completely_separated(
 def constrain_step(
     likelihood: Likelihood, parameters: Floats, step: Floats, inverse: Floats
 ) -> Floats:
-    """Return the best step that keeps the first parameter nonnegative, where it must be.
+    """Return the best step that keeps the first parameter nonnegative, if the likelihood needs it.
 
-    `inverse` is inv(H), or only its first rows.
+    That parameter is the negative binomial's alpha. `inverse` is inv(H), or only its first rows.
     """
     if likelihood.nonnegative and parameters[0] + step[0] < 0:
         step = step - inverse[0] * ((parameters[0] + step[0]) / inverse[0, 0])

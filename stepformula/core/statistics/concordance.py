@@ -55,20 +55,24 @@ def concordance(
     event_times = np.unique(stop[event])
     span = len(event_times) + 1  # each stratum has its own range of integer times
     stratum_base = np.zeros(n, np.int64) if strata is None else strata.astype(np.int64) * span
-    # The factor 4 makes room to order what happens at one time. First the rows that start there
-    # leave and censored rows join, then the events query the set, and last their own rows join.
+    # The sort key is 4 * time + phase, taken in descending order. At each time, the rows that start
+    # there leave and censored rows join (phase 2), then the events query the set (phase 1), and
+    # last the events' own rows join (phase 0).
     joins = 4 * (stratum_base + np.searchsorted(event_times, stop, "right")) + np.where(event, 0, 2)
     start_ticks = 0 if start is None else np.searchsorted(event_times, start, "right")
     leaves = 4 * (stratum_base + start_ticks) + 2
     order = np.argsort(-np.concatenate([joins, leaves, joins[event] + 1]), kind="stable")
 
+    # For each join, departure and query, going back in time: its row's rank, the change that it
+    # makes to the set's weight, and its weight as a query.
     ranks = _ranks(risk)
     zeros = np.zeros(n)
     ranks = np.concatenate([ranks, ranks, ranks[event]])[order]
     changes = np.concatenate([weights, -weights, zeros[event]])[order]
     queries = np.concatenate([zeros, zeros, weights[event]])[order]
 
-    # The changes of any set of ranks add up to 0, so running sums restart at each set unaided.
+    # Each split by a digit keeps together the ranks that agree in all digits so far. Every row that
+    # joins also leaves, so the running sum is back at 0 where the next such group begins.
     pairs = queries @ changes.cumsum()
     concordant = 0.0
     for digit in reversed(range(int(ranks.max()).bit_length())):
@@ -81,7 +85,8 @@ def concordance(
     tied = queries @ changes.cumsum()
 
     lightest_pair = weights[event].min() * weights.min()
-    return float((concordant + tied / 2) / pairs) if pairs > lightest_pair / 2 else np.nan
+    has_pairs = pairs > lightest_pair / 2  # a smaller total is rounding error
+    return float((concordant + tied / 2) / pairs) if has_pairs else np.nan
 
 
 def _ranks(values: Floats) -> Ints:

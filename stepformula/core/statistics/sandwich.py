@@ -43,7 +43,7 @@ class SandwichOptions:
 
 
 class RowScores(NamedTuple):
-    """The scores of a range of rows. Both figures are totals over a row's count."""
+    """The scores of a range of rows. A row's score and leverage include its count."""
 
     rows: slice
     scores: Floats  # (parameters, rows)
@@ -80,6 +80,7 @@ def sandwich_middle(
 
     for rows, scores, leverage in blocks:
         effects = root.T @ scores
+        # A row with count c has the score c s and should add c s s', so its square is divided by c.
         divisors = np.ones(effects.shape[1]) if counts is None else counts[rows]
         nobs += divisors.sum()
         if clusters is not None:
@@ -90,7 +91,7 @@ def sandwich_middle(
             if leverage is None:
                 raise ValueError(f"{robust.kind} needs leverages, which this model does not have.")
             power = 1 if robust.kind == "HC2" else 2
-            remainder = 1 - leverage / divisors
+            remainder = 1 - leverage / divisors  # 1 - h of a single observation
             divisors = divisors * np.where(remainder > _EXACT_FIT, remainder, np.inf) ** power
         effects /= np.sqrt(divisors)
         meat += effects @ effects.T
@@ -111,10 +112,11 @@ def sandwich_middle(
 
 def wald_statistic(values: Floats, covariance: Floats) -> float:
     """Return the Wald chi-squared that all `values` are 0; NaN if their covariance is singular."""
-    errors = np.sqrt(np.abs(covariance.diagonal()))
-    if not (np.isfinite(covariance).all() and errors.all()):
+    standard_errors = np.sqrt(np.abs(covariance.diagonal()))
+    if not (np.isfinite(covariance).all() and standard_errors.all()):
         return np.nan
-    eigenvalues, directions = np.linalg.eigh(covariance / errors / errors[:, None])
+    correlation = covariance / standard_errors / standard_errors[:, None]
+    eigenvalues, directions = np.linalg.eigh(correlation)
     if not eigenvalues[0] > _SINGULAR:
         return np.nan
-    return float((((values / errors) @ directions) ** 2 / eigenvalues).sum())
+    return float((((values / standard_errors) @ directions) ** 2 / eigenvalues).sum())

@@ -1,6 +1,6 @@
 """Variance inflation factors of terms that may have several columns (Fox and Monette 1992).
 
-With R the correlation matrix of a model's columns, a term's factor is
+With R the correlation matrix of a model's columns, a term's inflation factor (here, "factor") is
 
     det(R[term]) det(R[others]) / det(R) = det(R[term]) det(inv(R)[term]).
 

@@ -3,6 +3,8 @@
 The Wald statistic is b' inv(V) b, at the larger model's fit. The score statistic is g' inv(H) g,
 with the larger model's gradient and information taken at the smaller model's fit (Rao 1948).
 Both use the expected information, as R and statsmodels do for a GLM.
+
+A `model` is a sequence of column indices, and an `Objective` evaluates its likelihood.
 """
 
 from collections.abc import Iterator
@@ -18,8 +20,8 @@ from stepformula.core.statistics.sandwich import RowScores, SandwichOptions, san
 
 # An eigenvalue that is less than this share of the largest is lost in rounding.
 _SINGULAR = 1e-14
-# A separated coefficient is some 30, and its information 1e-10, where a fit stops. Its square times
-# that information is below this.
+# When a separated fit stops, a diverging coefficient is about 30 and its information about 1e-10.
+# Its square times that information is below this.
 _NO_INFORMATION = 1e-6
 
 
@@ -76,19 +78,21 @@ def compute_covariance(
     dispersion
         The multiplier of the inverse expected information. A sandwich does not use it.
     robust
-        The sandwich to use, if any. Its bread is the inverse of the observed information.
+        The sandwich to use, if any. Its bread is the inverse of the observed information, except
+        for a negative binomial at the Poisson limit.
     """
     likelihood = objective.likelihood
     with np.errstate(all="ignore"):
         if robust is None:
-            root = _inverse_information_root(objective, model, parameters, False)
+            root = _inverse_information_root(objective, model, parameters, observed=False)
             return FactoredCovariance(root, dispersion * np.eye(root.shape[1]))
 
-        # A parameter that is held at its limit takes no part.
+        # A negative binomial's alpha that is held at 0 must not affect the coefficients. In the
+        # expected information it is orthogonal to them.
         observed = not (likelihood.nonnegative and parameters[0] == 0)
         root = leverage_root = _inverse_information_root(objective, model, parameters, observed)
         if robust.needs_leverage and not likelihood.canonical:
-            leverage_root = _inverse_information_root(objective, model, parameters, False)
+            leverage_root = _inverse_information_root(objective, model, parameters, observed=False)
         blocks = _row_scores(
             objective, model, parameters, leverage_root if robust.needs_leverage else None
         )
@@ -129,17 +133,16 @@ def score_statistic(
 ) -> float:
     """Return the score statistic, at unit dispersion, for adding `new` to a fitted model."""
     larger = [*model, *new]
-    point = objective.evaluate(
-        larger, objective.transfer_parameters(parameters, model, larger), False
-    )
+    padded = objective.transfer_parameters(parameters, model, larger)  # zeros for the new columns
+    point = objective.evaluate(larger, padded, observed=False)
     if point.deviance == np.inf:
         return np.nan
-    # The old parameters' gradient is small, but under separation it cancels part of the new ones'.
+    # The old parameters' gradient is kept: it is small, but under separation it cancels part of the
+    # new ones'. Only a negative binomial's alpha is left out, as its gradient need not vanish at 0.
     if objective.likelihood.nonnegative:
         point.gradient[0] = 0.0
-    effects = solver.whiten_gradient(
-        objective.likelihood, point, objective.compute_inverse_root(larger, point)
-    )[0]
+    root = objective.compute_inverse_root(larger, point)
+    effects, _ = solver.whiten_gradient(objective.likelihood, point, root)
     return float(effects @ effects)
 
 
@@ -173,8 +176,9 @@ def find_tested_columns(
     start = objective.transfer_parameters(
         next(likelihood.starting_values(objective.columns(larger))), larger, union
     )
-    information = objective.evaluate(union, start, False).information
+    information = objective.evaluate(union, start, observed=False).information
     assert information is not None
+    # The first equation's information serves as the columns' weighted cross-products.
     gram = information[n_ancillary :: likelihood.n_equations, n_ancillary :: likelihood.n_equations]
     return [
         extra[position]
