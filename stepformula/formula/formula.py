@@ -29,7 +29,7 @@ from stepformula.formula.variables import Variable
 class Formula:
     """A formula that has been expanded into its terms.
 
-    Variables and terms are referred to by number: their index in `variables` or in `terms`.
+    Variables and terms are referred to by their index in `variables` or in `terms`.
 
     Attributes
     ----------
@@ -72,9 +72,9 @@ class Formula:
         labels = [":".join([names[v] for v in term]) for term in self.terms]
         if len(set(labels)) < len(labels):  # a column named like another term, such as "a:b"
             counts = Counter(labels)
-            for number, term in enumerate(self.terms):
-                if counts[labels[number]] > 1:
-                    labels[number] = ":".join(_quoted_label(self.variables[v]) for v in term)
+            for index, term in enumerate(self.terms):
+                if counts[labels[index]] > 1:
+                    labels[index] = ":".join(_quoted_label(self.variables[v]) for v in term)
         return labels
 
     @cached_property
@@ -82,9 +82,9 @@ class Formula:
         return TermFinder(self)
 
     @cached_property
-    def term_numbers(self) -> dict[frozenset[int], int]:
-        """Each term's number, by the set of its variables."""
-        return {frozenset(term): number for number, term in enumerate(self.terms)}
+    def term_indices(self) -> dict[frozenset[int], int]:
+        """Each term's index, by the set of its variables."""
+        return {frozenset(term): index for index, term in enumerate(self.terms)}
 
     @cached_property
     def margins(self) -> dict[int, list[int]]:
@@ -95,20 +95,20 @@ class Formula:
         if not self.hierarchy:
             return {}
         margins = {
-            number: self._find_margins(frozenset(term))
-            for number, term in enumerate(self.terms)
+            index: self._find_margins(frozenset(term))
+            for index, term in enumerate(self.terms)
             if len(term) > 1
         }
-        return {number: terms for number, terms in margins.items() if terms}
+        return {index: terms for index, terms in margins.items() if terms}
 
     def _find_margins(self, variables: frozenset[int]) -> list[int]:
-        """Drop one variable number a time from an interaction, until what remains is a term."""
+        """Drop one variable at a time from an interaction, until what remains is a term."""
         margins = []
         layer = {variables}
         while layer:
             smaller = {key - {v} for key in layer if len(key) > 1 for v in key}
-            margins += [self.term_numbers[key] for key in smaller if key in self.term_numbers]
-            layer = {key for key in smaller if key not in self.term_numbers}
+            margins += [self.term_indices[key] for key in smaller if key in self.term_indices]
+            layer = {key for key in smaller if key not in self.term_indices}
         return sorted(margins)
 
     @cached_property
@@ -124,17 +124,17 @@ class Formula:
     def usable_terms(self) -> list[int]:
         """The terms that are not excluded."""
         excluded = set(self.excluded)
-        return [number for number in range(len(self.terms)) if number not in excluded]
+        return [index for index in range(len(self.terms)) if index not in excluded]
 
     def variables_of(self, terms: Iterable[int]) -> list[int]:
         """Return the distinct variables of some terms."""
-        return list(dict.fromkeys(v for number in terms for v in self.terms[number]))
+        return list(dict.fromkeys(v for index in terms for v in self.terms[index]))
 
     @cached_property
     def needed_variables(self) -> list[int]:
         """The variables that a fit needs."""
-        fixed = [self.response, *self.offsets, *self.strata]
-        return list(dict.fromkeys([*fixed, *self.variables_of(self.usable_terms)]))
+        in_every_model = [self.response, *self.offsets, *self.strata]
+        return list(dict.fromkeys([*in_every_model, *self.variables_of(self.usable_terms)]))
 
     def columns_of(self, variables: Iterable[int]) -> list[str]:
         """Return the distinct data columns that some variables read."""
@@ -143,27 +143,28 @@ class Formula:
     def find_terms(self, terms: object, argument: str) -> list[int]:
         """Return the terms that an argument names: by label, as a formula, or in a list."""
         marks = self._finder.read_marks(terms, argument)
-        numbers = (number for mark in marks for number in self._marked_terms(mark, argument))
-        return list(dict.fromkeys(numbers))
+        indices = (index for mark in marks for index in self._marked_terms(mark, argument))
+        return list(dict.fromkeys(indices))
 
     def _marked_terms(self, mark: Mark, argument: str) -> list[int]:
         """Return a mark's terms. One that is named but is not in the formula is an error."""
         for key, term in mark.terms.items():
-            if key not in self.term_numbers and key <= mark.named:
+            if key not in self.term_indices and key <= mark.named:
                 label = ":".join(self.variables[v].label for v in term)
                 raise InputError(
                     f"{argument}: {label!r} is marked with {mark.kind}() but is not a term of the "
                     f"formula. Put the mark around whole terms, as in {mark.kind}(a:b), and do "
                     "not remove them with '-'."
                 )
-        return [self.term_numbers[key] for key in mark.terms if key in self.term_numbers]
+        return [self.term_indices[key] for key in mark.terms if key in self.term_indices]
 
     def apply_marks(self, marks: list[Mark], force: object, exclude: object) -> None:
-        """Set `forced` and `excluded` from the formula's marks and the two arguments.
+        """Set `forced` and `excluded` from the two arguments and the formula's `marks`.
 
-        Forcing an interaction forces its margins, and excluding a term excludes the interactions
-        that contain it. A term that is named overrides a marked dot, so force="." with
-        exclude="a" forces all terms but a. Any other conflict is an error.
+        A mark is a call of force() or exclude() in the formula's text. Forcing an interaction
+        forces its margins, and excluding a term excludes the interactions that contain it. A term
+        that is named overrides a marked dot, so force="." with exclude="a" forces all terms but a.
+        Any other conflict is an error.
         """
         marks = (
             marks
@@ -173,11 +174,11 @@ class Formula:
         named: dict[str, set[int]] = {FORCE: set(), EXCLUDE: set()}
         by_dot: dict[str, set[int]] = {FORCE: set(), EXCLUDE: set()}
         for mark in marks:
-            for number in self._marked_terms(mark, "formula"):
-                if mark.named.issuperset(self.terms[number]):
-                    named[mark.kind].add(number)
+            for index in self._marked_terms(mark, "formula"):
+                if mark.named.issuperset(self.terms[index]):
+                    named[mark.kind].add(index)
                 else:
-                    by_dot[mark.kind].add(number)
+                    by_dot[mark.kind].add(index)
 
         forced_by_name = reachable_terms(named[FORCE], self.margins)
         excluded_by_name = reachable_terms(named[EXCLUDE], self.containers)
@@ -187,7 +188,7 @@ class Formula:
         )
 
         if both := sorted(forced & excluded):
-            labels = quote_items(self.labels[number] for number in both)
+            labels = quote_items(self.labels[index] for index in both)
             is_direct = named[FORCE] & named[EXCLUDE] or not self.margins
             why = "" if is_direct else " Forcing an interaction forces the terms that it contains."
             raise InputError(
@@ -204,7 +205,10 @@ def _quoted_label(variable: Variable) -> str:
 
 
 def reachable_terms(terms: Iterable[int], links: Mapping[int, list[int]]) -> set[int]:
-    """Return the terms, and all that can be reached from them by following `links`."""
+    """Return the terms, and all that can be reached from them by following `links`.
+
+    With `Formula.margins` as the links, a:b:c reaches a:b, and through it a and b.
+    """
     reached = set(terms)
     waiting = list(reached)
     while waiting:
@@ -253,11 +257,11 @@ def read_formula(
     registry = VariableRegistry(VariableReader(columns, scope))
     parser = FormulaParser(FormulaText("formula", text), registry)
     response = parser.read_response(paired)
-    offsets, strata = parser.read_fixed_terms(specials)
+    offsets, strata = parser.read_offsets_and_strata(specials)
 
     not_in_dot = set(reserved)
-    for number in [response, *offsets, *strata]:
-        not_in_dot.update(registry.variables[number].mentioned_columns)
+    for v in [response, *offsets, *strata]:
+        not_in_dot.update(registry.variables[v].mentioned_columns)
     parser.dot = [name for name in columns if name not in not_in_dot]
 
     total = parser.read_terms()

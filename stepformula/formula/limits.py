@@ -9,7 +9,7 @@ MAX_DEPTH = 500  # operations chained in one expression
 MAX_BASIS_COLUMNS = 1_000  # columns of one polynomial or spline
 MAX_LEVELS = 5_000  # of one factor
 MAX_COLUMNS = 100_000  # of the design
-MAX_CELLS = 250_000_000  # of the design's triangular factor: columns * min(rows, columns)
+MAX_CELLS = 250_000_000  # of R in the design's QR decomposition: columns * min(rows, columns)
 MAX_REPEATED_ROWS = 50_000_000  # where frequency weights have to be expanded into repeated rows
 
 

@@ -6,6 +6,9 @@ The argument is a text or a list of texts. Each text is tried in three ways, in 
    operators.
 2. If it has a tilde, as a formula, such as "~ a + b".
 3. As a right side, such as "a*b" or ". - c".
+
+The terms are returned as a `Mark`, the record that the parser makes of force(...) or exclude(...)
+in a formula. So force="a" is handled just as force(a) is.
 """
 
 from collections.abc import Iterable
@@ -33,10 +36,10 @@ class TermFinder:
 
     @cached_property
     def _term_by_label(self) -> dict[str, int]:
-        return {label: number for number, label in enumerate(self._formula.labels)}
+        return {label: index for index, label in enumerate(self._formula.labels)}
 
     def read_marks(self, terms: object, argument: str) -> list[Mark]:
-        """Return the terms that an argument names, as if they were marked in the formula.
+        """Return the terms that an argument names, in one or more marks.
 
         `terms` is the user's value: None, a text, an integer that labels a column, or a list of
         texts and integers. `argument` is its name, which starts each error message and becomes
@@ -55,7 +58,9 @@ class TermFinder:
                 )
             text = str(item)
             if labelled := self._find_by_labels(text):
-                marks += [Mark(argument, {frozenset(t): t}, frozenset(t)) for t in labelled]
+                marks += [
+                    Mark(argument, terms={frozenset(t): t}, named=frozenset(t)) for t in labelled
+                ]
             elif self._has_tilde(text):
                 marks.append(self._read_as_formula(text, argument))
             elif text.strip():
@@ -79,7 +84,7 @@ class TermFinder:
     def _check_terms(self, mark: Mark, registry: VariableRegistry, argument: str) -> None:
         """Raise an error if a marked term is not in the formula."""
         for key, term in mark.terms.items():
-            if key not in self._formula.term_numbers:
+            if key not in self._formula.term_indices:
                 raise self._unknown_term_error(registry.label(term), argument)
 
     def _has_tilde(self, text: str) -> bool:
@@ -98,14 +103,16 @@ class TermFinder:
         formula = self._formula
         registry = self._build_registry()
         parser = FormulaParser(FormulaText(argument, text), registry, formula.dot)
-        # The dot means all other columns if each of them is a term, and else the formula's terms.
+        # If the formula has every column as a term, as "y ~ .^2" has, a dot in the text means
+        # those columns. Otherwise, as for "y ~ a*b" with more columns, it means the terms.
         main_effects = {formula.variables[term[0]].key for term in formula.terms if len(term) == 1}
         if not main_effects.issuperset(formula.dot):
             parser.dot_terms = formula.terms
         if not parser.skip_tilde():
             self._check_response(parser, text, argument)
 
-        offsets, strata = parser.read_fixed_terms([special_terms.STRATA] if formula.strata else [])
+        specials = [special_terms.STRATA] if formula.strata else []
+        offsets, strata = parser.read_offsets_and_strata(specials)
         extra = [v for v in offsets + strata if v not in formula.offsets + formula.strata]
         if extra:
             raise InputError(
@@ -139,7 +146,7 @@ class TermFinder:
 
     @cached_property
     def _variable_by_label(self) -> dict[str, int]:
-        return {variable.label: number for number, variable in enumerate(self._formula.variables)}
+        return {variable.label: index for index, variable in enumerate(self._formula.variables)}
 
     def _find_by_labels(self, text: str) -> list[Term]:
         """Return the terms of a label or of a sum of labels, or [] if any label is unknown."""
@@ -150,14 +157,14 @@ class TermFinder:
         for label in map(str.strip, text.split(separator)):
             # The variables of an interaction may be written in any order.
             key = frozenset(self._variable_by_label.get(v.strip(), -1) for v in label.split(":"))
-            number = self._term_by_label.get(label, self._formula.term_numbers.get(key))
-            if number is None:
+            index = self._term_by_label.get(label, self._formula.term_indices.get(key))
+            if index is None:
                 return []
-            terms.append(self._formula.terms[number])
+            terms.append(self._formula.terms[index])
         return terms
 
     def _build_registry(self) -> VariableRegistry:
-        """Return a registry in which the formula's variables keep their numbers."""
+        """Return a registry in which the formula's variables keep their indices."""
         used_columns = self._formula.columns_of(range(len(self._formula.variables)))
         columns = {name: name for name in used_columns + self._formula.dot}
         names = {name: value for v in self._formula.variables for name, value in v.names.items()}

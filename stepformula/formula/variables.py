@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 # Code whose result depends on which categories a categorical column lists, or on their order.
+# In an expression's source, `_r_` is the module that implements R's functions.
 _USES_CATEGORIES = re.compile(r"\.cat\.|_r_\.(as_numeric|factor|interaction)\(")
 
 
@@ -40,7 +41,8 @@ class Variable:
     names
         The values that the expression takes from the caller's scope.
     stateful
-        The kind of each stateful transform that it calls: a name, or a user's class.
+        The name, or the user's class, of each stateful transform that it calls: a function such
+        as center() that estimates something from the rows of the fit, and reuses it on new rows.
     trusts_floats
         Whether a float that a user's function returns for a missing input is always kept. It is
         true in results saved before format 3, whose rows were chosen by that rule.

@@ -1,13 +1,14 @@
 """Which blocks a term has, and whether a formula's blocks have too many columns.
 
 A block is the columns of one combination of variables, with every factor under its reduced
-contrasts. A term has a block for each subset of its factors, and its numeric variables are in all
-of them. With x numeric and a, b factors::
+contrasts (one column fewer than levels). A term has a block for each subset of its factors, and
+its numeric variables are in all of them. With x numeric and a, b factors::
 
     term x:a:b   ->   blocks  x,  x:a,  x:b,  x:a:b
     term a       ->   blocks  1,  a
 
-`design.py` explains why a model is built from blocks.
+A model's columns are the union of its terms' blocks. Unlike patsy's columns for a term, a block
+does not depend on which other terms are in the model. `design.py` has a worked example.
 """
 
 from collections.abc import Collection, Sequence
@@ -17,11 +18,11 @@ from math import prod
 from stepformula.formula import limits
 from stepformula.formula.formula import Formula
 
-Block = tuple[int, ...]  # the numbers of its variables, in increasing order; () is the constant
+Block = tuple[int, ...]  # the indices of its variables, in increasing order; () is the constant
 
 
 def blocks_of_term(variables: Sequence[int], factors: Collection[int]) -> list[Block]:
-    """Return the blocks of the term with these variables. `factors` are those of the formula."""
+    """Return the blocks of the term with these variables. `factors` says which are categorical."""
     if len(variables) == 1 and variables[0] not in factors:
         return [(variables[0],)]
     numeric = [v for v in variables if v not in factors]

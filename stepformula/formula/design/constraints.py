@@ -1,10 +1,10 @@
 """The options `together`, `alternatives` and `signs`, which limit the models that may be chosen.
 
-- `together`: the terms of a group enter and leave in one move.
+- `together`: the terms of a group enter a model in one step of the search, and leave it in one.
 - `alternatives`: a model has at most one term of a set.
 - `signs`: a coefficient must be positive, or negative, in any model that has it.
 
-This module turns the user's labels into term numbers, and refuses constraints that contradict one
+This module turns the user's labels into term indices, and refuses constraints that contradict one
 another, the hierarchy, or the *marks* force and exclude. The search enforces them.
 
 Under hierarchy, a term's *margins* are the terms that it contains, as `a:b` contains `a`. Its
@@ -198,7 +198,7 @@ def _list_labels(formula: Formula, terms: Iterable[int]) -> str:
 
 
 def _read_term_sets(formula: Formula, option: Any, argument: str) -> list[list[int]]:
-    """Read `together` or `alternatives` as lists of term numbers, each of two terms or more.
+    """Read `together` or `alternatives` as lists of term indices, each of two terms or more.
 
     `option` is a list of sets, each a list of labels or a piece of formula. A flat list of single
     terms, such as ["a", "b"], is one set. `argument` is the name of the option.

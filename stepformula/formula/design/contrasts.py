@@ -15,6 +15,7 @@ rows used, and reports a contrast that does not fit them.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -97,7 +98,13 @@ def build_factor_coding(levels: Levels, label: str) -> FactorCoding:
 
     names = levels.names
     if len(names) == 1:
-        return FactorCoding(names, np.empty((1, 0)), [], None, [f"[{names[0]}]"])
+        return FactorCoding(
+            names,
+            reduced=np.empty((1, 0)),
+            reduced_suffixes=[],
+            full=None,
+            full_suffixes=[f"[{names[0]}]"],
+        )
 
     try:
         contrast = _adapt_to_used_levels(levels)
@@ -105,15 +112,18 @@ def build_factor_coding(levels: Levels, label: str) -> FactorCoding:
             reference = _find_treatment_reference(contrast, names)
             if reference is not None:
                 return FactorCoding.from_reference_level(names, reference)
-        reduced = code_contrast_matrix(False, names, contrast, default=Treatment)
-        full = code_contrast_matrix(True, names, contrast, default=Treatment)
+        # To patsy, `intercept` says whether the columns themselves must span the constant.
+        code = partial(code_contrast_matrix, levels=names, contrast=contrast, default=Treatment)
+        reduced = code(intercept=False)
+        full = code(intercept=True)
     except (PatsyError, AttributeError, IndexError, TypeError, ValueError) as error:
         raise InputError(
             f"{label!r}: the contrast does not fit the levels in the rows used, which are "
             f"{quote_items(names)}: {error}."
         ) from error
 
-    # A matrix that was written for all the declared levels loses the rows of the unused ones.
+    # The user may have declared levels that no row has, as a categorical column's categories can.
+    # A matrix that was written for all of them loses the rows of the unused ones.
     matrix = np.asarray(reduced.matrix, dtype=float)
     if levels.declared is not None and len(matrix) == len(levels.declared) > len(names):
         matrix = matrix[[levels.declared.index(name) for name in names]]
@@ -127,10 +137,10 @@ def build_factor_coding(levels: Levels, label: str) -> FactorCoding:
     full_is_identity = is_user_matrix or np.array_equal(full.matrix, np.eye(len(names)))
     return FactorCoding(
         names,
-        matrix,
-        list(reduced.column_suffixes),
-        None if full_is_identity else np.asarray(full.matrix, dtype=float),
-        list(full.column_suffixes),
+        reduced=matrix,
+        reduced_suffixes=list(reduced.column_suffixes),
+        full=None if full_is_identity else np.asarray(full.matrix, dtype=float),
+        full_suffixes=list(full.column_suffixes),
         fixed=is_user_matrix,
     )
 

@@ -26,7 +26,7 @@ variables are in all of them. With x numeric::
 
 A model spans the union of its terms' blocks. So `0 + a + b` is the blocks 1, a, b. Removing the
 term a removes only the block a, since the term b still needs the block 1. What is left spans the
-same space as b[u], b[v], b[w], and the move has one degree of freedom, as it should.
+same space as b[u], b[v], b[w], and the removal has one degree of freedom, as it should.
 
 The search works on blocks. Only the chosen model is put in patsy's own coding, whose columns are
 linear combinations of the blocks' columns: here b[u] = 1 - b[T.v] - b[T.w]. `Design.subterms`
@@ -155,7 +155,8 @@ class Design:
         formula = self.formula
         block_ranges: list[list[range]] = [[] for _ in formula.terms]
         for term, blocks in self.term_blocks.items():
-            if not self.codings or all(self.widths[v] for v in formula.terms[term]):
+            has_columns = not self.codings or all(self.widths[v] for v in formula.terms[term])
+            if has_columns:
                 block_ranges[term] = [
                     self.blocks[block] for block in blocks if block or not formula.intercept
                 ]
@@ -364,7 +365,7 @@ def build_design(
     }
     for v, coding in codings.items():
         widths[v] = coding.reduced.shape[1]
-        if coding.fixed:
+        if coding.fixed:  # the user gave the contrast as a matrix
             _check_matrix_contrast(formula, v)
 
     counts = {v: factor.counts for v, factor in levels.items() if factor.counts is not None}

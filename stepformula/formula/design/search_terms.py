@@ -1,4 +1,4 @@
-"""A formula's terms as a search sees them: their columns, and which of them may move.
+"""A formula's terms as a search sees them: their columns, and when each may enter or leave.
 
 A term's columns come in blocks: ranges of columns of the design matrix, each for one coded
 combination of variables. Terms may share a block, as `a` and `a:b` share the columns of `a`. A
@@ -26,9 +26,9 @@ class TermColumns:
     block_ranges
         Each term's blocks. The list is empty for a term that can never enter.
     margins
-        By term, the terms that must be in the model before it enters.
+        By term, the terms that must be in the model before it enters: a and b for a:b.
     containers
-        By term, the terms that must be out of the model before it leaves.
+        By term, the terms that must be out of the model before it leaves: a:b for a.
     forced
         The terms that are in every model.
     excluded

@@ -4,7 +4,9 @@ The syntax tree is rewritten before it is compiled. For example, `f(x) > 3` beco
 
     _operations_.compare("Gt", _operations_.call(f, x), 3, False)
 
-This lets `Operations` apply R's rules for booleans and missing values to plain pandas columns.
+where "Gt" is the name of `>` in the module `ast`, and False says that the comparison is not inside
+a comprehension. The class `Operations` has a method for each kind of operation. Those methods
+apply R's rules for booleans and missing values to plain pandas columns.
 """
 
 import ast
@@ -73,7 +75,9 @@ def _rewrite_node(node: ast.expr, is_called: bool, in_comprehension: bool) -> as
         case ast.Attribute(ast.Attribute(column, "dt" | "str" as accessor), name):
             return _method_call(node, "access", column, accessor, name, is_called)
         case ast.Call(ast.Name(name)) if name in ("I", "C") or name.startswith("_learned"):
-            return node  # these handle missing values themselves
+            # I(), C() and transforms such as center(), which are called `_learned0_` and so on
+            # in the source, handle missing values themselves.
+            return node
         case ast.Call(function, args, keywords):
             call = _method_call(node, "call", function, *args)
             call.keywords = keywords

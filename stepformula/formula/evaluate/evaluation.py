@@ -1,11 +1,11 @@
 """Evaluating all variables of a formula on one table, and finding its complete rows.
 
-A row is dropped if any variable is missing in it. Stateful transforms such as `center(x)` are
-fitted on the rows that remain, so the work goes in rounds:
+A row is dropped if any variable is missing in it. A stateful transform, such as `center(x)`,
+estimates something from the data, and must be fitted on the rows that remain. So:
 
 1. Plain columns are read, and their missing rows are dropped.
-2. Each pending expression is evaluated. One that reaches a transform that is not fitted yet stays
-   pending, but the rows that it is certain to lack are dropped at once.
+2. Each *pending* expression, one that has no values yet, is evaluated. If it reaches a transform
+   that is not fitted, it stays pending, but the rows that it is certain to lack are dropped.
 3. Those transforms are fitted on the remaining rows, and step 2 is repeated.
 
 `Evaluation` does this, and `RowCounts` reports how many rows were lost and why.
@@ -32,7 +32,7 @@ from stepformula.formula.values.levels import FactorValues
 from stepformula.formula.values.table_columns import TableColumns
 from stepformula.formula.variables import Variable
 
-# The fitted transforms, by the number of the variable and then by the number of the transform.
+# The fitted transforms, by the variable's position in the formula and then the transform's in it.
 TransformState = dict[int, dict[int, FittedTransform]]
 
 _MAX_CAUSES_SHOWN = 8  # keeps a message readable when many columns have missing values
@@ -70,12 +70,12 @@ class RowCounts:
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
         return RowCounts(
-            self.rows + other.rows,
-            self.weightless + other.weightless,
-            self.dropped + other.dropped,
-            dict(Counter(self.causes) + Counter(other.causes)),
-            self.unselected + other.unselected,
-            dict(Counter(self.doubtful_fills) + Counter(other.doubtful_fills)),
+            rows=self.rows + other.rows,
+            weightless=self.weightless + other.weightless,
+            dropped=self.dropped + other.dropped,
+            causes=dict(Counter(self.causes) + Counter(other.causes)),
+            unselected=self.unselected + other.unselected,
+            doubtful_fills=dict(Counter(self.doubtful_fills) + Counter(other.doubtful_fills)),
         )
 
     def describe_causes(self) -> str:
@@ -142,7 +142,7 @@ class Evaluation:
     formula
         The parsed formula.
     variables
-        The numbers of its variables to evaluate.
+        The variables to evaluate, as positions in `formula.variables`.
     frame
         The table.
     eligible : shape (n_rows,) or None
@@ -155,9 +155,10 @@ class Evaluation:
     keep : shape (n_rows,)
         The eligible rows that have not been dropped.
     values
-        The values of each evaluated variable in all rows, by its number.
+        The values of each evaluated variable in all rows, by its position.
     checksums
-        The checksum of each variable that is a plain column, by its number.
+        The sum of each variable that is a plain column, by its position; 0 for a factor. It is not
+        finite if a value is missing or infinite, so one quick pass clears most columns.
     """
 
     def __init__(
@@ -178,26 +179,24 @@ class Evaluation:
         plain = {v: formula.variables[v] for v in variables if not formula.variables[v].source}
         self._read_plain_columns(plain)
         # Expressions with transforms come last, when the others have dropped their rows.
-        self._pending = [number for number in variables if number not in plain]
-        self._pending.sort(key=lambda number: bool(formula.variables[number].stateful))
+        self._pending = [position for position in variables if position not in plain]
+        self._pending.sort(key=lambda position: bool(formula.variables[position].stateful))
 
     def _read_plain_columns(self, variables: dict[int, Variable]) -> None:
         """Read the variables that are columns, and drop the rows where they are missing."""
-        for number, variable in variables.items():
+        for position, variable in variables.items():
             name = variable.columns[0]
-            numbers = self.columns.numeric_view(name)
-            self.values[number] = (
-                read_column(self.columns[name], name) if numbers is None else numbers
-            )
+            view = self.columns.numeric_view(name)
+            self.values[position] = read_column(self.columns[name], name) if view is None else view
 
         numeric = {
             v: values for v, values in self.values.items() if not isinstance(values, FactorValues)
         }
         sums = dict(zip(numeric, column_sums(list(numeric.values()))))
-        for number, variable in variables.items():
-            values = self.values[number]
-            self.checksums[number] = sums[number] if number in sums else _checksum(values)
-            self._screen(variable, values, self.checksums[number])
+        for position, variable in variables.items():
+            values = self.values[position]
+            self.checksums[position] = sums[position] if position in sums else _checksum(values)
+            self._screen(variable, values, self.checksums[position])
 
     def _screen(self, variable: Variable, values: VariableValues, checksum: float) -> None:
         """Drop the rows where a variable is missing, and note those where it is infinite."""
@@ -245,24 +244,24 @@ class Evaluation:
 
         Returns
         -------
-        For each variable that stays pending, by its number, the transform that must be fitted
-        first. It is empty if no row is left.
+        For each variable that stays pending, by its position, the transform that must be fitted
+        first. The dict is empty if no row is left.
         """
         unfitted = {}
-        for number in self._pending:
-            variable = self._formula.variables[number]
-            fitted = state.get(number, {})
+        for position in self._pending:
+            variable = self._formula.variables[position]
+            fitted = state.get(position, {})
             try:
                 values = expressions.evaluate_expression(
                     variable, self.columns, self.keep, fitted, self._index, self._doubtful_fills
                 )
             except UnfittedTransform as call:
                 call.__traceback__ = None  # a reference cycle, which would keep the table alive
-                unfitted[number] = call
+                unfitted[position] = call
                 self._note_infinite(variable, call.infinite & call.present)
                 self._drop(variable, self._predict_missing_rows(call, fitted))
             else:
-                self.values[number] = values
+                self.values[position] = values
                 self._screen(variable, values, _checksum(values))
         self._pending = list(unfitted)
 
@@ -280,12 +279,14 @@ class Evaluation:
         Otherwise the expression may fill some of them, as `ifelse(has, center(m), 0)` does. Then
         its transforms are fitted provisionally, and it is evaluated to see which.
 
-        `call` interrupted the expression, and `fitted` holds the variable's earlier transforms.
+        `call` is the call of the unfitted transform, and `call.present` marks the rows where its
+        arguments have values. `fitted` holds the variable's earlier transforms.
         """
         variable = call.variable
         root = ast.parse(str(variable.source), mode="eval").body
         outer_function = getattr(getattr(root, "func", None), "id", "")
-        if outer_function == f"_learned{call.number}_" and call.kind not in STATISTICS:
+        is_outermost = outer_function == f"_learned{call.number}_"  # the transform's name in source
+        if is_outermost and call.kind not in STATISTICS:  # mean(x) has a value even where x has not
             return ~call.present
 
         at_risk = ~call.present | expressions.find_missing_inputs(
@@ -293,10 +294,10 @@ class Evaluation:
         )
         trial = dict(fitted)
         while (at_risk & self.keep).any():
-            counts, args = call.training_data(self.keep, None)
+            counts, args = call.training_data(self.keep, counts=None)
             try:
                 if call.kind in STATISTICS and not len(counts):
-                    trial[call.number] = Statistic(0.0)
+                    trial[call.number] = Statistic(0.0)  # no rows to fit on, so a placeholder
                 else:
                     trial[call.number] = fit_transform(
                         variable, call.number, counts, args, call.kwargs
@@ -322,10 +323,10 @@ class Evaluation:
             unfitted = self.evaluate_pending(state)
             if not unfitted:
                 break
-            for number, call in unfitted.items():
+            for position, call in unfitted.items():
                 frequencies, args = call.training_data(self.keep, counts)
                 fitted = fit_transform(call.variable, call.number, frequencies, args, call.kwargs)
-                state.setdefault(number, {})[call.number] = fitted
+                state.setdefault(position, {})[call.number] = fitted
         return state
 
     def count_rows(self) -> RowCounts:
@@ -334,7 +335,9 @@ class Evaluation:
         n_eligible = int(np.count_nonzero(self._eligible))
         n_dropped = n_eligible - int(np.count_nonzero(self.keep))
         causes = {label: int(np.count_nonzero(rows)) for label, rows in self._causes.items()}
-        row_counts = RowCounts(n_rows, n_rows - n_eligible, n_dropped, causes)
+        row_counts = RowCounts(
+            n_rows, weightless=n_rows - n_eligible, dropped=n_dropped, causes=causes
+        )
         for name, filled in self._doubtful_fills.items():
             if count := int(np.count_nonzero(filled & self.keep)):
                 row_counts.doubtful_fills[name] = count

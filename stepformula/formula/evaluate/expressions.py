@@ -1,7 +1,9 @@
 """Evaluating one expression of a formula, such as `log(x)` or `I(a > 3)`, on a table.
 
 `evaluate_expression` runs the expression's compiled source with the table's columns in its
-namespace. `Evaluation` calls it for each variable that is not a plain column.
+namespace. In that source the columns are called `_column0_`, `_column1_` and so on. Stateful
+transforms, such as center(), which estimate something from the data, are `_learned0_` and so on.
+Operators and calls go through `_operations_`, which applies R's rules for missing values.
 
 The end of the file tests whether an expression is computed from each row alone. One that is not,
 such as `x - x.mean()` or a lag, gives other values on a chunk of the data or on new rows.
@@ -65,7 +67,8 @@ def evaluate_expression(
 ) -> VariableValues:
     """Return the values of an expression in all rows, dropped ones too, so that lags are right.
 
-    The columns are offered in one form after another, until the expression accepts one.
+    If the expression fails, it is tried again with its columns in another form: with integers not
+    converted to floats, say, or with placeholders for the missing values (see `_input_forms`).
 
     Parameters
     ----------
@@ -76,7 +79,7 @@ def evaluate_expression(
     keep : shape (n_rows,)
         The rows that are still in use.
     fitted
-        The variable's stateful transforms that are fitted already, by number.
+        The variable's stateful transforms that are fitted already, by their position.
     index
         The table's index, which a resulting Series must have too.
     doubtful_fills
@@ -125,9 +128,9 @@ def evaluate_expression(
 
         values = _read_values(variable, result, len(keep), index)
         if form.is_filled or operations.compared_missing_scalar:
-            return _mask_values(
-                values, find_missing_inputs(variable, columns, len(keep)), row_index
-            )
+            # The expression has taken missing inputs for values, so their rows cannot be trusted.
+            incomplete = find_missing_inputs(variable, columns, len(keep))
+            return _mask_values(values, incomplete, row_index)
         if doubtful_fills is not None:
             for name, rows in operations.prober.doubtful_fills.items():
                 doubtful_fills[name] = rows | doubtful_fills.get(name, False)
@@ -151,6 +154,7 @@ def _input_forms(source: str, columns: dict[str, pd.Series]) -> Iterator[_InputF
     Integers are tried as floats, and then as they are. A column without any value is tried as
     numbers, and then as objects. As a last resort, the missing values are filled.
     """
+    # The values of `keep_integers` to try.
     integer_choices = (True,) if _MAKES_LEVELS.search(source) else (False, True)
 
     empty_as_floats = {
@@ -244,9 +248,8 @@ def _describe_non_numeric(name: str, series: pd.Series) -> str:
     if isinstance(series.dtype, pd.CategoricalDtype):
         return f"Column {name!r} is categorical: .astype(float) makes numbers of numeric levels."
     values = decode_bytes(series.dropna())
-    if pd.api.types.is_numeric_dtype(prepare_for_expression(values, name, False)) or not len(
-        values
-    ):
+    prepared = prepare_for_expression(values, name, keep_integers=False)
+    if pd.api.types.is_numeric_dtype(prepared) or not len(values):
         return ""
     non_numeric = values[pd.to_numeric(values.astype(str), errors="coerce").isna()]
     examples = non_numeric if len(non_numeric) else values

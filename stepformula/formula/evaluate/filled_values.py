@@ -53,7 +53,8 @@ _REVERSALS: ContextVar[Iterator[bool]] = ContextVar("reversals")
 class FunctionProber:
     """The rule of this module, applied to the calls in one evaluation of an expression.
 
-    `trusts_floats` is the attribute of `Variable`: it exempts floats and matrices from the rule.
+    To *mask* a row is to make it missing. `trusts_floats` is true for a fit that an old release
+    saved, and exempts results that are floats or matrices from the rule, as that release did.
 
     Attributes
     ----------
@@ -73,11 +74,11 @@ class FunctionProber:
         is_list = isinstance(result, list) and len(result) == len(self._rows.index)
         if not (is_list or self._rows.is_column_or_matrix(result)) or self._is_exempt(result):
             return result
-        filled = self._rows.find_missing(*args, *kwargs.values())
-        if not filled.any():
+        lacks_input = self._rows.find_missing(*args, *kwargs.values())
+        if not lacks_input.any():
             return result
         values = pd.Series(result, self._rows.index) if is_list else result
-        filled &= ~find_missing_rows(values)
+        filled = lacks_input & ~find_missing_rows(values)
         if not filled.any():
             return result
 
@@ -150,8 +151,8 @@ def _find_compared_rows(call: _ProbedCall) -> Bools:
 
     compared = np.zeros(len(call.result), bool)
     for target in (None, *range(_MAX_SINGLE_REVERSALS)):  # None reverses them all
-        counter = count()
-        token = _REVERSALS.set(target in (None, number) for number in counter)
+        counter = count()  # advanced by each comparison with a missing value
+        token = _REVERSALS.set(target in (None, position) for position in counter)
         try:
             changed = call.find_changed_rows(make_reversible)
         finally:
@@ -160,7 +161,7 @@ def _find_compared_rows(call: _ProbedCall) -> Bools:
         if changed is None or n_comparisons == 0:
             break
         compared |= changed
-        if n_comparisons == 1:
+        if n_comparisons == 1:  # to reverse it alone would repeat this probe
             break
     return compared
 

@@ -55,7 +55,7 @@ def fill_from_row(column: RowValues, missing: Bools, donor: int | np.integer) ->
 
 
 def fill_missing(column: RowValues) -> RowValues:
-    """Return a column with its first value in each missing row.
+    """Return a column in which each missing row has the first value that is not missing.
 
     A numeric Series without any value is filled with 1. A nullable type becomes numpy's.
     """
@@ -69,7 +69,9 @@ def fill_missing(column: RowValues) -> RowValues:
 
 
 class TableRows:
-    """The rows of a table, by which the operands that are columns are told from the others.
+    """Finding, masking and filling missing values in operands of any type, for one table.
+
+    An operand counts as a column if it has as many rows as the table.
 
     Attributes
     ----------

@@ -7,7 +7,9 @@ of a method of `Operations`. These methods add three rules to what numpy and pan
 - Text is not compared with a number, which would be False in every row.
 - A missing operand gives a missing result, also where numpy answers False, as to `nan > 3`.
 
-The third rule needs more care for a user's own function: see `FunctionProber`.
+To *mask* rows is to make them missing. To *fill* them is to put a placeholder in them, so that a
+function that refuses missing values can run. A user's own function may replace missing values on
+purpose, so `FunctionProber` calls it again with altered arguments to decide which rows to mask.
 """
 
 import operator
@@ -72,7 +74,8 @@ class Operations:
     index
         The index of the columns that it is evaluated on.
     trusts_floats
-        The attribute of `Variable`.
+        True for a fit that an old release saved, which kept any float or matrix that a user's
+        function returned for a missing input.
 
     Attributes
     ----------
@@ -109,7 +112,7 @@ class Operations:
             convert = _booleans_as_integers if gives_integers else _booleans_as_floats
             left = convert(left)
             right = convert(right)
-        if name == "Pow" and np.any(np.less(right, 0)):  # numpy refuses this to integers
+        if name == "Pow" and np.any(np.less(right, 0)):  # numpy has no negative powers of integers
             left = left * 1.0
         return _OPERATORS[name](left, right)
 
@@ -120,7 +123,11 @@ class Operations:
         return operand
 
     def compare(self, name: str, left: Operand, right: Operand, in_comprehension: bool) -> Operand:
-        """Apply the comparison `name`. The result is missing where either side is."""
+        """Apply the comparison `name`. The result is missing where either side is.
+
+        As in R, a column of numbers equals the text "2" where it is 2. `in_comprehension` says that
+        the comparison is inside a list comprehension or a generator, and so sees single values.
+        """
         left = decode_bytes(unbox_factor(left, self._rows.index))
         right = decode_bytes(unbox_factor(right, self._rows.index))
         self._check_not_text_and_number(left, right)
@@ -199,21 +206,24 @@ class Operations:
         if function is np.where and len(args) == 3 and rows.is_column(args[0]):
             return self._ifelse(*args)
         if function is np.select and len(args) > 1 and rows.find_missing(args[0]).any():
+            conditions, choices = args[:2]
             result = args[2] if len(args) > 2 else kwargs.get("default", 0)
-            for condition, value in reversed(list(zip(args[0], args[1], strict=True))):
+            for condition, value in reversed(list(zip(conditions, choices, strict=True))):
                 result = self._ifelse(condition, value, result)
             return result
 
+        # The method x.isin(values) takes one argument, and np.isin(x, values) two.
+        is_isin = name == "isin" and len(args) >= (2 if owner is None else 1)
         if (function is min or function is max) and len(args) == 1 and rows.is_column(args[0]):
             # With NaN among the values, Python's answer would depend on their order.
             args = (args[0][~rows.find_missing(args[0])],)
         elif function is round and args and isinstance(args[0], np.ndarray) and not kwargs:
             function = np.round
-        elif function is implementations.is_in or (name == "isin" and len(args) > (owner is None)):
+        elif function is implementations.is_in or is_isin:
             args = self._adapt_isin_arguments(owner, args)
         elif isinstance(function, np.ufunc) and not name.startswith(_LOGICAL_UFUNCS):
             if function.nin == len(args) == 1:
-                args = (_booleans_as_floats(args[0]),)  # exp(True) has 3 digits only
+                args = (_booleans_as_floats(args[0]),)  # numpy gives exp(True) as a float16
             result = self._call_ufunc_with_nan(function, args)
             if result is not None:
                 return result
@@ -310,7 +320,7 @@ class Operations:
         name = str(getattr(function, "__name__", ""))
         package = str(getattr(function, "__module__", None)).partition(".")[0]
         if package == "stepformula" and result.ndim == 1 and not isinstance(result, pd.Series):
-            return pd.Series(result, rows.index)
+            return pd.Series(result, rows.index)  # one of R's functions, which has its own rule
         if _TREATS_NAN_AS_VALUE.fullmatch(name):
             return rows.propagate_missing(result, owner, *args, *kwargs.values())
         if name in ("where", "mask") and args:

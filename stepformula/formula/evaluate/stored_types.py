@@ -1,15 +1,17 @@
 """Giving an expression a column in its stored type, where double precision would be wrong.
 
-An expression normally gets its numeric columns as doubles. A use of a column may need another type:
+An expression normally gets its numeric columns as doubles, and Python's dates as they are. A use
+of a column may need one of three other types:
 
-- "precision": single-precision 0.7 is less than 0.7 once it is widened. So a comparison gets the
+- "float32": single-precision 0.7 is less than 0.7 once it is widened. So a comparison gets the
   column as it is stored, and answers as it would in pandas.
-- "digits": doubles cannot tell large integer ids apart. So comparisons, `isin`, `map` and `%` get
-  the integers.
+- "integers": doubles cannot tell large integer ids apart. So comparisons, `isin`, `map` and `%`
+  get the integers.
 - "timestamps": Python dates have no `.dt` and cannot be compared with text. So these uses get
   pandas' timestamps.
 
-At such a use, the name `_column0_` in the source is replaced by `_stored0_`.
+An expression's source calls its columns `_column0_`, `_column1_` and so on. At such a use,
+`_column0_` is replaced by `_stored0_`, the same column in the other type.
 """
 
 import ast
@@ -40,7 +42,7 @@ class _ColumnUse(NamedTuple):
 
     offset: int  # in the source, in bytes
     column: int  # the number in `_column0_`
-    needs: frozenset[str]  # of "precision", "digits" and "timestamps"
+    needs: frozenset[str]  # of "float32", "integers" and "timestamps"
 
 
 def substitute_stored_types(
@@ -62,17 +64,18 @@ def substitute_stored_types(
 
 def _convert_column(series: pd.Series, needs: frozenset[str]) -> pd.Series | None:
     """Return a column in the type that one use of it needs, or None if the usual type will do."""
+    name = str(series.name)
     kind = series.dtype.kind
     if kind == "f":
         stored_type = float_type(series.dtype)
-        if "precision" in needs and stored_type != np.float64:
-            return prepare_for_expression(series, str(series.name), False).astype(stored_type)
-    elif "digits" in needs and (kind in "iu" or infer_dtype(series) == "integer"):
+        if "float32" in needs and stored_type != np.float64:
+            return prepare_for_expression(series, name, keep_integers=False).astype(stored_type)
+    elif "integers" in needs and (kind in "iu" or infer_dtype(series) == "integer"):
         present = series.dropna()
         if len(present) and max(int(present.max()), -int(present.min())) > _MAX_EXACT_INTEGER:
-            return prepare_for_expression(series, str(series.name), True)
+            return prepare_for_expression(series, name, keep_integers=True)
     elif "timestamps" in needs and infer_dtype(series) in ("date", "datetime"):
-        dates = prepare_for_expression(series, str(series.name), False).infer_objects()
+        dates = prepare_for_expression(series, name, keep_integers=False).infer_objects()
         if infer_dtype(series) == "date" and dates.dtype == object:
             return dates.where(dates.notna(), None).astype("datetime64[us]")
         return dates
@@ -94,7 +97,11 @@ def _find_column_uses(source: str) -> list[_ColumnUse]:
 
 
 def _find_needs(tree: ast.AST) -> dict[ast.AST, set[str]]:
-    """Return the needs of each node that has any, as the module's docstring defines them."""
+    """Return the types that parts of an expression would need, by their nodes in its syntax tree.
+
+    Only the use of a node counts here, and not what it holds. So in `x > 0.7`, x needs both
+    "float32" and "integers". `_convert_column` later picks the one that suits the column, if any.
+    """
     needs: dict[ast.AST, set[str]] = {}
 
     def mark(need: str, *nodes: ast.AST) -> None:
@@ -109,21 +116,29 @@ def _find_needs(tree: ast.AST) -> dict[ast.AST, set[str]]:
             if node.func.attr in _COMPARISONS:
                 operands = [node.func.value, *node.args]
             elif node.func.attr in ("isin", "is_in", "map"):
-                mark("digits", node.func.value, *node.args)
+                mark("integers", node.func.value, *node.args)
         elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mod):
-            mark("digits", node.left)
+            mark("integers", node.left)
         elif isinstance(node, ast.Attribute) and node.attr == "dt" and _uses_only_columns(node):
             mark("timestamps", *ast.walk(node.value))
 
-        mark("digits", *operands)
+        mark("integers", *operands)
         for operand in operands:
-            mark("precision", *ast.walk(operand))
-        if any(isinstance(getattr(operand, "value", None), str) for operand in operands):
+            mark("float32", *ast.walk(operand))
+        if any(map(_is_string_literal, operands)):  # as in day > "2020-01-31"
             mark("timestamps", *operands)
     return needs
 
 
+def _is_string_literal(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
 def _uses_only_columns(node: ast.expr) -> bool:
-    """Return whether all names in a node are columns. Timestamps do not mix with a user's dates."""
+    """Return whether all names in a node are columns, and none is a variable of the user's.
+
+    In `(day - start).dt.days`, the user's `start` may be a Python date. pandas cannot subtract
+    that from timestamps, so the column `day` must be left as it is.
+    """
     names = (inner.id for inner in ast.walk(node) if isinstance(inner, ast.Name))
     return all(_COLUMN.fullmatch(name) for name in names)

@@ -43,8 +43,9 @@ def select_rows(text: str, frame: pd.DataFrame, scope: Mapping[str, object]) -> 
         raise InputError(f"subset: {error}") from error.__cause__
     if is_missing_by_row(values).all():
         return np.zeros(len(frame), bool)
+    # A column of booleans comes back as a factor whose levels are False and True.
     if not isinstance(values, FactorValues) or not all(
-        isinstance(n, bool) for n in values.levels.names
+        isinstance(level, bool) for level in values.levels.names
     ):
         raise InputError(
             f"subset: {variable.label!r} must be True or False in each row, but gives "
@@ -69,7 +70,8 @@ def _read_condition(
         if token.text == ",":
             raise source.error("join conditions with '&' or '|', not with commas.", token)
     variable = VariableReader(labels, scope).read(source, tokens)
-    tree = _ElementwiseLogic().visit(ast.parse(variable.source or "_column0_", mode="eval"))
+    python = variable.source or "_column0_"  # a plain column has no source, and this is its name
+    tree = _ElementwiseLogic().visit(ast.parse(python, mode="eval"))
     return replace(variable, source=ast.unparse(tree))
 
 
@@ -87,8 +89,8 @@ def _evaluate(variable: Variable, frame: pd.DataFrame) -> VariableValues:
         except UnfittedTransform as call:
             if call.infinite.any():
                 raise expressions.infinite_values_error(variable.label) from None
-            sample = call.training_data(all_rows, None)
-            fitted[call.number] = fit_transform(variable, call.number, *sample, call.kwargs)
+            counts, args = call.training_data(all_rows, counts=None)
+            fitted[call.number] = fit_transform(variable, call.number, counts, args, call.kwargs)
 
 
 class _ElementwiseLogic(ast.NodeTransformer):
@@ -107,6 +109,7 @@ class _ElementwiseLogic(ast.NodeTransformer):
         )
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        """Rewrite `not a` as `a == 0`."""
         node.operand = self.visit(node.operand)
         return _compare_with_zero(ast.Eq(), node.operand) if isinstance(node.op, ast.Not) else node
 

@@ -1,9 +1,13 @@
 """Calling a stateful transform, such as `center(x)` or `bs(x, df=4)`, inside an expression.
 
-A stateful transform is fitted on the rows in use, and those are not known until every variable has
-been evaluated. So a call of a transform that is not fitted yet interrupts the expression by raising
-`UnfittedTransform`, which carries the arguments. The caller fits it with `fit_transform` once the
-rows are known, and evaluates the expression again. This time `call_transform` applies it.
+A stateful transform estimates something, such as a mean or knots, from the rows in use. Those rows
+are not known until every variable has been evaluated. So a call of a transform that is not fitted
+yet interrupts the expression by raising `UnfittedTransform`, which carries the arguments. The
+caller fits it with `fit_transform` once the rows are known, and evaluates the expression again.
+This time `call_transform` applies it.
+
+A transform's *kind* is its name, or the user's class. The kind "factor.levels" is never written by
+the user: it stores a factor's levels where their order matters, as in `as.numeric(factor(g))`.
 """
 
 from dataclasses import dataclass
@@ -38,7 +42,7 @@ class UnfittedTransform(Exception):
         The variable whose expression makes the call.
     number
         The transform's position in `variable.stateful`.
-    given, kwargs
+    arguments, kwargs
         The positional and keyword arguments. The columns among them have all rows.
     present : shape (n_rows,)
         The rows where none of those columns is missing.
@@ -93,9 +97,8 @@ def fit_transform(
         if column.dtype.kind != "f" and len(column):
             texts = pd.Series(column.ravel()).astype(str)
             non_numeric = texts[pd.to_numeric(texts, errors="coerce").isna()]
-            examples = quote_items(
-                (non_numeric if len(non_numeric) else texts).unique().tolist(), 3
-            )
+            shown = non_numeric if len(non_numeric) else texts
+            examples = quote_items(shown.unique().tolist(), 3)
             reason = f"it needs numbers, but is given text or dates such as {examples}"
         raise InputError(f"{variable.label!r} cannot be evaluated: {reason}.") from error
 
@@ -130,21 +133,24 @@ def call_transform(
     A column or a matrix with all rows, or the value of a statistic such as `mean(x)`.
     """
     kind = variable.stateful[number]
+    # The parser adds all_rows=True to a plain min(x) or max(x), in which dropped rows count too.
     all_rows = kind in ("min", "max") and kwargs.pop("all_rows", False)
     if all_rows:
         if fitted is not None:
             return fitted.apply()
         values = pd.Series(unbox_factor(args[0]))
-        if len(values) != len(keep) or values.dtype.kind not in "biuf" or values.isna().all():
+        is_numeric_column = len(values) == len(keep) and values.dtype.kind in "biuf"
+        if not is_numeric_column or values.isna().all():
             return getattr(values.dropna(), kind)()  # only a numeric column's extreme is stored
 
     call = _read_call(variable, number, len(keep), args, kwargs)
-    call.all_rows = all_rows or kind == "factor.levels"  # labels are written for all rows
+    # The user wrote the labels of factor(g, labels=...) for all levels, in dropped rows too.
+    call.all_rows = all_rows or kind == "factor.levels"
     usable = keep & call.present
     if fitted is not None:
         return _apply_fitted(fitted, call, usable, index)
     if not usable.any() and kind not in (*STATISTICS, "factor.levels"):
-        return pd.Series(np.nan, index)
+        return pd.Series(np.nan, index)  # there is no row to fit it on
     catalogue.check_basis_size(kind, call.arguments, call.kwargs, variable.label)
     raise call
 
@@ -164,7 +170,8 @@ def _apply_fitted(
 
     # A lag of the result reads rows that are not in use, so a built-in transform computes those
     # too. A user's transform may refuse them.
-    rows = (call.present if isinstance(call.kind, str) else usable) & ~call.infinite
+    is_built_in = isinstance(call.kind, str)
+    rows = (call.present if is_built_in else usable) & ~call.infinite
     output = fitted.apply(*call.arguments_in(rows), **call.kwargs) if rows.any() else np.empty(0)
 
     dtype = float if output.dtype.kind in "fiu" else object

@@ -1,12 +1,14 @@
 """Reading the code of a user's function, to see how it treats missing values and bytes.
 
 Nothing is called here. The names, constants and outer variables that the compiled function uses
-are searched for signs such as `fillna` or `decode`. `FunctionProber` uses the first to decide which
-rows to keep, and `evaluate_expression` the second to decide whether to decode columns of bytes.
+are searched for two signs. A name such as `fillna` shows that the function fills missing values on
+purpose, so that those rows are kept. `decode`, or a bytes constant, shows that it expects columns
+of bytes, which are otherwise decoded to text before it gets them.
 """
 
 import inspect
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from types import CodeType, FunctionType
 
@@ -48,7 +50,7 @@ def function_name(value: object) -> str:
 
 def handles_missing(function: object) -> bool:
     """Return whether a user's function tests for missing values or fills them."""
-    references = _walk_references(function, set())
+    references = _walk_references(function, visited=set())
     return any(isinstance(name, str) and name in _MISSING_HANDLERS for name in references)
 
 
@@ -56,7 +58,7 @@ def expects_bytes(function: object) -> bool:
     """Return whether a user's function decodes bytes, or has bytes to compare its input with."""
     return any(
         reference == "decode" if isinstance(reference, str) else holds_bytes(reference)
-        for reference in _walk_references(function, set())
+        for reference in _walk_references(function, visited=set())
     )
 
 
@@ -73,10 +75,8 @@ def _walk_references(value: object, visited: set[FunctionType]) -> Iterator[obje
 
     values = list(function.__defaults__ or ())
     for cell in function.__closure__ or ():
-        try:
+        with suppress(ValueError):  # the variable has no value yet
             values.append(cell.cell_contents)
-        except ValueError:  # the variable has no value yet
-            continue
     for code in _walk_code(function.__code__):
         yield from code.co_names
         values += code.co_consts

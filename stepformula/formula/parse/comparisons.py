@@ -76,7 +76,8 @@ def find_operand_end(tokens: list[Token], start: int) -> int:
     position = start
     while tokens[position].text not in ("~", ")", ""):
         text = tokens[position].text
-        is_range = text == ":" and tokens[position - 2].text == "%in%"  # as in g %in% 1:3
+        # The colon of `g %in% 1:3`, two tokens after the %in%, makes a range and no interaction.
+        is_range = text == ":" and tokens[position - 2].text == "%in%"
         if _joins_terms(tokens, position) and not is_negated and not is_range:
             break
         if text == "!":

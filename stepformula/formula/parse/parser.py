@@ -11,8 +11,8 @@ recursive descent parser, with one method for each line of this grammar:
     atom         "(" sum ")" | "." | "0" | "1" | special term | variable
 
 Each method returns its part already expanded, so `(a + b)*c - a:c` gives a, b, c and b:c. The dot
-means all other columns. The special terms, such as offset(x), are listed in `special_terms`. The
-tokens of a variable, such as log(x + 1), go to a `VariableReader`.
+means all other columns. The special terms are offset(), strata() and the two *marks*, force() and
+exclude(). The tokens of a variable, such as log(x + 1), are translated by a `VariableReader`.
 
 patsy's parser is not used, because it recurses once for each term, and lacks the dot, `^`, `%in%`
 and the special terms. This one loops over a sum, so it recurses only as deep as the brackets.
@@ -39,8 +39,9 @@ from stepformula.formula.parse.translation import as_one_term
 class FormulaParser:
     """A parser of one text, which it reads from left to right.
 
-    For a whole formula, call `read_response` (or `skip_tilde`), `read_fixed_terms` and
-    `read_term_variables`, in that order. Variables are numbered in `registry` as they are met.
+    For a whole formula, call `read_response` (or `skip_tilde`), `read_offsets_and_strata` and
+    `read_terms`, in that order. Each new variable is added to `registry`, and is referred to by
+    its index there. A term is a tuple of such indices.
 
     Attributes
     ----------
@@ -63,8 +64,8 @@ class FormulaParser:
         self._registry = registry
         self._tokens = source.tokens()
         self._position = 0
-        self._named: list[int] = []  # the number of the variable at each of `variable_spans`
-        self._fixed_term_names = special_terms.fixed_term_names(())
+        self._named: list[int] = []  # the index of the variable at each of `variable_spans`
+        self._offset_and_strata_names = special_terms.offset_and_strata_names(())
         self.dot = dot or []
         self.dot_terms: list[Term] | None = None
         self.marks: list[Mark] = []
@@ -78,12 +79,12 @@ class FormulaParser:
         return bool(self.dot_positions)
 
     def read_response(self, paired: bool = False) -> int:
-        """Read the left side and the tilde, and return the response's number.
+        """Read the left side and the tilde, and return the response's index.
 
         With `paired`, the response `k + failures` means cbind(k, failures).
         """
         tilde = sides.find_tilde(self._tokens)
-        if not tilde:
+        if not tilde:  # there is none, or nothing comes before it
             raise self._source.error("it needs a response, as in 'y ~ x1 + x2'.", self._tokens[0])
         self._position = tilde + 1
         left_side = self._tokens[:tilde]
@@ -99,23 +100,23 @@ class FormulaParser:
             self._position = 2
         return self._position > 0
 
-    def read_fixed_terms(self, specials: Collection[str]) -> tuple[list[int], list[int]]:
-        """Return the numbers of the offsets and of the strata, without moving on in the text.
+    def read_offsets_and_strata(self, specials: Collection[str]) -> tuple[list[int], list[int]]:
+        """Return the variables of the offsets and of the strata, without moving on in the text.
 
         They are read before the terms, because the dot leaves out their columns. strata() is
         recognised only if `specials` lists it.
         """
-        self._fixed_term_names = special_terms.fixed_term_names(specials)
+        self._offset_and_strata_names = special_terms.offset_and_strata_names(specials)
         reader = self._registry.reader
-        right_side = self._tokens[self._position - 1 :]
+        right_side = self._tokens[self._position - 1 :]  # from the tilde on
         offsets = special_terms.read_offsets(reader, self._source, right_side)
         strata = []
-        if special_terms.STRATA in self._fixed_term_names:
+        if special_terms.STRATA in self._offset_and_strata_names:
             strata = special_terms.read_strata(reader, self._source, right_side)
 
-        offset_numbers = dict.fromkeys(map(self._registry.register, offsets))
-        strata_numbers = dict.fromkeys(map(self._registry.register, strata))
-        return list(offset_numbers), list(strata_numbers)
+        offset_indices = dict.fromkeys(map(self._registry.register, offsets))
+        strata_indices = dict.fromkeys(map(self._registry.register, strata))
+        return list(offset_indices), list(strata_indices)
 
     def read_terms(self) -> TermSum:
         """Read the rest of the text as a sum of terms."""
@@ -153,7 +154,8 @@ class FormulaParser:
         kind = comparisons.classify_sum(self._tokens, start, bracketed)
         texts = [self._tokens[index].text for index in outermost_positions(self._tokens, start)]
         if kind is SumKind.TERMS:
-            if not bracketed and "!" in texts and "+" in texts[texts.index("!") :]:
+            has_plus_after_not = "!" in texts and "+" in texts[texts.index("!") :]
+            if has_plus_after_not and not bracketed:
                 warn(
                     f"{self._source.argument}: as in R, '!' takes in all that follows it, so the "
                     "'+' after it adds values and not terms. Use brackets, as in (!a) + b."
@@ -360,7 +362,9 @@ class FormulaParser:
                     token,
                 )
             return TermSum({}, intercept=token.text == "1")
-        is_special = token.text in special_terms.MARKS or token.text in self._fixed_term_names
+        is_special = (
+            token.text in special_terms.MARKS or token.text in self._offset_and_strata_names
+        )
         if is_special and self._tokens[start + 1].text == "(":
             return self._read_special_term(start)
         return self._read_variable(start, end)
@@ -370,8 +374,8 @@ class FormulaParser:
         if self.dot_terms is not None:
             return TermSum({frozenset(term): term for term in self.dot_terms})
         variables = map(self._registry.reader.column, self.dot)
-        numbers = map(self._registry.register, variables)
-        return TermSum({frozenset([number]): (number,) for number in numbers})
+        indices = map(self._registry.register, variables)
+        return TermSum({frozenset([index]): (index,) for index in indices})
 
     def _read_variable(self, start: int, end: int) -> TermSum:
         """Read the tokens from `start` up to `end` as one variable."""
@@ -380,23 +384,23 @@ class FormulaParser:
         if self._source.between(tokens) not in self._registry.reader.columns:
             special_terms.check_no_random_effect(self._source, tokens)
         variable = as_one_term(self._registry.reader.read(self._source, tokens))
-        number = self._registry.register(variable)
-        self._named.append(number)
+        index = self._registry.register(variable)
+        self._named.append(index)
         self.variable_spans.append(range(start, end))
-        return TermSum({frozenset([number]): (number,)})
+        return TermSum({frozenset([index]): (index,)})
 
     def _read_special_term(self, start: int) -> TermSum:
-        """Read the call at `start`. A mark gives the terms inside it, and a fixed term none."""
+        """Read the call at `start`. A mark gives the terms inside it; offset and strata, none."""
         name = self._tokens[start].text
         if callable(self._registry.reader.scope.get(name)):
             warn(
                 f"{self._source.argument}: {name}() is read as the formula's own word, "
                 f"and your function {name!r} is not called. Give that another name."
             )
-        if name in self._fixed_term_names:  # `read_fixed_terms` has read it
+        if name in self._offset_and_strata_names:  # `read_offsets_and_strata` has read it
             return TermSum({})
 
-        self._position = start + 2
+        self._position = start + 2  # after the name and the opening bracket
         n_named = len(self._named)
         inner = self._read_sum()
         self._expect(")")

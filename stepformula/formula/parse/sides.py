@@ -32,7 +32,7 @@ def split_sides(source: FormulaText, needs_response: bool) -> tuple[str, str]:
     """
     tokens = source.tokens()[:-1]
     tilde = find_tilde(tokens)
-    if needs_response and not tilde:
+    if needs_response and not tilde:  # there is no tilde, or nothing comes before it
         raise InputError(f"{source.argument}: it needs a response, as in 'y ~ 1'.")
     if not tokens or tilde == len(tokens) - 1:
         raise InputError(f"{source.argument}: it has no terms. For none, write '~ 1'.")
@@ -51,7 +51,10 @@ def is_sum(text: str) -> bool:
 def read_response(
     reader: VariableReader, source: FormulaText, tokens: list[Token], paired: bool
 ) -> Variable:
-    """Read the left side as one variable. With `paired`, `k + m` means cbind(k, m)."""
+    """Read the `tokens` of the left side as one variable, which `reader` makes of them.
+
+    With `paired`, as in a binomial model, `k + m` means cbind(k, m): successes and failures.
+    """
     written = source.between(tokens)
     outer = list(outermost_positions(tokens))
     signs = [index for index in outer if tokens[index].text in ("+", "-")]
@@ -70,9 +73,8 @@ def read_response(
 def _multicolumn_function(tokens: list[Token]) -> str | None:
     """Return "Surv" or "cbind" if the tokens are one call of that function, or else None."""
     is_call = len(tokens) > 2 and tokens[0].text in _MULTICOLUMN_FUNCTIONS and tokens[1].text == "("
-    return (
-        tokens[0].text if is_call and find_closing_bracket(tokens, 1) == len(tokens) - 1 else None
-    )
+    is_one_call = is_call and find_closing_bracket(tokens, opening=1) == len(tokens) - 1
+    return tokens[0].text if is_one_call else None
 
 
 def response_function(text: object) -> str | None:
@@ -86,6 +88,7 @@ def response_function(text: object) -> str | None:
 
 def response_call(variable: Variable) -> tuple[str, list[str]] | None:
     """Return the function ("Surv" or "cbind") and the column labels of a response, or None."""
+    # R's two functions are translated to `_r_.cbind(...)` and `_r_.Surv(...)`.
     if not (variable.source or "").startswith("_r_."):  # a column, or the user's own function
         return None
     source = FormulaText("formula", variable.label)
@@ -93,7 +96,7 @@ def response_call(variable: Variable) -> tuple[str, list[str]] | None:
     function = _multicolumn_function(tokens)
     if function is None:
         return None
-    pairs = split_arguments(tokens[2:-1])
+    pairs = split_arguments(tokens[2:-1])  # without the function's name and its brackets
     if function == "Surv":
         by_name = match_arguments(pairs, SURV_ARGUMENTS)
         pairs = [(name, by_name[name]) for name in SURV_ARGUMENTS if name in by_name]

@@ -5,11 +5,11 @@
     force(a + b)     a mark: these terms are in every model
     exclude(a + b)   a mark: these terms are in no model
 
-Offsets and strata are "fixed": they are in every model, and are not terms. A mark contains
-ordinary terms. The bar of a random effect, as in (1 | g), is recognised here too, and refused.
+Offsets and strata are in every model, and are not terms. A mark contains ordinary terms. The bar
+of a random effect, as in (1 | g), is recognised here too, and refused.
 
-To add a special term, name it and write its reader here. `FormulaParser.read_fixed_terms` calls
-the readers, and `Formula` holds what they return.
+To add a special term, name it here and write a function like `read_offsets`. Call that from
+`FormulaParser.read_offsets_and_strata`, and keep what it returns in `Formula`.
 """
 
 from collections.abc import Collection
@@ -34,8 +34,8 @@ MARKS = (FORCE, EXCLUDE)
 SPECIAL_TERMS = (OFFSET, STRATA, *MARKS)
 
 
-def fixed_term_names(specials: Collection[str]) -> tuple[str, ...]:
-    """Return the functions that make fixed terms: offset, and strata if `specials` lists it."""
+def offset_and_strata_names(specials: Collection[str]) -> tuple[str, ...]:
+    """Return "offset", and "strata" too if `specials` lists it, as a survival model's does."""
     return (OFFSET, STRATA) if STRATA in specials else (OFFSET,)
 
 
@@ -49,7 +49,10 @@ def read_offsets(
 def read_strata(
     reader: VariableReader, source: FormulaText, right_side: list[Token]
 ) -> list[Variable]:
-    """Return each variable of each strata(...) as a factor that is labelled strata(variable)."""
+    """Return each variable of each strata(...) as a factor that is labelled strata(variable).
+
+    `reader` turns tokens into a variable. `right_side` starts with the tilde.
+    """
     strata = []
     for inside in _find_calls(source, right_side, STRATA):
         for keyword, tokens in split_arguments(inside):
@@ -58,7 +61,8 @@ def read_strata(
             variable = reader.read(source, tokens)
             label = f"strata({variable.label})"
             code = f"strata({variable.code})"
-            # The None keeps this variable distinct from a term C(g).
+            # The expression that is evaluated. In it `_column0_` stands for a plain column, and
+            # the None keeps this variable distinct from a term C(g).
             python = f"C({variable.source or '_column0_'}, None)"
             strata.append(replace(variable, label=label, code=code, source=python))
     return strata
@@ -87,7 +91,8 @@ def _find_calls(source: FormulaText, right_side: list[Token], function: str) -> 
         after = right_side[end + 1].text
         if before not in ("~", "+") or after not in ("+", "-", ""):
             raise source.error(f"{function}() can only be added, with '+'.", token)
-        if end == index + 2:
+        inside = right_side[index + 2 : end]  # after the name and the opening bracket
+        if not inside:
             raise source.error("a variable is missing here.", right_side[end])
-        calls.append(right_side[index + 2 : end])
+        calls.append(inside)
     return calls

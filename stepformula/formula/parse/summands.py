@@ -1,15 +1,17 @@
 """Splitting a formula's right side into its summands as text, before there is any data.
 
-A scope such as "~ . + c" has to be joined with a first model into one formula. For that, the
-parser is run with a reader that accepts any variable, and the text of each summand is cut out.
-For example, "~ a*b - a:b + offset(w)" has the summands ("+", "a*b") and ("-", "a:b"), and the
-fixed term "offset(w)".
+A summand is one of the parts that `+` and `-` join. For example, "~ a*b - a:b + offset(w)" has
+the summands ("+", "a*b") and ("-", "a:b"). Offsets, strata and the intercept are listed apart.
+
+This serves the option `scope`. As in R's step(), the user may give a model to start from, "y ~ a",
+and a scope, "~ . + c", whose summands are then joined into one formula. To find the summands, the
+ordinary parser is run, but told to accept any variable, since the columns are not known yet.
 
 Each text means the same wherever it is put in a sum. Whether its variables exist is checked
 later, when the joined formula is read against the data.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from stepformula.formula.parse.parser import FormulaParser
@@ -30,16 +32,28 @@ _Replacements = dict[int, tuple[int, str]]
 
 @dataclass(frozen=True)
 class FormulaSummands:
-    """The right side of a formula, split into texts."""
+    """The right side of a formula, split into texts.
 
-    terms: tuple[tuple[str, str], ...]  # each summand's sign and text
-    intercept: bool | None  # None where the formula does not mention it
-    fixed: tuple[str, ...]  # the offsets and strata
-    excluded: tuple[str, ...]  # each call of exclude()
+    Attributes
+    ----------
+    terms
+        Each summand's sign and text. One summand may expand to several terms, as "a*b" does.
+    intercept
+        Whether the formula asks for an intercept, or None if it does not mention one.
+    fixed
+        The calls of offset() and strata(), which are in every model. They are not fixed effects.
+    excluded
+        The calls of exclude(), whose terms are in no model.
+    """
+
+    terms: tuple[tuple[str, str], ...]
+    intercept: bool | None
+    fixed: tuple[str, ...]
+    excluded: tuple[str, ...]
 
 
 def read_summands(source: FormulaText, specials: Collection[str], dot: str = "") -> FormulaSummands:
-    """Split a formula's right side into its summands, fixed terms and exclusions.
+    """Split a formula's right side into its summands, offsets, strata and exclusions.
 
     Parameters
     ----------
@@ -50,40 +64,45 @@ def read_summands(source: FormulaText, specials: Collection[str], dot: str = "")
     dot
         A sum of terms to write in place of each dot. If it is empty, the dots are kept.
     """
-    registry = VariableRegistry(_TextReader())
-    # Of the columns that a dot means, only those that are named can matter to the parser.
-    columns = [".", *_possible_columns(source.text), *_possible_columns(dot)]
-    parser = FormulaParser(source, registry, columns)
+    registry = VariableRegistry(_AnyVariableReader())
+    # The parser needs the columns that a dot stands for, but there is no data yet. So give it
+    # every name in the texts, which a removal such as ". - a" may refer to, and "." for the rest.
+    dot_columns = [".", *_possible_columns(source.text), *_possible_columns(dot)]
+    parser = FormulaParser(source, registry, dot_columns)
     dot_is_one_term = False
     if dot:
-        dot_parser = FormulaParser(FormulaText(source.argument, dot), registry, columns)
+        dot_parser = FormulaParser(FormulaText(source.argument, dot), registry, dot_columns)
         parser.dot_terms = list(dot_parser.read_terms().terms.values())
         dot_is_one_term = len(parser.dot_terms) == 1 and not dot_parser.used_dot
     parser.skip_tilde()
-    offsets, strata = parser.read_fixed_terms(specials)
+    offsets, strata = parser.read_offsets_and_strata(specials)
     total = parser.read_terms()
 
+    # Cut each part out of the text, with conditions put in brackets and dots written out.
     tokens = source.tokens()
     replacements = _variable_replacements(source, tokens, parser.variable_spans)
     if dot:
         replacements |= _dot_replacements(tokens, parser.dot_positions, dot, dot_is_one_term)
-    terms = [
+    summands = [
         ("+" if summand.adding else "-", _text_of(source, tokens, summand.span, replacements))
-        for summand in _summands_with_terms(total, tokens)
+        for summand in _summands_to_keep(total, tokens)
     ]
-    fixed = [f"offset({registry.variables[number].label})" for number in offsets]
-    fixed += [registry.variables[number].label for number in strata]
-    excluded = [
-        _text_of(
-            source, tokens, range(index, find_closing_bracket(tokens, index + 1) + 1), replacements
-        )
-        for index in parser.exclude_positions
-    ]
-    return FormulaSummands(tuple(terms), total.intercept, tuple(fixed), tuple(excluded))
+    offsets_and_strata = [f"offset({registry.variables[v].label})" for v in offsets]
+    offsets_and_strata += [registry.variables[v].label for v in strata]
+    excluded = []
+    for start in parser.exclude_positions:
+        closing = find_closing_bracket(tokens, opening=start + 1)
+        excluded.append(_text_of(source, tokens, range(start, closing + 1), replacements))
+    return FormulaSummands(
+        tuple(summands), total.intercept, tuple(offsets_and_strata), tuple(excluded)
+    )
 
 
 def bracket_condition(variable: str) -> str:
-    """Put a variable in brackets if it is a condition, which would absorb adjacent terms."""
+    """Put a variable in brackets if it is a condition, such as `x > 0` or `!a`.
+
+    A condition could otherwise take in its neighbours in a sum: `!a + b` is read as `!(a + b)`.
+    """
     tokens = split_tokens(variable)
     is_condition = any(
         tokens[index].is_logical or tokens[index].text == "!"
@@ -99,21 +118,27 @@ class _AnyName(dict[str, str]):
         return True
 
 
-class _TextReader(VariableReader):
-    """A reader that accepts any complete expression, and identifies it by its text."""
+class _AnyVariableReader(VariableReader):
+    """What the parser calls to turn tokens into a variable: here, without checking any name."""
 
     def __init__(self) -> None:
-        super().__init__(_AnyName(), {})
+        super().__init__(columns=_AnyName(), scope={})
 
     def column(self, name: str, code: str | None = None) -> Variable:
-        return Variable(name, name, (name,))
+        """Return the column `name` as a variable. Its patsy `code` is not needed here."""
+        return Variable(label=name, code=name, columns=(name,))
 
     def read(self, source: FormulaText, tokens: list[Token], response: bool = False) -> Variable:
-        """Return a variable whose key is the tokens' text, without spaces and back-ticks."""
-        if tokens[-1].is_logical:  # the "x >" of x > -1, which the parser then reads as one term
+        """Return any expression as if it were a column, whether or not it is the `response`.
+
+        The column's name has no spaces or back-ticks, so `log( x )` and `log(x)` are one variable.
+        """
+        # The parser first tries `x > -1` as "x >" minus "1". This error makes it try the whole.
+        if tokens[-1].is_logical:
             raise source.error("a value is missing after this.", tokens[-1])
         written = source.between(tokens)
-        return Variable(written, written, ("".join(token.text.strip("`") for token in tokens),))
+        name = "".join(token.text.strip("`") for token in tokens)
+        return Variable(label=written, code=written, columns=(name,))
 
 
 def _possible_columns(text: str) -> list[str]:
@@ -127,19 +152,25 @@ def _possible_columns(text: str) -> list[str]:
     ]
 
 
-def _summands_with_terms(total: TermSum, tokens: list[Token]) -> Iterator[Summand]:
-    """Yield the summands, without the offsets, the strata and those that change no term."""
-    if not total.summands:  # all that follows the tilde is one comparison
-        yield Summand(True, range(1, len(tokens) - 1), total)
-    has_terms = False
-    sets_intercept = False
+def _summands_to_keep(total: TermSum, tokens: list[Token]) -> list[Summand]:
+    """Return the summands that add terms, or remove terms after some were added.
+
+    That leaves out offsets, strata, 0 and 1. But the last summand of `(a - 1) + 1` is kept too,
+    because the text "(a - 1)" would remove the intercept without it.
+    """
+    if not total.summands:  # the right side is one comparison, such as 2*a > 0
+        after_tilde = range(1, len(tokens) - 1)  # the last token only marks the end
+        return [Summand(adding=True, span=after_tilde, part=total)]
+
+    def sets_intercept(summand: Summand) -> bool:
+        return summand.part.intercept is not None
+
+    kept: list[Summand] = []
     for summand in total.summands:
-        if summand.part.terms and (summand.adding or has_terms):
-            has_terms = True
-            sets_intercept |= summand.part.intercept is not None
-            yield summand
-        elif summand.part.intercept is not None and sets_intercept:  # as in (a - 1) + 1
-            yield summand
+        changes_terms = summand.part.terms and (summand.adding or kept)
+        if changes_terms or (sets_intercept(summand) and any(map(sets_intercept, kept))):
+            kept.append(summand)
+    return kept
 
 
 def _variable_replacements(
@@ -161,10 +192,10 @@ def _dot_replacements(
     """Return replacements that write the sum `dot`, in brackets, for each dot."""
     replacements = {}
     for index in positions:
-        # One term crossed with itself is that term, and the parser refuses the power.
+        # If the dot is the one term a, then `.^2` must become `(a)`: the parser refuses `(a)^2`.
         drops_power = is_one_term and tokens[index + 1].text in ("^", "**")
-        end = index + 3 if drops_power else index + 1
-        replacements[index] = (end, f"({dot})")
+        n_replaced = 3 if drops_power else 1  # the dot, the ^ and the order, or the dot alone
+        replacements[index] = (index + n_replaced, f"({dot})")
     return replacements
 
 

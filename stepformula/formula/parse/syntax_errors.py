@@ -17,8 +17,15 @@ from stepformula.formula.r_compat import r_functions
 # R's functions that work across rows, each with the nearest pandas code. They are not provided,
 # because R treats missing values, ties or lengths otherwise than pandas does.
 _ACROSS_ROWS = {
-    **{name: f"x.{name}()" for name in ("rank", "cumsum", "cumprod", "cummax", "cummin", "diff")},
-    **{"lag": "x.shift(1)", "lead": "x.shift(-1)", "ave": "x.groupby(g).transform('mean')"},
+    "rank": "x.rank()",
+    "cumsum": "x.cumsum()",
+    "cumprod": "x.cumprod()",
+    "cummax": "x.cummax()",
+    "cummin": "x.cummin()",
+    "diff": "x.diff()",
+    "lag": "x.shift(1)",
+    "lead": "x.shift(-1)",
+    "ave": "x.groupby(g).transform('mean')",
 }
 # The names that readers of files give to a column whose header cell is empty.
 _NO_HEADING = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
@@ -60,10 +67,10 @@ def _may_be_a_title(name: str, columns: list[str]) -> bool:
     spreadsheet saves empty cells beside the title, which pandas calls "Unnamed: 1" and so on.
     """
     cells = [cell.strip(" '\"") for column in columns for cell in re.split(r"[,;\t|]", column)]
-    # A header in another case, with stray spaces, or read with the wrong sep=.
+    # If the name is among the cells, the line is the header, but was misspelt or wrongly split.
     if not columns or name.casefold() in map(str.casefold, cells):
         return False
-    if all(column.startswith(" ") for column in columns[1:]):
+    if all(column.startswith(" ") for column in columns[1:]):  # as "Sales, by region" is split
         return True
     unnamed = [column for column in columns[1:] if _NO_HEADING.fullmatch(column)]
     return 3 * len(unnamed) >= len(columns)  # at least a third have no heading

@@ -1,7 +1,7 @@
-"""The values that the parser returns: numbered variables, terms, sums of terms and marks.
+"""The values that the parser returns: variables, terms, sums, and forced or excluded terms.
 
 A variable is a column or an expression, such as `log(x)`. A term is one variable or an
-interaction of several. In `y ~ a + log(b):a`, the variables y, a and log(b) get the numbers 0, 1
+interaction of several. In `y ~ a + log(b):a`, the variables y, a and log(b) get the indices 0, 1
 and 2, and the terms are (1,) and (2, 1).
 """
 
@@ -12,21 +12,21 @@ from typing import NamedTuple
 from stepformula.formula.parse.translation import VariableReader
 from stepformula.formula.variables import Variable
 
-# The numbers of a term's variables, in the order written.
+# The indices of a term's variables, in the order written.
 Term = tuple[int, ...]
 # Terms in the order written. The key is the set of variables, so a:b and b:a are one term.
 Terms = dict[frozenset[int], Term]
 
 
 class VariableRegistry:
-    """The distinct variables of a formula, numbered in order of appearance.
+    """The distinct variables of a formula, in order of appearance.
 
     Attributes
     ----------
     reader
         Turns tokens into variables.
     variables
-        The variables so far. A variable's number is its index here.
+        The variables so far. Terms refer to a variable by its index here.
     """
 
     def __init__(self, reader: VariableReader, variables: Iterable[Variable] = ()) -> None:
@@ -36,21 +36,22 @@ class VariableRegistry:
         self._by_code = {v.code: n for n, v in enumerate(self.variables) if v.source}
 
     def register(self, variable: Variable) -> int:
-        """Return a variable's number, and add the variable if it is new.
+        """Return a variable's index, and add the variable if it is new.
 
-        Expressions with the same patsy code, or the same syntax tree, share a number.
+        Two expressions are one variable if they have the same patsy code, or the same `key`, which
+        compares their syntax trees.
         """
-        number = self._by_key.get(variable.key, len(self.variables))
-        if variable.source:
-            number = self._by_code.setdefault(variable.code, number)
-        self._by_key.setdefault(variable.key, number)
-        if number == len(self.variables):
+        index = self._by_key.get(variable.key, len(self.variables))
+        if variable.source:  # an expression, and not a plain column
+            index = self._by_code.setdefault(variable.code, index)
+        self._by_key.setdefault(variable.key, index)
+        if index == len(self.variables):
             self.variables.append(variable)
-        return number
+        return index
 
     def label(self, term: Term) -> str:
         """Return the label of a term, such as "a:log(b)"."""
-        return ":".join(self.variables[number].label for number in term)
+        return ":".join(self.variables[v].label for v in term)
 
 
 @dataclass

@@ -100,12 +100,9 @@ def as_one_term(variable: Variable) -> Variable:
     """Return a variable with its code in I(), if patsy would read that code as several terms."""
     code = variable.code
     tokens = split_tokens(code) if variable.source else []
-    operators = {tokens[index].text for index in outermost_positions(tokens)} & {
-        *TERM_OPERATORS,
-        "~",
-        "|",
-    }
-    if not operators and not code.startswith("("):
+    outermost = {tokens[index].text for index in outermost_positions(tokens)}
+    has_operator = not outermost.isdisjoint([*TERM_OPERATORS, "~", "|"])
+    if not has_operator and not code.startswith("("):
         return variable
     has_brackets = tokens[0].text == "(" and find_closing_bracket(tokens, 0) == len(tokens) - 1
     wrapped = f"I{code}" if has_brackets else f"I({code})"
@@ -113,7 +110,11 @@ def as_one_term(variable: Variable) -> Variable:
 
 
 class _ExpressionTranslator:
-    """One pass over an expression's tokens, which collects the columns and names that it uses."""
+    """One pass over an expression's tokens, which collects the columns and names that it uses.
+
+    Each piece of the expression becomes a `Fragment`, which holds its code and its Python.
+    `fill_template(text)` makes a fragment that has the same text for both.
+    """
 
     def __init__(self, reader: VariableReader, source: FormulaText, tokens: list[Token]) -> None:
         self._reader = reader
@@ -131,7 +132,7 @@ class _ExpressionTranslator:
         code = format_tokens(split_tokens(fragment.code))
         python = format_tokens(split_tokens(fragment.python))
         columns = tuple(self._columns)
-        if python == "_column0_" and columns:
+        if python == "_column0_" and columns:  # a plain column, as in Q("my x")
             return self._reader.column(columns[0], code)
         check_expression(python, self._source, self._tokens, self._reader.columns, self._unknown)
         label = format_tokens(self._tokens)
@@ -176,6 +177,7 @@ class _ExpressionTranslator:
         if text in OPENERS:
             end = find_closing_bracket(tokens, index)
             inner = self._translate_tokens(tokens[index + 1 : end], colon_is_range=text == "(")
+            # The same brackets around the translated contents. A template doubles its braces.
             template = "{{{}}}" if text == "{" else text + "{}" + OPENERS[text]
             kind = "logical" if text == "(" and inner.kind == "logical" else "value"
             return fill_template(template, inner, kind=kind), end + 1
@@ -187,7 +189,7 @@ class _ExpressionTranslator:
 
         if after.text == "=":  # a keyword, such as na.rm
             return fill_template(text.replace(".", "_")), index + 1
-        if text in r_functions.LOGICAL_ABBREVIATIONS:
+        if text in r_functions.LOGICAL_ABBREVIATIONS:  # T or F: raw=T, x == T or ifelse(x, T, F)
             is_setting = before.text in ("=", "==", "!=") or (is_keyword_value and len(tokens) == 1)
             is_defined = text in self._reader.columns or text in self._reader.scope
             if (is_setting or self._has_tokens(all, "T", "F")) and not is_defined:
@@ -276,7 +278,7 @@ class _ExpressionTranslator:
         value = self._callers_value(text, called)
         if value is not _ABSENT:
             if alone and root == text and not _has_rows(value):
-                self._unknown[root] = token, False
+                self._unknown[root] = (token, False)  # to be refused as an unknown column
             self._names[root] = copy.copy(value) if _has_rows(value) else value
         elif not called and not alone and text in r_functions.CONSTANTS:
             return fill_template(r_functions.CONSTANTS[text])
@@ -288,7 +290,8 @@ class _ExpressionTranslator:
             is_likely_column = not called and text in r_functions.LIKELY_COLUMNS
             is_python_builtin = hasattr(builtins, root) and not is_likely_column
             if alone or not (is_python_builtin or root in r_functions.built_in_names()):
-                self._unknown.setdefault(root, (token, called and root == text))
+                is_function = called and root == text  # f in f(x), but not in f.method(x)
+                self._unknown.setdefault(root, (token, is_function))
         return fill_template(text)
 
     def _translate_call(self, token: Token, inside: list[Token]) -> Fragment | None:
@@ -325,9 +328,10 @@ class _ExpressionTranslator:
         """Translate a call of a stateful transform, whose Python is a numbered placeholder."""
         python = self._add_transform(kind)
         translated = self._translate_arguments(inside)
-        if kind in ("min", "max") and len(translated) == 1:
+        if kind in ("min", "max") and len(translated) == 1:  # dropped rows count too
             python = python.replace("{}", "{}, all_rows=True")
-        if kind == "scale" and not any(v.code[:1].isdigit() for _, v in translated[1:]):
+        has_numeric_option = any(value.code[:1].isdigit() for _, value in translated[1:])
+        if kind == "scale" and not has_numeric_option:
             # patsy writes R's scale=FALSE as rescale=False.
             translated = [
                 ("rescale" if (k, v.code) == ("scale", "False") else k, v) for k, v in translated
@@ -363,8 +367,8 @@ class _ExpressionTranslator:
     def _translate_arguments(self, inside: list[Token]) -> r_functions.CallArguments:
         """Translate each argument between a call's brackets, and pair it with its keyword."""
         return [
-            (name, self._translate_tokens(v, True, bool(name)))
-            for name, v in split_arguments(inside)
+            (name, self._translate_tokens(value, colon_is_range=True, is_keyword_value=bool(name)))
+            for name, value in split_arguments(inside)
         ]
 
     def _remember_levels(
@@ -393,9 +397,8 @@ class _ExpressionTranslator:
         for attribute in name.split(".")[1:]:
             value = getattr(value, attribute, None) if isinstance(value, ModuleType) else None
         if value is pd.qcut or value is pd.cut:
-            fixed = value is pd.cut and self._has_fixed_breaks(inside, "bins")
-            if fixed:
-                return None
+            if value is pd.cut and self._has_fixed_breaks(inside, "bins"):
+                return None  # there is nothing to estimate
             return "pd.cut" if value is pd.cut else "pd.qcut"
         kind = getattr(value, "__patsy_stateful_transform__", None)
         return kind.__name__.lower() if kind and kind.__module__.startswith("patsy.") else kind

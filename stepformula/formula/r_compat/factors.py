@@ -98,7 +98,8 @@ def factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = False
 def fit_levels(counts: Any, x: Any) -> Statistic:
     """Record the levels that occur in the fit, for a call that depends on their order.
 
-    `counts` is unused: every stateful transform is passed the frequency weights.
+    An example is as.numeric(factor(g)), which must give new rows the same codes. `counts`, the
+    frequency weights that every function that fits a transform is passed, is not needed.
     """
     return Statistic(_as_categorical(x).remove_unused_categories().categories.tolist())
 
@@ -121,7 +122,9 @@ def interaction(*factors: Any, sep: str = ".", lex_order: bool = False, drop: bo
     is_missing = np.any([part.codes < 0 for part in parts], axis=0)
     cells = np.column_stack([part.codes for part in slowest_first])[~is_missing]
 
-    if prod(sizes) <= limits.MAX_LEVELS:  # all of them, so that chunks agree on their order
+    # List every combination if they are few enough, so that all chunks of a large table get the
+    # same levels in the same order. Otherwise list only those that occur.
+    if prod(sizes) <= limits.MAX_LEVELS:
         combinations = np.array(list(product(*map(range, sizes))), dtype=np.intp)
         cell_codes = np.ravel_multi_index(tuple(cells.T), sizes) if len(cells) else cells[:, 0]
     else:
@@ -161,6 +164,8 @@ class _Contrast:
         if self.base not in choices:
             raise ValueError(f"the reference level {self.base!r} is not among them")
         return patsy.Treatment(levels[choices.index(self.base)])
+
+    # patsy calls these two methods of a contrast to get its matrices.
 
     def code_with_intercept(self, levels: list[Any]) -> Any:
         return self._patsy_contrast(levels).code_with_intercept(levels)

@@ -80,7 +80,8 @@ def c(*parts: Any) -> list[object]:
 
 
 def seq(from_: float = 1, to: Any = None, by: Any = None, length_out: Any = None) -> np.ndarray:
-    """Return evenly spaced numbers, with both ends."""
+    """Return R's seq(): evenly spaced numbers from `from_`, up to and including `to`."""
+    # One or two of `to`, `by` and `length_out` must be given.
     if np.ndim(from_) or np.ndim(to) or [to, by, length_out].count(None) in (0, 3):
         raise ValueError("a range takes two single numbers, and then by= or length.out=")
     if length_out is not None:

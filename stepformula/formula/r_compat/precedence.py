@@ -8,8 +8,9 @@ Python agrees on the arithmetic, but binds `&` and `|` tighter than a comparison
 tighter than `*`, and lacks the rest. So `a > 0 & b > 0` must become `(a > 0) & (b > 0)`. What
 Python reads as R does is left as it was typed.
 
-The input is a flat list of fragments, in which each call or bracket is already one operand. It
-is split index the loosest operators first, and each part is handed to the next tighter level.
+The input is a flat list of *fragments*, each an operator or an operand, in which a call or a
+bracket is already one operand. The list is split at the loosest operators first, and each part is
+handed to the next tighter level.
 """
 
 import keyword
@@ -49,7 +50,10 @@ class Fragment(NamedTuple):
 def fill_template(
     template: str, *parts: Fragment, python: str | None = None, kind: str = "value"
 ) -> Fragment:
-    """Put fragments in the braces of a template. `python` is the Python's, if it differs."""
+    """Return the fragment made by putting `parts` in the braces of a template like "np.log({})".
+
+    The template serves for both translations, unless `python` gives another for the text to run.
+    """
     return Fragment(
         template.format(*(part.code for part in parts)),
         (python or template).format(*(part.python for part in parts)),
@@ -99,7 +103,7 @@ def _translate_logic(fragments: list[Fragment]) -> Fragment:
     is_valid_python = not operators & {*COMPARISONS, "!", "&&", "||", "%in%"}
     translated: list[Fragment] = []
     run: list[Fragment] = []
-    for fragment in [*fragments, Fragment("", "", "end")]:
+    for fragment in [*fragments, Fragment("", "", kind="end")]:  # which closes the last run
         if fragment.operator not in CONNECTIVES and fragment.kind != "end":
             run.append(fragment)
             continue
@@ -121,7 +125,8 @@ def _translate_negation(fragments: list[Fragment]) -> Fragment:
     negations = [index for index, fragment in enumerate(fragments) if fragment.operator == "!"]
     for index in reversed(negations):
         operand = _translate_comparison(fragments[index + 1 :])
-        negation = "~{}" if len(fragments) == index + 2 else "~({})"
+        is_one_fragment = len(fragments[index + 1 :]) == 1
+        negation = "~{}" if is_one_fragment else "~({})"
         template = negation if operand.kind == "logical" else "({} == 0)"
         fragments = [*fragments[:index], fill_template(template, operand, kind="logical")]
     return _translate_comparison(fragments)
@@ -152,8 +157,8 @@ def _translate_infix(fragments: list[Fragment], operators: tuple[str, ...]) -> l
         if text not in operators:
             index += 1
             continue
-        start = _find_operand_edge(fragments, index, -1)
-        end = _find_operand_edge(fragments, index, 1)
+        start = _find_operand_edge(fragments, index, step=-1)
+        end = _find_operand_edge(fragments, index, step=1)
         if not start < index < end:  # an operand is missing, which Python's compiler will report
             index += 1
             continue
@@ -167,7 +172,7 @@ def _translate_infix(fragments: list[Fragment], operators: tuple[str, ...]) -> l
         else:
             result = fill_template(f"{{}} {_INFIX[text]} {{}}", left, right)
             if start and fragments[start - 1].operator in _PRODUCTS:
-                result = fill_template("({})", result)
+                result = fill_template("({})", result)  # R's a * b %% c is a * (b % c)
         fragments[start : end + 1] = [result]
         index = start + 1
     return fragments

@@ -3,6 +3,7 @@
 A call is translated into two texts (a `Fragment`): the Python that is run, and the code for the
 patsy formula of a result. The code is plain patsy wherever patsy and numpy have the same
 function. Elsewhere it keeps R's name, so that this package can always read it again.
+In the Python, `_r_` is the module `implementations`: `nchar(s)` is run as `_r_.nchar(s)`.
 
 To add an R function
 --------------------
@@ -32,37 +33,100 @@ from stepformula.formula.transforms import catalogue, centring
 T = TypeVar("T")
 CallArguments = list[tuple[str, Fragment]]  # each with its keyword, or with ""
 
-_SAME_IN_NUMPY = "log2 log10 log1p exp expm1 sqrt sin cos tan floor sinh cosh tanh sign trunc"
-_INVERSES = "sin cos tan sinh cosh tanh"
-# Functions of one argument. numpy would take a second one as the place to write its answer.
+# Functions of one argument, with their names in numpy. A second argument is refused, because
+# numpy would take it as the place to write its answer.
 _NUMPY = {
-    **{name: name for name in _SAME_IN_NUMPY.split()},
-    **{f"a{name}": f"arc{name}" for name in _INVERSES.split()},
-    **{"ceiling": "ceil", "is.finite": "isfinite"},
+    "log2": "log2",
+    "log10": "log10",
+    "log1p": "log1p",
+    "exp": "exp",
+    "expm1": "expm1",
+    "sqrt": "sqrt",
+    "sin": "sin",
+    "cos": "cos",
+    "tan": "tan",
+    "floor": "floor",
+    "sinh": "sinh",
+    "cosh": "cosh",
+    "tanh": "tanh",
+    "sign": "sign",
+    "trunc": "trunc",
+    "asin": "arcsin",
+    "acos": "arccos",
+    "atan": "arctan",
+    "asinh": "arcsinh",
+    "acosh": "arccosh",
+    "atanh": "arctanh",
+    "ceiling": "ceil",
+    "is.finite": "isfinite",
 }
 # Functions of one argument, with their names in scipy.special.
 _SCIPY = {
-    **{"gamma": "gamma", "lgamma": "gammaln", "digamma": "digamma"},
-    **{"plogis": "expit", "qlogis": "logit", "pnorm": "ndtr", "qnorm": "ndtri"},
+    "gamma": "gamma",
+    "lgamma": "gammaln",
+    "digamma": "digamma",
+    "plogis": "expit",
+    "qlogis": "logit",
+    "pnorm": "ndtr",
+    "qnorm": "ndtri",
 }
 # R's contrasts, with their names in patsy.
-_CONTRASTS = {f"contr.{name.lower()}": name for name in ("Sum", "Helmert", "Poly", "Treatment")}
+_CONTRASTS = {
+    "contr.sum": "Sum",
+    "contr.helmert": "Helmert",
+    "contr.poly": "Poly",
+    "contr.treatment": "Treatment",
+}
 # Functions that this package implements, with their names in the module `implementations`.
 _IMPLEMENTED = {
-    **{name: name for name in ("cbind", "interaction", "seq", "signif", "paste", "paste0")},
-    **{name: name for name in ("substr", "nchar", "toupper", "tolower", "grepl")},
-    **{"rowSums": "row_sums", "rowMeans": "row_means", "findInterval": "find_interval"},
-    **{"as.numeric": "as_numeric", "as.double": "as_numeric", "as.character": "as_character"},
+    "cbind": "cbind",
+    "interaction": "interaction",
+    "seq": "seq",
+    "signif": "signif",
+    "paste": "paste",
+    "paste0": "paste0",
+    "substr": "substr",
+    "nchar": "nchar",
+    "toupper": "toupper",
+    "tolower": "tolower",
+    "grepl": "grepl",
+    "rowSums": "row_sums",
+    "rowMeans": "row_means",
+    "findInterval": "find_interval",
+    "as.numeric": "as_numeric",
+    "as.double": "as_numeric",
+    "as.character": "as_character",
 }
 _SEQ_KEYWORDS = {"from": "from_", "length": "length_out"}
 # Functions whose translation depends on their arguments, or reorders them.
-_REWRITTEN = "c log atan2 ifelse pmin pmax xor is.na as.integer as.logical relevel round"
+_REWRITTEN = (
+    "c",
+    "log",
+    "atan2",
+    "ifelse",
+    "pmin",
+    "pmax",
+    "xor",
+    "is.na",
+    "as.integer",
+    "as.logical",
+    "relevel",
+    "round",
+)
 _FACTORS = ("factor", "as.factor", "ordered", "as.ordered")
-FUNCTIONS = (*_NUMPY, *_SCIPY, *_CONTRASTS, *_IMPLEMENTED, *_REWRITTEN.split(), "Surv", *_FACTORS)
+FUNCTIONS = (*_NUMPY, *_SCIPY, *_CONTRASTS, *_IMPLEMENTED, *_REWRITTEN, "Surv", *_FACTORS)
 
+# R's constants, with the Python for each. A contrast may be named without a call: C(g, contr.sum).
 CONSTANTS = {
-    **{"TRUE": "True", "FALSE": "False", "NULL": "None", "pi": "np.pi", "Inf": "np.inf"},
-    **{"NA": "np.nan", "NaN": "np.nan", "contr.SAS": "Treatment(-1)", **_CONTRASTS},
+    "TRUE": "True",
+    "FALSE": "False",
+    "NULL": "None",
+    "pi": "np.pi",
+    "Inf": "np.inf",
+    "NA": "np.nan",
+    "NaN": "np.nan",
+    "contr.SAS": "Treatment(-1)",
+    **_CONTRASTS,
 }
 # T and F are constants only as in raw=T, x == T or ifelse(x, T, F). Elsewhere they may be the
 # names of columns that the data lacks.
@@ -82,17 +146,26 @@ ADVICE = {
     "frailty": "there are no frailties. Use strata(g), or cov_type='cluster'.",
     "tt": "there is no tt(). Split the rows at the event times, and use Surv(start, stop, event).",
     "strata": "strata() belongs to survival models, whose response is Surv(time, status).",
-    **{
-        mark: f"{mark}() takes whole terms, and cannot stand inside an expression."
-        for mark in ("force", "exclude", "offset")
-    },
+    "force": "force() takes whole terms, and cannot stand inside an expression.",
+    "exclude": "exclude() takes whole terms, and cannot stand inside an expression.",
+    "offset": "offset() takes whole terms, and cannot stand inside an expression.",
 }
 # numpy's functions of these names do what R's do, so one that the caller imported is used as it is.
 _NUMPY_EQUIVALENTS = (
     *centring.STATISTICS,
     "round",
-    *["sinh", "cosh", "tanh", "sign", "trunc", "atan2"],
-    *(f"a{name}" for name in _INVERSES.split()),
+    "sinh",
+    "cosh",
+    "tanh",
+    "sign",
+    "trunc",
+    "atan2",
+    "asin",
+    "acos",
+    "atan",
+    "asinh",
+    "acosh",
+    "atanh",
 )
 # A caller's `ifelse = np.where` changes nothing, since R's name is translated to that function.
 _NUMPY_UNDER_ANOTHER_NAME = {
@@ -173,7 +246,7 @@ def format_arguments(arguments: CallArguments) -> Fragment:
 
 
 def implemented_call(name: str, python_name: str, arguments: CallArguments) -> Fragment:
-    """Translate a call that keeps R's name in the code, and runs a function of `functions`."""
+    """Translate a call that keeps R's name in the code, and runs `implementations.python_name`."""
     if name == "seq":
         arguments = [(_SEQ_KEYWORDS.get(keyword, keyword), value) for keyword, value in arguments]
     return fill_template(
@@ -197,8 +270,11 @@ def arguments_with_levels(name: str, arguments: CallArguments, is_compared: bool
         uses_order = ranked or "labels" in keywords
         return [0] if uses_order and unlisted and keywords[:1] in ([""], ["x"]) else []
     is_conversion = name in ("as.numeric", "as.double", "as.integer") and len(arguments) == 1
-    code = arguments[0][1].code if is_conversion else ""
-    return [0] if code.startswith("C(") and "levels" not in code else []
+    if not is_conversion:
+        return []
+    _, value = arguments[0]
+    is_unlisted_factor = value.code.startswith("C(") and "levels" not in value.code
+    return [0] if is_unlisted_factor else []
 
 
 def translate_call(name: str, arguments: CallArguments) -> Fragment:
@@ -274,8 +350,10 @@ def _rewrite_call(name: str, arguments: CallArguments) -> Fragment:
             return fill_template("I(({}) != 0)", *_require(arguments, "x"), kind="logical")
         case "relevel":
             x, ref = _require(arguments, "x", "ref")
-            word = re.fullmatch(r"['\"](?!TRUE|FALSE)[^\W\d].*", ref.code)  # and so not a number
-            code = "C({}, Treatment({}))" if word and x.kind == "column" else "relevel({}, {})"
+            # patsy and R agree on a level such as "low". To R, 2 is a position, and "2" or "TRUE"
+            # may name a level that is not text.
+            is_word = re.fullmatch(r"['\"](?!TRUE|FALSE)[^\W\d].*", ref.code)
+            code = "C({}, Treatment({}))" if is_word and x.kind == "column" else "relevel({}, {})"
             return fill_template(code, x, ref, python="_r_.relevel({}, {})")
     raise KeyError(name)
 
@@ -309,12 +387,13 @@ def _translate_factor(name: str, arguments: CallArguments) -> Fragment:
     C() would take R's second argument, the levels, for a contrast.
     """
     keywords = {keyword for keyword, _ in arguments if keyword}
+    # The second argument if it is positional, and otherwise an empty fragment.
     second = arguments[1][1] if len(arguments) > 1 and not arguments[1][0] else Fragment("", "")
     has_levels = second.kind == "vector" or re.match(r"(c|seq|np\.arange)\(", second.code)
     patsy_can = not has_levels and keywords <= {"levels", "contrast"} and len(arguments) <= 3
     if patsy_can and name.endswith("factor"):
         return fill_template("C({})", format_arguments(arguments))
-    if patsy_can and not second.code:
+    if patsy_can and not second.code:  # an ordered factor, which R gives polynomial contrasts
         return fill_template(
             "C({})", format_arguments([*arguments, ("", Fragment("Poly", "Poly"))])
         )

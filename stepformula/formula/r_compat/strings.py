@@ -40,7 +40,7 @@ def tolower(x: Any) -> np.ndarray:
 
 def nchar(x: Any) -> np.ndarray:
     """Count the characters in each text."""
-    return _map_text(x, len, np.nan, float)
+    return _map_text(x, len, missing=np.nan, dtype=float)
 
 
 def substr(x: Any, start: int, stop: int) -> np.ndarray:
@@ -54,14 +54,14 @@ def grepl(pattern: str, x: Any, ignore_case: bool = False, *, fixed: bool = Fals
         raise ValueError("write a range such as [0-9] in place of a class such as [[:digit:]]")
     flags = re.IGNORECASE if ignore_case and not fixed else re.NOFLAG
     search = re.compile(re.escape(pattern) if fixed else pattern, flags).search
-    return _map_text(x, lambda text: bool(search(text)), False, bool)
+    return _map_text(x, lambda text: bool(search(text)), missing=False, dtype=bool)
 
 
 def paste(first: Any, *others: Any, sep: str = " ") -> np.ndarray:
     """Join the texts of each row. As in R, a missing value becomes the text NA."""
-    joined = _map_text(first, str, "NA")
+    joined = _map_text(first, str, missing="NA")
     for values in others:
-        joined = joined + sep + _map_text(values, str, "NA")
+        joined = joined + sep + _map_text(values, str, missing="NA")
     return joined
 
 

@@ -48,7 +48,10 @@ class Bins:
     ordered: bool
 
     def apply(self, x: Floats, /, *args: object, **kwargs: object) -> Any:
-        """Return the interval of each value. A value outside all of them is missing."""
+        """Return the interval of each value. A value outside all of them is missing.
+
+        The other arguments of the call in the formula have decided the edges, and are ignored.
+        """
         n_intervals = len(self.edges) - 1
         codes = np.searchsorted(self.edges, x, "left" if self.right else "right") - 1
         if self.include_lowest and self.right:
@@ -107,13 +110,13 @@ def learn_cut(
     elif labels is not False and len(labels) != len(edges) - 1:
         raise ValueError(f"there are {len(edges) - 1} intervals but {len(labels)} labels")
     labels = None if labels is False else np.array(list(labels), dtype=object).tolist()
-    return Bins(edges, labels, bool(right), bool(include_lowest), bool(ordered_result))
+    return Bins(edges, labels, bool(right), bool(include_lowest), ordered=bool(ordered_result))
 
 
 def cut(x: Any, *args: Any, **kwargs: Any) -> Any:
     """Apply R's cut() with edges that are written in the formula, and so need no fitted state."""
     values = pd.Series(x).to_numpy(dtype=float, na_value=np.nan)
-    return learn_cut(None, values, *args, **kwargs).apply(values)
+    return learn_cut(None, values, *args, **kwargs).apply(values)  # None for the unused counts
 
 
 def _equally_spaced_edges(low: float, high: float, n_intervals: int) -> Floats:
@@ -122,12 +125,12 @@ def _equally_spaced_edges(low: float, high: float, n_intervals: int) -> Floats:
     The outer edges are moved out by a thousandth of the range, to take in both extremes.
     """
     scale = high - low or abs(low) or 1  # a constant column has no range to go by
-    margin = scale / 1000
+    padding = scale / 1000
     if low == high:
-        return np.linspace(low - margin, high + margin, n_intervals + 1)
+        return np.linspace(low - padding, high + padding, n_intervals + 1)
     edges = np.linspace(low, high, n_intervals + 1)
-    edges[0] = low - margin
-    edges[-1] = high + margin
+    edges[0] = low - padding
+    edges[-1] = high + padding
     return edges
 
 
@@ -174,7 +177,7 @@ def _arguments_by_name(
 
 
 def fit_pandas_cut(counts: Floats, x: Any, *args: Any, **kwargs: Any) -> PandasBins:
-    """Fit pd.cut, by keeping the edges that it chooses."""
+    """Fit pd.cut, by keeping the edges that it chooses. They do not depend on `counts`."""
     options = _arguments_by_name(pd.cut, x, args, kwargs) | {"retbins": True}
     _, edges = pd.cut(x, **options)
     return PandasBins(edges, by_quantiles=False)

@@ -76,8 +76,9 @@ _FITTERS: dict[TransformKind, Callable[..., FittedTransform]] = {
     "factor.levels": factors.fit_levels,
     **centring.STATISTICS,
 }
-# The transforms that a formula can call by name. A kind with a dot is never called by that name,
-# and accepts other values than numbers too.
+# The transforms that a formula can call by name. The last three are patsy's splines. The kinds
+# with a dot are left out: the parser recognises pandas' functions under any name, and itself
+# inserts "factor.levels", which stores the order of a factor's levels.
 TRANSFORM_NAMES = (*(name for name in _FITTERS if "." not in name), "cr", "cc", "te")
 # Every class of fitted transform. The keys are in saved results, and must keep their spelling.
 FITTED_CLASSES: dict[str, type] = {
@@ -97,7 +98,7 @@ FITTED_CLASSES: dict[str, type] = {
 
 def fit(kind: TransformKind, counts: Floats, args: Arguments, kwargs: Keywords) -> FittedTransform:
     """Fit a transform to a call's arguments in the rows in use, with frequency weights `counts`."""
-    if isinstance(kind, str) and args[0].dtype.kind != "f" and "." not in kind:
+    if kind in TRANSFORM_NAMES and args[0].dtype.kind != "f":
         raise TypeError("it needs numbers")
     if not len(counts):
         raise ValueError("its column has no value in the rows used")
@@ -128,6 +129,7 @@ def check_basis_size(kind: TransformKind, args: Arguments, kwargs: Keywords, lab
         settings = [*args[1:], *kwargs.values()]
         sizes = [0, *(value if isinstance(value, Real) else np.size(value) for value in settings)]
     elif kind in ("poly", "bs", "ns", "cr", "cc"):
+        # After the column, bs() takes df, knots and degree. The others take df or the degree.
         positional = args[1:4] if kind == "bs" else args[1:2]
         settings = [*positional, kwargs.get("df"), kwargs.get("degree")]
         numbers = [value for value in settings if isinstance(value, int | float | np.integer)]

@@ -5,7 +5,8 @@ rows, so that `predict` subtracts the same mean as the fit did.
 
 A function here fits one transform. It takes `counts`, the frequency of each row, and then the
 arguments of the call in the formula. It returns the fitted state, whose `apply` is given the
-call's arguments again. Saved results hold the state's fields by name, so those names must stay.
+call's arguments again, and ignores those that only the fit needs. Saved results hold the state's
+fields by name, so those names must stay.
 """
 
 from collections.abc import Callable
@@ -26,6 +27,7 @@ class Centring:
     scale: Floats
 
     def apply(self, x: Floats, /, *args: object, **kwargs: object) -> Floats:
+        """Centre and scale x. Options such as ddof=1 have had their effect, and are ignored."""
         return (x - self.mean) / self.scale
 
 
@@ -36,6 +38,7 @@ class Statistic:
     value: Any
 
     def apply(self, /, *args: object, **kwargs: object) -> Any:
+        """Return the value from the fit, whatever rows the arguments now hold."""
         return self.value
 
 
@@ -44,9 +47,9 @@ def _mean(counts: Floats, x: Floats) -> Floats:
     return x[0] + np.average(x - x[0], axis=0, weights=counts)
 
 
-def _spread(counts: Floats, x: Floats, origin: Floats, ddof: int) -> Floats:
-    """Return each column's root mean square about `origin`, with the divisor n - ddof."""
-    return np.sqrt(counts @ (x - origin) ** 2 / (counts.sum() - ddof))
+def _spread(counts: Floats, x: Floats, location: Floats, ddof: int) -> Floats:
+    """Return each column's root mean square about `location`, with the divisor n - ddof."""
+    return np.sqrt(counts @ (x - location) ** 2 / (counts.sum() - ddof))
 
 
 def _standard_deviation(counts: Floats, x: Floats) -> Floats:
@@ -71,8 +74,8 @@ def standardize(
     if is_flag(rescale):
         spread = _spread(counts, x, mean, ddof)
         divisor = np.where(bool(rescale) & (spread > 0), spread, 1.0)
-    origin = mean * center if is_flag(center) else center
-    return Centring(np.asarray(origin, dtype=float), np.asarray(divisor, dtype=float))
+    location = mean * center if is_flag(center) else center  # the mean if True, and 0 if False
+    return Centring(np.asarray(location, dtype=float), np.asarray(divisor, dtype=float))
 
 
 def scale(counts: Floats, x: Floats, *args: Any, **kwargs: Any) -> Centring:
@@ -84,13 +87,13 @@ def scale(counts: Floats, x: Floats, *args: Any, **kwargs: Any) -> Centring:
 
 def _r_scale(counts: Floats, x: Floats, center: Any = True, *, scale: Any) -> Centring:
     """Fit R's scale(), whose spread is about the chosen centre and has the divisor n - 1."""
-    centre_value = _mean(counts, x) * center if isinstance(center, bool) else center
-    origin = np.asarray(centre_value, float)
+    location = _mean(counts, x) * center if isinstance(center, bool) else center
+    location = np.asarray(location, float)
     divisor = scale
     if isinstance(scale, bool | np.bool_):
-        spread = _spread(counts, x, origin, ddof=1)
+        spread = _spread(counts, x, location, ddof=1)
         divisor = np.where(scale & (spread > 0), spread, 1.0)
-    return Centring(origin, np.asarray(divisor, dtype=float))
+    return Centring(location, np.asarray(divisor, dtype=float))
 
 
 def is_flag(value: object) -> bool:

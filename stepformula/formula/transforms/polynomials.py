@@ -8,7 +8,9 @@ Lanczos' method finds a and b (Gautschi 2004, section 2.2). They are the fitted 
 the same polynomials are evaluated on new rows. In several variables, the columns are the products
 of each variable's own polynomials up to a total degree.
 
-Saved results hold the fields of the three classes by name, so those names must stay.
+`poly` returns one of three classes. Their `apply` is given all the arguments of the call in the
+formula, and ignores those after x, such as the degree, which the fit has already used. Saved
+results hold the fields of the classes by name, so those names must stay.
 """
 
 from collections.abc import Iterator
@@ -42,6 +44,7 @@ class Powers:
     degree: int
 
     def apply(self, x: Floats, /, *args: object, **kwargs: object) -> Floats:
+        """Return the powers of x, in an array of shape (n_rows, degree)."""
         return np.float_power(x[:, None], np.arange(1, self.degree + 1))  # ** can be 1 ulp off
 
 

@@ -34,7 +34,10 @@ class RestrictedSplines:
     knots: Floats
 
     def apply(self, x: Floats, /, *args: object, **kwargs: object) -> Floats:
-        """Return the columns at x, in an array of shape (n_rows, n_knots - 1)."""
+        """Return the columns at x, in an array of shape (n_rows, n_knots - 1).
+
+        The other arguments of the call in the formula have decided the knots, and are ignored.
+        """
         # On a scale where the first knot is 0 and the last is 1.
         span = self.knots[-1] - self.knots[0]
         knots = (self.knots - self.knots[0]) / span
@@ -138,7 +141,9 @@ def _place_at_quantiles(values: Floats, frequencies: Floats, n_knots: int) -> Fl
     only_ends_heavy = not is_heavy[1:-1].any()
     tied_low = bool(is_heavy[0] and only_ends_heavy)
     tied_high = bool(is_heavy[-1] and only_ends_heavy)
-    end_knots = values[[1, -2]][[tied_low, tied_high]]
+    next_to_ends = values[[1, -2]]
+    end_knots = next_to_ends[[tied_low, tied_high]]
+    # At a tied end, the quantiles leave out two values: the tied one, and the knot next to it.
     remaining = slice(2 if tied_low else None, -2 if tied_high else None)
     values = values[remaining]
     frequencies = frequencies[remaining]

@@ -1,7 +1,8 @@
 """Regression splines: the B-splines of bs(), and the natural cubic splines of R's ns().
 
 Both are stateful transforms: the knots are placed once, on the rows of the fit, and kept for new
-rows. Saved results hold the fields of the two classes by name, so those names must stay.
+rows. `bs` and `ns` place the knots, and return an object whose `apply` evaluates the basis. Saved
+results hold the fields of those two classes by name, so those names must stay.
 
 A natural spline has no curvature at its two boundary knots, and is a straight line beyond them.
 With B the n x k cubic B-splines and C their 2 x k second derivatives at those knots, its basis is
@@ -51,6 +52,11 @@ class Splines:
             )
 
     def apply(self, x: Floats, /, *args: object, **kwargs: object) -> Floats:
+        """Return the basis at x, in an array of shape (n_rows, n_columns).
+
+        The other arguments of the call in the formula, such as df=4, are passed in again. They are
+        ignored, because they have already decided the knots.
+        """
         return self.basis_functions()(x)
 
     def basis_functions(self) -> "BSpline":
@@ -64,7 +70,10 @@ class Splines:
         n_extra_high = int(np.count_nonzero(self.knots == self.knots[-1])) - order
         knots = self.knots[n_extra_low : len(self.knots) - n_extra_high]
 
-        coefficients = np.eye(len(knots) - order, len(self.knots) - order, n_extra_low)
+        # Column j + n_extra_low is B-spline j on the remaining knots. The other columns are zero.
+        n_splines = len(knots) - order
+        n_columns = len(self.knots) - order
+        coefficients = np.eye(n_splines, n_columns, k=n_extra_low)
         first_column = 0 if self.include_intercept else 1
         return BSpline(knots, coefficients[:, first_column:], self.degree)
 
@@ -140,7 +149,10 @@ class NaturalSplines:
     combinations: Floats
 
     def apply(self, x: Floats, /, *args: object, **kwargs: object) -> Floats:
-        """Return B N at x, with B continued along its tangents beyond the boundary knots."""
+        """Return B N at x, with B continued along its tangents beyond the boundary knots.
+
+        The other arguments of the call in the formula have decided the knots, and are ignored.
+        """
         basis_functions = self.splines.basis_functions()
         clipped = np.clip(x, self.splines.knots[0], self.splines.knots[-1])
         B = basis_functions(clipped)
@@ -182,7 +194,7 @@ def ns(
         raise ValueError(f"df must be {1 + bool(intercept)} plus the number of knots")
 
     knots = knots if n_inner else []
-    n_splines = int(n_inner) + 3 + bool(intercept)
+    n_splines = int(n_inner) + 3 + bool(intercept)  # the df of bs() for the degree 3
     splines = bs(counts, x, n_splines, knots, intercept=intercept, Boundary_knots=Boundary_knots)
     boundary_knots = splines.knots[[0, -1]]
     inner_knots = splines.knots[4:-4]  # a cubic spline has each boundary knot four times
@@ -192,6 +204,6 @@ def ns(
             "Lower df, or give knots between the boundaries"
         )
 
-    C = splines.basis_functions()(boundary_knots, nu=2)
+    C = splines.basis_functions()(boundary_knots, nu=2)  # nu is the order of the derivative
     Q, _ = np.linalg.qr(C.T, mode="complete")
     return NaturalSplines(splines, np.array(Q[:, 2:]))

@@ -23,9 +23,8 @@ from stepformula.formula.values.decoding import as_text, decode_column, decode_l
 from stepformula.formula.values.levels import FactorValues, Levels, argsort_levels
 from stepformula.formula.values.unlisted_levels import UnlistedLevels
 
-VariableValues = (
-    Floats | FactorValues
-)  # numbers keep their dtype until they are used; missing ones are NaN
+# Numbers keep their dtype until they are used, so an array may also hold integers.
+VariableValues = Floats | FactorValues
 
 _DATE_TYPES = datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64
 # The results of pandas' infer_dtype for which a column may hold only numbers.
@@ -223,7 +222,7 @@ def is_missing_by_row(values: VariableValues) -> Bools:
 
 
 def prepare_for_expression(
-    series: pd.Series, label: str, whole_numbers: bool, keep_bytes: bool = False
+    series: pd.Series, label: str, keep_integers: bool, keep_bytes: bool = False
 ) -> pd.Series:
     """Return a copy of a column in a type that is safe for arithmetic in an expression.
 
@@ -236,7 +235,7 @@ def prepare_for_expression(
         The column.
     label
         Its name in error messages.
-    whole_numbers
+    keep_integers
         Whether integers stay integers, of 64 bits or more, for use as levels or keys.
     keep_bytes
         Whether bytes stay bytes. Otherwise they become text.
@@ -252,7 +251,7 @@ def prepare_for_expression(
 
     if inferred == "boolean":
         return series.astype("boolean" if series.hasnans else bool)
-    if inferred == "integer" and whole_numbers:
+    if inferred == "integer" and keep_integers:
         if series.dtype.kind in "uO" and (abs(series.dropna()) > _MAX_INT64).any():
             return series.astype(object).where(series.notna(), None)
         return series.astype("Int64" if series.hasnans else "int64")

@@ -23,7 +23,10 @@ _IDENTIFIER_SHARE = 0.8
 
 
 def check_levels(levels: Levels, label: str, code: str) -> None:
-    """Refuse text that is no factor, or has too many levels, and warn of suspicious levels."""
+    """Refuse text that is no factor, or has too many levels, and warn of suspicious levels.
+
+    `levels.explicit` says that the user declared the factor, by C() or by a categorical type.
+    """
     if not levels.explicit:
         check_text_is_factor(levels, label, code)
     if len(levels.names) > limits.MAX_LEVELS:
@@ -87,6 +90,7 @@ def check_text_is_factor(levels: Levels, label: str, code: str) -> None:
     not_missing = ~level_text.look_missing(texts)
     if not not_missing.any():
         return
+    # Each level's share of the observations that are not missing.
     shares = counts[sampled] * not_missing / (counts[sampled] @ not_missing)
 
     as_factor = f"or write C({code}) if it is a factor."

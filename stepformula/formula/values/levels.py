@@ -36,7 +36,7 @@ class Levels:
     explicit
         Whether the user said that this is a factor, by C() or by a categorical type.
     counts
-        The number of observations at each level, or None until the rows of the fit are fixed.
+        The number of observations at each level, or None until the rows of the fit are known.
     """
 
     names: list[Any]
@@ -46,7 +46,10 @@ class Levels:
     counts: Ints | None = None
 
     def merge(self, other: "Levels") -> "Levels":
-        """Return the levels of two chunks of rows together, with their counts added."""
+        """Return the levels of two chunks of rows together, with their counts added.
+
+        A declared order is kept if both chunks have the same one. Otherwise the levels are sorted.
+        """
         to_common_type = common_type_converter(self.names + other.names)
         totals: dict[Any, int] = defaultdict(int)
         for chunk in (self, other):
@@ -65,7 +68,8 @@ class Levels:
         else:
             names = [name for name in declared if name in totals]
         counts = np.array([totals[name] for name in names])
-        return Levels(names, declared, self.contrast, self.explicit and other.explicit, counts)
+        explicit = self.explicit and other.explicit
+        return Levels(names, declared, self.contrast, explicit, counts)
 
 
 class FactorValues(NamedTuple):
@@ -80,7 +84,8 @@ class FactorValues(NamedTuple):
         """Return the factor with only the levels that occur in these rows, and their counts.
 
         `rows` are the positions of the rows in use, or None for all. `frequencies` has a value
-        for every row, in use or not. So have the new codes, with -1 at a level that was dropped.
+        for every row, in use or not. The result has a code for every row too, which is -1 if the
+        row's level was dropped.
         """
         codes = self.codes if rows is None else self.codes[rows]
         if rows is not None and frequencies is not None:

@@ -16,6 +16,7 @@ from stepformula.formula.values.level_checks import warn_of_missing_markers
 from stepformula.formula.values.levels import Levels
 from stepformula.formula.variables import Variable
 
+# C(), factor() or relevel() in a variable's Python source, where R's functions start with `_r_.`.
 _DECLARES_A_FACTOR = re.compile(r"(C|_r_\.factor|_r_\.relevel) ?\(")
 # A seven-point scale with labels at its ends has five bare numbers, and may well be a factor.
 _SCALE_POINTS = 5
@@ -24,8 +25,9 @@ _SCALE_POINTS = 5
 def check_categorical(variable: Variable, levels: Levels) -> None:
     """Check a categorical column that the formula uses directly, without C().
 
-    A measurement with a few value labels is an error. Many numbers beside a non-answer such as
-    "Refused" draw a warning, and so does a level that looks like a missing value.
+    A measurement with a few value labels, such as the ages 18 to 88 and "89 or older", is an
+    error. Many numbers beside a non-answer such as "Refused" draw a warning, and so does a level
+    that looks like a missing value.
     """
     names = levels.declared or levels.names
     labels = _find_value_labels(names)

@@ -36,6 +36,8 @@ class TableColumns(Mapping[str, pd.Series]):
     def __init__(self, frame: pd.DataFrame) -> None:
         self._frame = frame
         self._positions = {str(label): j for j, label in enumerate(frame.columns.tolist())}
+        # pandas' private method gives the arrays without making a Series. If a version lacks it,
+        # `numeric_view` always returns None.
         iterate_arrays = getattr(frame, "_iter_column_arrays", None)
         self._arrays = list(iterate_arrays()) if iterate_arrays else [None] * frame.shape[1]
         self._series: dict[str, pd.Series] = {}
