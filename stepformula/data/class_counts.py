@@ -28,16 +28,17 @@ _TABLE_FREQUENCY = "table_frequency"  # that row's own freq_weights, if the user
 def has_count_response(formula: Formula, model: ResponseReader) -> bool:
     """Return whether the model reads this formula's response as a count for each class."""
     call = formula.response_call if model.takes_class_counts else None
-    return call is not None and call[0] == "cbind"
+    return call is not None and call[0] == "cbind"  # the call is (function, arguments)
 
 
 def observations_by_row(
     formula: Formula, frame: pd.DataFrame, frequencies: Floats | None, subset: Bools | None
 ) -> Floats:
-    """Return the number of observations in each row, by which transforms such as center() weigh it.
+    """Return the number of observations in each row: its weight in transforms such as center().
 
-    That is the sum of the row's counts, times any frequency weight that the user gave it.
-    A row whose counts are missing or invalid gets 1, so that it is dropped or refused later.
+    That is the sum of the row's counts, times any frequency weight that the user gave it. Missing
+    or invalid counts are taken to sum to 1. With 0 the row would be ignored in silence, instead of
+    being reported as incomplete or refused.
     """
     evaluation = Evaluation(formula, [formula.response], frame, subset)
     evaluation.fit_transforms(frequencies)
@@ -110,13 +111,14 @@ def split_rows(rows: Rows, frequencies: Floats | None) -> Rows:
     counts = np.where(in_use[:, None], np.asarray(rows.response), 0.0)
 
     becomes_row = counts > 0
-    becomes_row[~becomes_row.any(axis=1), 0] = True
+    has_no_count = ~becomes_row.any(axis=1)
+    becomes_row[has_no_count, 0] = True  # one row of the first class, with the count 0
     table_positions, class_codes = becomes_row.nonzero()
     split_counts = counts[table_positions, class_codes]
 
     split = _take_rows(replace(rows, response=None), table_positions)
     split.response = class_codes.astype(float)
-    split.positions = None if split_counts.all() else np.flatnonzero(split_counts)
+    split.positions = None if split_counts.all() else np.flatnonzero(split_counts)  # those in use
     split.counts = split_counts
     split.extras[_TABLE_ROW] = table_positions
     if frequencies is not None:

@@ -1,5 +1,9 @@
 """Writing a `Sample` to the record that is pickled with a result, and reading it back.
 
+A `Sample` is the data of a fit: the design, the rows if they were kept, and the *reduction*, a
+small matrix with their cross-products. An *absorption* replaces the reduction if a large factor was
+removed by demeaning.
+
 A record is nested dicts and lists (see `storage/nodes.py`). Its keys are in users' files, so they
 never change, even where the attribute that a key stands for has another name.
 """
@@ -20,7 +24,8 @@ from stepformula.storage.nodes import StoredFields, TermValue
 
 Record = dict[str, Any]
 
-# For each class, the attributes that are stored as they are.
+# For each class, the attributes that are stored as they are. Those in the string are stored under
+# their own names, and the others are given as attribute="key".
 _SAMPLE = StoredFields(
     "source factorisation tolerance scale", is_cross_row="across_rows", n_clusters="n_clusters"
 )

@@ -139,7 +139,8 @@ class ResponseReader:
     specials
         The functions, such as "strata", that the formula may call and that make no term.
     absorbs_intercept
-        Whether every model has a constant that gets no coefficient, as in a baseline hazard.
+        Whether every model has a constant that gets no coefficient, as a Cox model's baseline
+        hazard contains one.
     takes_class_counts
         Whether cbind(a, b, c) on the left is a count for each class.
     """
@@ -154,7 +155,10 @@ class ResponseReader:
         return False
 
     def equation_names(self, design: Design) -> list[str]:
-        """Return a name for each linear predictor. A model that has only one calls it ""."""
+        """Return a name for each linear predictor, such as one for each class of a multinomial.
+
+        A model with only one calls it "", and does not need the `design`.
+        """
         return [""]
 
     def read_response(self, raw: RawResponse) -> Response:

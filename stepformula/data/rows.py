@@ -2,8 +2,9 @@
 
 `Rows` holds the values of the formula's variables, and not the design matrix, which factors and
 interactions can make far larger. A caller names the columns that it wants as a list of *products*,
-each a product of variables with a contrast matrix for every factor (see `VariableProduct`). It
-then gets those columns a batch of rows at a time, or all at once, or multiplied by coefficients.
+each a tuple of pairs (variable, contrast matrix), with None as the matrix of a numeric variable.
+So x:a is ((x, None), (a, contrasts of a)). The caller then gets those columns a batch of rows at a
+time, or all at once, or multiplied by coefficients.
 
 Every such matrix is transposed, with shape (n_columns, n_rows).
 """
@@ -81,7 +82,7 @@ class Rows:
     frame
         The table's columns that the formula uses.
     values
-        By the number of a variable, its numbers, or for a factor the codes of its levels.
+        By the index of a variable in the formula, its values, or for a factor its levels' codes.
     positions
         The positions in the frame of the rows in use, or None if all are.
     response
@@ -278,6 +279,7 @@ class Rows:
         end = 0
         for is_plain, group in groupby(zip(products, widths), lambda pair: _is_plain(*pair)):
             if is_plain:
+                # Each of these products is ((variable, None),).
                 arrays = [self.values[product[0][0]] for product, _ in group]
                 # Neighbours in the table's memory are copied together, if all rows are in use.
                 runs = find_column_runs(arrays) if self.positions is None else enumerate(arrays)
@@ -374,9 +376,10 @@ class Rows:
         for product in products:
             start = end
             end += design.width_of(product)
-            contrast = product[0][1] if len(product) == 1 else None
-            if contrast is not None:
-                variable = product[0][0]
+            is_main_effect = len(product) == 1
+            contrast = product[0][1] if is_main_effect else None
+            if contrast is not None:  # the product is ((factor, contrast),)
+                ((variable, _),) = product
                 level_effects = vectors[:, start:end] @ contrast.T
                 predictor += level_effects[:, self.select_used(self.values[variable])]
             else:
@@ -386,8 +389,8 @@ class Rows:
         vectors = vectors[:, other_columns]
         size = batch_size(len(other_columns))
         batches = self.batches(design, other_products, size, response=False)
-        for number, (columns, _) in enumerate(batches):
-            predictor[:, number * size : (number + 1) * size] += vectors @ columns
+        for batch, (columns, _) in enumerate(batches):
+            predictor[:, batch * size : (batch + 1) * size] += vectors @ columns
         return predictor.reshape(*leading_shape, len(self))
 
 
@@ -413,6 +416,7 @@ def _quickest_order(layout: _ColumnLayout, n_columns: int) -> Literal["C", "F"]:
     copied without being transposed.
     """
     for _, run in layout.copied:
-        if run.ndim == 2 and 2 * len(run) > n_columns and run.strides[0] < run.strides[1]:
+        has_most_columns = run.ndim == 2 and 2 * len(run) > n_columns
+        if has_most_columns and run.strides[0] < run.strides[1]:
             return "F"
     return "C"

@@ -1,9 +1,9 @@
 """The data of a selection problem, in the form that every source of data is read into.
 
 A `Sample` pairs a design (how the formula's terms are coded as columns X) with the observations.
-The observations are always held as a reduction: the triangular factor of [1 | X | y], which is all
-that least squares needs. Data that was a table in memory keeps its rows too, for models that are
-fitted by iteration, for residuals and for resampling.
+The observations are always held as a *reduction*: a small matrix with the same cross-products as
+[1 | X | y], which is all that least squares needs. Data that was a table in memory keeps its rows
+too, for models that are fitted by iteration, for residuals and for resampling.
 
 A sample knows nothing of the kind of model. `Problem` puts the two together.
 """
@@ -42,8 +42,8 @@ class Sample:
     design
         The formula, and how each of its terms is coded as columns.
     reduction
-        The triangular factor of [1 | X | y]. If a large forced factor was absorbed, this is an
-        `Absorption`, which has all the attributes of a reduction.
+        The reduction of [1 | X | y]. If a forced factor of many levels was absorbed, by demeaning
+        within its levels, this is an `Absorption`, which has all the attributes of a reduction.
     row_counts
         How many rows the data had, and how many were left out for each reason.
     rows
@@ -57,8 +57,8 @@ class Sample:
     scale
         The option `scale`: the error variance for Cp, or the dispersion for QAIC.
     column_products
-        The products of variables that the reduction's columns are, or None if they are the
-        design's own blocks.
+        What the reduction's columns are, each group as a product of variables with their contrasts.
+        None means the design's own columns.
     n_clusters
         The number of clusters of a cluster-robust covariance, or 0.
     is_cross_row
@@ -93,7 +93,7 @@ class Sample:
 
     @cached_property
     def search_term_columns(self) -> TermColumns:
-        """The scope in which an interaction does not require margins that every model spans."""
+        """`term_columns`, except that a:b need not wait for a if every model already spans a."""
         if not self.term_columns.margins or self.full_rank:
             return self.term_columns
         return without_spanned_margins(self.term_columns, self.least_squares_engine())
@@ -123,7 +123,7 @@ class Sample:
 
     @cached_property
     def standardised(self) -> StandardisedReduction:
-        """The reduction with its columns on a common scale, as the engines work on it."""
+        """The reduction with its columns on a common scale, on which least squares is solved."""
         return StandardisedReduction(
             self.reduction, self.design.formula.intercept, self.factorisation
         )
@@ -131,9 +131,10 @@ class Sample:
     def least_squares_engine(self, columns: Ints | None = None) -> LeastSquaresEngine:
         """Return a new least-squares engine whose current model has these columns.
 
-        Every kind of model uses such an engine to find ranks and aliased columns.
+        An engine holds a fit, and scores the addition or removal of columns. Every kind of model
+        uses a least-squares one to find ranks and aliased columns.
         """
-        # An engine knows columns and not terms, so it can apply the tolerance only if they agree.
+        # An engine knows only columns, so it can apply the tolerance only if each term is one.
         tolerance = self.tolerance if self.tolerance and self.one_column_terms else None
         absorption = self.absorption
         engine = absorption.engine() if absorption else self.standardised.make_engine(tolerance)
@@ -156,7 +157,7 @@ class Sample:
 
     @cached_property
     def full_rank(self) -> bool:
-        """Whether it is known that no column is null or aliased, in any model."""
+        """Whether it is known that no column is zero or aliased, in any model."""
         return self.well_conditioned and bool(np.isfinite(self.standardised.noise[1:]).all())
 
     def error_variance(self) -> float:
@@ -167,8 +168,9 @@ class Sample:
         if self.scale is not None:
             return self.scale
         df_resid = self.reduction.nobs - self.full_fit.rank
-        if df_resid > 0 and self.full_fit.loss > 0:
-            return self.full_fit.loss / df_resid
+        ssr = self.full_fit.loss
+        if df_resid > 0 and ssr > 0:
+            return ssr / df_resid
         return np.nan
 
     def require_variance(self, needed_by: str, remedy: str) -> float:
@@ -190,7 +192,8 @@ class Sample:
         """The centres and spreads that standardise the design's columns, each of shape (width,).
 
         The constant, column 0, is left as it is. Nothing is centred if the formula has no
-        intercept. A null column has an infinite spread, so that it is standardised to zeros.
+        intercept. A *null* column, which has nothing but rounding error after any centring, gets an
+        infinite spread, so that it is standardised to zeros.
         """
         standardised = self.standardised
         root_total_weight = abs(self.reduction.matrix[0, 0])
@@ -224,7 +227,7 @@ class Sample:
         return self.chunks.build_chunked_rows(self._reduction_products(), self.scaling)
 
     def _reduction_products(self) -> list[VariableProduct]:
-        """Return the products of variables that the reduction's columns are, in their order."""
+        """Return the recipe for the reduction's columns, from which `Rows` can build them."""
         return self.column_products or [
             self.design.block_product(block) for block in self.design.blocks
         ]
@@ -266,7 +269,11 @@ class Sample:
         )
 
     def without_rows(self) -> Self:
-        """Return this sample without the arrays that have an entry for each row of the data."""
+        """Return this sample without the arrays that have an entry for each row of the data.
+
+        Those are `rows`, and any arrays that the formula took from the caller's scope. A source of
+        chunks is dropped too.
+        """
         if self.rows is None:
             return replace(self, chunks=None) if self.chunks else self
 

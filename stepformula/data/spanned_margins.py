@@ -19,8 +19,8 @@ from stepformula.formula.design.search_terms import TermColumns
 class SpanTest:
     """Finds the terms whose columns add no rank to a model, for one model after another.
 
-    `scope` gives the terms' columns. `engine` is a new least-squares engine, which is updated from
-    each model to the next.
+    `scope` gives the terms' columns. `engine` is a least-squares fit to which no column has been
+    added yet. It is updated from each model to the next, and reports the rank that columns add.
     """
 
     def __init__(self, scope: TermColumns, engine: LeastSquaresEngine) -> None:
@@ -33,7 +33,8 @@ class SpanTest:
         self._move_to(model)
         in_model = set(self._columns.tolist())
 
-        # The engine takes the moves of one column in an array, and the others by their position.
+        # List the columns that each candidate would add. The engine takes an array with the column
+        # of each that adds just one, or else -1, and a dict with the columns of the others.
         single = np.full(len(candidates), -1, np.intp)
         several = {}
         for position, term in enumerate(candidates):
@@ -62,7 +63,10 @@ def without_spanned_margins(scope: TermColumns, engine: LeastSquaresEngine) -> T
     """Return the scope in which no term requires a margin that every model spans.
 
     Such a margin is spanned by the forced terms, the constant and any strata. The terms that
-    contain it require its margins instead. `engine` is a new least-squares engine.
+    contain it require its margins instead: if a:b is spanned, a:b:c waits for a and b in its place.
+
+    `scope` has each term's columns, its `margins`, and its `containers`, the terms of which it is a
+    margin. `engine` is as for `SpanTest`.
     """
     free_margins = [
         term for term in scope.containers if scope.is_free[term] and scope.block_ranges[term]

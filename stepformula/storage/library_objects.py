@@ -79,7 +79,10 @@ def decompose(value: object) -> TaggedParts | None:
 
 
 def _decompose_public_callable(value: object) -> TaggedParts | None:
-    """Describe a public function or class by its name: its own `__name__`, if it has several."""
+    """Describe a library's public function or class by its name, or return None for any other.
+
+    Of several names for one object, such as np.abs and np.absolute, its `__name__` is preferred.
+    """
     if not callable(value):
         return None
     for module in _PUBLIC_MODULES:
@@ -92,7 +95,11 @@ def _decompose_public_callable(value: object) -> TaggedParts | None:
 
 
 def _decompose_distribution(value: Any) -> TaggedParts | None:
-    """Describe a scipy distribution that is frozen, or that is a copy such as a link holds."""
+    """Describe a scipy distribution, or return None for any other object.
+
+    It may be frozen, as ``norm(0, 2)`` is. It may also be a copy of ``norm`` itself, as in a probit
+    link that has been copied, which a search for the identical object does not find.
+    """
     if not type(value).__module__.startswith("scipy.stats."):
         return None
     if type(value).__name__.endswith("_frozen"):

@@ -65,9 +65,12 @@ def _upgrade_problem(problem: Record) -> Record:
 def _upgrade_from_format_2(record: Record) -> Record:
     """Keep the expressions of a format 2 result working as they did when it was fitted.
 
-    Two things differ in the releases that wrote format 2. They kept every float that a user's
-    function returned for a row with missing values. And they did not decode bytes, so an expression
-    that turned them into strings gave the level "b'north'" where it gives "north" in format 3.
+    Two things differ in the releases that wrote format 2:
+
+    - If a user's function returned a float for a row with a missing input, they always kept that
+      row. `trusts_floats` keeps this rule for the result.
+    - They did not decode bytes. An expression that turned bytes into strings gave the level
+      "b'north'" where it now gives "north", so such stored levels are decoded.
     """
     variables = record["problem"]["design"]["variables"] if "problem" in record else []
     for variable in variables:

@@ -57,7 +57,8 @@ class UnloadedObject:
         return self._load_or_raise()[key]
 
     def __repr__(self) -> str:
-        return f"<absent: {self._node[1]}>"
+        _, description, _ = self._node
+        return f"<absent: {description}>"
 
 
 def original_node(placeholder: UnloadedObject) -> Node:

@@ -1,6 +1,8 @@
-"""Pickling the user's own functions and objects as the caller's pickler would.
+"""Finding out whether a result is being saved by cloudpickle or dill, and not by plain `pickle`.
 
-Each such object has a pickle of its own inside a result's, so that the result opens without it.
+A result may hold the user's own functions. Each is pickled separately, inside the result's pickle,
+so that the result still opens if one fails to load. It matters which pickler does that.
+
 `pickle` saves a function by name. cloudpickle, with which joblib and Dask send work between
 processes, saves the code of a function that another process could not import: a lambda, a closure,
 or one defined in a script or a notebook. A result has to do likewise while cloudpickle is saving

@@ -1,7 +1,8 @@
-"""Decoding a pickle's plain state into a record. This is the inverse of `writer.py`.
+"""Decoding a saved result into its *record*, the nested dicts and lists that describe it.
 
-The state is a tree of *nodes*. A node is an atom such as a number or a string, a list of nodes, or
-a tuple ``(tag, *parts)`` whose tag says how to rebuild a value from its parts.
+This is the inverse of `writer.py`. What is saved is *plain state*: a tree of nodes made of builtin
+types. A node is an atom such as a number or a string, a list of nodes, or a tuple ``(tag, *parts)``
+whose tag says how to rebuild a value from its parts.
 """
 
 import pickle
@@ -87,8 +88,12 @@ class StateReader:
         return {"record": class_name} | fields
 
     def _read_optional(self, node: Node) -> object:
-        """Decode an object of the user's or of a library's, or return a placeholder for it."""
-        content = node[2]
+        """Decode an object of the user's or of a library's, or return a placeholder if that fails.
+
+        The node is ``("optional", description, content)``, with None for the content of an object
+        that could not be saved. The placeholder tries to load the object again when it is used.
+        """
+        _, _, content = node
         placeholder = UnloadedObject(node, lambda: StateReader().read(content))
         if content is None:
             return placeholder

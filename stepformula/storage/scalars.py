@@ -73,7 +73,7 @@ def _build_datetime(iso_text: str, tz: StoredTimeZone) -> dt.datetime:
     return moment if tz is None else moment.astimezone(decode_time_zone(tz))
 
 
-# The tags are in users' files and keep their spelling, which is why a `FitStatus` is a "note".
+# By tag. The tags are in users' files, so they never change: "note" is an old name for `FitStatus`.
 CODECS = {
     "complex": ScalarCodec(complex, lambda value: (value.real, value.imag), complex),
     "range": ScalarCodec(range, lambda value: (value.start, value.stop, value.step), range),

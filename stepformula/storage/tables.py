@@ -70,7 +70,8 @@ def _decompose_extension_array(array: ExtensionArray) -> TaggedParts:
         codes, texts = pd.factorize(array)
         # The smallest integer type that is signed, since a missing value has the code -1.
         codes = codes.astype(np.min_scalar_type(-len(texts) - 1))
-        return "strings", codes, texts.tolist(), dtype.storage, dtype.na_value is pd.NA
+        uses_na = dtype.na_value is pd.NA
+        return "strings", codes, texts.tolist(), dtype.storage, uses_na
     if isinstance(dtype, pd.SparseDtype):
         return "sparse", array.to_dense(), dtype.fill_value
     if isinstance(dtype, pd.ArrowDtype):
@@ -155,7 +156,7 @@ def _build_series(
     values: np.ndarray | ExtensionArray, index: pd.Index | None = None, name: Hashable = None
 ) -> pd.Series:
     """Rebuild a Series. Giving the dtype stops pandas from reading objects as text or dates."""
-    return pd.Series(values, index, values.dtype, name, copy=False)
+    return pd.Series(values, index=index, dtype=values.dtype, name=name, copy=False)
 
 
 def _build_frame(

@@ -54,7 +54,8 @@ class StateWriter:
         # The keys hold ids and memory addresses. Each object is kept alive beside its node, so
         # that Python cannot give its id or address to another.
         self._cache: dict[Hashable, tuple[object, Node]] = {}
-        self._current_term = TermValue(None, label="", name="", dispensable=False)
+        # The term of the formula whose objects are being written. This value stands for no term.
+        self._current_term = TermValue(value=None, label="", name="", dispensable=False)
 
     def write(self, value: Any) -> Node:
         """Return the node that encodes a value.
@@ -84,8 +85,9 @@ class StateWriter:
             is_optional = type(node) is tuple and node[0] == "optional"
             return ("required", *node[1:]) if is_optional else node
 
-        # An object may be left out for a dispensable term but not for a term of the model, so the
-        # two cannot share a node. Arrays are shared in any case.
+        # An object that cannot be pickled is left out if its term is *dispensable* (the result can
+        # do without it), and is an error otherwise. So the two kinds of term cannot share a node.
+        # Arrays are shared in any case.
         may_be_left_out = self._current_term.dispensable and not isinstance(value, np.ndarray)
         key = id(value), may_be_left_out
         if key not in self._cache:
@@ -151,14 +153,15 @@ class StateWriter:
     def _write_external(self, value: object) -> Node:
         """Encode a library's object or the user's own, which may be unavailable on loading.
 
-        A library's object is stored by its public name. Any other gets a pickle of its own. If it
-        cannot be pickled, it is left out where its term is dispensable, and is an error otherwise.
+        A library's object is stored by its public name. Any other gets a pickle of its own. One
+        that cannot be pickled, such as a lambda, is left out if the result can do without the term
+        that uses it, and is an error otherwise.
         """
         if self._copying:
             return "live", value
 
         description = self._describe(value)
-        by_value_pickler = find_by_value_pickler()
+        by_value_pickler = find_by_value_pickler()  # cloudpickle or dill, if one is at work
         # cloudpickle sends results to other processes. Each has its own __main__, in which a class
         # of this script cannot be looked up by name.
         is_script_class = isinstance(value, type) and value.__module__ == "__main__"

@@ -2,7 +2,7 @@
 
 Such an expression ignores frequency weights, and would mean something else on new data. It is
 found by trial on a sample of the rows, by `depends_on_other_rows`. Transforms such as center() do
-not count, since they keep what they took from the rows of the fit.
+not count, since they store what they estimate, here the mean, and apply it to any other rows.
 """
 
 from collections.abc import Iterable
@@ -28,7 +28,8 @@ def find_cross_row_labels(design: Design, rows: Rows, variables: Iterable[int]) 
     labels = []
     for number in variables:
         variable = design.formula.variables[number]
-        if variable.source is None or not variable.columns:
+        is_expression_of_columns = variable.source is not None and bool(variable.columns)
+        if not is_expression_of_columns:
             continue
 
         columns = _sample_inputs(variable, rows)

@@ -39,11 +39,12 @@ _TOTAL_LABEL = re.compile(
 )
 
 # The evidence that is required.
+_MIN_SUMMED_VALUES = 3  # a total is of at least this many values
 _MAX_JOINT_CHANCE = 2e-3  # below this, the sums of a row are no coincidence
 _MAX_LONE_CHANCE = 1e-5  # the stricter limit if only one of several columns holds a sum
 _MAX_COLUMN_CHANCE = 0.25  # below this, a column is said to hold the sum
 _MAX_RELATIVE_MISS = 0.25  # a sum is missed by less than this share of the value
-_PEAK_RATIO = 1.5  # a value is far above its column if it exceeds the others by this factor
+_PEAK_RATIO = 1.5  # a value is far above its column if it is this many times the others
 _SINGLE_PRECISION = 2e-7  # the relative error of values that were once stored as float32
 
 # The limits that keep the check cheap.
@@ -117,24 +118,32 @@ def warn_of_totals_row(frame: pd.DataFrame, formula: Formula, positions: Ints | 
     end_rows = [*fitted_rows[-_N_LAST_ROWS:], *fitted_rows[:_N_FIRST_ROWS]]
     columns = TableColumns(frame)
     numeric_columns = _read_numeric_columns(columns, formula, end_rows)
-    if not numeric_columns or len(frame) < 4:  # a total is of three rows or more
+    if not numeric_columns or len(frame) <= _MIN_SUMMED_VALUES:
         return
 
-    # `table` has shape (n_columns, n_rows). The masks have shape (n_columns, n_candidates).
+    # Screen the candidates roughly. `table` has shape (n_columns, n_rows), and the masks have shape
+    # (n_columns, n_candidates).
     table = np.array([_zero_if_not_finite(values) for values in numeric_columns.values()])
     sizes = np.abs(table)
-    candidates = np.array([*end_rows, fitted_rows[int(sizes[0, positions].argmax())]])
+    largest_row = fitted_rows[int(sizes[0, positions].argmax())]
+    candidates = np.array([*end_rows, largest_row])
     near_sum_masks = _compare_with_sums(table, candidates)
     is_suspect = np.any(near_sum_masks, axis=0)
-    if len(numeric_columns) < frame.shape[1] or not isinstance(frame.index, pd.RangeIndex):
-        # The rows may have labels, and with a label it is enough to hold the largest value.
+    has_other_columns = len(numeric_columns) < frame.shape[1]
+    if has_other_columns or not isinstance(frame.index, pd.RangeIndex):
+        # Either may label a row "Total", and such a row need only hold a column's largest value.
         is_suspect |= sizes[:, candidates] == sizes.max(axis=1, keepdims=True)
 
-    for row in dict.fromkeys(candidates[is_suspect.any(axis=0)].tolist()):
+    # Weigh the evidence for each suspect, as a total of each of the three sets of rows. A set must
+    # cover at least half of the table.
+    suspects = candidates[is_suspect.any(axis=0)]
+    for row in dict.fromkeys(suspects.tolist()):
         label = _find_total_label(frame, columns, row)
         above = slice(row)
         below = slice(row + 1, None)
-        for spans, is_near_sum in zip([(above, below), (above,), (below,)], near_sum_masks):
+        summed_spans = [(above, below), (above,), (below,)]  # in the order of the masks
+        for spans, is_near_sum in zip(summed_spans, near_sum_masks):
+            # Examine the columns in which the row is near the sum, or all if it has a label.
             is_examined = np.any(is_near_sum[:, candidates == row], axis=1) | (label is not None)
             n_covered_rows = sum(len(table[0, span]) for span in spans)
             if not is_examined.any() or n_covered_rows < len(frame) / 2:
@@ -196,8 +205,8 @@ def _read_numeric_columns(
 
 def _first_column_names(formula: Formula) -> list[str]:
     """Return the first few columns that the formula uses, starting with those of the response."""
-    variable_numbers = (formula.response, *formula.needed_variables[: 2 * _MAX_COLUMNS])
-    names = (name for number in variable_numbers for name in formula.variables[number].columns)
+    indices = (formula.response, *formula.needed_variables[: 2 * _MAX_COLUMNS])
+    names = (name for index in indices for name in formula.variables[index].columns)
     return list(dict.fromkeys(names))[:_MAX_COLUMNS]
 
 
@@ -247,7 +256,8 @@ def _find_total_label(frame: pd.DataFrame, columns: TableColumns, row: int) -> s
 def _find_rounding_unit(values: Floats) -> float:
     """Return the largest of 1, 0.1, ..., 1e-6 of which all values are multiples.
 
-    Their single precision is returned instead if it is coarser, or if no such unit fits.
+    The rounding error that the largest value would have as a float32 is returned instead if it is
+    greater, or if no such unit fits.
     """
     precision = _SINGLE_PRECISION * _max_abs(values)
     units = 10.0 ** -np.arange(7)
@@ -267,7 +277,7 @@ def _chance_of_match(value: float, others: _OtherRows) -> float:
     # In a series that doubles, every value is about the sum of those before it.
     doubled_sizes = [2 * others.largest, 4 * others.second_largest]
     is_doubling = np.allclose(doubled_sizes, size, rtol=0.05, atol=0)
-    if others.n_nonzero < 3 or miss >= size * _MAX_RELATIVE_MISS or is_doubling:
+    if others.n_nonzero < _MIN_SUMMED_VALUES or miss >= size * _MAX_RELATIVE_MISS or is_doubling:
         return 1.0
 
     # The others' rounding errors add up like a random walk, and the total has one of its own.
@@ -375,7 +385,8 @@ def find_largest_row(
     The result is None if the formula uses no numeric column.
     """
     columns = TableColumns(chunk)
-    first_columns = list(_read_numeric_columns(columns, formula, []).items())[:_MAX_CHUNK_COLUMNS]
+    all_numeric_columns = _read_numeric_columns(columns, formula, end_rows=[])
+    first_columns = list(all_numeric_columns.items())[:_MAX_CHUNK_COLUMNS]
     numeric_columns = {name: _zero_if_not_finite(values) for name, values in first_columns}
     if not numeric_columns:
         return None

@@ -24,8 +24,8 @@ def check_wide_terms(design: Design, model: ResponseReader, rows: Rows) -> None:
     A term has a coefficient for each of its columns in each of the model's equations. It has too
     many if they exceed both `MAX_COEFFICIENTS` and a tenth of the observations.
 
-    Fixed effects of that size are a sound model where there is one equation. Such a term is
-    therefore allowed if it is forced, or if few of its coefficients would be infinite.
+    In a model of one equation, so large a term may be the fixed effects of a panel, which is sound.
+    It is therefore allowed if it is forced, or if few of its coefficients would be infinite.
     """
     n_equations = len(model.equation_names(design))
     if design.width * n_equations <= MAX_COEFFICIENTS:
@@ -35,7 +35,8 @@ def check_wide_terms(design: Design, model: ResponseReader, rows: Rows) -> None:
 
     scope = design.term_columns
     for term in scope.full_model:
-        n_coefficients = sum(map(len, scope.block_ranges[term])) * n_equations
+        n_columns = sum(map(len, scope.block_ranges[term]))
+        n_coefficients = n_columns * n_equations
         if n_coefficients <= limit:
             continue
 

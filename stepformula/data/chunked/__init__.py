@@ -2,11 +2,11 @@
 
 The rows are never in memory together. They are read in *passes*: a pass turns each chunk into a
 small summary, and merges the summaries into one for all rows. A summary holds the *reduction* of
-its rows, the triangular factor of [1 | X | y], which is all that least squares needs. So one pass
-is usually enough. The pass is repeated, with new settings, when it turns out that a chunk needed
-to know something about the others: the mean for ``center(x)``, say, or that a column which it has
-as numbers is text elsewhere. A model that is fitted by iteration, such as a GLM, then makes a
-further pass for each iteration.
+its rows, a small matrix with the cross-products of [1 | X | y]. Least squares needs nothing more,
+so one pass is usually enough. The pass is repeated, with new settings, when it turns out that a
+chunk needed to know something about the others: the mean for ``center(x)``, say, or that a column
+which it has as numbers is text elsewhere. A model that is fitted by iteration, such as a GLM, then
+makes a further pass for each iteration.
 
 The course of the passes:
 

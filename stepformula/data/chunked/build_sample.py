@@ -1,9 +1,10 @@
 """Building a `Sample` from data that comes in chunks.
 
-`sample_from_chunks` makes a pass over the chunks, which gives a summary of all rows. One pass is
-usually enough. But the summary may show that the chunks could not be reduced without knowing
-something of each other. `_find_next_pass` lists those cases, and the pass is then repeated with new
-settings.
+The `Sample` holds the design and the *reduction* of the rows, a small matrix with the same
+cross-products as [1 | X | y]. `sample_from_chunks` gets both from a *pass*, one reading of all the
+chunks, and one pass is usually enough. But it may show that a chunk could not be reduced without
+knowing something of the others, such as the mean for ``center(x)``. `_find_next_pass` lists those
+cases, and the pass is then repeated with new settings.
 """
 
 from collections.abc import Iterable
@@ -84,6 +85,7 @@ def sample_from_chunks(
     # Only now are all levels known, so that the user's contrasts can be applied.
     variable_types = column_types.reorder_all_levels(formula, summary)
     design = variable_types.to_design(formula, summary.transform_states, summary.n_used_rows)
+    # A row that tells the model nothing, such as one of no trials, counts as having the weight 0.
     row_counts = summary.row_counts + RowCounts(weightless=summary.response.n_uninformative)
     reduction = recode_reduction(summary, design, variable_types)
     sample = Sample(design, reduction, row_counts, rows=None, source=source.name)
@@ -96,7 +98,7 @@ def sample_from_chunks(
             expected=PassTotals(summary.row_counts, summary.checksum),
             representative_rows=summary.response.build_representative_rows(),
             progress=options.progress,
-            exact=options.signs is not None,
+            needs_exact_coefficients=options.signs is not None,
         )
     return sample
 
@@ -167,7 +169,8 @@ def _read_until_reduced(
     n_passes = 1
 
     while (next_pass := _find_next_pass(settings, summary, options.missing)) is not None:
-        # A chunk that failed was not counted, and a converted column may select other rows.
+        # The two passes cannot be compared if a chunk failed in the earlier, and so went uncounted,
+        # or if `subset=` may select other rows once a column is converted to another type.
         may_select_others = (
             settings.subset is not None and next_pass.settings.casts != settings.casts
         )
@@ -210,7 +213,7 @@ def _find_next_pass(
     if summary.deferred_error is not None:  # no cast is left that could remove it
         raise InputError(summary.deferred_error)
 
-    # Transforms such as center(x) were only sketched, and can now be fitted.
+    # Transforms such as center(x) can now be fitted, to the few points that stand for all of x.
     if summary.sketches:
         if missing == "raise":  # fail now, and not after another pass
             summary.row_counts.check(missing)
@@ -239,7 +242,7 @@ def _find_next_pass(
 def _check_text_variables(formula: Formula, variable_types: VariableTypes) -> None:
     """Raise an error if a text variable holds dates, numbers or an identifier of the rows."""
     for number, levels in variable_types.levels.items():
-        if not levels.explicit:
+        if not levels.explicit:  # the user has not declared it a factor
             variable = formula.variables[number]
             check_text_is_factor(levels, variable.label, variable.code)
 

@@ -94,7 +94,7 @@ class CategoryOrder:
     def find_common_dtype(self, column: str) -> pd.CategoricalDtype:
         """Return the dtype to give every chunk before evaluating an expression that uses the order.
 
-        An ordered column is never sorted by name: if its order is open, that is an error.
+        An ordered column is never sorted by name: it is an error if the chunks leave its order open.
         """
         names = self.find_unique_order()
         if names is None and self.ordered:
@@ -140,6 +140,7 @@ def is_plain_factor(variable: Variable) -> bool:
 def may_depend_on_categories(variable: Variable, is_ordered: bool) -> bool:
     """Return whether an expression's value could depend on a column's list of categories.
 
+    A plain column or C(column) does not: its levels are put in order after all chunks are read.
     A user's function could do anything with the list. An ordered column may be compared by size,
     so any expression of it counts, except a test of equality with a string.
     """

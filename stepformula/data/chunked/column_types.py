@@ -101,6 +101,8 @@ def find_needed_casts(settings: ReadSettings, summary: ChunkSummary) -> dict[str
     type_counts = summary.type_counts
     levels_by_variable = summary.variable_types.levels if summary.variable_types else {}
     casts: dict[str, TargetType] = {}
+
+    # The formula's columns that mix text with numbers, or integers with floats.
     for number in settings.formula.needed_variables:
         variable = settings.formula.variables[number]
         level_names = levels_by_variable[number].names if number in levels_by_variable else []
@@ -109,10 +111,13 @@ def find_needed_casts(settings: ReadSettings, summary: ChunkSummary) -> dict[str
             if target is not None:
                 casts[column] = target
 
+    # The columns in the condition of `subset=` that mix text with numbers.
     for column in settings.subset.columns if settings.subset else ():
         if _mixes_text_and_numbers(column, type_counts):
             casts[column] = "text"
 
+    # Categorical columns whose categories differ between chunks, if an expression may use their
+    # order, as size >= "medium" does.
     for column in find_order_dependent_columns(settings, summary.category_orders):
         order = summary.category_orders[column]
         n_rows = sum(count for (name, _), count in type_counts.items() if name == column)
@@ -136,7 +141,8 @@ def _find_cast_for_variable(
     n_floats = type_counts[column, "float"]
 
     if _mixes_text_and_numbers(column, type_counts):
-        if is_bare_column and n_integers + n_floats > type_counts[column, "text"] and level_names:
+        is_mostly_numbers = n_integers + n_floats > type_counts[column, "text"]
+        if is_bare_column and is_mostly_numbers and level_names:
             raise _mostly_numbers_error(variable, level_names)
         if is_bare_column or is_plain_factor(variable):
             _check_numbers_keep_their_text(column, level_names)
@@ -144,7 +150,8 @@ def _find_cast_for_variable(
         return None if is_plain_factor(variable) else "text"
 
     # Integers would have been read as floats if any chunk has floats or only missing values.
-    if n_integers and n_floats + type_counts[column, "empty"] and not is_plain_factor(variable):
+    would_be_floats = n_integers > 0 and n_floats + type_counts[column, "empty"] > 0
+    if would_be_floats and not is_plain_factor(variable):
         has_text_levels = any(isinstance(level, str) for level in level_names)
         if has_text_levels and _DISTINGUISHES_INTEGERS.search(variable.source or ""):
             return "float"
@@ -190,10 +197,10 @@ def reorder_all_levels(formula: Formula, summary: ChunkSummary) -> VariableTypes
 
 
 def reorder_variable_levels(
-    formula: Formula, summary: ChunkSummary, variable_number: int, levels: Levels
+    formula: Formula, summary: ChunkSummary, variable_index: int, levels: Levels
 ) -> Levels:
     """Return a variable's levels, in the order of all chunks if it is a categorical column."""
-    variable = formula.variables[variable_number]
+    variable = formula.variables[variable_index]
     is_column = variable.source is None or is_plain_factor(variable)
     order = summary.category_orders.get(variable.columns[0]) if is_column else None
     return order.reorder_levels(levels) if order else levels

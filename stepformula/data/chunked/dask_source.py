@@ -1,8 +1,9 @@
 """A Dask DataFrame as a source of chunks.
 
-Each partition is a chunk. A pass is one Dask graph: a task processes each partition on the worker
-that holds it, and further tasks merge the results as a tree. The graph runs on whichever scheduler
-Dask is set to, and only the last result comes back to the caller.
+Each partition is a chunk. A *pass*, or reading of all the chunks, is one Dask graph: a task
+processes each partition on the worker that holds it, and further tasks merge the results as a tree.
+The graph runs on whichever scheduler Dask is set to (threads, processes or a cluster), and only the
+last result comes back to the caller.
 
 Dask is an optional dependency, so it is imported only when a pass is run.
 """
@@ -63,7 +64,11 @@ class DaskSource:
         row_arguments: Iterable[Any],
         reader: ResponseReader | None,
     ) -> Formula:
-        """Return the formula, parsed against the frame's columns. No partition is computed."""
+        """Return the formula, parsed against the frame's columns. No partition is computed.
+
+        A dot in the formula leaves out the columns that `row_arguments` name. `reader` is the kind
+        of model, or None for least squares.
+        """
         return read_formula_for_table(
             text, pd.DataFrame(columns=self._frame.columns), options, row_arguments, reader
         )
@@ -81,6 +86,7 @@ class DaskSource:
     def run_pass(self, task: PassTask[Result], progress: bool | None, title: str) -> Result:
         """Process every partition on Dask's current scheduler, and return the merged result.
 
+        `task` has the function to apply to each partition, and the one that merges the results.
         `progress` is the user's option for progress bars, and `title` is the bar's label.
         """
         dask = import_extra("dask", "dask")
@@ -90,7 +96,8 @@ class DaskSource:
             self._partitions = self._frame[labels].to_delayed()
 
         # Partitions that run at once already use the cores, so BLAS must not start more threads.
-        # But scipy's QR holds Python's global lock, so that Dask's threads take turns in it.
+        # The exception is QR on Dask's threads: scipy holds Python's global lock during it, so only
+        # one partition runs at a time.
         scheduler = dask.base.get_scheduler(collections=self._partitions)
         is_synchronous = scheduler is dask.local.get_sync
         threads_take_turns = task.settings.engine == "qr" and scheduler is dask.threaded.get
@@ -98,11 +105,12 @@ class DaskSource:
 
         root, leaves = _build_graph(task, self._partitions, limit_blas)
         client = getattr(scheduler, "__self__", None)  # a cluster's scheduler is `Client.get`
+        is_cluster = hasattr(client, "scheduler_info")
         with (
             one_blas_thread() if limit_blas else nullcontext(),  # for workers that are our threads
             Progress(progress, title, "partitions", len(leaves)) as bar,
         ):
-            if hasattr(client, "scheduler_info"):
+            if is_cluster:
                 return _compute_on_cluster(client, root, leaves, bar)
             return _compute_locally(root, leaves, bar)
 
@@ -118,9 +126,9 @@ def _build_graph(
     shared_task = dask.delayed(task, traverse=False)  # in the graph once, and not once a partition
     leaves = [
         dask.delayed(_summarise_partition)(
-            shared_task, partition, f"partition {number}", limit_blas
+            shared_task, partition, f"partition {position}", limit_blas
         )
-        for number, partition in enumerate(partitions)
+        for position, partition in enumerate(partitions)
     ]
 
     nodes = leaves

@@ -1,9 +1,10 @@
 """Merging the summaries of chunks, whose factors may have different levels.
 
-Each summary has its rows reduced in a provisional design X, which codes a factor by indicators of
-the levels that those rows have, less a reference level. On those rows, any other coding of the
-factor is a linear function of the indicators and the constant: [1 | X_new] = [1 | X] T. So the
-reduction for X_new is the old one times T, and the rows are not needed again.
+A summary holds the *reduction* of its rows, a small matrix with the cross-products of [1 | X | y].
+X is a *provisional design*, which codes a factor by indicators of the levels that those rows have,
+less a reference level. On those rows, any other coding of the factor is a linear function of the
+indicators and the constant: [1 | X_new] = [1 | X] T. So the reduction for X_new is the old one
+times T, and the rows are not needed again.
 
 For example, one chunk has the levels (a, b) and another (b, c). Both reductions are recoded to
 indicators of (a, b, c) less a common reference, and can then be merged. After the last merge, the
@@ -69,7 +70,7 @@ def _merge_pair(settings: ReadSettings, first: ChunkSummary, second: ChunkSummar
 
 
 def _choose_larger(first: ChunkSummary, second: ChunkSummary) -> ChunkSummary:
-    """Return the summary with more rows in use, but never one without variables if one has them."""
+    """Return the summary with more rows in use, or the only one whose variables were evaluated."""
     if second.variable_types is None:
         return first
     if first.variable_types is None:
@@ -127,6 +128,7 @@ def _merge_variable_types(
 def _locate_summary_levels(summary: ChunkSummary, all_types: VariableTypes) -> dict[int, Ints]:
     """Return, by variable, the position in `all_types` of each level that the summary has."""
     assert summary.variable_types is not None
+    # `locate_levels` appends an entry for missing values, which is not wanted here.
     return {
         number: locate_levels(levels.names, all_types.levels[number].names)[:-1]
         for number, levels in summary.variable_types.levels.items()
@@ -170,6 +172,7 @@ def recode_reduction(
         number: target.codings[number].reduced[positions]
         for number, positions in _locate_summary_levels(summary, target_types).items()
     }
+    # The target's columns, as products of variables that each have these contrasts or are numeric.
     products = [
         tuple((number, contrasts.get(number)) for number in block) for block in target.blocks
     ]
@@ -197,6 +200,6 @@ def _zero_cancelled_columns(original: Reduction, T: Floats, recoded: Reduction) 
     constant_columns = find_negligible(old_centred_norms, new_centred_norms)
     zero_columns = find_negligible(old_uncentred_norms, new_uncentred_norms)
 
-    recoded.matrix[1:, constant_columns] = 0.0
+    recoded.matrix[1:, constant_columns] = 0.0  # row 0 holds the part along the constant
     recoded.matrix[:, zero_columns] = 0.0
     recoded.origin[zero_columns] = 0.0

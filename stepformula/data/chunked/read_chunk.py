@@ -1,9 +1,12 @@
 """Reading one chunk of rows into a `ChunkSummary`.
 
 `read_chunk` runs where the rows are, which for Dask may be another machine, and sees no other
-chunk. It selects the rows of the subset, evaluates the formula's variables and reduces the rows.
-It stops short of reducing them if a transform has still to be fitted to all chunks. It also
-records what can be judged only from all chunks together, such as the types of the columns.
+chunk. It selects the rows of the subset, evaluates the formula's variables, and *reduces* the rows
+to a small matrix with the same cross-products.
+
+A transform such as ``center(x)`` may have still to be fitted to all chunks. The rows are then not
+reduced, and the summary has a *sketch* instead: a few weighted points that stand for x. The summary
+also records what can be judged only from all chunks together, such as the types of the columns.
 """
 
 from dataclasses import replace
@@ -37,7 +40,7 @@ def read_chunk(settings: ReadSettings, chunk: pd.DataFrame, location: str) -> Ch
     Parameters
     ----------
     settings
-        The settings of the pass.
+        How to read a chunk in this pass over the data.
     chunk
         The rows, which may have more columns than are needed.
     location
@@ -58,7 +61,8 @@ def read_chunk(settings: ReadSettings, chunk: pd.DataFrame, location: str) -> Ch
         # An expression may fail only because this chunk lacks a category that another has. Then
         # the error is put off until the chunks have been given the same categories.
         order_dependent = column_types.find_order_dependent_columns(settings, category_orders)
-        if all(name in settings.casts for name in order_dependent):
+        has_common_categories = all(name in settings.casts for name in order_dependent)
+        if has_common_categories:
             raise
         categorical_columns = {name: columns[name] for name in category_orders}
         type_counts = column_types.count_column_types(categorical_columns)
@@ -104,6 +108,7 @@ def _read_subset(
         # The unselected rows count too, as they would decide a column's type in a single table.
         needed_columns = {name: columns[name] for name in settings.columns}
         summary.type_counts = column_types.count_column_types(needed_columns)
+    # The row with the largest response is kept in case it proves to be a spreadsheet's totals.
     summary.largest_row = find_largest_row(chunk, settings.formula, is_selected)
     return summary
 
@@ -129,11 +134,18 @@ def _summarise_rows(settings: ReadSettings, chunk: pd.DataFrame) -> ChunkSummary
     chunk = select_needed_columns(settings, chunk)
     columns = to_pandas.columns_by_name(chunk)
     summary = ChunkSummary(type_counts=column_types.count_column_types(columns))
-    if settings.model is not None or _has_stateful_transform(formula):  # a pass may follow
+    expects_another_pass = settings.model is not None or _has_stateful_transform(formula)
+    if expects_another_pass:
         summary.checksum = compute_checksum(columns, len(chunk))
 
     chunk = column_types.cast_columns(chunk, settings.casts)
-    reading = RowReader(formula, chunk, chunk, settings.weights_column, settings.counts_column)
+    reading = RowReader(
+        formula,
+        frame=chunk,
+        table=chunk,
+        weights=settings.weights_column,
+        counts=settings.counts_column,
+    )
     evaluation = reading.evaluation
     # A column that is missing throughout has no type, and an expression might fail on it.
     if evaluation.keep.any():
@@ -184,7 +196,7 @@ def _reduce_evaluated_rows(
     settings: ReadSettings, reading: RowReader, summary: ChunkSummary
 ) -> None:
     """Read the response, and store the variables' types and the rows' reduction in `summary`."""
-    if settings.model is None:
+    if settings.model is None:  # least squares
         _check_response_is_not_text(settings.formula, reading.evaluation)
         rows, variable_types = reading.build_rows()
     else:

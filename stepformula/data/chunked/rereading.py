@@ -1,9 +1,10 @@
 """Read chunked data again, for the models that are fitted by iteration.
 
-The first passes over a source fix the design: its factor levels, transforms and scaling. A
-likelihood model then needs a further pass for each iteration. Such a pass rebuilds the design's
-columns for a batch of rows at a time, computes the aggregations (sums or maxima over rows) that
-`core.chunked` requests, and checks that the source still gives the same rows.
+A *pass* is one reading of all the chunks. The first passes settle the design: its factor levels,
+transforms and scaling. A likelihood model then needs a further pass for each iteration. Such a pass
+rebuilds the design's columns for a batch of rows at a time, and computes the *aggregations* that
+the solver requests: sums or maxima over rows, such as the deviance and its derivatives. It also
+checks that the source still gives the same rows.
 """
 
 from collections.abc import Sequence
@@ -56,17 +57,18 @@ class RereadableSource:
     source
         The chunks.
     settings
-        How to read a chunk, as in the pass that reduced the rows.
+        How to read a chunk, as in the last of the passes that settled the design.
     design
         How the formula's terms are coded as columns.
     expected
         The count and checksum of the rows in that pass, which every later pass must match.
     representative_rows
-        A few representative rows, which show the range of the response and the offset.
+        A few rows, among them those with the least and the greatest response and offset.
     progress
         The user's option for progress bars.
-    exact
-        Whether every candidate's coefficients will be requested, and so need full precision.
+    needs_exact_coefficients
+        Whether the coefficients of every model that the search tries must converge, and not only
+        its deviance. They must if the user constrains their signs.
     """
 
     source: ChunkSource
@@ -75,13 +77,18 @@ class RereadableSource:
     expected: PassTotals
     representative_rows: Rows
     progress: bool | None
-    exact: bool
+    needs_exact_coefficients: bool
 
     def build_chunked_rows(
         self, products: Sequence[VariableProduct], scaling: tuple[Floats, Floats]
     ) -> ChunkedRows:
-        """Return the access to these columns, standardised by the centres and scales given."""
-        return ChunkedRows(partial(self._make_pass, products, scaling), self.exact)
+        """Return the object through which a solver has passes made over the chunks.
+
+        `products` says which columns of the design to build, each group as a product of variables
+        with their contrasts. `scaling` has the centres and scales that standardise those columns.
+        """
+        make_pass = partial(self._make_pass, products, scaling)
+        return ChunkedRows(make_pass, self.needs_exact_coefficients)
 
     def _make_pass(
         self,
@@ -113,7 +120,7 @@ class _ChunkAggregator:
     """The aggregations of one pass, with what is needed to build their columns from a chunk."""
 
     design: Design
-    products: Sequence[VariableProduct]  # the coding of the columns to build
+    products: Sequence[VariableProduct]  # the columns to build, as products of variables
     scaling: tuple[Floats, Floats]  # each column's centre and scale
     aggregations: Sequence[Aggregation]
 
@@ -123,11 +130,12 @@ class _ChunkAggregator:
         """Compute the aggregations on one chunk. `location` names the chunk in an error.
 
         The design's columns are built and standardised a batch of rows at a time, to limit memory.
-        Each batch becomes an ordinary `Objective`, to which the aggregations are applied.
+        Each batch becomes an `Objective`, its columns with their likelihood, just as data in memory
+        does. The aggregations are functions of that.
         """
         totals = PassTotals(RowCounts(len(chunk)))
         try:
-            with collect_warnings():  # the first pass has given them
+            with collect_warnings():  # discard them: the first pass has issued the same ones
                 totals.checksum, rows = self._read_rows(settings, chunk)
         except InputError as error:
             raise InputError(
@@ -154,7 +162,7 @@ class _ChunkAggregator:
         return totals
 
     def merge(self, settings: ReadSettings, *results: PassTotals) -> PassTotals:
-        """Combine the totals of disjoint sets of rows."""
+        """Combine the totals of disjoint sets of rows. `PassTask` passes `settings`, unused."""
         merged = PassTotals()
         for totals in results:
             merged.row_counts += totals.row_counts
@@ -168,9 +176,15 @@ class _ChunkAggregator:
         return merged
 
     def _read_rows(self, settings: ReadSettings, chunk: pd.DataFrame) -> tuple[int, Rows | None]:
-        """Return a chunk's checksum, and its rows in use, or None in their place if it has none.
+        """Evaluate the formula's variables on one chunk, as the earlier passes did.
 
-        The factors of the rows are coded by the levels of the whole design, not those of the chunk.
+        Returns
+        -------
+        checksum
+            A hash of the rows that `subset=` selects, to compare with that of the earlier pass.
+        rows
+            The evaluated rows, with factors coded by the levels of all chunks. This is None if
+            every row is unselected, incomplete or without weight.
         """
         if not len(chunk):
             return 0, None
@@ -185,12 +199,20 @@ class _ChunkAggregator:
         # Evaluate the formula's variables, with the transforms as they were fitted to all chunks.
         chunk = column_types.cast_columns(chunk, settings.casts)
         reading = RowReader(
-            settings.formula, chunk, chunk, settings.weights_column, settings.counts_column
+            settings.formula,
+            frame=chunk,
+            table=chunk,
+            weights=settings.weights_column,
+            counts=settings.counts_column,
         )
+        # `keep` marks the usable rows. An expression such as log(x) may leave fewer of them.
         if reading.evaluation.keep.any():
             reading.evaluation.evaluate_pending(self.design.transform_states)
         if not reading.evaluation.keep.any():
             return checksum, None
+
+        # Code the response as the earlier passes did. They have already recorded its levels and
+        # warnings, so the summary that collects those is thrown away.
         read_response = ResponseSummary().read_response
         rows, types = reading.build_rows(
             partial(read_response, settings.model, settings.response_classes)
@@ -203,6 +225,7 @@ class _ChunkAggregator:
         if not same_widths or types.levels.keys() != self.design.codings.keys():
             raise InputError("A column is of another type.")
 
+        # Convert each factor's codes from the chunk's own levels to those of the design.
         codes = {}
         for number, levels in types.levels.items():
             design_codes = locate_levels(levels.names, self.design.codings[number].levels)

@@ -3,7 +3,7 @@
 A chunk may lack one of the classes, or have no trials, although the response of all rows is valid.
 So no chunk can judge the response alone. Each keeps what the judgement needs: the levels if the
 response is a factor, and a few *representative rows* that show its range. The model later checks
-those rows, and chooses its formulas by them, as it would with all rows in memory.
+those rows, and sets up its likelihood from them, as it would with all rows in memory.
 """
 
 from dataclasses import dataclass, field
@@ -32,8 +32,8 @@ class ResponseSummary:
     levels
         The levels seen, if the response is a factor.
     representative_columns
-        The response, offset, weights, counts and extras of the representative rows, by their
-        names in `Rows.get`. Those that the data lacks are left out.
+        The response, offset, weights and counts of the representative rows, and any further arrays
+        such as "trials", by name. Those that the data lacks are left out.
     warnings
         The model's warnings about the response, to be issued once when all chunks are read.
     n_uninformative
@@ -69,7 +69,8 @@ class ResponseSummary:
             class_codes = locate_levels(self.levels.names, classes)[codes]
             return Response(class_codes.astype(float), classes)
 
-        # The reader would refuse counts without any trial, but other chunks may have some.
+        # The model would refuse successes and failures that are all 0, but other chunks may have
+        # trials. So the rows of this one are only marked to be left out.
         is_pair_of_counts = reader.paired_response and raw.values.ndim == 2
         if is_pair_of_counts and not raw.select_used(raw.values).any():
             n_rows = len(raw.values)

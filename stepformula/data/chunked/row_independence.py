@@ -23,7 +23,8 @@ def check_expressions_are_rowwise(
     """Raise an error if an expression that was evaluated on a chunk looks beyond each row."""
     for number in formula.needed_variables:
         variable = formula.variables[number]
-        if variable.source is None or number not in evaluation.values:
+        is_plain_column = variable.source is None
+        if is_plain_column or number not in evaluation.values:
             continue
         try:
             is_rowwise = not _uses_other_rows(formula, number, evaluation, transform_states)
@@ -42,8 +43,8 @@ def _uses_other_rows(
 ) -> bool:
     """Return whether some row's value of an expression changes with the rows around it.
 
-    `number` is the expression's place among the formula's variables, and `evaluation` has its
-    values on the chunk. An expression that uses no column can depend only on a row's position.
+    `evaluation` has the expression's values on the chunk. An expression that uses no column of the
+    data, such as np.arange(100), always counts, since its value goes by the row's position.
     """
     variable = formula.variables[number]
     fitted = transform_states.get(number, {})

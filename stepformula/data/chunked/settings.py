@@ -1,4 +1,4 @@
-"""The settings of a pass over chunked data: all that is needed to read one chunk by itself."""
+"""All that is needed to read one chunk by itself, in one *pass* (a reading of all the chunks)."""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
@@ -32,7 +32,7 @@ class ReadSettings:
     weights_column, counts_column
         The names of the columns of `weights` and of `freq_weights`, or None.
     engine
-        The option `engine`, which chooses how the rows are reduced.
+        The option `engine`, which chooses between cross-products and a QR decomposition.
     subset
         The condition of `subset=`, with its text as its label, or None to use all rows.
     model
@@ -44,8 +44,8 @@ class ReadSettings:
     response_classes
         The classes of a factor response in all chunks, or None until those are known.
     skips_suspect_text
-        Whether to leave the rows unreduced if a text column of many levels looks like a mistake,
-        such as an identifier. It is turned off once all chunks together show a true factor.
+        Whether to skip the costly cross-products if a text column of many levels looks like a
+        mistake, such as an identifier. It is turned off once all chunks show a true factor.
     """
 
     formula: Formula

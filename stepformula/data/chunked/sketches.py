@@ -68,7 +68,7 @@ class Sketch:
     kwargs: dict[str, Any]
 
 
-# The key of both is the number of a variable, and the number of the transform within it.
+# The key of both is the index of a variable in the formula, and that of the transform within it.
 Sketches = dict[tuple[int, int], Sketch]
 TransformArguments = dict[tuple[int, int], tuple[Any, ...]]  # those other than the column
 
@@ -102,7 +102,7 @@ def _is_spline_with_given_knots(call: UnfittedTransform) -> bool:
 def _find_sketch_degree(call: UnfittedTransform) -> int | None:
     """Return the `Sketch.degree` that a numeric transform needs, or None if it needs all rows."""
     if call.kind == "poly":
-        return int(_get_argument(call, 1, "degree", 1))
+        return int(_get_argument(call, 1, "degree", default=1))
     if np.ndim(call.arguments[0]) != 1:
         return None
     if call.kind in (*_CENTRING_TRANSFORMS, "mean", "sd", "var"):
@@ -116,8 +116,11 @@ def _can_shift_origin(call: UnfittedTransform) -> bool:
     """Return whether the transform can be fitted to shifted points, and then be shifted back."""
     if call.kind not in _CENTRING_TRANSFORMS:
         return call.kind in ("poly", "sd", "var")
-    center = _get_argument(call, 1, "center", True)
-    return center is True if "scale" in call.kwargs else is_flag(center)
+    # A centre that the user gives as a number refers to the unshifted values. So does the spread of
+    # R's scale(x, center=False, scale=True), which is taken about zero.
+    center = _get_argument(call, 1, "center", default=True)
+    is_r_scale = "scale" in call.kwargs
+    return center is True if is_r_scale else is_flag(center)
 
 
 def sketch_column(call: UnfittedTransform, keep: Bools, frequencies: Floats | None) -> Sketch:
@@ -135,7 +138,14 @@ def sketch_column(call: UnfittedTransform, keep: Bools, frequencies: Floats | No
     weights, args = call.training_data(keep, frequencies)
     if call.kind == "factor.levels":
         distinct = args[0].drop_duplicates()
-        return Sketch(0.0, distinct, np.ones(len(distinct)), _DISTINCT_VALUES, (), {})
+        return Sketch(
+            origin=0.0,
+            points=distinct,
+            weights=np.ones(len(distinct)),
+            degree=_DISTINCT_VALUES,
+            args=(),
+            kwargs={},
+        )
 
     try:
         degree = _find_sketch_degree(call)

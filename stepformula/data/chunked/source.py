@@ -1,8 +1,9 @@
 """The interface of a source of chunks.
 
 A source knows where the chunks are and how to go through them, and nothing of what is computed.
-It is given a `PassTask`, which is a function to apply to each chunk and a function to merge the
-results. To support another library's chunked tables, write a class with the `ChunkSource` protocol.
+For each *pass*, or reading of all the chunks, it is given a `PassTask`: a function to apply to each
+chunk and a function to merge the results. To support another library's chunked tables, write a
+class with the `ChunkSource` protocol.
 """
 
 from collections.abc import Callable, Iterable
@@ -71,7 +72,11 @@ class ChunkSource(Protocol):
         row_arguments: Iterable[Any],
         reader: ResponseReader | None,
     ) -> Formula:
-        """Parse the formula against this data's columns, with `read_formula_for_table`."""
+        """Parse the formula `text` against this data's columns, with `read_formula_for_table`.
+
+        A dot in the formula leaves out the columns that `row_arguments` name. `reader` is the kind
+        of model, or None for least squares.
+        """
 
     def column_names(self) -> list[str]:
         """Return the names of the data's columns. The formula must have been read."""

@@ -1,9 +1,11 @@
 """Chunks that come one after another, from a function, a list or an iterator.
 
-A pass takes one chunk at a time and merges its result into a running total, so that only one chunk
-is ever in memory. A list can be read again, and so can a function that returns a fresh iterator.
-A bare iterator can be read only once. Much of this module serves to tell the user so as early as
-possible, and never to fit a model to what is left of an iterator that was partly read.
+A *pass*, or reading of all the chunks, takes one at a time and merges its result into a running
+total, so that only one chunk is ever in memory.
+
+Some fits need several passes. A list can be read again, and so can a function that returns a fresh
+iterator. A bare iterator can be read only once. Much of this module serves to tell the user so as
+early as possible, and never to fit a model to what is left of an iterator that was partly read.
 """
 
 import re
@@ -112,7 +114,9 @@ class StreamSource:
     ) -> Formula:
         """Return the formula, parsed against the first chunk that has rows.
 
-        This starts the first pass, and the chunk is kept for `run_pass`.
+        This starts the first pass, and the chunk is kept for `run_pass`. A dot in the formula
+        leaves out the columns that `row_arguments` name. `reader` is the kind of model, or None for
+        least squares.
         """
         if self._is_single_use:
             self._check_text_allows_one_pass(text, options)
@@ -155,7 +159,10 @@ class StreamSource:
         return self._column_names
 
     def check_repeatable(self, reason: str) -> None:
-        """Raise an error if the data is an iterator, or a function that always returns the same."""
+        """Raise an error if the data is an iterator, or a function that always returns the same one.
+
+        `reason` says, for the message, why many passes are needed.
+        """
         if self._is_single_use:
             raise _many_passes_error("an iterator", reason)
 
@@ -176,6 +183,7 @@ class StreamSource:
     def run_pass(self, task: PassTask[Result], progress: bool | None, title: str) -> Result:
         """Process the chunks in turn, and return the merged result.
 
+        `task` has the function to apply to each chunk, and the one that merges the results.
         `progress` is the user's option for progress bars, and `title` is the bar's label.
         """
         settings = task.settings
@@ -189,12 +197,12 @@ class StreamSource:
                     self._check_new_columns(settings.formula, chunk.columns, seen_names)
                 del chunk  # to free its memory before the next is made
 
-                # A sketch means a second pass, so there is no use in finishing the only one.
+                # The result has sketches if a transform such as center(x) must first be fitted to
+                # all chunks. That takes a second pass, so it is no use to finish the only one.
                 if self._is_single_use and isinstance(result, ChunkSummary) and result.sketches:
-                    numbers = (number for number, _ in result.sketches)
-                    raise _second_pass_error(
-                        describe_unfitted_transforms(settings.formula, numbers)
-                    )
+                    variables = (variable for variable, _ in result.sketches)
+                    reason = describe_unfitted_transforms(settings.formula, variables)
+                    raise _second_pass_error(reason)
 
                 total = task.merge(settings, total, result)
                 bar.advance(result.row_counts.rows)

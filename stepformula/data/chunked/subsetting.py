@@ -23,7 +23,7 @@ _R_NUMERIC_CONVERSION = re.compile(r"\bas\.(numeric|integer)\(")
 
 
 def read_condition(text: str, columns: Iterable[str], scope: Mapping[str, Any]) -> Variable:
-    """Return a subset's condition as a variable, whose label is its text.
+    """Return a subset's condition as a `Variable`, the class of a formula's expressions.
 
     `columns` are the data's, and `scope` has the caller's names. The variable keeps only the names
     that the text mentions, because it is pickled to be sent to Dask's workers.
@@ -31,8 +31,8 @@ def read_condition(text: str, columns: Iterable[str], scope: Mapping[str, Any]) 
     used_columns = tuple(condition_columns(text, column_labels(columns), scope))
     other_words = set(_IDENTIFIER.findall(text)).difference(used_columns)
     names = {word: scope[word] for word in other_words if word in scope}
-    # The source is never run. It is searched for calls that use the order of a column's
-    # categories, and so must spell as.numeric() as the source of a formula's variable does.
+    # It is the label that gets evaluated. `source` is only searched for calls that use the order of
+    # a column's categories, so as.numeric() must be spelled as in a formula's translated code.
     source = _R_NUMERIC_CONVERSION.sub("_r_.as_numeric(", text)
     return Variable(label=text, code=text, columns=used_columns, source=source, names=names)
 
@@ -50,8 +50,9 @@ def _check_condition_is_rowwise(
 ) -> None:
     """Raise an error if the condition's answer for a row depends on the other rows.
 
-    A mean, rank or lag changes its answer for some row that is taken twice, with no others. The
-    first and last rows are tried in each of three groups.
+    A few rows are tested, each in a table of just two copies of itself. A condition that uses a
+    mean, rank or lag, such as x > x.mean(), then changes its answer for some of them. The rows are
+    the first and last of each of the three groups below.
     """
     is_incomplete = chunk.isna().to_numpy().any(axis=1)
     groups = (
@@ -63,7 +64,7 @@ def _check_condition_is_rowwise(
         positions = np.flatnonzero(in_group)
         for row in {*positions[:1], *positions[-1:]}:
             row_twice = chunk.iloc[[row, row]].reset_index(drop=True)
-            if not _gives_answer(condition, row_twice, bool(is_selected[row])):
+            if not _gives_answer(condition, row_twice, answer=bool(is_selected[row])):
                 raise InputError(
                     f"subset: {condition.label!r} is not decided by each row alone, so it would "
                     "change with the bounds of the chunks. Compare with fixed numbers, or make it "

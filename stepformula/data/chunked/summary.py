@@ -1,9 +1,9 @@
 """The summary that a pass keeps of one chunk, or of several chunks once they are merged.
 
-Its main content is the reduction of the rows, the triangular factor of [1 | X | y]. No chunk knows
-the levels of the others, so X cannot yet have the user's contrasts. It has a *provisional design*,
-which codes each factor by indicators of the levels seen so far, less one reference level.
-`merging.py` converts between such designs.
+Its main content is the *reduction* of the rows, a small matrix with the same cross-products as
+[1 | X | y]. No chunk knows the levels of the others, so X cannot yet have the user's contrasts. It
+has a *provisional design*, which codes each factor by indicators of the levels seen so far, less
+one reference level. `merging.py` converts between such designs.
 """
 
 from collections import Counter
@@ -121,7 +121,8 @@ def is_worth_reducing(settings: ReadSettings, variable_types: VariableTypes) -> 
         n_levels = len(levels.names)
         if n_levels > limits.MAX_LEVELS:
             check_levels(levels, variable.label, variable.code)
-        if settings.skips_suspect_text and not levels.explicit and n_levels > _MAX_CHEAP_LEVELS:
+        is_undeclared_and_large = not levels.explicit and n_levels > _MAX_CHEAP_LEVELS
+        if settings.skips_suspect_text and is_undeclared_and_large:
             try:
                 check_text_is_factor(levels, variable.label, variable.code)
             except InputError:

@@ -62,6 +62,7 @@ def from_arrow_table(table: Any) -> pd.DataFrame:
     frame = pd.DataFrame({j: arrays[j] for j in kept}, pd.RangeIndex(len(table)), copy=False)
     frame.columns = pd.Index([names[j] for j in kept])
 
+    # Restore the index.
     if index_columns:
         levels = [
             pd.Index(arrays[j], name=None if j in unnamed else names[j]) for j in index_columns

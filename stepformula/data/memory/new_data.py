@@ -115,7 +115,7 @@ def evaluate_new_data(
     frame
         The new data.
     variables
-        The numbers of the predictors to read.
+        The predictors to read, by their indices among the formula's variables.
     argument
         The name under which the user gave the data, for messages.
     offsets, response
@@ -361,7 +361,7 @@ class _NewDataReader:
                 f"{self._argument}: {label!r} gives {values[0].size} columns, but gave {width} in "
                 "the fit."
             )
-        # Where a level is unlisted the caller writes a mean, so it must get a copy.
+        # Prediction overwrites the rows of unlisted levels with a mean, so it must get a copy.
         return values if is_unlisted is None else values.astype(float)
 
     def code_response(self, values: VariableValues) -> Floats:
@@ -375,7 +375,7 @@ class _NewDataReader:
             values, unseen_levels = _match_levels(values, levels, label, self.is_complete)
             if unseen_levels:
                 message = _unseen_levels_message(self._argument, label, unseen_levels, levels)
-                raise InputError(f"{message} {unseen_remedy(None)}")
+                raise InputError(f"{message} {unseen_remedy(unseen=None)}")
         return require_one_column(values, f"{self._argument}: the response {label!r}")
 
 
@@ -414,16 +414,16 @@ def _unseen_levels_message(
 
 
 def _with_outside_arrays_from(
-    frame: pd.DataFrame, formula: Formula, numbers: list[int], argument: str
+    frame: pd.DataFrame, formula: Formula, needed: list[int], argument: str
 ) -> Formula:
     """Return the formula with the caller's arrays replaced by the frame's columns of their names.
 
     A fit may use an array from the caller's scope, as in `y ~ z` with no column z. That array
-    belongs to the old rows. If one of the variables with these `numbers` has then no column to
-    read, an error is raised.
+    belongs to the old rows, so the new data must have a column z. An error is raised if one of the
+    `needed` variables would read no column of the new data at all.
     """
     variables = list(formula.variables)
-    for number in numbers:
+    for number in needed:
         variable = variables[number]
         array_names = variable.outside_arrays
         columns = {name: frame[name] for name in array_names if name in frame.columns}

@@ -45,7 +45,7 @@ class VariableTypes:
     Attributes
     ----------
     widths
-        The number of columns of each numeric predictor, by the number of the variable.
+        The number of columns of each numeric predictor, by its index among the formula's variables.
     levels
         The levels of each predictor that is a factor.
     response_levels
@@ -88,7 +88,8 @@ class VariableTypes:
         """Warn or raise if the levels of a predictor, stratum or response look like a mistake."""
         for number, levels in self.levels.items():
             variable = formula.variables[number]
-            if levels.explicit and variable.source is None:
+            is_categorical_column = levels.explicit and variable.source is None
+            if is_categorical_column:
                 check_categorical(variable, levels)
             check_levels(levels, variable.label, variable.code)
         for number, names in self.strata.items():
@@ -146,7 +147,7 @@ class RowReader:
         """Return the number of rows, and the numbers that are left out for each reason."""
         counts = self.evaluation.count_rows()
         unselected = 0 if self._subset is None else int(np.count_nonzero(~self._subset))
-        # The evaluation takes every row that is not eligible for one of weight 0.
+        # The evaluation has counted the rows outside the subset among those of weight 0.
         return replace(counts, weightless=counts.weightless - unselected, unselected=unselected)
 
     def build_rows(
@@ -155,12 +156,12 @@ class RowReader:
         """Return the rows and the types of their variables, once all variables are evaluated.
 
         `read_response` is the method by which the kind of model checks and codes its response.
-        It may leave out further rows.
+        It may leave out further rows, such as those of a binomial response with no trials.
         """
         formula = self._formula
         is_complete = self.evaluation.keep
         positions = None if is_complete.all() else np.flatnonzero(is_complete)
-        extras = strata_extras(formula, self.evaluation)
+        extras = strata_extras(formula, self.evaluation)  # further arrays with a value for each row
 
         raw_response = RawResponse(
             formula=formula,
@@ -260,7 +261,8 @@ def strata_extras(formula: Formula, evaluation: Evaluation) -> dict[str, Ints]:
         factor = _stratum_values(evaluation, number)
         # A missing level has the code -1, so a factor has one more code than levels.
         n_codes = len(factor.levels.names) + 1
-        codes, _ = pd.factorize(codes * n_codes + factor.codes + 1)
+        combinations = codes * n_codes + (factor.codes + 1)
+        codes, _ = pd.factorize(combinations)
     return {"strata": codes}
 
 

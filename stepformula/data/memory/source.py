@@ -1,8 +1,11 @@
 """Reading a table in memory into a `Sample`.
 
 `sample_from_table` parses the formula against the table's columns, evaluates its variables into
-`Rows`, looks for mistakes in the data, and reduces the rows. The other sources share
-`read_formula_for_table`, its first step, since that needs only the names of the columns.
+`Rows`, and looks for mistakes in the data. It then computes the *reduction* of the rows, a small
+matrix with the same cross-products as [1 | X | y]. The `Sample` holds the design, the rows and the
+reduction.
+
+Chunks and moments share the first step, `read_formula_for_table`, which needs only column names.
 """
 
 from collections.abc import Callable, Iterable
@@ -64,13 +67,15 @@ def sample_from_table(
     options
         The user's options.
     row_arguments
-        Further arguments with a value for each row. A dot leaves out the columns that they name.
+        Further arguments with a value for each row. A dot in the formula leaves out the columns
+        that they name.
     reader
         The kind of model, which reads the response.
     fits_from_reduction
         Whether the model is fitted by least squares on the reduction, and not by iteration.
     can_absorb_factor
-        Whether the model can work from an `Absorption` in place of the reduction.
+        Whether the model lets a forced factor of many levels be *absorbed*: removed by demeaning
+        within its levels, instead of being coded as columns.
     """
     table = to_pandas.as_frame(data)
     formula = read_formula_for_table(text, table, options, row_arguments, reader)
@@ -82,7 +87,8 @@ def sample_from_table(
         if sample is not None:
             return sample
 
-    # Evaluate the variables. With counts by class, a row's frequency includes its total count.
+    # Evaluate the variables. If the response is a count for each class, cbind(a, b, c), then a row
+    # stands for a + b + c observations, so that sum is used as a frequency weight.
     subset = read_subset(options.subset, table, options.eval_env)
     has_class_counts = class_counts.has_count_response(formula, reader)
     frequencies = options.freq_weights
@@ -103,10 +109,10 @@ def sample_from_table(
     if rows.counts is not None or row_counts.weightless:
         _warn_of_ignored_weights(design, rows)
 
-    if has_class_counts:
+    if has_class_counts:  # they are fitted as one row for each class, weighted by its count
         del rows.values[formula.response]
         rows = class_counts.split_rows(rows, user_frequencies)
-    elif shares_memory:
+    elif shares_memory:  # the table was not copied, so prepare to notice if the user overwrites it
         rows.checksums = _checksums_of_shared_arrays(design, rows, reading.evaluation)
 
     reduction = _reduce_or_absorb(design, rows, options, can_absorb_factor)
@@ -163,9 +169,10 @@ def read_formula_for_table(
 def _try_one_pass(
     formula: Formula, frame: pd.DataFrame, table: pd.DataFrame, options: Options
 ) -> Sample | None:
-    """Return the sample by the shortcut for tall tables of plain numbers, or None if it fails.
+    """Check and reduce a tall table of plain numeric columns at once, and return its sample.
 
-    `frame` has the formula's columns of the whole `table`.
+    The result is None if that shortcut does not apply. `frame` has the formula's columns of the
+    whole `table`.
     """
     row_options = (options.weights, options.freq_weights, options.subset, options.cov_type)
     if options.engine == "qr" or any(option is not None for option in row_options):
@@ -191,7 +198,7 @@ def _evaluate_rows(
     counts.check(options.missing)
 
     rows, types = reading.build_rows(read_response)
-    # The model may have left out rows that say nothing, which count as having the weight 0.
+    # The model may have left out rows, such as those of no trials, which count as of weight 0.
     counts.weightless = counts.rows - counts.unselected - counts.dropped - len(rows)
     return types.to_design(formula, transform_states, len(rows)), rows, counts
 

@@ -62,7 +62,8 @@ class Moments(Storable, stored_as="moments"):
         if not 1 < self._nobs < math.inf:
             raise InputError(f"nobs: a covariance needs more than 1 observation, not {nobs!r}.")
 
-        # The values for complete, unweighted rows. See `SummaryStatistics` for their meaning.
+        # The sum of the precision weights, the sum of their logarithms, and the counts of rows.
+        # These are the values for complete, unweighted rows, which `from_frame` and `+` replace.
         self._total_weight = self._nobs
         self._log_weights = 0.0
         self._row_counts = RowCounts(round(self._nobs))
@@ -224,7 +225,7 @@ class Moments(Storable, stored_as="moments"):
 
 
 def summary_statistics(moments: Moments) -> SummaryStatistics:
-    """Return all that the moments hold, for a search. As a method, this would be public."""
+    """Return all that the moments hold. This is a function so that `Moments` does not expose it."""
     return SummaryStatistics(
         labels=moments._labels,
         mean=moments._mean,

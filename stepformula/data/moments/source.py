@@ -1,7 +1,7 @@
 """Building a `Sample` from means and covariances, without any rows.
 
-Least squares needs only a matrix F with F'F = Z'WZ, where Z is [1 | X | y] less an origin. With
-the means as the origin, the constant is orthogonal to the other columns, and
+Least squares needs only the *reduction*, a matrix F with F'F = Z'WZ, where Z is [1 | X | y] less an
+origin. With the means as the origin, the constant is orthogonal to the other columns, and
 
     F = [ sqrt(total_weight)   0                     ]      where  root' root = cov.
         [ 0                    sqrt(nobs - 1) * root ]
@@ -30,7 +30,7 @@ from stepformula.options import Options
 _EIGEN_ROOT_PRECISION = 1e-7
 # An eigenvalue below this share of the largest is within the error of computing it.
 _EIGENVALUE_NOISE = 16 * np.finfo(float).eps
-# An eigenvalue of a correlation matrix above this is a zero, and below it is truly negative.
+# A negative eigenvalue of a correlation matrix above this is a rounded zero.
 _LEAST_ROUNDED_ZERO = -1e-10
 # A warning names the columns whose loading on a dependency exceeds this share of the largest.
 _MIN_NAMED_LOADING = 0.1
@@ -93,7 +93,8 @@ def _check_no_row_options(options: Options) -> None:
 def _check_plain_columns(formula: Formula) -> None:
     """Raise an error if the response, an offset or a term is an expression or an interaction."""
     variables = formula.variables
-    left_side = [variables[number] for number in (formula.response, *formula.offsets)]
+    left_side = [variables[index] for index in (formula.response, *formula.offsets)]
+    # Only an expression has `source`, its Python code.
     labels = [variable.label for variable in left_side if variable.source]
     for term in formula.usable_terms:
         first, *others = formula.terms[term]
@@ -110,10 +111,10 @@ def _check_plain_columns(formula: Formula) -> None:
 
 
 def _build_reduction(design: Design, statistics: SummaryStatistics) -> Reduction:
-    """Return the reduction at the top of this module, with its columns in the design's order."""
+    """Return the F at the top of this module, with its columns in the design's order."""
     formula = design.formula
     position_of = {str(label): position for position, label in enumerate(statistics.labels)}
-    names = [formula.variables[number].columns[0] for number in formula.needed_variables]
+    names = [formula.variables[index].columns[0] for index in formula.needed_variables]
     positions = [position_of[name] for name in names]
     labels = [statistics.labels[position] for position in positions]
     root, precision = _covariance_root(statistics.cov[np.ix_(positions, positions)], labels)
@@ -121,22 +122,23 @@ def _build_reduction(design: Design, statistics: SummaryStatistics) -> Reduction
     # Each mean is put on top of its column of the root, so that the two are rearranged together.
     stacked = np.vstack([statistics.mean[positions], root * np.sqrt(statistics.nobs - 1)])
     column_of = dict(zip(formula.needed_variables, stacked.T))
+    # A block of the design is a tuple of variables: here one predictor, or none for the constant.
     predictors = [column_of[block[0]] for block in design.blocks if block]
     response = column_of[formula.response] - sum(column_of[offset] for offset in formula.offsets)
-    factor = np.column_stack([np.zeros(len(stacked)), *predictors, response])
+    F = np.column_stack([np.zeros(len(stacked)), *predictors, response])
 
     # The means become the origin, and their row becomes that of the constant.
-    origin = factor[0].copy()
-    factor[0] = 0.0
-    factor[0, 0] = np.sqrt(statistics.total_weight)
-    return Reduction(factor, origin, statistics.nobs, statistics.log_weights, precision=precision)
+    origin = F[0].copy()
+    F[0] = 0.0
+    F[0, 0] = np.sqrt(statistics.total_weight)
+    return Reduction(F, origin, statistics.nobs, statistics.log_weights, precision=precision)
 
 
 def _covariance_root(cov: Floats, labels: list[Hashable]) -> tuple[Floats, float]:
     """Return a square root of a covariance matrix, and its precision.
 
-    The root is the Cholesky factor, if that is safe. Otherwise it comes from the eigenvalues of the
-    correlation matrix. Any that are not clearly positive are dropped, with a warning that names
+    The root is the Cholesky triangle, if that is safe. Otherwise it comes from the eigenvalues of
+    the correlation matrix. Any that are not clearly positive are dropped, with a warning that names
     columns by `labels`, and the root is then that of a nearby singular matrix.
 
     Returns
@@ -148,7 +150,7 @@ def _covariance_root(cov: Floats, labels: list[Hashable]) -> tuple[Floats, float
     """
     upper = safe_cholesky(cov)
     if upper is not None:
-        return upper, Reduction.precision
+        return upper, Reduction.precision  # the default, as for rows
 
     standard_deviations = np.sqrt(cov.diagonal())
     correlation = cov / standard_deviations / standard_deviations[:, None]

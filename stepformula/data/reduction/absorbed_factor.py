@@ -10,9 +10,8 @@ mean row m_g. The weighted cross-products split into two parts, as in an analysi
 
     Z'WZ = R'R + sum over g of w_g m_g' m_g
 
-where R is a triangular factor of the demeaned Z. An `Absorption` holds w as `sizes`,
-m as `means` and R as `within`. The search needs little more than R, and the
-factor's own coefficients follow from m.
+where R is the triangle of a QR decomposition of the demeaned Z. An `Absorption` holds w, m and R.
+The search needs little more than R, and the factor's own coefficients follow from m.
 """
 
 from dataclasses import dataclass, field
@@ -36,14 +35,14 @@ from stepformula.formula.design.design import Design
 
 @dataclass
 class Absorption:
-    """The data as means within the levels of a factor, and a reduction of what they leave.
+    """The data as the means at each level of a factor, and the cross-products about those means.
 
-    An absorption takes the place of the `Reduction` in `Sample.reduction`, although it is no
-    subclass of it. It answers for a reduction in two ways:
+    A `Sample` usually holds a `Reduction`, a matrix with the same cross-products as [1 | X | y].
+    An absorption takes its place, although it is no subclass of it, in two ways:
 
     - It has its own `nobs`, `log_weights`, `rounding`, `column_means`, `norms` and
       `total_sums_of_squares`. These are cheap, and are all that an ordinary search asks for.
-    - Any other attribute, such as the triangular factor, is passed on by `__getattr__` to
+    - Any other attribute, such as `matrix`, is passed on by `__getattr__` to
       `full_reduction`, the true reduction of all columns. That is built on first use, at the cost
       in time and memory that absorbing avoids. So code that does not know of absorption is right,
       but slow.
@@ -54,15 +53,17 @@ class Absorption:
         The design of all columns, including those of the absorbed factor.
     term
         The term that is the absorbed factor.
-    sizes : shape (n_levels,)
-        The total weight of the rows at each level.
-    means : shape (n_levels, n_other_columns)
-        The weighted means, at each level, of the other columns: the constant, the predictors that
+    level_weights : shape (n_levels,)
+        w, the total weight of the rows at each level.
+    level_means : shape (n_levels, n_other_columns)
+        m, the weighted means at each level of the other columns: the constant, the predictors that
         are not absorbed, and the response.
-    within : shape (n_other_columns - 1, n_other_columns)
-        A triangular factor of those columns less their means. The constant's column is zero.
-    nobs, log_weights, rounding
-        As in `Reduction`.
+    within_factor : shape (n_other_columns - 1, n_other_columns)
+        R, whose cross-products are those within the levels. The constant's column is zero.
+    nobs, log_weights
+        The number of observations, and the sum of the logarithms of their precision weights.
+    rounding
+        The relative error of each column of [1 | X | y], or None if all have double precision.
     rows
         The rows, from which `full_reduction` is built if they are still there.
     """
@@ -81,7 +82,7 @@ class Absorption:
 
     @property
     def variable(self) -> int:
-        """The number of the variable that is the absorbed factor."""
+        """The index of the absorbed factor among the formula's variables."""
         return self.design.formula.terms[self.term][0]
 
     @property
@@ -154,8 +155,8 @@ class Absorption:
         within = np.zeros((len(self.within_factor), len(origin)))
         within[:, self.other_columns] = self.within_factor
 
-        factor = qr_triangle(np.vstack([between, within]))
-        return Reduction(factor, origin, self.nobs, self.log_weights, rounding=self.rounding)
+        triangle = qr_triangle(np.vstack([between, within]))
+        return Reduction(triangle, origin, self.nobs, self.log_weights, rounding=self.rounding)
 
     def __getattr__(self, name: str) -> Any:
         """Take an attribute that this class lacks from the true reduction, building it if need be.
@@ -176,21 +177,22 @@ class Absorption:
     def standardised(self) -> StandardisedReduction:
         """The demeaned columns on a common scale, with zeros for the factor's own columns.
 
-        Each column is given an origin that restores its norm about zero. Its rounding error is
-        judged by that norm, so a column that is constant within levels up to rounding is null.
+        A column's rounding error is judged by its norm about zero, which demeaning has shrunk. So
+        each column is given back its size, as an origin equal to its root mean square. A column
+        that is constant within levels up to rounding is then treated as zero.
         """
         root_total_weight = np.sqrt(self.level_weights.sum())
-        factor = np.zeros((len(self.within_factor) + 1, self.design.width + 1), order="F")
-        factor[0, 0] = root_total_weight
-        factor[1:, self.other_columns] = self.within_factor
+        matrix = np.zeros((len(self.within_factor) + 1, self.design.width + 1), order="F")
+        matrix[0, 0] = root_total_weight  # the first row and column are those of the constant
+        matrix[1:, self.other_columns] = self.within_factor
 
         _, uncentred_norms = self.norms()
         origin = np.append(0.0, uncentred_norms[1:] / root_total_weight)
-        demeaned = Reduction(factor, origin, self.nobs, rounding=self.rounding)
+        demeaned = Reduction(matrix, origin, self.nobs, rounding=self.rounding)
         return StandardisedReduction(demeaned, intercept=True, kind="qr")
 
     def engine(self) -> AbsorbingEngine:
-        """Return a new least-squares engine, whose current model is the factor alone."""
+        """Return a least-squares fit of the factor alone, to which a search can add columns."""
         with np.errstate(all="ignore"):
             centred_norms, _ = self.norms()
             total_over_within = (centred_norms / self.standardised.norms) ** 2
@@ -200,21 +202,22 @@ class Absorption:
         )
 
     def determines(self, blocks: list[Block], rows: Rows) -> bool:
-        """Return whether the factor's level fixes the blocks' columns, in the fit and in new rows.
+        """Return whether the factor's level determines some columns, in the fit and in new rows.
 
         That is so if the columns were constant within each level, as a firm's industry is, and
-        every one of the new `rows` has the same values as its level had.
+        every one of the new `rows` has the same values as its level had. Each of the `blocks` is a
+        tuple of variables, and stands for the columns of their product.
         """
         design = self.design
         for variable in {self.variable, *chain(*blocks)}.intersection(design.codings):
-            if rows.select_used(rows.values[variable]).max() >= len(
-                design.codings[variable].levels
-            ):
+            codes = rows.select_used(rows.values[variable])
+            if codes.max() >= len(design.codings[variable].levels):
                 return False  # a level that the fit never saw
 
         columns = [column for block in blocks for column in design.blocks[block]]
         positions = np.searchsorted(self.other_columns, columns)
-        expected = self.level_means[:, positions][rows.select_used(rows.values[self.variable])]
+        level_of_row = rows.select_used(rows.values[self.variable])
+        expected = self.level_means[:, positions][level_of_row]
         actual = rows.matrix(design, [design.block_product(block) for block in blocks]).T
         varies_within_levels = self.within_factor[:, positions].any()
         return not varies_within_levels and np.array_equal(actual, expected)
@@ -241,20 +244,20 @@ def find_absorbable_term(design: Design) -> int | None:
 
 
 def absorb(design: Design, rows: Rows, term: int) -> Absorption:
-    """Absorb a term in two passes over the rows: one for the means, and one for what they leave."""
+    """Absorb a factor's term in two passes over the rows: one for the means m, and one for R."""
     (variable,) = design.formula.terms[term]
     products = [design.block_product(block) for block in design.blocks if block != (variable,)]
     levels = GroupMeans(design, rows, products, groups=rows.select_used(rows.values[variable]))
 
     batches = rows.batches(design, products, batch_size(levels.means.shape[1]))
-    factor, _ = householder_factor(levels.centre_batches(batches, about_zero=True))
+    triangle, _ = householder_factor(levels.centre_batches(batches, about_zero=True))
     totals = rows.weight_totals()
     return Absorption(
         design=design,
         term=term,
         level_weights=levels.weights,
         level_means=levels.means,
-        within_factor=factor[1:],  # the first row is that of the constant
+        within_factor=triangle[1:],  # the first row is that of the constant
         nobs=totals.nobs,
         log_weights=totals.log_weights,
         rounding=find_stored_rounding(design, rows),

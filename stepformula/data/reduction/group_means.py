@@ -24,7 +24,8 @@ class GroupMeans:
     design, rows
         The data.
     products
-        The columns, of which the first must be the constant. The response follows them.
+        The columns, as products of variables such as x or x:a. The first must be the constant. The
+        response follows them.
     groups : shape (n_rows,)
         A label for each row in use. The groups are numbered in the order of their labels.
 
@@ -55,8 +56,8 @@ class GroupMeans:
         """Return, by group and column, the weighted sum of the differences from the first row."""
         sums = np.zeros(self._first_rows.shape)
         size = batch_size(self._first_rows.shape[1])
-        for number, (columns, weights) in enumerate(rows.batches(design, products, size)):
-            codes = self._codes[number * size : (number + 1) * size]
+        for batch, (columns, weights) in enumerate(rows.batches(design, products, size)):
+            codes = self._codes[batch * size : (batch + 1) * size]
             if weights is None:
                 weights = np.ones(len(codes))
 

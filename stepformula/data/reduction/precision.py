@@ -35,6 +35,7 @@ def find_stored_rounding(design: Design, rows: Rows) -> Floats | None:
     if not rounding_of:
         return None
 
+    # A block is a tuple of variables, and stands for the adjacent columns of their product.
     blocks = [*design.blocks, (design.formula.response,)]
     block_widths = [*map(len, design.blocks.values()), 1]
     block_roundings = [
@@ -54,7 +55,7 @@ def _find_rounded_variables(design: Design, rows: Rows) -> dict[int, float]:
     rounding_of = {variables[position]: _SINGLE_ROUNDING for position in np.flatnonzero(is_single)}
     for variable, sample in zip(variables, samples):
         is_float16 = sample.dtype.itemsize == 2
-        if is_float16 and (sample % 1 > 0).any():
+        if is_float16 and (sample % 1 > 0).any():  # whole numbers are taken to be exact
             rounding_of[variable] = _HALF_ROUNDING
     return rounding_of
 
@@ -81,7 +82,8 @@ def _sample_float_columns(design: Design, rows: Rows) -> tuple[list[int], list[F
     samples = []
     table = None  # made only if there is an expression
     for variable in (*numeric_variables, formula.response):
-        if formula.variables[variable].source is None:
+        is_plain_column = formula.variables[variable].source is None
+        if is_plain_column:
             inputs: list[Floats | None] = [rows.values[variable]]
         else:
             if table is None:

@@ -1,12 +1,16 @@
-"""Reducing rows to a `Reduction`, by the quickest method that keeps the digits.
+"""Reducing the rows to a small matrix with the same cross-products, which is all that OLS needs.
 
-The reduction is a matrix F with F'F = Z'WZ, where Z is [1 | X | y] less an origin near the data
-and W holds the weights. There are three methods, all from `core/least_squares/reduction.py`:
+That matrix, the *reduction*, is an F with F'F = Z'WZ. Here W holds the weights, and Z is
+[1 | X | y] less an *origin*: a typical row, subtracted so that large means cost no digits. There
+are three methods, all from `core/least_squares/reduction.py`:
 
 1. If there are no more rows than columns, F is the centred rows themselves.
-2. Otherwise Z'WZ is summed in one pass over the rows, and F is its Cholesky factor.
+2. Otherwise Z'WZ is summed in one pass over the rows, and F is its Cholesky triangle.
 3. If that would lose too many digits, or the user chose `engine="qr"`, a pass of Householder QR
    gives F without forming Z'WZ.
+
+The columns of X come in *blocks*, one for each combination of variables. A `Block` is the tuple of
+those variables' indices: () is the constant, (a,) a main effect and (a, b) an interaction.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,6 +31,8 @@ from stepformula.display.progress import Progress
 from stepformula.formula.design.blocks import Block
 from stepformula.formula.design.design import Design
 
+# The key in `Rows.extras` of each row's group, if the model allows each group its own constant.
+_GROUP_CODES = "absorbed"
 # From this many columns of factors, counting their levels is quicker than multiplying indicators.
 _MIN_COUNTED_COLUMNS = 32
 # From this many rows, the cross-products of a narrow design are limited to one BLAS thread.
@@ -41,9 +47,9 @@ def reduce_rows(
     Parameters
     ----------
     design, rows
-        The data. If the rows have the extra "absorbed", it codes groups that each have a constant
-        of their own, as the strata of a Cox model do. Only the variation within those groups is
-        then reduced, so that the ranks found from the reduction are those of the model.
+        The data. The rows may fall into groups that each have a constant of their own, as the
+        strata of a Cox model do. The columns are then centred within the groups, so that a column
+        that varies only between groups adds no rank, just as it adds none to the model.
     factorisation
         The option `engine`. With "qr" the cross-products are not tried.
     progress
@@ -51,9 +57,9 @@ def reduce_rows(
     """
     reader = _BatchReader(design, rows, progress)
     rounding = find_stored_rounding(design, rows)
-    factor, origin = _factorise(reader, factorisation)
+    F, origin = _factorise(reader, factorisation)
     totals = rows.weight_totals()
-    return Reduction(factor, origin, totals.nobs, totals.log_weights, rounding=rounding)
+    return Reduction(F, origin, totals.nobs, totals.log_weights, rounding=rounding)
 
 
 def can_merge_reductions(rows: Rows) -> bool:
@@ -61,14 +67,14 @@ def can_merge_reductions(rows: Rows) -> bool:
 
     They do not if the rows are centred within groups, since each part would use its own means.
     """
-    return "absorbed" not in rows.extras
+    return _GROUP_CODES not in rows.extras
 
 
 class _BatchReader:
     """Makes passes over the rows, with a progress bar, and centres them within any groups.
 
     The attributes `design`, `rows` and `progress` are the arguments of `reduce_rows`.
-    `group_means` is None unless the rows have the extra "absorbed".
+    `group_means` is None unless the rows fall into groups with constants of their own.
     """
 
     def __init__(self, design: Design, rows: Rows, progress: bool | None) -> None:
@@ -76,11 +82,10 @@ class _BatchReader:
         self.rows = rows
         self.progress = progress
         self.group_means = None
-        if "absorbed" in rows.extras:
+        if _GROUP_CODES in rows.extras:
             products = [design.block_product(block) for block in design.blocks]
-            self.group_means = GroupMeans(
-                design, rows, products, groups=rows.select_used(rows.extras["absorbed"])
-            )
+            groups = rows.select_used(rows.extras[_GROUP_CODES])
+            self.group_means = GroupMeans(design, rows, products, groups)
 
     def batches(self, blocks: Sequence[Block], size: int | None = None) -> Iterator[RowBatch]:
         """Yield the blocks' columns and the response, in batches of `size` rows or a good size."""
@@ -100,7 +105,7 @@ class _BatchReader:
 
 
 def _factorise(reader: _BatchReader, factorisation: str) -> tuple[Floats, Floats]:
-    """Return the factor F and its origin, by the first of this module's methods that applies."""
+    """Return the matrix F and its origin, by the first of this module's methods that applies."""
     design = reader.design
     n_rows = len(reader.rows)
     blocks = list(design.blocks)
@@ -111,9 +116,9 @@ def _factorise(reader: _BatchReader, factorisation: str) -> tuple[Floats, Floats
     if factorisation != "qr":
         gram, origin = _cross_products(reader)
         with Progress.if_long(reader.progress, "Factorising", design.width**3):
-            factor = safe_cholesky(gram)
-        if factor is not None:
-            return factor, origin
+            cholesky = safe_cholesky(gram)  # None if it would lose too many digits
+        if cholesky is not None:
+            return cholesky, origin
 
     # On few columns BLAS's threads do little but wait for each other.
     limit_threads = design.width <= tall_tables.MAX_WIDTH and n_rows > tall_tables.STRIPE_ROWS
@@ -129,8 +134,11 @@ def _cross_products(reader: _BatchReader) -> tuple[Floats, Floats]:
     if reader.group_means is not None:  # the shortcuts below cannot centre within groups
         return reduction.cross_products(reader.batches(blocks))
 
-    factor_blocks = [block for block in blocks if len(block) == 1 and block[0] in design.codings]
-    if sum(len(design.blocks[block]) for block in factor_blocks) >= _MIN_COUNTED_COLUMNS:
+    factors = design.codings.keys()  # the categorical variables
+    main_effects = [block for block in blocks if len(block) == 1]
+    factor_blocks = [block for block in main_effects if block[0] in factors]
+    n_factor_columns = sum(len(design.blocks[block]) for block in factor_blocks)
+    if n_factor_columns >= _MIN_COUNTED_COLUMNS:
         return _cross_products_by_counting(reader, factor_blocks)
 
     if tall_tables.is_tall_and_narrow(design.width, len(rows)):
@@ -148,40 +156,40 @@ def _cross_products_by_counting(
 ) -> tuple[Floats, Floats]:
     """Return Z'WZ and the origin of Z, without forming the columns of the factors' main effects.
 
-    The products of a level's indicator with other columns are sums over the rows at that level.
-    `factor_blocks` are the blocks that are one factor each.
+    `factor_blocks` are those main effects. The cross-products are first found for the columns
+
+        U = [other blocks | y | an indicator for every level of each factor],
+
+    since an indicator's products with other columns are just sums over the rows at its level. The
+    design's columns are Z = U T, where T applies each factor's contrasts and puts the columns in
+    order. So Z'WZ = T' (U'WU) T.
     """
     design = reader.design
     rows = reader.rows
     other_blocks = [block for block in design.blocks if block not in factor_blocks]
-    factors = [
+    codes_and_n_levels = [
         (rows.select_used(rows.values[variable]), len(design.codings[variable].levels))
         for (variable,) in factor_blocks
     ]
-    gram, origin = reduction.cross_products(reader.batches(other_blocks), factors)
-    return _in_design_order(design, other_blocks, factor_blocks, gram, origin)
+    gram, origin = reduction.cross_products(reader.batches(other_blocks), codes_and_n_levels)
 
-
-def _in_design_order(
-    design: Design,
-    other_blocks: Sequence[Block],
-    factor_blocks: Sequence[Block],
-    gram: Floats,
-    origin: Floats,
-) -> tuple[Floats, Floats]:
-    """Convert cross-products that involve indicators to those of the design's own columns.
-
-    `gram` and `origin` are for the columns U = [other blocks | y | an indicator for every level
-    of each factor]. The design's columns are Z = U T, where T applies each factor's contrasts and
-    puts the columns in order. The result is T' gram T and T' origin.
-    """
-    other_columns = [column for block in other_blocks for column in design.blocks[block]]
-    other_columns.append(design.width)  # the response
-    factor_columns = [column for block in factor_blocks for column in design.blocks[block]]
-
+    n_other_columns = sum(len(design.blocks[block]) for block in other_blocks) + 1  # with y
     contrasts = [
         sparse.csr_array(design.codings[variable].reduced) for (variable,) in factor_blocks
     ]
-    unordered = sparse.block_diag([sparse.identity(len(other_columns)), *contrasts], format="csc")
-    T = unordered[:, np.argsort(other_columns + factor_columns)]
+    to_contrasts = sparse.block_diag([sparse.identity(n_other_columns), *contrasts], format="csc")
+    T = _in_design_order(to_contrasts, design, other_blocks, factor_blocks)
     return T.T @ (T.T @ gram).T, T.T @ origin
+
+
+def _in_design_order(
+    matrix: sparse.csc_array,
+    design: Design,
+    other_blocks: Sequence[Block],
+    factor_blocks: Sequence[Block],
+) -> sparse.csc_array:
+    """Reorder a matrix's columns from [other blocks | y | factor blocks] to [1 | X | y]."""
+    other_columns = [column for block in other_blocks for column in design.blocks[block]]
+    other_columns.append(design.width)  # the response
+    factor_columns = [column for block in factor_blocks for column in design.blocks[block]]
+    return matrix[:, np.argsort(other_columns + factor_columns)]

@@ -1,4 +1,6 @@
-"""Two shortcuts for tall, narrow tables, whose reduction is limited by the speed of memory.
+"""Two shortcuts to the cross-products of a tall, narrow table, where memory limits the speed.
+
+Least squares works on the table's *reduction*, here the Cholesky triangle of those cross-products.
 
 `cross_products` shares the rows among threads, since BLAS would use one core on so few columns.
 The rows are cut into *stripes* of consecutive rows, and each stripe is summed by one thread. The
@@ -50,7 +52,7 @@ def cross_products(design: Design, rows: Rows, progress: bool | None) -> tuple[F
     origin = reduction.typical_row(sampled_columns)
 
     n_stripes = min(len(rows) // (2 * STRIPE_ROWS) * 2, _MAX_STRIPES)  # an even number
-    edges = [len(rows) * number // n_stripes for number in range(n_stripes + 1)]
+    edges = [len(rows) * stripe // n_stripes for stripe in range(n_stripes + 1)]
     size = batch_size(design.width)
     stripes = [
         rows.batches(design, products, size, row_range=range(start, stop), origin=origin)
@@ -74,7 +76,7 @@ def reduce_in_one_pass(
     design, rows, reduction, or None
         None means that the table must be read in the ordinary way. That is so if it is not tall
         and narrow, if the formula has anything but plain numeric columns, if a value is not finite,
-        or if the columns are too nearly dependent for a Cholesky factor.
+        or if the columns are too nearly dependent for a Cholesky decomposition.
     """
     terms = [formula.terms[term] for term in formula.usable_terms]
     if not is_tall_and_narrow(len(terms) + 1, len(frame)):
@@ -90,16 +92,17 @@ def reduce_in_one_pass(
     design = build_design(formula, dict.fromkeys(predictors, 1), levels={}, rows=len(frame))
     rows = Rows(frame, values, response=values[formula.response])
     gram, origin = cross_products(design, rows, progress)
-    factor = safe_cholesky(gram) if np.isfinite(gram).all() else None
-    if factor is None:
+    cholesky = safe_cholesky(gram) if np.isfinite(gram).all() else None
+    if cholesky is None:
         return None
 
-    # The products with the constant are the columns' sums about the origin.
+    # The rows keep each column's sum, to notice later if the user overwrites the column. The first
+    # row of `gram`, that of the constant, has the sums about the origin.
     column_sums = gram[0] + len(frame) * origin
     rows.checksums = dict(zip([*predictors, formula.response], column_sums[1:].tolist()))
     totals = rows.weight_totals()
     rounding = find_stored_rounding(design, rows)
-    reduced = Reduction(factor, origin, totals.nobs, totals.log_weights, rounding=rounding)
+    reduced = Reduction(cholesky, origin, totals.nobs, totals.log_weights, rounding=rounding)
     return design, rows, reduced
 
 
