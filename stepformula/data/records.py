@@ -51,8 +51,8 @@ def sample_record(sample: Sample, terms: Iterable[int]) -> Record:
     formula = design.formula
     required = {formula.response, *formula.offsets, *formula.strata, *formula.variables_of(terms)}
     variables = [
-        _variable_record(design, number, dispensable=number not in required)
-        for number in range(len(formula.variables))
+        _variable_record(design, variable_index, dispensable=variable_index not in required)
+        for variable_index in range(len(formula.variables))
     ]
 
     absorption = sample.absorption
@@ -71,24 +71,24 @@ def row_counts_record(counts: RowCounts) -> Record:
     return _ROW_COUNTS.write(counts)
 
 
-def _variable_record(design: Design, number: int, dispensable: bool) -> Record:
+def _variable_record(design: Design, variable_index: int, dispensable: bool) -> Record:
     """Return the record of one variable, with all that the design holds about it.
 
     `dispensable` says whether the result can do without the variable, if it cannot be pickled.
     """
-    variable = design.formula.variables[number]
+    variable = design.formula.variables[variable_index]
 
     def wrap(value: object, name: str = "") -> TermValue:
         return TermValue(value, variable.label, name, dispensable)
 
-    coding = design.codings.get(number)
+    coding = design.codings.get(variable_index)
     return {
         "names": {name: wrap(value, name) for name, value in variable.names.items()},
         **_VARIABLE.write(variable),
         "stateful": wrap(variable.stateful),
-        "learned": wrap(design.transform_states.get(number, {})),
-        "width": design.widths.get(number),
-        "level_counts": design.level_counts.get(number),
+        "learned": wrap(design.transform_states.get(variable_index, {})),
+        "width": design.widths.get(variable_index),
+        "level_counts": design.level_counts.get(variable_index),
         "coding": None if coding is None else _coding_record(coding),
     }
 
@@ -140,15 +140,15 @@ def _read_design(record: Record) -> Design:
     formula = Formula(variables, **_FORMULA.read(record))
 
     design = Design(formula, widths={}, **_DESIGN.read(record))
-    for number, stored in enumerate(record["variables"]):
+    for variable_index, stored in enumerate(record["variables"]):
         if stored["width"] is not None:
-            design.widths[number] = stored["width"]
+            design.widths[variable_index] = stored["width"]
         if stored["coding"]:
-            design.codings[number] = _read_coding(stored["coding"])
+            design.codings[variable_index] = _read_coding(stored["coding"])
         if stored["learned"]:
-            design.transform_states[number] = stored["learned"]
+            design.transform_states[variable_index] = stored["learned"]
         if stored.get("level_counts") is not None:  # earlier formats lack the key
-            design.level_counts[number] = stored["level_counts"]
+            design.level_counts[variable_index] = stored["level_counts"]
     return design
 
 

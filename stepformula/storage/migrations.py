@@ -45,10 +45,10 @@ def _upgrade_problem(problem: Record) -> Record:
     """Rearrange a problem of format 1, whose model was least squares or a GLM, into format 2."""
     design = problem["design"]
     formula = design["formula"]
-    for number, variable in enumerate(formula["variables"]):
-        variable["width"] = design["widths"].get(number)
-        variable["coding"] = design["codings"].get(number)
-        variable["learned"] = design["knowledge"].get(number, {})
+    for variable_index, variable in enumerate(formula["variables"]):
+        variable["width"] = design["widths"].get(variable_index)
+        variable["coding"] = design["codings"].get(variable_index)
+        variable["learned"] = design["knowledge"].get(variable_index, {})
 
     family = problem["family"]
     options = {"family": family, "tolerance": problem["tolerance"]}

@@ -26,14 +26,14 @@ _N_INCOMPLETE_ROWS = 50
 def find_cross_row_labels(design: Design, rows: Rows, variables: Iterable[int]) -> list[str]:
     """Return the labels of those variables whose value in a row depends on the other rows."""
     labels = []
-    for number in variables:
-        variable = design.formula.variables[number]
+    for variable_index in variables:
+        variable = design.formula.variables[variable_index]
         is_expression_of_columns = variable.source is not None and bool(variable.columns)
         if not is_expression_of_columns:
             continue
 
         columns = _sample_inputs(variable, rows)
-        fitted_transforms = design.transform_states.get(number, {})
+        fitted_transforms = design.transform_states.get(variable_index, {})
         try:
             is_cross_row = depends_on_other_rows(variable, columns, fitted_transforms)
         except InputError:  # the expression works on all rows, but not on these alone

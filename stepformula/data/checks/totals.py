@@ -404,8 +404,8 @@ def find_largest_row(
 
 def _has_missing_value(columns: TableColumns, formula: Formula, row: int) -> bool:
     """Return whether a row lacks a value in a column that is itself a variable of the formula."""
-    for number in formula.needed_variables:
-        variable = formula.variables[number]
+    for variable_index in formula.needed_variables:
+        variable = formula.variables[variable_index]
         if variable.source is None:
             name = variable.columns[0]
             numbers = columns.numeric_view(name)

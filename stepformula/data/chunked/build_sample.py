@@ -218,7 +218,8 @@ def _find_next_pass(
         if missing == "raise":  # fail now, and not after another pass
             summary.row_counts.check(missing)
         states = fit_sketched_transforms(formula, settings.transform_states, summary.sketches)
-        reason = describe_unfitted_transforms(formula, (number for number, _ in summary.sketches))
+        variables = (variable_index for variable_index, _ in summary.sketches)
+        reason = describe_unfitted_transforms(formula, variables)
         return _NextPass(replace(settings, transform_states=states), reason)
 
     # The response is a factor, which could not be coded until all its classes were known.
@@ -241,20 +242,20 @@ def _find_next_pass(
 
 def _check_text_variables(formula: Formula, variable_types: VariableTypes) -> None:
     """Raise an error if a text variable holds dates, numbers or an identifier of the rows."""
-    for number, levels in variable_types.levels.items():
+    for variable_index, levels in variable_types.levels.items():
         if not levels.explicit:  # the user has not declared it a factor
-            variable = formula.variables[number]
+            variable = formula.variables[variable_index]
             check_text_is_factor(levels, variable.label, variable.code)
 
 
 def _describe_suspect_text(formula: Formula, variable_types: VariableTypes) -> str:
     """Return the reason for a pass after suspect text, naming the variable with the most levels."""
     n_levels = {
-        number: len(levels.names)
-        for number, levels in variable_types.levels.items()
+        variable_index: len(levels.names)
+        for variable_index, levels in variable_types.levels.items()
         if not levels.explicit
     }
-    variable = formula.variables[max(n_levels, key=lambda number: n_levels[number])]
+    variable = formula.variables[max(n_levels, key=n_levels.__getitem__)]
     return f"{variable.label!r} did not look like a factor at first (C({variable.code}) says it is)"
 
 

@@ -94,7 +94,8 @@ class CategoryOrder:
     def find_common_dtype(self, column: str) -> pd.CategoricalDtype:
         """Return the dtype to give every chunk before evaluating an expression that uses the order.
 
-        An ordered column is never sorted by name: it is an error if the chunks leave its order open.
+        An ordered column is never sorted by name. If the chunks leave its order open, that is an
+        error, which names the `column`.
         """
         names = self.find_unique_order()
         if names is None and self.ordered:

@@ -103,9 +103,10 @@ def find_needed_casts(settings: ReadSettings, summary: ChunkSummary) -> dict[str
     casts: dict[str, TargetType] = {}
 
     # The formula's columns that mix text with numbers, or integers with floats.
-    for number in settings.formula.needed_variables:
-        variable = settings.formula.variables[number]
-        level_names = levels_by_variable[number].names if number in levels_by_variable else []
+    for variable_index in settings.formula.needed_variables:
+        variable = settings.formula.variables[variable_index]
+        levels = levels_by_variable.get(variable_index)
+        level_names = [] if levels is None else levels.names
         for column in variable.columns:
             target = _find_cast_for_variable(variable, level_names, column, type_counts)
             if target is not None:
@@ -170,7 +171,7 @@ def find_order_dependent_columns(
     """Return the categorical columns on whose list of categories an expression may depend."""
     if not categories:
         return []
-    variables = [settings.formula.variables[number] for number in settings.formula.needed_variables]
+    variables = [settings.formula.variables[index] for index in settings.formula.needed_variables]
     if settings.subset:
         variables.append(settings.subset)
     return [
@@ -185,8 +186,8 @@ def reorder_all_levels(formula: Formula, summary: ChunkSummary) -> VariableTypes
     """Return the variables' types, with categorical columns' levels in the order of all chunks."""
     assert summary.variable_types is not None
     ordered_levels = {
-        number: reorder_variable_levels(formula, summary, number, levels)
-        for number, levels in summary.variable_types.levels.items()
+        variable_index: reorder_variable_levels(formula, summary, variable_index, levels)
+        for variable_index, levels in summary.variable_types.levels.items()
     }
     categories = dict(summary.variable_types.categories)
     for column in categories.keys() & summary.category_orders.keys():
@@ -247,9 +248,9 @@ def check_types_agree(settings: ReadSettings, summary: ChunkSummary) -> None:
     """Raise an error if a variable is numeric in some chunks and a factor in others."""
     types = summary.variable_types
     assert types is not None
-    for number in types.widths.keys() & types.levels.keys():
-        label = settings.formula.variables[number].label
+    for variable_index in types.widths.keys() & types.levels.keys():
+        label = settings.formula.variables[variable_index].label
         raise InputError(
             f"{label!r} is numeric in some chunks and a factor in others, with the levels "
-            f"{quote_items(types.levels[number].names, 5)}. {_ONE_TYPE_ADVICE}."
+            f"{quote_items(types.levels[variable_index].names, 5)}. {_ONE_TYPE_ADVICE}."
         )

@@ -60,8 +60,8 @@ def _merge_pair(settings: ReadSettings, first: ChunkSummary, second: ChunkSummar
     # Keep the reference levels of the larger summary, at their positions among the merged levels.
     positions = _locate_summary_levels(larger, variable_types)
     merged.reference_levels = {
-        number: int(positions[number][reference])
-        for number, reference in larger.reference_levels.items()
+        variable: int(positions[variable][reference])
+        for variable, reference in larger.reference_levels.items()
     }
     first_reduction = _recode_for_merging(formula, first, merged)
     second_reduction = _recode_for_merging(formula, second, merged)
@@ -107,16 +107,16 @@ def _merge_variable_types(
     formula: Formula, first: VariableTypes, second: VariableTypes
 ) -> VariableTypes:
     """Return the variables' types with the levels of both. Numeric widths must be equal."""
-    for number, width in first.widths.items():
-        if second.widths.get(number, width) != width:
+    for variable, width in first.widths.items():
+        if second.widths.get(variable, width) != width:
             raise InputError(
-                f"{formula.variables[number].label!r} gives {width} columns in one chunk and "
-                f"{second.widths[number]} in another. It must give the same columns in all."
+                f"{formula.variables[variable].label!r} gives {width} columns in one chunk and "
+                f"{second.widths[variable]} in another. It must give the same columns in all."
             )
 
     levels = first.levels | second.levels
-    for number in first.levels.keys() & second.levels.keys():
-        levels[number] = first.levels[number].merge(second.levels[number])
+    for variable in first.levels.keys() & second.levels.keys():
+        levels[variable] = first.levels[variable].merge(second.levels[variable])
     return VariableTypes(
         widths=first.widths | second.widths,
         levels=levels,
@@ -130,8 +130,8 @@ def _locate_summary_levels(summary: ChunkSummary, all_types: VariableTypes) -> d
     assert summary.variable_types is not None
     # `locate_levels` appends an entry for missing values, which is not wanted here.
     return {
-        number: locate_levels(levels.names, all_types.levels[number].names)[:-1]
-        for number, levels in summary.variable_types.levels.items()
+        variable: locate_levels(levels.names, all_types.levels[variable].names)[:-1]
+        for variable, levels in summary.variable_types.levels.items()
     }
 
 
@@ -140,8 +140,8 @@ def _recode_for_merging(formula: Formula, summary: ChunkSummary, merged: ChunkSu
     assert summary.variable_types is not None and summary.reduction is not None
     assert merged.variable_types is not None
     has_same_design = summary.reference_levels == merged.reference_levels and all(
-        summary.variable_types.levels[number].names == levels.names
-        for number, levels in merged.variable_types.levels.items()
+        summary.variable_types.levels[variable].names == levels.names
+        for variable, levels in merged.variable_types.levels.items()
     )
     if has_same_design:
         return summary.reduction
@@ -169,12 +169,12 @@ def recode_reduction(
 
     # Each factor's contrast matrix in the target, with only the rows of the summary's levels.
     contrasts = {
-        number: target.codings[number].reduced[positions]
-        for number, positions in _locate_summary_levels(summary, target_types).items()
+        variable: target.codings[variable].reduced[positions]
+        for variable, positions in _locate_summary_levels(summary, target_types).items()
     }
     # The target's columns, as products of variables that each have these contrasts or are numeric.
     products = [
-        tuple((number, contrasts.get(number)) for number in block) for block in target.blocks
+        tuple((variable, contrasts.get(variable)) for variable in block) for block in target.blocks
     ]
     T = summary.build_provisional_design(target.formula).recoding_matrix(products)
     recoded = summary.reduction.recode(T)

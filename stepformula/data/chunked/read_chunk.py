@@ -162,7 +162,7 @@ def _summarise_rows(settings: ReadSettings, chunk: pd.DataFrame) -> ChunkSummary
 
 def _has_stateful_transform(formula: Formula) -> bool:
     """Return whether a variable of the fit calls a transform that is fitted to the data."""
-    return any(formula.variables[number].stateful for number in formula.needed_variables)
+    return any(formula.variables[variable].stateful for variable in formula.needed_variables)
 
 
 def _evaluate_or_sketch(settings: ReadSettings, reading: RowReader, summary: ChunkSummary) -> None:
@@ -172,20 +172,20 @@ def _evaluate_or_sketch(settings: ReadSettings, reading: RowReader, summary: Chu
     on the spot, and the evaluation goes on. The sketches and fits are stored in `summary`.
     """
     evaluation = reading.evaluation
-    states = {number: dict(fits) for number, fits in settings.transform_states.items()}
+    states = {variable: dict(fits) for variable, fits in settings.transform_states.items()}
     summary.transform_states = states
 
     while not summary.sketches:
         unfitted_calls = evaluation.evaluate_pending(states)
         if not unfitted_calls:
             return
-        for number, call in unfitted_calls.items():
-            key = (number, call.number)
+        for variable, call in unfitted_calls.items():
+            key = (variable, call.number)
             counts, args = call.training_data(evaluation.keep, reading.counts)
             summary.transform_arguments[key] = (*args[1:], *call.kwargs.values())
             if sketches.is_fully_specified(call):
                 fitted = fit_transform(call.variable, call.number, counts, args, call.kwargs)
-                states.setdefault(number, {})[call.number] = fitted
+                states.setdefault(variable, {})[call.number] = fitted
             else:
                 summary.sketches[key] = sketches.sketch_column(
                     call, evaluation.keep, reading.counts
@@ -210,9 +210,9 @@ def _reduce_evaluated_rows(
     summary.variable_types = variable_types
 
     if is_worth_reducing(settings, variable_types):
-        for number in variable_types.levels:  # each factor's reference is its commonest level
-            level_counts = np.bincount(rows.select_used(rows.values[number]))
-            summary.reference_levels[number] = int(level_counts.argmax())
+        for variable in variable_types.levels:  # each factor's reference is its commonest level
+            level_counts = np.bincount(rows.select_used(rows.values[variable]))
+            summary.reference_levels[variable] = int(level_counts.argmax())
         design = summary.build_provisional_design(settings.formula)
         summary.reduction = reduce_rows(design, rows, settings.engine)
 

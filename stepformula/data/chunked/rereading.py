@@ -221,13 +221,13 @@ class _ChunkAggregator:
             return checksum, None
 
         widths = self.design.widths
-        same_widths = all(widths[number] == width for number, width in types.widths.items())
+        same_widths = all(widths[variable] == width for variable, width in types.widths.items())
         if not same_widths or types.levels.keys() != self.design.codings.keys():
             raise InputError("A column is of another type.")
 
         # Convert each factor's codes from the chunk's own levels to those of the design.
         codes = {}
-        for number, levels in types.levels.items():
-            design_codes = locate_levels(levels.names, self.design.codings[number].levels)
-            codes[number] = design_codes[rows.values[number]]
+        for variable, levels in types.levels.items():
+            design_codes = locate_levels(levels.names, self.design.codings[variable].levels)
+            codes[variable] = design_codes[rows.values[variable]]
         return checksum, replace(rows, values=rows.values | codes)

@@ -21,13 +21,13 @@ def check_expressions_are_rowwise(
     formula: Formula, evaluation: Evaluation, transform_states: TransformState
 ) -> None:
     """Raise an error if an expression that was evaluated on a chunk looks beyond each row."""
-    for number in formula.needed_variables:
-        variable = formula.variables[number]
+    for variable_index in formula.needed_variables:
+        variable = formula.variables[variable_index]
         is_plain_column = variable.source is None
-        if is_plain_column or number not in evaluation.values:
+        if is_plain_column or variable_index not in evaluation.values:
             continue
         try:
-            is_rowwise = not _uses_other_rows(formula, number, evaluation, transform_states)
+            is_rowwise = not _uses_other_rows(formula, variable_index, evaluation, transform_states)
         except InputError:  # it worked on the chunk, and fails on a few of its rows
             is_rowwise = False
         if not is_rowwise:
@@ -39,15 +39,15 @@ def check_expressions_are_rowwise(
 
 
 def _uses_other_rows(
-    formula: Formula, number: int, evaluation: Evaluation, transform_states: TransformState
+    formula: Formula, variable_index: int, evaluation: Evaluation, transform_states: TransformState
 ) -> bool:
     """Return whether some row's value of an expression changes with the rows around it.
 
     `evaluation` has the expression's values on the chunk. An expression that uses no column of the
     data, such as np.arange(100), always counts, since its value goes by the row's position.
     """
-    variable = formula.variables[number]
-    fitted = transform_states.get(number, {})
+    variable = formula.variables[variable_index]
+    fitted = transform_states.get(variable_index, {})
     columns = {name: evaluation.columns[name] for name in variable.columns}
     if not columns:
         return True
@@ -65,7 +65,7 @@ def _uses_other_rows(
     has_missing_input = expressions.find_missing_inputs(variable, columns, len(evaluation.keep))
     last_row_twice = used_rows[-1:].repeat(2)
     last_incomplete_row = used_rows[has_missing_input[used_rows]][-1:]
-    chunk_values = evaluation.values[number]
+    chunk_values = evaluation.values[variable_index]
     return any(
         expressions.differs_when_evaluated_alone(
             variable, columns, fitted, chunk_values, rows, _RELATIVE_TOLERANCE

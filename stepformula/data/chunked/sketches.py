@@ -238,9 +238,9 @@ def merge_transform_arguments(
     """Merge the transforms' other arguments from two sets of chunks, which must be equal."""
     for key in first.keys() & second.keys():
         if not all(map(np.array_equal, first[key], second[key])):
-            variable_number, _ = key
+            variable_index, _ = key
             raise InputError(
-                f"{formula.variables[variable_number].label!r} has settings that are computed from "
+                f"{formula.variables[variable_index].label!r} has settings that are computed from "
                 "the rows, and so differ between chunks. Give them as numbers."
             )
     return first | second
@@ -272,9 +272,9 @@ def _merge_pair(first: Sketch, second: Sketch) -> Sketch:
     return replace(first, points=points, weights=weights)
 
 
-def describe_unfitted_transforms(formula: Formula, variable_numbers: Iterable[int]) -> str:
+def describe_unfitted_transforms(formula: Formula, variable_indices: Iterable[int]) -> str:
     """Return the reason that these variables' transforms need another pass, for error messages."""
-    labels = dict.fromkeys(formula.variables[number].label for number in variable_numbers)
+    labels = dict.fromkeys(formula.variables[index].label for index in variable_indices)
     return f"{quote_items(labels)} must first learn from all rows"
 
 
@@ -285,13 +285,13 @@ def fit_sketched_transforms(
 
     `state` holds the transforms that earlier passes fitted, and is not modified.
     """
-    state = {number: dict(transforms) for number, transforms in state.items()}
-    for (variable_number, transform_number), sketch in sketches.items():
-        variable = formula.variables[variable_number]
+    state = {variable_index: dict(transforms) for variable_index, transforms in state.items()}
+    for (variable_index, transform_index), sketch in sketches.items():
+        variable = formula.variables[variable_index]
         args = (sketch.points, *sketch.args)
-        fitted = fit_transform(variable, transform_number, sketch.weights, args, sketch.kwargs)
+        fitted = fit_transform(variable, transform_index, sketch.weights, args, sketch.kwargs)
         _restore_origin(fitted, sketch)
-        state.setdefault(variable_number, {})[transform_number] = fitted
+        state.setdefault(variable_index, {})[transform_index] = fitted
     return state
 
 

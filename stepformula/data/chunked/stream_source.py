@@ -148,8 +148,9 @@ class StreamSource:
             formula = read_formula_for_table(text, pd.DataFrame(columns=list(words)), options)
         except InputError:
             return
+        # A stateful transform, such as center(x), is one that is fitted to the data.
         stateful = [
-            number for number in formula.needed_variables if formula.variables[number].stateful
+            index for index in formula.needed_variables if formula.variables[index].stateful
         ]
         if stateful:
             raise _second_pass_error(describe_unfitted_transforms(formula, stateful))
@@ -159,7 +160,7 @@ class StreamSource:
         return self._column_names
 
     def check_repeatable(self, reason: str) -> None:
-        """Raise an error if the data is an iterator, or a function that always returns the same one.
+        """Raise an error if the data is an iterator, or a function that reuses one iterator.
 
         `reason` says, for the message, why many passes are needed.
         """

@@ -95,13 +95,13 @@ class ChunkSummary:
         types = self.variable_types
         assert types is not None
         without_contrasts = {
-            number: Levels(levels.names) for number, levels in types.levels.items()
+            variable_index: Levels(levels.names) for variable_index, levels in types.levels.items()
         }
         design = build_design(formula, types.widths, without_contrasts, self.n_used_rows)
-        for number, coding in design.codings.items():
+        for variable_index, coding in design.codings.items():
             all_indicators = np.eye(len(coding.levels))
-            indicators = np.delete(all_indicators, self.reference_levels[number], axis=1)
-            design.codings[number] = replace(coding, reduced=indicators)
+            indicators = np.delete(all_indicators, self.reference_levels[variable_index], axis=1)
+            design.codings[variable_index] = replace(coding, reduced=indicators)
         return design
 
 
@@ -116,8 +116,8 @@ def is_worth_reducing(settings: ReadSettings, variable_types: VariableTypes) -> 
     """
     has_mixed_types = not variable_types.widths.keys().isdisjoint(variable_types.levels)
     has_suspect_text = False
-    for number, levels in variable_types.levels.items():
-        variable = settings.formula.variables[number]
+    for variable_index, levels in variable_types.levels.items():
+        variable = settings.formula.variables[variable_index]
         n_levels = len(levels.names)
         if n_levels > limits.MAX_LEVELS:
             check_levels(levels, variable.label, variable.code)

@@ -272,8 +272,8 @@ class _NewDataReader:
 
     def _warn_of_rows_outside_bins(self, counts: RowCounts, variables: list[int]) -> None:
         """Warn of values outside the fitted bins, which give NaN although no input is missing."""
-        for number in variables:
-            variable = self._formula.variables[number]
+        for variable_index in variables:
+            variable = self._formula.variables[variable_index]
             n_rows = counts.causes.get(variable.label)
             if n_rows and _makes_bins(variable):
                 warn(
@@ -423,12 +423,12 @@ def _with_outside_arrays_from(
     `needed` variables would read no column of the new data at all.
     """
     variables = list(formula.variables)
-    for number in needed:
-        variable = variables[number]
+    for variable_index in needed:
+        variable = variables[variable_index]
         array_names = variable.outside_arrays
         columns = {name: frame[name] for name in array_names if name in frame.columns}
         if columns:
-            variables[number] = replace(variable, names=variable.names | columns)
+            variables[variable_index] = replace(variable, names=variable.names | columns)
         elif not variable.columns:
             if array_names:
                 remedy = f"Give the new data a column named {quote_items(array_names)}."

@@ -74,8 +74,8 @@ class VariableTypes:
         design.categories = self.categories
 
         # A stratum is coded as a factor without columns, so that new data can be matched to it.
-        for number, names in self.strata.items():
-            design.codings[number] = FactorCoding(
+        for variable_index, names in self.strata.items():
+            design.codings[variable_index] = FactorCoding(
                 levels=names,
                 reduced=np.empty((len(names), 0)),
                 reduced_suffixes=[],
@@ -86,14 +86,14 @@ class VariableTypes:
 
     def _check_all_levels(self, formula: Formula) -> None:
         """Warn or raise if the levels of a predictor, stratum or response look like a mistake."""
-        for number, levels in self.levels.items():
-            variable = formula.variables[number]
+        for variable_index, levels in self.levels.items():
+            variable = formula.variables[variable_index]
             is_categorical_column = levels.explicit and variable.source is None
             if is_categorical_column:
                 check_categorical(variable, levels)
             check_levels(levels, variable.label, variable.code)
-        for number, names in self.strata.items():
-            check_stratum(formula.variables[number], names)
+        for variable_index, names in self.strata.items():
+            check_stratum(formula.variables[variable_index], names)
         if self.response_levels is not None:
             check_classes(formula.variables[formula.response], self.response_levels)
 
@@ -205,20 +205,20 @@ class RowReader:
             categories=self._find_ordered_categories(),
         )
         values = {}
-        for number in formula.variables_of(formula.usable_terms):
-            evaluated = self.evaluation.values[number]
+        for variable_index in formula.variables_of(formula.usable_terms):
+            evaluated = self.evaluation.values[variable_index]
             if isinstance(evaluated, FactorValues):
                 factor = evaluated.drop_unused_levels(positions, self.counts)
-                values[number] = factor.codes
-                types.levels[number] = factor.levels
+                values[variable_index] = factor.codes
+                types.levels[variable_index] = factor.levels
             else:
-                values[number] = evaluated
-                types.widths[number] = 1 if evaluated.ndim == 1 else evaluated.shape[1]
+                values[variable_index] = evaluated
+                types.widths[variable_index] = 1 if evaluated.ndim == 1 else evaluated.shape[1]
 
-        for number in formula.strata:
-            factor = _stratum_values(self.evaluation, number).drop_unused_levels(positions)
-            values[number] = factor.codes
-            types.strata[number] = factor.levels.names
+        for variable_index in formula.strata:
+            factor = _stratum_values(self.evaluation, variable_index).drop_unused_levels(positions)
+            values[variable_index] = factor.codes
+            types.strata[variable_index] = factor.levels.names
         return values, types
 
     def _has_unordered_response(self) -> bool:
@@ -236,8 +236,8 @@ class RowReader:
         New data is given the same categories, so that size >= "medium" means the same there.
         """
         categories = {}
-        for number in self._formula.needed_variables:
-            variable = self._formula.variables[number]
+        for variable_index in self._formula.needed_variables:
+            variable = self._formula.variables[variable_index]
             if not variable.source:
                 continue
             for name in variable.columns:
@@ -257,8 +257,8 @@ def strata_extras(formula: Formula, evaluation: Evaluation) -> dict[str, Ints]:
     if not formula.strata:
         return {}
     codes = np.zeros(len(evaluation.keep), np.intp)
-    for number in formula.strata:
-        factor = _stratum_values(evaluation, number)
+    for variable_index in formula.strata:
+        factor = _stratum_values(evaluation, variable_index)
         # A missing level has the code -1, so a factor has one more code than levels.
         n_codes = len(factor.levels.names) + 1
         combinations = codes * n_codes + (factor.codes + 1)
@@ -276,7 +276,7 @@ def _stratum_values(evaluation: Evaluation, variable: int) -> FactorValues:
 def sum_offsets(formula: Formula, evaluation: Evaluation) -> Floats | None:
     """Return the sum of the formula's offsets in every row, or None if it has none."""
     offsets = []
-    for number in formula.offsets:
-        subject = f"The offset {formula.variables[number].label!r}"
-        offsets.append(require_one_column(evaluation.values[number], subject))
+    for variable_index in formula.offsets:
+        subject = f"The offset {formula.variables[variable_index].label!r}"
+        offsets.append(require_one_column(evaluation.values[variable_index], subject))
     return np.sum(offsets, axis=0, dtype=float) if offsets else None

@@ -210,10 +210,10 @@ def _fit_transforms(reading: RowReader, formula: Formula, options: Options) -> T
     """
     inherited = {}
     if state_by_key := options.inherited.fitted_transforms:
-        for number in formula.needed_variables:
-            key = formula.variables[number].key
+        for variable in formula.needed_variables:
+            key = formula.variables[variable].key
             if key in state_by_key:
-                inherited[number] = state_by_key[key]
+                inherited[variable] = state_by_key[key]
     if inherited:
         reading.evaluation.evaluate_pending(inherited)
     return inherited | reading.evaluation.fit_transforms(reading.counts)
@@ -248,7 +248,7 @@ def _checksums_of_shared_arrays(
     response = design.formula.response
     if rows.response is evaluation.values[response]:
         variables.add(response)
-    return {number: total for number, total in evaluation.checksums.items() if number in variables}
+    return {index: total for index, total in evaluation.checksums.items() if index in variables}
 
 
 def _reduce_or_absorb(

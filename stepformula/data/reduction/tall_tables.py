@@ -114,10 +114,10 @@ def _view_plain_columns(formula: Formula, frame: pd.DataFrame) -> dict[int, Floa
     columns = TableColumns(frame)
     spacing = len(frame) // _MISSING_SAMPLE_ROWS
     values = {}
-    for number in formula.needed_variables:
-        variable = formula.variables[number]
+    for variable_index in formula.needed_variables:
+        variable = formula.variables[variable_index]
         numbers = None if variable.source else columns.numeric_view(variable.columns[0])
         if numbers is None or not np.isfinite(numbers[::spacing]).all():
             return None
-        values[number] = numbers
+        values[variable_index] = numbers
     return values
