@@ -60,7 +60,8 @@ class Progress:
     @classmethod
     def if_long(cls, show: bool | None, title: str, operations: float) -> Self:
         """Return a bar for one indivisible piece of work, shown only if it is sure to be long."""
-        return cls(show if operations > _MANY_OPERATIONS else False, title, "steps", 1, operations)
+        is_long = operations > _MANY_OPERATIONS
+        return cls(show if is_long else False, title, unit="steps", total=1, operations=operations)
 
     def advance(self, amount: int = 1) -> None:
         """Add to the count of work done."""

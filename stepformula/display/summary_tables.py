@@ -125,7 +125,10 @@ class EscapedTable(SimpleTable):
         return "\n".join([*lines, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **fmt_dict: object) -> str:
-        """Return the table as a LaTeX tabular, with the rules of the booktabs package."""
+        """Return the table as a LaTeX tabular, with the rules of the booktabs package.
+
+        `center` wraps it in a center environment. statsmodels' formatting options are ignored.
+        """
         alignments = "".join("l" if _is_heading(cell) else "r" for cell in self[-1])
         lines = [rf"\begin{{tabular}}{{{alignments}}}"]
         if self.title:
@@ -144,6 +147,7 @@ class EscapedTable(SimpleTable):
         return "\n".join(lines)
 
     def as_csv(self, **fmt_dict: object) -> str:
+        """Return the table as CSV. statsmodels' formatting options are ignored."""
         title_rows = [[self.title]] if self.title else []
         return _format_csv(title_rows + self.data)
 
@@ -197,7 +201,10 @@ class Table(EscapedTable):
                 row[column].datatype = "stub"
 
     def as_text(self, **fmt_dict: object) -> str:
-        """Return the table in aligned columns, between two rules of equals signs."""
+        """Return the table in aligned columns, between two rules of equals signs.
+
+        statsmodels' formatting options, `fmt_dict`, are ignored.
+        """
         # Each cell becomes a list of lines.
         wrapped_rows = [
             [_wrap_cell(escape_control_characters(cell.data)) for cell in row] for row in self
@@ -208,11 +215,9 @@ class Table(EscapedTable):
         spacings = self._compute_spacings(widths)
         table_width = sum(widths) + sum(spacings)
 
-        lines = (
-            [escape_control_characters(self.title).center(table_width).rstrip()]
-            if self.title
-            else []
-        )
+        lines = []
+        if self.title:
+            lines.append(escape_control_characters(self.title).center(table_width).rstrip())
         lines.append("=" * table_width)
         for row, wrapped_cells in zip(self, wrapped_rows):
             for texts in zip_longest(*wrapped_cells, fillvalue=""):
@@ -227,8 +232,9 @@ class Table(EscapedTable):
         spacings = [0] + [_MIN_COLUMN_SPACING] * (len(widths) - 1)
         unused_width = max(_TEXT_WIDTH - sum(widths) - sum(spacings), 0)
         number_columns = [column for column in range(1, len(widths)) if column not in self._labels]
-        for rank, column in enumerate(number_columns):
-            spacings[column] += (unused_width + rank) // len(number_columns)
+        # Adding the position hands out the remainder, so that the shares add up to `unused_width`.
+        for position, column in enumerate(number_columns):
+            spacings[column] += (unused_width + position) // len(number_columns)
         return spacings
 
     def _align_line(self, texts: Iterable[str], widths: list[int], spacings: list[int]) -> str:
@@ -252,7 +258,7 @@ def _wrap_cell(text: str) -> list[str]:
 
 def _find_line_break(line: str) -> int:
     """Return where to break a full line: after an interaction's colon, or else a space or a "_"."""
-    for separator in ": _":
+    for separator in (":", " ", "_"):
         position = line.rfind(separator)
         if position > _MIN_WRAP_POSITION:
             return position + 1

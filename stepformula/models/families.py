@@ -33,7 +33,8 @@ KINDS: dict[str, type[Model]] = {
     "ordinal": OrdinalModel,
     "multinomial": MultinomialModel,
 }
-# `family` does not select these by their keys: they are the default, or need a GLM family.
+# These keys are not values of `family`. "linear" is the default, and the other two are chosen by
+# naming a family, such as "poisson" or "quasipoisson".
 _KINDS_NOT_NAMED = ("linear", "glm", "quasi")
 
 # R's names of families and links, and the names of their classes in statsmodels.
@@ -130,7 +131,10 @@ def _choose_model(formula: Any, family: Any) -> Model:
 
 
 def _read_own_options(model: Model, options: Options) -> dict[str, object]:
-    """Return the options given that only this kind accepts. Raise an error for another kind's."""
+    """Return the options that the user gave and that only this kind accepts, such as Cox's `ties`.
+
+    An error is raised if the user gave an option that belongs to another kind.
+    """
     names = {name for kind in KINDS.values() for name in kind.own_options} & options.given
     for name in names.difference(model.own_options):
         titles = " or ".join(kind.title for kind in KINDS.values() if name in kind.own_options)
@@ -157,8 +161,8 @@ def _read_family_text(text: str) -> Model:
     if match is None:
         raise _unknown_family_error(text)
 
-    # Accept other separators than R's, as in "inverse_gaussian" and "quasi-poisson".
     name, link = match.groups()
+    # Accept other separators than R's, as in "inverse_gaussian" and "quasi-poisson".
     name = re.sub(r"^inverse\W?_?", "inverse.", name)
     name = re.sub(r"^quasi\W?_?(?=[bp])", "quasi", name)
 

@@ -1,10 +1,10 @@
-"""The options `test`, `cov_type` and `cov_kwds`: how moves are tested, and errors estimated.
+"""The options `test`, `cov_type` and `cov_kwds`: the tests of terms, and the standard errors.
 
 `read_test_settings` checks the three options and returns a `TestSettings`, which every `Model`
 carries.
 
-A robust covariance always gives the result its standard errors. If the search goes by tests, it
-also makes those robust Wald tests. It has no effect on a search by an information criterion.
+If the user asks for a robust covariance, the result's standard errors always come from it. A search
+that goes by tests then uses robust Wald tests. A search by an information criterion is unaffected.
 """
 
 from collections.abc import Mapping
@@ -38,8 +38,8 @@ class TestSettings:
     df_correction
         Whether t and F tests with G clusters have G - 1 degrees of freedom.
     use_t
-        Whether the fit that the search started from used t tests rather than z tests. None leaves
-        the choice to the kind of model.
+        If the search started from a statsmodels fit, whether that used t tests rather than z tests.
+        None leaves the choice to the kind of model.
     """
 
     entry: str = "lr"
@@ -60,14 +60,14 @@ class TestSettings:
         return self.cov_type is not None and self.entry == "wald"
 
     def sandwich_options(self, rows: Rows | None) -> SandwichOptions | None:
-        """Return the options of the robust covariance on these rows, or None if there is none."""
+        """Return the options of the robust covariance, or None without a `cov_type` or rows."""
         if self.cov_type is None or rows is None:
             return None
         clusters = rows.select_used(rows.extras["clusters"]) if self.cov_type == "cluster" else None
         return SandwichOptions(self.cov_type, clusters, self.use_correction)
 
     def denominator_df(self, n_clusters: int) -> float | None:
-        """Return the denominator's degrees of freedom in a test, or None for the residual's."""
+        """Return a clustered test's denominator df, G - 1, or None if the residual df applies."""
         if self.cov_type == "cluster" and self.df_correction:
             return n_clusters - 1.0
         return None
@@ -134,7 +134,7 @@ def _read_tests(test: Any) -> tuple[str, str]:
 
 
 def _read_test_name(name: Any) -> str:
-    """Return "lr", "wald" or "score" for a name in any case, or for R's name of the test."""
+    """Return "lr", "wald" or "score" for that name or R's, in upper or lower case."""
     if isinstance(name, str):
         name = _R_TEST_NAMES.get(name.lower(), name.lower())
     check_choice("test", name, _TEST_TITLES)
@@ -142,7 +142,7 @@ def _read_test_name(name: Any) -> str:
 
 
 def _read_cov_type(cov_type: Any) -> str | None:
-    """Return the name of a robust covariance that is given in any case, or None if not robust."""
+    """Return a robust covariance's usual spelling, as "HC1" for "hc1", or None if not robust."""
     by_lower_case = {name.lower(): name for name in SANDWICH_KINDS}
     name = by_lower_case.get(str(cov_type).lower(), cov_type)
     if name is None or (isinstance(name, str) and name == "nonrobust"):

@@ -1,7 +1,8 @@
 """The base class of the kinds of model that are fitted by maximum likelihood.
 
-A subclass of `LikelihoodModel` supplies a `Likelihood` from `core/likelihoods/`. This class gives
-that to Newton's method, and so provides the search, the held-out losses and a plain fit.
+A subclass of `LikelihoodModel` supplies a `Likelihood` from `core/likelihoods/`. From that, this
+class provides the deviances of held-out rows, the final fit, and the engine: the object that holds
+a search's current model, and fits by Newton's method the models with a term more or less.
 
 Newton's method works on standardised columns, (x - centre) / spread. `parameters` converts its
 estimates back to the design's own columns.
@@ -64,8 +65,9 @@ class LikelihoodModel(Model):
     def parameters(self, sample: Sample, engine: NewtonEngine) -> Parameters:
         """Return the estimates of the engine's current model, on the design's own columns.
 
-        Undoing the centring adds a constant to the linear predictor. Column 0, the constant, takes
-        that up, even in a kind that otherwise gives it no coefficient.
+        Undoing the centring adds a constant to the linear predictor, which goes into the
+        coefficient of column 0, the column of ones. A Cox or ordinal model has no intercept of its
+        own (`absorbs_intercept`), and is given that column here.
         """
         columns, estimate = engine.estimate()
         centres, spreads = sample.scaling
@@ -79,15 +81,19 @@ class LikelihoodModel(Model):
         return Parameters(np.array(columns, dtype=np.intp), coefficients, estimate.ancillary)
 
     def held_out_losses(
-        self, design: Design, rows: Rows, predictors: Floats, ancillary: list[Floats]
+        self, design: Design, rows: Rows, linear_predictors: Floats, ancillary: list[Floats]
     ) -> Iterable[float]:
-        """Return each model's deviance on these rows."""
+        """Return the deviance of each of several fitted models on these rows.
+
+        `linear_predictors` has shape (n_models, n_equations, n_rows), and excludes the offset.
+        `ancillary` has each model's parameters that multiply no column, such as cutpoints.
+        """
         likelihood = self.likelihood(design, rows)
         # A likelihood with one linear predictor takes it without an axis for the equations.
-        predictors = predictors.reshape(len(predictors), *likelihood.shape, len(rows))
+        etas = linear_predictors.reshape(len(linear_predictors), *likelihood.shape, len(rows))
         return [
-            likelihood.derivatives(predictor, model_ancillary).deviance
-            for predictor, model_ancillary in zip(predictors, ancillary)
+            likelihood.derivatives(eta, model_ancillary).deviance
+            for eta, model_ancillary in zip(etas, ancillary)
         ]
 
     def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:

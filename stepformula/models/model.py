@@ -3,6 +3,10 @@
 Searches, resampling and results do not test which kind of model they have. They call the methods
 of `Model` and read the capabilities that it declares, which its docstring lists.
 
+A search compares models by their *loss*: the residual sum of squares of a linear model, or the
+deviance of any other. The data is a `Sample`, and its `Design` says how the formula's terms are
+coded as the columns of X.
+
 To add a kind of model, write a module in `kinds/` that subclasses `RowModel` (independent rows with
 one linear predictor) or `LikelihoodModel` (any other likelihood), and enter the class in
 `families.KINDS`.
@@ -66,7 +70,8 @@ class Model(ResponseReader, ABC):
     held_out_error_name
         What tables and plots call the mean loss on held-out rows.
     response_type
-        What the model predicts, which chooses the measures of `validate()`. None if it has none.
+        The type of response, such as "binary", which decides the measures of performance that
+        `validate()` reports. A kind that leaves this as None cannot be used with `validate()`.
     own_options
         The options that only this kind accepts. Each is also one of its fields.
     accepts_scale_option
@@ -75,11 +80,11 @@ class Model(ResponseReader, ABC):
         Whether a search that starts from a fit of this kind goes by p-values unless it is given
         a criterion, as suits a model that has no true likelihood.
     fits_from_reduction
-        Whether a fit needs only the reduction (the triangular factor of [1 | X | y]), and so no
-        iteration over the rows. Such a model can be fitted from `Moments`, and from chunks that
-        are not kept.
+        Whether a fit needs only the reduction, a small matrix with the same cross-products as
+        [1 | X | y], and not the rows. Such a model can be fitted from `Moments`, and from chunks of
+        data that are read once.
     fits_by_rereading_chunks
-        Whether it can be fitted to data in chunks, by a pass over them for each iteration.
+        Whether it can be fitted to data in chunks, by reading them all again in each iteration.
     can_absorb_factor
         Whether a forced factor of many levels can be removed by centring within its levels,
         instead of being coded as columns.
@@ -119,7 +124,7 @@ class Model(ResponseReader, ABC):
 
     @property
     def response_type(self) -> ResponseType | None:
-        """What the model predicts. This is a property because a GLM's depends on its family."""
+        """The type of response. It is a property because in a GLM it depends on the family."""
         return None
 
     def check_sample(self, sample: Sample) -> None:
@@ -162,15 +167,19 @@ class Model(ResponseReader, ABC):
 
     @abstractmethod
     def engine(self, sample: Sample) -> Engine:
-        """Return a new engine, which scores moves, starting from the model with no terms."""
+        """Return a new engine, whose current model has no terms.
+
+        An engine holds the current model of a search, and computes the loss that adding or
+        removing each term would give.
+        """
 
     @abstractmethod
     def parameters(self, sample: Sample, engine: Any) -> Parameters:
-        """Return the estimates of an engine's current model. `self.engine` made that engine."""
+        """Return the estimates of the current model of an engine that `self.engine` made."""
 
     @abstractmethod
     def held_out_losses(
-        self, design: Design, rows: Rows, predictors: Floats, ancillary: list[Floats]
+        self, design: Design, rows: Rows, linear_predictors: Floats, ancillary: list[Floats]
     ) -> Iterable[float]:
         """Return the total loss of each of several fitted models on the same rows.
 
@@ -180,7 +189,7 @@ class Model(ResponseReader, ABC):
             The design that the models were fitted with.
         rows
             The rows to score, with their response, offset and weights.
-        predictors : shape (n_models, n_equations, n_rows)
+        linear_predictors : shape (n_models, n_equations, n_rows)
             Each model's linear predictors, without the offset.
         ancillary
             Each model's `Parameters.ancillary`.

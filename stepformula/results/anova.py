@@ -3,6 +3,9 @@
 Each line compares two nested sets of columns, and its degrees of freedom are the change in rank.
 For columns of full rank the table is that of statsmodels' `anova_lm`. With aliased columns, which
 `anova_lm` counts as degrees of freedom, it is still right.
+
+The fitting is done by an *engine*, as in a search. It holds a current model, and scores *moves*:
+for each of some groups of columns, what adding or removing that group would change.
 """
 
 from typing import Any, NamedTuple
@@ -111,7 +114,10 @@ def _adjusted_effects(
 
 
 def _as_moves(column_groups: list[Ints]) -> MoveColumns:
-    """Return groups of columns in the form in which an engine scores them."""
+    """Return groups of columns in the form in which an engine scores them.
+
+    `single` has each group's one column, or -1 for any other group, which is then in `several`.
+    """
     single = [columns[0] if len(columns) == 1 else -1 for columns in column_groups]
     several = {move: columns for move, columns in enumerate(column_groups) if len(columns) != 1}
     return MoveColumns(np.array(single, np.intp), several)

@@ -21,11 +21,13 @@ class SearchOutcome:
     problem
         The data, the kind of model and the constraints.
     path
-        The moves that the search scored and made.
+        The moves (additions or removals of a term) that the search scored, and those that it made.
+        To save time, it may have only bounded the score of a move that could not be the best.
     choice
         The step that validation chose, or None if the last step is kept.
     saved_statistics
-        The values of the fit's `needs_rows` properties, by name, if the rows may no longer be read.
+        The statistics of the fit that need the rows, by name. They are computed in advance if the
+        rows are discarded or came in chunks, and otherwise this is empty.
     """
 
     problem: Problem
@@ -89,9 +91,8 @@ class SearchOutcome:
         rows = []
         for step, search_fit in enumerate(self.path.fits):
             terms = self.path.terms(step)
-            rows.append(
-                dict(self.problem.fit(terms, search_fit).standardised_slopes()) if terms else {}
-            )
+            slopes = self.problem.fit(terms, search_fit).standardised_slopes() if terms else {}
+            rows.append(dict(slopes))
         index = pd.RangeIndex(len(rows), name="step")
         return pd.DataFrame(rows, index=index, dtype=float).fillna(0.0)
 

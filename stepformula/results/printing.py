@@ -29,7 +29,7 @@ def format_brief(outcome: SearchOutcome) -> str:
 
 def _coefficient_lines(fit: ModelFit) -> list[str]:
     """Return the summary's table of coefficients as lines of text, without its intervals."""
-    table = fit.coefficient_table(alpha=0.05).iloc[:, :-2]
+    table = fit.coefficient_table(alpha=0.05).iloc[:, :-2]  # the last two columns are the limits
     if not len(table):
         return []
 
@@ -44,7 +44,8 @@ def _coefficient_lines(fit: ModelFit) -> list[str]:
 def _describe_steps(outcome: SearchOutcome) -> str:
     """Return a sentence such as "Steps (AIC, 110.34 to 61.90): +x4, +x1, +x2".
 
-    A model from a search of subsets has no steps, and is described by how it was chosen.
+    The numbers are the criterion at the start and at the step that was kept. A search by tests has
+    none. A model from a search of subsets has no steps, and is described by how it was chosen.
     """
     path = outcome.path
     history = outcome.history
@@ -64,5 +65,6 @@ def _describe_steps(outcome: SearchOutcome) -> str:
         at_start = format_number(values.iloc[0], 2)
         at_kept_step = format_number(values.iloc[outcome.step], 2)
         heading += f", {at_start} to {at_kept_step}"
-    kept = "" if outcome.choice is None else f"; step {outcome.step} is kept"
+    is_chosen_by_validation = outcome.choice is not None
+    kept = f"; step {outcome.step} is kept" if is_chosen_by_validation else ""
     return f"Steps ({heading}): {', '.join(moves) or 'none'}{kept}"

@@ -1,7 +1,11 @@
 """Turning a problem and a finished search into the record that a pickle stores, and back.
 
-A record is nested dicts and lists that name none of our classes; `storage` explains why. Its keys
-are in users' files, so they must never change, even if an attribute is renamed.
+A *problem* is the data, the kind of model and the constraints of a search. The search's *path* is
+the steps that it made, and its *rounds*: the scores of all additions to one model, or all removals.
+
+A record is nested dicts and lists that name none of our classes, so that a pickle still loads after
+a class is moved or renamed. Its keys are in users' files, so they must never change, even if an
+attribute is renamed.
 """
 
 from collections.abc import Iterable
@@ -18,7 +22,8 @@ from stepformula.search.path import ChosenStep, Path, Round, Step
 from stepformula.search.problem import Problem
 from stepformula.storage.nodes import Required, StoredFields
 
-# The attributes that are stored for each class. A keyword gives an attribute a different key.
+# The attributes that are stored for each class. Those in the string have their own names as keys,
+# and has_constant="constant" stores the attribute `has_constant` under the key "constant".
 _RULE = StoredFields("direction criterion enter remove max_terms max_steps")
 _TESTING = StoredFields("entry removal cov_type use_correction df_correction")
 _PATH = StoredFields("start stop_reason stepwise", removed_from_start="held_out")
@@ -41,8 +46,8 @@ _STATISTIC_BY_KEY = {key: name for name, key in _KEY_BY_STATISTIC.items()}
 def problem_record(problem: Problem, terms: Iterable[int]) -> Record:
     """Return the record of a problem.
 
-    `terms` are those that must still be able to predict. Only the user's functions that these
-    terms call have to be picklable.
+    `terms` are those that the loaded result must be able to predict from. A function of the user's
+    has to be picklable only if one of these terms calls it.
     """
     model = problem.model
     setting_names = [field.name for field in fields(model) if field.name != "testing"]
@@ -50,6 +55,7 @@ def problem_record(problem: Problem, terms: Iterable[int]) -> Record:
     if model.testing.use_t is not None:
         testing["use_t"] = model.testing.use_t
 
+    # A setting is `Required`: if it cannot be unpickled, loading the result fails at once.
     return sample_record(problem.sample, terms) | {
         "kind": next(name for name, kind in KINDS.items() if kind is type(model)),
         "settings": {name: Required(getattr(model, name)) for name in setting_names},
@@ -119,7 +125,7 @@ def _read_path(record: Record) -> Path:
     rounds = [
         Round(
             **_ROUND.read(scored),
-            before=fits[scored["step"] - 1],
+            before=fits[scored["step"] - 1],  # step k starts from model k - 1
             scores=MoveScores(**_SCORES.read(scored)),
         )
         for scored in record["rounds"]

@@ -1,6 +1,7 @@
 """`StepResults`, the result of a search: the steps that it took, and the model that it selected.
 
-This file has the record of the search, the summary, and pickling. The class inherits its other
+This file has the tables of the search, the summary, and pickling. A *move* in those tables is the
+addition or removal of one term, and a *step* is a move that was made. The class inherits its other
 methods from `interface/`, which has a file for each subject.
 """
 
@@ -195,7 +196,7 @@ class StepResults(
         return format_brief(self._outcome)
 
     def _record(self) -> Record:
-        """Return the record that a pickle of this result stores."""
+        """Return the record, a dict of plain values, that a pickle of this result stores."""
         return records.outcome_record(self._outcome)
 
     @classmethod

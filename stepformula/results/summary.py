@@ -80,7 +80,7 @@ def _fit_table(fit: ModelFit) -> Table:
 
 
 def _coefficients_table(fit: ModelFit, alpha: float) -> Table:
-    """Return the table of the coefficients with their errors, tests and intervals."""
+    """Return the table of the coefficients with their standard errors, tests and intervals."""
     table = fit.coefficient_table(alpha)
     rows = _labelled_rows(table) or [["(no coefficients)", *[""] * table.shape[1]]]
     return Table(rows, headers=["", *table], label_columns={0})
@@ -94,6 +94,7 @@ def _steps_table(outcome: SearchOutcome) -> Table:
     criteria = outcome.problem.criteria
     path = outcome.path
     fit_columns = _fit_columns(outcome)
+    # The test's heading is "F", "chi2" or both. Only a Wald or score test stores its `statistic`.
     distributions = {
         criteria.reference_distribution(step.statistic is not None) for step in path.steps
     }
@@ -102,21 +103,25 @@ def _steps_table(outcome: SearchOutcome) -> Table:
 
     rows: list[list[str]] = []
     shown = _steps_to_show(len(path.steps), outcome.step)
-    for previous, line in zip([-1, *shown], outcome.history.iloc[shown].to_dict("records")):
+    history_lines = outcome.history.iloc[shown].to_dict("records")
+    for previous, line in zip([-1, *shown], history_lines):
         step = line["step"]
         n_omitted = step - previous - 1
         if n_omitted:
-            rows.append(["...", "", f"({n_omitted:,} more)", *[""] * (len(headers) - 3)])
+            dots = ["...", "", f"({n_omitted:,} more)"]
+            rows.append(dots + [""] * (len(headers) - len(dots)))
 
         star = " *" if outcome.choice is not None and step == outcome.step else ""
-        cells = [f"{step}{star}", line["action"], line["term"], str(line["df"]) if step else ""]
+        df = str(line["df"]) if step > 0 else ""  # step 0 is the starting model
+        cells = [f"{step}{star}", line["action"], line["term"], df]
         if line["df"] > 0:
             statistic = line[criteria.headings.statistic]
             cells += [format_number(statistic, 2), format_p_value(line["p_value"])]
         else:
             cells += ["", ""]
         for column in fit_columns:
-            cells.append(format_number(line[column], 4 if "rsquared" in column else 2))
+            decimals = 4 if "rsquared" in column else 2
+            cells.append(format_number(line[column], decimals))
         rows.append(cells)
 
     direction = _TITLE_BY_DIRECTION.get(path.rule.direction, "Backward steps")
@@ -125,7 +130,7 @@ def _steps_table(outcome: SearchOutcome) -> Table:
 
 
 def _fit_columns(outcome: SearchOutcome) -> list[str]:
-    """Return the history's columns for the loss, one criterion, and any held-out error."""
+    """Return the history's columns for SSR or deviance, one criterion, and any held-out error."""
     criteria = outcome.problem.criteria
     rule = outcome.path.rule
     if rule.by_tests:
@@ -176,7 +181,7 @@ def _notes_on_fit(fit: ModelFit) -> list[str]:
 
 
 def _notes_on_terms(status: pd.Series) -> list[str]:
-    """Return a list of terms for each status other than "selected" and "not selected"."""
+    """Return a note that lists the terms of each status but "selected" and "not selected"."""
     notes = []
     for state in ("forced", "excluded", "collinear", "wrong sign", "alternative"):
         labels = status.index[status == state].tolist()

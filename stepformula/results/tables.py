@@ -1,8 +1,8 @@
 """The tables that describe a search: its history, the moves that it scored, each term's status.
 
-A search keeps its record as arrays, in a `Path`. A *round* is the scores of all additions to one
-model, or of all removals from it. The *loss* is the residual sum of squares or the deviance.
-docs/results.md explains each column.
+A search keeps its record as arrays, in a `Path`. A *move* adds or removes one term, and a *step* is
+a move that was made. A *round* is the scores of all additions to one model, or of all removals from
+it. The *loss* is the residual sum of squares or the deviance. docs/results.md explains each column.
 """
 
 from collections.abc import Callable
@@ -34,12 +34,16 @@ NOTE_BY_STATUS: dict[int, str] = {
 }
 # The same texts as an array, which an array of statuses can index.
 _NOTE_TEXTS = np.array(
-    [NOTE_BY_STATUS[status_table] for status_table in (*FitStatus, *ConstraintStatus)], dtype=object
+    [NOTE_BY_STATUS[status] for status in (*FitStatus, *ConstraintStatus)], dtype=object
 )
 
 
 def deciding_column(criteria: Criteria, rule: Rule) -> str:
-    """Return the name of the column of the history by which the search compared moves."""
+    """Return the name of the column of the history by which the search compared moves.
+
+    That is the rule's own column, such as "aic", unless the value that is reported there puts
+    models in another order than the search did. The search's value is then in "criterion".
+    """
     return rule.history_column if criteria.ranks_as_reported or rule.by_tests else "criterion"
 
 
@@ -60,6 +64,7 @@ def history_table(problem: Problem, path: Path, choice: ChosenStep | None = None
     llf = _array_or_none([fit.llf for fit in fits])
     models = ModelStatistics(loss, rank, has_constant, llf, n_free_terms)
 
+    # Row 0, the start, has no move.
     df = np.array([0, *(step.df for step in steps)])
     change = np.array([np.nan, *(step.change for step in steps)])
     nobs = int(criteria.nobs) if criteria.nobs % 1 == 0 else criteria.nobs
@@ -186,17 +191,17 @@ def moves_table(problem: Problem, scored: Round | None) -> pd.DataFrame:
 
 
 def status_table(
-    problem: Problem, terms: list[int], held_out: dict[int, int], additions: list[Round]
+    problem: Problem, terms: list[int], removed_from_start: dict[int, int], additions: list[Round]
 ) -> pd.Series:
     """Return whether each term is in a model, and if not, what kept it out.
 
     Parameters
     ----------
     problem
-        The problem that was searched.
+        The data, the kind of model and the constraints of the search.
     terms
         The terms of the model.
-    held_out
+    removed_from_start
         The terms that a constraint removed from the starting model, each with its
         `ConstraintStatus` code.
     additions
@@ -215,18 +220,18 @@ def status_table(
     states = np.array(
         ["not selected" if blocks else "collinear" for blocks in scope.block_ranges], object
     )
-    states[_find_wrong_signs(term_set, held_out, additions)] = "wrong sign"
+    states[_find_wrong_signs(term_set, removed_from_start, additions)] = "wrong sign"
     if len(outside):
+        # For any kind of model, adding each term by least squares shows whether it is collinear.
         engine = problem.sample.least_squares_engine(scope.columns(terms))
         scores = engine.score_additions(term_set.move_columns(outside))
         if problem.sample.tolerance:
-            adding = True
-            TermInflation(problem.sample).mark_moves_over_limit(term_set, outside, adding, scores)
+            inflation = TermInflation(problem.sample)
+            inflation.mark_moves_over_limit(term_set, outside, adding=True, scores=scores)
         states[outside[np.isin(scores.status, COLLINEAR_STATUSES)]] = "collinear"
     if problem.constraints.alternatives:
-        states[[term for term in outside.tolist() if term_set.alternatives_in_model(term)]] = (
-            "alternative"
-        )
+        displaced = [term for term in outside.tolist() if term_set.alternatives_in_model(term)]
+        states[displaced] = "alternative"
     states[terms] = "selected"
     states[scope.forced] = "forced"
     states[scope.excluded] = "excluded"
@@ -234,10 +239,13 @@ def status_table(
 
 
 def _find_wrong_signs(
-    term_set: TermSet, held_out: dict[int, int], additions: list[Round]
+    term_set: TermSet, removed_from_start: dict[int, int], additions: list[Round]
 ) -> list[int]:
-    """Return the terms that broke a required sign when last tried. The arguments are `status`'s."""
-    last_status = dict(held_out)
+    """Return the terms that gave a coefficient the wrong sign when they were last tried.
+
+    `term_set` has the model's terms, and the other arguments are those of `status_table`.
+    """
+    last_status = dict(removed_from_start)
     for scored in additions:
         for term, move_status in zip(scored.terms.tolist(), scored.scores.status.tolist()):
             last_status |= dict.fromkeys(term_set.moving_with(term), move_status)

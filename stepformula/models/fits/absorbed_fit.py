@@ -28,24 +28,32 @@ from stepformula.models.fits.linear_fit import LinearFit
 
 
 def absorbed_parameters(absorption: Absorption, engine: LeastSquaresEngine) -> tuple[Ints, Floats]:
-    """Return the estimates of an engine's current model, including the absorbed factor's.
+    """Return the estimates of a search's current model, including the absorbed factor's.
+
+    Parameters
+    ----------
+    absorption
+        The means by level, and the cross-products of the columns centred within the levels.
+    engine
+        The object that holds the current model. It has slopes only, of columns scaled to norm 1.
 
     Returns
     -------
     columns : shape (n_columns,)
-        The design's columns that span the model: the constant, the factor's, and the engine's.
+        The design's columns that span the model: the constant, the factor's, and the slopes'.
     coefficients : shape (1, n_columns)
         The coefficients of those columns.
     """
     active = np.array(engine.active, dtype=np.intp)
     norms = absorption.standardised.norms
-    slopes = engine.coefficients() * norms[-1] / norms[active]
+    slopes = engine.coefficients() * norms[-1] / norms[active]  # the last column is the response
 
     column_means = absorption.level_means[:, np.searchsorted(absorption.other_columns, active)]
     level_intercepts = absorption.level_means[:, -1] - column_means @ slopes
     factor_coefficients = _to_treatment_contrasts(absorption, level_intercepts)
 
-    factor_columns = absorption.design.blocks[absorption.variable,]
+    main_effect = (absorption.variable,)
+    factor_columns = absorption.design.blocks[main_effect]
     return np.array([0, *factor_columns, *active]), np.append(factor_coefficients, slopes)[None]
 
 
@@ -69,15 +77,18 @@ class AbsorbedFit(LinearFit):
     Its values are those of `LinearFit`, but it is valid only if `has_closed_form`.
     """
 
-    # The coefficients and their covariance follow from the absorption, which outlasts the rows.
+    # The attributes to compute before the rows are discarded. The coefficients and their covariance
+    # are not among them, since they follow from the means and cross-products, which are kept.
     needs_rows = ("weighted",)
 
     @property
     def has_closed_form(self) -> bool:
-        """Whether no column is aliased, and no other factor stands in for the constant."""
-        return not self.n_aliased and self._is_factor_column.sum() == len(
-            self._absorption.level_weights
-        )
+        """Whether no column is aliased, and the factor and intercept have one column per level.
+
+        The second fails in y ~ 0 + a + g, with g absorbed, where patsy gives a the full coding.
+        """
+        n_levels = len(self._absorption.level_weights)
+        return not self.n_aliased and self._is_factor_column.sum() == n_levels
 
     @cached_property
     def coefficients(self) -> Floats:
@@ -133,12 +144,12 @@ class AbsorbedFit(LinearFit):
             for subterm in self.subterms
             if subterm.term not in (None, absorption.term)
         ]
+        # `recoding` turns the search's columns, other than the factor's, into patsy's.
         recoding = self.sample.design.recoding_matrix(products)[absorption.other_columns[:-1]]
-        factor = np.column_stack(
-            [absorption.within_factor[:, :-1] @ recoding, absorption.within_factor[:, -1]]
-        )
+        triangle = absorption.within_factor  # it has the cross-products of the centred [X | y]
+        recoded = np.column_stack([triangle[:, :-1] @ recoding, triangle[:, -1]])
         return _WithinRegression(
-            solution=solution.solve_least_squares(factor),
+            solution=solution.solve_least_squares(recoded),
             column_means=absorption.level_means[:, :-1] @ recoding,
         )
 

@@ -46,7 +46,7 @@ class CategoricalFit(FitWithNullTest):
 
     @abstractmethod
     def probabilities(self, predictor: Floats) -> Floats:
-        """Return the probabilities (n_classes, n_rows) at a predictor that includes the offset."""
+        """Return the probabilities (n_classes, n_rows) at a linear predictor with its offset."""
 
     @abstractmethod
     def probability_gradients(self, columns: Floats, predictor: Floats) -> Iterator[Floats]:
@@ -83,7 +83,7 @@ class CategoricalFit(FitWithNullTest):
         shares = class_shares(rows, len(response_classes(self.sample.design)))
         return shares[:, self.model.present_codes(self.sample)] - self.fittedvalues
 
-    def describe_as(self, model_name: str) -> tuple[dict[str, str], dict[str, str]]:
+    def summary_lines_for(self, model_name: str) -> tuple[dict[str, str], dict[str, str]]:
         """Return the two sides of the summary's first table, for a model of this name."""
         left = {"Model": model_name, "No. Classes": f"{len(self.classes)}", **self.count_lines()}
         right = {"Pseudo R-squared": f"{self.prsquared:.3f}", **self.null_test_lines()}
@@ -110,7 +110,10 @@ class CategoricalFit(FitWithNullTest):
         return pd.Series(pd.Categorical.from_codes(codes, classes, ordered), index)
 
     def prediction_results(self, rows: Rows, weights: object) -> PredictionResultsMean:
-        """Return probabilities with standard errors and intervals, for each row and each class."""
+        """Return probabilities with standard errors and intervals, for each row and each class.
+
+        `weights` is the user's argument to `get_prediction`, and is an error unless it is None.
+        """
         from statsmodels.genmod.families.links import Logit
 
         refuse_weights(self, weights)
@@ -118,20 +121,23 @@ class CategoricalFit(FitWithNullTest):
         classes = self.classes
 
         # A row with missing values keeps its NaN.
-        log_odds, errors = np.full((2, len(index), len(classes)), np.nan)
+        log_odds = np.full((len(index), len(classes)), np.nan)
+        log_odds_se = np.full_like(log_odds, np.nan)
         size = batch_size(len(self.estimates))
         for start in range(0, len(rows), size):
             batch = np.arange(start, min(start + size, len(rows)))
             places = complete_rows[batch]
-            log_odds[places], errors[places] = self._compute_log_odds(rows.subset(batch))
+            log_odds[places], log_odds_se[places] = self._compute_log_odds(rows.subset(batch))
 
         labels = _index_by_row_and_class(index, classes)
-        on_logit_scale = LinearPrediction(labels, log_odds.ravel(), errors.ravel() ** 2)
+        on_logit_scale = LinearPrediction(
+            labels, log_odds.ravel(), variance=log_odds_se.ravel() ** 2
+        )
         return apply_inverse_link(self, Logit(), on_logit_scale)
 
     def _compute_log_odds(self, rows: Rows) -> tuple[Floats, Floats]:
         """Return log(p / (1 - p)) and its standard error, each of shape (n_rows, n_classes)."""
-        (columns,) = column_batches(self, rows, len(rows))
+        (columns,) = column_batches(self, rows, size=len(rows))
         offset = rows.get("offset")
         predictor = self.coefficients @ columns + (0.0 if offset is None else offset)
 
@@ -142,9 +148,9 @@ class CategoricalFit(FitWithNullTest):
             log_odds = np.log(probabilities) - np.log(complements)
 
             gradients = self.probability_gradients(columns, predictor)
-            errors = np.array([np.linalg.norm(gradient, axis=1) for gradient in gradients])
-            log_odds_errors = errors / (probabilities * complements)
-        return log_odds.T, log_odds_errors.T
+            probability_se = np.array([np.linalg.norm(gradient, axis=1) for gradient in gradients])
+            log_odds_se = probability_se / (probabilities * complements)
+        return log_odds.T, log_odds_se.T
 
 
 def _index_by_row_and_class(index: pd.Index, classes: list[Any]) -> pd.MultiIndex:

@@ -1,8 +1,9 @@
 """The fit of a model by maximum likelihood, reported in patsy's coding.
 
-The engine estimates coefficients g of linearly independent, standardised columns Z. A result shows
-coefficients b of the columns X that patsy would make for the same terms. Both span the same space,
-so there is a recoding matrix T with X T = Z, and
+The *engine*, the object that fits the models of a search by Newton's method, estimates coefficients
+g of linearly independent, standardised columns Z. A result shows coefficients b of the columns X
+that patsy would make for the same terms. Both span the same space, so there is a recoding matrix T
+with X T = Z, and
 
     b = T g,    cov(b) = (T S) (T S)'    where cov(g) = S S'.
 
@@ -46,7 +47,7 @@ class LikelihoodFit(ModelFit):
     """The maximum-likelihood fit of some terms.
 
     The deviance and the log-likelihood are those that the search found. The coefficients and their
-    errors need an engine, which is made when they are first asked for.
+    standard errors need an engine, which is made when they are first asked for.
     """
 
     model: LikelihoodModel
@@ -84,13 +85,13 @@ class LikelihoodFit(ModelFit):
     def _recoding(self) -> Floats:
         """The matrix T with X T = Z, of shape (patsy's columns, the engine's columns).
 
-        T is found by regressing Z on X. Factors from the reduction stand in for both, so the rows
-        are not read. Row 0 of a factor is its part along the constant, and the other rows are a
-        factor of the centred columns.
+        T is found by regressing Z on X. The rows are not read: Z and X are replaced by their
+        *reduced* forms z and x, small matrices with the same cross-products. Row 0 of those is
+        proportional to the columns' means, and the other rows stand for the centred columns.
         """
-        z = self._factor_engine_columns()
-        x = self.reduced_columns()[:, :-1]
-        basis = self.reduced_basis()
+        z = self._reduced_engine_columns()
+        x = self.reduced_columns()[:, :-1]  # without the response
+        basis = self.reduced_basis()  # independent columns that span x, or None if x has full rank
         if not self.model.absorbs_intercept:
             return regress_targets(x, z, basis)
 
@@ -103,15 +104,15 @@ class LikelihoodFit(ModelFit):
         constants = (z[0] - x[0, 1:] @ slopes) / x[0, 0]
         return np.vstack([constants, slopes])
 
-    def _factor_engine_columns(self) -> Floats:
-        """Return a factor of the engine's standardised columns Z, taken from the reduction."""
+    def _reduced_engine_columns(self) -> Floats:
+        """Return z, the reduced form of the engine's columns Z = (column - centre) / spread."""
         columns = self._solution.columns
         reduction = self.sample.reduction
         centres, spreads = self.sample.scaling
 
-        factor = reduction.uncentred(np.array(columns, dtype=np.intp))
-        factor[0] -= reduction.matrix[0, 0] * centres[columns]
-        return factor / spreads[columns]
+        reduced = reduction.uncentred(np.array(columns, dtype=np.intp))
+        reduced[0] -= reduction.matrix[0, 0] * centres[columns]  # centring changes only row 0
+        return reduced / spreads[columns]
 
     # The estimates, as they are reported
 
@@ -204,7 +205,7 @@ class LikelihoodFit(ModelFit):
 
     @property
     def deviance(self) -> float:
-        """The deviance, which is the loss that the search compared."""
+        """The deviance, as the search found it."""
         return float(self.search_fit.loss)
 
     @property

@@ -1,8 +1,8 @@
 """The fit of a linear model, with the statistics of statsmodels' OLS and WLS.
 
-The coefficients are solved by QR from the sample's reduction, the triangular factor of
-[1 | X | y], and so need no rows. If the rows are in memory, they are used to refine the solution,
-and for robust covariances and PRESS.
+The coefficients are solved by QR from the sample's reduction, a small matrix with the same
+cross-products as [1 | X | y], and so need no rows. If the rows are in memory, they are used for
+iterative refinement of the solution, and for robust covariances and PRESS.
 """
 
 from collections.abc import Iterator
@@ -61,24 +61,24 @@ class LinearFit(ModelFit):
 
     @cached_property
     def _solution(self) -> LeastSquaresSolution:
-        """The solution from the reduction, refined on the rows if that is cheap or needed."""
+        """The least-squares solution, refined on the rows if they are few or nearly collinear."""
         sample = self.sample
-        factor = self.reduced_columns()
-        solution = solve_least_squares(factor, self.reduced_basis())
-        if sample.rows is None or not self.search_fit.rank:
+        reduced = self.reduced_columns()
+        solution = solve_least_squares(reduced, self.reduced_basis())
+        if sample.rows is None or self.search_fit.rank == 0:
             return solution
 
-        # The reduction is centred, so with an intercept large means cost the slopes no precision.
-        centred = factor[1:] if sample.design.formula.intercept else factor
+        # Only row 0 depends on the means. With an intercept, large means cost the slopes no
+        # precision, so that row is left out in judging the collinearity.
+        centred = reduced[1:] if sample.design.formula.intercept else reduced
         is_small = len(sample.rows) * len(self.column_names) <= _ALWAYS_REFINED_CELLS
         if not is_small and largest_inflation(centred, solution) < _MIN_REFINED_INFLATION:
             return solution
 
         rows = sample.require_rows("Refinement")
-        size = batch_size(
-            8 * len(self.column_names)
-        )  # double-double arithmetic has many temporaries
-        inflation = largest_inflation(factor, solution)
+        # The batches are small, because double-double arithmetic makes many temporary arrays.
+        size = batch_size(8 * len(self.column_names))
+        inflation = largest_inflation(reduced, solution)
         with np.errstate(all="ignore"):
             return refine_solution(
                 solution, lambda: rows.batches(sample.design, self.column_products, size), inflation
@@ -110,17 +110,17 @@ class LinearFit(ModelFit):
         """Yield the rows' scores and leverages, a batch at a time.
 
         With S the `unscaled_root`, they are for the columns XS, whose information matrix is the
-        identity.
+        identity. A batch has shape (n_columns + 1, size), with the response last.
         """
         size = batch_size(len(self.column_names))
         batches = rows.batches(self.sample.design, self.column_products, size)
-        for number, (columns, batch_weights) in enumerate(batches):
+        for batch, (columns, batch_weights) in enumerate(batches):
             weights = 1.0 if batch_weights is None else batch_weights
             whitened = self.unscaled_root.T @ columns[:-1]
             residuals = columns[-1] - self.coefficients @ columns[:-1]
             scores = whitened * (weights * residuals)
             leverage = weights * np.einsum("ij,ij->j", whitened, whitened)
-            yield RowScores(slice(number * size, (number + 1) * size), scores, leverage)
+            yield RowScores(slice(batch * size, (batch + 1) * size), scores, leverage)
 
     # Sums of squares, and the statistics that follow from them.
 
@@ -192,13 +192,13 @@ class LinearFit(ModelFit):
     @property
     def fvalue(self) -> float:
         """The F statistic of all the terms together: a Wald test if the covariance is robust."""
-        if not self.scale:
+        if self.scale == 0:
             return np.inf
-        if self.model.testing.cov_type is None or not self.df_model:
+        if self.model.testing.cov_type is None or self.df_model == 0:
             return self.mse_model / self.scale
 
-        # The hypothesis is that the fitted values are constant. Row 0 of a factor lies along the
-        # constant, so the other rows are tested, in df_model independent directions.
+        # The hypothesis is that the fitted values are constant. Row 0 of the reduced columns has
+        # their means, so the other rows are tested, in df_model independent directions.
         centred = self.reduced_columns()[self.k_constant :, :-1]
         left_vectors = np.linalg.svd(centred @ self.unscaled_root, full_matrices=False)[0]
         contrasts = left_vectors[:, : int(self.df_model)].T @ centred
@@ -285,13 +285,14 @@ class LinearFit(ModelFit):
         )
         engine = without_intercept.make_engine()
         engine.add(np.arange(1, columns.n_columns))
-        scores = engine.score_additions(MoveColumns(single=np.array([0]), several={}))
+        constant_column = MoveColumns(single=np.array([0]), several={})
+        scores = engine.score_additions(constant_column)
         return scores.df.item(), scores.change.item()
 
     def arrange_anova_table(self, table: pd.DataFrame, anova_type: int) -> pd.DataFrame:
-        """Return an analysis of variance with the columns of statsmodels' `anova_lm`."""
+        """Rename and arrange a table's columns as statsmodels' `anova_lm` does for this type."""
         table.columns = ["df", "sum_sq", "F", "PR(>F)"]
-        table.iloc[-1, 1] = self.ssr  # refined, unlike the search's loss
+        table.iloc[-1, 1] = self.ssr  # the residual's sum_sq, more precise than the search's value
         if anova_type > 1:
             return table[["sum_sq", "df", "F", "PR(>F)"]]
         table.insert(2, "mean_sq", table["sum_sq"] / table["df"])

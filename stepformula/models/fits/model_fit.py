@@ -1,8 +1,12 @@
 """The base class of every fit: named coefficients, their standard errors, and tests of them.
 
-A search only compares losses. Once it has chosen some terms, `Model.fit` makes a `ModelFit`, which
-computes everything that a result reports about them. Its columns and their names are those that
-patsy would make from the selected formula, which can differ from the columns of the search.
+A search only compares losses: residual sums of squares or deviances. Once it has chosen some terms,
+`Model.fit` makes a `ModelFit`, which computes everything that a result reports about them. Its
+columns and their names are those that patsy would make from the selected formula. They can differ
+from the columns of the *design*, in which the search coded each term once for all its models.
+
+Much is computed without the rows, from the sample's *reduction*: a small matrix with the same
+weighted cross-products as the design's [1 | X | y].
 
 A kind of model subclasses `ModelFit`, and supplies `coefficients`, `covariance_root`, `scale`,
 `llf` and `summary_lines`. Standard errors, p-values, intervals and information criteria follow from
@@ -51,7 +55,8 @@ class ModelFit(ABC):
     search_fit
         The loss and rank that the search found for these terms.
     subterms
-        The intercept and the terms, divided into the groups of columns that patsy makes.
+        The intercept and the terms, divided into the groups of columns that patsy makes, each with
+        one choice of contrasts.
     column_products
         For each subterm, the variables and contrasts whose product gives its columns.
     column_names
@@ -66,8 +71,8 @@ class ModelFit(ABC):
         the statistic's name. The key "" has the advice for all other names.
     needs_rows
         The cached properties that need the rows, and so are computed before the rows are
-        discarded. Pickles store them by name, so `results.records` must keep the key of any
-        that is renamed.
+        discarded. Pickles store them by name, so if one is renamed, `results.records` must go on
+        storing it under its old name.
     standardised_unit
         The end of the axis label for standardised coefficients, which gives their unit.
     prediction_scales
@@ -132,29 +137,30 @@ class ModelFit(ABC):
     def reduced_columns(self) -> Floats:
         """Return a small matrix that has the weighted cross-products of [X | y].
 
-        X is this model's columns. The matrix is taken from the sample's reduction, so its row 0
-        lies along the constant, and its other rows have the cross-products of the centred columns.
+        X is this model's columns. Row 0 of the matrix is proportional to the columns' means, and
+        the other rows have the cross-products of the centred columns.
         """
         design = self.sample.design
         reduction = self.sample.reduction
         positions = design.column_positions(self.column_products)
         if positions is not None:
-            return reduction.uncentred(np.append(positions, -1))
+            return reduction.uncentred(np.append(positions, -1))  # the last column is the response
 
-        design_factor = reduction.uncentred()
-        recoded = design_factor[:, :-1] @ design.recoding_matrix(self.column_products)
-        return np.column_stack([recoded, design_factor[:, -1]])
+        # Some of patsy's columns are not columns of the design, but linear combinations of them.
+        all_columns = reduction.uncentred()
+        recoded = all_columns[:, :-1] @ design.recoding_matrix(self.column_products)
+        return np.column_stack([recoded, all_columns[:, -1]])
 
     @cached_property
     def independent_columns(self) -> Ints:
-        """The numbers of linearly independent columns of the design that span this model."""
+        """The indices of linearly independent columns of the design that span this model."""
         columns = self.sample.term_columns.columns(self.terms)
         basis = self.sample.least_squares_engine(columns).basis
         intercept_column = [0] if self.sample.design.formula.intercept else []
         return np.array(intercept_column + basis, dtype=np.intp)
 
     def reduced_basis(self) -> Floats | None:
-        """Return `reduced_columns` for `independent_columns` alone, or None if none is aliased."""
+        """Return the reduction's `independent_columns`, or None if no column is aliased."""
         return self.sample.reduction.uncentred(self.independent_columns) if self.n_aliased else None
 
     @property
@@ -164,7 +170,10 @@ class ModelFit(ABC):
 
     @cached_property
     def aliasing(self) -> Aliasing | None:
-        """The choice of aliased columns that predictions leave out, or None if there are none."""
+        """The choice of aliased columns that predictions leave out, or None if there are none.
+
+        A term that the model lacks, although it has an interaction that contains it, counts too.
+        """
         if self.n_aliased or absent_margins(self.sample.design, self.terms):
             return Aliasing(self.sample, self.terms)
         return None
@@ -190,14 +199,15 @@ class ModelFit(ABC):
         has_intercept = design.formula.intercept
         products = self.column_products if has_intercept else [(), *self.column_products]
         reduction = self.sample.reduction.recode_with_zeros(design.recoding_matrix(products))
-        slope_columns = np.arange(1, len(reduction.origin) - 1)
+        response_column = len(reduction.origin) - 1
+        slope_columns = np.arange(1, response_column)
         estimable = find_dependencies(reduction, has_intercept, slope_columns).estimable
         return estimable if has_intercept else estimable[1:]
 
     @property
     def estimable(self) -> Bools:
         """Whether the data determines each of the `estimates`."""
-        if self.model.absorbs_intercept:
+        if self.model.absorbs_intercept:  # a Cox or ordinal model, which reports no intercept
             columns = self.estimable_columns[1:]
             # An ordinal model's cutpoints take the place of the intercept.
             ancillary_is_estimable = self.estimable_columns[0]
@@ -210,7 +220,7 @@ class ModelFit(ABC):
         n_ancillary = len(self.estimates) - len(coefficients)
         return np.append(coefficients, np.full(n_ancillary, ancillary_is_estimable))
 
-    # The estimates, their errors and their tests.
+    # The estimates, their standard errors and their tests.
 
     @property
     def estimates(self) -> Floats:
@@ -220,17 +230,16 @@ class ModelFit(ABC):
     @cached_property
     def labels(self) -> pd.Index:
         """The name of each of the `estimates`."""
-        return pd.Index(
-            self.column_names[1:] if self.model.absorbs_intercept else self.column_names
-        )
+        names = self.column_names[1:] if self.model.absorbs_intercept else self.column_names
+        return pd.Index(names)
 
     @cached_property
     def standard_errors(self) -> Floats:
-        """The standard error of each of the `estimates`."""
+        """The standard error of each of the `estimates`: the norms of the rows of S."""
         return np.hypot.reduce(self.covariance_root, axis=1, initial=0.0)
 
     def with_labels(self, values: Floats) -> Any:
-        """Return a value for each estimate as a Series, or as the table that statsmodels uses."""
+        """Return a value for each estimate as a Series. A multinomial fit returns a table."""
         return pd.Series(values, index=self.labels, copy=True)
 
     @property
@@ -285,9 +294,8 @@ class ModelFit(ABC):
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the estimates."""
-        return pd.DataFrame(
-            self.covariance_root @ self.covariance_root.T, index=self.labels, columns=self.labels
-        )
+        covariance = self.covariance_root @ self.covariance_root.T
+        return pd.DataFrame(covariance, index=self.labels, columns=self.labels)
 
     @property
     def cov_type(self) -> str:
@@ -349,9 +357,8 @@ class ModelFit(ABC):
     def predictor(self) -> Floats:
         """The linear predictor of the fitted rows, including the offset."""
         rows = self.sample.require_table_rows("A value for each row")
-        predictor = rows.linear_combination(
-            self.sample.design, self.column_products, self.coefficients
-        )
+        design = self.sample.design
+        predictor = rows.linear_combination(design, self.column_products, self.coefficients)
         offset = rows.get("offset")
         return predictor if offset is None else predictor + offset
 
@@ -426,7 +433,7 @@ class ModelFit(ABC):
         return self.with_inestimable_marked(pd.DataFrame(columns, index=labels))
 
     def with_inestimable_marked(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Write "not estimable" in place of the errors and tests that the data cannot give.
+        """Write "not estimable" for the standard errors and tests that the data cannot give.
 
         `table` holds text, with a row for each estimate and the estimate itself in column 0. It is
         changed in place, and returned.

@@ -1,8 +1,9 @@
-"""A fit's columns in patsy's coding, as a sample that engines can fit subsets of.
+"""A fit's columns in patsy's coding, in a form in which any subset of its terms can be refitted.
 
 A search codes each term once, for all the models that it visits. patsy codes a term according to
 the other terms in the formula. The analysis of variance must agree with statsmodels', so it adds
-and removes patsy's columns, and needs an engine that works on those.
+and removes patsy's columns. It does so with an *engine*, an object that holds a current model and
+computes what adding or removing columns would change.
 """
 
 from collections.abc import Iterable
@@ -22,7 +23,7 @@ class PatsyColumns:
     Attributes
     ----------
     term_columns
-        The numbers of each term's columns. The terms are in patsy's order.
+        The indices of each term's columns. The terms are in patsy's order.
     n_columns
         The number of columns, including the constant.
     sample
@@ -30,14 +31,19 @@ class PatsyColumns:
     """
 
     def __init__(self, fit: ModelFit) -> None:
-        """Number the fit's columns by term, and recode the sample's reduction to them."""
+        """Number the fit's columns by term, and make the sample that has those columns.
+
+        Only the sample's reduction, a small matrix with the cross-products of [1 | X | y], is
+        recoded here. The new sample keeps the same rows, and records how to make its columns.
+        """
         self._model = fit.model
 
-        products: list[VariableProduct] = [()]  # the empty product is the constant
+        # Each group of columns is a product of variables. The empty product is the constant.
+        products: list[VariableProduct] = [()]
         columns_by_term: dict[int, list[int]] = {}
         self.n_columns = 1
         for subterm in fit.subterms:
-            if subterm.term is None:
+            if subterm.term is None:  # the intercept
                 continue
             start = self.n_columns
             self.n_columns += len(subterm.names)
@@ -49,9 +55,9 @@ class PatsyColumns:
 
         design = fit.sample.design
         positions = design.column_positions(products)
-        if positions is None:
+        if positions is None:  # some are only linear combinations of the search's columns
             reduction = fit.sample.reduction.recode_with_zeros(design.recoding_matrix(products))
-        else:
+        else:  # all are among the search's columns, and the response is the last of those
             reduction = fit.sample.reduction.select_columns(np.append(positions, -1))
         self.sample = replace(
             fit.sample, reduction=reduction, tolerance=None, column_products=products

@@ -88,9 +88,8 @@ class CoxModel(LikelihoodModel):
         """Return the number of events, each counted as often as its frequency weight says."""
         if "events" not in sample.model_statistics:
             event, _, _, counts = sample.require_rows("Counting events").likelihood_arrays()
-            sample.model_statistics["events"] = float(
-                event.sum() if counts is None else event @ counts
-            )
+            n_events = event.sum() if counts is None else event @ counts
+            sample.model_statistics["events"] = float(n_events)
         return sample.model_statistics["events"]
 
     def format_formula(self, design: Design, terms: Iterable[int]) -> str:
@@ -101,7 +100,7 @@ class CoxModel(LikelihoodModel):
         return " + ".join([super().format_formula(design, terms), *strata, *offsets])
 
     def likelihood(self, design: Design, rows: Rows) -> CoxLikelihood:
-        """Return the partial likelihood of these rows, whose risk sets hold no other rows."""
+        """Return the partial likelihood of these rows, with risk sets made of them alone."""
         survival = SurvivalData.of_rows(rows)
         assert (survival.strata is None) == (not design.formula.strata)
         _, offset, weights, counts = rows.likelihood_arrays()
@@ -114,11 +113,15 @@ class CoxModel(LikelihoodModel):
         return self.likelihood(sample.design, rows)
 
     def held_out_losses(
-        self, design: Design, rows: Rows, predictors: Floats, ancillary: list[Floats]
+        self, design: Design, rows: Rows, linear_predictors: Floats, ancillary: list[Floats]
     ) -> Iterable[float]:
-        """Return minus twice each model's partial log-likelihood on these rows."""
+        """Return minus twice the partial log-likelihood of each of several models on these rows.
+
+        `linear_predictors` has shape (n_models, 1, n_rows), and excludes the offset. A Cox model
+        has no parameters besides its coefficients, so `ancillary` is unused.
+        """
         likelihood = self.likelihood(design, rows)
-        return [-2 * likelihood.log_likelihood(predictor) for predictor in predictors[:, 0]]
+        return [-2 * likelihood.log_likelihood(eta) for eta in linear_predictors[:, 0]]
 
     def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:
         return CoxFit(self, sample, terms, search_fit)
@@ -150,7 +153,7 @@ class CoxFit(FitWithNullTest):
 
     @property
     def likelihood(self) -> CoxLikelihood:
-        """The partial likelihood that the engine maximises."""
+        """The partial likelihood of the fitted rows."""
         return cast(CoxLikelihood, super().likelihood)
 
     @property
@@ -189,11 +192,11 @@ class CoxFit(FitWithNullTest):
         baseline hazard is estimated at this predictor, so that it makes up for that constant.
         """
         rows = self.sample.require_rows("A value for each row")
-        predictor, _ = predict_complete_rows(self, rows, None)
+        predictor, _ = predict_complete_rows(self, rows, covariance_root=None)
         return predictor
 
     def _predictor_without_offset(self) -> Floats:
-        """Return the linear predictor of the rows used, as the likelihood takes it."""
+        """Return `predictor` less the offset, which the likelihood adds for itself."""
         offset = self.likelihood.offset
         return self.predictor if offset is None else self.predictor - offset
 
@@ -205,7 +208,8 @@ class CoxFit(FitWithNullTest):
         has a step at each event time of each stratum. The keys are stored with a result:
 
         levels : shape (n_strata, 1 + n_variables)
-            A 0, and then the stratum's level of each variable of the strata.
+            A 0, and then the code of the stratum's level of each variable in strata(). The 0 keeps
+            the row from being empty in a model without strata.
         weights : shape (n_strata,)
             The total weight of the stratum's rows.
         constants
@@ -243,23 +247,27 @@ class CoxFit(FitWithNullTest):
     def predict_survival(self, new: Any, times: Any, unseen: str) -> pd.DataFrame:
         """Return the probability of surviving beyond each time, exp(-cumulative hazard), by row.
 
-        The arguments are those of `StepResults.predict_survival`, not yet checked.
+        The arguments are the user's, not yet checked: a table of rows or None for the fitted ones,
+        the times or None for those of all events, and what a level that the fit never saw gives.
         """
         rows = rows_to_predict(self, new, unseen, "predict_survival()", strata=True)
         return survival_table(self, rows, times, unseen)
 
     def stratum_numbers(self, rows: Rows) -> Ints:
         """Return the number that each row's stratum has in `baseline`."""
-        return match_strata(self, rows, None)
+        return match_strata(self, rows, unseen=None)
 
     def prediction_results(self, rows: Rows, weights: object) -> CoxPredictionResults:
-        """Return the linear predictor of these rows, with its standard errors and intervals."""
+        """Return the linear predictor of these rows, with its standard errors and intervals.
+
+        `weights` is the user's argument to `get_prediction`, and is an error unless it is None.
+        """
         from stepformula.models.statsmodels.cox_prediction_results import CoxPredictionResults
 
         if weights is not None:
             raise InputError("weights: they do not affect a Cox model's intervals. Leave them out.")
 
-        # The columns include the constant, whose coefficient is 0 without error.
+        # The columns include the constant, whose coefficient is exactly 0 and has no variance.
         constant_row = np.zeros((1, self.covariance_root.shape[1]))
         covariance_root = np.vstack([constant_row, self.covariance_root])
         labels, predictor, variance = predict_linear(self, rows, covariance_root)

@@ -2,9 +2,9 @@
 
     link(mean) = offset + X b,    variance = dispersion * V(mean) / weight
 
-V is the family's variance function, and the loss is the deviance. The binomial, Poisson and
-negative binomial families have a dispersion of 1, and their moves are tested by chi-squared. The
-others estimate it by Pearson's statistic, and have F tests.
+V is the family's variance function, and models are compared by their deviance. The binomial,
+Poisson and negative binomial families have a dispersion of 1, and their terms are tested by
+chi-squared. The others estimate it by Pearson's statistic, and have F tests.
 
 The statistics of a fit are those of statsmodels' GLM. The likelihood is in
 `core/likelihoods/glm_family.py`.
@@ -199,12 +199,15 @@ class GLMFit(LikelihoodFit):
         if formula.response_call:
             _, labels = formula.response_call
             notes.append(f"The successes are {labels[0]}, and the failures {labels[1]}.")
-        elif not notes:
+        elif not notes:  # the response is numbers, and so has no levels to name
             notes.append(f"The event is {formula.variables[formula.response].label} = 1.")
         return notes + super().summary_notes()
 
     def prediction_results(self, rows: Rows, weights: object) -> PredictionResultsMean:
-        """Return the predicted means of these rows, with their standard errors and intervals."""
+        """Return the predicted means of these rows, with their standard errors and intervals.
+
+        `weights` is the user's argument to `get_prediction`, and is an error unless it is None.
+        """
         return predict_means(self, self.model.family.link, self.covariance_root, rows, weights)
 
     def to_statsmodels(self, rows: Rows) -> GLMResultsWrapper:
@@ -215,7 +218,6 @@ class GLMFit(LikelihoodFit):
 
     def statsmodels_attributes(self) -> set[str]:
         """Return the names of that statsmodels result's attributes, without building it."""
-
         from stepformula.models.statsmodels import glm_results
 
         instance_attributes = {"family", "method", "fit_history", "mle_settings"}

@@ -2,8 +2,10 @@
 
     y = offset + X b + error,    where a row of weight w has the error variance sigma² / w
 
-The loss is the weighted residual sum of squares. A fit needs only the reduction, the triangular
-factor of [1 | X | y], so a search does not read the rows unless its tests are robust.
+Models are compared by their weighted residual sum of squares, the loss. A fit needs only the
+reduction, a small matrix with the same cross-products as [1 | X | y], so a search does not read the
+rows unless its tests are robust. A forced factor of many levels may be *absorbed*: removed by
+centring within its levels, instead of being coded as columns.
 
 The conventions are those of statsmodels' OLS and WLS. In particular, AIC and BIC do not count
 sigma² as a parameter. The classes of the fits are in `fits/linear_fit.py` and
@@ -85,7 +87,10 @@ class LinearModel(Model):
         return f"{design.response_code(subtract_offsets=True)} ~ {design.terms_code(terms)}"
 
     def engine(self, sample: Sample) -> Engine:
-        """Return a least-squares engine, which also reads the rows if its tests are robust."""
+        """Return a new engine, which holds a search's model and scores adding or removing terms.
+
+        Robust tests need each row's residual, so the engine is then given the rows too.
+        """
         if not self.testing.has_robust_tests:
             return sample.least_squares_engine()
 
@@ -115,18 +120,23 @@ class LinearModel(Model):
         return Parameters(columns, coefficients[None])
 
     def held_out_losses(
-        self, design: Design, rows: Rows, predictors: Floats, ancillary: list[Floats]
+        self, design: Design, rows: Rows, linear_predictors: Floats, ancillary: list[Floats]
     ) -> Iterable[float]:
-        """Return each model's weighted sum of squared errors on these rows."""
+        """Return the weighted sum of squared errors of each of several models on these rows.
+
+        `linear_predictors` has shape (n_models, 1, n_rows), and excludes the offset. A linear model
+        needs neither the `design` nor any `ancillary` parameters.
+        """
         offset = rows.get("offset")
-        errors = predictors[:, 0] - rows.get("response") + (0.0 if offset is None else offset)
+        fitted = linear_predictors[:, 0]
+        errors = fitted - rows.get("response") + (0.0 if offset is None else offset)
 
         weights = rows.combined_weights
         weighted_errors = errors if weights is None else errors * weights
         return np.einsum("ij,ij->i", errors, weighted_errors)
 
     def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:
-        """Return the fit of these terms, without forming an absorbed factor's columns if it can."""
+        """Return the fit of these terms. An absorbed factor's columns are formed only if needed."""
         if sample.absorption:
             absorbed_fit = AbsorbedFit(self, sample, terms, search_fit)
             if absorbed_fit.has_closed_form:

@@ -89,10 +89,11 @@ class MultinomialModel(CategoricalModel):
         return Criteria(nobs=nobs, penalty_nobs=nobs, max_parameters=nobs * n_equations)
 
     def parameters(self, sample: Sample, engine: NewtonEngine) -> Parameters:
-        """Return the estimates of the engine's current model, with an equation for every class.
+        """Return the estimates of a search's current model, which `engine` holds, for all classes.
 
-        A class that the sample of n observations lacks gets a probability of at most 1 / (2 n). Its
-        linear predictor is the mean of those of the K classes that are present, less log(2 n / K).
+        A fold or a resample of n observations may lack a class that held-out rows have. That class
+        gets a probability of at most 1 / (2 n): its linear predictor is the mean of those of the K
+        classes that are present, less log(2 n / K).
         """
         fitted = super().parameters(sample, engine)
         n_classes = len(response_classes(sample.design))
@@ -101,9 +102,10 @@ class MultinomialModel(CategoricalModel):
             return fitted
 
         # A row for every class. That of the fit's reference, the first class present, stays 0.
-        columns = np.union1d(fitted.columns, [0])
+        columns = np.union1d(fitted.columns, [0])  # column 0 is the constant
         by_class = np.zeros((n_classes, len(columns)))
-        by_class[present[1:, None], np.searchsorted(columns, fitted.columns)] = fitted.coefficients
+        fitted_positions = np.searchsorted(columns, fitted.columns)
+        by_class[present[1:, None], fitted_positions] = fitted.coefficients
 
         absent = np.setdiff1d(np.arange(n_classes), present)
         by_class[absent] = by_class[present].mean(axis=0)
@@ -136,9 +138,10 @@ class MultinomialFit(CategoricalFit):
         return class_probabilities(predictor)
 
     def probability_gradients(self, columns: Floats, predictor: Floats) -> Iterator[Floats]:
-        """Yield, for each class, the gradient of its probability times the covariance's root.
+        """Yield g'S for each class, with g the gradient of its probability and SS' the covariance.
 
-        With eta_j the predictor of class j, and eta_0 = 0, a small change in the estimates gives
+        `columns` has shape (n_columns, n_rows), and `predictor` has a row eta_j for each class j
+        but the first, whose eta_0 is 0. A small change in the estimates gives
 
             d p_j = p_j (d eta_j - the sum over k of p_k d eta_k).
         """
@@ -146,14 +149,14 @@ class MultinomialFit(CategoricalFit):
         equation_roots = np.split(self.covariance_root, len(predictor))
         equations = list(zip(probabilities[1:], equation_roots))
 
-        # Each equation's d eta is large, so it is formed twice rather than kept.
+        # Each equation's d eta is a large array, so it is formed twice rather than kept.
         mean_change = sum(probability * (columns.T @ root) for probability, root in equations)
         yield -probabilities[0] * mean_change
         for probability, root in equations:
             yield probability * (columns.T @ root - mean_change)
 
     def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
-        return self.describe_as("Multinomial logit")
+        return self.summary_lines_for("Multinomial logit")
 
     def summary_notes(self) -> list[str]:
         """Return the summary's notes, starting with the reference class."""

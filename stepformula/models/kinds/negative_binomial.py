@@ -6,10 +6,10 @@ alpha is estimated with the coefficients, anew for every model of a search, and 
 criteria count it. At alpha = 0 the model is Poisson's. For a known alpha, the user passes
 statsmodels' NegativeBinomial family, which makes an ordinary GLM.
 
-Deviances at different values of alpha cannot be compared, so a search measures every loss from the
-saturated Poisson model. A fit's `params` end with alpha, as statsmodels' do, and its standard
-errors are those of R's glm.nb. The likelihood is in `core/likelihoods/negative_binomial.py`
-(Lawless 1987).
+The usual deviances at different values of alpha cannot be compared, so a search measures every
+deviance from the saturated Poisson model. A fit's `params` end with alpha, as statsmodels' do, and
+its standard errors are those of R's glm.nb. The likelihood is in
+`core/likelihoods/negative_binomial.py` (Lawless 1987).
 """
 
 from __future__ import annotations
@@ -100,7 +100,8 @@ class NegativeBinomialFit(FitWithNullTest):
         self, model: NegativeBinomialModel, sample: Sample, terms: list[int], search_fit: EngineFit
     ) -> None:
         super().__init__(model, sample, terms, search_fit)
-        self.df_resid += 1  # the rank counts alpha, but neither R nor statsmodels does here
+        # The base class subtracted 1 for alpha, which R and statsmodels do not count here.
+        self.df_resid += 1
 
     @property
     def alpha(self) -> float:
@@ -119,7 +120,7 @@ class NegativeBinomialFit(FitWithNullTest):
 
     @cached_property
     def labels(self) -> pd.Index:
-        """The names of the columns, and then a name for alpha that differs from them."""
+        """The columns' names, and then "alpha", or "alpha (1/theta)" if a column has that name."""
         alpha_label = "alpha (1/theta)" if "alpha" in self.column_names else "alpha"
         return pd.Index([*self.column_names, alpha_label])
 
@@ -127,13 +128,13 @@ class NegativeBinomialFit(FitWithNullTest):
     def covariance_root(self) -> Floats:
         """A root S of the covariance SS' of the `estimates`, with alpha in its last row."""
         root = super().covariance_root
-        if not self.alpha:  # on the edge of its range, alpha has no standard error
+        if self.alpha == 0:  # on the edge of its range, alpha has no standard error
             root[-1] *= np.nan
         return root
 
     @cached_property
     def deviance(self) -> float:
-        """The deviance of the GLM with this alpha, which is not the loss that the search used."""
+        """The deviance of the GLM with this alpha, and not the one that the search compared."""
         return self.engine.sum_over_rows(NegativeBinomialLikelihood.residual_deviance)
 
     @cached_property
@@ -159,7 +160,7 @@ class NegativeBinomialFit(FitWithNullTest):
             "Each model has its own theta = 1 / alpha, so the steps' deviances are all measured "
             "from the saturated Poisson model."
         ]
-        if not self.alpha:
+        if self.alpha == 0:
             notes.append(
                 "Note: there is no overdispersion, so the fit is at the Poisson limit, where "
                 "theta is infinite."
@@ -167,10 +168,13 @@ class NegativeBinomialFit(FitWithNullTest):
         return notes + super().summary_notes()
 
     def prediction_results(self, rows: Rows, weights: object) -> PredictionResultsMean:
-        """Return the predicted means of these rows, with their standard errors and intervals."""
+        """Return the predicted means of these rows, with their standard errors and intervals.
+
+        `weights` is the user's argument to `get_prediction`, and is an error unless it is None.
+        """
         from statsmodels.genmod.families.links import Log
 
-        coefficient_root = self.covariance_root[:-1]
+        coefficient_root = self.covariance_root[:-1]  # without alpha's row
         return predict_means(self, Log(), coefficient_root, rows, weights)
 
     def to_statsmodels(self, rows: Rows) -> ResultsWrapper:
@@ -182,7 +186,7 @@ class NegativeBinomialFit(FitWithNullTest):
         if not self._converts_to_glm:
             return likelihood_results.build_negative_binomial_results(self, rows)
         family = families.NegativeBinomial(alpha=self.alpha) if self.alpha else families.Poisson()
-        coefficient_root = self.covariance_root[:-1]
+        coefficient_root = self.covariance_root[:-1]  # without alpha's row
         return glm_results.build_glm_results(self, rows, family, coefficient_root)
 
     def statsmodels_attributes(self) -> set[str]:
@@ -197,11 +201,11 @@ class NegativeBinomialFit(FitWithNullTest):
     def _converts_to_glm(self) -> bool:
         """Whether alpha is 0 or there are weights. statsmodels' NegativeBinomial takes neither."""
         rows = self.sample.rows
-        return not self.alpha or (rows is not None and rows.combined_weights is not None)
+        return self.alpha == 0 or (rows is not None and rows.combined_weights is not None)
 
 
 def _sum_pearson_squares(likelihood: Likelihood, predictor: Floats, ancillary: Floats) -> float:
-    """Return Pearson's statistic on a likelihood's rows, at a predictor without the offset."""
+    """Return Pearson's statistic, given the linear predictor without the offset, and [alpha]."""
     alpha = ancillary[0]
     mean = np.maximum(np.exp(likelihood.add_offset(predictor)), _MIN_MEAN)
     return likelihood.weighted_sum((likelihood.response - mean) ** 2 / mean / (1 + alpha * mean))

@@ -75,11 +75,14 @@ class OrdinalModel(CategoricalModel):
     def criteria(self, sample: Sample) -> Criteria:
         """Return criteria that allow n - 1 slopes beside the K - 1 cutpoints of K classes."""
         nobs = sample.reduction.nobs
-        n_classes = len(self.present_codes(sample))
-        return Criteria(nobs=nobs, penalty_nobs=nobs, max_parameters=nobs - 2 + n_classes)
+        n_cutpoints = len(self.present_codes(sample)) - 1
+        return Criteria(nobs=nobs, penalty_nobs=nobs, max_parameters=nobs - 1 + n_cutpoints)
 
     def parameters(self, sample: Sample, engine: NewtonEngine) -> Parameters:
-        """Return the estimates of the engine's current model, with a cutpoint for every class."""
+        """Return the estimates of a search's current model, which `engine` holds, for all classes.
+
+        A fold or a resample may lack a class that held-out rows have. Cutpoints are added for it.
+        """
         fitted = super().parameters(sample, engine)
         n_classes = len(response_classes(sample.design))
         present = self.present_codes(sample)
@@ -112,10 +115,11 @@ def _insert_cutpoints(cutpoints: Floats, present: Ints, n_classes: int, nobs: fl
     -------
     ndarray, shape (n_classes - 1,)
     """
-    margin = np.log(2 * nobs)
-    padded = np.concatenate([cutpoints[:1] - margin, cutpoints, cutpoints[-1:] + margin])
+    end_gap = np.log(2 * nobs)
+    padded = np.concatenate([cutpoints[:1] - end_gap, cutpoints, cutpoints[-1:] + end_gap])
 
-    # The cutpoint above class j is entry `places[j]` of those: the number present up to class j.
+    # The cutpoint above class j is padded[places[j]], where places[j] counts the classes up to j
+    # that are present.
     lower_classes = np.arange(n_classes - 1)
     places = np.searchsorted(present, lower_classes, "right")
 
@@ -146,9 +150,10 @@ class OrdinalFit(CategoricalFit):
         return class_probabilities(predictor, self.ancillary)
 
     def probability_gradients(self, columns: Floats, predictor: Floats) -> Iterator[Floats]:
-        """Yield, for each class, the gradient of its probability times the covariance's root.
+        """Yield g'S for each class, with g the gradient of its probability and SS' the covariance.
 
-        With eta the predictor and f the logistic density, a small change in the estimates gives
+        `columns` has shape (n_columns, n_rows), with the constant first. With eta the linear
+        `predictor` and f the logistic density, a small change in the estimates gives
 
             d P(class <= j) = f(cutpoint_j - eta) (d cutpoint_j - d eta).
 
@@ -167,7 +172,7 @@ class OrdinalFit(CategoricalFit):
         yield -change_below  # the last class's cumulative probability is always 1
 
     def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
-        return self.describe_as("Proportional odds")
+        return self.summary_lines_for("Proportional odds")
 
     def summary_notes(self) -> list[str]:
         """Return the summary's notes, starting with the order of the classes."""

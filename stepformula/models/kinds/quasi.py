@@ -5,7 +5,7 @@
 V is the binomial or Poisson variance function, and the coefficients are those of that GLM. But the
 dispersion is estimated, by Pearson's statistic, and there is no true likelihood.
 
-Moves are tested by F, with the larger model's dispersion. The information criteria are QAIC and
+Terms are tested by F, with the larger model's dispersion. The information criteria are QAIC and
 its relatives (Burnham and Anderson 2002, section 2.5):
 
     QAIC = -2 llf / c + 2 k
@@ -74,7 +74,11 @@ class QuasiLikelihoodModel(GeneralisedLinearModel):
         return sample.model_statistics["dispersion"]
 
     def _estimate_full_dispersion(self, sample: Sample) -> float:
-        """Fit the full model and return its Pearson dispersion, or NaN if that is not positive."""
+        """Fit the model of all terms, and return its Pearson dispersion.
+
+        The result is NaN if that model has no residual degrees of freedom, or if the dispersion is
+        not positive.
+        """
         if sample.full_fit.rank >= sample.reduction.nobs:
             return np.nan
 
@@ -85,7 +89,8 @@ class QuasiLikelihoodModel(GeneralisedLinearModel):
             design=sample.chunked_rows or sample.matrix,
             intercept=sample.design.formula.intercept,
         )
-        engine.add(sample.term_columns.columns(sample.term_columns.full_model))
+        all_columns = sample.term_columns.columns(sample.term_columns.full_model)
+        engine.add(all_columns)  # the engine starts with no terms, and fits by Newton's method
         dispersion = float(np.float64(engine.fit().dispersion))
         return dispersion if dispersion > 0 else np.nan
 
@@ -142,7 +147,7 @@ class QuasiCriteria(DispersionCriteria):
     use_t_by_default: ClassVar = True
 
     def ranking_key(self, criterion: str | float, model: ModelStatistics) -> PerModel:
-        """Return QAIC or its relative as it is reported, or raise an error if c is unknown."""
+        """Return the value by which models are sorted, such as QAIC. It is an error if c is NaN."""
         if np.isnan(self.dispersion()):
             raise InputError(
                 "criterion: QAIC takes its dispersion from the model of all terms, which fits "

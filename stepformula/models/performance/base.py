@@ -1,7 +1,8 @@
 """The interface of the measures of performance, and the calibration slope that all of them have.
 
 A `Performance` holds the rows of one sample, and judges any linear predictor on them. Throughout
-this folder a `predictor` has shape (n_equations, n_rows), and does not include the offset.
+this folder `predictor` means the linear predictor X b, of shape (n_equations, n_rows), without the
+offset.
 
 The calibration slope is the predictor's coefficient when the same kind of model is fitted to the
 predictor and a constant (Cox 1958, Biometrika 45, 562). It is below 1 for a model that is
@@ -15,6 +16,7 @@ from typing import Any, ClassVar, NamedTuple, Self, cast
 import numpy as np
 
 from stepformula.core.arrays import Floats
+from stepformula.core.engine import FitStatus
 from stepformula.core.likelihoods.base import Likelihood
 from stepformula.core.likelihoods.cox import BaselineHazard
 from stepformula.core.newton import solver
@@ -108,12 +110,13 @@ class Performance(ABC):
     def compute_measures(self, predictor: Floats, own: bool) -> Floats:
         """Return the value of each measure in `measure_names`.
 
-        `own` says that the predictor was fitted to these same rows. With an intercept, its
-        calibration slope is then 1. A constant predictor has a slope of NaN.
+        `own` says that the linear predictor was fitted to these same rows. With an intercept, its
+        calibration slope is then 1. A constant linear predictor has a slope of NaN.
         """
         with np.errstate(all="ignore"):
             largest_range = np.ptp(predictor, axis=1).max()
-            if not largest_range > _CONSTANT_PREDICTOR_TOLERANCE * np.abs(predictor).max():
+            varies = largest_range > _CONSTANT_PREDICTOR_TOLERANCE * np.abs(predictor).max()
+            if not varies:
                 slope = np.nan
             elif own and self.design.formula.intercept:
                 slope = 1.0
@@ -129,10 +132,11 @@ class Performance(ABC):
         """Return the predictor's coefficient in a fit to these rows, or NaN if that fit fails."""
         deviation = predictor.std()
         columns = (predictor - predictor.mean()) / deviation
-        if not self.likelihood.absorbs_intercept:
+        if not self.likelihood.absorbs_intercept:  # a Cox or ordinal model needs no constant
             columns = np.vstack([np.ones_like(columns), columns])
         fit = solver.fit_design(columns, self.likelihood)
-        return np.nan if fit.status else float(fit.coefficients[-1] / deviation)
+        has_converged = fit.status == FitStatus.NONE
+        return float(fit.coefficients[-1] / deviation) if has_converged else np.nan
 
     # The calibration curve
 
@@ -141,7 +145,11 @@ class Performance(ABC):
         return ancillary
 
     def calibration_points(self, predictor: Floats, baseline: Baseline) -> CalibrationPoints:
-        """Return the points of the calibration curve of a model that was fitted to any rows."""
+        """Return the points of a model's calibration curve on these rows.
+
+        The model may have been fitted to other rows. Only a model with cutpoints or a baseline
+        hazard needs its `baseline`.
+        """
         return CalibrationPoints(self.predict_mean(predictor), self.response, self.weights)
 
     def to_reported_scale(self, values: Floats) -> Floats:

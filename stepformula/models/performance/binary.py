@@ -18,11 +18,13 @@ class BinaryPerformance(Performance):
     quantity = "probability"
 
     def accuracy_measures(self, predictor: Floats) -> tuple[float, ...]:
-        """Return the AUC and the Brier score."""
+        """Return the AUC and the Brier score of a linear predictor of shape (1, n_rows)."""
         probabilities = self.predict_mean(predictor)
         proportions = self.response
-        errors = proportions * (1 - probabilities) ** 2 + (1 - proportions) * probabilities**2
-        return self._compute_auc(probabilities), np.average(errors, weights=self.weights)
+        from_events = proportions * (1 - probabilities) ** 2
+        from_non_events = (1 - proportions) * probabilities**2
+        brier = np.average(from_events + from_non_events, weights=self.weights)
+        return self._compute_auc(probabilities), brier
 
     def _compute_auc(self, probabilities: Floats) -> float:
         """Return the AUC, with each row split into its events and its non-events."""
@@ -31,7 +33,7 @@ class BinaryPerformance(Performance):
         risks = np.tile(probabilities, 2)
         weights = np.append(self.response, 1 - self.response) * np.tile(self.weights, 2)
 
-        # With all times equal, the concordance is the AUC.
+        # The concordance of survival data is the AUC if all the times are equal.
         has_weight = weights > 0
         times = np.zeros(has_weight.sum())
         return concordance(

@@ -4,7 +4,9 @@ For classes without an order, the AUC is the mean over classes of the AUC of tha
 others. The Brier score is the mean over rows of the sum over classes of (indicator - probability)².
 
 For ordered classes, the concordance is the share of pairs of rows of different classes in which the
-row of the higher class has the higher predictor.
+row of the higher class has the higher linear predictor.
+
+Throughout, `predictor` is that linear predictor without the offset, of shape (n_equations, n_rows).
 """
 
 from functools import cached_property
@@ -44,7 +46,7 @@ class NominalPerformance(_ClassPerformance):
         """Return the AUC and the Brier score."""
         probabilities = multinomial.class_probabilities(self.add_offset(predictor))
 
-        # With all times equal, the concordance is the AUC.
+        # The concordance of survival data is the AUC if all the times are equal.
         times = np.zeros(len(self.rows))
         class_aucs = [
             concordance(probability, times, indicator > 0, weights=self.weights)
@@ -67,7 +69,7 @@ class NominalPerformance(_ClassPerformance):
         if self._separates_classes(standardised) or self._separates_classes(-standardised):
             return np.nan
 
-        divisor = 2 * self.weights.sum()
+        divisor = 2 * self.weights.sum()  # the deviance is -2 times the total log-likelihood
 
         def loss_and_gradient(parameters: Floats) -> tuple[float, Floats]:
             """Return minus the mean log-likelihood at the intercepts and slope, with gradient."""
@@ -105,7 +107,7 @@ class NominalPerformance(_ClassPerformance):
         return bool(leads.diagonal().min() > -_SEPARATION_TOLERANCE)
 
     def calibration_points(self, predictor: Floats, baseline: Baseline) -> CalibrationPoints:
-        """Return a point for each row and each class: its probability and its indicator."""
+        """Return each row's probability and indicator for each class. `baseline` is unused."""
         probabilities = multinomial.class_probabilities(self.add_offset(predictor))
         return CalibrationPoints(
             predicted=probabilities.ravel(),
@@ -127,7 +129,10 @@ class OrdinalPerformance(_ClassPerformance):
         return (concordance(risks, self.response, is_event, weights=self.weights),)
 
     def calibration_points(self, predictor: Floats, baseline: Baseline) -> CalibrationPoints:
-        """Return a point for each row and each cutpoint, for the row's being above the cutpoint."""
+        """Return each row's probability and indicator of being above each cutpoint.
+
+        `baseline` holds the model's cutpoints.
+        """
         cutpoints = np.asarray(baseline)
         probabilities = ordinal.class_probabilities(self.add_offset(predictor[0]), cutpoints)
         return CalibrationPoints(

@@ -3,7 +3,10 @@
     mse = the weighted mean of (y - predicted mean)²
     rsquared = 1 - mse / the weighted variance of y
 
-On rows that the model was not fitted to, this R-squared can be negative.
+On rows that the model was not fitted to, this R-squared can be negative. The calibration slope is
+the coefficient of the linear predictor when the response is regressed on it.
+
+Throughout, `predictor` is that linear predictor without the offset, of shape (1, n_rows).
 """
 
 from functools import cached_property
@@ -28,7 +31,7 @@ class NumericPerformance(Performance):
         return 1 - mse / variance, mse
 
     def to_reported_scale(self, values: Floats) -> Floats:
-        """Return smoothed means as they are."""
+        """Return a calibration curve's smoothed means as they are, without clipping to [0, 1]."""
         return values
 
     def _response_to_explain(self) -> Floats:

@@ -9,6 +9,8 @@ cumulative baseline hazard of a row's stratum, cut off at the horizon,
 is the part of the hazard during which the row was at risk. The row's number of events by the
 horizon, divided by its share, estimates its cumulative hazard. That estimate is weighted by the
 share. A smoothed cumulative hazard h is reported as the risk 1 - exp(-h).
+
+Throughout, `predictor` is a model's linear predictor without the offset, of shape (1, n_rows).
 """
 
 from typing import Any
@@ -64,7 +66,7 @@ class SurvivalPerformance(Performance):
         return (concordance(risks, *SurvivalData.of_rows(self.rows), weights=self.weights),)
 
     def estimate_baseline(self, predictor: Floats, ancillary: Floats) -> BaselineHazard:
-        """Return the baseline hazard that these rows give to a model with this predictor."""
+        """Return the baseline hazard of these rows at this predictor. `ancillary` is unused."""
         with np.errstate(all="ignore"):
             return self.likelihood.baseline(predictor[0])
 
@@ -88,7 +90,8 @@ class SurvivalPerformance(Performance):
             is_corrected = (events > 0) & (residuals < 1)
             exposures = np.where(is_corrected, (1 - residuals) / relative_risks, exposures)
 
-            shares = exposures / self._cumulative_hazards(observed_baseline, np.inf)
+            at_horizon = self._cumulative_hazards(observed_baseline, times=np.inf)
+            shares = exposures / at_horizon
             return CalibrationPoints(
                 predicted=self._hazards_at_horizon(baseline, observed_baseline) * relative_risks,
                 observed=events / shares,

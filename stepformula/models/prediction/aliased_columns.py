@@ -10,11 +10,13 @@ Which column that is, and what its 0 means, would still depend on the coding. Th
 therefore made in one *standard coding*, whatever the formula's contrasts:
 
 - A factor has an indicator for each level that the fitted rows have, other than the reference.
-- In an interaction, a number is measured from its mean, if the model has the margins for that.
-  A margin that is absent because other terms span it counts as an aliased term, after all others.
+- In an interaction, a numeric variable is centred at its mean, if the model has the margins for
+  that.
+- A margin that is absent because other terms span it counts as an aliased term, after all others.
 
 A *block* is a product of variables, such as x:g, with the columns that it gives. Its *margins* are
-the blocks that remain when some of its variables are removed, here x and g.
+the blocks that remain when some of its variables are removed, here x and g. The dependencies are
+found from the sample's *reduction*, a small matrix with the same cross-products as [1 | X | y].
 
 `predict`, the folds, `validation=` and the bootstrap all predict by this rule.
 """
@@ -53,7 +55,7 @@ class Aliasing:
         The product of variables for each of the model's blocks and absent margins. The constant is
         first, and main effects come before interactions.
     columns
-        The numbers of those blocks' columns in the design.
+        The indices of those blocks' columns in the design.
     """
 
     def __init__(self, sample: Sample, terms: Sequence[int]) -> None:
@@ -66,7 +68,10 @@ class Aliasing:
         self.columns = concatenate_blocks(design.blocks[block] for block in self._blocks)
 
     def has_aliased_columns(self, rank: int) -> bool:
-        """Return whether the model, given its rank, has aliased columns besides absent levels'."""
+        """Return whether a model of this rank has aliased columns.
+
+        The columns of a level that no fitted row has do not count.
+        """
         # The columns always include the constant, even if the model does not.
         n_unused = 0 if self._has_constant else 1
         if rank >= len(self.columns) - n_unused:
@@ -74,14 +79,14 @@ class Aliasing:
         n_standard_columns = sum(map(self._sample.design.width_of, self._standard_products))
         return rank < n_standard_columns - n_unused
 
-    def recoding_matrix(self, factor: Floats) -> Floats:
+    def recoding_matrix(self, reduced_columns: Floats) -> Floats:
         """Return the matrix that maps a model's coefficients to ones without the aliased columns.
 
         Both sets of coefficients give the same fitted values.
 
         Parameters
         ----------
-        factor : shape (k, n_coefficients)
+        reduced_columns : shape (k, n_coefficients)
             The columns that the coefficients belong to, taken from the sample's reduction.
 
         Returns
@@ -89,12 +94,15 @@ class Aliasing:
         array of shape (len(columns), n_coefficients)
             Multiplied by the coefficients, it gives those of the design's `columns`.
         """
+        # The columns that are kept, as combinations of the standard columns and of the design's.
         kept = self._centring_matrix()[:, self._dependencies.independent]
-        kept_factor = self._standard_reduction.uncentred(slice(-1)) @ kept
-        return self._design_to_standard[self.columns] @ kept @ regress_targets(kept_factor, factor)
+        kept_in_design = self._design_to_standard[self.columns] @ kept
+
+        standard_columns = self._standard_reduction.uncentred(slice(-1))  # without the response
+        return kept_in_design @ regress_targets(standard_columns @ kept, reduced_columns)
 
     def find_undetermined(self, rows: Rows) -> Bools:
-        """Return whether each row breaks a dependency, so that the data cannot fix its prediction.
+        """Return whether each row breaks a dependency, so that its prediction is arbitrary.
 
         Each aliased column has a null direction d, such that d'x = 0 for every fitted row x. A new
         row breaks that dependency if its d'x is not 0, within a tolerance.
@@ -104,9 +112,11 @@ class Aliasing:
         aliased = self._dependencies.aliased
         directions = self._dependencies.directions
         centred_norms, _ = reduction.norms()
-        aliased_sds = centred_norms[aliased] / abs(reduction.matrix[0, 0])
+        root_total_weight = abs(reduction.matrix[0, 0])
+        aliased_sds = centred_norms[aliased] / root_total_weight
         if design.formula.strata:
-            # The strata's baseline hazards absorb a column that is constant within strata.
+            # In a Cox model, a column that is constant within strata is part of their baseline
+            # hazards, so its dependency is not checked.
             in_baselines = self._is_constant[aliased] & (directions[:, 0] != 0)
             directions = directions[~in_baselines]
             aliased_sds = aliased_sds[~in_baselines]
@@ -157,7 +167,7 @@ class Aliasing:
         return centred_norms == 0
 
     def _centring_matrix(self) -> Floats:
-        """Return C such that the standard columns times C have centred numbers in interactions.
+        """Return C such that the standard columns times C have centred variables in interactions.
 
         With m the mean of x, the column x:g becomes x:g - m g. If g is aliased and left out, its
         effect is then 0 at the mean of x, and not at whatever x = 0 happens to be. A block is
@@ -171,12 +181,12 @@ class Aliasing:
 
         centring = np.eye(n_columns)
         for block, product in zip(self._blocks, self._standard_products):
-            numeric_variables = [
+            centrable = [  # the numeric variables that have a main effect
                 variable
                 for variable in block
                 if variable not in design.codings and (variable,) in columns_of
             ]
-            margins = _margins_without(block, numeric_variables)
+            margins = _margins_without(block, centrable)
             if not all(margin in columns_of for margin in margins):
                 continue
             # When the centred product is multiplied out, a margin's multiplier is the product of
@@ -185,9 +195,11 @@ class Aliasing:
                 multipliers = []
                 for variable, contrasts in product:
                     if variable in margin:
-                        multipliers.append(np.eye(design.width_of(((variable, contrasts),))))
+                        width = design.width_of(((variable, contrasts),))
+                        multipliers.append(np.eye(width))
                     else:
-                        multipliers.append(-means[None, columns_of[variable,]])
+                        main_effect = (variable,)
+                        multipliers.append(-means[None, columns_of[main_effect]])
                 centring[columns_of[margin], columns_of[block]] = kronecker_product(multipliers)
 
         # A column that is constant within strata must keep its coefficient of 0.
@@ -199,7 +211,8 @@ class Aliasing:
 def absent_margins(design: Design, terms: Iterable[int]) -> list[int]:
     """Return the terms that are margins of a model's terms but are not in the model.
 
-    The hierarchy lets a model do without a margin that its other terms span.
+    A search usually keeps x and g in any model that has x:g, but it lets a model do without a
+    margin that its other terms span.
     """
     in_model = set(terms)
     return sorted(reachable_terms(in_model, design.term_columns.margins) - in_model)

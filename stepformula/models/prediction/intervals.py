@@ -45,7 +45,7 @@ def refuse_weights(fit: ModelFit, weights: Any) -> None:
 def apply_inverse_link(
     fit: ModelFit, link: "Link", linear: LinearPrediction
 ) -> "PredictionResultsMean":
-    """Return means with their errors and intervals, from predictions on the scale of a link.
+    """Return means with standard errors and intervals, from predictions on the scale of a link.
 
     The fit supplies the dispersion and the distribution of the intervals, t or normal.
     """
@@ -64,7 +64,8 @@ def apply_inverse_link(
     with np.errstate(all="ignore"):
         mean = link.inverse(linear.predictor)
         variance = link.inverse_deriv(linear.predictor) ** 2 * linear.variance
-    # Silence the copy: statsmodels calls its inverse at 0, and at a separated fit's huge limits.
+    # statsmodels later calls this inverse at 0, and at the huge limits of a separated fit. Keep
+    # numpy from warning there, in our copy of the link only.
     link.inverse = np.errstate(divide="ignore", over="ignore")(link.inverse)
     return PredictionResultsMean(
         mean, variance, linpred=linear_results, link=link, **shared_arguments

@@ -1,9 +1,11 @@
 """The linear predictor of a fitted model on any rows, and its variance.
 
 For a row with columns x, the predictor is x'b plus the offset. With SS' the covariance of the
-coefficients b, its variance is x'SS'x. Two rules decide what x is when the fitted rows do not:
-`unseen_levels` has the one for a level that they lack, and `aliased_columns` the one for columns
-that are linearly dependent in them.
+coefficients b, its variance is x'SS'x. Two cases need a convention:
+
+- A level that the fitted rows lack is coded as the average fitted row (see `unseen_levels`).
+- Columns that are linear combinations of others in the fitted rows are left out (see
+  `aliased_columns`). A fit's *aliasing* says which those are.
 """
 
 from collections.abc import Iterator
@@ -44,8 +46,7 @@ def predict_linear(
 ) -> LinearPrediction:
     """Return the linear predictor of every row of a table, and optionally its variance.
 
-    The arguments are those of `predict_complete_rows`, which gives values for the complete rows
-    only.
+    The arguments are those of `predict_complete_rows`. A row with missing values gets NaN.
     """
     index, complete = prediction_index(rows)
     predictor = np.full((*fit.coefficients.shape[:-1], len(index)), np.nan)
@@ -70,14 +71,14 @@ def prediction_index(rows: Rows) -> tuple[pd.Index, Ints]:
 def predict_complete_rows(
     fit: ModelFit, rows: Rows, covariance_root: Floats | None
 ) -> tuple[Floats, Floats]:
-    """Return the linear predictor of the rows in use, and its variance.
+    """Return the linear predictor of the rows that have no missing value, and its variance.
 
     Parameters
     ----------
     fit
         The fitted model.
     rows
-        New rows or the fitted ones. At least one is in use.
+        New rows or the fitted ones. At least one must be complete.
     covariance_root : shape (n_columns, k), or None
         A matrix S such that SS' is the covariance of the coefficients.
 
@@ -90,7 +91,7 @@ def predict_complete_rows(
     """
     coefficients = fit.coefficients
     aliasing = find_relevant_aliasing(fit, rows)
-    if aliasing is not None:
+    if aliasing is not None:  # change to the coefficients that leave out the aliased columns
         coefficients = coefficients @ fit.prediction_recoding.T
 
     products = _products_for_rows(fit, aliasing, rows)
@@ -123,8 +124,10 @@ def column_batches(fit: ModelFit, rows: Rows, size: int | None = None) -> Iterat
 def find_relevant_aliasing(fit: ModelFit, rows: Rows) -> Aliasing | None:
     """Return the fit's aliasing, or None if it has none that can affect these rows.
 
-    Applying the aliasing would form an absorbed factor's columns, which is costly. That is avoided
-    if the factor spans the model's absent margins in these rows, just as it did in the fit.
+    A model of full rank has an aliasing if it lacks a *margin*, a term that one of its interactions
+    contains: say it has x:region but not region, because a factor firm spans that. If firm was
+    *absorbed*, by centring within its many levels, applying the aliasing would form its columns,
+    which is costly. That is needless if firm determines region in these rows as it did in the fit.
     """
     absorption = fit.sample.absorption
     if fit.aliasing is None or fit.n_aliased or absorption is None:
@@ -140,7 +143,7 @@ def find_relevant_aliasing(fit: ModelFit, rows: Rows) -> Aliasing | None:
 def _products_for_rows(
     fit: ModelFit, aliasing: Aliasing | None, rows: Rows
 ) -> list[VariableProduct]:
-    """Return the products of variables that give the columns by which these rows are predicted."""
+    """Return the columns that predict these rows, as products of variables and their contrasts."""
     products = fit.column_products if aliasing is None else aliasing.column_products
     if isinstance(rows, NewRows):
         return with_average_levels(fit.sample, products, rows)

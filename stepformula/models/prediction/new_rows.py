@@ -58,7 +58,9 @@ def read_new_rows(
     fit: ModelFit, new: Any, offsets: bool, strata: bool = False, unseen: str | None = None
 ) -> NewRows:
     """Read a fit's variables from new data, and warn of rows that it does not determine."""
-    rows = read_term_variables(fit.sample, fit.terms, new, offsets, strata, unseen)
+    rows = read_term_variables(
+        fit.sample, fit.terms, new, offsets=offsets, strata=strata, unseen=unseen
+    )
     warn_of_undetermined(rows, find_undetermined_rows(fit, rows))
     return rows
 
@@ -66,9 +68,10 @@ def read_new_rows(
 def read_term_variables(
     sample: Sample, terms: list[int], new: Any, offsets: bool, strata: bool, unseen: str | None
 ) -> NewRows:
-    """Read the variables of some terms from new data. Its complete rows are the ones in use.
+    """Read the variables of some terms from new data, as they were coded for the fitted `sample`.
 
-    `offsets` and `strata` say whether to read the formula's offsets and strata too.
+    `offsets` and `strata` say whether to read the formula's offsets and strata too. The result
+    keeps the whole table, but its *rows in use*, which its length counts, are the complete ones.
     """
     formula = sample.design.formula
     variables = formula.variables_of(terms)
@@ -77,7 +80,8 @@ def read_term_variables(
 
     frame = as_new_frame(new, "predict")
     rows = evaluate_new_data(sample.design, frame, variables, "predict", offsets, unseen=unseen)
-    warn_of_row_dependence(sample, variables + formula.offsets if offsets else variables)
+    evaluated = variables + formula.offsets if offsets else variables
+    warn_of_row_dependence(sample, evaluated)
     if unseen == "average":
         fill_with_means(sample, rows)
     return rows
@@ -86,9 +90,10 @@ def read_term_variables(
 def count_unseen_rows(fit: ModelFit, new: Any) -> UnseenRows:
     """Count and describe the complete rows of new data that have an unseen level."""
     design = fit.sample.design
-    if not (design.codings or design.categories or design.transform_states):
+    may_have_levels = design.codings or design.categories or design.transform_states
+    if not may_have_levels:
         return UnseenRows(count=0, description="")
-    with collect_warnings():  # the prediction itself will give them
+    with collect_warnings():  # silence them here, since the prediction itself will give them
         rows = read_term_variables(
             fit.sample, fit.terms, new, offsets=True, strata=False, unseen="nan"
         )

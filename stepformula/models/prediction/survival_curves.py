@@ -69,7 +69,7 @@ def survival_table(fit: ModelFit, rows: Rows, times: Any, unseen: str) -> pd.Dat
     if len(rows):
         curve_times = match_rounded_times(columns.to_numpy(float), event_times, fit.sample)
         strata = match_strata(fit, rows, unseen)
-        is_seen = strata >= 0
+        is_seen = strata >= 0  # a stratum that the fit lacks is -1
         predictor = _linear_predictor(fit, rows)[is_seen]
         table[complete[is_seen]] = _curves(fit, strata[is_seen], predictor, curve_times)
         if unseen == "average" and not is_seen.all():
@@ -145,11 +145,12 @@ def _read_times(user_times: Any) -> Floats | Ints:
 def _linear_predictor(fit: "CoxFit", rows: Rows) -> Floats:
     """Return the linear predictor, from the coefficients that the baseline was estimated with.
 
-    A baseline without "weights" was saved by stepformula 0.2, and belongs to `params` as they
-    stand. Their predictor differs by a constant in each stratum from the one that leaves out the
-    aliased columns.
+    Those are usually the coefficients that leave out any aliased columns. But a baseline that
+    stepformula 0.2 saved was estimated with `params` as they stand, whose linear predictor differs
+    by a constant in each stratum.
     """
-    if "weights" in fit.baseline or not fit.n_aliased:
+    is_old_baseline = "weights" not in fit.baseline
+    if not (is_old_baseline and fit.n_aliased):
         predictor, _ = predict_complete_rows(fit, rows, covariance_root=None)
         return predictor
 
@@ -194,7 +195,7 @@ def _average_curves(fit: "CoxFit", rows: Rows, times: Floats) -> Floats:
             "saved without its rows lacks. Run the search again, or pass unseen='nan'."
         )
 
-    constants = baseline["constants"]
+    constants = baseline["constants"]  # by variable, its one value in each stratum
     factors = [variable for variable in constants if variable in fit.sample.design.codings]
     levels_by_stratum = np.column_stack(
         [baseline["levels"], *(constants[variable] for variable in factors)]

@@ -20,14 +20,15 @@ from stepformula.formula.design.design import VariableProduct
 def with_average_levels(
     sample: Sample, products: Sequence[VariableProduct], rows: Rows
 ) -> list[VariableProduct]:
-    """Return the products with each level that `sample` lacks coded as its average row.
+    """Return a model's coding of its columns, with each unseen level coded as the average row.
 
     Parameters
     ----------
     sample
         The fitted sample. A fold or a resample may lack some of the design's levels.
     products
-        Groups of columns, each given by its variables and the contrast matrices of its factors.
+        The coding, with a tuple for each group of columns, such as those of x:g. The tuple has a
+        pair (variable, contrast matrix) for each variable. A numeric variable's matrix is None.
     rows
         The rows to predict. A factor keeps its matrix unless these have an unseen level of it.
     """
@@ -53,13 +54,14 @@ def fill_with_means(sample: Sample, rows: NewRows) -> None:
     Such numbers come from expressions like as.numeric(g). `rows` is changed in place.
     """
     for variable, is_unseen in rows.unseen.items():
-        if variable not in sample.design.codings:
+        is_factor = variable in sample.design.codings
+        if not is_factor:
             means = _column_means(sample, variable)
             rows.values[variable][is_unseen] = means if len(means) > 1 else means[0]
 
 
 def levels_present(sample: Sample, variable: int) -> Bools:
-    """Return whether a sample has each of the design's levels of a factor."""
+    """Return whether each of a factor's levels occurs in a sample, which may be a fold."""
     n_levels = len(sample.design.codings[variable].levels)
     if sample.rows is None:
         return np.ones(n_levels, bool)
@@ -85,7 +87,11 @@ def _with_average_rows(sample: Sample, variable: int, contrasts: Floats | None) 
 
 
 def _level_shares(sample: Sample, variable: int) -> Floats:
-    """Return each level's share of the total weight of a sample's rows."""
+    """Return each level's share of the total weight of a sample's rows.
+
+    Without the rows, the shares come from the stored counts of the levels if there were no
+    precision weights, and otherwise from the means of the factor's columns.
+    """
     design = sample.design
     contrasts = design.codings[variable].reduced
     if sample.rows is not None:
@@ -103,7 +109,8 @@ def _level_shares(sample: Sample, variable: int) -> Floats:
 def _column_means(sample: Sample, variable: int) -> Floats:
     """Return the weighted means of one variable's columns.
 
-    The reduction has them if the variable has a main effect. Otherwise they need the rows.
+    They are stored in the sample's `reduction` if the variable has a main effect. Otherwise they
+    need the rows.
     """
     design = sample.design
     main_effect = (variable,)

@@ -17,7 +17,7 @@ def read_binomial_response(raw: RawResponse) -> Response:
     if isinstance(raw.values, FactorValues):
         return _read_two_levels(raw)
 
-    call = raw.formula.response_call
+    call = raw.formula.response_call  # such as ("cbind", ["dead", "alive"]), or None
     function = None if call is None else call[0]
     has_two_columns = raw.values.shape[1:] == (2,)
     if has_two_columns and function in (None, "cbind"):
@@ -38,7 +38,7 @@ def _read_two_levels(raw: RawResponse) -> Response:
 
 
 def _read_successes_and_failures(raw: RawResponse, counts: Floats) -> Response:
-    """Return counts of shape (n_rows, 2) as proportions, with their sums as the extra "trials"."""
+    """Return counts of shape (n_rows, 2) as proportions, together with each row's "trials"."""
     smaller_counts = counts.min(axis=1)
     trials = counts.sum(axis=1)
     raw.refuse_values(

@@ -18,10 +18,16 @@ from stepformula.formula.values.levels import FactorValues
 
 
 def read_categorical_response(raw: RawResponse, model_title: str, max_classes: int) -> Response:
-    """Return the codes and the classes, or raise an error unless there are 2 to `max_classes`."""
+    """Return each row's code, with the list of the classes that occur in the rows used.
+
+    An error, which names the model by its `model_title`, is raised unless there are from 2 to
+    `max_classes` classes.
+    """
     if isinstance(raw.values, FactorValues):
-        levels = raw.values.drop_unused_levels(raw.positions).levels.names
-        _check_class_count(raw, levels, model_title, max_classes)
+        # `raw.classes()` is these same levels, in the order of their codes. They are counted first,
+        # since it would accept booleans that are all True, and would give [False, True] for them.
+        used_levels = raw.values.drop_unused_levels(raw.positions).levels.names
+        _check_class_count(raw, used_levels, model_title, max_classes)
         return raw.code_classes(raw.classes())
 
     values = read_numeric_response(raw).values
@@ -31,7 +37,7 @@ def read_categorical_response(raw: RawResponse, model_title: str, max_classes: i
     _check_class_count(raw, classes, model_title, max_classes)
 
     codes = np.searchsorted(distinct, values)
-    return Response(codes.astype(float), classes)
+    return Response(codes.astype(float), levels=classes)
 
 
 def _check_class_count(

@@ -1,6 +1,7 @@
 """Reading a survival response: Surv(time, event), or Surv(start, stop, event) for late entry.
 
-The response that is fitted is the event indicator. The rest is kept in the extras of the rows:
+The response that is fitted is the event indicator. The rest is kept beside it in `extras`, a dict
+of arrays with an entry for each row:
 
     stop       the time of the event or of censoring
     start      the time of entry, if it was given
@@ -69,7 +70,7 @@ def read_survival_response(raw: RawResponse) -> Response:
     Returns
     -------
     Response
-        1 for an event and 0 for a censored row, with the extras that this module lists.
+        1 for an event and 0 for a censored row, with the `extras` listed at the top of this file.
     """
     call = raw.formula.response_call
     values = raw.values
@@ -95,7 +96,8 @@ def read_survival_response(raw: RawResponse) -> Response:
         strata=None if raw.strata is None else raw.select_used(raw.strata),
     )
     groups = _find_compared_groups(survival)
-    if groups.min() != groups.max():
+    has_several_groups = groups.min() != groups.max()
+    if has_several_groups:
         rows_in_use = slice(None) if raw.positions is None else raw.positions
         extras["absorbed"] = np.zeros(len(event), np.int64)
         extras["absorbed"][rows_in_use] = groups
@@ -121,7 +123,7 @@ def _read_times(raw: RawResponse, times: Floats, labels: list[str]) -> dict[str,
 
 
 def _find_event_code(raw: RawResponse, codes: Floats, label: str) -> int:
-    """Return the code that marks an event. As in R, it is 1 beside 0, or else 2 beside 1."""
+    """Return the code that marks an event: as in R, 1 for codes 0 and 1, or 2 for 1 and 2."""
     distinct = np.unique(raw.select_used(codes))
     event_code = 2 if (codes == 2).any() and 0 not in distinct else 1
     censored_code = event_code - 1
@@ -143,9 +145,10 @@ def _find_event_code(raw: RawResponse, codes: Floats, label: str) -> int:
 def _find_compared_groups(survival: SurvivalData) -> Ints:
     """Return a code for each row, which is equal for rows that a chain of risk sets joins.
 
-    The partial likelihood compares rows only within such a group, so each group absorbs a constant
-    of its own, and a column that is constant within groups cannot be estimated. The groups are the
-    strata, unless late entry breaks the chain, or a row is in no risk set and so is a group alone.
+    The partial likelihood compares rows only within such a group. It is unchanged if a constant is
+    added to one group's linear predictor, so a column that is constant within groups cannot be
+    estimated. The groups are the strata, unless late entry breaks the chain, or a row is in no risk
+    set and so is a group alone.
 
     Risk sets are numbered by stratum and then by time, so a row is in a run of consecutive ones.
     A new group starts at each risk set that shares no row with the one before it.
@@ -160,8 +163,8 @@ def _find_compared_groups(survival: SurvivalData) -> Ints:
     n_shared_with_previous = changes.cumsum()
     group_of_risk_set = (n_shared_with_previous == 0).cumsum()
 
-    unused_codes = size + 1 + np.arange(len(first))
-    return np.where(is_ever_at_risk, group_of_risk_set[first], unused_codes)
+    group_of_its_own = size + 1 + np.arange(len(first))  # above the code of any other group
+    return np.where(is_ever_at_risk, group_of_risk_set[first], group_of_its_own)
 
 
 def _find_risk_set_runs(survival: SurvivalData) -> tuple[Ints, Ints, int]:
@@ -222,7 +225,8 @@ def match_rounded_times(requested: Floats, fitted: Floats, sample: Sample) -> Fl
     sample
         The sample, which records whether its times were stored in single precision.
     """
-    fitted_are_single = sample.reduction.stored_rounding[-1] > _ARITHMETIC_ROUNDING
+    response_rounding = sample.reduction.stored_rounding[-1]
+    fitted_are_single = response_rounding > _ARITHMETIC_ROUNDING
     is_single = fitted_are_single or _is_rounded_to_single(requested)
     tolerance = np.where(is_single, _SINGLE_ROUNDING, _ARITHMETIC_ROUNDING)
 

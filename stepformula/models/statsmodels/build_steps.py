@@ -63,7 +63,11 @@ def make_endog_and_exog(
 
 
 def attach_formula(model: base.Model, fit: ModelFit, rows: Rows) -> None:
-    """Make a statsmodels model look as if `from_formula` had built it from the fit's formula."""
+    """Make a statsmodels model look as if `from_formula` had built it from the fit's formula.
+
+    The model gets the formula's text, the description of its terms and columns (a `Specification`),
+    and the table of the fitted rows with the columns that the formula uses.
+    """
     design = fit.sample.design
     model.formula = fit.model.format_formula(design, fit.terms)
     model.data = _PicklableData(vars(model.data))
@@ -79,7 +83,8 @@ def attach_formula(model: base.Model, fit: ModelFit, rows: Rows) -> None:
         *formula.variables_of(fit.terms),
     ]
     table = select_columns(rows.frame, formula.columns_of(variables))
-    model.data.frame = table.take(rows.select_used(np.arange(len(rows.frame))))
+    fitted_positions = rows.select_used(np.arange(len(rows.frame)))
+    model.data.frame = table.take(fitted_positions)
 
 
 def attach_inference(

@@ -1,8 +1,9 @@
 """A selected model's terms as patsy's `DesignInfo`, which is how statsmodels knows a formula.
 
 statsmodels needs it for anything that goes by term, such as `anova_lm`. It is built from our
-design and never by parsing, so it holds for every formula that a search accepts. If statsmodels is
-set to use formulaic, it asks for the same things by formulaic's names, so these classes have both.
+`Design`, which records how each variable was coded, and never by parsing. So it holds for every
+formula that a search accepts. If statsmodels is set to use formulaic, it asks for the same things
+by formulaic's names, so these classes have both.
 
 In patsy's language a *factor* is any variable of a formula, whether numeric or categorical.
 """
@@ -54,7 +55,7 @@ class _Factor:
         frame = as_new_frame(data, "predict")
         rows = evaluate_new_data(design, frame, [self._variable], "predict", offsets=False)
 
-        coding = design.codings.get(self._variable)
+        coding = design.codings.get(self._variable)  # None for a numeric variable
         if coding is None:
             values = np.full((len(frame), design.widths[self._variable]), np.nan)
         else:
@@ -104,22 +105,22 @@ class Specification(patsy.DesignInfo):
             for variable in design.formula.variables_of(fit.terms)
         }
 
-        # An intercept that baseline hazards or cutpoints absorb is not one of the columns.
-        n_absorbed = 1 if fit.model.absorbs_intercept else 0
+        # Skip the intercept if baseline hazards or cutpoints take its place.
+        first = 1 if fit.model.absorbs_intercept else 0
         term_codings: OrderedDict[_Term, list[patsy.SubtermInfo]] = OrderedDict()
-        for subterm in fit.subterms[n_absorbed:]:
+        for subterm in fit.subterms[first:]:
             variables = () if subterm.term is None else design.formula.terms[subterm.term]
             term = _Term([self._factors[variable] for variable in variables])
             term_codings.setdefault(term, []).append(self._subterm_info(design, subterm))
 
         factor_infos = {factor: factor.info() for factor in self._factors.values()}
-        super().__init__(fit.column_names[n_absorbed:], factor_infos, term_codings)
+        super().__init__(fit.column_names[first:], factor_infos, term_codings)
 
     def _subterm_info(self, design: Design, subterm: Subterm) -> patsy.SubtermInfo:
-        """Return patsy's description of a subterm: its variables, contrasts and width."""
+        """Return patsy's description of a subterm: those of a term's columns with one coding."""
         contrasts = {}
         for variable, matrix in subterm.product:
-            if matrix is None:
+            if matrix is None:  # a numeric variable
                 continue
             coding = design.codings[variable]
             suffixes = coding.reduced_suffixes if matrix is coding.reduced else coding.full_suffixes

@@ -37,12 +37,16 @@ class GLMResults(FormulaMixin, MarginsMixin, glm.GLMResults):
         *args: Any,
         **kwargs: Any,
     ) -> Any:
-        """Return statsmodels' predictions, with the formula's offset unless one is given."""
+        """Return statsmodels' predictions and intervals. The arguments are those of its method.
+
+        The offset is computed from the formula and the new data, unless `offset` or `exposure` is
+        given.
+        """
         read_offset = exposure is None and offset is None
         exog, formula_offset = self._read_exog(exog, transform, read_offset)
         if formula_offset is not None:
             offset = formula_offset
-        transform = False
+        transform = False  # `exog` is now the model's columns
         return glm.GLMResults.get_prediction(
             self._without_formula(), exog, exposure, offset, transform, *args, **kwargs
         )
@@ -71,7 +75,8 @@ def build_glm_results(
     if fit.model.testing.cov_type is None:
         unscaled_covariance = covariance / (fit.scale or 1.0)
     else:
-        root = np.linalg.pinv(model.exog * np.sqrt(np.nan_to_num(model.weights))[:, None])
+        root_weights = np.sqrt(np.nan_to_num(model.weights))
+        root = np.linalg.pinv(model.exog * root_weights[:, None])
         unscaled_covariance = root @ root.T
 
     results = GLMResults(model, fit.coefficients.copy(), unscaled_covariance, scale=fit.scale)
@@ -97,7 +102,7 @@ def _build_model(fit: "LikelihoodFit", rows: Rows, family: Family) -> glm.GLM:
 
     trials = rows.get("trials")
     if trials is not None:  # statsmodels takes successes and failures, and not proportions
-        call = design.formula.response_call
+        call = design.formula.response_call  # such as ("cbind", ["dead", "alive"]), or None
         names = call[1] if call else ["successes", "failures"]
         counts = np.column_stack([response, 1 - response]) * trials[:, None]
         endog = pd.DataFrame(counts.round(_COUNT_DECIMALS), index=rows.index, columns=names)

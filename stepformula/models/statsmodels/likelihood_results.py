@@ -45,20 +45,22 @@ class _OffsetKeywordMixin(FormulaMixin):
 
     def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
         """Return statsmodels' predictions, with the formula's offset unless one is given."""
-        exog, offset = self._read_exog(exog, transform, not has_offset_argument((), kwargs))
+        read_offset = not has_offset_argument((), kwargs)
+        exog, offset = self._read_exog(exog, transform, read_offset)
         if offset is not None:
             kwargs["offset"] = offset
-        transform = False
+        transform = False  # `exog` is now the model's columns
         return super().predict(exog, transform, *args, **kwargs)
 
     def get_prediction(
         self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any
     ) -> Any:
         """Return statsmodels' intervals, with the formula's offset unless one is given."""
-        exog, offset = self._read_exog(exog, transform, not has_offset_argument((), kwargs))
+        read_offset = not has_offset_argument((), kwargs)
+        exog, offset = self._read_exog(exog, transform, read_offset)
         if offset is not None:
             kwargs["offset"] = offset
-        transform = False
+        transform = False  # `exog` is now the model's columns
         inherited = super(_OffsetKeywordMixin, self._without_formula())
         return inherited.get_prediction(exog, transform, *args, **kwargs)  # type: ignore[attr-defined]
 
@@ -67,10 +69,10 @@ class _ClassIntervalsMixin(FormulaMixin):
     """Our intervals for the probabilities of classes, since statsmodels has none that work."""
 
     def get_prediction(self, exog: Any = None) -> Any:
-        """Return the probability of each class in each row, with its error and interval."""
+        """Return the probability of each class in each row, with its standard error and limits."""
         fit = self._selected_fit()
         rows = rows_to_predict(fit, exog, unseen="raise", method_name="get_prediction()")
-        return fit.prediction_results(rows, None)
+        return fit.prediction_results(rows, weights=None)
 
 
 # Negative binomial models.
@@ -177,9 +179,10 @@ class MultinomialResults(_ClassIntervalsMixin, MarginsMixin, dm.MultinomialResul
         combine_terms
             Strings, each of which adds a joint test of all the terms whose names contain it.
         scalar
-            As for `wald_test`.
+            Whether each statistic and p-value is a number rather than an array.
         """
         n_columns, n_equations = self.params.shape
+        # A term's matrix has a row for each of its coefficients in each equation.
         constraints_by_term = {
             term: np.kron(np.eye(n_equations), np.eye(n_columns)[columns])
             for term, columns in self.model.data.model_spec.term_name_slices.items()
@@ -248,7 +251,8 @@ class PHRegResults(FormulaMixin, hr.PHRegResults):
             raise InputError("predict: PHReg's first argument is the times. Pass exog=new.")
 
         has_strata = self._selected_fit().sample.design.formula.strata
-        needs_strata = has_strata and pred_type.lower() not in ("lhr", "hr")
+        needs_baseline = pred_type.lower() not in ("lhr", "hr")  # all but (log) hazard ratios
+        needs_strata = has_strata and needs_baseline
         if needs_strata and transform and strata is None and exog is not None:
             strata = self._read_strata(exog)
         exog, formula_offset = self._read_exog(exog, transform, read_offset=offset is None)
@@ -285,7 +289,7 @@ def build_cox_results(fit: "CoxFit", rows: Rows) -> PHRegResults:
         endog,
         exog,
         status=event.astype(int),
-        # PHReg has a row at risk at its time of entry, and we only after it.
+        # PHReg counts a row as at risk from its time of entry, but our rows are only after it.
         entry=None if start is None else np.nextafter(start, np.inf),
         strata=None if strata is None else _stratum_labels(fit)[fit.stratum_numbers(rows)],
         offset=copy.copy(rows.get("offset")),
@@ -335,13 +339,13 @@ def _unweighted_rows(rows: Rows, model_name: str) -> Rows:
 def _endog_and_exog(
     fit: "LikelihoodFit", rows: Rows, response: Floats | pd.Categorical
 ) -> tuple[pd.Series, pd.DataFrame]:
-    """Return the labelled response and columns, without an intercept that the model absorbs."""
+    """Return the labelled response and columns. A Cox or ordinal model gets no column of ones."""
     formula = fit.sample.design.formula
     endog, exog = make_endog_and_exog(fit, rows, response, formula.variables[formula.response].code)
-    n_absorbed = 1 if fit.model.absorbs_intercept else 0
-    if exog.shape[1] == n_absorbed:
+    first_column = 1 if fit.model.absorbs_intercept else 0
+    if exog.shape[1] == first_column:
         raise UnavailableError("statsmodels cannot hold this kind of model without any term.")
-    return endog, exog.iloc[:, n_absorbed:]
+    return endog, exog.iloc[:, first_column:]
 
 
 def _attach_df_and_formula(model: base.Model, fit: "LikelihoodFit", rows: Rows) -> None:

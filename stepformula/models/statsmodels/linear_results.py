@@ -33,7 +33,7 @@ class RegressionResults(FormulaMixin, lm.RegressionResults):
     ) -> lm.PredictionResults:
         """Return predictions with their standard errors and intervals, as statsmodels does."""
         exog, _ = self._read_exog(exog, transform, read_offset=False)
-        transform = False
+        transform = False  # `exog` is now the model's columns
         return super().get_prediction(exog, transform, *args, **kwargs)
 
 
@@ -71,20 +71,21 @@ def build_linear_results(fit: "LinearFit", rows: Rows) -> lm.RegressionResultsWr
 
 
 def _attach_factorisation(model: lm.WLS, fit: "LinearFit") -> None:
-    """Set what `model.fit()` would leave on the model, for robust errors and influence measures."""
+    """Set what `model.fit()` would leave, which robust covariances and influence measures read."""
     rank = fit.search_fit.rank
-    factor = fit.reduced_columns()
+    reduced = fit.reduced_columns()  # a small matrix with the weighted cross-products of [X | y]
+    root = fit.unscaled_root  # S, such that SS' is the (pseudo-)inverse of X'WX
     model.rank = rank
     model.df_model = fit.df_model
     model.df_resid = fit.df_resid
-    model.normalized_cov_params = fit.unscaled_root @ fit.unscaled_root.T
-    model.pinv_wexog = fit.unscaled_root @ (model.wexog @ fit.unscaled_root).T
-    model.wexog_singular_values = np.linalg.svd(factor[:, :-1], compute_uv=False)
+    model.normalized_cov_params = root @ root.T
+    model.pinv_wexog = root @ (model.wexog @ root).T
+    model.wexog_singular_values = np.linalg.svd(reduced[:, :-1], compute_uv=False)
 
     # `_effects` is our own attribute, for `RegressionResults.effects`. It is on the model, because
     # statsmodels makes further results from that, as in `get_robustcov_results`.
     n_columns = len(fit.column_names)
     independent = PatsyColumns(fit).independent_columns() if fit.n_aliased else np.arange(rank)
-    triangle = qr_triangle(factor[:, np.append(independent, -1)])
+    triangle = qr_triangle(reduced[:, np.append(independent, -1)])  # its last column is Q'y
     model._effects = np.zeros(n_columns)
     model._effects[independent] = triangle[: len(independent), -1]

@@ -1,7 +1,7 @@
 """The methods that our subclasses of statsmodels' results share.
 
-statsmodels reads new data, and hypotheses such as "x1 = x2", with its own formula engine, which
-does not know every formula that a search accepts. These methods do that reading themselves, and
+statsmodels reads new data, and hypotheses such as "x1 = x2", with patsy or formulaic, which
+do not know every formula that a search accepts. These methods do that reading themselves, and
 then call statsmodels' method with plain columns or matrices. They also escape names in summaries.
 
 `StepResults` offers every public name of these classes to the user, so any further method here
@@ -33,11 +33,12 @@ class FormulaMixin:
         # A GLM's first two further arguments are the exposure and the offset.
         read_offset = isinstance(self.model, GLM) and not has_offset_argument(args[:2], kwargs)
         exog, offset = self._read_exog(exog, transform, read_offset)
-        if offset is not None and len(args) > 1:
+        has_positional_offset = len(args) > 1
+        if offset is not None and has_positional_offset:
             args = (args[0], offset, *args[2:])
         elif offset is not None:
             kwargs["offset"] = offset
-        transform = False
+        transform = False  # `exog` is now the model's columns
         return super().predict(exog, transform, *args, **kwargs)  # type: ignore[misc]
 
     def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> ContrastResults:
@@ -93,12 +94,12 @@ class FormulaMixin:
         rows = read_new_rows(fit, exog, offsets=read_offset)
 
         values = np.full((len(rows.frame), len(fit.column_names)), np.nan)
-        values[rows.select_used(np.arange(len(values)))] = rows.matrix(
-            design, fit.column_products
-        ).T
+        complete_rows = rows.select_used(np.arange(len(values)))
+        values[complete_rows] = rows.matrix(design, fit.column_products).T
         table = pd.DataFrame(values, index=rows.frame.index, columns=fit.column_names, copy=False)
-        n_absorbed = 1 if fit.model.absorbs_intercept else 0
-        return table.iloc[:, n_absorbed:], rows.offset
+        # statsmodels' Cox and ordinal models take no column of ones.
+        first_column = 1 if fit.model.absorbs_intercept else 0
+        return table.iloc[:, first_column:], rows.offset
 
     def _read_hypotheses(self, hypotheses: Any) -> Any:
         """Turn hypotheses in text into the pair (R, q) of R b = q. Return any others unchanged."""

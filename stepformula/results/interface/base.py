@@ -21,7 +21,7 @@ class ResultBase:
 
     @property
     def _path(self) -> Path:
-        """The moves that the search scored and made."""
+        """The additions and removals of terms that the search scored, and those that it made."""
         return self._outcome.path
 
     @property
@@ -34,6 +34,7 @@ def get_fit_attribute(fit: ModelFit, name: str) -> Any:
     """Return an attribute of a fit, or raise an error with advice if its kind of model lacks it."""
     # hasattr(fit, name) would compute the value, and hide an error in doing so.
     if not hasattr(type(fit), name) and name not in vars(fit):
-        advice = fit.advice_if_missing.get(name, fit.advice_if_missing[""])
+        default_advice = fit.advice_if_missing[""]
+        advice = fit.advice_if_missing.get(name, default_advice)
         raise UnavailableError(f"{name} does not apply to {fit.model.title}; {advice}.")
     return getattr(fit, name)

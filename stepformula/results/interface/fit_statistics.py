@@ -1,4 +1,4 @@
-"""The part of `StepResults` that reports the fit: coefficients, errors and goodness of fit.
+"""The part of `StepResults` that reports coefficients, standard errors and goodness of fit.
 
 The values are computed by the `ModelFit` of each kind of model, and treat the selected terms as if
 they had been chosen in advance.
@@ -128,7 +128,7 @@ class FitStatistics(ResultBase):
     def vif(self) -> pd.Series:
         """Return each term's variance inflation factor, generalised for a term of several columns.
 
-        The factor is infinite for a term that is aliased with the others.
+        The value is infinite for a term that is aliased with the others.
 
         Examples
         --------
@@ -137,11 +137,10 @@ class FitStatistics(ResultBase):
         {'x1': 1.06, 'x2': 1.06}
         """
         fit = self._fit
-        factors = TermInflation(fit.sample).factors(fit.terms)
+        vif_by_term = TermInflation(fit.sample).factors(fit.terms)
+        values = [vif_by_term[term] for term in fit.terms]
         labels = pd.Index([fit.sample.term_columns.labels[term] for term in fit.terms], name="term")
-        return pd.Series(
-            [factors[term] for term in fit.terms], index=labels, dtype=float, name="vif"
-        )
+        return pd.Series(values, index=labels, dtype=float, name="vif")
 
     def _statistic(self, name: str) -> Any:
         """Return the fit's statistic of this name."""

@@ -38,7 +38,7 @@ class StatsmodelsAccess(ResultBase):
         """Return the statsmodels result. `requested` names what the user asked for, in errors."""
         if "_statsmodels" not in vars(self):
             built = self._fit.to_statsmodels(self._problem.sample.require_rows(requested))
-            built.model.data.model_spec.result = self
+            built.model.data.model_spec.result = self  # a pickle of `built` is restored from this
             vars(self).setdefault("_statsmodels", built)  # threads that race get the same one
         return vars(self)["_statsmodels"]
 
@@ -55,7 +55,11 @@ class StatsmodelsAccess(ResultBase):
         return public - _NOT_FORWARDED
 
     def __getattr__(self, name: str) -> Any:
-        """Look up an unknown attribute on the fit, and then on the statsmodels result."""
+        """Look up an unknown attribute on the fit, and then on the statsmodels result.
+
+        The fit offers only its `extra_attributes`, such as a Cox model's `llnull`. Any name that
+        neither has is an error, with a hint at what was meant.
+        """
         if name.startswith("_") or hasattr(type(self), name):
             # Python also comes here when a property raises an AttributeError, and has discarded
             # that error. Reading the property again raises it.
