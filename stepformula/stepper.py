@@ -1,8 +1,8 @@
 """`Stepper`: a stepwise search that the analyst drives, one move at a time.
 
 A `Stepper` sets up the same problem and the same `Search` as `step` does, but makes a move only
-when asked. This module translates between the user's labels and the search's term numbers, and
-explains why a move that the user asks for cannot be made.
+when asked. A *move* adds or removes one term. This module translates between the user's labels
+and the indices by which the search knows terms, and explains why a move cannot be made.
 """
 
 from collections.abc import Iterator
@@ -134,7 +134,7 @@ class Stepper:
         'x4'
         """
         if k is not None:
-            criterion = check_criterion(criterion, (), k)
+            criterion = check_criterion(criterion, names=(), k=k)
         rule = self._options.override_rule(
             direction,
             criterion,
@@ -265,7 +265,7 @@ class Stepper:
         return terms.pop()
 
     def _why_illegal(self, term: int, adding: bool) -> str | None:
-        """Return why the marks, hierarchy or `max_terms` forbid a move, or None if they do not."""
+        """Return why `force`, `exclude`, hierarchy or `max_terms` forbids a move, or else None."""
         term_set = self._search.term_set
         reason = term_set.why_illegal(term, adding)
         if reason is not None or not adding:
@@ -284,8 +284,9 @@ class Stepper:
         self._runner.convergence_warnings.warn()
 
     def _last_move(self) -> Move:
-        """Return the search's last step as a `Move`, with the test from the round it was in."""
+        """Return the search's last step as a `Move`, with its test."""
         step = self._search.steps[-1]
+        # Each round holds scored moves, and `chosen` is the position of the one made, or -1.
         moves = next(moves for moves in reversed(self._search.rounds) if moves.chosen >= 0)
         criteria = self._problem.criteria
         with np.errstate(all="ignore"):

@@ -3,6 +3,9 @@
 If `trace` is a function, `EventReporter` calls it with an `Event` for each thing that happens. If
 it is True, `TablePrinter` prints a table of the candidate moves at each step. Both read the
 search's record after each step, so the search itself knows nothing of them.
+
+A *move* adds or removes a term. The record has up to two *rounds* for each step: the scored
+additions, and the scored removals.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -105,7 +108,7 @@ class EventReporter:
                 if position == moves.chosen:
                     kind = "added" if moves.adding else "dropped"
                     outcome.append(replace(event, kind=kind, selected=after))
-            if not moves.adding and moves.chosen < 0:
+            if not moves.adding and moves.chosen < 0:  # -1 means that none was made
                 yield Event("nothing_dropped", moves.step, before)
 
         yield from outcome
@@ -165,27 +168,27 @@ class TablePrinter(EventReporter):
         print(f"Step {rounds[0].step}, {action} {label}: {description}")
 
     def _describe_model(self, criterion: str | float) -> str:
-        """Return the current formula with its loss, and its criterion unless that is a test."""
+        """Return the current formula with its SSR or deviance, and any criterion but a test."""
         criteria = self._problem.criteria
         rule = Rule("both", criterion)
-        figures = f"{criteria.headings.loss} {self._search.fit.loss:.6g}"
+        statistics = f"{criteria.headings.loss} {self._search.fit.loss:.6g}"
         if not rule.by_tests:
-            # Show the figure that the search goes by, where that is not the one usually reported.
+            # Show the value that the search goes by, where that is not the one usually reported.
             measure = (
                 criteria.reported_value if criteria.ranks_as_reported else criteria.ranking_key
             )
             with np.errstate(all="ignore"):
-                value = measure(criterion, self._search.figures)
-            figures += f", {tables.deciding_column(criteria, rule)} {float(value):.6g}"
+                value = measure(criterion, self._search.statistics)
+            statistics += f", {tables.deciding_column(criteria, rule)} {float(value):.6g}"
 
         formula = truncate_text(self._problem.format_formula(self._search.term_set.terms))
-        return f"{formula}  ({figures})"
+        return f"{formula}  ({statistics})"
 
     def _format_table(self, rounds: list[Round]) -> str:
         """Return the moves of one step's rounds as text, the best first, in rows like "+ x1"."""
         rule = Rule("both", rounds[0].criterion)
         table = tables.candidates_table(self._problem, rounds)
-        if "criterion" in table:  # the figure that the search goes by, where it is not the score
+        if "criterion" in table:  # the value that the search goes by, where it is not the score
             table["score"] = table.pop("criterion")
 
         table.index = np.where(table.action == "add", "+ ", "- ") + table.term.astype(object)

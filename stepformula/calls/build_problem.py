@@ -3,6 +3,9 @@
 Every public search starts with `build_problem`. It picks the kind of model, reads the data from
 its source (a table in memory, chunks, a Dask DataFrame or `Moments`) into a `Sample`, and raises an
 error for a problem that no search could solve, such as one whose forced terms are collinear.
+
+Every source gives the sample a *reduction*, a small matrix with the same cross-products as the
+data. That is all that a linear model needs. Other models need the rows, or must reread the chunks.
 """
 
 from collections.abc import Iterable
@@ -58,8 +61,8 @@ def build_problem(
         Further arguments with a value for each row, such as the groups of a cross-validation.
         A dot in the formula leaves out the columns that they name.
     subsets
-        Whether the problem is for a search of subsets, which fits too many models to reread
-        chunks for each of them.
+        Whether the problem is for a best-subset search. That fits too many models to reread
+        chunks for each, so a model that would have to is refused.
 
     Returns
     -------
@@ -78,7 +81,7 @@ def build_problem(
     )
     gamma = Problem.gamma if options.gamma is None else float(options.gamma)
     constraints = _read_term_constraints(sample.design, model, options)
-    problem = Problem(sample, model, options.given, constraints, gamma)
+    problem = Problem(sample, model, options=options.given, constraints=constraints, gamma=gamma)
 
     model.check_sample(sample)
     _check_response_magnitude(sample)
@@ -110,7 +113,7 @@ def _check_subsets_have_rows(data: Any, model: Model) -> None:
 def _read_sample(
     formula: str, data: Any, options: Options, row_arguments: Iterable[Any], model: Model
 ) -> Sample:
-    """Read the data with the reader for its kind of source. The arguments are `build_problem`'s."""
+    """Read the data in the way that suits its source. The arguments are `build_problem`'s."""
     source = describe_rowless_source(data)
     if source is None:
         return sample_from_table(
@@ -127,7 +130,7 @@ def _read_sample(
     if isinstance(data, Moments):
         return sample_from_moments(formula, summary_statistics(data), options)
 
-    # The reader keeps the chunks at hand only if it is given a model that will reread them.
+    # The sample keeps its source of chunks only if a model is passed that will reread them.
     rereading_model = None if model.fits_from_reduction else model
     if is_dask(data):
         return sample_from_chunks(
@@ -159,8 +162,8 @@ def _read_term_constraints(design: Design, model: Model, options: Options) -> Co
         return Constraints()
 
     constraints = read_constraints(design, model.equation_names(design), *arguments)
-    signs_intercept = any(sign.term is None for sign in constraints.signs)
-    if signs_intercept and model.absorbs_intercept:
+    constrains_intercept = any(sign.term is None for sign in constraints.signs)
+    if constrains_intercept and model.absorbs_intercept:  # as a Cox or ordinal model does
         raise InputError(f"signs: {model.title} has no intercept. Leave out its sign.")
     return constraints
 
@@ -170,8 +173,8 @@ def _check_response_magnitude(sample: Sample) -> None:
     formula = sample.design.formula
     label = formula.variables[formula.response].label
     _, uncentred_norms = sample.reduction.norms()
-    norm = uncentred_norms[-1]
-    if norm and not _MIN_RESPONSE_NORM < norm < _MAX_RESPONSE_NORM:
+    norm = uncentred_norms[-1]  # the response is the last column
+    if norm != 0 and not _MIN_RESPONSE_NORM < norm < _MAX_RESPONSE_NORM:
         raise InputError(
             f"The response {label!r} is too {'large' if norm > 1 else 'small'} for its squares "
             "to be represented. Rescale it."
@@ -188,6 +191,7 @@ def _check_forced_terms(problem: Problem) -> None:
     if not scope.forced:
         return
 
+    # A term has no columns if one of its factors has a single level.
     constant_labels = [scope.labels[term] for term in scope.forced if not scope.block_ranges[term]]
     if constant_labels:
         raise InputError(
@@ -216,9 +220,11 @@ def _find_aliased_forced_terms(problem: Problem) -> list[int]:
     sample = problem.sample
     terms = sorted(set(problem.scope.forced).difference(_find_spanned_forced_margins(sample)))
     columns = problem.scope.columns(terms)
-    if len(sample.least_squares_engine(columns).basis) >= len(columns):
+    independent_columns = sample.least_squares_engine(columns).basis
+    if len(independent_columns) >= len(columns):
         return []
 
+    # Find the rank, df, that the forced model would lose with each term.
     engine = sample.standardised.make_engine()
     engine.add(columns)
     # Without the constraints, each term is removed alone and not with its group.
@@ -257,8 +263,8 @@ def _check_forced_inflation(problem: Problem) -> None:
         return
 
     scope = problem.scope
-    factors = TermInflation(problem.sample).factors(scope.forced)
-    inflated = [scope.labels[term] for term in scope.forced if factors[term] * tolerance > 1]
+    vifs = TermInflation(problem.sample).factors(scope.forced)
+    inflated = [scope.labels[term] for term in scope.forced if vifs[term] * tolerance > 1]
     if not inflated:
         return
     if "max_vif" in problem.options:

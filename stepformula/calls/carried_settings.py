@@ -1,4 +1,4 @@
-"""What a search carries over from a fitted first model, and the error for what it cannot.
+"""What `step(fit)` carries over from the fitted model, and the error for what it cannot.
 
 `from_statsmodels` and `from_step_results` each describe a fit as `CarriedSettings`, and
 `from_fitted_model` joins those with the user's own arguments.

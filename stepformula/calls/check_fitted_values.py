@@ -2,8 +2,8 @@
 
 Two things can make them differ. A fit keeps its table by reference, so the table may have been
 edited since. And our parser reads the formula anew, so it may give other columns than statsmodels'
-formula engine did. Other columns are fine if they span the same space, for they are then another
-coding of the same model.
+formula engine (patsy or formulaic) did. Other columns are fine if they span the same space, for
+they are then another coding of the same model.
 
 Throughout, `model` is statsmodels' model, with its response `endog` and its design matrix `exog`.
 `sample` is our reading of the same formula and table. It leaves out rows of weight 0, so
@@ -59,12 +59,13 @@ def check_same_values(
     model = fit.model
     sample = _read_sample(formula, frame, options)
     used = find_used_rows(model, frame)
-    model_rows = _rows_of(sample).select_used(used.cumsum() - 1)
+    position_in_model = used.cumsum() - 1  # of each row of the table that the model used
+    model_rows = _rows_of(sample).select_used(position_in_model)
     _check_response(model, sample, model_rows)
 
-    # Equal columns settle the matter, except in two cases. A transform such as center() can hide
-    # an edit. And we may have dropped rows: for a value that has gone missing since the fit, or
-    # for one that statsmodels used in a comparison, and so did not see as missing.
+    # Equal columns show that nothing has changed, except in two cases. A transform can hide an
+    # edit, as center(x) hides a shift of x. And rows that we dropped are not compared. Their value
+    # may have gone missing since the fit, or statsmodels may have read I(x > 0) as False for a NaN.
     may_hide_edits = sample.design.transform_states or sample.row_counts.dropped
     if may_hide_edits or not _has_same_columns(model, sample, model_rows):
         _check_table_unedited(model, frame, used, options)
@@ -112,6 +113,7 @@ def _check_response(model: LikelihoodModel, sample: Sample, model_rows: Ints) ->
     response = formula.variables[formula.response]
 
     dtypes = [column.dtype for name, column in rows.frame.items() if str(name) in response.columns]
+    # A dtype of fewer than 8 bytes, such as float32.
     has_narrow_dtype = any(getattr(dtype, "itemsize", 8) < 8 for dtype in dtypes)
     is_expression = bool(response.source)
     tolerance = _ROUNDING_TOLERANCE
@@ -124,6 +126,7 @@ def _check_response(model: LikelihoodModel, sample: Sample, model_rows: Ints) ->
     trials_differ = trials is not None and columns_differ(
         trials, model.n_trials[model_rows], tolerance
     )
+    # `causes` names the columns and variables for whose missing values rows were dropped.
     has_new_missing_values = any(
         name in sample.row_counts.causes for name in (response.label, *response.columns)
     )
@@ -143,11 +146,11 @@ def _has_same_columns(model: LikelihoodModel, sample: Sample, model_rows: Ints) 
     if names != _column_names(model):
         return False
 
-    products = [subterm.product for subterm in subterms]
+    products = [subterm.product for subterm in subterms]  # the recipe for each run of columns
     size = batch_size(len(names))
     batches = _rows_of(sample).batches(sample.design, products, size, response=False)
-    for number, (our_columns, _) in enumerate(batches):
-        batch_rows = model_rows[number * size : (number + 1) * size]
+    for batch, (our_columns, _) in enumerate(batches):
+        batch_rows = model_rows[batch * size : (batch + 1) * size]
         if columns_differ(our_columns.T, model.exog[batch_rows]).any():
             return False
     return True

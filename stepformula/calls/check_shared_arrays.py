@@ -1,7 +1,7 @@
 """Checking that the weights, offset and clusters of a statsmodels fit are as they were fitted.
 
 statsmodels does not copy these arrays, so an edit of their column in place changes them too. With
-no copy to compare them with, each check uses the array to compute again some figure that was
+no copy to compare them with, each check uses the array to compute again some statistic that was
 recorded at the time of the fit.
 """
 

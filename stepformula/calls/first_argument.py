@@ -1,8 +1,9 @@
 """Reading the first argument of an entry point, which is a formula or a fitted model.
 
 The rest of the package takes one formula with all the terms to select from, and the options `start`
-and `force`. A user may instead ask in R's way, with a first model and a `scope` around it. This
-module translates that way into the other.
+and `force`. A user may instead ask in R's way, with a *first model* to start from and a `scope`
+that bounds the search. This module translates that way into the other. For example,
+`step("y ~ a", data, scope="~ a + b")` means `step("y ~ a + b", data, start="a")`.
 """
 
 from dataclasses import replace
@@ -103,7 +104,8 @@ def _as_list(force: Any) -> list[Any]:
 
 def _default_start(first_model: FormulaParts, scope: Any, options: Options) -> list[str] | str:
     """Return the value of the option `start` that begins a search at the first model."""
-    # Without a scope the first model is also the largest, and "full" leaves out excluded terms.
+    # Without a scope the first model is also the largest. "full" then names its terms, less any
+    # that the user excludes.
     if scope is None and (options.exclude is not None or first_model.terms):
         return "full"
     return first_model.as_start()

@@ -1,7 +1,8 @@
 """Recovering the stateful transforms of a fitted model, so that a search from it keeps them.
 
 A stateful transform takes something from the data: `center(x)` its mean, and a spline its knots.
-If the search fitted these afresh on its own rows, its first model might not be the user's.
+If the search fitted these afresh on its own rows, the model that it starts from might differ from
+the one that the user fitted.
 """
 
 from collections.abc import Hashable
@@ -16,7 +17,8 @@ from stepformula.models.families import read_model
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.options import Options
 
-# By `Variable.key`, and then by each transform's number within its variable.
+# By `Variable.key`, which identifies a variable in any formula, and then by each transform's index
+# within its variable.
 TransformsByKey = dict[Hashable, dict[int, FittedTransform]]
 
 
@@ -26,9 +28,9 @@ def transforms_of_fit(fit: ModelFit) -> TransformsByKey:
     formula = design.formula
     used = [formula.response, *formula.offsets, *formula.strata, *formula.variables_of(fit.terms)]
     return {
-        formula.variables[number].key: design.transform_states[number]
-        for number in used
-        if number in design.transform_states
+        formula.variables[index].key: design.transform_states[index]
+        for index in used
+        if index in design.transform_states
     }
 
 
@@ -37,8 +39,8 @@ def fit_transforms_on_all_rows(
 ) -> TransformsByKey:
     """Fit a formula's stateful transforms as statsmodels does, and return them.
 
-    Both of its formula engines show a transform every row of the table, once: before rows are
-    dropped for missing values in other variables, and whatever the weights. So each variable is
+    statsmodels fits a transform to every row of the table. It ignores the weights, and includes the
+    rows that are later dropped for missing values in other variables. So each variable is
     evaluated alone here, and without weights.
     """
     # No search is run, and "p" is a criterion that every family accepts.
@@ -47,10 +49,10 @@ def fit_transforms_on_all_rows(
     with collect_warnings():  # the search itself will give them
         model = read_model(formula_text, reading_options)
         formula = read_formula_for_table(formula_text, frame, reading_options, reader=model)
-        for number in formula.needed_variables:
-            variable = formula.variables[number]
+        for index in formula.needed_variables:
+            variable = formula.variables[index]
             if variable.stateful:
-                evaluation = Evaluation(formula, [number], frame, eligible=None)
+                evaluation = Evaluation(formula, [index], frame, eligible=None)
                 state = evaluation.fit_transforms(counts=None)
-                transforms[variable.key] = state.get(number, {})
+                transforms[variable.key] = state.get(index, {})
     return transforms

@@ -28,7 +28,7 @@ from stepformula.options import InheritedSettings, Options
 from stepformula.results.step_results import StepResults, outcome_of
 
 # The options that always come from the fitted model, and so may not be given with one.
-_OPTIONS_FIXED_BY_FIT = ("family", "weights", "freq_weights", "subset")
+_OPTIONS_SET_BY_FIT = ("family", "weights", "freq_weights", "subset")
 # The options by which a user chooses the criterion.
 _CRITERION_OPTIONS = {"criterion", "k", "f_enter", "f_remove", "p_enter", "p_remove"}
 
@@ -57,13 +57,13 @@ def read_fitted_model(
         The user's options, with the fit's family, rows, weights, covariance and transforms.
     """
     _check_is_model(fit, data)
-    result = fit if isinstance(fit, StepResults) else from_statsmodels.find_step_results(fit)
-    for name in _OPTIONS_FIXED_BY_FIT:
+    for name in _OPTIONS_SET_BY_FIT:
         if name in options.given:
             raise InputError(
                 f"{name} is taken from the fitted model. Leave it out, or pass a formula and data."
             )
 
+    result = fit if isinstance(fit, StepResults) else from_statsmodels.find_step_results(fit)
     if result is None:  # the user fitted it with statsmodels
         carried = from_statsmodels.read_statsmodels_fit(fit, options)
         options = _merge_options(options, carried)
@@ -78,7 +78,9 @@ def read_fitted_model(
         options = _merge_options(options, carried)
         options = _with_transforms(options, transforms_of_fit(outcome_of(result).fit))
 
-    frame = carried.frame if data is None else _add_columns(carried.frame, data, options.subset)
+    frame = carried.frame
+    if data is not None:
+        frame = _add_columns(frame, data, used=options.subset)
     return carried.formula_parts, frame, options
 
 
@@ -120,7 +122,8 @@ def _add_columns(frame: pd.DataFrame, data: Any, used: Bools | None) -> pd.DataF
     A column that is in both tables must agree in the rows that the fit used. `used` marks those
     rows, or is None if the fit used them all.
     """
-    if isinstance(data, str) or (isinstance(data, dict) and data.keys() & {"lower", "upper"}):
+    has_scope_keys = isinstance(data, dict) and data.keys() & {"lower", "upper"}
+    if isinstance(data, str) or has_scope_keys:  # R's step() takes the scope second
         raise InputError("data: the second argument is a table. Give the scope as scope=.")
     used_rows = slice(None) if used is None else used
 

@@ -1,4 +1,4 @@
-"""Reading a statsmodels fit as the first model of a search.
+"""Reading a statsmodels fit as the model that a search starts from, as in `step(fit)`.
 
 This module checks that a search can reproduce the fit, and reads its family and weights.
 `statsmodels_formula` reads its formula and offsets, and `statsmodels_covariance` its standard
@@ -50,7 +50,7 @@ _FAMILY_OF_CLASS = {
     "MNLogit": "multinomial",
 }
 
-# The relative differences that rounding can leave between two computations of the same figure.
+# The relative differences that rounding can leave between two computations of the same value.
 _DISPERSION_TOLERANCE = 1e-6
 _STANDARD_ERROR_TOLERANCE = 1e-9
 
@@ -205,7 +205,7 @@ def _read_family(fit: LikelihoodModelResults) -> str | Family | QuasiLikelihoodM
         return _FAMILY_OF_CLASS[class_name]
 
     scale = _find_scale_argument(fit)
-    is_fixed_by_family = has_fixed_dispersion(model.family)
+    is_fixed_by_family = has_fixed_dispersion(model.family)  # at 1, as for binomial and Poisson
     if is_fixed_by_family and scale == 1:
         return model.family
     if scale != "X2":
@@ -213,7 +213,7 @@ def _read_family(fit: LikelihoodModelResults) -> str | Family | QuasiLikelihoodM
             f"scale={scale!r}", "A search estimates the dispersion as 'X2' does."
         )
     if is_fixed_by_family:
-        glm = read_model("", Options(family=model.family))
+        glm = read_model("", Options(family=model.family))  # the family is enough: no formula
         return QuasiLikelihoodModel(glm.family)  # type: ignore[attr-defined]
     return model.family
 

@@ -1,4 +1,4 @@
-"""Reading one of our own results, a `StepResults`, as the first model of a new search.
+"""Reading one of our own results, a `StepResults`, as the model that a new search starts from.
 
 The result's selected terms are written out as a formula, and its rows, weights, kind of model and
 covariance as options.
@@ -43,16 +43,16 @@ def _write_formula(formula: Formula, terms: list[int]) -> FormulaParts:
     variables = formula.variables
     summands = []
     for term in terms:
-        factors = [_write_variable(variables[number]) for number in formula.terms[term]]
-        summands.append(("+", ":".join(map(bracket_condition, factors))))
+        written = [_write_variable(variables[index]) for index in formula.terms[term]]
+        summands.append(("+", ":".join(map(bracket_condition, written))))
 
-    offsets = [f"offset({_write_variable(variables[number])})" for number in formula.offsets]
-    strata = [variables[number].code for number in formula.strata]
+    offsets = [f"offset({_write_variable(variables[index])})" for index in formula.offsets]
+    strata = [variables[index].code for index in formula.strata]
     return FormulaParts(
         response=_write_variable(variables[formula.response]),
         terms=tuple(summands),
         intercept=formula.intercept,
-        fixed=(*offsets, *strata),
+        offsets_and_strata=(*offsets, *strata),
     )
 
 
@@ -63,8 +63,8 @@ def _write_variable(variable: Variable) -> str:
 
 def _collect_namespace(formula: Formula, formula_parts: FormulaParts) -> dict[str, Any]:
     """Return the names that make the written formula mean what it meant in the result's search."""
-    # The new caller may have a function named like a built-in one. None hides that function, and
-    # the built-in then applies, as it does in place of any value that cannot be called.
+    # The new caller may have a function of their own named like a built-in one, such as `log`.
+    # The name is bound to None to hide it, as the built-in is used if a value cannot be called.
     namespace: dict[str, Any] = {
         token.text: None
         for token in split_tokens(formula_parts.formula())

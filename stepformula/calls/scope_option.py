@@ -1,6 +1,6 @@
 """Joining a first model and the option `scope` into the largest formula of a search.
 
-As in R's step(), a search can start from a first model and range between the `lower` and `upper`
+As in R's step(), a search can start from a *first model* and range between the `lower` and `upper`
 formulas of a scope. The rest of the package takes one formula of all candidate terms. So the
 first model "y ~ a" with the scope {"lower": "~ a", "upper": "~ . + b"} becomes a formula with the
 terms a and b, in which a is forced.
@@ -31,7 +31,7 @@ class FormulaParts:
         Each summand's sign and text, such as ("+", "a*b") or ("-", "a:b").
     intercept
         Whether the formula asks for an intercept, or None if it does not mention one.
-    fixed
+    offsets_and_strata
         The calls of offset() and strata(), which are in every model.
     excluded
         The calls of exclude().
@@ -40,30 +40,29 @@ class FormulaParts:
     response: str
     terms: tuple[tuple[str, str], ...]
     intercept: bool | None = None
-    fixed: tuple[str, ...] = ()
+    offsets_and_strata: tuple[str, ...] = ()
     excluded: tuple[str, ...] = ()
 
     @classmethod
-    def parse(cls, text: str, argument: str, first: "FormulaParts | None" = None) -> "FormulaParts":
-        """Parse a first model's formula or, given the `first` model, a formula of its scope.
+    def parse(cls, text: str, argument: str, start: "FormulaParts | None" = None) -> "FormulaParts":
+        """Parse a first model's formula or, given that model as `start`, a formula of its scope.
 
         In a scope the response and the tilde are optional, and the dot means the first model's
         terms, as in R, if it has any. `argument` names the text in errors.
         """
         response, right_side = split_sides(
-            FormulaText(argument, text), needs_response=first is None
+            FormulaText(argument, text), needs_response=start is None
         )
-        model_response = first.response if first else response
+        model_response = start.response if start else response
         is_survival = response_function(f"{model_response} ~") == "Surv"
         specials = [STRATA] if is_survival else []
-        outline = read_summands(
-            FormulaText(argument, right_side), specials, first.sum if first else ""
-        )
+        dot = start.sum if start else ""
+        outline = read_summands(FormulaText(argument, right_side), specials, dot)
         return cls(
             response=response,
             terms=outline.terms,
             intercept=outline.intercept,
-            fixed=outline.fixed,
+            offsets_and_strata=outline.fixed,
             excluded=outline.excluded,
         )
 
@@ -85,7 +84,7 @@ class FormulaParts:
             sums.insert(0, "0")
         elif not sums:
             sums.append("1")
-        return f"{self.response} ~ {' + '.join([*sums, *self.fixed])}"
+        return f"{self.response} ~ {' + '.join([*sums, *self.offsets_and_strata])}"
 
 
 def read_scope(scope: object, start: FormulaParts) -> tuple[str, str]:
@@ -110,14 +109,15 @@ def _read_bound(bound: object, start: FormulaParts, key: str) -> str:
     if bound is None:
         return ""
     parts = _parse_bound(bound, start)
-    _check_intercept_and_fixed_terms(parts, start, key)
+    _check_intercept_offsets_and_strata(parts, start, key)
 
-    # If the first model has no terms, the bound's dots have not been replaced.
+    # A dot has been replaced with the first model's terms, unless that model has none. Then "~ ."
+    # is the empty model as a lower bound, and all the columns as an upper bound.
     if not start.terms and key == "lower":
         return "" if parts.sum == "." else parts.sum
     terms = parts.terms
     if not start.terms and len(terms) > 1 and all(sign == "+" for sign, _ in terms):
-        # "~ . + a" adds a to no terms, as it would to any others.
+        # But "~ . + a" means the first model and a, which here is a alone.
         terms = tuple(term for term in terms if term != ("+", ".")) or terms
     return replace(parts, terms=terms).sum
 
@@ -126,6 +126,7 @@ def _parse_bound(bound: object, start: FormulaParts) -> FormulaParts:
     """Parse a bound, which is a formula or a model that was fitted from one."""
     if isinstance(bound, str):
         parts = FormulaParts.parse(bound, "scope", start)
+        # The response may be left out, be a dot, or be the first model's.
         if _canonical(parts.response) not in ([], ["."], _canonical(start.response)):
             raise InputError(
                 f"scope: {bound!r} has another response than the first model, whose response is "
@@ -144,17 +145,19 @@ def _parse_bound(bound: object, start: FormulaParts) -> FormulaParts:
     return FormulaParts.parse(text, "scope", start)
 
 
-def _check_intercept_and_fixed_terms(parts: FormulaParts, start: FormulaParts, key: str) -> None:
+def _check_intercept_offsets_and_strata(parts: FormulaParts, start: FormulaParts, key: str) -> None:
     """Raise an error if a bound's intercept, offsets or strata are not the first model's."""
-    intercept_differs = parts.intercept not in (None, start.intercept is not False)
+    start_has_intercept = start.intercept is not False
+    intercept_differs = parts.intercept not in (None, start_has_intercept)
     # "~ 1" names the empty model, even if the first model has no intercept.
-    if intercept_differs and (parts.terms or not parts.intercept):
+    is_empty_model = parts.intercept and not parts.terms
+    if intercept_differs and not is_empty_model:
         raise InputError(
             f"scope: its {key} formula {'has an' if parts.intercept else 'has no'} intercept, "
             "unlike the first model. A search never adds or drops it: set it in the first model."
         )
-    for call in parts.fixed:
-        if _canonical(call) not in map(_canonical, start.fixed):
+    for call in parts.offsets_and_strata:
+        if _canonical(call) not in map(_canonical, start.offsets_and_strata):
             raise InputError(f"scope: the first model lacks {call}. Add it there, for every model.")
 
 

@@ -20,13 +20,13 @@ from stepformula.trace import EventReporter, TablePrinter
 class SearchRunner:
     """Run a stepwise search, with its trace, progress bar and warnings.
 
-    Making a runner fits the first model. `step` then calls `run_to_end`. A `Stepper` instead makes
-    the moves on `search` itself, and passes each to `report_step`.
+    Making a runner fits the starting model. `step` then calls `run_to_end`. A `Stepper` instead
+    makes the steps on `search` itself, and passes each to `report_step`.
 
     Attributes
     ----------
     start_terms
-        The terms of the first model.
+        The terms of the starting model, before any repair to make it obey the constraints.
     search
         The search, at its current model.
     convergence_warnings
@@ -34,7 +34,7 @@ class SearchRunner:
     """
 
     def __init__(self, problem: Problem, options: Options) -> None:
-        """Fit the first model that the options ask for, and begin the trace if there is one."""
+        """Fit the starting model that the options ask for, and begin the trace if there is one."""
         self._problem = problem
         self._options = options
         self.start_terms = start_model.read_start_terms(problem, options.start, options.rule)
@@ -47,7 +47,7 @@ class SearchRunner:
 
         self._reporter: EventReporter | None = None
         if options.trace:
-            self.search.lazy = False  # a trace shows every candidate's figures
+            self.search.lazy = False  # fit every candidate, as the trace shows them all
             if callable(options.trace):
                 self._reporter = EventReporter(self.search, options.trace)
             else:
@@ -68,7 +68,7 @@ class SearchRunner:
         caller must then pass the path up to the chosen step to `warn_of_unreliable_fit`.
         """
         rule = self._options.rule
-        # Limit BLAS once here, or the Newton engine would limit and restore it for every fit.
+        # Small fits by Newton's method hold BLAS to one thread. Set that once, not for each fit.
         is_small_newton_fit = (
             not self._problem.model.fits_from_reduction
             and self._problem.sample.design.width < THREADED_COLUMNS
@@ -101,11 +101,11 @@ class SearchRunner:
 def _estimate_fit_operations(problem: Problem) -> float:
     """Return a rough count of the operations in one fit, which decides when a progress bar shows.
 
-    A fit costs the square of the number of columns for each row. A least-squares fit reads the
-    data's triangular factor, which has no more rows than columns.
+    A fit costs the square of the number of columns for each row. A least-squares fit reads only
+    the *reduction*, a matrix with the data's cross-products that has no more rows than columns.
     """
     sample = problem.sample
-    if sample.absorption:  # the width counts an absorbed factor's columns, which are never formed
+    if sample.absorption:  # the width counts the columns of a large factor that is never coded
         return 0.0
     n_columns = sample.design.width
     n_rows = sample.reduction.nobs

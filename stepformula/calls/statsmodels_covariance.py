@@ -58,7 +58,7 @@ def _read_covariance(
 def _read_clusters(cov_kwds: dict[str, Any], frame: pd.DataFrame, used: Bools) -> dict[str, Any]:
     """Return our `cov_kwds` for clustered errors, given those that a statsmodels fit holds."""
     groups = np.asarray(cov_kwds["groups"])
-    if groups.size != used.sum():
+    if groups.size != used.sum():  # there are two columns of groups
         raise cannot_carry_error("cov_type='cluster' in two ways", _REMEDY)
 
     column = find_column(groups, frame, used) if groups.dtype.kind in "iuf" else None

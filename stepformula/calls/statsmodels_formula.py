@@ -44,15 +44,14 @@ def add_offsets(
         values = getattr(model, argument, None)
         if values is None or not np.any(values):
             continue
-        expression, frame = _write_offset(
-            argument, np.broadcast_to(values, used.sum()), frame, used
-        )
+        values = np.broadcast_to(values, used.sum())
+        expression, frame = _write_offset(argument, values, frame, used)
         term = f"offset({expression})"
-        if term in parts.fixed:
+        if term in parts.offsets_and_strata:
             # The offset equals the log of the exposure, and a repeated term would count once.
-            parts = replace(parts, fixed=(f"offset(2 * {expression})",))
+            parts = replace(parts, offsets_and_strata=(f"offset(2 * {expression})",))
         else:
-            parts = replace(parts, fixed=(*parts.fixed, term))
+            parts = replace(parts, offsets_and_strata=(*parts.offsets_and_strata, term))
     return parts, frame
 
 
@@ -62,9 +61,10 @@ def collect_namespace(model: LikelihoodModel) -> dict[str, Any]:
     patsy keeps them with the model. formulaic does not, so under formulaic the result is empty.
     """
     namespace = {}
-    for factor, info in getattr(design_specification(model), "factor_infos", {}).items():
+    # What patsy calls a factor is any variable of the formula, such as np.log(x).
+    for variable, info in getattr(design_specification(model), "factor_infos", {}).items():
         visible = info.state["eval_env"].namespace if "eval_env" in info.state else {}
-        for token in split_tokens(getattr(factor, "code", "")):
+        for token in split_tokens(getattr(variable, "code", "")):
             name = token.text.partition(".")[0]  # "np" of "np.log"
             value = visible.get(name)
             if value is not None and not getattr(value, "__module__", "").startswith("patsy"):
@@ -116,7 +116,7 @@ def _write_response(model: LikelihoodModel, response: str, frame: pd.DataFrame, 
         return f"I(({response}) == False)"
     if column_names[0].endswith("[0]"):  # not a factor, but two columns of counts
         return response
-    event_label = column_names[0].rpartition("[")[2][:-1]
+    event_label = column_names[0].rpartition("[")[2][:-1]  # the "no" of "...[no]"
     return f"I(as.character({response}) == {event_label!r})"
 
 

@@ -31,7 +31,7 @@ from stepformula.options.thresholds import (
 
 @dataclass(frozen=True)
 class InheritedSettings:
-    """The settings that a search takes from a fitted first model, and that no keyword can set.
+    """The settings that a search takes from the fit in `step(fit)`, and that no keyword can set.
 
     Attributes
     ----------
@@ -40,7 +40,7 @@ class InheritedSettings:
         usual for the kind of model.
     fitted_transforms
         The fit's stateful transforms, such as splines with their knots. They are listed by
-        `Variable.key`, and then by each transform's number within its variable.
+        `Variable.key`, and then by each transform's index within its variable.
     """
 
     use_t: bool | None = None
@@ -59,7 +59,7 @@ class Options:
         In the options that `validate_options` returns, this is the namespace itself: a mapping
         from names to the user's functions and variables.
     inherited
-        The settings that come from a fitted first model.
+        The settings that come from a fitted model, if the search starts from one.
     rule
         The direction, criterion, thresholds and limits, with their defaults filled in.
     """
@@ -237,7 +237,7 @@ class Options:
 
 
 def _differs(value: object, default: object) -> bool:
-    """Return whether a value is not the default. An array is told by its type alone."""
+    """Return whether a value is not the default. Types come first, so no array is compared."""
     return type(value) is not type(default) or value != default
 
 
@@ -246,7 +246,7 @@ OPTION_NAMES = [
     option.name for option in fields(Options) if option.init and option.name != "inherited"
 ]
 
-# The options that only say how the data is read and reduced, or what is shown during a search.
+# The options that only say how the data is read and factorised, or what is shown during a search.
 READING_AND_DISPLAY_OPTIONS = frozenset(
     ["weights", "freq_weights", "subset", "missing", "eval_env", "engine", "trace", "progress"]
 )

@@ -58,7 +58,7 @@ def validate_options(
     namespace = _find_namespace(given.get("eval_env", Options.eval_env))
     options = Options(**{**given, "eval_env": namespace})
 
-    # A function that keeps its criterion apart from the options checks `gamma` itself.
+    # An entry point that takes `criterion` as an argument of its own must check `gamma` itself.
     if "criterion" in allowed and options.gamma is not None and options.rule.criterion != "ebic":
         raise InputError("gamma has no effect without criterion='ebic'. Add that, or leave it out.")
     _warn_of_unused_threshold(options)

@@ -34,7 +34,9 @@ def read_search_arguments(
     missing_given
         Whether the user passed `missing`, whose default is different for a fitted model.
     """
-    if isinstance(find_step_results(formula) or formula, StepResults):
+    # This is also true of a statsmodels fit that came from `StepResults.to_statsmodels`.
+    is_selection_result = isinstance(find_step_results(formula) or formula, StepResults)
+    if is_selection_result:
         raise InputError(
             "formula: a result's terms were selected on these same rows, so resamples that start "
             "from them would flatter it. Pass the formula, data and options that its search had."

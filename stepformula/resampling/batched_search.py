@@ -2,11 +2,12 @@
 
 On a small problem a search spends its time in Python, not in arithmetic. But if every term is one
 column, then under any criterion the best addition is the one that lowers the residual sum of
-squares most, and the best removal is the one that raises it least. One round of array operations
-finds those moves for all the searches, and `next_move` then decides between the two for each.
+squares (the *loss*) most, and the best removal is the one that raises it least. A few array
+operations find those two *moves* for all the searches, and `next_move` then decides between the two
+for each. It compares their *keys*: their values of the criterion, arranged so that less is better.
 
 Each search has a *tableau* T: the correlation matrix of the terms and the response y, swept on the
-terms in the model, as in the engine `Sweep`. With sums of squares as shares of the total,
+terms in the model (see `BatchedSearch._sweep`). With sums of squares as shares of the total,
 
     loss = T[y, y]
     change in loss from adding or removing term j = -T[y, j]**2 / T[j, j]
@@ -77,7 +78,10 @@ def is_supported(problem: Problem, start: Sequence[int], rule: Rule) -> bool:
 def can_sweep(sample: Sample) -> bool:
     """Return whether one resample's columns all vary, and are far from linearly dependent."""
     standardised = sample.standardised
-    return standardised.correlation is not None and bool(np.isfinite(standardised.noise[1:]).all())
+    if standardised.correlation is None:  # it is formed only where sweeping it is accurate
+        return False
+    # A column's rounding noise is infinite if it does not vary. Column 0 is the constant.
+    return bool(np.isfinite(standardised.noise[1:]).all())
 
 
 class FinalModel(NamedTuple):
@@ -118,11 +122,11 @@ class BatchedSearch:
         The resamples. They have the same design and number of observations, and each passes
         `can_sweep`.
     start, rule
-        The terms of the first model and the rule of the search, which pass `is_supported`.
+        The terms of the starting model and the rule of the search, which pass `is_supported`.
     """
 
     def __init__(self, problems: Sequence[Problem], start: Sequence[int], rule: Rule) -> None:
-        """Stack the resamples' tableaux, and sweep the first model's terms into each."""
+        """Stack the resamples' tableaux, and sweep the starting model's terms into each."""
         scope = problems[0].scope
         self._samples = [problem.sample for problem in problems]
         self._rule = rule
@@ -138,8 +142,8 @@ class BatchedSearch:
         self._in_model = np.zeros((len(problems), len(self._terms)), bool)
 
         self._is_free = scope.is_free[self._terms]
-        self._margins = self._hierarchy_matrix(scope.margins)
-        self._containers = self._hierarchy_matrix(scope.containers)
+        self._must_enter_first = self._hierarchy_matrix(scope.margins)
+        self._must_leave_first = self._hierarchy_matrix(scope.containers)
 
         # Losses are shares of each resample's total sum of squares, which changes no comparison.
         variances: Any = self._cp_variances() if rule.criterion == "cp" else np.nan
@@ -155,8 +159,8 @@ class BatchedSearch:
     def run(self) -> list[FinalModel | None]:
         """Run the searches, and return each one's last model, or None if it met a close call.
 
-        In each round, every search that is still running makes one move. A search stops running
-        when `next_move` finds no move for it, or when it is abandoned.
+        In each turn of the loop, every search that is still running makes one move. A search stops
+        running when `next_move` finds no move for it, or when it is abandoned.
         """
         running = self._searches.tolist()
         just_added = [False] * len(running)
@@ -168,7 +172,8 @@ class BatchedSearch:
                 removals = self._find_best_moves(adding=False)
                 additions = self._find_best_moves(adding=True)
                 tied = additions.passes & removals.passes & _is_close(additions.keys, removals.keys)
-            abandoned[running] |= (additions.is_close_call | removals.is_close_call | tied)[running]
+            is_close_call = additions.is_close_call | removals.is_close_call | tied
+            abandoned[running] |= is_close_call[running]
             abandoned[running] |= n_steps == _MAX_STEPS
 
             # Each pair is indexed by `adding`: False gives the removal, and True the addition.
@@ -196,8 +201,8 @@ class BatchedSearch:
     def _hierarchy_matrix(self, relatives: dict[int, list[int]]) -> Floats | None:
         """Return a matrix with 1 at [i, j] if term j must wait for term i to move, or None.
 
-        `relatives` has each term's margins, which must enter before it, or the interactions that
-        contain it, which must leave before it.
+        `relatives` has the terms that each term contains, which must enter before it, or the
+        interactions that contain it, which must leave before it. If it is empty, None is returned.
         """
         if not relatives:
             return None
@@ -211,6 +216,7 @@ class BatchedSearch:
             totals = np.array([sample.standardised.total_ss for sample in self._samples])
             return first.scale / totals
 
+        # The last entry of the Cholesky triangle is the norm of y's residual on all the terms.
         full_model_losses = np.linalg.cholesky(self._tableaux)[:, -1, -1] ** 2
         df_resid = first.reduction.nobs - first.design.width
         return full_model_losses / df_resid
@@ -221,9 +227,10 @@ class BatchedSearch:
         movable = self._in_model != adding
         legal = movable & self._is_free & rule.allows(adding)
 
-        hierarchy = self._margins if adding else self._containers
+        hierarchy = self._must_enter_first if adding else self._must_leave_first
         if hierarchy is not None:
-            legal &= movable @ hierarchy == 0
+            n_awaited = movable @ hierarchy  # how many terms have yet to move before each term
+            legal &= n_awaited == 0
         if adding and rule.max_terms is not None:
             legal &= self._in_model.sum(axis=1, keepdims=True) < rule.max_terms
         return legal
@@ -239,13 +246,15 @@ class BatchedSearch:
         legal = self._legal_moves(adding)
         exists = np.asarray(legal.any(axis=1))
 
-        changes = -(tableaux[:, -1, :-1] ** 2) / tableaux.diagonal(axis1=1, axis2=2)[:, :-1]
+        response_rows = tableaux[:, -1, :-1]
+        diagonals = tableaux.diagonal(axis1=1, axis2=2)[:, :-1]
+        changes = -(response_rows**2) / diagonals
         changes[~legal] = np.inf
         pivots = changes.argmin(axis=1)
         best_change = changes[self._searches, pivots]
 
-        rank = self._in_model.sum(axis=1) + 1
-        keys = self._keys(adding, pivots, loss, rank, np.where(exists, best_change, 0.0))
+        rank = self._in_model.sum(axis=1) + 1  # with the intercept
+        keys = self._keys(adding, pivots, loss, rank, change=np.where(exists, best_change, 0.0))
         threshold = ranking.threshold(
             self._rule, adding, ModelStatistics(loss, rank), self._criteria
         )
@@ -266,8 +275,8 @@ class BatchedSearch:
     def _keys(self, adding: bool, pivots: Ints, loss: Floats, rank: Ints, change: Floats) -> Floats:
         """Return the key of one move of each search, given its model's loss and rank.
 
-        The moves are passed off as one round of a single search, in which the current model has an
-        array for its loss and its rank. So the ordinary search's formulas apply as they are.
+        A `Round` ordinarily holds one search's moves from one model. Here it holds a move of each
+        search, with arrays for the loss and rank before it, so that the same formulas apply.
         """
         scores = MoveScores(
             df=np.ones(len(loss), int),
@@ -314,7 +323,8 @@ class BatchedSearch:
         norms = np.array([sample.standardised.norms for sample in samples])[:, columns]
         slopes = self._tableaux[:, -1, :-1] * self._in_model * norms[:, -1:] / norms[:, :-1]
 
-        # The first row of a reduction's factor is proportional to the means less the origin.
+        # A reduction is a triangle with the cross-products of [1 | X | y] - origin. So its first
+        # row is proportional to the means less that origin.
         first_rows = np.array([sample.reduction.matrix[0] for sample in samples])
         origins = np.array([sample.reduction.origin for sample in samples])
         means = (first_rows / first_rows[:, :1] + origins)[:, columns]

@@ -49,7 +49,7 @@ class Resample(NamedTuple):
         The frequency of each listed row, or None if all are 1.
     group_codes
         If clusters or matched sets were drawn: each listed row's new cluster, stratum and so on,
-        by their names in `Rows.extras`. Each copy of a group has a code of its own.
+        by the names of those arrays in `Rows.extras`. Each copy of a group has a code of its own.
     """
 
     indices: Ints
@@ -66,6 +66,7 @@ class Resample(NamedTuple):
         def take(values: Floats | None) -> Floats | None:
             return None if values is None else drawn.select_used(values)
 
+        # The extras are any further arrays with a value for each row, such as survival times.
         extras = {name: drawn.select_used(values) for name, values in rows.extras.items()}
         return Rows(
             frame=rows.frame.take(drawn.positions),
@@ -108,7 +109,8 @@ def draw_resamples(rows: Rows, n_resamples: int, rng: np.random.Generator) -> It
             yield Resample(draw.indices, draw.counts)
         return
 
-    # A unit that is drawn whole counts once. Any other is one row, and counts as its frequency.
+    # A unit is a cluster or matched set, which is drawn whole and has a frequency of 1, or else a
+    # single row, which has its own frequency.
     frequencies = np.ones(units.codes.max() + 1)
     if counts is not None:
         single = ~units.drawn_whole
@@ -173,19 +175,21 @@ def _copy_units(rows: Rows, units: SamplingUnits, times_drawn: Ints) -> Resample
     """
     n_copies = np.where(units.drawn_whole, times_drawn, np.minimum(times_drawn, 1))
     indices = np.repeat(np.arange(len(rows)), n_copies)
-    copy_number = np.arange(len(indices)) - np.repeat(n_copies.cumsum() - n_copies, n_copies)
+    first_copy = n_copies.cumsum() - n_copies  # where each row is first listed
+    copy_number = np.arange(len(indices)) - np.repeat(first_copy, n_copies)
 
     counts = rows.get("counts")
     if not units.drawn_whole.all():
         own_counts = 1.0 if counts is None else counts
         counts = np.where(units.drawn_whole, own_counts, times_drawn)
 
-    # Copy 0 keeps its codes, so that it can be matched with the original rows.
+    # Copy 0 keeps its codes, so that it can be matched with the original rows. "absorbed" codes
+    # the groups within which a Cox model compares rows, which lie inside its strata.
     stratum_copy = np.where(units.contains_stratum[indices], copy_number, 0)
     copy_numbers = {"clusters": copy_number, "strata": stratum_copy, "absorbed": stratum_copy}
     group_codes = {}
-    for name, number in copy_numbers.items():
+    for name, copies in copy_numbers.items():
         if name in rows.extras:
             codes = rows.select_used(rows.extras[name]).astype(np.int64)
-            group_codes[name] = codes[indices] + number * (codes.max() + 1)
+            group_codes[name] = codes[indices] + copies * (codes.max() + 1)
     return Resample(indices, None if counts is None else counts[indices], group_codes)

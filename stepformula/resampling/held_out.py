@@ -3,6 +3,9 @@
 Cross-validation and ``step(validation=)`` score every model on a search's path, and `validate`
 predicts the original rows from each resample's model. The predictions are those that a result's
 ``predict(unseen="average")`` would give, but no result is built.
+
+A *path* is the sequence of models that a search went through. A model's *loss* on some rows is its
+weighted sum of squared errors, or its deviance. Its *error* is that loss over the rows' weight.
 """
 
 from collections.abc import Iterable
@@ -86,6 +89,8 @@ def linear_predictors(
     -------
     ndarray (n_models, n_equations, n_rows)
     """
+    # A block is the columns of one combination of variables, and its product is the recipe for
+    # computing them from the rows. Only the blocks that these terms can use are computed.
     design = training.design
     intercept_block = ()
     blocks = list(dict.fromkeys([intercept_block, *blocks_with_margins(design, terms)]))
@@ -137,7 +142,7 @@ def _total_losses(
     losses: list[float] = []
     for first in range(0, len(models), batch_size):
         batch = models[first : first + batch_size]
-        predictors = linear_predictors(training.sample, terms, batch, rows)
-        ancillary = [model.ancillary for model in batch]
-        losses.extend(training.model.held_out_losses(design, rows, predictors, ancillary))
+        etas = linear_predictors(training.sample, terms, batch, rows)
+        ancillary = [model.ancillary for model in batch]  # such as an ordinal model's cutpoints
+        losses.extend(training.model.held_out_losses(design, rows, etas, ancillary))
     return np.array(losses)

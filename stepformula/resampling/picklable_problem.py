@@ -23,8 +23,10 @@ def without_user_objects(problem: Problem) -> Problem:
     design = _strip_design(sample.design)
     rows = _strip_rows(sample.require_rows("Resampling"), design.formula)
 
+    # The reduction, a small matrix with the data's cross-products, is usually plain numbers. But if
+    # a large factor was absorbed (centred away), it refers to the design and the rows too.
     reduction: Any = sample.reduction
-    if sample.absorption:  # such a reduction refers to the design and the rows itself
+    if sample.absorption:
         reduction = replace(sample.absorption, design=design, rows=rows)
     return replace(problem, sample=replace(sample, design=design, rows=rows, reduction=reduction))
 
@@ -43,8 +45,8 @@ def _strip_design(design: Design) -> Design:
 def _strip_rows(rows: Rows, formula: Formula) -> Rows:
     """Return the rows with a table of only the columns that expressions use, all numeric.
 
-    Reducing the rows reads the table only for the precision of the floats in expressions. So a
-    column that is not numeric is replaced with zeros.
+    A worker reads the table only to learn the precision of the floats in an expression such as
+    log(x). So a column that is not numeric is replaced with zeros.
     """
     expressions = (
         variable

@@ -49,6 +49,7 @@ def find_sampling_units(rows: Rows) -> SamplingUnits | None:
     """
     clusters = _group_codes(rows, "clusters")
     strata = _group_codes(rows, "strata")
+    # A matched row is one in a small stratum.
     is_matched = np.zeros(len(rows), bool) if strata is None else _in_small_stratum(rows, strata)
     if clusters is None and not is_matched.any():
         return None
@@ -76,7 +77,7 @@ def _in_small_stratum(rows: Rows, strata: Ints) -> Bools:
     """Return whether each row is in a stratum that is small enough to be drawn whole.
 
     A stratum is small if it has exactly one event, or no more observations than there are strata.
-    None counts as small if it is the only stratum, or if the small ones hold few of the events.
+    But no stratum counts as small if there is only one, or if the small ones hold few events.
     """
     is_event, _, _, counts = rows.likelihood_arrays()
     sizes = np.bincount(strata, counts)
@@ -107,8 +108,10 @@ def _check_overlap(units: Ints, clusters: Ints, strata: Ints) -> None:
     """Raise an error if clusters and small strata chain most of the rows into one unit."""
     sizes = np.bincount(units)
     in_largest = units == sizes.argmax()
+    # A chain has more than one cluster and more than one stratum.
     is_chain = np.ptp(clusters[in_largest]) > 0 and np.ptp(strata[in_largest]) > 0
-    if is_chain and 2 * sizes.max() > len(units):
+    has_most_rows = 2 * sizes.max() > len(units)
+    if is_chain and has_most_rows:
         raise InputError(
             "cov_kwds: the bootstrap draws both clusters and small strata whole, but here they "
             f"overlap so that {sizes.max():,} of the {len(units):,} rows hang together. Leave out "

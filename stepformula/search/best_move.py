@@ -1,9 +1,12 @@
 """Finding the best move of a round, with as few fits as possible.
 
-`ranking` orders moves by their scores as they stand, the smallest key first. But scores may be
-unfinished. A pending move has only a lower bound on its loss, and the signs that a move leads to
-may be unchecked. Finishing a score can only make a move look worse. So it is enough to finish the
-move that leads, and rank again, until the move that leads is a finished one.
+A *move* adds or removes a term, and a *round* is all the scored additions to a model or all the
+removals. `ranking` orders them by a *key*: the criterion, arranged so that smaller is better.
+
+But scores may be unfinished. A *pending* move has not been fitted, and has only a lower bound on
+its deviance. And a move may not have been checked against the option `signs`, which prescribes the
+signs of coefficients. Finishing a score can only make a move look worse. So it is enough to finish
+the best move so far, and rank again, until the best move is a finished one.
 """
 
 import math
@@ -39,21 +42,23 @@ def best_candidate(
     Returns
     -------
     Candidate or None
-        None if every move is ruled out.
+        None if every move is ruled out. A removal that must be made whatever it scores, such as
+        that of a redundant term, is returned without any ranking.
     """
     if not moves.adding:
         position = _find_mandatory_removal(current, rule, moves)
         if position is not None:
             return mandatory_candidate(moves, position)
 
-    threshold = float(ranking.threshold(rule, moves.adding, current.figures, current.criteria))
+    threshold = float(ranking.threshold(rule, moves.adding, current.statistics, current.criteria))
     to_rank = moves
-    if rule.by_tests and math.isnan(current.fit.loss):
-        # The current fit diverged, so no move can be tested against it. Take the best by AIC.
+    has_diverged = math.isnan(current.fit.loss)
+    if rule.by_tests and has_diverged:
+        # No move can be tested against such a fit. Take the best by AIC.
         to_rank = replace(moves, criterion="aic")
         threshold = math.inf
 
-    best = find_best_moves(current, to_rank, min(threshold, key_to_beat))
+    best = find_best_moves(current, to_rank, cutoff=min(threshold, key_to_beat))
     if best is None:
         return None
     return Candidate(
@@ -94,7 +99,7 @@ def find_best_moves(
             return best
 
         if scores.pending is not None and scores.pending[best.positions].any():
-            first_pending = max(best.positions, key=scores.pending.item)
+            first_pending = max(best.positions, key=scores.pending.item)  # the first True wins
             move_columns = move_columns or current.term_set.move_columns(moves.terms)
             current.engine.refine(move_columns, scores, moves.adding, first_pending)
         elif moves.signs_checked or check_signs(current, moves, best.winner):
@@ -105,9 +110,9 @@ def find_best_moves(
 def rank_as_scored(current: CurrentModel, moves: Round) -> ranking.BestMoves | None:
     """Return the best moves of a round by their scores as they stand, finished or not."""
     separated_ties = None
-    if isinstance(current.engine, NewtonEngine):
+    if isinstance(current.engine, NewtonEngine):  # only a fit by iteration can be separated
         separated_ties = ranking.SeparatedTies(
-            error=current.engine.separation_error(),
+            tolerance=current.engine.separation_error(),
             wald_entry=current.problem.model.testing.entry == "wald",
         )
     return ranking.rank_moves(moves, current.criteria, separated_ties)

@@ -2,6 +2,7 @@
 
 A search may fit hundreds of models, and one term can spoil many of them. So no single fit warns.
 `ConvergenceWarnings` reads the status of the fits afterwards, and names each term at fault once.
+It finds them in the search's *rounds*, each the scored additions to a model or removals from it.
 """
 
 from collections import Counter
@@ -36,7 +37,7 @@ _SUMMARIES: dict[int, str] = {
 
 
 class ConvergenceWarnings:
-    """Collects the terms at fault in one search or in many. False if none has been found.
+    """Collects the terms at fault in one search or in many. It is false while it has none.
 
     For one search, call `inspect_start`, then `inspect_rounds` as it runs, and `warn`. For the many
     searches of a resampling method, call `run_and_inspect` for each, and then `summarise`.
@@ -60,12 +61,12 @@ class ConvergenceWarnings:
         """
         self._statuses_in_search = set()
         status = search.fit.status
-        if not status:
+        if status == FitStatus.NONE:
             return
 
         terms = np.array(search.term_set.terms, dtype=np.intp)
         if not len(terms):
-            if search.fit.rank:
+            if search.fit.rank > 0:
                 self._record(status, ["Intercept"])
             return
 
@@ -79,8 +80,9 @@ class ConvergenceWarnings:
         """Inspect some rounds of a search for moves that bring on separation or divergence."""
         labels = search.term_set.term_columns.labels
         for moves in rounds:
-            if not moves.scores.status.any():
+            if not moves.scores.status.any():  # all are FitStatus.NONE
                 continue
+            # A fault that the model had before the move is not that move's.
             for status in _WARNINGS.keys() - {moves.before.status}:
                 # Without an intercept some links have no empty model, which is no term's fault.
                 is_at_fault = (moves.scores.status == status) & (moves.ranks_after() > 0)

@@ -1,7 +1,8 @@
 """The model that a search is at: its terms, the engine that fits them, and its fit.
 
-A `TermSet` knows terms, and an engine knows columns. `CurrentModel` moves the two together. It
-keeps no record of its moves: `Search` adds that.
+A `TermSet` knows which terms are in the model. An *engine* does the arithmetic: it updates the fit
+as columns of the design matrix enter and leave. `CurrentModel` keeps the two in step. It keeps no
+record of its changes: the subclass `Search` adds that.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -21,7 +22,7 @@ class CurrentModel:
     Parameters
     ----------
     problem
-        The sample, the kind of model and the constraints.
+        The data, the kind of model and the constraints.
     terms
         The terms to begin with.
     engine
@@ -30,11 +31,12 @@ class CurrentModel:
     Attributes
     ----------
     term_set
-        The terms that are in the model, and the moves that are legal from it.
+        The terms that are in the model, and which terms may enter or leave.
     criteria
         The information criteria and tests by which models are compared.
     fit
-        The model's loss, rank and likelihood. `go_to` updates it, but `toggle` does not.
+        The model's rank, likelihood and loss (its residual sum of squares or deviance). `go_to`
+        updates it, but `toggle` does not.
     """
 
     def __init__(
@@ -48,7 +50,7 @@ class CurrentModel:
         self.fit = self.engine.fit()
 
     @property
-    def figures(self) -> ModelStatistics:
+    def statistics(self) -> ModelStatistics:
         """What an information criterion needs to know of the model."""
         fit = self.fit
         return ModelStatistics(fit.loss, fit.rank, fit.has_constant, fit.llf, self.term_set.n_free)
@@ -64,7 +66,7 @@ class CurrentModel:
         return TermInflation(self.problem.sample)
 
     def toggle(self, term: int) -> None:
-        """Add a term that is out of the model, or remove one that is in, along with its group."""
+        """Add a term that is out, or remove one that is in, with any that `together` ties to it."""
         columns = self.term_set.columns_to_toggle(term)
         if self.term_set.included[term]:
             self.engine.remove(columns)

@@ -9,7 +9,8 @@ from stepformula.errors import format_count, quote_items, warn
 from stepformula.search.path import Path
 from stepformula.search.problem import Problem
 
-# A fit is nearly perfect if it leaves less than this share of the starting model's loss.
+# A fit is nearly perfect if it leaves less than this share of the starting model's loss, which is
+# its residual sum of squares or its deviance.
 _NEARLY_PERFECT = 0.05
 # A column whose 1 - R² on the others is below this may differ from them by rounding alone.
 _NEARLY_ALIASED = 1e-12
@@ -25,7 +26,8 @@ def warn_of_overfitting(problem: Problem, path: Path) -> None:
     max_rank = problem.criteria.max_rank
     n_terms = len(path.terms())
     reached_limit = path.rule.max_terms == n_terms or path.rule.max_steps == len(path.steps)
-    if reached_limit or sample.design.width <= max_rank:
+    can_fit_any_response = sample.design.width > max_rank
+    if reached_limit or not can_fit_any_response:
         return
 
     last_fit = path.fits[-1]
@@ -49,6 +51,7 @@ def warn_of_near_aliasing(sample: Sample, terms: list[int]) -> None:
     scope = sample.term_columns
     model_columns = scope.columns(terms)
     engine = sample.least_squares_engine(model_columns)
+    # Each of the fitted columns, the `basis`, has a variance inflation factor of 1 / (1 - R²).
     is_inflated = engine.inflation() * _NEARLY_ALIASED > 1
     inflated_columns = np.array(engine.basis, dtype=np.intp)[is_inflated]
     if not len(inflated_columns):

@@ -1,14 +1,14 @@
 """The terms of a model, and which additions and removals are legal from it.
 
-A move is legal if it respects these:
+A *move*, the addition or removal of a term, is legal if it respects these:
 
-- The marks. A forced term never leaves, and an excluded one never enters.
+- `force` and `exclude`. A forced term never leaves, and an excluded one never enters.
 - Hierarchy. A term enters only after its *margins*, the terms that it contains, as `a:b` contains
   `a` and `b`. It leaves only after its *containers*, the terms that contain it.
 - The option `together`. The terms of a group make one move, which is named by the first of them.
 
-A margin whose columns the model already spans counts as present. The terms that span it must then
-stay for as long as a container of it does.
+A margin whose columns the model already spans counts as present. If `region` is a grouping of
+`town`, then `region:x` may enter beside `town` and `x`, and `town` must then stay with it.
 
 A move that breaks `signs` or `alternatives` is legal in this sense. It is scored, and then ruled
 out by its status, so that the tables can say why it was passed over.
@@ -64,14 +64,15 @@ class TermSet:
         self._constraints = problem.constraints
         self._may_span_margins = bool(scope.margins) and not problem.sample.full_rank
 
-        # Obstacles to entry: a mark, being in already, and each absent margin.
-        # Obstacles to removal: a mark, being out already, and each container that is in.
+        # Obstacles to entry: being forced or excluded, being in, and each absent margin.
+        # Obstacles to removal: being forced or excluded, being out, and each container that is in.
         self._entry_obstacles = (~scope.is_free).astype(np.intp)
         self._removal_obstacles = self._entry_obstacles + 1
         for term, margins in scope.margins.items():
             self._entry_obstacles[term] += len(margins)
 
-        # Terms may share a block of columns. This counts the model's terms that use each block.
+        # A term's columns come in ranges, or *blocks*, which terms may share: `a:b` has the block
+        # of `a` too. This counts the model's terms that use each block.
         self._n_terms_using: Counter[range] = Counter()
         # The column of each term that moves alone and has just one, unshared; -1 for the others.
         self._single_column = scope.single_column.copy()
@@ -182,7 +183,10 @@ class TermSet:
         return [margin for margin in absent if margin not in spanned]
 
     def _dependants(self, leaving: list[int]) -> list[int]:
-        """Return the terms of the model that need the leaving terms to be, or to span, a margin."""
+        """Return the terms of the model that would lose a margin if these terms left.
+
+        The margin may be one of the leaving terms, or an absent term that they help to span.
+        """
         containers_of = self.term_columns.containers
         containers = dict.fromkeys(
             container for term in leaving for container in containers_of.get(term, ())
@@ -223,7 +227,7 @@ class TermSet:
             to_test = [
                 margin
                 for margin in scope.containers
-                if not obstacles[margin] and margin not in tested and scope.block_ranges[margin]
+                if obstacles[margin] == 0 and margin not in tested and scope.block_ranges[margin]
             ]
             if not to_test:
                 return spanned
@@ -277,7 +281,10 @@ class TermSet:
         return concatenate_blocks(blocks)
 
     def move_columns(self, terms: Ints) -> MoveColumns:
-        """Return the columns of each of these terms' moves, in the form that an engine scores."""
+        """Return the columns that each of these terms' moves would add or remove.
+
+        `single` has each move's one column, or -1 if the move's columns are in `several` instead.
+        """
         single = self._single_column[terms]
         several = {}
         for position in (single < 0).nonzero()[0].tolist():

@@ -1,7 +1,8 @@
 """The selection rule: given the best addition and the best removal, which move is made?
 
-The rule is written only here. The plain search, the batched resampler and selective inference
-each find the best moves in their own way, and then call `next_move`.
+A *move* is the addition or removal of one term. The rule is written only here. The ordinary search,
+the bootstrap's batched searches and selective inference each find the best moves in their own way,
+and then call `next_move`.
 """
 
 from collections.abc import Callable
@@ -9,6 +10,10 @@ from typing import NamedTuple
 
 from stepformula.criteria.rule import Rule
 from stepformula.search.path import Round
+
+# The two values of `adding`.
+_ADDITION = True
+_REMOVAL = False
 
 
 class Candidate(NamedTuple):
@@ -19,8 +24,8 @@ class Candidate(NamedTuple):
     adding: bool  # whether the term would enter or leave
     passes: bool  # whether the move passes its test, or improves the criterion
     mandatory: bool = False  # whether the move is made whatever it, or any other move, scores
-    scored_in: Round | None = None  # the round that has the move's scores, if the caller keeps one
-    position: int = -1  # the move's position in that round
+    scored_in: Round | None = None  # the scores of all the moves of its kind, if they were kept
+    position: int = -1  # the move's position among those
 
 
 def next_move(
@@ -40,7 +45,7 @@ def next_move(
     """
     if rule.by_tests:
         # Efroymson's rule: entry and removal take turns, and the first move to pass is made.
-        turns = (False, True) if just_added else (True, False)
+        turns = (_REMOVAL, _ADDITION) if just_added else (_ADDITION, _REMOVAL)
         for adding in turns:
             move = best_move(adding) if rule.allows(adding) else None
             if move and move.passes:
@@ -48,9 +53,9 @@ def next_move(
         return None
 
     # The rule of R's step(): all moves compete, and the best is made if it improves the criterion.
-    removal = best_move(False) if rule.allows(adding=False) else None
+    removal = best_move(_REMOVAL) if rule.allows(adding=False) else None
     if removal and removal.mandatory:
         return removal
-    addition = best_move(True) if rule.allows(adding=True) else None
+    addition = best_move(_ADDITION) if rule.allows(adding=True) else None
     move = min(filter(None, (removal, addition)), default=None)
     return move if move and move.passes else None

@@ -1,8 +1,8 @@
 """The record of a stepwise search: the moves that it scored, and the ones that it made.
 
-A `Path` has a `Step` for each move that was made, and a `Round` for each set of additions or
-removals that was scored. The record holds arrays and term numbers. A result's tables, such as
-`history` and `candidates`, are made from it on demand.
+A *move* adds or removes a term. A `Path` has a `Step` for each move that was made, and a `Round`
+for each set of additions or removals that was scored. The record holds arrays and the indices of
+terms. A result's tables, such as `history` and `candidates`, are made from it on demand.
 
 The *loss* of a model is its residual sum of squares, or its deviance.
 """
@@ -135,7 +135,7 @@ class Path:
     rule
         The direction, criterion and limits of the search.
     start, start_fit
-        The terms of the first model, and its fit.
+        The terms of the starting model, and its fit.
     steps
         The moves that were made, in order.
     rounds

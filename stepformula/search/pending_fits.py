@@ -1,8 +1,9 @@
 """Finishing the scores that a search left unfinished, when a table needs them.
 
-To save time, a search fits a move and checks its signs only if the move might win. The other moves
-are left *pending*, with a bound in place of a fit. A result's tables report every move, so the rest
-of the work is done when they are first needed.
+At each step a search scores *rounds* of moves: all the additions of a term, or all the removals. To
+save time, it fits a move and checks it against the option `signs` only if the move might win. The
+other moves are left *pending*, with a lower bound on the deviance in place of a fit. A result's
+tables report every move, so the rest of the work is done when they are first needed.
 """
 
 import numpy as np
@@ -29,7 +30,7 @@ def finish_scoring(problem: Problem, path: Path, rounds: list[Round]) -> None:
         if moves.signs_checked and not len(pending):
             continue
 
-        terms = path.terms(moves.step - 1)
+        terms = path.terms(moves.step - 1)  # of the model that these moves were scored from
         current = current or CurrentModel(problem, terms)
         current.go_to(terms)
         with np.errstate(all="ignore"):

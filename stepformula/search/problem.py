@@ -29,7 +29,8 @@ class Problem:
     Attributes
     ----------
     sample
-        The data, coded as the formula asks.
+        The data, coded as the formula asks. It has the *reduction*, a small matrix with the same
+        cross-products as the data, and also the rows if they are in memory.
     model
         The kind of model, such as linear or Cox, with its settings.
     options
@@ -48,7 +49,7 @@ class Problem:
 
     @property
     def scope(self) -> TermColumns:
-        """The terms to select from: their labels, columns and margins, and which are forced."""
+        """The terms to select from: their labels, columns and hierarchy, and which are forced."""
         return self.sample.design.term_columns
 
     @cached_property
@@ -74,11 +75,11 @@ class Problem:
         return move_labels
 
     def engine(self) -> Engine:
-        """Return a new engine, which scores moves, starting from the model with no terms."""
+        """Return a new engine, which scores additions and removals. Its model has no terms yet."""
         return self.model.engine(self.sample)
 
     def fit(self, terms: list[int], search_fit: EngineFit) -> ModelFit:
-        """Return the full fit of these terms, given the loss and rank that the search found."""
+        """Return the full fit of these terms, given what the search found of their model."""
         return self.model.fit(self.sample, terms, search_fit)
 
     def format_formula(self, terms: Iterable[int]) -> str:

@@ -1,7 +1,8 @@
-"""Ordering the moves of a round, and the threshold that the best one must pass.
+"""Ordering the moves of a stepwise search, and the threshold that the best one must pass.
 
-Every criterion is turned into a sort *key*, of which smaller is better. A move passes if its key
-is below the threshold.
+A *move* adds or removes a term. A *round* is all the scored additions to one model, or all the
+scored removals from it. Every criterion is turned into a sort *key*, of which smaller is better.
+A move passes if its key is below the threshold.
 
     criterion            key of an addition    key of a removal    threshold
     "f"                  -F                    F                   -f_enter, or f_remove
@@ -9,7 +10,11 @@ is below the threshold.
     AIC and the others   the new model's value, in both            the current model's value
 
 Moves that differ only by rounding error are tied, and the first in the formula wins. So the choice
-does not depend on which engine did the arithmetic.
+does not depend on the numerical method. Ties are judged by the test statistic or by the *loss*,
+which is the residual sum of squares or the deviance.
+
+Ties need more care if a fit is *separated*, as when a term predicts a binary response perfectly.
+Some coefficient then runs off to infinity, and the fit stops short of the limit of its deviance.
 """
 
 import math
@@ -33,10 +38,13 @@ _LOSS_TIE = 1e-9
 
 
 class BestMoves(NamedTuple):
-    """The moves of a round that tie for the smallest key. Usually there is just one."""
+    """The move with the smallest key, and the moves that would win a tie with it, if any.
+
+    Tied moves that would lose to it are listed too, but only if a fit is separated.
+    """
 
     key: float  # the smallest key
-    positions: list[int]  # of the tied moves in the round, in order of preference
+    positions: list[int]  # of those moves in the round, in order of preference
 
     @property
     def winner(self) -> int:
@@ -47,7 +55,7 @@ class BestMoves(NamedTuple):
 class SeparatedTies(NamedTuple):
     """What decides whether moves to or from separated fits are tied."""
 
-    error: float  # the most by which the deviance of such a fit may miss its limit
+    tolerance: float  # the most by which the deviance of such a fit may miss its limit
     wald_entry: bool  # whether additions are tested by Wald statistics
 
 
@@ -82,14 +90,19 @@ def threshold(
 def rank_moves(
     moves: Round, criteria: Criteria, separated_ties: SeparatedTies | None = None
 ) -> BestMoves | None:
-    """Return the moves that tie for the smallest key, or None if no move can be made.
+    """Return the best move of a round, or None if no move can be made.
 
-    Only moves with the same degrees of freedom can tie. `separated_ties` is given for a kind of
-    model whose response can be separated, such as a logistic one.
+    The result lists the move with the smallest key, after any tied moves that come earlier in the
+    formula, and so win. Only moves with the same degrees of freedom can tie.
+
+    `separated_ties` is given for a model that is fitted by iteration, such as a logistic one. If
+    the best move is to or from a separated fit, `_tied_under_separation` lists the ties instead.
     """
     scores = moves.scores
     move_keys = sort_keys(moves, criteria)
-    move_keys[scores.status > FitStatus.SEPARATED] = np.nan  # these moves are ruled out
+    # The statuses above SEPARATED: collinear, saturated, diverged, or against a user's constraint.
+    is_ruled_out = scores.status > FitStatus.SEPARATED
+    move_keys[is_ruled_out] = np.nan
 
     best = int(move_keys.argmin())
     if not math.isfinite(move_keys[best]):
@@ -119,7 +132,7 @@ def rank_moves(
 def _equal_within_rounding(moves: Round, criteria: Criteria, best: int, among: slice) -> Bools:
     """Return whether each move in the slice `among` scores as `best` does, but for rounding."""
     scores = moves.scores
-    if scores.statistic is not None and moves.criterion in TEST_CRITERIA:
+    if scores.statistic is not None and moves.criterion in TEST_CRITERIA:  # a Wald or score test
         statistic = scores.statistic[best]
         return np.isclose(scores.statistic[among], statistic, rtol=_STATISTIC_TIE, atol=0.0)
 
@@ -139,15 +152,17 @@ def _tied_under_separation(
     """
     scores = moves.scores
     is_tied = _equal_within_rounding(moves, criteria, best, among=slice(None))
-    same_limit = np.abs(scores.loss - scores.loss[best]) <= ties.error
+    same_limit = np.abs(scores.loss - scores.loss[best]) <= ties.tolerance
 
     if scores.statistic is None or moves.criterion not in TEST_CRITERIA:
         is_tied |= same_limit
-        loses_nothing = scores.change[best] <= ties.error
-    else:
+        loses_nothing = scores.change[best] <= ties.tolerance
+    else:  # a Wald or score test
         loses_nothing = scores.statistic[best] == 0
-        if ties.wald_entry and moves.adding and moves.before.status != FitStatus.SEPARATED:
-            is_tied |= same_limit  # the statistics depend on nothing but where the fits stopped
+        starts_separation = moves.adding and moves.before.status != FitStatus.SEPARATED
+        if ties.wald_entry and starts_separation:
+            # The Wald statistic of an infinite coefficient shows only where its fit stopped.
+            is_tied |= same_limit
 
     is_tied &= (scores.df == scores.df[best]) & ~np.isnan(move_keys)
     is_tied[best] = True
@@ -159,20 +174,23 @@ def redundant_removals(removals: Round) -> list[int]:
     """Return the positions of the removals that lose nothing.
 
     These are the removals that lose no rank or, failing those, that leave a perfect fit perfect.
-    The last comes first, so that of terms that repeat each other the first in the formula stays.
+    They are in reverse formula order, so that of two duplicate terms the later one leaves. A
+    removal is not listed if it would push a variance inflation factor over the user's limit.
     """
     scores = removals.scores
-    is_perfect = removals.before.loss == 0 and not removals.before.dispersion
-    if scores.df.all() and not is_perfect:
+    # A dispersion is None for least squares. A fixed one, as in a Poisson model, is never 0.
+    is_perfect = removals.before.loss == 0 and removals.before.dispersion in (None, 0)
+    loses_no_rank = scores.df == 0
+    if not is_perfect and not loses_no_rank.any():
         return []
 
-    allowed = scores.status != FitStatus.INFLATION
-    redundant = allowed & (scores.df == 0)
+    keeps_vif_limit = scores.status != FitStatus.INFLATION
+    redundant = keeps_vif_limit & loses_no_rank
     if is_perfect and not redundant.any():
-        redundant = allowed & (scores.loss == 0)
+        redundant = keeps_vif_limit & (scores.loss == 0)
     return redundant.nonzero()[0][::-1].tolist()
 
 
 def first_redundant_removal(removals: Round) -> int | None:
-    """Return the first of `redundant_removals`, which is made unless it breaks a sign, or None."""
+    """Return the first position that `redundant_removals` lists, or None if it lists none."""
     return next(iter(redundant_removals(removals)), None)

@@ -1,8 +1,9 @@
 """Scoring the moves from the current model, and marking those that cannot be made.
 
-The engine finds each move's change in loss and in rank. `score_moves` adds what an engine cannot
-know, because it sees only columns: what the criterion needs, and which moves break a limit or a
-constraint. Such a move keeps its scores, and its status tells the tables why it was passed over.
+A *move* adds or removes a term. The *engine*, which does the arithmetic, finds each move's change
+in rank and in loss (the residual sum of squares or the deviance). But it sees only columns. So
+`score_moves` adds what the criterion needs to know of terms, and marks the moves that break a limit
+or a constraint. Such a move keeps its scores, and its status tells why it was passed over.
 """
 
 import numpy as np
@@ -38,12 +39,12 @@ def score_moves(
     criterion
         The criterion that the moves will be ranked by.
     lazy
-        Whether the engine may leave moves pending, with a bound in place of a fit. This implies
-        `defer_signs`.
+        Whether the engine may leave a move unfitted, with only a lower bound on its loss. This
+        implies `defer_signs`.
     defer_signs
         Whether to leave the option `signs` unchecked, as a check costs a fit for each move.
     step
-        The number of the step that the moves are candidates for, if the round will be recorded.
+        The number of the step that the moves are candidates for, if they will be recorded.
 
     Returns
     -------
@@ -63,7 +64,7 @@ def score_moves(
         spare_rank = max(current.criteria.max_rank - current.fit.rank, 0)
         scores.status[scores.df > spare_rank] = FitStatus.SATURATED
 
-    # Two criteria need more than a model's loss and rank.
+    # Adjusted R² must know whether a model spans a constant, and the extended BIC counts its terms.
     if criterion == "adjr2" and not problem.sample.design.formula.intercept:
         scores.has_constant = np.array([_has_constant_after(current, t) for t in terms.tolist()])
     if criterion == "ebic":
@@ -88,7 +89,8 @@ def check_signs(current: CurrentModel, moves: Round, position: int) -> bool:
     The move is made and taken back. If it breaks a sign, its status is set to say so.
     """
     status = moves.scores.status
-    if status[position] > FitStatus.SEPARATED:
+    is_ruled_out = status[position] > FitStatus.SEPARATED  # as collinear or diverged, for example
+    if is_ruled_out:
         return False
 
     with current.trying(moves.terms.item(position)):

@@ -1,8 +1,11 @@
-"""The first model of a search: reading the option `start`, and repairing it if need be.
+"""The starting model of a search: reading the option `start`, and repairing it if need be.
 
-Every model on a path obeys the constraints, the first one included. But the start that the user
-asks for, such as the full model of a backward search, may well break them. `begin` then repairs it
-before the first step, so the repairs are no part of the history.
+Every model that a search visits obeys the options `alternatives`, `max_vif` and `signs`. But the
+start that the user asks for, such as the full model of a backward search, may well break them.
+`start_search` then repairs it before the first step, so the repairs are no part of the history.
+
+A *margin* is a term that an interaction contains, as `a:b` contains `a`. The interaction is one of
+the margin's *containers*, and may be in a model only together with it.
 """
 
 from collections.abc import Sequence
@@ -64,7 +67,7 @@ def _read_named_start(problem: Problem, start: Any) -> list[int]:
 
     requirements = problem.constraints.with_groups(problem.sample.search_term_columns.margins)
     required = reachable_terms(named + scope.forced, requirements)
-    terms = sorted(term for term in required if scope.block_ranges[term])
+    terms = sorted(term for term in required if scope.block_ranges[term])  # those with columns
 
     conflict = problem.constraints.find_conflict(terms)
     if conflict:
@@ -91,14 +94,13 @@ def start_search(problem: Problem, terms: Sequence[int], rule: Rule) -> Search:
         if problem.sample.tolerance:
             terms = _keep_terms_within_tolerance(problem, terms)
 
-    removed: dict[int, int] = {}
+    removed: dict[int, int] = {}  # the terms that are dropped for the signs, with that reason
     if problem.constraints.signs:
         nonredundant = _drop_redundant_terms(problem, terms)
         terms = _repair_signs(problem, nonredundant, rule)
         terms = _make_max_terms_reachable(problem, terms, rule)
-        removed = dict.fromkeys(
-            set(nonredundant).difference(terms), int(ConstraintStatus.WRONG_SIGN)
-        )
+        dropped = set(nonredundant).difference(terms)
+        removed = dict.fromkeys(dropped, int(ConstraintStatus.WRONG_SIGN))
     return Search(problem, terms, removed_from_start=removed)
 
 
@@ -131,7 +133,7 @@ def _check_enough_rows(problem: Problem, terms: Sequence[int]) -> None:
 
 
 def _keep_one_of_each_alternative(problem: Problem, terms: Sequence[int], rule: Rule) -> list[int]:
-    """Return the terms with one of each set of alternatives: the best beside the other terms."""
+    """Return the terms with only one of each set of alternatives: the best by the criterion."""
     scope = problem.sample.search_term_columns
     dependants = problem.constraints.with_groups(scope.containers)
     criterion = "aic" if rule.by_tests else rule.criterion
@@ -139,11 +141,9 @@ def _keep_one_of_each_alternative(problem: Problem, terms: Sequence[int], rule: 
     kept = set(terms)
     while conflict := problem.constraints.find_conflict(kept):
         # For each alternative, the model without the others and the terms that depend on those.
-        term_sets = [
-            kept - reachable_terms(set(conflict) - {term}, dependants) for term in conflict
-        ]
-        allowed = [term_set for term_set in term_sets if term_set.issuperset(scope.forced)]
-        kept = min(allowed, key=lambda term_set: _model_key(problem, sorted(term_set), criterion))
+        models = [kept - reachable_terms(set(conflict) - {term}, dependants) for term in conflict]
+        allowed = [model for model in models if model.issuperset(scope.forced)]
+        kept = min(allowed, key=lambda model: _model_key(problem, sorted(model), criterion))
     return sorted(kept)
 
 
@@ -151,7 +151,8 @@ def _model_key(problem: Problem, terms: list[int], criterion: str | float) -> tu
     """Return a key that sorts models with the right signs first, and then by the criterion."""
     current = CurrentModel(problem, terms)
     with np.errstate(all="ignore"):
-        key = np.nan_to_num(problem.criteria.ranking_key(criterion, current.figures), nan=np.inf)
+        key = problem.criteria.ranking_key(criterion, current.statistics)
+        key = np.nan_to_num(key, nan=np.inf)
     breaks_a_sign = bool(broken_sign_constraints(problem, current.engine, terms))
     return breaks_a_sign, float(f"{key:.{_COMPARED_DIGITS}g}")
 
@@ -183,7 +184,7 @@ def _keep_terms_within_tolerance(problem: Problem, terms: Sequence[int]) -> list
 
 
 def _drop_redundant_terms(problem: Problem, terms: Sequence[int]) -> list[int]:
-    """Return the terms less those that add no rank, beside which a sign has no meaning."""
+    """Return the terms less those that add no rank, which leave the others' signs undetermined."""
     term_set = TermSet(problem, terms)
     engine = problem.sample.least_squares_engine(problem.scope.columns(terms))
     while len(removable := term_set.legal_moves(adding=False)):
@@ -199,9 +200,9 @@ def _drop_redundant_terms(problem: Problem, terms: Sequence[int]) -> list[int]:
 def _repair_signs(problem: Problem, terms: Sequence[int], rule: Rule) -> list[int]:
     """Drop the least significant term of a wrong sign until all are right, and return the rest.
 
-    A margin of a wrong sign first loses the terms that contain it. If only forced terms or the
-    intercept are wrong, the other terms leave instead, the least significant first. If that does
-    not put the signs right, one term is added that does.
+    If `a` has the wrong sign, an interaction such as `a:b` must leave before it. If only forced
+    terms or the intercept are wrong, the other terms leave instead, the least significant first.
+    If that does not put the signs right, one term is added that does.
     """
     current = CurrentModel(problem, terms)
     scope = problem.sample.search_term_columns

@@ -2,7 +2,8 @@
 
 From a starting model, repeat:
 
-1. Score every legal addition and every legal removal, and find the best of each.
+1. Score every legal addition and every legal removal, and find the best of each. These are the
+   *moves*. The scored additions make one *round*, and the scored removals another.
 2. Choose one of the two by the rule (`next_move`). With an information criterion, the move that
    improves it most is made. With F or p thresholds, entry and removal take turns.
 3. Stop if no move qualifies. Otherwise make the move, and record it.
@@ -37,7 +38,8 @@ class Search(CurrentModel):
     Parameters
     ----------
     problem, start, engine
-        As for `CurrentModel`, with `start` as the first model's terms.
+        The data and the kind of model, the terms of the starting model, and optionally the object
+        that computes the fits. Its model must have no terms yet.
     removed_from_start
         The terms that a constraint took out of the start that the user asked for. See `Path`.
 
@@ -50,7 +52,7 @@ class Search(CurrentModel):
     stop_reason
         Why the search has no next move, as a sentence.
     lazy
-        Whether a move that cannot win may be left pending: bounded, but not fitted.
+        Whether a move may be left unfitted, if a bound on its deviance shows that it cannot win.
     """
 
     def __init__(
@@ -74,7 +76,7 @@ class Search(CurrentModel):
         self._visited: set[bytes] = set()  # the models that the search has been at under that rule
         self._has_cycled = False
         self._swapping_in: int | None = None  # the term to add next, halfway through a swap
-        self._key_to_beat = math.inf  # of the best removal, while additions compete with it
+        self._key_to_beat = math.inf  # the best removal's criterion, which an addition must beat
 
     # The loop
 
@@ -120,7 +122,7 @@ class Search(CurrentModel):
         """Score and record all legal additions, or all legal removals, and return the best."""
         if adding and (self.fits_perfectly or self.term_set.is_full(rule)):
             return None
-        moves = self.score_legal_moves(adding, rule.criterion, self.lazy)
+        moves = self.score_legal_moves(adding, rule.criterion, lazy=self.lazy)
         if moves is None:
             return None
         self.rounds.append(moves)
@@ -173,7 +175,7 @@ class Search(CurrentModel):
 
     def _try_swap(self, rule: Rule) -> Candidate | None:
         """Return the removal that begins the best swap, or None if no swap improves the model."""
-        swap = best_swap(self, rule, self._unused_rounds(), len(self.steps))
+        swap = best_swap(self, rule, self._unused_rounds(), n_steps=len(self.steps))
         if swap is None:
             return None
         self._swapping_in = swap.incoming

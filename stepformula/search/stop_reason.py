@@ -28,20 +28,23 @@ def why_stopped(current: CurrentModel, rule: Rule, last_rounds: list[Round]) -> 
         return f"max_terms={rule.max_terms} was reached."
 
     if not last_rounds:
-        # A move that is legal without the rule, but was not scored, is a group that is too large.
+        # An addition that is legal, and yet was not scored, is a group too large for max_terms.
         if rule.allows(adding=True) and len(term_set.legal_moves(adding=True)):
             return f"max_terms={rule.max_terms} leaves no room for the terms that go together."
         where = "out of" if rule.direction == "backward" else "in"
         return f"Every free term is {where} the model."
 
-    if _statuses(last_rounds).intersection(ConstraintStatus):
+    if _statuses(last_rounds).intersection(ConstraintStatus):  # `signs` or `alternatives`
         return f"{_describe_unmet_criterion(rule)} within the constraints."
 
     addition_statuses = _statuses(moves for moves in last_rounds if moves.adding)
-    if addition_statuses and min(addition_statuses) > FitStatus.SEPARATED:  # all are ruled out
+    # Any status but these two rules a move out.
+    has_allowed_addition = not addition_statuses.isdisjoint({FitStatus.NONE, FitStatus.SEPARATED})
+    if addition_statuses and not has_allowed_addition:
         if FitStatus.SATURATED in addition_statuses:
             return "No residual degree of freedom is left for another term."
-        if FitStatus.DIVERGED not in addition_statuses and len(last_rounds) == 1:
+        scored_only_additions = len(last_rounds) == 1
+        if FitStatus.DIVERGED not in addition_statuses and scored_only_additions:
             return "Every remaining term is collinear with the model."
     return f"{_describe_unmet_criterion(rule)}."
 

@@ -4,6 +4,8 @@ Under the option `alternatives`, a model has at most one of some terms, such as 
 Once age is in, no single move leads to log(age): it may not enter, and removing age makes the model
 worse. So a search in both directions that has no move left tries each such exchange as a whole.
 It then makes the best one in two steps, a removal and an addition.
+
+Additions are compared by their *key*: the criterion, arranged so that smaller is better.
 """
 
 import math
@@ -37,8 +39,8 @@ def best_swap(
 ) -> Swap | None:
     """Return the best swap that improves the model, or None if there is none.
 
-    `last_rounds` are the rounds scored from the current model, in which no move passed. `n_steps`
-    is the number of steps taken so far, which must leave room for two more.
+    `last_rounds` are the scored additions to the current model and removals from it, none of which
+    was worth making. `n_steps` counts the steps so far; `max_steps` must leave room for two more.
     """
     constraints = current.problem.constraints
     if not constraints.alternatives or rule.direction != "both":
@@ -77,7 +79,7 @@ def _best_swap_of_term(
         additions = score_moves(current, terms, adding=True, criterion=rule.criterion)
         move_keys = ranking.sort_keys(additions, current.criteria)
         best = find_best_moves(current, additions)
-        threshold = ranking.threshold(rule, additions.adding, current.figures, current.criteria)
+        threshold = ranking.threshold(rule, additions.adding, current.statistics, current.criteria)
     current.fit = original_fit
 
     outgoing_key = move_keys[terms == outgoing].min(initial=math.inf)

@@ -7,7 +7,8 @@ matrix of the model's columns, that is
     det(R[term]) det(R[others]) / det(R),
 
 which is 1 / (1 - R²) for one column. `InflationFactors` does the arithmetic. This module decides
-which columns belong to each term, and which moves would break the limit.
+which columns belong to each term, and which *moves* (additions or removals) would break the limit.
+That limit is held as a tolerance, which is 1 / `max_vif`.
 """
 
 from collections.abc import Iterable
@@ -43,23 +44,24 @@ class TermInflation:
         """
         standardised = self._sample.standardised
         columns_of = self._columns_by_term(terms)
-        factors = dict.fromkeys(columns_of, np.inf)
+        vifs = dict.fromkeys(columns_of, np.inf)
         columns_of = {term: columns for term, columns in columns_of.items() if len(columns)}
 
         all_columns = _concatenate(columns_of.values())
         rank = len(standardised.independent_columns(all_columns))
         if rank == len(all_columns):
-            return factors | dict(zip(columns_of, self._inflation(columns_of).factors.tolist()))
+            return vifs | dict(zip(columns_of, self._inflation(columns_of).factors.tolist()))
 
-        # R is singular. A term outside the dependence is compared with a basis of the others.
+        # R is singular. A term whose columns all add rank to the other terms still has a finite
+        # VIF, with a basis of the other terms' columns in place of those columns.
         for term, columns in columns_of.items():
             others = standardised.independent_columns(np.setdiff1d(all_columns, columns))
             if len(columns) + len(others) == rank:
                 log_det_term = log_determinant(standardised.matrix(columns))
                 log_det_others = log_determinant(standardised.matrix(others))
                 log_det_all = log_determinant(standardised.matrix(np.append(columns, others)))
-                factors[term] = float(np.exp(log_det_term + log_det_others - log_det_all))
-        return factors
+                vifs[term] = float(np.exp(log_det_term + log_det_others - log_det_all))
+        return vifs
 
     def terms_over_limit(self, terms: Iterable[int]) -> list[int]:
         """Return terms whose VIF breaks the sample's limit in the model of these terms.
@@ -80,8 +82,8 @@ class TermInflation:
         """Mark in `scores.status` the moves of these terms that would break the limit.
 
         The status is TOLERANCE if an entering term's own VIF would be too large, and INFLATION if
-        only another term's would. If every term is one column, the engine has marked the moves
-        already, by the two tests of Clarke (1981).
+        only another term's would. If every term is one column, the moves were marked already when
+        they were scored, by the two tests of Clarke (1981).
         """
         if not self._sample.tolerance or self._sample.one_column_terms:
             return
@@ -93,15 +95,16 @@ class TermInflation:
     def _mark_additions(self, term_set: TermSet, terms: Ints, scores: MoveScores) -> None:
         """Mark the additions of these terms that would break the limit.
 
-        Additions of a single column are checked all at once, by updating the factors of the
-        current model. Each of the others needs the factors of its own model.
+        Additions of a single column are checked all at once, by updating the VIFs of the
+        current model. Each of the others needs the VIFs of its own model.
         """
         model_terms = term_set.terms
         adds_rank = scores.df > 0
         moves_alone = np.array(
             [len(term_set.moving_with(term)) == 1 for term in terms.tolist()], bool
         )
-        is_one_column = adds_rank & moves_alone & (self._scope.single_column[terms] >= 0)
+        has_one_column = self._scope.single_column[terms] >= 0  # it is -1 for any other term
+        is_one_column = adds_rank & moves_alone & has_one_column
 
         unchecked = adds_rank
         if is_one_column.any() and not self.terms_over_limit(model_terms):
@@ -126,8 +129,8 @@ class TermInflation:
     def _mark_removals(self, term_set: TermSet, terms: Ints, scores: MoveScores) -> None:
         """Mark the removals of these terms that would break the limit.
 
-        A removal can raise a VIF only if it hands columns over to a term that stays, as `x` does
-        to `x:g`. So only such removals are checked.
+        A removal can raise a VIF only if it hands columns over to a term that stays. If `x` leaves,
+        for example, `x:g` gains a slope for the first level of g. Only such removals are checked.
         """
         model_terms = term_set.terms
         blocks_of = self._blocks_by_term(model_terms)
@@ -138,12 +141,12 @@ class TermInflation:
             if hands_over_columns and self.terms_over_limit(set(model_terms) - set(leaving)):
                 scores.status[position] = FitStatus.INFLATION
 
-    def _is_over_limit(self, factors: Floats) -> Bools:
+    def _is_over_limit(self, vifs: Floats) -> Bools:
         """Return whether each VIF is above 1 / tolerance, or is NaN."""
-        return ~(factors * (self._sample.tolerance or 0.0) <= 1)
+        return ~(vifs * (self._sample.tolerance or 0.0) <= 1)
 
     def _inflation(self, columns_of: dict[int, Ints]) -> InflationFactors:
-        """Return the factors of a model, given each of its terms' columns."""
+        """Return the VIFs of a model, given each of its terms' columns."""
         matrix = self._sample.standardised.matrix(_concatenate(columns_of.values()))
         return InflationFactors(matrix, [len(columns) for columns in columns_of.values()])
 
@@ -163,7 +166,8 @@ class TermInflation:
     def _columns_by_term(self, terms: Iterable[int]) -> dict[int, Ints]:
         """Return the linearly independent columns of each term in the model of these terms.
 
-        An interaction loses the columns that its margins span, as they do where a cell is empty.
+        An interaction such as `a:b` loses any columns that its margins, `a` and `b`, span. That
+        happens where a cell is empty.
         """
         blocks_of = self._blocks_by_term(terms)
         columns_of = {}

@@ -22,7 +22,7 @@ from stepformula.core.arrays import Floats
 _N_GRID_POINTS = 50
 _N_BINS = 200  # of equal weight; as many again are of equal width
 _SPAN = 2 / 3  # each kernel covers at least this share of the original rows
-_BANDWIDTH_MARGIN = 1.1  # so that the farthest of those rows has a kernel above 0
+_BANDWIDTH_STRETCH = 1.1  # so that the farthest of those rows has a kernel above 0
 _MIN_VARIANCE = 1e-3  # of u; nearby predictions that vary less than this cannot fix a slope
 
 
@@ -45,7 +45,7 @@ class CalibrationSmoother(NamedTuple):
         grid = np.unique(np.linspace(quantiles[1], quantiles[-2], _N_GRID_POINTS))
 
         distances = np.abs(quantiles - grid[:, None])
-        bandwidths = np.quantile(distances, _SPAN, axis=1) * _BANDWIDTH_MARGIN
+        bandwidths = np.quantile(distances, _SPAN, axis=1) * _BANDWIDTH_STRETCH
         # Even where most predictions are bunched, a kernel reaches across a third of the grid.
         bandwidths = np.maximum(bandwidths, (grid[-1] - grid[0]) / 3)
 
@@ -68,14 +68,15 @@ class CalibrationSmoother(NamedTuple):
 
         bins = self.bin_edges.searchsorted(predicted)
         sums = np.array([np.bincount(bins, weights * each) for each in (1.0, predicted, observed)])
-        bin_weights, x_sums, y_sums = sums[:, sums[0] > 0]
+        is_occupied = sums[0] > 0
+        bin_weights, x_sums, y_sums = sums[:, is_occupied]
 
         with np.errstate(all="ignore"):
             # u and the kernel are (n_grid_points, n_bins).
             distances = x_sums / bin_weights - self.grid[:, None]
             u = np.clip(distances / self.bandwidths[:, None], -1, 1)
             kernel = 1 - np.abs(u * u * u)
-            kernel *= kernel * kernel
+            kernel *= kernel * kernel  # the cube, quicker than with **
             kernel /= (kernel @ bin_weights)[:, None]
 
             mean_u = (kernel * u) @ bin_weights

@@ -2,6 +2,7 @@
 
 How patsy codes a term depends on the other terms in the model. So `stability` reports every
 resample's coefficients in one coding, the one that patsy gives the model with all the terms.
+They are converted to it from the coding that the search uses, which is that of the *design*.
 """
 
 import numpy as np
@@ -28,7 +29,7 @@ class CommonCoding:
 
     def __init__(self, problem: Problem) -> None:
         design = problem.sample.design
-        subterms = design.subterms(problem.scope.full_model)
+        subterms = design.subterms(problem.scope.full_model)  # each a run of patsy's columns
         # A Cox or ordinal model has no intercept to report.
         self._reported = slice(1 if problem.model.absorbs_intercept else 0, None)
 
@@ -42,7 +43,7 @@ class CommonCoding:
         self.terms = np.array(terms, dtype=np.intp)
 
         # Either patsy's columns are among the design's, or they are combinations of those.
-        products = [subterm.product for subterm in subterms]
+        products = [subterm.product for subterm in subterms]  # the variables and contrasts of each
         self._positions = design.column_positions(products)
         if self._positions is None:
             self._recoding = np.linalg.pinv(design.recoding_matrix(products)).T
@@ -74,10 +75,10 @@ class CommonCoding:
 
 
 def find_undetermined_directions(sample: Sample, terms: list[int], basis: Ints) -> Floats | None:
-    """Return the changes to a model's coefficients that leave its fit as it is, or None if none do.
+    """Return the directions in which a model's coefficients can change without changing its fit.
 
-    `basis` has the columns that were fitted. The result has a row for each other column of the
-    terms, which is aliased with those.
+    `basis` has the columns that were fitted. Each other column of the terms is aliased with those,
+    and gives one row of the result. The result is None if no column is aliased.
     """
     aliased = np.setdiff1d(sample.term_columns.columns(terms), basis)
     if not len(aliased):

@@ -3,6 +3,9 @@
 Each of those functions supplies a *summariser*, which reduces the model selected on a resample to
 the few numbers that it needs, so that no resample has to be kept. Resamples are handled in batches.
 A batch is one task for `n_jobs`, and where possible its searches run together in a `BatchedSearch`.
+
+A search starts from the *reduction* of its rows, a small matrix with the same cross-products as
+[1 | X | y]. So each resample needs a reduction of its own.
 """
 
 from collections.abc import Callable, Iterator
@@ -42,7 +45,7 @@ _MAX_CELLS_ONE_BY_ONE = 2**16
 # Limits on a batch whose searches run together. Such a batch is as large as memory allows.
 _MAX_RESAMPLES_TOGETHER = 500
 _MAX_CELLS_TOGETHER = 2**24
-_MAX_TABLEAU_CELLS = 2**19
+_MAX_TABLEAU_CELLS = 2**19  # in all the batch's tableaux, the correlation matrices that it sweeps
 
 
 class SelectedModel(NamedTuple):
@@ -84,7 +87,7 @@ def run_resamples(
     Parameters
     ----------
     settings, start
-        The problem and how to resample it, and the terms of each search's first model.
+        The problem and how to resample it, and the terms of each search's starting model.
     make_summariser
         Returns the summariser, given the original problem. Each process calls it once.
     failed_fit_note
@@ -186,8 +189,8 @@ class _BatchRunner(Generic[Summary]):
         summaries = []
         start_errors = []
         convergence = ConvergenceWarnings()
-        for number, (problem, resample) in enumerate(zip(problems, resamples)):
-            selected = finished.get(number)
+        for position, (problem, resample) in enumerate(zip(problems, resamples)):
+            selected = finished.get(position)
             if selected is None:
                 try:
                     selected = select_model(problem, self._start, self._rule, convergence)
@@ -218,48 +221,50 @@ class _BatchRunner(Generic[Summary]):
         weighted = self._design_matrix.take(resample.indices, axis=0)
         if rows.combined_weights is not None:
             weighted *= np.sqrt(rows.combined_weights)[:, None]
-        factor = safe_cholesky(symmetric_from_upper(blas.dsyrk(1.0, weighted.T)))
-        if factor is None:
+        cross_products = symmetric_from_upper(blas.dsyrk(1.0, weighted.T))
+        cholesky = safe_cholesky(cross_products)
+        if cholesky is None:
             return None
 
         original = self._problem.sample.reduction
         nobs, log_weights = rows.weight_totals()
-        return Reduction(factor, original.origin, nobs, log_weights, rounding=original.rounding)
+        return Reduction(cholesky, original.origin, nobs, log_weights, rounding=original.rounding)
 
     def _search_together(self, problems: list[Problem]) -> dict[int, SelectedModel]:
         """Return the models that a batched search can select, by their positions in the batch."""
-        numbers = [
-            number
-            for number, problem in enumerate(problems)
+        positions = [
+            position
+            for position, problem in enumerate(problems)
             if batched_search.can_sweep(problem.sample)
         ]
-        if not numbers:
+        if not positions:
             return {}
 
-        sweepable = [problems[number] for number in numbers]
+        sweepable = [problems[position] for position in positions]
         models = batched_search.BatchedSearch(sweepable, self._start, self._rule).run()
         all_columns = np.arange(self._problem.sample.design.width)
         finished = {}
-        for number, model in zip(numbers, models):
+        for position, model in zip(positions, models):
             if model is not None:
                 parameters = Parameters(all_columns, model.coefficients[None])
-                finished[number] = SelectedModel(
-                    problems[number], model.terms, parameters, known_full_rank=True
+                finished[position] = SelectedModel(
+                    problems[position], model.terms, parameters, known_full_rank=True
                 )
         return finished
 
 
 def _form_design_matrix(sample: Sample, rows: Rows) -> Floats | None:
-    """Return [1 | X | y] less the reduction's origin, with a row for each row in use.
+    """Return [1 | X | y], with a row for each row in use, shifted as the sample's reduction is.
 
-    The result is None if the matrix would be large, if its cross-products would lose too many
-    digits, or if the design has an absorbed factor.
+    The shift, `origin`, brings the columns near 0, so that large means cost no digits. The result
+    is None if the matrix would be large, if its cross-products would lose too many digits, or if
+    the rows must be centred within groups, such as a Cox model's strata.
     """
     is_small = parallel.count_cells(sample) <= _MAX_CACHED_CELLS
     if not (is_small and sample.well_conditioned and can_merge_reductions(rows)):
         return None
 
     design = sample.design
-    products = [design.block_product(block) for block in design.blocks]
+    products = [design.block_product(block) for block in design.blocks]  # asks for every column
     ((columns, _),) = rows.batches(design, products, len(rows))  # all the rows in one batch
     return np.subtract(columns.T, sample.reduction.origin, order="C")

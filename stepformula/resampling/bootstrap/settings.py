@@ -1,4 +1,4 @@
-"""The opening that `stability` and `validate` share: from their arguments to a checked problem."""
+"""Checking the arguments that `stability` and `validate` share, and reading their data."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -55,7 +55,7 @@ def read_bootstrap_settings(
     because `eval_env` counts stack frames from there. The rest are as the user gave them.
     """
     formula, data, options = read_search_arguments(formula, data, scope, options, missing_given)
-    n_resamples = check_count("n_resamples", n_resamples, 1)
+    n_resamples = check_count("n_resamples", n_resamples, minimum=1)
     n_jobs = read_n_jobs(n_jobs)
     rng = read_random_state(random_state)
     problem = build_problem(formula, require_table(data, caller), options)

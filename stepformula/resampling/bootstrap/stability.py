@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
+from stepformula.core.engine import FitStatus
 from stepformula.options import validate_options
 from stepformula.resampling.arguments import RESAMPLING_OPTIONS
 from stepformula.resampling.bootstrap.common_coefficients import (
@@ -100,9 +101,12 @@ class _EstimateSummariser:
         self.coding = CommonCoding(problem)
 
     def __call__(self, selected: SelectedModel, row_indices: Ints | None = None) -> _Estimates:
-        """Return the model's estimates, which are all NaN if it is separated or diverges."""
+        """Return the model's estimates, which are all NaN if it is separated or diverges.
+
+        `run_resamples` also passes the indices of the resample's rows, which are not needed here.
+        """
         terms = selected.terms
-        if selected.status:
+        if selected.status != FitStatus.NONE:
             return _Estimates(terms, np.full(len(self.coding.names), np.nan))
 
         sample = selected.problem.sample
@@ -110,7 +114,7 @@ class _EstimateSummariser:
         coefficients = np.zeros((len(parameters.coefficients), sample.design.width))
         coefficients[:, parameters.columns] = parameters.coefficients
 
-        undetermined = None
+        undetermined = None  # the directions in which aliasing leaves the coefficients open
         if not selected.known_full_rank:
             undetermined = find_undetermined_directions(sample, terms, parameters.columns)
         return _Estimates(terms, self.coding.recode(coefficients, undetermined))
@@ -123,7 +127,7 @@ def _tabulate(
     models = [original, *resampled]
     labels = list(problem.scope.labels)
 
-    # The last column is for the intercept, which `coding.terms` numbers -1.
+    # Row 0 is the original model. The last column is the intercept, whose "term" is -1.
     included = np.zeros((len(models), len(labels) + 1), bool)
     included[:, -1] = True
     for row, model in zip(included, models):

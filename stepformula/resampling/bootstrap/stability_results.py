@@ -36,7 +36,7 @@ class StabilityResults(Storable, stored_as="stability results"):
         estimates: Floats,
         params: Floats,
     ) -> None:
-        """Keep the figures. The names of the arguments are the keys in saved results.
+        """Store the values. The names of the arguments are the keys in saved results.
 
         Parameters
         ----------
@@ -73,7 +73,7 @@ class StabilityResults(Storable, stored_as="stability results"):
 
     @property
     def n_resamples(self) -> int:
-        """The number of resamples that the figures are based on."""
+        """The number of resamples that the results are based on."""
         return len(self._included)
 
     @property

@@ -85,6 +85,7 @@ def validate(
         n_jobs=n_jobs,
     )
     problem = settings.problem
+    # This measures any linear predictor, eta, against the response of the original rows.
     original = build_performance(problem.model, problem.sample, horizon)
 
     # Select a model on the original rows, and draw its apparent calibration curve.
@@ -97,19 +98,19 @@ def validate(
         )
     terms = search.term_set.terms
     parameters = problem.model.parameters(problem.sample, search.engine)
-    predictor = linear_predictors(problem.sample, terms, [parameters], original.rows)[0]
-    points = original.calibration_points(
-        predictor, original.estimate_baseline(predictor, parameters.ancillary)
-    )
+    eta = linear_predictors(problem.sample, terms, [parameters], original.rows)[0]
+    baseline = original.estimate_baseline(eta, parameters.ancillary)  # cutpoints, or a hazard
+    points = original.calibration_points(eta, baseline)
     smoother = CalibrationSmoother.from_predictions(points.predicted, points.weights)
 
+    # Do the same on each resample, and correct the curve. The results correct the measures.
     resampled = _measure_resamples(settings, runner.start_terms, smoother, original.horizon)
     apparent_curve = smoother.smooth(*points)
     corrected_curve = apparent_curve - mean_of_finite(resampled.curve_optimism)
     return ValidationResults(
         selected=[problem.scope.labels[term] for term in terms],
         measures=list(original.measure_names),
-        apparent=original.compute_measures(predictor, own=True),
+        apparent=original.compute_measures(eta, own=True),  # own: it was fitted to these rows
         training=resampled.training,
         test=resampled.test,
         quantity=original.quantity,
@@ -176,17 +177,15 @@ class _PerformanceSummariser:
         parameters = selected.parameters
         if not selected.known_full_rank:
             parameters = recode_aliased(sample, selected.terms, parameters)
-        test_predictor = linear_predictors(sample, selected.terms, [parameters], test.rows)[0]
-        training_predictor = test_predictor[:, row_indices]
+        test_eta = linear_predictors(sample, selected.terms, [parameters], test.rows)[0]
+        training_eta = test_eta[:, row_indices]
 
         # A prediction may also need cutpoints or a baseline hazard, which come from the resample.
-        ancillary = training.estimate_baseline(training_predictor, parameters.ancillary)
-        training_curve = self._smoother.smooth(
-            *training.calibration_points(training_predictor, ancillary)
-        )
-        test_curve = self._smoother.smooth(*test.calibration_points(test_predictor, ancillary))
+        baseline = training.estimate_baseline(training_eta, parameters.ancillary)
+        training_curve = self._smoother.smooth(*training.calibration_points(training_eta, baseline))
+        test_curve = self._smoother.smooth(*test.calibration_points(test_eta, baseline))
         return _Measurements(
-            training=training.compute_measures(training_predictor, own=True),
-            test=test.compute_measures(test_predictor, own=False),
+            training=training.compute_measures(training_eta, own=True),
+            test=test.compute_measures(test_eta, own=False),
             curve_optimism=training_curve - test_curve,
         )

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def mean_of_finite(values: Floats) -> Floats:
-    """Return the mean of each column's finite values, or NaN if it has none."""
+    """Return the mean of each column's finite values, or NaN for a column without any."""
     finite = np.isfinite(values)
     with np.errstate(invalid="ignore"):
         return np.where(finite, values, 0.0).sum(axis=0) / finite.sum(axis=0)
@@ -42,7 +42,7 @@ class ValidationResults(Storable, stored_as="validation results"):
         quantity: str,
         curve: Floats,
     ) -> None:
-        """Keep the figures. The names of the arguments are the keys in saved results.
+        """Store the values. The names of the arguments are the keys in saved results.
 
         Parameters
         ----------
@@ -84,7 +84,7 @@ class ValidationResults(Storable, stored_as="validation results"):
 
     @property
     def n_resamples(self) -> int:
-        """The number of resamples that the figures are based on."""
+        """The number of resamples that the results are based on."""
         return len(self._test)
 
     @property

@@ -103,7 +103,7 @@ def choose_by_cross_validation(
     )
     choice = choose_from_folds(problem, folds, path, method)
 
-    runner.warn_of_unreliable_fit(path.until(choice.step, ""))
+    runner.warn_of_unreliable_fit(path.until(choice.step, reason=""))
     # If fits failed in the search on all the rows, the user has been warned already.
     if warning and not runner.convergence_warnings:
         warn(warning)
@@ -123,7 +123,7 @@ def choose_by_validation(formula: str, data: Any, options: Options, validation: 
     rows = read_validation_rows(problem, path.visited_terms, frame, weights, counts)
     errors = score_path(problem, path, rows).errors
     step = _find_simplest_step(path, errors, max_error=errors.min())
-    runner.warn_of_unreliable_fit(path.until(step, ""))
+    runner.warn_of_unreliable_fit(path.until(step, reason=""))
 
     reason = (
         f"Step {step} is kept: it has the least error on {format_count(len(rows), 'held-out row')}."
@@ -135,7 +135,10 @@ def choose_by_validation(formula: str, data: Any, options: Options, validation: 
 def cross_validate_path(
     problem: Problem, splits: Splits, start: list[int], path: Path, progress: bool | None
 ) -> tuple[list[FoldOutcome], str]:
-    """Repeat a path's search in each fold, for no more steps than it took. See `run_folds`."""
+    """Repeat a path's search in each fold, for no more steps than it took.
+
+    Return each fold's outcome, and the text of a warning about failed fits, or "" if none failed.
+    """
     rule = replace(path.rule, max_steps=len(path.steps))
     return run_folds(problem, splits, start, rule, progress=progress)
 

@@ -102,6 +102,7 @@ def cross_validate(
     if warning:
         warn(warning)
 
+    # The plot marks the step that the one-standard-error rule would keep.
     one_se_step = _find_one_se_step(problem, folds, start, rule) if choose is None else None
     return _tabulate(problem, folds, one_se_step)
 

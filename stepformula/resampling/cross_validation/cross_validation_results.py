@@ -38,7 +38,7 @@ class CrossValidationResults(Storable, stored_as="cross-validation results"):
         repeats: float,
         kept: int | None = None,
     ) -> None:
-        """Keep the figures. The names of the arguments are the keys in saved results.
+        """Store the values. The names of the arguments are the keys in saved results.
 
         Parameters
         ----------

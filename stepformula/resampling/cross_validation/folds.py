@@ -1,8 +1,9 @@
 """The loop of cross-validation: search each fold's training rows, and score its held-out rows.
 
-A search starts from a `Reduction`, the triangular factor that sums up its rows. The training rows
-of K folds overlap, and reducing each set anew would read the data K - 1 times. So where the folds
-are a partition, each held-out part is reduced once, and a fold merges those of the other parts.
+A search starts from the *reduction* of its rows, a small matrix with the same cross-products. The
+training rows of K folds overlap, and reducing each set anew would read the data K - 1 times. So
+where the folds are a partition, each held-out part is reduced once, and a fold merges the
+reductions of the other parts.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -62,7 +63,7 @@ def run_folds(
     problem, splits
         The problem on all the rows, and their division into folds.
     start, rule
-        The terms of each search's first model, and the rule of the search.
+        The terms of each search's starting model, and the rule of the search.
     progress, n_jobs
         The user's option for a progress bar, and the number of processes.
     chooser
@@ -71,6 +72,7 @@ def run_folds(
     Returns
     -------
     folds : list of FoldOutcome
+        Each fold's selected terms, and its held-out error at each step.
     warning : str
         The text of a warning about fits that failed, for the caller to give; empty if none did.
     """
@@ -144,17 +146,18 @@ class _FoldRunner:
 
         convergence = ConvergenceWarnings()
         try:
-            path = convergence.run_and_inspect(
-                start_model.start_search(training, self._start, self._rule), self._rule
-            )
+            search = start_model.start_search(training, self._start, self._rule)
+            path = convergence.run_and_inspect(search, self._rule)
         except InputError as error:
             raise InputError(
                 f"cv: the search cannot start on the {reduction.nobs:,.0f} training "
                 f"observations of fold {task.number}; more folds would leave it more. {error}"
             ) from None
         if self._chooser is not None:
-            path = path.until(self._chooser(problem, task.number, path), path.stop_reason)
+            chosen_step = self._chooser(problem, task.number, path)
+            path = path.until(chosen_step, path.stop_reason)
 
+        # A Cox model's deviance is no sum over rows, so the held-out rows cannot be scored alone.
         all_rows = split.training_and_test(self._rows) if problem.model.loss_couples_rows else None
         held_out = score_path(training, path, test_rows, all_rows)
         outcome = FoldOutcome(

@@ -75,10 +75,12 @@ def read_splits(cv: Any, groups: Any, random_state: Any, rows: Rows, frame: pd.D
     frame
         The user's whole table, with the rows and columns that are not in use.
     """
-    labels = rows.extras.get("clusters")
+    labels = rows.extras.get("clusters")  # each row's group, or None
     deals_observations = isinstance(cv, Real) and groups is None and labels is None
-    if is_split(rows) and not deals_observations:
-        # Groups and positions refer to the user's rows, each of which has become several.
+    has_class_counts = is_split(rows)
+    if has_class_counts and not deals_observations:
+        # A response of counts by class, cbind(a, b, c), has become a row for each class. Groups and
+        # positions refer to the user's rows, so split those, and then expand the folds.
         table_splits = read_splits(cv, groups, random_state, table_rows(rows), frame)
         return _expand_to_class_rows(table_splits, rows)
 
@@ -86,13 +88,16 @@ def read_splits(cv: Any, groups: Any, random_state: Any, rows: Rows, frame: pd.D
         labels = read_groups(groups, frame, rows.positions, "groups")
     group_codes = None
     if labels is not None:
-        labels = _fill_unused(labels, pd.isna(labels), rows)
+        labels = _fill_unused(labels, to_fill=pd.isna(labels), rows=rows)
         group_codes, _ = pd.factorize(rows.select_used(labels))
 
     if isinstance(cv, Real):
-        return _draw_random_splits(check_count("cv", cv, 2), group_codes, random_state, rows)
+        n_folds = check_count("cv", cv, minimum=2)
+        return _draw_random_splits(n_folds, group_codes, random_state, rows)
 
-    if isinstance(cv, str | bytes | type) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
+    is_splitter = hasattr(cv, "split")
+    # A string has a split method too, and so has a splitter's class.
+    if isinstance(cv, str | bytes | type) or not (is_splitter or isinstance(cv, Iterable)):
         raise InputError(
             "cv: expected a number of folds, a splitter such as scikit-learn's KFold(5), or "
             f"pairs of training and test positions, not {cv!r}."
@@ -102,18 +107,18 @@ def read_splits(cv: Any, groups: Any, random_state: Any, rows: Rows, frame: pd.D
             "random_state has no effect when cv gives the folds itself. Seed the splitter, or "
             "pass a number of folds."
         )
-    pairs = _run_splitter(cv, labels, rows, frame) if hasattr(cv, "split") else cv
+    pairs = _run_splitter(cv, labels, rows, frame) if is_splitter else cv
     return _read_given_splits(pairs, group_codes, rows)
 
 
 def _counts_by_row(draw: Draw, rows: Rows) -> Floats:
-    """Return how many observations of each row in use a draw has, with 0 if it has none."""
+    """Return, for each row in use, how many of its observations are in the draw."""
     counts = draw.take_from(rows).get("counts")
     return np.bincount(draw.indices, counts, minlength=len(rows))
 
 
 def _expand_to_class_rows(splits: Splits, rows: Rows) -> Splits:
-    """Convert splits of a table of counts by class to splits of its rows of one class each."""
+    """Convert splits of the user's rows to splits of `rows`, which has one for each class count."""
     table_index = positions_in_table(rows)
 
     def expand(draw: Draw) -> Draw:

@@ -1,7 +1,8 @@
-"""Reading the table of ``step(validation=)`` into rows on which a path's models can be scored.
+"""Reading the table of ``step(validation=)`` into rows on which a search's models can be scored.
 
 The table is coded as the data was, with the same factor levels, transforms and coding of the
-response. Every model is scored on the same rows, so a row must be complete in all the path's terms.
+response. Every model on the search's path is scored on the same rows, so a row must be complete in
+all the terms of all those models.
 """
 
 from dataclasses import replace
@@ -98,7 +99,7 @@ def read_validation_rows(
         weights=None if weights is None else weights[has_weight],
         counts=None if counts is None else counts[has_weight],
     )
-    if has_count_response(formula, problem.model):
+    if has_count_response(formula, problem.model):  # cbind(a, b, c) becomes a row for each class
         rows = split_validation_rows(design, rows)
     problem.model.check_held_out(design, rows)
     return rows
@@ -148,6 +149,7 @@ def _code_response(problem: Problem, rows: Rows) -> Rows:
     response = problem.model.read_response(raw_response)
     rows = replace(rows, response=response.values, extras=rows.extras | dict(response.extras))
 
+    # Among the further arrays of a survival response, "coding" repeats the code of an event.
     training_extras = {} if problem.sample.rows is None else problem.sample.rows.extras
     if "coding" in training_extras:
         event_code = training_extras["coding"][0]
@@ -157,6 +159,6 @@ def _code_response(problem: Problem, rows: Rows) -> Rows:
                 f"where an event is {event_code}. Give both tables the same codes."
             )
 
-    if response.informative is not None:
+    if response.informative is not None:  # a binomial row of no trials, for example, is not
         rows = rows.subset(np.flatnonzero(rows.select_used(response.informative)))
     return rows
