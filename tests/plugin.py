@@ -18,7 +18,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 
 # How many cases of a parametrised test the quick tier runs.
-QUICK_CASES = 3
+QUICK_CASES = 2
 
 
 def pytest_addoption(parser):

@@ -73,6 +73,7 @@ TABLE = (Path(__file__).parents[1] / "docs" / "features.md").read_text(encoding=
 LINES = [line.split("|")[1:-1] for line in TABLE.splitlines() if line.startswith("|")][2:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", LINES, ids=lambda line: re.sub(r"\W+", " ", line[0])[:20])
 def test_a_row_of_the_table(line):
     name, columns = re.match(r"\W*([\w=]+)", line[0])[1], list(zip(line[1:], COLUMNS, strict=True))

@@ -14,6 +14,7 @@ def run(*arguments):
     return subprocess.check_output([sys.executable, *arguments], text=True, cwd=ROOT)
 
 
+@pytest.mark.slow
 def test_a_search_loads_nothing_heavy():
     script = (
         "import sys, stepformula as s; s.step('y ~ .', s.datasets.hald()).pvalues;"
@@ -24,6 +25,7 @@ def test_a_search_loads_nothing_heavy():
     assert not loaded & {"statsmodels", "matplotlib", "numba", "dask"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected"), [("quickstart", "TS"), ("logistic", "rate_marriage")]
 )
@@ -34,6 +36,7 @@ def test_examples_run(name, expected):
     )
 
 
+@pytest.mark.slow
 def test_no_module_reads_anothers_underscore_names():
     found = []
     for path in Path(stepformula.__file__).parent.rglob("*.py"):

@@ -33,6 +33,7 @@ def test_published_deletions(engine, request):
     check(0.084066, 7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["sweep", "qr"])
 def test_ten_thousand_random_moves_do_not_drift(engine):
     data, rng = mixed(80), np.random.default_rng(0)

@@ -14,6 +14,7 @@ def wide(columns):
     return data.assign(y=3 * data.x7 - 2 * data[f"x{columns - 1}"] + rng.normal(size=60) / 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("written", [False, True])
 def test_ten_thousand_terms(written):
     data = wide(10_000)
@@ -23,6 +24,7 @@ def test_ten_thousand_terms(written):
     assert_same_fit(result, ols("y ~ x7 + x9999", data[["y", "x7", "x9999"]]))
 
 
+@pytest.mark.slow
 def test_all_pairs_of_two_hundred_columns():
     result = step("y ~ .^2", wide(200), direction="forward", max_steps=2)
     assert (len(result.status), result.selected) == (200 + 199 * 100, ["x7", "x199"])

@@ -132,6 +132,7 @@ def test_stepper_and_plots(run):
     assert "<table" in result._repr_html_()
 
 
+@pytest.mark.slow
 def test_resampling_finds_the_signal(run):
     validated = run(function=cross_validate, cv=3, random_state=0)
     assert validated.score < run("1", function=cross_validate, cv=3, random_state=0).score

@@ -65,6 +65,7 @@ def test_a_plot_draws_on_the_axes_given_and_changes_nothing_else(plot):
     assert plt.get_fignums() == [figure.number] and dict(plt.rcParams) == style
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:constrained_layout", "error:Glyph")
 @pytest.mark.parametrize("data", [HALD, _long_names()], ids=["4 terms", "40 long names"])
 @pytest.mark.parametrize("plot", PLOTS)

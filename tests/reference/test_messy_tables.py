@@ -300,6 +300,7 @@ class Answer:
             assert_allclose(ours[compared], self.predictions[compared], 1e-5, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::statsmodels", "ignore:The design matrix is rank-deficient")
 @pytest.mark.parametrize("seed", sorted({*seeds(18), *DELICATE_SEEDS}))
 def test_what_should_not_matter_does_not(seed):

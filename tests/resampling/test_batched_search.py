@@ -63,6 +63,7 @@ def test_random_problems(both_ways, rule, direction):
         assert both_ways(formula, frame, 10, **options) > 0.7
 
 
+@pytest.mark.slow
 def test_ties_are_left_to_the_ordinary_search(both_ways):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.integers(2, size=(10, 4)), columns=["x0", "x1", "x2", "y"])

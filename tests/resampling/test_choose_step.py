@@ -18,6 +18,7 @@ WHOLE_PATHS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "options"), WHOLE_PATHS)
 def test_cv_keeps_the_step_that_a_plain_loop_finds(family, options):
     frame, pairs = sample(1, family=family), folds_of(120, 4)

@@ -16,6 +16,7 @@ def firms(family=None):
     return sample(family=family).assign(firm=np.random.default_rng(0).integers(25, size=120))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"p_enter": 0.1}, {"p_enter": 0.1, "family": "poisson"}])
 def test_a_cluster_drawn_twice_is_two_clusters(options):
     frame, rng = firms(options.get("family")), np.random.default_rng(3)
@@ -82,6 +83,7 @@ def test_constraints_hold_in_every_fold_and_resample(options):
         assert_allclose(params.dropna(), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folds", [4, 40])
 def test_a_cox_fold_loses_what_its_rows_add_to_the_partial_likelihood(folds):
     frame, pairs = sample(rows=40).assign(e=lambda d: d.c > 1), folds_of(40, folds)

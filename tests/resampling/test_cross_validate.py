@@ -103,6 +103,7 @@ def test_more_held_out_rows_than_one_batch():
     assert_allclose(found.folds.error, errors[:, -1], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_selection_on_noise_does_not_beat_the_intercept():
     rng, gains, apparent = np.random.default_rng(0), [], []
     for _ in range(40):
@@ -136,6 +137,7 @@ def test_a_fold_that_trains_on_a_constant_response_predicts_it():
     assert found.folds.error[0] == pytest.approx(16 / 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [None, "poisson"])
 @pytest.mark.parametrize("choose", [None, "cv"])
 def test_counts_split_as_repeated_rows_do(family, choose):

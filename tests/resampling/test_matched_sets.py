@@ -51,6 +51,7 @@ def test_resamples_are_refits_on_whole_sets(sets, size, options, unit):
     assert_allclose(found.params, list(refits(data, unit, 4)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_one_true_term_needs_no_shrinkage():
     validated = validate(FORMULA, matched(300, 2), 60, random_state=0)
     assert validated.table.corrected["calibration_slope"] == pytest.approx(1, abs=0.05)

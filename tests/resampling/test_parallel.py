@@ -53,6 +53,7 @@ def run(make_runner, tasks, n_tasks=9, into=None):
     return results
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "name", "options"),
     [
@@ -73,6 +74,7 @@ def test_any_number_gives_the_same_digits(used_workers, function, name, options)
     pd.testing.assert_frame_equal(one, two, check_exact=True)
 
 
+@pytest.mark.slow
 def test_workers_are_set_up_once_with_one_blas_thread(used_workers):
     def make_runner(problem):
         set_up = time.monotonic_ns()
@@ -100,6 +102,7 @@ def test_warnings_arrive_in_order(used_workers):
     assert {each.filename for each in caught[::2]} == {__file__}
 
 
+@pytest.mark.slow
 def test_tasks_are_drawn_only_as_they_are_needed(used_workers):
     results = []
     n_ahead = []
@@ -123,6 +126,7 @@ def test_an_error_in_drawing_a_task_is_raised(used_workers):
         run(lambda problem: abs, tasks())
 
 
+@pytest.mark.slow
 def test_the_first_error_in_order_is_raised(used_workers):
     def runner(task):
         if task == 5:
@@ -138,6 +142,7 @@ def test_the_first_error_in_order_is_raised(used_workers):
     assert results == [0, 1, 2, 3, 4]
 
 
+@pytest.mark.slow
 def test_a_crash_loses_nothing(used_workers):
     def runner(task, home):
         if task == 3 and os.getpid() != home:
@@ -170,6 +175,7 @@ def test_short_work_starts_no_workers():
     assert set(run(lambda problem: lambda task: os.getpid(), range(9))) == {os.getpid()}
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(

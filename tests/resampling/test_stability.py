@@ -121,6 +121,7 @@ def test_resamples_on_which_the_search_cannot_start_are_left_out():
         stability("y ~ .", cases.numeric(np.random.default_rng(0), 30, 27), 5, criterion="cp")
 
 
+@pytest.mark.slow
 def test_separation_gives_one_warning_and_no_coefficients():
     frame = sample().assign(y=lambda d: 1.0 * ((d.y > 3.2) | (d.a == "r")))
     frame.loc[exception := frame.index[frame.a == "r"][0], "y"] = 0.0

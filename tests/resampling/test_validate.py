@@ -58,6 +58,7 @@ def plain_measures(result, rows, options):
     return area, np.average((outcomes - risks) ** 2, weights=trials), slope
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "formula", "options"),
     [
@@ -80,6 +81,7 @@ def test_equals_a_plain_loop(name, formula, options):
     assert_allclose(found.table, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_classes_have_the_mean_auc_and_one_slope_whatever_the_reference():
     options = FIXED | {"family": "multinomial"}
     found = validate("grade ~ x1 + x2 + x3", DATA, 8, 0, **options).table
@@ -94,6 +96,7 @@ def test_classes_have_the_mean_auc_and_one_slope_whatever_the_reference():
     assert_allclose(two, logistic * np.c_[[1, 2, 1]], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [None, "poisson", "quasipoisson", "negbin"])
 def test_counts_are_repeated_rows(family):
     frame = sample(family="poisson")

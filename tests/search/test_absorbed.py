@@ -59,6 +59,7 @@ def test_the_result_is_that_of_the_columns(formula, options, unabsorbed):
     pd.testing.assert_frame_equal(found.anova(2), plain.anova(2), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_against_statsmodels_without_ever_forming_the_columns(monkeypatch):
     monkeypatch.setattr(frames, "reduce_rows", None)
     result = sf.step(CASES[0][0], DATA, weights="w")
@@ -80,6 +81,7 @@ def _leverage(fit):
     return (np.linalg.qr(fit.model.wexog)[0] ** 2).sum(axis=1)
 
 
+@pytest.mark.slow
 def test_the_other_entry_points(unabsorbed):
     formula = "y ~ force(C(firm)) + x0 + x2 + x3"
     for read, function, options in [

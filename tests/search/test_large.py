@@ -8,6 +8,7 @@ from stepformula import step
 from tests.simulated import normal, path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["y ~ . - a", "y ~ ."])
 @pytest.mark.parametrize(
     "options",
@@ -23,6 +24,7 @@ def test_many_columns(formula, options):
     assert swept.history.ssr.iloc[-1] == pytest.approx(fresh.ssr, rel=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["y ~ .", "y ~ 0 + ."])
 def test_rows_shared_between_threads(formula):
     data = normal(90_001, 20).assign(trend=np.arange(90_001.0), w=np.arange(90_001) % 3)

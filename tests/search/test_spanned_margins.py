@@ -110,6 +110,7 @@ def test_resampling_and_selective_inference_follow_the_search():
         assert adjusted.p_value < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"force": "twice"}, {"max_vif": 3}], ids=str)
 def test_truncation_sets_match_reruns_of_the_search(options):
     data = frame(11).assign(twice=lambda rows: 2 * rows.x0)

@@ -73,6 +73,7 @@ def test_the_limit_is_met_exactly_at_the_largest_factor(left, family, wide):
         step(formula, data, family=family, force=["b", wide, "c"], max_vif=largest * 0.999)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hierarchy", [True, False])
 @pytest.mark.parametrize("limit", [1.5, 2.5, 6])
 def test_subsets_and_moves_match_the_formula(limit, hierarchy):

@@ -111,6 +111,7 @@ def test_a_path_cut_short_is_max_steps(k):
     assert_frame_equal(stepper.result().selective_inference(), expected)
 
 
+@pytest.mark.slow
 def test_a_stepper_is_finished_once_it_finds_no_move():
     whole, stepper = step(NUMERIC, DATA), Stepper(NUMERIC, DATA)
     count = len(whole.history) - 1
@@ -128,12 +129,14 @@ def test_a_model_of_nothing_has_an_empty_table():
     assert table.shape == (0, 5)
 
 
+@pytest.mark.slow
 def test_p_values_are_uniform_in_a_short_simulation():
     table = simulate_tests(Scenario("AIC, both", "noise"), 60)
     assert stats.kstest(table.p_value, "uniform").pvalue > 0.01
     assert stats.kstest(table.naive_p_value, "uniform").pvalue < 1e-6
 
 
+@pytest.mark.slow
 def test_intervals_cover_in_a_short_simulation():
     table = simulate_intervals(Scenario("AIC, forward", "weak"), 20)
     assert table.truth.between(table.ci_lower, table.ci_upper).mean() > 0.88

@@ -26,12 +26,14 @@ def check(formula, data, options, most=2, circles=(-2.2,)):
     assert [wrong for wrong, _ in found if wrong] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", ["both", "forward", "backward"])
 @pytest.mark.parametrize("rule", RULES, ids=str)
 def test_every_rule_with_factors_and_interactions(rule, direction):
     check(FACTORS, frame(RULES.index(rule), rows=90), {**rule, "direction": direction})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -56,12 +58,14 @@ def test_options_for_every_coefficient(options):
     check(NUMERIC, frame(11), options, most=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [{}, {"criterion": "adjr2"}, {"p_enter": 0.2}], ids=str)
 @pytest.mark.parametrize("formula", ["y ~ 0 + x0 + x1 + a + b", "y ~ x0 + a + b + a:b + x0:a"])
 def test_terms_that_share_columns(formula, rule):
     check(formula, frame(11), {**rule, "hierarchy": False})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [{}, {"f_enter": 2}], ids=str)
 @pytest.mark.parametrize("direction", ["both", "backward"])
 def test_aliased_candidates(rule, direction):
@@ -69,6 +73,7 @@ def test_aliased_candidates(rule, direction):
     check("y ~ x0 + x1 + x2 + copy + total + flat + x3", data, {**rule, "direction": direction})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [{}, {"p_enter": 0.2}], ids=str)
 @pytest.mark.parametrize("direction", ["both", "backward"])
 def test_factors_that_overlap_in_part(rule, direction):
@@ -85,16 +90,19 @@ def test_more_columns_than_rows():
     check("y ~ .", data, {"max_terms": 3}, circles=())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The search ran on")
 def test_a_search_that_runs_out_of_rows():
     data = frame(11, rows=8, columns=9).drop(columns=["a", "b", "w", "k"])
     check("y ~ .", data, {"criterion": "aicc"}, circles=())
 
 
+@pytest.mark.slow
 def test_cp_with_a_known_variance():
     check(NUMERIC, frame(11), {"criterion": "cp", "scale": 0.6}, most=None, circles=())
 
 
+@pytest.mark.slow
 def test_a_very_strong_term():
     data = frame(11).assign(y=lambda d: d.y + 1e5 * d.x3)
     check(NUMERIC, data, {}, most=None)

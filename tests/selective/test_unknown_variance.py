@@ -45,6 +45,7 @@ def by_reruns(formula, data, options, tested, value=0.0):
     return masses[1] / masses.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"f_enter": 2, "direction": "backward"}], ids=str)
 def test_a_coefficient_and_the_ends_of_its_interval(options):
     data = frame(3, rows=20)
@@ -56,6 +57,7 @@ def test_a_coefficient_and_the_ends_of_its_interval(options):
     assert [lower, upper] == pytest.approx([0.1, 0.9], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"p_enter": 0.3}], ids=str)
 def test_a_factor(options):
     formula, data = "y ~ x0 + x1 + x2 + a + b", frame(4, rows=24)
@@ -72,6 +74,7 @@ def test_a_weak_term_does_not_hide_a_strong_one(monkeypatch):
     assert result.selective_anova().p_value["x1"] > 0.5
 
 
+@pytest.mark.slow
 def test_intervals_agree_with_p_values():
     for seed in range(6):
         table = step(NUMERIC, frame(seed, rows=12)).selective_inference(alpha=0.3)

@@ -71,6 +71,7 @@ np.testing.assert_allclose(sent, [expected, expected])
 """
 
 
+@pytest.mark.slow
 def test_the_functions_of_a_script_go_to_other_processes_and_back():
     root = Path(stepformula.__file__).parent.parent
     run = subprocess.run([sys.executable, "-c", SCRIPT], cwd=root, capture_output=True, text=True)

@@ -22,6 +22,7 @@ X, Y = DATA[["x0", "x1", "x2", "x4", "a"]], DATA.y
 LEFT_OUT = {"data", "scope", "weights", "freq_weights", "groups", "subset", "validation", "ties"}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("kind", ESTIMATORS)
 def test_every_check_passes(kind):
@@ -80,6 +81,7 @@ def test_weights_that_add_up_to_one_are_pointed_out_where_their_unit_matters():
     assert weighted.result_.selected == plain.result_.selected
 
 
+@pytest.mark.slow
 def test_a_selector_keeps_columns_whole_in_a_pipeline():
     selector = StepwiseSelector("a + I(x0 - x2) + x4", max_terms=2)
     kept = selector.set_output(transform="pandas").fit_transform(X, Y)

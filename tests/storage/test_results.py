@@ -28,6 +28,7 @@ def test_a_result_comes_back_whole(case):
     assert_same(reloaded(reloaded(result)).at_step(0), result.at_step(0), new_rows())
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_the_same(tmp_path):
     results = {case: run(case) for case in CASES}
     (tmp_path / "in").write_bytes(pickle.dumps((results, new_rows().to_dict("list"))))
@@ -43,6 +44,7 @@ def test_a_new_process_predicts_the_same(tmp_path):
         np.testing.assert_allclose(found[case], result.predict(new_rows()), 1e-11, err_msg=case)
 
 
+@pytest.mark.slow
 def test_threads_do_not_disturb_each_other():
     cases = ["splines", "contrasts", "poisson", "tensor"] * 2
     with ThreadPoolExecutor(4) as pool:

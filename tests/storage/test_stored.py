@@ -39,6 +39,7 @@ def test_each_format_has_stored_pickles(version):
     assert len(list(FOLDER.glob(f"format{version}-*.xz"))) >= 2
 
 
+@pytest.mark.slow
 def test_models_agree_with_statsmodels(stored):
     for name, (saved, expected) in stored["models"].items():
         result = pickle.loads(saved)
@@ -68,6 +69,7 @@ def _row_labels(result):
     return repr(result.resid.index.tolist()).replace("None", "nan")
 
 
+@pytest.mark.slow
 def test_indexes_columns_and_levels(stored):
     for name, saved in stored["values"].items():
         formula, data = TABLES[name]

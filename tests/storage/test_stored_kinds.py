@@ -13,6 +13,7 @@ from tests.models.cases import CASES, from_r, load
 FILES = [p for p in Path(__file__).with_name("stored").glob("*.xz") if "format1-" not in p.name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(FILES), ids=lambda path: path.name)
 def test_each_kind(path):
     for name, both in pickle.loads(lzma.decompress(path.read_bytes()))["kinds"].items():

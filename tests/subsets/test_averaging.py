@@ -24,6 +24,7 @@ def test_aicc_that_counts_the_variance_gives_the_weights_of_the_r_script():
     np.testing.assert_allclose(table[["delta", "weight"]], expected[["delta", "weight"]], 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [None, sm.families.Poisson()])
 def test_agrees_with_averaging_statsmodels_fits(family):
     frame = mixed()
@@ -55,6 +56,7 @@ def test_agrees_with_averaging_statsmodels_fits(family):
     np.testing.assert_allclose(averaged.predict(), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_predicts_summarises_and_pickles(kind):
     (response, options), frame = KINDS[kind], mixed()
@@ -102,6 +104,7 @@ def test_terms_that_never_meet_or_never_part_give_no_warning():
     all_subsets("y ~ w + log(w) + force(p * q)", frame, alternatives=["w", "log(w)"]).average()
 
 
+@pytest.mark.slow
 def test_within_gives_nearly_the_average_of_all_models():
     frame = correlated(8)
     near = best_subsets("y ~ .", frame, criterion="bic", within=25).average()
@@ -142,6 +145,7 @@ def test_refusals(monkeypatch):
         subsets.average()
 
 
+@pytest.mark.slow
 def test_survival_curves_are_averaged_with_each_models_own_baseline():
     left, new = "Surv(time, dead) ~ strata(site) + offset(o)", NEW[:3].assign(u=[0, np.nan, 1])
     averaged = all_subsets(f"{left} + x + u + g", DATA).average()

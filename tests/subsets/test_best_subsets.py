@@ -54,6 +54,7 @@ def check_against_the_list(formula, frame, nbest, max_size=None, threads=3, **op
     np.testing.assert_allclose(best("adjr2").table.rsquared_adj, table.rsquared_adj.nlargest(nbest))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(100, 110))
 def test_agrees_with_refitting_every_formula(searched, seed):
     frame, terms, intercept, options = random_problem(seed, 6)
@@ -69,6 +70,7 @@ def test_is_the_head_of_all_subsets(searched, seed):
     check_against_the_list(formula_of(terms, intercept), frame, nbest, max_size, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("nbest", "max_size"), [(1, None), (4, 5), (700, None), (10**30, 3)])
 @pytest.mark.parametrize("signal", [0, 1, 1e5])
 def test_numeric_columns(nbest, max_size, signal):
@@ -154,6 +156,7 @@ def test_a_search_that_changes_to_machine_code_midway_gives_the_same_table(searc
     assert calls[0].compiled
 
 
+@pytest.mark.slow
 def test_a_short_search_does_not_compile(monkeypatch):
     monkeypatch.setattr(compiling.Kernel, "_process_seconds", 0.0)
     monkeypatch.setattr(compiling, "_is_cached", lambda walk: False)
@@ -227,6 +230,7 @@ def test_progress(function, capsys):
     assert "subsets" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_another_process_loads_the_kernel_from_disk_only_for_a_long_search(searched):
     best_subsets("y ~ .", correlated(19))
     script = """if True:

@@ -61,6 +61,7 @@ def check(frame, terms, family=None, intercept=True, **options):
         np.testing.assert_allclose(near[criterion], values[values <= values[0] + 5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_random_constraints(seed):
     rng, frame = np.random.default_rng(seed), correlated(7, seed=seed, signal=0.6)
@@ -78,6 +79,7 @@ def test_random_constraints(seed):
     check(frame, terms, family, **{name: constraints[name] for name in names})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

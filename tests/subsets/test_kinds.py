@@ -78,6 +78,7 @@ def test_a_logistic_table_is_statsmodels():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_best_subsets_is_the_head_of_all_subsets(kind):
     (response, options), frame = KINDS[kind], correlated(6, rows=300, seed=len(kind))
@@ -111,6 +112,7 @@ def test_signs_in_several_equations():
     assert 1 < sum(right) < 16
 
 
+@pytest.mark.slow
 def test_separation_is_named_and_its_ties_go_to_formula_order():
     frame = correlated(20).assign(y=lambda d: 1.0 * (d.x7 > 0))
     with pytest.warns(StepFormulaWarning, match="separated.*smallest has 'x7'"):
@@ -121,12 +123,14 @@ def test_separation_is_named_and_its_ties_go_to_formula_order():
     ]
 
 
+@pytest.mark.slow
 def test_more_columns_than_rows():
     frame = correlated(40, rows=30).assign(y=lambda d: np.round(np.exp(d.x3 + d.x30 / 2 + 1)))
     table = best_subsets("y ~ .", frame, max_size=3, family="poisson").table
     assert table.terms.tolist() == [(), ("x3",), ("x3", "x30")]
 
 
+@pytest.mark.slow
 def test_time_limit():
     frame = correlated(60, rows=500, signal=0.3).assign(y=lambda d: 1.0 * (d.y > 0))
     with pytest.warns(StepFormulaWarning, match="time_limit=0.3"):

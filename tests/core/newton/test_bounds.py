@@ -95,6 +95,7 @@ def walk(kind, seed):
     return pending
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_bounds_hold_and_refining_ends_at_the_fit(kind):
     assert sum(walk(kind, seed) for seed in range(3)) > 5

@@ -73,6 +73,7 @@ def test_a_total_that_is_not_fitted_is_no_matter():
     assert step("y ~ x + z", data).nobs == step("y ~ x + z", split(data, 8)).nobs == 30
 
 
+@pytest.mark.slow
 def test_ordinary_data_raises_no_alarm():
     rng = np.random.default_rng(1)
     draws = [

@@ -160,6 +160,7 @@ def test_a_panel_whose_first_chunk_looks_like_identifiers():
         step("y ~ unit + x", iter(split(frame, 510)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula",
     [

@@ -95,6 +95,7 @@ def test_refusals():
             step(formula, data, **options)
 
 
+@pytest.mark.slow
 def test_on_a_cluster(client, capsys):
     def halved(values):
         return values / 2
@@ -111,6 +112,7 @@ def test_on_a_cluster(client, capsys):
         step("y ~ I(z - z.mean())", partitioned(chunks))
 
 
+@pytest.mark.slow
 def test_no_rows_reach_the_client(client, monkeypatch):
     def generated(seed):
         values = np.random.default_rng(seed).normal(size=(50_000, 3))
@@ -133,6 +135,7 @@ def test_no_rows_reach_the_client(client, monkeypatch):
     assert 0 < sum(received) < 10_000  # the rows are 9.6 MB
 
 
+@pytest.mark.slow
 def test_a_lost_worker(client, tmp_path):
     chunks, mark = split(DATA, 50), str(tmp_path / "lost")
 
@@ -151,6 +154,7 @@ def test_a_lost_worker(client, tmp_path):
     assert lost not in client.run(os.getpid).values()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["quasipoisson", "negbin"])
 def test_a_glm_on_threads(family):
     rows, formula = outcomes(), "count ~ z + g + offset(log(exposure))"
@@ -158,6 +162,7 @@ def test_a_glm_on_threads(family):
     assert_same_glm(found, step(formula, rows, family=family))
 
 
+@pytest.mark.slow
 def test_a_worker_lost_in_mid_search(client, tmp_path):
     rows, armed, mark = outcomes(), str(tmp_path / "armed"), str(tmp_path / "lost")
     chunks = split(rows, 300)

@@ -55,6 +55,7 @@ def both(formula, frame=DATA, size=400, warning=None, **options):
     return results
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("response", "family", "options"),
     [
@@ -83,12 +84,14 @@ def test_as_in_memory(response, family, options):
     assert_same_glm(*both(f"{response} ~ {terms}", family=family, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "negbin"])
 def test_offsets_transforms_and_no_intercept(family):
     formula = "count ~ 0 + h + poly(z, 2) + center(x) + C(k, Sum) + offset(log(exposure))"
     assert_same_glm(*both(formula, family=family, direction="backward"))
 
 
+@pytest.mark.slow
 def test_against_statsmodels():
     found = step("count ~ x + z + u + h", split(DATA, 70), family="poisson", criterion="bic")
     rows = DATA.dropna(subset="x")
@@ -97,6 +100,7 @@ def test_against_statsmodels():
         np.testing.assert_allclose(getattr(found, name), getattr(refit, name), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("response", "family"),
     [
@@ -121,6 +125,7 @@ def test_a_categorical_response_keeps_its_order():
     assert "The event is answer = 'no'" in str(found.summary())
 
 
+@pytest.mark.slow
 def test_aliased_columns():
     frame = DATA.assign(twin=2 * DATA.z, same=DATA.g.replace({"a": "b"}), one=1.0)
     for options in ({}, {"start": "full"}, {"start": "full", "test": "wald"}):
@@ -128,6 +133,7 @@ def test_aliased_columns():
         assert_same_glm(*both(formula, frame, family="binomial", **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", ["both", "backward"])
 @pytest.mark.parametrize(("response", "family"), [("event", "binomial"), ("count", "poisson")])
 def test_separation_is_reported(response, family, direction):
@@ -140,6 +146,7 @@ def test_separation_is_reported(response, family, direction):
     assert not found.converged
 
 
+@pytest.mark.slow
 def test_an_optimum_on_the_boundary():
     frame = pd.DataFrame({"x": np.arange(12.0), "y": [0, 0, 0, 0, 0, 1, 0, 3, 5, 4, 9, 8]})
     found, expected = both("y ~ x", frame, 8, family="poisson(identity)", force="x")
@@ -147,6 +154,7 @@ def test_an_optimum_on_the_boundary():
     assert abs(found.params["Intercept"]) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_warning_on_the_response_is_given_once():
     frame = DATA.assign(count=DATA["count"] / 2, share=DATA.hits / 20)
     for response, family in [
@@ -168,6 +176,7 @@ def test_a_removal_is_rescored_once_its_aliases_have_left():
     assert stepper.drop1().deviance["g"] == pytest.approx(refit.null_deviance)
 
 
+@pytest.mark.slow
 def test_a_stepper():
     found, expected = (
         Stepper(f"event ~ {TERMS}", data, family="binomial") for data in (split(DATA, 400), DATA)
@@ -179,6 +188,7 @@ def test_a_stepper():
     assert_same_glm(found.result(), expected.result())
 
 
+@pytest.mark.slow
 def test_a_validation_set_and_refits():
     found, expected = both("count ~ x * h + z + u", family="poisson", validation=outcomes(seed=1))
     assert_same_glm(found, expected)
@@ -186,6 +196,7 @@ def test_a_validation_set_and_refits():
         pd.testing.assert_frame_equal(found.anova(typ), expected.anova(typ), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "quasipoisson", "negbin"])
 def test_a_result_outlives_its_source(family, tmp_path):
     path, formula = tmp_path / "rows.csv", "count ~ x + z + u + h"
@@ -203,6 +214,7 @@ def test_a_result_outlives_its_source(family, tmp_path):
         _ = found.resid
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", ["forward", "backward", "both"])
 def test_the_candidates_of_a_step_share_their_passes(direction):
     rng = np.random.default_rng(0)
@@ -214,6 +226,7 @@ def test_the_candidates_of_a_step_share_their_passes(direction):
     assert source.passes <= 10 + 5 * len(result.history)
 
 
+@pytest.mark.slow
 def test_memory_is_that_of_a_chunk():
     def peak(count):
         def chunks():

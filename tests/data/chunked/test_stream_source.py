@@ -31,6 +31,7 @@ class Counted:
         return iter(CHUNKS if self.calls == 1 else self.later)
 
 
+@pytest.mark.slow
 def test_kinds_of_stream(path):
     expected = step(FORMULA, DATA)
     for data in (

@@ -31,6 +31,7 @@ def test_a_condition(condition, mask, source):
     assert_same(found, step(formula, data[mask], **options))
 
 
+@pytest.mark.slow
 def test_a_condition_goes_by_the_types_of_all_chunks():
     data = DATA.assign(code=["7", "8"] * 250 + ["7", "A"] * 50, note=[None] * 100 + ["ab"] * 500)
     text = data.to_csv(index=False)

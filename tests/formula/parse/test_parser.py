@@ -24,6 +24,7 @@ def random_terms(rng, depth):
     return f"{left} {operator} {right}"
 
 
+@pytest.mark.slow
 def test_random_formulas_have_patsys_terms_in_patsys_order():
     rng = np.random.default_rng(0)
     for _ in range(500):

@@ -23,6 +23,7 @@ def whole(formula, **names):
     return step(formula, DATA, start="full", max_steps=0, eval_env=names)
 
 
+@pytest.mark.slow
 def test_every_function_gives_way_to_one_that_the_caller_named_so():
     expected = ols("y ~ np.cbrt(x)", DATA)
     for name in [*(name for name in BUILT_IN_FUNCTIONS if "." not in name and name != "Surv"), "Q"]:

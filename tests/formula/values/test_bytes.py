@@ -44,6 +44,7 @@ def test_every_container_gives_the_fit_of_the_text(container):
     assert_allclose(expected.predict(data), expected.predict(TEXT))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [object, "category"])
 def test_chunks_of_bytes_and_of_text_agree(kind):
     chunks = [part.astype({"a": kind}) for part in (BYTES[:40], TEXT[40:])]

@@ -134,6 +134,7 @@ def test_survival_curves_of_new_rows():
         step("time ~ age", LUNG).predict_survival(new, 1)
 
 
+@pytest.mark.slow
 def test_leaving_one_out_is_the_cross_validated_partial_likelihood():
     """Verweij and van Houwelingen (1993): what a row adds to the others' log-likelihood."""
     data = LUNG.head(30)

@@ -124,6 +124,7 @@ def test_every_table_of_every_kind_is_marked(response, family, marked):
     assert sum(table.as_text().count("not estimable") for table in summary.tables) == marked
 
 
+@pytest.mark.slow
 def test_an_aliased_model_with_an_absorbed_factor_needs_no_rows():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"firm": np.arange(800) % 200, "x": rng.normal(1000, 1, 800)})

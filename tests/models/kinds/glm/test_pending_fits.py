@@ -70,6 +70,7 @@ def search(kind, seed):
     return result.history, result.candidates, [str(warning.message) for warning in caught]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FAMILIES)
 @pytest.mark.parametrize("seed", [0, 1, 2, 4, 28])
 def test_the_path_is_that_of_refitting_every_candidate(kind, seed, monkeypatch):

@@ -163,6 +163,7 @@ def test_a_gaussian_family_keeps_a_tiny_residual():
     np.testing.assert_allclose(step("y ~ x1", data, family="gaussian").bse, expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_separation_is_seen_under_a_link_with_heavy_tails():
     family = sm.families.Binomial(sm.families.links.Cauchy())
     for level in "pqr":
