@@ -1,5 +1,8 @@
 """Subset selection: every legal subset of a formula's terms, the best ones, and their average.
 
+A subset is *legal* if it has the forced terms, and obeys hierarchy and the user's other
+constraints on which terms go together.
+
 In reading order:
 
 entry_points        `all_subsets` and `best_subsets`, which check their arguments and run a method

@@ -1,4 +1,4 @@
-"""A lower bound on the cost of deleting any d columns from a fit, which both searches use.
+"""A lower bound on the cost of deleting any d columns from a fit, to prune a subset search.
 
 With coefficients b and the matching part V of the inverse of X'X, deleting the columns D raises the
 residual sum of squares by cost(D) = b_D' inv(V_DD) b_D. For any vector u that is at least
@@ -20,16 +20,16 @@ from stepformula.core.arrays import Floats
 _MIN_LOAD = 1e-300  # avoids 0 / 0 where a coefficient is exactly 0
 
 
-def min_deletion_costs(coefficients: Floats, covariance: Floats, equations: int = 1) -> Floats:
+def min_deletion_costs(coefficients: Floats, covariance: Floats, n_equations: int = 1) -> Floats:
     """Return lower bounds on the cost of deleting 0, 1, 2, ... of some columns.
 
     Parameters
     ----------
     coefficients
-        b, of shape (columns * equations,). A column's coefficients are adjacent.
+        b, of shape (columns * n_equations,). A column's coefficients are adjacent.
     covariance
         V, in the same order.
-    equations
+    n_equations
         The number of coefficients that each column has, which are deleted together.
 
     Returns
@@ -39,5 +39,5 @@ def min_deletion_costs(coefficients: Floats, covariance: Floats, equations: int 
     """
     weights = coefficients / covariance.diagonal()
     loads = np.maximum(covariance * weights * weights[:, None], 0.0).sum(axis=1) + _MIN_LOAD
-    shares = ((weights * coefficients) ** 2 / loads).reshape(-1, equations).sum(axis=1)
+    shares = ((weights * coefficients) ** 2 / loads).reshape(-1, n_equations).sum(axis=1)
     return np.append(0.0, np.sort(shares).cumsum())

@@ -1,7 +1,8 @@
 """The public functions `all_subsets`, which lists every model, and `best_subsets`, which searches.
 
-Each checks its arguments, builds the `Problem`, runs the method that `choose_method` picks for it,
-and returns the models in a `SubsetResults`.
+Each checks its arguments and builds the `Problem`, which holds the data, the candidate terms and
+the kind of model. It then runs the search that `choose_method` picks for that problem, and returns
+the models in a `SubsetResults`. A term is *free* if it is neither forced nor excluded.
 """
 
 import math
@@ -68,7 +69,7 @@ def all_subsets(
     gamma: float | None = None,
     **unknown: Never,
 ) -> SubsetResults:
-    """Fit every legal model of a formula's terms.
+    """Fit every model of a formula's terms that hierarchy and the other constraints allow.
 
     At most 4,194,304 models are listed, which is 22 free terms. With a family or a constraint the
     limit is 1,048,576 models, which is 20 free terms. For more, use `best_subsets`.
@@ -223,12 +224,13 @@ def best_subsets(
 
     problem = _build_subsets_problem(formula, data, options, criterion)
     method = choose_method(problem, criterion, single_model_rank=max_size if nbest == 1 else None)
-    goal = SearchGoal(criterion, nbest, _checked_max_rank(method, max_size, criterion), within)
+    max_rank = _checked_max_rank(method, max_size, criterion)
+    goal = SearchGoal(criterion, nbest, max_rank, within)
     models = _run_search(method, goal, seconds, threads, progress)
     _check_any_found(models, method)
 
     if models.n_models >= nbest:
-        within = None  # `nbest` may have cut the list short, so it is not all that are within
+        within = None  # `nbest` may have cut off some models that are this near the best
     return SubsetResults(problem, models, criterion, exact=method.exact, within=within)
 
 

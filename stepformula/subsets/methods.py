@@ -3,6 +3,10 @@
 `LeastSquaresMethod` scores many models at once, but only for least squares with no constraint but
 hierarchy. `GeneralMethod` fits one model at a time, and serves likelihoods and constraints. Each
 sets up the search of its own folder, runs it against the clock, and returns a `ModelList`.
+
+Both take a `Problem`, which holds the data (its `sample`), the kind of model and the constraints,
+and a `ModelSpace`, which holds the terms to choose from. A term is *free* if the search may put it
+in or leave it out, and its *margins* are the terms that it contains, as `a:b` contains `a`.
 """
 
 from abc import ABC, abstractmethod
@@ -57,6 +61,7 @@ class SearchGoal(NamedTuple):
 def make_model_space(sample: Sample) -> ModelSpace:
     """Return a sample's terms, columns and hierarchy in the form that the searches take."""
     scope = sample.search_term_columns
+    # Each term has one or more ranges of columns, which are joined into one list.
     columns = [[column for block in blocks for column in block] for blocks in scope.block_ranges]
     free = [term for term in scope.full_model if scope.is_free[term]]
     return ModelSpace(sample.standardised, columns, scope.margins, scope.forced, free)
@@ -81,11 +86,13 @@ def choose_method(
 def _ebic_can_count_rank(
     problem: Problem, space: ModelSpace, single_model_rank: int | None
 ) -> bool:
-    """Return whether the extended BIC may count the rank in place of the terms.
+    """Return whether the extended BIC, which counts terms, may count the rank in their place.
 
-    That is so if each term adds 1 to the rank. Even where terms can be redundant, it is so for the
-    one best model if that is small, and terms have at most one column and no free margins. A
-    redundant term would only add to the penalty, which falls again only in much larger models.
+    The least-squares search needs that, and it holds if each term adds 1 to the rank.
+
+    It also holds if some terms may add nothing, provided that only the best model is wanted, its
+    rank is under half the full model's, and each term has at most one column and no free margins.
+    The penalty grows with the number of terms in a model so small, so the best has no such term.
     """
     if each_term_adds_one_rank(space):
         return True
@@ -156,7 +163,7 @@ class LeastSquaresMethod(SubsetMethod):
         return ModelList.from_batch(sort_models(ModelBatch.concatenate(batches)))
 
     def find_best(self, goal: SearchGoal, clock: SearchClock, threads: int) -> ModelList:
-        """Search by branch and bound; see `SubsetMethod.find_best`.
+        """Return the models that the goal asks for, by branch and bound on up to `threads` threads.
 
         The scores of `log_criterion` are an information criterion over n, so `within` is divided
         by n too. If time runs out, the best models so far are returned and `exact` is false.
@@ -174,7 +181,8 @@ class LeastSquaresMethod(SubsetMethod):
         nbest = goal.nbest if goal.within is None else 1
         models = search(BestSoFar(self.space, nbest, goal.max_rank, ranking))
         if goal.within is not None and ranking is not None:
-            max_score = ranking.score(models).item(0) + goal.within / self.problem.criteria.nobs
+            best_score = ranking.score(models).item(0)
+            max_score = best_score + goal.within / self.problem.criteria.nobs
             near_best = BestSoFar(
                 self.space,
                 goal.nbest,
@@ -216,33 +224,38 @@ class GeneralMethod(SubsetMethod):
 
     def smallest_rank(self) -> int:
         size = len(self.space.factorise(self.space.columns_of(self.space.forced)).basis)
-        return self.fitter.n_base_parameters + self.fitter.equations * size
+        return self.fitter.n_base_parameters + self.fitter.n_equations * size
 
     def list_all(self, clock: SearchClock) -> ModelList:
-        everything = SearchGoal(None, nbest=UNLIMITED, max_rank=largest_rank(self.problem))
+        everything = SearchGoal(
+            criterion=None, nbest=UNLIMITED, max_rank=largest_rank(self.problem)
+        )
         return self.find_best(everything, clock, threads=1)
 
     def find_best(self, goal: SearchGoal, clock: SearchClock, threads: int) -> ModelList:
-        """Search by branch and bound on one thread; see `SubsetMethod.find_best`.
+        """Return the models that the goal asks for, by branch and bound. `threads` is ignored.
+
+        Models are ranked by a *key*, the criterion in a form where smaller is better. With `within`
+        a first search finds the best key, and a second finds all the models that are near it.
 
         If time runs out, the best models so far are returned and `exact` is false. Models that are
         separated, or whose fits do not converge, give a warning.
         """
         problem = self.problem
         fitter = self.fitter
-        size_at_max_rank = (goal.max_rank - fitter.n_base_parameters) // fitter.equations
+        size_at_max_rank = (goal.max_rank - fitter.n_base_parameters) // fitter.n_equations
         max_size = min(size_at_max_rank, problem.sample.design.width)
         key = criterion_key(problem, fitter, goal.criterion)
         signs = build_sign_constraints(problem, self.space)
-        is_inflated = (
-            TermInflation(problem.sample).terms_over_limit if problem.sample.tolerance else None
-        )
-        tree = GeneralSearch(self.space, self.term_constraints, fitter, key, signs, is_inflated)
+        find_inflated = None
+        if problem.sample.tolerance:
+            find_inflated = TermInflation(problem.sample).terms_over_limit
+        tree = GeneralSearch(self.space, self.term_constraints, fitter, key, signs, find_inflated)
         unit = tie_unit(problem)
 
         def search(best: BestModels) -> list[RankedModel]:
             self.exact = False
-            with one_blas_thread(), suppress(OutOfTime):  # the products are many and small
+            with one_blas_thread(), suppress(OutOfTime):  # many small matrix products
                 tree.search(best, clock.check)
                 self.exact = True
             return best.entries()
@@ -272,12 +285,13 @@ class GeneralMethod(SubsetMethod):
         for row, model in zip(has_term, ranked):
             row[list(model.terms)] = True
         sizes = np.array([model.size for model in ranked], int)
-        loss, llf, dispersion = np.array([model.figures for model in ranked]).reshape(-1, 3).T
+        statistics = np.array([model.fit_statistics for model in ranked])
+        loss, llf, dispersion = statistics.reshape(-1, 3).T  # the shape holds even with no models
         models = ModelList(
             members=np.packbits(has_term, axis=1),
-            rank=self.fitter.n_base_parameters + self.fitter.equations * sizes,
+            rank=self.fitter.n_base_parameters + self.fitter.n_equations * sizes,
             loss=loss.copy(),
-            has_constant=np.array([model.constant for model in ranked], bool),
+            has_constant=np.array([model.has_constant for model in ranked], bool),
         )
         if self.problem.model.loss_is_sum_of_squares:
             return models

@@ -1,7 +1,8 @@
 """The models that a subset search found, as arrays, from which criteria and tables are made.
 
 A search can return millions of models. So each is kept only as its set of terms and the few numbers
-that criteria need, and is fitted in full only if the user asks for it.
+that criteria need, and is fitted in full only if the user asks for it. `ssr` is a residual sum of
+squares. The `problem` that the methods take holds the data, the terms' labels and the criteria.
 """
 
 from collections.abc import Iterable, Mapping
@@ -49,7 +50,7 @@ class ModelList(NamedTuple):
     @classmethod
     def from_batch(cls, batch: ModelBatch) -> "ModelList":
         """Make a list of the models that the least-squares search found."""
-        return cls(batch.members, batch.rank, batch.ssr, batch.constant)
+        return cls(batch.members, batch.rank, batch.ssr, batch.has_constant)
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "ModelList":
@@ -69,7 +70,7 @@ class ModelList(NamedTuple):
         """Return the terms of the model in this row."""
         return np.flatnonzero(np.unpackbits(self.members[row])).tolist()
 
-    def figures(self, problem: Problem) -> ModelStatistics:
+    def statistics(self, problem: Problem) -> ModelStatistics:
         """Return what the criteria are computed from, with any ssr in the response's own units."""
         loss = self.loss
         criteria = problem.criteria
@@ -83,8 +84,8 @@ class ModelList(NamedTuple):
         return ModelStatistics(loss, self.rank, self.has_constant, self.llf, n_free_terms)
 
     def engine_fits(self, problem: Problem) -> list[EngineFit]:
-        """Return each model as an engine would describe it, which is what `Problem.fit` takes."""
-        loss = self.figures(problem).loss
+        """Return each model's loss, rank and so on as one tuple, for `Problem.fit`."""
+        loss = self.statistics(problem).loss
         fields = loss, self.rank, self.has_constant, self.llf, self.dispersion, self.status
         columns = [field.tolist() for field in fields if field is not None]
         return list(map(EngineFit, *columns))
@@ -96,14 +97,15 @@ class ModelList(NamedTuple):
 
         `extra_parameters` is added to every model's count, as when the variance counts as one.
         """
-        figures = self.figures(problem)._replace(rank=self.rank + extra_parameters)
+        statistics = self.statistics(problem)._replace(rank=self.rank + extra_parameters)
         with np.errstate(all="ignore"):
-            return problem.criteria.ranking_key(criterion, figures)
+            return problem.criteria.ranking_key(criterion, statistics)
 
     def best_row(self, problem: Problem, criterion: str | float) -> int | None:
         """Return the row of the best model, or None if all are too large for the criterion.
 
-        Ties are broken as in a search by that criterion, so that both give the same model.
+        Ties are broken as in a search by that criterion, so that both give the same model: fewest
+        parameters, then fewest terms, then the terms that come first in the formula.
         """
         rows = np.flatnonzero(self.rank <= largest_rank(problem, criterion))
         if not len(rows):
@@ -112,6 +114,7 @@ class ModelList(NamedTuple):
             self.members, self.rank, self.loss, self.has_constant
         )
 
+        # Least squares and likelihoods allow for different rounding errors in finding a tie.
         if problem.model.loss_is_sum_of_squares and criterion != "ebic":
             ranking = log_criterion(problem, criterion)
             scores = ranking.score(batch.take(rows))
@@ -133,12 +136,12 @@ class ModelList(NamedTuple):
         log-likelihood, the criteria that this kind of model always shows, and `extra_criteria`.
         """
         criteria = problem.criteria
-        figures = self.figures(problem)
+        statistics = self.statistics(problem)
         columns = {
             "terms": _label_tuples(self.members, problem.scope.labels),
             "n_terms": count_terms(self.members),
             "n_params": self.rank,
-            criteria.headings.loss: figures.loss,
+            criteria.headings.loss: statistics.loss,
         }
         if self.llf is not None and not np.isnan(self.llf).all():
             columns["llf"] = self.llf
@@ -148,7 +151,7 @@ class ModelList(NamedTuple):
             criterion_of_column[Rule("both", criterion).history_column] = criterion
         with np.errstate(all="ignore"):
             for name, criterion in criterion_of_column.items():
-                columns[name] = criteria.reported_value(criterion, figures)
+                columns[name] = criteria.reported_value(criterion, statistics)
         return pd.DataFrame(columns)
 
 

@@ -1,8 +1,10 @@
 """A criterion, such as AIC or Cp, in the form that each subset search ranks models by.
 
-The least-squares search turns the best score so far into a cutoff on the ssr at each rank, so it
-needs a form that can be inverted: `log_criterion`. The general search needs the least value that
-the criterion can have in a whole branch of models: `criterion_key`.
+The least-squares search turns the best score so far into a cutoff on the residual sum of squares
+(ssr) at each rank, so it needs a form that can be inverted: `log_criterion`. The general search,
+for likelihoods and constraints, needs the least value that the criterion can have in a whole branch
+of models: `criterion_key`. A *key* is a criterion in a form where smaller is better, and a *loss*
+is an ssr or a deviance. A term is *free* if the search may put it in or leave it out.
 """
 
 import math
@@ -71,19 +73,21 @@ def criterion_key(
     def key(
         loss: Any, size: Any, spans_constant: bool | None, min_terms: Any, max_terms: Any
     ) -> Any:
-        rank = fitter.n_base_parameters + fitter.equations * size
+        rank = fitter.n_base_parameters + fitter.n_equations * size
         llf = fitter.log_likelihood(loss)
         has_constant = spans_constant is not False
-        figures = ModelStatistics(loss * loss_unit, rank, has_constant, llf, min_terms - n_forced)
-        keys = criteria.ranking_key(ranked_by, figures)
+        statistics = ModelStatistics(
+            loss * loss_unit, rank, has_constant, llf, min_terms - n_forced
+        )
+        keys = criteria.ranking_key(ranked_by, statistics)
 
         if criterion == "ebic":  # it is concave in the number of terms, so least at an end
-            with_most_terms = figures._replace(n_free_terms=max_terms - n_forced)
+            with_most_terms = statistics._replace(n_free_terms=max_terms - n_forced)
             keys = np.minimum(keys, criteria.ranking_key(criterion, with_most_terms))
         elif criterion == "adjr2":
             if spans_constant is None and not problem.sample.design.formula.intercept:
                 keys = np.minimum(
-                    keys, criteria.ranking_key(criterion, figures._replace(has_constant=False))
+                    keys, criteria.ranking_key(criterion, statistics._replace(has_constant=False))
                 )
             keys = criteria.nobs * np.log(keys)  # the scale of the other criteria, as ties assume
         return keys
@@ -92,11 +96,12 @@ def criterion_key(
 
 
 def tie_unit(problem: Problem) -> float:
-    """Return the factor by which the weights scale the tolerance for a tie between two keys.
+    """Return the multiplier, due to the weights, of the tolerance for a tie between two keys.
 
-    Multiplying the weights multiplies the deviance and its rounding error, unless a dispersion
-    absorbs the factor. Large weights may be true numbers of trials, so they widen a tie only as
-    far as the deviance of a separated fit needs: by a hundredth of the typical weight.
+    Scaling the weights scales the deviance and its rounding error, unless a dispersion is
+    estimated. So a typical weight below 1 is itself the multiplier. Large weights may be true
+    numbers of trials, so they widen a tie only as far as the deviance of a separated fit needs:
+    the multiplier is 1 up to a typical weight of 100, and then a hundredth of that weight.
     """
     if isinstance(problem.criteria, DispersionCriteria):
         return 1.0
@@ -120,29 +125,29 @@ def log_criterion(problem: Problem, criterion: str | float) -> LogCriterion:
     sample = problem.sample
     criteria = cast(LeastSquaresCriteria, problem.criteria)
     n = criteria.nobs
-    n_ranks = sample.design.width + 2
+    n_ranks = sample.design.width + 2  # the arrays are indexed by rank, with room to spare
     ranks = np.minimum(np.arange(n_ranks), max(largest_rank(problem, criterion), 0))
     addend = np.zeros(n_ranks)
     offset = np.zeros((2, n_ranks))  # without a constant, and with one
 
     if criterion == "cp":
         # An ssr is at most 1, so any larger price for a coefficient than 2 gives the same order.
-        price = min(2 * _require_cp_variance(sample) / sample.standardised.total_ss, 2.0)
-        addend += ranks * price
+        price = 2 * _require_cp_variance(sample) / sample.standardised.total_ss
+        addend += ranks * min(price, 2.0)
     elif criterion == "adjr2":
         offset -= np.log1p(-ranks / n)
         if not sample.design.formula.intercept:  # R-squared is uncentred without a constant
             offset[0] += math.log(criteria.centred_tss / criteria.uncentred_tss * n / (n - 1))
     else:
         capped = criterion if isinstance(criterion, str) else min(criterion, _DECISIVE_PENALTY * n)
-        figures = ModelStatistics(loss=0.0, rank=ranks)
+        statistics = ModelStatistics(loss=0.0, rank=ranks)
         if criterion == "ebic":
             forced_rank = sample.standardised.fit(problem.scope.columns(problem.scope.forced)).rank
-            figures = figures._replace(
+            statistics = statistics._replace(
                 n_free_terms=np.clip(ranks - forced_rank, 0, criteria.n_free_terms)
             )
         with np.errstate(all="ignore"):
-            offset += np.minimum(criteria.penalty(capped, figures) / n, _MAX_OFFSET)
+            offset += np.minimum(criteria.penalty(capped, statistics) / n, _MAX_OFFSET)
     return LogCriterion(addend, offset)
 
 

@@ -49,8 +49,9 @@ class SubsetResults(Storable, stored_as="subset results"):
         complete: bool = False,
         within: float | None = None,
     ) -> None:
-        """Hold the `listing` of models that a search of the `problem` found.
+        """Hold the `listing` of models that a search found.
 
+        `problem` has the data, the terms and the kind of model, from which any row can be fitted.
         `criterion` is what the search ranked them by, or None if it kept the best of each size.
         `exact` says that the search finished, and `complete` that these are all the legal models.
         `within` is given if they are all the models whose criterion is that near the best.
@@ -234,7 +235,10 @@ class SubsetResults(Storable, stored_as="subset results"):
         )
 
     def _fit_row(self, row: int, criterion: str | float, place_in_table: str) -> StepResults:
-        """Fit the model in a row. `place_in_table` goes into the result's `stop_reason`."""
+        """Fit the model in a row.
+
+        `place_in_table` is a phrase for the result's `stop_reason`, such as "is row 3 of".
+        """
         n_subsets = format_count(self._models.n_models, "subset")
         reason = f"This model {place_in_table} a table of {n_subsets}."
         if not self._exact:

@@ -1,9 +1,10 @@
 """The terms and columns that a subset search chooses from, and least-squares fits of them.
 
-Nothing here reads the rows. The columns are those of the reduction, the triangular factor of
-[1|X|y], scaled to unit length and centred if there is an intercept. So a residual sum of squares
-(ssr) is a share of the total. A term's *margins* are the terms that hierarchy requires beside it:
-`a` and `b` are margins of `a:b`, which is a *container* of each.
+Nothing here reads the rows. The columns are those of the *reduction*, a small matrix with the same
+cross-products as the data [1|X|y]. They are scaled to unit length, and centred if there is an
+intercept, so a residual sum of squares (ssr) is a share of the total. A term's *margins* are the
+terms that hierarchy requires beside it: `a` and `b` are margins of `a:b`, which is a *container*
+of each.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -30,15 +31,15 @@ class ModelBatch(NamedTuple):
     members: Ints  # a bit for each term, as `np.packbits` packs them
     rank: Ints  # including the intercept
     ssr: Floats  # as a share of the total; exactly 0 for a perfect fit
-    constant: Bools  # whether the columns span a constant
-    inherited: Floats  # the rounding error that the columns may pass on to the residual, or 0
+    has_constant: Bools  # whether the columns span a constant
+    inherited_error: Floats  # the rounding error that the columns may pass to the residual, or 0
 
     @classmethod
     def without_inherited_error(
-        cls, members: Ints, rank: Ints, ssr: Floats, constant: Bools | bool
+        cls, members: Ints, rank: Ints, ssr: Floats, has_constant: Bools | bool
     ) -> "ModelBatch":
         """Make a batch whose inherited rounding errors are negligible or will be found later."""
-        return cls(members, rank, ssr, np.full(len(rank), constant), np.zeros(len(rank)))
+        return cls(members, rank, ssr, np.full(len(rank), has_constant), np.zeros(len(rank)))
 
     def take(self, rows: Ints | Bools | slice) -> "ModelBatch":
         """Return the models in these rows."""
@@ -62,8 +63,8 @@ class Span(NamedTuple):
 def within_rounding(squares: Floats, noise: Floats, inherited: Floats) -> Bools:
     """Return whether rounding alone could explain each residual sum of squares.
 
-    This is the rank test of `LeastSquaresEngine`. `noise` is the rounding error of the column
-    itself, and `inherited` is the error passed on by the columns that it was regressed on.
+    A stepwise search tests for aliasing in the same way. `noise` is the rounding error of the
+    column itself, and `inherited` is the error passed on by the columns that it was regressed on.
     """
     return squares <= (noise + np.minimum(inherited, NEARLY_ALIASED**0.5)) ** 2
 
@@ -85,7 +86,7 @@ class ModelSpace:
     Attributes
     ----------
     matrix, noise
-        The standardised columns, and the rounding error of each: infinite for a null column.
+        The standardised columns, and the rounding error of each: infinite for a column of zeros.
     intercept
         Whether every model has an intercept.
     n_terms
@@ -122,6 +123,7 @@ class ModelSpace:
         self.forced = self.margins_first(forced)
         self.free = self.margins_first(free)
 
+        # A term keeps the columns that are not zero and that none of its margins spans.
         is_nonnull = np.isfinite(self.noise).tolist()
         spanned = [{column for column in group if is_nonnull[column]} for group in columns]
         self.columns = [
@@ -153,11 +155,16 @@ class ModelSpace:
 
     @cached_property
     def independent(self) -> bool:
-        """Whether no column is near the span of the others, nor is the response or a constant."""
+        """Whether the columns, the response and a constant are far from linearly dependent.
+
+        If so, no fit needs a test for aliasing.
+        """
         columns = self.columns_of(self.forced + self.free).tolist()
         if not self.intercept:
             columns.append(CONSTANT)
-        return self.data.correlation is not None and len(set(columns)) == len(columns)
+        is_well_conditioned = self.data.correlation is not None
+        has_shared_column = len(set(columns)) < len(columns)
+        return is_well_conditioned and not has_shared_column
 
     @cached_property
     def may_have_redundant_terms(self) -> bool:
@@ -220,8 +227,8 @@ class ModelSpace:
             span = self.factorise(self.columns_of(self.margins_first(self.terms_of(bits))), targets)
             constant_ss, models.ssr[row] = self.residual_ss(span, targets)
             models.rank[row] = len(span.basis) + self.intercept
-            models.constant[row] = constant_ss == 0
-            models.inherited[row] = self.inherited_error(span)[-1]
+            models.has_constant[row] = constant_ss == 0
+            models.inherited_error[row] = self.inherited_error(span)[-1]
         return models
 
     def _fit_independent(self, members: Ints) -> ModelBatch:
@@ -241,7 +248,8 @@ class ModelSpace:
             columns = np.append(has_column.nonzero()[0], len(order))  # the response is last
             n_leading = np.count_nonzero(columns[:-1] == np.arange(len(columns) - 1))
             last = len(columns) - n_leading - 1
-            ssr[row] = lapack.dgeqrf(upper[n_leading:, columns[n_leading:]])[0][last, last] ** 2
+            triangle = lapack.dgeqrf(upper[n_leading:, columns[n_leading:]])[0]
+            ssr[row] = triangle[last, last] ** 2
         return ModelBatch.without_inherited_error(
             members, included.sum(axis=1) + self.intercept, ssr, self.intercept
         )

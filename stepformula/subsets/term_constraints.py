@@ -1,5 +1,7 @@
 """Decide which sets of terms are legal models, under hierarchy, `together` and `alternatives`.
 
+Hierarchy lets `a:b` into a model only with its *margins*, `a` and `b`.
+
 All three constraints come down to two relations: a term *requires* some terms and *excludes* some
 others. The searches use them to split a set of models on one term, and to count the legal models.
 """
@@ -14,7 +16,10 @@ ModelTerms = frozenset[int]
 
 
 class ModelRange(NamedTuple):
-    """The legal models that have all of the terms in `fixed` and any of those in `free`."""
+    """The legal models that have all of the terms in `fixed` and any of those in `free`.
+
+    The fixed terms are the user's forced terms, and any that a search has decided to put in.
+    """
 
     fixed: ModelTerms
     free: ModelTerms
@@ -44,6 +49,7 @@ class TermConstraints:
         together: Sequence[Sequence[int]] = (),
         alternatives: Sequence[Sequence[int]] = (),
     ) -> None:
+        # A term requires its margins and its companions in `together`, and all that they require.
         terms = range(space.n_terms)
         direct = {term: set(space.margins[term]) for term in terms}
         for group in together:
@@ -68,6 +74,7 @@ class TermConstraints:
         self.excludes = list(map(frozenset, excludes))
         self.has_alternatives = any(excludes)
 
+        # A term is impossible if it requires one that the user left out, or two alternatives.
         available = {*space.forced, *space.free}
         possible = (t for t in available if self.requires[t] <= available and t not in excludes[t])
         self.all_models = ModelRange(frozenset(), frozenset(possible))

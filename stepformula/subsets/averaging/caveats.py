@@ -14,8 +14,9 @@ def describe_caveats(
 ) -> list[str]:
     """Return the text of each warning that is due for an average of these models.
 
-    `models` holds each model's terms. `recoded` names the columns whose terms are coded differently
-    in different models, and `aliased` those that are aliased in some model.
+    `sample` is the data with its formula, and `models` holds each model's terms, by their indices
+    in that formula. `recoded` names the columns whose terms are coded differently in different
+    models, and `aliased` those that are aliased in some model.
     """
     caveats = []
     if recoded:
@@ -29,10 +30,12 @@ def describe_caveats(
             f"The averages of {quote_items(aliased)} are NaN, as they are aliased in some models. "
             "Exclude a term, or pass alternatives= or max_vif=."
         )
+    # A modifier, such as `a:b`, changes the meaning of another term's coefficient, such as `a`'s.
     if modifiers := _varying_modifiers(sample, models):
         labels = sample.term_columns.labels
         modified = quote_items(labels[term] for term in modifiers)
-        modifying = quote_items(labels[term] for term in sorted(set().union(*modifiers.values())))
+        all_modifiers = set().union(*modifiers.values())
+        modifying = quote_items(labels[term] for term in sorted(all_modifiers))
         caveats.append(
             f"The coefficients of {modified} mean one thing "
             f"with {modifying} and another without, so their averages mix different effects. "
@@ -44,8 +47,8 @@ def describe_caveats(
 def _varying_modifiers(sample: Sample, models: list[list[int]]) -> dict[int, set[int]]:
     """Return, by term, the modifiers that are in some of the term's models but not in all.
 
-    A modifier of a term is another term that uses all of its columns of the data, as `a:b` does
-    for `a`. Terms with no such modifier are left out.
+    One term modifies another if it uses every column of the data that the other uses: `a:b`
+    modifies `a`, and `I(x^2)` modifies `x`. Terms with no varying modifier are left out.
     """
     terms = sorted(set().union(*models))
     inputs = {term: _data_columns(sample, term) for term in terms}
@@ -55,13 +58,19 @@ def _varying_modifiers(sample: Sample, models: list[list[int]]) -> dict[int, set
         if not modifiers:
             continue
         by_model = [modifiers.intersection(model) for model in models if term in model]
-        if varying := set.union(*by_model) - set.intersection(*by_model):
+        in_some_model = set.union(*by_model)
+        in_every_model = set.intersection(*by_model)
+        if varying := in_some_model - in_every_model:
             varying_modifiers[term] = varying
     return varying_modifiers
 
 
 def _data_columns(sample: Sample, term: int) -> set[str]:
-    """Return the data's columns that a term uses. A variable that uses none stands for itself."""
+    """Return the names of the data's columns that a term uses: {"x", "g"} for `log(x):g`.
+
+    A variable may use no column, as an array `z` from the caller's scope does. Its index in the
+    formula then serves as a name, so that `z:g` is still seen to modify `z`.
+    """
     formula = sample.design.formula
     columns: set[str] = set()
     for variable in formula.terms[term]:

@@ -7,6 +7,10 @@ exp(-delta / 2). If the models estimate a parameter as b with standard error se,
 
 The *full* average takes b = se = 0 where a model lacks the parameter. The *conditional* average is
 over the models that have it, with their weights scaled to add up to 1.
+
+`keys` are the models' values of the criterion. An *ancillary* parameter is one that multiplies no
+column, such as an ordinal model's cutpoint. A multinomial model has several *equations*, each with
+its own coefficients, and any other model has one.
 """
 
 from collections import defaultdict
@@ -86,7 +90,8 @@ def average_fits(problem: Problem, fits: Iterable[ModelFit], keys: Floats) -> Av
     parameters = sorted(collected.estimates)
     rows = [_average_parameter(np.array(collected.estimates[each]), keys) for each in parameters]
     table = np.reshape(rows, (-1, len(_COLUMNS)))
-    table[[name in not_comparable for _, _, name in parameters]] = np.nan
+    is_not_comparable = [name in not_comparable for _, _, name in parameters]
+    table[is_not_comparable] = np.nan
     index = pd.Index([collected.labels[parameter] for parameter in parameters])
 
     return Averages(
@@ -103,7 +108,7 @@ class _CollectedEstimates:
     Attributes
     ----------
     estimates
-        For each parameter, a (model number, estimate, standard error) from each model that has it.
+        For each parameter, a (model index, estimate, standard error) from each model that has it.
     labels
         For each parameter, its label in the table: a name, or an equation and a name.
     aliased_columns
@@ -121,7 +126,7 @@ class _CollectedEstimates:
         self.ancillary: list[Floats] = []
 
         self._n_equations = len(problem.model.equation_names(problem.sample.design))
-        # A model that absorbs the intercept, as Cox's does, reports no estimate for that column.
+        # Cox and ordinal models report no intercept, so their first column is skipped.
         self._first_reported = int(problem.model.absorbs_intercept)
         self._column_order: dict[str, tuple[int, int]] = {}
         # For each term, or None for the intercept, the lists of column names that have coded it.
@@ -131,7 +136,8 @@ class _CollectedEstimates:
         """Gather the estimates of the next model.
 
         A coefficient is matched between models by its equation and the name of its column, and an
-        ancillary parameter by its position. An ancillary parameter keeps its longest label.
+        ancillary parameter by its position. Models may label an ancillary parameter differently,
+        and the longest label is kept.
         """
         self._record_coding(fit)
         names = fit.column_names[self._first_reported :]
@@ -145,13 +151,14 @@ class _CollectedEstimates:
         ]
         parameters += [(self._n_equations, (0, index), "") for index in range(len(ancillary))]
 
-        model_number = len(self.models)
+        model_index = len(self.models)
         labels = fit.labels.tolist()
-        for parameter, label, estimate, error in zip(
+        for parameter, label, estimate, standard_error in zip(
             parameters, labels, fit.estimates, fit.standard_errors
         ):
-            self.estimates[parameter].append((model_number, estimate, error))
-            is_ancillary = not parameter[2]
+            self.estimates[parameter].append((model_index, estimate, standard_error))
+            _, _, column_name = parameter
+            is_ancillary = not column_name
             if is_ancillary:
                 label = max(label, self.labels.get(parameter, ""), key=len)
             self.labels[parameter] = label
@@ -183,17 +190,17 @@ class _CollectedEstimates:
 def _average_parameter(by_model: Floats, keys: Floats) -> list[float]:
     """Return one parameter's row of the table, in the order of `_COLUMNS`.
 
-    `by_model` has a row (model number, estimate, standard error) for each model that has the
+    `by_model` has a row (model index, estimate, standard error) for each model that has the
     parameter, and `keys` has the criteria of all the models. The full average is a mixture of the
     conditional average and an exact 0, which gives its mean and variance.
     """
     models = by_model[:, 0].astype(np.intp)
     estimates = by_model[:, 1]
-    errors = by_model[:, 2]
+    standard_errors = by_model[:, 2]
 
     conditional_weights = akaike_weights(keys[models])
     mean = float(conditional_weights @ estimates)
-    variance = conditional_weights @ (errors**2 + (estimates - mean) ** 2)
+    variance = conditional_weights @ (standard_errors**2 + (estimates - mean) ** 2)
 
     weights = akaike_weights(keys)
     weight_with = weights[models].sum()

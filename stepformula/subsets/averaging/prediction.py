@@ -2,6 +2,7 @@
 
 Predictions are averaged, and not coefficients: the two differ on the scale of the mean unless the
 link is the identity. The rows are read once, and each model predicts them from stored coefficients.
+A `problem` holds the kind of model and the `sample`, which is the fitted data with its formula.
 """
 
 from collections.abc import Iterable, Iterator
@@ -69,11 +70,12 @@ def mean_prediction(
         if which is None:
             which = fit.prediction_scales[0]
         check_choice("which", which, fit.prediction_scales)
-        index, predictor, _ = predict_linear(fit, rows)
-        prediction = fit.label_predictions(index, predictor, _AVERAGING_SCALE.get(which, which))
+        index, linear_predictor, _ = predict_linear(fit, rows)
+        scale = _AVERAGING_SCALE.get(which, which)
+        prediction = fit.label_predictions(index, linear_predictor, scale)
         total = total + weight * prediction.to_numpy()
 
-    mean = prediction  # the last model's, for its labels
+    mean = prediction  # reuse the last model's table, which has the right labels
     mean[:] = total
     if which == "risk":
         return fit.label_predictions(index, mean.to_numpy(), which)
@@ -116,7 +118,10 @@ def _likeliest_class(probabilities: pd.DataFrame, ordered: bool) -> pd.Series:
 
 
 def _rows_to_predict(sample: Sample, terms: list[int], new: Any, unseen: str, strata: bool) -> Rows:
-    """Return what these terms need of the new data, or the rows of the fit if `new` is None."""
+    """Return the variables that these terms use, from `new` or if that is None from the fit.
+
+    `strata` says whether to read a Cox model's strata from `new` too.
+    """
     check_unseen_option(unseen)
     if new is None:
         return sample.require_table_rows("predict() without new data")
@@ -126,7 +131,8 @@ def _rows_to_predict(sample: Sample, terms: list[int], new: Any, unseen: str, st
 def _fits_that_count(weighted_fits: WeightedFits, rows: Rows) -> WeightedFits:
     """Yield the models whose weights are not negligible.
 
-    After the last, warn once of the new rows whose prediction any of them leaves undetermined.
+    After the last, warn once of the new rows for which any of them has no unique prediction,
+    because its columns were aliased in the fitted rows but are not in those.
     """
     undetermined = np.zeros(len(rows), bool)
     for weight, fit in weighted_fits:

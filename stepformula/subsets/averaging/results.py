@@ -1,7 +1,9 @@
 """`AveragedResults`, the result of model averaging, and `average_models`, which makes one.
 
 The arithmetic is in `estimates` and `prediction`. The models' fits are not kept: only their
-coefficients are, from which the fits are rebuilt for each prediction.
+coefficients are, from which the fits are rebuilt for each prediction. The `problem` that is needed
+for that holds the data, the terms and the kind of model. `keys` are the models' values of the
+criterion, which are infinite for a model with too many parameters for it, as can happen with AICc.
 """
 
 from collections.abc import Iterator
@@ -64,8 +66,7 @@ class AveragedResults(Storable, stored_as="averaged results"):
     ) -> None:
         """Hold the `averages` of the models in a `listing`.
 
-        `keys` has each model's value of the `criterion`, which is infinite for a model that is too
-        large for it. `notes` are sentences for the summary.
+        `keys` has each model's value of the `criterion`. `notes` are sentences for the summary.
         """
         self._problem = problem
         self._models = listing
@@ -207,14 +208,15 @@ class AveragedResults(Storable, stored_as="averaged results"):
         return mean_survival(self._problem, self._terms_in_any_model(), fits, new, times, unseen)
 
     def _weighted_fits(self) -> WeightedFits:
-        """Return each model's weight and fit, but for models too large for the criterion."""
+        """Return the weight and the fit of each model that is not too large for the criterion."""
         weights = akaike_weights(self._keys)[self._keys < np.inf].tolist()
         fits = _usable_fits(self._problem, self._models, self._keys)
         return zip(weights, with_stored_estimates(fits, self._averages))
 
     def _terms_in_any_model(self) -> list[int]:
         """Return the terms that at least one of the models has."""
-        return np.flatnonzero(np.unpackbits(np.bitwise_or.reduce(self._models.members))).tolist()
+        packed_bits = np.bitwise_or.reduce(self._models.members)  # a bit for each term
+        return np.flatnonzero(np.unpackbits(packed_bits)).tolist()
 
     def summary(self, alpha: float = 0.05) -> "SelectionSummary":
         """Return a statsmodels Summary of the best models, the terms' importance and both averages.
@@ -343,7 +345,8 @@ def average_models(
     notes = [description]
     if count_variance:
         notes.append("The variance counts as a parameter.")
-    if models.status is not None and models.status.any():
+    has_separated_fit = models.status is not None and models.status.any()
+    if has_separated_fit:
         notes.append(
             "Warning: the response is separated in some models, which spoils the averages."
         )

@@ -1,9 +1,10 @@
-"""Find the best subsets for any loss and any constraints, by branch and bound.
+"""Find the best subsets for any likelihood and any constraints, by branch and bound.
 
 This search serves the likelihood models, and least squares when there are constraints on signs,
 groups of terms or variance inflation. It fits one model at a time, starting from a nearby fit, and
-skips each set of models that a lower bound on the loss rules out. Least squares without such
-constraints has a much quicker search in `least_squares`.
+skips each set of models that a lower bound on the *loss*, the deviance or the residual sum of
+squares, rules out. Least squares without such constraints has a much quicker search in
+`least_squares`.
 
 In reading order:
 

@@ -1,4 +1,4 @@
-"""The best models that the general search has found, and the cutoffs that they set for the rest.
+"""The best models that branch and bound has found so far, and the cutoffs that they set.
 
 Models are compared by a *key*: the value of the criterion, on the scale of -2 log-likelihood, so
 that smaller is better. A model's *size* is its number of independent columns, without the
@@ -26,9 +26,9 @@ class RankedModel(NamedTuple):
     size: int
     n_terms: int
     terms: tuple[int, ...]
-    constant: bool  # whether the columns span a constant
+    has_constant: bool  # whether the columns span a constant
     status: int  # a `FitStatus`
-    figures: tuple[float, ...]  # the loss, the log-likelihood and the dispersion
+    fit_statistics: tuple[float, ...]  # the deviance or ssr, the log-likelihood, the dispersion
 
 
 def tie_tolerance(key: float, unit: float = 1.0) -> float:
@@ -48,7 +48,8 @@ class BestModels:
     max_models
         Keeping more models than this raises `TooManyModels`.
     unit
-        The scale that the unit of the weights gives to the rounding error of a key.
+        A multiplier of the tolerance for a tie, since the rounding error of a deviance scales with
+        the weights of the rows. It is 1 without weights.
 
     Attributes
     ----------
@@ -88,7 +89,8 @@ class BestModels:
         """Keep a model if it is among the best, and tighten the cutoffs."""
         group = self._group(entry.size)
 
-        # A tied model takes the very key of its equals, so that the later fields break the tie.
+        # If the key ties with that of a kept model, make the two exactly equal. The sort then
+        # breaks the tie by size, number of terms and formula order, and not by rounding error.
         tolerance = tie_tolerance(entry.key, self._unit)
         position = bisect_left(group, (entry.key - tolerance,))
         if position < len(group) and group[position].key <= entry.key + tolerance:

@@ -1,8 +1,10 @@
-"""Branch and bound for any loss, under any constraints.
+"""Branch and bound for the best subsets of terms, for any likelihood and under any constraints.
 
-A *branch* is the set of models that have some fixed terms and any of some free terms. No model fits
-better than a model that contains it, so the loss of a branch's largest model is a lower bound for
-the whole branch. The branch is pruned if, with that loss, no size that it holds could be among the
+A model's *loss* is its deviance or its residual sum of squares. A *branch* is the set of models
+that have all of some *fixed* terms and any of some *free* terms.
+
+No model fits better than one that contains it, so the loss of a branch's largest model bounds the
+whole branch. The branch is pruned if, with that loss, no size that it holds could be among the
 best. Otherwise its free terms are sorted by the cost of deleting them, most costly first, and child
 i drops term i and fixes those before it (Furnival and Wilson 1974; Lawless and Singhal 1978 for
 likelihoods).
@@ -50,9 +52,8 @@ from stepformula.subsets.term_constraints import ModelRange, ModelTerms, TermCon
 # whether a constant is spanned, it returns the smallest value that is possible.
 CriterionKey = Callable[[Any, Any, bool | None, Any, Any], Any]
 
-_LOSS_DECIMALS = (
-    7  # losses are rounded before terms are sorted by them, so that noise breaks no tie
-)
+# Losses are rounded before terms are sorted by them, so that noise breaks no tie.
+_LOSS_DECIMALS = 7
 
 
 class SignConstraints(NamedTuple):
@@ -85,7 +86,8 @@ class GeneralSearch:
     signs
         The required signs of coefficients, if any.
     find_inflated
-        Returns the terms of a model whose variance inflation is above the limit, if there is one.
+        Returns those of a model's terms whose variance inflation is above the user's limit. It is
+        None if there is no limit.
     diverged
         The legal models that the search left out because their fits did not converge.
     """
@@ -128,15 +130,17 @@ class GeneralSearch:
         that of an unfinished fit of the largest model, and those of the finished fit. Each may
         lower `open_size`, the largest size at which the branch could still hold one of the best.
         """
+        # 1. The parent's bound.
         models, min_size, lower_bound, warm_start = branch
         max_size = min_size + self._width(models.free)
         open_size = self._largest_open_size(models, min_size, max_size, lower_bound)
         if open_size < 0 or self._are_all_inflated(models):
             return []
-        if open_size == min_size:
+        if open_size == min_size:  # there is no room for another column
             models = self._keep_redundant_terms(models)
             max_size = min_size
 
+        # 2. Fit the largest model, and give up as soon as the unfinished fit prunes the branch.
         def can_prune(loss: float) -> bool:
             return self._largest_open_size(models, min_size, open_size, loss) < 0
 
@@ -147,6 +151,8 @@ class GeneralSearch:
             if fit is None or not models.free:
                 return []
 
+        # 3. The finished fit's loss, raised by any constraints on signs and by the least cost of
+        # the deletions that reach each size.
         ordering_fit = fit  # the fit whose deletion costs order the children
         if fit is not None and fit.status != FitStatus.DIVERGED:
             lower_bound = max(lower_bound, fit.loss)
@@ -156,10 +162,9 @@ class GeneralSearch:
                     ordering_fit = fit_under_signs(fit, self.signs.by_column)
                     bounds = lower_bound = max(lower_bound, ordering_fit.loss)
                 if max_size > min_size:
-                    by_deletions = bound_by_deletions(
-                        fit, self.space.columns_of(models.free).tolist()
-                    )
-                    if by_deletions is not None:
+                    free_columns = self.space.columns_of(models.free).tolist()
+                    by_deletions = bound_by_deletions(fit, free_columns)
+                    if by_deletions is not None:  # reversed, it is in order of size
                         bounds = np.maximum(by_deletions[::-1], lower_bound)
             max_size = min(open_size, len(fit.columns))
             open_size = self._largest_open_size(models, min_size, max_size, bounds)
@@ -227,26 +232,25 @@ class GeneralSearch:
         max_terms: Ints | int = len(fixed) + len(free)
         if not self.space.may_have_redundant_terms:
             max_terms = np.minimum(max_terms, len(fixed) + sizes - min_size)
-        keys = self.key(bounds, sizes, None, np.minimum(min_terms, max_terms), max_terms)
+        spans_constant = None  # not known
+        keys = self.key(bounds, sizes, spans_constant, np.minimum(min_terms, max_terms), max_terms)
 
         # The comparisons are negated so that a key of NaN leaves its size open.
-        for i in np.flatnonzero(~(keys > best.cutoff[min_size:stop])).tolist()[::-1]:
+        is_open = ~(keys > best.cutoff[min_size:stop])
+        for i in np.flatnonzero(is_open).tolist()[::-1]:
             size = min_size + i
             if not keys[i] >= best.tied[size]:
                 return size
             # At best the branch ties, so try the set of terms that would do best in a tie.
             earliest_terms = sorted([*fixed, *sorted(free)[: min_terms[i] - len(fixed)]])
+            best_case = size, min_terms[i], tuple(earliest_terms)
             worst = best.worst(size)
-            if (size, min_terms[i], tuple(earliest_terms)) < (
-                worst.size,
-                worst.n_terms,
-                worst.terms,
-            ):
+            if best_case < (worst.size, worst.n_terms, worst.terms):
                 return size
         return -1
 
     def _keep_redundant_terms(self, models: ModelRange) -> ModelRange:
-        """Return those of the models that are no larger than their fixed terms alone."""
+        """Return the branch with only those free terms that add no rank to its fixed terms."""
         space = self.space
         if not space.may_have_redundant_terms:
             return ModelRange(models.fixed, frozenset())
@@ -308,10 +312,10 @@ class GeneralSearch:
 
         if models.free:
             models = self.constraints.all_models
-            for term in self._most_costly_first(models, None):
+            for term in self._most_costly_first(models, fit=None):
                 if term in models.free and self._size(models.fixed) < self._best.max_size:
                     models = self.constraints.with_term(models, term)
-                    self._fit_and_offer(models.fixed, None)
+                    self._fit_and_offer(models.fixed, warm_start=None)
         return largest_fit
 
     def _choose_elimination(self, models: ModelRange, fit: SubsetFit) -> int:
@@ -374,25 +378,18 @@ class GeneralSearch:
             self.diverged.add(terms)
             return
 
-        n_terms = len(terms)
-        key = float(self.key(fit.loss, size, fit.has_constant, n_terms, n_terms))
+        n_terms = min_terms = max_terms = len(terms)
+        key = float(self.key(fit.loss, size, fit.has_constant, min_terms, max_terms))
         if (
             key <= best.cutoff[size]
             and not self._is_inflated(terms)
             and self._has_required_signs(terms, fit)
         ):
             self._offered.add(terms)
-            sorted_terms = tuple(sorted(terms))
+            in_order = tuple(sorted(terms))
+            statistics = fit.fit_statistics()
             best.offer(
-                RankedModel(
-                    key,
-                    size,
-                    n_terms,
-                    sorted_terms,
-                    fit.has_constant,
-                    fit.status,
-                    fit.fit_statistics(),
-                )
+                RankedModel(key, size, n_terms, in_order, fit.has_constant, fit.status, statistics)
             )
 
     # Constraints on signs and on variance inflation

@@ -2,7 +2,8 @@
 
 A `SubsetFitter` fits a model from scratch. The resulting `SubsetFit` can then fit nearby models
 more cheaply, and give up as soon as a lower bound on the loss rules one out. The columns passed to
-either are always linearly independent, and never include the intercept.
+either are always linearly independent, and never include the intercept. A fit's *loss* is its
+deviance, or for least squares its residual sum of squares as a share of the total.
 """
 
 from abc import ABC, abstractmethod
@@ -37,7 +38,7 @@ class SubsetFit(ABC):
     @property
     @abstractmethod
     def covariance(self) -> Floats | None:
-        """V, such that deleting coefficients b adds about b' inv(V) b to the loss, if known."""
+        """V, such that deleting coefficients b adds about b' inv(V) b to the loss, or None."""
 
     @abstractmethod
     def lower_bounds(self, costs: Floats) -> Floats | None:
@@ -62,7 +63,7 @@ class SubsetFit(ABC):
 class SubsetFitter(ABC):
     """A way to fit any subset of one problem's columns."""
 
-    equations = 1  # the number of coefficients that each column has
+    n_equations = 1  # the number of coefficients that each column has
     n_base_parameters: int  # the number of parameters in the model with no columns
     max_useful_columns: float  # a fit with more columns is unlikely to give a useful bound
     convex = True  # whether the loss is convex in the parameters
@@ -77,7 +78,7 @@ class SubsetFitter(ABC):
 
 
 class LeastSquaresFitter(SubsetFitter):
-    """Fits by QR on the reduction. The loss is the residual share of the total sum of squares."""
+    """Fits by QR on the columns of `space`, which have the data's cross-products in few rows."""
 
     def __init__(self, space: ModelSpace) -> None:
         self.space = space
@@ -101,25 +102,28 @@ class LeastSquaresSubsetFit(SubsetFit):
         self.has_constant = space.intercept or residual_ss.item(0) == 0
 
     @cached_property
-    def _inverse_factor(self) -> Floats:
+    def _r_inverse(self) -> Floats:
         """The inverse of R."""
         return invert_triangle(self._span.upper) if self.columns else np.empty((0, 0))
 
     @cached_property
     def coefficients(self) -> Floats:
-        return self._inverse_factor @ self._span.effects[:, -1:]
+        return self._r_inverse @ self._span.effects[:, -1:]
 
     @cached_property
     def covariance(self) -> Floats:
-        return self._inverse_factor @ self._inverse_factor.T
+        return self._r_inverse @ self._r_inverse.T
 
     def lower_bounds(self, costs: Floats) -> Floats | None:
+        """Return the loss plus the costs, or None for a perfect or an ill-conditioned fit."""
         is_accurate = self.loss > 0 and self.covariance.trace() < SAFE_INFLATION
         return self.loss + costs * (1 - _COST_ROUNDING) if is_accurate else None
 
     def refit(self, columns: list[int], can_prune: PruningTest | None = None) -> Self:
+        """Fit other columns from scratch. That takes one step, so `can_prune` is never asked."""
         return type(self)(self._space, columns)
 
     def scores(self, columns: list[int]) -> Floats:
+        """Return the inner product of the response's residual with that of each column."""
         residuals = self._space.factorise(self._span.basis, [*columns, RESPONSE]).residuals
         return residuals[:, -1] @ residuals[:, :-1]

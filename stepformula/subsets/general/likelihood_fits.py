@@ -2,8 +2,12 @@
 
 A model inside a fitted one starts at the optimum of that fit's quadratic approximation, and reuses
 its information matrix, so that a pass over the rows costs two matrix-vector products. Where the
-likelihood is self-concordant, `core.newton.bounds` turns Wald statistics and unfinished fits into
-proven lower bounds on the deviance.
+likelihood is *self-concordant*, so that its curvature changes at a bounded rate,
+`core.newton.bounds` turns Wald statistics and unfinished fits into proven lower bounds on the
+deviance. That rate is called the *reach*.
+
+A fit's `columns` never include the intercept, and its `model` is those columns with any intercept.
+An *ancillary* parameter is one that multiplies no column, such as an ordinal model's cutpoint.
 """
 
 from functools import cached_property
@@ -37,27 +41,31 @@ class LikelihoodFitter(SubsetFitter):
     intercept_columns
         The column that every model starts with, or none if there is no intercept to estimate.
     reach
-        What finds the constant in the bounds of `core.newton.bounds`, or None if they do not hold.
+        What finds each model's reach, or None if the likelihood is not self-concordant.
     """
 
     def __init__(self, objective: Objective, intercept: bool) -> None:
         likelihood = objective.likelihood
         self.objective = objective
-        self.equations = likelihood.n_equations
+        self.n_equations = likelihood.n_equations
         self.intercept_columns = [0] if intercept and not likelihood.absorbs_intercept else []
         self.n_base_parameters = (
-            likelihood.n_ancillary + len(self.intercept_columns) * self.equations
+            likelihood.n_ancillary + len(self.intercept_columns) * self.n_equations
         )
-        self.max_useful_columns = likelihood.nobs / (2 * self.equations)
+        self.max_useful_columns = likelihood.nobs / (2 * self.n_equations)
         self.convex = likelihood.regular
         self.reach = bounds.ReachFinder(objective) if likelihood.self_concordant else None
 
     def fit(self, columns: list[int]) -> "LikelihoodSubsetFit":
+        """Fit these columns from scratch."""
         optimum = solver.maximise(self.objective, self.intercept_columns + columns)
         return LikelihoodSubsetFit(self, columns, optimum)
 
     def log_likelihood(self, loss: Any) -> Any:
-        return self.objective.likelihood.fit_statistics(loss, 0, None)[1]
+        """Return the log-likelihood at each deviance, or infinity if a dispersion is estimated."""
+        # There is no linear predictor (None), and without one the rank (0) is not used.
+        _, llf, _ = self.objective.likelihood.fit_statistics(loss, 0, None)
+        return llf
 
 
 class _QuadraticApproximation(NamedTuple):
@@ -66,7 +74,7 @@ class _QuadraticApproximation(NamedTuple):
     information: Floats
     inverse_root: Floats  # S, where SS' is the inverse of the information
     score: float  # the score statistic of the gradient that remains, which is nearly 0
-    reach: float  # the constant in `core.newton.bounds`; infinite if nothing can be proven
+    reach: float  # infinite if no bound can be proven
     anchor: Anchor  # the linear predictor and ancillary parameters at the optimum
 
 
@@ -82,25 +90,27 @@ class LikelihoodSubsetFit(SubsetFit):
         self.loss = optimum.deviance
         self.status = optimum.status
         if not self._objective.likelihood.fixed_dispersion and self.status != FitStatus.DIVERGED:
-            self.loss = self.fit_statistics()[0]  # exactly 0 for a perfect fit
+            self.loss, _, _ = self.fit_statistics()  # exactly 0 for a perfect fit
 
     @property
     def coefficients(self) -> Floats:
-        return self._optimum.parameters[self._fitter.n_base_parameters :].reshape(
-            -1, self._fitter.equations
-        )
+        """The coefficients of `columns`, of shape (columns, equations)."""
+        of_columns = self._optimum.parameters[self._fitter.n_base_parameters :]
+        return of_columns.reshape(-1, self._fitter.n_equations)
 
     @cached_property
     def _quadratic(self) -> _QuadraticApproximation | None:
-        """The approximation at the optimum, or None if the fit is irregular or ill conditioned."""
-        if self.status:
+        """The approximation at the optimum, or None if separated, diverged or ill conditioned."""
+        if self.status != FitStatus.NONE:
             return None
         objective = self._objective
         likelihood = objective.likelihood
         parameters = self._optimum.parameters
 
-        # Use the observed information only for a regular likelihood, away from a boundary.
-        observed = likelihood.regular and not (likelihood.nonnegative and parameters[0] == 0)
+        # Use the observed information only away from a boundary, and for a *regular* likelihood:
+        # one in which every submodel of a model with a finite optimum has one too.
+        is_on_boundary = likelihood.nonnegative and parameters[0] == 0
+        observed = likelihood.regular and not is_on_boundary
         point = objective.evaluate(self._model, parameters, observed)
         assert point.information is not None
         root = compute_inverse_root(point.information, bounds.MAX_CONDITION)
@@ -120,16 +130,21 @@ class LikelihoodSubsetFit(SubsetFit):
 
     @cached_property
     def covariance(self) -> Floats | None:
+        """The coefficients' part of the inverse information, or None if that is not usable."""
         if self._quadratic is None:
             return None
         root = self._quadratic.inverse_root[self._fitter.n_base_parameters :]
         return root @ root.T
 
     def lower_bounds(self, costs: Floats) -> Floats | None:
+        """Return lower bounds on the deviance after deletions with these Wald statistics.
+
+        The result is None if no bound can be proven.
+        """
         quadratic = self._quadratic
         if quadratic is None or quadratic.reach == np.inf:
             return None
-        min_rise = bounds.bound_rise(costs, quadratic.score, quadratic.reach, 1.0)
+        min_rise = bounds.bound_rise(costs, quadratic.score, quadratic.reach, discount=1.0)
         return solver.subtract_rounding_error(self.loss) + min_rise
 
     def refit(self, columns: list[int], can_prune: PruningTest | None = None) -> Self | None:
@@ -154,7 +169,11 @@ class LikelihoodSubsetFit(SubsetFit):
         return type(self)(fitter, columns, candidate.finish())
 
     def _start_submodel(self, model: list[int]) -> CandidateFit | None:
-        """Set up the fit of a model inside this one, or return None if it has no start."""
+        """Set up the fit of a smaller model, starting from this fit's quadratic approximation.
+
+        The result is None if the model is empty or not inside this one, if the loss is not convex,
+        or if the approximation is not usable.
+        """
         if not (self._fitter.convex and len(model) and set(model) <= set(self._model)):
             return None
         quadratic = self._quadratic
@@ -175,6 +194,7 @@ class LikelihoodSubsetFit(SubsetFit):
         )
 
     def scores(self, columns: list[int]) -> Floats:
+        """Return the gradient of the log-likelihood in these further columns, at this fit."""
         larger = self._model + columns
         parameters = self._objective.transfer_parameters(
             self._optimum.parameters, self._model, larger
@@ -182,4 +202,5 @@ class LikelihoodSubsetFit(SubsetFit):
         return self._objective.evaluate(larger, parameters).gradient[-len(columns) :]
 
     def fit_statistics(self) -> tuple[float, ...]:
+        """Return the deviance as it is reported, the log-likelihood and the dispersion."""
         return solver.compute_fit_statistics(self._objective, self._model, self._optimum)

@@ -1,5 +1,8 @@
 """What one fit implies for the models inside it: costs of deletions, and bounds on their loss.
 
+The *loss* is the deviance or the residual sum of squares. Each column has one coefficient for each
+of the model's *equations*, of which only a multinomial model has several.
+
 With coefficients b and their covariance V, deleting the coefficients D *costs* b_D' inv(V_DD) b_D.
 For least squares that is exactly the rise in the loss. For a likelihood it is the Wald statistic,
 which orders the search and suggests which sign constraints bind, but proves nothing until
@@ -25,17 +28,18 @@ def deletion_costs(fit: SubsetFit, groups: Sequence[Sequence[int]]) -> list[floa
     covariance = fit.covariance
     if covariance is None:
         return None
-    equations = fit.coefficients.shape[1]
+    n_equations = fit.coefficients.shape[1]
     coefficients = fit.coefficients.ravel()
-    offsets = {column: position * equations for position, column in enumerate(fit.columns)}
+    offsets = {column: position * n_equations for position, column in enumerate(fit.columns)}
     single_costs = (coefficients**2 / covariance.diagonal()).tolist()
 
     costs = []
     for group in groups:
-        indices = [offsets[c] + k for c in group if c in offsets for k in range(equations)]
+        indices = [offsets[c] + k for c in group if c in offsets for k in range(n_equations)]
         if len(indices) > 1:
             b = coefficients[indices]
             *_, solution, failed = lapack.dposv(covariance.take(indices, 0).take(indices, 1), b)
+            # If V_DD is singular, fall back on the costliest single coefficient.
             costs.append(max(single_costs[i] for i in indices) if failed else float(b @ solution))
         else:
             costs.append(single_costs[indices[0]] if indices else 0.0)
@@ -50,11 +54,11 @@ def bound_by_deletions(fit: SubsetFit, free_columns: list[int]) -> Floats | None
     if fit.covariance is None:
         return None
     free = set(free_columns)
-    equations = fit.coefficients.shape[1]
-    indices = np.flatnonzero(np.repeat([column in free for column in fit.columns], equations))
+    n_equations = fit.coefficients.shape[1]
+    indices = np.flatnonzero(np.repeat([column in free for column in fit.columns], n_equations))
     coefficients = fit.coefficients.ravel()[indices]
     covariance = fit.covariance.take(indices, 0).take(indices, 1)
-    return fit.lower_bounds(min_deletion_costs(coefficients, covariance, equations))
+    return fit.lower_bounds(min_deletion_costs(coefficients, covariance, n_equations))
 
 
 def find_wrong_signs(fit: SubsetFit, signs: Floats) -> list[int]:
@@ -79,7 +83,8 @@ def fit_under_signs(fit: SubsetFit, signs: Floats) -> SubsetFit:
     """
     from scipy.optimize import nnls
 
-    if signs.shape[1] > 1 or not find_wrong_signs(fit, signs) or fit.covariance is None:
+    has_several_equations = signs.shape[1] > 1
+    if has_several_equations or not find_wrong_signs(fit, signs) or fit.covariance is None:
         return fit
 
     # Guess which constraints bind from the quadratic approximation. With the columns flipped so

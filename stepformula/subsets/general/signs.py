@@ -17,7 +17,7 @@ from stepformula.subsets.term_constraints import ModelTerms
 
 
 def build_sign_constraints(problem: Problem, space: ModelSpace) -> SignConstraints | None:
-    """Return the problem's required signs by column of the design, or None if it has none."""
+    """Return the signs that the user requires, by column, or None if `signs` was not given."""
     required = problem.constraints.signs
     if not required:
         return None
@@ -41,28 +41,34 @@ def build_sign_constraints(problem: Problem, space: ModelSpace) -> SignConstrain
 
 
 def _locate_coefficients(sample: Sample, space: ModelSpace) -> dict[str, int]:
-    """Return, by name, the column of each coefficient that has the same column in every model."""
+    """Return, by name, the column of each coefficient that has the same column in every model.
+
+    `sample` is the data, with its design and its formula.
+    """
     design = sample.design
-    fixed_coding = _find_terms_with_fixed_coding(sample, space)
+    stable_coding = _find_terms_with_stable_coding(sample, space)
     column_by_name: dict[str, int] = {}
     for term, product, names in design.subterms(sample.term_columns.full_model):
-        if term in fixed_coding:
+        if term in stable_coding:
             positions = design.column_positions([product])
             if positions is not None:
                 column_by_name |= dict(zip(names, positions.tolist()))
     return column_by_name
 
 
-def _find_terms_with_fixed_coding(sample: Sample, space: ModelSpace) -> set[int]:
+def _find_terms_with_stable_coding(sample: Sample, space: ModelSpace) -> set[int]:
     """Return the terms that patsy codes as the design does, whichever other terms are present.
 
     patsy codes together the terms that have the same numeric variables. Such a group has the
-    design's coding if each of its terms adds just its own block of columns to its margins.
+    design's coding if each of its terms adds only its own *block*, the columns for the combination
+    of all its variables, to the terms that it requires. For two factors, `a:b` does so if it
+    requires `a` and `b`. Otherwise it also supplies their columns, and its coding may vary.
     """
     design = sample.design
     terms = sample.term_columns.full_model
+    factors = design.codings  # by variable; only a factor has a coding
     numeric_variables = {
-        term: frozenset(design.formula.terms[term]).difference(design.codings) for term in terms
+        term: frozenset(design.formula.terms[term]).difference(factors) for term in terms
     }
 
     recoded_groups = set()

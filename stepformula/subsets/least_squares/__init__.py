@@ -1,4 +1,4 @@
-"""Find the best subsets for least squares, by branch and bound on the reduction of the data.
+"""Find the best subsets for least squares, by branch and bound on the data's cross-products.
 
 Deleting terms never lowers the residual sum of squares (ssr). So the ssr of a model is a lower
 bound for all the models inside it, and they can be skipped together if that bound is already worse

@@ -1,12 +1,16 @@
-"""The top of the search tree, where columns may be aliased or nearly so.
+"""Split a search for the best least-squares models into parts that have no aliased columns.
 
-A *branch* is the set of models that have some fixed terms and any of some free terms. The kernel
-searches a branch by updating the inverse of X'X, which needs well-conditioned free columns. This
-module examines a branch by QR. If a term spoils the conditioning, the branch is split in two: one
-part fixes the term in the model and the other drops it. In neither is the term free any longer.
+A *branch* is the set of models that have all of some *fixed* terms and any of some *free* terms.
+The *kernel*, the search's fast inner loop, searches a branch by updating the inverse of X'X, which
+needs well-conditioned free columns. This module examines a branch by QR. If a term spoils the
+conditioning, the branch is split in two: one part fixes the term in the model and the other drops
+it. In neither is the term free any longer.
 
 For example, if c = a + b then the branch with a, b and c free is split on c. Without c, the columns
 a and b are independent. With c fixed they are aliased with each other, so that part is split again.
+
+To *list* a branch is to score every one of its models. `ssr` is a residual sum of squares. A term's
+*margins* are the terms that hierarchy requires beside it, as `a:b` requires `a`.
 """
 
 from collections import Counter
@@ -57,7 +61,7 @@ BranchOutcome = KernelRoot | LeastSquaresBranch | list[LeastSquaresBranch]
 
 
 def examine_branch(branch: LeastSquaresBranch, best: BestSoFar) -> BranchOutcome:
-    """Decide how to search a branch, given the best models so far.
+    """Prune, list or split a branch, or prepare it for the kernel, given the best models so far.
 
     Returns
     -------
@@ -70,22 +74,27 @@ def examine_branch(branch: LeastSquaresBranch, best: BestSoFar) -> BranchOutcome
     """
     space = best.space
     fixed, free = branch
-    smallest = space.factorise(space.columns_of(fixed), [CONSTANT])
+
+    # Fit the branch's smallest and largest models. A `basis` holds the independent columns, and in
+    # that of the largest model the first `n_fixed` belong to the fixed terms. Like [1|X|y], the
+    # largest model's targets have the constant first and the response last.
+    smallest = space.factorise(space.columns_of(fixed), targets=[CONSTANT])
     free_columns = space.columns_of(free)
-    largest = space.factorise(np.append(smallest.basis, free_columns), [CONSTANT, RESPONSE])
+    largest = space.factorise(np.append(smallest.basis, free_columns), targets=[CONSTANT, RESPONSE])
     constant_ss, ssr = space.residual_ss(largest, [CONSTANT, RESPONSE])
     spans_constant = space.intercept or constant_ss == 0
     n_fixed = len(smallest.basis)
     min_rank = n_fixed + space.intercept
     max_rank = len(largest.basis) + space.intercept
 
-    # Prune the branch if none of its models can be among the best.
-    if ssr > best.cutoffs.ssr[:, min_rank : max_rank + 1].max():
+    # 1. Prune the branch if none of its models can be among the best.
+    loosest_cutoff = best.cutoffs.ssr[:, min_rank : max_rank + 1].max()
+    if ssr > loosest_cutoff:
         return []
     if not space.independent and _is_pruned_by_size(best, largest, free_columns, n_fixed, ssr):
         return []
 
-    # List it if it has few models of the permitted sizes.
+    # 2. List it if it has few models of the permitted sizes.
     max_added = best.max_rank - min_rank
     n_aliased = len(free_columns) - (max_rank - min_rank)
     if max_added <= 0 or not free:
@@ -94,33 +103,35 @@ def examine_branch(branch: LeastSquaresBranch, best: BestSoFar) -> BranchOutcome
     if is_saturated and _is_quicker_to_list(len(free), n_aliased, max_added):
         return branch
 
-    # Split it on a term that is aliased with other free terms.
+    # 3. Split it on a term that is aliased with other free terms.
     kept = _basis_columns_by_term(space, free, largest.basis[n_fixed:].tolist())
     if (parts := _resolve_aliased_term(space, branch, smallest, kept)) is not None:
         return parts
-    owners = np.repeat(free, [len(kept[term]) for term in free])
+    owners = np.repeat(free, [len(kept[term]) for term in free])  # the term of each free column
 
-    # The kernel cannot tell when a model stops spanning the constant. If the criterion depends on
-    # that, split on the term that contributes most to the constant.
-    penalty = best.penalty
-    constant_matters = penalty is not None and (penalty.offset[0] != penalty.offset[1]).any()
-    if constant_matters and spans_constant and space.residual_ss(smallest, [CONSTANT])[0] > 0:
-        contributions = np.abs(solve_triangle(largest.upper, largest.effects[:, 0])[n_fixed:])
-        return _list_or_split(space, branch, int(owners[contributions.argmax()]))
+    # 4. Without an intercept, a deletion may leave a model that spans no constant, which the kernel
+    # cannot tell. If the criterion depends on that, split on the term that contributes most to
+    # the constant.
+    if best.criterion is not None and best.criterion.depends_on_constant and spans_constant:
+        fixed_terms_lack_constant = space.residual_ss(smallest, [CONSTANT])[0] > 0
+        if fixed_terms_lack_constant:
+            contributions = solve_triangle(largest.upper, largest.effects[:, CONSTANT])[n_fixed:]
+            return _list_or_split(space, branch, int(owners[np.abs(contributions).argmax()]))
 
-    # Split it on a term that is nearly aliased.
-    inverse_factor = invert_triangle(
-        _orthonormalise_terms(space, largest.upper[n_fixed:, n_fixed:], owners)
-    )
-    inverse = inverse_factor @ inverse_factor.T
-    if not inverse.diagonal().max() < SAFE_INFLATION:
-        return _list_or_split(space, branch, int(owners[inverse.diagonal().argmax()]))
+    # 5. Split it on a term that is nearly aliased.
+    free_triangle = _orthonormalise_terms(space, largest.upper[n_fixed:, n_fixed:], owners)
+    r_inverse = invert_triangle(free_triangle)
+    inverse = r_inverse @ r_inverse.T
+    inflation = inverse.diagonal()
+    if not inflation.max() < SAFE_INFLATION:
+        return _list_or_split(space, branch, int(owners[inflation.argmax()]))
 
-    coefficients = inverse_factor @ largest.effects[n_fixed:, -1]
+    # 6. It is well conditioned, so give the kernel the fit of its largest model.
+    coefficients = r_inverse @ largest.effects[n_fixed:, RESPONSE]
     if ssr == 0:  # exact zeros make the smaller models that also fit perfectly tie exactly
-        costs = coefficients**2 / inverse.diagonal()
-        inherited = space.inherited_error(largest)[-1]
-        coefficients[within_rounding(costs, space.noise[RESPONSE], inherited)] = 0.0
+        deletion_costs = coefficients**2 / inflation
+        inherited = space.inherited_error(largest)[RESPONSE]
+        coefficients[within_rounding(deletion_costs, space.noise[RESPONSE], inherited)] = 0.0
     members = space.pack_terms(fixed + free)[None]
     model = ModelBatch.without_inherited_error(
         members, np.array([max_rank]), np.array([ssr]), np.array([spans_constant])
@@ -131,7 +142,7 @@ def examine_branch(branch: LeastSquaresBranch, best: BestSoFar) -> BranchOutcome
 def _resolve_aliased_term(
     space: ModelSpace, branch: LeastSquaresBranch, smallest: Span, kept: dict[int, list[int]]
 ) -> BranchOutcome | None:
-    """List or split a branch because of its first aliased free term, or return None if it has none.
+    """List or split a branch at its first aliased free term. Return None if no term is aliased.
 
     `smallest` is the span of the fixed terms, and `kept` gives each free term's independent columns
     in the largest model. A term may lose some columns to the fixed terms and to its own margins.
@@ -139,13 +150,16 @@ def _resolve_aliased_term(
     """
     for term in branch.free:
         columns = space.columns[term]
-        if kept[term] and len(kept[term]) == len(columns):
+        keeps_all_columns = kept[term] and len(kept[term]) == len(columns)
+        if keeps_all_columns:
             continue
 
+        # Does the term lose the same columns when only the fixed terms and its margins precede it?
         margin_columns = [kept[other] for other in branch.free if other in space.margins[term]]
         with_margins = np.concatenate([smallest.basis, *margin_columns, columns])
         n_before = len(with_margins) - len(columns)
-        if space.factorise(with_margins.astype(np.intp)).basis[n_before:].tolist() != kept[term]:
+        basis = space.factorise(with_margins.astype(np.intp)).basis
+        if basis[n_before:].tolist() != kept[term]:
             return _list_or_split(space, branch, term)
 
         if not kept[term]:  # the term adds nothing, so it matters only as a margin
@@ -179,8 +193,8 @@ def _is_pruned_by_size(
     free_basis = largest.basis[n_fixed:]
     if not len(free_basis) or ssr == 0:
         return False
-    inverse_factor = invert_triangle(largest.upper[n_fixed:, n_fixed:])
-    inflation = np.einsum("ij,ij->i", inverse_factor, inverse_factor)
+    r_inverse = invert_triangle(largest.upper[n_fixed:, n_fixed:])
+    inflation = np.einsum("ij,ij->i", r_inverse, r_inverse)
     if not inflation.max() < SAFE_INFLATION**2.5:  # too few digits are left to prove anything
         return False
 
@@ -188,20 +202,19 @@ def _is_pruned_by_size(
     aliased_counts = Counter(free_columns.tolist()) - Counter(free_basis.tolist())
     aliased = np.array([*aliased_counts], np.intp)
     if aliased_counts:
-        loadings = np.abs(
-            inverse_factor @ space.factorise(largest.basis, aliased).effects[n_fixed:]
-        )
+        loadings = np.abs(r_inverse @ space.factorise(largest.basis, aliased).effects[n_fixed:])
     else:
-        loadings = inverse_factor[:, :0]
+        loadings = r_inverse[:, :0]
     is_irreplaceable = (inflation < SAFE_INFLATION) & (loadings <= space.noise[aliased]).all(axis=1)
 
-    rows = inverse_factor[is_irreplaceable]
-    coefficients = rows @ largest.effects[n_fixed:, -1]
+    rows = r_inverse[is_irreplaceable]
+    coefficients = rows @ largest.effects[n_fixed:, RESPONSE]
     costs = min_deletion_costs(coefficients, rows @ rows.T) * (1 - _COST_ROUNDING)
     costs_by_rank = np.append(costs[::-1], np.zeros(len(free_basis) - len(rows)))
     lower_bounds = costs_by_rank + ssr * (1 - _SSR_ROUNDING)
     min_rank = n_fixed + space.intercept
-    return bool((lower_bounds > best.cutoffs.ssr[:, min_rank : min_rank + len(lower_bounds)]).all())
+    cutoffs = best.cutoffs.ssr[:, min_rank : min_rank + len(lower_bounds)]
+    return bool((lower_bounds > cutoffs).all())
 
 
 def _is_quicker_to_list(n_terms: int, n_aliased: int, max_added: int) -> bool:

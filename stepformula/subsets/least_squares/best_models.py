@@ -1,6 +1,6 @@
 """The best least-squares models found so far, and the cutoffs that they set for the search.
 
-The search works from updated inverses, so its residual sums of squares (ssr) are slightly inexact.
+The search updates the inverse of X'X, so its residual sums of squares (ssr) are slightly inexact.
 Beyond the `nbest` models sought, a few spare ones that are within rounding of them are therefore
 kept, and a fresh fit decides among them at the end. Scores are rounded to a grid and ties are
 broken by a fixed rule. That makes the order total, so the models kept do not depend on the order in
@@ -53,10 +53,10 @@ class BestSoFar:
     space
         The terms and their columns.
     nbest
-        The number of models sought: of each rank, or in all if there is a `penalty`.
+        The number of models sought: of each rank, or in all if there is a `criterion`.
     max_rank
         The largest rank that is kept.
-    penalty
+    criterion
         The criterion by which models of different ranks compete, if they do.
     max_score
         The largest score under that criterion that is kept.
@@ -66,7 +66,7 @@ class BestSoFar:
     Attributes
     ----------
     models
-        The models kept, spare ones included, with the figures that the search gave them.
+        The models kept, spare ones included, with the inexact ssr that the search gave them.
     cutoffs
         The current cutoffs. They are replaced and never changed, so reading them needs no lock.
     duplicates
@@ -78,14 +78,14 @@ class BestSoFar:
         space: ModelSpace,
         nbest: int,
         max_rank: int,
-        penalty: LogCriterion | None,
+        criterion: LogCriterion | None,
         max_score: float = np.inf,
         max_models: float = np.inf,
     ) -> None:
         self.space = space
         self.nbest = nbest
         self.max_rank = max_rank
-        self.penalty = penalty
+        self.criterion = criterion
         self.duplicates = find_duplicates(space)
         self._max_score = max_score + 2 * _GRID
         self._max_models = max_models if nbest > max_models else np.inf
@@ -93,14 +93,18 @@ class BestSoFar:
 
         # Models compete within a group: one for each rank, or with a criterion one for all.
         n_ranks = space.matrix.shape[1] + 1
-        self._group_of_rank = np.arange(n_ranks) if penalty is None else np.zeros(n_ranks, int)
-        self._scoring = penalty or LogCriterion(np.zeros(n_ranks), np.zeros((2, n_ranks)))
+        self._group_of_rank = np.arange(n_ranks) if criterion is None else np.zeros(n_ranks, int)
+        self._scoring = criterion or LogCriterion(
+            addend=np.zeros(n_ranks), offset=np.zeros((2, n_ranks))
+        )
 
         no_members = space.pack_terms([])[None][:0]
         self.models = ModelBatch.without_inherited_error(
-            no_members, np.empty(0, int), np.empty(0), True
+            no_members, np.empty(0, int), np.empty(0), has_constant=True
         )
-        self.cutoffs = self._compute_cutoffs(self.models, np.empty(0), np.empty(0, int))
+        self.cutoffs = self._compute_cutoffs(
+            self.models, grid_scores=np.empty(0), positions=np.empty(0, int)
+        )
 
     def offer(self, models: ModelBatch) -> None:
         """Merge a batch of models with those kept, and tighten the cutoffs."""
@@ -124,7 +128,8 @@ class BestSoFar:
                 raise TooManyModels
 
     def _within_cutoffs(self, models: ModelBatch) -> ModelBatch:
-        cutoffs = self.cutoffs.ssr[models.constant.astype(np.intp), models.rank]
+        """Return those of the models whose ssr is within the cutoff for their rank."""
+        cutoffs = self.cutoffs.ssr[models.has_constant.astype(np.intp), models.rank]
         return models.take(models.ssr <= cutoffs)
 
     def _compute_cutoffs(self, models: ModelBatch, grid_scores: Floats, positions: Ints) -> Cutoffs:
@@ -151,7 +156,8 @@ class BestSoFar:
             return row_of_group[self._group_of_rank]
 
         # A model must come within rounding of the `nbest`-th best.
-        scores = np.minimum((grid_scores[rows_at(self.nbest - 1)] + 0.5) * _GRID, self._max_score)
+        score_to_beat = grid_scores[rows_at(self.nbest - 1)]
+        scores = np.minimum((score_to_beat + 0.5) * _GRID, self._max_score)
         ssr = np.minimum(self._scoring.ssr_at(scores), _NO_CUTOFF)
         ssr = ssr * SLACK + RESIDUAL_ROUNDING * np.sqrt(np.maximum(ssr, 0.0))
 
@@ -178,7 +184,8 @@ class BestSoFar:
         best = self._select_best(space.fit(self.models.members))
 
         # The search may skip a term that adds nothing or duplicates an earlier one. A model with
-        # such a term ranks just behind its equivalent, so all can be reached from those found.
+        # such a term fits as well as the equivalent one without it, and loses the tie. So restore
+        # the skipped models by adding or swapping such terms in the best, until none is new.
         seen = {members.tobytes() for members in best.members}
         expanded: set[bytes] = set()
         while self.nbest > 1 and space.may_have_redundant_terms:
@@ -205,7 +212,7 @@ class BestSoFar:
         )
         if is_eligible.sum() > self._max_models:
             raise TooManyModels
-        models = sort_models(models.take(is_eligible), self.penalty)
+        models = sort_models(models.take(is_eligible), self.criterion)
         return models.take(positions_in_group(self._group_of_rank[models.rank]) < self.nbest)
 
 

@@ -1,4 +1,8 @@
-"""Branch and bound for least squares, from start to finish.
+"""Find the best subsets of terms for least squares, by branch and bound.
+
+A *branch* is the set of models that have all of some terms and any of some others. It is *pruned*
+if even its largest model fits too badly for any of its models to be among the best. To *list* a
+branch is to score every one of its models.
 
 A small problem is simply listed in full. Otherwise forward selection supplies models to beat, and
 the set of all models is split into branches until each one is pruned, or small enough to list, or
@@ -24,7 +28,7 @@ from stepformula.subsets.space import ModelBatch
 from stepformula.subsets.term_constraints import TermConstraints
 
 FEW_MODELS = 2**12  # listing this many models is quicker than setting up the kernel
-_UNCOMPILED_FACTOR = 16  # that limit is this much higher if the kernel would run as plain Python
+_UNCOMPILED_MULTIPLE = 16  # that limit is this many times higher if the kernel is plain Python
 _BATCHES_PER_OFFER = 32  # each offer sorts the best models again, so batches are offered together
 
 
@@ -53,7 +57,8 @@ class LeastSquaresSearch:
         """Fill `best` with the best models, unless the clock stops the search first."""
         best = self.best
         space = best.space
-        max_listed = FEW_MODELS * (1 if "numba" in sys.modules else _UNCOMPILED_FACTOR)
+        numba_is_loaded = "numba" in sys.modules
+        max_listed = FEW_MODELS * (1 if numba_is_loaded else _UNCOMPILED_MULTIPLE)
         if TermConstraints(space).count_models(max_listed) <= max_listed:
             models = ModelBatch.concatenate(enumerate_models(space, space.forced, space.free))
             best.offer(models)

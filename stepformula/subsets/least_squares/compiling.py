@@ -66,11 +66,15 @@ class Kernel:
         return self._walk is not depth_first.walk
 
     def advance(self, *arrays: object) -> None:
-        """Search for a few milliseconds. The arguments are those of `walk`, without its budget."""
+        """Search for a few milliseconds, after switching to machine code if it is time.
+
+        `arrays` hold the state of the search, and are passed on to `depth_first.walk`.
+        """
         if not (self.compiled or self._numba_missing):
             walk = self._machine_code_if_worthwhile()
             if walk is not None:
                 start = time.monotonic()
+                # A call with a budget of 0 does no work, but makes numba load or compile the code.
                 self._walk = load_or_compile(walk, lambda kernel: kernel(*arrays, 0))
                 self._clock.exclude(time.monotonic() - start)
 
@@ -87,7 +91,7 @@ class Kernel:
 
     def _machine_code_if_worthwhile(self) -> Walk | None:
         """Return numba's version of the kernel if it is time to switch to it, or else None."""
-        is_urgent = self._search_seconds > self._clock.limit / 4
+        is_urgent = self._search_seconds > self._clock.limit / 4  # of the user's time limit
         is_early = Kernel._process_seconds < _SECONDS_BEFORE_LOADING
         if is_early and not is_urgent and not sys.modules.get("numba"):
             return None  # even importing numba would cost too much

@@ -10,6 +10,10 @@ models that have that term, and so doubles the stack. With the terms a, b and c:
     {} {a} {b} {a b}         c y
 
 Most models arise from the last few terms, where few columns remain, so a model costs O(1) vectors.
+
+A model is *legal* if each of its terms has its *margins*, as `a:b` must have `a` and `b`. The
+*targets* are the columns that are never added: the response, and before it the constant if there
+is no intercept. `noise` is the rounding error of each column.
 """
 
 from collections.abc import Iterator
@@ -47,9 +51,11 @@ def enumerate_models(
     space
         The terms and their columns.
     fixed, free
-        Lists of terms, with margins before the terms that contain them.
+        The terms that every model has, and those that a model may have. In both, margins come
+        before the terms that contain them.
     max_rank
-        If given, models of a larger rank may be skipped, and so may those with a redundant term.
+        If given, models of a larger rank may be skipped, and so may those with a term that adds
+        nothing to the rank.
     """
     targets = [RESPONSE] if space.intercept else [CONSTANT, RESPONSE]
     columns = np.append(space.columns_of(free), targets)
@@ -57,46 +63,58 @@ def enumerate_models(
     first = _initial_stack(space, fixed, columns, max_rank)
     yield _score_stack(first, noise, space.intercept)
 
-    # After this position every term is a single column that no other term contains.
-    last_complex = 0
-    for position, term in enumerate(free):
-        if len(space.columns[term]) != 1 or space.containers[term]:
-            last_complex = position
-
-    pending = [(0, first)]  # each stack, with the position in `free` of its next term
-    while pending:
-        position, stack = pending.pop()
+    last_complex = _find_last_complex_term(space, free)
+    waiting = [(0, first)]  # each stack, with the position in `free` of its next term
+    while waiting:
+        position, stack = waiting.pop()
         if position == len(free):
             continue
+
+        # 1. Halve a stack that takes too much memory, and deal with each half in turn.
         if stack.vectors.size > _STACK_SIZE and len(stack.rank) > 1:
             half = len(stack.rank) // 2
-            pending.append((position, stack.take(slice(half, None))))
-            pending.append((position, stack.take(slice(half))))
+            waiting.append((position, stack.take(slice(half, None))))
+            waiting.append((position, stack.take(slice(half))))
             continue
 
-        # Score the models that add the next term.
+        # 2. Score the models that add the next term. The others no longer need its columns.
         term = free[position]
         stack = _compress_rows(stack)
         with_term = _add_term(space, stack, term, noise)
         yield _score_stack(with_term, noise, space.intercept)
         stack = stack._replace(vectors=stack.vectors[:, len(space.columns[term]) :])
 
-        # Finish at once those that have room for just one more column.
+        # 3. A shortcut: if a new model has room for just one more column, try every later term in
+        # it at once, and be done with it.
         later_terms = free[position + 1 :]
         can_grow = with_term.rank < max_rank
         nearly_full = with_term.rank + 1 == max_rank
-        if nearly_full.any() and position >= last_complex and later_terms:
+        later_terms_are_simple = position >= last_complex
+        if nearly_full.any() and later_terms_are_simple and later_terms:
             later_noise = noise[-stack.vectors.shape[1] :]
             full = _add_each_term(space, with_term.take(nearly_full), later_terms, later_noise)
             yield _score_stack(full, noise, space.intercept)
             can_grow &= ~nearly_full
 
-        # The others join the models without the term, to await the next one.
+        # 4. The new models that can still grow join those without the term, to await the next one.
         if can_grow.any() and later_terms:
             growing = with_term if can_grow.all() else with_term.take(can_grow)
-            members, rank, vectors = map(np.concatenate, zip(stack[:3], growing[:3]))
-            stack = _Stack(members, rank, vectors, stack.n_rows)
-        pending.append((position + 1, stack))
+            stack = _Stack(
+                members=np.concatenate([stack.members, growing.members]),
+                rank=np.concatenate([stack.rank, growing.rank]),
+                vectors=np.concatenate([stack.vectors, growing.vectors]),
+                n_rows=stack.n_rows,
+            )
+        waiting.append((position + 1, stack))
+
+
+def _find_last_complex_term(space: ModelSpace, terms: list[int]) -> int:
+    """Return the position after which every term is simple: one column, and not a margin."""
+    last_complex = 0
+    for position, term in enumerate(terms):
+        if len(space.columns[term]) != 1 or space.containers[term]:
+            last_complex = position
+    return last_complex
 
 
 def _initial_stack(space: ModelSpace, fixed: list[int], columns: Ints, max_rank: float) -> _Stack:
@@ -181,7 +199,8 @@ def _project_out(stack: _Stack, noise: Floats) -> _Stack:
         pivot = vectors[:, 0]
         others = vectors[:, 1:]
         squares = _residual_ss(pivot, n_rows, column_noise)
-        if vectors.shape[2] > n_rows:  # a model's k-th column has the k-th error row
+        has_error_rows = vectors.shape[2] > n_rows
+        if has_error_rows:  # a model's k-th column has the k-th error row
             pivot = pivot.copy()
             pivot[np.arange(len(rank)), n_rows + rank] = column_noise
         rank = rank + (squares > 0)
@@ -196,7 +215,8 @@ def _project_out(stack: _Stack, noise: Floats) -> _Stack:
 def _residual_ss(vectors: Floats, n_rows: int, noise: Floats) -> Floats:
     """Return one column's residual sum of squares in each model: exactly 0 where it is aliased."""
     squares = np.einsum("mr,mr->m", vectors[:, :n_rows], vectors[:, :n_rows])
-    if vectors.shape[1] > n_rows:
+    has_error_rows = vectors.shape[1] > n_rows
+    if has_error_rows:
         inherited = np.abs(vectors[:, n_rows:]).sum(axis=1)
         squares[within_rounding(squares, noise, inherited)] = 0.0
     return squares
@@ -206,7 +226,7 @@ def _score_stack(stack: _Stack, noise: Floats, intercept: bool) -> ModelBatch:
     """Read each model's fit from the last columns: the constant (if held) and the response."""
     response = stack.vectors[:, -1]
     if intercept:
-        spans_constant = np.full(len(response), True)
+        spans_constant = np.ones(len(response), bool)
     else:
         spans_constant = _residual_ss(stack.vectors[:, -2], stack.n_rows, noise[-2]) == 0
     ssr = _residual_ss(response, stack.n_rows, noise[-1])

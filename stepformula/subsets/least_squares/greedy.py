@@ -1,11 +1,12 @@
 """Forward selection, which gives branch and bound a good model of most sizes to start from.
 
-These models set the first cutoffs, and stand in for better ones if time runs out early.
+The search can skip whatever is sure to fit worse than these models, and returns them if time runs
+out before it finds better ones.
 """
 
 import numpy as np
 
-from stepformula.subsets.space import ModelBatch, ModelSpace
+from stepformula.subsets.space import RESPONSE, ModelBatch, ModelSpace
 
 _ALIASED_SS = 1e-16  # a unit column whose residual sum of squares is no more than this adds nothing
 
@@ -14,11 +15,18 @@ def forward_selection(space: ModelSpace, max_rank: int) -> ModelBatch:
     """Return the models on a forward path, from the forced terms until `max_rank` is reached.
 
     Each step adds the term whose columns, taken one at a time, lower the residual sum of squares
-    most on average. That choice is rough, but the figures of the chosen models are exact.
+    most on average. That choice is rough, but the rank and the residual sum of squares (ssr) of
+    each chosen model are exact. A term may enter only after its *margins*, as `a:b` after `a`.
+
+    `space` has the columns, at unit length, and says which terms are forced and which are *free*
+    to be chosen.
     """
-    owners = space.owners_of(space.free)
+    owners = space.owners_of(space.free)  # the term of each free column
     widths = np.maximum(np.bincount(owners, minlength=space.n_terms), 1)
-    span = space.factorise(space.columns_of(space.forced), [*space.columns_of(space.free), -1])
+
+    # Regress the free columns and the response on the forced terms.
+    targets = [*space.columns_of(space.free), RESPONSE]
+    span = space.factorise(space.columns_of(space.forced), targets)
     residuals = span.residuals.T.copy()  # a row for each free column, and last the response
     columns = residuals[:-1]
     response = residuals[-1]
@@ -29,15 +37,17 @@ def forward_selection(space: ModelSpace, max_rank: int) -> ModelBatch:
     for term in space.free:
         n_missing_margins[term] = len(space.margins[term].difference(space.forced))
 
-    path = [space.pack_terms(space.forced)]
+    path = [space.pack_terms(space.forced)]  # each model's terms, as packed bits
     ranks = [rank]
     ssr = [response @ response]
     while rank < max_rank and len(path) <= len(space.free):
+        # Choose the term.
         squares = np.einsum("cr,cr->c", columns, columns)
         gains = (columns @ response) ** 2 / np.where(squares > _ALIASED_SS, squares, np.inf)
         mean_gains = np.bincount(owners, gains, space.n_terms) / widths
         term = int(np.where(n_missing_margins == 0, mean_gains, -1.0).argmax())
 
+        # Project its columns out of all the residuals, in place.
         for position in np.flatnonzero(owners == term):
             column = residuals[position]
             square = column @ column
@@ -45,6 +55,7 @@ def forward_selection(space: ModelSpace, max_rank: int) -> ModelBatch:
                 residuals -= np.outer(residuals @ column / square, column)
                 rank += 1
 
+        # Record the model. The terms that contain this one now lack one margin fewer.
         n_missing_margins[term] = np.inf
         n_missing_margins[list(space.containers[term])] -= 1
         path.append(path[-1] | space.pack_terms([term]))

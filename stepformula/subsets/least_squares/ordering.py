@@ -1,8 +1,9 @@
 """Put least-squares models in order, best first, so that rounding error never breaks a tie.
 
-Models are tied if their figures agree to within rounding. A tie goes to the model with fewer
+Models are compared by a criterion, or by their residual sums of squares (ssr) as shares of the
+total, and are tied if those agree to within rounding. A tie goes to the model with fewer
 coefficients, then to the one with fewer terms, and then to the one whose terms come first in the
-formula. `ssr` is the residual sum of squares, as a share of the total.
+formula.
 """
 
 from typing import NamedTuple
@@ -17,10 +18,11 @@ _BIT_COUNTS = np.array([byte.bit_count() for byte in range(256)], np.uint8)
 # A perfect fit has an ssr of 0 and a score of -inf. These limits keep the comparisons finite.
 _MIN_SCORE = -1e9
 _MIN_SSR = 1e-30
-# The rounding error in the length of a residual has a relative, an absolute and an inherited part.
+# The rounding error in the length of a residual has a relative part, an absolute part, and a part
+# that it inherits from nearly aliased columns.
 _RELATIVE_ERROR = 2e-13
 _ABSOLUTE_ERROR = 5e-15
-_INHERITED_SHARE = 2e-3  # `inherited` is the rank test's generous bound; real errors are far less
+_INHERITED_SHARE = 2e-3  # a model's `inherited_error` is a bound, and real errors are far less
 
 
 class LogCriterion(NamedTuple):
@@ -29,11 +31,16 @@ class LogCriterion(NamedTuple):
     addend: Floats  # by rank
     offset: Floats  # by whether a constant is spanned, and by rank
 
+    @property
+    def depends_on_constant(self) -> bool:
+        """Whether a model's score depends on whether its columns span a constant."""
+        return bool((self.offset[0] != self.offset[1]).any())
+
     def score(self, models: ModelBatch) -> Floats:
         """Return the score of each model."""
         with np.errstate(divide="ignore"):
             misfit = np.log(models.ssr + self.addend[models.rank])
-        return misfit + self.offset[models.constant.astype(np.intp), models.rank]
+        return misfit + self.offset[models.has_constant.astype(np.intp), models.rank]
 
     def ssr_at(self, scores: Floats) -> Floats:
         """Given a score for each rank, return the ssr that attains it, in the shape of `offset`."""
@@ -52,25 +59,25 @@ def tie_keys(models: ModelBatch) -> list[Ints]:
     return [*formula_order, count_terms(models.members), models.rank]
 
 
-def sort_models(models: ModelBatch, penalty: LogCriterion | None = None) -> ModelBatch:
+def sort_models(models: ModelBatch, criterion: LogCriterion | None = None) -> ModelBatch:
     """Sort models best first by a criterion, or without one by rank and then by ssr.
 
     Neighbours that differ by no more than rounding error are tied, and each run of tied models is
     ordered by `tie_keys`. Without a criterion, tied models are also given exactly the same ssr.
     """
-    # Sort by the figures, and find which neighbours differ by more than rounding error.
-    if penalty is None:
+    # Sort by the values as they are, and find which neighbours differ by more than rounding error.
+    if criterion is None:
         order = np.argsort(models.ssr)
         order = order[np.argsort(models.rank[order].astype(np.uint16), kind="stable")]
         models = models.take(order)
         differs = np.diff(models.rank) != 0
         differs |= np.diff(np.sqrt(models.ssr)) > _neighbour_tolerances(models)
     else:
-        scores = np.maximum(penalty.score(models), _MIN_SCORE)
+        scores = np.maximum(criterion.score(models), _MIN_SCORE)
         order = np.argsort(scores)
         models = models.take(order)
         # An error e in the length r of the residual is an error of 2e / r in log(r^2).
-        lengths = np.sqrt(np.maximum(models.ssr + penalty.addend[models.rank], _MIN_SSR))
+        lengths = np.sqrt(np.maximum(models.ssr + criterion.addend[models.rank], _MIN_SSR))
         tolerances = 2 * _neighbour_tolerances(models) / np.maximum(lengths[1:], lengths[:-1])
         differs = np.diff(scores[order]) > tolerances
     if differs.all():
@@ -84,7 +91,10 @@ def sort_models(models: ModelBatch, penalty: LogCriterion | None = None) -> Mode
     order = np.arange(len(runs))
     order[tied] = tied[np.lexsort([*tie_keys(models.take(tied)), runs[tied]])]
     result = models.take(order)
-    return result._replace(ssr=models.ssr[starts_run][runs]) if penalty is None else result
+    if criterion is not None:
+        return result
+    first_ssr_of_run = models.ssr[starts_run]
+    return result._replace(ssr=first_ssr_of_run[runs])
 
 
 def _neighbour_tolerances(models: ModelBatch) -> Floats:
@@ -92,7 +102,7 @@ def _neighbour_tolerances(models: ModelBatch) -> Floats:
     errors = (
         _RELATIVE_ERROR * np.sqrt(models.ssr)
         + _ABSOLUTE_ERROR
-        + _INHERITED_SHARE * models.inherited
+        + _INHERITED_SHARE * models.inherited_error
     )
     return errors[1:] + errors[:-1]
 

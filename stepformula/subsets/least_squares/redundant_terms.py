@@ -1,7 +1,11 @@
 """Terms that add nothing to a model, or that duplicate another term.
 
-A model with such a term has the same fit as an equivalent model that wins the tie with it. So the
-search may skip these terms, and `BestSoFar` restores the equivalent models at the end.
+If `b` is a copy of `a`, the models {b} and {a, b} fit just as {a} does. They lose the tie with it,
+which goes to fewer terms and then to earlier ones. So a search for the best subsets may skip `b`,
+and restore the models that have it at the end.
+
+A term is *free* if the search may put it in or leave it out. Its *margins* are the terms that
+hierarchy requires beside it, and its *containers* are the terms that require it.
 """
 
 import numpy as np
@@ -16,7 +20,11 @@ _SAME_PRODUCT = 1e-10  # columns whose products with the probe are this close ar
 
 
 def find_duplicates(space: ModelSpace) -> Duplicates:
-    """Find the duplicates among the one-column free terms that hierarchy ties to no free term."""
+    """Find the free terms whose one column equals that of an earlier term, up to scale.
+
+    A term with a free margin or a free container is passed over, since hierarchy would not let it
+    take the place of its duplicate.
+    """
     if space.independent:
         return {}
     free = set(space.free)
@@ -34,6 +42,7 @@ def find_duplicates(space: ModelSpace) -> Duplicates:
     run_starts = np.flatnonzero(np.diff(products[order]) > _SAME_PRODUCT) + 1
 
     duplicates: Duplicates = {}
+    # In each run of nearly equal products, compare the columns in full with the earliest term's.
     for run in np.split(order, run_starts):
         if len(run) > 1:
             first, *later = (terms[position] for position in np.sort(run))

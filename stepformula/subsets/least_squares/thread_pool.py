@@ -1,4 +1,7 @@
-"""Share the search of one least-squares branch among threads.
+"""Share a branch-and-bound search for the best least-squares models among threads.
+
+The models form a tree. Each thread has a *worker*, which searches one subtree at a time by running
+the *kernel*, the inner loop that numba may have compiled.
 
 The size of a subtree is not known until it has been searched, so the work cannot be divided in
 advance. Instead each thread pauses every few milliseconds, and if another could be working it
@@ -70,13 +73,16 @@ class KernelThreadPool:
     def _work_in_background(self) -> None:
         """Work in an extra thread, saving any error for the calling thread to raise."""
         try:
-            self._work(None)
+            self._work(check=None)
         except Exception as error:
             self._failure = error
             self._stop()
 
     def _work(self, check: Callable[[int], None] | None) -> None:
-        """Take subtrees from the queue and search them, until the pool stops."""
+        """Take subtrees from the queue and search them, until the pool stops.
+
+        Only the calling thread has a `check`, which it calls at each pause.
+        """
         worker = self._make_worker()
         try:
             while not self._stopped:
@@ -118,8 +124,8 @@ class KernelThreadPool:
                     break
                 self._queue.append(subtree)
                 self._condition.notify()
-                if len(self._threads) + 1 < self._n_busy + len(self._queue):
-                    self._threads.append(
-                        threading.Thread(target=self._work_in_background, daemon=True)
-                    )
-                    self._threads[-1].start()
+                n_started = len(self._threads) + 1  # with the calling thread
+                if n_started < self._n_busy + len(self._queue):
+                    thread = threading.Thread(target=self._work_in_background, daemon=True)
+                    self._threads.append(thread)
+                    thread.start()

@@ -2,7 +2,12 @@
 
 The kernel cannot allocate memory or take a lock. A `KernelWorker` does both for one thread: it owns
 the kernel's arrays, copies the current cutoffs in, runs the kernel for a few milliseconds, and
-passes the models that it found to the shared `BestSoFar`.
+passes the models that it found to the shared `BestSoFar`. A *cutoff* is the largest residual sum
+of squares (ssr) with which a model of some size can still be among the best.
+
+The kernel walks a tree of models by deleting terms. A *node* is a model with some terms still
+*free* to be deleted, and V is their part of the inverse of X'X. The nodes on the way from the root
+are kept on a stack, each in a *slot*. `kernel.state` describes every array.
 """
 
 from typing import NamedTuple
@@ -52,11 +57,11 @@ class KernelProblem:
     root
         The branch and the fit of its largest model.
     free
-        The number in the model space of each of the kernel's terms.
+        For each of the kernel's terms, its index among all the terms.
     fixed
         The terms that all of the branch's models have, as packed bits.
-    constant
-        1 if the largest model spans a constant, and otherwise 0.
+    has_constant
+        1 if the largest model spans a constant, and otherwise 0. It indexes the shared cutoffs.
     owners
         The kernel's term for each of its columns.
     terms
@@ -67,9 +72,9 @@ class KernelProblem:
         self.root = root
         self.free = np.sort(root.branch.free)
         self.fixed = space.pack_terms(root.branch.fixed)
-        self.constant = int(root.model.constant[0])
-        # The columns are reversed so that a term precedes its margins, and so that of two equally
-        # costly terms the later in the formula is deleted first.
+        self.has_constant = int(root.model.has_constant[0])
+        # The columns are reversed so that `a:b` precedes `a`, and so that of two terms that are
+        # equally costly to delete, the later in the formula is deleted first.
         self.owners = np.searchsorted(self.free, root.owners[::-1])
 
         width = np.bincount(self.owners)
@@ -77,11 +82,13 @@ class KernelProblem:
         for position, term in enumerate(self.free.tolist()):
             if space.containers[term]:
                 deleted_with[position] |= np.isin(self.free, list(space.containers[term]))
+        one_column_each = len(self.owners) == len(width)
+        none_contains_another = deleted_with.sum() == len(width)
         self.terms = FreeTerms(
             width=width,
             deleted_with=deleted_with,
             widest_first=np.argsort(-width, kind="stable"),
-            simple=bool(deleted_with.sum() == len(self.owners) == len(width)),
+            simple=bool(one_column_each and none_contains_another),
             max_cancellation=_MAX_ERROR_GROWTH / root.inverse.trace(),
         )
 
@@ -98,6 +105,7 @@ class KernelProblem:
             "costs": unset,
             "owners": self.owners,
             "ssr": root.model.ssr[0],
+            # NEXT, END, SIZE and N_DELETED
             "state": np.array([UNSORTED, n_columns, root.model.rank[0], 0]),
         }
         return Subtree([node[name] for name in _NODE_FIELDS], np.empty(0, np.intp))
@@ -126,7 +134,7 @@ class KernelWorker:
             state=np.empty((n_slots, 4), np.intp),
             slots=np.arange(n_slots),
             deleted_terms=np.empty(n_terms, np.intp),
-            counters=np.array([-1, 0, 0], np.intp),
+            counters=np.array([-1, 0, 0], np.intp),  # DEPTH (-1 is idle), N_FOUND and N_SCORED
             **self._allocate_found(),
         )
         self._scratch = Scratch(
@@ -148,7 +156,8 @@ class KernelWorker:
     def _allocate_found(self) -> dict[str, Floats]:
         """Return empty buffers for the models that the kernel finds.
 
-        A merge is slower the more models are kept, so the buffers grow to make merges rarer.
+        Merging them into the best models is slower the more of those there are, so the buffers grow
+        to make merges rarer.
         """
         n_terms = len(self._problem.free)
         n_rows = n_terms + 256 + len(self._best.models.ssr)
@@ -176,7 +185,8 @@ class KernelWorker:
         stack = self._stack
         for slot in stack.slots[: max(stack.counters[DEPTH], 0)]:
             state = stack.state[slot]
-            if state[NEXT] < state[END]:
+            has_unvisited_children = state[NEXT] < state[END]
+            if has_unvisited_children:
                 node = [array[slot].copy() for array in stack[: len(_NODE_FIELDS)]]
                 state[NEXT] = state[END]
                 return Subtree(node, stack.deleted_terms[: state[N_DELETED]].copy())
@@ -213,7 +223,7 @@ class KernelWorker:
         sizes = stack.found_size[:n_found]
         ssr = stack.found_ssr[:n_found]
         self._best.offer(
-            ModelBatch.without_inherited_error(members, sizes, ssr, bool(problem.constant))
+            ModelBatch.without_inherited_error(members, sizes, ssr, bool(problem.has_constant))
         )
 
         stack.counters[N_FOUND] = 0
@@ -233,8 +243,8 @@ class KernelWorker:
         last = np.unpackbits(cutoffs.last, axis=1).astype(bool)
         self._copied_cutoffs = cutoffs
         self._cutoffs = KernelCutoffs(
-            ssr=cutoffs.ssr[problem.constant].copy(),
-            tied=cutoffs.tied[problem.constant].copy(),
+            ssr=cutoffs.ssr[problem.has_constant].copy(),
+            tied=cutoffs.tied[problem.has_constant].copy(),
             last=last.take(problem.free, axis=1),
             last_n_terms=last.sum(axis=1) - len(problem.root.branch.fixed),
             slack=SLACK if self._best.nbest == 1 else 0.0,

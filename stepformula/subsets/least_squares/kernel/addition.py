@@ -1,13 +1,18 @@
 """Search a subtree by adding columns, when only models that keep few of them can qualify.
 
-Deletions reach such models only through long chains of nodes with weak bounds. Instead the child's
+The search for the best subsets walks a tree, in which the models below a *child* delete some of
+its *free* columns. A model *qualifies* if it fits well enough to be among the best of its size.
+
+Deletions reach small models only through long chains of nodes with weak bounds. Instead the child's
 V, its part of the inverse of X'X, is inverted back to cross-products. Starting from the model with
 no free column, columns are then added in every combination, last column first. Adding column j
 lowers the residual sum of squares (ssr) by products_j^2 / squares_j, so the last addition, where
 nearly all the models are, costs a few operations for each.
 
-Throughout, `child` is the slot of the subtree's root and `node` that of its parent. The child has
-`n_free` free columns. The *level* is the number of columns added, which `scratch.chosen` lists.
+Throughout, `child` indexes the subtree's root in the arrays of `stack`, and `node` its parent. The
+child has `n_free` free columns. The *level* is the number of columns added, which `scratch.chosen`
+lists. Terms are *simple* if each is one column and none contains another, as `a:b` contains its
+*margin* `a`.
 """
 
 from math import inf
@@ -62,14 +67,16 @@ def search_by_addition(
     """
     ssr = scratch.ssr
     chosen = scratch.chosen
+
+    # Start from the model with no free column.
     base_size = stack.state[child, SIZE] - n_free
     ssr[0] = stack.ssr[child] + _form_cross_products(stack, scratch, node, n_free, n_deleted)
     if ssr[0] > terms.max_cancellation * stack.ssr[child]:
         return False
-    if not _record_chosen(stack, terms, cutoffs, scratch, node, child, n_free, 0, ssr[0]):
+    level = 0
+    if not _record_chosen(stack, terms, cutoffs, scratch, node, child, n_free, level, ssr[0]):
         return False
 
-    level = 0
     stop = n_free  # only the columns before this one may be added next
     is_new_model = max_added > 0
     while level >= 0:
@@ -96,13 +103,15 @@ def search_by_addition(
             is_new_model = False
             continue
 
+        # Add the next column, and go one level deeper if that is legal.
         stop -= 1
         chosen[level] = stop
         is_new_model = terms.simple or _is_legal_addition(
             stack, terms, scratch, node, n_free, level
         )
         if is_new_model:
-            _add_column(scratch, level, stop, level + 2 < max_added)
+            update_gram = level + 2 < max_added
+            _add_column(scratch, level, stop, update_gram)
             level += 1
     return True
 
@@ -183,8 +192,11 @@ def _is_legal_addition(
     chosen = scratch.chosen
     column = int(chosen[level])
     term = owners[kept[column]]
-    if level > 0 and owners[kept[chosen[level - 1] - 1]] == owners[kept[chosen[level - 1]]]:
-        return column + 1 == chosen[level - 1]  # the previous term is unfinished
+    if level > 0:
+        previous = chosen[level - 1]
+        previous_term_is_unfinished = owners[kept[previous - 1]] == owners[kept[previous]]
+        if previous_term_is_unfinished:
+            return column + 1 == previous
 
     n_missing = 0  # the later columns that the term needs and that have not been added
     for j in range(column + 1, n_free):

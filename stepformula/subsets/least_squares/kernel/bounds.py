@@ -1,5 +1,9 @@
 """Lower bounds on the residual sum of squares (ssr) of a subtree's models, size by size.
 
+The search walks a tree in which each *node* is a model, and each *child* deletes one of its *free*
+terms. `node` and `child` index the arrays of `stack`. A model *qualifies* if its ssr is within the
+cutoff for its size, and a subtree can be skipped if the bounds show that none of its models does.
+
 The bound is derived in `deletion_bound`. With a node's coefficients b, its part V of the inverse of
 X'X, and the weights w_j = b_j / V_jj, deleting the columns D raises the ssr by
 
@@ -39,7 +43,10 @@ def update_loads(stack: NodeStack, node: int, start: int, stop: int) -> None:
 
 
 def may_qualify(stack: NodeStack, cutoffs: KernelCutoffs, node: int, start: int, stop: int) -> bool:
-    """Return whether deleting columns start:stop leaves an ssr within any smaller size's cutoff."""
+    """Return whether any model below the child that deletes columns start:stop may qualify.
+
+    None of them has a smaller ssr than the child, and they can delete only columns before `start`.
+    """
     ssr = stack.ssr[node] + stack.costs[node, start]
     size = stack.state[node, SIZE]
     for smaller in range(size - stop, size - stop + start):  # noqa: SIM110 (numba has no generators)
@@ -72,6 +79,7 @@ def max_columns_kept(
             j -= 1
         shares[j] = share
 
+    # Delete 1, 2, ... columns at the least possible cost, until the bound is within a cutoff.
     lower_bound = stack.ssr[child]
     size = stack.state[child, SIZE]
     for j in range(n_free):
@@ -81,6 +89,7 @@ def max_columns_kept(
             n_kept = n_free - j - 1
             if lower_bound < cutoffs.tied[size]:
                 return n_kept
+            # At best these models tie with the worst one kept, so see if any could win that tie.
             mark_best_case_for_tie(stack, terms, scratch, node, child, n_free, n_kept)
             if wins_tie(scratch.included, cutoffs, size):
                 return n_kept
@@ -94,7 +103,7 @@ def _compute_shares(
     shares = scratch.values
     weights = stack.weights[node]
     loads = stack.loads[node]
-    if terms.simple:
+    if terms.simple:  # every term is one column, and none contains another
         for j in range(n_free):
             shares[j] = max(weights[j] * scratch.coefficients[j], 0.0) ** 2 / loads[j]
         return

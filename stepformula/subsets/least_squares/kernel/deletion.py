@@ -1,14 +1,19 @@
 """Compute a child of a node: its coefficients, the order of its terms, and its inverse.
 
-A node has coefficients b and a part V of the inverse of X'X. Deleting column i gives
+The search for the best subsets walks a tree. A *node* is a least-squares model with some terms
+still *free* to be deleted, and each *child* deletes one of them. The *cost* of a deletion is the
+rise in the residual sum of squares (ssr). The free columns have coefficients b and a part V of the
+inverse of X'X. Deleting column i gives
 
     pivot = V[i] / sqrt(V_ii),    effect = b_i / sqrt(V_ii),
     b <- b - pivot * effect,      V <- V - pivot pivot',      ssr <- ssr + effect^2.
 
 The work has three stages, so that a child that is pruned early costs little: `delete_term` finds
 b, `sort_by_cost` finds what each further deletion would cost, and `store_child` stores V. In all of
-them `node` and `child` are slots of the stack, `n_free` is the number of columns that stay free in
-the child, and `n_deleted` is the number that it deletes.
+them `node` and `child` index the arrays of `stack`, `n_free` is the number of columns that stay
+free in the child, and `n_deleted` is the number that it deletes. `owners` has each column's term.
+Terms are *simple* if each is one column and none contains another, as `a:b` contains its *margin*
+`a`.
 """
 
 from math import sqrt
@@ -48,7 +53,9 @@ def delete_term(
 ) -> tuple[int, int]:
     """Delete the term in the node's columns start:stop, with the terms that contain it.
 
-    This sets the child's ssr and size, and `coefficients`, `pivots` and `kept` in `scratch`.
+    Only the columns before `start` can stay free, so that the tree reaches each model once. This
+    sets the child's ssr and size. In `scratch` it sets the child's b (`coefficients`), the pivot of
+    each deleted column (`pivots`), and the list of columns that stay free (`kept`).
 
     Returns
     -------
@@ -124,7 +131,7 @@ def sort_by_cost(
 ) -> None:
     """Sort the child's free columns by the cost of deleting their terms, cheapest first.
 
-    This sets the child's `costs` and `owners`. `scratch.chosen` is left with the parent's number
+    This sets the child's `costs` and `owners`. `scratch.chosen` is left with the parent's index
     for each of the sorted columns.
     """
     unsorted_costs = scratch.values

@@ -1,9 +1,17 @@
-"""The kernel's main loop: a depth-first walk over the tree of deletions, small subtrees first.
+"""The inner loop of the search for the best least-squares subsets: a walk over a tree of deletions.
 
-A node is a model whose free terms are sorted by the cost of deleting them. Its child i deletes
-term i and leaves free only the terms before it. A model *qualifies* if its residual sum of squares
-(ssr) is within the cutoff for its size. A subtree is skipped if a lower bound shows that none of
-its models can qualify.
+A *node* is a model in which some terms are still *free* to be deleted. They are sorted by their
+*cost*, the rise in the residual sum of squares (ssr) from deleting them, cheapest first. Child i
+deletes term i and leaves free only the terms before it, so each model is reached once:
+
+    a b c              a, b and c are free
+      b c              child 0 deletes a, and nothing is free
+      a c -> c         child 1 deletes b, and a is free
+      a b -> ...       child 2 deletes c, and a and b are free
+
+A model *qualifies* if its ssr is within the cutoff for its size, which the best models so far set.
+A subtree is skipped if a lower bound shows that none of its models can qualify. numba compiles this
+code, so all of its state is in arrays that the caller allocates.
 """
 
 from stepformula.subsets.least_squares.kernel.addition import estimate_effort, search_by_addition
@@ -42,29 +50,38 @@ def walk(
 ) -> None:
     """Continue the search, and add the models that qualify to `stack.found`.
 
-    Each pass of the loop handles the next child of the current node. The function returns when the
-    tree is finished, or when it runs out of budget, of slots or of rows in `found`. Another call
-    then resumes the search.
+    Each turn of the loop handles the next child of the current node. The function returns when the
+    tree is finished, or pauses when it runs out of budget or of room. Another call then resumes.
 
     Parameters
     ----------
-    stack, terms, cutoffs, scratch
-        The arrays of the search; see `state`.
+    stack
+        The nodes from the root to the current one. `slots[depth]` is a node's index in the arrays.
+        Its children still to be visited delete the terms in its columns from NEXT up to END.
+    terms
+        Each free term's number of columns, and which terms contain which.
+    cutoffs
+        By size, the largest ssr that qualifies.
+    scratch
+        Working arrays, in which the steps pass on the child that is being computed.
     budget
-        The work to do before pausing, roughly in matrix entries touched.
+        The work to do before pausing, roughly in matrix entries touched. Each step subtracts an
+        estimate of its own work.
     """
     state = stack.state
     slots = stack.slots
     counters = stack.counters
     depth = counters[DEPTH]
+    max_depth = len(slots) - 2  # the child needs a slot too
     max_effort = _MAX_UNPAUSED_BUDGETS * budget
-    max_found = len(stack.found) - len(terms.width)  # one pass may record a model for each term
+    max_found = len(stack.found) - len(terms.width)  # one turn may record a model for each term
 
-    while 0 <= depth < len(slots) - 1 and budget > 0 and counters[N_FOUND] <= max_found:
+    while 0 <= depth <= max_depth and budget > 0 and counters[N_FOUND] <= max_found:
+        # 1. Take the next child, or return to the parent if none is left.
         node = slots[depth]
         child = slots[depth + 1]
         start = state[node, NEXT]
-        if start >= state[node, END]:  # no children are left, so return to the parent
+        if start >= state[node, END]:
             depth -= 1
             continue
 
@@ -78,34 +95,41 @@ def walk(
             state[node, NEXT] = stop
             budget -= 4 * stop
 
-            # Try to prune the child by its own ssr, and then by the sharper bound for each size.
-            # In either case the term's columns are free in the later children.
+            # 2. Skip the child's subtree if the child's own ssr rules it out. Whatever happens,
+            # this term is free in later children, so `update_loads` adds it to their lower bounds.
             if not may_qualify(stack, cutoffs, node, start, stop):
                 update_loads(stack, node, start, stop)
                 continue
+
+            # 3. Compute the child, and skip its subtree if a sharper bound rules out every size.
             n_free, n_deleted = delete_term(stack, terms, scratch, node, child, start, stop)
             max_kept = max_columns_kept(stack, terms, cutoffs, scratch, node, child, n_free)
             update_loads(stack, node, start, stop)
             if max_kept < 0:
                 continue
 
-            # If only small models can qualify, build them up instead of deleting down to them.
+            # 4. If only small models can qualify, build them up instead of deleting down to them.
             effort = estimate_effort(n_free, max_kept)
             if effort < max_effort:
                 budget -= int(effort) // 8
-                if search_by_addition(
+                subtree_is_done = search_by_addition(
                     stack, terms, cutoffs, scratch, node, child, n_free, n_deleted, max_kept
-                ):
+                )
+                if subtree_is_done:
                     continue
 
-        # Score the child's own children, and descend if any of them needs a visit.
+        # 5. Score the child's own children, and record those that qualify.
         budget -= n_free * n_free * (1 if terms.simple else 4 + n_deleted)
         counters[N_SCORED] += n_free
         sort_by_cost(stack, terms, scratch, node, child, n_free, n_deleted)
-        if record_children(stack, terms, cutoffs, scratch, child, n_free):
+        needs_visit = record_children(stack, terms, cutoffs, scratch, child, n_free)
+
+        # 6. Descend to the child if a model further down may qualify.
+        if needs_visit:
             store_child(stack, terms, scratch, node, child)
             update_loads(stack, child, 0, state[child, NEXT])
-            if stop < state[node, END]:
+            has_later_siblings = stop < state[node, END]
+            if has_later_siblings:
                 depth += 1
             else:  # a last child takes its parent's place, which keeps the stack shallow
                 slots[depth] = child
@@ -144,7 +168,7 @@ def record_children(
 
         term = stack.owners[node, i]
         ssr = stack.ssr[node] + stack.costs[node, i]
-        if not terms.simple:
+        if not terms.simple:  # a term may have several columns, or take other terms with it
             n_deleted = scratch.widths[term]
         if ssr <= cutoffs.ssr[size - n_deleted]:
             included = stack.found[stack.counters[N_FOUND]]

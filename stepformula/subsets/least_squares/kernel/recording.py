@@ -1,7 +1,11 @@
 """Store the models that qualify in the kernel's buffer, and break ties between models.
 
-Of two models with the same size and residual sum of squares (ssr), the one with fewer terms wins,
-and then the one whose terms come first in the formula.
+The *kernel* is the inner loop of the search for the best least-squares subsets. It walks a tree in
+which each *node* is a model, and the models below it delete some of its *free* terms. A model
+*qualifies* if its residual sum of squares (ssr) is within the cutoff for its size.
+
+Of two models with the same size and ssr, the one with fewer terms wins, and then the one whose
+terms come first in the formula.
 """
 
 from math import sqrt
@@ -27,7 +31,7 @@ def record_model(stack: NodeStack, cutoffs: KernelCutoffs, size: int, ssr: float
         stack.found_size[row] = size
         stack.found_ssr[row] = ssr
         stack.counters[N_FOUND] += 1
-        if cutoffs.slack > 0:
+        if cutoffs.slack > 0:  # no runner-up is sought, so this is the model to beat at its size
             new_cutoff = ssr * cutoffs.slack + RESIDUAL_ROUNDING * sqrt(ssr)
             cutoffs.ssr[size] = min(cutoffs.ssr[size], new_cutoff)
 
@@ -55,7 +59,9 @@ def mark_best_case_for_tie(
     If the set loses a tie then so do all of them. It need not be a legal model itself.
     """
     included = scratch.included
-    is_free = scratch.widths
+    is_free = scratch.widths  # borrowed, as the kernel cannot allocate
+
+    # Start from the child's model without any of its free terms.
     mark_node_terms(stack, child, included)
     for term in range(len(included)):
         is_free[term] = 0
@@ -63,7 +69,7 @@ def mark_best_case_for_tie(
         included[stack.owners[node, j]] = False
         is_free[stack.owners[node, j]] = 1
 
-    # The widest terms supply the columns with the fewest terms.
+    # Reach `n_kept` columns with as few terms as possible, by taking those with most columns first.
     n_terms = 0
     for term in terms.widest_first:
         if is_free[term] and n_kept > 0:
@@ -71,7 +77,8 @@ def mark_best_case_for_tie(
             n_kept -= terms.width[term]
             n_terms += 1
 
-    # If they overshoot, as few terms of other widths may do, so take the first in the formula.
+    # If that gives too many columns, an equal number of narrower terms might give just enough. The
+    # best case is then that number of the free terms that come first in the formula.
     if n_kept < 0:
         for term in range(len(included)):
             if is_free[term]:

@@ -1,7 +1,9 @@
-"""The arrays that the kernel works on. `KernelWorker` allocates them.
+"""The arrays of the kernel, the inner loop of the search for the best least-squares subsets.
 
-A node is a model with some terms still free to be deleted. Its coefficients are b, and its part of
+The kernel walks a tree of models. A *node* is a model with some terms still *free* to be deleted,
+and each *child* of it deletes one of them. The free columns' coefficients are b, and their part of
 the inverse of X'X is V. A model's size is its rank, and its ssr is its residual sum of squares.
+`KernelWorker` allocates the arrays.
 """
 
 from typing import NamedTuple
@@ -64,11 +66,11 @@ class NodeStack(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Working arrays for the child that is being computed. Columns have the parent's numbers."""
+    """Working arrays for the child that is being computed. Columns have the parent's indices."""
 
     pivots: Floats  # L, with a row for each deleted column, such that the child's V is V - L'L
     inverse: Floats  # the child's V, formed only if the terms are not simple
-    cholesky: Floats  # the factor of V_DD for one deletion D, and below it a row of effects
+    cholesky: Floats  # the Cholesky triangle of V for one deletion, and below it a row of effects
     coefficients: Floats  # the child's b
     values: Floats  # one number for each column; its meaning is local to each step
     kept: Ints  # the columns that are still free in the child
