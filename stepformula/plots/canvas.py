@@ -41,7 +41,8 @@ def get_axes(ax: Axes | None, width: float = 6.0, height: float = 3.8) -> Axes:
     pyplot = import_extra("matplotlib.pyplot", "plot")
     if ax is None:
         size = min(width, _MAX_FIGURE_SIZE), min(height, _MAX_FIGURE_SIZE)
-        return pyplot.subplots(figsize=size, layout="constrained")[1]
+        _, new_axes = pyplot.subplots(figsize=size, layout="constrained")
+        return new_axes
     if not isinstance(ax, pyplot.Axes):
         raise InputError(
             f"ax: expected one matplotlib Axes, as from 'fig, ax = plt.subplots()', not a "
@@ -51,7 +52,10 @@ def get_axes(ax: Axes | None, width: float = 6.0, height: float = 3.8) -> Axes:
 
 
 def shorten_names(names: Sequence[str]) -> list[str]:
-    """Put each name on one line, and cut the middle out of a long one unless two become equal."""
+    """Put each name on one line, and cut the middle out of a long one.
+
+    Names that differ only in the middle are left whole, so that they can be told apart.
+    """
     full_names = [_replace_unprintable(str(name)) for name in names]
     short_by_full = {name: _cut_middle(name) for name in full_names}
     uses = Counter(short_by_full.values())
@@ -129,9 +133,10 @@ def add_legend(ax: Axes, location: str = "best") -> None:
 def spread_positions(targets: Floats, min_distance: float) -> Floats:
     """Return positions in [0, 1] near the targets, in their order and `min_distance` apart or more.
 
-    After ``k * min_distance`` is subtracted from the k-th smallest target, the positions need only
-    be non-decreasing. The running maximum from the left and the running minimum from the right
-    both are, and their mean moves crowded labels up and down alike.
+    This keeps labels from overlapping. After ``k * min_distance`` is subtracted from the k-th
+    smallest target, the positions need only be non-decreasing. The running maximum from the left
+    achieves that by pushing crowded labels up, and the running minimum from the right by pushing
+    them down. Their mean spreads the labels both ways.
     """
     order = np.argsort(targets, kind="stable")
     offsets = min_distance * np.arange(len(targets))

@@ -36,7 +36,8 @@ def plot_history(
     """Plot the criterion after each move or, under an F or p rule, the test of each move.
 
     `table` is the search's history, with a row for each step, and `column` names the column of it
-    by which the `rule` decided. Tests are drawn on a log scale, with the rule's thresholds.
+    by which the `rule` decided. Tests are drawn on a log scale, with the rule's thresholds. A
+    vertical line marks `chosen_step`, the step whose model was kept.
     """
     values = table[column].to_numpy(dtype=float)
     is_drawable = np.isfinite(values)
@@ -97,6 +98,7 @@ def _plot_value_by_step(
     connect
         Whether to join the points by a line.
     """
+    # Label each step with its move, as in "+ x1".
     is_addition = (table["action"] == "add").to_numpy()
     is_removal = ~is_addition & (np.arange(len(values)) > 0)
     terms = canvas.shorten_names(table["term"].tolist())
@@ -104,6 +106,7 @@ def _plot_value_by_step(
     for adds, term in zip(is_addition[1:], terms[1:]):
         labels.append(f"{'+' if adds else '−'} {term}")
 
+    # Size the figure, in inches, to fit the labels.
     width = max(6.0, 1.2 + LINE_HEIGHT * len(labels))
     height = 3.6
     label_width = canvas.text_width(labels)
@@ -139,8 +142,8 @@ def _draw_test_thresholds(ax: Axes, rule: Rule, values: Floats) -> None:
             heights.append(threshold)
 
     exponents = np.log10(heights or [1.0])
-    margin = max(0.06 * np.ptp(exponents), 0.3)
-    exponent_limits = [exponents.min() - margin, exponents.max() + margin]
+    padding = max(0.06 * np.ptp(exponents), 0.3)
+    exponent_limits = [exponents.min() - padding, exponents.max() + padding]
     ax.set_ylim(10.0 ** np.clip(exponent_limits, -320, 300))  # within the range of a double
     title = "F ratio of the move" if statistic == "F" else "p-value of the move"
     ax.set(yscale="log", ylabel=title)
@@ -158,6 +161,7 @@ def _write_off_scale_values(ax: Axes, values: Floats, is_off_scale: Bools) -> No
 
 
 def _mark_chosen_step(ax: Axes, step: int) -> Line2D:
+    """Draw a vertical line at the step whose model was kept, and return the line."""
     label = f"kept: step {step}"
     return ax.axvline(step, color=ACCENT_COLOUR, lw=1, alpha=0.7, zorder=1, label=label)
 

@@ -49,6 +49,7 @@ def plot_error_by_step(
         label = "± one standard error"
         ax.fill_between(steps, lower, upper, color=MAIN_COLOUR, alpha=0.2, lw=0, label=label)
 
+    # Mark the least error, the line one standard error above it, and the step chosen by that line.
     if np.isfinite(errors).any():
         best = int(np.nanargmin(errors))
         label = f"least: step {steps[best]}"
@@ -91,7 +92,7 @@ def plot_calibration_curve(curve: pd.DataFrame, quantity: str, ax: Axes | None =
     `curve` has the columns "predicted", "apparent" and "corrected". `quantity` names what is
     predicted, for the labels of the axes.
     """
-    ax = canvas.get_axes(ax, 4.8, 4.6)
+    ax = canvas.get_axes(ax, width=4.8, height=4.6)
     predicted = curve["predicted"].to_numpy(dtype=float)
     # With a constant prediction each curve is one point, which is invisible without a marker.
     marker = "o" if np.isclose(predicted[0], predicted[-1], atol=0) else None

@@ -52,9 +52,9 @@ def _read_criterion(table: pd.DataFrame, column: str) -> Floats:
     return values
 
 
-def _find_best_of_each_size(sizes: Ints, losses: Floats) -> Ints:
-    """Return the position of the model with the least loss, for each size in ascending order."""
-    order = np.lexsort((losses, sizes))
+def _find_best_of_each_size(sizes: Ints, keys: Floats) -> Ints:
+    """Return the position of each size's best model, by ascending size. A small key is best."""
+    order = np.lexsort((keys, sizes))
     _, first_of_each_size = np.unique(sizes[order], return_index=True)
     return order[first_of_each_size]
 
@@ -83,9 +83,10 @@ def plot_cp_by_size(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="p, the number of coefficients", ylabel="Cp")
 
     # Poor models have a Cp in the thousands, which would flatten those near the line.
+    # So the axis is linear only up to a multiple of 10 that covers the line and the least Cp.
     linear_limit = 10 * np.ceil(max(sizes.max() + 1, abs(cp[least])) / 10)
     if np.nanmax(cp) > 5 * linear_limit:
-        _use_log_scale_above(ax, linear_limit, min(cp[least], 0), np.nanmax(cp))
+        _use_log_scale_above(ax, linear_limit, lowest=min(cp[least], 0), highest=np.nanmax(cp))
     canvas.use_integer_x_ticks(ax)
     canvas.add_legend(ax, "upper right" if has_many_points else "best")
     return ax
@@ -124,8 +125,8 @@ def plot_terms_grid(
     """
     column = _find_criterion_column(table, criterion)
     values = _read_criterion(table, column)
-    losses = -values if column.startswith("rsquared") else values
-    models = _choose_grid_models(table["n_params"].to_numpy(), losses)
+    keys = -values if column.startswith("rsquared") else values  # smaller is better
+    models = _choose_grid_models(table["n_params"].to_numpy(), keys)
     term_sets = [set(terms) for terms in table["terms"].iloc[models]]
     has_term = [[label in terms for terms in term_sets] for label in term_labels]
 
@@ -155,10 +156,10 @@ def _find_criterion_column(table: pd.DataFrame, criterion: str) -> str:
     return column
 
 
-def _choose_grid_models(sizes: Ints, losses: Floats) -> Ints:
+def _choose_grid_models(sizes: Ints, keys: Floats) -> Ints:
     """Return the models to show, best first: the best of each size, and the best of the rest."""
-    order = np.argsort(losses, kind="stable")
-    is_best_of_size = np.isin(order, _find_best_of_each_size(sizes, losses))
+    order = np.argsort(keys, kind="stable")
+    is_best_of_size = np.isin(order, _find_best_of_each_size(sizes, keys))
     rank_among_rest = np.cumsum(~is_best_of_size)
     free_places = _MAX_GRID_MODELS - is_best_of_size.sum()
     return order[is_best_of_size | (rank_among_rest <= free_places)]

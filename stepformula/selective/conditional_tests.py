@@ -1,4 +1,8 @@
-"""P-values and confidence intervals that are conditional on the selection event.
+"""P-values and confidence intervals that are conditional on what a stepwise search selected.
+
+The *selection event* is that the search ends with the same terms. To test an estimate, the response
+is moved along a line that changes only that estimate. The *truncation set* is the set of positions
+on the line at which the event still occurs, and is found by *retracing* the search there.
 
 Everything is measured in standard errors from the observed estimate. A hypothesised value of the
 coefficient is then a `mean` for the estimate's position, and a coefficient of zero is the mean -z.
@@ -52,7 +56,7 @@ _NUDGE = 1e-12
 class ConditionalTests:
     """The selective tests of several estimates, one for each line of a selection event.
 
-    A test is identified by the number of its line.
+    A test is identified by the index of its line.
 
     Parameters
     ----------
@@ -98,6 +102,7 @@ class ConditionalTests:
         untied = self._untied
         tests = np.tile(untied, 2)
         signs = np.repeat([-1.0, 1.0], len(untied))
+        # At the ends, the pivot is alpha / 2 and 1 - alpha / 2. Take the normal quantiles of those.
         targets = signs * -special.ndtri(alpha / 2)
 
         if self._df_resid == math.inf:

@@ -4,9 +4,10 @@ A coefficient's estimate is proportional to h'y, for a unit vector h in the span
 term's sum of squares is (h'y)², for the unit vector h along the term's contribution to the fit.
 Moving y along h therefore changes that statistic, and nothing that is independent of it.
 
-Vectors are in the coordinates of the reduction, the triangular factor of [1|X|y], so the rows of
-the data are not needed. The first coordinate is along the constant. If the formula has an
-intercept, every model fits that coordinate exactly, and it is dropped.
+Vectors are in the coordinates of the *reduction*, a small matrix with the same cross-products as
+the data [1|X|y], so the rows are not needed. The first coordinate is along the constant. If the
+formula has an intercept, every model fits that coordinate exactly, and it is dropped. A `sample`
+holds the reduction, the formula and the columns of each term.
 """
 
 from typing import NamedTuple
@@ -28,7 +29,8 @@ class TermDirections(NamedTuple):
 
 def reduced_response(sample: Sample) -> Floats:
     """Return the response y in the coordinates of the reduction."""
-    return sample.reduction.uncentred(slice(-1, None))[_first_coordinate(sample) :, 0]
+    last_column = sample.reduction.uncentred(slice(-1, None))
+    return last_column[_first_coordinate(sample) :, 0]
 
 
 def coefficient_directions(sample: Sample, fit: LinearFit) -> Floats:
@@ -38,8 +40,10 @@ def coefficient_directions(sample: Sample, fit: LinearFit) -> Floats:
     So the direction of coefficient j is Q times row j of S, scaled to unit length. With an
     intercept, the intercept's own direction is shorter, as its first coordinate is dropped.
     """
-    orthonormal = fit.reduced_columns()[_first_coordinate(sample) :, :-1] @ fit.unscaled_root
-    return orthonormal @ (fit.unscaled_root.T / column_norms(fit.unscaled_root.T))
+    X = fit.reduced_columns()[_first_coordinate(sample) :, :-1]  # the last column is y
+    S = fit.unscaled_root
+    Q = X @ S
+    return Q @ (S.T / column_norms(S.T))
 
 
 def term_directions(sample: Sample, terms: list[int]) -> TermDirections:
@@ -56,16 +60,19 @@ def term_directions(sample: Sample, terms: list[int]) -> TermDirections:
     lengths = np.zeros(len(terms))
 
     for index, term in enumerate(terms):
+        # Find the independent columns, the `basis`, of the other terms and then of this one too.
         adjusted_for = [other for other in terms if not variables[term] <= variables[other]]
         other_columns = sample.term_columns.columns(adjusted_for)
-        engine = sample.least_squares_engine(other_columns)
-        rank_without = len(engine.basis)
+        model = sample.least_squares_engine(other_columns)
+        rank_without = len(model.basis)
         term_columns = sample.term_columns.columns([term])
-        engine.add(term_columns[~np.isin(term_columns, other_columns)])
-        if len(engine.basis) <= rank_without:
+        model.add(term_columns[~np.isin(term_columns, other_columns)])
+        if len(model.basis) <= rank_without:
             continue
 
-        added_span = np.linalg.qr(design[:, engine.basis])[0][:, rank_without:]
+        # Project y on what the term adds to the span.
+        orthonormal, _ = np.linalg.qr(design[:, model.basis])
+        added_span = orthonormal[:, rank_without:]
         effects = response @ added_span
         df[index] = len(effects)
         lengths[index] = np.linalg.norm(effects)

@@ -1,5 +1,9 @@
 """The distribution of an estimate's position on its line or circle, and the probability of a set.
 
+To test a coefficient after selection, the response is moved along a line, or with an unknown
+variance around a circle. The positions at which the same terms are selected are the *truncation
+set*, a union of intervals.
+
 A position t is in standard errors from the observed estimate, which is therefore at t = 0. Let m
 be the hypothesised `mean`, and v the residual degrees of freedom. The test statistic at t is
 
@@ -61,7 +65,7 @@ class Distribution(NamedTuple):
     def log_tail(self, positions: Floats, mean: Floats, df: Ints) -> Floats:
         """Return the log probability of lying beyond each position, as seen from the mean.
 
-        The result is right up to a constant for each test, which cancels in a pivot.
+        The result is right up to a constant for each test, which cancels in a ratio.
         """
         size = np.abs(self.statistic(positions, mean))
         if self.df_resid < math.inf:

@@ -1,7 +1,10 @@
 """The tables of `StepResults.selective_inference` and `StepResults.selective_anova`.
 
-Each function checks that the search is covered, chooses a direction for each coefficient or term,
-and has `ConditionalTests` test the estimates given the selection event.
+These give p-values and intervals that are conditional on the *selection event*: that the stepwise
+search ends with the same terms. Each function checks that the theory covers the search. For each
+coefficient or term it then makes a line along which the response can move so that only that
+estimate changes. `ConditionalTests` tests the estimate against the part of its line on which the
+event occurs.
 """
 
 import math
@@ -44,7 +47,7 @@ def selective_inference(
     Parameters
     ----------
     problem, path
-        What was searched, and the steps that the search took.
+        The data with the candidate terms and the options, and the steps that the search took.
     fit
         The fit of the model at the end of the path.
     choice
@@ -69,7 +72,8 @@ def selective_inference(
         lines = Lines(problem, coefficient_directions(problem.sample, fit), sigma)
         df = np.ones(lines.n_lines, np.intp)
         with _selection_event(lines, rule, path) as event:
-            tests = ConditionalTests(event, fit.coefficients / standard_errors, df, df_resid)
+            z_scores = fit.coefficients / standard_errors
+            tests = ConditionalTests(event, z_scores, df, df_resid)
             p_values = tests.p_values
             ends = tests.intervals(alpha)
         _warn_of_ties(fit.column_names, tests.tied, "p-values and intervals")

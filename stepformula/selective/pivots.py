@@ -1,14 +1,16 @@
 """The pivots of selective tests, with as much of each truncation set as they need.
 
-A position is measured in standard errors from the observed estimate. For a hypothesised mean and
-a truncation set S, the pivot is
+To test an estimate after a stepwise search, the response is moved along a line, or with an unknown
+variance around a circle. A position on it is measured in standard errors from the observed
+estimate. The *truncation set* S holds the positions at which the search selects the same terms.
+For a hypothesised mean, the pivot is
 
     P(position > 0 | position in S) = above / (above + below),
 
 where `above` and `below` are the probabilities of the parts of S on each side of 0. It is kept as
 its log odds, log(above) - log(below), so that both tails keep their digits.
 
-Finding S means retracing the search, and far from the mean S has almost no probability. So S is
+Finding S means following the search, and far from the mean S has almost no probability. So S is
 found only within a *window* around 0, and is taken to continue beyond the window as it is at the
 edge. The window is widened until the whole tail beyond each edge is negligible beside the part of
 S on that side.
@@ -28,10 +30,10 @@ _SAME_POSITION = 1e-8
 # gives heavier tails, which would need far wider windows for the same precision.
 _NORMAL_PRECISION = 1e10
 _T_PRECISION = 1e5
-# The logarithms of further factors, to spare a window from being widened again: that of the first
-# window, and that of the first widening, which doubles with each later one.
-_FIRST_LOG_MARGIN = 5.0
-_WIDENING_LOG_MARGIN = 3
+# A window is made wider than it need be, so that it is seldom widened again: its tails are smaller
+# by exp() of these. The second applies to the first widening, and doubles with each later one.
+_FIRST_LOG_SAFETY = 5.0
+_WIDENING_LOG_SAFETY = 3
 _MAX_WIDENINGS = 8
 
 # The sign of each row of an array (2, tests) that holds a left side and a right side.
@@ -83,7 +85,8 @@ class Pivots:
         # set usually continues around the mean, so the edge beyond the mean is set by a size of 0.
         sizes = np.abs(means) if distribution.on_circle else np.maximum(-_SIDES * means, 0.0)
         tests = np.arange(len(lines))
-        self._widen(tests, self._window_for(sizes + np.sqrt(df - 1), _FIRST_LOG_MARGIN, means))
+        sizes = sizes + np.sqrt(df - 1)  # the mode of |T| is sqrt(df - 1)
+        self._widen(tests, self._window_for(sizes, _FIRST_LOG_SAFETY, means))
         self.extend_sets(tests, means)
 
     @property
@@ -110,29 +113,31 @@ class Pivots:
         for widening in range(_MAX_WIDENINGS):
             windows = self._windows[:, tests]
             log_masses = distribution.log_masses(self._sets[..., tests], means, df)
-            # The tails beyond the left edge, the right edge and the observed value.
             log_tails = distribution.log_tail(np.vstack([windows, 0 * means]), means, df)
+            beyond_edges = log_tails[:2]  # left and right
+            beyond_observed = log_tails[2]
 
-            too_near = log_tails[:2] > log_masses - self._log_precision
-            too_near |= _SIDES * (windows - means) < 0
-            too_near &= windows != self._widest_windows[:, tests]
+            tail_matters = beyond_edges > log_masses - self._log_precision
+            mean_is_outside = _SIDES * (windows - means) < 0
+            can_widen = windows != self._widest_windows[:, tests]
+            too_near = (tail_matters | mean_is_outside) & can_widen
             if not too_near.any():
                 return widening > 0
 
             # The less probable the set is, the further out the tail becomes negligible beside it.
-            shortfall = np.maximum(log_tails[2] - log_masses, 0.0)
-            log_margin = shortfall + _WIDENING_LOG_MARGIN * 2**widening
-            wider = self._window_for(np.abs(means) + np.sqrt(df - 1), log_margin, means)
+            shortfall = np.maximum(beyond_observed - log_masses, 0.0)
+            log_safety = shortfall + _WIDENING_LOG_SAFETY * 2**widening
+            wider = self._window_for(np.abs(means) + np.sqrt(df - 1), log_safety, means)
             self._widen(tests, np.where(too_near, wider, windows))
         return True
 
-    def _window_for(self, size: Floats, log_margin: Floats | float, means: Floats) -> Floats:
+    def _window_for(self, size: Floats, log_safety: Floats | float, means: Floats) -> Floats:
         """Return edges (2, tests) whose tails are negligible beside the tail beyond |T| = `size`.
 
-        The tails are smaller still by the factor exp(`log_margin`).
+        The tails are smaller still by the factor exp(`log_safety`).
         """
         edge_size = self._distribution.size_with_smaller_tail(
-            size, self._log_precision + log_margin
+            size, self._log_precision + log_safety
         )
         return self._distribution.position(_SIDES * edge_size, means)
 
@@ -162,6 +167,7 @@ class Pivots:
         zero_length = self._widest_windows[0, test_of_interval]
         ends[0] = np.where(is_length, np.maximum(ends[0], zero_length), ends[0])
 
+        # Store the intervals, first making room if a set has more of them than any before.
         index_in_set = np.arange(len(curves)) - np.searchsorted(curves, curves)
         n_more = max(index_in_set.max(initial=0) + 1 - self._sets.shape[1], 0)
         self._sets = np.concatenate([self._sets, np.zeros((2, n_more, len(self._lines)))], axis=1)

@@ -2,6 +2,10 @@
 
 Selective inference retraces the search for other responses, so it needs a rule that accounts for
 the whole path. A `Stepper` can also make moves by hand, or change its settings between steps.
+
+A *rule* is a direction, a criterion and their thresholds and limits. A *move* adds or removes one
+term. A path is recorded as *rounds*, each of which scored all the additions to one model, or all
+the removals.
 """
 
 from dataclasses import replace

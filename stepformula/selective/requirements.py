@@ -1,4 +1,8 @@
-"""Refuse the searches and the fits that selective inference does not cover."""
+"""Refuse the searches and the fits that selective inference does not cover.
+
+Selective inference gives p-values that allow for a stepwise search. It follows the same search for
+other values of the response, so it must know of everything that could have affected the selection.
+"""
 
 import numpy as np
 
@@ -29,8 +33,9 @@ def why_unsupported(
 ) -> str | None:
     """Return a message that says why this search is not covered, or None if it is covered.
 
-    `choice` is not None if `choose=` or `validation=` picked a step of the path. `caller` is the
-    public method that the message names.
+    `problem` has the kind of model and the names of the options that the user gave, and `path` has
+    the search's steps. `choice` is not None if `choose=` or `validation=` picked one of those
+    steps. `caller` is the public method that the message names.
     """
     if not problem.model.has_selective_inference:
         return (
@@ -65,7 +70,7 @@ def check_search(problem: Problem, path: Path, choice: ChosenStep | None, caller
     """Raise an error if the search is not covered, or if it met a model that fits perfectly."""
     if reason := why_unsupported(problem, path, choice, caller):
         raise InputError(reason)
-    if any(fit.loss == 0 for fit in path.fits):
+    if any(fit.loss == 0 for fit in path.fits):  # the loss is the residual sum of squares
         raise InputError(
             f"{caller} needs a response with errors, but the search met a model that "
             "fits perfectly. Check for a term that is computed from the response."
@@ -80,9 +85,11 @@ def check_estimable(fit: LinearFit) -> None:
 
     not_estimable = fit.column_names
     if rank:
-        columns = fit.reduced_columns()[:, :-1]
+        columns = fit.reduced_columns()[:, :-1]  # a small matrix with the cross-products X'X
         norms = column_norms(columns)
-        null_space = np.linalg.svd(columns / np.where(norms > 0, norms, 1.0))[2][rank:]
+        unit_columns = columns / np.where(norms > 0, norms, 1.0)
+        _, _, right_vectors = np.linalg.svd(unit_columns)
+        null_space = right_vectors[rank:]
         is_collinear = column_norms(null_space) > _MIN_NULL_SPACE_WEIGHT
         not_estimable = [
             name for name, collinear in zip(fit.column_names, is_collinear) if collinear

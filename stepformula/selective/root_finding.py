@@ -1,8 +1,8 @@
 """Find the roots of many increasing functions at once, by a safeguarded secant method.
 
-The ends of selective intervals are roots of pivots. One evaluation may retrace the whole search,
-and it is cheaper to do that for many tests together. So all the functions are evaluated in one
-call, and each drops out when its root is known.
+The ends of selective confidence intervals are such roots. One evaluation may follow a whole
+stepwise search again, and it is cheaper to do that for many tests together. So all the functions
+are evaluated in one call, and each drops out when its root is known.
 
 Each function keeps a bracket (low, high) around its root, which starts as the whole real line.
 The secant step is -y / slope, with the slope through the last two points. Bisection takes over
@@ -34,7 +34,7 @@ def find_roots(
     Parameters
     ----------
     function
-        Takes the numbers of some of the functions and a point for each, and returns their values.
+        Takes the indices of some of the functions and a point for each, and returns their values.
     start, slope : ndarray (m,)
         A guess of each root, and of the function's slope there.
     limits : ndarray (2, m)
@@ -45,7 +45,8 @@ def find_roots(
     Returns
     -------
     ndarray (m,)
-        The roots: -inf or inf for one that lies below or above its limits.
+        The roots: -inf or inf for one that lies below or above its limits. A function that gives
+        NaN, or is unsolved after `_MAX_CALLS` calls, gets its latest estimate.
     """
     roots = np.full(len(start), np.nan)
     # These arrays have an entry for each function that is still unsolved.
@@ -56,36 +57,42 @@ def find_roots(
     last_x = last_y = step_before_last = np.full(len(x), np.nan)
 
     for call in range(_MAX_CALLS):
+        # 1. Evaluate the functions, and narrow the brackets.
         y = function(unsolved, x)
         root_is_above = y < 0
         low = np.where(root_is_above, x, low)
         high = np.where(root_is_above, high, x)
 
+        # 2. Find the secant step, whose end is the best estimate so far if it is in the bracket.
         if call > 0:
             slope = (y - last_y) / (x - last_x)
         step = -y / slope
-        step_is_valid = (x + step >= low) & (x + step <= high)
+        secant_x = x + step
+        step_is_valid = (secant_x >= low) & (secant_x <= high)
         step_is_valid &= np.isfinite(step) & ~np.isinf(last_y)
-        roots[unsolved] = np.where(step_is_valid, x + step, x)
+        roots[unsolved] = np.where(step_is_valid, secant_x, x)
 
-        # The error after a secant step is about the product of that step and the last one.
+        # 3. Find which functions are done. The error after a secant step is about the product of
+        # that step and the last one.
         magnitude = 1 + np.abs(x)
         last_step = np.abs(x - last_x)
-        error = np.abs(step) * np.fmin(last_step / magnitude + _MIN_ERROR_SHARE, 1.0)
-        converged = step_is_valid & (error <= tolerance * magnitude)
+        error_share = np.fmin(last_step / magnitude + _MIN_ERROR_SHARE, 1.0)
+        converged = step_is_valid & (np.abs(step) * error_share <= tolerance * magnitude)
+        bracket_is_narrow = high - low <= tolerance * magnitude
         beyond_limit = np.where(root_is_above, x >= limits[1], x <= limits[0]) & ~converged
         roots[unsolved[beyond_limit]] = np.where(root_is_above, np.inf, -np.inf)[beyond_limit]
-        done = converged | beyond_limit | (high - low <= tolerance * magnitude) | np.isnan(y)
+        done = converged | beyond_limit | bracket_is_narrow | np.isnan(y)
         if done.all():
             break
 
+        # 4. Choose the next points: inside the bracket if it has two ends, and otherwise outwards.
         is_too_slow = np.abs(step) > step_before_last / 2
-        next_x = np.where(
-            np.isfinite(high - low),
-            _next_in_bracket(x + step, step_is_valid & ~is_too_slow, low, high),
-            x + _step_towards_bracket(step, step_is_valid, y, magnitude),
-        ).clip(*limits)
+        inside = _next_in_bracket(secant_x, step_is_valid & ~is_too_slow, low, high)
+        outwards = x + _step_towards_bracket(step, step_is_valid, y, magnitude)
+        is_bracketed = np.isfinite(high - low)
+        next_x = np.where(is_bracketed, inside, outwards).clip(*limits)
 
+        # 5. Go on with the functions that are not done.
         unsolved = unsolved[~done]
         limits = limits[:, ~done]
         last_x = x[~done]

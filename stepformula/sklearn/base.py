@@ -87,7 +87,10 @@ class StepwiseEstimator(BaseEstimator):
         return tags
 
     def __sklearn_clone__(self) -> Self:
-        """Return an unfitted copy that shares the objects in `eval_env`: a module has no copy."""
+        """Return an unfitted copy that shares the objects in `eval_env`.
+
+        scikit-learn would deep-copy them, which fails for a module, as in ``{"np": np}``.
+        """
         if not isinstance(self.eval_env, Mapping):
             return super().__sklearn_clone__()
         without_eval_env = copy.copy(self)
@@ -97,13 +100,13 @@ class StepwiseEstimator(BaseEstimator):
         return cloned
 
     def __copy__(self) -> Self:
-        """Return a shallow copy. Python's own would keep the wrappers that `__getstate__` makes."""
+        """Return a shallow copy, bypassing `__getstate__`, which alters `eval_env` for a pickle."""
         other = object.__new__(type(self))
         other.__dict__.update(self.__dict__)
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        """Return the state for pickle and deepcopy, with `eval_env`'s modules wrapped by name."""
+        """Return the state for pickle and deepcopy, with `eval_env`'s modules stored by name."""
         state = dict(super().__getstate__())
         if isinstance(self.eval_env, Mapping):
             state["eval_env"] = make_picklable(dict(self.eval_env))
@@ -113,7 +116,8 @@ class StepwiseEstimator(BaseEstimator):
         """Check X, and return it as a DataFrame whose columns have the features' names.
 
         When `fitting`, the number and names of the features are recorded. Otherwise X must match
-        them. Only an array without text is converted by scikit-learn, so that factors survive.
+        them. scikit-learn's own check converts X to numbers, so a table or an array with text
+        bypasses that conversion, and its factors are kept.
         """
         is_object_array = isinstance(X, np.ndarray) and X.dtype == object and X.ndim == 2
         has_text = is_object_array and any(isinstance(value, str) for value in X.flat)
@@ -181,13 +185,13 @@ class StepwiseEstimator(BaseEstimator):
         right_side = read_right_side(self.formula)
         options = self._step_options() | {"family": family}
 
-        is_counted = np.ones(len(frame), bool)
+        is_counted = np.ones(len(frame), bool)  # the rows of positive weight
         if sample_weight is not None:
             weights = read_sample_weight(sample_weight, len(frame))
             is_counted = weights > 0
             has_fractions = (weights % 1).any()
             options["weights" if has_fractions else "freq_weights"] = weights
-        _check_two_classes_count(response, is_counted)
+        _require_two_classes(response, is_counted)
 
         data, left_side = _join_response(frame, response)
         groups = None if groups is None else np.asarray(groups)
@@ -207,8 +211,8 @@ class StepwiseEstimator(BaseEstimator):
 
         if self.choose is None and self.cv is not None:
             options["choose"] = "cv"
-        # scikit-learn seeds every estimator that has this parameter, but `step` refuses a seed
-        # that it has no use for.
+        # scikit-learn's tools set `random_state` on every estimator that has it, but `step` refuses
+        # a seed unless it draws random folds.
         draws_folds = options["choose"] is not None and isinstance(self.cv, Integral | None)
         if not draws_folds:
             del options["random_state"]
@@ -217,7 +221,7 @@ class StepwiseEstimator(BaseEstimator):
     def _warn_of_small_weights(self, weights: Floats) -> None:
         """Warn if precision weights are so small that the model sees far too few observations.
 
-        That happens only if the dispersion is fixed at 1. An estimated one absorbs their scale.
+        That happens only if the dispersion is fixed at 1. An estimated one scales with them.
         """
         total = weights.sum()
         n_rows = np.count_nonzero(weights)
@@ -266,7 +270,7 @@ class StepwiseEstimator(BaseEstimator):
         return predicted
 
 
-def _check_two_classes_count(response: ResponseColumns, is_counted: Bools) -> None:
+def _require_two_classes(response: ResponseColumns, is_counted: Bools) -> None:
     """Raise an error if a response of classes has only one in the rows of positive weight."""
     for values in response.values():
         if isinstance(values, pd.Categorical) and len(values[is_counted].unique()) < 2:

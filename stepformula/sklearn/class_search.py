@@ -1,4 +1,9 @@
-"""The search on a y of classes, which the classifier and the selector share."""
+"""Stepwise selection for a y of classes, which the classifier and the selector share.
+
+The order of the classes matters: the last of two is the event, and an ordinal model ranks them all.
+Some parts of scikit-learn, such as its ensembles, replace the classes by 0, 1, ... in sorted order
+before they call `fit`. The user's order is then lost, and a warning is given if that matters.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +23,7 @@ from stepformula.sklearn.parameters import family_name
 class StepwiseClassEstimator(StepwiseEstimator):
     """The base class of the estimators whose y may be classes.
 
-    It adds the parameter `class_order`, which `StepwiseClassifier` explains.
+    It adds the parameter `class_order`, an optional list of the classes from first to last.
     """
 
     class_order: Any = None
@@ -31,7 +36,7 @@ class StepwiseClassEstimator(StepwiseEstimator):
         Parameters
         ----------
         frame
-            X, from `_read_features`.
+            X, checked and with named columns.
         y, sample_weight, groups
             The arguments of `fit`.
         values
@@ -70,7 +75,10 @@ class StepwiseClassEstimator(StepwiseEstimator):
             )
 
     def _find_setting_that_uses_order(self, n_classes: int) -> str | None:
-        """Return words for the setting by which the order of the classes matters, or None."""
+        """Return a phrase, such as "family='ordinal'", for what makes the classes' order matter.
+
+        The result is None if any order would give the same predictions.
+        """
         if family_name(self.family) == "ordinal" and n_classes > 2:
             return "family='ordinal'"
         if self.signs:

@@ -83,7 +83,8 @@ class StepwiseClassifier(ClassifierMixin, StepwiseClassEstimator):
 
         # The model has its own order of classes, and lacks any class whose rows had no weight.
         levels = outcome_of(self.result_).problem.sample.design.response_levels or []
-        labels = getattr(self, "_labels", self.classes_.tolist())  # an old pickle has none
+        # An estimator from an old pickle has no `_labels`.
+        labels = getattr(self, "_labels", self.classes_.tolist())
         column_of_label = {label: column for column, label in enumerate(labels)}
         probabilities = np.zeros((len(by_level), len(column_of_label)))
         probabilities[:, [column_of_label[level] for level in levels]] = by_level

@@ -18,7 +18,8 @@ def read_right_side(formula: Any) -> str:
     """Return the parameter `formula` as the right side of a formula, without a leading tilde."""
     if formula is None:
         return "."
-    # A tilde at position 0 is allowed. One further on has a response before it.
+    # "~ a + b" is allowed, and "y ~ a + b" is not: `find_tilde` gives 0 for the first, and None if
+    # there is no tilde.
     if not isinstance(formula, str) or find_tilde(FormulaText("formula", formula).tokens()):
         raise InputError(
             f"formula: expected a right-hand side such as 'a * b + log(c)', not {formula!r}. The "

@@ -79,6 +79,7 @@ class StepwiseSelector(SelectorMixin, StepwiseClassEstimator):
                 response = {targets.response_name(y): targets.read_numbers(values)}
                 self._run_search(frame, response, self.family, sample_weight, groups)
 
+        # Keep the columns that the selected terms use, and those of any offset or strata.
         outcome = outcome_of(self.result_)
         formula = outcome.problem.sample.design.formula
         variables = [*formula.variables_of(outcome.terms), *formula.offsets, *formula.strata]
@@ -121,7 +122,7 @@ class StepwiseSelector(SelectorMixin, StepwiseClassEstimator):
             return True
         if pd.api.types.infer_dtype(values) in ("string", "bytes", "boolean"):
             return True
-        return self.family is not None and not (values % 1).any()
+        return self.family is not None and not (values % 1).any()  # whole numbers
 
     def _search_survival_times(
         self, frame: pd.DataFrame, y: np.ndarray, sample_weight: Any, groups: Any

@@ -3,6 +3,9 @@
 scikit-learn sorts classes, but a model depends on their order: the last of two is the event, the
 first of several is the reference, and an ordinal model ranks them all. The order is found here as
 `step` finds it, or taken from the parameter `class_order`.
+
+Some parts of scikit-learn, such as its ensembles, replace the classes by *codes* before they call
+`fit`: "high", "low" and "mid" arrive as 0, 1 and 2. `class_order` then says what the codes mean.
 """
 
 import inspect
@@ -102,8 +105,9 @@ def read_classes(values: np.ndarray, y: Any, class_order: Any, is_ordinal: bool)
     else:
         order = _read_class_order(class_order)
         labels = _match_to_classes(labels, order, may_be_codes)
-        if all(isinstance(label, bool) for label in labels) and order[0]:
-            # A response of booleans always has False first, and one of text can have any order.
+        true_comes_first = all(isinstance(label, bool) for label in labels) and order[0]
+        if true_comes_first:
+            # `step` always puts False first, so pass the classes as text, which keeps its order.
             labels = [str(label) for label in labels]
             order = ["True", "False"]
 
@@ -167,8 +171,9 @@ def _match_to_classes(labels: list[Label], order: list[Label], may_be_codes: boo
     if fit_as_classes and (not fit_as_codes or not may_be_codes or is_order_sorted):
         return [order[order.index(label)] for label in labels]  # as `order` writes them: 1 or 1.0
 
-    # Without the last code, the codes may have been given to fewer classes than are listed.
-    if labels[-1] != len(order) - 1 and not is_order_sorted:
+    # If three classes are listed and the codes are 0 and 1, any two of the three may be meant.
+    lacks_last_code = labels[-1] != len(order) - 1
+    if lacks_last_code and not is_order_sorted:
         raise InputError(
             f"class_order: it lists {len(order)} classes, but y came as the codes "
             f"{quote_items(labels)}, so which is which cannot be told. List only the classes that "

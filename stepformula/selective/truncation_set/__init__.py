@@ -13,10 +13,10 @@ quadratics        quadratics in t, and their roots
 selection_event   the loop that retraces the search
 segments          the table of segments: joining them, and finding those that cycle
 search_batch      what is known of many searches that each stand at one model
-decisions         the move that each search makes at one position
+decisions         the move, an addition or a removal, that each search makes at one position
 comparisons       how far from that position the move stays the same
 crossings         the few comparisons that need numerical root finding
 move_cache        the moves from each model, worked out once
 projection        the sums of squares of those moves
-rank_engine       a cheap engine for their ranks
+rank_engine       a cheap way to find their ranks
 """

@@ -1,5 +1,9 @@
 """The interval of positions on which each search keeps making the same move.
 
+For selective inference, many stepwise searches are followed while their response moves along a
+line. Each residual sum of squares (ssr) is then a quadratic in the *position* on that line, stored
+as three coefficients on an array's first axis. A *move* adds or removes one term, or is STOP.
+
 The move that a search makes is its *winner*, and the other moves that it scored are *rivals*. The
 winner can change only where some comparison changes its outcome: a rival draws level with the
 winner, or a move reaches its threshold. Nearly every comparison can be written as the sign of one
@@ -48,6 +52,8 @@ def interval_of_same_move(
 
     Parameters
     ----------
+    batch
+        The searches: their rule, and the ssr and rank after each move from their current models.
     winners : ndarray (searches,)
         The term that each search moves at its position, or STOP.
     is_rival : ndarray (searches, moves)
@@ -90,7 +96,7 @@ def _compare_by_criterion(batch: SearchBatch, winners: Ints, is_rival: Bools) ->
     rows = np.arange(len(winners))[:, None]
     columns = winners[:, None]
     ranks = moves.rank[:, None] + moves.df
-    is_rival[:, STOP] = ~moves.must_remove
+    is_rival[:, STOP] = ~moves.must_remove  # stopping competes, unless a removal is required
     is_numerical = np.zeros_like(is_rival)
 
     if criterion == "cp":
@@ -168,6 +174,8 @@ def _critical_change(batch: SearchBatch, rank: Ints, df: Ints) -> Floats:
 
 def _ratio_comparisons(batch: SearchBatch, searches: Ints, terms: Ints) -> RatioComparisons:
     """Write the keys of pairs of moves as monotone functions of ratios of quadratics.
+
+    A move's *key* is its criterion or test, in a form where smaller is better.
 
     `searches` (pairs,) says which search each pair is in, and `terms` (2, pairs) holds the winners
     and then the rivals. For adjusted R-squared the ratio is 1 minus that statistic. For a test it

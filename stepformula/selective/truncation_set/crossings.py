@@ -1,8 +1,13 @@
 """Find numerically where a rival move overtakes the winner, when no quadratic gives the answer.
 
-Each move has a key, smaller is better, that is a monotone function of a ratio of two quadratics in
-the position. If the two moves' functions differ, as p-values of different degrees of freedom do,
-there is no formula for where the keys cross. A plain grid could miss a rival that leads briefly.
+For selective inference, a stepwise search is followed while its response moves along a line. At one
+*position* on the line the search makes a move, the *winner*, which adds or removes a term. Further
+along, another move, a *rival*, may do better.
+
+Each move has a *key*, by which smaller is better. It is a monotone function of a ratio of two
+quadratics in the position. If the two moves' functions differ, as p-values of different degrees of
+freedom do, there is no formula for where the keys cross. A plain grid could miss a rival that leads
+briefly.
 
 But a key is monotone between the turning points of its ratio, which are roots of a quadratic. On a
 grid that includes those points, a key's values at the two ends of a cell bound it in the whole
@@ -35,7 +40,7 @@ class _Scans(NamedTuple):
     """
 
     pairs: Ints  # the pair of moves that each scan compares
-    origin: Floats  # asinh of the position at share 0
+    start: Floats  # asinh of the position at share 0
     span: Floats  # the change in asinh from share 0 to share 1
 
 
@@ -57,11 +62,11 @@ class RatioComparisons(NamedTuple):
         n_pairs = len(positions)
         pairs = np.tile(np.arange(n_pairs), 2)
         ends = np.concatenate([low, high])
-        origin = np.arcsinh(positions[pairs])
-        scans = _Scans(pairs, origin, span=np.arcsinh(ends) - origin)
+        start = np.arcsinh(positions[pairs])
+        scans = _Scans(pairs, start, span=np.arcsinh(ends) - start)
 
         crossing = self._first_crossings(scans)
-        ends = np.where(crossing < 1, np.sinh(origin + scans.span * crossing), ends)
+        ends = np.where(crossing < 1, np.sinh(start + scans.span * crossing), ends)
         return ends[:n_pairs], ends[n_pairs:]
 
     def _first_crossings(self, scans: _Scans) -> Floats:
@@ -75,7 +80,8 @@ class RatioComparisons(NamedTuple):
         nodes = self._monotone_grids(scans)
 
         for depth in range(_MAX_DEPTH + 1):
-            asinh = scans.origin[scan_of_grid, None] + scans.span[scan_of_grid, None] * nodes
+            # See in which cells the winner's lead turns negative.
+            asinh = scans.start[scan_of_grid, None] + scans.span[scan_of_grid, None] * nodes
             winner, rival = self._keys(scans.pairs[scan_of_grid], np.sinh(asinh))
             lead = rival - winner + _TIE_TOLERANCE * (1 + np.abs(winner))
             starts_ahead = lead[:, :-1] >= 0
@@ -90,6 +96,7 @@ class RatioComparisons(NamedTuple):
             crossings = nodes[grid, cell] + share_of_cell * width
             np.fmin.at(first_crossing, scan_of_grid[grid], crossings)
 
+            # Subdivide the cells that show or may hide a crossing, up to the first one known.
             subdivide = has_crossing
             if depth < _HIDDEN_CROSSING_DEPTH:
                 rival_best = np.minimum(rival[:, :-1], rival[:, 1:])
@@ -118,7 +125,7 @@ class RatioComparisons(NamedTuple):
         winner_turns, rival_turns = roots(derivative[..., None])
 
         turns = np.arcsinh(np.hstack([winner_turns, rival_turns]))
-        shares = (turns - scans.origin[:, None]) / scans.span[:, None]
+        shares = (turns - scans.start[:, None]) / scans.span[:, None]
         shares = np.where((shares > 0) & (shares < 1), shares, 1.0)
         ends = np.tile([0.0, 1.0], (len(scans.pairs), 1))
         return np.sort(np.hstack([ends, shares]))

@@ -1,9 +1,13 @@
 """The next move of many searches at once, and the interval of positions on which it is the same.
 
-Each search stands at one model and at one position on its line or circle. There its sums of squares
-are plain numbers, and the move is chosen just as in an ordinary search: `search.ranking` gives each
-move a key (smaller is better) and a threshold, and `next_move` decides between the best addition
-and the best removal. `comparisons` then finds how far the position can go before that changes.
+For selective inference, stepwise searches are followed while their response moves along a line or
+circle. Each residual sum of squares (ssr) is a quadratic in the *position* on it. A *move* adds or
+removes one term, or is STOP. A term is *redundant* if it adds nothing to the model's rank.
+
+Each search stands at one model and at one position. There its sums of squares are plain numbers,
+and the move is chosen just as in an ordinary search: `search.ranking` gives each move a key
+(smaller is better) and a threshold, and `next_move` decides between the best addition and the best
+removal. `comparisons` then finds how far the position can go before that changes.
 """
 
 from dataclasses import replace
@@ -72,6 +76,8 @@ def decide(
 
     removal = _best_moves(batch, criteria, ssr, ssr_change, adding=False)
     addition = _best_moves(batch, criteria, ssr, ssr_change, adding=True)
+
+    # Look up what the rule does with those two moves, and which directions it scores to decide.
     addition_leads = (addition.keys < removal.keys).astype(np.intp)
     table = _decision_table(batch.rule)
     decisions = table[just_added, addition_leads, removal.outcomes, addition.outcomes]
@@ -123,11 +129,11 @@ def _best_moves(
     rule = batch.rule
     searches = np.arange(len(ssr))
     if not rule.allows(adding):
-        return _BestMovesAtPosition(
-            terms=searches, keys=ssr, outcomes=np.full(len(ssr), _NO_MOVE)
-        )  # unused
+        # With no move, the terms and keys are placeholders that decide nothing.
+        return _BestMovesAtPosition(terms=searches, keys=ssr, outcomes=np.full(len(ssr), _NO_MOVE))
 
-    # Number the groups from 1. Adjusted R-squared also depends on whether a constant is spanned.
+    # 1. Group the moves by their df, and for adjusted R-squared also by whether a constant is
+    # spanned. The moves in this direction have the groups from 1 up.
     group_of_move = moves.df if adding else -moves.df
     if rule.criterion == "adjr2":
         group_of_move = np.where(group_of_move > 0, 2 * group_of_move - moves.has_constant, 0)
@@ -135,7 +141,8 @@ def _best_moves(
     if group_of_move.max() > 1:
         groups = np.unique(group_of_move[group_of_move > 0]).tolist()
 
-    # The arrays of finalists have shape (groups, searches). A search may have no move in a group.
+    # 2. Give each group's finalist a key. The arrays have shape (groups, searches), and a search
+    # may have no move in a group.
     finalists = np.array(
         [np.where(group_of_move == group, ssr_change, np.inf).argmin(axis=1) for group in groups]
     )
@@ -149,11 +156,19 @@ def _best_moves(
         status=df,  # a placeholder, which keys do not depend on
         has_constant=moves.has_constant[searches, finalists],
     )
-    # The loss, rank and constant of the current models: arrays, where one search has numbers.
+    # `ranking` is written for one search, but also works with an array in place of each number.
     current: tuple[Any, Any, Any] = ssr, moves.rank, moves.has_constant[:, STOP]
-    scored = Round(0, adding, rule.criterion, EngineFit(*current), finalists, scores)
+    scored = Round(
+        step=0,
+        adding=adding,
+        criterion=rule.criterion,
+        before=EngineFit(*current),
+        terms=finalists,
+        scores=scores,
+    )
     keys = np.where(exists, ranking.sort_keys(scored, criteria), np.nan)
 
+    # 3. Take the best finalist, and compare it with the threshold.
     best_group = np.lexsort((scores.loss, keys), axis=0)[0] if len(groups) > 1 else 0
     best_keys = keys[best_group, searches]
     passes = best_keys < ranking.threshold(rule, adding, ModelStatistics(*current), criteria)
@@ -227,7 +242,7 @@ def _ask_next_move(
         key = 0.0 if adding == addition_leads else 1.0
         passes = outcome >= _PASSES
         is_required = outcome == _REQUIRED
-        return Candidate(key, 0, adding, passes, is_required)
+        return Candidate(key, term=0, adding=adding, passes=passes, mandatory=is_required)
 
     move = next_move(rule, bool(just_added), best_move)
     removes = move is not None and not move.adding

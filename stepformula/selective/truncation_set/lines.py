@@ -2,7 +2,8 @@
 
 The line of a direction h is y / sigma + t h. At position t the estimate is t standard errors above
 its observed value, and everything independent of the estimate is unchanged. Any sum of squares is
-a quadratic in t. `selective.directions` says what h is, and in which coordinates.
+a quadratic in t. Vectors have a few *coordinates* in place of the data's rows, with the same
+inner products. `selective.directions` says how each h is chosen.
 """
 
 import numpy as np
@@ -15,6 +16,8 @@ from stepformula.selective.truncation_set.quadratics import squared_norms
 
 class Lines:
     """A line through the response for each column of `directions`, in units of `sigma`.
+
+    `problem` holds the data and the candidate terms, and `sigma` is the errors' standard deviation.
 
     Attributes
     ----------

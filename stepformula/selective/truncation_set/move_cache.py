@@ -1,5 +1,9 @@
 """The moves from each model that a retraced search meets, worked out once for each line.
 
+For selective inference, a stepwise search is *retraced* while its response moves along a *line*,
+one for each estimate. A *move* adds or removes one term. Its change in the residual sum of squares
+(ssr) is a quadratic in the position on the line, which is stored as three coefficients.
+
 To work out a model's moves, an ordinary `Search` is put at that model. It supplies everything that
 does not depend on the response: which moves are legal, how they change the rank, which are
 collinear, and whether a removal is required. `Projection` supplies the sums of squares.
@@ -38,7 +42,7 @@ _REDUNDANT_TERM = -1
 
 
 class MoveCache:
-    """The models met so far, numbered as they are met, and the moves from them.
+    """The models met so far, indexed in the order in which they are met, and the moves from them.
 
     `on_new_model` is called each time that a model's moves are worked out.
 
@@ -47,7 +51,7 @@ class MoveCache:
     n_moves
         The number of terms, plus one for stopping.
     masks
-        For each model number, an integer in which bit j is set if the model has term j.
+        For each model, an integer in which bit j is set if the model has term j.
     """
 
     def __init__(self, lines: Lines, rule: Rule, on_new_model: Callable[[], None]) -> None:
@@ -59,18 +63,18 @@ class MoveCache:
 
         self.n_moves = len(lines.problem.scope.labels) + 1
         self.masks: list[int] = []
-        self._number_of_mask: dict[int, int] = {}
+        self._index_of_mask: dict[int, int] = {}
 
         self._row_of_key: dict[int, int] = {}  # the key is model * n_lines + line
         self._quadratics = np.empty((3, 0, self.n_moves + 1))
         self._integers = np.empty((0, 2 * self.n_moves + 3), np.int32)
 
-    def model_number(self, mask: int) -> int:
-        """Return the number of the model with these terms, giving it the next one if it is new."""
-        number = self._number_of_mask.setdefault(mask, len(self.masks))
-        if number == len(self.masks):
+    def model_index(self, mask: int) -> int:
+        """Return the index of the model with these terms, giving it the next one if it is new."""
+        index = self._index_of_mask.setdefault(mask, len(self.masks))
+        if index == len(self.masks):
             self.masks.append(mask)
-        return number
+        return index
 
     def moves(self, models: Ints, lines: Ints) -> Moves:
         """Return the moves of searches at these models on these lines, as new arrays."""
@@ -115,9 +119,11 @@ class MoveCache:
         search = self._search
         rule = self._rule
         self._go_to(self.masks[model])
+        # The search's engine holds its current fit, whose independent columns are the `basis`.
         basis = list(cast(LeastSquaresEngine, search.engine).basis)
         projection = Projection(self._lines, lines, basis)
 
+        # Store what is known of the model itself.
         quadratics, integer_rows = self._allocate_rows(model, lines)
         integers = integer_rows[0]
         quadratics[..., _SSR] = projection.ssr()
@@ -126,6 +132,7 @@ class MoveCache:
         integers[_MUST_REMOVE] = self._is_too_large()
         integers[_REDUNDANT_TERM] = -1
 
+        # Store the removals and then the additions, if the rule allows any.
         for adding in (False, True):
             if not rule.allows(adding) or (adding and search.term_set.is_full(rule)):
                 continue
@@ -135,6 +142,7 @@ class MoveCache:
             terms = scored.terms
             scores = scored.scores
 
+            # A term that adds nothing to the rank is redundant, and must be removed.
             redundant = None if adding else ranking.first_redundant_removal(scored)
             if redundant is not None:
                 integers[_MUST_REMOVE] = True
@@ -143,7 +151,8 @@ class MoveCache:
                 integers[self.n_moves + terms] = scores.has_constant
 
             sign = 1 if adding else -1
-            df = np.where(scores.status <= FitStatus.SEPARATED, scores.df, 0)
+            is_allowed = scores.status <= FitStatus.SEPARATED  # any later status rules a move out
+            df = np.where(is_allowed, scores.df, 0)
             integers[terms] = sign * df
             groups = search.term_set.move_columns(terms)
             sums = self._sums_of_squares(projection, groups, df, adding, len(lines))
@@ -198,7 +207,7 @@ class MoveCache:
         return sums
 
     def _allocate_rows(self, model: int, lines: Ints) -> tuple[Floats, Ints]:
-        """Assign rows of zeros to this model on these lines, and return views of both tables'."""
+        """Assign rows of zeros to this model on these lines, and return views of those rows."""
         start = len(self._row_of_key)
         stop = start + len(lines)
         if stop > len(self._integers):

@@ -1,5 +1,8 @@
 """The sums of squares of one model and of its moves, as quadratics in the position on each line.
 
+For selective inference, the response is moved along *lines* y + t h, one for each direction h. A
+*move* adds or removes a term. A quadratic a + 2bt + ct² is stored as (a, b, c) on the first axis.
+
 Let the model's columns have the factorisation QR, with Q square. Multiplying a vector by Q' splits
 it in two: the first `rank` entries are its *effects*, which lie in the model's span, and the rest
 are its *residuals*. This is done once to the design, the response y and the directions h. Then:
@@ -24,20 +27,21 @@ class Projection:
 
     Parameters
     ----------
-    lines, line_numbers
-        All the lines, and the numbers of the m that are wanted.
+    lines, line_indices
+        All the lines, and the indices of the m that are wanted.
     basis
         Independent columns of the design that span the model.
     """
 
-    def __init__(self, lines: Lines, line_numbers: Ints, basis: list[int]) -> None:
+    def __init__(self, lines: Lines, line_indices: Ints, basis: list[int]) -> None:
         n_coordinates, n_columns = lines.design.shape
         rank = len(basis)
-        rotated = np.empty((n_coordinates, n_columns + 1 + len(line_numbers)), order="F")
+        rotated = np.empty((n_coordinates, n_columns + 1 + len(line_indices)), order="F")
         rotated[:, :n_columns] = lines.design
         rotated[:, n_columns] = lines.vectors[:, 0]
-        rotated[:, n_columns + 1 :] = lines.vectors[:, line_numbers + 1]
+        rotated[:, n_columns + 1 :] = lines.vectors[:, line_indices + 1]
 
+        # Multiply the design, y and the directions by Q', all at once.
         self._r_inverse = np.empty((0, 0))
         if rank:
             qr, blocks, _ = lapack.dgeqrt(min(rank, _LAPACK_BLOCK_SIZE), lines.design[:, basis])

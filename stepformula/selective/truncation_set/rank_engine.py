@@ -1,7 +1,9 @@
 """The cheapest engine that tells a search the rank of each move.
 
-A retraced search takes its sums of squares from `Projection`. It needs an engine only for what does
-not depend on the response: how each move changes the rank, and whether collinearity rules it out.
+An *engine* holds a stepwise search's current fit, and scores each *move*, the addition or removal
+of a term. When selective inference follows a search for other responses, it computes the sums of
+squares itself. It needs an engine only for what does not depend on the response: how each move
+changes the rank, and whether collinearity rules it out.
 """
 
 import numpy as np
@@ -14,8 +16,11 @@ from stepformula.search.problem import Problem
 def make_rank_engine(problem: Problem) -> Engine:
     """Return an engine that starts with no terms: one that only counts columns, if that will do."""
     standardised = problem.sample.standardised
-    independent = standardised.correlation is not None and np.isfinite(standardised.noise[1:]).all()
-    if independent and standardised.intercept and problem.sample.tolerance is None:
+    is_well_conditioned = standardised.correlation is not None
+    # A column that is zero once centred has infinite `noise`. Column 0 is the constant itself.
+    independent = is_well_conditioned and np.isfinite(standardised.noise[1:]).all()
+    limits_collinearity = problem.sample.tolerance is not None
+    if independent and standardised.intercept and not limits_collinearity:
         return ColumnCountingEngine()
     return problem.engine()
 
@@ -23,8 +28,8 @@ def make_rank_engine(problem: Problem) -> Engine:
 class ColumnCountingEngine:
     """An `Engine` that fits nothing, for columns independent of each other and of the intercept.
 
-    A rank is then a count of columns, and no move is collinear. The losses are placeholders.
-    `basis` lists the columns of the current model, as it does in `LeastSquaresEngine`.
+    A rank is then a count of columns, and no move is collinear. The sums of squares that it
+    reports are placeholders. `basis` lists the columns of the current model.
     """
 
     def __init__(self) -> None:
@@ -44,8 +49,11 @@ class ColumnCountingEngine:
             self.basis.remove(column)
 
     def score_additions(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
-        """Return scores in which each move's `df` is its number of columns."""
-        scores = MoveScores.allocate(len(groups.single))
+        """Return scores in which each move's `df` is its number of columns.
+
+        `groups` has each move's columns. `lazy`, which lets an engine put off fits, is ignored.
+        """
+        scores = MoveScores.allocate(len(groups.single))  # with a `df` of 1 for each move
         for position, columns in groups.several.items():
             scores.df[position] = len(columns)
         return scores
@@ -53,4 +61,4 @@ class ColumnCountingEngine:
     score_removals = score_additions
 
     def refine(self, groups: MoveColumns, scores: MoveScores, adding: bool, position: int) -> None:
-        """Do nothing, as no move is ever pending."""
+        """Do nothing. This is where other engines finish a fit that they have put off."""

@@ -1,6 +1,9 @@
 """The state of many retraced searches, each of which stands at one model on one line or circle.
 
-A move is identified by the number of its term, as a term is either in a model or out of it. Arrays
+For selective inference, a stepwise search is *retraced* while its response moves along a line or
+circle. A *move* adds or removes one term.
+
+A move is identified by the index of its term, as a term is either in a model or out of it. Arrays
 by move have a column for each term and a last one, `STOP`, for staying at the model. Sums of
 squares are quadratics in the position, with their three coefficients on the first axis.
 """

@@ -1,5 +1,9 @@
 """Tables of segments: intervals of a line or circle on which a search has reached the same state.
 
+For selective inference, a stepwise search is followed while its response moves along a *curve*, a
+line or a circle. The search makes different moves, adding or removing a term, on different parts of
+the curve, which is therefore cut into segments.
+
 A table is one array of floats, with a column for each segment and the rows named below. Selecting,
 sorting or concatenating segments is then a single call of numpy.
 """
@@ -8,8 +12,8 @@ import numpy as np
 
 from stepformula.core.arrays import Bools, Floats
 
-CURVE = 0  # the number of the line or circle that the segment is on
-MODEL = 1  # the number of the model at which the search stands
+CURVE = 0  # the index of the line or circle that the segment is on
+MODEL = 1  # the index of the model at which the search stands
 STEPS = 2  # how many moves it has made
 JUST_ADDED = 3  # whether the last move was an addition; 0 unless the rule depends on that
 JUST_ARRIVED = 4  # whether the segment is new at its model, and not a remainder left undecided
@@ -81,6 +85,7 @@ def split_off_cycles(segments: Floats, visited: Floats) -> tuple[Floats, Floats]
     offsets = np.repeat(first_match - first_pair, n_matches)
     visit_of_pair = order[np.arange(len(segment_of_pair)) + offsets]
 
+    # The search has cycled where the two of a pair overlap.
     cycled = segments[:, segment_of_pair]
     cycled[LOW] = np.maximum(cycled[LOW], visited[LOW, visit_of_pair])
     cycled[HIGH] = np.minimum(cycled[HIGH], visited[HIGH, visit_of_pair])

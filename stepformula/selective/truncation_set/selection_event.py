@@ -1,5 +1,9 @@
 """The selection event, and its truncation sets, which are found by retracing the search.
 
+The *selection event* is that a stepwise search ends with the terms that it did select. To test an
+estimate, the response is moved so that the estimate changes. The *truncation set* holds the
+positions at which the event still occurs. A *move* of the search adds or removes one term.
+
 The response moves on a *curve*, which is one of the `Lines` or a circle made from one. On a circle
 the full model's residual is also rescaled, so that its sum of squares plus the squared distance
 from the circle's `centre` stays as observed. That residual is orthogonal to every column. So at
@@ -7,7 +11,7 @@ position t the rescaling only adds t (2 centre - t) to every model's residual su
 remains a quadratic in t.
 
 All the curves go through the search together, as a table of segments that each stand at one model.
-In each pass, every segment is probed at one position. The part around the probe that makes the same
+In each turn, every segment is probed at one position. The part around the probe that makes the same
 move goes on to the next model, and the remainders on each side wait to be probed in turn.
 Neighbouring segments that reach the same state are joined again, which keeps the table small.
 """
@@ -76,8 +80,8 @@ class SelectionEvent:
         self._criteria = LinearModel().criteria(sample)
         self._variance = sample.error_variance() / lines.sigma**2
         self._df_resid = sample.reduction.nobs - sample.full_fit.rank
-        self._start_model = self._cache.model_number(_mask_of(start))
-        self._selected_model = self._cache.model_number(_mask_of(selected))
+        self._start_model = self._cache.model_index(_mask_of(start))
+        self._selected_model = self._cache.model_index(_mask_of(selected))
         # A criterion improves at every step, but tests in both directions can go round in a cycle.
         self._may_cycle = rule.by_tests and rule.direction == "both"
         self._transitions: dict[int, int] = {}  # `_transition`, by model * n_moves + term
@@ -90,7 +94,7 @@ class SelectionEvent:
         Parameters
         ----------
         lines : ndarray (curves,)
-            The number of the line that each curve is made from.
+            The index of the line that each curve is made from.
         centres : ndarray (curves,) or None
             The position of each circle's centre, or None if the curves are the lines themselves.
         low, high : ndarray (curves,)
@@ -102,7 +106,8 @@ class SelectionEvent:
 
         stopped = self._retrace(segments, lines, centres)
         selecting = stopped[:, stopped[MODEL] == self._selected_model]
-        selecting[STEPS:LOW] = 0  # forget the route, so that neighbours can be joined
+        # Forget how each segment got there, so that neighbours can be joined.
+        selecting[[STEPS, JUST_ADDED, JUST_ARRIVED]] = 0
         selecting = join_adjacent(selecting)
         return Intervals(selecting[CURVE].astype(np.intp), selecting[LOW], selecting[HIGH])
 
@@ -111,8 +116,9 @@ class SelectionEvent:
     ) -> Floats:
         """Return the parts of the segments on which the rule makes no move from the selected model.
 
-        A search that stops only for want of a move can end at that model nowhere else. This test
-        is cheap, and spares much of each curve from being retraced.
+        Without a limit on steps or a cycle, a search stops only where the rule makes no move. So it
+        can end at the selected model only on these parts. Finding them is cheap, and spares much
+        of each curve from being retraced.
         """
         segments[MODEL] = self._selected_model
         final = [segments[:, :0]]
@@ -136,24 +142,28 @@ class SelectionEvent:
         visited = waiting[:, :0]
 
         while waiting.size:
-            # In a large table only the segments furthest behind move, to catch up and be joined.
+            # 1. Choose the segments to advance. In a large table they are only those with the
+            # fewest steps, so that they catch up with their neighbours and can be joined to them.
             is_active = np.ones(waiting.shape[1], bool)
             if len(is_active) * n_moves > _FEW_MOVES:
                 is_active = waiting[STEPS] == waiting[STEPS].min()
             active = waiting[:, is_active]
             waiting = waiting[:, ~is_active]
 
+            # 2. Stop those that are out of steps.
             if max_steps is not None:
                 is_out_of_steps = active[STEPS] == max_steps
                 stopped.append(active[:, is_out_of_steps])
                 active = active[:, ~is_out_of_steps]
 
-            # Very far along a curve, rounding can make any rule cycle.
+            # 3. Stop those that are back at an earlier model. Very far along a curve, rounding can
+            # make any rule cycle, which shows as more steps than a search should need.
             if self._may_cycle or active[STEPS].max(initial=0) > 2 * n_moves:
                 active, cycled = split_off_cycles(active, visited)
                 stopped.append(cycled)
                 visited = np.hstack([visited, active[:, active[JUST_ARRIVED] > 0]])
 
+            # 4. Find the next move on a part of each segment, and make it. The rest waits.
             decided, terms = self._probe(active, lines, centres)
             stops = terms == STOP
             stopped.append(decided[:, stops])
@@ -229,7 +239,7 @@ class SelectionEvent:
         if lacks_terms and not self._rule.allows(adding=True):
             return -1
         just_added = (mask >> term) & 1 if self._may_cycle else 0
-        return 2 * self._cache.model_number(mask) + just_added
+        return 2 * self._cache.model_index(mask) + just_added
 
 
 def _mask_of(terms: Iterable[int]) -> int:
