@@ -263,7 +263,7 @@ def _check_forced_inflation(problem: Problem) -> None:
         return
 
     scope = problem.scope
-    vifs = TermInflation(problem.sample).factors(scope.forced)
+    vifs = TermInflation(problem.sample).vifs(scope.forced)
     inflated = [scope.labels[term] for term in scope.forced if vifs[term] * tolerance > 1]
     if not inflated:
         return

@@ -57,13 +57,13 @@ class FormulaParts:
         is_survival = response_function(f"{model_response} ~") == "Surv"
         specials = [STRATA] if is_survival else []
         dot = start.sum if start else ""
-        outline = read_summands(FormulaText(argument, right_side), specials, dot)
+        parsed = read_summands(FormulaText(argument, right_side), specials, dot)
         return cls(
             response=response,
-            terms=outline.terms,
-            intercept=outline.intercept,
-            offsets_and_strata=outline.fixed,
-            excluded=outline.excluded,
+            terms=parsed.summands,
+            intercept=parsed.intercept,
+            offsets_and_strata=parsed.offsets_and_strata,
+            excluded=parsed.excluded,
         )
 
     @property

@@ -149,7 +149,7 @@ def split_validation_rows(design: Design, rows: Rows) -> Rows:
     return split_rows(replace(rows, response=counts[:, is_fitted]), rows.counts)
 
 
-def is_split(rows: Rows) -> bool:
+def has_split_counts(rows: Rows) -> bool:
     """Return whether these rows were made by splitting counts."""
     return _TABLE_ROW in rows.extras
 
@@ -159,7 +159,7 @@ def table_rows(rows: Rows) -> Rows:
 
     A joined row has the table's own frequency, and its commonest class as its response.
     """
-    if not is_split(rows):
+    if not has_split_counts(rows):
         return rows
 
     # Sort by the row of the table and then by falling count, and keep the first of each run.
@@ -176,7 +176,7 @@ def table_rows(rows: Rows) -> Rows:
 
 def positions_in_table(rows: Rows) -> Ints:
     """Return, for each row in use, its position among the rows in use of `table_rows`."""
-    if not is_split(rows):
+    if not has_split_counts(rows):
         return np.arange(len(rows))
     return np.unique(rows.select_used(rows.extras[_TABLE_ROW]), return_inverse=True)[1]
 

@@ -25,6 +25,10 @@ from stepformula.core.least_squares.reduction import RowBatch
 from stepformula.errors import InputError
 from stepformula.formula.design.design import Design, VariableProduct
 
+# The key in `Rows.extras` of each row's group, if the model gives each group a constant of its own,
+# as a Cox model does for its strata. The key is stored in pickles.
+CONSTANT_GROUPS = "absorbed"
+
 # A batch should be small enough to stay in the processor's cache, and large enough for BLAS.
 _CELLS_PER_BATCH = 2**19
 _MIN_BATCH_ROWS = 512

@@ -59,7 +59,7 @@ class LikelihoodModel(Model):
             intercept=sample.design.formula.intercept,
             tests=testing.tests,
             robust=testing.sandwich_options(rows) if testing.has_robust_tests else None,
-            latest=sample.warm_start_cache,
+            warm_start_cache=sample.warm_start_cache,
         )
 
     def parameters(self, sample: Sample, engine: NewtonEngine) -> Parameters:

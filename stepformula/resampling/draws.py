@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.data.rows import Rows
+from stepformula.data.rows import CONSTANT_GROUPS, Rows
 from stepformula.errors import InputError
 from stepformula.resampling.sampling_units import SamplingUnits, find_sampling_units
 
@@ -183,10 +183,10 @@ def _copy_units(rows: Rows, units: SamplingUnits, times_drawn: Ints) -> Resample
         own_counts = 1.0 if counts is None else counts
         counts = np.where(units.drawn_whole, own_counts, times_drawn)
 
-    # Copy 0 keeps its codes, so that it can be matched with the original rows. "absorbed" codes
-    # the groups within which a Cox model compares rows, which lie inside its strata.
+    # Copy 0 keeps its codes, so that it can be matched with the original rows. CONSTANT_GROUPS
+    # codes the groups within which a Cox model compares rows, which lie inside its strata.
     stratum_copy = np.where(units.contains_stratum[indices], copy_number, 0)
-    copy_numbers = {"clusters": copy_number, "strata": stratum_copy, "absorbed": stratum_copy}
+    copy_numbers = {"clusters": copy_number, "strata": stratum_copy, CONSTANT_GROUPS: stratum_copy}
     group_codes = {}
     for name, copies in copy_numbers.items():
         if name in rows.extras:

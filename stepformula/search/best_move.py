@@ -112,7 +112,7 @@ def rank_as_scored(current: CurrentModel, moves: Round) -> ranking.BestMoves | N
     separated_ties = None
     if isinstance(current.engine, NewtonEngine):  # only a fit by iteration can be separated
         separated_ties = ranking.SeparatedTies(
-            tolerance=current.engine.separation_error(),
+            tolerance=current.engine.separation_tolerance(),
             wald_entry=current.problem.model.testing.entry == "wald",
         )
     return ranking.rank_moves(moves, current.criteria, separated_ties)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from stepformula.data.rows import CONSTANT_GROUPS
 from stepformula.data.sample import Sample
 from stepformula.search.problem import Problem
 
@@ -39,7 +40,7 @@ def _max_rank(problem: Problem, terms: Sequence[int], n_columns: int) -> float:
     sample = problem.sample
     n_rows = sample.reduction.nobs if sample.rows is None else len(sample.rows)
     # Each stratum of a Cox model uses up a constant of its own, but a rank counts only one.
-    n_strata = 0 if sample.rows is None else sample.rows.count_groups("absorbed")
+    n_strata = 0 if sample.rows is None else sample.rows.count_groups(CONSTANT_GROUPS)
     saturated_rank = n_rows - max(n_strata - 1, 0)
     n_coefficients = n_columns + 1 if sample.design.formula.intercept else n_columns
     if n_coefficients > saturated_rank and not _is_contingency_table(sample, terms, n_rows):

@@ -36,7 +36,7 @@ class TermInflation:
         # The results of `_independent_columns`, by its two arguments.
         self._cached_columns: dict[tuple[Blocks, Blocks], Ints] = {}
 
-    def factors(self, terms: Iterable[int]) -> dict[int, float]:
+    def vifs(self, terms: Iterable[int]) -> dict[int, float]:
         """Return the VIF of each term in the model of these terms.
 
         A VIF is infinite if the term has no rank, or if the other terms span some combination of

@@ -3,7 +3,7 @@
 Any matrix F with F'F = Z'WZ gives the same regressions among the columns as the n rows of Z with
 weights W. The rows are therefore read once, and a search works on F alone. There are three ways
 to F. The Cholesky factor of `cross_products` is the fastest, but loses digits where columns are
-nearly dependent. `householder_factor` keeps them. `centred_rows_factor` is for data with more
+nearly dependent. `householder_triangle` keeps them. `centred_rows_matrix` is for data with more
 columns than rows. Reductions of separate rows can be merged, so the data may come in chunks.
 """
 
@@ -249,7 +249,7 @@ def _products_without_gil(batches: Iterable[Floats]) -> Floats:
         return np.asarray(sum(rows.T @ rows for rows in batches))
 
 
-def householder_factor(batches: Iterable[RowBatch]) -> tuple[Floats, Floats]:
+def householder_triangle(batches: Iterable[RowBatch]) -> tuple[Floats, Floats]:
     """Return a triangular F and its origin, by QR of one batch after another."""
     shifted = _ShiftedBatches(batches)
     upper = None
@@ -263,7 +263,7 @@ def householder_factor(batches: Iterable[RowBatch]) -> tuple[Floats, Floats]:
     return upper, shifted.origin
 
 
-def centred_rows_factor(batch: RowBatch) -> tuple[Floats, Floats]:
+def centred_rows_matrix(batch: RowBatch) -> tuple[Floats, Floats]:
     """Return the F of wide data and its origin: scaled means on top of the centred rows."""
     shifted = _ShiftedBatches([batch])
     (rows,) = shifted

@@ -31,7 +31,7 @@ from stepformula.core.column_view import ColumnView
 NO_ANCILLARY = np.empty(0)
 # The most by which a separated fit stops short of the limit of its deviance, as a multiple of the
 # likelihood's `deviance_unit`. Newton's method stops at a hundredth of this.
-SEPARATION_ERROR = 1e-8
+SEPARATION_TOLERANCE = 1e-8
 _BLOCK = 20_000  # rows in a block, so that its vectors stay in the cache
 _MIN_ROWS_FOR_PRODUCTS = 2000  # below this, to multiply before taking logarithms saves no time
 _PRODUCT_LENGTH = 16  # so many values up to exp(40) can be multiplied without overflow
@@ -76,7 +76,9 @@ class Likelihood:
     # The parameters.
     shape: tuple[int, ...] = ()  # of one column's coefficients: (equations,) if there are several
     n_ancillary = 0
-    nonnegative = False  # whether the first ancillary parameter is constrained to be at least 0
+    has_nonnegative_ancillary = (
+        False  # whether the first ancillary parameter is constrained to be at least 0
+    )
     absorbs_intercept = False  # whether the constant column has no coefficient
     fixed_dispersion = True  # whether the dispersion is known, rather than estimated
 

@@ -32,7 +32,7 @@ from stepformula.core.likelihoods.barrier import (
 )
 from stepformula.core.likelihoods.base import (
     MAX_LOG_STEP,
-    SEPARATION_ERROR,
+    SEPARATION_TOLERANCE,
     Likelihood,
     RowLikelihood,
     regress,
@@ -263,7 +263,7 @@ class GLMLikelihood(RowLikelihood):
             return 1e-24 * self.deviance_about_mean + _SQUARES_NOISE * self._response_magnitude
         rounding = max(1e-14 * self.deviance_about_mean, 0.0) + 1e-26 * self._response_magnitude
         if self._has_edge_rows:  # their means only approach their responses
-            rounding += SEPARATION_ERROR * self._perfect_fit_unit
+            rounding += SEPARATION_TOLERANCE * self._perfect_fit_unit
         if self._boundaries:  # a barrier keeps each row off its boundary
             rounding += 10 * BARRIER_STRENGTHS[-1] * float(self.prior_weights.sum())
         return rounding

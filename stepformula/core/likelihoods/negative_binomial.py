@@ -95,7 +95,7 @@ class NegativeBinomialLikelihood(Likelihood):
     """
 
     n_ancillary = 1
-    nonnegative = True
+    has_nonnegative_ancillary = True
     regular = True
     canonical = False
     max_step = MAX_LOG_STEP

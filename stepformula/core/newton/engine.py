@@ -21,7 +21,7 @@ from stepformula.core.chunked.move_fits import ChunkedMoveFitter
 from stepformula.core.chunked.objective import ChunkedObjective
 from stepformula.core.engine import EngineFit, FitStatus, MoveColumns, MoveScores
 from stepformula.core.least_squares.engine import LeastSquaresEngine
-from stepformula.core.likelihoods.base import SEPARATION_ERROR, Likelihood
+from stepformula.core.likelihoods.base import SEPARATION_TOLERANCE, Likelihood
 from stepformula.core.newton import solver
 from stepformula.core.newton.move_fits import MoveFit, MoveFitter
 from stepformula.core.newton.objective import Objective, RowSum
@@ -68,7 +68,7 @@ class NewtonEngine:
         The test for entry and the test for removal, each "lr", "wald" or "score".
     robust
         If given, Wald statistics use this sandwich covariance.
-    latest
+    warm_start_cache
         A dictionary that engines on the same design may share. It holds the columns and parameters
         of the last model that any of them reached, so that another need not fit it from scratch.
 
@@ -86,7 +86,7 @@ class NewtonEngine:
         intercept: bool,
         tests: tuple[str, str] = ("lr", "lr"),
         robust: SandwichOptions | None = None,
-        latest: dict[str, tuple[list[int], Floats]] | None = None,
+        warm_start_cache: dict[str, tuple[list[int], Floats]] | None = None,
     ) -> None:
         self.objective: Objective
         self._fitter: MoveFitter
@@ -102,7 +102,7 @@ class NewtonEngine:
         self._entry_test, self._removal_test = tests
         self._robust = robust
         self._intercept_columns = [0] if intercept and not likelihood.absorbs_intercept else []
-        self._latest = {} if latest is None else latest
+        self._warm_start_cache = {} if warm_start_cache is None else warm_start_cache
         self._fit: EngineFit | None = None
         self._exact_optimum: Optimum | None = None
 
@@ -139,12 +139,12 @@ class NewtonEngine:
                 loss, rank, self._ranks.fit().has_constant, llf, dispersion, optimum.status
             )
             if optimum.status == FitStatus.NONE and not optimum.boundary:
-                self._latest["fit"] = (model, optimum.parameters)
+                self._warm_start_cache["fit"] = (model, optimum.parameters)
         return self._fit
 
     def _find_shared_start(self, model: list[int]) -> Floats | None:
         """Return the parameters of the latest fit by any engine, if it was of these columns."""
-        latest = self._latest.get("fit")
+        latest = self._warm_start_cache.get("fit")
         if latest is None:
             return None
         columns, parameters = latest
@@ -186,12 +186,12 @@ class NewtonEngine:
         with self._numerical_settings():
             return self._likelihood.row_scores(columns, estimate.predictor, estimate.ancillary)
 
-    def separation_error(self) -> float:
+    def separation_tolerance(self) -> float:
         """Return the tolerance within which the deviances of two separated fits count as equal.
 
         A separated fit has no optimum, and stops at most this far above the limit of its deviance.
         """
-        tolerance = SEPARATION_ERROR if self._likelihood.regular else _HEAVY_TAIL_TOLERANCE
+        tolerance = SEPARATION_TOLERANCE if self._likelihood.regular else _HEAVY_TAIL_TOLERANCE
         return tolerance * self._chi_squared_unit()
 
     def _chi_squared_unit(self) -> float:
@@ -278,7 +278,8 @@ class NewtonEngine:
         """Write the results of the moves at some positions, or their bounds, into the scores.
 
         `moves` is keyed by position in `scores`. Two separated fits whose deviances differ by no
-        more than `separation_error` are given the same deviance, so that the move changes nothing.
+        more than `separation_tolerance` are given the same deviance, so that the move changes
+        nothing.
         """
         assert scores.llf is not None and scores.dispersion is not None
         summaries = self.objective.map_batched(
@@ -288,7 +289,7 @@ class NewtonEngine:
         sign = 1 if adding else -1
         for position, (loss, llf, dispersion, status, pending) in zip(moves, summaries):
             both_separated = current.status == status == FitStatus.SEPARATED and not pending
-            if both_separated and abs(current.loss - loss) <= self.separation_error():
+            if both_separated and abs(current.loss - loss) <= self.separation_tolerance():
                 # The deviances have one limit, and differ only in where the fits stopped.
                 if self._likelihood.fixed_dispersion:
                     loss = current.loss

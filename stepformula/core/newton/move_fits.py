@@ -310,7 +310,7 @@ class MoveFitter:
             may_reuse = (
                 self._neighbourhood is None and self._reach_finder is not None and not self._exact
             )
-            alpha_is_zero = likelihood.nonnegative and self.optimum.parameters[0] == 0
+            alpha_is_zero = likelihood.has_nonnegative_ancillary and self.optimum.parameters[0] == 0
             self._neighbourhood = Neighbourhood(
                 self._objective,
                 self.model,

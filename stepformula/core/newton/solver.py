@@ -20,7 +20,7 @@ import numpy as np
 
 from stepformula.core.arrays import Floats
 from stepformula.core.engine import FitStatus
-from stepformula.core.likelihoods.base import NO_ANCILLARY, SEPARATION_ERROR, Likelihood
+from stepformula.core.likelihoods.base import NO_ANCILLARY, SEPARATION_TOLERANCE, Likelihood
 from stepformula.core.newton.objective import ModelColumns, Objective, Point
 
 # Thresholds on the Newton decrement, in chi-squared units.
@@ -378,7 +378,7 @@ def subtract_rounding_error(deviance: float) -> float:
 
 
 def is_completely_separated(
-    likelihood: Likelihood, deviance: float, tolerance: float = SEPARATION_ERROR
+    likelihood: Likelihood, deviance: float, tolerance: float = SEPARATION_TOLERANCE
 ) -> bool:
     """Return whether a deviance is so near 0 that it shows complete separation by itself.
 
@@ -396,7 +396,7 @@ def constrain_step(
 
     That parameter is the negative binomial's alpha. `inverse` is inv(H), or only its first rows.
     """
-    if likelihood.nonnegative and parameters[0] + step[0] < 0:
+    if likelihood.has_nonnegative_ancillary and parameters[0] + step[0] < 0:
         step = step - inverse[0] * ((parameters[0] + step[0]) / inverse[0, 0])
         step[0] = -parameters[0]
     return step

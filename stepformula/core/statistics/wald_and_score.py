@@ -89,7 +89,7 @@ def compute_covariance(
 
         # A negative binomial's alpha that is held at 0 must not affect the coefficients. In the
         # expected information it is orthogonal to them.
-        observed = not (likelihood.nonnegative and parameters[0] == 0)
+        observed = not (likelihood.has_nonnegative_ancillary and parameters[0] == 0)
         root = leverage_root = _inverse_information_root(objective, model, parameters, observed)
         if robust.needs_leverage and not likelihood.canonical:
             leverage_root = _inverse_information_root(objective, model, parameters, observed=False)
@@ -139,7 +139,7 @@ def score_statistic(
         return np.nan
     # The old parameters' gradient is kept: it is small, but under separation it cancels part of the
     # new ones'. Only a negative binomial's alpha is left out, as its gradient need not vanish at 0.
-    if objective.likelihood.nonnegative:
+    if objective.likelihood.has_nonnegative_ancillary:
         point.gradient[0] = 0.0
     root = objective.compute_inverse_root(larger, point)
     effects, _ = solver.whiten_gradient(objective.likelihood, point, root)

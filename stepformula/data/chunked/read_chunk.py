@@ -180,12 +180,12 @@ def _evaluate_or_sketch(settings: ReadSettings, reading: RowReader, summary: Chu
         if not unfitted_calls:
             return
         for variable, call in unfitted_calls.items():
-            key = (variable, call.number)
+            key = (variable, call.position)
             counts, args = call.training_data(evaluation.keep, reading.counts)
             summary.transform_arguments[key] = (*args[1:], *call.kwargs.values())
             if sketches.is_fully_specified(call):
-                fitted = fit_transform(call.variable, call.number, counts, args, call.kwargs)
-                states.setdefault(variable, {})[call.number] = fitted
+                fitted = fit_transform(call.variable, call.position, counts, args, call.kwargs)
+                states.setdefault(variable, {})[call.position] = fitted
             else:
                 summary.sketches[key] = sketches.sketch_column(
                     call, evaluation.keep, reading.counts

@@ -156,7 +156,7 @@ def sketch_column(call: UnfittedTransform, keep: Bools, frequencies: Floats | No
             return Sketch(origin, points, point_weights, degree, args[1:], call.kwargs)
     except (TypeError, ValueError, IndexError):
         # The arguments are wrong. Fitting the transform raises an error that says how.
-        fit_transform(call.variable, call.number, weights, args, call.kwargs)
+        fit_transform(call.variable, call.position, weights, args, call.kwargs)
     raise _needs_all_rows_error(call)
 
 

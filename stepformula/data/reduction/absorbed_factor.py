@@ -23,7 +23,7 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints, column_norms, qr_triangle
 from stepformula.core.least_squares.absorbed_factor import AbsorbingEngine
-from stepformula.core.least_squares.reduction import Reduction, householder_factor
+from stepformula.core.least_squares.reduction import Reduction, householder_triangle
 from stepformula.core.least_squares.standardised import StandardisedReduction
 from stepformula.data.reduction.group_means import GroupMeans
 from stepformula.data.reduction.precision import find_stored_rounding
@@ -58,7 +58,7 @@ class Absorption:
     level_means : shape (n_levels, n_other_columns)
         m, the weighted means at each level of the other columns: the constant, the predictors that
         are not absorbed, and the response.
-    within_factor : shape (n_other_columns - 1, n_other_columns)
+    within_triangle : shape (n_other_columns - 1, n_other_columns)
         R, whose cross-products are those within the levels. The constant's column is zero.
     nobs, log_weights
         The number of observations, and the sum of the logarithms of their precision weights.
@@ -72,7 +72,7 @@ class Absorption:
     term: int
     level_weights: Floats
     level_means: Floats
-    within_factor: Floats
+    within_triangle: Floats
     nobs: float
     log_weights: float
     rounding: Floats | None
@@ -133,7 +133,7 @@ class Absorption:
     def _norms_about(self, centre: Floats | float) -> Floats:
         """Return the norms about `centre` of the columns that are not absorbed."""
         between = np.sqrt(self.level_weights)[:, None] * (self.level_means - centre)
-        return column_norms(np.vstack([self.within_factor, between]))
+        return column_norms(np.vstack([self.within_triangle, between]))
 
     def total_sums_of_squares(self) -> tuple[float, float]:
         """Return the response's sums of squares about its mean and about zero."""
@@ -152,8 +152,8 @@ class Absorption:
         between[:, self.other_columns] = self.level_means
         between[:, self._contrast_columns] = self.design.codings[self.variable].reduced
         between = np.sqrt(self.level_weights)[:, None] * (between - origin)
-        within = np.zeros((len(self.within_factor), len(origin)))
-        within[:, self.other_columns] = self.within_factor
+        within = np.zeros((len(self.within_triangle), len(origin)))
+        within[:, self.other_columns] = self.within_triangle
 
         triangle = qr_triangle(np.vstack([between, within]))
         return Reduction(triangle, origin, self.nobs, self.log_weights, rounding=self.rounding)
@@ -182,9 +182,9 @@ class Absorption:
         that is constant within levels up to rounding is then treated as zero.
         """
         root_total_weight = np.sqrt(self.level_weights.sum())
-        matrix = np.zeros((len(self.within_factor) + 1, self.design.width + 1), order="F")
+        matrix = np.zeros((len(self.within_triangle) + 1, self.design.width + 1), order="F")
         matrix[0, 0] = root_total_weight  # the first row and column are those of the constant
-        matrix[1:, self.other_columns] = self.within_factor
+        matrix[1:, self.other_columns] = self.within_triangle
 
         _, uncentred_norms = self.norms()
         origin = np.append(0.0, uncentred_norms[1:] / root_total_weight)
@@ -219,7 +219,7 @@ class Absorption:
         level_of_row = rows.select_used(rows.values[self.variable])
         expected = self.level_means[:, positions][level_of_row]
         actual = rows.matrix(design, [design.block_product(block) for block in blocks]).T
-        varies_within_levels = self.within_factor[:, positions].any()
+        varies_within_levels = self.within_triangle[:, positions].any()
         return not varies_within_levels and np.array_equal(actual, expected)
 
 
@@ -250,14 +250,14 @@ def absorb(design: Design, rows: Rows, term: int) -> Absorption:
     levels = GroupMeans(design, rows, products, groups=rows.select_used(rows.values[variable]))
 
     batches = rows.batches(design, products, batch_size(levels.means.shape[1]))
-    triangle, _ = householder_factor(levels.centre_batches(batches, about_zero=True))
+    triangle, _ = householder_triangle(levels.centre_batches(batches, about_zero=True))
     totals = rows.weight_totals()
     return Absorption(
         design=design,
         term=term,
         level_weights=levels.weights,
         level_means=levels.means,
-        within_factor=triangle[1:],  # the first row is that of the constant
+        within_triangle=triangle[1:],  # the first row is that of the constant
         nobs=totals.nobs,
         log_weights=totals.log_weights,
         rounding=find_stored_rounding(design, rows),

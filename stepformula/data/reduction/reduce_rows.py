@@ -26,13 +26,11 @@ from stepformula.core.threads import one_blas_thread
 from stepformula.data.reduction import tall_tables
 from stepformula.data.reduction.group_means import GroupMeans
 from stepformula.data.reduction.precision import find_stored_rounding
-from stepformula.data.rows import Rows, batch_size
+from stepformula.data.rows import CONSTANT_GROUPS, Rows, batch_size
 from stepformula.display.progress import Progress
 from stepformula.formula.design.blocks import Block
 from stepformula.formula.design.design import Design
 
-# The key in `Rows.extras` of each row's group, if the model allows each group its own constant.
-_GROUP_CODES = "absorbed"
 # From this many columns of factors, counting their levels is quicker than multiplying indicators.
 _MIN_COUNTED_COLUMNS = 32
 # From this many rows, the cross-products of a narrow design are limited to one BLAS thread.
@@ -67,7 +65,7 @@ def can_merge_reductions(rows: Rows) -> bool:
 
     They do not if the rows are centred within groups, since each part would use its own means.
     """
-    return _GROUP_CODES not in rows.extras
+    return CONSTANT_GROUPS not in rows.extras
 
 
 class _BatchReader:
@@ -82,9 +80,9 @@ class _BatchReader:
         self.rows = rows
         self.progress = progress
         self.group_means = None
-        if _GROUP_CODES in rows.extras:
+        if CONSTANT_GROUPS in rows.extras:
             products = [design.block_product(block) for block in design.blocks]
-            groups = rows.select_used(rows.extras[_GROUP_CODES])
+            groups = rows.select_used(rows.extras[CONSTANT_GROUPS])
             self.group_means = GroupMeans(design, rows, products, groups)
 
     def batches(self, blocks: Sequence[Block], size: int | None = None) -> Iterator[RowBatch]:
@@ -111,7 +109,7 @@ def _factorise(reader: _BatchReader, factorisation: str) -> tuple[Floats, Floats
     blocks = list(design.blocks)
     if n_rows <= design.width:
         (all_rows,) = reader.batches(blocks, size=n_rows)
-        return reduction.centred_rows_factor(all_rows)
+        return reduction.centred_rows_matrix(all_rows)
 
     if factorisation != "qr":
         gram, origin = _cross_products(reader)
@@ -123,7 +121,7 @@ def _factorise(reader: _BatchReader, factorisation: str) -> tuple[Floats, Floats
     # On few columns BLAS's threads do little but wait for each other.
     limit_threads = design.width <= tall_tables.MAX_WIDTH and n_rows > tall_tables.STRIPE_ROWS
     with one_blas_thread() if limit_threads else nullcontext():
-        return reduction.householder_factor(reader.batches(blocks))
+        return reduction.householder_triangle(reader.batches(blocks))
 
 
 def _cross_products(reader: _BatchReader) -> tuple[Floats, Floats]:

@@ -285,7 +285,9 @@ class Evaluation:
         variable = call.variable
         root = ast.parse(str(variable.source), mode="eval").body
         outer_function = getattr(getattr(root, "func", None), "id", "")
-        is_outermost = outer_function == f"_learned{call.number}_"  # the transform's name in source
+        is_outermost = (
+            outer_function == f"_learned{call.position}_"
+        )  # the transform's name in source
         if is_outermost and call.kind not in STATISTICS:  # mean(x) has a value even where x has not
             return ~call.present
 
@@ -297,10 +299,10 @@ class Evaluation:
             counts, args = call.training_data(self.keep, counts=None)
             try:
                 if call.kind in STATISTICS and not len(counts):
-                    trial[call.number] = Statistic(0.0)  # no rows to fit on, so a placeholder
+                    trial[call.position] = Statistic(0.0)  # no rows to fit on, so a placeholder
                 else:
-                    trial[call.number] = fit_transform(
-                        variable, call.number, counts, args, call.kwargs
+                    trial[call.position] = fit_transform(
+                        variable, call.position, counts, args, call.kwargs
                     )
                 values = expressions.evaluate_expression(
                     variable, self.columns, self.keep, trial, self._index
@@ -325,8 +327,8 @@ class Evaluation:
                 break
             for position, call in unfitted.items():
                 frequencies, args = call.training_data(self.keep, counts)
-                fitted = fit_transform(call.variable, call.number, frequencies, args, call.kwargs)
-                state.setdefault(position, {})[call.number] = fitted
+                fitted = fit_transform(call.variable, call.position, frequencies, args, call.kwargs)
+                state.setdefault(position, {})[call.position] = fitted
         return state
 
     def count_rows(self) -> RowCounts:

@@ -90,7 +90,9 @@ def _evaluate(variable: Variable, frame: pd.DataFrame) -> VariableValues:
             if call.infinite.any():
                 raise expressions.infinite_values_error(variable.label) from None
             counts, args = call.training_data(all_rows, counts=None)
-            fitted[call.number] = fit_transform(variable, call.number, counts, args, call.kwargs)
+            fitted[call.position] = fit_transform(
+                variable, call.position, counts, args, call.kwargs
+            )
 
 
 class _ElementwiseLogic(ast.NodeTransformer):

@@ -40,7 +40,7 @@ class UnfittedTransform(Exception):
     ----------
     variable
         The variable whose expression makes the call.
-    number
+    position
         The transform's position in `variable.stateful`.
     arguments, kwargs
         The positional and keyword arguments. The columns among them have all rows.
@@ -53,7 +53,7 @@ class UnfittedTransform(Exception):
     """
 
     variable: Variable
-    number: int
+    position: int
     arguments: Arguments
     kwargs: Keywords
     present: Bools
@@ -63,7 +63,7 @@ class UnfittedTransform(Exception):
     @property
     def kind(self) -> TransformKind:
         """The transform's name, or the user's class."""
-        return self.variable.stateful[self.number]
+        return self.variable.stateful[self.position]
 
     def arguments_in(self, rows: Bools) -> Arguments:
         """Return the positional arguments, with the columns among them cut down to `rows`."""

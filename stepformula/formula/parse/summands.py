@@ -36,19 +36,19 @@ class FormulaSummands:
 
     Attributes
     ----------
-    terms
+    summands
         Each summand's sign and text. One summand may expand to several terms, as "a*b" does.
     intercept
         Whether the formula asks for an intercept, or None if it does not mention one.
-    fixed
+    offsets_and_strata
         The calls of offset() and strata(), which are in every model. They are not fixed effects.
     excluded
         The calls of exclude(), whose terms are in no model.
     """
 
-    terms: tuple[tuple[str, str], ...]
+    summands: tuple[tuple[str, str], ...]
     intercept: bool | None
-    fixed: tuple[str, ...]
+    offsets_and_strata: tuple[str, ...]
     excluded: tuple[str, ...]
 
 

@@ -146,7 +146,7 @@ class AbsorbedFit(LinearFit):
         ]
         # `recoding` turns the search's columns, other than the factor's, into patsy's.
         recoding = self.sample.design.recoding_matrix(products)[absorption.other_columns[:-1]]
-        triangle = absorption.within_factor  # it has the cross-products of the centred [X | y]
+        triangle = absorption.within_triangle  # it has the cross-products of the centred [X | y]
         recoded = np.column_stack([triangle[:, :-1] @ recoding, triangle[:, -1]])
         return _WithinRegression(
             solution=solution.solve_least_squares(recoded),

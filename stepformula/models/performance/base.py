@@ -107,18 +107,18 @@ class Performance(ABC):
 
     # The measures
 
-    def compute_measures(self, predictor: Floats, own: bool) -> Floats:
+    def compute_measures(self, predictor: Floats, fitted_to_these_rows: bool) -> Floats:
         """Return the value of each measure in `measure_names`.
 
-        `own` says that the linear predictor was fitted to these same rows. With an intercept, its
-        calibration slope is then 1. A constant linear predictor has a slope of NaN.
+        `fitted_to_these_rows` says that the linear predictor was fitted to these same rows. With an
+        intercept, its calibration slope is then 1. A constant linear predictor has a slope of NaN.
         """
         with np.errstate(all="ignore"):
             largest_range = np.ptp(predictor, axis=1).max()
             varies = largest_range > _CONSTANT_PREDICTOR_TOLERANCE * np.abs(predictor).max()
             if not varies:
                 slope = np.nan
-            elif own and self.design.formula.intercept:
+            elif fitted_to_these_rows and self.design.formula.intercept:
                 slope = 1.0
             else:
                 slope = self.calibration_slope(predictor)

@@ -18,7 +18,7 @@ import numpy as np
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.data.reduction.precision import looks_single_precision
 from stepformula.data.response import RawResponse, Response
-from stepformula.data.rows import Rows
+from stepformula.data.rows import CONSTANT_GROUPS, Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError, quote_items
 from stepformula.formula.values.levels import FactorValues
@@ -99,8 +99,8 @@ def read_survival_response(raw: RawResponse) -> Response:
     has_several_groups = groups.min() != groups.max()
     if has_several_groups:
         rows_in_use = slice(None) if raw.positions is None else raw.positions
-        extras["absorbed"] = np.zeros(len(event), np.int64)
-        extras["absorbed"][rows_in_use] = groups
+        extras[CONSTANT_GROUPS] = np.zeros(len(event), np.int64)
+        extras[CONSTANT_GROUPS][rows_in_use] = groups
     return Response(event.astype(float), extras=extras)
 
 

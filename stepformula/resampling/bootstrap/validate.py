@@ -110,7 +110,7 @@ def validate(
     return ValidationResults(
         selected=[problem.scope.labels[term] for term in terms],
         measures=list(original.measure_names),
-        apparent=original.compute_measures(eta, own=True),  # own: it was fitted to these rows
+        apparent=original.compute_measures(eta, fitted_to_these_rows=True),
         training=resampled.training,
         test=resampled.test,
         quantity=original.quantity,
@@ -185,7 +185,7 @@ class _PerformanceSummariser:
         training_curve = self._smoother.smooth(*training.calibration_points(training_eta, baseline))
         test_curve = self._smoother.smooth(*test.calibration_points(test_eta, baseline))
         return _Measurements(
-            training=training.compute_measures(training_eta, own=True),
-            test=test.compute_measures(test_eta, own=False),
+            training=training.compute_measures(training_eta, fitted_to_these_rows=True),
+            test=test.compute_measures(test_eta, fitted_to_these_rows=False),
             curve_optimism=training_curve - test_curve,
         )

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.data.class_counts import is_split, positions_in_table, table_rows
+from stepformula.data.class_counts import has_split_counts, positions_in_table, table_rows
 from stepformula.data.memory.row_arguments import read_groups
 from stepformula.data.rows import Rows
 from stepformula.errors import InputError, format_count, warn
@@ -77,7 +77,7 @@ def read_splits(cv: Any, groups: Any, random_state: Any, rows: Rows, frame: pd.D
     """
     labels = rows.extras.get("clusters")  # each row's group, or None
     deals_observations = isinstance(cv, Real) and groups is None and labels is None
-    has_class_counts = is_split(rows)
+    has_class_counts = has_split_counts(rows)
     if has_class_counts and not deals_observations:
         # A response of counts by class, cbind(a, b, c), has become a row for each class. Groups and
         # positions refer to the user's rows, so split those, and then expand the folds.

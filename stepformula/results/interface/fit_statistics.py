@@ -137,7 +137,7 @@ class FitStatistics(ResultBase):
         {'x1': 1.06, 'x2': 1.06}
         """
         fit = self._fit
-        vif_by_term = TermInflation(fit.sample).factors(fit.terms)
+        vif_by_term = TermInflation(fit.sample).vifs(fit.terms)
         values = [vif_by_term[term] for term in fit.terms]
         labels = pd.Index([fit.sample.term_columns.labels[term] for term in fit.terms], name="term")
         return pd.Series(values, index=labels, dtype=float, name="vif")

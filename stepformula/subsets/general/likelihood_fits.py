@@ -109,7 +109,7 @@ class LikelihoodSubsetFit(SubsetFit):
 
         # Use the observed information only away from a boundary, and for a *regular* likelihood:
         # one in which every submodel of a model with a finite optimum has one too.
-        is_on_boundary = likelihood.nonnegative and parameters[0] == 0
+        is_on_boundary = likelihood.has_nonnegative_ancillary and parameters[0] == 0
         observed = likelihood.regular and not is_on_boundary
         point = objective.evaluate(self._model, parameters, observed)
         assert point.information is not None

@@ -93,7 +93,7 @@ def test_factors_of_many_levels_are_counted_to_the_same_result(seed, monkeypatch
     monkeypatch.setattr(
         reduce_rows, "_in_design_order", lambda *a: counted.append(1) or reorder(*a)
     )
-    monkeypatch.setattr(reduce_rows.reduction, "householder_factor", None)
+    monkeypatch.setattr(reduce_rows.reduction, "householder_triangle", None)
     result, whole = step(formula, data, **weights), full(formula, data, **weights)
     monkeypatch.undo()
     assert len(counted) == 2
