@@ -170,7 +170,7 @@ class TablePrinter(EventReporter):
     def _describe_model(self, criterion: str | float) -> str:
         """Return the current formula with its SSR or deviance, and any criterion but a test."""
         criteria = self._problem.criteria
-        rule = Rule("both", criterion)
+        rule = Rule.for_criterion(criterion)
         statistics = f"{criteria.headings.loss} {self._search.fit.loss:.6g}"
         if not rule.by_tests:
             # Show the value that the search goes by, where that is not the one usually reported.
@@ -186,7 +186,7 @@ class TablePrinter(EventReporter):
 
     def _format_table(self, rounds: list[Round]) -> str:
         """Return the moves of one step's rounds as text, the best first, in rows like "+ x1"."""
-        rule = Rule("both", rounds[0].criterion)
+        rule = Rule.for_criterion(rounds[0].criterion)
         table = tables.candidates_table(self._problem, rounds)
         if "criterion" in table:  # the value that the search goes by, where it is not the score
             table["score"] = table.pop("criterion")

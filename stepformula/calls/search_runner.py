@@ -10,7 +10,7 @@ from stepformula.core.threads import one_blas_thread
 from stepformula.display.progress import Progress
 from stepformula.options import Options
 from stepformula.search import start_model
-from stepformula.search.convergence import ConvergenceWarnings
+from stepformula.search.convergence_warnings import ConvergenceWarnings
 from stepformula.search.fit_warnings import warn_of_near_aliasing, warn_of_overfitting
 from stepformula.search.path import Path, Step
 from stepformula.search.problem import Problem

@@ -36,6 +36,11 @@ class Rule:
     max_terms: int | None = None
     max_steps: int | None = None
 
+    @classmethod
+    def for_criterion(cls, criterion: str | float) -> "Rule":
+        """Return a rule with only a criterion, for code that names or checks one without moving."""
+        return cls("both", criterion)
+
     @property
     def by_tests(self) -> bool:
         """Whether moves are judged by significance tests, and not by a penalised criterion."""

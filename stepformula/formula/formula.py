@@ -200,7 +200,7 @@ class Formula:
 
 def _quoted_label(variable: Variable) -> str:
     """Return a variable's label, in back-ticks if it is a column whose name needs them."""
-    is_plain = variable.source is not None or variable.label.isidentifier()
+    is_plain = variable.is_expression or variable.label.isidentifier()
     return variable.label if is_plain else f"`{variable.label.replace('`', '``')}`"
 
 

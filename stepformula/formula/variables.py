@@ -57,6 +57,11 @@ class Variable:
     trusts_floats: bool = False
 
     @property
+    def is_expression(self) -> bool:
+        """Whether the variable is computed, as log(x) is, and is not a plain column."""
+        return self.source is not None
+
+    @property
     def key(self) -> Hashable:
         """A value that is equal for two ways of writing the same variable."""
         if self.source is None:

@@ -2,7 +2,7 @@
 
 - `kinds/` has a module for each kind of model, such as linear or Cox. A new kind goes there.
 - `families.py` lists the kinds in `KINDS`, and picks one from the option `family`.
-- `model.py` is the interface that every kind implements. `likelihood.py`, `rowwise.py` and
+- `model.py` is the interface that every kind implements. `likelihood_model.py`, `rowwise.py` and
   `categorical_model.py` are base classes that implement most of it.
 - `hypothesis_tests.py` reads the options that choose the tests and the covariance.
 - `responses/` checks and reads the responses that are more than a column of numbers.

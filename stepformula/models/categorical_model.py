@@ -17,7 +17,7 @@ from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
 from stepformula.formula.design.design import Design
-from stepformula.models.likelihood import LikelihoodModel
+from stepformula.models.likelihood_model import LikelihoodModel
 from stepformula.models.responses.categorical import (
     class_codes,
     read_categorical_response,

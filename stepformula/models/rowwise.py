@@ -23,7 +23,7 @@ from stepformula.core.arrays import Floats
 from stepformula.core.likelihoods.base import RowLikelihood
 from stepformula.data.rows import Rows
 from stepformula.formula.design.design import Design
-from stepformula.models.likelihood import LikelihoodModel
+from stepformula.models.likelihood_model import LikelihoodModel
 
 # Each row's log-likelihood, score and information.
 RowTerms = tuple[Floats, Floats, Floats]

@@ -85,7 +85,7 @@ def plot_cp_by_size(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     # Poor models have a Cp in the thousands, which would flatten those near the line.
     # So the axis is linear only up to a multiple of 10 that covers the line and the least Cp.
     linear_limit = 10 * np.ceil(max(sizes.max() + 1, abs(cp[least])) / 10)
-    if np.nanmax(cp) > 5 * linear_limit:
+    if np.nanmax(cp) > 5 * linear_limit:  # below that, a linear axis is still readable
         _use_log_scale_above(ax, linear_limit, lowest=min(cp[least], 0), highest=np.nanmax(cp))
     canvas.use_integer_x_ticks(ax)
     canvas.add_legend(ax, "upper right" if has_many_points else "best")
@@ -105,7 +105,8 @@ def _use_log_scale_above(ax: Axes, linear_limit: float, lowest: float, highest: 
     decades = np.log10(highest / linear_limit)
     ax.set_yscale("symlog", linthresh=linear_limit, linscale=max(decades, 1))
 
-    linear_ticks = linear_limit * np.arange(-2, 3) / 2
+    # Five ticks in the linear part, and then powers of ten, from well above its end.
+    linear_ticks = linear_limit * np.array([-1, -0.5, 0, 0.5, 1])
     first_power = np.ceil(np.log10(2 * linear_limit))
     powers = np.arange(first_power, np.log10(highest), 1 + decades // 6)  # six at most
     ticks = [*linear_ticks, *10**powers]
@@ -131,6 +132,7 @@ def plot_terms_grid(
     has_term = [[label in terms for terms in term_sets] for label in term_labels]
 
     names = canvas.shorten_names(term_labels)
+    # Sizes are in inches: a line for each model or term plus margins, with a least size.
     width = max(5.0, 0.8 + LINE_HEIGHT * len(models)) + canvas.text_width(names)
     ax = canvas.get_axes(ax, width, max(2.6, 1.2 + LINE_HEIGHT * len(names)))
     if names:

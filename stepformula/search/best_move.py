@@ -87,7 +87,10 @@ def mandatory_candidate(moves: Round, position: int) -> Candidate:
 def find_best_moves(
     current: CurrentModel, moves: Round, cutoff: float = math.inf
 ) -> ranking.BestMoves | None:
-    """Return the best moves of a round, after fitting them and checking the winner's signs.
+    """Return a round's best move and those tied with it, fitted, with the winner's signs checked.
+
+    While one of them is pending, the engine refines it: it tightens its bound, or fits it. That can
+    change the order, so the moves are then ranked again.
 
     A move whose key is above `cutoff` will not be made whatever its fit. So if the best key is
     above it, the moves are returned unfinished. The result is None if every move is ruled out.
@@ -99,7 +102,7 @@ def find_best_moves(
             return best
 
         if scores.pending is not None and scores.pending[best.positions].any():
-            first_pending = max(best.positions, key=scores.pending.item)  # the first True wins
+            first_pending = next(p for p in best.positions if scores.pending[p])
             move_columns = move_columns or current.term_set.move_columns(moves.terms)
             current.engine.refine(move_columns, scores, moves.adding, first_pending)
         elif moves.signs_checked or check_signs(current, moves, best.winner):
@@ -110,7 +113,9 @@ def find_best_moves(
 def rank_as_scored(current: CurrentModel, moves: Round) -> ranking.BestMoves | None:
     """Return the best moves of a round by their scores as they stand, finished or not."""
     separated_ties = None
-    if isinstance(current.engine, NewtonEngine):  # only a fit by iteration can be separated
+    # A fit that separates the response only approaches its least deviance, so ties with it need a
+    # wider tolerance. Only a fit by iteration can be separated.
+    if isinstance(current.engine, NewtonEngine):
         separated_ties = ranking.SeparatedTies(
             tolerance=current.engine.separation_tolerance(),
             wald_entry=current.problem.model.testing.entry == "wald",

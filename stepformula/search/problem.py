@@ -24,7 +24,7 @@ from stepformula.models.model import Model
 
 @dataclass
 class Problem:
-    """Everything that a search or a result needs, apart from the rule of the search.
+    """Everything that a search or a result needs, apart from the direction and the criterion.
 
     Attributes
     ----------
@@ -79,7 +79,7 @@ class Problem:
         return self.model.engine(self.sample)
 
     def fit(self, terms: list[int], search_fit: EngineFit) -> ModelFit:
-        """Return the full fit of these terms, given what the search found of their model."""
+        """Return the full fit of these terms, given the loss and rank that the search found."""
         return self.model.fit(self.sample, terms, search_fit)
 
     def format_formula(self, terms: Iterable[int]) -> str:

@@ -146,7 +146,8 @@ def _import_member(module: str, name: str) -> Any:
 
 
 def _build_instance(module: str, class_name: str, arguments: dict[str, object]) -> Any:
-    # A family's link was checked when the family was first made, and may be a placeholder here.
+    # A family's link was checked when the family was first made. A second check would fail if the
+    # link is the user's own and could not be loaded, since a placeholder then stands in for it.
     skip_check = {"check_link": False} if module == _FAMILIES_MODULE else {}
     return _import_member(module, class_name)(**arguments, **skip_check)
 

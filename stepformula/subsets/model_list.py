@@ -32,7 +32,8 @@ _STORED_KEYS = {
     "dispersion": "dispersion",
     "status": "note",
 }
-# Only the models whose log score is within this of the best are sorted by the exact rule for ties.
+# The rule for ties is slow, so it is applied only to the models whose criterion, on the scale of
+# log(ssr), is within this of the best. That is far more than rounding error.
 _NEAR_BEST = 1e-3
 
 
@@ -77,9 +78,9 @@ class ModelList(NamedTuple):
         if isinstance(criteria, LeastSquaresCriteria):
             intercept = problem.sample.design.formula.intercept
             total = criteria.centred_tss if intercept else criteria.uncentred_tss
-            # The model of no columns leaves the total itself, so that its R-squared is exactly 0.
-            has_no_columns = self.rank == int(intercept)
-            loss = np.where(has_no_columns, 1.0, np.minimum(loss, 1.0)) * total
+            # The null model leaves the total itself, so that its R-squared is exactly 0.
+            is_null_model = self.rank == int(intercept)
+            loss = np.where(is_null_model, 1.0, np.minimum(loss, 1.0)) * total
         n_free_terms = count_terms(self.members) - len(problem.scope.forced)
         return ModelStatistics(loss, self.rank, self.has_constant, self.llf, n_free_terms)
 
@@ -110,21 +111,26 @@ class ModelList(NamedTuple):
         rows = np.flatnonzero(self.rank <= largest_rank(problem, criterion))
         if not len(rows):
             return None
+        # The form in which the least-squares search sorts models. A list does not keep the rounding
+        # error that each ssr gathered in that search, so it is taken as 0.
         batch = ModelBatch.without_inherited_error(
             self.members, self.rank, self.loss, self.has_constant
         )
 
-        # Least squares and likelihoods allow for different rounding errors in finding a tie.
+        # Break ties as the least-squares search does. That compares models by ssr and rank, which
+        # is not enough for the extended BIC, whose penalty depends on the number of terms.
         if problem.model.loss_is_sum_of_squares and criterion != "ebic":
-            ranking = log_criterion(problem, criterion)
-            scores = ranking.score(batch.take(rows))
-            rows = rows[scores <= scores.min() + _NEAR_BEST]
-            best_members = sort_models(batch.take(rows), ranking).members[0]
+            on_log_scale = log_criterion(problem, criterion)
+            values = on_log_scale.score(batch.take(rows))
+            rows = rows[values <= values.min() + _NEAR_BEST]
+            best_members = sort_models(batch.take(rows), on_log_scale).members[0]
             is_best = (self.members[rows] == best_members).all(axis=1)
             return int(rows[is_best.argmax()])
 
-        keys = self.criterion_keys(problem, criterion)[rows]
-        tied = rows[keys <= keys.min() + tie_tolerance(keys.min(), tie_unit(problem))]
+        # Otherwise break them as the general search does, whose tolerance depends on the weights.
+        values = self.criterion_keys(problem, criterion)[rows]
+        tolerance = tie_tolerance(values.min(), tie_unit(problem))
+        tied = rows[values <= values.min() + tolerance]
         return int(tied[np.lexsort(tie_keys(batch.take(tied)))[0]])
 
     def to_frame(
@@ -148,7 +154,7 @@ class ModelList(NamedTuple):
 
         criterion_of_column: dict[str, str | float] = dict(criteria.default_columns)
         for criterion in extra_criteria:
-            criterion_of_column[Rule("both", criterion).history_column] = criterion
+            criterion_of_column[Rule.for_criterion(criterion).history_column] = criterion
         with np.errstate(all="ignore"):
             for name, criterion in criterion_of_column.items():
                 columns[name] = criteria.reported_value(criterion, statistics)

@@ -214,7 +214,7 @@ class SubsetResults(Storable, stored_as="subset results"):
             self._default_criterion if given is None else given, allowed_names
         )
         assert criterion is not None
-        self._problem.model.check_rule(Rule("both", criterion))
+        self._problem.model.check_rule(Rule.for_criterion(criterion))
         return criterion
 
     def _warn_if_best_may_be_missing(self, criterion: str | float) -> None:
@@ -244,7 +244,7 @@ class SubsetResults(Storable, stored_as="subset results"):
         if not self._exact:
             reason += " Their search stopped at its time limit."
         return results_for_terms(
-            self._problem, self._models.terms(row), Rule("both", criterion), reason
+            self._problem, self._models.terms(row), Rule.for_criterion(criterion), reason
         )
 
     @property
@@ -300,4 +300,4 @@ class SubsetResults(Storable, stored_as="subset results"):
 
 def _title(criterion: str | float) -> str:
     """Return a criterion's name as messages give it."""
-    return Rule("both", criterion).title
+    return Rule.for_criterion(criterion).title

@@ -188,9 +188,8 @@ def build_chunked_likelihood(template: Likelihood, rows: ChunkedRows) -> Chunked
 
     if not template.fixed_dispersion:  # the tolerances of every fit need this sum
         rows.deviance_about_mean()
-    if (
-        template.regular
-    ):  # on a concave likelihood, Fisher scoring is no safer and takes more passes
+    # On a concave likelihood, Fisher scoring is no safer and takes more passes.
+    if template.regular:
         likelihood.scoring_steps = 0
 
     likelihood.chunked_barriers = []

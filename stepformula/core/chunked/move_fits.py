@@ -176,10 +176,8 @@ class ChunkedMoveFitter(MoveFitter):
         if group in self._start_errors:
             columns, error = self._start_errors[group]
             start += objective.transfer_parameters(error, columns, model)
-        if (
-            likelihood.has_nonnegative_ancillary
-        ):  # the first parameter is a negative binomial's alpha
-            start[0] = max(start[0], 0.0)
+        if likelihood.has_nonnegative_ancillary:
+            start[0] = max(start[0], 0.0)  # a negative binomial's alpha
 
         # If the start raises the deviance by more than one chi-squared for each row, the removed
         # columns explained the response. The default starting values are then better.

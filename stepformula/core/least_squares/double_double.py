@@ -30,7 +30,9 @@ def two_product(a: Floats, b: Floats) -> Pair:
     a_high, a_low = _halves(a)
     b_high, b_low = _halves(b)
     product = a * b
-    return product, ((a_high * b_high - product) + a_high * b_low + a_low * b_high) + a_low * b_low
+    # The parts must be added in this order, largest first, for each sum to be exact.
+    error = (a_high * b_high - product) + a_high * b_low + a_low * b_high
+    return product, error + a_low * b_low
 
 
 def add(a: Pair, b: Pair) -> Pair:
@@ -52,6 +54,7 @@ def total(a: Pair, axis: int) -> Pair:
     sums are exact. What the rounding leaves is small enough for plain arithmetic.
     """
     high, low = a
+    # Twice the most that a partial sum can be, and then the next power of two above that.
     bound = np.abs(high).max(axis=axis, keepdims=True) * (2 * high.shape[axis])
     large = np.ldexp(1.0, np.frexp(bound)[1])
     coarse = (high + large) - large

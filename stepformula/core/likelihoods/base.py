@@ -76,9 +76,7 @@ class Likelihood:
     # The parameters.
     shape: tuple[int, ...] = ()  # of one column's coefficients: (equations,) if there are several
     n_ancillary = 0
-    has_nonnegative_ancillary = (
-        False  # whether the first ancillary parameter is constrained to be at least 0
-    )
+    has_nonnegative_ancillary = False  # whether the first ancillary parameter must be at least 0
     absorbs_intercept = False  # whether the constant column has no coefficient
     fixed_dispersion = True  # whether the dispersion is known, rather than estimated
 
@@ -378,6 +376,7 @@ def regress(columns: ColumnView, values: Floats, weights: Floats) -> Floats:
     """Regress values (n,) on the columns by weighted least squares, well enough to start a fit."""
     gram = columns.gram(weights)
     products = columns.project(weights * values)
+    # Directions in which the Gram matrix is singular but for rounding get a coefficient of 0.
     return np.linalg.lstsq(gram, products, rcond=1e-14)[0] if len(columns) else products
 
 

@@ -72,7 +72,7 @@ class CoxLikelihood(Likelihood):
     self_concordant = True
     saturates_in_the_limit = True
     max_step = MAX_LOG_STEP
-    resolution = 1e-13
+    resolution = 1e-13  # a gain below this share of the deviance is rounding error
     copy_share = 0.0
 
     def __init__(

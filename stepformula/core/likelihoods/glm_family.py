@@ -13,6 +13,10 @@ the commonest families.
 
 An argument named `predictor` is the linear predictor without the offset, and `eta` includes it. An
 *edge row* has its response at an end of its range, such as a count of 0, and so can be separated.
+
+Under some links a mean reaches the end of its range at a finite eta, as a probability reaches 1 at
+eta = 0 under the log link. That eta is a *boundary*. An optimum on it is approached by adding a
+*barrier*, a penalty that keeps eta inside, and then weakening it step by step.
 """
 
 from collections.abc import Iterator
@@ -38,23 +42,41 @@ from stepformula.core.likelihoods.base import (
     regress,
 )
 
-# Pairs of family and link whose log-likelihood is concave and finite for every predictor.
+# Pairs of family and link whose log-likelihood is concave and finite for every predictor. They are
+# `regular`: if a model has a finite optimum, then so does every smaller one.
 _REGULAR = {("Binomial", link) for link in ("Logit", "Probit", "CLogLog", "LogLog")}
 _REGULAR |= {("Poisson", "Log"), ("NegativeBinomial", "Log"), ("Gamma", "Log")}
 
 _BOUNDARY_TOLERANCE = 1e-7  # a predictor that is this near to a boundary is on it
-_MAX_THIN_TAIL_STEP = 2.0  # the probit and log-log links have much thinner tails than the logit
+
+# The most that one Newton step may change eta under the probit and log-log links. It is less than
+# `MAX_LOG_STEP`, the limit for the logit and log links, because their tails are much thinner.
+_MAX_THIN_TAIL_STEP = 2.0
 
 # The step of the central difference: a share of eta, plus a least step. That is smaller under
 # links such as the inverse, where eta itself may be tiny.
 _RELATIVE_STEP = 1e-5
 _LEAST_REGULAR_STEP = 1e-6
 _LEAST_STEP = 1e-12
+_LEAST_SLACK = 1e-15  # keeps the step above 0 for a row that is on a boundary
 
 # Rounding errors, as shares of the terms that cancel. A sum of squared residuals has about the
 # square of the error that other deviances have.
 _DEVIANCE_NOISE = 1e-15
 _SQUARES_NOISE = 1e-29
+
+# A deviance counts as 0 below the sum of two parts: a share of the null deviance, and a share of
+# sum(y² / V(y)). For the Gaussian family, the second share is `_SQUARES_NOISE`.
+_ZERO_SHARE_OF_NULL = 1e-14
+_ZERO_SHARE_OF_NULL_SQUARES = 1e-24  # for the Gaussian family: residuals of 1e-12 of the spread
+_ZERO_SHARE_OF_MAGNITUDE = 1e-26
+_BARRIER_COST = 10  # allowed for each row's weight, as a multiple of the weakest barrier's strength
+
+# Lower limits for the dispersion by which Newton's method scales its tolerances. The first is a
+# multiple of the deviance's rounding error, and the others are shares of the null deviance per row.
+_LEAST_DISPERSION_OVER_NOISE = 1e6
+_LEAST_DISPERSION_SHARE = 1e-10
+_LEAST_DISPERSION_SHARE_WITH_EDGE_ROWS = 1e-3
 
 
 def is_instance_named(instance: object, *names: str) -> bool:
@@ -86,7 +108,7 @@ class GLMLikelihood(RowLikelihood):
         known, and the log-likelihood is divided by it, as QAIC needs. The deviance never is.
     """
 
-    canonical = False
+    canonical = False  # never assumed here; the logit and Poisson subclasses set it
     scoring_steps = 8  # of Fisher scoring, before Newton's method turns to the observed information
     row_attributes = (*RowLikelihood.row_attributes, "trials")
 
@@ -100,27 +122,34 @@ class GLMLikelihood(RowLikelihood):
         trials: Floats | None = None,
         dispersion: float | Literal["pearson"] | None = None,
     ) -> None:
+        """Store the data, and work out what Newton's method needs to know of the family."""
         super().__init__(response, offset, weights, counts)
         self.trials = trials
         if trials is not None:
             self.prior_weights = self.prior_weights * trials
             self.weighted = True
 
+        # Whether the dispersion is known, and its value if so.
         self.family = family
         self._quasi = dispersion == "pearson"
         self._scale = 1.0 if dispersion is None or self._quasi else float(dispersion)
         self.fixed_dispersion = has_fixed_dispersion(family) and not self._quasi
 
+        # Under these links, separation sends eta to infinity. Limit how far one step may move it,
+        # or it could leap to where the information has underflowed and separation is not seen.
         self.regular = family_and_link_names(family) in _REGULAR
         if self.regular:
             link_name = family_and_link_names(family)[1]
             self.max_step = MAX_LOG_STEP if link_name in ("Logit", "Log") else _MAX_THIN_TAIL_STEP
 
+        # These decide which means are valid. A Tweedie family of variance power 0 is Gaussian.
         self._binomial = is_instance_named(family, "Binomial")
         self._gaussian = (
             is_instance_named(family, "Gaussian") or getattr(family, "var_power", None) == 0
         )
         self._sqrt_link = not self._gaussian and getattr(family.link, "power", None) == 0.5
+
+        # The rows that can be separated: a response of 0, or a binomial response of 1.
         at_end_of_range = (response == 0) | (self._binomial & (response == 1))
         self.edge_rows = at_end_of_range & (not self._gaussian)
 
@@ -137,6 +166,7 @@ class GLMLikelihood(RowLikelihood):
         return np.where(overflowed, 0.0, slope), np.where(overflowed, 0.0, ratio)
 
     def _scores(self, predictor: Floats, mean: Floats) -> Floats:
+        """Return each row's derivative of the log-likelihood with respect to eta."""
         return self._slope_and_ratio(predictor, mean)[1] * (self.response - mean)
 
     def _deviance(self, mean: Floats) -> float:
@@ -146,7 +176,10 @@ class GLMLikelihood(RowLikelihood):
         return float(self.family.deviance(self.response, mean, self.prior_weights))
 
     def evaluate(self, predictor: Floats) -> tuple[float, Floats]:
-        """Return the deviance, which is infinite if a mean is out of range, and the scores."""
+        """Return the deviance and each row's score.
+
+        If a mean is out of range the deviance is infinite, and the second value has no meaning.
+        """
         mean = self.mean(predictor)
         if (not self._gaussian and mean.min() < 0) or (self._binomial and mean.max() > 1):
             return np.inf, mean
@@ -158,6 +191,7 @@ class GLMLikelihood(RowLikelihood):
         return (deviance if np.isfinite(deviance + scores.sum()) else np.inf), scores
 
     def expected_weights(self, predictor: Floats) -> Floats:
+        """Return each row's expected information, which is its working weight in IRLS."""
         slope, ratio = self._slope_and_ratio(predictor, self.mean(predictor))
         return slope * ratio
 
@@ -167,7 +201,7 @@ class GLMLikelihood(RowLikelihood):
         least_step = _LEAST_REGULAR_STEP if self.regular else _LEAST_STEP
         step = _RELATIVE_STEP * np.abs(eta) + least_step
         for boundary in self._boundaries:  # stay inside the range
-            step = np.minimum(step, np.maximum(boundary.slack(eta), 1e-15) / 2)
+            step = np.minimum(step, np.maximum(boundary.slack(eta), _LEAST_SLACK) / 2)
 
         lower = predictor - step
         upper = predictor + step
@@ -214,6 +248,7 @@ class GLMLikelihood(RowLikelihood):
         return find_boundaries(self.family.link, self.response, 1.0 if self._binomial else np.inf)
 
     def barriers(self) -> list[Likelihood]:
+        """Return this likelihood under ever weaker barriers, or [] if it has no boundary."""
         strengths = BARRIER_STRENGTHS * self.prior_weights.mean() if self._boundaries else []
         return [BarrierLikelihood(self, self._boundaries, strength) for strength in strengths]
 
@@ -226,7 +261,7 @@ class GLMLikelihood(RowLikelihood):
 
     @cached_property
     def deviance_about_mean(self) -> float:
-        """The deviance about the mean: the scale on which a deviance is small."""
+        """The null deviance: that of giving every row the mean response, with no offset."""
         return self._deviance(self._constant_mean())
 
     @cached_property
@@ -239,16 +274,21 @@ class GLMLikelihood(RowLikelihood):
         return float(self.prior_weights[nonzero] @ (response**2 / self.family.variance(response)))
 
     @cached_property
-    def _perfect_fit_unit(self) -> float:
-        """The `deviance_unit` of a perfect fit, whose own dispersion is 0.
+    def _least_dispersion(self) -> float:
+        """The least dispersion that `deviance_unit` may return.
 
-        It is large enough that rounding in the deviance is no obstacle to Newton's method, and
-        that separated rows are not followed beyond the precision of their means.
+        Newton's method stops when it gains only a tiny share of the dispersion. Near a perfect fit
+        the dispersion tends to 0, so without this limit the method would wait for gains smaller
+        than rounding error. The limit is higher if rows can be separated, so that the method stops
+        before their means round to their responses.
         """
-        # The unit is at least this share of the null deviance per row: more if rows can separate.
-        share = 1e-3 if self._has_edge_rows else 1e-10
+        share = _LEAST_DISPERSION_SHARE
+        if self._has_edge_rows:
+            share = _LEAST_DISPERSION_SHARE_WITH_EDGE_ROWS
         noise = self._response_magnitude * (_SQUARES_NOISE if self._gaussian else _DEVIANCE_NOISE)
-        unit = max(1e6 * noise, share * self.deviance_about_mean / self.nobs)
+        unit = max(
+            _LEAST_DISPERSION_OVER_NOISE * noise, share * self.deviance_about_mean / self.nobs
+        )
         return unit if unit > 0 else self.typical_weight  # the response is 0 in every row
 
     @property
@@ -258,24 +298,27 @@ class GLMLikelihood(RowLikelihood):
     @cached_property
     def perfect_fit_tolerance(self) -> float:
         """The largest deviance or Pearson statistic that counts as 0, and so as a perfect fit."""
-        # Each limit has a part relative to the null deviance, and one for the size of y itself.
+        null_deviance = self.deviance_about_mean
+        magnitude = self._response_magnitude
         if self._gaussian:
-            return 1e-24 * self.deviance_about_mean + _SQUARES_NOISE * self._response_magnitude
-        rounding = max(1e-14 * self.deviance_about_mean, 0.0) + 1e-26 * self._response_magnitude
+            return _ZERO_SHARE_OF_NULL_SQUARES * null_deviance + _SQUARES_NOISE * magnitude
+        rounding = max(_ZERO_SHARE_OF_NULL * null_deviance, 0.0)
+        rounding += _ZERO_SHARE_OF_MAGNITUDE * magnitude
         if self._has_edge_rows:  # their means only approach their responses
-            rounding += SEPARATION_TOLERANCE * self._perfect_fit_unit
+            rounding += SEPARATION_TOLERANCE * self._least_dispersion
         if self._boundaries:  # a barrier keeps each row off its boundary
-            rounding += 10 * BARRIER_STRENGTHS[-1] * float(self.prior_weights.sum())
+            rounding += _BARRIER_COST * BARRIER_STRENGTHS[-1] * float(self.prior_weights.sum())
         return rounding
 
     def deviance_unit(self, deviance: float) -> float:
-        """Return the change in deviance that counts as a chi-squared of 1, in a fit's tolerances.
+        """Return the dispersion by which Newton's method scales its tolerances on the deviance.
 
-        It is the typical weight, or the mean deviance if the dispersion is estimated.
+        A change in deviance of this size is about a chi-squared of 1. It is the geometric mean of
+        the weights or, if the family's dispersion is estimated, the deviance per observation.
         """
         if self.fixed_dispersion:
             return self.typical_weight
-        return max(deviance / self.nobs, self._perfect_fit_unit)
+        return max(deviance / self.nobs, self._least_dispersion)
 
     def loglike(self, mean: Floats, scale: float) -> float:
         """Return statsmodels' log-likelihood of the family at these means and this dispersion."""

@@ -151,6 +151,7 @@ class NegativeBinomialLikelihood(Likelihood):
         alpha = self.weighted_sum(((y - mean) ** 2 - y) / (1 + mean) ** 2)
         alpha /= self.weighted_sum((mean / (1 + mean)) ** 2)
 
+        # A moment estimate can be negative or wild, so start from a moderate alpha.
         yield np.append(np.clip(alpha, 1e-3, 2.0), coefficients)
         yield np.append(1.0, np.zeros(len(columns)))
 

@@ -28,7 +28,7 @@ def find_cross_row_labels(design: Design, rows: Rows, variables: Iterable[int]) 
     labels = []
     for variable_index in variables:
         variable = design.formula.variables[variable_index]
-        is_expression_of_columns = variable.source is not None and bool(variable.columns)
+        is_expression_of_columns = variable.is_expression and bool(variable.columns)
         if not is_expression_of_columns:
             continue
 

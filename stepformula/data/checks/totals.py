@@ -406,7 +406,7 @@ def _has_missing_value(columns: TableColumns, formula: Formula, row: int) -> boo
     """Return whether a row lacks a value in a column that is itself a variable of the formula."""
     for variable_index in formula.needed_variables:
         variable = formula.variables[variable_index]
-        if variable.source is None:
+        if not variable.is_expression:
             name = variable.columns[0]
             numbers = columns.numeric_view(name)
             values = columns[name].array if numbers is None else numbers

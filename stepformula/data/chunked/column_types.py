@@ -202,7 +202,7 @@ def reorder_variable_levels(
 ) -> Levels:
     """Return a variable's levels, in the order of all chunks if it is a categorical column."""
     variable = formula.variables[variable_index]
-    is_column = variable.source is None or is_plain_factor(variable)
+    is_column = not variable.is_expression or is_plain_factor(variable)
     order = summary.category_orders.get(variable.columns[0]) if is_column else None
     return order.reorder_levels(levels) if order else levels
 

@@ -88,7 +88,7 @@ class VariableTypes:
         """Warn or raise if the levels of a predictor, stratum or response look like a mistake."""
         for variable_index, levels in self.levels.items():
             variable = formula.variables[variable_index]
-            is_categorical_column = levels.explicit and variable.source is None
+            is_categorical_column = levels.explicit and not variable.is_expression
             if is_categorical_column:
                 check_categorical(variable, levels)
             check_levels(levels, variable.label, variable.code)
@@ -238,7 +238,7 @@ class RowReader:
         categories = {}
         for variable_index in self._formula.needed_variables:
             variable = self._formula.variables[variable_index]
-            if not variable.source:
+            if not variable.is_expression:
                 continue
             for name in variable.columns:
                 column = self.evaluation.columns[name]

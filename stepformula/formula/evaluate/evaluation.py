@@ -5,7 +5,7 @@ estimates something from the data, and must be fitted on the rows that remain. S
 
 1. Plain columns are read, and their missing rows are dropped.
 2. Each *pending* expression, one that has no values yet, is evaluated. If it reaches a transform
-   that is not fitted, it stays pending, but the rows that it is certain to lack are dropped.
+   that is not fitted, it stays pending, but the rows where it is sure to be missing are dropped.
 3. Those transforms are fitted on the remaining rows, and step 2 is repeated.
 
 `Evaluation` does this, and `RowCounts` reports how many rows were lost and why.
@@ -158,7 +158,8 @@ class Evaluation:
         The values of each evaluated variable in all rows, by its position.
     checksums
         The sum of each variable that is a plain column, by its position; 0 for a factor. It is not
-        finite if a value is missing or infinite, so one quick pass clears most columns.
+        finite if a value is missing or infinite, so a column with a finite sum needs no other
+        check.
     """
 
     def __init__(
@@ -176,7 +177,8 @@ class Evaluation:
         self._infinite: dict[str, Bools] = {}
         self._doubtful_fills: dict[str, Bools] = {}
 
-        plain = {v: formula.variables[v] for v in variables if not formula.variables[v].source}
+        wanted = {position: formula.variables[position] for position in variables}
+        plain = {position: v for position, v in wanted.items() if not v.is_expression}
         self._read_plain_columns(plain)
         # Expressions with transforms come last, when the others have dropped their rows.
         self._pending = [position for position in variables if position not in plain]
@@ -208,17 +210,17 @@ class Evaluation:
         self._drop(variable, is_missing_by_row(values))
 
     def _drop(self, variable: Variable, missing: Bools) -> None:
-        """Drop rows, and attribute each to the columns that lack it, or else to the variable."""
+        """Drop rows, and attribute each to the columns missing there, or else to the variable."""
         missing = missing & self._eligible
         if not missing.any():
             return
         causes = {}
         unexplained = missing
-        if variable.source:
+        if variable.is_expression:
             for name in variable.columns:
                 causes[name] = missing & self.columns[name].isna().to_numpy()
                 unexplained = unexplained & ~causes[name]
-        if variable.stateful:  # a transform may lack a row only because that row was dropped
+        if variable.stateful:  # a transform may be missing only because its row was dropped
             unexplained = unexplained & self.keep
         causes[variable.label] = unexplained
 
@@ -273,9 +275,9 @@ class Evaluation:
     def _predict_missing_rows(
         self, call: UnfittedTransform, fitted: dict[int, FittedTransform]
     ) -> Bools:
-        """Return the rows that a pending variable will lack, so that no transform is fit on them.
+        """Return the rows where a pending variable will be missing. No transform may use them.
 
-        If the transform is the outermost call, these are the rows that its arguments lack.
+        If the transform is the outermost call, these are the rows where an argument is missing.
         Otherwise the expression may fill some of them, as `ifelse(has, center(m), 0)` does. Then
         its transforms are fitted provisionally, and it is evaluated to see which.
 
@@ -283,11 +285,10 @@ class Evaluation:
         arguments have values. `fitted` holds the variable's earlier transforms.
         """
         variable = call.variable
+        # In the variable's Python source, its transforms are named _learned0_, _learned1_, ...
         root = ast.parse(str(variable.source), mode="eval").body
-        outer_function = getattr(getattr(root, "func", None), "id", "")
-        is_outermost = (
-            outer_function == f"_learned{call.position}_"
-        )  # the transform's name in source
+        transform_name = f"_learned{call.position}_"
+        is_outermost = isinstance(root, ast.Call) and getattr(root.func, "id", "") == transform_name
         if is_outermost and call.kind not in STATISTICS:  # mean(x) has a value even where x has not
             return ~call.present
 
@@ -332,7 +333,11 @@ class Evaluation:
         return state
 
     def count_rows(self) -> RowCounts:
-        """Count the rows, and those dropped for each cause. Ineligible rows count as weight 0."""
+        """Count the rows, and those dropped for each cause.
+
+        All ineligible rows are counted as `weightless`. The caller knows which of them `subset=`
+        left out, and moves those to `unselected`.
+        """
         n_rows = len(self.keep)
         n_eligible = int(np.count_nonzero(self._eligible))
         n_dropped = n_eligible - int(np.count_nonzero(self.keep))

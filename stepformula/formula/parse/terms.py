@@ -33,7 +33,7 @@ class VariableRegistry:
         self.reader = reader
         self.variables = list(variables)
         self._by_key: dict[Hashable, int] = {v.key: n for n, v in enumerate(self.variables)}
-        self._by_code = {v.code: n for n, v in enumerate(self.variables) if v.source}
+        self._by_code = {v.code: n for n, v in enumerate(self.variables) if v.is_expression}
 
     def register(self, variable: Variable) -> int:
         """Return a variable's index, and add the variable if it is new.
@@ -42,7 +42,7 @@ class VariableRegistry:
         compares their syntax trees.
         """
         index = self._by_key.get(variable.key, len(self.variables))
-        if variable.source:  # an expression, and not a plain column
+        if variable.is_expression:
             index = self._by_code.setdefault(variable.code, index)
         self._by_key.setdefault(variable.key, index)
         if index == len(self.variables):

@@ -99,7 +99,7 @@ class VariableReader:
 def as_one_term(variable: Variable) -> Variable:
     """Return a variable with its code in I(), if patsy would read that code as several terms."""
     code = variable.code
-    tokens = split_tokens(code) if variable.source else []
+    tokens = split_tokens(code) if variable.is_expression else []
     outermost = {tokens[index].text for index in outermost_positions(tokens)}
     has_operator = not outermost.isdisjoint([*TERM_OPERATORS, "~", "|"])
     if not has_operator and not code.startswith("("):

@@ -50,11 +50,11 @@ def read_column(series: pd.Series, label: str) -> VariableValues:
         return series.to_numpy(dtype=float_type(dtype), na_value=np.nan)
 
     # The dtype does not decide, so look at the types of the distinct values.
-    codes, names = _factorise(series, label)
-    value_types: set[type] = set(map(type, names))
+    codes, distinct = _factorise(series, label)
+    value_types: set[type] = set(map(type, distinct))
     if value_types != {bool} and all(issubclass(cls, Real | Decimal) for cls in value_types):
         try:
-            return np.array([*names, np.nan], dtype=float)[codes]  # the code -1 picks NaN
+            return np.array([*distinct, np.nan], dtype=float)[codes]  # the code -1 picks NaN
         except OverflowError:
             raise InputError(f"{label!r} holds numbers beyond 1e308. Rescale it.") from None
     if any(issubclass(cls, _DATE_TYPES) for cls in value_types):
@@ -62,7 +62,8 @@ def read_column(series: pd.Series, label: str) -> VariableValues:
             f"{label!r} holds dates or times. Use a number made from it, such as .dt.year or "
             "elapsed days, wrap it in C() if it is a factor, or leave it out."
         )
-    return _build_sorted_factor(codes, names, explicit=False)
+    # `explicit` says whether the user asked for a factor, by C() or by a categorical type.
+    return _build_sorted_factor(codes, distinct, explicit=False)
 
 
 def float_type(dtype: object) -> np.dtype[Any]:
@@ -252,7 +253,8 @@ def prepare_for_expression(
     if inferred == "boolean":
         return series.astype("boolean" if series.hasnans else bool)
     if inferred == "integer" and keep_integers:
-        if series.dtype.kind in "uO" and (abs(series.dropna()) > _MAX_INT64).any():
+        may_exceed_int64 = series.dtype.kind in "uO"  # unsigned integers, or Python's own
+        if may_exceed_int64 and (abs(series.dropna()) > _MAX_INT64).any():
             return series.astype(object).where(series.notna(), None)
         return series.astype("Int64" if series.hasnans else "int64")
     if inferred in _MAYBE_NUMERIC:

@@ -33,7 +33,7 @@ from stepformula.errors import warn
 from stepformula.models.fits.model_fit import ModelFit
 
 if TYPE_CHECKING:
-    from stepformula.models.likelihood import LikelihoodModel
+    from stepformula.models.likelihood_model import LikelihoodModel
 
 
 class _EngineSolution(NamedTuple):

@@ -34,7 +34,7 @@ from stepformula.errors import InputError
 from stepformula.formula.design.design import Design
 from stepformula.models.fits.likelihood_fit import FitWithNullTest
 from stepformula.models.fits.model_fit import ModelFit
-from stepformula.models.likelihood import LikelihoodModel
+from stepformula.models.likelihood_model import LikelihoodModel
 from stepformula.models.prediction.linear_predictor import predict_complete_rows, predict_linear
 from stepformula.models.prediction.new_rows import rows_to_predict
 from stepformula.models.prediction.survival_curves import (

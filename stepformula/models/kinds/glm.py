@@ -38,7 +38,7 @@ from stepformula.errors import warn
 from stepformula.formula.design.design import Design
 from stepformula.models.fits.likelihood_fit import LikelihoodFit
 from stepformula.models.fits.model_fit import ModelFit
-from stepformula.models.likelihood import LikelihoodModel, check_response_varies
+from stepformula.models.likelihood_model import LikelihoodModel, check_response_varies
 from stepformula.models.model import ResponseType
 from stepformula.models.prediction.intervals import predict_means
 from stepformula.models.responses.binomial import read_binomial_response

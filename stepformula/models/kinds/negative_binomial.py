@@ -34,7 +34,7 @@ from stepformula.errors import warn
 from stepformula.formula.design.design import Design
 from stepformula.models.fits.likelihood_fit import FitWithNullTest
 from stepformula.models.fits.model_fit import ModelFit
-from stepformula.models.likelihood import LikelihoodModel, check_response_varies
+from stepformula.models.likelihood_model import LikelihoodModel, check_response_varies
 from stepformula.models.prediction.intervals import predict_means
 
 if TYPE_CHECKING:

@@ -22,7 +22,7 @@ from stepformula.core.likelihoods.cox import BaselineHazard
 from stepformula.core.newton import solver
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
-from stepformula.models.likelihood import LikelihoodModel
+from stepformula.models.likelihood_model import LikelihoodModel
 from stepformula.models.model import Model
 
 # What a fitted model needs, beside its linear predictor, in order to predict: a Cox model's

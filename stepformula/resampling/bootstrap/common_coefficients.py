@@ -2,7 +2,9 @@
 
 How patsy codes a term depends on the other terms in the model. So `stability` reports every
 resample's coefficients in one coding, the one that patsy gives the model with all the terms.
-They are converted to it from the coding that the search uses, which is that of the *design*.
+They are converted to it from the search's own columns, the *design*, which codes every factor by
+contrasts. In `y ~ 0 + g`, for example, the design has a constant and contrasts for g, whereas patsy
+has an indicator for each level.
 """
 
 import numpy as np
@@ -29,7 +31,8 @@ class CommonCoding:
 
     def __init__(self, problem: Problem) -> None:
         design = problem.sample.design
-        subterms = design.subterms(problem.scope.full_model)  # each a run of patsy's columns
+        # patsy's columns, in groups that each come from one product of variables.
+        subterms = design.subterms(problem.scope.full_model)
         # A Cox or ordinal model has no intercept to report.
         self._reported = slice(1 if problem.model.absorbs_intercept else 0, None)
 
@@ -46,6 +49,7 @@ class CommonCoding:
         products = [subterm.product for subterm in subterms]  # the variables and contrasts of each
         self._positions = design.column_positions(products)
         if self._positions is None:
+            # If patsy's columns are X R for the design X, coefficients b become pinv(R) b.
             self._recoding = np.linalg.pinv(design.recoding_matrix(products)).T
             self._recoding[np.abs(self._recoding) < _ROUNDING_ERROR] = 0.0
 

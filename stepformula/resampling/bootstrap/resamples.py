@@ -31,7 +31,7 @@ from stepformula.resampling import batched_search, draws, parallel
 from stepformula.resampling.bootstrap.settings import BootstrapSettings
 from stepformula.resampling.draws import Resample
 from stepformula.search import start_model
-from stepformula.search.convergence import ConvergenceWarnings
+from stepformula.search.convergence_warnings import ConvergenceWarnings
 from stepformula.search.problem import Problem
 
 # A design with up to so many cells is formed once, and each resample takes its rows from that.

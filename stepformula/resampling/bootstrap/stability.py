@@ -16,7 +16,7 @@ from stepformula.resampling.bootstrap.resamples import SelectedModel, run_resamp
 from stepformula.resampling.bootstrap.settings import read_bootstrap_settings
 from stepformula.resampling.bootstrap.stability_results import StabilityResults
 from stepformula.search import start_model
-from stepformula.search.convergence import ConvergenceWarnings
+from stepformula.search.convergence_warnings import ConvergenceWarnings
 from stepformula.search.problem import Problem
 
 

@@ -24,7 +24,7 @@ from stepformula.resampling import parallel
 from stepformula.resampling.cross_validation.splits import Split, Splits
 from stepformula.resampling.held_out import score_path
 from stepformula.search import start_model
-from stepformula.search.convergence import ConvergenceWarnings
+from stepformula.search.convergence_warnings import ConvergenceWarnings
 from stepformula.search.path import Path
 from stepformula.search.problem import Problem
 

@@ -291,7 +291,7 @@ class AveragedResults(Storable, stored_as="averaged results"):
 
     def _heading(self) -> str:
         """Return the one-line description that the summary and both kinds of repr show."""
-        title = Rule("both", self._criterion).title
+        title = Rule.for_criterion(self._criterion).title
         return f"{format_count(len(self._keys), 'model')} averaged by {title}"
 
     def _repr_html_(self) -> str:
@@ -333,7 +333,7 @@ def average_models(
     keys = models.criterion_keys(problem, criterion, extra_parameters=1 if count_variance else 0)
     is_usable = keys < np.inf
     if not is_usable.any():
-        title = Rule("both", criterion).title
+        title = Rule.for_criterion(criterion).title
         raise InputError(f"criterion: every model of the table is too large for {title}.")
 
     progress = Progress(None, "Averaging", "models", int(is_usable.sum()))
