@@ -77,7 +77,7 @@ def test_the_path_is_that_of_refitting_every_candidate(kind, seed, monkeypatch):
     history, candidates, warned = search(kind, seed)
     prepare = MoveFitter.prepare
     monkeypatch.setattr(
-        MoveFitter, "prepare", lambda self, *given: prepare(self, *given[:2], lazy=False)
+        MoveFitter, "prepare", lambda self, *given, lazy: prepare(self, *given, lazy=False)
     )
     monkeypatch.setattr(MoveFitter, "_get_neighbourhood", lambda *_: None)
     expected = search(kind, seed)
