@@ -50,8 +50,8 @@ class EngineFit(NamedTuple):
     loss: float  # residual sum of squares or deviance; exactly 0 for a perfect fit
     rank: int  # the intercept included
     has_constant: bool  # whether its columns span a constant
-    llf: float | None = None  # None for least squares, where these two follow from the loss
-    dispersion: float | None = None
+    llf: float | None = None  # the log-likelihood; None for least squares
+    dispersion: float | None = None  # None for least squares, where it follows from the loss
     status: int = FitStatus.NONE
 
 

@@ -38,7 +38,7 @@ class Rule:
 
     @classmethod
     def for_criterion(cls, criterion: str | float) -> "Rule":
-        """Return a rule with only a criterion, for code that names or checks one without moving."""
+        """Return a rule with only a criterion, for labelling or checking it outside a search."""
         return cls("both", criterion)
 
     @property

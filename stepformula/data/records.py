@@ -25,27 +25,34 @@ from stepformula.storage.nodes import StoredFields, TermValue
 Record = dict[str, Any]
 
 # For each class, the attributes that are stored as they are. Those in the string are stored under
-# their own names, and the others are given as attribute="key".
+# their own names, and the others are given as attribute="key". Each class's own docstring
+# explains its attributes.
 _SAMPLE = StoredFields(
     "source factorisation tolerance scale", is_cross_row="across_rows", n_clusters="n_clusters"
 )
+# The parsed formula. `dot` lists the columns that a dot means.
 _FORMULA = StoredFields("response offsets strata terms intercept hierarchy dot forced excluded")
 _DESIGN = StoredFields("response_levels categories")
+# A factor's levels, and its contrast matrices for use with a constant and without one.
 _CODING = StoredFields("levels reduced reduced_suffixes full full_suffixes fixed")
 _TREATMENT_CODING = StoredFields("levels reference")  # from which its matrices can be rebuilt
 _REDUCTION = StoredFields("origin nobs log_weights precision rounding", matrix="factor")
 _ROWS = StoredFields("frame values positions response offset weights counts extras")
+# How many rows were read, had weight 0, had missing values (and in which columns), or were left
+# out by `subset=`.
 _ROW_COUNTS = StoredFields("rows weightless dropped causes unselected")
+# A variable's name, its text in a formula, the columns that it reads and its Python source.
 _VARIABLE = StoredFields("label code columns source trusts_floats")
 # These may hold the user's own objects. They are wrapped for writing, and read back unwrapped.
 _VARIABLE_OBJECTS = StoredFields("names stateful")
 
 
 def sample_record(sample: Sample, terms: Iterable[int]) -> Record:
-    """Return the record of a sample. `terms` are those that the loaded result must evaluate.
+    """Return the record of a sample: its formula, codings, reduction and any rows.
 
-    Saving fails if one of those terms calls a function of the user's that cannot be pickled. Such
-    a function in any other term is left out of the record.
+    `terms` are the indices of the terms that are needed to predict after loading. Saving fails if
+    one of them calls a function of the user's that cannot be pickled. Such a function in any other
+    term is left out of the record.
     """
     design = sample.design
     formula = design.formula
@@ -55,6 +62,8 @@ def sample_record(sample: Sample, terms: Iterable[int]) -> Record:
         for variable_index in range(len(formula.variables))
     ]
 
+    # A sample has either a reduction or an absorbed factor, which stands in for one.
+    # `require_rows` also checks that the user has not edited the table since the fit.
     absorption = sample.absorption
     return _SAMPLE.write(sample) | {
         "known": sample.model_statistics,

@@ -57,7 +57,7 @@ class Sample:
     scale
         The option `scale`: the error variance for Cp, or the dispersion for QAIC.
     column_products
-        What the reduction's columns are, each group as a product of variables with their contrasts.
+        For each group of the reduction's columns, the variables and contrasts whose product it is.
         None means the design's own columns.
     n_clusters
         The number of clusters of a cluster-robust covariance, or 0.
@@ -111,7 +111,7 @@ class Sample:
         if variable not in self.is_cross_row and self.rows is not None:
             labels = find_cross_row_labels(self.design, self.rows, [variable])
             self.is_cross_row[variable] = bool(labels)
-        # Such variables are refused when chunks are read, and moments have none.
+        # Such variables are refused when chunks are read, and cannot occur in `Moments`.
         return self.is_cross_row.get(variable, False)
 
     # Least squares on the reduction
@@ -153,6 +153,7 @@ class Sample:
     @property
     def well_conditioned(self) -> bool:
         """Whether it is known that no column is anywhere near the span of the others."""
+        # The correlation matrix is kept only if it is well conditioned.
         return not self.absorption and self.standardised.correlation is not None
 
     @cached_property

@@ -53,8 +53,8 @@ _BOUNDARY_TOLERANCE = 1e-7  # a predictor that is this near to a boundary is on 
 # `MAX_LOG_STEP`, the limit for the logit and log links, because their tails are much thinner.
 _MAX_THIN_TAIL_STEP = 2.0
 
-# The step of the central difference: a share of eta, plus a least step. That is smaller under
-# links such as the inverse, where eta itself may be tiny.
+# The step of the central difference: a share of eta, plus a least step. The least step is smaller
+# under links that are not regular, such as the inverse, where eta itself may be tiny.
 _RELATIVE_STEP = 1e-5
 _LEAST_REGULAR_STEP = 1e-6
 _LEAST_STEP = 1e-12
@@ -66,7 +66,7 @@ _DEVIANCE_NOISE = 1e-15
 _SQUARES_NOISE = 1e-29
 
 # A deviance counts as 0 below the sum of two parts: a share of the null deviance, and a share of
-# sum(y² / V(y)). For the Gaussian family, the second share is `_SQUARES_NOISE`.
+# sum(w y² / V(y)). For the Gaussian family, the second share is `_SQUARES_NOISE`.
 _ZERO_SHARE_OF_NULL = 1e-14
 _ZERO_SHARE_OF_NULL_SQUARES = 1e-24  # for the Gaussian family: residuals of 1e-12 of the spread
 _ZERO_SHARE_OF_MAGNITUDE = 1e-26
@@ -266,7 +266,10 @@ class GLMLikelihood(RowLikelihood):
 
     @cached_property
     def _response_magnitude(self) -> float:
-        """The size of the terms that cancel in the deviance of a perfect fit: sum(y² / V(y))."""
+        """The size of the terms that cancel in the deviance of a perfect fit.
+
+        It is sum(w y² / V(y)) over the nonzero y, or sum(w) for a binomial family.
+        """
         if self._binomial:
             return float(self.prior_weights.sum())
         nonzero = self.response != 0

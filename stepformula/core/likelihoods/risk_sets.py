@@ -86,10 +86,12 @@ class RiskSets:
         self.last = last.astype(np.int32)
         self.times = times
         ever_at_risk = np.flatnonzero(last > first)
-        # A cumulative sum for each stratum is quick unless the strata are many and small.
+        # A cumulative sum for each stratum is quick unless there are over 10, of under 100 rows.
         few_strata = len(starts) <= 10 + len(first) // 100
         self._nested = few_strata and bool(np.isin(first[ever_at_risk], starts).all())
         if self._nested:
+            # `order` runs backwards in time, so each risk set's rows end at one place in it. The
+            # last stratum's rows come first.
             self.order = ever_at_risk[np.argsort(-last[ever_at_risk], kind="stable")]
             self.ends = np.searchsorted(-last[self.order], -np.arange(times)) - 1
             time_limits = np.append(starts, times).tolist()

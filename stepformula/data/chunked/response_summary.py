@@ -32,8 +32,8 @@ class ResponseSummary:
     levels
         The levels seen, if the response is a factor.
     representative_columns
-        The response, offset, weights and counts of the representative rows, and any further arrays
-        such as "trials", by name. Those that the data lacks are left out.
+        The response, offset, weights and frequency weights of the representative rows, and any
+        further arrays such as "trials", by name. Those that the data lacks are left out.
     warnings
         The model's warnings about the response, to be issued once when all chunks are read.
     n_uninformative
@@ -53,7 +53,7 @@ class ResponseSummary:
         Parameters
         ----------
         reader
-            The kind of model.
+            The kind of model, which converts and checks a response.
         classes
             The classes of a factor response in all chunks. While they are unknown, this is None
             and the response is read as zeros, in a pass that will be repeated.
@@ -77,7 +77,7 @@ class ResponseSummary:
             return Response(np.zeros(n_rows), informative=np.zeros(n_rows, bool))
 
         with collect_warnings() as messages:
-            self.warnings = messages
+            self.warnings = messages  # the list fills as the reader warns
             return reader.read_response(raw)
 
     def record_representative_rows(self, rows: Rows) -> None:

@@ -120,9 +120,10 @@ def format_tokens(tokens: list[Token]) -> str:
     """
     from patsy.tokens import pretty_untokenize
 
+    # The colon of a lambda, like that of a slice, keeps patsy's spacing.
     has_lambda = any(token.text == "lambda" for token in tokens)
     python_tokens = []
-    open_brackets = ["("]
+    open_brackets = ["("]  # the top level counts as inside parentheses
     for kind, text, _ in tokens:
         if text in OPENERS:
             open_brackets.append(text)

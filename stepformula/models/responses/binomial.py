@@ -18,9 +18,9 @@ def read_binomial_response(raw: RawResponse) -> Response:
         return _read_two_levels(raw)
 
     call = raw.formula.response_call  # such as ("cbind", ["dead", "alive"]), or None
-    function = None if call is None else call[0]
+    function_name = None if call is None else call[0]
     has_two_columns = raw.values.shape[1:] == (2,)
-    if has_two_columns and function in (None, "cbind"):
+    if has_two_columns and function_name in (None, "cbind"):
         return _read_successes_and_failures(raw, raw.values)
     return _read_proportions(raw, raw.values)
 
@@ -59,6 +59,7 @@ def _read_proportions(raw: RawResponse, values: Floats) -> Response:
     response = read_numeric_response(raw)
     out_of_range = (values < 0) | (values > 1)
 
+    # This completes the error's sentence "... needs ...".
     needs = (
         "values from 0 to 1: give counts as cbind(successes, failures), or as proportions with "
         "the trials as weights="

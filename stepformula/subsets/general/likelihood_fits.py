@@ -40,8 +40,8 @@ class LikelihoodFitter(SubsetFitter):
         The likelihood and the design.
     intercept_columns
         The column that every model starts with, or none if there is no intercept to estimate.
-    reach
-        What finds each model's reach, or None if the likelihood is not self-concordant.
+    reach_finder
+        What bounds each model's reach, or None if the likelihood is not self-concordant.
     """
 
     def __init__(self, objective: Objective, intercept: bool) -> None:
@@ -52,9 +52,10 @@ class LikelihoodFitter(SubsetFitter):
         self.n_base_parameters = (
             likelihood.n_ancillary + len(self.intercept_columns) * self.n_equations
         )
+        # With fewer than two observations for each coefficient, a fit seldom gives a useful bound.
         self.max_useful_columns = likelihood.nobs / (2 * self.n_equations)
         self.convex = likelihood.regular
-        self.reach = bounds.ReachFinder(objective) if likelihood.self_concordant else None
+        self.reach_finder = bounds.ReachFinder(objective) if likelihood.self_concordant else None
 
     def fit(self, columns: list[int]) -> "LikelihoodSubsetFit":
         """Fit these columns from scratch."""
@@ -117,16 +118,19 @@ class LikelihoodSubsetFit(SubsetFit):
         if root is None:
             return None
 
-        effects = point.gradient @ root
+        whitened_gradient = point.gradient @ root
+        score = float(whitened_gradient @ whitened_gradient)
+
+        # The bounds weaken with a smaller model's distance from this fit, their *anchor*. That
+        # distance is the largest change in a row's linear predictor, plus the largest change in
+        # the combinations `rates` of the ancillary parameters.
         ancillary = likelihood.split_parameters(parameters)[1]
         rates = likelihood.ancillary_rates(ancillary)
         anchor = Anchor(objective.predictor(self._model, parameters), ancillary, rates, self.status)
         reach = np.inf
-        if self._fitter.reach is not None:
-            reach = self._fitter.reach.bound_reach(self._model, root, rates)
-        return _QuadraticApproximation(
-            point.information, root, float(effects @ effects), reach, anchor
-        )
+        if self._fitter.reach_finder is not None:
+            reach = self._fitter.reach_finder.bound_reach(self._model, root, rates)
+        return _QuadraticApproximation(point.information, root, score, reach, anchor)
 
     @cached_property
     def covariance(self) -> Floats | None:
@@ -160,7 +164,7 @@ class LikelihoodSubsetFit(SubsetFit):
             optimum = fit_from_neighbour(self._objective, model, self._model, self._optimum)
             return type(self)(fitter, columns, optimum)
 
-        if can_prune is not None and fitter.reach is not None:
+        if can_prune is not None and fitter.reach_finder is not None:
             for _ in range(_PRUNING_PASSES):
                 if candidate.optimum is None:
                     candidate.advance()

@@ -1,7 +1,8 @@
 """Search a subtree by adding columns, when only models that keep few of them can qualify.
 
 The search for the best subsets walks a tree, in which the models below a *child* delete some of
-its *free* columns. A model *qualifies* if it fits well enough to be among the best of its size.
+its *free* columns. A model *qualifies* if it fits well enough to be among the best of its size,
+which is its number of columns.
 
 Deletions reach small models only through long chains of nodes with weak bounds. Instead the child's
 V, its part of the inverse of X'X, is inverted back to cross-products. Starting from the model with

@@ -2,7 +2,8 @@
 
 The search walks a tree in which each *node* is a model, and each *child* deletes one of its *free*
 terms. `node` and `child` index the arrays of `stack`. A model *qualifies* if its ssr is within the
-cutoff for its size, and a subtree can be skipped if the bounds show that none of its models does.
+cutoff for its size, which is its number of columns. A subtree can be skipped if the bounds show
+that none of its models qualifies.
 
 The bound is derived in `deletion_bound`. With a node's coefficients b, its part V of the inverse of
 X'X, and the weights w_j = b_j / V_jj, deleting the columns D raises the ssr by

@@ -9,7 +9,9 @@ deletes term i and leaves free only the terms before it, so each model is reache
       a c -> c         child 1 deletes b, and a is free
       a b -> ...       child 2 deletes c, and a and b are free
 
-A model *qualifies* if its ssr is within the cutoff for its size, which the best models so far set.
+A model's *size* is its number of columns. It *qualifies* if its ssr is within the cutoff for its
+size, which the best models so far set.
+
 A subtree is skipped if a lower bound shows that none of its models can qualify. numba compiles this
 code, so all of its state is in arrays that the caller allocates.
 """

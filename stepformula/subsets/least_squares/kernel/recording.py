@@ -1,8 +1,9 @@
 """Store the models that qualify in the kernel's buffer, and break ties between models.
 
 The *kernel* is the inner loop of the search for the best least-squares subsets. It walks a tree in
-which each *node* is a model, and the models below it delete some of its *free* terms. A model
-*qualifies* if its residual sum of squares (ssr) is within the cutoff for its size.
+which each *node* is a model, and the models below it delete some of its *free* terms. A model's
+*size* is its number of columns, of which a term may have several. It *qualifies* if its residual
+sum of squares (ssr) is within the cutoff for its size.
 
 Of two models with the same size and ssr, the one with fewer terms wins, and then the one whose
 terms come first in the formula.
@@ -25,7 +26,11 @@ RESIDUAL_ROUNDING = 1e-13
 
 
 def record_model(stack: NodeStack, cutoffs: KernelCutoffs, size: int, ssr: float) -> None:
-    """Keep the model that the caller wrote in the next row of `found`, unless it loses a tie."""
+    """Keep the model that the caller wrote in the next row of `found`, unless it loses a tie.
+
+    An ssr below `cutoffs.tied` wins outright. `cutoffs.slack` is 0 if several models of each size
+    are wanted. Otherwise it is the multiple of this model's ssr that a later one must not exceed.
+    """
     row = stack.counters[N_FOUND]
     if ssr < cutoffs.tied[size] or wins_tie(stack.found[row], cutoffs, size):
         stack.found_size[row] = size
@@ -57,11 +62,15 @@ def mark_best_case_for_tie(
 
     The models in question are those below `child` that keep `n_kept` of its `n_free` free columns.
     If the set loses a tie then so do all of them. It need not be a legal model itself.
+
+    The fewest terms do best in a tie. To keep 3 columns of the free terms a (1 column), b (1) and
+    g (3), for example, the best case is g alone.
     """
     included = scratch.included
     is_free = scratch.widths  # borrowed, as the kernel cannot allocate
 
-    # Start from the child's model without any of its free terms.
+    # Start from the child's model without any of its free terms. `scratch.kept` lists its free
+    # columns, and `stack.owners` gives the term of each.
     mark_node_terms(stack, child, included)
     for term in range(len(included)):
         is_free[term] = 0
