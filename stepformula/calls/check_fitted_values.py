@@ -146,7 +146,7 @@ def _has_same_columns(model: LikelihoodModel, sample: Sample, model_rows: Ints) 
     if names != _column_names(model):
         return False
 
-    products = [subterm.product for subterm in subterms]  # the recipe for each run of columns
+    products = [subterm.product for subterm in subterms]  # each one's variables and contrasts
     size = batch_size(len(names))
     batches = _rows_of(sample).batches(sample.design, products, size, response=False)
     for batch, (our_columns, _) in enumerate(batches):

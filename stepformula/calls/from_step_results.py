@@ -58,7 +58,7 @@ def _write_formula(formula: Formula, terms: list[int]) -> FormulaParts:
 
 def _write_variable(variable: Variable) -> str:
     """Return a variable as a formula must write it. A plain column's name may need backticks."""
-    return quote_column_name(variable.label) if variable.source is None else variable.label
+    return variable.label if variable.is_expression else quote_column_name(variable.label)
 
 
 def _collect_namespace(formula: Formula, formula_parts: FormulaParts) -> dict[str, Any]:

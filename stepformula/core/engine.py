@@ -11,7 +11,7 @@ calls `Engine.refine` on the pending moves that could still be the best.
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from stepformula.core.arrays import Bools, Floats, Ints
 
 
 class FitStatus(IntEnum):
-    """What is special about a fit. Any status but the first two rules a move out."""
+    """What is special about a fit."""
 
     NONE = 0
     SEPARATED = 1  # some coefficient has no finite estimate
@@ -28,6 +28,15 @@ class FitStatus(IntEnum):
     INFLATION = 4  # the move would make the model's own columns too collinear
     SATURATED = 5  # too few residual degrees of freedom would be left
     DIVERGED = 6  # the fit did not converge
+
+
+def is_ruled_out(status: int | Ints) -> Any:
+    """Return whether a status, or each of an array of them, forbids its move.
+
+    All do but NONE and SEPARATED. That includes the higher codes with which a search marks a move
+    that breaks one of the user's constraints.
+    """
+    return status > FitStatus.SEPARATED
 
 
 class MoveColumns(NamedTuple):

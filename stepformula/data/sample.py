@@ -93,7 +93,10 @@ class Sample:
 
     @cached_property
     def search_term_columns(self) -> TermColumns:
-        """`term_columns`, except that a:b need not wait for a if every model already spans a."""
+        """The terms' columns and hierarchy, as a search uses them.
+
+        They are `term_columns`, except that a:b may enter without a if every model spans a.
+        """
         if not self.term_columns.margins or self.full_rank:
             return self.term_columns
         return without_spanned_margins(self.term_columns, self.least_squares_engine())
@@ -159,7 +162,7 @@ class Sample:
     @cached_property
     def full_rank(self) -> bool:
         """Whether it is known that no column is zero or aliased, in any model."""
-        return self.well_conditioned and bool(np.isfinite(self.standardised.noise[1:]).all())
+        return not self.absorption and self.standardised.has_independent_columns
 
     def error_variance(self) -> float:
         """Return the user's `scale`, or else the full model's residual mean square.
@@ -228,7 +231,7 @@ class Sample:
         return self.chunks.build_chunked_rows(self._reduction_products(), self.scaling)
 
     def _reduction_products(self) -> list[VariableProduct]:
-        """Return the recipe for the reduction's columns, from which `Rows` can build them."""
+        """Return the reduction's columns as products of variables, which `Rows` can compute."""
         return self.column_products or [
             self.design.block_product(block) for block in self.design.blocks
         ]

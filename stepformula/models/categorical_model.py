@@ -5,13 +5,14 @@ present, renumbered from 0. Held-out rows are scored with all classes, so each k
 puts an absent class back, with a small probability.
 """
 
-from abc import abstractmethod
 from typing import ClassVar
 
 import numpy as np
 
 from stepformula.core.arrays import Ints
 from stepformula.core.likelihoods.base import Likelihood
+from stepformula.core.likelihoods.multinomial import MultinomialLikelihood
+from stepformula.core.likelihoods.ordinal import OrdinalLikelihood
 from stepformula.data.response import RawResponse, Response
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
@@ -30,18 +31,23 @@ class CategoricalModel(LikelihoodModel):
 
     Attributes
     ----------
+    likelihood_class
+        The kind's likelihood, which is made from the codes, the number of classes, the offset, the
+        weights and the frequency weights. A subclass sets it.
     max_classes
         The most classes that the response may have. A subclass sets it.
     """
 
+    likelihood_class: ClassVar[type[MultinomialLikelihood | OrdinalLikelihood]]
     max_classes: ClassVar[int]
 
     has_leverage = False
     takes_class_counts = True
 
-    @abstractmethod
     def likelihood_of_codes(self, codes: Ints, n_classes: int, rows: Rows) -> Likelihood:
         """Return the likelihood of rows whose classes have these codes, from 0 to n_classes - 1."""
+        _, offset, weights, counts = rows.likelihood_arrays()
+        return self.likelihood_class(codes, n_classes, offset, weights, counts)
 
     def read_response(self, raw: RawResponse) -> Response:
         return read_categorical_response(raw, self.title, self.max_classes)

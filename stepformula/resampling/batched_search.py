@@ -77,11 +77,7 @@ def is_supported(problem: Problem, start: Sequence[int], rule: Rule) -> bool:
 
 def can_sweep(sample: Sample) -> bool:
     """Return whether one resample's columns all vary, and are far from linearly dependent."""
-    standardised = sample.standardised
-    if standardised.correlation is None:  # it is formed only where sweeping it is accurate
-        return False
-    # A column's rounding noise is infinite if it does not vary. Column 0 is the constant.
-    return bool(np.isfinite(standardised.noise[1:]).all())
+    return sample.standardised.has_independent_columns
 
 
 class FinalModel(NamedTuple):

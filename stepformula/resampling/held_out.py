@@ -89,8 +89,8 @@ def linear_predictors(
     -------
     ndarray (n_models, n_equations, n_rows)
     """
-    # A block is the columns of one combination of variables, and its product is the recipe for
-    # computing them from the rows. Only the blocks that these terms can use are computed.
+    # A block is the columns of one combination of variables, and its product lists those variables
+    # with their contrasts. Only the blocks that these terms can use are computed.
     design = training.design
     intercept_block = ()
     blocks = list(dict.fromkeys([intercept_block, *blocks_with_margins(design, terms)]))

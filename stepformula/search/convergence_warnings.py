@@ -37,7 +37,7 @@ _SUMMARIES: dict[int, str] = {
 
 
 class ConvergenceWarnings:
-    """Collects the terms at fault in one search or in many. It is false while it has none.
+    """Collects the terms at fault in one search or in many. An empty instance is falsy.
 
     For one search, call `inspect_start`, then `inspect_rounds` as it runs, and `warn`. For the many
     searches of a resampling method, call `run_and_inspect` for each, and then `summarise`.

@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Bools, Floats
-from stepformula.core.engine import FitStatus
+from stepformula.core.engine import FitStatus, is_ruled_out
 from stepformula.criteria.compare_models import Criteria, ModelStatistics
 from stepformula.criteria.rule import TEST_CRITERIA, Rule
 from stepformula.search.path import Round
@@ -100,9 +100,7 @@ def rank_moves(
     """
     scores = moves.scores
     move_keys = sort_keys(moves, criteria)
-    # The statuses above SEPARATED: collinear, saturated, diverged, or against a user's constraint.
-    is_ruled_out = scores.status > FitStatus.SEPARATED
-    move_keys[is_ruled_out] = np.nan
+    move_keys[is_ruled_out(scores.status)] = np.nan
 
     best = int(move_keys.argmin())
     if not math.isfinite(move_keys[best]):

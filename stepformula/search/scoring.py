@@ -9,7 +9,7 @@ or a constraint. Such a move keeps its scores, and its status tells why it was p
 import numpy as np
 
 from stepformula.core.arrays import Ints
-from stepformula.core.engine import FitStatus
+from stepformula.core.engine import FitStatus, is_ruled_out
 from stepformula.search.current_model import CurrentModel
 from stepformula.search.legal_moves import ConstraintStatus
 from stepformula.search.path import Round
@@ -89,8 +89,7 @@ def check_signs(current: CurrentModel, moves: Round, position: int) -> bool:
     The move is made and taken back. If it breaks a sign, its status is set to say so.
     """
     status = moves.scores.status
-    is_ruled_out = status[position] > FitStatus.SEPARATED  # as collinear or diverged, for example
-    if is_ruled_out:
+    if is_ruled_out(status[position]):  # as collinear or diverged, for example
         return False
 
     with current.trying(moves.terms.item(position)):

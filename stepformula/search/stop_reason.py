@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from stepformula.core.engine import FitStatus
+from stepformula.core.engine import FitStatus, is_ruled_out
 from stepformula.criteria.rule import Rule
 from stepformula.search.current_model import CurrentModel
 from stepformula.search.legal_moves import ConstraintStatus
@@ -38,9 +38,7 @@ def why_stopped(current: CurrentModel, rule: Rule, last_rounds: list[Round]) -> 
         return f"{_describe_unmet_criterion(rule)} within the constraints."
 
     addition_statuses = _statuses(moves for moves in last_rounds if moves.adding)
-    # Any status but these two rules a move out.
-    has_allowed_addition = not addition_statuses.isdisjoint({FitStatus.NONE, FitStatus.SEPARATED})
-    if addition_statuses and not has_allowed_addition:
+    if addition_statuses and all(map(is_ruled_out, addition_statuses)):
         if FitStatus.SATURATED in addition_statuses:
             return "No residual degree of freedom is left for another term."
         scored_only_additions = len(last_rounds) == 1

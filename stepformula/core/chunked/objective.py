@@ -157,35 +157,17 @@ class ChunkedObjective(Objective):
         point, _ = self._evaluate_in_pass(model, parameters, observed=observed, transform=transform)
         return point
 
-    def max_eta_change(
-        self,
-        model: ModelColumns,
-        parameters: Floats,
-        step: Floats,
-        limit: float,
-        include_extreme: bool,
+    def compute_eta_change(
+        self, model: ModelColumns, parameters: Floats, step: Floats, include_extreme: bool
     ) -> float:
-        """Return the most that a step changes eta, or an upper bound if that is within `limit`.
+        """Make a pass, and return the most that a step from these parameters changes eta.
 
         Only rows that could be separated count, such as those with a Poisson response of 0.
-
-        Parameters
-        ----------
-        model, parameters, step
-            The columns, the (p,) parameters, and the (p,) step from them.
-        limit
-            If a bound from the columns' largest values is within this limit, no pass is made.
-        include_extreme
-            Whether to count, scaled down, the rows whose eta is already huge, as an outlier's is.
-            The test for separation counts them, and the line search does not.
+        `include_extreme` says whether to count, scaled down, the rows whose eta is already huge, as
+        an outlier's is. The test for separation counts them, and the line search does not.
         """
-        upper_bound = self.bound_eta_change(model, step)
-        if upper_bound <= limit:
-            return upper_bound
-
-        batch_limit = -1.0  # no bound is within it, so each batch of rows computes the true change
-        arguments = (model, parameters, step, batch_limit, include_extreme)
-        largest_change = Aggregation(Objective.max_eta_change, arguments, merge=np.maximum)
+        arguments = (model, parameters, step, include_extreme)
+        largest_change = Aggregation(Objective.compute_eta_change, arguments, merge=np.maximum)
         if include_extreme:  # the fit is ending, so the step may never be taken
             (eta_change,) = self.rows.scheduler.aggregate(largest_change)
         else:  # the line search will next try the step, so the same pass evaluates that point

@@ -64,6 +64,12 @@ class StandardisedReduction:
                 full_rank = len(upper) - 1 + intercept
                 self._full_fit = EngineFit(full_ssr, full_rank, has_constant=True)
 
+    @property
+    def has_independent_columns(self) -> bool:
+        """Whether it is known that no column is zero, or anywhere near the span of the others."""
+        # A column that is zero after any centring has infinite noise. Column 0 is the constant.
+        return self.correlation is not None and bool(np.isfinite(self.noise[1:]).all())
+
     def matrix(self, columns: Ints | slice = slice(None)) -> Floats:
         """Return a new array, in Fortran order, with these scaled columns of the reduction."""
         reduction = self.reduction

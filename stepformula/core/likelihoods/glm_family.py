@@ -70,7 +70,9 @@ _SQUARES_NOISE = 1e-29
 _ZERO_SHARE_OF_NULL = 1e-14
 _ZERO_SHARE_OF_NULL_SQUARES = 1e-24  # for the Gaussian family: residuals of 1e-12 of the spread
 _ZERO_SHARE_OF_MAGNITUDE = 1e-26
-_BARRIER_COST = 10  # allowed for each row's weight, as a multiple of the weakest barrier's strength
+# The deviance that a barrier may leave in a perfect fit, for each unit of the rows' weight, as a
+# multiple of the weakest barrier's strength.
+_BARRIER_COST = 10
 
 # Lower limits for the dispersion by which Newton's method scales its tolerances. The first is a
 # multiple of the deviance's rounding error, and the others are shares of the null deviance per row.

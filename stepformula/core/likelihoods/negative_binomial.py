@@ -121,9 +121,10 @@ class NegativeBinomialLikelihood(Likelihood):
 
     @cached_property
     def _log_term_counts(self) -> tuple[Floats, Floats]:
-        """The counts for the mean part's y log(...): with 1 in place of 0, and times the weights.
+        """The two uses of y in the mean part's y log(y ...): inside the logarithm, and before it.
 
-        The first goes inside the logarithm. The 1 is harmless, as the second multiplies it by 0.
+        Inside, a count of 0 is replaced by 1. That is harmless, as the logarithm is then multiplied
+        by the second array, y times its weight, which is 0.
         """
         return np.where(self.response > 0, self.response, 1.0), self.prior_weights * self.response
 

@@ -86,7 +86,8 @@ class RiskSets:
         self.last = last.astype(np.int32)
         self.times = times
         ever_at_risk = np.flatnonzero(last > first)
-        # A cumulative sum for each stratum is quick unless there are over 10, of under 100 rows.
+        # A cumulative sum for each stratum is quick unless the strata are many and small. Ten are
+        # always allowed, and one more for every 100 rows.
         few_strata = len(starts) <= 10 + len(first) // 100
         self._nested = few_strata and bool(np.isin(first[ever_at_risk], starts).all())
         if self._nested:

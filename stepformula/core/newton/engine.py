@@ -19,7 +19,7 @@ from stepformula.core.arrays import Floats, Ints
 from stepformula.core.chunked.likelihood import ChunkedRows, build_chunked_likelihood
 from stepformula.core.chunked.move_fits import ChunkedMoveFitter
 from stepformula.core.chunked.objective import ChunkedObjective
-from stepformula.core.engine import EngineFit, FitStatus, MoveColumns, MoveScores
+from stepformula.core.engine import EngineFit, FitStatus, MoveColumns, MoveScores, is_ruled_out
 from stepformula.core.least_squares.engine import LeastSquaresEngine
 from stepformula.core.likelihoods.base import SEPARATION_TOLERANCE, Likelihood
 from stepformula.core.newton import solver
@@ -301,8 +301,7 @@ class NewtonEngine:
             scores.llf[position] = llf
             scores.dispersion[position] = dispersion
             scores.change[position] = max((current.loss - loss) * sign, 0.0)
-            ruled_out = scores.status.item(position) > FitStatus.SEPARATED  # as by collinearity
-            if not ruled_out:
+            if not is_ruled_out(scores.status.item(position)):  # as by collinearity
                 scores.status[position] = status
             if scores.pending is not None:
                 scores.pending[position] = pending

@@ -308,7 +308,12 @@ class Objective:
         upper_bound = self.bound_eta_change(model, step)
         if upper_bound <= limit:
             return upper_bound
+        return self.compute_eta_change(model, parameters, step, include_extreme)
 
+    def compute_eta_change(
+        self, model: ModelColumns, parameters: Floats, step: Floats, include_extreme: bool
+    ) -> float:
+        """Compute `max_eta_change` from the rows, without first trying its bound."""
         largest = 0.0
         coefficient_step = self.likelihood.split_parameters(step)[0]
         for _, block, columns, eta in self.iterate_row_blocks(model, parameters):

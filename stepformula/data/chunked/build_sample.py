@@ -255,7 +255,7 @@ def _describe_suspect_text(formula: Formula, variable_types: VariableTypes) -> s
         for variable_index, levels in variable_types.levels.items()
         if not levels.explicit
     }
-    variable = formula.variables[max(n_levels, key=n_levels.__getitem__)]
+    variable = formula.variables[max(n_levels, key=lambda index: n_levels[index])]
     return f"{variable.label!r} did not look like a factor at first (C({variable.code}) says it is)"
 
 

@@ -137,7 +137,7 @@ def _find_cast_for_variable(
     `level_names` are the variable's levels in all chunks, if it is a factor. An error is raised if
     the mix of types looks like a mistake, or cannot be repaired.
     """
-    is_bare_column = variable.source is None
+    is_bare_column = not variable.is_expression
     n_integers = type_counts[column, "integer"]
     n_floats = type_counts[column, "float"]
 

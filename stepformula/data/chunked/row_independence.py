@@ -23,8 +23,7 @@ def check_expressions_are_rowwise(
     """Raise an error if an expression that was evaluated on a chunk looks beyond each row."""
     for variable_index in formula.needed_variables:
         variable = formula.variables[variable_index]
-        is_plain_column = variable.source is None
-        if is_plain_column or variable_index not in evaluation.values:
+        if not variable.is_expression or variable_index not in evaluation.values:
             continue
         try:
             is_rowwise = not _uses_other_rows(formula, variable_index, evaluation, transform_states)

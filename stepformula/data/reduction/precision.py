@@ -82,8 +82,7 @@ def _sample_float_columns(design: Design, rows: Rows) -> tuple[list[int], list[F
     samples = []
     table = None  # made only if there is an expression
     for variable in (*numeric_variables, formula.response):
-        is_plain_column = formula.variables[variable].source is None
-        if is_plain_column:
+        if not formula.variables[variable].is_expression:
             inputs: list[Floats | None] = [rows.values[variable]]
         else:
             if table is None:

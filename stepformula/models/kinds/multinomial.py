@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from stepformula.core.arrays import Floats, Ints
+from stepformula.core.arrays import Floats
 from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods.multinomial import MultinomialLikelihood, class_probabilities
 from stepformula.core.newton.engine import NewtonEngine
@@ -49,6 +49,7 @@ class MultinomialModel(CategoricalModel):
 
     title = "a multinomial model"
     response_type = "nominal"
+    likelihood_class = MultinomialLikelihood
     max_classes = 50
 
     def read_response(self, raw: RawResponse) -> Response:
@@ -77,10 +78,6 @@ class MultinomialModel(CategoricalModel):
     def equation_names(self, design: Design) -> list[str]:
         """Return the names of the equations, which are those of all classes but the first."""
         return [str(name) for name in response_classes(design)[1:]]
-
-    def likelihood_of_codes(self, codes: Ints, n_classes: int, rows: Rows) -> MultinomialLikelihood:
-        _, offset, weights, counts = rows.likelihood_arrays()
-        return MultinomialLikelihood(codes, n_classes, offset, weights, counts)
 
     def criteria(self, sample: Sample) -> Criteria:
         """Return criteria that allow each equation a coefficient for each observation."""

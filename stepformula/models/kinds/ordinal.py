@@ -48,6 +48,7 @@ class OrdinalModel(CategoricalModel):
     title = "an ordinal model"
     response_type = "ordinal"
     absorbs_intercept = True
+    likelihood_class = OrdinalLikelihood
     max_classes = 1000
 
     def read_response(self, raw: RawResponse) -> Response:
@@ -67,10 +68,6 @@ class OrdinalModel(CategoricalModel):
                 "pass family='multinomial'."
             )
         return response
-
-    def likelihood_of_codes(self, codes: Ints, n_classes: int, rows: Rows) -> OrdinalLikelihood:
-        _, offset, weights, counts = rows.likelihood_arrays()
-        return OrdinalLikelihood(codes, n_classes, offset, weights, counts)
 
     def criteria(self, sample: Sample) -> Criteria:
         """Return criteria that allow n - 1 slopes beside the K - 1 cutpoints of K classes."""

@@ -171,18 +171,8 @@ class QuasiFit(GLMFit):
         """NaN, since the model has no likelihood."""
         return np.nan
 
-    @property
-    def aic(self) -> float:
-        """QAIC."""
-        return self._compute_quasi_criterion("aic")
-
-    @property
-    def bic(self) -> float:
-        """QBIC, which has BIC's penalty in the place of AIC's."""
-        return self._compute_quasi_criterion("bic")
-
-    def _compute_quasi_criterion(self, criterion: str) -> float:
-        """Return an information criterion, from the llf / c that the search found."""
+    def _information_criterion(self, criterion: str) -> float:
+        """Return QAIC for "aic" or QBIC for "bic", from the llf / c that the search found."""
         statistics = ModelStatistics(
             self.search_fit.loss, self.search_fit.rank, llf=self.search_fit.llf
         )

@@ -50,7 +50,7 @@ class PathPlots(ResultBase):
         labels = {
             variable.code: variable.label
             for variable in self._problem.sample.design.formula.variables
-            if variable.source is None  # a plain column, and not an expression
+            if not variable.is_expression
         }
         table = table.rename(columns=labels)
         return path.plot_coefficients(table, self._fit.standardised_unit, self._outcome.step, ax)

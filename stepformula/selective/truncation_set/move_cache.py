@@ -18,7 +18,7 @@ from typing import cast
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.engine import FitStatus, MoveColumns
+from stepformula.core.engine import MoveColumns, is_ruled_out
 from stepformula.core.least_squares.engine import LeastSquaresEngine
 from stepformula.criteria.rule import Rule
 from stepformula.search import ranking
@@ -151,8 +151,7 @@ class MoveCache:
                 integers[self.n_moves + terms] = scores.has_constant
 
             sign = 1 if adding else -1
-            is_allowed = scores.status <= FitStatus.SEPARATED  # any later status rules a move out
-            df = np.where(is_allowed, scores.df, 0)
+            df = np.where(is_ruled_out(scores.status), 0, scores.df)
             integers[terms] = sign * df
             groups = search.term_set.move_columns(terms)
             sums = self._sums_of_squares(projection, groups, df, adding, len(lines))

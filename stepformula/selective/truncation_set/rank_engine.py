@@ -6,21 +6,16 @@ squares itself. It needs an engine only for what does not depend on the response
 changes the rank, and whether collinearity rules it out.
 """
 
-import numpy as np
-
 from stepformula.core.arrays import Ints
 from stepformula.core.engine import Engine, EngineFit, MoveColumns, MoveScores
 from stepformula.search.problem import Problem
 
 
 def make_rank_engine(problem: Problem) -> Engine:
-    """Return an engine that starts with no terms: one that only counts columns, if that will do."""
+    """Return an engine with no terms. It only counts columns, if none of them can be collinear."""
     standardised = problem.sample.standardised
-    is_well_conditioned = standardised.correlation is not None
-    # A column that is zero once centred has infinite `noise`. Column 0 is the constant itself.
-    independent = is_well_conditioned and np.isfinite(standardised.noise[1:]).all()
     limits_collinearity = problem.sample.tolerance is not None
-    if independent and standardised.intercept and not limits_collinearity:
+    if standardised.has_independent_columns and standardised.intercept and not limits_collinearity:
         return ColumnCountingEngine()
     return problem.engine()
 

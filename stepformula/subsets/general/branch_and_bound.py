@@ -378,8 +378,9 @@ class GeneralSearch:
             self.diverged.add(terms)
             return
 
-        n_terms = min_terms = max_terms = len(terms)
-        key = float(self.key(fit.loss, size, fit.has_constant, min_terms, max_terms))
+        # `key` takes the least and the greatest number of terms, which are equal for one model.
+        n_terms = len(terms)
+        key = float(self.key(fit.loss, size, fit.has_constant, n_terms, n_terms))
         if (
             key <= best.cutoff[size]
             and not self._is_inflated(terms)

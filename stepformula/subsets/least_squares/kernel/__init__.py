@@ -11,7 +11,7 @@ most costly deletions, which are the likeliest to be pruned, head the largest su
 In reading order:
 
 state       the arrays that all of these functions share
-depth_first the depth-first loop
+depth_first the loop that walks the tree
 deletion    computing a child from its parent
 bounds      lower bounds on the ssr, which prune subtrees
 addition    a quicker search of the subtrees in which only small models can qualify
