@@ -1,6 +1,7 @@
 """Stepwise and best-subset model selection from a formula and a DataFrame."""
 
 from stepformula import datasets
+from stepformula.data.imputations.imputations import Imputations
 from stepformula.data.moments.moments import Moments
 from stepformula.errors import StepFormulaError, StepFormulaWarning
 from stepformula.resampling import (
@@ -30,6 +31,7 @@ __all__ = [
     "AveragedResults",
     "CrossValidationResults",
     "Event",
+    "Imputations",
     "Moments",
     "Move",
     "StabilityResults",

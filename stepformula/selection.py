@@ -8,16 +8,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any, Never
 
-from stepformula.calls.build_problem import build_problem
 from stepformula.calls.first_argument import read_first_argument
 from stepformula.calls.search_runner import SearchRunner
 from stepformula.options import Options, validate_options
+from stepformula.resampling.arguments import refuse_imputations
 from stepformula.resampling.cross_validation.choose_step import (
     ChoiceOptions,
     choose_by_cross_validation,
     choose_by_validation,
 )
 from stepformula.results.step_results import StepResults
+from stepformula.search.build_problem import build_problem
 from stepformula.trace import Event
 
 
@@ -224,8 +225,6 @@ def step(
         **{option.name: keywords.pop(option.name) for option in fields(ChoiceOptions)}
     )
     missing_given = missing is not None
-    if not missing_given:
-        keywords["missing"] = Options.missing
     # Unknown keywords are accepted only so that the error can suggest the right one.
     options = validate_options("step", keywords | unknown)
     formula, data, options = read_first_argument(formula, data, scope, options, missing_given)
@@ -233,6 +232,7 @@ def step(
     if choose is not None:
         return choose_by_cross_validation(formula, data, options, step_choice)
     if validation is not None:
+        refuse_imputations(data, "validation=")
         return choose_by_validation(formula, data, options, validation)
 
     problem = build_problem(formula, data, options)

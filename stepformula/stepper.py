@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepformula.calls.build_problem import build_problem
 from stepformula.calls.first_argument import read_first_argument
 from stepformula.calls.search_runner import SearchRunner
 from stepformula.core.engine import FitStatus
@@ -22,6 +21,7 @@ from stepformula.options import check_criterion, validate_options
 from stepformula.results import tables
 from stepformula.results.step_results import StepResults
 from stepformula.search import start_model
+from stepformula.search.build_problem import build_problem
 from stepformula.search.legal_moves import ConstraintStatus
 from stepformula.search.path import Step
 
@@ -34,6 +34,7 @@ _REFUSALS: dict[int, str] = {
     ),
     FitStatus.SATURATED: "it would leave no residual degrees of freedom",
     FitStatus.DIVERGED: "the fit would not converge",
+    FitStatus.NOT_POOLABLE: "some imputed tables could not estimate all the model's coefficients",
     ConstraintStatus.WRONG_SIGN: "a coefficient would have another sign than signs= gives it",
     ConstraintStatus.ALTERNATIVE: "one of its alternatives is in the model, and must leave first",
 }
@@ -100,7 +101,7 @@ class Stepper:
         self, formula: Any, data: Any = None, *, scope: Any = None, **options: Any
     ) -> None:
         checked = validate_options("Stepper", options)
-        missing_given = "missing" in options
+        missing_given = options.get("missing") is not None
         formula, data, self._options = read_first_argument(
             formula, data, scope, checked, missing_given
         )

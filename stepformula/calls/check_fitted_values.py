@@ -17,7 +17,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from stepformula.calls.build_problem import build_problem
 from stepformula.calls.carried_settings import cannot_carry_error
 from stepformula.calls.statsmodels_model import design_specification, find_used_rows
 from stepformula.core.arrays import Bools, Floats, Ints
@@ -25,6 +24,7 @@ from stepformula.data.rows import Rows, batch_size
 from stepformula.data.sample import Sample
 from stepformula.errors import collect_warnings, quote_items
 from stepformula.options import Options
+from stepformula.search.build_problem import build_problem
 
 if TYPE_CHECKING:
     from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults

@@ -1,4 +1,4 @@
-"""Finding the column of a table that holds some values, and writing its name in a formula.
+"""Finding the column of a table that holds some values.
 
 A fitted model keeps its weights, offsets and clusters as bare arrays. A search does better with
 their columns' names: a dot in the formula then leaves those columns out, and `predict` can find an
@@ -15,14 +15,6 @@ from stepformula.core.arrays import Bools, Floats, Ints
 
 _MATCH_TOLERANCE = 1e-14  # relative; it allows for the rounding in exp(log(x))
 _N_SCREENING_ROWS = 9  # compared first, so that most columns are ruled out cheaply
-
-
-def quote_column_name(name: object) -> str:
-    """Return a column's name as a formula must write it: in backticks, unless an identifier."""
-    if isinstance(name, str) and name.isidentifier():
-        return str(name)
-    escaped = str(name).replace("`", "``")
-    return f"`{escaped}`"
 
 
 def find_column(values: Floats, frame: pd.DataFrame, used: Bools) -> str | None:

@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from stepformula.calls.from_fitted_model import read_fitted_model
+from stepformula.calls.from_statsmodels import find_step_results
 from stepformula.calls.scope_option import FormulaParts, read_scope
+from stepformula.data.imputations.imputations import Imputations
 from stepformula.data.memory.source import read_formula_for_table
 from stepformula.errors import InputError, collect_warnings
 from stepformula.options import Options
-from stepformula.results.step_results import StepResults
+from stepformula.results.step_results import StepResults, outcome_of
 
 
 class SearchArguments(NamedTuple):
@@ -52,7 +54,8 @@ def read_first_argument(
         The call's options.
     missing_given
         Whether the user set the option `missing`. If not, a search from a fitted model treats
-        missing values as an error, so that it keeps that model's rows.
+        missing values as an error, so that it keeps that model's rows, unless that model was
+        fitted with missing="indicator".
 
     Returns
     -------
@@ -61,6 +64,9 @@ def read_first_argument(
         scope's upper bound, its lower bound is forced, and the search starts from `first`.
     """
     uses_table_of_result = data is None and isinstance(first, StepResults)
+    if isinstance(data, Imputations):
+        options = _default_to_tests(first, options)
+
     if isinstance(first, str):
         if data is None:
             raise InputError("data: a formula needs a table, as in step('y ~ x', data).")
@@ -70,7 +76,7 @@ def read_first_argument(
     else:
         first_model, data, options = read_fitted_model(first, data, options)
         if not missing_given:
-            options = replace(options, missing="raise")
+            options = replace(options, missing=_missing_of_fit(first) or "raise")
 
     formula, lower_bound = read_scope(scope, first_model)
     if uses_table_of_result and scope is not None:
@@ -83,14 +89,37 @@ def read_first_argument(
     return SearchArguments(formula, data, options)
 
 
-def read_first_argument_for_subsets(first: Any, data: Any, options: Options) -> SearchArguments:
+def read_first_argument_for_subsets(
+    first: Any, data: Any, options: Options, missing_given: bool
+) -> SearchArguments:
     """Return the formula, data and options of the search of subsets that a call asks for.
 
     Such a search has no start and no scope. If the first argument is a fitted model, its terms are
-    the ones to select from.
+    the ones to select from. The arguments are those of `read_first_argument`.
     """
+    if not missing_given:
+        options = replace(options, missing=_missing_of_fit(first) or options.missing)
     arguments = read_first_argument(first, data, scope=None, options=options, missing_given=True)
     return arguments._replace(options=replace(arguments.options, start=None))
+
+
+def _default_to_tests(first: Any, options: Options) -> Options:
+    """Return the options for `Imputations`, whose criterion is "p" unless the user chose one."""
+    if not isinstance(first, str):
+        raise InputError(
+            "data: beside a fitted model it only adds columns, so it cannot be Imputations. Pass a "
+            "formula with start=, or call result.refit(imputations) to pool the selected model."
+        )
+    has_criterion = options.criterion is not None or options.k is not None
+    return options if has_criterion or options.rule.by_tests else replace(options, criterion="p")
+
+
+def _missing_of_fit(first: Any) -> str | None:
+    """Return "indicator" if the first argument is a fit of ours that had that option, or None."""
+    result = first if isinstance(first, StepResults) else find_step_results(first)
+    if result is not None and outcome_of(result).problem.sample.design.formula.indicates_missing:
+        return "indicator"
+    return None
 
 
 def _as_list(force: Any) -> list[Any]:

@@ -26,10 +26,9 @@ def transforms_of_fit(fit: ModelFit) -> TransformsByKey:
     """Return the fitted transforms in the response, offsets, strata and terms of our own fit."""
     design = fit.sample.design
     formula = design.formula
-    used = [formula.response, *formula.offsets, *formula.strata, *formula.variables_of(fit.terms)]
     return {
         formula.variables[index].key: design.transform_states[index]
-        for index in used
+        for index in formula.model_variables(fit.terms)
         if index in design.transform_states
     }
 

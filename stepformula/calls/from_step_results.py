@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 
 from stepformula.calls.carried_settings import CarriedSettings
-from stepformula.calls.column_names import as_name_or_array, quote_column_name
+from stepformula.calls.column_names import as_name_or_array
 from stepformula.calls.scope_option import FormulaParts
 from stepformula.data.rows import Rows
+from stepformula.errors import InputError
+from stepformula.formula import writing
 from stepformula.formula.formula import Formula
-from stepformula.formula.parse.summands import bracket_condition
-from stepformula.formula.parse.tokens import split_tokens
-from stepformula.formula.r_compat.r_functions import BUILT_IN_FUNCTIONS
-from stepformula.formula.variables import Variable
 from stepformula.models.model import Model
 from stepformula.options import InheritedSettings
 from stepformula.results.step_results import StepResults, outcome_of
@@ -25,6 +23,11 @@ from stepformula.results.step_results import StepResults, outcome_of
 def read_step_results(result: StepResults) -> CarriedSettings:
     """Return the formula, table and options that would fit a result's selected model again."""
     outcome = outcome_of(result)
+    if outcome.problem.is_pooled:
+        raise InputError(
+            "formula: a search cannot start from a pooled result. Pass a formula and the "
+            "Imputations, with start=result.selected."
+        )
     sample = outcome.problem.sample
     rows = sample.require_table_rows("A search from a result")
     formula = sample.design.formula
@@ -33,46 +36,19 @@ def read_step_results(result: StepResults) -> CarriedSettings:
     return CarriedSettings(
         formula_parts=formula_parts,
         frame=rows.frame,
-        namespace=_collect_namespace(formula, formula_parts),
+        namespace=writing.collect_namespace(formula, formula_parts.formula()),
         options=_collect_options(outcome.problem.model, rows),
     )
 
 
 def _write_formula(formula: Formula, terms: list[int]) -> FormulaParts:
     """Return, as text, the formula of the model that has these terms."""
-    variables = formula.variables
-    summands = []
-    for term in terms:
-        written = [_write_variable(variables[index]) for index in formula.terms[term]]
-        summands.append(("+", ":".join(map(bracket_condition, written))))
-
-    offsets = [f"offset({_write_variable(variables[index])})" for index in formula.offsets]
-    strata = [variables[index].code for index in formula.strata]
     return FormulaParts(
-        response=_write_variable(variables[formula.response]),
-        terms=tuple(summands),
+        response=writing.write_variable(formula.variables[formula.response]),
+        terms=tuple(("+", writing.write_term(formula, term)) for term in terms),
         intercept=formula.intercept,
-        offsets_and_strata=(*offsets, *strata),
+        offsets_and_strata=tuple(writing.write_offsets_and_strata(formula)),
     )
-
-
-def _write_variable(variable: Variable) -> str:
-    """Return a variable as a formula must write it. A plain column's name may need backticks."""
-    return variable.label if variable.is_expression else quote_column_name(variable.label)
-
-
-def _collect_namespace(formula: Formula, formula_parts: FormulaParts) -> dict[str, Any]:
-    """Return the names that make the written formula mean what it meant in the result's search."""
-    # The new caller may have a function of their own named like a built-in one, such as `log`.
-    # The name is bound to None to hide it, as the built-in is used if a value cannot be called.
-    namespace: dict[str, Any] = {
-        token.text: None
-        for token in split_tokens(formula_parts.formula())
-        if token.text in BUILT_IN_FUNCTIONS
-    }
-    for variable in formula.variables:
-        namespace.update(variable.names)
-    return namespace
 
 
 def _collect_options(model: Model, rows: Rows) -> dict[str, Any]:

@@ -16,12 +16,13 @@ import numpy as np
 import pandas as pd
 
 from stepformula.calls.carried_settings import cannot_carry_error
-from stepformula.calls.column_names import expand_to_all_rows, find_column, quote_column_name
+from stepformula.calls.column_names import expand_to_all_rows, find_column
 from stepformula.calls.scope_option import FormulaParts
 from stepformula.calls.statsmodels_model import design_specification, is_glm, is_least_squares
 from stepformula.core.arrays import Bools, Floats
 from stepformula.formula.parse.sides import is_sum
 from stepformula.formula.parse.tokens import replace_braces, split_tokens
+from stepformula.formula.writing import quote_column_name
 
 if TYPE_CHECKING:
     from statsmodels.base.model import LikelihoodModel

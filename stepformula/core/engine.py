@@ -28,12 +28,14 @@ class FitStatus(IntEnum):
     INFLATION = 4  # the move would make the model's own columns too collinear
     SATURATED = 5  # too few residual degrees of freedom would be left
     DIVERGED = 6  # the fit did not converge
+    # The search uses 7 and 8 for moves that break a constraint.
+    NOT_POOLABLE = 9  # the model's columns are collinear in some imputed tables, but not in all
 
 
 def is_ruled_out(status: int | Ints) -> Any:
     """Return whether a status, or each of an array of them, forbids its move.
 
-    All do but NONE and SEPARATED. That includes the higher codes with which a search marks a move
+    All do but NONE and SEPARATED. That includes the codes with which a search marks a move
     that breaks one of the user's constraints.
     """
     return status > FitStatus.SEPARATED
@@ -81,6 +83,7 @@ class MoveScores:
     has_constant: Bools | None = None  # whether a constant is spanned; None if as before the move
     statistic: Floats | None = None  # Wald or score chi-squared; None where `change` is the test
     pending: Bools | None = None  # None where every move is fitted
+    df_denom: Floats | None = None  # if each test is F = statistic / df with its own denominator
 
     @classmethod
     def allocate(cls, count: int) -> "MoveScores":

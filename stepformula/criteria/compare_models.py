@@ -90,10 +90,13 @@ class Criteria:
         Whether Wald and score tests are F tests. If None, `use_t_by_default` decides.
     denominator_df
         The denominator's degrees of freedom in those F tests, if they are not the residual's.
+    is_pooled
+        Whether the fits are pooled across imputations. Each move's test then has a denominator of
+        its own, and the tables show no information criterion.
     headings
         The names of the columns of a result's tables.
     default_columns
-        The criteria that the tables show whatever the rule, by the names of their columns.
+        The `table_columns` of a fit to one table.
     candidates_show_loss
         Whether the table of candidates shows the loss.
     ranks_as_reported
@@ -115,6 +118,7 @@ class Criteria:
     gamma: float = 1.0
     use_t: bool | None = None
     denominator_df: float | None = None
+    is_pooled: bool = False
 
     headings: ClassVar = TableHeadings(
         change="deviance_change", loss="deviance", statistic="statistic"
@@ -130,6 +134,18 @@ class Criteria:
     def max_rank(self) -> float:
         """The most parameters that a model may have."""
         return self.nobs if self.max_parameters is None else self.max_parameters
+
+    @property
+    def table_columns(self) -> dict[str, str]:
+        """The criteria that the tables show whatever the rule, by the names of their columns."""
+        return {} if self.is_pooled else self.default_columns
+
+    def complete_data_df(self, rank: int) -> float:
+        """Return the degrees of freedom of one table's fit, for pooling across imputations.
+
+        They are those of the residual, or for a Cox model the events less the coefficients.
+        """
+        return self.denominator_df or max(self.penalty_nobs - rank + self.n_uncounted_parameters, 1)
 
     def is_perfect_fit(self, loss: float) -> bool:
         """Return whether a fit with this loss leaves nothing to test a further term against.
@@ -183,15 +199,18 @@ class Criteria:
         return log_chi2_pvalue(statistic, df)
 
     def wald_or_score_test(
-        self, chi2: Floats, df: PerModel, rank: PerModel
+        self, chi2: Floats, df: PerModel, rank: PerModel, df_denom: Floats | None = None
     ) -> tuple[Floats, Floats]:
         """Return a Wald or score statistic as it is reported, and the logarithm of its p-value.
 
-        The statistic is `chi2` itself, or F = chi2 / df. `rank` is the larger model's.
+        The statistic is `chi2` itself, or F = chi2 / df. `rank` is the larger model's. `df_denom`
+        has each F test's own denominator degrees of freedom, if the engine gives them.
         """
         if not self._wald_and_score_use_f:
             return chi2, log_chi2_pvalue(chi2, df)
         f_value = chi2 / df
+        if df_denom is not None:
+            return f_value, log_f_pvalue(f_value, df, df_denom)
         df_resid = self.nobs - rank + self.n_uncounted_parameters
         return f_value, log_f_pvalue(f_value, df, self.denominator_df or df_resid)
 

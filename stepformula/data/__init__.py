@@ -33,5 +33,5 @@ Adding a source of data
 - For data that is already a summary, write a function that returns a `Sample`, as in
   `moments/source.py`.
 
-The last two must also be recognised in `calls/build_problem.py`, which picks the source.
+The last two must also be recognised in `search/build_problem.py`, which picks the source.
 """

@@ -9,6 +9,7 @@ never change, even where the attribute that a key stands for has another name.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from stepformula.core.least_squares.reduction import Reduction
@@ -17,7 +18,7 @@ from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.formula.design.contrasts import FactorCoding
 from stepformula.formula.design.design import Design
-from stepformula.formula.evaluate.evaluation import RowCounts
+from stepformula.formula.evaluate.row_counts import RowCounts
 from stepformula.formula.formula import Formula
 from stepformula.formula.variables import Variable
 from stepformula.storage.nodes import StoredFields, TermValue
@@ -28,19 +29,23 @@ Record = dict[str, Any]
 # their own names, and the others are given as attribute="key". Each class's own docstring
 # explains its attributes.
 _SAMPLE = StoredFields(
-    "source factorisation tolerance scale", is_cross_row="across_rows", n_clusters="n_clusters"
+    "source factorisation tolerance scale n_clusters option_columns",
+    is_cross_row="across_rows",
 )
 # The parsed formula. `dot` lists the columns that a dot means.
-_FORMULA = StoredFields("response offsets strata terms intercept hierarchy dot forced excluded")
+_FORMULA = StoredFields(
+    "response offsets strata terms intercept hierarchy dot forced excluded indicates_missing"
+)
 _DESIGN = StoredFields("response_levels categories")
 # A factor's levels, and its contrast matrices for use with a constant and without one.
-_CODING = StoredFields("levels reduced reduced_suffixes full full_suffixes fixed")
-_TREATMENT_CODING = StoredFields("levels reference")  # from which its matrices can be rebuilt
+_CODING = StoredFields("levels reduced reduced_suffixes full full_suffixes fixed has_missing_level")
+# From these, the matrices of treatment contrasts can be rebuilt.
+_TREATMENT_CODING = StoredFields("levels reference has_missing_level")
 _REDUCTION = StoredFields("origin nobs log_weights precision rounding", matrix="factor")
 _ROWS = StoredFields("frame values positions response offset weights counts extras")
-# How many rows were read, had weight 0, had missing values (and in which columns), or were left
-# out by `subset=`.
-_ROW_COUNTS = StoredFields("rows weightless dropped causes unselected")
+# How many rows were read, had weight 0, were dropped for missing values (and in which columns),
+# were left out by `subset=`, or were kept in spite of a missing value.
+_ROW_COUNTS = StoredFields("rows weightless dropped causes unselected indicated patterns")
 # A variable's name, its text in a formula, the columns that it reads and its Python source.
 _VARIABLE = StoredFields("label code columns source trusts_floats")
 # These may hold the user's own objects. They are wrapped for writing, and read back unwrapped.
@@ -56,18 +61,23 @@ def sample_record(sample: Sample, terms: Iterable[int]) -> Record:
     """
     design = sample.design
     formula = design.formula
-    required = {formula.response, *formula.offsets, *formula.strata, *formula.variables_of(terms)}
+    required = set(formula.model_variables(terms))
     variables = [
         _variable_record(design, variable_index, dispensable=variable_index not in required)
         for variable_index in range(len(formula.variables))
     ]
 
+    design_record = _FORMULA.write(formula) | _DESIGN.write(design) | {"variables": variables}
+    return observations_record(sample) | {"design": design_record}
+
+
+def observations_record(sample: Sample) -> Record:
+    """Return the record of a sample without its design, which other samples may share."""
     # A sample has either a reduction or an absorbed factor, which stands in for one.
     # `require_rows` also checks that the user has not edited the table since the fit.
     absorption = sample.absorption
     return _SAMPLE.write(sample) | {
         "known": sample.model_statistics,
-        "design": _FORMULA.write(formula) | _DESIGN.write(design) | {"variables": variables},
         "reduction": _REDUCTION.write(sample.reduction) if absorption is None else None,
         "absorption": None if absorption is None else _absorption_record(absorption),
         "row_counts": row_counts_record(sample.row_counts),
@@ -98,6 +108,7 @@ def _variable_record(design: Design, variable_index: int, dispensable: bool) -> 
         "learned": wrap(design.transform_states.get(variable_index, {})),
         "width": design.widths.get(variable_index),
         "level_counts": design.level_counts.get(variable_index),
+        "fills": design.fills.get(variable_index),
         "coding": None if coding is None else _coding_record(coding),
     }
 
@@ -123,8 +134,12 @@ def _absorption_record(absorption: Absorption) -> Record:
 
 def read_sample(record: Record) -> Sample:
     """Rebuild the sample that `sample_record` stored."""
+    return read_observations(record, _read_design(record["design"]))
+
+
+def read_observations(record: Record, design: Design) -> Sample:
+    """Rebuild the sample that `observations_record` stored, given its design."""
     rows = Rows(**_ROWS.read(record["rows"])) if record["rows"] else None
-    design = _read_design(record["design"])
     if record["reduction"]:
         reduction = Reduction(**_REDUCTION.read(record["reduction"]))
     else:
@@ -158,13 +173,16 @@ def _read_design(record: Record) -> Design:
             design.transform_states[variable_index] = stored["learned"]
         if stored.get("level_counts") is not None:  # earlier formats lack the key
             design.level_counts[variable_index] = stored["level_counts"]
+        if stored.get("fills") is not None:
+            design.fills[variable_index] = stored["fills"]
     return design
 
 
 def _read_coding(record: Record) -> FactorCoding:
     """Rebuild the contrasts that `_coding_record` stored."""
     if "reference" in record:
-        return FactorCoding.from_reference_level(record["levels"], record["reference"])
+        coding = FactorCoding.from_reference_level(record["levels"], record["reference"])
+        return replace(coding, **_TREATMENT_CODING.read(record))
     return FactorCoding(**_CODING.read(record))
 
 

@@ -29,7 +29,7 @@ from stepformula.data.spanned_margins import without_spanned_margins
 from stepformula.errors import InputError, UnavailableError
 from stepformula.formula.design.design import Design, VariableProduct
 from stepformula.formula.design.search_terms import TermColumns
-from stepformula.formula.evaluate.evaluation import RowCounts
+from stepformula.formula.evaluate.row_counts import RowCounts
 from stepformula.formula.variables import Variable
 
 
@@ -68,6 +68,9 @@ class Sample:
         They are kept here so that they outlast the rows.
     chunks
         The source of chunks, for a model that rereads it. It is never stored.
+    option_columns
+        The columns that held the "weights", the "freq_weights" and the clusters' "groups", for
+        those that the user gave as columns. A refit looks for them in its own table.
     """
 
     design: Design
@@ -83,6 +86,7 @@ class Sample:
     is_cross_row: dict[int, bool] = field(default_factory=dict)
     model_statistics: dict[str, float] = field(default_factory=dict)
     chunks: RereadableSource | None = None
+    option_columns: dict[str, str] = field(default_factory=dict)
 
     # The terms
 

@@ -47,6 +47,8 @@ class Formula:
         The columns that a dot means.
     forced, excluded
         The terms that are in every model, and those that are in none.
+    indicates_missing
+        Whether a row is kept if a predictor is missing in it, as under missing="indicator".
     """
 
     variables: list[Variable]
@@ -59,6 +61,7 @@ class Formula:
     forced: list[int] = field(default_factory=list)
     excluded: list[int] = field(default_factory=list)
     strata: list[int] = field(default_factory=list)
+    indicates_missing: bool = False
 
     @property
     def response_call(self) -> tuple[str, list[str]] | None:
@@ -130,11 +133,22 @@ class Formula:
         """Return the distinct variables of some terms."""
         return list(dict.fromkeys(v for index in terms for v in self.terms[index]))
 
+    def model_variables(self, terms: Iterable[int]) -> list[int]:
+        """Return the variables of the model with these terms, with its response and offsets."""
+        in_every_model = [self.response, *self.offsets, *self.strata]
+        return list(dict.fromkeys([*in_every_model, *self.variables_of(terms)]))
+
     @cached_property
     def needed_variables(self) -> list[int]:
-        """The variables that a fit needs."""
-        in_every_model = [self.response, *self.offsets, *self.strata]
-        return list(dict.fromkeys([*in_every_model, *self.variables_of(self.usable_terms)]))
+        """The variables that a search needs."""
+        return self.model_variables(self.usable_terms)
+
+    @cached_property
+    def indicated_variables(self) -> frozenset[int]:
+        """The variables whose missing values are coded by an indicator, and so cost no row."""
+        if not self.indicates_missing:
+            return frozenset()
+        return frozenset(self.needed_variables) - {self.response, *self.offsets}
 
     def columns_of(self, variables: Iterable[int]) -> list[str]:
         """Return the distinct data columns that some variables read."""

@@ -17,6 +17,8 @@ from stepformula.core.arrays import Floats
 from stepformula.core.engine import EngineFit
 from stepformula.core.likelihoods.base import Likelihood
 from stepformula.core.newton.engine import NewtonEngine
+from stepformula.core.newton.objective import Objective
+from stepformula.core.pooling.table_fits import LikelihoodTableFitter
 from stepformula.data.response import constant_response_error
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
@@ -60,6 +62,15 @@ class LikelihoodModel(Model):
             tests=testing.tests,
             robust=testing.sandwich_options(rows) if testing.has_robust_tests else None,
             warm_start_cache=sample.warm_start_cache,
+        )
+
+    def table_fitter(self, sample: Sample) -> LikelihoodTableFitter:
+        """Return an object that fits any columns to this sample, which is one imputed table."""
+        rows = sample.require_rows("A pooled test")
+        objective = Objective(sample.matrix, self.search_likelihood(sample, rows))
+        _, spreads = sample.scaling
+        return LikelihoodTableFitter(
+            objective, spreads, sample.design.formula.intercept, self.testing.sandwich_options(rows)
         )
 
     def parameters(self, sample: Sample, engine: NewtonEngine) -> Parameters:

@@ -21,6 +21,7 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import Engine, EngineFit
+from stepformula.core.pooling.table_fits import TableFitter
 from stepformula.criteria.compare_models import Criteria
 from stepformula.criteria.rule import Rule
 from stepformula.data.response import ResponseReader
@@ -172,6 +173,10 @@ class Model(ResponseReader, ABC):
         An engine holds the current model of a search, and computes the loss that adding or
         removing each term would give.
         """
+
+    @abstractmethod
+    def table_fitter(self, sample: Sample) -> TableFitter:
+        """Return an object that fits any columns to this sample, which is one imputed table."""
 
     @abstractmethod
     def parameters(self, sample: Sample, engine: Any) -> Parameters:

@@ -103,7 +103,7 @@ class Options:
     def __post_init__(self) -> None:
         """Check the options that can be checked without the data, and build the rule."""
         check_choice("engine", self.engine, ("auto", "sweep", "qr"))
-        check_choice("missing", self.missing, ("drop", "raise"))
+        check_choice("missing", self.missing, ("drop", "raise", "indicator"))
         check_flag("hierarchy", self.hierarchy)
         if self.progress is not None:
             check_flag("progress", self.progress)

@@ -56,7 +56,9 @@ def validate_options(
             raise UnknownOptionError(f"{function}() has no option {name!r}.{_hint(name, allowed)}")
 
     namespace = _find_namespace(given.get("eval_env", Options.eval_env))
-    options = Options(**{**given, "eval_env": namespace})
+    missing = given.get("missing")  # None stands for the default
+    resolved = {"eval_env": namespace, "missing": Options.missing if missing is None else missing}
+    options = Options(**{**given, **resolved})
 
     # An entry point that takes `criterion` as an argument of its own must check `gamma` itself.
     if "criterion" in allowed and options.gamma is not None and options.rule.criterion != "ebic":

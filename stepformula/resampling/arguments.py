@@ -8,14 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from stepformula.calls.build_problem import describe_rowless_source
 from stepformula.calls.first_argument import read_first_argument
 from stepformula.calls.from_statsmodels import find_step_results
+from stepformula.data.imputations.imputations import Imputations
 from stepformula.data.memory import to_pandas
 from stepformula.errors import InputError
 from stepformula.models.hypothesis_tests import read_test_settings
 from stepformula.options import OPTION_NAMES, Options
 from stepformula.results.step_results import StepResults
+from stepformula.search.build_problem import describe_rowless_source
 
 RESAMPLING_OPTIONS = [name for name in OPTION_NAMES if name != "trace"]
 
@@ -55,6 +56,7 @@ def require_table(data: Any, caller: str) -> pd.DataFrame:
 
     `caller` is the function or option that the error names.
     """
+    refuse_imputations(data, caller)
     source = describe_rowless_source(data)
     if source is None:
         return to_pandas.as_frame(data)
@@ -64,6 +66,16 @@ def require_table(data: Any, caller: str) -> pd.DataFrame:
         f"{caller} needs the rows in memory to resample them, but the data is {source}. Pass a "
         "DataFrame, or hold some rows out for step(..., validation=)."
     )
+
+
+def refuse_imputations(data: Any, caller: str) -> None:
+    """Raise an error, which names `caller`, if the data is `Imputations`."""
+    if isinstance(data, Imputations):
+        raise InputError(
+            f"{caller} is not sound on Imputations. Their values were drawn with the help of "
+            "every row and of the response, so rows that are held out or resampled must be "
+            "imputed anew. To judge predictions, use the incomplete table with missing='indicator'."
+        )
 
 
 def _check_cov_type_has_effect(options: Options, groups: Any) -> None:

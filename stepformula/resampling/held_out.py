@@ -19,7 +19,10 @@ from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.models.model import Parameters
 from stepformula.models.prediction.aliased_columns import Aliasing, blocks_with_margins
-from stepformula.models.prediction.unseen_levels import with_average_levels
+from stepformula.models.prediction.unseen_levels import (
+    with_average_levels,
+    with_unseen_missing_filled,
+)
 from stepformula.search.path import Path
 from stepformula.search.problem import Problem
 from stepformula.search.stepwise import Search
@@ -96,6 +99,7 @@ def linear_predictors(
     blocks = list(dict.fromkeys([intercept_block, *blocks_with_margins(design, terms)]))
     products = [design.block_product(block) for block in blocks]
     products = with_average_levels(training, products, rows)
+    rows = with_unseen_missing_filled(training, rows)
 
     n_equations = len(models[0].coefficients)
     coefficients = np.zeros((len(models), n_equations, design.width))

@@ -12,7 +12,6 @@ import pandas as pd
 
 from stepformula.data.rows import Rows
 from stepformula.formula.design.design import Design
-from stepformula.formula.formula import Formula
 from stepformula.formula.values.table_columns import TableColumns
 from stepformula.search.problem import Problem
 
@@ -21,7 +20,7 @@ def without_user_objects(problem: Problem) -> Problem:
     """Return a problem that gives the same searches, without the user's table and functions."""
     sample = problem.sample
     design = _strip_design(sample.design)
-    rows = _strip_rows(sample.require_rows("Resampling"), design.formula)
+    rows = _strip_rows(sample.require_rows("Resampling"), design)
 
     # The reduction, a small matrix with the data's cross-products, is usually plain numbers. But if
     # a large factor was absorbed (centred away), it refers to the design and the rows too.
@@ -42,16 +41,18 @@ def _strip_design(design: Design) -> Design:
     return replace(design, formula=formula, codings=codings, transform_states={}, categories={})
 
 
-def _strip_rows(rows: Rows, formula: Formula) -> Rows:
+def _strip_rows(rows: Rows, design: Design) -> Rows:
     """Return the rows with a table of only the columns that expressions use, all numeric.
 
     A worker reads the table only to learn the precision of the floats in an expression such as
-    log(x). So a column that is not numeric is replaced with zeros.
+    log(x), or in a column whose missing values were filled. So a column that is not numeric is
+    replaced with zeros.
     """
+    formula = design.formula
     expressions = (
         variable
         for variable in formula.needed_variables
-        if formula.variables[variable].source is not None
+        if formula.variables[variable].is_expression or variable in design.fills
     )
     table = TableColumns(rows.frame)
     zeros = np.zeros(len(rows.frame), np.int8)

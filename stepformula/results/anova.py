@@ -18,6 +18,7 @@ from stepformula.core.engine import MoveColumns, MoveScores
 from stepformula.errors import InputError
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.fits.patsy_columns import PatsyColumns
+from stepformula.models.fits.pooled_fit import PooledFit
 
 _TYPES = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
 
@@ -38,6 +39,11 @@ def anova_table(fit: ModelFit, typ: Any) -> pd.DataFrame:
     if isinstance(typ, bool) or not isinstance(typ, int | np.integer | str) or typ not in _TYPES:
         raise InputError(f"typ: expected 1, 2 or 3 (or 'I', 'II' or 'III'), not {typ!r}.")
     anova_type = _TYPES[typ]
+    if isinstance(fit, PooledFit):
+        raise InputError(
+            "anova: sums of squares and deviances cannot be pooled across imputations. drop1() "
+            "has the pooled test of each term."
+        )
 
     effects = _effects_by_name(fit, anova_type)
     df, change = np.array(list(effects.values()), dtype=float).reshape(-1, 2).T

@@ -98,7 +98,7 @@ class SearchOutcome:
 
     def without_rows(self) -> "SearchOutcome":
         """Return this outcome without the rows, after computing everything that needs them."""
-        if self.problem.sample.rows is None and not self.problem.sample.chunks:
+        if not self.problem.has_rows:
             return self
         problem = self.problem.without_rows()
         return SearchOutcome(problem, self.path, self.choice, self._finish_work_on_rows())

@@ -13,12 +13,19 @@ from dataclasses import fields
 
 from stepformula.core.engine import EngineFit, MoveScores
 from stepformula.criteria.rule import Rule
-from stepformula.data.records import Record, read_sample, sample_record
+from stepformula.data.records import (
+    Record,
+    observations_record,
+    read_observations,
+    read_sample,
+    sample_record,
+)
 from stepformula.formula.design.constraints import Constraints, SignConstraint
 from stepformula.models.families import KINDS
 from stepformula.models.hypothesis_tests import TestSettings
 from stepformula.results.outcome import SearchOutcome
 from stepformula.search.path import ChosenStep, Path, Round, Step
+from stepformula.search.pooled_problem import PooledProblem
 from stepformula.search.problem import Problem
 from stepformula.storage.nodes import Required, StoredFields
 
@@ -28,10 +35,12 @@ _RULE = StoredFields("direction criterion enter remove max_terms max_steps")
 _TESTING = StoredFields("entry removal cov_type use_correction df_correction")
 _PATH = StoredFields("start stop_reason stepwise", removed_from_start="held_out")
 _FIT = StoredFields("loss rank llf dispersion", has_constant="constant", status="note")
-_STEP = StoredFields("term adding df change statistic partners")
+_STEP = StoredFields("term adding df change statistic partners df_denom")
 _ROUND = StoredFields("step adding criterion terms chosen sizes signs_checked")
 _SCORES = StoredFields(
-    "df change loss llf dispersion statistic pending", has_constant="constant", status="note"
+    "df change loss llf dispersion statistic pending df_denom",
+    has_constant="constant",
+    status="note",
 )
 _PROBLEM = StoredFields("gamma")
 _CONSTRAINTS = StoredFields("together alternatives")
@@ -55,6 +64,8 @@ def problem_record(problem: Problem, terms: Iterable[int]) -> Record:
     if model.testing.use_t is not None:
         testing["use_t"] = model.testing.use_t
 
+    tables = problem.tables if isinstance(problem, PooledProblem) else []
+
     # A setting is `Required`: if it cannot be unpickled, loading the result fails at once.
     return sample_record(problem.sample, terms) | {
         "kind": next(name for name, kind in KINDS.items() if kind is type(model)),
@@ -64,6 +75,7 @@ def problem_record(problem: Problem, terms: Iterable[int]) -> Record:
         "gamma": problem.gamma,
         "together": problem.constraints.together,
         "alternatives": problem.constraints.alternatives,
+        "imputed": [observations_record(table) for table in tables],
         "signs": [_SIGN.write(sign) for sign in problem.constraints.signs],
     }
 
@@ -73,13 +85,16 @@ def read_problem(record: Record) -> Problem:
     model_class = KINDS[record["kind"]]
     model = model_class(**record["settings"], testing=TestSettings(**record.get("testing", {})))
     signs = [SignConstraint(**sign) for sign in record.get("signs", [])]
-    return Problem(
-        sample=read_sample(record),
-        model=model,
-        options=frozenset(record["options"]),
-        constraints=Constraints(**_CONSTRAINTS.read(record), signs=signs),
+    sample = read_sample(record)
+    arguments = {
+        "options": frozenset(record["options"]),
+        "constraints": Constraints(**_CONSTRAINTS.read(record), signs=signs),
         **_PROBLEM.read(record),
-    )
+    }
+    tables = [read_observations(table, sample.design) for table in record.get("imputed", [])]
+    if tables:
+        return PooledProblem(sample, model, **arguments, tables=tables)
+    return Problem(sample, model, **arguments)
 
 
 def outcome_record(outcome: SearchOutcome) -> Record:

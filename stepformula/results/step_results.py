@@ -1,13 +1,13 @@
 """`StepResults`, the result of a search: the steps that it took, and the model that it selected.
 
-This file has the tables of the search, the summary, and pickling. A *move* in those tables is the
-addition or removal of one term, and a *step* is a move that was made. The class inherits its other
-methods from `interface/`, which has a file for each subject.
+This file has the tables of the search, the summary, refitting and pickling. A *move* in those
+tables is the addition or removal of one term, and a *step* is a move that was made. The class
+inherits its other methods from `interface/`, which has a file for each subject.
 """
 
 from dataclasses import replace
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -16,6 +16,7 @@ from stepformula.data.memory.to_pandas import editable_copy
 from stepformula.data.records import Record
 from stepformula.display.formats import truncate_text
 from stepformula.errors import InputError
+from stepformula.options import validate_options
 from stepformula.results import records, tables
 from stepformula.results.interface.fit_statistics import FitStatistics
 from stepformula.results.interface.path_plots import PathPlots
@@ -24,6 +25,7 @@ from stepformula.results.interface.selective_tests import SelectiveTests
 from stepformula.results.interface.statsmodels_access import StatsmodelsAccess
 from stepformula.results.outcome import SearchOutcome
 from stepformula.results.printing import format_brief
+from stepformula.results.refit import REFIT_OPTIONS, refit_outcome
 from stepformula.search.fit_warnings import warn_of_near_aliasing
 from stepformula.search.path import ChosenStep, Path
 from stepformula.search.problem import Problem
@@ -146,6 +148,36 @@ class StepResults(
         path = self._path if k == last else self._path.until(k, reason)
         statistics = self._outcome.saved_statistics if k == self.chosen_step else {}
         return self._from_outcome(SearchOutcome(self._problem, path, saved_statistics=statistics))
+
+    def refit(self, data: Any, **options: Any) -> "StepResults":
+        """Fit the selected terms on other data, and return that fit as a result of its own.
+
+        A search drops every row that lacks any candidate. A refit on the same table drops only the
+        rows that lack a selected term. It also serves to fit all the data after a split.
+
+        The model keeps its family, offsets, weights and type of covariance. Its levels, centres
+        and knots are learned from `data`.
+
+        Parameters
+        ----------
+        data : DataFrame or anything else that `step` takes
+            The rows to fit. With `Imputations`, the result is pooled.
+        **options
+            `weights`, `freq_weights`, `cov_kwds`, `missing`, `subset`, `progress` and `eval_env`,
+            as for `step`. The first four are by default those of the search, and weights or
+            clusters are read from the column of the same name. A subset is not carried over.
+
+        Examples
+        --------
+        >>> from stepformula import datasets, step
+        >>> data = datasets.hald()
+        >>> data.loc[0, "x3"] = None
+        >>> result = step("y ~ .", data, f_enter=4)
+        >>> result.selected, result.nobs, result.refit(data).nobs
+        (['x1', 'x4'], 12.0, 13.0)
+        """
+        checked = validate_options("refit", options, REFIT_OPTIONS)
+        return self._from_outcome(refit_outcome(self._outcome, data, checked, given=options))
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """Return a report of the fit, the coefficients and the steps, as a statsmodels `Summary`.

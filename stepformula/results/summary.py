@@ -4,7 +4,6 @@ from itertools import zip_longest
 
 import pandas as pd
 
-from stepformula.data.sample import Sample
 from stepformula.display.formats import (
     escape_control_characters,
     format_number,
@@ -13,6 +12,7 @@ from stepformula.display.formats import (
 )
 from stepformula.display.summary_tables import SelectionSummary, Table
 from stepformula.errors import format_count, quote_items
+from stepformula.formula.evaluate.row_counts import describe_counts
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.results import tables
 from stepformula.results.outcome import SearchOutcome
@@ -39,6 +39,7 @@ _HEADINGS = {
     "criterion": "criterion",
     "rsquared": "R-sq.",
     "rsquared_adj": "adj. R-sq.",
+    "df_denom": "denom. df",
     "cv_error": "CV error",
     "validation_error": "val. error",
 }
@@ -121,7 +122,8 @@ def _steps_table(outcome: SearchOutcome) -> Table:
             cells += ["", ""]
         for column in fit_columns:
             decimals = 4 if "rsquared" in column else 2
-            cells.append(format_number(line[column], decimals))
+            has_value = step > 0 or column != "df_denom"  # the start has no test
+            cells.append(format_number(line[column], decimals) if has_value else "")
         rows.append(cells)
 
     direction = _TITLE_BY_DIRECTION.get(path.rule.direction, "Backward steps")
@@ -130,11 +132,16 @@ def _steps_table(outcome: SearchOutcome) -> Table:
 
 
 def _fit_columns(outcome: SearchOutcome) -> list[str]:
-    """Return the history's columns for SSR or deviance, one criterion, and any held-out error."""
+    """Return the history's columns for SSR or deviance, one criterion, and any held-out error.
+
+    Pooled fits have no criterion, and show the denominator of each test instead.
+    """
     criteria = outcome.problem.criteria
     rule = outcome.path.rule
+    if criteria.is_pooled:
+        return ["df_denom"]
     if rule.by_tests:
-        criterion = next(iter(criteria.default_columns))
+        criterion = next(iter(criteria.table_columns))
     else:
         criterion = tables.deciding_column(criteria, rule)
     errors = [column for column in ("cv_error", "validation_error") if column in outcome.history]
@@ -158,7 +165,7 @@ def _notes(outcome: SearchOutcome) -> list[str]:
         f"Formula: {formula}",
         *_notes_on_fit(outcome.fit),
         *_notes_on_terms(outcome.status),
-        *_notes_on_rows(outcome.problem.sample),
+        *_notes_on_rows(outcome.fit),
         *_notes_on_search(outcome),
     ]
 
@@ -166,7 +173,11 @@ def _notes(outcome: SearchOutcome) -> list[str]:
 def _notes_on_fit(fit: ModelFit) -> list[str]:
     """Return the fit's own notes, and those on its covariance, offsets and aliased columns."""
     formula = fit.sample.design.formula
-    notes = [*fit.summary_notes(), *fit.model.testing.summary_notes(fit.sample.n_clusters)]
+    notes = [
+        *fit.response_notes(),
+        *fit.summary_notes(),
+        *fit.model.testing.summary_notes(fit.sample.n_clusters),
+    ]
     if formula.offsets:
         offsets = " + ".join(formula.variables[variable].label for variable in formula.offsets)
         notes.append(f"Offset: {offsets}.")
@@ -190,20 +201,36 @@ def _notes_on_terms(status: pd.Series) -> list[str]:
     return notes
 
 
-def _notes_on_rows(sample: Sample) -> list[str]:
-    """Return the notes on the rows of the data that were not used."""
-    counts = sample.row_counts
+def _notes_on_rows(fit: ModelFit) -> list[str]:
+    """Return the notes on the rows of the data that were not used, or have missing values."""
+    counts = fit.sample.row_counts
     notes = []
     if counts.dropped:
         causes = f" in {counts.describe_causes()}" if counts.causes else ""
         notes.append(
             f"Rows dropped: {counts.dropped:,} of {counts.rows:,}, for missing values{causes}."
         )
+        notes += _note_on_refit(fit)
+    if counts.indicated:
+        notes.append(
+            f"Rows kept by missing='indicator': {describe_counts(counts.indicated)}. That suits "
+            "prediction, but can bias the coefficients."
+        )
     if counts.unselected:
         notes.append(f"Rows outside the subset: {counts.unselected:,} of {counts.rows:,}.")
     if counts.weightless:
         notes.append(f"Rows of weight 0, which do not count: {counts.weightless:,}.")
     return notes
+
+
+def _note_on_refit(fit: ModelFit) -> list[str]:
+    """Return a note on the dropped rows that a refit of these terms would gain, if any."""
+    least, most = fit.sample.row_counts.bound_regained_rows(fit.sample.design.formula, fit.terms)
+    if not most:
+        return []
+    count = f"{most:,}" if least == most else f"{least:,} to {most:,}"
+    verb = "has" if least == most == 1 else "have"
+    return [f"Of those, {count} {verb} all the selected terms: refit(data) would use them too."]
 
 
 def _notes_on_search(outcome: SearchOutcome) -> list[str]:

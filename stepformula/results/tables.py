@@ -29,13 +29,12 @@ NOTE_BY_STATUS: dict[int, str] = {
     FitStatus.INFLATION: "collinear: inflates another term",
     FitStatus.SATURATED: "no residual degrees of freedom",
     FitStatus.DIVERGED: "did not converge",
+    FitStatus.NOT_POOLABLE: "collinear in some imputations",
     ConstraintStatus.WRONG_SIGN: "wrong sign",
     ConstraintStatus.ALTERNATIVE: "alternative to a term in the model",
 }
 # The same texts as an array, which an array of statuses can index.
-_NOTE_TEXTS = np.array(
-    [NOTE_BY_STATUS[status] for status in (*FitStatus, *ConstraintStatus)], dtype=object
-)
+_NOTE_TEXTS = np.array([NOTE_BY_STATUS[status] for status in sorted(NOTE_BY_STATUS)], dtype=object)
 
 
 def deciding_column(criteria: Criteria, rule: Rule) -> str:
@@ -79,6 +78,7 @@ def history_table(problem: Problem, path: Path, choice: ChosenStep | None = None
             headings.loss: loss,
             "df_resid": nobs - rank + criteria.n_uncounted_parameters,
             headings.statistic: statistic,
+            **({"df_denom": _step_denominators(path)} if criteria.is_pooled else {}),
             "p_value": np.exp(log_p),
             **_criterion_columns(criteria, path.rule, models),
         }
@@ -117,15 +117,23 @@ def _test_steps(
     rows = [row for row, step in steps if step.statistic is not None]
     if rows:
         chi2 = np.array([path.steps[row - 1].statistic for row in rows])
-        statistic[rows], log_p[rows] = criteria.wald_or_score_test(chi2, df[rows], rank[rows])
+        df_denom = _step_denominators(path)[rows] if criteria.is_pooled else None
+        statistic[rows], log_p[rows] = criteria.wald_or_score_test(
+            chi2, df[rows], rank[rows], df_denom
+        )
     return statistic, log_p
+
+
+def _step_denominators(path: Path) -> Floats:
+    """Return the denominator degrees of freedom of each step's pooled test, after NaN for row 0."""
+    return np.array([np.nan, *(step.df_denom for step in path.steps)], float)
 
 
 def _criterion_columns(
     criteria: Criteria, rule: Rule, models: ModelStatistics
 ) -> dict[str, Floats]:
     """Return the history's columns of criteria: the usual ones, and the one that the rule uses."""
-    shown: dict[str, str | float] = dict(criteria.default_columns)
+    shown: dict[str, str | float] = dict(criteria.table_columns)
     if not rule.by_tests:
         shown[rule.history_column] = rule.criterion
     columns = {
@@ -163,9 +171,11 @@ def candidates_table(
             headings.change: join(lambda scored: scored.scores.change),
             headings.loss: join(lambda scored: scored.scores.loss),
             headings.statistic: join(lambda scored: scored.statistics(criteria)),
-            "p_value": np.exp(join(lambda scored: scored.log_p(criteria))),
-            "score": join(lambda scored: scored.criterion_values(criteria)),
         }
+        if criteria.is_pooled:
+            table["df_denom"] = join(lambda scored: np.asarray(scored.scores.df_denom))
+        table["p_value"] = np.exp(join(lambda scored: scored.log_p(criteria)))
+        table["score"] = join(lambda scored: scored.criterion_values(criteria))
         uses_criterion = any(scored.criterion not in TEST_CRITERIA for scored in rounds)
         if uses_criterion and not criteria.ranks_as_reported:
             table["criterion"] = join(lambda scored: _ranking_values(scored, criteria))

@@ -3,6 +3,8 @@
 A *move* adds a term to the current model or removes one. A *round* is the scoring of all legal
 additions to one model, or of all legal removals. A *step* is a move that was made.
 
+`build_problem` reads the user's formula and data into the `Problem` that a search works on.
+
 Start with `stepwise`, which has the loop. At each step it uses these modules, in this order:
 
 - `legal_moves` lists the terms that may enter or leave;

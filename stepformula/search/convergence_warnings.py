@@ -28,6 +28,11 @@ _WARNINGS: dict[int, str] = {
         "With {} added or dropped the fit does not converge, and no move is made on such a fit's "
         "figures. Try another link, or force or exclude the term."
     ),
+    FitStatus.NOT_POOLABLE: (
+        "With {} the model has a coefficient that only some imputed tables can estimate, as when a "
+        "cell is empty in the others. Such fits cannot be pooled, so the term is passed over. "
+        "Merge its rare levels, or exclude it."
+    ),
 }
 # The same in brief, for a summary of many searches.
 _SUMMARIES: dict[int, str] = {

@@ -32,7 +32,7 @@ from stepformula.search.problem import Problem
 
 
 class ConstraintStatus(IntEnum):
-    """The status of a move that a constraint rules out. The codes follow those of `FitStatus`."""
+    """The status of a move that a constraint rules out. No `FitStatus` has these codes."""
 
     WRONG_SIGN = 7  # some coefficient would have the wrong sign
     ALTERNATIVE = 8  # an alternative to the term is in the model

@@ -87,7 +87,9 @@ class Round:
         scores = self.scores
         rank = self._larger_rank()
         if scores.statistic is not None:  # a Wald or score test
-            _, log_p = criteria.wald_or_score_test(scores.statistic, scores.df, rank)
+            _, log_p = criteria.wald_or_score_test(
+                scores.statistic, scores.df, rank, scores.df_denom
+            )
             return log_p
         return criteria.log_p_value(self.statistics(criteria), scores.df, rank)
 
@@ -114,6 +116,7 @@ class Step(NamedTuple):
     fit: EngineFit  # of the model that the move led to
     statistic: float | None = None  # the Wald or score chi-squared, if that was the test
     partners: tuple[int, ...] = ()  # the other terms that moved together with `term`
+    df_denom: float | None = None  # of the F test, if it has a denominator of its own
 
 
 class ChosenStep(NamedTuple):

@@ -6,10 +6,10 @@ method then works from it. Code that needs only the data takes `problem.sample`.
 A term is identified throughout by its index in `problem.scope.labels`.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 from stepformula.core.engine import Engine, EngineFit
 from stepformula.core.least_squares.reduction import Reduction
@@ -39,6 +39,8 @@ class Problem:
         Terms that move together, terms that exclude each other, and required signs.
     gamma
         The weight that the extended BIC gives to the number of possible models.
+    is_pooled
+        Whether the data is several imputed tables, as in the subclass `PooledProblem`.
     """
 
     sample: Sample
@@ -46,6 +48,8 @@ class Problem:
     options: frozenset[str] = frozenset()
     constraints: Constraints = field(default_factory=Constraints)
     gamma: float = Criteria.gamma
+
+    is_pooled: ClassVar[bool] = False
 
     @property
     def scope(self) -> TermColumns:
@@ -82,6 +86,9 @@ class Problem:
         """Return the full fit of these terms, given the loss and rank that the search found."""
         return self.model.fit(self.sample, terms, search_fit)
 
+    def check_estimable(self, terms: Sequence[int], argument: str) -> None:
+        """Raise an error, which starts with `argument`, if these terms' fits cannot be pooled."""
+
     def format_formula(self, terms: Iterable[int]) -> str:
         """Return the formula of the model with these terms, such as "y ~ a + b"."""
         return self.model.format_formula(self.sample.design, terms)
@@ -89,6 +96,11 @@ class Problem:
     def with_observations(self, reduction: Reduction, rows: Rows | None) -> Self:
         """Return this problem on other observations, such as a resample or a training fold."""
         return replace(self, sample=self.sample.with_observations(reduction, rows))
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether the rows are in memory, or in chunks that can be read again."""
+        return self.sample.rows is not None or self.sample.chunks is not None
 
     def without_rows(self) -> Self:
         """Return this problem without the arrays that have an entry for each row of the data."""

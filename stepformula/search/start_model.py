@@ -24,6 +24,7 @@ from stepformula.search.current_model import CurrentModel
 from stepformula.search.enough_rows import is_too_large
 from stepformula.search.legal_moves import ConstraintStatus, TermSet
 from stepformula.search.path import COLLINEAR_STATUSES
+from stepformula.search.pooled_problem import check_pooled_rule
 from stepformula.search.problem import Problem
 from stepformula.search.scoring import score_moves
 from stepformula.search.signs import broken_sign_constraints
@@ -94,6 +95,8 @@ def start_search(problem: Problem, terms: Sequence[int], rule: Rule) -> Search:
         if problem.sample.tolerance:
             terms = _keep_terms_within_tolerance(problem, terms)
 
+    problem.check_estimable(terms, "start")
+
     removed: dict[int, int] = {}  # the terms that are dropped for the signs, with that reason
     if problem.constraints.signs:
         nonredundant = _drop_redundant_terms(problem, terms)
@@ -106,6 +109,8 @@ def start_search(problem: Problem, terms: Sequence[int], rule: Rule) -> Search:
 
 def check_rule(problem: Problem, rule: Rule) -> None:
     """Raise an error if this problem cannot be searched by the rule's criterion."""
+    if problem.is_pooled:
+        check_pooled_rule(rule)
     problem.model.check_rule(rule)
     testing = problem.model.testing
     if testing.cov_type is not None and rule.by_tests and not testing.has_robust_tests:

@@ -148,6 +148,7 @@ class Search(CurrentModel):
             change=scores.change.item(position),
             fit=self.fit,
             statistic=None if scores.statistic is None else scores.statistic.item(position),
+            df_denom=None if scores.df_denom is None else scores.df_denom.item(position),
             partners=tuple(member for member in self.term_set.moving_with(term) if member != term),
         )
         self.steps.append(step)

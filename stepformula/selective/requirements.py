@@ -43,6 +43,17 @@ def why_unsupported(
             "part of the rows and test on the rest, or leave out family= if it is Gaussian."
         )
 
+    if problem.is_pooled:
+        return (
+            f"{caller} has no theory for a search across imputations. Select on one part of the "
+            "rows, and refit() on the imputations of the rest."
+        )
+    if not path.stepwise:
+        return (
+            f"{caller} allows for a stepwise search, but this model comes from a search of "
+            "subsets or a refit. Select with step(), or test this model on new data."
+        )
+
     unsupported = [f"{name}=" for name in sorted(problem.options - _SUPPORTED_OPTIONS)]
     criterion = path.rule.criterion
     if isinstance(criterion, str) and criterion not in _SUPPORTED_CRITERIA:
@@ -53,11 +64,6 @@ def why_unsupported(
             "without that, or test this model on new data."
         )
 
-    if not path.stepwise:
-        return (
-            f"{caller} allows for a stepwise search, but this model comes from a "
-            "search of subsets. Select with step(), or test this model on new data."
-        )
     if choice is not None:
         return (
             f"{caller} does not allow for a step that choose= or validation= picked. "

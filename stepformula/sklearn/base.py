@@ -15,11 +15,11 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, validation
 
-from stepformula.calls.column_names import quote_column_name
 from stepformula.core.arrays import Bools, Floats
 from stepformula.data.memory import to_pandas
 from stepformula.data.memory.new_data import check_unseen_option
 from stepformula.errors import InputError, format_count, warn
+from stepformula.formula.writing import quote_column_name
 from stepformula.models.prediction.new_rows import UnseenRows, count_unseen_rows
 from stepformula.options import Options
 from stepformula.results.step_results import outcome_of
@@ -83,7 +83,7 @@ class StepwiseEstimator(BaseEstimator):
         """Tell scikit-learn that y is required, and whether X may have missing values."""
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
-        tags.input_tags.allow_nan = self.missing == "drop"
+        tags.input_tags.allow_nan = self.missing != "raise"
         return tags
 
     def __sklearn_clone__(self) -> Self:
@@ -131,7 +131,7 @@ class StepwiseEstimator(BaseEstimator):
                 self,
                 X,
                 reset=fitting,
-                ensure_all_finite="allow-nan" if self.missing == "drop" else True,
+                ensure_all_finite=True if self.missing == "raise" else "allow-nan",
                 ensure_min_samples=2 if fitting else 1,
             )
             frame = pd.DataFrame(array)
@@ -259,7 +259,8 @@ class StepwiseEstimator(BaseEstimator):
         if n_incomplete and not allow_missing:
             raise InputError(
                 f"X has missing values (NaN) in the selected terms, in "
-                f"{format_count(n_incomplete, 'row')}. Impute them, or drop those rows."
+                f"{format_count(n_incomplete, 'row')}. Impute them, drop those rows, or fit "
+                "with missing='indicator'."
             )
 
         if unseen.count and self.unseen == "average":

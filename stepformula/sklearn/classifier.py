@@ -19,7 +19,7 @@ class StepwiseClassifier(ClassifierMixin, StepwiseClassEstimator):
     ----------
     formula, missing, eval_env, cv, **options
         As for `StepwiseRegressor`, but predicting a row with a missing value in a selected term is
-        always an error.
+        an error under ``missing="drop"`` too.
     unseen : {"average", "raise", "nan"}
         As for `StepwiseRegressor`. With "nan" such a row's probabilities are NaN, and `predict`
         refuses it, as no class stands for NaN.

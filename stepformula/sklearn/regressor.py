@@ -19,9 +19,10 @@ class StepwiseRegressor(RegressorMixin, StepwiseEstimator):
     formula : str, optional
         The right-hand side, such as ``"a * b + log(c)"``; by default every column. The columns of
         an array are x0, x1 and so on.
-    missing : {"raise", "drop"}
+    missing : {"raise", "drop", "indicator"}
         By default a missing value is an error. With "drop", incomplete rows are left out of the
-        fit, and their predictions are NaN.
+        fit, and their predictions are NaN. With "indicator", every row is fitted and predicted, as
+        by `step`, and a missing value in a column that had none is an unseen level.
     unseen : {"average", "raise", "nan"}
         What to predict for a row with a factor's level that the fit never saw. "average" takes the
         average over the fitted levels, with a warning. "raise" is an error, and "nan" gives NaN.

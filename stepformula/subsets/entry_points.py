@@ -10,7 +10,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Never
 
-from stepformula.calls.build_problem import build_problem
 from stepformula.calls.first_argument import read_first_argument_for_subsets
 from stepformula.criteria.rule import PENALISED_CRITERIA
 from stepformula.display.progress import Progress
@@ -23,6 +22,7 @@ from stepformula.options import (
     check_number,
     validate_options,
 )
+from stepformula.search.build_problem import build_problem
 from stepformula.search.problem import Problem
 from stepformula.subsets.clock import SearchClock
 from stepformula.subsets.general.best_models import TooManyModels
@@ -54,7 +54,7 @@ def all_subsets(
     freq_weights: Any = None,
     subset: Any = None,
     scale: float | None = None,
-    missing: str = Options.missing,
+    missing: str | None = None,
     progress: bool | None = None,
     eval_env: Any = Options.eval_env,
     family: Any = None,
@@ -106,7 +106,9 @@ def all_subsets(
     # This comes first, while the only local names are the arguments.
     given = {name: value for name, value in locals().items() if name not in _NOT_OPTIONS}
     options = validate_options("all_subsets", given | unknown, given)
-    problem = _build_subsets_problem(formula, data, options, criterion=None)
+    problem = _build_subsets_problem(
+        formula, data, options, None, missing_given=missing is not None
+    )
     method = choose_method(problem)
     _checked_max_rank(method, max_size=None, criterion=None)
 
@@ -143,7 +145,7 @@ def best_subsets(
     freq_weights: Any = None,
     subset: Any = None,
     scale: float | None = None,
-    missing: str = Options.missing,
+    missing: str | None = None,
     threads: int | None = None,
     progress: bool | None = None,
     eval_env: Any = Options.eval_env,
@@ -222,7 +224,7 @@ def best_subsets(
         raise InputError("gamma has no effect without criterion='ebic'. Add that, or leave it out.")
     within = _check_within(within, criterion)
 
-    problem = _build_subsets_problem(formula, data, options, criterion)
+    problem = _build_subsets_problem(formula, data, options, criterion, missing is not None)
     method = choose_method(problem, criterion, single_model_rank=max_size if nbest == 1 else None)
     max_rank = _checked_max_rank(method, max_size, criterion)
     goal = SearchGoal(criterion, nbest, max_rank, within)
@@ -259,10 +261,13 @@ def _run_search(
 
 
 def _build_subsets_problem(
-    formula: Any, data: Any, options: Options, criterion: str | float | None
+    formula: Any, data: Any, options: Options, criterion: str | float | None, missing_given: bool
 ) -> Problem:
-    """Return the problem for a formula and data, or for a fitted model in their place."""
-    formula, data, options = read_first_argument_for_subsets(formula, data, options)
+    """Return the problem for a formula and data, or for a fitted model in their place.
+
+    `missing_given` says whether the user set `missing`, whose default may come from that model.
+    """
+    formula, data, options = read_first_argument_for_subsets(formula, data, options, missing_given)
     # A criterion is always named, as some families default to tests, which cannot rank subsets.
     options = replace(options, criterion="aic" if criterion is None else criterion)
     return build_problem(formula, data, options, subsets=True)

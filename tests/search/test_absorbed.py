@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import stepformula as sf
-from stepformula.data.memory import source as frames
+from stepformula.data.memory import table_reader
 from stepformula.formula.design import contrasts
 
 rng = np.random.default_rng(0)
@@ -61,7 +61,7 @@ def test_the_result_is_that_of_the_columns(formula, options, unabsorbed):
 
 @pytest.mark.slow
 def test_against_statsmodels_without_ever_forming_the_columns(monkeypatch):
-    monkeypatch.setattr(frames, "reduce_rows", None)
+    monkeypatch.setattr(table_reader, "reduce_rows", None)
     result = sf.step(CASES[0][0], DATA, weights="w")
     used = DATA.dropna()
     theirs = smf.wls(result.formula, used, weights=used.w).fit()

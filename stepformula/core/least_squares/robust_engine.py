@@ -90,6 +90,17 @@ class RobustLeastSquaresEngine:
         blocks = [RowScores(slice(None), directions * residuals, leverage)]
         return sandwich_middle(self._robust, np.eye(len(directions)), blocks, self._counts, rank)
 
+    def slope_covariance(self, columns: list[int]) -> Floats:
+        """Return the robust covariance of the coefficients in the model of any independent columns.
+
+        The model has the intercept too, if there is one, but the result leaves that out.
+        """
+        model = self._intercept_columns + columns
+        basis, upper, residuals = self._factorise(model)
+        leverage = np.einsum("ij,ij->j", basis, basis)
+        inverse = invert_triangle(upper)[len(self._intercept_columns) :]
+        return inverse @ self._covariance(basis, residuals, leverage, len(model)) @ inverse.T
+
     def score_additions(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
         """Score additions, each with the Wald statistic of its columns in the larger model.
 

@@ -30,7 +30,7 @@ from stepformula.data.memory.read_rows import VariableTypes
 from stepformula.data.memory.row_arguments import is_column_name
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError, did_you_mean, quote_items, warn
-from stepformula.formula.evaluate.evaluation import RowCounts
+from stepformula.formula.evaluate.row_counts import RowCounts
 from stepformula.formula.formula import Formula
 from stepformula.formula.values.level_checks import check_text_is_factor
 from stepformula.options import Options
@@ -89,6 +89,8 @@ def sample_from_chunks(
     row_counts = summary.row_counts + RowCounts(weightless=summary.response.n_uninformative)
     reduction = recode_reduction(summary, design, variable_types)
     sample = Sample(design, reduction, row_counts, rows=None, source=source.name)
+    weights_columns = {"weights": settings.weights_column, "freq_weights": settings.counts_column}
+    sample.option_columns = {option: name for option, name in weights_columns.items() if name}
 
     if model is not None:
         sample.chunks = RereadableSource(
@@ -261,7 +263,7 @@ def _describe_suspect_text(formula: Formula, variable_types: VariableTypes) -> s
 
 def _check_all_rows(formula: Formula, summary: ChunkSummary, missing: str) -> None:
     """Raise the errors and issue the warnings that concern all chunks together."""
-    summary.row_counts.check(missing)
+    summary.row_counts.check(missing, summary.dropped_response.describe_difference(formula))
     if not summary.n_used_rows:
         label = formula.variables[formula.response].label
         raise InputError(f"The response {label!r} has no trials in any row. Check the two counts.")

@@ -133,6 +133,16 @@ def locate_levels(names: list[Hashable], all_names: list[Hashable]) -> Ints:
     return np.array([*(position_by_name.get(key, 0) for key in keys), -1])
 
 
+def locate_level_codes(levels: Levels, all_names: list[Hashable]) -> Ints:
+    """Return the code that each of a chunk's levels has among the levels of all chunks.
+
+    Any level for missing values comes last in both, and is not listed in `all_names`.
+    """
+    codes = locate_levels(levels.names, all_names)
+    codes[-1] = len(all_names)
+    return codes[: levels.n_codes]
+
+
 def is_plain_factor(variable: Variable) -> bool:
     """Return whether the variable is ``C(column)``, with or without a contrast."""
     return _PLAIN_FACTOR.fullmatch(variable.source or "") is not None

@@ -9,6 +9,10 @@ times T, and the rows are not needed again.
 For example, one chunk has the levels (a, b) and another (b, c). Both reductions are recoded to
 indicators of (a, b, c) less a common reference, and can then be merged. After the last merge, the
 same operation gives the user's contrasts.
+
+Under missing="indicator", each chunk fills a numeric variable with its own mean. A change of that
+filling is linear too, as it adds a multiple of the variable's 0/1 column. A variable that has no
+value in a whole chunk is a factor of one level there, whatever its type proves to be.
 """
 
 from dataclasses import replace
@@ -17,7 +21,7 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.least_squares.reduction import Reduction
-from stepformula.data.chunked.categories import locate_levels
+from stepformula.data.chunked.categories import locate_level_codes
 from stepformula.data.chunked.checksum import add_checksums
 from stepformula.data.chunked.settings import ReadSettings
 from stepformula.data.chunked.sketches import merge_sketches, merge_transform_arguments
@@ -26,6 +30,7 @@ from stepformula.data.memory.read_rows import VariableTypes
 from stepformula.errors import InputError
 from stepformula.formula.design.design import Design
 from stepformula.formula.formula import Formula
+from stepformula.formula.values.missing_indicators import indicator_recoding
 
 
 def merge_summaries(
@@ -58,10 +63,9 @@ def _merge_pair(settings: ReadSettings, first: ChunkSummary, second: ChunkSummar
         return merged
 
     # Keep the reference levels of the larger summary, at their positions among the merged levels.
-    positions = _locate_summary_levels(larger, variable_types)
     merged.reference_levels = {
-        variable: int(positions[variable][reference])
-        for variable, reference in larger.reference_levels.items()
+        variable: int(positions[larger.reference_levels[variable]])
+        for variable, positions in _locate_summary_levels(larger, variable_types).items()
     }
     first_reduction = _recode_for_merging(formula, first, merged)
     second_reduction = _recode_for_merging(formula, second, merged)
@@ -81,7 +85,7 @@ def _choose_larger(first: ChunkSummary, second: ChunkSummary) -> ChunkSummary:
 def _merge_all_but_design(
     formula: Formula, first: ChunkSummary, second: ChunkSummary, larger: ChunkSummary
 ) -> ChunkSummary:
-    """Merge two summaries, but take the fitted transforms, design and reduction from `larger`."""
+    """Merge two summaries, but take the design and the reduction from `larger`."""
     merged = replace(
         larger,
         row_counts=first.row_counts + second.row_counts,
@@ -92,7 +96,10 @@ def _merge_all_but_design(
             formula, first.transform_arguments, second.transform_arguments
         ),
         sketches=merge_sketches(first.sketches, second.sketches),
+        # A chunk that has no value for a transform has not fitted it.
+        transform_states=first.transform_states | second.transform_states | larger.transform_states,
         response=first.response + second.response,
+        dropped_response=first.dropped_response + second.dropped_response,
         largest_row=first.largest_row or second.largest_row,
         deferred_error=first.deferred_error or second.deferred_error,
     )
@@ -117,21 +124,31 @@ def _merge_variable_types(
     levels = first.levels | second.levels
     for variable in first.levels.keys() & second.levels.keys():
         levels[variable] = first.levels[variable].merge(second.levels[variable])
+    observed = first.observed | second.observed
+    for variable in first.observed.keys() & second.observed.keys():
+        observed[variable] = first.observed[variable].merge(second.observed[variable])
+
+    # A numeric variable looks like a factor without levels in the chunks where it has no value.
+    for variable in observed.keys() & levels.keys():
+        if not levels[variable].names:
+            del levels[variable]
+            observed[variable] = observed[variable]._replace(has_missing=True)
     return VariableTypes(
         widths=first.widths | second.widths,
         levels=levels,
         response_levels=first.response_levels and second.response_levels,
         categories=second.categories | first.categories,
+        observed=observed,
     )
 
 
 def _locate_summary_levels(summary: ChunkSummary, all_types: VariableTypes) -> dict[int, Ints]:
-    """Return, by variable, the position in `all_types` of each level that the summary has."""
+    """Return, for each factor of `all_types`, the position there of each level of the summary."""
     assert summary.variable_types is not None
-    # `locate_levels` appends an entry for missing values, which is not wanted here.
+    own_levels = summary.variable_types.levels
     return {
-        variable: locate_levels(levels.names, all_types.levels[variable].names)[:-1]
-        for variable, levels in summary.variable_types.levels.items()
+        variable: locate_level_codes(own_levels[variable], levels.names)
+        for variable, levels in all_types.levels.items()
     }
 
 
@@ -139,11 +156,13 @@ def _recode_for_merging(formula: Formula, summary: ChunkSummary, merged: ChunkSu
     """Return a summary's reduction in the provisional design of the merged summary."""
     assert summary.variable_types is not None and summary.reduction is not None
     assert merged.variable_types is not None
-    has_same_design = summary.reference_levels == merged.reference_levels and all(
-        summary.variable_types.levels[variable].names == levels.names
+    own_levels = summary.variable_types.levels
+    has_same_factors = summary.reference_levels == merged.reference_levels and all(
+        own_levels[variable].names == levels.names
+        and own_levels[variable].n_codes == levels.n_codes
         for variable, levels in merged.variable_types.levels.items()
     )
-    if has_same_design:
+    if has_same_factors and not merged.variable_types.fills:
         return summary.reduction
     target = merged.build_provisional_design(formula)
     return recode_reduction(summary, target, merged.variable_types)
@@ -163,8 +182,8 @@ def recode_reduction(
     target_types
         The types of the variables from which `target` was built.
     """
-    assert summary.reduction is not None
-    if not target.codings:  # there are no factors, so the two designs are the same
+    assert summary.reduction is not None and summary.variable_types is not None
+    if not target.codings and not target.fills:  # then the two designs are the same
         return summary.reduction
 
     # Each factor's contrast matrix in the target, with only the rows of the summary's levels.
@@ -172,6 +191,14 @@ def recode_reduction(
         variable: target.codings[variable].reduced[positions]
         for variable, positions in _locate_summary_levels(summary, target_types).items()
     }
+    # The same for each numeric variable that has an indicator of missing values.
+    for variable, fills in target.fills.items():
+        own_means = summary.variable_types.observed.get(variable)
+        if own_means is None:  # it is missing throughout, and so a factor of one level
+            contrasts[variable] = np.append(fills, 1.0)[None]
+        else:
+            contrasts[variable] = indicator_recoding(own_means, target_types.observed[variable])
+
     # The target's columns, as products of variables that each have these contrasts or are numeric.
     products = [
         tuple((variable, contrasts.get(variable)) for variable in block) for block in target.blocks

@@ -9,12 +9,14 @@ reduced, and the summary has a *sketch* instead: a few weighted points that stan
 also records what can be judged only from all chunks together, such as the types of the columns.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from stepformula.data.checks.dropped_response import ResponseComparison, compare_dropped_response
 from stepformula.data.checks.totals import find_largest_row
 from stepformula.data.chunked import column_types, sketches
 from stepformula.data.chunked.categories import CategoryOrder
@@ -155,9 +157,29 @@ def _summarise_rows(settings: ReadSettings, chunk: pd.DataFrame) -> ChunkSummary
         return summary
 
     check_expressions_are_rowwise(formula, evaluation, summary.transform_states)
+    summary.dropped_response = _compare_responses(settings, chunk, reading)
+    if summary.row_counts.dropped:
+        summary.row_counts.patterns = evaluation.count_patterns()
     if summary.n_used_rows:
         _reduce_evaluated_rows(settings, reading, summary)
     return summary
+
+
+def _compare_responses(
+    settings: ReadSettings, chunk: pd.DataFrame, reading: RowReader
+) -> ResponseComparison:
+    """Summarise the response in a chunk's dropped rows, and in its kept ones."""
+    formula = settings.formula
+    evaluation = reading.evaluation
+    response = evaluation.values.get(formula.response)
+    if response is None:  # it is an expression, and those are not evaluated if no row is left
+        response_alone = Evaluation(formula, [formula.response], chunk, evaluation.eligible)
+        with suppress(InputError):  # no fault in a dropped row is an error
+            response_alone.evaluate_pending(settings.transform_states)
+        response = response_alone.values.get(formula.response)
+    if response is None:
+        return ResponseComparison()
+    return compare_dropped_response(formula, response, evaluation, reading.counts)
 
 
 def _has_stateful_transform(formula: Formula) -> bool:

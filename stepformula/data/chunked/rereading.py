@@ -19,7 +19,7 @@ from stepformula.core.chunked.likelihood import ChunkedRows
 from stepformula.core.chunked.passes import Aggregation
 from stepformula.core.newton.objective import Objective
 from stepformula.data.chunked import column_types
-from stepformula.data.chunked.categories import locate_levels
+from stepformula.data.chunked.categories import locate_level_codes
 from stepformula.data.chunked.checksum import add_checksums, check_same_rows, compute_checksum
 from stepformula.data.chunked.read_chunk import select_needed_columns
 from stepformula.data.chunked.response_summary import ResponseSummary
@@ -27,11 +27,13 @@ from stepformula.data.chunked.settings import IterativeModel, ReadSettings
 from stepformula.data.chunked.source import ChunkSource, PassTask
 from stepformula.data.chunked.subsetting import evaluate_condition
 from stepformula.data.memory import to_pandas
-from stepformula.data.memory.read_rows import RowReader
+from stepformula.data.memory.read_rows import RowReader, VariableTypes
 from stepformula.data.rows import Rows
 from stepformula.errors import InputError, collect_warnings
 from stepformula.formula.design.design import Design, VariableProduct
-from stepformula.formula.evaluate.evaluation import RowCounts
+from stepformula.formula.evaluate.evaluation import Evaluation
+from stepformula.formula.evaluate.row_counts import RowCounts
+from stepformula.formula.values.missing_indicators import add_indicator_column
 
 # The size of a batch of the design.
 _MAX_BATCH_NUMBERS = 2**22  # 32 MB
@@ -220,14 +222,31 @@ class _ChunkAggregator:
         if not len(rows):
             return checksum, None
 
-        widths = self.design.widths
-        same_widths = all(widths[variable] == width for variable, width in types.widths.items())
-        if not same_widths or types.levels.keys() != self.design.codings.keys():
-            raise InputError("A column is of another type.")
+        recoded = self._recode_variables(rows, types, reading.evaluation)
+        return checksum, replace(rows, values=rows.values | recoded)
 
-        # Convert each factor's codes from the chunk's own levels to those of the design.
-        codes = {}
-        for variable, levels in types.levels.items():
-            design_codes = locate_levels(levels.names, self.design.codings[variable].levels)
-            codes[variable] = design_codes[rows.values[variable]]
-        return checksum, replace(rows, values=rows.values | codes)
+    def _recode_variables(
+        self, rows: Rows, types: VariableTypes, evaluation: Evaluation
+    ) -> dict[int, Floats]:
+        """Return the variables that one chunk codes in its own way, as the design codes them.
+
+        Those are the factors, and the numeric variables that have an indicator of missing values.
+        """
+        design = self.design
+        recoded = {}
+        for variable, width in design.widths.items():
+            levels = types.levels.get(variable)
+            if variable in design.codings and levels is not None:
+                design_codes = locate_level_codes(levels, design.codings[variable].observed_levels)
+                recoded[variable] = design_codes[rows.values[variable]]
+            elif variable in design.fills:
+                is_all_missing = levels is not None and not levels.names
+                if not is_all_missing and types.widths.get(variable) != width - 1:
+                    raise InputError("A column is of another type.")
+                values = evaluation.values[variable]
+                recoded[variable] = add_indicator_column(values, design.fills[variable])
+            elif variable in design.codings or types.widths.get(variable) != width:
+                raise InputError("A column is of another type.")
+            elif variable in types.fills:
+                raise InputError("A column has missing values that it did not have.")
+        return recoded

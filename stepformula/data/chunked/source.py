@@ -14,7 +14,7 @@ import pandas as pd
 
 from stepformula.data.chunked.settings import ReadSettings
 from stepformula.data.response import ResponseReader
-from stepformula.formula.evaluate.evaluation import RowCounts
+from stepformula.formula.evaluate.row_counts import RowCounts
 from stepformula.formula.formula import Formula
 from stepformula.options import Options
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from stepformula.core.least_squares.reduction import Reduction
+from stepformula.data.checks.dropped_response import ResponseComparison
 from stepformula.data.checks.totals import LargestRow
 from stepformula.data.chunked.categories import CategoryOrder
 from stepformula.data.chunked.response_summary import ResponseSummary
@@ -21,7 +22,8 @@ from stepformula.data.memory.read_rows import VariableTypes
 from stepformula.errors import InputError
 from stepformula.formula import limits
 from stepformula.formula.design.design import Design, build_design
-from stepformula.formula.evaluate.evaluation import RowCounts, TransformState
+from stepformula.formula.evaluate.evaluation import TransformState
+from stepformula.formula.evaluate.row_counts import RowCounts
 from stepformula.formula.formula import Formula
 from stepformula.formula.values.level_checks import check_levels, check_text_is_factor
 from stepformula.formula.values.levels import Levels
@@ -63,6 +65,8 @@ class ChunkSummary:
         `is_worth_reducing` said no.
     response
         What was seen of the response, for a model that is fitted by iteration.
+    dropped_response
+        The response in the rows that are dropped for missing values, and in the others.
     largest_row
         The row with the largest response, in case it is a row of totals.
     deferred_error
@@ -80,6 +84,7 @@ class ChunkSummary:
     reference_levels: dict[int, int] = field(default_factory=dict)
     reduction: Reduction | None = None
     response: ResponseSummary = field(default_factory=ResponseSummary)
+    dropped_response: ResponseComparison = field(default_factory=ResponseComparison)
     largest_row: LargestRow | None = None
     deferred_error: str | None = None
 
@@ -95,9 +100,12 @@ class ChunkSummary:
         types = self.variable_types
         assert types is not None
         without_contrasts = {
-            variable_index: Levels(levels.names) for variable_index, levels in types.levels.items()
+            variable_index: Levels(levels.names, n_missing=levels.n_missing)
+            for variable_index, levels in types.levels.items()
         }
-        design = build_design(formula, types.widths, without_contrasts, self.n_used_rows)
+        design = build_design(
+            formula, types.widths, without_contrasts, self.n_used_rows, types.fills
+        )
         for variable_index, coding in design.codings.items():
             all_indicators = np.eye(len(coding.levels))
             indicators = np.delete(all_indicators, self.reference_levels[variable_index], axis=1)

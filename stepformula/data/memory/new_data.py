@@ -10,6 +10,9 @@ A row may have a level that the fit never saw. It shows in one of two ways:
   another. Such a level is called *unlisted*. The expression is then evaluated without those rows,
   and they are treated like the rows with an unseen level.
 
+Under missing="indicator", a missing value counts as an unseen level of a variable that had none in
+the fit, whether that is a factor or a number.
+
 The user's option `unseen` says whether such rows are an error, are predicted as the average over
 the fitted levels, or get NaN.
 """
@@ -28,15 +31,24 @@ from stepformula.data.response import require_one_column
 from stepformula.data.rows import Rows
 from stepformula.errors import InputError, did_you_mean, format_count, quote_items, warn
 from stepformula.formula.design.design import Design
-from stepformula.formula.evaluate.evaluation import Evaluation, RowCounts
+from stepformula.formula.evaluate.evaluation import Evaluation
+from stepformula.formula.evaluate.row_counts import RowCounts
 from stepformula.formula.formula import Formula
-from stepformula.formula.values.columns import VariableValues, read_factor
+from stepformula.formula.values.columns import VariableValues, is_missing_by_row, read_factor
 from stepformula.formula.values.levels import FactorValues
+from stepformula.formula.values.missing_indicators import add_indicator_column
 from stepformula.formula.values.table_columns import column_labels
 from stepformula.formula.values.unlisted_levels import UnlistedLevels, find_unlisted_rows
 from stepformula.formula.variables import Variable
 
 _UNSEEN_CHOICES = ("raise", "average", "nan")
+
+
+class _MissingValues:
+    """What stands for missing values in a list of unseen levels, which is only ever printed."""
+
+    def __repr__(self) -> str:
+        return "missing values"
 
 
 @dataclass
@@ -181,7 +193,7 @@ class _NewDataReader:
     ----------
     is_complete
         Whether each row of the frame has a value in all variables that are evaluated so far. An
-        unlisted level counts as a value.
+        unlisted level counts as a value, as does a missing predictor under missing="indicator".
     """
 
     def __init__(
@@ -249,6 +261,7 @@ class _NewDataReader:
         counts = evaluation.count_rows()
         counts.warn_of_doubtful_fills()
         self._warn_of_rows_outside_bins(counts, variables)
+        self._warn_of_undefined_values(counts, variables)
 
         self._values |= evaluation.values
         self.is_complete &= evaluation.keep if masked is None else evaluation.keep | masked
@@ -283,6 +296,18 @@ class _NewDataReader:
                     "outer edges of -np.inf and np.inf."
                 )
 
+    def _warn_of_undefined_values(self, counts: RowCounts, variables: list[int]) -> None:
+        """Warn of NaN that an expression makes of real inputs, and that will count as missing."""
+        for variable_index in variables:
+            variable = self._formula.variables[variable_index]
+            n_rows = counts.indicated.get(variable.label)
+            if n_rows and variable.is_expression:
+                warn(
+                    f"{self._argument}: {variable.label!r} is undefined in "
+                    f"{format_count(n_rows, 'row')} where its columns are not missing, as for a "
+                    "value outside the fitted bins. It counts as missing there. Check those rows."
+                )
+
     # Coding the values as the fit did
 
     def build_rows(self, predictors: list[int]) -> NewRows:
@@ -306,8 +331,7 @@ class _NewDataReader:
         if variable in self._design.codings:
             coded = self._code_factor(variable)
         else:
-            none_unseen = np.zeros(len(self._frame), bool)
-            coded = _CodedPredictor(self._read_numbers(variable), none_unseen, unseen_levels=[])
+            coded = self._code_numbers(variable)
         if variable not in self._is_unlisted:
             return coded
 
@@ -321,18 +345,62 @@ class _NewDataReader:
 
     def _code_factor(self, variable: int) -> _CodedPredictor:
         """Code a factor by the fitted levels. Raise an error for another level, unless allowed."""
-        n_rows = len(self._frame)
         label = self._formula.variables[variable].label
-        levels = self._design.codings[variable].levels
-        is_unlisted = self._is_unlisted.get(variable, np.zeros(n_rows, bool))
-        values = self._values.get(variable, np.full(n_rows, np.nan))
+        coding = self._design.codings[variable]
+        levels = coding.observed_levels
+        values = self._values.get(variable, np.full(len(self._frame), np.nan))
+        is_checked = self._find_checked_rows(variable)
+        is_missing = is_checked & is_missing_by_row(values)
 
-        codes, unseen_levels = _match_levels(values, levels, label, self.is_complete & ~is_unlisted)
+        codes, unseen_levels = _match_levels(values, levels, label, is_checked & ~is_missing)
         if unseen_levels and not self._allows_unseen:
             message = _unseen_levels_message(self._argument, label, unseen_levels, levels)
             raise InputError(f"{message} {unseen_remedy(self._unseen)}")
-        is_unseen = self.is_complete & ((codes < 0) | is_unlisted)
-        return _CodedPredictor(np.where(is_unseen, len(levels), codes), is_unseen, unseen_levels)
+        if coding.has_missing_level:
+            codes[is_missing] = len(levels)
+        else:
+            unseen_levels += self._check_unseen_missing(label, is_missing)
+
+        is_unseen = self.is_complete & ((codes < 0) | ~is_checked)
+        codes = np.where(is_unseen, len(coding.levels), codes)
+        return _CodedPredictor(codes, is_unseen, unseen_levels)
+
+    def _code_numbers(self, variable: int) -> _CodedPredictor:
+        """Return a numeric variable, with the indicator of missing values if the fit has one."""
+        values = self._read_numbers(variable)
+        none_unseen = np.zeros(len(values), bool)
+        if variable in self._design.fills:
+            values = add_indicator_column(values, self._design.fills[variable])
+            return _CodedPredictor(values, none_unseen, unseen_levels=[])
+        if not self._formula.indicates_missing:
+            return _CodedPredictor(values, none_unseen, unseen_levels=[])
+
+        label = self._formula.variables[variable].label
+        is_missing = self._find_checked_rows(variable) & is_missing_by_row(values)
+        unseen_levels = self._check_unseen_missing(label, is_missing)
+        # Prediction overwrites those rows with a mean, so it must get a copy.
+        return _CodedPredictor(values.astype(float), is_missing, unseen_levels)
+
+    def _find_checked_rows(self, variable: int) -> Bools:
+        """Return the complete rows, less those in which this variable has an unlisted level."""
+        if variable not in self._is_unlisted:
+            return self.is_complete
+        return self.is_complete & ~self._is_unlisted[variable]
+
+    def _check_unseen_missing(self, label: str, is_missing: Bools) -> list[Any]:
+        """Raise an error, unless allowed, if a variable that had no missing value now has some.
+
+        The result is the entry for them in the variable's unseen levels, in a list, or else [].
+        """
+        if not is_missing.any():
+            return []
+        if not self._allows_unseen:
+            raise InputError(
+                f"{self._argument}: {label!r} is missing in "
+                f"{format_count(is_missing.sum(), 'row')}, but in no row of the fit, so a missing "
+                f"value is a level that the fit never saw. {unseen_remedy(self._unseen)}"
+            )
+        return [_MissingValues()]
 
     def _read_numbers(self, variable: int) -> Floats:
         """Return the values of a variable that was numeric in the fit.
@@ -342,10 +410,13 @@ class _NewDataReader:
         """
         n_rows = len(self._frame)
         label = self._formula.variables[variable].label
-        width = self._design.widths[variable]
+        fills = self._design.fills.get(variable)
+        width = self._design.widths[variable] if fills is None else len(fills)
         values = self._values.get(variable)
         is_unlisted = self._is_unlisted.get(variable)
-        if values is None or (is_unlisted is not None and is_unlisted.all()):
+        # An expression that is given no value cannot show its type or its number of columns.
+        may_be_empty = is_unlisted is not None or self._formula.indicates_missing
+        if values is None or (may_be_empty and is_missing_by_row(values).all()):
             return np.full((n_rows, width) if width > 1 else n_rows, np.nan)
 
         if isinstance(values, FactorValues):

@@ -26,7 +26,8 @@ from stepformula.data.response import (
 from stepformula.data.rows import Rows
 from stepformula.formula.design.contrasts import FactorCoding
 from stepformula.formula.design.design import Categories, Design, build_design
-from stepformula.formula.evaluate.evaluation import Evaluation, RowCounts, TransformState
+from stepformula.formula.evaluate.evaluation import Evaluation, TransformState
+from stepformula.formula.evaluate.row_counts import RowCounts
 from stepformula.formula.formula import Formula
 from stepformula.formula.values.decoding import decode_column
 from stepformula.formula.values.level_checks import check_levels
@@ -35,6 +36,13 @@ from stepformula.formula.values.misleading_levels import (
     check_categorical,
     check_classes,
     check_stratum,
+)
+from stepformula.formula.values.missing_indicators import (
+    ObservedMeans,
+    add_indicator_column,
+    add_missing_level,
+    as_factor_if_all_missing,
+    missing_level_label,
 )
 
 
@@ -54,13 +62,25 @@ class VariableTypes:
         By column, the categories whose order an expression may use.
     strata
         The levels of each variable in strata().
+    observed
+        Under missing="indicator", the means of each numeric predictor where it has a value.
     """
 
     widths: dict[int, int]
     levels: dict[int, Levels]
     response_levels: list[Any] | None
     categories: Categories
-    strata: dict[int, list[Any]] = field(default_factory=dict)
+    strata: dict[int, Levels] = field(default_factory=dict)
+    observed: dict[int, ObservedMeans] = field(default_factory=dict)
+
+    @property
+    def fills(self) -> dict[int, Floats]:
+        """The numbers that replace the missing values of each numeric predictor that has some."""
+        return {
+            variable: observed.means
+            for variable, observed in self.observed.items()
+            if observed.has_missing
+        }
 
     def to_design(self, formula: Formula, transform_states: TransformState, n_rows: int) -> Design:
         """Check the levels and return the design. These types must be those of all the data.
@@ -68,19 +88,23 @@ class VariableTypes:
         `transform_states` holds the fitted transforms, and `n_rows` is the number of rows in use.
         """
         self._check_all_levels(formula)
-        design = build_design(formula, self.widths, self.levels, n_rows)
+        design = build_design(formula, self.widths, self.levels, n_rows, self.fills)
         design.transform_states = transform_states
         design.response_levels = self.response_levels
         design.categories = self.categories
 
         # A stratum is coded as a factor without columns, so that new data can be matched to it.
-        for variable_index, names in self.strata.items():
+        for variable_index, levels in self.strata.items():
+            names = list(levels.names)
+            if levels.n_missing:
+                names.append(missing_level_label(names))
             design.codings[variable_index] = FactorCoding(
                 levels=names,
                 reduced=np.empty((len(names), 0)),
                 reduced_suffixes=[],
                 full=None,
                 full_suffixes=[],
+                has_missing_level=levels.n_missing > 0,
             )
         return design
 
@@ -92,8 +116,8 @@ class VariableTypes:
             if is_categorical_column:
                 check_categorical(variable, levels)
             check_levels(levels, variable.label, variable.code)
-        for variable_index, names in self.strata.items():
-            check_stratum(formula.variables[variable_index], names)
+        for variable_index, levels in self.strata.items():
+            check_stratum(formula.variables[variable_index], levels.names)
         if self.response_levels is not None:
             check_classes(formula.variables[formula.response], self.response_levels)
 
@@ -207,8 +231,11 @@ class RowReader:
         values = {}
         for variable_index in formula.variables_of(formula.usable_terms):
             evaluated = self.evaluation.values[variable_index]
+            if formula.indicates_missing:
+                evaluated = as_factor_if_all_missing(evaluated, positions)
+
             if isinstance(evaluated, FactorValues):
-                factor = evaluated.drop_unused_levels(positions, self.counts)
+                factor = self._recode_factor(evaluated, positions)
                 values[variable_index] = factor.codes
                 types.levels[variable_index] = factor.levels
             else:
@@ -216,10 +243,30 @@ class RowReader:
                 types.widths[variable_index] = 1 if evaluated.ndim == 1 else evaluated.shape[1]
 
         for variable_index in formula.strata:
-            factor = _stratum_values(self.evaluation, variable_index).drop_unused_levels(positions)
+            stratum = _stratum_values(self.evaluation, variable_index)
+            factor = self._recode_factor(stratum, positions)
             values[variable_index] = factor.codes
-            types.strata[variable_index] = factor.levels.names
+            types.strata[variable_index] = factor.levels
+
+        if formula.indicates_missing:
+            weights = self._combined_weights()
+            for variable_index in types.widths:
+                observed = ObservedMeans.compute(values[variable_index], positions, weights)
+                types.observed[variable_index] = observed
+            for variable_index, fills in types.fills.items():
+                values[variable_index] = add_indicator_column(values[variable_index], fills)
         return values, types
+
+    def _recode_factor(self, factor: FactorValues, positions: Ints | None) -> FactorValues:
+        """Return a factor with only the levels in these rows, and one for any missing values."""
+        if self._formula.indicates_missing:
+            return add_missing_level(factor, positions, self.counts)
+        return factor.drop_unused_levels(positions, self.counts)
+
+    def _combined_weights(self) -> Floats | None:
+        """Return every row's precision weight times its frequency, or None if it has neither."""
+        given = [values for values in (self._weights, self.counts) if values is not None]
+        return np.prod(given, axis=0) if given else None
 
     def _has_unordered_response(self) -> bool:
         """Return whether the response is a categorical column whose categories have no order."""

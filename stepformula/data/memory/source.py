@@ -8,42 +8,29 @@ reduction.
 Chunks and moments share the first step, `read_formula_for_table`, which needs only column names.
 """
 
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from stepformula.core.arrays import Ints
-from stepformula.core.least_squares.reduction import Reduction
-from stepformula.data import class_counts
-from stepformula.data.checks.cross_row import find_cross_row_labels
 from stepformula.data.checks.totals import warn_of_totals_row
-from stepformula.data.checks.wide_terms import check_wide_terms
 from stepformula.data.memory import to_pandas
 from stepformula.data.memory.read_rows import RowReader
 from stepformula.data.memory.row_arguments import (
     named_columns,
-    read_groups,
-    read_subset,
-    read_weights,
 )
-from stepformula.data.reduction.absorbed_factor import absorb, find_absorbable_term
-from stepformula.data.reduction.reduce_rows import reduce_rows
+from stepformula.data.memory.table_reader import TABLE_SOURCE, TableReader
 from stepformula.data.reduction.tall_tables import reduce_in_one_pass
-from stepformula.data.response import RawResponse, Response, ResponseReader
+from stepformula.data.response import ResponseReader
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
-from stepformula.errors import InputError, quote_items, warn
 from stepformula.formula.design.constraints import extend_marks_to_groups
 from stepformula.formula.design.design import Design
-from stepformula.formula.evaluate.evaluation import Evaluation, RowCounts, TransformState
+from stepformula.formula.evaluate.evaluation import Evaluation, TransformState
+from stepformula.formula.evaluate.row_counts import RowCounts
 from stepformula.formula.formula import Formula, read_formula
 from stepformula.formula.values.table_columns import column_labels
 from stepformula.options import Options
-
-_SOURCE = "a DataFrame"  # what messages call this source, whichever kind of table it was
 
 
 def sample_from_table(
@@ -87,37 +74,18 @@ def sample_from_table(
         if sample is not None:
             return sample
 
-    # Evaluate the variables. If the response is a count for each class, cbind(a, b, c), then a row
-    # stands for a + b + c observations, so that sum is used as a frequency weight.
-    subset = read_subset(options.subset, table, options.eval_env)
-    has_class_counts = class_counts.has_count_response(formula, reader)
-    frequencies = options.freq_weights
-    read_response = reader.read_response
-    if has_class_counts:
-        user_frequencies = read_weights(options.freq_weights, table, "freq_weights", subset)
-        frequencies = class_counts.observations_by_row(formula, frame, user_frequencies, subset)
-        read_response = partial(class_counts.read_counts, reader)
-    reading = RowReader(formula, frame, table, options.weights, frequencies, subset)
-    design, rows, row_counts = _evaluate_rows(reading, formula, options, read_response)
-    if options.clusters is not None:
-        rows.extras["clusters"] = _read_clusters(options.clusters, table, rows)
+    table_reader = TableReader(formula, frame, table, options, reader)
+    transform_states = _fit_transforms(table_reader.reading, formula, options)
+    rows, types = table_reader.build_rows()
+    design = types.to_design(formula, transform_states, len(rows))
 
-    # Look for mistakes, while the rows are still those of the user's table.
     warn_of_totals_row(table, formula, rows.positions)
-    if not fits_from_reduction:
-        check_wide_terms(design, reader, rows)
-    if rows.counts is not None or row_counts.weightless:
-        _warn_of_ignored_weights(design, rows)
-
-    if has_class_counts:  # they are fitted as one row for each class, weighted by its count
-        del rows.values[formula.response]
-        rows = class_counts.split_rows(rows, user_frequencies)
-    elif shares_memory:  # the table was not copied, so prepare to notice if the user overwrites it
-        rows.checksums = _checksums_of_shared_arrays(design, rows, reading.evaluation)
-
-    reduction = _reduce_or_absorb(design, rows, options, can_absorb_factor)
-    n_clusters = rows.count_groups("clusters")
-    return Sample(design, reduction, row_counts, rows, source=_SOURCE, n_clusters=n_clusters)
+    if shares_memory and not table_reader.has_class_counts:
+        # The table was not copied, so prepare to notice if the user overwrites it.
+        rows.checksums = _checksums_of_shared_arrays(design, rows, table_reader.reading.evaluation)
+    return table_reader.build_sample(
+        design, rows, fits_from_reduction=fits_from_reduction, can_absorb_factor=can_absorb_factor
+    )
 
 
 def read_formula_for_table(
@@ -163,6 +131,7 @@ def read_formula_for_table(
         extend_marks_to_groups(formula, options.together)
     if reader.absorbs_intercept:
         formula.intercept = True
+    formula.indicates_missing = options.missing == "indicator"
     return formula
 
 
@@ -183,24 +152,7 @@ def _try_one_pass(
 
     warn_of_totals_row(table, formula, positions=None)
     design, rows, reduction = reduced
-    return Sample(design, reduction, RowCounts(len(frame)), rows, source=_SOURCE)
-
-
-def _evaluate_rows(
-    reading: RowReader,
-    formula: Formula,
-    options: Options,
-    read_response: Callable[[RawResponse], Response],
-) -> tuple[Design, Rows, RowCounts]:
-    """Evaluate the formula's expressions, drop the incomplete rows, and build the design."""
-    transform_states = _fit_transforms(reading, formula, options)
-    counts = reading.count_rows()
-    counts.check(options.missing)
-
-    rows, types = reading.build_rows(read_response)
-    # The model may have left out rows, such as those of no trials, which count as of weight 0.
-    counts.weightless = counts.rows - counts.unselected - counts.dropped - len(rows)
-    return types.to_design(formula, transform_states, len(rows)), rows, counts
+    return Sample(design, reduction, RowCounts(len(frame)), rows, source=TABLE_SOURCE)
 
 
 def _fit_transforms(reading: RowReader, formula: Formula, options: Options) -> TransformState:
@@ -219,24 +171,6 @@ def _fit_transforms(reading: RowReader, formula: Formula, options: Options) -> T
     return inherited | reading.evaluation.fit_transforms(reading.counts)
 
 
-def _read_clusters(given: Any, table: pd.DataFrame, rows: Rows) -> Ints:
-    """Return a code for the cluster of each row of the table, from the user's labels."""
-    codes, _ = pd.factorize(read_groups(given, table, rows.positions, "cov_kwds: groups"))
-    if np.ptp(rows.select_used(codes)) == 0:
-        raise InputError("cov_kwds: groups has one cluster, and a covariance needs two or more.")
-    return codes
-
-
-def _warn_of_ignored_weights(design: Design, rows: Rows) -> None:
-    """Warn of expressions, such as I(x - x.mean()), that work across rows without the weights."""
-    if labels := find_cross_row_labels(design, rows, design.formula.needed_variables):
-        warn(
-            f"{quote_items(labels)} is computed across the table's rows as they stand, without "
-            "regard to frequency weights or weights of 0. Use center() or standardize(), which "
-            "allow for them, or make it a column beforehand."
-        )
-
-
 def _checksums_of_shared_arrays(
     design: Design, rows: Rows, evaluation: Evaluation
 ) -> dict[int, float]:
@@ -244,21 +178,8 @@ def _checksums_of_shared_arrays(
 
     Those are the plain numeric predictors, and a plain response that the model did not recode.
     """
-    variables = set(design.widths).difference(design.codings)
+    variables = set(design.widths).difference(design.codings, design.fills)
     response = design.formula.response
     if rows.response is evaluation.values[response]:
         variables.add(response)
     return {index: total for index, total in evaluation.checksums.items() if index in variables}
-
-
-def _reduce_or_absorb(
-    design: Design, rows: Rows, options: Options, can_absorb_factor: bool
-) -> Reduction:
-    """Return the reduction of the rows, or in its place an `Absorption` of a large factor."""
-    # A limit on variance inflation and a robust covariance concern the factor's own columns too.
-    needs_all_columns = options.effective_tolerance is not None or options.cov_type is not None
-    if can_absorb_factor and not needs_all_columns:
-        term = find_absorbable_term(design)
-        if term is not None and len(rows) > design.width:
-            return absorb(design, rows, term).as_reduction()
-    return reduce_rows(design, rows, options.engine, options.progress)

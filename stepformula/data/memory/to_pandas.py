@@ -69,6 +69,8 @@ def _convert_table(data: Any, argument: str) -> pd.DataFrame:
 
 def _conversion_advice(data: object) -> str:
     """Return a sentence on how to make a table of this object, with its leading space, or ""."""
+    if hasattr(data, "from_long"):
+        return " Iterate over the Imputations, and pass their tables one at a time."
     if hasattr(data, "collect"):
         return " Call .collect() on it first."
     if hasattr(data, "map_partitions"):

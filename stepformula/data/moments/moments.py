@@ -19,8 +19,8 @@ from stepformula.data.moments import labelled_input
 from stepformula.data.moments.source import SummaryStatistics
 from stepformula.data.records import row_counts_record
 from stepformula.errors import InputError, quote_items
-from stepformula.formula.evaluate.evaluation import RowCounts
 from stepformula.formula.evaluate.expressions import infinite_values_error
+from stepformula.formula.evaluate.row_counts import RowCounts
 from stepformula.formula.values.columns import read_column
 from stepformula.formula.values.levels import FactorValues
 from stepformula.formula.values.table_columns import column_labels

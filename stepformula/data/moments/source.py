@@ -21,7 +21,7 @@ from stepformula.data.memory.source import read_formula_for_table
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError, quote_items, warn
 from stepformula.formula.design.design import Design, build_design
-from stepformula.formula.evaluate.evaluation import RowCounts
+from stepformula.formula.evaluate.row_counts import RowCounts
 from stepformula.formula.formula import Formula
 from stepformula.options import Options
 
@@ -79,7 +79,12 @@ def sample_from_moments(text: str, statistics: SummaryStatistics, options: Optio
 
 
 def _check_no_row_options(options: Options) -> None:
-    """Raise an error if the user gave a subset or weights, which need rows."""
+    """Raise an error if the user gave a subset, weights or indicators, which need rows."""
+    if options.missing == "indicator":
+        raise InputError(
+            "missing='indicator': Moments has no rows, so it cannot tell which had missing values. "
+            "Pass the table or its chunks as the data."
+        )
     if options.subset is not None:
         raise InputError("subset: Moments has no rows to choose from. Take the subset's moments.")
     for argument, given in (("weights", options.weights), ("freq_weights", options.freq_weights)):

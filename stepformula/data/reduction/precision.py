@@ -64,7 +64,7 @@ def _sample_float_columns(design: Design, rows: Rows) -> tuple[list[int], list[F
     """Take a sample of rows from each column of floats behind a numeric variable or the response.
 
     An expression is no more exact than the columns that it is computed from, so those are sampled
-    in its place.
+    in its place. The same goes for a column whose missing values were filled.
 
     Returns
     -------
@@ -82,7 +82,7 @@ def _sample_float_columns(design: Design, rows: Rows) -> tuple[list[int], list[F
     samples = []
     table = None  # made only if there is an expression
     for variable in (*numeric_variables, formula.response):
-        if not formula.variables[variable].is_expression:
+        if not formula.variables[variable].is_expression and variable not in design.fills:
             inputs: list[Floats | None] = [rows.values[variable]]
         else:
             if table is None:

@@ -14,15 +14,17 @@ patsy supplies the matrices. This module adapts the user's contrast to the level
 rows used, and reports a contrast that does not fit them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from stepformula.core.arrays import Floats
 from stepformula.errors import InputError, quote_items
 from stepformula.formula.values.levels import Levels
+from stepformula.formula.values.missing_indicators import missing_level_label
 
 # From so many levels on, treatment contrasts are built here, to avoid patsy's copies of the matrix.
 MANY_LEVELS = 200
@@ -48,6 +50,8 @@ class FactorCoding:
         Whether the user gave a matrix, which patsy takes as both the reduced and the full one.
     reference
         The position of the reference level, if `from_reference_level` made this coding.
+    has_missing_level
+        Whether the last of the levels stands for missing values, under missing="indicator".
     """
 
     levels: list[Any]
@@ -57,6 +61,7 @@ class FactorCoding:
     full_suffixes: list[str]
     fixed: bool = False
     reference: int | None = None
+    has_missing_level: bool = False
 
     @classmethod
     def from_reference_level(cls, levels: list[Any], reference: int) -> "FactorCoding":
@@ -69,6 +74,27 @@ class FactorCoding:
         reduced_suffixes = [f"[T.{names[position]}]" for position in others.tolist()]
         full_suffixes = [f"[{name}]" for name in names]
         return cls(levels, reduced, reduced_suffixes, None, full_suffixes, reference=reference)
+
+    @property
+    def observed_levels(self) -> list[Any]:
+        """The levels that are values of the factor, without the one for missing values."""
+        return self.levels[:-1] if self.has_missing_level else self.levels
+
+    def with_missing_level(self) -> "FactorCoding":
+        """Return this coding with a last level for missing values, which has its own 0/1 column.
+
+        The other levels keep their contrasts, so a polynomial trend, say, is among them alone.
+        """
+        label = missing_level_label(self.levels)
+        return replace(
+            self,
+            levels=[*self.levels, label],
+            reduced=block_diag(self.reduced, 1.0) if self.levels else np.empty((1, 0)),
+            reduced_suffixes=[*self.reduced_suffixes, f"[T.{label}]"] if self.levels else [],
+            full=None if self.full is None else block_diag(self.full, 1.0),
+            full_suffixes=[*self.full_suffixes, f"[{label}]"],
+            has_missing_level=True,
+        )
 
     def matrix(self, full: bool) -> Floats:
         """Return the full contrast matrix, or the reduced one."""
@@ -93,17 +119,23 @@ def build_factor_coding(levels: Levels, label: str) -> FactorCoding:
     label
         The factor's name in error messages.
     """
+    coding = _code_observed_levels(levels, label)
+    return coding.with_missing_level() if levels.n_missing else coding
+
+
+def _code_observed_levels(levels: Levels, label: str) -> FactorCoding:
+    """Return the coding of a factor's levels other than the one for missing values."""
     from patsy import PatsyError, Treatment
     from patsy.contrasts import code_contrast_matrix
 
     names = levels.names
-    if len(names) == 1:
+    if len(names) <= 1:
         return FactorCoding(
             names,
-            reduced=np.empty((1, 0)),
+            reduced=np.empty((len(names), 0)),
             reduced_suffixes=[],
             full=None,
-            full_suffixes=[f"[{names[0]}]"],
+            full_suffixes=[f"[{name}]" for name in names],
         )
 
     try:

@@ -53,6 +53,7 @@ from stepformula.formula.design.search_terms import TermColumns
 from stepformula.formula.evaluate.evaluation import TransformState
 from stepformula.formula.formula import Formula
 from stepformula.formula.values.levels import Levels
+from stepformula.formula.values.missing_indicators import MISSING_LABEL
 
 # The columns made by multiplying variables: each variable with its contrast matrix, or with None
 # if it is numeric. The first variable's columns change fastest, as in patsy.
@@ -99,6 +100,9 @@ class Design:
         The categories of the categorical columns whose order an expression may use.
     level_counts
         For each factor, the number of observations at each level.
+    fills
+        For each numeric variable with missing values that missing="indicator" keeps, the numbers
+        that replace them. Its last column, which `widths` counts, marks those rows.
     """
 
     formula: Formula
@@ -108,6 +112,7 @@ class Design:
     response_levels: list[Any] | None = None
     categories: Categories = field(default_factory=dict)
     level_counts: dict[int, Ints] = field(default_factory=dict)
+    fills: dict[int, Floats] = field(default_factory=dict)
 
     @cached_property
     def term_blocks(self) -> dict[int, list[Block]]:
@@ -217,8 +222,7 @@ class Design:
             coding = self.codings.get(v)
             if coding is None:
                 contrast = None
-                width = self.widths[v]
-                suffixes = [""] if width == 1 else [f"[{j}]" for j in range(width)]
+                suffixes = self._numeric_suffixes(v)
             else:
                 contrast = coding.matrix(is_full[v])
                 suffixes = coding.full_suffixes if is_full[v] else coding.reduced_suffixes
@@ -230,6 +234,13 @@ class Design:
         combinations = itertools.product(*reversed(names_by_variable))
         names = [":".join(reversed(combination)) for combination in combinations]
         return Subterm(term, tuple(product), names if variables else ["Intercept"])
+
+    def _numeric_suffixes(self, variable: int) -> list[str]:
+        """Return what follows a numeric variable's name in the name of each of its columns."""
+        indicator_suffixes = [f"[{MISSING_LABEL}]"] if variable in self.fills else []
+        width = self.widths[variable] - len(indicator_suffixes)
+        suffixes = [""] if width == 1 else [f"[{j}]" for j in range(width)]
+        return suffixes + indicator_suffixes
 
     def column_positions(self, products: Sequence[VariableProduct]) -> Ints | None:
         """Return where the products' columns are among the blocks' columns.
@@ -288,8 +299,11 @@ class Design:
     ) -> list[tuple[int | None, Floats]]:
         """Write a variable's columns as a sum over the constant and its columns in the blocks.
 
-        Each summand is the variable, or None for the constant, with a matrix of coefficients.
+        Each summand is the variable, or None for the constant, with a matrix of coefficients. A
+        `contrast` of a numeric variable is a matrix that combines its columns.
         """
+        if contrast is not None and variable not in self.codings:
+            return [(variable, contrast)]
         if contrast is None or contrast is self.codings[variable].reduced:
             return [(variable, np.eye(self.widths[variable]))]
         coefficients = self.codings[variable].coefficients_of(contrast)
@@ -341,7 +355,11 @@ def _as_operand(code: str) -> str:
 
 
 def build_design(
-    formula: Formula, widths: dict[int, int], levels: dict[int, Levels], rows: int
+    formula: Formula,
+    widths: dict[int, int],
+    levels: dict[int, Levels],
+    rows: int,
+    fills: dict[int, Floats] | None = None,
 ) -> Design:
     """Code the factors of a formula, and return its design.
 
@@ -355,9 +373,14 @@ def build_design(
         The levels of each factor in the rows used.
     rows
         The number of rows, on which the limit for the number of columns depends.
+    fills
+        The replacements of each numeric variable's missing values, if it has any. Such a variable
+        gets one column more than `widths` says.
     """
+    fills = fills or {}
+    widths = widths | {v: widths[v] + 1 for v in fills}
     # The size is checked first, because a contrast matrix may itself be large.
-    widths = widths | {v: len(factor.names) - 1 for v, factor in levels.items()}
+    widths |= {v: factor.n_codes - 1 for v, factor in levels.items()}
     check_design_size(formula, widths, levels, rows)
 
     codings = {
@@ -368,8 +391,12 @@ def build_design(
         if coding.fixed:  # the user gave the contrast as a matrix
             _check_matrix_contrast(formula, v)
 
-    counts = {v: factor.counts for v, factor in levels.items() if factor.counts is not None}
-    return Design(formula, widths, codings, level_counts=counts)
+    counts = {
+        v: np.append(factor.counts, factor.n_missing) if factor.n_missing else factor.counts
+        for v, factor in levels.items()
+        if factor.counts is not None
+    }
+    return Design(formula, widths, codings, level_counts=counts, fills=fills)
 
 
 def _check_matrix_contrast(formula: Formula, variable: int) -> None:

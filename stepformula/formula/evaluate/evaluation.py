@@ -8,21 +8,23 @@ estimates something from the data, and must be fitted on the rows that remain. S
    that is not fitted, it stays pending, but the rows where it is sure to be missing are dropped.
 3. Those transforms are fitted on the remaining rows, and step 2 is repeated.
 
-`Evaluation` does this, and `RowCounts` reports how many rows were lost and why.
+Under missing="indicator" a missing predictor drops no row. Its values stay missing here, and are
+coded later, by `formula/values/missing_indicators.py`.
 """
 
 import ast
 import math
-from collections import Counter
-from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 
 from stepformula.core.adjacent_columns import column_sums
 from stepformula.core.arrays import Bools, Floats
-from stepformula.errors import InputError, format_count, quote_items, warn
+from stepformula.errors import InputError
 from stepformula.formula.evaluate import expressions
+from stepformula.formula.evaluate.missing_patterns import PatternCounts, count_patterns
+from stepformula.formula.evaluate.row_counts import RowCounts
 from stepformula.formula.evaluate.transform_calls import UnfittedTransform, fit_transform
 from stepformula.formula.formula import Formula
 from stepformula.formula.transforms.catalogue import FittedTransform
@@ -34,101 +36,6 @@ from stepformula.formula.variables import Variable
 
 # The fitted transforms, by the variable's position in the formula and then the transform's in it.
 TransformState = dict[int, dict[int, FittedTransform]]
-
-_MAX_CAUSES_SHOWN = 8  # keeps a message readable when many columns have missing values
-
-
-@dataclass
-class RowCounts:
-    """The number of rows in the data, and the reasons why some were not used.
-
-    Saved results hold the first five attributes by name.
-
-    Attributes
-    ----------
-    rows
-        All rows of the data.
-    weightless
-        The rows of weight 0.
-    dropped
-        The rows dropped for missing values.
-    causes
-        The dropped rows by the column or expression that is missing. A row may have several.
-    unselected
-        The rows left out by `subset=`.
-    doubtful_fills
-        By the name of a user's function, the rows in use where it may have taken a missing value
-        for a real one. They are counted only for a warning.
-    """
-
-    rows: int = 0
-    weightless: int = 0
-    dropped: int = 0
-    causes: dict[str, int] = field(default_factory=dict)
-    unselected: int = 0
-    doubtful_fills: dict[str, int] = field(default_factory=dict, compare=False)
-
-    def __add__(self, other: "RowCounts") -> "RowCounts":
-        return RowCounts(
-            rows=self.rows + other.rows,
-            weightless=self.weightless + other.weightless,
-            dropped=self.dropped + other.dropped,
-            causes=dict(Counter(self.causes) + Counter(other.causes)),
-            unselected=self.unselected + other.unselected,
-            doubtful_fills=dict(Counter(self.doubtful_fills) + Counter(other.doubtful_fills)),
-        )
-
-    def describe_causes(self) -> str:
-        """Return a list of the columns and terms that cost the most rows, with their counts."""
-        worst = sorted(self.causes.items(), key=lambda cause: -cause[1])
-        text = ", ".join(f"{name!r} ({count:,})" for name, count in worst[:_MAX_CAUSES_SHOWN])
-        n_more = len(worst) - _MAX_CAUSES_SHOWN
-        return f"{text} and {n_more:,} more" if n_more > 0 else text
-
-    def check(self, missing: str) -> None:
-        """Raise an error if no row is left, or if any is dropped and `missing` is "raise".
-
-        Otherwise warn if more than a tenth of the rows are dropped, and of any doubtful fills.
-        """
-        eligible = self.rows - self.weightless - self.unselected
-        if not eligible:
-            reason = "every weight is 0" if self.rows else "it is empty"
-            if self.unselected:
-                reason = "subset= selects none"
-                if self.weightless:
-                    reason += " with a positive weight"
-            raise InputError(f"data: there are no rows left to fit, as {reason}.")
-        if self.dropped == eligible:
-            reason = "each has a missing value"
-            if empty := [name for name, count in self.causes.items() if count == eligible]:
-                reason = f"{quote_items(empty)} is missing throughout"
-            raise InputError(
-                f"data: there are no rows left to fit, as {reason}. Missing values are in "
-                f"{self.describe_causes()}. Exclude or fill the worst of these."
-            )
-        if self.dropped and missing == "raise":
-            raise InputError(
-                "missing='raise': there are missing values in "
-                f"{format_count(self.dropped, 'row')}, from {self.describe_causes()}. Fill them, "
-                "or pass missing='drop'."
-            )
-
-        if self.dropped > eligible / 10:
-            warn(
-                f"{self.dropped:,} of {eligible:,} rows are dropped for missing values in "
-                f"{self.describe_causes()}. To keep them, fill the values or exclude the terms."
-            )
-        self.warn_of_doubtful_fills()
-
-    def warn_of_doubtful_fills(self) -> None:
-        """Warn of each user's function that filled missing values for no evident reason."""
-        for name, count in self.doubtful_fills.items():
-            warn(
-                f"The function {name!r} filled {format_count(count, 'gap')}: it returned a value "
-                "where its input is missing, so those rows are kept. The value may come from a "
-                "comparison, which is False for NaN. To drop the rows, return NaN for them; to "
-                "keep them, call fillna first."
-            )
 
 
 class Evaluation:
@@ -152,6 +59,8 @@ class Evaluation:
     ----------
     columns
         The table's columns by name.
+    eligible : shape (n_rows,)
+        The rows that are in the subset and have a positive weight.
     keep : shape (n_rows,)
         The eligible rows that have not been dropped.
     values
@@ -168,14 +77,16 @@ class Evaluation:
         self._formula = formula
         self.columns = TableColumns(frame)
         self._index = frame.index
-        self._eligible = np.ones(len(frame), bool) if eligible is None else eligible
-        self.keep = self._eligible.copy()
+        self.eligible = np.ones(len(frame), bool) if eligible is None else eligible
+        self.keep = self.eligible.copy()
         self.values: dict[int, VariableValues] = {}
         self.checksums: dict[int, float] = {}
-        # These three hold rows, by the name of the column, expression or function at fault.
+        # These four hold rows, by the name of the column, expression or function at fault.
         self._causes: dict[str, Bools] = {}
+        self._indicated: dict[str, Bools] = {}
         self._infinite: dict[str, Bools] = {}
         self._doubtful_fills: dict[str, Bools] = {}
+        self._dropped_by_variable: dict[int, Bools] = {}
 
         wanted = {position: formula.variables[position] for position in variables}
         plain = {position: v for position, v in wanted.items() if not v.is_expression}
@@ -195,25 +106,43 @@ class Evaluation:
             v: values for v, values in self.values.items() if not isinstance(values, FactorValues)
         }
         sums = dict(zip(numeric, column_sums(list(numeric.values()))))
-        for position, variable in variables.items():
+        for position in variables:
             values = self.values[position]
             self.checksums[position] = sums[position] if position in sums else _checksum(values)
-            self._screen(variable, values, self.checksums[position])
+            self._screen(position, values, self.checksums[position])
 
-    def _screen(self, variable: Variable, values: VariableValues, checksum: float) -> None:
-        """Drop the rows where a variable is missing, and note those where it is infinite."""
+    def _screen(self, position: int, values: VariableValues, checksum: float) -> None:
+        """Note the rows where a variable is missing or infinite, and drop the former if need be."""
         if math.isfinite(checksum):
             return
+        variable = self._formula.variables[position]
         if not isinstance(values, FactorValues):
             infinite = np.isinf(values).reshape(len(values), -1).any(axis=1)
             self._note_infinite(variable, np.asarray(infinite))
-        self._drop(variable, is_missing_by_row(values))
 
-    def _drop(self, variable: Variable, missing: Bools) -> None:
-        """Drop rows, and attribute each to the columns missing there, or else to the variable."""
-        missing = missing & self._eligible
+        missing = is_missing_by_row(values)
+        if position in self._formula.indicated_variables:
+            self._attribute_missing(variable, missing, self._indicated)
+        else:
+            self._drop(position, missing)
+
+    def _drop(self, position: int, missing: Bools) -> None:
+        """Drop the rows where the variable at this position is missing, and record the cause."""
+        at_fault = self._attribute_missing(self._formula.variables[position], missing, self._causes)
+        earlier = self._dropped_by_variable.get(position)
+        self._dropped_by_variable[position] = at_fault if earlier is None else at_fault | earlier
+        self.keep &= ~missing
+
+    def _attribute_missing(
+        self, variable: Variable, missing: Bools, rows_by_cause: dict[str, Bools]
+    ) -> Bools:
+        """Enter each missing row under the columns that are missing there, or else the variable.
+
+        The rows that were entered are returned.
+        """
+        missing = missing & self.eligible
         if not missing.any():
-            return
+            return missing
         causes = {}
         unexplained = missing
         if variable.is_expression:
@@ -226,8 +155,8 @@ class Evaluation:
 
         for label, rows in causes.items():
             if rows.any():
-                self._causes[label] = rows | self._causes.get(label, False)
-        self.keep &= ~missing
+                rows_by_cause[label] = rows | rows_by_cause.get(label, False)
+        return reduce(np.logical_or, causes.values())
 
     def _note_infinite(self, variable: Variable, rows: Bools) -> None:
         """Record infinite rows under the columns that are infinite there, and then the variable."""
@@ -261,10 +190,11 @@ class Evaluation:
                 call.__traceback__ = None  # a reference cycle, which would keep the table alive
                 unfitted[position] = call
                 self._note_infinite(variable, call.infinite & call.present)
-                self._drop(variable, self._predict_missing_rows(call, fitted))
+                if position not in self._formula.indicated_variables:
+                    self._drop(position, self._predict_missing_rows(call, fitted))
             else:
                 self.values[position] = values
-                self._screen(variable, values, _checksum(values))
+                self._screen(position, values, _checksum(values))
         self._pending = list(unfitted)
 
         for label, rows in self._infinite.items():
@@ -339,16 +269,36 @@ class Evaluation:
         left out, and moves those to `unselected`.
         """
         n_rows = len(self.keep)
-        n_eligible = int(np.count_nonzero(self._eligible))
+        n_eligible = int(np.count_nonzero(self.eligible))
         n_dropped = n_eligible - int(np.count_nonzero(self.keep))
         causes = {label: int(np.count_nonzero(rows)) for label, rows in self._causes.items()}
-        row_counts = RowCounts(
-            n_rows, weightless=n_rows - n_eligible, dropped=n_dropped, causes=causes
+        return RowCounts(
+            n_rows,
+            weightless=n_rows - n_eligible,
+            dropped=n_dropped,
+            causes=causes,
+            indicated=self._count_kept(self._indicated),
+            doubtful_fills=self._count_kept(self._doubtful_fills),
         )
-        for name, filled in self._doubtful_fills.items():
-            if count := int(np.count_nonzero(filled & self.keep)):
-                row_counts.doubtful_fills[name] = count
-        return row_counts
+
+    def count_patterns(self) -> PatternCounts:
+        """Count the dropped rows by the set of variables that they lack.
+
+        An expression that was never evaluated, as no row was left, lacks what its columns lack.
+        """
+        n_rows = len(self.keep)
+        unevaluated = {
+            position: expressions.find_missing_inputs(
+                self._formula.variables[position], self.columns, n_rows
+            )
+            for position in self._pending
+        }
+        return count_patterns(self._dropped_by_variable | unevaluated, self.eligible & ~self.keep)
+
+    def _count_kept(self, rows_by_name: dict[str, Bools]) -> dict[str, int]:
+        """Return how many of each name's rows have not been dropped, if any."""
+        counts = {name: np.count_nonzero(rows & self.keep) for name, rows in rows_by_name.items()}
+        return {name: int(count) for name, count in counts.items() if count}
 
 
 def _checksum(values: VariableValues) -> float:

@@ -20,6 +20,8 @@ _SAMPLED_LEVELS = 2000  # of very many levels, about so many are matched against
 # An identifier has at least so many levels, and at least so many for each observation.
 _IDENTIFIER_LEVELS = 5
 _IDENTIFIER_SHARE = 0.8
+# In a column that is mostly missing, fewer levels than this may each be seen only once by chance.
+_SPARSE_IDENTIFIER_LEVELS = 20
 
 
 def check_levels(levels: Levels, label: str, code: str) -> None:
@@ -113,7 +115,9 @@ def check_text_is_factor(levels: Levels, label: str, code: str) -> None:
             f"pd.to_numeric, or with read_csv's decimal=, thousands= or na_values=, {as_factor}"
         )
 
-    if len(names) >= max(_IDENTIFIER_LEVELS, _IDENTIFIER_SHARE * counts.sum()):
+    is_sparse = levels.n_missing > counts.sum()
+    min_levels = _SPARSE_IDENTIFIER_LEVELS if is_sparse else _IDENTIFIER_LEVELS
+    if len(names) >= max(min_levels, _IDENTIFIER_SHARE * counts.sum()):
         raise InputError(
             f"{label!r} is text with {len(names):,} levels in {counts.sum():,} rows, like an "
             f"identifier. Leave it out with '- {code}' or exclude({code}), {as_factor}"

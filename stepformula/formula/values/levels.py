@@ -37,6 +37,9 @@ class Levels:
         Whether the user said that this is a factor, by C() or by a categorical type.
     counts
         The number of observations at each level, or None until the rows of the fit are known.
+    n_missing
+        The number of observations that have no level, which only missing="indicator" keeps. They
+        are coded as a further level, after those in `names`.
     """
 
     names: list[Any]
@@ -44,12 +47,22 @@ class Levels:
     contrast: Any = None
     explicit: bool = False
     counts: Ints | None = None
+    n_missing: int = 0
+
+    @property
+    def n_codes(self) -> int:
+        """The number of levels, including the one for missing values if there are any."""
+        return len(self.names) + bool(self.n_missing)
 
     def merge(self, other: "Levels") -> "Levels":
         """Return the levels of two chunks of rows together, with their counts added.
 
         A declared order is kept if both chunks have the same one. Otherwise the levels are sorted.
         """
+        n_missing = self.n_missing + other.n_missing
+        if not self.names or not other.names:  # a chunk without any value says nothing of the order
+            return replace(self if self.names else other, n_missing=n_missing)
+
         to_common_type = common_type_converter(self.names + other.names)
         totals: dict[Any, int] = defaultdict(int)
         for chunk in (self, other):
@@ -69,7 +82,7 @@ class Levels:
             names = [name for name in declared if name in totals]
         counts = np.array([totals[name] for name in names])
         explicit = self.explicit and other.explicit
-        return Levels(names, declared, self.contrast, explicit, counts)
+        return Levels(names, declared, self.contrast, explicit, counts, n_missing)
 
 
 class FactorValues(NamedTuple):

@@ -243,7 +243,7 @@ class FitWithNullTest(LikelihoodFit):
     """A fit that also reports its likelihood-ratio test against the model with no terms."""
 
     needs_rows: ClassVar[tuple[str, ...]] = (*LikelihoodFit.needs_rows, "llnull")
-    extra_attributes: ClassVar[tuple[str, ...]] = ("llnull", "llr", "llr_pvalue")
+    extra_attributes: tuple[str, ...] = ("llnull", "llr", "llr_pvalue")
 
     @cached_property
     def llnull(self) -> float:

@@ -267,7 +267,7 @@ class LinearFit(ModelFit):
         }
         return left, right
 
-    def summary_notes(self) -> list[str]:
+    def response_notes(self) -> list[str]:
         """Return a note on the coding of the response, if it is a factor of two levels."""
         return self.coding_note("The response is 1 for")
 

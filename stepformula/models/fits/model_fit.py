@@ -75,6 +75,8 @@ class ModelFit(ABC):
         storing it under its old name.
     standardised_unit
         The end of the axis label for standardised coefficients, which gives their unit.
+    ratio_name
+        What the exponential of a coefficient is called, if the summary has a table of those.
     prediction_scales
         The values that `which` can take in `predict`, with the default first.
     extra_attributes
@@ -84,9 +86,10 @@ class ModelFit(ABC):
     use_t = False
     advice_if_missing: ClassVar[dict[str, str]]
     needs_rows: ClassVar[tuple[str, ...]] = ("coefficients", "covariance_root")
-    standardised_unit: ClassVar[str] = ", on the link's scale"
-    prediction_scales: ClassVar[tuple[str, ...]] = ("mean", "linear")
-    extra_attributes: ClassVar[tuple[str, ...]] = ()
+    standardised_unit = ", on the link's scale"
+    ratio_name: str | None = None
+    prediction_scales: tuple[str, ...] = ("mean", "linear")
+    extra_attributes: tuple[str, ...] = ()
 
     def __init__(
         self, model: Model, sample: Sample, terms: list[int], search_fit: EngineFit
@@ -102,6 +105,11 @@ class ModelFit(ABC):
         self.df_resid = self.nobs - search_fit.rank
         if model.testing.use_t is not None:
             self.use_t = model.testing.use_t
+
+    @property
+    def title(self) -> str:
+        """What messages call this fit, as in "does not apply to a linear model"."""
+        return self.model.title
 
     # What each kind of model must supply.
 
@@ -273,17 +281,17 @@ class ModelFit(ABC):
         """The two-sided p-values, from the t or the normal distribution."""
         lower_limits = -np.abs(self._t_values)
         if self.use_t:
-            return 2 * special.stdtr(self.df_resid_inference, lower_limits)
+            return 2 * special.stdtr(self.coefficient_df, lower_limits)
         return 2 * special.ndtr(lower_limits)
 
-    def critical_value(self, alpha: Any) -> float:
+    def critical_value(self, alpha: Any) -> Floats | float:
         """Return the half-width, in standard errors, of an interval at level 1 - alpha."""
         if not 0 < check_number("alpha", alpha) < 1:
             raise InputError(
                 f"alpha: expected a number between 0 and 1, such as 0.05, not {alpha}."
             )
         if self.use_t:
-            return -float(special.stdtrit(self.df_resid_inference, alpha / 2))
+            return -special.stdtrit(self.coefficient_df, alpha / 2)
         return -float(special.ndtri(alpha / 2))
 
     def conf_int(self, alpha: float) -> pd.DataFrame:
@@ -306,6 +314,19 @@ class ModelFit(ABC):
     def df_resid_inference(self) -> float:
         """The degrees of freedom of t tests, and of the denominator in F tests."""
         return self.model.testing.denominator_df(self.sample.n_clusters) or self.df_resid
+
+    @property
+    def coefficient_df(self) -> Floats | float:
+        """The degrees of freedom of the estimates' t tests: one number, or one for each."""
+        return self.df_resid_inference
+
+    @property
+    def fmi(self) -> Any:
+        """The fraction of missing information, which only a pooled fit has."""
+        raise UnavailableError(
+            "fmi, the fraction of missing information, is for a fit that is pooled across "
+            "imputations. Pass Imputations(tables) as the data."
+        )
 
     def standardised_slopes(self) -> pd.Series:
         """Return each slope times its column's standard deviation, over `response_sd`."""
@@ -416,12 +437,10 @@ class ModelFit(ABC):
     def coefficient_table(self, alpha: float) -> pd.DataFrame:
         """Return the summary's table of coefficients as text, with intervals at level 1 - alpha."""
         lower, upper = self.conf_int(alpha).to_numpy().T
-        statistic = "t" if self.use_t else "z"
         columns = {
             "coef": [format_number(value) for value in self.estimates],
             "std err": [format_number(value) for value in self.standard_errors],
-            statistic: [format_number(value, 3) for value in self._t_values],
-            f"P>|{statistic}|": [format_p_value(value) for value in self._p_values],
+            **self._test_columns(),
             f"[{alpha / 2:g}": [format_number(value) for value in lower],
             f"{1 - alpha / 2:g}]": [format_number(value) for value in upper],
         }
@@ -431,6 +450,14 @@ class ModelFit(ABC):
             for label in self.labels
         ]
         return self.with_inestimable_marked(pd.DataFrame(columns, index=labels))
+
+    def _test_columns(self) -> dict[str, list[str]]:
+        """Return the columns of `coefficient_table` that test each estimate, by heading."""
+        statistic = "t" if self.use_t else "z"
+        return {
+            statistic: [format_number(value, 3) for value in self._t_values],
+            f"P>|{statistic}|": [format_p_value(value) for value in self._p_values],
+        }
 
     def with_inestimable_marked(self, table: pd.DataFrame) -> pd.DataFrame:
         """Write "not estimable" for the standard errors and tests that the data cannot give.
@@ -445,8 +472,22 @@ class ModelFit(ABC):
         return table
 
     def further_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
-        """Return the tables of text that the summary shows after the coefficients, by title."""
-        return {}
+        """Return the tables of text that the summary shows after the coefficients, by title.
+
+        A kind that has a `ratio_name` shows those ratios and their intervals, if it has any terms.
+        """
+        if self.ratio_name is None or not len(self.labels):
+            return {}
+        with np.errstate(over="ignore"):
+            ratios = np.exp(np.column_stack([self.estimates, self.conf_int(alpha)]))
+        cells = [[format_number(ratio) for ratio in row] for row in ratios]
+        headings = [self.ratio_name, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        table = self.with_inestimable_marked(pd.DataFrame(cells, self.labels, headings))
+        return {f"{self.ratio_name.capitalize()}s": table}
+
+    def response_notes(self) -> list[str]:
+        """Return the summary's sentences on how the response is coded, such as on its event."""
+        return []
 
     def summary_notes(self) -> list[str]:
         """Return the sentences about this fit that the summary shows below its tables."""

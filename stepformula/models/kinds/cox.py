@@ -29,7 +29,6 @@ from stepformula.criteria.compare_models import Criteria
 from stepformula.data.response import RawResponse, Response
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
-from stepformula.display.formats import format_number
 from stepformula.errors import InputError
 from stepformula.formula.design.design import Design
 from stepformula.models.fits.likelihood_fit import FitWithNullTest
@@ -147,6 +146,7 @@ class CoxFit(FitWithNullTest):
     needs_rows = (*FitWithNullTest.needs_rows, "concordance", "baseline")
     prediction_scales = ("linear", "risk")
     standardised_unit = ", as log hazard ratios"
+    ratio_name = "hazard ratio"
     advice_if_missing: ClassVar = {"": "see llf and concordance", "press": "use cross_validate()"}
 
     # Statistics of the fit
@@ -287,15 +287,6 @@ class CoxFit(FitWithNullTest):
         }
         right = {"Concordance": f"{self.concordance:.3f}", **self.null_test_lines()}
         return left, right
-
-    def further_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
-        """Return the table of hazard ratios and their intervals, unless there are no terms."""
-        with np.errstate(over="ignore"):
-            ratios = np.exp(np.column_stack([self.estimates, self.conf_int(alpha)]))
-        cells = [[format_number(ratio) for ratio in row] for row in ratios]
-        headings = ["hazard ratio", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        table = self.with_inestimable_marked(pd.DataFrame(cells, self.labels, headings))
-        return {"Hazard ratios": table} if cells else {}
 
     def summary_notes(self) -> list[str]:
         """Return the summary's notes on the likelihood, the strata and any failure to converge."""

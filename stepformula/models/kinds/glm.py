@@ -189,10 +189,10 @@ class GLMFit(LikelihoodFit):
         }
         return left, right
 
-    def summary_notes(self) -> list[str]:
-        """Return the summary's notes, starting with how the response is coded."""
+    def response_notes(self) -> list[str]:
+        """Return a note on which level of the response is 1, or on what a binomial event is."""
         if not self.model.is_binomial:
-            return self.coding_note("The response is 1 for") + super().summary_notes()
+            return self.coding_note("The response is 1 for")
 
         formula = self.sample.design.formula
         notes = self.coding_note("The event is")
@@ -201,7 +201,7 @@ class GLMFit(LikelihoodFit):
             notes.append(f"The successes are {labels[0]}, and the failures {labels[1]}.")
         elif not notes:  # the response is numbers, and so has no levels to name
             notes.append(f"The event is {formula.variables[formula.response].label} = 1.")
-        return notes + super().summary_notes()
+        return notes
 
     def prediction_results(self, rows: Rows, weights: object) -> PredictionResultsMean:
         """Return the predicted means of these rows, with their standard errors and intervals.

@@ -21,6 +21,11 @@ from stepformula.core.arrays import Floats
 from stepformula.core.engine import Engine, EngineFit
 from stepformula.core.least_squares.engine import LeastSquaresEngine
 from stepformula.core.least_squares.robust_engine import RobustLeastSquaresEngine
+from stepformula.core.pooling.table_fits import (
+    LeastSquaresTableFitter,
+    RobustTableFitter,
+    TableFitter,
+)
 from stepformula.criteria.compare_models import LeastSquaresCriteria
 from stepformula.criteria.rule import Rule
 from stepformula.data.response import constant_response_error
@@ -93,7 +98,10 @@ class LinearModel(Model):
         """
         if not self.testing.has_robust_tests:
             return sample.least_squares_engine()
+        return self._robust_engine(sample)
 
+    def _robust_engine(self, sample: Sample) -> RobustLeastSquaresEngine:
+        """Return a new engine whose tests use the sandwich covariance."""
         rows = sample.require_rows("A robust test")
         response, offset, weights, counts = rows.likelihood_arrays()
         sandwich = self.testing.sandwich_options(rows)
@@ -107,6 +115,14 @@ class LinearModel(Model):
             intercept=sample.design.formula.intercept,
             robust=sandwich,
         )
+
+    def table_fitter(self, sample: Sample) -> TableFitter:
+        """Return an object that fits any columns to this sample, which is one imputed table."""
+        plain = LeastSquaresTableFitter(sample.reduction, sample.design.formula.intercept)
+        if not self.testing.has_robust_tests:
+            return plain
+        _, spreads = sample.scaling
+        return RobustTableFitter(plain, self._robust_engine(sample), spreads)
 
     def parameters(
         self, sample: Sample, engine: LeastSquaresEngine | RobustLeastSquaresEngine

@@ -155,10 +155,9 @@ class MultinomialFit(CategoricalFit):
     def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
         return self.summary_lines_for("Multinomial logit")
 
-    def summary_notes(self) -> list[str]:
-        """Return the summary's notes, starting with the reference class."""
-        note = f"Each equation is for the log odds of its class against {self.classes[0]!r}."
-        return [note, *super().summary_notes()]
+    def response_notes(self) -> list[str]:
+        """Return a note on the reference class."""
+        return [f"Each equation is for the log odds of its class against {self.classes[0]!r}."]
 
     def to_statsmodels(self, rows: Rows) -> ResultsWrapper:
         """Return this fit as a result of statsmodels' MNLogit on these rows."""

@@ -171,13 +171,10 @@ class OrdinalFit(CategoricalFit):
     def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
         return self.summary_lines_for("Proportional odds")
 
-    def summary_notes(self) -> list[str]:
-        """Return the summary's notes, starting with the order of the classes."""
+    def response_notes(self) -> list[str]:
+        """Return a note on the order of the classes."""
         order = truncate_text(" < ".join(map(str, self.classes)))
-        return [
-            f"The classes are {order}. A positive slope favours the higher.",
-            *super().summary_notes(),
-        ]
+        return [f"The classes are {order}. A positive slope favours the higher."]
 
     def to_statsmodels(self, rows: Rows) -> ResultsWrapper:
         """Return this fit as a result of statsmodels' OrderedModel on these rows."""

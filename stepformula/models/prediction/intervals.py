@@ -43,18 +43,19 @@ def refuse_weights(fit: ModelFit, weights: Any) -> None:
 
 
 def apply_inverse_link(
-    fit: ModelFit, link: "Link", linear: LinearPrediction
+    fit: ModelFit, link: "Link", linear: LinearPrediction, df: Floats | None = None
 ) -> "PredictionResultsMean":
     """Return means with standard errors and intervals, from predictions on the scale of a link.
 
-    The fit supplies the dispersion and the distribution of the intervals, t or normal.
+    The fit supplies the dispersion and the distribution of the intervals, t or normal. `df` has the
+    degrees of freedom of each prediction, if they are not those of the fit.
     """
     from statsmodels.genmod.generalized_linear_model import PredictionResultsMean
     from statsmodels.regression.linear_model import PredictionResults
 
     shared_arguments = {
         "var_resid": fit.scale,
-        "df": fit.df_resid_inference,
+        "df": fit.df_resid_inference if df is None else df,
         "dist": "t" if fit.use_t else "norm",
         "row_labels": linear.labels,
     }

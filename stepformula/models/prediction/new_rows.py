@@ -91,7 +91,7 @@ def count_unseen_rows(fit: ModelFit, new: Any) -> UnseenRows:
     """Count and describe the complete rows of new data that have an unseen level."""
     design = fit.sample.design
     may_have_levels = design.codings or design.categories or design.transform_states
-    if not may_have_levels:
+    if not may_have_levels and not design.formula.indicates_missing:
         return UnseenRows(count=0, description="")
     with collect_warnings():  # silence them here, since the prediction itself will give them
         rows = read_term_variables(

@@ -6,6 +6,7 @@ the formula has. `predict`, the folds, `validation=` and the bootstrap all predi
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -51,13 +52,32 @@ def with_average_levels(
 def fill_with_means(sample: Sample, rows: NewRows) -> None:
     """Replace each number that was computed from an unseen level by its mean in the fitted rows.
 
-    Such numbers come from expressions like as.numeric(g). `rows` is changed in place.
+    Such numbers come from expressions like as.numeric(g). Under missing="indicator", they are also
+    the missing values of a variable that had none in the fit. `rows` is changed in place.
     """
     for variable, is_unseen in rows.unseen.items():
         is_factor = variable in sample.design.codings
         if not is_factor:
             means = _column_means(sample, variable)
             rows.values[variable][is_unseen] = means if len(means) > 1 else means[0]
+
+
+def with_unseen_missing_filled(sample: Sample, rows: Rows) -> Rows:
+    """Return rows whose missing numbers get a fold's own mean, if that fold has none missing.
+
+    Under missing="indicator", `rows` were filled with the means of all the data. If the fitted
+    `sample`, a fold or a resample, has no missing value of a variable, these are unseen to it.
+    """
+    if not sample.design.fills or sample.rows is None:
+        return rows
+    values = dict(rows.values)
+    for variable in sample.design.fills.keys() & values.keys():
+        fitted_indicator = sample.rows.select_used(sample.rows.values[variable][:, -1])
+        if not fitted_indicator.any():
+            is_missing = values[variable][:, -1:] == 1
+            means = _column_means(sample, variable)
+            values[variable] = np.where(is_missing, means, values[variable])
+    return replace(rows, values=values)
 
 
 def levels_present(sample: Sample, variable: int) -> Bools:

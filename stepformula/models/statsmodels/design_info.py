@@ -114,7 +114,11 @@ class Specification(patsy.DesignInfo):
             term_codings.setdefault(term, []).append(self._subterm_info(design, subterm))
 
         factor_infos = {factor: factor.info() for factor in self._factors.values()}
-        super().__init__(fit.column_names[first:], factor_infos, term_codings)
+        # patsy refuses a term x of several columns if one is named x, as beside x[missing]. So the
+        # columns get their real names only after its checks.
+        names = fit.column_names[first:]
+        super().__init__([f"{name} " for name in names], factor_infos, term_codings)
+        self.column_name_indexes = OrderedDict((name, j) for j, name in enumerate(names))
 
     def _subterm_info(self, design: Design, subterm: Subterm) -> patsy.SubtermInfo:
         """Return patsy's description of a subterm: those of a term's columns with one coding."""

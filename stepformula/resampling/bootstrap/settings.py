@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from stepformula.calls.build_problem import build_problem
 from stepformula.options import Options, check_count
 from stepformula.resampling.arguments import read_search_arguments, require_table
 from stepformula.resampling.draws import read_random_state
 from stepformula.resampling.parallel import read_n_jobs
+from stepformula.search.build_problem import build_problem
 from stepformula.search.problem import Problem
 
 

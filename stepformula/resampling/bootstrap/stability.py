@@ -64,7 +64,7 @@ def stability(
         formula,
         data,
         validate_options("stability", options, RESAMPLING_OPTIONS),
-        missing_given="missing" in options,
+        missing_given=options.get("missing") is not None,
         scope=scope,
         n_resamples=n_resamples,
         random_state=random_state,

@@ -78,7 +78,7 @@ def validate(
         formula,
         data,
         validate_options("validate", options, RESAMPLING_OPTIONS),
-        missing_given="missing" in options,
+        missing_given=options.get("missing") is not None,
         scope=scope,
         n_resamples=n_resamples,
         random_state=random_state,

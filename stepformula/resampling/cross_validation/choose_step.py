@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from stepformula.calls.build_problem import build_problem
 from stepformula.calls.search_runner import SearchRunner
 from stepformula.core.arrays import Floats
 from stepformula.data.memory import to_pandas
@@ -32,6 +31,7 @@ from stepformula.resampling.cross_validation.validation_rows import (
 )
 from stepformula.resampling.held_out import score_path
 from stepformula.results.step_results import StepResults
+from stepformula.search.build_problem import build_problem
 from stepformula.search.path import ChosenStep, Path
 from stepformula.search.problem import Problem
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from stepformula.calls.build_problem import build_problem
 from stepformula.criteria.rule import Rule
 from stepformula.errors import InputError, warn
 from stepformula.options import check_choice, validate_options
@@ -29,6 +28,7 @@ from stepformula.resampling.cross_validation.pooling import count_repeats, stack
 from stepformula.resampling.cross_validation.splits import DEFAULT_N_FOLDS, Splits, read_splits
 from stepformula.resampling.parallel import read_n_jobs
 from stepformula.search import start_model
+from stepformula.search.build_problem import build_problem
 from stepformula.search.path import Path
 from stepformula.search.problem import Problem
 
@@ -81,7 +81,12 @@ def cross_validate(
     """
     checked = validate_options("cross_validate", options, RESAMPLING_OPTIONS)
     formula, data, checked = read_search_arguments(
-        formula, data, scope, checked, missing_given="missing" in options, groups=groups
+        formula,
+        data,
+        scope,
+        checked,
+        missing_given=options.get("missing") is not None,
+        groups=groups,
     )
     n_jobs = read_n_jobs(n_jobs)
     if choose is not None:

@@ -36,5 +36,5 @@ def get_fit_attribute(fit: ModelFit, name: str) -> Any:
     if not hasattr(type(fit), name) and name not in vars(fit):
         default_advice = fit.advice_if_missing[""]
         advice = fit.advice_if_missing.get(name, default_advice)
-        raise UnavailableError(f"{name} does not apply to {fit.model.title}; {advice}.")
+        raise UnavailableError(f"{name} does not apply to {fit.title}; {advice}.")
     return getattr(fit, name)

@@ -72,6 +72,9 @@ class FitStatistics(ResultBase):
     n_events = _FitAttribute("The number of events in a Cox model's rows.")
     hazard_ratios = _FitAttribute("A Cox model's coefficients, exponentiated.")
 
+    # A fit that is pooled across imputations.
+    fmi = _FitAttribute("The fraction of the information on each coefficient that is missing.")
+
     @property
     def standardized_params(self) -> pd.Series:
         """Each slope times the standard deviation of its column.

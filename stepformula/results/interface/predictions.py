@@ -4,7 +4,9 @@ from typing import Any
 
 import pandas as pd
 
+from stepformula.data.memory.new_data import check_unseen_option
 from stepformula.errors import InputError
+from stepformula.models.fits.pooled_fit import PooledFit
 from stepformula.models.prediction.linear_predictor import predict_linear
 from stepformula.models.prediction.new_rows import rows_to_predict
 from stepformula.options import check_choice
@@ -23,7 +25,8 @@ class Predictions(ResultBase):
         ----------
         new : DataFrame, dict or any other table, optional
             The rows to predict, which need only the columns of the selected terms and the offset.
-            By default, the rows of the fit.
+            By default, the rows of the fit. For a pooled fit, those rows' linear predictors are
+            averaged over the imputed tables.
         which : {"mean", "linear", "class", "risk"}, optional
             By default the mean, which for ordinal and multinomial models is a table with each
             class's probability; "class" gives the likeliest class. "linear" gives the linear
@@ -43,7 +46,11 @@ class Predictions(ResultBase):
         """
         which = self._fit.prediction_scales[0] if which is None else which
         check_choice("which", which, self._fit.prediction_scales)
-        rows = rows_to_predict(self._fit, _new_or_exog(new, exog), unseen, "predict()")
+        new = _new_or_exog(new, exog)
+        if new is None and isinstance(self._fit, PooledFit):
+            check_unseen_option(unseen)
+            return self._fit.predict_imputed_rows(which)
+        rows = rows_to_predict(self._fit, new, unseen, "predict()")
         index, predictor, _ = predict_linear(self._fit, rows)
         return self._fit.label_predictions(index, predictor, which)
 

@@ -6,7 +6,7 @@ result. It is built only when it is needed, because that imports statsmodels and
 
 from typing import Any
 
-from stepformula.errors import did_you_mean
+from stepformula.errors import UnavailableError, did_you_mean
 from stepformula.results.interface.base import ResultBase
 
 # The attributes that statsmodels sets on each result, so that they are not listed by its class.
@@ -36,6 +36,11 @@ class StatsmodelsAccess(ResultBase):
 
     def _statsmodels_result(self, requested: str) -> Any:
         """Return the statsmodels result. `requested` names what the user asked for, in errors."""
+        if self._problem.is_pooled:
+            raise UnavailableError(
+                f"{requested}: a pooled result is the fit of no one table, so statsmodels has no "
+                "counterpart of it. For one table's fit, use refit(table).to_statsmodels()."
+            )
         if "_statsmodels" not in vars(self):
             built = self._fit.to_statsmodels(self._problem.sample.require_rows(requested))
             built.model.data.model_spec.result = self  # a pickle of `built` is restored from this

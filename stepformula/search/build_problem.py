@@ -1,8 +1,9 @@
 """Building a `Problem` from the user's formula, data and options.
 
 Every public search starts with `build_problem`. It picks the kind of model, reads the data from
-its source (a table in memory, chunks, a Dask DataFrame or `Moments`) into a `Sample`, and raises an
-error for a problem that no search could solve, such as one whose forced terms are collinear.
+its source (a table in memory, chunks, a Dask DataFrame, `Moments` or `Imputations`) into a
+`Sample`, and raises an error for a problem that no search could solve, such as one whose forced
+terms are collinear.
 
 Every source gives the sample a *reduction*, a small matrix with the same cross-products as the
 data. That is all that a linear model needs. Other models need the rows, or must reread the chunks.
@@ -17,6 +18,8 @@ import numpy as np
 from stepformula.data.chunked.build_sample import sample_from_chunks
 from stepformula.data.chunked.dask_source import DaskSource, is_dask
 from stepformula.data.chunked.stream_source import StreamSource, is_stream
+from stepformula.data.imputations.imputations import Imputations
+from stepformula.data.imputations.source import samples_from_imputations
 from stepformula.data.memory.source import sample_from_table
 from stepformula.data.moments.moments import Moments, summary_statistics
 from stepformula.data.moments.source import sample_from_moments
@@ -31,6 +34,7 @@ from stepformula.models.model import Model
 from stepformula.options import Options
 from stepformula.search.enough_rows import is_too_large
 from stepformula.search.legal_moves import TermSet
+from stepformula.search.pooled_problem import PooledProblem, check_pooled_rule, with_pooled_tests
 from stepformula.search.problem import Problem
 from stepformula.search.variance_inflation import TermInflation
 
@@ -54,7 +58,7 @@ def build_problem(
     formula
         The response and all the terms to select from.
     data
-        A table in memory, chunks of one, a Dask DataFrame or `Moments`.
+        A table in memory, chunks of one, a Dask DataFrame, `Moments` or `Imputations`.
     options
         The user's options, each already checked on its own.
     row_arguments
@@ -69,6 +73,14 @@ def build_problem(
     Problem
         The sample, the kind of model and the constraints.
     """
+    if isinstance(data, Imputations):
+        if subsets:
+            raise InputError(
+                "data: subsets are ranked by information criteria, which have no sound meaning "
+                "across Imputations. Use step(), which goes by pooled tests."
+            )
+        return _build_pooled_problem(formula, data, options)
+
     model = read_model(formula, options)
     if subsets and model.fits_by_rereading_chunks:
         _check_subsets_have_rows(data, model)
@@ -82,17 +94,40 @@ def build_problem(
     gamma = Problem.gamma if options.gamma is None else float(options.gamma)
     constraints = _read_term_constraints(sample.design, model, options)
     problem = Problem(sample, model, options=options.given, constraints=constraints, gamma=gamma)
-
-    model.check_sample(sample)
-    _check_response_magnitude(sample)
-    _check_forced_terms(problem)
+    _check_problem(problem, [sample])
     return problem
 
 
+def _build_pooled_problem(formula: str, data: Imputations, options: Options) -> PooledProblem:
+    """Return the checked problem of a search across imputed tables."""
+    check_pooled_rule(options.rule)
+    model = with_pooled_tests(read_model(formula, options), options)
+    average, tables = samples_from_imputations(
+        formula, data, options, model, fits_from_reduction=model.fits_from_reduction
+    )
+    problem = PooledProblem(
+        replace(average, factorisation=options.engine, tolerance=options.effective_tolerance),
+        model,
+        options=options.given,
+        constraints=_read_term_constraints(average.design, model, options),
+        tables=[replace(table, factorisation=options.engine) for table in tables],
+    )
+    _check_problem(problem, problem.tables)
+    return problem
+
+
+def _check_problem(problem: Problem, samples: list[Sample]) -> None:
+    """Raise an error if no search could solve a problem, whose data are these samples."""
+    for sample in samples:
+        problem.model.check_sample(sample)
+        _check_response_magnitude(sample)
+    _check_forced_terms(problem)
+
+
 def describe_rowless_source(data: Any) -> str | None:
-    """Return what messages call this kind of data, or None if it is a table in memory."""
-    if isinstance(data, Moments):
-        return "Moments"
+    """Return what messages call this kind of data, or None if it is one table in memory."""
+    if isinstance(data, Moments | Imputations):
+        return type(data).__name__
     if is_dask(data):
         return "a Dask DataFrame"
     if is_stream(data):
