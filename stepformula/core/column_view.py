@@ -16,6 +16,9 @@ from stepformula.core.arrays import Floats, Ints
 
 _PIECE_NUMBERS = 2**16  # in a piece that is copied: half a megabyte, which stays in the cache
 _MIN_PIECE_ROWS = 256  # so that the calls for a piece cost little beside its arithmetic
+# Up to this many multiplications, OpenBLAS computes a general product without repacking its
+# factors. That is about twice as fast as its symmetric product, which needs only half of them.
+_SMALL_PRODUCT = 10**6
 
 
 class GramBorder(NamedTuple):
@@ -107,6 +110,10 @@ class ColumnView:
         """Return the cross-products X'WX (k, k) for weights (n,), which may be of either sign."""
         if self.border is not None and not self.border.groups and self._is_large_share():
             return self._bordered_gram(weights, self.border.size)
+
+        if self.border is None and len(self) ** 2 * len(weights) <= _SMALL_PRODUCT:
+            columns = self.take()
+            return (columns * weights) @ columns.T
 
         total = np.zeros((len(self), len(self)))
         roots = np.sqrt(weights) if weights.min(initial=0.0) >= 0 else None

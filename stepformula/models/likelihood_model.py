@@ -70,7 +70,11 @@ class LikelihoodModel(Model):
         objective = Objective(sample.matrix, self.search_likelihood(sample, rows))
         _, spreads = sample.scaling
         return LikelihoodTableFitter(
-            objective, spreads, sample.design.formula.intercept, self.testing.sandwich_options(rows)
+            objective,
+            spreads,
+            intercept=sample.design.formula.intercept,
+            robust=self.testing.sandwich_options(rows),
+            warm_start_cache=sample.warm_start_cache,
         )
 
     def parameters(self, sample: Sample, engine: NewtonEngine) -> Parameters:

@@ -71,6 +71,8 @@ class Objective:
         The likelihood of the same n rows.
     """
 
+    _last_maxima: tuple[list[int], Floats] | None = None  # a model, and its columns' largest values
+
     def __init__(self, design: Floats, likelihood: Likelihood) -> None:
         self.design = design
         self.likelihood = likelihood
@@ -328,8 +330,11 @@ class Objective:
 
     def bound_eta_change(self, model: ModelColumns, step: Floats) -> float:
         """Bound the change that a step makes in any eta, from each column's largest value alone."""
-        column_maxima = np.array([self.max_row_norm((column,)) for column in model])
-        return float(np.max(column_maxima @ np.abs(self.likelihood.split_parameters(step)[0])))
+        if self._last_maxima is None or self._last_maxima[0] != model:
+            maxima = np.array([self.max_row_norm((column,)) for column in model])
+            self._last_maxima = (list(model), maxima)
+        bounds = self._last_maxima[1] @ np.abs(self.likelihood.split_parameters(step)[0])
+        return float(bounds.max())
 
     def max_transformed_row_norm(self, model: ModelColumns, transform: Floats) -> float:
         """Return the largest norm of x @ transform over the rows x of a model's columns."""

@@ -10,6 +10,7 @@ A removal's are not even computed until they are asked for: until then the move 
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -110,10 +111,9 @@ class PooledEngine:
 
         if self._is_estimable(columns):
             starts = self._current.tables if self._current else []
-            tables = [
-                fitter.fit(list(columns), starts[number] if starts else None)
-                for number, fitter in enumerate(self._fitters)
-            ]
+            tables: list[TableFit] = []
+            for fitter, near in zip_longest(self._fitters, starts):
+                tables.append(fitter.fit(list(columns), near, tables[-1] if tables else None))
             fits = _ModelFits(tables, _average_summary([table.summary for table in tables]))
         else:
             rank = len(columns) * self._n_equations

@@ -20,6 +20,24 @@ from stepformula.core.statistics.sandwich import SandwichOptions
 from stepformula.core.statistics.wald_and_score import compute_covariance
 
 
+class NewtonSolution(NamedTuple):
+    """A fit as Newton's method has it, from which other fits can start.
+
+    Attributes
+    ----------
+    parameters
+        The ancillary parameters, then the coefficients of the standardised columns.
+    root
+        A matrix S such that SS' is the inverse of their information.
+    correction
+        The parameters less the guess at them that a similar model gave, or 0 if there was none.
+    """
+
+    parameters: Floats
+    root: Floats
+    correction: Floats
+
+
 class TableFit(NamedTuple):
     """The fit of some columns to one table.
 
@@ -33,22 +51,25 @@ class TableFit(NamedTuple):
         Their coefficients, by column and then by equation.
     covariance
         The covariance matrix of those.
-    warm_start
-        All the parameters as Newton's method has them, if they are a sound start for another fit.
+    solution
+        For a fit by iteration that reached an ordinary maximum, its parameters.
     """
 
     columns: list[int]
     summary: EngineFit
     coefficients: Floats
     covariance: Floats
-    warm_start: Floats | None = None
+    solution: NewtonSolution | None = None
 
 
 class TableFitter(Protocol):
     """Fits any columns to one table."""
 
-    def fit(self, columns: list[int], near: TableFit | None) -> TableFit:
-        """Fit these columns. `near` is a fit of similar ones, from which an iteration may start."""
+    def fit(self, columns: list[int], near: TableFit | None, previous: TableFit | None) -> TableFit:
+        """Fit these columns, with two other fits, if there are any, to help an iteration start.
+
+        `near` is this table's fit of similar columns, and `previous` another table's of these.
+        """
 
 
 class LeastSquaresTableFitter:
@@ -61,8 +82,8 @@ class LeastSquaresTableFitter:
         self._matrix = reduction.matrix[1:] if intercept else reduction.uncentred()
         self._negligible_ssr = (reduction.precision * np.linalg.norm(self._matrix[:, -1])) ** 2
 
-    def fit(self, columns: list[int], near: TableFit | None) -> TableFit:
-        """Fit these columns. The solution is direct, so `near` is not needed."""
+    def fit(self, columns: list[int], near: TableFit | None, previous: TableFit | None) -> TableFit:
+        """Fit these columns. The solution is direct, so it needs no other fit."""
         k = len(columns)
         upper = qr_triangle(self._matrix[:, [*columns, -1]])  # the response is the last column
         root = invert_triangle(upper[:k, :k])
@@ -94,11 +115,11 @@ class RobustTableFitter:
         self._engine = engine
         self._spreads = spreads
 
-    def fit(self, columns: list[int], near: TableFit | None) -> TableFit:
-        """Fit these columns. The solution is direct, so `near` is not needed."""
+    def fit(self, columns: list[int], near: TableFit | None, previous: TableFit | None) -> TableFit:
+        """Fit these columns. The solution is direct, so it needs no other fit."""
         spreads = self._spreads[columns]
         covariance = self._engine.slope_covariance(columns) / spreads / spreads[:, None]
-        return self._plain.fit(columns, near)._replace(covariance=covariance)
+        return self._plain.fit(columns, near, previous)._replace(covariance=covariance)
 
 
 class LikelihoodTableFitter:
@@ -112,25 +133,40 @@ class LikelihoodTableFitter:
         Whether the formula has an intercept.
     robust
         The sandwich covariance to use, if any.
+    warm_start_cache
+        Where the last fit is left, for a `NewtonEngine` on the same table to start from.
     """
 
     def __init__(
-        self, objective: Objective, spreads: Floats, intercept: bool, robust: SandwichOptions | None
+        self,
+        objective: Objective,
+        spreads: Floats,
+        intercept: bool,
+        robust: SandwichOptions | None,
+        warm_start_cache: dict[str, tuple[list[int], Floats]],
     ) -> None:
+        self._warm_start_cache = warm_start_cache
         self._objective = objective
         self._spreads = spreads
         self._robust = robust
         has_column = intercept and not objective.likelihood.absorbs_intercept
         self._intercept_columns = [0] if has_column else []
 
-    def fit(self, columns: list[int], near: TableFit | None) -> TableFit:
-        """Fit these columns, starting from `near`. If the fit diverges, its numbers are NaN."""
+    def fit(self, columns: list[int], near: TableFit | None, previous: TableFit | None) -> TableFit:
+        """Fit these columns. If the fit diverges, its numbers are NaN.
+
+        The start is a guess from `near`, this table's fit of similar columns. The tables are much
+        alike, so the correction that the guess needed in the `previous` table is added to it.
+        """
         objective = self._objective
         model = self._intercept_columns + columns
-        start = None
-        if near is not None and near.warm_start is not None:
-            near_model = self._intercept_columns + near.columns
-            start = objective.transfer_parameters(near.warm_start, near_model, model)
+        guess = self._guess_parameters(model, near)
+        start = guess
+        if previous is not None and previous.solution is not None:
+            solution = previous.solution
+            start = solution.parameters if guess is None else guess + solution.correction
+        if start is not None and objective.likelihood.has_nonnegative_ancillary:
+            start = np.append(max(start[0], 0.0), start[1:])
         optimum = solver.maximise(objective, model, start)
 
         parameters = optimum.parameters
@@ -146,10 +182,29 @@ class LikelihoodTableFitter:
         covariance = compute_covariance(objective, model, parameters, dispersion, self._robust)
         reported = slice(rank - len(spreads), None)  # the columns' coefficients come last
         is_sound = optimum.status == FitStatus.NONE and not optimum.boundary
+        if is_sound:
+            self._warm_start_cache["fit"] = (model, parameters)
+        correction = np.zeros(rank) if guess is None else parameters - guess
         return TableFit(
             columns,
             summary=summary._replace(loss=loss, llf=llf, dispersion=dispersion),
             coefficients=parameters[reported] / spreads,
             covariance=covariance.matrix[reported, reported] / spreads / spreads[:, None],
-            warm_start=parameters if is_sound else None,
+            solution=NewtonSolution(parameters, covariance.root, correction) if is_sound else None,
         )
+
+    def _guess_parameters(self, model: list[int], near: TableFit | None) -> Floats | None:
+        """Return the parameters of a model as a fit of similar columns suggests them, if any does.
+
+        New columns get coefficients of 0. If columns leave, the others move to the maximum of the
+        quadratic approximation to the likelihood, with those columns' coefficients held at 0.
+        """
+        if near is None or near.solution is None:
+            return None
+        parameters, root, _ = near.solution
+        near_model = self._intercept_columns + near.columns
+        if leaving := [j for j, column in enumerate(near_model) if column not in model]:
+            indices = self._objective.coefficient_indices(leaving)
+            shortest_step = np.linalg.lstsq(root[indices], parameters[indices], rcond=None)[0]
+            parameters = parameters - root @ shortest_step
+        return self._objective.transfer_parameters(parameters, near_model, model)
