@@ -82,10 +82,11 @@ def step(
 
         You may instead pass a statsmodels fit or a `StepResults`. The search then starts from that
         model, and uses its rows, family, weights, offsets and covariance.
-    data : DataFrame or other table, Moments, function or Dask DataFrame
+    data : DataFrame or other table, Moments, Imputations, function or Dask DataFrame
         The data, which is never changed. To read it in chunks, pass a function that returns a
-        fresh iterator of DataFrames on each call. With a fitted model, `data` is optional, and
-        only supplies columns that the model's own table lacks.
+        fresh iterator of DataFrames on each call. With `Imputations`, each move is tested on the
+        pooled fit. With a fitted model, `data` is optional, and only supplies columns that the
+        model's own table lacks.
     scope : str or dict, optional
         The range of models to search, as in R's ``step``. Give the largest model, such as
         ``"~ . + a"`` or ``"~ .^2"``, or a dict with the smallest as "lower" and the largest as
@@ -101,7 +102,7 @@ def step(
         F statistic or p-value with the thresholds below.
 
         The default is "aic". It becomes "f" if you give an F threshold. Otherwise it becomes "p"
-        if you give a p threshold, a `test` or a quasi family.
+        if you give a p threshold, a `test`, a quasi family or `Imputations`.
     k : float, optional
         The penalty for each coefficient, as in R: 2 gives AIC, and log(n) gives BIC. ``k=4`` is
         the same as ``criterion=4``.
@@ -163,9 +164,11 @@ def step(
         sweep operator to the correlation matrix. "qr" updates a QR factorisation, which loses
         less accuracy on nearly collinear columns. The default, "auto", uses "sweep" where that is
         accurate enough, and "qr" otherwise. There is rarely a reason to set it.
-    missing : {"drop", "raise"}, optional
+    missing : {"drop", "raise", "indicator"}, optional
         What to do with rows that have a missing value in the response or in any term that is not
-        excluded. "drop" leaves them out of every model, and "raise" makes them an error. The
+        excluded. "drop" leaves them out of every model, and "raise" makes them an error.
+        "indicator" keeps those that have a response: a factor gains a level for its missing values,
+        and a number gains a 0/1 column. That suits prediction, but biases the coefficients. The
         default is "drop", but "raise" for a fitted model, whose rows would otherwise change.
     trace : bool or function
         True prints a table of the candidate moves at each step. A function is instead called with

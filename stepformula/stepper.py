@@ -55,7 +55,7 @@ class Move:
     ss_change : float
         The change in the residual sum of squares, or in a GLM's deviance.
     f_value : float
-        The F ratio, or the statistic of a GLM's test.
+        The F ratio, or the statistic of a GLM's test. Across imputations it is the pooled F.
     p_value : float
         The p-value of that test, with no allowance for the selection.
 

@@ -23,6 +23,7 @@ COLUMNS = [
     ("Surv(time, y > 0)", DATA, "cox"),
     ("y", PARTS, None),
     ("y", sf.Moments.from_frame(DATA), None),
+    ("y", sf.Imputations([DATA, DATA.assign(b=DATA.b.round(1))]), None),
 ]
 CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(90) // 5}}
 CONSTRAINTS = {
@@ -50,8 +51,11 @@ ROWS = {
     "step": [*_with({}), lambda call: sf.Stepper(**call).step()],
     "Factors": [lambda call: sf.step(**call | {"formula": call["formula"] + " + C(n):exp(a)"})],
     "weights": _with({"weights": "n"}, {"freq_weights": "n"}, {"subset": "c < 1"}),
-    "AIC": _with(*({"criterion": name} for name in ("aic", "aicc", "bic", "ebic", 3, "p"))),
-    "Cp": _with(*({"criterion": name} for name in ("cp", "adjr2", "f"))),
+    "AIC": _with(*({"criterion": name} for name in ("aic", "aicc", "bic", "ebic", 3))),
+    "p": _with({"criterion": "p"}),
+    "missing=": _with({"missing": "indicator"}),
+    "Cp": _with(*({"criterion": name} for name in ("cp", "adjr2"))),
+    "F": _with({"criterion": "f"}),
     "Score": _with({"test": "score"}),
     "HC0": _with({"cov_type": "HC0"}, {"cov_type": "HC1"}, CLUSTERS),
     "HC2": _with({"cov_type": "HC2"}, {"cov_type": "HC3"}),
@@ -65,9 +69,13 @@ ROWS = {
         lambda call: sf.stability(**call, n_resamples=3, random_state=0),
     ],
     "Selective": _then(lambda r: r.selective_inference(), lambda r: r.selective_anova()),
-    "predict": _then(lambda r: (r.predict(DATA), r.summary(), r.anova(), r.vif(), pickle.dumps(r))),
+    "predict": _then(
+        lambda r: (r.predict(DATA), r.summary(), r.refit(DATA), r.vif(), pickle.dumps(r))
+    ),
+    "anova": _then(lambda r: r.anova()),
     "get_prediction": _then(lambda r: r.get_prediction(DATA)),
-    "fittedvalues": _then(lambda r: r.fittedvalues, lambda r: r.to_statsmodels()),
+    "fittedvalues": _then(lambda r: r.fittedvalues),
+    "to_statsmodels": _then(lambda r: r.to_statsmodels()),
 }
 TABLE = (Path(__file__).parents[1] / "docs" / "features.md").read_text(encoding="utf-8")
 LINES = [line.split("|")[1:-1] for line in TABLE.splitlines() if line.startswith("|")][2:]
@@ -78,7 +86,7 @@ LINES = [line.split("|")[1:-1] for line in TABLE.splitlines() if line.startswith
 def test_a_row_of_the_table(line):
     name, columns = re.match(r"\W*([\w=]+)", line[0])[1], list(zip(line[1:], COLUMNS, strict=True))
     if name == "Data":
-        columns = columns[:-1]  # moments are no chunks
+        columns = columns[:-2]  # moments and imputations are no chunks
     for cell, (response, data, family) in columns:
         call = {"formula": f"{response} ~ force(a) + b + c", "data": data, "family": family}
         if name == "Constraints":

@@ -84,6 +84,11 @@ def _chunks(formula, data, **options):
     return _of_result(sf.step(formula, [data[:25], data[25:]], **options))
 
 
+def _imputed(formula, data, **options):
+    tables = [data, data.assign(b=data.b.round(1)), data.assign(b=data.b.round())]
+    return _of_result(sf.step(formula, sf.Imputations(tables), **options))
+
+
 def _selective(formula, data, **options):
     return sf.step(formula, data, **options).selective_inference()
 
@@ -91,6 +96,7 @@ def _selective(formula, data, **options):
 ENTRY_POINTS = {
     "step": lambda **call: _of_result(sf.step(**call)),
     "step on chunks": _chunks,
+    "step on imputations": _imputed,
     "step by cv": lambda **call: _of_result(sf.step(**call, choose="cv", cv=3, random_state=0)),
     "Stepper": _stepped,
     "all_subsets": lambda **call: _of_subsets(sf.all_subsets(**call)),

@@ -15,6 +15,9 @@ Least squares needs nothing more. Each kind of source has a folder, and gets the
 `moments/`: means and covariances
     There are no rows. The reduction is a square root of the covariance matrix, with the means
     beside it. Start at `moments/source.py`.
+`imputations/`: the completed tables of a multiple imputation
+    Each is read like a table in memory, into a sample of its own. All share one design. Start at
+    `imputations/source.py`.
 
 The other modules do not depend on the source:
 

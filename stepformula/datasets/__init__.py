@@ -1,10 +1,10 @@
-"""Two small textbook data sets for variable selection."""
+"""Small real data sets for the examples. Each loader names the source of its data."""
 
 from importlib import resources
 
 import pandas as pd
 
-__all__ = ["hald", "oxygen"]
+__all__ = ["hald", "oxygen", "pbc", "penguins", "salamanders"]
 
 
 def hald() -> pd.DataFrame:
@@ -65,6 +65,110 @@ def oxygen() -> pd.DataFrame:
     1  7.0   920.0  268.0  8804.0  86.5  7388.0  0.8976
     """
     return _read_packaged_csv("oxygen.csv")
+
+
+def pbc() -> pd.DataFrame:
+    """Load the Mayo Clinic's data on survival with primary biliary cholangitis, a liver disease.
+
+    The first 312 patients took part in a randomised trial of D-penicillamine. The other 106 did
+    not, and lack many of the measurements.
+
+    Returns
+    -------
+    DataFrame
+        A fresh copy, 418 rows, with these columns:
+
+        - ``time``, ``status``: days of follow-up, which ended "censored", "transplant" or "dead"
+        - ``trt``: "placebo", which is the reference level, or "penicillamine"
+        - ``age``, ``sex``: age is in years
+        - ``ascites``, ``hepato``, ``spiders``: whether the patient had ascites, an enlarged liver,
+          or malformed blood vessels in the skin
+        - ``edema``: "absent", "present" (untreated, or successfully treated) or "resistant" to
+          diuretics
+        - ``bili``, ``chol``, ``trig``: bilirubin, cholesterol and triglycerides, in mg/dl
+        - ``albumin``: in g/dl
+        - ``copper``: in the urine, in micrograms a day
+        - ``alk_phos``, ``ast``: alkaline phosphatase and aspartate aminotransferase
+        - ``platelet``, ``protime``: the platelet count, and the standardised clotting time
+        - ``stage``: the histologic stage, from 1 to 4
+
+    References
+    ----------
+    Dickson, E., Grambsch, P., Fleming, T., Fisher, L. and Langworthy, A. (1989). *Cirrhosis
+    Patient Survival Prediction*. UCI Machine Learning Repository, doi:10.24432/C5R02G, under the
+    licence CC BY 4.0. The values are those of R's survival package. Here the codes are replaced by
+    words, the ages are rounded and the case number is left out.
+
+    Examples
+    --------
+    >>> from stepformula import datasets
+    >>> datasets.pbc().iloc[:2, :5]
+       time    status            trt    age     sex
+    0   400      dead  penicillamine  58.77  female
+    1  4500  censored  penicillamine  56.45  female
+    """
+    patients = _read_packaged_csv("pbc.csv")
+    return patients.astype({"trt": pd.CategoricalDtype(["placebo", "penicillamine"])})
+
+
+def penguins() -> pd.DataFrame:
+    """Load the sizes of adult penguins of three species near Palmer Station, Antarctica.
+
+    Returns
+    -------
+    DataFrame
+        A fresh copy, 344 rows, with the columns ``species``, ``island``, ``bill_length_mm``,
+        ``bill_depth_mm``, ``flipper_length_mm``, ``body_mass_g``, ``sex`` and ``year``. Eleven
+        penguins have no recorded sex, and two of those were not measured.
+
+    References
+    ----------
+    Gorman, K. B., Williams, T. D. and Fraser, W. R. (2014). *PLoS ONE* 9(3), e90081. The data is
+    from Palmer Station Antarctica LTER, as R's palmerpenguins package has it, under CC0.
+
+    Examples
+    --------
+    >>> from stepformula import datasets
+    >>> datasets.penguins().iloc[:2, :4]
+      species     island  bill_length_mm  bill_depth_mm
+    0  Adelie  Torgersen            39.1           18.7
+    1  Adelie  Torgersen            39.5           17.4
+    """
+    return _read_packaged_csv("penguins.csv")
+
+
+def salamanders() -> pd.DataFrame:
+    """Load counts of salamanders in 23 streams, some of them affected by coal mining.
+
+    Each stream was visited four times, so the rows of one ``site`` are not independent.
+
+    Returns
+    -------
+    DataFrame
+        A fresh copy, 644 rows, with these columns:
+
+        - ``site``, ``visit``: the stream, and the number of the visit
+        - ``mined``: whether mountaintop removal mining affects the stream
+        - ``cover``: the amount of cover in the stream, standardised
+        - ``days_since_rain``, ``water_temp``, ``day_of_year``: at the visit, each standardised
+        - ``species``: a code for the species, and for some its stage of life
+        - ``count``: the number of salamanders seen
+
+    References
+    ----------
+    Price, S. J., Muncy, B. L., Bonner, S. J., Drayer, A. N. and Barton, C. D. (2016). *Journal of
+    Applied Ecology* 53, 459-468. The data is at Dryad, doi:10.5061/dryad.5m8f6, under CC0. The
+    values are those of R's glmmTMB package, rounded to four decimals, with longer column names.
+
+    Examples
+    --------
+    >>> from stepformula import datasets
+    >>> datasets.salamanders().loc[:1, ["site", "mined", "species", "count"]]
+       site mined species  count
+    0  VF-1   yes      GP      0
+    1  VF-2   yes      GP      0
+    """
+    return _read_packaged_csv("salamanders.csv")
 
 
 def _read_packaged_csv(file_name: str) -> pd.DataFrame:

@@ -14,11 +14,13 @@ import numpy as np
 import pandas as pd
 
 from stepformula.data.class_counts import table_rows
+from stepformula.data.imputations.imputations import Imputations
 from stepformula.data.memory import to_pandas
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
-from stepformula.errors import InputError, quote_items, warn
+from stepformula.errors import InputError, collect_warnings, quote_items, warn
 from stepformula.formula import writing
+from stepformula.formula.evaluate.row_counts import REFIT_ADVICE
 from stepformula.formula.formula import Formula
 from stepformula.formula.values.table_columns import TableColumns
 from stepformula.formula.variables import Variable
@@ -62,9 +64,14 @@ def refit_outcome(
         _check_outside_arrays(original.sample, variables, data)
 
     text = _write_selected_formula(formula, outcome.terms)
-    options = _carry_model_options(outcome, text, options, given)
+    if formula.indicates_missing and "missing" not in given and not isinstance(data, Imputations):
+        options = replace(options, missing="indicator")
+    options = _carry_model_options(outcome, text, options)
     options = _carry_row_options(original, own_rows, options, given)
-    problem = _with_tests_of(original, build_problem(text, data, options))
+    with collect_warnings() as messages:
+        problem = _with_tests_of(original, build_problem(text, data, options))
+    for message in messages:  # a further refit would regain no row
+        warn(message.replace(f"{REFIT_ADVICE} ", ""))
     if "subset" not in given:
         _warn_of_lifted_subset(original.sample, problem.sample)
 
@@ -145,21 +152,17 @@ def _check_outside_arrays(sample: Sample, variables: list[Variable], data: Any) 
 # The options
 
 
-def _carry_model_options(
-    outcome: SearchOutcome, text: str, options: Options, given: Collection[str]
-) -> Options:
-    """Return the options with the search's kind of model, marks and treatment of missing values."""
+def _carry_model_options(outcome: SearchOutcome, text: str, options: Options) -> Options:
+    """Return the options with the search's kind of model, forced terms and hierarchy."""
     problem = outcome.problem
     formula = problem.sample.design.formula
     forced = [term for term in outcome.terms if term in formula.forced]
-    keeps_indicators = formula.indicates_missing and "missing" not in given
     return replace(
         options,
         family=problem.model,
         criterion="p",  # no search is run, and every kind of model and of data accepts this one
         force=[writing.write_term(formula, term) for term in forced],
         hierarchy=formula.hierarchy,
-        missing="indicator" if keeps_indicators else options.missing,
         engine=problem.sample.factorisation,
         eval_env=ChainMap(writing.collect_namespace(formula, text), options.eval_env),
         inherited=InheritedSettings(use_t=problem.model.testing.use_t),
@@ -259,8 +262,8 @@ def _fit_all_terms(problem: Problem) -> Search:
     problem.check_estimable(terms, "refit")
     if constant := [label for label, blocks in zip(scope.labels, scope.block_ranges) if not blocks]:
         warn(
-            f"refit: {quote_items(constant)} has a factor with one level in these rows, so it is "
-            "left out of the model."
+            f"refit: {quote_items(constant)} has a factor with one level in these rows, or a "
+            "variable that is missing in all of them, so it is left out of the model."
         )
 
     search = Search(problem, terms)

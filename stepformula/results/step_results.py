@@ -164,8 +164,9 @@ class StepResults(
             The rows to fit. With `Imputations`, the result is pooled.
         **options
             `weights`, `freq_weights`, `cov_kwds`, `missing`, `subset`, `progress` and `eval_env`,
-            as for `step`. The first four are by default those of the search, and weights or
-            clusters are read from the column of the same name. A subset is not carried over.
+            as for `step`. The first three are by default those of the search, and weights or
+            clusters are read from the column of the same name. ``missing="indicator"`` is carried
+            over too, but ``missing="raise"`` and a subset are not.
 
         Examples
         --------

@@ -20,6 +20,7 @@ from stepformula.data.chunked.dask_source import DaskSource, is_dask
 from stepformula.data.chunked.stream_source import StreamSource, is_stream
 from stepformula.data.imputations.imputations import Imputations
 from stepformula.data.imputations.source import samples_from_imputations
+from stepformula.data.imputations.stacked import warn_of_stacked_imputations
 from stepformula.data.memory.source import sample_from_table
 from stepformula.data.moments.moments import Moments, summary_statistics
 from stepformula.data.moments.source import sample_from_moments
@@ -81,6 +82,7 @@ def build_problem(
             )
         return _build_pooled_problem(formula, data, options)
 
+    warn_of_stacked_imputations(data)
     model = read_model(formula, options)
     if subsets and model.fits_by_rereading_chunks:
         _check_subsets_have_rows(data, model)

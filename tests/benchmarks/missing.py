@@ -82,7 +82,11 @@ def speed():
 
 
 def null_data(kind, rng, rows=300):
-    """A response that depends on x alone. u and v are missing more often where x is high."""
+    """A response that depends on x alone. u and v are missing more often where x is high.
+
+    A linear imputer does not suit a response that is not linear in x, and makes the tests too
+    cautious. So it is also given the residual of the response's own kind of model on x.
+    """
     x, u, v = rng.multivariate_normal(np.zeros(3), 0.5 + 0.5 * np.eye(3), rows).T
     u[rng.logistic(size=rows) < x - 1] = np.nan
     v[rng.logistic(size=rows) < x - 1] = np.nan
@@ -90,10 +94,12 @@ def null_data(kind, rng, rows=300):
     if kind == "linear":
         return data.assign(y=0.7 * x + rng.normal(size=rows))
     if kind == "logistic":
-        return data.assign(y=1.0 * (0.7 * x + rng.logistic(size=rows) > 0))
+        data["y"] = 1.0 * (0.7 * x + rng.logistic(size=rows) > 0)
+        return data.assign(residual=step("y ~ force(x)", data, family="binomial").resid)
     times = rng.exponential(np.exp(-0.7 * x))
     censoring = rng.exponential(3, rows)
-    return data.assign(time=np.minimum(times, censoring), y=1.0 * (times < censoring))
+    data = data.assign(time=np.minimum(times, censoring), y=1.0 * (times < censoring))
+    return data.assign(residual=step("Surv(time, y) ~ force(x)", data).resid)
 
 
 def entry_rates(kind, n_datasets, m=10, seed=0):

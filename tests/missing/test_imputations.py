@@ -132,3 +132,19 @@ def test_a_warning_comes_once_for_all_tables():
     with pytest.warns(sf.StepFormulaWarning, match="fractions") as caught:
         sf.step("count ~ x", sf.Imputations(tables), family="negbin")
     assert len(caught) == 1
+
+
+def test_imputations_that_are_passed_as_plain_data():
+    tables = imputed()
+    with pytest.warns(sf.StepFormulaWarning, match=r"pass Imputations\(tables\)"):
+        sf.step("y ~ x + z", tables)
+
+    long = pd.concat(table.assign(_mi_m=number) for number, table in enumerate(tables))
+    with pytest.warns(sf.StepFormulaWarning, match="from_long.*'_mi_m'"):
+        sf.step("y ~ x + z", long)
+    with pytest.warns(sf.StepFormulaWarning, match="number the imputations from 1"):
+        assert len(sf.Imputations.from_long(long, by="_mi_m")) == len(tables) - 1
+
+    # Real chunks with the same index, and one imputation with its number, draw no warning.
+    assert sf.step("y ~ x + z", [imputed(seed=seed)[0] for seed in (0, 1)]).nobs == 600
+    assert sf.step("y ~ x + z", long[long._mi_m == 1]).nobs == 300

@@ -277,3 +277,11 @@ def test_the_estimators():
     np.testing.assert_allclose(classifier.predict_proba(features)[:, 1], expected.fittedvalues)
     with pytest.warns(sf.StepFormulaWarning, match="'z' has missing values"):
         assert len(classifier.predict(features.assign(z=np.nan))) == 300
+
+
+@pytest.mark.parametrize("in_chunks", [False, True])
+def test_a_value_that_an_expression_cannot_compute_is_warned_of(in_chunks):
+    data = incomplete()
+    data.loc[data.x.dropna().index[:7], "x"] = -99
+    with pytest.warns(sf.StepFormulaWarning, match=r"'log\(x\)' is undefined in 7 rows"):
+        sf.step("y ~ log(x)", [data[:99], data[99:]] if in_chunks else data, missing="indicator")

@@ -12,6 +12,7 @@ from scipy import stats
 
 import stepformula as sf
 from stepformula.core.pooling.rubin import pooled_wald_test
+from tests.benchmarks.missing import entry_rates
 from tests.missing.cases import KINDS, complete, fit_with_statsmodels, imputed
 
 FOLDER = Path(__file__).parent
@@ -328,3 +329,12 @@ def test_what_has_no_sound_meaning_is_refused(call, message):
 def test_the_statistics_of_one_table_are_refused(name):
     with pytest.raises(sf.StepFormulaError, match=f"{name} does not apply.*pooled across"):
         getattr(sf.step("y ~ x", IMPUTATIONS), name)
+
+
+@pytest.mark.slow
+def test_a_term_without_an_effect_enters_at_about_the_nominal_rate():
+    n_datasets = 120
+    single, pair, unpooled = entry_rates("linear", n_datasets, m=5)
+    most = stats.binom.ppf(0.995, n_datasets, 0.05) / n_datasets
+    assert 0 < single <= most and 0 < pair <= most
+    assert unpooled > most  # which shows that the simulation could reveal the fault

@@ -213,3 +213,12 @@ def test_rows_that_are_missing_at_random_draw_no_warning():
             for response in ("y", "skewed", "rare"):
                 sf.step(f"{response} ~ z", data.assign(z=data.z.mask(is_lost)))
     assert len(caught) <= 1
+
+
+def test_a_refit_does_not_advise_a_refit_or_mark_imputed_values():
+    data = incomplete()
+    result = sf.step("y ~ force(x)", data, missing="indicator")
+    with pytest.warns(sf.StepFormulaWarning, match="rows are dropped") as caught:
+        result.refit(data, missing="drop")
+    assert "refit" not in str(caught[0].message)
+    assert list(result.refit(sf.Imputations(imputed())).fmi.index) == ["Intercept", "x"]

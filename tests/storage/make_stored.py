@@ -20,6 +20,7 @@ from sklearn.model_selection import LeaveOneOut
 
 import stepformula as sf
 from stepformula.storage.migrations import VERSION
+from tests.missing.cases import imputed, incomplete
 from tests.models.cases import arguments
 from tests.storage import cases, own, values
 
@@ -114,16 +115,22 @@ def of_kinds():
 
 
 def since_format_3():
-    """By name: a result without its rows that holds something new in format 3."""
+    """By name: a result, mostly without its rows, that holds something new in format 3."""
     small = pd.read_csv(Path(__file__).parents[1] / "formula" / "small.csv")
     hald, whole = sf.datasets.hald(), {"start": "full", "max_steps": 0}
+    imputations = sf.Imputations(table[[*"yxz"]] for table in imputed(rows=60))
     results = {
         "rcs": sf.step("y ~ rcs(b, 4)", small, **whole),
         "use_t": sf.step(smf.ols("y ~ x1 + x2", hald).fit(cov_type="HC1"), max_steps=0),
         "level counts": sf.step("y ~ x2 + x2:I(x1 > 7)", hald, **whole),
+        "indicator": sf.step("y ~ x + g", incomplete(60), missing="indicator", **whole),
+        "pooled, no rows": sf.step("y ~ x + z", imputations, **whole),
+        "weights column": sf.step("y ~ x1", hald, weights="x2"),
     }
     for result in results.values():
         result.remove_data()
+    results["imputations"] = imputations
+    results["pooled"] = sf.step("y ~ x + z", imputations, **whole)
     results["class counts"] = sf.step("cbind(x1, x2, x3) ~ 1", hald, family="multinomial")
     return {name: pickle.dumps(result) for name, result in results.items()}
 

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 
 from stepformula import datasets, step
 from stepformula.storage import migrations
+from tests.missing.cases import incomplete
 from tests.storage.values import TABLES
 
 FOLDER = Path(__file__).with_name("stored")
@@ -184,3 +185,23 @@ def test_what_format_3_added(path):
 
     totals = HALD[["x1", "x2", "x3"]].sum()
     assert_allclose(results["class counts"].fittedvalues, [totals / totals.sum()] * len(HALD))
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("format[3-9]-*.xz")), ids=lambda p: p.name)
+def test_results_on_missing_values(path):
+    results = {name: pickle.loads(saved) for name, saved in _read(path)["since format 3"].items()}
+    data = incomplete(60)
+    marked = data.assign(x=data.x.fillna(0), unknown=data.x.isna(), g=data.g.fillna("unknown"))
+    expected = smf.ols("y ~ x + unknown + g", marked).fit().fittedvalues
+    assert_allclose(results["indicator"].predict(data), expected)
+
+    fits = [smf.ols("y ~ x + z", table).fit() for table in results["imputations"]]
+    estimates = np.array([fit.params for fit in fits])
+    within = np.mean([fit.bse**2 for fit in fits], axis=0)
+    total = within + (1 + 1 / len(fits)) * estimates.var(axis=0, ddof=1)
+    for name in ("pooled", "pooled, no rows"):
+        assert_allclose(results[name].params, estimates.mean(axis=0))
+        assert_allclose(results[name].bse ** 2, total)
+
+    weighted = smf.wls("y ~ x1", HALD[:9], weights=HALD.x2[:9]).fit()
+    assert_allclose(results["weights column"].refit(HALD[:9]).params, weighted.params)

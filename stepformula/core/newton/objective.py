@@ -72,6 +72,7 @@ class Objective:
     """
 
     _last_maxima: tuple[list[int], Floats] | None = None  # a model, and its columns' largest values
+    _last_root: tuple[Point, Floats] | None = None  # a point, and its `compute_inverse_root`
 
     def __init__(self, design: Floats, likelihood: Likelihood) -> None:
         self.design = design
@@ -240,6 +241,9 @@ class Objective:
         Floats
             S, of shape (p, p). It is all NaN if the information is not finite.
         """
+        if self._last_root is not None and self._last_root[0] is point:
+            return self._last_root[1]  # a fit's last step also gives its covariance
+
         likelihood = self.likelihood
         information = point.information
         n_parameters = len(point.parameters)
@@ -283,7 +287,10 @@ class Objective:
             information = transformed.information
 
         assert root is not None
-        return root if parameter_transform is None else parameter_transform @ root
+        if parameter_transform is not None:
+            return parameter_transform @ root
+        self._last_root = (point, root)
+        return root
 
     def max_eta_change(
         self,

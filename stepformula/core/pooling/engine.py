@@ -10,12 +10,13 @@ A removal's are not even computed until they are asked for: until then the move 
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import zip_longest
-from typing import NamedTuple
 
 import numpy as np
 
-from stepformula.core.arrays import Ints
+from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import EngineFit, FitStatus, MoveColumns, MoveScores, is_ruled_out
 from stepformula.core.least_squares.engine import LeastSquaresEngine
 from stepformula.core.newton.engine import THREADED_COLUMNS
@@ -24,11 +25,22 @@ from stepformula.core.pooling.table_fits import TableFit, TableFitter
 from stepformula.core.threads import one_blas_thread
 
 
-class _ModelFits(NamedTuple):
+@dataclass
+class _ModelFits:
     """One model's fit to each table, or none if some table cannot estimate it, and their mean."""
 
     tables: list[TableFit]
     summary: EngineFit
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        """Each table's coefficients, of shape (n_tables, n_coefficients)."""
+        return np.array([table.coefficients for table in self.tables])
+
+    @cached_property
+    def covariances(self) -> Floats:
+        """Their covariance matrices, of shape (n_tables, n_coefficients, n_coefficients)."""
+        return np.array([table.covariance for table in self.tables])
 
     @property
     def is_perfect(self) -> bool:
@@ -211,11 +223,8 @@ class PooledEngine:
 
         positions = np.array([larger.tables[0].columns.index(column) for column in tested])
         indices = (positions[:, None] * self._n_equations + np.arange(self._n_equations)).ravel()
-        estimates = np.array([table.coefficients[indices] for table in larger.tables])
-        covariances = np.array(
-            [table.covariance[indices[:, None], indices] for table in larger.tables]
-        )
-        return pooled_wald_test(estimates, covariances, complete_df)
+        covariances = larger.covariances[:, indices[:, None], indices]
+        return pooled_wald_test(larger.coefficients[:, indices], covariances, complete_df)
 
 
 def _average_summary(summaries: list[EngineFit]) -> EngineFit:

@@ -264,6 +264,7 @@ def _describe_suspect_text(formula: Formula, variable_types: VariableTypes) -> s
 def _check_all_rows(formula: Formula, summary: ChunkSummary, missing: str) -> None:
     """Raise the errors and issue the warnings that concern all chunks together."""
     summary.row_counts.check(missing, summary.dropped_response.describe_difference(formula))
+    summary.row_counts.warn_of_undefined_values(formula, formula.needed_variables, "data")
     if not summary.n_used_rows:
         label = formula.variables[formula.response].label
         raise InputError(f"The response {label!r} has no trials in any row. Check the two counts.")

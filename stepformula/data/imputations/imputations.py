@@ -87,6 +87,8 @@ class Imputations(Storable, stored_as="imputations"):
         >>> Imputations.from_long(long)
         <Imputations: 2 tables of 2 rows and 2 columns>
         """
+        if isinstance(table, list | tuple) and table and hasattr(table[0], "columns"):
+            raise InputError("from_long: it takes one table. For a list, use Imputations(tables).")
         return cls(split_long_table(to_pandas.as_frame(table, "from_long"), by))
 
     def __len__(self) -> int:

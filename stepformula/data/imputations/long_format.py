@@ -13,10 +13,10 @@ from collections.abc import Hashable
 
 import pandas as pd
 
-from stepformula.errors import InputError, did_you_mean, format_count
+from stepformula.errors import InputError, did_you_mean, format_count, warn
 from stepformula.formula.values.decoding import decode_column
 
-_NUMBER_COLUMNS = (".imp", "_Imputation_", "Imputation_", "_mi_m", "_mj")
+NUMBER_COLUMNS = (".imp", "_Imputation_", "Imputation_", "_mi_m", "_mj")
 _ID_COLUMNS = (".id", "_mi_id", "_mi")
 _STATA_FLAG_COLUMN = "_mi_miss"  # marks the incomplete rows, and is itself missing in imputations
 _ORIGINAL_LABELS = ("0", "0.0", "original data")  # in lower case
@@ -41,17 +41,22 @@ def split_long_table(table: pd.DataFrame, by: Hashable) -> list[pd.DataFrame]:
             f"imputation has {len(tables[0]):,}. Each must be a completed copy of all the rows. In "
             "Stata, run 'mi convert flong' before saving."
         )
+    if n_original and not variables[is_original].isna().any(axis=None):
+        warn(
+            f"from_long: the rows with {by!r} = 0 are left out as the original data, but they have "
+            "no missing value. If they are an imputation, number the imputations from 1."
+        )
     return tables
 
 
 def _read_numbers(table: pd.DataFrame, by: Hashable) -> pd.Series:
     """Return the column that numbers the imputations, which must exist and be complete."""
     if not isinstance(by, Hashable) or by not in table.columns:
-        known = [name for name in _NUMBER_COLUMNS if name in table.columns]
+        known = [name for name in NUMBER_COLUMNS if name in table.columns]
         hint = f" Pass by={known[0]!r}." if known else did_you_mean(by, map(str, table.columns))
         raise InputError(
-            f"by: {by!r} is not a column of the table."
-            f"{hint or ' Name the column that numbers the imputations.'}"
+            f"by: expected the column that numbers the imputations, but {by!r} is not a column of "
+            f"the table.{hint}"
         )
     numbers = decode_column(table[by])
     if numbers.isna().any():

@@ -261,7 +261,7 @@ class _NewDataReader:
         counts = evaluation.count_rows()
         counts.warn_of_doubtful_fills()
         self._warn_of_rows_outside_bins(counts, variables)
-        self._warn_of_undefined_values(counts, variables)
+        counts.warn_of_undefined_values(self._formula, variables, self._argument)
 
         self._values |= evaluation.values
         self.is_complete &= evaluation.keep if masked is None else evaluation.keep | masked
@@ -294,18 +294,6 @@ class _NewDataReader:
                     f"{format_count(n_rows, 'row')} outside the fitted bins, so there is no "
                     "prediction for them. Clip the column to the fitted range, or refit with "
                     "outer edges of -np.inf and np.inf."
-                )
-
-    def _warn_of_undefined_values(self, counts: RowCounts, variables: list[int]) -> None:
-        """Warn of NaN that an expression makes of real inputs, and that will count as missing."""
-        for variable_index in variables:
-            variable = self._formula.variables[variable_index]
-            n_rows = counts.indicated.get(variable.label)
-            if n_rows and variable.is_expression:
-                warn(
-                    f"{self._argument}: {variable.label!r} is undefined in "
-                    f"{format_count(n_rows, 'row')} where its columns are not missing, as for a "
-                    "value outside the fitted bins. It counts as missing there. Check those rows."
                 )
 
     # Coding the values as the fit did

@@ -102,6 +102,7 @@ class TableReader:
             difference = comparison.describe_difference(formula)
             counts.patterns = evaluation.count_patterns()
         counts.check(self._options.missing, difference)
+        counts.warn_of_undefined_values(formula, formula.needed_variables, "data")
 
         read_response = self._model.read_response
         if self.has_class_counts:

@@ -18,7 +18,7 @@ _WAYS_TO_KEEP_ROWS = (
     "To keep every row, pass missing='indicator' if the aim is to predict, or "
     "Imputations(tables) as the data if it is inference."
 )
-_REFIT_ADVICE = "result.refit(data) fits the selected terms on all rows that have them."
+REFIT_ADVICE = "After a search, refit(data) regains the rows that lack only unselected terms."
 # What is left to say under missing="indicator", when only these values can cost a row.
 _NO_WAY_TO_KEEP_ROWS = "A row cannot be fitted without its response and any offset."
 
@@ -120,7 +120,7 @@ class RowCounts:
             )
 
         if difference or self.dropped > self.eligible * _MAX_SHARE_DROPPED_QUIETLY:
-            remedy = f"{_REFIT_ADVICE} {_WAYS_TO_KEEP_ROWS}"
+            remedy = f"{REFIT_ADVICE} {_WAYS_TO_KEEP_ROWS}"
             sentences = [
                 f"{self.dropped:,} of {self.eligible:,} rows are dropped for missing values in "
                 f"{self.describe_causes()}.",
@@ -140,6 +140,23 @@ class RowCounts:
             if self.weightless:
                 reason += " with a positive weight"
         raise InputError(f"data: there are no rows left to fit, as {reason}.")
+
+    def warn_of_undefined_values(
+        self, formula: Formula, variables: list[int], argument: str
+    ) -> None:
+        """Warn of NaN that an expression makes of real inputs, and that an indicator will mark.
+
+        `argument` names the data, and starts the message.
+        """
+        for index in variables:
+            variable = formula.variables[index]
+            n_rows = self.indicated.get(variable.label)
+            if n_rows and variable.is_expression:
+                warn(
+                    f"{argument}: {variable.label!r} is undefined in {format_count(n_rows, 'row')} "
+                    "where its columns are not missing, as for the logarithm of a negative number "
+                    "or a value outside the bins. It counts as missing there. Check those rows."
+                )
 
     def warn_of_doubtful_fills(self) -> None:
         """Warn of each user's function that filled missing values for no evident reason."""

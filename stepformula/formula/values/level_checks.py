@@ -69,7 +69,7 @@ def warn_of_missing_markers(
     if markers:
         warn(
             f"{label!r} has {quote_items(markers)}, which counts as a {role} but looks like a "
-            f"missing value. Set it to None to drop those rows, or write {code_to_keep} to keep "
+            f"missing value. Set it to None if it is one, or write {code_to_keep} to keep "
             f"the {role}."
         )
 
