@@ -12,6 +12,7 @@ from stepformula.resampling import (
     stability,
     validate,
 )
+from stepformula.results.report.results import Report
 from stepformula.results.step_results import StepResults
 from stepformula.selection import step
 from stepformula.stepper import Move, Stepper
@@ -34,6 +35,7 @@ __all__ = [
     "Imputations",
     "Moments",
     "Move",
+    "Report",
     "StabilityResults",
     "StepFormulaError",
     "StepFormulaWarning",

@@ -17,7 +17,9 @@ _PACKAGE_DIRECTORY = os.path.dirname(__file__) + os.sep
 _COLLECTED_WARNINGS: ContextVar[list[str]] = ContextVar("collected warnings")
 _MIN_SIMILARITY = 0.5  # of a misspelt name and its suggestion, on difflib's scale from 0 to 1
 # What pip must be given, where a module's own name would install something else or too little.
-_PIP_REQUIREMENTS = {"sklearn": "scikit-learn", "dask": '"dask[dataframe]"'}
+_PIP_REQUIREMENTS = {"sklearn": "scikit-learn", "dask": '"dask[dataframe]"', "docx": "python-docx"}
+# Where cached_property and np.errstate, which wrap some of our functions, are defined.
+_DECORATOR_MODULES = ("functools", "contextlib", "numpy._core._ufunc_config")
 
 
 class StepFormulaError(Exception):
@@ -97,10 +99,10 @@ def warn(message: str) -> None:
 
 
 def _is_internal(frame: FrameType) -> bool:
-    """Return whether a frame is stepformula's, or that of functools, as in a cached property."""
+    """Return whether a frame is stepformula's, or that of a decorator such as cached_property."""
     return (
         frame.f_code.co_filename.startswith(_PACKAGE_DIRECTORY)
-        or frame.f_globals.get("__name__") == "functools"
+        or frame.f_globals.get("__name__") in _DECORATOR_MODULES
     )
 
 

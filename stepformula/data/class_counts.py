@@ -127,12 +127,11 @@ def split_rows(rows: Rows, frequencies: Floats | None) -> Rows:
     return split
 
 
-def split_validation_rows(design: Design, rows: Rows) -> Rows:
-    """Check and split validation rows, whose response is counts as the formula gave them.
+def split_held_out_rows(design: Design, rows: Rows, subject: str) -> Rows:
+    """Check and split held-out rows, whose response is counts as the formula gave them.
 
-    A positive count of a class that the fit never saw is an error.
+    A positive count of a class that the fit never saw is an error, which starts with `subject`.
     """
-    subject = "validation: the response"
     raw = RawResponse(design.formula, np.asarray(rows.response), rows.positions, subject)
     names = _class_names(design.formula)
     counts = _require_counts(raw, len(names))

@@ -2,9 +2,29 @@
 
 import math
 import re
+from collections.abc import Iterable
 
 _SMALLEST_PRINTED_P_VALUE = 1e-300  # near the point at which a double underflows
+_MAX_COMMON_DECIMALS = 7
+_MAX_PLAIN_NUMBER = 1e10
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+
+# The heading in a summary for each column of a history, or of a table of subsets.
+COLUMN_HEADINGS = {
+    "ssr": "SSR",
+    "deviance": "deviance",
+    "aic": "AIC",
+    "aicc": "AICc",
+    "bic": "BIC",
+    "ebic": "EBIC",
+    "cp": "Cp",
+    "criterion": "criterion",
+    "rsquared": "R-sq.",
+    "rsquared_adj": "adj. R-sq.",
+    "df_denom": "denom. df",
+    "cv_error": "CV error",
+    "validation_error": "val. error",
+}
 
 
 def format_number(value: float, decimals: int = 4) -> str:
@@ -21,6 +41,24 @@ def format_number(value: float, decimals: int = 4) -> str:
         places = decimals if abs(value) < 1e4 else 1
         return f"{value:.{places}f}"
     return f"{value:#.4g}"
+
+
+def format_column(values: Iterable[float], min_decimals: int = 2) -> list[str]:
+    """Format numbers of one kind with the same decimals, enough for four digits of a typical one.
+
+    Very small or very large numbers are formatted one by one instead, with exponents.
+    """
+    values = list(values)
+    sizes = sorted(abs(value) for value in values if 0 < abs(value) < math.inf) or [1.0]
+    decimals = max(3 - math.floor(math.log10(sizes[len(sizes) // 2])), min_decimals)
+    if decimals > _MAX_COMMON_DECIMALS or sizes[-1] >= _MAX_PLAIN_NUMBER:
+        return [format_number(value) for value in values]
+    return [f"{value:z.{decimals}f}" for value in values]
+
+
+def format_model(terms: Iterable[str]) -> str:
+    """Return a model's terms as text, such as "a + b"."""
+    return " + ".join(terms) or "(no terms)"
 
 
 def format_p_value(value: float) -> str:

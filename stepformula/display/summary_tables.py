@@ -1,9 +1,7 @@
 """Summaries and their tables, as text, HTML, LaTeX and CSV.
 
-A summary shows the names of columns and levels, which come from the data and may contain any
-character. statsmodels' classes copy them into their output almost unchanged, so that a name could
-break a table, be typeset as mathematics, or run as a spreadsheet formula. The subclasses here
-escape names for each format.
+A summary shows the names of columns and levels, which may contain any character. statsmodels'
+classes copy them into their output almost unchanged. The subclasses here escape them.
 
 `Table` and `SelectionSummary` lay out stepformula's own summaries. `escape_summary` wraps a summary
 that statsmodels made. Users' pickles refer to the classes of this module and to their instance
@@ -11,82 +9,21 @@ attributes by name, so those names must not change.
 """
 
 import copy
-import csv
-import html
-import io
-import re
 import textwrap
 from collections.abc import Iterable
 from itertools import zip_longest
 
-import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import Cell, SimpleTable
 
+from stepformula.display.escaping import escape_html, escape_latex, format_csv
 from stepformula.display.formats import escape_control_characters
+from stepformula.display.html_style import align_decimal_points, style_html
 
 _TEXT_WIDTH = 78  # in characters, as in statsmodels' summaries
 _MAX_CELL_WIDTH = 56  # a longer cell is wrapped
 _MIN_WRAP_POSITION = 12  # a break this early would leave the line almost empty
 _MIN_COLUMN_SPACING = 2
-
-_LATEX_ESCAPES = {character: "\\" + character for character in "#$%&_{}"} | {
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
-    # After a line break, these would be read as its options.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
-# A spreadsheet runs a cell that starts with one of these, or with their full-width forms.
-_FORMULA_START = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
-_SIGNED_NUMBER = re.compile(r" *[+-](([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|inf) *")
-
-
-def _disable_mathjax(markup: str) -> str:
-    r"""Keep a notebook from typesetting $x$, \(x\) or \begin{...} in some HTML.
-
-    MathJax looks for its delimiters within one run of text, so each gets an element of its own.
-    """
-    return re.sub(r"[$\\]", r"<span>\g<0></span>", markup)
-
-
-def _escape_html(text: object) -> str:
-    return _disable_mathjax(html.escape(escape_control_characters(text).strip()))
-
-
-def frame_to_html(table: pd.DataFrame, max_rows: int = 60) -> str:
-    """Return a DataFrame as HTML for a notebook, in which no name is typeset as mathematics."""
-    return _disable_mathjax(table.to_html(max_rows=max_rows))
-
-
-def _escape_latex(text: object) -> str:
-    escaped_text = escape_control_characters(text).strip().translate(str.maketrans(_LATEX_ESCAPES))
-    # TeX would join two hyphens into a dash, and two commas or apostrophes into a quotation mark.
-    return re.sub(r"([-,'])(?=\1)", r"\1{}", escaped_text)
-
-
-def _escape_csv_cell(value: object) -> str:
-    """Return a cell's text, after an apostrophe if a spreadsheet would take it for a formula."""
-    text = str(value)
-    is_formula = _FORMULA_START.match(text) and not _SIGNED_NUMBER.fullmatch(text)
-    return f"'{text}" if is_formula else text
-
-
-def _format_csv(rows: Iterable[Iterable[object]]) -> str:
-    """Return rows of cells as CSV, with no line break after the last."""
-    lines = []
-    for row in rows:
-        line = io.StringIO()
-        # The writer quotes a cell for the characters of its own line ending, so it gets both.
-        csv.writer(line, lineterminator="\r\n").writerow(map(_escape_csv_cell, row))
-        lines.append(line.getvalue().removesuffix("\r\n"))
-    return "\n".join(lines)
 
 
 def _escape_if_text(value: object) -> object:
@@ -100,12 +37,12 @@ def _is_heading(cell: Cell) -> bool:
 
 
 def _format_html_cell(cell: Cell) -> str:
-    text = _escape_html(cell.data)
+    text = escape_html(cell.data)
     return f"<th>{text}</th>" if _is_heading(cell) else f"<td>{text}</td>"
 
 
 def _format_latex_cell(cell: Cell) -> str:
-    text = _escape_latex(cell.data)
+    text = escape_latex(cell.data)
     return rf"\textbf{{{text}}}" if _is_heading(cell) else text
 
 
@@ -119,7 +56,7 @@ class EscapedTable(SimpleTable):
         """Return the table as HTML. statsmodels' formatting options are ignored."""
         lines = ['<table class="simpletable">']
         if self.title:
-            lines.append(f"<caption>{_escape_html(self.title)}</caption>")
+            lines.append(f"<caption>{escape_html(self.title)}</caption>")
         for row in self:
             lines.append(f"<tr>{''.join(map(_format_html_cell, row))}</tr>")
         return "\n".join([*lines, "</table>"])
@@ -132,7 +69,7 @@ class EscapedTable(SimpleTable):
         alignments = "".join("l" if _is_heading(cell) else "r" for cell in self[-1])
         lines = [rf"\begin{{tabular}}{{{alignments}}}"]
         if self.title:
-            title = _escape_latex(self.title)
+            title = escape_latex(self.title)
             lines.append(rf"\multicolumn{{{len(alignments)}}}{{c}}{{{title}}} \\")
 
         lines.append(r"\toprule")
@@ -149,7 +86,7 @@ class EscapedTable(SimpleTable):
     def as_csv(self, **fmt_dict: object) -> str:
         """Return the table as CSV. statsmodels' formatting options are ignored."""
         title_rows = [[self.title]] if self.title else []
-        return _format_csv(title_rows + self.data)
+        return format_csv(title_rows + self.data)
 
 
 class _TheirTable(EscapedTable):
@@ -199,6 +136,30 @@ class Table(EscapedTable):
         for row in self[first_body_row:]:
             for column in label_columns:
                 row[column].datatype = "stub"
+
+    def as_html(self, **fmt_dict: object) -> str:
+        """Return the table as HTML, with the decimal points of each column in line.
+
+        statsmodels' formatting options, `fmt_dict`, are ignored.
+        """
+        has_headers = self[0].datatype == "header"
+        html_columns = []
+        for position, column in enumerate(zip(*self)):
+            texts = [escape_html(cell.data) for cell in column]
+            if position in self._labels:
+                html_columns.append([f'<th class="label">{text}</th>' for text in texts])
+            elif has_headers:
+                html_columns.append([f"<th>{texts[0]}</th>", *align_decimal_points(texts[1:])])
+            else:  # each line has another statistic
+                html_columns.append([f"<td>{text}</td>" for text in texts])
+        rows = [f"<tr>{''.join(cells)}</tr>" for cells in zip(*html_columns)]
+
+        lines = ['<table class="simpletable">']
+        if self.title:
+            lines.append(f"<caption>{escape_html(self.title)}</caption>")
+        if has_headers:
+            lines.append(f"<thead>{rows.pop(0)}</thead>")
+        return "\n".join([*lines, "<tbody>", *rows, "</tbody>", "</table>"])
 
     def as_text(self, **fmt_dict: object) -> str:
         """Return the table in aligned columns, between two rules of equals signs.
@@ -280,22 +241,35 @@ class Summary(summary.Summary):
         return self.extra_txt.split("\n") if self.extra_txt else []
 
     def as_html(self) -> str:
-        notes = "<br/>\n".join(map(_escape_html, self._notes()))
+        notes = "<br/>\n".join(map(escape_html, self._notes()))
         return "\n".join([*(table.as_html() for table in self.tables), f"<p>{notes}</p>"])
 
     def as_latex(self) -> str:
-        notes = [rf"\noindent {_escape_latex(note)}" for note in self._notes() if note.strip()]
+        notes = [rf"\noindent {escape_latex(note)}" for note in self._notes() if note.strip()]
         return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
 
     def as_csv(self) -> str:
         """Return the summary as CSV. A note is one cell, so that no name in it starts another."""
         tables = "\n".join(table.as_csv() for table in self.tables)
-        notes = _format_csv([note] if note else [] for note in self._notes())
+        notes = format_csv([note] if note else [] for note in self._notes())
         return f"{tables}\n\n{notes}" if notes else tables
 
 
 class SelectionSummary(Summary):
-    """The summary of a search or of a model average, which is displayed as its text."""
+    """The summary of any of stepformula's results, which is displayed as its text."""
+
+    @classmethod
+    def from_tables(cls, tables: Iterable[Table], notes: Iterable[str]) -> "SelectionSummary":
+        """Return the summary that has these tables, with these notes below them."""
+        result = cls()
+        result.tables += tables
+        result.add_extra_txt([escape_control_characters(note) for note in notes])
+        return result
+
+    def as_html(self) -> str:
+        """Return the tables and the notes as HTML, with their style sheet."""
+        notes = [f"<p>{escape_html(note)}</p>" for note in self._notes()]
+        return style_html("\n".join([*(table.as_html() for table in self.tables), *notes]))
 
     def as_text(self) -> str:
         """Return the tables and the notes. A table without a title continues the one above."""

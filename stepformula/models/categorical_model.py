@@ -41,6 +41,7 @@ class CategoricalModel(LikelihoodModel):
     likelihood_class: ClassVar[type[MultinomialLikelihood | OrdinalLikelihood]]
     max_classes: ClassVar[int]
 
+    effect_ratio = "odds ratio"
     has_leverage = False
     takes_class_counts = True
 

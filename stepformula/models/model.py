@@ -53,6 +53,21 @@ class Parameters(NamedTuple):
     ancillary: Floats = np.empty(0)
 
 
+class RowEvents(NamedTuple):
+    """What a report counts in each row, besides the row itself.
+
+    Attributes
+    ----------
+    events : shape (n_equations, n_rows), or None
+        The row's deaths, successes or count, or for each equation whether it has that class.
+    trials : shape (n_rows,), or None
+        The number of trials of a grouped binomial response.
+    """
+
+    events: Floats | None = None
+    trials: Floats | None = None
+
+
 @dataclass(frozen=True)
 class Model(ResponseReader, ABC):
     """A kind of model with its settings. It holds no data, and is given a `Sample` to work on.
@@ -128,11 +143,25 @@ class Model(ResponseReader, ABC):
         """The type of response. It is a property because in a GLM it depends on the family."""
         return None
 
+    @property
+    def description(self) -> str:
+        """The kind's name in a report, which for a GLM also tells its family and link."""
+        return self.title
+
+    @property
+    def effect_ratio(self) -> str | None:
+        """What the exponential of a coefficient is, such as "odds ratio"; None if it is nothing."""
+        return None
+
+    def row_events(self, design: Design, rows: Rows) -> RowEvents:
+        """Return the events in each of these rows, if the response has any to count."""
+        return RowEvents()
+
     def check_sample(self, sample: Sample) -> None:
         """Raise an error if the model cannot be estimated, as when the response is constant."""
 
-    def check_held_out(self, design: Design, rows: Rows) -> None:
-        """Raise an error if these validation rows cannot tell one model from another."""
+    def check_held_out(self, design: Design, rows: Rows, subject: str) -> None:
+        """Raise an error, which starts with `subject`, if held-out rows cannot score a model."""
 
     def check_rule(self, rule: Rule) -> None:
         """Raise an error if this kind of model does not have the rule's criterion."""

@@ -4,6 +4,7 @@ An entry point passes its keywords to `validate_options`, and hands the resultin
 """
 
 from stepformula.options.checks import (
+    check_alpha,
     check_choice,
     check_count,
     check_criterion,
@@ -25,6 +26,7 @@ __all__ = [
     "READING_AND_DISPLAY_OPTIONS",
     "InheritedSettings",
     "Options",
+    "check_alpha",
     "check_choice",
     "check_count",
     "check_criterion",

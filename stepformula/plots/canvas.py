@@ -24,6 +24,7 @@ AxisName = Literal["x", "y"]
 MAIN_COLOUR = "C0"
 ACCENT_COLOUR = "C3"
 FAINT_COLOUR = "0.55"
+PALE_COLOUR = "0.78"
 # The text properties for names, which must not be interpreted as mathematics or TeX.
 LITERAL_TEXT = {"parse_math": False, "usetex": False}
 LINE_HEIGHT = 0.17  # of small text, in inches
@@ -36,11 +37,13 @@ _POINTS_PER_INCH = 72
 _LINE_SPACING = 1.2  # the height of a line, as a multiple of the font size
 
 
-def get_axes(ax: Axes | None, width: float = 6.0, height: float = 3.8) -> Axes:
+def get_axes(
+    ax: Axes | None, width: float = 6.0, height: float = 3.8, max_size: float = _MAX_FIGURE_SIZE
+) -> Axes:
     """Return the user's Axes, or if there are none, those of a new figure of this many inches."""
     pyplot = import_extra("matplotlib.pyplot", "plot")
     if ax is None:
-        size = min(width, _MAX_FIGURE_SIZE), min(height, _MAX_FIGURE_SIZE)
+        size = min(width, max_size), min(height, max_size)
         _, new_axes = pyplot.subplots(figsize=size, layout="constrained")
         return new_axes
     if not isinstance(ax, pyplot.Axes):
@@ -128,6 +131,20 @@ def add_legend(ax: Axes, location: str = "best") -> None:
     if handles:
         for text in ax.legend(loc=location, fontsize="small").get_texts():
             text.set(**LITERAL_TEXT)
+
+
+def add_legend_above(ax: Axes, handles: dict[str, Any]) -> None:
+    """Add a legend in one row above the Axes, where it hides nothing. The keys are its labels."""
+    ax.legend(
+        handles.values(),
+        handles.keys(),
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=len(handles),
+        borderaxespad=0.1,
+        frameon=False,
+        fontsize="small",
+    )
 
 
 def spread_positions(targets: Floats, min_distance: float) -> Floats:

@@ -6,13 +6,14 @@ plot draws on `ax`, or on a new figure if that is None, and returns the Axes.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats
 from stepformula.criteria.rule import Rule
+from stepformula.errors import format_count
 from stepformula.plots import canvas
 from stepformula.plots.canvas import (
     ACCENT_COLOUR,
@@ -20,13 +21,16 @@ from stepformula.plots.canvas import (
     LINE_HEIGHT,
     LITERAL_TEXT,
     MAIN_COLOUR,
+    PALE_COLOUR,
 )
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
-_MAX_LABELLED_COEFFICIENTS = 60
+# matplotlib's usual colours, without the grey that the unnamed lines resemble, and three dark ones.
+_LINE_COLOURS = (*(f"C{k}" for k in range(10) if k != 7), "navy", "darkgreen", "black")
+_MAX_NAMED_COEFFICIENTS = len(_LINE_COLOURS)
 _MAX_STEPS_WITH_MARKERS = 15
 
 
@@ -173,47 +177,50 @@ def plot_coefficients(
 
     `table` has a row for each step and a column for each coefficient. `scale_suffix` is appended
     to the label of the y axis, to say on which scale the coefficients are.
+
+    Only so many lines can be told apart. The largest coefficients of the kept model are coloured
+    and named, and any others are drawn pale behind them.
     """
     names = canvas.shorten_names(table.columns.tolist())
-    height = max(3.8, 0.8 + LINE_HEIGHT * min(len(names), _MAX_LABELLED_COEFFICIENTS))
-    ax = canvas.get_axes(ax, 6.0 + canvas.text_width(names), height)
-
     values = table.to_numpy()
+    sizes = np.abs(values)
+    largest_first = np.lexsort((-sizes.max(axis=0), -sizes[chosen_step]))
+    named = np.sort(largest_first[:_MAX_NAMED_COEFFICIENTS]).tolist()
+    ax = canvas.get_axes(ax, 6.0 + canvas.text_width([names[each] for each in named]), 4.2)
+
     marker = "o" if len(table) <= _MAX_STEPS_WITH_MARKERS else None
-    lines = [
-        ax.plot(table.index, column, marker=marker, ms=4, label=name)[0]
-        for name, column in zip(names, values.T)
-    ]
+    lines = []
+    for position, (name, column) in enumerate(zip(names, values.T)):
+        style: dict[str, Any] = {"color": PALE_COLOUR, "lw": 0.7, "zorder": 0.9}
+        if position in named:
+            style = {"color": _LINE_COLOURS[named.index(position)], "marker": marker, "ms": 4}
+        lines += ax.plot(table.index, column, label=name, **style)
     ax.axhline(0, color=FAINT_COLOUR, lw=0.8, zorder=1)
-    ax.legend(handles=[_mark_chosen_step(ax, chosen_step)], fontsize="small")
     ax.set(xlabel="Step", ylabel=f"Standardised coefficient{scale_suffix}")
     canvas.use_integer_x_ticks(ax)
 
-    _label_line_ends(ax, lines, names, values)
+    kept_line = _mark_chosen_step(ax, chosen_step)
+    handles = {str(kept_line.get_label()): kept_line}
+    if n_pale := len(lines) - len(named):
+        handles[format_count(n_pale, "smaller coefficient")] = lines[largest_first[-1]]
+    canvas.add_legend_above(ax, handles)
+    _label_line_ends(ax, [lines[each] for each in named], values[-1, named], len(values) - 1)
     return ax
 
 
-def _label_line_ends(ax: Axes, lines: list[Line2D], names: list[str], values: Floats) -> None:
-    """Write each line's name to the right of the Axes, joined to its end by a dotted line.
-
-    `values` has shape (n_steps, n_lines). If not all names fit, those of the lines that reach the
-    largest absolute values are written.
-    """
-    n_labels = min(len(names), _MAX_LABELLED_COEFFICIENTS)
-    font_size, max_labels = canvas.fit_font_size(ax, "y", n_labels)
-    largest_first = np.argsort(-np.abs(values).max(axis=0), kind="stable")
-    labelled = largest_first[: min(max_labels, _MAX_LABELLED_COEFFICIENTS)]
-
-    final_values = values[-1, labelled]
+def _label_line_ends(ax: Axes, lines: list[Line2D], final_values: Floats, last_step: int) -> None:
+    """Write each line's name to the right of the Axes, joined to its end by a dotted line."""
+    font_size, max_labels = canvas.fit_font_size(ax, "y", len(lines))
     bottom, top = ax.get_ylim()
-    heights = canvas.spread_positions((final_values - bottom) / (top - bottom), 1 / max_labels)
+    spacing = 1 / max(max_labels, len(lines))
+    heights = canvas.spread_positions((final_values - bottom) / (top - bottom), spacing)
 
     connector = {"arrowstyle": "-", "lw": 0.5, "ls": ":", "relpos": (0, 0.5), "patchA": None}
-    for line, final_value, height in zip(labelled, final_values, heights):
-        colour = lines[line].get_color()
+    for line, final_value, height in zip(lines, final_values, heights):
+        colour = line.get_color()
         ax.annotate(
-            names[line],
-            (len(values) - 1, final_value),
+            str(line.get_label()),
+            (last_step, final_value),
             (1.06, height),
             textcoords="axes fraction",
             arrowprops={**connector, "color": colour},

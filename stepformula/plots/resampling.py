@@ -10,11 +10,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from stepformula.core.arrays import Bools
 from stepformula.plots import canvas
-from stepformula.plots.canvas import ACCENT_COLOUR, FAINT_COLOUR, LINE_HEIGHT, MAIN_COLOUR
+from stepformula.plots.canvas import (
+    ACCENT_COLOUR,
+    FAINT_COLOUR,
+    LINE_HEIGHT,
+    MAIN_COLOUR,
+    PALE_COLOUR,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.container import BarContainer
 
 _MAX_BARS = 80
 
@@ -69,13 +77,27 @@ def plot_error_by_step(
     return ax
 
 
-def plot_inclusion_shares(inclusion: pd.Series, ax: Axes | None = None) -> Axes:
-    """Plot a bar for the share of resamples that select each term, with the largest on top."""
-    shares = inclusion.sort_values(ascending=False, kind="stable").iloc[:_MAX_BARS]
+def most_included(inclusion: pd.Series, selected: list[str], max_terms: int) -> pd.Series:
+    """Return at most so many of the shares, largest first, and among them the selected terms'."""
+    shares = inclusion.sort_values(ascending=False, kind="stable")
+    selected_first = np.argsort(~shares.index.isin(selected), kind="stable")
+    return shares.iloc[np.sort(selected_first[:max_terms])]
+
+
+def plot_inclusion_shares(
+    inclusion: pd.Series, ax: Axes | None = None, selected: list[str] | None = None
+) -> Axes:
+    """Plot a bar for the share of resamples that select each term, with the largest on top.
+
+    If the terms that the original data `selected` are given, the other terms' bars are pale.
+    """
+    shares = most_included(inclusion, selected or [], _MAX_BARS)
     names = canvas.shorten_names(shares.index.tolist())
-    height = max(2.4, 0.8 + LINE_HEIGHT * len(names))
+    height = max(2.4, 1.1 + LINE_HEIGHT * len(names))
     ax = canvas.get_axes(ax, 5.0 + canvas.text_width(names), height)
-    ax.barh(np.arange(len(shares)), shares.to_numpy(dtype=float), color=MAIN_COLOUR)
+    bars = ax.barh(np.arange(len(shares)), shares.to_numpy(dtype=float), color=MAIN_COLOUR)
+    if selected is not None:
+        _mark_selected_bars(ax, bars, shares.index.isin(selected))
 
     title = "Share of resamples that select the term"
     if len(shares) < len(inclusion):
@@ -84,6 +106,17 @@ def plot_inclusion_shares(inclusion: pd.Series, ax: Axes | None = None) -> Axes:
     ax.grid(axis="x", color="0.9")
     canvas.set_tick_labels(ax, "y", names)
     return ax
+
+
+def _mark_selected_bars(ax: Axes, bars: BarContainer, is_selected: Bools) -> None:
+    """Make the bars of the unselected terms pale, and put a legend above the Axes."""
+    handles = {}
+    for bar, has_colour in zip(bars, is_selected):
+        if not has_colour:
+            bar.set_facecolor(PALE_COLOUR)
+        handles["selected on the original data" if has_colour else "not selected"] = bar
+    if handles:
+        canvas.add_legend_above(ax, handles)
 
 
 def plot_calibration_curve(curve: pd.DataFrame, quantity: str, ax: Axes | None = None) -> Axes:

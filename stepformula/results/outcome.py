@@ -1,12 +1,13 @@
 """The data behind a `StepResults`: the search's path, the step that was kept, and its fit."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import pandas as pd
 
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.results import tables
+from stepformula.results.selection_method import SelectionMethod, describe_path
 from stepformula.search.path import ChosenStep, Path
 from stepformula.search.pending_fits import finish_scoring
 from stepformula.search.problem import Problem
@@ -28,12 +29,15 @@ class SearchOutcome:
     saved_statistics
         The statistics of the fit that need the rows, by name. They are computed in advance if the
         rows are discarded or came in chunks, and otherwise this is empty.
+    earlier_selection
+        For a refit, how its terms were chosen.
     """
 
     problem: Problem
     path: Path
     choice: ChosenStep | None = None
     saved_statistics: dict[str, object] = field(default_factory=dict)
+    earlier_selection: SelectionMethod | None = None
 
     def __post_init__(self) -> None:
         # The files behind chunks may be gone by the time that the user asks for a statistic.
@@ -62,6 +66,14 @@ class SearchOutcome:
         """Why the search stopped, and why validation kept this step if it chose one."""
         reason = self.path.stop_reason
         return reason if self.choice is None else f"{reason} {self.choice.reason}"
+
+    @property
+    def selection_method(self) -> SelectionMethod:
+        """How the terms were chosen, whether by this search or by the one before a refit."""
+        if self.earlier_selection is not None:
+            return self.earlier_selection
+        rule = describe_path(self.problem, self.path, self.stop_reason)
+        return SelectionMethod.of_problem(self.problem, rule)
 
     @cached_property
     def history(self) -> pd.DataFrame:
@@ -100,8 +112,8 @@ class SearchOutcome:
         """Return this outcome without the rows, after computing everything that needs them."""
         if not self.problem.has_rows:
             return self
-        problem = self.problem.without_rows()
-        return SearchOutcome(problem, self.path, self.choice, self._finish_work_on_rows())
+        statistics = self._finish_work_on_rows()
+        return replace(self, problem=self.problem.without_rows(), saved_statistics=statistics)
 
     def _finish_work_on_rows(self) -> dict[str, object]:
         """Fit the moves that were only bounded, and return the statistics that need the rows."""

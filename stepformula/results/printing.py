@@ -19,11 +19,11 @@ def format_brief(outcome: SearchOutcome) -> str:
     """Return the formula, the steps that led to it, the coefficients, and any warnings."""
     formula = truncate_text(outcome.problem.format_formula(outcome.terms))
     lines = [escape_control_characters(formula)]
-    lines += textwrap.wrap(
-        _describe_steps(outcome), _LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False
-    )
+    wrapper = textwrap.TextWrapper(_LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+    lines += wrapper.wrap(_describe_steps(outcome))
     lines += _coefficient_lines(outcome.fit)
-    lines += [note for note in outcome.fit.summary_notes() if note.startswith(("Warning", "Note"))]
+    for note in outcome.fit.warning_notes():
+        lines += wrapper.wrap(note)
     return "\n".join(lines)
 
 

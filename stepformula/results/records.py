@@ -24,6 +24,7 @@ from stepformula.formula.design.constraints import Constraints, SignConstraint
 from stepformula.models.families import KINDS
 from stepformula.models.hypothesis_tests import TestSettings
 from stepformula.results.outcome import SearchOutcome
+from stepformula.results.selection_method import SelectionMethod
 from stepformula.search.path import ChosenStep, Path, Round, Step
 from stepformula.search.pooled_problem import PooledProblem
 from stepformula.search.problem import Problem
@@ -35,7 +36,7 @@ _RULE = StoredFields("direction criterion enter remove max_terms max_steps")
 _TESTING = StoredFields("entry removal cov_type use_correction df_correction")
 _PATH = StoredFields("start stop_reason stepwise", removed_from_start="held_out")
 _FIT = StoredFields("loss rank llf dispersion", has_constant="constant", status="note")
-_STEP = StoredFields("term adding df change statistic partners df_denom")
+_STEP = StoredFields("term adding df change statistic partners df_denom is_manual")
 _ROUND = StoredFields("step adding criterion terms chosen sizes signs_checked")
 _SCORES = StoredFields(
     "df change loss llf dispersion statistic pending df_denom",
@@ -99,22 +100,26 @@ def read_problem(record: Record) -> Problem:
 
 def outcome_record(outcome: SearchOutcome) -> Record:
     """Return the record of a finished search."""
+    earlier = outcome.earlier_selection
     return {
         "problem": problem_record(outcome.problem, outcome.terms),
         "path": _path_record(outcome.path),
         "choice": None if outcome.choice is None else _CHOICE.write(outcome.choice),
         "figures": _rename_keys(outcome.saved_statistics, _KEY_BY_STATISTIC),
+        "earlier_selection": None if earlier is None else earlier._asdict(),
     }
 
 
 def read_outcome(record: Record) -> SearchOutcome:
     """Rebuild a finished search from its record."""
     choice = record["choice"]
+    earlier = record.get("earlier_selection")
     return SearchOutcome(
         problem=read_problem(record["problem"]),
         path=_read_path(record["path"]),
         choice=None if choice is None else ChosenStep(**_CHOICE.read(choice)),
         saved_statistics=_rename_keys(record.get("figures", {}), _STATISTIC_BY_KEY),
+        earlier_selection=None if earlier is None else SelectionMethod(**earlier),
     )
 
 

@@ -81,7 +81,7 @@ def refit_outcome(
     if problem.is_pooled and not rule.by_tests:
         rule = options.rule
     path = replace(search.path(rule), stop_reason=_STOP_REASON, stepwise=False)
-    return SearchOutcome(problem, path)
+    return SearchOutcome(problem, path, earlier_selection=outcome.selection_method)
 
 
 # The formula and the table
@@ -179,7 +179,7 @@ def _carry_row_options(
     carried: dict[str, Any] = {
         option: _find_row_values(original, own_rows, option)
         for option in ("weights", "freq_weights")
-        if option not in given and _has_weights(original, option)
+        if option not in given and original.has_weights(option)
     }
 
     testing = original.model.testing
@@ -195,20 +195,6 @@ def _carry_row_options(
             cov_kwds["groups"] = _find_row_values(original, own_rows, "groups")
         carried["cov_kwds"] = cov_kwds
     return replace(options, cov_type=testing.cov_type, **carried)
-
-
-def _has_weights(problem: Problem, option: str) -> bool:
-    """Return whether the search had "weights" or "freq_weights", even by way of its `Moments`."""
-    sample = problem.sample
-    if sample.rows is not None:
-        rows = table_rows(sample.rows)
-        return (rows.weights if option == "weights" else rows.counts) is not None
-    if option in problem.options:
-        return True
-    if option == "weights":
-        return sample.reduction.log_weights != 0
-    n_used_rows = sample.row_counts.eligible - sample.row_counts.dropped
-    return problem.model.fits_from_reduction and sample.reduction.nobs != n_used_rows
 
 
 def _find_row_values(original: Problem, own_rows: Rows | None, option: str) -> Any:

@@ -5,6 +5,7 @@ tables is the addition or removal of one term, and a *step* is a move that was m
 inherits its other methods from `interface/`, which has a file for each subject.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -26,6 +27,8 @@ from stepformula.results.interface.statsmodels_access import StatsmodelsAccess
 from stepformula.results.outcome import SearchOutcome
 from stepformula.results.printing import format_brief
 from stepformula.results.refit import REFIT_OPTIONS, refit_outcome
+from stepformula.results.report.build import report_outcome
+from stepformula.results.report.results import Report
 from stepformula.search.fit_warnings import warn_of_near_aliasing
 from stepformula.search.path import ChosenStep, Path
 from stepformula.search.problem import Problem
@@ -147,7 +150,8 @@ class StepResults(
         reason = f"This is step {k} of a search that took {last}."
         path = self._path if k == last else self._path.until(k, reason)
         statistics = self._outcome.saved_statistics if k == self.chosen_step else {}
-        return self._from_outcome(SearchOutcome(self._problem, path, saved_statistics=statistics))
+        outcome = replace(self._outcome, path=path, choice=None, saved_statistics=statistics)
+        return self._from_outcome(outcome)
 
     def refit(self, data: Any, **options: Any) -> "StepResults":
         """Fit the selected terms on other data, and return that fit as a result of its own.
@@ -200,6 +204,36 @@ class StepResults(
         from stepformula.results.summary import build_summary
 
         return build_summary(self._outcome, alpha)
+
+    def report(
+        self,
+        univariable: bool = False,
+        labels: Mapping[str, str] | None = None,
+        alpha: float = 0.05,
+    ) -> Report:
+        """Return the table for a paper: each term's effects, with notes on how it was chosen.
+
+        Effects are odds, hazard or rate ratios where the link makes them so, and otherwise
+        coefficients. A factor's levels are shown against its reference level, with their counts.
+
+        Parameters
+        ----------
+        univariable : bool
+            Whether to add each candidate's unadjusted effect, that of the unselected ones too.
+        labels : dict, optional
+            What to call the variables, such as ``{"bili": "Bilirubin"}``. A key is the name of a
+            column, or a whole variable or term as the formula has it.
+        alpha : float
+            The confidence intervals are at level 1 - alpha.
+
+        Examples
+        --------
+        >>> from stepformula import datasets, step
+        >>> result = step("Surv(time, status == 'dead') ~ age + sex + log(bili)", datasets.pbc())
+        >>> report = result.report(labels={"bili": "bilirubin"})
+        >>> report.table[["term", "estimate", "ci_lower", "ci_upper"]].round(2)
+        """
+        return report_outcome(self._outcome, univariable, labels, alpha)
 
     def remove_data(self) -> None:
         """Forget the rows, as statsmodels' method does, so that a pickle is small.

@@ -5,7 +5,7 @@ from itertools import zip_longest
 import pandas as pd
 
 from stepformula.display.formats import (
-    escape_control_characters,
+    COLUMN_HEADINGS,
     format_number,
     format_p_value,
     truncate_text,
@@ -27,38 +27,19 @@ _MAX_TERMS_LISTED = 30
 _MAX_FORMULA_LENGTH = 400
 
 _TITLE_BY_DIRECTION = {"both": "Steps in both directions", "forward": "Forward steps"}
-# The heading in the table of steps for each column of the history.
-_HEADINGS = {
-    "ssr": "SSR",
-    "deviance": "deviance",
-    "aic": "AIC",
-    "aicc": "AICc",
-    "bic": "BIC",
-    "ebic": "EBIC",
-    "cp": "Cp",
-    "criterion": "criterion",
-    "rsquared": "R-sq.",
-    "rsquared_adj": "adj. R-sq.",
-    "df_denom": "denom. df",
-    "cv_error": "CV error",
-    "validation_error": "val. error",
-}
 
 
 def build_summary(outcome: SearchOutcome, alpha: float) -> SelectionSummary:
     """Return the summary of a finished search, with intervals at level 1 - alpha."""
     fit = outcome.fit
-    summary = SelectionSummary()
-    summary.tables += [_fit_table(fit), _coefficients_table(fit, alpha)]
+    shown = [_fit_table(fit), _coefficients_table(fit, alpha)]
     for title, table in fit.further_tables(alpha).items():
-        summary.tables.append(
+        shown.append(
             Table(_labelled_rows(table), headers=["", *table], label_columns={0}, title=title)
         )
     if outcome.path.steps:
-        summary.tables.append(_steps_table(outcome))
-
-    summary.add_extra_txt([escape_control_characters(note) for note in _notes(outcome)])
-    return summary
+        shown.append(_steps_table(outcome))
+    return SelectionSummary.from_tables(shown, _notes(outcome))
 
 
 def _labelled_rows(table: pd.DataFrame) -> list[list[str]]:
@@ -100,7 +81,7 @@ def _steps_table(outcome: SearchOutcome) -> Table:
         criteria.reference_distribution(step.statistic is not None) for step in path.steps
     }
     headers = ["step", "action", "term", "df", "/".join(sorted(distributions)), "p"]
-    headers += [_HEADINGS[column] for column in fit_columns]
+    headers += [COLUMN_HEADINGS[column] for column in fit_columns]
 
     rows: list[list[str]] = []
     shown = _steps_to_show(len(path.steps), outcome.step)

@@ -117,6 +117,7 @@ class Step(NamedTuple):
     statistic: float | None = None  # the Wald or score chi-squared, if that was the test
     partners: tuple[int, ...] = ()  # the other terms that moved together with `term`
     df_denom: float | None = None  # of the F test, if it has a denominator of its own
+    is_manual: bool = False  # whether the user made the move, with a `Stepper`, and not the rule
 
 
 class ChosenStep(NamedTuple):

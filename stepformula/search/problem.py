@@ -14,6 +14,7 @@ from typing import ClassVar, Self
 from stepformula.core.engine import Engine, EngineFit
 from stepformula.core.least_squares.reduction import Reduction
 from stepformula.criteria.compare_models import Criteria
+from stepformula.data.class_counts import table_rows
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.formula.design.constraints import Constraints
@@ -96,6 +97,19 @@ class Problem:
     def with_observations(self, reduction: Reduction, rows: Rows | None) -> Self:
         """Return this problem on other observations, such as a resample or a training fold."""
         return replace(self, sample=self.sample.with_observations(reduction, rows))
+
+    def has_weights(self, option: str) -> bool:
+        """Return whether there are "weights" or "freq_weights", even by way of `Moments`."""
+        sample = self.sample
+        if sample.rows is not None:
+            rows = table_rows(sample.rows)
+            return (rows.weights if option == "weights" else rows.counts) is not None
+        if option in self.options:
+            return True
+        if option == "weights":
+            return sample.reduction.log_weights != 0
+        n_used_rows = sample.row_counts.eligible - sample.row_counts.dropped
+        return self.model.fits_from_reduction and sample.reduction.nobs != n_used_rows
 
     @property
     def has_rows(self) -> bool:

@@ -199,7 +199,8 @@ class Search(CurrentModel):
         self._discard_unused_rounds()
         self._rule = None
         self.rounds.append(move)
-        return self._make_move(move, position=0)
+        self.steps[-1] = self._make_move(move, position=0)._replace(is_manual=True)
+        return self.steps[-1]
 
     def undo(self) -> None:
         """Take back the last step, and remove it from the record."""

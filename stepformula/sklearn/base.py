@@ -25,6 +25,7 @@ from stepformula.options import Options
 from stepformula.results.step_results import outcome_of
 from stepformula.selection import step
 from stepformula.sklearn import targets
+from stepformula.sklearn.coefficients import intercepts, slopes_by_feature
 from stepformula.sklearn.parameters import read_right_side, read_sample_weight
 from stepformula.storage import make_picklable
 
@@ -85,6 +86,28 @@ class StepwiseEstimator(BaseEstimator):
         tags.target_tags.required = True
         tags.input_tags.allow_nan = self.missing != "raise"
         return tags
+
+    @property
+    def coef_(self) -> Floats:
+        """The coefficient of each column of X, or 0 if it is not selected.
+
+        It exists if every selected term is a plain numeric column. A model of classes has a row for
+        each linear predictor.
+        """
+        validation.check_is_fitted(self)
+        fit = outcome_of(self.result_).fit
+        return self._arrange_equations(slopes_by_feature(fit, self._feature_names()))
+
+    @property
+    def intercept_(self) -> Floats | float:
+        """The intercept, or for a model of classes that of each linear predictor."""
+        validation.check_is_fitted(self)
+        return self._arrange_equations(intercepts(outcome_of(self.result_).fit))
+
+    def _arrange_equations(self, by_equation: Floats) -> Any:
+        """Return values that have a first axis for the equations as scikit-learn shapes them."""
+        response_type = outcome_of(self.result_).problem.model.response_type
+        return by_equation if response_type in ("nominal", "ordinal") else by_equation[0]
 
     def __sklearn_clone__(self) -> Self:
         """Return an unfitted copy that shares the objects in `eval_env`.

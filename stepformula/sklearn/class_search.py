@@ -84,10 +84,14 @@ class StepwiseClassEstimator(StepwiseEstimator):
         if self.signs:
             return "the meaning of signs="
 
-        # With a link that is not symmetric, such as cloglog, it matters which class is the event.
+        link = self._find_asymmetric_link()
+        return None if link is None else f"the {link} link"
+
+    def _find_asymmetric_link(self) -> str | None:
+        """Return the link's name if it matters which class is the event, as under cloglog."""
         family = getattr(outcome_of(self.result_).problem.model, "family", None)
         if family:
             low, middle, high = family.link(np.array([0.25, 0.5, 0.75]))
             if not np.isclose(middle - low, high - middle):
-                return f"the {type(family.link).__name__} link"
+                return type(family.link).__name__
         return None

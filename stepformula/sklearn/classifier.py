@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import ClassifierMixin
 
 from stepformula.core.arrays import Floats
-from stepformula.errors import InputError, format_count
+from stepformula.errors import InputError, UnavailableError, format_count
 from stepformula.results.step_results import outcome_of
 from stepformula.sklearn.class_search import StepwiseClassEstimator
 from stepformula.sklearn.parameters import allows_classes
@@ -37,6 +37,8 @@ class StepwiseClassifier(ClassifierMixin, StepwiseClassEstimator):
         The selected model, and the history of its search.
     classes_ : array
         The classes, sorted as scikit-learn sorts them, whatever their order in the model.
+    coef_, intercept_ : array
+        As in LogisticRegression, with 0 for an unselected column.
 
     Examples
     --------
@@ -81,15 +83,44 @@ class StepwiseClassifier(ClassifierMixin, StepwiseClassEstimator):
         if by_level.ndim == 1:  # a binomial model gives only the probability of the event
             by_level = np.column_stack([1 - by_level, by_level])
 
-        # The model has its own order of classes, and lacks any class whose rows had no weight.
+        probabilities = np.zeros((len(by_level), len(self.classes_)))
+        probabilities[:, self._find_model_classes()] = by_level
+        probabilities[np.isnan(by_level[:, 0])] = np.nan
+        return probabilities
+
+    def _find_model_classes(self) -> list[int]:
+        """Return the position in `classes_` of each of the model's classes.
+
+        The model has its own order of classes, and lacks any class whose rows had no weight.
+        """
         levels = outcome_of(self.result_).problem.sample.design.response_levels or []
         # An estimator from an old pickle has no `_labels`.
         labels = getattr(self, "_labels", self.classes_.tolist())
-        column_of_label = {label: column for column, label in enumerate(labels)}
-        probabilities = np.zeros((len(by_level), len(column_of_label)))
-        probabilities[:, [column_of_label[level] for level in levels]] = by_level
-        probabilities[np.isnan(by_level[:, 0])] = np.nan
-        return probabilities
+        position_of_label = {label: position for position, label in enumerate(labels)}
+        return [position_of_label[level] for level in levels]
+
+    def _arrange_equations(self, by_equation: Floats) -> Floats:
+        """Return the values as LogisticRegression has them, in the order of `classes_`.
+
+        Two classes have one row, for the second. More have a row each, which is 0 for the
+        reference. An ordinal model's values stay in its own order of classes.
+        """
+        if outcome_of(self.result_).problem.model.response_type == "ordinal":
+            return by_equation
+        reference, *others = self._find_model_classes()
+        if len(self.classes_) > 2:
+            by_class = np.full((len(self.classes_), *by_equation.shape[1:]), np.nan)
+            by_class[reference] = 0.0
+            by_class[others] = by_equation
+            return by_class
+        if reference == 0:
+            return by_equation
+        if link := self._find_asymmetric_link():
+            raise UnavailableError(
+                f"coef_ and intercept_ are for the second of classes_, but this model's event is "
+                f"the first, and under the {link} link the two differ. Use result_.params."
+            )
+        return -by_equation
 
     def predict_log_proba(self, X: Any) -> Floats:
         """Return the logarithms of the probabilities that `predict_proba` gives."""

@@ -37,6 +37,8 @@ class StepwiseRegressor(RegressorMixin, StepwiseEstimator):
     ----------
     result_ : StepResults
         The selected model, and the history of its search.
+    coef_, intercept_ : array and float
+        As in LinearRegression, with 0 for an unselected column.
 
     Examples
     --------

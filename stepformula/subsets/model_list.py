@@ -139,7 +139,7 @@ class ModelList(NamedTuple):
         """Return the table that users see, with a row for each model.
 
         The columns are the terms, the numbers of terms and of parameters, the loss, any
-        log-likelihood, the criteria that this kind of model always shows, and `extra_criteria`.
+        log-likelihood, this kind of model's usual criteria, `extra_criteria` and AICc.
         """
         criteria = problem.criteria
         statistics = self.statistics(problem)
@@ -155,6 +155,7 @@ class ModelList(NamedTuple):
         criterion_of_column: dict[str, str | float] = dict(criteria.default_columns)
         for criterion in extra_criteria:
             criterion_of_column[Rule.for_criterion(criterion).history_column] = criterion
+        criterion_of_column.setdefault("aicc", "aicc")
         with np.errstate(all="ignore"):
             for name, criterion in criterion_of_column.items():
                 columns[name] = criteria.reported_value(criterion, statistics)

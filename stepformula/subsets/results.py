@@ -9,8 +9,9 @@ import pandas as pd
 
 from stepformula.criteria.rule import PENALISED_CRITERIA, Rule
 from stepformula.data.memory.to_pandas import editable_copy
+from stepformula.display.summarised import Summarised
 from stepformula.errors import InputError, format_count, warn
-from stepformula.options import check_criterion
+from stepformula.options import check_count, check_criterion
 from stepformula.results import records
 from stepformula.results.step_results import StepResults, results_for_terms
 from stepformula.search.problem import Problem
@@ -23,11 +24,13 @@ from stepformula.subsets.penalties import INFORMATION_CRITERIA, each_term_adds_o
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from stepformula.display.summary_tables import SelectionSummary
+
 # The keys of a stored record that describe the search. Older records lack some of them.
 _SEARCH_KEYS = "criterion", "exact", "complete", "within"
 
 
-class SubsetResults(Storable, stored_as="subset results"):
+class SubsetResults(Summarised, Storable, stored_as="subset results"):
     """The models that `all_subsets` or `best_subsets` found.
 
     Examples
@@ -153,6 +156,26 @@ class SubsetResults(Storable, stored_as="subset results"):
         description = self._describe_models()
         return average_models(self._problem, self._models, criterion, count_variance, description)
 
+    def summary(self, max_models: int = 20) -> "SelectionSummary":
+        """Return a statsmodels Summary of at most `max_models` of the best models.
+
+        If the search had no criterion, they are the best of each size.
+
+        Examples
+        --------
+        >>> from stepformula import best_subsets, datasets
+        >>> best_subsets("y ~ .", datasets.hald()).summary().tables[0].data[3]
+        """
+        from stepformula.subsets.summary import summarise_subsets
+
+        return summarise_subsets(
+            self._table,
+            title=f"Subsets: {self._heading()}",
+            max_models=check_count("max_models", max_models, 1),
+            notes=[self._describe_models()],
+            is_ranked=self._criterion is not None,
+        )
+
     def plot_cp(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each model's Cp against its size, on `ax` or on new axes, and return the axes.
 
@@ -257,7 +280,7 @@ class SubsetResults(Storable, stored_as="subset results"):
         if self._within is not None:
             kept = f"all that are within {self._within:g} of the best by {self._sorted_by}"
         elif self._complete:
-            kept = "all the legal ones"
+            kept = "all those that the formula and any constraints allow"
         else:
             kept = f"the best by {self._sorted_by}"
         unfinished = "" if self._exact else ", of those found before the time limit"
@@ -283,19 +306,13 @@ class SubsetResults(Storable, stored_as="subset results"):
         return cls(problem, ModelList.from_record(record), **search)
 
     def _heading(self) -> str:
-        """Return the one-line description that both kinds of repr show."""
+        """Return the one-line description that the summary and the repr show."""
         n_models = format_count(self._models.n_models, "model")
         unfinished = "" if self._exact else ", not exact"
-        return f"SubsetResults: {n_models} by {self._sorted_by}{unfinished}"
-
-    def _repr_html_(self) -> str:
-        """Return the heading and the table, for a notebook."""
-        from stepformula.display.summary_tables import frame_to_html
-
-        return f"<p>{self._heading()}</p>{frame_to_html(self.table)}"
+        return f"{n_models} by {self._sorted_by}{unfinished}"
 
     def __repr__(self) -> str:
-        return f"<{self._heading()}>"
+        return f"<SubsetResults: {self._heading()}>"
 
 
 def _title(criterion: str | float) -> str:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stepformula.core.arrays import Bools, Floats, Ints
+from stepformula.core.arrays import Floats, Ints
 from stepformula.core.least_squares.reduction import Reduction
 from stepformula.core.least_squares.standardised import StandardisedReduction
 
@@ -24,11 +24,6 @@ class Dependencies(NamedTuple):
     independent: Ints  # the constant first, if the model has an intercept
     aliased: Ints
     directions: Floats  # (aliased columns, all columns): the null directions
-
-    @property
-    def estimable(self) -> Bools:
-        """Whether the data determines the coefficient of each column."""
-        return np.asarray(~self.directions.any(axis=0))
 
 
 def find_dependencies(reduction: Reduction, intercept: bool, columns: Ints) -> Dependencies:

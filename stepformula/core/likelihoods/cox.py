@@ -18,6 +18,8 @@ denominator. Its score is its weighted event indicator less that. The informatio
 where m is the mean of the columns, with each row weighted by its share of the denominator.
 """
 
+import copy
+from collections.abc import Callable
 from functools import cached_property
 from typing import Literal, NamedTuple, Self
 
@@ -25,7 +27,7 @@ import numpy as np
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.core.column_view import ColumnView
-from stepformula.core.likelihoods.base import MAX_LOG_STEP, Derivatives, Likelihood
+from stepformula.core.likelihoods.base import MAX_LOG_STEP, NO_ANCILLARY, Derivatives, Likelihood
 from stepformula.core.likelihoods.risk_sets import Risks, RiskSets
 
 
@@ -249,6 +251,25 @@ class CoxLikelihood(Likelihood):
             values += self._sum_by_row(risks, event_risks, self._a * means / denominators)
             values[self._events] -= self._event_weights * average[self._time_of_event]
         return residuals
+
+    def time_weighted_derivatives(
+        self, columns: ColumnView, predictor: Floats, weigh: Callable[[Floats], Floats]
+    ) -> tuple[Floats, Floats]:
+        """Return the gradient (k,) and the information (k, k), with each time's part weighted.
+
+        `weigh` maps event times to weights, which must not be negative. Both derivatives are sums
+        over the times, and are linear in each summand's a, so it is enough to weight that.
+        """
+        ticks = self._time_keys % (len(self._event_times) + 1)
+        time_weights = weigh(self._event_times[ticks - 1])
+        summand_weights = time_weights[self._time_of_summand] if self._efron else time_weights
+        weighted = copy.copy(self)
+        weighted._a = self._a * summand_weights
+
+        scores = -weighted._partial_sums(predictor).expected
+        scores[self._events] += self._event_weights * time_weights[self._time_of_event]
+        information = weighted.information_matrix(columns, predictor, NO_ANCILLARY, observed=True)
+        return columns.project(scores), information
 
     def baseline(self, predictor: Floats) -> BaselineHazard:
         """Return the baseline hazard at a fitted predictor, with the fit's treatment of ties."""

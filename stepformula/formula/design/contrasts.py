@@ -15,7 +15,7 @@ rows used, and reports a contrast that does not fit them.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,16 @@ class FactorCoding:
     def observed_levels(self) -> list[Any]:
         """The levels that are values of the factor, without the one for missing values."""
         return self.levels[:-1] if self.has_missing_level else self.levels
+
+    @cached_property
+    def is_treatment(self) -> bool:
+        """Whether each reduced column indicates one level, so that some level has none."""
+        return bool(np.isin(self.reduced, (0, 1)).all() and (self.reduced.sum(axis=0) == 1).all())
+
+    @cached_property
+    def reference_position(self) -> int:
+        """The position of the reference level of treatment contrasts, or else 0, the first."""
+        return int(np.argmin(self.reduced.any(axis=1))) if self.is_treatment else 0
 
     def with_missing_level(self) -> "FactorCoding":
         """Return this coding with a last level for missing values, which has its own 0/1 column.

@@ -101,13 +101,12 @@ class CategoricalFit(FitWithNullTest):
 
         with np.errstate(all="ignore"):
             probabilities = self.probabilities(predictor).T
-        if which == "mean":
-            return pd.DataFrame(probabilities, index, classes)
+        table = pd.DataFrame(probabilities, index, classes)
+        return table if which == "mean" else self.likeliest_class(table)
 
-        is_incomplete = np.isnan(probabilities[:, 0])
-        codes = np.where(is_incomplete, _MISSING_CODE, probabilities.argmax(axis=1))
-        ordered = self.model.response_type == "ordinal"
-        return pd.Series(pd.Categorical.from_codes(codes, classes, ordered), index)
+    def likeliest_class(self, probabilities: pd.DataFrame) -> pd.Series:
+        """Return each row's likeliest class, given a table with a column for each class."""
+        return likeliest_column(probabilities, ordered=self.model.response_type == "ordinal")
 
     def prediction_results(self, rows: Rows, weights: object) -> PredictionResultsMean:
         """Return probabilities with standard errors and intervals, for each row and each class.
@@ -151,6 +150,14 @@ class CategoricalFit(FitWithNullTest):
             probability_se = np.array([np.linalg.norm(gradient, axis=1) for gradient in gradients])
             log_odds_se = probability_se / (probabilities * complements)
         return log_odds.T, log_odds_se.T
+
+
+def likeliest_column(probabilities: pd.DataFrame, ordered: bool) -> pd.Series:
+    """Return the column of greatest probability in each row as a category, or NaN if it has NaN."""
+    values = probabilities.to_numpy()
+    codes = np.where(np.isnan(values[:, 0]), _MISSING_CODE, values.argmax(axis=1))
+    classes = pd.Categorical.from_codes(codes, probabilities.columns, ordered)
+    return pd.Series(classes, probabilities.index)
 
 
 def _index_by_row_and_class(index: pd.Index, classes: list[Any]) -> pd.MultiIndex:

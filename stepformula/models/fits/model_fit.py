@@ -30,9 +30,9 @@ from stepformula.criteria.compare_models import ModelStatistics
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.display.formats import format_number, format_p_value
-from stepformula.errors import InputError, UnavailableError
+from stepformula.errors import UnavailableError
 from stepformula.models.prediction.aliased_columns import Aliasing, absent_margins
-from stepformula.options import check_number
+from stepformula.options import check_alpha
 
 if TYPE_CHECKING:
     from stepformula.models.model import Model
@@ -196,10 +196,10 @@ class ModelFit(ABC):
         return self.aliasing.recoding_matrix(self.reduced_columns()[:, :-1])
 
     @cached_property
-    def estimable_columns(self) -> Bools:
-        """Whether the data determines the coefficient of each column in `column_names`."""
+    def null_directions(self) -> Floats:
+        """The changes to the coefficients that leave the fit as it is: (n_aliased, n_columns)."""
         if not self.n_aliased:
-            return np.ones(len(self.column_names), bool)
+            return np.empty((0, len(self.column_names)))
 
         # A reduction always starts with the constant, so a model without an intercept is given
         # that column here, and loses it again at the end.
@@ -209,8 +209,13 @@ class ModelFit(ABC):
         reduction = self.sample.reduction.recode_with_zeros(design.recoding_matrix(products))
         response_column = len(reduction.origin) - 1
         slope_columns = np.arange(1, response_column)
-        estimable = find_dependencies(reduction, has_intercept, slope_columns).estimable
-        return estimable if has_intercept else estimable[1:]
+        directions = find_dependencies(reduction, has_intercept, slope_columns).directions
+        return directions if has_intercept else directions[:, 1:]
+
+    @cached_property
+    def estimable_columns(self) -> Bools:
+        """Whether the data determines the coefficient of each column in `column_names`."""
+        return np.asarray(~self.null_directions.any(axis=0))
 
     @property
     def estimable(self) -> Bools:
@@ -286,10 +291,7 @@ class ModelFit(ABC):
 
     def critical_value(self, alpha: Any) -> Floats | float:
         """Return the half-width, in standard errors, of an interval at level 1 - alpha."""
-        if not 0 < check_number("alpha", alpha) < 1:
-            raise InputError(
-                f"alpha: expected a number between 0 and 1, such as 0.05, not {alpha}."
-            )
+        alpha = check_alpha(alpha)
         if self.use_t:
             return -special.stdtrit(self.coefficient_df, alpha / 2)
         return -float(special.ndtri(alpha / 2))
@@ -403,6 +405,10 @@ class ModelFit(ABC):
         values = self.mean(predictor) if which == "mean" else predictor
         return pd.Series(values, index=index, copy=True)
 
+    def likeliest_class(self, probabilities: Any) -> pd.Series:
+        """Return each row's likeliest class, given the probabilities that `predict` gives."""
+        raise UnavailableError(f"which='class' does not apply to {self.model.title}.")
+
     def prediction_results(self, rows: Rows, weights: Any) -> Any:
         """Return predictions with standard errors, as statsmodels' prediction results.
 
@@ -492,6 +498,10 @@ class ModelFit(ABC):
     def summary_notes(self) -> list[str]:
         """Return the sentences about this fit that the summary shows below its tables."""
         return []
+
+    def warning_notes(self) -> list[str]:
+        """Return those of the `summary_notes` that cast doubt on the fit, which any view shows."""
+        return [note for note in self.summary_notes() if note.startswith(("Warning", "Note"))]
 
     def coding_note(self, subject: str) -> list[str]:
         """Return a note on which of the response's two levels is coded 1, if it has levels.

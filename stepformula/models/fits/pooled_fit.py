@@ -143,7 +143,7 @@ class PooledFit(ModelFit):
         return np.array([fit.estimates for fit in self.fits])
 
     @cached_property
-    def _complete_df(self) -> float:
+    def complete_df(self) -> float:
         """The degrees of freedom that the fit would have if no value had been missing."""
         return pooled_criteria(self.model, self._tables).complete_data_df(self.search_fit.rank)
 
@@ -151,7 +151,7 @@ class PooledFit(ModelFit):
     def _pooled(self) -> rubin.PooledScalars:
         """Each estimate's pooled value, variance, degrees of freedom and missing information."""
         variances = np.array([fit.standard_errors**2 for fit in self.fits])
-        return rubin.pool_scalars(self._table_estimates, variances, self._complete_df)
+        return rubin.pool_scalars(self._table_estimates, variances, self.complete_df)
 
     @property
     def estimates(self) -> Floats:
@@ -274,7 +274,7 @@ class PooledFit(ModelFit):
         pooled = rubin.pool_scalars(
             np.array([result.predicted_mean for result in linear]),
             np.array([result.var_pred_mean for result in linear]),
-            self._complete_df,
+            self.complete_df,
         )
 
         labels = results[0].row_labels

@@ -29,11 +29,13 @@ from stepformula.criteria.compare_models import Criteria
 from stepformula.data.response import RawResponse, Response
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
-from stepformula.errors import InputError
+from stepformula.errors import InputError, UnavailableError
 from stepformula.formula.design.design import Design
 from stepformula.models.fits.likelihood_fit import FitWithNullTest
 from stepformula.models.fits.model_fit import ModelFit
+from stepformula.models.fits.proportional_hazards import proportional_hazards_table
 from stepformula.models.likelihood_model import LikelihoodModel
+from stepformula.models.model import RowEvents
 from stepformula.models.prediction.linear_predictor import predict_complete_rows, predict_linear
 from stepformula.models.prediction.new_rows import rows_to_predict
 from stepformula.models.prediction.survival_curves import (
@@ -64,6 +66,7 @@ class CoxModel(LikelihoodModel):
     title = "a Cox model"
     held_out_error_name = "mean partial deviance"
     response_type = "survival"
+    effect_ratio = "hazard ratio"
     own_options = ("ties",)
     specials = ("strata",)
     absorbs_intercept = True
@@ -73,11 +76,14 @@ class CoxModel(LikelihoodModel):
     def read_response(self, raw: RawResponse) -> Response:
         return read_survival_response(raw)
 
+    def row_events(self, design: Design, rows: Rows) -> RowEvents:
+        return RowEvents(np.asarray(rows.get("response"))[None])
+
     def check_sample(self, sample: Sample) -> None:
         _check_comparable_pair(sample.design, sample.require_rows("A Cox model"), "The response")
 
-    def check_held_out(self, design: Design, rows: Rows) -> None:
-        _check_comparable_pair(design, rows, "validation: the response")
+    def check_held_out(self, design: Design, rows: Rows, subject: str) -> None:
+        _check_comparable_pair(design, rows, subject)
 
     def criteria(self, sample: Sample) -> Criteria:
         """Return criteria whose sample size is the number of events."""
@@ -183,6 +189,17 @@ class CoxFit(FitWithNullTest):
         with np.errstate(all="ignore"):
             scores = likelihood.derivatives(self._predictor_without_offset(), self.ancillary).scores
         return pd.Series(scores / likelihood.prior_weights, index)
+
+    def proportional_hazards(self) -> pd.DataFrame:
+        """Return the test of proportional hazards for each term, and for all together."""
+        survival = SurvivalData.of_rows(self.sample.require_rows("proportional_hazards()"))
+        if not self.converged:
+            raise UnavailableError(
+                "proportional_hazards() needs finite coefficients, but this fit is separated or "
+                "did not converge. Exclude the term at fault, or merge its rare levels."
+            )
+        predictor = self._predictor_without_offset()
+        return proportional_hazards_table(self, survival, self.likelihood, predictor)
 
     @cached_property
     def predictor(self) -> Floats:

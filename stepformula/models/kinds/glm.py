@@ -18,6 +18,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
 from stepformula.core.arrays import Floats
 from stepformula.core.chunked.aggregations import pearson
@@ -36,10 +38,11 @@ from stepformula.data.sample import Sample
 from stepformula.display.formats import format_number
 from stepformula.errors import warn
 from stepformula.formula.design.design import Design
+from stepformula.models.fits.categorical_fit import likeliest_column
 from stepformula.models.fits.likelihood_fit import LikelihoodFit
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.likelihood_model import LikelihoodModel, check_response_varies
-from stepformula.models.model import ResponseType
+from stepformula.models.model import ResponseType, RowEvents
 from stepformula.models.prediction.intervals import predict_means
 from stepformula.models.responses.binomial import read_binomial_response
 
@@ -47,6 +50,14 @@ if TYPE_CHECKING:
     from statsmodels.base._prediction_inference import PredictionResultsMean
     from statsmodels.genmod.families import Family
     from statsmodels.genmod.generalized_linear_model import GLMResultsWrapper
+
+# What the exponential of a binomial model's coefficient is, by the name of the link's class.
+_BINOMIAL_RATIO_BY_LINK = {"logit": "odds ratio", "log": "risk ratio", "cloglog": "hazard ratio"}
+
+# Overdispersion is plain if Pearson's statistic is both this many times its degrees of freedom,
+# which makes the standard errors a tenth too small, and this unlikely by chance.
+_MIN_OVERDISPERSION = 1.25
+_MAX_OVERDISPERSION_P_VALUE = 0.001
 
 
 @dataclass(frozen=True)
@@ -66,6 +77,51 @@ class GeneralisedLinearModel(LikelihoodModel):
     title = "a GLM"
     fits_by_rereading_chunks = True
     proportions_need_trials = True
+
+    @property
+    def estimates_dispersion(self) -> bool:
+        """Whether the dispersion is estimated, and not fixed at 1."""
+        return not has_fixed_dispersion(self.family)
+
+    @property
+    def _link_name(self) -> str:
+        """The name of the link's class in lower case, such as "logit"."""
+        return type(self.family.link).__name__.lower()
+
+    @property
+    def description(self) -> str:
+        is_quasi = self.estimates_dispersion and has_fixed_dispersion(self.family)
+        if self.is_binomial and self._link_name == "logit" and not is_quasi:
+            return "a logistic regression"
+        family = f"{'quasi-' if is_quasi else ''}{type(self.family).__name__}"
+        return f"a generalised linear model ({family} family, {self._link_name} link)"
+
+    @property
+    def effect_ratio(self) -> str | None:
+        link = self._link_name
+        if self.is_binomial:
+            return _BINOMIAL_RATIO_BY_LINK.get(link)
+        if link != "log":
+            return None
+        return "rate ratio" if self._models_counts else "ratio of means"
+
+    @property
+    def _models_counts(self) -> bool:
+        """Whether the family is the Poisson or the negative binomial."""
+        return is_instance_named(self.family, "Poisson", "NegativeBinomial")
+
+    def row_events(self, design: Design, rows: Rows) -> RowEvents:
+        """Return each row's count, or its successes and any number of trials.
+
+        Weights are taken for trials if the response has proportions, or if they are whole numbers.
+        """
+        response, _, weights, _ = rows.likelihood_arrays()
+        if not self.is_binomial:
+            return RowEvents(response[None] if self._models_counts else None)
+        trials = rows.get("trials")
+        if trials is None and weights is not None:
+            trials = weights if _has_proportions(rows) or not (weights % 1).any() else None
+        return RowEvents(response[None] if trials is None else response[None] * trials, trials)
 
     @property
     def is_binomial(self) -> bool:
@@ -99,7 +155,7 @@ class GeneralisedLinearModel(LikelihoodModel):
         remedy = "drop those rows, or use another family"
         if is_instance_named(family, "Gamma", "InverseGaussian") or tweedie_power >= 2:
             raw.refuse_values(values <= 0, values, fault, f"positive values: {remedy}")
-        elif is_instance_named(family, "Poisson", "NegativeBinomial") or tweedie_power >= 1:
+        elif self._models_counts or tweedie_power >= 1:
             raw.refuse_values(values < 0, values, fault, f"values of 0 or more: {remedy}")
 
     def check_sample(self, sample: Sample) -> None:
@@ -109,7 +165,7 @@ class GeneralisedLinearModel(LikelihoodModel):
 
         has_trials = rows.weights is not None or "trials" in rows.extras
         lacks_trials = self.is_binomial and self.proportions_need_trials and not has_trials
-        if lacks_trials and (np.asarray(rows.get("response")) % 1).any():
+        if lacks_trials and _has_proportions(rows):
             formula = sample.design.formula
             warn(
                 f"The response {formula.variables[formula.response].label!r} holds proportions, "
@@ -118,7 +174,7 @@ class GeneralisedLinearModel(LikelihoodModel):
 
     def criteria(self, sample: Sample) -> Criteria:
         """Return criteria with chi-squared tests, or F tests if the dispersion is estimated."""
-        if has_fixed_dispersion(self.family):
+        if not self.estimates_dispersion:
             return super().criteria(sample)
         nobs = sample.reduction.nobs
         return DispersionCriteria(
@@ -150,12 +206,24 @@ class GeneralisedLinearModel(LikelihoodModel):
         return GLMFit(self, sample, terms, search_fit)
 
 
+def _has_proportions(rows: Rows) -> bool:
+    """Return whether a binomial response has any value between 0 and 1."""
+    return bool((np.asarray(rows.get("response")) % 1).any())
+
+
 class GLMFit(LikelihoodFit):
     """The fit of a generalised linear model."""
 
     model: GeneralisedLinearModel
 
-    needs_rows = (*LikelihoodFit.needs_rows, "null_deviance", "pearson_chi2")
+    needs_rows = (*LikelihoodFit.needs_rows, "null_deviance", "pearson_chi2", "is_grouped")
+
+    def __init__(
+        self, model: GeneralisedLinearModel, sample: Sample, terms: list[int], search_fit: EngineFit
+    ) -> None:
+        super().__init__(model, sample, terms, search_fit)
+        if model.is_binomial:
+            self.prediction_scales = (*self.prediction_scales, "class")
 
     @property
     def df_model(self) -> float:
@@ -171,6 +239,59 @@ class GLMFit(LikelihoodFit):
     def pearson_chi2(self) -> float:
         """Pearson's statistic: the weighted sum of (y - mean)² / V(mean)."""
         return self.engine.sum_over_rows(pearson)
+
+    @cached_property
+    def is_grouped(self) -> bool:
+        """Whether the response is binomial, and some row has both successes and failures."""
+        if not self.model.is_binomial:
+            return False
+        sample = self.sample
+        if sample.rows is None and sample.chunks is None:  # as in a pickle from before format 3
+            return sample.design.formula.response_call is not None
+        return _has_proportions(sample.representative_rows("The summary"))
+
+    def label_predictions(self, index: pd.Index, predictor: Floats, which: str) -> pd.Series:
+        """Return the linear predictor, the mean, or a binomial model's likelier class."""
+        if which == "class":
+            return self.likeliest_class(super().label_predictions(index, predictor, "mean"))
+        return super().label_predictions(index, predictor, which)
+
+    def likeliest_class(self, probabilities: pd.Series) -> pd.Series:
+        """Return the event where its probability is above one half, and elsewhere the other class.
+
+        The classes are the response's two levels, or 0 and 1 if it is numbers.
+        """
+        classes = pd.Index(self.sample.design.response_levels or [0, 1], tupleize_cols=False)
+        both = np.column_stack([1 - probabilities, probabilities])
+        return likeliest_column(pd.DataFrame(both, probabilities.index, classes), ordered=False)
+
+    def summary_notes(self) -> list[str]:
+        """Return a warning if the fit is unsound, or else a note on any plain overdispersion."""
+        return super().summary_notes() or self._note_on_overdispersion()
+
+    def _note_on_overdispersion(self) -> list[str]:
+        """Return a note if counts vary plainly more than the Poisson or binomial family allows.
+
+        A response of single events is not checked, as its mean determines its variance.
+        """
+        if is_instance_named(self.model.family, "Poisson"):
+            remedy = "family='quasipoisson' and family='negbin' allow for it"
+        elif self.is_grouped:
+            remedy = "family='quasibinomial' allows for it"
+        else:
+            return []
+        if self.model.estimates_dispersion or self.df_resid <= 0:
+            return []
+
+        dispersion = self.pearson_chi2 / self.df_resid
+        p_value = special.chdtrc(self.df_resid, self.pearson_chi2)
+        if not (dispersion > _MIN_OVERDISPERSION and p_value < _MAX_OVERDISPERSION_P_VALUE):
+            return []
+        return [
+            f"Note: there is overdispersion: Pearson's chi2 is {dispersion:.2f} times its degrees "
+            "of freedom. That makes the criteria, and any errors that are not robust, overstate "
+            f"the evidence for each term; {remedy}."
+        ]
 
     def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
         """Return the two sides of the summary's first table: the family, and how well it fits."""

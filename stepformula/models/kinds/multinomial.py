@@ -32,8 +32,8 @@ from stepformula.formula.design.design import Design
 from stepformula.models.categorical_model import CategoricalModel
 from stepformula.models.fits.categorical_fit import CategoricalFit
 from stepformula.models.fits.model_fit import ModelFit
-from stepformula.models.model import Parameters
-from stepformula.models.responses.categorical import response_classes
+from stepformula.models.model import Parameters, RowEvents
+from stepformula.models.responses.categorical import class_codes, response_classes
 
 if TYPE_CHECKING:
     from statsmodels.base.wrapper import ResultsWrapper
@@ -78,6 +78,11 @@ class MultinomialModel(CategoricalModel):
     def equation_names(self, design: Design) -> list[str]:
         """Return the names of the equations, which are those of all classes but the first."""
         return [str(name) for name in response_classes(design)[1:]]
+
+    def row_events(self, design: Design, rows: Rows) -> RowEvents:
+        """Return, for each class but the reference, whether each row is of that class."""
+        codes = np.arange(1, len(response_classes(design)))
+        return RowEvents((class_codes(rows) == codes[:, None]).astype(float))
 
     def criteria(self, sample: Sample) -> Criteria:
         """Return criteria that allow each equation a coefficient for each observation."""

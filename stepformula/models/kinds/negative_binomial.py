@@ -35,6 +35,7 @@ from stepformula.formula.design.design import Design
 from stepformula.models.fits.likelihood_fit import FitWithNullTest
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.likelihood_model import LikelihoodModel, check_response_varies
+from stepformula.models.model import RowEvents
 from stepformula.models.prediction.intervals import predict_means
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ class NegativeBinomialModel(LikelihoodModel):
 
     title = "a negative binomial model"
     response_type = "numeric"
+    effect_ratio = "rate ratio"
     fits_by_rereading_chunks = True
 
     def read_response(self, raw: RawResponse) -> Response:
@@ -63,6 +65,9 @@ class NegativeBinomialModel(LikelihoodModel):
                 "count, and add offset(log(exposure))."
             )
         return response
+
+    def row_events(self, design: Design, rows: Rows) -> RowEvents:
+        return RowEvents(np.asarray(rows.get("response"))[None])
 
     def check_sample(self, sample: Sample) -> None:
         """Raise an error if the response is constant."""

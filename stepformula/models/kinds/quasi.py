@@ -53,6 +53,7 @@ class QuasiLikelihoodModel(GeneralisedLinearModel):
     accepts_scale_option = True
     defaults_to_tests = True
     proportions_need_trials = False
+    estimates_dispersion = True
 
     def criteria(self, sample: Sample) -> Criteria:
         """Return QAIC and its relatives, with F tests."""

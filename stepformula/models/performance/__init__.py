@@ -1,5 +1,7 @@
 """How well a model predicts some rows: the measures and the calibration curve of `validate`.
 
+`evaluate` gives the same measures for a held-out table.
+
 The measures depend on the `response_type` of the kind of model. `base.py` has their interface, and
 each other module has the measures of one type of response.
 """
@@ -28,7 +30,8 @@ def build_performance(model: Model, sample: Sample, horizon: Any = None) -> Perf
     """Return the measures of this kind of model on a sample. `horizon` is the user's option."""
     if model.response_type not in _BY_RESPONSE_TYPE:
         raise InputError(
-            f"validate() has no measures for {model.title}. cross_validate() gives its deviance."
+            f"validate() and evaluate() have no measures for {model.title}. cross_validate() gives "
+            "its deviance."
         )
 
     measures: Performance

@@ -105,13 +105,22 @@ class Performance(ABC):
         with np.errstate(all="ignore"):
             return cast(LikelihoodModel, self.model).mean(self.add_offset(predictor[0]))
 
+    def predict(self, predictor: Floats) -> Floats:
+        """Return the predictions that `accuracy_measures` judges, by default the means."""
+        return self.predict_mean(predictor)
+
     # The measures
 
-    def compute_measures(self, predictor: Floats, fitted_to_these_rows: bool) -> Floats:
+    def compute_measures(
+        self, predictor: Floats, fitted_to_these_rows: bool, predictions: Floats | None = None
+    ) -> Floats:
         """Return the value of each measure in `measure_names`.
 
         `fitted_to_these_rows` says that the linear predictor was fitted to these same rows. With an
         intercept, its calibration slope is then 1. A constant linear predictor has a slope of NaN.
+
+        An average of models passes its own `predictions`, since the mean of the models'
+        predictions is not the prediction from their mean linear predictor.
         """
         with np.errstate(all="ignore"):
             largest_range = np.ptp(predictor, axis=1).max()
@@ -122,10 +131,12 @@ class Performance(ABC):
                 slope = 1.0
             else:
                 slope = self.calibration_slope(predictor)
-            return np.array([*self.accuracy_measures(predictor), slope])
+            if predictions is None:
+                predictions = self.predict(predictor)
+            return np.array([*self.accuracy_measures(predictions), slope])
 
     @abstractmethod
-    def accuracy_measures(self, predictor: Floats) -> tuple[float, ...]:
+    def accuracy_measures(self, predictions: Floats) -> tuple[float, ...]:
         """Return the measures other than the calibration slope, in the order of `measure_names`."""
 
     def calibration_slope(self, predictor: Floats) -> float:

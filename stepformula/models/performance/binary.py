@@ -17,9 +17,9 @@ class BinaryPerformance(Performance):
     measure_names = ("auc", "brier", "calibration_slope")
     quantity = "probability"
 
-    def accuracy_measures(self, predictor: Floats) -> tuple[float, ...]:
-        """Return the AUC and the Brier score of a linear predictor of shape (1, n_rows)."""
-        probabilities = self.predict_mean(predictor)
+    def accuracy_measures(self, predictions: Floats) -> tuple[float, ...]:
+        """Return the AUC and the Brier score of each row's predicted probability."""
+        probabilities = predictions
         proportions = self.response
         from_events = proportions * (1 - probabilities) ** 2
         from_non_events = (1 - proportions) * probabilities**2

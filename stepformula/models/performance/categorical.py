@@ -42,9 +42,13 @@ class NominalPerformance(_ClassPerformance):
     measure_names = ("auc", "brier", "calibration_slope")
     quantity = "probability of each class"
 
-    def accuracy_measures(self, predictor: Floats) -> tuple[float, ...]:
-        """Return the AUC and the Brier score."""
-        probabilities = multinomial.class_probabilities(self.add_offset(predictor))
+    def predict(self, predictor: Floats) -> Floats:
+        """Return the probabilities, with shape (n_classes, n_rows)."""
+        return multinomial.class_probabilities(self.add_offset(predictor))
+
+    def accuracy_measures(self, predictions: Floats) -> tuple[float, ...]:
+        """Return the AUC and the Brier score of the classes' probabilities."""
+        probabilities = predictions
 
         # The concordance of survival data is the AUC if all the times are equal.
         times = np.zeros(len(self.rows))
@@ -108,7 +112,7 @@ class NominalPerformance(_ClassPerformance):
 
     def calibration_points(self, predictor: Floats, baseline: Baseline) -> CalibrationPoints:
         """Return each row's probability and indicator for each class. `baseline` is unused."""
-        probabilities = multinomial.class_probabilities(self.add_offset(predictor))
+        probabilities = self.predict(predictor)
         return CalibrationPoints(
             predicted=probabilities.ravel(),
             observed=self.indicators.ravel(),
@@ -122,9 +126,13 @@ class OrdinalPerformance(_ClassPerformance):
     measure_names = ("concordance", "calibration_slope")
     quantity = "probability of exceeding each class"
 
-    def accuracy_measures(self, predictor: Floats) -> tuple[float, ...]:
+    def predict(self, predictor: Floats) -> Floats:
+        """Return the linear predictor with its offset, which is all that ranks the rows."""
+        return self.add_offset(predictor[0])
+
+    def accuracy_measures(self, predictions: Floats) -> tuple[float, ...]:
         """Return the concordance, with a low class taken as an early event of high risk."""
-        risks = -self.add_offset(predictor[0])
+        risks = -predictions
         is_event = np.ones(len(self.rows), bool)
         return (concordance(risks, self.response, is_event, weights=self.weights),)
 

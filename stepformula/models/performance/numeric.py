@@ -23,9 +23,9 @@ class NumericPerformance(Performance):
     measure_names = ("rsquared", "mse", "calibration_slope")
     quantity = "mean"
 
-    def accuracy_measures(self, predictor: Floats) -> tuple[float, ...]:
-        """Return R-squared and the mean squared error."""
-        errors = self.response - self.predict_mean(predictor)
+    def accuracy_measures(self, predictions: Floats) -> tuple[float, ...]:
+        """Return R-squared and the mean squared error of the predicted means."""
+        errors = self.response - predictions
         mse = np.average(errors**2, weights=self.weights)
         variance = np.average(self._centre(self._response_to_explain()) ** 2, weights=self.weights)
         return 1 - mse / variance, mse

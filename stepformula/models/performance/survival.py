@@ -60,10 +60,13 @@ class SurvivalPerformance(Performance):
             )
         self.quantity = f"risk by time {horizon:.4g}"
 
-    def accuracy_measures(self, predictor: Floats) -> tuple[float, ...]:
+    def predict(self, predictor: Floats) -> Floats:
+        """Return the linear predictor with its offset, which is all that ranks the rows."""
+        return self.add_offset(predictor[0])
+
+    def accuracy_measures(self, predictions: Floats) -> tuple[float, ...]:
         """Return the concordance."""
-        risks = self.add_offset(predictor[0])
-        return (concordance(risks, *SurvivalData.of_rows(self.rows), weights=self.weights),)
+        return (concordance(predictions, *SurvivalData.of_rows(self.rows), weights=self.weights),)
 
     def estimate_baseline(self, predictor: Floats, ancillary: Floats) -> BaselineHazard:
         """Return the baseline hazard of these rows at this predictor. `ancillary` is unused."""

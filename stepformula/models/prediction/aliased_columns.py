@@ -237,11 +237,11 @@ def _standard_contrasts(coding: FactorCoding, is_present: Bools) -> Floats:
     if contrasts.shape[1] != n_levels - 1:  # the user's own matrix, which spans less
         return contrasts
 
-    is_treatment = np.isin(contrasts, (0, 1)).all() and (contrasts.sum(axis=0) == 1).all()
-    is_reference = is_present & ~contrasts.any(axis=1) & is_treatment
-    if is_reference.any() and is_present.all():
+    reference = coding.reference_position
+    if coding.is_treatment and is_present.all():
         return contrasts
-    reference = is_reference.argmax() if is_reference.any() else is_present.argmax()
+    if not is_present[reference]:
+        reference = int(is_present.argmax())
     return np.eye(n_levels)[:, is_present & (np.arange(n_levels) != reference)]
 
 

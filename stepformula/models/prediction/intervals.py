@@ -43,20 +43,26 @@ def refuse_weights(fit: ModelFit, weights: Any) -> None:
 
 
 def apply_inverse_link(
-    fit: ModelFit, link: "Link", linear: LinearPrediction, df: Floats | None = None
+    fit: ModelFit,
+    link: "Link",
+    linear: LinearPrediction,
+    df: Floats | None = None,
+    use_t: bool | None = None,
 ) -> "PredictionResultsMean":
     """Return means with standard errors and intervals, from predictions on the scale of a link.
 
     The fit supplies the dispersion and the distribution of the intervals, t or normal. `df` has the
-    degrees of freedom of each prediction, if they are not those of the fit.
+    degrees of freedom of each prediction, if they are not those of the fit, and `use_t` overrides
+    its choice of distribution.
     """
     from statsmodels.genmod.generalized_linear_model import PredictionResultsMean
     from statsmodels.regression.linear_model import PredictionResults
 
+    use_t = fit.use_t if use_t is None else use_t
     shared_arguments = {
         "var_resid": fit.scale,
         "df": fit.df_resid_inference if df is None else df,
-        "dist": "t" if fit.use_t else "norm",
+        "dist": "t" if use_t else "norm",
         "row_labels": linear.labels,
     }
     linear_results = PredictionResults(linear.predictor, linear.variance, **shared_arguments)

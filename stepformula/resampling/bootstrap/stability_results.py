@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats, Ints
+from stepformula.display.summarised import Summarised
 from stepformula.errors import format_count
 from stepformula.storage import Storable
 from stepformula.storage.migrations import Record
@@ -14,8 +15,10 @@ from stepformula.storage.migrations import Record
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from stepformula.display.summary_tables import SelectionSummary
 
-class StabilityResults(Storable, stored_as="stability results"):
+
+class StabilityResults(Summarised, Storable, stored_as="stability results"):
     """A selection on many bootstrap resamples, as `stability` returns it.
 
     Examples
@@ -130,8 +133,20 @@ class StabilityResults(Storable, stored_as="stability results"):
         }
         return pd.DataFrame(table, params.columns)
 
+    def summary(self) -> "SelectionSummary":
+        """Return a statsmodels Summary of the terms, the commonest models and the coefficients.
+
+        Examples
+        --------
+        >>> from stepformula import datasets, stability
+        >>> stability("y ~ .", datasets.hald(), random_state=0).summary().tables[0].title
+        """
+        from stepformula.resampling.summaries import summarise_stability
+
+        return summarise_stability(self.inclusion, self.selected, self.models, self.coefficients)
+
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each term's inclusion share, and return the axes.
+        """Draw each term's inclusion share, with the selected terms in colour. Return the axes.
 
         Examples
         --------
@@ -140,7 +155,7 @@ class StabilityResults(Storable, stored_as="stability results"):
         """
         from stepformula.plots.resampling import plot_inclusion_shares
 
-        return plot_inclusion_shares(self.inclusion, ax)
+        return plot_inclusion_shares(self.inclusion, ax, self.selected)
 
     def __repr__(self) -> str:
         share = (self._included == self._selected).all(axis=1).mean()

@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats
+from stepformula.display.summarised import Summarised
 from stepformula.errors import format_count
 from stepformula.storage import Storable
 from stepformula.storage.migrations import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from stepformula.display.summary_tables import SelectionSummary
 
 
 def mean_of_finite(values: Floats) -> Floats:
@@ -21,7 +24,7 @@ def mean_of_finite(values: Floats) -> Floats:
         return np.where(finite, values, 0.0).sum(axis=0) / finite.sum(axis=0)
 
 
-class ValidationResults(Storable, stored_as="validation results"):
+class ValidationResults(Summarised, Storable, stored_as="validation results"):
     """A selected model's performance, corrected for optimism, as `validate` returns it.
 
     Examples
@@ -110,6 +113,18 @@ class ValidationResults(Storable, stored_as="validation results"):
         """The mean observed response at each `predicted` value, `apparent` and `corrected`."""
         names = ["predicted", "apparent", "corrected"]
         return pd.DataFrame(self._curve.T, columns=names, copy=True)
+
+    def summary(self) -> "SelectionSummary":
+        """Return a statsmodels Summary of the measures, with notes on what they mean.
+
+        Examples
+        --------
+        >>> from stepformula import datasets, validate
+        >>> validate("y ~ .", datasets.hald(), random_state=0).summary().tables[0].title
+        """
+        from stepformula.resampling.summaries import summarise_optimism
+
+        return summarise_optimism(self.table, self.selected, self.n_resamples)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the calibration curve, apparent and corrected, and return the axes.

@@ -16,6 +16,7 @@ from stepformula.calls.search_runner import SearchRunner
 from stepformula.core.arrays import Floats
 from stepformula.data.memory import to_pandas
 from stepformula.errors import InputError, format_count, warn
+from stepformula.models.prediction.held_out_rows import HeldOutTable
 from stepformula.options import Options, check_choice
 from stepformula.resampling.arguments import require_table
 from stepformula.resampling.cross_validation.folds import FoldOutcome, run_folds
@@ -120,7 +121,8 @@ def choose_by_validation(formula: str, data: Any, options: Options, validation: 
     runner = SearchRunner(problem, options)
     path = runner.run_to_end(keeps_last_step=False)
 
-    rows = read_validation_rows(problem, path.visited_terms, frame, weights, counts)
+    table = HeldOutTable("validation", frame, weights, counts)
+    rows = read_validation_rows(problem, path.visited_terms, table)
     errors = score_path(problem, path, rows).errors
     step = _find_simplest_step(path, errors, max_error=errors.min())
     runner.warn_of_unreliable_fit(path.until(step, reason=""))

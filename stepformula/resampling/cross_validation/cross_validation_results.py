@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats, Ints
+from stepformula.display.summarised import Summarised
 from stepformula.errors import format_count
 from stepformula.resampling.cross_validation.pooling import PooledErrors, pool_errors
 from stepformula.storage import Storable
@@ -14,8 +15,10 @@ from stepformula.storage.migrations import Record
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from stepformula.display.summary_tables import SelectionSummary
 
-class CrossValidationResults(Storable, stored_as="cross-validation results"):
+
+class CrossValidationResults(Summarised, Storable, stored_as="cross-validation results"):
     """The out-of-sample error of a selection, as `cross_validate` returns it.
 
     Examples
@@ -122,6 +125,18 @@ class CrossValidationResults(Storable, stored_as="cross-validation results"):
             "n_folds": (self._n_steps[:, None] >= steps).sum(axis=0),
         }
         return pd.DataFrame(table)
+
+    def summary(self) -> "SelectionSummary":
+        """Return a statsmodels Summary of the error by step, and of the folds' models.
+
+        Examples
+        --------
+        >>> from stepformula import cross_validate, datasets
+        >>> cross_validate("y ~ .", datasets.hald(), cv=13).summary().tables[0].title
+        """
+        from stepformula.resampling.summaries import summarise_cross_validation
+
+        return summarise_cross_validation(self._measure, self.table, self.folds, self._one_se_step)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the error by step with a band of one standard error, and return the axes.

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from stepformula.errors import UnavailableError
 from stepformula.results.anova import anova_table
 from stepformula.results.interface.base import ResultBase, get_fit_attribute
 from stepformula.search.variance_inflation import TermInflation
@@ -144,6 +145,24 @@ class FitStatistics(ResultBase):
         values = [vif_by_term[term] for term in fit.terms]
         labels = pd.Index([fit.sample.term_columns.labels[term] for term in fit.terms], name="term")
         return pd.Series(values, index=labels, dtype=float, name="vif")
+
+    def proportional_hazards(self) -> pd.DataFrame:
+        """Test whether the effect of each term of a Cox model changes with time, as R's cox.zph.
+
+        The table has the chi-squared `statistic`, `df` and `p_value` of each term, and in the last
+        row, "GLOBAL", of all together. A small p-value is evidence against proportional hazards.
+
+        Examples
+        --------
+        >>> from stepformula import datasets, step
+        >>> result = step("Surv(time, status == 'dead') ~ age + edema", datasets.pbc())
+        >>> result.proportional_hazards().round(3)
+        """
+        if self._problem.model.response_type != "survival":
+            raise UnavailableError(
+                f"proportional_hazards() is for a Cox model, and not for {self._fit.title}."
+            )
+        return self._statistic("proportional_hazards")()
 
     def _statistic(self, name: str) -> Any:
         """Return the fit's statistic of this name."""

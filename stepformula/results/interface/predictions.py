@@ -10,6 +10,7 @@ from stepformula.models.fits.pooled_fit import PooledFit
 from stepformula.models.prediction.linear_predictor import predict_linear
 from stepformula.models.prediction.new_rows import rows_to_predict
 from stepformula.options import check_choice
+from stepformula.results.evaluate import evaluate_fits
 from stepformula.results.interface.base import ResultBase, get_fit_attribute
 
 
@@ -29,8 +30,9 @@ class Predictions(ResultBase):
             averaged over the imputed tables.
         which : {"mean", "linear", "class", "risk"}, optional
             By default the mean, which for ordinal and multinomial models is a table with each
-            class's probability; "class" gives the likeliest class. "linear" gives the linear
-            predictor, which is a Cox model's default, and "risk" gives its exponential.
+            class's probability; "class" gives the likeliest class, for a binomial model too.
+            "linear" gives the linear predictor, which is a Cox model's default, and "risk" gives
+            its exponential.
         unseen : {"raise", "average", "nan"}
             What a level that the fit never saw gives: an error, NaN, or the average of the linear
             predictors for the fitted levels, weighted by their shares of the fit's rows.
@@ -113,6 +115,41 @@ class Predictions(ResultBase):
         """
         rows = rows_to_predict(self._fit, _new_or_exog(new, exog), unseen, "get_prediction()")
         return self._fit.prediction_results(rows, weights)
+
+    def evaluate(
+        self, new: Any, *, unseen: str = "raise", weights: Any = None, freq_weights: Any = None
+    ) -> pd.Series:
+        """Return measures of how well the model predicts held-out rows, named as in `validate`.
+
+        Numbers and counts get `rsquared` and `mse`. Binomial and multinomial models get `auc` and
+        `brier`, and ordinal and Cox models `concordance`. All get `calibration_slope`.
+
+        Parameters
+        ----------
+        new : DataFrame, dict or any other table
+            The rows, with their response. Those that lack it or a selected term are left out, with
+            a warning if they are more than a tenth.
+        unseen : {"raise", "average", "nan"}
+            As for `predict`. With "nan", a row with a level that the fit never saw is left out.
+        weights, freq_weights : str or array, optional
+            Those of the new rows. By default they are in the same column as the search's were.
+
+        Examples
+        --------
+        >>> from stepformula import datasets, step
+        >>> birds = datasets.penguins()
+        >>> result = step("body_mass_g ~ species + flipper_length_mm", birds[birds.year < 2009])
+        >>> result.evaluate(birds[birds.year == 2009]).round(2).to_dict()
+        """
+        return evaluate_fits(
+            self._problem,
+            self._outcome.terms,
+            [(1.0, self._fit)],
+            new,
+            unseen=unseen,
+            weights=weights,
+            freq_weights=freq_weights,
+        )
 
 
 def _new_or_exog(new: Any, exog: Any) -> Any:

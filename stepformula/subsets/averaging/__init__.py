@@ -3,6 +3,6 @@
 results       `AveragedResults`, and `average_models`, which makes one
 estimates     the weights, and the averaged coefficients with their standard errors
 caveats       warnings about coefficients that mean different things in different models
-prediction    averaged predictions and survival curves
+prediction    averaged predictions, their intervals, and survival curves
 summary       the printed summary
 """

@@ -16,7 +16,8 @@ from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import UnavailableError
 from stepformula.models.fits.model_fit import ModelFit
-from stepformula.models.prediction.linear_predictor import predict_linear
+from stepformula.models.prediction.intervals import apply_inverse_link
+from stepformula.models.prediction.linear_predictor import LinearPrediction, predict_linear
 from stepformula.models.prediction.new_rows import (
     find_undetermined_rows,
     read_term_variables,
@@ -50,6 +51,11 @@ def with_stored_estimates(fits: Iterable[ModelFit], averages: Averages) -> Itera
         yield fit
 
 
+def without_negligible(weighted_fits: WeightedFits) -> WeightedFits:
+    """Return the models whose weights are large enough to change an average."""
+    return ((weight, fit) for weight, fit in weighted_fits if weight >= _NEGLIGIBLE_WEIGHT)
+
+
 def mean_prediction(
     problem: Problem,
     terms: list[int],
@@ -80,8 +86,47 @@ def mean_prediction(
     if which == "risk":
         return fit.label_predictions(index, mean.to_numpy(), which)
     if which == "class":
-        return _likeliest_class(mean, ordered=problem.model.response_type == "ordinal")
+        return fit.likeliest_class(mean)
     return mean
+
+
+def mean_prediction_results(
+    problem: Problem,
+    terms: list[int],
+    weighted_fits: WeightedFits,
+    new: Any,
+    weights: Any,
+    unseen: str,
+) -> Any:
+    """Return the mean of the models' predictions with its intervals, as `get_prediction` does.
+
+    The variance is the weighted mean of each model's variance plus its squared distance from the
+    mean, as for a coefficient. If the model has a link, the interval is formed on that scale, by
+    the delta method, so that it stays within the range of the response.
+
+    `terms` are those that are in any of the models, and the last three arguments are the user's.
+    """
+    rows = _rows_to_predict(problem.sample, terms, new, unseen, strata=False)
+    origin = None  # the first model's predictions; sums about them lose no digits
+    shift = mean_square = residual_variance = 0.0
+    for weight, fit in _fits_that_count(weighted_fits, rows):
+        results = fit.prediction_results(rows, weights)
+        if origin is None:
+            origin = results.predicted_mean
+        difference = results.predicted_mean - origin
+        shift = shift + weight * difference
+        mean_square = mean_square + weight * (results.var_pred_mean + difference**2)
+        residual_variance = residual_variance + weight * results.var_resid
+    mean = np.asarray(origin) + shift
+    variance = mean_square - shift**2
+
+    labels = results.row_labels
+    if not hasattr(results, "linpred"):
+        return type(results)(mean, variance, residual_variance, dist="norm", row_labels=labels)
+    link = results.link
+    with np.errstate(all="ignore"):
+        linear = LinearPrediction(labels, link(mean), variance * link.deriv(mean) ** 2)
+    return apply_inverse_link(fit, link, linear, use_t=False)
 
 
 def mean_survival(
@@ -109,14 +154,6 @@ def mean_survival(
     )
 
 
-def _likeliest_class(probabilities: pd.DataFrame, ordered: bool) -> pd.Series:
-    """Return the column of greatest probability in each row, or NaN where the row is missing."""
-    is_missing = probabilities.iloc[:, 0].isna()
-    codes = np.where(is_missing, -1, probabilities.to_numpy().argmax(axis=1))
-    classes = pd.Categorical.from_codes(codes, probabilities.columns, ordered=ordered)
-    return pd.Series(classes, index=probabilities.index)
-
-
 def _rows_to_predict(sample: Sample, terms: list[int], new: Any, unseen: str, strata: bool) -> Rows:
     """Return the variables that these terms use, from `new` or if that is None from the fit.
 
@@ -135,9 +172,8 @@ def _fits_that_count(weighted_fits: WeightedFits, rows: Rows) -> WeightedFits:
     because its columns were aliased in the fitted rows but are not in those.
     """
     undetermined = np.zeros(len(rows), bool)
-    for weight, fit in weighted_fits:
-        if weight >= _NEGLIGIBLE_WEIGHT:
-            if isinstance(rows, NewRows):
-                undetermined |= find_undetermined_rows(fit, rows)
-            yield weight, fit
+    for weight, fit in without_negligible(weighted_fits):
+        if isinstance(rows, NewRows):
+            undetermined |= find_undetermined_rows(fit, rows)
+        yield weight, fit
     warn_of_undetermined(rows, undetermined)

@@ -6,7 +6,7 @@ for that holds the data, the terms and the kind of model. `keys` are the models'
 criterion, which are infinite for a model with too many parameters for it, as can happen with AICc.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,10 +17,15 @@ from stepformula.core.arrays import Floats
 from stepformula.criteria.compare_models import DispersionCriteria
 from stepformula.criteria.rule import Rule
 from stepformula.display.progress import Progress
+from stepformula.display.summarised import Summarised
 from stepformula.errors import InputError, format_count, warn
 from stepformula.models.fits.model_fit import ModelFit
-from stepformula.options import check_flag, check_number
+from stepformula.options import check_alpha, check_flag
 from stepformula.results import records
+from stepformula.results.evaluate import evaluate_fits
+from stepformula.results.report.build import ReportOptions, report_average
+from stepformula.results.report.results import Report
+from stepformula.results.selection_method import SelectionMethod
 from stepformula.search.problem import Problem
 from stepformula.storage import Storable
 from stepformula.subsets.averaging.estimates import (
@@ -32,8 +37,10 @@ from stepformula.subsets.averaging.estimates import (
 from stepformula.subsets.averaging.prediction import (
     WeightedFits,
     mean_prediction,
+    mean_prediction_results,
     mean_survival,
     with_stored_estimates,
+    without_negligible,
 )
 from stepformula.subsets.methods import MAX_MODELS
 from stepformula.subsets.model_list import ModelList
@@ -44,7 +51,7 @@ if TYPE_CHECKING:
     from stepformula.display.summary_tables import SelectionSummary
 
 
-class AveragedResults(Storable, stored_as="averaged results"):
+class AveragedResults(Summarised, Storable, stored_as="averaged results"):
     """Models averaged by their Akaike weights. `SubsetResults.average` returns one.
 
     Examples
@@ -110,6 +117,16 @@ class AveragedResults(Storable, stored_as="averaged results"):
         return self._estimates("bse")
 
     @property
+    def pvalues(self) -> pd.Series | pd.DataFrame:
+        """The two-sided p-values of `params` over `bse`, from the normal distribution."""
+        return 2 * special.ndtr(-abs(self.params / self.bse))
+
+    @property
+    def conditional_pvalues(self) -> pd.Series | pd.DataFrame:
+        """The two-sided p-values of `conditional_params` over `conditional_bse`."""
+        return 2 * special.ndtr(-abs(self.conditional_params / self.conditional_bse))
+
+    @property
     def conditional_params(self) -> pd.Series | pd.DataFrame:
         """Each coefficient averaged over only the models that have it."""
         return self._estimates("conditional_params")
@@ -142,10 +159,7 @@ class AveragedResults(Storable, stored_as="averaged results"):
         [0.67, 2.19]
         """
         check_flag("conditional", conditional)
-        if not 0 < check_number("alpha", alpha) < 1:
-            raise InputError(
-                f"alpha: expected a number between 0 and 1, such as 0.05, not {alpha}."
-            )
+        alpha = check_alpha(alpha)
         prefix = "conditional_" if conditional else ""
         estimates = self._averages.estimates[f"{prefix}params"]
         half_width = -special.ndtri(alpha / 2) * self._averages.estimates[f"{prefix}bse"]
@@ -206,6 +220,82 @@ class AveragedResults(Storable, stored_as="averaged results"):
         """
         fits = self._weighted_fits()
         return mean_survival(self._problem, self._terms_in_any_model(), fits, new, times, unseen)
+
+    def get_prediction(self, new: Any = None, weights: Any = None, *, unseen: str = "raise") -> Any:
+        """Return the predictions of `predict` with standard errors and normal intervals.
+
+        The errors count the differences between the models. The arguments and the result are those
+        of `StepResults.get_prediction`. Each model is fitted again, for its covariance.
+
+        Examples
+        --------
+        >>> from stepformula import all_subsets, datasets
+        >>> hald = datasets.hald()
+        >>> averaged = all_subsets("y ~ .", hald).average()
+        >>> averaged.get_prediction(hald.head(1)).conf_int().round(1).tolist()
+        """
+        fits = self._fits_with_covariances("get_prediction()")
+        terms = self._terms_in_any_model()
+        return mean_prediction_results(self._problem, terms, fits, new, weights, unseen)
+
+    def evaluate(
+        self, new: Any, *, unseen: str = "raise", weights: Any = None, freq_weights: Any = None
+    ) -> pd.Series:
+        """Return measures of how well `predict` does on held-out rows.
+
+        The arguments and the measures are those of `StepResults.evaluate`. The calibration slope is
+        that of the averaged linear predictor.
+
+        Examples
+        --------
+        >>> from stepformula import all_subsets, datasets
+        >>> hald = datasets.hald()
+        >>> all_subsets("y ~ .", hald[:9]).average().evaluate(hald[9:]).round(2).to_dict()
+        """
+        return evaluate_fits(
+            self._problem,
+            self._terms_in_any_model(),
+            without_negligible(self._weighted_fits()),
+            new,
+            unseen=unseen,
+            weights=weights,
+            freq_weights=freq_weights,
+        )
+
+    def report(
+        self,
+        univariable: bool = False,
+        labels: Mapping[str, str] | None = None,
+        alpha: float = 0.05,
+    ) -> Report:
+        """Return the table for a paper of the full averages, with each term's importance.
+
+        The arguments are those of `StepResults.report`. Ratios are averaged as logarithms.
+
+        Examples
+        --------
+        >>> from stepformula import all_subsets, datasets
+        >>> report = all_subsets("y ~ .", datasets.hald()).average().report()
+        >>> report.table[["term", "estimate", "importance"]].round(2)
+        """
+        problem = self._problem
+        description, *other_notes = self._notes
+        rule = f"The effects are those of {self._heading()}. {description}"
+        method = SelectionMethod.of_problem(problem, rule)
+        options = ReportOptions.check(problem, method, univariable, labels, alpha)
+
+        importance = dict(zip(problem.scope.full_model, self.importance))
+        in_some_model = {term: importance[term] for term in self._terms_in_any_model()}
+        fits = without_negligible(self._fits_with_covariances("report()"))
+        warnings = [note for note in other_notes if note.startswith("Warning")]
+        return report_average(problem, method, in_some_model, fits, warnings, options)
+
+    def _fits_with_covariances(self, needed_by: str) -> WeightedFits:
+        """Return `_weighted_fits`, or raise an error if their covariances lack the rows."""
+        model = self._problem.model
+        if not model.fits_from_reduction or model.testing.cov_type is not None:
+            self._problem.sample.require_rows(f"An average's {needed_by}")
+        return self._weighted_fits()
 
     def _weighted_fits(self) -> WeightedFits:
         """Return the weight and the fit of each model that is not too large for the criterion."""
@@ -290,15 +380,9 @@ class AveragedResults(Storable, stored_as="averaged results"):
         )
 
     def _heading(self) -> str:
-        """Return the one-line description that the summary and both kinds of repr show."""
+        """Return the one-line description that the summary and the repr show."""
         title = Rule.for_criterion(self._criterion).title
         return f"{format_count(len(self._keys), 'model')} averaged by {title}"
-
-    def _repr_html_(self) -> str:
-        """Return the heading and the averaged estimates, for a notebook."""
-        from stepformula.display.summary_tables import frame_to_html
-
-        return f"<p>{self._heading()}</p>{frame_to_html(self._averages.estimates)}"
 
     def __repr__(self) -> str:
         return f"<AveragedResults: {self._heading()}>"

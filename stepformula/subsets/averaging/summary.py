@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from stepformula.display.formats import escape_control_characters, format_number
+from stepformula.display.formats import format_model, format_number
 from stepformula.display.summary_tables import SelectionSummary, Table
 
 _MODELS_SHOWN = 10
@@ -35,27 +35,24 @@ def summarise_average(
     notes
         Sentences to put below the tables.
     """
-    summary = SelectionSummary()
     shown = models.head(_MODELS_SHOWN)
-    summary.tables.append(_models_table(shown, title))
+    tables = [_models_table(shown, title)]
     if len(importance):
-        summary.tables.append(_importance_table(importance))
+        tables.append(_importance_table(importance))
     for name, estimates in averages.items():
         if len(estimates):
-            summary.tables.append(_coefficients_table(estimates, alpha, name))
+            tables.append(_coefficients_table(estimates, alpha, name))
 
     lines = [_EXPLANATION]
     if len(models) > len(shown):
         lines.append(f"The {len(shown)} models shown have {shown.weight.sum():.1%} of the weight.")
-    lines += notes
-    summary.add_extra_txt([escape_control_characters(line) for line in lines])
-    return summary
+    return SelectionSummary.from_tables(tables, lines + notes)
 
 
 def _models_table(models: pd.DataFrame, title: str) -> Table:
     """Return a table of each model's terms, number of parameters, delta and weight."""
     rows = [
-        [" + ".join(terms) or "(no terms)", f"{n_params}", f"{delta:.2f}", f"{weight:.3f}"]
+        [format_model(terms), f"{n_params}", f"{delta:.2f}", f"{weight:.3f}"]
         for terms, _, n_params, delta, weight in models.itertuples(index=False)
     ]
     return Table(rows, ["model", "params", "delta", "weight"], label_columns={0}, title=title)

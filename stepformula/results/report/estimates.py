@@ -1,0 +1,125 @@
+"""The estimates of a term's effects, from one fit, from pooled fits or from an average of fits.
+
+With L the effects' contrasts and SS' the covariance of the coefficients b, the estimates are L b
+and their standard errors the norms of the rows of L S. Intervals and p-values are Wald's. An
+effect that the data does not determine, or that separation makes infinite, is NaN.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from stepformula.core.arrays import Bools, Floats, column_norms
+from stepformula.core.engine import FitStatus
+from stepformula.core.least_squares.aliasing import product_with_zeros
+from stepformula.core.pooling.rubin import pool_scalars
+from stepformula.models.fits.model_fit import ModelFit
+from stepformula.models.fits.pooled_fit import PooledFit
+from stepformula.results.report.effects import TermEffects
+
+# A separated fit stops when the linear predictor of the separated rows is 20 or more, and their
+# effects' standard errors are in the thousands. No finite effect comes near these limits, which
+# are for a level, or for one standard deviation of a number.
+_MAX_FINITE_EFFECT = 15.0
+_MAX_FINITE_STANDARD_ERROR = 100.0
+
+
+class Estimates(NamedTuple):
+    """The estimates of some effects on the scale of the link, each (n_equations, n_effects)."""
+
+    values: Floats
+    standard_errors: Floats
+    df: Floats  # of each t test; infinite for a normal one
+
+    def intervals(self, alpha: float) -> tuple[Floats, Floats]:
+        """Return the lower and the upper limits at level 1 - alpha."""
+        half_widths = -special.stdtrit(self._finite_df, alpha / 2) * self.standard_errors
+        return self.values - half_widths, self.values + half_widths
+
+    def p_values(self) -> Floats:
+        """Return the two-sided p-values."""
+        with np.errstate(all="ignore"):
+            return 2 * special.stdtr(self._finite_df, -np.abs(self.values / self.standard_errors))
+
+    @property
+    def _finite_df(self) -> Floats:
+        """The degrees of freedom, with infinity as a number at which t is normal to all digits."""
+        return np.minimum(self.df, 1e20)
+
+
+def estimate_effects(fit: ModelFit, effects: TermEffects) -> Estimates:
+    """Return the estimates of a term's effects in one fit, which may be pooled."""
+    shape = (len(fit.model.equation_names(fit.sample.design)), len(effects))
+    if effects.is_curve or fit.search_fit.status in (FitStatus.DIVERGED, FitStatus.NOT_POOLABLE):
+        return Estimates(*np.full((3, *shape), np.nan))
+
+    if isinstance(fit, PooledFit):
+        by_table = [estimate_effects(table_fit, effects) for table_fit in fit.fits]
+        values, standard_errors, _ = np.swapaxes(by_table, 0, 1)
+        pooled = pool_scalars(values, standard_errors**2, fit.complete_df)
+        return Estimates(pooled.estimates, np.sqrt(pooled.variances), pooled.df)
+
+    contrasts = effects.contrasts(fit.column_products)
+    values, standard_errors = _apply_contrasts(fit, contrasts, n_equations=shape[0])
+    is_aliased = product_with_zeros(contrasts, fit.null_directions.T).any(axis=1)
+    is_unknown = is_aliased | _is_infinite(fit, effects, contrasts, values, standard_errors)
+    return Estimates(
+        values=np.where(is_unknown, np.nan, values),
+        standard_errors=np.where(is_unknown, np.nan, standard_errors),
+        df=np.full(shape, fit.coefficient_df if fit.use_t else np.inf),
+    )
+
+
+def _apply_contrasts(fit: ModelFit, contrasts: Floats, n_equations: int) -> tuple[Floats, Floats]:
+    """Return L b and its standard errors for each equation, given L for the fit's columns."""
+    if fit.model.absorbs_intercept:  # the constant is a column, but has no estimate
+        contrasts = contrasts[:, 1:]
+    n_coefficients = n_equations * contrasts.shape[1]  # any cutpoints or alpha come after them
+    # A term's effects involve few of the columns, however many levels it has.
+    all_equations = sparse.block_diag([sparse.csr_array(contrasts)] * n_equations, format="csr")
+    values = all_equations @ fit.estimates[:n_coefficients]
+    roots = all_equations @ fit.covariance_root[:n_coefficients]
+    standard_errors = np.hypot.reduce(roots, axis=1, initial=0.0)
+    return values.reshape(n_equations, -1), standard_errors.reshape(n_equations, -1)
+
+
+def _is_infinite(
+    fit: ModelFit, effects: TermEffects, contrasts: Floats, values: Floats, standard_errors: Floats
+) -> Bools:
+    """Return whether each effect is one of those that separation sends to infinity."""
+    if fit.search_fit.status != FitStatus.SEPARATED:
+        return np.zeros(values.shape, bool)
+
+    units = np.ones(len(effects))
+    if effects.has_numbers:
+        centred_columns = fit.reduced_columns()[1:, :-1]
+        root_total_weight = abs(fit.sample.reduction.matrix[0, 0])
+        units = column_norms(centred_columns @ contrasts.T) / root_total_weight
+    is_large = np.abs(values) * units > _MAX_FINITE_EFFECT
+    return is_large | (standard_errors * units > _MAX_FINITE_STANDARD_ERROR)
+
+
+def average_effects(
+    weighted_fits: Iterable[tuple[float, ModelFit]], all_effects: list[TermEffects]
+) -> list[Estimates]:
+    """Return the full averages of some terms' effects, which are 0 in a model that lacks them.
+
+    The variance is the weighted mean of each model's variance plus its squared distance from the
+    average, as in `subsets/averaging/estimates.py`.
+    """
+    weights = []
+    by_term: list[list[Estimates]] = [[] for _ in all_effects]
+    for weight, fit in weighted_fits:
+        weights.append(weight)
+        for estimates, effects in zip(by_term, all_effects):
+            estimates.append(estimate_effects(fit, effects))
+
+    averages = []
+    for estimates in by_term:
+        values, standard_errors, _ = np.swapaxes(estimates, 0, 1)
+        mean = np.average(values, axis=0, weights=weights)
+        variance = np.average(standard_errors**2 + (values - mean) ** 2, axis=0, weights=weights)
+        averages.append(Estimates(mean, np.sqrt(variance), np.full(mean.shape, np.inf)))
+    return averages

@@ -1,0 +1,172 @@
+"""The sentences below a report: what was fitted, how it was chosen, and how to read the table."""
+
+import pandas as pd
+
+from stepformula.errors import format_count
+from stepformula.models.fits.model_fit import ModelFit
+from stepformula.results.report.layout import Status, format_confidence
+from stepformula.results.report.names import Names
+from stepformula.results.selection_method import SelectionMethod
+from stepformula.search.pooled_problem import PooledProblem
+from stepformula.search.problem import Problem
+
+AVERAGE_NOTE = (
+    "An effect counts as nil in the models that lack it. A term's importance is the total weight "
+    "of the models that have it. The intervals and p-values allow for the differences between "
+    "these models, but are approximate, and ignore any selection that came before."
+)
+_MAX_NAMES_LISTED = 50
+
+
+def _join(items: list[str]) -> str:
+    """Return a list as words, such as "a, b and c", with a count in place of a long list's end."""
+    if len(items) > _MAX_NAMES_LISTED:
+        items = [*items[:_MAX_NAMES_LISTED], f"{len(items) - _MAX_NAMES_LISTED:,} more"]
+    *others, last = items
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def describe_model(fit: ModelFit, names: Names, alpha: float, use_t: bool) -> list[str]:
+    """Return a note on the kind of model, its response, strata and offsets, and the intervals.
+
+    `use_t` says whether those come from the t distribution.
+    """
+    formula = fit.sample.design.formula
+    model = fit.model
+    sentences = [
+        f"The effects are from {model.description} of {names.of_variable(formula.response)}.",
+        *fit.response_notes(),
+    ]
+    if formula.strata:
+        # The label of a stratum is the whole call, as in strata(sex).
+        strata = [names.of_variable(variable) for variable in formula.strata]
+        sentences.append(f"It is stratified by {_join([_unwrap(name) for name in strata])}.")
+    if formula.offsets:
+        offsets = [names.of_variable(variable) for variable in formula.offsets]
+        sentences.append(f"It has the offset {' + '.join(offsets)}.")
+
+    errors = ""
+    if model.testing.cov_type == "cluster":
+        errors = f", with errors that are robust to {fit.sample.n_clusters:,} clusters"
+    elif model.testing.cov_type is not None:
+        errors = f", with robust errors ({model.testing.cov_type})"
+    distribution = "t" if use_t else "normal"
+    sentences.append(
+        f"CI is the {format_confidence(alpha)} confidence interval, from the {distribution} "
+        f"distribution{errors}."
+    )
+    return [" ".join(sentences)]
+
+
+def _unwrap(stratum: str) -> str:
+    """Return what is inside "strata(...)", or the text itself if the user has relabelled it."""
+    return stratum[len("strata(") : -1] if stratum.startswith("strata(") else stratum
+
+
+def describe_selection(method: SelectionMethod, names: Names, is_refit: bool) -> list[str]:
+    """Return a note on the candidates, the forced and excluded terms, and the rule."""
+
+    def listed(terms: list[str]) -> str:
+        return _join([names.of_text(term) for term in terms])
+
+    sentences = []
+    if len(method.candidates) == 1:
+        sentences.append(f"The only candidate was {listed(method.candidates)}.")
+    elif method.candidates:
+        n_candidates = len(method.candidates)
+        sentences.append(f"The {n_candidates:,} candidates were {listed(method.candidates)}.")
+    if method.forced:
+        sentences.append(f"Every model had {listed(method.forced)}.")
+    if method.excluded:
+        sentences.append(f"No model was allowed {listed(method.excluded)}.")
+    sentences.append(method.rule if method.candidates else "No term was selected by the data.")
+    if is_refit:
+        observations = format_count(method.nobs, "observation")
+        sentences.append(f"That search used {observations}, and its terms were then fitted anew.")
+    return [" ".join(sentences)]
+
+
+def describe_rows(problem: Problem, names: Names) -> list[str]:
+    """Return a note on the rows that were used, and on those that were lost and why."""
+    sample = problem.sample
+    counts = sample.row_counts
+
+    def listed(by_column: dict[str, int]) -> str:
+        largest_first = sorted(by_column.items(), key=lambda item: -item[1])
+        return _join([f"{names.of_column(name)} ({count:,})" for name, count in largest_first])
+
+    n_used = counts.eligible - counts.dropped
+    used = f"all {n_used:,}" if n_used == counts.rows else f"{n_used:,} of the {counts.rows:,}"
+    nobs = sample.reduction.nobs
+    standing_for = "" if nobs == n_used else f", which stand for {nobs:,.0f} observations"
+    sentences = [f"The fit used {used} rows{standing_for}."]
+    if counts.dropped:
+        causes = f" in {listed(counts.causes)}" if counts.causes else ""
+        sentences.append(f"It lost {counts.dropped:,} to missing values{causes}.")
+    if counts.unselected:
+        sentences.append(f"It left out {counts.unselected:,} as outside the subset.")
+    if counts.weightless:
+        sentences.append(f"It left out {counts.weightless:,} for a weight of 0.")
+    if problem.has_weights("weights"):
+        sentences.append("The rows are weighted.")
+    if counts.indicated:
+        sentences.append(
+            f"Missing values in {listed(counts.indicated)} were kept and marked, which can bias "
+            "the effects."
+        )
+    if sample.design.fills:
+        sentences.append("The rows that lack a number are compared with rows at its mean.")
+    if isinstance(problem, PooledProblem):
+        sentences.append(
+            f"Missing values were imputed {len(problem.tables):,} times. The effects are pooled by "
+            "Rubin's rules, and the counts are means over the imputations."
+        )
+    return [" ".join(sentences)]
+
+
+def describe_lines(
+    problem: Problem, terms: list[int], lines: pd.DataFrame, test_name: str, is_refit: bool
+) -> list[str]:
+    """Return a note on how to read the table, whose model has these terms."""
+    sentences = [] if terms else ["No term is in the model."]
+    formula = problem.sample.design.formula
+    statuses = set(lines.filter(like="status").to_numpy().ravel())
+    is_univariable = "univariable_status" in lines
+    has_term_tests = is_univariable or "importance" not in lines
+
+    if is_univariable:
+        subject = "selected term" if is_refit else "term"
+        sentences.append(
+            f"An unadjusted effect is from a model of that {subject} alone, on the same rows."
+        )
+    has_level = lines["level"] != ""
+    is_slope = ~has_level & lines.filter(like="estimate").notna().any(axis=1)
+    if is_slope.any():
+        sentences.append("The effect of a number is for a rise of one unit.")
+    if has_term_tests and not is_slope.all():
+        sentences.append(
+            f"A p-value on a line without an effect is for the whole term, by the {test_name} test."
+        )
+    if any(len(formula.terms[term]) > 1 for term in lines["term_index"]):
+        sentences.append(
+            "A term that is part of an interaction has its effect at the other variables' "
+            "reference levels or at 0, and is tested as a whole without that interaction. The "
+            "interaction's lines are the changes in that effect, or if the model lacks that term, "
+            "its effects within each level."
+        )
+    if Status.NOT_ESTIMABLE in statuses:
+        sentences.append(
+            "An effect is not estimable if no rows can show it apart from other effects, or if it "
+            "separates the response and so is infinite."
+        )
+    return [" ".join(sentences)] if sentences else []
+
+
+def describe_optimism(method: SelectionMethod) -> list[str]:
+    """Return the note that the p-values ignore the selection, if there was any."""
+    if not method.candidates:
+        return []
+    return [
+        "The p-values and intervals ignore the selection, so the p-values are too small and the "
+        "intervals too narrow."
+    ]

@@ -1,0 +1,116 @@
+"""One p-value for each whole term of a report, and the models that have one term each.
+
+A term is tested by removing it, as `drop1` does, but whether or not it is forced. A term that an
+interaction contains is removed from the model without that interaction (a type II test), so that
+the result depends on no reference level.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stepformula.core.pooling.rubin import pooled_wald_test
+from stepformula.core.statistics.sandwich import wald_statistic
+from stepformula.formula.design.constraints import Constraints
+from stepformula.formula.formula import reachable_terms
+from stepformula.models.fits.model_fit import ModelFit
+from stepformula.models.fits.pooled_fit import PooledFit
+from stepformula.search.current_model import CurrentModel
+from stepformula.search.problem import Problem
+from stepformula.search.scoring import score_moves
+
+_TEST_NAMES = {"lr": "likelihood-ratio", "wald": "Wald", "score": "score"}
+
+
+class TermTester:
+    """Fits and tests any terms of a problem, free of the constraints on its search.
+
+    Attributes
+    ----------
+    can_refit
+        Whether other models can be fitted. That needs the rows, unless the model is fitted by
+        least squares and its covariance is not robust.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        model = problem.model
+        is_robust = model.testing.cov_type is not None
+        self.can_refit = problem.has_rows or (model.fits_from_reduction and not is_robust)
+        if is_robust or not self.can_refit:  # so that the tests agree with the intervals
+            model = replace(model, testing=replace(model.testing, entry="wald", removal="wald"))
+
+        sample = problem.sample
+        if sample.absorption:  # an absorbed factor cannot leave, so give it columns of its own
+            sample = replace(sample, reduction=replace(sample.absorption, rows=None).full_reduction)
+        if sample.tolerance:
+            sample = replace(sample, tolerance=None)
+        self._problem = replace(problem, sample=sample, model=model, constraints=Constraints())
+
+    @property
+    def test_name(self) -> str:
+        """The name of the test, to complete "the ... test"."""
+        problem = self._problem
+        testing = problem.model.testing
+        if testing.removal == "lr" and problem.criteria.distribution == "F":
+            return "F"
+        pooled = "pooled " if problem.is_pooled else ""
+        robust = "robust " if testing.cov_type else ""
+        return f"{pooled}{robust}{_TEST_NAMES[testing.removal]}"
+
+    def test_terms(self, fit: ModelFit) -> dict[int, float]:
+        """Return the p-value of each term of a fit."""
+        variables = {term: set(fit.sample.design.formula.terms[term]) for term in fit.terms}
+        interactions = [term for term in fit.terms if len(variables[term]) > 1]
+        terms_by_containers: dict[frozenset[int], list[int]] = {}
+        for term in fit.terms:
+            containers = [other for other in interactions if variables[term] < variables[other]]
+            terms_by_containers.setdefault(frozenset(containers), []).append(term)
+
+        p_values = dict.fromkeys(fit.terms, np.nan)
+        for left_out, tested in terms_by_containers.items():
+            if self.can_refit:
+                terms = [term for term in fit.terms if term not in left_out]
+                p_values |= _test_removals(CurrentModel(self._problem, terms), tested)
+            elif not left_out:
+                p_values |= {term: self._test_coefficients(fit, term) for term in tested}
+        return p_values
+
+    def fit_alone(self, term: int) -> tuple[ModelFit, float]:
+        """Return the fit of one term with only its margins, and the term's p-value there."""
+        problem = self._problem
+        with_margins = reachable_terms([term], problem.scope.margins)
+        terms = sorted(with_margins.intersection(problem.scope.full_model))
+        current = CurrentModel(problem, terms)
+        return problem.fit(terms, current.fit), _test_removals(current, [term])[term]
+
+    def _test_coefficients(self, fit: ModelFit, term: int) -> float:
+        """Return the p-value of the Wald test of a term's coefficients, which needs no rows."""
+        is_in_term = [subterm.term == term for subterm in fit.subterms for _ in subterm.names]
+        first_reported = int(fit.model.absorbs_intercept)
+        n_equations = len(fit.model.equation_names(fit.sample.design))
+        tested = np.flatnonzero(np.tile(is_in_term[first_reported:], n_equations))
+        fits = fit.fits if isinstance(fit, PooledFit) else [fit]
+        if not fits[0].estimable[tested].all():
+            return np.nan
+
+        estimates = np.array([each.estimates[tested] for each in fits])
+        roots = np.array([each.covariance_root[tested] for each in fits])
+        covariances = roots @ roots.transpose(0, 2, 1)
+        df_denom = None
+        if isinstance(fit, PooledFit):
+            test = pooled_wald_test(estimates, covariances, fit.complete_df)
+            chi2 = test.f_value * len(tested)
+            df_denom = np.array([test.df_denom])
+        else:
+            chi2 = wald_statistic(estimates[0], covariances[0])
+        _, log_p = self._problem.criteria.wald_or_score_test(
+            np.array([chi2]), np.array([len(tested)]), fit.search_fit.rank, df_denom
+        )
+        return float(np.exp(log_p[0]))
+
+
+def _test_removals(current: CurrentModel, terms: list[int]) -> dict[int, float]:
+    """Return the p-value of removing each of some terms from a model."""
+    with np.errstate(all="ignore"):
+        moves = score_moves(current, np.array(terms), adding=False, criterion="p")
+        return dict(zip(terms, np.exp(moves.log_p(current.criteria)).tolist()))
