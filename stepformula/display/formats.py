@@ -2,11 +2,14 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 _SMALLEST_PRINTED_P_VALUE = 1e-300  # near the point at which a double underflows
 _MAX_COMMON_DECIMALS = 7
 _MAX_PLAIN_NUMBER = 1e10
+_MAX_MODEL_LENGTH = 110  # in characters: about two lines of a table
+_MAX_NOTE_LENGTH = 2000
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 # The heading in a summary for each column of a history, or of a table of subsets.
@@ -59,6 +62,28 @@ def format_column(values: Iterable[float], min_decimals: int = 2) -> list[str]:
 def format_model(terms: Iterable[str]) -> str:
     """Return a model's terms as text, such as "a + b"."""
     return " + ".join(terms) or "(no terms)"
+
+
+def format_models(
+    models: Sequence[Sequence[str]], *, is_nested: bool = False
+) -> tuple[list[str], list[str]]:
+    """Return the text for each model of a list, and any note that is needed to read them.
+
+    Long lists of terms cannot be compared by eye. So if any model is long, each is written as its
+    difference from the first, or if they are roughly `is_nested`, from the one above.
+    """
+    texts = [format_model(terms) for terms in models]
+    if max(map(len, texts)) <= _MAX_MODEL_LENGTH:
+        return texts, []
+
+    differences = ["first"]
+    for above, terms in pairwise(models):
+        base = above if is_nested else models[0]
+        added = [f"+ {term}" for term in terms if term not in base]
+        removed = [f"- {term}" for term in base if term not in terms]
+        difference = " ".join(["above" if is_nested else "first", *added, *removed])
+        differences.append(truncate_text(difference, 2 * _MAX_MODEL_LENGTH))
+    return differences, [f"First model: {truncate_text(texts[0], _MAX_NOTE_LENGTH)}"]
 
 
 def format_p_value(value: float) -> str:

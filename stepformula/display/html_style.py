@@ -6,7 +6,8 @@ a dark theme too, and it overrides the stripes and alignment that Jupyter gives 
 
 import re
 
-_CELL_PADDING = "0.7em"
+_CELL_PADDING = "0.6em"
+_MAX_UNBROKEN_LABEL = 24  # in characters
 _STYLE_SHEET = f"""
 div.stepformula {{ overflow-x: auto; line-height: 1.35; }}
 div.stepformula table {{
@@ -16,17 +17,17 @@ div.stepformula table {{
 }}
 div.stepformula caption {{
   caption-side: top; text-align: left; color: inherit; font-weight: 600; padding: 0 0 0.3em;
+  white-space: nowrap;
 }}
 div.stepformula table tbody tr:nth-child(n) {{ background: none; }}
 div.stepformula th, div.stepformula td {{
   border: 0; padding: 0.2em {_CELL_PADDING}; text-align: right; vertical-align: top;
   white-space: nowrap; font-weight: normal;
 }}
-div.stepformula thead th {{
-  border-bottom: 1px solid; font-weight: 600; vertical-align: bottom; white-space: normal;
-}}
-div.stepformula th.label {{
-  text-align: left; white-space: normal; overflow-wrap: break-word; max-width: 30em;
+div.stepformula thead th {{ border-bottom: 1px solid; font-weight: 600; vertical-align: bottom; }}
+div.stepformula th.label {{ text-align: left; }}
+div.stepformula th.long {{
+  white-space: normal; overflow-wrap: anywhere; min-width: 13em; max-width: 36em;
 }}
 div.stepformula tr.level th.label {{ padding-left: 2em; }}
 div.stepformula tr.section th.label {{ font-weight: 600; padding-top: 0.8em; }}
@@ -40,6 +41,12 @@ _NARROW_CHARACTERS = {".": 0.5, "-": 0.4}
 def style_html(markup: str) -> str:
     """Return our tables and notes inside an element that has their style sheet."""
     return f'<div class="stepformula">\n<style>{_STYLE_SHEET}</style>\n{markup}\n</div>'
+
+
+def label_cell(text: str) -> str:
+    """Return the HTML cell that names a row. Only a long name may be broken over several lines."""
+    classes = "label long" if len(text) > _MAX_UNBROKEN_LABEL else "label"
+    return f'<th class="{classes}">{text}</th>'
 
 
 def align_decimal_points(texts: list[str]) -> list[str]:

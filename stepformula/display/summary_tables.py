@@ -18,7 +18,7 @@ from statsmodels.iolib.table import Cell, SimpleTable
 
 from stepformula.display.escaping import escape_html, escape_latex, format_csv
 from stepformula.display.formats import escape_control_characters
-from stepformula.display.html_style import align_decimal_points, style_html
+from stepformula.display.html_style import align_decimal_points, label_cell, style_html
 
 _TEXT_WIDTH = 78  # in characters, as in statsmodels' summaries
 _MAX_CELL_WIDTH = 56  # a longer cell is wrapped
@@ -147,7 +147,7 @@ class Table(EscapedTable):
         for position, column in enumerate(zip(*self)):
             texts = [escape_html(cell.data) for cell in column]
             if position in self._labels:
-                html_columns.append([f'<th class="label">{text}</th>' for text in texts])
+                html_columns.append([label_cell(text) for text in texts])
             elif has_headers:
                 html_columns.append([f"<th>{texts[0]}</th>", *align_decimal_points(texts[1:])])
             else:  # each line has another statistic

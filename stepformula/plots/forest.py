@@ -27,10 +27,8 @@ _INK = "0.1"
 _PAIR_OFFSET = 0.19  # in lines: how far an unadjusted and an adjusted effect are moved apart
 _INDENT_POINTS = 10
 _P_COLUMN_POINTS = 44
-# An interval is cut off, and ends in an arrow, if it would stretch the axis by more than this many
-# times the range that the estimates and the typical interval need.
-_MAX_STRETCH = 1.0
-_MAX_LOG_RATIO = 200.0  # which keeps the limits of the axis within the range of a double
+# An axis that reached further would squeeze all ordinary ratios into one point.
+_MAX_LOG_RATIO = math.log(1000)
 _MAX_TICKS = 7
 
 
@@ -97,7 +95,11 @@ def _read_effects(lines: Sequence[ForestLine], prefix: str) -> Floats:
 
 
 def _set_up_x_axis(ax: Axes, effects: Floats, is_ratio: bool) -> None:
-    """Choose limits that show every estimate, no effect, and all intervals but the widest."""
+    """Choose limits that show the estimates, the line of no effect, and most intervals whole.
+
+    An interval is cut off if it reaches further beyond the estimates than their own range plus a
+    typical interval's width.
+    """
     if is_ratio:
         with np.errstate(divide="ignore"):
             effects = np.clip(np.log(effects), -_MAX_LOG_RATIO, _MAX_LOG_RATIO)
@@ -105,7 +107,7 @@ def _set_up_x_axis(ax: Axes, effects: Floats, is_ratio: bool) -> None:
     widths = (upper - lower)[np.isfinite(upper - lower)]
     least = np.nanmin(np.append(estimates, 0.0))
     most = np.nanmax(np.append(estimates, 0.0))
-    reach = _MAX_STRETCH * (most - least + (np.median(widths) if len(widths) else 0.0))
+    reach = most - least + (np.median(widths) if len(widths) else 0.0)
     left = max(np.nanmin(np.append(lower, least)), least - reach)
     right = min(np.nanmax(np.append(upper, most)), most + reach)
     margin = 0.04 * (right - left) or 1.0
@@ -133,9 +135,8 @@ def _choose_ratio_ticks(left: float, right: float) -> list[float]:
         ticks = [multiple * 10.0**power for power in powers for multiple in multiples]
         ticks = [tick for tick in ticks if left <= tick <= right]
         if len(ticks) <= _MAX_TICKS:
-            return ticks
-    spacing = math.ceil(len(ticks) / (_MAX_TICKS - 2))
-    return [tick for tick in ticks if round(math.log10(tick)) % spacing == 0]
+            break
+    return ticks
 
 
 def _draw_effects(ax: Axes, effects: Floats, offset: float, colour: str, fill: str) -> Any:

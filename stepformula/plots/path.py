@@ -1,4 +1,4 @@
-"""Plots of a stepwise search, step by step: its criterion, held-out error and coefficients.
+"""Plots of a stepwise search, step by step: its criterion and its held-out error.
 
 Step 0 is the starting model, and each later step is one move, which adds or removes a term. Every
 plot draws on `ax`, or on a new figure if that is None, and returns the Axes.
@@ -6,32 +6,24 @@ plot draws on `ax`, or on a new figure if that is None, and returns the Axes.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Bools, Floats
 from stepformula.criteria.rule import Rule
-from stepformula.errors import format_count
 from stepformula.plots import canvas
 from stepformula.plots.canvas import (
     ACCENT_COLOUR,
     FAINT_COLOUR,
     LINE_HEIGHT,
-    LITERAL_TEXT,
     MAIN_COLOUR,
-    PALE_COLOUR,
 )
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
-
-# matplotlib's usual colours, without the grey that the unnamed lines resemble, and three dark ones.
-_LINE_COLOURS = (*(f"C{k}" for k in range(10) if k != 7), "navy", "darkgreen", "black")
-_MAX_NAMED_COEFFICIENTS = len(_LINE_COLOURS)
-_MAX_STEPS_WITH_MARKERS = 15
 
 
 def plot_history(
@@ -53,7 +45,7 @@ def plot_history(
         _draw_test_thresholds(ax, rule, values[is_drawable])
     else:
         ax.set_ylabel(rule.title[0].upper() + rule.title[1:])
-    _mark_chosen_step(ax, chosen_step)
+    mark_chosen_step(ax, chosen_step)
     canvas.add_legend(ax)
     return ax
 
@@ -79,7 +71,7 @@ def plot_held_out_errors(
         ax.vlines(steps, lower, upper, color=FAINT_COLOUR, zorder=1)
 
     ax.set_ylabel(f"{'Cross-validated' if is_cross_validated else 'Validation'} {measure}")
-    _mark_chosen_step(ax, chosen_step)
+    mark_chosen_step(ax, chosen_step)
     canvas.add_legend(ax)
     return ax
 
@@ -164,68 +156,7 @@ def _write_off_scale_values(ax: Axes, values: Floats, is_off_scale: Bools) -> No
             ax.text(step, 0.01, text, transform=transform, ha="center", va="bottom")
 
 
-def _mark_chosen_step(ax: Axes, step: int) -> Line2D:
+def mark_chosen_step(ax: Axes, step: int) -> Line2D:
     """Draw a vertical line at the step whose model was kept, and return the line."""
     label = f"kept: step {step}"
     return ax.axvline(step, color=ACCENT_COLOUR, lw=1, alpha=0.7, zorder=1, label=label)
-
-
-def plot_coefficients(
-    table: pd.DataFrame, scale_suffix: str, chosen_step: int, ax: Axes | None = None
-) -> Axes:
-    """Plot each standardised coefficient against the step, as a line named at its right end.
-
-    `table` has a row for each step and a column for each coefficient. `scale_suffix` is appended
-    to the label of the y axis, to say on which scale the coefficients are.
-
-    Only so many lines can be told apart. The largest coefficients of the kept model are coloured
-    and named, and any others are drawn pale behind them.
-    """
-    names = canvas.shorten_names(table.columns.tolist())
-    values = table.to_numpy()
-    sizes = np.abs(values)
-    largest_first = np.lexsort((-sizes.max(axis=0), -sizes[chosen_step]))
-    named = np.sort(largest_first[:_MAX_NAMED_COEFFICIENTS]).tolist()
-    ax = canvas.get_axes(ax, 6.0 + canvas.text_width([names[each] for each in named]), 4.2)
-
-    marker = "o" if len(table) <= _MAX_STEPS_WITH_MARKERS else None
-    lines = []
-    for position, (name, column) in enumerate(zip(names, values.T)):
-        style: dict[str, Any] = {"color": PALE_COLOUR, "lw": 0.7, "zorder": 0.9}
-        if position in named:
-            style = {"color": _LINE_COLOURS[named.index(position)], "marker": marker, "ms": 4}
-        lines += ax.plot(table.index, column, label=name, **style)
-    ax.axhline(0, color=FAINT_COLOUR, lw=0.8, zorder=1)
-    ax.set(xlabel="Step", ylabel=f"Standardised coefficient{scale_suffix}")
-    canvas.use_integer_x_ticks(ax)
-
-    kept_line = _mark_chosen_step(ax, chosen_step)
-    handles = {str(kept_line.get_label()): kept_line}
-    if n_pale := len(lines) - len(named):
-        handles[format_count(n_pale, "smaller coefficient")] = lines[largest_first[-1]]
-    canvas.add_legend_above(ax, handles)
-    _label_line_ends(ax, [lines[each] for each in named], values[-1, named], len(values) - 1)
-    return ax
-
-
-def _label_line_ends(ax: Axes, lines: list[Line2D], final_values: Floats, last_step: int) -> None:
-    """Write each line's name to the right of the Axes, joined to its end by a dotted line."""
-    font_size, max_labels = canvas.fit_font_size(ax, "y", len(lines))
-    bottom, top = ax.get_ylim()
-    spacing = 1 / max(max_labels, len(lines))
-    heights = canvas.spread_positions((final_values - bottom) / (top - bottom), spacing)
-
-    connector = {"arrowstyle": "-", "lw": 0.5, "ls": ":", "relpos": (0, 0.5), "patchA": None}
-    for line, final_value, height in zip(lines, final_values, heights):
-        colour = line.get_color()
-        ax.annotate(
-            str(line.get_label()),
-            (last_step, final_value),
-            (1.06, height),
-            textcoords="axes fraction",
-            arrowprops={**connector, "color": colour},
-            color=colour,
-            fontsize=font_size,
-            va="center",
-            **LITERAL_TEXT,
-        )

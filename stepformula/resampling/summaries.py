@@ -5,7 +5,13 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from stepformula.display.formats import format_column, format_model, format_number, truncate_text
+from stepformula.display.formats import (
+    format_column,
+    format_model,
+    format_models,
+    format_number,
+    truncate_text,
+)
 from stepformula.display.summary_tables import SelectionSummary, Table
 from stepformula.errors import format_count
 from stepformula.plots.resampling import most_included
@@ -16,18 +22,16 @@ _STEPS_SHOWN = 40
 _MAX_MODEL_LENGTH = 400  # in characters
 
 
-def _models_table(models: list[tuple[tuple[str, ...], int]], unit: str, n_all: int) -> Table:
-    """Return a table of the first few of some models, each with its count out of `n_all` units."""
+def _tabulate_models(counts: dict[tuple[str, ...], int], unit: str) -> tuple[Table, list[str]]:
+    """Return a table of the commonest models with their counts, and any note that it needs."""
+    commonest = Counter(counts).most_common(_MODELS_SHOWN)
+    texts, notes = format_models([terms for terms, _ in commonest])
+    n_all = sum(counts.values())
     rows = [
-        [
-            truncate_text(format_model(terms), _MAX_MODEL_LENGTH),
-            f"{count:,}",
-            f"{count / n_all:.1%}",
-        ]
-        for terms, count in models[:_MODELS_SHOWN]
+        [text, f"{count:,}", f"{count / n_all:.1%}"] for text, (_, count) in zip(texts, commonest)
     ]
-    title = f"The most frequent of {format_count(len(models), 'model')}"
-    return Table(rows, ["model", unit, "share"], label_columns={0}, title=title)
+    title = f"The most frequent of {format_count(len(counts), 'model')}"
+    return Table(rows, ["model", unit, "share"], label_columns={0}, title=title), notes
 
 
 def summarise_cross_validation(
@@ -66,8 +70,8 @@ def summarise_cross_validation(
     ]
     if one_se_step is not None:
         notes.append(f"Step {one_se_step} is the simplest within one standard error of that.")
-    models_table = _models_table(Counter(folds["terms"]).most_common(), "folds", len(folds))
-    return SelectionSummary.from_tables([steps_table, models_table], notes)
+    models_table, model_notes = _tabulate_models(Counter(folds["terms"]), "folds")
+    return SelectionSummary.from_tables([steps_table, models_table], notes + model_notes)
 
 
 def summarise_stability(
@@ -85,9 +89,10 @@ def summarise_stability(
         for term, share in shown.items()
     ]
     title = f"Stability in {format_count(n_resamples, 'resample')}"
+    models_table, model_notes = _tabulate_models(counts, "resamples")
     tables = [
         Table(rows or [["(no terms)", "", ""]], ["term", "selected", "inclusion"], {0}, title),
-        _models_table(list(counts.items()), "resamples", n_resamples),
+        models_table,
     ]
 
     # The columns of the unselected terms have no estimate on the original data.
@@ -108,7 +113,7 @@ def summarise_stability(
     ]
     if len(shown) < len(inclusion):
         notes.append(f"{len(shown):,} of the {len(inclusion):,} terms are shown: see inclusion.")
-    return SelectionSummary.from_tables(tables, notes)
+    return SelectionSummary.from_tables(tables, notes + model_notes)
 
 
 def summarise_optimism(
@@ -124,7 +129,7 @@ def summarise_optimism(
         rows.append([measure, *texts])
     title = f"Performance corrected for optimism, by {format_count(n_resamples, 'resample')}"
     notes = [
-        f"Selected: {truncate_text(format_model(selected), _MAX_MODEL_LENGTH)}.",
+        f"Selected: {truncate_text(format_model(selected), _MAX_MODEL_LENGTH)}",
         "The apparent value is measured on the rows that the model was selected on. The search is "
         "repeated on each resample, and the optimism is how much better its model does there than "
         "on the original rows. The corrected value is what to expect on new rows.",

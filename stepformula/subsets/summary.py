@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from stepformula.display.formats import COLUMN_HEADINGS, format_column, format_model
+from stepformula.display.formats import COLUMN_HEADINGS, format_column, format_models
 from stepformula.display.summary_tables import SelectionSummary, Table
 
 # The criteria that a summary shows if the table has them, in order. The first are best if largest.
@@ -27,9 +27,10 @@ def summarise_subsets(
         table.head(max_models) if is_ranked else _best_of_each_size(table, max_models, best_rows)
     )
 
+    model_texts, model_notes = format_models(shown["terms"].tolist(), is_nested=not is_ranked)
     cells_by_column = [
         [f"{row}" for row in shown.index],
-        [format_model(terms) for terms in shown["terms"]],
+        model_texts,
         [f"{n_params}" for n_params in shown["n_params"]],
     ]
     for name in columns:
@@ -43,7 +44,8 @@ def summarise_subsets(
     if len(shown) < len(table):
         which = "first" if is_ranked else "best of their sizes"
         guide = f"These are the {which}: {len(shown):,} of the {len(table):,} in table. {guide}"
-    return SelectionSummary.from_tables([Table(rows, headers, {0, 1}, title)], [*notes, guide])
+    models_table = Table(rows, headers, label_columns={0, 1}, title=title)
+    return SelectionSummary.from_tables([models_table], [*model_notes, *notes, guide])
 
 
 def _best_of_each_size(

@@ -267,3 +267,23 @@ def test_bad_arguments(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="'plot' extra"):
         result.plot_history()
+
+
+def test_many_coefficients_are_a_heat_map_in_order_of_entry():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(300, 30))).add_prefix("x")
+    data["y"] = data @ (1.2 ** np.arange(30)) + rng.normal(size=300)
+    result = sf.step("y ~ .", data, direction="forward")
+    ax = result.plot_coefficients()
+    entered = result.history.term[1:].tolist()
+    assert _ticks(ax.get_yticklabels()) == entered
+    cells = ax.collections[0].get_array().reshape(30, 31)
+    assert (cells.mask == np.tri(30, 31, dtype=bool)).all()
+    assert_allclose(cells[:, -1], result.standardized_params[entered])
+
+
+def test_the_selected_terms_are_marked_among_the_inclusion_shares():
+    stability = sf.stability("y ~ .", sf.datasets.hald(), criterion="bic", random_state=0)
+    ax = stability.plot()
+    colours = dict(zip(_ticks(ax.get_yticklabels()), (bar.get_facecolor() for bar in ax.patches)))
+    assert colours["x1"] == colours["x2"] != colours["x3"] == colours["x4"]

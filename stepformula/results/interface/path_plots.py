@@ -1,4 +1,4 @@
-"""The part of `StepResults` that plots the steps of the search. `plots.path` does the drawing."""
+"""The part of `StepResults` that plots the steps of the search. `plots/` does the drawing."""
 
 from typing import TYPE_CHECKING
 
@@ -36,6 +36,8 @@ class PathPlots(ResultBase):
     def plot_coefficients(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the coefficients at each step, on `ax` or on new matplotlib axes, and return them.
 
+        Up to a dozen are drawn as lines, and more as a heat map.
+
         Examples
         --------
         >>> from stepformula import datasets, step
@@ -43,14 +45,11 @@ class PathPlots(ResultBase):
         >>> ax.has_data()
         True
         """
-        from stepformula.plots import path
+        from stepformula.plots.coefficients import plot_coefficients
 
         table = self._outcome.standardised_coefficients()
         # Show a column of the data under its own name, and not as patsy quotes it.
-        labels = {
-            variable.code: variable.label
-            for variable in self._problem.sample.design.formula.variables
-            if not variable.is_expression
-        }
-        table = table.rename(columns=labels)
-        return path.plot_coefficients(table, self._fit.standardised_unit, self._outcome.step, ax)
+        for variable in self._problem.sample.design.formula.variables:
+            if not variable.is_expression and variable.code != variable.label:
+                table.columns = [name.replace(variable.code, variable.label) for name in table]
+        return plot_coefficients(table, self._fit.standardised_unit, self._outcome.step, ax)

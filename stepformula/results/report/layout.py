@@ -19,8 +19,10 @@ import pandas as pd
 
 _SMALLEST_P_VALUE = 0.001
 _MIN_RATIO_DECIMALS = 2
-_MAX_DECIMALS = 6  # beyond this, or beyond the next limit, a number is written with an exponent
-_MAX_PLAIN_NUMBER = 1e7
+# Beyond these limits, a number may be written with an exponent.
+_MAX_PLAIN_RATIO = 1000
+_MIN_PLAIN_COEFFICIENT = 1e-4
+_MAX_PLAIN_COEFFICIENT = 1e9
 
 
 class Status(StrEnum):
@@ -160,30 +162,25 @@ def format_effect(numbers: list[float], is_ratio: bool) -> str:
     estimate, lower, upper = numbers
     if not upper > lower:  # as in a perfect fit
         return f"{estimate:.4g}"
-    decimals = _count_decimals(lower, upper, is_ratio)
-    estimate_text, lower_text, upper_text = (_format_number(each, decimals) for each in numbers)
-    return f"{estimate_text} ({lower_text} to {upper_text})"
+    style = _choose_ratio_format(lower, upper) if is_ratio else _choose_format(lower, upper)
+    return f"{estimate:{style}} ({lower:{style}} to {upper:{style}})"
 
 
-def _count_decimals(lower: float, upper: float, is_ratio: bool) -> int:
-    """Return enough decimals for an interval, the same for its estimate and both its limits.
+def _choose_format(lower: float, upper: float) -> str:
+    """Return a format in which a coefficient's interval spans 20 or more of the last digit."""
+    size = max(abs(lower), abs(upper))
+    decimals = math.ceil(-math.log10((upper - lower) / 20))
+    if _MIN_PLAIN_COEFFICIENT < size < _MAX_PLAIN_COEFFICIENT:
+        return f",.{max(decimals, 0)}f"
+    return f".{max(decimals + math.floor(math.log10(size)), 1)}e"
 
-    A coefficient's interval spans at least 20 units of the last place. A ratio has two decimals by
-    custom, and more if its limits would then be hard to tell from each other or from 0.
+
+def _choose_ratio_format(lower: float, upper: float) -> str:
+    """Return two decimals, by custom, or more if the limits would look equal, or 0.
+
+    A ratio that is very large or very small gets three significant digits instead.
     """
-    width = min(upper - lower, _MAX_PLAIN_NUMBER)
-    if not is_ratio:
-        return max(math.ceil(-math.log10(width / 20)), 0)
-    smallest = min(width / 2, max(lower, np.finfo(float).tiny))
-    return max(math.ceil(-math.log10(smallest)), _MIN_RATIO_DECIMALS)
-
-
-def _format_number(value: float, decimals: int) -> str:
-    """Return a number with so many decimals, or with significant digits if it is extreme."""
-    if decimals <= _MAX_DECIMALS and abs(value) < _MAX_PLAIN_NUMBER:
-        return f"{value:,.{decimals}f}"
-    if not 0 < abs(value) < math.inf:
-        return f"{value:g}"
-    # A tight interval, such as that of a ratio for one dollar, needs all its decimals.
-    n_digits = decimals + math.floor(math.log10(abs(value))) + 1
-    return f"{value:.{min(max(n_digits, 2), 12)}g}"
+    if lower < 1 / _MAX_PLAIN_RATIO or upper > _MAX_PLAIN_RATIO:
+        return ".3g"
+    smallest = min((upper - lower) / 2, lower)
+    return f".{max(math.ceil(-math.log10(smallest)), _MIN_RATIO_DECIMALS)}f"

@@ -7,17 +7,19 @@ need packages that stepformula does not require.
 import re
 
 from stepformula.display.escaping import escape_html, escape_latex, escape_markdown
-from stepformula.display.html_style import style_html
+from stepformula.display.html_style import label_cell, style_html
 from stepformula.results.report.layout import Layout, Line, split_heading
 
 _MINUS_SIGN = re.compile(r"(?<!e)-(?=\d)")
 _MAX_LINES_ON_A_PAGE = 50
+_MAX_UNBROKEN_NAME = 32  # in characters
 
 
 def write_html(layout: Layout, notes: list[str]) -> str:
     """Return a table and a paragraph for each note, with their style sheet."""
     first, *others = map(escape_html, layout.headers)
-    headers = f'<th class="label">{first}</th>' + "".join(f"<th>{text}</th>" for text in others)
+    others = [text.replace(" (", " <br/>(") for text in others]
+    headers = label_cell(first) + "".join(f"<th>{text}</th>" for text in others)
     rows = "\n".join(map(_write_html_line, layout.lines))
     table = (
         f'<table class="report">\n<thead><tr>{headers}</tr></thead>\n'
@@ -29,7 +31,7 @@ def write_html(layout: Layout, notes: list[str]) -> str:
 def _write_html_line(line: Line) -> str:
     name, *cells = map(escape_html, line.cells)
     others = "".join(f"<td>{cell}</td>" for cell in cells)
-    return f'<tr class="{line.kind}"><th class="label">{name}</th>{others}</tr>'
+    return f'<tr class="{line.kind}">{label_cell(name)}{others}</tr>'
 
 
 def write_markdown(layout: Layout, notes: list[str]) -> str:
@@ -58,20 +60,24 @@ def write_latex(layout: Layout, notes: list[str]) -> str:
     is_long = len(layout.lines) > _MAX_LINES_ON_A_PAGE
     environment = "longtable" if is_long else "tabular"
     name_formats = {"section": r"\textbf{{{}}}", "term": "{}", "level": r"\quad {}"}
+    has_long_name = any(len(line.cells[0]) > _MAX_UNBROKEN_NAME for line in layout.lines)
+    alignments = ("p{4cm}" if has_long_name else "l") + "r" * (len(layout.headers) - 1)
     lines = [
-        r"{\footnotesize\setlength{\tabcolsep}{4pt}\noindent",
-        rf"\begin{{{environment}}}{{l{'r' * (len(layout.headers) - 1)}}}",
+        r"{\footnotesize\setlength{\tabcolsep}{4pt}\raggedright",
+        rf"\begin{{{environment}}}{{{alignments}}}",
         r"\toprule",
         " & ".join(map(_write_latex_header, layout.headers)) + r" \\",
         r"\midrule\endhead" if is_long else r"\midrule",
     ]
     for line in layout.lines:
         name, *cells = map(escape_latex, line.cells)
+        if has_long_name:
+            name = r"\raggedright " + name.replace(r"\_", r"\_\allowbreak{}")
         # In a column of numbers, a hyphen that starts a number is a minus sign.
         cells = [_MINUS_SIGN.sub("$-$", cell) for cell in cells]
         lines.append(" & ".join([name_formats[line.kind].format(name), *cells]) + r" \\")
     lines += [r"\bottomrule", rf"\end{{{environment}}}", r"\par\smallskip"]
-    lines += [rf"\noindent {escape_latex(note)}\par" for note in notes]
+    lines += [rf"{escape_latex(note)}\par" for note in notes]
     return "\n".join([*lines, "}", ""])
 
 

@@ -15,7 +15,7 @@ AVERAGE_NOTE = (
     "of the models that have it. The intervals and p-values allow for the differences between "
     "these models, but are approximate, and ignore any selection that came before."
 )
-_MAX_NAMES_LISTED = 50
+_MAX_NAMES_LISTED = 100
 
 
 def _join(items: list[str]) -> str:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from stepformula.core.engine import EngineFit
 from stepformula.core.pooling.rubin import pooled_wald_test
 from stepformula.core.statistics.sandwich import wald_statistic
 from stepformula.formula.design.constraints import Constraints
@@ -70,7 +71,9 @@ class TermTester:
         for left_out, tested in terms_by_containers.items():
             if self.can_refit:
                 terms = [term for term in fit.terms if term not in left_out]
-                p_values |= _test_removals(CurrentModel(self._problem, terms), tested)
+                p_values |= _test_removals(
+                    CurrentModel(self._problem, terms), tested, fit.search_fit
+                )
             elif not left_out:
                 p_values |= {term: self._test_coefficients(fit, term) for term in tested}
         return p_values
@@ -81,7 +84,7 @@ class TermTester:
         with_margins = reachable_terms([term], problem.scope.margins)
         terms = sorted(with_margins.intersection(problem.scope.full_model))
         current = CurrentModel(problem, terms)
-        return problem.fit(terms, current.fit), _test_removals(current, [term])[term]
+        return problem.fit(terms, current.fit), _test_removals(current, [term], current.fit)[term]
 
     def _test_coefficients(self, fit: ModelFit, term: int) -> float:
         """Return the p-value of the Wald test of a term's coefficients, which needs no rows."""
@@ -109,8 +112,13 @@ class TermTester:
         return float(np.exp(log_p[0]))
 
 
-def _test_removals(current: CurrentModel, terms: list[int]) -> dict[int, float]:
-    """Return the p-value of removing each of some terms from a model."""
+def _test_removals(current: CurrentModel, terms: list[int], whole: EngineFit) -> dict[int, float]:
+    """Return the p-value of removing each of some terms from a model.
+
+    An F test takes its denominator from the `whole` model, with all interactions, as `anova` does.
+    """
     with np.errstate(all="ignore"):
         moves = score_moves(current, np.array(terms), adding=False, criterion="p")
+        if moves.scores.statistic is None:  # so it is not a Wald or score test
+            moves = replace(moves, before=whole)
         return dict(zip(terms, np.exp(moves.log_p(current.criteria)).tolist()))

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from stepformula.display.formats import format_model, format_number
+from stepformula.display.formats import format_models, format_number
 from stepformula.display.summary_tables import SelectionSummary, Table
 
 _MODELS_SHOWN = 10
@@ -36,23 +36,24 @@ def summarise_average(
         Sentences to put below the tables.
     """
     shown = models.head(_MODELS_SHOWN)
-    tables = [_models_table(shown, title)]
+    model_texts, model_notes = format_models(shown["terms"].tolist())
+    tables = [_models_table(shown.assign(terms=model_texts), title)]
     if len(importance):
         tables.append(_importance_table(importance))
     for name, estimates in averages.items():
         if len(estimates):
             tables.append(_coefficients_table(estimates, alpha, name))
 
-    lines = [_EXPLANATION]
+    lines = [*model_notes, _EXPLANATION]
     if len(models) > len(shown):
         lines.append(f"The {len(shown)} models shown have {shown.weight.sum():.1%} of the weight.")
     return SelectionSummary.from_tables(tables, lines + notes)
 
 
 def _models_table(models: pd.DataFrame, title: str) -> Table:
-    """Return a table of each model's terms, number of parameters, delta and weight."""
+    """Return a table of each model's terms as text, number of parameters, delta and weight."""
     rows = [
-        [format_model(terms), f"{n_params}", f"{delta:.2f}", f"{weight:.3f}"]
+        [terms, f"{n_params}", f"{delta:.2f}", f"{weight:.3f}"]
         for terms, _, n_params, delta, weight in models.itertuples(index=False)
     ]
     return Table(rows, ["model", "params", "delta", "weight"], label_columns={0}, title=title)
