@@ -1,20 +1,12 @@
-"""Average the models that the data cannot tell apart, for a count of birds on generated plots."""
+"""Does mining reduce the number of salamanders? Average the models that fit about equally well."""
 
-import numpy as np
-import pandas as pd
+from stepformula import best_subsets, datasets, step
 
-from stepformula import best_subsets
+counts = datasets.salamanders()
+formula = "count ~ force(mined) + . - site - visit"
+print(step(formula, counts, family="poisson"))  # which notes that the counts are overdispersed
 
-rng = np.random.default_rng(0)
-names = ["canopy", "deadwood", "shrubs", "slope", "water", "road", "edge", "grazing"]
-plots = pd.DataFrame(rng.standard_normal((150, len(names))), columns=names)
-plots["forest"] = rng.choice(["beech", "oak", "pine"], len(plots))
-log_mean = 1 + 0.3 * plots.canopy + 0.1 * plots.deadwood - 0.3 * (plots.forest == "pine")
-plots["birds"] = rng.poisson(np.exp(log_mean))
-
-near = best_subsets("birds ~ .", plots, family="poisson", criterion="aicc", within=6)
-averaged = near.average()
-print(averaged.summary())
-
-typical = pd.DataFrame(0.0, range(3), names).assign(forest="oak", canopy=[-1.0, 0.0, 1.0])
-print(typical[["canopy"]].assign(birds=averaged.predict(typical)))
+by_site = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}  # each was visited four times
+near = best_subsets(formula, counts, family="negbin", criterion="aicc", within=6, **by_site)
+print(near)
+print(near.average().report())

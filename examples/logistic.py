@@ -1,17 +1,12 @@
-"""Select a logistic model on Fair's (1978) survey of affairs, which statsmodels bundles."""
+"""Tell a penguin's sex from its size, and correct the model's accuracy for the selection."""
 
-import statsmodels.api as sm
+from stepformula import datasets, step, validate
 
-from stepformula import step
+birds = datasets.penguins()
+formula = "sex ~ . - year + I(body_mass_g / 100) - body_mass_g"  # the mass in hundreds of grams
+result = step(formula, birds, family="binomial")
 
-survey = sm.datasets.fair.load_pandas().data
-survey = survey.astype({"occupation": "category", "occupation_husb": "category"})
-result = step("I(affairs > 0) ~ . + age:yrs_married", survey, family="binomial", criterion="bic")
-print(result.summary())
-
-couples = (
-    survey.head(1)
-    .drop(columns="rate_marriage")
-    .merge(survey[["rate_marriage"]].drop_duplicates().sort_values("rate_marriage"), how="cross")
-)
-print(couples[["rate_marriage"]].assign(probability=result.predict(couples)))
+print(result.report(univariable=True, labels={"I(body_mass_g / 100)": "mass, per 100 g"}))
+print(validate(formula, birds, n_resamples=100, family="binomial", random_state=0))
+unsexed = birds[birds.sex.isna()]
+print(result.predict(unsexed, which="class").value_counts())

@@ -13,7 +13,13 @@ folder.mkdir(parents=True, exist_ok=True)
 hald = datasets.hald()
 result = step("y ~ .", hald, criterion="bic")
 subsets = all_subsets("y ~ .", hald)
+trial = datasets.pbc().dropna(subset="trt")
+formula = "Surv(time, status == 'dead') ~ force(trt) + age + sex + edema + log(bili) + albumin"
+survival = step(formula, trial)
+all_candidates = step("Surv(time, status == 'dead') ~ .", trial.dropna(), direction="backward")
 plots = {
+    "forest": survival.report(labels={"trt": "treatment", "bili": "bilirubin"}).plot,
+    "heat-map": all_candidates.plot_coefficients,
     "history": result.plot_history,
     "coefficients": result.plot_coefficients,
     "cp": subsets.plot_cp,

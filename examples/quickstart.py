@@ -1,6 +1,10 @@
-"""Which measurements predict the oxygen uptake of dairy waste? Data from Weisberg (1985)."""
+"""What predicts death from a liver disease? A Cox model of the Mayo Clinic's patients."""
 
 from stepformula import datasets, step
 
-result = step("y ~ force(COD) + exclude(DAY) + .", datasets.oxygen(), f_enter=2)
-print(result.summary())
+trial = datasets.pbc().dropna(subset="trt")  # the patients who were randomised
+formula = "Surv(time, status == 'dead') ~ force(trt) + age + sex + edema + log(bili) + albumin"
+result = step(formula, trial)
+
+print(result.report(univariable=True, labels={"trt": "treatment", "bili": "bilirubin"}))
+print(result.proportional_hazards().round(3))

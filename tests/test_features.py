@@ -72,6 +72,8 @@ ROWS = {
     "predict": _then(
         lambda r: (r.predict(DATA), r.summary(), r.refit(DATA), r.vif(), pickle.dumps(r))
     ),
+    "report": _then(lambda r: (r.report(univariable=True), r.evaluate(DATA))),
+    "proportional_hazards": _then(lambda r: r.proportional_hazards()),
     "anova": _then(lambda r: r.anova()),
     "get_prediction": _then(lambda r: r.get_prediction(DATA)),
     "fittedvalues": _then(lambda r: r.fittedvalues),

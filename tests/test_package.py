@@ -27,7 +27,15 @@ def test_a_search_loads_nothing_heavy():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "expected"), [("quickstart", "TS"), ("logistic", "rate_marriage")]
+    ("name", "expected"),
+    [
+        ("quickstart", "log(bilirubin)"),
+        ("linear", "calibration_slope"),
+        ("logistic", "mass, per 100 g"),
+        ("averaging", "Rate ratio"),
+        ("scorecard", "Odds ratio"),
+        ("imputation", "imputed 20 times"),
+    ],
 )
 def test_examples_run(name, expected):
     script = Path(__file__).parent.parent / "examples" / f"{name}.py"

@@ -133,15 +133,15 @@ def add_legend(ax: Axes, location: str = "best") -> None:
             text.set(**LITERAL_TEXT)
 
 
-def add_legend_above(ax: Axes, handles: dict[str, Any]) -> None:
-    """Add a legend in one row above the Axes, where it hides nothing. The keys are its labels."""
+def add_legend_below(ax: Axes, handles: dict[str, Any]) -> None:
+    """Add a legend in one row below the x axis, where it hides nothing. The keys are its labels."""
     ax.legend(
         handles.values(),
         handles.keys(),
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
         ncols=len(handles),
-        borderaxespad=0.1,
+        borderaxespad=4.2,  # in font sizes: enough to clear the ticks and the label
         frameon=False,
         fontsize="small",
     )

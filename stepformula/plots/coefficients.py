@@ -33,11 +33,15 @@ def plot_coefficients(
     `table` has a row for each step and a column for each coefficient, which is 0 while it is out of
     the model. `scale_suffix` ends the label of the values, and says on which scale they are.
     """
-    draw = _draw_lines if table.shape[1] <= len(_LINE_COLOURS) else _draw_heat_map
+    has_few = table.shape[1] <= len(_LINE_COLOURS)
+    draw = _draw_lines if has_few else _draw_heat_map
     ax = draw(table, f"Standardised coefficient{scale_suffix}", ax)
     canvas.use_integer_x_ticks(ax)
     kept_line = mark_chosen_step(ax, chosen_step)
-    canvas.add_legend_above(ax, {str(kept_line.get_label()): kept_line})
+    if has_few:
+        ax.legend(handles=[kept_line], fontsize="small")
+    else:
+        canvas.add_legend_below(ax, {str(kept_line.get_label()): kept_line})
     return ax
 
 

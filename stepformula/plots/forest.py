@@ -66,7 +66,7 @@ def plot_forest(
     names = canvas.shorten_names([line.name for line in lines])
     texts = [heading, *(line.effect_text for line in lines)]
     width = _PLOT_WIDTH + canvas.text_width(names) + canvas.text_width(texts) + 1.0
-    ax = canvas.get_axes(ax, width, 1.1 + _ROW_HEIGHT * len(lines), max_size=math.inf)
+    ax = canvas.get_axes(ax, width, 1.2 + _ROW_HEIGHT * len(lines), max_size=math.inf)
 
     adjusted = _read_effects(lines, prefix="")
     unadjusted = _read_effects(lines, prefix="univariable_")
@@ -79,7 +79,7 @@ def plot_forest(
     else:
         hollow = _draw_effects(ax, unadjusted, -_PAIR_OFFSET, colour="0.45", fill="white")
         filled = _draw_effects(ax, adjusted, _PAIR_OFFSET, colour=_INK, fill=_INK)
-        canvas.add_legend_above(ax, {"unadjusted": hollow, "adjusted": filled})
+        canvas.add_legend_below(ax, {"unadjusted": hollow, "adjusted": filled})
 
     _shade_terms(ax, lines)
     font_size, _ = canvas.fit_font_size(ax, "y", len(lines))

@@ -109,14 +109,14 @@ def plot_inclusion_shares(
 
 
 def _mark_selected_bars(ax: Axes, bars: BarContainer, is_selected: Bools) -> None:
-    """Make the bars of the unselected terms pale, and put a legend above the Axes."""
+    """Make the bars of the unselected terms pale, and put a legend below the Axes."""
     handles = {}
     for bar, has_colour in zip(bars, is_selected):
         if not has_colour:
             bar.set_facecolor(PALE_COLOUR)
         handles["selected on the original data" if has_colour else "not selected"] = bar
     if handles:
-        canvas.add_legend_above(ax, handles)
+        canvas.add_legend_below(ax, handles)
 
 
 def plot_calibration_curve(curve: pd.DataFrame, quantity: str, ax: Axes | None = None) -> Axes:

@@ -232,6 +232,9 @@ class StepResults(
         >>> result = step("Surv(time, status == 'dead') ~ age + sex + log(bili)", datasets.pbc())
         >>> report = result.report(labels={"bili": "bilirubin"})
         >>> report.table[["term", "estimate", "ci_lower", "ci_upper"]].round(2)
+                     term  estimate  ci_lower  ci_upper
+        0             age      1.04      1.03      1.06
+        1  log(bilirubin)      2.76      2.37      3.21
         """
         return report_outcome(self._outcome, univariable, labels, alpha)
 

@@ -165,6 +165,7 @@ class SubsetResults(Summarised, Storable, stored_as="subset results"):
         --------
         >>> from stepformula import best_subsets, datasets
         >>> best_subsets("y ~ .", datasets.hald()).summary().tables[0].data[3]
+        ['2', 'x1 + x2', '3', '0.9744', '*2.678', '62.31', '*64.98', '*64.01']
         """
         from stepformula.subsets.summary import summarise_subsets
 

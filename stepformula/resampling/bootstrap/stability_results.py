@@ -140,6 +140,7 @@ class StabilityResults(Summarised, Storable, stored_as="stability results"):
         --------
         >>> from stepformula import datasets, stability
         >>> stability("y ~ .", datasets.hald(), random_state=0).summary().tables[0].title
+        'Stability in 200 resamples'
         """
         from stepformula.resampling.summaries import summarise_stability
 

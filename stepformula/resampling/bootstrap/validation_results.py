@@ -121,6 +121,7 @@ class ValidationResults(Summarised, Storable, stored_as="validation results"):
         --------
         >>> from stepformula import datasets, validate
         >>> validate("y ~ .", datasets.hald(), random_state=0).summary().tables[0].title
+        'Performance corrected for optimism, by 200 resamples'
         """
         from stepformula.resampling.summaries import summarise_optimism
 

@@ -133,6 +133,7 @@ class CrossValidationResults(Summarised, Storable, stored_as="cross-validation r
         --------
         >>> from stepformula import cross_validate, datasets
         >>> cross_validate("y ~ .", datasets.hald(), cv=13).summary().tables[0].title
+        'Cross-validation in 13 folds: mean squared error'
         """
         from stepformula.resampling.summaries import summarise_cross_validation
 

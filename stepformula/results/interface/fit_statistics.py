@@ -157,6 +157,11 @@ class FitStatistics(ResultBase):
         >>> from stepformula import datasets, step
         >>> result = step("Surv(time, status == 'dead') ~ age + edema", datasets.pbc())
         >>> result.proportional_hazards().round(3)
+                statistic  df  p_value
+        term
+        age         0.029   1    0.866
+        edema       4.941   2    0.085
+        GLOBAL      5.112   3    0.164
         """
         if self._problem.model.response_type != "survival":
             raise UnavailableError(

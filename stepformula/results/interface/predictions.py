@@ -140,6 +140,7 @@ class Predictions(ResultBase):
         >>> birds = datasets.penguins()
         >>> result = step("body_mass_g ~ species + flipper_length_mm", birds[birds.year < 2009])
         >>> result.evaluate(birds[birds.year == 2009]).round(2).to_dict()
+        {'rsquared': 0.79, 'mse': 138870.06, 'calibration_slope': 1.11}
         """
         return evaluate_fits(
             self._problem,

@@ -33,10 +33,14 @@ def describe_model(fit: ModelFit, names: Names, alpha: float, use_t: bool) -> li
     """
     formula = fit.sample.design.formula
     model = fit.model
-    sentences = [
-        f"The effects are from {model.description} of {names.of_variable(formula.response)}.",
-        *fit.response_notes(),
-    ]
+    response = names.of_variable(formula.response)
+    sentences = [f"The effects are from {model.description} of {response}."]
+    levels = fit.sample.design.response_levels or [None]
+    if levels[-1] is not True:  # a condition needs no note on which level is the event
+        written = formula.variables[formula.response].label
+        sentences += [
+            note.replace(f" {written} = ", f" {response} = ") for note in fit.response_notes()
+        ]
     if formula.strata:
         # The label of a stratum is the whole call, as in strata(sex).
         strata = [names.of_variable(variable) for variable in formula.strata]

@@ -26,6 +26,11 @@ class Report(Storable, stored_as="report"):
     >>> from stepformula import datasets, step
     >>> result = step("Surv(time, status == 'dead') ~ age + edema + sex", datasets.pbc())
     >>> result.report().table[["term", "level", "nobs", "events", "estimate"]].round(2)
+        term      level   nobs  events  estimate
+    0    age             418.0   161.0      1.04
+    1  edema     absent  354.0   116.0      1.00
+    2  edema    present   44.0    26.0      2.01
+    3  edema  resistant   20.0    19.0     11.11
     """
 
     def __init__(
@@ -94,6 +99,7 @@ class Report(Storable, stored_as="report"):
         --------
         >>> from stepformula import datasets, step
         >>> step("y ~ x1 + x2", datasets.hald()).report().to_markdown().splitlines()[2]
+        '| x1   |  13 |  1.47 (1.20 to 1.74) | <0.001 |'
         """
         return markup.write_markdown(self._layout(), self._notes)
 
@@ -106,6 +112,7 @@ class Report(Storable, stored_as="report"):
         --------
         >>> from stepformula import datasets, step
         >>> print(step("y ~ x1 + x2", datasets.hald()).report().to_latex().splitlines()[5])
+        x1 & 13 & 1.47 (1.20 to 1.74) & \textless{}0.001 \\
         """
         return markup.write_latex(self._layout(), self._notes)
 

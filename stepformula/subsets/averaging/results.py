@@ -233,6 +233,7 @@ class AveragedResults(Summarised, Storable, stored_as="averaged results"):
         >>> hald = datasets.hald()
         >>> averaged = all_subsets("y ~ .", hald).average()
         >>> averaged.get_prediction(hald.head(1)).conf_int().round(1).tolist()
+        [[75.2, 82.2]]
         """
         fits = self._fits_with_covariances("get_prediction()")
         terms = self._terms_in_any_model()
@@ -251,6 +252,7 @@ class AveragedResults(Summarised, Storable, stored_as="averaged results"):
         >>> from stepformula import all_subsets, datasets
         >>> hald = datasets.hald()
         >>> all_subsets("y ~ .", hald[:9]).average().evaluate(hald[9:]).round(2).to_dict()
+        {'rsquared': 0.96, 'mse': 6.92, 'calibration_slope': 0.89}
         """
         return evaluate_fits(
             self._problem,
@@ -277,6 +279,11 @@ class AveragedResults(Summarised, Storable, stored_as="averaged results"):
         >>> from stepformula import all_subsets, datasets
         >>> report = all_subsets("y ~ .", datasets.hald()).average().report()
         >>> report.table[["term", "estimate", "importance"]].round(2)
+          term  estimate  importance
+        0   x1      1.43        0.98
+        1   x2      0.43        0.79
+        2   x3     -0.02        0.52
+        3   x4     -0.23        0.56
         """
         problem = self._problem
         description, *other_notes = self._notes
