@@ -25,6 +25,17 @@ _LATEX_ESCAPES = {character: "\\" + character for character in "#$%&_{}"} | {
     "]": "{]}",
     "*": "{*}",
 }
+# pdfLaTeX has these characters only in mathematics.
+_LATEX_SYMBOLS = {
+    "≥": "geq", "≤": "leq", "≠": "neq", "≈": "approx", "∞": "infty",
+    "α": "alpha", "β": "beta", "γ": "gamma", "δ": "delta", "ε": "epsilon", "ζ": "zeta", "η": "eta",
+    "θ": "theta", "ι": "iota", "κ": "kappa", "λ": "lambda", "μ": "mu", "ν": "nu", "ξ": "xi",
+    "π": "pi", "ρ": "rho", "σ": "sigma", "τ": "tau", "υ": "upsilon", "φ": "phi", "χ": "chi",
+    "ψ": "psi", "ω": "omega", "Γ": "Gamma", "Δ": "Delta", "Θ": "Theta", "Λ": "Lambda", "Ξ": "Xi",
+    "Π": "Pi", "Σ": "Sigma", "Φ": "Phi", "Ψ": "Psi", "Ω": "Omega",
+}  # fmt: skip
+_LATEX_ESCAPES |= {symbol: rf"\ensuremath{{\{name}}}" for symbol, name in _LATEX_SYMBOLS.items()}
+_LATEX_ESCAPES["−"] = r"\ensuremath{-}"
 # A spreadsheet runs a cell that starts with one of these, or with their full-width forms.
 _FORMULA_START = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 _SIGNED_NUMBER = re.compile(r" *[+-](([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|inf) *")

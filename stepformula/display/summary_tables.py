@@ -16,9 +16,9 @@ from itertools import zip_longest
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import Cell, SimpleTable
 
+from stepformula.display import html_style
 from stepformula.display.escaping import escape_html, escape_latex, format_csv
 from stepformula.display.formats import escape_control_characters
-from stepformula.display.html_style import align_decimal_points, label_cell, style_html
 
 _TEXT_WIDTH = 78  # in characters, as in statsmodels' summaries
 _MAX_CELL_WIDTH = 56  # a longer cell is wrapped
@@ -143,23 +143,21 @@ class Table(EscapedTable):
         statsmodels' formatting options, `fmt_dict`, are ignored.
         """
         has_headers = self[0].datatype == "header"
-        html_columns = []
+        columns = []
         for position, column in enumerate(zip(*self)):
             texts = [escape_html(cell.data) for cell in column]
-            if position in self._labels:
-                html_columns.append([label_cell(text) for text in texts])
+            is_label = position in self._labels
+            cells = (
+                [html_style.heading_cell(texts.pop(0), is_label=is_label)] if has_headers else []
+            )
+            if is_label:
+                cells += map(html_style.label_cell, texts)
             elif has_headers:
-                html_columns.append([f"<th>{texts[0]}</th>", *align_decimal_points(texts[1:])])
+                cells += html_style.align_decimal_points(texts)
             else:  # each line has another statistic
-                html_columns.append([f"<td>{text}</td>" for text in texts])
-        rows = [f"<tr>{''.join(cells)}</tr>" for cells in zip(*html_columns)]
-
-        lines = ['<table class="simpletable">']
-        if self.title:
-            lines.append(f"<caption>{escape_html(self.title)}</caption>")
-        if has_headers:
-            lines.append(f"<thead>{rows.pop(0)}</thead>")
-        return "\n".join([*lines, "<tbody>", *rows, "</tbody>", "</table>"])
+                cells += map(html_style.value_cell, texts)
+            columns.append(cells)
+        return html_style.html_table(zip(*columns), escape_html(self.title))
 
     def as_text(self, **fmt_dict: object) -> str:
         """Return the table in aligned columns, between two rules of equals signs.
@@ -267,9 +265,9 @@ class SelectionSummary(Summary):
         return result
 
     def as_html(self) -> str:
-        """Return the tables and the notes as HTML, with their style sheet."""
-        notes = [f"<p>{escape_html(note)}</p>" for note in self._notes()]
-        return style_html("\n".join([*(table.as_html() for table in self.tables), *notes]))
+        """Return the tables and the notes as HTML."""
+        tables = [table.as_html() for table in self.tables]
+        return html_style.html_with_notes(tables, map(escape_html, self._notes()))
 
     def as_text(self) -> str:
         """Return the tables and the notes. A table without a title continues the one above."""

@@ -98,7 +98,7 @@ def _set_up_x_axis(ax: Axes, effects: Floats, is_ratio: bool) -> None:
     """Choose limits that show the estimates, the line of no effect, and most intervals whole.
 
     An interval is cut off if it reaches further beyond the estimates than their own range plus a
-    typical interval's width.
+    typical interval's width. A ratio beyond the end of the axis is shown only by an arrow.
     """
     if is_ratio:
         with np.errstate(divide="ignore"):

@@ -19,7 +19,7 @@ from stepformula.plots.resampling import most_included
 _MODELS_SHOWN = 5
 _TERMS_SHOWN = 60
 _STEPS_SHOWN = 40
-_MAX_MODEL_LENGTH = 400  # in characters
+_MAX_NOTE_LENGTH = 400  # in characters
 
 
 def _tabulate_models(counts: dict[tuple[str, ...], int], unit: str) -> tuple[Table, list[str]]:
@@ -30,7 +30,9 @@ def _tabulate_models(counts: dict[tuple[str, ...], int], unit: str) -> tuple[Tab
     rows = [
         [text, f"{count:,}", f"{count / n_all:.1%}"] for text, (_, count) in zip(texts, commonest)
     ]
-    title = f"The most frequent of {format_count(len(counts), 'model')}"
+    title = "The selected models"
+    if len(counts) > len(commonest):
+        title = f"The most frequent of {len(counts):,} selected models"
     return Table(rows, ["model", unit, "share"], label_columns={0}, title=title), notes
 
 
@@ -129,7 +131,7 @@ def summarise_optimism(
         rows.append([measure, *texts])
     title = f"Performance corrected for optimism, by {format_count(n_resamples, 'resample')}"
     notes = [
-        f"Selected: {truncate_text(format_model(selected), _MAX_MODEL_LENGTH)}",
+        f"Selected: {truncate_text(format_model(selected), _MAX_NOTE_LENGTH)}",
         "The apparent value is measured on the rows that the model was selected on. The search is "
         "repeated on each resample, and the optimism is how much better its model does there than "
         "on the original rows. The corrected value is what to expect on new rows.",

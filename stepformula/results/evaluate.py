@@ -55,7 +55,7 @@ def evaluate_fits(
         counts=_read_new_weights(problem, frame, "freq_weights", freq_weights),
     )
     complete_rows = table.read_complete_rows(problem.sample, terms, unseen)
-    rows = table.code_response(problem.model, problem.sample, complete_rows)
+    rows = table.code_response(problem.model, problem.table_samples[0], complete_rows)
     performance = build_performance(problem.model, replace(problem.sample, rows=rows))
 
     # The measures add the offset themselves. Only `NewRows` may have levels that the fit never saw.

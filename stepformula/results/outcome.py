@@ -72,7 +72,7 @@ class SearchOutcome:
         """How the terms were chosen, whether by this search or by the one before a refit."""
         if self.earlier_selection is not None:
             return self.earlier_selection
-        rule = describe_path(self.problem, self.path, self.stop_reason)
+        rule = describe_path(self.problem, self.path, self.choice)
         return SelectionMethod.of_problem(self.problem, rule)
 
     @cached_property

@@ -5,9 +5,10 @@ A refit has only the selected terms in its formula, so it keeps this record of t
 
 from typing import NamedTuple
 
+from stepformula.errors import format_count
 from stepformula.formula.formula import Formula
 from stepformula.formula.writing import write_term
-from stepformula.search.path import Path
+from stepformula.search.path import ChosenStep, Path
 from stepformula.search.problem import Problem
 
 _METHOD_BY_DIRECTION = {
@@ -15,15 +16,8 @@ _METHOD_BY_DIRECTION = {
     "forward": "forward selection",
     "backward": "backward elimination",
 }
-# What each of these options restricts, to complete "with limits on ...".
-_LIMIT_BY_OPTION = {
-    "max_terms": "the number of terms",
-    "max_vif": "collinearity",
-    "tolerance": "collinearity",
-    "signs": "the signs of the effects",
-    "together": "which terms may be separated",
-    "alternatives": "which terms may be combined",
-}
+# A stop reason that starts so only repeats the rule, in the words of the options.
+_ORDINARY_STOP_REASONS = ("No ", "Every free term", "max_terms", "max_steps")
 
 
 class SelectionMethod(NamedTuple):
@@ -54,8 +48,15 @@ class SelectionMethod(NamedTuple):
         """Return the record of a search of this problem, which the sentences of `rule` describe."""
         formula = problem.sample.design.formula
         is_free = problem.scope.is_free
-        if limits := [text for name, text in _LIMIT_BY_OPTION.items() if name in problem.options]:
-            rule += f" There were limits on {', and on '.join(limits)}."
+        constraints = problem.constraints
+        limits = {
+            "collinearity": problem.sample.tolerance,
+            "the signs of the effects": constraints.signs,
+            "which terms may be separated": constraints.together,
+            "which terms may be combined": constraints.alternatives,
+        }
+        if limited := [subject for subject, value in limits.items() if value]:
+            rule += f" There were limits on {', and on '.join(limited)}."
         return cls(
             candidates=[write_term(formula, term) for term, free in enumerate(is_free) if free],
             forced=[write_term(formula, term) for term in formula.forced],
@@ -66,10 +67,15 @@ class SelectionMethod(NamedTuple):
         )
 
 
-def describe_path(problem: Problem, path: Path, stop_reason: str) -> str:
-    """Return sentences on a search's direction, criterion and start, and on why it ended."""
+def describe_path(problem: Problem, path: Path, choice: ChosenStep | None) -> str:
+    """Return sentences on a search's direction, criterion, start and limits, and any unusual end.
+
+    `choice` is the step that validation kept, if any.
+    """
     if not path.stepwise:
-        return f"Subsets of the candidates were compared. {stop_reason}"
+        return f"Subsets of the candidates were compared. {path.stop_reason}"
+    if path.rule.max_steps == 0 and not path.steps:
+        return "No search was run, and the model is the one that was given."
 
     n_free_at_start = len(set(path.start) - set(problem.scope.forced))
     if not n_free_at_start:
@@ -87,7 +93,14 @@ def describe_path(problem: Problem, path: Path, stop_reason: str) -> str:
     ]
     if n_manual := sum(step.is_manual for step in path.steps):
         sentences.append(f"The analyst, and not that rule, made {n_manual:,} of the steps.")
-    return " ".join([*sentences, stop_reason])
+    for limit, unit in ((rule.max_terms, "term"), (rule.max_steps, "step")):
+        if limit is not None:
+            sentences.append(f"The search was limited to {format_count(limit, unit)}.")
+    if not path.stop_reason.startswith(_ORDINARY_STOP_REASONS):
+        sentences.append(path.stop_reason)
+    if choice is not None:
+        sentences.append(choice.reason)
+    return " ".join(sentences)
 
 
 def _list_names(formula: Formula) -> list[str]:

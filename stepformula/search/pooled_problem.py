@@ -4,7 +4,7 @@ The search itself is the usual one. It differs only in its *engine*, the object 
 which here tests each move on the fits to all tables. Only a search by tests has a meaning.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -40,6 +40,13 @@ class PooledProblem(Problem):
     tables: list[Sample] = field(default_factory=list)
 
     is_pooled: ClassVar[bool] = True
+
+    @property
+    def table_samples(self) -> list[Sample]:
+        return self.tables
+
+    def with_samples_changed(self, change: Callable[[Sample], Sample]) -> Self:
+        return replace(self, sample=change(self.sample), tables=list(map(change, self.tables)))
 
     @cached_property
     def criteria(self) -> Criteria:

@@ -6,7 +6,7 @@ method then works from it. Code that needs only the data takes `problem.sample`.
 A term is identified throughout by its index in `problem.scope.labels`.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -57,6 +57,11 @@ class Problem:
         """The terms to select from: their labels, columns and hierarchy, and which are forced."""
         return self.sample.design.term_columns
 
+    @property
+    def table_samples(self) -> list[Sample]:
+        """The sample of each table of the data: just one, unless the data is imputed."""
+        return [self.sample]
+
     @cached_property
     def criteria(self) -> Criteria:
         """The information criteria and tests by which this problem's models are compared."""
@@ -97,6 +102,10 @@ class Problem:
     def with_observations(self, reduction: Reduction, rows: Rows | None) -> Self:
         """Return this problem on other observations, such as a resample or a training fold."""
         return replace(self, sample=self.sample.with_observations(reduction, rows))
+
+    def with_samples_changed(self, change: Callable[[Sample], Sample]) -> Self:
+        """Return this problem with a function applied to its sample, and to those of any tables."""
+        return replace(self, sample=change(self.sample))
 
     def has_weights(self, option: str) -> bool:
         """Return whether there are "weights" or "freq_weights", even by way of `Moments`."""

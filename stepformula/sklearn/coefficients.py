@@ -4,35 +4,55 @@ scikit-learn's tools take `coef_` to have an entry for each column of X, such th
 predictor is ``X @ coef_.T + intercept_``. That holds only if the selected terms are plain columns.
 """
 
+from typing import NoReturn
+
 import numpy as np
 
 from stepformula.core.arrays import Floats
 from stepformula.errors import UnavailableError
+from stepformula.formula.design.design import Design, Subterm
 from stepformula.models.fits.model_fit import ModelFit
 
 
 def slopes_by_feature(fit: ModelFit, feature_names: list[str]) -> Floats:
-    """Return the slopes with shape (n_equations, n_features), and 0 for an unselected feature."""
+    """Return the slopes with shape (n_equations, n_features), and 0 for an unselected feature.
+
+    The slope of a boolean column is the effect of True, and that of an offset is 1.
+    """
     formula = fit.sample.design.formula
-    coefficients = np.atleast_2d(fit.coefficients)
+    for subterm in fit.subterms:
+        if subterm.term is not None and not _is_plain_column(fit.sample.design, subterm):
+            _refuse(f"the selected term {formula.labels[subterm.term]!r}")
+    for offset in formula.offsets:
+        if formula.variables[offset].is_expression:
+            _refuse(f"the offset {formula.variables[offset].label!r}")
+
+    coefficients = np.atleast_2d(fit.coefficients)  # with one column for each subterm
     position_of_feature = {name: position for position, name in enumerate(feature_names)}
     slopes = np.zeros((len(coefficients), len(feature_names)))
-
-    # Every subterm before an error has one column, so the subterms number the columns.
-    for column, subterm in enumerate(fit.subterms):
-        if subterm.term is None:  # the intercept
-            continue
-        (index, contrast), *other_variables = subterm.product
-        variable = formula.variables[index]
-        is_one_number = contrast is None and len(subterm.names) == 1
-        if other_variables or variable.is_expression or not is_one_number:
-            raise UnavailableError(
-                f"coef_ has one number for each column of X, but the selected term "
-                f"{formula.labels[subterm.term]!r} is not a plain numeric column. Use "
-                "result_.params, which names every coefficient."
-            )
-        slopes[:, position_of_feature[variable.columns[0]]] = coefficients[:, column]
+    for subterm, subterm_slopes in zip(fit.subterms, coefficients.T):
+        for variable, _ in subterm.product:  # the intercept has none
+            slopes[:, position_of_feature[formula.variables[variable].columns[0]]] = subterm_slopes
+    for offset in formula.offsets:
+        slopes[:, position_of_feature[formula.variables[offset].columns[0]]] += 1
     return slopes
+
+
+def _is_plain_column(design: Design, subterm: Subterm) -> bool:
+    """Return whether a subterm is one column of X as it stands, of numbers or of booleans."""
+    if len(subterm.product) != 1 or len(subterm.names) != 1:
+        return False
+    ((variable, contrast),) = subterm.product
+    is_numeric = contrast is None or design.codings[variable].reduced_suffixes == ["[T.True]"]
+    return is_numeric and not design.formula.variables[variable].is_expression
+
+
+def _refuse(subject: str) -> NoReturn:
+    """Raise the error for a part of the model that is not one column of X."""
+    raise UnavailableError(
+        f"coef_ has one number for each column of X, but {subject} is not a plain numeric column. "
+        "Use result_.params, which names every coefficient."
+    )
 
 
 def intercepts(fit: ModelFit) -> Floats:

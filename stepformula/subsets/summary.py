@@ -6,7 +6,7 @@ import pandas as pd
 from stepformula.display.formats import COLUMN_HEADINGS, format_column, format_models
 from stepformula.display.summary_tables import SelectionSummary, Table
 
-# The criteria that a summary shows if the table has them, in order. The first are best if largest.
+# The criteria that a summary shows if the table has them, in order.
 _CRITERIA = ("rsquared_adj", "cp", "aic", "aicc", "bic", "ebic", "criterion")
 
 

@@ -256,3 +256,48 @@ def test_an_absorbed_factor():
     data = complete(3000).assign(firm=np.arange(3000) % 300)
     absorbed = sf.step("y ~ force(C(firm)) + x + g", data, **WHOLE).report(True).table
     assert_frame_equal(absorbed, sf.step("y ~ C(firm) + x + g", data, **WHOLE).report(True).table)
+
+
+@pytest.mark.parametrize("data", [DATA, sf.Imputations(imputed())], ids=["table", "pooled"])
+@pytest.mark.parametrize("family", [None, "poisson"])
+def test_a_factor_in_place_of_the_intercept_changes_nothing(family, data):
+    found, expected = (
+        sf.step(f"count ~ {right}", data, family=family, **WHOLE).report(univariable=True).table
+        for right in ("0 + g + x", "g + x")
+    )
+    assert_frame_equal(found, expected, rtol=1e-6)
+
+
+def test_a_factor_that_interacts_with_the_strata():
+    def effects(right):
+        report = sf.step(f"Surv(time, event) ~ {right} + strata(h)", DATA, **WHOLE).report()
+        return effects_of(report).set_index("level").estimate
+
+    within = effects("g:h")
+    changes = effects("g + g:h")
+    for h, rows in DATA.groupby("h"):
+        fit = smf.phreg("time ~ g", rows, status=rows.event, ties="efron").fit()
+        assert_allclose(within[[f"b:{h}", f"c:{h}"]], np.exp(fit.params), rtol=1e-6)
+    assert changes["c"] * changes["c:w"] == pytest.approx(within["c:w"])
+
+
+def test_matched_sets_have_odds_ratios():
+    result = sf.step("Surv(one, event) ~ x + strata(firm)", DATA.assign(one=1))
+    assert result.report().effect == "odds ratio"
+    with pytest.raises(sf.StepFormulaError, match="all events are at one time"):
+        result.proportional_hazards()
+
+
+def test_brackets_dates_and_single_precision_in_names():
+    days = pd.to_datetime(DATA.g.map({"a": "2020-01-01", "b": "2020-02-01", "c": "2020-03-01"}))
+    data = DATA.assign(day=days, dose=(DATA.n / 10).astype("float32"))
+    table = sf.step("y ~ I(x - z):log(w) + C(day) + C(dose)", data, **WHOLE).report().table
+    assert table.term[0] == "(x - z):log(w)"
+    assert table.level[1:].tolist() == [
+        "2020-01-01",
+        "2020-02-01",
+        "2020-03-01",
+        "0.1",
+        "0.2",
+        "0.3",
+    ]

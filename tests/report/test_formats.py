@@ -157,3 +157,22 @@ def test_a_large_forest_plot_has_no_text_outside_or_overlapping():
     boxes = [text.get_window_extent() for text in (*ax.get_yticklabels(), *ax.texts)]
     assert all(ax.figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)
+
+
+def test_latex_has_only_characters_that_pdflatex_knows():
+    latex = sf.step("y ~ x", DATA).report(labels={"x": "β ≥ 65 μg"}).to_latex()
+    assert latex.isascii() and r"\ensuremath{\beta} \ensuremath{\geq} 65" in latex
+
+
+def test_a_multinomial_terms_test_has_a_section_of_its_own():
+    report = sf.step("grade ~ u + g", DATA, family="multinomial", **WHOLE).report()
+    lines = str(report).splitlines()
+    after = [line.split() for line in lines[lines.index("All classes") + 1 :]]
+    assert after[0] == ["u", f"{report.table.term_p_value[0]:.3f}"]
+    assert lines.count("g") == 2  # with no p-value under either class
+
+
+@pytest.mark.filterwarnings("ignore::stepformula.StepFormulaWarning")
+def test_an_average_warns_of_effects_that_it_mixes():
+    notes = notes_of(sf.all_subsets("y ~ x * g", DATA).average(), labels={"g": "group"})
+    assert "the averages for x and group mix different effects" in notes

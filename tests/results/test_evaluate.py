@@ -149,3 +149,14 @@ def test_an_averages_intervals_surround_its_predictions(kind):
     assert (frame.mean_ci_lower < frame["mean"]).all() and (
         frame["mean"] < frame.mean_ci_upper
     ).all()
+
+
+def test_the_code_of_an_event_is_remembered_without_the_rows():
+    result = sf.step("Surv(time, event + 1) ~ x", TRAIN)
+    result.remove_data()
+    with pytest.raises(sf.StepFormulaError, match="where an event is 2"):
+        result.evaluate(TEST.assign(event=0))
+
+
+def test_one_row_has_no_rsquared():
+    assert sf.step("y ~ x", TRAIN).evaluate(TEST[:1]).isna().tolist() == [True, False, True]

@@ -1,6 +1,7 @@
 """The summaries of subsets and of resampling, the notebook's tables, and overdispersion."""
 
 import pickle
+import re
 from xml.etree import ElementTree
 
 import numpy as np
@@ -11,7 +12,7 @@ import statsmodels.formula.api as smf
 
 import stepformula as sf
 from stepformula.display.html_style import align_decimal_points
-from tests.missing.cases import complete
+from tests.missing.cases import complete, imputed
 
 HALD = sf.datasets.hald()
 DATA = complete()
@@ -70,12 +71,8 @@ def test_the_summaries_of_resampling_show_their_tables():
 
 
 def test_decimal_points_are_lined_up():
-    assert align_decimal_points(["1.25", "-10.5", "3", "n/a"]) == [
-        "<td>1.25</td>",
-        '<td style="padding-right: calc(0.6em + 1.0ch)">-10.5</td>',
-        '<td style="padding-right: calc(0.6em + 2.5ch)">3</td>',
-        "<td>n/a</td>",
-    ]
+    cells = align_decimal_points(["1.25", "-10.5", "3", "n/a"])
+    assert [re.findall(r"([\d.]+)ch", cell) for cell in cells] == [[], ["1.0"], ["2.5"], []]
 
 
 def test_overdispersed_counts_are_noted_with_the_remedy():
@@ -84,6 +81,10 @@ def test_overdispersed_counts_are_noted_with_the_remedy():
     for text in (result.summary().extra_txt, " ".join(result.report().notes)):
         assert f"overdispersion: Pearson's chi2 is {fit.pearson_chi2 / fit.df_resid:.2f}" in text
         assert "quasipoisson" in text and "negbin" in text
+
+    averaged = sf.all_subsets("count ~ x + u", DATA, family="poisson").average()
+    for other in (averaged, sf.step("count ~ x", sf.Imputations(imputed()), family="poisson")):
+        assert "overdispersion" in str(other.summary()) and "overdispersion" in str(other.report())
 
 
 @pytest.mark.parametrize(

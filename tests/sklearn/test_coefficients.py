@@ -1,6 +1,7 @@
 """`coef_` and `intercept_` give the estimators' own predictions, as in scikit-learn."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit, softmax
@@ -50,3 +51,11 @@ def test_where_there_is_no_coefficient_for_each_column():
     reversed_classes = StepwiseClassifier(family="binomial(cloglog)", class_order=[1, 0])
     with pytest.raises(AttributeError, match="CLogLog"):
         _ = reversed_classes.fit(X, DATA.event).coef_
+
+
+def test_booleans_and_an_offset_have_slopes():
+    dummies = pd.get_dummies(DATA[["x", "z", "g"]])
+    fitted = StepwiseRegressor("x + g_c + offset(z)").fit(dummies, DATA.y)
+    assert_allclose(
+        dummies.astype(float) @ fitted.coef_ + fitted.intercept_, fitted.predict(dummies)
+    )

@@ -130,6 +130,8 @@ def since_format_3():
     for result in results.values():
         result.remove_data()
     results["imputations"] = imputations
+    results["refit"] = sf.step("y ~ .", hald, criterion="bic").refit(hald[:9])
+    results["report"] = sf.step("y ~ x1 + x2", hald).report(univariable=True)
     results["pooled"] = sf.step("y ~ x + z", imputations, **whole)
     results["class counts"] = sf.step("cbind(x1, x2, x3) ~ 1", hald, family="multinomial")
     return {name: pickle.dumps(result) for name, result in results.items()}

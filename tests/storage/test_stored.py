@@ -205,3 +205,20 @@ def test_results_on_missing_values(path):
 
     weighted = smf.wls("y ~ x1", HALD[:9], weights=HALD.x2[:9]).fit()
     assert_allclose(results["weights column"].refit(HALD[:9]).params, weighted.params)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("format[3-9]-*.xz")), ids=lambda p: p.name)
+def test_reports(path):
+    results = {name: pickle.loads(saved) for name, saved in _read(path)["since format 3"].items()}
+    assert "The 4 candidates were x1, x2, x3 and x4" in results["refit"].report().to_markdown()
+    report = results["report"]
+    assert_allclose(report.table.estimate, smf.ols("y ~ x1 + x2", HALD).fit().params[1:])
+    assert "Unadjusted" in str(report)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("format[2-9]-*.xz")), ids=lambda p: p.name)
+def test_stored_results_of_every_kind_can_be_reported(path):
+    for whole, without_rows in _read(path)["kinds"].values():
+        expected = pickle.loads(whole).report().table.estimate
+        assert expected.notna().any()
+        assert_allclose(pickle.loads(without_rows).report().table.estimate, expected)

@@ -42,7 +42,7 @@ def test_lists_what_refitting_every_formula_gives(seed, monkeypatch):
 def test_figures_are_statsmodels(intercept):
     frame, terms = awkward(1), ["b", "p", "q", "b:p"]
     table = all_subsets(formula_of(terms, intercept), frame, weights="w").table
-    assert " ".join(table) == "terms n_terms n_params ssr rsquared rsquared_adj cp aic bic"
+    assert " ".join(table) == "terms n_terms n_params ssr rsquared rsquared_adj cp aic bic aicc"
     variance = smf.wls(formula_of(terms, intercept), frame, weights=frame.w).fit().scale
     for row in table[table.n_params > 0].itertuples():
         fit = smf.wls(formula_of(row.terms, intercept), frame, weights=frame.w).fit()

@@ -69,7 +69,7 @@ def test_every_model_is_that_of_its_own_formula(kind):
 def test_a_logistic_table_is_statsmodels():
     frame = mixed()
     table = all_subsets("event ~ b*p + q + offset(r)", frame, family="binomial").table
-    assert list(table) == ["terms", "n_terms", "n_params", "deviance", "llf", "aic", "bic"]
+    assert list(table) == ["terms", "n_terms", "n_params", "deviance", "llf", "aic", "bic", "aicc"]
     for row in table.itertuples():
         formula = f"event ~ {' + '.join(row.terms) or 1}"
         fit = smf.glm(formula, frame, family=sm.families.Binomial(), offset=frame.r).fit()

@@ -42,8 +42,8 @@ def _are_near_copies(first: Any, second: Any) -> bool:
         return False
 
     # As text, values of any type can be compared, and two missing values are equal.
-    first_text = first.head(_ROWS_COMPARED).map(str)
-    second_text = second.head(_ROWS_COMPARED).map(str)
+    first_text = first.head(_ROWS_COMPARED).astype(object).map(str)
+    second_text = second.head(_ROWS_COMPARED).astype(object).map(str)
     shares_equal = (first_text == second_text).mean()
     is_varied = first_text.duplicated().mean() < _MAX_SHARE_DUPLICATED
     return bool(is_varied and _MIN_SHARE_EQUAL < shares_equal.min() < 1)

@@ -111,6 +111,11 @@ class ModelFit(ABC):
         """What messages call this fit, as in "does not apply to a linear model"."""
         return self.model.title
 
+    @property
+    def effect_ratio(self) -> str | None:
+        """What a report calls the exponential of a coefficient, or None to show the coefficient."""
+        return self.model.effect_ratio
+
     # What each kind of model must supply.
 
     @property
@@ -330,13 +335,18 @@ class ModelFit(ABC):
             "imputations. Pass Imputations(tables) as the data."
         )
 
+    def standard_deviations(self, combinations: Floats | None = None) -> Floats:
+        """Return the weighted standard deviation of each column X, or of X @ `combinations`."""
+        root_total_weight = abs(self.sample.reduction.matrix[0, 0])
+        centred = self.reduced_columns()[1:, :-1]  # without the means and the response
+        if combinations is not None:
+            centred = centred @ combinations
+        return column_norms(centred) / root_total_weight
+
     def standardised_slopes(self) -> pd.Series:
         """Return each slope times its column's standard deviation, over `response_sd`."""
         design = self.sample.design
-        root_total_weight = abs(self.sample.reduction.matrix[0, 0])
-        centred_columns = self.reduced_columns()[1:, :-1]
-        column_sds = column_norms(centred_columns) / root_total_weight
-        scaled = np.atleast_2d(self.coefficients * column_sds)
+        scaled = np.atleast_2d(self.coefficients * self.standard_deviations())
 
         first_slope = 1 if design.formula.intercept else 0
         labels = [
@@ -498,6 +508,25 @@ class ModelFit(ABC):
     def summary_notes(self) -> list[str]:
         """Return the sentences about this fit that the summary shows below its tables."""
         return []
+
+    @property
+    def overdispersion(self) -> float | None:
+        """Pearson's statistic over its df, if the response plainly varies more than is assumed."""
+        return None
+
+    def overdispersion_notes(self) -> list[str]:
+        """Return a note on any `overdispersion`, which names the families that allow for it."""
+        dispersion = self.overdispersion
+        if dispersion is None:
+            return []
+        remedy = "family='quasipoisson' and family='negbin' allow"
+        if self.model.response_type == "binary":
+            remedy = "family='quasibinomial' allows"
+        return [
+            f"Note: there is overdispersion: Pearson's chi2 is {dispersion:.2f} times its degrees "
+            "of freedom. That makes the criteria, and any errors that are not robust, overstate "
+            f"the evidence for each term; {remedy} for it."
+        ]
 
     def warning_notes(self) -> list[str]:
         """Return those of the `summary_notes` that cast doubt on the fit, which any view shows."""

@@ -83,6 +83,10 @@ class PooledFit(ModelFit):
     def title(self) -> str:
         return f"{self.model.title} pooled across imputations"
 
+    @property
+    def effect_ratio(self) -> str | None:
+        return self.fits[0].effect_ratio
+
     # The fit to each table
 
     @cached_property
@@ -308,6 +312,13 @@ class PooledFit(ModelFit):
             "fmi": [f"{value:.3f}" for value in self._pooled.fmi],
         }
 
+    @property
+    def overdispersion(self) -> float | None:
+        """The mean overdispersion, if it is plain in every table."""
+        if any(fit.overdispersion is None for fit in self.fits):
+            return None
+        return float(self._mean_of("overdispersion"))
+
     def response_notes(self) -> list[str]:
         return self._kind.response_notes()
 
@@ -324,4 +335,4 @@ class PooledFit(ModelFit):
                 f"Warning: in some tables {failure}, so the coefficients and their standard errors "
                 "cannot be trusted."
             )
-        return notes
+        return notes + self.overdispersion_notes()

@@ -4,11 +4,11 @@ If a term's effect changes with time, the model is improved by adding its column
 g(t). The test is the score test of that addition, with g(t) = 1 - the Kaplan-Meier curve just
 before t, as in R's cox.zph.
 
-Write U and I for the gradient and the information of the model's columns, and U1, I1 and I2 for the
-same sums with each event time weighted by g, g and g². The added columns have the gradient U1. Its
-variance, given that the coefficients were estimated, is
+Write U0 and I0 for the gradient and the information of the model's columns, and U1, I1 and I2 for
+the same sums with each event time weighted by g, g and g². The added columns have the gradient U1.
+Its variance, given that the coefficients were estimated, is
 
-    V = I2 - I1 inv(I) I1,
+    V = I2 - I1 inv(I0) I1,
 
 and the statistic of some columns is U1' inv(V) U1, restricted to those columns.
 """
@@ -26,7 +26,7 @@ from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.fits.patsy_columns import PatsyColumns
 from stepformula.models.responses.survival import SurvivalData
 
-# As g is at most 1, V is below I. A direction with a smaller share of I than this is rounding.
+# As g is at most 1, V is below I0. A direction with a smaller share of I0 than this is rounding.
 _MIN_VARIANCE_SHARE = 1e-10
 
 
@@ -45,15 +45,15 @@ def proportional_hazards_table(
 
     g = _kaplan_meier_transform(survival, likelihood.counts)
     with np.errstate(all="ignore"):
-        _, information = likelihood.time_weighted_derivatives(columns, predictor, np.ones_like)
-        gradient, cross = likelihood.time_weighted_derivatives(columns, predictor, g)
-        _, squares = likelihood.time_weighted_derivatives(columns, predictor, lambda t: g(t) ** 2)
-    variance = squares - cross @ np.linalg.solve(information, cross)
+        _, I0 = likelihood.time_weighted_derivatives(columns, predictor, np.ones_like)
+        U1, I1 = likelihood.time_weighted_derivatives(columns, predictor, g)
+        _, I2 = likelihood.time_weighted_derivatives(columns, predictor, lambda t: g(t) ** 2)
+    V = I2 - I1 @ np.linalg.solve(I0, I1)
 
     def test(tested: Ints) -> tuple[float, int, float]:
         """Return the statistic, df and p-value of the columns at these positions of the basis."""
         block = np.ix_(tested, tested)
-        statistic = _score_statistic(gradient[tested], variance[block], information[block])
+        statistic = _score_statistic(U1[tested], V[block], I0[block])
         return statistic, len(tested), special.chdtrc(len(tested), statistic)
 
     tests = [

@@ -80,7 +80,10 @@ class CoxModel(LikelihoodModel):
         return RowEvents(np.asarray(rows.get("response"))[None])
 
     def check_sample(self, sample: Sample) -> None:
-        _check_comparable_pair(sample.design, sample.require_rows("A Cox model"), "The response")
+        """Raise an error if no rows can be compared, and record which code marks an event."""
+        rows = sample.require_rows("A Cox model")
+        _check_comparable_pair(sample.design, rows, "The response")
+        sample.model_statistics["event_code"] = float(rows.extras["coding"][0])
 
     def check_held_out(self, design: Design, rows: Rows, subject: str) -> None:
         _check_comparable_pair(design, rows, subject)
@@ -168,6 +171,17 @@ class CoxFit(FitWithNullTest):
         return int(self.model.count_events(self.sample))
 
     @property
+    def effect_ratio(self) -> str:
+        """The odds ratio of conditional logistic regression, if all events are at one time."""
+        is_matched = self.sample.design.formula.strata and self._has_one_event_time
+        return "odds ratio" if is_matched else "hazard ratio"
+
+    @property
+    def _has_one_event_time(self) -> bool:
+        """Whether all events happen at the same time, as in matched sets."""
+        return np.ptp(self.baseline["times"]) == 0
+
+    @property
     def hazard_ratios(self) -> pd.Series:
         """The exponential of each coefficient."""
         with np.errstate(over="ignore"):
@@ -197,6 +211,11 @@ class CoxFit(FitWithNullTest):
             raise UnavailableError(
                 "proportional_hazards() needs finite coefficients, but this fit is separated or "
                 "did not converge. Exclude the term at fault, or merge its rare levels."
+            )
+        if self._has_one_event_time:
+            raise UnavailableError(
+                "proportional_hazards() does not apply here: all events are at one time, as in "
+                "matched sets, so no effect can change with time."
             )
         predictor = self._predictor_without_offset()
         return proportional_hazards_table(self, survival, self.likelihood, predictor)

@@ -267,31 +267,21 @@ class GLMFit(LikelihoodFit):
 
     def summary_notes(self) -> list[str]:
         """Return a warning if the fit is unsound, or else a note on any plain overdispersion."""
-        return super().summary_notes() or self._note_on_overdispersion()
+        return super().summary_notes() or self.overdispersion_notes()
 
-    def _note_on_overdispersion(self) -> list[str]:
-        """Return a note if counts vary plainly more than the Poisson or binomial family allows.
+    @property
+    def overdispersion(self) -> float | None:
+        """Pearson's statistic over its df, if that is plainly above the family's dispersion of 1.
 
         A response of single events is not checked, as its mean determines its variance.
         """
-        if is_instance_named(self.model.family, "Poisson"):
-            remedy = "family='quasipoisson' and family='negbin' allow for it"
-        elif self.is_grouped:
-            remedy = "family='quasibinomial' allows for it"
-        else:
-            return []
-        if self.model.estimates_dispersion or self.df_resid <= 0:
-            return []
-
+        has_counts = is_instance_named(self.model.family, "Poisson") or self.is_grouped
+        if not has_counts or self.model.estimates_dispersion or self.df_resid <= 0:
+            return None
         dispersion = self.pearson_chi2 / self.df_resid
         p_value = special.chdtrc(self.df_resid, self.pearson_chi2)
-        if not (dispersion > _MIN_OVERDISPERSION and p_value < _MAX_OVERDISPERSION_P_VALUE):
-            return []
-        return [
-            f"Note: there is overdispersion: Pearson's chi2 is {dispersion:.2f} times its degrees "
-            "of freedom. That makes the criteria, and any errors that are not robust, overstate "
-            f"the evidence for each term; {remedy}."
-        ]
+        is_plain = dispersion > _MIN_OVERDISPERSION and p_value < _MAX_OVERDISPERSION_P_VALUE
+        return dispersion if is_plain else None
 
     def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
         """Return the two sides of the summary's first table: the family, and how well it fits."""

@@ -28,7 +28,7 @@ class NumericPerformance(Performance):
         errors = self.response - predictions
         mse = np.average(errors**2, weights=self.weights)
         variance = np.average(self._centre(self._response_to_explain()) ** 2, weights=self.weights)
-        return 1 - mse / variance, mse
+        return (1 - mse / variance if variance else np.nan), mse
 
     def to_reported_scale(self, values: Floats) -> Floats:
         """Return a calibration curve's smoothed means as they are, without clipping to [0, 1]."""

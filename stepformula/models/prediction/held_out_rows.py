@@ -104,15 +104,15 @@ class HeldOutTable:
         rows = replace(rows, response=response.values, extras=rows.extras | dict(response.extras))
 
         # Among the further arrays of a survival response, "coding" repeats the code of an event.
-        training_extras = {} if sample.rows is None else sample.rows.extras
-        if "coding" in training_extras:
-            event_code = training_extras["coding"][0]
-            if event_code != rows.extras["coding"][0]:
-                raise InputError(
-                    f"{self._argument}: its response has no events, or is coded otherwise than the "
-                    f"data's, where an event is {event_code}. Give both tables the same codes."
-                )
+        event_code = sample.model_statistics.get("event_code")
+        if sample.rows is not None and "coding" in sample.rows.extras:  # as in an older pickle
+            event_code = sample.rows.extras["coding"][0]
+        if event_code is not None and event_code != rows.extras["coding"][0]:
+            raise InputError(
+                f"{self._argument}: its response has no events, or is coded otherwise than the "
+                f"data's, where an event is {event_code:g}. Give both tables the same codes."
+            )
 
-        if response.informative is not None:  # a binomial row of no trials, for example, is not
+        if response.informative is not None:  # such as binomial rows with at least one trial
             rows = rows.subset(np.flatnonzero(rows.select_used(response.informative)))
         return rows

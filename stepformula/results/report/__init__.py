@@ -8,6 +8,7 @@ estimates    their estimates, intervals and p-values
 term_tests   one p-value for each whole term, and the models of one term each
 counts       the rows and events behind each effect
 names        terms and levels under the names that they have in the data
+table        all of those in one DataFrame
 notes        the sentences below the table
 results      the public class `Report`
 layout       its numbers as lines of text, which every format shares

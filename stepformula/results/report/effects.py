@@ -8,9 +8,9 @@ An effect is defined by the model's linear predictor eta, and not by any coding 
     x:a        level q but the reference     the slope of x at q less that at p
     a:b        pair of such levels q and v   the effect of q at v less its effect at b's reference
 
-Every other factor is held at its reference level, and every other number at 0. These are the
-coefficients under treatment contrasts, whichever contrasts the formula has. If the model lacks a
-margin, as with x:a but no x, the effect is the slope *within* each level, as it is in patsy.
+Every other factor is held at its reference level, and every other numeric column at 0. These are
+the coefficients under treatment contrasts, whichever contrasts the formula has. If the model lacks
+a margin, as with x:a but no x, the effect is the slope *within* each level, as it is in patsy.
 
 Each effect is a linear combination of a fit's coefficients. `TermEffects.contrasts` gives it for
 any fit, so the same effects serve for the selected model, a model of one term, or an average.
@@ -18,6 +18,7 @@ any fit, so the same effects serve for the selected model, a model of one term, 
 
 import itertools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,8 +37,8 @@ class TermEffects:
     design, term
         The design, and the index of the term in its formula.
     positions
-        For each variable of the term, each effect's level if it is a factor. For a number it is 0
-        for the slope, and 1 for the indicator of its missing values.
+        For each variable of the term, each effect's level if it is a factor. For a numeric
+        one it is 0 for the slope, and 1 for the indicator of its missing values.
     is_difference
         For each variable, whether each effect compares its level with the reference level.
     reference
@@ -58,7 +59,7 @@ class TermEffects:
         return 1 if self.is_curve else len(next(iter(self.positions.values())))
 
     @property
-    def has_numbers(self) -> bool:
+    def has_numeric_variable(self) -> bool:
         """Whether any variable of the term is numeric."""
         return any(variable not in self.design.codings for variable in self.positions)
 
@@ -84,21 +85,24 @@ class TermEffects:
         return matrix if self.reference is None else matrix - matrix[self.reference]
 
     def _contrasts_of(self, product: VariableProduct) -> Floats:
-        """Return how much each effect changes each of the columns of one product."""
+        """Return how much each effect changes each column of one product: (n_effects, width).
+
+        The change in a product is the product of the changes in its variables. Take the effect of
+        x:a at level q, and a's contrast matrix C. The columns of x:a change by 1 * (C[q] - C[p]).
+        Those of x alone do not differ between levels, and those of a alone have no slope.
+        """
         design = self.design
         variables = {variable for variable, _ in product}
-        # A slope is 0 in columns without its number, and columns with another number are 0.
-        numbers_differ = (variables ^ self.positions.keys()) - design.codings.keys()
-        if self.is_curve or numbers_differ:
+        own_numeric = self.positions.keys() - design.codings.keys()
+        has_same_numeric_variables = variables - design.codings.keys() == own_numeric
+        if self.is_curve or not has_same_numeric_variables:
             return np.zeros((len(self), design.width_of(product)))
 
-        # Columns without a factor do not differ between its levels.
         changes = np.ones((len(self), 1))
-        for variable in self.positions.keys() - variables:
-            changes[self.is_difference[variable]] = 0.0
-        for variable, contrast in product:  # the first variable's columns change fastest
-            values = self._changes_in(variable, contrast)
-            changes = (values[:, :, None] * changes[:, None, :]).reshape(len(self), -1)
+        for absent_factor in self.positions.keys() - variables:
+            changes[self.is_difference[absent_factor]] = 0.0
+        for variable, contrast in product:
+            changes = _multiply_columns(changes, self._changes_in(variable, contrast))
         return changes
 
     def _changes_in(self, variable: int, contrast: Floats | None) -> Floats:
@@ -112,6 +116,12 @@ class TermEffects:
         return contrast[self.positions[variable]] - is_difference * at_reference
 
 
+def _multiply_columns(fast: Floats, slow: Floats) -> Floats:
+    """Return each column of one matrix times each of another, the first changing fastest."""
+    products = slow[:, :, None] * fast[:, None, :]
+    return products.reshape(len(fast), -1)
+
+
 def list_effects(design: Design, model_terms: list[int]) -> dict[int, TermEffects]:
     """Return the effects of each term of a model."""
     subterms_by_term: dict[int | None, list[Subterm]] = {}
@@ -121,14 +131,29 @@ def list_effects(design: Design, model_terms: list[int]) -> dict[int, TermEffect
 
     effects = {}
     for term, variables in zip(model_terms, variable_sets):
-        numbers = variables - design.codings.keys()
-        if any(design.widths[number] - (number in design.fills) > 1 for number in numbers):
+        numeric = variables - design.codings.keys()
+        n_columns = [design.widths[each] - (each in design.fills) for each in numeric]
+        stratifying = _find_stratifying_factors(design, variables)
+        if max(n_columns, default=1) > 1:
             effects[term] = TermEffects(design, term, {}, {}, is_curve=True)
-        elif numbers or any(other < variables for other in variable_sets):
-            effects[term] = _effects_of_subterms(design, term, subterms_by_term[term])
+        elif not numeric and stratifying and stratifying < variables:
+            # The strata take the place of their factor's main effect, which patsy does not know.
+            others = variables - stratifying
+            compared = variables if others in variable_sets else others
+            effects[term] = _effects_of_codings(design, term, [_Coding(variables, compared)])
+        elif numeric or any(other < variables for other in variable_sets):
+            codings = [_Coding.of_subterm(design, subterm) for subterm in subterms_by_term[term]]
+            effects[term] = _effects_of_codings(design, term, codings)
         else:
             effects[term] = _effects_of_cells(design, term)
     return effects
+
+
+def _find_stratifying_factors(design: Design, variables: set[int]) -> set[int]:
+    """Return those of these variables whose column also gives a Cox model's strata."""
+    all_variables = design.formula.variables
+    strata_columns = {all_variables[stratum].columns for stratum in design.formula.strata}
+    return {variable for variable in variables if all_variables[variable].columns in strata_columns}
 
 
 def _effects_of_cells(design: Design, term: int) -> TermEffects:
@@ -145,42 +170,57 @@ def _effects_of_cells(design: Design, term: int) -> TermEffects:
     )
 
 
-def _effects_of_subterms(design: Design, term: int, subterms: list[Subterm]) -> TermEffects:
-    """Return an effect for each column that a term would have under treatment contrasts."""
+class _Coding(NamedTuple):
+    """One group of a term's effects.
+
+    Attributes
+    ----------
+    variables
+        The variables that vary among them. The term's other factors are at their reference levels.
+    compared
+        The factors whose levels are compared with the reference. The effects are within each level
+        of the others.
+    """
+
+    variables: set[int]
+    compared: set[int]
+
+    @classmethod
+    def of_subterm(cls, design: Design, subterm: Subterm) -> "_Coding":
+        """Return the effects that a subterm's columns would have under treatment contrasts."""
+        compared = {
+            variable
+            for variable, contrast in subterm.product
+            if contrast is not None and contrast is design.codings[variable].reduced
+        }
+        return cls({variable for variable, _ in subterm.product}, compared)
+
+    def list_positions(self, design: Design, variable: int) -> list[int]:
+        """Return those of a factor's levels, or a numeric variable's columns, with effects."""
+        factor = design.codings.get(variable)
+        if factor is None:
+            return list(range(design.widths[variable]))
+        if variable not in self.variables:
+            return [factor.reference_position]
+        positions = list(range(len(factor.levels)))
+        if variable in self.compared:
+            positions.remove(factor.reference_position)
+        return positions
+
+
+def _effects_of_codings(design: Design, term: int, codings: list[_Coding]) -> TermEffects:
+    """Return a term's effects, with one for each combination of levels in each of its codings."""
     variables = design.formula.terms[term]
     positions: list[tuple[int, ...]] = []
     is_difference: list[list[bool]] = []
-    for subterm in subterms:
-        contrasts = dict(subterm.product)
-        choices = [_list_positions(design, variable, contrasts) for variable in variables]
+    for coding in codings:
+        choices = [coding.list_positions(design, variable) for variable in variables]
         combinations = list(itertools.product(*choices))
         positions += combinations
-        differences = [_is_reduced(design, variable, contrasts) for variable in variables]
-        is_difference += [differences] * len(combinations)
+        is_difference += [[each in coding.compared for each in variables]] * len(combinations)
     return TermEffects(
         design,
         term,
         positions=dict(zip(variables, np.transpose(positions))),
         is_difference=dict(zip(variables, np.transpose(is_difference))),
     )
-
-
-def _is_reduced(design: Design, variable: int, contrasts: dict[int, Floats | None]) -> bool:
-    """Return whether a subterm with these contrasts codes a factor without its reference level."""
-    coding = design.codings.get(variable)
-    return coding is not None and contrasts.get(variable) is coding.reduced
-
-
-def _list_positions(
-    design: Design, variable: int, contrasts: dict[int, Floats | None]
-) -> list[int]:
-    """Return the levels, or the columns, of a variable that have effects in one subterm."""
-    coding = design.codings.get(variable)
-    if coding is None:
-        return list(range(design.widths[variable]))
-    if variable not in contrasts:
-        return [coding.reference_position]
-    positions = list(range(len(coding.levels)))
-    if _is_reduced(design, variable, contrasts):
-        positions.remove(coding.reference_position)
-    return positions

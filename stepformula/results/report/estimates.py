@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from stepformula.core.arrays import Bools, Floats, column_norms
+from stepformula.core.arrays import Bools, Floats
 from stepformula.core.engine import FitStatus
 from stepformula.core.least_squares.aliasing import product_with_zeros
 from stepformula.core.pooling.rubin import pool_scalars
@@ -21,7 +21,7 @@ from stepformula.results.report.effects import TermEffects
 
 # A separated fit stops when the linear predictor of the separated rows is 20 or more, and their
 # effects' standard errors are in the thousands. No finite effect comes near these limits, which
-# are for a level, or for one standard deviation of a number.
+# are for a level, or for one standard deviation of a numeric variable.
 _MAX_FINITE_EFFECT = 15.0
 _MAX_FINITE_STANDARD_ERROR = 100.0
 
@@ -32,6 +32,11 @@ class Estimates(NamedTuple):
     values: Floats
     standard_errors: Floats
     df: Floats  # of each t test; infinite for a normal one
+
+    @classmethod
+    def stack(cls, several: list["Estimates"]) -> "Estimates":
+        """Return the estimates of several fits, with a first axis for the fits."""
+        return cls(*map(np.array, zip(*several)))
 
     def intervals(self, alpha: float) -> tuple[Floats, Floats]:
         """Return the lower and the upper limits at level 1 - alpha."""
@@ -56,9 +61,8 @@ def estimate_effects(fit: ModelFit, effects: TermEffects) -> Estimates:
         return Estimates(*np.full((3, *shape), np.nan))
 
     if isinstance(fit, PooledFit):
-        by_table = [estimate_effects(table_fit, effects) for table_fit in fit.fits]
-        values, standard_errors, _ = np.swapaxes(by_table, 0, 1)
-        pooled = pool_scalars(values, standard_errors**2, fit.complete_df)
+        by_table = Estimates.stack([estimate_effects(each, effects) for each in fit.fits])
+        pooled = pool_scalars(by_table.values, by_table.standard_errors**2, fit.complete_df)
         return Estimates(pooled.estimates, np.sqrt(pooled.variances), pooled.df)
 
     contrasts = effects.contrasts(fit.column_products)
@@ -92,11 +96,7 @@ def _is_infinite(
     if fit.search_fit.status != FitStatus.SEPARATED:
         return np.zeros(values.shape, bool)
 
-    units = np.ones(len(effects))
-    if effects.has_numbers:
-        centred_columns = fit.reduced_columns()[1:, :-1]
-        root_total_weight = abs(fit.sample.reduction.matrix[0, 0])
-        units = column_norms(centred_columns @ contrasts.T) / root_total_weight
+    units = fit.standard_deviations(contrasts.T) if effects.has_numeric_variable else 1.0
     is_large = np.abs(values) * units > _MAX_FINITE_EFFECT
     return is_large | (standard_errors * units > _MAX_FINITE_STANDARD_ERROR)
 
@@ -118,7 +118,7 @@ def average_effects(
 
     averages = []
     for estimates in by_term:
-        values, standard_errors, _ = np.swapaxes(estimates, 0, 1)
+        values, standard_errors, _ = Estimates.stack(estimates)
         mean = np.average(values, axis=0, weights=weights)
         variance = np.average(standard_errors**2 + (values - mean) ** 2, axis=0, weights=weights)
         averages.append(Estimates(mean, np.sqrt(variance), np.full(mean.shape, np.inf)))

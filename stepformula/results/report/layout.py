@@ -6,12 +6,14 @@
       absent  354      116             reference              a "level" line
       present  44       26   1.80 (0.91 to 3.56)   0.091
 
-A multinomial model also has a "section" line before the effects on each class.
+A multinomial model also has a "section" line before the effects on each class, and one before the
+tests of its terms.
 """
 
 import math
-import re
 from enum import StrEnum
+from itertools import groupby
+from operator import itemgetter
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -46,10 +48,19 @@ class Line(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """The whole table as text."""
+    """The whole table as text.
 
-    headers: list[str]
+    Each heading is given in the parts that a narrow column puts on separate lines, such as
+    ["Adjusted", "odds ratio", "(95% CI)"].
+    """
+
+    headings: list[list[str]]
     lines: list[Line]
+
+    @property
+    def headers(self) -> list[str]:
+        """Each heading on one line."""
+        return [" ".join(parts) for parts in self.headings]
 
 
 def format_confidence(alpha: float) -> str:
@@ -57,40 +68,41 @@ def format_confidence(alpha: float) -> str:
     return f"{100 * (1 - alpha):.10g}%"
 
 
-def effect_heading(ratio_name: str | None, alpha: float, adjective: str = "") -> str:
-    """Return the heading of a column of effects, such as "Adjusted odds ratio (95% CI)"."""
-    name = f"{adjective} {ratio_name or 'coefficient'}".strip().capitalize()
-    return f"{name} ({format_confidence(alpha)} CI)"
+def lay_out(table: pd.DataFrame, effect: str, alpha: float, *, is_ratio: bool) -> Layout:
+    """Return the headings and lines of a report's table, without the counts that it lacks.
 
-
-def split_heading(heading: str) -> list[str]:
-    """Break a heading into short lines, such as "Adjusted", "odds ratio" and "(95% CI)"."""
-    return re.split(r"(?<=djusted) | (?=\()", heading)
-
-
-def lay_out(table: pd.DataFrame, ratio_name: str | None, alpha: float) -> Layout:
-    """Return the headings and lines of a report's table, without the columns that are empty."""
-    count_headers = {"nobs": "N", "trials": "Trials", "events": "Events"}
-    counts = [name for name in count_headers if name in table and table[name].notna().any()]
-    adjectives = {"": ""}
+    `effect` is what the estimates are, such as "odds ratio".
+    """
+    count_headings = {"nobs": "N", "trials": "Trials", "events": "Events"}
+    counts = [name for name in count_headings if name in table and table[name].notna().any()]
+    interval = f"({format_confidence(alpha)} CI)"
+    effect_headings = {"": [effect.capitalize(), interval]}
     if "univariable_estimate" in table:
-        adjectives = {"univariable_": "unadjusted", "": "adjusted"}
+        effect_headings = {
+            "univariable_": ["Unadjusted", effect, interval],
+            "": ["Adjusted", effect, interval],
+        }
 
-    headers = ["Term", *(count_headers[name] for name in counts)]
-    for adjective in adjectives.values():
-        headers += [effect_heading(ratio_name, alpha, adjective), "p"]
+    headings = [["Term"], *([count_headings[name]] for name in counts)]
+    for heading in effect_headings.values():
+        headings += [heading, ["p"]]
     if "importance" in table:
-        headers.append("Importance")
+        headings.append(["Importance"])
 
-    writer = _LineWriter(counts, list(adjectives), is_ratio=ratio_name is not None)
+    writer = _LineWriter(counts, list(effect_headings), is_ratio)
+    if "class" not in table or table.empty:
+        return Layout(headings, writer.write_terms(table))
+
+    # A term's test is of all classes together, so it gets a section of its own.
+    blanks = [""] * (len(headings) - 1)
     lines = []
-    sections = table.groupby("class", sort=False) if "class" in table else [(None, table)]
-    for name, section in sections:
-        if name is not None:
-            lines.append(Line("section", [f"Class: {name}"] + [""] * (len(headers) - 1)))
-        for _, rows in section.groupby("term_index", sort=False):
-            lines += writer.write_term(rows.to_dict("records"))
-    return Layout(headers, lines)
+    without_tests = table.assign(**dict.fromkeys(table.filter(like="term_p_value"), np.nan))
+    for name, section in without_tests.groupby("class", sort=False):
+        lines += [Line("section", [f"Class: {name}", *blanks]), *writer.write_terms(section)]
+    if table.filter(like="term_p_value").notna().any(axis=None):
+        lines.append(Line("section", ["All classes", *blanks]))
+        lines += map(writer.write_heading, table.drop_duplicates("term_index").to_dict("records"))
+    return Layout(headings, lines)
 
 
 class _LineWriter(NamedTuple):
@@ -110,23 +122,35 @@ class _LineWriter(NamedTuple):
     prefixes: list[str]
     is_ratio: bool
 
-    def write_term(self, effects: list[dict[str, Any]]) -> list[Line]:
+    def write_terms(self, table: pd.DataFrame) -> list[Line]:
+        """Return the lines of all the terms in a table, or in one class's part of it."""
+        lines = []
+        for _, effects in groupby(table.to_dict("records"), itemgetter("term_index")):
+            lines += self._write_term(list(effects))
+        return lines
+
+    def write_heading(self, effect: dict[str, Any]) -> Line:
+        """Return the line that has only the name and the tests of this effect's term."""
+        cells = [effect["term"]] + [""] * len(self.counts)
+        for prefix in self.prefixes:
+            is_out = effect[f"{prefix}status"] == Status.NOT_SELECTED
+            cells.append(Status.NOT_SELECTED.value if is_out else "")
+            cells.append(format_journal_p_value(effect[f"{prefix}term_p_value"]))
+        return Line("term", cells + _write_importance(effect))
+
+    def _write_term(self, effects: list[dict[str, Any]]) -> list[Line]:
         """Return one line for a term without levels, or else a heading and a line for each."""
         first = effects[0]
-        importance = [f"{first['importance']:.2f}"] if "importance" in first else []
-        if len(effects) == 1 and not first["level"] and not first["reference"]:
+        importance = _write_importance(first)
+        has_reference = any(effect["reference"] for effect in effects)
+        if len(effects) == 1 and not first["level"]:
             cells = [first["term"], *self._write_effect(first, is_level=False), *importance]
             return [Line("term", cells, first)]
 
-        heading = [first["term"]] + [""] * len(self.counts)
-        for prefix in self.prefixes:
-            is_out = first[f"{prefix}status"] == Status.NOT_SELECTED
-            heading.append(Status.NOT_SELECTED.value if is_out else "")
-            heading.append(format_p(first[f"{prefix}term_p_value"]))
-        lines = [Line("term", heading + importance)]
+        lines = [self.write_heading(first)]
         for effect in effects:
-            # A number has a line without a level if its missing values have one of their own.
-            is_slope = effect["level"] == "" and not any(each["reference"] for each in effects)
+            # A slope is among the levels if the missing values of its variable have a line too.
+            is_slope = effect["level"] == "" and not has_reference
             name = "per unit" if is_slope else effect["level"]
             cells = [name, *self._write_effect(effect, is_level=True), *[""] * len(importance)]
             lines.append(Line("level", cells, effect))
@@ -141,16 +165,21 @@ class _LineWriter(NamedTuple):
                 numbers = [effect[prefix + name] for name in ("estimate", "ci_lower", "ci_upper")]
                 cells += [
                     format_effect(numbers, self.is_ratio),
-                    format_p(effect[f"{prefix}p_value"]),
+                    format_journal_p_value(effect[f"{prefix}p_value"]),
                 ]
             elif is_level:
                 cells += ["" if status == Status.NOT_SELECTED else status, ""]
             else:  # the line is the whole term's
-                cells += [status, format_p(effect[f"{prefix}term_p_value"])]
+                cells += [status, format_journal_p_value(effect[f"{prefix}term_p_value"])]
         return cells
 
 
-def format_p(p_value: float) -> str:
+def _write_importance(effect: dict[str, Any]) -> list[str]:
+    """Return the cell for the importance of an effect's term, if the report is of an average."""
+    return [f"{effect['importance']:.2f}"] if "importance" in effect else []
+
+
+def format_journal_p_value(p_value: float) -> str:
     """Return a p-value as journals print it, or "" if there is none."""
     if np.isnan(p_value):
         return ""
@@ -171,7 +200,7 @@ def _choose_format(lower: float, upper: float) -> str:
     size = max(abs(lower), abs(upper))
     decimals = math.ceil(-math.log10((upper - lower) / 20))
     if _MIN_PLAIN_COEFFICIENT < size < _MAX_PLAIN_COEFFICIENT:
-        return f",.{max(decimals, 0)}f"
+        return f"z,.{max(decimals, 0)}f"
     return f".{max(decimals + math.floor(math.log10(size)), 1)}e"
 
 

@@ -6,9 +6,9 @@ need packages that stepformula does not require.
 
 import re
 
+from stepformula.display import html_style
 from stepformula.display.escaping import escape_html, escape_latex, escape_markdown
-from stepformula.display.html_style import label_cell, style_html
-from stepformula.results.report.layout import Layout, Line, split_heading
+from stepformula.results.report.layout import Layout, Line
 
 _MINUS_SIGN = re.compile(r"(?<!e)-(?=\d)")
 _MAX_LINES_ON_A_PAGE = 50
@@ -16,22 +16,21 @@ _MAX_UNBROKEN_NAME = 32  # in characters
 
 
 def write_html(layout: Layout, notes: list[str]) -> str:
-    """Return a table and a paragraph for each note, with their style sheet."""
-    first, *others = map(escape_html, layout.headers)
-    others = [text.replace(" (", " <br/>(") for text in others]
-    headers = label_cell(first) + "".join(f"<th>{text}</th>" for text in others)
-    rows = "\n".join(map(_write_html_line, layout.lines))
-    table = (
-        f'<table class="report">\n<thead><tr>{headers}</tr></thead>\n'
-        f"<tbody>\n{rows}\n</tbody>\n</table>"
+    """Return a table, and a paragraph for each note."""
+    heading_cells = [
+        html_style.heading_cell(" <br/>".join(map(escape_html, parts)), is_label=position == 0)
+        for position, parts in enumerate(layout.headings)
+    ]
+    table = html_style.html_table([heading_cells, *map(_write_html_cells, layout.lines)])
+    return html_style.html_with_notes([table], map(escape_html, notes))
+
+
+def _write_html_cells(line: Line) -> list[str]:
+    name, *values = map(escape_html, line.cells)
+    name_cell = html_style.label_cell(
+        name, is_indented=line.kind == "level", is_bold=line.kind == "section"
     )
-    return style_html("\n".join([table, *(f"<p>{escape_html(note)}</p>" for note in notes)]))
-
-
-def _write_html_line(line: Line) -> str:
-    name, *cells = map(escape_html, line.cells)
-    others = "".join(f"<td>{cell}</td>" for cell in cells)
-    return f'<tr class="{line.kind}">{label_cell(name)}{others}</tr>'
+    return [name_cell, *map(html_style.value_cell, values)]
 
 
 def write_markdown(layout: Layout, notes: list[str]) -> str:
@@ -58,15 +57,17 @@ def write_latex(layout: Layout, notes: list[str]) -> str:
     A table that may not fit on one page is a longtable, and any other a tabular.
     """
     is_long = len(layout.lines) > _MAX_LINES_ON_A_PAGE
-    environment = "longtable" if is_long else "tabular"
+    # The box centres a table that is a little too wide, in place of letting it run off the page.
+    begin = r"\begin{longtable}" if is_long else r"\makebox[\linewidth]{\begin{tabular}"
+    end = r"\end{longtable}" if is_long else r"\end{tabular}}"
     name_formats = {"section": r"\textbf{{{}}}", "term": "{}", "level": r"\quad {}"}
     has_long_name = any(len(line.cells[0]) > _MAX_UNBROKEN_NAME for line in layout.lines)
     alignments = ("p{4cm}" if has_long_name else "l") + "r" * (len(layout.headers) - 1)
     lines = [
         r"{\footnotesize\setlength{\tabcolsep}{4pt}\raggedright",
-        rf"\begin{{{environment}}}{{{alignments}}}",
+        f"{begin}{{{alignments}}}",
         r"\toprule",
-        " & ".join(map(_write_latex_header, layout.headers)) + r" \\",
+        " & ".join(map(_write_latex_heading, layout.headings)) + r" \\",
         r"\midrule\endhead" if is_long else r"\midrule",
     ]
     for line in layout.lines:
@@ -76,13 +77,12 @@ def write_latex(layout: Layout, notes: list[str]) -> str:
         # In a column of numbers, a hyphen that starts a number is a minus sign.
         cells = [_MINUS_SIGN.sub("$-$", cell) for cell in cells]
         lines.append(" & ".join([name_formats[line.kind].format(name), *cells]) + r" \\")
-    lines += [r"\bottomrule", rf"\end{{{environment}}}", r"\par\smallskip"]
+    lines += [r"\bottomrule", end, r"\par\smallskip"]
     lines += [rf"{escape_latex(note)}\par" for note in notes]
     return "\n".join([*lines, "}", ""])
 
 
-def _write_latex_header(header: str) -> str:
-    """Return a heading, on several lines if that keeps its column narrow."""
-    parts = list(map(escape_latex, split_heading(header)))
-    stacked = r" \\ ".join(parts)
+def _write_latex_heading(parts: list[str]) -> str:
+    """Return a heading with its parts on separate lines, which keeps its column narrow."""
+    stacked = r" \\ ".join(map(escape_latex, parts))
     return rf"\shortstack[r]{{{stacked}}}" if len(parts) > 1 else stacked

@@ -7,15 +7,26 @@ A report is read by people who have not seen the formula. So `C(edema, Sum)` is 
 import ast
 from collections import Counter
 from collections.abc import Collection, Mapping
+from datetime import datetime
 from typing import Any
+
+import numpy as np
 
 from stepformula.errors import InputError, did_you_mean
 from stepformula.formula.formula import Formula
-from stepformula.formula.parse.tokens import CLOSERS, OPENERS, Token, split_tokens
+from stepformula.formula.parse.tokens import (
+    CLOSERS,
+    OPENERS,
+    Token,
+    find_closing_bracket,
+    outermost_positions,
+    split_tokens,
+)
 from stepformula.formula.writing import write_term, write_variable
 
 # These functions change only how their first argument is coded, and not what it measures.
 _CODING_FUNCTIONS = {"C", "I", "factor", "as.factor", "ordered", "as.ordered", "relevel"}
+_BRACKETS = {*OPENERS, *CLOSERS}
 
 
 def check_labels(labels: Any, known_names: Collection[str]) -> dict[str, str]:
@@ -38,8 +49,16 @@ def check_labels(labels: Any, known_names: Collection[str]) -> dict[str, str]:
 
 
 def level_text(level: Any) -> str:
-    """Return a level as text, with a whole number written without its ".0"."""
-    return str(level).removesuffix(".0") if isinstance(level, float) else str(level)
+    """Return a level as it would be typed: 1 for 1.0, and a date without its time of midnight."""
+    if isinstance(level, float):
+        with np.errstate(over="ignore"):
+            single = np.float32(level)
+        # In single precision, 0.1 has become 0.10000000149011612.
+        is_single = float(single) == level and not level.is_integer()
+        return str(single if is_single else level).removesuffix(".0")
+    if isinstance(level, datetime):
+        return str(level).removesuffix(" 00:00:00")
+    return str(level)
 
 
 class Names:
@@ -53,38 +72,71 @@ class Names:
         self._labels = labels
 
     def of_terms(self, terms: list[int]) -> list[str]:
-        """Return the name of each term. Any that would be alike, as x and C(x), stay as written."""
-        formula = self._formula
-        names = [self.of_text(write_term(formula, term)) for term in terms]
+        """Return the name of each of these terms of the formula."""
+        return self.of_texts([write_term(self._formula, term) for term in terms])
+
+    def of_texts(self, texts: list[str]) -> list[str]:
+        """Return the names of some written terms. C(x) keeps its C() if x is among them too."""
+        names = [self.of_text(text) for text in texts]
         n_uses = Counter(names)
         return [
-            name if n_uses[name] == 1 or name in self._labels.values() else formula.labels[term]
-            for term, name in zip(terms, names)
+            name if n_uses[name] == 1 else self.of_text(text, keeps_coding=True)
+            for text, name in zip(texts, names)
         ]
 
     def of_variable(self, variable: int) -> str:
         """Return the name of one of the formula's variables, such as its response."""
         return self.of_text(write_variable(self._formula.variables[variable]))
 
+    def of_stratum(self, variable: int) -> str:
+        """Return the name of what one of the strata() divides the rows by."""
+        call = self._formula.variables[variable].label
+        inside = call.removeprefix("strata(").removesuffix(")")
+        is_column = inside in self._formula.variables[variable].columns
+        return self.of_column(inside) if is_column else self.of_text(inside)
+
     def of_column(self, name: str) -> str:
         """Return the label of a column, or else its name."""
         return self._labels.get(name, name)
 
-    def of_text(self, text: str) -> str:
-        """Return the name of a term or a variable that is given as a formula would write it."""
+    def of_text(self, text: str, keeps_coding: bool = False) -> str:
+        """Return the name of a term or a variable that is given as a formula would write it.
+
+        Unless it `keeps_coding`, a function such as C() is left out.
+        """
         if text in self._labels:
             return self._labels[text]
-        parts = _split_at(":", split_tokens(text))
-        return ":".join(self._name_variable(text, tokens) for tokens in parts)
+        variables = _split_at(":", split_tokens(text))
+        names = []
+        for tokens in variables:
+            if not keeps_coding:
+                tokens = self._without_coding(text, tokens)
+            name = self._name_tokens(text, tokens)
+            has_operator = any(
+                tokens[position].kind == "operator" and tokens[position].text not in _BRACKETS
+                for position in outermost_positions(tokens)
+            )
+            names.append(f"({name})" if has_operator and len(variables) > 1 else name)
+        return ":".join(names)
 
-    def _name_variable(self, text: str, tokens: list[Token]) -> str:
+    def _without_coding(self, text: str, tokens: list[Token]) -> list[Token]:
+        """Return the first argument of a call such as C(g, Sum), unless the call has a label."""
+        is_coded = (
+            tokens[0].text in _CODING_FUNCTIONS
+            and len(tokens) > len("C()")
+            and tokens[1].text == "("
+            and find_closing_bracket(tokens, 1) == len(tokens) - 1
+        )
+        if not is_coded or text[tokens[0].start : tokens[-1].end] in self._labels:
+            return tokens
+        first_argument, *_ = _split_at(",", tokens[2:-1])
+        return self._without_coding(text, first_argument)
+
+    def _name_tokens(self, text: str, tokens: list[Token]) -> str:
         """Return the name of the variable that these tokens of a text make up."""
         written = text[tokens[0].start : tokens[-1].end]
         if written in self._labels:
             return self._labels[written]
-        if tokens[0].text in _CODING_FUNCTIONS and _is_one_call(tokens):
-            first_argument, *_ = _split_at(",", tokens[2:-1])
-            return self._name_variable(text, first_argument)
 
         # Copy the text, with each column's label in place of its name.
         pieces = []
@@ -111,14 +163,6 @@ def _split_at(separator: str, tokens: list[Token]) -> list[list[Token]]:
         else:
             parts[-1].append(token)
     return parts
-
-
-def _is_one_call(tokens: list[Token]) -> bool:
-    """Return whether the tokens are a name and one pair of brackets with something inside."""
-    if len(tokens) < 4 or tokens[1].text != "(":
-        return False
-    # The bracket that closes the call is the first ")" that leaves none open.
-    return _split_at(")", tokens[1:])[1:] == [[]]
 
 
 def _read_column(tokens: list[Token]) -> tuple[str | None, int]:

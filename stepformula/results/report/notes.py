@@ -7,7 +7,6 @@ from stepformula.models.fits.model_fit import ModelFit
 from stepformula.results.report.layout import Status, format_confidence
 from stepformula.results.report.names import Names
 from stepformula.results.selection_method import SelectionMethod
-from stepformula.search.pooled_problem import PooledProblem
 from stepformula.search.problem import Problem
 
 AVERAGE_NOTE = (
@@ -42,9 +41,8 @@ def describe_model(fit: ModelFit, names: Names, alpha: float, use_t: bool) -> li
             note.replace(f" {written} = ", f" {response} = ") for note in fit.response_notes()
         ]
     if formula.strata:
-        # The label of a stratum is the whole call, as in strata(sex).
-        strata = [names.of_variable(variable) for variable in formula.strata]
-        sentences.append(f"It is stratified by {_join([_unwrap(name) for name in strata])}.")
+        strata = [names.of_stratum(variable) for variable in formula.strata]
+        sentences.append(f"It is stratified by {_join(strata)}.")
     if formula.offsets:
         offsets = [names.of_variable(variable) for variable in formula.offsets]
         sentences.append(f"It has the offset {' + '.join(offsets)}.")
@@ -62,16 +60,11 @@ def describe_model(fit: ModelFit, names: Names, alpha: float, use_t: bool) -> li
     return [" ".join(sentences)]
 
 
-def _unwrap(stratum: str) -> str:
-    """Return what is inside "strata(...)", or the text itself if the user has relabelled it."""
-    return stratum[len("strata(") : -1] if stratum.startswith("strata(") else stratum
-
-
 def describe_selection(method: SelectionMethod, names: Names, is_refit: bool) -> list[str]:
     """Return a note on the candidates, the forced and excluded terms, and the rule."""
 
     def listed(terms: list[str]) -> str:
-        return _join([names.of_text(term) for term in terms])
+        return _join(names.of_texts(terms))
 
     sentences = []
     if len(method.candidates) == 1:
@@ -119,45 +112,42 @@ def describe_rows(problem: Problem, names: Names) -> list[str]:
             "the effects."
         )
     if sample.design.fills:
-        sentences.append("The rows that lack a number are compared with rows at its mean.")
-    if isinstance(problem, PooledProblem):
+        sentences.append("Rows that lack a numeric variable are compared with rows at its mean.")
+    if problem.is_pooled:
         sentences.append(
-            f"Missing values were imputed {len(problem.tables):,} times. The effects are pooled by "
-            "Rubin's rules, and the counts are means over the imputations."
+            f"Missing values were imputed {len(problem.table_samples):,} times. The effects are "
+            "pooled by Rubin's rules, and the counts are means over the imputations."
         )
     return [" ".join(sentences)]
 
 
-def describe_lines(
-    problem: Problem, terms: list[int], lines: pd.DataFrame, test_name: str, is_refit: bool
+def describe_table(
+    problem: Problem, table: pd.DataFrame, test_name: str, is_refit: bool
 ) -> list[str]:
-    """Return a note on how to read the table, whose model has these terms."""
-    sentences = [] if terms else ["No term is in the model."]
+    """Return a note on how to read a report's table, whose terms are tested by `test_name`."""
     formula = problem.sample.design.formula
-    statuses = set(lines.filter(like="status").to_numpy().ravel())
-    is_univariable = "univariable_status" in lines
-    has_term_tests = is_univariable or "importance" not in lines
+    statuses = set(table.filter(like="status").to_numpy().ravel())
+    is_univariable = "univariable_status" in table
+    is_average = "importance" in table
+    is_slope = (table["level"] == "") & table.filter(like="estimate").notna().any(axis=1)
 
+    sentences = []
+    if (table["status"] == Status.NOT_SELECTED).all():
+        sentences.append("No term is in the model.")
     if is_univariable:
         subject = "selected term" if is_refit else "term"
         sentences.append(
             f"An unadjusted effect is from a model of that {subject} alone, on the same rows."
         )
-    has_level = lines["level"] != ""
-    is_slope = ~has_level & lines.filter(like="estimate").notna().any(axis=1)
     if is_slope.any():
-        sentences.append("The effect of a number is for a rise of one unit.")
-    if has_term_tests and not is_slope.all():
+        sentences.append("The effect of a numeric variable is for a rise of one unit.")
+    if ("class" in table or not is_slope.all()) and (is_univariable or not is_average):
+        subject = "An unadjusted p-value" if is_average else "A p-value"
         sentences.append(
-            f"A p-value on a line without an effect is for the whole term, by the {test_name} test."
+            f"{subject} on a line without an effect is for the whole term, by the {test_name} test."
         )
-    if any(len(formula.terms[term]) > 1 for term in lines["term_index"]):
-        sentences.append(
-            "A term that is part of an interaction has its effect at the other variables' "
-            "reference levels or at 0, and is tested as a whole without that interaction. The "
-            "interaction's lines are the changes in that effect, or if the model lacks that term, "
-            "its effects within each level."
-        )
+    if any(len(formula.terms[term]) > 1 for term in table["term_index"]):
+        sentences += _describe_interactions(statuses, is_average)
     if Status.NOT_ESTIMABLE in statuses:
         sentences.append(
             "An effect is not estimable if no rows can show it apart from other effects, or if it "
@@ -166,11 +156,39 @@ def describe_lines(
     return [" ".join(sentences)] if sentences else []
 
 
-def describe_optimism(method: SelectionMethod) -> list[str]:
+def _describe_interactions(statuses: set[str], is_average: bool) -> list[str]:
+    """Return the sentences on what the lines of an interaction, and of its parts, mean."""
+    has_curve = not statuses.isdisjoint([Status.SPLINE, Status.POLYNOMIAL, Status.SEVERAL_COLUMNS])
+    zero = (
+        "where their columns (those of a spline or polynomial too) are 0" if has_curve else "at 0"
+    )
+    sentences = [
+        "A term that is part of an interaction has its effect at the reference levels of the other "
+        f"variables, or {zero}.",
+        "The interaction's lines are the changes in that effect, or if the model lacks that term, "
+        "its effects within each level.",
+    ]
+    if not is_average:
+        sentences.append("Such a term is tested as a whole in the model without the interaction.")
+    return sentences
+
+
+def describe_mixed_effects(names: list[str]) -> list[str]:
+    """Return a warning that the averages of these terms mix effects of different meanings."""
+    if not names:
+        return []
+    return [
+        f"Warning: the averages for {_join(names)} mix different effects, as only some of the "
+        "models have an interaction or a power that changes their meaning."
+    ]
+
+
+def describe_selection_bias(method: SelectionMethod, is_refit: bool) -> list[str]:
     """Return the note that the p-values ignore the selection, if there was any."""
     if not method.candidates:
         return []
+    condition = "if the search used any of these rows, " if is_refit else ""
     return [
-        "The p-values and intervals ignore the selection, so the p-values are too small and the "
-        "intervals too narrow."
+        f"The p-values and intervals ignore the selection, so {condition}the p-values are too "
+        "small and the intervals too narrow."
     ]

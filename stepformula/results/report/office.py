@@ -1,14 +1,16 @@
 """A report as a file for Word, through python-docx, or for Excel, through pandas and openpyxl."""
 
+import io
 import os
 import re
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from stepformula.display.formats import escape_control_characters
 from stepformula.errors import InputError, import_extra
-from stepformula.results.report.layout import Layout, split_heading
+from stepformula.results.report.layout import Layout
 
 _TABLE_POINTS = 9
 _NOTE_POINTS = 8
@@ -30,15 +32,23 @@ def _to_xml_text(text: str) -> str:
     return _NOT_IN_XML.sub(lambda match: ascii(match[0])[1:-1], escape_control_characters(text))
 
 
-def _check_path(path: Any, suffix: str) -> Any:
-    """Return a path as text, or an open binary file as it is. A path must end with `suffix`."""
-    if hasattr(path, "write"):
-        return path
-    if not isinstance(path, str | os.PathLike) or not str(os.fspath(path)).lower().endswith(suffix):
+def _check_path(path: Any, suffix: str) -> None:
+    """Raise an error unless `path` ends with `suffix`, or is a file that is open for bytes."""
+    is_binary_file = hasattr(path, "write") and not isinstance(path, io.TextIOBase)
+    is_named = isinstance(path, str | os.PathLike) and str(os.fspath(path)).lower().endswith(suffix)
+    if not (is_binary_file or is_named):
         raise InputError(
-            f"path: expected the name of a file that ends in {suffix!r}, not {path!r}."
+            f"path: expected the name of a file that ends in {suffix!r}, or a file that is open "
+            f"for bytes, not {path!r}."
         )
-    return os.path.expanduser(path)
+
+
+def _save(contents: io.BytesIO, path: Any) -> None:
+    """Write a finished file to a path or an open file. An earlier error leaves no broken file."""
+    if hasattr(path, "write"):
+        path.write(contents.getvalue())
+    else:
+        Path(path).expanduser().write_bytes(contents.getvalue())
 
 
 # Word
@@ -46,7 +56,7 @@ def _check_path(path: Any, suffix: str) -> Any:
 
 def write_docx(path: Any, layout: Layout, notes: list[str]) -> None:
     """Write a document with the table between three rules, as journals set it, and the notes."""
-    path = _check_path(path, ".docx")
+    _check_path(path, ".docx")
     docx = import_extra("docx", "report")
     document = docx.Document()
     document.core_properties.author = ""  # in place of python-docx's own name
@@ -63,28 +73,24 @@ def write_docx(path: Any, layout: Layout, notes: list[str]) -> None:
     for column, width in zip(table.columns, widths):
         column.width = docx.shared.Pt(width)
 
-    header = _add_row(
-        docx, table, ["\n".join(split_heading(text)) for text in layout.headers], "header"
-    )
-    _add_property(docx, header._tr.get_or_add_trPr(), "tblHeader")  # repeat it on every page
-    rows = [header]
+    _add_row(docx, table, ["\n".join(parts) for parts in layout.headings], "header")
     for line in layout.lines:
-        rows.append(_add_row(docx, table, list(map(_to_xml_text, line.cells)), line.kind))
-    _draw_rules(docx, header, ("top", "bottom"))
-    if layout.lines:
-        _draw_rules(docx, rows[-1], ("bottom",))
+        _add_row(docx, table, list(map(_to_xml_text, line.cells)), line.kind)
+    _draw_rules(docx, document.element.body.tbl_lst[0].tr_lst)
 
     for note in notes:
         paragraph = document.add_paragraph()
         paragraph.add_run(_to_xml_text(note)).font.size = docx.shared.Pt(_NOTE_POINTS)
         paragraph.paragraph_format.space_before = docx.shared.Pt(_NOTE_POINTS / 2)
         paragraph.paragraph_format.space_after = 0
-    document.save(path)
+    contents = io.BytesIO()
+    document.save(contents)
+    _save(contents, path)
 
 
 def _choose_column_points(layout: Layout) -> list[float]:
     """Return the width of each column, such that only long names are wrapped."""
-    headers = [max(split_heading(header), key=len) for header in layout.headers]
+    headers = [max(parts, key=len) for parts in layout.headings]
     columns = zip(headers, *(line.cells for line in layout.lines))
     letters = [max(map(len, column)) + 1 for column in columns]
     letters[0] = min(letters[0] + 2, _MAX_NAME_LETTERS)  # with the indentation of a level
@@ -101,8 +107,8 @@ def _fit_page(docx: Any, section: Any, table_points: float) -> None:
         section.orientation = docx.enum.section.WD_ORIENT.LANDSCAPE
 
 
-def _add_row(docx: Any, table: Any, texts: list[str], kind: str) -> Any:
-    """Add a row with its name at the left and its numbers at the right, and return it."""
+def _add_row(docx: Any, table: Any, texts: list[str], kind: str) -> None:
+    """Add a row with its name at the left and its numbers at the right."""
     points = docx.shared.Pt
     row = table.add_row()
     for position, (cell, text) in enumerate(zip(row.cells, texts)):
@@ -116,15 +122,18 @@ def _add_row(docx: Any, table: Any, texts: list[str], kind: str) -> Any:
             style.alignment = docx.enum.text.WD_ALIGN_PARAGRAPH.RIGHT
         elif kind == "level":
             style.left_indent = points(_INDENT_POINTS)
-    return row
 
 
-def _draw_rules(docx: Any, row: Any, sides: tuple[str, ...]) -> None:
-    """Draw a line along some sides of a row."""
-    for cell in row.cells:
-        borders = _add_property(docx, cell._tc.get_or_add_tcPr(), "tcBorders")
-        for side in sides:
-            _add_property(docx, borders, side, val="single", sz="6", color="000000")
+def _draw_rules(docx: Any, xml_rows: list[Any]) -> None:
+    """Draw lines around the first row and below the last, and repeat the first on every page."""
+    header, *body = xml_rows
+    _add_property(docx, header.get_or_add_trPr(), "tblHeader")
+    sides_by_row = [(header, ["top", "bottom"])] + [(row, ["bottom"]) for row in body[-1:]]
+    for row, sides in sides_by_row:
+        for cell in row.tc_lst:
+            borders = _add_property(docx, cell.get_or_add_tcPr(), "tcBorders")
+            for side in sides:
+                _add_property(docx, borders, side, val="single", sz="6", color="000000")
 
 
 def _add_property(docx: Any, parent: Any, name: str, **attributes: str) -> Any:
@@ -140,14 +149,15 @@ def _add_property(docx: Any, parent: Any, name: str, **attributes: str) -> Any:
 
 def write_excel(path: Any, numbers: pd.DataFrame, layout: Layout, notes: list[str]) -> None:
     """Write a workbook with a sheet of the numbers, one of the formatted table, and the notes."""
-    path = _check_path(path, ".xlsx")
+    _check_path(path, ".xlsx")
     styles = import_extra("openpyxl.styles", "report")
     sheets = {
         "Numbers": numbers,
         "Formatted": pd.DataFrame([line.cells for line in layout.lines], columns=layout.headers),
         "Notes": pd.DataFrame({"Notes": notes}),
     }
-    with pd.ExcelWriter(path, engine="openpyxl") as writer:
+    contents = io.BytesIO()
+    with pd.ExcelWriter(contents, engine="openpyxl") as writer:
         for name, frame in sheets.items():
             frame = frame.map(lambda cell: _to_xml_text(cell) if isinstance(cell, str) else cell)
             frame.to_excel(writer, sheet_name=name, index=False, freeze_panes=(1, 0))
@@ -164,6 +174,7 @@ def write_excel(path: Any, numbers: pd.DataFrame, layout: Layout, notes: list[st
         writer.sheets["Notes"].column_dimensions["A"].width = _NOTE_WIDTH
         for (cell,) in writer.sheets["Notes"].iter_rows():
             cell.alignment = styles.Alignment(wrap_text=True, vertical="top")
+    _save(contents, path)
 
 
 def _keep_text_and_fit_columns(sheet: Any) -> None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from stepformula.results.report import markup, office
-from stepformula.results.report.layout import Layout, effect_heading, lay_out
+from stepformula.results.report.layout import Layout, format_confidence, lay_out
 from stepformula.storage import Storable
 from stepformula.storage.migrations import Record
 
@@ -34,14 +34,14 @@ class Report(Storable, stored_as="report"):
     """
 
     def __init__(
-        self, lines: pd.DataFrame, ratio_name: str | None, alpha: float, notes: list[str]
+        self, effects: pd.DataFrame, ratio_name: str | None, alpha: float, notes: list[str]
     ) -> None:
         """Store the values. The names of the arguments are the keys in saved results.
 
-        `lines` has the columns of `table`, and the `_INTERNAL_COLUMNS`. `ratio_name` is what the
+        `effects` has the columns of `table`, and the `_INTERNAL_COLUMNS`. `ratio_name` is what the
         effects are, such as "odds ratio", or None if they are coefficients.
         """
-        self._lines = lines
+        self._effects = effects
         self._ratio_name = ratio_name
         self._alpha = alpha
         self._notes = notes
@@ -49,7 +49,7 @@ class Report(Storable, stored_as="report"):
     def _record(self) -> Record:
         """Return the constructor's arguments, which are what a pickle stores."""
         return {
-            "lines": self._lines,
+            "effects": self._effects,
             "ratio_name": self._ratio_name,
             "alpha": self._alpha,
             "notes": self._notes,
@@ -64,7 +64,7 @@ class Report(Storable, stored_as="report"):
         as `univariable_estimate` and so on. A multinomial model adds `class`, a grouped binomial
         response `trials`, and an average of models `importance`.
         """
-        return self._lines.drop(columns=_INTERNAL_COLUMNS, errors="ignore").copy()
+        return self._effects.drop(columns=_INTERNAL_COLUMNS, errors="ignore").copy()
 
     @property
     def effect(self) -> str:
@@ -78,7 +78,7 @@ class Report(Storable, stored_as="report"):
 
     def _layout(self) -> Layout:
         """Return the table as lines of text."""
-        return lay_out(self._lines, self._ratio_name, self._alpha)
+        return lay_out(self._effects, self.effect, self._alpha, is_ratio=bool(self._ratio_name))
 
     def to_html(self) -> str:
         """Return the table and its notes as a piece of HTML.
@@ -87,7 +87,7 @@ class Report(Storable, stored_as="report"):
         --------
         >>> from stepformula import datasets, step
         >>> report = step("y ~ x1 + x2", datasets.hald()).report()
-        >>> "<td>1.47 (1.20 to 1.74)</td>" in report.to_html()
+        >>> "1.47 (1.20 to 1.74)</td>" in report.to_html()
         True
         """
         return markup.write_html(self._layout(), self._notes)
@@ -111,8 +111,9 @@ class Report(Storable, stored_as="report"):
         Examples
         --------
         >>> from stepformula import datasets, step
-        >>> print(step("y ~ x1 + x2", datasets.hald()).report().to_latex().splitlines()[5])
-        x1 & 13 & 1.47 (1.20 to 1.74) & \textless{}0.001 \\
+        >>> report = step("y ~ x1 + x2", datasets.hald()).report()
+        >>> "x1 & 13 & 1.47 (1.20 to 1.74)" in report.to_latex()
+        True
         """
         return markup.write_latex(self._layout(), self._notes)
 
@@ -158,14 +159,14 @@ class Report(Storable, stored_as="report"):
         from stepformula.plots.forest import ForestLine, plot_forest
 
         layout = self._layout()
-        is_univariable = "univariable_estimate" in self._lines
-        heading = effect_heading(self._ratio_name, self._alpha, "adjusted" * is_univariable)
-        column = layout.headers.index(heading)
+        # The adjusted effects and their p-values are the last columns, but for any importance.
+        column = -3 if "importance" in self._effects else -2
         lines = [
             ForestLine(kind, cells[0], cells[column], cells[column + 1], effect)
             for kind, cells, effect in layout.lines
         ]
-        axis_label = effect_heading(self._ratio_name, self._alpha)
+        axis_label = f"{self.effect.capitalize()} ({format_confidence(self._alpha)} CI)"
+        heading = layout.headers[column]
         return plot_forest(lines, heading, axis_label, is_ratio=bool(self._ratio_name), ax=ax)
 
     def _repr_html_(self) -> str:
@@ -175,14 +176,17 @@ class Report(Storable, stored_as="report"):
     def __repr__(self) -> str:
         from stepformula.display.summary_tables import SelectionSummary, Table
 
-        headers, lines = self._layout()
+        layout = self._layout()
         rows = []
-        for kind, (name, *cells), _ in lines:
+        for kind, (name, *cells), _ in layout.lines:
             rows.append([f"  {name}" if kind == "level" else name, *cells])
-        rows = rows or [["(no terms)"] + [""] * (len(headers) - 1)]
-        title = ""
-        if "univariable_estimate" in self._lines:  # name the effect once, to keep the lines short
-            title = self.effect.capitalize()
-            headers = [header.replace(f" {self.effect}", "") for header in headers]
+        rows = rows or [["(no terms)"] + [""] * (len(layout.headings) - 1)]
+
+        # Beside unadjusted effects, the title names the effect once, to keep the lines short.
+        is_univariable = "univariable_estimate" in self._effects
+        title = self.effect.capitalize() if is_univariable else ""
+        headers = [
+            " ".join(part for part in parts if part != self.effect) for parts in layout.headings
+        ]
         table = Table(rows, headers, label_columns={0}, title=title)
         return SelectionSummary.from_tables([table], self._notes).as_text()

@@ -12,7 +12,9 @@ import numpy as np
 from stepformula.core.engine import EngineFit
 from stepformula.core.pooling.rubin import pooled_wald_test
 from stepformula.core.statistics.sandwich import wald_statistic
+from stepformula.data.sample import Sample
 from stepformula.formula.design.constraints import Constraints
+from stepformula.formula.design.design import Design
 from stepformula.formula.formula import reachable_terms
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.fits.pooled_fit import PooledFit
@@ -26,6 +28,13 @@ _TEST_NAMES = {"lr": "likelihood-ratio", "wald": "Wald", "score": "score"}
 class TermTester:
     """Fits and tests any terms of a problem, free of the constraints on its search.
 
+    Parameters
+    ----------
+    problem, terms
+        The problem, and the terms of the model that is reported. If it has a factor in place of an
+        intercept, every model gets an intercept, so that a test is of the differences between the
+        levels and not of their being 0.
+
     Attributes
     ----------
     can_refit
@@ -33,19 +42,18 @@ class TermTester:
         least squares and its covariance is not robust.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, terms: list[int]) -> None:
         model = problem.model
         is_robust = model.testing.cov_type is not None
         self.can_refit = problem.has_rows or (model.fits_from_reduction and not is_robust)
         if is_robust or not self.can_refit:  # so that the tests agree with the intervals
             model = replace(model, testing=replace(model.testing, entry="wald", removal="wald"))
 
-        sample = problem.sample
-        if sample.absorption:  # an absorbed factor cannot leave, so give it columns of its own
-            sample = replace(sample, reduction=replace(sample.absorption, rows=None).full_reduction)
-        if sample.tolerance:
-            sample = replace(sample, tolerance=None)
-        self._problem = replace(problem, sample=sample, model=model, constraints=Constraints())
+        problem = replace(problem, model=model, constraints=Constraints())
+        problem = problem.with_samples_changed(_without_search_settings)
+        if any(_supplies_constant(problem.sample.design, term) for term in terms):
+            problem = problem.with_samples_changed(_with_intercept)
+        self._problem = problem
 
     @property
     def test_name(self) -> str:
@@ -93,7 +101,7 @@ class TermTester:
         n_equations = len(fit.model.equation_names(fit.sample.design))
         tested = np.flatnonzero(np.tile(is_in_term[first_reported:], n_equations))
         fits = fit.fits if isinstance(fit, PooledFit) else [fit]
-        if not fits[0].estimable[tested].all():
+        if not fits[0].estimable[tested].all() or _supplies_constant(fit.sample.design, term):
             return np.nan
 
         estimates = np.array([each.estimates[tested] for each in fits])
@@ -112,6 +120,25 @@ class TermTester:
         return float(np.exp(log_p[0]))
 
 
+def _without_search_settings(sample: Sample) -> Sample:
+    """Return a sample that has no limit on collinearity, and from which any term can leave."""
+    if sample.absorption:  # an absorbed factor cannot leave, so it gets columns of its own
+        sample = replace(sample, reduction=replace(sample.absorption, rows=None).full_reduction)
+    return replace(sample, tolerance=None) if sample.tolerance else sample
+
+
+def _supplies_constant(design: Design, term: int) -> bool:
+    """Return whether a term of factors supplies the constant that its formula lacks."""
+    constant_block = ()
+    return not design.formula.intercept and constant_block in design.term_blocks[term]
+
+
+def _with_intercept(sample: Sample) -> Sample:
+    """Return a sample whose formula has an intercept. Its design has the constant in any case."""
+    formula = replace(sample.design.formula, intercept=True)
+    return replace(sample, design=replace(sample.design, formula=formula))
+
+
 def _test_removals(current: CurrentModel, terms: list[int], whole: EngineFit) -> dict[int, float]:
     """Return the p-value of removing each of some terms from a model.
 
@@ -119,6 +146,7 @@ def _test_removals(current: CurrentModel, terms: list[int], whole: EngineFit) ->
     """
     with np.errstate(all="ignore"):
         moves = score_moves(current, np.array(terms), adding=False, criterion="p")
-        if moves.scores.statistic is None:  # so it is not a Wald or score test
+        is_wald_or_score = moves.scores.statistic is not None
+        if not is_wald_or_score:
             moves = replace(moves, before=whole)
         return dict(zip(terms, np.exp(moves.log_p(current.criteria)).tolist()))

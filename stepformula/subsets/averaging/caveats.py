@@ -31,7 +31,7 @@ def describe_caveats(
             "Exclude a term, or pass alternatives= or max_vif=."
         )
     # A modifier, such as `a:b`, changes the meaning of another term's coefficient, such as `a`'s.
-    if modifiers := _varying_modifiers(sample, models):
+    if modifiers := find_varying_modifiers(sample, models):
         labels = sample.term_columns.labels
         modified = quote_items(labels[term] for term in modifiers)
         all_modifiers = set().union(*modifiers.values())
@@ -44,7 +44,7 @@ def describe_caveats(
     return caveats
 
 
-def _varying_modifiers(sample: Sample, models: list[list[int]]) -> dict[int, set[int]]:
+def find_varying_modifiers(sample: Sample, models: list[list[int]]) -> dict[int, set[int]]:
     """Return, by term, the modifiers that are in some of the term's models but not in all.
 
     One term modifies another if it uses every column of the data that the other uses: `a:b`

@@ -24,10 +24,12 @@ from stepformula.options import check_alpha, check_flag
 from stepformula.results import records
 from stepformula.results.evaluate import evaluate_fits
 from stepformula.results.report.build import ReportOptions, report_average
+from stepformula.results.report.notes import describe_mixed_effects
 from stepformula.results.report.results import Report
 from stepformula.results.selection_method import SelectionMethod
 from stepformula.search.problem import Problem
 from stepformula.storage import Storable
+from stepformula.subsets.averaging.caveats import find_varying_modifiers
 from stepformula.subsets.averaging.estimates import (
     Averages,
     akaike_weights,
@@ -294,7 +296,10 @@ class AveragedResults(Summarised, Storable, stored_as="averaged results"):
         importance = dict(zip(problem.scope.full_model, self.importance))
         in_some_model = {term: importance[term] for term in self._terms_in_any_model()}
         fits = without_negligible(self._fits_with_covariances("report()"))
-        warnings = [note for note in other_notes if note.startswith("Warning")]
+        models = [self._models.terms(row) for row in np.flatnonzero(self._keys < np.inf).tolist()]
+        mixed_terms = list(find_varying_modifiers(problem.sample, models))
+        warnings = [note for note in other_notes if note.startswith(("Warning", "Note"))]
+        warnings += describe_mixed_effects(options.names.of_terms(mixed_terms))
         return report_average(problem, method, in_some_model, fits, warnings, options)
 
     def _fits_with_covariances(self, needed_by: str) -> WeightedFits:
@@ -441,6 +446,10 @@ def average_models(
         notes.append(
             "Warning: the response is separated in some models, which spoils the averages."
         )
+    else:
+        best = int(np.argmin(keys))
+        best_fit = problem.fit(models.terms(best), models.engine_fits(problem)[best])
+        notes += best_fit.overdispersion_notes()
     return AveragedResults(problem, models, averages, criterion, keys, notes)
 
 
