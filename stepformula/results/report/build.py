@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from stepformula.display.progress import Progress
 from stepformula.errors import UnavailableError
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.options import check_alpha, check_flag
@@ -139,7 +140,8 @@ def _fit_each_alone(
             f"was made from {problem.sample.source}. Make the report while the rows are there."
         )
     results = {}
-    for term in problem.scope.full_model:
+    candidates = problem.scope.full_model
+    for term in Progress(None, "Unadjusted effects", "terms", len(candidates)).track(candidates):
         fit, p_value = tester.fit_alone(term)
         if term in adjusted:
             effects = adjusted[term].effects

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from stepformula.core.arrays import Bools, Floats
 from stepformula.core.engine import FitStatus
@@ -80,13 +80,17 @@ def _apply_contrasts(fit: ModelFit, contrasts: Floats, n_equations: int) -> tupl
     """Return L b and its standard errors for each equation, given L for the fit's columns."""
     if fit.model.absorbs_intercept:  # the constant is a column, but has no estimate
         contrasts = contrasts[:, 1:]
-    n_coefficients = n_equations * contrasts.shape[1]  # any cutpoints or alpha come after them
-    # A term's effects involve few of the columns, however many levels it has.
-    all_equations = sparse.block_diag([sparse.csr_array(contrasts)] * n_equations, format="csr")
-    values = all_equations @ fit.estimates[:n_coefficients]
-    roots = all_equations @ fit.covariance_root[:n_coefficients]
-    standard_errors = np.hypot.reduce(roots, axis=1, initial=0.0)
-    return values.reshape(n_equations, -1), standard_errors.reshape(n_equations, -1)
+    n_columns = contrasts.shape[1]
+    n_coefficients = n_equations * n_columns  # any cutpoints or alpha come after them
+    root = fit.covariance_root
+    coefficients = fit.estimates[:n_coefficients].reshape(n_equations, n_columns)
+    roots = root[:n_coefficients].reshape(n_equations, n_columns, root.shape[1])
+
+    involved = contrasts.any(axis=0)  # usually only the term's own columns
+    contrasts = contrasts[:, involved]
+    values = coefficients[:, involved] @ contrasts.T
+    standard_errors = np.hypot.reduce(contrasts @ roots[:, involved], axis=2, initial=0.0)
+    return values, standard_errors
 
 
 def _is_infinite(
