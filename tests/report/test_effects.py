@@ -301,3 +301,9 @@ def test_brackets_dates_and_single_precision_in_names():
         "0.2",
         "0.3",
     ]
+
+
+def test_a_label_applies_within_a_method_call_and_to_a_term_as_selected_names_it():
+    result = sf.step("y ~ x.clip(4) + `a b`:z", DATA.rename(columns={"u": "a b"}), **WHOLE)
+    labels = {"x": "Dose", result.selected[1]: "Product"}
+    assert result.report(labels=labels).table.term.tolist() == ["Dose.clip(4)", "Product"]

@@ -77,8 +77,8 @@ class Imputations(Storable, stored_as="imputations"):
         table : DataFrame or other table
             The tables, one below the other or interleaved.
         by : str
-            The column that numbers them: ".imp" in mice, "_Imputation_" in SAS, "Imputation_" in
-            SPSS and "_mi_m" in Stata.
+            The column that numbers them: ``".imp"`` in mice, ``"_Imputation_"`` in SAS,
+            ``"Imputation_"`` in SPSS and ``"_mi_m"`` in Stata.
 
         Examples
         --------

@@ -73,7 +73,10 @@ class Names:
 
     def of_terms(self, terms: list[int]) -> list[str]:
         """Return the name of each of these terms of the formula."""
-        return self.of_texts([write_term(self._formula, term) for term in terms])
+        names = self.of_texts([write_term(self._formula, term) for term in terms])
+        # The user may know a term by its label in `selected`, which has no back-ticks.
+        labels = self._formula.labels
+        return [self._labels.get(labels[term], name) for term, name in zip(terms, names)]
 
     def of_texts(self, texts: list[str]) -> list[str]:
         """Return the names of some written terms. C(x) keeps its C() if x is among them too."""
@@ -146,10 +149,15 @@ class Names:
             column, n_tokens = _read_column(tokens[position : position + 4])
             token = tokens[position]
             pieces.append(text[end : token.start])
-            pieces.append(token.text if column is None else self.of_column(column))
+            pieces.append(self._name_method(token) if column is None else self.of_column(column))
             position += n_tokens
             end = tokens[position - 1].end
         return "".join(pieces)
+
+    def _name_method(self, token: Token) -> str:
+        """Return a token's text, with the column's label if it is a method such as x.fillna."""
+        column, dot, method = token.text.rpartition(".")
+        return self.of_column(column) + dot + method if token.kind == "name" and dot else token.text
 
 
 def _split_at(separator: str, tokens: list[Token]) -> list[list[Token]]:
