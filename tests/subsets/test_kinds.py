@@ -73,8 +73,9 @@ def test_a_logistic_table_is_statsmodels():
     for row in table.itertuples():
         formula = f"event ~ {' + '.join(row.terms) or 1}"
         fit = smf.glm(formula, frame, family=sm.families.Binomial(), offset=frame.r).fit()
+        aicc = sm.tools.eval_measures.aicc(fit.llf, fit.nobs, len(fit.params))
         assert row[3:] == pytest.approx(
-            (len(fit.params), fit.deviance, fit.llf, fit.aic, fit.bic_llf)
+            (len(fit.params), fit.deviance, fit.llf, fit.aic, fit.bic_llf, aicc)
         )
 
 
