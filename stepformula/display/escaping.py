@@ -36,6 +36,7 @@ _LATEX_SYMBOLS = {
 }  # fmt: skip
 _LATEX_ESCAPES |= {symbol: rf"\ensuremath{{\{name}}}" for symbol, name in _LATEX_SYMBOLS.items()}
 _LATEX_ESCAPES["−"] = r"\ensuremath{-}"
+_LATEX_TRANSLATION = str.maketrans(_LATEX_ESCAPES)
 # A spreadsheet runs a cell that starts with one of these, or with their full-width forms.
 _FORMULA_START = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 _SIGNED_NUMBER = re.compile(r" *[+-](([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|inf) *")
@@ -65,7 +66,7 @@ def escape_html(text: object) -> str:
 
 def escape_latex(text: object) -> str:
     """Return a value as LaTeX that shows it literally."""
-    escaped_text = escape_control_characters(text).strip().translate(str.maketrans(_LATEX_ESCAPES))
+    escaped_text = escape_control_characters(text).strip().translate(_LATEX_TRANSLATION)
     # TeX would join two hyphens into a dash, and two commas or apostrophes into a quotation mark.
     return re.sub(r"([-,'])(?=\1)", r"\1{}", escaped_text)
 

@@ -86,6 +86,11 @@ def format_models(
     return differences, [f"First model: {truncate_text(texts[0], _MAX_NOTE_LENGTH)}"]
 
 
+def select_warnings(notes: Iterable[str]) -> list[str]:
+    """Return those of a summary's notes that cast doubt on a fit, as their first word shows."""
+    return [note for note in notes if note.startswith(("Warning", "Note"))]
+
+
 def format_p_value(value: float) -> str:
     """Format a p-value with three decimal places, or with an exponent if it is below 0.001."""
     if value < _SMALLEST_PRINTED_P_VALUE:

@@ -144,6 +144,11 @@ class Model(ResponseReader, ABC):
         return None
 
     @property
+    def inference_needs_rows(self) -> bool:
+        """Whether fitting and testing need the rows, as all but non-robust least squares do."""
+        return not self.fits_from_reduction or self.testing.cov_type is not None
+
+    @property
     def description(self) -> str:
         """The kind's name in a report, which for a GLM also tells its family and link."""
         return self.title

@@ -33,7 +33,7 @@ _LETTER_WIDTH = 0.07  # of small text, in inches
 _MAX_NAME_LENGTH = 40  # in characters
 _MIN_FONT_SIZE = 5.0  # in points
 _MAX_FIGURE_SIZE = 16.0  # in inches
-_POINTS_PER_INCH = 72
+POINTS_PER_INCH = 72
 _LINE_SPACING = 1.2  # the height of a line, as a multiple of the font size
 
 
@@ -100,7 +100,7 @@ def fit_font_size(ax: Axes, axis: AxisName, n_lines: int) -> tuple[float, int]:
         The number of lines that fit at that size, which may be fewer than `n_lines`.
     """
     usual_size = 0.9 * import_extra("matplotlib", "plot").rcParams["font.size"]
-    available_points = _POINTS_PER_INCH * _axis_length(ax, axis) / _LINE_SPACING
+    available_points = POINTS_PER_INCH * _axis_length(ax, axis) / _LINE_SPACING
     font_size = min(usual_size, max(_MIN_FONT_SIZE, available_points / max(n_lines, 1)))
     max_lines = int(available_points / font_size + 1e-6)  # an exact fit must not be rounded down
     return font_size, max(1, max_lines)

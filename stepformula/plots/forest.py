@@ -15,7 +15,7 @@ import numpy as np
 from stepformula.core.arrays import Floats
 from stepformula.errors import InputError, import_extra
 from stepformula.plots import canvas
-from stepformula.plots.canvas import FAINT_COLOUR, LITERAL_TEXT
+from stepformula.plots.canvas import FAINT_COLOUR, LITERAL_TEXT, POINTS_PER_INCH
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -201,4 +201,4 @@ def _write_estimates(ax: Axes, lines: Sequence[ForestLine], heading: str, font_s
 
 def _width_in_points(texts: Sequence[Any]) -> float:
     """Return the width of the widest of some of matplotlib's texts."""
-    return max(text.get_window_extent().width * 72 / text.figure.dpi for text in texts)
+    return max(text.get_window_extent().width * POINTS_PER_INCH / text.figure.dpi for text in texts)

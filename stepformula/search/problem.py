@@ -117,8 +117,7 @@ class Problem:
             return True
         if option == "weights":
             return sample.reduction.log_weights != 0
-        n_used_rows = sample.row_counts.eligible - sample.row_counts.dropped
-        return self.model.fits_from_reduction and sample.reduction.nobs != n_used_rows
+        return self.model.fits_from_reduction and sample.reduction.nobs != sample.row_counts.used
 
     @property
     def has_rows(self) -> bool:

@@ -76,6 +76,11 @@ class RowCounts:
         """The number of rows that are in the subset and have a positive weight."""
         return self.rows - self.weightless - self.unselected
 
+    @property
+    def used(self) -> int:
+        """The number of eligible rows that were not dropped for missing values."""
+        return self.eligible - self.dropped
+
     def describe_causes(self) -> str:
         """Return a list of the columns and terms that cost the most rows, with their counts."""
         return describe_counts(self.causes)

@@ -156,13 +156,18 @@ def outermost_positions(tokens: list[Token], start: int = 0) -> Iterator[int]:
         position += 1
 
 
+def split_at(separator: str, tokens: list[Token]) -> list[list[Token]]:
+    """Split some tokens at each separator that is outside all brackets."""
+    cuts = [index for index in outermost_positions(tokens) if tokens[index].text == separator]
+    return [tokens[before + 1 : after] for before, after in pairwise([-1, *cuts, len(tokens)])]
+
+
 def split_arguments(inside: list[Token]) -> list[tuple[str, list[Token]]]:
     """Split the tokens between a call's brackets into (keyword, value) pairs.
 
     The keyword of a positional argument is "". A trailing comma is ignored.
     """
-    commas = [index for index in outermost_positions(inside) if inside[index].text == ","]
-    parts = [inside[before + 1 : after] for before, after in pairwise([-1, *commas, len(inside)])]
+    parts = split_at(",", inside)
     if not parts[-1]:
         parts.pop()
 

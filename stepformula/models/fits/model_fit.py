@@ -29,7 +29,7 @@ from stepformula.core.least_squares.aliasing import find_dependencies
 from stepformula.criteria.compare_models import ModelStatistics
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
-from stepformula.display.formats import format_number, format_p_value
+from stepformula.display.formats import format_number, format_p_value, select_warnings
 from stepformula.errors import UnavailableError
 from stepformula.models.prediction.aliased_columns import Aliasing, absent_margins
 from stepformula.options import check_alpha
@@ -530,7 +530,7 @@ class ModelFit(ABC):
 
     def warning_notes(self) -> list[str]:
         """Return those of the `summary_notes` that cast doubt on the fit, which any view shows."""
-        return [note for note in self.summary_notes() if note.startswith(("Warning", "Note"))]
+        return select_warnings(self.summary_notes())
 
     def coding_note(self, subject: str) -> list[str]:
         """Return a note on which of the response's two levels is coded 1, if it has levels.

@@ -51,11 +51,13 @@ class Layout(NamedTuple):
     """The whole table as text.
 
     Each heading is given in the parts that a narrow column puts on separate lines, such as
-    ["Adjusted", "odds ratio", "(95% CI)"].
+    ["Adjusted", "odds ratio", "(95% CI)"]. `effect_column` is the position of the column of
+    adjusted effects. The next column has their p-values.
     """
 
     headings: list[list[str]]
     lines: list[Line]
+    effect_column: int
 
     @property
     def headers(self) -> list[str]:
@@ -86,12 +88,13 @@ def lay_out(table: pd.DataFrame, effect: str, alpha: float, *, is_ratio: bool) -
     headings = [["Term"], *([count_headings[name]] for name in counts)]
     for heading in effect_headings.values():
         headings += [heading, ["p"]]
+    effect_column = headings.index(effect_headings[""])
     if "importance" in table:
         headings.append(["Importance"])
 
     writer = _LineWriter(counts, list(effect_headings), is_ratio)
     if "class" not in table or table.empty:
-        return Layout(headings, writer.write_terms(table))
+        return Layout(headings, writer.write_terms(table), effect_column)
 
     # A term's test is of all classes together, so it gets a section of its own.
     blanks = [""] * (len(headings) - 1)
@@ -102,7 +105,7 @@ def lay_out(table: pd.DataFrame, effect: str, alpha: float, *, is_ratio: bool) -
     if table.filter(like="term_p_value").notna().any(axis=None):
         lines.append(Line("section", ["All classes", *blanks]))
         lines += map(writer.write_heading, table.drop_duplicates("term_index").to_dict("records"))
-    return Layout(headings, lines)
+    return Layout(headings, lines, effect_column)
 
 
 class _LineWriter(NamedTuple):

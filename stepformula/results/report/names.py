@@ -20,6 +20,7 @@ from stepformula.formula.parse.tokens import (
     Token,
     find_closing_bracket,
     outermost_positions,
+    split_at,
     split_tokens,
 )
 from stepformula.formula.writing import write_term, write_variable
@@ -109,7 +110,7 @@ class Names:
         """
         if text in self._labels:
             return self._labels[text]
-        variables = _split_at(":", split_tokens(text))
+        variables = split_at(":", split_tokens(text))
         names = []
         for tokens in variables:
             if not keeps_coding:
@@ -132,7 +133,7 @@ class Names:
         )
         if not is_coded or text[tokens[0].start : tokens[-1].end] in self._labels:
             return tokens
-        first_argument, *_ = _split_at(",", tokens[2:-1])
+        first_argument, *_ = split_at(",", tokens[2:-1])
         return self._without_coding(text, first_argument)
 
     def _name_tokens(self, text: str, tokens: list[Token]) -> str:
@@ -158,19 +159,6 @@ class Names:
         """Return a token's text, with the column's label if it is a method such as x.fillna."""
         column, dot, method = token.text.rpartition(".")
         return self.of_column(column) + dot + method if token.kind == "name" and dot else token.text
-
-
-def _split_at(separator: str, tokens: list[Token]) -> list[list[Token]]:
-    """Split some tokens at each separator that is outside all brackets."""
-    parts: list[list[Token]] = [[]]
-    depth = 0
-    for token in tokens:
-        depth += (token.text in OPENERS) - (token.text in CLOSERS)
-        if token.text == separator and depth == 0:
-            parts.append([])
-        else:
-            parts[-1].append(token)
-    return parts
 
 
 def _read_column(tokens: list[Token]) -> tuple[str | None, int]:

@@ -92,7 +92,7 @@ def describe_rows(problem: Problem, names: Names) -> list[str]:
         largest_first = sorted(by_column.items(), key=lambda item: -item[1])
         return _join([f"{names.of_column(name)} ({count:,})" for name, count in largest_first])
 
-    n_used = counts.eligible - counts.dropped
+    n_used = counts.used
     used = f"all {n_used:,}" if n_used == counts.rows else f"{n_used:,} of the {counts.rows:,}"
     nobs = sample.reduction.nobs
     standing_for = "" if nobs == n_used else f", which stand for {nobs:,.0f} observations"

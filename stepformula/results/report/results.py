@@ -159,8 +159,7 @@ class Report(Storable, stored_as="report"):
         from stepformula.plots.forest import ForestLine, plot_forest
 
         layout = self._layout()
-        # The adjusted effects and their p-values are the last columns, but for any importance.
-        column = -3 if "importance" in self._effects else -2
+        column = layout.effect_column
         lines = [
             ForestLine(kind, cells[0], cells[column], cells[column + 1], effect)
             for kind, cells, effect in layout.lines

@@ -45,7 +45,7 @@ class TermTester:
     def __init__(self, problem: Problem, terms: list[int]) -> None:
         model = problem.model
         is_robust = model.testing.cov_type is not None
-        self.can_refit = problem.has_rows or (model.fits_from_reduction and not is_robust)
+        self.can_refit = problem.has_rows or not model.inference_needs_rows
         if is_robust or not self.can_refit:  # so that the tests agree with the intervals
             model = replace(model, testing=replace(model.testing, entry="wald", removal="wald"))
 

@@ -16,6 +16,7 @@ from scipy import special
 from stepformula.core.arrays import Floats
 from stepformula.criteria.compare_models import DispersionCriteria
 from stepformula.criteria.rule import Rule
+from stepformula.display.formats import select_warnings
 from stepformula.display.progress import Progress
 from stepformula.display.summarised import Summarised
 from stepformula.errors import InputError, format_count, warn
@@ -298,14 +299,13 @@ class AveragedResults(Summarised, Storable, stored_as="averaged results"):
         fits = without_negligible(self._fits_with_covariances("report()"))
         models = [self._models.terms(row) for row in np.flatnonzero(self._keys < np.inf).tolist()]
         mixed_terms = list(find_varying_modifiers(problem.sample, models))
-        warnings = [note for note in other_notes if note.startswith(("Warning", "Note"))]
+        warnings = select_warnings(other_notes)
         warnings += describe_mixed_effects(options.names.of_terms(mixed_terms))
         return report_average(problem, method, in_some_model, fits, warnings, options)
 
     def _fits_with_covariances(self, needed_by: str) -> WeightedFits:
         """Return `_weighted_fits`, or raise an error if their covariances lack the rows."""
-        model = self._problem.model
-        if not model.fits_from_reduction or model.testing.cov_type is not None:
+        if self._problem.model.inference_needs_rows:
             self._problem.sample.require_rows(f"An average's {needed_by}")
         return self._weighted_fits()
 
