@@ -1,4 +1,4 @@
-"""The printing and the notebook view that a result has by virtue of its `summary()`."""
+"""The base class of the results that `print` and a notebook show as their `summary()`."""
 
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING

@@ -155,7 +155,7 @@ class Model(ResponseReader, ABC):
 
     @property
     def effect_ratio(self) -> str | None:
-        """What the exponential of a coefficient is, such as "odds ratio"; None if it is nothing."""
+        """The name for the exponential of a coefficient, such as "odds ratio", if it has one."""
         return None
 
     def row_events(self, design: Design, rows: Rows) -> RowEvents:

@@ -107,7 +107,7 @@ def _is_number(value: object) -> bool:
 
 
 def check_alpha(alpha: Any) -> float:
-    """Return 1 less the level of an interval, or raise an error unless it is between 0 and 1."""
+    """Return the significance level `alpha`, or raise an error unless it is between 0 and 1."""
     if not 0 < check_number("alpha", alpha) < 1:
         raise InputError(f"alpha: expected a number between 0 and 1, such as 0.05, not {alpha}.")
     return float(alpha)

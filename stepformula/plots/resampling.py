@@ -78,7 +78,10 @@ def plot_error_by_step(
 
 
 def most_included(inclusion: pd.Series, selected: list[str], max_terms: int) -> pd.Series:
-    """Return at most so many of the shares, largest first, and among them the selected terms'."""
+    """Return the inclusion shares of at most `max_terms` terms, largest first.
+
+    The `selected` terms are kept first, and any other places go to the largest of the rest.
+    """
     shares = inclusion.sort_values(ascending=False, kind="stable")
     selected_first = np.argsort(~shares.index.isin(selected), kind="stable")
     return shares.iloc[np.sort(selected_first[:max_terms])]
@@ -89,7 +92,7 @@ def plot_inclusion_shares(
 ) -> Axes:
     """Plot a bar for the share of resamples that select each term, with the largest on top.
 
-    If the terms that the original data `selected` are given, the other terms' bars are pale.
+    `selected` has the terms that the original data selects. If it is given, other bars are pale.
     """
     shares = most_included(inclusion, selected or [], _MAX_BARS)
     names = canvas.shorten_names(shares.index.tolist())
@@ -111,10 +114,10 @@ def plot_inclusion_shares(
 def _mark_selected_bars(ax: Axes, bars: BarContainer, is_selected: Bools) -> None:
     """Make the bars of the unselected terms pale, and put a legend below the Axes."""
     handles = {}
-    for bar, has_colour in zip(bars, is_selected):
-        if not has_colour:
+    for bar, selected in zip(bars, is_selected):
+        if not selected:
             bar.set_facecolor(PALE_COLOUR)
-        handles["selected on the original data" if has_colour else "not selected"] = bar
+        handles["selected on the original data" if selected else "not selected"] = bar
     if handles:
         canvas.add_legend_below(ax, handles)
 

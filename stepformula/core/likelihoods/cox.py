@@ -258,7 +258,8 @@ class CoxLikelihood(Likelihood):
         """Return the gradient (k,) and the information (k, k), with each time's part weighted.
 
         `weigh` maps event times to weights, which must not be negative. Both derivatives are sums
-        over the times, and are linear in each summand's a, so it is enough to weight that.
+        over the times, and are linear in the factor a of each summand (see the module's docstring).
+        So it is enough to multiply each a by the weight of its time.
         """
         ticks = self._time_keys % (len(self._event_times) + 1)
         time_weights = weigh(self._event_times[ticks - 1])

@@ -21,7 +21,7 @@ from stepformula.core.statistics.wald_and_score import compute_covariance
 
 
 class NewtonSolution(NamedTuple):
-    """A fit as Newton's method has it, from which other fits can start.
+    """The solution that Newton's method reached, from which similar fits can start.
 
     Attributes
     ----------

@@ -12,7 +12,7 @@ from stepformula.data.imputations.long_format import NUMBER_COLUMNS
 from stepformula.errors import warn
 
 _ROWS_COMPARED = 200  # the first rows of two tables are enough to show that they are copies
-_MIN_SHARE_EQUAL = 0.4  # of each column's values; seldom is more than the rest of them imputed
+_MIN_SHARE_EQUAL = 0.4  # of each column's values, since a column is seldom over 60% imputed
 _MAX_SHARE_DUPLICATED = 0.5  # with more repeated rows, two chunks could agree by chance
 
 

@@ -19,12 +19,11 @@ class BinaryPerformance(Performance):
 
     def accuracy_measures(self, predictions: Floats) -> tuple[float, ...]:
         """Return the AUC and the Brier score of each row's predicted probability."""
-        probabilities = predictions
         proportions = self.response
-        from_events = proportions * (1 - probabilities) ** 2
-        from_non_events = (1 - proportions) * probabilities**2
+        from_events = proportions * (1 - predictions) ** 2
+        from_non_events = (1 - proportions) * predictions**2
         brier = np.average(from_events + from_non_events, weights=self.weights)
-        return self._compute_auc(probabilities), brier
+        return self._compute_auc(predictions), brier
 
     def _compute_auc(self, probabilities: Floats) -> float:
         """Return the AUC, with each row split into its events and its non-events."""

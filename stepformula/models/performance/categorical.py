@@ -48,15 +48,13 @@ class NominalPerformance(_ClassPerformance):
 
     def accuracy_measures(self, predictions: Floats) -> tuple[float, ...]:
         """Return the AUC and the Brier score of the classes' probabilities."""
-        probabilities = predictions
-
         # The concordance of survival data is the AUC if all the times are equal.
         times = np.zeros(len(self.rows))
         class_aucs = [
             concordance(probability, times, indicator > 0, weights=self.weights)
-            for probability, indicator in zip(probabilities, self.indicators)
+            for probability, indicator in zip(predictions, self.indicators)
         ]
-        errors = ((probabilities - self.indicators) ** 2).sum(axis=0)
+        errors = ((predictions - self.indicators) ** 2).sum(axis=0)
         return float(np.mean(class_aucs)), np.average(errors, weights=self.weights)
 
     def calibration_slope(self, predictor: Floats) -> float:

@@ -103,9 +103,10 @@ class HeldOutTable:
         response = model.read_response(raw_response)
         rows = replace(rows, response=response.values, extras=rows.extras | dict(response.extras))
 
-        # Among the further arrays of a survival response, "coding" repeats the code of an event.
+        # The extra array "coding" of a survival response has the code of an event in every row.
+        # The sample also records that code, unless it comes from a pickle before format 3.
         event_code = sample.model_statistics.get("event_code")
-        if sample.rows is not None and "coding" in sample.rows.extras:  # as in an older pickle
+        if sample.rows is not None and "coding" in sample.rows.extras:
             event_code = sample.rows.extras["coding"][0]
         if event_code is not None and event_code != rows.extras["coding"][0]:
             raise InputError(

@@ -140,10 +140,12 @@ def list_effects(design: Design, model_terms: list[int]) -> dict[int, TermEffect
             # The strata take the place of their factor's main effect, which patsy does not know.
             others = variables - stratifying
             compared = variables if others in variable_sets else others
-            effects[term] = _effects_of_codings(design, term, [_Coding(variables, compared)])
+            effects[term] = _effects_of_groups(design, term, [_EffectGroup(variables, compared)])
         elif numeric or any(other < variables for other in variable_sets):
-            codings = [_Coding.of_subterm(design, subterm) for subterm in subterms_by_term[term]]
-            effects[term] = _effects_of_codings(design, term, codings)
+            groups = [
+                _EffectGroup.of_subterm(design, subterm) for subterm in subterms_by_term[term]
+            ]
+            effects[term] = _effects_of_groups(design, term, groups)
         else:
             effects[term] = _effects_of_cells(design, term)
     return effects
@@ -170,7 +172,7 @@ def _effects_of_cells(design: Design, term: int) -> TermEffects:
     )
 
 
-class _Coding(NamedTuple):
+class _EffectGroup(NamedTuple):
     """One group of a term's effects.
 
     Attributes
@@ -186,7 +188,7 @@ class _Coding(NamedTuple):
     compared: set[int]
 
     @classmethod
-    def of_subterm(cls, design: Design, subterm: Subterm) -> "_Coding":
+    def of_subterm(cls, design: Design, subterm: Subterm) -> "_EffectGroup":
         """Return the effects that a subterm's columns would have under treatment contrasts."""
         compared = {
             variable
@@ -208,16 +210,16 @@ class _Coding(NamedTuple):
         return positions
 
 
-def _effects_of_codings(design: Design, term: int, codings: list[_Coding]) -> TermEffects:
-    """Return a term's effects, with one for each combination of levels in each of its codings."""
+def _effects_of_groups(design: Design, term: int, groups: list[_EffectGroup]) -> TermEffects:
+    """Return a term's effects, with one for each combination of levels in each of its groups."""
     variables = design.formula.terms[term]
     positions: list[tuple[int, ...]] = []
     is_difference: list[list[bool]] = []
-    for coding in codings:
-        choices = [coding.list_positions(design, variable) for variable in variables]
+    for group in groups:
+        choices = [group.list_positions(design, variable) for variable in variables]
         combinations = list(itertools.product(*choices))
         positions += combinations
-        is_difference += [[each in coding.compared for each in variables]] * len(combinations)
+        is_difference += [[each in group.compared for each in variables]] * len(combinations)
     return TermEffects(
         design,
         term,

@@ -1,7 +1,7 @@
 """A report as HTML, Markdown or LaTeX. Every name and note is escaped, and so stays plain text.
 
-pandas' writers do not serve here: they cannot indent the levels or add the notes, and the last two
-need packages that stepformula does not require.
+pandas' writers do not serve here: they cannot indent the levels or add the notes, and those for
+Markdown and LaTeX need packages that stepformula does not require.
 """
 
 import re

@@ -304,7 +304,7 @@ class AveragedResults(Summarised, Storable, stored_as="averaged results"):
         return report_average(problem, method, in_some_model, fits, warnings, options)
 
     def _fits_with_covariances(self, needed_by: str) -> WeightedFits:
-        """Return `_weighted_fits`, or raise an error if their covariances lack the rows."""
+        """Return `_weighted_fits`, or raise an error if their covariances need discarded rows."""
         if self._problem.model.inference_needs_rows:
             self._problem.sample.require_rows(f"An average's {needed_by}")
         return self._weighted_fits()
