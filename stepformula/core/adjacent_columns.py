@@ -2,7 +2,8 @@
 
 A DataFrame hands out its columns one at a time, even where they are slices of one block. To read
 them as that block takes one call in place of many, and for a block stored by rows it takes one
-pass over the memory in place of one for each column.
+pass over the memory in place of one for each column. Short columns are simply copied into such
+blocks.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,7 +13,8 @@ from numpy.lib.stride_tricks import as_strided
 
 from stepformula.core.arrays import Floats
 
-_MIN_ROWS = 20_000  # rows, below which finding the blocks costs more than it saves
+LONG_COLUMN_ROWS = 20_000  # below this, finding the blocks costs more than it saves
+_STACK_NUMBERS = 2**16  # in the short columns that are copied together
 
 
 def find_column_runs(columns: Sequence[Floats]) -> Iterator[tuple[int, Floats]]:
@@ -31,7 +33,7 @@ def find_column_runs(columns: Sequence[Floats]) -> Iterator[tuple[int, Floats]]:
         stop = start + 1
         spacing = 0  # bytes from one column of the run to the next; 0 until it has two
         while (
-            len(first) >= _MIN_ROWS and stop < len(columns) and _same_layout(first, columns[stop])
+            len(first) >= LONG_COLUMN_ROWS and stop < len(columns) and _same_layout(first, columns[stop])
         ):
             step = columns[stop].ctypes.data - columns[stop - 1].ctypes.data
             if spacing not in (0, step) or not step:
@@ -51,6 +53,15 @@ def _same_layout(first: Floats, other: Floats) -> bool:
 
 def column_sums(columns: Sequence[Floats]) -> list[float]:
     """Return each column's sum in double precision, as a quick test that its values are finite."""
-    runs = (run for _, run in find_column_runs(columns))
-    sums = (np.einsum("ij->i", run, dtype=float, casting="unsafe").tolist() for run in runs)
+    is_short = len(columns) > 0 and len(columns[0]) < LONG_COLUMN_ROWS
+    runs = stack_columns(columns) if is_short else find_column_runs(columns)
+    sums = (np.einsum("ij->i", run, dtype=float, casting="unsafe").tolist() for _, run in runs)
     return [total for run in sums for total in run]
+
+
+def stack_columns(columns: Sequence[Floats]) -> Iterator[tuple[int, Floats]]:
+    """Yield runs as `find_column_runs` does, but as copies, of short columns that lie anywhere."""
+    size = _STACK_NUMBERS // max(len(columns[0]), 1)
+    for start in range(0, len(columns), size):
+        run = columns[start : start + size]
+        yield start, np.concatenate(run, dtype=float).reshape(len(run), len(run[0]))

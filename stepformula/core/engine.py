@@ -32,13 +32,16 @@ class FitStatus(IntEnum):
     NOT_POOLABLE = 9  # the model's columns are collinear in some imputed tables, but not in all
 
 
+_LAST_ALLOWED_STATUS = int(FitStatus.SEPARATED)  # numpy is slow to compare with an enumeration
+
+
 def is_ruled_out(status: int | Ints) -> Any:
     """Return whether a status, or each of an array of them, forbids its move.
 
     All do but NONE and SEPARATED. That includes the codes with which a search marks a move
     that breaks one of the user's constraints.
     """
-    return status > FitStatus.SEPARATED
+    return status > _LAST_ALLOWED_STATUS
 
 
 class MoveColumns(NamedTuple):

@@ -65,7 +65,10 @@ def _bic_penalty(model: ModelStatistics, criteria: Criteria) -> PerModel:
 def _extended_bic_penalty(model: ModelStatistics, criteria: Criteria) -> PerModel:
     """Return k log n + 2 gamma log C(P, m), where C(P, m) counts the models of m terms."""
     # C(P, m) = 1 / ((P + 1) B(P - m + 1, m + 1)), where B is the beta function.
-    log_beta = betaln(criteria.n_free_terms - model.n_free_terms + 1, model.n_free_terms + 1)
+    sizes = np.asarray(model.n_free_terms)
+    if sizes.size > 1 and sizes.min() == sizes.max():  # as for thousands of additions to one model
+        sizes = sizes.flat[0]
+    log_beta = betaln(criteria.n_free_terms - sizes + 1, sizes + 1)
     log_n_models = -math.log1p(criteria.n_free_terms) - log_beta
     return _bic_penalty(model, criteria) + 2 * criteria.gamma * log_n_models
 

@@ -22,6 +22,7 @@ Least squares needs nothing more. Each kind of source has a folder, and gets the
 The other modules do not depend on the source:
 
 `rows.py`              evaluated rows, and the columns of the design made from them
+`sparse_design.py`     a design matrix that keeps its factors as codes
 `response.py`          the left-hand side of the formula, as a kind of model reads it
 `class_counts.py`      a response of counts by class, cbind(a, b, c)
 `reduction/`           from rows to their reduction

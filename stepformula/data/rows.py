@@ -13,13 +13,18 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
-from math import prod
+from math import ceil, prod
 from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from stepformula.core.adjacent_columns import column_sums, find_column_runs
+from stepformula.core.adjacent_columns import (
+    LONG_COLUMN_ROWS,
+    column_sums,
+    find_column_runs,
+    stack_columns,
+)
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.least_squares.reduction import RowBatch
 from stepformula.errors import InputError
@@ -33,6 +38,7 @@ CONSTANT_GROUPS = "absorbed"
 _CELLS_PER_BATCH = 2**19
 _MIN_BATCH_ROWS = 512
 _MAX_BATCH_ROWS = 5000
+_MIN_STACKED_COLUMNS = 4  # fewer are copied one by one
 
 # Two sums of one array may differ by this share of their size, if they add in different orders.
 _CHECKSUM_TOLERANCE = 1e-12
@@ -62,6 +68,8 @@ class _ColumnLayout(NamedTuple):
     copied
         The plain numeric variables, each with its place. An entry is one array of shape (n_rows,)
         at an integer, or a run of neighbours of shape (n_variables, n_rows) at a slice.
+    stacked
+        Lists of many short plain variables, each list with the place of its first.
     computed
         All other products, each with its place.
     width
@@ -69,6 +77,7 @@ class _ColumnLayout(NamedTuple):
     """
 
     copied: list[tuple[int | slice, Floats]]
+    stacked: list[tuple[int, list[Floats]]]
     computed: list[tuple[slice, VariableProduct]]
     width: int
 
@@ -162,15 +171,27 @@ class Rows:
         frame_counts[positions] = counts
         return replace(self, positions=positions, counts=frame_counts)
 
-    def check_unchanged(self, design: Design) -> None:
+    def split(self, max_rows: int) -> list["Rows"]:
+        """Return the rows in use as consecutive parts of about equal size, none over `max_rows`."""
+        if len(self) <= max_rows:
+            return [self]
+        n_parts = ceil(len(self) / max_rows)
+        return [self.subset(part) for part in np.array_split(np.arange(len(self)), n_parts)]
+
+    def check_unchanged(self, design: Design, response_only: bool = False) -> None:
         """Raise an error if the user has written to an array that these rows share.
 
         A large table is not copied, since pandas copies it if it is edited. But pandas cannot see
         a write to the numpy array from which the table was made.
         """
-        arrays = [self.values[variable] for variable in self.checksums]
-        sums = column_sums(arrays)
-        for (variable, expected), actual, array in zip(self.checksums.items(), sums, arrays):
+        checksums = self.checksums
+        if response_only:
+            response = design.formula.response
+            checksums = {response: checksums[response]} if response in checksums else {}
+        arrays = [self.values[variable] for variable in checksums]
+        for (variable, expected), actual, array in zip(checksums.items(), column_sums(arrays), arrays):
+            if actual == expected:
+                continue
             typical_size = np.abs(array[:_CHECKSUM_SAMPLE_ROWS] * 1.0).max()
             tolerance = _CHECKSUM_TOLERANCE * (abs(expected) + len(array) ** 0.5 * typical_size)
             if np.isfinite(expected) and not abs(actual - expected) <= tolerance:
@@ -255,7 +276,7 @@ class Rows:
         weights : shape (rows in the batch,) or None
             The combined weights of those rows.
         """
-        layout = self._lay_out(design, products)
+        layout = self._lay_out(design, products, min(size, len(self)))
         n_columns = layout.width + 1 if response else layout.width
         weights = self.combined_weights
         if row_range is None:
@@ -275,26 +296,40 @@ class Rows:
                 self._fill_response(columns, frame_rows, origin)
             yield columns, None if weights is None else weights[batch]
 
-    def _lay_out(self, design: Design, products: Sequence[VariableProduct]) -> _ColumnLayout:
+    def _lay_out(
+        self, design: Design, products: Sequence[VariableProduct], batch_rows: int
+    ) -> _ColumnLayout:
         """Give each product its place in a batch, and find those that can simply be copied."""
-        widths = [design.width_of(product) for product in products]
+        # Stacking copies the frame's whole columns, so a batch should be much of a short frame.
+        may_stack = len(self.frame) < min(3 * batch_rows, LONG_COLUMN_ROWS)
         copied: list[tuple[int | slice, Floats]] = []
+        stacked = []
         computed = []
         end = 0
-        for is_plain, group in groupby(zip(products, widths), lambda pair: _is_plain(*pair)):
-            if is_plain:
-                # Each of these products is ((variable, None),).
-                arrays = [self.values[product[0][0]] for product, _ in group]
-                # Neighbours in the table's memory are copied together, if all rows are in use.
-                runs = find_column_runs(arrays) if self.positions is None else enumerate(arrays)
-                copied += [(_place_of_run(end + first, run), run) for first, run in runs]
-                end += len(arrays)
-            else:
-                for product, width in group:
+        widths = design.widths
+
+        def is_plain(product: VariableProduct) -> bool:
+            """Return whether a product is ((variable, None),), for a variable of one column."""
+            return len(product) == 1 and product[0][1] is None and widths[product[0][0]] == 1
+
+        for are_plain, group in groupby(products, is_plain):
+            if not are_plain:
+                for product in group:
+                    width = design.width_of(product)
                     if width:
                         computed.append((slice(end, end + width), product))
                     end += width
-        return _ColumnLayout(copied, computed, end)
+                continue
+
+            arrays = [self.values[product[0][0]] for product in group]
+            if may_stack and len(arrays) >= _MIN_STACKED_COLUMNS:
+                stacked.append((end, arrays))
+            else:
+                # Neighbours in the table's memory are copied together, if all rows are in use.
+                runs = find_column_runs(arrays) if self.positions is None else enumerate(arrays)
+                copied += [(_place_of_run(end + first, run), run) for first, run in runs]
+            end += len(arrays)
+        return _ColumnLayout(copied, stacked, computed, end)
 
     def _fill_predictors(
         self,
@@ -310,6 +345,13 @@ class Rows:
                 columns[place] = values
             else:  # copy and subtract in one pass over the memory
                 np.subtract(values, origin[place, None], out=columns[place], dtype=float)
+
+        for start, arrays in layout.stacked:
+            for first, stack in stack_columns(arrays):
+                place = slice(start + first, start + first + len(stack))
+                columns[place] = stack[:, frame_rows]
+                if origin is not None:
+                    columns[place] -= origin[place, None]
 
         for place, product in layout.computed:
             columns[place] = self._evaluate_product(product, frame_rows)
@@ -344,12 +386,31 @@ class Rows:
                 result = (columns[:, None] * result).reshape(-1, len(values))
         return result
 
-    def matrix(self, design: Design, products: Sequence[VariableProduct]) -> Floats:
-        """Return the products' columns in all rows in use, with shape (n_columns, n_rows)."""
+    def matrix(
+        self, design: Design, products: Sequence[VariableProduct], response: bool = False
+    ) -> Floats:
+        """Return the products' columns in all rows in use, with shape (n_columns, n_rows).
+
+        With `response`, the response less the offset is a last column.
+        """
         if not len(self):
-            return np.empty((sum(map(design.width_of, products)), 0))
-        columns, _ = next(self.batches(design, products, len(self), response=False))
+            return np.empty((sum(map(design.width_of, products)) + response, 0))
+        columns, _ = next(self.batches(design, products, len(self), response))
         return columns
+
+    def standardised_matrix(
+        self,
+        design: Design,
+        products: Sequence[VariableProduct],
+        scaling: tuple[Floats, Floats],
+        response: bool = False,
+    ) -> Floats:
+        """Return `matrix` less each column's centre and over its spread, which `scaling` gives."""
+        centres, spreads = scaling
+        matrix = self.matrix(design, products, response)
+        matrix -= centres[:, None]
+        matrix /= spreads[:, None]
+        return matrix
 
     def linear_combination(
         self, design: Design, products: Sequence[VariableProduct], coefficients: Floats
@@ -401,11 +462,6 @@ class Rows:
 def batch_size(n_columns: int) -> int:
     """Return a good number of rows for a batch of this many columns and the response."""
     return min(max(_CELLS_PER_BATCH // (n_columns + 1), _MIN_BATCH_ROWS), _MAX_BATCH_ROWS)
-
-
-def _is_plain(product: VariableProduct, width: int) -> bool:
-    """Return whether a product is one numeric variable of one column, which can be copied."""
-    return len(product) == width == 1 and product[0][1] is None
 
 
 def _place_of_run(start: int, run: Floats) -> int | slice:

@@ -20,12 +20,14 @@ from stepformula.core.engine import EngineFit
 from stepformula.core.least_squares.engine import LeastSquaresEngine
 from stepformula.core.least_squares.reduction import Reduction
 from stepformula.core.least_squares.standardised import StandardisedReduction
+from stepformula.core.matrices.sparse import SparseDesign
 from stepformula.data.checks.cross_row import find_cross_row_labels
 from stepformula.data.chunked.rereading import RereadableSource
 from stepformula.data.class_counts import table_rows
 from stepformula.data.reduction.absorbed_factor import Absorption
 from stepformula.data.rows import Rows
 from stepformula.data.spanned_margins import without_spanned_margins
+from stepformula.data.sparse_design import build_design_matrix
 from stepformula.errors import InputError, UnavailableError
 from stepformula.formula.design.design import Design, VariableProduct
 from stepformula.formula.design.search_terms import TermColumns
@@ -218,14 +220,16 @@ class Sample:
         return centres, spreads[:-1]
 
     @cached_property
-    def matrix(self) -> Floats:
-        """The standardised design matrix, transposed to shape (width, n_rows)."""
-        centres, spreads = self.scaling
+    def matrix(self) -> Floats | SparseDesign:
+        """The standardised design matrix: sparse if factors make it large, or else an array."""
         rows = self.require_rows("This kind of model")
-        matrix = rows.matrix(self.design, self._reduction_products())
-        matrix -= centres[:, None]
-        matrix /= spreads[:, None]
-        return matrix
+        return build_design_matrix(self.design, rows, self._reduction_products(), self.scaling)
+
+    @cached_property
+    def dense_matrix(self) -> Floats:
+        """The standardised design matrix as an array, transposed to shape (width, n_rows)."""
+        rows = self.require_rows("This kind of model")
+        return rows.standardised_matrix(self.design, self._reduction_products(), self.scaling)
 
     @cached_property
     def chunked_rows(self) -> ChunkedRows | None:
@@ -236,9 +240,7 @@ class Sample:
 
     def _reduction_products(self) -> list[VariableProduct]:
         """Return the reduction's columns as products of variables, which `Rows` can compute."""
-        return self.column_products or [
-            self.design.block_product(block) for block in self.design.blocks
-        ]
+        return self.column_products or self.design.block_products
 
     @cached_property
     def warm_start_cache(self) -> dict[Any, Any]:
@@ -247,14 +249,17 @@ class Sample:
 
     # The rows
 
-    def require_rows(self, needed_by: str) -> Rows:
-        """Return the rows, or raise an error that names what needs them if there are none."""
+    def require_rows(self, needed_by: str, response_only: bool = False) -> Rows:
+        """Return the rows, or raise an error that names what needs them if there are none.
+
+        It is also an error if the user has overwritten them, or with `response_only` the response.
+        """
         if self.rows is None:
             raise UnavailableError(
                 f"{needed_by} needs the rows, but the fit was made from {self.source}. Pass a "
                 "DataFrame in memory as the data, or use predict() on the rows that you have."
             )
-        self.rows.check_unchanged(self.design)
+        self.rows.check_unchanged(self.design, response_only)
         return self.rows
 
     def require_table_rows(self, needed_by: str) -> Rows:
@@ -266,8 +271,13 @@ class Sample:
         return table_rows(self.require_rows(needed_by))
 
     def representative_rows(self, needed_by: str) -> Rows:
-        """Return all rows, or for chunks a few that cover the range of the response and offset."""
-        return self.chunks.representative_rows if self.chunks else self.require_rows(needed_by)
+        """Return all rows, or for chunks a few that cover the range of the response and offset.
+
+        They are for making a likelihood, and so their predictors are not checked for changes.
+        """
+        if self.chunks:
+            return self.chunks.representative_rows
+        return self.require_rows(needed_by, response_only=True)
 
     def with_observations(self, reduction: Reduction, rows: Rows | None) -> Self:
         """Return a sample with the same design and other observations, such as a resample."""

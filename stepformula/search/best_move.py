@@ -42,14 +42,8 @@ def best_candidate(
     Returns
     -------
     Candidate or None
-        None if every move is ruled out. A removal that must be made whatever it scores, such as
-        that of a redundant term, is returned without any ranking.
+        None if every move is ruled out.
     """
-    if not moves.adding:
-        position = _find_mandatory_removal(current, rule, moves)
-        if position is not None:
-            return mandatory_candidate(moves, position)
-
     threshold = float(ranking.threshold(rule, moves.adding, current.statistics, current.criteria))
     to_rank = moves
     has_diverged = math.isnan(current.fit.loss)
@@ -123,7 +117,13 @@ def rank_as_scored(current: CurrentModel, moves: Round) -> ranking.BestMoves | N
     return ranking.rank_moves(moves, current.criteria, separated_ties)
 
 
-def _find_mandatory_removal(current: CurrentModel, rule: Rule, removals: Round) -> int | None:
+def find_mandatory_removal(current: CurrentModel, rule: Rule, removals: Round) -> Candidate | None:
+    """Return a removal that must be made whatever it scores, such as that of a redundant term."""
+    position = _locate_mandatory_removal(current, rule, removals)
+    return None if position is None else mandatory_candidate(removals, position)
+
+
+def _locate_mandatory_removal(current: CurrentModel, rule: Rule, removals: Round) -> int | None:
     """Return the position of a removal that must be made whatever it scores, if there is one.
 
     A term must leave if it contributes nothing, if the model is too large for the rule, or if

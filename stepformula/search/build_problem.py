@@ -9,12 +9,16 @@ Every source gives the sample a *reduction*, a small matrix with the same cross-
 data. That is all that a linear model needs. Other models need the rows, or must reread the chunks.
 """
 
-from collections.abc import Iterable
+import gc
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from stepformula.core.arrays import column_norms
 from stepformula.data.chunked.build_sample import sample_from_chunks
 from stepformula.data.chunked.dask_source import DaskSource, is_dask
 from stepformula.data.chunked.stream_source import StreamSource, is_stream
@@ -43,6 +47,7 @@ from stepformula.search.variance_inflation import TermInflation
 # a float, which is about 1e-308 to 1e308.
 _MIN_RESPONSE_NORM = 1e-140
 _MAX_RESPONSE_NORM = 1e140
+_MANY_COLUMNS = 2_000
 
 
 def build_problem(
@@ -87,17 +92,39 @@ def build_problem(
     if subsets and model.fits_by_rereading_chunks:
         _check_subsets_have_rows(data, model)
 
-    sample = replace(
-        _read_sample(formula, data, options, row_arguments, model),
-        factorisation=options.engine,
-        tolerance=options.effective_tolerance,
-        scale=options.scale,
-    )
-    gamma = Problem.gamma if options.gamma is None else float(options.gamma)
-    constraints = _read_term_constraints(sample.design, model, options)
-    problem = Problem(sample, model, options=options.given, constraints=constraints, gamma=gamma)
-    _check_problem(problem, [sample])
+    with _garbage_collection_paused() if _has_many_columns(data) else nullcontext():
+        sample = replace(
+            _read_sample(formula, data, options, row_arguments, model),
+            factorisation=options.engine,
+            tolerance=options.effective_tolerance,
+            scale=options.scale,
+        )
+        gamma = Problem.gamma if options.gamma is None else float(options.gamma)
+        constraints = _read_term_constraints(sample.design, model, options)
+        problem = Problem(sample, model, options=options.given, constraints=constraints, gamma=gamma)
+        _check_problem(problem, [sample])
     return problem
+
+
+def _has_many_columns(data: Any) -> bool:
+    """Return whether the data is a DataFrame with thousands of columns."""
+    return isinstance(data, pd.DataFrame) and data.shape[1] >= _MANY_COLUMNS
+
+
+@contextmanager
+def _garbage_collection_paused() -> Iterator[None]:
+    """Keep Python from looking for reference cycles for a while, unless it is stopped already.
+
+    Each column of a table gets a few small objects, none of them garbage. Making so many at once
+    would start searches of all the program's objects, which can take longer than the whole call.
+    """
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _build_pooled_problem(formula: str, data: Imputations, options: Options) -> PooledProblem:
@@ -209,8 +236,8 @@ def _check_response_magnitude(sample: Sample) -> None:
     """Raise an error if the squares of the response would overflow or underflow."""
     formula = sample.design.formula
     label = formula.variables[formula.response].label
-    _, uncentred_norms = sample.reduction.norms()
-    norm = uncentred_norms[-1]  # the response is the last column
+    response = sample.reduction.uncentred(slice(-1, None))  # it is the last column
+    (norm,) = column_norms(response)
     if norm != 0 and not _MIN_RESPONSE_NORM < norm < _MAX_RESPONSE_NORM:
         raise InputError(
             f"The response {label!r} is too {'large' if norm > 1 else 'small'} for its squares "

@@ -78,6 +78,13 @@ class TermSet:
         self._single_column = scope.single_column.copy()
         self._single_column[list(self._constraints.group_of)] = -1
 
+        # The columns of the other terms that move alone and share none.
+        self._own_columns = {
+            term: columns
+            for term, columns in scope.unshared_columns.items()
+            if term not in self._constraints.group_of
+        }
+
         for term in terms:
             self._toggle_one(term)
 
@@ -100,6 +107,13 @@ class TermSet:
     def moving_with(self, term: int) -> list[int]:
         """Return the terms that move when this one does: its whole group, or just itself."""
         return self._constraints.group_of.get(term) or [term]
+
+    def count_moving(self, terms: Ints) -> Ints:
+        """Return, for each of some terms, the number of terms that move when it does."""
+        counts = np.ones(len(self.included), np.intp)
+        for group in self._constraints.together:
+            counts[group] = len(group)
+        return counts[terms]
 
     def alternatives_in_model(self, term: int) -> list[int]:
         """Return the terms of the model that are alternatives to this term or to its group."""
@@ -264,6 +278,9 @@ class TermSet:
         """
         if self._single_column[term] >= 0:
             return self._single_column[term : term + 1]
+
+        if term in self._own_columns:
+            return self._own_columns[term]
 
         n_moving_terms_using = Counter(
             block

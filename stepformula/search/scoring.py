@@ -68,7 +68,7 @@ def score_moves(
     if criterion == "adjr2" and not problem.sample.design.formula.intercept:
         scores.has_constant = np.array([_has_constant_after(current, t) for t in terms.tolist()])
     if criterion == "ebic":
-        n_moving = np.array([len(term_set.moving_with(term)) for term in terms.tolist()])
+        n_moving = term_set.count_moving(terms)
         moves.sizes = term_set.n_free + (n_moving if adding else -n_moving)
 
     # The user's constraints.

@@ -21,7 +21,7 @@ from stepformula.core.arrays import Ints
 from stepformula.core.engine import Engine
 from stepformula.criteria.rule import Rule
 from stepformula.search import scoring
-from stepformula.search.best_move import best_candidate, mandatory_candidate
+from stepformula.search.best_move import best_candidate, find_mandatory_removal, mandatory_candidate
 from stepformula.search.current_model import CurrentModel
 from stepformula.search.next_move import Candidate, next_move
 from stepformula.search.path import Path, Round, Step
@@ -76,7 +76,7 @@ class Search(CurrentModel):
         self._visited: set[bytes] = set()  # the models that the search has been at under that rule
         self._has_cycled = False
         self._swapping_in: int | None = None  # the term to add next, halfway through a swap
-        self._key_to_beat = math.inf  # the best removal's criterion, which an addition must beat
+        self._best_moves: dict[bool, Candidate | None] = {}  # of this step, by whether they add
 
     # The loop
 
@@ -115,11 +115,21 @@ class Search(CurrentModel):
 
     def choose_move(self, rule: Rule, just_added: bool) -> Candidate | None:
         """Return the addition or removal that the rule calls for, if any, without making it."""
-        self._key_to_beat = math.inf
+        self._best_moves = {}
         return next_move(rule, just_added, lambda adding: self._best_move(rule, adding))
 
     def _best_move(self, rule: Rule, adding: bool) -> Candidate | None:
-        """Score and record all legal additions, or all legal removals, and return the best."""
+        """Return the best addition or the best removal, scoring them on first use in this step."""
+        if adding not in self._best_moves:
+            self._best_moves[adding] = self._find_best_move(rule, adding)
+        return self._best_moves[adding]
+
+    def _find_best_move(self, rule: Rule, adding: bool) -> Candidate | None:
+        """Score and record all legal additions, or all legal removals, and return the best.
+
+        Under an information criterion the two compete. The additions are then ranked first, since
+        a good one often spares every removal its fit.
+        """
         if adding and (self.fits_perfectly or self.term_set.is_full(rule)):
             return None
         moves = self.score_legal_moves(adding, rule.criterion, lazy=self.lazy)
@@ -127,10 +137,14 @@ class Search(CurrentModel):
             return None
         self.rounds.append(moves)
 
-        best = best_candidate(self, rule, moves, self._key_to_beat)
-        if best is not None and not rule.by_tests:
-            self._key_to_beat = best.key
-        return best
+        key_to_beat = math.inf
+        if not adding:
+            if (mandatory := find_mandatory_removal(self, rule, moves)) is not None:
+                return mandatory
+            has_rivals = rule.allows(adding=True) and not rule.by_tests
+            if has_rivals and (addition := self._best_move(rule, adding=True)) is not None:
+                key_to_beat = addition.key
+        return best_candidate(self, rule, moves, key_to_beat)
 
     def _make_move(self, moves: Round, position: int) -> Step:
         """Make the move at this position of a round, and record it as a step."""

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from stepformula.core.column_view import ColumnView, GramBorder
+from stepformula.core.matrices.base import GramBorder
+from stepformula.core.matrices.dense import DenseColumns as ColumnView
 
 MATRIX = np.random.default_rng(0).normal(size=(12, 45_001))
 

@@ -26,8 +26,8 @@ def get_link(likelihood: Likelihood) -> Callable[[Floats], Floats]:
 
 
 def column_maxima(objective: Objective) -> Floats:
-    """Return each column's largest absolute value. Batches are combined by their maximum."""
-    return np.abs(objective.design).max(axis=1)
+    """Return a bound on each column's absolute values. Batches are combined by their maximum."""
+    return objective.design.column_maxima
 
 
 def response_totals(objective: Objective) -> Floats:

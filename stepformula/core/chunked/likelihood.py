@@ -53,7 +53,7 @@ class ChunkedRows:
     last_evaluations
         The last evaluation of each model, by its set of columns and the strength of its barrier.
     column_maxima
-        Each column's largest absolute value.
+        An upper bound on the absolute values in each column.
     nobs, total_weight, saturated_llf
         The number of observations, their weight, and the log-likelihood at a deviance of 0.
     mean_response, sum_of_squares

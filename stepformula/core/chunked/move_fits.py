@@ -12,7 +12,7 @@ by the error that this approximation made for the same removal one step earlier.
 
 import numpy as np
 
-from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats
+from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats, Ints
 from stepformula.core.chunked.objective import ChunkedObjective
 from stepformula.core.chunked.passes import ModelEvaluation
 from stepformula.core.engine import FitStatus
@@ -86,6 +86,9 @@ class ChunkedMoveFitter(MoveFitter):
             self._fit_together(unfitted, self._select_unfitted(opposite_moves))
         for move in moves:
             move.optimum = self._get_fit(self.model_after(move))
+
+    def bound_many_additions(self, columns: Ints) -> None:
+        """Give no bounds, since every move is fitted."""
 
     def _fit_together(self, required: list[MoveFit], optional: list[MoveFit]) -> None:
         """Fit moves in shared passes, and cache the fits.

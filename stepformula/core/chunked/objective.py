@@ -24,7 +24,6 @@ from stepformula.core.arrays import Floats
 from stepformula.core.chunked import aggregations
 from stepformula.core.chunked.likelihood import ChunkedLikelihood, LazyPredictor
 from stepformula.core.chunked.passes import Aggregation, Checkpoint, ModelEvaluation
-from stepformula.core.column_view import GramBorder
 from stepformula.core.likelihoods.base import Likelihood
 from stepformula.core.newton.objective import (
     Item,
@@ -119,9 +118,10 @@ class ChunkedObjective(Objective):
         """Return the sum of a function over all chunks, at a model's parameters."""
         return self.rows.sum_over_rows(function, LazyPredictor(model, parameters))
 
-    def max_row_norm(self, group: tuple[int, ...]) -> float:
-        """Bound the largest norm of a row of these columns. For one column the bound is exact."""
-        return float(np.linalg.norm(self.rows.column_maxima[list(group)]))
+    def bound_eta_change(self, model: ModelColumns, step: Floats) -> float:
+        """Bound the change that a step makes in any eta, from each column's largest value alone."""
+        coefficient_step = self.likelihood.split_parameters(step)[0]
+        return float(self.rows.column_maxima[list(model)] @ np.abs(coefficient_step))
 
     def evaluate(
         self,
@@ -130,7 +130,6 @@ class ChunkedObjective(Objective):
         observed: bool | None = None,
         reference_eta: Floats | None = None,
         transform: Floats | None = None,
-        border: GramBorder | None = None,
     ) -> Point:
         """Return the deviance, the gradient and the information matrix, from the cache or a pass.
 
@@ -144,8 +143,6 @@ class ChunkedObjective(Objective):
             Must be None. In memory it is a linear predictor to compare with, one value a row.
         transform
             If given, derivatives are with respect to the coefficients of X @ transform.
-        border
-            Ignored. In memory it selects a part of the information; here all of it is computed.
         """
         assert reference_eta is None, "chunked data cannot hold a value for each row"
         cached = self.get_last_evaluation(model) if transform is None else None

@@ -174,6 +174,17 @@ class LeastSquaresEngine:
             self._score_by_trial(scores, groups, adding=False)
         return self._rescale(scores)
 
+    def score_ranks(self, groups: MoveColumns, adding: bool) -> MoveScores:
+        """Return scores of which only `df` and `status` are wanted, as for a likelihood model."""
+        if self._full_rank and self._tolerance is None:  # every column counts, in any model
+            scores = MoveScores.allocate(len(groups.single))
+            for position, columns in groups.several.items():
+                scores.df[position] = len(columns)
+                if adding and not len(columns):
+                    scores.status[position] = FitStatus.ALIASED
+            return scores
+        return self.score_additions(groups) if adding else self.score_removals(groups)
+
     def refine(self, groups: MoveColumns, scores: MoveScores, adding: bool, position: int) -> None:
         """Do nothing. Other engines improve an approximate score here, but these are exact."""
 

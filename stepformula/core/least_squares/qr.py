@@ -151,14 +151,14 @@ class QR:
         residuals = self._work[len(self.active) :]
         if blocks.shape[1] >= len(residuals):
             return np.full(len(blocks), np.nan)
-        gains, pivots = _project_on_stacks(residuals.T[self._place[blocks]], residuals[:, -1])
+        gains, pivots = project_on_stacks(residuals.T[self._place[blocks]], residuals[:, -1])
         return np.where(pivots > NEARLY_ALIASED, gains, np.nan)
 
     def removal_costs(self, blocks: Ints) -> Floats:
         """Return the rise in ssr from removing each block."""
         # Rows of R's inverse span what the model loses with their columns.
         inverse = self._inverse_triangle()
-        return _project_on_stacks(inverse[self._place[blocks]], self._work[: len(inverse), -1])[0]
+        return project_on_stacks(inverse[self._place[blocks]], self._work[: len(inverse), -1])[0]
 
     def restricted(self, free: Ints) -> "QR":
         """Return a copy with only the active columns, `free` and the response."""
@@ -168,7 +168,7 @@ class QR:
         return copy
 
 
-def _project_on_stacks(stacks: Floats, target: Floats) -> tuple[Floats, Floats]:
+def project_on_stacks(stacks: Floats, target: Floats) -> tuple[Floats, Floats]:
     """Project a vector on the span of each of several stacks of vectors.
 
     Parameters

@@ -10,10 +10,8 @@ columns than rows. Reductions of separate rows can be merged, so the data may co
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from itertools import combinations
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from stepformula.core.arrays import Floats, Ints, column_norms, qr_triangle, symmetric_from_upper
@@ -25,6 +23,7 @@ RowBatch = tuple[Floats, Floats | None]
 
 # A stored value is trusted to a few units in its last place.
 DATA_ROUNDING = 2e-15
+_CACHED_NUMBERS = 2**15  # so many stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -157,64 +156,25 @@ class _ShiftedBatches:
             yield columns.T
 
 
-def cross_products(
-    batches: Iterable[RowBatch], factors: Sequence[tuple[Ints, int]] = ()
-) -> tuple[Floats, Floats]:
-    """Compute the cross-products Z'WZ of the rows, in one pass.
-
-    Parameters
-    ----------
-    batches
-        The rows, which are overwritten.
-    factors
-        For each categorical factor, the level codes of all rows and the number of levels. Their
-        indicator columns follow the columns of the batches. They are counted, and never formed
-        as dense columns.
+def cross_products(batches: Iterable[RowBatch]) -> tuple[Floats, Floats]:
+    """Compute the cross-products Z'WZ in one pass over some batches, which are overwritten.
 
     Returns
     -------
     gram : ndarray (columns, columns)
         The cross-products about the origin.
     origin : ndarray (columns,)
-        The value subtracted from each column, which is 0 for an indicator.
+        The value subtracted from each column.
     """
     shifted = _ShiftedBatches(batches)
-    if not factors and blas_is_limited():  # other Python threads may be at work, and need the GIL
+    if blas_is_limited():  # other Python threads may be at work, and need the GIL
         return _products_without_gil(shifted), shifted.origin
 
-    starts = np.cumsum([0, *(levels for _, levels in factors)])  # each factor's first indicator
-    gram = None  # the upper triangle, for the columns of the batches
-    level_sums = np.zeros(())  # the indicators' products with those columns
-    root_weights = []
-    rows_read = 0
+    upper = None
     for rows in shifted:
-        gram = blas.dsyrk(1.0, rows, beta=1.0, c=gram, trans=1, overwrite_c=True)
-        if factors:
-            # Build the weighted indicators as a sparse (levels, rows) matrix, with one entry for
-            # each factor in each of its columns.
-            size = len(rows)
-            cells = np.column_stack([codes[rows_read : rows_read + size] for codes, _ in factors])
-            root_weights.append(rows[:, 0].copy())  # the weighted constant
-            values = root_weights[-1].repeat(len(factors))
-            indices = (cells + starts[:-1]).ravel()
-            pointers = np.arange(size + 1) * len(factors)
-            indicators = sparse.csc_array((values, indices, pointers), (starts[-1], size))
-            level_sums = level_sums + indicators @ rows
-            rows_read += size
-    assert gram is not None
-
-    if factors:
-        # The products of two factors' indicators are their weighted contingency table.
-        weights = np.concatenate(root_weights) ** 2
-        counts = np.diag(level_sums[:, 0])
-        for i, j in combinations(range(len(factors)), 2):
-            row_codes, height = factors[i]
-            column_codes, width = factors[j]
-            n_cells = height * width
-            table = np.bincount(row_codes.astype(np.intp) * width + column_codes, weights, n_cells)
-            counts[starts[i] : starts[i + 1], starts[j] : starts[j + 1]] = table.reshape(-1, width)
-        gram = np.block([[gram, level_sums.T], [np.zeros_like(level_sums), counts]])
-    return symmetric_from_upper(gram), np.append(shifted.origin, np.zeros(starts[-1]))
+        upper = blas.dsyrk(1.0, rows, beta=1.0, c=upper, trans=1, overwrite_c=True)
+    assert upper is not None
+    return symmetric_from_upper(upper), shifted.origin
 
 
 def striped_cross_products(
@@ -265,11 +225,20 @@ def householder_triangle(batches: Iterable[RowBatch]) -> tuple[Floats, Floats]:
 
 def centred_rows_matrix(batch: RowBatch) -> tuple[Floats, Floats]:
     """Return the F of wide data and its origin: scaled means on top of the centred rows."""
-    shifted = _ShiftedBatches([batch])
-    (rows,) = shifted
-    unit_constant = rows[:, 0] / np.linalg.norm(rows[:, 0])
-    matrix = np.empty((len(rows) + 1, rows.shape[1]), order="F")
-    matrix[0] = blas.dgemv(1.0, rows, unit_constant, trans=1)
-    matrix[1:] = blas.dger(-1.0, unit_constant, matrix[0], a=rows, overwrite_a=True)
+    columns, weights = batch
+    origin = typical_row(columns)
+    roots = np.ones(columns.shape[1]) if weights is None else np.sqrt(weights)
+    unit_constant = roots / np.linalg.norm(roots)
+
+    matrix = np.empty((len(roots) + 1, len(columns)), order="F")
+    size = max(_CACHED_NUMBERS // len(roots), 1)
+    for first in range(0, len(columns), size):  # a few columns at a time, while they are cached
+        part = slice(first, first + size)
+        piece = columns[part]
+        piece -= origin[part, None]
+        if weights is not None:
+            piece *= roots
+        matrix[0, part] = piece @ unit_constant
+        np.subtract(piece, np.outer(matrix[0, part], unit_constant), out=matrix.T[part, 1:])
     matrix[1:, 0] = 0.0
-    return matrix, shifted.origin
+    return matrix, origin

@@ -5,22 +5,30 @@ This is the step between reading the data and a least-squares search. The data c
 *engine*, which holds a model and adds and removes its columns.
 
 If the correlation matrix is well conditioned, engines use the sweep operator on it. Otherwise they
-use QR, which is slower but keeps the digits that tell nearly dependent columns apart.
+use QR, which is slower but keeps the digits that tell nearly dependent columns apart. Of many more
+columns than rows, only those of the model are factorised, by Gram-Schmidt orthogonalisation.
 """
 
+from contextlib import nullcontext
+
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from stepformula.core.arrays import Floats, Ints, safe_cholesky, symmetric_from_upper
 from stepformula.core.engine import EngineFit, Factorisation
 from stepformula.core.least_squares.engine import LeastSquaresEngine
+from stepformula.core.least_squares.gram_schmidt import GramSchmidt
 from stepformula.core.least_squares.qr import QR
 from stepformula.core.least_squares.reduction import Reduction
 from stepformula.core.least_squares.sweep import DeferredSweep, Sweep
+from stepformula.core.threads import one_blas_thread
 
 # The sweep skips the tests for aliasing, so no column may have more rounding error than this.
 _MAX_SWEEP_NOISE = 3e-5
 _DEFERRED_SWEEP_COLUMNS = 90  # from this many columns, deferring the updates is faster
+MIN_WIDE_NUMBERS = 2**16  # in a wide reduction, from which Gram-Schmidt is faster than Householder
+_THREADED_ROWS = 1000  # from so many, the cross-products of the rows are worth BLAS's threads
+_CLEAR_PIVOT = 1e-6  # a pivot of the rows' cross-products, beside the largest, that is no rounding
 
 
 class StandardisedReduction:
@@ -70,6 +78,12 @@ class StandardisedReduction:
         # A column that is zero after any centring has infinite noise. Column 0 is the constant.
         return self.correlation is not None and bool(np.isfinite(self.noise[1:]).all())
 
+    @property
+    def _is_wide(self) -> bool:
+        """Whether the reduction is large, and has more than twice as many columns as rows."""
+        n_rows, n_columns = self.reduction.matrix.shape
+        return n_columns > 2 * n_rows and n_rows * n_columns >= MIN_WIDE_NUMBERS
+
     def matrix(self, columns: Ints | slice = slice(None)) -> Floats:
         """Return a new array, in Fortran order, with these scaled columns of the reduction."""
         reduction = self.reduction
@@ -82,6 +96,9 @@ class StandardisedReduction:
         if self.correlation is not None:
             small = len(self.correlation) < _DEFERRED_SWEEP_COLUMNS
             factorisation = Sweep(self.correlation) if small else DeferredSweep(self.correlation)
+        elif self._is_wide:
+            source = self.reduction.matrix[1:] if self.intercept else self.reduction.uncentred()
+            factorisation = GramSchmidt(source, self._divisors)
         else:  # sweeping would lose the digits that tell these columns apart
             factorisation = QR(self.matrix())
         independent = self.correlation is not None
@@ -100,11 +117,28 @@ class StandardisedReduction:
             return engine.fit()
 
         # Of very many columns, the first few usually have a rank of n already.
+        if self._is_wide and self._is_clearly_saturated(columns):
+            return EngineFit(0.0, int(self.reduction.nobs), has_constant=True)
         for count in sorted({min(len(columns), 2 * len(self.reduction.matrix)), len(columns)}):
             engine = self._engine_of(columns[:count])
             if engine.fit().rank >= self.reduction.nobs:
                 break
         return engine.fit()
+
+    def _is_clearly_saturated(self, columns: Ints) -> bool:
+        """Return whether the first few of these columns plainly have as high a rank as the rows.
+
+        The rank is found by a pivoted Cholesky factorisation of the cross-products of the rows.
+        """
+        needed_rank = self.reduction.nobs - self.intercept
+        n_rows = len(self.reduction.matrix)
+        if not needed_rank <= min(len(columns), n_rows):
+            return False
+        with one_blas_thread() if n_rows < _THREADED_ROWS else nullcontext():
+            products = blas.dsyrk(1.0, self.matrix(columns[: n_rows + n_rows // 8 + 8]))
+            tolerance = _CLEAR_PIVOT * products.diagonal().max()
+            _, _, rank, _ = lapack.dpstrf(products, tol=tolerance, overwrite_a=True)
+        return rank == needed_rank
 
     def independent_columns(self, columns: Ints) -> Ints:
         """Return those of the columns that are neither null nor aliased with earlier ones."""

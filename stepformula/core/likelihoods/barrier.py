@@ -22,8 +22,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from stepformula.core.arrays import Bools, Floats
-from stepformula.core.column_view import ColumnView
 from stepformula.core.likelihoods.base import RowLikelihood
+from stepformula.core.matrices.base import ColumnView
 
 BARRIER_STRENGTHS = 10.0 ** np.arange(-1, -12, -2)  # for rows of weight 1
 

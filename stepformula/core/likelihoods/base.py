@@ -26,7 +26,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from stepformula.core.arrays import Bools, Floats
-from stepformula.core.column_view import ColumnView
+from stepformula.core.matrices.base import ColumnView
 
 NO_ANCILLARY = np.empty(0)
 # The most by which a separated fit stops short of the limit of its deviance, as a multiple of the
@@ -155,9 +155,35 @@ class Likelihood:
         Returns
         -------
         ndarray (p, p)
-            With p = n_ancillary + k * equations, and the ancillary parameters first.
+            With p = n_ancillary + k * equations, and the ancillary parameters first. If `columns`
+            has a border, the matrix has only the columns of that border.
         """
         raise NotImplementedError
+
+    def derivatives_with_information(
+        self, columns: ColumnView, predictor: Floats, ancillary: Floats, observed: bool
+    ) -> tuple[Derivatives, Floats, Floats]:
+        """Return `derivatives`, the columns' products with its scores, and `information_matrix`.
+
+        A subclass may share work among the three. Only the first has a meaning if the parameters
+        are out of range.
+        """
+        derivatives = self.derivatives(predictor, ancillary)
+        if not derivatives.deviance < np.inf:
+            shape = [self.n_ancillary + size * self.n_equations for size in columns.gram_shape]
+            return derivatives, np.zeros(len(columns)), np.zeros(shape)
+        information = self.information_matrix(columns, predictor, ancillary, observed)
+        return derivatives, columns.project(derivatives.scores), information
+
+    def derivatives_of_each(
+        self, predictors: Floats, ancillary: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the fields of `derivatives` at m points, each with a first axis for the points.
+
+        `predictors` has shape (m, n), and `ancillary` has shape (m, n_ancillary).
+        """
+        deviances, scores, gradients = zip(*map(self.derivatives, predictors, ancillary))
+        return np.array(deviances), np.array(scores), np.array(gradients)
 
     @cached_property
     def saturated_llf(self) -> float:
@@ -244,13 +270,13 @@ class Likelihood:
         """
         return np.ones((1, 1))
 
-    def change_size(self, shift: Floats) -> float:
+    def change_size(self, shift: Floats) -> Floats:
         """Return R such that this change in the predictor leaves exp(-R) of the information.
 
         That is a lower bound, and holds only if the likelihood is `self_concordant`. `shift` has
-        the shape of the predictor.
+        the shape of the predictor, or a further first axis, which the result then has too.
         """
-        return float(max(shift.max(), -shift.min()))
+        return np.abs(shift).max(axis=-1)
 
     def ancillary_rates(self, ancillary: Floats) -> Floats:
         """Return linear combinations of the ancillary parameters, (combinations, n_ancillary).
@@ -277,17 +303,18 @@ class Likelihood:
         """Return the sum of a value for each row, with weights and counts."""
         return float(self.prior_weights @ values)
 
-    def weighted_log_sum(self, values: Floats) -> float:
-        """Return the weighted sum of the logarithms of values (n,) from 1 to exp(40).
+    def weighted_log_sum(self, values: Floats) -> Floats:
+        """Return the weighted sums of the logarithms of values (..., n) from 1 to exp(40).
 
         Logarithms are slow, so unweighted values are first multiplied together in groups.
         """
-        if self.weighted or len(values) < _MIN_ROWS_FOR_PRODUCTS:
-            return self.weighted_sum(np.log(values))
-        n_grouped = len(values) // _PRODUCT_LENGTH * _PRODUCT_LENGTH
-        products = values[:n_grouped].reshape(_PRODUCT_LENGTH, -1).prod(axis=0)
-        products[: len(values) - n_grouped] *= values[n_grouped:]
-        return float(np.log(products).sum())
+        *shape, n = values.shape
+        if self.weighted or n < _MIN_ROWS_FOR_PRODUCTS:
+            return np.log(values) @ self.prior_weights
+        n_grouped = n // _PRODUCT_LENGTH * _PRODUCT_LENGTH
+        products = values[..., :n_grouped].reshape(*shape, _PRODUCT_LENGTH, -1).prod(axis=-2)
+        products[..., : n - n_grouped] *= values[..., n_grouped:]
+        return np.log(products).sum(axis=-1)
 
     def apply_weights(self, values: Floats) -> Floats:
         """Multiply a value for each row by its weight and count, in place."""
@@ -364,12 +391,41 @@ class RowLikelihood(Likelihood):
         self, columns: ColumnView, predictor: Floats, ancillary: Floats, observed: bool
     ) -> Floats:
         """Return X'WX, with the rows' observed or expected information in W."""
+        return columns.gram(self._information_weights(predictor, observed))
+
+    def derivatives_with_information(
+        self, columns: ColumnView, predictor: Floats, ancillary: Floats, observed: bool
+    ) -> tuple[Derivatives, Floats, Floats]:
+        deviance, scores = self.evaluate(predictor)
+        if not deviance < np.inf:
+            return Derivatives(deviance, scores), np.zeros(len(columns)), np.zeros(columns.gram_shape)
+        weights = self._information_weights(predictor, observed)
+        information, gradient = columns.gram_and_projection(weights, scores)
+        return Derivatives(deviance, scores), gradient, information
+
+    def _information_weights(self, predictor: Floats, observed: bool) -> Floats:
+        """Return each row's observed or expected information (n,), weighted."""
         if observed and not self.canonical:
-            return columns.gram(self.observed_weights(predictor))
-        return columns.gram(self.expected_weights(predictor))
+            return self.observed_weights(predictor)
+        return self.expected_weights(predictor)
 
     def working_weights(self, predictor: Floats, ancillary: Floats) -> Floats:
         return self.expected_weights(predictor)
+
+
+def join_information(ancillary_part: Floats, cross: Floats, coefficient_part: Floats) -> Floats:
+    """Return the information of all parameters, with the a ancillary ones first.
+
+    The parts have the shapes (a, a), (k, a) and (k, k). The last may be only a border.
+    """
+    n_ancillary = len(ancillary_part)
+    height, width = coefficient_part.shape
+    information = np.empty((n_ancillary + height, n_ancillary + width))
+    information[:n_ancillary, :n_ancillary] = ancillary_part
+    information[n_ancillary:, :n_ancillary] = cross
+    information[:n_ancillary, n_ancillary:] = cross[:width].T
+    information[n_ancillary:, n_ancillary:] = coefficient_part
+    return information
 
 
 def regress(columns: ColumnView, values: Floats, weights: Floats) -> Floats:

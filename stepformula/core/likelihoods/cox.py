@@ -19,6 +19,7 @@ where m is the mean of the columns, with each row weighted by its share of the d
 """
 
 import copy
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Literal, NamedTuple, Self
@@ -26,9 +27,9 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 
 from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.core.column_view import ColumnView
 from stepformula.core.likelihoods.base import MAX_LOG_STEP, NO_ANCILLARY, Derivatives, Likelihood
 from stepformula.core.likelihoods.risk_sets import Risks, RiskSets
+from stepformula.core.matrices.base import ColumnView
 
 
 class BaselineHazard(NamedTuple):
@@ -97,19 +98,24 @@ class CoxLikelihood(Likelihood):
         self._event_times = np.unique(stop[self._events])
         span = len(self._event_times) + 1
         base = np.zeros(len(stop), np.int64) if strata is None else strata.astype(np.int64) * span
-        stop_keys = base + np.searchsorted(self._event_times, stop, "right")
+        stop_keys = base + self._event_times.searchsorted(stop, "right")
         start_keys = base
         if start is not None:
-            start_keys = base + np.searchsorted(self._event_times, start, "right")
+            start_keys = base + self._event_times.searchsorted(start, "right")
 
-        # From here on, a time is a position among the keys that have an event.
-        self._time_keys, self._time_of_event = np.unique(
-            stop_keys[self._events], return_inverse=True
-        )
-        # A row is at risk at the times first <= t < last.
-        first = np.searchsorted(self._time_keys, start_keys, "right")
-        last = np.searchsorted(self._time_keys, stop_keys, "right")
-        stratum_starts = np.flatnonzero(np.diff(self._time_keys // span, prepend=-1))
+        # From here on, a time is a position among the keys that have an event. A row is at risk at
+        # the times first <= t < last.
+        if strata is None:  # every key from 1 has an event
+            self._time_keys = np.arange(1, span)
+            first = start_keys
+            last = stop_keys
+            stratum_starts = np.arange(min(span - 1, 1))
+        else:
+            self._time_keys = np.unique(stop_keys[self._events])
+            first = self._time_keys.searchsorted(start_keys, "right")
+            last = self._time_keys.searchsorted(stop_keys, "right")
+            stratum_starts = np.flatnonzero(np.diff(self._time_keys // span, prepend=-1))
+        self._time_of_event = last[self._events] - 1
         self._risk_sets = RiskSets(first, last, len(self._time_keys), stratum_starts)
 
         if self.weighted:
@@ -163,13 +169,13 @@ class CoxLikelihood(Likelihood):
         """Compute the log-likelihood, and the sums that its derivatives are made from."""
         eta = self.add_offset(predictor)
         risks = self._risk_sets.weigh(eta, self.prior_weights)
-        log_risks = eta[self._events] - risks.shift[self._time_of_event]
-        llf = np.dot(self._event_weights, log_risks)
+        log_risks = eta[self._events] - risks.shift_at(self._time_of_event)
+        llf = self._event_weights.dot(log_risks)
         event_risks = np.exp(log_risks, out=log_risks)
         event_risks *= self._event_weights
 
         denominators = self._denominators(risks.sums(), event_risks)
-        llf -= np.dot(self._a, np.log(denominators))
+        llf -= self._a.dot(np.log(denominators))
 
         expected = self._sum_by_row(risks, event_risks, self._a / denominators)
         return _PartialSums(float(llf), risks, event_risks, denominators, expected)
@@ -188,15 +194,36 @@ class CoxLikelihood(Likelihood):
         """Return the deviance and the scores, which are the weighted martingale residuals."""
         if not len(self._events):
             return Derivatives(0.0, np.zeros(len(predictor)))
-        partial_sums = self._partial_sums(predictor)
-        deviance = 2 * (self.saturated_llf - partial_sums.llf)
-        scores = self.prior_weights * self.response - partial_sums.expected
-        return Derivatives(max(deviance, 0.0) if np.isfinite(deviance) else np.inf, scores)
+        return self._derivatives_from(self._partial_sums(predictor))
 
     def information_matrix(
         self, columns: ColumnView, predictor: Floats, ancillary: Floats, observed: bool
     ) -> Floats:
-        """Compute the information (k, k), which is the same whether `observed` or not.
+        """Compute the information (k, k), which is the same whether `observed` or not."""
+        if not len(self._events):
+            return np.zeros(columns.gram_shape)
+        return self._information_from(self._partial_sums(predictor), columns)
+
+    def derivatives_with_information(
+        self, columns: ColumnView, predictor: Floats, ancillary: Floats, observed: bool
+    ) -> tuple[Derivatives, Floats, Floats]:
+        """Compute the first derivatives and the information from the same sums over risk sets."""
+        if not len(self._events):
+            return super().derivatives_with_information(columns, predictor, ancillary, observed)
+        partial_sums = self._partial_sums(predictor)
+        information = self._information_from(partial_sums, columns)
+        derivatives = self._derivatives_from(partial_sums)
+        return derivatives, columns.project(derivatives.scores), information
+
+    def _derivatives_from(self, partial_sums: _PartialSums) -> Derivatives:
+        """Return the deviance and the scores at the point that has these sums."""
+        deviance = 2 * (self.saturated_llf - partial_sums.llf)
+        scores = -partial_sums.expected
+        scores[self._events] += self._event_weights
+        return Derivatives(max(deviance, 0.0) if math.isfinite(deviance) else np.inf, scores)
+
+    def _information_from(self, partial_sums: _PartialSums, columns: ColumnView) -> Floats:
+        """Return the information at the point that has these sums.
 
         With s and t the risk-weighted sums of the columns over a time's risk set and over its
         events, m = (s - f t) / (S - f D). Writing w = a / (S - f D)², a summand subtracts
@@ -205,12 +232,9 @@ class CoxLikelihood(Likelihood):
 
         Only the first part remains at a time without ties, and in Breslow's method.
         """
-        if not len(self._events):
-            return np.zeros((len(columns), len(columns)))
-        _, risks, event_risks, denominators, expected = self._partial_sums(predictor)
+        _, risks, event_risks, denominators, expected = partial_sums
         matrix = columns.gram(np.maximum(expected, 0.0, out=expected))
         w = self._a / denominators**2
-        del expected, denominators  # to lower the peak of memory
 
         # Subtract w s s', a range of times at once, and keep s at the times with ties.
         root_w = np.sqrt(self._sum_summands(w))
@@ -218,22 +242,39 @@ class CoxLikelihood(Likelihood):
         tied_sums = np.empty((len(columns), len(tied)))
         for times, sums in risks.column_sums(columns):
             if self._efron:
-                in_range = slice(*np.searchsorted(tied, [times.start, times.stop]))
-                tied_sums[:, in_range] = sums.take(tied[in_range] - times.start, axis=1)
+                places = self._place_among_tied[times]
+                is_tied = places >= 0
+                tied_sums[:, places[is_tied]] = sums[:, is_tied]
             sums *= root_w[times]
-            matrix -= columns.products(sums)
+            matrix -= columns.products(sums, sums)
 
-        # Efron's correction is cross + cross', where cross sums (w f s - w f² t / 2) t'.
+        # Efron's correction is c t' + t c', where c = w f s - w f² t / 2.
         if self._efron:
-            event_sums = np.empty_like(tied_sums)
-            for position in range(len(columns)):
-                values = event_risks * columns.column(position)[self._events]
-                event_sums[position] = self._sum_events(values)[tied]
-            tied_sums *= self._sum_summands(w * self._f)[tied]
-            tied_sums -= event_sums * (self._sum_summands(w * self._f**2)[tied] / 2)
-            cross = tied_sums @ event_sums.T
-            matrix += cross + cross.T
+            tied_events, pointers = self._tied_events
+            event_sums = columns.sum_runs(
+                self._events[tied_events], event_risks[tied_events], pointers
+            )
+            wf = w * self._f
+            tied_sums *= self._sum_summands(wf)[tied]
+            tied_sums -= event_sums * (self._sum_summands(wf * self._f)[tied] / 2)
+            matrix += columns.products(tied_sums, event_sums)
+            matrix += columns.products(event_sums, tied_sums)
         return matrix
+
+    @cached_property
+    def _place_among_tied(self) -> Ints:
+        """Each time's position among the times with ties, or -1 if it has none."""
+        places = np.full(len(self._time_keys), -1)
+        places[self._tied_times] = np.arange(len(self._tied_times))
+        return places
+
+    @cached_property
+    def _tied_events(self) -> tuple[Ints, Ints]:
+        """The tied events in order of time, and where each time's begin and the last time's end."""
+        places = self._place_among_tied[self._time_of_event]
+        order = np.argsort(places, kind="stable")
+        pointers = places[order].searchsorted(np.arange(len(self._tied_times) + 1))
+        return order[pointers[0] :], pointers - pointers[0]
 
     def row_scores(self, columns: ColumnView, predictor: Floats, ancillary: Floats) -> Floats:
         """Return the score residuals (columns, n), times weights and counts.
@@ -277,7 +318,7 @@ class CoxLikelihood(Likelihood):
         partial_sums = self._partial_sums(predictor)
         strata, ticks = np.divmod(self._time_keys, len(self._event_times) + 1)
         shifted_hazards = self._sum_summands(self._a / partial_sums.denominators)
-        log_hazards = np.log(shifted_hazards) - partial_sums.risks.shift
+        log_hazards = np.log(shifted_hazards) - partial_sums.risks.shift_at(slice(None))
         return BaselineHazard(strata, self._event_times[ticks - 1], log_hazards)
 
     @cached_property
@@ -285,6 +326,6 @@ class CoxLikelihood(Likelihood):
         """The multiplier 2: `change_size` is at most twice the largest absolute change in eta."""
         return np.full((1, 1), 2.0)
 
-    def change_size(self, shift: Floats) -> float:
+    def change_size(self, shift: Floats) -> Floats:
         """Return the size of a change in eta: its range, since adding a constant has no effect."""
-        return float(shift.max() - shift.min())
+        return shift.max(axis=-1) - shift.min(axis=-1)

@@ -55,7 +55,7 @@ class _Logistic(GLMLikelihood):
         one_plus_odds += 1
         # -log(1 - mean) is log(1 + odds), and -log(mean) is that less the predictor.
         if moderate:
-            loss = self.weighted_log_sum(one_plus_odds) - float(successes @ eta)
+            loss = float(self.weighted_log_sum(one_plus_odds) - successes @ eta)
         else:
             loss = self.weighted_sum(np.maximum(np.log(one_plus_odds), eta) - self.response * eta)
 
@@ -63,6 +63,21 @@ class _Logistic(GLMLikelihood):
         scores = np.divide(self.prior_weights, one_plus_odds, out=one_plus_odds)
         scores -= failures
         return (max(2 * (saturated_term + loss), 0.0) if np.isfinite(loss) else np.inf), scores
+
+    def derivatives_of_each(
+        self, predictors: Floats, ancillary: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the deviances and scores at m points, computed as `evaluate` does, but together."""
+        saturated_term, successes, failures = self._constants
+        etas = self.add_offset(predictors)
+        if not etas.max() < _MODERATE_ETA:
+            return super().derivatives_of_each(predictors, ancillary)
+        one_plus_odds = np.exp(etas)
+        one_plus_odds += 1
+        losses = self.weighted_log_sum(one_plus_odds) - etas @ successes
+        scores = np.divide(self.prior_weights, one_plus_odds, out=one_plus_odds)
+        scores -= failures
+        return np.maximum(2 * (saturated_term + losses), 0.0), scores, ancillary
 
     def expected_weights(self, predictor: Floats) -> Floats:
         tail = np.exp(-np.abs(self.add_offset(predictor)))

@@ -27,7 +27,6 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from stepformula.core.arrays import Floats
-from stepformula.core.column_view import ColumnView
 from stepformula.core.likelihoods.barrier import (
     BARRIER_STRENGTHS,
     BarrierLikelihood,
@@ -41,6 +40,7 @@ from stepformula.core.likelihoods.base import (
     RowLikelihood,
     regress,
 )
+from stepformula.core.matrices.base import ColumnView
 
 # Pairs of family and link whose log-likelihood is concave and finite for every predictor. They are
 # `regular`: if a model has a finite optimum, then so does every smaller one.

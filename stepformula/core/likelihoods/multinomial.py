@@ -16,8 +16,8 @@ from itertools import combinations
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.column_view import ColumnView
 from stepformula.core.likelihoods.base import MAX_LOG_STEP, Derivatives, Likelihood
+from stepformula.core.matrices.base import ColumnView
 
 
 def class_probabilities(eta: Floats) -> Floats:
@@ -83,24 +83,22 @@ class MultinomialLikelihood(Likelihood):
         It is assembled from X'WX with weights p_e p_f for each pair of classes. As p_e (1 - p_e) is
         the sum of those over f, nothing cancels when a probability nears 1.
         """
-        k = len(columns)
+        height, width = columns.gram_shape
         classes = self.n_equations + 1
         probabilities = class_probabilities(self.add_offset(predictor))
         # roots[e] * roots[f] is the square root of a row's weight times p_e p_f.
         roots = np.sqrt(probabilities * np.sqrt(self.prior_weights))
         pairs = list(combinations(range(classes), 2))
-        grams = np.zeros((len(pairs), k, k))
-        for rows, piece in columns.pieces():
-            for gram, (e, f) in zip(grams, pairs):
-                gram += columns.products(piece * (roots[e, rows] * roots[f, rows]))
 
-        information = np.zeros((k, classes, k, classes))
-        for gram, (e, f) in zip(grams, pairs):
+        information = np.zeros((height, classes, width, classes))
+        for gram, (e, f) in zip(columns.pair_grams(roots, pairs), pairs):
             information[:, e, :, e] += gram
             information[:, f, :, f] += gram
             information[:, e, :, f] = information[:, f, :, e] = -gram
         # Class 0 has no equation. The order is column by column, and within that by equation.
-        return information[:, 1:, :, 1:].reshape(k * self.n_equations, k * self.n_equations)
+        return information[:, 1:, :, 1:].reshape(
+            height * self.n_equations, width * self.n_equations
+        )
 
     @cached_property
     def contrasts(self) -> Floats:
@@ -108,6 +106,6 @@ class MultinomialLikelihood(Likelihood):
         units = np.eye(self.n_equations + 1)[:, 1:]
         return np.array([first - second for first, second in combinations(units, 2)])
 
-    def change_size(self, shift: Floats) -> float:
+    def change_size(self, shift: Floats) -> Floats:
         """Return the largest change in the log odds of any two classes, in any row."""
-        return float((shift.max(axis=0, initial=0.0) - shift.min(axis=0, initial=0.0)).max())
+        return (shift.max(axis=-2, initial=0.0) - shift.min(axis=-2, initial=0.0)).max(axis=-1)

@@ -17,18 +17,31 @@ cancels, however large the counts or theta.
 The score of eta is r. Its expected information is mu / (1 + alpha mu), and the observed is that
 times 1 + alpha r. The score of alpha is q = (z - log(1 + z)) / alpha², with z = alpha r, less the
 derivative of the dispersion part.
+
+If the counts are small whole numbers and alpha is not near 0, little cancels in the usual *direct*
+form either, which is quicker. There the shortfall is
+
+    y log(y) - y - y eta + (y + 1 / alpha) log(1 + alpha mu) - the sum of log(1 + alpha j) for j < y.
 """
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
-from scipy.special import digamma, gammaln, zeta
+from scipy.special import digamma, gammaln, xlogy, zeta
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.column_view import ColumnView
-from stepformula.core.likelihoods.base import MAX_LOG_STEP, Derivatives, Likelihood, regress
+from stepformula.core.likelihoods.base import (
+    MAX_LOG_STEP,
+    Derivatives,
+    Likelihood,
+    join_information,
+    regress,
+)
+from stepformula.core.matrices.base import ColumnView
 
 # The power series of (z - log(1 + z)) / z², and the |z| below which it replaces that difference.
 _Q_SERIES = (-1.0) ** np.arange(8) / np.arange(2, 10)
@@ -44,6 +57,20 @@ _ABOVE_MINUS_ONE = np.nextafter(-1.0, 0.0)
 # A positive count below this has no finite reciprocal, and adds nothing to the saturated model.
 _LEAST_COUNT = np.finfo(float).tiny
 _MIN_ETA = -600.0  # keeps a mean far enough from underflow to divide a count by it
+# The limits within which the direct form keeps about 13 digits.
+_MIN_DIRECT_ALPHA = 0.01
+_MAX_DIRECT_COUNT = 2000
+_MAX_DIRECT_MEAN = 50
+
+
+class _SmallCounts(NamedTuple):
+    """What the direct form needs to know of the counts y, with their weights w."""
+
+    steps: Floats  # j, from 0 to the largest count less 1
+    weights_above: Floats  # for each j, the weight of the rows with y > j
+    weighted_counts: Floats  # w y
+    total: float  # the sum of w y
+    constant: float  # the sum of w (y log(y) - y)
 
 
 def _mean_part_score(r: Floats, alpha: float) -> Floats:
@@ -176,6 +203,9 @@ class NegativeBinomialLikelihood(Likelihood):
         if not alpha >= 0:
             return Derivatives(np.inf, predictor, ancillary)
 
+        if alpha > _MIN_DIRECT_ALPHA and self._small_counts is not None:
+            return self._direct_derivatives(self.add_offset(predictor), alpha, self._small_counts)
+
         values, _, total_weights = self._distinct_counts
         mean, _, r = self._residuals(predictor, alpha)
         mean_part, score = self._mean_part(mean, r, alpha)
@@ -185,6 +215,41 @@ class NegativeBinomialLikelihood(Likelihood):
         return Derivatives(
             max(deviance, 0.0) if finite else np.inf, self.apply_weights(r), gradient
         )
+
+    @cached_property
+    def _small_counts(self) -> _SmallCounts | None:
+        """The constants of the direct form, or None unless all counts are small whole numbers."""
+        values, _, total_weights = self._distinct_counts
+        total = float(values @ total_weights)
+        is_small = values[-1] <= _MAX_DIRECT_COUNT and total <= _MAX_DIRECT_MEAN * total_weights.sum()
+        if not is_small or (values % 1).any():
+            return None
+        weight_of_count = np.bincount(values.astype(np.intp), total_weights)
+        return _SmallCounts(
+            steps=np.arange(len(weight_of_count) - 1.0),
+            weights_above=weight_of_count[:0:-1].cumsum()[::-1].copy(),
+            weighted_counts=self.prior_weights * self.response,
+            total=total,
+            constant=float(total_weights @ xlogy(values, values)) - total,
+        )
+
+    def _direct_derivatives(self, eta: Floats, alpha: float, counts: _SmallCounts) -> Derivatives:
+        """Return `derivatives` by the direct form, at a linear predictor that has the offset."""
+        mean = np.exp(eta)
+        variance_ratio = mean * alpha
+        variance_ratio += 1
+        scores = np.subtract(self.response, mean, out=mean)
+        scores /= variance_ratio
+        logs = np.log(variance_ratio, out=variance_ratio)
+        log_total = self.weighted_sum(logs)
+        step_ratios = 1 + alpha * counts.steps
+
+        shortfall = counts.constant + log_total / alpha - counts.weights_above @ np.log(step_ratios)
+        shortfall += counts.weighted_counts @ np.subtract(logs, eta, out=logs)
+        gradient = counts.weights_above @ (counts.steps / step_ratios)
+        gradient += (log_total / alpha - counts.total + self.weighted_sum(scores)) / alpha
+        deviance = max(2 * float(shortfall), 0.0) if math.isfinite(shortfall + gradient) else np.inf
+        return Derivatives(deviance, self.apply_weights(scores), np.array([gradient]))
 
     def ancillary_scores(self, predictor: Floats, ancillary: Floats) -> Floats:
         """Return each row's score of alpha (1, n): 0 at the Poisson limit, where alpha is held."""
@@ -223,15 +288,14 @@ class NegativeBinomialLikelihood(Likelihood):
         dispersion_curvature = _dispersion_part(values, alpha, order=2)
         alpha_entry = self.weighted_sum(curvature) + total_weights @ dispersion_curvature
 
-        matrix = np.zeros((len(columns) + 1, len(columns) + 1))
+        cross = np.zeros(len(columns))
         if observed:
-            matrix[0, 1:] = matrix[1:, 0] = columns.project(self.apply_weights(r * weights))
+            cross = columns.project(self.apply_weights(r * weights))
             weights *= 1 + z
         elif alpha == 0 or not alpha_entry > 0:  # held at the limit, or far from the optimum
             alpha_entry = max(abs(alpha_entry), self.weighted_sum((weights / (1 + alpha)) ** 2) / 2)
-        matrix[0, 0] = alpha_entry
-        matrix[1:, 1:] = columns.gram(self.apply_weights(weights))
-        return matrix
+        coefficient_part = columns.gram(self.apply_weights(weights))
+        return join_information(np.array([[alpha_entry]]), cross[:, None], coefficient_part)
 
     def residual_deviance(self, predictor: Floats, ancillary: Floats) -> float:
         """Return the deviance of the GLM in which alpha is known, which R's glm.nb reports."""

@@ -18,8 +18,14 @@ import numpy as np
 from scipy.special import logit
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.column_view import ColumnView
-from stepformula.core.likelihoods.base import MAX_LOG_STEP, Derivatives, Likelihood, softplus
+from stepformula.core.likelihoods.base import (
+    MAX_LOG_STEP,
+    Derivatives,
+    Likelihood,
+    join_information,
+    softplus,
+)
+from stepformula.core.matrices.base import ColumnView
 
 # While |eta| + |cutpoint| is below this, a product of two odds cannot overflow.
 _SAFE_EXPONENT = 300
@@ -152,7 +158,7 @@ class OrdinalLikelihood(Likelihood):
             cross[:, first:stop] = -columns.project(weights)
 
         coefficient_part = columns.gram(lower_weights + upper_weights)
-        return np.block([[cutpoint_part, cross.T], [cross, coefficient_part]])
+        return join_information(cutpoint_part, cross, coefficient_part)
 
     def ancillary_rates(self, ancillary: Floats) -> Floats:
         """Return the combinations of cutpoints whose change bounds the loss of information.

@@ -12,7 +12,6 @@ cover a half each, and nodes 4 to 7 are the times themselves. A row at risk at t
 to nodes 5 and 3, and the sum at time 2 is that of nodes 6, 3 and 1.
 """
 
-from bisect import bisect_left
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -21,7 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.column_view import ColumnView
+from stepformula.core.matrices.base import ColumnView
 
 # While eta has a smaller range than this, one shift keeps every risk, and its square, in range.
 _MAX_ETA_RANGE = 250
@@ -30,7 +29,8 @@ _MAX_ETA_RANGE = 250
 class Risks(Protocol):
     """The risk of each row at each time."""
 
-    shift: Floats  # (T,): subtracted from eta at each time
+    def shift_at(self, times: Ints | slice) -> Floats | float:
+        """Return what is subtracted from eta at some times, or one number that serves for all."""
 
     def sums(self, values: Floats | None = None) -> Floats:
         """Return, for each time, the sum over its risk set of risk times the row's value.
@@ -44,8 +44,8 @@ class Risks(Protocol):
         `values` has shape (T,), and the result (n,). This is the transpose of `sums`.
         """
 
-    def column_sums(self, columns: ColumnView) -> Iterator[tuple[slice, Floats]]:
-        """Yield ranges that cover all times, each with the `sums` of every column (k, times)."""
+    def column_sums(self, columns: ColumnView) -> Iterator[tuple[Ints | slice, Floats]]:
+        """Yield sets that cover all times, each with the `sums` of every column (k, times)."""
 
 
 class _SegmentTree(NamedTuple):
@@ -88,8 +88,10 @@ class RiskSets:
         ever_at_risk = np.flatnonzero(last > first)
         # A cumulative sum for each stratum is quick unless the strata are many and small. Ten are
         # always allowed, and one more for every 100 rows.
+        is_start = np.zeros(times, bool)
+        is_start[starts] = True
         few_strata = len(starts) <= 10 + len(first) // 100
-        self._nested = few_strata and bool(np.isin(first[ever_at_risk], starts).all())
+        self._nested = few_strata and bool(is_start[first[ever_at_risk]].all())
         if self._nested:
             # `order` runs backwards in time, so each risk set's rows end at one place in it. The
             # last stratum's rows come first.
@@ -150,12 +152,17 @@ class _NestedRisks:
         self._sets = sets
         self._risks = risks
         self._sorted_risks = risks[sets.order]
-        self.shift = np.broadcast_to(shift, sets.times)
+        self._shift = shift
+
+    def shift_at(self, times: Ints | slice) -> float:
+        return self._shift
 
     def sums(self, values: Floats | None = None) -> Floats:
         """Sum over each risk set, by a cumulative sum back in time within each stratum."""
         sets = self._sets
         terms = self._sorted_risks if values is None else self._sorted_risks * values[sets.order]
+        if len(sets.strata) == 1:
+            return np.add.accumulate(terms)[sets.ends]
         running = np.empty(len(terms))
         for _, rows in sets.strata:
             terms[rows].cumsum(out=running[rows])
@@ -165,29 +172,21 @@ class _NestedRisks:
         """Sum over each row's times, by a cumulative sum forward in time within each stratum."""
         running = np.zeros(len(values) + 1)
         for times, _ in self._sets.strata:
-            values[times].cumsum(out=running[times])
+            np.add.accumulate(values[times], out=running[times])
         totals = running[self._sets.latest]
         totals *= self._risks
         return totals
 
-    def column_sums(self, columns: ColumnView) -> Iterator[tuple[slice, Floats]]:
-        """Accumulate the columns a piece of rows at a time, yielding the sets that end there."""
+    def column_sums(self, columns: ColumnView) -> Iterator[tuple[Ints | slice, Floats]]:
+        """Accumulate the columns back in time within each stratum, and yield the times reached."""
         sets = self._sets
-        size = max(columns.piece_size, len(self._sorted_risks) // 100)
-        ascending_ends = sets.ends[::-1]
-        for _, rows in sets.strata:
-            running_total = np.zeros(len(columns))
-            for first in range(rows.start, rows.stop, size):
-                part = slice(first, min(first + size, rows.stop))
-                piece = columns.take(sets.order[part])
-                piece *= self._sorted_risks[part]
-                piece[:, 0] += running_total
-                running_total = piece.cumsum(axis=1, out=piece)[:, -1]
-
-                first_time = sets.times - bisect_left(ascending_ends, part.stop)
-                stop_time = sets.times - bisect_left(ascending_ends, first)
-                times = slice(first_time, stop_time)
-                yield times, piece.take(sets.ends[times] - first, axis=1)
+        for times, rows in sets.strata:
+            backwards = np.arange(times.stop - 1, times.start - 1, -1)
+            ends = sets.ends[backwards] - rows.start
+            for part, sums in columns.running_sums(
+                sets.order[rows], self._sorted_risks[rows], ends
+            ):
+                yield backwards[part], sums
 
 
 class _TreeRisks:
@@ -212,12 +211,15 @@ class _TreeRisks:
 
         # Nodes into times, relative to the largest risk at the time.
         ancestor_shifts = node_shifts[ancestors]
-        self.shift = ancestor_shifts.max(axis=1)
-        scales = np.exp(ancestor_shifts - self.shift[:, None]).ravel()
+        self._shifts = ancestor_shifts.max(axis=1)
+        scales = np.exp(ancestor_shifts - self._shifts[:, None]).ravel()
         pointers = np.arange(0, ancestors.size + 1, ancestors.shape[1], dtype=np.int32)
         self._nodes_to_times = sparse.csr_array(
             (scales, ancestors.ravel(), pointers), (len(ancestors), len(sizes))
         )
+
+    def shift_at(self, times: Ints | slice) -> Floats:
+        return self._shifts[times]
 
     def sums(self, values: Floats | None = None) -> Floats:
         values = np.ones(self._rows_to_nodes.shape[1]) if values is None else values
@@ -226,9 +228,8 @@ class _TreeRisks:
     def spread(self, values: Floats) -> Floats:
         return self._rows_to_nodes.T @ (self._nodes_to_times.T @ values)
 
-    def column_sums(self, columns: ColumnView) -> Iterator[tuple[slice, Floats]]:
-        """Yield the sums of all times at once, computed one column at a time."""
-        sums = np.empty((len(columns), len(self.shift)))
-        for position in range(len(columns)):
-            sums[position] = self.sums(columns.column(position))
-        yield slice(0, len(self.shift)), sums
+    def column_sums(self, columns: ColumnView) -> Iterator[tuple[Ints | slice, Floats]]:
+        """Yield the sums of all times at once, from those of the tree's nodes."""
+        by_node = self._rows_to_nodes
+        node_sums = columns.sum_runs(by_node.indices, by_node.data, by_node.indptr)
+        yield slice(None), (self._nodes_to_times @ node_sums.T).T

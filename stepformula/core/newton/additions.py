@@ -24,8 +24,7 @@ import numpy as np
 from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats, Ints
 from stepformula.core.newton import bounds, solver
 from stepformula.core.newton.bfgs import Anchor, CandidateFit
-from stepformula.core.newton.column_groups import ColumnGroup
-from stepformula.core.newton.objective import Objective, Point
+from stepformula.core.newton.objective import Objective, Point, Points
 
 
 class BaseFit(NamedTuple):
@@ -39,17 +38,25 @@ class BaseFit(NamedTuple):
     discount: float  # the fraction of H that the point is proven to have
 
 
+class AdditionDerivatives(NamedTuple):
+    """The derivatives at the base fit that concern each group's new coefficients."""
+
+    gradients: Floats  # (m, d)
+    cross: Floats  # B', of shape (m, d, p)
+    own: Floats  # C, of shape (m, d, d)
+
+
 class Additions:
     """The additions of m groups of columns of equal width.
 
     Parameters
     ----------
-    objective, base, groups
-        The likelihood and design, the fitted model, and the columns of each addition.
-    point
-        The derivatives at the base fit, with respect to its parameters and all the new ones.
-    indices
-        The (m, d) indices of each group's coefficients in those derivatives.
+    objective, base
+        The likelihood and design, and the fitted model.
+    groups : ndarray (m, width)
+        The columns of each addition.
+    derivatives
+        The derivatives for their coefficients.
 
     Attributes
     ----------
@@ -62,125 +69,173 @@ class Additions:
     """
 
     def __init__(
-        self,
-        objective: Objective,
-        base: BaseFit,
-        groups: list[ColumnGroup],
-        point: Point,
-        indices: Ints,
+        self, objective: Objective, base: BaseFit, groups: Ints, derivatives: AdditionDerivatives
     ) -> None:
         self._objective = objective
         self._base = base
-        self._groups = groups
-        information = point.information
-        assert information is not None
+        self.groups = groups
 
         # Adjust the information of the new columns for the old ones.
-        cross = information[indices, : len(base.root)] @ base.root  # B'S
-        unadjusted = information[indices[..., None], indices[:, None]]  # C
-        explained = cross @ cross.transpose(0, 2, 1)  # B' inv(H) B
-        adjusted = unadjusted - explained
-        eigenvalues, eigenvectors = np.linalg.eigh(np.where(np.isfinite(adjusted), adjusted, 0.0))
-        self._min_eigenvalues = eigenvalues[:, 0]
+        cross = _multiply_each(derivatives.cross, base.root)  # B'S
+        explained = _products_of_rows(cross)  # B' inv(H) B
+        adjusted = derivatives.own - explained
+        eigenvalues, eigenvectors = _eigh_of_each(np.where(np.isfinite(adjusted), adjusted, 0.0))
 
         # The adjusted information keeps the rounding errors of the terms that were subtracted, so
         # its precision depends on the fraction of their size that is left.
-        slopes = cross @ base.root.T  # B' inv(H)
-        magnitude = unadjusted.max(axis=(1, 2)) + (slopes**2 @ base.diagonal).sum(axis=1)
-        fraction_left = self._min_eigenvalues / magnitude
+        slopes = _multiply_each(cross, base.root.T)  # B' inv(H)
+        subtracted = _multiply_each(np.square(slopes), base.diagonal[:, None]).sum(axis=(1, 2))
+        fraction_left = eigenvalues[:, 0] / (derivatives.own.max(axis=(1, 2)) + subtracted)
         self.well_conditioned = fraction_left * bounds.MAX_CONDITION > 1
 
-        # Each larger model's inverse information is SS', padded with zeros, plus E'E. The root
-        # extension E is (d, p + d), and the score statistic of a gradient g is |E g|².
-        whiteners = eigenvectors.transpose(0, 2, 1)
-        whiteners /= np.sqrt(np.where(self.well_conditioned[:, None], eigenvalues, 1.0))[..., None]
-        self._root_extensions = np.concatenate([whiteners @ -slopes, whiteners], axis=2)
-        self._whitened_explained = whiteners @ explained @ whiteners.transpose(0, 2, 1)
+        # With W = `whiteners`, W'W is the inverse of the adjusted information. The larger model's
+        # inverse information is SS', padded with zeros, plus E'E, where E = W [-slopes, I].
+        divisors = np.sqrt(np.where(self.well_conditioned[:, None], eigenvalues, 1.0))
+        self._whiteners = eigenvectors.transpose(0, 2, 1) / divisors[..., None]
+        self._slopes = slopes
+        self._explained = explained
 
-        self._gradients = _prepend_to_rows(base.point.gradient, point.gradient[indices])
-        self._whitened_gradients = (self._root_extensions @ self._gradients[..., None])[..., 0]
-        scores = (self._whitened_gradients**2).sum(axis=1)
+        self._new_gradients = derivatives.gradients
+        self._whitened_gradients = self._whiten(
+            slice(None), base.point.gradient, derivatives.gradients
+        )
+        scores = np.square(self._whitened_gradients).sum(axis=1)
         self.scores = np.where(fraction_left * SAFE_INVERSE_NORM > 1, scores, np.nan)
 
         self.max_gains = np.full(len(groups), np.inf)
         # `bound_gains` sets the reach of the base fit, and the part that each group adds to it.
         self._base_reach = np.inf
         self._new_reaches = self.max_gains.copy()
-        self._first_points: dict[int, Point] = {}
+        # By position: the groups whose first steps were taken with this one, and their points.
+        self._first_points: dict[int, tuple[Ints, Points]] = {}
+
+    def _whiten(
+        self, positions: slice | Ints, old_gradients: Floats, new_gradients: Floats
+    ) -> Floats:
+        """Return E g (m, d) for some groups, whose squares sum to the new columns' score statistic.
+
+        The gradient g has an old part, (p,) or (m, p), and a new part (m, d).
+        """
+        adjusted = new_gradients - np.einsum(
+            "...dp,...p->...d", self._slopes[positions], old_gradients
+        )
+        return np.einsum("mij,mj->mi", self._whiteners[positions], adjusted)
 
     def bound_gains(self, base_reach: float) -> None:
         """Set `max_gains` from the base fit, given its reach."""
-        objective = self._objective
-        row_norms = np.array([objective.max_row_norm(group) for group in self._groups])
-        row_norms *= np.sqrt((objective.likelihood.contrasts**2).sum(axis=1).max())
-
         # A step in the new coefficients moves the linear predictor directly, and also through the
         # change in the old coefficients that compensates for it.
-        compensation = np.sqrt(np.abs(np.linalg.eigvalsh(self._whitened_explained)[:, -1]))
+        whitened = self._whiteners @ self._explained @ self._whiteners.transpose(0, 2, 1)
+        compensation = np.sqrt(np.abs(_eigh_of_each(whitened)[0][:, -1]))
+        new_reaches = self._bound_direct_reaches() + base_reach * compensation
         self._base_reach = base_reach
-        self._new_reaches = row_norms / np.sqrt(self._min_eigenvalues) + base_reach * compensation
-        self.max_gains = self._bound_gains_from(slice(None), self._gradients, self._base.discount)
+        self._new_reaches = np.where(self.well_conditioned, new_reaches, np.inf)
 
-    def bound_gains_after_step(self, positions: list[int]) -> None:
-        """Set `max_gains` of the groups at these positions, by a pass at each one's first step."""
-        model, start, _, root, anchor, _ = self._base
-        new_steps = self._whitened_gradients[positions, None] @ self._root_extensions[positions]
-        all_parameters = new_steps[:, 0]
-        all_parameters[:, : len(root)] += start.parameters + root @ (start.gradient @ root)
-
-        points = []
-        for position, parameters in zip(positions, all_parameters):
-            larger = [*model, *self._groups[position]]
-            point = self._objective.evaluate(larger, parameters, reference_eta=anchor.predictor)
-            points.append(point)
-        self._first_points.update(zip(positions, points))
-
-        gradients = np.array([point.gradient for point in points])
-        discounts = np.array([anchor.discount(point) for point in points])
-        remaining = self._bound_gains_from(positions, gradients, discounts)
-        gained = start.deviance - np.array(
-            [solver.subtract_rounding_error(point.deviance) for point in points]
+        base = self._base
+        self.max_gains = self._bound_gains_from(
+            slice(None), base.point.gradient, self._whitened_gradients, base.discount
         )
+
+    def _bound_direct_reaches(self) -> Floats:
+        """Bound how far a step of unit length in a group's own coefficients moves any predictor."""
+        likelihood = self._objective.likelihood
+        whiteners = self._whiteners
+        if likelihood.shape:  # several equations: allow for the weakest direction in all of them
+            stretches = np.linalg.norm(whiteners[:, 0], axis=1)
+            whiteners = stretches[:, None, None] * np.eye(self.groups.shape[1])
+        largest_contrast = np.sqrt(np.square(likelihood.contrasts).sum(axis=1).max())
+        return largest_contrast * self._objective.design.bound_row_norms(self.groups, whiteners)
+
+    def bound_gains_after_step(self, positions: Ints) -> None:
+        """Set `max_gains` at some ascending positions, by a pass at each group's first step."""
+        model, start, _, root, anchor, _ = self._base
+        n_old = len(root)
+        whitened_gradients = self._whitened_gradients[positions]
+        new_steps = np.einsum("mi,mij->mj", whitened_gradients, self._whiteners[positions])
+        old_parameters = start.parameters + root @ (start.gradient @ root)
+        old_parameters = old_parameters - np.einsum(
+            "md,mdp->mp", new_steps, self._slopes[positions]
+        )
+        parameters = np.hstack([old_parameters, new_steps])
+
+        groups = self.groups[positions]
+        points = self._objective.evaluate_each_addition(model, groups, parameters, anchor.predictor)
+        self._first_points.update(dict.fromkeys(positions.tolist(), (positions, points)))
+
+        old_gradients = points.gradients[:, :n_old]
+        whitened_gradients = self._whiten(positions, old_gradients, points.gradients[:, n_old:])
+        discounts = anchor.discounts(points.parameters, points.distances)
+        remaining = self._bound_gains_from(positions, old_gradients, whitened_gradients, discounts)
+        gained = start.deviance - points.deviances
+        gained += solver.DEVIANCE_ROUNDING * np.abs(points.deviances)
         self.max_gains[positions] = np.where(gained > 0, gained + remaining, np.inf)
 
     def _bound_gains_from(
-        self, positions: slice | list[int], gradients: Floats, discount: Floats | float
+        self,
+        positions: slice | Ints,
+        old_gradients: Floats,
+        whitened_gradients: Floats,
+        discount: Floats | float,
     ) -> Floats:
-        """Bound the gains of some of the larger models, from points that have these gradients."""
-        root = self._base.root
+        """Bound the gains of some larger models, from points that have these gradients.
+
+        The gradients are those that `_whiten` takes and returns.
+        """
         new_reaches = self._new_reaches[positions]
-        old_scores = ((gradients[:, : len(root)] @ root) ** 2).sum(axis=1)
-        whitened = self._root_extensions[positions] @ gradients[..., None]
-        new_scores = (whitened**2).sum(axis=(1, 2))
+        old_scores = np.square(old_gradients @ self._base.root).sum(axis=-1)
+        new_scores = np.square(whitened_gradients).sum(axis=1)
         scores = old_scores + new_scores
         if self._objective.likelihood.n_ancillary:
             return bounds.bound_gain(scores, np.hypot(self._base_reach, new_reaches), discount)
         eta_change = self._base_reach * np.sqrt(old_scores) + new_reaches * np.sqrt(new_scores)
         return bounds.bound_gain_by_duality(scores, eta_change, discount)
 
+    def has_first_step(self, position: int) -> bool:
+        """Return whether `bound_gains_after_step` has been tried for the group at this position."""
+        return position in self._first_points
+
     def start_fit(self, position: int) -> CandidateFit:
         """Set up the fit of the model that adds the group at this position."""
         base = self._base
-        extension = self._root_extensions[position]
+        whitener = self._whiteners[position]
+        extension = np.concatenate([whitener @ -self._slopes[position], whitener], axis=1)  # E
         n_old = len(base.root)
         inverse = extension.T @ extension
         inverse[:n_old, :n_old] += base.root @ base.root.T
-        parameters = np.concatenate([base.point.parameters, np.zeros(len(extension))])
+        parameters = np.concatenate([base.point.parameters, np.zeros(len(whitener))])
+        gradient = np.concatenate([base.point.gradient, self._new_gradients[position]])
+
+        first_point = None
+        if position in self._first_points:
+            positions, points = self._first_points[position]
+            first_point = points.get(int(positions.searchsorted(position)))
         return CandidateFit(
             self._objective,
-            [*base.model, *self._groups[position]],
-            Point(parameters, base.point.deviance, self._gradients[position]),
+            base.model + self.groups[position].tolist(),
+            Point(parameters, base.point.deviance, gradient),
             inverse,
             base.anchor,
             reach=hypot(self._base_reach, self._new_reaches[position]),
             has_finite_optimum=self.max_gains.item(position) < np.inf,
-            first_point=self._first_points.get(position),
+            first_point=first_point,
         )
 
 
-def _prepend_to_rows(prefix: Floats, rows: Floats) -> Floats:
-    """Return the (m, p + d) matrix that has a (p,) prefix before each of some (m, d) rows."""
-    joined = np.empty((len(rows), len(prefix) + rows.shape[1]))
-    joined[:, : len(prefix)] = prefix
-    joined[:, len(prefix) :] = rows
-    return joined
+def _multiply_each(stack: Floats, matrix: Floats) -> Floats:
+    """Return `stack @ matrix` for a stack (m, d, p), as one product and not m small ones."""
+    count, height, width = stack.shape
+    return (stack.reshape(count * height, width) @ matrix).reshape(count, height, matrix.shape[1])
+
+
+def _products_of_rows(stack: Floats) -> Floats:
+    """Return A A' for each matrix A of a stack (m, d, p)."""
+    if stack.shape[1] == 1:
+        return np.einsum("mip,mjp->mij", stack, stack)
+    return stack @ stack.transpose(0, 2, 1)
+
+
+def _eigh_of_each(stack: Floats) -> tuple[Floats, Floats]:
+    """Return the ascending eigenvalues and the eigenvectors of symmetric matrices (m, d, d)."""
+    if stack.shape[1] == 1:
+        return stack[:, 0], np.ones_like(stack)
+    return np.linalg.eigh(stack)

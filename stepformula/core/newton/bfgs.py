@@ -24,6 +24,7 @@ _NEAR = 2.0  # a change in a linear predictor that cannot change a row's informa
 _GAIN_TOLERANCE = 1e-9  # in chi-squared units, or relative to a deviance that is less than one
 _MIN_DEVIANCE_SCALE = 1e-3  # in chi-squared units; keeps that tolerance positive at a perfect fit
 _ERROR_IN_TOLERANCES = 20  # a safe multiple, as the remaining gain is only an estimate
+_TIGHT_BOUND = 0.1  # chi-squared units between the deviance reached and its lower bound
 _MAX_START_COST = 0.5  # chi-squared units a row; a start that fits worse is worse than none
 
 
@@ -54,12 +55,19 @@ class Anchor(NamedTuple):
     rates: Floats  # combinations of the ancillary parameters whose change adds to a distance
     status: int  # the `FitStatus` of the fit there
 
-    def discount(self, point: Point) -> np.float64:
-        """Return the fraction of the anchor's information that a point is proven to have."""
+    def discounts(self, parameters: Floats, distances: Floats | float) -> Floats:
+        """Return the fraction of the anchor's information that points are proven to have.
+
+        The points have these parameters (..., p) and these distances (...).
+        """
         if not len(self.ancillary):
-            return np.exp(-point.distance)
-        change = self.rates @ (point.parameters[: len(self.ancillary)] - self.ancillary)
-        return np.exp(-point.distance - np.abs(change).max())
+            return np.exp(-distances)
+        changes = (parameters[..., : len(self.ancillary)] - self.ancillary) @ self.rates.T
+        return np.exp(-distances - np.abs(changes).max(axis=-1))
+
+    def discount(self, point: Point) -> Floats:
+        """Return `discounts` for one point."""
+        return self.discounts(point.parameters, point.distance)
 
 
 class AnchoredPoint(NamedTuple):
@@ -136,10 +144,20 @@ class CandidateFit:
             self.advance(bound=not self.has_finite_optimum)
         return self.optimum
 
-    def advance(self, bound: bool = True) -> None:
-        """Make one pass, and if `bound` try to raise the lower bound with it."""
+    @property
+    def has_tight_bound(self) -> bool:
+        """Whether the deviance of the fit is known to within a small part of one chi-squared."""
+        deviance = self._point.deviance
+        unit = self._objective.likelihood.deviance_unit(deviance)
+        return deviance - self.lower_bound < _TIGHT_BOUND * unit
+
+    def advance(self, bound: bool = True, measure_distance: bool = False) -> None:
+        """Make one pass, and if `bound` try to raise the lower bound with it.
+
+        A bound needs the point's distance from the anchor. `measure_distance` asks for it anyway.
+        """
         if self.optimum is None:
-            has_distance = bound or self._anchor.status != FitStatus.NONE
+            has_distance = bound or measure_distance or self._anchor.status != FitStatus.NONE
             reference_eta = self._anchor.predictor if has_distance else None
             parameters = self._point.parameters + self._step
             point = self._objective.evaluate(self.model, parameters, reference_eta=reference_eta)

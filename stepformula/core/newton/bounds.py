@@ -33,6 +33,7 @@ MAX_CONDITION = 1e10  # the most that an information matrix may magnify rounding
 _SAFETY = 1e-3  # a relative allowance for those errors
 _MAX_EXTENT = 0.99  # the proofs need L v < 1 or R < 1, here with room for rounding
 _MAX_GROWTH = 1.5  # a bound on the reach that has loosened by more is worth a new pass
+_CHEAP_PASS = 2**20  # multiplications, up to which a pass is quicker than comparing with a reference
 
 
 def bound_gain(score: Floats | float, reach: Floats | float, discount: Floats | float) -> Floats:
@@ -87,7 +88,7 @@ class ReachFinder:
     def bound_reach(self, model: ModelColumns, root: Floats, rates: Floats) -> float:
         """Return an upper bound on the reach of a model.
 
-        The reference is measured anew if it lacks one of the model's columns, if its bound has
+        On few rows the reach is simply measured. Otherwise the reference is measured anew if it lacks one of the model's columns, if its bound has
         become loose, or if it has more than twice as many columns as the model.
 
         Parameters
@@ -107,6 +108,11 @@ class ReachFinder:
         if not len(model):
             return ancillary_reach
 
+        is_cheap = likelihood.n_equations == 1 and len(likelihood.response) * len(root) ** 2 <= _CHEAP_PASS
+        if is_cheap:
+            reach = self._objective.columns(model).max_row_norm(root[n_ancillary:])
+            return ancillary_reach + likelihood.contrasts.item() * reach * (1 + _SAFETY)
+
         # A model with several equations has one V for each contrast between them.
         by_column = root[n_ancillary:].reshape(len(model), likelihood.n_equations, -1)
         roots = np.tensordot(likelihood.contrasts, by_column, (1, 1))
@@ -121,7 +127,7 @@ class ReachFinder:
             lower = np.linalg.cholesky(covariances.mean(axis=0))
             self._position = {column: index for index, column in enumerate(model)}
             self._precision_root = invert_triangle(lower.T)
-            self._reference_reach = self._objective.max_transformed_row_norm(model, lower)
+            self._reference_reach = self._objective.columns(model).max_row_norm(lower)
             growth = 1.0 if len(roots) == 1 else self._compute_growth(model, covariances)
             self._reference_growth = growth
         return ancillary_reach + self._reference_reach * np.sqrt(growth) * (1 + _SAFETY)

@@ -9,9 +9,10 @@ Where it can, a move gets only a proven bound on its deviance. It is then *pendi
 by `refine` if the search finds that the bound does not rule it out.
 """
 
+import math
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from typing import NamedTuple
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,13 +23,14 @@ from stepformula.core.chunked.objective import ChunkedObjective
 from stepformula.core.engine import EngineFit, FitStatus, MoveColumns, MoveScores, is_ruled_out
 from stepformula.core.least_squares.engine import LeastSquaresEngine
 from stepformula.core.likelihoods.base import SEPARATION_TOLERANCE, Likelihood
+from stepformula.core.matrices.base import DesignMatrix
 from stepformula.core.newton import solver
 from stepformula.core.newton.move_fits import MoveFit, MoveFitter
 from stepformula.core.newton.objective import Objective, RowSum
 from stepformula.core.newton.solver import Estimate, Optimum
 from stepformula.core.statistics import wald_and_score
 from stepformula.core.statistics.sandwich import SandwichOptions
-from stepformula.core.threads import one_blas_thread
+from stepformula.core.threads import blas_is_limited, one_blas_thread
 
 THREADED_COLUMNS = 200  # columns in a model, from which its products are worth BLAS's threads
 # A statistic that separation drives to 0 is about the remaining deviance times the square of a
@@ -50,13 +52,21 @@ class _MoveSummary(NamedTuple):
     pending: bool
 
 
+@contextmanager
+def _quietly_on_one_thread() -> Iterator[None]:
+    """Silence numpy's warnings, and hold BLAS to one thread."""
+    with np.errstate(all="ignore"), one_blas_thread():
+        yield
+
+
 class NewtonEngine:
     """The `Engine` of the models that are fitted by maximum likelihood.
 
     Parameters
     ----------
     design
-        [1 | X] at a common scale, of shape (columns, n), or an object that reads it in chunks.
+        [1 | X] at a common scale: an array of shape (columns, n), a `DesignMatrix`, or an object
+        that reads it in chunks.
     likelihood
         The likelihood. If the design is in chunks, it is that of a few rows which show the range
         of the response.
@@ -80,7 +90,7 @@ class NewtonEngine:
 
     def __init__(
         self,
-        design: Floats | ChunkedRows,
+        design: Floats | DesignMatrix | ChunkedRows,
         likelihood: Likelihood,
         ranks: LeastSquaresEngine,
         intercept: bool,
@@ -104,14 +114,14 @@ class NewtonEngine:
         self._intercept_columns = [0] if intercept and not likelihood.absorbs_intercept else []
         self._warm_start_cache = {} if warm_start_cache is None else warm_start_cache
         self._fit: EngineFit | None = None
+        self._unit = np.nan  # `_chi_squared_unit` at that fit
         self._exact_optimum: Optimum | None = None
 
-    @contextmanager
-    def _numerical_settings(self) -> Iterator[None]:
+    def _numerical_settings(self) -> AbstractContextManager[object]:
         """Silence numpy's warnings, and use one BLAS thread where more would only wait."""
-        small = len(self._ranks.basis) < THREADED_COLUMNS
-        with np.errstate(all="ignore"), one_blas_thread() if small else nullcontext():
-            yield
+        if blas_is_limited() or len(self._ranks.basis) >= THREADED_COLUMNS:
+            return np.errstate(all="ignore")
+        return _quietly_on_one_thread()
 
     # The current model
 
@@ -134,6 +144,7 @@ class NewtonEngine:
                 optimum = self._fitter.optimum
                 self._exact_optimum = None
                 loss, llf, dispersion = self._compute_fit_statistics(model, optimum)
+                self._unit = self._likelihood.deviance_unit(0.0 if math.isnan(loss) else loss)
             rank = len(optimum.parameters)
             self._fit = EngineFit(
                 loss, rank, self._ranks.fit().has_constant, llf, dispersion, optimum.status
@@ -199,24 +210,25 @@ class NewtonEngine:
 
         If that fit has diverged, the value is that of a perfect fit.
         """
-        loss = self.fit().loss
-        with np.errstate(all="ignore"):
-            return self._likelihood.deviance_unit(0.0 if np.isnan(loss) else loss)
+        self.fit()
+        return self._unit
 
     # Moves
 
     def score_additions(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
         """Score the addition of each group. If `lazy`, moves may be left pending."""
-        return self._score(groups, self._ranks.score_additions(groups), adding=True, lazy=lazy)
+        return self._score(groups, self._ranks.score_ranks(groups, adding=True), adding=True, lazy=lazy)
 
     def score_removals(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
         """Score the removal of each group. If `lazy`, moves may be left pending."""
-        return self._score(groups, self._ranks.score_removals(groups), adding=False, lazy=lazy)
+        return self._score(groups, self._ranks.score_ranks(groups, adding=False), adding=False, lazy=lazy)
 
     def refine(self, groups: MoveColumns, scores: MoveScores, adding: bool, position: int) -> None:
         """Tighten the bound of the pending move at a position, or fit it, and update `scores`."""
         self.fit()
         move = self._get_move(groups, scores.df.item(position), adding, position)
+        if move.status == scores.status.item(position):  # a new move lacks the bound that it had
+            move.lower_bound = max(move.lower_bound, scores.loss.item(position))
         with self._numerical_settings():
             self._fitter.advance(move)
             self._write_scores(scores, {position: move}, adding)
@@ -241,13 +253,6 @@ class NewtonEngine:
         scores.pending = np.zeros(n_moves, bool) if lazy else None
         scores.statistic = None if test == "lr" else np.full(n_moves, np.nan)
 
-        by_position = {
-            position: self._get_move(groups, df, adding, position)
-            for position, df in enumerate(scores.df.tolist())
-            if df
-        }
-        moves = list(by_position.values())
-
         # Some tests need the candidate's fit, as does an F test for the larger model's dispersion.
         if adding:
             needs_fits = test == "wald" or not self._likelihood.fixed_dispersion
@@ -257,6 +262,14 @@ class NewtonEngine:
         bounds_suffice = lazy and not needs_fits and not nearly_perfect
 
         with self._numerical_settings():
+            to_score = scores.df > 0
+            if adding and bounds_suffice and test == "lr":
+                to_score[self._bound_many_additions(groups, scores)] = False
+            by_position = {
+                position: self._get_move(groups, scores.df.item(position), adding, position)
+                for position in to_score.nonzero()[0].tolist()
+            }
+            moves = list(by_position.values())
             self._fitter.prepare(moves, adding, lazy=bounds_suffice)
             self._write_scores(scores, by_position, adding)
             if scores.statistic is not None:
@@ -264,6 +277,26 @@ class NewtonEngine:
                 scores.statistic[list(by_position)] = compute(moves)
                 self._replace_by_limits(scores, adding, test)
         return scores
+
+    def _bound_many_additions(self, groups: MoveColumns, scores: MoveScores) -> Ints:
+        """Bound the one-column additions all at once, if they are many, and leave them pending.
+
+        Returns the positions of those that got a bound.
+        """
+        assert scores.llf is not None and scores.pending is not None
+        positions = ((groups.single >= 0) & (scores.df > 0)).nonzero()[0]
+        lower_bounds: Any = self._fitter.bound_many_additions(groups.single[positions])
+        if lower_bounds is None:
+            return positions[:0]
+
+        is_bounded = lower_bounds > -np.inf
+        positions = positions[is_bounded]
+        loss, llf, _ = self._likelihood.fit_statistics(lower_bounds[is_bounded], 0, predictor=None)
+        scores.loss[positions] = loss
+        scores.llf[positions] = llf
+        scores.change[positions] = self.fit().loss - loss
+        scores.pending[positions] = True
+        return positions
 
     def _get_move(self, groups: MoveColumns, df: int, adding: bool, position: int) -> MoveFit:
         """Return the move at a position, in terms of the columns that are not aliased."""

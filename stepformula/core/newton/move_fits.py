@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stepformula.core.arrays import Floats
+from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import FitStatus
 from stepformula.core.newton import solver
 from stepformula.core.newton.bfgs import (
@@ -154,7 +154,9 @@ class MoveFitter:
         if move is not None and move.optimum is None:
             self._finish(move)
         if move is None or move.optimum is None or move.optimum.status == FitStatus.DIVERGED:
-            return solver.maximise(objective, model, start)
+            # With bounds, the neighbourhood allows for the gradient that an inexact fit leaves.
+            may_stop_early = self._reach_finder is not None and not self._exact
+            return solver.maximise(objective, model, start, exact=not may_stop_early)
 
         parameters = objective.transfer_parameters(
             move.optimum.parameters, self.model_after(move), model
@@ -209,6 +211,25 @@ class MoveFitter:
             if not lazy and move.optimum is None:
                 self._finish(move)
 
+    def bound_many_additions(self, columns: Ints) -> Floats | None:
+        """Return a lower bound on the deviance after adding each of many single columns.
+
+        No `MoveFit` is made. A finite bound also proves that the fit will be an ordinary one. The
+        result is None if the columns are few, or if this likelihood or this fit has no such bounds.
+        """
+        is_many = len(columns) > self._objective.design.batch_columns
+        if not is_many or self._reach_finder is None or self.optimum.status != FitStatus.NONE:
+            return None
+        self._likely_additions = []
+        self._reusable_information = None
+        if self._neighbourhood is not None and self._neighbourhood.reuses_information:
+            self._neighbourhood = None
+        neighbourhood = self._get_neighbourhood([])
+        if neighbourhood is None:
+            return None
+        deviance = solver.subtract_rounding_error(self.optimum.deviance)
+        return deviance - neighbourhood.bound_many_additions(columns)
+
     def _bound_from_current_fit(self, moves: list[MoveFit], adding: bool, lazy: bool) -> None:
         """Set the bounds and score statistics that follow from the current model's derivatives."""
         unfitted = [move for move in moves if move.optimum is None and move.model is None]
@@ -239,12 +260,21 @@ class MoveFitter:
             move.status = FitStatus.NONE
 
     def advance(self, move: MoveFit) -> None:
-        """Raise a move's lower bound by one pass, or fit the move if passes give no bound."""
+        """Raise a move's lower bound by one pass, or fit the move if more passes would not help.
+
+        They would not if they give no bound, or if the bound is so near the deviance already that the
+        move is almost sure to stay the best.
+        """
+        if move.optimum is not None:
+            return
         candidate = None if self._reach_finder is None else self._get_candidate(move)
         if candidate is None:
             self._finish(move)
             return
+        is_settled = candidate.has_tight_bound
         candidate.advance()
+        while is_settled and candidate.optimum is None:
+            candidate.advance(bound=False, measure_distance=True)
         move.lower_bound = max(move.lower_bound, candidate.lower_bound)
         if candidate.optimum is not None:
             self._finish(move)

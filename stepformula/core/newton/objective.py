@@ -13,11 +13,13 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
 from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats, Ints, invert_triangle
-from stepformula.core.column_view import ColumnView, GramBorder
 from stepformula.core.likelihoods.base import Likelihood
+from stepformula.core.matrices.base import PIECE_NUMBERS, ColumnView, DesignMatrix, GramBorder
+from stepformula.core.matrices.dense import DenseDesign
 
 ModelColumns = Sequence[int]  # the indices of a model's columns in the design
 # A sum over rows, given some kind of likelihood on them, their eta and the ancillary parameters.
@@ -25,7 +27,6 @@ RowSum = Callable[[Any, Floats, Floats], float]
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MIN_WORKSPACE = 2**18  # numbers that may be copied, whatever fraction of the design they are
 _EXTREME_ETA = 30.0  # beyond this, a logistic row's information is lost in rounding
 _MAX_REORTHOGONALISATIONS = 2  # further passes for the information of ill-conditioned columns
 _MIN_INFORMATION = 1e-280  # a smaller diagonal entry is too near underflow to be scaled
@@ -42,8 +43,22 @@ class Point(NamedTuple):
     parameters: Floats  # (p,)
     deviance: float  # infinite if the parameters are out of range
     gradient: Floats  # (p,)
-    information: Floats | None = None  # (p, p), if it was requested
+    information: Floats | None = None  # (p, p) or a border of that, if it was requested
     distance: float = 0.0  # the largest change in eta from a reference eta, if one was given
+
+
+class Points(NamedTuple):
+    """The fields of m points that have no information, each with a first axis for the points."""
+
+    parameters: Floats
+    deviances: Floats
+    gradients: Floats
+    distances: Floats
+
+    def get(self, position: int) -> Point:
+        """Return one of the points."""
+        parameters, deviance, gradient, distance = (values[position] for values in self)
+        return Point(parameters, float(deviance), gradient, None, float(distance))
 
 
 class IterativeSolver(Protocol[Result]):
@@ -66,24 +81,18 @@ class Objective:
     Attributes
     ----------
     design
-        The columns at a common scale, of shape (columns, n).
+        The columns at a common scale. They may be given as an array of shape (columns, n).
     likelihood
         The likelihood of the same n rows.
     """
 
-    _last_maxima: tuple[list[int], Floats] | None = None  # a model, and its columns' largest values
     _last_root: tuple[Point, Floats] | None = None  # a point, and its `compute_inverse_root`
 
-    def __init__(self, design: Floats, likelihood: Likelihood) -> None:
+    def __init__(self, design: Floats | DesignMatrix, likelihood: Likelihood) -> None:
+        if isinstance(design, np.ndarray):
+            design = DenseDesign(design, likelihood.copy_share)
         self.design = design
         self.likelihood = likelihood
-
-        n_columns, n_rows = design.shape
-        n_slots = max(int(n_columns * likelihood.copy_share), _MIN_WORKSPACE // n_rows)
-        self._workspace = np.empty((min(n_slots, n_columns), n_rows))
-        self._slots: dict[int, int] = {}  # where each copied column is in the workspace
-        self._last_columns: tuple[list[int], ColumnView] | None = None
-        self._max_row_norms: dict[tuple[int, ...], float] = {}
         self._last_information: tuple[Hashable, Point] | None = None
 
     def with_likelihood(self, likelihood: Likelihood) -> "Objective":
@@ -108,32 +117,7 @@ class Objective:
 
     def columns(self, model: ModelColumns) -> ColumnView:
         """Return a model's columns, which are valid until those of another model are requested."""
-        if self._last_columns is None or self._last_columns[0] != list(model):
-            self._last_columns = (list(model), self._gather_columns(model))
-        return self._last_columns[1]
-
-    def _gather_columns(self, model: ModelColumns) -> ColumnView:
-        """Copy a few columns side by side into the workspace, or leave many in the design.
-
-        Copied columns stay in their slots, because the next model usually shares most of them.
-        """
-        width = max(model, default=-1) + 1
-        nearly_contiguous = 4 * len(model) >= 3 * width
-        if len(model) > len(self._workspace) or nearly_contiguous:
-            return ColumnView(self.design[:width], np.array(model, dtype=np.intp))
-
-        slots = self._slots
-        if absent := [column for column in model if column not in slots]:
-            in_use = {slots[column] for column in model if column in slots}
-            free = (slot for slot in range(len(self._workspace)) if slot not in in_use)
-            to_load = dict(zip(free, absent))
-            slots = {column: slot for column, slot in slots.items() if slot not in to_load}
-            self._slots = slots
-            for slot, column in to_load.items():
-                self._workspace[slot] = self.design[column]
-                slots[column] = slot
-        positions = [slots[column] for column in model]
-        return ColumnView(self._workspace[: max(positions) + 1], np.array(positions, dtype=np.intp))
+        return self.design.columns(model)
 
     def iterate_row_blocks(
         self, model: ModelColumns, parameters: Floats
@@ -162,7 +146,6 @@ class Objective:
         observed: bool | None = None,
         reference_eta: Floats | None = None,
         transform: Floats | None = None,
-        border: GramBorder | None = None,
     ) -> Point:
         """Compute the deviance, the gradient and optionally the information, in one pass.
 
@@ -176,47 +159,123 @@ class Objective:
             The linear predictor of another fit, from which to measure the point's `distance`.
         transform
             If given, derivatives are with respect to the coefficients of X @ transform.
-        border
-            If given, the information between different candidate terms may be left out.
 
         Returns
         -------
         Point
             If its deviance is infinite, its derivatives are incomplete.
         """
-        cache_key = None
-        is_plain = reference_eta is None and transform is None and border is None
-        if observed is not None and is_plain:
-            cache_key = (tuple(model), parameters.tobytes(), observed or self.likelihood.canonical)
-            if self._last_information is not None and self._last_information[0] == cache_key:
-                return self._last_information[1]  # a fit's last pass also gives its covariance
+        columns = self.columns(model)
+        if transform is not None:
+            predictor = self.predictor(model, parameters)
+            return self._sum_blocks(columns.transformed(transform), parameters, observed, predictor)
+        if observed is None or reference_eta is not None:
+            return self._sum_blocks(columns, parameters, observed, reference_eta=reference_eta)
 
-        n_ancillary = self.likelihood.n_ancillary
-        n_parameters = len(parameters)
-        ancillary = parameters[:n_ancillary]
-        deviance = distance = 0.0
-        gradient = np.zeros(n_parameters)
-        information = None if observed is None else np.zeros((n_parameters, n_parameters))
+        # A fit's last pass also gives its covariance.
+        key = (tuple(model), parameters.tobytes(), observed or self.likelihood.canonical)
+        if self._last_information is None or self._last_information[0] != key:
+            self._last_information = (key, self._sum_blocks(columns, parameters, observed))
+        return self._last_information[1]
 
-        for rows, block, columns, eta in self.iterate_row_blocks(model, parameters):
-            columns.transform = transform
-            columns.border = border
-            derivatives = block.derivatives(eta, ancillary)
-            deviance += derivatives.deviance
-            if not deviance < np.inf:
-                return Point(parameters, np.inf, gradient, information)
-            if n_ancillary:
-                gradient[:n_ancillary] += derivatives.ancillary
-            gradient[n_ancillary:] += columns.project(derivatives.scores).ravel()
-            if information is not None:
-                information += block.information_matrix(columns, eta, ancillary, bool(observed))
-            if reference_eta is not None:
-                distance = max(distance, block.change_size(eta - reference_eta[..., rows]))
+    def evaluate_with_additions(
+        self,
+        columns: ModelColumns,
+        parameters: Floats,
+        predictor: Floats,
+        observed: bool,
+        border: GramBorder | None,
+    ) -> Point:
+        """Compute the derivatives at a fitted model, for its own columns and some new ones.
 
-        point = Point(parameters, deviance, gradient, information, distance)
-        if cache_key is not None:
-            self._last_information = (cache_key, point)
-        return point
+        Parameters
+        ----------
+        columns
+            The model's columns, and then the new ones, whose coefficients are 0.
+        parameters, predictor
+            The model's own parameters, and its linear predictor.
+        observed
+            Whether to compute the observed information rather than the expected.
+        border
+            If given, only this part of the information is computed. It then has the ancillary
+            parameters first, and a column's coefficients in place of each column.
+        """
+        padded = np.zeros(self.likelihood.n_ancillary + len(columns) * self.likelihood.n_equations)
+        padded[: len(parameters)] = parameters
+        return self._sum_blocks(self.columns(columns).bordered(border), padded, observed, predictor)
+
+    def evaluate_each_addition(
+        self, model: list[int], groups: Ints, parameters: Floats, reference_eta: Floats
+    ) -> Points:
+        """Evaluate m models, each of which adds a group of columns to the same model.
+
+        `groups` has shape (m, d), and `parameters` has each larger model's in a row. The distances
+        are measured from `reference_eta`.
+        """
+        batch_size = PIECE_NUMBERS // reference_eta.size
+        if groups.shape[1] > 1 or self.likelihood.shape or batch_size < 2:
+            points = [
+                self.evaluate([*model, *group], own_parameters, reference_eta=reference_eta)
+                for group, own_parameters in zip(groups.tolist(), parameters)
+            ]
+            _, deviances, gradients, _, distances = map(np.array, zip(*points))
+            return Points(parameters, deviances, gradients, distances)
+
+        batches = [slice(first, first + batch_size) for first in range(0, len(groups), batch_size)]
+        parts = [
+            self._evaluate_together(model, groups[batch, 0], parameters[batch], reference_eta)
+            for batch in batches
+        ]
+        return Points(*map(np.concatenate, zip(*parts)))
+
+    def _evaluate_together(
+        self, model: list[int], added: Ints, parameters: Floats, reference_eta: Floats
+    ) -> Points:
+        """Evaluate the models that each add one of these columns, by matrix products."""
+        likelihood = self.likelihood
+        ancillary = parameters[:, : likelihood.n_ancillary]
+        new_columns = self.design.take(added)
+        old_columns = self.columns(model)
+        etas = old_columns.combine(parameters[:, likelihood.n_ancillary : -1].T)
+        etas += new_columns * parameters[:, -1:]
+
+        deviances, scores, ancillary_gradients = likelihood.derivatives_of_each(etas, ancillary)
+        new_gradients = np.einsum("ij,ij->i", new_columns, scores)
+        old_gradients = old_columns.project(scores).T
+        gradients = np.column_stack([ancillary_gradients, old_gradients, new_gradients])
+        etas -= reference_eta
+        return Points(parameters, deviances, gradients, likelihood.change_size(etas))
+
+    def _sum_blocks(
+        self,
+        columns: ColumnView,
+        parameters: Floats,
+        observed: bool | None,
+        predictor: Floats | None = None,
+        reference_eta: Floats | None = None,
+    ) -> Point:
+        """Make the pass for `evaluate`. The `predictor` is computed, unless it is given."""
+        in_one_block = observed is not None and self.design.has_costly_grams
+        if in_one_block or len(blocks := self.likelihood.row_blocks()) == 1:
+            return _evaluate_block(
+                self.likelihood, columns, parameters, observed, predictor, reference_eta
+            )
+
+        total = None
+        for rows, block in blocks:
+            point = _evaluate_block(
+                block,
+                columns.of_rows(rows),
+                parameters,
+                observed,
+                predictor=None if predictor is None else predictor[..., rows],
+                reference_eta=None if reference_eta is None else reference_eta[..., rows],
+            )
+            if point.deviance == np.inf:
+                return point
+            total = point if total is None else _add_points(total, point)
+        assert total is not None
+        return total
 
     def compute_inverse_root(
         self, model: ModelColumns, point: Point, observed: bool = False
@@ -336,56 +395,85 @@ class Objective:
         return float(largest)
 
     def bound_eta_change(self, model: ModelColumns, step: Floats) -> float:
-        """Bound the change that a step makes in any eta, from each column's largest value alone."""
-        if self._last_maxima is None or self._last_maxima[0] != model:
-            maxima = np.array([self.max_row_norm((column,)) for column in model])
-            self._last_maxima = (list(model), maxima)
-        bounds = self._last_maxima[1] @ np.abs(self.likelihood.split_parameters(step)[0])
-        return float(bounds.max())
+        """Bound the change that a step makes in any eta, without reading the rows."""
+        return self.design.bound_combination(model, self.likelihood.split_parameters(step)[0])
 
-    def max_transformed_row_norm(self, model: ModelColumns, transform: Floats) -> float:
-        """Return the largest norm of x @ transform over the rows x of a model's columns."""
-        columns = self.columns(model)
-        largest_square = 0.0
-        for first in range(0, self.design.shape[1], columns.piece_size):
-            image = columns.of_rows(slice(first, first + columns.piece_size)).combine(transform)
-            largest_square = max(largest_square, np.einsum("ij,ij->j", image, image).max())
-        return float(np.sqrt(largest_square))
-
-    def max_row_norm(self, group: tuple[int, ...]) -> float:
-        """Return the largest norm of a row of these columns."""
-        if group not in self._max_row_norms:
-            if len(group) == 1:
-                norm = max(self.design[group[0]].max(), -self.design[group[0]].min())
-            else:
-                norm = np.sqrt(np.max(sum(self.design[column] ** 2 for column in group)))
-            self._max_row_norms[group] = float(norm)
-        return self._max_row_norms[group]
-
-    def coefficient_indices(self, positions: Sequence[int] | Sequence[Sequence[int]]) -> Ints:
+    def coefficient_indices(self, positions: ArrayLike) -> Ints:
         """Return the parameter indices of the columns at some positions within a model.
 
         Positions of shape (..., k) give indices of shape (..., k * equations).
         """
         equations = self.likelihood.n_equations
         columns = np.asarray(positions, dtype=np.intp)
+        if equations == 1:
+            return columns + self.likelihood.n_ancillary
         indices = columns[..., None] * equations + np.arange(equations)
         return (indices + self.likelihood.n_ancillary).reshape(*columns.shape[:-1], -1)
 
     def submodel_indices(self, model: ModelColumns, submodel: ModelColumns) -> Ints:
         """Return the indices of a submodel's parameters, ancillary ones included, in a model's."""
+        n_ancillary = self.likelihood.n_ancillary
         position = {column: index for index, column in enumerate(model)}
         indices = self.coefficient_indices([position[column] for column in submodel])
-        return np.concatenate([np.arange(self.likelihood.n_ancillary), indices])
+        return np.concatenate([np.arange(n_ancillary), indices]) if n_ancillary else indices
 
     def transfer_parameters(
         self, parameters: Floats, model: ModelColumns, target: ModelColumns
     ) -> Floats:
         """Rearrange a model's parameters for a target model, with zeros for the new columns."""
+        if model == target:
+            return parameters
         coefficients, ancillary = self.likelihood.split_parameters(parameters)
         position = {column: index for index, column in enumerate(model)}
         padded = np.concatenate([coefficients, np.zeros((1, *self.likelihood.shape))])
-        return np.append(ancillary, padded[[position.get(column, -1) for column in target]])
+        chosen = padded[[position.get(column, -1) for column in target]]
+        return np.concatenate([ancillary, chosen.ravel()])
+
+
+def _evaluate_block(
+    likelihood: Likelihood,
+    columns: ColumnView,
+    parameters: Floats,
+    observed: bool | None,
+    predictor: Floats | None,
+    reference_eta: Floats | None,
+) -> Point:
+    """Evaluate the likelihood of one block of rows. The arguments are `Objective._sum_blocks`'."""
+    coefficients, ancillary = likelihood.split_parameters(parameters)
+    if predictor is None:
+        predictor = columns.combine(coefficients)
+    if observed is None:
+        derivatives = likelihood.derivatives(predictor, ancillary)
+        gradient = columns.project(derivatives.scores)
+        information = None
+    else:
+        derivatives, gradient, information = likelihood.derivatives_with_information(
+            columns, predictor, ancillary, observed
+        )
+    if not derivatives.deviance < np.inf:
+        return Point(parameters, np.inf, np.zeros(len(parameters)), information)
+
+    gradient = gradient.ravel()
+    if likelihood.n_ancillary:
+        gradient = np.concatenate([derivatives.ancillary, gradient])
+    distance = 0.0
+    if reference_eta is not None:
+        distance = float(likelihood.change_size(predictor - reference_eta))
+    return Point(parameters, derivatives.deviance, gradient, information, distance)
+
+
+def _add_points(total: Point, point: Point) -> Point:
+    """Return the point of two blocks of rows together. `total`'s information is overwritten."""
+    information = total.information
+    if information is not None:
+        information += point.information
+    return Point(
+        total.parameters,
+        total.deviance + point.deviance,
+        total.gradient + point.gradient,
+        information,
+        max(total.distance, point.distance),
+    )
 
 
 def compute_inverse_root(information: Floats, limit: float = SAFE_INVERSE_NORM) -> Floats | None:
@@ -395,13 +483,22 @@ def compute_inverse_root(information: Floats, limit: float = SAFE_INVERSE_NORM) 
     """
     if not len(information):
         return information
-    if not information.diagonal().min() > _MIN_INFORMATION:
+    diagonal = information.diagonal()
+    if not diagonal.min() > _MIN_INFORMATION:
         return None
-    scale = np.sqrt(information.diagonal())[:, None]
-    upper, failed = lapack.dpotrf((information / scale / scale.T).T, overwrite_a=True)
-    if failed or not lapack.dpocon(upper, 1.0)[0] > 1 / limit:
+    scale = np.sqrt(diagonal)
+    row_scale = scale[:, None]
+    upper, failed = lapack.dpotrf((information / (row_scale * scale)).T, overwrite_a=True)
+    if failed:
         return None
-    return invert_triangle(upper) / scale
+
+    # The inverse's trace is quick to find, and bounds its norm. dpocon estimates 1 / the norm.
+    root = invert_triangle(upper)
+    entries = root.ravel("K")
+    is_surely_safe = entries.dot(entries) * len(root) < limit
+    if not (is_surely_safe or lapack.dpocon(upper, 1.0)[0] > 1 / limit):
+        return None
+    return root / row_scale
 
 
 def _is_indefinite(information: Floats) -> bool:

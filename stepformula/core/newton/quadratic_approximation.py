@@ -11,16 +11,18 @@ also need the model's *reach*, the largest R of a step of unit length (see `boun
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from stepformula.core.arrays import Floats
-from stepformula.core.column_view import GramBorder
+from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import FitStatus
+from stepformula.core.matrices.base import GramBorder
 from stepformula.core.newton import bounds
-from stepformula.core.newton.additions import Additions, BaseFit
+from stepformula.core.newton.additions import AdditionDerivatives, Additions, BaseFit
 from stepformula.core.newton.bfgs import (
     Anchor,
     AnchoredPoint,
@@ -38,7 +40,8 @@ from stepformula.core.newton.objective import Objective, Point, compute_inverse_
 from stepformula.core.newton.separation import stabilise_information
 from stepformula.core.newton.solver import Optimum
 
-_BATCH_COLUMNS = 48  # new columns whose cross-products are taken together, if the model has fewer
+_MAX_POOL_COLUMNS = 24  # in a pool of weak additions
+_MAX_BORDER_NUMBERS = 2**21  # in the cross-products of one batch of single columns with the model
 _MIN_DISCOUNT = 0.8  # an earlier information that must be discounted further is not worth reusing
 _MIN_GROUPS_TO_POOL = 4  # a pool has three weak additions or more, and leaves out the best
 
@@ -78,6 +81,8 @@ class Neighbourhood:
     ----------
     usable
         Whether the information could be inverted. If not, no method may be called but `can_add`.
+    reuses_information
+        Whether `earlier` was reused. Then only the likely additions can be scored.
     reusable_information
         The information for a later model to reuse, if there is any.
     """
@@ -100,9 +105,11 @@ class Neighbourhood:
         self._observed = observed
         self._discount = 1.0
         self._additions: dict[ColumnGroup, _BatchEntry | None] = {}  # None if ill-conditioned
+        self._bulk_additions: list[Additions] = []  # from `bound_many_additions`
+        self._batch_columns = max(objective.design.batch_columns, len(model))
 
         separated = fit.status == FitStatus.SEPARATED
-        too_many = sum(map(len, likely_additions)) > max(_BATCH_COLUMNS, len(model))
+        too_many = sum(map(len, likely_additions)) > self._batch_columns
         if too_many:
             likely_additions = []
         if too_many or separated:
@@ -111,7 +118,7 @@ class Neighbourhood:
         self._point = self._find_derivatives(likely_additions, earlier, last_point, separated)
         self._invert_information(separated)
         if self.usable:
-            self._build_additions(likely_additions, self._point)
+            self._build_additions(likely_additions, self._point, self._border)
 
     def _find_derivatives(
         self,
@@ -127,13 +134,14 @@ class Neighbourhood:
         """
         columns = self._columns_with(likely_additions)
         point = None if earlier is None else self._reuse_information(earlier, columns, last_point)
-        self._reuses_information = point is not None
+        self.reuses_information = point is not None
         self.reusable_information = earlier
+        self._border: GramBorder | None = None  # the part of the information that the point has
         if point is None or earlier is None:
-            point, is_complete = self._evaluate_with(likely_additions)
             self._anchor = self._build_anchor()
+            point, self._border = self._evaluate_with(likely_additions)
             computed = AnchoredInformation(columns, _information_of(point), self._anchor)
-            self.reusable_information = computed if is_complete and not separated else None
+            self.reusable_information = computed if self._border is None and not separated else None
         else:
             self._anchor = earlier.anchor
         return point
@@ -205,21 +213,25 @@ class Neighbourhood:
         indices = self._objective.submodel_indices(earlier.columns, columns)
         return point._replace(information=earlier.information[indices[:, None], indices])
 
-    def _evaluate_with(self, groups: list[ColumnGroup]) -> tuple[Point, bool]:
-        """Return the derivatives with these groups added, and whether the information is complete.
+    def _evaluate_with(self, groups: list[ColumnGroup]) -> tuple[Point, GramBorder | None]:
+        """Return the derivatives with these groups added, and their border if they have one.
 
-        If most columns are new, the cross-products between different groups are left out.
+        If most columns are new, the cross-products between different groups are left out. Each group
+        then has all its columns, even those that it shares with another.
         """
         columns = self._columns_with(groups)
         border = None
         mostly_new = 3 * len(self._model) < len(columns)
         if mostly_new:
-            wide_groups = [group for group in groups if len(group) > 1]
-            positions = [np.array(list(map(columns.index, group))) for group in wide_groups]
-            border = GramBorder(len(self._model), positions)
-        parameters = self._objective.transfer_parameters(self._fit.parameters, self._model, columns)
-        point = self._objective.evaluate(columns, parameters, self._observed, border=border)
-        return point, border is None
+            columns = self._model + [column for group in groups for column in group]
+            border = GramBorder.of_candidates(len(self._model), list(map(len, groups)))
+        return self._evaluate_columns(columns, border), border
+
+    def _evaluate_columns(self, columns: list[int], border: GramBorder | None) -> Point:
+        """Return the derivatives at the fit for the model's columns and those that follow them."""
+        return self._objective.evaluate_with_additions(
+            columns, self._fit.parameters, self._anchor.predictor, self._observed, border
+        )
 
     @cached_property
     def _inverse(self) -> Floats:
@@ -244,11 +256,9 @@ class Neighbourhood:
         for members in positions_by_width(groups):
             positions = [[position[column] for column in groups[member]] for member in members]
             indices = self._objective.coefficient_indices(positions)
-            coefficients = self._fit.parameters[indices][..., None]
-            covariances = self._inverse[indices[:, :, None], indices[:, None, :]]
-            solved = np.linalg.solve(covariances, coefficients)
-            wald[members] = (coefficients * solved).sum(axis=(1, 2))
-            diverging[members] = self._diverging[indices].any(axis=1)
+            wald[members] = _wald_statistics(self._fit.parameters, self._inverse, indices)
+            if self._fit.status == FitStatus.SEPARATED:
+                diverging[members] = self._diverging[indices].any(axis=1)
 
         if self._reach_finder is None:
             return np.where(diverging, -np.inf, 0.0)
@@ -278,20 +288,56 @@ class Neighbourhood:
                 results.append((additions.scores.item(index), additions.max_gains.item(index)))
         return results
 
+    def bound_many_additions(self, columns: Ints) -> Floats:
+        """Return an upper bound on the fall in deviance from adding each of many single columns.
+
+        Nothing is made for an addition but its entries in a few arrays, until it is asked for. The
+        model's reach must be known, and its information must be its own.
+        """
+        objective = self._objective
+        border = GramBorder(len(self._model))
+        size = max(
+            _MAX_BORDER_NUMBERS // (len(self._root) + 1) // objective.likelihood.n_equations, 1
+        )
+        self._bulk_additions = []
+        for first in range(0, len(columns), size):
+            batch = columns[first : first + size]
+            point = self._evaluate_columns(self._model + batch.tolist(), border)
+            positions = len(self._model) + np.arange(len(batch))[:, None]
+            additions = self._make_additions(batch[:, None], positions, point, border)
+            strong = np.flatnonzero(additions.well_conditioned & (additions.max_gains == np.inf))
+            if len(strong):
+                additions.bound_gains_after_step(strong)
+            self._bulk_additions.append(additions)
+        return np.concatenate([additions.max_gains for additions in self._bulk_additions])
+
     def _prepare_additions(self, groups: list[ColumnGroup]) -> None:
         """Compute the cross-products of the groups that have none yet, a batch in each pass."""
+        for group in groups if self._bulk_additions else []:
+            if len(group) == 1 and group not in self._additions:
+                self._look_up_in_bulk(group)
         new_groups = [group for group in groups if group not in self._additions]
-        for batch in batch_groups(new_groups, max(_BATCH_COLUMNS, len(self._model))):
-            self._build_additions(batch, self._evaluate_with(batch)[0])
+        for batch in batch_groups(new_groups, self._batch_columns):
+            self._build_additions(batch, *self._evaluate_with(batch))
+
+    def _look_up_in_bulk(self, group: ColumnGroup) -> None:
+        """Give a single column its entry in `_additions`, if it was among many that were bounded."""
+        for additions in self._bulk_additions:
+            for index in np.flatnonzero(additions.groups == group).tolist():
+                self._enter_addition(group, additions, index)
+
+    def _enter_addition(self, group: ColumnGroup, additions: Additions, index: int) -> None:
+        """Record where a group is in a batch, or that it is ill-conditioned."""
+        self._additions[group] = (additions, index) if additions.well_conditioned[index] else None
 
     def _bound_strong_additions(self, entries: dict[ColumnGroup, _BatchEntry]) -> None:
         """Take the first step of the additions that are too strong to have a bound without it."""
         unbounded = defaultdict(list)
         for additions, index in entries.values():
-            if additions.max_gains[index] == np.inf:
+            if additions.max_gains[index] == np.inf and not additions.has_first_step(index):
                 unbounded[additions].append(index)
         for additions, batch_indices in unbounded.items():
-            additions.bound_gains_after_step(batch_indices)
+            additions.bound_gains_after_step(np.sort(batch_indices))
 
     def _bound_weak_additions(self, entries: dict[ColumnGroup, _BatchEntry]) -> None:
         """Fit pools of weak additions together, since none gains more alone than its pool does."""
@@ -300,7 +346,7 @@ class Neighbourhood:
             for group, (additions, index) in entries.items()
             if additions.scores[index] >= 0
         }
-        for pool in pool_weak_additions(scores, _BATCH_COLUMNS // 2):
+        for pool in pool_weak_additions(scores, _MAX_POOL_COLUMNS):
             pooled_columns = tuple(self._columns_with(pool)[len(self._model) :])
             candidate = self.start_addition(pooled_columns)
             if candidate is None:
@@ -314,34 +360,61 @@ class Neighbourhood:
 
     def can_add(self, groups: list[ColumnGroup]) -> bool:
         """Return whether these groups can be scored. Reused information cannot be extended."""
-        return not self._reuses_information or all(group in self._additions for group in groups)
+        return not self.reuses_information or all(group in self._additions for group in groups)
 
-    def _build_additions(self, groups: list[ColumnGroup], point: Point) -> None:
+    def _build_additions(
+        self, groups: list[ColumnGroup], point: Point, border: GramBorder | None
+    ) -> None:
         """Score and bound the groups, given the derivatives of the model with all of them added.
 
         Groups of equal width go into one `Additions`, so that their small matrices are factorised
         together. Each group's entry is stored in `_additions`.
         """
-        objective = self._objective
-        gradient = self._point.gradient[: len(self._root)]
+        if not groups:
+            return
+        positions: list[Sequence[int]]  # of each group's columns among those of the point
+        if border is None:
+            position_of = {column: index for index, column in enumerate(self._columns_with(groups))}
+            positions = [[position_of[column] for column in group] for group in groups]
+        else:
+            starts = accumulate(map(len, groups), initial=len(self._model))
+            positions = [range(start, stop) for start, stop in pairwise(starts)]
+
+        for members in positions_by_width(groups):
+            batch = np.array([groups[member] for member in members])
+            batch_positions = np.array([positions[member] for member in members])
+            additions = self._make_additions(batch, batch_positions, point, border)
+            for index, member in enumerate(members):
+                self._enter_addition(groups[member], additions, index)
+
+    def _make_additions(
+        self, groups: Ints, positions: Ints, point: Point, border: GramBorder | None
+    ) -> Additions:
+        """Score and bound groups (m, width), whose columns are at these positions of a point's."""
+        n_parameters = len(self._root)
+        information = _information_of(point)
+        indices = self._objective.coefficient_indices(positions)
+        # In a border, a group's products with itself follow its products with the model.
+        own_indices = (
+            indices[:, None] if border is None else n_parameters + np.arange(indices.shape[1])
+        )
+        derivatives = AdditionDerivatives(
+            gradients=point.gradient[indices],
+            cross=information[indices, :n_parameters],
+            own=information[indices[..., None], own_indices],
+        )
         base = BaseFit(
             self._model,
-            Point(self._fit.parameters, self._point.deviance, gradient),
+            Point(self._fit.parameters, self._point.deviance, self._point.gradient[:n_parameters]),
             self._information.diagonal(),
             self._root,
             self._anchor,
             self._discount,
         )
-        position = {column: index for index, column in enumerate(self._columns_with(groups))}
-        for members in positions_by_width(groups):
-            batch = [groups[member] for member in members]
-            positions = [[position[column] for column in group] for group in batch]
-            indices = objective.coefficient_indices(positions)
-            additions = Additions(objective, base, batch, point, indices)
-            if self._reach_finder is not None:
-                additions.bound_gains(self._reach)
-            for index, well_conditioned in enumerate(additions.well_conditioned.tolist()):
-                self._additions[batch[index]] = (additions, index) if well_conditioned else None
+        additions = Additions(self._objective, base, groups, derivatives)
+        if self._reach_finder is not None:
+            additions.bound_gains(self._reach)
+        return additions
 
     def start_addition(self, group: ColumnGroup) -> CandidateFit | None:
         """Set up the fit with these columns added, or return None if it is ill-conditioned."""
@@ -361,7 +434,8 @@ class Neighbourhood:
         model = [column for column in self._model if column not in group]
         kept = objective.submodel_indices(self._model, model)
         start = compute_removal_start(self._fit.parameters, self._information, kept)
-        if start is None or self._diverging[kept].sum() < self._diverging.sum():
+        n_diverging = np.count_nonzero(self._diverging)
+        if start is None or (n_diverging and np.count_nonzero(self._diverging[kept]) < n_diverging):
             return None
         return CandidateFit(
             objective,
@@ -372,6 +446,15 @@ class Neighbourhood:
             self._reach,
             has_finite_optimum=objective.likelihood.regular,
         )
+
+
+def _wald_statistics(parameters: Floats, covariance: Floats, indices: Ints) -> Floats:
+    """Return b' inv(V) b for each of m groups of parameters, whose indices are (m, d)."""
+    if indices.shape[1] == 1:
+        return (parameters * parameters / covariance.diagonal())[indices[:, 0]]
+    coefficients = parameters[indices][..., None]
+    covariances = covariance[indices[:, :, None], indices[:, None, :]]
+    return (coefficients * np.linalg.solve(covariances, coefficients)).sum(axis=(1, 2))
 
 
 def _information_of(point: Point) -> Floats:

@@ -12,6 +12,7 @@ chi-squared, so that they do not depend on the scale of the weights. `eta` is th
 A `model` is a sequence of column indices, and an `Objective` evaluates its deviance, g and H.
 """
 
+import math
 from collections.abc import Hashable, Iterable
 from itertools import chain
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from stepformula.core.likelihoods.base import NO_ANCILLARY, SEPARATION_TOLERANCE
 from stepformula.core.newton.objective import ModelColumns, Objective, Point
 
 # Thresholds on the Newton decrement, in chi-squared units.
+_MAX_EARLY_DECREMENT = 1.0  # above this, a fit is not tested for an early stop
 _SMALL_DECREMENT = 1e-6  # rounding may hide the fall in deviance
 CONVERGED_DECREMENT = 1e-10  # the deviance has converged, though the parameters may not have
 _FINAL_DECREMENT = 1e-18  # one more step gives the parameters to full precision
@@ -78,7 +80,7 @@ class Estimate(NamedTuple):
 def fit_design(design: Floats, likelihood: Likelihood, start: Floats | None = None) -> Estimate:
     """Fit all columns of a design of shape (columns, n)."""
     objective = Objective(design, likelihood)
-    model = range(len(design))
+    model = list(range(len(design)))
     return build_estimate(objective, model, maximise(objective, model, start))
 
 
@@ -183,7 +185,8 @@ class _NewtonStep(NamedTuple):
     """The full Newton step from a point."""
 
     change: Floats  # inv(H) g
-    undetermined: Floats  # one standard error along each direction whose gradient is all rounding
+    # One standard error along each direction whose gradient is all rounding; None if there is none.
+    undetermined: Floats | None
     predicted_gain: float  # the fall in deviance, g' inv(H) g
     decrement: float  # that fall in chi-squared units
     unit: float  # the deviance that is worth one chi-squared at the point
@@ -244,7 +247,7 @@ class NewtonSolver:
             return Optimum(point.parameters, 0.0, FitStatus.SEPARATED)
 
         step = self._compute_step(point)
-        if not np.isfinite(step.predicted_gain):
+        if not math.isfinite(step.predicted_gain):
             return self._give_up(point)
 
         optimum = self._check_early_stop(point, step) or self._check_convergence(point, step)
@@ -264,17 +267,20 @@ class NewtonSolver:
         unit = self._likelihood.deviance_unit(point.deviance)
         root = self._objective.compute_inverse_root(self.model, point, self._observed)
         whitened, noise = whiten_gradient(self._likelihood, point, root)
-        change = constrain_step(
-            self._likelihood, point.parameters, root @ whitened, root[:1] @ root.T
-        )
-        is_all_rounding = (whitened == 0) & (noise > _MAX_DECREMENT_NOISE * unit)
-        undetermined = root @ is_all_rounding
+        change = root @ whitened
+        if self._likelihood.has_nonnegative_ancillary:
+            change = constrain_step(self._likelihood, point.parameters, change, root[:1] @ root.T)
+
+        undetermined = None
+        if np.count_nonzero(whitened) < len(whitened):
+            is_all_rounding = (whitened == 0) & (noise > _MAX_DECREMENT_NOISE * unit)
+            undetermined = root @ is_all_rounding if is_all_rounding.any() else None
         predicted_gain = float(point.gradient @ change)
         return _NewtonStep(change, undetermined, predicted_gain, predicted_gain / unit, unit)
 
     def _check_early_stop(self, point: Point, step: _NewtonStep) -> Optimum | None:
         """Return an inexact optimum if the step is so short that its predicted gain is accurate."""
-        if self._exact or step.undetermined.any():
+        if self._exact or step.undetermined is not None or step.decrement > _MAX_EARLY_DECREMENT:
             return None
         eta_change = self._objective.bound_eta_change(self.model, step.change)
         if eta_change > _MAX_CONVERGED_ETA_CHANGE:
@@ -319,8 +325,8 @@ class NewtonSolver:
 
         if moves_eta(step.change, _MAX_CONVERGED_ETA_CHANGE):
             return True
-        has_undetermined = bool(step.undetermined.any())
-        return has_undetermined and moves_eta(step.undetermined, _MAX_ETA_STANDARD_ERROR)
+        undetermined = step.undetermined
+        return undetermined is not None and moves_eta(undetermined, _MAX_ETA_STANDARD_ERROR)
 
     def _line_search(self, point: Point, step: _NewtonStep, observed: bool) -> Point | None:
         """Halve the step until the deviance does not rise, and return the point reached, if any.
@@ -413,5 +419,6 @@ def whiten_gradient(likelihood: Likelihood, point: Point, root: Floats) -> tuple
     largest_information = np.abs(point.information.diagonal()).max(initial=0.0)
     scale = largest_information * likelihood.deviance_unit(point.deviance)
     whitened = root.T @ point.gradient
-    noise = _GRADIENT_ROUNDING_SQUARED * scale * np.einsum("ij,ij->j", root, root)
-    return np.where(whitened**2 < noise, 0.0, whitened), noise
+    noise = np.add.reduce(root * root) * (_GRADIENT_ROUNDING_SQUARED * scale)
+    whitened[whitened * whitened < noise] = 0.0
+    return whitened, noise

@@ -29,6 +29,11 @@ from stepformula.data.chunked.subsetting import evaluate_condition
 from stepformula.data.memory import to_pandas
 from stepformula.data.memory.read_rows import RowReader, VariableTypes
 from stepformula.data.rows import Rows
+from stepformula.data.sparse_design import (
+    build_design_matrix,
+    count_stored_columns,
+    suits_sparse_design,
+)
 from stepformula.errors import InputError, collect_warnings
 from stepformula.formula.design.design import Design, VariableProduct
 from stepformula.formula.evaluate.evaluation import Evaluation
@@ -38,6 +43,7 @@ from stepformula.formula.values.missing_indicators import add_indicator_column
 # The size of a batch of the design.
 _MAX_BATCH_NUMBERS = 2**22  # 32 MB
 _MAX_BATCH_ROWS = 20_000  # so that a vector stays in the cache
+_MAX_SPARSE_BATCH_ROWS = 200_000  # a sparse design has a high fixed cost for each batch
 _MIN_BATCH_ROWS = 256  # however wide the design, so that Python's overhead stays small
 
 
@@ -146,14 +152,8 @@ class _ChunkAggregator:
         if rows is None:
             return totals
 
-        centres, scales = self.scaling
-        batch_size = min(max(_MAX_BATCH_NUMBERS // len(centres), _MIN_BATCH_ROWS), _MAX_BATCH_ROWS)
-        first_row = 0
-        for columns, _ in rows.batches(self.design, self.products, batch_size, response=False):
-            columns -= centres[:, None]
-            columns /= scales[:, None]
-            batch = rows.subset(np.arange(first_row, first_row + columns.shape[1]))
-            first_row += columns.shape[1]
+        for batch in self._split_into_batches(rows):
+            columns = build_design_matrix(self.design, batch, self.products, self.scaling)
             with np.errstate(all="ignore"):
                 objective = Objective(columns, settings.model.likelihood(self.design, batch))
                 values = [
@@ -162,6 +162,16 @@ class _ChunkAggregator:
                 ]
             totals = self.merge(settings, totals, PassTotals(values=values))
         return totals
+
+    def _split_into_batches(self, rows: Rows) -> list[Rows]:
+        """Return a chunk's rows in batches of about equal size, whose columns fit in memory."""
+        n_columns = len(self.scaling[0])
+        max_rows = _MAX_BATCH_ROWS
+        if suits_sparse_design(self.design, self.products, min(len(rows), _MAX_SPARSE_BATCH_ROWS)):
+            n_columns = count_stored_columns(self.design, self.products)
+            max_rows = _MAX_SPARSE_BATCH_ROWS
+        size = min(max(_MAX_BATCH_NUMBERS // n_columns, _MIN_BATCH_ROWS), max_rows)
+        return rows.split(size)
 
     def merge(self, settings: ReadSettings, *results: PassTotals) -> PassTotals:
         """Combine the totals of disjoint sets of rows. `PassTask` passes `settings`, unused."""

@@ -17,6 +17,7 @@ from stepformula.errors import InputError
 from stepformula.formula.values.arrow_columns import from_arrow
 
 _MAX_COPIED_CELLS = 500_000  # a frame up to this size is cheap to copy, and so always is
+_FLOAT = np.dtype(float)  # the type of most columns, which is quick to recognise
 
 
 def library_of(data: object) -> str:
@@ -27,7 +28,8 @@ def library_of(data: object) -> str:
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     """Convert any kind of table to a DataFrame whose column types pandas fully supports."""
     frame = _convert_table(data, argument)
-    unsupported = [j for j, dtype in enumerate(frame.dtypes.tolist()) if _needs_conversion(dtype)]
+    dtypes = frame.dtypes.tolist()
+    unsupported = [j for j, dtype in enumerate(dtypes) if dtype is not _FLOAT and _needs_conversion(dtype)]
     if unsupported:
         frame = frame.copy(deep=False)
     for j in unsupported:

@@ -48,8 +48,13 @@ def find_stored_rounding(design: Design, rows: Rows) -> Floats | None:
 def _find_rounded_variables(design: Design, rows: Rows) -> dict[int, float]:
     """Return the relative error of each variable that has less than double precision."""
     variables, samples = _sample_float_columns(design, rows)
-    if not samples:
+    # One value is enough to clear most columns of doubles.
+    first_values = np.array([sample[0] for sample in samples], float)
+    suspects = np.flatnonzero(_fits_in_single(first_values)).tolist()
+    if not suspects:
         return {}
+    variables = [variables[position] for position in suspects]
+    samples = [samples[position] for position in suspects]
 
     is_single = looks_single_precision(np.array(samples, float))
     rounding_of = {variables[position]: _SINGLE_ROUNDING for position in np.flatnonzero(is_single)}
@@ -107,17 +112,23 @@ def _stored_numbers(table: TableColumns, name: str) -> Floats | None:
     return table[name].to_numpy(dtype=float_type(table[name].dtype), na_value=np.nan)
 
 
+def _fits_in_single(values: Floats) -> Bools:
+    """Return whether each value is missing, or is unchanged by rounding to single precision."""
+    with np.errstate(all="ignore"):
+        return (values.astype(np.float32) == values) | np.isnan(values)
+
+
 def looks_single_precision(columns: Floats) -> Bools:
     """Return whether each column looks as if it had been rounded to single precision.
 
     `columns` has shape (n_columns, n_rows), and the result has shape (n_columns,).
     """
-    with np.errstate(all="ignore"):
-        singles = columns.astype(np.float32)
-    fits_in_single = ((singles == columns) | np.isnan(columns)).all(axis=1)
+    fits_in_single = _fits_in_single(columns).all(axis=1)
     if not fits_in_single.any():
         return fits_in_single
 
+    with np.errstate(all="ignore"):
+        singles = columns.astype(np.float32)
     uses_last_bits = (singles.view(np.uint32) & _LAST_THREE_BITS) != 0
     may_be_rounded = (singles != np.rint(singles)) | (np.abs(singles) > _MAX_EXACT_INTEGER)
     return fits_in_single & (uses_last_bits & may_be_rounded & np.isfinite(singles)).any(axis=1)

@@ -5,34 +5,26 @@ That matrix, the *reduction*, is an F with F'F = Z'WZ. Here W holds the weights,
 are three methods, all from `core/least_squares/reduction.py`:
 
 1. If there are no more rows than columns, F is the centred rows themselves.
-2. Otherwise Z'WZ is summed in one pass over the rows, and F is its Cholesky triangle.
+2. Otherwise Z'WZ is summed in one pass over the rows, and F is its Cholesky triangle. If factors
+   make many of the columns, their products are counted (`counting.py`).
 3. If that would lose too many digits, or the user chose `engine="qr"`, a pass of Householder QR
    gives F without forming Z'WZ.
-
-The columns of X come in *blocks*, one for each combination of variables. A `Block` is the tuple of
-those variables' indices: () is the constant, (a,) a main effect and (a, b) an interaction.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import nullcontext
-
-import numpy as np
-from scipy import sparse
 
 from stepformula.core.arrays import Floats, safe_cholesky
 from stepformula.core.least_squares import reduction
 from stepformula.core.least_squares.reduction import Reduction, RowBatch
 from stepformula.core.threads import one_blas_thread
-from stepformula.data.reduction import tall_tables
+from stepformula.data.reduction import counting, tall_tables
 from stepformula.data.reduction.group_means import GroupMeans
 from stepformula.data.reduction.precision import find_stored_rounding
 from stepformula.data.rows import CONSTANT_GROUPS, Rows, batch_size
 from stepformula.display.progress import Progress
-from stepformula.formula.design.blocks import Block
 from stepformula.formula.design.design import Design
 
-# From this many columns of factors, counting their levels is quicker than multiplying indicators.
-_MIN_COUNTED_COLUMNS = 32
 # From this many rows, the cross-products of a narrow design are limited to one BLAS thread.
 _MIN_ROWS_TO_LIMIT_THREADS = 1000
 
@@ -81,17 +73,14 @@ class _BatchReader:
         self.progress = progress
         self.group_means = None
         if CONSTANT_GROUPS in rows.extras:
-            products = [design.block_product(block) for block in design.blocks]
+            products = design.block_products
             groups = rows.select_used(rows.extras[CONSTANT_GROUPS])
             self.group_means = GroupMeans(design, rows, products, groups)
 
-    def batches(self, blocks: Sequence[Block], size: int | None = None) -> Iterator[RowBatch]:
-        """Yield the blocks' columns and the response, in batches of `size` rows or a good size."""
+    def batches(self, size: int | None = None) -> Iterator[RowBatch]:
+        """Yield all columns and the response, in batches of `size` rows or a good size."""
         design = self.design
-        if not size:
-            size = batch_size(sum(len(design.blocks[block]) for block in blocks))
-        products = [design.block_product(block) for block in blocks]
-        batches = self.rows.batches(design, products, size)
+        batches = self.rows.batches(design, design.block_products, size or batch_size(design.width))
         if self.group_means is not None:
             batches = self.group_means.centre_batches(batches)
 
@@ -106,9 +95,8 @@ def _factorise(reader: _BatchReader, factorisation: str) -> tuple[Floats, Floats
     """Return the matrix F and its origin, by the first of this module's methods that applies."""
     design = reader.design
     n_rows = len(reader.rows)
-    blocks = list(design.blocks)
     if n_rows <= design.width:
-        (all_rows,) = reader.batches(blocks, size=n_rows)
+        (all_rows,) = reader.batches(size=n_rows)
         return reduction.centred_rows_matrix(all_rows)
 
     if factorisation != "qr":
@@ -121,23 +109,18 @@ def _factorise(reader: _BatchReader, factorisation: str) -> tuple[Floats, Floats
     # On few columns BLAS's threads do little but wait for each other.
     limit_threads = design.width <= tall_tables.MAX_WIDTH and n_rows > tall_tables.STRIPE_ROWS
     with one_blas_thread() if limit_threads else nullcontext():
-        return reduction.householder_triangle(reader.batches(blocks))
+        return reduction.householder_triangle(reader.batches())
 
 
 def _cross_products(reader: _BatchReader) -> tuple[Floats, Floats]:
     """Return Z'WZ and the origin of Z, computed in the quickest way for data of this shape."""
     design = reader.design
     rows = reader.rows
-    blocks = list(design.blocks)
     if reader.group_means is not None:  # the shortcuts below cannot centre within groups
-        return reduction.cross_products(reader.batches(blocks))
+        return reduction.cross_products(reader.batches())
 
-    factors = design.codings.keys()  # the categorical variables
-    main_effects = [block for block in blocks if len(block) == 1]
-    factor_blocks = [block for block in main_effects if block[0] in factors]
-    n_factor_columns = sum(len(design.blocks[block]) for block in factor_blocks)
-    if n_factor_columns >= _MIN_COUNTED_COLUMNS:
-        return _cross_products_by_counting(reader, factor_blocks)
+    if counting.is_quicker(design, len(rows)):
+        return counting.cross_products(design, rows, reader.progress)
 
     if tall_tables.is_tall_and_narrow(design.width, len(rows)):
         return tall_tables.cross_products(design, rows, reader.progress)
@@ -146,48 +129,4 @@ def _cross_products(reader: _BatchReader) -> tuple[Floats, Floats]:
     is_narrow = design.width <= tall_tables.MAX_WIDTH
     limit_threads = is_narrow and len(rows) >= _MIN_ROWS_TO_LIMIT_THREADS
     with one_blas_thread() if limit_threads else nullcontext():
-        return reduction.cross_products(reader.batches(blocks))
-
-
-def _cross_products_by_counting(
-    reader: _BatchReader, factor_blocks: Sequence[Block]
-) -> tuple[Floats, Floats]:
-    """Return Z'WZ and the origin of Z, without forming the columns of the factors' main effects.
-
-    `factor_blocks` are those main effects. The cross-products are first found for the columns
-
-        U = [other blocks | y | an indicator for every level of each factor],
-
-    since an indicator's products with other columns are just sums over the rows at its level. The
-    design's columns are Z = U T, where T applies each factor's contrasts and puts the columns in
-    order. So Z'WZ = T' (U'WU) T.
-    """
-    design = reader.design
-    rows = reader.rows
-    other_blocks = [block for block in design.blocks if block not in factor_blocks]
-    codes_and_n_levels = [
-        (rows.select_used(rows.values[variable]), len(design.codings[variable].levels))
-        for (variable,) in factor_blocks
-    ]
-    gram, origin = reduction.cross_products(reader.batches(other_blocks), codes_and_n_levels)
-
-    n_other_columns = sum(len(design.blocks[block]) for block in other_blocks) + 1  # with y
-    contrasts = [
-        sparse.csr_array(design.codings[variable].reduced) for (variable,) in factor_blocks
-    ]
-    to_contrasts = sparse.block_diag([sparse.identity(n_other_columns), *contrasts], format="csc")
-    T = _in_design_order(to_contrasts, design, other_blocks, factor_blocks)
-    return T.T @ (T.T @ gram).T, T.T @ origin
-
-
-def _in_design_order(
-    matrix: sparse.csc_array,
-    design: Design,
-    other_blocks: Sequence[Block],
-    factor_blocks: Sequence[Block],
-) -> sparse.csc_array:
-    """Reorder a matrix's columns from [other blocks | y | factor blocks] to [1 | X | y]."""
-    other_columns = [column for block in other_blocks for column in design.blocks[block]]
-    other_columns.append(design.width)  # the response
-    factor_columns = [column for block in factor_blocks for column in design.blocks[block]]
-    return matrix[:, np.argsort(other_columns + factor_columns)]
+        return reduction.cross_products(reader.batches())

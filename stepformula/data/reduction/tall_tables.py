@@ -43,7 +43,7 @@ def is_tall_and_narrow(width: int, n_rows: int) -> bool:
 
 def cross_products(design: Design, rows: Rows, progress: bool | None) -> tuple[Floats, Floats]:
     """Return Z'WZ for Z = [1 | X | y] - origin, and that origin, summing stripes in threads."""
-    products = [design.block_product(block) for block in design.blocks]
+    products = design.block_products
 
     # All stripes need the same origin, so it is found first.
     spacing = len(rows) // _ORIGIN_SAMPLE_ROWS
@@ -78,9 +78,9 @@ def reduce_in_one_pass(
         and narrow, if the formula has anything but plain numeric columns, if a value is not finite,
         or if the columns are too nearly dependent for a Cholesky decomposition.
     """
-    terms = [formula.terms[term] for term in formula.usable_terms]
-    if not is_tall_and_narrow(len(terms) + 1, len(frame)):
+    if not is_tall_and_narrow(len(formula.usable_terms) + 1, len(frame)):
         return None
+    terms = [formula.terms[term] for term in formula.usable_terms]
     has_interaction = max(map(len, terms)) > 1
     if formula.offsets or has_interaction:
         return None

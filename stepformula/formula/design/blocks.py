@@ -45,7 +45,7 @@ def check_design_size(
     terms = [formula.terms[term] for term in formula.usable_terms]
     if not terms:
         return
-    term_widths = [prod([widths[v] for v in variables]) for variables in terms]
+    term_widths = [prod(map(widths.__getitem__, variables)) for variables in terms]
     widest_term = formula.usable_terms[term_widths.index(max(term_widths))]
     widest_label = formula.labels[widest_term]
 

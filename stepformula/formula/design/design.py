@@ -131,7 +131,7 @@ class Design:
             for block in blocks:
                 if block not in columns:
                     start = end
-                    end += prod([self.widths[v] for v in block])
+                    end += prod(map(self.widths.__getitem__, block))
                     columns[block] = range(start, end)
         return columns
 
@@ -142,7 +142,14 @@ class Design:
 
     def block_product(self, block: Block) -> VariableProduct:
         """Return a block as a product of its variables, each factor under reduced contrasts."""
+        if len(block) == 1 and block[0] not in self.codings:  # quicker, for thousands of columns
+            return ((block[0], None),)
         return tuple([(v, self.codings[v].reduced if v in self.codings else None) for v in block])
+
+    @cached_property
+    def block_products(self) -> list[VariableProduct]:
+        """The `block_product` of every block, which together give all the columns."""
+        return [self.block_product(block) for block in self.blocks]
 
     def width_of(self, product: VariableProduct) -> int:
         """Return the number of columns of a product of variables."""

@@ -55,9 +55,23 @@ class TermColumns:
         return [term for term, blocks in enumerate(self.block_ranges) if blocks]
 
     @cached_property
+    def _n_terms_using(self) -> Counter[int]:
+        """The number of terms that have each block, by its first column."""
+        return Counter(block.start for blocks in self.block_ranges for block in blocks)
+
+    @cached_property
+    def unshared_columns(self) -> dict[int, Ints]:
+        """The columns of each term that has several, and shares none with another term."""
+        return {
+            term: concatenate_blocks(self.block_ranges[term])
+            for term in np.flatnonzero(self.single_column < 0).tolist()
+            if all(self._n_terms_using[block.start] == 1 for block in self.block_ranges[term])
+        }
+
+    @cached_property
     def single_column(self) -> Ints:
         """For each term, its column if it has only one and shares it with no other, or else -1."""
-        n_terms_using = Counter(block.start for blocks in self.block_ranges for block in blocks)
+        n_terms_using = self._n_terms_using
         columns = []
         for blocks in self.block_ranges:
             has_one_column = len(blocks) == 1 and len(blocks[0]) == 1

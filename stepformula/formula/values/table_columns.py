@@ -36,15 +36,14 @@ class TableColumns(Mapping[str, pd.Series]):
     def __init__(self, frame: pd.DataFrame) -> None:
         self._frame = frame
         self._positions = {str(label): j for j, label in enumerate(frame.columns.tolist())}
-        # pandas' private method gives the arrays without making a Series. If a version lacks it,
+        # pandas' private method gives an array without making a Series. If a version lacks it,
         # `numeric_view` always returns None.
-        iterate_arrays = getattr(frame, "_iter_column_arrays", None)
-        self._arrays = list(iterate_arrays()) if iterate_arrays else [None] * frame.shape[1]
+        self._get_array = getattr(frame, "_get_column_array", lambda position: None)
         self._series: dict[str, pd.Series] = {}
 
     def numeric_view(self, name: str) -> Any:
         """Return a read-only view of a column of numpy floats or integers, and else None."""
-        array = self._arrays[self._positions[name]]
+        array = self._get_array(self._positions[name])
         if type(array) is not np.ndarray or array.dtype.kind not in "fiu":
             return None
         view = array.view()

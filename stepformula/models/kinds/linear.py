@@ -108,7 +108,7 @@ class LinearModel(Model):
         assert sandwich is not None
         return RobustLeastSquaresEngine(
             inner=sample.least_squares_engine(),
-            design=sample.matrix,
+            design=sample.dense_matrix,
             response=response if offset is None else response - offset,
             weights=weights,
             counts=counts,

@@ -145,7 +145,10 @@ class Performance(ABC):
         columns = (predictor - predictor.mean()) / deviation
         if not self.likelihood.absorbs_intercept:  # a Cox or ordinal model needs no constant
             columns = np.vstack([np.ones_like(columns), columns])
-        fit = solver.fit_design(columns, self.likelihood)
+        # The slope is usually near 1, at which the columns give back the predictor.
+        start = np.array([predictor.mean(), deviation])[-len(columns) :]
+        can_start_there = self.likelihood.regular and not self.likelihood.n_ancillary
+        fit = solver.fit_design(columns, self.likelihood, start if can_start_there else None)
         has_converged = fit.status == FitStatus.NONE
         return float(fit.coefficients[-1] / deviation) if has_converged else np.nan
 

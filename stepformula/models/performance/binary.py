@@ -7,7 +7,7 @@ than a non-event. The Brier score is the mean of (outcome - probability)² over 
 import numpy as np
 
 from stepformula.core.arrays import Floats
-from stepformula.core.statistics.concordance import concordance
+from stepformula.core.statistics.concordance import area_under_curve
 from stepformula.models.performance.base import Performance
 
 
@@ -27,14 +27,5 @@ class BinaryPerformance(Performance):
 
     def _compute_auc(self, probabilities: Floats) -> float:
         """Return the AUC, with each row split into its events and its non-events."""
-        n_rows = len(probabilities)
-        is_event = np.arange(2 * n_rows) < n_rows
-        risks = np.tile(probabilities, 2)
-        weights = np.append(self.response, 1 - self.response) * np.tile(self.weights, 2)
-
-        # The concordance of survival data is the AUC if all the times are equal.
-        has_weight = weights > 0
-        times = np.zeros(has_weight.sum())
-        return concordance(
-            risks[has_weight], times, is_event[has_weight], weights=weights[has_weight]
-        )
+        events = self.weights * self.response
+        return area_under_curve(probabilities, events, self.weights * (1 - self.response))

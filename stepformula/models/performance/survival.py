@@ -13,6 +13,7 @@ share. A smoothed cumulative hazard h is reported as the risk 1 - exp(-h).
 Throughout, `predictor` is a model's linear predictor without the offset, of shape (1, n_rows).
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ class SurvivalPerformance(Performance):
 
     measure_names = ("concordance", "calibration_slope")
 
-    @property
+    @cached_property
     def stop_times(self) -> Floats:
         """Each row's time of event or censoring."""
         return np.asarray(self.rows.get("stop"))
@@ -124,17 +125,19 @@ class SurvivalPerformance(Performance):
         """Return H(t) in each row's stratum, where t is the row's time or the horizon if sooner."""
         times = np.minimum(times, self.horizon or 0.0)
         strata = self.rows.get("strata")
+        totals = np.concatenate([[0.0], np.exp(baseline.log_hazards).cumsum()])
+        if strata is None:
+            return np.full(len(self.rows), totals[baseline.times.searchsorted(times, "right")])
 
         # One integer key orders the times of all strata: stratum * span, plus the number of event
         # times up to that time.
         event_times = np.unique(baseline.times)
         span = len(event_times) + 1
         step_keys = baseline.strata * span + event_times.searchsorted(baseline.times, "right")
-        start_keys = np.zeros(len(self.rows), int) if strata is None else strata.astype(int) * span
+        start_keys = strata.astype(int) * span
         end_keys = start_keys + event_times.searchsorted(times, "right")
 
         # One running total covers all strata, so a stratum's hazard is a difference of two totals.
-        totals = np.append(0.0, np.exp(baseline.log_hazards).cumsum())
         at_end = totals[step_keys.searchsorted(end_keys, "right")]
         at_start = totals[step_keys.searchsorted(start_keys, "right")]
         return at_end - at_start

@@ -73,14 +73,20 @@ class CalibrationSmoother(NamedTuple):
 
         with np.errstate(all="ignore"):
             # u and the kernel are (n_grid_points, n_bins).
-            distances = x_sums / bin_weights - self.grid[:, None]
-            u = np.clip(distances / self.bandwidths[:, None], -1, 1)
-            kernel = 1 - np.abs(u * u * u)
+            u = x_sums / bin_weights - self.grid[:, None]
+            u /= self.bandwidths[:, None]
+            kernel = np.abs(u)
+            np.minimum(kernel, 1.0, out=kernel)
             kernel *= kernel * kernel  # the cube, quicker than with **
-            kernel /= (kernel @ bin_weights)[:, None]
+            np.subtract(1.0, kernel, out=kernel)
+            kernel *= kernel * kernel
+            total = kernel @ bin_weights
+            mean_y = kernel @ y_sums / total
 
-            mean_u = (kernel * u) @ bin_weights
+            mean_u = (kernel * u) @ bin_weights / total
             u -= mean_u[:, None]
-            variance_u = (kernel * u * u) @ bin_weights
-            slope = np.where(variance_u > _MIN_VARIANCE, (kernel * u) @ y_sums / variance_u, 0.0)
-            return kernel @ y_sums - slope * mean_u
+            kernel *= u
+            variance_u = (kernel * u) @ bin_weights / total
+            covariance = kernel @ y_sums / total
+            slope = np.where(variance_u > _MIN_VARIANCE, covariance / variance_u, 0.0)
+            return mean_y - slope * mean_u

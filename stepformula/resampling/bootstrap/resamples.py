@@ -265,6 +265,6 @@ def _form_design_matrix(sample: Sample, rows: Rows) -> Floats | None:
         return None
 
     design = sample.design
-    products = [design.block_product(block) for block in design.blocks]  # asks for every column
+    products = design.block_products  # asks for every column
     ((columns, _),) = rows.batches(design, products, len(rows))  # all the rows in one batch
     return np.subtract(columns.T, sample.reduction.origin, order="C")

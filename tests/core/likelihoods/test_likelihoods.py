@@ -61,7 +61,7 @@ def errors(covariance):
 def _blocks(request, monkeypatch):
     if request.param == "several":
         monkeypatch.setattr(base, "_BLOCK", 50)
-        monkeypatch.setattr("stepformula.core.column_view.ColumnView.piece_size", 7)
+        monkeypatch.setattr("stepformula.core.matrices.base.ColumnView.piece_size", 7)
 
 
 @pytest.mark.usefixtures("_blocks")

@@ -1,0 +1,10 @@
+"""Design matrices, and the products that Newton's method needs of them: X b, X'v and X'WX.
+
+A solver asks a `DesignMatrix` for some of its columns, and gets a `ColumnView` that computes those
+products. It never sees how the columns are stored.
+
+`base.py`               the two interfaces
+`dense.py`              columns stored as numbers
+`sparse.py`             factors stored as the codes of their levels
+`indicators.py`         sums and cross-tables over such codes
+"""

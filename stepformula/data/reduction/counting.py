@@ -1,0 +1,51 @@
+"""The cross-products of a design with many columns of factors, found without forming those columns.
+
+The products of two factors' dummy columns are their weighted cross-table, and a `SparseDesign`
+computes them in that way. Here one is built on a large batch of rows at a time, with the response
+as a last column.
+"""
+
+import numpy as np
+
+from stepformula.core.arrays import Floats
+from stepformula.core.least_squares.reduction import typical_row
+from stepformula.data.rows import Rows
+from stepformula.data.sparse_design import SparseLayout, count_stored_columns, suits_sparse_design
+from stepformula.display.progress import Progress
+from stepformula.formula.design.design import Design
+
+_MIN_COUNTED_COLUMNS = 32  # with fewer columns saved, multiplying dummies is as quick
+_BATCH_NUMBERS = 2**21  # that are stored for a batch of rows
+_MIN_BATCH_ROWS = 2**13
+_ORIGIN_SAMPLE_ROWS = 33  # the origin is the median of about this many evenly spaced rows
+
+
+def is_quicker(design: Design, n_rows: int) -> bool:
+    """Return whether counting is quicker than multiplying dummy columns, on so many rows."""
+    products = design.block_products
+    return (
+        suits_sparse_design(design, products, n_rows)
+        and design.width - count_stored_columns(design, products) >= _MIN_COUNTED_COLUMNS
+    )
+
+
+def cross_products(design: Design, rows: Rows, progress: bool | None) -> tuple[Floats, Floats]:
+    """Return Z'WZ for Z = [1 | X | y] - origin, and that origin, which is a typical row."""
+    products = design.block_products
+    sampled_rows = rows.subset(np.arange(0, len(rows), max(len(rows) // _ORIGIN_SAMPLE_ROWS, 1)))
+    ((sampled_columns, _),) = sampled_rows.batches(design, products, len(sampled_rows))
+    origin = typical_row(sampled_columns)
+
+    size = max(_BATCH_NUMBERS // count_stored_columns(design, products), _MIN_BATCH_ROWS)
+    batches = rows.split(size)
+    scaling = (origin, np.ones(len(origin)))
+    layout = SparseLayout(design, batches[0], products, scaling, with_response=True, max_centre=0.0)
+
+    gram = np.zeros((len(origin), len(origin)))
+    with Progress(progress, "Reading", "rows", len(rows)) as bar, np.errstate(all="ignore"):
+        for batch in batches:
+            weights = batch.combined_weights
+            columns = layout.build(batch).columns(list(range(len(origin))))
+            gram += columns.gram(np.ones(len(batch)) if weights is None else weights)
+            bar.advance(len(batch))
+    return gram, origin
