@@ -33,7 +33,9 @@ def find_column_runs(columns: Sequence[Floats]) -> Iterator[tuple[int, Floats]]:
         stop = start + 1
         spacing = 0  # bytes from one column of the run to the next; 0 until it has two
         while (
-            len(first) >= LONG_COLUMN_ROWS and stop < len(columns) and _same_layout(first, columns[stop])
+            len(first) >= LONG_COLUMN_ROWS
+            and stop < len(columns)
+            and _same_layout(first, columns[stop])
         ):
             step = columns[stop].ctypes.data - columns[stop - 1].ctypes.data
             if spacing not in (0, step) or not step:

@@ -57,6 +57,12 @@ class MoveColumns(NamedTuple):
         """Return the columns of the move at this position."""
         return self.several.get(position, self.single[position : position + 1])
 
+    def select(self, positions: Ints) -> "MoveColumns":
+        """Return the moves at these positions."""
+        numbered = enumerate(positions.tolist())
+        several = {new: self.several[old] for new, old in numbered if old in self.several}
+        return MoveColumns(self.single[positions], several)
+
 
 class EngineFit(NamedTuple):
     """The loss, rank and likelihood of an engine's current model."""

@@ -9,7 +9,7 @@ time, or all at once, or multiplied by coefficients.
 Every such matrix is transposed, with shape (n_columns, n_rows).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
@@ -178,18 +178,20 @@ class Rows:
         n_parts = ceil(len(self) / max_rows)
         return [self.subset(part) for part in np.array_split(np.arange(len(self)), n_parts)]
 
-    def check_unchanged(self, design: Design, response_only: bool = False) -> None:
+    def check_unchanged(self, design: Design, variables: Iterable[int] | None = None) -> None:
         """Raise an error if the user has written to an array that these rows share.
 
         A large table is not copied, since pandas copies it if it is edited. But pandas cannot see
-        a write to the numpy array from which the table was made.
+        a write to the numpy array from which the table was made. If `variables` are given, only
+        theirs are checked.
         """
         checksums = self.checksums
-        if response_only:
-            response = design.formula.response
-            checksums = {response: checksums[response]} if response in checksums else {}
+        if variables is not None:
+            checksums = {each: checksums[each] for each in variables if each in checksums}
         arrays = [self.values[variable] for variable in checksums]
-        for (variable, expected), actual, array in zip(checksums.items(), column_sums(arrays), arrays):
+        for (variable, expected), actual, array in zip(
+            checksums.items(), column_sums(arrays), arrays
+        ):
             if actual == expected:
                 continue
             typical_size = np.abs(array[:_CHECKSUM_SAMPLE_ROWS] * 1.0).max()

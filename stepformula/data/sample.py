@@ -8,6 +8,7 @@ too, for models that are fitted by iteration, for residuals and for resampling.
 A sample knows nothing of the kind of model. `Problem` puts the two together.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -249,17 +250,19 @@ class Sample:
 
     # The rows
 
-    def require_rows(self, needed_by: str, response_only: bool = False) -> Rows:
+    def require_rows(self, needed_by: str, terms: Iterable[int] | None = None) -> Rows:
         """Return the rows, or raise an error that names what needs them if there are none.
 
-        It is also an error if the user has overwritten them, or with `response_only` the response.
+        It is also an error if the user has overwritten them. A caller that will read only the
+        response and some `terms` can give those, so that the other columns are not checked.
         """
         if self.rows is None:
             raise UnavailableError(
                 f"{needed_by} needs the rows, but the fit was made from {self.source}. Pass a "
                 "DataFrame in memory as the data, or use predict() on the rows that you have."
             )
-        self.rows.check_unchanged(self.design, response_only)
+        variables = None if terms is None else self.design.formula.model_variables(terms)
+        self.rows.check_unchanged(self.design, variables)
         return self.rows
 
     def require_table_rows(self, needed_by: str) -> Rows:
@@ -277,7 +280,7 @@ class Sample:
         """
         if self.chunks:
             return self.chunks.representative_rows
-        return self.require_rows(needed_by, response_only=True)
+        return self.require_rows(needed_by, terms=[])
 
     def with_observations(self, reduction: Reduction, rows: Rows | None) -> Self:
         """Return a sample with the same design and other observations, such as a resample."""

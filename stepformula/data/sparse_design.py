@@ -23,6 +23,7 @@ from scipy import sparse
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.matrices.indicators import Indicators
 from stepformula.core.matrices.sparse import SparseDesign
+from stepformula.core.matrices.stored_columns import StoredColumns
 from stepformula.data.rows import Rows
 from stepformula.formula.design.design import Design, VariableProduct, kronecker_product
 
@@ -167,7 +168,9 @@ class SparseLayout:
     def build(self, rows: Rows) -> SparseDesign:
         """Return the design matrix of the rows in use."""
         scaling = (self._centres[self._dense_columns], self._spreads[self._dense_columns])
-        dense = rows.standardised_matrix(self._design, self._dense_products, scaling, self._with_response)
+        dense = rows.standardised_matrix(
+            self._design, self._dense_products, scaling, self._with_response
+        )
 
         sets = [Indicators(cells.codes(rows), len(cells)) for cells in self._shared]
         for cells, numeric, means in self._slopes:
@@ -175,7 +178,7 @@ class SparseLayout:
             deviations = rows.matrix(self._design, [numeric])
             deviations -= means[:, codes]
             sets += [Indicators(codes, len(cells), deviation) for deviation in deviations]
-        return SparseDesign(dense, sets, self._recoding)
+        return SparseDesign(StoredColumns(dense, sets), self._recoding)
 
     def _find_shared_set(self, cells: _Cells, max_cells: int) -> int:
         """Return the position of a set that has these cells' factors, extending or adding one."""

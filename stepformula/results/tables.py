@@ -15,6 +15,7 @@ from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import FitStatus
 from stepformula.criteria.compare_models import Criteria, ModelStatistics
 from stepformula.criteria.rule import TEST_CRITERIA, Rule
+from stepformula.display.frames import build_frame
 from stepformula.search.legal_moves import ConstraintStatus, TermSet
 from stepformula.search.path import COLLINEAR_STATUSES, ChosenStep, Path, Round
 from stepformula.search.problem import Problem
@@ -88,7 +89,7 @@ def history_table(problem: Problem, path: Path, choice: ChosenStep | None = None
         table["cv_se"] = np.array(choice.standard_errors)
     elif choice is not None:
         table["validation_error"] = choice.errors.copy()
-    return pd.DataFrame(table, copy=False)
+    return build_frame(table)
 
 
 def _array_or_none(values: list[float | None]) -> Floats | None:

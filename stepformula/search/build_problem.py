@@ -18,7 +18,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stepformula.core.arrays import column_norms
 from stepformula.data.chunked.build_sample import sample_from_chunks
 from stepformula.data.chunked.dask_source import DaskSource, is_dask
 from stepformula.data.chunked.stream_source import StreamSource, is_stream
@@ -101,7 +100,9 @@ def build_problem(
         )
         gamma = Problem.gamma if options.gamma is None else float(options.gamma)
         constraints = _read_term_constraints(sample.design, model, options)
-        problem = Problem(sample, model, options=options.given, constraints=constraints, gamma=gamma)
+        problem = Problem(
+            sample, model, options=options.given, constraints=constraints, gamma=gamma
+        )
         _check_problem(problem, [sample])
     return problem
 
@@ -236,8 +237,8 @@ def _check_response_magnitude(sample: Sample) -> None:
     """Raise an error if the squares of the response would overflow or underflow."""
     formula = sample.design.formula
     label = formula.variables[formula.response].label
-    response = sample.reduction.uncentred(slice(-1, None))  # it is the last column
-    (norm,) = column_norms(response)
+    _, uncentred_norms = sample.reduction.norms()
+    norm = uncentred_norms[-1]  # the response is the last column
     if norm != 0 and not _MIN_RESPONSE_NORM < norm < _MAX_RESPONSE_NORM:
         raise InputError(
             f"The response {label!r} is too {'large' if norm > 1 else 'small'} for its squares "

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
 from stepformula.core.engine import FitStatus, is_ruled_out
 from stepformula.criteria.rule import Rule
 from stepformula.search.current_model import CurrentModel
@@ -49,7 +47,7 @@ def why_stopped(current: CurrentModel, rule: Rule, last_rounds: list[Round]) -> 
 
 def _statuses(rounds: Iterable[Round]) -> set[int]:
     """Return the statuses that occur among the moves of these rounds."""
-    return {status for moves in rounds for status in np.unique(moves.scores.status).tolist()}
+    return {status for moves in rounds for status in moves.scores.status.tolist()}
 
 
 def _describe_unmet_criterion(rule: Rule) -> str:

@@ -19,8 +19,8 @@ from stepformula.core.engine import FitStatus
 from stepformula.core.newton import solver
 from stepformula.core.newton.bfgs import compute_removal_start, fit_from_neighbour
 from stepformula.core.newton.column_groups import ColumnGroup
+from stepformula.core.newton.inverse_roots import compute_inverse_root
 from stepformula.core.newton.move_fits import MoveFit, MoveFitter
-from stepformula.core.newton.objective import compute_inverse_root
 from stepformula.core.newton.solver import Optimum
 
 

@@ -22,6 +22,7 @@ import numpy as np
 
 from stepformula.core.arrays import Bools, Floats, Ints
 from stepformula.core.engine import EngineFit, Factorisation, FitStatus, MoveColumns, MoveScores
+from stepformula.core.least_squares.gram_schmidt import GramSchmidt
 from stepformula.core.least_squares.qr import NEARLY_ALIASED
 
 _RESPONSE = np.array([-1])
@@ -183,7 +184,21 @@ class LeastSquaresEngine:
                 if adding and not len(columns):
                     scores.status[position] = FitStatus.ALIASED
             return scores
-        return self.score_additions(groups) if adding else self.score_removals(groups)
+        if not adding:
+            return self.score_removals(groups)
+        if not isinstance(self._factorisation, GramSchmidt) or self._tolerance is not None:
+            return self.score_additions(groups)
+
+        # Of very many columns, most are plainly not aliased.
+        squares = self._factorisation.bound_squares(groups.single)
+        is_plain = squares > np.maximum(NEARLY_ALIASED, self._noise[groups.single] ** 2)
+        others = np.flatnonzero(~is_plain | (groups.single < 0))
+        scores = MoveScores.allocate(len(groups.single))
+        if len(others):
+            exact = self.score_additions(groups.select(others))
+            scores.df[others] = exact.df
+            scores.status[others] = exact.status
+        return scores
 
     def refine(self, groups: MoveColumns, scores: MoveScores, adding: bool, position: int) -> None:
         """Do nothing. Other engines improve an approximate score here, but these are exact."""

@@ -15,7 +15,7 @@ the column's residual is computed in full.
 """
 
 import numpy as np
-from scipy.linalg import qr_delete
+from scipy.linalg import qr, qr_delete
 
 from stepformula.core.arrays import Floats, Ints, invert_triangle, solve_triangle
 from stepformula.core.least_squares.qr import NEARLY_ALIASED, QR, project_on_stacks
@@ -24,6 +24,7 @@ _MIN_UPDATED_SQUARE = 1e-3  # a smaller residual sum of squares is not found by 
 _FEW_COLUMNS = 32  # up to this many are always regressed in full
 _BATCH_NUMBERS = 2**16  # in the columns that are worked on at a time
 _MIN_BATCH = 32  # columns, or blocks of them
+_SPARE_ROWS = 8  # beyond the model's rank, in the regression that bounds a sum of squares
 _RESPONSE = np.array([-1])
 
 
@@ -122,11 +123,27 @@ class GramSchmidt:
             products[positions] = residuals @ self._response_residuals
         return squares, products
 
+    def bound_squares(self, columns: Ints) -> Floats:
+        """Return a lower bound on free columns' residual sums of squares, from a few rows alone.
+
+        A regression on some of the rows leaves no more than the regression on all of them does.
+        """
+        k = len(self.active)
+        first_rows = self._matrix[: k + _SPARE_ROWS]
+        # The last columns of a complete Q are orthogonal to the model on those rows.
+        complement = (
+            qr(self._basis[:, : len(first_rows)].T)[0][:, k:] if k else np.eye(len(first_rows))
+        )
+        residuals = first_rows.T @ complement
+        return np.einsum("ij,ij->i", residuals, residuals)[columns] / self._divisors[columns] ** 2
+
     def _update_squares(self) -> Floats:
         """Bring all columns' sums of squares up to date, and return their products with r."""
         vectors = np.array([*self._new_directions, self._response_residuals])
         # BLAS multiplies so few vectors fastest by pieces that are too small to be repacked.
-        products = np.vstack([self._matrix.T[batch] @ vectors.T for batch in self._batches(len(self._divisors))])
+        products = np.vstack(
+            [self._matrix.T[batch] @ vectors.T for batch in self._batches(len(self._divisors))]
+        )
         products /= self._divisors[:, None]
         self._squares -= np.square(products[:, :-1]) @ self._signs
         self._new_directions = []

@@ -398,7 +398,11 @@ class RowLikelihood(Likelihood):
     ) -> tuple[Derivatives, Floats, Floats]:
         deviance, scores = self.evaluate(predictor)
         if not deviance < np.inf:
-            return Derivatives(deviance, scores), np.zeros(len(columns)), np.zeros(columns.gram_shape)
+            return (
+                Derivatives(deviance, scores),
+                np.zeros(len(columns)),
+                np.zeros(columns.gram_shape),
+            )
         weights = self._information_weights(predictor, observed)
         information, gradient = columns.gram_and_projection(weights, scores)
         return Derivatives(deviance, scores), gradient, information

@@ -242,10 +242,9 @@ class CoxLikelihood(Likelihood):
         tied_sums = np.empty((len(columns), len(tied)))
         for times, sums in risks.column_sums(columns):
             if self._efron:
-                places = self._place_among_tied[times]
-                is_tied = places >= 0
-                tied_sums[:, places[is_tied]] = sums[:, is_tied]
-            sums *= root_w[times]
+                in_range = slice(*tied.searchsorted((times.start, times.stop)))
+                tied_sums[:, in_range] = sums[:, tied[in_range] - times.start]
+            sums = sums * root_w[times]
             matrix -= columns.products(sums, sums)
 
         # Efron's correction is c t' + t c', where c = w f s - w f² t / 2.
@@ -262,19 +261,14 @@ class CoxLikelihood(Likelihood):
         return matrix
 
     @cached_property
-    def _place_among_tied(self) -> Ints:
-        """Each time's position among the times with ties, or -1 if it has none."""
-        places = np.full(len(self._time_keys), -1)
-        places[self._tied_times] = np.arange(len(self._tied_times))
-        return places
-
-    @cached_property
     def _tied_events(self) -> tuple[Ints, Ints]:
         """The tied events in order of time, and where each time's begin and the last time's end."""
-        places = self._place_among_tied[self._time_of_event]
-        order = np.argsort(places, kind="stable")
-        pointers = places[order].searchsorted(np.arange(len(self._tied_times) + 1))
-        return order[pointers[0] :], pointers - pointers[0]
+        is_tied = np.zeros(len(self._time_keys), bool)
+        is_tied[self._tied_times] = True
+        events = is_tied[self._time_of_event].nonzero()[0]
+        events = events[self._time_of_event[events].argsort(kind="stable")]
+        starts = self._time_of_event[events].searchsorted(self._tied_times)
+        return events, np.concatenate([starts, [len(events)]])
 
     def row_scores(self, columns: ColumnView, predictor: Floats, ancillary: Floats) -> Floats:
         """Return the score residuals (columns, n), times weights and counts.

@@ -67,7 +67,7 @@ class _Logistic(GLMLikelihood):
     def derivatives_of_each(
         self, predictors: Floats, ancillary: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        """Return the deviances and scores at m points, computed as `evaluate` does, but together."""
+        """Return the deviances and scores at m points, by the formulas of `evaluate`."""
         saturated_term, successes, failures = self._constants
         etas = self.add_offset(predictors)
         if not etas.max() < _MODERATE_ETA:

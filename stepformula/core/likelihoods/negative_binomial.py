@@ -21,7 +21,7 @@ derivative of the dispersion part.
 If the counts are small whole numbers and alpha is not near 0, little cancels in the usual *direct*
 form either, which is quicker. There the shortfall is
 
-    y log(y) - y - y eta + (y + 1 / alpha) log(1 + alpha mu) - the sum of log(1 + alpha j) for j < y.
+    y log(y) - y - y eta + (y + 1 / alpha) log(1 + alpha mu) - sum over j < y of log(1 + alpha j).
 """
 
 import math
@@ -221,7 +221,9 @@ class NegativeBinomialLikelihood(Likelihood):
         """The constants of the direct form, or None unless all counts are small whole numbers."""
         values, _, total_weights = self._distinct_counts
         total = float(values @ total_weights)
-        is_small = values[-1] <= _MAX_DIRECT_COUNT and total <= _MAX_DIRECT_MEAN * total_weights.sum()
+        is_small = (
+            values[-1] <= _MAX_DIRECT_COUNT and total <= _MAX_DIRECT_MEAN * total_weights.sum()
+        )
         if not is_small or (values % 1).any():
             return None
         weight_of_count = np.bincount(values.astype(np.intp), total_weights)

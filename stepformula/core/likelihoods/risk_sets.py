@@ -44,8 +44,8 @@ class Risks(Protocol):
         `values` has shape (T,), and the result (n,). This is the transpose of `sums`.
         """
 
-    def column_sums(self, columns: ColumnView) -> Iterator[tuple[Ints | slice, Floats]]:
-        """Yield sets that cover all times, each with the `sums` of every column (k, times)."""
+    def column_sums(self, columns: ColumnView) -> Iterator[tuple[slice, Floats]]:
+        """Yield ranges that cover all times, each with the `sums` of every column (k, times)."""
 
 
 class _SegmentTree(NamedTuple):
@@ -177,16 +177,15 @@ class _NestedRisks:
         totals *= self._risks
         return totals
 
-    def column_sums(self, columns: ColumnView) -> Iterator[tuple[Ints | slice, Floats]]:
+    def column_sums(self, columns: ColumnView) -> Iterator[tuple[slice, Floats]]:
         """Accumulate the columns back in time within each stratum, and yield the times reached."""
         sets = self._sets
         for times, rows in sets.strata:
-            backwards = np.arange(times.stop - 1, times.start - 1, -1)
-            ends = sets.ends[backwards] - rows.start
+            ends = sets.ends[times][::-1] - rows.start
             for part, sums in columns.running_sums(
                 sets.order[rows], self._sorted_risks[rows], ends
             ):
-                yield backwards[part], sums
+                yield slice(times.stop - part.stop, times.stop - part.start), sums[:, ::-1]
 
 
 class _TreeRisks:
@@ -228,8 +227,8 @@ class _TreeRisks:
     def spread(self, values: Floats) -> Floats:
         return self._rows_to_nodes.T @ (self._nodes_to_times.T @ values)
 
-    def column_sums(self, columns: ColumnView) -> Iterator[tuple[Ints | slice, Floats]]:
+    def column_sums(self, columns: ColumnView) -> Iterator[tuple[slice, Floats]]:
         """Yield the sums of all times at once, from those of the tree's nodes."""
         by_node = self._rows_to_nodes
         node_sums = columns.sum_runs(by_node.indices, by_node.data, by_node.indptr)
-        yield slice(None), (self._nodes_to_times @ node_sums.T).T
+        yield slice(0, len(self._shifts)), (self._nodes_to_times @ node_sums.T).T

@@ -40,7 +40,7 @@ class GramBorder(NamedTuple):
 
     @classmethod
     def of_candidates(cls, size: int, widths: list[int]) -> "GramBorder":
-        """Return the border for a model of `size` columns, followed by candidates of these widths."""
+        """Return the border for a model of `size` columns and candidates of these widths."""
         spans = pairwise(accumulate(widths, initial=size))
         groups = [slice(start, stop) for start, stop in spans if stop - start > 1]
         return cls(size, max(widths, default=1), groups)
@@ -90,7 +90,7 @@ class ColumnView(ABC):
     def sum_runs(self, rows: Ints, weights: Floats, pointers: Ints) -> Floats:
         """Return the weighted sums (k, m) of m runs of rows, which may be empty.
 
-        Run i has the rows `rows[pointers[i] : pointers[i + 1]]`, with the weights at the same places.
+        Run i has the rows `rows[pointers[i] : pointers[i + 1]]`, and the weights at those places.
         """
 
     @abstractmethod
@@ -125,7 +125,7 @@ class ColumnView(ABC):
         """Return an upper bound on the norm of any row of X @ combinations, which is (k, m)."""
 
     def gram_and_projection(self, weights: Floats, values: Floats) -> tuple[Floats, Floats]:
-        """Return `gram(weights)` and `project(values)`, from one reading of the columns if it can."""
+        """Return `gram(weights)` and `project(values)`, if possible in one pass over X."""
         return self.gram(weights), self.project(values)
 
     def pair_grams(self, roots: Floats, pairs: Sequence[tuple[int, int]]) -> Floats:

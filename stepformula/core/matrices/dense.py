@@ -155,14 +155,22 @@ class DenseColumns(ColumnView):
         assert self.border is not None
         matrix = self.matrix
         n_columns, n_rows = matrix.shape
-        own = np.arange(self.border.size) if self.indices is None else self.indices[: self.border.size]
+        own = (
+            np.arange(self.border.size)
+            if self.indices is None
+            else self.indices[: self.border.size]
+        )
         piece_rows = min(n_rows, max(PIECE_NUMBERS // n_columns, 8 * MIN_PIECE_ROWS))
         piece_columns = max(PIECE_NUMBERS // piece_rows, 1)
 
         products = np.zeros((n_columns, len(values) + len(own) + 1))
         for first_row in range(0, n_rows, piece_rows):
             rows = slice(first_row, first_row + piece_rows)
-            vectors = np.vstack([*(each[rows] for each in values), matrix[own, rows] * weights[rows]])
+            vectors = np.vstack(
+                [*(each[rows] for each in values), matrix[own, rows] * weights[rows]]
+            )
+            if n_columns > piece_columns:  # the order that BLAS reads fastest, if it is used often
+                vectors = np.asfortranarray(vectors)
             for first in range(0, n_columns, piece_columns):
                 columns = slice(first, first + piece_columns)
                 piece = matrix[columns, rows]
@@ -252,7 +260,7 @@ class DenseDesign(DesignMatrix):
         return self._matrix[indices]
 
     def _load_into_workspace(self, indices: list[int]) -> DenseColumns:
-        """Return a view of copies, which keep their slots, as the next model shares most of them."""
+        """Return a view of copies. They keep their slots, as the next model shares most."""
         slots = self._slots
         if absent := [column for column in dict.fromkeys(indices) if column not in slots]:
             in_use = {slots[column] for column in indices if column in slots}

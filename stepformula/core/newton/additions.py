@@ -77,8 +77,7 @@ class Additions:
 
         # Adjust the information of the new columns for the old ones.
         cross = _multiply_each(derivatives.cross, base.root)  # B'S
-        explained = _products_of_rows(cross)  # B' inv(H) B
-        adjusted = derivatives.own - explained
+        adjusted = derivatives.own - _products_of_rows(cross)  # C - B' inv(H) B
         eigenvalues, eigenvectors = _eigh_of_each(np.where(np.isfinite(adjusted), adjusted, 0.0))
 
         # The adjusted information keeps the rounding errors of the terms that were subtracted, so
@@ -93,7 +92,7 @@ class Additions:
         divisors = np.sqrt(np.where(self.well_conditioned[:, None], eigenvalues, 1.0))
         self._whiteners = eigenvectors.transpose(0, 2, 1) / divisors[..., None]
         self._slopes = slopes
-        self._explained = explained
+        self._cross = cross
 
         self._new_gradients = derivatives.gradients
         self._whitened_gradients = self._whiten(
@@ -125,8 +124,7 @@ class Additions:
         """Set `max_gains` from the base fit, given its reach."""
         # A step in the new coefficients moves the linear predictor directly, and also through the
         # change in the old coefficients that compensates for it.
-        whitened = self._whiteners @ self._explained @ self._whiteners.transpose(0, 2, 1)
-        compensation = np.sqrt(np.abs(_eigh_of_each(whitened)[0][:, -1]))
+        compensation = _largest_singular_values(_multiply_pairs(self._whiteners, self._cross))
         new_reaches = self._bound_direct_reaches() + base_reach * compensation
         self._base_reach = base_reach
         self._new_reaches = np.where(self.well_conditioned, new_reaches, np.inf)
@@ -227,11 +225,25 @@ def _multiply_each(stack: Floats, matrix: Floats) -> Floats:
     return (stack.reshape(count * height, width) @ matrix).reshape(count, height, matrix.shape[1])
 
 
+def _multiply_pairs(left: Floats, right: Floats) -> Floats:
+    """Return `left @ right` for stacks (m, d, d) and (m, d, p)."""
+    return left * right if left.shape[1] == 1 else left @ right
+
+
 def _products_of_rows(stack: Floats) -> Floats:
     """Return A A' for each matrix A of a stack (m, d, p)."""
     if stack.shape[1] == 1:
         return np.einsum("mip,mjp->mij", stack, stack)
     return stack @ stack.transpose(0, 2, 1)
+
+
+def _largest_singular_values(stack: Floats) -> Floats:
+    """Return the most that each matrix of a stack (m, d, p) can stretch a vector."""
+    _, height, width = stack.shape
+    if min(height, width) <= 1:
+        return np.sqrt(np.einsum("mij,mij->m", stack, stack))
+    products = _products_of_rows(stack if height <= width else stack.transpose(0, 2, 1))
+    return np.sqrt(np.abs(np.linalg.eigvalsh(products)[:, -1]))
 
 
 def _eigh_of_each(stack: Floats) -> tuple[Floats, Floats]:

@@ -16,7 +16,8 @@ from stepformula.core.arrays import Floats, Ints
 from stepformula.core.engine import FitStatus
 from stepformula.core.likelihoods.base import Likelihood
 from stepformula.core.newton import bounds, solver
-from stepformula.core.newton.objective import ModelColumns, Objective, Point, compute_inverse_root
+from stepformula.core.newton.inverse_roots import compute_inverse_root
+from stepformula.core.newton.objective import ModelColumns, Objective, Point
 from stepformula.core.newton.solver import Optimum
 
 _MAX_PASSES = 20  # before Newton's method takes over

@@ -33,7 +33,9 @@ MAX_CONDITION = 1e10  # the most that an information matrix may magnify rounding
 _SAFETY = 1e-3  # a relative allowance for those errors
 _MAX_EXTENT = 0.99  # the proofs need L v < 1 or R < 1, here with room for rounding
 _MAX_GROWTH = 1.5  # a bound on the reach that has loosened by more is worth a new pass
-_CHEAP_PASS = 2**20  # multiplications, up to which a pass is quicker than comparing with a reference
+_CHEAP_PASS = (
+    2**20
+)  # multiplications, up to which a pass is quicker than comparing with a reference
 
 
 def bound_gain(score: Floats | float, reach: Floats | float, discount: Floats | float) -> Floats:
@@ -88,8 +90,9 @@ class ReachFinder:
     def bound_reach(self, model: ModelColumns, root: Floats, rates: Floats) -> float:
         """Return an upper bound on the reach of a model.
 
-        On few rows the reach is simply measured. Otherwise the reference is measured anew if it lacks one of the model's columns, if its bound has
-        become loose, or if it has more than twice as many columns as the model.
+        On few rows the reach is simply measured. Otherwise the reference is measured anew if it
+        lacks one of the model's columns, if its bound has become loose, or if it has more than
+        twice as many columns as the model.
 
         Parameters
         ----------
@@ -108,7 +111,9 @@ class ReachFinder:
         if not len(model):
             return ancillary_reach
 
-        is_cheap = likelihood.n_equations == 1 and len(likelihood.response) * len(root) ** 2 <= _CHEAP_PASS
+        is_cheap = (
+            likelihood.n_equations == 1 and len(likelihood.response) * len(root) ** 2 <= _CHEAP_PASS
+        )
         if is_cheap:
             reach = self._objective.columns(model).max_row_norm(root[n_ancillary:])
             return ancillary_reach + likelihood.contrasts.item() * reach * (1 + _SAFETY)

@@ -159,7 +159,10 @@ class NewtonEngine:
         if latest is None:
             return None
         columns, parameters = latest
-        if set(columns) != set(model):
+        likelihood = self._likelihood
+        # A resample may lack a class, and so have fewer parameters for the same columns.
+        n_parameters = likelihood.n_ancillary + len(model) * likelihood.n_equations
+        if set(columns) != set(model) or len(parameters) != n_parameters:
             return None
         return self.objective.transfer_parameters(parameters, columns, model)
 
@@ -217,11 +220,15 @@ class NewtonEngine:
 
     def score_additions(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
         """Score the addition of each group. If `lazy`, moves may be left pending."""
-        return self._score(groups, self._ranks.score_ranks(groups, adding=True), adding=True, lazy=lazy)
+        return self._score(
+            groups, self._ranks.score_ranks(groups, adding=True), adding=True, lazy=lazy
+        )
 
     def score_removals(self, groups: MoveColumns, lazy: bool = False) -> MoveScores:
         """Score the removal of each group. If `lazy`, moves may be left pending."""
-        return self._score(groups, self._ranks.score_ranks(groups, adding=False), adding=False, lazy=lazy)
+        return self._score(
+            groups, self._ranks.score_ranks(groups, adding=False), adding=False, lazy=lazy
+        )
 
     def refine(self, groups: MoveColumns, scores: MoveScores, adding: bool, position: int) -> None:
         """Tighten the bound of the pending move at a position, or fit it, and update `scores`."""

@@ -262,8 +262,8 @@ class MoveFitter:
     def advance(self, move: MoveFit) -> None:
         """Raise a move's lower bound by one pass, or fit the move if more passes would not help.
 
-        They would not if they give no bound, or if the bound is so near the deviance already that the
-        move is almost sure to stay the best.
+        They would not if they give no bound, or if the bound is so near the deviance already that
+        the move is almost sure to stay the best.
         """
         if move.optimum is not None:
             return

@@ -14,12 +14,17 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import lapack
 
-from stepformula.core.arrays import SAFE_INVERSE_NORM, Floats, Ints, invert_triangle
+from stepformula.core.arrays import Floats, Ints
 from stepformula.core.likelihoods.base import Likelihood
 from stepformula.core.matrices.base import PIECE_NUMBERS, ColumnView, DesignMatrix, GramBorder
 from stepformula.core.matrices.dense import DenseDesign
+from stepformula.core.newton.inverse_roots import (
+    clipped_inverse_root,
+    compute_inverse_root,
+    is_indefinite,
+    shifted_inverse_root,
+)
 
 ModelColumns = Sequence[int]  # the indices of a model's columns in the design
 # A sum over rows, given some kind of likelihood on them, their eta and the ancillary parameters.
@@ -29,12 +34,6 @@ Result = TypeVar("Result")
 
 _EXTREME_ETA = 30.0  # beyond this, a logistic row's information is lost in rounding
 _MAX_REORTHOGONALISATIONS = 2  # further passes for the information of ill-conditioned columns
-_MIN_INFORMATION = 1e-280  # a smaller diagonal entry is too near underflow to be scaled
-_TINY = 1e-100  # keeps a divisor positive where a matrix is all zeros
-# Eigenvalues, relative to the largest or to a unit diagonal.
-_EIGENVALUE_ROUNDING = 1e-15  # a smaller one is rounding error
-_CHOLESKY_SHIFT = 1e-14  # adding this much lets a Cholesky factorisation succeed
-_CLEARLY_NEGATIVE = -1e-6  # rounding cannot explain a lower one
 
 
 class Point(NamedTuple):
@@ -319,14 +318,14 @@ class Objective:
 
             finite = np.isfinite(information).all()
             may_be_indefinite = observed and not likelihood.canonical
-            if may_be_indefinite and (not finite or _is_indefinite(information)):
+            if may_be_indefinite and (not finite or is_indefinite(information)):
                 return self.compute_inverse_root(
                     model, self.evaluate(model, point.parameters, observed=False)
                 )
             if not finite:
                 return np.full((n_parameters, n_parameters), np.nan)
             if attempt == _MAX_REORTHOGONALISATIONS:
-                root = _shifted_inverse_root(information)
+                root = shifted_inverse_root(information)
                 break
 
             # Find a transform that makes the columns nearly orthogonal, and evaluate again. The
@@ -334,7 +333,7 @@ class Objective:
             shape = (len(model), likelihood.n_equations) * 2
             by_equation = information[n_ancillary:, n_ancillary:].reshape(shape)
             gram = np.trace(by_equation, axis1=1, axis2=3)
-            update = _shifted_inverse_root(gram) if attempt else _clipped_inverse_root(gram)
+            update = shifted_inverse_root(gram) if attempt else clipped_inverse_root(gram)
             # The ancillary parameters are not transformed, so the columns keep the weights' unit.
             update *= np.sqrt(likelihood.typical_weight)
             transform = update if transform is None else transform @ update
@@ -474,57 +473,3 @@ def _add_points(total: Point, point: Point) -> Point:
         information,
         max(total.distance, point.distance),
     )
-
-
-def compute_inverse_root(information: Floats, limit: float = SAFE_INVERSE_NORM) -> Floats | None:
-    """Return S with SS' = inv(information), or None unless the matrix is safely positive definite.
-
-    `limit` is the largest acceptable norm of the inverse, after scaling to a unit diagonal.
-    """
-    if not len(information):
-        return information
-    diagonal = information.diagonal()
-    if not diagonal.min() > _MIN_INFORMATION:
-        return None
-    scale = np.sqrt(diagonal)
-    row_scale = scale[:, None]
-    upper, failed = lapack.dpotrf((information / (row_scale * scale)).T, overwrite_a=True)
-    if failed:
-        return None
-
-    # The inverse's trace is quick to find, and bounds its norm. dpocon estimates 1 / the norm.
-    root = invert_triangle(upper)
-    entries = root.ravel("K")
-    is_surely_safe = entries.dot(entries) * len(root) < limit
-    if not (is_surely_safe or lapack.dpocon(upper, 1.0)[0] > 1 / limit):
-        return None
-    return root / row_scale
-
-
-def _is_indefinite(information: Floats) -> bool:
-    """Return whether some direction has more negative information than rounding could explain."""
-    scale = np.sqrt(np.abs(information.diagonal())) + _TINY
-    return bool(np.linalg.eigvalsh(information / scale / scale[:, None])[0] < _CLEARLY_NEGATIVE)
-
-
-def _clipped_inverse_root(information: Floats) -> Floats:
-    """Return a root of the inverse, after raising tiny eigenvalues to the level of rounding error.
-
-    Its columns run from the best determined direction to the worst.
-    """
-    eigenvalues, eigenvectors = np.linalg.eigh(information)
-    eigenvalues = np.abs(eigenvalues)
-    smallest = _EIGENVALUE_ROUNDING * eigenvalues.max(initial=0.0) + _TINY
-    root = eigenvectors / np.sqrt(np.maximum(eigenvalues, smallest))
-    return root[:, ::-1]
-
-
-def _shifted_inverse_root(information: Floats) -> Floats:
-    """Return a root of the inverse, after adding enough to the diagonal to make it definite.
-
-    The root is triangular, so the directions keep their order.
-    """
-    eigenvalues = np.linalg.eigvalsh(information)
-    shift = _CHOLESKY_SHIFT * eigenvalues.max(initial=0.0) - 2 * eigenvalues.min(initial=0.0)
-    shifted = information + (shift + _TINY) * np.eye(len(eigenvalues))
-    return invert_triangle(np.linalg.cholesky(shifted).T)

@@ -36,7 +36,8 @@ from stepformula.core.newton.column_groups import (
     pool_weak_additions,
     positions_by_width,
 )
-from stepformula.core.newton.objective import Objective, Point, compute_inverse_root
+from stepformula.core.newton.inverse_roots import compute_inverse_root
+from stepformula.core.newton.objective import Objective, Point
 from stepformula.core.newton.separation import stabilise_information
 from stepformula.core.newton.solver import Optimum
 
@@ -216,8 +217,8 @@ class Neighbourhood:
     def _evaluate_with(self, groups: list[ColumnGroup]) -> tuple[Point, GramBorder | None]:
         """Return the derivatives with these groups added, and their border if they have one.
 
-        If most columns are new, the cross-products between different groups are left out. Each group
-        then has all its columns, even those that it shares with another.
+        If most columns are new, the cross-products between different groups are left out. Each
+        group then has all its columns, even those that it shares with another.
         """
         columns = self._columns_with(groups)
         border = None
@@ -321,7 +322,7 @@ class Neighbourhood:
             self._build_additions(batch, *self._evaluate_with(batch))
 
     def _look_up_in_bulk(self, group: ColumnGroup) -> None:
-        """Give a single column its entry in `_additions`, if it was among many that were bounded."""
+        """Give a single column its entry in `_additions`, if it was bounded in bulk."""
         for additions in self._bulk_additions:
             for index in np.flatnonzero(additions.groups == group).tolist():
                 self._enter_addition(group, additions, index)

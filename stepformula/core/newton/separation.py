@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stepformula.core.arrays import Bools, Floats
-from stepformula.core.newton.objective import ModelColumns, Objective, compute_inverse_root
+from stepformula.core.newton.inverse_roots import compute_inverse_root
+from stepformula.core.newton.objective import ModelColumns, Objective
 
 # A direction's information, as a fraction of what it has at the null model.
 _FLAT = 1e-8  # below this, only separated rows determine the direction

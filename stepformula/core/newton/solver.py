@@ -287,8 +287,8 @@ class NewtonSolver:
             return None
 
         error = step.predicted_gain
-        if self._likelihood.self_concordant and (self._observed or self._likelihood.canonical):
-            error *= eta_change  # the information changes by no greater a fraction than that
+        if self._converges_quadratically:
+            error *= eta_change
         if error < max(CONVERGED_DECREMENT * step.unit, _DEVIANCE_LAST_DIGITS * point.deviance):
             deviance = point.deviance - min(step.predicted_gain, abs(point.deviance))
             return Optimum(point.parameters + step.change, deviance, exact=False)
@@ -310,9 +310,21 @@ class NewtonSolver:
         if stalled or step.decrement < _NEGLIGIBLE_DECREMENT:
             # Without a last step, this point's information can be reused for the covariance.
             return Optimum(point.parameters, point.deviance)
-        if step.decrement < _FINAL_DECREMENT:
+        if step.decrement < _FINAL_DECREMENT or self._is_last_step(step):
             return Optimum(point.parameters + step.change, point.deviance)
         return None
+
+    def _is_last_step(self, step: _NewtonStep) -> bool:
+        """Return whether the decrement after this step is proven to be negligible."""
+        if not self._converges_quadratically or self._likelihood.n_ancillary:
+            return False
+        eta_change = self._objective.bound_eta_change(self.model, step.change)
+        return step.decrement * eta_change**2 < _NEGLIGIBLE_DECREMENT
+
+    @property
+    def _converges_quadratically(self) -> bool:
+        """Whether the information changes by no greater a fraction than a step changes eta."""
+        return self._likelihood.self_concordant and (self._observed or self._likelihood.canonical)
 
     def _is_separated(self, point: Point, step: _NewtonStep) -> bool:
         """Return whether eta is still moving, or undetermined, though the deviance has settled."""

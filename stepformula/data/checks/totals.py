@@ -123,12 +123,12 @@ def warn_of_totals_row(frame: pd.DataFrame, formula: Formula, positions: Ints | 
 
     # Screen the candidates roughly. `table` has shape (n_columns, n_rows), and the masks have shape
     # (n_columns, n_candidates).
-    table = np.array([_zero_if_not_finite(values) for values in numeric_columns.values()])
+    table = _zero_if_not_finite(np.array(list(numeric_columns.values()), dtype=float))
     sizes = np.abs(table)
     largest_row = fitted_rows[int(sizes[0, positions].argmax())]
     candidates = np.array([*end_rows, largest_row])
     near_sum_masks = _compare_with_sums(table, candidates)
-    is_suspect = np.any(near_sum_masks, axis=0)
+    is_suspect = near_sum_masks.any(axis=0)
     has_other_columns = len(numeric_columns) < frame.shape[1]
     if has_other_columns or not isinstance(frame.index, pd.RangeIndex):
         # Either may label a row "Total", and such a row need only hold a column's largest value.
@@ -158,19 +158,23 @@ def warn_of_totals_row(frame: pd.DataFrame, formula: Formula, positions: Ints | 
                 return
 
 
-def _compare_with_sums(table: Floats, candidates: Ints) -> list[Bools]:
+def _compare_with_sums(table: Floats, candidates: Ints) -> Bools:
     """Find where the candidates' values are near the sum of all other rows, those above, or below.
 
-    `table` has shape (n_columns, n_rows). The three masks have shape (n_columns, n_candidates).
+    `table` has shape (n_columns, n_rows). The result has shape (3, n_columns, n_candidates).
     """
     running_sums = table.cumsum(axis=1)
     values = table[:, candidates]
     sums_above = running_sums[:, candidates] - values
     sums_below = running_sums[:, -1:] - running_sums[:, candidates]
-    return [
-        np.abs(values - sums) < np.abs(values) * _MAX_RELATIVE_MISS
-        for sums in (sums_above + sums_below, sums_above, sums_below)
-    ]
+    sums = np.array([sums_above + sums_below, sums_above, sums_below])
+    is_near = np.abs(values - sums) < np.abs(values) * _MAX_RELATIVE_MISS
+
+    # The rows above or below must be at least half of the table.
+    n_rows = table.shape[1]
+    is_near[1] &= 2 * candidates >= n_rows
+    is_near[2] &= 2 * (n_rows - 1 - candidates) >= n_rows
+    return is_near
 
 
 def _read_numeric_columns(

@@ -29,7 +29,9 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     """Convert any kind of table to a DataFrame whose column types pandas fully supports."""
     frame = _convert_table(data, argument)
     dtypes = frame.dtypes.tolist()
-    unsupported = [j for j, dtype in enumerate(dtypes) if dtype is not _FLOAT and _needs_conversion(dtype)]
+    unsupported = [
+        j for j, dtype in enumerate(dtypes) if dtype is not _FLOAT and _needs_conversion(dtype)
+    ]
     if unsupported:
         frame = frame.copy(deep=False)
     for j in unsupported:

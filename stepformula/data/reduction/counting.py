@@ -1,14 +1,18 @@
-"""The cross-products of a design with many columns of factors, found without forming those columns.
+"""The reduction of a design with many columns of factors, found without forming those columns.
 
 The products of two factors' dummy columns are their weighted cross-table, and a `SparseDesign`
 computes them in that way. Here one is built on a large batch of rows at a time, with the response
 as a last column.
+
+Factors often have aliased columns, as when one is nested in another, and the cross-products then
+have no Cholesky factor. A second pass finds what the other columns leave of the aliased ones.
 """
 
 import numpy as np
 
-from stepformula.core.arrays import Floats
+from stepformula.core.arrays import Floats, safe_cholesky
 from stepformula.core.least_squares.reduction import typical_row
+from stepformula.core.least_squares.singular_cholesky import factorise_with_aliased_columns
 from stepformula.data.rows import Rows
 from stepformula.data.sparse_design import SparseLayout, count_stored_columns, suits_sparse_design
 from stepformula.display.progress import Progress
@@ -29,23 +33,36 @@ def is_quicker(design: Design, n_rows: int) -> bool:
     )
 
 
-def cross_products(design: Design, rows: Rows, progress: bool | None) -> tuple[Floats, Floats]:
-    """Return Z'WZ for Z = [1 | X | y] - origin, and that origin, which is a typical row."""
+def factorise(design: Design, rows: Rows, progress: bool | None) -> tuple[Floats, Floats] | None:
+    """Return F with F'F = Z'WZ for Z = [1 | X | y] - origin, and that origin, a typical row.
+
+    The result is None if some column is neither clearly aliased nor clearly independent.
+    """
     products = design.block_products
     sampled_rows = rows.subset(np.arange(0, len(rows), max(len(rows) // _ORIGIN_SAMPLE_ROWS, 1)))
-    ((sampled_columns, _),) = sampled_rows.batches(design, products, len(sampled_rows))
-    origin = typical_row(sampled_columns)
+    origin = typical_row(sampled_rows.matrix(design, products, response=True))
 
     size = max(_BATCH_NUMBERS // count_stored_columns(design, products), _MIN_BATCH_ROWS)
     batches = rows.split(size)
     scaling = (origin, np.ones(len(origin)))
     layout = SparseLayout(design, batches[0], products, scaling, with_response=True, max_centre=0.0)
 
-    gram = np.zeros((len(origin), len(origin)))
-    with Progress(progress, "Reading", "rows", len(rows)) as bar, np.errstate(all="ignore"):
-        for batch in batches:
-            weights = batch.combined_weights
-            columns = layout.build(batch).columns(list(range(len(origin))))
-            gram += columns.gram(np.ones(len(batch)) if weights is None else weights)
-            bar.advance(len(batch))
-    return gram, origin
+    def sum_cross_products(transform: Floats | None = None) -> Floats:
+        """Return the cross-products of Z, or of Z @ transform, from a pass over the batches."""
+        gram = np.zeros((len(origin), len(origin)))
+        with Progress(progress, "Reading", "rows", len(rows)) as bar, np.errstate(all="ignore"):
+            for batch in batches:
+                columns = layout.build(batch).columns(list(range(len(origin))))
+                if transform is not None:
+                    columns = columns.transformed(transform)
+                weights = batch.combined_weights
+                gram += columns.gram(np.ones(len(batch)) if weights is None else weights)
+                bar.advance(len(batch))
+        return gram
+
+    gram = sum_cross_products()
+    with Progress.if_long(progress, "Factorising", design.width**3):
+        factor = safe_cholesky(gram)
+    if factor is None:
+        factor = factorise_with_aliased_columns(gram, sum_cross_products)
+    return None if factor is None else (factor, origin)

@@ -123,7 +123,7 @@ def looks_single_precision(columns: Floats) -> Bools:
 
     `columns` has shape (n_columns, n_rows), and the result has shape (n_columns,).
     """
-    fits_in_single = _fits_in_single(columns).all(axis=1)
+    fits_in_single = np.asarray(_fits_in_single(columns).all(axis=1))
     if not fits_in_single.any():
         return fits_in_single
 

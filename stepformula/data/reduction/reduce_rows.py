@@ -99,7 +99,11 @@ def _factorise(reader: _BatchReader, factorisation: str) -> tuple[Floats, Floats
         (all_rows,) = reader.batches(size=n_rows)
         return reduction.centred_rows_matrix(all_rows)
 
-    if factorisation != "qr":
+    can_count = reader.group_means is None and counting.is_quicker(design, n_rows)
+    if factorisation != "qr" and can_count:
+        if (counted := counting.factorise(design, reader.rows, reader.progress)) is not None:
+            return counted
+    elif factorisation != "qr":
         gram, origin = _cross_products(reader)
         with Progress.if_long(reader.progress, "Factorising", design.width**3):
             cholesky = safe_cholesky(gram)  # None if it would lose too many digits
@@ -118,9 +122,6 @@ def _cross_products(reader: _BatchReader) -> tuple[Floats, Floats]:
     rows = reader.rows
     if reader.group_means is not None:  # the shortcuts below cannot centre within groups
         return reduction.cross_products(reader.batches())
-
-    if counting.is_quicker(design, len(rows)):
-        return counting.cross_products(design, rows, reader.progress)
 
     if tall_tables.is_tall_and_narrow(design.width, len(rows)):
         return tall_tables.cross_products(design, rows, reader.progress)

@@ -41,10 +41,11 @@ class VariableRegistry:
         Two expressions are one variable if they have the same patsy code, or the same `key`, which
         compares their syntax trees.
         """
-        index = self._by_key.get(variable.key, len(self.variables))
+        key = variable.key
+        index = self._by_key.get(key, len(self.variables))
         if variable.is_expression:
             index = self._by_code.setdefault(variable.code, index)
-        self._by_key.setdefault(variable.key, index)
+        self._by_key.setdefault(key, index)
         if index == len(self.variables):
             self.variables.append(variable)
         return index

@@ -248,6 +248,8 @@ class FitWithNullTest(LikelihoodFit):
     @cached_property
     def llnull(self) -> float:
         """The log-likelihood of the model with no terms."""
+        if not self.terms:
+            return self.llf
         null_fit = self.model.engine(self.sample).fit()
         return float(np.float64(null_fit.llf))
 

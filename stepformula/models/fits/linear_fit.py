@@ -75,7 +75,7 @@ class LinearFit(ModelFit):
         if not is_small and largest_inflation(centred, solution) < _MIN_REFINED_INFLATION:
             return solution
 
-        rows = sample.require_rows("Refinement")
+        rows = sample.require_rows("Refinement", self.terms)
         # The batches are small, because double-double arithmetic makes many temporary arrays.
         size = batch_size(8 * len(self.column_names))
         inflation = largest_inflation(reduced, solution)

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
 from math import ceil
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import blas
@@ -20,6 +20,7 @@ from scipy.linalg import blas
 from stepformula.core.arrays import Floats, Ints, safe_cholesky, symmetric_from_upper
 from stepformula.core.engine import FitStatus
 from stepformula.core.least_squares.reduction import Reduction
+from stepformula.core.newton.engine import NewtonEngine
 from stepformula.criteria.rule import Rule
 from stepformula.data.reduction.reduce_rows import can_merge_reductions, reduce_rows
 from stepformula.data.rows import Rows
@@ -32,6 +33,7 @@ from stepformula.resampling.bootstrap.settings import BootstrapSettings
 from stepformula.resampling.draws import Resample
 from stepformula.search import start_model
 from stepformula.search.convergence_warnings import ConvergenceWarnings
+from stepformula.search.current_model import CurrentModel
 from stepformula.search.problem import Problem
 
 # A design with up to so many cells is formed once, and each resample takes its rows from that.
@@ -180,6 +182,7 @@ class _BatchRunner(Generic[Summary]):
         self._can_search_together = batched_search.is_supported(problem, start, rule)
         self._rows = problem.sample.require_rows("Resampling")
         self._design_matrix = _form_design_matrix(problem.sample, self._rows)
+        self._warm_start = _fit_starting_model(problem, start)
 
     def __call__(self, resamples: list[Resample]) -> _BatchOutcome[Summary]:
         """Search each resample, and summarise the model that it selects."""
@@ -207,7 +210,9 @@ class _BatchRunner(Generic[Summary]):
         reduction = self._reduce_from_matrix(resample, rows)
         if reduction is None:
             reduction = reduce_rows(sample.design, rows, sample.factorisation)
-        return self._problem.with_observations(reduction, rows)
+        problem = self._problem.with_observations(reduction, rows)
+        problem.sample.warm_start_cache.update(self._warm_start)
+        return problem
 
     def _reduce_from_matrix(self, resample: Resample, rows: Rows) -> Reduction | None:
         """Return a resample's reduction as the Cholesky factor of Z'WZ, the quickest way.
@@ -251,6 +256,21 @@ class _BatchRunner(Generic[Summary]):
                     problems[position], model.terms, parameters, known_full_rank=True
                 )
         return finished
+
+
+def _fit_starting_model(problem: Problem, start: list[int]) -> dict[Any, Any]:
+    """Return a `warm_start_cache` with the starting model's fit to the original rows, if it helps.
+
+    It helps only a fit by iteration, and is safe only if every start leads to the same optimum.
+    """
+    if problem.model.fits_from_reduction or not start:
+        return {}
+    # A new sample has no earlier fit, so every process finds the same digits.
+    fresh = problem.with_observations(problem.sample.reduction, problem.sample.rows)
+    engine = fresh.engine()
+    if isinstance(engine, NewtonEngine) and engine.objective.likelihood.self_concordant:
+        CurrentModel(fresh, start, engine)
+    return fresh.sample.warm_start_cache
 
 
 def _form_design_matrix(sample: Sample, rows: Rows) -> Floats | None:

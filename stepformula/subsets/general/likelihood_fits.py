@@ -24,7 +24,8 @@ from stepformula.core.newton.bfgs import (
     compute_removal_start,
     fit_from_neighbour,
 )
-from stepformula.core.newton.objective import Objective, compute_inverse_root
+from stepformula.core.newton.inverse_roots import compute_inverse_root
+from stepformula.core.newton.objective import Objective
 from stepformula.core.newton.solver import Optimum
 from stepformula.subsets.general.fits import PruningTest, SubsetFit, SubsetFitter
 

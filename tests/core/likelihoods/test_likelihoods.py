@@ -61,7 +61,7 @@ def errors(covariance):
 def _blocks(request, monkeypatch):
     if request.param == "several":
         monkeypatch.setattr(base, "_BLOCK", 50)
-        monkeypatch.setattr("stepformula.core.matrices.base.ColumnView.piece_size", 7)
+        monkeypatch.setattr("stepformula.core.matrices.dense.DenseColumns._piece_rows", 7)
 
 
 @pytest.mark.usefixtures("_blocks")
@@ -220,3 +220,25 @@ def test_huge_negative_binomial_counts_are_fitted_as_gamma_responses(size):
     assert_allclose(fitted.estimate()[1].parameters, [1 / shape, *gamma.params], 100 / size + 1e-7)
     llf = stats.gamma.logpdf(y, shape, scale=gamma.mu / shape).sum()
     assert fitted.fit().llf == pytest.approx(llf, abs=1000 / size + 1e-9)
+
+
+@pytest.mark.parametrize("alpha", [0.005, 0.011, 0.5, 30.0])
+@pytest.mark.parametrize("mean", [0.2, 40.0, 900.0])
+def test_both_forms_of_the_negative_binomial_are_the_density_of_scipy(alpha, mean):
+    """The direct form is used for the two smaller means, unless alpha is the smallest."""
+    rng = np.random.default_rng(0)
+    eta = np.log(mean) + rng.normal(0, 0.3, 300)
+    y = 1.0 * rng.poisson(np.exp(eta))
+    weights = rng.uniform(0.5, 2, 300)
+    likelihood = NegativeBinomialLikelihood(y, weights=weights)
+
+    def row_llf(eta, alpha):
+        return weights * stats.nbinom.logpmf(y, 1 / alpha, 1 / (1 + alpha * np.exp(eta)))
+
+    found = likelihood.derivatives(eta, np.array([alpha]))
+    h = 1e-4
+    alpha_slope = (row_llf(eta, alpha * (1 + h)) - row_llf(eta, alpha * (1 - h))) / (2 * h * alpha)
+    assert_allclose(likelihood.saturated_llf - found.deviance / 2, row_llf(eta, alpha).sum(), 1e-11)
+    assert_allclose(found.ancillary, alpha_slope.sum(), 1e-5)
+    scores = (row_llf(eta + h, alpha) - row_llf(eta - h, alpha)) / (2 * h)
+    assert_allclose(found.scores, scores, 1e-5, 1e-6)

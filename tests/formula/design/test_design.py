@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from stepformula import step
-from stepformula.data.reduction import reduce_rows
+from stepformula.data import sparse_design
+from stepformula.data.reduction import counting, reduce_rows
 from tests.formula.cases import assert_same_fit, full, ols
 
 SPELLINGS = {
@@ -89,10 +90,10 @@ def test_factors_of_many_levels_are_counted_to_the_same_result(seed, monkeypatch
     formula = f"y ~ {'0 + ' * (seed % 4 > 1)}{' + '.join(terms)}"
     weights = {"weights": data.w} if seed % 2 else {}
 
-    counted, reorder = [], reduce_rows._in_design_order
-    monkeypatch.setattr(
-        reduce_rows, "_in_design_order", lambda *a: counted.append(1) or reorder(*a)
-    )
+    counted, factorise = [], counting.factorise
+    monkeypatch.setattr(sparse_design, "MIN_SPARSE_NUMBERS", 0)
+    monkeypatch.setattr(counting, "_MIN_COUNTED_COLUMNS", 20)
+    monkeypatch.setattr(counting, "factorise", lambda *a: counted.append(1) or factorise(*a))
     monkeypatch.setattr(reduce_rows.reduction, "householder_triangle", None)
     result, whole = step(formula, data, **weights), full(formula, data, **weights)
     monkeypatch.undo()
