@@ -11,10 +11,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from stepformula.core.arrays import Floats
+from stepformula.core.arrays import CACHED_NUMBERS, Floats
 
 LONG_COLUMN_ROWS = 20_000  # below this, finding the blocks costs more than it saves
-_STACK_NUMBERS = 2**16  # in the short columns that are copied together
 
 
 def find_column_runs(columns: Sequence[Floats]) -> Iterator[tuple[int, Floats]]:
@@ -63,7 +62,7 @@ def column_sums(columns: Sequence[Floats]) -> list[float]:
 
 def stack_columns(columns: Sequence[Floats]) -> Iterator[tuple[int, Floats]]:
     """Yield runs as `find_column_runs` does, but as copies, of short columns that lie anywhere."""
-    size = _STACK_NUMBERS // max(len(columns[0]), 1)
+    size = CACHED_NUMBERS // max(len(columns[0]), 1)
     for start in range(0, len(columns), size):
         run = columns[start : start + size]
         yield start, np.concatenate(run, dtype=float).reshape(len(run), len(run[0]))

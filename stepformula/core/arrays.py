@@ -13,11 +13,17 @@ Bools = NDArray[Any]
 # Solving with cross-products loses about log10 |inv(C)| digits, where C is their matrix scaled to a
 # unit diagonal. Up to this norm, that loss is acceptable.
 SAFE_INVERSE_NORM = 1e6
+CACHED_NUMBERS = 2**16  # half a megabyte of doubles, which stays in the processor's cache
 # Norms and sums of squares outside these ranges are too near to underflow or overflow to trust.
 _MIN_NORM = 1e-140
 _MAX_NORM = 1e140
 _MIN_SQUARE = 1e-280
 _MAX_SQUARE = 1e280
+
+
+def split_range(count: int, size: int) -> list[slice]:
+    """Return consecutive slices that cover `count` items, each of `size` items but the last."""
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 
 def qr_triangle(matrix: Floats) -> Floats:

@@ -152,7 +152,7 @@ class Engine(Protocol):
 
 
 class Factorisation(Protocol):
-    """A least-squares fit that columns can enter and leave: the sweep operator, or QR.
+    """A least-squares fit that columns can enter and leave: by sweeping, QR or Gram-Schmidt.
 
     All columns have unit length, and the last one is the response. `ssr` is the residual sum of
     squares, and a block is the set of columns that one move adds or removes.

@@ -8,8 +8,10 @@ and works out T. It takes the design's columns one *product* of variables at a t
 - Factors alone, as in a or a:b, need the indicators of their *cells*, the combinations of their
   levels. T has their contrasts. Small factors share a set of indicators, which is that of all their
   combinations, so that there are fewer sets to go through.
-- In x:a, x is split into its mean in each cell of a and the deviation from that mean. The first
-  part needs only the indicators of a. The second needs those indicators times the deviation.
+- In x:a, x is split into a *base* for each cell of a, and its excess over that base. The first part
+  needs only the indicators of a, and the second needs those indicators times the excess. The base
+  is the number nearest to 0 within the cell's range of x. So the excess of a year is small, and yet
+  the two parts never have opposite signs, which would cost digits under uneven weights.
 """
 
 from collections.abc import Sequence
@@ -31,25 +33,27 @@ from stepformula.formula.design.design import Design, VariableProduct, kronecker
 MIN_SPARSE_COLUMNS = 12
 MIN_SPARSE_NUMBERS = 2**20
 
-_MIN_SLOPES = 4  # x:a is stored as dense columns if a has fewer contrasts than this
+_MIN_SLOPES = 9  # x:a is stored as dense columns if a has fewer contrasts than this
 _MAX_SHARED_CELLS = 128  # in a set of indicators that several terms share
+_MAX_CELLS_PER_COLUMN = 8  # of a larger set, whose cross-tables should not dwarf X'WX
 _ROWS_PER_TABLE_CELL = 8  # the fewest for which the cross-table of two shared sets is worthwhile
 # A column whose centre is more than this many spreads is nearly constant. To centre it only after
 # its cross-products are summed would lose digits.
 _MAX_CENTRE = 3.0
+_RANGE_BATCH_ROWS = 2**16
 
 
 def suits_sparse_design(design: Design, products: Sequence[VariableProduct], n_rows: int) -> bool:
     """Return whether these columns on so many rows are better kept as codes than as dummies."""
     if not design.codings:
         return False
-    n_columns = sum(design.width_of(product) for product in products if _is_sparse(product))
+    n_columns = sum(design.width_of(product) for product in products if is_stored_as_codes(product))
     return n_columns >= MIN_SPARSE_COLUMNS and n_columns * n_rows >= MIN_SPARSE_NUMBERS
 
 
 def count_stored_columns(design: Design, products: Sequence[VariableProduct]) -> int:
-    """Return at most how many numbers a row of these columns takes in a sparse design."""
-    numeric_parts = (_numeric_part(each) if _is_sparse(each) else each for each in products)
+    """Return about how many numbers a row of these columns takes in a sparse design."""
+    numeric_parts = (_numeric_part(each) if is_stored_as_codes(each) else each for each in products)
     return sum(map(design.width_of, numeric_parts))
 
 
@@ -65,11 +69,18 @@ def build_design_matrix(
     return rows.standardised_matrix(design, products, scaling)
 
 
-def _is_sparse(product: VariableProduct) -> bool:
+def is_stored_as_codes(product: VariableProduct) -> bool:
     """Return whether a product's columns are stored as codes in a sparse design."""
-    widths = [contrast.shape[1] for _, contrast in product if contrast is not None]
-    has_numeric = len(widths) < len(product)
-    return bool(widths) and prod(widths) >= (_MIN_SLOPES if has_numeric else 1)
+    contrasts = [contrast for _, contrast in product if contrast is not None]
+    if not contrasts:
+        return False
+    n_cells = prod(len(contrast) for contrast in contrasts)
+    width = prod(contrast.shape[1] for contrast in contrasts)
+    # A contrast that the user gave as a matrix may have far fewer columns than levels.
+    if n_cells > max(_MAX_SHARED_CELLS, _MAX_CELLS_PER_COLUMN * width):
+        return False
+    has_numeric = len(contrasts) < len(product)
+    return width >= (_MIN_SLOPES if has_numeric else 1)
 
 
 @dataclass
@@ -102,7 +113,8 @@ class _Slopes(NamedTuple):
 
     cells: _Cells
     numeric: VariableProduct
-    means: Floats  # (m, cells): what is subtracted from each numeric column in each cell
+    bases: Floats  # (m, cells): what is subtracted from each numeric column in each cell
+    scales: Floats  # (m,): what each excess is then divided by, so that its square is in range
 
 
 class _Entries(NamedTuple):
@@ -121,14 +133,11 @@ class SparseLayout:
     design, products
         The columns. The first product must be the constant.
     rows
-        Typical rows. Their number and their means affect only the speed and the rounding.
+        All the rows on which the design will be built, whether at once or in parts.
     scaling
         Each column's centre and spread.
     with_response
         Whether the response, less the offset, is a last column. `scaling` then covers it too.
-    max_centre
-        A column whose centre is more than this many spreads is centred cell by cell, which makes T
-        less sparse. The others are centred by subtracting a multiple of the constant.
     """
 
     def __init__(
@@ -138,31 +147,31 @@ class SparseLayout:
         products: Sequence[VariableProduct],
         scaling: tuple[Floats, Floats],
         with_response: bool = False,
-        max_centre: float = _MAX_CENTRE,
     ) -> None:
         self._design = design
         self._with_response = with_response
-        self._max_centre = max_centre
         self._centres, self._spreads = scaling
         self._shared: list[_Cells] = []
         self._slopes: list[_Slopes] = []
 
         ends = np.cumsum([0, *map(design.width_of, products)])
         placed = [(product, np.arange(*span)) for product, *span in zip(products, ends, ends[1:])]
-        dense = [(product, columns) for product, columns in placed if not _is_sparse(product)]
+        dense = [
+            (product, columns) for product, columns in placed if not is_stored_as_codes(product)
+        ]
         self._dense_products = [product for product, _ in dense]
         response_column = np.arange(ends[-1], len(self._centres))  # empty without the response
         self._dense_columns = np.concatenate([*(columns for _, columns in dense), response_column])
 
         # All cells must be known before any is numbered, since a later factor may join a set.
         max_cells = min(isqrt(len(rows) // _ROWS_PER_TABLE_CELL), _MAX_SHARED_CELLS)
-        coded = [(product, columns) for product, columns in placed if _is_sparse(product)]
-        homes = [self._find_shared_set(_cells_of(product), max_cells) for product, _ in coded]
+        coded = [(product, columns) for product, columns in placed if is_stored_as_codes(product)]
+        set_indices = [self._find_shared_set(_cells_of(product), max_cells) for product, _ in coded]
 
         entries = []
         self._constant_row = np.zeros(len(self._centres))  # of T
-        for (product, columns), home in zip(coded, homes):
-            entries += self._recode_product(rows, product, columns, home)
+        for (product, columns), set_index in zip(coded, set_indices):
+            entries += self._recode_product(rows, product, columns, set_index)
         self._recoding = self._assemble_recoding(entries)
 
     def build(self, rows: Rows) -> SparseDesign:
@@ -173,11 +182,12 @@ class SparseLayout:
         )
 
         sets = [Indicators(cells.codes(rows), len(cells)) for cells in self._shared]
-        for cells, numeric, means in self._slopes:
+        for cells, numeric, bases, scales in self._slopes:
             codes = cells.codes(rows)
-            deviations = rows.matrix(self._design, [numeric])
-            deviations -= means[:, codes]
-            sets += [Indicators(codes, len(cells), deviation) for deviation in deviations]
+            excesses = rows.matrix(self._design, [numeric])
+            excesses -= bases[:, codes]
+            excesses /= scales[:, None]
+            sets += [Indicators(codes, len(cells), excess) for excess in excesses]
         return SparseDesign(StoredColumns(dense, sets), self._recoding)
 
     def _find_shared_set(self, cells: _Cells, max_cells: int) -> int:
@@ -191,36 +201,39 @@ class SparseLayout:
         return len(self._shared) - 1
 
     def _recode_product(
-        self, rows: Rows, product: VariableProduct, columns: Ints, home: int
+        self, rows: Rows, product: VariableProduct, columns: Ints, set_index: int
     ) -> list[_Entries]:
-        """Return the parts of T for a product whose factors are in the shared set `home`."""
+        """Return the parts of T for a product whose factors are in the shared set `set_index`."""
         cells = _cells_of(product)
         contrasts = kronecker_product([each for _, each in product if each is not None])
         numeric = _numeric_part(product)
         columns_by_numeric = _order_by_numeric_column(self._design, product, columns)
 
         entries = []
-        means = np.ones((1, len(cells)))
+        bases = np.ones((1, len(cells)))
         if numeric:
-            means = _cell_means(rows.matrix(self._design, [numeric]), cells.codes(rows), len(cells))
+            slopes = _measure_slopes(self._design, rows, cells, numeric)
+            bases = slopes.bases
             for position, own_columns in enumerate(columns_by_numeric):
                 first_row = self._n_stored_columns() + position * len(cells)
-                entries.append(_Entries(first_row, own_columns, contrasts))
-            self._slopes.append(_Slopes(cells, numeric, means))
+                entries.append(
+                    _Entries(first_row, own_columns, contrasts * slopes.scales[position])
+                )
+            self._slopes.append(slopes)
 
-        first_row = len(self._dense_columns) + sum(map(len, self._shared[:home]))
-        containing_cell = self._shared[home].locate_in(cells)
-        for own_columns, cell_means in zip(columns_by_numeric, means):
+        first_row = len(self._dense_columns) + sum(map(len, self._shared[:set_index]))
+        containing_cell = self._shared[set_index].locate_in(cells)
+        for own_columns, own_bases in zip(columns_by_numeric, bases):
             centres = self._centres[own_columns]
-            by_cell = np.abs(centres) > self._max_centre * self._spreads[own_columns]
-            values = contrasts * cell_means[:, None] - centres * by_cell
-            self._constant_row[own_columns] = -centres * ~by_cell
+            is_centred_by_cell = np.abs(centres) > _MAX_CENTRE * self._spreads[own_columns]
+            values = contrasts * own_bases[:, None] - centres * is_centred_by_cell
+            self._constant_row[own_columns] = -centres * ~is_centred_by_cell
             entries.append(_Entries(first_row, own_columns, values[containing_cell]))
         return entries
 
     def _n_stored_columns(self) -> int:
         """Return the number of columns that U has so far."""
-        n_slopes = sum(slopes.means.size for slopes in self._slopes)
+        n_slopes = sum(slopes.bases.size for slopes in self._slopes)
         return len(self._dense_columns) + sum(map(len, self._shared)) + n_slopes
 
     def _assemble_recoding(self, parts: list[_Entries]) -> sparse.csc_array:
@@ -252,10 +265,22 @@ def _cells_of(product: VariableProduct) -> _Cells:
     return _Cells({factor: len(contrast) for factor, contrast in product if contrast is not None})
 
 
-def _cell_means(columns: Floats, codes: Ints, n_cells: int) -> Floats:
-    """Return the mean (m, cells) of each of some columns (m, n) in each cell; 0 if it is empty."""
-    sums = np.array([np.bincount(codes, column, n_cells) for column in columns])
-    return sums / np.maximum(np.bincount(codes, minlength=n_cells), 1)
+def _measure_slopes(design: Design, rows: Rows, cells: _Cells, numeric: VariableProduct) -> _Slopes:
+    """Find the bases and the scales of some numeric columns, from their ranges in each cell."""
+    shape = (design.width_of(numeric), len(cells))
+    lowest = np.full(shape, np.inf)
+    highest = np.full(shape, -np.inf)
+    for batch in rows.split(_RANGE_BATCH_ROWS):
+        codes = cells.codes(batch).astype(np.intp)
+        for column, low, high in zip(batch.matrix(design, [numeric]), lowest, highest):
+            np.minimum.at(low, codes, column)
+            np.maximum.at(high, codes, column)
+
+    is_empty = lowest > highest
+    lowest[is_empty] = highest[is_empty] = 0.0
+    bases = np.clip(0.0, lowest, highest)
+    scales = np.maximum(highest - bases, bases - lowest).max(axis=1)
+    return _Slopes(cells, numeric, bases, np.where(scales > 0, scales, 1.0))
 
 
 def _order_by_numeric_column(design: Design, product: VariableProduct, columns: Ints) -> Ints:

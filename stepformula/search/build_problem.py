@@ -46,7 +46,8 @@ from stepformula.search.variance_inflation import TermInflation
 # a float, which is about 1e-308 to 1e308.
 _MIN_RESPONSE_NORM = 1e-140
 _MAX_RESPONSE_NORM = 1e140
-_MANY_COLUMNS = 2_000
+
+_MANY_COLUMNS = 2_000  # from so many, garbage collection would take much of the time
 
 
 def build_problem(

@@ -49,6 +49,8 @@ def test_products_with_vectors(design, at, shape):
     columns = design.columns(at)
     assert_allclose(columns.combine(coefficients), coefficients.T @ X[at], atol=1e-12)
     assert_allclose(columns.project(values), X[at] @ values.T, atol=1e-8)
+    for position, column in enumerate(at):
+        assert_allclose(columns.column(position), X[column], atol=1e-12)
     assert_allclose(columns.of_rows(slice(5, 50)).take(), X[at, 5:50], atol=1e-12)
 
 
@@ -118,11 +120,14 @@ def test_bounds_on_the_rows_hold_and_are_not_far_off(design, at):
     whitener = np.linalg.qr(rng.normal(size=(len(at),) * 2))[0] * rng.random((len(at), 1))
     image = combinations.T @ X[at]
     pairs = [
-        (design.columns(at).max_row_norm(combinations), np.linalg.norm(image, axis=0).max()),
+        (
+            design.columns(at).bound_norm_from_rows(combinations),
+            np.linalg.norm(image, axis=0).max(),
+        ),
         (design.bound_combination(at, combinations), np.abs(image).max()),
         (design.bound_combination(at, combinations[:, 0]), np.abs(image[0]).max()),
         (
-            design.bound_row_norms(np.array([at]), whitener[None])[0],
+            design.bound_whitened_norms(np.array([at]), whitener[None])[0],
             np.linalg.norm(whitener @ X[at], axis=0).max(),
         ),
         *zip(design.column_maxima, np.abs(X).max(axis=1)),

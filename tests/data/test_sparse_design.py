@@ -50,6 +50,7 @@ DATA = simulate()
 def use_sparse_designs(monkeypatch):
     monkeypatch.setattr(sparse_design, "MIN_SPARSE_NUMBERS", 0)
     monkeypatch.setattr(sparse_design, "MIN_SPARSE_COLUMNS", 1)
+    monkeypatch.setattr(sparse_design, "_MIN_SLOPES", 3)
     monkeypatch.setattr(counting, "_MIN_COUNTED_COLUMNS", -100)
 
 
@@ -176,7 +177,7 @@ def test_a_separated_level_leaves_the_other_estimates_right(level, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("n_levels", [10, 40])
-def test_a_large_search_needs_little_memory_and_agrees_with_statsmodels(n_levels):
+def test_a_large_search_needs_little_memory_and_gives_the_log_odds_ratios(n_levels):
     rng = np.random.default_rng(0)
     n = 100_000
     codes = rng.integers(n_levels, size=(6, n))
@@ -194,12 +195,45 @@ def test_a_large_search_needs_little_memory_and_agrees_with_statsmodels(n_levels
         tracemalloc.stop()
         gc.enable()
 
-    # Four copies of the counts, which halve the errors, leave statsmodels some residuals.
     counts = data.groupby("f0", observed=True).y.agg(yes="sum", trials="size").reset_index()
-    expected = smf.glm(
-        "yes + I(trials - yes) ~ f0", pd.concat([counts] * 4), family=sm.families.Binomial()
-    ).fit()
+    log_odds = np.log(counts.yes / (counts.trials - counts.yes)).to_numpy()
+    variances = (1 / counts.yes + 1 / (counts.trials - counts.yes)).to_numpy()
     assert peak < 250 * n
     assert result.selected == ["f0"]
-    assert_allclose(result.params, expected.params, atol=1e-9)
-    assert_allclose(errors, 2 * expected.bse, rtol=1e-5)
+    assert_allclose(result.params[1:], log_odds[1:] - log_odds[0], atol=1e-12)
+    assert_allclose(errors[1:] ** 2, variances[1:] + variances[0], rtol=1e-10)
+
+
+def test_a_few_contrasts_of_very_many_levels_stay_dense(monkeypatch):
+    use_sparse_designs(monkeypatch)
+    data = DATA.assign(site=np.arange(len(DATA)) % 300)
+    scores = np.random.default_rng(0).normal(size=(300, 3))
+    sample = read_sample(
+        "event ~ C(site, scores)", data, family="binomial", eval_env={"scores": scores}
+    )
+    assert isinstance(sample.matrix, np.ndarray)
+
+
+@pytest.mark.parametrize("by_size", [False, True])
+def test_slopes_are_right_if_the_large_values_have_tiny_weights(by_size, monkeypatch):
+    use_sparse_designs(monkeypatch)
+    monkeypatch.setattr(counting, "_MIN_BATCH_ROWS", 200)
+    monkeypatch.setattr(counting, "_BATCH_NUMBERS", 0)
+    data = DATA.dropna().assign(size=lambda d: np.exp(5 * d.x), y=lambda d: d["size"] * d.y)
+    data = data.sort_values("size", ascending=False) if by_size else data
+    weights = data["size"] ** -2
+    result = step("y ~ a * size", data, weights=weights, start="full", max_steps=0)
+    expected = smf.wls("y ~ a * size", data, weights=weights).fit(method="qr")
+    assert result.ssr == pytest.approx(expected.ssr, rel=1e-8)
+    assert_allclose(result.params[-6:], expected.params[-6:], rtol=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-170, 1e160])
+def test_the_unit_of_a_slope_does_not_matter(unit, monkeypatch):
+    expected = step("event ~ force(b + x) + b:x + a", DATA.dropna(), family="binomial")
+    use_sparse_designs(monkeypatch)
+    found = step(
+        "event ~ force(b + x) + b:x + a", DATA.dropna().assign(x=DATA.x * unit), family="binomial"
+    )
+    assert "b:x" in found.selected
+    assert_allclose(found.history.deviance, expected.history.deviance, rtol=1e-10)

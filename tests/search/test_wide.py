@@ -105,14 +105,14 @@ def test_bounding_in_bulk_gives_the_path_of_fitting_every_candidate(family, seed
     options = {"family": family, "criterion": "bic", "max_steps": 5}
 
     n_bounded = []
-    bound = MoveFitter.bound_many_additions
+    bound = MoveFitter.min_deviances_of_columns
 
     def count_bounds(fitter, columns):
         bounds = bound(fitter, columns)
         n_bounded.append(0 if bounds is None else np.isfinite(bounds).sum())
         return bounds
 
-    monkeypatch.setattr(MoveFitter, "bound_many_additions", count_bounds)
+    monkeypatch.setattr(MoveFitter, "min_deviances_of_columns", count_bounds)
     found, candidates = quietly(formula, data, **options)
     monkeypatch.setattr(standardised, "MIN_WIDE_NUMBERS", np.inf)
     expected, expected_candidates = quietly(formula, data, trace=lambda event: None, **options)

@@ -87,7 +87,7 @@ class ChunkedMoveFitter(MoveFitter):
         for move in moves:
             move.optimum = self._get_fit(self.model_after(move))
 
-    def bound_many_additions(self, columns: Ints) -> None:
+    def min_deviances_of_columns(self, columns: Ints) -> None:
         """Give no bounds, since every move is fitted."""
 
     def _fit_together(self, required: list[MoveFit], optional: list[MoveFit]) -> None:

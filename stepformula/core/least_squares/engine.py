@@ -4,7 +4,7 @@ A move adds or removes a term's columns. Its `loss` is the residual sum of squar
 The model's independent columns are called *active*, and all other columns are *free*.
 
 Adding a column whose residual on the model is r lowers the ssr by (r'y)² / r'r. Removing one with
-coefficient b and variance inflation factor v raises it by b² / v. The factorisation (sweep or QR)
+coefficient b and variance inflation factor v raises it by b² / v. A `Factorisation`
 supplies those quantities. This module adds the rank, aliasing and Clarke's tolerance tests, which
 refuse an addition that makes the columns too collinear. Where a formula cannot be trusted the
 move's change is set to NaN, and the move is then scored by trial, on a small copy of the
@@ -45,7 +45,7 @@ class LeastSquaresEngine:
     Parameters
     ----------
     factorisation
-        The sweep or QR factorisation of the unit-length columns, with the response last.
+        The factorisation of the unit-length columns, with the response last.
     noise : ndarray (columns,)
         Each column's rounding error. It is infinite for a null column: one that is zero, or
         constant beside an intercept.
@@ -115,8 +115,10 @@ class LeastSquaresEngine:
         for position, column in enumerate(columns.tolist()):
             if self._is_aliased(columns[position : position + 1])[0]:
                 self._redundant.append(column)
-            else:
-                self._factorisation.enter([column])
+                continue
+            self._factorisation.enter([column])
+            if isinstance(self._factorisation, GramSchmidt) and self._factorisation.is_outgrown:
+                self._factorisation = self._factorisation.to_householder()
 
     def remove(self, columns: Ints) -> None:
         """Remove columns from the model, and activate any that then cease to be aliased."""

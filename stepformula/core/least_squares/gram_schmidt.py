@@ -17,12 +17,19 @@ the column's residual is computed in full.
 import numpy as np
 from scipy.linalg import qr, qr_delete
 
-from stepformula.core.arrays import Floats, Ints, invert_triangle, solve_triangle
+from stepformula.core.arrays import (
+    CACHED_NUMBERS,
+    Floats,
+    Ints,
+    invert_triangle,
+    qr_triangle,
+    solve_triangle,
+    split_range,
+)
 from stepformula.core.least_squares.qr import NEARLY_ALIASED, QR, project_on_stacks
 
 _MIN_UPDATED_SQUARE = 1e-3  # a smaller residual sum of squares is not found by subtraction
 _FEW_COLUMNS = 32  # up to this many are always regressed in full
-_BATCH_NUMBERS = 2**16  # in the columns that are worked on at a time
 _MIN_BATCH = 32  # columns, or blocks of them
 _SPARE_ROWS = 8  # beyond the model's rank, in the regression that bounds a sum of squares
 _RESPONSE = np.array([-1])
@@ -69,8 +76,8 @@ class GramSchmidt:
 
     def _batches(self, count: int, width: int = 1) -> list[slice]:
         """Return ranges that cover so many items, each of which has `width` columns."""
-        size = max(_BATCH_NUMBERS // (width * len(self._matrix)), _MIN_BATCH)
-        return [slice(first, first + size) for first in range(0, count, size)]
+        size = max(CACHED_NUMBERS // (width * len(self._matrix)), _MIN_BATCH)
+        return split_range(count, size)
 
     def ssr(self) -> float:
         """Return the residual sum of squares of the response."""
@@ -107,7 +114,7 @@ class GramSchmidt:
 
     def residuals(self, columns: Ints) -> tuple[Floats, Floats]:
         """Return free columns' residual sums of squares, and products with the response."""
-        if len(columns) <= _FEW_COLUMNS:
+        if len(columns) <= _FEW_COLUMNS:  # with squares of 0, all are regressed in full below
             squares = np.zeros(len(columns))
             products = np.zeros(len(columns))
         else:
@@ -188,14 +195,26 @@ class GramSchmidt:
         # Rows of R's inverse span what the model loses with their columns.
         return project_on_stacks(self._inverse_rows(blocks), self._response_effects)[0]
 
+    @property
+    def is_outgrown(self) -> bool:
+        """Whether the model has so many columns that a step is quicker by Householder's method."""
+        return 2 * len(self.active) > len(self._matrix)
+
+    def to_householder(self) -> QR:
+        """Return a Householder factorisation of all the columns, with the same ones active."""
+        factorisation = QR(np.divide(self._matrix, self._divisors, order="F"))
+        factorisation.enter(self.active)
+        return factorisation
+
     def restricted(self, free: Ints) -> QR:
         """Return a Householder factorisation of the active columns, `free` and the response."""
         k = len(self.active)
         effects, residuals = self._regress(np.append(free, _RESPONSE))
-        work = np.zeros((k + len(self._matrix), k + len(effects)), order="F")
+        residual_triangle = qr_triangle(residuals.T)
+        work = np.zeros((k + len(residual_triangle), k + len(effects)), order="F")
         work[:k, :k] = self._triangle
         work[:k, k:] = effects.T
-        work[k:, k:] = residuals.T
+        work[k:, k:] = residual_triangle
         copy = QR(work)
         copy.active = list(range(k))
         return copy

@@ -14,7 +14,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from stepformula.core.arrays import Floats, Ints, column_norms, qr_triangle, symmetric_from_upper
+from stepformula.core.arrays import (
+    CACHED_NUMBERS,
+    Floats,
+    Ints,
+    column_norms,
+    qr_triangle,
+    split_range,
+    symmetric_from_upper,
+)
 from stepformula.core.threads import blas_is_limited, one_blas_thread
 
 # Some rows of [1 | X | y], stored with one column a row, and their weights. The functions below
@@ -23,7 +31,6 @@ RowBatch = tuple[Floats, Floats | None]
 
 # A stored value is trusted to a few units in its last place.
 DATA_ROUNDING = 2e-15
-_CACHED_NUMBERS = 2**15  # so many stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -231,9 +238,8 @@ def centred_rows_matrix(batch: RowBatch) -> tuple[Floats, Floats]:
     unit_constant = roots / np.linalg.norm(roots)
 
     matrix = np.empty((len(roots) + 1, len(columns)), order="F")
-    size = max(_CACHED_NUMBERS // len(roots), 1)
-    for first in range(0, len(columns), size):  # a few columns at a time, while they are cached
-        part = slice(first, first + size)
+    # A few columns at a time stay in the cache, beside their temporary product.
+    for part in split_range(len(columns), max(CACHED_NUMBERS // (2 * len(roots)), 1)):
         piece = columns[part]
         piece -= origin[part, None]
         if weights is not None:

@@ -19,11 +19,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from stepformula.core.arrays import Floats, Ints
+from stepformula.core.arrays import CACHED_NUMBERS, Floats, Ints, split_range
 from stepformula.core.matrices.base import ColumnView
 
 # While eta has a smaller range than this, one shift keeps every risk, and its square, in range.
 _MAX_ETA_RANGE = 250
+_MAX_NODE_NUMBERS_PER_ROW = 8  # in the columns' sums over all nodes of the tree
+_TIMES_AT_ONCE = 2048  # whose sums are handed out together, as the caller copies them
 
 
 class Risks(Protocol):
@@ -228,7 +230,16 @@ class _TreeRisks:
         return self._rows_to_nodes.T @ (self._nodes_to_times.T @ values)
 
     def column_sums(self, columns: ColumnView) -> Iterator[tuple[slice, Floats]]:
-        """Yield the sums of all times at once, from those of the tree's nodes."""
+        """Sum all columns in each node if those sums take little memory, or else one at a time."""
         by_node = self._rows_to_nodes
-        node_sums = columns.sum_runs(by_node.indices, by_node.data, by_node.indptr)
-        yield slice(0, len(self._shifts)), (self._nodes_to_times @ node_sums.T).T
+        n_nodes, n_rows = by_node.shape
+        n_times = len(self._shifts)
+        if n_nodes * len(columns) <= max(CACHED_NUMBERS, _MAX_NODE_NUMBERS_PER_ROW * n_rows):
+            node_sums = columns.sum_runs(by_node.indices, by_node.data, by_node.indptr)
+            sums = (self._nodes_to_times @ node_sums.T).T
+        else:
+            sums = np.empty((len(columns), n_times))
+            for position in range(len(columns)):
+                sums[position] = self.sums(columns.column(position))
+        for times in split_range(n_times, _TIMES_AT_ONCE):
+            yield times, sums[:, times]

@@ -15,7 +15,6 @@ import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
 
-PIECE_NUMBERS = 2**16  # in a piece that is copied: half a megabyte, which stays in the cache
 MIN_PIECE_ROWS = 256  # so that the calls for a piece cost little beside its arithmetic
 
 
@@ -97,6 +96,10 @@ class ColumnView(ABC):
     def take(self) -> Floats:
         """Return a dense copy (k, n) of the columns."""
 
+    def column(self, position: int) -> Floats:
+        """Return one of the columns (n,), which must not be written to."""
+        return self.combine(np.eye(1, len(self), position)[0])
+
     @abstractmethod
     def gram(self, weights: Floats) -> Floats:
         """Return the cross-products X'WX for weights (n,), which may be of either sign."""
@@ -121,7 +124,7 @@ class ColumnView(ABC):
         """
 
     @abstractmethod
-    def max_row_norm(self, combinations: Floats) -> float:
+    def bound_norm_from_rows(self, combinations: Floats) -> float:
         """Return an upper bound on the norm of any row of X @ combinations, which is (k, m)."""
 
     def gram_and_projection(self, weights: Floats, values: Floats) -> tuple[Floats, Floats]:
@@ -133,7 +136,8 @@ class ColumnView(ABC):
         return np.array([self.gram(np.square(roots[e] * roots[f])) for e, f in pairs])
 
     def transformed(self, transform: Floats) -> Self:
-        """Return a view of X @ transform."""
+        """Return a view of X @ transform. This view must have no transform of its own."""
+        assert self.transform is None
         return replace(self, transform=transform)
 
     def bordered(self, border: GramBorder | None) -> Self:
@@ -179,9 +183,11 @@ class DesignMatrix(ABC):
 
     def columns(self, indices: Sequence[int]) -> ColumnView:
         """Return a view of some columns, which is valid until other columns are requested."""
-        if self._last_view is None or self._last_view[0] != indices:
-            self._last_view = (list(indices), self._build_view(np.array(indices, dtype=np.intp)))
-        return self._last_view[1]
+        last = self._last_view
+        if last is None or last[0] != list(indices):
+            last = (list(indices), self._build_view(np.array(indices, dtype=np.intp)))
+            self._last_view = last
+        return last[1]
 
     @abstractmethod
     def _build_view(self, indices: Ints) -> ColumnView:
@@ -201,7 +207,7 @@ class DesignMatrix(ABC):
         """Bound the absolute values of X b without reading the rows, for b of (k,) or (k, m)."""
 
     @abstractmethod
-    def bound_row_norms(self, groups: Ints, whiteners: Floats) -> Floats:
+    def bound_whitened_norms(self, groups: Ints, whiteners: Floats) -> Floats:
         """Bound the largest |E x| over the rows x of each of m groups of d columns.
 
         Parameters

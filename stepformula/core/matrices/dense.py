@@ -1,7 +1,7 @@
 """A design matrix that is stored as an array of numbers, with one column in each row.
 
-Products are computed without a copy of all the selected columns: either on the whole array, or on
-*pieces*, which are parts small enough to stay in the cache.
+The columns of a small model are copied side by side. Other products are computed on the whole
+array, or on *pieces*, which are parts small enough to stay in the cache.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,10 +11,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from stepformula.core.arrays import Floats, Ints
+from stepformula.core.arrays import CACHED_NUMBERS, Floats, Ints, split_range
 from stepformula.core.matrices.base import (
     MIN_PIECE_ROWS,
-    PIECE_NUMBERS,
     ColumnView,
     DesignMatrix,
 )
@@ -76,11 +75,16 @@ class DenseColumns(ColumnView):
         sums = np.empty((len(self), len(pointers) - 1))
         runs = sparse.csr_array((weights, rows, pointers), (sums.shape[1], self.matrix.shape[1]))
         for position in range(len(self)):
-            sums[position] = runs @ self._column(position)
+            sums[position] = runs @ self.column(position)
         return sums
 
     def take(self) -> Floats:
         return self._take(slice(None))
+
+    def column(self, position: int) -> Floats:
+        if self.transform is not None:
+            return ColumnView.column(self, position)
+        return self.matrix[position if self.indices is None else self.indices[position]]
 
     def gram(self, weights: Floats) -> Floats:
         if self.border is None and len(self) ** 2 * len(weights) <= _SMALL_PRODUCT:
@@ -128,7 +132,7 @@ class DenseColumns(ColumnView):
             n_done = part.stop
             yield part, piece.take(ends[part] - first, axis=1)
 
-    def max_row_norm(self, combinations: Floats) -> float:
+    def bound_norm_from_rows(self, combinations: Floats) -> float:
         """Return the largest norm of a row of X @ combinations, from a pass over the rows."""
         largest_square = 0.0
         for rows in self._row_ranges():
@@ -160,19 +164,17 @@ class DenseColumns(ColumnView):
             if self.indices is None
             else self.indices[: self.border.size]
         )
-        piece_rows = min(n_rows, max(PIECE_NUMBERS // n_columns, 8 * MIN_PIECE_ROWS))
-        piece_columns = max(PIECE_NUMBERS // piece_rows, 1)
+        piece_rows = min(n_rows, max(CACHED_NUMBERS // n_columns, 8 * MIN_PIECE_ROWS))
+        piece_columns = max(CACHED_NUMBERS // piece_rows, 1)
 
         products = np.zeros((n_columns, len(values) + len(own) + 1))
-        for first_row in range(0, n_rows, piece_rows):
-            rows = slice(first_row, first_row + piece_rows)
+        for rows in split_range(n_rows, piece_rows):
             vectors = np.vstack(
                 [*(each[rows] for each in values), matrix[own, rows] * weights[rows]]
             )
             if n_columns > piece_columns:  # the order that BLAS reads fastest, if it is used often
                 vectors = np.asfortranarray(vectors)
-            for first in range(0, n_columns, piece_columns):
-                columns = slice(first, first + piece_columns)
+            for columns in split_range(n_columns, piece_columns):
                 piece = matrix[columns, rows]
                 products[columns, -1] += np.square(piece) @ weights[rows]
                 products[columns, :-1] += piece @ vectors.T
@@ -181,12 +183,11 @@ class DenseColumns(ColumnView):
     @property
     def _piece_rows(self) -> int:
         """The number of rows that are copied at a time."""
-        return max(MIN_PIECE_ROWS, PIECE_NUMBERS // max(len(self), 1))
+        return max(MIN_PIECE_ROWS, CACHED_NUMBERS // max(len(self), 1))
 
     def _row_ranges(self) -> list[slice]:
         """Return ranges of `_piece_rows` rows that cover all rows."""
-        size = self._piece_rows
-        return [slice(first, first + size) for first in range(0, self.matrix.shape[1], size)]
+        return split_range(self.matrix.shape[1], self._piece_rows)
 
     def _is_small_share(self) -> bool:
         """Return whether copying these columns costs less than multiplying the whole array."""
@@ -195,12 +196,6 @@ class DenseColumns(ColumnView):
     def _is_large_share(self) -> bool:
         """Return whether these columns are so much of the array that copying does not pay."""
         return self.transform is None and 5 * len(self) > 4 * len(self.matrix)
-
-    def _column(self, position: int) -> Floats:
-        """Return one of the columns (n,), which must not be written to."""
-        if self.transform is None:
-            return self.matrix[position if self.indices is None else self.indices[position]]
-        return self.combine(np.eye(1, len(self), position)[0])
 
     def _take(self, rows: slice) -> Floats:
         """Return a copy (k, rows) of the columns on a range of rows."""
@@ -240,7 +235,7 @@ class DenseDesign(DesignMatrix):
         n_columns, n_rows = matrix.shape
         self._n_slots = min(max(int(n_columns * copy_share), _MIN_WORKSPACE // n_rows), n_columns)
         self._slots: dict[int, int] = {}  # where each copied column is in the workspace
-        self._max_row_norms: dict[tuple[int, ...], float] = {}
+        self._raw_norms: dict[tuple[int, ...], float] = {}
 
     @cached_property
     def _workspace(self) -> Floats:
@@ -277,25 +272,34 @@ class DenseDesign(DesignMatrix):
     @cached_property
     def column_maxima(self) -> Floats:
         """Each column's largest absolute value."""
-        n_columns, n_rows = self._matrix.shape
-        size = max(PIECE_NUMBERS // n_rows, 1)
-        pieces = (self._matrix[first : first + size] for first in range(0, n_columns, size))
-        return np.concatenate([np.abs(piece).max(axis=1) for piece in pieces])
+        return find_column_maxima(self._matrix)
 
     def bound_combination(self, indices: Sequence[int], coefficients: Floats) -> float:
         bound = self.column_maxima.take(np.array(indices, np.intp)) @ np.abs(coefficients)
         return float(bound.max() if bound.ndim else bound)
 
-    def bound_row_norms(self, groups: Ints, whiteners: Floats) -> Floats:
+    def bound_whitened_norms(self, groups: Ints, whiteners: Floats) -> Floats:
         """Bound |E x| by the largest |x| times the most that E can stretch a vector."""
         stretches = np.sqrt(np.square(whiteners).sum(axis=2).max(axis=1))
         if groups.shape[1] == 1:
             return self.column_maxima[groups[:, 0]] * stretches
-        return [self._max_row_norm(tuple(group)) for group in groups.tolist()] * stretches
+        return [self._largest_raw_norm(tuple(group)) for group in groups.tolist()] * stretches
 
-    def _max_row_norm(self, group: tuple[int, ...]) -> float:
+    def _largest_raw_norm(self, group: tuple[int, ...]) -> float:
         """Return the largest norm of a row of these columns."""
-        if group not in self._max_row_norms:
+        if group not in self._raw_norms:
             squares = sum(self._matrix[column] ** 2 for column in group)
-            self._max_row_norms[group] = float(np.sqrt(np.max(squares)))
-        return self._max_row_norms[group]
+            self._raw_norms[group] = float(np.sqrt(np.max(squares)))
+        return self._raw_norms[group]
+
+
+def as_design_matrix(design: Floats | DesignMatrix, copy_share: float = 0.0) -> DesignMatrix:
+    """Return an array (columns, n) as a new `DenseDesign`, and any other design as it is."""
+    return DenseDesign(design, copy_share) if isinstance(design, np.ndarray) else design
+
+
+def find_column_maxima(matrix: Floats) -> Floats:
+    """Return the largest absolute value of each column, for an array with a column in each row."""
+    n_columns, n_rows = matrix.shape
+    pieces = split_range(n_columns, max(CACHED_NUMBERS // n_rows, 1))
+    return np.concatenate([np.abs(matrix[piece]).max(axis=1) for piece in pieces])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stepformula.core.arrays import Floats, Ints
+from stepformula.core.arrays import Floats, Ints, split_range
 
 _PIECE_ROWS = 2**15  # rows that are tabulated at a time, so that their codes stay in the cache
 _MAX_COUNTED_VECTORS = 2  # more vectors than this are summed by one sparse matrix product
@@ -89,8 +89,7 @@ def cross_tabulate(
     tables = [np.zeros(other.n_cells * width) for other in others]
     # Each piece makes a table of its own, and so should have at least as many rows as that has.
     size = max([_PIECE_ROWS, *map(len, tables)])
-    for first in range(0, len(weights) if others else 0, size):
-        rows = slice(first, first + size)
+    for rows in split_range(len(weights) if others else 0, size):
         piece = indicators.of_rows(rows)
         piece_weights = piece.weigh(weights[rows])
         for table, other in zip(tables, others):

@@ -1,11 +1,8 @@
 """A design matrix whose factors are stored as codes, and not as dummy columns.
 
-The design is X = U T. The matrix U has some dense columns, the constant first, and then several
-sets of `Indicators`, each stored as one code a row. The small sparse matrix T, the *recoding*,
-applies the contrasts, the centring and the scaling.
-
-A product with X is computed for U and then recoded (`sparse_columns.py`). So the work on the rows
-grows with the number of sets, or of pairs of them, and not with the number of levels.
+The design is X = U T, where U is the `StoredColumns` and T is a small sparse matrix that applies
+the contrasts, the centring and the scaling. A product with X is computed for U and then recoded
+(`sparse_columns.py`), so the work on the rows does not grow with the number of levels.
 """
 
 from collections.abc import Sequence
@@ -74,10 +71,10 @@ class SparseDesign(DesignMatrix):
         combinations = coefficients[:, None] if coefficients.ndim == 1 else coefficients
         view = self.columns(indices)
         assert isinstance(view, SparseColumns)
-        return view.bound_row_norm(combinations)
+        return view.bound_norm_from_maxima(combinations)
 
-    def bound_row_norms(self, groups: Ints, whiteners: Floats) -> Floats:
+    def bound_whitened_norms(self, groups: Ints, whiteners: Floats) -> Floats:
         if groups.shape[1] == 1:
             return self.column_maxima[groups[:, 0]] * np.linalg.norm(whiteners[..., 0], axis=1)
         views = map(self._build_view, groups)
-        return np.array([view.max_row_norm(each.T) for view, each in zip(views, whiteners)])
+        return np.array([view.bound_norm_from_rows(each.T) for view, each in zip(views, whiteners)])

@@ -9,21 +9,21 @@ The coefficients T b of U's columns are called *effects* here.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import sparse
 
-from stepformula.core.arrays import Bools, Floats, Ints
-from stepformula.core.matrices.base import MIN_PIECE_ROWS, PIECE_NUMBERS, ColumnView
+from stepformula.core.arrays import CACHED_NUMBERS, Bools, Floats, Ints, split_range
+from stepformula.core.matrices.base import MIN_PIECE_ROWS, ColumnView
 from stepformula.core.matrices.dense import DenseColumns
 from stepformula.core.matrices.indicators import Indicators, cross_tabulate, project_all
 from stepformula.core.matrices.stored_columns import StoredColumns
 
 # A sum of squares that is this many times smaller than its summands is recomputed from the rows.
 _MAX_CANCELLATION = 1e5
-_SPARSE_PIECE_NUMBERS = 4 * PIECE_NUMBERS  # a piece here has a higher fixed cost than a dense one
+_SPARSE_PIECE_NUMBERS = 4 * CACHED_NUMBERS  # a piece here has a higher fixed cost than a dense one
 
 
 @dataclass(slots=True)
@@ -51,16 +51,8 @@ class SparseColumns(ColumnView):
         return len(self.recoding.indptr) - 1
 
     def of_rows(self, rows: slice) -> "SparseColumns":
-        return SparseColumns(
-            self.stored,
-            self.kept,
-            self.dense.of_rows(rows),
-            [indicators.of_rows(rows) for indicators in self.sets],
-            self.recoding,
-            self.transposed,
-            transform=self.transform,
-            border=self.border,
-        )
+        sets = [indicators.of_rows(rows) for indicators in self.sets]
+        return replace(self, dense=self.dense.of_rows(rows), sets=sets)
 
     def combine(self, coefficients: Floats) -> Floats:
         effects = self._to_effects(coefficients)
@@ -82,10 +74,8 @@ class SparseColumns(ColumnView):
 
     def sum_runs(self, rows: Ints, weights: Floats, pointers: Ints) -> Floats:
         sums = np.empty((len(self), len(pointers) - 1))
-        size = self._piece_size(len(self.kept))
-        for first in range(0, sums.shape[1], size):
-            some_pointers = pointers[first : first + size + 1]
-            sums[:, first : first + size] = self._sum_some_runs(rows, weights, some_pointers)
+        for runs in split_range(sums.shape[1], self._piece_size(len(self.kept))):
+            sums[:, runs] = self._sum_some_runs(rows, weights, pointers[runs.start : runs.stop + 1])
         return sums
 
     def take(self) -> Floats:
@@ -97,25 +87,23 @@ class SparseColumns(ColumnView):
         """Sum the rows between one end and the next by counting, and accumulate only those sums."""
         pointers = np.append(0, ends + 1)
         running_total = np.zeros(len(self))
-        size = self._piece_size(len(self.kept))
-        for first in range(0, len(ends), size):
-            part = slice(first, min(first + size, len(ends)))
-            totals = self._sum_some_runs(rows, weights, pointers[first : part.stop + 1])
+        for part in split_range(len(ends), self._piece_size(len(self.kept))):
+            totals = self._sum_some_runs(rows, weights, pointers[part.start : part.stop + 1])
             totals[:, 0] += running_total
             running_total = totals.cumsum(axis=1, out=totals)[:, -1].copy()
             yield part, totals
 
-    def max_row_norm(self, combinations: Floats) -> float:
+    def bound_norm_from_rows(self, combinations: Floats) -> float:
         """Bound the norms by a pass over the dense columns, and the largest effect of each set."""
         dense_effects, from_sets = self._bound_sets(combinations)
         if len(self.dense) == 1:  # the constant alone
             return float(np.linalg.norm(dense_effects)) + from_sets
         # A triangle with the same cross-products gives the same norms, in fewer dimensions.
         triangle = np.linalg.qr(dense_effects.T, mode="r")
-        return self.dense.max_row_norm(np.transpose(triangle)) + from_sets
+        return self.dense.bound_norm_from_rows(np.transpose(triangle)) + from_sets
 
-    def bound_row_norm(self, combinations: Floats) -> float:
-        """Return a looser `max_row_norm`, which reads no rows."""
+    def bound_norm_from_maxima(self, combinations: Floats) -> float:
+        """Return a looser `bound_norm_from_rows`, which reads no rows."""
         dense_effects, from_sets = self._bound_sets(combinations)
         maxima = self.stored.maxima[self.kept[: len(self.dense)]]
         return float(maxima @ np.linalg.norm(dense_effects, axis=1)) + from_sets
@@ -140,9 +128,10 @@ class SparseColumns(ColumnView):
     # Cross-products
 
     def gram(self, weights: Floats) -> Floats:
-        if self.transform is not None:
-            return self._transformed_gram(weights, self.transform)
-        gram = self._recode_cross_products(weights, self.transposed)
+        if self.transform is None:
+            gram = self._recode_cross_products(weights, self.transposed)
+        else:
+            gram = self._transformed_gram(weights, self.transform)
         return gram if self.border is None else self.border.extract(gram)
 
     def _recode_cross_products(
@@ -164,7 +153,9 @@ class SparseColumns(ColumnView):
         for indicators, cells, is_needed in zip(self.sets, ranges, self._needed_pairs()):
             strip = np.zeros((len(self.kept), indicators.n_cells))
             strip[:n_dense] = with_dense[cells].T
-            if indicators.multiplier is None:  # a 0/1 column's squares are its values
+            if (
+                indicators.multiplier is None
+            ):  # a 0/1 column's square is its product with the constant
                 np.fill_diagonal(strip[cells], strip[0] / 2)
             else:
                 np.fill_diagonal(strip[cells], indicators.sums_of_squares(weights) / 2)
@@ -198,7 +189,8 @@ class SparseColumns(ColumnView):
         if self.border is None:
             return np.tri(n_sets, k=-1, dtype=bool)
 
-        set_of = np.repeat(np.arange(-1, n_sets), self._part_sizes())  # -1 for the dense columns
+        # Mark the sets that each column uses. Dense columns get -1, a spare place that is dropped.
+        set_of = np.repeat(np.arange(-1, n_sets), self._part_sizes())
         uses = np.zeros((len(self), n_sets + 1))
         column_of_entry = np.repeat(np.arange(len(self)), np.diff(self.recoding.indptr))
         uses[column_of_entry, set_of[self.recoding.indices]] = 1.0
@@ -275,9 +267,7 @@ class SparseColumns(ColumnView):
 
     def _row_ranges(self, n_vectors: int) -> list[slice]:
         """Return ranges that cover the rows, on each of which so many vectors fit in the cache."""
-        size = self._piece_size(n_vectors)
-        n_rows = self.dense.matrix.shape[1]
-        return [slice(first, first + size) for first in range(0, n_rows, size)]
+        return split_range(self.dense.matrix.shape[1], self._piece_size(n_vectors))
 
     @staticmethod
     def _piece_size(n_vectors: int) -> int:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.matrices.dense import DenseDesign
+from stepformula.core.matrices.dense import find_column_maxima
 from stepformula.core.matrices.indicators import Indicators
 
 
@@ -52,5 +52,5 @@ class StoredColumns:
         of_sets = [
             1 if each.multiplier is None else abs(each.multiplier).max() for each in self.sets
         ]
-        by_part = np.append(DenseDesign(self.dense).column_maxima, of_sets)
+        by_part = np.append(find_column_maxima(self.dense), of_sets)
         return by_part[self.part_of] * (self.shares > 0)

@@ -104,7 +104,7 @@ class Additions:
         self.max_gains = np.full(len(groups), np.inf)
         # `bound_gains` sets the reach of the base fit, and the part that each group adds to it.
         self._base_reach = np.inf
-        self._new_reaches = self.max_gains.copy()
+        self._new_reaches = np.full(len(groups), np.inf)
         # By position: the groups whose first steps were taken with this one, and their points.
         self._first_points: dict[int, tuple[Ints, Points]] = {}
 
@@ -138,11 +138,13 @@ class Additions:
         """Bound how far a step of unit length in a group's own coefficients moves any predictor."""
         likelihood = self._objective.likelihood
         whiteners = self._whiteners
-        if likelihood.shape:  # several equations: allow for the weakest direction in all of them
+        if likelihood.n_equations > 1:  # allow for the weakest direction in every equation
             stretches = np.linalg.norm(whiteners[:, 0], axis=1)
             whiteners = stretches[:, None, None] * np.eye(self.groups.shape[1])
         largest_contrast = np.sqrt(np.square(likelihood.contrasts).sum(axis=1).max())
-        return largest_contrast * self._objective.design.bound_row_norms(self.groups, whiteners)
+        return largest_contrast * self._objective.design.bound_whitened_norms(
+            self.groups, whiteners
+        )
 
     def bound_gains_after_step(self, positions: Ints) -> None:
         """Set `max_gains` at some ascending positions, by a pass at each group's first step."""
@@ -183,8 +185,9 @@ class Additions:
         old_scores = np.square(old_gradients @ self._base.root).sum(axis=-1)
         new_scores = np.square(whitened_gradients).sum(axis=1)
         scores = old_scores + new_scores
-        if self._objective.likelihood.n_ancillary:
+        if self._objective.likelihood.n_ancillary:  # the tighter bound by duality needs none
             return bounds.bound_gain(scores, np.hypot(self._base_reach, new_reaches), discount)
+        # The Newton step is SS'g + E'Eg. Each part moves eta by at most its reach times its length.
         eta_change = self._base_reach * np.sqrt(old_scores) + new_reaches * np.sqrt(new_scores)
         return bounds.bound_gain_by_duality(scores, eta_change, discount)
 

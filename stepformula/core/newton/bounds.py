@@ -33,9 +33,8 @@ MAX_CONDITION = 1e10  # the most that an information matrix may magnify rounding
 _SAFETY = 1e-3  # a relative allowance for those errors
 _MAX_EXTENT = 0.99  # the proofs need L v < 1 or R < 1, here with room for rounding
 _MAX_GROWTH = 1.5  # a bound on the reach that has loosened by more is worth a new pass
-_CHEAP_PASS = (
-    2**20
-)  # multiplications, up to which a pass is quicker than comparing with a reference
+# A pass of up to this many multiplications is quicker than a comparison with a reference.
+_CHEAP_PASS = 2**20
 
 
 def bound_gain(score: Floats | float, reach: Floats | float, discount: Floats | float) -> Floats:
@@ -115,7 +114,7 @@ class ReachFinder:
             likelihood.n_equations == 1 and len(likelihood.response) * len(root) ** 2 <= _CHEAP_PASS
         )
         if is_cheap:
-            reach = self._objective.columns(model).max_row_norm(root[n_ancillary:])
+            reach = self._objective.columns(model).bound_norm_from_rows(root[n_ancillary:])
             return ancillary_reach + likelihood.contrasts.item() * reach * (1 + _SAFETY)
 
         # A model with several equations has one V for each contrast between them.
@@ -132,7 +131,7 @@ class ReachFinder:
             lower = np.linalg.cholesky(covariances.mean(axis=0))
             self._position = {column: index for index, column in enumerate(model)}
             self._precision_root = invert_triangle(lower.T)
-            self._reference_reach = self._objective.columns(model).max_row_norm(lower)
+            self._reference_reach = self._objective.columns(model).bound_norm_from_rows(lower)
             growth = 1.0 if len(roots) == 1 else self._compute_growth(model, covariances)
             self._reference_growth = growth
         return ancillary_reach + self._reference_reach * np.sqrt(growth) * (1 + _SAFETY)

@@ -234,7 +234,9 @@ class NewtonEngine:
         """Tighten the bound of the pending move at a position, or fit it, and update `scores`."""
         self.fit()
         move = self._get_move(groups, scores.df.item(position), adding, position)
-        if move.status == scores.status.item(position):  # a new move lacks the bound that it had
+        # A move that was bounded in bulk has its bound only in the scores. A bound also vouches for
+        # the status that it came with, and so is not copied to a move that expects another.
+        if move.status == scores.status.item(position):
             move.lower_bound = max(move.lower_bound, scores.loss.item(position))
         with self._numerical_settings():
             self._fitter.advance(move)
@@ -292,7 +294,7 @@ class NewtonEngine:
         """
         assert scores.llf is not None and scores.pending is not None
         positions = ((groups.single >= 0) & (scores.df > 0)).nonzero()[0]
-        lower_bounds: Any = self._fitter.bound_many_additions(groups.single[positions])
+        lower_bounds: Any = self._fitter.min_deviances_of_columns(groups.single[positions])
         if lower_bounds is None:
             return positions[:0]
 

@@ -211,7 +211,7 @@ class MoveFitter:
             if not lazy and move.optimum is None:
                 self._finish(move)
 
-    def bound_many_additions(self, columns: Ints) -> Floats | None:
+    def min_deviances_of_columns(self, columns: Ints) -> Floats | None:
         """Return a lower bound on the deviance after adding each of many single columns.
 
         No `MoveFit` is made. A finite bound also proves that the fit will be an ordinary one. The
@@ -228,7 +228,7 @@ class MoveFitter:
         if neighbourhood is None:
             return None
         deviance = solver.subtract_rounding_error(self.optimum.deviance)
-        return deviance - neighbourhood.bound_many_additions(columns)
+        return deviance - neighbourhood.max_gains_of_columns(columns)
 
     def _bound_from_current_fit(self, moves: list[MoveFit], adding: bool, lazy: bool) -> None:
         """Set the bounds and score statistics that follow from the current model's derivatives."""

@@ -1,9 +1,9 @@
 """A likelihood as a function of the coefficients of any subset of the columns of a design.
 
-All the code of the maximum-likelihood fits that reads rows is here. Each reading is one *pass*,
-which sums a quantity over blocks of rows or takes its maximum. Newton's method and the bounds on
-unfitted models see only the small arrays that result, so `ChunkedObjective` can replace this class
-for data that is not in memory.
+Each reading of the rows is one *pass*, which sums a quantity over blocks of rows or takes its
+maximum. Newton's method sees only the small arrays that result, so `ChunkedObjective` can replace
+this class for data that is not in memory. The bounds on unfitted models also use the `design`
+itself, and so are only for data in memory.
 
 A *model* is a sequence of column indices. Its parameter vector holds the ancillary parameters (such
 as cutpoints) and then each column's coefficients. `eta` is the linear predictor.
@@ -15,10 +15,10 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stepformula.core.arrays import Floats, Ints
+from stepformula.core.arrays import CACHED_NUMBERS, Floats, Ints, split_range
 from stepformula.core.likelihoods.base import Likelihood
-from stepformula.core.matrices.base import PIECE_NUMBERS, ColumnView, DesignMatrix, GramBorder
-from stepformula.core.matrices.dense import DenseDesign
+from stepformula.core.matrices.base import ColumnView, DesignMatrix, GramBorder
+from stepformula.core.matrices.dense import as_design_matrix
 from stepformula.core.newton.inverse_roots import (
     clipped_inverse_root,
     compute_inverse_root,
@@ -88,9 +88,7 @@ class Objective:
     _last_root: tuple[Point, Floats] | None = None  # a point, and its `compute_inverse_root`
 
     def __init__(self, design: Floats | DesignMatrix, likelihood: Likelihood) -> None:
-        if isinstance(design, np.ndarray):
-            design = DenseDesign(design, likelihood.copy_share)
-        self.design = design
+        self.design = as_design_matrix(design, likelihood.copy_share)
         self.likelihood = likelihood
         self._last_information: tuple[Hashable, Point] | None = None
 
@@ -211,7 +209,7 @@ class Objective:
         `groups` has shape (m, d), and `parameters` has each larger model's in a row. The distances
         are measured from `reference_eta`.
         """
-        batch_size = PIECE_NUMBERS // reference_eta.size
+        batch_size = CACHED_NUMBERS // reference_eta.size
         if groups.shape[1] > 1 or self.likelihood.shape or batch_size < 2:
             points = [
                 self.evaluate([*model, *group], own_parameters, reference_eta=reference_eta)
@@ -220,10 +218,9 @@ class Objective:
             _, deviances, gradients, _, distances = map(np.array, zip(*points))
             return Points(parameters, deviances, gradients, distances)
 
-        batches = [slice(first, first + batch_size) for first in range(0, len(groups), batch_size)]
         parts = [
             self._evaluate_together(model, groups[batch, 0], parameters[batch], reference_eta)
-            for batch in batches
+            for batch in split_range(len(groups), batch_size)
         ]
         return Points(*map(np.concatenate, zip(*parts)))
 

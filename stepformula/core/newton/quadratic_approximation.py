@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stepformula.core.arrays import Floats, Ints
+from stepformula.core.arrays import Floats, Ints, split_range
 from stepformula.core.engine import FitStatus
 from stepformula.core.matrices.base import GramBorder
 from stepformula.core.newton import bounds
@@ -106,7 +106,7 @@ class Neighbourhood:
         self._observed = observed
         self._discount = 1.0
         self._additions: dict[ColumnGroup, _BatchEntry | None] = {}  # None if ill-conditioned
-        self._bulk_additions: list[Additions] = []  # from `bound_many_additions`
+        self._bulk_additions: list[Additions] = []  # from `max_gains_of_columns`
         self._batch_columns = max(objective.design.batch_columns, len(model))
 
         separated = fit.status == FitStatus.SEPARATED
@@ -289,20 +289,21 @@ class Neighbourhood:
                 results.append((additions.scores.item(index), additions.max_gains.item(index)))
         return results
 
-    def bound_many_additions(self, columns: Ints) -> Floats:
+    def max_gains_of_columns(self, columns: Ints) -> Floats:
         """Return an upper bound on the fall in deviance from adding each of many single columns.
 
         Nothing is made for an addition but its entries in a few arrays, until it is asked for. The
         model's reach must be known, and its information must be its own.
         """
+        assert not self.reuses_information
         objective = self._objective
         border = GramBorder(len(self._model))
         size = max(
             _MAX_BORDER_NUMBERS // (len(self._root) + 1) // objective.likelihood.n_equations, 1
         )
         self._bulk_additions = []
-        for first in range(0, len(columns), size):
-            batch = columns[first : first + size]
+        for part in split_range(len(columns), size):
+            batch = columns[part]
             point = self._evaluate_columns(self._model + batch.tolist(), border)
             positions = len(self._model) + np.arange(len(batch))[:, None]
             additions = self._make_additions(batch[:, None], positions, point, border)

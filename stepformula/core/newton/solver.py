@@ -315,7 +315,11 @@ class NewtonSolver:
         return None
 
     def _is_last_step(self, step: _NewtonStep) -> bool:
-        """Return whether the decrement after this step is proven to be negligible."""
+        """Return whether the decrement after this step is sure to be negligible.
+
+        If the step changes the information by a fraction R, the next decrement is about (R / 2)²
+        times this one at most. R is no more than twice the largest change in eta.
+        """
         if not self._converges_quadratically or self._likelihood.n_ancillary:
             return False
         eta_change = self._objective.bound_eta_change(self.model, step.change)

@@ -14,7 +14,12 @@ from stepformula.core.arrays import Floats, safe_cholesky
 from stepformula.core.least_squares.reduction import typical_row
 from stepformula.core.least_squares.singular_cholesky import factorise_with_aliased_columns
 from stepformula.data.rows import Rows
-from stepformula.data.sparse_design import SparseLayout, count_stored_columns, suits_sparse_design
+from stepformula.data.sparse_design import (
+    SparseLayout,
+    count_stored_columns,
+    is_stored_as_codes,
+    suits_sparse_design,
+)
 from stepformula.display.progress import Progress
 from stepformula.formula.design.design import Design
 
@@ -34,18 +39,23 @@ def is_quicker(design: Design, n_rows: int) -> bool:
 
 
 def factorise(design: Design, rows: Rows, progress: bool | None) -> tuple[Floats, Floats] | None:
-    """Return F with F'F = Z'WZ for Z = [1 | X | y] - origin, and that origin, a typical row.
+    """Return F with F'F = Z'WZ for Z = [1 | X | y] - origin, and that origin.
 
     The result is None if some column is neither clearly aliased nor clearly independent.
     """
     products = design.block_products
     sampled_rows = rows.subset(np.arange(0, len(rows), max(len(rows) // _ORIGIN_SAMPLE_ROWS, 1)))
     origin = typical_row(sampled_rows.matrix(design, products, response=True))
+    # To shift a coded column would only make its cross-products a difference of larger sums.
+    is_coded = np.repeat(
+        list(map(is_stored_as_codes, products)), list(map(design.width_of, products))
+    )
+    origin[np.flatnonzero(is_coded)] = 0.0
 
     size = max(_BATCH_NUMBERS // count_stored_columns(design, products), _MIN_BATCH_ROWS)
     batches = rows.split(size)
     scaling = (origin, np.ones(len(origin)))
-    layout = SparseLayout(design, batches[0], products, scaling, with_response=True, max_centre=0.0)
+    layout = SparseLayout(design, rows, products, scaling, with_response=True)
 
     def sum_cross_products(transform: Floats | None = None) -> Floats:
         """Return the cross-products of Z, or of Z @ transform, from a pass over the batches."""

@@ -21,7 +21,7 @@ from scipy import linalg, special
 
 from stepformula.core.arrays import Floats, Ints
 from stepformula.core.likelihoods.cox import CoxLikelihood
-from stepformula.core.newton.objective import Objective
+from stepformula.core.matrices.dense import as_design_matrix
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.fits.patsy_columns import PatsyColumns
 from stepformula.models.responses.survival import SurvivalData
@@ -41,7 +41,7 @@ def proportional_hazards_table(
     patsy_columns = PatsyColumns(fit)
     all_slopes = np.arange(1, patsy_columns.n_columns)  # column 0 is the constant
     basis = np.sort(patsy_columns.sample.least_squares_engine(all_slopes).basis).astype(np.intp)
-    columns = Objective(patsy_columns.sample.matrix, likelihood).columns(basis.tolist())
+    columns = as_design_matrix(patsy_columns.sample.matrix).columns(basis.tolist())
 
     g = _kaplan_meier_transform(survival, likelihood.counts)
     with np.errstate(all="ignore"):

@@ -269,7 +269,7 @@ def _fit_starting_model(problem: Problem, start: list[int]) -> dict[Any, Any]:
     fresh = problem.with_observations(problem.sample.reduction, problem.sample.rows)
     engine = fresh.engine()
     if isinstance(engine, NewtonEngine) and engine.objective.likelihood.self_concordant:
-        CurrentModel(fresh, start, engine)
+        CurrentModel(fresh, start, engine)  # fits the model, which fills the cache
     return fresh.sample.warm_start_cache
 
 

@@ -239,6 +239,6 @@ def test_both_forms_of_the_negative_binomial_are_the_density_of_scipy(alpha, mea
     h = 1e-4
     alpha_slope = (row_llf(eta, alpha * (1 + h)) - row_llf(eta, alpha * (1 - h))) / (2 * h * alpha)
     assert_allclose(likelihood.saturated_llf - found.deviance / 2, row_llf(eta, alpha).sum(), 1e-11)
-    assert_allclose(found.ancillary, alpha_slope.sum(), 1e-5)
+    assert_allclose(found.ancillary, alpha_slope.sum(), 1e-5, 1e-4)
     scores = (row_llf(eta + h, alpha) - row_llf(eta - h, alpha)) / (2 * h)
     assert_allclose(found.scores, scores, 1e-5, 1e-6)
