@@ -25,7 +25,7 @@ from stepformula.core.adjacent_columns import (
     find_column_runs,
     stack_columns,
 )
-from stepformula.core.arrays import Floats, Ints
+from stepformula.core.arrays import Floats, Ints, split_range
 from stepformula.core.least_squares.reduction import RowBatch
 from stepformula.errors import InputError
 from stepformula.formula.design.design import Design, VariableProduct
@@ -175,8 +175,20 @@ class Rows:
         """Return the rows in use as consecutive parts of about equal size, none over `max_rows`."""
         if len(self) <= max_rows:
             return [self]
-        n_parts = ceil(len(self) / max_rows)
-        return [self.subset(part) for part in np.array_split(np.arange(len(self)), n_parts)]
+        parts = split_range(len(self), ceil(len(self) / ceil(len(self) / max_rows)))
+        if self.positions is None:
+            return [self._slice_frame(part) for part in parts]
+        return [replace(self, positions=self.positions[part]) for part in parts]
+
+    def _slice_frame(self, part: slice) -> "Rows":
+        """Return a range of the frame's rows as views, which are read faster than by position."""
+        named = {name: getattr(self, name) for name in ("response", "offset", "weights", "counts")}
+        return Rows(
+            self.frame.iloc[part],
+            values={variable: values[part] for variable, values in self.values.items()},
+            extras={name: values[part] for name, values in self.extras.items()},
+            **{name: values[part] for name, values in named.items() if values is not None},
+        )
 
     def check_unchanged(self, design: Design, variables: Iterable[int] | None = None) -> None:
         """Raise an error if the user has written to an array that these rows share.

@@ -128,7 +128,7 @@ def other(kind, fit, target, use_r):
 WORKLOADS = {w.__name__: (w.__doc__, w) for w in (tall, memory, logistic)} | {
     kind: (f"{kind}, 5,000 x 25, 8 active, AIC", partial(other, kind, fit, target))
     for kind, fit, target in [
-        ("cox", "coxph(Surv(abs(y), y > 0) ~ {}, d)", 75),
+        ("cox", "coxph(Surv(abs(y), y > 0) ~ {}, d)", 100),
         ("negbin", "glm.nb(y ~ {}, d)", 100),
         ("ordinal", "polr(factor(y) ~ {}, d)", 100),
         ("multinomial", "multinom(factor(y) ~ {}, d, trace = FALSE)", 50),

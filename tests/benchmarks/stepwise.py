@@ -120,7 +120,7 @@ def hald(use_r):
     seconds = ours(frame, runs=300)[0]
     theirs = least_time(lambda: smf.ols("y ~ x1 + x2 + x3 + x4", frame).fit(), 300)
     report("stepformula", seconds)
-    report("one smf.ols().fit()", theirs, verdict(theirs / seconds, 1))
+    report("one smf.ols().fit()", theirs, verdict(theirs / seconds, 3))
 
 
 def backward(use_r):

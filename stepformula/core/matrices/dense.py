@@ -94,12 +94,14 @@ class DenseColumns(ColumnView):
             return self._scan_single_candidates(weights)
 
         total = np.zeros(self.gram_shape)
-        roots = np.sqrt(weights) if weights.min(initial=0.0) >= 0 else None
+        is_small = self.border is None and len(self) ** 2 * self._piece_rows <= _SMALL_PRODUCT
+        roots = None if is_small or weights.min(initial=0.0) < 0 else np.sqrt(weights)
         for rows in self._row_ranges():
-            piece = self._take(rows)
             if roots is None:
+                piece = self._select(self.matrix[:, rows])
                 total += self.products(piece * weights[rows], piece)
-            else:
+            else:  # a symmetric product
+                piece = self._take(rows)
                 piece *= roots[rows]
                 total += self.products(piece, piece)
         return total

@@ -85,13 +85,16 @@ def cross_tabulate(
 
     Each table has a row for each cell of the other set, and a column for each of `indicators`.
     """
-    width = indicators.n_cells
-    tables = [np.zeros(other.n_cells * width) for other in others]
+    # The tables are counted transposed, so that those of one width share their rows' starts.
+    tables = [np.zeros(indicators.n_cells * other.n_cells) for other in others]
+    widths = {other.n_cells for other in others}
     # Each piece makes a table of its own, and so should have at least as many rows as that has.
-    size = max([_PIECE_ROWS, *map(len, tables)])
-    for rows in split_range(len(weights) if others else 0, size):
+    for rows in split_range(len(weights) if others else 0, max([_PIECE_ROWS, *map(len, tables)])):
         piece = indicators.of_rows(rows)
         piece_weights = piece.weigh(weights[rows])
+        row_starts = {width: np.multiply(piece.codes, width, dtype=np.intp) for width in widths}
         for table, other in zip(tables, others):
-            table += other.of_rows(rows).sum_by_group(piece_weights, piece.codes, width).ravel()
-    return [table.reshape(-1, width) for table in tables]
+            other = other.of_rows(rows)
+            places = row_starts[other.n_cells] + other.codes
+            table += np.bincount(places, other.weigh(piece_weights), len(table))
+    return [table.reshape(indicators.n_cells, -1).T for table in tables]

@@ -39,6 +39,7 @@ class SparseDesign(DesignMatrix):
         is_used[0] = True
         is_used[stored.part_of[recoding.indices]] = True
         dense_used = np.flatnonzero(is_used[: len(stored.dense)])
+        uses_all_dense = len(dense_used) == dense_used[-1] + 1  # up to the last that it uses
         is_set_used = is_used[len(stored.dense) :]
 
         kept = np.flatnonzero(is_used[stored.part_of])
@@ -46,7 +47,9 @@ class SparseDesign(DesignMatrix):
         return SparseColumns(
             stored=stored,
             kept=kept,
-            dense=DenseColumns(stored.dense[: dense_used[-1] + 1], dense_used),
+            dense=DenseColumns(
+                stored.dense[: dense_used[-1] + 1], None if uses_all_dense else dense_used
+            ),
             sets=list(compress(stored.sets, is_set_used)),
             recoding=sparse.csc_array(entries, (len(kept), len(indices))),
             transposed=sparse.csr_array(entries, (len(indices), len(kept))),
