@@ -24,6 +24,7 @@ from stepformula.core.engine import EngineFit, FitStatus, MoveColumns, MoveScore
 from stepformula.core.least_squares.engine import LeastSquaresEngine
 from stepformula.core.likelihoods.base import SEPARATION_TOLERANCE, Likelihood
 from stepformula.core.matrices.base import DesignMatrix
+from stepformula.core.matrices.sparse import SparseDesign
 from stepformula.core.newton import solver
 from stepformula.core.newton.move_fits import MoveFit, MoveFitter
 from stepformula.core.newton.objective import Objective, RowSum
@@ -33,6 +34,7 @@ from stepformula.core.statistics.sandwich import SandwichOptions
 from stepformula.core.threads import blas_is_limited, one_blas_thread
 
 THREADED_COLUMNS = 200  # columns in a model, from which its products are worth BLAS's threads
+_THREADED_SPARSE_COLUMNS = 1000  # the same for a sparse design, whose rows BLAS does not multiply
 # A statistic that separation drives to 0 is about the remaining deviance times the square of a
 # linear predictor of some 30, and so is below this where a fit stops.
 _VANISHING_STATISTIC = 1e-5
@@ -109,6 +111,8 @@ class NewtonEngine:
             self._fitter = MoveFitter(self.objective, exact)
         self._likelihood = self.objective.likelihood
         self._ranks = ranks
+        is_sparse = isinstance(design, SparseDesign)
+        self._threaded_columns = _THREADED_SPARSE_COLUMNS if is_sparse else THREADED_COLUMNS
         self._entry_test, self._removal_test = tests
         self._robust = robust
         self._intercept_columns = [0] if intercept and not likelihood.absorbs_intercept else []
@@ -119,7 +123,7 @@ class NewtonEngine:
 
     def _numerical_settings(self) -> AbstractContextManager[object]:
         """Silence numpy's warnings, and use one BLAS thread where more would only wait."""
-        if blas_is_limited() or len(self._ranks.basis) >= THREADED_COLUMNS:
+        if blas_is_limited() or len(self._ranks.basis) >= self._threaded_columns:
             return np.errstate(all="ignore")
         return _quietly_on_one_thread()
 

@@ -8,11 +8,15 @@ Factors often have aliased columns, as when one is nested in another, and the cr
 have no Cholesky factor. A second pass finds what the other columns leave of the aliased ones.
 """
 
+from contextlib import nullcontext
+
 import numpy as np
 
 from stepformula.core.arrays import Floats, safe_cholesky
 from stepformula.core.least_squares.reduction import typical_row
 from stepformula.core.least_squares.singular_cholesky import factorise_with_aliased_columns
+from stepformula.core.threads import one_blas_thread
+from stepformula.data.reduction.tall_tables import MAX_WIDTH
 from stepformula.data.rows import Rows
 from stepformula.data.sparse_design import (
     SparseLayout,
@@ -52,15 +56,21 @@ def factorise(design: Design, rows: Rows, progress: bool | None) -> tuple[Floats
     )
     origin[np.flatnonzero(is_coded)] = 0.0
 
-    size = max(_BATCH_NUMBERS // count_stored_columns(design, products), _MIN_BATCH_ROWS)
-    batches = rows.split(size)
+    n_stored = count_stored_columns(design, products)
+    batches = rows.split(max(_BATCH_NUMBERS // n_stored, _MIN_BATCH_ROWS))
     scaling = (origin, np.ones(len(origin)))
     layout = SparseLayout(design, rows, products, scaling, with_response=True)
 
     def sum_cross_products(transform: Floats | None = None) -> Floats:
         """Return the cross-products of Z, or of Z @ transform, from a pass over the batches."""
         gram = np.zeros((len(origin), len(origin)))
-        with Progress(progress, "Reading", "rows", len(rows)) as bar, np.errstate(all="ignore"):
+        # Threads that a short product wakes go on spinning, and slow down the counting.
+        is_narrow = n_stored <= MAX_WIDTH and transform is None
+        with (
+            one_blas_thread() if is_narrow else nullcontext(),
+            Progress(progress, "Reading", "rows", len(rows)) as bar,
+            np.errstate(all="ignore"),
+        ):
             for batch in batches:
                 columns = layout.build(batch).columns(list(range(len(origin))))
                 if transform is not None:
