@@ -5,7 +5,7 @@ This is the step between reading the data and a least-squares search. The data c
 *engine*, which holds a model and adds and removes its columns.
 
 If the correlation matrix is well conditioned, engines use the sweep operator on it. Otherwise they
-use QR, which is slower but keeps the digits that tell nearly dependent columns apart. Of many more
+use QR, which is slower but keeps the digits that tell nearly dependent columns apart. Of more
 columns than rows, only those of the model are factorised, by Gram-Schmidt orthogonalisation.
 """
 
@@ -80,9 +80,9 @@ class StandardisedReduction:
 
     @property
     def _is_wide(self) -> bool:
-        """Whether the reduction is large, and has more than twice as many columns as rows."""
+        """Whether the reduction is large, and has more columns than rows."""
         n_rows, n_columns = self.reduction.matrix.shape
-        return n_columns > 2 * n_rows and n_rows * n_columns >= MIN_WIDE_NUMBERS
+        return n_columns > n_rows and n_rows * n_columns >= MIN_WIDE_NUMBERS
 
     def matrix(self, columns: Ints | slice = slice(None)) -> Floats:
         """Return a new array, in Fortran order, with these scaled columns of the reduction."""
