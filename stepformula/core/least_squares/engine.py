@@ -4,11 +4,10 @@ A move adds or removes a term's columns. Its `loss` is the residual sum of squar
 The model's independent columns are called *active*, and all other columns are *free*.
 
 Adding a column whose residual on the model is r lowers the ssr by (r'y)² / r'r. Removing one with
-coefficient b and variance inflation factor v raises it by b² / v. A `Factorisation`
-supplies those quantities. This module adds the rank, aliasing and Clarke's tolerance tests, which
-refuse an addition that makes the columns too collinear. Where a formula cannot be trusted the
-move's change is set to NaN, and the move is then scored by trial, on a small copy of the
-factorisation.
+coefficient b and variance inflation factor v raises it by b² / v. A `Factorisation` supplies those
+quantities. This module adds the rank, aliasing and Clarke's tolerance tests, which refuse an
+addition that makes the columns too collinear. Where a formula cannot be trusted the move's change
+is set to NaN, and the move is then scored by trial, on a small copy of the factorisation.
 
 A column is aliased when rounding alone could explain what the model leaves of it. With b its
 regression on the model and e each column's own rounding error, that is a residual of norm at
