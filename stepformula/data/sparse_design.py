@@ -40,7 +40,7 @@ _ROWS_PER_TABLE_CELL = 8  # the fewest for which the cross-table of two shared s
 # A column whose centre is more than this many spreads is nearly constant. To centre it only after
 # its cross-products are summed would lose digits.
 _MAX_CENTRE = 3.0
-_RANGE_BATCH_ROWS = 2**16
+_RANGE_BATCH_ROWS = 2**16  # rows held in memory at once while the range in each cell is found
 
 
 def suits_sparse_design(design: Design, products: Sequence[VariableProduct], n_rows: int) -> bool:

@@ -76,7 +76,8 @@ class Search(CurrentModel):
         self._visited: set[bytes] = set()  # the models that the search has been at under that rule
         self._has_cycled = False
         self._swapping_in: int | None = None  # the term to add next, halfway through a swap
-        self._best_moves: dict[bool, Candidate | None] = {}  # of this step, by whether they add
+        # This step's best addition (under the key True) and best removal (False), once found.
+        self._best_moves: dict[bool, Candidate | None] = {}
 
     # The loop
 

@@ -115,9 +115,10 @@ class LeastSquaresEngine:
             if self._is_aliased(columns[position : position + 1])[0]:
                 self._redundant.append(column)
                 continue
-            self._factorisation.enter([column])
-            if isinstance(self._factorisation, GramSchmidt) and self._factorisation.is_outgrown:
-                self._factorisation = self._factorisation.to_householder()
+            factorisation = self._factorisation
+            factorisation.enter([column])
+            if isinstance(factorisation, GramSchmidt) and factorisation.householder_is_faster:
+                self._factorisation = factorisation.to_householder()
 
     def remove(self, columns: Ints) -> None:
         """Remove columns from the model, and activate any that then cease to be aliased."""

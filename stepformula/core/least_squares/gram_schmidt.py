@@ -137,10 +137,12 @@ class GramSchmidt:
         """
         k = len(self.active)
         first_rows = self._matrix[: k + _SPARE_ROWS]
-        # The last columns of a complete Q are orthogonal to the model on those rows.
-        complement = (
-            qr(self._basis[:, : len(first_rows)].T)[0][:, k:] if k else np.eye(len(first_rows))
-        )
+        if k:
+            # The last columns of a complete Q are orthogonal to the model on those rows.
+            complete_q, _ = qr(self._basis[:, : len(first_rows)].T)
+            complement = complete_q[:, k:]
+        else:
+            complement = np.eye(len(first_rows))
         residuals = first_rows.T @ complement
         return np.einsum("ij,ij->i", residuals, residuals)[columns] / self._divisors[columns] ** 2
 
@@ -196,7 +198,7 @@ class GramSchmidt:
         return project_on_stacks(self._inverse_rows(blocks), self._response_effects)[0]
 
     @property
-    def is_outgrown(self) -> bool:
+    def householder_is_faster(self) -> bool:
         """Whether the model has so many columns that a step is quicker by Householder's method."""
         return 2 * len(self.active) > len(self._matrix)
 

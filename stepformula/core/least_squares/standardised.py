@@ -5,8 +5,8 @@ This is the step between reading the data and a least-squares search. The data c
 *engine*, which holds a model and adds and removes its columns.
 
 If the correlation matrix is well conditioned, engines use the sweep operator on it. Otherwise they
-use QR, which is slower but keeps the digits that tell nearly dependent columns apart. Of more
-columns than rows, only those of the model are factorised, by Gram-Schmidt orthogonalisation.
+use QR, which is slower but keeps the digits that tell nearly dependent columns apart. If there are
+more columns than rows, only the model's columns are factorised, by Gram-Schmidt orthogonalisation.
 """
 
 from contextlib import nullcontext
@@ -116,9 +116,9 @@ class StandardisedReduction:
             engine.add(columns)
             return engine.fit()
 
-        # Of very many columns, the first few usually have a rank of n already.
         if self._is_wide and self._is_clearly_saturated(columns):
             return EngineFit(0.0, int(self.reduction.nobs), has_constant=True)
+        # Of very many columns, the first few usually have a rank of n already.
         for count in sorted({min(len(columns), 2 * len(self.reduction.matrix)), len(columns)}):
             engine = self._engine_of(columns[:count])
             if engine.fit().rank >= self.reduction.nobs:
@@ -134,8 +134,9 @@ class StandardisedReduction:
         n_rows = len(self.reduction.matrix)
         if not needed_rank <= min(len(columns), n_rows):
             return False
+        n_tried = n_rows + n_rows // 8 + 8  # spare columns keep the last pivots well above zero
         with one_blas_thread() if n_rows < _THREADED_ROWS else nullcontext():
-            products = blas.dsyrk(1.0, self.matrix(columns[: n_rows + n_rows // 8 + 8]))
+            products = blas.dsyrk(1.0, self.matrix(columns[:n_tried]))
             tolerance = _CLEAR_PIVOT * products.diagonal().max()
             _, _, rank, _ = lapack.dpstrf(products, tol=tolerance, overwrite_a=True)
         return rank == needed_rank

@@ -85,11 +85,13 @@ def cross_tabulate(
 
     Each table has a row for each cell of the other set, and a column for each of `indicators`.
     """
+    if not others:
+        return []
     # The tables are counted transposed, so that those of one width share their rows' starts.
     tables = [np.zeros(indicators.n_cells * other.n_cells) for other in others]
     widths = {other.n_cells for other in others}
     # Each piece makes a table of its own, and so should have at least as many rows as that has.
-    for rows in split_range(len(weights) if others else 0, max([_PIECE_ROWS, *map(len, tables)])):
+    for rows in split_range(len(weights), max([_PIECE_ROWS, *map(len, tables)])):
         piece = indicators.of_rows(rows)
         piece_weights = piece.weigh(weights[rows])
         row_starts = {width: np.multiply(piece.codes, width, dtype=np.intp) for width in widths}

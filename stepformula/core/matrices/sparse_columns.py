@@ -153,9 +153,8 @@ class SparseColumns(ColumnView):
         for indicators, cells, is_needed in zip(self.sets, ranges, self._needed_pairs()):
             strip = np.zeros((len(self.kept), indicators.n_cells))
             strip[:n_dense] = with_dense[cells].T
-            if (
-                indicators.multiplier is None
-            ):  # a 0/1 column's square is its product with the constant
+            if indicators.multiplier is None:
+                # A 0/1 column's square is its product with the constant.
                 np.fill_diagonal(strip[cells], strip[0] / 2)
             else:
                 np.fill_diagonal(strip[cells], indicators.sums_of_squares(weights) / 2)
@@ -176,7 +175,9 @@ class SparseColumns(ColumnView):
         """
         n_dense = len(self.dense)
         products = np.zeros((len(self.kept), n_dense))
-        for rows in self._row_ranges(max(n_dense, len(self.sets))) if self.sets else []:
+        if not self.sets:
+            return products
+        for rows in self._row_ranges(max(n_dense, len(self.sets))):
             piece = self.of_rows(rows)
             weighted = piece.dense.take()
             weighted *= weights[rows]

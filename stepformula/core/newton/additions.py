@@ -105,8 +105,8 @@ class Additions:
         # `bound_gains` sets the reach of the base fit, and the part that each group adds to it.
         self._base_reach = np.inf
         self._new_reaches = np.full(len(groups), np.inf)
-        # By position: the groups whose first steps were taken with this one, and their points.
-        self._first_points: dict[int, tuple[Ints, Points]] = {}
+        # For a group's position: the points of a batch of first steps, and its index among them.
+        self._first_points: dict[int, tuple[Points, int]] = {}
 
     def _whiten(
         self, positions: slice | Ints, old_gradients: Floats, new_gradients: Floats
@@ -115,10 +115,8 @@ class Additions:
 
         The gradient g has an old part, (p,) or (m, p), and a new part (m, d).
         """
-        adjusted = new_gradients - np.einsum(
-            "...dp,...p->...d", self._slopes[positions], old_gradients
-        )
-        return np.einsum("mij,mj->mi", self._whiteners[positions], adjusted)
+        explained = np.einsum("...dp,...p->...d", self._slopes[positions], old_gradients)
+        return np.einsum("mij,mj->mi", self._whiteners[positions], new_gradients - explained)
 
     def bound_gains(self, base_reach: float) -> None:
         """Set `max_gains` from the base fit, given its reach."""
@@ -147,20 +145,19 @@ class Additions:
         )
 
     def bound_gains_after_step(self, positions: Ints) -> None:
-        """Set `max_gains` at some ascending positions, by a pass at each group's first step."""
+        """Set `max_gains` at some positions, by a pass at each group's first step."""
         model, start, _, root, anchor, _ = self._base
         n_old = len(root)
         whitened_gradients = self._whitened_gradients[positions]
         new_steps = np.einsum("mi,mij->mj", whitened_gradients, self._whiteners[positions])
         old_parameters = start.parameters + root @ (start.gradient @ root)
-        old_parameters = old_parameters - np.einsum(
-            "md,mdp->mp", new_steps, self._slopes[positions]
-        )
-        parameters = np.hstack([old_parameters, new_steps])
+        compensation = np.einsum("md,mdp->mp", new_steps, self._slopes[positions])
+        parameters = np.hstack([old_parameters - compensation, new_steps])
 
         groups = self.groups[positions]
         points = self._objective.evaluate_each_addition(model, groups, parameters, anchor.predictor)
-        self._first_points.update(dict.fromkeys(positions.tolist(), (positions, points)))
+        for index, position in enumerate(positions.tolist()):
+            self._first_points[position] = (points, index)
 
         old_gradients = points.gradients[:, :n_old]
         whitened_gradients = self._whiten(positions, old_gradients, points.gradients[:, n_old:])
@@ -185,7 +182,8 @@ class Additions:
         old_scores = np.square(old_gradients @ self._base.root).sum(axis=-1)
         new_scores = np.square(whitened_gradients).sum(axis=1)
         scores = old_scores + new_scores
-        if self._objective.likelihood.n_ancillary:  # the tighter bound by duality needs none
+        if self._objective.likelihood.n_ancillary:
+            # The tighter bound by duality holds only for a model without ancillary parameters.
             return bounds.bound_gain(scores, np.hypot(self._base_reach, new_reaches), discount)
         # The Newton step is SS'g + E'Eg. Each part moves eta by at most its reach times its length.
         eta_change = self._base_reach * np.sqrt(old_scores) + new_reaches * np.sqrt(new_scores)
@@ -208,8 +206,8 @@ class Additions:
 
         first_point = None
         if position in self._first_points:
-            positions, points = self._first_points[position]
-            first_point = points.get(int(positions.searchsorted(position)))
+            points, index = self._first_points[position]
+            first_point = points.get(index)
         return CandidateFit(
             self._objective,
             base.model + self.groups[position].tolist(),

@@ -315,9 +315,10 @@ class Neighbourhood:
 
     def _prepare_additions(self, groups: list[ColumnGroup]) -> None:
         """Compute the cross-products of the groups that have none yet, a batch in each pass."""
-        for group in groups if self._bulk_additions else []:
-            if len(group) == 1 and group not in self._additions:
-                self._look_up_in_bulk(group)
+        if self._bulk_additions:
+            for group in groups:
+                if len(group) == 1 and group not in self._additions:
+                    self._look_up_in_bulk(group)
         new_groups = [group for group in groups if group not in self._additions]
         for batch in batch_groups(new_groups, self._batch_columns):
             self._build_additions(batch, *self._evaluate_with(batch))

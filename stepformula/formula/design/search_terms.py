@@ -61,7 +61,7 @@ class TermColumns:
 
     @cached_property
     def unshared_columns(self) -> dict[int, Ints]:
-        """The columns of each term that has several, and shares none with another term."""
+        """The columns of each term that shares none with another, unless it has just one."""
         return {
             term: concatenate_blocks(self.block_ranges[term])
             for term in np.flatnonzero(self.single_column < 0).tolist()

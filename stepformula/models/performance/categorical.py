@@ -16,7 +16,7 @@ import numpy as np
 from stepformula.core.arrays import Floats
 from stepformula.core.likelihoods import multinomial, ordinal
 from stepformula.core.likelihoods.base import NO_ANCILLARY
-from stepformula.core.statistics.concordance import concordance
+from stepformula.core.statistics.concordance import area_under_curve, concordance
 from stepformula.models.performance.base import Baseline, CalibrationPoints, Performance
 from stepformula.models.responses.categorical import response_classes
 
@@ -48,14 +48,13 @@ class NominalPerformance(_ClassPerformance):
 
     def accuracy_measures(self, predictions: Floats) -> tuple[float, ...]:
         """Return the AUC and the Brier score of the classes' probabilities."""
-        # The concordance of survival data is the AUC if all the times are equal.
-        times = np.zeros(len(self.rows))
+        weights = self.weights
         class_aucs = [
-            concordance(probability, times, indicator > 0, weights=self.weights)
+            area_under_curve(probability, weights * (indicator > 0), weights * (indicator == 0))
             for probability, indicator in zip(predictions, self.indicators)
         ]
         errors = ((predictions - self.indicators) ** 2).sum(axis=0)
-        return float(np.mean(class_aucs)), np.average(errors, weights=self.weights)
+        return float(np.mean(class_aucs)), np.average(errors, weights=weights)
 
     def calibration_slope(self, predictor: Floats) -> float:
         """Return the slope s that maximises the likelihood of the predictors a_j + s * eta_j.

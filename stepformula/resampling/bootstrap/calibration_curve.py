@@ -75,6 +75,7 @@ class CalibrationSmoother(NamedTuple):
             # u and the kernel are (n_grid_points, n_bins).
             u = x_sums / bin_weights - self.grid[:, None]
             u /= self.bandwidths[:, None]
+            # The tricube kernel, (1 - min(|u|, 1)³)³, is computed in place to save time.
             kernel = np.abs(u)
             np.minimum(kernel, 1.0, out=kernel)
             kernel *= kernel * kernel  # the cube, quicker than with **
@@ -85,7 +86,7 @@ class CalibrationSmoother(NamedTuple):
 
             mean_u = (kernel * u) @ bin_weights / total
             u -= mean_u[:, None]
-            kernel *= u
+            kernel *= u  # from here on, the kernel times the centred u
             variance_u = (kernel * u) @ bin_weights / total
             covariance = kernel @ y_sums / total
             slope = np.where(variance_u > _MIN_VARIANCE, covariance / variance_u, 0.0)

@@ -285,6 +285,6 @@ def _form_design_matrix(sample: Sample, rows: Rows) -> Floats | None:
         return None
 
     design = sample.design
-    products = design.block_products  # asks for every column
+    products = design.block_products  # those of all the design's columns
     ((columns, _),) = rows.batches(design, products, len(rows))  # all the rows in one batch
     return np.subtract(columns.T, sample.reduction.origin, order="C")
