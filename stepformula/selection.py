@@ -102,7 +102,7 @@ def step(
         F statistic or p-value with the thresholds below.
 
         The default is "aic". It becomes "f" if you give an F threshold. Otherwise it becomes "p"
-        if you give a p threshold, a `test`, a quasi family or `Imputations`.
+        if you give a p threshold, a `test`, a quasi family, "firth" or `Imputations`.
     k : float, optional
         The penalty for each coefficient, as in R: 2 gives AIC, and log(n) gives BIC. ``k=4`` is
         the same as ``criterion=4``.
@@ -184,7 +184,8 @@ def step(
         The kind of model. The default is a linear model. The GLMs are "binomial", "poisson",
         "gamma", "gaussian", "inverse.gaussian", "quasibinomial" and "quasipoisson", and a link can
         be named as in ``"binomial(probit)"``. The other kinds are "negbin", "ordinal",
-        "multinomial" and "cox". A response ``Surv(...)`` implies "cox".
+        "multinomial", "cox" and "firth", which is Firth's penalised logistic regression. A
+        response ``Surv(...)`` implies "cox".
     ties : {"efron", "breslow"}, optional
         How a Cox model treats tied event times. The default is "efron".
     test : {"lr", "wald", "score"} or a pair of them, optional

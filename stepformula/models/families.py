@@ -14,6 +14,7 @@ from stepformula.errors import InputError, did_you_mean, quote_items
 from stepformula.formula.parse.sides import response_function
 from stepformula.models.hypothesis_tests import read_test_settings
 from stepformula.models.kinds.cox import CoxModel
+from stepformula.models.kinds.firth import FirthModel
 from stepformula.models.kinds.glm import GeneralisedLinearModel
 from stepformula.models.kinds.linear import LinearModel
 from stepformula.models.kinds.multinomial import MultinomialModel
@@ -32,6 +33,7 @@ KINDS: dict[str, type[Model]] = {
     "negbin": NegativeBinomialModel,
     "ordinal": OrdinalModel,
     "multinomial": MultinomialModel,
+    "firth": FirthModel,
 }
 # These keys are not values of `family`. "linear" is the default, and the other two are chosen by
 # naming a family, such as "poisson" or "quasipoisson".
@@ -85,6 +87,8 @@ _HINTS_BY_PREFIX = {
     "neg": _NEGBIN_HINT,
     "nb": _NEGBIN_HINT,
     "polr": " Proportional odds is family='ordinal'.",
+    "logistf": " Firth's logistic regression is family='firth'.",
+    "brglm": " Firth's logistic regression is family='firth'.",
     "logi": " Logistic regression is family='binomial'.",
     "probit": " Probit regression is family='binomial(probit)'.",
 }
@@ -105,7 +109,7 @@ def read_model(formula: Any, options: Options) -> Model:
     Model
         The kind of model, with its own options and its tests set.
     """
-    model = _choose_model(formula, options.family)
+    model = choose_model(formula, options.family)
     settings = _read_own_options(model, options)
     model = replace(model, testing=read_test_settings(options), **settings)
 
@@ -119,7 +123,7 @@ def read_model(formula: Any, options: Options) -> Model:
     return model
 
 
-def _choose_model(formula: Any, family: Any) -> Model:
+def choose_model(formula: Any, family: Any) -> Model:
     """Return the model that `family` asks for, or the formula's default if it is None."""
     if isinstance(family, Model):
         return family

@@ -95,6 +95,14 @@ class Model(ResponseReader, ABC):
     defaults_to_tests
         Whether a search that starts from a fit of this kind goes by p-values unless it is given
         a criterion, as suits a model that has no true likelihood.
+    is_penalised
+        Whether the estimates maximise a likelihood with a penalty. The tests are then called
+        penalised, and the calibration slope on the fitted rows is not 1.
+    has_information_criteria
+        Whether any two models of a sample compare by their likelihoods. If not, only tests can
+        choose between models, and subsets cannot be ranked.
+    can_be_pooled
+        Whether its fits to imputed tables can be combined by Rubin's rules.
     fits_from_reduction
         Whether a fit needs only the reduction, a small matrix with the same cross-products as
         [1 | X | y], and not the rows. Such a model can be fitted from `Moments`, and from chunks of
@@ -126,6 +134,10 @@ class Model(ResponseReader, ABC):
     own_options: ClassVar[tuple[str, ...]] = ()
     accepts_scale_option: ClassVar[bool] = False
     defaults_to_tests: ClassVar[bool] = False
+
+    is_penalised: ClassVar[bool] = False
+    has_information_criteria: ClassVar[bool] = True
+    can_be_pooled: ClassVar[bool] = True
 
     fits_from_reduction: ClassVar[bool] = False
     fits_by_rereading_chunks: ClassVar[bool] = False
@@ -161,6 +173,10 @@ class Model(ResponseReader, ABC):
     def row_events(self, design: Design, rows: Rows) -> RowEvents:
         """Return the events in each of these rows, if the response has any to count."""
         return RowEvents()
+
+    def separation_remedy(self, sample: Sample) -> str:
+        """Return a sentence that names a model with finite estimates for this sample, or ""."""
+        return ""
 
     def check_sample(self, sample: Sample) -> None:
         """Raise an error if the model cannot be estimated, as when the response is constant."""

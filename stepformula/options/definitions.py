@@ -28,6 +28,10 @@ from stepformula.options.thresholds import (
     read_p_thresholds,
 )
 
+# How the names of the families start that go by p-values unless a criterion is given. A quasi
+# family has no likelihood, and Firth's penalty differs from model to model.
+_FAMILIES_WITHOUT_AIC = ("quasi", "firth")
+
 
 @dataclass(frozen=True)
 class InheritedSettings:
@@ -203,9 +207,8 @@ class Options:
         """Return the criterion that the other options imply. `thresholds` names those given."""
         if thresholds:
             return CRITERION_OF_THRESHOLD[thresholds[0]]
-        # A quasi family has no likelihood, and so no AIC.
-        is_quasi = isinstance(self.family, str) and self.family.strip().lower().startswith("quasi")
-        if is_quasi or self.test is not None:
+        family = self.family.strip().lower() if isinstance(self.family, str) else ""
+        if family.startswith(_FAMILIES_WITHOUT_AIC) or self.test is not None:
             return "p"
         return "aic"
 

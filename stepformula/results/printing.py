@@ -29,7 +29,7 @@ def format_brief(outcome: SearchOutcome) -> str:
 
 def _coefficient_lines(fit: ModelFit) -> list[str]:
     """Return the summary's table of coefficients as lines of text, without its intervals."""
-    table = fit.coefficient_table(alpha=0.05).iloc[:, :-2]  # the last two columns are the limits
+    table = fit.brief_coefficient_table()
     if not len(table):
         return []
 

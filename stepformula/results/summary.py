@@ -122,11 +122,11 @@ def _fit_columns(outcome: SearchOutcome) -> list[str]:
     if criteria.is_pooled:
         return ["df_denom"]
     if rule.by_tests:
-        criterion = next(iter(criteria.table_columns))
+        criterion_columns = list(criteria.table_columns)[:1]  # some kinds of model have none
     else:
-        criterion = tables.deciding_column(criteria, rule)
+        criterion_columns = [tables.deciding_column(criteria, rule)]
     errors = [column for column in ("cv_error", "validation_error") if column in outcome.history]
-    return [criteria.headings.loss, criterion, *errors]
+    return [criteria.headings.loss, *criterion_columns, *errors]
 
 
 def _steps_to_show(last: int, kept: int) -> list[int]:

@@ -46,6 +46,12 @@ class ConvergenceWarnings:
 
     For one search, call `inspect_start`, then `inspect_rounds` as it runs, and `warn`. For the many
     searches of a resampling method, call `run_and_inspect` for each, and then `summarise`.
+
+    Attributes
+    ----------
+    separation_remedy
+        If some fit was separated, a sentence that names a kind of model which would not be. It is
+        empty if there is none.
     """
 
     def __init__(self) -> None:
@@ -54,6 +60,7 @@ class ConvergenceWarnings:
         self._terms_at_fault: dict[int, Counter[str]] = {status: Counter() for status in _WARNINGS}
         self._statuses_in_search: set[int] = set()  # those counted for the current search
         self._already_warned: set[tuple[int, str]] = set()  # pairs of a status and a label
+        self.separation_remedy = ""
 
     def __bool__(self) -> bool:
         return bool(self._n_searches)
@@ -72,14 +79,14 @@ class ConvergenceWarnings:
         terms = np.array(search.term_set.terms, dtype=np.intp)
         if not len(terms):
             if search.fit.rank > 0:
-                self._record(status, ["Intercept"])
+                self._record(search, status, ["Intercept"])
             return
 
         removals = score_moves(search, terms, adding=False, criterion="aic", defer_signs=True)
         cures = removals.scores.status != status
         at_fault = terms[cures] if cures.any() else terms
         labels = search.term_set.term_columns.labels
-        self._record(status, [labels[term] for term in at_fault])
+        self._record(search, status, [labels[term] for term in at_fault])
 
     def inspect_rounds(self, search: Search, rounds: Iterable[Round]) -> None:
         """Inspect some rounds of a search for moves that bring on separation or divergence."""
@@ -91,7 +98,7 @@ class ConvergenceWarnings:
             for status in _WARNINGS.keys() - {moves.before.status}:
                 # Without an intercept some links have no empty model, which is no term's fault.
                 is_at_fault = (moves.scores.status == status) & (moves.ranks_after() > 0)
-                self._record(status, [labels[term] for term in moves.terms[is_at_fault]])
+                self._record(search, status, [labels[term] for term in moves.terms[is_at_fault]])
 
     def run_and_inspect(self, search: Search, rule: Rule) -> Path:
         """Run a search to its end, inspect its start and all its rounds, and return its path."""
@@ -103,15 +110,19 @@ class ConvergenceWarnings:
     def merge(self, other: "ConvergenceWarnings") -> None:
         """Add the counts that were collected from other searches, as by another process."""
         self._n_searches.update(other._n_searches)
+        self.separation_remedy = self.separation_remedy or other.separation_remedy
         for status, labels in other._terms_at_fault.items():
             self._terms_at_fault[status].update(labels)
 
-    def _record(self, status: int, labels: list[str]) -> None:
+    def _record(self, search: Search, status: int, labels: list[str]) -> None:
         """Count these terms as at fault, and count the current search once for the status."""
         self._terms_at_fault[status].update(labels)
         if labels and status not in self._statuses_in_search:
             self._statuses_in_search.add(status)
             self._n_searches[status] += 1
+            if status == FitStatus.SEPARATED:
+                problem = search.problem
+                self.separation_remedy = problem.model.separation_remedy(problem.sample)
 
     def warn(self) -> None:
         """Issue one warning for the terms at fault that no earlier warning has named."""
@@ -122,6 +133,8 @@ class ConvergenceWarnings:
             if new:
                 self._already_warned.update((status, label) for label in new)
                 sentences.append(template.format(quote_items(new)))
+                if status == FitStatus.SEPARATED and self.separation_remedy:
+                    sentences.append(self.separation_remedy)
         if sentences:
             warn(" ".join(sentences))
 

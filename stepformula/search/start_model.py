@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from stepformula.core.arrays import Ints
+from stepformula.core.engine import MoveColumns
 from stepformula.criteria.rule import Rule
 from stepformula.errors import InputError, quote_items
 from stepformula.formula.design.constraints import SignConstraint
@@ -23,7 +24,7 @@ from stepformula.search.best_move import rank_as_scored
 from stepformula.search.current_model import CurrentModel
 from stepformula.search.enough_rows import is_too_large
 from stepformula.search.legal_moves import ConstraintStatus, TermSet
-from stepformula.search.path import COLLINEAR_STATUSES
+from stepformula.search.path import COLLINEAR_STATUSES, Round
 from stepformula.search.pooled_problem import check_pooled_rule
 from stepformula.search.problem import Problem
 from stepformula.search.scoring import score_moves
@@ -138,28 +139,57 @@ def _check_enough_rows(problem: Problem, terms: Sequence[int]) -> None:
 
 
 def _keep_one_of_each_alternative(problem: Problem, terms: Sequence[int], rule: Rule) -> list[int]:
-    """Return the terms with only one of each set of alternatives: the best by the criterion."""
+    """Return the terms with only one of each set of alternatives: the best by the criterion.
+
+    A search by tests compares them by AIC or, if the kind of model has none, by their p-values.
+    """
     scope = problem.sample.search_term_columns
     dependants = problem.constraints.with_groups(scope.containers)
-    criterion = "aic" if rule.by_tests else rule.criterion
+    criterion = _criterion_for_repairs(problem) if rule.by_tests else rule.criterion
 
     kept = set(terms)
     while conflict := problem.constraints.find_conflict(kept):
         # For each alternative, the model without the others and the terms that depend on those.
         models = [kept - reachable_terms(set(conflict) - {term}, dependants) for term in conflict]
         allowed = [model for model in models if model.issuperset(scope.forced)]
-        kept = min(allowed, key=lambda model: _model_key(problem, sorted(model), criterion))
+        shared = sorted(set.intersection(*models))
+        kept = min(allowed, key=lambda model: _model_key(problem, sorted(model), criterion, shared))
     return sorted(kept)
 
 
-def _model_key(problem: Problem, terms: list[int], criterion: str | float) -> tuple[bool, float]:
-    """Return a key that sorts models with the right signs first, and then by the criterion."""
+def _criterion_for_repairs(problem: Problem) -> str:
+    """Return the criterion that compares starting models, where the rule's own does not."""
+    return "aic" if problem.model.has_information_criteria else "p"
+
+
+def _model_key(
+    problem: Problem, terms: list[int], criterion: str | float, shared: list[int]
+) -> tuple[bool, float]:
+    """Return a key that sorts models with the right signs first, and then by the criterion.
+
+    Under the criterion "p", a model is tested against the terms that all the models have, `shared`.
+    """
     current = CurrentModel(problem, terms)
     with np.errstate(all="ignore"):
-        key = problem.criteria.ranking_key(criterion, current.statistics)
+        if criterion == "p":
+            key = _log_p_against(current, shared)
+        else:
+            key = problem.criteria.ranking_key(criterion, current.statistics)
         key = np.nan_to_num(key, nan=np.inf)
     breaks_a_sign = bool(broken_sign_constraints(problem, current.engine, terms))
     return breaks_a_sign, float(f"{key:.{_COMPARED_DIGITS}g}")
+
+
+def _log_p_against(current: CurrentModel, smaller: list[int]) -> float:
+    """Return the log p-value of the test of the current model against some of its terms."""
+    scope = current.problem.scope
+    tested = np.setdiff1d(scope.columns(current.term_set.terms), scope.columns(smaller))
+    scores = current.engine.score_removals(MoveColumns(np.array([-1]), {0: tested}))
+    no_term = np.array([-1])  # the move is of several terms, and is never recorded
+    removal = Round(
+        1, adding=False, criterion="p", before=current.fit, terms=no_term, scores=scores
+    )
+    return removal.log_p(current.criteria).item()
 
 
 # The limit on variance inflation
@@ -237,7 +267,7 @@ def _drop_least_significant(current: CurrentModel, terms: Ints) -> None:
 def _add_term_that_corrects_signs(
     current: CurrentModel, broken: list[SignConstraint], rule: Rule
 ) -> list[int]:
-    """Return the model's terms with the addition, best by AIC, that makes every sign right.
+    """Return the model's terms with the best addition that makes every sign right.
 
     If there is no such addition, raise an error that names the `broken` constraints.
     """
@@ -246,7 +276,8 @@ def _add_term_that_corrects_signs(
     best = None
     if len(addable) and not term_set.is_full(rule):
         with np.errstate(all="ignore"):
-            additions = score_moves(current, addable, adding=True, criterion="aic")
+            criterion = _criterion_for_repairs(current.problem)
+            additions = score_moves(current, addable, adding=True, criterion=criterion)
             best = rank_as_scored(current, additions)
 
     if best is None:

@@ -25,7 +25,7 @@ class StepwiseClassifier(ClassifierMixin, StepwiseClassEstimator):
         refuses it, as no class stands for NaN.
     family : str or statsmodels family, optional
         By default "binomial" for two classes and "multinomial" for more. Another link, as in
-        ``"binomial(probit)"``, or "ordinal" may be given.
+        ``"binomial(probit)"``, or "firth" or "ordinal" may be given.
     class_order : list, optional
         The classes from first to last. The last of two is the event, the first of several is the
         reference, and an ordinal model has the lowest first. The default is the order that `step`
@@ -65,7 +65,8 @@ class StepwiseClassifier(ClassifierMixin, StepwiseClassEstimator):
         """
         if not allows_classes(self.family):
             raise InputError(
-                f"family: expected 'binomial', 'multinomial' or 'ordinal', not {self.family!r}."
+                "family: expected 'binomial', 'firth', 'multinomial' or 'ordinal', not "
+                f"{self.family!r}."
             )
         frame = self._read_features(X, fitting=True)
         values = self._read_target(y, frame)

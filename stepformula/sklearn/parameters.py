@@ -37,7 +37,7 @@ def family_name(family: Any) -> str:
 def allows_classes(family: Any) -> bool:
     """Return whether the parameter `family` is None, or names a model that can predict classes."""
     name = family_name(family).removeprefix("quasi")
-    return family is None or name.startswith(("binomial", *MULTICLASS_FAMILIES))
+    return family is None or name.startswith(("binomial", "firth", *MULTICLASS_FAMILIES))
 
 
 def read_sample_weight(sample_weight: Any, n_rows: int) -> Floats:

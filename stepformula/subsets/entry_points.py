@@ -14,6 +14,7 @@ from stepformula.calls.first_argument import read_first_argument_for_subsets
 from stepformula.criteria.rule import PENALISED_CRITERIA
 from stepformula.display.progress import Progress
 from stepformula.errors import InputError, format_count, quote_items, warn
+from stepformula.models.families import choose_model
 from stepformula.options import (
     Options,
     check_count,
@@ -268,6 +269,12 @@ def _build_subsets_problem(
     `missing_given` says whether the user set `missing`, whose default may come from that model.
     """
     formula, data, options = read_first_argument_for_subsets(formula, data, options, missing_given)
+    model = choose_model(formula, options.family)
+    if not model.has_information_criteria:
+        raise InputError(
+            f"family: subsets are ranked and averaged by their likelihoods, which do not compare "
+            f"between the models of {model.title}. Use step(), which goes by tests."
+        )
     # A criterion is always named, as some families default to tests, which cannot rank subsets.
     options = replace(options, criterion="aic" if criterion is None else criterion)
     return build_problem(formula, data, options, subsets=True)

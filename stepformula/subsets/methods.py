@@ -302,12 +302,15 @@ class GeneralMethod(SubsetMethod):
         """Warn if the response is separated in any of these models."""
         if rows := np.flatnonzero(models.status == FitStatus.SEPARATED).tolist():
             smallest = self._describe_smallest(map(models.terms, rows))
-            warn(
+            message = (
                 f"The response is separated in {format_count(len(rows), 'model')} of the table, of "
                 f"which the smallest has {smallest}. Their "
                 "coefficients and standard errors run off to infinity, though the deviance is "
                 "sound. Exclude the term at fault, or if it is a factor merge its levels."
             )
+            if remedy := self.problem.model.separation_remedy(self.problem.sample):
+                message += f" {remedy} That needs step(), as its models cannot be ranked."
+            warn(message)
 
     def _warn_of_divergence(self, diverged: list[Iterable[int]]) -> None:
         """Warn of the models, each given by its terms, whose fits did not converge."""

@@ -82,7 +82,7 @@ class LikelihoodFit(ModelFit):
         return _EngineSolution(columns, estimate)
 
     @cached_property
-    def _recoding(self) -> Floats:
+    def engine_recoding(self) -> Floats:
         """The matrix T with X T = Z, of shape (patsy's columns, the engine's columns).
 
         T is found by regressing Z on X. The rows are not read: Z and X are replaced by their
@@ -122,7 +122,7 @@ class LikelihoodFit(ModelFit):
 
         An absorbed intercept has the coefficient 0.
         """
-        coefficients = self._recoding @ self._solution.estimate.coefficients
+        coefficients = self.engine_recoding @ self._solution.estimate.coefficients
         if self.model.absorbs_intercept:
             coefficients[0] = 0.0
         return coefficients.T
@@ -133,7 +133,7 @@ class LikelihoodFit(ModelFit):
         estimate = self._solution.estimate
         if not self.model.absorbs_intercept:
             return estimate.ancillary
-        return estimate.ancillary - self._recoding[0] @ estimate.coefficients
+        return estimate.ancillary - self.engine_recoding[0] @ estimate.coefficients
 
     @cached_property
     def estimates(self) -> Floats:
@@ -151,7 +151,9 @@ class LikelihoodFit(ModelFit):
         n_ancillary = len(self.ancillary)
         shape = (len(self._solution.columns), self.likelihood.n_equations, len(root))
         coefficient_root = root[n_ancillary:].reshape(shape)
-        recoded_root = np.einsum("ik,kej->eij", self._recoding, coefficient_root, optimize=True)
+        recoded_root = np.einsum(
+            "ik,kej->eij", self.engine_recoding, coefficient_root, optimize=True
+        )
         return self._stack_as_params(recoded_root, root[:n_ancillary])
 
     def _stack_as_params(self, coefficients: Floats, ancillary: Floats) -> Floats:
@@ -230,13 +232,16 @@ class LikelihoodFit(ModelFit):
         """Return a warning for the summary if the fit is separated or did not converge."""
         if self.converged:
             return []
+        remedy = ""
         if self.search_fit.status == FitStatus.SEPARATED:
             failure = "the response is separated"
+            remedy = self.model.separation_remedy(self.sample)
         else:
             failure = "the fit did not converge"
-        return [
+        warning = (
             f"Warning: {failure}, so the coefficients and their standard errors cannot be trusted."
-        ]
+        )
+        return [f"{warning} {remedy}".rstrip()]
 
 
 class FitWithNullTest(LikelihoodFit):

@@ -17,7 +17,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,18 @@ from stepformula.options import check_alpha
 
 if TYPE_CHECKING:
     from stepformula.models.model import Model
+
+
+class ProfileInference(NamedTuple):
+    """The intervals and tests of some linear combinations of a fit's coefficients.
+
+    They come from the profile of the likelihood. Each array has an entry for each combination,
+    which is NaN if the data does not determine it.
+    """
+
+    lower: Floats
+    upper: Floats
+    p_values: Floats  # of the likelihood-ratio test that the combination is 0
 
 
 class ModelFit(ABC):
@@ -81,6 +93,8 @@ class ModelFit(ABC):
         The values that `which` can take in `predict`, with the default first.
     extra_attributes
         The further attributes that a result of this kind of model makes public.
+    has_profile_intervals
+        Whether intervals and p-values come from `profile_contrasts`, and not from standard errors.
     """
 
     use_t = False
@@ -90,6 +104,7 @@ class ModelFit(ABC):
     ratio_name: str | None = None
     prediction_scales: tuple[str, ...] = ("mean", "linear")
     extra_attributes: tuple[str, ...] = ()
+    has_profile_intervals: ClassVar[bool] = False
 
     def __init__(
         self, model: Model, sample: Sample, terms: list[int], search_fit: EngineFit
@@ -307,6 +322,14 @@ class ModelFit(ABC):
         limits = {0: self.estimates - half_widths, 1: self.estimates + half_widths}
         return pd.DataFrame(limits, index=self.labels)
 
+    def profile_contrasts(self, contrasts: Floats, alpha: float) -> ProfileInference:
+        """Return profile intervals at level 1 - alpha, and tests, for `contrasts @ coefficients`.
+
+        `contrasts` has shape (n_contrasts, n_columns). Only a fit that `has_profile_intervals`
+        supplies this method.
+        """
+        raise NotImplementedError
+
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the estimates."""
         covariance = self.covariance_root @ self.covariance_root.T
@@ -466,6 +489,10 @@ class ModelFit(ABC):
             for label in self.labels
         ]
         return self.with_inestimable_marked(pd.DataFrame(columns, index=labels))
+
+    def brief_coefficient_table(self) -> pd.DataFrame:
+        """Return `coefficient_table` without its last two columns, which have the intervals."""
+        return self.coefficient_table(alpha=0.05).iloc[:, :-2]
 
     def _test_columns(self) -> dict[str, list[str]]:
         """Return the columns of `coefficient_table` that test each estimate, by heading."""

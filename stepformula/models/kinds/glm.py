@@ -89,10 +89,15 @@ class GeneralisedLinearModel(LikelihoodModel):
         return type(self.family.link).__name__.lower()
 
     @property
+    def _is_logistic(self) -> bool:
+        """Whether this is the binomial family with the logit link, and not its quasi family."""
+        return self.is_binomial and self._link_name == "logit" and not self.estimates_dispersion
+
+    @property
     def description(self) -> str:
-        is_quasi = self.estimates_dispersion and has_fixed_dispersion(self.family)
-        if self.is_binomial and self._link_name == "logit" and not is_quasi:
+        if self._is_logistic:
             return "a logistic regression"
+        is_quasi = self.estimates_dispersion and has_fixed_dispersion(self.family)
         family = f"{'quasi-' if is_quasi else ''}{type(self.family).__name__}"
         return f"a generalised linear model ({family} family, {self._link_name} link)"
 
@@ -157,6 +162,15 @@ class GeneralisedLinearModel(LikelihoodModel):
             raw.refuse_values(values <= 0, values, fault, f"positive values: {remedy}")
         elif self._models_counts or tweedie_power >= 1:
             raw.refuse_values(values < 0, values, fault, f"values of 0 or more: {remedy}")
+
+    def separation_remedy(self, sample: Sample) -> str:
+        """Name Firth's method, if this is a logistic regression that it could replace.
+
+        That method needs one table in memory, and has no robust covariance.
+        """
+        if self._is_logistic and sample.rows is not None and self.testing.cov_type is None:
+            return "For finite estimates, use family='firth'."
+        return ""
 
     def check_sample(self, sample: Sample) -> None:
         """Raise an error if the response is constant, and warn of proportions without trials."""

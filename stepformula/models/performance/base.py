@@ -117,17 +117,19 @@ class Performance(ABC):
         """Return the value of each measure in `measure_names`.
 
         `fitted_to_these_rows` says that the linear predictor was fitted to these same rows. With an
-        intercept, its calibration slope is then 1. A constant linear predictor has a slope of NaN.
+        intercept and no penalty, its calibration slope is then 1. A constant linear predictor has a
+        slope of NaN.
 
         An average of models passes its own `predictions`, since the mean of the models'
         predictions is not the prediction from their mean linear predictor.
         """
+        has_unit_slope = self.design.formula.intercept and not self.model.is_penalised
         with np.errstate(all="ignore"):
             largest_range = np.ptp(predictor, axis=1).max()
             varies = largest_range > _CONSTANT_PREDICTOR_TOLERANCE * np.abs(predictor).max()
             if not varies:
                 slope = np.nan
-            elif fitted_to_these_rows and self.design.formula.intercept:
+            elif fitted_to_these_rows and has_unit_slope:
                 slope = 1.0
             else:
                 slope = self.calibration_slope(predictor)

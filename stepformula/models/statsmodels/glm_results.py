@@ -53,7 +53,12 @@ class GLMResults(FormulaMixin, MarginsMixin, glm.GLMResults):
 
 
 def build_glm_results(
-    fit: "LikelihoodFit", rows: Rows, family: Family, covariance_root: Floats
+    fit: "LikelihoodFit",
+    rows: Rows,
+    family: Family,
+    covariance_root: Floats,
+    results_class: type[GLMResults] = GLMResults,
+    method: str = "IRLS",
 ) -> glm.GLMResultsWrapper:
     """Return a fit as the result of statsmodels' GLM.
 
@@ -67,6 +72,8 @@ def build_glm_results(
         The family of statsmodels, which is copied.
     covariance_root : shape (n_columns, k)
         A matrix S such that SS' is the covariance of the coefficients, without other parameters.
+    results_class, method
+        The class of the results, and what their summary calls the method of fitting.
     """
     model = _build_model(fit, rows, copy.deepcopy(family))
 
@@ -79,11 +86,11 @@ def build_glm_results(
         root = np.linalg.pinv(model.exog * root_weights[:, None])
         unscaled_covariance = root @ root.T
 
-    results = GLMResults(model, fit.coefficients.copy(), unscaled_covariance, scale=fit.scale)
+    results = results_class(model, fit.coefficients.copy(), unscaled_covariance, scale=fit.scale)
     attach_inference(results, fit, covariance)
 
     # What `model.fit()` would leave on the results, and their summary reads.
-    results.method = "IRLS"
+    results.method = method
     results.converged = fit.converged
     results.mle_settings = {"optimizer": "IRLS", "wls_method": "lstsq"}
     results.fit_history = {"iteration": 0, "params": [results.params], "deviance": [fit.deviance]}

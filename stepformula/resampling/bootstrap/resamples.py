@@ -148,6 +148,8 @@ def _warn_of_failures(
     sentences = convergence.summarise(n_resamples, "resamples")
     if sentences:
         sentences.append(f"{note} Merge rare levels, or exclude the terms at fault.")
+    if convergence.separation_remedy:
+        sentences.append(convergence.separation_remedy)
     if start_errors:
         sentences.append(
             f"{len(start_errors):,} of {n_resamples:,} resamples are left out, as the search "

@@ -100,6 +100,8 @@ def _describe_failures(folds: list[FoldOutcome], convergence: ConvergenceWarning
             "Such fits can make the held-out deviance very large. Merge rare levels, or exclude "
             "the terms at fault."
         )
+    if convergence.separation_remedy:
+        sentences.append(convergence.separation_remedy)
     n_infinite = sum(np.isinf(fold.errors).any() for fold in folds)
     if n_infinite:
         sentences.append(

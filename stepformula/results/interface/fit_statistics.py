@@ -93,6 +93,8 @@ class FitStatistics(ResultBase):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals for the coefficients at level 1 - alpha, which ignore the selection.
 
+        They are Wald's, except that ``family="firth"`` profiles its penalised likelihood.
+
         Examples
         --------
         >>> from stepformula import datasets, step

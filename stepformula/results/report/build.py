@@ -51,10 +51,16 @@ def report_outcome(outcome: SearchOutcome, univariable: Any, labels: Any, alpha:
     method = outcome.selection_method
     options = ReportOptions.check(problem, method, univariable, labels, alpha)
 
+    if fit.has_profile_intervals and not problem.has_rows:
+        raise UnavailableError(
+            f"report(): the profile intervals of {fit.title} need the rows, but the fit was made "
+            f"from {problem.sample.source}. Make the report while the rows are there."
+        )
+
     tester = TermTester(problem, fit.terms)
     p_values = tester.test_terms(fit)
     adjusted = {
-        term: TermResult(effects, estimate_effects(fit, effects), p_values[term])
+        term: _estimate_term(fit, effects, p_values[term], options.alpha)
         for term, effects in list_effects(problem.sample.design, fit.terms).items()
     }
     table = _tabulate(problem, tester, adjusted, options, fit.effect_ratio)
@@ -69,6 +75,14 @@ def report_outcome(outcome: SearchOutcome, univariable: Any, labels: Any, alpha:
         *notes.describe_selection_bias(method, is_refit),
     ]
     return Report(table, fit.effect_ratio, options.alpha, paragraphs)
+
+
+def _estimate_term(fit: ModelFit, effects: TermEffects, p_value: float, alpha: float) -> TermResult:
+    """Return a term's effects in one fit, with any profile intervals at level 1 - alpha."""
+    profiles = None
+    if fit.has_profile_intervals and not effects.is_curve:
+        profiles = fit.profile_contrasts(effects.contrasts(fit.column_products), alpha)
+    return TermResult(effects, estimate_effects(fit, effects), p_value, profiles)
 
 
 def report_average(
@@ -124,14 +138,16 @@ def _tabulate(
     ratio_name: str | None,
 ) -> pd.DataFrame:
     """Return the report's table, with the unadjusted effects if they were asked for."""
-    unadjusted = _fit_each_alone(problem, tester, adjusted) if options.univariable else None
+    unadjusted = None
+    if options.univariable:
+        unadjusted = _fit_each_alone(problem, tester, adjusted, options.alpha)
     return build_table(
         problem, adjusted, unadjusted, options.names, options.alpha, is_ratio=bool(ratio_name)
     )
 
 
 def _fit_each_alone(
-    problem: Problem, tester: TermTester, adjusted: dict[int, TermResult]
+    problem: Problem, tester: TermTester, adjusted: dict[int, TermResult], alpha: float
 ) -> dict[int, TermResult]:
     """Return each candidate's unadjusted effects. A selected term keeps its list of effects."""
     if not tester.can_refit:
@@ -147,5 +163,5 @@ def _fit_each_alone(
             effects = adjusted[term].effects
         else:
             effects = list_effects(problem.sample.design, fit.terms)[term]
-        results[term] = TermResult(effects, estimate_effects(fit, effects), p_value)
+        results[term] = _estimate_term(fit, effects, p_value, alpha)
     return results

@@ -52,11 +52,12 @@ def describe_model(fit: ModelFit, names: Names, alpha: float, use_t: bool) -> li
         errors = f", with errors that are robust to {fit.sample.n_clusters:,} clusters"
     elif model.testing.cov_type is not None:
         errors = f", with robust errors ({model.testing.cov_type})"
-    distribution = "t" if use_t else "normal"
-    sentences.append(
-        f"CI is the {format_confidence(alpha)} confidence interval, from the {distribution} "
-        f"distribution{errors}."
-    )
+    if fit.has_profile_intervals:
+        likelihood = "penalised likelihood" if model.is_penalised else "likelihood"
+        source = f"the profile of the {likelihood}. P-values are from {likelihood}-ratio tests"
+    else:
+        source = f"the {'t' if use_t else 'normal'} distribution{errors}"
+    sentences.append(f"CI is the {format_confidence(alpha)} confidence interval, from {source}.")
     return [" ".join(sentences)]
 
 

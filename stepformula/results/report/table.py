@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from stepformula.models.fits.model_fit import ProfileInference
 from stepformula.results.report.counts import count_effects
 from stepformula.results.report.effects import TermEffects
 from stepformula.results.report.estimates import Estimates
@@ -29,11 +30,15 @@ _POLYNOMIAL_CALL = re.compile(r"\bpoly\(")
 
 
 class TermResult(NamedTuple):
-    """A term's effects in one model, with their estimates and the p-value of the whole term."""
+    """A term's effects in one model, with their estimates and the p-value of the whole term.
+
+    The effects' own intervals and p-values are those of `profiles`, or if that is None, Wald's.
+    """
 
     effects: TermEffects
     estimates: Estimates
     p_value: float
+    profiles: ProfileInference | None = None
 
 
 class _Statistics(NamedTuple):
@@ -113,14 +118,16 @@ def _describe_effects(
 
 def _list_statistics(result: TermResult, equation: int, alpha: float) -> list[_Statistics]:
     """Return the statistics of each of a term's effects in one equation."""
-    effects, estimates, term_p_value = result
+    effects, estimates, term_p_value, profiles = result
     if effects.is_curve:
         return [_Statistics(term_p_value=term_p_value, status=_name_curve(effects).value)]
 
-    lower, upper = estimates.intervals(alpha)
-    by_effect = zip(
-        estimates.values[equation], lower[equation], upper[equation], estimates.p_values()[equation]
-    )
+    if profiles is None:
+        lower, upper = (limits[equation] for limits in estimates.intervals(alpha))
+        p_values = estimates.p_values()[equation]
+    else:
+        lower, upper, p_values = profiles
+    by_effect = zip(estimates.values[equation], lower, upper, p_values)
     rows = []
     for value, ci_lower, ci_upper, p_value in by_effect:
         status = Status.NOT_ESTIMABLE if np.isnan(value) else Status.ESTIMATED

@@ -64,7 +64,8 @@ class TermTester:
             return "F"
         pooled = "pooled " if problem.is_pooled else ""
         robust = "robust " if testing.cov_type else ""
-        return f"{pooled}{robust}{_TEST_NAMES[testing.removal]}"
+        penalised = "penalised " if problem.model.is_penalised else ""
+        return f"{pooled}{robust}{penalised}{_TEST_NAMES[testing.removal]}"
 
     def test_terms(self, fit: ModelFit) -> dict[int, float]:
         """Return the p-value of each term of a fit."""
