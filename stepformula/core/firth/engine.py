@@ -58,6 +58,9 @@ class FirthEngine:
         A least-squares engine on the same columns, which decides which are aliased.
     intercept
         Whether every model has the constant column.
+    warm_start_cache
+        A dictionary that engines on the same rows may share. It holds the columns and the linear
+        predictor of the last model that any of them reached, so that another need not search again.
     """
 
     def __init__(
@@ -67,12 +70,14 @@ class FirthEngine:
         saturated_llf: float,
         ranks: LeastSquaresEngine,
         intercept: bool,
+        warm_start_cache: dict[str, tuple[set[int], Floats]],
     ) -> None:
         self._design = design
         self._rows = rows
         self._saturated_llf = saturated_llf
         self._ranks = ranks
         self._intercept_columns = [0] if intercept else []
+        self._warm_start_cache = warm_start_cache
         self._current: _FittedModel | None = None  # may be the model before the last move
 
         # The rows' log-likelihood, without its constant, if each had its own proportion.
@@ -156,10 +161,22 @@ class FirthEngine:
         columns = self._intercept_columns + self._ranks.basis
         if self._current is None or self._current.columns != columns:
             with self._numerical_settings():
-                model = self._fit_columns(columns)
-                precise = climb(model.likelihood, model.maximum.point, None, COEFFICIENT_TOLERANCE)
-            self._current = model._replace(maximum=precise)
+                self._current = self._fit_precisely(columns)
+            self._warm_start_cache["firth"] = (set(columns), self._current.predictor)
         return self._current
+
+    def _fit_precisely(self, columns: list[int]) -> _FittedModel:
+        """Fit some independent columns, with the coefficients at full precision."""
+        likelihood = PenalisedLikelihood(self._design[columns], self._rows)
+        latest = self._warm_start_cache.get("firth")
+        if latest is not None and latest[0] == set(columns):
+            coefficients = likelihood.coordinates(latest[1])
+        else:
+            guess = self._guess_from_current(likelihood)
+            coefficients = maxima.maximise(likelihood, guess).coefficients
+        start = likelihood.evaluate(coefficients)
+        maximum = climb(likelihood, start, tolerance=COEFFICIENT_TOLERANCE)
+        return _FittedModel(columns, likelihood, maximum)
 
     def _fit_columns(self, columns: list[int]) -> _FittedModel:
         """Fit some independent columns, under their own penalty."""

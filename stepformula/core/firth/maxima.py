@@ -21,7 +21,7 @@ from stepformula.core.firth.solver import Ascent, climb, newton_step
 
 # A maximum is well determined if no row's linear predictor has a larger variance than this. A row
 # that the penalty alone holds has a probability of 3/4, and a variance of 16/3.
-_MAX_SETTLED_VARIANCE = 3.0
+_MAX_SETTLED_VARIANCE = 4.0
 # One maximum is higher than another only if by more than this.
 _MIN_RISE = 1e-7
 
@@ -72,8 +72,7 @@ def maximise_within(
     if is_well_determined(ascent):
         return ascent
 
-    second_start = likelihood.evaluate(free @ (_flat_start(likelihood) @ free))
-    ascent = _highest(ascent, [climb(likelihood, second_start, free)])
+    ascent = _climb_again(likelihood, ascent, [free @ (_flat_start(likelihood) @ free)], free)
     return find_higher_maximum(likelihood, ascent, free)
 
 
@@ -91,10 +90,8 @@ def find_higher_maximum(
     """
     n_free = len(ascent.step) if free is None else free.shape[1]
     while n_free and ascent.has_converged and not is_well_determined(ascent):
-        lowest_value = ascent.value - _MAX_FALL_PER_COEFFICIENT * len(ascent.step)
-        starts = map(likelihood.evaluate, _list_further_starts(likelihood, ascent, free))
-        climbs = (climb(likelihood, start, free) for start in starts if start.value > lowest_value)
-        highest = _highest(ascent, climbs)
+        starts = _list_further_starts(likelihood, ascent, free)
+        highest = _climb_again(likelihood, ascent, starts, free)
         if highest is ascent:
             break
         ascent = highest
@@ -108,10 +105,16 @@ def _flat_start(likelihood: PenalisedLikelihood) -> Floats:
     return likelihood.coordinates(log_odds - rows.offset)
 
 
-def _highest(first: Ascent, others: Iterable[Ascent]) -> Ascent:
-    """Return the highest of the climbs that converged, and of equal ones the earliest."""
+def _climb_again(
+    likelihood: PenalisedLikelihood, first: Ascent, starts: Iterable[Floats], free: Floats | None
+) -> Ascent:
+    """Return the highest of a first climb and those from further starts. The earliest wins ties."""
     best = first
-    for other in others:
+    max_fall = _MAX_FALL_PER_COEFFICIENT * len(first.step)
+    for start in map(likelihood.evaluate, starts):
+        if best.has_converged and start.value < best.value - max_fall:
+            continue
+        other = climb(likelihood, start, free)
         if other.has_converged and (not best.has_converged or other.value > best.value + _MIN_RISE):
             best = other
     return best

@@ -27,9 +27,11 @@ _NEGLIGIBLE_STATISTIC = 1e-10
 # A limit is found when its correction is below this, in standard errors. It is still corrected.
 _LIMIT_TOLERANCE = 1e-6
 _MAX_ITERATIONS = 100
-# In a well-determined fit, the first iterations move t and the other coefficients together, without
-# waiting for those to converge.
-_N_JOINT_ITERATIONS = 6
+# In a well-determined fit, the first iterations move t on before the other coefficients converge.
+_N_ROUGH_ITERATIONS = 6
+_ROUGH_TOLERANCE = 0.01
+# Other maxima are looked for once the statistic's root is this near to its target, or beyond it.
+_NEAR_TARGET = 1e-4
 # Until a value beyond the limit is known, the distance from the estimate grows by at most this.
 _MAX_GROWTH = 2.0
 
@@ -73,10 +75,14 @@ class Profile:
         self._free = orthogonal[:, 1:]  # the directions that leave t as it is
 
     @cached_property
+    def _fit_at_zero(self) -> Ascent:
+        """The maximum at which the combination is 0."""
+        return maxima.maximise_within(self._likelihood, self._maximum, self._free)
+
+    @property
     def statistic(self) -> float:
         """The penalised likelihood-ratio statistic for the combination being 0."""
-        restricted = maxima.maximise_within(self._likelihood, self._maximum, self._free)
-        return likelihood_ratio(self._maximum, restricted)
+        return likelihood_ratio(self._maximum, self._fit_at_zero)
 
     def interval(self, critical_value: float) -> tuple[float, float]:
         """Return the lower and the upper limit, at which the statistic is `critical_value` squared.
@@ -88,23 +94,26 @@ class Profile:
         return lower * self._standard_error, upper * self._standard_error
 
     def _find_distance(self, target: float, side: int) -> float:
-        """Return how far from the estimate, on one side, the statistic's root reaches `target`."""
-        inside, outside = self._first_bracket(target, side)
+        """Return how far from the estimate, on one side, the statistic's root reaches `target`.
+
+        `inside` and `outside` are distances that are known to be on either side of the answer.
+        """
+        near, inside, outside = self._first_bracket(target, side)
         distance = max(target, inside) if target < outside else outside / 2
-        n_joint = _N_JOINT_ITERATIONS if maxima.is_well_determined(self._maximum) else 0
+        n_rough = _N_ROUGH_ITERATIONS if maxima.is_well_determined(self._maximum) else 0
 
-        ascent = self._maximum
         for iteration in range(_MAX_ITERATIONS):
-            tolerance = math.inf if iteration < n_joint else VALUE_TOLERANCE
-            ascent = self._move_to(self._estimate + side * distance, ascent, tolerance)
-            correction = self._newton_correction(ascent, target, side)
+            tolerance = _ROUGH_TOLERANCE if iteration < n_rough else VALUE_TOLERANCE
+            ascent = self._move_to(self._estimate + side * distance, near, tolerance)
+            if not ascent.decrement <= tolerance:  # try again, nearer to the last fit
+                distance = (distance + abs(self._contrast @ near.coefficients - self._estimate)) / 2
+                continue
 
+            # A lower maximum than the profile's would make the interval too short.
+            if self._root_of_statistic(ascent) > target - _NEAR_TARGET:
+                ascent = maxima.find_higher_maximum(self._likelihood, ascent, self._free)
+            correction = self._newton_correction(ascent, target, side)
             if ascent.has_converged:
-                is_beyond = self._root_of_statistic(ascent) > target
-                if is_beyond or abs(correction) < _LIMIT_TOLERANCE:
-                    # A lower maximum than the profile's would make the interval too short.
-                    ascent = maxima.find_higher_maximum(self._likelihood, ascent, self._free)
-                    correction = self._newton_correction(ascent, target, side)
                 if abs(correction) < _LIMIT_TOLERANCE:
                     return distance + correction
                 if self._root_of_statistic(ascent) > target:
@@ -114,6 +123,7 @@ class Profile:
                 if outside - inside < _LIMIT_TOLERANCE:
                     return distance
 
+            near = ascent
             farthest = min(outside, _MAX_GROWTH * distance)
             if inside < distance + correction < farthest:
                 distance += correction
@@ -121,23 +131,22 @@ class Profile:
                 distance = min(farthest, (inside + outside) / 2)
         return math.nan
 
-    def _first_bracket(self, target: float, side: int) -> tuple[float, float]:
-        """Return distances from the estimate that are inside the interval, and outside it.
+    def _first_bracket(self, target: float, side: int) -> tuple[Ascent, float, float]:
+        """Return a fit inside the interval, its distance from the estimate, and a distance outside.
 
         A profile may have several peaks, and so cross the critical value more than once. If 0 is on
         this side, its test is consulted, so that the interval and the p-value agree.
         """
         distance_to_zero = -side * self._estimate
-        if distance_to_zero <= 0 or maxima.is_well_determined(self._maximum):
-            return 0.0, math.inf
-        if self.statistic < target**2:
-            return distance_to_zero, math.inf
-        return 0.0, distance_to_zero
+        if distance_to_zero > 0 and not maxima.is_well_determined(self._maximum):
+            if self.statistic < target**2:
+                return self._fit_at_zero, distance_to_zero, math.inf
+            if self.statistic > target**2:  # and not NaN
+                return self._maximum, 0.0, distance_to_zero
+        return self._maximum, 0.0, math.inf
 
     def _move_to(self, value: float, near: Ascent, tolerance: float) -> Ascent:
         """Return the maximum at which t has this value, starting from that at another value."""
-        if not math.isfinite(near.value):
-            near = self._maximum
         coefficients = near.coefficients
         start = coefficients + (value - self._contrast @ coefficients) * self._tangent(near)
         return climb(self._likelihood, self._likelihood.evaluate(start), self._free, tolerance)

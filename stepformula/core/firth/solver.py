@@ -5,8 +5,8 @@ directions*. The penalty is still that of the whole model, as a test or a profil
 
 With gradient u and curvature C in those directions, the step is inv(C) u. The *decrement*
 u' inv(C) u is twice the rise in F that the step promises. The exact curvature is costly in large
-data, where the augmented information is nearly equal to it (see `objective.py`). So the solver
-starts with that, and changes over only if it would save time.
+data, where the information, plain or augmented, is nearly equal to it (see `objective.py`). So the
+solver starts with that, and changes over only if it would save time.
 """
 
 import math
@@ -33,6 +33,8 @@ _DECREMENT_ROUNDING = 1e-18
 
 # Below so many operations, the exact curvature costs less than the calls of a further iteration.
 _FEW_OPERATIONS = 5e5
+# The augmented information is nearly the plain one if no leverage is above this, for each trial.
+_MAX_SMALL_LEVERAGE = 0.3
 # Below this decrement F is nearly quadratic, so slow progress is the fault of the curvature.
 _NEARLY_QUADRATIC = 0.1
 # A curvature is used again as long as each step leaves less than this share of the decrement.
@@ -93,7 +95,7 @@ def climb(
     ascent = _plan_step(likelihood, point, likelihood.differentiate(point), free, is_exact)
 
     for _ in range(_MAX_ITERATIONS):
-        if not ascent.decrement > tolerance:
+        if not ascent.decrement > tolerance:  # which includes NaN
             break
         higher = _line_search(likelihood, ascent)
         if higher is None:
@@ -134,10 +136,14 @@ def newton_step(curvature: Floats, gradient: Floats, free: Floats | None) -> Flo
 def _plan_step(
     likelihood: PenalisedLikelihood, point: Point, slope: Slope, free: Floats | None, is_exact: bool
 ) -> Ascent:
-    """Return the step from a point by its exact curvature, or by its augmented information."""
-    curvature = likelihood.augmented_information(point, slope)
+    """Return the step from a point by its exact curvature, or by an approximation to that."""
     if is_exact:
+        curvature = likelihood.augmented_information(point, slope)
         curvature -= likelihood.curvature_shortfall(point, slope)
+    elif (slope.leverages > _MAX_SMALL_LEVERAGE * likelihood.rows.trials).any():
+        curvature = likelihood.augmented_information(point, slope)
+    else:
+        curvature = likelihood.information(point)  # which costs nothing
     return _step_by_curvature(point, slope, curvature, free)
 
 
@@ -146,7 +152,8 @@ def _step_by_curvature(
 ) -> Ascent:
     """Return the step from a point by a given curvature, which may be that of an earlier point."""
     step = newton_step(curvature, slope.gradient, free)
-    return Ascent(point, slope, curvature, step, decrement=float(step @ slope.gradient))
+    decrement = float(step @ slope.gradient) if math.isfinite(point.value) else math.nan
+    return Ascent(point, slope, curvature, step, decrement)
 
 
 def _is_slow(

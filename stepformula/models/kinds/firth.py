@@ -122,6 +122,7 @@ class FirthModel(GeneralisedLinearModel):
             saturated_llf=likelihood.saturated_llf,
             ranks=sample.least_squares_engine(),
             intercept=sample.design.formula.intercept,
+            warm_start_cache=sample.warm_start_cache,
         )
 
     def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> ModelFit:

@@ -150,10 +150,10 @@ def describe_table(
     if any(len(formula.terms[term]) > 1 for term in table["term_index"]):
         sentences += _describe_interactions(statuses, is_average)
     if Status.NOT_ESTIMABLE in statuses:
-        sentences.append(
-            "An effect is not estimable if no rows can show it apart from other effects, or if it "
-            "separates the response and so is infinite."
-        )
+        sentence = "An effect is not estimable if no rows can show it apart from other effects"
+        if not problem.model.is_penalised:
+            sentence += ", or if it separates the response and so is infinite"
+        sentences.append(f"{sentence}.")
     return [" ".join(sentences)] if sentences else []
 
 
