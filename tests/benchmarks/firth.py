@@ -99,7 +99,7 @@ def factors():
     """5,000 rows, 10 factors of 8 levels, some of them rare: both directions, with no peer"""
     rng = np.random.default_rng(0)
     codes = np.minimum(rng.geometric(0.55, size=(5_000, 10)), 8)
-    frame = pd.DataFrame(codes.astype(str), columns=[f"f{j}" for j in range(10)])
+    frame = pd.DataFrame(codes).add_prefix("f").astype("category")
     frame["y"] = 1.0 * (rng.logistic(size=len(frame)) > 1 + 0.4 * codes[:, :3].sum(axis=1))
     call = search("y ~ .", frame, family="firth")
     print(f"  stepformula {span([median_time(call, 1) for _ in range(ROUNDS)], ' s')}")

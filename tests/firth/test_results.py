@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import stepformula
-from stepformula import Imputations, StepFormulaError, StepFormulaWarning, step
+from stepformula import Imputations, Moments, StepFormulaError, StepFormulaWarning, step
 from tests.firth.cases import brute_profile, brute_test, fit_all, load, search
 
 FORMULA = "y ~ x + z + a"
@@ -147,6 +147,7 @@ def test_the_classifier():
         ({"test": ("score", "lr")}, "test: "),
         ({"cov_type": "HC1"}, "cov_type='HC1' does not apply"),
         ({"scale": 2}, "scale: "),
+        ({"data": Moments.from_frame(load()[["x", "z", "y"]])}, "needs the rows in memory"),
         ({"data": lambda: iter([load()])}, "needs the rows in memory"),
         ({"data": Imputations([load(), load().assign(z=0.5 * load().z)])}, "cannot be pooled"),
     ],

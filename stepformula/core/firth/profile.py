@@ -115,7 +115,7 @@ class Profile:
             correction = self._newton_correction(ascent, target, side)
             if ascent.has_converged:
                 if abs(correction) < _LIMIT_TOLERANCE:
-                    return distance + correction
+                    return max(distance + correction, 0.0)
                 if self._root_of_statistic(ascent) > target:
                     outside = distance
                 else:

@@ -51,7 +51,8 @@ def both(formula, frame=DATA, size=400, warning=None, **options):
             assert warning is None or any(warning in message for message in ours)
             results[-1].summary()
         messages.append(sorted(str(each.message) for each in caught))
-    assert messages[0] == messages[1]
+    remedy = " For finite estimates, use family='firth'."  # which is not one for chunks
+    assert messages[0] == [message.removesuffix(remedy) for message in messages[1]]
     return results
 
 
