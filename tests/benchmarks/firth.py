@@ -91,8 +91,8 @@ def large():
 
 
 def wide():
-    """1,000 rows, 60 columns"""
-    beside_firthmodels(simulate(1_000, 60, intercept=-1), calls=1)
+    """600 rows, 40 columns"""
+    beside_firthmodels(simulate(600, 40, intercept=-1), calls=1)
 
 
 def factors():

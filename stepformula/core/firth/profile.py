@@ -106,7 +106,8 @@ class Profile:
             tolerance = _ROUGH_TOLERANCE if iteration < n_rough else VALUE_TOLERANCE
             ascent = self._move_to(self._estimate + side * distance, near, tolerance)
             if not ascent.decrement <= tolerance:  # try again, nearer to the last fit
-                distance = (distance + abs(self._contrast @ near.coefficients - self._estimate)) / 2
+                last_distance = abs(float(self._contrast @ near.coefficients) - self._estimate)
+                distance = (distance + last_distance) / 2
                 continue
 
             # A lower maximum than the profile's would make the interval too short.
