@@ -57,6 +57,8 @@ def step(
     eval_env: Any = Options.eval_env,
     family: Any = None,
     ties: str | None = None,
+    reml: bool | None = None,
+    reduce_random: bool = Options.reduce_random,
     test: str | tuple[str, str] | None = None,
     cov_type: str | None = None,
     cov_kwds: Mapping[str, Any] | None = None,
@@ -78,7 +80,8 @@ def step(
     formula : str or fitted model
         The response and all the terms to select from, such as ``"y ~ a * b + log(c)"``. A dot
         stands for all other columns. Terms inside ``force(...)`` are always in the model, and
-        terms inside ``exclude(...)`` never are. A formula is code: never take one from a stranger.
+        terms inside ``exclude(...)`` never are. A random term such as ``(1 | g)`` makes a mixed
+        model, and is in every model. A formula is code: never take one from a stranger.
 
         You may instead pass a statsmodels fit or a `StepResults`. The search then starts from that
         model, and uses its rows, family, weights, offsets and covariance.
@@ -188,9 +191,16 @@ def step(
         response ``Surv(...)`` implies "cox".
     ties : {"efron", "breslow"}, optional
         How a Cox model treats tied event times. The default is "efron".
+    reml : bool, optional
+        Whether a linear mixed model's coefficients, variances and F tests are by REML, which is the
+        default, or by maximum likelihood. Its information criteria are always by the latter.
+    reduce_random : bool
+        Whether to drop a mixed model's random effects that the data does not support, before the
+        search. They are tested by likelihood ratios at 0.10, in the model with all the fixed terms.
     test : {"lr", "wald", "score"} or a pair of them, optional
         The test in a search by p-values: the likelihood-ratio test, which is the default, or the
-        Wald or score test. A pair gives the test for entry and then the test for removal.
+        Wald or score test. A pair gives the test for entry and then the test for removal. For a
+        linear mixed model "wald" is Satterthwaite's F test, and is the default.
     cov_type : {"HC0", "HC1", "HC2", "HC3", "cluster"}, optional
         The kind of robust standard errors to report, named as in statsmodels. A search by tests
         then also selects by robust Wald tests.

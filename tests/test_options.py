@@ -22,6 +22,7 @@ GAPPY = DATA.assign(a=DATA.a.mask(DATA.index == 3))
 TERMS = "a + b + c + d + a:d"
 PLAIN = {"formula": f"y ~ {TERMS}", "data": DATA}
 COX = {"formula": f"Surv(time, n > 2) ~ {TERMS}"}
+MIXED = {"formula": f"y ~ {TERMS} + (1 | n) + (1 | firm)"}
 CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}, "p_enter": 0.02}
 
 
@@ -64,6 +65,8 @@ TRIALS = {
     "test": ("score", {"family": "Gamma(log)", "p_enter": 1e-7}),
     "cov_type": ("HC3", {"p_enter": 1e-5}),
     "cov_kwds": ({"groups": np.arange(60) // 20}, CLUSTERS),
+    "reml": (False, MIXED),
+    "reduce_random": (True, MIXED),
 }
 
 

@@ -15,6 +15,7 @@ from stepformula.data.rows import Rows
 from stepformula.errors import InputError
 from stepformula.formula import writing
 from stepformula.formula.formula import Formula
+from stepformula.formula.parse.random_terms import RandomTerm
 from stepformula.models.model import Model
 from stepformula.options import InheritedSettings
 from stepformula.results.step_results import StepResults, outcome_of
@@ -32,7 +33,7 @@ def read_step_results(result: StepResults) -> CarriedSettings:
     rows = sample.require_table_rows("A search from a result")
     formula = sample.design.formula
 
-    formula_parts = _write_formula(formula, outcome.terms)
+    formula_parts = _write_formula(formula, outcome.terms, sample.random_terms)
     return CarriedSettings(
         formula_parts=formula_parts,
         frame=rows.frame,
@@ -41,13 +42,15 @@ def read_step_results(result: StepResults) -> CarriedSettings:
     )
 
 
-def _write_formula(formula: Formula, terms: list[int]) -> FormulaParts:
-    """Return, as text, the formula of the model that has these terms."""
+def _write_formula(
+    formula: Formula, terms: list[int], random_terms: list[RandomTerm]
+) -> FormulaParts:
+    """Return, as text, the formula of the model that has these fixed and random terms."""
     return FormulaParts(
         response=writing.write_variable(formula.variables[formula.response]),
         terms=tuple(("+", writing.write_term(formula, term)) for term in terms),
         intercept=formula.intercept,
-        offsets_and_strata=tuple(writing.write_offsets_and_strata(formula)),
+        common_terms=tuple(writing.write_common_terms(formula, random_terms)),
     )
 
 

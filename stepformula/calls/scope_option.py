@@ -31,8 +31,8 @@ class FormulaParts:
         Each summand's sign and text, such as ("+", "a*b") or ("-", "a:b").
     intercept
         Whether the formula asks for an intercept, or None if it does not mention one.
-    offsets_and_strata
-        The calls of offset() and strata(), which are in every model.
+    common_terms
+        What is in every model: the calls of offset() and strata(), and the random terms.
     excluded
         The calls of exclude().
     """
@@ -40,7 +40,7 @@ class FormulaParts:
     response: str
     terms: tuple[tuple[str, str], ...]
     intercept: bool | None = None
-    offsets_and_strata: tuple[str, ...] = ()
+    common_terms: tuple[str, ...] = ()
     excluded: tuple[str, ...] = ()
 
     @classmethod
@@ -62,7 +62,7 @@ class FormulaParts:
             response=response,
             terms=parsed.summands,
             intercept=parsed.intercept,
-            offsets_and_strata=parsed.offsets_and_strata,
+            common_terms=parsed.common_terms,
             excluded=parsed.excluded,
         )
 
@@ -84,7 +84,7 @@ class FormulaParts:
             sums.insert(0, "0")
         elif not sums:
             sums.append("1")
-        return f"{self.response} ~ {' + '.join([*sums, *self.offsets_and_strata])}"
+        return f"{self.response} ~ {' + '.join([*sums, *self.common_terms])}"
 
 
 def read_scope(scope: object, start: FormulaParts) -> tuple[str, str]:
@@ -109,7 +109,7 @@ def _read_bound(bound: object, start: FormulaParts, key: str) -> str:
     if bound is None:
         return ""
     parts = _parse_bound(bound, start)
-    _check_intercept_offsets_and_strata(parts, start, key)
+    _check_intercept_and_common_terms(parts, start, key)
 
     # A dot has been replaced with the first model's terms, unless that model has none. Then "~ ."
     # is the empty model as a lower bound, and all the columns as an upper bound.
@@ -145,8 +145,8 @@ def _parse_bound(bound: object, start: FormulaParts) -> FormulaParts:
     return FormulaParts.parse(text, "scope", start)
 
 
-def _check_intercept_offsets_and_strata(parts: FormulaParts, start: FormulaParts, key: str) -> None:
-    """Raise an error if a bound's intercept, offsets or strata are not the first model's."""
+def _check_intercept_and_common_terms(parts: FormulaParts, start: FormulaParts, key: str) -> None:
+    """Raise an error if a bound's intercept or common terms are not the first model's."""
     start_has_intercept = start.intercept is not False
     intercept_differs = parts.intercept not in (None, start_has_intercept)
     # "~ 1" names the empty model, even if the first model has no intercept.
@@ -156,8 +156,8 @@ def _check_intercept_offsets_and_strata(parts: FormulaParts, start: FormulaParts
             f"scope: its {key} formula {'has an' if parts.intercept else 'has no'} intercept, "
             "unlike the first model. A search never adds or drops it: set it in the first model."
         )
-    for call in parts.offsets_and_strata:
-        if _canonical(call) not in map(_canonical, start.offsets_and_strata):
+    for call in parts.common_terms:
+        if _canonical(call) not in map(_canonical, start.common_terms):
             raise InputError(f"scope: the first model lacks {call}. Add it there, for every model.")
 
 

@@ -48,11 +48,11 @@ def add_offsets(
         values = np.broadcast_to(values, used.sum())
         expression, frame = _write_offset(argument, values, frame, used)
         term = f"offset({expression})"
-        if term in parts.offsets_and_strata:
+        if term in parts.common_terms:
             # The offset equals the log of the exposure, and a repeated term would count once.
-            parts = replace(parts, offsets_and_strata=(f"offset(2 * {expression})",))
+            parts = replace(parts, common_terms=(f"offset(2 * {expression})",))
         else:
-            parts = replace(parts, offsets_and_strata=(*parts.offsets_and_strata, term))
+            parts = replace(parts, common_terms=(*parts.common_terms, term))
     return parts, frame
 
 

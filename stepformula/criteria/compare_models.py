@@ -4,6 +4,7 @@ A kind of model picks the class that suits its likelihood, in `Model.criteria`:
 
     class                  models are ranked by           a move is tested by
     Criteria               -2 llf + penalty               change in deviance, as chi-squared
+    SatterthwaiteCriteria  the same                       F, with its own denominator
     DispersionCriteria     n log(deviance) + penalty      F = change / (df * dispersion)
     LeastSquaresCriteria   the same, Cp or R-squared      the exact F test
 
@@ -136,6 +137,11 @@ class Criteria:
         return self.nobs if self.max_parameters is None else self.max_parameters
 
     @property
+    def has_own_denominators(self) -> bool:
+        """Whether each move's F test has its own denominator degrees of freedom."""
+        return self.is_pooled
+
+    @property
     def table_columns(self) -> dict[str, str]:
         """The criteria that the tables show whatever the rule, by the names of their columns."""
         return {} if self.is_pooled else self.default_columns
@@ -224,6 +230,18 @@ class Criteria:
     def _wald_and_score_use_f(self) -> bool:
         """Whether Wald and score statistics are referred to F, and not to chi-squared."""
         return self.use_t_by_default if self.use_t is None else self.use_t
+
+
+@dataclass(frozen=True)
+class SatterthwaiteCriteria(Criteria):
+    """The criteria of a linear mixed model whose moves are tested by Satterthwaite's F."""
+
+    headings: ClassVar = Criteria.headings._replace(statistic="f_value")
+    use_t_by_default: ClassVar = True
+
+    @property
+    def has_own_denominators(self) -> bool:
+        return True
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import Any
 
 from stepformula.core.least_squares.reduction import Reduction
+from stepformula.data.random_steps import RandomStep
 from stepformula.data.reduction.absorbed_factor import Absorption
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
@@ -20,6 +21,7 @@ from stepformula.formula.design.contrasts import FactorCoding
 from stepformula.formula.design.design import Design
 from stepformula.formula.evaluate.row_counts import RowCounts
 from stepformula.formula.formula import Formula
+from stepformula.formula.parse.random_terms import RandomTerm
 from stepformula.formula.variables import Variable
 from stepformula.storage.nodes import StoredFields, TermValue
 
@@ -36,7 +38,7 @@ _SAMPLE = StoredFields(
 _FORMULA = StoredFields(
     "response offsets strata terms intercept hierarchy dot forced excluded indicates_missing"
 )
-_DESIGN = StoredFields("response_levels categories")
+_DESIGN = StoredFields("response_levels categories nested_groupings")
 # A factor's levels, and its contrast matrices for use with a constant and without one.
 _CODING = StoredFields("levels reduced reduced_suffixes full full_suffixes fixed has_missing_level")
 # From these, the matrices of treatment contrasts can be rebuilt.
@@ -67,7 +69,9 @@ def sample_record(sample: Sample, terms: Iterable[int]) -> Record:
         for variable_index in range(len(formula.variables))
     ]
 
-    design_record = _FORMULA.write(formula) | _DESIGN.write(design) | {"variables": variables}
+    design_record = _FORMULA.write(formula) | _DESIGN.write(design)
+    design_record["variables"] = variables
+    design_record["random_terms"] = [term._asdict() for term in formula.random_terms]
     return observations_record(sample) | {"design": design_record}
 
 
@@ -78,11 +82,27 @@ def observations_record(sample: Sample) -> Record:
     absorption = sample.absorption
     return _SAMPLE.write(sample) | {
         "known": sample.model_statistics,
+        "random_steps": [_random_step_record(step) for step in sample.random_steps],
         "reduction": _REDUCTION.write(sample.reduction) if absorption is None else None,
         "absorption": None if absorption is None else _absorption_record(absorption),
         "row_counts": row_counts_record(sample.row_counts),
         "rows": None if sample.rows is None else _ROWS.write(sample.require_rows("Saving")),
     }
+
+
+def _random_step_record(step: RandomStep) -> Record:
+    """Return the record of one step in the reduction of a mixed model's random terms."""
+    return step._asdict() | {"random_terms": [term._asdict() for term in step.random_terms]}
+
+
+def _read_random_step(record: Record) -> RandomStep:
+    """Rebuild the step that `_random_step_record` stored."""
+    return RandomStep(**record)._replace(random_terms=_read_random_terms(record))
+
+
+def _read_random_terms(record: Record) -> list[RandomTerm]:
+    """Rebuild the random terms in the record of a design or a step. Earlier formats have none."""
+    return [RandomTerm(**term) for term in record.get("random_terms", [])]
 
 
 def row_counts_record(counts: RowCounts) -> Record:
@@ -151,6 +171,7 @@ def read_observations(record: Record, design: Design) -> Sample:
         row_counts=RowCounts(**record["row_counts"]),
         rows=rows,
         model_statistics=record.get("known", {}),
+        random_steps=[_read_random_step(step) for step in record.get("random_steps", [])],
         **_SAMPLE.read(record),
     )
 
@@ -161,7 +182,7 @@ def _read_design(record: Record) -> Design:
         Variable(**_VARIABLE.read(stored), **_VARIABLE_OBJECTS.read(stored))
         for stored in record["variables"]
     ]
-    formula = Formula(variables, **_FORMULA.read(record))
+    formula = Formula(variables, **_FORMULA.read(record), random_terms=_read_random_terms(record))
 
     design = Design(formula, widths={}, **_DESIGN.read(record))
     for variable_index, stored in enumerate(record["variables"]):

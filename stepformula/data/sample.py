@@ -8,7 +8,7 @@ too, for models that are fitted by iteration, for residuals and for resampling.
 A sample knows nothing of the kind of model. `Problem` puts the two together.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -25,6 +25,7 @@ from stepformula.core.matrices.sparse import SparseDesign
 from stepformula.data.checks.cross_row import find_cross_row_labels
 from stepformula.data.chunked.rereading import RereadableSource
 from stepformula.data.class_counts import table_rows
+from stepformula.data.random_steps import RandomStep
 from stepformula.data.reduction.absorbed_factor import Absorption
 from stepformula.data.rows import Rows
 from stepformula.data.spanned_margins import without_spanned_margins
@@ -33,6 +34,7 @@ from stepformula.errors import InputError, UnavailableError
 from stepformula.formula.design.design import Design, VariableProduct
 from stepformula.formula.design.search_terms import TermColumns
 from stepformula.formula.evaluate.row_counts import RowCounts
+from stepformula.formula.parse.random_terms import RandomTerm
 from stepformula.formula.variables import Variable
 
 
@@ -74,6 +76,9 @@ class Sample:
     option_columns
         The columns that held the "weights", the "freq_weights" and the clusters' "groups", for
         those that the user gave as columns. A refit looks for them in its own table.
+    random_steps
+        Under `reduce_random`, how the random terms were reduced on these observations. It is
+        empty until they have been.
     """
 
     design: Design
@@ -90,6 +95,7 @@ class Sample:
     model_statistics: dict[str, float] = field(default_factory=dict)
     chunks: RereadableSource | None = None
     option_columns: dict[str, str] = field(default_factory=dict)
+    random_steps: list[RandomStep] = field(default_factory=list)
 
     # The terms
 
@@ -107,6 +113,13 @@ class Sample:
         if not self.term_columns.margins or self.full_rank:
             return self.term_columns
         return without_spanned_margins(self.term_columns, self.least_squares_engine())
+
+    @property
+    def random_terms(self) -> list[RandomTerm]:
+        """The random terms of every model: the formula's, less any that `reduce_random` dropped."""
+        if not self.random_steps:
+            return self.design.formula.random_terms
+        return self.random_steps[-1].random_terms
 
     @cached_property
     def one_column_terms(self) -> bool:
@@ -220,6 +233,14 @@ class Sample:
         spreads[0] = 1.0
         return centres, spreads[:-1]
 
+    def standardised_columns(self, columns: Sequence[int]) -> Floats:
+        """Return a small matrix with the weighted cross-products of some columns of `matrix`."""
+        indices = np.array(columns, dtype=np.intp)
+        centres, spreads = self.scaling
+        reduced = self.reduction.uncentred(indices)
+        reduced[0] -= self.reduction.matrix[0, 0] * centres[indices]  # centring changes only row 0
+        return reduced / spreads[indices]
+
     @cached_property
     def matrix(self) -> Floats | SparseDesign:
         """The standardised design matrix: sparse if factors make it large, or else an array."""
@@ -246,6 +267,11 @@ class Sample:
     @cached_property
     def warm_start_cache(self) -> dict[Any, Any]:
         """A cache in which an engine leaves its last fit, as a warm start for the next engine."""
+        return {}
+
+    @cached_property
+    def fitter_cache(self) -> dict[Any, Any]:
+        """A cache for what a kind of model computes from these rows once, for all its engines."""
         return {}
 
     # The rows
@@ -286,7 +312,12 @@ class Sample:
         """Return a sample with the same design and other observations, such as a resample."""
         n_clusters = rows.count_groups("clusters") if rows is not None else 0
         return replace(
-            self, reduction=reduction, rows=rows, n_clusters=n_clusters, model_statistics={}
+            self,
+            reduction=reduction,
+            rows=rows,
+            n_clusters=n_clusters,
+            model_statistics={},
+            random_steps=[],
         )
 
     def without_rows(self) -> Self:

@@ -16,6 +16,7 @@ from functools import cached_property
 from stepformula.errors import InputError, quote_items, warn
 from stepformula.formula.parse import sides
 from stepformula.formula.parse.parser import FormulaParser
+from stepformula.formula.parse.random_terms import RandomTerm, read_random_terms
 from stepformula.formula.parse.sides import response_function as response_function
 from stepformula.formula.parse.special_terms import EXCLUDE, FORCE
 from stepformula.formula.parse.terms import Mark, Term, VariableRegistry
@@ -49,6 +50,8 @@ class Formula:
         The terms that are in every model, and those that are in none.
     indicates_missing
         Whether a row is kept if a predictor is missing in it, as under missing="indicator".
+    random_terms
+        The random terms of a mixed model, such as (1 | g), which are not among `terms`.
     """
 
     variables: list[Variable]
@@ -62,6 +65,7 @@ class Formula:
     excluded: list[int] = field(default_factory=list)
     strata: list[int] = field(default_factory=list)
     indicates_missing: bool = False
+    random_terms: list[RandomTerm] = field(default_factory=list)
 
     @property
     def response_call(self) -> tuple[str, list[str]] | None:
@@ -133,10 +137,21 @@ class Formula:
         """Return the distinct variables of some terms."""
         return list(dict.fromkeys(v for index in terms for v in self.terms[index]))
 
+    @property
+    def grouping_variables(self) -> list[int]:
+        """The distinct variables on the right of the random terms' bars. Each is a factor."""
+        return list(dict.fromkeys(v for term in self.random_terms for v in term.grouping))
+
+    @property
+    def slope_variables(self) -> list[int]:
+        """The distinct variables on the left of the random terms' bars."""
+        return list(dict.fromkeys(v for term in self.random_terms for v in term.slope_variables))
+
     def model_variables(self, terms: Iterable[int]) -> list[int]:
-        """Return the variables of the model with these terms, with its response and offsets."""
+        """Return the variables of the model with these terms, with those that every model has."""
         in_every_model = [self.response, *self.offsets, *self.strata]
-        return list(dict.fromkeys([*in_every_model, *self.variables_of(terms)]))
+        in_random_terms = [*self.grouping_variables, *self.slope_variables]
+        return list(dict.fromkeys([*in_every_model, *self.variables_of(terms), *in_random_terms]))
 
     @cached_property
     def needed_variables(self) -> list[int]:
@@ -148,7 +163,8 @@ class Formula:
         """The variables whose missing values are coded by an indicator, and so cost no row."""
         if not self.indicates_missing:
             return frozenset()
-        return frozenset(self.needed_variables) - {self.response, *self.offsets}
+        never_indicated = {self.response, *self.offsets, *self.grouping_variables}
+        return frozenset(self.needed_variables) - never_indicated
 
     def columns_of(self, variables: Iterable[int]) -> list[str]:
         """Return the distinct data columns that some variables read."""
@@ -269,17 +285,21 @@ def read_formula(
             "The formula comes first, then the data."
         )
     registry = VariableRegistry(VariableReader(columns, scope))
-    parser = FormulaParser(FormulaText("formula", text), registry)
+    source = FormulaText("formula", text)
+    parser = FormulaParser(source, registry)
     response = parser.read_response(paired)
     offsets, strata = parser.read_offsets_and_strata(specials)
+    random_terms = read_random_terms(source, registry, parser.skip_random_terms(columns))
 
     not_in_dot = set(reserved)
-    for v in [response, *offsets, *strata]:
+    grouping_variables = [v for term in random_terms for v in term.grouping]
+    for v in [response, *offsets, *strata, *grouping_variables]:
         not_in_dot.update(registry.variables[v].mentioned_columns)
     parser.dot = [name for name in columns if name not in not_in_dot]
 
     total = parser.read_terms()
-    if frozenset([response]) in total.terms:
+    is_random_slope = any((response,) in term.slopes for term in random_terms)
+    if frozenset([response]) in total.terms or is_random_slope:
         label = registry.variables[response].label
         raise InputError(f"formula: {label!r} is the response, so it cannot also be a term.")
 
@@ -292,6 +312,7 @@ def read_formula(
         hierarchy=hierarchy,
         dot=parser.dot,
         strata=strata,
+        random_terms=random_terms,
     )
     formula.apply_marks(parser.marks, force, exclude)
     if parser.used_dot:

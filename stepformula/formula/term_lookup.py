@@ -20,6 +20,7 @@ import numpy as np
 from stepformula.errors import InputError, did_you_mean, quote_items
 from stepformula.formula.parse import sides, special_terms
 from stepformula.formula.parse.parser import FormulaParser
+from stepformula.formula.parse.random_terms import RandomTerm, read_random_terms
 from stepformula.formula.parse.terms import Mark, Term, VariableRegistry
 from stepformula.formula.parse.tokens import FormulaText
 from stepformula.formula.parse.translation import VariableReader
@@ -102,7 +103,8 @@ class TermFinder:
         """
         formula = self._formula
         registry = self._build_registry()
-        parser = FormulaParser(FormulaText(argument, text), registry, formula.dot)
+        source = FormulaText(argument, text)
+        parser = FormulaParser(source, registry, formula.dot)
         # If the formula has every column as a term, as "y ~ .^2" has, a dot in the text means
         # those columns. Otherwise, as for "y ~ a*b" with more columns, it means the terms.
         main_effects = {formula.variables[term[0]].key for term in formula.terms if len(term) == 1}
@@ -119,6 +121,9 @@ class TermFinder:
                 f"{argument}: the formula has no offset or stratum "
                 f"{registry.variables[extra[0]].label!r}. Add it there, and every model has it."
             )
+        if argument == "start":  # in any other argument, the parser refuses a random term
+            spans = parser.skip_random_terms(registry.reader.columns)
+            self._check_random_terms(read_random_terms(source, registry, spans))
 
         mark = parser.read_as_mark(argument)
         intercept_differs = mark.intercept not in (None, formula.intercept)
@@ -130,6 +135,15 @@ class TermFinder:
             )
         self._check_terms(mark, registry, argument)
         return mark
+
+    def _check_random_terms(self, terms: list[RandomTerm]) -> None:
+        """Raise an error if the option `start` has a random term that the formula lacks."""
+        known = {term.key for term in self._formula.random_terms}
+        if any(term.key not in known for term in terms):
+            raise InputError(
+                "start: it has a random term that the formula lacks. Add it there, and every model "
+                "has it."
+            )
 
     def _check_response(self, parser: FormulaParser, text: str, argument: str) -> None:
         """Read the response of `text`, and raise an error unless it is the formula's."""

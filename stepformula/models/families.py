@@ -2,21 +2,25 @@
 
 `family` may be the name of a kind in `KINDS` ("cox"), a GLM family as R writes it ("binomial",
 "Gamma(link = log)"), or a statsmodels family or its class. If it is left out, the model is linear,
-or Cox's for a response Surv(...). `read_model` returns the `Model` that it asks for.
+or Cox's for a response Surv(...). A random term in the formula, such as (1 | g), turns that model
+into a mixed one. `read_model` returns the `Model` that it asks for.
 """
 
 import copy
 import re
+from collections.abc import Container
 from dataclasses import replace
 from typing import Any
 
 from stepformula.errors import InputError, did_you_mean, quote_items
 from stepformula.formula.parse.sides import response_function
+from stepformula.formula.parse.special_terms import has_random_terms
 from stepformula.models.hypothesis_tests import read_test_settings
 from stepformula.models.kinds.cox import CoxModel
 from stepformula.models.kinds.firth import FirthModel
 from stepformula.models.kinds.glm import GeneralisedLinearModel
 from stepformula.models.kinds.linear import LinearModel
+from stepformula.models.kinds.mixed import GeneralisedMixedModel, LinearMixedModel, as_mixed_model
 from stepformula.models.kinds.multinomial import MultinomialModel
 from stepformula.models.kinds.negative_binomial import NegativeBinomialModel
 from stepformula.models.kinds.ordinal import OrdinalModel
@@ -34,10 +38,12 @@ KINDS: dict[str, type[Model]] = {
     "ordinal": OrdinalModel,
     "multinomial": MultinomialModel,
     "firth": FirthModel,
+    "linear mixed": LinearMixedModel,
+    "generalised mixed": GeneralisedMixedModel,
 }
-# These keys are not values of `family`. "linear" is the default, and the other two are chosen by
-# naming a family, such as "poisson" or "quasipoisson".
-_KINDS_NOT_NAMED = ("linear", "glm", "quasi")
+# These keys are not values of `family`. "linear" is the default, the next two are chosen by naming
+# a family, such as "poisson" or "quasipoisson", and the mixed ones by a random term.
+_KINDS_NOT_NAMED = ("linear", "glm", "quasi", "linear mixed", "generalised mixed")
 
 # R's names of families and links, and the names of their classes in statsmodels.
 _FAMILIES = {
@@ -81,11 +87,14 @@ _RELATIVES_OF_NEGBIN = {
 _NEGBIN_HINT = (
     " The negative binomial is 'negbin', or for a known alpha sm.families.NegativeBinomial."
 )
+_MIXED_HINT = " For a mixed model, add a random term such as (1 | g) to the formula."
 # Advice for a family that is not recognised, by how its name starts.
 _HINTS_BY_PREFIX = {
     "quasi(": " For a variance that is a power of the mean, pass sm.families.Tweedie.",
     "neg": _NEGBIN_HINT,
     "nb": _NEGBIN_HINT,
+    "lme": _MIXED_HINT,
+    "mixed": _MIXED_HINT,
     "polr": " Proportional odds is family='ordinal'.",
     "logistf": " Firth's logistic regression is family='firth'.",
     "brglm": " Firth's logistic regression is family='firth'.",
@@ -94,15 +103,18 @@ _HINTS_BY_PREFIX = {
 }
 
 
-def read_model(formula: Any, options: Options) -> Model:
+def read_model(formula: Any, options: Options, columns: Container[str] = ()) -> Model:
     """Return the model that the formula and the options ask for.
 
     Parameters
     ----------
     formula
-        The user's formula, not yet checked. It matters only if its response is Surv(...).
+        The user's formula, not yet checked. It matters only if its response is Surv(...), or it
+        has a random term.
     options
         The user's options. An error is raised for any that the kind of model does not accept.
+    columns
+        The names of the data's columns. One that is called "a|b" is no random term.
 
     Returns
     -------
@@ -110,8 +122,10 @@ def read_model(formula: Any, options: Options) -> Model:
         The kind of model, with its own options and its tests set.
     """
     model = choose_model(formula, options.family)
+    if model.has_random_terms or has_random_terms(formula, columns):
+        model = as_mixed_model(model)
     settings = _read_own_options(model, options)
-    model = replace(model, testing=read_test_settings(options), **settings)
+    model = replace(model, testing=read_test_settings(options, model.default_test), **settings)
 
     model.check_testing()
     model.check_rule(options.rule)

@@ -72,8 +72,8 @@ class TestSettings:
             return n_clusters - 1.0
         return None
 
-    def summary_notes(self, n_clusters: int) -> list[str]:
-        """Return the summary's note on these settings, or no note if they are the defaults."""
+    def summary_notes(self, n_clusters: int, wald_name: str = "Wald") -> list[str]:
+        """Return the summary's note on these settings, or none for plain likelihood ratios."""
         if self.cov_type is not None:
             covariance = f"{n_clusters:,} clusters" if self.cov_type == "cluster" else self.cov_type
             if self.has_robust_tests:
@@ -82,8 +82,9 @@ class TestSettings:
                 role = "They played no part in the selection, which went by the criterion alone."
             return [f"The standard errors are robust ({covariance}). {role}"]
 
-        entry = _TEST_TITLES[self.entry]
-        removal = _TEST_TITLES[self.removal]
+        titles = _TEST_TITLES | {"wald": wald_name}
+        entry = titles[self.entry]
+        removal = titles[self.removal]
         if self.entry != self.removal:
             return [f"Terms enter by the {entry} test, and leave by the {removal} test."]
         if self.entry != "lr":
@@ -91,13 +92,14 @@ class TestSettings:
         return []
 
 
-def read_test_settings(options: Options) -> TestSettings:
+def read_test_settings(options: Options, default_test: str = "lr") -> TestSettings:
     """Check the options `test`, `cov_type` and `cov_kwds`, and return the settings they ask for.
 
-    With a robust covariance, a search by tests uses Wald tests. An error is raised if the user
-    asked for another test as well.
+    A search by tests uses the `default_test` unless the user names one. With a robust covariance it
+    uses Wald tests, and an error is raised if the user asked for another test as well.
     """
-    tests = _read_tests(options.test)
+    has_default = options.test is None and options.rule.by_tests
+    tests = _read_tests(default_test if has_default else options.test)
     cov_type = _read_cov_type(options.cov_type)
     cov_kwds = _read_cov_kwds(options.cov_kwds, cov_type)
 

@@ -13,7 +13,7 @@ one linear predictor) or `LikelihoodModel` (any other likelihood), and enter the
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -46,11 +46,15 @@ class Parameters(NamedTuple):
         The coefficients of those columns, with a row for each linear predictor.
     ancillary : shape (n_ancillary,)
         The parameters that multiply no column, such as an ordinal model's cutpoints.
+    predict_random
+        For a mixed model, a function that gives what its random effects add to some rows' linear
+        predictor.
     """
 
     columns: Ints
     coefficients: Floats
     ancillary: Floats = np.empty(0)
+    predict_random: Callable[[Rows], Floats] | None = None
 
 
 class RowEvents(NamedTuple):
@@ -83,6 +87,8 @@ class Model(ResponseReader, ABC):
         The tests that decide entry and removal, and the type of covariance.
     title
         The kind's name in messages, as in "does not apply to a linear model".
+    divergence_advice
+        The sentence that ends the warning about a term whose fit does not converge.
     held_out_error_name
         What tables and plots call the mean loss on held-out rows.
     response_type
@@ -95,14 +101,20 @@ class Model(ResponseReader, ABC):
     defaults_to_tests
         Whether a search that starts from a fit of this kind goes by p-values unless it is given
         a criterion, as suits a model that has no true likelihood.
+    default_test
+        The test of a search by tests, if the user names none.
+    wald_test_name
+        What messages call its Wald test, as in "by the Wald test".
     is_penalised
         Whether the estimates maximise a likelihood with a penalty. The tests are then called
         penalised, and the calibration slope on the fitted rows is not 1.
     has_information_criteria
         Whether any two models of a sample compare by their likelihoods. If not, only tests can
         choose between models, and subsets cannot be ranked.
-    can_be_pooled
-        Whether its fits to imputed tables can be combined by Rubin's rules.
+    why_not_pooled
+        If its fits to imputed tables cannot be combined by Rubin's rules, the reason, as a clause.
+    has_random_terms
+        Whether it is a mixed model, whose linear predictor has random effects too.
     fits_from_reduction
         Whether a fit needs only the reduction, a small matrix with the same cross-products as
         [1 | X | y], and not the rows. Such a model can be fitted from `Moments`, and from chunks of
@@ -129,15 +141,19 @@ class Model(ResponseReader, ABC):
     testing: TestSettings = field(default=TestSettings(), kw_only=True)
 
     title: ClassVar[str]
+    divergence_advice: ClassVar[str] = "Try another link, or force or exclude the term."
     held_out_error_name: ClassVar[str] = "mean deviance"
 
     own_options: ClassVar[tuple[str, ...]] = ()
     accepts_scale_option: ClassVar[bool] = False
     defaults_to_tests: ClassVar[bool] = False
+    default_test: ClassVar[str] = "lr"
+    wald_test_name: ClassVar[str] = "Wald"
 
     is_penalised: ClassVar[bool] = False
     has_information_criteria: ClassVar[bool] = True
-    can_be_pooled: ClassVar[bool] = True
+    why_not_pooled: ClassVar[str | None] = None
+    has_random_terms: ClassVar[bool] = False
 
     fits_from_reduction: ClassVar[bool] = False
     fits_by_rereading_chunks: ClassVar[bool] = False

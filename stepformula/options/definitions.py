@@ -98,6 +98,8 @@ class Options:
     eval_env: Any = 0
     family: Any = None
     ties: str | None = None
+    reml: bool | None = None
+    reduce_random: bool = False
     test: str | tuple[str, str] | None = None
     cov_type: str | None = None
     cov_kwds: Mapping[str, Any] | None = None
@@ -109,6 +111,9 @@ class Options:
         check_choice("engine", self.engine, ("auto", "sweep", "qr"))
         check_choice("missing", self.missing, ("drop", "raise", "indicator"))
         check_flag("hierarchy", self.hierarchy)
+        check_flag("reduce_random", self.reduce_random)
+        if self.reml is not None:
+            check_flag("reml", self.reml)
         if self.progress is not None:
             check_flag("progress", self.progress)
         if not callable(self.trace):

@@ -21,6 +21,7 @@ _HINTS_FOR_FOREIGN_KEYWORDS = {
         " The formula is the largest model, R's upper scope. Give the lower one as force=, and "
         "the first model as start=."
     ),
+    "REML": " Did you mean 'reml'?",
     "offset": " Add offset(...) to the formula.",
 }
 

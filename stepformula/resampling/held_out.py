@@ -76,7 +76,7 @@ def score_path(
 def linear_predictors(
     training: Sample, terms: Iterable[int], models: list[Parameters], rows: Rows
 ) -> Floats:
-    """Return several models' linear predictors on some rows, without the offset.
+    """Return several models' linear predictors on some rows, without the offset or random effects.
 
     Parameters
     ----------
@@ -119,7 +119,7 @@ def recode_aliased(sample: Sample, terms: list[int], model: Parameters) -> Param
     if not aliasing.has_aliased_columns(rank=len(model.columns)):
         return model
     recoding = aliasing.recoding_matrix(sample.reduction.uncentred(model.columns))
-    return Parameters(aliasing.columns, model.coefficients @ recoding.T, model.ancillary)
+    return model._replace(columns=aliasing.columns, coefficients=model.coefficients @ recoding.T)
 
 
 def _fit_each_step(problem: Problem, path: Path) -> list[Parameters]:
@@ -147,6 +147,9 @@ def _total_losses(
     for first in range(0, len(models), batch_size):
         batch = models[first : first + batch_size]
         etas = linear_predictors(training.sample, terms, batch, rows)
+        for eta, model in zip(etas, batch):
+            if model.predict_random is not None:
+                eta += model.predict_random(rows)
         ancillary = [model.ancillary for model in batch]  # such as an ordinal model's cutpoints
         losses.extend(training.model.held_out_losses(design, rows, etas, ancillary))
     return np.array(losses)

@@ -45,6 +45,10 @@ def anova_table(fit: ModelFit, typ: Any) -> pd.DataFrame:
             "has the pooled test of each term."
         )
 
+    own_table = fit.own_anova_table(anova_type)
+    if own_table is not None:
+        return own_table.rename(index=lambda term: _name_term(fit, term))
+
     effects = _effects_by_name(fit, anova_type)
     df, change = np.array(list(effects.values()), dtype=float).reshape(-1, 2).T
     criteria = fit.model.criteria(fit.sample)
@@ -75,11 +79,13 @@ def _effects_by_name(fit: ModelFit, anova_type: int) -> dict[str, _Effect]:
     intercept_effect = fit.intercept_effect() if anova_type == 3 else None
     if intercept_effect is not None:
         effects["Intercept"] = _Effect(*intercept_effect)
+    return effects | {_name_term(fit, term): effect for term, effect in by_term.items()}
+
+
+def _name_term(fit: ModelFit, term: int) -> str:
+    """Return patsy's name for a term."""
     formula = fit.sample.design.formula
-    for term, effect in by_term.items():
-        name = ":".join(formula.variables[variable].code for variable in formula.terms[term])
-        effects[name] = effect
-    return effects
+    return ":".join(formula.variables[variable].code for variable in formula.terms[term])
 
 
 def _sequential_effects(columns: PatsyColumns) -> dict[int, _Effect]:

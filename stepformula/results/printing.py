@@ -9,6 +9,7 @@ from stepformula.display.formats import escape_control_characters, format_number
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.results import tables
 from stepformula.results.outcome import SearchOutcome
+from stepformula.results.random_history import list_random_removals
 
 _LINE_WIDTH = 78
 _MAX_STEPS_SHOWN = 24
@@ -20,6 +21,8 @@ def format_brief(outcome: SearchOutcome) -> str:
     formula = truncate_text(outcome.problem.format_formula(outcome.terms))
     lines = [escape_control_characters(formula)]
     wrapper = textwrap.TextWrapper(_LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+    if removals := [step.label for step in list_random_removals(outcome.problem)]:
+        lines += wrapper.wrap(escape_control_characters(f"Dropped first: {', '.join(removals)}"))
     lines += wrapper.wrap(_describe_steps(outcome))
     lines += _coefficient_lines(outcome.fit)
     for note in outcome.fit.warning_notes():

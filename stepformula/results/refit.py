@@ -21,7 +21,6 @@ from stepformula.data.sample import Sample
 from stepformula.errors import InputError, collect_warnings, quote_items, warn
 from stepformula.formula import writing
 from stepformula.formula.evaluate.row_counts import REFIT_ADVICE
-from stepformula.formula.formula import Formula
 from stepformula.formula.values.table_columns import TableColumns
 from stepformula.formula.variables import Variable
 from stepformula.options import InheritedSettings, Options
@@ -63,7 +62,7 @@ def refit_outcome(
     if own_rows is None:
         _check_outside_arrays(original.sample, variables, data)
 
-    text = _write_selected_formula(formula, outcome.terms)
+    text = _write_selected_formula(original.sample, outcome.terms)
     if formula.indicates_missing and "missing" not in given and not isinstance(data, Imputations):
         options = replace(options, missing="indicator")
     options = _carry_model_options(outcome, text, options)
@@ -87,12 +86,13 @@ def refit_outcome(
 # The formula and the table
 
 
-def _write_selected_formula(formula: Formula, terms: list[int]) -> str:
-    """Return the formula of these terms, with the intercept, offsets and strata of `formula`."""
+def _write_selected_formula(sample: Sample, terms: list[int]) -> str:
+    """Return the formula of these terms, with all that every model of the sample has."""
+    formula = sample.design.formula
     summands = [
         "1" if formula.intercept else "0",
         *(writing.write_term(formula, term) for term in terms),
-        *writing.write_offsets_and_strata(formula),
+        *writing.write_common_terms(formula, sample.random_terms),
     ]
     return f"{writing.write_variable(formula.variables[formula.response])} ~ {' + '.join(summands)}"
 

@@ -8,6 +8,8 @@ from typing import NamedTuple
 from stepformula.errors import format_count
 from stepformula.formula.formula import Formula
 from stepformula.formula.writing import write_term
+from stepformula.models.mixed.reduce_random import P_REMOVE
+from stepformula.results.random_history import list_random_removals
 from stepformula.search.path import ChosenStep, Path
 from stepformula.search.problem import Problem
 
@@ -57,6 +59,12 @@ class SelectionMethod(NamedTuple):
         }
         if limited := [subject for subject, value in limits.items() if value]:
             rule += f" There were limits on {', and on '.join(limited)}."
+        if problem.sample.random_steps:
+            removals = ", ".join(step.label for step in list_random_removals(problem)) or "none"
+            rule += (
+                f" Before that, random effects were dropped by likelihood-ratio tests at "
+                f"{P_REMOVE:g}, in the model of all the candidates: {removals}."
+            )
         return cls(
             candidates=[write_term(formula, term) for term, free in enumerate(is_free) if free],
             forced=[write_term(formula, term) for term in formula.forced],

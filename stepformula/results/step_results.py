@@ -26,6 +26,7 @@ from stepformula.results.interface.selective_tests import SelectiveTests
 from stepformula.results.interface.statsmodels_access import StatsmodelsAccess
 from stepformula.results.outcome import SearchOutcome
 from stepformula.results.printing import format_brief
+from stepformula.results.random_history import with_random_removals
 from stepformula.results.refit import REFIT_OPTIONS, refit_outcome
 from stepformula.results.report.build import report_outcome
 from stepformula.results.report.results import Report
@@ -73,7 +74,7 @@ class StepResults(
 
     @property
     def formula(self) -> str:
-        """The model as a plain patsy formula."""
+        """The model as a plain patsy formula, followed by any random terms."""
         return self._problem.format_formula(self._outcome.terms)
 
     @property
@@ -97,8 +98,12 @@ class StepResults(
 
     @property
     def history(self) -> pd.DataFrame:
-        """A table with a row for each step. Row 0 is the starting model."""
-        return editable_copy(self._outcome.history)
+        """A table with a row for each step. Row 0 is the starting model.
+
+        Any random effects that `reduce_random` dropped have rows too, as part of step 0.
+        """
+        history = editable_copy(self._outcome.history)
+        return with_random_removals(history, self._problem, self._path)
 
     @property
     def candidates(self) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from stepformula.formula.evaluate.row_counts import describe_counts
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.results import tables
 from stepformula.results.outcome import SearchOutcome
+from stepformula.results.random_history import list_random_removals, tabulate_random_removals
 from stepformula.selective import why_unsupported
 
 # A search of more steps than the first number shows only those near its ends and the kept step.
@@ -33,7 +34,10 @@ def build_summary(outcome: SearchOutcome, alpha: float) -> SelectionSummary:
     """Return the summary of a finished search, with intervals at level 1 - alpha."""
     fit = outcome.fit
     shown = [_fit_table(fit), _coefficients_table(fit, alpha)]
-    for title, table in fit.further_tables(alpha).items():
+    further_tables = fit.further_tables(alpha)
+    if list_random_removals(outcome.problem):
+        further_tables["Random effects dropped"] = tabulate_random_removals(outcome.problem)
+    for title, table in further_tables.items():
         shown.append(
             Table(_labelled_rows(table), headers=["", *table], label_columns={0}, title=title)
         )
@@ -126,7 +130,8 @@ def _fit_columns(outcome: SearchOutcome) -> list[str]:
     else:
         criterion_columns = [tables.deciding_column(criteria, rule)]
     errors = [column for column in ("cv_error", "validation_error") if column in outcome.history]
-    return [criteria.headings.loss, *criterion_columns, *errors]
+    denominators = ["df_denom"] if criteria.has_own_denominators else []
+    return [*denominators, criteria.headings.loss, *criterion_columns, *errors]
 
 
 def _steps_to_show(last: int, kept: int) -> list[int]:
@@ -157,7 +162,7 @@ def _notes_on_fit(fit: ModelFit) -> list[str]:
     notes = [
         *fit.response_notes(),
         *fit.summary_notes(),
-        *fit.model.testing.summary_notes(fit.sample.n_clusters),
+        *fit.model.testing.summary_notes(fit.sample.n_clusters, fit.model.wald_test_name),
     ]
     if formula.offsets:
         offsets = " + ".join(formula.variables[variable].label for variable in formula.offsets)

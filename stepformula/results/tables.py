@@ -79,9 +79,9 @@ def history_table(problem: Problem, path: Path, choice: ChosenStep | None = None
             headings.loss: loss,
             "df_resid": nobs - rank + criteria.n_uncounted_parameters,
             headings.statistic: statistic,
-            **({"df_denom": _step_denominators(path)} if criteria.is_pooled else {}),
+            **({"df_denom": _step_denominators(path)} if criteria.has_own_denominators else {}),
             "p_value": np.exp(log_p),
-            **_criterion_columns(criteria, path.rule, models),
+            **criterion_columns(criteria, path.rule, models),
         }
 
     if choice is not None and choice.method in ("cv", "cv1se"):
@@ -118,7 +118,7 @@ def _test_steps(
     rows = [row for row, step in steps if step.statistic is not None]
     if rows:
         chi2 = np.array([path.steps[row - 1].statistic for row in rows])
-        df_denom = _step_denominators(path)[rows] if criteria.is_pooled else None
+        df_denom = _step_denominators(path)[rows] if criteria.has_own_denominators else None
         statistic[rows], log_p[rows] = criteria.wald_or_score_test(
             chi2, df[rows], rank[rows], df_denom
         )
@@ -126,13 +126,11 @@ def _test_steps(
 
 
 def _step_denominators(path: Path) -> Floats:
-    """Return the denominator degrees of freedom of each step's pooled test, after NaN for row 0."""
+    """Return the denominator degrees of freedom of each step's F test, after NaN for row 0."""
     return np.array([np.nan, *(step.df_denom for step in path.steps)], float)
 
 
-def _criterion_columns(
-    criteria: Criteria, rule: Rule, models: ModelStatistics
-) -> dict[str, Floats]:
+def criterion_columns(criteria: Criteria, rule: Rule, models: ModelStatistics) -> dict[str, Floats]:
     """Return the history's columns of criteria: the usual ones, and the one that the rule uses."""
     shown: dict[str, str | float] = dict(criteria.table_columns)
     if not rule.by_tests:
@@ -173,7 +171,7 @@ def candidates_table(
             headings.loss: join(lambda scored: scored.scores.loss),
             headings.statistic: join(lambda scored: scored.statistics(criteria)),
         }
-        if criteria.is_pooled:
+        if criteria.has_own_denominators:
             table["df_denom"] = join(lambda scored: np.asarray(scored.scores.df_denom))
         table["p_value"] = np.exp(join(lambda scored: scored.log_p(criteria)))
         table["score"] = join(lambda scored: scored.criterion_values(criteria))

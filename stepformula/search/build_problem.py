@@ -10,7 +10,7 @@ data. That is all that a linear model needs. Other models need the rows, or must
 """
 
 import gc
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -88,7 +88,7 @@ def build_problem(
         return _build_pooled_problem(formula, data, options)
 
     warn_of_stacked_imputations(data)
-    model = read_model(formula, options)
+    model = read_model(formula, options, _column_names(data))
     if subsets and model.fits_by_rereading_chunks:
         _check_subsets_have_rows(data, model)
 
@@ -106,6 +106,11 @@ def build_problem(
         )
         _check_problem(problem, [sample])
     return problem
+
+
+def _column_names(data: Any) -> Container[str]:
+    """Return the names of the columns of a DataFrame or a dict, or none for other data."""
+    return data if isinstance(data, pd.DataFrame | dict) else ()
 
 
 def _has_many_columns(data: Any) -> bool:
@@ -132,7 +137,9 @@ def _garbage_collection_paused() -> Iterator[None]:
 def _build_pooled_problem(formula: str, data: Imputations, options: Options) -> PooledProblem:
     """Return the checked problem of a search across imputed tables."""
     check_pooled_rule(options.rule)
-    model = with_pooled_tests(read_model(formula, options), options)
+    model = with_pooled_tests(
+        read_model(formula, options, _column_names(next(iter(data)))), options
+    )
     average, tables = samples_from_imputations(
         formula, data, options, model, fits_from_reduction=model.fits_from_reduction
     )

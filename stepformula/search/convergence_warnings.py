@@ -26,7 +26,7 @@ _WARNINGS: dict[int, str] = {
     ),
     FitStatus.DIVERGED: (
         "With {} added or dropped the fit does not converge, and no move is made on such a fit's "
-        "figures. Try another link, or force or exclude the term."
+        "figures. {advice}"
     ),
     FitStatus.NOT_POOLABLE: (
         "With {} the model has a coefficient that only some imputed tables can estimate, as when a "
@@ -61,6 +61,7 @@ class ConvergenceWarnings:
         self._statuses_in_search: set[int] = set()  # those counted for the current search
         self._already_warned: set[tuple[int, str]] = set()  # pairs of a status and a label
         self.separation_remedy = ""
+        self._divergence_advice = ""
 
     def __bool__(self) -> bool:
         return bool(self._n_searches)
@@ -120,8 +121,9 @@ class ConvergenceWarnings:
         if labels and status not in self._statuses_in_search:
             self._statuses_in_search.add(status)
             self._n_searches[status] += 1
+            problem = search.problem
+            self._divergence_advice = problem.model.divergence_advice
             if status == FitStatus.SEPARATED:
-                problem = search.problem
                 self.separation_remedy = problem.model.separation_remedy(problem.sample)
 
     def warn(self) -> None:
@@ -132,7 +134,7 @@ class ConvergenceWarnings:
             new = [label for label in at_fault if (status, label) not in self._already_warned]
             if new:
                 self._already_warned.update((status, label) for label in new)
-                sentences.append(template.format(quote_items(new)))
+                sentences.append(template.format(quote_items(new), advice=self._divergence_advice))
                 if status == FitStatus.SEPARATED and self.separation_remedy:
                     sentences.append(self.separation_remedy)
         if sentences:

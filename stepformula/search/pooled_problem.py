@@ -124,11 +124,11 @@ def check_pooled_rule(rule: Rule) -> None:
 
 def with_pooled_tests(model: Model, options: Options) -> Model:
     """Return the model with Wald tests, or raise an error for an option that cannot be pooled."""
-    if not model.can_be_pooled:
+    if model.why_not_pooled:
         raise InputError(
-            f"family: {model.title} cannot be pooled across Imputations, as Rubin's rules need "
-            "Wald tests, which do not suit it. Pass one table as the data, with "
-            "missing='indicator' to keep its incomplete rows, or use another family."
+            f"family: {model.title} cannot be pooled across Imputations, as "
+            f"{model.why_not_pooled}. Pass one table, with missing='indicator' to keep its "
+            "incomplete rows, or use another kind of model."
         )
     if options.test is not None and model.testing.tests != ("wald", "wald"):
         raise InputError(

@@ -19,6 +19,7 @@ from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.formula.design.constraints import Constraints
 from stepformula.formula.design.search_terms import TermColumns
+from stepformula.formula.writing import write_random_term
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.model import Model
 
@@ -96,8 +97,10 @@ class Problem:
         """Raise an error, which starts with `argument`, if these terms' fits cannot be pooled."""
 
     def format_formula(self, terms: Iterable[int]) -> str:
-        """Return the formula of the model with these terms, such as "y ~ a + b"."""
-        return self.model.format_formula(self.sample.design, terms)
+        """Return the formula of the model with these terms, such as "y ~ a + b + (1 | g)"."""
+        design = self.sample.design
+        random = [write_random_term(design.formula, term) for term in self.sample.random_terms]
+        return " + ".join([self.model.format_formula(design, terms), *random])
 
     def with_observations(self, reduction: Reduction, rows: Rows | None) -> Self:
         """Return this problem on other observations, such as a resample or a training fold."""

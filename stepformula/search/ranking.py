@@ -135,7 +135,8 @@ def _equal_within_rounding(moves: Round, criteria: Criteria, best: int, among: s
         return np.isclose(scores.statistic[among], statistic, rtol=_STATISTIC_TIE, atol=0.0)
 
     loss = scores.loss.item(best)
-    slack = _LOSS_TIE * min(scores.change.item(best), loss) + criteria.loss_rounding * loss
+    size = abs(loss)  # a mixed model's loss may be negative
+    slack = _LOSS_TIE * min(scores.change.item(best), size) + criteria.loss_rounding * size
     return np.abs(scores.loss[among] - loss) <= slack
 
 

@@ -47,7 +47,7 @@ def _find_coefficients(
     design = problem.sample.design
     design_columns = design.column_positions([subterm.product for subterm in subterms])
     if design_columns is not None and not problem.is_pooled:
-        engine_columns, estimates, _ = problem.model.parameters(problem.sample, engine)
+        engine_columns, estimates, *_ = problem.model.parameters(problem.sample, engine)
         if len(engine_columns) == len(design_columns):
             by_design_column = np.zeros((len(estimates), design.width))
             by_design_column[:, engine_columns] = estimates

@@ -119,6 +119,12 @@ def check_rule(problem: Problem, rule: Rule) -> None:
             f"criterion={rule.criterion!r}: this Stepper was made with cov_type and an information "
             "criterion, so its tests are not robust. Make it with criterion='p'."
         )
+    lacks_default_test = testing.entry == "lr" != problem.model.default_test
+    if rule.by_tests and lacks_default_test and "test" not in problem.options:
+        raise InputError(
+            f"criterion={rule.criterion!r}: this Stepper was made with an information criterion, "
+            f"so it has no {problem.model.wald_test_name} tests. Make it with criterion='p'."
+        )
     if rule.criterion == "cp":
         problem.sample.require_variance("criterion='cp'", "Give scale=, or use another criterion.")
 

@@ -37,6 +37,11 @@ def why_unsupported(
     the search's steps. `choice` is not None if `choose=` or `validation=` picked one of those
     steps. `caller` is the public method that the message names.
     """
+    if problem.model.has_random_terms:
+        return (
+            f"{caller} has no theory for a formula with random terms. Select on some of the "
+            "groups, and refit() on the rest."
+        )
     if not problem.model.has_selective_inference:
         return (
             f"{caller} is for linear models, and this one has a family. Select on one "

@@ -73,6 +73,8 @@ class StepwiseEstimator(BaseEstimator):
     trace: Any = False
     progress: bool | None = None
     eval_env: Mapping[str, Any] | None = None
+    reml: bool | None = None
+    reduce_random: bool = Options.reduce_random
     test: str | tuple[str, str] | None = None
     cov_type: str | None = None
     cov_kwds: Mapping[str, Any] | None = None

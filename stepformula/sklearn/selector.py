@@ -79,10 +79,12 @@ class StepwiseSelector(SelectorMixin, StepwiseClassEstimator):
                 response = {targets.response_name(y): targets.read_numbers(values)}
                 self._run_search(frame, response, self.family, sample_weight, groups)
 
-        # Keep the columns that the selected terms use, and those of any offset or strata.
+        # Keep the columns that the selected terms use, and those that every model has.
         outcome = outcome_of(self.result_)
         formula = outcome.problem.sample.design.formula
         variables = [*formula.variables_of(outcome.terms), *formula.offsets, *formula.strata]
+        for term in outcome.problem.sample.random_terms:
+            variables += [*term.grouping, *term.slope_variables]
         self.support_ = np.isin(self._feature_names(), formula.columns_of(variables))
         return self
 

@@ -60,6 +60,8 @@ def all_subsets(
     eval_env: Any = Options.eval_env,
     family: Any = None,
     ties: str | None = None,
+    reml: bool | None = None,
+    reduce_random: bool = Options.reduce_random,
     cov_type: str | None = None,
     cov_kwds: Mapping[str, Any] | None = None,
     signs: Mapping[str, Any] | None = None,
@@ -82,7 +84,7 @@ def all_subsets(
         place of the formula, it is taken as the largest model.
     scale : float, optional
         The error variance for Cp, in place of the full model's.
-    family, ties, cov_type, cov_kwds
+    family, ties, reml, reduce_random, cov_type, cov_kwds
         As for `step`. A robust covariance is for the fitted results, and does not rank models.
     signs, together, alternatives, max_vif, tolerance
         As for `step`. A model that breaks one of them is left out.
@@ -152,6 +154,8 @@ def best_subsets(
     eval_env: Any = Options.eval_env,
     family: Any = None,
     ties: str | None = None,
+    reml: bool | None = None,
+    reduce_random: bool = Options.reduce_random,
     cov_type: str | None = None,
     cov_kwds: Mapping[str, Any] | None = None,
     signs: Mapping[str, Any] | None = None,
@@ -190,7 +194,7 @@ def best_subsets(
     threads : int, optional
         The most threads that may share the search; by default one for each core. Only least
         squares without constraints uses more than one. The answer is the same for any number.
-    family, ties, cov_type, cov_kwds
+    family, ties, reml, reduce_random, cov_type, cov_kwds
         As for `step`. A robust covariance is for the fitted results, and does not rank models.
     signs, together, alternatives, max_vif, tolerance
         As for `step`. A model that breaks one of them is left out.

@@ -17,6 +17,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from stepformula.core.engine import FitStatus
+from stepformula.core.mixed.engine import MixedEngine
 from stepformula.core.newton.engine import NewtonEngine
 from stepformula.core.threads import one_blas_thread
 from stepformula.data.sample import Sample
@@ -28,6 +29,7 @@ from stepformula.subsets.general.best_models import BestModels, RankedModel
 from stepformula.subsets.general.branch_and_bound import GeneralSearch
 from stepformula.subsets.general.fits import LeastSquaresFitter, SubsetFitter
 from stepformula.subsets.general.likelihood_fits import LikelihoodFitter
+from stepformula.subsets.general.mixed_fits import MixedSubsetFitter
 from stepformula.subsets.general.signs import build_sign_constraints
 from stepformula.subsets.least_squares.best_models import BestSoFar
 from stepformula.subsets.least_squares.branch_and_bound import LeastSquaresSearch
@@ -218,6 +220,10 @@ class GeneralMethod(SubsetMethod):
         self.fitter: SubsetFitter
         if problem.model.loss_is_sum_of_squares:
             self.fitter = LeastSquaresFitter(space)
+        elif problem.model.has_random_terms:
+            self.fitter = MixedSubsetFitter(
+                cast(MixedEngine, problem.engine()), problem.criteria.nobs
+            )
         else:
             engine = cast(NewtonEngine, problem.engine())
             self.fitter = LikelihoodFitter(engine.objective, space.intercept)

@@ -61,7 +61,7 @@ class VariableTypes:
     categories
         By column, the categories whose order an expression may use.
     strata
-        The levels of each variable in strata().
+        The levels of each variable in strata(), and of each grouping variable of a mixed model.
     observed
         Under missing="indicator", the means of each numeric predictor where it has a value.
     """
@@ -93,7 +93,7 @@ class VariableTypes:
         design.response_levels = self.response_levels
         design.categories = self.categories
 
-        # A stratum is coded as a factor without columns, so that new data can be matched to it.
+        # Strata and groups are coded as factors without columns, so that new data can be matched.
         for variable_index, levels in self.strata.items():
             names = list(levels.names)
             if levels.n_missing:
@@ -229,7 +229,8 @@ class RowReader:
             categories=self._find_ordered_categories(),
         )
         values = {}
-        for variable_index in formula.variables_of(formula.usable_terms):
+        predictors = [*formula.variables_of(formula.usable_terms), *formula.slope_variables]
+        for variable_index in dict.fromkeys(predictors):
             evaluated = self.evaluation.values[variable_index]
             if formula.indicates_missing:
                 evaluated = as_factor_if_all_missing(evaluated, positions)
@@ -242,7 +243,7 @@ class RowReader:
                 values[variable_index] = evaluated
                 types.widths[variable_index] = 1 if evaluated.ndim == 1 else evaluated.shape[1]
 
-        for variable_index in formula.strata:
+        for variable_index in [*formula.strata, *formula.grouping_variables]:
             stratum = _stratum_values(self.evaluation, variable_index)
             factor = self._recode_factor(stratum, positions)
             values[variable_index] = factor.codes
@@ -314,7 +315,7 @@ def strata_extras(formula: Formula, evaluation: Evaluation) -> dict[str, Ints]:
 
 
 def _stratum_values(evaluation: Evaluation, variable: int) -> FactorValues:
-    """Return the values of a variable in strata(), which is always a factor."""
+    """Return the values of a stratum or a grouping variable, which is always a factor."""
     values = evaluation.values[variable]
     assert isinstance(values, FactorValues)
     return values

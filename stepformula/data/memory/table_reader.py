@@ -17,6 +17,7 @@ from stepformula.data import class_counts
 from stepformula.data.checks.cross_row import find_cross_row_labels
 from stepformula.data.checks.dropped_response import compare_dropped_response
 from stepformula.data.checks.wide_terms import check_wide_terms
+from stepformula.data.groupings import assign_clusters
 from stepformula.data.memory.read_rows import RowReader, VariableTypes
 from stepformula.data.memory.row_arguments import (
     named_columns,
@@ -124,6 +125,8 @@ class TableReader:
         options = self._options
         if options.clusters is not None:
             rows.extras["clusters"] = _read_clusters(options.clusters, self._table, rows)
+        if self._formula.random_terms:
+            assign_clusters(design, rows)
 
         # Look for mistakes, while the rows are still those of the user's table.
         if not fits_from_reduction:

@@ -38,7 +38,7 @@ Variables and terms are referred to by their positions in `Formula.variables` an
 import itertools
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
@@ -52,6 +52,8 @@ from stepformula.formula.design.contrasts import FactorCoding, build_factor_codi
 from stepformula.formula.design.search_terms import TermColumns
 from stepformula.formula.evaluate.evaluation import TransformState
 from stepformula.formula.formula import Formula
+from stepformula.formula.parse.random_terms import RandomTerm
+from stepformula.formula.parse.terms import Term
 from stepformula.formula.values.levels import Levels
 from stepformula.formula.values.missing_indicators import MISSING_LABEL
 
@@ -103,6 +105,9 @@ class Design:
     fills
         For each numeric variable with missing values that missing="indicator" keeps, the numbers
         that replace them. Its last column, which `widths` counts, marks those rows.
+    nested_groupings
+        In a mixed model, the groupings whose groups each lie within one of the clusters that a
+        resample draws. `data/groupings.py` explains them.
     """
 
     formula: Formula
@@ -113,6 +118,7 @@ class Design:
     categories: Categories = field(default_factory=dict)
     level_counts: dict[int, Ints] = field(default_factory=dict)
     fills: dict[int, Floats] = field(default_factory=dict)
+    nested_groupings: list[Term] = field(default_factory=list)
 
     @cached_property
     def term_blocks(self) -> dict[int, list[Block]]:
@@ -205,6 +211,11 @@ class Design:
                     subterms.append(self._build_subterm(term, used, is_full))
         return subterms
 
+    def random_subterms(self, term: RandomTerm) -> list[Subterm]:
+        """Return the columns that patsy would make for the left side of a random term."""
+        formula = replace(self.formula, terms=list(term.slopes), intercept=term.intercept)
+        return replace(self, formula=formula).subterms(range(len(term.slopes)))
+
     def _choose_contrasts(
         self, variables: Sequence[int], numeric: frozenset[int], spanned: set[object]
     ) -> list[dict[int, bool]]:
@@ -214,10 +225,10 @@ class Design:
         """
         if not self.codings:
             return [{}]
-        from patsy import Term
+        import patsy
         from patsy.redundancy import pick_contrasts_for_term
 
-        return pick_contrasts_for_term(Term(variables), numeric, spanned)
+        return pick_contrasts_for_term(patsy.Term(variables), numeric, spanned)
 
     def _build_subterm(
         self, term: int | None, variables: list[int], is_full: dict[int, bool]

@@ -151,7 +151,8 @@ class Evaluation:
                 unexplained = unexplained & ~causes[name]
         if variable.stateful:  # a transform may be missing only because its row was dropped
             unexplained = unexplained & self.keep
-        causes[variable.label] = unexplained
+        # A grouping variable is an expression whose label is its column's name.
+        causes[variable.label] = unexplained | causes.get(variable.label, False)
 
         for label, rows in causes.items():
             if rows.any():

@@ -8,17 +8,18 @@ recursive descent parser, with one method for each line of this grammar:
     product      interaction (("*" | "/") interaction)*
     interaction  power ((":" | "%in%") power)*
     power        atom (("^" | "**") order)*
-    atom         "(" sum ")" | "." | "0" | "1" | special term | variable
+    atom         "(" sum ")" | "." | "0" | "1" | special term | random term | variable
 
 Each method returns its part already expanded, so `(a + b)*c - a:c` gives a, b, c and b:c. The dot
 means all other columns. The special terms are offset(), strata() and the two *marks*, force() and
-exclude(). The tokens of a variable, such as log(x + 1), are translated by a `VariableReader`.
+exclude(). A random term, such as (1 | g), is passed over here, and read by `random_terms`. The
+tokens of a variable, such as log(x + 1), are translated by a `VariableReader`.
 
 patsy's parser is not used, because it recurses once for each term, and lacks the dot, `^`, `%in%`
 and the special terms. This one loops over a sum, so it recurses only as deep as the brackets.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Container, Iterable
 from itertools import combinations
 from math import comb
 
@@ -30,6 +31,7 @@ from stepformula.formula.parse.terms import Mark, Summand, Term, Terms, TermSum,
 from stepformula.formula.parse.tokens import (
     COMPARISONS,
     FormulaText,
+    Token,
     find_closing_bracket,
     outermost_positions,
 )
@@ -39,9 +41,10 @@ from stepformula.formula.parse.translation import as_one_term
 class FormulaParser:
     """A parser of one text, which it reads from left to right.
 
-    For a whole formula, call `read_response` (or `skip_tilde`), `read_offsets_and_strata` and
-    `read_terms`, in that order. Each new variable is added to `registry`, and is referred to by
-    its index there. A term is a tuple of such indices.
+    For a whole formula, call `read_response` (or `skip_tilde`), `read_offsets_and_strata`,
+    `skip_random_terms` and `read_terms`, in that order. Each new variable is added to `registry`,
+    and is referred to by its index there. A term is a tuple of such indices. If `tokens` are given,
+    only that part of the text is read.
 
     Attributes
     ----------
@@ -58,11 +61,16 @@ class FormulaParser:
     """
 
     def __init__(
-        self, source: FormulaText, registry: VariableRegistry, dot: list[str] | None = None
+        self,
+        source: FormulaText,
+        registry: VariableRegistry,
+        dot: list[str] | None = None,
+        tokens: list[Token] | None = None,
     ) -> None:
         self._source = source
         self._registry = registry
-        self._tokens = source.tokens()
+        self._tokens = [*tokens, Token("end", "", tokens[-1].end)] if tokens else source.tokens()
+        self._random_term_starts: set[int] = set()
         self._position = 0
         self._named: list[int] = []  # the index of the variable at each of `variable_spans`
         self._offset_and_strata_names = special_terms.offset_and_strata_names(())
@@ -117,6 +125,15 @@ class FormulaParser:
         offset_indices = dict.fromkeys(map(self._registry.register, offsets))
         strata_indices = dict.fromkeys(map(self._registry.register, strata))
         return list(offset_indices), list(strata_indices)
+
+    def skip_random_terms(self, columns: Container[str]) -> list[range]:
+        """Return the token positions of the random terms, which `read_terms` will then pass over.
+
+        Text that is the exact name of one of the `columns` is no random term.
+        """
+        spans = special_terms.find_random_terms(self._source, columns)
+        self._random_term_starts = {span.start for span in spans}
+        return spans
 
     def read_terms(self) -> TermSum:
         """Read the rest of the text as a sum of terms."""
@@ -342,6 +359,9 @@ class FormulaParser:
         start = self._position
         token = self._tokens[start]
         end = comparisons.find_operand_end(self._tokens, start)
+        if start in self._random_term_starts:
+            self._position = end
+            return TermSum({})
         if token.text == "(" and find_closing_bracket(self._tokens, start) == end - 1:
             self._position += 1
             inner = self._read_sum(bracketed=True)
@@ -382,7 +402,7 @@ class FormulaParser:
         tokens = self._tokens[start:end]
         self._position = end
         if self._source.between(tokens) not in self._registry.reader.columns:
-            special_terms.check_no_random_effect(self._source, tokens)
+            special_terms.check_no_random_term(self._source, tokens)
         variable = as_one_term(self._registry.reader.read(self._source, tokens))
         index = self._registry.register(variable)
         self._named.append(index)

@@ -5,16 +5,17 @@
     force(a + b)     a mark: these terms are in every model
     exclude(a + b)   a mark: these terms are in no model
 
-Offsets and strata are in every model, and are not terms. A mark contains ordinary terms. The bar
-of a random effect, as in (1 | g), is recognised here too, and refused.
+Offsets and strata are in every model, and are not terms. A mark contains ordinary terms. The
+brackets of a random term, such as (1 | g), are found here too, and `random_terms` reads them.
 
 To add a special term, name it here and write a function like `read_offsets`. Call that from
 `FormulaParser.read_offsets_and_strata`, and keep what it returns in `Formula`.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Container
 from dataclasses import replace
 
+from stepformula.errors import InputError
 from stepformula.formula.parse.tokens import (
     CONDITION_TOKENS,
     FormulaText,
@@ -30,6 +31,7 @@ OFFSET = "offset"
 STRATA = "strata"
 FORCE = "force"
 EXCLUDE = "exclude"
+GROUP = "group"  # only in the code of a grouping variable, and never in a formula
 MARKS = (FORCE, EXCLUDE)
 SPECIAL_TERMS = (OFFSET, STRATA, *MARKS)
 
@@ -59,23 +61,79 @@ def read_strata(
             if keyword or not tokens:
                 raise source.error("strata() takes variables alone, as in strata(g, h).", inside[0])
             variable = reader.read(source, tokens)
-            label = f"strata({variable.label})"
-            code = f"strata({variable.code})"
-            # The expression that is evaluated. In it `_column0_` stands for a plain column, and
-            # the None keeps this variable distinct from a term C(g).
-            python = f"C({variable.source or '_column0_'}, None)"
-            strata.append(replace(variable, label=label, code=code, source=python))
+            strata.append(replace(_as_factor(variable, STRATA), label=f"strata({variable.label})"))
     return strata
 
 
-def check_no_random_effect(source: FormulaText, tokens: list[Token]) -> None:
-    """Refuse the bar of a mixed model, as in (1 | g), which would pass for a logical 'or'."""
-    bars = [
-        tokens[index] for index in outermost_positions(tokens) if tokens[index].text in ("|", "||")
-    ]
+def as_grouping_variable(variable: Variable) -> Variable:
+    """Return a variable on the right of a random term's bar as a factor, with the same label."""
+    return _as_factor(variable, GROUP)
+
+
+def _as_factor(variable: Variable, function: str) -> Variable:
+    """Return a variable as a factor that has no columns, whose code is a call of `function`."""
+    # The expression that is evaluated. In it `_column0_` stands for a plain column, and the None
+    # keeps this variable distinct from a term C(g).
+    python = f"C({variable.source or '_column0_'}, None)"
+    return replace(variable, code=f"{function}({variable.code})", source=python)
+
+
+def find_bars(tokens: list[Token]) -> list[int]:
+    """Return the positions of the bars, single or double, that are outside all brackets."""
+    return [index for index in outermost_positions(tokens) if tokens[index].text in ("|", "||")]
+
+
+def find_random_terms(source: FormulaText, columns: Container[str] = ()) -> list[range]:
+    """Return the token positions of each random term that is added, with its brackets.
+
+    Text that is the exact name of one of the `columns` is that column, and no random term.
+    """
+    if "|" not in source.text:
+        return []
+    tokens = source.tokens()
+    spans = []
+    for start in outermost_positions(tokens):
+        if tokens[start].text != "(" or not start or tokens[start - 1].text not in ("~", "+"):
+            continue
+        end = find_closing_bracket(tokens, start)
+        inside = tokens[start + 1 : end]
+        is_added = tokens[end + 1].text in ("+", "-", "")
+        if is_added and _is_random_term(inside) and source.between(inside) not in columns:
+            spans.append(range(start, end + 1))
+    return spans
+
+
+def has_random_terms(text: object, columns: Container[str]) -> bool:
+    """Return whether a formula, which has not been checked yet, is that of a mixed model."""
+    try:
+        return isinstance(text, str) and bool(find_random_terms(FormulaText("", text), columns))
+    except InputError:  # reading the formula will report it
+        return False
+
+
+def _is_random_term(inside: list[Token]) -> bool:
+    """Return whether the tokens in some brackets are a random term, and not a logical 'or'.
+
+    With a condition among them, as in (x > 0 | z > 0), they are an 'or'. But a leading 0 or 1 shows
+    a random term, if the bar follows it or the conditions are in brackets: (1 + (x > 0) | g).
+    """
+    bars = find_bars(inside)
+    if len(bars) != 1:
+        return False
+    texts = [token.text for token in inside]
+    if texts[0] in ("0", "1") and (texts[1] == "+" or bars == [1]):
+        texts = [texts[index] for index in outermost_positions(inside[: bars[0]])]
+    return CONDITION_TOKENS.isdisjoint(texts)
+
+
+def check_no_random_term(source: FormulaText, tokens: list[Token]) -> None:
+    """Refuse a bar among the tokens of a variable, unless it joins conditions."""
+    bars = find_bars(tokens)
     if bars and CONDITION_TOKENS.isdisjoint(token.text for token in tokens):
         raise source.error(
-            "there are no random effects or groups. For a logical 'or', write I(a | b).", bars[0]
+            "a random term is in every model. Add it to the formula in brackets of its own, as in "
+            "'y ~ x + (1 | g)'. For a logical 'or', write I(a | b).",
+            tokens[bars[0]],
         )
 
 

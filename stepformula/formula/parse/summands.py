@@ -1,7 +1,8 @@
 """Splitting a formula's right side into its summands as text, before there is any data.
 
 A summand is one of the parts that `+` and `-` join. For example, "~ a*b - a:b + offset(w)" has
-the summands ("+", "a*b") and ("-", "a:b"). Offsets, strata and the intercept are listed apart.
+the summands ("+", "a*b") and ("-", "a:b"). The intercept, and what is in every model, are listed
+apart.
 
 This serves the option `scope`. As in R's step(), the user may give a model to start from, "y ~ a",
 and a scope, "~ . + c", whose summands are then joined into one formula. To find the summands, the
@@ -40,20 +41,20 @@ class FormulaSummands:
         Each summand's sign and text. One summand may expand to several terms, as "a*b" does.
     intercept
         Whether the formula asks for an intercept, or None if it does not mention one.
-    offsets_and_strata
-        The calls of offset() and strata(), which are in every model. They are not fixed effects.
+    common_terms
+        What is in every model: the calls of offset() and strata(), and the random terms.
     excluded
         The calls of exclude(), whose terms are in no model.
     """
 
     summands: tuple[tuple[str, str], ...]
     intercept: bool | None
-    offsets_and_strata: tuple[str, ...]
+    common_terms: tuple[str, ...]
     excluded: tuple[str, ...]
 
 
 def read_summands(source: FormulaText, specials: Collection[str], dot: str = "") -> FormulaSummands:
-    """Split a formula's right side into its summands, offsets, strata and exclusions.
+    """Split a formula's right side into its summands, common terms and exclusions.
 
     Parameters
     ----------
@@ -76,6 +77,7 @@ def read_summands(source: FormulaText, specials: Collection[str], dot: str = "")
         dot_is_one_term = len(parser.dot_terms) == 1 and not dot_parser.used_dot
     parser.skip_tilde()
     offsets, strata = parser.read_offsets_and_strata(specials)
+    random_spans = parser.skip_random_terms(columns=())
     total = parser.read_terms()
 
     # Cut each part out of the text, with conditions put in brackets and dots written out.
@@ -87,15 +89,14 @@ def read_summands(source: FormulaText, specials: Collection[str], dot: str = "")
         ("+" if summand.adding else "-", _text_of(source, tokens, summand.span, replacements))
         for summand in _summands_to_keep(total, tokens)
     ]
-    offsets_and_strata = [f"offset({registry.variables[v].label})" for v in offsets]
-    offsets_and_strata += [registry.variables[v].label for v in strata]
+    common_terms = [f"offset({registry.variables[v].label})" for v in offsets]
+    common_terms += [registry.variables[v].label for v in strata]
+    common_terms += [source.between(tokens[span.start : span.stop]) for span in random_spans]
     excluded = []
     for start in parser.exclude_positions:
         closing = find_closing_bracket(tokens, opening=start + 1)
         excluded.append(_text_of(source, tokens, range(start, closing + 1), replacements))
-    return FormulaSummands(
-        tuple(summands), total.intercept, tuple(offsets_and_strata), tuple(excluded)
-    )
+    return FormulaSummands(tuple(summands), total.intercept, tuple(common_terms), tuple(excluded))
 
 
 def bracket_condition(variable: str) -> str:
@@ -155,7 +156,7 @@ def _possible_columns(text: str) -> list[str]:
 def _summands_to_keep(total: TermSum, tokens: list[Token]) -> list[Summand]:
     """Return the summands that add terms, or remove terms after some were added.
 
-    That leaves out offsets, strata, 0 and 1. But the last summand of `(a - 1) + 1` is kept too,
+    That leaves out the common terms, 0 and 1. But the last summand of `(a - 1) + 1` is kept too,
     because the text "(a - 1)" would remove the intercept without it.
     """
     if not total.summands:  # the right side is one comparison, such as 2*a > 0

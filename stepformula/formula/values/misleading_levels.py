@@ -71,12 +71,16 @@ def _find_value_labels(names: list[Any]) -> list[str]:
 
 
 def check_stratum(variable: Variable, names: list[Any]) -> None:
-    """Warn of a stratum that looks like a missing value."""
+    """Warn of a stratum, or a group of a mixed model, that looks like a missing value."""
     # The source of strata(x) is C(x, None), so a declaration by the user is inside that.
-    inner = (variable.source or "").removeprefix("C(")
-    if not _DECLARES_A_FACTOR.match(inner):
-        code_to_keep = f"strata(C{variable.code.removeprefix('strata')})"
-        warn_of_missing_markers(names, variable.label, code_to_keep, "stratum")
+    if _DECLARES_A_FACTOR.match((variable.source or "").removeprefix("C(")):
+        return
+    function, bracket, rest = variable.code.partition("(")
+    declared = f"C{bracket}{rest}"
+    if function == "strata":
+        warn_of_missing_markers(names, variable.label, f"strata({declared})", "stratum")
+    else:
+        warn_of_missing_markers(names, variable.label, declared, "group")
 
 
 def check_classes(response: Variable, classes: list[Any]) -> None:

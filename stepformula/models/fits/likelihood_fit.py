@@ -89,7 +89,7 @@ class LikelihoodFit(ModelFit):
         *reduced* forms z and x, small matrices with the same cross-products. Row 0 of those is
         proportional to the columns' means, and the other rows stand for the centred columns.
         """
-        z = self._reduced_engine_columns()
+        z = self.sample.standardised_columns(self._solution.columns)
         x = self.reduced_columns()[:, :-1]  # without the response
         basis = self.reduced_basis()  # independent columns that span x, or None if x has full rank
         if not self.model.absorbs_intercept:
@@ -103,16 +103,6 @@ class LikelihoodFit(ModelFit):
             slopes = regress_targets(x[1:, 1:], z[1:], centred_basis)
         constants = (z[0] - x[0, 1:] @ slopes) / x[0, 0]
         return np.vstack([constants, slopes])
-
-    def _reduced_engine_columns(self) -> Floats:
-        """Return z, the reduced form of the engine's columns Z = (column - centre) / spread."""
-        columns = self._solution.columns
-        reduction = self.sample.reduction
-        centres, spreads = self.sample.scaling
-
-        reduced = reduction.uncentred(np.array(columns, dtype=np.intp))
-        reduced[0] -= reduction.matrix[0, 0] * centres[columns]  # centring changes only row 0
-        return reduced / spreads[columns]
 
     # The estimates, as they are reported
 
@@ -230,18 +220,23 @@ class LikelihoodFit(ModelFit):
 
     def summary_notes(self) -> list[str]:
         """Return a warning for the summary if the fit is separated or did not converge."""
-        if self.converged:
-            return []
-        remedy = ""
-        if self.search_fit.status == FitStatus.SEPARATED:
-            failure = "the response is separated"
-            remedy = self.model.separation_remedy(self.sample)
-        else:
-            failure = "the fit did not converge"
-        warning = (
-            f"Warning: {failure}, so the coefficients and their standard errors cannot be trusted."
-        )
-        return [f"{warning} {remedy}".rstrip()]
+        return describe_failure(self)
+
+
+def describe_failure(fit: ModelFit) -> list[str]:
+    """Return a warning for the summary if a fit is separated or did not converge, or else []."""
+    status = fit.search_fit.status
+    if status == FitStatus.NONE:
+        return []
+    failure = "the fit did not converge"
+    remedy = ""
+    if status == FitStatus.SEPARATED:
+        failure = "the response is separated"
+        remedy = fit.model.separation_remedy(fit.sample)
+    warning = (
+        f"Warning: {failure}, so the coefficients and their standard errors cannot be trusted."
+    )
+    return [f"{warning} {remedy}".rstrip()]
 
 
 class FitWithNullTest(LikelihoodFit):

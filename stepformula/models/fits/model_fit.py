@@ -37,6 +37,8 @@ from stepformula.options import check_alpha
 if TYPE_CHECKING:
     from stepformula.models.model import Model
 
+POPULATION = "population"  # the value of `which` that predicts a mean without any random effects
+
 
 class ProfileInference(NamedTuple):
     """The intervals and tests of some linear combinations of a fit's coefficients.
@@ -350,6 +352,14 @@ class ModelFit(ABC):
         """The degrees of freedom of the estimates' t tests: one number, or one for each."""
         return self.df_resid_inference
 
+    def contrast_df(self, contrasts: Floats) -> Floats | float:
+        """Return the degrees of freedom of the t tests of `contrasts @ coefficients`."""
+        return self.df_resid_inference
+
+    def denominator_df(self, contrasts: Floats) -> float | None:
+        """Return the denominator of the F test of those contrasts, if it has one of its own."""
+        return None
+
     @property
     def fmi(self) -> Any:
         """The fraction of missing information, which only a pooled fit has."""
@@ -415,8 +425,13 @@ class ModelFit(ABC):
         rows = self.sample.require_table_rows("A value for each row")
         design = self.sample.design
         predictor = rows.linear_combination(design, self.column_products, self.coefficients)
+        predictor += self.predict_random(rows)
         offset = rows.get("offset")
         return predictor if offset is None else predictor + offset
+
+    def predict_random(self, rows: Rows) -> Floats | float:
+        """Return what any random effects add to the linear predictor of the rows in use."""
+        return 0.0
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -435,7 +450,7 @@ class ModelFit(ABC):
 
     def label_predictions(self, index: pd.Index, predictor: Floats, which: str) -> Any:
         """Return a linear predictor as `predict` gives it: labelled, and on the scale `which`."""
-        values = self.mean(predictor) if which == "mean" else predictor
+        values = self.mean(predictor) if which in ("mean", POPULATION) else predictor
         return pd.Series(values, index=index, copy=True)
 
     def likeliest_class(self, probabilities: Any) -> pd.Series:
@@ -541,18 +556,22 @@ class ModelFit(ABC):
         """Pearson's statistic over its df, if the response plainly varies more than is assumed."""
         return None
 
+    @property
+    def overdispersion_remedy(self) -> str:
+        """The words that name the models which allow for overdispersion, ending in "allow"."""
+        if self.model.response_type == "binary":
+            return "family='quasibinomial' allows"
+        return "family='quasipoisson' and family='negbin' allow"
+
     def overdispersion_notes(self) -> list[str]:
-        """Return a note on any `overdispersion`, which names the families that allow for it."""
+        """Return a note on any `overdispersion`, which names the models that allow for it."""
         dispersion = self.overdispersion
         if dispersion is None:
             return []
-        remedy = "family='quasipoisson' and family='negbin' allow"
-        if self.model.response_type == "binary":
-            remedy = "family='quasibinomial' allows"
         return [
             f"Note: there is overdispersion: Pearson's chi2 is {dispersion:.2f} times its degrees "
             "of freedom. That makes the criteria, and any errors that are not robust, overstate "
-            f"the evidence for each term; {remedy} for it."
+            f"the evidence for each term; {self.overdispersion_remedy} for it."
         ]
 
     def warning_notes(self) -> list[str]:
@@ -573,6 +592,10 @@ class ModelFit(ABC):
         )
         label = design.formula.variables[design.formula.response].label
         return [f"{subject} {label} = {event}, as against {other}."]
+
+    def own_anova_table(self, anova_type: int) -> pd.DataFrame | None:
+        """Return the tests of the terms, indexed by term, or None for an analysis of deviance."""
+        return None
 
     def intercept_effect(self) -> tuple[int, float] | None:
         """Return the intercept's df and change in loss, or None if a type 3 table omits them."""

@@ -58,7 +58,7 @@ class FirthModel(GeneralisedLinearModel):
     defaults_to_tests = True
     is_penalised = True
     has_information_criteria = False
-    can_be_pooled = False
+    why_not_pooled = "Rubin's rules need Wald tests, which do not suit it"
     fits_by_rereading_chunks = False
 
     @property

@@ -12,6 +12,7 @@ The statistics of a fit are those of statsmodels' GLM. The likelihood is in
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -225,12 +226,10 @@ def _has_proportions(rows: Rows) -> bool:
     return bool((np.asarray(rows.get("response")) % 1).any())
 
 
-class GLMFit(LikelihoodFit):
-    """The fit of a generalised linear model."""
+class GLMResponseFit(ModelFit):
+    """The part of a fit that depends on a GLM's response, whether or not it has random terms."""
 
     model: GeneralisedLinearModel
-
-    needs_rows = (*LikelihoodFit.needs_rows, "null_deviance", "pearson_chi2", "is_grouped")
 
     def __init__(
         self, model: GeneralisedLinearModel, sample: Sample, terms: list[int], search_fit: EngineFit
@@ -240,19 +239,9 @@ class GLMFit(LikelihoodFit):
             self.prediction_scales = (*self.prediction_scales, "class")
 
     @property
-    def df_model(self) -> float:
-        """The rank less 1, even without an intercept, as in statsmodels' GLM."""
-        return float(self.search_fit.rank - 1)
-
-    @cached_property
-    def null_deviance(self) -> float:
-        """The deviance of the model that has only the constant, column 0, and the offset."""
-        return solver.maximise(self.engine.objective, [0]).deviance
-
-    @cached_property
+    @abstractmethod
     def pearson_chi2(self) -> float:
         """Pearson's statistic: the weighted sum of (y - mean)² / V(mean)."""
-        return self.engine.sum_over_rows(pearson)
 
     @cached_property
     def is_grouped(self) -> bool:
@@ -263,6 +252,20 @@ class GLMFit(LikelihoodFit):
         if sample.rows is None and sample.chunks is None:  # as in a pickle from before format 3
             return sample.design.formula.response_call is not None
         return _has_proportions(sample.representative_rows("The summary"))
+
+    @property
+    def overdispersion(self) -> float | None:
+        """Pearson's statistic over its df, if that is plainly above the family's dispersion of 1.
+
+        A response of single events is not checked, as its mean determines its variance.
+        """
+        has_counts = is_instance_named(self.model.family, "Poisson") or self.is_grouped
+        if not has_counts or self.model.estimates_dispersion or self.df_resid <= 0:
+            return None
+        dispersion = self.pearson_chi2 / self.df_resid
+        p_value = special.chdtrc(self.df_resid, self.pearson_chi2)
+        is_plain = dispersion > _MIN_OVERDISPERSION and p_value < _MAX_OVERDISPERSION_P_VALUE
+        return dispersion if is_plain else None
 
     def label_predictions(self, index: pd.Index, predictor: Floats, which: str) -> pd.Series:
         """Return the linear predictor, the mean, or a binomial model's likelier class."""
@@ -279,23 +282,45 @@ class GLMFit(LikelihoodFit):
         both = np.column_stack([1 - probabilities, probabilities])
         return likeliest_column(pd.DataFrame(both, probabilities.index, classes), ordered=False)
 
+    def response_notes(self) -> list[str]:
+        """Return a note on which level of the response is 1, or on what a binomial event is."""
+        if not self.model.is_binomial:
+            return self.coding_note("The response is 1 for")
+
+        formula = self.sample.design.formula
+        notes = self.coding_note("The event is")
+        if formula.response_call:
+            _, labels = formula.response_call
+            notes.append(f"The successes are {labels[0]}, and the failures {labels[1]}.")
+        elif not notes:  # the response is numbers, and so has no levels to name
+            notes.append(f"The event is {formula.variables[formula.response].label} = 1.")
+        return notes
+
+
+class GLMFit(GLMResponseFit, LikelihoodFit):
+    """The fit of a generalised linear model."""
+
+    model: GeneralisedLinearModel
+
+    needs_rows = (*LikelihoodFit.needs_rows, "null_deviance", "pearson_chi2", "is_grouped")
+
+    @property
+    def df_model(self) -> float:
+        """The rank less 1, even without an intercept, as in statsmodels' GLM."""
+        return float(self.search_fit.rank - 1)
+
+    @cached_property
+    def null_deviance(self) -> float:
+        """The deviance of the model that has only the constant, column 0, and the offset."""
+        return solver.maximise(self.engine.objective, [0]).deviance
+
+    @cached_property
+    def pearson_chi2(self) -> float:
+        return self.engine.sum_over_rows(pearson)
+
     def summary_notes(self) -> list[str]:
         """Return a warning if the fit is unsound, or else a note on any plain overdispersion."""
         return super().summary_notes() or self.overdispersion_notes()
-
-    @property
-    def overdispersion(self) -> float | None:
-        """Pearson's statistic over its df, if that is plainly above the family's dispersion of 1.
-
-        A response of single events is not checked, as its mean determines its variance.
-        """
-        has_counts = is_instance_named(self.model.family, "Poisson") or self.is_grouped
-        if not has_counts or self.model.estimates_dispersion or self.df_resid <= 0:
-            return None
-        dispersion = self.pearson_chi2 / self.df_resid
-        p_value = special.chdtrc(self.df_resid, self.pearson_chi2)
-        is_plain = dispersion > _MIN_OVERDISPERSION and p_value < _MAX_OVERDISPERSION_P_VALUE
-        return dispersion if is_plain else None
 
     def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
         """Return the two sides of the summary's first table: the family, and how well it fits."""
@@ -313,20 +338,6 @@ class GLMFit(LikelihoodFit):
             "Scale": format_number(self.scale, 3),
         }
         return left, right
-
-    def response_notes(self) -> list[str]:
-        """Return a note on which level of the response is 1, or on what a binomial event is."""
-        if not self.model.is_binomial:
-            return self.coding_note("The response is 1 for")
-
-        formula = self.sample.design.formula
-        notes = self.coding_note("The event is")
-        if formula.response_call:
-            _, labels = formula.response_call
-            notes.append(f"The successes are {labels[0]}, and the failures {labels[1]}.")
-        elif not notes:  # the response is numbers, and so has no levels to name
-            notes.append(f"The event is {formula.variables[formula.response].label} = 1.")
-        return notes
 
     def prediction_results(self, rows: Rows, weights: object) -> PredictionResultsMean:
         """Return the predicted means of these rows, with their standard errors and intervals.

@@ -117,13 +117,14 @@ class Performance(ABC):
         """Return the value of each measure in `measure_names`.
 
         `fitted_to_these_rows` says that the linear predictor was fitted to these same rows. With an
-        intercept and no penalty, its calibration slope is then 1. A constant linear predictor has a
-        slope of NaN.
+        intercept, and no penalty or random term, its calibration slope is then 1. A constant linear
+        predictor has a slope of NaN.
 
         An average of models passes its own `predictions`, since the mean of the models'
         predictions is not the prediction from their mean linear predictor.
         """
-        has_unit_slope = self.design.formula.intercept and not self.model.is_penalised
+        is_plain_fit = not self.model.is_penalised and not self.model.has_random_terms
+        has_unit_slope = self.design.formula.intercept and is_plain_fit
         with np.errstate(all="ignore"):
             largest_range = np.ptp(predictor, axis=1).max()
             varies = largest_range > _CONSTANT_PREDICTOR_TOLERANCE * np.abs(predictor).max()

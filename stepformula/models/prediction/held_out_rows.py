@@ -59,7 +59,8 @@ class HeldOutTable:
         argument = self._argument
         frame = self._frame
         formula = sample.design.formula
-        variables = formula.variables_of(terms)
+        slopes = [variable for term in sample.random_terms for variable in term.slope_variables]
+        variables = list(dict.fromkeys([*formula.variables_of(terms), *slopes]))
         rows = None
         if len(frame):
             rows = evaluate_new_data(

@@ -42,7 +42,7 @@ class LinearPrediction(NamedTuple):
 
 
 def predict_linear(
-    fit: ModelFit, rows: Rows, covariance_root: Floats | None = None
+    fit: ModelFit, rows: Rows, covariance_root: Floats | None = None, with_random: bool = True
 ) -> LinearPrediction:
     """Return the linear predictor of every row of a table, and optionally its variance.
 
@@ -53,7 +53,7 @@ def predict_linear(
     variance = np.full(len(index), np.nan)
     if len(rows):
         predictor[..., complete], variance[complete] = predict_complete_rows(
-            fit, rows, covariance_root
+            fit, rows, covariance_root, with_random
         )
     return LinearPrediction(index, predictor, variance)
 
@@ -69,7 +69,7 @@ def prediction_index(rows: Rows) -> tuple[pd.Index, Ints]:
 
 
 def predict_complete_rows(
-    fit: ModelFit, rows: Rows, covariance_root: Floats | None
+    fit: ModelFit, rows: Rows, covariance_root: Floats | None, with_random: bool = True
 ) -> tuple[Floats, Floats]:
     """Return the linear predictor of the rows that have no missing value, and its variance.
 
@@ -81,6 +81,8 @@ def predict_complete_rows(
         New rows or the fitted ones. At least one must be complete.
     covariance_root : shape (n_columns, k), or None
         A matrix S such that SS' is the covariance of the coefficients.
+    with_random
+        Whether a mixed model's predictor includes the effects of the rows' groups.
 
     Returns
     -------
@@ -99,6 +101,8 @@ def predict_complete_rows(
     offset = rows.get("offset")
     if offset is not None:
         predictor += offset
+    if with_random:
+        predictor += fit.predict_random(rows)
 
     if covariance_root is None:
         return predictor, np.full(len(rows), np.nan)

@@ -8,6 +8,12 @@ from stepformula.results.outcome import SearchOutcome
 from stepformula.search.path import Path
 from stepformula.search.problem import Problem
 
+# The advice on a mixed model's attributes, which is the same whichever kind of model lacks them.
+_MIXED_MODEL_ADVICE = dict.fromkeys(
+    ("variance_components", "random_effects", "singular"),
+    "a mixed model has a random term in its formula, such as (1 | g)",
+) | dict.fromkeys(("reml_criterion", "df_satterthwaite"), "it is for a linear mixed model")
+
 
 class ResultBase:
     """A holder of a finished search, which `StepResults` sets as `_outcome`."""
@@ -34,7 +40,7 @@ def get_fit_attribute(fit: ModelFit, name: str) -> Any:
     """Return an attribute of a fit, or raise an error with advice if its kind of model lacks it."""
     # hasattr(fit, name) would compute the value, and hide an error in doing so.
     if not hasattr(type(fit), name) and name not in vars(fit):
-        default_advice = fit.advice_if_missing[""]
+        default_advice = _MIXED_MODEL_ADVICE.get(name, fit.advice_if_missing[""])
         advice = fit.advice_if_missing.get(name, default_advice)
         raise UnavailableError(f"{name} does not apply to {fit.title}; {advice}.")
     return getattr(fit, name)

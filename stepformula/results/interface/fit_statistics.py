@@ -73,6 +73,13 @@ class FitStatistics(ResultBase):
     n_events = _FitAttribute("The number of events in a Cox model's rows.")
     hazard_ratios = _FitAttribute("A Cox model's coefficients, exponentiated.")
 
+    # Mixed models.
+    variance_components = _FitAttribute("A table of a mixed model's variances and correlations.")
+    random_effects = _FitAttribute("A table of the predicted effects of a mixed model's groups.")
+    singular = _FitAttribute("Whether a mixed model has a variance of 0 or a perfect correlation.")
+    reml_criterion = _FitAttribute("-2 times a linear mixed model's restricted log-likelihood.")
+    df_satterthwaite = _FitAttribute("The df of each of a linear mixed model's t tests.")
+
     # A fit that is pooled across imputations.
     fmi = _FitAttribute("The fraction of the information on each coefficient that is missing.")
 
@@ -116,6 +123,8 @@ class FitStatistics(ResultBase):
 
     def anova(self, typ: int | str = 1) -> pd.DataFrame:
         """Return the analysis of variance by term, or for a GLM the analysis of deviance.
+
+        A linear mixed model has Satterthwaite's F tests.
 
         Parameters
         ----------

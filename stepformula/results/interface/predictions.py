@@ -6,6 +6,7 @@ import pandas as pd
 
 from stepformula.data.memory.new_data import check_unseen_option
 from stepformula.errors import InputError
+from stepformula.models.fits.model_fit import POPULATION
 from stepformula.models.fits.pooled_fit import PooledFit
 from stepformula.models.prediction.linear_predictor import predict_linear
 from stepformula.models.prediction.new_rows import rows_to_predict
@@ -28,11 +29,12 @@ class Predictions(ResultBase):
             The rows to predict, which need only the columns of the selected terms and the offset.
             By default, the rows of the fit. For a pooled fit, those rows' linear predictors are
             averaged over the imputed tables.
-        which : {"mean", "linear", "class", "risk"}, optional
+        which : {"mean", "linear", "class", "risk", "population"}, optional
             By default the mean, which for ordinal and multinomial models is a table with each
             class's probability; "class" gives the likeliest class, for a binomial model too.
             "linear" gives the linear predictor, which is a Cox model's default, and "risk" gives
-            its exponential.
+            its exponential. A mixed model adds the effects of each row's groups, which are 0 for a
+            new group. "population" gives its mean without them, and needs no grouping column.
         unseen : {"raise", "average", "nan"}
             What a level that the fit never saw gives: an error, NaN, or the average of the linear
             predictors for the fitted levels, weighted by their shares of the fit's rows.
@@ -53,7 +55,7 @@ class Predictions(ResultBase):
             check_unseen_option(unseen)
             return self._fit.predict_imputed_rows(which)
         rows = rows_to_predict(self._fit, new, unseen, "predict()")
-        index, predictor, _ = predict_linear(self._fit, rows)
+        index, predictor, _ = predict_linear(self._fit, rows, with_random=which != POPULATION)
         return self._fit.label_predictions(index, predictor, which)
 
     def predict_survival(

@@ -23,6 +23,7 @@ from stepformula.results.report.names import Names, check_labels
 from stepformula.results.report.results import Report
 from stepformula.results.report.table import TermResult, build_table
 from stepformula.results.report.term_tests import TermTester
+from stepformula.results.report.variances import list_variances
 from stepformula.results.selection_method import SelectionMethod
 from stepformula.search.problem import Problem
 
@@ -74,7 +75,8 @@ def report_outcome(outcome: SearchOutcome, univariable: Any, labels: Any, alpha:
         *fit.warning_notes(),
         *notes.describe_selection_bias(method, is_refit),
     ]
-    return Report(table, fit.effect_ratio, options.alpha, paragraphs)
+    variances = [line._asdict() for line in list_variances(fit, options.names)]
+    return Report(table, fit.effect_ratio, options.alpha, paragraphs, variances)
 
 
 def _estimate_term(fit: ModelFit, effects: TermEffects, p_value: float, alpha: float) -> TermResult:

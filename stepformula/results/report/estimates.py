@@ -69,10 +69,11 @@ def estimate_effects(fit: ModelFit, effects: TermEffects) -> Estimates:
     values, standard_errors = _apply_contrasts(fit, contrasts, n_equations=shape[0])
     is_aliased = product_with_zeros(contrasts, fit.null_directions.T).any(axis=1)
     is_unknown = is_aliased | _is_infinite(fit, effects, contrasts, values, standard_errors)
+    df = fit.contrast_df(contrasts) if fit.use_t else np.inf
     return Estimates(
         values=np.where(is_unknown, np.nan, values),
         standard_errors=np.where(is_unknown, np.nan, standard_errors),
-        df=np.full(shape, fit.coefficient_df if fit.use_t else np.inf),
+        df=np.full(shape, df),
     )
 
 

@@ -7,7 +7,7 @@
       present  44       26   1.80 (0.91 to 3.56)   0.091
 
 A multinomial model also has a "section" line before the effects on each class, and one before the
-tests of its terms.
+tests of its terms. A mixed model's variances follow the effects, in a section of their own.
 """
 
 import math
@@ -45,6 +45,15 @@ class Line(NamedTuple):
     kind: Literal["section", "term", "level"]
     cells: list[str]  # one for each column, starting with the name
     effect: dict[str, Any] | None = None  # the row of the report's table that it shows, if any
+
+
+class VarianceLine(NamedTuple):
+    """A variance or a correlation of a mixed model. The fields are keys of stored reports."""
+
+    name: str
+    value: float
+    n_groups: int | None = None
+    is_correlation: bool = False
 
 
 class Layout(NamedTuple):
@@ -106,6 +115,38 @@ def lay_out(table: pd.DataFrame, effect: str, alpha: float, *, is_ratio: bool) -
         lines.append(Line("section", ["All classes", *blanks]))
         lines += map(writer.write_heading, table.drop_duplicates("term_index").to_dict("records"))
     return Layout(headings, lines, effect_column)
+
+
+def with_variances(layout: Layout, variances: list[VarianceLine]) -> Layout:
+    """Return a layout with a section for a mixed model's variances, if it has any.
+
+    The column N has the number of groups, and the column of effects has the variance.
+    """
+    if not variances:
+        return layout
+
+    def write_cells(name: str, count: int | None, text: str) -> list[str]:
+        cells = [name] + [""] * (len(layout.headings) - 1)
+        if count is not None and ["N"] in layout.headings:
+            cells[layout.headings.index(["N"])] = f"{count:,}"
+        cells[layout.effect_column] = text
+        return cells
+
+    lines = [Line("section", write_cells("Random effects", None, "Variance (SD)"))]
+    for name, value, n_groups, is_correlation in variances:
+        if not is_correlation:
+            text = f"{_format_significant(value)} ({_format_significant(math.sqrt(value))})"
+        else:
+            text = "no correlation" if math.isnan(value) else f"correlation {value:z.2f}"
+        lines.append(Line("level", write_cells(name, n_groups, text)))
+    return layout._replace(lines=layout.lines + lines)
+
+
+def _format_significant(value: float) -> str:
+    """Return a number that is not negative with three significant digits, or all whole ones."""
+    if not _MIN_PLAIN_COEFFICIENT < value < _MAX_PLAIN_COEFFICIENT:
+        return f"{value:.3g}"
+    return f"{value:,.{max(2 - math.floor(math.log10(value)), 0)}f}"
 
 
 class _LineWriter(NamedTuple):

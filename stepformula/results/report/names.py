@@ -95,9 +95,16 @@ class Names:
     def of_stratum(self, variable: int) -> str:
         """Return the name of what one of the strata() divides the rows by."""
         call = self._formula.variables[variable].label
-        inside = call.removeprefix("strata(").removesuffix(")")
-        is_column = inside in self._formula.variables[variable].columns
-        return self.of_column(inside) if is_column else self.of_text(inside)
+        return self._of_label(variable, call.removeprefix("strata(").removesuffix(")"))
+
+    def of_grouping_variable(self, variable: int) -> str:
+        """Return the name of a variable on the right of a random term's bar."""
+        return self._of_label(variable, self._formula.variables[variable].label)
+
+    def _of_label(self, variable: int, label: str) -> str:
+        """Return the name for a label that is one of a variable's columns, or an expression."""
+        is_column = label in self._formula.variables[variable].columns
+        return self.of_column(label) if is_column else self.of_text(label)
 
     def of_column(self, name: str) -> str:
         """Return the label of a column, or else its name."""

@@ -6,6 +6,7 @@ from stepformula.errors import format_count
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.results.report.layout import Status, format_confidence
 from stepformula.results.report.names import Names
+from stepformula.results.report.variances import name_grouping
 from stepformula.results.selection_method import SelectionMethod
 from stepformula.search.problem import Problem
 
@@ -26,7 +27,7 @@ def _join(items: list[str]) -> str:
 
 
 def describe_model(fit: ModelFit, names: Names, alpha: float, use_t: bool) -> list[str]:
-    """Return a note on the kind of model, its response, strata and offsets, and the intervals.
+    """Return a note on the kind of model, what all its models have, and the intervals.
 
     `use_t` says whether those come from the t distribution.
     """
@@ -43,6 +44,9 @@ def describe_model(fit: ModelFit, names: Names, alpha: float, use_t: bool) -> li
     if formula.strata:
         strata = [names.of_stratum(variable) for variable in formula.strata]
         sentences.append(f"It is stratified by {_join(strata)}.")
+    if fit.sample.random_terms:
+        groupings = dict.fromkeys(name_grouping(term, names) for term in fit.sample.random_terms)
+        sentences.append(f"It has random effects for {_join(list(groupings))}.")
     if formula.offsets:
         offsets = [names.of_variable(variable) for variable in formula.offsets]
         sentences.append(f"It has the offset {' + '.join(offsets)}.")
@@ -55,6 +59,8 @@ def describe_model(fit: ModelFit, names: Names, alpha: float, use_t: bool) -> li
     if fit.has_profile_intervals:
         likelihood = "penalised likelihood" if model.is_penalised else "likelihood"
         source = f"the profile of the {likelihood}. P-values are from {likelihood}-ratio tests"
+    elif use_t and model.has_random_terms:
+        source = "the t distribution with Satterthwaite's degrees of freedom"
     else:
         source = f"the {'t' if use_t else 'normal'} distribution{errors}"
     sentences.append(f"CI is the {format_confidence(alpha)} confidence interval, from {source}.")

@@ -1,11 +1,18 @@
 """`Report`, the table of a model for a paper, with its notes, its formats and its forest plot."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from stepformula.results.report import markup, office
-from stepformula.results.report.layout import Layout, format_confidence, lay_out
+from stepformula.results.report.layout import (
+    Layout,
+    VarianceLine,
+    format_confidence,
+    lay_out,
+    with_variances,
+)
 from stepformula.storage import Storable
 from stepformula.storage.migrations import Record
 
@@ -34,17 +41,24 @@ class Report(Storable, stored_as="report"):
     """
 
     def __init__(
-        self, effects: pd.DataFrame, ratio_name: str | None, alpha: float, notes: list[str]
+        self,
+        effects: pd.DataFrame,
+        ratio_name: str | None,
+        alpha: float,
+        notes: list[str],
+        variances: Sequence[Record] = (),
     ) -> None:
         """Store the values. The names of the arguments are the keys in saved results.
 
         `effects` has the columns of `table`, and the `_INTERNAL_COLUMNS`. `ratio_name` is what the
-        effects are, such as "odds ratio", or None if they are coefficients.
+        effects are, such as "odds ratio", or None if they are coefficients. `variances` has the
+        fields of a `VarianceLine` for each of a mixed model's.
         """
         self._effects = effects
         self._ratio_name = ratio_name
         self._alpha = alpha
         self._notes = notes
+        self._variances = list(variances)
 
     def _record(self) -> Record:
         """Return the constructor's arguments, which are what a pickle stores."""
@@ -53,6 +67,7 @@ class Report(Storable, stored_as="report"):
             "ratio_name": self._ratio_name,
             "alpha": self._alpha,
             "notes": self._notes,
+            "variances": self._variances,
         }
 
     @property
@@ -77,7 +92,12 @@ class Report(Storable, stored_as="report"):
         return list(self._notes)
 
     def _layout(self) -> Layout:
-        """Return the table as lines of text."""
+        """Return the whole table as lines of text."""
+        variances = [VarianceLine(**line) for line in self._variances]
+        return with_variances(self._lay_out_effects(), variances)
+
+    def _lay_out_effects(self) -> Layout:
+        """Return the table as lines of text, without a mixed model's variances."""
         return lay_out(self._effects, self.effect, self._alpha, is_ratio=bool(self._ratio_name))
 
     def to_html(self) -> str:
@@ -158,7 +178,7 @@ class Report(Storable, stored_as="report"):
         """
         from stepformula.plots.forest import ForestLine, plot_forest
 
-        layout = self._layout()
+        layout = self._lay_out_effects()
         column = layout.effect_column
         lines = [
             ForestLine(kind, cells[0], cells[column], cells[column + 1], effect)

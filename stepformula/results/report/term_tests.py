@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from stepformula.core.arrays import Floats
 from stepformula.core.engine import EngineFit
 from stepformula.core.pooling.rubin import pooled_wald_test
 from stepformula.core.statistics.sandwich import wald_statistic
@@ -22,7 +23,7 @@ from stepformula.search.current_model import CurrentModel
 from stepformula.search.problem import Problem
 from stepformula.search.scoring import score_moves
 
-_TEST_NAMES = {"lr": "likelihood-ratio", "wald": "Wald", "score": "score"}
+_TEST_NAMES = {"lr": "likelihood-ratio", "score": "score"}
 
 
 class TermTester:
@@ -46,7 +47,8 @@ class TermTester:
         model = problem.model
         is_robust = model.testing.cov_type is not None
         self.can_refit = problem.has_rows or not model.inference_needs_rows
-        if is_robust or not self.can_refit:  # so that the tests agree with the intervals
+        has_wald_default = model.default_test == "wald" and "test" not in problem.options
+        if is_robust or has_wald_default or not self.can_refit:  # to agree with the intervals
             model = replace(model, testing=replace(model.testing, entry="wald", removal="wald"))
 
         problem = replace(problem, model=model, constraints=Constraints())
@@ -65,7 +67,8 @@ class TermTester:
         pooled = "pooled " if problem.is_pooled else ""
         robust = "robust " if testing.cov_type else ""
         penalised = "penalised " if problem.model.is_penalised else ""
-        return f"{pooled}{robust}{penalised}{_TEST_NAMES[testing.removal]}"
+        names = _TEST_NAMES | {"wald": problem.model.wald_test_name}
+        return f"{pooled}{robust}{penalised}{names[testing.removal]}"
 
     def test_terms(self, fit: ModelFit) -> dict[int, float]:
         """Return the p-value of each term of a fit."""
@@ -108,13 +111,15 @@ class TermTester:
         estimates = np.array([each.estimates[tested] for each in fits])
         roots = np.array([each.covariance_root[tested] for each in fits])
         covariances = roots @ roots.transpose(0, 2, 1)
-        df_denom = None
+        df_denom: Floats | None
         if isinstance(fit, PooledFit):
             test = pooled_wald_test(estimates, covariances, fit.complete_df)
             chi2 = test.f_value * len(tested)
             df_denom = np.array([test.df_denom])
         else:
             chi2 = wald_statistic(estimates[0], covariances[0])
+            own_df = fit.denominator_df(np.eye(len(fit.estimates))[tested])
+            df_denom = None if own_df is None else np.array([own_df])
         _, log_p = self._problem.criteria.wald_or_score_test(
             np.array([chi2]), np.array([len(tested)]), fit.search_fit.rank, df_denom
         )

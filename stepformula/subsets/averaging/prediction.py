@@ -15,7 +15,7 @@ from stepformula.data.memory.new_data import NewRows, check_unseen_option
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import UnavailableError
-from stepformula.models.fits.model_fit import ModelFit
+from stepformula.models.fits.model_fit import POPULATION, ModelFit
 from stepformula.models.prediction.intervals import apply_inverse_link
 from stepformula.models.prediction.linear_predictor import LinearPrediction, predict_linear
 from stepformula.models.prediction.new_rows import (
@@ -76,7 +76,7 @@ def mean_prediction(
         if which is None:
             which = fit.prediction_scales[0]
         check_choice("which", which, fit.prediction_scales)
-        index, linear_predictor, _ = predict_linear(fit, rows)
+        index, linear_predictor, _ = predict_linear(fit, rows, with_random=which != POPULATION)
         scale = _AVERAGING_SCALE.get(which, which)
         prediction = fit.label_predictions(index, linear_predictor, scale)
         total = total + weight * prediction.to_numpy()

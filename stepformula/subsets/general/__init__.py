@@ -12,6 +12,7 @@ branch_and_bound    the search, with a worked example
 best_models         the best models found, and the cutoffs that they set
 fits                what the search needs of a fit, and such fits by least squares
 likelihood_fits     such fits by maximum likelihood
+mixed_fits          such fits of mixed models
 lower_bounds        what one fit proves about the models inside it
 signs               checking a model's signs as the result would report them
 """

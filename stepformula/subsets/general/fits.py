@@ -51,9 +51,12 @@ class SubsetFit(ABC):
     def refit(self, columns: list[int], can_prune: PruningTest | None = None) -> Self | None:
         """Fit other columns from this fit, or return None if `can_prune` rules them out first."""
 
-    @abstractmethod
     def scores(self, columns: list[int]) -> Floats:
-        """Return the score of each column outside the model: its sign is the way it would enter."""
+        """Return the score of each column outside the model: its sign is the way it would enter.
+
+        Only the fits of a `convex` loss supply this method.
+        """
+        raise NotImplementedError
 
     def fit_statistics(self) -> tuple[float, ...]:
         """Return the loss as it is reported, the log-likelihood and the dispersion."""

@@ -79,7 +79,7 @@ def test_spellings_of_one_variable_are_one_term():
         ("y ~ -a + b", "nothing to remove"),
         ("y ~ (a + b - 1)^2", "outside the brackets"),
         ("y ~ a + y", "is the response"),
-        ("y ~ a + (1 | b)", "no random effects"),
+        ("y ~ a + 1 | b", "a random term is in every model"),
         ("y ~ data$a", "without its table"),
         ("y ~ log(.)", "dot stands for terms"),
         ("y ~ lgo(a)", "no function 'lgo'. Did you mean 'log'"),

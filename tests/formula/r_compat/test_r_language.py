@@ -102,7 +102,7 @@ def test_a_doubtful_comparison_without_brackets_gives_a_warning(right, terms, me
     [
         (". - z > 0", "cannot be removed"),
         ("log(x) # + z", "no comments"),
-        ("x + (1 + z || a)", "no random effects"),
+        ("x * (1 + z || a)", "a random term is in every model"),
         ("I(1 < x < 3)", "cannot be evaluated"),
         ("ifelse(x > 3, 1)", "takes 3 arguments: test, yes, no"),
         ("ns(x, df=3, knots=2)", "df must be 1 plus the number of knots"),

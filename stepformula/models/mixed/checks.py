@@ -1,0 +1,124 @@
+"""Errors and warnings for random terms whose variances the data cannot determine."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stepformula.core.arrays import Floats, Ints
+from stepformula.core.mixed.linear import MIN_RANDOM_RESIDUAL
+from stepformula.core.mixed.random_design import find_whitener
+from stepformula.data.groupings import code_groups, is_nested
+from stepformula.data.rows import Rows
+from stepformula.data.sample import Sample
+from stepformula.errors import InputError, warn
+from stepformula.formula.design.design import Design
+from stepformula.formula.parse.random_terms import RandomTerm
+from stepformula.formula.writing import write_random_term
+from stepformula.models.mixed.fitters import random_columns
+
+
+def check_random_terms(sample: Sample, residual: str | None) -> None:
+    """Raise an error if a random term cannot be estimated, and warn if a fixed term displaces one.
+
+    `residual` names the variation within a row that an effect for each row could not be told from.
+    It is None if there can be such effects, as there can for counts.
+    """
+    design = sample.design
+    rows = sample.require_rows("A mixed model")
+    for term, groups, subject in _describe_terms(sample):
+        if not groups.any():
+            raise InputError(
+                f"{subject} has only one group in the rows used, and a variance between groups "
+                "needs two or more. Leave that term out."
+            )
+        n_columns = _check_columns(design, rows, term, subject)
+        if residual is not None:
+            _check_enough_rows(sample.reduction.nobs, groups, n_columns, subject, residual)
+        if term.intercept:
+            _warn_of_spanning_terms(design, rows, groups, subject)
+
+
+def check_variation_within_groups(sample: Sample) -> None:
+    """Raise an error if the groups of a random intercept leave a linear model no residual."""
+    response, offset, _, _ = sample.require_rows("A mixed model").likelihood_arrays()
+    centred = response if offset is None else response - offset
+    centred = centred - centred.mean()
+    for term, groups, subject in _describe_terms(sample):
+        within = centred - _group_means(centred, groups)[groups]
+        if term.intercept and not within @ within > MIN_RANDOM_RESIDUAL * (centred @ centred):
+            raise InputError(
+                f"{subject} leaves no residual variance, as the response is constant within its "
+                "groups, or all but constant. Keep one row of each group, and leave that term out."
+            )
+
+
+def warn_of_separated_groups(sample: Sample) -> None:
+    """Warn if each group of a random intercept has only successes or only failures."""
+    response, *_ = sample.require_rows("A mixed model").likelihood_arrays()
+    for term, groups, subject in _describe_terms(sample):
+        if term.intercept and np.isin(_group_means(response, groups), (0, 1)).all():
+            warn(
+                f"{subject} separates the response: no group has both outcomes. Its variance has "
+                "no finite estimate, so the fit cannot be trusted. Keep one row of each group, and "
+                "leave that term out."
+            )
+
+
+def _describe_terms(sample: Sample) -> Iterator[tuple[RandomTerm, Ints, str]]:
+    """Yield each of the formula's random terms, its rows' groups, and the start of its messages."""
+    design = sample.design
+    rows = sample.require_rows("A mixed model")
+    for term in design.formula.random_terms:
+        subject = f"formula: {write_random_term(design.formula, term)!r}"
+        yield term, code_groups(design, rows, term.grouping), subject
+
+
+def _group_means(values: Floats, groups: Ints) -> Floats:
+    """Return the mean of the values in each group."""
+    return np.bincount(groups, values) / np.bincount(groups)
+
+
+def _check_columns(design: Design, rows: Rows, term: RandomTerm, subject: str) -> int:
+    """Return the number of a random term's columns, or raise an error if they are collinear."""
+    columns = random_columns(design, rows, term)
+    has_one_level = any(design.widths[variable] == 0 for variable in term.slope_variables)
+    if has_one_level or not find_whitener(columns, np.ones(len(rows))).any(axis=0).all():
+        raise InputError(
+            f"{subject} has a slope that is constant in the rows used, or collinear with its other "
+            "slopes. Leave that slope out."
+        )
+    return len(columns)
+
+
+def _check_enough_rows(
+    nobs: float, groups: Ints, n_columns: int, subject: str, residual: str
+) -> None:
+    """Raise an error if a random term has as many effects as there are observations."""
+    n_groups = int(groups.max()) + 1
+    if n_groups >= nobs:
+        raise InputError(
+            f"{subject} has a group for each of the {nobs:,.0f} rows, so its variance cannot be "
+            f"told from {residual}. Group by a column whose values repeat, or leave that term out."
+        )
+    if n_groups * n_columns >= nobs:
+        raise InputError(
+            f"{subject} has {n_groups * n_columns:,} random effects for {nobs:,.0f} observations, "
+            f"so its variances cannot be told from {residual}. Leave out a slope."
+        )
+
+
+def _warn_of_spanning_terms(design: Design, rows: Rows, groups: Ints, subject: str) -> None:
+    """Warn of a fixed term of factors that gives each group of a random intercept its own mean."""
+    formula = design.formula
+    for term in formula.usable_terms:
+        factors = formula.terms[term]
+        if not all(variable in design.codings for variable in factors):
+            continue
+        n_cells = np.prod([len(design.codings[variable].levels) for variable in factors])
+        if n_cells > groups.max() and is_nested(code_groups(design, rows, factors), groups):
+            warn(
+                f"{subject} has no variance to estimate in a model with {formula.labels[term]!r}, "
+                "which gives each of its groups a mean of its own. Exclude that term, or leave out "
+                "the random one."
+            )
+            return

@@ -1,0 +1,48 @@
+"""A mixed model's variances in a report: the lines below its effects, and a note on them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stepformula.formula.parse.random_terms import RandomTerm
+from stepformula.models.fits.mixed_fit import MixedFit
+from stepformula.models.fits.model_fit import ModelFit
+from stepformula.results.report.layout import VarianceLine
+from stepformula.results.report.names import Names
+
+
+def name_grouping(term: RandomTerm, names: Names) -> str:
+    """Return what a report calls the groups of a random term."""
+    return ":".join(map(names.of_grouping_variable, term.grouping))
+
+
+def list_variances(fit: ModelFit, names: Names) -> list[VarianceLine]:
+    """Return a line for each variance and correlation of a fit, or none if it is not mixed."""
+    if not isinstance(fit, MixedFit):
+        return []
+    lines = []
+    for term, fitted in zip(fit.random.terms, fit.random.fitted):
+        grouping = name_grouping(term, names)
+        n_groups = fitted.levels.shape[1]
+        effects = list(_name_effects(fit, term, names))
+        for effect, variance in zip(effects, fitted.covariance.diagonal().tolist()):
+            lines.append(VarianceLine(f"{grouping}: {effect}", variance, n_groups))
+        for later, earlier in zip(*np.tril_indices(len(effects), k=-1)):
+            name = f"{grouping}: {effects[earlier]} with {effects[later]}"
+            correlation = float(fitted.correlations[later, earlier])
+            lines.append(VarianceLine(name, correlation, is_correlation=True))
+    if fit.residual_variance is not None:
+        lines.append(VarianceLine("residual", fit.residual_variance))
+    return lines
+
+
+def _name_effects(fit: MixedFit, term: RandomTerm, names: Names) -> Iterator[str]:
+    """Yield a name for each column of a random term, with its variables' labels in it."""
+    design = fit.sample.design
+    for subterm in design.random_subterms(term):
+        for name in subterm.names:
+            for variable, _ in subterm.product:
+                name = name.replace(
+                    design.formula.variables[variable].code, names.of_variable(variable), 1
+                )
+            yield name.replace("[T.", "[") if subterm.product else "intercept"
