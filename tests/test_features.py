@@ -14,16 +14,20 @@ rng = np.random.default_rng(0)
 DATA = pd.DataFrame(rng.normal(size=(90, 3)), columns=[*"abc"]).assign(n=rng.integers(1, 3, 90))
 DATA["y"] = rng.poisson(np.exp(0.5 + DATA.a / 2) * rng.gamma(2, 0.5, 90))
 DATA["k"], DATA["time"] = DATA.y.clip(0, 2), rng.exponential(np.exp(DATA.a))
+DATA["g"] = np.arange(90) // 9
 PARTS = [DATA[:40], DATA[40:]]
-# In the table's order: the response, the data and the family.
+IMPUTATIONS = sf.Imputations([DATA, DATA.assign(b=DATA.b.round(1))])
+# In the table's order: the start of the formula, the data and the family.
 COLUMNS = [
-    ("y", DATA, None),
-    *(("y", DATA, family) for family in ("poisson", "quasipoisson", "negbin")),
-    *(("k", DATA, family) for family in ("ordinal", "multinomial")),
-    ("Surv(time, y > 0)", DATA, "cox"),
-    ("y", PARTS, None),
-    ("y", sf.Moments.from_frame(DATA), None),
-    ("y", sf.Imputations([DATA, DATA.assign(b=DATA.b.round(1))]), None),
+    ("y ~", DATA, None),
+    *(("y ~", DATA, family) for family in ("poisson", "quasipoisson", "negbin")),
+    *(("k ~", DATA, family) for family in ("ordinal", "multinomial")),
+    ("Surv(time, y > 0) ~", DATA, "cox"),
+    ("I(y > 1) ~", DATA, "firth"),
+    *(("y ~ (1 | g) +", DATA, family) for family in (None, "poisson")),
+    ("y ~", PARTS, None),
+    ("y ~", sf.Moments.from_frame(DATA), None),
+    ("y ~", IMPUTATIONS, None),
 ]
 CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(90) // 5}}
 CONSTRAINTS = {
@@ -78,6 +82,8 @@ ROWS = {
     "get_prediction": _then(lambda r: r.get_prediction(DATA)),
     "fittedvalues": _then(lambda r: r.fittedvalues),
     "to_statsmodels": _then(lambda r: r.to_statsmodels()),
+    "Data": [_in_chunks],
+    "Imputed": _with({"data": IMPUTATIONS}),
 }
 TABLE = (Path(__file__).parents[1] / "docs" / "features.md").read_text(encoding="utf-8")
 LINES = [line.split("|")[1:-1] for line in TABLE.splitlines() if line.startswith("|")][2:]
@@ -89,11 +95,13 @@ def test_a_row_of_the_table(line):
     name, columns = re.match(r"\W*([\w=]+)", line[0])[1], list(zip(line[1:], COLUMNS, strict=True))
     if name == "Data":
         columns = columns[:-2]  # moments and imputations are no chunks
-    for cell, (response, data, family) in columns:
-        call = {"formula": f"{response} ~ force(a) + b + c", "data": data, "family": family}
+    elif name == "Imputed":
+        columns = columns[:-3]  # only the kinds of model
+    for cell, (start, data, family) in columns:
+        call = {"formula": f"{start} force(a) + b + c", "data": data, "family": family}
         if name == "Constraints":
-            call["formula"] = f"{response} ~ a + b + c"
-        for use in [_in_chunks] if name == "Data" else ROWS[name]:
+            call["formula"] = f"{start} a + b + c"
+        for use in ROWS[name]:
             if cell.strip():
                 use(call)
             else:
