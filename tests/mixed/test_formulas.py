@@ -112,6 +112,13 @@ def test_a_group_that_looks_like_a_missing_value_is_warned_of():
         step("y ~ (1 | school)", DATA.assign(school=DATA.school.mask(DATA.index < 5, "")))
 
 
+@pytest.mark.parametrize("dtype", [bool, int])
+def test_a_bar_between_two_flags_is_warned_of(dtype):
+    data = DATA.assign(p=DATA.a > 0, q=DATA.b > 0).astype({"p": dtype, "q": dtype})
+    with pytest.warns(StepFormulaWarning, match="If you meant a logical 'or'"):
+        step("y ~ c + (p | q)", data)
+
+
 def test_crossed_factors_past_the_limit_are_refused():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.integers([9000, 5100, 100], size=(60_000, 3)), columns=[*"ghy"])

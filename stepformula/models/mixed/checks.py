@@ -18,7 +18,7 @@ from stepformula.models.mixed.fitters import random_columns
 
 
 def check_random_terms(sample: Sample, residual: str | None) -> None:
-    """Raise an error if a random term cannot be estimated, and warn if a fixed term displaces one.
+    """Raise an error if a random term cannot be estimated, and warn if one looks like a mistake.
 
     `residual` names the variation within a row that an effect for each row could not be told from.
     It is None if there can be such effects, as there can for counts.
@@ -31,9 +31,15 @@ def check_random_terms(sample: Sample, residual: str | None) -> None:
                 f"{subject} has only one group in the rows used, and a variance between groups "
                 "needs two or more. Leave that term out."
             )
-        n_columns = _check_columns(design, rows, term, subject)
+        columns = random_columns(design, rows, term)
+        _check_columns(design, term, columns, subject)
         if residual is not None:
-            _check_enough_rows(sample.reduction.nobs, groups, n_columns, subject, residual)
+            _check_enough_rows(sample.reduction.nobs, groups, len(columns), subject, residual)
+        if term.slopes and groups.max() == 1 and np.isin(columns, (0, 1)).all():
+            warn(
+                f"{subject} is read as a random term, and has only two groups to estimate its "
+                "variances from. If you meant a logical 'or', write it as in I(a | b)."
+            )
         if term.intercept:
             _warn_of_spanning_terms(design, rows, groups, subject)
 
@@ -78,16 +84,14 @@ def _group_means(values: Floats, groups: Ints) -> Floats:
     return np.bincount(groups, values) / np.bincount(groups)
 
 
-def _check_columns(design: Design, rows: Rows, term: RandomTerm, subject: str) -> int:
-    """Return the number of a random term's columns, or raise an error if they are collinear."""
-    columns = random_columns(design, rows, term)
+def _check_columns(design: Design, term: RandomTerm, columns: Floats, subject: str) -> None:
+    """Raise an error if a random term's columns, of shape (k, n_rows), are collinear."""
     has_one_level = any(design.widths[variable] == 0 for variable in term.slope_variables)
-    if has_one_level or not find_whitener(columns, np.ones(len(rows))).any(axis=0).all():
+    if has_one_level or not find_whitener(columns, np.ones(columns.shape[1])).any(axis=0).all():
         raise InputError(
             f"{subject} has a slope that is constant in the rows used, or collinear with its other "
             "slopes. Leave that slope out."
         )
-    return len(columns)
 
 
 def _check_enough_rows(
