@@ -20,7 +20,9 @@ from sklearn.model_selection import LeaveOneOut
 
 import stepformula as sf
 from stepformula.storage.migrations import VERSION
+from tests.firth import cases as firth
 from tests.missing.cases import imputed, incomplete
+from tests.mixed import cases as mixed
 from tests.models.cases import arguments
 from tests.storage import cases, own, values
 
@@ -137,6 +139,26 @@ def since_format_3():
     return {name: pickle.dumps(result) for name, result in results.items()}
 
 
+def mixed_and_firth():
+    """By name: a result whose figures in R the tests have, pickled whole and without its rows."""
+    results = {"firth": firth.fit_all("HG ~ NV + PI + EH", firth.load("endometrial"))}
+    for name, options in {
+        "sleepstudy": {},
+        "cbpp": {"family": "binomial"},
+        "carrots": {"direction": "backward", "p_remove": 0.05, "reduce_random": True},
+    }.items():
+        case = mixed.REFERENCE[name]
+        results[name] = sf.step(case["formula"], mixed.load(name), **options)
+
+    found = {}
+    for name, result in results.items():
+        whole = pickle.dumps(result)
+        result.remove_data()
+        found[name] = whole, pickle.dumps(result)
+    found["report"] = pickle.dumps(results["sleepstudy"].report())
+    return found
+
+
 if __name__ == "__main__":
     path = FOLDER / f"format{VERSION}-pandas{pd.__version__[0]}.pickle.xz"
     if path.exists():
@@ -144,4 +166,5 @@ if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
     stored = {"models": models(), "hald": on_hald(), "values": on_values(), "kinds": of_kinds()}
     stored["since format 3"] = since_format_3()
+    stored["mixed and firth"] = mixed_and_firth()
     path.write_bytes(lzma.compress(pickle.dumps(stored, 4)))

@@ -1,16 +1,20 @@
-"""Stored Cox, negative binomial, ordinal, multinomial and quasi results still give R's figures."""
+"""Stored results of the kinds beyond linear and generalised linear models still give R's figures."""
 
 import lzma
 import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from tests.firth import cases as firth
+from tests.mixed import cases as mixed
 from tests.models.cases import CASES, from_r, load
 
 FILES = [p for p in Path(__file__).with_name("stored").glob("*.xz") if "format1-" not in p.name]
+SINCE_FORMAT_3 = sorted(path for path in FILES if "format2-" not in path.name)
 
 
 @pytest.mark.slow
@@ -29,3 +33,37 @@ def test_each_kind(path):
             assert len(result.history) == 1 + len(from_r(name, "path"))
         assert str(bare.summary()) == str(whole.summary())
         assert whole.to_statsmodels().df_resid == whole.df_resid
+
+
+def read_mixed_and_firth(path):
+    return pickle.loads(lzma.decompress(path.read_bytes()))["mixed and firth"]
+
+
+@pytest.mark.parametrize("path", SINCE_FORMAT_3, ids=lambda path: path.name)
+def test_mixed_models(path):
+    stored = read_mixed_and_firth(path)
+    for name, method in (("sleepstudy", "reml"), ("cbpp", "ml")):
+        expected = mixed.REFERENCE[name][method]
+        deviations = [row["sdcor"] for row in expected["variances"] if row["var2"] is None]
+        for result in map(pickle.loads, stored[name]):
+            assert_allclose(result.predict(mixed.load(name)[:10]), expected["fitted"], 1e-4)
+            assert_allclose(result.bse, list(expected["bse"].values()), 1e-3)
+            assert_allclose(result.variance_components.sd, deviations, 1e-4)
+
+    expected = mixed.REFERENCE["carrots"]["paths"]["step_random"]
+    for result in map(pickle.loads, stored["carrots"]):
+        p_values = [move["p"] for move in expected["random"] + expected["fixed"]]
+        assert_allclose(result.history.p_value[1:], p_values, 1e-3)
+        assert result.reml_criterion == pytest.approx(expected["criterion"])
+
+    whole = pickle.loads(stored["sleepstudy"][0])
+    assert str(pickle.loads(stored["report"])).count("Subject") > 2
+    assert_allclose(pickle.loads(stored["report"]).table.ci_lower, whole.conf_int()[0][1:])
+
+
+@pytest.mark.parametrize("path", SINCE_FORMAT_3, ids=lambda path: path.name)
+def test_firth(path):
+    expected = pd.read_csv(firth.HERE / "firthmodels.csv").query("formula == 'HG ~ NV + PI + EH'")
+    for result in map(pickle.loads, read_mixed_and_firth(path)["firth"]):
+        assert_allclose(result.pvalues, expected.p_value, 1e-5)
+        assert_allclose(result.conf_int(), expected[["lower", "upper"]], 1e-5)
