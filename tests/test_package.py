@@ -33,6 +33,7 @@ def test_a_search_loads_nothing_heavy():
         ("linear", "calibration_slope"),
         ("logistic", "mass, per 100 g"),
         ("averaging", "Rate ratio"),
+        ("mixed", "site: intercept"),
         ("scorecard", "Odds ratio"),
         ("imputation", "imputed 20 times"),
     ],

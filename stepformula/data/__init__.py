@@ -25,6 +25,8 @@ The other modules do not depend on the source:
 `sparse_design.py`     a design matrix that keeps its factors as codes
 `response.py`          the left-hand side of the formula, as a kind of model reads it
 `class_counts.py`      a response of counts by class, cbind(a, b, c)
+`groupings.py`         the groups of random terms, and the clusters that resamples move whole
+`random_steps.py`      the random terms that `reduce_random` dropped from a sample
 `reduction/`           from rows to their reduction
 `checks/`              mistakes in a table, such as a row of totals
 `spanned_margins.py`   margins of an interaction that other terms already span

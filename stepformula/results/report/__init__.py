@@ -9,6 +9,7 @@ term_tests   one p-value for each whole term, and the models of one term each
 counts       the rows and events behind each effect
 names        terms and levels under the names that they have in the data
 table        all of those in one DataFrame
+variances    the variances of a mixed model's random effects
 notes        the sentences below the table
 results      the public class `Report`
 layout       its numbers as lines of text, which every format shares
