@@ -18,6 +18,7 @@ from stepformula.core.arrays import Ints
 from stepformula.criteria.rule import Rule
 from stepformula.display.formats import truncate_text
 from stepformula.results import tables
+from stepformula.results.random_history import list_random_removals, tabulate_random_removals
 from stepformula.search.path import COLLINEAR_STATUSES, Round, Step
 from stepformula.search.stepwise import Search
 
@@ -150,7 +151,9 @@ class TablePrinter(EventReporter):
         super().__init__(search, print)
 
     def report_start(self, rule: Rule) -> None:
-        """Print the starting model."""
+        """Print any random effects that were dropped first, and the starting model."""
+        if list_random_removals(self._problem):
+            print(f"Random effects dropped:\n{tabulate_random_removals(self._problem)}\n")
         print(f"Start: {self._describe_model(rule.criterion)}")
 
     def report_step(self, step: Step | None) -> None:

@@ -9,13 +9,13 @@ This works on the text alone, so it serves every source of data.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 
 from stepformula.errors import InputError, did_you_mean
 from stepformula.formula.parse.sides import response_function, split_sides
 from stepformula.formula.parse.special_terms import STRATA
-from stepformula.formula.parse.summands import read_summands
+from stepformula.formula.parse.summands import expand_random_terms, read_summands
 from stepformula.formula.parse.tokens import FormulaText, split_tokens
 
 
@@ -127,7 +127,7 @@ def _parse_bound(bound: object, start: FormulaParts) -> FormulaParts:
     if isinstance(bound, str):
         parts = FormulaParts.parse(bound, "scope", start)
         # The response may be left out, be a dot, or be the first model's.
-        if _canonical(parts.response) not in ([], ["."], _canonical(start.response)):
+        if _canonical(parts.response) not in ((), (".",), _canonical(start.response)):
             raise InputError(
                 f"scope: {bound!r} has another response than the first model, whose response is "
                 f"{start.response!r}. Leave it out, as in '~ a + b'."
@@ -156,13 +156,19 @@ def _check_intercept_and_common_terms(parts: FormulaParts, start: FormulaParts, 
             f"scope: its {key} formula {'has an' if parts.intercept else 'has no'} intercept, "
             "unlike the first model. A search never adds or drops it: set it in the first model."
         )
+    in_start = set().union(*map(_expand_common_term, start.common_terms))
     for call in parts.common_terms:
-        if _canonical(call) not in map(_canonical, start.common_terms):
+        if not _expand_common_term(call) <= in_start:
             raise InputError(f"scope: the first model lacks {call}. Add it there, for every model.")
 
 
-def _canonical(text: str) -> list[str]:
+def _expand_common_term(text: str) -> set[Hashable]:
+    """Return values for comparing an offset, a stratum or the random terms in one bracket."""
+    return expand_random_terms(text, _canonical) or {_canonical(text)}
+
+
+def _canonical(text: str) -> tuple[str, ...]:
     """Return tokens for comparing expressions: Q('x') equals x, and np.log equals log."""
     text = re.sub(r"""\bQ\((['"])([^'"`]*)\1\)""", r"`\2`", text)
     words = [token.text.strip("`").removeprefix("np.") for token in split_tokens(text)]
-    return ["**" if word == "^" else word for word in words]
+    return tuple("**" if word == "^" else word for word in words)

@@ -15,8 +15,8 @@ class RandomStep(NamedTuple):
     random_terms: list[RandomTerm]  # those that the model has
     deviance: float  # -2 times the log-likelihood of its ML fit
     n_coefficients: int
-    n_variances: int  # the variances and covariances, with any residual variance
+    n_variance_parameters: int  # the variances and covariances, with any residual variance
     label: str = ""  # what left, such as "(1 | g)" or "x in (1 + x | g)"
     df: int = 0
-    statistic: float = math.nan  # the likelihood-ratio chi-squared
+    statistic: float = math.nan  # the likelihood-ratio chi-squared, by REML unless the fit is ML's
     p_value: float = math.nan

@@ -91,7 +91,7 @@ def observations_record(sample: Sample) -> Record:
 
 
 def _random_step_record(step: RandomStep) -> Record:
-    """Return the record of one step in the reduction of a mixed model's random terms."""
+    """Return the record of one step of `reduce_random`."""
     return step._asdict() | {"random_terms": [term._asdict() for term in step.random_terms]}
 
 

@@ -143,11 +143,14 @@ class ResponseReader:
         hazard contains one.
     takes_class_counts
         Whether cbind(a, b, c) on the left is a count for each class.
+    why_not_pooled
+        If its fits to imputed tables cannot be combined by Rubin's rules, the reason, as a clause.
     """
 
     specials: tuple[str, ...] = ()
     absorbs_intercept = False
     takes_class_counts = False
+    why_not_pooled: str | None = None
 
     @property
     def paired_response(self) -> bool:

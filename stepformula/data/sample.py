@@ -65,7 +65,7 @@ class Sample:
         For each group of the reduction's columns, the variables and contrasts whose product it is.
         None means the design's own columns.
     n_clusters
-        The number of clusters of a cluster-robust covariance, or 0.
+        The number of clusters of a cluster-robust covariance or a mixed model, or 0.
     is_cross_row
         The answers of `depends_on_other_rows` so far, by variable.
     model_statistics
@@ -77,8 +77,8 @@ class Sample:
         The columns that held the "weights", the "freq_weights" and the clusters' "groups", for
         those that the user gave as columns. A refit looks for them in its own table.
     random_steps
-        Under `reduce_random`, how the random terms were reduced on these observations. It is
-        empty until they have been.
+        Under `reduce_random`, the random effects that were dropped on these observations. It is
+        empty until they have been tested.
     """
 
     design: Design

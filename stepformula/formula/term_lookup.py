@@ -71,6 +71,8 @@ class TermFinder:
 
     def _read_as_sum(self, text: str, argument: str, registry: VariableRegistry) -> list[Mark]:
         """Parse a right side. If that fails, look up each of its summands separately."""
+        if special_terms.has_random_terms(f"~ {text}", registry.reader.columns):
+            return [self._read_as_formula(f"~ {text}", argument)]
         try:
             parser = FormulaParser(FormulaText(argument, text), registry, self._formula.dot)
             mark = parser.read_as_mark(argument)

@@ -6,7 +6,7 @@
   `categorical_model.py` are base classes that implement most of it.
 - `hypothesis_tests.py` reads the options that choose the tests and the covariance.
 - `responses/` checks and reads the responses that are more than a column of numbers.
-- `mixed/` has what mixed models need beyond their kind: checks, random effects and their reduction.
+- `mixed/` has what mixed models need beyond their kind: checks, random effects and their removal.
 - `fits/` has the base classes of a fitted model, with its coefficients and standard errors.
 - `prediction/` predicts from a fit, and `performance/` measures how good predictions are.
 - `statsmodels/` converts a fit to a statsmodels result.

@@ -111,8 +111,8 @@ class Model(ResponseReader, ABC):
     has_information_criteria
         Whether any two models of a sample compare by their likelihoods. If not, only tests can
         choose between models, and subsets cannot be ranked.
-    why_not_pooled
-        If its fits to imputed tables cannot be combined by Rubin's rules, the reason, as a clause.
+    is_linear
+        Whether it is the linear model, with or without random terms, and not a generalised one.
     has_random_terms
         Whether it is a mixed model, whose linear predictor has random effects too.
     fits_from_reduction
@@ -152,7 +152,7 @@ class Model(ResponseReader, ABC):
 
     is_penalised: ClassVar[bool] = False
     has_information_criteria: ClassVar[bool] = True
-    why_not_pooled: ClassVar[str | None] = None
+    is_linear: ClassVar[bool] = False
     has_random_terms: ClassVar[bool] = False
 
     fits_from_reduction: ClassVar[bool] = False

@@ -119,7 +119,7 @@ def summarise_stability(
 
 
 def summarise_optimism(
-    table: pd.DataFrame, selected: list[str], n_resamples: int
+    table: pd.DataFrame, selected: list[str], n_resamples: int, is_mixed: bool
 ) -> SelectionSummary:
     """Return the summary of a `ValidationResults`, given its attributes of the same names."""
     rows = []
@@ -137,4 +137,6 @@ def summarise_optimism(
         "on the original rows. The corrected value is what to expect on new rows.",
         "A calibration slope below 1 means that the predictions are too extreme.",
     ]
+    if is_mixed:
+        notes.append("All predictions leave out the random effects, as those for new groups would.")
     return SelectionSummary.from_tables([Table(rows, ["", *table.columns], {0}, title)], notes)

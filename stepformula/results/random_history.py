@@ -9,6 +9,7 @@ import pandas as pd
 from stepformula.criteria.compare_models import ModelStatistics
 from stepformula.data.random_steps import RandomStep
 from stepformula.display.formats import format_number, format_p_value
+from stepformula.formula.writing import write_random_term
 from stepformula.results.tables import criterion_columns
 from stepformula.search.path import Path
 from stepformula.search.problem import Problem
@@ -17,6 +18,15 @@ from stepformula.search.problem import Problem
 def list_random_removals(problem: Problem) -> list[RandomStep]:
     """Return the steps by which random effects left, in order."""
     return problem.sample.random_steps[1:]
+
+
+def describe_random_terms(problem: Problem) -> str:
+    """Return sentences on the random terms that were kept and dropped, with a leading space."""
+    sample = problem.sample
+    kept = [write_random_term(sample.design.formula, term) for term in sample.random_terms]
+    dropped = [step.label for step in list_random_removals(problem)]
+    text = f" Every model has {' + '.join(kept)}." if kept else ""
+    return f"{text} reduce_random dropped {', '.join(dropped)}." if dropped else text
 
 
 def with_random_removals(history: pd.DataFrame, problem: Problem, path: Path) -> pd.DataFrame:
@@ -32,7 +42,7 @@ def with_random_removals(history: pd.DataFrame, problem: Problem, path: Path) ->
     criteria = problem.criteria
     scope = problem.scope
     deviance = np.array([step.deviance for step in steps])
-    rank = np.array([step.n_coefficients + step.n_variances for step in steps])
+    rank = np.array([step.n_coefficients + step.n_variance_parameters for step in steps])
     n_free_terms = np.full(len(steps), len(scope.full_model) - len(scope.forced))
     models = ModelStatistics(deviance, rank, llf=-deviance / 2, n_free_terms=n_free_terms)
     with np.errstate(all="ignore"):

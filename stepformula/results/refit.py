@@ -229,6 +229,7 @@ def _with_tests_of(original: Problem, problem: Problem) -> Problem:
         sample=replace(problem.sample, scale=original.sample.scale),
         model=replace(problem.model, testing=testing),
         gamma=original.gamma,
+        options=problem.options | (original.options & {"test"}),
     )
 
 

@@ -25,6 +25,7 @@ from stepformula.data.imputations.imputations import Imputations
 from stepformula.data.imputations.source import samples_from_imputations
 from stepformula.data.imputations.stacked import warn_of_stacked_imputations
 from stepformula.data.memory.source import sample_from_table
+from stepformula.data.memory.to_pandas import as_frame
 from stepformula.data.moments.moments import Moments, summary_statistics
 from stepformula.data.moments.source import sample_from_moments
 from stepformula.data.sample import Sample
@@ -33,6 +34,7 @@ from stepformula.errors import InputError, quote_items
 from stepformula.formula.design.constraints import Constraints, read_constraints
 from stepformula.formula.design.design import Design
 from stepformula.formula.formula import reachable_terms
+from stepformula.formula.parse.special_terms import has_random_terms
 from stepformula.models.families import read_model
 from stepformula.models.model import Model
 from stepformula.options import Options
@@ -88,7 +90,10 @@ def build_problem(
         return _build_pooled_problem(formula, data, options)
 
     warn_of_stacked_imputations(data)
-    model = read_model(formula, options, _column_names(data))
+    columns: Container[str] = ()
+    if describe_rowless_source(data) is None and has_random_terms(formula, columns):
+        data = columns = as_frame(data)  # what looks like a random term may be a column's name
+    model = read_model(formula, options, columns)
     if subsets and model.fits_by_rereading_chunks:
         _check_subsets_have_rows(data, model)
 
@@ -106,11 +111,6 @@ def build_problem(
         )
         _check_problem(problem, [sample])
     return problem
-
-
-def _column_names(data: Any) -> Container[str]:
-    """Return the names of the columns of a DataFrame or a dict, or none for other data."""
-    return data if isinstance(data, pd.DataFrame | dict) else ()
 
 
 def _has_many_columns(data: Any) -> bool:
@@ -137,9 +137,7 @@ def _garbage_collection_paused() -> Iterator[None]:
 def _build_pooled_problem(formula: str, data: Imputations, options: Options) -> PooledProblem:
     """Return the checked problem of a search across imputed tables."""
     check_pooled_rule(options.rule)
-    model = with_pooled_tests(
-        read_model(formula, options, _column_names(next(iter(data)))), options
-    )
+    model = with_pooled_tests(read_model(formula, options, next(iter(data))), options)
     average, tables = samples_from_imputations(
         formula, data, options, model, fits_from_reduction=model.fits_from_reduction
     )

@@ -119,7 +119,7 @@ def check_rule(problem: Problem, rule: Rule) -> None:
             f"criterion={rule.criterion!r}: this Stepper was made with cov_type and an information "
             "criterion, so its tests are not robust. Make it with criterion='p'."
         )
-    lacks_default_test = testing.entry == "lr" != problem.model.default_test
+    lacks_default_test = testing.entry == "lr" and problem.model.default_test != "lr"
     if rule.by_tests and lacks_default_test and "test" not in problem.options:
         raise InputError(
             f"criterion={rule.criterion!r}: this Stepper was made with an information criterion, "

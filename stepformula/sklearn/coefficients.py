@@ -24,8 +24,8 @@ def slopes_by_feature(fit: ModelFit, feature_names: list[str]) -> Floats:
     for subterm in fit.subterms:
         if subterm.term is not None and not _is_plain_column(fit.sample.design, subterm):
             _refuse(f"the selected term {formula.labels[subterm.term]!r}")
-    for term in fit.sample.random_terms:
-        _refuse(f"the random term {write_random_term(formula, term)!r}")
+    if random_terms := fit.sample.random_terms:
+        _refuse(f"the random term {write_random_term(formula, random_terms[0])!r}")
     for offset in formula.offsets:
         if formula.variables[offset].is_expression:
             _refuse(f"the offset {formula.variables[offset].label!r}")

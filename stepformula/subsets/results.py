@@ -13,6 +13,7 @@ from stepformula.display.summarised import Summarised
 from stepformula.errors import InputError, format_count, warn
 from stepformula.options import check_count, check_criterion
 from stepformula.results import records
+from stepformula.results.random_history import describe_random_terms
 from stepformula.results.step_results import StepResults, results_for_terms
 from stepformula.search.problem import Problem
 from stepformula.storage import Storable
@@ -285,7 +286,7 @@ class SubsetResults(Summarised, Storable, stored_as="subset results"):
         else:
             kept = f"the best by {self._sorted_by}"
         unfinished = "" if self._exact else ", of those found before the time limit"
-        return f"The models are {kept}{unfinished}."
+        return f"The models are {kept}{unfinished}.{describe_random_terms(self._problem)}"
 
     def _record(self) -> dict[str, Any]:
         """Return what a pickle stores. The keys are in users' files."""

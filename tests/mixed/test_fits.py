@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from stepformula import StepFormulaWarning, step
+from stepformula import StepFormulaWarning, all_subsets, step
 from stepformula.errors import InputError, UnavailableError
 from tests.mixed.cases import dense_deviance, fit_whole, pupils
 
@@ -214,6 +214,7 @@ def test_statsmodels_finds_the_same_likelihood_and_effects(random, reml):
     ("formula", "options"),
     [
         ("y ~ (a | school) + (a | f)", {}),
+        ("y ~ a + (I(c + 1e7) | school)", {}),  # singular, and too badly conditioned
         ("y ~ (1 | school)", {"weights": np.linspace(1, 2, len(DATA))}),
         ("count ~ (1 | school)", {"family": "poisson"}),
     ],
@@ -234,3 +235,78 @@ def test_the_report_has_the_variances_and_satterthwaites_intervals():
         assert f"{variances.variance[1]:.3f} ({variances.sd[1]:.3f})" in text
         assert "intercept with Age" in text
     assert "<b>" not in report.to_html() + result.summary().as_html()
+
+
+def test_labels_of_random_slopes_do_not_replace_each_other():
+    result = fit_whole("y ~ (0 + a:b | school) + (f | room)", DATA)
+    report = str(result.report(labels={"a": "lab", "b": "Base", "f": "kind"}))
+    assert "school: lab:Base" in report
+    assert "room: kind[q]" in report
+
+
+def test_a_refit_is_reported_by_the_test_of_its_search():
+    result = step("y ~ a + f + (1 | school)", DATA, test="lr")
+    pd.testing.assert_frame_equal(result.refit(DATA).report().table, result.report().table)
+
+
+@pytest.mark.parametrize("random", ["(1 | room)", "(c | school)", "(c || school) + (1 | room)"])
+def test_statsmodels_holds_a_singular_fit(random):
+    result = fit_whole(f"y ~ a + {random}", DATA)
+    assert result.singular
+    mixed = result.to_statsmodels()
+    assert -2 * mixed.llf == pytest.approx(result.reml_criterion, abs=1e-4)
+    np.testing.assert_allclose(mixed.fittedvalues, result.fittedvalues, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_with_few_groups_a_search_ends_at_the_fit_of_its_terms_alone(seed):
+    data = pupils(n_schools=5, seed=seed)[:30]
+    result = step("y ~ a + b + c + (a | school)", data, k=0)
+    assert result.deviance == fit_whole(result.formula, data).deviance
+
+
+@pytest.mark.parametrize("fixed", ["a", "a + f"])
+def test_an_unseen_level_of_a_random_slope_follows_the_option(fixed):
+    result = fit_whole(f"y ~ {fixed} + (f | school)", DATA)
+    new = pd.DataFrame({"a": 1.0, "f": [*"pqrs"], "school": "s03", "y": [0, 1, 2, 3]})
+    with pytest.raises(InputError, match="unseen='average'"):
+        result.predict(new)
+    assert result.predict(new, unseen="nan").isna().tolist() == [False, False, False, True]
+
+    predicted = result.predict(new, unseen="average")
+    shares = DATA.f.value_counts(normalize=True).sort_index()
+    assert predicted[3] == pytest.approx(predicted[:3].to_numpy() @ shares.to_numpy())
+    mse = ((predicted - new.y) ** 2).mean()
+    assert result.evaluate(new, unseen="average")["mse"] == pytest.approx(mse)
+    result.remove_data()
+    pd.testing.assert_series_equal(result.predict(new, unseen="average"), predicted)
+
+
+@pytest.mark.parametrize("change", [str, lambda day: day.tz_localize("UTC")])
+def test_dates_of_another_type_are_warned_of(change):
+    data = DATA.assign(day=pd.to_datetime(DATA.school.str[1:].astype(int), unit="D"))
+    result = fit_whole("y ~ (1 | day)", data)
+    with pytest.warns(StepFormulaWarning, match="'day' was dates or times in the fit"):
+        result.predict(data.assign(day=data.day.map(change)))
+
+
+@pytest.mark.parametrize(("response", "family"), MODELS)
+def test_an_average_predicts_without_its_rows(response, family):
+    average = all_subsets(f"{response} ~ a + b + (1 | school)", DATA, family=family).average()
+    assert "Every model has (1 | school)" in " ".join(str(average).split())
+    expected = average.predict(DATA)
+    average.remove_data()
+    pd.testing.assert_series_equal(pickle.loads(pickle.dumps(average)).predict(DATA), expected)
+
+
+def test_statsmodels_takes_groups_that_mix_numbers_and_text():
+    result = fit_whole("y ~ a + (1 | school)", DATA.replace({"school": {"s03": 3}}))
+    np.testing.assert_allclose(result.to_statsmodels().fittedvalues, result.fittedvalues)
+
+
+def test_groups_that_separate_the_response_are_noted_in_the_result():
+    with pytest.warns(StepFormulaWarning, match="no group has both outcomes"):
+        result = fit_whole("(school < 's07') ~ a + (1 | school)", DATA, family="binomial")
+    result.remove_data()
+    for shown in (result, result.summary(), result.report()):
+        assert "no group has both outcomes" in " ".join(str(shown).split())

@@ -21,6 +21,8 @@ DATA = pupils()
         ("(1 | school/room/f)", "(1 | school) + (1 | school:room) + (1 | school:room:f)"),
         ("(1 | school:room) + (1 | room:school)", "(1 | school:room)"),
         ("(1 + (a > 0) | school)", "(1 + (a > 0) | school)"),
+        ("(-1 + I(a > 0) | school)", "(0 + I(a > 0) | school)"),
+        ("(b + I(a > 0) | school)", "(1 + b + I(a > 0) | school)"),
         ("(1 | b > 0)", "(1 | (b > 0))"),
     ],
 )
@@ -119,6 +121,47 @@ def test_a_bar_between_two_flags_is_warned_of(dtype):
         step("y ~ c + (p | q)", data)
 
 
+@pytest.mark.parametrize(
+    "term",
+    ["(I(a > 0) | school)", "(a > 0 || room)", "(room | I(a > 0))", "(I(a > 0) | room/count)"],
+)
+def test_an_or_with_a_column_of_groups_is_warned_of(term):
+    with pytest.warns(StepFormulaWarning, match=r"For a random slope, write \(1 \+ "):
+        step(f"y ~ b + {term}", DATA)
+
+
+def test_a_polars_column_with_a_bar_is_a_term():
+    table = pytest.importorskip("polars").DataFrame({"y": DATA.y.values, "a|b": DATA.a.values})
+    assert fit_whole("y ~ (a|b)", table).aic == pytest.approx(fit_whole("y ~ a", DATA).aic)
+
+
+@pytest.mark.parametrize("random", ["(1 | school/copy)", "(1 | school) + (a | school)"])
+def test_two_intercepts_for_the_same_groups_are_warned_of(random):
+    with pytest.warns(StepFormulaWarning, match="only the sum of their variances"):
+        step(f"y ~ {random}", DATA.assign(copy=DATA.school))
+
+
+@pytest.mark.parametrize("random", ["(a|school)", "(log(a + 9) || school)", "(1 | school/room)"])
+def test_a_scope_may_repeat_the_random_terms_as_they_were_written(random):
+    first = fit_whole(f"y ~ b + {random}", DATA)
+    assert "f" in step(first, DATA, scope=f"~ b + f + {random}").selected
+
+
+@pytest.mark.parametrize(
+    ("column", "formula", "options", "advice"),
+    [
+        ("a", "y ~ a + (1 | school)", {}, "if the aim is to predict.$"),
+        ("a", "event ~ a", {"family": "firth"}, "if the aim is to predict.$"),
+        ("school", "y ~ a + (1 | school)", {}, "without its group"),
+        ("school", "y ~ a + (1 | school)", {"missing": "indicator"}, "without its group"),
+    ],
+)
+def test_the_advice_on_dropped_rows_is_what_would_work(column, formula, options, advice):
+    data = DATA.assign(**{column: DATA[column].mask(DATA.index < 60)})
+    with pytest.warns(StepFormulaWarning, match=advice):
+        step(formula, data, **options)
+
+
 def test_crossed_factors_past_the_limit_are_refused():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.integers([9000, 5100, 100], size=(60_000, 3)), columns=[*"ghy"])
@@ -142,6 +185,7 @@ def test_other_families_have_no_random_terms(family):
         ("y ~ a + (1 | school)", {"test": "lr", "f_enter": 4}, "Satterthwaite's F"),
         ("y ~ a + (1 | school)", {"test": ("lr", "wald")}, "Give one test"),
         ("y ~ a + (1 | school)", {"force": "~ (1 | school)"}, "force: a random term"),
+        ("y ~ a + (a | school)", {"exclude": "(1 + a | school)"}, "exclude: a random term"),
         ("y ~ a + (1 | school)", {"start": "~ a + (1 | room)"}, "that the formula lacks"),
         ("y ~ a + (1 | school)", {"scope": "~ . + (1 | room)"}, "the first model lacks"),
     ],

@@ -155,6 +155,13 @@ def mixed_and_firth():
         whole = pickle.dumps(result)
         result.remove_data()
         found[name] = whole, pickle.dumps(result)
+    case = mixed.REFERENCE["cbpp"]
+    one_model = sf.all_subsets(
+        case["formula"], mixed.load("cbpp"), force="period", family="binomial"
+    )
+    average = one_model.average()
+    average.remove_data()
+    found["average"] = pickle.dumps(average)
     found["report"] = pickle.dumps(results["sleepstudy"].report())
     return found
 

@@ -1,4 +1,4 @@
-"""Stored results of the kinds beyond linear and generalised linear models still give R's figures."""
+"""Stored results of the kinds of model other than linear ones and GLMs still give R's figures."""
 
 import lzma
 import pickle
@@ -55,6 +55,9 @@ def test_mixed_models(path):
         p_values = [move["p"] for move in expected["random"] + expected["fixed"]]
         assert_allclose(result.history.p_value[1:], p_values, 1e-3)
         assert result.reml_criterion == pytest.approx(expected["criterion"])
+
+    averaged = pickle.loads(stored["average"]).predict(mixed.load("cbpp")[:10])
+    assert_allclose(averaged, mixed.REFERENCE["cbpp"]["ml"]["fitted"], 1e-4)
 
     whole = pickle.loads(stored["sleepstudy"][0])
     assert str(pickle.loads(stored["report"])).count("Subject") > 2

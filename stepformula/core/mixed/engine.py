@@ -19,14 +19,14 @@ from stepformula.core.engine import EngineFit, FitStatus, MoveColumns, MoveScore
 from stepformula.core.least_squares.engine import LeastSquaresEngine
 from stepformula.core.mixed.fitter import MixedEstimate, MixedFitter
 from stepformula.core.mixed.linear import LinearFitter
-from stepformula.core.mixed.satterthwaite import Satterthwaite
+from stepformula.core.mixed.satterthwaite import CoefficientCovariance
 
 
 class MixedSettings(NamedTuple):
     """How a search's models are estimated and tested."""
 
     intercept: bool  # whether every model has column 0
-    restricted: bool  # whether coefficients and Wald tests come from REML fits
+    reml: bool  # whether coefficients and Wald tests come from REML fits
     wald_entry: bool  # whether additions are tested by Wald's statistic
     wald_removal: bool  # whether removals are
 
@@ -35,12 +35,12 @@ class MixedSettings(NamedTuple):
 class _Fits:
     """The fits of one set of columns that have been needed so far.
 
-    `by_method` has the ML fit under the key False, and the REML fit under True.
+    `by_reml` has the ML fit under the key False, and the REML fit under True.
     """
 
     columns: list[int]
-    by_method: dict[bool, MixedEstimate] = field(default_factory=dict)
-    covariance: Satterthwaite | None = None
+    by_reml: dict[bool, MixedEstimate] = field(default_factory=dict)
+    covariance: CoefficientCovariance | None = None
 
 
 class MixedEngine:
@@ -73,16 +73,16 @@ class MixedEngine:
         self._current = _Fits(self._with_intercept(ranks.basis))
         # The models near the current one: the last, and those of the moves that were scored.
         self._nearby: dict[tuple[int, ...], _Fits] = {}
-        self._start_by_method: dict[bool, MixedEstimate] = {}
+        self._start_by_reml: dict[bool, MixedEstimate] = {}
 
     # The current model
 
     def fit(self) -> EngineFit:
         """Return the loss, the number of parameters and the likelihood of the current model."""
-        estimate = self._estimate(self._current, restricted=False)
+        estimate = self._estimate(self._current, reml=False)
         return EngineFit(
             loss=estimate.deviance,
-            rank=len(estimate.columns) + self.fitter.n_variances,
+            rank=len(estimate.columns) + self.fitter.n_variance_parameters,
             has_constant=self._ranks.fit().has_constant,
             llf=-estimate.deviance / 2,
             dispersion=estimate.scale,
@@ -91,7 +91,7 @@ class MixedEngine:
 
     def estimate(self) -> MixedEstimate:
         """Return the fit of the current model whose coefficients are reported."""
-        return self._estimate(self._current, self.settings.restricted)
+        return self._estimate(self._current, self.settings.reml)
 
     def add(self, columns: Ints) -> None:
         self._ranks.add(columns)
@@ -106,7 +106,7 @@ class MixedEngine:
         previous = self._current
         self._current = self._find_fits(self._ranks.basis)
         self._nearby = {tuple(previous.columns): previous}
-        self._start_by_method |= self._current.by_method
+        self._start_by_reml |= self._current.by_reml
 
     # Fits
 
@@ -121,25 +121,25 @@ class MixedEngine:
             return self._current
         return self._nearby.setdefault(tuple(columns), _Fits(columns))
 
-    def _estimate(self, fits: _Fits, restricted: bool) -> MixedEstimate:
+    def _estimate(self, fits: _Fits, reml: bool) -> MixedEstimate:
         """Return a model's ML or REML fit, which starts from the current model's if it is new."""
-        if restricted not in fits.by_method:
-            starts = self._start_by_method
-            neighbour = starts.get(restricted) or starts.get(not restricted)
-            fits.by_method[restricted] = self.fitter.fit(fits.columns, restricted, neighbour)
+        if reml not in fits.by_reml:
+            starts = self._start_by_reml
+            neighbour = starts.get(reml) or starts.get(not reml)
+            fits.by_reml[reml] = self.fitter.fit(fits.columns, reml, neighbour)
             if fits is self._current:
-                self._start_by_method |= fits.by_method
-        return fits.by_method[restricted]
+                self._start_by_reml |= fits.by_reml
+        return fits.by_reml[reml]
 
-    def _covariance(self, fits: _Fits) -> Satterthwaite:
+    def _covariance(self, fits: _Fits) -> CoefficientCovariance:
         """Return the covariance of a model's reported coefficients."""
         if fits.covariance is None:
-            estimate = self._estimate(fits, self.settings.restricted)
+            estimate = self._estimate(fits, self.settings.reml)
             if isinstance(self.fitter, LinearFitter):
                 fits.covariance = self.fitter.satterthwaite(estimate)
-            else:
+            else:  # no residual variance is estimated, so the tests have infinite df
                 root = self.fitter.covariance_root(estimate)
-                fits.covariance = Satterthwaite(root, np.empty((0, *root.shape)), np.inf)
+                fits.covariance = CoefficientCovariance(root, np.empty((0, *root.shape)), np.inf)
         return fits.covariance
 
     # Moves
@@ -189,9 +189,9 @@ class MixedEngine:
     def refine(self, groups: MoveColumns, scores: MoveScores, adding: bool, position: int) -> None:
         """Make the ML fit of one move, and enter it in the scores."""
         assert scores.llf is not None and scores.dispersion is not None
-        before = self._estimate(self._current, restricted=False)
+        before = self._estimate(self._current, reml=False)
         fits = self._after(groups.columns(position), scores.df[position], adding)
-        after = self._estimate(fits, restricted=False)
+        after = self._estimate(fits, reml=False)
         fall = before.deviance - after.deviance
         scores.change[position] = np.maximum(fall if adding else -fall, 0.0)
         scores.loss[position] = after.deviance
@@ -207,7 +207,7 @@ class MixedEngine:
         assert scores.statistic is not None
         larger = after if adding else self._current
         smaller = self._current if adding else after
-        estimate = self._estimate(larger, self.settings.restricted)
+        estimate = self._estimate(larger, self.settings.reml)
         if adding and not is_ruled_out(scores.status[position]):
             scores.status[position] = estimate.status
         if estimate.status == FitStatus.DIVERGED:

@@ -4,7 +4,8 @@ A `MixedFitter` holds the rows and the random terms, and fits any set of fixed c
 theta again for each, starting from the fit of a neighbouring model if it is given one.
 
 A fit is *singular* if some combination of a term's effects has a variance of 0. The deviance may
-then have a second minimum, so such a fit is tried from further starting points.
+then have a second minimum, so such a fit is tried from further starting points. So is every fit of
+small data with few groups, where a neighbour might lead to another minimum than a fresh start.
 """
 
 from abc import ABC, abstractmethod
@@ -27,7 +28,11 @@ SINGULAR_TOLERANCE = 1e-4
 
 _MAX_DESCENTS = 10  # from stationary points that are not minima
 _MIN_IMPROVEMENT = 1e-7  # in deviance, for which a fit from a later starting point is preferred
-_KEPT_FITS = 4
+_KEPT_FITS = 4  # a search and its result ask again for the ML and REML fits of the latest models
+
+# With several variance parameters and so few effects, the deviance often has two minima.
+_FEW_EFFECTS = 30
+_FEW_ROWS = 1000  # up to which the further starts that this calls for cost little
 
 
 @contextmanager
@@ -75,7 +80,7 @@ class MixedEstimate:
         The conditional modes of u.
     scale
         The residual variance, or 1 for a model that has none.
-    is_restricted
+    uses_reml
         Whether this is a REML fit.
     """
 
@@ -87,7 +92,7 @@ class MixedEstimate:
     coefficients: Floats
     spherical_effects: Floats
     scale: float = 1.0
-    is_restricted: bool = False
+    uses_reml: bool = False
 
 
 class MixedObjective(ABC):
@@ -123,27 +128,27 @@ class MixedFitter(ABC):
         The random terms.
     reduced : ndarray (m, n_columns)
         A small matrix with the same weighted cross-products as the standardised columns.
-    n_variances
+    n_variance_parameters
         The number of parameters besides the coefficients: theta, and any residual variance.
     """
 
     random: RandomDesign
     reduced: Floats
-    n_variances: int
+    n_variance_parameters: int
 
     def __init__(self) -> None:
         self._fresh_fits: dict[tuple[tuple[int, ...], bool], MixedEstimate] = {}
 
     @abstractmethod
-    def objective(self, columns: list[int], restricted: bool) -> MixedObjective:
-        """Return the deviance of these columns, or with `restricted` their REML criterion."""
+    def objective(self, columns: list[int], reml: bool) -> MixedObjective:
+        """Return the deviance of these columns, or with `reml` their REML criterion."""
 
     @abstractmethod
     def conditional_covariance_root(self, estimate: MixedEstimate) -> Floats:
         """Return S such that SS' is the covariance of a fit's coefficients, were theta known."""
 
     def covariance_root(self, estimate: MixedEstimate) -> Floats:
-        """Return such a root of the covariance that is reported, or NaN if the fit diverged."""
+        """Return S such that SS' is the reported covariance of the coefficients, or NaN if none."""
         if estimate.status == FitStatus.DIVERGED:
             return np.full((len(estimate.columns),) * 2, np.nan)
         with fitting_context():
@@ -154,32 +159,39 @@ class MixedFitter(ABC):
         """Return the entries of Z'WZ, with the weights that the rows have in a fit."""
 
     def fit(
-        self, columns: Iterable[int], restricted: bool, neighbour: MixedEstimate | None = None
+        self, columns: Iterable[int], reml: bool, neighbour: MixedEstimate | None = None
     ) -> MixedEstimate:
         """Fit some linearly independent columns by maximum likelihood, or by REML.
 
         Without a `neighbour` to start from, the result's digits do not depend on earlier fits.
         """
         columns = sorted(columns)
-        if neighbour is not None and neighbour.status == FitStatus.NONE:
-            return self._fit(columns, restricted, neighbour)
+        if neighbour is not None and neighbour.status == FitStatus.NONE and not self._is_small:
+            return self._fit(columns, reml, neighbour)
 
-        key = (tuple(columns), restricted)
-        estimate = self._fresh_fits.get(key) or self._fit(columns, restricted, None)
+        # The latest fits from fresh starts are kept.
+        key = (tuple(columns), reml)
+        estimate = self._fresh_fits.get(key) or self._fit(columns, reml, None)
         recent = list(self._fresh_fits.items())[1 - _KEPT_FITS :]
         self._fresh_fits = dict([*recent, (key, estimate)])
         return estimate
 
+    @property
+    def _is_small(self) -> bool:
+        """Whether the data has so few groups and rows that every fit is made from all starts."""
+        n_rows, n_effects = self.random.z.shape
+        return self.random.n_parameters > 1 and n_effects <= _FEW_EFFECTS and n_rows <= _FEW_ROWS
+
     def _fit(
-        self, columns: list[int], restricted: bool, neighbour: MixedEstimate | None
+        self, columns: list[int], reml: bool, neighbour: MixedEstimate | None
     ) -> MixedEstimate:
-        """Fit the columns from one start, or from all if the first fit fails or is singular."""
+        """Fit the columns from one start, or from all if there may be a lower minimum."""
         with fitting_context():
-            objective = self.objective(columns, restricted)
+            objective = self.objective(columns, reml)
             fresh_starts = objective.fresh_starts()
             start = next(fresh_starts) if neighbour is None else objective.start_from(neighbour)
             best = self._descend(objective, start)
-            if not best.converged or self.is_singular(best.point):
+            if self._is_small or not best.converged or self.is_singular(best.point):
                 for start in fresh_starts:
                     other = self._descend(objective, start)
                     is_lower = other.deviance < best.deviance - _MIN_IMPROVEMENT
@@ -218,7 +230,7 @@ class MixedFitter(ABC):
         A variance that the fit only approached 0 with is returned as exactly 0.
         """
         random = self.random
-        templates = [_without_rounding(each) for each in random.templates(estimate.theta)]
+        templates = [_zero_small_singular_values(each) for each in random.templates(estimate.theta)]
         effects = random.multiply(templates, estimate.spherical_effects)
         inverse = random.factorise(self.cross_products_at(estimate), templates).selected_inverse()
         level_covariances = random.level_covariances(templates, inverse)
@@ -237,7 +249,7 @@ class MixedFitter(ABC):
         return modes
 
 
-def _without_rounding(template: Floats) -> Floats:
+def _zero_small_singular_values(template: Floats) -> Floats:
     """Return a template with the singular values that are below the tolerance set to 0."""
     left, values, right = np.linalg.svd(template)
     return (left * np.where(values < SINGULAR_TOLERANCE, 0.0, values)) @ right

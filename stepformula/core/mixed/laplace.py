@@ -58,7 +58,6 @@ _WEIGHT_DIFFERENCE = 1e-5  # the step in eta by which the derivative of the weig
 _START_DEVIATIONS = (0.5, 1.5)  # of the random effects, on the scale of the link
 # A fit that leaves some row less than this share of its weight as information may be separated.
 _SUSPECT_INFORMATION = 1e-5
-_FLAT_CURVATURE = 1e-6  # a direction of theta that is flatter than this is not identified
 
 
 class LaplaceFitter(MixedFitter):
@@ -79,14 +78,14 @@ class LaplaceFitter(MixedFitter):
         assert isinstance(glm.likelihood, GLMLikelihood)
         self.random = random
         self.reduced = reduced
-        self.n_variances = random.n_parameters
+        self.n_variance_parameters = random.n_parameters
         self.glm = glm
         self.likelihood = glm.likelihood
         self.z_transposed = random.z.T
 
-    def objective(self, columns: list[int], restricted: bool) -> "LaplaceDeviance":
+    def objective(self, columns: list[int], reml: bool) -> "LaplaceDeviance":
         """Return the deviance of these columns. These models have no REML."""
-        assert not restricted
+        assert not reml
         return LaplaceDeviance(self, columns)
 
     def cross_products_at(self, estimate: MixedEstimate) -> Floats:
@@ -96,7 +95,9 @@ class LaplaceFitter(MixedFitter):
         return random.cross_products(self.likelihood.expected_weights(fixed + random.z @ effects))
 
     def conditional_covariance_root(self, estimate: MixedEstimate) -> Floats:
-        return LaplaceDeviance(self, estimate.columns).covariance_root(estimate, profiled=False)
+        return LaplaceDeviance(self, estimate.columns).covariance_root(
+            estimate, allow_for_theta=False
+        )
 
     def covariance_root(self, estimate: MixedEstimate) -> Floats:
         """Return the root of the covariance from the Hessian of the deviance in all parameters.
@@ -106,7 +107,9 @@ class LaplaceFitter(MixedFitter):
         if estimate.status != FitStatus.NONE:
             return super().covariance_root(estimate)
         with fitting_context():
-            return LaplaceDeviance(self, estimate.columns).covariance_root(estimate, profiled=True)
+            return LaplaceDeviance(self, estimate.columns).covariance_root(
+                estimate, allow_for_theta=True
+            )
 
 
 class _Mode(NamedTuple):
@@ -145,11 +148,11 @@ class LaplaceDeviance(MixedObjective):
 
     # The conditional mode
 
-    def _apply(self, templates: list[Floats], effects: Floats) -> Floats:
+    def _effects_to_rows(self, templates: list[Floats], effects: Floats) -> Floats:
         """Return Z Lambda times some spherical effects."""
         return self._random.z @ self._random.multiply(templates, effects)
 
-    def _collect(self, templates: list[Floats], values: Floats) -> Floats:
+    def _rows_to_effects(self, templates: list[Floats], values: Floats) -> Floats:
         """Return Lambda' Z' times a value for each row."""
         transposed = [template.T for template in templates]
         return self._random.multiply(transposed, self._fitter.z_transposed @ values)
@@ -162,7 +165,7 @@ class LaplaceDeviance(MixedObjective):
         fixed = self._design.columns(self._columns).combine(coefficients)
 
         def evaluate(effects: Floats) -> tuple[Floats, float, Floats]:
-            predictor = fixed + self._apply(templates, effects)
+            predictor = fixed + self._effects_to_rows(templates, effects)
             deviance, scores = likelihood.evaluate(predictor)
             return predictor, deviance + effects @ effects, scores
 
@@ -175,7 +178,9 @@ class LaplaceDeviance(MixedObjective):
             weights = self._observed_weights(predictor)
             cross_products = self._random.cross_products(weights)
             cholesky = self._random.factorise(cross_products, templates)
-            step = cholesky.solve((self._collect(templates, scores) - effects)[:, None])[:, 0]
+            step = cholesky.solve((self._rows_to_effects(templates, scores) - effects)[:, None])[
+                :, 0
+            ]
 
             size = np.abs(step).max(initial=0.0)
             is_rounding_error = previous_size <= size < _QUADRATIC_STEP
@@ -227,20 +232,21 @@ class LaplaceDeviance(MixedObjective):
             cholesky = random.factorise(cross_products, templates)
         deviance = mode.penalised_deviance + cholesky.log_determinant - 2 * likelihood.saturated_llf
 
-        # These are t, a and e - 2 s at the top of the module.
+        # The gradient, in the symbols at the top of the module.
         inverse = cholesky.selected_inverse()
-        direct = random.row_variances(templates, inverse) * self._weight_slopes(mode.predictor)
-        adjoint = mode.cholesky.solve(self._collect(templates, direct)[:, None])[:, 0]
-        total = direct - mode.observed_weights * self._apply(templates, adjoint) - 2 * mode.scores
+        t = random.row_variances(templates, inverse) * self._weight_derivatives(mode.predictor)
+        a = mode.cholesky.solve(self._rows_to_effects(templates, t)[:, None])[:, 0]
+        e = t - mode.observed_weights * self._effects_to_rows(templates, a)
+        in_eta = e - 2 * mode.scores
 
         z_transposed = self._fitter.z_transposed
         in_theta = random.log_determinant_gradient(cross_products, templates, inverse)
-        in_theta += random.product_gradient(z_transposed @ total, mode.effects)
-        in_theta += random.product_gradient(z_transposed @ mode.scores, adjoint)
-        in_beta = self._design.columns(self._columns).project(total) @ self._orthonormaliser
+        in_theta += random.product_gradient(z_transposed @ in_eta, mode.effects)
+        in_theta += random.product_gradient(z_transposed @ mode.scores, a)
+        in_beta = self._design.columns(self._columns).project(in_eta) @ self._orthonormaliser
         return deviance, np.concatenate([in_theta, in_beta])
 
-    def _weight_slopes(self, predictor: Floats) -> Floats:
+    def _weight_derivatives(self, predictor: Floats) -> Floats:
         """Return the derivative in eta of each row's expected information."""
         above = self._likelihood.expected_weights(predictor + _WEIGHT_DIFFERENCE)
         below = self._likelihood.expected_weights(predictor - _WEIGHT_DIFFERENCE)
@@ -309,11 +315,15 @@ class LaplaceDeviance(MixedObjective):
             spherical_effects=self._effects,
         )
 
-    def covariance_root(self, estimate: MixedEstimate, profiled: bool) -> Floats:
-        """Return a root of the coefficients' covariance, which if `profiled` allows for theta's."""
+    def covariance_root(self, estimate: MixedEstimate, allow_for_theta: bool) -> Floats:
+        """Return S such that SS' is the covariance of the coefficients.
+
+        With `allow_for_theta` it includes the uncertainty of theta, as lme4's does. Without it, or
+        if the Hessian in all parameters is not positive, theta is taken as known.
+        """
         point = np.concatenate([estimate.theta, self._triangle @ estimate.coefficients])
         self._effects = estimate.spherical_effects
-        hessian = self._profiled_hessian(point) if profiled else None
+        hessian = self._profiled_hessian(point) if allow_for_theta else None
         if hessian is None:
             hessian = make_positive_definite(self._coefficient_hessian(point))
         return self._orthonormaliser @ matrix_root(2 * np.linalg.inv(hessian))
@@ -330,7 +340,7 @@ class LaplaceDeviance(MixedObjective):
             return None
 
         size = self._n_theta
-        through_theta = hessian[size:, :size] @ inverse_root(hessian[:size, :size], _FLAT_CURVATURE)
+        through_theta = hessian[size:, :size] @ inverse_root(hessian[:size, :size])
         profiled = hessian[size:, size:] - through_theta @ through_theta.T
         return profiled if (np.linalg.eigvalsh(profiled) > 0).all() else None
 

@@ -39,20 +39,15 @@ from stepformula.core.mixed.optimiser import (
     inverse_root,
 )
 from stepformula.core.mixed.random_design import RandomDesign
-from stepformula.core.mixed.satterthwaite import Satterthwaite
+from stepformula.core.mixed.satterthwaite import CoefficientCovariance
 from stepformula.core.mixed.sparse_cholesky import SparseCholesky
 
-# A fit has no residual, and so no likelihood, if the fixed columns leave less than the first share
-# of the response's sum of squares, or the random effects less than the second share of the rest.
-_MIN_FIXED_RESIDUAL = 1e-26
-MIN_RANDOM_RESIDUAL = 1e-11
+# A fit that leaves less than these shares has no residual, and so no likelihood.
+_MIN_FIXED_RESIDUAL = 1e-26  # of the response's sum of squares, after the fixed columns
+MIN_RANDOM_RESIDUAL = 1e-11  # of what those leave, after the random effects
 
-# Limits on the starting point: the least deviation of an effect, and the least share of the
-# variance that is left to the residual.
-_MIN_START_DEVIATION = 0.1
-_MIN_START_RESIDUAL = 0.02
-
-_FLAT_CURVATURE = 1e-6  # a direction of theta that is flatter than this is not identified
+_MIN_START_DEVIATION = 0.1  # of a random effect, relative to the residual's, at the starting point
+_MIN_START_RESIDUAL = 0.02  # the residual's share of the variance, at the starting point
 
 
 class LinearResponse(NamedTuple):
@@ -86,7 +81,7 @@ class LinearFitter(MixedFitter):
         super().__init__()
         self.random = random
         self.reduced = reduced
-        self.n_variances = random.n_parameters + 1
+        self.n_variance_parameters = random.n_parameters + 1
         self.response = response
 
         self.cross_products = random.cross_products(response.weights)
@@ -96,23 +91,25 @@ class LinearFitter(MixedFitter):
             [random.project(columns, response.weights), with_response]
         )
 
-    def objective(self, columns: list[int], restricted: bool) -> "ProfiledDeviance":
-        return ProfiledDeviance(self, columns, restricted)
+    def objective(self, columns: list[int], reml: bool) -> "ProfiledDeviance":
+        return ProfiledDeviance(self, columns, reml)
 
     def cross_products_at(self, estimate: MixedEstimate) -> Floats:
         return self.cross_products
 
     def conditional_covariance_root(self, estimate: MixedEstimate) -> Floats:
-        objective = self.objective(estimate.columns, estimate.is_restricted)
+        objective = self.objective(estimate.columns, estimate.uses_reml)
         return objective.covariance_root(estimate.theta)
 
-    def satterthwaite(self, estimate: MixedEstimate) -> Satterthwaite:
+    def satterthwaite(self, estimate: MixedEstimate) -> CoefficientCovariance:
         """Return the covariance of a fit's coefficients, with what its tests need."""
         if estimate.status == FitStatus.DIVERGED:
             size = len(estimate.columns)
-            return Satterthwaite(self.covariance_root(estimate), np.empty((0, size, size)), np.nan)
+            return CoefficientCovariance(
+                self.covariance_root(estimate), np.empty((0, size, size)), np.nan
+            )
         with fitting_context():
-            objective = self.objective(estimate.columns, estimate.is_restricted)
+            objective = self.objective(estimate.columns, estimate.uses_reml)
             return objective.satterthwaite(estimate.theta)
 
 
@@ -123,7 +120,7 @@ class _Solution(NamedTuple):
     templates: list[Floats]
     cholesky: SparseCholesky  # of A
     effects: Floats  # U
-    inverse: Floats  # of R; NaN if there is no residual
+    r_inverse: Floats  # inv(R), which is NaN if there is no residual
 
 
 class ProfiledDeviance(MixedObjective):
@@ -133,12 +130,12 @@ class ProfiledDeviance(MixedObjective):
     log|X'WX| must be added to it.
     """
 
-    def __init__(self, fitter: LinearFitter, columns: list[int], restricted: bool) -> None:
+    def __init__(self, fitter: LinearFitter, columns: list[int], reml: bool) -> None:
         self._fitter = fitter
         self._random = fitter.random
         self._columns = columns
-        self._restricted = restricted
-        self._df = fitter.response.nobs - (len(columns) if restricted else 0)
+        self._reml = reml
+        self._df = fitter.response.nobs - (len(columns) if reml else 0)
         self._last: _Solution | None = None
 
         # [X y] times `_orthonormaliser` has orthonormal columns.
@@ -165,32 +162,33 @@ class ProfiledDeviance(MixedObjective):
         remaining = np.eye(scaled.shape[1]) - scaled.T @ effects
         triangle, failed = lapack.dpotrf(remaining)
         if failed or not triangle[-1, -1] ** 2 > MIN_RANDOM_RESIDUAL:
-            inverse = np.full(remaining.shape, np.nan)
+            r_inverse = np.full(remaining.shape, np.nan)
         else:
-            inverse = invert_triangle(triangle)
-        self._last = _Solution(theta, templates, cholesky, effects, inverse)
+            r_inverse = invert_triangle(triangle)
+        self._last = _Solution(theta, templates, cholesky, effects, r_inverse)
         return self._last
 
     def _scale(self, solution: _Solution) -> float:
         """Return the residual variance."""
-        return float((self._residual_norm / solution.inverse[-1, -1]) ** 2 / self._df)
+        return float((self._residual_norm / solution.r_inverse[-1, -1]) ** 2 / self._df)
 
     def __call__(self, point: Floats) -> tuple[float, Floats]:
         random = self._random
         solution = self._solve(point)
-        _, templates, cholesky, effects, inverse = solution
+        _, templates, cholesky, effects, r_inverse = solution
 
         deviance = cholesky.log_determinant - self._fitter.response.log_weights
         deviance += self._df * (1 + np.log(2 * np.pi * self._scale(solution)))
-        # The deviance changes by the trace of root' dS root.
-        root = inverse[:, -1:] * np.sqrt(self._df)
-        if self._restricted:
-            deviance -= 2 * np.log(inverse.diagonal()[:-1]).sum()
-            root = np.column_stack([inverse[:, :-1], root])
+        # The deviance changes by trace(dS root root'). For ML, root root' is df v v', where v is
+        # the last column of inv(R). REML adds the inverse of X's part of S, from the other columns.
+        root = r_inverse[:, -1:] * np.sqrt(self._df)
+        if self._reml:
+            deviance -= 2 * np.log(r_inverse.diagonal()[:-1]).sum()
+            root = np.column_stack([r_inverse[:, :-1], root])
 
-        effects = effects @ root
-        fitted = self._fitter.cross_matrix @ random.multiply(templates, effects)
-        gradient = -2 * random.product_gradient(self._projections @ root - fitted, effects)
+        u_root = effects @ root
+        fitted = self._fitter.cross_matrix @ random.multiply(templates, u_root)
+        gradient = -2 * random.product_gradient(self._projections @ root - fitted, u_root)
         gradient += random.log_determinant_gradient(
             self._fitter.cross_products, templates, cholesky.selected_inverse()
         )
@@ -231,7 +229,7 @@ class ProfiledDeviance(MixedObjective):
     def estimate(self, minimum: Minimum) -> MixedEstimate:
         solution = self._solve(minimum.point)
         # The combination of the orthonormal columns that is y - X beta.
-        residual = solution.inverse[:, -1] * (self._residual_norm / solution.inverse[-1, -1])
+        residual = solution.r_inverse[:, -1] * (self._residual_norm / solution.r_inverse[-1, -1])
         coefficients = -self._orthonormaliser[:-1] @ residual
         if centre := self._fitter.response.centre:
             coefficients[0] += centre
@@ -244,34 +242,34 @@ class ProfiledDeviance(MixedObjective):
             coefficients=coefficients,
             spherical_effects=solution.effects @ residual,
             scale=self._scale(solution),
-            is_restricted=self._restricted,
+            uses_reml=self._reml,
         )
 
     def _orthonormal_root(self, theta: Floats) -> Floats:
         """Return the root of the covariance of the orthonormal columns' coefficients."""
         solution = self._solve(theta)
-        return np.sqrt(self._scale(solution)) * solution.inverse[:-1, :-1]
+        return np.sqrt(self._scale(solution)) * solution.r_inverse[:-1, :-1]
 
     def covariance_root(self, theta: Floats) -> Floats:
         """Return S such that SS' is the covariance of the coefficients at a theta."""
         return self._orthonormaliser[:-1, :-1] @ self._orthonormal_root(theta)
 
-    def satterthwaite(self, theta: Floats) -> Satterthwaite:
+    def satterthwaite(self, theta: Floats) -> CoefficientCovariance:
         """Return the covariance at the fitted theta, and its derivatives by central differences."""
         root = self.covariance_root(theta)
         whitener = invert_triangle(self._orthonormal_root(theta))
 
         hessian = np.zeros((len(theta), len(theta)))
-        slopes = np.zeros((len(theta), *root.shape))
+        derivatives = np.zeros((len(theta), *root.shape))
         for parameter, step in enumerate(difference_steps(theta)):
             for sign in (1, -1):
                 weight = sign / (2 * step[parameter])
                 _, gradient = self(theta + sign * step)
                 relative_root = whitener @ self._orthonormal_root(theta + sign * step)
                 hessian[parameter] += weight * gradient
-                slopes[parameter] += weight * relative_root @ relative_root.T
+                derivatives[parameter] += weight * relative_root @ relative_root.T
 
         if np.isfinite(hessian).all():
-            combinations = inverse_root((hessian + hessian.T) / 2, _FLAT_CURVATURE)
-            slopes = np.tensordot(combinations.T, slopes, axes=1)
-        return Satterthwaite(root, slopes, self._df)
+            combinations = inverse_root((hessian + hessian.T) / 2)
+            derivatives = np.tensordot(combinations.T, derivatives, axes=1)
+        return CoefficientCovariance(root, derivatives, self._df)

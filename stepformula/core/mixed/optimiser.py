@@ -18,26 +18,23 @@ from stepformula.core.arrays import Floats
 # A deviance and its gradient at a point. The deviance is not finite if it cannot be computed there.
 Deviance = Callable[[Floats], tuple[float, Floats]]
 
-# A step's *gain* is the fall in deviance that the gradient predicts for it. A fit ends below the
-# first of these gains, about a millionth of a standard error from the minimum. Rounding may keep it
-# from getting there, so it also ends after several steps below the second. It has converged if it
-# can go no further with a gain below the third.
-_FINAL_GAIN = 1e-12
-_SMALL_GAIN = 1e-8
-_ACCEPTABLE_GAIN = 1e-5
+# Progress is judged by the fall in deviance that the gradient predicts for the next step.
+_FINAL_FALL = 1e-12  # ends a fit, about a millionth of a standard error from the minimum
+_SMALL_FALL = 1e-8  # ends it after several steps, since rounding may keep it from going lower
 _MAX_SMALL_STEPS = 8
+_ACCEPTABLE_FALL = 1e-5  # a fit that can go no further has converged if the fall is below this
 
 _MAX_ITERATIONS = 500
 _ITERATIONS_PER_HESSIAN = 25  # a fit that takes longer computes its Hessian anew
 _MAX_HALVINGS = 30
-_SUFFICIENT_SHARE = 1e-4  # of its gain, by which a step must lower the deviance
+_SUFFICIENT_SHARE = 1e-4  # of its predicted fall, by which a step must lower the deviance
 _DEVIANCE_ROUNDING = 1e-9  # a relative change below this may be rounding error
 _DAMPING = 0.2  # an update keeps at least this share of the curvature along its step
 _MIN_EIGENVALUE = 1e-9  # of a Hessian that is scaled to a unit diagonal
+_FLAT_CURVATURE = 1e-6  # a direction in which such a Hessian is flatter than this is not identified
 
-# A finite difference moves a parameter by this share of its size plus the second number.
-_RELATIVE_DIFFERENCE = 1e-4
-_TYPICAL_SIZE = 0.1
+_RELATIVE_DIFFERENCE = 1e-4  # the step of a finite difference, as a share of the parameter's size
+_TYPICAL_SIZE = 0.1  # is added to that size, so that a parameter of 0 moves too
 
 
 class Minimum(NamedTuple):
@@ -78,9 +75,9 @@ def minimise(
             hessian = make_positive_definite(hessian_at(point, gradient))
             hessian_age = 0
         step = -np.linalg.solve(hessian, gradient)
-        gain = -float(gradient @ step)
-        n_small_steps += gain < _SMALL_GAIN
-        if gain < _FINAL_GAIN or n_small_steps > _MAX_SMALL_STEPS:
+        predicted_fall = -float(gradient @ step)
+        n_small_steps += predicted_fall < _SMALL_FALL
+        if predicted_fall < _FINAL_FALL or n_small_steps > _MAX_SMALL_STEPS:
             break
 
         reached = _search_line(deviance, point, value, gradient, step)
@@ -96,7 +93,7 @@ def minimise(
         gradient = new_gradient
 
     assert hessian is not None
-    return Minimum(point, value, hessian, converged=gain < _ACCEPTABLE_GAIN)
+    return Minimum(point, value, hessian, converged=predicted_fall < _ACCEPTABLE_FALL)
 
 
 def _search_line(
@@ -110,12 +107,12 @@ def _search_line(
     step = step * min(1.0, (1 + np.abs(point).max()) / np.abs(step).max())
     rounding = _DEVIANCE_ROUNDING * (1 + abs(value))
     for _ in range(_MAX_HALVINGS):
-        gain = -float(gradient @ step)
+        predicted_fall = -float(gradient @ step)
         new_value, new_gradient = deviance(point + step)
         if np.isfinite(new_value):
-            is_lower = new_value <= value - _SUFFICIENT_SHARE * gain
-            is_flatter = abs(new_gradient @ step) < gain
-            if is_lower or (is_flatter and max(gain, new_value - value) < rounding):
+            is_lower = new_value <= value - _SUFFICIENT_SHARE * predicted_fall
+            is_flatter = abs(new_gradient @ step) < predicted_fall
+            if is_lower or (is_flatter and max(predicted_fall, new_value - value) < rounding):
                 return point + step, new_value, new_gradient
         step = step / 2
     return None
@@ -146,14 +143,11 @@ def make_positive_definite(hessian: Floats) -> Floats:
     return root @ root.T
 
 
-def inverse_root(hessian: Floats, min_eigenvalue: float) -> Floats:
-    """Return S such that SS' inverts a Hessian in the directions in which it is not flat.
-
-    `min_eigenvalue` is the least curvature that counts, once the diagonal is scaled to 1.
-    """
+def inverse_root(hessian: Floats) -> Floats:
+    """Return S such that SS' inverts a Hessian in the directions in which it is not flat."""
     scale = _diagonal_scale(hessian)
     values, vectors = np.linalg.eigh(hessian / np.outer(scale, scale))
-    is_curved = values > min_eigenvalue
+    is_curved = values > _FLAT_CURVATURE
     return vectors[:, is_curved] / np.sqrt(values[is_curved]) / scale[:, None]
 
 
@@ -190,9 +184,9 @@ def find_descent(deviance: Deviance, stationary: Minimum, size: int) -> Floats |
     step = np.zeros(len(stationary.point))
     step[:size] = directions[:, 0]
     predicted_fall = -curvatures[0] / 2
-    while predicted_fall > _SMALL_GAIN:
+    while predicted_fall > _SMALL_FALL:
         value, _ = deviance(stationary.point + step)
-        if value < stationary.deviance - _SMALL_GAIN:
+        if value < stationary.deviance - _SMALL_FALL:
             return stationary.point + step
         step /= 2
         predicted_fall /= 4

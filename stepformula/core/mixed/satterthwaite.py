@@ -30,14 +30,14 @@ class FTest(NamedTuple):
     df_denom: float
 
 
-class Satterthwaite(NamedTuple):
+class CoefficientCovariance(NamedTuple):
     """The covariance of p coefficients, and how uncertain it is.
 
     Attributes
     ----------
     root : ndarray (p, r)
         S, such that the covariance is SS'.
-    slopes : ndarray (m, r, r)
+    derivatives : ndarray (m, r, r)
         Matrices G, such that S G S' is the covariance's derivative in each of m combinations of
         theta. In those combinations the Hessian of the deviance is the identity.
     residual_df
@@ -45,7 +45,7 @@ class Satterthwaite(NamedTuple):
     """
 
     root: Floats
-    slopes: Floats
+    derivatives: Floats
     residual_df: float
 
     def contrast_df(self, contrasts: Floats) -> Floats:
@@ -71,8 +71,8 @@ class Satterthwaite(NamedTuple):
         """Return the degrees of freedom of some contrasts, given their products with the root."""
         with np.errstate(all="ignore"):
             units = whitened / np.hypot.reduce(whitened, axis=1, initial=0.0)[:, None]
-            relative_slopes = (units @ self.slopes * units).sum(axis=2)
-            return 1 / ((relative_slopes**2).sum(axis=0) + 1 / self.residual_df)
+            relative_derivatives = (units @ self.derivatives * units).sum(axis=2)
+            return 1 / ((relative_derivatives**2).sum(axis=0) + 1 / self.residual_df)
 
 
 def _combine_df(dfs: Floats) -> float:

@@ -63,10 +63,14 @@ class NewRows(Rows):
         For each variable that has an unseen level, whether each row of the frame has one.
     unseen_levels
         For the label of each of those variables, the unseen levels themselves.
+    unseen_option
+        The user's option `unseen`, for reading further variables from the frame. The default suits
+        rows whose levels have all been checked.
     """
 
     unseen: dict[int, Bools] = field(default_factory=dict)
     unseen_levels: dict[str, list[Any]] = field(default_factory=dict)
+    unseen_option: str | None = "average"
 
     @property
     def has_unseen(self) -> Bools:
@@ -300,7 +304,7 @@ class _NewDataReader:
 
     def build_rows(self, predictors: list[int]) -> NewRows:
         """Return the rows with these predictors, which must have been evaluated."""
-        rows = NewRows(self._frame, values={})
+        rows = NewRows(self._frame, values={}, unseen_option=self._unseen)
         for variable in predictors:
             coded = self._code_predictor(variable)
             rows.values[variable] = coded.values

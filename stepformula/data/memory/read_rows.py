@@ -35,7 +35,7 @@ from stepformula.formula.values.levels import FactorValues, Levels
 from stepformula.formula.values.misleading_levels import (
     check_categorical,
     check_classes,
-    check_stratum,
+    check_strata_or_groups,
 )
 from stepformula.formula.values.missing_indicators import (
     ObservedMeans,
@@ -117,7 +117,7 @@ class VariableTypes:
                 check_categorical(variable, levels)
             check_levels(levels, variable.label, variable.code)
         for variable_index, levels in self.strata.items():
-            check_stratum(formula.variables[variable_index], levels.names)
+            check_strata_or_groups(formula.variables[variable_index], levels.names)
         if self.response_levels is not None:
             check_classes(formula.variables[formula.response], self.response_levels)
 

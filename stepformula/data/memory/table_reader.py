@@ -102,7 +102,12 @@ class TableReader:
             comparison = compare_dropped_response(formula, response, evaluation, reading.counts)
             difference = comparison.describe_difference(formula)
             counts.patterns = evaluation.count_patterns()
-        counts.check(self._options.missing, difference)
+        counts.check(
+            self._options.missing,
+            difference,
+            can_pool=self._model.why_not_pooled is None,
+            group_columns=formula.columns_of(formula.grouping_variables),
+        )
         counts.warn_of_undefined_values(formula, formula.needed_variables, "data")
 
         read_response = self._model.read_response

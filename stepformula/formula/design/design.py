@@ -336,6 +336,11 @@ class Design:
             return " + ".join(["0", *term_codes])
         return " + ".join(term_codes or ["1"])
 
+    @property
+    def offset_codes(self) -> list[str]:
+        """Each call of offset(), with its argument as code that patsy reads."""
+        return [f"offset({self.formula.variables[index].code})" for index in self.formula.offsets]
+
     def response_code(self, subtract_offsets: bool) -> str:
         """Return patsy code that gives the response as numbers.
 

@@ -1,6 +1,7 @@
 """How many rows of the data were not used and why, with the errors and warnings that say so."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from stepformula.errors import InputError, format_count, quote_items, warn
@@ -18,9 +19,11 @@ _WAYS_TO_KEEP_ROWS = (
     "To keep every row, pass missing='indicator' if the aim is to predict, or "
     "Imputations(tables) as the data if it is inference."
 )
+_WAY_WITHOUT_POOLING = "To keep every row, pass missing='indicator' if the aim is to predict."
 REFIT_ADVICE = "After a search, refit(data) regains the rows that lack only unselected terms."
 # What is left to say under missing="indicator", when only these values can cost a row.
 _NO_WAY_TO_KEEP_ROWS = "A row cannot be fitted without its response and any offset."
+_NO_WAY_WITHOUT_GROUP = "A row cannot be fitted without its group. Assign groups to keep such rows."
 
 
 @dataclass
@@ -100,37 +103,51 @@ class RowCounts:
         n_missing = [count for name, count in self.causes.items() if name in needed]
         return max(self.dropped - sum(n_missing), 0), self.dropped - max(n_missing, default=0)
 
-    def check(self, missing: str, difference: str | None = None) -> None:
+    def check(
+        self,
+        missing: str,
+        difference: str | None = None,
+        can_pool: bool = True,
+        group_columns: Collection[str] = (),
+    ) -> None:
         """Raise an error if no row is left, or if any is dropped and `missing` is "raise".
 
         Otherwise warn of any doubtful fills, and of the dropped rows if they are more than a tenth
         or if there is a `difference`: a sentence on how their response differs from the others'.
+
+        The advice depends on whether the kind of model `can_pool` imputed tables, and on the
+        `group_columns` of its random terms, without which no option keeps a row.
         """
         self._check_any_eligible()
+        ways_to_keep = _WAYS_TO_KEEP_ROWS if can_pool else _WAY_WITHOUT_POOLING
+        lacks_groups = any(column in self.causes for column in group_columns)
+        has_no_way = lacks_groups or missing == "indicator"
+        no_way = _NO_WAY_WITHOUT_GROUP if lacks_groups else _NO_WAY_TO_KEEP_ROWS
+
         if self.dropped == self.eligible:
             reason = "each has a missing value"
             if empty := [name for name, count in self.causes.items() if count == self.eligible]:
                 reason = f"{quote_items(empty)} is missing throughout"
-            remedy = f"Exclude or fill the worst of these. {_WAYS_TO_KEEP_ROWS}"
+            remedy = f"Exclude or fill the worst of these. {ways_to_keep}"
             raise InputError(
                 f"data: there are no rows left to fit, as {reason}. Missing values are in "
-                f"{self.describe_causes()}. "
-                f"{_NO_WAY_TO_KEEP_ROWS if missing == 'indicator' else remedy}"
+                f"{self.describe_causes()}. {no_way if has_no_way else remedy}"
             )
         if self.dropped and missing == "raise":
+            options = "missing='drop'" if lacks_groups else "missing='drop' or missing='indicator'"
             raise InputError(
                 "missing='raise': there are missing values in "
                 f"{format_count(self.dropped, 'row')}, from {self.describe_causes()}. Fill them, "
-                "or pass missing='drop' or missing='indicator'."
+                f"or pass {options}."
             )
 
         if difference or self.dropped > self.eligible * _MAX_SHARE_DROPPED_QUIETLY:
-            remedy = f"{REFIT_ADVICE} {_WAYS_TO_KEEP_ROWS}"
+            remedy = f"{REFIT_ADVICE} {ways_to_keep}"
             sentences = [
                 f"{self.dropped:,} of {self.eligible:,} rows are dropped for missing values in "
                 f"{self.describe_causes()}.",
                 difference,
-                _NO_WAY_TO_KEEP_ROWS if missing == "indicator" else remedy,
+                no_way if has_no_way else remedy,
             ]
             warn(" ".join(sentence for sentence in sentences if sentence))
         self.warn_of_doubtful_fills()

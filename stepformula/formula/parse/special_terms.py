@@ -114,15 +114,22 @@ def has_random_terms(text: object, columns: Container[str]) -> bool:
 def _is_random_term(inside: list[Token]) -> bool:
     """Return whether the tokens in some brackets are a random term, and not a logical 'or'.
 
-    With a condition among them, as in (x > 0 | z > 0), they are an 'or'. But a leading 0 or 1 shows
-    a random term, if the bar follows it or the conditions are in brackets: (1 + (x > 0) | g).
+    They have one bar outside all inner brackets. With a condition anywhere among them, as in
+    (x > 0 | z > 0) or (is.na(x) | flag), that bar is an 'or'. But they are a random term if their
+    conditions are in inner brackets, and the left side is a sum of effects: (x + I(x > 0) | g).
+    A left side that starts with 0 or 1 also allows a condition on the right: (1 | age > 65).
     """
     bars = find_bars(inside)
     if len(bars) != 1:
         return False
     texts = [token.text for token in inside]
+    left = inside[: bars[0]]
+    right = texts[bars[0] :]
+    outermost = [texts[index] for index in outermost_positions(left)]
     if texts[0] in ("0", "1") and (texts[1] == "+" or bars == [1]):
-        texts = [texts[index] for index in outermost_positions(inside[: bars[0]])]
+        return CONDITION_TOKENS.isdisjoint(outermost)
+    if "+" in outermost and texts[0] != "(":  # a sum of bracketed conditions is a count of them
+        return CONDITION_TOKENS.isdisjoint([*outermost, *right])
     return CONDITION_TOKENS.isdisjoint(texts)
 
 

@@ -12,10 +12,12 @@ Each text means the same wherever it is put in a sum. Whether its variables exis
 later, when the joined formula is read against the data.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Hashable, Iterable
 from dataclasses import dataclass
 
 from stepformula.formula.parse.parser import FormulaParser
+from stepformula.formula.parse.random_terms import read_random_terms
+from stepformula.formula.parse.special_terms import find_random_terms
 from stepformula.formula.parse.terms import Summand, TermSum, VariableRegistry
 from stepformula.formula.parse.tokens import (
     FormulaText,
@@ -97,6 +99,24 @@ def read_summands(source: FormulaText, specials: Collection[str], dot: str = "")
         closing = find_closing_bracket(tokens, opening=start + 1)
         excluded.append(_text_of(source, tokens, range(start, closing + 1), replacements))
     return FormulaSummands(tuple(summands), total.intercept, tuple(common_terms), tuple(excluded))
+
+
+def expand_random_terms(text: str, spelling: Callable[[str], Hashable]) -> set[Hashable]:
+    """Return a value for each random term that a text such as "(x || a/b)" stands for.
+
+    The values are equal for two ways of writing a term, provided that `spelling` gives equal values
+    for two ways of writing a variable. The set is empty if the text is not a random term.
+    """
+    source = FormulaText("scope", f"~ {text}")
+    registry = VariableRegistry(_AnyVariableReader())
+    terms = read_random_terms(source, registry, find_random_terms(source))
+
+    def spell(variables: Iterable[int]) -> frozenset[Hashable]:
+        return frozenset(spelling(registry.variables[index].label) for index in variables)
+
+    return {
+        (spell(term.grouping), term.intercept, frozenset(map(spell, term.slopes))) for term in terms
+    }
 
 
 def bracket_condition(variable: str) -> str:

@@ -70,7 +70,7 @@ def _find_value_labels(names: list[Any]) -> list[str]:
     return labels if mostly_numbers and any(map(level_text.is_open_ended, labels)) else []
 
 
-def check_stratum(variable: Variable, names: list[Any]) -> None:
+def check_strata_or_groups(variable: Variable, names: list[Any]) -> None:
     """Warn of a stratum, or a group of a mixed model, that looks like a missing value."""
     # The source of strata(x) is C(x, None), so a declaration by the user is inside that.
     if _DECLARES_A_FACTOR.match((variable.source or "").removeprefix("C(")):

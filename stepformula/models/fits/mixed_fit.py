@@ -19,7 +19,7 @@ from stepformula.core.engine import EngineFit, FitStatus
 from stepformula.core.least_squares.solution import regress_targets
 from stepformula.core.mixed.fitter import MixedEstimate
 from stepformula.core.mixed.linear import LinearFitter
-from stepformula.core.mixed.satterthwaite import Satterthwaite
+from stepformula.core.mixed.satterthwaite import CoefficientCovariance
 from stepformula.core.statistics.log_p_values import log_f_pvalue
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
@@ -31,6 +31,7 @@ from stepformula.models.fits.model_fit import POPULATION, ModelFit
 from stepformula.models.fits.patsy_columns import PatsyColumns
 from stepformula.models.kinds.glm import GLMResponseFit
 from stepformula.models.mixed.anova import list_contrasts
+from stepformula.models.mixed.checks import describe_separated_groups
 from stepformula.models.mixed.random_effects import FittedEffects, RandomEffects, find_effects
 
 if TYPE_CHECKING:
@@ -59,11 +60,11 @@ class MixedFit(ModelFit):
     @cached_property
     def _estimate(self) -> MixedEstimate:
         """The fit that is reported, in the standardised columns of the search."""
-        return self._fit_columns(self.model.is_restricted)
+        return self._fit_columns(self.model.uses_reml)
 
-    def _fit_columns(self, restricted: bool) -> MixedEstimate:
+    def _fit_columns(self, reml: bool) -> MixedEstimate:
         """Return the ML or the REML fit of these terms."""
-        return self.model.fitter(self.sample).fit(self.independent_columns.tolist(), restricted)
+        return self.model.fitter(self.sample).fit(self.independent_columns.tolist(), reml)
 
     @cached_property
     def _recoding(self) -> Floats:
@@ -82,7 +83,7 @@ class MixedFit(ModelFit):
     @cached_property
     def effect_records(self) -> list[dict[str, Any]]:
         """The fields of each random term's `FittedEffects`, as a pickle stores them."""
-        terms = self.model.random_terms(self.sample)
+        terms = self.model.select_random_terms(self.sample)
         fitted = find_effects(self.sample, terms, self.model.fitter(self.sample), self._estimate)
         return [each._asdict() for each in fitted]
 
@@ -90,7 +91,7 @@ class MixedFit(ModelFit):
     def random(self) -> RandomEffects:
         """The fitted random terms."""
         fitted = [FittedEffects(**record) for record in self.effect_records]
-        return RandomEffects(self.sample.design, self.model.random_terms(self.sample), fitted)
+        return RandomEffects(self.sample, self.model.select_random_terms(self.sample), fitted)
 
     @property
     def variance_components(self) -> pd.DataFrame:
@@ -138,6 +139,9 @@ class MixedFit(ModelFit):
         return self.search_fit.status == FitStatus.NONE
 
     # Prediction
+
+    def random_part_record(self) -> dict[str, Any]:
+        return {"effect_records": self.effect_records}
 
     def predict_random(self, rows: Rows) -> Floats:
         return self.random.predict(rows)
@@ -196,7 +200,7 @@ class LinearMixedFit(MixedFit):
     model: LinearMixedModel
 
     use_t = True
-    needs_rows = (*MixedFit.needs_rows, "covariance_slopes", "scale", "reml_criterion")
+    needs_rows = (*MixedFit.needs_rows, "covariance_derivatives", "scale", "reml_criterion")
     standardised_unit = ""
 
     @cached_property
@@ -219,21 +223,21 @@ class LinearMixedFit(MixedFit):
         columns = PatsyColumns(self).independent_columns() if self.n_aliased else range(self.rank)
         triangle = qr_triangle(self.reduced_columns()[:, list(columns)])
         log_determinant = 2 * np.log(np.abs(triangle.diagonal())).sum()  # of X'WX
-        return float(self._fit_columns(restricted=True).deviance + log_determinant)
+        return float(self._fit_columns(reml=True).deviance + log_determinant)
 
     # Satterthwaite's tests
 
     @cached_property
-    def covariance_slopes(self) -> Floats:
-        """How the coefficients' covariance changes with the variances: see `Satterthwaite`."""
+    def covariance_derivatives(self) -> Floats:
+        """How the covariance changes with the variances: see `CoefficientCovariance`."""
         fitter = self.model.fitter(self.sample)
         assert isinstance(fitter, LinearFitter)
-        return fitter.satterthwaite(self._estimate).slopes
+        return fitter.satterthwaite(self._estimate).derivatives
 
     @property
-    def _satterthwaite(self) -> Satterthwaite:
+    def _satterthwaite(self) -> CoefficientCovariance:
         residual_df = self.df_resid if self.model.reml else self.nobs
-        return Satterthwaite(self.covariance_root, self.covariance_slopes, residual_df)
+        return CoefficientCovariance(self.covariance_root, self.covariance_derivatives, residual_df)
 
     @cached_property
     def coefficient_df(self) -> Floats:
@@ -308,7 +312,7 @@ class GeneralisedMixedFit(MixedFit, GLMResponseFit):
 
     model: GeneralisedMixedModel
 
-    needs_rows = (*MixedFit.needs_rows, "pearson_chi2", "is_grouped")
+    needs_rows = (*MixedFit.needs_rows, "pearson_chi2", "is_grouped", "separation_notes")
 
     @cached_property
     def pearson_chi2(self) -> float:
@@ -318,10 +322,18 @@ class GeneralisedMixedFit(MixedFit, GLMResponseFit):
 
     @property
     def overdispersion_remedy(self) -> str:
-        return "a term (1 | row), with a column that numbers the rows, allows"
+        return "a term (1 | row), with a column that numbers the rows, allows for it"
+
+    @cached_property
+    def separation_notes(self) -> list[str]:
+        """A warning for each random term whose groups separate a binomial response."""
+        if not self.model.is_binomial:
+            return []
+        sentences = describe_separated_groups(self.sample, self.random.terms)
+        return [f"Warning: {sentence}" for sentence in sentences]
 
     def summary_notes(self) -> list[str]:
-        return [*super().summary_notes(), *self.overdispersion_notes()]
+        return [*self.separation_notes, *super().summary_notes(), *self.overdispersion_notes()]
 
     @property
     def scale(self) -> float:

@@ -429,6 +429,10 @@ class ModelFit(ABC):
         offset = rows.get("offset")
         return predictor if offset is None else predictor + offset
 
+    def random_part_record(self) -> dict[str, Any]:
+        """Return the cached properties that `predict_random` needs once the rows are gone."""
+        return {}
+
     def predict_random(self, rows: Rows) -> Floats | float:
         """Return what any random effects add to the linear predictor of the rows in use."""
         return 0.0
@@ -558,10 +562,10 @@ class ModelFit(ABC):
 
     @property
     def overdispersion_remedy(self) -> str:
-        """The words that name the models which allow for overdispersion, ending in "allow"."""
+        """The clause that names the models which allow for overdispersion."""
         if self.model.response_type == "binary":
-            return "family='quasibinomial' allows"
-        return "family='quasipoisson' and family='negbin' allow"
+            return "family='quasibinomial' allows for it"
+        return "family='quasipoisson' and family='negbin' allow for it"
 
     def overdispersion_notes(self) -> list[str]:
         """Return a note on any `overdispersion`, which names the models that allow for it."""
@@ -571,7 +575,7 @@ class ModelFit(ABC):
         return [
             f"Note: there is overdispersion: Pearson's chi2 is {dispersion:.2f} times its degrees "
             "of freedom. That makes the criteria, and any errors that are not robust, overstate "
-            f"the evidence for each term; {self.overdispersion_remedy} for it."
+            f"the evidence for each term; {self.overdispersion_remedy}."
         ]
 
     def warning_notes(self) -> list[str]:

@@ -104,8 +104,7 @@ class CoxModel(LikelihoodModel):
         """Return the formula of these terms, followed by the strata and the offsets."""
         formula = design.formula
         strata = [formula.variables[variable].code for variable in formula.strata]
-        offsets = [f"offset({formula.variables[variable].code})" for variable in formula.offsets]
-        return " + ".join([super().format_formula(design, terms), *strata, *offsets])
+        return " + ".join([super().format_formula(design, terms), *strata, *design.offset_codes])
 
     def likelihood(self, design: Design, rows: Rows) -> CoxLikelihood:
         """Return the partial likelihood of these rows, with risk sets made of them alone."""

@@ -52,6 +52,7 @@ class LinearModel(Model):
     fits_from_reduction = True
     can_absorb_factor = True
     loss_is_sum_of_squares = True
+    is_linear = True
     has_batched_resampling = True
     has_selective_inference = True
     accepts_scale_option = True

@@ -27,7 +27,7 @@ from stepformula.criteria.compare_models import Criteria, SatterthwaiteCriteria
 from stepformula.criteria.rule import Rule
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
-from stepformula.errors import InputError
+from stepformula.errors import InputError, warn
 from stepformula.formula.design.design import Design
 from stepformula.formula.parse.random_terms import RandomTerm
 from stepformula.models.fits.mixed_fit import GeneralisedMixedFit, LinearMixedFit
@@ -36,11 +36,11 @@ from stepformula.models.kinds.linear import LinearModel
 from stepformula.models.mixed.checks import (
     check_random_terms,
     check_variation_within_groups,
-    warn_of_separated_groups,
+    describe_separated_groups,
 )
 from stepformula.models.mixed.fitters import build_laplace_fitter, build_linear_fitter
 from stepformula.models.mixed.random_effects import RandomEffects, find_effects
-from stepformula.models.mixed.reduce_random import reduce_random_terms
+from stepformula.models.mixed.reduce_random import drop_random_effects
 from stepformula.models.model import Model, Parameters
 
 # The families and links that have a mixed model, by the names of their classes in statsmodels.
@@ -67,7 +67,7 @@ class MixedModel(Model):
     why_not_pooled = "a pooled test's degrees of freedom would count its rows and not its groups"
 
     @property
-    def is_restricted(self) -> bool:
+    def uses_reml(self) -> bool:
         """Whether the coefficients and their tests come from the REML fit."""
         return False
 
@@ -78,21 +78,27 @@ class MixedModel(Model):
     def fitter(self, sample: Sample) -> MixedFitter:
         """Return the fitter of a sample's random terms, which is built once."""
         if "mixed" not in sample.fitter_cache:
-            sample.fitter_cache["mixed"] = self.build_fitter(sample, self.random_terms(sample))
+            sample.fitter_cache["mixed"] = self.build_fitter(
+                sample, self.select_random_terms(sample)
+            )
         return sample.fitter_cache["mixed"]
 
-    def random_terms(self, sample: Sample) -> list[RandomTerm]:
-        """Return a sample's random terms, after reducing them if that is due."""
+    def select_random_terms(self, sample: Sample) -> list[RandomTerm]:
+        """Return the random terms of a sample's models.
+
+        Under `reduce_random` the first call drops the unsupported ones, and records that in the
+        sample's `random_steps`.
+        """
         if self.reduce_random and not sample.random_steps:
             build_fitter = partial(self.build_fitter, sample)
-            sample.random_steps = reduce_random_terms(sample, build_fitter, self.is_restricted)
+            sample.random_steps = drop_random_effects(sample, build_fitter, self.uses_reml)
         return sample.random_terms
 
-    def count_covariances(self, sample: Sample) -> int:
-        """Return the number of variances and covariances of the random effects."""
+    def count_random_parameters(self, sample: Sample) -> int:
+        """Return the number of variances and covariances, without the residual variance."""
         widths = [
             sum(len(subterm.names) for subterm in sample.design.random_subterms(term))
-            for term in self.random_terms(sample)
+            for term in self.select_random_terms(sample)
         ]
         return sum(width * (width + 1) // 2 for width in widths)
 
@@ -111,7 +117,7 @@ class MixedModel(Model):
         """Return a new engine, which estimates the variances again for every move."""
         settings = MixedSettings(
             intercept=sample.design.formula.intercept,
-            restricted=self.is_restricted,
+            reml=self.uses_reml,
             wald_entry=self.testing.entry == "wald",
             wald_removal=self.testing.removal == "wald",
         )
@@ -134,9 +140,9 @@ class MixedModel(Model):
 
     def _predict_random(self, sample: Sample, estimate: MixedEstimate, rows: Rows) -> Floats:
         """Return what the random effects of a fit to a sample add to some rows' predictors."""
-        terms = self.random_terms(sample)
+        terms = self.select_random_terms(sample)
         fitted = find_effects(sample, terms, self.fitter(sample), estimate)
-        return RandomEffects(sample.design, terms, fitted).predict(rows)
+        return RandomEffects(sample, terms, fitted).predict(rows)
 
 
 @dataclass(frozen=True)
@@ -158,12 +164,13 @@ class LinearMixedModel(MixedModel):
     )
     held_out_error_name = LinearModel.held_out_error_name
     response_type = "numeric"
+    is_linear = True
     own_options = ("reml", "reduce_random")
     default_test = "wald"
     wald_test_name = "Satterthwaite F"
 
     @property
-    def is_restricted(self) -> bool:
+    def uses_reml(self) -> bool:
         return self.reml
 
     def check_testing(self) -> None:
@@ -180,7 +187,7 @@ class LinearMixedModel(MixedModel):
         LinearModel().check_sample(sample)
         check_random_terms(sample, residual="the residual variance")
         check_variation_within_groups(sample)
-        self.fitter(sample)
+        self.fitter(sample)  # refuses too many crossed effects, and runs any `reduce_random`
 
     def check_rule(self, rule: Rule) -> None:
         """Raise an error for Cp and adjusted R², and for F thresholds on a likelihood ratio."""
@@ -204,7 +211,7 @@ class LinearMixedModel(MixedModel):
             nobs=nobs,
             penalty_nobs=nobs,
             max_parameters=nobs - 1,
-            n_uncounted_parameters=self.count_covariances(sample) + 1,
+            n_uncounted_parameters=self.count_random_parameters(sample) + 1,
         )
 
     def build_fitter(self, sample: Sample, terms: list[RandomTerm]) -> MixedFitter:
@@ -250,12 +257,13 @@ class GeneralisedMixedModel(MixedModel, GeneralisedLinearModel):  # type: ignore
         residual = "the chance in a single trial" if has_single_trials else None
         check_random_terms(sample, residual)
         if self.is_binomial:
-            warn_of_separated_groups(sample)
-        self.fitter(sample)
+            for sentence in describe_separated_groups(sample, sample.random_terms):
+                warn(f"formula: {sentence}")
+        self.fitter(sample)  # refuses too many crossed effects, and runs any `reduce_random`
 
     def criteria(self, sample: Sample) -> Criteria:
         """Return criteria that count the variances."""
-        counted = self.count_covariances(sample)
+        counted = self.count_random_parameters(sample)
         nobs = sample.reduction.nobs
         return replace(
             super().criteria(sample), max_parameters=nobs + counted, n_uncounted_parameters=counted
@@ -267,9 +275,7 @@ class GeneralisedMixedModel(MixedModel, GeneralisedLinearModel):  # type: ignore
 
     def format_formula(self, design: Design, terms: Iterable[int]) -> str:
         """Return the fixed part of the formula, with its offsets."""
-        formula = design.formula
-        offsets = [f"offset({formula.variables[variable].code})" for variable in formula.offsets]
-        return " + ".join([super().format_formula(design, terms), *offsets])
+        return " + ".join([super().format_formula(design, terms), *design.offset_codes])
 
     def fit(self, sample: Sample, terms: list[int], search_fit: EngineFit) -> GeneralisedMixedFit:
         return GeneralisedMixedFit(self, sample, terms, search_fit)

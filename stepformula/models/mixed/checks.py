@@ -1,6 +1,6 @@
 """Errors and warnings for random terms whose variances the data cannot determine."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -25,6 +25,7 @@ def check_random_terms(sample: Sample, residual: str | None) -> None:
     """
     design = sample.design
     rows = sample.require_rows("A mixed model")
+    intercept_groups: list[Ints] = []
     for term, groups, subject in _describe_terms(sample):
         if not groups.any():
             raise InputError(
@@ -42,6 +43,8 @@ def check_random_terms(sample: Sample, residual: str | None) -> None:
             )
         if term.intercept:
             _warn_of_spanning_terms(design, rows, groups, subject)
+            _warn_of_same_groups(groups, intercept_groups, subject)
+            intercept_groups.append(groups)
 
 
 def check_variation_within_groups(sample: Sample) -> None:
@@ -58,16 +61,20 @@ def check_variation_within_groups(sample: Sample) -> None:
             )
 
 
-def warn_of_separated_groups(sample: Sample) -> None:
-    """Warn if each group of a random intercept has only successes or only failures."""
-    response, *_ = sample.require_rows("A mixed model").likelihood_arrays()
-    for term, groups, subject in _describe_terms(sample):
-        if term.intercept and np.isin(_group_means(response, groups), (0, 1)).all():
-            warn(
-                f"{subject} separates the response: no group has both outcomes. Its variance has "
-                "no finite estimate, so the fit cannot be trusted. Keep one row of each group, and "
-                "leave that term out."
+def describe_separated_groups(sample: Sample, terms: Collection[RandomTerm]) -> list[str]:
+    """Return a sentence for each of these terms whose groups have only successes or failures."""
+    rows = sample.require_rows("A mixed model")
+    response, *_ = rows.likelihood_arrays()
+    sentences = []
+    for term in terms:
+        means = _group_means(response, code_groups(sample.design, rows, term.grouping))
+        if term.intercept and np.isin(means, (0, 1)).all():
+            sentences.append(
+                f"{write_random_term(sample.design.formula, term)!r} separates the response: no "
+                "group has both outcomes. Its variance has no finite estimate, so the fit cannot "
+                "be trusted. Keep one row of each group, and leave that term out."
             )
+    return sentences
 
 
 def _describe_terms(sample: Sample) -> Iterator[tuple[RandomTerm, Ints, str]]:
@@ -108,6 +115,15 @@ def _check_enough_rows(
         raise InputError(
             f"{subject} has {n_groups * n_columns:,} random effects for {nobs:,.0f} observations, "
             f"so its variances cannot be told from {residual}. Leave out a slope."
+        )
+
+
+def _warn_of_same_groups(groups: Ints, earlier_groups: list[Ints], subject: str) -> None:
+    """Warn if a random intercept divides the rows as an earlier one does."""
+    if any(other.max() == groups.max() and is_nested(groups, other) for other in earlier_groups):
+        warn(
+            f"{subject} has an intercept for the same groups of rows as an earlier random term, so "
+            "only the sum of their variances can be estimated. Leave one of the intercepts out."
         )
 
 

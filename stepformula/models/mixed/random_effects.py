@@ -5,6 +5,7 @@ predictor. A group that the fit never saw has the effect 0, the mean of all grou
 """
 
 from collections.abc import Sequence
+from datetime import datetime
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -18,9 +19,9 @@ from stepformula.data.memory.new_data import NewRows, evaluate_new_data
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError, quote_items, warn
-from stepformula.formula.design.design import Design
 from stepformula.formula.parse.random_terms import RandomTerm
 from stepformula.models.mixed.fitters import random_columns
+from stepformula.models.prediction.unseen_levels import fill_with_means, with_average_levels
 
 RESIDUAL = "Residual"  # in place of a grouping's name, in the table of variances
 
@@ -65,12 +66,13 @@ def find_effects(
 
 
 class RandomEffects:
-    """The fitted random terms of one model, which has the `design` and the random `terms`."""
+    """The fitted random terms of one model, which has the random `terms` and is of the `sample`."""
 
     def __init__(
-        self, design: Design, terms: Sequence[RandomTerm], fitted: Sequence[FittedEffects]
+        self, sample: Sample, terms: Sequence[RandomTerm], fitted: Sequence[FittedEffects]
     ) -> None:
-        self.design = design
+        self.sample = sample
+        self.design = sample.design
         self.terms = terms
         self.fitted = fitted
 
@@ -153,7 +155,7 @@ class RandomEffects:
             total[is_known] += (columns * fit.effects[:, groups[is_known]]).sum(axis=0)
         return total
 
-    def _read_new(self, rows: NewRows, variables: list[int], unseen: str) -> NewRows:
+    def _read_new(self, rows: NewRows, variables: list[int], unseen: str | None) -> NewRows:
         """Evaluate some variables on the table of new rows."""
         lacking = set(self.design.formula.columns_of(variables)) - set(map(str, rows.frame.columns))
         if lacking:
@@ -177,12 +179,12 @@ class RandomEffects:
         return rows.select_used(codes)
 
     def _warn_of_other_type(self, variable: int, new: NewRows) -> None:
-        """Warn if new groups are text where the fitted ones were numbers, or the reverse."""
+        """Warn if the new groups are of another type than the fitted ones, so that none matches."""
         label = self.design.formula.variables[variable].label
         unseen = new.unseen_levels.get(label, [])
-        are_numbers = {isinstance(level, Real) for level in self.design.codings[variable].levels}
-        if unseen and are_numbers.isdisjoint(isinstance(level, Real) for level in unseen):
-            fitted_type = "numbers" if True in are_numbers else "text"
+        fitted_types = set(map(_describe_type, self.design.codings[variable].levels))
+        if unseen and fitted_types.isdisjoint(map(_describe_type, unseen)):
+            fitted_type = " and ".join(sorted(fitted_types))
             warn(
                 f"predict: {label!r} was {fitted_type} in the fit, but now has "
                 f"{quote_items(unseen, 5)}, which count as new groups. Convert the column if they "
@@ -193,12 +195,25 @@ class RandomEffects:
         """Return a term's columns (k, n_rows) in the rows in use, with NaN where they have none."""
         if not isinstance(rows, NewRows) or not term.slopes:
             return random_columns(self.design, rows, term)
-        new = self._read_new(rows, term.slope_variables, unseen="nan")
+        new = self._read_new(rows, term.slope_variables, rows.unseen_option)
         columns = np.full((len(self.column_names(term)), len(rows.frame)), np.nan)
-        columns[:, new.select_used(np.arange(len(rows.frame)))] = random_columns(
-            self.design, new, term
-        )
+        if len(new):
+            if rows.unseen_option == "average":
+                fill_with_means(self.sample, new)
+            products = [subterm.product for subterm in self.design.random_subterms(term)]
+            products = with_average_levels(self.sample, products, new)
+            complete = new.select_used(np.arange(len(rows.frame)))
+            columns[:, complete] = new.matrix(self.design, products)
         return rows.select_used(columns.T).T
+
+
+def _describe_type(level: Any) -> str:
+    """Return a plural name for the type of a level. Levels of different names are never equal."""
+    if isinstance(level, datetime):
+        return "times with a time zone" if level.tzinfo else "dates or times"
+    if isinstance(level, Real):
+        return "numbers"
+    return "text" if isinstance(level, str) else f"{type(level).__name__} objects"
 
 
 def _variance_row(group: str, term: str, variance: float) -> dict[str, Any]:

@@ -10,6 +10,7 @@ and a slope only once no interaction in its term contains it.
 """
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from scipy import special
 
@@ -28,23 +29,34 @@ P_REMOVE = 0.10
 _COMPARED_DECIMALS = 6
 
 
-def reduce_random_terms(
-    sample: Sample, build_fitter: Callable[[list[RandomTerm]], MixedFitter], restricted: bool
+class _Removal(NamedTuple):
+    """The removal of one random effect: its test, and the random terms that remain."""
+
+    label: str
+    df: int
+    statistic: float
+    p_value: float
+    terms: list[RandomTerm]
+    fitter: MixedFitter
+
+
+def drop_random_effects(
+    sample: Sample, build_fitter: Callable[[list[RandomTerm]], MixedFitter], reml: bool
 ) -> list[RandomStep]:
     """Return the model with all the formula's random terms, and then the one after each removal.
 
-    `build_fitter` gives the fitter of any random terms, and `restricted` says to test by REML.
+    `build_fitter` gives the fitter of any random terms, and `reml` says to test by REML.
     """
     formula = sample.design.formula
     columns = _find_full_columns(sample)
 
     def describe(terms: list[RandomTerm], fitter: MixedFitter) -> RandomStep:
-        deviance = fitter.fit(columns, restricted=False).deviance
-        return RandomStep(terms, deviance, len(columns), fitter.n_variances)
+        deviance = fitter.fit(columns, reml=False).deviance
+        return RandomStep(terms, deviance, len(columns), fitter.n_variance_parameters)
 
     fitter = build_fitter(formula.random_terms)
-    too_large = len(columns) + fitter.n_variances >= sample.reduction.nobs
-    if too_large or fitter.fit(columns, restricted).status == FitStatus.DIVERGED:
+    too_large = len(columns) + fitter.n_variance_parameters >= sample.reduction.nobs
+    if too_large or fitter.fit(columns, reml).status == FitStatus.DIVERGED:
         raise InputError(
             "reduce_random tests the random terms in the model with all the fixed terms, which "
             "cannot be fitted to these rows. Give fewer terms, or leave the option out."
@@ -52,25 +64,26 @@ def reduce_random_terms(
 
     steps = [describe(formula.random_terms, fitter)]
     while True:
-        current = fitter.fit(columns, restricted).deviance
-        largest_p = P_REMOVE
-        best = None
-        for label, terms in _list_reductions(formula, steps[-1].random_terms):
+        current = fitter.fit(columns, reml).deviance
+        best: _Removal | None = None
+        for label, terms in _list_removals(formula, steps[-1].random_terms):
             smaller = build_fitter(terms)
-            df = fitter.n_variances - smaller.n_variances
+            df = fitter.n_variance_parameters - smaller.n_variance_parameters
             if df <= 0:  # as when a lone slope would give way to an intercept
                 continue
-            statistic = max(smaller.fit(columns, restricted).deviance - current, 0.0)
+            statistic = max(smaller.fit(columns, reml).deviance - current, 0.0)
             p_value = float(special.chdtrc(df, round(statistic, _COMPARED_DECIMALS)))
-            if p_value > largest_p:
-                largest_p = p_value
-                best = (terms, smaller, label, df, statistic)
+            if p_value > (P_REMOVE if best is None else best.p_value):
+                best = _Removal(label, df, statistic, p_value, terms, smaller)
         if best is None:
             return steps
 
-        terms, fitter, label, df, statistic = best
-        step = describe(terms, fitter)
-        steps.append(step._replace(label=label, df=df, statistic=statistic, p_value=largest_p))
+        fitter = best.fitter
+        steps.append(
+            describe(best.terms, fitter)._replace(
+                label=best.label, df=best.df, statistic=best.statistic, p_value=best.p_value
+            )
+        )
 
 
 def _find_full_columns(sample: Sample) -> list[int]:
@@ -80,7 +93,7 @@ def _find_full_columns(sample: Sample) -> list[int]:
     return [0, *basis] if sample.design.formula.intercept else basis
 
 
-def _list_reductions(
+def _list_removals(
     formula: Formula, terms: list[RandomTerm]
 ) -> Iterator[tuple[str, list[RandomTerm]]]:
     """Yield the label of each effect that may leave, and the random terms that it would leave."""
@@ -95,11 +108,12 @@ def _list_reductions(
             if any(set(slope) < set(other) for other in term.slopes):
                 continue
             rest = tuple(other for other in term.slopes if other != slope)
-            reduced = [term._replace(slopes=rest, intercept=term.intercept or not rest)]
+            # A lone slope gives way to an intercept, as in lmerTest.
+            remaining = [term._replace(slopes=rest, intercept=term.intercept or not rest)]
             has_other_intercept = any(
                 other.intercept and set(other.grouping) == set(term.grouping)
                 for other in before + after
             )
             if not rest and has_other_intercept:
-                reduced = []
-            yield f"{write_interaction(formula, slope)} in {written}", before + reduced + after
+                remaining = []
+            yield f"{write_interaction(formula, slope)} in {written}", before + remaining + after

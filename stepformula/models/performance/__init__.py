@@ -10,7 +10,6 @@ from typing import Any
 
 from stepformula.data.sample import Sample
 from stepformula.errors import InputError
-from stepformula.models.likelihood_model import LikelihoodModel
 from stepformula.models.model import Model
 from stepformula.models.performance.base import Performance
 from stepformula.models.performance.binary import BinaryPerformance
@@ -36,7 +35,7 @@ def build_performance(model: Model, sample: Sample, horizon: Any = None) -> Perf
         )
 
     measures: Performance
-    if not isinstance(model, LikelihoodModel):  # a linear model, with or without random terms
+    if model.is_linear:
         measures = LinearPerformance(model, sample)
     else:
         measures = _BY_RESPONSE_TYPE[model.response_type](model, sample)

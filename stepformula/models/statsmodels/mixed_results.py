@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.regression import mixed_linear_model as mixed
 
 from stepformula.core.arrays import Floats, Ints
+from stepformula.core.mixed.random_design import find_whitener
 from stepformula.data.groupings import code_groups, is_nested
 from stepformula.data.rows import Rows
 from stepformula.errors import UnavailableError
@@ -28,6 +29,10 @@ if TYPE_CHECKING:
     from stepformula.models.fits.mixed_fit import LinearMixedFit
 
 _MAX_COMPONENT_CELLS = 10_000_000  # MixedLM holds a variance component as dense indicator columns
+# MixedLM inverts the covariances. So a singular one gets this share of the residual variance added
+# in every direction, provided that MixedLM's deviance is then ours to within the tolerance.
+_VARIANCE_FLOOR = 1e-9
+_DEVIANCE_TOLERANCE = 1e-3
 
 
 class MixedLMResults(FormulaMixin, mixed.MixedLMResults):
@@ -57,17 +62,47 @@ def build_mixed_results(fit: "LinearMixedFit", rows: Rows) -> mixed.MixedLMResul
     cov_re = np.empty((0, 0))
     if main is not None:
         labels = fit.random.group_labels(terms[main], fit.random.fitted[main].levels)
+        if pd.api.types.infer_dtype(labels).startswith("mixed"):  # MixedLM has to sort them
+            labels = list(map(repr, labels))
         groups = pd.Series(labels).to_numpy()[codes[main]]
         columns = random_columns(design, rows, terms[main]).T
         exog_re = pd.DataFrame(columns, rows.index, fit.random.column_names(terms[main]))
-        cov_re = fit.random.fitted[main].covariance
+        cov_re = _invertible_covariance(fit, rows, main)
 
     components = [term for term in range(len(terms)) if term != main]
     exog_vc = _build_components(fit, rows, components, codes, groups)
     model = mixed.MixedLM(endog, exog, groups, exog_re=exog_re, exog_vc=exog_vc)
     attach_formula(model, fit, rows)
-    vcomp = np.array([fit.random.fitted[term].covariance.item() for term in components])
-    return mixed.MixedLMResultsWrapper(_attach_estimates(model, fit, cov_re, vcomp))
+    vcomp = np.array([_invertible_covariance(fit, rows, term).item() for term in components])
+    results = _attach_estimates(model, fit, cov_re, vcomp)
+    if fit.singular:
+        _check_same_likelihood(fit, results)
+    return mixed.MixedLMResultsWrapper(results)
+
+
+def _invertible_covariance(fit: "LinearMixedFit", rows: Rows, term: int) -> Floats:
+    """Return the covariance of a random term's effects, made barely positive if it is singular."""
+    fitted = fit.random.fitted[term]
+    if not fitted.is_singular:
+        return fitted.covariance
+    columns = random_columns(fit.sample.design, rows, fit.random.terms[term])
+    whitener = find_whitener(columns, np.full(len(rows), 1 / len(rows)))
+    return fitted.covariance + _VARIANCE_FLOOR * fit.scale * whitener @ whitener.T
+
+
+def _check_same_likelihood(fit: "LinearMixedFit", results: MixedLMResults) -> None:
+    """Raise an error if MixedLM loses the digits of a singular fit."""
+    try:
+        with np.errstate(all="ignore"):
+            deviance = -2 * results.llf
+    except AttributeError:  # it met a singular matrix, and only a fit of its own can count those
+        deviance = np.nan
+    error = deviance - (fit.reml_criterion if fit.model.reml else fit.deviance)
+    if not abs(error) < _DEVIANCE_TOLERANCE:
+        raise UnavailableError(
+            "statsmodels' MixedLM cannot hold this singular fit accurately. Centre the columns of "
+            "the random slopes, or select with reduce_random=True."
+        )
 
 
 def _check_holdable(fit: "LinearMixedFit", rows: Rows) -> None:

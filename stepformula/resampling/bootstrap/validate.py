@@ -117,6 +117,7 @@ def validate(
         curve=original.to_reported_scale(
             np.array([smoother.grid, apparent_curve, corrected_curve])
         ),
+        is_mixed=problem.model.has_random_terms,
     )
 
 

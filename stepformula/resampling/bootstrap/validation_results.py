@@ -44,6 +44,7 @@ class ValidationResults(Summarised, Storable, stored_as="validation results"):
         test: Floats,
         quantity: str,
         curve: Floats,
+        is_mixed: bool = False,
     ) -> None:
         """Store the values. The names of the arguments are the keys in saved results.
 
@@ -59,6 +60,8 @@ class ValidationResults(Summarised, Storable, stored_as="validation results"):
             What the calibration curve compares, such as "probability".
         curve : (3, n_grid_points)
             The predicted values of that quantity, and the apparent and corrected observed values.
+        is_mixed
+            Whether the model has random effects, which the predictions leave out.
         """
         self._selected = selected
         self._measures = measures
@@ -67,6 +70,7 @@ class ValidationResults(Summarised, Storable, stored_as="validation results"):
         self._test = test
         self._quantity = quantity
         self._curve = curve
+        self._is_mixed = is_mixed
 
     def _record(self) -> Record:
         """Return the constructor's arguments, which are what a pickle stores."""
@@ -78,6 +82,7 @@ class ValidationResults(Summarised, Storable, stored_as="validation results"):
             "test": self._test,
             "quantity": self._quantity,
             "curve": self._curve,
+            "is_mixed": self._is_mixed,
         }
 
     @property
@@ -125,7 +130,7 @@ class ValidationResults(Summarised, Storable, stored_as="validation results"):
         """
         from stepformula.resampling.summaries import summarise_optimism
 
-        return summarise_optimism(self.table, self.selected, self.n_resamples)
+        return summarise_optimism(self.table, self.selected, self.n_resamples, self._is_mixed)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the calibration curve, apparent and corrected, and return the axes.

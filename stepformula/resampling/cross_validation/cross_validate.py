@@ -56,7 +56,8 @@ def cross_validate(
         Positions count all rows of the data, incomplete ones too.
     groups : str or array, optional
         A label for each row. Rows with the same label are held out together, and a dot in the
-        formula leaves the column out. The default is the clusters of ``cov_type="cluster"``.
+        formula leaves the column out. The default is the clusters of ``cov_type="cluster"``, or
+        the groups of a mixed model.
     random_state : int, numpy Generator or RandomState, optional
         Makes the folds repeatable, where `cv` is a number.
     choose : {"cv", "cv1se"}, optional

@@ -69,7 +69,8 @@ def read_splits(cv: Any, groups: Any, random_state: Any, rows: Rows, frame: pd.D
     Parameters
     ----------
     cv, groups, random_state
-        As the user gave them. Without `groups`, the clusters of a robust covariance are the groups.
+        As the user gave them. Without `groups`, the groups are the clusters of a robust covariance
+        or of a mixed model.
     rows
         The rows of the problem.
     frame

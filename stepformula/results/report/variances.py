@@ -18,8 +18,9 @@ def name_grouping(term: RandomTerm, names: Names) -> str:
 
 def list_variances(fit: ModelFit, names: Names) -> list[VarianceLine]:
     """Return a line for each variance and correlation of a fit, or none if it is not mixed."""
-    if not isinstance(fit, MixedFit):
+    if not fit.model.has_random_terms:
         return []
+    assert isinstance(fit, MixedFit)
     lines = []
     for term, fitted in zip(fit.random.terms, fit.random.fitted):
         grouping = name_grouping(term, names)
@@ -40,9 +41,18 @@ def _name_effects(fit: MixedFit, term: RandomTerm, names: Names) -> Iterator[str
     """Yield a name for each column of a random term, with its variables' labels in it."""
     design = fit.sample.design
     for subterm in design.random_subterms(term):
-        for name in subterm.names:
-            for variable, _ in subterm.product:
-                name = name.replace(
-                    design.formula.variables[variable].code, names.of_variable(variable), 1
-                )
-            yield name.replace("[T.", "[") if subterm.product else "intercept"
+        for column_name in subterm.names:
+            # The name has each variable's code in turn, each followed by any level in brackets.
+            name = ""
+            unread = column_name
+            for position, (variable, _) in enumerate(subterm.product):
+                separator = ":" if position else ""
+                code = design.formula.variables[variable].code
+                level, _, unread = unread.partition(separator + code)
+                name += _plain_level(level) + separator + names.of_variable(variable)
+            yield name + _plain_level(unread) if subterm.product else "intercept"
+
+
+def _plain_level(suffix: str) -> str:
+    """Return patsy's suffix for a level without its mark of treatment coding: [a] for [T.a]."""
+    return suffix.replace("[T.", "[", 1)

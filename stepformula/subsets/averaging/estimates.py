@@ -14,7 +14,7 @@ its own coefficients, and any other model has one.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -41,6 +41,8 @@ class Averages(NamedTuple):
     coefficients: Floats  # those of all the models, one model after another
     ancillary: Floats  # (models, parameters): those that belong to no column, such as thresholds
     caveats: list[str]  # warnings about averages that are NaN or hard to interpret
+    # For mixed models whose rows were removed, each fit's `random_part_record`.
+    random_parts: Sequence[dict[str, Any]] = ()
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Averages":
@@ -50,6 +52,7 @@ class Averages(NamedTuple):
             coefficients=record["coefficients"],
             ancillary=record["ancillary"],
             caveats=record["doubts"],
+            random_parts=record.get("random_parts", ()),  # earlier formats lack the key
         )
 
     def to_record(self) -> dict[str, Any]:
@@ -59,6 +62,7 @@ class Averages(NamedTuple):
             "coefficients": self.coefficients,
             "ancillary": self.ancillary,
             "doubts": self.caveats,
+            "random_parts": self.random_parts,
         }
 
 

@@ -40,7 +40,7 @@ def with_stored_estimates(fits: Iterable[ModelFit], averages: Averages) -> Itera
     """Yield the fits with their stored estimates filled in, so that no model is fitted again."""
     has_several_equations = averages.estimates.index.nlevels > 1
     start = 0
-    for fit, ancillary in zip(fits, averages.ancillary):
+    for position, (fit, ancillary) in enumerate(zip(fits, averages.ancillary)):
         n_equations = len(fit.model.equation_names(fit.sample.design))
         coefficients = averages.coefficients[start : start + n_equations * len(fit.column_names)]
         start += len(coefficients)
@@ -48,6 +48,8 @@ def with_stored_estimates(fits: Iterable[ModelFit], averages: Averages) -> Itera
             coefficients = coefficients.reshape(n_equations, -1)
         # These are cached properties of a fit, which look in its `__dict__` before they compute.
         vars(fit).update(coefficients=coefficients, ancillary=ancillary)
+        if averages.random_parts:
+            vars(fit).update(averages.random_parts[position])
         yield fit
 
 

@@ -366,6 +366,9 @@ class AveragedResults(Summarised, Storable, stored_as="averaged results"):
         >>> len(averaged.predict(datasets.hald()))
         13
         """
+        if self._problem.model.has_random_terms:
+            random_parts = [fit.random_part_record() for _, fit in self._weighted_fits()]
+            self._averages = self._averages._replace(random_parts=random_parts)
         self._problem = self._problem.without_rows()
 
     def _record(self) -> dict[str, Any]:

@@ -23,10 +23,10 @@ class MixedSubsetFitter(SubsetFitter):
 
     def __init__(self, engine: MixedEngine, nobs: float) -> None:
         self.fitter = engine.fitter
-        self.restricted = engine.settings.restricted
+        self.reml = engine.settings.reml
         self.intercept_columns = [0] if engine.settings.intercept else []
-        self.n_base_parameters = len(self.intercept_columns) + engine.fitter.n_variances
-        self.max_useful_columns = nobs / 2
+        self.n_base_parameters = len(self.intercept_columns) + engine.fitter.n_variance_parameters
+        self.max_useful_columns = nobs / 2  # larger models leave too little to estimate variances
 
     def fit(self, columns: list[int]) -> "MixedSubsetFit":
         return MixedSubsetFit(self, columns, neighbour=None)
@@ -43,7 +43,7 @@ class MixedSubsetFit(SubsetFit):
     ) -> None:
         self._owner = owner
         self._estimate = owner.fitter.fit(
-            owner.intercept_columns + columns, restricted=False, neighbour=neighbour
+            owner.intercept_columns + columns, reml=False, neighbour=neighbour
         )
         self._positions = np.searchsorted(self._estimate.columns, columns)
         self.columns = columns
@@ -53,11 +53,9 @@ class MixedSubsetFit(SubsetFit):
     @cached_property
     def _reported(self) -> MixedEstimate:
         """The fit whose coefficients a result would report, which may be REML's."""
-        if not self._owner.restricted:
+        if not self._owner.reml:
             return self._estimate
-        return self._owner.fitter.fit(
-            self._estimate.columns, restricted=True, neighbour=self._estimate
-        )
+        return self._owner.fitter.fit(self._estimate.columns, reml=True, neighbour=self._estimate)
 
     @property
     def coefficients(self) -> Floats:
