@@ -193,7 +193,7 @@ def step(
         How a Cox model treats tied event times. The default is "efron".
     reml : bool, optional
         Whether a linear mixed model's coefficients, variances and F tests are by REML, which is the
-        default, or by maximum likelihood. Its information criteria are always by the latter.
+        default, or by maximum likelihood. Information criteria always use maximum likelihood.
     reduce_random : bool
         Whether to drop a mixed model's random effects that the data does not support, before the
         search. They are tested by likelihood ratios at 0.10, in the model with all the fixed terms.

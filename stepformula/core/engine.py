@@ -53,6 +53,11 @@ class MoveColumns(NamedTuple):
     single: Ints  # each move's column, or -1 unless it has exactly one
     several: dict[int, Ints]  # the columns of the moves marked -1, by position
 
+    @classmethod
+    def of_one_move(cls, columns: Ints) -> "MoveColumns":
+        """Return the one move of all these columns."""
+        return cls(np.array([-1]), {0: columns})
+
     def columns(self, position: int) -> Ints:
         """Return the columns of the move at this position."""
         return self.several.get(position, self.single[position : position + 1])

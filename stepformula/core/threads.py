@@ -6,9 +6,11 @@ work that runs in several threads holds BLAS to one, and takes only as many as B
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any
+
+import numpy as np
 
 _limit_lock = threading.Lock()
 
@@ -44,6 +46,23 @@ def one_blas_thread() -> Iterator[int]:
 def blas_is_limited() -> bool:
     """Return whether `one_blas_thread` is in force, so that calls should release the GIL."""
     return _limit_lock.locked()
+
+
+def fitting_context(one_thread: bool = True) -> AbstractContextManager[object]:
+    """Return a context that silences numpy's warnings and, with `one_thread`, limits BLAS to that.
+
+    A fit by iteration makes many small products, during which further threads would only wait.
+    """
+    if one_thread and not blas_is_limited():
+        return _quietly_on_one_thread()
+    return np.errstate(all="ignore")
+
+
+@contextmanager
+def _quietly_on_one_thread() -> Iterator[None]:
+    """Silence numpy's warnings, and hold BLAS to one thread."""
+    with np.errstate(all="ignore"), one_blas_thread():
+        yield
 
 
 def _blas_threads() -> int:

@@ -48,7 +48,7 @@ def assign_clusters(design: Design, rows: Rows) -> None:
         grouping for grouping, inner in codes.items() if is_nested(inner, clusters)
     ]
     rows.extras["clusters"] = np.zeros(len(rows.frame), np.int64)
-    rows.extras["clusters"][rows.select_used(np.arange(len(rows.frame)))] = clusters
+    rows.extras["clusters"][rows.used_positions()] = clusters
 
 
 def is_nested(inner: Ints, outer: Ints) -> bool:

@@ -132,6 +132,10 @@ class Rows:
         """Return the entries for the rows in use of an array that is as long as the frame."""
         return values if self.positions is None else values[self.positions]
 
+    def used_positions(self) -> Ints:
+        """Return the positions in the frame of the rows in use, as a new array."""
+        return self.select_used(np.arange(len(self.frame)))
+
     @property
     def index(self) -> pd.Index:
         """The labels that the rows in use have in the user's table."""
@@ -175,7 +179,8 @@ class Rows:
         """Return the rows in use as consecutive parts of about equal size, none over `max_rows`."""
         if len(self) <= max_rows:
             return [self]
-        parts = split_range(len(self), ceil(len(self) / ceil(len(self) / max_rows)))
+        n_parts = ceil(len(self) / max_rows)
+        parts = split_range(len(self), ceil(len(self) / n_parts))
         if self.positions is None:
             return [self._slice_frame(part) for part in parts]
         return [replace(self, positions=self.positions[part]) for part in parts]

@@ -121,6 +121,11 @@ class Sample:
             return self.design.formula.random_terms
         return self.random_steps[-1].random_terms
 
+    def predictor_variables(self, terms: Iterable[int]) -> list[int]:
+        """Return the distinct variables of some terms, and then those of any random slopes."""
+        slopes = [variable for term in self.random_terms for variable in term.slope_variables]
+        return list(dict.fromkeys([*self.design.formula.variables_of(terms), *slopes]))
+
     @cached_property
     def one_column_terms(self) -> bool:
         """Whether every term is one column, which it shares with no other term."""

@@ -82,14 +82,18 @@ class TestSettings:
                 role = "They played no part in the selection, which went by the criterion alone."
             return [f"The standard errors are robust ({covariance}). {role}"]
 
-        titles = _TEST_TITLES | {"wald": wald_name}
-        entry = titles[self.entry]
-        removal = titles[self.removal]
+        entry = name_test(self.entry, wald_name)
+        removal = name_test(self.removal, wald_name)
         if self.entry != self.removal:
             return [f"Terms enter by the {entry} test, and leave by the {removal} test."]
         if self.entry != "lr":
             return [f"Terms are tested by the {entry} test."]
         return []
+
+
+def name_test(test: str, wald_name: str) -> str:
+    """Return the name of "lr", "wald" or "score" in prose. A model names its own Wald test."""
+    return wald_name if test == "wald" else _TEST_TITLES[test]
 
 
 def read_test_settings(options: Options, default_test: str = "lr") -> TestSettings:

@@ -87,7 +87,7 @@ def refit_outcome(
 
 
 def _write_selected_formula(sample: Sample, terms: list[int]) -> str:
-    """Return the formula of these terms, with all that every model of the sample has."""
+    """Return the formula of these terms, with the intercept, offsets, strata and random terms."""
     formula = sample.design.formula
     summands = [
         "1" if formula.intercept else "0",

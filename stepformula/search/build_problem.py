@@ -90,9 +90,11 @@ def build_problem(
         return _build_pooled_problem(formula, data, options)
 
     warn_of_stacked_imputations(data)
+    # What looks like a random term may be the name of a column, such as "a|b".
     columns: Container[str] = ()
-    if describe_rowless_source(data) is None and has_random_terms(formula, columns):
-        data = columns = as_frame(data)  # what looks like a random term may be a column's name
+    if describe_rowless_source(data) is None and has_random_terms(formula, columns=()):
+        data = as_frame(data)
+        columns = data.columns
     model = read_model(formula, options, columns)
     if subsets and model.fits_by_rereading_chunks:
         _check_subsets_have_rows(data, model)

@@ -190,7 +190,7 @@ def _log_p_against(current: CurrentModel, smaller: list[int]) -> float:
     """Return the log p-value of the test of the current model against some of its terms."""
     scope = current.problem.scope
     tested = np.setdiff1d(scope.columns(current.term_set.terms), scope.columns(smaller))
-    scores = current.engine.score_removals(MoveColumns(np.array([-1]), {0: tested}))
+    scores = current.engine.score_removals(MoveColumns.of_one_move(tested))
     no_term = np.array([-1])  # the move is of several terms, and is never recorded
     removal = Round(
         1, adding=False, criterion="p", before=current.fit, terms=no_term, scores=scores

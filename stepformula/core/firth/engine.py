@@ -11,8 +11,7 @@ the deviance. So no bound from nested models holds, and every move's test is com
 removal's test does not need the smaller model's own fit, which is left *pending* until asked for.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +26,7 @@ from stepformula.core.firth.solver import COEFFICIENT_TOLERANCE, Ascent, climb
 from stepformula.core.least_squares.engine import LeastSquaresEngine
 from stepformula.core.newton.engine import THREADED_COLUMNS
 from stepformula.core.newton.solver import Estimate
-from stepformula.core.threads import blas_is_limited, one_blas_thread
+from stepformula.core.threads import fitting_context
 
 
 class _FittedModel(NamedTuple):
@@ -84,12 +83,9 @@ class FirthEngine:
         counts = np.array([rows.successes, rows.failures])
         self._best_row_llf = xlogy(counts, counts / rows.trials).sum(axis=0)
 
-    @contextmanager
-    def _numerical_settings(self) -> Iterator[None]:
+    def _numerical_settings(self) -> AbstractContextManager[object]:
         """Silence numpy's warnings, and use one BLAS thread where more would only wait."""
-        needs_limit = len(self._ranks.basis) < THREADED_COLUMNS and not blas_is_limited()
-        with np.errstate(all="ignore"), one_blas_thread() if needs_limit else nullcontext():
-            yield
+        return fitting_context(one_thread=len(self._ranks.basis) < THREADED_COLUMNS)
 
     # The current model
 

@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from stepformula.core.arrays import Floats, invert_triangle, qr_triangle
+from stepformula.core.arrays import Floats, invert_triangle, qr_triangle, split_range
 
 # A Cholesky factor whose smallest pivot is below this share of its largest has lost too many
 # digits, and is replaced by the R of a QR factorisation.
@@ -179,5 +179,4 @@ def _squared_hat_form(hat_root: Floats, columns: Floats) -> Floats:
 
 def _row_blocks(n_rows: int, width: int) -> list[slice]:
     """Return ranges of rows that are few enough to hold `width` numbers for each."""
-    size = max(_MAX_BLOCK_CELLS // width, 1)
-    return [slice(start, start + size) for start in range(0, n_rows, size)]
+    return split_range(n_rows, max(_MAX_BLOCK_CELLS // width, 1))

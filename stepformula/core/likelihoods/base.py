@@ -420,8 +420,8 @@ class RowLikelihood(Likelihood):
 def join_information(ancillary_part: Floats, cross: Floats, coefficient_part: Floats) -> Floats:
     """Return the information of all parameters, with the ancillary ones first.
 
-    For a ancillary parameters and k coefficients, the parts have the shapes (a, a), (k, a) and
-    (k, k). The last may be only a border.
+    The parts have the shapes (a, a), (k, a) and (k, k), where a counts the ancillary parameters and
+    k the coefficients. The last may be only a border.
     """
     n_ancillary = len(ancillary_part)
     height, width = coefficient_part.shape

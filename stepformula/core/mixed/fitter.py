@@ -6,11 +6,13 @@ theta again for each, starting from the fit of a neighbouring model if it is giv
 A fit is *singular* if some combination of a term's effects has a variance of 0. The deviance may
 then have a second minimum, so such a fit is tried from further starting points. So is every fit of
 small data with few groups, where a neighbour might lead to another minimum than a fresh start.
+
+BLAS is held to one thread at any size. A fit alternates between numpy's BLAS and scipy's, whose
+threads would wait for each other.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,7 +22,7 @@ from stepformula.core.arrays import Floats
 from stepformula.core.engine import FitStatus
 from stepformula.core.mixed.optimiser import Deviance, Minimum, find_descent, minimise
 from stepformula.core.mixed.random_design import RandomDesign
-from stepformula.core.threads import one_blas_thread
+from stepformula.core.threads import fitting_context
 
 # A template with a singular value below this is singular. The columns are whitened, so this is a
 # share of the residual standard deviation, or for a generalised model of one unit of the link.
@@ -33,16 +35,6 @@ _KEPT_FITS = 4  # a search and its result ask again for the ML and REML fits of 
 # With several variance parameters and so few effects, the deviance often has two minima.
 _FEW_EFFECTS = 30
 _FEW_ROWS = 1000  # up to which the further starts that this calls for cost little
-
-
-@contextmanager
-def fitting_context() -> Iterator[None]:
-    """Silence numpy's warnings, and hold BLAS to one thread.
-
-    A fit alternates between numpy's BLAS and scipy's, whose threads would wait for each other.
-    """
-    with np.errstate(all="ignore"), one_blas_thread():
-        yield
 
 
 class Start(NamedTuple):

@@ -33,7 +33,6 @@ from stepformula.core.mixed.fitter import (
     MixedFitter,
     MixedObjective,
     Start,
-    fitting_context,
 )
 from stepformula.core.mixed.optimiser import (
     Minimum,
@@ -46,6 +45,7 @@ from stepformula.core.mixed.random_design import RandomDesign
 from stepformula.core.mixed.sparse_cholesky import SparseCholesky
 from stepformula.core.newton import solver
 from stepformula.core.newton.objective import Objective
+from stepformula.core.threads import fitting_context
 
 # The mode is found when Newton's step would move no spherical effect by more than this. An error in
 # the mode changes log|A| in proportion, so it has to be this small.

@@ -30,7 +30,6 @@ from stepformula.core.mixed.fitter import (
     MixedFitter,
     MixedObjective,
     Start,
-    fitting_context,
 )
 from stepformula.core.mixed.optimiser import (
     Minimum,
@@ -41,6 +40,7 @@ from stepformula.core.mixed.optimiser import (
 from stepformula.core.mixed.random_design import RandomDesign
 from stepformula.core.mixed.satterthwaite import CoefficientCovariance
 from stepformula.core.mixed.sparse_cholesky import SparseCholesky
+from stepformula.core.threads import fitting_context
 
 # A fit that leaves less than these shares has no residual, and so no likelihood.
 _MIN_FIXED_RESIDUAL = 1e-26  # of the response's sum of squares, after the fixed columns

@@ -37,7 +37,7 @@ class RandomColumns(NamedTuple):
 
 
 class _TermPair(NamedTuple):
-    """Two terms, of which the first is not the later, and where their entries are."""
+    """Two terms with `first <= second`, and the range of their entries in the flat array."""
 
     first: int
     second: int

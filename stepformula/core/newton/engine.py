@@ -10,8 +10,7 @@ by `refine` if the search finds that the bound does not rule it out.
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +30,7 @@ from stepformula.core.newton.objective import Objective, RowSum
 from stepformula.core.newton.solver import Estimate, Optimum
 from stepformula.core.statistics import wald_and_score
 from stepformula.core.statistics.sandwich import SandwichOptions
-from stepformula.core.threads import blas_is_limited, one_blas_thread
+from stepformula.core.threads import fitting_context
 
 THREADED_COLUMNS = 200  # columns in a model, from which its products are worth BLAS's threads
 _THREADED_SPARSE_COLUMNS = 1000  # the same for a sparse design, whose rows BLAS does not multiply
@@ -52,13 +51,6 @@ class _MoveSummary(NamedTuple):
     dispersion: float
     status: int
     pending: bool
-
-
-@contextmanager
-def _quietly_on_one_thread() -> Iterator[None]:
-    """Silence numpy's warnings, and hold BLAS to one thread."""
-    with np.errstate(all="ignore"), one_blas_thread():
-        yield
 
 
 class NewtonEngine:
@@ -123,9 +115,7 @@ class NewtonEngine:
 
     def _numerical_settings(self) -> AbstractContextManager[object]:
         """Silence numpy's warnings, and use one BLAS thread where more would only wait."""
-        if blas_is_limited() or len(self._ranks.basis) >= self._threaded_columns:
-            return np.errstate(all="ignore")
-        return _quietly_on_one_thread()
+        return fitting_context(one_thread=len(self._ranks.basis) < self._threaded_columns)
 
     # The current model
 

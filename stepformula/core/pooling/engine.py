@@ -8,8 +8,8 @@ A model's loss, likelihood and dispersion are the means of those in the tables. 
 A removal's are not even computed until they are asked for: until then the move is *pending*.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import zip_longest
@@ -22,7 +22,7 @@ from stepformula.core.least_squares.engine import LeastSquaresEngine
 from stepformula.core.newton.engine import THREADED_COLUMNS
 from stepformula.core.pooling.rubin import PooledTest, pooled_wald_test
 from stepformula.core.pooling.table_fits import TableFit, TableFitter
-from stepformula.core.threads import one_blas_thread
+from stepformula.core.threads import fitting_context
 
 
 @dataclass
@@ -108,12 +108,9 @@ class PooledEngine:
             self._fits_by_columns = {frozenset(basis): fits}
         return fits
 
-    @contextmanager
-    def _numerical_settings(self) -> Iterator[None]:
+    def _numerical_settings(self) -> AbstractContextManager[object]:
         """Silence numpy's warnings, and use one BLAS thread where more would only wait."""
-        is_small = len(self._ranks.basis) < THREADED_COLUMNS
-        with np.errstate(all="ignore"), one_blas_thread() if is_small else nullcontext():
-            yield
+        return fitting_context(one_thread=len(self._ranks.basis) < THREADED_COLUMNS)
 
     def _fit_columns(self, columns: list[int]) -> _ModelFits:
         """Fit some independent columns to every table, starting from the current model's fits."""

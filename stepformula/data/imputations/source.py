@@ -187,7 +187,7 @@ def _check_complete(reading: RowReader, number: int) -> None:
 
 def _check_same_rows(all_rows: list[Rows]) -> None:
     """Raise an error if a subset or weights of 0 leave out other rows in some table."""
-    used = [rows.select_used(np.arange(len(rows.frame))) for rows in all_rows]
+    used = [rows.used_positions() for rows in all_rows]
     for number, positions in enumerate(used, start=1):
         if not np.array_equal(positions, used[0]):
             raise InputError(

@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from stepformula.data.checks.or_of_groups import warn_of_or_with_groups
+from stepformula.data.checks.logical_or import warn_of_random_term_read_as_or
 from stepformula.data.checks.totals import warn_of_totals_row
 from stepformula.data.memory import to_pandas
 from stepformula.data.memory.read_rows import RowReader
@@ -69,7 +69,7 @@ def sample_from_table(
     formula = read_formula_for_table(text, table, options, row_arguments, reader)
     needed_columns = formula.columns_of(formula.needed_variables)
     frame, shares_memory = to_pandas.snapshot(to_pandas.select_columns(table, needed_columns))
-    warn_of_or_with_groups(formula, frame)
+    warn_of_random_term_read_as_or(formula, frame)
 
     if fits_from_reduction:
         sample = _try_one_pass(formula, frame, table, options)

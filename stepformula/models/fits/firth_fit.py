@@ -19,7 +19,6 @@ from scipy import special
 from stepformula.core.arrays import Bools, Floats, qr_triangle
 from stepformula.core.engine import MoveColumns
 from stepformula.core.firth.engine import FirthEngine
-from stepformula.core.least_squares.aliasing import product_with_zeros
 from stepformula.data.rows import Rows
 from stepformula.display.formats import format_number, format_p_value
 from stepformula.errors import UnavailableError, warn
@@ -67,7 +66,7 @@ class FirthFit(GLMFit):
     @cached_property
     def llr(self) -> float:
         """The penalised likelihood-ratio statistic of all the terms together."""
-        all_terms = MoveColumns(np.array([-1]), {0: self.sample.term_columns.columns(self.terms)})
+        all_terms = MoveColumns.of_one_move(self.sample.term_columns.columns(self.terms))
         return self.engine.score_removals(all_terms, lazy=True).change.item()
 
     @property
@@ -149,7 +148,7 @@ class FirthFit(GLMFit):
 
     def _has_profile(self, contrasts: Floats) -> Bools:
         """Return whether each contrast is determined by the data, and is not all zeros."""
-        is_aliased = product_with_zeros(contrasts, self.null_directions.T).any(axis=1)
+        is_aliased = self.find_aliased_contrasts(contrasts)
         return np.asarray(contrasts.any(axis=1) & ~is_aliased & self.converged)
 
     # The summary
@@ -174,15 +173,6 @@ class FirthFit(GLMFit):
             "chi2": [format_number(value, 3) for value in self.profile_statistics],
             "P>chi2": [format_p_value(value) for value in self.pvalues],
         }
-
-    def brief_coefficient_table(self) -> pd.DataFrame:
-        """Return the table of coefficients without its intervals, which are not even computed."""
-        columns = {
-            "coef": [format_number(value) for value in self.estimates],
-            "std err": [format_number(value) for value in self.standard_errors],
-            **self._test_columns(),
-        }
-        return self.with_inestimable_marked(pd.DataFrame(columns, index=self.labels))
 
     def summary_notes(self) -> list[str]:
         """Return a note on where the tests and intervals come from, and then those of a GLM."""

@@ -345,11 +345,5 @@ class GeneralisedMixedFit(MixedFit, GLMResponseFit):
             return self.model.mean(predictor)
 
     def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
-        family = self.model.family
-        left = {
-            "Model": "Generalised mixed",
-            "Model Family": type(family).__name__,
-            "Link Function": type(family.link).__name__,
-            **self.count_lines(),
-        }
+        left = {"Model": "Generalised mixed", **self.family_lines(), **self.count_lines()}
         return left, {"Method": "Laplace", "Deviance": format_number(self.deviance, 2)}

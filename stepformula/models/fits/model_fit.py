@@ -25,7 +25,7 @@ from scipy import special
 
 from stepformula.core.arrays import Bools, Floats, Ints, column_norms
 from stepformula.core.engine import EngineFit
-from stepformula.core.least_squares.aliasing import find_dependencies
+from stepformula.core.least_squares.aliasing import find_dependencies, product_with_zeros
 from stepformula.criteria.compare_models import ModelStatistics
 from stepformula.data.rows import Rows
 from stepformula.data.sample import Sample
@@ -352,6 +352,10 @@ class ModelFit(ABC):
         """The degrees of freedom of the estimates' t tests: one number, or one for each."""
         return self.df_resid_inference
 
+    def find_aliased_contrasts(self, contrasts: Floats) -> Bools:
+        """Return whether aliased columns leave each of `contrasts @ coefficients` undetermined."""
+        return np.asarray(product_with_zeros(contrasts, self.null_directions.T).any(axis=1))
+
     def contrast_df(self, contrasts: Floats) -> Floats | float:
         """Return the degrees of freedom of the t tests of `contrasts @ coefficients`."""
         return self.df_resid_inference
@@ -495,12 +499,18 @@ class ModelFit(ABC):
     def coefficient_table(self, alpha: float) -> pd.DataFrame:
         """Return the summary's table of coefficients as text, with intervals at level 1 - alpha."""
         lower, upper = self.conf_int(alpha).to_numpy().T
+        limits = {
+            f"[{alpha / 2:g}": [format_number(value) for value in lower],
+            f"{1 - alpha / 2:g}]": [format_number(value) for value in upper],
+        }
+        return self.with_inestimable_marked(self.brief_coefficient_table().assign(**limits))
+
+    def brief_coefficient_table(self) -> pd.DataFrame:
+        """Return `coefficient_table` without its intervals, which can be costly to compute."""
         columns = {
             "coef": [format_number(value) for value in self.estimates],
             "std err": [format_number(value) for value in self.standard_errors],
             **self._test_columns(),
-            f"[{alpha / 2:g}": [format_number(value) for value in lower],
-            f"{1 - alpha / 2:g}]": [format_number(value) for value in upper],
         }
         # A multinomial model's labels are pairs of a class and a column.
         labels = [
@@ -508,10 +518,6 @@ class ModelFit(ABC):
             for label in self.labels
         ]
         return self.with_inestimable_marked(pd.DataFrame(columns, index=labels))
-
-    def brief_coefficient_table(self) -> pd.DataFrame:
-        """Return `coefficient_table` without its last two columns, which have the intervals."""
-        return self.coefficient_table(alpha=0.05).iloc[:, :-2]
 
     def _test_columns(self) -> dict[str, list[str]]:
         """Return the columns of `coefficient_table` that test each estimate, by heading."""

@@ -282,6 +282,11 @@ class GLMResponseFit(ModelFit):
         both = np.column_stack([1 - probabilities, probabilities])
         return likeliest_column(pd.DataFrame(both, probabilities.index, classes), ordered=False)
 
+    def family_lines(self) -> dict[str, str]:
+        """Return the summary's lines on the family and the link."""
+        family = self.model.family
+        return {"Model Family": type(family).__name__, "Link Function": type(family.link).__name__}
+
     def response_notes(self) -> list[str]:
         """Return a note on which level of the response is 1, or on what a binomial event is."""
         if not self.model.is_binomial:
@@ -324,13 +329,7 @@ class GLMFit(GLMResponseFit, LikelihoodFit):
 
     def summary_lines(self) -> tuple[dict[str, str], dict[str, str]]:
         """Return the two sides of the summary's first table: the family, and how well it fits."""
-        family = self.model.family
-        left = {
-            "Model": "GLM",
-            "Model Family": type(family).__name__,
-            "Link Function": type(family.link).__name__,
-            **self.count_lines(),
-        }
+        left = {"Model": "GLM", **self.family_lines(), **self.count_lines()}
         right = {
             "Deviance": format_number(self.deviance, 2),
             "Null Deviance": format_number(self.null_deviance, 2),

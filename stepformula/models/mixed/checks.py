@@ -36,11 +36,7 @@ def check_random_terms(sample: Sample, residual: str | None) -> None:
         _check_columns(design, term, columns, subject)
         if residual is not None:
             _check_enough_rows(sample.reduction.nobs, groups, len(columns), subject, residual)
-        if term.slopes and groups.max() == 1 and np.isin(columns, (0, 1)).all():
-            warn(
-                f"{subject} is read as a random term, and has only two groups to estimate its "
-                "variances from. If you meant a logical 'or', write it as in I(a | b)."
-            )
+        _warn_of_or_read_as_random_term(term, groups, columns, subject)
         if term.intercept:
             _warn_of_spanning_terms(design, rows, groups, subject)
             _warn_of_same_groups(groups, intercept_groups, subject)
@@ -115,6 +111,17 @@ def _check_enough_rows(
         raise InputError(
             f"{subject} has {n_groups * n_columns:,} random effects for {nobs:,.0f} observations, "
             f"so its variances cannot be told from {residual}. Leave out a slope."
+        )
+
+
+def _warn_of_or_read_as_random_term(
+    term: RandomTerm, groups: Ints, columns: Floats, subject: str
+) -> None:
+    """Warn of a term (a | b) whose two sides are both true or false, as those of an 'or' are."""
+    if term.slopes and groups.max() == 1 and np.isin(columns, (0, 1)).all():
+        warn(
+            f"{subject} is read as a random term, and has only two groups to estimate its "
+            "variances from. If you meant a logical 'or', write it as in I(a | b)."
         )
 
 

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from stepformula.core.arrays import Floats, Ints
-from stepformula.core.mixed.fitter import MixedEstimate, MixedFitter, fitting_context
+from stepformula.core.mixed.fitter import MixedEstimate, MixedFitter
+from stepformula.core.threads import fitting_context
 from stepformula.data.groupings import code_groups
 from stepformula.data.memory.new_data import NewRows, evaluate_new_data
 from stepformula.data.rows import Rows
@@ -174,7 +175,7 @@ class RandomEffects:
         new = self._read_new(rows, [variable], unseen="average")
         codes = np.full(len(rows.frame), -1)
         if len(new):
-            codes[new.select_used(np.arange(len(codes)))] = new.select_used(new.values[variable])
+            codes[new.used_positions()] = new.select_used(new.values[variable])
             self._warn_of_other_type(variable, new)
         return rows.select_used(codes)
 
@@ -202,8 +203,7 @@ class RandomEffects:
                 fill_with_means(self.sample, new)
             products = [subterm.product for subterm in self.design.random_subterms(term)]
             products = with_average_levels(self.sample, products, new)
-            complete = new.select_used(np.arange(len(rows.frame)))
-            columns[:, complete] = new.matrix(self.design, products)
+            columns[:, new.used_positions()] = new.matrix(self.design, products)
         return rows.select_used(columns.T).T
 
 

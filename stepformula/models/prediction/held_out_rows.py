@@ -59,8 +59,7 @@ class HeldOutTable:
         argument = self._argument
         frame = self._frame
         formula = sample.design.formula
-        slopes = [variable for term in sample.random_terms for variable in term.slope_variables]
-        variables = list(dict.fromkeys([*formula.variables_of(terms), *slopes]))
+        variables = sample.predictor_variables(terms)
         rows = None
         if len(frame):
             rows = evaluate_new_data(

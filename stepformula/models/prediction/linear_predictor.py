@@ -64,7 +64,7 @@ def prediction_index(rows: Rows) -> tuple[pd.Index, Ints]:
     The table has every row of new data. Of the fit's own data, it has only the rows that were used.
     """
     if isinstance(rows, NewRows):
-        return rows.frame.index.view(), rows.select_used(np.arange(len(rows.frame)))
+        return rows.frame.index.view(), rows.used_positions()
     return rows.index.view(), np.arange(len(rows))
 
 

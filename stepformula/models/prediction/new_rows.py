@@ -93,8 +93,7 @@ def count_unseen_rows(fit: ModelFit, new: Any) -> UnseenRows:
     may_have_levels = design.codings or design.categories or design.transform_states
     if not may_have_levels and not design.formula.indicates_missing:
         return UnseenRows(count=0, description="")
-    slopes = [variable for term in fit.sample.random_terms for variable in term.slope_variables]
-    variables = list(dict.fromkeys([*design.formula.variables_of(fit.terms), *slopes]))
+    variables = fit.sample.predictor_variables(fit.terms)
     with collect_warnings():  # silence them here, since the prediction itself will give them
         frame = as_new_frame(new, "predict")
         rows = evaluate_new_data(design, frame, variables, "predict", unseen="nan")

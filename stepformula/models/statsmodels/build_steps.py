@@ -83,7 +83,7 @@ def attach_formula(model: base.Model, fit: ModelFit, rows: Rows) -> None:
         *formula.variables_of(fit.terms),
     ]
     table = select_columns(rows.frame, formula.columns_of(variables))
-    fitted_positions = rows.select_used(np.arange(len(rows.frame)))
+    fitted_positions = rows.used_positions()
     model.data.frame = table.take(fitted_positions)
 
 

@@ -287,6 +287,5 @@ def _form_design_matrix(sample: Sample, rows: Rows) -> Floats | None:
         return None
 
     design = sample.design
-    products = design.block_products  # those of all the design's columns
-    ((columns, _),) = rows.batches(design, products, len(rows))  # all the rows in one batch
+    columns = rows.matrix(design, design.block_products, response=True)
     return np.subtract(columns.T, sample.reduction.origin, order="C")

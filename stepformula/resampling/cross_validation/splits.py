@@ -194,7 +194,7 @@ def _read_given_splits(pairs: Iterable[Any], groups: Ints | None, rows: Rows) ->
     is skipped. `groups` has each row's group, and serves only to warn if a split divides one.
     """
     index_by_position = np.full(len(rows.frame), -1)  # -1 for a row that is not in use
-    index_by_position[rows.select_used(np.arange(len(rows.frame)))] = np.arange(len(rows))
+    index_by_position[rows.used_positions()] = np.arange(len(rows))
 
     folds = []
     times_held_out = np.zeros(len(rows), int)

@@ -9,10 +9,15 @@ from stepformula.search.path import Path
 from stepformula.search.problem import Problem
 
 # The advice on a mixed model's attributes, which is the same whichever kind of model lacks them.
-_MIXED_MODEL_ADVICE = dict.fromkeys(
-    ("variance_components", "random_effects", "singular"),
-    "a mixed model has a random term in its formula, such as (1 | g)",
-) | dict.fromkeys(("reml_criterion", "df_satterthwaite"), "it is for a linear mixed model")
+_NEEDS_RANDOM_TERM = "a mixed model has a random term in its formula, such as (1 | g)"
+_NEEDS_LINEAR_MIXED_MODEL = "it is for a linear mixed model"
+_MIXED_MODEL_ADVICE = {
+    "variance_components": _NEEDS_RANDOM_TERM,
+    "random_effects": _NEEDS_RANDOM_TERM,
+    "singular": _NEEDS_RANDOM_TERM,
+    "reml_criterion": _NEEDS_LINEAR_MIXED_MODEL,
+    "df_satterthwaite": _NEEDS_LINEAR_MIXED_MODEL,
+}
 
 
 class ResultBase:

@@ -13,7 +13,6 @@ from scipy import special
 
 from stepformula.core.arrays import Bools, Floats
 from stepformula.core.engine import FitStatus
-from stepformula.core.least_squares.aliasing import product_with_zeros
 from stepformula.core.pooling.rubin import pool_scalars
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.fits.pooled_fit import PooledFit
@@ -67,7 +66,7 @@ def estimate_effects(fit: ModelFit, effects: TermEffects) -> Estimates:
 
     contrasts = effects.contrasts(fit.column_products)
     values, standard_errors = _apply_contrasts(fit, contrasts, n_equations=shape[0])
-    is_aliased = product_with_zeros(contrasts, fit.null_directions.T).any(axis=1)
+    is_aliased = fit.find_aliased_contrasts(contrasts)
     is_unknown = is_aliased | _is_infinite(fit, effects, contrasts, values, standard_errors)
     df = fit.contrast_df(contrasts) if fit.use_t else np.inf
     return Estimates(

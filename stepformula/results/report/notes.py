@@ -27,7 +27,7 @@ def _join(items: list[str]) -> str:
 
 
 def describe_model(fit: ModelFit, names: Names, alpha: float, use_t: bool) -> list[str]:
-    """Return a note on the kind of model, what all its models have, and the intervals.
+    """Return a note on the kind of model, its response, strata, groups, offsets and intervals.
 
     `use_t` says whether those come from the t distribution.
     """

@@ -52,7 +52,7 @@ class Report(Storable, stored_as="report"):
 
         `effects` has the columns of `table`, and the `_INTERNAL_COLUMNS`. `ratio_name` is what the
         effects are, such as "odds ratio", or None if they are coefficients. `variances` has the
-        fields of a `VarianceLine` for each of a mixed model's.
+        fields of a `VarianceLine` for each variance and correlation of a mixed model.
         """
         self._effects = effects
         self._ratio_name = ratio_name

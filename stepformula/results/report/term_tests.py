@@ -19,11 +19,10 @@ from stepformula.formula.design.design import Design
 from stepformula.formula.formula import reachable_terms
 from stepformula.models.fits.model_fit import ModelFit
 from stepformula.models.fits.pooled_fit import PooledFit
+from stepformula.models.hypothesis_tests import name_test
 from stepformula.search.current_model import CurrentModel
 from stepformula.search.problem import Problem
 from stepformula.search.scoring import score_moves
-
-_TEST_NAMES = {"lr": "likelihood-ratio", "score": "score"}
 
 
 class TermTester:
@@ -67,8 +66,8 @@ class TermTester:
         pooled = "pooled " if problem.is_pooled else ""
         robust = "robust " if testing.cov_type else ""
         penalised = "penalised " if problem.model.is_penalised else ""
-        names = _TEST_NAMES | {"wald": problem.model.wald_test_name}
-        return f"{pooled}{robust}{penalised}{names[testing.removal]}"
+        name = name_test(testing.removal, problem.model.wald_test_name)
+        return f"{pooled}{robust}{penalised}{name}"
 
     def test_terms(self, fit: ModelFit) -> dict[int, float]:
         """Return the p-value of each term of a fit."""

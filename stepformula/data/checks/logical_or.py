@@ -10,7 +10,7 @@ from stepformula.formula.parse.tokens import Token, split_tokens
 from stepformula.formula.values.table_columns import TableColumns
 
 
-def warn_of_or_with_groups(formula: Formula, frame: pd.DataFrame) -> None:
+def warn_of_random_term_read_as_or(formula: Formula, frame: pd.DataFrame) -> None:
     """Warn of a variable with one bar, beside which is a column that is not true or false."""
     for variable in formula.variables:
         if "|" not in variable.label or not variable.is_expression:
